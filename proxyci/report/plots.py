@@ -1,0 +1,285 @@
+"""Plots of estimates and checks. They need matplotlib, which is imported on first use."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from proxyci._typing import Array
+from proxyci.exceptions import ProxyCIError
+from proxyci.report import canvas
+from proxyci.report.canvas import GUIDE, PLAIN
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+__all__ = ["balance", "distributions", "forest", "overlap", "proxy_laws", "sensitivity_curve"]
+
+_BESIDE: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.0, 1.0)}  # covers no data
+
+
+def forest(table: pd.DataFrame, *, xlabel: str, null: float | None = 0.0, ax: Axes | None = None) -> Figure:
+    """Plot estimates and their intervals, one a row.
+
+    Parameters
+    ----------
+    table : DataFrame
+        Columns ``estimate``, ``lower`` and ``upper``, indexed by label. A row of NaN is marked as
+        not estimated.
+    xlabel : str
+    null : float or None
+        Where to draw the line of no effect.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    estimate, lower, upper = _columns(table, "estimate", "lower", "upper")
+    ax = canvas.rows(ax, table.index)
+    y = np.arange(len(table))
+    ax.plot(estimate, y, "s", color=canvas.colour(0), markersize=6, zorder=3)
+    ax.hlines(y, lower, upper, color=canvas.colour(0), linewidth=1.6)
+    if null is not None:
+        ax.axvline(null, linestyle="--", **GUIDE)
+    for row in y[np.isnan(estimate)]:
+        ax.text(0.5, row, "not estimated", transform=ax.get_yaxis_transform(), ha="center", va="center")
+    ax.set_xlabel(canvas.label(xlabel, 60), **PLAIN)
+    return canvas.figure_of(ax)
+
+
+def proxy_laws(laws: Mapping[str, pd.DataFrame], *, ax: Axes | Sequence[Axes] | None = None) -> Figure:
+    """Plot each proxy's distribution within each class of the hidden outcome.
+
+    Parameters
+    ----------
+    laws : dict of DataFrame
+        For each proxy, probabilities with its levels as rows and the classes as columns.
+    ax : matplotlib.axes.Axes or sequence of them, optional
+        One for each proxy, or a single one that all share. By default each gets a new panel.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    if not laws:
+        raise ProxyCIError("There is no proxy to plot.")
+    classes = list(dict.fromkeys(name for law in laws.values() for name in law.columns))
+    key: dict[str, Any] = {"title": "Hidden outcome"}
+    if ax is None:
+        panels, room = _grid(len(laws), max(map(len, laws.values())))
+    else:
+        panels = [canvas.axes(panel) for panel in np.ravel(np.asarray(ax, dtype=object))]
+        if len(panels) != 1 and len(panels) < len(laws):
+            raise ProxyCIError(f"ax= has {len(panels)} axes for {len(laws)} proxies. Give one, or one each.")
+        room = canvas.inches(panels[0])
+
+    if len(panels) < len(laws):
+        handles = _side_by_side(panels[0], laws, classes, room)
+    else:
+        panels = panels[: len(laws)]
+        for panel, (name, law) in zip(panels, laws.items(), strict=True):
+            handles = _bars(panel, np.arange(len(law)), law, classes)
+            canvas.categories(panel, range(len(law)), law.index, room)
+            panel.set_title(canvas.label(name, max(int(11 * room), 10)), fontsize=10, **PLAIN)
+    figure = canvas.figure_of(panels[0])
+    if ax is None:
+        figure.supylabel("Probability within the class", fontsize=10)
+        canvas.legend(figure, handles, classes, loc="outside upper center", ncols=min(len(classes), 5), **key)
+    else:
+        panels[0].set_ylabel("Probability within the class")
+        canvas.legend(panels[-1], handles, classes, **_BESIDE, **key)
+    return figure
+
+
+def overlap(
+    propensity: pd.DataFrame, arm: Array, weights: Array | None = None, *, ax: Axes | None = None
+) -> Figure:
+    """Plot the chance of an arm among those who got it, mirrored by that among those who did not.
+
+    Parameters
+    ----------
+    propensity : DataFrame
+        Each row's probability of each arm, with the arms' labels as columns, the reference first.
+        Of two arms only the second is drawn, since it determines the first.
+    arm : (n,) integer array
+        The position of the arm that each row got.
+    weights : (n,) float array, optional
+        Sampling weights.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    ax = canvas.axes(ax, 7.0)
+    arm, names = np.asarray(arm), list(propensity.columns)
+    weights = np.ones(len(arm)) if weights is None else np.asarray(weights, dtype=float)
+    edges = np.linspace(0, 1, 41)
+    binary = len(names) == 2
+    handles = []
+    for a in [1] if binary else range(len(names)):
+        chance = propensity.iloc[:, a].to_numpy(dtype=float)
+        for sign, group in ((1, arm == a), (-1, arm != a)):
+            mass = np.histogram(chance[group], edges, weights=weights[group])[0]
+            tint = canvas.colour(int(sign > 0) if binary else a)
+            steps = ax.stairs(sign * mass / (mass.sum() or 1), edges, fill=binary, color=tint, linewidth=1.6)
+            if binary or sign > 0:
+                handles.append(steps)
+    ax.axhline(0, **GUIDE)
+    ax.set_xlim(0, 1)
+    ax.yaxis.set_major_formatter(lambda share, _: f"{abs(100 * share):.3g}")
+    if binary:
+        ax.set_xlabel(canvas.label(f"Estimated probability of arm {names[1]}", 60), **PLAIN)
+        ax.set_ylabel("Percent of the arm")
+    else:
+        ax.set_xlabel("Estimated probability of the arm")
+        ax.set_ylabel("Percent of those in the arm (above)\nand of all others (below)")
+    canvas.legend(ax, handles, names[::-1] if binary else names, title="Arm", **_BESIDE)
+    return canvas.figure_of(ax)
+
+
+def balance(table: pd.DataFrame, *, ax: Axes | None = None) -> Figure:
+    """Plot the covariates' standardised differences between arms, before and after weighting.
+
+    Parameters
+    ----------
+    table : DataFrame
+        Columns ``unweighted`` and ``weighted``, indexed by covariate.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    before, after = _columns(table, "unweighted", "weighted")
+    ax = canvas.rows(ax, table.index)
+    y = np.arange(len(table))
+    handles = ax.plot(before, y, "o", color=canvas.colour(5), markerfacecolor="white", zorder=3)
+    handles += ax.plot(after, y, "o", color=canvas.colour(0), zorder=3)
+    ax.hlines(y, before, after, color="0.8", linewidth=1)
+    ax.axvline(0, **GUIDE)
+    limits = [ax.axvline(x, linestyle=":", **GUIDE) for x in (-0.1, 0.1)]
+    ax.set_xlabel("Standardised difference between arms")
+    canvas.legend(ax, [*handles, limits[0]], ["Unweighted", "Weighted", "±0.1"], **_BESIDE)
+    return canvas.figure_of(ax)
+
+
+def distributions(table: pd.DataFrame, *, ax: Axes | None = None) -> Figure:
+    """Plot the outcome's distribution under each arm. Nothing is clipped to [0, 1].
+
+    Parameters
+    ----------
+    table : DataFrame
+        Columns ``estimate``, ``lower`` and ``upper``, indexed by arm and value.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    estimate, lower, upper = _columns(table, "estimate", "lower", "upper")
+    arm, arms = pd.factorize(table.index.get_level_values(0))
+    value, values = pd.factorize(table.index.get_level_values(1))
+    ax = canvas.axes(ax, 7.0)
+    width = 0.8 / len(arms)
+    x = value + (arm - (len(arms) - 1) / 2) * width
+    handles = [ax.bar(x[arm == a], estimate[arm == a], width, **canvas.fill(a)) for a in range(len(arms))]
+    ax.vlines(x, lower, upper, color="black", linewidth=1.3)
+    ax.axhline(0, **GUIDE)
+    if (upper > 1).any() or (estimate > 1).any():
+        ax.axhline(1, linestyle=":", **GUIDE)
+    canvas.categories(ax, range(len(values)), values, canvas.inches(ax))
+    ax.set_xlabel("Value of the outcome")
+    ax.set_ylabel("Probability, had everyone been in the arm")
+    canvas.legend(ax, handles, arms, title="Arm", **_BESIDE)
+    return canvas.figure_of(ax)
+
+
+def sensitivity_curve(
+    table: pd.DataFrame, *, pair: tuple[str, str], ylabel: str, ax: Axes | None = None
+) -> Figure:
+    """Plot the estimate against an assumed residual correlation between two proxies.
+
+    Parameters
+    ----------
+    table : DataFrame
+        Columns ``estimate``, ``lower`` and ``upper``, indexed by the correlation. A row of NaN
+        leaves a gap.
+    pair : (str, str)
+        The proxies' names.
+    ylabel : str
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    table = table.sort_index()
+    estimate, lower, upper = _columns(table, "estimate", "lower", "upper")
+    x = table.index.to_numpy(dtype=float)
+    ax = canvas.axes(ax)
+    blue = canvas.colour(0)
+    handles: list[Any] = [*ax.plot(x, estimate, "o-", color=blue, markersize=4, zorder=3)]
+    handles.append(ax.fill_between(x, lower, upper, color=blue, alpha=0.2, linewidth=1))
+    names = ["Estimate", "Confidence interval"]
+    ax.axhline(0, linestyle="--", **GUIDE)
+    ax.axvline(0, linestyle=":", **GUIDE)
+    failed = x[np.isnan(estimate)]
+    if len(failed):
+        at_foot = np.full(len(failed), 0.02)
+        handles += ax.plot(failed, at_foot, "x", color="0.3", transform=ax.get_xaxis_transform())
+        names.append("Not estimated")
+    ax.set_xlabel(canvas.label(f"Assumed residual correlation of {pair[0]} and {pair[1]}", 70), **PLAIN)
+    ax.set_ylabel(canvas.label(ylabel, 45), **PLAIN)
+    canvas.legend(ax, handles, names, loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=3)
+    return canvas.figure_of(ax)
+
+
+def _columns(table: pd.DataFrame, *names: str) -> list[Array]:
+    absent = [name for name in names if name not in table.columns]
+    if absent:
+        raise ProxyCIError(f"The table to plot lacks the columns {absent}.")
+    return [table[name].to_numpy(dtype=float, na_value=np.nan) for name in names]
+
+
+def _grid(n: int, levels: int) -> tuple[list[Axes], float]:
+    """Open one panel a proxy, and give the inches that each has for its labels."""
+    width = max(2.3, 0.6 + 0.17 * levels)
+    rows = math.ceil(n / max(min(int(14 / width), max(4, math.ceil(n**0.5))), 1))
+    columns = math.ceil(n / rows)
+    figure = canvas.new_figure(0.4 + width * columns, 1.0 + (2.5 if rows < 4 else 2.0) * rows)
+    return [canvas.bare(figure.add_subplot(rows, columns, i + 1)) for i in range(n)], width - 0.5
+
+
+def _bars(ax: Axes, x: Array, law: pd.DataFrame, classes: list[Any]) -> list[Any]:
+    width = 0.8 / len(classes)
+    heights = law.reindex(columns=classes).to_numpy(dtype=float).T
+    return [
+        ax.bar(x + (j - (len(classes) - 1) / 2) * width, height, width, **canvas.fill(j))
+        for j, height in enumerate(heights)
+    ]
+
+
+def _side_by_side(ax: Axes, laws: Mapping[str, pd.DataFrame], classes: list[Any], room: float) -> list[Any]:
+    """Draw all proxies on one axes, with levels below and the proxies' names above."""
+    sizes = np.array([len(law) for law in laws.values()])
+    starts = np.cumsum(sizes + 1) - sizes - 1
+    x = np.concatenate([start + np.arange(size) for start, size in zip(starts, sizes, strict=True)])
+    stacked = pd.concat(list(laws.values()))
+    handles = _bars(ax, x, stacked, classes)
+    canvas.categories(ax, x, stacked.index, room * len(x) / (x[-1] + 2))
+    shares = [int(12 * room * (size + 1) / (x[-1] + 2)) for size in sizes]  # characters that fit
+    upright = min(shares) < 8
+    for name, start, size, share in zip(laws, starts, sizes, shares, strict=True):
+        title = canvas.label(name, 30 if upright else share)
+        style = {"ha": "center", "va": "bottom", "rotation": 90 * upright, "fontsize": 9, **PLAIN}
+        ax.text(start + (size - 1) / 2, 1.02, title, transform=ax.get_xaxis_transform(), **style)
+        if start:
+            ax.axvline(start - 1, color="0.85", linewidth=0.8)
+    return handles

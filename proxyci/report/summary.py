@@ -1,0 +1,139 @@
+"""The summary that results and diagnostics print."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+from statsmodels.iolib.summary import Summary as StatsmodelsSummary
+from statsmodels.iolib.table import SimpleTable
+
+from proxyci.report import latex, spreadsheet, text, web
+from proxyci.report.table import Table
+
+__all__ = ["Summary", "Table"]
+
+_Content = tuple[str, list[tuple[str, str]], list[Table], list[str]]
+
+
+class _EscapedTable(SimpleTable):
+    """A ``SimpleTable`` that is as safe to export by itself as the whole summary is.
+
+    Without a header it holds the facts. statsmodels' formatting keywords are accepted and ignored.
+    """
+
+    def __init__(
+        self, title: str, header: tuple[str, ...] | None, rows: Iterable[tuple[str, ...]], stubs: int = 1
+    ) -> None:
+        super().__init__([list(row) for row in rows], title=title)
+        if header is not None:
+            self.insert(0, list(header), datatype="header")
+        self.has_header, self.n_stubs = header is not None, stubs
+
+    def content(self) -> _Content:
+        """Read the cells afresh, so that a user's edits to them show."""
+        if self.has_header:
+            return "", [], [_read(self, self.n_stubs)], []
+        return self.title, [(str(name), str(value)) for name, value in self.data], [], []
+
+    def as_text(self, **fmt_dict: Any) -> str:
+        return text.render(*self.content())
+
+    def as_html(self, **fmt_dict: Any) -> str:
+        return web.render(*self.content())
+
+    def as_latex_tabular(self, center: bool = True, **fmt_dict: Any) -> str:
+        return latex.render(*self.content())
+
+    def as_csv(self, **fmt_dict: Any) -> str:
+        return spreadsheet.render(*self.content())
+
+
+def _read(table: SimpleTable, stubs: int) -> Table:
+    header, *rows = (tuple(map(str, row)) for row in table.data)
+    return Table(table.title or "", header, rows, stubs)
+
+
+class Summary(StatsmodelsSummary):
+    """Facts, tables and notes, as text, HTML, LaTeX or CSV.
+
+    Every string is taken as plain text, and is escaped in each format.
+
+    Parameters
+    ----------
+    title : str
+    facts : list of (str, str)
+        Names and values, such as ``("Observations", "13,464")``.
+    tables : list of Table
+    notes : list of str
+        They are numbered.
+
+    Attributes
+    ----------
+    tables : list of statsmodels.iolib.table.SimpleTable
+        The facts, then each table.
+    notes : list of str
+    extra_txt : str or None
+        What `add_extra_txt` added.
+
+    Examples
+    --------
+    >>> table = Table("", ("", "estimate"), [("ATE", "-0.1200")])
+    >>> print(Summary("Effects", [("Outcome", "=1+1")], [table], []).as_csv())
+    Effects,
+    Outcome,'=1+1
+    ,
+    ,estimate
+    ATE,-0.1200
+    <BLANKLINE>
+    """
+
+    def __init__(
+        self, title: str, facts: list[tuple[str, str]], tables: list[Table], notes: list[str]
+    ) -> None:
+        super().__init__()
+        self.tables: list[SimpleTable] = [_EscapedTable(title, None, facts)]
+        self.tables += [_EscapedTable(t.title, t.header, t.rows, t.stubs) for t in tables]
+        self.notes = list(notes)
+        self.extra_txt: str | None = None
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def add_extra_txt(self, etext: str | Iterable[str]) -> None:
+        """Add notes after the summary's own, keeping those added before.
+
+        Parameters
+        ----------
+        etext : str or list of str
+            Each line becomes a note.
+        """
+        earlier = [self.extra_txt] if self.extra_txt else []
+        self.extra_txt = "\n".join([*earlier, *([etext] if isinstance(etext, str) else etext)])
+
+    def as_text(self) -> str:
+        """Return the summary as text, 78 to 88 characters wide."""
+        return text.render(*self._content())
+
+    def as_html(self) -> str:
+        """Return the summary as an HTML fragment."""
+        return web.render(*self._content())
+
+    def as_latex(self) -> str:
+        """Return the summary as a LaTeX fragment, which needs the booktabs package."""
+        return latex.render(*self._content())
+
+    def as_csv(self) -> str:
+        """Return the summary as CSV, with an apostrophe before text that looks like a formula."""
+        return spreadsheet.render(*self._content())
+
+    def _content(self) -> _Content:
+        """Gather from ``tables``, which users of statsmodels prune and extend."""
+        title, facts, tables = "", [], []
+        for table in self.tables:
+            if isinstance(table, _EscapedTable) and not table.has_header:
+                title, facts, _, _ = table.content()
+            else:
+                tables.append(_read(table, getattr(table, "n_stubs", 1)))
+        extra = [line for line in (self.extra_txt or "").split("\n") if line.strip()]
+        return title, facts, tables, self.notes + extra

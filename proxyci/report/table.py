@@ -1,0 +1,128 @@
+"""A table's content, and how to fit it to a page in any format."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from proxyci.exceptions import ProxyCIError
+from proxyci.report.formats import MISSING
+
+GAP = 2
+"""The least number of characters between two columns."""
+
+_NARROWEST = 14  # wrapped text is hard to read in less
+_VALUE = r"[<>≤≥]? ?[-+−]?(?:\d[\d,]*(?:\.\d*)?(?:e[-+]?\d+)?|\.\d+|inf|nan)%?"
+_NUMERIC = re.compile(rf"[(\[]?{_VALUE}(?:(?:, | to | \(| \[| ?/ ?){_VALUE})*[)\]]?")
+
+
+@dataclass(frozen=True)
+class Table:
+    """One table of a summary.
+
+    Attributes
+    ----------
+    title : str
+        May be empty.
+    header : tuple of str
+    rows : list of tuple of str
+        Cells that are already formatted, as many as in the header.
+    stubs : int
+        The number of leading columns that label the rows. They are aligned left, as is any later
+        column of words. Columns of numbers are aligned right.
+    """
+
+    title: str
+    header: tuple[str, ...]
+    rows: list[tuple[str, ...]]
+    stubs: int = 1
+
+    def __post_init__(self) -> None:
+        for row in self.rows:
+            if len(row) != len(self.header):
+                raise ProxyCIError(
+                    f"The table {self.title!r} has {len(self.header)} columns, but a row has {len(row)}."
+                )
+
+    def is_numeric(self, column: int) -> bool:
+        """Tell whether a column holds numbers, perhaps with a short word such as "ref" among them."""
+        cells = [row[column] for row in self.rows if row[column] not in ("", MISSING)]
+        words = [cell for cell in cells if not looks_numeric(cell)]
+        return (
+            column >= self.stubs
+            and 2 * len(words) <= len(cells)
+            and all(len(word) <= _NARROWEST for word in words)
+        )
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column's position in its table, and its width in characters."""
+
+    position: int
+    width: int
+    numeric: bool
+
+
+def looks_numeric(cell: str) -> bool:
+    """Tell whether a cell is a number, a bound such as ``<0.001`` or an interval."""
+    return _NUMERIC.fullmatch(cell) is not None
+
+
+def one_line(text: str) -> str:
+    """Put text on one line, and spell out control characters, which could redraw a terminal."""
+    return "".join(
+        ascii(c)[1:-1] if unicodedata.category(c) in ("Cc", "Cs") or "\u202a" <= c <= "\u202e" else c
+        for c in " ".join(text.split())
+    )
+
+
+def span(columns: list[Column]) -> int:
+    """Give the width of columns set side by side."""
+    return sum(column.width for column in columns) + GAP * (len(columns) - 1)
+
+
+def fit(table: Table, page: int, measure: Callable[[str], int]) -> list[list[Column]]:
+    """Choose column widths for a page, never breaking a number.
+
+    Parameters
+    ----------
+    table : Table
+    page : int
+        The page's width in characters.
+    measure : callable
+        Gives the width of a piece of text.
+
+    Returns
+    -------
+    list of list of Column
+        One panel if wrapping words is enough. Otherwise several, each of which repeats the stubs.
+    """
+    wanted, least = [], []
+    for j, title in enumerate(table.header):
+        numeric = table.is_numeric(j)
+        body = max((measure(row[j]) for row in table.rows), default=0)
+        word = min(max(map(measure, title.split()), default=1), _NARROWEST)
+        wanted.append(max(body, measure(title), 1))
+        least.append(Column(j, max(body, word) if numeric else min(wanted[j], _NARROWEST), numeric))
+
+    stubs = least[: table.stubs]
+    panels = [list(stubs)]
+    for column in least[table.stubs :]:
+        if len(panels[-1]) > len(stubs) and span([*panels[-1], column]) > page:
+            panels.append(list(stubs))
+        panels[-1].append(column)
+    return [_widen(panel, wanted, page) for panel in panels]
+
+
+def _widen(panel: list[Column], wanted: list[int], page: int) -> list[Column]:
+    """Hand out spare room to the narrowest columns first, so that only the longest text wraps."""
+    widths = {column.position: column.width for column in panel}
+    for _ in range(page - span(panel)):
+        short = [j for j, width in widths.items() if width < wanted[j]]
+        if not short:
+            break
+        widths[min(short, key=widths.__getitem__)] += 1
+    return [Column(column.position, widths[column.position], column.numeric) for column in panel]

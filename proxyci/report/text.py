@@ -1,0 +1,114 @@
+"""A summary as plain text."""
+
+from __future__ import annotations
+
+import unicodedata
+from collections.abc import Sequence
+from itertools import zip_longest
+
+from proxyci.report.table import GAP, Column, Table, fit, one_line, span
+
+_NARROW, _WIDE = 78, 88
+_GUTTER = 4
+
+
+def render(title: str, facts: list[tuple[str, str]], tables: list[Table], notes: list[str]) -> str:
+    """Lay out a summary 78 characters wide, or up to 88 if a table needs it."""
+    layouts = [(table, fit(table, _WIDE, _measure)) for table in tables]
+    page = max([_NARROW] + [span(panel) for _, panels in layouts for panel in panels])
+    head = [(" " * ((page - _width(line)) // 2) + line) for line in _wrap(title, page)]
+    if facts:
+        head += ["=" * page, *_facts(facts, page), "=" * page]
+    blocks = [head]
+    for table, panels in layouts:
+        for i, panel in enumerate(panels):
+            caption = f"{table.title} (continued)" if i and table.title else table.title
+            blocks.append(_wrap(caption, page) + _panel(table, panel, page))
+    if notes:
+        blocks.append(["Notes:"])
+        indent = len(f"[{len(notes)}] ")
+        for i, note in enumerate(notes, 1):
+            blocks[-1] += _hang(f"[{i}]", note, indent, page)
+    return "\n\n".join("\n".join(line.rstrip() for line in block) for block in blocks if block)
+
+
+def _facts(facts: list[tuple[str, str]], page: int) -> list[str]:
+    """Set short facts in two columns, read downwards, and long ones below them."""
+    half = (page - _GUTTER) // 2
+    short, long = [], []
+    for name, value in facts:
+        label, value = one_line(name).removesuffix(":") + ":", one_line(value)
+        if _width(label) + 1 + _width(value) <= half and "~" not in value:
+            short.append(label + _pad(value, half - _width(label), right=True))
+        else:
+            long.append((label, value))
+    middle = (len(short) + 1) // 2
+    lines = [
+        left + _pad(right, page - half, right=True)
+        for left, right in zip_longest(short[:middle], short[middle:], fillvalue="")
+    ]
+    if short and long:
+        lines.append("-" * page)
+    indent = min(max((_width(label) for label, _ in long), default=0) + GAP, half)
+    for label, value in long:
+        lines += _hang(label, value, indent, page)
+    return lines
+
+
+def _panel(table: Table, panel: list[Column], page: int) -> list[str]:
+    # Spare room goes between the columns, so that every table ends at the right margin.
+    share, rest = divmod(page - span(panel), max(len(panel) - 1, 1))
+    if not panel or not panel[-1].numeric:
+        share, rest = min(share, GAP), 0
+    gaps = [0] + [GAP + share + rest] + [GAP + share] * len(panel)
+
+    def lines(row: Sequence[str], *, at_foot: bool = False) -> list[str]:
+        cells = [_wrap(row[column.position], column.width) or [""] for column in panel]
+        if at_foot:
+            cells = [[""] * (max(map(len, cells)) - len(cell)) + cell for cell in cells]
+        return [
+            "".join(
+                " " * gap + _pad(part, column.width, right=column.numeric)
+                for gap, part, column in zip(gaps, parts, panel, strict=False)
+            )
+            for parts in zip_longest(*cells, fillvalue="")
+        ]
+
+    body = [line for row in table.rows for line in lines(row)]
+    return ["=" * page, *lines(table.header, at_foot=True), "-" * page, *body, "=" * page]
+
+
+def _hang(label: str, text: str, indent: int, page: int) -> list[str]:
+    pairs = zip_longest(_wrap(label, indent - 1), _wrap(text, page - indent), fillvalue="")
+    return [_pad(left, indent) + right for left, right in pairs]
+
+
+def _wrap(text: str, width: int) -> list[str]:
+    """Wrap by the columns that a terminal gives each character, which ``textwrap`` ignores."""
+    lines: list[str] = []
+    for word in one_line(text).split():
+        if lines and _width(lines[-1]) + 1 + _width(word) <= width:
+            lines[-1] += " " + word
+            continue
+        lines.append("")
+        for character in word:
+            if lines[-1] and _width(lines[-1] + character) > width:
+                lines.append("")
+            lines[-1] += character
+    return lines
+
+
+def _pad(text: str, width: int, *, right: bool = False) -> str:
+    space = " " * (width - _width(text))
+    return space + text if right else text + space
+
+
+def _width(text: str) -> int:
+    if text.isascii():
+        return len(text)
+    visible = (c for c in text if unicodedata.category(c) not in ("Mn", "Me", "Cf"))
+    return sum(2 if unicodedata.east_asian_width(c) in "WF" else 1 for c in visible)
+
+
+def _measure(text: str) -> int:
+    return _width(one_line(text))

@@ -1,0 +1,64 @@
+"""A summary as HTML. Styles are inline, so that they survive pasting into a word processor."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from html import escape
+
+from proxyci.report.table import Table, one_line
+
+# The last two classes stop a notebook's MathJax from reading dollar signs as mathematics.
+_OPEN = '<div class="proxyci-summary tex2jax_ignore mathjax_ignore" style="max-width:52em">'
+_TABLE = "border-collapse:collapse;width:100%;margin:0 0 1.2em;border-top:2px solid;border-bottom:2px solid"
+_CAPTION = "caption-side:top;text-align:left;font-weight:bold;color:inherit;padding:0.3em 0"
+_CELL = "padding:0.2em 0.6em;vertical-align:top;"
+_WORDS = _CELL + "text-align:left;overflow-wrap:break-word;max-width:28em"
+_NUMBER = _CELL + "text-align:right;font-variant-numeric:tabular-nums"
+
+
+def render(title: str, facts: list[tuple[str, str]], tables: list[Table], notes: list[str]) -> str:
+    """Write a summary as one ``div``."""
+    lines = [_OPEN]
+    if facts:
+        rows = [
+            f'<tr><th scope="row" style="{_WORDS};font-weight:normal">{_text(name)}</th>'
+            f'<td style="{_WORDS}">{_text(value)}</td></tr>'
+            for name, value in facts
+        ]
+        lines += _table(title, ["<tbody>", *rows, "</tbody>"])
+    elif title:
+        lines.append(f"<p><strong>{_text(title)}</strong></p>")
+    for table in tables:
+        lines += _table(table.title, _grid(table))
+    if notes:
+        items = [f"<li>{_text(note)}</li>" for note in notes]
+        lines += ['<ol style="font-size:90%;overflow-wrap:break-word">', *items, "</ol>"]
+    return "\n".join([*lines, "</div>"])
+
+
+def _table(title: str, content: list[str]) -> list[str]:
+    caption = [f'<caption style="{_CAPTION}">{_text(title)}</caption>'] if title else []
+    return [f'<table class="simpletable" style="{_TABLE}">', *caption, *content, "</table>"]
+
+
+def _grid(table: Table) -> list[str]:
+    styles = [_NUMBER if table.is_numeric(j) else _WORDS for j in range(len(table.header))]
+
+    def body(row: Sequence[str]) -> str:
+        cells = (
+            f'<th scope="row" style="{style};font-weight:normal">{_text(cell)}</th>'
+            if j < table.stubs
+            else f'<td style="{style}{";white-space:nowrap" * (style == _NUMBER)}">{_text(cell)}</td>'
+            for j, (cell, style) in enumerate(zip(row, styles, strict=True))
+        )
+        return f"<tr>{''.join(cells)}</tr>"
+
+    header = "".join(
+        f'<th scope="col" style="{style};border-bottom:1px solid">{_text(cell)}</th>'
+        for cell, style in zip(table.header, styles, strict=True)
+    )
+    return [f"<thead><tr>{header}</tr></thead>", "<tbody>", *map(body, table.rows), "</tbody>"]
+
+
+def _text(text: str) -> str:
+    return escape(one_line(text))
