@@ -1,0 +1,115 @@
+"""The treatment, coded as arms with the reference first."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from proxyci._typing import Array
+from proxyci.design.coding import in_known_levels, odd_codes, odd_codes_text
+from proxyci.design.columns import Column, level_counts
+from proxyci.design.limits import FEW_VALUES, MAX_ARMS
+from proxyci.design.words import Level, listing, locate, plain_control, plain_order
+from proxyci.exceptions import InputWarning, Note, ProxyCIError
+
+
+@dataclass(frozen=True)
+class Arms:
+    """The coded treatment.
+
+    Attributes
+    ----------
+    name : str
+        The column's name, or the code of the expression that defines the treatment.
+    arm : (n,) integer array
+    levels : tuple
+        The user's own values, the reference first.
+    kind : str
+        The ``Column.kind`` of those values.
+    """
+
+    name: str
+    arm: Array
+    levels: tuple[Level, ...]
+    kind: str
+
+    def codes(self, arm: int | None) -> Array:
+        """Return the arms as observed, or with every row set to one."""
+        return self.arm if arm is None else np.broadcast_to(np.int8(arm), self.arm.shape)
+
+    def column(self, arm: int | None, own_values: bool) -> Column:
+        """Show the treatment to an expression: as 0 and 1, or in the user's own values."""
+        codes = self.codes(arm)
+        if len(self.levels) == 2 and not own_values:
+            return Column(self.name, codes.astype(float))
+        column = Column(self.name, codes, self.levels, "boolean" if self.kind == "boolean" else "text")
+        return Column(self.name, column.floats()) if column.numeric and self.kind != "boolean" else column
+
+
+def _default_reference(column: Column) -> int:
+    name, levels = column.name, column.levels or ()
+    if column.numeric:
+        if column.kind == "ordered":
+            return 0
+        return levels.index(0) if 0 in levels else levels.index(min(levels))
+    words = [str(level) for level in levels]
+    order = plain_order(words)
+    control = plain_control(words) if order is None else order[0]
+    if column.kind == "ordered" and control not in (None, 0):
+        raise ProxyCIError(
+            f"The treatment {name!r} is an ordered category that starts at {words[0]!r}, yet "
+            f"{words[control or 0]!r} reads as the control. Say which it is with reference=."
+        )
+    if column.kind != "ordered" and control is None:
+        raise ProxyCIError(
+            f"It is not plain which level of the treatment {name!r} ({listing(words)}) is the control. "
+            f"Name it with reference=, such as reference={words[0]!r}."
+        )
+    return control or 0
+
+
+def code_arms(raw: Column, reference: Any, notes: list[Note]) -> Arms:
+    """Code the treatment, and refuse one that has no plain arms."""
+    name = raw.name
+    column = raw.sound().discrete(MAX_ARMS)
+    levels = () if column is None else column.levels or ()
+    if column is None or (len(levels) > FEW_VALUES and any(isinstance(level, float) for level in levels)):
+        raise ProxyCIError(
+            f"The treatment {name!r} looks continuous, or has more than {MAX_ARMS} arms. "
+            "Cut it into a few groups, for example with pandas.cut."
+        )
+    if len(levels) < 2:
+        raise ProxyCIError(
+            f"The treatment {name!r} has one arm ({listing(levels)}) in the rows used. An effect needs two."
+        )
+    counts = level_counts(column.values, len(levels))
+    if odd := odd_codes(column, counts):
+        if reference is None:
+            raise ProxyCIError(odd_codes_text("The treatment", column, odd))
+        notes.append(Note.warning(InputWarning, odd_codes_text("The treatment", column, odd)))
+    if counts.min() < 2:
+        lone = [level for level, count in zip(levels, counts, strict=True) if count < 2]
+        raise ProxyCIError(
+            f"The treatment {name!r} has too few rows in an arm: one row each for {listing(lone)}. "
+            "Merge or leave out such arms, or cut a continuous treatment into groups."
+        )
+    first = _default_reference(column) if reference is None else locate([reference], levels)[0]
+    if first < 0:
+        raise ProxyCIError(
+            f"reference={reference!r} is not a level of the treatment {name!r}. "
+            f"Choose from {listing(levels, MAX_ARMS)}."
+        )
+    order = list(range(len(levels)))
+    if column.kind != "ordered":
+        words = None if column.numeric else plain_order([str(level) for level in levels])
+        order = words or sorted(order, key=lambda i: levels[i])
+    column = column.reorder([first, *(i for i in order if i != first)])
+    return Arms(name, column.values.astype(np.int8, copy=False), column.levels or (), column.kind)
+
+
+def known_arms(column: Column, recipe: dict[str, Any]) -> Arms:
+    """Code the treatment of new rows as it was coded in the fit."""
+    levels = tuple(recipe["levels"])
+    return Arms(recipe["name"], in_known_levels(column, levels), levels, recipe["kind"])

@@ -1,0 +1,156 @@
+"""From the user's call to a ``Study``."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from proxyci.design.arms import code_arms
+from proxyci.design.coding import code_response
+from proxyci.design.factors import Factor
+from proxyci.design.identify import check_distinct, check_enough
+from proxyci.design.matrix import Assembler
+from proxyci.design.modifiers import build_modifiers
+from proxyci.design.proxies import by_proxy, code_proxy, find_anchor, proxy_names
+from proxyci.design.roles import Formulas, check_roles, left_column, left_name, read_formulas
+from proxyci.design.scope import Scope
+from proxyci.design.study import Anchor, Study, Treatment, Variable
+from proxyci.design.support import build_support, class_support, support_columns
+from proxyci.design.survey import LONELY, build_survey, read_survey, zero_weights
+from proxyci.design.table import Sample, Table
+from proxyci.exceptions import InputWarning, Note, check_choice
+
+
+def _bind(formulas: Formulas, table: Table) -> dict[str, Factor]:
+    """Look up the names of every factor, the left sides first."""
+    given = [formula for _, formula in formulas.labelled()]
+    codes = [formula.left for formula in given if formula.left] + [c for f in given for c in f.factors]
+    return {code: Factor(code, table) for code in dict.fromkeys(codes)}
+
+
+def _drop_rows_without_proxies(sample: Sample, parts: list[str]) -> None:
+    masks = [mask for name in parts if (mask := sample.table.column(name).missing) is not None]
+    if len(masks) == len(parts):
+        sample.drop(np.logical_and.reduce(masks), "no proxy")
+
+
+def build_study(
+    kind: str,
+    formula: str,
+    data: Any,
+    scope: Scope,
+    *,
+    proxies: Any = None,
+    outcome: str | None = None,
+    measurement: Any = None,
+    families: Any = None,
+    support: Any = (0, 1),
+    support_by: Any = None,
+    n_classes: int | None = None,
+    order_by: str | None = None,
+    reference: Any = None,
+    weights: Any = None,
+    groups: Any = None,
+    strata: Any = None,
+    lonely_psu: str = "fail",
+    missing: str = "drop",
+    modifiers: str | None = None,
+    outcome_type: str | None = None,
+    labelling: str = "order",
+) -> Study:
+    """Check and code all that a model needs from the data.
+
+    Parameters
+    ----------
+    kind : {"hidden", "observed", "latent"}
+        An effect on a hidden outcome, an effect on an observed one, or a latent class model.
+    formula : str
+        The treatment model, or for "latent" the model of class membership.
+    data : DataFrame, mapping or None
+    scope : Scope
+        Where formulas find functions, and any names that are not in the data.
+    proxies, outcome, measurement, families, support, support_by, n_classes, order_by, reference, \
+weights, groups, strata, lonely_psu, missing, modifiers, outcome_type, labelling
+        As in the models' ``from_formula``.
+
+    Returns
+    -------
+    Study
+        Its ``notes`` hold the warnings. None has been raised.
+
+    Raises
+    ------
+    ProxyCIError
+        If the input is ambiguous or cannot be used.
+    """
+    check_choice("kind", kind, ("hidden", "observed", "latent"))
+    check_choice("missing", missing, ("drop", "raise"))
+    check_choice("lonely_psu", lonely_psu, LONELY)
+    check_choice("labelling", labelling, ("order", "value"))
+    table = Table(data, scope)
+    names = [] if kind == "observed" else proxy_names(proxies)
+    parts = [part for block in names for part in block]
+    anchor = find_anchor(order_by, names) if names else Anchor()
+    by = support_columns(support_by) if kind == "hidden" else []
+    formulas = read_formulas(kind, formula, outcome, measurement, modifiers, names, table.labels)
+    for name in parts:
+        table.column(name, "a proxy", in_formula=False)
+    factors = _bind(formulas, table)
+    for name in by:
+        table.column(name, "support_by", in_formula=False)
+    check_roles(formulas, factors, parts, by)
+    sampling = read_survey(table, weights=weights, groups=groups, strata=strata)
+
+    sample = Sample(table)
+    sample.drop(zero_weights(sampling), "zero weight")
+    if kind == "latent":
+        _drop_rows_without_proxies(sample, parts)
+    sample.require([*(name for factor in factors.values() for name in factor.variables), *by], missing)
+    origin = sample.settle()
+    survey = build_survey(sampling, sample, lonely_psu)
+
+    notes: list[Note] = []
+    arms = recipe = treatment = response = None
+    if formulas.treatment is not None:
+        left = factors[formulas.treatment.left or ""]
+        arms = code_arms(left_column(left, sample), reference, notes)
+        coding = {"name": left_name(left), "levels": list(arms.levels), "kind": arms.kind}
+        recipe = {"code": left.code, "factor": left.recipe(), **coding}
+    if formulas.outcome.left is not None:
+        response = code_response(left_column(factors[formulas.outcome.left], sample), outcome_type, notes)
+    assembler = Assembler(sample, factors, arms, recipe)
+    if arms is not None and formulas.treatment is not None:
+        design = assembler.design(formulas.treatment)
+        design = replace(design, recipe={**design.recipe, "left": recipe})
+        treatment = Treatment(arms.name, arms.arm, tuple(map(str, arms.levels)), design)
+    model = assembler.design(formulas.outcome)
+    if arms is not None and model.recipe["treatment"] is None:
+        text = (
+            f"The outcome model {model.formula!r} leaves out the treatment {arms.name!r}, and so assumes "
+            "that it has no effect. Add it to outcome= unless that is intended."
+        )
+        notes.append(Note.warning(InputWarning, text))
+
+    directed = labelling == "order" and (kind == "hidden" or order_by is not None)
+    coded = []
+    for i, (block, family, given) in enumerate(
+        zip(names, by_proxy(families, names, "families"), formulas.measurement, strict=True)
+    ):
+        part = anchor.part if directed and i == anchor.proxy else None
+        columns = [sample.single(name) for name in block]
+        coded.append(code_proxy(columns, family, part, given and assembler.design(given), notes))
+    classes = None
+    if kind != "observed":
+        classes = (
+            class_support(n_classes) if arms is None else build_support(support, by, labelling, sample, arms)
+        )
+    subgroups = formulas.modifiers and build_modifiers(formulas.modifiers, assembler)
+    study = Study(model, survey, origin, treatment, tuple(coded), classes, anchor, response, subgroups)
+    if coded:
+        check_enough(study)
+        notes += check_distinct(
+            coded, treatment and Variable(treatment.name, treatment.arm, treatment.levels)
+        )
+    return replace(study, notes=tuple(dict.fromkeys([*notes, *assembler.notes])))

@@ -1,0 +1,132 @@
+"""The Python expression inside one factor, compiled so that columns cannot hide functions."""
+
+from __future__ import annotations
+
+import ast
+import keyword
+import unicodedata
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import lru_cache
+from types import CodeType
+
+from proxyci.exceptions import ProxyCIError
+
+
+@dataclass(frozen=True)
+class Expression:
+    """A compiled factor.
+
+    Attributes
+    ----------
+    code : str
+    names : tuple of str
+        The values that it reads. The program knows the i-th as ``_value{i}``.
+    calls : tuple of str
+        The function named at each call. The program knows the i-th as ``_call{i}``.
+    program : code object, or None
+        None if the factor is one name, alone or as ``C(name)``.
+    as_factor : bool
+        True for ``C(name)``.
+    compared : frozenset of str
+        The names whose own levels matter: they are compared, or given to ``C``.
+    attributes : frozenset of str
+        The attributes that it reads, such as ``log`` or ``mean``.
+    """
+
+    code: str
+    names: tuple[str, ...]
+    calls: tuple[str, ...] = ()
+    program: CodeType | None = None
+    as_factor: bool = False
+    compared: frozenset[str] = frozenset()
+    attributes: frozenset[str] = frozenset()
+
+
+class _Rewriter(ast.NodeTransformer):
+    def __init__(self, tree: ast.AST, odd_names: tuple[str, ...]) -> None:
+        # Python normalises accented names, and reads a dot as an attribute.
+        self.odd = {unicodedata.normalize("NFKC", name): name for name in odd_names}
+        self.bound = {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)} | {
+            node.id
+            for node in ast.walk(tree)
+            if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
+        }
+        self.names: list[str] = []
+        self.calls: list[str] = []
+        self.compared: set[str] = set()
+        self.attributes: set[str] = set()
+
+    def name_of(self, node: ast.AST) -> str | None:
+        if isinstance(node, ast.Name) and node.id not in self.bound:
+            return self.odd.get(node.id, node.id)
+        if isinstance(node, ast.Attribute):
+            return self.odd.get(ast.unparse(node))
+        if _calls(node, "Q") and isinstance(node, ast.Call) and len(node.args) == 1:
+            quoted = node.args[0]
+            return str(quoted.value) if isinstance(quoted, ast.Constant) else None
+        return None
+
+    def visit(self, node: ast.AST) -> ast.AST:
+        name = self.name_of(node)
+        if name is not None:
+            if name not in self.names:
+                self.names.append(name)
+            return ast.Name(f"_value{self.names.index(name)}", ast.Load())
+        operands = []
+        if isinstance(node, ast.Compare):
+            operands = [node.left, *node.comparators]
+        elif isinstance(node, ast.Attribute):
+            self.attributes.add(node.attr)
+            operands = [node.value] if node.attr in ("isin", "map", "eq", "ne", "replace", "str") else []
+        elif (
+            isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and node.func.id not in self.bound
+        ):
+            operands = node.args[:1] if node.func.id == "C" else []
+            self.calls.append(node.func.id)
+            node.func = ast.Name(f"_call{len(self.calls) - 1}", ast.Load())
+            self.bound.add(node.func.id)
+        self.compared.update(filter(None, map(self.name_of, operands)))
+        return self.generic_visit(node)
+
+
+def _calls(node: ast.AST, function: str) -> bool:
+    return isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and node.func.id == function
+
+
+@lru_cache(maxsize=2048)
+def compile_factor(code: str, odd_names: tuple[str, ...] = ()) -> Expression:
+    """Compile a factor, given the columns in it whose names Python would misread."""
+    if code in odd_names:
+        return Expression(code, (code,))
+    try:
+        tree = ast.parse(code, mode="eval")
+    except (SyntaxError, ValueError):
+        raise ProxyCIError(
+            f"{code!r} in a formula is neither a column nor a Python expression. Join terms with +, "
+            'and write a name with spaces or symbols as Q("the name").'
+        ) from None
+    if any(isinstance(node, ast.BitXor) for node in ast.walk(tree)):
+        raise ProxyCIError(f"In {code!r}, ^ is not a power. Write a square as I(x**2).")
+    rewriter, body = _Rewriter(tree, odd_names), tree.body
+    if (name := rewriter.name_of(body)) is not None:
+        return Expression(code, (name,))
+    simple = _calls(body, "C") and isinstance(body, ast.Call) and len(body.args) == 1 and not body.keywords
+    if simple and isinstance(body, ast.Call) and (name := rewriter.name_of(body.args[0])) is not None:
+        return Expression(code, (name,), as_factor=True, compared=frozenset([name]))
+    tree.body = rewriter.visit(body)  # type: ignore[assignment]
+    return Expression(
+        code,
+        tuple(rewriter.names),
+        tuple(rewriter.calls),
+        compile(ast.fix_missing_locations(tree), "<formula>", "eval"),
+        compared=frozenset(rewriter.compared),
+        attributes=frozenset(rewriter.attributes),
+    )
+
+
+def odd_names_in(code: str, columns: Collection[str]) -> tuple[str, ...]:
+    """Find the columns in a factor that have dots, spaces or accents in their names."""
+    if code.isascii() and code.isidentifier():
+        return (code,) if keyword.iskeyword(code) and code in columns else ()
+    return tuple(name for name in columns if name in code and not (name.isascii() and name.isidentifier()))

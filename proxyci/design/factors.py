@@ -1,0 +1,206 @@
+"""One factor of a formula: the columns that it reads, and its value on some rows."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy.builtins
+
+from proxyci.design.columns import Column, read_column
+from proxyci.design.expression import Expression, compile_factor, odd_names_in
+from proxyci.design.index import length
+from proxyci.design.table import Table
+from proxyci.design.transforms import STANDARD, Categories, Stateful, standard, to_plain
+from proxyci.design.words import rows_text
+from proxyci.exceptions import ProxyCIError, suggest
+
+_FILLERS = frozenset({"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"})
+
+
+def _series(column: Column) -> Any:
+    """Show a column to an expression. Numbers are floats, so that powers cannot overflow."""
+    if column.values.ndim > 1:
+        return column.values.copy()
+    if column.levels is None:
+        return pd.Series(column.floats(), copy=True)
+    if column.kind == "boolean":
+        return pd.Series(np.array(column.levels, dtype=bool)[column.values])
+    if column.kind == "text":
+        return pd.Series(np.array(column.levels, dtype=object)[column.values], dtype=object)
+    return pd.Series(pd.Categorical.from_codes(column.values, list(column.levels), column.kind == "ordered"))
+
+
+class Factor:
+    """A factor whose names have been looked up.
+
+    Parameters
+    ----------
+    code : str
+    table : Table
+    recipe : dict, optional
+        What the factor learnt from the data of the fit, if these are new rows.
+
+    Attributes
+    ----------
+    variables : list of str
+        The columns that it reads.
+    declared : Categories, or None
+        After ``evaluate``, the contrast and levels that were given to ``C``.
+    """
+
+    def __init__(self, code: str, table: Table, recipe: dict[str, Any] | None = None) -> None:
+        self.code, self._table, self._saved = code, table, recipe
+        self._odd = odd_names_in(code, table.labels) if recipe is None else tuple(recipe["odd_names"])
+        self.expression: Expression = compile_factor(code, self._odd)
+        self.declared = Categories(None) if self.expression.as_factor else None
+        self.variables: list[str] = []
+        self.portable = True
+        self._constants: dict[str, Any] = {}
+        self._standard: list[str] = []
+        if recipe is not None and not recipe["portable"]:
+            raise ProxyCIError(
+                f"{code} cannot be applied to new rows, as its value in one row depends on the other rows. "
+                "Fit with center(), standardize() or fixed cut points, or compute it as a column of the data."
+            )
+        for name in self.expression.names:
+            if self._is_variable(name):
+                table.column(name)
+                self.variables.append(name)
+            else:
+                self._constants[name] = self._constant(name)
+        self._calls = [self._function(i, name) for i, name in enumerate(self.expression.calls)]
+        if not self.variables:
+            raise ProxyCIError(f"{code} in a formula reads no column of the data. Remove it.")
+        if _FILLERS & self.expression.attributes and any(
+            table.column(name).missing is not None for name in self.variables
+        ):
+            raise ProxyCIError(
+                f"{code} handles missing values, but rows that lack a covariate are left out before "
+                "formulas are evaluated. Compute it as a column of the data."
+            )
+
+    @property
+    def column_name(self) -> str | None:
+        """The column's name if the factor is a column as it stands, or ``C(column)``."""
+        return self.variables[0] if self.expression.program is None else None
+
+    def _is_variable(self, name: str) -> bool:
+        if self._saved is not None:
+            return name in self._saved["variables"]
+        if self.expression.program is None:
+            return True
+        if isinstance(self._table.scope.get(name), pd.DataFrame) and name not in self._table.labels:
+            raise ProxyCIError(
+                f"{self.code} reads from the data frame {name!r}. Pass it as data=, and name its columns alone."
+            )
+        return self._table.has(name)
+
+    def _constant(self, name: str) -> Any:
+        table = self._table
+        if self._saved is not None and name in self._saved["constants"]:
+            return self._saved["constants"][name]
+        if name in table.labels and self._saved is None:
+            return table.data[table.labels[name]]
+        if name in table.scope and (name != "np" or isinstance(table.scope[name], ModuleType)):
+            return table.scope[name]
+        if name in STANDARD or name in ("int", "float", "str", "bool"):
+            return standard(name)
+        raise table.unknown(name, f"in {self.code}")
+
+    def _function(self, position: int, name: str) -> Any:
+        function = self._table.scope.get(name)
+        was_standard = self._saved is not None and name in self._saved["standard"]
+        own = callable(function) and function is not getattr(patsy.builtins, name, None)
+        if was_standard or name in ("C", "I") or not own:
+            function = standard(name) if self._saved is None or was_standard else None
+            self._standard.append(name)
+        if function is None:
+            raise ProxyCIError(
+                f"The function {name!r} in {self.code} is not defined where the call was made. "
+                "Define or import it there." + suggest(name, set(STANDARD) - {name})
+            )
+        if not hasattr(function, "__patsy_stateful_transform__"):
+            return function
+        return Stateful(function, None if self._saved is None else self._saved["states"].get(position))
+
+    def evaluate(self, columns: Mapping[str, Column]) -> Column:
+        """Compute the factor from the columns that it reads, none of which has missing values."""
+        program, first = self.expression.program, columns[self.variables[0]]
+        if program is None:
+            return first
+        names = {f"_call{i}": function for i, function in enumerate(self._calls)}
+        for i, name in enumerate(self.expression.names):
+            if name in columns and name not in self.expression.compared and self._saved is None:
+                columns[name].sound()
+            names[f"_value{i}"] = _series(columns[name]) if name in columns else self._constants[name]
+        try:
+            with np.errstate(all="ignore"):
+                value = eval(program, names)
+        except Exception as error:  # the user's own code may raise anything
+            for column in columns.values():
+                column.sound()
+            raise ProxyCIError(
+                f"{self.code} cannot be evaluated ({type(error).__name__}: {getattr(error, 'message', error)}). "
+                "Correct the term, or compute it as a column of the data."
+            ) from None
+        if isinstance(value, Categories):
+            self.declared, value = replace(value, data=None), value.data
+        if length(value) != len(first.values):
+            raise ProxyCIError(f"{self.code} does not give one value for each row. Correct the term.")
+        column = read_column(self.code, value)
+        if column.missing is not None:
+            raise ProxyCIError(
+                f"{self.code} is undefined (NaN) in {rows_text(int(column.missing.sum()))} whose columns are "
+                "not missing. Change the term, or leave those rows out."
+            )
+        return column.take(None)
+
+    def check_portable(self, columns: Mapping[str, Column], whole: Column) -> None:
+        """Find out if a row's value depends on other rows, as in ``x - x.mean()``."""
+        plain_calls = all(name in STANDARD and name in self._standard for name in self.expression.calls)
+        elementwise = all(isinstance(getattr(np, a, None), np.ufunc) for a in self.expression.attributes)
+        if plain_calls and elementwise:
+            return
+        n = len(whole.values)
+        for rows in (np.arange(n - 1, -1, -max(2, n // 7)), np.array([n // 2])):
+            try:
+                part = self.evaluate({name: column.take(rows) for name, column in columns.items()})
+            except ProxyCIError:
+                self.portable = False
+                return
+            self.portable = self.portable and same_values(part, whole.take(rows))
+
+    def recipe(self) -> dict[str, Any]:
+        """Return what new rows need, as plain values."""
+        constants, states, portable = {}, {}, self.portable
+        for name, value in self._constants.items():
+            with suppress(TypeError):  # modules and functions are looked up again
+                constants[name] = to_plain(value)
+        try:
+            states = {i: call.state() for i, call in enumerate(self._calls) if isinstance(call, Stateful)}
+        except TypeError:
+            portable = False
+        return {
+            "odd_names": list(self._odd),
+            "variables": list(self.variables),
+            "standard": list(self._standard),
+            "constants": constants if portable else {},
+            "states": states if portable else {},
+            "portable": portable,
+        }
+
+
+def same_values(first: Column, second: Column) -> bool:
+    """Tell whether two columns agree in every row, up to rounding."""
+    if first.values.shape != second.values.shape or (first.levels is None) != (second.levels is None):
+        return False
+    if first.levels is not None:
+        return first.levels == second.levels and np.array_equal(first.values, second.values)
+    scale = float(np.abs(second.values).max())
+    return bool(np.allclose(first.values, second.values, rtol=1e-9, atol=1e-12 * scale))

@@ -1,0 +1,126 @@
+"""Formulas as text, parsed into terms. Parses are cached, as simulations repeat them."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+from patsy import ModelDesc, Term
+from patsy.parse_formula import parse_formula
+from patsy.redundancy import pick_contrasts_for_term
+
+from proxyci.design.limits import MAX_COLUMNS
+from proxyci.exceptions import ProxyCIError
+
+Terms = tuple[tuple[str, ...], ...]
+"""Each term as the codes of its factors. The intercept has none."""
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A parsed formula.
+
+    Attributes
+    ----------
+    left : str, or None
+        The code of the left side.
+    right : str
+        The right side as the user wrote it.
+    terms : Terms
+    """
+
+    left: str | None
+    right: str
+    terms: Terms
+
+    @property
+    def text(self) -> str:
+        """The right side with its tilde."""
+        return f"~ {self.right}"
+
+    @property
+    def factors(self) -> list[str]:
+        """The codes of the right side's factors, each once."""
+        return list(dict.fromkeys(code for term in self.terms for code in term))
+
+
+def _check_powers(node: Any, text: str) -> None:
+    if node.type == "**" and not _combines_terms(node.args[0]):
+        written = text[node.origin.start : node.origin.end]
+        raise ProxyCIError(
+            f"In the formula {text!r}, {written} is no power: ** crosses terms, and a term crossed with "
+            f"itself is unchanged. Write I({written})."
+        )
+    for child in node.args:
+        _check_powers(child, text)
+
+
+def _combines_terms(node: Any) -> bool:
+    return node.type in ("+", "*", "/") or any(_combines_terms(child) for child in node.args)
+
+
+@lru_cache(maxsize=512)
+def _parse(text: str) -> Formula:
+    text = re.sub(r"`([^`]+)`", lambda match: f"Q({match[1]!r})", text).replace("\n", " ").strip()
+    try:
+        tree = parse_formula(text)
+        _check_powers(tree, text)
+        description = ModelDesc.from_formula(tree)
+    except ProxyCIError:
+        raise
+    except Exception as error:  # patsy lets the tokenizer's errors and its own assertions through
+        raise ProxyCIError(
+            f"The formula {text!r} cannot be read: {getattr(error, 'message', error)}. "
+            'Write a name with spaces or symbols as Q("the name").'
+        ) from None
+    left = [factor.code for term in description.lhs_termlist for factor in term.factors]
+    if len(left) > 1:
+        raise ProxyCIError(f"The formula {text!r} has several variables on its left side. Give one.")
+    terms = tuple(tuple(factor.code for factor in term.factors) for term in description.rhs_termlist)
+    if len(terms) > MAX_COLUMNS:
+        raise ProxyCIError(
+            f"The formula {text!r} has {len(terms):,} terms, and the limit is {MAX_COLUMNS} columns. "
+            "Use fewer terms."
+        )
+    right = text[tree.token.origin.end :] if tree.token is not None else text
+    return Formula(left[0] if left else None, right.strip() or "1", terms)
+
+
+def parse(text: object, keyword: str) -> Formula:
+    """Parse the formula that was given for a keyword."""
+    if not isinstance(text, str) or not text.strip():
+        raise ProxyCIError(f"{keyword} must be a formula as text, such as '~ age + sex', not {text!r}.")
+    return _parse(text)
+
+
+def parse_right(text: object, keyword: str) -> Formula:
+    """Parse a formula that may have no left side."""
+    formula = parse(text, keyword)
+    if formula.left is not None:
+        raise ProxyCIError(f"{keyword}={text!r} takes no left side. Write {formula.text!r}.")
+    return formula
+
+
+@lru_cache(maxsize=512)
+def layout(terms: Terms, numeric: frozenset[str]) -> tuple[tuple[tuple[str, bool], ...], ...]:
+    """Order and code the terms as patsy does.
+
+    Returns
+    -------
+    tuple
+        For each group of columns, its factors, and whether each keeps all its levels.
+    """
+    buckets: dict[frozenset[str], list[tuple[str, ...]]] = {frozenset(): []}
+    for term in terms:
+        buckets.setdefault(numeric.intersection(term), []).append(term)
+    groups = []
+    for bucket in buckets.values():
+        used: set[Any] = set()
+        for term in sorted(bucket, key=len):
+            if len(set(term) - numeric) > 10:
+                raise ProxyCIError(f"The term {':'.join(term)} crosses more than ten factors. Use fewer.")
+            for full in pick_contrasts_for_term(Term(term), numeric, used):
+                groups.append(tuple((c, full.get(c, False)) for c in term if c in numeric or c in full))
+    return tuple(groups)

@@ -1,0 +1,118 @@
+"""Checks that the proxies, taken together, can identify the classes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import combinations
+from math import prod
+
+import numpy as np
+
+from proxyci._typing import Array
+from proxyci.design.columns import Column, level_counts
+from proxyci.design.limits import MAX_LEVELS
+from proxyci.design.study import Proxy, Study, Variable
+from proxyci.design.words import rows_text
+from proxyci.exceptions import InputWarning, Note, ProxyCIError
+
+_HEAD = 256
+# Good proxies may agree by chance on few rows, or on the few rows that have a rare level.
+_SHARED_ROWS = 30
+_TELLING_ROWS = 10
+
+
+def _part_levels(part: Variable) -> int:
+    if part.levels is not None:
+        return len(part.levels)
+    coded = Column(part.name, part.values).discrete(MAX_LEVELS)
+    return MAX_LEVELS if coded is None else len(coded.levels or ())
+
+
+def check_enough(study: Study) -> None:
+    """Refuse proxies with too few levels, or data with too few rows, for the classes."""
+    assert study.support is not None
+    allowed, proxies = study.support.allowed, study.proxies
+    classes = len(study.support.labels) if allowed is None else int(allowed.sum(axis=1).max())
+    levels = [prod(map(_part_levels, proxy.parts)) for proxy in proxies]
+    if study.treatment is None:
+        enough = classes * (1 + sum(size - 1 for size in levels)) <= prod(levels)
+    else:  # Kruskal's condition, which every further proxy helps to meet
+        enough = classes == 1 or sum(min(size, classes) - 1 for size in levels) >= 2 * classes - 1
+    if not enough:
+        found = ", ".join(f"{proxy.name!r} has {size}" for proxy, size in zip(proxies, levels, strict=True))
+        raise ProxyCIError(
+            f"The proxies have too few levels to identify {classes} classes: {found}. "
+            "Add proxies, use proxies with more levels, or ask for fewer classes."
+        )
+    parameters = (classes - 1) * len(study.outcome.names) + sum(
+        classes * sum(1 if part.levels is None else len(part.levels) - 1 for part in proxy.parts)
+        + (0 if proxy.measurement is None else len(proxy.measurement.names) - 1)
+        for proxy in proxies
+    )
+    if study.n <= parameters:
+        raise ProxyCIError(
+            f"There are too few rows for the model: {rows_text(study.n)} for at least {parameters} parameters. "
+            "Use more data, fewer classes or covariates, or proxies with fewer levels."
+        )
+
+
+def _shared(first: Variable, second: Variable, rows: slice) -> tuple[Array, Array]:
+    x, y = first.values[rows], second.values[rows]
+    both = (x >= 0 if first.levels else x == x) & (y >= 0 if second.levels else y == y)
+    return x[both], y[both]
+
+
+def _relation(first: Variable, second: Variable, rows: slice) -> str | None:
+    """Return "same" for recodings of each other, "cut" if one is a step function of the other."""
+    x, y = _shared(first, second, rows)
+    if first.levels and second.levels:
+        table = np.bincount(x.astype(np.intp) * len(second.levels) + y)
+        cells = np.divmod(np.flatnonzero(table), len(second.levels))
+        unique = [len(set(side.tolist())) == len(side) for side in cells]
+        return "same" if all(unique) else "cut" if any(unique) else None
+    if first.levels:
+        x, y = y, x
+    for _ in range(1 if first.levels or second.levels else 2):
+        order = np.argsort(x)
+        moves, steps = np.diff(x[order]) != 0, np.sign(np.diff(y[order].astype(float)))
+        if not steps[~moves].any() and ((steps >= 0).all() or (steps <= 0).all()):
+            return "same" if steps[moves].all() else "cut"
+        x, y = y, x
+    return None
+
+
+def _evidence(first: Variable, second: Variable) -> tuple[int, int]:
+    """Count the rows that have both, and the fewer that lie off either's commonest value."""
+    sides = _shared(first, second, slice(None))
+    coded = [Column("", side).discrete(MAX_LEVELS) for side in sides]
+    commonest = [level_counts(c.values, len(c.levels or ())).max(initial=0) if c else 1 for c in coded]
+    return len(sides[0]), len(sides[0]) - int(max(commonest))
+
+
+def check_distinct(proxies: Sequence[Proxy], treatment: Variable | None) -> list[Note]:
+    """Refuse a proxy that is a recoding of another proxy or of the treatment."""
+    parts = [(i, part) for i, proxy in enumerate(proxies) for part in proxy.parts]
+    notes = []
+    for (i, first), (j, second) in combinations(parts + ([(-1, treatment)] if treatment else []), 2):
+        if i == j or not _relation(first, second, slice(_HEAD)):
+            continue
+        relation = _relation(first, second, slice(None))
+        if relation is None or (relation == "cut" and j < 0):
+            continue
+        shared, telling = _evidence(first, second)
+        pair = f"The proxies {first.name!r} and {second.name!r}"
+        remedy = "Proxies must err independently: keep one, or join them in a block."
+        if j < 0:
+            pair, remedy = f"The proxy {first.name!r} and the treatment {second.name!r}", "Use another proxy."
+        finding = (
+            "are identical, up to their coding," if relation == "same" else "are one a function of the other"
+        )
+        text = f"{pair} {finding} in all {rows_text(shared)} that have both. {remedy}"
+        certain = shared >= _SHARED_ROWS and telling >= _TELLING_ROWS
+        if certain and relation == "same":
+            raise ProxyCIError(text)
+        if certain or (
+            relation == "same" and (shared == len(first.values) or (shared >= _SHARED_ROWS and telling))
+        ):
+            notes.append(Note.warning(InputWarning, text))
+    return notes

@@ -1,0 +1,14 @@
+"""The largest input that is accepted, set well above real use, and the cut-offs of the defaults."""
+
+MAX_ARMS = 20
+MAX_CLASSES = 20
+MAX_PROXIES = 50
+MAX_LEVELS = 100
+"""Levels of a categorical proxy, an ordinal outcome or a ``support_by`` column."""
+MAX_COLUMNS = 500
+"""Columns of one design."""
+MAX_SUBGROUPS = 50
+
+FEW_VALUES = 10
+"""A numeric column with no more distinct values than this is categorical by default."""
+MIN_GAUSSIAN_VALUES = 5

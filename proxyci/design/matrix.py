@@ -1,0 +1,160 @@
+"""Designs assembled from factors. Each factor and each column is computed once for all formulas."""
+
+from __future__ import annotations
+
+from itertools import product
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from proxyci._typing import Array
+from proxyci.design.arms import Arms
+from proxyci.design.blocks import Block, constant, evaluate
+from proxyci.design.factors import Factor
+from proxyci.design.formula import Formula, Terms, layout
+from proxyci.design.limits import MAX_COLUMNS
+from proxyci.design.rank import independent
+from proxyci.design.study import Design, is_broadcast
+from proxyci.design.table import Sample
+from proxyci.design.words import listing, rows_text
+from proxyci.exceptions import InputWarning, Note, ProxyCIError
+
+Pieces = tuple[tuple[str, bool, int], ...]
+"""The parts whose product is a column: each a factor's code, its coding and a position."""
+
+
+def _multiply(left: Array, right: Array) -> Array:
+    for one, other in ((left, right), (right, left)):
+        if is_broadcast(one) and one[0] in (0, 1):
+            return other if one[0] else one
+    return left * right
+
+
+class Assembler:
+    """Builds the designs of one study.
+
+    Parameters
+    ----------
+    sample : Sample
+    factors : dict
+        The factors of every formula, by code.
+    arms : Arms, or None
+    treatment : dict, or None
+        The recipe of the treatment, kept with each design that involves it.
+    """
+
+    def __init__(
+        self, sample: Sample, factors: dict[str, Factor], arms: Arms | None, treatment: dict[str, Any] | None
+    ) -> None:
+        self.sample, self.factors, self.arms, self._treatment = sample, factors, arms, treatment
+        self.blocks: dict[str, Block] = {}
+        self.notes: list[Note] = []
+        self._columns: dict[tuple[Pieces, int | None], Array] = {((), None): constant(1, sample.n)}
+        self._designs: dict[Terms, Design] = {}
+
+    def _varies(self, pieces: Pieces) -> bool:
+        return any(len(self.blocks[code].values) > 1 for code, _, _ in pieces)
+
+    def _column(self, pieces: Pieces, arm: int | None = None) -> Array:
+        key = (pieces, arm if self._varies(pieces) else None)
+        if key not in self._columns:
+            if len(pieces) == 1:
+                code, full, j = pieces[0]
+                self._columns[key] = self.blocks[code].column(full, j, arm)
+            else:
+                with np.errstate(all="ignore"):
+                    column = _multiply(self._column(pieces[:-1], arm), self._column(pieces[-1:], arm))
+                if not is_broadcast(column) and not np.isfinite(column).all():
+                    term = ":".join(code for code, _, _ in pieces)
+                    raise ProxyCIError(f"The term {term} is too large to compute. Rescale its columns.")
+                self._columns[key] = column
+        return self._columns[key]
+
+    def _finish(self, text: str, names: tuple[str, ...], recipe: dict[str, Any]) -> Design:
+        plan = recipe["columns"]
+        every = range(0 if self.arms is None else len(self.arms.levels))
+        by_arm = {
+            i: tuple(self._column(pieces, arm) for arm in every)
+            for i, pieces in enumerate(plan)
+            if self._varies(pieces)
+        }
+        return Design(text, names, tuple(self._column(pieces) for pieces in plan), by_arm, recipe)
+
+    def _plan(self, formula: Formula) -> list[tuple[str, Pieces]]:
+        """List the columns other than the intercept, with their names."""
+        numeric = frozenset(code for code in formula.factors if self.blocks[code].levels is None)
+        groups = [group for group in layout(formula.terms, numeric) if group]
+        names = [[self.blocks[code].names(full) for code, full in group] for group in groups]
+        widths = [prod(map(len, parts)) for parts in names]
+        total, n = sum(widths) + (() in formula.terms), self.sample.n
+        if total > MAX_COLUMNS or (total >= n and groups):
+            widest = ":".join(code for code, _ in groups[widths.index(max(widths))])
+            limit = f"the limit is {MAX_COLUMNS}" if total > MAX_COLUMNS else f"too few rows for them ({n:,})"
+            raise ProxyCIError(
+                f"The formula {formula.text!r} has {total:,} columns, {max(widths):,} of them from {widest}, "
+                f"and {limit}. Use fewer terms, or merge levels."
+            )
+        plan = []
+        for group, parts in zip(groups, names, strict=True):
+            for backwards in product(*(range(len(part)) for part in reversed(parts))):
+                choice = backwards[::-1]  # the first factor runs fastest
+                name = ":".join(part[j] for part, j in zip(parts, choice, strict=True))
+                plan.append((name, tuple((c, full, j) for (c, full), j in zip(group, choice, strict=True))))
+        return plan
+
+    def _note_dropped(self, formula: Formula, dropped: list[tuple[str, Pieces]]) -> None:
+        single = [code for code in formula.factors if len(self.blocks[code].levels or "..") == 1]
+        if names := [*single, *(name for name, _ in dropped)]:
+            text = f"Dropped from {formula.text!r} as constant or collinear: {', '.join(names)}."
+            if any(self._varies(pieces) for _, pieces in dropped):
+                text += " The data do not show the effect of the treatment in such a term."
+                self.notes.append(Note.warning(InputWarning, text))
+            else:
+                self.notes.append(Note(text))
+        for code in single:
+            if self.factors[code].column_name is None:
+                text = (
+                    f"{code} is {listing(self.blocks[code].levels or ())} in all {rows_text(self.sample.n)}. "
+                    "Check the values that it is compared with."
+                )
+                self.notes.append(Note.warning(InputWarning, text))
+
+    def design(self, formula: Formula) -> Design:
+        """Build the design of a formula: of full rank, and spanning a constant."""
+        if formula.terms in self._designs:
+            return self._designs[formula.terms]
+        for code in formula.factors:
+            if code not in self.blocks:
+                self.blocks[code] = evaluate(self.factors[code], self.sample, self.arms)
+        plan = self._plan(formula)
+        kept, intercept = independent([self._column(pieces) for _, pieces in plan], () in formula.terms)
+        self._note_dropped(formula, [plan[i] for i in sorted(set(range(len(plan))) - set(kept))])
+        plan = [plan[i] for i in kept]
+        if intercept:
+            plan.insert(0, ("Intercept", ()))
+            if () not in formula.terms:
+                self.notes.append(Note(f"An intercept was added to {formula.text!r}: every model needs one."))
+        recipe = {
+            "columns": [pieces for _, pieces in plan],
+            "factors": {code: self._factor_recipe(code) for code in formula.factors},
+            "treatment": self._treatment
+            if any(len(self.blocks[c].values) > 1 for c in formula.factors)
+            else None,
+        }
+        design = self._finish(formula.text, tuple(name for name, _ in plan), recipe)
+        return self._designs.setdefault(formula.terms, design)
+
+    def _factor_recipe(self, code: str) -> dict[str, Any]:
+        block = self.blocks[code]
+        levels = None if block.levels is None else list(block.levels)
+        coding = {"levels": levels, "matrices": block.matrices, "width": block.width()}
+        return {**self.factors[code].recipe(), **coding}
+
+    def rebuild(self, design: Design) -> Design:
+        """Apply a design of the fit to these rows."""
+        for code, saved in design.recipe["factors"].items():
+            if code not in self.blocks:
+                self.blocks[code] = evaluate(self.factors[code], self.sample, self.arms, saved)
+            self.blocks[code].matrices = {**self.blocks[code].matrices, **saved["matrices"]}
+        return self._finish(design.formula, design.names, design.recipe)

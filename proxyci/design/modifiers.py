@@ -1,0 +1,48 @@
+"""The subgroups that the effect modifiers define."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from proxyci.design.columns import Column
+from proxyci.design.formula import Formula
+from proxyci.design.limits import MAX_SUBGROUPS
+from proxyci.design.matrix import Assembler
+from proxyci.design.study import Modifiers
+
+
+def _grouping_columns(formula: Formula, assembler: Assembler) -> list[Column | None]:
+    """Group by a categorical factor's own levels, and by the columns that a numeric one reads."""
+    columns: dict[str, Column | None] = {}
+    for code in formula.factors:
+        block, factor = assembler.blocks[code], assembler.factors[code]
+        if block.levels is not None:
+            name = factor.column_name or code
+            columns[name] = Column(name, block.values[None], block.levels)
+        else:
+            for name in factor.variables:
+                columns[name] = assembler.sample.covariate(name).discrete(MAX_SUBGROUPS)
+    return list(columns.values())
+
+
+def build_modifiers(formula: Formula, assembler: Assembler) -> Modifiers:
+    """Build the modifiers' design, and list their joint values if these are few."""
+    design = assembler.design(formula)
+    no_subgroups = Modifiers(design, (), np.empty((0, len(design.names))))
+    joint = np.zeros(assembler.sample.n, dtype=np.int64)
+    labels: list[tuple[str, ...]] = [()]
+    for column in _grouping_columns(formula, assembler):
+        if column is None or column.levels is None:
+            return no_subgroups
+        size = len(column.levels)
+        coded = Column("", joint * size + column.values).discrete(MAX_SUBGROUPS)
+        if coded is None:
+            return no_subgroups
+        joint = coded.values.astype(np.int64)
+        cells = [divmod(int(cell), size) for cell in coded.levels or ()]
+        labels = [(*labels[earlier], f"{column.name}={column.levels[level]}") for earlier, level in cells]
+    if labels == [()]:
+        return no_subgroups
+    rows = np.empty(len(labels), dtype=np.int64)
+    rows[joint] = np.arange(len(joint))
+    return Modifiers(design, tuple(", ".join(label) for label in labels), design.matrix(rows=rows).T.copy())

@@ -1,0 +1,115 @@
+"""The designs and the coding of a fit, applied to new rows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from proxyci.design.arms import known_arms
+from proxyci.design.blocks import constant
+from proxyci.design.coding import in_known_levels
+from proxyci.design.factors import Factor
+from proxyci.design.matrix import Assembler
+from proxyci.design.roles import left_column
+from proxyci.design.scope import Scope
+from proxyci.design.study import Design, Origin, Study, Survey, Variable
+from proxyci.design.support import find_strata
+from proxyci.design.table import Sample, Table
+from proxyci.design.words import listing
+from proxyci.exceptions import ProxyCIError
+
+
+def _prepare(
+    table: Table, designs: Sequence[Design], treatment: dict[str, Any] | None, also: Sequence[str] = ()
+) -> tuple[Assembler, Origin]:
+    """Choose the rows that have all that the designs read."""
+    saved = {} if treatment is None else {treatment["code"]: treatment["factor"]}
+    for design in designs:
+        saved.update(design.recipe["factors"])
+    needed = [*(name for recipe in saved.values() for name in recipe["variables"]), *also]
+    for name in needed:
+        # A variable of the scope that happens to have the right length is not taken for a column.
+        table.column(name, "needed by the model", in_formula=False)
+    factors = {code: Factor(code, table, recipe) for code, recipe in saved.items()}
+    sample = Sample(table)
+    sample.require(needed)
+    origin = sample.settle()
+    arms = treatment and known_arms(left_column(factors[treatment["code"]], sample), treatment)
+    return Assembler(sample, factors, arms or None, treatment), origin
+
+
+def _recode(part: Variable, sample: Sample) -> Variable:
+    column = sample.single(part.name)
+    if part.levels is not None:
+        return replace(part, values=in_known_levels(column, part.levels))
+    if not column.sound().numeric:
+        raise ProxyCIError(
+            f"The proxy {part.name!r} holds words ({listing(column.levels or ())}), but held numbers in the fit."
+        )
+    return replace(part, values=column.floats())
+
+
+def new_design(design: Design, data: Any, scope: Scope) -> tuple[Design, Origin]:
+    """Apply one design to new rows, leaving out those that lack one of its columns."""
+    assembler, origin = _prepare(Table(data, scope), [design], design.recipe["treatment"])
+    return assembler.rebuild(design), origin
+
+
+def new_rows(study: Study, data: Any, scope: Scope, *, need_proxies: bool) -> Study:
+    """Code new rows as those of a study were coded.
+
+    Parameters
+    ----------
+    study : Study
+        Its own rows are not read, so it may have none.
+    data : DataFrame, mapping or None
+    scope : Scope
+        Where the user's own functions are found.
+    need_proxies : bool
+        If False, the proxies and their measurement models are not read, and the result has none.
+
+    Returns
+    -------
+    Study
+        It has a treatment only if a formula or the support involves it. The treatment model is not
+        evaluated: its design is the intercept alone. There is no response and no survey design.
+    """
+    table = Table(data, scope)
+    proxies = study.proxies if need_proxies else ()
+    for proxy in proxies:
+        for part in proxy.parts:
+            table.column(part.name, "a proxy", in_formula=False)
+    support, modifiers, treatment = study.support, study.modifiers, study.treatment
+    measurement = {id(p.measurement): p.measurement for p in proxies if p.measurement is not None}
+    designs = [study.outcome, *measurement.values(), *([modifiers.design] if modifiers else [])]
+    by = [] if support is None else support.recipe.get("by", [])
+    if treatment and treatment.name not in by and not any(d.recipe["treatment"] for d in designs):
+        treatment = None
+    assembler, origin = _prepare(table, designs, treatment and treatment.design.recipe["left"], by)
+    sample, arms = assembler.sample, assembler.arms
+
+    rebuilt = {key: assembler.rebuild(design) for key, design in measurement.items()}
+    if treatment is not None and arms is not None:
+        recipe = {"columns": [()], "factors": {}, "treatment": None, "left": treatment.design.recipe["left"]}
+        intercept = Design("~ 1", ("Intercept",), (constant(1, sample.n),), recipe=recipe)
+        treatment = replace(treatment, arm=arms.arm, design=intercept)
+    if support is not None and by:
+        support = replace(support, stratum=find_strata(support.recipe, sample, arms))
+    return Study(
+        outcome=assembler.rebuild(study.outcome),
+        survey=Survey(),
+        origin=origin,
+        treatment=treatment,
+        proxies=tuple(
+            replace(
+                proxy,
+                parts=tuple(_recode(part, sample) for part in proxy.parts),
+                measurement=rebuilt.get(id(proxy.measurement)),
+            )
+            for proxy in proxies
+        ),
+        support=support,
+        anchor=study.anchor,
+        modifiers=modifiers and replace(modifiers, design=assembler.rebuild(modifiers.design)),
+    )

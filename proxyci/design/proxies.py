@@ -1,0 +1,131 @@
+"""The ``proxies``, ``families``, ``measurement`` and ``order_by`` keywords."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from proxyci.design.coding import categorical, check_varies, continuous
+from proxyci.design.columns import Column
+from proxyci.design.limits import FEW_VALUES, MAX_LEVELS, MAX_PROXIES, MIN_GAUSSIAN_VALUES
+from proxyci.design.study import Anchor, Design, Proxy, Variable
+from proxyci.design.words import listing
+from proxyci.exceptions import Note, ProxyCIError, check_choice, suggest
+
+Names = list[tuple[str, ...]]
+"""For each proxy, the names of its parts."""
+
+FAMILIES = ("categorical", "binned", "gaussian")
+
+
+def proxy_names(proxies: Any) -> Names:
+    """Check the list of proxies."""
+    if isinstance(proxies, str | Mapping | set | frozenset) or not np.iterable(proxies):
+        raise ProxyCIError("proxies must be a list of three or more column names, such as ['W', 'Z', 'V'].")
+    blocks = [tuple(item) if isinstance(item, tuple | list) else (item,) for item in proxies]
+    if not all(block and all(isinstance(part, str | int | np.integer) for part in block) for block in blocks):
+        raise ProxyCIError("Each proxy must be a column's name, or a tuple of names for a block.")
+    if len(blocks) < 3:
+        raise ProxyCIError(
+            f"At least three proxies are needed to identify a hidden outcome, and {len(blocks)} "
+            f"{'was' if len(blocks) == 1 else 'were'} given. A tuple of names counts as one."
+        )
+    names = [tuple(map(str, block)) for block in blocks]
+    parts = [part for block in names for part in block]
+    if len(parts) > MAX_PROXIES:
+        raise ProxyCIError(
+            f"{len(parts):,} proxy columns were given, and the limit is {MAX_PROXIES}. Combine some into scores."
+        )
+    if len(set(parts)) < len(parts):
+        repeated = dict.fromkeys(part for part in parts if parts.count(part) > 1)
+        raise ProxyCIError(f"proxies names {listing(repeated)} more than once. Name each column once.")
+    return names
+
+
+def by_proxy(value: Any, names: Names, keyword: str) -> list[Any]:
+    """Spread a keyword that is one value for all proxies, or a dict by proxy."""
+    if not isinstance(value, Mapping):
+        return [value] * len(names)
+    position: dict[Any, int] = {}
+    for i, block in enumerate(names):
+        position.update(dict.fromkeys([frozenset(block), " + ".join(block), *block], i))
+    spread: dict[int, Any] = {}
+    for key, item in value.items():
+        found = position.get(frozenset(map(str, key)) if isinstance(key, tuple) else str(key))
+        if found is None:
+            parts = [part for block in names for part in block]
+            raise ProxyCIError(f"{keyword} names {key!r}, which is not a proxy." + suggest(key, parts))
+        if spread.setdefault(found, item) != item:
+            raise ProxyCIError(f"{keyword} has two entries for the block {names[found]}. Give one.")
+    return [spread.get(i) for i in range(len(names))]
+
+
+def find_anchor(order_by: Any, names: Names) -> Anchor:
+    """Locate the ``order_by`` column."""
+    if order_by is None:
+        return Anchor()
+    position = {part: (i, j) for i, block in enumerate(names) for j, part in enumerate(block)}
+    name = str(order_by).strip() if str(order_by) not in position else str(order_by)
+    if name in position:
+        return Anchor(*position[name])
+    if name[:1] in ("-", "+") and name[1:].strip() in position:
+        return Anchor(*position[name[1:].strip()], sign=-1 if name[0] == "-" else 1)
+    raise ProxyCIError(
+        f"order_by={order_by!r} is not one of the proxies ({listing(position)})." + suggest(name, position)
+    )
+
+
+def _code_part(raw: Column, family: str | None, is_anchor: bool, notes: list[Note]) -> Variable:
+    role = "The order_by proxy" if is_anchor else "The proxy"
+    by_levels = family == "categorical" or not raw.numeric or (family is None and raw.kind == "ordered")
+    column = raw.sound().discrete(MAX_LEVELS if by_levels else FEW_VALUES)
+    check_varies(column or raw, "The proxy")
+    if by_levels and column is None:
+        remedy = "Use families='binned'" if raw.numeric else "Merge levels, or code it as numbers"
+        raise ProxyCIError(
+            f"The proxy {raw.name!r} has over {MAX_LEVELS} levels, the limit for a categorical proxy. {remedy}."
+        )
+    if column is not None:
+        if family == "gaussian" and len(column.levels or ()) < MIN_GAUSSIAN_VALUES:
+            raise ProxyCIError(
+                f"The proxy {raw.name!r} has only the values {listing(column.levels or ())}, too few for "
+                "the gaussian family. Use 'categorical' for it."
+            )
+        # Even where floats are wanted, the levels are checked, and an ordered category sets the scores.
+        variable = categorical(column, role, is_anchor, notes)
+        return variable if by_levels or family is None else Variable(raw.name, variable.numbers())
+    return continuous(raw, role, notes)
+
+
+def code_proxy(
+    columns: list[Column], family: Any, anchor: int | None, measurement: Design | None, notes: list[Note]
+) -> Proxy:
+    """Code one proxy or block.
+
+    Parameters
+    ----------
+    columns : list of Column
+        Its parts, on the rows used.
+    family : str or None
+        The family asked for.
+    anchor : int or None
+        The part whose direction sets the sign of the effect, if it is one of these.
+    measurement : Design or None
+    notes : list of Note
+        Receives the warnings.
+    """
+    name = " + ".join(column.name for column in columns)
+    if family is not None:
+        check_choice("families", family, FAMILIES)
+    if family == "gaussian" and len(columns) > 1:
+        raise ProxyCIError(f"The block {name!r} cannot be gaussian. Use 'binned' or 'categorical' for it.")
+    if family in ("binned", "gaussian") and not any(column.sound().numeric for column in columns):
+        raise ProxyCIError(
+            f"The proxy {name!r} holds words ({listing(columns[0].levels or ())}), so it cannot be {family}. "
+            "Use 'categorical' for it: families may be a dict by proxy."
+        )
+    parts = tuple(_code_part(column, family, j == anchor, notes) for j, column in enumerate(columns))
+    default = "binned" if any(part.levels is None for part in parts) else "categorical"
+    return Proxy(name, parts, family or default, measurement)

@@ -1,0 +1,83 @@
+"""Which columns of a design are linear combinations of earlier ones."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from proxyci._typing import Array
+
+_DEPENDENT = 1e-7  # the share of a centred column that the earlier ones leave unexplained, as in R's lm
+_CLEAR = 1e-4
+_ROUNDING = 1e-14
+_CHUNK = 2**20  # numbers held at a time
+
+
+def _triangle(columns: Sequence[Array]) -> Array | None:
+    """Return R of the QR factorisation of [1, columns], or None once the rank is plainly full.
+
+    QR is blind to each column's scale, and a shift near its mean takes care of its origin. Rows
+    are added in growing chunks, since full rank on some rows is full rank on all.
+    """
+    n, p = len(columns[0]), len(columns) + 1
+    start, size = 0, 2 * p + 120
+    triangle, shift, unit = np.zeros((p, p)), np.zeros(p), np.ones(p)
+    while start < n:
+        block = np.ones((p, min(size, n - start)))
+        for row, column in zip(block[1:], columns, strict=True):
+            row[:] = column[start : start + size]
+        if start == 0:
+            largest = np.abs(block).max(axis=1)
+            unit = np.ldexp(1.0, np.frexp(largest)[1] - 1)  # powers of two divide exactly
+            shift[1:] = (block[1:] / unit[1:, None]).mean(axis=1)
+        block = block / unit[:, None] - shift[:, None]
+        triangle = np.linalg.qr(np.hstack([triangle.T, block]).T, mode="r")
+        start, size = start + size, min(8 * size, max(_CHUNK // p, 4 * p))
+        floor = _CLEAR * np.abs(triangle).max(axis=0) + 100 * _ROUNDING * np.abs(triangle[0, 0] * shift)
+        if (np.abs(triangle.diagonal()) > floor).all():
+            return None
+    triangle[0] += triangle[0, 0] * shift
+    largest = np.abs(triangle).max(axis=0)
+    return triangle / np.where(largest > 0, largest, 1.0)
+
+
+def independent(columns: Sequence[Array], intercept: bool) -> tuple[list[int], bool]:
+    """Choose columns that, with or without an intercept, have full rank and span a constant.
+
+    Parameters
+    ----------
+    columns : sequence of (n,) arrays
+        The columns other than the intercept. The earlier ones are preferred.
+    intercept : bool
+        Whether the formula has an intercept.
+
+    Returns
+    -------
+    kept : list of int
+    intercept : bool
+        Whether the kept columns need an intercept beside them.
+    """
+    with np.errstate(all="ignore"):
+        triangle = _triangle(columns) if columns else None
+    if triangle is None:
+        return list(range(len(columns))), True
+    means, centred = triangle[0, 1:], triangle[1:, 1:]
+    kept: list[int] = []
+    basis = np.zeros_like(centred)
+    for j, column in enumerate(centred.T):
+        residual, earlier = column, basis[: len(kept)]
+        for _ in range(2):  # the second pass removes the rounding error of the first
+            residual = residual - (earlier @ residual) @ earlier
+        size = np.linalg.norm(residual)
+        if size > _DEPENDENT * np.linalg.norm(column) + _ROUNDING * abs(means[j]):
+            basis[len(kept)] = residual / size
+            kept.append(j)
+    if not intercept:
+        # A column that depends on the others only through the constant can take the intercept's place.
+        for j in sorted(set(range(len(columns))) - set(kept)):
+            slopes = np.linalg.lstsq(centred[:, kept], centred[:, j], rcond=None)[0] if kept else np.zeros(0)
+            parts = means[kept] * slopes
+            if abs(means[j] - parts.sum()) > 1e-6 * (abs(means[j]) + np.abs(parts).sum()) + 1e-10:
+                return sorted([*kept, j]), False
+    return kept, True

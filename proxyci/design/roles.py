@@ -1,0 +1,139 @@
+"""The formulas of a model, and the check that no column plays two roles."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from proxyci.design.columns import Column
+from proxyci.design.factors import Factor
+from proxyci.design.formula import Formula, parse, parse_right
+from proxyci.design.proxies import Names, by_proxy
+from proxyci.design.table import Sample
+from proxyci.exceptions import ProxyCIError
+
+
+@dataclass(frozen=True)
+class Formulas:
+    """Every formula of a model. The left side of ``outcome`` is an observed outcome."""
+
+    treatment: Formula | None
+    outcome: Formula
+    measurement: list[Formula | None]
+    modifiers: Formula | None
+
+    def labelled(self) -> list[tuple[str, Formula]]:
+        """List the formulas that were given, each with its name for messages."""
+        pairs = [
+            ("the treatment model", self.treatment),
+            ("the outcome model", self.outcome),
+            *(("measurement", formula) for formula in self.measurement),
+            ("modifiers", self.modifiers),
+        ]
+        return [(label, formula) for label, formula in pairs if formula is not None]
+
+
+def _outcome_formula(kind: str, treatment: Formula, outcome: Any, columns: Iterable[str]) -> Formula:
+    default = f"~ {treatment.left}" + ("" if treatment.right == "1" else f" + {treatment.right}")
+    if kind == "hidden":
+        return parse_right(default if outcome is None else outcome, "outcome")
+    if isinstance(outcome, str) and outcome in columns:
+        outcome = f"{outcome if outcome.isidentifier() else f'Q({outcome!r})'} {default}"
+    elif isinstance(outcome, str) and outcome.strip() and "~" not in outcome:
+        outcome = f"{outcome} {default}"
+    if outcome is None or (formula := parse(outcome, "outcome")).left is None:
+        raise ProxyCIError(
+            "outcome must name the observed outcome, as in outcome='W' or outcome='W ~ A + C'."
+        )
+    return formula
+
+
+def read_formulas(
+    kind: str,
+    formula: Any,
+    outcome: Any,
+    measurement: Any,
+    modifiers: Any,
+    names: Names,
+    columns: Iterable[str],
+) -> Formulas:
+    """Parse the formulas, and fill in the default outcome model."""
+    if kind == "latent":
+        treatment, model = None, parse_right(formula, "formula")
+    else:
+        treatment = parse(formula, "formula")
+        if treatment.left is None:
+            raise ProxyCIError(
+                f"The formula {formula!r} needs the treatment on its left side, as in 'A ~ C'."
+            )
+        model = _outcome_formula(kind, treatment, outcome, columns)
+    parsed = [
+        None if text is None else parse_right(text, "measurement")
+        for text in by_proxy(measurement, names, "measurement")
+    ]
+    return Formulas(
+        treatment,
+        model,
+        [given if given is not None and given.factors else None for given in parsed],
+        None if modifiers is None else parse_right(modifiers, "modifiers"),
+    )
+
+
+def left_name(factor: Factor) -> str:
+    """Name the variable on a formula's left side."""
+    return factor.column_name or factor.code
+
+
+def left_column(factor: Factor, sample: Sample) -> Column:
+    """Evaluate a formula's left side on the rows used."""
+    if factor.column_name is not None:
+        return sample.single(factor.column_name)
+    inputs = {name: sample.covariate(name) for name in factor.variables}
+    column = factor.evaluate(inputs)
+    if column.values.ndim > 1:
+        raise ProxyCIError(f"{factor.code} has several columns, but the left side of a formula needs one.")
+    factor.check_portable(inputs, column)
+    return column
+
+
+def check_roles(
+    formulas: Formulas, factors: dict[str, Factor], proxies: list[str], strata: list[str]
+) -> None:
+    """Refuse a column that is two of treatment, outcome, proxy and covariate."""
+    treatment = factors[formulas.treatment.left or ""] if formulas.treatment else None
+    response = factors[formulas.outcome.left] if formulas.outcome.left else None
+    measures = dict.fromkeys(proxies, "a proxy")
+    if response is not None:
+        # A change from baseline may be adjusted for the baseline.
+        measures.update(
+            dict.fromkeys(response.variables[:1] if len(response.variables) == 1 else [], "the outcome")
+        )
+    for name in treatment.variables if treatment else []:
+        if name in measures:
+            raise ProxyCIError(f"{name!r} is both the treatment and {measures[name]}. Give it one role.")
+    for name in strata:
+        if name in measures:
+            raise ProxyCIError(f"{name!r} is both in support_by and {measures[name]}. Give it one role.")
+    for label, formula in formulas.labelled():
+        for factor in (factors[code] for code in formula.factors):
+            if clash := [name for name in factor.variables if name in measures]:
+                remedy = (
+                    " Proxies that depend on each other go in one block." if label == "measurement" else ""
+                )
+                raise ProxyCIError(
+                    f"{clash[0]!r} is both {measures[clash[0]]} and a covariate in {label} "
+                    f"({formula.text!r}). Take it out of the formula.{remedy}"
+                )
+            if treatment is None or not set(treatment.variables) & set(factor.variables):
+                continue
+            if label in ("the treatment model", "modifiers"):
+                raise ProxyCIError(
+                    f"{factor.code} involves the treatment {left_name(treatment)!r}, so it cannot be a "
+                    f"covariate in {label} ({formula.text!r}). Take it out of the formula."
+                )
+            if treatment.column_name is None and factor is not treatment:
+                raise ProxyCIError(
+                    f"{factor.code} in {label} reads a column that defines the treatment {treatment.code}. "
+                    "Compute the treatment as a column of the data, and use that name."
+                )

@@ -1,0 +1,122 @@
+"""Sampling weights, clusters and strata."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from proxyci._typing import Array
+from proxyci.design.columns import Column, read_column
+from proxyci.design.study import Survey
+from proxyci.design.table import Sample, Table
+from proxyci.design.words import listing, rows_text
+from proxyci.exceptions import ProxyCIError
+
+LONELY = ("fail", "remove", "certainty", "adjust", "average")
+
+
+def read_survey(table: Table, **given: Any) -> dict[str, Column]:
+    """Read those of ``weights``, ``groups`` and ``strata`` that were given, by name or as arrays."""
+    columns = {}
+    for keyword, value in given.items():
+        if value is None:
+            continue
+        if isinstance(value, str):
+            name, values = value, table.raw(value, f"{keyword}=")
+        else:
+            label = getattr(value, "name", None)
+            name, values = (
+                label if label and isinstance(label, str) else keyword,
+                table.aligned(value, keyword),
+            )
+        columns[keyword] = read_column(name, values, as_text=keyword != "weights")
+        if columns[keyword].values.ndim > 1:
+            raise ProxyCIError(f"{keyword} has several columns. Give one value for each row.")
+    return columns
+
+
+def _title(keyword: str, column: Column) -> str:
+    return keyword if column.name == keyword else f"{keyword}={column.name!r}"
+
+
+def zero_weights(columns: dict[str, Column]) -> Array | None:
+    """Check the weights, and mark the rows whose weight is zero."""
+    if "weights" not in columns:
+        return None
+    column = columns["weights"].sound()
+    title = _title("weights", column)
+    if not column.numeric:
+        raise ProxyCIError(f"{title} holds words ({listing(column.levels or ())}). Weights must be numbers.")
+    weights = column.floats()
+    if (negative := weights < 0).any():
+        raise ProxyCIError(
+            f"{title} is negative in {rows_text(int(negative.sum()))} ({listing(pd.unique(weights[negative]))}). "
+            "Weights must be positive, or zero for a row outside the sample."
+        )
+    return weights == 0
+
+
+def _identifiers(column: Column) -> tuple[Array, Any]:
+    """Number the identifiers in their sorted order, so that the order of the rows is immaterial."""
+    if column.levels is not None:
+        return column.values.astype(np.int64), column.levels
+    return pd.factorize(column.values, sort=True)
+
+
+def _clusters(columns: dict[str, Column], sample: Sample, lonely: str) -> tuple[Array, Array]:
+    n = sample.table.n
+    strata, labels = _identifiers(columns["strata"]) if "strata" in columns else (np.zeros(n, np.int64), [0])
+    groups = _identifiers(columns["groups"])[0] if "groups" in columns else np.arange(n)
+    known = (strata >= 0) & (groups >= 0)
+    cluster = np.full(n, -1)
+    if "groups" in columns:
+        size = int(groups.max()) + 1
+        cluster[known], pairs = pd.factorize((strata * size + groups)[known], sort=True)
+        stratum = pairs // size
+    else:
+        stratum = strata[known]
+        cluster[known] = np.arange(len(stratum))
+    cluster = cluster if sample.kept is None else cluster[sample.kept]
+    if "groups" in columns and cluster.min() == cluster.max():
+        raise ProxyCIError(
+            f"{_title('groups', columns['groups'])} puts all the rows used in one cluster, which leaves no way "
+            "to estimate a variance. Check the column, or leave groups out."
+        )
+    sizes = np.bincount(stratum)
+    if (sizes == 1).any() and (lonely == "fail" or sizes.max() == 1):
+        alone = listing(labels[i] for i in np.flatnonzero(sizes == 1))
+        remedy = (
+            "Merge each with a like stratum, or choose lonely_psu='adjust', 'average', 'certainty' or 'remove'."
+            if sizes.max() > 1
+            else "No stratum has two, so no variance can be estimated: check that strata and groups are not swapped."
+        )
+        raise ProxyCIError(
+            f"These strata of {_title('strata', columns['strata'])} have a single cluster: {alone}. {remedy}"
+        )
+    return cluster, (np.cumsum(sizes > 0) - 1)[stratum]
+
+
+def build_survey(columns: dict[str, Column], sample: Sample, lonely: str) -> Survey:
+    """Make the sampling design of the rows used."""
+    for keyword, column in columns.items():
+        if count := sample.count(column.missing):
+            remedy = (
+                "Set the weight to 0 for rows outside the sample" if keyword == "weights" else "Fill it in"
+            )
+            raise ProxyCIError(
+                f"{_title(keyword, column)} is missing in {rows_text(count)} that would be used. "
+                f"{remedy}, or leave those rows out."
+            )
+    weights = cluster = stratum = None
+    if "weights" in columns:
+        weights = columns["weights"].take(sample.kept).floats()
+        with np.errstate(under="ignore"):
+            weights /= weights.max()  # the sum of huge weights could overflow
+            weights /= weights.mean()
+        if not weights.min() > 0:
+            raise ProxyCIError("The weights span over 300 orders of magnitude. Set the smallest to 0.")
+    if "groups" in columns or "strata" in columns:
+        cluster, stratum = _clusters(columns, sample, lonely)
+    return Survey(weights, cluster, stratum, lonely, {key: column.name for key, column in columns.items()})

@@ -1,0 +1,175 @@
+"""The user's data, whatever holds it, and the choice of the rows to use."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from proxyci._typing import Array
+from proxyci.design.columns import Column, read_column
+from proxyci.design.index import in_row_order, length, store_index
+from proxyci.design.scope import Scope
+from proxyci.design.study import Origin
+from proxyci.design.words import rows_text
+from proxyci.exceptions import ProxyCIError, suggest
+
+
+def _column_labels(data: Any) -> list[Any]:
+    if isinstance(data, pd.DataFrame):
+        return data.columns.tolist()
+    if isinstance(data, Mapping):
+        return list(data)
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        return list(data.dtype.names)
+    if hasattr(data, "shape"):
+        for attribute in ("column_names", "columns"):  # Arrow, then polars
+            if hasattr(data, attribute):
+                return list(getattr(data, attribute))
+    raise ProxyCIError(
+        f"data must be a pandas or polars DataFrame or a dict of arrays, not {type(data).__name__}."
+    )
+
+
+class Table:
+    """Columns by name, from the data or else from the scope. Each is read once.
+
+    Parameters
+    ----------
+    data : DataFrame, mapping or None
+    scope : Scope
+    """
+
+    def __init__(self, data: Any, scope: Scope) -> None:
+        self.data, self.scope = data, scope
+        labels = [] if data is None else _column_labels(data)
+        self.labels = {str(label): label for label in labels}
+        self._repeated = len(self.labels) < len(labels)
+        self.index: pd.Index | None = data.index if isinstance(data, pd.DataFrame) else None
+        # Loose arrays have no common length until the first of them is read.
+        self._n: int | None = None if data is None or isinstance(data, Mapping) else len(data)
+        self._read: dict[str, Column] = {}
+
+    @property
+    def n(self) -> int:
+        """The number of rows of the input."""
+        if self._n is None:
+            counts = (length(self.data[label]) for label in self.labels.values())
+            self._n = next((count for count in counts if count is not None), 0)
+        return self._n
+
+    def has(self, name: str) -> bool:
+        """Tell whether a name of a formula stands for a value in each row."""
+        if name in self.labels:
+            return not isinstance(self.data, Mapping) or self._fits(self.data[self.labels[name]])
+        return name in self.scope and self._fits(self.scope[name])
+
+    def _fits(self, values: Any) -> bool:
+        count = length(values)
+        return count is not None and self._n in (None, count)
+
+    def raw(self, name: str, role: str, *, in_formula: bool = False) -> Any:
+        """Fetch a column as the user gave it. Beside data, only a formula may draw on the scope."""
+        if name in self.labels:
+            if self._repeated and [str(label) for label in _column_labels(self.data)].count(name) > 1:
+                raise ProxyCIError(f"The data have several columns named {name!r}. Rename all but one.")
+            values = self.data[self.labels[name]]
+            return self.aligned(values, repr(name)) if isinstance(self.data, Mapping) else values
+        if self.data is None and length(self.scope.get(name)) is not None:
+            return self.aligned(self.scope[name], repr(name))
+        if in_formula and self.has(name):
+            return self.aligned(self.scope[name], repr(name))
+        raise self.unknown(name, role)
+
+    def unknown(self, name: str, role: str) -> ProxyCIError:
+        """Make the refusal of a name that is not found."""
+        if self.data is None:
+            arrays = [key for key, value in self.scope.items() if length(value) is not None]
+            return ProxyCIError(
+                f"{name!r} ({role}) is not an array in the calling scope, and no data= was given."
+                + suggest(name, arrays)
+            )
+        return ProxyCIError(f"{name!r} ({role}) is not a column of the data." + suggest(name, self.labels))
+
+    def aligned(self, values: Any, name: str) -> Any:
+        """Put a loose array in the order of the rows."""
+        if self._n is None:
+            self._n = length(values)
+        loose = self.data is None or isinstance(self.data, Mapping)
+        ordered = in_row_order(values, self.n, self.index, name)
+        if self.index is None and isinstance(values, pd.Series | pd.DataFrame):
+            if loose:
+                self.index = values.index
+            else:
+                ordered = in_row_order(values, self.n, pd.RangeIndex(self.n), name)
+        return ordered
+
+    def column(self, name: str, role: str = "in a formula", *, in_formula: bool = True) -> Column:
+        """Read a column, with every row of the input."""
+        if name not in self._read:
+            self._read[name] = read_column(name, self.raw(name, role, in_formula=in_formula))
+        return self._read[name]
+
+
+class Sample:
+    """The rows of a table that are used. Rows are left out first, and columns are taken after."""
+
+    def __init__(self, table: Table) -> None:
+        if table.n == 0:
+            raise ProxyCIError("The data have no rows.")
+        self.table = table
+        self.n = table.n
+        self.kept: Array | None = None
+        self._out: Array | None = None
+        self._dropped: dict[str, int] = {}
+        self._taken: dict[str, Column] = {}
+
+    def count(self, mask: Array | None) -> int:
+        """Count the rows of a mask over the input that are still in use."""
+        if mask is None:
+            return 0
+        return int(np.count_nonzero(mask if self._out is None else mask & ~self._out))
+
+    def drop(self, mask: Array | None, reason: str) -> None:
+        """Leave rows out, and count those that no earlier reason took."""
+        count = self.count(mask)
+        if mask is None or not count:
+            return
+        self._dropped[reason] = count
+        self._out = mask if self._out is None else self._out | mask
+        self.n -= count
+
+    def require(self, names: Iterable[str], missing: str = "drop") -> None:
+        """Leave out or refuse the rows that lack one of these columns."""
+        for name in dict.fromkeys(names):
+            mask = self.table.column(name).missing
+            if missing == "raise" and (count := self.count(mask)):
+                raise ProxyCIError(
+                    f"{name!r} is missing in {rows_text(count)}. Fill the values in, or pass missing='drop'."
+                )
+            self.drop(mask, f"missing {name}")
+
+    def settle(self) -> Origin:
+        """Fix the rows."""
+        if self.n == 0:
+            reasons = "; ".join(f"{reason}: {rows_text(count)}" for reason, count in self._dropped.items())
+            raise ProxyCIError(f"No rows are left ({reasons}). Check those columns.")
+        self.kept = None if self._out is None else np.flatnonzero(~self._out)
+        index = pd.RangeIndex(self.table.n) if self.table.index is None else self.table.index
+        return Origin(self.table.n, self.kept, store_index(index), self._dropped)
+
+    def single(self, name: str) -> Column:
+        """Copy the rows used of a column that must hold one value a row."""
+        column = self.table.column(name)
+        if column.values.ndim > 1:
+            raise ProxyCIError(f"{name!r} has {column.values.shape[1]} columns, where one is needed.")
+        return column.take(self.kept)
+
+    def covariate(self, name: str) -> Column:
+        """Return the one copy of a column that all formulas share. Numbers are floats."""
+        if name not in self._taken:
+            column = self.table.column(name).take(self.kept)
+            self._taken[name] = Column(name, column.floats()) if column.levels is None else column
+        return self._taken[name]

@@ -1,0 +1,169 @@
+"""What words and codes mean: their direction, their other spellings, and how they are shown."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+Level = str | int | float | bool
+
+
+def _words(text: str) -> list[str]:
+    return text.split(", ")
+
+
+_SHORT = {"y": "yes", "n": "no", "pos": "positive", "neg": "negative", "+": "positive", "-": "negative"}
+_CONTROLS = frozenset(
+    _words(
+        "no, false, none, never, control, controls, ctrl, placebo, sham, untreated, unexposed, not treated, "
+        "not exposed, non exposed, nonexposed, no treatment, usual care, standard care, standard of care, "
+        "reference, comparator, negative, absent"
+    )
+)
+_LOW = _CONTROLS | frozenset(_words("normal, not detected, undetected, non reactive, nonreactive, off"))
+_HIGH = frozenset(
+    _words(
+        "yes, true, positive, present, detected, reactive, abnormal, elevated, treated, treatment, treat, "
+        "exposed, intervention, active, experimental, drug, case, ever, any, on"
+    )
+)
+_SCALES = [
+    _words(scale)
+    for scale in (
+        "f, t",
+        "alive, dead",
+        "no, borderline, yes",
+        "negative, borderline, positive",
+        "negative, equivocal, positive",
+        "negative, indeterminate, positive",
+        "negative, trace, positive",
+        "normal, borderline, abnormal",
+        "normal, elevated, high",
+        "none, minimal, mild, moderate, moderately severe, severe, very severe",
+        "absent, mild, moderate, severe",
+        "normal, mild, moderate, severe",
+        "none, very low, low, medium, high, very high",
+        "none, very low, low, moderate, high, very high",
+        "low, middle, high",
+        "low, mid, high",
+        "low, intermediate, high",
+        "never, rarely, sometimes, often, very often, always",
+        "never, former, current",
+        "not at all, several days, more than half the days, nearly every day",
+        "strongly disagree, disagree, neutral, agree, strongly agree",
+    )
+]
+_NON_ANSWERS = frozenset(
+    _words(
+        "n/a, na, #n/a, null, ., ?, missing, unknown, unk, refused, don't know, dont know, do not know, dk, "
+        "not applicable, not available, not done, not tested, no answer, not sure"
+    )
+)
+_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.IGNORECASE | re.ASCII)
+
+
+def fold(word: str) -> str:
+    """Reduce a word to the form in which spellings are compared."""
+    word = word.strip().casefold()
+    return _SHORT.get(word) or " ".join(re.split(r"(?<=[a-z])[-_](?=[a-z])|\s+", word))
+
+
+def as_number(word: str) -> float | None:
+    """Read text as a number, if it is one."""
+    word = word.replace("\N{MINUS SIGN}", "-")
+    return float(word) if _NUMBER.fullmatch(word) else None
+
+
+def is_non_answer(word: str) -> bool:
+    """Tell whether a word usually stands for a missing value."""
+    return fold(word) in _NON_ANSWERS
+
+
+def _negates(word: str, other: str) -> bool:
+    # The negation of a low word ("not normal") has no plain place.
+    return other not in _LOW and any(word == no + other for no in ("not ", "no ", "non ", "non", "un"))
+
+
+def plain_order(words: Sequence[str]) -> list[int] | None:
+    """Return the positions of the words from lowest to highest, or None if that is not plain."""
+    folded = [fold(word) for word in words]
+    if len(set(folded)) < max(len(folded), 2):
+        return None
+    if len(folded) == 2:
+        for low, high in ((0, 1), (1, 0)):
+            if (folded[low] in _LOW and folded[high] in _HIGH) or _negates(folded[low], folded[high]):
+                return [low, high]
+    for scale in _SCALES:
+        if all(word in scale for word in folded):
+            return sorted(range(len(folded)), key=lambda i: scale.index(folded[i]))
+    return None
+
+
+def plain_control(words: Sequence[str]) -> int | None:
+    """Return the position of the one word that plainly names a control arm, if there is one."""
+    found = [i for i, word in enumerate(words) if fold(word) in _CONTROLS]
+    return found[0] if len(found) == 1 else None
+
+
+def spelling_keys(words: Sequence[str]) -> list[str]:
+    """Give the same key to words that are one word spelt in several ways."""
+    folded = [fold(word) for word in words]
+    if plain_order(list(dict.fromkeys(folded))) is not None:
+        return folded
+    # Case carries meaning in short codes and in genotypes such as AA, Aa and AaBb.
+    if any(re.fullmatch(r"([A-Z][a-z]){2,}", word) for word in words):
+        return list(words)
+    return [
+        key if len(word) > 2 or word.casefold() == "no" else word
+        for word, key in zip(words, folded, strict=True)
+    ]
+
+
+def plain(value: Any) -> Level:
+    """Turn a level into a built-in value. Whole numbers become integers."""
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if isinstance(value, int | np.integer):
+        return int(value)
+    if isinstance(value, float | np.floating):
+        number = float(value)
+        return int(number) if number.is_integer() and abs(number) < 2**53 else number
+    return str(value)
+
+
+def _key(value: Any, loose: bool) -> Level:
+    level = plain(value)
+    if not isinstance(level, str):
+        return level
+    if not loose:
+        return level.strip()
+    number = as_number(level.strip())
+    if number is not None:
+        return number
+    word = fold(level) if len(level.strip()) > 2 or fold(level) in _LOW | _HIGH else level.strip()
+    return {"false": 0, "true": 1}.get(word, word)
+
+
+def locate(values: Iterable[Any], levels: Sequence[Any]) -> list[int]:
+    """Find each value among the levels, in any spelling. The position is -1 where it is absent."""
+    exact = {_key(level, False): i for i, level in enumerate(levels)}
+    loose: dict[Level, int] = {}
+    for i, level in enumerate(levels):
+        key = _key(level, True)
+        loose[key] = -1 if key in loose else i
+    return [exact.get(_key(value, False), loose.get(_key(value, True), -1)) for value in values]
+
+
+def listing(values: Iterable[Any], most: int = 6) -> str:
+    """Show the first few values in a message."""
+    items = list(values)
+    shown = ", ".join(repr(plain(item)) for item in items[:most])
+    return shown + (f" and {len(items) - most:,} more" if len(items) > most else "")
+
+
+def rows_text(count: int) -> str:
+    """Return ``"1 row"`` or ``"1,200 rows"``."""
+    return f"{count:,} row{'' if count == 1 else 's'}"
