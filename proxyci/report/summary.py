@@ -129,7 +129,8 @@ class Summary(StatsmodelsSummary):
 
     def _content(self) -> _Content:
         """Gather from ``tables``, which users of statsmodels prune and extend."""
-        title, facts, tables = "", [], []
+        title, tables = "", []
+        facts: list[tuple[str, str]] = []
         for table in self.tables:
             if isinstance(table, _EscapedTable) and not table.has_header:
                 title, facts, _, _ = table.content()

@@ -1,4 +1,4 @@
-"""Any text as LaTeX that prints that text, with no package and in any font encoding."""
+"""Any text as LaTeX that prints that text, with no package."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ _GREEK = (
 )
 _CAPITALS = "Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
 _RELATIONS = "sim leq geq neq approx pm times div cdot infty to leftarrow in perp surd mu phi"
+_T1 = r"{{\fontencoding{{T1}}\selectfont{}}}"  # for letters that the default encoding lacks
 
 
 def _commands(characters: str, names: str, pattern: str) -> dict[str, str]:
@@ -32,16 +33,18 @@ _SYMBOLS = {
     **_commands("~≤≥≠≈±×÷·∞→←∈⊥√µϕ", _RELATIONS, r"$\{}$"),
     **_commands("⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻", "0 1 2 3 4 5 6 7 8 9 + -", "$^{{{}}}$"),
     **_commands("₀₁₂₃₄₅₆₇₈₉", "0 1 2 3 4 5 6 7 8 9", "$_{{{}}}$"),
+    **_commands("þÞðÐđĐ«»", r"\th \TH \dh \DH \dj \DJ \guillemotleft \guillemotright", _T1),
     "−": "$-$",
     '"': r"\texttt{\char34}",  # the default text font has no straight double quote
 }
 _ACCENTS = dict(
     zip(
-        "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0323\u0327",
-        "`'^~=u.\"rHvdc",
+        "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0323\u0327\u0328",
+        "`'^~=u.\"rHvdck",
         strict=True,
     )
 )
+_BELOW = "\u0323\u0327\u0328"
 _BREAK = r"\allowbreak{}"
 _PIECE = 12  # a long word may break this often
 
@@ -87,11 +90,11 @@ def _pieces(word: str) -> list[str]:
 def _known(character: str) -> str | None:
     if character in _SYMBOLS or character.isascii():
         return _SYMBOLS.get(character, character)
-    base, *marks = unicodedata.normalize("NFD", character)
+    base, *marks = list(unicodedata.normalize("NFD", character))
     if not (base.isascii() and base.isalpha() and all(mark in _ACCENTS for mark in marks)):
         return None
-    if base in "ij" and marks and marks[-1] not in "\u0323\u0327":
+    if base in "ij" and any(mark not in _BELOW for mark in marks):
         base = "\\" + base  # an accent above replaces the dot
-    for mark in marks:
+    for mark in sorted(marks, key=_BELOW.__contains__):  # TeX sets an accent only above a bare letter
         base = f"\\{_ACCENTS[mark]}{{{base}}}"
-    return base
+    return _T1.format(base) if "\u0328" in marks else base

@@ -12,8 +12,9 @@ _OPEN = '<div class="proxyci-summary tex2jax_ignore mathjax_ignore" style="max-w
 _TABLE = "border-collapse:collapse;width:100%;margin:0 0 1.2em;border-top:2px solid;border-bottom:2px solid"
 _CAPTION = "caption-side:top;text-align:left;font-weight:bold;color:inherit;padding:0.3em 0"
 _CELL = "padding:0.2em 0.6em;vertical-align:top;"
-_WORDS = _CELL + "text-align:left;overflow-wrap:break-word;max-width:28em"
+_WORDS = _CELL + "text-align:left;max-width:28em"
 _NUMBER = _CELL + "text-align:right;font-variant-numeric:tabular-nums"
+_LONG_WORD = 30  # a longer one may break, rather than push its table off the page
 
 
 def render(title: str, facts: list[tuple[str, str]], tables: list[Table], notes: list[str]) -> str:
@@ -32,7 +33,7 @@ def render(title: str, facts: list[tuple[str, str]], tables: list[Table], notes:
         lines += _table(table.title, _grid(table))
     if notes:
         items = [f"<li>{_text(note)}</li>" for note in notes]
-        lines += ['<ol style="font-size:90%;overflow-wrap:break-word">', *items, "</ol>"]
+        lines += ['<ol style="font-size:90%">', *items, "</ol>"]
     return "\n".join([*lines, "</div>"])
 
 
@@ -61,4 +62,7 @@ def _grid(table: Table) -> list[str]:
 
 
 def _text(text: str) -> str:
-    return escape(one_line(text))
+    text = one_line(text)
+    if max(map(len, text.split()), default=0) > _LONG_WORD:
+        return f'<span style="overflow-wrap:anywhere">{escape(text)}</span>'
+    return escape(text)
