@@ -52,7 +52,7 @@ class AssumptionWarning(ProxyCIWarning):
     """The data contradict a model, or an estimate lies outside its possible range."""
 
 
-_CATEGORIES = {category.__name__: category for category in ProxyCIWarning.__subclasses__()}
+_CATEGORIES = {kind.__name__: kind for kind in (ProxyCIWarning, *ProxyCIWarning.__subclasses__())}
 
 
 @dataclass(frozen=True)
@@ -100,6 +100,5 @@ def check_choice(keyword: str, value: object, choices: Iterable[str]) -> None:
     options = list(choices)
     if not isinstance(value, str) or value not in options:
         raise ProxyCIError(
-            f"{keyword}={value!r} is not known. Choose from {', '.join(map(repr, options))}."
-            + suggest(value, options)
+            f"{keyword}={value!r} is not known. Choose from {', '.join(map(repr, options))}." + suggest(value, options)
         )

@@ -120,8 +120,7 @@ def _levels(factor: Factor, column: Column) -> Column:
 def _by_arm(factor: Factor, inputs: dict[str, Column], arms: Arms) -> list[Column]:
     own_values = arms.name in factor.expression.compared
     return [
-        factor.evaluate({**inputs, arms.name: arms.column(arm, own_values)})
-        for arm in (None, *range(len(arms.levels)))
+        factor.evaluate({**inputs, arms.name: arms.column(arm, own_values)}) for arm in (None, *range(len(arms.levels)))
     ]
 
 
@@ -148,9 +147,7 @@ def evaluate(factor: Factor, sample: Sample, arms: Arms | None, saved: dict[str,
     if arms is not None and arms.name in (factor.code, factor.column_name):
         return treatment_block(factor.code, arms, factor.expression.as_factor)
     treated = arms if arms is not None and arms.name in factor.variables else None
-    inputs = {
-        name: sample.covariate(name) for name in factor.variables if not treated or name != treated.name
-    }
+    inputs = {name: sample.covariate(name) for name in factor.variables if not treated or name != treated.name}
     results = _by_arm(factor, inputs, treated) if treated else [factor.evaluate(inputs)]
     observed, levels = results[0], None
     if saved is not None:
@@ -177,7 +174,5 @@ def evaluate(factor: Factor, sample: Sample, arms: Arms | None, saved: dict[str,
     if saved is not None:
         block.matrices = saved["matrices"]
         if block.width() != saved["width"]:
-            raise ProxyCIError(
-                f"{factor.code} has {block.width()} columns, but had {saved['width']} in the fit."
-            )
+            raise ProxyCIError(f"{factor.code} has {block.width()} columns, but had {saved['width']} in the fit.")
     return block

@@ -143,14 +143,10 @@ weights, groups, strata, lonely_psu, missing, modifiers, outcome_type, labelling
         coded.append(code_proxy(columns, family, part, given and assembler.design(given), notes))
     classes = None
     if kind != "observed":
-        classes = (
-            class_support(n_classes) if arms is None else build_support(support, by, labelling, sample, arms)
-        )
+        classes = class_support(n_classes) if arms is None else build_support(support, by, labelling, sample, arms)
     subgroups = formulas.modifiers and build_modifiers(formulas.modifiers, assembler)
     study = Study(model, survey, origin, treatment, tuple(coded), classes, anchor, response, subgroups)
     if coded:
         check_enough(study)
-        notes += check_distinct(
-            coded, treatment and Variable(treatment.name, treatment.arm, treatment.levels)
-        )
+        notes += check_distinct(coded, treatment and Variable(treatment.name, treatment.arm, treatment.levels))
     return replace(study, notes=tuple(dict.fromkeys([*notes, *assembler.notes])))

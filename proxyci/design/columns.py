@@ -90,9 +90,7 @@ class Column:
             return self
         position = np.full(len(self.levels), -1)
         position[list(order)] = np.arange(len(order))
-        return replace(
-            self, values=recode(self.values, position), levels=tuple(self.levels[i] for i in order)
-        )
+        return replace(self, values=recode(self.values, position), levels=tuple(self.levels[i] for i in order))
 
     def discrete(self, most: int) -> Column | None:
         """Return the column with levels, ascending if they are numbers; None if there are too many."""

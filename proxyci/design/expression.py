@@ -48,9 +48,7 @@ class _Rewriter(ast.NodeTransformer):
         # Python normalises accented names, and reads a dot as an attribute.
         self.odd = {unicodedata.normalize("NFKC", name): name for name in odd_names}
         self.bound = {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)} | {
-            node.id
-            for node in ast.walk(tree)
-            if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
+            node.id for node in ast.walk(tree) if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
         }
         self.names: list[str] = []
         self.calls: list[str] = []
@@ -79,9 +77,7 @@ class _Rewriter(ast.NodeTransformer):
         elif isinstance(node, ast.Attribute):
             self.attributes.add(node.attr)
             operands = [node.value] if node.attr in ("isin", "map", "eq", "ne", "replace", "str") else []
-        elif (
-            isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and node.func.id not in self.bound
-        ):
+        elif isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and node.func.id not in self.bound:
             operands = node.args[:1] if node.func.id == "C" else []
             self.calls.append(node.func.id)
             node.func = ast.Name(f"_call{len(self.calls) - 1}", ast.Load())

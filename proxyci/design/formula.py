@@ -81,8 +81,7 @@ def _parse(text: str) -> Formula:
     terms = tuple(tuple(factor.code for factor in term.factors) for term in description.rhs_termlist)
     if len(terms) > MAX_COLUMNS:
         raise ProxyCIError(
-            f"The formula {text!r} has {len(terms):,} terms, and the limit is {MAX_COLUMNS} columns. "
-            "Use fewer terms."
+            f"The formula {text!r} has {len(terms):,} terms, and the limit is {MAX_COLUMNS} columns. Use fewer terms."
         )
     right = text[tree.token.origin.end :] if tree.token is not None else text
     return Formula(left[0] if left else None, right.strip() or "1", terms)

@@ -104,15 +104,11 @@ def check_distinct(proxies: Sequence[Proxy], treatment: Variable | None) -> list
         remedy = "Proxies must err independently: keep one, or join them in a block."
         if j < 0:
             pair, remedy = f"The proxy {first.name!r} and the treatment {second.name!r}", "Use another proxy."
-        finding = (
-            "are identical, up to their coding," if relation == "same" else "are one a function of the other"
-        )
+        finding = "are identical, up to their coding," if relation == "same" else "are one a function of the other"
         text = f"{pair} {finding} in all {rows_text(shared)} that have both. {remedy}"
         certain = shared >= _SHARED_ROWS and telling >= _TELLING_ROWS
         if certain and relation == "same":
             raise ProxyCIError(text)
-        if certain or (
-            relation == "same" and (shared == len(first.values) or (shared >= _SHARED_ROWS and telling))
-        ):
+        if certain or (relation == "same" and (shared == len(first.values) or (shared >= _SHARED_ROWS and telling))):
             notes.append(Note.warning(InputWarning, text))
     return notes

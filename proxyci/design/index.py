@@ -161,6 +161,4 @@ def align(origin: Origin, values: Any, name: str) -> Array:
     column = read_column(name, in_row_order(values, origin.n_input, index, name)).take(origin.kept)
     if column.levels is None:
         return column.values
-    return (
-        column.floats() if column.numeric else np.array([*column.levels, None], dtype=object)[column.values]
-    )
+    return column.floats() if column.numeric else np.array([*column.levels, None], dtype=object)[column.values]

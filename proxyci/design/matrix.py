@@ -138,9 +138,7 @@ class Assembler:
         recipe = {
             "columns": [pieces for _, pieces in plan],
             "factors": {code: self._factor_recipe(code) for code in formula.factors},
-            "treatment": self._treatment
-            if any(len(self.blocks[c].values) > 1 for c in formula.factors)
-            else None,
+            "treatment": self._treatment if any(len(self.blocks[c].values) > 1 for c in formula.factors) else None,
         }
         design = self._finish(formula.text, tuple(name for name, _ in plan), recipe)
         return self._designs.setdefault(formula.terms, design)

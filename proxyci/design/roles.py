@@ -43,9 +43,7 @@ def _outcome_formula(kind: str, treatment: Formula, outcome: Any, columns: Itera
     elif isinstance(outcome, str) and outcome.strip() and "~" not in outcome:
         outcome = f"{outcome} {default}"
     if outcome is None or (formula := parse(outcome, "outcome")).left is None:
-        raise ProxyCIError(
-            "outcome must name the observed outcome, as in outcome='W' or outcome='W ~ A + C'."
-        )
+        raise ProxyCIError("outcome must name the observed outcome, as in outcome='W' or outcome='W ~ A + C'.")
     return formula
 
 
@@ -64,9 +62,7 @@ def read_formulas(
     else:
         treatment = parse(formula, "formula")
         if treatment.left is None:
-            raise ProxyCIError(
-                f"The formula {formula!r} needs the treatment on its left side, as in 'A ~ C'."
-            )
+            raise ProxyCIError(f"The formula {formula!r} needs the treatment on its left side, as in 'A ~ C'.")
         model = _outcome_formula(kind, treatment, outcome, columns)
     parsed = [
         None if text is None else parse_right(text, "measurement")
@@ -97,18 +93,14 @@ def left_column(factor: Factor, sample: Sample) -> Column:
     return column
 
 
-def check_roles(
-    formulas: Formulas, factors: dict[str, Factor], proxies: list[str], strata: list[str]
-) -> None:
+def check_roles(formulas: Formulas, factors: dict[str, Factor], proxies: list[str], strata: list[str]) -> None:
     """Refuse a column that is two of treatment, outcome, proxy and covariate."""
     treatment = factors[formulas.treatment.left or ""] if formulas.treatment else None
     response = factors[formulas.outcome.left] if formulas.outcome.left else None
     measures = dict.fromkeys(proxies, "a proxy")
     if response is not None:
         # A change from baseline may be adjusted for the baseline.
-        measures.update(
-            dict.fromkeys(response.variables[:1] if len(response.variables) == 1 else [], "the outcome")
-        )
+        measures.update(dict.fromkeys(response.variables[:1] if len(response.variables) == 1 else [], "the outcome"))
     for name in treatment.variables if treatment else []:
         if name in measures:
             raise ProxyCIError(f"{name!r} is both the treatment and {measures[name]}. Give it one role.")
@@ -118,9 +110,7 @@ def check_roles(
     for label, formula in formulas.labelled():
         for factor in (factors[code] for code in formula.factors):
             if clash := [name for name in factor.variables if name in measures]:
-                remedy = (
-                    " Proxies that depend on each other go in one block." if label == "measurement" else ""
-                )
+                remedy = " Proxies that depend on each other go in one block." if label == "measurement" else ""
                 raise ProxyCIError(
                     f"{clash[0]!r} is both {measures[clash[0]]} and a covariate in {label} "
                     f"({formula.text!r}). Take it out of the formula.{remedy}"

@@ -34,9 +34,7 @@ def _values(support: Any, labelling: str, fewest: int) -> list[Level]:
         raise ProxyCIError(f"support must list the hidden outcome's values, such as (0, 1), not {support!r}.")
     given = list(islice(support, MAX_CLASSES + 1))
     if not fewest <= len(given) <= MAX_CLASSES:
-        raise ProxyCIError(
-            f"support must have from {fewest} to {MAX_CLASSES} values, not {listing(given) or 0}."
-        )
+        raise ProxyCIError(f"support must have from {fewest} to {MAX_CLASSES} values, not {listing(given) or 0}.")
     if all(isinstance(value, str) for value in given):
         if labelling != "value":
             raise ProxyCIError(
@@ -45,9 +43,9 @@ def _values(support: Any, labelling: str, fewest: int) -> list[Level]:
             )
         if len(set(given)) == len(given):
             return [str(value) for value in given]
-    elif all(isinstance(value, numbers.Real | np.bool_) and np.isfinite(float(value)) for value in given):
-        if all(low < high for low, high in pairwise(given)):
-            return [plain(float(value)) for value in given]
+    finite = all(isinstance(value, numbers.Real | np.bool_) and np.isfinite(float(value)) for value in given)
+    if finite and all(low < high for low, high in pairwise(given)):
+        return [plain(float(value)) for value in given]
     raise ProxyCIError(f"support must be distinct finite numbers in ascending order, not {listing(given)}.")
 
 
@@ -74,9 +72,7 @@ def find_strata(recipe: dict[str, Any], sample: Sample, arms: Arms | None) -> Ar
         if (coded := column.discrete(MAX_LEVELS)) is None:
             raise ProxyCIError(f"support_by={name!r} has over {MAX_LEVELS} values. Name a discrete column.")
         columns.append(coded)
-    cells = list(
-        zip(*(locate([k[i] for k in keys], c.levels or ()) for i, c in enumerate(columns)), strict=True)
-    )
+    cells = list(zip(*(locate([k[i] for k in keys], c.levels or ()) for i, c in enumerate(columns)), strict=True))
     found = [cell for cell in cells if -1 not in cell]
     if len(set(found)) < len(found):
         raise ProxyCIError("support has two keys for one stratum. Keep one of them.")
@@ -92,9 +88,7 @@ def find_strata(recipe: dict[str, Any], sample: Sample, arms: Arms | None) -> Ar
     return stratum
 
 
-def build_support(
-    support: Any, names: list[str], labelling: str, sample: Sample, arms: Arms | None
-) -> Support:
+def build_support(support: Any, names: list[str], labelling: str, sample: Sample, arms: Arms | None) -> Support:
     """Check the support, and find the stratum of each row if it differs by stratum."""
     if not names:
         return _support(_values(support, labelling, 2))

@@ -102,9 +102,7 @@ def build_survey(columns: dict[str, Column], sample: Sample, lonely: str) -> Sur
     """Make the sampling design of the rows used."""
     for keyword, column in columns.items():
         if count := sample.count(column.missing):
-            remedy = (
-                "Set the weight to 0 for rows outside the sample" if keyword == "weights" else "Fill it in"
-            )
+            remedy = "Set the weight to 0 for rows outside the sample" if keyword == "weights" else "Fill it in"
             raise ProxyCIError(
                 f"{_title(keyword, column)} is missing in {rows_text(count)} that would be used. "
                 f"{remedy}, or leave those rows out."

@@ -28,9 +28,7 @@ def _column_labels(data: Any) -> list[Any]:
         for attribute in ("column_names", "columns"):  # Arrow, then polars
             if hasattr(data, attribute):
                 return list(getattr(data, attribute))
-    raise ProxyCIError(
-        f"data must be a pandas or polars DataFrame or a dict of arrays, not {type(data).__name__}."
-    )
+    raise ProxyCIError(f"data must be a pandas or polars DataFrame or a dict of arrays, not {type(data).__name__}.")
 
 
 class Table:

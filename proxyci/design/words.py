@@ -116,10 +116,7 @@ def spelling_keys(words: Sequence[str]) -> list[str]:
     # Case carries meaning in short codes and in genotypes such as AA, Aa and AaBb.
     if any(re.fullmatch(r"([A-Z][a-z]){2,}", word) for word in words):
         return list(words)
-    return [
-        key if len(word) > 2 or word.casefold() == "no" else word
-        for word, key in zip(words, folded, strict=True)
-    ]
+    return [key if len(word) > 2 or word.casefold() == "no" else word for word, key in zip(words, folded, strict=True)]
 
 
 def plain(value: Any) -> Level:

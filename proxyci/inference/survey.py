@@ -113,7 +113,7 @@ def _rao_wu(cluster: Array, stratum: Array, option: str, rng: np.random.Generato
         # Stretching the other strata's multipliers would make some weights negative.
         raise ProxyCIError(
             "The bootstrap cannot give a stratum with one cluster the average variance of the others. "
-            "Use lonely='adjust', merge that stratum with a similar one, or choose another cov_type."
+            "Use lonely_psu='adjust', merge that stratum with a similar one, or choose another cov_type."
         )
     home = np.repeat(np.arange(len(sizes)), np.maximum(sizes - 1, 0))
     picks = (np.cumsum(sizes) - sizes)[home] + rng.integers(sizes[home])
@@ -138,11 +138,11 @@ def _strata(cluster: Array, stratum: Array, option: str) -> tuple[Array, Array, 
     if option == "fail" and lonely.any():
         raise ProxyCIError(
             f"{lonely.sum()} of the strata have only one cluster, which gives no variance. Merge each with "
-            "a similar stratum, or set lonely= to 'adjust', 'average', 'remove' or 'certainty'."
+            "a similar stratum, or set lonely_psu= to 'adjust', 'average', 'remove' or 'certainty'."
         )
     if option != "adjust" and np.array_equal(lonely, occupied):
         raise ProxyCIError(
-            f"Every stratum has only one cluster, so lonely={option!r} leaves nothing to estimate a "
+            f"Every stratum has only one cluster, so lonely_psu={option!r} leaves nothing to estimate a "
             "variance from. Check that groups= and strata= are not swapped, or merge strata."
         )
     return sizes, occupied, lonely

@@ -39,9 +39,7 @@ def new_figure(width: float, height: float) -> Figure:
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
-        raise ProxyCIError(
-            "Plots need matplotlib. Install it, or install proxyci with its 'plot' extra."
-        ) from error
+        raise ProxyCIError("Plots need matplotlib. Install it, or install proxyci with its 'plot' extra.") from error
     return plt.figure(figsize=(width, height), layout="constrained")
 
 

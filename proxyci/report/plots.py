@@ -97,9 +97,7 @@ def proxy_laws(laws: Mapping[str, pd.DataFrame], *, ax: Axes | Sequence[Axes] | 
     return figure
 
 
-def overlap(
-    propensity: pd.DataFrame, arm: Array, weights: Array | None = None, *, ax: Axes | None = None
-) -> Figure:
+def overlap(propensity: pd.DataFrame, arm: Array, weights: Array | None = None, *, ax: Axes | None = None) -> Figure:
     """Plot the chance of an arm among those who got it, mirrored by that among those who did not.
 
     Parameters
@@ -201,9 +199,7 @@ def distributions(table: pd.DataFrame, *, ax: Axes | None = None) -> Figure:
     return canvas.figure_of(ax)
 
 
-def sensitivity_curve(
-    table: pd.DataFrame, *, pair: tuple[str, str], ylabel: str, ax: Axes | None = None
-) -> Figure:
+def sensitivity_curve(table: pd.DataFrame, *, pair: tuple[str, str], ylabel: str, ax: Axes | None = None) -> Figure:
     """Plot the estimate against an assumed residual correlation between two proxies.
 
     Parameters

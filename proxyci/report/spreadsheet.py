@@ -18,8 +18,7 @@ def render(title: str, facts: list[tuple[str, str]], tables: list[Table], notes:
     for table in tables:
         # An empty cell keeps a column of numbers numeric for whoever reads the file.
         rows = [
-            ["" if cell == MISSING and j >= table.stubs else cell for j, cell in enumerate(row)]
-            for row in table.rows
+            ["" if cell == MISSING and j >= table.stubs else cell for j, cell in enumerate(row)] for row in table.rows
         ]
         blocks.append([*([(table.title,)] if table.title else []), table.header, *rows])
     blocks.append([(f"Note {i}", note) for i, note in enumerate(notes, 1)])

@@ -88,9 +88,7 @@ class Summary(StatsmodelsSummary):
     <BLANKLINE>
     """
 
-    def __init__(
-        self, title: str, facts: list[tuple[str, str]], tables: list[Table], notes: list[str]
-    ) -> None:
+    def __init__(self, title: str, facts: list[tuple[str, str]], tables: list[Table], notes: list[str]) -> None:
         super().__init__()
         self.tables: list[SimpleTable] = [_EscapedTable(title, None, facts)]
         self.tables += [_EscapedTable(t.title, t.header, t.rows, t.stubs) for t in tables]

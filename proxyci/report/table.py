@@ -50,11 +50,7 @@ class Table:
         """Tell whether a column holds numbers, perhaps with a short word such as "ref" among them."""
         cells = [row[column] for row in self.rows if row[column] not in ("", MISSING)]
         words = [cell for cell in cells if not looks_numeric(cell)]
-        return (
-            column >= self.stubs
-            and 2 * len(words) <= len(cells)
-            and all(len(word) <= _NARROWEST for word in words)
-        )
+        return column >= self.stubs and 2 * len(words) <= len(cells) and all(len(word) <= _NARROWEST for word in words)
 
 
 @dataclass(frozen=True)

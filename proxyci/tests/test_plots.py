@@ -36,9 +36,7 @@ def intervals(index, estimate):
 def laws(*sizes):
     rng = np.random.default_rng(0)
     return {
-        f"{ODD}{k}": pd.DataFrame(
-            rng.dirichlet(np.ones(size), 2).T, [f"{ODD}{i}" for i in range(size)], [ODD, "yes"]
-        )
+        f"{ODD}{k}": pd.DataFrame(rng.dirichlet(np.ones(size), 2).T, [f"{ODD}{i}" for i in range(size)], [ODD, "yes"])
         for k, size in enumerate(sizes)
     }
 
