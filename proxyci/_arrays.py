@@ -1,0 +1,128 @@
+"""Array tools shared by the numerical packages. Rows always run along the last axis."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+from pandas import factorize
+
+from proxyci._typing import Array
+from proxyci.design import Design
+
+CHUNK = 16384
+"""Rows handled at once: enough to hide Python's overhead, few enough to stay in cache."""
+
+
+def chunks(n: int, size: int = CHUNK) -> Iterator[slice]:
+    """Cut ``range(n)`` into nearly equal slices of at most ``size`` rows."""
+    pieces = max(1, -(-n // max(size, 1)))
+    return (slice(i * n // pieces, (i + 1) * n // pieces) for i in range(pieces))
+
+
+def normalise(logs: Array, axis: int = -2) -> tuple[Array, Array]:
+    """Return the softmax along an axis, and the log of its normaliser with that axis kept."""
+    top = logs.max(axis=axis, keepdims=True)
+    shares = logs - top
+    np.exp(shares, out=shares)
+    total = shares.sum(axis=axis, keepdims=True)
+    shares /= total
+    return shares, top + np.log(total)
+
+
+def one_hot(codes: Array, levels: int) -> Array:
+    """Return (levels, n) indicators. A code outside the levels gives a column of zeros."""
+    return (codes == np.arange(levels)[:, None]).astype(float)
+
+
+def distinct(columns: Iterable[Array], n: int, most: int | None = None) -> tuple[Array, Array] | None:
+    """Group equal rows.
+
+    Returns the position of one row of each group and the (n,) group of every row, or None as
+    soon as there are more than ``most`` groups.
+    """
+    most = n if most is None else most
+    key, size = np.zeros(n, dtype=np.int64), 1
+    for column in columns:
+        if column.strides == (0,):
+            continue
+        if column.dtype.kind in "ib" and n:
+            codes = column.astype(np.int64) - int(column.min())
+            width = int(codes.max()) + 1
+        else:
+            # A continuous column shows itself in its first rows, which saves hashing the rest.
+            if most < n and n > 4096 and len(np.unique(column[:4096])) > min(most, 4090):
+                return None
+            codes, values = factorize(column)
+            codes, width = codes + 1, len(values) + 1
+        if size * width > 2**62:
+            key, values = factorize(key)
+            size = len(values)
+        if size > most and size * width > 2**62:
+            return None
+        key, size = key * width + codes, size * width
+    group, values = factorize(key)
+    if len(values) > most:
+        return None
+    first = np.empty(len(values), dtype=np.intp)
+    first[group[::-1]] = np.arange(n - 1, -1, -1)
+    return first, group
+
+
+def groups(columns: Iterable[Array], n: int) -> tuple[Array, Array]:
+    """Group equal rows, however many groups there are."""
+    found = distinct(columns, n)
+    assert found is not None
+    return found
+
+
+def members(group: Array, size: int) -> list[Array]:
+    """List the positions of the rows of each group."""
+    order = np.argsort(group.astype(np.min_scalar_type(size)), kind="stable")
+    return np.split(order, np.cumsum(np.bincount(group, minlength=size))[:-1])
+
+
+def whitener(design: Design) -> Array:
+    """Return T such that the columns ``T @ x`` are orthonormal in mean square.
+
+    Fits work on these columns, so the scale and offset of a covariate cannot matter, and a unit
+    step in any coefficient moves the linear predictor by about one.
+    """
+    n, size = len(design.columns[0]), len(design.columns)
+    transform = np.diag([1 / (max(c.max(), -c.min()) or 1.0) for c in design.columns])
+    # A Gram matrix squares the condition number. Each further pass recovers what that lost.
+    for _ in range(3):
+        gram = np.zeros((size, size))
+        for rows in chunks(n):
+            x = transform @ design.matrix(rows=rows)
+            gram += x @ x.T
+        values, vectors = np.linalg.eigh(gram / n)
+        transform = (vectors / np.sqrt(np.maximum(values, 1e-14 * values[-1]))).T @ transform
+        if values[0] > 1e-7 * values[-1]:
+            break
+    return transform
+
+
+def project(matrix: Array, design: Design, arm: int | None = None) -> Array:
+    """Return ``matrix @ design.matrix(arm)`` without holding the whole design twice."""
+    n = len(design.columns[0])
+    result = np.empty((len(matrix), n))
+    for rows in chunks(n):
+        result[:, rows] = matrix @ design.matrix(arm, rows)
+    return result
+
+
+def inverse_on_range(matrix: Array, floor: float) -> tuple[Array, Array]:
+    """Invert a symmetric matrix where its eigenvalues exceed ``floor``.
+
+    Also returns the directions left out, as columns, so that no caller loses them unawares.
+    """
+    values, vectors = np.linalg.eigh(matrix)
+    kept = values > floor
+    return (vectors[:, kept] / values[kept]) @ vectors[:, kept].T, vectors[:, ~kept]
+
+
+def effective_size(weights: Array, counts: Array | None = None) -> float:
+    """Return Kish's effective sample size, where row i stands for ``counts[i]`` equal rows."""
+    squares = weights @ (weights if counts is None else weights / counts)
+    return float(weights.sum() ** 2 / squares)

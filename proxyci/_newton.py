@@ -1,0 +1,98 @@
+"""The one optimiser: Newton's method, with BFGS updates while a new Hessian is not worth its cost."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from proxyci._typing import Array
+
+RADIUS = 3.0
+"""The longest step along any axis. Parameters are logits or standardised, so this has a scale."""
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """Where a search ended, the objective there, and whether that is a maximum."""
+
+    theta: Array
+    value: float
+    converged: bool
+    iterations: int
+
+
+def maximise(
+    evaluate: Callable[[Array], tuple[float, Array]],
+    curvature: Callable[[Array, int], tuple[Array, Array]],
+    theta: Array,
+    *,
+    patience: int = 1,
+    tol: float = 1e-10,
+    max_iter: int = 500,
+    abandon: Callable[[Array], bool] | None = None,
+) -> Optimum:
+    """Climb from ``theta`` until the gain that a Newton step predicts is under ``tol``.
+
+    Parameters
+    ----------
+    evaluate
+        Gives the objective and its gradient, which has the shape of ``theta``.
+    curvature
+        Given the point and the number of earlier calls, gives minus the Hessian over the
+        flattened parameters, or a stand-in for it, and the mask of parameters that may move.
+    patience
+        The number of steps taken with one Hessian.
+    abandon
+        Stops the search, unconverged, at a point that is not worth refining.
+    """
+    value, gradient = evaluate(theta)
+    age, calls = patience, 0
+    for iteration in range(1, max_iter + 1):
+        if age >= patience:
+            information, free = curvature(theta, calls)
+            inverse = _invert(information[np.ix_(free, free)], gradient.ravel()[free])
+            age, calls = 0, calls + 1
+        slope = gradient.ravel()[free]
+        direction = inverse @ slope
+        predicted = float(slope @ direction)
+        length = min(1.0, 2 * RADIUS / max(np.abs(direction).max(initial=0.0), 1e-300))
+        noise = 4e-15 * abs(value) + 1e-13
+        for _ in range(30):
+            trial = theta.copy()
+            trial.ravel()[free] += length * direction
+            trial_value, trial_gradient = evaluate(trial)
+            if trial_value >= value + 1e-4 * length * predicted - noise:
+                break
+            length *= 0.3
+        else:
+            if age == 0:
+                return Optimum(theta, value, predicted < 1e-6, iteration)
+            age = patience
+            continue
+        theta, value, gradient, age = trial, trial_value, trial_gradient, age + 1
+        if predicted < tol:
+            return Optimum(theta, value, True, iteration)
+        if abandon is not None and abandon(theta):
+            break
+        if age < patience:
+            inverse = _bfgs(inverse, length * direction, slope - gradient.ravel()[free])
+    return Optimum(theta, value, False, iteration)
+
+
+def _invert(information: Array, gradient: Array) -> Array:
+    """Invert the curvature so that the step climbs out of saddles and stays within RADIUS."""
+    values, vectors = np.linalg.eigh(information)
+    floor = np.abs(gradient @ vectors) / RADIUS
+    sizes = np.maximum(np.abs(values), floor) + 1e-14 * np.abs(values).max(initial=0.0) + 1e-12
+    return (vectors / sizes) @ vectors.T
+
+
+def _bfgs(inverse: Array, step: Array, change: Array) -> Array:
+    bend = step @ change
+    if not bend > 0:
+        return inverse
+    image = inverse @ change
+    half = np.outer(step, step * (bend + change @ image) / (2 * bend) - image) / bend
+    return inverse + half + half.T

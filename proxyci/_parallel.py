@@ -1,0 +1,72 @@
+"""Parallel work, its progress bar, and the numerical settings of a fit."""
+
+from __future__ import annotations
+
+import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+class _OneThread:
+    """Holds BLAS to one thread from the first fit's start to the last one's end, in any threads."""
+
+    lock = threading.Lock()
+    limits: ClassVar[list[Any]] = []
+    users = 0
+
+
+@contextmanager
+def numerics() -> Iterator[None]:
+    """Run BLAS on one thread, and keep NumPy's warnings in. Both settings are restored.
+
+    The products here are thin, so threads only slow them, and one thread makes the sums the same
+    for any ``n_jobs``. Searches pass through overflows, so results are checked instead.
+    """
+    with _OneThread.lock:
+        if not _OneThread.users:
+            _OneThread.limits.append(_controller().limit(limits=1, user_api="blas"))
+        _OneThread.users += 1
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    finally:
+        with _OneThread.lock:
+            _OneThread.users -= 1
+            if not _OneThread.users:
+                _OneThread.limits.pop().restore_original_limits()
+
+
+def _call(function: Callable[[Any], T], item: Any) -> T:
+    with numerics():
+        return function(item)
+
+
+def run(
+    function: Callable[[Any], T], items: Sequence[Any], n_jobs: int | None, progress: bool | None, label: str
+) -> list[T]:
+    """Map a function through joblib, in order. By default a bar shows after two seconds, if anyone is watching."""
+    from joblib import Parallel, delayed
+    from joblib.parallel import get_active_backend
+
+    streams = getattr(get_active_backend()[0], "supports_return_generator", False)
+    pool = Parallel(n_jobs=n_jobs, return_as="generator" if streams else "list")
+    results = pool(delayed(_call)(function, item) for item in items)
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if progress or (progress is None and watched):
+        from tqdm import tqdm
+
+        results = tqdm(results, desc=label, total=len(items), delay=0 if progress else 2, leave=False)
+    return list(results)

@@ -1,0 +1,214 @@
+"""How a proxy's columns become levels: bins for continuous values, joint levels for a block."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from proxyci._arrays import distinct, whitener
+from proxyci._typing import Array
+from proxyci.design import Proxy, Variable
+from proxyci.exceptions import ProxyCIError
+
+MAX_BINS = 24
+MAX_BLOCK_LEVELS = 500
+_ROWS_PER_BIN = 5
+
+
+@dataclass(frozen=True)
+class Coding:
+    """All that is needed to code one proxy, in the rows of the fit or in new ones.
+
+    Attributes
+    ----------
+    edges : tuple
+        For each part, the cut points between its bins, or None if it is categorical.
+    widths : tuple of int
+        Each part's number of levels.
+    cells : (L,) integer array
+        The combinations of the parts' levels that occur, as ascending mixed-radix numbers.
+    scores : (parts, L) array
+        Each part's value at each level. A bin stands at the mean of its middle half, which no outlier moves.
+    labels : tuple of str
+    location, scale : float
+        The mean and standard deviation of a continuous first part.
+    whitener : (d, d) array or None
+        Makes the measurement design orthonormal.
+    strata : (d, d) array or None
+        If the measurement design is saturated, its distinct rows as columns.
+    """
+
+    edges: tuple[Array | None, ...]
+    widths: tuple[int, ...]
+    cells: Array
+    scores: Array
+    labels: tuple[str, ...]
+    location: float = 0.0
+    scale: float = 1.0
+    whitener: Array | None = None
+    strata: Array | None = None
+
+    @property
+    def n_levels(self) -> int:
+        """The number of levels, L."""
+        return len(self.cells)
+
+    def codes(self, proxy: Proxy) -> Array:
+        """Return each row's level, or L where the proxy or any part of it is missing."""
+        joint, seen = _joint(proxy, self.edges, self.widths)
+        if len(proxy.parts) > 1:
+            position = np.searchsorted(self.cells, joint).clip(max=self.n_levels - 1)
+            if np.any(seen & (self.cells[position] != joint)):
+                raise ProxyCIError(
+                    f"The block {proxy.name!r} has a combination of values that the fit never saw. "
+                    "Set one of its parts to missing in those rows."
+                )
+            joint = position
+        return np.where(seen, joint, self.n_levels).astype(np.int16)
+
+
+def number_of_bins(proxy: Proxy, size: float, n_classes: int) -> int:
+    """Choose the bins of each continuous part: 6 at 200 rows, 8 at 1,000 and 20 at 100,000.
+
+    The loss from binning falls as 1/L² while the cost of estimating L probabilities grows with
+    L/n, hence a low power of n. A Gaussian law costs nothing by the bin, so it takes the most.
+    """
+    if proxy.family == "gaussian":
+        return MAX_BINS if proxy.measurement is None else max(12, 2 * n_classes)
+    width = 1 if proxy.measurement is None else len(proxy.measurement.names)
+    bins = min(2.03 * (size / width**2) ** 0.2, MAX_BINS if width <= 2 else 8)
+    continuous = sum(part.levels is None for part in proxy.parts)
+    if len(proxy.parts) > 1:
+        return max(round((2 * bins) ** (1 / max(continuous, 2))), 3, n_classes)
+    return max(round(bins), 2 * n_classes)
+
+
+def pilot_bins(proxy: Proxy, size: float, n_classes: int) -> int:
+    """Choose the bins of the pilot fit. An odd number keeps a cut off the median, where a tie has no side."""
+    if len(proxy.parts) > 1:
+        return max(3, n_classes | 1)
+    return max(5 if size < 500 else 7 if size < 5000 else 9, 2 * n_classes + 1)
+
+
+class Coder:
+    """Codes one proxy, with as many choices of bins as are asked for and one sort."""
+
+    def __init__(self, proxy: Proxy) -> None:
+        self.proxy = proxy
+        self._sorted = [_Sorted(part) if part.levels is None else None for part in proxy.parts]
+
+    def even(self, weights: Array, size: float, bins: int) -> Coding:
+        """Bin evenly in normal scores, so that a rare class in a tail has a bin."""
+        tail = min(1 / bins, max(3 * size**-0.6, 0.005))
+        return self._code(weights, ndtr(np.linspace(ndtri(tail), -ndtri(tail), bins - 1)))
+
+    def fine(self, mass: Array, bins: int) -> Coding:
+        """Bin at even quantiles of ``mass``, which gives every class the same total."""
+        if len(mass) > 2 * _ROWS_PER_BIN * bins:
+            for _ in range(3):
+                mass = np.minimum(mass, mass.sum() / (_ROWS_PER_BIN * bins))
+        return self._code(mass, np.arange(1, bins) / bins)
+
+    def _code(self, mass: Array, quantiles: Array) -> Coding:
+        edges, scores, labels = [], [], []
+        for part, column in zip(self.proxy.parts, self._sorted, strict=True):
+            cuts, values, names = column.cut(mass, quantiles) if column else (None, part.scores, part.levels)
+            assert values is not None and names is not None
+            edges.append(cuts)
+            scores.append(values)
+            labels.append(names)
+        widths = tuple(len(names) for names in labels)
+        cells = np.arange(widths[0]) if len(widths) == 1 else self._block_cells(tuple(edges), widths)
+        digits = np.unravel_index(cells, widths)
+        coding = Coding(
+            edges=tuple(edges),
+            widths=widths,
+            cells=cells,
+            scores=np.array([values[d] for values, d in zip(scores, digits, strict=True)]),
+            labels=tuple(
+                ", ".join(names[d] for names, d in zip(labels, cell, strict=True)) for cell in zip(*digits, strict=True)
+            ),
+        )
+        first = self._sorted[0]
+        if first and self.proxy.family == "gaussian":
+            return replace(coding, location=float(first.values.mean()), scale=float(first.values.std()) or 1.0)
+        return coding
+
+    def _block_cells(self, edges: tuple[Array | None, ...], widths: tuple[int, ...]) -> Array:
+        cells = np.empty(0, dtype=np.int64)
+        if np.prod(widths, dtype=float) < 2**62:
+            joint, seen = _joint(self.proxy, edges, widths)
+            cells = np.unique(joint[seen])
+        if not 2 <= len(cells) <= MAX_BLOCK_LEVELS:
+            raise ProxyCIError(
+                f"The parts of the block {self.proxy.name!r} must take from 2 to {MAX_BLOCK_LEVELS} joint "
+                "values in the rows that have them all. Use fewer parts, or sum them into one score."
+            )
+        return cells
+
+
+def with_measurement(coding: Coding, proxy: Proxy) -> Coding:
+    """Add to a coding what it needs of the proxy's measurement design."""
+    design = proxy.measurement
+    if design is None:
+        return coding
+    found = distinct(design.columns, len(design.columns[0]), most=len(design.columns))
+    strata = None if found is None else design.matrix(rows=found[0])
+    if strata is not None:
+        strata = strata[:, np.lexsort(strata)]
+    return replace(coding, whitener=whitener(design), strata=strata)
+
+
+class _Sorted:
+    """A continuous column's observed values in order, with the places where a cut may fall."""
+
+    def __init__(self, part: Variable) -> None:
+        seen = np.flatnonzero(part.observed)
+        self.order = seen[np.argsort(part.values[seen])]
+        self.values = part.values[self.order]
+        self.starts = np.flatnonzero(np.append(True, self.values[1:] > self.values[:-1]))
+
+    def cut(self, mass: Array, quantiles: Array) -> tuple[Array, Array, tuple[str, ...]]:
+        """Return the edges nearest the quantiles that split no tie, and each bin's score and label."""
+        by_value = mass[self.order]
+        if len(self.starts) < len(by_value):
+            # A heap of ties, as at zero or a detection limit, fills one bin and leaves the rest.
+            by_value = np.add.reduceat(by_value, self.starts)
+            for _ in range(8):
+                by_value = np.minimum(by_value, by_value.sum() / (len(quantiles) + 1))
+        below = np.cumsum(by_value)[:-1] / by_value.sum()
+        right = np.searchsorted(below, quantiles).clip(max=len(below) - 1)
+        left = np.maximum(right - 1, 0)
+        gaps = np.where(quantiles - below[left] < below[right] - quantiles, left, right) if len(below) else []
+        first = self.starts[1:][np.unique(gaps).astype(int)]
+        values = self.values
+        edges = values[first - 1] / 2 + values[first] / 2
+        middles = [part[len(part) // 4 : len(part) - len(part) // 4].mean() for part in np.split(values, first)]
+        return edges, np.array(middles), _bin_labels(edges)
+
+
+def _bin_labels(edges: Array) -> tuple[str, ...]:
+    if not len(edges):
+        return ("any",)
+    for digits in range(4, 18):
+        cuts = [f"{edge:.{digits}g}" for edge in edges]
+        if len(set(cuts)) == len(cuts):
+            break
+    inner = [f"{low} to {high}" for low, high in pairwise(cuts)]
+    return (f"up to {cuts[0]}", *inner, f"over {cuts[-1]}")
+
+
+def _joint(proxy: Proxy, edges: tuple[Array | None, ...], widths: tuple[int, ...]) -> tuple[Array, Array]:
+    """Return the parts' levels as one mixed-radix number a row, and the mask of rows with every part."""
+    levels = []
+    for part, cuts in zip(proxy.parts, edges, strict=True):
+        level = part.values if cuts is None else np.zeros(len(part.values), dtype=np.int8)
+        for cut in () if cuts is None else cuts:
+            level += part.values > cut
+        levels.append(level)
+    seen = np.logical_and.reduce([part.observed for part in proxy.parts])
+    joint = levels[0] if len(levels) == 1 else np.ravel_multi_index(tuple(levels), widths, mode="clip")
+    return joint.astype(np.int16) if len(levels) == 1 else joint, seen

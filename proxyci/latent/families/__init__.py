@@ -1,0 +1,53 @@
+"""The laws that a proxy may have given the class. A new one is a file here and a line of FAMILIES."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from proxyci._arrays import project
+from proxyci._typing import Array
+from proxyci.design import Proxy
+from proxyci.exceptions import ProxyCIError
+from proxyci.latent.coding import Coding
+from proxyci.latent.families.base import Family
+from proxyci.latent.families.gaussian import Gaussian
+from proxyci.latent.families.regression import Regression
+from proxyci.latent.families.table import Table
+
+__all__ = ["FAMILIES", "Family", "Gaussian", "Regression", "Table"]
+
+
+def _whitened(proxy: Proxy, coding: Coding) -> Array | None:
+    if proxy.measurement is None or coding.whitener is None:
+        return None
+    return project(coding.whitener, proxy.measurement)
+
+
+def _discrete(proxy: Proxy, coding: Coding) -> Family:
+    codes, x = coding.codes(proxy), _whitened(proxy, coding)
+    if x is None or coding.whitener is None:
+        return Table(coding, codes, None)
+    if coding.strata is None:
+        return Regression(coding, codes, None, x)
+    # In the basis of its own distinct rows, a saturated design is a set of indicators.
+    indicators = np.linalg.solve(coding.whitener @ coding.strata, x)
+    if np.abs(indicators - (indicators > 0.5)).max(initial=0.0) > 1e-6:
+        raise ProxyCIError(
+            f"The measurement model of {proxy.name!r} has one table for each combination of its "
+            "covariates, and some rows have a combination that the fit never saw. Leave them out."
+        )
+    return Table(coding, codes, None, indicators.argmax(axis=0).astype(np.int16))
+
+
+def _gaussian(proxy: Proxy, coding: Coding) -> Family:
+    values = np.nan_to_num((proxy.parts[0].values - coding.location) / coding.scale, copy=False)
+    return Gaussian(coding, coding.codes(proxy), None, values, _whitened(proxy, coding))
+
+
+FAMILIES: dict[str, Callable[[Proxy, Coding], Family]] = {
+    "categorical": _discrete,
+    "binned": _discrete,
+    "gaussian": _gaussian,
+}

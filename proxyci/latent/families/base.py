@@ -1,0 +1,120 @@
+"""What a family of proxy laws must provide."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, fields, replace
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+
+from proxyci._typing import Array, Rows
+from proxyci.latent.coding import Coding
+
+F = TypeVar("F", bound="Family")
+
+
+@dataclass(frozen=True, eq=False)
+class Family(ABC):
+    """One proxy's rows, and the algebra of its law given the class.
+
+    Each class has its own ``size`` parameters: ``theta`` is (R, size), with a leading axis of starts
+    if the family is ``batched``. ``resp`` is (R, n), each row's weight times its posterior. A row
+    that lacks the proxy adds nothing to any sum. Every array field has the rows on its last axis.
+
+    Attributes
+    ----------
+    codes : (n,) integer array
+        Each row's level or bin, or L if missing.
+    pseudo : (n,) array or None
+        The weight of the pseudo-observation that the penalty adds to every class at each row.
+    """
+
+    coding: Coding
+    codes: Array
+    pseudo: Array | None
+
+    batched: ClassVar[bool] = True
+    """Whether ``update`` is a full M step, cheap enough to run on all starts at once."""
+
+    @property
+    def observed(self) -> Array:
+        """The (n,) mask of rows that have the proxy."""
+        return self.codes < self.coding.n_levels
+
+    @property
+    def context(self) -> tuple[Array, ...]:
+        """The columns, besides the class, that the law depends on."""
+        return ()
+
+    @property
+    def response(self) -> Array:
+        """The column that the density is evaluated at."""
+        return self.codes
+
+    @property
+    def cost(self) -> int:
+        """The rough work of one density, in table look-ups."""
+        return 1
+
+    def take(self: F, rows: Rows, pseudo: Array | None = None) -> F:
+        """Keep some rows, and give them new pseudo-observations."""
+        values = {field.name: getattr(self, field.name) for field in fields(self) if field.name != "pseudo"}
+        cut: dict[str, Any] = {name: v[..., rows] for name, v in values.items() if isinstance(v, np.ndarray)}
+        return replace(self, pseudo=pseudo, **cut)
+
+    def collapsed(self, theta: Array) -> bool:
+        """Tell whether the law has shrunk onto a point, where the likelihood has no bound."""
+        return False
+
+    def off_boundary(self, theta: Array) -> Array:
+        """Lift probabilities off zero, which neither EM nor Newton's method can leave."""
+        return theta
+
+    def quadrature(self, theta: Array, part: int = 0, nodes: int = 0) -> tuple[Array, Array]:
+        """Return the law as values and their probabilities, both broadcasting to (R, nodes, n or 1)."""
+        return self.coding.scores[part][None, :, None], self.tables(theta)
+
+    def draw(self: F, theta: Array, classes: Array, uniform: Array) -> F:
+        """Replace the observed values by the ``uniform`` quantiles of each row's class."""
+        below = np.cumsum(self.tables(theta), axis=1)[:, :-1]
+        below = below[classes, :, np.arange(len(classes)) if below.shape[-1] > 1 else 0]
+        codes = (below < uniform[:, None]).sum(axis=1)
+        return replace(self, codes=np.where(self.observed, codes, self.codes).astype(np.int16))
+
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """The number of parameters of one class, redundant ones included."""
+
+    @abstractmethod
+    def state(self, theta: Array) -> Any:
+        """Compute what the next four methods share."""
+
+    @abstractmethod
+    def log_density(self, state: Any) -> tuple[Array, Array | float]:
+        """Return log p(x | class), (..., R, n), and the penalty, (...)."""
+
+    @abstractmethod
+    def gradient(self, state: Any, resp: Array) -> Array:
+        """Return the gradient of the penalised likelihood, (R, size)."""
+
+    @abstractmethod
+    def information(self, state: Any, resp: Array) -> Array:
+        """Return the information if the classes were seen, (R, size, size)."""
+
+    @abstractmethod
+    def scores(self, state: Any, j: int) -> Array:
+        """Return each row's score if it were of class j, (size, n)."""
+
+    @abstractmethod
+    def update(self, resp: Array) -> Array:
+        """Return the parameters that fit ``resp``."""
+
+    @abstractmethod
+    def free(self, theta: Array) -> Array:
+        """Return the (R, size) mask of the parameters that are not redundant."""
+
+    @abstractmethod
+    def tables(self, theta: Array) -> Array:
+        """Return P(level | class), (R, L, n), or (R, L, 1) if all rows share it."""

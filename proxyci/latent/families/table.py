@@ -1,0 +1,110 @@
+"""Levels with free probabilities: one table, or one for each stratum of a saturated design."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from proxyci._arrays import normalise, one_hot
+from proxyci._typing import Array
+from proxyci.latent.families.base import Family
+
+
+@dataclass(frozen=True, eq=False)
+class Table(Family):
+    """``theta`` holds each stratum's log probabilities, up to a constant.
+
+    Attributes
+    ----------
+    stratum : (n,) integer array or None
+    """
+
+    stratum: Array | None = None
+
+    @cached_property
+    def shape(self) -> tuple[int, int]:
+        """The number of strata, G, and of levels, L."""
+        strata = self.coding.strata
+        return 1 if self.stratum is None or strata is None else strata.shape[1], self.coding.n_levels
+
+    @property
+    def size(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    @property
+    def context(self) -> tuple[Array, ...]:
+        return () if self.stratum is None else (self.stratum,)
+
+    @cached_property
+    def _cells(self) -> Array:
+        """Each row's place in the flattened tables, or one past the end if it is missing."""
+        if self.stratum is None:
+            return self.codes
+        return np.where(self.observed, self.stratum.astype(np.int32) * self.shape[1] + self.codes, self.size)
+
+    @cached_property
+    def _indicators(self) -> Array:
+        return one_hot(self._cells, self.size)
+
+    @cached_property
+    def _prior(self) -> Array | float:
+        """The pseudo-count of each cell, (G, 1): a stratum's is spread evenly over its levels."""
+        if self.pseudo is None:
+            return 0.0
+        if self.stratum is None:
+            return self.pseudo.sum() / self.shape[1]
+        return np.bincount(self.stratum, self.pseudo, self.shape[0])[:, None] / self.shape[1]
+
+    def _counts(self, resp: Array) -> Array:
+        if resp.ndim > 2 or len(self.codes) * self.size < 20_000:
+            counts = resp.reshape(-1, resp.shape[-1]) @ self._indicators.T
+        else:
+            cells = self._cells.astype(np.intp)
+            counts = np.array([np.bincount(cells, row, self.size + 1)[:-1] for row in resp])
+        return counts.reshape(*resp.shape[:-1], *self.shape) + self._prior
+
+    def state(self, theta: Array) -> tuple[Array, Array]:
+        logits = theta.reshape(*theta.shape[:-1], *self.shape)
+        probabilities, total = normalise(logits, axis=-1)
+        return probabilities, logits - total
+
+    def log_density(self, state: tuple[Array, Array]) -> tuple[Array, Array | float]:
+        logs = state[1]
+        padded = np.zeros((*logs.shape[:-2], self.size + 1))
+        padded[..., :-1] = logs.reshape(*logs.shape[:-2], -1)
+        penalty = 0.0 if self.pseudo is None else (logs * self._prior).sum(axis=(-3, -2, -1))
+        return padded.take(self._cells, axis=-1, mode="clip"), penalty
+
+    def gradient(self, state: tuple[Array, Array], resp: Array) -> Array:
+        counts = self._counts(resp)
+        return (counts - counts.sum(axis=-1, keepdims=True) * state[0]).reshape(len(resp), -1)
+
+    def information(self, state: tuple[Array, Array], resp: Array) -> Array:
+        expected = state[0] * self._counts(resp).sum(axis=-1, keepdims=True)
+        blocks = expected[..., None] * (np.eye(self.shape[1]) - state[0][..., None, :])
+        spread = blocks[:, :, :, None, :] * np.eye(self.shape[0])[:, None, :, None]
+        return spread.reshape(len(resp), self.size, self.size)
+
+    def scores(self, state: tuple[Array, Array], j: int) -> Array:
+        strata, levels = self.shape
+        by_cell = np.eye(self.size, self.size + 1)
+        by_cell[:, :-1] -= (state[0][j, :, :, None] * np.eye(strata)[:, None]).repeat(levels, 2).reshape(self.size, -1)
+        return by_cell.take(self._cells, axis=1, mode="clip")
+
+    def update(self, resp: Array) -> Array:
+        counts = np.maximum(self._counts(resp), 1e-12)
+        return np.log(counts / counts.sum(axis=-1, keepdims=True)).reshape(*resp.shape[:-1], -1)
+
+    def off_boundary(self, theta: Array) -> Array:
+        return np.maximum(self.state(theta)[1], -10.0).reshape(theta.shape)
+
+    def free(self, theta: Array) -> Array:
+        # The likeliest level anchors the others: it is the one that cannot run off to zero.
+        anchor = theta.reshape(len(theta), *self.shape).argmax(axis=-1)
+        return (np.arange(self.shape[1]) != anchor[..., None]).reshape(theta.shape)
+
+    def tables(self, theta: Array) -> Array:
+        by_stratum = self.state(theta)[0].transpose(0, 2, 1)
+        return by_stratum if self.stratum is None else by_stratum[..., self.stratum]

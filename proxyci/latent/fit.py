@@ -1,0 +1,259 @@
+"""Fitting the full-data law: choose bins, search, label."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from proxyci._arrays import effective_size, one_hot, whitener
+from proxyci._newton import Optimum
+from proxyci._typing import Array
+from proxyci.design import Study
+from proxyci.exceptions import ConvergenceWarning, Note, ProxyCIError
+from proxyci.latent.coding import Coder, Coding, number_of_bins, pilot_bins, with_measurement
+from proxyci.latent.families import Table
+from proxyci.latent.labels import Labeller, Rule
+from proxyci.latent.law import Law, allowed_classes
+from proxyci.latent.likelihood import Likelihood
+from proxyci.latent.search import Search, climb, default_starts, search
+from proxyci.latent.starts import spectral_weights
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How to fit the law. None leaves the choice to the data.
+
+    Without ``adaptive``, bins do not depend on the classes, so fits with more or fewer can be compared.
+    """
+
+    procedure: str = "joint"
+    n_starts: int | None = None
+    penalty: float | None = None
+    bins: int | None = None
+    max_iter: int = 500
+    adaptive: bool = True
+
+
+@dataclass(frozen=True)
+class LatentFit:
+    """A labelled law, and the record of the search for it.
+
+    Attributes
+    ----------
+    llf : float
+        The log-likelihood, without the penalty.
+    shares : (R,) array
+    maxima : tuple of (float, int)
+        For each distinct maximum, the chosen one first, its objective and the starts led to it.
+    """
+
+    law: Law
+    llf: float
+    shares: Array
+    n_parameters: int
+    converged: bool
+    iterations: int
+    procedure: str
+    n_starts: int
+    maxima: tuple[tuple[float, int], ...]
+    notes: tuple[Note, ...]
+
+
+def fit_law(
+    study: Study, weights: Array, rule: Rule, settings: Settings, seed: int, counts: Array | None = None
+) -> tuple[LatentFit, Likelihood]:
+    """Fit and label the law. Row i stands for ``counts[i]`` equal rows, whose weights it sums."""
+    assert study.support is not None
+    rng, n_classes = np.random.default_rng(seed), len(study.support.labels)
+    size = effective_size(weights, counts)
+    n_starts = settings.n_starts or default_starts(n_classes)
+    binned = any(proxy.family == "binned" for proxy in study.proxies)
+    penalty = float(binned) if settings.penalty is None else settings.penalty
+
+    coders = [Coder(proxy) for proxy in study.proxies]
+    if settings.adaptive:
+        codings = [coder.even(weights, size, pilot_bins(coder.proxy, size, n_classes)) for coder in coders]
+    else:
+        codings = [c.even(weights, size, settings.bins or number_of_bins(c.proxy, size, 3)) for c in coders]
+        binned = False
+
+    def rebin(family: str, posterior: Array) -> None:
+        mass = weights * ((1 / np.maximum(posterior @ weights, 1e-9)) @ posterior)
+        for k, proxy in enumerate(study.proxies):
+            if proxy.family == family:
+                bins = settings.bins or number_of_bins(proxy, size, n_classes)
+                old = codings[k]
+                codings[k] = replace(coders[k].fine(mass, bins), whitener=old.whitener, strata=old.strata)
+
+    lead = pilot = None
+    if binned or any(proxy.measurement for proxy in study.proxies):
+        pilot, lead = _pilot(study, weights, codings, n_starts, rng)
+        if binned:
+            rebin("binned", lead)
+    codings = [with_measurement(coding, proxy) for coding, proxy in zip(codings, study.proxies, strict=True)]
+    law = Law(whitener(study.outcome), tuple(codings), np.empty((n_classes, 0)), penalty)
+    likelihood = law.bind(study, weights)
+
+    # The pilot has already compared starts on every row. Repeating that on finer bins finds only noise.
+    task = _Task(study, likelihood, rule, 1 if binned else n_starts, rng, lead, settings.max_iter)
+    found, optimum = PROCEDURES[settings.procedure](task)
+    labeller = Labeller(study, likelihood, rule)
+    labeller.check_ties(optimum.theta)
+    posterior, llf = likelihood.posterior(optimum.theta)
+    sizes = posterior @ weights
+    notes = labeller.review(optimum.theta, sizes, counts) + _trouble(study, likelihood, optimum, sizes)
+
+    if any(proxy.family == "gaussian" for proxy in study.proxies):
+        rebin("gaussian", posterior)
+        recoded = [
+            replace(family, coding=coding, codes=coding.codes(proxy)) if proxy.family == "gaussian" else family
+            for family, coding, proxy in zip(likelihood.families, codings, study.proxies, strict=True)
+        ]
+        likelihood = replace(likelihood, families=tuple(recoded))
+    record = pilot if pilot is not None and found.n_starts == 1 else found
+    fit = LatentFit(
+        law=replace(law, codings=tuple(codings), theta=optimum.theta),
+        llf=llf,
+        shares=sizes / sizes.sum(),
+        n_parameters=int(likelihood.free(optimum.theta).sum()),
+        converged=optimum.converged,
+        iterations=optimum.iterations,
+        procedure=settings.procedure,
+        n_starts=record.n_starts,
+        maxima=tuple((other.value, count) for other, count in zip(record.optima, record.reached, strict=True)),
+        notes=tuple(notes),
+    )
+    return fit, likelihood
+
+
+def refit_law(
+    study: Study, weights: Array, rule: Rule, fit: LatentFit, penalty: float = 0.0
+) -> tuple[LatentFit, Likelihood]:
+    """Fit and label the law again for a fold or a bootstrap draw, from ``fit`` and with its bins."""
+    law = replace(fit.law, penalty=max(penalty, fit.law.penalty))
+    likelihood = law.bind(study, weights)
+    if fit.procedure == "joint":
+        start = climb(likelihood, likelihood.off_boundary(law.theta), tol=1e-6)
+        optimum = Labeller(study, likelihood, rule).label(start)
+    else:
+        lead = likelihood.posterior(law.theta)[0]
+        optimum = PROCEDURES[fit.procedure](_Task(study, likelihood, rule, 1, np.random.default_rng(0), lead, 500))[1]
+    if rule.functional != "mean":
+        Labeller(study, likelihood, rule).check_ties(optimum.theta)
+    return replace(fit, law=replace(law, theta=optimum.theta), converged=optimum.converged), likelihood
+
+
+def _pilot(
+    study: Study, weights: Array, codings: list[Coding], n_starts: int, rng: np.random.Generator
+) -> tuple[Search, Array]:
+    """Fit plain tables on coarse bins, given the arm alone, so that rows merge into a few cells."""
+    assert study.support is not None
+    treatment = study.treatment
+    x = np.ones((1, study.n)) if treatment is None else one_hot(treatment.arm, len(treatment.levels))
+    tables = tuple(Table(c, c.codes(proxy), None) for c, proxy in zip(codings, study.proxies, strict=True))
+    whole = Likelihood(x, tables, weights, len(study.support.labels), allowed_classes(study))
+    cells, place = whole.merged()
+    cells = cells.take(slice(None), penalty=1.0)
+    found = search(cells, study.anchor, n_starts, rng)
+    best = found.optima[0]
+    if cells.allowed is not None:
+        best = Labeller(study, cells, Rule()).choose(found.optima)[1]
+    return found, cells.posterior(best.theta)[0][:, place]
+
+
+@dataclass(frozen=True)
+class _Task:
+    study: Study
+    likelihood: Likelihood
+    rule: Rule
+    n_starts: int
+    rng: np.random.Generator
+    lead: Array | None
+    max_iter: int
+
+    def solve(self, likelihood: Likelihood) -> tuple[Search, Optimum]:
+        """Search and label, on merged rows."""
+        cells, place = likelihood.merged()
+        lead = self.lead
+        if lead is not None and cells is not likelihood:
+            lead = np.array([np.bincount(np.asarray(place), row * likelihood.weights) for row in lead]) / cells.weights
+        found = search(cells, self.study.anchor, self.n_starts, self.rng, lead=lead, max_iter=self.max_iter)
+        chosen, optimum = Labeller(self.study, cells, self.rule).choose(found.optima)
+        order = [chosen, *(i for i in range(len(found.optima)) if i != chosen)]
+        optima = (optimum, *(found.optima[i] for i in order[1:]))
+        return Search(optima, tuple(found.reached[i] for i in order), found.n_starts), optimum
+
+    def outcome_model(self, proxy_parameters: Array) -> Optimum:
+        """Maximise over the hidden outcome's model, with the proxies' laws held fixed."""
+        q = len(self.likelihood.x)
+        theta = np.hstack([np.zeros((len(proxy_parameters), q)), proxy_parameters])
+        return climb(self.likelihood, theta, max_iter=self.max_iter, movable=np.arange(theta.shape[1]) < q)
+
+
+def _joint(task: _Task) -> tuple[Search, Optimum]:
+    return task.solve(task.likelihood)
+
+
+def _two_step(task: _Task) -> tuple[Search, Optimum]:
+    """Fit the mixture without covariates, then the hidden outcome's model."""
+    likelihood = task.likelihood
+    # A law that depends on covariates is confounded with the class shares unless those do too.
+    columns = [column for family in likelihood.families for column in family.context]
+    if columns or likelihood.allowed is not None:
+        raise ProxyCIError(
+            "nuisance='two-step' fits the proxies' laws without covariates, so it cannot serve measurement= "
+            "or support_by=. Use nuisance='joint'."
+        )
+    found, first = task.solve(replace(likelihood, x=np.ones((1, likelihood.n))))
+    second = task.outcome_model(first.theta[:, 1:])
+    return found, replace(second, converged=first.converged and second.converged)
+
+
+def _eigen(task: _Task) -> tuple[Search, Optimum]:
+    """Take the proxies' laws from the eigendecomposition, then fit the hidden outcome's model."""
+    likelihood = task.likelihood
+    if likelihood.allowed is not None or any(family.context for family in likelihood.families):
+        raise ProxyCIError(
+            "nuisance='eigen' decomposes one table for all rows, so it cannot serve measurement= or "
+            "support_by=. Use nuisance='joint'."
+        )
+    weights = spectral_weights(likelihood)
+    if weights is not None:
+        pairs = zip(likelihood.families, weights, strict=True)
+        laws = np.hstack([family.update(unbiased * likelihood.weights) for family, unbiased in pairs])
+    if weights is None or not np.isfinite(laws).all():
+        raise ProxyCIError(
+            "The proxies' three-way table has no real eigendecomposition with this many classes. That needs two "
+            "proxies with as many levels as classes, and enough rows. Use nuisance='joint'."
+        )
+    optimum = Labeller(task.study, likelihood, task.rule).label(task.outcome_model(laws))
+    return Search((optimum,), (1,), 1), optimum
+
+
+PROCEDURES: dict[str, Callable[[_Task], tuple[Search, Optimum]]] = {
+    "joint": _joint,
+    "two-step": _two_step,
+    "eigen": _eigen,
+}
+
+
+def _trouble(study: Study, likelihood: Likelihood, optimum: Optimum, sizes: Array) -> list[Note]:
+    assert study.support is not None
+    texts = [
+        f"The variance of {study.proxies[k].name!r} collapsed to zero in one class, as happens with many equal "
+        "values, so the fit is not a proper maximum. Use families='binned' for it."
+        for k in likelihood.collapsed(optimum.theta)
+    ]
+    if not optimum.converged and not texts:
+        texts.append(
+            f"The latent class fit did not converge in {optimum.iterations} iterations. Raise max_iter, or "
+            "use fewer classes or a simpler model."
+        )
+    if sizes.min() < 5:
+        texts.append(
+            f"The class Y = {study.support.labels[sizes.argmin()]} holds only {sizes.min():.1f} rows, too few to "
+            "estimate its law. Use fewer classes, or more data."
+        )
+    return [Note.warning(ConvergenceWarning, text) for text in texts]

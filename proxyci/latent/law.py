@@ -1,0 +1,69 @@
+"""The fitted full-data law, apart from any rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from proxyci._arrays import normalise, project
+from proxyci._typing import Array
+from proxyci.design import Study
+from proxyci.latent.coding import Coding
+from proxyci.latent.families import FAMILIES
+from proxyci.latent.likelihood import BARRED, Likelihood
+
+
+@dataclass(frozen=True)
+class Law:
+    """P(Y | A, C), and each proxy's law given Y.
+
+    Attributes
+    ----------
+    whitener : (q, q) array
+        Takes the outcome design to the columns that ``theta`` refers to.
+    codings : tuple of Coding
+    theta : (R, D) array
+        See ``likelihood``.
+    penalty : float
+        The pseudo-observations a class of the fit.
+    """
+
+    whitener: Array
+    codings: tuple[Coding, ...]
+    theta: Array
+    penalty: float = 0.0
+
+    @property
+    def coefficients(self) -> Array:
+        """The classes' logits against the first, (R, q), on the design's own scale."""
+        white = self.theta[:, : len(self.whitener)]
+        return (white - white[0]) @ self.whitener
+
+    def bind(self, study: Study, weights: Array | None = None) -> Likelihood:
+        """Set up the likelihood of a study's rows."""
+        pairs = zip(study.proxies, self.codings, strict=True)
+        likelihood = Likelihood(
+            x=project(self.whitener, study.outcome),
+            families=tuple(FAMILIES[proxy.family](proxy, coding) for proxy, coding in pairs),
+            weights=np.ones(study.n) if weights is None else weights,
+            n_classes=len(self.theta),
+            allowed=allowed_classes(study),
+        )
+        return likelihood.take(slice(None), penalty=self.penalty) if self.penalty else likelihood
+
+    def class_probabilities(self, study: Study, arm: int | None = None) -> Array:
+        """Return P(Y = j | A, C), (R, n), as observed or with every row set to one arm."""
+        logits, allowed = project(self.coefficients, study.outcome, arm), allowed_classes(study, arm)
+        return normalise(logits if allowed is None else np.where(allowed, logits, BARRED))[0]
+
+
+def allowed_classes(study: Study, arm: int | None = None) -> Array | None:
+    """Return the (R, n) mask of the classes in each row's support, or None if all rows have all."""
+    support = study.support
+    if support is None or support.allowed is None or support.stratum is None:
+        return None
+    if study.treatment is None or len(support.stratum) == 1:
+        return support.allowed.T[:, support.stratum[0]]
+    arms = study.treatment.arm if arm is None else arm
+    return support.allowed.T[:, support.stratum[arms, np.arange(study.n)]]

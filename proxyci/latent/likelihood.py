@@ -1,0 +1,266 @@
+"""The likelihood of the proxies given the covariates, with the class summed out.
+
+The parameters are one (R, D) matrix. A class's row holds its logit's coefficients and then its
+parameters for each proxy in turn, so relabelling the classes is a permutation of rows.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from proxyci import _logit
+from proxyci._arrays import CHUNK, chunks, distinct, normalise
+from proxyci._typing import Array, Rows
+from proxyci.latent.families import Family
+
+BARRED = -1e4
+"""The logit of a class outside a stratum's support. Its exponential is zero, and sums stay finite."""
+
+
+@dataclass(frozen=True)
+class Expectation:
+    """An E step. Arrays are (..., R, n), but for ``by_row``, (..., n), and ``value``, (...)."""
+
+    prior: Array
+    posterior: Array
+    by_row: Array
+    value: Any
+    states: tuple[Any, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """Rows, ready for the algebra.
+
+    Attributes
+    ----------
+    x : (q, n) array
+        The whitened design of the hidden outcome's model.
+    weights : (n,) array
+    allowed : (R, n) boolean array or None
+        The classes that each row can have.
+    pseudo : (n,) array or None
+        The penalty, as the weight of a pseudo-observation of every class at each row.
+    """
+
+    x: Array
+    families: tuple[Family, ...]
+    weights: Array
+    n_classes: int
+    allowed: Array | None = None
+    pseudo: Array | None = None
+
+    @property
+    def n(self) -> int:
+        """The number of rows."""
+        return len(self.weights)
+
+    @cached_property
+    def blocks(self) -> tuple[slice, ...]:
+        """Each proxy's columns of the parameter matrix."""
+        ends = np.cumsum([len(self.x), *(family.size for family in self.families)]).tolist()
+        return tuple(map(slice, ends[:-1], ends[1:]))
+
+    @property
+    def width(self) -> int:
+        """The number of columns of the parameter matrix, D."""
+        return self.blocks[-1].stop
+
+    def split(self, theta: Array) -> list[tuple[Family, Array]]:
+        """Pair each proxy with its parameters."""
+        return [(family, theta[..., block]) for family, block in zip(self.families, self.blocks, strict=True)]
+
+    # Choosing rows
+
+    def take(self, rows: Rows, weights: Array | None = None, penalty: float | None = None) -> Likelihood:
+        """Keep some rows, perhaps with new weights and ``penalty`` pseudo-observations a class."""
+        weights = self.weights[rows] if weights is None else weights
+        if penalty is None:
+            pseudo = None if self.pseudo is None else self.pseudo[rows]
+        else:
+            pseudo = weights * (penalty / weights.sum()) if penalty else None
+        return Likelihood(
+            self.x[:, rows],
+            tuple(family.take(rows, pseudo) for family in self.families),
+            weights,
+            self.n_classes,
+            None if self.allowed is None else self.allowed[:, rows],
+            pseudo,
+        )
+
+    @property
+    def penalty(self) -> float:
+        """The number of pseudo-observations a class."""
+        return 0.0 if self.pseudo is None else float(self.pseudo.sum())
+
+    def merged(self) -> tuple[Likelihood, Array | slice]:
+        """Merge equal rows where that halves the work. Also gives each row's place in the result."""
+        columns = [*self.x, *(c for family in self.families for c in (family.response, *family.context))]
+        found = distinct([*columns, *(() if self.allowed is None else self.allowed)], self.n, self.n // 2)
+        if found is None:
+            return self, slice(None)
+        return self.take(found[0], np.bincount(found[1], self.weights), self.penalty), found[1]
+
+    @cached_property
+    def pieces(self) -> list[tuple[slice, Likelihood]]:
+        """The rows in chunks, which bound the memory of a pass."""
+        size = CHUNK if self.width <= 256 else CHUNK // 4
+        return [(rows, self.take(rows)) for rows in chunks(self.n, size)] if self.n > size else []
+
+    def _each(self) -> list[tuple[slice, Likelihood]]:
+        # Not cached, since a likelihood that held itself would outlive its last use.
+        return self.pieces or [(slice(None), self)]
+
+    # One chunk
+
+    def logits(self, theta: Array) -> Array:
+        """Return the classes' logits given the covariates."""
+        logits = theta[..., : len(self.x)] @ self.x
+        return logits if self.allowed is None else np.where(self.allowed, logits, BARRED)
+
+    def expect(self, theta: Array, offset: Array | None = None) -> Expectation:
+        """Run an E step on all rows at once. ``offset`` is added to the log densities."""
+        logs = self.logits(theta)
+        prior, total = normalise(logs)
+        logs -= total
+        value: Any = 0.0
+        if self.pseudo is not None:
+            value = (logs if self.allowed is None else logs * self.allowed).sum(axis=-2) @ self.pseudo
+        states = []
+        for family, own in self.split(theta):
+            states.append(family.state(own))
+            density, penalty = family.log_density(states[-1])
+            logs += density
+            value = value + penalty
+        posterior, total = normalise(logs if offset is None else logs + offset)
+        by_row = total[..., 0, :]
+        return Expectation(prior, posterior, by_row, value + by_row @ self.weights, tuple(states))
+
+    def _prior_terms(self, resp: Array, prior: Array) -> tuple[Array, Array]:
+        """Return the class model's gradient, (..., R, q), and each row's weight in its information."""
+        if self.pseudo is None:
+            return (resp - self.weights * prior) @ self.x.T, self.weights
+        extra = self.pseudo * (np.ones((self.n_classes, 1)) if self.allowed is None else self.allowed)
+        totals = self.weights + extra.sum(axis=0)
+        return (resp + extra - totals * prior) @ self.x.T, totals
+
+    def gradient(self, step: Expectation) -> Array:
+        """Return the gradient, (R, D), at an E step."""
+        resp = step.posterior * self.weights
+        parts = [family.gradient(state, resp) for family, state in zip(self.families, step.states, strict=True)]
+        return np.concatenate([self._prior_terms(resp, step.prior)[0], *parts], axis=1)
+
+    def class_step(self, coefficients: Array, posterior: Array, prior: Array) -> Array:
+        """Move the class model one bounded Newton step toward fitting ``posterior``."""
+        q = len(self.x)
+        slope, totals = self._prior_terms(posterior * self.weights, prior)
+        information = _logit.information(self.x, prior, totals)[..., q:, q:]
+        information += 1e-6 * np.eye(information.shape[-1])
+        step = np.zeros(coefficients.shape)
+        flat = np.linalg.solve(information, slope[..., 1:, :].reshape(*slope.shape[:-2], -1, 1))
+        step[..., 1:, :] = flat.reshape(step[..., 1:, :].shape)
+        return coefficients + step / np.maximum(np.abs(step).max(axis=(-2, -1), keepdims=True) / 1.5, 1.0)
+
+    def update(self, theta: Array, posterior: Array, prior: Array) -> Array:
+        """Run an M step."""
+        resp = posterior * self.weights
+        coefficients = self.class_step(theta[..., : len(self.x)], posterior, prior)
+        return np.concatenate([coefficients, *(family.update(resp) for family in self.families)], axis=-1)
+
+    def from_posterior(self, posterior: Array, steps: int = 3) -> Array:
+        """Return parameters that fit given class probabilities."""
+        theta = np.zeros((*posterior.shape[:-1], self.width))
+        for _ in range(steps - 1):
+            prior = normalise(self.logits(theta))[0]
+            theta[..., : len(self.x)] = self.class_step(theta[..., : len(self.x)], posterior, prior)
+        return self.update(theta, posterior, normalise(self.logits(theta))[0])
+
+    def class_scores(self, step: Expectation, j: int) -> Array:
+        """Return the design, and under it the proxies' scores if every row were of class j: (D, n)."""
+        pairs = zip(self.families, step.states, strict=True)
+        return np.concatenate([self.x, *(family.scores(state, j) for family, state in pairs)])
+
+    def scores(self, step: Expectation) -> Array:
+        """Return each row's score, (R * D, n)."""
+        total = np.array([self.class_scores(step, j) * step.posterior[j] for j in range(self.n_classes)])
+        total[:, : len(self.x)] -= step.prior[:, None] * self.x
+        return total.reshape(-1, self.n)
+
+    def _information(self, theta: Array, observed: bool) -> Array:
+        classes, q, step = self.n_classes, len(self.x), self.expect(theta)
+        resp, diagonal = step.posterior * self.weights, np.arange(classes)
+        total = np.zeros((classes, self.width, classes, self.width))
+        prior = _logit.information(self.x, step.prior, self._prior_terms(resp, step.prior)[1])
+        total[:, :q, :, :q] = prior.reshape(classes, q, classes, q)
+        for family, block, state in zip(self.families, self.blocks, step.states, strict=True):
+            total[diagonal, block, diagonal, block] = family.information(state, resp)
+        # Louis's identity: take off the posterior variance of the scores, one pair of classes at a time.
+        scores = [self.class_scores(step, j) for j in range(classes)] if observed else []
+        for j in range(len(scores)):
+            for k in range(j):
+                root = np.sqrt(resp[j] * step.posterior[k])
+                first, second = scores[j] * root, scores[k] * root
+                cross = first @ second.T
+                total[j, :, j] -= first @ first.T
+                total[k, :, k] -= second @ second.T
+                total[j, :, k] += cross
+                total[k, :, j] += cross.T
+        return total.reshape(classes * self.width, -1)
+
+    # All rows
+
+    def evaluate(self, theta: Array) -> tuple[float, Array]:
+        """Return the penalised log-likelihood and its gradient."""
+        value, gradient = 0.0, np.zeros(theta.shape)
+        for _, piece in self._each():
+            step = piece.expect(theta)
+            value += float(step.value)
+            gradient += piece.gradient(step)
+        return value, gradient
+
+    def information(self, theta: Array, observed: bool = True) -> Array:
+        """Return minus the Hessian, (R * D, R * D), or what it would be were the classes seen."""
+        total = np.zeros((theta.size, theta.size))
+        for _, piece in self._each():
+            total += piece._information(theta, observed)
+        return total
+
+    def posterior(self, theta: Array) -> tuple[Array, float]:
+        """Return P(class | row), (R, n), and the log-likelihood without its penalty."""
+        posterior, value = np.empty((self.n_classes, self.n)), 0.0
+        for rows, piece in self._each():
+            step = piece.expect(theta)
+            posterior[:, rows] = step.posterior
+            value += float(step.by_row @ piece.weights)
+        return posterior, value
+
+    def project_scores(self, theta: Array, matrix: Array) -> Array:
+        """Return ``matrix @ scores``, (len(matrix), n)."""
+        return np.hstack([matrix @ piece.scores(piece.expect(theta)) for _, piece in self._each()])
+
+    def free(self, theta: Array) -> Array:
+        """Return the (R, D) mask of the parameters that are not redundant."""
+        mask = np.ones(theta.shape, dtype=bool)
+        mask[0, : len(self.x)] = False
+        for (family, own), block in zip(self.split(theta), self.blocks, strict=True):
+            mask[:, block] = family.free(own)
+        return mask
+
+    def off_boundary(self, theta: Array) -> Array:
+        """Lift the proxies' probabilities off zero."""
+        return np.hstack([theta[:, : len(self.x)], *(f.off_boundary(own) for f, own in self.split(theta))])
+
+    def collapsed(self, theta: Array) -> list[int]:
+        """List the proxies whose law has shrunk onto a point."""
+        return [k for k, (family, own) in enumerate(self.split(theta)) if family.collapsed(own)]
+
+    def simulate(self, theta: Array, rng: np.random.Generator) -> Likelihood:
+        """Draw new proxies for these rows, missing where theirs are."""
+        below = np.cumsum(normalise(self.logits(theta))[0], axis=0)[:-1]
+        classes = (below < rng.random(self.n)).sum(axis=0)
+        drawn = [family.draw(own, classes, rng.random(self.n)) for family, own in self.split(theta)]
+        return replace(self, families=tuple(drawn))

@@ -1,0 +1,192 @@
+"""The search for the highest maximum: EM on all starts at once, then Newton steps on the best."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from proxyci._newton import Optimum, maximise
+from proxyci._typing import Array
+from proxyci.design import Anchor
+from proxyci.exceptions import ProxyCIError
+from proxyci.latent.families import Gaussian
+from proxyci.latent.likelihood import Likelihood
+from proxyci.latent.starts import starts
+
+SCREEN_ROWS = 3000
+_HESSIAN_ROWS = 100_000
+_SAME = 0.03
+"""Two fits whose class probabilities differ by less than this on average are climbing one hill."""
+
+
+@dataclass(frozen=True)
+class Search:
+    """The distinct maxima, best first, and how many of the starts were led to each."""
+
+    optima: tuple[Optimum, ...]
+    reached: tuple[int, ...]
+    n_starts: int
+
+
+def default_starts(n_classes: int) -> int:
+    """Return the number of starts. Local maxima multiply with the classes."""
+    return {1: 1, 2: 8, 3: 24}.get(n_classes, 48)
+
+
+def climb(
+    likelihood: Likelihood,
+    theta: Array,
+    *,
+    tol: float = 1e-10,
+    max_iter: int = 500,
+    movable: Array | None = None,
+) -> Optimum:
+    """Go from ``theta`` to the nearest maximum, changing only the ``movable`` columns."""
+    n, size = likelihood.n, theta.size
+    # Rent or buy: take as many gradient steps between Hessians as one Hessian costs.
+    work = len(likelihood.x) / 2 + 4 + sum(family.cost for family in likelihood.families)
+    gradient_cost = 1e5 * len(likelihood.families) + 3 * n * len(theta) * work
+    hessian_cost = 3e5 + min(n, _HESSIAN_ROWS) * size * (size + 100) * len(theta) / 80 + size**2 * (size + 300) / 3
+    patience = int(np.clip(hessian_cost / gradient_cost, 1, 15))
+
+    def curvature(point: Array, calls: int) -> tuple[Array, Array]:
+        free = likelihood.free(point) if movable is None else likelihood.free(point) & movable
+        stride = n // _HESSIAN_ROWS
+        # Where the Hessian is dear, first try EM's own metric, which is enough for sharp proxies.
+        if calls == 0 and patience > 5 and n > 2 * SCREEN_ROWS:
+            return likelihood.information(point, observed=False), free.ravel()
+        if stride > 1 and calls < 3:
+            return likelihood.take(slice(None, None, stride)).information(point) * stride, free.ravel()
+        return likelihood.information(point), free.ravel()
+
+    return maximise(
+        likelihood.evaluate,
+        curvature,
+        np.ascontiguousarray(theta),
+        patience=patience,
+        tol=tol,
+        max_iter=max_iter,
+        abandon=lambda point: bool(likelihood.collapsed(point)),
+    )
+
+
+def subsample(likelihood: Likelihood, size: int, rng: np.random.Generator) -> tuple[Likelihood, Array | slice]:
+    """Draw about ``size`` rows in proportion to their weights. A penalty covers the levels left out."""
+    if likelihood.n <= 1.5 * size:
+        return likelihood, slice(None)
+    total = np.cumsum(likelihood.weights)
+    rows, counts = np.unique(np.searchsorted(total, rng.random(size) * total[-1]), return_counts=True)
+    return likelihood.take(rows, counts.astype(float), max(likelihood.penalty, 0.5)), rows
+
+
+def search(
+    likelihood: Likelihood,
+    anchor: Anchor,
+    n_starts: int,
+    rng: np.random.Generator,
+    *,
+    lead: Array | None = None,
+    max_iter: int = 500,
+) -> Search:
+    """Maximise from many starts. ``lead``, (R, n), is a start that wins any tie."""
+    if lead is not None and (n_starts == 1 or not all(family.batched for family in likelihood.families)):
+        small, rows = subsample(likelihood, 10 * SCREEN_ROWS, rng)
+        theta = small.from_posterior(lead[:, rows])
+        if not all(family.batched for family in likelihood.families) and small is not likelihood:
+            theta = climb(subsample(small, 2 * SCREEN_ROWS, rng)[0], theta, tol=0.1).theta
+        return Search((climb(likelihood, likelihood.off_boundary(theta), max_iter=max_iter),), (1,), 1)
+
+    small, rows = subsample(likelihood, SCREEN_ROWS, rng)
+    posteriors = ([] if lead is None else [lead[:, rows]]) + starts(small, anchor, n_starts, rng)
+    optima, reached = _refine(small, np.array(posteriors[:n_starts]), lead is not None, max_iter, small is likelihood)
+    if small is not likelihood:
+        # A subsample cannot rank close rivals, so each of them goes on to all the rows.
+        best = max(optimum.value for optimum in optima if _proper(small, optimum) >= _proper(small, optima[0]))
+        rivals = [i for i, optimum in enumerate(optima) if optimum.value > best - 15][:3]
+        optima = [climb(likelihood, likelihood.off_boundary(optima[i].theta), max_iter=max_iter) for i in rivals]
+        optima, reached = _rank(likelihood, optima, [reached[i] for i in rivals])
+    return Search(tuple(optima), tuple(reached), n_starts)
+
+
+def _screen(likelihood: Likelihood, posteriors: Array) -> tuple[Array, Array, Array]:
+    """Run EM on every start together. Returns their parameters, objectives and class probabilities."""
+    theta = likelihood.from_posterior(posteriors, steps=2)
+    step = likelihood.expect(theta)
+    work = posteriors.size * (len(likelihood.families) + len(likelihood.x))
+    rounds = 12 if likelihood.n_classes <= 2 else int(np.clip(1e8 / work, 25, 150))
+    for _ in range(rounds):
+        before = step.value
+        theta = likelihood.update(theta, step.posterior, step.prior)
+        step = likelihood.expect(theta)
+        if not np.any(np.abs(step.value - before) > 1e-3):
+            break
+        # Once the leaders agree and have settled, the laggards could only join them or lose.
+        order = np.argsort(-step.value)[: max(len(theta) // 2, 2)]
+        if np.ptp(step.value[order]) < 0.01 and np.abs(step.value - before)[order].max() < 0.01:
+            break
+    return theta, np.where(np.isfinite(step.value), step.value, -np.inf), step.posterior
+
+
+def _refine(
+    likelihood: Likelihood, posteriors: Array, has_lead: bool, max_iter: int, final: bool
+) -> tuple[list[Optimum], list[int]]:
+    theta, values, posteriors = _screen(likelihood, posteriors)
+    order = sorted(np.flatnonzero(np.isfinite(values)), key=lambda s: (not (has_lead and s == 0), -values[s]))
+    optima: list[Optimum] = []
+    reached: list[int] = []
+    hills: list[tuple[Array, int]] = []
+    climbs, best = 0, -np.inf
+    for s in order:
+        hill = next((i for seen, i in hills if _distance(likelihood, seen, posteriors[s]) < _SAME), None)
+        if hill is None:
+            hopeless = values[s] < best - 8 - likelihood.width / 4
+            if hopeless or (best > -np.inf and climbs >= (2 if likelihood.n_classes == 2 else 8)):
+                continue
+            start, climbs = likelihood.off_boundary(theta[s]), climbs + 1
+            try:
+                optimum = climb(likelihood, start, tol=1e-10 if final else 1e-3, max_iter=max_iter)
+            except np.linalg.LinAlgError:
+                continue
+            gap = 1e-5 if final else 1e-2
+            hill = next((i for i, other in enumerate(optima) if abs(other.value - optimum.value) < gap), len(optima))
+            if hill == len(optima):
+                optima.append(optimum)
+                reached.append(0)
+                hills.append((likelihood.expect(optimum.theta).posterior, hill))
+                best = max(best, optimum.value) if _proper(likelihood, optimum) else best
+            hills.append((posteriors[s], hill))
+        reached[hill] += 1
+    if not optima:
+        raise ProxyCIError(
+            "No start gave a finite likelihood. Look for extreme values in the proxies, or use families='binned'."
+        )
+    return _rank(likelihood, optima, reached)
+
+
+def _rank(likelihood: Likelihood, optima: list[Optimum], reached: list[int]) -> tuple[list[Optimum], list[int]]:
+    """Sort the maxima, proper ones first, and merge those of equal height into the earliest."""
+    counts: dict[int, int] = {}
+    for i, optimum in enumerate(optima):
+        twin = next((k for k in counts if abs(optima[k].value - optimum.value) < 1e-5), i)
+        counts[twin] = counts.get(twin, 0) + reached[i]
+    order = sorted(counts, key=lambda i: (not _proper(likelihood, optima[i]), -optima[i].value))
+    return [optima[i] for i in order], [counts[i] for i in order]
+
+
+def _proper(likelihood: Likelihood, optimum: Optimum) -> bool:
+    """Tell a real maximum from a spike, where a normal law hugs a handful of rows."""
+    sizes = [family.size for family in likelihood.families if isinstance(family, Gaussian)]
+    if not sizes:
+        return True
+    if likelihood.collapsed(optimum.theta):
+        return False
+    return bool((likelihood.posterior(optimum.theta)[0] @ likelihood.weights).min() > 2 * sum(sizes))
+
+
+def _distance(likelihood: Likelihood, first: Array, second: Array) -> float:
+    """Return how far two sets of class probabilities differ, whatever their labels."""
+    if likelihood.allowed is not None:
+        return float((np.abs(first - second) @ likelihood.weights).max() / likelihood.weights.sum())
+    gaps = np.abs(first[:, None] - second) @ likelihood.weights / likelihood.weights.sum()
+    return float(max(gaps.min(axis=0).max(), gaps.min(axis=1).max()))
