@@ -1,0 +1,127 @@
+"""Merging proxies into a few blocks with a few levels each, until their joint cells can be listed.
+
+Blocks are independent given the class, as their members are, so a bridge over them is a bridge.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+
+from proxyci._arrays import chunks, one_hot
+from proxyci._typing import Array
+
+_LEVELS = 16
+
+
+@dataclass(frozen=True)
+class Merge:
+    """Replace the nodes at ``first`` and, if given, ``second`` by one, whose level for each pair is ``level``."""
+
+    first: int
+    second: int | None
+    level: Array
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """A sequence of merges, and the number of levels of the blocks that it leaves."""
+
+    merges: tuple[Merge, ...]
+    shape: tuple[int, ...]
+
+    def combine(self, vectors: list[Array]) -> list[Array]:
+        """Take each proxy's (L, m) probabilities, or signed weights, to each block's."""
+        nodes = list(vectors)
+        for merge in self.merges:
+            joint = nodes[merge.first]
+            if merge.second is not None:
+                joint = _outer(joint, nodes.pop(merge.second))
+            nodes[merge.first] = one_hot(merge.level.ravel(), int(merge.level.max()) + 1) @ joint
+        return nodes
+
+    def cells(self, codes: list[Array]) -> Array:
+        """Take each proxy's levels to the position of each row's joint cell."""
+        nodes = list(codes)
+        for merge in self.merges:
+            second = 0 if merge.second is None else nodes.pop(merge.second)
+            nodes[merge.first] = merge.level[nodes[merge.first], second]
+        return np.ravel_multi_index(tuple(nodes), self.shape)
+
+    def average(self, table: Array, vectors: list[Array]) -> Array:
+        """Sum a (T, cells) table against the product of each proxy's (L, m or 1) weights: (T, m)."""
+        m = max(vector.shape[1] for vector in vectors)
+        result = np.empty((len(table), m))
+        for rows in chunks(m, 2**18 * self.shape[-1] // table.size):
+            nodes = self.combine([v if v.shape[1] == 1 else v[:, rows] for v in vectors])
+            total = table.reshape(-1, self.shape[-1]) @ nodes.pop()
+            for node in reversed(nodes):
+                total = (total.reshape(-1, len(node), total.shape[-1]) * node).sum(axis=1)
+            result[:, rows] = total
+        return result
+
+
+def _outer(first: Array, second: Array) -> Array:
+    return (first[:, None] * second).reshape(len(first) * len(second), -1)
+
+
+def joint_table(tables: list[Array]) -> Array:
+    """Return P(cell | class), (classes, cells), from (L, classes) tables."""
+    total = np.ones((tables[0].shape[1], 1))
+    for table in tables:
+        total = (total[:, :, None] * table.T[:, None]).reshape(len(total), -1)
+    return total
+
+
+def separation(table: Array) -> float:
+    """Return the classes' mean Bhattacharyya distance, which adds up over independent proxies."""
+    root = np.sqrt(table)
+    return float(-np.log(root.T @ root).mean())
+
+
+def plan_blocks(tables: list[Array], budget: int) -> Blocks:
+    """Merge the least informative nodes until there are at most ``budget`` cells, or three small nodes."""
+    nodes, merges = list(tables), []
+    most = max(_LEVELS, 2 * tables[0].shape[1])
+    strength = [separation(node) for node in nodes] if prod(map(len, nodes)) > budget else []
+    while prod(map(len, nodes)) > budget:
+        first, second = int(np.argmax([len(node) for node in nodes])), None
+        joint, shape = nodes[first], (len(nodes[first]), 1)
+        if len(joint) <= most:
+            if len(nodes) <= 3:
+                break
+            first, second = sorted(np.argsort(strength, kind="stable")[:2].tolist())
+            shape = (len(nodes[first]), len(nodes[second]))
+            joint = _outer(nodes[first], nodes.pop(second))
+            strength[first] += strength.pop(second)
+        level = _coarsen(joint, most)
+        nodes[first] = one_hot(level, int(level.max()) + 1) @ joint
+        merges.append(Merge(first, second, level.reshape(shape)))
+    return Blocks(tuple(merges), tuple(map(len, nodes)))
+
+
+def _coarsen(table: Array, most: int) -> Array:
+    """Gather levels with like class probabilities, by splitting the most varied cluster in turn."""
+    if len(table) <= most:
+        return np.arange(len(table))
+    mass = table.sum(axis=1)
+    points = np.sqrt(table / mass[:, None])
+
+    def split(rows: Array) -> tuple[float, Array]:
+        centred = points[rows] - mass[rows] @ points[rows] / mass[rows].sum()
+        values, vectors = np.linalg.eigh((centred.T * mass[rows]) @ centred)
+        moved = rows[centred @ vectors[:, -1] > 0]
+        return (values[-1] if 0 < len(moved) < len(rows) else 0.0), moved
+
+    level = np.zeros(len(table), dtype=np.intp)
+    options = [split(np.arange(len(table)))]
+    while len(options) < most:
+        best = int(np.argmax([spread for spread, _ in options]))
+        if options[best][0] < 1e-14:
+            break
+        level[options[best][1]] = len(options)
+        options.append(split(options[best][1]))
+        options[best] = split(np.flatnonzero(level == best))
+    return level

@@ -1,0 +1,1 @@
+"""From ω to estimates: nuisance models, folds, influence functions and covariances."""

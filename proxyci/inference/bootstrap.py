@@ -1,0 +1,83 @@
+"""The bootstrap. Every draw refits and relabels the law, and refits all other nuisances."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from proxyci._parallel import run
+from proxyci._typing import Array
+from proxyci.design import Survey
+from proxyci.exceptions import ConvergenceWarning, Note, ProxyCIError
+from proxyci.inference.equation import solve
+from proxyci.inference.nuisances import cross_fit, predict
+from proxyci.inference.options import Options
+from proxyci.inference.response import fit_response
+from proxyci.inference.sample import Sample
+from proxyci.inference.survey import resample
+from proxyci.latent import LatentFit, refit_law
+
+_BATCH = 10
+
+
+def _refit(sample: Sample, options: Options, fit: LatentFit | None) -> Array:
+    likelihood = None
+    if fit is not None:
+        fit, likelihood = refit_law(sample.study, sample.weights, options.rule, fit)
+        if not fit.converged:
+            raise ProxyCIError("The latent class fit did not converge.")
+    law = fit and fit.law
+    if sample.folds is None:
+        splits = [predict(sample, sample, options, law, likelihood)]
+    else:
+        splits = cross_fit(sample, options, fit, 1, False)
+    beta = np.mean([solve(sample, s, fit_response(sample, s.omega, law), options).beta for s in splits], axis=0)
+    if not np.isfinite(beta).all():
+        raise ProxyCIError("The estimate was not finite.")
+    return beta.ravel()
+
+
+def _draws(
+    sample: Sample,
+    place: Array | slice,
+    survey: Survey,
+    options: Options,
+    fit: LatentFit | None,
+    numbers: range,
+) -> list[Array | str]:
+    """Return each draw's estimate, or why it failed. A draw depends on its number alone."""
+    results: list[Array | str] = []
+    n = sample.study.n if isinstance(place, slice) else len(place)
+    for number in numbers:
+        weights = resample(survey, n, np.random.default_rng([options.seed, 2, number]))
+        if not isinstance(place, slice):
+            weights = np.bincount(place, weights, sample.study.n)
+        rows = np.flatnonzero(weights)
+        try:
+            results.append(_refit(sample.take(rows, weights[rows]), options, fit) if len(rows) else "No rows.")
+        except (ProxyCIError, np.linalg.LinAlgError) as error:
+            results.append(str(error))
+    return results
+
+
+def bootstrap(
+    sample: Sample,
+    place: Array | slice,
+    options: Options,
+    fit: LatentFit | None,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> tuple[Array, list[Note]]:
+    """Return β in each draw, (n_boot, P), with NaN for a failed one."""
+    batches = [range(start, min(start + _BATCH, options.n_boot)) for start in range(0, options.n_boot, _BATCH)]
+    task = partial(_draws, sample, place, sample.study.survey, options, fit)
+    results = [draw for batch in run(task, batches, n_jobs, progress, "Bootstrap, tens of draws") for draw in batch]
+    reasons = [draw for draw in results if isinstance(draw, str)]
+    good = [draw for draw in results if not isinstance(draw, str)]
+    text = f"{len(reasons)} of {options.n_boot} bootstrap draws failed. The first: {''.join(reasons[:1])}"
+    if len(good) < max(2, options.n_boot / 2):
+        raise ProxyCIError(f"{text} Use a simpler model, or another cov_type.")
+    draws = np.array([np.full(len(good[0]), np.nan) if isinstance(draw, str) else draw for draw in results])
+    warning = Note.warning(ConvergenceWarning, f"{text} The standard errors rest on the others, and may be too small.")
+    return draws, [warning] if reasons else []

@@ -1,0 +1,102 @@
+"""The estimating equation of every estimand.
+
+With s = 1 and g = 1 for everyone, or s = 1(A = t) and g = π_t for the members of arm t,
+
+    Γ_a = s m_a + 1(A = a) (g / π_a) (usable / ρ) (ω − m_a),      E[b (Γ_a − s b'β_a)] = 0,
+
+where b is the modifiers' design, or the constant. β is (arms, T, d), and all that is reported is
+a function of it.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from proxyci._arrays import project, whitener
+from proxyci._typing import Array
+from proxyci.exceptions import ProxyCIError
+from proxyci.inference.nuisances import Nuisances
+from proxyci.inference.options import Options
+from proxyci.inference.response import Response
+from proxyci.inference.sample import Sample
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """β and its influence values, with the pieces that a sandwich differentiates.
+
+    Attributes
+    ----------
+    beta : (arms, T, d) array
+    influence : (arms, T, d, n) array
+    loadings : (d, n) array
+        β = Γ @ loadings.T.
+    member : (n,) array or float
+        s.
+    inverse_weight : (n,) array
+        What multiplies a row's residual.
+    residual : (T, n) array
+        ω − m in the row's own arm, times ``inverse_weight``.
+    """
+
+    beta: Array
+    influence: Array
+    loadings: Array
+    member: Array | float
+    inverse_weight: Array
+    residual: Array
+
+
+def clipped(propensity: Array, clip: float | None) -> Array:
+    """Hold propensities within [clip, 1 − clip]."""
+    return propensity if clip is None else propensity.clip(clip, 1 - clip)
+
+
+def inverse_propensity(propensity: Array, arm: Array, options: Options) -> Array:
+    """Return g / π in each row's own arm."""
+    propensity = clipped(propensity, options.clip)
+    own = np.take_along_axis(propensity, arm[None].astype(np.intp), axis=0)[0]
+    if options.population is None:
+        return 1 / own
+    return np.where(arm == options.population, 1.0, propensity[options.population] / own)
+
+
+def solve(sample: Sample, nuisances: Nuisances, response: Response | None, options: Options) -> Solution:
+    """Solve for β."""
+    arm, means, n = sample.treatment.arm, nuisances.means, sample.study.n
+    weights = sample.weights / sample.weights.sum()
+    member: Array | float = 1.0 if options.population is None else arm == options.population
+    inverse_weight, residual = np.zeros(n), np.zeros(means.shape[1:])
+    if nuisances.omega is not None:
+        inverse_weight = inverse_propensity(nuisances.propensity, arm, options)
+        if not np.isfinite(inverse_weight).all():
+            raise ProxyCIError(
+                f"{sample.count(~np.isfinite(inverse_weight)):,} rows have a propensity of zero for the arm that they "
+                "are in, so their weight is infinite. Use a smoother propensity model, or set clip=."
+            )
+        residual = nuisances.omega - np.take_along_axis(means, arm[None, None].astype(np.intp), axis=0)[0]
+        if response is not None:
+            inverse_weight *= response.usable / response.chance
+            residual[:, ~response.usable] = 0.0
+        residual *= inverse_weight
+
+    white, basis = np.ones((1, 1)), np.ones((1, n))
+    if sample.study.modifiers is not None:
+        white = whitener(sample.study.modifiers.design)
+        basis = project(white, sample.study.modifiers.design)
+    gram = (basis * (weights * member)) @ basis.T
+    if not np.linalg.eigvalsh(gram)[0] > 1e-12:
+        raise ProxyCIError("A subgroup of the modifiers has no rows in the population of the effect.")
+    dual = np.linalg.solve(gram, basis) if len(gram) > 1 else basis / gram
+    scaled = white.T @ dual
+    beta = np.empty((*means.shape[:2], len(basis)))
+    influence = np.empty((*beta.shape, n))
+    for a, mean in enumerate(means):
+        gamma = member * mean + (arm == a) * residual
+        coefficients = (gamma * weights) @ dual.T
+        gamma -= member * (coefficients @ basis)
+        beta[a] = coefficients @ white
+        np.multiply(gamma[:, None], scaled, out=influence[a])
+    return Solution(beta, influence, scaled * weights, member, inverse_weight, residual)

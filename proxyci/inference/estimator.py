@@ -1,0 +1,152 @@
+"""One whole estimate, given the law: nuisances, the estimating equation and a covariance."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from proxyci._arrays import one_hot
+from proxyci._typing import Array
+from proxyci.design import Study
+from proxyci.exceptions import Note, ProxyCIError
+from proxyci.inference import stacked
+from proxyci.inference.bootstrap import bootstrap
+from proxyci.inference.equation import solve
+from proxyci.inference.nuisances import Nuisances, cross_fit, predict
+from proxyci.inference.options import Options
+from proxyci.inference.overlap import check_overlap, check_response
+from proxyci.inference.regression import fit_logit
+from proxyci.inference.response import Response, fit_response
+from proxyci.inference.sample import Sample, whole_sample
+from proxyci.inference.survey import covariance, degrees_of_freedom
+from proxyci.latent import LatentFit, Likelihood
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """β of ``equation``, and what was computed on the way. P is its size.
+
+    Attributes
+    ----------
+    beta : (arms, T, d) array
+    covariance : (P, P) array
+    df : float
+        The design's degrees of freedom, infinite without clusters.
+    influence : (P, n) array
+    propensity : (arms, n) array
+    omega : (T, n) array or None
+    draws : (n_boot, P) array or None
+    n_unbridged : int
+        The rows that have no ω.
+    """
+
+    beta: Array
+    covariance: Array
+    df: float
+    influence: Array
+    propensity: Array
+    omega: Array | None
+    draws: Array | None
+    n_unbridged: int
+    notes: tuple[Note, ...]
+
+
+def estimate(study: Study, options: Options, fit: LatentFit | None) -> Estimate:
+    """Estimate from a study's rows and a law that is already fitted, if the outcome is hidden."""
+    sample, place = whole_sample(study, options)
+    return estimate_on(sample, place, options, fit, fit and fit.law.bind(sample.study, sample.weights))
+
+
+def estimate_on(
+    sample: Sample,
+    place: Array | slice,
+    options: Options,
+    fit: LatentFit | None,
+    likelihood: Likelihood | None,
+    n_jobs: int | None = None,
+    progress: bool | None = False,
+) -> Estimate:
+    """Estimate from merged rows, where ``place`` gives each of the study's rows its own."""
+    law, survey, treatment = fit and fit.law, sample.study.survey, sample.treatment
+    if sample.folds is None:
+        splits = [predict(sample, sample, options, law, likelihood)]
+        model = splits[0].treatment_model
+    else:
+        splits, model = cross_fit(sample, options, fit, n_jobs, progress), None
+        if options.propensity is None and options.propensity_learner is None:
+            arms = one_hot(treatment.arm, len(treatment.levels))
+            model = fit_logit(treatment.design, sample.treatment_whitener, arms, sample.weights)
+    notes = check_overlap(sample, splits[0], options, model)
+
+    betas, spreads, total = [], [], np.zeros(1)
+    for split in splits:
+        response = fit_response(sample, split.omega, law)
+        beta, influence = _solve(sample, split, response, options, fit, likelihood)
+        influence = influence[:, place]
+        betas.append(beta)
+        spreads.append(covariance(influence, survey))
+        total = influence if len(splits) == 1 else total + influence / len(splits)
+    beta = np.mean(betas, axis=0)
+    # Each split's distance from their mean adds to its variance (Chernozhukov and others, 2018).
+    gaps = (np.array(betas) - beta).reshape(len(betas), -1)
+    spread, draws = np.mean(spreads, axis=0) + gaps.T @ gaps / len(gaps), None
+    if not (np.isfinite(beta).all() and np.isfinite(spread).all()):
+        raise ProxyCIError(
+            "The estimate or its variance is not finite. Look for extreme values in the outcome, the proxies "
+            "and the covariates."
+        )
+    notes += check_response(sample, response)
+    if options.cov_type == "bootstrap":
+        draws, failures = bootstrap(sample, place, options, fit, n_jobs, progress)
+        spread, notes = np.cov(draws[~np.isnan(draws[:, 0])].T), notes + failures
+    omega = None if splits[0].omega is None else _mean([np.asarray(s.omega) for s in splits])[:, place]
+    return Estimate(
+        beta=beta,
+        covariance=spread,
+        df=degrees_of_freedom(survey),
+        influence=total,
+        propensity=_mean([split.propensity for split in splits])[:, place],
+        omega=omega,
+        draws=draws,
+        n_unbridged=0 if response is None else sample.count(~response.usable),
+        notes=tuple(notes),
+    )
+
+
+def _mean(arrays: list[Array]) -> Array:
+    return arrays[0] if len(arrays) == 1 else np.mean(arrays, axis=0)
+
+
+def _solve(
+    sample: Sample,
+    nuisances: Nuisances,
+    response: Response | None,
+    options: Options,
+    fit: LatentFit | None,
+    likelihood: Likelihood | None,
+) -> tuple[Array, Array]:
+    """Return β and its (P, n) influence values, with the nuisances' terms that the covariance calls for."""
+    solution = solve(sample, nuisances, response, options)
+    influence = solution.influence.reshape(solution.beta.size, -1)
+    terms: list[Array | float] = [] if response is None else [stacked.response_term(sample, solution, response)]
+    if options.cov_type == "stacked" or (options.method == "likelihood" and options.settings.procedure == "joint"):
+        beta = solution.beta
+        if sample.folds is not None and not options.has_learner:
+            # To first order, the folds' models move as those fitted to all rows do.
+            nuisances = predict(sample, sample, options, fit and fit.law, likelihood)
+            solution = replace(
+                solve(sample, nuisances, fit_response(sample, nuisances.omega, fit and fit.law), options),
+                beta=beta,
+            )
+        terms += [stacked.treatment_term(sample, solution, nuisances, options)]
+        if fit is None or likelihood is None:
+            terms += [stacked.outcome_term(sample, solution, nuisances)]
+        else:
+            terms += [stacked.law_term(sample, solution, nuisances, options, fit.law, likelihood)]
+    for term in terms:
+        influence += sample.weights.sum() * term
+    if terms:
+        # A penalised score does not sum to zero.
+        influence -= (influence @ sample.weights / sample.weights.sum())[:, None]
+    return solution.beta, influence

@@ -1,0 +1,49 @@
+"""Folds for cross-fitting."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from proxyci._typing import Array
+from proxyci.design import Study
+from proxyci.exceptions import ProxyCIError
+
+
+def make_folds(study: Study, n_folds: int, n_repeats: int, seed: int) -> Array:
+    """Return (repeats, n) fold numbers that keep clusters whole and spread each arm evenly."""
+    assert study.treatment is not None
+    arm, cluster = study.treatment.arm, study.survey.cluster
+    unit = np.arange(study.n) if cluster is None else np.unique(cluster, return_inverse=True)[1]
+    sizes = np.bincount(unit)
+    if len(sizes) < n_folds:
+        what = "rows" if cluster is None else "clusters"
+        raise ProxyCIError(f"n_folds={n_folds} is more than the {len(sizes)} {what}. Use fewer folds.")
+    mix = np.bincount(unit, arm) / sizes
+    rng = np.random.default_rng([seed, 1])
+    folds = np.empty((n_repeats, study.n), dtype=np.min_scalar_type(n_folds))
+    for line in folds:
+        # Units in order of their mix of arms are dealt in rounds, each round in a new order.
+        order = np.lexsort((rng.random(len(sizes)), mix))
+        rounds = rng.permuted(np.tile(np.arange(n_folds), (-(-len(sizes) // n_folds), 1)), axis=1)
+        fold = np.empty(len(sizes), dtype=int)
+        fold[order] = rounds.ravel()[: len(sizes)]
+        line[:] = fold[unit]
+    return folds
+
+
+def check_folds(study: Study, folds: Array) -> None:
+    """Refuse folds that split a cluster, or that leave an arm with nothing to train on."""
+    assert study.treatment is not None
+    treatment, cluster = study.treatment, study.survey.cluster
+    for line in folds:
+        for a, level in enumerate(treatment.levels):
+            if len(np.unique(line[treatment.arm == a])) < 2:
+                raise ProxyCIError(
+                    f"All rows with {treatment.name} = {level} are in one fold, so no other fold can fit a model "
+                    "for them. That arm has too few rows or clusters for cross-fitting."
+                )
+        if cluster is not None:
+            of_cluster = np.zeros(cluster.max() + 1, dtype=line.dtype)
+            of_cluster[cluster] = line
+            if np.any(of_cluster[cluster] != line):
+                raise ProxyCIError("folds= splits a cluster of groups= between folds. Keep each cluster whole.")

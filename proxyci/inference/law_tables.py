@@ -1,0 +1,161 @@
+"""The fitted law in readable terms, with sandwich standard errors."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from proxyci._arrays import chunks, inverse_on_range, normalise, one_hot
+from proxyci._typing import Array
+from proxyci.design import Study, Survey
+from proxyci.inference.survey import covariance
+from proxyci.inference.wald import standard_errors
+from proxyci.latent import LatentFit, Likelihood
+from proxyci.latent.families import Gaussian
+
+BOUNDARY = 1e-6
+_ROWS = 5000
+_STEP = 1e-5
+
+
+@dataclass(frozen=True)
+class ProxyTable:
+    """One proxy's law. The arrays are (settings, R, rows).
+
+    Attributes
+    ----------
+    settings : tuple of str
+        The arms, if the law depends on the treatment, or else one empty label.
+    rows : tuple of str
+        The levels, or "mean" and "sd" if ``normal``.
+    averaged : bool
+        Whether the law varies within a setting, so that these are its means over the rows.
+    """
+
+    settings: tuple[str, ...]
+    rows: tuple[str, ...]
+    normal: bool
+    averaged: bool
+    estimate: Array
+    se: Array
+
+
+@dataclass(frozen=True)
+class LawTables:
+    """A standard error is NaN on the boundary, and where the data do not determine the quantity.
+
+    Attributes
+    ----------
+    coefficient_covariance : ((R - 1) * q, (R - 1) * q) array
+    entropy : float
+        One less the mean entropy of the class probabilities, as a share of its greatest value.
+    """
+
+    coefficient_covariance: Array
+    share_se: Array
+    proxies: tuple[ProxyTable, ...]
+    entropy: float
+
+
+def _score_covariance(likelihood: Likelihood, theta: Array, survey: Survey) -> Array:
+    """Return the covariance of the total score."""
+    if survey.cluster is not None:
+        scores = likelihood.project_scores(theta, np.eye(theta.size))
+        scores -= (scores @ likelihood.weights / likelihood.weights.sum())[:, None]
+        return covariance(scores, survey) * likelihood.weights.sum() ** 2
+    total = np.zeros((theta.size, theta.size))
+    for rows in chunks(likelihood.n, 4096):
+        piece = likelihood.take(rows)
+        scores = piece.scores(piece.expect(theta)) * piece.weights
+        total += scores @ scores.T
+    return total
+
+
+class _Delta:
+    """The delta method for functions of the law's parameters."""
+
+    def __init__(self, fit: LatentFit, likelihood: Likelihood, survey: Survey) -> None:
+        self.theta, self.free = fit.law.theta, likelihood.free(fit.law.theta)
+        pairs = np.ix_(self.free.ravel(), self.free.ravel())
+        inverse, self.flat = inverse_on_range(likelihood.merged()[0].information(self.theta)[pairs], 1e-6)
+        self.covariance = inverse @ _score_covariance(likelihood, self.theta, survey)[pairs] @ inverse
+        if fit.procedure != "joint":
+            self.covariance *= np.nan
+
+    def jacobian(self, function: Callable[[Array], Array], columns: list[int]) -> Array:
+        centre = function(self.theta).ravel()
+        slopes = np.zeros((len(centre), self.free.sum()))
+        for i, (j, column) in enumerate(np.argwhere(self.free)):
+            if column in columns:
+                moved = self.theta.copy()
+                moved[j, column] += _STEP
+                slopes[:, i] = (function(moved).ravel() - centre) / _STEP
+        return slopes
+
+    def undetermined(self, jacobian: Array) -> Array:
+        loose = np.linalg.norm(jacobian @ self.flat, axis=1)
+        return loose > 1e-2 * np.linalg.norm(jacobian, axis=1)
+
+    def se(self, jacobian: Array) -> Array:
+        return np.where(self.undetermined(jacobian), np.nan, standard_errors(jacobian, self.covariance))
+
+
+def _proxy_law(likelihood: Likelihood, k: int, settings: Array, theta: Array) -> Array:
+    """Average proxy k's law over the members of each class, within each of the (settings, n) masks."""
+    total, mass = np.zeros(1), np.zeros(1)
+    for rows in chunks(likelihood.n):
+        piece = likelihood.take(rows) if likelihood.n > 2 * _ROWS else likelihood
+        family, own = piece.split(theta)[k]
+        if isinstance(family, Gaussian):
+            mean, sd = np.broadcast_arrays(*family.moments(own))
+            values = np.stack([family.coding.location + family.coding.scale * mean, family.coding.scale * sd], 1)
+        else:
+            values = family.tables(own)
+        if not family.context:
+            return values[None, ..., 0]
+        weights = settings[:, None, rows] * normalise(piece.logits(theta))[0] * piece.weights
+        total, mass = (
+            total + np.einsum("sjn,jln->sjl", weights, values),
+            mass + weights.sum(axis=2)[..., None],
+        )
+    return total / np.where(mass > 0, mass, np.nan)
+
+
+def law_tables(study: Study, fit: LatentFit) -> LawTables:
+    """Compute the tables. Slopes are means over rows, and come from an even sample of them."""
+    law, theta, treatment = fit.law, fit.law.theta, study.treatment
+    likelihood = law.bind(study, study.survey.weights)
+    delta, q = _Delta(fit, likelihood, study.survey), len(likelihood.x)
+    some = slice(None, None, max(1, study.n // _ROWS))
+    few = likelihood.take(some)
+
+    tables = []
+    for k, (proxy, family, block) in enumerate(zip(study.proxies, likelihood.families, likelihood.blocks, strict=True)):
+        labels: tuple[str, ...] = ("",)
+        settings, design = np.ones((1, study.n)), proxy.measurement
+        if treatment is not None and design is not None and design.by_arm:
+            labels = tuple(f"{treatment.name} = {level}" for level in treatment.levels)
+            settings = one_hot(treatment.arm, len(labels))
+        values = _proxy_law(likelihood, k, settings, theta)
+        columns = [*range(q if family.context else 0), *range(block.start, block.stop)]
+        se = delta.se(delta.jacobian(partial(_proxy_law, few, k, settings[:, some]), columns)).reshape(values.shape)
+        normal = isinstance(family, Gaussian)
+        if not normal:
+            se[np.minimum(values, 1 - values) < BOUNDARY] = np.nan
+        averaged = design is not None and len(design.names) > len(labels)
+        tables.append(
+            ProxyTable(labels, ("mean", "sd") if normal else family.coding.labels, normal, averaged, values, se)
+        )
+
+    slopes = delta.jacobian(lambda t: normalise(few.logits(t))[0] @ few.weights / few.weights.sum(), [*range(q)])
+    spread = covariance(law.class_probabilities(study) - fit.shares[:, None], study.survey).diagonal()
+    logits = delta.jacobian(lambda t: (t[1:, :q] - t[0, :q]) @ law.whitener, [*range(q)])
+    logits[delta.undetermined(logits)] = np.nan
+    posterior = likelihood.posterior(theta)[0]
+    disorder = -(posterior * np.log(np.maximum(posterior, 1e-300))).sum(axis=0) @ likelihood.weights
+    entropy = 1 - disorder / likelihood.weights.sum() / np.log(len(theta)) if len(theta) > 1 else np.nan
+    share_se = np.sqrt(delta.se(slopes) ** 2 + spread)
+    return LawTables(logits @ delta.covariance @ logits.T, share_se, tuple(tables), float(entropy))

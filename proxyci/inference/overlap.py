@@ -1,0 +1,89 @@
+"""Warnings about rows that have almost no chance of an arm, or of a bridge."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from proxyci._typing import Array
+from proxyci.exceptions import ConvergenceWarning, Note, OverlapWarning, ProxyCIError
+from proxyci.inference.equation import clipped
+from proxyci.inference.nuisances import Nuisances
+from proxyci.inference.options import Options
+from proxyci.inference.regression import Regression
+from proxyci.inference.response import Response
+from proxyci.inference.sample import Sample
+
+_NONE = 1e-6
+
+
+def threshold(arms: int) -> float:
+    """Return the propensity below which overlap is poor: 0.01 for two arms."""
+    return 0.02 / arms
+
+
+def least_propensity(propensity: Array, population: int | None) -> Array:
+    """Return each row's least chance of an arm that must stand in for the population."""
+    return (propensity if population is None else np.delete(propensity, population, axis=0)).min(axis=0)
+
+
+def _separators(sample: Sample, model: Regression | None) -> str:
+    """Name the columns along which the treatment model's coefficients run off."""
+    directions = () if model is None else model.flat_directions()
+    if not len(directions):
+        return ""
+    design = sample.treatment.design
+    sizes = np.abs(directions).max(axis=0) * [np.ptp(column) for column in design.columns]
+    return ", ".join(repr(name) for name, size in zip(design.names, sizes, strict=True) if size > 0.2 * sizes.max())
+
+
+def check_overlap(sample: Sample, nuisances: Nuisances, options: Options, model: Regression | None) -> list[Note]:
+    """Refuse arms that do not overlap at all, and warn of extreme propensities."""
+    propensity, name = nuisances.propensity, sample.treatment.name
+    least, limit = least_propensity(propensity, options.population), threshold(len(propensity))
+    separators = _separators(sample, model)
+    lowest = (
+        propensity.min(axis=0)
+        if model is None or not separators
+        else model.predict(sample.treatment.design).min(axis=0)
+    )
+    if (lowest < _NONE).all():
+        raise ProxyCIError(
+            f"There is no overlap: {separators or 'the covariates'} predict {name!r} perfectly (complete separation), "
+            "so no row has a counterpart in another arm. Remove what the treatment determines from the formula, "
+            "or use more data."
+        )
+    notes = []
+    if separators and (options.population is None or (least < limit).any()):
+        text = (
+            f"Separation in the treatment model: {separators} rule out an arm of {name!r} for "
+            f"{sample.count(lowest < _NONE):,} rows, whose effect is then pure extrapolation. Merge rare "
+            "levels, or leave those rows out."
+        )
+        notes.append(Note.warning(OverlapWarning, text))
+    elif model is not None and not model.converged:
+        notes.append(Note.warning(ConvergenceWarning, "The treatment model did not converge. Simplify it."))
+    if (least < limit).any():
+        remedy = (
+            "Restrict the population, or set clip=." if options.clip is None else "Clipping trades variance for bias."
+        )
+        text = (
+            f"Poor overlap: {sample.count(least < limit):,} rows have a propensity below {limit:.2g} for some arm "
+            f"of {name!r} (the least is {least.min():.2g}). {remedy}"
+        )
+        notes.append(Note.warning(OverlapWarning, text))
+    if options.clip is not None:
+        moved = sample.count((clipped(propensity, options.clip) != propensity).any(axis=0))
+        notes.append(Note(f"Propensities were clipped to [{options.clip:g}, {1 - options.clip:g}] in {moved:,} rows."))
+    return notes
+
+
+def check_response(sample: Sample, response: Response | None) -> list[Note]:
+    """Warn where hardly any row has enough proxies."""
+    if response is None or not (rare := response.chance < 0.05).any():
+        return []
+    text = (
+        f"{sample.count(rare):,} rows have a chance below 0.05 of having three proxies (the least is "
+        f"{response.chance.min():.2g}), so their outcome rests on a few heavy weights or on the outcome model. "
+        "Add a proxy that such rows have, or restrict the population."
+    )
+    return [Note.warning(OverlapWarning, text)]

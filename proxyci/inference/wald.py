@@ -1,0 +1,73 @@
+"""Intervals and tests from an estimate and its covariance. ``df`` is infinite for the normal law."""
+
+from __future__ import annotations
+
+from numbers import Real
+
+import numpy as np
+from scipy.special import chdtrc, fdtrc, ndtr, ndtri, stdtr, stdtrit
+
+from proxyci._typing import Array
+from proxyci.exceptions import ProxyCIError
+
+COLUMNS = ("estimate", "se", "lower", "upper", "pvalue")
+
+
+def critical_value(alpha: float, df: float) -> float:
+    """Return the half-width of a two-sided interval, in standard errors."""
+    if not (isinstance(alpha, Real) and 0 < alpha < 1):
+        raise ProxyCIError(f"alpha must lie between 0 and 1, as 0.05 does for a 95% interval, not {alpha!r}.")
+    return -float(ndtri(alpha / 2) if np.isinf(df) else stdtrit(df, alpha / 2))
+
+
+def ratio(estimate: Array, se: Array) -> Array:
+    """Return the test statistic, or NaN where the standard error is zero."""
+    return estimate / np.where(se > 0, se, np.nan)
+
+
+def two_sided(statistic: Array, df: float) -> Array:
+    """Return two-sided p-values."""
+    return 2 * (ndtr(-np.abs(statistic)) if np.isinf(df) else stdtr(df, -np.abs(statistic)))
+
+
+def standard_errors(matrix: Array, covariance: Array) -> Array:
+    """Return the standard errors of ``matrix @ estimate``."""
+    return np.sqrt(np.maximum(((matrix @ covariance) * matrix).sum(axis=1), 0.0))
+
+
+def rows(estimate: Array, se: Array, df: float, alpha: float) -> Array:
+    """Return a table with the COLUMNS."""
+    half = critical_value(alpha, df) * se
+    return np.column_stack([estimate, se, estimate - half, estimate + half, two_sided(ratio(estimate, se), df)])
+
+
+def quadratic_form(values: Array, covariance: Array) -> tuple[float, int]:
+    """Return Wald's statistic over the directions that have any variance, and their number."""
+    scale = np.sqrt(np.maximum(covariance.diagonal(), 0.0))
+    scale = np.where(scale > 0, scale, np.inf)
+    sizes, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
+    kept = sizes > 1e-9
+    return float((((values / scale) @ vectors[:, kept]) ** 2 / sizes[kept]).sum()), int(kept.sum())
+
+
+def adjusted(statistic: float, rank: int, df: float) -> tuple[float, float]:
+    """Turn Wald's statistic into F and its denominator's degrees of freedom, for a design with few clusters."""
+    return statistic * (df - rank + 1) / (df * rank), df - rank + 1
+
+
+def joint_pvalue(statistic: float, rank: int, df: float) -> float:
+    """Return the p-value of Wald's statistic, or NaN if nothing was tested."""
+    if not 0 < rank <= df:
+        return float("nan")
+    if np.isinf(df):
+        return float(chdtrc(rank, statistic))
+    f, denominator = adjusted(statistic, rank, df)
+    return float(fdtrc(rank, denominator, f))
+
+
+def holm(pvalues: Array) -> Array:
+    """Adjust p-values for their number, by Holm's method. NaN is not counted."""
+    order = np.argsort(pvalues)[: np.count_nonzero(~np.isnan(pvalues))]
+    result = np.full(len(pvalues), np.nan)
+    result[order] = np.minimum(np.maximum.accumulate(pvalues[order] * np.arange(len(order), 0, -1)), 1.0)
+    return result
