@@ -1,0 +1,51 @@
+"""Causal effects on a hidden outcome that is seen through three or more proxies."""
+
+from proxyci import simulation
+from proxyci.exceptions import (
+    AssumptionWarning,
+    ConvergenceWarning,
+    InputWarning,
+    LabelWarning,
+    OverlapWarning,
+    ProxyCIError,
+    ProxyCIWarning,
+    WeakProxyWarning,
+)
+from proxyci.models import (
+    LatentClassModel,
+    ObservedOutcomeATE,
+    ProxyOutcomeATE,
+    ProxyOutcomeATT,
+    ProxyOutcomeCATE,
+)
+from proxyci.results import (
+    ConditionalResults,
+    Diagnostics,
+    EffectResults,
+    LatentClassResults,
+    ProxyOutcomeResults,
+)
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AssumptionWarning",
+    "ConditionalResults",
+    "ConvergenceWarning",
+    "Diagnostics",
+    "EffectResults",
+    "InputWarning",
+    "LabelWarning",
+    "LatentClassModel",
+    "LatentClassResults",
+    "ObservedOutcomeATE",
+    "OverlapWarning",
+    "ProxyCIError",
+    "ProxyCIWarning",
+    "ProxyOutcomeATE",
+    "ProxyOutcomeATT",
+    "ProxyOutcomeCATE",
+    "ProxyOutcomeResults",
+    "WeakProxyWarning",
+    "simulation",
+]

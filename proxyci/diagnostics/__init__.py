@@ -1,0 +1,1 @@
+"""Checks of the assumptions, help with the number of classes, and sensitivity analyses."""

@@ -1,0 +1,148 @@
+"""Whether other methods, other sets of proxies and other starts give the same answer."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from proxyci._typing import Array
+from proxyci.design import Anchor, Study
+from proxyci.design.identify import check_enough
+from proxyci.diagnostics.check import LEVEL, Check, listed
+from proxyci.exceptions import ProxyCIError
+from proxyci.inference import wald
+from proxyci.inference.estimator import Estimate, estimate
+from proxyci.inference.options import Options
+from proxyci.inference.survey import covariance
+from proxyci.latent import LatentFit
+from proxyci.latent.search import climb
+
+_NEGLIGIBLE = 0.25
+"""A difference's standard error is taken to be at least this share of the estimate's own.
+
+Where two estimators nearly coincide, their difference is ruled by terms that no sandwich has.
+"""
+
+
+def plain_options(options: Options, method: str, procedure: str) -> Options:
+    """Return options for a side fit: parametric nuisances, no folds, and the full sandwich if there is one."""
+    cov_type = "stacked" if procedure == "joint" else "influence"
+    return replace(
+        options,
+        method=method,
+        cov_type=cov_type,
+        folds=None,
+        omega=None,
+        propensity_learner=None,
+        outcome_learner=None,
+    )
+
+
+def _difference(study: Study, contrast: Array, base: Estimate, other: Estimate) -> tuple[float, float, float]:
+    """Return the other estimate of the first effect, its standard error, and the p-value that all effects agree."""
+    gap = contrast @ (other.beta - base.beta).ravel()
+    spread = covariance(contrast @ (other.influence - base.influence), study.survey)
+    floor = _NEGLIGIBLE**2 * contrast @ base.covariance @ contrast.T
+    statistic, rank = min(wald.quadratic_form(gap, spread), wald.quadratic_form(gap, floor))
+    se = wald.standard_errors(contrast[:1], other.covariance)[0]
+    return contrast[0] @ other.beta.ravel(), se, wald.joint_pvalue(statistic, rank, base.df)
+
+
+def pooled_check(study: Study, options: Options, fit: LatentFit, contrast: Array) -> Check:
+    """Test the efficient against the pooled estimate, as Hausman would."""
+    checked = "Whether the efficient estimate agrees with the pooled one, which needs every proxy's model to be right."
+    if fit.procedure != "joint":
+        return Check("not testable", checked, "This needs the joint fit.", "Refit with nuisance='joint'.")
+    try:
+        base, other = (estimate(study, plain_options(options, m, "joint"), fit) for m in ("efficient", "pooled"))
+    except ProxyCIError as error:
+        return Check("not testable", checked, str(error))
+    own, theirs = _difference(study, contrast, base, base), _difference(study, contrast, base, other)
+    table = pd.DataFrame([own[:2], theirs[:2]], ["efficient", "pooled"], ["estimate", "se"])
+    found = f"Efficient {own[0]:.4g}, pooled {theirs[0]:.4g}."
+    if theirs[2] < LEVEL:
+        advice = "Some proxy's model is wrong. Do not report pooled or likelihood, and enlarge measurement=."
+        return Check("problem", checked, f"{found} They differ.", advice, theirs[2], table)
+    return Check("ok", checked, f"{found} They agree within sampling error.", pvalue=theirs[2], table=table)
+
+
+def _without(study: Study, fit: LatentFit, k: int) -> tuple[Study, LatentFit]:
+    """Refit the law without proxy k. The classes keep their labels, since that may be the ``order_by`` proxy."""
+    law = fit.law
+    block = law.bind(study.take(slice(0, 1))).blocks[k]
+    study = replace(study, proxies=study.proxies[:k] + study.proxies[k + 1 :], anchor=Anchor())
+    check_enough(study)
+    law = replace(law, codings=law.codings[:k] + law.codings[k + 1 :], theta=np.delete(law.theta, block, axis=1))
+    cells = law.bind(study, study.survey.weights).merged()[0]
+    theta = climb(cells, cells.off_boundary(law.theta), tol=1e-7).theta
+    return study, replace(fit, law=replace(law, theta=theta), procedure="joint")
+
+
+def leave_one_out_check(study: Study, options: Options, fit: LatentFit, contrast: Array) -> Check:
+    """Estimate again without each proxy in turn."""
+    checked = "Whether the estimate stays the same when each proxy in turn is left out (Holm's adjustment)."
+    names = [proxy.name for proxy in study.proxies]
+    if len(names) < 4:
+        return Check(
+            "not testable",
+            checked,
+            "All three proxies are needed, so none can be left out.",
+            "Add a fourth, if there is one.",
+        )
+    method = options.method if options.method != "own" and fit.procedure == "joint" else "efficient"
+    plain = plain_options(options, method, fit.procedure)
+    base, rows = estimate(study, plain, fit), []
+    for k in range(len(names)):
+        try:
+            rest, refit = _without(study, fit, k)
+            other = estimate(rest, replace(plain, bases=plain.bases[:k] + plain.bases[k + 1 :]), refit)
+            rows.append(_difference(study, contrast, base, other))
+        except ProxyCIError:
+            rows.append((np.nan, np.nan, np.nan))
+    table = pd.DataFrame(rows, pd.Index(names, name="without"), ["estimate", "se", "pvalue"])
+    table["adjusted"] = wald.holm(table["pvalue"].to_numpy())
+    if table["pvalue"].isna().all():
+        return Check(
+            "not testable",
+            checked,
+            "The other proxies do not identify the classes without any one.",
+            table=table,
+        )
+    least = float(table["adjusted"].min())
+    found = f"The estimates run from {table['estimate'].min():.4g} to {table['estimate'].max():.4g}."
+    if least >= LEVEL:
+        return Check("ok", checked, f"{found} They agree within sampling error.", pvalue=least, table=table)
+    found += f" The estimate moves without: {listed(list(table.index[table['adjusted'] < LEVEL]))}."
+    advice = "Look for dependence or differing error rates in those proxies, and report the range."
+    return Check("problem", checked, found, advice, least, table)
+
+
+def starts_check(fit: LatentFit) -> Check:
+    """Report how many starts led to the chosen maximum."""
+    checked = "Whether the fit converged, and several starts led to its maximum."
+    table = pd.DataFrame(fit.maxima, pd.RangeIndex(1, len(fit.maxima) + 1, name="maximum"), ["objective", "starts"])
+    found = f"{fit.maxima[0][1]} of {fit.n_starts} starts led to the chosen maximum."
+    if not fit.converged:
+        return Check(
+            "problem",
+            checked,
+            "The fit did not converge.",
+            "Raise max_iter, or simplify the model.",
+            table=table,
+        )
+    if fit.n_starts == 1:
+        return Check(
+            "not testable",
+            checked,
+            "There was one start.",
+            "Use nuisance='joint' with several starts.",
+            table=table,
+        )
+    if len(fit.maxima) > 1 and abs(gap := fit.maxima[0][0] - fit.maxima[1][0]) < 2:
+        found += f" Another is only {abs(gap):.2g} away in log-likelihood."
+        return Check("problem", checked, found, "The data hardly choose between them. Try fewer classes.", table=table)
+    if fit.maxima[0][1] < 2:
+        return Check("problem", checked, found, "A higher one may exist. Raise n_starts.", table=table)
+    return Check("ok", checked, found, table=table)

@@ -1,0 +1,130 @@
+"""Effects within an arm, and effects by modifiers."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from proxyci._arrays import project, whitener
+from proxyci._keywords import extends
+from proxyci._typing import Array
+from proxyci.design import Treatment, build_study, caller_scope
+from proxyci.design.words import listing, locate
+from proxyci.exceptions import ProxyCIError
+from proxyci.latent import Rule
+from proxyci.models.hidden import HiddenOutcomeModel, ProxyOutcomeATE
+from proxyci.models.keywords import read_rule
+from proxyci.results import ConditionalResults, ProxyOutcomeResults
+
+
+def _pop_rule(common: dict[str, Any]) -> Rule:
+    return read_rule(common.pop("functional", "mean"), common.get("labelling", "order"))
+
+
+def _find_population(treatment: Treatment, population: Any) -> int:
+    levels = treatment.levels
+    arm = locate([population], levels)[0] if np.ndim(population) == 0 and population is not None else -1
+    if arm < 0 and population in ("control", "controls"):
+        return 0
+    if arm < 0 and population in (None, "treated") and len(levels) == 2:
+        return 1
+    if arm < 0:
+        raise ProxyCIError(
+            f"population must be the arm of {treatment.name!r} to average over: 'control' or one of {listing(levels)}."
+        )
+    return arm
+
+
+class ProxyOutcomeATT(HiddenOutcomeModel[ProxyOutcomeResults]):
+    """The effect on a hidden outcome among the treated, or among the members of any one arm.
+
+    Build it with `from_formula`. The parameter is ``ATT``, or ``ATC`` among the controls, and the
+    potential outcome means are those of the same people.
+
+    Examples
+    --------
+    >>> from proxyci import ProxyOutcomeATT, simulation
+    >>> df = simulation.DESIGNS["paper1"].sample(2000, seed=1)
+    >>> model = ProxyOutcomeATT.from_formula("A ~ C", df, proxies=["W", "Z", "V"], population="control")
+    >>> list(model.fit().params.index)
+    ['ATC', 'POM0', 'POM1']
+    """
+
+    @classmethod
+    @extends(ProxyOutcomeATE.from_formula)
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any = None,
+        *,
+        proxies: Any,
+        population: Any = None,
+        **common: Any,
+    ) -> ProxyOutcomeATT:
+        """Build the model.
+
+        Parameters
+        ----------
+        formula, data, proxies
+            As in `ProxyOutcomeATE.from_formula`.
+        population : optional
+            "treated" (the default), "control", or a level of the treatment. With over two arms it is required.
+        **common
+            Any other keyword of `ProxyOutcomeATE.from_formula`.
+
+        Returns
+        -------
+        ProxyOutcomeATT
+        """
+        rule = _pop_rule(common)
+        study = build_study("hidden", formula, data, caller_scope(2), proxies=proxies, **common)
+        assert study.treatment is not None
+        return cls._build(study, _rule=rule, _population=_find_population(study.treatment, population))
+
+
+class ProxyOutcomeCATE(HiddenOutcomeModel[ConditionalResults]):
+    """Effects on a hidden outcome by subgroup, or projected on a formula.
+
+    Build it with `from_formula`. Its ``fit`` returns `ConditionalResults`.
+
+    Examples
+    --------
+    >>> from proxyci import ProxyOutcomeCATE, simulation
+    >>> df = simulation.DESIGNS["paper1"].sample(2000, seed=1)
+    >>> res = ProxyOutcomeCATE.from_formula("A ~ C", df, proxies=["W", "Z", "V"], modifiers="~ C").fit()
+    >>> list(res.subgroups().index)
+    ['C=0', 'C=1']
+    """
+
+    _results_class = ConditionalResults
+    _constant: Array
+    """The coefficients with which the modifiers' columns sum to one."""
+
+    @classmethod
+    @extends(ProxyOutcomeATE.from_formula)
+    def from_formula(
+        cls, formula: str, data: Any = None, *, proxies: Any, modifiers: str, **common: Any
+    ) -> ProxyOutcomeCATE:
+        """Build the model.
+
+        Parameters
+        ----------
+        formula, data, proxies
+            As in `ProxyOutcomeATE.from_formula`.
+        modifiers : str
+            The formula on which the effect is projected, as ``"~ female + age"``. Unless ``outcome`` is
+            given, the outcome model gains these terms and their interactions with the treatment.
+        **common
+            Any other keyword of `ProxyOutcomeATE.from_formula`.
+
+        Returns
+        -------
+        ProxyOutcomeCATE
+        """
+        rule = _pop_rule(common)
+        study = build_study("hidden", formula, data, caller_scope(2), proxies=proxies, modifiers=modifiers, **common)
+        if study.modifiers is None:
+            raise ProxyCIError("modifiers must be a formula, such as '~ female + age'.")
+        white = whitener(study.modifiers.design)
+        return cls._build(study, _rule=rule, _constant=project(white, study.modifiers.design).mean(axis=1) @ white)

@@ -1,0 +1,292 @@
+"""The average effect on a hidden outcome, and the fit that all such models share."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar, Generic, TypeVar
+
+from proxyci._arrays import effective_size
+from proxyci._keywords import strict
+from proxyci._parallel import numerics
+from proxyci.design import build_study, caller_scope
+from proxyci.diagnostics.strength import measure_strength, normality_notes, strength_notes
+from proxyci.exceptions import ProxyCIError, announce, check_choice
+from proxyci.inference.estimator import estimate_on
+from proxyci.inference.options import METHODS, Options, check_options, default_cov_type
+from proxyci.inference.sample import whole_sample
+from proxyci.latent import Functional, Rule, fit_law
+from proxyci.models import keywords
+from proxyci.models.base import Model
+from proxyci.models.latent import LatentClassModel
+from proxyci.results import LatentClassResults, ProxyOutcomeResults
+from proxyci.results.estimands import parameters
+
+R = TypeVar("R", bound=ProxyOutcomeResults)
+
+
+class HiddenOutcomeModel(Model, Generic[R]):
+    """A subclass gives ``from_formula``, and so the estimand."""
+
+    _rule: Rule
+    _population: int | None = None
+    _results_class: ClassVar[Any] = ProxyOutcomeResults
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the results' ``params``."""
+        return parameters(self._study, self._population)[0]
+
+    @strict
+    def fit(
+        self,
+        method: str = "efficient",
+        *,
+        cov_type: str | None = None,
+        n_folds: int | None = None,
+        seed: int | None = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        n_boot: int = 500,
+        n_repeats: int = 1,
+        folds: Any = None,
+        propensity: Any = None,
+        propensity_learner: Any = None,
+        outcome_learner: Any = None,
+        clip: float | None = None,
+        basis: Any = None,
+        n_basis: Any = None,
+        omega: Any = None,
+        nuisance: str = "joint",
+        n_starts: int | None = None,
+        penalty: float | None = None,
+        bins: int | None = None,
+        max_iter: int = 500,
+        start_params: Any = None,
+    ) -> R:
+        """Estimate the effect. The model is left as it was.
+
+        Parameters
+        ----------
+        method : {"efficient", "majority", "pooled", "likelihood"}
+            The least-variance bridge, the paper's weights, or one of two methods that give narrower
+            intervals by trusting every proxy's model.
+        cov_type : {"influence", "stacked", "bootstrap"}, optional
+            The variance of φ, the sandwich over all estimating equations, or refits on resampled
+            data. By default "influence", or "stacked" for the pooled and likelihood methods.
+        n_folds : int, optional
+            Folds for cross-fitting. By default five with a learner, and otherwise one, which is none.
+        seed : int or None
+            Seeds the starts, folds, learners and bootstrap.
+        n_jobs : int, optional
+            joblib's workers for folds and bootstrap draws. The result does not depend on it.
+        progress : bool, optional
+            Whether to show a progress bar. By default, for long work in a terminal or notebook.
+        n_boot : int
+            Draws of the bootstrap.
+        n_repeats : int
+            Splits into folds. Their estimates are averaged, and their spread adds to the variance.
+        folds : array_like, optional
+            Your own fold for each row of the data, with one column for each split.
+        propensity : float or array_like, optional
+            Known chances of the treated arm, as in a trial, or one column for each arm with the
+            reference first. A data frame's columns are matched to the arms by name.
+        propensity_learner : classifier, optional
+            Fits the treatment from the formula's columns, in place of the logit.
+        outcome_learner : regressor, optional
+            Fits Ω from the outcome formula's columns, in each arm.
+        clip : float, optional
+            Holds propensities within [clip, 1 − clip].
+        basis : str, callable, list of callables or dict by proxy, optional
+            For the majority method: "indicator", "polynomial", "spline", "fourier", "radon-nikodym", or
+            functions of an array of the proxy's values, to which a constant is added. By default
+            polynomials for a Gaussian proxy and otherwise indicators, which a block always uses.
+        n_basis : int or dict by proxy, optional
+            The number of polynomial (by default, as many as classes), spline or Fourier functions (two more).
+        omega : array_like or callable, optional
+            Your own Ω, in place of ``method``: one value for each row of the data, or a function of a
+            data frame of the proxies, in which levels that are words stand as 0, 1, 2, ...
+        nuisance : {"joint", "two-step", "eigen"}
+            How the law is fitted: by maximum likelihood, by the paper's two-step EM, or by its
+            eigendecomposition alone.
+        n_starts : int, optional
+            Starts of the latent class fit. The default grows with the classes.
+        penalty : float, optional
+            Pseudo-observations added to each class. By default one if a proxy is binned, else none.
+        bins : int, optional
+            The bins of a continuous proxy. By default they grow with the rows.
+        max_iter : int
+            The most Newton steps from one start.
+        start_params : ignored
+            statsmodels' MICE passes it. An effect needs no starting value.
+
+        Returns
+        -------
+        ProxyOutcomeResults
+
+        Raises
+        ------
+        ProxyCIError
+            If the options contradict each other, or the data cannot identify the effect.
+        """
+        study = self._rows()
+        check_choice("method", method, METHODS)
+        if omega is not None and method != "efficient":
+            raise ProxyCIError(f"omega= takes the place of a method's own Ω, so leave out method={method!r}.")
+        options = Options(
+            method=method if omega is None else "own",
+            cov_type=default_cov_type(method, nuisance) if cov_type is None else cov_type,
+            population=self._population,
+            rule=self._rule,
+            settings=keywords.read_settings(nuisance, n_starts, penalty, bins, max_iter),
+            bases=keywords.read_bases(study, method, basis, n_basis),
+            omega=None if omega is None else keywords.read_omega(study, omega),
+            **keywords.read_estimation(
+                study,
+                seed=seed,
+                n_jobs=n_jobs,
+                n_folds=n_folds,
+                n_repeats=n_repeats,
+                folds=folds,
+                propensity=propensity,
+                propensity_learner=propensity_learner,
+                outcome_learner=outcome_learner,
+                clip=clip,
+                n_boot=n_boot,
+            ),
+        )
+        check_options(options)
+        with numerics():
+            sample, place = whole_sample(study, options)
+            fit, likelihood = fit_law(
+                sample.study, sample.weights, self._rule, options.settings, options.seed, sample.counts
+            )
+            theta, size = fit.law.theta, effective_size(sample.weights, sample.counts)
+            names = [proxy.name for proxy in study.proxies]
+            strength = measure_strength(likelihood, theta, size, quick=sample.counts is None)
+            notes = [
+                *fit.notes,
+                *strength_notes(strength, names, len(theta)),
+                *normality_notes(likelihood, theta, size, names),
+            ]
+            estimate = estimate_on(sample, place, options, fit, likelihood, n_jobs, progress)
+        notes = [*study.notes, *notes]
+        latent = LatentClassResults(
+            LatentClassModel._build(study, quiet=True, _rule=self._rule), fit, options.seed, notes
+        )
+        results = self._results_class(self, options, estimate, latent, notes)
+        announce(results._notes[len(study.notes) :])
+        return results
+
+
+class ProxyOutcomeATE(HiddenOutcomeModel[ProxyOutcomeResults]):
+    """The average treatment effect on an outcome that is seen only through three or more proxies.
+
+    Build it with `from_formula`.
+
+    References
+    ----------
+    Guo, H., Ghassami, A., Shpitser, I. and Ogburn, E. L. Proximal causal inference for hidden
+    outcomes. arXiv:2605.09849.
+
+    Examples
+    --------
+    >>> from proxyci import ProxyOutcomeATE, simulation
+    >>> df = simulation.DESIGNS["paper1"].sample(20000, seed=1)
+    >>> res = ProxyOutcomeATE.from_formula("A ~ C", data=df, proxies=["W", "Z", "V"]).fit()
+    >>> print(res.params.round(1).to_dict())
+    {'ATE': 0.6, 'POM0': 0.2, 'POM1': 0.8}
+    """
+
+    @classmethod
+    @strict
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any = None,
+        *,
+        proxies: Any,
+        outcome: str | None = None,
+        measurement: Any = None,
+        families: Any = None,
+        support: Any = (0, 1),
+        support_by: Any = None,
+        order_by: str | None = None,
+        functional: Functional = "mean",
+        labelling: str = "order",
+        reference: Any = None,
+        weights: Any = None,
+        groups: Any = None,
+        strata: Any = None,
+        lonely_psu: str = "fail",
+        missing: str = "drop",
+    ) -> ProxyOutcomeATE:
+        """Build the model. The data are copied, and never changed.
+
+        Parameters
+        ----------
+        formula : str
+            The treatment model, as ``"A ~ age + C(race)"``. A formula runs as code.
+        data : DataFrame or mapping, optional
+            pandas or polars. Without it, all names come from the caller's scope.
+        proxies : list
+            Three or more column names. A tuple of names is one block, whose parts may depend on each other.
+        outcome : str, optional
+            The hidden outcome's model, as ``"~ A * age"``. By default, the treatment and the formula's
+            right side.
+        measurement : str or dict, optional
+            What the proxies' laws depend on besides Y: ``"~ A"`` for all, or ``{"V": "~ A + age"}``.
+        families : str or dict, optional
+            "categorical", "binned" or "gaussian", for all proxies or by proxy. By default categorical
+            for words or at most ten values, and otherwise binned.
+        support : sequence or dict
+            The hidden outcome's values, ascending. Words need ``labelling="value"``. With
+            ``support_by``, a dict from each stratum to its values.
+        support_by : str or list of str, optional
+            The discrete columns, the treatment perhaps among them, by which the support differs.
+        order_by : str, optional
+            The proxy that labels the classes, by default the first. Write ``"-W"`` if it falls with Y.
+        functional : {"mean", "median", "mode"} or callable
+            The summary of that proxy's law in a class. A function takes the law's values and their
+            probabilities.
+        labelling : {"order", "value"}
+            Whether the functional rises with y, or equals it.
+        reference : optional
+            The treatment's control level. By default 0, False, the lower number, an ordered category's
+            first level, or a plain word such as "no", "control" or "placebo".
+        weights, groups, strata : str or array_like, optional
+            Sampling weights, clusters and survey strata. Cluster numbers may repeat across strata.
+        lonely_psu : {"fail", "adjust", "average", "remove", "certainty"}
+            What a stratum with one cluster adds to the variance, as in R's ``survey`` package.
+        missing : {"drop", "raise"}
+            For rows that lack the treatment or a covariate. A missing proxy never drops a row.
+
+        Returns
+        -------
+        ProxyOutcomeATE
+
+        Raises
+        ------
+        ProxyCIError
+            If the input is ambiguous or cannot be used.
+        """
+        rule = keywords.read_rule(functional, labelling)
+        study = build_study(
+            "hidden",
+            formula,
+            data,
+            caller_scope(2),
+            proxies=proxies,
+            outcome=outcome,
+            measurement=measurement,
+            families=families,
+            support=support,
+            support_by=support_by,
+            order_by=order_by,
+            labelling=labelling,
+            reference=reference,
+            weights=weights,
+            groups=groups,
+            strata=strata,
+            lonely_psu=lonely_psu,
+            missing=missing,
+        )
+        return cls._build(study, _rule=rule)

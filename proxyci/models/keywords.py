@@ -1,0 +1,163 @@
+"""From the keywords of ``from_formula`` and ``fit`` to checked options."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from proxyci._keywords import real_number, whole_number
+from proxyci._typing import Array
+from proxyci.bridge import BASES, Basis
+from proxyci.design import Study, align, restore_index
+from proxyci.design.limits import MAX_LEVELS
+from proxyci.design.proxies import by_proxy
+from proxyci.design.words import listing, locate
+from proxyci.exceptions import ProxyCIError, check_choice
+from proxyci.inference.folds import check_folds, make_folds
+from proxyci.inference.learners import check_learner
+from proxyci.latent import FUNCTIONALS, PROCEDURES, Functional, Rule, Settings
+
+
+def read_rule(functional: Functional, labelling: str, *, binding: bool = True) -> Rule:
+    """Check the labelling rule."""
+    if not callable(functional):
+        check_choice("functional", functional, FUNCTIONALS)
+    return Rule(functional, labelling, binding)
+
+
+def read_settings(nuisance: str, n_starts: Any, penalty: Any, bins: Any, max_iter: Any) -> Settings:
+    """Check the settings of the latent class fit."""
+    check_choice("nuisance", nuisance, PROCEDURES)
+    return Settings(
+        procedure=nuisance,
+        n_starts=None if n_starts is None else whole_number("n_starts", n_starts, 1, 10_000),
+        penalty=None if penalty is None else real_number("penalty", penalty, 0, 1e6),
+        bins=None if bins is None else whole_number("bins", bins, 2, MAX_LEVELS),
+        max_iter=whole_number("max_iter", max_iter, 1),
+    )
+
+
+def read_seed(seed: Any) -> int:
+    """Check the seed. None draws a new one, and a generator gives its next number."""
+    if seed is None or isinstance(seed, np.random.Generator):
+        return int(np.random.default_rng(seed).integers(2**32))
+    return whole_number("seed", seed, 0)
+
+
+def read_bases(study: Study, method: str, basis: Any, n_basis: Any) -> tuple[Basis, ...]:
+    """Check each proxy's basis for the paper's weights."""
+    if basis is None and n_basis is None:
+        return ()
+    if method != "majority":
+        raise ProxyCIError("basis and n_basis set the paper's weights, so they need method='majority'.")
+    assert study.support is not None
+    names, bases = [tuple(part.name for part in proxy.parts) for proxy in study.proxies], []
+    for kind, size in zip(by_proxy(basis, names, "basis"), by_proxy(n_basis, names, "n_basis"), strict=True):
+        if isinstance(kind, list | tuple) and all(map(callable, kind)):
+            kind = tuple(kind)
+        elif kind is not None and not callable(kind):
+            check_choice("basis", kind, BASES)
+        bases.append(
+            Basis(kind, None if size is None else whole_number("n_basis", size, len(study.support.labels), 30))
+        )
+    return tuple(bases)
+
+
+def _numbers(study: Study, values: Any, keyword: str) -> Array:
+    aligned = align(study.origin, values, keyword)
+    if aligned.dtype.kind not in "fiub":
+        raise ProxyCIError(f"{keyword} must hold numbers.")
+    return aligned.astype(float)
+
+
+def read_omega(study: Study, omega: Any) -> Array:
+    """Evaluate the user's Ω in the rows used."""
+    assert study.support is not None
+    if study.support.values is None:
+        raise ProxyCIError("An unordered outcome has no mean, so it cannot take omega=.")
+    if not callable(omega):
+        values = _numbers(study, omega, "omega")
+    else:
+        columns = {part.name: part.numbers().copy() for proxy in study.proxies for part in proxy.parts}
+        try:
+            values = np.array(omega(pd.DataFrame(columns, restore_index(study.origin))), dtype=float)
+        except Exception as error:
+            raise ProxyCIError(f"omega failed on the data frame of the proxies: {error!r}") from error
+    if values.shape != (study.n,) or np.isinf(values).any():
+        raise ProxyCIError("omega must give one finite number for each row, or NaN where a row has none.")
+    return values
+
+
+def _read_propensity(study: Study, propensity: Any) -> Array:
+    assert study.treatment is not None
+    levels = study.treatment.levels
+    if isinstance(propensity, pd.DataFrame):
+        order = locate(levels, list(propensity.columns))
+        if -1 in order:
+            raise ProxyCIError(f"A data frame of propensities needs a column for each arm: {listing(levels)}.")
+        propensity = propensity.iloc[:, order]
+    if isinstance(propensity, float | int):
+        values = np.full(study.n, float(propensity))
+    else:
+        values = _numbers(study, propensity, "propensity")
+    values = np.array([1 - values, values]) if values.ndim == 1 else values
+    if len(values) != len(levels) or not (values > 0).all() or np.abs(values.sum(axis=0) - 1).max() > 1e-5:
+        raise ProxyCIError(
+            "propensity must be each row's chance of the treated arm, or have a column for each of the arms "
+            f"{listing(levels)} and rows that sum to one. Every chance must be strictly between 0 and 1."
+        )
+    return values
+
+
+def _read_folds(study: Study, folds: Any, n_folds: Any, n_repeats: Any, has_learner: bool, seed: int) -> Array | None:
+    n_repeats = whole_number("n_repeats", n_repeats, 1, 1000)
+    if folds is not None:
+        if n_folds is not None or n_repeats > 1:
+            raise ProxyCIError("folds= gives the folds themselves, so leave out n_folds and n_repeats.")
+        numbers = np.array([pd.factorize(line)[0] for line in np.atleast_2d(align(study.origin, folds, "folds"))])
+        if numbers.min() < 0:
+            raise ProxyCIError("folds is missing in some rows. Give every row a fold.")
+    else:
+        n_folds = (5 if has_learner else 1) if n_folds is None else whole_number("n_folds", n_folds, 1)
+        if n_folds == 1:
+            if n_repeats > 1:
+                raise ProxyCIError("n_repeats repeats the cross-fitting, so it needs n_folds of two or more.")
+            return None
+        numbers = make_folds(study, n_folds, n_repeats, seed)
+    check_folds(study, numbers)
+    return numbers
+
+
+def read_estimation(
+    study: Study,
+    *,
+    seed: Any,
+    n_jobs: Any,
+    n_folds: Any,
+    n_repeats: Any,
+    folds: Any,
+    propensity: Any,
+    propensity_learner: Any,
+    outcome_learner: Any,
+    clip: Any,
+    n_boot: Any,
+) -> dict[str, Any]:
+    """Check the keywords that hidden and observed outcomes share, and return them as fields of ``Options``."""
+    assert study.treatment is not None
+    discrete = study.response is not None and study.response.levels is not None
+    check_learner("propensity_learner", propensity_learner, needs="classifier")
+    check_learner("outcome_learner", outcome_learner, needs=None if discrete else "regressor")
+    if n_jobs is not None and not whole_number("n_jobs", n_jobs, -1024):
+        raise ProxyCIError("n_jobs must not be zero. Use -1 for all cores.")
+    seed, has_learner = read_seed(seed), propensity_learner is not None or outcome_learner is not None
+    return {
+        "seed": seed,
+        "folds": _read_folds(study, folds, n_folds, n_repeats, has_learner, seed),
+        "propensity": None if propensity is None else _read_propensity(study, propensity),
+        "propensity_learner": propensity_learner,
+        "outcome_learner": outcome_learner,
+        "clip": None if clip is None else real_number("clip", clip, 0, 1 / len(study.treatment.levels)),
+        "n_boot": whole_number("n_boot", n_boot, 2),
+    }

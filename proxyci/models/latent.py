@@ -1,0 +1,182 @@
+"""The latent class model by itself."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from proxyci._arrays import effective_size
+from proxyci._keywords import strict
+from proxyci._parallel import numerics
+from proxyci.design import build_study, caller_scope
+from proxyci.design.identify import check_enough
+from proxyci.design.support import class_support
+from proxyci.diagnostics.strength import normality_notes
+from proxyci.exceptions import ProxyCIError, announce
+from proxyci.latent import Functional, Rule, fit_law
+from proxyci.models.base import Model
+from proxyci.models.keywords import read_rule, read_seed, read_settings
+from proxyci.results import LatentClassResults
+
+
+class LatentClassModel(Model):
+    """Latent class analysis, with a multinomial logit for the class given covariates.
+
+    Build it with `from_formula`.
+
+    Examples
+    --------
+    >>> from proxyci import LatentClassModel, simulation
+    >>> df = simulation.DESIGNS["paper1"].sample(2000, seed=1)
+    >>> fit = LatentClassModel.from_formula("~ A + C", df, proxies=["W", "Z", "V"]).fit()
+    >>> print(fit.accuracy().loc["W", "estimate"].round(1).to_dict())
+    {'sensitivity': 0.9, 'specificity': 0.9}
+    """
+
+    _rule: Rule
+
+    @classmethod
+    @strict
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any = None,
+        *,
+        proxies: Any,
+        n_classes: int = 2,
+        measurement: Any = None,
+        families: Any = None,
+        order_by: str | None = None,
+        functional: Functional = "mean",
+        weights: Any = None,
+        groups: Any = None,
+        strata: Any = None,
+        lonely_psu: str = "fail",
+        missing: str = "drop",
+    ) -> LatentClassModel:
+        """Build the model.
+
+        Parameters
+        ----------
+        formula : str
+            The covariates of class membership, as ``"~ age"``, or ``"~ 1"`` for none.
+        data, proxies
+            As in `ProxyOutcomeATE.from_formula`. A row with no proxy at all is dropped.
+        n_classes : int
+            The classes are numbered from 0, in the order of the ``order_by`` proxy.
+        measurement, families, order_by, functional, weights, groups, strata, lonely_psu, missing
+            As in `ProxyOutcomeATE.from_formula`.
+
+        Returns
+        -------
+        LatentClassModel
+        """
+        rule = read_rule(functional, "order", binding=order_by is not None)
+        study = build_study(
+            "latent",
+            formula,
+            data,
+            caller_scope(2),
+            proxies=proxies,
+            n_classes=n_classes,
+            measurement=measurement,
+            families=families,
+            order_by=order_by,
+            weights=weights,
+            groups=groups,
+            strata=strata,
+            lonely_psu=lonely_psu,
+            missing=missing,
+        )
+        return cls._build(study, _rule=rule)
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the results' ``params``."""
+        assert self._study.support is not None
+        labels = self._study.support.labels
+        return [name + (f"[{y}]" if len(labels) > 2 else "") for y in labels[1:] for name in self._study.outcome.names]
+
+    @strict
+    def fit(
+        self,
+        *,
+        nuisance: str = "joint",
+        n_starts: int | None = None,
+        penalty: float = 0.0,
+        bins: int | None = None,
+        max_iter: int = 500,
+        seed: int | None = 0,
+        start_params: Any = None,
+    ) -> LatentClassResults:
+        """Maximise the likelihood.
+
+        Parameters
+        ----------
+        nuisance, n_starts, max_iter, seed, start_params
+            As in `ProxyOutcomeATE.fit`.
+        penalty : float
+            Pseudo-observations added to each class. By default there are none.
+        bins : int, optional
+            The bins of a continuous proxy. They do not depend on the number of classes, so that
+            likelihoods can be compared.
+
+        Returns
+        -------
+        LatentClassResults
+        """
+        study, seed = self._rows(), read_seed(seed)
+        settings = replace(read_settings(nuisance, n_starts, penalty or 0.0, bins, max_iter), adaptive=False)
+        weights = np.ones(study.n) if study.survey.weights is None else study.survey.weights
+        with numerics():
+            fit, likelihood = fit_law(study, weights, self._rule, settings, seed)
+            names = [proxy.name for proxy in study.proxies]
+            notes = [*fit.notes, *normality_notes(likelihood, fit.law.theta, effective_size(weights), names)]
+        announce(notes)
+        return LatentClassResults(self, fit, seed, [*study.notes, *notes])
+
+    @strict
+    def compare_classes(
+        self,
+        n_classes: Iterable[int] = (1, 2, 3),
+        *,
+        n_boot: int = 0,
+        seed: int = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """Fit the model with several numbers of classes.
+
+        Parameters
+        ----------
+        n_classes : iterable of int
+        n_boot : int
+            If positive, the draws of each `LatentClassResults.bootstrap_lrt` against one class fewer.
+        seed, n_jobs, progress
+            As in `ProxyOutcomeATE.fit`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            For each number: ``llf``, ``n_parameters``, ``aic``, ``bic``, ``adjusted_bic``, ``entropy``,
+            ``converged``, ``smallest_share`` and, with ``n_boot``, ``lrt_pvalue``.
+        """
+        if not np.iterable(n_classes):
+            raise ProxyCIError(f"n_classes must list the numbers to compare, such as (1, 2, 3), not {n_classes!r}.")
+        studies = {number: replace(self._rows(), support=class_support(number)) for number in n_classes}
+        for study in studies.values():
+            check_enough(study)
+        rows = {}
+        for number, study in studies.items():
+            fit = self._build(study, quiet=True, _rule=Rule(binding=False)).fit(seed=seed)
+            names = ("llf", "n_parameters", "aic", "bic", "adjusted_bic", "entropy", "converged")
+            rows[number] = {name: getattr(fit, name) for name in names} | {"smallest_share": fit.class_shares.min()}
+            if n_boot and number > 1:
+                rows[number]["lrt_pvalue"] = fit.bootstrap_lrt(n_boot, seed=seed, n_jobs=n_jobs, progress=progress)[
+                    "pvalue"
+                ]
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("n_classes")

@@ -1,0 +1,144 @@
+"""The average effect on an observed outcome."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from proxyci._keywords import strict
+from proxyci._parallel import numerics
+from proxyci.design import build_study, caller_scope
+from proxyci.exceptions import announce
+from proxyci.inference.estimator import estimate_on
+from proxyci.inference.options import Options, check_options
+from proxyci.inference.sample import whole_sample
+from proxyci.models.base import Model
+from proxyci.models.keywords import read_estimation
+from proxyci.results import EffectResults
+from proxyci.results.estimands import parameters
+
+
+class ObservedOutcomeATE(Model):
+    """The average treatment effect on an observed outcome, by augmented inverse probability weighting.
+
+    On a proxy it is the paper's naive estimator, and on the true outcome its oracle. Build it with
+    `from_formula`.
+
+    Examples
+    --------
+    >>> from proxyci import ObservedOutcomeATE, simulation
+    >>> df = simulation.DESIGNS["paper1"].sample(20000, seed=1)
+    >>> res = ObservedOutcomeATE.from_formula("A ~ C", df, outcome="W ~ A + C").fit()
+    >>> print(res.params["ATE"].round(1))
+    0.5
+    """
+
+    @classmethod
+    @strict
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any = None,
+        *,
+        outcome: str,
+        outcome_type: str | None = None,
+        reference: Any = None,
+        weights: Any = None,
+        groups: Any = None,
+        strata: Any = None,
+        lonely_psu: str = "fail",
+        missing: str = "drop",
+    ) -> ObservedOutcomeATE:
+        """Build the model.
+
+        Parameters
+        ----------
+        formula, data
+            As in `ProxyOutcomeATE.from_formula`.
+        outcome : str
+            The outcome model, as ``"W ~ A + C"``, or a column's name for the treatment and the formula's
+            right side. A row that lacks the outcome is dropped.
+        outcome_type : {"binary", "ordinal", "continuous"}, optional
+            Fitted by a logit, a multinomial logit or least squares. By default, ordinal for at most ten
+            whole numbers or ordered words.
+        reference, weights, groups, strata, lonely_psu, missing
+            As in `ProxyOutcomeATE.from_formula`.
+
+        Returns
+        -------
+        ObservedOutcomeATE
+        """
+        study = build_study(
+            "observed",
+            formula,
+            data,
+            caller_scope(2),
+            outcome=outcome,
+            outcome_type=outcome_type,
+            reference=reference,
+            weights=weights,
+            groups=groups,
+            strata=strata,
+            lonely_psu=lonely_psu,
+            missing=missing,
+        )
+        return cls._build(study)
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the results' ``params``."""
+        return parameters(self._study, None)[0]
+
+    @strict
+    def fit(
+        self,
+        *,
+        cov_type: str | None = None,
+        n_folds: int | None = None,
+        seed: int | None = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        n_boot: int = 500,
+        n_repeats: int = 1,
+        folds: Any = None,
+        propensity: Any = None,
+        propensity_learner: Any = None,
+        outcome_learner: Any = None,
+        clip: float | None = None,
+        start_params: Any = None,
+    ) -> EffectResults:
+        """Estimate the effect. The model is left as it was.
+
+        Parameters
+        ----------
+        cov_type, n_folds, seed, n_jobs, progress, n_boot, n_repeats, folds, propensity, propensity_learner
+            As in `ProxyOutcomeATE.fit`.
+        outcome_learner : regressor or classifier, optional
+            Fits the outcome from its formula's columns, in each arm. A classifier needs a discrete outcome.
+        clip, start_params
+            As in `ProxyOutcomeATE.fit`.
+
+        Returns
+        -------
+        EffectResults
+        """
+        study = self._rows()
+        shared = read_estimation(
+            study,
+            seed=seed,
+            n_jobs=n_jobs,
+            n_folds=n_folds,
+            n_repeats=n_repeats,
+            folds=folds,
+            propensity=propensity,
+            propensity_learner=propensity_learner,
+            outcome_learner=outcome_learner,
+            clip=clip,
+            n_boot=n_boot,
+        )
+        options = Options("aipw", "influence" if cov_type is None else cov_type, **shared)
+        check_options(options)
+        with numerics():
+            estimate = estimate_on(*whole_sample(study, options), options, None, None, n_jobs, progress)
+        results = EffectResults(self, options, estimate, list(study.notes))
+        announce(results._notes[len(study.notes) :])
+        return results

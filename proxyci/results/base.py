@@ -1,0 +1,209 @@
+"""The part of statsmodels' results interface that follows from estimates and their covariance."""
+
+from __future__ import annotations
+
+import copy
+import os
+from typing import IO, TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from proxyci._typing import Array
+from proxyci.design import Study, restore_index
+from proxyci.exceptions import Note, ProxyCIError
+from proxyci.inference import wald
+from proxyci.results.census import Census, without_rows
+from proxyci.results.storage import Stored
+
+if TYPE_CHECKING:
+    from statsmodels.stats.contrast import ContrastResults
+
+
+class Results(Stored):
+    """A subclass gives ``_names``, ``_values``, ``_covariance`` and ``df_resid``."""
+
+    model: Any
+    _census: Census
+    _notes: tuple[Note, ...]
+    scale = 1.0
+
+    @property
+    def _names(self) -> list[str]:
+        raise NotImplementedError
+
+    @property
+    def _values(self) -> Array:
+        raise NotImplementedError
+
+    @property
+    def _covariance(self) -> Array:
+        raise NotImplementedError
+
+    @property
+    def df_resid(self) -> float:
+        """The degrees of freedom of tests: clusters less strata, or infinite without either."""
+        raise NotImplementedError
+
+    @property
+    def _results(self) -> Results:
+        """What statsmodels' MICE takes for the results inside a wrapper."""
+        return self
+
+    @property
+    def _study(self) -> Study:
+        return self.model._study
+
+    def _rows(self, what: str) -> Study:
+        """Return the study, for something that needs its rows."""
+        if not self._study.n:
+            raise ProxyCIError(f"{what} needs the rows of the data, which remove_data() took out. Fit the model again.")
+        return self._study
+
+    def _index(self, what: str) -> pd.Index:
+        return restore_index(self._rows(what).origin)
+
+    def __repr__(self) -> str:
+        shown = [f"{name}={value:.4g}" for name, value in zip(self._names[:4], self._values, strict=False)]
+        return f"<{type(self).__name__}: {', '.join([*shown, f'nobs={self.nobs}'])}>"
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self._census.n
+
+    @property
+    def notes(self) -> list[str]:
+        """The fit's remarks and warnings, as the summary prints them."""
+        return [note.text for note in self._notes]
+
+    @property
+    def use_t(self) -> bool:
+        """Whether tests use Student's t, as they do with clusters or strata."""
+        return bool(np.isfinite(self.df_resid))
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates."""
+        return pd.Series(self._values, self._names, dtype=float, copy=True)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors."""
+        return pd.Series(np.sqrt(np.maximum(self._covariance.diagonal(), 0.0)), self._names)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The estimates over their standard errors."""
+        return pd.Series(wald.ratio(self._values, self.bse.to_numpy()), self._names)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values against zero."""
+        return pd.Series(wald.two_sided(self.tvalues.to_numpy(), self.df_resid), self._names)
+
+    def cov_params(self) -> pd.DataFrame:
+        """Return the covariance of `params`."""
+        return pd.DataFrame(self._covariance, self._names, self._names, copy=True)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return confidence intervals, in columns 0 and 1 as statsmodels does.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+        """
+        return pd.DataFrame(self._table(alpha)[["lower", "upper"]].to_numpy(), self._names)
+
+    def _table(self, alpha: float) -> pd.DataFrame:
+        return pd.DataFrame(
+            wald.rows(self._values, self.bse.to_numpy(), self.df_resid, alpha), self._names, wald.COLUMNS
+        )
+
+    def _constraint(self, r_matrix: Any) -> tuple[Array, Array, Array]:
+        from patsy import DesignInfo, PatsyError
+
+        try:
+            constraint = DesignInfo(self._names).linear_constraint(r_matrix)
+        except (PatsyError, ValueError, TypeError) as error:
+            reason = getattr(error, "message", error)
+            raise ProxyCIError(f"Cannot read the hypothesis ({reason}). The parameters are {self._names}.") from None
+        matrix, used = constraint.coefs, constraint.coefs.any(axis=0)
+        spread = matrix[:, used] @ self._covariance[np.ix_(used, used)] @ matrix[:, used].T
+        size = np.abs(matrix[:, used]) @ self.bse.to_numpy()[used]
+        if not (spread.diagonal() > 1e-12 * size**2).all():
+            raise ProxyCIError("The hypothesis involves a quantity that is fixed, or has no standard error.")
+        return matrix @ self._values, constraint.constants.ravel(), spread
+
+    def t_test(self, r_matrix: Any) -> ContrastResults:
+        """Test linear hypotheses one by one.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As in statsmodels: ``"ATE = 0.1"``, a matrix R, or (R, q).
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        from statsmodels.stats.contrast import ContrastResults
+
+        effect, null, spread = self._constraint(r_matrix)
+        sd = np.sqrt(spread.diagonal())
+        if self.use_t:
+            return ContrastResults(effect=effect, t=(effect - null) / sd, sd=sd, df_denom=self.df_resid)
+        return ContrastResults(effect=effect, statistic=(effect - null) / sd, sd=sd, distribution="norm")
+
+    def wald_test(self, r_matrix: Any, scalar: bool = True) -> ContrastResults:
+        """Test linear hypotheses jointly: by χ², or by an adjusted F with clusters or strata.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As in `t_test`. Hypotheses that follow from the others add no degree of freedom.
+        scalar : bool
+            False gives the statistic as a 1 by 1 array, as older statsmodels does.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        from statsmodels.stats.contrast import ContrastResults
+
+        effect, null, spread = self._constraint(r_matrix)
+        statistic, rank = wald.quadratic_form(effect - null, spread)
+        sd = np.sqrt(spread.diagonal())
+        values, vectors = np.linalg.eigh(spread / sd / sd[:, None])
+        gaps = (effect - null) / sd
+        if rank > self.df_resid or np.abs(gaps @ vectors[:, values <= 1e-9]).sum() > 1e-4 * (1 + np.abs(gaps).max()):
+            raise ProxyCIError("The hypotheses contradict each other, or outnumber the design's degrees of freedom.")
+        if self.use_t:
+            f, denominator = wald.adjusted(statistic, rank, self.df_resid)
+            return ContrastResults(F=f if scalar else np.array([[f]]), df_num=rank, df_denom=denominator)
+        chi2 = statistic if scalar else np.array([[statistic]])
+        return ContrastResults(chi2=chi2, statistic=chi2, df_denom=rank, distribution="chi2", distargs=(rank,))
+
+    def remove_data(self) -> None:
+        """Drop every row of the data, and all that is kept by row. The model that was fitted keeps its own.
+
+        The estimates, tests and summary remain.
+        """
+        self.model = copy.copy(self.model)
+        self.model._study = without_rows(self._study)
+
+    def save(self, fname: str | os.PathLike[str] | IO[bytes], remove_data: bool = False) -> None:
+        """Write a pickle that later releases can read.
+
+        Parameters
+        ----------
+        fname : path or binary file
+        remove_data : bool
+            Leave the rows of the data out of the file. These results keep them.
+        """
+        saved = self
+        if remove_data:
+            saved = copy.copy(self)
+            saved.remove_data()
+        Stored.save(saved, fname)

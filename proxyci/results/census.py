@@ -1,0 +1,43 @@
+"""Counts of a study's rows, which outlive the rows themselves."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from proxyci.design import Origin, Study, Survey
+
+
+@dataclass(frozen=True)
+class Census:
+    """``incomplete`` counts the rows that lack some proxy, and ``clusters`` and ``strata`` those with rows."""
+
+    n: int
+    by_arm: tuple[int, ...]
+    incomplete: int
+    clusters: int
+    strata: int
+
+
+def take_census(study: Study) -> Census:
+    """Count the rows."""
+    by_arm = () if study.treatment is None else tuple(np.bincount(study.treatment.arm).tolist())
+    complete = np.ones(study.n, dtype=bool)
+    for proxy in study.proxies:
+        for part in proxy.parts:
+            complete &= part.observed
+    survey, clusters, strata = study.survey, 0, 0
+    if survey.cluster is not None and survey.stratum is not None:
+        filled = np.flatnonzero(np.bincount(survey.cluster))
+        clusters, strata = len(filled), len(np.unique(survey.stratum[filled]))
+    return Census(study.n, by_arm, int(study.n - complete.sum()), clusters, strata)
+
+
+def without_rows(study: Study) -> Study:
+    """Return a study's description alone: its names, levels and recipes."""
+    return replace(
+        study.take(np.empty(0, dtype=int)),
+        survey=Survey(lonely=study.survey.lonely, names=study.survey.names),
+        origin=Origin(study.origin.n_input, dropped=study.origin.dropped),
+    )

@@ -1,0 +1,313 @@
+"""The results of any estimate of an effect."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from proxyci._parallel import numerics
+from proxyci._typing import Array
+from proxyci.design import Treatment
+from proxyci.diagnostics.balance import balance_check, balance_table, overlap_check
+from proxyci.diagnostics.check import Check
+from proxyci.diagnostics.sensitivity import e_value
+from proxyci.exceptions import Note, ProxyCIError, announce
+from proxyci.inference import learners
+from proxyci.inference.equation import clipped
+from proxyci.inference.estimator import Estimate
+from proxyci.inference.options import Options
+from proxyci.report import plots
+from proxyci.report.table import Table
+from proxyci.results import estimands, wording
+from proxyci.results.base import Results
+from proxyci.results.census import take_census
+from proxyci.results.checks import UNTESTABLE, Diagnostics
+from proxyci.results.storage import Absent
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from proxyci.report.summary import Summary
+
+
+class EffectResults(Results):
+    """An estimated effect, as `ObservedOutcomeATE.fit` returns it.
+
+    With two arms `params` holds ``ATE`` and the potential outcome means ``POM0`` (the reference
+    arm) and ``POM1``. With more, it holds ``ATE[arm]`` against the reference, and ``POM[arm]``.
+
+    Attributes
+    ----------
+    model : object
+        The model that was fitted.
+    """
+
+    def __init__(self, model: Any, options: Options, estimate: Estimate, notes: list[Note]) -> None:
+        self.model, self._options, self._estimate = model, options, estimate
+        self._census = take_census(self._study)
+        self._folds = (0, 0) if options.folds is None else (len(np.unique(options.folds[0])), len(options.folds))
+        self._notes = (*notes, *estimate.notes, *estimands.range_notes(self._study, estimate))
+
+    @property
+    def _treatment(self) -> Treatment:
+        assert self._study.treatment is not None
+        return self._study.treatment
+
+    @property
+    def _parameters(self) -> tuple[list[str], Array, int]:
+        return estimands.parameters(self._study, self._options.population)
+
+    @property
+    def _names(self) -> list[str]:
+        return self._parameters[0]
+
+    @property
+    def _values(self) -> Array:
+        return self._parameters[1] @ self._estimate.beta.ravel()
+
+    @property
+    def _covariance(self) -> Array:
+        matrix = self._parameters[1]
+        return matrix @ self._estimate.covariance @ matrix.T
+
+    @property
+    def df_resid(self) -> float:
+        """The degrees of freedom of tests: clusters less strata, or infinite without either."""
+        return self._estimate.df
+
+    @property
+    def method(self) -> str:
+        """The estimator's name."""
+        return self._options.method
+
+    @property
+    def cov_type(self) -> str:
+        """How the covariance was estimated."""
+        return self._options.cov_type
+
+    @property
+    def influence(self) -> pd.DataFrame:
+        """The influence values φ by row and parameter, on the input's index.
+
+        Their weighted mean is zero, and they are not multiplied by the sampling weights. Under
+        ``cov_type="stacked"`` they include the terms for the fitted nuisances.
+        """
+        names, matrix, _ = self._parameters
+        return pd.DataFrame(index=self._index("influence"), data=(matrix @ self._estimate.influence).T, columns=names)
+
+    @property
+    def propensity(self) -> pd.DataFrame:
+        """Each row's probability of each arm, as used: out of fold and clipped, if that was asked for."""
+        index, values = self._index("propensity"), clipped(self._estimate.propensity, self._options.clip)
+        return pd.DataFrame(values.T, index, self._treatment.levels, copy=True)
+
+    @property
+    def bootstrap_draws(self) -> pd.DataFrame | None:
+        """The parameters in each bootstrap draw, NaN for a failed one. None without the bootstrap."""
+        draws = self._estimate.draws
+        return None if draws is None else pd.DataFrame(draws @ self._parameters[1].T, columns=self._names)
+
+    def _points(self) -> tuple[list[str], Array]:
+        """Return the subgroups within which probabilities are estimated, and their rows of the basis."""
+        return [""], np.ones((1, 1))
+
+    def effects(self, alpha: float = 0.05, *, event: Any = None) -> pd.DataFrame:
+        """Return the risk difference, risk ratio and odds ratio.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+        event : value or list of values, optional
+            The values of the outcome that count as the event. For two ordered values it is the higher.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Rows ``RD``, ``RR`` and ``OR``, within each arm if there are over two, and each subgroup.
+            Columns ``estimate``, ``se``, ``lower``, ``upper`` and ``pvalue``. A ratio's interval and
+            test are made on the log scale, and its ``se`` is on its own. A ratio is NaN, with a
+            warning, if a risk in it lies outside [0, 1].
+        """
+        table, notes = self._effects(alpha, event)
+        announce(notes)
+        return table
+
+    def _effects(self, alpha: float, event: Any) -> tuple[pd.DataFrame, list[Note]]:
+        treatment, estimate = self._treatment, self._estimate
+        indicator = estimands.event_indicator(estimands.scale_of(self._study), event)
+        tables, notes = {}, []
+        for subgroup, point in zip(*self._points(), strict=True):
+            lines = np.kron(np.eye(len(treatment.levels)), np.kron(indicator, point))
+            for a, (level, risk) in enumerate(zip(treatment.levels, lines @ estimate.beta.ravel(), strict=True)):
+                if estimands.outside(risk):
+                    where = f"the risk under {treatment.name} = {level}" + (subgroup and f" where {subgroup}")
+                    notes.append(estimands.range_note(where, risk))
+                if a:
+                    tables[subgroup, level] = estimands.risk_measures(estimate, lines[[0, a]], alpha)
+        table = pd.concat(tables, names=["subgroup", treatment.name, None])
+        single = [i for i, drop in enumerate([not subgroup, len(treatment.levels) == 2]) if drop]
+        return table.droplevel(single), notes
+
+    def distribution(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return P(Y(a) = y) for each arm a and value y. Nothing is clipped to [0, 1].
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by arm and value, within each subgroup if there are any, with the columns of `effects`.
+        """
+        labels, treatment = estimands.scale_of(self._study).labels, self._treatment
+        if not labels or (self.method == "own" and len(labels) > 2):
+            raise ProxyCIError(
+                "A continuous outcome, or your own Ω for over two values, gives means but no distribution."
+            )
+        subgroups, points = self._points()
+        matrix = np.vstack([np.kron(np.eye(len(treatment.levels) * len(labels)), point) for point in points])
+        keys = [subgroups, wording.as_keys(treatment.levels), wording.as_keys(labels)]
+        index = pd.MultiIndex.from_product(keys, names=["subgroup", treatment.name, "value"])
+        table = estimands.linear_table(self._estimate, matrix, index if subgroups[0] else index.droplevel(0), alpha)
+        if subgroups[0] and (wrong := estimands.outside(table["estimate"].to_numpy())).any():
+            announce(
+                [estimands.range_note(f"the probability at {table.index[wrong][0]}", table["estimate"][wrong].iloc[0])]
+            )
+        return table
+
+    def e_value(self, alpha: float = 0.05, *, event: Any = None) -> pd.DataFrame:
+        """Return the E-value for unmeasured confounding (VanderWeele and Ding, 2017).
+
+        It is the least risk ratio that a confounder must have, with both the treatment and the
+        outcome, to explain the effect away.
+
+        Parameters
+        ----------
+        alpha, event
+            As in `effects`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each risk ratio, with columns ``risk_ratio``, ``e_value`` and
+            ``e_value_limit``, the last for the end of the interval that is nearer to one.
+        """
+        table = self.effects(alpha, event=event)
+        ratios = table[table.index.get_level_values(-1) == "RR"]
+        nearest = np.minimum(np.maximum(ratios["lower"], 1.0), ratios["upper"])
+        values = {
+            "risk_ratio": ratios["estimate"],
+            "e_value": e_value(ratios["estimate"]),
+            "e_value_limit": e_value(nearest),
+        }
+        return pd.DataFrame(values)
+
+    def _checks(self) -> dict[str, Check]:
+        given = self._rows("diagnostics()"), self._options, self._estimate.propensity
+        return {"overlap": overlap_check(*given), "balance": balance_check(*given)}
+
+    def diagnostics(self) -> Diagnostics:
+        """Check the assumptions that data can check, and list those that they cannot.
+
+        Returns
+        -------
+        Diagnostics
+        """
+        with numerics():
+            return Diagnostics(self._checks(), UNTESTABLE if self._study.proxies else UNTESTABLE[:2])
+
+    def _facts(self) -> list[tuple[str, str]]:
+        failed = 0 if self._estimate.draws is None else int(np.isnan(self._estimate.draws[:, 0]).sum())
+        return [
+            *wording.sample_facts(self._study, self._census),
+            *wording.method_facts(self._study, self._options, self._folds, failed, self.df_resid),
+        ]
+
+    def _tables(self, alpha: float) -> list[Table]:
+        tables = [wording.estimates_table("", self._table(alpha), alpha, self.use_t)]
+        scale = estimands.scale_of(self._study)
+        if len(scale.labels) == 2 and scale.values is not None and self._study.modifiers is None:
+            ratios = self._effects(alpha, None)[0].drop("RD", level=None if len(self._treatment.levels) == 2 else -1)
+            tables.append(wording.estimates_table(f"Ratios of the risk of Y = {scale.labels[1]}", ratios, alpha))
+        return tables
+
+    def _remarks(self) -> list[str]:
+        return [
+            wording.estimand_sentence(self._study, self._options.population),
+            *wording.note_texts(self._notes),
+        ]
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Summarise the fit for a paper.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+
+        Returns
+        -------
+        Summary
+            It prints, and has ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
+        """
+        from proxyci.report.summary import Summary
+
+        return Summary(
+            wording.title(self._study, self._options.population),
+            self._facts(),
+            self._tables(alpha),
+            self._remarks(),
+        )
+
+    def plot_overlap(self, *, ax: Axes | None = None) -> Figure:
+        """Plot the propensities in each arm, and return the figure.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+        """
+        return plots.overlap(self.propensity, self._treatment.arm, self._study.survey.weights, ax=ax)
+
+    def plot_balance(self, *, ax: Axes | None = None) -> Figure:
+        """Plot the covariates' standardised differences before and after weighting, and return the figure.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+        """
+        with numerics():
+            table = balance_table(self._rows("plot_balance()"), self._options, self._estimate.propensity)
+        return plots.balance(table, ax=ax)
+
+    def plot_distribution(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:
+        """Plot the outcome's distribution under each arm, and return the figure.
+
+        Parameters
+        ----------
+        alpha : float
+        ax : matplotlib.axes.Axes, optional
+        """
+        if self._study.modifiers is not None:
+            raise ProxyCIError("There is one distribution for each subgroup. Use distribution(), or plot_subgroups().")
+        return plots.distributions(self.distribution(alpha), ax=ax)
+
+    def remove_data(self) -> None:
+        """Drop every row of the data, and all that is kept by row. The model that was fitted keeps its own.
+
+        The estimates, tests, effects, distribution and summary remain.
+        """
+        super().remove_data()
+        options, none = self._options, np.empty((0, 0))
+        self._estimate = replace(self._estimate, influence=none, propensity=none, omega=None)
+        # A learner may have been fitted, and a function may close over the data.
+        names = {key: getattr(options, key) for key in ("propensity_learner", "outcome_learner")}
+        given: dict[str, Any] = {key: Absent(learners.name(value)) for key, value in names.items() if value is not None}
+        given |= {key: none for key in ("folds", "propensity", "omega") if getattr(options, key) is not None}
+        self._options = replace(options, bases=(), **given)

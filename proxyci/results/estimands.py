@@ -1,0 +1,128 @@
+"""The reported parameters, as linear functions of the estimating equation's β."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from proxyci._typing import Array
+from proxyci.design import Study
+from proxyci.design.words import listing, locate
+from proxyci.exceptions import AssumptionWarning, Note, ProxyCIError
+from proxyci.inference import wald
+from proxyci.inference.estimator import Estimate
+
+_ROUNDING = 1e-9
+
+
+@dataclass(frozen=True)
+class Scale:
+    """The outcome's T classes. ``labels`` is empty if it is continuous, and ``values`` None if unordered."""
+
+    labels: tuple[str, ...]
+    values: Array | None
+
+
+def scale_of(study: Study) -> Scale:
+    """Describe a study's outcome, hidden or observed."""
+    if study.response is not None:
+        return Scale(study.response.levels or (), study.response.scores if study.response.levels else np.ones(1))
+    assert study.support is not None
+    return Scale(study.support.labels, study.support.values)
+
+
+def parameters(study: Study, population: int | None) -> tuple[list[str], Array, int]:
+    """Return the parameters' names, their (p, P) matrix, and how many of the first are effects."""
+    assert study.treatment is not None
+    levels, scale = study.treatment.levels, scale_of(study)
+    unit, two = np.eye(len(levels)), len(levels) == 2
+    stem = "ATE" if population is None else "ATC" if population == 0 else "ATT"
+    outcomes = (
+        [("", scale.values)]
+        if scale.values is not None
+        else [(f"[Y={label}]", line) for label, line in zip(scale.labels, np.eye(len(scale.labels)), strict=True)]
+    )
+    if study.modifiers is None:
+        arms = [(stem if two else f"{stem}[{levels[a]}]", unit[a] - unit[0]) for a in range(1, len(levels))]
+        arms += [(f"POM{a}" if two else f"POM[{level}]", unit[a]) for a, level in enumerate(levels)]
+        named = [(arm + y, np.kron(line, values)) for arm, line in arms for y, values in outcomes]
+        return (
+            [name for name, _ in named],
+            np.array([line for _, line in named]),
+            (len(levels) - 1) * len(outcomes),
+        )
+    columns = study.modifiers.design.names
+    blocks = [
+        (("" if two else f"[{levels[a]}]") + y, np.kron(unit[a] - unit[0], values))
+        for a in range(1, len(levels))
+        for y, values in outcomes
+    ]
+    names = [column + suffix for suffix, _ in blocks for column in columns]
+    return names, np.kron(np.array([line for _, line in blocks]), np.eye(len(columns))), len(names)
+
+
+def event_indicator(scale: Scale, event: Any) -> Array:
+    """Return the (T,) indicator of the values that count as the event."""
+    if not scale.labels:
+        raise ProxyCIError("A continuous outcome has no risks. Its difference in means is in params.")
+    if event is None:
+        if len(scale.labels) == 2 and scale.values is not None:
+            return np.array([0.0, 1.0])
+        raise ProxyCIError(
+            f"The outcome takes the values {listing(scale.labels)}, so say which count as the event, as in "
+            f"event={list(scale.labels[1:])}. Differences in means are in params."
+        )
+    found = locate([event] if np.ndim(event) == 0 else event, scale.labels)
+    if -1 in found or not 0 < len(set(found)) < len(scale.labels):
+        raise ProxyCIError(f"event={event!r} must name some, but not all, of the values {listing(scale.labels)}.")
+    return np.isin(np.arange(len(scale.labels)), found).astype(float)
+
+
+def outside(risks: Array) -> Array:
+    """Return the mask of estimated probabilities that are not in [0, 1]."""
+    return np.abs(risks - 0.5) > 0.5 + _ROUNDING
+
+
+def range_note(where: str, risk: float) -> Note:
+    """Warn of one estimated probability outside [0, 1]."""
+    return Note.warning(
+        AssumptionWarning,
+        f"The estimate of {where} is {risk:.4g}, outside [0, 1]. It is not clipped, and no ratio is given from it. "
+        "This comes of sampling error near a boundary, weak proxies or a wrong model.",
+    )
+
+
+def range_notes(study: Study, estimate: Estimate) -> list[Note]:
+    """Warn of each arm's probabilities outside [0, 1]."""
+    assert study.treatment is not None
+    labels, treatment = scale_of(study).labels, study.treatment
+    if study.modifiers is not None or not labels:
+        return []
+    return [
+        range_note(f"P(Y = {labels[j]}) under {treatment.name} = {treatment.levels[a]}", estimate.beta[a, j, 0])
+        for a, j in np.argwhere(outside(estimate.beta[..., 0]))
+        if j or len(labels) > 2
+    ]
+
+
+def risk_measures(estimate: Estimate, pair: Array, alpha: float) -> pd.DataFrame:
+    """Return RD, RR and OR for the two risks ``pair @ β``, the reference first."""
+    risks, spread = pair @ estimate.beta.ravel(), pair @ estimate.covariance @ pair.T
+    positive = np.where((risks > _ROUNDING) & ~outside(risks), risks, np.nan)
+    inner = np.where(positive < 1 - _ROUNDING, positive, np.nan)
+    links = np.array([risks, np.log(positive), np.log(inner / (1 - inner))])
+    slopes = np.array([np.ones(2), 1 / positive, 1 / (inner * (1 - inner))]) * [-1, 1]
+    table = wald.rows(links[:, 1] - links[:, 0], wald.standard_errors(slopes, spread), estimate.df, alpha)
+    with np.errstate(over="ignore"):
+        table[1:, [0, 2, 3]] = np.exp(table[1:, [0, 2, 3]])
+    table[1:, 1] *= table[1:, 0]
+    return pd.DataFrame(table, ["RD", "RR", "OR"], wald.COLUMNS)
+
+
+def linear_table(estimate: Estimate, matrix: Array, index: Any, alpha: float) -> pd.DataFrame:
+    """Return estimates, intervals and tests of ``matrix @ β``."""
+    se = wald.standard_errors(matrix, estimate.covariance)
+    return pd.DataFrame(wald.rows(matrix @ estimate.beta.ravel(), se, estimate.df, alpha), index, wald.COLUMNS)

@@ -1,0 +1,320 @@
+"""The fitted full-data law."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from proxyci._arrays import effective_size
+from proxyci._keywords import whole_number
+from proxyci._parallel import numerics
+from proxyci._typing import Array
+from proxyci.design import caller_scope, new_rows, restore_index
+from proxyci.diagnostics.agreement import starts_check
+from proxyci.diagnostics.check import Check
+from proxyci.diagnostics.classes import likelihood_ratio_draws
+from proxyci.diagnostics.moments import MomentTests, arm_check, dependence_check
+from proxyci.diagnostics.strength import measure_strength, strength_check
+from proxyci.exceptions import Note, ProxyCIError, check_choice
+from proxyci.inference import wald
+from proxyci.inference.law_tables import LawTables, law_tables
+from proxyci.inference.survey import degrees_of_freedom
+from proxyci.latent import LatentFit
+from proxyci.report import plots
+from proxyci.report.formats import count, number
+from proxyci.report.table import Table
+from proxyci.results import laws, wording
+from proxyci.results.base import Results
+from proxyci.results.census import take_census
+from proxyci.results.checks import UNTESTABLE, Diagnostics
+from proxyci.results.storage import Absent
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from proxyci.report.summary import Summary
+
+
+class LatentClassResults(Results):
+    """A fitted latent class model, as `LatentClassModel.fit` returns it and as ``res.latent``.
+
+    `params` holds the coefficients of each class's logit against the lowest class. With over two
+    classes, each name ends in ``[class]``. Standard errors come from the sandwich. They are NaN
+    for a probability of 0 or 1, and for whatever the data do not determine.
+
+    Attributes
+    ----------
+    model : LatentClassModel
+    """
+
+    cov_type = "sandwich"
+
+    def __init__(self, model: Any, fit: LatentFit, seed: int, notes: list[Note]) -> None:
+        self.model, self._fit, self._seed, self._notes = model, fit, seed, tuple(notes)
+        self._census, self._df = take_census(self._study), degrees_of_freedom(self._study.survey)
+        self._computed: LawTables | None = None
+
+    @property
+    def _law_tables(self) -> LawTables:
+        if self._computed is None:
+            with numerics():
+                self._computed = law_tables(self._study, self._fit)
+        return self._computed
+
+    @property
+    def _labels(self) -> tuple[str, ...]:
+        assert self._study.support is not None
+        return self._study.support.labels
+
+    @property
+    def _names(self) -> list[str]:
+        return self.model.exog_names
+
+    @property
+    def _values(self) -> Array:
+        return self._fit.law.coefficients[1:].ravel()
+
+    @property
+    def _covariance(self) -> Array:
+        return self._law_tables.coefficient_covariance
+
+    @property
+    def df_resid(self) -> float:
+        """The degrees of freedom of tests: clusters less strata, or infinite without either."""
+        return self._df
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood, without any penalty. Weights are scaled to a mean of one."""
+        return self._fit.llf
+
+    @property
+    def n_parameters(self) -> int:
+        """The number of free parameters."""
+        return self._fit.n_parameters
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion."""
+        return -2 * self.llf + 2 * self.n_parameters
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion."""
+        return float(-2 * self.llf + self.n_parameters * np.log(self.nobs))
+
+    @property
+    def adjusted_bic(self) -> float:
+        """Sclove's BIC, with (n + 2) / 24 in place of n."""
+        return float(-2 * self.llf + self.n_parameters * np.log((self.nobs + 2) / 24))
+
+    @property
+    def entropy(self) -> float:
+        """Relative entropy: one if every row's class is certain, and zero if the proxies say nothing."""
+        return self._law_tables.entropy
+
+    @property
+    def converged(self) -> bool:
+        """Whether the fit converged, from the start that was chosen."""
+        return self._fit.converged
+
+    @property
+    def class_shares(self) -> pd.Series:
+        """Each class's share of the population, from the lowest class."""
+        return pd.Series(
+            self._fit.shares, pd.Index(wording.as_keys(self._labels), name="class"), name="share", copy=True
+        )
+
+    def shares(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the class shares with standard errors and intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals, made on the logit scale.
+        """
+        rows = laws.probability_rows(self._fit.shares, self._law_tables.share_se, self.df_resid, alpha)
+        return pd.DataFrame(rows, self.class_shares.index, wald.COLUMNS[:4])
+
+    def proxy_laws(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return each proxy's law in each class, with standard errors and intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals, made on the logit scale for probabilities.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by proxy, class and level, and by arm if some law depends on the treatment. A
+            Gaussian proxy has the levels "mean" and "sd". A law that depends on covariates is averaged
+            over the members of the class.
+        """
+        return laws.proxy_laws(self._study, self._law_tables, self.df_resid, alpha)
+
+    def accuracy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the sensitivity and specificity of each binary proxy of two classes.
+
+        A proxy's positive level is the one that the higher class makes likelier.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals, made on the logit scale.
+        """
+        table = laws.accuracy(self._study, self._law_tables, self.df_resid, alpha)
+        if table is None:
+            raise ProxyCIError("Sensitivity and specificity need two classes and a binary proxy. Use proxy_laws().")
+        return table
+
+    def predict(self, data: Any = None, *, which: str = "posterior") -> pd.DataFrame:
+        """Return each row's class probabilities.
+
+        Parameters
+        ----------
+        data : DataFrame or mapping, optional
+            New rows. By default, those of the fit.
+        which : {"posterior", "prior"}
+            Given the row's covariates and proxies, or its covariates alone.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One column for each class. A row that lacks a covariate is left out.
+        """
+        check_choice("which", which, ("posterior", "prior"))
+        law = replace(self._fit.law, penalty=0.0)
+        if data is None:
+            study = self._rows("predict() without data")
+        else:
+            study = new_rows(self._study, data, caller_scope(1), need_proxies=which == "posterior")
+        with numerics():
+            values = law.class_probabilities(study) if which == "prior" else law.bind(study).posterior(law.theta)[0]
+        return pd.DataFrame(values.T, restore_index(study.origin), self.class_shares.index)
+
+    def bootstrap_lrt(
+        self, n_boot: int = 99, *, seed: int = 0, n_jobs: int | None = None, progress: bool | None = None
+    ) -> pd.Series:
+        """Test this number of classes against one fewer, by the parametric bootstrap.
+
+        Parameters
+        ----------
+        n_boot : int
+            The least possible p-value is 1 / (n_boot + 1).
+        seed, n_jobs, progress
+            As in `ProxyOutcomeATE.fit`.
+
+        Returns
+        -------
+        pandas.Series
+            ``statistic``, ``pvalue``, ``n_boot`` and ``n_failed``. A small p-value favours this number.
+            A failed draw counts against it.
+        """
+        study, n_boot = self._rows("bootstrap_lrt()"), whole_number("n_boot", n_boot, 1)
+        with numerics():
+            statistic, draws = likelihood_ratio_draws(
+                study, self._fit, n_boot, whole_number("seed", seed, 0), n_jobs, progress
+            )
+        p = (1 + np.count_nonzero(~(draws < statistic - 1e-6))) / (n_boot + 1)
+        return pd.Series({"statistic": statistic, "pvalue": p, "n_boot": n_boot, "n_failed": np.isnan(draws).sum()})
+
+    def _checks(self) -> dict[str, Check]:
+        study, law = self._rows("diagnostics()"), self._fit.law
+        tests, checks = MomentTests(study, law, self._seed), {}
+        if len(law.theta) > 1:
+            strength = measure_strength(tests.likelihood, law.theta, effective_size(tests.likelihood.weights))
+            checks["strength"] = strength_check(strength, [proxy.name for proxy in study.proxies])
+        checks["dependence"] = dependence_check(tests)
+        if study.treatment is not None:
+            checks["arms"] = arm_check(tests)
+        return {**checks, "starts": starts_check(self._fit)}
+
+    def diagnostics(self) -> Diagnostics:
+        """Check the proxies' strength and independence, and the search for the maximum.
+
+        Returns
+        -------
+        Diagnostics
+        """
+        with numerics():
+            return Diagnostics(self._checks(), UNTESTABLE[2:])
+
+    def _proxy_tables(self, alpha: float) -> list[Table]:
+        described = wording.proxies_table(self._study, self._fit)
+        return [described, *laws.summary_tables(self._study, self._law_tables, self.df_resid, alpha)]
+
+    def _table_remarks(self) -> list[str]:
+        tables, remarks = self._law_tables.proxies, []
+        if any(table.averaged for table in tables):
+            remarks.append("A law that depends on covariates is shown averaged over the members of each class.")
+        if any(np.isnan(table.se).any() for table in tables if table.estimate.shape[1:] == (2, 2)):
+            remarks.append(
+                "A dash marks an estimate with no interval: on the boundary, undetermined, or not from the joint fit."
+            )
+        return remarks
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Summarise the fit.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+
+        Returns
+        -------
+        Summary
+            It prints, and has ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
+        """
+        from proxyci.report.summary import Summary
+
+        facts = [
+            *wording.sample_facts(self._study, self._census),
+            ("Rows lacking a proxy", count(self._census.incomplete)),
+            ("Class model", self._study.outcome.formula),
+            *wording.law_facts(self._study, self._fit),
+            ("Parameters", count(self.n_parameters)),
+            *(
+                (name, number(value, 2))
+                for name, value in [("AIC", self.aic), ("BIC", self.bic), ("Adjusted BIC", self.adjusted_bic)]
+            ),
+            ("Entropy", number(self.entropy, 3)),
+        ]
+        logits = wording.estimates_table(
+            f"Logit of each class against Y = {self._labels[0]}", self._table(alpha), alpha, self.use_t
+        )
+        tables = ([logits] if logits.rows else []) + self._proxy_tables(alpha)
+        return Summary("Latent class model", facts, tables, wording.note_texts(self._notes) + self._table_remarks())
+
+    def plot_proxies(self, *, ax: Axes | Sequence[Axes] | None = None) -> Figure:
+        """Plot each proxy's law by class, and return the figure.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes or sequence of them, optional
+            One for all panels, or one for each. A law that differs by arm has a panel for each arm.
+        """
+        panels = {}
+        for proxy, coding, table in zip(
+            self._study.proxies, self._fit.law.codings, self._law_tables.proxies, strict=True
+        ):
+            for setting, values in zip(table.settings, table.estimate, strict=True):
+                if table.normal:
+                    below = ndtr((np.asarray(coding.edges[0]) - values[:, :1]) / values[:, 1:])
+                    values = np.diff(below, prepend=0.0, append=1.0)
+                panels[proxy.name + (setting and f", {setting}")] = pd.DataFrame(values.T, coding.labels, self._labels)
+        return plots.proxy_laws(panels, ax=ax)
+
+    def remove_data(self) -> None:
+        """Drop every row of the data. The estimates, the summary and predictions for new rows remain."""
+        self._computed = self._law_tables
+        super().remove_data()
+        if callable(self.model._rule.functional):
+            self.model._rule = replace(self.model._rule, functional=Absent("The labelling functional"))

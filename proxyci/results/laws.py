@@ -1,0 +1,102 @@
+"""The proxies' fitted laws as data frames and as tables of a summary."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, logit
+
+from proxyci._typing import Array
+from proxyci.design import Study
+from proxyci.inference import wald
+from proxyci.inference.law_tables import LawTables, ProxyTable
+from proxyci.report.formats import MISSING, number
+from proxyci.report.table import Table
+from proxyci.results.wording import as_keys
+
+_COLUMNS = wald.COLUMNS[:4]
+
+
+def probability_rows(estimate: Array, se: Array, df: float, alpha: float) -> Array:
+    """Return probabilities, standard errors and intervals made on the logit scale."""
+    inner = estimate.clip(1e-12, 1 - 1e-12)
+    ends = wald.rows(logit(inner), se / (inner * (1 - inner)), df, alpha)[:, 2:4]
+    return np.column_stack([estimate, se, expit(ends)])
+
+
+def _rows(table: ProxyTable, df: float, alpha: float) -> Array:
+    """Return (settings, R, rows, 4) estimates, standard errors and interval ends."""
+    given = table.estimate.ravel(), table.se.ravel(), df, alpha
+    return (wald.rows(*given)[:, :4] if table.normal else probability_rows(*given)).reshape(*table.se.shape, 4)
+
+
+def _frame(rows: dict[tuple[object, ...], Array], names: list[str]) -> pd.DataFrame:
+    table = pd.DataFrame(list(rows.values()), pd.MultiIndex.from_tuples(list(rows), names=names), _COLUMNS)
+    return table if any(key[1] for key in rows) else table.droplevel(1)
+
+
+def proxy_laws(study: Study, tables: LawTables, df: float, alpha: float) -> pd.DataFrame:
+    """Return every proxy's law in long form."""
+    assert study.support is not None
+    classes, rows = as_keys(study.support.labels), {}
+    for proxy, table in zip(study.proxies, tables.proxies, strict=True):
+        values, levels = _rows(table, df, alpha), as_keys(table.rows)
+        for s, j, level in np.ndindex(table.se.shape):
+            rows[proxy.name, table.settings[s], classes[j], levels[level]] = values[s, j, level]
+    return _frame(rows, ["proxy", "arm", "class", "level"])  # type: ignore[arg-type]
+
+
+def _is_test(table: ProxyTable) -> bool:
+    return table.estimate.shape[1:] == (2, 2) and not table.normal
+
+
+def _positive(table: ProxyTable) -> int:
+    """Return the level that the higher class makes likelier."""
+    return int(np.nansum(table.estimate[:, 1, 1] - table.estimate[:, 0, 1]) >= 0)
+
+
+def accuracy(study: Study, tables: LawTables, df: float, alpha: float) -> pd.DataFrame | None:
+    """Return the sensitivity and specificity of the binary proxies of two classes, if there are any."""
+    rows: dict[tuple[object, ...], Array] = {}
+    for proxy, table in zip(study.proxies, tables.proxies, strict=True):
+        if _is_test(table):
+            positive = _positive(table)
+            for setting, values in zip(table.settings, _rows(table, df, alpha), strict=True):
+                rows[proxy.name, setting, "sensitivity"] = values[1, positive]
+                rows[proxy.name, setting, "specificity"] = values[0, 1 - positive]
+    return _frame(rows, ["proxy", "arm", "measure"]) if rows else None
+
+
+def _share(value: float) -> str:
+    return MISSING if np.isnan(value) else f"{value:.3f}"
+
+
+def summary_tables(study: Study, tables: LawTables, df: float, alpha: float) -> list[Table]:
+    """Show binary tests by their accuracy, and other proxies by their law in each class."""
+    assert study.support is not None
+    tests, laws = [], []
+    for proxy, table in zip(study.proxies, tables.proxies, strict=True):
+        for setting, values in zip(table.settings, _rows(table, df, alpha), strict=True):
+            name = proxy.name + (setting and f", {setting}")
+            if _is_test(table):
+                positive = _positive(table)
+                cells = [
+                    f"{_share(p)} ({MISSING})" if np.isnan(low) else f"{_share(p)} ({_share(low)}, {_share(high)})"
+                    for p, _, low, high in (values[1, positive], values[0, 1 - positive])
+                ]
+                tests.append((name, table.rows[positive], *cells))
+                continue
+            first = int(len(table.rows) == 2 and not table.normal)
+            for level in range(first, len(table.rows)):
+                cells = [number(v) if table.normal else _share(v) for v in values[:, level, 0]]
+                laws.append((name if level == first else "", table.rows[level], *cells))
+    result = []
+    if tests:
+        header = ("", "positive", "sensitivity", "specificity")
+        result.append(
+            Table(f"Accuracy of binary proxies, with {100 * (1 - alpha):g}% intervals", header, list(tests), 2)
+        )
+    if laws:
+        classes = (f"Y = {label}" for label in study.support.labels)
+        result.append(Table("Law of each proxy, by class", ("", "level", *classes), list(laws), 2))
+    return result

@@ -1,0 +1,191 @@
+"""Saving models and results as plain arrays and built-in types, under a format version.
+
+A dataclass is stored as its name and fields. Renaming one, or one of its fields, changes the
+format: raise FORMAT_VERSION, add a step to _MIGRATIONS, and keep the older fixtures passing. A new
+field needs only a default.
+"""
+
+from __future__ import annotations
+
+import copy
+import os
+import pickle
+from collections.abc import Callable
+from dataclasses import dataclass, fields, is_dataclass
+from pathlib import Path
+from typing import IO, Any, ClassVar, NoReturn, TypeVar
+
+import numpy as np
+
+from proxyci import design
+from proxyci.bridge import Basis
+from proxyci.exceptions import Note, ProxyCIError
+from proxyci.inference.estimator import Estimate
+from proxyci.inference.law_tables import LawTables, ProxyTable
+from proxyci.inference.learners import name as name_of
+from proxyci.inference.options import Options
+from proxyci.latent import LatentFit, Law, Rule, Settings
+from proxyci.latent.coding import Coding
+from proxyci.results.census import Census
+
+FORMAT_VERSION = 1
+_MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
+"""For each older version, the step from its state to the next version's."""
+
+_TAG = "__proxyci__"
+_RECORDS = {
+    record.__name__: record
+    for record in (
+        *(design.Anchor, design.Design, design.Modifiers, design.Origin, design.Proxy, design.Study),
+        *(design.Support, design.Survey, design.Treatment, design.Variable),
+        *(
+            Basis,
+            Census,
+            Coding,
+            Estimate,
+            LatentFit,
+            Law,
+            LawTables,
+            Note,
+            Options,
+            ProxyTable,
+            Rule,
+            Settings,
+        ),
+    )
+}
+S = TypeVar("S", bound="Stored")
+
+
+@dataclass(frozen=True)
+class Absent:
+    """Stands for a learner or function of the user's that could not be saved or loaded."""
+
+    shown_as: str
+
+    def __call__(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise ProxyCIError(f"{self.shown_as} did not survive saving, and this step needs it. Fit the model again.")
+
+    fit = __call__
+
+
+def _encode(value: Any) -> Any:
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, np.ndarray):
+        repeated = design.is_broadcast(value) and len(value) > 1
+        return {_TAG: "repeat", "value": value[:1].copy(), "n": len(value)} if repeated else value
+    if value is None or isinstance(value, str | bytes | int | float):
+        return value
+    if type(value) in (tuple, list):
+        return type(value)(map(_encode, value))
+    if type(value) is dict:
+        return {_encode(key): _encode(item) for key, item in value.items()}
+    if isinstance(value, Stored):
+        return {_TAG: "object", "name": value._stored_as, "state": _encode(vars(value))}
+    if is_dataclass(value) and _RECORDS.get(type(value).__name__) is type(value):
+        state = {field.name: _encode(getattr(value, field.name)) for field in fields(value)}
+        return {_TAG: "record", "name": type(value).__name__, "state": state}
+    try:
+        payload = None if isinstance(value, Absent) else pickle.dumps(value, protocol=4)
+    except (pickle.PicklingError, AttributeError, TypeError):
+        payload = None
+    return {_TAG: "foreign", "name": name_of(value), "pickle": payload}
+
+
+def _decode(value: Any) -> Any:
+    if type(value) in (tuple, list):
+        return type(value)(map(_decode, value))
+    if type(value) is not dict:
+        return value
+    tag = value.get(_TAG)
+    if tag is None:
+        return {key: _decode(item) for key, item in value.items()}
+    if tag == "repeat":
+        return np.broadcast_to(value["value"], value["n"])
+    if tag == "record":
+        return _RECORDS[value["name"]](**_decode(value["state"]))
+    if tag == "object":
+        stored = object.__new__(Stored._classes[value["name"]])
+        vars(stored).update(_decode(value["state"]))
+        return stored
+    try:
+        return pickle.loads(value["pickle"])
+    except Exception:  # the user's code may be missing or changed, and the results must open all the same
+        return Absent(value["name"])
+
+
+class Stored:
+    """A model or results whose attributes are all plain values, records or other such objects."""
+
+    _classes: ClassVar[dict[str, type[Stored]]] = {}
+    _stored_as: ClassVar[str]
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        # A user's subclass, nested in saved results, comes back as the package's class.
+        if cls.__module__.startswith(("proxyci.models", "proxyci.results")):
+            cls._classes[cls.__name__], cls._stored_as = cls, cls.__name__
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"format_version": FORMAT_VERSION, "state": _encode(vars(self))}
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        version, state = saved["format_version"], saved["state"]
+        if version > FORMAT_VERSION:
+            raise ProxyCIError(
+                f"This was saved in format version {version}, and this release reads up to {FORMAT_VERSION}. "
+                "Upgrade proxyci."
+            )
+        for older in range(version, FORMAT_VERSION):
+            state = _MIGRATIONS[older](state)
+        vars(self).update(_decode(state))
+
+    def __copy__(self: S) -> S:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __deepcopy__(self: S, memo: dict[int, Any]) -> S:
+        twin = memo[id(self)] = object.__new__(type(self))
+        vars(twin).update(copy.deepcopy(vars(self), memo))
+        return twin
+
+    def save(self, fname: str | os.PathLike[str] | IO[bytes]) -> None:
+        """Write a pickle that later releases can read.
+
+        Parameters
+        ----------
+        fname : path or binary file
+            A file that exists is replaced only once the new one is whole.
+        """
+        if not isinstance(fname, str | os.PathLike):
+            pickle.dump(self, fname, protocol=4)
+            return
+        path = Path(fname).resolve()
+        partial = path.with_name(f"{path.name}.{os.getpid()}.partial")
+        try:
+            with partial.open("wb") as file:
+                pickle.dump(self, file, protocol=4)
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+
+    @classmethod
+    def load(cls: type[S], fname: str | os.PathLike[str] | IO[bytes]) -> S:
+        """Read what `save` wrote. A pickle can run any code, so load only files that you trust.
+
+        Parameters
+        ----------
+        fname : path or binary file
+        """
+        if isinstance(fname, str | os.PathLike):
+            with open(fname, "rb") as file:
+                return cls.load(file)
+        try:
+            stored = pickle.load(fname)
+        except (pickle.UnpicklingError, EOFError) as error:
+            raise ProxyCIError(f"The file is damaged, or was not written by save(): {error}") from error
+        if not isinstance(stored, cls):
+            raise ProxyCIError(f"The file holds a {type(stored).__name__}, not a {cls.__name__}.")
+        return stored

@@ -1,0 +1,205 @@
+"""The facts, tables and sentences of summaries."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from proxyci.design import Proxy, Study, Variable
+from proxyci.exceptions import Note
+from proxyci.inference import learners
+from proxyci.inference.options import Options
+from proxyci.latent import LatentFit
+from proxyci.report.formats import MISSING, count, number, pvalue
+from proxyci.report.table import Table
+from proxyci.results.census import Census
+from proxyci.results.estimands import scale_of
+
+Facts = list[tuple[str, str]]
+
+_ROBUST = (
+    "assumes that the proxies err independently given Y, the treatment and the covariates. It survives a wrong "
+    "treatment or outcome model, and removes the first-order error from one proxy's wrong model. If error rates may "
+    "differ by arm or covariate, say so in measurement=."
+)
+ASSUMPTIONS = {
+    "efficient": f"The efficient method {_ROBUST}",
+    "majority": f"The majority method {_ROBUST}",
+    "pooled": (
+        "In exchange for a narrower interval, the pooled method assumes that every proxy's model is right: "
+        "independent errors, with rates that vary only as measurement= says. Given that, it survives a wrong "
+        "treatment or outcome model."
+    ),
+    "likelihood": (
+        "In exchange for a narrower interval, the likelihood method assumes that the outcome model and every "
+        "proxy's model are right: independent errors, with rates that vary only as measurement= says. It "
+        "survives no wrong model."
+    ),
+    "own": "Ω was given by the user. Its mean given Y is assumed to be Y, and no error from fitting it is counted.",
+}
+
+
+def as_keys(labels: Sequence[str]) -> list[Any]:
+    """Turn labels that are all numbers back into numbers, so that a table is indexed as the data are."""
+    try:
+        values = [float(label) for label in labels]
+    except ValueError:
+        return list(labels)
+    if len(set(values)) < len(values) or not np.isfinite(values).all():
+        return list(labels)
+    return [int(value) for value in values] if all(value.is_integer() for value in values) else values
+
+
+def flat(table: pd.DataFrame) -> pd.DataFrame:
+    """Join the levels of a table's index into one label."""
+    return table.set_axis([", ".join(map(str, key)) if isinstance(key, tuple) else str(key) for key in table.index])
+
+
+def title(study: Study, population: int | None) -> str:
+    """Name the estimand."""
+    whom = "" if population is None else " on the controls" if population == 0 else " on the treated"
+    kind = "Average treatment effect" if study.modifiers is None else "Conditional treatment effects"
+    return f"{kind}{whom}, {'hidden' if study.proxies else 'observed'} outcome"
+
+
+def estimand_sentence(study: Study, population: int | None) -> str:
+    """Say what the parameters are."""
+    assert study.treatment is not None
+    name, levels, scale = study.treatment.name, study.treatment.levels, scale_of(study)
+    outcome = "Y" if study.response is None else study.response.name
+    quantity = f"the mean of {outcome}" if scale.values is not None else f"the probability of each value of {outcome}"
+    if scale.values is not None and scale.values.tolist() == [0, 1]:
+        quantity = f"the risk of {outcome} = {scale.labels[1]}"
+    whom = "everyone" if population is None else f"those with {name} = {levels[population]}"
+    if study.modifiers is not None:
+        arm = f"{name} = {levels[1]}" if len(levels) == 2 else "each arm"
+        return f"The difference in {quantity}, {arm} less {name} = {levels[0]}, is projected on the modifiers."
+    if len(levels) == 2:
+        return (
+            f"POM1 and POM0 are {quantity} were {whom} given {name} = {levels[1]} or {name} = {levels[0]}. The effect is "
+            "POM1 less POM0, and assumes no unmeasured confounding."
+        )
+    return (
+        f"Each POM is {quantity} were {whom} given that arm. Each effect is against {name} = {levels[0]}, and assumes "
+        "no unmeasured confounding."
+    )
+
+
+def note_texts(notes: Sequence[Note]) -> list[str]:
+    """Return the notes, with the warnings last and marked."""
+    return [note.text for note in notes if not note.category] + [f"Warning: {n.text}" for n in notes if n.category]
+
+
+def _coding(variable: Variable) -> str:
+    if variable.levels is None:
+        return "continuous"
+    levels = variable.levels if len(variable.levels) <= 10 else (*variable.levels[:3], "...", variable.levels[-1])
+    return (" < " if variable.directed else ", ").join(levels)
+
+
+def sample_facts(study: Study, census: Census) -> Facts:
+    """Describe the rows, the arms and the survey design."""
+    dropped = {reason: rows for reason, rows in study.origin.dropped.items() if rows}
+    reasons = "; ".join(f"{reason}: {count(rows)}" for reason, rows in dropped.items())
+    facts = [
+        ("Rows used", count(census.n)),
+        ("Rows dropped", count(sum(dropped.values())) + (reasons and f" ({reasons})")),
+    ]
+    if study.treatment is not None:
+        for a, (level, rows) in enumerate(zip(study.treatment.levels, census.by_arm, strict=True)):
+            facts.append(
+                (
+                    "Treated arm" if a else "Reference arm",
+                    f"{study.treatment.name} = {level} ({count(rows)} rows)",
+                )
+            )
+    if study.response is not None:
+        facts.append(("Outcome", f"{study.response.name} ({_coding(study.response)})"))
+    elif study.treatment is not None:
+        facts.append(("Hidden outcome", f"Y in {{{', '.join(scale_of(study).labels)}}}"))
+    names = study.survey.names
+    sizes = {"weights": "", "groups": f" ({count(census.clusters)})", "strata": f" ({count(census.strata)})"}
+    for key, label in {"weights": "Weights", "groups": "Clusters", "strata": "Strata"}.items():
+        facts += [(label, names[key] + sizes[key])] if key in names else []
+    return facts
+
+
+def method_facts(study: Study, options: Options, folds: tuple[int, int], failed: int, df: float) -> Facts:
+    """Describe the estimator and its nuisance models."""
+    assert study.treatment is not None
+    treatment, outcome = study.treatment.design.formula, study.outcome.formula
+    if options.propensity is not None:
+        treatment = "known propensities"
+    elif options.propensity_learner is not None:
+        treatment = f"{learners.name(options.propensity_learner)} on {treatment}"
+    if options.outcome_learner is not None:
+        outcome = f"{learners.name(options.outcome_learner)} on {outcome}"
+    covariance = options.cov_type
+    if covariance == "bootstrap":
+        covariance += f" ({count(options.n_boot)} draws, {count(failed)} failed)"
+    facts = [
+        ("Method", {"aipw": "AIPW", "own": "own Ω"}.get(options.method, options.method)),
+        ("Covariance", covariance + (f", {count(df)} design df" if np.isfinite(df) else "")),
+        ("Treatment model", treatment),
+        ("Outcome model", outcome),
+    ]
+    if folds[0]:
+        facts.append(("Cross-fitting", f"{folds[0]} folds" + (f", {folds[1]} splits" if folds[1] > 1 else "")))
+    return facts + ([] if options.clip is None else [("Propensities clipped", f"at {options.clip:g}")])
+
+
+def law_facts(study: Study, fit: LatentFit) -> Facts:
+    """Describe the latent class fit."""
+    starts = f"{fit.maxima[0][1]} of {fit.n_starts} starts agree" if fit.n_starts > 1 else "one start"
+    assert study.support is not None
+    return [
+        ("Latent fit", fit.procedure + (f", penalty {fit.law.penalty:g}" if fit.law.penalty else "")),
+        ("Converged", f"{'yes' if fit.converged else 'NO'} ({starts})"),
+        ("Log-likelihood", number(fit.llf)),
+        ("Class shares", ", ".join(number(share, 3) for share in fit.shares)),
+    ]
+
+
+def proxies_table(study: Study, fit: LatentFit) -> Table:
+    """Show how each proxy was coded and modelled."""
+
+    def coding(proxy: Proxy, widths: tuple[int, ...]) -> str:
+        binned = proxy.family == "binned"
+        pairs = zip(proxy.parts, widths, strict=True)
+        return "; ".join(f"{width} bins" if binned and part.levels is None else _coding(part) for part, width in pairs)
+
+    rows = [
+        (
+            proxy.name,
+            proxy.family,
+            coding(proxy, c.widths),
+            "Y" if proxy.measurement is None else f"Y and {proxy.measurement.formula}",
+        )
+        for proxy, c in zip(study.proxies, fit.law.codings, strict=True)
+    ]
+    return Table("Proxies", ("", "family", "coding", "depends on"), list(rows))
+
+
+def estimates_table(title: str, table: pd.DataFrame, alpha: float, use_t: bool | None = None) -> Table:
+    """Format estimates and intervals, with the test statistic unless ``use_t`` is None."""
+    letter = "t" if use_t else "z"
+    header = [
+        "",
+        "estimate",
+        "std err",
+        letter,
+        "p" if use_t is None else f"P>|{letter}|",
+        f"[{alpha / 2:g}",
+        f"{1 - alpha / 2:g}]",
+    ]
+    rows = []
+    for name, (estimate, se, lower, upper, p) in flat(table).iterrows():
+        statistic = f"{estimate / se:.2f}" if se > 0 else MISSING
+        rows.append([str(name), number(estimate), number(se), statistic, pvalue(p), number(lower), number(upper)])
+    if use_t is None:
+        for row in [header, *rows]:
+            del row[3]
+    return Table(title, tuple(header), [tuple(row) for row in rows])
