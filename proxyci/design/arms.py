@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from proxyci._typing import Array
-from proxyci.design.coding import in_known_levels, odd_codes, odd_codes_text
+from proxyci.design.coding import in_known_levels, one_two_note
 from proxyci.design.columns import Column, level_counts
 from proxyci.design.limits import FEW_VALUES, MAX_ARMS
-from proxyci.design.words import Level, listing, locate, plain_control, plain_order
-from proxyci.exceptions import InputWarning, Note, ProxyCIError
+from proxyci.design.sentinels import check_levels
+from proxyci.design.words import Level, listing, locate, merely_alphabetical, plain_control, plain_order, runs_downward
+from proxyci.exceptions import Note, ProxyCIError
 
 
 @dataclass(frozen=True)
@@ -48,11 +49,13 @@ class Arms:
         return Column(self.name, column.floats()) if column.numeric and self.kind != "boolean" else column
 
 
-def _default_reference(column: Column) -> int:
+def _default_reference(column: Column, notes: list[Note]) -> int:
     name, levels = column.name, column.levels or ()
     if column.numeric:
         if column.kind == "ordered":
             return 0
+        if set(levels) == {1, 2}:
+            notes.append(one_two_note(name, "1 is taken as the control", "pass reference=2"))
         return levels.index(0) if 0 in levels else levels.index(min(levels))
     words = [str(level) for level in levels]
     order = plain_order(words)
@@ -62,11 +65,14 @@ def _default_reference(column: Column) -> int:
             f"The treatment {name!r} is an ordered category that starts at {words[0]!r}, yet "
             f"{words[control or 0]!r} reads as the control. Say which it is with reference=."
         )
-    if column.kind != "ordered" and control is None:
+    if control is None and (column.kind != "ordered" or runs_downward(words)):
         raise ProxyCIError(
             f"It is not plain which level of the treatment {name!r} ({listing(words)}) is the control. "
             f"Name it with reference=, such as reference={words[0]!r}."
         )
+    if control is None and merely_alphabetical(words):
+        text = f"{words[0]!r} is the control as the first level of {name!r}, whose order is alphabetical."
+        notes.append(Note(f"{text} If a file gave it that order, name the control with reference=."))
     return control or 0
 
 
@@ -85,17 +91,14 @@ def code_arms(raw: Column, reference: Any, notes: list[Note]) -> Arms:
             f"The treatment {name!r} has one arm ({listing(levels)}) in the rows used. An effect needs two."
         )
     counts = level_counts(column.values, len(levels))
-    if odd := odd_codes(column, counts):
-        if reference is None:
-            raise ProxyCIError(odd_codes_text("The treatment", column, odd))
-        notes.append(Note.warning(InputWarning, odd_codes_text("The treatment", column, odd)))
+    check_levels(column, "The treatment", reference is None, notes)
     if counts.min() < 2:
         lone = [level for level, count in zip(levels, counts, strict=True) if count < 2]
         raise ProxyCIError(
             f"The treatment {name!r} has too few rows in an arm: one row each for {listing(lone)}. "
             "Merge or leave out such arms, or cut a continuous treatment into groups."
         )
-    first = _default_reference(column) if reference is None else locate([reference], levels)[0]
+    first = _default_reference(column, notes) if reference is None else locate([reference], levels)[0]
     if first < 0:
         raise ProxyCIError(
             f"reference={reference!r} is not a level of the treatment {name!r}. "

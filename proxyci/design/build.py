@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 
 from proxyci.design.arms import code_arms
-from proxyci.design.coding import code_response
+from proxyci.design.coding import code_response, one_two_note
 from proxyci.design.factors import Factor
-from proxyci.design.identify import check_distinct, check_enough
+from proxyci.design.identify import check_distinct, check_enough, check_not_covariates
 from proxyci.design.matrix import Assembler
 from proxyci.design.modifiers import build_modifiers
 from proxyci.design.proxies import by_proxy, code_proxy, find_anchor, proxy_names
 from proxyci.design.roles import Formulas, check_roles, left_column, left_name, read_formulas
 from proxyci.design.scope import Scope
+from proxyci.design.sentinels import check_covariate
 from proxyci.design.study import Anchor, Study, Treatment, Variable
 from proxyci.design.support import build_support, class_support, support_columns
 from proxyci.design.survey import LONELY, build_survey, read_survey, zero_weights
@@ -34,6 +35,21 @@ def _drop_rows_without_proxies(sample: Sample, parts: list[str]) -> None:
     masks = [mask for name in parts if (mask := sample.table.column(name).missing) is not None]
     if len(masks) == len(parts):
         sample.drop(np.logical_and.reduce(masks), "no proxy")
+
+
+def _covariate_notes(assembler: Assembler) -> list[Note]:
+    """Remark on the columns that the designs have read."""
+    as_number: dict[str, bool] = {}
+    for code, block in assembler.blocks.items():
+        factor = assembler.factors[code]
+        for name in factor.variables:
+            plain_use = block.levels is None and name not in factor.expression.compared
+            as_number[name] = as_number.get(name, False) or plain_use
+    notes = [note for factor in assembler.factors.values() for note in factor.notes()]
+    for name, numeric in as_number.items():
+        if assembler.arms is None or name != assembler.arms.name:
+            check_covariate(assembler.sample.covariate(name), numeric, notes)
+    return notes
 
 
 def build_study(
@@ -133,20 +149,26 @@ weights, groups, strata, lonely_psu, missing, modifiers, outcome_type, labelling
         )
         notes.append(Note.warning(InputWarning, text))
 
-    directed = labelling == "order" and (kind == "hidden" or order_by is not None)
+    classes = None
+    if kind != "observed":
+        classes = class_support(n_classes) if arms is None else build_support(support, by, labelling, sample, arms)
+    # Classes that are named by words are matched to the levels by name. Otherwise the levels' order counts.
+    directed = classes is not None and classes.values is not None and (kind == "hidden" or order_by is not None)
     coded = []
     for i, (block, family, given) in enumerate(
         zip(names, by_proxy(families, names, "families"), formulas.measurement, strict=True)
     ):
         part = anchor.part if directed and i == anchor.proxy else None
         columns = [sample.single(name) for name in block]
-        coded.append(code_proxy(columns, family, part, given and assembler.design(given), notes))
-    classes = None
-    if kind != "observed":
-        classes = class_support(n_classes) if arms is None else build_support(support, by, labelling, sample, arms)
-    subgroups = formulas.modifiers and build_modifiers(formulas.modifiers, assembler)
+        coded.append(code_proxy(columns, family, part, assembler.design(given) if given else None, notes))
+    if directed and order_by is None and (first := coded[0].parts[0]).levels == ("1", "2"):
+        notes.append(
+            one_two_note(first.name, "2 is taken to go with a higher Y", f"pass order_by={'-' + first.name!r}")
+        )
+    subgroups = build_modifiers(formulas.modifiers, assembler) if formulas.modifiers else None
     study = Study(model, survey, origin, treatment, tuple(coded), classes, anchor, response, subgroups)
+    check_not_covariates(study)
     if coded:
         check_enough(study)
-        notes += check_distinct(coded, treatment and Variable(treatment.name, treatment.arm, treatment.levels))
-    return replace(study, notes=tuple(dict.fromkeys([*notes, *assembler.notes])))
+        notes += check_distinct(coded, Variable(treatment.name, treatment.arm, treatment.levels) if treatment else None)
+    return replace(study, notes=tuple(dict.fromkeys([*notes, *assembler.notes, *_covariate_notes(assembler)])))

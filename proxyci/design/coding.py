@@ -2,49 +2,34 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
 
 import numpy as np
 
 from proxyci._typing import Array
-from proxyci.design.columns import Column, level_counts, recode
+from proxyci.design.columns import Column, recode
 from proxyci.design.limits import FEW_VALUES, MAX_COLUMNS, MAX_LEVELS
+from proxyci.design.sentinels import check_levels, check_numbers
 from proxyci.design.study import Variable
-from proxyci.design.words import Level, is_non_answer, listing, locate, plain_order
+from proxyci.design.words import Level, listing, locate, merely_alphabetical, plain_order, runs_downward
 from proxyci.exceptions import InputWarning, Note, ProxyCIError, check_choice
 
-_MISSING_CODE = re.compile(r"-\d|-?(7+|8+|9+|9+[78]|66+)")
 
-
-def odd_codes(column: Column, counts: Array) -> list[Level]:
-    """Find the levels that look like codes for a missing answer, such as 9 beside 0 and 1."""
-    levels = column.levels or ()
-    if len(levels) < 3 or column.kind == "ordered":
-        return []
-    if not column.numeric:
-        return [level for level in levels if is_non_answer(str(level))]
-    whole = [level for level in levels if isinstance(level, int)]
-    scale = [level for level in whole if 0 <= level <= 5]
-    if len(whole) < len(levels) or len(scale) < 2:
-        return []
-    odd = [level for level in whole if level not in scale]
-    apart = all(level < 0 or level >= max(scale) + 3 for level in odd)
-    typical = all(_MISSING_CODE.fullmatch(str(level)) for level in odd)
-    share = sum(count for level, count in zip(levels, counts, strict=True) if level in odd) / counts.sum()
-    # A scale may well run from -1, or doses from 0 to 8, but then those values are not rare.
-    blatant = typical and all(abs(level) >= 9 for level in odd)
-    rare = share < (0.05 if -1 in odd else 0.15) and (typical or len(scale) == 2)
-    return list(odd) if apart and (blatant or rare) else []
-
-
-def odd_codes_text(role: str, column: Column, odd: Sequence[Level]) -> str:
-    """Word the finding of ``odd_codes``."""
-    usual = [level for level in column.levels or () if level not in odd]
-    return (
-        f"{role} {column.name!r} has {listing(odd)} beside {listing(usual)}, which looks like a code for "
-        "a missing answer. Set such values to NaN. If they are real, make the column an ordered category."
-    )
+def _check_given_order(column: Column, role: str, notes: list[Note]) -> None:
+    """Question an order of words that may be only that of a file's codes, as ``read_stata`` gives."""
+    words = [str(level) for level in column.levels or ()]
+    start = f"{role} {column.name!r} is an ordered category that runs {listing(words)}"
+    if runs_downward(words):
+        raise ProxyCIError(
+            f"{start}, which reads as falling, and the sign of the effect rests on it. "
+            "Put its lowest level first, or code it as numbers."
+        )
+    if merely_alphabetical(words):
+        text = (
+            f"{start}, in alphabetical order, which a file may have given it. {words[-1]!r} is read as the "
+            "highest, and the sign of the effect rests on that. Code it as numbers to be sure."
+        )
+        notes.append(Note.warning(InputWarning, text))
 
 
 def categorical(column: Column, role: str, direction_matters: bool, notes: list[Note]) -> Variable:
@@ -62,10 +47,7 @@ def categorical(column: Column, role: str, direction_matters: bool, notes: list[
         Receives the warnings.
     """
     levels = column.levels or ()
-    if len(levels) > 2 and (odd := odd_codes(column, level_counts(column.values, len(levels)))):
-        if direction_matters:
-            raise ProxyCIError(odd_codes_text(role, column, odd))
-        notes.append(Note.warning(InputWarning, odd_codes_text(role, column, odd)))
+    check_levels(column, role, direction_matters, notes)
     given, directed = list(range(len(levels))), True
     scores = np.arange(len(levels), dtype=float)
     if column.numeric:
@@ -84,6 +66,8 @@ def categorical(column: Column, role: str, direction_matters: bool, notes: list[
             notes.append(Note.warning(InputWarning, text))
     else:
         directed = column.kind == "ordered"
+        if directed and direction_matters:
+            _check_given_order(column, role, notes)
     if direction_matters and not directed:
         raise ProxyCIError(
             f"{role} {column.name!r} has the levels {listing(levels)}, whose order is not plain, and the sign "
@@ -93,16 +77,15 @@ def categorical(column: Column, role: str, direction_matters: bool, notes: list[
     return Variable(column.name, column.values, tuple(map(str, column.levels or ())), scores, directed)
 
 
+def one_two_note(name: str, reading: str, remedy: str) -> Note:
+    """Remark on a coding that surveys use the other way round."""
+    return Note(f"{name!r} is coded 1 and 2, and {reading}. If 1 is yes and 2 is no, the sign is reversed: {remedy}.")
+
+
 def continuous(column: Column, role: str, notes: list[Note]) -> Variable:
     """Code a numeric column as floats."""
     values = column.floats()
-    lowest = np.fmin.reduce(values)
-    if lowest in (-9, -99, -999, -9999) and not ((values < 0) & (values > lowest)).any():
-        text = (
-            f"{role} {column.name!r} has {lowest:.0f} as its only negative value, which looks like a code "
-            "for a missing answer. If it is one, set it to NaN."
-        )
-        notes.append(Note.warning(InputWarning, text))
+    check_numbers(column.name, values, role, notes)
     return Variable(column.name, values)
 
 
@@ -137,6 +120,8 @@ def code_response(raw: Column, outcome_type: str | None, notes: list[Note]) -> V
             f"The outcome {raw.name!r} has {len(levels) or f'over {MAX_LEVELS}'} distinct values, too many to "
             f"be {outcome_type}. Recode it, or choose another outcome_type."
         )
+    if levels == (1, 2) and raw.kind != "ordered":
+        notes.append(one_two_note(raw.name, "2 is taken as the event", "recode it"))
     return categorical(column, role, True, notes)
 
 

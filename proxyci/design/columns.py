@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numbers
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
@@ -20,7 +21,11 @@ from proxyci.exceptions import ProxyCIError
 _BLANK = frozenset({"", "nan", "NaN", "<NA>", "NaT"})
 _NEARLY_NUMBER = re.compile(r"[<>≤≥=~$€£ ]*[+-]?[\d.,]*\d ?[%+*]?")
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+")
+_WITH_UNIT = re.compile(r"[+-]?\d[\d.,]* ?([^\W\d][^\d]*)")
+_DATE = re.compile(r"(\d{4}-\d\d-\d\d|\d\d?[/.-]\d\d?[/.-]\d{2,4}|\d\d?[ -]?[A-Za-z]{3}[ -]?\d{2,4})([ T]\d.*)?")
+_INVISIBLE = "\N{ZERO WIDTH NO-BREAK SPACE}\N{ZERO WIDTH SPACE}"
 _HEAD = 1024
+_MANY_WORDS = 10_000
 
 
 @dataclass(frozen=True)
@@ -73,7 +78,7 @@ class Column:
             return replace(self, values=values, missing=missing).occurring()
         if values.dtype.kind == "f" and (count := np.count_nonzero(np.isinf(values))):
             raise ProxyCIError(
-                f"{self.name!r} is infinite in {rows_text(count)}. Correct those values, or set them to NaN."
+                f"{self.name!r} is infinite in {rows_text(int(count))}. Correct those values, or set them to NaN."
             )
         return Column(self.name, values, missing=missing)
 
@@ -152,7 +157,12 @@ def _from_numbers(name: str, values: Array) -> Column:
     if zeros.any() and not ((np.abs(values) < 1e-70) & (values != 0) & ~zeros).any():
         values = np.where(zeros, 0.0, values)
     missing = np.isnan(values)
-    return Column(name, values, missing=_or_none(missing if missing.ndim == 1 else missing.any(axis=1)))
+    return Column(name, values, missing=_or_none(missing if missing.ndim == 1 else np.asarray(missing.any(axis=1))))
+
+
+def trim(word: str) -> str:
+    """Take outer spaces off, the invisible ones too."""
+    return word.strip().strip(_INVISIBLE).strip()
 
 
 def _level(value: Any, as_text: bool) -> Level | None:
@@ -163,7 +173,7 @@ def _level(value: Any, as_text: bool) -> Level | None:
         except UnicodeDecodeError:
             value = value.decode("latin-1")
     if isinstance(value, str):
-        word = str(value).strip()
+        word = trim(str(value))
         if word in _BLANK:
             return None
         if as_text:
@@ -179,19 +189,40 @@ def _level(value: Any, as_text: bool) -> Level | None:
     return str(plain(value)) if as_text else plain(value)
 
 
+def _dates_text(name: str) -> str:
+    return f"{name!r} holds dates or times. Turn them into numbers, such as years or days since a start."
+
+
 def _stray_text(name: str, levels: Sequence[Level], counts: Array) -> str | None:
-    """Describe the text in a column that is mostly numbers."""
+    """Describe the text in a column that is mostly numbers, or that is dates or numbers with a unit."""
     is_text = np.array([isinstance(level, str) for level in levels])
     text = [level for level in levels if isinstance(level, str)]
-    nearly = [word for word in text if _NEARLY_NUMBER.fullmatch(word)]
+    some = text[:_MANY_WORDS]
+    if sum(bool(_DATE.fullmatch(word)) for word in some) > FEW_VALUES:
+        return _dates_text(name)
+    nearly = [word for word in some if _NEARLY_NUMBER.fullmatch(word)]
+    units = Counter(match[1] for word in some if (match := _WITH_UNIT.fullmatch(word)))
     n_numbers = len(levels) - len(text)
     mostly = n_numbers >= len(text) - len(nearly) or counts[~is_text].sum() >= counts[is_text].sum()
     commas = any(_DECIMAL_COMMA.fullmatch(word) for word in nearly) and 2 * len(nearly) >= len(text)
-    if not ((n_numbers and mostly) or commas or len(nearly) > FEW_VALUES):
+    if not ((n_numbers and mostly) or commas or max(len(nearly), *units.values(), 0) > FEW_VALUES):
         return None
     return (
         f"{name!r} looks numeric but has text in {rows_text(int(counts[is_text].sum()))}: {listing(text)}. "
         "Replace the text by numbers or NaN. If the values are categories, say so with .astype('category')."
+    )
+
+
+def _partly_labelled(name: str, distinct: Sequence[Any], levels: Sequence[Level]) -> str | None:
+    """Describe a category that is a measurement, with labels on a few of its values."""
+    text = [level for level in levels if isinstance(level, str)]
+    # Whole numbers that are written as text may be codes, which the user has declared to be categories.
+    measured = any(not isinstance(value, str) for value in distinct) or any(isinstance(v, float) for v in levels)
+    if not text or not measured or len(levels) - len(text) <= max(FEW_VALUES, len(text)):
+        return None
+    return (
+        f"{name!r} is a category of {len(levels) - len(text):,} numbers and the text {listing(text)}, as value "
+        "labels on a numeric column give. Replace the text by numbers or NaN, and make the column numeric."
     )
 
 
@@ -207,7 +238,7 @@ def _from_codes(name: str, codes: Array, distinct: Sequence[Any], kind: str, as_
         return _from_numbers(name, table[codes])
 
     counts = level_counts(codes, len(cleaned))
-    if not as_text and len(words) <= 10_000:
+    if not as_text and len(words) <= _MANY_WORDS:
         # Of the spellings of one word, the commonest stands for all.
         keys = dict(zip(words, spelling_keys(words), strict=True))
         spelling: dict[str, str] = {}
@@ -216,12 +247,17 @@ def _from_codes(name: str, codes: Array, distinct: Sequence[Any], kind: str, as_
         cleaned = [spelling[keys[level]] if isinstance(level, str) else level for level in cleaned]
     levels = list(dict.fromkeys(level for level in cleaned if level is not None))
     if kind == "text":
-        levels.sort(key=lambda level: (isinstance(level, str), level))
+        levels = [
+            *sorted(v for v in levels if not isinstance(v, str)),
+            *sorted(v for v in levels if isinstance(v, str)),
+        ]
     position = {level: i for i, level in enumerate(levels)}
     codes = recode(codes, [-1 if level is None else position[level] for level in cleaned])
     fault = None
     if kind == "text" and not as_text:
         fault = _stray_text(name, levels, level_counts(codes, len(levels)))
+    elif not as_text:
+        fault = _partly_labelled(name, distinct, levels)
     shown = tuple(map(str, levels)) if words else tuple(levels)
     return Column(name, codes, shown, kind, _or_none(codes < 0), fault)
 
@@ -269,8 +305,7 @@ def _read(name: str, values: Any, as_text: bool) -> Column:
     codes, distinct = pd.factorize(values)
     if kind not in "mM" and not (len(distinct) and hasattr(distinct[0], "isoformat")):
         return _from_codes(name, codes, distinct.tolist(), "text", as_text)
-    fault = f"{name!r} holds dates or times. Turn them into numbers, such as years or days since a start."
-    return replace(_from_codes(name, codes, [str(d) for d in distinct], "text", True), fault=fault)
+    return replace(_from_codes(name, codes, [str(d) for d in distinct], "text", True), fault=_dates_text(name))
 
 
 def read_column(name: str, values: Any, *, as_text: bool = False) -> Column:

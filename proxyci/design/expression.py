@@ -12,6 +12,9 @@ from types import CodeType
 
 from proxyci.exceptions import ProxyCIError
 
+_MATCHING = ("isin", "map", "eq", "ne", "replace")
+_RANKING = ("lt", "le", "gt", "ge", "between")
+
 
 @dataclass(frozen=True)
 class Expression:
@@ -43,6 +46,10 @@ class Expression:
     attributes: frozenset[str] = frozenset()
 
 
+def _through(helper: str, *arguments: ast.expr) -> ast.expr:
+    return ast.Call(ast.Name(helper, ast.Load()), list(arguments), [])
+
+
 class _Rewriter(ast.NodeTransformer):
     def __init__(self, tree: ast.AST, odd_names: tuple[str, ...]) -> None:
         # Python normalises accented names, and reads a dot as an attribute.
@@ -71,19 +78,46 @@ class _Rewriter(ast.NodeTransformer):
             if name not in self.names:
                 self.names.append(name)
             return ast.Name(f"_value{self.names.index(name)}", ast.Load())
-        operands = []
+        operands: list[ast.expr] = []
         if isinstance(node, ast.Compare):
             operands = [node.left, *node.comparators]
         elif isinstance(node, ast.Attribute):
             self.attributes.add(node.attr)
-            operands = [node.value] if node.attr in ("isin", "map", "eq", "ne", "replace", "str") else []
+            operands = [node.value] if node.attr in (*_MATCHING, *_RANKING, "str") else []
         elif isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and node.func.id not in self.bound:
             operands = node.args[:1] if node.func.id == "C" else []
             self.calls.append(node.func.id)
             node.func = ast.Name(f"_call{len(self.calls) - 1}", ast.Load())
             self.bound.add(node.func.id)
+        elif isinstance(node, ast.Call) and ast.unparse(node.func) == "np.isin":
+            operands = node.args[:1]
         self.compared.update(filter(None, map(self.name_of, operands)))
-        return self.generic_visit(node)
+        subjects = [self.name_of(operand) for operand in operands]
+        if isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute) and not operands:
+            subjects = [self.name_of(node.func.value)]
+        self.generic_visit(node)
+        _route_operands(node, subjects)
+        return node
+
+
+def _route_operands(node: ast.AST, subjects: list[str | None]) -> None:
+    """Pass operands through the helpers of ``operators``, so that no dtype or spelling changes a result."""
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub | ast.BitAnd | ast.BitOr):
+        helper = "_number" if isinstance(node.op, ast.Add | ast.Sub) else "_truth"
+        node.left, node.right = _through(helper, node.left), _through(helper, node.right)
+    elif isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Invert | ast.USub):
+        node.operand = _through("_truth" if isinstance(node.op, ast.Invert) else "_number", node.operand)
+    elif isinstance(node, ast.Compare) and len(node.ops) == 1:
+        ranked = ast.Constant(isinstance(node.ops[0], ast.Lt | ast.LtE | ast.Gt | ast.GtE))
+        if subjects[0] is not None:
+            node.comparators[0] = _through("_spelt", node.comparators[0], ast.Constant(subjects[0]), ranked)
+        if subjects[1] is not None:
+            node.left = _through("_spelt", node.left, ast.Constant(subjects[1]), ranked)
+    elif isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute) and subjects and subjects[0]:
+        method, first = node.func.attr, int(node.func.attr == "isin" and len(node.args) > 1)
+        if method in (*_MATCHING, *_RANKING) and node.args:
+            given = node.args[first], ast.Constant(subjects[0]), ast.Constant(method in _RANKING)
+            node.args[first] = _through("_spelt", *given)
 
 
 def _calls(node: ast.AST, function: str) -> bool:
@@ -105,6 +139,8 @@ def compile_factor(code: str, odd_names: tuple[str, ...] = ()) -> Expression:
     if any(isinstance(node, ast.BitXor) for node in ast.walk(tree)):
         raise ProxyCIError(f"In {code!r}, ^ is not a power. Write a square as I(x**2).")
     rewriter, body = _Rewriter(tree, odd_names), tree.body
+    if isinstance(body, ast.BinOp) and isinstance(body.op, ast.BitOr) and isinstance(body.left, ast.Constant):
+        raise ProxyCIError(f"({code}) is a random effect, which formulas do not take. Name clusters with groups=.")
     if (name := rewriter.name_of(body)) is not None:
         return Expression(code, (name,))
     simple = _calls(body, "C") and isinstance(body, ast.Call) and len(body.args) == 1 and not body.keywords

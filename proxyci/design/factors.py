@@ -12,22 +12,25 @@ import numpy as np
 import pandas as pd
 import patsy.builtins
 
+from proxyci.design.coding import in_known_levels
 from proxyci.design.columns import Column, read_column
 from proxyci.design.expression import Expression, compile_factor, odd_names_in
 from proxyci.design.index import length
+from proxyci.design.limits import MAX_LEVELS
+from proxyci.design.operators import Speller, number, truth
 from proxyci.design.table import Table
 from proxyci.design.transforms import STANDARD, Categories, Stateful, standard, to_plain
-from proxyci.design.words import rows_text
-from proxyci.exceptions import ProxyCIError, suggest
+from proxyci.design.words import Level, listing, locate, rows_text
+from proxyci.exceptions import InputWarning, Note, ProxyCIError, suggest
 
 _FILLERS = frozenset({"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"})
 
 
-def _series(column: Column) -> Any:
+def _series(column: Column, as_category: bool) -> Any:
     """Show a column to an expression. Numbers are floats, so that powers cannot overflow."""
     if column.values.ndim > 1:
         return column.values.copy()
-    if column.levels is None:
+    if column.levels is None or (column.numeric and column.kind != "boolean" and not as_category):
         return pd.Series(column.floats(), copy=True)
     if column.kind == "boolean":
         return pd.Series(np.array(column.levels, dtype=bool)[column.values])
@@ -63,6 +66,13 @@ class Factor:
         self.portable = True
         self._constants: dict[str, Any] = {}
         self._standard: list[str] = []
+        self._unmatched: dict[str, list[Any]] | None = None
+        self._probe: list[tuple[Any, ...]] | None = None
+        if recipe is not None and recipe.get("removed"):
+            raise ProxyCIError(
+                f"{code} cannot be applied to new rows, as it read a long array or dict that remove_data() took "
+                "out. Compute it as a column of the data, and fit again."
+            )
         if recipe is not None and not recipe["portable"]:
             raise ProxyCIError(
                 f"{code} cannot be applied to new rows, as its value in one row depends on the other rows. "
@@ -77,6 +87,7 @@ class Factor:
         self._calls = [self._function(i, name) for i, name in enumerate(self.expression.calls)]
         if not self.variables:
             raise ProxyCIError(f"{code} in a formula reads no column of the data. Remove it.")
+        self._orders = self._find_orders() if recipe is None else recipe["orders"]
         if _FILLERS & self.expression.attributes and any(
             table.column(name).missing is not None for name in self.variables
         ):
@@ -84,11 +95,28 @@ class Factor:
                 f"{code} handles missing values, but rows that lack a covariate are left out before "
                 "formulas are evaluated. Compute it as a column of the data."
             )
+        if recipe is not None and recipe["probe"]:
+            self._check_unchanged(recipe["probe"])
 
     @property
     def column_name(self) -> str | None:
         """The column's name if the factor is a column as it stands, or ``C(column)``."""
         return self.variables[0] if self.expression.program is None else None
+
+    def _find_orders(self) -> dict[str, list[Level]]:
+        """List the levels of the ordered categories that it reads, which new rows must keep."""
+        columns = [] if self.expression.program is None else map(self._table.column, self.variables)
+        return {
+            column.name: list(column.levels)
+            for column in columns
+            if column.kind == "ordered" and column.levels and not column.numeric and len(column.levels) <= MAX_LEVELS
+        }
+
+    def _in_order(self, column: Column) -> Column:
+        if column.name not in self._orders or column.levels is None:
+            return column
+        levels = tuple(self._orders[column.name])
+        return Column(column.name, in_known_levels(column, levels), levels, "ordered")
 
     def _is_variable(self, name: str) -> bool:
         if self._saved is not None:
@@ -104,7 +132,8 @@ class Factor:
     def _constant(self, name: str) -> Any:
         table = self._table
         if self._saved is not None and name in self._saved["constants"]:
-            return self._saved["constants"][name]
+            value, labels = self._saved["constants"][name], self._saved["labels"].get(name)
+            return value if labels is None else pd.Series(value, labels)
         if name in table.labels and self._saved is None:
             return table.data[table.labels[name]]
         if name in table.scope and (name != "np" or isinstance(table.scope[name], ModuleType)):
@@ -134,21 +163,28 @@ class Factor:
         program, first = self.expression.program, columns[self.variables[0]]
         if program is None:
             return first
-        names = {f"_call{i}": function for i, function in enumerate(self._calls)}
+        columns = {name: self._in_order(column) for name, column in columns.items()}
+        speller, as_category = Speller(columns), "C" in self.expression.calls or "cat" in self.expression.attributes
+        names: dict[str, Any] = {"_number": number, "_truth": truth, "_spelt": speller}
+        names |= {f"_call{i}": function for i, function in enumerate(self._calls)}
         for i, name in enumerate(self.expression.names):
             if name in columns and name not in self.expression.compared and self._saved is None:
                 columns[name].sound()
-            names[f"_value{i}"] = _series(columns[name]) if name in columns else self._constants[name]
+            names[f"_value{i}"] = _series(columns[name], as_category) if name in columns else self._constants[name]
         try:
             with np.errstate(all="ignore"):
                 value = eval(program, names)
         except Exception as error:  # the user's own code may raise anything
             for column in columns.values():
                 column.sound()
+            if isinstance(error, ProxyCIError):
+                raise
             raise ProxyCIError(
                 f"{self.code} cannot be evaluated ({type(error).__name__}: {getattr(error, 'message', error)}). "
                 "Correct the term, or compute it as a column of the data."
             ) from None
+        if self._unmatched is None:  # the first call has all the rows used
+            self._unmatched = speller.unmatched
         if isinstance(value, Categories):
             self.declared, value = replace(value, data=None), value.data
         if length(value) != len(first.values):
@@ -168,7 +204,12 @@ class Factor:
         if plain_calls and elementwise:
             return
         n = len(whole.values)
-        for rows in (np.arange(n - 1, -1, -max(2, n // 7)), np.array([n // 2])):
+        # A statistic of the column, such as its median, shows itself at one end or the other.
+        ends = [end(c.values) for c in columns.values() if c.values.ndim == 1 for end in (np.argmin, np.argmax)]
+        spread = np.unique([*range(n - 1, -1, -max(2, n // 7)), *ends])[::-1]
+        some = [column.take(spread) for column in (whole, *columns.values())]
+        self._probe = [(column.name, column.values, column.levels, column.kind) for column in some]
+        for rows in (spread, *(np.array([row]) for row in {n // 2, *ends})):
             try:
                 part = self.evaluate({name: column.take(rows) for name, column in columns.items()})
             except ProxyCIError:
@@ -176,11 +217,34 @@ class Factor:
                 return
             self.portable = self.portable and same_values(part, whole.take(rows))
 
+    def _check_unchanged(self, probe: list[tuple[Any, ...]]) -> None:
+        """Refuse a function of the user's that no longer gives, on some rows of the fit, what it gave then."""
+        before, *inputs = (Column(*fields) for fields in probe)
+        if not same_values(self.evaluate({column.name: column for column in inputs}), before):
+            raise ProxyCIError(
+                f"{self.code} no longer gives the values that it gave in the fit: a function or a variable that it "
+                "uses has changed. Restore it, or fit the model again."
+            )
+
+    def notes(self) -> list[Note]:
+        """Warn of comparisons with values that a column never takes."""
+        notes = []
+        for name, given in (self._unmatched or {}).items():
+            levels = self._table.column(name).levels
+            if not (values := [v for v, i in zip(given, locate(given, levels or ()), strict=True) if i < 0]):
+                continue
+            holds = "It holds numbers" if levels is None else f"Its levels are {listing(levels, 12)}"
+            text = f"{self.code} compares {name!r} with {listing(values)}, which it never is. {holds}."
+            notes.append(Note.warning(InputWarning, text))
+        return notes
+
     def recipe(self) -> dict[str, Any]:
         """Return what new rows need, as plain values."""
-        constants, states, portable = {}, {}, self.portable
+        constants, labels, states, portable = {}, {}, {}, self.portable
         for name, value in self._constants.items():
             with suppress(TypeError):  # modules and functions are looked up again
+                if isinstance(value, pd.Series):
+                    labels[name] = to_plain(value.index)
                 constants[name] = to_plain(value)
         try:
             states = {i: call.state() for i, call in enumerate(self._calls) if isinstance(call, Stateful)}
@@ -189,8 +253,11 @@ class Factor:
         return {
             "odd_names": list(self._odd),
             "variables": list(self.variables),
+            "orders": self._orders,
             "standard": list(self._standard),
             "constants": constants if portable else {},
+            "labels": labels if portable else {},
+            "probe": self._probe if portable else None,
             "states": states if portable else {},
             "portable": portable,
         }

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
+from math import comb
 from typing import Any
 
 from patsy import ModelDesc, Term
+from patsy.desc import Evaluator
 from patsy.parse_formula import parse_formula
 from patsy.redundancy import pick_contrasts_for_term
 
@@ -29,11 +32,14 @@ class Formula:
     right : str
         The right side as the user wrote it.
     terms : Terms
+    nested : tuple
+        The pairs of factors that were written as ``a / b``.
     """
 
     left: str | None
     right: str
     terms: Terms
+    nested: tuple[tuple[str, str], ...] = ()
 
     @property
     def text(self) -> str:
@@ -46,15 +52,53 @@ class Formula:
         return list(dict.fromkeys(code for term in self.terms for code in term))
 
 
-def _check_powers(node: Any, text: str) -> None:
-    if node.type == "**" and not _combines_terms(node.args[0]):
-        written = text[node.origin.start : node.origin.end]
+def _nodes(node: Any) -> Iterator[Any]:
+    waiting = [node]
+    while waiting:
+        yield (node := waiting.pop())
+        waiting += node.args
+
+
+def _most_terms(tree: Any) -> int:
+    """Bound the number of terms without listing them, which can take patsy hours."""
+    counts: dict[int, int] = {}
+    for node in reversed(list(_nodes(tree))):
+        sides = [counts[id(child)] for child in node.args] or [1]
+        count = sum(sides)
+        if node.type in ("*", ":"):
+            count = sides[0] * sides[1] + (count if node.type == "*" else 0)
+        elif node.type == "**" and node.args[1].type == "NUMBER" and node.args[1].token.extra.isdigit():
+            count = sum(comb(sides[0], k + 1) for k in range(min(int(node.args[1].token.extra), 30)))
+        counts[id(node)] = min(count, 10**6)
+    return counts[id(tree)]
+
+
+def _terms_of(node: Any) -> set[Any]:
+    return set(Evaluator().eval(node).terms)
+
+
+def _check_arithmetic(node: Any, text: str) -> None:
+    """Refuse an operator that was meant as arithmetic, and that would do nothing to the terms."""
+    if len(node.args) != 2:
+        return
+    (left, right), finding = node.args, None
+    if node.type == "**" and not _combines_terms(left):
+        finding = "is no power: ** crosses terms, and a term crossed with itself is unchanged"
+    elif node.type in ("*", ":") and left.type == right.type == "PYTHON_EXPR" and left.token.extra == right.token.extra:
+        finding = f"is no square: {node.type} crosses terms, and a term crossed with itself is unchanged"
+    elif node.type == "-" and _terms_of(right) - _terms_of(left):
         raise ProxyCIError(
-            f"In the formula {text!r}, {written} is no power: ** crosses terms, and a term crossed with "
-            f"itself is unchanged. Write I({written})."
+            f"In the formula {text!r}, - takes out {text[right.origin.start : right.origin.end]}, which is not "
+            'among the terms before it. Write a difference as I(x - y), and a name with a hyphen as Q("x-y").'
         )
-    for child in node.args:
-        _check_powers(child, text)
+    if finding:
+        written = text[node.origin.start : node.origin.end]
+        raise ProxyCIError(f"In the formula {text!r}, {written} {finding}. Write I({written.replace(':', '*')}).")
+
+
+def _nested(tree: Any) -> tuple[tuple[str, str], ...]:
+    pairs = (node.args for node in _nodes(tree) if node.type == "/")
+    return tuple((a.token.extra, b.token.extra) for a, b in pairs if a.type == b.type == "PYTHON_EXPR")
 
 
 def _combines_terms(node: Any) -> bool:
@@ -66,7 +110,13 @@ def _parse(text: str) -> Formula:
     text = re.sub(r"`([^`]+)`", lambda match: f"Q({match[1]!r})", text).replace("\n", " ").strip()
     try:
         tree = parse_formula(text)
-        _check_powers(tree, text)
+        if _most_terms(tree) > 20 * MAX_COLUMNS:
+            raise ProxyCIError(
+                f"The formula {text!r} has thousands of terms, and the limit is {MAX_COLUMNS} columns. "
+                "Join terms with +, since * adds all their interactions."
+            )
+        for node in _nodes(tree):
+            _check_arithmetic(node, text)
         description = ModelDesc.from_formula(tree)
     except ProxyCIError:
         raise
@@ -84,7 +134,7 @@ def _parse(text: str) -> Formula:
             f"The formula {text!r} has {len(terms):,} terms, and the limit is {MAX_COLUMNS} columns. Use fewer terms."
         )
     right = text[tree.token.origin.end :] if tree.token is not None else text
-    return Formula(left[0] if left else None, right.strip() or "1", terms)
+    return Formula(left[0] if left else None, right.strip() or "1", terms, _nested(tree))
 
 
 def parse(text: object, keyword: str) -> Formula:

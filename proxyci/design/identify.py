@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from itertools import combinations
+from itertools import combinations, compress
 from math import prod
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from proxyci._typing import Array
 from proxyci.design.columns import Column, level_counts
 from proxyci.design.limits import MAX_LEVELS
-from proxyci.design.study import Proxy, Study, Variable
+from proxyci.design.study import Proxy, Study, Variable, is_broadcast
 from proxyci.design.words import rows_text
 from proxyci.exceptions import InputWarning, Note, ProxyCIError
 
@@ -112,3 +112,41 @@ def check_distinct(proxies: Sequence[Proxy], treatment: Variable | None) -> list
         if certain or (relation == "same" and (shared == len(first.values) or (shared >= _SHARED_ROWS and telling))):
             notes.append(Note.warning(InputWarning, text))
     return notes
+
+
+def _is_linear_in(values: Array, columns: Array) -> Array:
+    """Mark the lines of (p, n) columns that are a linear function of the values, where these are known."""
+    known = ~np.isnan(values)
+    both = np.vstack([values[known], columns[:, known]])
+    with np.errstate(all="ignore"):
+        both /= np.abs(both).max(axis=1, keepdims=True, initial=0)
+        both -= both.sum(axis=1, keepdims=True) / known.sum()
+        squares = np.einsum("ij,ij->i", both, both)
+        return ((both[1:] @ both[0]) ** 2 >= (1 - 1e-12) * squares[1:] * squares[0]) & (squares[1:] > 0)
+
+
+def check_not_covariates(study: Study) -> None:
+    """Refuse a proxy or an outcome that is also a covariate, under another name or coding."""
+    designs = [study.outcome, *(proxy.measurement for proxy in study.proxies)]
+    designs += [study.treatment.design] if study.treatment else []
+    covariates = {
+        name: column
+        for design in designs
+        if design is not None
+        for i, (name, column) in enumerate(zip(design.names, design.columns, strict=True))
+        if i not in design.by_arm and not is_broadcast(column)
+    }
+    if not covariates:
+        return
+    names, heads = list(covariates), np.array([column[:_HEAD] for column in covariates.values()])
+    for part in [study.response] if study.response else [part for proxy in study.proxies for part in proxy.parts]:
+        for name in compress(names, _is_linear_in(part.take(slice(_HEAD)).numbers(), heads)):
+            if not _is_linear_in(part.numbers(), covariates[name][None])[0]:
+                continue
+            shared, telling = _evidence(part, Variable(name, covariates[name]))
+            if shared >= _SHARED_ROWS and telling >= _TELLING_ROWS:
+                raise ProxyCIError(
+                    f"The {'outcome' if study.response else 'proxy'} {part.name!r} and the covariate {name!r} are "
+                    f"identical, up to their coding, in all {rows_text(shared)} that have both. Take the covariate "
+                    "out of the formula."
+                )

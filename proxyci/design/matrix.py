@@ -13,7 +13,7 @@ from proxyci.design.arms import Arms
 from proxyci.design.blocks import Block, constant, evaluate
 from proxyci.design.factors import Factor
 from proxyci.design.formula import Formula, Terms, layout
-from proxyci.design.limits import MAX_COLUMNS
+from proxyci.design.limits import FEW_VALUES, MAX_COLUMNS
 from proxyci.design.rank import independent
 from proxyci.design.study import Design, is_broadcast
 from proxyci.design.table import Sample
@@ -103,20 +103,38 @@ class Assembler:
                 plan.append((name, tuple((c, full, j) for (c, full), j in zip(group, choice, strict=True))))
         return plan
 
-    def _note_dropped(self, formula: Formula, dropped: list[tuple[str, Pieces]]) -> None:
+    def _rank_over_arms(self, plan: list[tuple[str, Pieces]]) -> int:
+        """Count the columns that would be independent, were each row seen in every arm."""
+        every = range(0 if self.arms is None else len(self.arms.levels))
+        stacked = [np.concatenate([self._column(pieces, arm) for arm in every]) for _, pieces in plan]
+        return len(independent(stacked, True)[0])
+
+    def _note_dropped(self, formula: Formula, plan: list[tuple[str, Pieces]], kept: list[int]) -> None:
+        dropped = [plan[i] for i in sorted(set(range(len(plan))) - set(kept))]
         single = [code for code in formula.factors if len(self.blocks[code].levels or "..") == 1]
         if names := [*single, *(name for name, _ in dropped)]:
             text = f"Dropped from {formula.text!r} as constant or collinear: {', '.join(names)}."
-            if any(self._varies(pieces) for _, pieces in dropped):
+            treated = any(self._varies(pieces) for _, pieces in dropped)
+            if treated and self._rank_over_arms(plan) > self._rank_over_arms([plan[i] for i in kept]):
                 text += " The data do not show the effect of the treatment in such a term."
                 self.notes.append(Note.warning(InputWarning, text))
             else:
                 self.notes.append(Note(text))
         for code in single:
-            if self.factors[code].column_name is None:
+            if self.factors[code].column_name is None and not self.factors[code].notes():
                 text = (
                     f"{code} is {listing(self.blocks[code].levels or ())} in all {rows_text(self.sample.n)}. "
                     "Check the values that it is compared with."
+                )
+                self.notes.append(Note.warning(InputWarning, text))
+
+    def _note_ratios(self, formula: Formula) -> None:
+        for outer, inner in formula.nested:
+            block = self.blocks.get(outer)
+            if block and block.levels is None and len(np.unique(block.values[None][:1000])) > FEW_VALUES:
+                text = (
+                    f"In {formula.text!r}, {outer} / {inner} is no ratio: it stands for {outer} + {outer}:{inner}. "
+                    f"For a ratio, write I({outer} / {inner})."
                 )
                 self.notes.append(Note.warning(InputWarning, text))
 
@@ -127,9 +145,10 @@ class Assembler:
         for code in formula.factors:
             if code not in self.blocks:
                 self.blocks[code] = evaluate(self.factors[code], self.sample, self.arms)
+        self._note_ratios(formula)
         plan = self._plan(formula)
         kept, intercept = independent([self._column(pieces) for _, pieces in plan], () in formula.terms)
-        self._note_dropped(formula, [plan[i] for i in sorted(set(range(len(plan))) - set(kept))])
+        self._note_dropped(formula, plan, kept)
         plan = [plan[i] for i in kept]
         if intercept:
             plan.insert(0, ("Intercept", ()))

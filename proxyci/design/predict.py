@@ -86,7 +86,7 @@ def new_rows(study: Study, data: Any, scope: Scope, *, need_proxies: bool) -> St
     by = [] if support is None else support.recipe.get("by", [])
     if treatment and treatment.name not in by and not any(d.recipe["treatment"] for d in designs):
         treatment = None
-    assembler, origin = _prepare(table, designs, treatment and treatment.design.recipe["left"], by)
+    assembler, origin = _prepare(table, designs, treatment.design.recipe["left"] if treatment else None, by)
     sample, arms = assembler.sample, assembler.arms
 
     rebuilt = {key: assembler.rebuild(design) for key, design in measurement.items()}

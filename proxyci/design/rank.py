@@ -32,7 +32,7 @@ def _triangle(columns: Sequence[Array]) -> Array | None:
             unit = np.ldexp(1.0, np.frexp(largest)[1] - 1)  # powers of two divide exactly
             shift[1:] = (block[1:] / unit[1:, None]).mean(axis=1)
         block = block / unit[:, None] - shift[:, None]
-        triangle = np.linalg.qr(np.hstack([triangle.T, block]).T, mode="r")
+        triangle = np.asarray(np.linalg.qr(np.hstack([triangle.T, block]).T, mode="r"))
         start, size = start + size, min(8 * size, max(_CHUNK // p, 4 * p))
         floor = _CLEAR * np.abs(triangle).max(axis=0) + 100 * _ROUNDING * np.abs(triangle[0, 0] * shift)
         if (np.abs(triangle.diagonal()) > floor).all():

@@ -27,15 +27,20 @@ class Formulas:
         """List the formulas that were given, each with its name for messages."""
         pairs = [
             ("the treatment model", self.treatment),
+            ("modifiers", self.modifiers),
             ("the outcome model", self.outcome),
             *(("measurement", formula) for formula in self.measurement),
-            ("modifiers", self.modifiers),
         ]
         return [(label, formula) for label, formula in pairs if formula is not None]
 
 
-def _outcome_formula(kind: str, treatment: Formula, outcome: Any, columns: Iterable[str]) -> Formula:
+def _outcome_formula(
+    kind: str, treatment: Formula, outcome: Any, modifiers: Formula | None, columns: Iterable[str]
+) -> Formula:
     default = f"~ {treatment.left}" + ("" if treatment.right == "1" else f" + {treatment.right}")
+    if modifiers is not None and modifiers.factors and treatment.left not in modifiers.factors:
+        terms = [":".join(term) for term in modifiers.terms if term]
+        default += f" + {treatment.left} * " + (terms[0] if len(terms) == 1 else f"({' + '.join(terms)})")
     if kind == "hidden":
         return parse_right(default if outcome is None else outcome, "outcome")
     if isinstance(outcome, str) and outcome in columns:
@@ -57,23 +62,19 @@ def read_formulas(
     columns: Iterable[str],
 ) -> Formulas:
     """Parse the formulas, and fill in the default outcome model."""
+    varying = None if modifiers is None else parse_right(modifiers, "modifiers")
     if kind == "latent":
         treatment, model = None, parse_right(formula, "formula")
     else:
         treatment = parse(formula, "formula")
         if treatment.left is None:
             raise ProxyCIError(f"The formula {formula!r} needs the treatment on its left side, as in 'A ~ C'.")
-        model = _outcome_formula(kind, treatment, outcome, columns)
+        model = _outcome_formula(kind, treatment, outcome, varying, columns)
     parsed = [
         None if text is None else parse_right(text, "measurement")
         for text in by_proxy(measurement, names, "measurement")
     ]
-    return Formulas(
-        treatment,
-        model,
-        [given if given is not None and given.factors else None for given in parsed],
-        None if modifiers is None else parse_right(modifiers, "modifiers"),
-    )
+    return Formulas(treatment, model, [given if given and given.factors else None for given in parsed], varying)
 
 
 def left_name(factor: Factor) -> str:
@@ -87,6 +88,11 @@ def left_column(factor: Factor, sample: Sample) -> Column:
         return sample.single(factor.column_name)
     inputs = {name: sample.covariate(name) for name in factor.variables}
     column = factor.evaluate(inputs)
+    if factor.declared is not None and (factor.declared.contrast is not None or factor.declared.levels is not None):
+        raise ProxyCIError(
+            f"{factor.code} sets levels or a contrast, which the left side of a formula does not take. Name the "
+            "column alone there. Choose a treatment's control with reference=, and order an outcome by coding it."
+        )
     if column.values.ndim > 1:
         raise ProxyCIError(f"{factor.code} has several columns, but the left side of a formula needs one.")
     factor.check_portable(inputs, column)

@@ -76,7 +76,7 @@ def find_strata(recipe: dict[str, Any], sample: Sample, arms: Arms | None) -> Ar
     found = [cell for cell in cells if -1 not in cell]
     if len(set(found)) < len(found):
         raise ProxyCIError("support has two keys for one stratum. Keep one of them.")
-    stratum = np.full((1 if arms is None else len(arms.levels), sample.n), -1, dtype=code_type(len(keys)))
+    stratum: Array = np.full((1 if arms is None else len(arms.levels), sample.n), -1, dtype=code_type(len(keys)))
     for arm, line in enumerate(stratum):
         codes = [arms.codes(arm) if arms and c.name == arms.name else c.values for c in columns]
         for position, cell in enumerate(cells):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -9,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from proxyci._typing import Array
-from proxyci.design.columns import Column, read_column
+from proxyci.design.columns import Column, read_column, trim
 from proxyci.design.index import in_row_order, length, store_index
 from proxyci.design.scope import Scope
 from proxyci.design.study import Origin
-from proxyci.design.words import rows_text
+from proxyci.design.words import listing, rows_text
 from proxyci.exceptions import ProxyCIError, suggest
 
 
@@ -45,10 +46,21 @@ class Table:
         labels = [] if data is None else _column_labels(data)
         self.labels = {str(label): label for label in labels}
         self._repeated = len(self.labels) < len(labels)
+        self._names: dict[str, str] = {}
+        self._add_clean_names()
         self.index: pd.Index | None = data.index if isinstance(data, pd.DataFrame) else None
         # Loose arrays have no common length until the first of them is read.
         self._n: int | None = None if data is None or isinstance(data, Mapping) else len(data)
+        self._by_position: str | None = None
+        self._by_label: str | None = None
         self._read: dict[str, Column] = {}
+
+    def _add_clean_names(self) -> None:
+        """Let a header with stray spaces or decomposed accents answer to its name as one would type it."""
+        clean: dict[str, list[Any]] = {}
+        for name, label in self.labels.items():
+            clean.setdefault(unicodedata.normalize("NFC", trim(name)), []).append(label)
+        self.labels |= {name: labels[0] for name, labels in clean.items() if len(labels) == 1}
 
     @property
     def n(self) -> int:
@@ -71,8 +83,11 @@ class Table:
     def raw(self, name: str, role: str, *, in_formula: bool = False) -> Any:
         """Fetch a column as the user gave it. Beside data, only a formula may draw on the scope."""
         if name in self.labels:
-            if self._repeated and [str(label) for label in _column_labels(self.data)].count(name) > 1:
+            header = str(self.labels[name])
+            if self._repeated and [str(label) for label in _column_labels(self.data)].count(header) > 1:
                 raise ProxyCIError(f"The data have several columns named {name!r}. Rename all but one.")
+            if (other := self._names.setdefault(header, name)) != name:
+                raise ProxyCIError(f"{name!r} and {other!r} are the same column. Spell it one way.")
             values = self.data[self.labels[name]]
             return self.aligned(values, repr(name)) if isinstance(self.data, Mapping) else values
         if self.data is None and length(self.scope.get(name)) is not None:
@@ -89,7 +104,8 @@ class Table:
                 f"{name!r} ({role}) is not an array in the calling scope, and no data= was given."
                 + suggest(name, arrays)
             )
-        return ProxyCIError(f"{name!r} ({role}) is not a column of the data." + suggest(name, self.labels))
+        hint = suggest(name, self.labels) or f" Its columns are {listing(_column_labels(self.data), 8) or 'none'}."
+        return ProxyCIError(f"{name!r} ({role}) is not a column of the data.{hint}")
 
     def aligned(self, values: Any, name: str) -> Any:
         """Put a loose array in the order of the rows."""
@@ -102,6 +118,15 @@ class Table:
                 self.index = values.index
             else:
                 ordered = in_row_order(values, self.n, pd.RangeIndex(self.n), name)
+        if loose and not isinstance(values, pd.Series | pd.DataFrame):
+            self._by_position = name
+        elif loose and ordered is not values:
+            self._by_label = name
+        if self._by_position and self._by_label:
+            raise ProxyCIError(
+                f"{self._by_label} has its rows in another order than an earlier series, and {self._by_position} has "
+                "no index to tell which order it follows. Put all the columns in one data frame."
+            )
         return ordered
 
     def column(self, name: str, role: str = "in a formula", *, in_formula: bool = True) -> Column:

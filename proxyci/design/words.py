@@ -16,6 +16,7 @@ def _words(text: str) -> list[str]:
 
 
 _SHORT = {"y": "yes", "n": "no", "pos": "positive", "neg": "negative", "+": "positive", "-": "negative"}
+_SEXES = {"f": "female", "female": "female", "m": "male", "male": "male"}
 _CONTROLS = frozenset(
     _words(
         "no, false, none, never, control, controls, ctrl, placebo, sham, untreated, unexposed, not treated, "
@@ -59,16 +60,23 @@ _SCALES = [
 _NON_ANSWERS = frozenset(
     _words(
         "n/a, na, #n/a, null, ., ?, missing, unknown, unk, refused, don't know, dont know, do not know, dk, "
-        "not applicable, not available, not done, not tested, no answer, not sure"
+        "not applicable, not available, not done, not tested, no answer, not sure, refusal, declined, "
+        "prefer not to say, not stated, not recorded, not reported, .a, .b, .c, .d, .r, #null!, #value!"
     )
 )
+_CODE_BEFORE_LABEL = re.compile(r"^[(\[]?-?\d+[)\]]? ?[.:=_-]? ?(?=[^\W\d])")
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.IGNORECASE | re.ASCII)
 
 
 def fold(word: str) -> str:
     """Reduce a word to the form in which spellings are compared."""
-    word = word.strip().casefold()
+    word = word.strip().casefold().replace("\N{RIGHT SINGLE QUOTATION MARK}", "'")
     return _SHORT.get(word) or " ".join(re.split(r"(?<=[a-z])[-_](?=[a-z])|\s+", word))
+
+
+def _meaning(word: str) -> str:
+    """Fold a word, less the code that a value label such as "1. Yes" starts with."""
+    return fold(_CODE_BEFORE_LABEL.sub("", word.strip()))
 
 
 def as_number(word: str) -> float | None:
@@ -79,7 +87,7 @@ def as_number(word: str) -> float | None:
 
 def is_non_answer(word: str) -> bool:
     """Tell whether a word usually stands for a missing value."""
-    return fold(word) in _NON_ANSWERS
+    return _meaning(word) in _NON_ANSWERS
 
 
 def _negates(word: str, other: str) -> bool:
@@ -89,7 +97,7 @@ def _negates(word: str, other: str) -> bool:
 
 def plain_order(words: Sequence[str]) -> list[int] | None:
     """Return the positions of the words from lowest to highest, or None if that is not plain."""
-    folded = [fold(word) for word in words]
+    folded = [_meaning(word) for word in words]
     if len(set(folded)) < max(len(folded), 2):
         return None
     if len(folded) == 2:
@@ -104,15 +112,33 @@ def plain_order(words: Sequence[str]) -> list[int] | None:
 
 def plain_control(words: Sequence[str]) -> int | None:
     """Return the position of the one word that plainly names a control arm, if there is one."""
-    found = [i for i, word in enumerate(words) if fold(word) in _CONTROLS]
+    found = [i for i, word in enumerate(words) if _meaning(word) in _CONTROLS]
     return found[0] if len(found) == 1 else None
+
+
+def runs_downward(words: Sequence[str]) -> bool:
+    """Tell whether words in this order seem to fall, as "Yes", "Sometimes", "No" do."""
+    folded = [_meaning(word) for word in words]
+    return folded[-1] in _LOW or folded[0] in _HIGH or _negates(folded[-1], folded[0])
+
+
+def merely_alphabetical(words: Sequence[str]) -> bool:
+    """Tell whether words are sorted by spelling, with no meaning, numeral or grade that would explain it."""
+    ends = (_meaning(words[0]) in _LOW) + (_meaning(words[-1]) in _HIGH)
+    if ends >= min(2, len(words) - 1):
+        return False
+    graded = any(re.search(r"\d|\b([a-z]|[ivx]+)\b", word, re.IGNORECASE) for word in words)
+    return not graded and list(words) in (sorted(words), sorted(words, key=str.casefold))
 
 
 def spelling_keys(words: Sequence[str]) -> list[str]:
     """Give the same key to words that are one word spelt in several ways."""
     folded = [fold(word) for word in words]
-    if plain_order(list(dict.fromkeys(folded))) is not None:
+    answers = [word for word in dict.fromkeys(folded) if word not in _NON_ANSWERS]
+    if plain_order(answers) is not None:
         return folded
+    if _SEXES.keys() >= set(answers):
+        return [_SEXES.get(word, word) for word in folded]
     # Case carries meaning in short codes and in genotypes such as AA, Aa and AaBb.
     if any(re.fullmatch(r"([A-Z][a-z]){2,}", word) for word in words):
         return list(words)

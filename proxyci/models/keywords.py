@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -98,11 +99,11 @@ def _read_propensity(study: Study, propensity: Any) -> Array:
         if -1 in order:
             raise ProxyCIError(f"A data frame of propensities needs a column for each arm: {listing(levels)}.")
         propensity = propensity.iloc[:, order]
-    if isinstance(propensity, float | int):
+    if isinstance(propensity, Real):
         values = np.full(study.n, float(propensity))
     else:
         values = _numbers(study, propensity, "propensity")
-    values = np.array([1 - values, values]) if values.ndim == 1 else values
+    values = np.array([1 - values, values]) if values.ndim == 1 else np.ascontiguousarray(values.T)
     if len(values) != len(levels) or not (values > 0).all() or np.abs(values.sum(axis=0) - 1).max() > 1e-5:
         raise ProxyCIError(
             "propensity must be each row's chance of the treated arm, or have a column for each of the arms "
@@ -116,7 +117,7 @@ def _read_folds(study: Study, folds: Any, n_folds: Any, n_repeats: Any, has_lear
     if folds is not None:
         if n_folds is not None or n_repeats > 1:
             raise ProxyCIError("folds= gives the folds themselves, so leave out n_folds and n_repeats.")
-        numbers = np.array([pd.factorize(line)[0] for line in np.atleast_2d(align(study.origin, folds, "folds"))])
+        numbers = np.array([pd.factorize(line)[0] for line in np.atleast_2d(align(study.origin, folds, "folds").T)])
         if numbers.min() < 0:
             raise ProxyCIError("folds is missing in some rows. Give every row a fold.")
     else:
