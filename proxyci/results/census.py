@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from proxyci.design import Origin, Study, Survey
+from proxyci.design.recipes import without_lookups
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ def take_census(study: Study) -> Census:
 def without_rows(study: Study) -> Study:
     """Return a study's description alone: its names, levels and recipes."""
     return replace(
-        study.take(np.empty(0, dtype=int)),
+        without_lookups(study.take(np.empty(0, dtype=int))),
         survey=Survey(lonely=study.survey.lonely, names=study.survey.names),
         origin=Origin(study.origin.n_input, dropped=study.origin.dropped),
     )

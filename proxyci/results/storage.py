@@ -1,8 +1,9 @@
-"""Saving models and results as plain arrays and built-in types, under a format version.
+"""Saving models and results as built-in types, under a format version.
 
 A dataclass is stored as its name and fields. Renaming one, or one of its fields, changes the
 format: raise FORMAT_VERSION, add a step to _MIGRATIONS, and keep the older fixtures passing. A new
-field needs only a default.
+field needs only a default. An array is stored as its bytes, because NumPy's own pickles name
+private modules that differ between its versions.
 """
 
 from __future__ import annotations
@@ -10,14 +11,17 @@ from __future__ import annotations
 import copy
 import os
 import pickle
+import shutil
+import uuid
 from collections.abc import Callable
 from dataclasses import dataclass, fields, is_dataclass
 from pathlib import Path
-from typing import IO, Any, ClassVar, NoReturn, TypeVar
+from typing import IO, Any, ClassVar, Literal, NoReturn, TypeVar
 
 import numpy as np
 
 from proxyci import design
+from proxyci._typing import Array
 from proxyci.bridge import Basis
 from proxyci.exceptions import Note, ProxyCIError
 from proxyci.inference.estimator import Estimate
@@ -38,23 +42,12 @@ _RECORDS = {
     for record in (
         *(design.Anchor, design.Design, design.Modifiers, design.Origin, design.Proxy, design.Study),
         *(design.Support, design.Survey, design.Treatment, design.Variable),
-        *(
-            Basis,
-            Census,
-            Coding,
-            Estimate,
-            LatentFit,
-            Law,
-            LawTables,
-            Note,
-            Options,
-            ProxyTable,
-            Rule,
-            Settings,
-        ),
+        *(Basis, Census, Coding, Estimate, LatentFit, Law, LawTables, Note, Options, ProxyTable, Rule, Settings),
     )
 }
 S = TypeVar("S", bound="Stored")
+Seen = dict[int, tuple[Any, Any]]
+"""By id, each value that has been converted, and the result. Holding the value keeps its id its own."""
 
 
 @dataclass(frozen=True)
@@ -69,45 +62,70 @@ class Absent:
     fit = __call__
 
 
-def _encode(value: Any) -> Any:
+def _encode_array(array: Array) -> dict[str, Any]:
+    if design.is_broadcast(array) and len(array) > 1:
+        return {_TAG: "repeat", "value": _encode_array(array[:1].copy()), "n": len(array)}
+    # The layout is kept, since it sets the order of sums, and so their last digits.
+    order: Literal["C", "F"] = "F" if array.flags.f_contiguous else "C"
+    return {_TAG: "array", "dtype": array.dtype.str, "shape": array.shape, "order": order, "data": array.tobytes(order)}
+
+
+def _pickled(value: Any) -> bytes | None:
+    try:
+        return None if isinstance(value, Absent) else pickle.dumps(value, protocol=4)
+    except Exception:  # the user's object may raise anything, and the results must be saved all the same
+        return None
+
+
+def _encode(value: Any, seen: Seen) -> Any:
+    """Turn a value into built-in types. What is shared stays shared, and so is written once."""
     if isinstance(value, np.generic):
         return value.item()
-    if isinstance(value, np.ndarray):
-        repeated = design.is_broadcast(value) and len(value) > 1
-        return {_TAG: "repeat", "value": value[:1].copy(), "n": len(value)} if repeated else value
     if value is None or isinstance(value, str | bytes | int | float):
         return value
+    if id(value) not in seen:
+        seen[id(value)] = value, _encode_anew(value, seen)
+    return seen[id(value)][1]
+
+
+def _encode_anew(value: Any, seen: Seen) -> Any:
+    if isinstance(value, np.ndarray) and value.dtype.kind not in "OVT":
+        return _encode_array(value)
     if type(value) in (tuple, list):
-        return type(value)(map(_encode, value))
+        return type(value)(_encode(item, seen) for item in value)
     if type(value) is dict:
-        return {_encode(key): _encode(item) for key, item in value.items()}
+        return {_encode(key, seen): _encode(item, seen) for key, item in value.items()}
     if isinstance(value, Stored):
-        return {_TAG: "object", "name": value._stored_as, "state": _encode(vars(value))}
+        return {_TAG: "object", "name": value._stored_as, "state": _encode(vars(value), seen)}
     if is_dataclass(value) and _RECORDS.get(type(value).__name__) is type(value):
-        state = {field.name: _encode(getattr(value, field.name)) for field in fields(value)}
+        state = {field.name: _encode(getattr(value, field.name), seen) for field in fields(value)}
         return {_TAG: "record", "name": type(value).__name__, "state": state}
-    try:
-        payload = None if isinstance(value, Absent) else pickle.dumps(value, protocol=4)
-    except (pickle.PicklingError, AttributeError, TypeError):
-        payload = None
-    return {_TAG: "foreign", "name": name_of(value), "pickle": payload}
+    return {_TAG: "foreign", "name": name_of(value), "pickle": _pickled(value)}
 
 
-def _decode(value: Any) -> Any:
-    if type(value) in (tuple, list):
-        return type(value)(map(_decode, value))
-    if type(value) is not dict:
+def _decode(value: Any, seen: Seen) -> Any:
+    if type(value) not in (tuple, list, dict):
         return value
+    if id(value) not in seen:
+        seen[id(value)] = value, _decode_anew(value, seen)
+    return seen[id(value)][1]
+
+
+def _decode_anew(value: Any, seen: Seen) -> Any:
+    if type(value) is not dict:
+        return type(value)(_decode(item, seen) for item in value)
     tag = value.get(_TAG)
     if tag is None:
-        return {key: _decode(item) for key, item in value.items()}
+        return {key: _decode(item, seen) for key, item in value.items()}
+    if tag == "array":
+        return np.ndarray(value["shape"], value["dtype"], value["data"], order=value["order"]).copy("K")
     if tag == "repeat":
-        return np.broadcast_to(value["value"], value["n"])
+        return np.broadcast_to(_decode(value["value"], seen), value["n"])
     if tag == "record":
-        return _RECORDS[value["name"]](**_decode(value["state"]))
+        return _RECORDS[value["name"]](**_decode(value["state"], seen))
     if tag == "object":
         stored = object.__new__(Stored._classes[value["name"]])
-        vars(stored).update(_decode(value["state"]))
+        vars(stored).update(_decode(value["state"], seen))
         return stored
     try:
         return pickle.loads(value["pickle"])
@@ -128,7 +146,7 @@ class Stored:
             cls._classes[cls.__name__], cls._stored_as = cls, cls.__name__
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"format_version": FORMAT_VERSION, "state": _encode(vars(self))}
+        return {"format_version": FORMAT_VERSION, "state": _encode(vars(self), {})}
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         version, state = saved["format_version"], saved["state"]
@@ -139,7 +157,12 @@ class Stored:
             )
         for older in range(version, FORMAT_VERSION):
             state = _MIGRATIONS[older](state)
-        vars(self).update(_decode(state))
+        try:
+            vars(self).update(_decode(state, {}))
+        except (KeyError, TypeError) as error:
+            raise ProxyCIError(
+                f"This is damaged, or holds something that a later release added ({error}). Upgrade proxyci."
+            ) from error
 
     def __copy__(self: S) -> S:
         twin = object.__new__(type(self))
@@ -163,9 +186,15 @@ class Stored:
             pickle.dump(self, fname, protocol=4)
             return
         path = Path(fname).resolve()
-        partial = path.with_name(f"{path.name}.{os.getpid()}.partial")
+        if path.exists() and not path.is_file():  # a pipe or a device is written to, never replaced
+            with path.open("wb") as file:
+                pickle.dump(self, file, protocol=4)
+            return
+        partial = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}.partial")
         try:
             with partial.open("wb") as file:
+                if path.exists():  # a file of patients' rows may have been made private
+                    shutil.copymode(path, partial)
                 pickle.dump(self, file, protocol=4)
             partial.replace(path)
         finally:
@@ -184,7 +213,9 @@ class Stored:
                 return cls.load(file)
         try:
             stored = pickle.load(fname)
-        except (pickle.UnpicklingError, EOFError) as error:
+        except (ProxyCIError, OSError, MemoryError):
+            raise
+        except Exception as error:  # pickle reads any bytes as instructions, and so may raise anything
             raise ProxyCIError(f"The file is damaged, or was not written by save(): {error}") from error
         if not isinstance(stored, cls):
             raise ProxyCIError(f"The file holds a {type(stored).__name__}, not a {cls.__name__}.")
