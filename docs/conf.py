@@ -19,6 +19,7 @@ version = release = proxyci.__version__
 extensions = ["sphinx.ext.autodoc", "sphinx.ext.doctest", "numpydoc", "example_cells", "mathml"]
 exclude_patterns = ["_build"]
 default_role = "py:obj"
+smartquotes = False  # readers copy quoted options out of the docstrings
 
 outside_data = str(Path(os.environ.get("PROXYCI_DATA", HERE.parents[1] / "shared" / "data")).resolve())
 
@@ -28,7 +29,6 @@ autodoc_member_order = "groupwise"
 autodoc_typehints = "none"
 add_module_names = False
 toc_object_entries_show_parents = "hide"
-maximum_signature_line_length = 400
 numpydoc_show_class_members = False
 numpydoc_class_members_toctree = False
 

@@ -1,4 +1,7 @@
-"""Mathematics as MathML, which browsers draw with no script or font to fetch."""
+"""Mathematics as MathML, which browsers draw with no script or font to fetch.
+
+docutils converts it. It knows most of LaTeX, but sets the subscript of an accented letter beneath it.
+"""
 
 from docutils import nodes
 from docutils.utils.math import MathError, latex2mathml

@@ -32,8 +32,10 @@ def read(name):
 
 def show(title, result):
     """Print a result under a title."""
-    text = result.to_string(float_format="{:.3f}".format) if isinstance(result, pd.DataFrame) else result
-    print(f"\n{title}\n\n{text}")
+    if isinstance(result, pd.DataFrame):
+        formats = {"pvalue": lambda p: "<0.001" if p < 0.001 else f"{p:.3f}"}
+        result = result.to_string(float_format="{:.3f}".format, formatters=formats, na_rep="-", col_space=8)
+    print(f"\n{title}\n\n{result}")
 
 
 try:

@@ -2,7 +2,8 @@
 
 from proxyci import ObservedOutcomeATE, ProxyOutcomeATE, simulation
 
-# A is the treatment and C a confounder. The tests W, Z and V are each wrong one time in ten.
+# A is the treatment and C a confounder.
+# The tests W, Z and V are each wrong one time in ten.
 design = simulation.DESIGNS["paper1"]
 df = design.sample(5000, seed=0).drop(columns="Y")
 
