@@ -22,12 +22,31 @@ def chunks(n: int, size: int = CHUNK) -> Iterator[slice]:
 
 def normalise(logs: Array, axis: int = -2) -> tuple[Array, Array]:
     """Return the softmax along an axis, and the log of its normaliser with that axis kept."""
+    if axis == -2 and logs.shape[-1] > 500 and 1 < logs.shape[-2] <= 4:
+        # Exponentials are most of the work, and measuring from the first level saves one of them.
+        top = logs[..., :1, :]
+        shares = np.empty(logs.shape)
+        rest = np.subtract(logs[..., 1:, :], top, out=shares[..., 1:, :])
+        if rest.max() < 100:
+            np.exp(rest, out=rest)
+            shares[..., 0, :] = 1.0
+            return _shares(shares, top, axis)
     top = logs.max(axis=axis, keepdims=True)
     shares = logs - top
-    np.exp(shares, out=shares)
+    return _shares(np.exp(shares, out=shares), top, axis)
+
+
+def _shares(shares: Array, top: Array, axis: int) -> tuple[Array, Array]:
     total = shares.sum(axis=axis, keepdims=True)
     shares /= total
     return shares, top + np.log(total)
+
+
+def inner(first: Array, second: Array) -> Array:
+    """Return ``first @ second.T``. With few lines of many rows, BLAS is quicker one pair of lines at a time."""
+    if first.ndim > 2 or first.shape[1] < 2000 or len(first) * len(second) > 16:
+        return first @ second.T
+    return (first[:, None, None] @ second[:, :, None])[..., 0, 0]
 
 
 def one_hot(codes: Array, levels: int) -> Array:

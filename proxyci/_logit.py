@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from proxyci._arrays import inner
 from proxyci._typing import Array
 
 
@@ -29,7 +30,7 @@ def information(x: Array, probabilities: Array, weights: Array) -> Array:
     for j in range(levels):
         for k in range(j):
             pair = probabilities[..., j, :] * probabilities[..., k, :] * weights
-            block = (x * pair[..., None, :]) @ x.T
+            block = inner(x * pair[..., None, :], x)
             total[..., j, :, k, :] = total[..., k, :, j, :] = -block
             total[..., j, :, j, :] += block
             total[..., k, :, k, :] += block

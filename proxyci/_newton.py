@@ -32,6 +32,7 @@ def maximise(
     tol: float = 1e-10,
     max_iter: int = 500,
     abandon: Callable[[Array], bool] | None = None,
+    move: Callable[[Array, Array], Array] = np.add,
 ) -> Optimum:
     """Climb from ``theta`` until the gain that a Newton step predicts is under ``tol``.
 
@@ -46,11 +47,14 @@ def maximise(
         The number of steps taken with one Hessian.
     abandon
         Stops the search, unconverged, at a point that is not worth refining.
+    move
+        Takes a point and a step to the next point. It may bend the path, but not its first direction.
     """
     value, gradient = evaluate(theta)
-    age, calls = patience, 0
+    age, calls, predicted = patience, 0, np.inf
     for iteration in range(1, max_iter + 1):
-        if age >= patience:
+        # So near the top, the last Hessian is good for one more step, which is usually the last.
+        if age >= patience + (predicted < 1e-4):
             information, free = curvature(theta, calls)
             inverse = _invert(information[np.ix_(free, free)], gradient.ravel()[free])
             age, calls = 0, calls + 1
@@ -60,8 +64,9 @@ def maximise(
         length = min(1.0, 2 * RADIUS / max(np.abs(direction).max(initial=0.0), 1e-300))
         noise = 4e-15 * abs(value) + 1e-13
         for _ in range(30):
-            trial = theta.copy()
-            trial.ravel()[free] += length * direction
+            step = np.zeros(theta.shape)
+            step.ravel()[free] = length * direction
+            trial = move(theta, step)
             trial_value, trial_gradient = evaluate(trial)
             if trial_value >= value + 1e-4 * length * predicted - noise:
                 break
@@ -69,7 +74,7 @@ def maximise(
         else:
             if age == 0:
                 return Optimum(theta, value, predicted < 1e-6, iteration)
-            age = patience
+            age = patience + 1
             continue
         theta, value, gradient, age = trial, trial_value, trial_gradient, age + 1
         if predicted < tol:

@@ -1,6 +1,6 @@
 """From the law to ω, the observable stand-in for each class's indicator. Ω is ``values @ ω``.
 
-A new bridge is a file here and a line of BRIDGES.
+A new bridge is a file here, a line of BRIDGES, and the summary's sentence on what it assumes.
 """
 
 from collections.abc import Callable

@@ -78,6 +78,7 @@ class Group:
         self.families = [likelihood.families[k] for k in proxies]
         self.codes = [family.codes[rows] for family in self.families]
         self.varies = [any(np.ptp(c[rows]) > 1e-12 for c in family.context) for family in self.families]
+        self._last: dict[int, tuple[bytes, Array]] = {}
         spread = rows[:: max(1, len(rows) // _REFERENCE_ROWS)]
         self._typical = [
             family.take(spread if varies else rows[:1])
@@ -90,8 +91,12 @@ class Group:
 
     def reference(self, theta: Array) -> list[Array]:
         """Return each proxy's table, averaged over the rows where it varies."""
-        pairs = zip(self._typical, self.blocks, strict=True)
-        return [self._tables(family, theta[:, block]).mean(axis=2) for family, block in pairs]
+        # A sandwich moves one parameter at a time, which leaves all tables but one as they were.
+        for i, (family, block) in enumerate(zip(self._typical, self.blocks, strict=True)):
+            key = theta[:, block].tobytes()
+            if i not in self._last or self._last[i][0] != key:
+                self._last[i] = key, self._tables(family, theta[:, block]).mean(axis=2)
+        return [table for _, table in self._last.values()]
 
     def by_row(self, theta: Array, i: int, rows: Array) -> Array:
         """Return the i-th proxy's table in some of the group's rows, (L, classes, rows or 1)."""

@@ -27,7 +27,7 @@ def _refit(sample: Sample, options: Options, fit: LatentFit | None) -> Array:
         fit, likelihood = refit_law(sample.study, sample.weights, options.rule, fit)
         if not fit.converged:
             raise ProxyCIError("The latent class fit did not converge.")
-    law = fit and fit.law
+    law = None if fit is None else fit.law
     if sample.folds is None:
         splits = [predict(sample, sample, options, law, likelihood)]
     else:

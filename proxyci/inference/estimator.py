@@ -20,7 +20,7 @@ from proxyci.inference.regression import fit_logit
 from proxyci.inference.response import Response, fit_response
 from proxyci.inference.sample import Sample, whole_sample
 from proxyci.inference.survey import covariance, degrees_of_freedom
-from proxyci.latent import LatentFit, Likelihood
+from proxyci.latent import LatentFit, Law, Likelihood
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,8 @@ class Estimate:
 def estimate(study: Study, options: Options, fit: LatentFit | None) -> Estimate:
     """Estimate from a study's rows and a law that is already fitted, if the outcome is hidden."""
     sample, place = whole_sample(study, options)
-    return estimate_on(sample, place, options, fit, fit and fit.law.bind(sample.study, sample.weights))
+    likelihood = None if fit is None else fit.law.bind(sample.study, sample.weights)
+    return estimate_on(sample, place, options, fit, likelihood)
 
 
 def estimate_on(
@@ -68,7 +69,7 @@ def estimate_on(
     progress: bool | None = False,
 ) -> Estimate:
     """Estimate from merged rows, where ``place`` gives each of the study's rows its own."""
-    law, survey, treatment = fit and fit.law, sample.study.survey, sample.treatment
+    law, survey, treatment = None if fit is None else fit.law, sample.study.survey, sample.treatment
     if sample.folds is None:
         splits = [predict(sample, sample, options, law, likelihood)]
         model = splits[0].treatment_model
@@ -82,7 +83,7 @@ def estimate_on(
     betas, spreads, total = [], [], np.zeros(1)
     for split in splits:
         response = fit_response(sample, split.omega, law)
-        beta, influence = _solve(sample, split, response, options, fit, likelihood)
+        beta, influence = _solve(sample, split, response, options, law, likelihood)
         influence = influence[:, place]
         betas.append(beta)
         spreads.append(covariance(influence, survey))
@@ -123,7 +124,7 @@ def _solve(
     nuisances: Nuisances,
     response: Response | None,
     options: Options,
-    fit: LatentFit | None,
+    law: Law | None,
     likelihood: Likelihood | None,
 ) -> tuple[Array, Array]:
     """Return β and its (P, n) influence values, with the nuisances' terms that the covariance calls for."""
@@ -134,16 +135,16 @@ def _solve(
         beta = solution.beta
         if sample.folds is not None and not options.has_learner:
             # To first order, the folds' models move as those fitted to all rows do.
-            nuisances = predict(sample, sample, options, fit and fit.law, likelihood)
+            nuisances = predict(sample, sample, options, law, likelihood)
             solution = replace(
-                solve(sample, nuisances, fit_response(sample, nuisances.omega, fit and fit.law), options),
+                solve(sample, nuisances, fit_response(sample, nuisances.omega, law), options),
                 beta=beta,
             )
         terms += [stacked.treatment_term(sample, solution, nuisances, options)]
-        if fit is None or likelihood is None:
+        if law is None or likelihood is None:
             terms += [stacked.outcome_term(sample, solution, nuisances)]
         else:
-            terms += [stacked.law_term(sample, solution, nuisances, options, fit.law, likelihood)]
+            terms += [stacked.law_term(sample, solution, nuisances, options, law, likelihood)]
     for term in terms:
         influence += sample.weights.sum() * term
     if terms:

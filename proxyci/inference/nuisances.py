@@ -160,7 +160,7 @@ def _joined(first: Design, second: Design) -> Design:
 def _fold(sample: Sample, options: Options, fit: LatentFit | None, held_out: Array) -> Nuisances:
     train, test = sample.take(np.flatnonzero(~held_out)), sample.take(np.flatnonzero(held_out))
     # A pseudo-observation keeps a level that the training rows lack from being impossible.
-    law = fit and refit_law(train.study, train.weights, options.rule, fit, penalty=1.0)[0].law
+    law = None if fit is None else refit_law(train.study, train.weights, options.rule, fit, penalty=1.0)[0].law
     return predict(train, test, options, law)
 
 

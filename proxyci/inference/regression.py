@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from proxyci import _logit
-from proxyci._arrays import chunks, inverse_on_range, normalise, project
+from proxyci._arrays import chunks, inner, inverse_on_range, normalise, project
 from proxyci._newton import maximise
 from proxyci._typing import Array
 from proxyci.design import Design
@@ -109,7 +109,7 @@ def _climb(x: Array, targets: Array, weights: Array, start: Array, tol: float) -
         for rows in pieces:
             probabilities, total = normalise(theta @ x[:, rows])
             value -= float(total[0] @ weights[rows])
-            gradient -= (probabilities * weights[rows]) @ x[:, rows].T
+            gradient -= inner(probabilities * weights[rows], x[:, rows])
             information += _logit.information(x[:, rows], probabilities, weights[rows])
         last["information"] = information
         return value, gradient

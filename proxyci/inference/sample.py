@@ -53,7 +53,7 @@ class Sample:
 
 def _columns(study: Study) -> Iterator[Array]:
     designs = [study.outcome, *(proxy.measurement for proxy in study.proxies)]
-    designs += [part and part.design for part in (study.treatment, study.modifiers)]
+    designs += [part.design for part in (study.treatment, study.modifiers) if part is not None]
     for design in designs:
         if design is not None:
             yield from design.columns

@@ -182,8 +182,8 @@ class _Sorted:
         below = np.cumsum(by_value)[:-1] / by_value.sum()
         right = np.searchsorted(below, quantiles).clip(max=len(below) - 1)
         left = np.maximum(right - 1, 0)
-        gaps = np.where(quantiles - below[left] < below[right] - quantiles, left, right) if len(below) else []
-        first = self.starts[1:][np.unique(gaps).astype(int)]
+        gaps = np.where(quantiles - below[left] < below[right] - quantiles, left, right) if len(below) else left[:0]
+        first = self.starts[1:][np.unique(gaps)]
         values = self.values
         edges = values[first - 1] / 2 + values[first] / 2
         middles = [part[len(part) // 4 : len(part) - len(part) // 4].mean() for part in np.split(values, first)]

@@ -199,6 +199,7 @@ class Labeller:
 
     def _sentence(self, values: Array) -> str:
         labels, rule = _support(self.study).labels, self.rule
+        values = np.where(np.abs(values) < 1e-6 * np.abs(values).max(), 0.0, values)
         if rule.kind == "value":
             shown = "" if _support(self.study).values is None else f" ({_listed(values)})"
             return f"Each class was given the value of Y nearest to its {rule.name} of {self._name}{shown}."

@@ -6,6 +6,7 @@ parameters for each proxy in turn, so relabelling the classes is a permutation o
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -13,12 +14,14 @@ from typing import Any
 import numpy as np
 
 from proxyci import _logit
-from proxyci._arrays import CHUNK, chunks, distinct, normalise
+from proxyci._arrays import CHUNK, chunks, distinct, inner, normalise
 from proxyci._typing import Array, Rows
 from proxyci.latent.families import Family
+from proxyci.latent.louis import class_scores, lost_information
 
 BARRED = -1e4
 """The logit of a class outside a stratum's support. Its exponential is zero, and sums stay finite."""
+_KEPT = 5_000_000
 
 
 @dataclass(frozen=True)
@@ -140,25 +143,31 @@ class Likelihood:
         by_row = total[..., 0, :]
         return Expectation(prior, posterior, by_row, value + by_row @ self.weights, tuple(states))
 
-    def _prior_terms(self, resp: Array, prior: Array) -> tuple[Array, Array]:
-        """Return the class model's gradient, (..., R, q), and each row's weight in its information."""
+    @cached_property
+    def _class_weights(self) -> tuple[Array | float, Array]:
+        """The penalty's part of the class model's counts, (R or 1, q), and each row's weight in that model."""
         if self.pseudo is None:
-            return (resp - self.weights * prior) @ self.x.T, self.weights
-        extra = self.pseudo * (np.ones((self.n_classes, 1)) if self.allowed is None else self.allowed)
-        totals = self.weights + extra.sum(axis=0)
-        return (resp + extra - totals * prior) @ self.x.T, totals
+            return 0.0, self.weights
+        if self.allowed is None:
+            return self.x @ self.pseudo, self.weights + self.n_classes * self.pseudo
+        return (self.pseudo * self.allowed) @ self.x.T, self.weights + self.allowed.sum(axis=0) * self.pseudo
+
+    def _class_gradient(self, resp: Array, prior: Array) -> Array:
+        """Return the class model's gradient, (..., R, q)."""
+        extra, totals = self._class_weights
+        return inner(resp - totals * prior, self.x) + extra
 
     def gradient(self, step: Expectation) -> Array:
         """Return the gradient, (R, D), at an E step."""
         resp = step.posterior * self.weights
         parts = [family.gradient(state, resp) for family, state in zip(self.families, step.states, strict=True)]
-        return np.concatenate([self._prior_terms(resp, step.prior)[0], *parts], axis=1)
+        return np.concatenate([self._class_gradient(resp, step.prior), *parts], axis=1)
 
     def class_step(self, coefficients: Array, posterior: Array, prior: Array) -> Array:
         """Move the class model one bounded Newton step toward fitting ``posterior``."""
         q = len(self.x)
-        slope, totals = self._prior_terms(posterior * self.weights, prior)
-        information = _logit.information(self.x, prior, totals)[..., q:, q:]
+        slope = self._class_gradient(posterior * self.weights, prior)
+        information = _logit.information(self.x, prior, self._class_weights[1])[..., q:, q:]
         information += 1e-6 * np.eye(information.shape[-1])
         step = np.zeros(coefficients.shape)
         flat = np.linalg.solve(information, slope[..., 1:, :].reshape(*slope.shape[:-2], -1, 1))
@@ -179,45 +188,46 @@ class Likelihood:
             theta[..., : len(self.x)] = self.class_step(theta[..., : len(self.x)], posterior, prior)
         return self.update(theta, posterior, normalise(self.logits(theta))[0])
 
-    def class_scores(self, step: Expectation, j: int) -> Array:
-        """Return the design, and under it the proxies' scores if every row were of class j: (D, n)."""
-        pairs = zip(self.families, step.states, strict=True)
-        return np.concatenate([self.x, *(family.scores(state, j) for family, state in pairs)])
-
     def scores(self, step: Expectation) -> Array:
         """Return each row's score, (R * D, n)."""
-        total = np.array([self.class_scores(step, j) * step.posterior[j] for j in range(self.n_classes)])
+        given = self.x, self.families, step.states
+        total = np.array([class_scores(*given, j) * step.posterior[j] for j in range(self.n_classes)])
         total[:, : len(self.x)] -= step.prior[:, None] * self.x
         return total.reshape(-1, self.n)
 
-    def _information(self, theta: Array, observed: bool) -> Array:
-        classes, q, step = self.n_classes, len(self.x), self.expect(theta)
+    def _information(self, step: Expectation, observed: bool) -> Array:
+        classes, q = self.n_classes, len(self.x)
         resp, diagonal = step.posterior * self.weights, np.arange(classes)
         total = np.zeros((classes, self.width, classes, self.width))
-        prior = _logit.information(self.x, step.prior, self._prior_terms(resp, step.prior)[1])
+        prior = _logit.information(self.x, step.prior, self._class_weights[1])
         total[:, :q, :, :q] = prior.reshape(classes, q, classes, q)
         for family, block, state in zip(self.families, self.blocks, step.states, strict=True):
             total[diagonal, block, diagonal, block] = family.information(state, resp)
-        # Louis's identity: take off the posterior variance of the scores, one pair of classes at a time.
-        scores = [self.class_scores(step, j) for j in range(classes)] if observed else []
-        for j in range(len(scores)):
-            for k in range(j):
-                root = np.sqrt(resp[j] * step.posterior[k])
-                first, second = scores[j] * root, scores[k] * root
-                cross = first @ second.T
-                total[j, :, j] -= first @ first.T
-                total[k, :, k] -= second @ second.T
-                total[j, :, k] += cross
-                total[k, :, j] += cross.T
+        if observed:
+            total -= lost_information(self.x, self.families, step.states, step.posterior, self.weights)
         return total.reshape(classes * self.width, -1)
 
     # All rows
 
+    def _steps(self, theta: Array) -> Iterable[tuple[Likelihood, Expectation]]:
+        """Run an E step on each chunk. The last is kept if small, since a gradient and a Hessian both need it."""
+        if self.n * sum(family.cost for family in self.families) > _KEPT:
+            return ((piece, piece.expect(theta)) for _, piece in self._each())
+        key = theta.tobytes()
+        steps = self._last.get(key)
+        if steps is None:
+            self._last.clear()
+            steps = self._last[key] = [piece.expect(theta) for _, piece in self._each()]
+        return zip((piece for _, piece in self._each()), steps, strict=True)
+
+    @cached_property
+    def _last(self) -> dict[bytes, list[Expectation]]:
+        return {}
+
     def evaluate(self, theta: Array) -> tuple[float, Array]:
         """Return the penalised log-likelihood and its gradient."""
         value, gradient = 0.0, np.zeros(theta.shape)
-        for _, piece in self._each():
-            step = piece.expect(theta)
+        for piece, step in self._steps(theta):
             value += float(step.value)
             gradient += piece.gradient(step)
         return value, gradient
@@ -225,15 +235,21 @@ class Likelihood:
     def information(self, theta: Array, observed: bool = True) -> Array:
         """Return minus the Hessian, (R * D, R * D), or what it would be were the classes seen."""
         total = np.zeros((theta.size, theta.size))
-        for _, piece in self._each():
-            total += piece._information(theta, observed)
+        for piece, step in self._steps(theta):
+            total += piece._information(step, observed)
         return total
+
+    def move(self, theta: Array, step: Array) -> Array:
+        """Take a Newton step, along the path that suits each family."""
+        moved = theta + step
+        for family, block in zip(self.families, self.blocks, strict=True):
+            moved[:, block] = family.move(theta[:, block], step[:, block])
+        return moved
 
     def posterior(self, theta: Array) -> tuple[Array, float]:
         """Return P(class | row), (R, n), and the log-likelihood without its penalty."""
         posterior, value = np.empty((self.n_classes, self.n)), 0.0
-        for rows, piece in self._each():
-            step = piece.expect(theta)
+        for (rows, _), (piece, step) in zip(self._each(), self._steps(theta), strict=True):
             posterior[:, rows] = step.posterior
             value += float(step.by_row @ piece.weights)
         return posterior, value

@@ -12,6 +12,7 @@ from proxyci.design import Anchor
 from proxyci.exceptions import ProxyCIError
 from proxyci.latent.families import Gaussian
 from proxyci.latent.likelihood import Likelihood
+from proxyci.latent.louis import are_wide_tables
 from proxyci.latent.starts import starts
 
 SCREEN_ROWS = 3000
@@ -47,7 +48,9 @@ def climb(
     # Rent or buy: take as many gradient steps between Hessians as one Hessian costs.
     work = len(likelihood.x) / 2 + 4 + sum(family.cost for family in likelihood.families)
     gradient_cost = 1e5 * len(likelihood.families) + 3 * n * len(theta) * work
-    hessian_cost = 3e5 + min(n, _HESSIAN_ROWS) * size * (size + 100) * len(theta) / 80 + size**2 * (size + 300) / 3
+    counted = are_wide_tables(likelihood.families)
+    by_row = 3 * len(theta) * work if counted else size * (size + 100) * len(theta) / 80
+    hessian_cost = 3e5 + min(n, _HESSIAN_ROWS) * by_row + size**2 * (size + 300) / 3
     patience = int(np.clip(hessian_cost / gradient_cost, 1, 15))
 
     def curvature(point: Array, calls: int) -> tuple[Array, Array]:
@@ -67,6 +70,7 @@ def climb(
         patience=patience,
         tol=tol,
         max_iter=max_iter,
+        move=likelihood.move,
         abandon=lambda point: bool(likelihood.collapsed(point)),
     )
 
@@ -88,8 +92,9 @@ def search(
     *,
     lead: Array | None = None,
     max_iter: int = 500,
+    rough: bool = False,
 ) -> Search:
-    """Maximise from many starts. ``lead``, (R, n), is a start that wins any tie."""
+    """Maximise from many starts. ``lead``, (R, n), is a start that wins any tie. ``rough`` needs only the height."""
     if lead is not None and (n_starts == 1 or not all(family.batched for family in likelihood.families)):
         small, rows = subsample(likelihood, 10 * SCREEN_ROWS, rng)
         theta = small.from_posterior(lead[:, rows])
@@ -99,7 +104,9 @@ def search(
 
     small, rows = subsample(likelihood, SCREEN_ROWS, rng)
     posteriors = ([] if lead is None else [lead[:, rows]]) + starts(small, anchor, n_starts, rng)
-    optima, reached = _refine(small, np.array(posteriors[:n_starts]), lead is not None, max_iter, small is likelihood)
+    optima, reached = _refine(
+        small, np.array(posteriors[:n_starts]), lead is not None, max_iter, small is likelihood and not rough
+    )
     if small is not likelihood:
         # A subsample cannot rank close rivals, so each of them goes on to all the rows.
         best = max(optimum.value for optimum in optima if _proper(small, optimum) >= _proper(small, optima[0]))
@@ -113,19 +120,31 @@ def _screen(likelihood: Likelihood, posteriors: Array) -> tuple[Array, Array, Ar
     """Run EM on every start together. Returns their parameters, objectives and class probabilities."""
     theta = likelihood.from_posterior(posteriors, steps=2)
     step = likelihood.expect(theta)
+    values, posteriors, prior, active = step.value, step.posterior, step.prior, np.arange(len(theta))
     work = posteriors.size * (len(likelihood.families) + len(likelihood.x))
     rounds = 12 if likelihood.n_classes <= 2 else int(np.clip(1e8 / work, 25, 150))
-    for _ in range(rounds):
-        before = step.value
-        theta = likelihood.update(theta, step.posterior, step.prior)
-        step = likelihood.expect(theta)
-        if not np.any(np.abs(step.value - before) > 1e-3):
-            break
+    gains = np.zeros(len(theta))
+    for done in range(rounds):
+        theta[active] = likelihood.update(theta[active], posteriors[active], prior)
+        step = likelihood.expect(theta[active])
+        gains[active] = np.abs(step.value - values[active])
+        values[active], posteriors[active] = np.where(np.isfinite(step.value), step.value, -np.inf), step.posterior
         # Once the leaders agree and have settled, the laggards could only join them or lose.
-        order = np.argsort(-step.value)[: max(len(theta) // 2, 2)]
-        if np.ptp(step.value[order]) < 0.01 and np.abs(step.value - before)[order].max() < 0.01:
+        leaders = np.argsort(-values)[: max(len(theta) // 2, 2)]
+        if np.ptp(values[leaders]) < 0.01 and gains[leaders].max() < 0.01:
             break
-    return theta, np.where(np.isfinite(step.value), step.value, -np.inf), step.posterior
+        # A start stops when it has settled, or could not catch up at its present pace.
+        reach = values[active] + gains[active] * (rounds - done) + _margin(likelihood)
+        going = (gains[active] > 1e-3) & ((reach > values.max()) | (done < 8))
+        if not going.any():
+            break
+        active, prior = active[going], step.prior[going]
+    return theta, values, posteriors
+
+
+def _margin(likelihood: Likelihood) -> float:
+    """Return how far a start may trail the best and still be worth following."""
+    return 8 + likelihood.width / 4
 
 
 def _refine(
@@ -140,7 +159,7 @@ def _refine(
     for s in order:
         hill = next((i for seen, i in hills if _distance(likelihood, seen, posteriors[s]) < _SAME), None)
         if hill is None:
-            hopeless = values[s] < best - 8 - likelihood.width / 4
+            hopeless = values[s] < best - _margin(likelihood)
             if hopeless or (best > -np.inf and climbs >= (2 if likelihood.n_classes == 2 else 8)):
                 continue
             start, climbs = likelihood.off_boundary(theta[s]), climbs + 1

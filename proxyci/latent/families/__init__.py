@@ -1,4 +1,4 @@
-"""The laws that a proxy may have given the class. A new one is a file here and a line of FAMILIES."""
+"""A proxy's possible laws given the class. A new one is a file here, a line of FAMILIES, and its name in ``design``."""
 
 from __future__ import annotations
 

@@ -71,6 +71,10 @@ class Family(ABC):
         """Lift probabilities off zero, which neither EM nor Newton's method can leave."""
         return theta
 
+    def move(self, theta: Array, step: Array) -> Array:
+        """Follow a path from ``theta`` that starts in the direction of ``step``."""
+        return theta + step
+
     def quadrature(self, theta: Array, part: int = 0, nodes: int = 0) -> tuple[Array, Array]:
         """Return the law as values and their probabilities, both broadcasting to (R, nodes, n or 1)."""
         return self.coding.scores[part][None, :, None], self.tables(theta)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -38,7 +38,7 @@ class Table(Family):
         return () if self.stratum is None else (self.stratum,)
 
     @cached_property
-    def _cells(self) -> Array:
+    def cells(self) -> Array:
         """Each row's place in the flattened tables, or one past the end if it is missing."""
         if self.stratum is None:
             return self.codes
@@ -46,7 +46,7 @@ class Table(Family):
 
     @cached_property
     def _indicators(self) -> Array:
-        return one_hot(self._cells, self.size)
+        return one_hot(self.cells, self.size)
 
     @cached_property
     def _prior(self) -> Array | float:
@@ -61,7 +61,7 @@ class Table(Family):
         if resp.ndim > 2 or len(self.codes) * self.size < 20_000:
             counts = resp.reshape(-1, resp.shape[-1]) @ self._indicators.T
         else:
-            cells = self._cells.astype(np.intp)
+            cells = self.cells.astype(np.intp)
             counts = np.array([np.bincount(cells, row, self.size + 1)[:-1] for row in resp])
         return counts.reshape(*resp.shape[:-1], *self.shape) + self._prior
 
@@ -75,7 +75,7 @@ class Table(Family):
         padded = np.zeros((*logs.shape[:-2], self.size + 1))
         padded[..., :-1] = logs.reshape(*logs.shape[:-2], -1)
         penalty = 0.0 if self.pseudo is None else (logs * self._prior).sum(axis=(-3, -2, -1))
-        return padded.take(self._cells, axis=-1, mode="clip"), penalty
+        return padded.take(self.cells, axis=-1, mode="clip"), penalty
 
     def gradient(self, state: tuple[Array, Array], resp: Array) -> Array:
         counts = self._counts(resp)
@@ -83,15 +83,26 @@ class Table(Family):
 
     def information(self, state: tuple[Array, Array], resp: Array) -> Array:
         expected = state[0] * self._counts(resp).sum(axis=-1, keepdims=True)
-        blocks = expected[..., None] * (np.eye(self.shape[1]) - state[0][..., None, :])
-        spread = blocks[:, :, :, None, :] * np.eye(self.shape[0])[:, None, :, None]
-        return spread.reshape(len(resp), self.size, self.size)
+        return self.scores_by_cell(state)[..., :-1] * expected.reshape(-1, 1, self.size)
+
+    def scores_by_cell(self, state: tuple[Array, Array]) -> Array:
+        """Return the score of a row in each cell, the last of them missing: (R, size, size + 1)."""
+        own, together = _layout(*self.shape)
+        return own - state[0].reshape(-1, self.size, 1) * together
 
     def scores(self, state: tuple[Array, Array], j: int) -> Array:
-        strata, levels = self.shape
-        by_cell = np.eye(self.size, self.size + 1)
-        by_cell[:, :-1] -= (state[0][j, :, :, None] * np.eye(strata)[:, None]).repeat(levels, 2).reshape(self.size, -1)
-        return by_cell.take(self._cells, axis=1, mode="clip")
+        own = state[0][j : j + 1], state[1][j : j + 1]
+        return self.scores_by_cell(own)[0].take(self.cells, axis=1, mode="clip")
+
+    def move(self, theta: Array, step: Array) -> Array:
+        # Taken as a straight line in the probabilities, a Newton step lands a nearly empty level on its
+        # maximum at once. Without a penalty it would land on zero, from which there is no return.
+        if self.pseudo is None:
+            return theta + step
+        probabilities, logs = self.state(theta)
+        step = step.reshape(logs.shape)
+        change = step - (probabilities * step).sum(axis=-1, keepdims=True)
+        return theta + np.log(np.maximum(1 + change, 0.02)).reshape(theta.shape)
 
     def update(self, resp: Array) -> Array:
         counts = np.maximum(self._counts(resp), 1e-12)
@@ -108,3 +119,10 @@ class Table(Family):
     def tables(self, theta: Array) -> Array:
         by_stratum = self.state(theta)[0].transpose(0, 2, 1)
         return by_stratum if self.stratum is None else by_stratum[..., self.stratum]
+
+
+@lru_cache(maxsize=32)
+def _layout(strata: int, levels: int) -> tuple[Array, Array]:
+    """Return, as (parameters, cells), which cell is a parameter's own and which are in its stratum."""
+    size, stratum = strata * levels, np.arange(strata * levels + 1) // levels
+    return np.eye(size, size + 1), 1.0 * (stratum[:-1, None] == stratum)

@@ -1,0 +1,83 @@
+"""The information that is lost because the class is not seen, by Louis's identity.
+
+It is the posterior variance of the scores, which is a sum over pairs of classes j and k of
+``p_j p_k (s_j − s_k)(s_j − s_k)'``.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from proxyci._typing import Array
+from proxyci.latent.families import Family, Table
+
+Products = Iterator[tuple[int, int, Array, Array, Array]]
+"""For each pair of classes j and k, the weighted sums of s_j s_j', s_k s_k' and s_j s_k'."""
+
+
+def are_wide_tables(families: Sequence[Family]) -> bool:
+    """Tell whether counting rows by pairs of levels is cheaper than multiplying their scores."""
+    return all(isinstance(f, Table) for f in families) and sum(f.size for f in families) >= 4 * len(families)
+
+
+def lost_information(
+    x: Array, families: Sequence[Family], states: Sequence[Any], posterior: Array, weights: Array
+) -> Array:
+    """Return the lost information, (R, D, R, D)."""
+    classes, width = len(posterior), len(x) + sum(family.size for family in families)
+    counted = len(weights) > 400 and are_wide_tables(families)
+    total = np.zeros((classes, width, classes, width))
+    for j, k, first, second, cross in (_counted if counted else _multiplied)(x, families, states, posterior, weights):
+        total[j, :, j] += first
+        total[k, :, k] += second
+        total[j, :, k] -= cross
+        total[k, :, j] -= cross.T
+    return total
+
+
+def class_scores(x: Array, families: Sequence[Family], states: Sequence[Any], j: int) -> Array:
+    """Return the design, and under it the proxies' scores if every row were of class j: (D, n)."""
+    return np.concatenate([x, *(family.scores(state, j) for family, state in zip(families, states, strict=True))])
+
+
+def _multiplied(
+    x: Array, families: Sequence[Family], states: Sequence[Any], posterior: Array, weights: Array
+) -> Products:
+    scores = [class_scores(x, families, states, j) for j in range(len(posterior))]
+    for j, k in combinations(range(len(posterior)), 2):
+        root = np.sqrt(weights * posterior[j] * posterior[k])
+        first, second = scores[j] * root, scores[k] * root
+        yield j, k, first @ first.T, second @ second.T, first @ second.T
+
+
+def _counted(x: Array, families: Sequence[Family], states: Sequence[Any], posterior: Array, weights: Array) -> Products:
+    """A table's scores are linear in the indicators of its cells, whose products are two-way counts."""
+    tables, q = [family for family in families if isinstance(family, Table)], len(x)
+    cells, sizes = [table.cells.astype(np.intp) for table in tables], [table.size + 1 for table in tables]
+    ends = np.cumsum([q, *sizes]).tolist()
+    spans = list(map(slice, ends[:-1], ends[1:]))
+    maps = np.zeros((len(posterior), ends[-1] - len(tables), ends[-1]))
+    maps[:, :q, :q] = np.eye(q)
+    for a, (table, state, span) in enumerate(zip(tables, states, spans, strict=True)):
+        maps[:, span.start - a : span.stop - a - 1, span] = table.scores_by_cell(state)
+
+    pairs = list(combinations(range(len(posterior)), 2))
+    masses = [weights * posterior[j] * posterior[k] for j, k in pairs]
+    grams = np.zeros((len(pairs), ends[-1], ends[-1]))
+    for gram, mass in zip(grams, masses, strict=True):
+        weighted = x * mass
+        gram[:q, :q] = weighted @ x.T / 2
+        for cell, size, span in zip(cells, sizes, spans, strict=True):
+            gram[:q, span] = [np.bincount(cell, line, size) for line in weighted]
+            np.fill_diagonal(gram[span, span], np.bincount(cell, mass, size) / 2)
+    for a, b in combinations(range(len(tables)), 2):
+        both = cells[a] * sizes[b] + cells[b]
+        for gram, mass in zip(grams, masses, strict=True):
+            gram[spans[a], spans[b]] = np.bincount(both, mass, sizes[a] * sizes[b]).reshape(sizes[a], -1)
+    for (j, k), gram in zip(pairs, grams + grams.transpose(0, 2, 1), strict=True):
+        left = maps[j] @ gram
+        yield j, k, left @ maps[j].T, maps[k] @ gram @ maps[k].T, left @ maps[k].T
