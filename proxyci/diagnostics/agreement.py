@@ -63,7 +63,11 @@ def pooled_check(study: Study, options: Options, fit: LatentFit, contrast: Array
     table = pd.DataFrame([own[:2], theirs[:2]], ["efficient", "pooled"], ["estimate", "se"])
     found = f"Efficient {own[0]:.4g}, pooled {theirs[0]:.4g}."
     if theirs[2] < LEVEL:
-        advice = "Some proxy's model is wrong. Do not report pooled or likelihood, and enlarge measurement=."
+        assert study.treatment is not None
+        advice = (
+            "Some proxy's model is wrong, so do not report pooled or likelihood. Let error rates differ by arm, with "
+            f"measurement='~ {study.treatment.name}', or by covariates too, or join dependent proxies in a block."
+        )
         return Check("problem", checked, f"{found} They differ.", advice, theirs[2], table)
     return Check("ok", checked, f"{found} They agree within sampling error.", pvalue=theirs[2], table=table)
 
@@ -93,15 +97,17 @@ def leave_one_out_check(study: Study, options: Options, fit: LatentFit, contrast
         )
     method = options.method if options.method != "own" and fit.procedure == "joint" else "efficient"
     plain = plain_options(options, method, fit.procedure)
-    base, rows = estimate(study, plain, fit), []
+    base, rows, strained = estimate(study, plain, fit), [], []
     for k in range(len(names)):
         try:
             rest, refit = _without(study, fit, k)
             other = estimate(rest, replace(plain, bases=plain.bases[:k] + plain.bases[k + 1 :]), refit)
-            rows.append(_difference(study, contrast, base, other))
+            rows.append((other.n_unbridged, *_difference(study, contrast, base, other)))
+            if any(note.category and note not in base.notes for note in other.notes):
+                strained.append(names[k])
         except ProxyCIError:
-            rows.append((np.nan, np.nan, np.nan))
-    table = pd.DataFrame(rows, pd.Index(names, name="without"), ["estimate", "se", "pvalue"])
+            rows.append((np.nan,) * 4)
+    table = pd.DataFrame(rows, pd.Index(names, name="without"), ["too few proxies", "estimate", "se", "pvalue"])
     table["adjusted"] = wald.holm(table["pvalue"].to_numpy())
     if table["pvalue"].isna().all():
         return Check(
@@ -112,6 +118,10 @@ def leave_one_out_check(study: Study, options: Options, fit: LatentFit, contrast
         )
     least = float(table["adjusted"].min())
     found = f"The estimates run from {table['estimate'].min():.4g} to {table['estimate'].max():.4g}."
+    if strained:
+        found += (
+            f" Some kinds of row hardly ever have three proxies without: {listed(strained)}. Distrust those refits."
+        )
     if least >= LEVEL:
         return Check("ok", checked, f"{found} They agree within sampling error.", pvalue=least, table=table)
     found += f" The estimate moves without: {listed(list(table.index[table['adjusted'] < LEVEL]))}."

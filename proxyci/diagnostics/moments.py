@@ -135,7 +135,9 @@ def arm_check(tests: MomentTests) -> Check:
     tested = [k for k, proxy in enumerate(study.proxies) if not (proxy.measurement and proxy.measurement.by_arm)]
 
     def moment(k: int) -> Moment:
-        return lambda residuals, posterior, arm: np.vstack(one_hot(arm, arms)[1:, None] * (posterior * residuals[k]))  # type: ignore[call-overload]
+        return lambda residuals, posterior, arm: (one_hot(arm, arms)[1:, None] * posterior * residuals[k]).reshape(
+            -1, len(arm)
+        )
 
     checked = f"Whether each proxy's law, class by class, is the same in every arm of {treatment.name}."
     if not tested:

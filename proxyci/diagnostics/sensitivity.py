@@ -86,7 +86,7 @@ class Curve:
         except (ProxyCIError, np.linalg.LinAlgError):
             return np.nan, np.nan
         spread = covariance(solution.influence.reshape(solution.beta.size, -1)[:, self.place], sample.study.survey)
-        return self.contrast @ solution.beta.ravel(), standard_errors(self.contrast[None], spread)[0]
+        return float(self.contrast @ solution.beta.ravel()), standard_errors(self.contrast[None], spread)[0]
 
     def _corrected(self, theta: Array, shares: Array, correlation: float) -> Array:
         bridge, arm = BRIDGES[self.options.method], self.sample.treatment.arm

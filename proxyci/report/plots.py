@@ -72,7 +72,7 @@ def proxy_laws(laws: Mapping[str, pd.DataFrame], *, ax: Axes | Sequence[Axes] | 
     classes = list(dict.fromkeys(name for law in laws.values() for name in law.columns))
     key: dict[str, Any] = {"title": "Hidden outcome"}
     if ax is None:
-        panels, room = _grid(len(laws), max(map(len, laws.values())))
+        panels, room = _grid(len(laws), max(map(len, laws.values())), max(map(len, map(str, laws))))
     else:
         panels = [canvas.axes(panel) for panel in np.ravel(np.asarray(ax, dtype=object))]
         if len(panels) != 1 and len(panels) < len(laws):
@@ -164,7 +164,7 @@ def balance(table: pd.DataFrame, *, ax: Axes | None = None) -> Figure:
     ax.axvline(0, **GUIDE)
     limits = [ax.axvline(x, linestyle=":", **GUIDE) for x in (-0.1, 0.1)]
     ax.set_xlabel("Standardised difference between arms")
-    canvas.legend(ax, [*handles, limits[0]], ["Unweighted", "Weighted", "±0.1"], **_BESIDE)
+    canvas.legend(ax, [*handles, limits[0]], ["Before weighting", "After weighting", "±0.1"], **_BESIDE)
     return canvas.figure_of(ax)
 
 
@@ -244,9 +244,9 @@ def _columns(table: pd.DataFrame, *names: str) -> list[Array]:
     return [table[name].to_numpy(dtype=float, na_value=np.nan) for name in names]
 
 
-def _grid(n: int, levels: int) -> tuple[list[Axes], float]:
+def _grid(n: int, levels: int, letters: int) -> tuple[list[Axes], float]:
     """Open one panel a proxy, and give the inches that each has for its labels."""
-    width = max(2.3, 0.6 + 0.17 * levels)
+    width = max(2.3, 0.6 + 0.17 * levels, 0.6 + min(letters, 30) / 11)
     rows = math.ceil(n / max(min(int(14 / width), max(4, math.ceil(n**0.5))), 1))
     columns = math.ceil(n / rows)
     figure = canvas.new_figure(0.4 + width * columns, 1.0 + (2.5 if rows < 4 else 2.0) * rows)

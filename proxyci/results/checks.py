@@ -73,7 +73,9 @@ class Diagnostics(Mapping[str, Check]):
         """Return the checks as a summary, with ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``."""
         from proxyci.report.summary import Summary
 
-        rows = [(_TITLES[name], check.status, pvalue(check.pvalue)) for name, check in self.items()]
+        rows: list[tuple[str, ...]] = [
+            (_TITLES[name], check.status, pvalue(check.pvalue)) for name, check in self.items()
+        ]
         notes = [
             f"{_TITLES[name]}. Checked: {check.checked[0].lower()}{check.checked[1:]} Found: {check.found}"
             + (f" To do: {check.advice}" if check.advice != Check.advice else "")

@@ -172,22 +172,11 @@ class ProxyOutcomeResults(EffectResults):
 
     def _facts(self) -> list[tuple[str, str]]:
         facts, unbridged = super()._facts(), self._estimate.n_unbridged
-        if self._census.incomplete or unbridged:
-            if self.method == "likelihood":
-                facts.append(
-                    (
-                        "Missing proxies",
-                        f"{count(self._census.incomplete)} rows, by full-information likelihood",
-                    )
-                )
-            else:
-                facts.append(
-                    (
-                        "Some proxies missing",
-                        f"{count(max(self._census.incomplete - unbridged, 0))} rows, bridged from the rest",
-                    )
-                )
-                facts.append(("Too few proxies", f"{count(unbridged)} rows, by inverse probability weights"))
+        handled = "by full-information likelihood" if self.method == "likelihood" else "bridged from the rest"
+        if self._census.incomplete > unbridged:
+            facts.append(("Some proxies missing", f"{count(self._census.incomplete - unbridged)} rows, {handled}"))
+        if unbridged:
+            facts.append(("Too few proxies", f"{count(unbridged)} rows, by inverse probability weights"))
         return facts + wording.law_facts(self._study, self.latent._fit)
 
     def _tables(self, alpha: float) -> list[Table]:

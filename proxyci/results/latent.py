@@ -301,15 +301,15 @@ class LatentClassResults(Results):
         ax : matplotlib.axes.Axes or sequence of them, optional
             One for all panels, or one for each. A law that differs by arm has a panel for each arm.
         """
-        panels = {}
-        for proxy, coding, table in zip(
-            self._study.proxies, self._fit.law.codings, self._law_tables.proxies, strict=True
-        ):
-            for setting, values in zip(table.settings, table.estimate, strict=True):
-                if table.normal:
-                    below = ndtr((np.asarray(coding.edges[0]) - values[:, :1]) / values[:, 1:])
-                    values = np.diff(below, prepend=0.0, append=1.0)
-                panels[proxy.name + (setting and f", {setting}")] = pd.DataFrame(values.T, coding.labels, self._labels)
+        panels, tables = {}, self._law_tables.proxies
+        for i in range(max(len(table.settings) for table in tables)):
+            for proxy, coding, table in zip(self._study.proxies, self._fit.law.codings, tables, strict=True):
+                for setting, values in zip(table.settings[i : i + 1], table.estimate[i:], strict=False):
+                    if table.normal:
+                        below = ndtr((np.asarray(coding.edges[0]) - values[:, :1]) / values[:, 1:])
+                        values = np.diff(below, prepend=0.0, append=1.0)
+                    name = proxy.name + (setting and f", {setting}")
+                    panels[name] = pd.DataFrame(values.T, coding.labels, self._labels)
         return plots.proxy_laws(panels, ax=ax)
 
     def remove_data(self) -> None:

@@ -79,8 +79,8 @@ def estimand_sentence(study: Study, population: int | None) -> str:
         return f"The difference in {quantity}, {arm} less {name} = {levels[0]}, is projected on the modifiers."
     if len(levels) == 2:
         return (
-            f"POM1 and POM0 are {quantity} were {whom} given {name} = {levels[1]} or {name} = {levels[0]}. The effect is "
-            "POM1 less POM0, and assumes no unmeasured confounding."
+            f"POM1 and POM0 are {quantity} were {whom} given {name} = {levels[1]} or {name} = {levels[0]}. "
+            "The effect is POM1 less POM0, and assumes no unmeasured confounding."
         )
     return (
         f"Each POM is {quantity} were {whom} given that arm. Each effect is against {name} = {levels[0]}, and assumes "
@@ -176,7 +176,7 @@ def proxies_table(study: Study, fit: LatentFit) -> Table:
             proxy.name,
             proxy.family,
             coding(proxy, c.widths),
-            "Y" if proxy.measurement is None else f"Y and {proxy.measurement.formula}",
+            "Y" if proxy.measurement is None else f"Y, {proxy.measurement.formula.lstrip('~ ')}",
         )
         for proxy, c in zip(study.proxies, fit.law.codings, strict=True)
     ]

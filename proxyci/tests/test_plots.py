@@ -133,7 +133,7 @@ def test_overlap_of_three_arms():
 def test_balance():
     ax = PLOTS["balance"]().axes[0]
     assert_allclose([line.get_xdata() for line in ax.lines[:2]], [[0.4, -0.3], [0.02, NAN]])
-    assert texts(ax.get_legend().get_texts())[:2] == ["Unweighted", "Weighted"]
+    assert texts(ax.get_legend().get_texts())[:2] == ["Before weighting", "After weighting"]
 
 
 def test_distributions_are_not_clipped_or_reordered():
