@@ -1,0 +1,60 @@
+"""How often the warnings and the checks fire."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+
+from benchmarks import laws
+from benchmarks.studies import PAPER, THREE, Rows, Run, fit
+from proxyci import ProxyCIError, WeakProxyWarning
+from proxyci.simulation import DESIGNS
+
+
+def _replicate(sample: Callable[..., pd.DataFrame], look: Callable[..., Any], n: int, seed: list[int]) -> Any:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        return look(sample(n, np.random.default_rng(seed)), caught)
+
+
+def _rates(run: Run, sample: Callable[..., pd.DataFrame], look: Callable[..., Any], n: int) -> dict[str, Any]:
+    tasks = (delayed(_replicate)(sample, look, n, [run.seed, n, number]) for number in range(run.replicates))
+    rates = pd.DataFrame(Parallel(run.n_jobs)(tasks), dtype=float).mean()
+    return {"n": n, **{name: "" if np.isnan(rate) else f"{rate:.3f}" for name, rate in rates.items()}}
+
+
+def _flagged(name: str, data: pd.DataFrame, caught: list[warnings.WarningMessage]) -> dict[str, bool]:
+    try:
+        fit(name)(data)
+    except ProxyCIError:
+        return {"warned": False, "refused": True}
+    return {"warned": any(warning.category is WeakProxyWarning for warning in caught), "refused": False}
+
+
+def weakness(run: Run) -> Rows:
+    """The share of samples with a weak proxy's warning or refusal."""
+    for name in PAPER:
+        for label, sample in [(name, DESIGNS[name].sample), (f"{name}, V is noise", partial(laws.noise, name))]:
+            for n in (200, 1000):
+                yield {"design": label, **_rates(run, sample, partial(_flagged, name), n), "replicates": run.replicates}
+
+
+def _problems(name: str, proxies: list[str], data: pd.DataFrame, caught: Any) -> dict[str, float]:
+    checks = fit(name, proxies=proxies)(data).diagnostics()
+    return {
+        key: np.nan if check.status == "not testable" else check.status == "problem" for key, check in checks.items()
+    }
+
+
+def checks(run: Run) -> Rows:
+    """The share of samples from a correct model in which each check reports a problem."""
+    cases = [(name, name, DESIGNS[name].sample, THREE) for name in PAPER]
+    for label, name, sample, proxies in [*cases, ("four tests", "tests", laws.four_tests, [*THREE, "U"])]:
+        rates = _rates(run, sample, partial(_problems, name, proxies), 1000)
+        yield {"design": label, **rates, "replicates": run.replicates}
