@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from proxyci._typing import Array
-from proxyci.design.coding import in_known_levels, one_two_note
+from proxyci.design.coding import in_known_levels, note_reversed_coding
 from proxyci.design.columns import Column, level_counts
 from proxyci.design.limits import FEW_VALUES, MAX_ARMS
 from proxyci.design.sentinels import check_levels
@@ -54,8 +54,8 @@ def _default_reference(column: Column, notes: list[Note]) -> int:
     if column.numeric:
         if column.kind == "ordered":
             return 0
-        if set(levels) == {1, 2}:
-            notes.append(one_two_note(name, "1 is taken as the control", "pass reference=2"))
+        if len(levels) == 2 and 0 not in levels:
+            note_reversed_coding(name, sorted(levels), "the control", f"pass reference={max(levels)}", notes)
         return levels.index(0) if 0 in levels else levels.index(min(levels))
     words = [str(level) for level in levels]
     order = plain_order(words)

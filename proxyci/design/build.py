@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from proxyci.design.arms import code_arms
-from proxyci.design.coding import code_response, one_two_note
+from proxyci.design.coding import code_response, note_reversed_coding
 from proxyci.design.factors import Factor
 from proxyci.design.identify import check_distinct, check_enough, check_not_covariates
+from proxyci.design.limits import FEW_VALUES
 from proxyci.design.matrix import Assembler
 from proxyci.design.modifiers import build_modifiers
 from proxyci.design.proxies import by_proxy, code_proxy, find_anchor, proxy_names
@@ -19,7 +20,7 @@ from proxyci.design.scope import Scope
 from proxyci.design.sentinels import check_covariate
 from proxyci.design.study import Anchor, Study, Treatment, Variable
 from proxyci.design.support import build_support, class_support, support_columns
-from proxyci.design.survey import LONELY, build_survey, read_survey, zero_weights
+from proxyci.design.survey import LONELY, build_survey, read_survey, survey_notes, zero_weights
 from proxyci.design.table import Sample, Table
 from proxyci.exceptions import InputWarning, Note, check_choice
 
@@ -48,7 +49,10 @@ def _covariate_notes(assembler: Assembler) -> list[Note]:
     notes = [note for factor in assembler.factors.values() for note in factor.notes()]
     for name, numeric in as_number.items():
         if assembler.arms is None or name != assembler.arms.name:
-            check_covariate(assembler.sample.covariate(name), numeric, notes)
+            check_covariate(column := assembler.sample.covariate(name), numeric, notes)
+            coded = numeric and assembler.sample.table.column(name).from_text and column.discrete(FEW_VALUES)
+            if coded and len(coded.levels or ()) > 2:
+                notes.append(Note(f"{name!r} holds numbers as text, and is used as a number. For categories, use C()."))
     return notes
 
 
@@ -136,6 +140,7 @@ weights, groups, strata, lonely_psu, missing, modifiers, outcome_type, labelling
         recipe = {"code": left.code, "factor": left.recipe(), **coding}
     if formulas.outcome.left is not None:
         response = code_response(left_column(factors[formulas.outcome.left], sample), outcome_type, notes)
+    notes += survey_notes(sampling, survey, arms)
     assembler = Assembler(sample, factors, arms, recipe)
     if arms is not None and formulas.treatment is not None:
         design = assembler.design(formulas.treatment)
@@ -161,10 +166,8 @@ weights, groups, strata, lonely_psu, missing, modifiers, outcome_type, labelling
         part = anchor.part if directed and i == anchor.proxy else None
         columns = [sample.single(name) for name in block]
         coded.append(code_proxy(columns, family, part, assembler.design(given) if given else None, notes))
-    if directed and order_by is None and (first := coded[0].parts[0]).levels == ("1", "2"):
-        notes.append(
-            one_two_note(first.name, "2 is taken to go with a higher Y", f"pass order_by={'-' + first.name!r}")
-        )
+    if directed and order_by is None and (first := coded[0].parts[0]).levels:
+        note_reversed_coding(first.name, first.levels, "the lowest", f"pass order_by={'-' + first.name!r}", notes)
     subgroups = build_modifiers(formulas.modifiers, assembler) if formulas.modifiers else None
     study = Study(model, survey, origin, treatment, tuple(coded), classes, anchor, response, subgroups)
     check_not_covariates(study)

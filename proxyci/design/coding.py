@@ -11,7 +11,7 @@ from proxyci.design.columns import Column, recode
 from proxyci.design.limits import FEW_VALUES, MAX_COLUMNS, MAX_LEVELS
 from proxyci.design.sentinels import check_levels, check_numbers
 from proxyci.design.study import Variable
-from proxyci.design.words import Level, listing, locate, merely_alphabetical, plain_order, runs_downward
+from proxyci.design.words import Level, listing, locate, merely_alphabetical, mixes_pairs, plain_order, runs_downward
 from proxyci.exceptions import InputWarning, Note, ProxyCIError, check_choice
 
 
@@ -68,6 +68,11 @@ def categorical(column: Column, role: str, direction_matters: bool, notes: list[
         directed = column.kind == "ordered"
         if directed and direction_matters:
             _check_given_order(column, role, notes)
+        elif not directed and mixes_pairs([str(level) for level in levels]):
+            text = (
+                f"{role} {column.name!r} has {listing(levels)}, each a level of its own. Merge any that mean the same."
+            )
+            notes.append(Note.warning(InputWarning, text))
     if direction_matters and not directed:
         raise ProxyCIError(
             f"{role} {column.name!r} has the levels {listing(levels)}, whose order is not plain, and the sign "
@@ -77,9 +82,19 @@ def categorical(column: Column, role: str, direction_matters: bool, notes: list[
     return Variable(column.name, column.values, tuple(map(str, column.levels or ())), scores, directed)
 
 
-def one_two_note(name: str, reading: str, remedy: str) -> Note:
-    """Remark on a coding that surveys use the other way round."""
-    return Note(f"{name!r} is coded 1 and 2, and {reading}. If 1 is yes and 2 is no, the sign is reversed: {remedy}.")
+def note_reversed_coding(name: str, levels: Sequence[Level], reading: str, remedy: str, notes: list[Note]) -> None:
+    """Remark on codes whose lowest often means yes: 1 and 2, 1 and 5, or 1, 2 and 3 for yes, no and maybe."""
+    codes = [str(level) for level in levels]
+    if codes[0] == "1" and len(codes) <= 3 and all(map(str.isdigit, codes)):
+        shown = f"{', '.join(codes[:-1])} and {codes[-1]}"
+        text = f"{name!r} is coded {shown}, and 1 is taken as {reading}. If 1 means yes, as in many surveys, {remedy}."
+        notes.append(Note(text))
+    elif codes == ["-1", "0"]:
+        text = (
+            f"{name!r} is coded -1 and 0, and -1 is taken as {reading}. If -1 means yes, as in some databases, "
+            f"the sign is reversed: {remedy}."
+        )
+        notes.append(Note.warning(InputWarning, text))
 
 
 def continuous(column: Column, role: str, notes: list[Note]) -> Variable:
@@ -120,8 +135,8 @@ def code_response(raw: Column, outcome_type: str | None, notes: list[Note]) -> V
             f"The outcome {raw.name!r} has {len(levels) or f'over {MAX_LEVELS}'} distinct values, too many to "
             f"be {outcome_type}. Recode it, or choose another outcome_type."
         )
-    if levels == (1, 2) and raw.kind != "ordered":
-        notes.append(one_two_note(raw.name, "2 is taken as the event", "recode it"))
+    if len(levels) == 2 and raw.kind != "ordered" and raw.numeric:
+        note_reversed_coding(raw.name, sorted(levels), "no event", "recode it", notes)
     return categorical(column, role, True, notes)
 
 

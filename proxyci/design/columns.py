@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 import re
 from collections import Counter
@@ -44,6 +45,8 @@ class Column:
         None if every row has a value.
     fault : str, or None
         Why the levels should not be taken for categories unless the user says that they are.
+    from_text : bool
+        Whether these are numbers that were written as text.
     """
 
     name: str
@@ -52,6 +55,7 @@ class Column:
     kind: str = "number"
     missing: Array | None = None
     fault: str | None = None
+    from_text: bool = False
 
     @property
     def numeric(self) -> bool:
@@ -125,6 +129,19 @@ def level_counts(codes: Array, count: int) -> Array:
     return np.bincount(codes[codes >= 0], minlength=count)
 
 
+def _merge_rounding(ascending: list[Any]) -> tuple[list[int], list[Any]]:
+    """Make one level of numbers such as 0.3 and 0.1 + 0.2, and give each number's level."""
+    position: list[int] = []
+    levels: list[Any] = []
+    for value in ascending:
+        if levels and math.isclose(value, levels[-1], rel_tol=1e-15) and (value % 1 or levels[-1] % 1):
+            levels[-1] = min(levels[-1], value, key=lambda number: len(repr(number)))
+        else:
+            levels.append(value)
+        position.append(len(levels) - 1)
+    return position, levels
+
+
 def _code_numbers(values: Array, most: int) -> tuple[Array, list[Any]] | None:
     if values.dtype.kind == "i" and len(values):
         low, high = int(values.min()), int(values.max())
@@ -141,7 +158,8 @@ def _code_numbers(values: Array, most: int) -> tuple[Array, list[Any]] | None:
     if len(distinct) > most:
         return None
     order = np.argsort(distinct)
-    return recode(codes, np.argsort(order)), distinct[order].tolist()
+    position, levels = _merge_rounding(distinct[order].tolist())
+    return recode(codes, np.array(position, dtype=int)[np.argsort(order)]), levels
 
 
 def _or_none(mask: Array) -> Array | None:
@@ -176,8 +194,8 @@ def _level(value: Any, as_text: bool) -> Level | None:
         word = trim(str(value))
         if word in _BLANK:
             return None
-        if as_text:
-            return word
+        if as_text:  # a column with a gap turns the identifier 16 into 16.0
+            return word[:-2] if word.endswith(".0") and word[:-2].isdigit() else word
         number = as_number(word)
         if number is None:
             return {"true": True, "false": False}.get(word.lower(), word)
@@ -235,7 +253,7 @@ def _from_codes(name: str, codes: Array, distinct: Sequence[Any], kind: str, as_
             codes = recode(codes, [-1 if level is None else int(level) for level in cleaned])
             return Column(name, codes, (False, True), "boolean", _or_none(codes < 0))
         table = np.array([np.nan if level is None else level for level in [*cleaned, None]], dtype=float)
-        return _from_numbers(name, table[codes])
+        return replace(_from_numbers(name, table[codes]), from_text=any(isinstance(v, str) for v in distinct))
 
     counts = level_counts(codes, len(cleaned))
     if not as_text and len(words) <= _MANY_WORDS:

@@ -16,7 +16,7 @@ from proxyci.design.coding import in_known_levels
 from proxyci.design.columns import Column, read_column
 from proxyci.design.expression import Expression, compile_factor, odd_names_in
 from proxyci.design.index import length
-from proxyci.design.limits import MAX_LEVELS
+from proxyci.design.limits import MAX_KEPT_VALUES, MAX_LEVELS
 from proxyci.design.operators import Speller, number, truth
 from proxyci.design.table import Table
 from proxyci.design.transforms import STANDARD, Categories, Stateful, standard, to_plain
@@ -87,7 +87,7 @@ class Factor:
         self._calls = [self._function(i, name) for i, name in enumerate(self.expression.calls)]
         if not self.variables:
             raise ProxyCIError(f"{code} in a formula reads no column of the data. Remove it.")
-        self._orders = self._find_orders() if recipe is None else recipe["orders"]
+        self._words = self._find_words() if recipe is None else recipe["words"]
         if _FILLERS & self.expression.attributes and any(
             table.column(name).missing is not None for name in self.variables
         ):
@@ -103,20 +103,28 @@ class Factor:
         """The column's name if the factor is a column as it stands, or ``C(column)``."""
         return self.variables[0] if self.expression.program is None else None
 
-    def _find_orders(self) -> dict[str, list[Level]]:
-        """List the levels of the ordered categories that it reads, which new rows must keep."""
-        columns = [] if self.expression.program is None else map(self._table.column, self.variables)
-        return {
-            column.name: list(column.levels)
-            for column in columns
-            if column.kind == "ordered" and column.levels and not column.numeric and len(column.levels) <= MAX_LEVELS
-        }
+    def _find_words(self) -> dict[str, tuple[tuple[Level, ...] | None, str]]:
+        """Give the kind of each column of words that it reads, and its levels unless they are many."""
+        words = {}
+        for column in [] if self.expression.program is None else map(self._table.column, self.variables):
+            if column.levels and not column.numeric:
+                most = MAX_LEVELS if column.kind == "ordered" else MAX_KEPT_VALUES
+                words[column.name] = column.levels if len(column.levels) <= most else None, column.kind
+        return words
 
-    def _in_order(self, column: Column) -> Column:
-        if column.name not in self._orders or column.levels is None:
+    def _as_in_fit(self, column: Column) -> Column:
+        """Give a column the levels, spelling and order that it had in the data of the fit."""
+        if column.name not in self._words:
+            if self._saved is not None and not column.sound().numeric:
+                raise ProxyCIError(
+                    f"{column.name!r} holds words ({listing(column.levels or ())}), but held numbers in the fit."
+                )
             return column
-        levels = tuple(self._orders[column.name])
-        return Column(column.name, in_known_levels(column, levels), levels, "ordered")
+        levels, kind = self._words[column.name]
+        coded_arms = column.levels is None and self._table.column(column.name).levels is not None
+        if levels is None or coded_arms:
+            return column
+        return Column(column.name, in_known_levels(column, levels), levels, kind, fault=column.fault)
 
     def _is_variable(self, name: str) -> bool:
         if self._saved is not None:
@@ -163,7 +171,7 @@ class Factor:
         program, first = self.expression.program, columns[self.variables[0]]
         if program is None:
             return first
-        columns = {name: self._in_order(column) for name, column in columns.items()}
+        columns = {name: self._as_in_fit(column) for name, column in columns.items()}
         speller, as_category = Speller(columns), "C" in self.expression.calls or "cat" in self.expression.attributes
         names: dict[str, Any] = {"_number": number, "_truth": truth, "_spelt": speller}
         names |= {f"_call{i}": function for i, function in enumerate(self._calls)}
@@ -190,6 +198,8 @@ class Factor:
         if length(value) != len(first.values):
             raise ProxyCIError(f"{self.code} does not give one value for each row. Correct the term.")
         column = read_column(self.code, value)
+        if column.from_text and self.declared is None:  # as from g.astype(str)
+            self.declared = Categories(None)
         if column.missing is not None:
             raise ProxyCIError(
                 f"{self.code} is undefined (NaN) in {rows_text(int(column.missing.sum()))} whose columns are "
@@ -253,7 +263,7 @@ class Factor:
         return {
             "odd_names": list(self._odd),
             "variables": list(self.variables),
-            "orders": self._orders,
+            "words": self._words,
             "standard": list(self._standard),
             "constants": constants if portable else {},
             "labels": labels if portable else {},

@@ -9,7 +9,7 @@ MAX_COLUMNS = 500
 """Columns of one design."""
 MAX_SUBGROUPS = 50
 MAX_KEPT_VALUES = 60
-"""The knots, cut points and other constants of one term that outlast ``remove_data``."""
+"""The constants of one term, or the words of a column inside it, that outlast ``remove_data``."""
 
 FEW_VALUES = 10
 """A numeric column with no more distinct values than this is categorical by default."""

@@ -18,6 +18,8 @@ from proxyci.design.table import Sample
 from proxyci.design.words import Level, listing, locate, plain
 from proxyci.exceptions import ProxyCIError
 
+_HUGE = 1e100  # its square must be finite too
+
 
 def class_support(n_classes: Any) -> Support:
     """Number the classes of a latent class model from 0."""
@@ -43,7 +45,8 @@ def _values(support: Any, labelling: str, fewest: int) -> list[Level]:
             )
         if len(set(given)) == len(given):
             return [str(value) for value in given]
-    finite = all(isinstance(value, numbers.Real | np.bool_) and np.isfinite(float(value)) for value in given)
+    real = all(isinstance(value, numbers.Real | np.bool_) for value in given)
+    finite = real and all(-_HUGE < value < _HUGE for value in given)
     if finite and all(low < high for low, high in pairwise(given)):
         return [plain(float(value)) for value in given]
     raise ProxyCIError(f"support must be distinct finite numbers in ascending order, not {listing(given)}.")

@@ -8,13 +8,15 @@ import numpy as np
 import pandas as pd
 
 from proxyci._typing import Array
+from proxyci.design.arms import Arms
 from proxyci.design.columns import Column, read_column
 from proxyci.design.study import Survey
 from proxyci.design.table import Sample, Table
-from proxyci.design.words import listing, rows_text
-from proxyci.exceptions import ProxyCIError
+from proxyci.design.words import Level, listing, rows_text
+from proxyci.exceptions import InputWarning, Note, ProxyCIError
 
 LONELY = ("fail", "remove", "certainty", "adjust", "average")
+_MOST_COMPARED = 10_000
 
 
 def read_survey(table: Table, **given: Any) -> dict[str, Column]:
@@ -118,3 +120,26 @@ def build_survey(columns: dict[str, Column], sample: Sample, lonely: str) -> Sur
     if "groups" in columns or "strata" in columns:
         cluster, stratum = _clusters(columns, sample, lonely)
     return Survey(weights, cluster, stratum, lonely, {key: column.name for key, column in columns.items()})
+
+
+def survey_notes(columns: dict[str, Column], survey: Survey, arms: Arms | None) -> list[Note]:
+    """Warn of clusters and strata that would make the standard errors too small."""
+    texts = []
+    for keyword, column in columns.items():
+        spellings: dict[str, list[Level]] = {}
+        for level in (column.levels or ())[:_MOST_COMPARED] if keyword != "weights" else ():
+            spellings.setdefault(str(level).casefold(), []).append(level)
+        if alike := next((found for found in spellings.values() if len(found) > 1), None):
+            texts.append(
+                f"{_title(keyword, column)} has {listing(alike)}, which differ only in letter case and are taken "
+                "as different. If they are the same, spell them alike."
+            )
+    if arms is not None and survey.cluster is not None and "groups" in columns:
+        alone = [level for a, level in enumerate(arms.levels) if not np.ptp(survey.cluster[arms.arm == a])]
+        if alone:
+            texts.append(
+                f"The arms {listing(alone)} of {arms.name!r} each lie in a single cluster of "
+                f"{_title('groups', columns['groups'])}, so the standard errors miss the variation between "
+                "clusters and are too small. Check the column."
+            )
+    return [Note.warning(InputWarning, text) for text in texts]

@@ -104,6 +104,8 @@ class Table:
                 f"{name!r} ({role}) is not an array in the calling scope, and no data= was given."
                 + suggest(name, arrays)
             )
+        if self.index is not None and name in self.index.names:
+            return ProxyCIError(f"{name!r} ({role}) is in the data's index. Make it a column with .reset_index().")
         hint = suggest(name, self.labels) or f" Its columns are {listing(_column_labels(self.data), 8) or 'none'}."
         return ProxyCIError(f"{name!r} ({role}) is not a column of the data.{hint}")
 

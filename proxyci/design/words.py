@@ -116,6 +116,11 @@ def plain_control(words: Sequence[str]) -> int | None:
     return found[0] if len(found) == 1 else None
 
 
+def mixes_pairs(words: Sequence[str]) -> bool:
+    """Tell whether over two words all mean yes or no, as when files with different codings are joined."""
+    return len(words) > 2 and all(_meaning(word) in (_LOW | _HIGH) - {"none"} for word in words)
+
+
 def runs_downward(words: Sequence[str]) -> bool:
     """Tell whether words in this order seem to fall, as "Yes", "Sometimes", "No" do."""
     folded = [_meaning(word) for word in words]

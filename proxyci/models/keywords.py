@@ -12,6 +12,7 @@ from proxyci._keywords import real_number, whole_number
 from proxyci._typing import Array
 from proxyci.bridge import BASES, Basis
 from proxyci.design import Study, align, restore_index
+from proxyci.design.index import in_row_order
 from proxyci.design.limits import MAX_LEVELS
 from proxyci.design.proxies import by_proxy
 from proxyci.design.words import listing, locate
@@ -82,8 +83,11 @@ def read_omega(study: Study, omega: Any) -> Array:
         values = _numbers(study, omega, "omega")
     else:
         columns = {part.name: part.numbers().copy() for proxy in study.proxies for part in proxy.parts}
+        index = restore_index(study.origin)
         try:
-            values = np.array(omega(pd.DataFrame(columns, restore_index(study.origin))), dtype=float)
+            given = omega(pd.DataFrame(columns, index))
+            labelled = isinstance(given, pd.Series) and not given.index.equals(pd.RangeIndex(study.n))
+            values = np.array(in_row_order(given, study.n, index, "omega") if labelled else given, dtype=float)
         except Exception as error:
             raise ProxyCIError(f"omega failed on the data frame of the proxies: {error!r}") from error
     if values.shape != (study.n,) or np.isinf(values).any():

@@ -58,6 +58,7 @@ CODINGS = {
     "unordered, yes first": lambda c: pd.Categorical(words(c, "no", "yes"), ["yes", "no"]),
     "unordered, 1 first": lambda c: pd.Categorical(c, [1, 0]),
     "unused category": lambda c: pd.Categorical(words(c, "no", "yes"), ["refused", "yes", "no"]),
+    "rounding error": lambda c: c * np.where(c.index % 2, 1, (0.1 + 0.2) / 0.3),
     "SAS zeros": lambda c: c.where(c == 1, 5.397605346934028e-79),
 }
 
@@ -83,7 +84,23 @@ def test_one_and_two_rise_and_the_summary_says_so():
     result = fit(df)
     assert_same(result, expected())
     assert noted(result, "pass reference=2") and noted(result, "pass order_by='-W'")
-    assert noted(fit(df, kind="observed"), "2 is taken as the event")
+    assert noted(fit(df, kind="observed"), "1 is taken as no event")
+
+
+def test_other_codes_whose_lowest_may_mean_yes():
+    assert noted(fit(recoded(lambda c: 5 - 4 * c, "A")), "coded 1 and 5, and 1 is taken as the control")
+    assert noted(fit(clean().assign(W=clean().grade + 1)), "coded 1, 2 and 3")
+    warned("'W' is coded -1 and 0.*order_by='-W'", recoded(lambda c: -c, "WZV"))
+    warned("'W' is coded -1 and 0", recoded(lambda c: -c), kind="observed")
+    assert_same(fit(recoded(lambda c: -c), order_by="-W"), expected())
+
+
+def test_two_codings_in_one_proxy():
+    def coding(column):
+        return words(column, "no", "yes").mask(column.index < 100, words(column, "negative", "positive"))
+
+    warned("'Z' has 'negative', 'no', 'positive', 'yes', each a level", recoded(coding, "Z"))
+    refused("order is not plain", recoded(coding, "W"))
 
 
 def test_survey_coding_is_undone_by_keywords():

@@ -4,6 +4,7 @@ import unicodedata
 
 import numpy as np
 import pandas as pd
+import patsy
 import pytest
 
 from proxyci import (
@@ -155,6 +156,26 @@ def test_comparison_with_an_absent_level_is_warned_of(term):
     warned("compares 'sex' with .*, which it never is.*'Female', 'Male'", labelled(clean()), f"x + {term}")
 
 
+def test_codes_cast_to_text():
+    assert_same(fit(clean(), "g.astype(str)"), expected("C(g)"))
+    result = fit(clean().astype({"g": str}), "g")
+    assert_same(result, expected("g"))
+    assert noted(result, "'g' holds numbers as text, and is used as a number")
+
+
+@pytest.mark.parametrize(
+    "right",
+    ["x:C(g):female", "C(g, Sum) * sex", "sex / x + C(g):sex", "(x + sex + C(g, Poly))**2", "bs(age, df=4):sex"],
+)
+def test_designs_are_those_of_patsy(right):
+    df = labelled(clean())
+    design = patsy.dmatrix(right, df, return_type="dataframe")
+    columns = {f"c{i}": design[name] for i, name in enumerate(design.columns[1:])}
+    result = fit(df, right, "latent")
+    assert list(result.params.index) == list(design.columns)
+    assert_same(result, fit(df.assign(**columns), " + ".join(columns), "latent"))
+
+
 def test_words_are_never_ranked_by_the_alphabet():
     df = labelled(clean())
     assert_same(fit(df, "I(school > 'primary')"), expected("I(g > 0)"))
@@ -259,6 +280,25 @@ def test_new_rows_with_the_treatment_and_proxies_in_words():
     pd.testing.assert_frame_equal(latent.predict(new), latent.predict().loc[new.index])
     blank = new.assign(W=None, Z=np.nan, marker="")
     pd.testing.assert_frame_equal(latent.predict(blank), latent.predict(new[["A", "x"]], which="prior"))
+
+
+def test_new_rows_in_another_coding_inside_a_term():
+    df = labelled(clean())
+    by_word, by_number = fit(df, "I(sex == 'Female')", "latent"), fit(df, "I(female == 1)", "latent")
+    for sex in (df.female, words(df.female, "man", "woman")):
+        with pytest.raises(ProxyCIError, match=r"'sex' has .*which the model does not know"):
+            by_word.predict(df.assign(sex=sex))
+    with pytest.raises(ProxyCIError, match=r"'female' holds words.*held numbers in the fit"):
+        by_number.predict(df.assign(female=df.sex))
+
+
+def test_own_function_sees_the_spelling_of_the_fit():
+    def is_female(sex):
+        return sex == "Female"
+
+    df = labelled(clean())
+    result = LatentClassModel.from_formula("~ is_female(sex)", df, proxies=PROXIES).fit()
+    pd.testing.assert_frame_equal(result.predict(df.assign(sex=df.sex.str.lower())), result.predict())
 
 
 def test_new_rows_use_the_constants_of_the_fit():

@@ -20,6 +20,7 @@ from proxyci.tests.frames import (
     noted,
     ordered,
     refused,
+    warned,
     words,
 )
 
@@ -214,6 +215,19 @@ def test_survey_arrays_that_cannot_be_paired():
     refused("index of groups does not match", df.set_axis(df.index + 1000), groups=df.site)
 
 
+def test_spellings_of_clusters():
+    df = clean()
+    mixed = df.site.astype(object).mask(df.index % 2 == 0, df.site.map(" {}.0".format))
+    assert_same(fit(df, groups=mixed), fit(df, groups="site"))
+    cased = df.site.map("site {}".format).mask(df.index == 0, "Site 1")
+    warned("'Site 1', 'site 1', which differ only in letter case", df, groups=cased)
+
+
+def test_arm_in_a_single_cluster_is_warned_of():
+    df = clean()
+    warned("arms 1 of 'A' each lie in a single cluster", df, groups=df.site.mask(df.A == 1, 99))
+
+
 def test_zero_weights_and_the_scale_of_weights():
     df = clean()
     result = fit(df, weights=df.wt.mask(df.index < 20, 0) * 1e300)
@@ -282,3 +296,11 @@ def test_own_folds_in_every_form():
     result = model.fit(folds=folds.to_numpy())
     for given in (words(folds, "b", "a")[::-1], np.column_stack([folds, 1 - folds])):
         assert_same(model.fit(folds=given), result)
+
+
+def test_own_omega_in_every_form():
+    df = holed().assign(W=clean().W)
+    model = build(df)
+    result = model.fit(omega=df.W.to_numpy())
+    for given in ((df.W == 1)[::-1], lambda proxies: proxies.W.sort_values(), lambda proxies: list(proxies.W)):
+        assert_same(model.fit(omega=given), result)

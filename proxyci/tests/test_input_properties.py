@@ -51,14 +51,14 @@ HARMFUL = [
     lambda c: c.astype("float16"),
 ]
 RIGHTS = ["x", "1", "x + C(g)", "center(x) * female", "bs(age, df=3)", "np.log(age) + I(x**2)", "g + I(x > x.median())"]
-PROXY_SETS = [["W", "Z", "V"], ["W", "grade", "marker"], ["marker", "Z", "V", "grade"], ["W", ("Z", "marker"), "V"]]
+PROXY_SETS = [["W", "Z", "V"], ["V", "grade", "marker"], ["marker", "Z", "V", "grade"], ["W", ("Z", "marker"), "V"]]
 OPTIONS = [
     {},
     {"weights": "wt"},
     {"groups": "site"},
     {"weights": "wt", "groups": "site", "strata": "region", "lonely_psu": "adjust"},
 ]
-HIDDEN_OPTIONS = [{}, {"measurement": "~ female"}, {"families": "binned"}, {"order_by": "-W"}]
+HIDDEN_OPTIONS = [{}, {"measurement": "~ female"}, {"measurement": {"V": "~ x"}}, {"functional": "median"}]
 
 
 def sample(draw, sizes, share_missing):
@@ -77,8 +77,8 @@ def retyped(draw, df):
 
 @st.composite
 def untidy_calls(draw):
-    df = sample(draw, [120, 60, 40, 25, 15, 8, 3, 1], [0, 0, 0.1, 0.5])
-    if treated := draw(st.sampled_from([0, 0, 0, 2, 4])):
+    df = sample(draw, [120, 80, 60, 40, 30, 25, 20, 15, 8, 1], [0, 0, 0.1, 0.5])
+    if treated := draw(st.sampled_from([0, 0, 0, 0, 3, 5])):
         df["A"] = (df.index < treated).astype(float)
     columns = dict(retyped(draw, df))
     for name in draw(st.lists(st.sampled_from(list(df)), max_size=2)):
