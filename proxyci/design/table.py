@@ -107,6 +107,9 @@ class Table:
         if self.index is not None and name in self.index.names:
             return ProxyCIError(f"{name!r} ({role}) is in the data's index. Make it a column with .reset_index().")
         hint = suggest(name, self.labels) or f" Its columns are {listing(_column_labels(self.data), 8) or 'none'}."
+        for separator in ";\t|,":
+            if any(name in header.split(separator) for header in self.labels):
+                hint = f" It is part of a longer header: was the file read with sep={separator!r}?"
         return ProxyCIError(f"{name!r} ({role}) is not a column of the data.{hint}")
 
     def aligned(self, values: Any, name: str) -> Any:

@@ -42,7 +42,8 @@ FRAMES = {
     "array": (lambda df: df.to_numpy(), "data must be.*not ndarray", KINDS),
     "file name": (lambda df: "data.csv", "data must be.*not str", KINDS),
     "ragged dict": (lambda df: {**df.to_dict("list"), "x": [1, 2]}, "'x' has length 2", KINDS),
-    "wrong separator": (lambda df: pd.DataFrame({";".join(df): ["1;2"]}), "Its columns are 'A;x;g", KINDS),
+    "wrong separator": (lambda df: pd.DataFrame({";".join(df): ["1;2"]}), "read with sep=';'", KINDS),
+    "title above the header": (lambda df: pd.DataFrame({"Report": [1]}), "Its columns are 'Report'", KINDS),
 }
 
 
