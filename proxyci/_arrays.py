@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from pandas import factorize
 
-from proxyci._typing import Array
+from proxyci._typing import Array, Rows
 from proxyci.design import Design
 
 CHUNK = 16384
@@ -22,7 +22,7 @@ def chunks(n: int, size: int = CHUNK) -> Iterator[slice]:
 
 def normalise(logs: Array, axis: int = -2) -> tuple[Array, Array]:
     """Return the softmax along an axis, and the log of its normaliser with that axis kept."""
-    if axis == -2 and logs.shape[-1] > 500 and 1 < logs.shape[-2] <= 4:
+    if axis == -2 and logs.shape[-1] > 500 and logs.shape[-2] > 1:
         # Exponentials are most of the work, and measuring from the first level saves one of them.
         top = logs[..., :1, :]
         shares = np.empty(logs.shape)
@@ -38,7 +38,7 @@ def normalise(logs: Array, axis: int = -2) -> tuple[Array, Array]:
 
 def _shares(shares: Array, top: Array, axis: int) -> tuple[Array, Array]:
     total = shares.sum(axis=axis, keepdims=True)
-    shares /= total
+    shares *= 1 / total
     return shares, top + np.log(total)
 
 
@@ -47,6 +47,11 @@ def inner(first: Array, second: Array) -> Array:
     if first.ndim > 2 or first.shape[1] < 2000 or len(first) * len(second) > 16:
         return first @ second.T
     return (first[:, None, None] @ second[:, :, None])[..., 0, 0]
+
+
+def select(values: Array, rows: Rows) -> Array:
+    """Keep some rows. Indexing by an array would leave the result in column order, which slows every pass."""
+    return values[..., rows] if isinstance(rows, slice) else np.ascontiguousarray(values[..., rows])
 
 
 def one_hot(codes: Array, levels: int) -> Array:

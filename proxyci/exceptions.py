@@ -52,7 +52,8 @@ class AssumptionWarning(ProxyCIWarning):
     """The data contradict a model, or an estimate lies outside its possible range."""
 
 
-_CATEGORIES = {kind.__name__: kind for kind in [ProxyCIWarning, *ProxyCIWarning.__subclasses__()]}
+_KINDS: list[type[Warning]] = [ProxyCIWarning, *ProxyCIWarning.__subclasses__()]
+_CATEGORIES = {kind.__name__: kind for kind in _KINDS}
 
 
 @dataclass(frozen=True)

@@ -102,7 +102,7 @@ def leave_one_out_check(study: Study, options: Options, fit: LatentFit, contrast
         try:
             rest, refit = _without(study, fit, k)
             other = estimate(rest, replace(plain, bases=plain.bases[:k] + plain.bases[k + 1 :]), refit)
-            rows.append((other.n_unbridged, *_difference(study, contrast, base, other)))
+            rows.append((float(other.n_unbridged), *_difference(study, contrast, base, other)))
             if any(note.category and note not in base.notes for note in other.notes):
                 strained.append(names[k])
         except ProxyCIError:

@@ -39,6 +39,8 @@ class Coding:
         Makes the measurement design orthonormal.
     strata : (d, d) array or None
         If the measurement design is saturated, its distinct rows as columns.
+    stiffness : (d, d) array or None
+        For bins, the weight of the penalty on slopes that do not change evenly from bin to bin.
     """
 
     edges: tuple[Array | None, ...]
@@ -50,6 +52,7 @@ class Coding:
     scale: float = 1.0
     whitener: Array | None = None
     strata: Array | None = None
+    stiffness: Array | None = None
 
     @property
     def n_levels(self) -> int:
@@ -150,7 +153,7 @@ class Coder:
         return cells
 
 
-def with_measurement(coding: Coding, proxy: Proxy) -> Coding:
+def with_measurement(coding: Coding, proxy: Proxy, size: float) -> Coding:
     """Add to a coding what it needs of the proxy's measurement design."""
     design = proxy.measurement
     if design is None:
@@ -159,7 +162,12 @@ def with_measurement(coding: Coding, proxy: Proxy) -> Coding:
     strata = None if found is None else design.matrix(rows=found[0])
     if strata is not None:
         strata = strata[:, np.lexsort(strata)]
-    return replace(coding, whitener=whitener(design), strata=strata)
+    white, stiffness = whitener(design), None
+    if strata is None and proxy.family == "binned" and len(proxy.parts) == 1:
+        # It grows more slowly than the data's own information, so in the limit no shape is imposed.
+        constant = white @ [column.mean() for column in design.columns]
+        stiffness = 0.2 * np.sqrt(size) * (np.eye(len(white)) - np.outer(constant, constant))
+    return replace(coding, whitener=white, strata=strata, stiffness=stiffness)
 
 
 class _Sorted:

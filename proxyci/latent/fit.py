@@ -92,7 +92,7 @@ def fit_law(
         pilot, lead = _pilot(study, weights, codings, n_starts, rng)
         if binned:
             rebin("binned", lead)
-    codings = [with_measurement(coding, proxy) for coding, proxy in zip(codings, study.proxies, strict=True)]
+    codings = [with_measurement(coding, proxy, size) for coding, proxy in zip(codings, study.proxies, strict=True)]
     law = Law(whitener(study.outcome), tuple(codings), np.empty((n_classes, 0)), penalty)
     likelihood = law.bind(study, weights)
 

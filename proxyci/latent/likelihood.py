@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from proxyci import _logit
-from proxyci._arrays import CHUNK, chunks, distinct, inner, normalise
+from proxyci._arrays import CHUNK, chunks, distinct, inner, normalise, select
 from proxyci._typing import Array, Rows
 from proxyci.latent.families import Family
 from proxyci.latent.louis import class_scores, lost_information
@@ -87,13 +87,17 @@ class Likelihood:
         else:
             pseudo = weights * (penalty / weights.sum()) if penalty else None
         return Likelihood(
-            self.x[:, rows],
+            select(self.x, rows),
             tuple(family.take(rows, pseudo) for family in self.families),
             weights,
             self.n_classes,
             None if self.allowed is None else self.allowed[:, rows],
             pseudo,
         )
+
+    def thinned(self, stride: int) -> Likelihood:
+        """Keep one row in ``stride``, copied so that they lie together in memory."""
+        return self.take(np.arange(0, self.n, stride))
 
     @property
     def penalty(self) -> float:

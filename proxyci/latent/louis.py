@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from proxyci._arrays import chunks
 from proxyci._typing import Array
 from proxyci.latent.families import Family, Table
 
@@ -49,9 +50,12 @@ def _multiplied(
 ) -> Products:
     scores = [class_scores(x, families, states, j) for j in range(len(posterior))]
     for j, k in combinations(range(len(posterior)), 2):
-        root = np.sqrt(weights * posterior[j] * posterior[k])
-        first, second = scores[j] * root, scores[k] * root
-        yield j, k, first @ first.T, second @ second.T, first @ second.T
+        root, total = np.sqrt(weights * posterior[j] * posterior[k]), np.zeros((2, len(scores[j])) * 2)
+        for rows in chunks(len(root), 1024):
+            both = np.concatenate([scores[j][:, rows], scores[k][:, rows]])
+            both *= root[rows]
+            total += (both @ both.T).reshape(total.shape)
+        yield j, k, total[0, :, 0], total[1, :, 1], total[0, :, 1]
 
 
 def _counted(x: Array, families: Sequence[Family], states: Sequence[Any], posterior: Array, weights: Array) -> Products:

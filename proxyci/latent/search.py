@@ -16,7 +16,6 @@ from proxyci.latent.louis import are_wide_tables
 from proxyci.latent.starts import starts
 
 SCREEN_ROWS = 3000
-_HESSIAN_ROWS = 100_000
 _SAME = 0.03
 """Two fits whose class probabilities differ by less than this on average are climbing one hill."""
 
@@ -50,17 +49,19 @@ def climb(
     gradient_cost = 1e5 * len(likelihood.families) + 3 * n * len(theta) * work
     counted = are_wide_tables(likelihood.families)
     by_row = 3 * len(theta) * work if counted else size * (size + 100) * len(theta) / 80
-    hessian_cost = 3e5 + min(n, _HESSIAN_ROWS) * by_row + size**2 * (size + 300) / 3
-    patience = int(np.clip(hessian_cost / gradient_cost, 1, 15))
+    # A Hessian from 150 rows a parameter gains a digit with each step, unless a rare level has few of them.
+    sparse = counted or any(not family.batched and family.coding.n_levels > 3 for family in likelihood.families)
+    stride = max(n // max(100_000 if sparse else 15_000, 150 * size), 1)
+    hessian_cost = 3e5 + n / stride * by_row + size**2 * (size + 300) / 3
+    patience = int(np.clip(hessian_cost / gradient_cost, 1 if stride == 1 else 6, 5 if sparse else 15))
 
     def curvature(point: Array, calls: int) -> tuple[Array, Array]:
         free = likelihood.free(point) if movable is None else likelihood.free(point) & movable
-        stride = n // _HESSIAN_ROWS
-        # Where the Hessian is dear, first try EM's own metric, which is enough for sharp proxies.
-        if calls == 0 and patience > 5 and n > 2 * SCREEN_ROWS:
-            return likelihood.information(point, observed=False), free.ravel()
         if stride > 1 and calls < 3:
-            return likelihood.take(slice(None, None, stride)).information(point) * stride, free.ravel()
+            return likelihood.thinned(stride).information(point) * stride, free.ravel()
+        # Where the Hessian is dear, first try EM's own metric, which is enough for sharp proxies.
+        if calls == 0 and patience > 5 and n > 2 * SCREEN_ROWS and not sparse:
+            return likelihood.information(point, observed=False), free.ravel()
         return likelihood.information(point), free.ravel()
 
     return maximise(
@@ -96,11 +97,7 @@ def search(
 ) -> Search:
     """Maximise from many starts. ``lead``, (R, n), is a start that wins any tie. ``rough`` needs only the height."""
     if lead is not None and (n_starts == 1 or not all(family.batched for family in likelihood.families)):
-        small, rows = subsample(likelihood, 10 * SCREEN_ROWS, rng)
-        theta = small.from_posterior(lead[:, rows])
-        if not all(family.batched for family in likelihood.families) and small is not likelihood:
-            theta = climb(subsample(small, 2 * SCREEN_ROWS, rng)[0], theta, tol=0.1).theta
-        return Search((climb(likelihood, likelihood.off_boundary(theta), max_iter=max_iter),), (1,), 1)
+        return Search((_follow(likelihood, lead, rng, max_iter),), (1,), 1)
 
     small, rows = subsample(likelihood, SCREEN_ROWS, rng)
     posteriors = ([] if lead is None else [lead[:, rows]]) + starts(small, anchor, n_starts, rng)
@@ -114,6 +111,20 @@ def search(
         optima = [climb(likelihood, likelihood.off_boundary(optima[i].theta), max_iter=max_iter) for i in rivals]
         optima, reached = _rank(likelihood, optima, [reached[i] for i in rivals])
     return Search(tuple(optima), tuple(reached), n_starts)
+
+
+def _follow(likelihood: Likelihood, lead: Array, rng: np.random.Generator, max_iter: int) -> Optimum:
+    """Climb from one start."""
+    small, rows = subsample(likelihood, 10 * SCREEN_ROWS, rng)
+    theta = likelihood.off_boundary(small.from_posterior(lead[:, rows]))
+    if small is likelihood or all(family.batched for family in likelihood.families):
+        return climb(likelihood, theta, max_iter=max_iter)
+    # The start has no slopes. A subsample finds large ones cheaply, but gives small ones only noise.
+    few = subsample(small, 2 * SCREEN_ROWS, rng)[0].take(slice(None), penalty=10.0)
+    rough = likelihood.off_boundary(climb(few, theta, tol=3.0).theta)
+    theta = max(theta, rough, key=lambda point: small.evaluate(point)[0])
+    # The last digits are dear here, and move no parameter by a hundredth of its standard error.
+    return climb(likelihood, theta, tol=1e-4, max_iter=max_iter)
 
 
 def _screen(likelihood: Likelihood, posteriors: Array) -> tuple[Array, Array, Array]:

@@ -113,8 +113,8 @@ class ProxyOutcomeCATE(HiddenOutcomeModel[ConditionalResults]):
         formula, data, proxies
             As in `ProxyOutcomeATE.from_formula`.
         modifiers : str
-            The formula on which the effect is projected, as ``"~ female + age"``. The likelihood method
-            can show only the modification that ``outcome`` allows, as ``"~ A * (female + age)"`` does.
+            The formula on which the effect is projected, as ``"~ female + age"``. Unless ``outcome`` is
+            given, the outcome model gains these terms and their interactions with the treatment.
         **common
             Any other keyword of `ProxyOutcomeATE.from_formula`.
 

@@ -50,7 +50,8 @@ class EffectResults(Results):
         self.model, self._options, self._estimate = model, options, estimate
         self._census = take_census(self._study)
         self._folds = (0, 0) if options.folds is None else (len(np.unique(options.folds[0])), len(options.folds))
-        self._notes = (*notes, *estimate.notes, *estimands.range_notes(self._study, estimate))
+        doubts = estimands.range_notes(self._study, estimate) + estimands.modification_notes(self._study, self.method)
+        self._notes = (*notes, *estimate.notes, *doubts)
 
     @property
     def _treatment(self) -> Treatment:

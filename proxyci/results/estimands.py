@@ -108,6 +108,29 @@ def range_notes(study: Study, estimate: Estimate) -> list[Note]:
     ]
 
 
+def modification_notes(study: Study, method: str) -> list[Note]:
+    """Warn where the likelihood method's outcome model has no term by which a modifier could act."""
+    if study.modifiers is None or method != "likelihood":
+        return []
+    rows, outcome = slice(None, None, max(1, study.n // 5000)), study.outcome
+    assert study.treatment is not None
+    modifiers, missed = study.modifiers.design.matrix(rows=rows).T, np.zeros(1)
+    for a in range(1, len(study.treatment.levels)):
+        change = (outcome.matrix(a, rows) - outcome.matrix(0, rows)).T
+        change /= np.abs(change).max(axis=0) + 1e-300
+        fitted = change @ np.linalg.lstsq(change, modifiers, rcond=None)[0]
+        missed = np.maximum(missed, np.abs(modifiers - fitted).max(axis=0) / (np.abs(modifiers).max(axis=0) + 1e-300))
+    if missed.max() < 1e-6:
+        return []
+    formula = study.modifiers.design.formula.lstrip("~ ")
+    text = (
+        f"The outcome model {outcome.formula!r} does not let the effect on the logit vary with the modifiers, and the "
+        "likelihood method can show only what that model allows. Add their interactions with the treatment to "
+        f"outcome=, as {study.treatment.name} * ({formula}), or choose another method."
+    )
+    return [Note.warning(AssumptionWarning, text)]
+
+
 def risk_measures(estimate: Estimate, pair: Array, alpha: float) -> pd.DataFrame:
     """Return RD, RR and OR for the two risks ``pair @ β``, the reference first."""
     risks, spread = pair @ estimate.beta.ravel(), pair @ estimate.covariance @ pair.T

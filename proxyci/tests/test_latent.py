@@ -169,7 +169,7 @@ def test_bins_grow_with_the_rows_and_ignore_the_shape():
     small, large = (DESIGNS["markers"].model(DESIGNS["markers"].sample(n, seed=0)).fit() for n in (200, 20_000))
     assert small.latent._fit.law.codings[0].n_levels < large.latent._fit.law.codings[0].n_levels
     data = DESIGNS["markers"].sample(200, seed=0)
-    warped = data.assign(W=np.exp(3 * data.W), Z=data.Z.mask(data.Z == data.Z.max(), 1e12), V=data.V**3)
+    warped = data.assign(W=np.exp(3 * data.W), Z=data.Z.mask(data.Z.max() == data.Z, 1e12), V=data.V**3)
     assert_allclose(DESIGNS["markers"].model(warped).fit().params, small.params, atol=1e-8)
 
 

@@ -8,10 +8,20 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
+from proxyci._arrays import select
 from proxyci._typing import Array, Rows
 from proxyci.latent.coding import Coding
 
 F = TypeVar("F", bound="Family")
+
+
+def straightened(probabilities: Array, step: Array) -> Array:
+    """Bend a step in the logits so that it is a straight line in the probabilities, (..., L).
+
+    Newton's method then lands a nearly empty level on its maximum at once, and not by factors of e.
+    """
+    change = step - (probabilities * step).sum(axis=-1, keepdims=True)
+    return np.log(np.maximum(1 + change, 0.02))
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +70,7 @@ class Family(ABC):
     def take(self: F, rows: Rows, pseudo: Array | None = None) -> F:
         """Keep some rows, and give them new pseudo-observations."""
         values = {field.name: getattr(self, field.name) for field in fields(self) if field.name != "pseudo"}
-        cut: dict[str, Any] = {name: v[..., rows] for name, v in values.items() if isinstance(v, np.ndarray)}
+        cut: dict[str, Any] = {name: select(v, rows) for name, v in values.items() if isinstance(v, np.ndarray)}
         return replace(self, pseudo=pseudo, **cut)
 
     def collapsed(self, theta: Array) -> bool:

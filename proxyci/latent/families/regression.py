@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from proxyci import _logit
 from proxyci._arrays import normalise, one_hot
 from proxyci._typing import Array
-from proxyci.latent.families.base import Family
+from proxyci.latent.families.base import Family, straightened
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,14 +42,30 @@ class Regression(Family):
     def _coefficients(self, theta: Array) -> Array:
         return theta.reshape(len(theta), self.coding.n_levels, len(self.x))
 
+    @cached_property
+    def _roughness(self) -> Array:
+        """The penalty's matrix. It lets a bin that a class hardly reaches take its slopes from its neighbours."""
+        if self.pseudo is None or self.coding.stiffness is None:
+            return np.zeros((self.size, self.size))
+        bends = np.diff(np.eye(self.coding.n_levels), 2, axis=0)
+        return self.pseudo.sum() * np.kron(bends.T @ bends, self.coding.stiffness)
+
     def _totals(self, resp: Array) -> Array:
         totals = resp * self.observed
         return totals if self.pseudo is None else totals + self.pseudo
 
     def state(self, theta: Array) -> tuple[Array, Array, Array]:
         coefficients = self._coefficients(theta)
-        probabilities, total = normalise(coefficients @ self.x)
-        return probabilities, total[:, 0], coefficients
+        # This is most of a fit's work, so it is done in place, from the first level where that cannot overflow.
+        shares = (coefficients - coefficients[:, :1]) @ self.x
+        if shares.max(initial=0.0) > 100:
+            shares, total = normalise(coefficients @ self.x)
+            return shares, total[:, 0], coefficients
+        np.exp(shares[:, 1:], out=shares[:, 1:])
+        shares[:, 0] = 1.0
+        total = shares.sum(axis=1)
+        shares *= 1 / total[:, None]
+        return shares, np.log(total) + coefficients[:, 0] @ self.x, coefficients
 
     def log_density(self, state: tuple[Array, Array, Array]) -> tuple[Array, Array | float]:
         _, total, coefficients = state
@@ -58,19 +75,26 @@ class Regression(Family):
         logs *= self.observed
         if self.pseudo is None:
             return logs, 0.0
-        return logs, float((coefficients.mean(axis=1) @ (self.x @ self.pseudo) - total @ self.pseudo).sum())
+        flat = coefficients.reshape(len(logs), -1)
+        penalty = coefficients.mean(axis=1) @ (self.x @ self.pseudo) - total @ self.pseudo
+        return logs, float(penalty.sum() - np.vdot(flat @ self._roughness, flat) / 2)
 
     def gradient(self, state: tuple[Array, Array, Array], resp: Array) -> Array:
         levels = self.coding.n_levels
-        seen = (resp[:, None] * self.x) @ one_hot(self.codes, levels).T
+        codes = self.codes.astype(np.intp)
+        seen = np.array([[np.bincount(codes, line, levels + 1)[:-1] for line in own * self.x] for own in resp])
         if self.pseudo is not None:
             seen += (self.x @ self.pseudo)[:, None] / levels
         expected = (self._totals(resp)[:, None] * self.x) @ state[0].transpose(0, 2, 1)
-        return (seen - expected).transpose(0, 2, 1).reshape(len(resp), -1)
+        pull = state[2].reshape(len(resp), -1) @ self._roughness
+        return (seen - expected).transpose(0, 2, 1).reshape(len(resp), -1) - pull
 
     def information(self, state: tuple[Array, Array, Array], resp: Array) -> Array:
         pairs = zip(state[0], self._totals(resp), strict=True)
-        return np.array([_logit.information(self.x, probabilities, total) for probabilities, total in pairs])
+        return (
+            np.array([_logit.information(self.x, probabilities, total) for probabilities, total in pairs])
+            + self._roughness
+        )
 
     def scores(self, state: tuple[Array, Array, Array], j: int) -> Array:
         return _logit.scores(self.x * self.observed, one_hot(self.codes, self.coding.n_levels) - state[0][j])
@@ -80,6 +104,15 @@ class Regression(Family):
         counts = np.maximum(resp @ one_hot(self.codes, self.coding.n_levels).T, 0.0) + 0.1
         constant = np.linalg.lstsq(self.x @ self.x.T, self.x.sum(axis=1), rcond=1e-12)[0]
         return (np.log(counts / counts.sum(axis=1, keepdims=True))[..., None] * constant).reshape(len(resp), -1)
+
+    def move(self, theta: Array, step: Array) -> Array:
+        # The intercepts move as a table's do. In whitened columns, the mean row is also the constant.
+        if self.pseudo is None:
+            return theta + step
+        constant = self.x.mean(axis=1)
+        logits, change = (self._coefficients(part) @ constant for part in (theta, step))
+        extra = straightened(normalise(logits, axis=-1)[0], change) - change
+        return theta + step + (extra[..., None] * constant).reshape(theta.shape)
 
     def free(self, theta: Array) -> Array:
         anchor = (self._coefficients(theta) @ self.x.mean(axis=1)).argmax(axis=1)

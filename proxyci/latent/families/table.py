@@ -9,7 +9,7 @@ import numpy as np
 
 from proxyci._arrays import normalise, one_hot
 from proxyci._typing import Array
-from proxyci.latent.families.base import Family
+from proxyci.latent.families.base import Family, straightened
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,14 +95,11 @@ class Table(Family):
         return self.scores_by_cell(own)[0].take(self.cells, axis=1, mode="clip")
 
     def move(self, theta: Array, step: Array) -> Array:
-        # Taken as a straight line in the probabilities, a Newton step lands a nearly empty level on its
-        # maximum at once. Without a penalty it would land on zero, from which there is no return.
+        # Without a penalty a level would land on zero, from which there is no return.
         if self.pseudo is None:
             return theta + step
-        probabilities, logs = self.state(theta)
-        step = step.reshape(logs.shape)
-        change = step - (probabilities * step).sum(axis=-1, keepdims=True)
-        return theta + np.log(np.maximum(1 + change, 0.02)).reshape(theta.shape)
+        probabilities = self.state(theta)[0]
+        return theta + straightened(probabilities, step.reshape(probabilities.shape)).reshape(theta.shape)
 
     def update(self, resp: Array) -> Array:
         counts = np.maximum(self._counts(resp), 1e-12)

@@ -1,0 +1,148 @@
+"""Time whole fits beside StepMix's, at scale, and the import. Run it on an idle machine."""
+
+from __future__ import annotations
+
+import argparse
+import subprocess
+import sys
+import time
+import tracemalloc
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from benchmarks.tables import FOLDER, publish
+from proxyci import ProxyOutcomeATE
+from proxyci.simulation import DESIGNS
+
+Rows = Iterator[dict[str, Any]]
+THREE = ["W", "Z", "V"]
+
+
+def timed(work: Callable[[], Any], repeats: int = 3) -> tuple[float, Any]:
+    """Return the least of several times, and the result."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = work()
+        times.append(time.perf_counter() - start)
+    return min(times), result
+
+
+def _ours(name: str, data: pd.DataFrame, formula: str = "A ~ C", **keywords: Any) -> Any:
+    results = DESIGNS[name].model(data, formula, **keywords).fit()
+    assert results.converged and np.isfinite(results.bse).all()
+    return results
+
+
+def _stepmix(name: str, data: pd.DataFrame, starts: int) -> Any:
+    from stepmix.stepmix import StepMix
+
+    return StepMix(
+        n_components=len(DESIGNS[name].support),
+        measurement="binary" if name == "paper1" else "gaussian_diag",
+        structural="covariate",
+        structural_params={"method": "newton-raphson", "max_iter": 1, "lr": 1.0, "intercept": True},
+        n_steps=1,
+        n_init=starts,
+        random_state=0,
+        verbose=0,
+        progress_bar=0,
+    ).fit(data[THREE].to_numpy(), data[["A", "C"]].to_numpy())
+
+
+def peers(given: argparse.Namespace) -> Rows:
+    """Time the default fit. The likelihoods are compared on StepMix's model, with Gaussian proxies."""
+    for name, n, starts in [
+        ("paper1", 100_000, 1),
+        ("paper2", 100_000, 1),
+        ("paper3", 100_000, 1),
+        ("paper2", 1000, 10),
+    ]:
+        data = DESIGNS[name].sample(n, seed=1)
+        # StepMix gets the better of one thread and all of them.
+        with threadpool_limits(1):
+            single, peer = timed(partial(_stepmix, name, data, starts))
+        theirs = min(single, timed(partial(_stepmix, name, data, starts), 1)[0])
+        ours = timed(partial(_ours, name, data), 5)[0]
+        same = _ours(name, data, families=None if name == "paper1" else "gaussian")
+        gain = same.latent.llf - n * peer.score(data[THREE].to_numpy(), data[["A", "C"]].to_numpy())
+        if gain < -1e-3:
+            raise SystemExit(f"On {name}, StepMix's log-likelihood is higher by {-gain:.3g}.")
+        yield {
+            "design": name,
+            "n": n,
+            "StepMix starts": starts,
+            "StepMix, s": f"{theirs:.2f}",
+            "proxyci, s": f"{ours:.3f}",
+            "times as fast": f"{theirs / ours:.1f}",
+            "log-likelihood gained": f"{gain:.1e}",
+        }
+
+
+def scale(given: argparse.Namespace) -> Rows:
+    """Fit with ten covariates. Memory is the peak of what the fit allocates, measured in a run of its own."""
+    extra = [f"X{i}" for i in range(9)]
+    for name in ("tests", "markers"):
+        for n in (1_000_000, 10_000_000):
+            data = DESIGNS[name].sample(n, seed=1).drop(columns="Y")
+            data[extra] = np.random.default_rng(1).standard_normal((n, 9))
+            work = partial(_ours, name, data, f"A ~ C + {' + '.join(extra)}")
+            seconds = timed(lambda work=work: work().nobs, 3 if n < 10**7 else 1)[0]
+            tracemalloc.start()
+            work()
+            peak, size = tracemalloc.get_traced_memory()[1], data.memory_usage().sum()
+            tracemalloc.stop()
+            yield {
+                "design": name,
+                "n": n,
+                "seconds": f"{seconds:.1f}",
+                "frame, GB": f"{size / 1e9:.2f}",
+                "peak with the frame, in frames": f"{1 + peak / size:.1f}",
+            }
+
+
+def tasks(given: argparse.Namespace) -> Rows:
+    """Time the import, measurement models and the nine PHQ items."""
+    work: dict[str, Callable[[], Any]] = {
+        f"import {module}": partial(subprocess.run, [sys.executable, "-c", f"import {module}"], check=True)
+        for module in ("proxyci", "statsmodels.api")
+    }
+    for name in ("all_tests_shifted", "all_markers_shifted", "paper2"):
+        data = DESIGNS[name].sample(100_000, seed=1)
+        work[f"{name}, n = 100,000"] = partial(_ours, name, data)
+        work[f'{name}, n = 100,000, measurement="~ A + C"'] = partial(_ours, name, data, measurement="~ A + C")
+    if (path := given.data / "nhanes_phq9.csv").exists():
+        formula, items = "obese ~ age + I(age**2) + female + race + C(education)", [f"phq{i}" for i in range(1, 10)]
+        build = partial(ProxyOutcomeATE.from_formula, formula, pd.read_csv(path), proxies=items)
+        for classes in (2, 3):
+            work[f"nine PHQ items, {classes} classes"] = lambda classes=classes: build(support=range(classes)).fit()
+    else:
+        print(f"There is no {path}, so the PHQ analysis is left out.")
+    for label, task in work.items():
+        yield {"task": label, "seconds": f"{timed(task)[0]:.2f}"}
+
+
+def main() -> None:
+    """Read the command line."""
+    parts = {part.__name__: part for part in (peers, tasks, scale)}
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)} (default: all)")
+    parser.add_argument("--data", type=Path, default=Path("../shared/data"), help="the folder of outside data")
+    parser.add_argument("--folder", type=Path, default=FOLDER, help="where to write (default: docs/results)")
+    given = parser.parse_args()
+    if unknown := [name for name in given.parts if name not in parts]:
+        parser.error(f"there is no part {unknown[0]!r}")
+    warnings.simplefilter("ignore")
+    for name in given.parts or parts:
+        publish(name, pd.DataFrame(parts[name](given)), given.folder)
+
+
+if __name__ == "__main__":
+    main()
