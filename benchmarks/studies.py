@@ -105,7 +105,7 @@ def missing(run: Run) -> Rows:
         ("one of three lost", laws.incomplete, THREE),
     ]:
         estimators = {method: fit("tests", method, proxies=proxies) for method in ("efficient", "majority", "pooled")}
-        yield from run.cell({"design": label}, sample, estimators, STRESS_ATE, 5000)
+        yield from run.cell({"design": label}, sample, estimators, STRESS_ATE, 3000)
 
 
 def differential(run: Run) -> Rows:

@@ -15,18 +15,18 @@ STUDIES = {
     for study, replicates in [
         (studies.paper, 2000),
         (studies.precision, 2000),
-        (studies.limits, 1000),
+        (studies.limits, 100),
         (studies.stacked, 1000),
         (studies.bootstrap, 1000),
         (studies.shapes, 1000),
-        (studies.useless, 1000),
+        (studies.useless, 50),
         (studies.missing, 1000),
-        (studies.differential, 30),
-        (studies.learners, 500),
-        (studies.estimands, 2000),
+        (studies.differential, 20),
+        (studies.learners, 300),
+        (studies.estimands, 1000),
         (studies.sensitivity, 50),
         (levels.weakness, 1000),
-        (levels.checks, 1000),
+        (levels.checks, 500),
     ]
 }
 

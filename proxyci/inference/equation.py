@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from proxyci._arrays import project, whitener
+from proxyci._arrays import chunks, one_hot, project, whitener
 from proxyci._typing import Array
 from proxyci.exceptions import ProxyCIError
 from proxyci.inference.nuisances import Nuisances
@@ -33,7 +33,7 @@ class Solution:
     influence : (arms, T, d, n) array
     loadings : (d, n) array
         β = Γ @ loadings.T.
-    member : (n,) array or float
+    member : (n,) boolean array
         s.
     inverse_weight : (n,) array
         What multiplies a row's residual.
@@ -44,7 +44,7 @@ class Solution:
     beta: Array
     influence: Array
     loadings: Array
-    member: Array | float
+    member: Array
     inverse_weight: Array
     residual: Array
 
@@ -67,7 +67,7 @@ def solve(sample: Sample, nuisances: Nuisances, response: Response | None, optio
     """Solve for β."""
     arm, means, n = sample.treatment.arm, nuisances.means, sample.study.n
     weights = sample.weights / sample.weights.sum()
-    member: Array | float = 1.0 if options.population is None else arm == options.population
+    member = np.ones(n, dtype=bool) if options.population is None else arm == options.population
     inverse_weight, residual = np.zeros(n), np.zeros(means.shape[1:])
     if nuisances.omega is not None:
         inverse_weight = inverse_propensity(nuisances.propensity, arm, options)
@@ -89,14 +89,18 @@ def solve(sample: Sample, nuisances: Nuisances, response: Response | None, optio
     gram = (basis * (weights * member)) @ basis.T
     if not np.linalg.eigvalsh(gram)[0] > 1e-12:
         raise ProxyCIError("A subgroup of the modifiers has no rows in the population of the effect.")
-    dual = np.linalg.solve(gram, basis) if len(gram) > 1 else basis / gram
-    scaled = white.T @ dual
-    beta = np.empty((*means.shape[:2], len(basis)))
-    influence = np.empty((*beta.shape, n))
-    for a, mean in enumerate(means):
-        gamma = member * mean + (arm == a) * residual
-        coefficients = (gamma * weights) @ dual.T
-        gamma -= member * (coefficients @ basis)
-        beta[a] = coefficients @ white
-        np.multiply(gamma[:, None], scaled, out=influence[a])
-    return Solution(beta, influence, scaled * weights, member, inverse_weight, residual)
+    dual = np.linalg.inv(gram)
+    beta = np.zeros((*means.shape[:2], len(basis)))
+    influence, loadings = np.empty((*beta.shape, n)), np.empty((len(basis), n))
+
+    def gamma(rows: slice) -> Array:
+        """Return Γ, (arms, T, rows)."""
+        return member[rows] * means[..., rows] + one_hot(arm[rows], len(means))[:, None] * residual[:, rows]
+
+    for rows in chunks(n):
+        beta += gamma(rows) @ (dual @ basis[:, rows] * weights[rows]).T
+    for rows in chunks(n):
+        scaled = white.T @ dual @ basis[:, rows]
+        influence[..., rows] = (gamma(rows) - member[rows] * (beta @ basis[:, rows]))[:, :, None] * scaled
+        loadings[:, rows] = scaled * weights[rows]
+    return Solution(beta @ white, influence, loadings, member, inverse_weight, residual)

@@ -21,7 +21,7 @@ from proxyci.latent.louis import class_scores, lost_information
 
 BARRED = -1e4
 """The logit of a class outside a stratum's support. Its exponential is zero, and sums stay finite."""
-_KEPT = 5_000_000
+_KEPT = 8_000_000
 
 
 @dataclass(frozen=True)
@@ -215,7 +215,7 @@ class Likelihood:
 
     def _steps(self, theta: Array) -> Iterable[tuple[Likelihood, Expectation]]:
         """Run an E step on each chunk. The last is kept if small, since a gradient and a Hessian both need it."""
-        if self.n * sum(family.cost for family in self.families) > _KEPT:
+        if self.n * (12 + sum(family.cost for family in self.families)) > _KEPT:
             return ((piece, piece.expect(theta)) for _, piece in self._each())
         key = theta.tobytes()
         steps = self._last.get(key)
