@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from proxyci._arrays import distinct, whitener
+from proxyci._arrays import distinct, project, whitener
 from proxyci._typing import Array
 from proxyci.design import Proxy, Variable
 from proxyci.exceptions import ProxyCIError
@@ -16,6 +16,22 @@ from proxyci.exceptions import ProxyCIError
 MAX_BINS = 24
 MAX_BLOCK_LEVELS = 500
 _ROWS_PER_BIN = 5
+
+
+@dataclass(frozen=True)
+class Trend:
+    """A marker's trend in its measurement design: ``slopes @ x − centre``, on the log scale if proportional."""
+
+    slopes: Array
+    centre: float
+    proportional: bool
+
+    def removed(self, proxy: Proxy) -> Proxy:
+        """Return the proxy with each value carried to the mean of the covariates."""
+        assert proxy.measurement is not None
+        shift, part = project(self.slopes[None], proxy.measurement)[0] - self.centre, proxy.parts[0]
+        values = part.values * np.exp(-shift) if self.proportional else part.values - shift
+        return replace(proxy, parts=(replace(part, values=values),))
 
 
 @dataclass(frozen=True)
@@ -41,6 +57,8 @@ class Coding:
         If the measurement design is saturated, its distinct rows as columns.
     stiffness : (d, d) array or None
         For bins, the weight of the penalty on slopes that do not change evenly from bin to bin.
+    trend : Trend or None
+        What is taken out of the values before they are binned.
     """
 
     edges: tuple[Array | None, ...]
@@ -53,6 +71,7 @@ class Coding:
     whitener: Array | None = None
     strata: Array | None = None
     stiffness: Array | None = None
+    trend: Trend | None = None
 
     @property
     def n_levels(self) -> int:
@@ -61,7 +80,7 @@ class Coding:
 
     def codes(self, proxy: Proxy) -> Array:
         """Return each row's level, or L where the proxy or any part of it is missing."""
-        joint, seen = _joint(proxy, self.edges, self.widths)
+        joint, seen = _joint(proxy if self.trend is None else self.trend.removed(proxy), self.edges, self.widths)
         if len(proxy.parts) > 1:
             position = np.searchsorted(self.cells, joint).clip(max=self.n_levels - 1)
             if np.any(seen & (self.cells[position] != joint)):
@@ -99,9 +118,9 @@ def pilot_bins(proxy: Proxy, size: float, n_classes: int) -> int:
 class Coder:
     """Codes one proxy, with as many choices of bins as are asked for and one sort."""
 
-    def __init__(self, proxy: Proxy) -> None:
-        self.proxy = proxy
-        self._sorted = [_Sorted(part) if part.levels is None else None for part in proxy.parts]
+    def __init__(self, proxy: Proxy, trend: Trend | None = None) -> None:
+        self.proxy, self.trend = proxy if trend is None else trend.removed(proxy), trend
+        self._sorted = [_Sorted(part) if part.levels is None else None for part in self.proxy.parts]
 
     def even(self, weights: Array, size: float, bins: int) -> Coding:
         """Bin evenly in normal scores, so that a rare class in a tail has a bin."""
@@ -130,6 +149,7 @@ class Coder:
             edges=tuple(edges),
             widths=widths,
             cells=cells,
+            trend=self.trend,
             scores=np.array([values[d] for values, d in zip(scores, digits, strict=True)]),
             labels=tuple(
                 ", ".join(names[d] for names, d in zip(labels, cell, strict=True)) for cell in zip(*digits, strict=True)

@@ -19,6 +19,7 @@ from proxyci.latent.law import Law, allowed_classes
 from proxyci.latent.likelihood import Likelihood
 from proxyci.latent.search import Search, climb, default_starts, search
 from proxyci.latent.starts import spectral_weights
+from proxyci.latent.trends import find_trends
 
 
 @dataclass(frozen=True)
@@ -79,20 +80,31 @@ def fit_law(
         codings = [c.even(weights, size, settings.bins or number_of_bins(c.proxy, size, 3)) for c in coders]
         binned = False
 
+    codings = [with_measurement(coding, proxy, size) for coding, proxy in zip(codings, study.proxies, strict=True)]
+
+    def recode(k: int, coding: Coding) -> None:
+        codings[k] = replace(
+            coding, whitener=codings[k].whitener, strata=codings[k].strata, stiffness=codings[k].stiffness
+        )
+
     def rebin(family: str, posterior: Array) -> None:
         mass = weights * ((1 / np.maximum(posterior @ weights, 1e-9)) @ posterior)
         for k, proxy in enumerate(study.proxies):
             if proxy.family == family:
-                bins = settings.bins or number_of_bins(proxy, size, n_classes)
-                old = codings[k]
-                codings[k] = replace(coders[k].fine(mass, bins), whitener=old.whitener, strata=old.strata)
+                recode(k, coders[k].fine(mass, settings.bins or number_of_bins(proxy, size, n_classes)))
 
     lead = pilot = None
     if binned or any(proxy.measurement for proxy in study.proxies):
         pilot, lead = _pilot(study, weights, codings, n_starts, rng)
-        if binned:
-            rebin("binned", lead)
-    codings = [with_measurement(coding, proxy, size) for coding, proxy in zip(codings, study.proxies, strict=True)]
+    if binned and lead is not None:
+        trends = find_trends(study, weights, codings, lead)
+        for k, (proxy, trend) in enumerate(zip(study.proxies, trends, strict=True)):
+            if trend is not None:
+                coders[k] = Coder(proxy, trend)
+                recode(k, coders[k].even(weights, size, pilot_bins(proxy, size, n_classes)))
+        if any(trends):
+            pilot, lead = _pilot(study, weights, codings, n_starts, rng)
+        rebin("binned", lead)
     law = Law(whitener(study.outcome), tuple(codings), np.empty((n_classes, 0)), penalty)
     likelihood = law.bind(study, weights)
 
@@ -104,6 +116,7 @@ def fit_law(
     posterior, llf = likelihood.posterior(optimum.theta)
     sizes = posterior @ weights
     notes = labeller.review(optimum.theta, sizes, counts) + _trouble(study, likelihood, optimum, sizes)
+    notes += _trend_notes(study, codings)
 
     if any(proxy.family == "gaussian" for proxy in study.proxies):
         rebin("gaussian", posterior)
@@ -237,6 +250,15 @@ PROCEDURES: dict[str, Callable[[_Task], tuple[Search, Optimum]]] = {
     "two-step": _two_step,
     "eigen": _eigen,
 }
+
+
+def _trend_notes(study: Study, codings: list[Coding]) -> list[Note]:
+    names = [proxy.name for proxy, coding in zip(study.proxies, codings, strict=True) if coding.trend is not None]
+    text = (
+        f"The trend in the measurement covariates that all classes share was taken out of {', '.join(names)} before "
+        "binning. Their bins are of values carried to the mean of those covariates."
+    )
+    return [Note(text)] if names else []
 
 
 def _trouble(study: Study, likelihood: Likelihood, optimum: Optimum, sizes: Array) -> list[Note]:

@@ -29,7 +29,7 @@ from proxyci.inference.law_tables import LawTables, ProxyTable
 from proxyci.inference.learners import name as name_of
 from proxyci.inference.options import Options
 from proxyci.latent import LatentFit, Law, Rule, Settings
-from proxyci.latent.coding import Coding
+from proxyci.latent.coding import Coding, Trend
 from proxyci.results.census import Census
 
 FORMAT_VERSION = 1
@@ -42,7 +42,7 @@ _RECORDS = {
     for record in (
         *(design.Anchor, design.Design, design.Modifiers, design.Origin, design.Proxy, design.Study),
         *(design.Support, design.Survey, design.Treatment, design.Variable),
-        *(Basis, Census, Coding, Estimate, LatentFit, Law, LawTables, Note, Options, ProxyTable, Rule, Settings),
+        *(Basis, Census, Coding, Estimate, LatentFit, Law, LawTables, Note, Options, ProxyTable, Rule, Settings, Trend),
     )
 }
 S = TypeVar("S", bound="Stored")

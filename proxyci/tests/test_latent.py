@@ -1,5 +1,6 @@
 """The likelihood against a naive one, its derivatives against differences, and the search."""
 
+import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -50,6 +51,15 @@ def test_the_likelihood_and_posterior_equal_a_naive_sum(mixed):
     assert_allclose(fit.entropy, 1 + (fit.predict() * np.log(fit.predict())).sum(axis=1).mean() / np.log(2))
 
 
+def assert_derivatives(likelihood, theta):
+    def part(i):
+        return lambda flat: np.ravel(likelihood.evaluate(flat.reshape(theta.shape))[i])
+
+    slope = approx_fprime(theta.ravel(), part(0), centered=True).ravel()
+    assert_allclose(part(1)(theta.ravel()), slope, atol=1e-5)
+    assert_allclose(likelihood.information(theta), -approx_fprime(theta.ravel(), part(1), centered=True), atol=1e-5)
+
+
 @pytest.mark.parametrize("penalty", [0.0, 2.0])
 @pytest.mark.parametrize(
     "keywords",
@@ -65,13 +75,7 @@ def test_derivatives_equal_differences(mixed, keywords, penalty):
     fit = model(mixed, **keywords).fit(penalty=1, n_starts=2)
     likelihood = replace(fit._fit.law, penalty=penalty).bind(fit.model._study, np.linspace(0.5, 1.5, 600))
     theta = fit._fit.law.theta + np.random.default_rng(0).normal(0, 0.1, fit._fit.law.theta.shape)
-
-    def part(i):
-        return lambda flat: np.ravel(likelihood.evaluate(flat.reshape(theta.shape))[i])
-
-    slope = approx_fprime(theta.ravel(), part(0), centered=True).ravel()
-    assert_allclose(part(1)(theta.ravel()), slope, atol=1e-5)
-    assert_allclose(likelihood.information(theta), -approx_fprime(theta.ravel(), part(1), centered=True), atol=1e-5)
+    assert_derivatives(likelihood, theta)
 
 
 def test_em_never_lowers_the_likelihood(mixed):
@@ -178,6 +182,26 @@ def test_bins_cope_with_other_shapes(name):
     data = DESIGNS[name].sample(30_000, seed=0)
     by_class = DESIGNS[name].model(data).fit().omega.groupby(data.Y)
     assert (np.abs(by_class.mean() - [0, 1]) < 4 * by_class.sem()).all()
+
+
+@pytest.mark.parametrize(("name", "scale"), [("skewed", np.asarray), ("markers", np.exp)])
+def test_a_large_trend_in_the_markers_costs_nothing_once_it_is_modelled(name, scale):
+    data = DESIGNS[name].sample(8000, seed=0)
+    shifted = data.assign(**{column: scale(data[column] + 2 * data.C + data.A) for column in THREE})
+    plain, res = (DESIGNS[name].model(frame, measurement="~ A + C").fit() for frame in (data, shifted))
+    assert "trend" in " ".join(res.notes)
+    assert "trend" not in " ".join(plain.notes)
+    assert abs(res.params["ATE"] - plain.params["ATE"]) < 0.3 * plain.bse["ATE"]
+    assert_allclose(res.bse, plain.bse, rtol=0.05)
+    assert_allclose(pickle.loads(pickle.dumps(res)).latent.predict(shifted[:9]), res.latent.predict()[:9], atol=1e-10)
+    turned = DESIGNS[name].model(shifted[::-1].assign(C=1e6 * data.C), measurement="~ A + C", proxies=["W", "V", "Z"])
+    assert_allclose(turned.fit().params, res.params, atol=1e-7)
+
+
+def test_the_penalty_on_the_slopes_of_bins_has_the_right_derivatives():
+    fit = model(DESIGNS["markers"].sample(300, seed=0), measurement={"W": "~ C"}).fit(penalty=1, bins=4)
+    likelihood, theta = fit._fit.law.bind(fit.model._study), fit._fit.law.theta
+    assert_derivatives(likelihood, theta + np.random.default_rng(0).normal(0, 0.3, theta.shape))
 
 
 def test_bins_find_a_rare_class():
