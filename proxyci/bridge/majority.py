@@ -13,6 +13,14 @@ from proxyci.bridge.blocks import separation
 from proxyci.bridge.problem import FLOOR, Bridge, Problem
 from proxyci.exceptions import ProxyCIError
 from proxyci.latent import Likelihood
+from proxyci.latent.families import Gaussian
+
+_CHANCE = 10.83
+"""χ² at the level of the weak proxy's warning. Over n, it is a squared correlation that chance could give.
+
+A normal proxy's h divides by the gap between its classes' means, so a gap near zero would give the
+estimate no finite variance. Below this floor h is shrunk. The vote tolerates one wrong h.
+"""
 
 
 def majority(problem: Problem) -> Bridge:
@@ -34,7 +42,8 @@ def majority(problem: Problem) -> Bridge:
         for rows, piece in pieces:
             votes = []
             for (family, own), basis, name in zip(piece.split(theta), bases, problem.names, strict=True):
-                votes.append(_unbiased(moments(family, own, basis), piece.allowed, name) * family.observed)
+                floor = _CHANCE / problem.size if isinstance(family, Gaussian) else 0.0
+                votes.append(_unbiased(moments(family, own, basis), piece.allowed, name, floor) * family.observed)
             omega[:, rows] = vote(votes, problem.observed[:, rows].sum(axis=0))
         return omega
 
@@ -50,7 +59,7 @@ def vote(votes: Iterable[Array], count: Array | int) -> Array:
     return 6 / (m * (m - 1)) * (pairs - 2 * triples / (m - 2))
 
 
-def _unbiased(basis: Moments, allowed: Array | None, name: str) -> Array:
+def _unbiased(basis: Moments, allowed: Array | None, name: str, floor: float) -> Array:
     """Return h, (R, n): the left inverse of M that has least variance, applied to q."""
     scale = 1 / np.sqrt(np.maximum(basis.square.diagonal(), 1e-300))
     values, vectors = np.linalg.eigh(basis.square * scale * scale[:, None])
@@ -59,7 +68,7 @@ def _unbiased(basis: Moments, allowed: Array | None, name: str) -> Array:
     means, q = np.tensordot(white, basis.means, 1), white @ basis.at_rows
     if allowed is not None:
         means = means * allowed
-    h = _solve(np.einsum("fin,fjn->nij", means, means), (means * q[:, None]).sum(axis=0), allowed)
+    h = _solve(np.einsum("fin,fjn->nij", means, means), (means * q[:, None]).sum(axis=0), allowed, floor)
     if np.isnan(h).any():
         raise ProxyCIError(
             f"The basis functions of {name!r} do not tell the classes apart, so M has no left inverse. Use "
@@ -68,15 +77,14 @@ def _unbiased(basis: Moments, allowed: Array | None, name: str) -> Array:
     return h
 
 
-def _solve(gram: Array, right: Array, allowed: Array | None) -> Array:
-    """Solve (n or 1, R, R) systems for (R, n) right sides. A singular one gives NaN."""
+def _solve(gram: Array, right: Array, allowed: Array | None, floor: float = 0.0) -> Array:
+    """Solve (n or 1, R, R) systems for (R, n) right sides. Eigenvalues are raised to ``floor``, but zero gives NaN."""
     identity = np.eye(len(right))
     if allowed is not None:
         gram = gram + ~allowed.T[:, None] * identity
-    values = np.linalg.eigvalsh(gram)
-    regular = values[:, 0] > 1e-13 * values[:, -1]
-    inverse = np.linalg.inv(np.where(regular[:, None, None], gram, identity))
-    inverse[~regular] = np.nan
+    values, vectors = np.linalg.eigh(gram)
+    values = np.where(values[:, :1] > 1e-13 * values[:, -1:], np.maximum(values, floor * values[:, -1:]), np.nan)
+    inverse = (vectors / values[:, None]) @ vectors.transpose(0, 2, 1)
     return inverse[0] @ right if len(inverse) == 1 else np.einsum("nij,jn->in", inverse, right)
 
 

@@ -40,6 +40,8 @@ class Problem:
     names : tuple of str
     bases : tuple of Basis
         Each proxy's, for the paper's weights.
+    size : float
+        The number of rows in the whole study.
     """
 
     likelihood: Likelihood
@@ -48,6 +50,7 @@ class Problem:
     shares: Array
     names: tuple[str, ...]
     bases: tuple[Basis, ...] = ()
+    size: float = np.inf
 
     @cached_property
     def observed(self) -> Array:

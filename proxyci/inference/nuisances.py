@@ -52,7 +52,9 @@ def response_columns(response: Variable) -> Array:
 def bridge_problem(sample: Sample, options: Options, law: Law, likelihood: Likelihood, shares: Array) -> Problem:
     """Gather what a bridge needs for a sample's rows."""
     names = tuple(proxy.name for proxy in sample.study.proxies)
-    return Problem(likelihood, law.theta, sample.treatment.arm, shares, names, options.bases)
+    origin = sample.study.origin
+    size = origin.n_input if origin.kept is None else len(origin.kept)
+    return Problem(likelihood, law.theta, sample.treatment.arm, shares, names, options.bases, size)
 
 
 def class_shares(sample: Sample, propensity: Array, means: Array) -> Array:

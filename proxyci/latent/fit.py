@@ -111,6 +111,8 @@ def fit_law(
     # The pilot has already compared starts on every row. Repeating that on finer bins finds only noise.
     task = _Task(study, likelihood, rule, 1 if binned else n_starts, rng, lead, settings.max_iter)
     found, optimum = PROCEDURES[settings.procedure](task)
+    if settings.penalty is None and not penalty and _separated(study, replace(law, theta=optimum.theta)):
+        return fit_law(study, weights, rule, replace(settings, penalty=1.0), seed, counts)
     labeller = Labeller(study, likelihood, rule)
     labeller.check_ties(optimum.theta)
     posterior, llf = likelihood.posterior(optimum.theta)
@@ -250,6 +252,14 @@ PROCEDURES: dict[str, Callable[[_Task], tuple[Search, Optimum]]] = {
     "two-step": _two_step,
     "eigen": _eigen,
 }
+
+
+def _separated(study: Study, law: Law) -> bool:
+    """Tell whether a normal mixture has run off to classes that the covariates alone decide."""
+    if not any(proxy.family == "gaussian" for proxy in study.proxies):
+        return False
+    certain = law.class_probabilities(study.take(slice(None, None, max(1, study.n // 5000)))).max(axis=0) > 1 - 1e-4
+    return bool(certain.mean() > 0.75)
 
 
 def _trend_notes(study: Study, codings: list[Coding]) -> list[Note]:

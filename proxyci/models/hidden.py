@@ -110,7 +110,8 @@ class HiddenOutcomeModel(Model, Generic[R]):
         n_starts : int, optional
             Starts of the latent class fit. The default grows with the classes.
         penalty : float, optional
-            Pseudo-observations added to each class. By default one if a proxy is binned, else none.
+            Pseudo-observations added to each class. By default one if a proxy is binned, or if a fit with
+            Gaussian proxies has no finite maximum, and otherwise none.
         bins : int, optional
             The bins of a continuous proxy. By default they grow with the rows.
         max_iter : int

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from proxyci import ProxyCIError, ProxyOutcomeATE
+from proxyci import ProxyCIError, ProxyCIWarning, ProxyOutcomeATE, WeakProxyWarning
 from proxyci.bridge import BRIDGES, Basis, Problem
 from proxyci.bridge.majority import grouped_majority
 from proxyci.latent import Likelihood
@@ -157,6 +157,21 @@ def test_bases_of_normal_proxies_with_unequal_variances_are_unbiased(basis):
     by_class = res.omega.groupby(data.Y)
     assert (np.abs(by_class.mean() - [0, 1, 2]) < 4 * by_class.sem() + 0.005).all()
     assert_allclose(res.omega_weights @ [0, 1, 2], res.omega)
+
+
+def test_a_normal_proxy_with_no_gap_cannot_blow_up_the_weights():
+    data = DESIGNS["paper2"].sample(400, seed=0)
+    noise = np.random.default_rng(0).normal(size=400)
+    posterior = DESIGNS["paper2"].model(data.assign(V=data.Y + noise), families="gaussian").fit().latent.predict()[1]
+    flat = noise - np.polyval(np.polyfit(posterior, noise, 1), posterior)
+    with pytest.warns(ProxyCIWarning) as caught:
+        res = DESIGNS["paper2"].model(data.assign(V=flat), families="gaussian").fit("majority")
+    assert any(warning.category is WeakProxyWarning for warning in caught)
+    laws = res.latent.proxy_laws()["estimate"].xs("mean", level="level").unstack()
+    w, z, v = (
+        (data.assign(V=flat)[name] - low) / (high - low) for name, (low, high) in laws.loc[list("WZV")].iterrows()
+    )
+    assert res.omega.std() < 0.2 * (w * z + w * v + z * v - 2 * w * z * v).std()
 
 
 def test_fifty_proxies_with_scattered_gaps_recover_the_outcome():

@@ -155,6 +155,16 @@ def test_a_boundary_estimate_has_no_interval():
     assert fit.accuracy().loc[("Z", "sensitivity"), "se"] > 0.01
 
 
+@pytest.mark.filterwarnings("ignore::proxyci.ProxyCIWarning")
+def test_a_normal_mixture_that_the_covariates_decide_is_penalised_by_default():
+    data = DESIGNS["markers"].sample(300, seed=0)
+    data[THREE] = 1.5 * (data[["C"]].to_numpy() > 0) + np.random.default_rng(0).normal(size=(300, 3))
+    built = DESIGNS["markers"].model(data, families="gaussian")
+    plain, default = built.fit(penalty=0), built.fit()
+    assert plain.latent.params["C"] > 5 * default.latent.params["C"] > 0
+    assert "penalty 1" in str(default.summary())
+
+
 def test_a_collapsed_variance_is_named():
     data = DESIGNS["markers"].sample(600, seed=0)
     with pytest.warns((ConvergenceWarning, AssumptionWarning)) as caught:
