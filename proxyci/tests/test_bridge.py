@@ -4,12 +4,13 @@ from dataclasses import replace
 from itertools import product
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from proxyci import ProxyCIError, ProxyCIWarning, ProxyOutcomeATE, WeakProxyWarning
+from proxyci import ProxyCIError, ProxyOutcomeATE, WeakProxyWarning
 from proxyci.bridge import BRIDGES, Basis, Problem
 from proxyci.bridge.majority import grouped_majority
 from proxyci.latent import Likelihood
@@ -160,18 +161,14 @@ def test_bases_of_normal_proxies_with_unequal_variances_are_unbiased(basis):
 
 
 def test_a_normal_proxy_with_no_gap_cannot_blow_up_the_weights():
-    data = DESIGNS["paper2"].sample(400, seed=0)
-    noise = np.random.default_rng(0).normal(size=400)
-    posterior = DESIGNS["paper2"].model(data.assign(V=data.Y + noise), families="gaussian").fit().latent.predict()[1]
-    flat = noise - np.polyval(np.polyfit(posterior, noise, 1), posterior)
-    with pytest.warns(ProxyCIWarning) as caught:
-        res = DESIGNS["paper2"].model(data.assign(V=flat), families="gaussian").fit("majority")
-    assert any(warning.category is WeakProxyWarning for warning in caught)
-    laws = res.latent.proxy_laws()["estimate"].xs("mean", level="level").unstack()
-    w, z, v = (
-        (data.assign(V=flat)[name] - low) / (high - low) for name, (low, high) in laws.loc[list("WZV")].iterrows()
-    )
-    assert res.omega.std() < 0.2 * (w * z + w * v + z * v - 2 * w * z * v).std()
+    half, noise = DESIGNS["markers"].sample(300, seed=0), np.random.default_rng(1).normal(size=300)
+    data = pd.concat([half.assign(V=0.01 * half.Y + sign * noise) for sign in (1, -1)], ignore_index=True)
+    with pytest.warns(WeakProxyWarning, match="'V'"):
+        res = DESIGNS["markers"].model(data, families="gaussian").fit("majority")
+    means = res.latent.proxy_laws()["estimate"].xs("mean", level="level")["V"]
+    assert data.V.std() / abs(means[1] - means[0]) > 50
+    assert res.omega.std() < 1
+    assert abs(res.params["ATE"] - DESIGNS["markers"].ate) < 3 * res.bse["ATE"]
 
 
 def test_fifty_proxies_with_scattered_gaps_recover_the_outcome():
