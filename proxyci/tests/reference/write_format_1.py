@@ -32,6 +32,9 @@ def main():
         "ate": proxyci.ProxyOutcomeATE.from_formula(formula, df, weights="wt", groups="site", **common).fit(),
         "att": proxyci.ProxyOutcomeATT.from_formula(formula, df, families={"V": "gaussian"}, **common).fit("majority"),
         "cate": proxyci.ProxyOutcomeCATE.from_formula(formula, df, modifiers="~ bs(age, df=3)", **common).fit(),
+        "trend": proxyci.ProxyOutcomeATE.from_formula(
+            formula, df.assign(V=df.V + df.age / 5), measurement={"V": "~ age", "Z": "~ A"}, **common
+        ).fit("pooled"),
         "observed": proxyci.ObservedOutcomeATE.from_formula(formula, df, outcome="W").fit(n_folds=2),
         "latent": proxyci.LatentClassModel.from_formula("~ np.log(age) + I(school == 'primary')", df, **common).fit(),
     }
