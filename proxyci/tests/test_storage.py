@@ -263,7 +263,7 @@ def test_later_format_is_refused(monkeypatch):
         EffectResults.load(io.BytesIO(payload))
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [*KINDS, "trend"])
 def test_format_version_1_still_loads(kind):
     result = pickle.loads((REFERENCE / "format_1.pickle").read_bytes())[kind]
     recorded = json.loads((REFERENCE / "format_1.json").read_text())
