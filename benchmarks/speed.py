@@ -94,7 +94,7 @@ def scale(given: argparse.Namespace) -> Rows:
             data = DESIGNS[name].sample(n, seed=1).drop(columns="Y")
             data[extra] = np.random.default_rng(1).standard_normal((n, 9))
             work = partial(_ours, name, data, f"A ~ C + {' + '.join(extra)}")
-            seconds = timed(lambda work=work: work().nobs, 3 if n < 10**7 else 1)[0]
+            seconds = timed(lambda work=work: work().nobs, 2)[0]
             tracemalloc.start()
             work()
             peak, size = tracemalloc.get_traced_memory()[1], data.memory_usage().sum()

@@ -194,9 +194,11 @@ class _Sorted:
     """A continuous column's observed values in order, with the places where a cut may fall."""
 
     def __init__(self, part: Variable) -> None:
-        seen = np.flatnonzero(part.observed)
-        self.order = seen[np.argsort(part.values[seen])]
-        self.values = part.values[self.order]
+        seen = part.observed
+        whole = seen.all()
+        self.values = part.values if whole else part.values[seen]
+        self.order = np.argsort(self.values) if whole else np.flatnonzero(seen)[np.argsort(self.values)]
+        self.values = np.sort(self.values)  # quicker than fetching them from all over memory
         self.starts = np.flatnonzero(np.append(True, self.values[1:] > self.values[:-1]))
 
     def cut(self, mass: Array, quantiles: Array) -> tuple[Array, Array, tuple[str, ...]]:

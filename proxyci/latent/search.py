@@ -51,7 +51,7 @@ def climb(
     by_row = 3 * len(theta) * work if counted else size * (size + 100) * len(theta) / 80
     # A Hessian from 150 rows a parameter gains a digit with each step, unless a rare level has few of them.
     sparse = counted or any(not family.batched and family.coding.n_levels > 3 for family in likelihood.families)
-    stride = max(n // max(100_000 if sparse else 15_000, 150 * size), 1)
+    stride = max(n // max(100_000 if sparse else 15_000, 150 * size, n // 25), 1)
     hessian_cost = 3e5 + n / stride * by_row + size**2 * (size + 300) / 3
     patience = int(np.clip(hessian_cost / gradient_cost, 1 if stride == 1 else 6, 5 if sparse else 15))
 
@@ -69,7 +69,7 @@ def climb(
         curvature,
         np.ascontiguousarray(theta),
         patience=patience,
-        tol=tol,
+        tol=tol if stride == 1 else max(tol, 1e-12 * n),  # with ten million rows, 0.003 standard errors
         max_iter=max_iter,
         move=likelihood.move,
         abandon=lambda point: bool(likelihood.collapsed(point)),
