@@ -15,7 +15,7 @@ STUDIES = {
     for study, replicates in [
         (studies.paper, 2000),
         (studies.precision, 2000),
-        (studies.limits, 100),
+        (studies.limits, 1000),
         (studies.stacked, 1000),
         (studies.bootstrap, 1000),
         (studies.shapes, 1000),
