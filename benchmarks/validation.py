@@ -19,7 +19,7 @@ STUDIES = {
         (studies.stacked, 1000),
         (studies.bootstrap, 1000),
         (studies.shapes, 1000),
-        (studies.useless, 50),
+        (studies.useless, 1000),
         (studies.missing, 1000),
         (studies.differential, 20),
         (studies.learners, 300),
