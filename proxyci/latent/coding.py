@@ -59,6 +59,8 @@ class Coding:
         For bins, the weight of the penalty on slopes that do not change evenly from bin to bin.
     trend : Trend or None
         What is taken out of the values before they are binned.
+    spread : (L,) array or None
+        What one pseudo-observation adds to each level. None is 1 / L.
     """
 
     edges: tuple[Array | None, ...]
@@ -72,6 +74,7 @@ class Coding:
     strata: Array | None = None
     stiffness: Array | None = None
     trend: Trend | None = None
+    spread: Array | None = None
 
     @property
     def n_levels(self) -> int:

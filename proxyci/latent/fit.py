@@ -7,19 +7,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from proxyci._arrays import effective_size, one_hot, whitener
+from proxyci._arrays import effective_size, whitener
 from proxyci._newton import Optimum
 from proxyci._typing import Array
 from proxyci.design import Study
 from proxyci.exceptions import ConvergenceWarning, Note, ProxyCIError
-from proxyci.latent.coding import Coder, Coding, number_of_bins, pilot_bins, with_measurement
-from proxyci.latent.families import Table
+from proxyci.latent.bins import Bins
 from proxyci.latent.labels import Labeller, Rule
-from proxyci.latent.law import Law, allowed_classes
+from proxyci.latent.law import Law
 from proxyci.latent.likelihood import Likelihood
+from proxyci.latent.pilot import run_pilot
 from proxyci.latent.search import Search, climb, default_starts, search
 from proxyci.latent.starts import spectral_weights
-from proxyci.latent.trends import find_trends
 
 
 @dataclass(frozen=True)
@@ -73,39 +72,13 @@ def fit_law(
     binned = any(proxy.family == "binned" for proxy in study.proxies)
     penalty = float(binned) if settings.penalty is None else settings.penalty
 
-    coders = [Coder(proxy) for proxy in study.proxies]
-    if settings.adaptive:
-        codings = [coder.even(weights, size, pilot_bins(coder.proxy, size, n_classes)) for coder in coders]
-    else:
-        codings = [c.even(weights, size, settings.bins or number_of_bins(c.proxy, size, 3)) for c in coders]
-        binned = False
-
-    codings = [with_measurement(coding, proxy, size) for coding, proxy in zip(codings, study.proxies, strict=True)]
-
-    def recode(k: int, coding: Coding) -> None:
-        codings[k] = replace(
-            coding, whitener=codings[k].whitener, strata=codings[k].strata, stiffness=codings[k].stiffness
-        )
-
-    def rebin(family: str, posterior: Array) -> None:
-        mass = weights * ((1 / np.maximum(posterior @ weights, 1e-9)) @ posterior)
-        for k, proxy in enumerate(study.proxies):
-            if proxy.family == family:
-                recode(k, coders[k].fine(mass, settings.bins or number_of_bins(proxy, size, n_classes)))
-
-    lead = pilot = None
+    bins = Bins(study, weights, size, settings.bins, adaptive=settings.adaptive)
+    binned = binned and settings.adaptive
+    pilot = None
     if binned or any(proxy.measurement for proxy in study.proxies):
-        pilot, lead = _pilot(study, weights, codings, n_starts, rng)
-    if binned and lead is not None:
-        trends = find_trends(study, weights, codings, lead)
-        for k, (proxy, trend) in enumerate(zip(study.proxies, trends, strict=True)):
-            if trend is not None:
-                coders[k] = Coder(proxy, trend)
-                recode(k, coders[k].even(weights, size, pilot_bins(proxy, size, n_classes)))
-        if any(trends):
-            pilot, lead = _pilot(study, weights, codings, n_starts, rng)
-        rebin("binned", lead)
-    law = Law(whitener(study.outcome), tuple(codings), np.empty((n_classes, 0)), penalty)
+        pilot = run_pilot(bins, n_starts, rng, rebin=binned)
+    lead = None if pilot is None else pilot.posterior
+    law = Law(whitener(study.outcome), tuple(bins.codings), np.empty((n_classes, 0)), penalty)
     likelihood = law.bind(study, weights)
 
     # The pilot has already compared starts on every row. Repeating that on finer bins finds only noise.
@@ -118,18 +91,18 @@ def fit_law(
     posterior, llf = likelihood.posterior(optimum.theta)
     sizes = posterior @ weights
     notes = labeller.review(optimum.theta, sizes, counts) + _trouble(study, likelihood, optimum, sizes)
-    notes += _trend_notes(study, codings)
+    notes += () if pilot is None else pilot.notes
 
     if any(proxy.family == "gaussian" for proxy in study.proxies):
-        rebin("gaussian", posterior)
+        bins.balance("gaussian", posterior)
         recoded = [
             replace(family, coding=coding, codes=coding.codes(proxy)) if proxy.family == "gaussian" else family
-            for family, coding, proxy in zip(likelihood.families, codings, study.proxies, strict=True)
+            for family, coding, proxy in zip(likelihood.families, bins.codings, study.proxies, strict=True)
         ]
         likelihood = replace(likelihood, families=tuple(recoded))
-    record = pilot if pilot is not None and found.n_starts == 1 else found
+    record = pilot.search if pilot is not None and found.n_starts == 1 else found
     fit = LatentFit(
-        law=replace(law, codings=tuple(codings), theta=optimum.theta),
+        law=replace(law, codings=tuple(bins.codings), theta=optimum.theta),
         llf=llf,
         shares=sizes / sizes.sum(),
         n_parameters=int(likelihood.free(optimum.theta).sum()),
@@ -158,24 +131,6 @@ def refit_law(
     if rule.functional != "mean":
         Labeller(study, likelihood, rule).check_ties(optimum.theta)
     return replace(fit, law=replace(law, theta=optimum.theta), converged=optimum.converged), likelihood
-
-
-def _pilot(
-    study: Study, weights: Array, codings: list[Coding], n_starts: int, rng: np.random.Generator
-) -> tuple[Search, Array]:
-    """Fit plain tables on coarse bins, given the arm alone, so that rows merge into a few cells."""
-    assert study.support is not None
-    treatment = study.treatment
-    x = np.ones((1, study.n)) if treatment is None else one_hot(treatment.arm, len(treatment.levels))
-    tables = tuple(Table(c, c.codes(proxy), None) for c, proxy in zip(codings, study.proxies, strict=True))
-    whole = Likelihood(x, tables, weights, len(study.support.labels), allowed_classes(study))
-    cells, place = whole.merged()
-    cells = cells.take(slice(None), penalty=1.0)
-    found = search(cells, study.anchor, n_starts, rng)
-    best = found.optima[0]
-    if cells.allowed is not None:
-        best = Labeller(study, cells, Rule()).choose(found.optima)[1]
-    return found, cells.posterior(best.theta)[0][:, place]
 
 
 @dataclass(frozen=True)
@@ -260,15 +215,6 @@ def _separated(study: Study, law: Law) -> bool:
         return False
     certain = law.class_probabilities(study.take(slice(None, None, max(1, study.n // 5000)))).max(axis=0) > 1 - 1e-4
     return bool(certain.mean() > 0.75)
-
-
-def _trend_notes(study: Study, codings: list[Coding]) -> list[Note]:
-    names = [proxy.name for proxy, coding in zip(study.proxies, codings, strict=True) if coding.trend is not None]
-    text = (
-        f"The trend in the measurement covariates that all classes share was taken out of {', '.join(names)} before "
-        "binning. Their bins are of values carried to the mean of those covariates."
-    )
-    return [Note(text)] if names else []
 
 
 def _trouble(study: Study, likelihood: Likelihood, optimum: Optimum, sizes: Array) -> list[Note]:

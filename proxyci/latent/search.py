@@ -113,10 +113,18 @@ def search(
     return Search(tuple(optima), tuple(reached), n_starts)
 
 
+def start_at(likelihood: Likelihood, posterior: Array) -> Array:
+    """Return parameters that fit class probabilities, (R, n), however small a class is."""
+    sizes = posterior @ likelihood.weights
+    # From equal shares, a step of the class model gains about 1 in the logit of a small class.
+    steps = np.clip(np.log(sizes.max() / max(sizes.min(), 1e-9)) + 1, 3, 15)
+    return likelihood.from_posterior(posterior, steps=int(steps))
+
+
 def _follow(likelihood: Likelihood, lead: Array, rng: np.random.Generator, max_iter: int) -> Optimum:
     """Climb from one start."""
     small, rows = subsample(likelihood, 10 * SCREEN_ROWS, rng)
-    theta = likelihood.off_boundary(small.from_posterior(lead[:, rows]))
+    theta = likelihood.off_boundary(start_at(small, lead[:, rows]))
     if small is likelihood or all(family.batched for family in likelihood.families):
         return climb(likelihood, theta, max_iter=max_iter)
     # The start has no slopes. A subsample finds large ones cheaply, but gives small ones only noise.

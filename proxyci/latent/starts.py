@@ -99,6 +99,12 @@ def _leading_axis(ranks: Array, weights: Array) -> Array:
     return np.linalg.eigh((ranks * weights) @ ranks.T)[1][:, -1]
 
 
+def leading_score(likelihood: Likelihood) -> Array:
+    """Return each row's place on the first principal component of the proxies' levels, of either sign."""
+    ranks = _ranks(likelihood)
+    return _leading_axis(ranks, likelihood.weights) @ ranks
+
+
 def _ordered(likelihood: Likelihood, anchor: Anchor) -> Array:
     """Cut the proxies' first principal component into R runs, by k-means."""
     ranks, weights, classes = _ranks(likelihood), likelihood.weights, likelihood.n_classes

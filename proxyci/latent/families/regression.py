@@ -50,9 +50,14 @@ class Regression(Family):
         bends = np.diff(np.eye(self.coding.n_levels), 2, axis=0)
         return self.pseudo.sum() * np.kron(bends.T @ bends, self.coding.stiffness)
 
+    @cached_property
+    def _spread(self) -> Array:
+        levels = self.coding.n_levels
+        return np.full(levels, 1 / levels) if self.coding.spread is None else self.coding.spread
+
     def _totals(self, resp: Array) -> Array:
         totals = resp * self.observed
-        return totals if self.pseudo is None else totals + self.pseudo
+        return totals if self.pseudo is None else totals + self.pseudo * self._spread.sum()
 
     def state(self, theta: Array) -> tuple[Array, Array, Array]:
         coefficients = self._coefficients(theta)
@@ -76,7 +81,7 @@ class Regression(Family):
         if self.pseudo is None:
             return logs, 0.0
         flat = coefficients.reshape(len(logs), -1)
-        penalty = coefficients.mean(axis=1) @ (self.x @ self.pseudo) - total @ self.pseudo
+        penalty = self._spread @ coefficients @ (self.x @ self.pseudo) - self._spread.sum() * (total @ self.pseudo)
         return logs, float(penalty.sum() - np.vdot(flat @ self._roughness, flat) / 2)
 
     def gradient(self, state: tuple[Array, Array, Array], resp: Array) -> Array:
@@ -84,7 +89,7 @@ class Regression(Family):
         codes = self.codes.astype(np.intp)
         seen = np.array([[np.bincount(codes, line, levels + 1)[:-1] for line in own * self.x] for own in resp])
         if self.pseudo is not None:
-            seen += (self.x @ self.pseudo)[:, None] / levels
+            seen += (self.x @ self.pseudo)[:, None] * self._spread
         expected = (self._totals(resp)[:, None] * self.x) @ state[0].transpose(0, 2, 1)
         pull = state[2].reshape(len(resp), -1) @ self._roughness
         return (seen - expected).transpose(0, 2, 1).reshape(len(resp), -1) - pull

@@ -50,12 +50,15 @@ class Table(Family):
 
     @cached_property
     def _prior(self) -> Array | float:
-        """The pseudo-count of each cell, (G, 1): a stratum's is spread evenly over its levels."""
+        """The pseudo-count of each cell, (G, 1 or L): a stratum's is spread over its levels as the coding says."""
         if self.pseudo is None:
             return 0.0
-        if self.stratum is None:
-            return self.pseudo.sum() / self.shape[1]
-        return np.bincount(self.stratum, self.pseudo, self.shape[0])[:, None] / self.shape[1]
+        total = (
+            self.pseudo.sum()
+            if self.stratum is None
+            else np.bincount(self.stratum, self.pseudo, self.shape[0])[:, None]
+        )
+        return total / self.shape[1] if self.coding.spread is None else total * self.coding.spread
 
     def _counts(self, resp: Array) -> Array:
         if resp.ndim > 2 or len(self.codes) * self.size < 20_000:

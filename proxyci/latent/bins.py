@@ -1,0 +1,96 @@
+"""The proxies' codings while they are being chosen."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from proxyci._arrays import one_hot
+from proxyci._typing import Array
+from proxyci.design import Study
+from proxyci.latent.coding import MAX_BINS, Coder, Coding, Trend, number_of_bins, pilot_bins, with_measurement
+from proxyci.latent.families import Table
+from proxyci.latent.law import allowed_classes
+from proxyci.latent.likelihood import Likelihood
+
+RARE = 0.1
+"""The share under which a class is rare."""
+_OWN, _EVEN = 3.0, 0.1
+"""With a rare class, the pseudo-observations that follow it, and those that keep every level off zero."""
+
+
+class Bins:
+    """Holds each proxy's coder and present coding.
+
+    ``size`` is the effective number of rows, and ``asked`` the user's number of bins. If ``adaptive``,
+    the first codings are the pilot's. If not, they are final, and do not depend on the classes.
+    """
+
+    def __init__(self, study: Study, weights: Array, size: float, asked: int | None, *, adaptive: bool) -> None:
+        assert study.support is not None
+        self.study, self.weights, self.size, self.asked = study, weights, size, asked
+        self.n_classes = len(study.support.labels)
+        self.coders = [Coder(proxy) for proxy in study.proxies]
+        self.codings: list[Coding] = []
+        for coder, proxy in zip(self.coders, study.proxies, strict=True):
+            count = pilot_bins(proxy, size, self.n_classes) if adaptive else asked or number_of_bins(proxy, size, 3)
+            self.codings.append(with_measurement(coder.even(weights, size, count), proxy, size))
+
+    def detrend(self, k: int, trend: Trend) -> None:
+        """Take a trend out of proxy k, and give it the pilot's bins again."""
+        proxy = self.study.proxies[k]
+        self.coders[k] = Coder(proxy, trend)
+        self._recode(k, self.coders[k].even(self.weights, self.size, pilot_bins(proxy, self.size, self.n_classes)))
+
+    def balance(self, family: str, posterior: Array) -> None:
+        """Give one family's proxies their final bins, in which every class has the same say."""
+        mass = self._mass(posterior)
+        for k, proxy in enumerate(self.study.proxies):
+            if proxy.family == family:
+                count = self.asked or number_of_bins(proxy, self.size, self.n_classes)
+                self._recode(k, self.coders[k].fine(mass, count))
+
+    def trial(self, posterior: Array) -> list[Coding]:
+        """Return codings with as many bins as the pilot's, and pseudo-observations, that suit a rare class."""
+        mass = self._mass(posterior)
+        codings = [coder.fine(mass, pilot_bins(coder.proxy, self.size, self.n_classes)) for coder in self.coders]
+        return [self._following(k, coding, posterior) for k, coding in enumerate(codings)]
+
+    def follow_rare(self, posterior: Array) -> None:
+        """Move the pseudo-observations of the present codings to the bins that mark a rare class."""
+        self.codings = [self._following(k, coding, posterior) for k, coding in enumerate(self.codings)]
+
+    def ranks(self) -> list[Coding]:
+        """Return codings whose levels stand for each single marker's normal scores."""
+        return [
+            coder.even(self.weights, self.size, MAX_BINS) if len(coder.proxy.parts) == 1 else coding
+            for coder, coding in zip(self.coders, self.codings, strict=True)
+        ]
+
+    def plain(self, codings: list[Coding]) -> Likelihood:
+        """Return the likelihood of plain tables given the arm alone, under which rows merge into a few cells."""
+        study, treatment = self.study, self.study.treatment
+        x = np.ones((1, study.n)) if treatment is None else one_hot(treatment.arm, len(treatment.levels))
+        tables = tuple(Table(c, c.codes(proxy), None) for c, proxy in zip(codings, study.proxies, strict=True))
+        return Likelihood(x, tables, self.weights, self.n_classes, allowed_classes(study))
+
+    def _mass(self, posterior: Array) -> Array:
+        return self.weights * ((1 / np.maximum(posterior @ self.weights, 1e-9)) @ posterior)
+
+    def _following(self, k: int, coding: Coding, posterior: Array) -> Coding:
+        """Spread pseudo-observations as a rare class's excess over all rows, whose shape no admixture changes."""
+        proxy, levels, mass = self.study.proxies[k], coding.n_levels, posterior * self.weights
+        if proxy.family != "binned":
+            return coding
+        codes = coding.codes(proxy).astype(np.intp)
+        counts = np.array([np.bincount(codes, row, levels + 1)[:-1] for row in mass]) + 1e-12
+        rare = counts[mass.sum(axis=1) < RARE * mass.sum()]
+        excess = np.maximum(rare / rare.sum(axis=1, keepdims=True) - counts.sum(axis=0) / counts.sum(), 0.0).sum(axis=0)
+        if not excess.sum() > 1e-9:
+            return coding
+        return replace(coding, spread=_OWN * excess / excess.sum() + _EVEN / levels)
+
+    def _recode(self, k: int, coding: Coding) -> None:
+        old = self.codings[k]
+        self.codings[k] = replace(coding, whitener=old.whitener, strata=old.strata, stiffness=old.stiffness)

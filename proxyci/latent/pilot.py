@@ -1,0 +1,81 @@
+"""The pilot: a quick fit on coarse bins, which finds the classes, and so the final bins and the start."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from proxyci._typing import Array
+from proxyci.exceptions import Note, WeakProxyWarning
+from proxyci.latent.bins import Bins
+from proxyci.latent.labels import Labeller, Rule
+from proxyci.latent.likelihood import Likelihood
+from proxyci.latent.rare import Classes, best_classes, beyond_doubt, chance_gain
+from proxyci.latent.search import Search, search
+from proxyci.latent.trends import find_trends
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """The record of a search, and the class probabilities that the fit starts from, (R, n)."""
+
+    search: Search
+    posterior: Array
+    notes: tuple[Note, ...] = ()
+
+
+def run_pilot(bins: Bins, n_starts: int, rng: np.random.Generator, *, rebin: bool) -> Pilot:
+    """Find the classes. With ``rebin``, also take out trends and leave the final codings in ``bins``."""
+    found, cells, posterior = _coarse(bins, n_starts, rng)
+    if not rebin:
+        return Pilot(found, posterior)
+    trends = find_trends(bins.study, bins.weights, bins.codings, posterior)
+    for k, trend in enumerate(trends):
+        if trend is not None:
+            bins.detrend(k, trend)
+    if any(trends):
+        found, cells, posterior = _coarse(bins, n_starts, rng)
+    notes = _trend_notes(bins)
+    # Where supports differ, no class can be dropped or planted freely.
+    if bins.n_classes == 1 or cells.allowed is not None or beyond_doubt(cells, found.optima[0].theta, bins.size):
+        bins.balance("binned", posterior)
+        return Pilot(found, posterior, tuple(notes))
+    classes = best_classes(bins, posterior)
+    bins.balance("binned", classes.posterior)
+    if classes.rare:
+        bins.follow_rare(classes.posterior)
+    return Pilot(found, classes.posterior, (*notes, *_class_notes(classes, chance_gain(cells))))
+
+
+def _coarse(bins: Bins, n_starts: int, rng: np.random.Generator) -> tuple[Search, Likelihood, Array]:
+    cells, place = bins.plain(bins.codings).merged()
+    cells = cells.take(slice(None), penalty=1.0)
+    found = search(cells, bins.study.anchor, n_starts, rng)
+    best = found.optima[0]
+    if cells.allowed is not None:
+        best = Labeller(bins.study, cells, Rule()).choose(found.optima)[1]
+    return found, cells, cells.posterior(best.theta)[0][:, place]
+
+
+def _trend_notes(bins: Bins) -> list[Note]:
+    names = [coder.proxy.name for coder in bins.coders if coder.trend is not None]
+    text = (
+        f"The trend in the measurement covariates that all classes share was taken out of {', '.join(names)} before "
+        "binning. Their bins are of values carried to the mean of those covariates."
+    )
+    return [Note(text)] if names else []
+
+
+def _class_notes(classes: Classes, chance: float) -> list[Note]:
+    count, notes = len(classes.posterior), []
+    if classes.rare:
+        notes.append(Note("A class is rare, so a second search placed the bins and pseudo-observations to suit it."))
+    if classes.gain < chance:
+        text = (
+            f"The data do not clearly show {count} classes: they raise the log-likelihood by {max(classes.gain, 0):.1f} "
+            f"over {count - 1}, and chance can give {chance:.0f}. A class may be too rare or too like another to be "
+            "found, so its share and the effects may be far off. Use more rows, another proxy, or a shorter support=."
+        )
+        notes.append(Note.warning(WeakProxyWarning, text))
+    return notes
