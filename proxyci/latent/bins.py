@@ -17,7 +17,7 @@ from proxyci.latent.likelihood import Likelihood
 RARE = 0.1
 """The share under which a class is rare."""
 _OWN, _EVEN = 3.0, 0.1
-"""With a rare class, the pseudo-observations that follow it, and those that keep every level off zero."""
+"""With a rare class, the most pseudo-observations that follow it, and those that keep every level off zero."""
 
 
 class Bins:
@@ -55,11 +55,14 @@ class Bins:
         """Return codings with as many bins as the pilot's, and pseudo-observations, that suit a rare class."""
         mass = self._mass(posterior)
         codings = [coder.fine(mass, pilot_bins(coder.proxy, self.size, self.n_classes)) for coder in self.coders]
-        return [self._following(k, coding, posterior) for k, coding in enumerate(codings)]
+        return [self._following(k, coding, posterior, _OWN) for k, coding in enumerate(codings)]
 
-    def follow_rare(self, posterior: Array) -> None:
-        """Move the pseudo-observations of the present codings to the bins that mark a rare class."""
-        self.codings = [self._following(k, coding, posterior) for k, coding in enumerate(self.codings)]
+    def follow_rare(self, posterior: Array, doubt: float) -> None:
+        """Move the pseudo-observations of the present codings to the bins that mark a rare class.
+
+        They also shrink a class whose markers really do overlap the rest, so they go with ``doubt``, from 0 to 1.
+        """
+        self.codings = [self._following(k, coding, posterior, _OWN * doubt) for k, coding in enumerate(self.codings)]
 
     def ranks(self) -> list[Coding]:
         """Return codings whose levels stand for each single marker's normal scores."""
@@ -78,7 +81,7 @@ class Bins:
     def _mass(self, posterior: Array) -> Array:
         return self.weights * ((1 / np.maximum(posterior @ self.weights, 1e-9)) @ posterior)
 
-    def _following(self, k: int, coding: Coding, posterior: Array) -> Coding:
+    def _following(self, k: int, coding: Coding, posterior: Array, count: float) -> Coding:
         """Spread pseudo-observations as a rare class's excess over all rows, whose shape no admixture changes."""
         proxy, levels, mass = self.study.proxies[k], coding.n_levels, posterior * self.weights
         if proxy.family != "binned":
@@ -89,7 +92,7 @@ class Bins:
         excess = np.maximum(rare / rare.sum(axis=1, keepdims=True) - counts.sum(axis=0) / counts.sum(), 0.0).sum(axis=0)
         if not excess.sum() > 1e-9:
             return coding
-        return replace(coding, spread=_OWN * excess / excess.sum() + _EVEN / levels)
+        return replace(coding, spread=count * excess / excess.sum() + _EVEN / levels)
 
     def _recode(self, k: int, coding: Coding) -> None:
         old = self.codings[k]

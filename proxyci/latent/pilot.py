@@ -11,7 +11,7 @@ from proxyci.exceptions import Note, WeakProxyWarning
 from proxyci.latent.bins import Bins
 from proxyci.latent.labels import Labeller, Rule
 from proxyci.latent.likelihood import Likelihood
-from proxyci.latent.rare import Classes, best_classes, beyond_doubt, chance_gain
+from proxyci.latent.rare import Classes, best_classes, beyond_doubt, chance_gain, doubt
 from proxyci.latent.search import Search, search
 from proxyci.latent.trends import find_trends
 
@@ -44,7 +44,7 @@ def run_pilot(bins: Bins, n_starts: int, rng: np.random.Generator, *, rebin: boo
     classes = best_classes(bins, posterior)
     bins.balance("binned", classes.posterior)
     if classes.rare:
-        bins.follow_rare(classes.posterior)
+        bins.follow_rare(classes.posterior, doubt(classes.gain, cells))
     return Pilot(found, classes.posterior, (*notes, *_class_notes(classes, chance_gain(cells))))
 
 
@@ -73,9 +73,9 @@ def _class_notes(classes: Classes, chance: float) -> list[Note]:
         notes.append(Note("A class is rare, so a second search placed the bins and pseudo-observations to suit it."))
     if classes.gain < chance:
         text = (
-            f"The data do not clearly show {count} classes: they raise the log-likelihood by {max(classes.gain, 0):.1f} "
-            f"over {count - 1}, and chance can give {chance:.0f}. A class may be too rare or too like another to be "
-            "found, so its share and the effects may be far off. Use more rows, another proxy, or a shorter support=."
+            f"The data do not clearly show {count} classes: the last of them adds {max(classes.gain, 0):.1f} to the "
+            f"log-likelihood, and chance can add {chance:.0f}. A class may be too rare or too like another to be "
+            "found, so its share and the effects may be far off. Use more rows, or add a proxy."
         )
         notes.append(Note.warning(WeakProxyWarning, text))
     return notes

@@ -38,8 +38,14 @@ class Classes:
 
 
 def chance_gain(cells: Likelihood) -> float:
-    """Return a gain that a needless class seldom reaches: its number of parameters, twice a χ²/2's mean."""
+    """Return about the most that a needless class gains from noise: its number of parameters."""
     return cells.width - len(cells.families)
+
+
+def doubt(gain: float, cells: Likelihood) -> float:
+    """Return 1 for a gain of up to three times chance's, and less in proportion beyond that."""
+    clear = 3 * chance_gain(cells)
+    return clear / max(gain, clear)
 
 
 def beyond_doubt(cells: Likelihood, theta: Array, size: float) -> bool:
@@ -54,7 +60,7 @@ def beyond_doubt(cells: Likelihood, theta: Array, size: float) -> bool:
         if table.shape[1] >= len(shares):
             factors.append(table * np.sqrt(seen * shares[:, None] / (shares @ table)))
     least = [np.linalg.svd(a.T @ b, compute_uv=False)[len(shares) - 1] for a, b in combinations(factors, 2)]
-    return bool(shares.min() >= RARE and size * np.square(least).sum() / 2 > 3 * chance_gain(cells))
+    return bool(shares.min() >= RARE and doubt(size * np.square(least).sum() / 2, cells) < 1)
 
 
 def best_classes(bins: Bins, pilot: Array) -> Classes:
@@ -63,11 +69,12 @@ def best_classes(bins: Bins, pilot: Array) -> Classes:
     fewer, floor = coarse.fit(max(_merges(pilot), key=coarse.height))
     own = Classes(pilot, coarse.fit(pilot)[1] - floor, rare=False)
     planted = [_grow(bins, start, fewer) for start in _plantings(bins, fewer)]
-    # The pilot's starts are random, so a tie goes to a planted class, which no seed can change.
     if _has_rare(bins, pilot) and (grown := _grow(bins, pilot, fewer)).rare:
         own = grown
     best = max(planted, key=lambda found: found.gain)
-    return best if best.gain > own.gain - _CLOSE * own.rare else own
+    # The pilot's starts are random, so a tie goes to a planted class, which no seed can change.
+    favoured = own.rare or best.gain > chance_gain(coarse.cells)
+    return best if best.gain > own.gain - _CLOSE * favoured else own
 
 
 class _Cells:
