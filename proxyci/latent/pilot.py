@@ -70,7 +70,11 @@ def _trend_notes(bins: Bins) -> list[Note]:
 def _class_notes(classes: Classes, chance: float) -> list[Note]:
     count, notes = len(classes.posterior), []
     if classes.rare:
-        notes.append(Note("A class is rare, so a second search placed the bins and pseudo-observations to suit it."))
+        text = (
+            "A class is rare, so a second search placed the bins and pseudo-observations to suit it. The count of "
+            "starts that agree is the first search's."
+        )
+        notes.append(Note(text))
     if classes.gain < chance:
         text = (
             f"The data do not clearly show {count} classes: the last of them adds {max(classes.gain, 0):.1f} to the "
