@@ -68,8 +68,8 @@ CASES = {
 
 
 def rare(run: Run) -> Rows:
-    """A class of 1% to 3%. A fit takes a third of a second, so each cell has at most 80 replicates."""
-    run = Run(min(run.replicates, 80), run.seed, run.n_jobs)
+    """A class of 1% to 3%. A fit takes over half a second, so each cell has at most 50 replicates."""
+    run = Run(min(run.replicates, 50), run.seed, run.n_jobs)
     for name, case in CASES.items():
         labels = {"design": name, "truth": case.truth}
         yield from run.cell(labels, case.sample, {"efficient": case.estimate}, case.truth, case.n)

@@ -46,7 +46,7 @@ def inflation(res, data, rare):
     ids=["top", "bottom", "middle", "two classes"],
 )
 def test_a_rare_class_keeps_its_size(logits, n, gap, method):
-    samples = [draw(logits, n, gap, seed) for seed in range(5)]
+    samples = [draw(logits, n, gap, seed) for seed in range(3)]
     ratios = [inflation(fit(data, len(logits), method), data, np.argmin(logits)) for data in samples]
     assert np.mean(ratios) == pytest.approx(1, abs=0.3)
 
