@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from proxyci._arrays import normalise, one_hot
+from proxyci._arrays import normalise
 from proxyci._typing import Array
 from proxyci.exceptions import ProxyCIError
 from proxyci.latent.families import Family, Gaussian
@@ -28,7 +28,8 @@ class Moments:
 
     Attributes
     ----------
-    at_rows : (F, n) array
+    at_rows : (R or 1, F, n) array
+        Its mean given the class and what the row shows.
     means : (F, R, n or 1) array
         The paper's M.
     square : (F, F) array
@@ -88,7 +89,7 @@ def moments(family: Family, theta: Array, basis: Basis) -> Moments:
     if kind is None or len(coding.widths) > 1:
         kind = "polynomial" if normal else "indicator"
     if kind == "indicator" or (kind == "radon-nikodym" and not normal):
-        return _from_tables(family, np.maximum(family.tables(theta), 1e-12), kind == "radon-nikodym")
+        return _from_tables(family.completed(theta), np.maximum(family.tables(theta), 1e-12), kind == "radon-nikodym")
 
     size = basis.size or (classes if kind == "polynomial" else classes + 2)
     nodes, mass = family.quadrature(theta, nodes=size + 1 if kind == "polynomial" else 0)
@@ -111,13 +112,14 @@ def moments(family: Family, theta: Array, basis: Basis) -> Moments:
     weighted = at_nodes * mass
     flat = np.broadcast_to(at_nodes, weighted.shape).reshape(len(at_nodes), -1)
     square = flat @ weighted.reshape(len(flat), -1).T / weighted.shape[-1]
-    return Moments(functions(x[None, None])[:, 0, 0], weighted.sum(axis=2), square)
+    at_rows, means = functions(x[None, None])[None, :, 0, 0], weighted.sum(axis=2)
+    if not family.observed.all():
+        at_rows = np.where(family.observed, at_rows, means.swapaxes(0, 1))
+    return Moments(at_rows, means, square)
 
 
-def _from_tables(family: Family, tables: Array, ratios: bool) -> Moments:
-    levels = tables.shape[1]
-    q = one_hot(family.codes, levels)
+def _from_tables(q: Array, tables: Array, ratios: bool) -> Moments:
     if not ratios:
         return Moments(q, tables.transpose(1, 0, 2), np.diag(tables.sum(axis=0).mean(axis=1)))
     share = tables / tables.sum(axis=0)
-    return Moments((share * q).sum(axis=1), np.einsum("iln,jln->ijn", share, tables), np.eye(len(tables)))
+    return Moments((share * q[:, None]).sum(axis=2), np.einsum("iln,jln->ijn", share, tables), np.eye(len(tables)))

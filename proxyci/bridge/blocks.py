@@ -6,6 +6,7 @@ Blocks are independent given the class, as their members are, so a bridge over t
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import reduce
 from math import prod
 
 import numpy as np
@@ -54,12 +55,13 @@ class Blocks:
         """Sum a (T, cells) table against the product of each proxy's (L, m or 1) weights: (T, m)."""
         m = max(vector.shape[1] for vector in vectors)
         result = np.empty((len(table), m))
-        for rows in chunks(m, 2**18 * self.shape[-1] // table.size):
+        # As a matrix of one half of the blocks by the other, most of the work is one product.
+        cut = min(range(1, len(self.shape)), key=lambda i: len(table) * prod(self.shape[:i]) + prod(self.shape[i:]))
+        matrix = table.reshape(-1, prod(self.shape[cut:]))
+        for rows in chunks(m, 2**17 // max(matrix.shape)):
             nodes = self.combine([v if v.shape[1] == 1 else v[:, rows] for v in vectors])
-            total = table.reshape(-1, self.shape[-1]) @ nodes.pop()
-            for node in reversed(nodes):
-                total = (total.reshape(-1, len(node), total.shape[-1]) * node).sum(axis=1)
-            result[:, rows] = total
+            left, right = reduce(_outer, nodes[:cut]), reduce(_outer, nodes[cut:])
+            result[:, rows] = ((matrix @ right).reshape(len(table), len(left), -1) * left).sum(axis=1)
         return result
 
 

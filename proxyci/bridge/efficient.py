@@ -11,48 +11,32 @@ from scipy.linalg import lapack
 from proxyci._arrays import chunks, one_hot
 from proxyci._typing import Array
 from proxyci.bridge.blocks import joint_table, plan_blocks
-from proxyci.bridge.majority import grouped_majority
 from proxyci.bridge.problem import Bridge, Group, Problem
 from proxyci.exceptions import ProxyCIError
 
 _RIDGE = 1e-11
 _TOLERANCE = 1e-6
 """The largest root mean square error in the bridge condition that counts as a solution."""
-_MANY_GROUPS, _RARE, _PLENTY = 200, 30, 7
 
 
 def efficient(problem: Problem) -> Bridge:
-    """Plan one solution for each arm, pattern of observed proxies and measurement stratum."""
-    likelihood, observed = problem.likelihood, problem.observed
+    """Plan one solution for each arm and measurement stratum."""
+    likelihood = problem.likelihood
     # A table with fewer levels than classes has no left inverse to carry it to a reference.
     narrow = any(f.context and f.coding.n_levels < likelihood.n_classes for f in likelihood.families)
-    parts = problem.split(by_pattern=True, every_context=narrow)
-    parts = [rows for rows in parts if observed[:, rows[0]].sum() >= 3]
-    quick, plans = [], []
-    for rows in parts:
-        proxies = np.flatnonzero(observed[:, rows[0]]).tolist()
-        # With many proxies nearly every row has a pattern of its own, and any good bridge is precise.
-        if len(parts) > _MANY_GROUPS and len(rows) < _RARE and len(proxies) >= _PLENTY:
-            quick.append(rows)
-        else:
-            plans.append(_Plan(problem, rows, proxies, len(parts)))
-    rest = np.concatenate(quick) if quick else np.empty(0, dtype=int)
-    fallback = grouped_majority(likelihood.take(rest), problem.theta) if quick else None
+    plans = [_Plan(problem, group) for group in problem.split(every_context=narrow)]
 
     def bridge(theta: Array) -> Array:
-        omega = np.full((likelihood.n_classes, likelihood.n), np.nan)
+        omega = np.empty((likelihood.n_classes, problem.target.n))
         for plan in plans:
             values = plan.solve(theta)
-            if values is not None:
-                plan.group.store(omega, values)
-            elif len(plan.group.families) == len(problem.names):
+            if values is None:
                 raise ProxyCIError(
                     f"The proxies {', '.join(map(repr, problem.names))} admit no bridge: too few of them tell the "
                     f"{len(plan.group.classes)} classes apart. Add an informative proxy, shorten support=, "
                     "simplify measurement=, or use method='pooled', which assumes more."
                 )
-        if fallback is not None:
-            omega[:, rest] = fallback(theta)
+            plan.group.store(omega, values)
         return omega
 
     return bridge
@@ -61,30 +45,39 @@ def efficient(problem: Problem) -> Bridge:
 class _Plan:
     """One group's blocks, and where each of its rows falls among their cells."""
 
-    def __init__(self, problem: Problem, rows: Array, proxies: list[int], n_groups: int) -> None:
-        self.group = group = Group(problem, rows, proxies)
-        tables = group.reference(problem.theta)
+    def __init__(self, problem: Problem, group: Group) -> None:
+        self.group, tables = group, group.reference(problem.theta)
         cells = prod(map(len, tables))
-        if any(group.varies) or n_groups > 64:
+        if any(group.varies) or group.peers > 64:
             budget = 2**12
+        elif problem.gaps:
+            budget = 2**14
         else:
-            budget = cells if cells <= 2**18 and (n_groups <= 8 or len(rows) >= 1000) else 2**16
+            budget = cells if cells <= 2**18 and (group.peers <= 8 or group.size >= 1000) else 2**16
         self.blocks = plan_blocks(tables, budget)
-        self.cells = None if any(group.varies) else self.blocks.cells(group.codes)
+        self.cells = group.cells(self.blocks)
 
     def solve(self, theta: Array) -> Array | None:
         group = self.group
         reference = group.reference(theta)
         table = least_variance(self.blocks.combine(reference), group.shares)
-        if table is None or self.cells is not None:
-            return None if table is None else table.take(np.asarray(self.cells), axis=1)
-        values = np.empty((len(table), len(group.rows)))
-        for piece in chunks(len(group.rows), 4096):
-            rows, vectors = np.arange(piece.start, piece.stop), []
-            for i, typical in enumerate(reference):
-                q = one_hot(group.codes[i][piece], len(typical))
-                vectors.append(_transport(q, group.by_row(theta, i, rows), typical) if group.varies[i] else q)
-            values[:, piece] = self.blocks.average(table, vectors)
+        if table is None:
+            return None
+
+        def average(levels: list[Array], rows: Array) -> Array:
+            vectors = [
+                _transport(q, group.by_row(theta, i, rows), reference[i]) if group.varies[i] else q
+                for i, q in enumerate(levels)
+            ]
+            return self.blocks.average(table, vectors)
+
+        values = table.take(self.cells, axis=1)
+        whole, partial = np.flatnonzero(group.whole), np.flatnonzero(~group.whole)
+        for rows in (whole[piece] for piece in chunks(len(whole), 4096) if any(group.varies) and len(whole)):
+            levels = [one_hot(codes[rows], len(typical)) for codes, typical in zip(group.codes, reference, strict=True)]
+            values[:, rows] = average(levels, rows)
+        if len(partial):
+            values[:, partial] = group.expected(theta, partial, average)
         return values
 
 

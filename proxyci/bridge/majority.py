@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 import numpy as np
 
-from proxyci._arrays import chunks, one_hot
+from proxyci._arrays import chunks
 from proxyci._typing import Array
 from proxyci.bridge.bases import Basis, Moments, moments
-from proxyci.bridge.blocks import separation
-from proxyci.bridge.problem import FLOOR, Bridge, Problem
+from proxyci.bridge.problem import Bridge, Problem
 from proxyci.exceptions import ProxyCIError
-from proxyci.latent import Likelihood
 from proxyci.latent.families import Gaussian
 
 _CHANCE = 10.83
@@ -24,7 +22,7 @@ estimate no finite variance. Below this floor h is shrunk. The vote tolerates on
 
 
 def majority(problem: Problem) -> Bridge:
-    """Use, in each row, the proxies that it has."""
+    """Let the proxies vote. The vote is linear in each, so a gap takes its mean in each class in turn."""
     likelihood = problem.likelihood
     needed = likelihood.n_classes if likelihood.allowed is None else likelihood.allowed.sum(axis=0).max()
     for name, family in zip(problem.names, likelihood.families, strict=True):
@@ -35,78 +33,57 @@ def majority(problem: Problem) -> Bridge:
             )
     bases = problem.bases or (Basis(),) * len(problem.names)
     size = 2048 if any(family.context for family in likelihood.families) else 65536
-    pieces = [(rows, likelihood.take(rows)) for rows in chunks(likelihood.n, size)]
+    pieces = [(rows, problem.target.take(rows)) for rows in chunks(problem.target.n, size)]
 
     def bridge(theta: Array) -> Array:
-        omega = np.empty((likelihood.n_classes, likelihood.n))
+        omega = np.empty((likelihood.n_classes, problem.target.n))
         for rows, piece in pieces:
             votes = []
             for (family, own), basis, name in zip(piece.split(theta), bases, problem.names, strict=True):
                 floor = _CHANCE / problem.size if isinstance(family, Gaussian) else 0.0
-                votes.append(_unbiased(moments(family, own, basis), piece.allowed, name, floor) * family.observed)
-            omega[:, rows] = vote(votes, problem.observed[:, rows].sum(axis=0))
+                votes.append(_unbiased(moments(family, own, basis), piece.allowed, name, floor))
+            if piece.complete:
+                omega[:, rows] = vote([h[0] for h in votes])
+            else:
+                posterior = piece.expect(theta).posterior
+                omega[:, rows] = sum(p * vote([h[j % len(h)] for h in votes]) for j, p in enumerate(posterior))
         return omega
 
     return bridge
 
 
-def vote(votes: Iterable[Array], count: Array | int) -> Array:
-    """Average h₁h₂ + h₁h₃ + h₂h₃ − 2h₁h₂h₃ over the triples of ``count`` votes. An absent vote is zero."""
+def vote(votes: Sequence[Array]) -> Array:
+    """Average h₁h₂ + h₁h₃ + h₂h₃ − 2h₁h₂h₃ over the triples of votes."""
     singles = pairs = triples = np.zeros(1)
     for h in votes:
         singles, pairs, triples = singles + h, pairs + singles * h, triples + pairs * h
-    m = np.where(np.asarray(count) >= 3, count, np.nan)
+    m = len(votes)
     return 6 / (m * (m - 1)) * (pairs - 2 * triples / (m - 2))
 
 
-def _unbiased(basis: Moments, allowed: Array | None, name: str, floor: float) -> Array:
-    """Return h, (R, n): the left inverse of M that has least variance, applied to q."""
+def _unbiased(basis: Moments, allowed: Array | None, name: str, floor: float) -> list[Array]:
+    """Return h, (R, n), for each of ``at_rows``: the left inverse of M that has least variance, applied to q."""
     scale = 1 / np.sqrt(np.maximum(basis.square.diagonal(), 1e-300))
     values, vectors = np.linalg.eigh(basis.square * scale * scale[:, None])
     kept = values > 1e-12 * values[-1]
     white = (vectors[:, kept] / np.sqrt(values[kept])).T * scale
-    means, q = np.tensordot(white, basis.means, 1), white @ basis.at_rows
+    means = np.tensordot(white, basis.means, 1)
     if allowed is not None:
         means = means * allowed
-    h = _solve(np.einsum("fin,fjn->nij", means, means), (means * q[:, None]).sum(axis=0), allowed, floor)
-    if np.isnan(h).any():
+    inverse = _invert(np.einsum("fin,fjn->nij", means, means), allowed, floor)
+    if np.isnan(inverse).any():
         raise ProxyCIError(
             f"The basis functions of {name!r} do not tell the classes apart, so M has no left inverse. Use "
             "more functions, a more informative proxy, or method='efficient'."
         )
-    return h
+    sides = [(means * q[:, None]).sum(axis=0) for q in white @ basis.at_rows]
+    return [inverse[0] @ side if len(inverse) == 1 else np.einsum("nij,jn->in", inverse, side) for side in sides]
 
 
-def _solve(gram: Array, right: Array, allowed: Array | None, floor: float = 0.0) -> Array:
-    """Solve (n or 1, R, R) systems for (R, n) right sides. Eigenvalues are raised to ``floor``, but zero gives NaN."""
-    identity = np.eye(len(right))
+def _invert(gram: Array, allowed: Array | None, floor: float) -> Array:
+    """Invert (n or 1, R, R) matrices. Eigenvalues are raised to ``floor``, but zero gives NaN."""
     if allowed is not None:
-        gram = gram + ~allowed.T[:, None] * identity
+        gram = gram + ~allowed.T[:, None] * np.eye(len(allowed))
     values, vectors = np.linalg.eigh(gram)
     values = np.where(values[:, :1] > 1e-13 * values[:, -1:], np.maximum(values, floor * values[:, -1:]), np.nan)
-    inverse = (vectors / values[:, None]) @ vectors.transpose(0, 2, 1)
-    return inverse[0] @ right if len(inverse) == 1 else np.einsum("nij,jn->in", inverse, right)
-
-
-def grouped_majority(likelihood: Likelihood, fitted: Array) -> Bridge:
-    """Deal each row's proxies, strongest first, into three groups, and let the groups vote."""
-    classes, n, allowed = likelihood.n_classes, likelihood.n, likelihood.allowed
-    strength = [separation(f.tables(own).mean(axis=2).T + FLOOR) for f, own in likelihood.split(fitted)]
-    order = np.argsort(strength, kind="stable")[::-1]
-
-    def bridge(theta: Array) -> Array:
-        gram, right = np.zeros((3, n, classes, classes)), np.zeros((3, classes, n))
-        dealt, pairs = np.zeros(n, dtype=int), likelihood.split(theta)
-        for k in order:
-            family, own = pairs[k]
-            tables = (family.tables(own) + FLOOR) * (1.0 if allowed is None else allowed[:, None])
-            share = tables / tables.sum(axis=0)
-            hand = one_hot(dealt % 3, 3) * family.observed
-            gram += hand[:, :, None, None] * np.einsum("iln,jln->nij", share, tables)
-            right += hand[:, None] * (share * one_hot(family.codes, tables.shape[1])).sum(axis=1)
-            dealt += family.observed
-        omega = vote([_solve(g, r, allowed) for g, r in zip(gram, right, strict=True)], 3)
-        present = np.ones((classes, 1)) if allowed is None else allowed
-        return omega + (1 - omega.sum(axis=0)) * present / present.sum(axis=0)
-
-    return bridge
+    return (vectors / values[:, None]) @ vectors.transpose(0, 2, 1)

@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from proxyci._arrays import distinct, groups, members
+from proxyci._arrays import chunks, distinct, groups, members
 from proxyci._typing import Array
 from proxyci.bridge.bases import Basis
+from proxyci.bridge.blocks import Blocks
 from proxyci.latent import Likelihood
 from proxyci.latent.families import Family
 
 Bridge = Callable[[Array], Array]
-"""Takes the law's parameters to ω, (R, n), which is NaN in a row that has no bridge.
+"""Takes the law's parameters to ω, (R, n). In a row with gaps it gives the mean of ω given what the row shows.
 
 Every discrete choice is made beforehand, so that the function is smooth and can be differenced.
 """
@@ -42,6 +43,10 @@ class Problem:
         Each proxy's, for the paper's weights.
     size : float
         The number of rows in the whole study.
+    points : (Likelihood, integer array) or None
+        Other rows at which to evaluate the same bridge, and the row whose setting each of them has.
+    gaps : bool
+        Whether the study has gaps, which make a large table dear.
     """
 
     likelihood: Likelihood
@@ -51,42 +56,80 @@ class Problem:
     names: tuple[str, ...]
     bases: tuple[Basis, ...] = ()
     size: float = np.inf
+    points: tuple[Likelihood, Array] | None = None
+    gaps: bool = False
 
-    @cached_property
-    def observed(self) -> Array:
-        """The (K, n) mask of the proxies that each row has."""
-        return np.array([family.observed for family in self.likelihood.families])
+    def at(self, points: Likelihood, source: Array) -> Problem:
+        """Ask for the same bridge in other rows."""
+        return replace(self, points=(points, source))
 
-    def split(self, *, by_pattern: bool, every_context: bool = False) -> list[Array]:
+    @property
+    def target(self) -> Likelihood:
+        """The rows that get ω."""
+        return self.likelihood if self.points is None else self.points[0]
+
+    def split(self, *, every_context: bool = False) -> list[Group]:
         """Group the rows by arm and support, and by measurement covariates if they take few values."""
         likelihood, n = self.likelihood, self.likelihood.n
         columns = [self.arm, *(() if likelihood.allowed is None else likelihood.allowed)]
-        columns += [seen for seen in self.observed if by_pattern and not seen.all()]
         contexts = [column for family in likelihood.families for column in family.context]
         found = distinct(contexts, n, None if every_context else _CONTEXTS) if contexts else None
         first, group = groups(columns if found is None else [*columns, found[1]], n)
-        return members(group, len(first))
+        own = members(group, len(first))
+        asked = own if self.points is None else members(group[self.points[1]], len(first))
+        return [Group(self, *pair, len(own)) for pair in zip(own, asked, strict=True) if len(pair[1])]
 
 
 class Group:
-    """Some proxies of rows that share an arm and a support. Tables here are (L, classes)."""
+    """The ``rows`` of the target that share one of ``peers`` solutions, found for the problem's ``own`` rows.
 
-    def __init__(self, problem: Problem, rows: Array, proxies: Sequence[int]) -> None:
-        likelihood = problem.likelihood
-        self.rows, self.blocks = rows, [likelihood.blocks[k] for k in proxies]
-        allowed = likelihood.allowed
-        self.classes = np.arange(likelihood.n_classes) if allowed is None else np.flatnonzero(allowed[:, rows[0]])
-        shares = problem.shares[problem.arm[rows[0]], self.classes]
+    Tables here are (L, classes).
+    """
+
+    def __init__(self, problem: Problem, own: Array, rows: Array, peers: int) -> None:
+        self.size, self.peers = len(own), peers
+        likelihood, self.target, self.rows = problem.likelihood, problem.target, rows
+        allowed, self.blocks = likelihood.allowed, likelihood.blocks
+        self.classes = np.arange(likelihood.n_classes) if allowed is None else np.flatnonzero(allowed[:, own[0]])
+        shares = problem.shares[problem.arm[own[0]], self.classes]
         self.shares = shares / shares.sum()
-        self.families = [likelihood.families[k] for k in proxies]
+        self.families = self.target.families
         self.codes = [family.codes[rows] for family in self.families]
-        self.varies = [any(np.ptp(c[rows]) > 1e-12 for c in family.context) for family in self.families]
+        self.varies = [any(np.ptp(c[own]) > 1e-12 for c in family.context) for family in likelihood.families]
         self._last: dict[int, tuple[bytes, Array]] = {}
-        spread = rows[:: max(1, len(rows) // _REFERENCE_ROWS)]
+        spread = own[:: max(1, len(own) // _REFERENCE_ROWS)]
         self._typical = [
-            family.take(spread if varies else rows[:1])
-            for family, varies in zip(self.families, self.varies, strict=True)
+            family.take(spread if varies else own[:1])
+            for family, varies in zip(likelihood.families, self.varies, strict=True)
         ]
+        whole = [codes < family.coding.n_levels for codes, family in zip(self.codes, self.families, strict=True)]
+        self.whole = np.logical_and.reduce(whole)
+
+    @cached_property
+    def settings(self) -> tuple[Array, Array]:
+        """One row of each setting of the measurement covariates, and the setting of every row."""
+        return groups([c[self.rows] for family in self.families for c in family.context], len(self.rows))
+
+    def cells(self, blocks: Blocks) -> Array:
+        """Return each row's joint cell, which means nothing in a row with gaps."""
+        return blocks.cells(self.codes if self.whole.all() else [codes * self.whole for codes in self.codes])
+
+    def expected(self, theta: Array, rows: Array, average: Callable[[list[Array], Array], Array]) -> Array:
+        """Return the mean of a function of all proxies given what some of the group's rows show: (classes, rows).
+
+        The function is linear in each proxy's (L, m) indicators. ``average`` takes those, and the m rows.
+        """
+        values = np.zeros((len(self.classes), len(rows)))
+        for piece in chunks(len(rows), 4096):
+            some, kind = self.target.take(self.rows[rows[piece]]), np.arange(piece.stop - piece.start)
+            posterior, first = some.expect(theta).posterior, kind
+            if not any(self.varies):
+                first, kind = groups(some.digits, some.n)
+            filled = [family.take(first).completed(own) for family, own in some.split(theta)]
+            for j in self.classes:
+                levels = [proxy[j % len(proxy)] for proxy in filled]
+                values[:, piece] += posterior[j] * average(levels, rows[piece][first])[:, kind]
+        return values
 
     def _tables(self, family: Family, theta: Array) -> Array:
         tables = np.maximum(family.tables(theta)[self.classes], FLOOR)

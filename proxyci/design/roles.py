@@ -28,19 +28,28 @@ class Formulas:
         pairs = [
             ("the treatment model", self.treatment),
             ("modifiers", self.modifiers),
-            ("the outcome model", self.outcome),
             *(("measurement", formula) for formula in self.measurement),
+            ("the outcome model", self.outcome),
         ]
         return [(label, formula) for label, formula in pairs if formula is not None]
 
 
-def _outcome_formula(
-    kind: str, treatment: Formula, outcome: Any, modifiers: Formula | None, columns: Iterable[str]
-) -> Formula:
+def _default_outcome(treatment: Formula, modifiers: Formula | None, measurement: list[Formula | None]) -> str:
     default = f"~ {treatment.left}" + ("" if treatment.right == "1" else f" + {treatment.right}")
     if modifiers is not None and modifiers.factors and treatment.left not in modifiers.factors:
         terms = [":".join(term) for term in modifiers.terms if term]
         default += f" + {treatment.left} * " + (terms[0] if len(terms) == 1 else f"({' + '.join(terms)})")
+    # What moves a proxy may move the outcome too, and the fit would put all of that down to the proxy.
+    wanted = [term for formula in measurement if formula is not None for term in formula.terms if term]
+    held = {frozenset(term) for term in parse_right(default, "outcome").terms} if wanted else set()
+    for term in wanted:
+        if frozenset(term) not in held:
+            held.add(frozenset(term))
+            default += f" + {':'.join(term)}"
+    return default
+
+
+def _outcome_formula(kind: str, default: str, outcome: Any, columns: Iterable[str]) -> Formula:
     if kind == "hidden":
         return parse_right(default if outcome is None else outcome, "outcome")
     if isinstance(outcome, str) and outcome in columns:
@@ -63,17 +72,17 @@ def read_formulas(
 ) -> Formulas:
     """Parse the formulas, and fill in the default outcome model."""
     varying = None if modifiers is None else parse_right(modifiers, "modifiers")
+    parsed = [
+        None if text is None else parse_right(text, "measurement")
+        for text in by_proxy(measurement, names, "measurement")
+    ]
     if kind == "latent":
         treatment, model = None, parse_right(formula, "formula")
     else:
         treatment = parse(formula, "formula")
         if treatment.left is None:
             raise ProxyCIError(f"The formula {formula!r} needs the treatment on its left side, as in 'A ~ C'.")
-        model = _outcome_formula(kind, treatment, outcome, varying, columns)
-    parsed = [
-        None if text is None else parse_right(text, "measurement")
-        for text in by_proxy(measurement, names, "measurement")
-    ]
+        model = _outcome_formula(kind, _default_outcome(treatment, varying, parsed), outcome, columns)
     return Formulas(treatment, model, [given if given and given.factors else None for given in parsed], varying)
 
 

@@ -17,6 +17,7 @@ from proxyci.inference.estimator import Estimate, estimate
 from proxyci.inference.options import Options
 from proxyci.inference.survey import covariance
 from proxyci.latent import LatentFit
+from proxyci.latent.chances import fit_chances
 from proxyci.latent.search import climb
 
 _NEGLIGIBLE = 0.25
@@ -98,11 +99,20 @@ def leave_one_out_check(study: Study, options: Options, fit: LatentFit, contrast
     method = options.method if options.method != "own" and fit.procedure == "joint" else "efficient"
     plain = plain_options(options, method, fit.procedure)
     base, rows, strained = estimate(study, plain, fit), [], []
+    likelihood = fit.law.bind(study, study.survey.weights)
+    chances, seen = fit_chances(study, likelihood), np.array([family.seen for family in likelihood.families])
+    owner = np.repeat(np.arange(len(names)), [len(proxy.parts) for proxy in study.proxies])
+    # Without a proxy that decided who had another, the gaps would no longer be at random.
+    screens = sorted({owner[part] for part in (chances.deciding if chances else ())})
     for k in range(len(names)):
+        if k in screens:
+            rows.append((np.nan,) * 4)
+            continue
         try:
             rest, refit = _without(study, fit, k)
             other = estimate(rest, replace(plain, bases=plain.bases[:k] + plain.bases[k + 1 :]), refit)
-            rows.append((float(other.n_unbridged), *_difference(study, contrast, base, other)))
+            few = np.count_nonzero(seen.sum(axis=0) - seen[k] < 3)
+            rows.append((float(few), *_difference(study, contrast, base, other)))
             if any(note.category and note not in base.notes for note in other.notes):
                 strained.append(names[k])
         except ProxyCIError:
@@ -119,9 +129,9 @@ def leave_one_out_check(study: Study, options: Options, fit: LatentFit, contrast
     least = float(table["adjusted"].min())
     found = f"The estimates run from {table['estimate'].min():.4g} to {table['estimate'].max():.4g}."
     if strained:
-        found += (
-            f" Some kinds of row hardly ever have three proxies without: {listed(strained)}. Distrust those refits."
-        )
+        found += f" The refit gives a warning of its own without: {listed(strained)}. Distrust those refits."
+    if screens:
+        found += f" Kept, since they decide who has other proxies: {listed([names[k] for k in screens])}."
     if least >= LEVEL:
         return Check("ok", checked, f"{found} They agree within sampling error.", pvalue=least, table=table)
     found += f" The estimate moves without: {listed(list(table.index[table['adjusted'] < LEVEL]))}."

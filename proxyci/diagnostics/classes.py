@@ -12,6 +12,7 @@ from proxyci._typing import Array
 from proxyci.design import Study
 from proxyci.exceptions import ProxyCIError
 from proxyci.latent import LatentFit, Likelihood
+from proxyci.latent.chances import Patterns, fit_patterns, simulate
 from proxyci.latent.search import default_starts, search
 
 
@@ -25,9 +26,11 @@ def _statistic(study: Study, likelihood: Likelihood, rng: np.random.Generator) -
     return max(2 * (heights[0] - heights[1]), 0.0), theta
 
 
-def _draw(study: Study, likelihood: Likelihood, null: Array, seed: int, number: int) -> float:
+def _draw(
+    study: Study, likelihood: Likelihood, patterns: Patterns | None, null: Array, seed: int, number: int
+) -> float:
     rng = np.random.default_rng([seed, 4, number])
-    drawn = replace(likelihood, n_classes=len(null)).simulate(null, rng)
+    drawn = simulate(replace(likelihood, n_classes=len(null)), null, patterns, rng)
     try:
         return _statistic(study, replace(drawn, n_classes=likelihood.n_classes), rng)[0]
     except ProxyCIError:
@@ -52,6 +55,5 @@ def likelihood_ratio_draws(
             "saturated in discrete covariates. Compare BIC instead."
         )
     statistic, null = _statistic(study, likelihood, np.random.default_rng(seed))
-    return statistic, np.array(
-        run(partial(_draw, study, likelihood, null, seed), range(n_boot), n_jobs, progress, "Draws")
-    )
+    task = partial(_draw, study, likelihood, fit_patterns(study, likelihood), null, seed)
+    return statistic, np.array(run(task, range(n_boot), n_jobs, progress, "Draws"))

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 from numpy.polynomial.legendre import leggauss
 from scipy.special import ndtr, ndtri
 
-from proxyci._arrays import chunks, groups, normalise
+from proxyci._arrays import chunks, groups
 from proxyci._newton import Optimum, maximise
 from proxyci._typing import Array
 from proxyci.latent import Likelihood
@@ -48,24 +46,38 @@ def log_ratio(u: Array, v: Array, correlation: float) -> tuple[Array, Array, Arr
     )
 
 
-class Coupled:
-    """A likelihood in which the proxies ``pair`` are correlated."""
+class Pair:
+    """The rows that have both proxies of a pair, by the kinds of result and setting that they show."""
 
     def __init__(self, likelihood: Likelihood, pair: tuple[int, int]) -> None:
-        self.cells, self.blocks = likelihood.merged()[0], [likelihood.blocks[k] for k in pair]
-        families = [self.cells.families[k] for k in pair]
+        self.n, self.blocks = likelihood.n, [likelihood.blocks[k] for k in pair]
+        families = [likelihood.families[k] for k in pair]
         self.both = np.flatnonzero(families[0].observed & families[1].observed)
         columns = [column[self.both] for family in families for column in (family.codes, *family.context)]
         first, self.kind = groups(columns, len(self.both))
         self.families = [family.take(self.both[first]) for family in families]
+
+    def offset(self, theta: Array, correlation: float) -> tuple[Array, list[Array]]:
+        """Return what the correlation adds to every row's log densities, (R, n), and the slopes of ``log_ratio``."""
+        spans = [_span(family, theta[:, block]) for family, block in zip(self.families, self.blocks, strict=True)]
+        ratio, *slopes = log_ratio(spans[0], spans[1], correlation)
+        offset = np.zeros((len(theta), self.n))
+        offset[:, self.both] = ratio[:, self.kind]
+        return offset, slopes
+
+
+class Coupled(Pair):
+    """A likelihood in which the proxies ``pair`` are correlated."""
+
+    def __init__(self, likelihood: Likelihood, pair: tuple[int, int]) -> None:
+        self.cells = likelihood.merged()[0]
+        super().__init__(self.cells, pair)
         self.pieces = [(rows, self.cells.take(rows)) for rows in chunks(self.cells.n)]
 
     def evaluate(self, theta: Array, correlation: float) -> tuple[float, Array]:
         """Return the log-likelihood and its gradient."""
-        spans = [_span(family, theta[:, block]) for family, block in zip(self.families, self.blocks, strict=True)]
-        ratio, *slopes = log_ratio(spans[0], spans[1], correlation)
-        offset, resp = np.zeros((2, len(theta), self.cells.n))
-        offset[:, self.both] = ratio[:, self.kind]
+        offset, slopes = self.offset(theta, correlation)
+        resp = np.zeros(offset.shape)
         value, gradient = 0.0, np.zeros(theta.shape)
         for rows, piece in self.pieces:
             step = piece.expect(theta, offset[:, rows])
@@ -89,16 +101,3 @@ class Coupled:
             tol=1e-6,
             max_iter=600,
         )
-
-
-def draw_coupled(
-    likelihood: Likelihood, theta: Array, pair: tuple[int, int], correlation: float, seed: int
-) -> tuple[Likelihood, Array]:
-    """Draw proxies and classes for some rows, from the same random numbers at any correlation."""
-    rng, n = np.random.default_rng([seed, 5]), likelihood.n
-    prior = normalise(likelihood.logits(theta))[0]
-    classes = (np.cumsum(prior, axis=0)[:-1] < rng.random(n)).sum(axis=0)
-    errors = rng.standard_normal((len(likelihood.families), n))
-    errors[pair[1]] = correlation * errors[pair[0]] + np.sqrt(1 - correlation**2) * errors[pair[1]]
-    pairs = zip(likelihood.split(theta), ndtr(errors), strict=True)
-    return replace(likelihood, families=tuple(f.draw(own, classes, u) for (f, own), u in pairs)), classes

@@ -9,31 +9,44 @@ rejects too often.
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
 import pandas as pd
 
-from proxyci._arrays import chunks, effective_size, inverse_on_range, one_hot
+from proxyci._arrays import chunks, effective_size, inverse_on_range
 from proxyci._typing import Array
 from proxyci.design import Study
 from proxyci.diagnostics.check import LEVEL, Check, listed
 from proxyci.inference import wald
 from proxyci.inference.survey import covariance, degrees_of_freedom
 from proxyci.latent import Law, Likelihood
+from proxyci.latent.chances import fit_patterns, simulate
 from proxyci.latent.families import Family
 
 _SIMULATED = 20_000
-Moment = Callable[[list[Array], Array, Array], Array]
-"""Takes each proxy's (R, n) residuals, the class probabilities and the arms to (m, n) values."""
+
+
+@dataclass(frozen=True, eq=False)
+class Shown:
+    """Results, real or drawn, in the settings of some ``rows`` of the study. The other arrays are (R, n)."""
+
+    rows: Array
+    residuals: list[Array]
+    posterior: Array
+    surprise: Array
+
+
+Moment = Callable[[Shown], Array]
+"""Gives (m, n) values."""
 
 
 def _residuals(family: Family, theta: Array) -> Array:
     """Return the proxy's rank, which is bounded, less its mean in each class."""
-    widths = family.coding.widths
-    digits = np.unravel_index(family.coding.cells, widths)
-    score = np.mean([digit / max(width - 1, 1) for digit, width in zip(digits, widths, strict=True)], axis=0)
-    return (score.take(family.codes, mode="clip") - score @ family.tables(theta)) * family.observed
+    coding = family.coding
+    score = (coding.digits / np.maximum(np.array(coding.widths) - 1, 1)[:, None]).mean(axis=0)
+    return score @ family.completed(theta) - score @ family.tables(theta)
 
 
 class MomentTests:
@@ -42,50 +55,58 @@ class MomentTests:
     def __init__(self, study: Study, law: Law, seed: int) -> None:
         self.study, self.theta = study, law.theta
         self.likelihood = likelihood = law.bind(study, study.survey.weights)
+        self.patterns = fit_patterns(study, likelihood)
         self.arm = np.zeros(study.n, dtype=int) if study.treatment is None else study.treatment.arm
         rng, total = np.random.default_rng([seed, 3]), np.cumsum(likelihood.weights)
         rows = np.searchsorted(total, (np.arange(_SIMULATED) + 0.5) * total[-1] / _SIMULATED)
-        simulated = likelihood.take(rows, np.ones(_SIMULATED), 0.0).simulate(law.theta, rng)
-        self._scores, *self._simulated = self._parts(simulated, self.arm[rows])
+        patterns = self.patterns and self.patterns.take(rows)
+        simulated = simulate(likelihood.take(rows, np.ones(_SIMULATED), 0.0), law.theta, patterns, rng)
+        self._scores, self._simulated = self._parts(simulated, rows)
         self._inverse = inverse_on_range(self._scores @ self._scores.T / _SIMULATED, 1e-11)[0]
 
-    def _parts(self, likelihood: Likelihood, arm: Array) -> tuple[Array, list[Array], Array, Array]:
+    def _parts(self, likelihood: Likelihood, rows: Array) -> tuple[Array, Shown]:
         step = likelihood.expect(self.theta)
         scores = likelihood.scores(step)[self.likelihood.free(self.theta).ravel()]
-        return scores, [_residuals(*pair) for pair in likelihood.split(self.theta)], step.posterior, arm
+        residuals = [_residuals(*pair) for pair in likelihood.split(self.theta)]
+        return scores, Shown(rows, residuals, step.posterior, step.posterior - step.prior)
 
-    def test(self, moments: list[Moment]) -> Array:
-        """Return the statistic, degrees of freedom, p-value and sign of each moment, as rows."""
+    def test(self, moments: list[Moment], most: int | None = None) -> Array:
+        """Return the statistic, degrees of freedom, p-value and sign of each moment, in ``most`` directions."""
         batch = max(1, 20_000_000 // max(self.study.n, _SIMULATED) // len(self.theta))
-        return np.vstack([self._test(moments[rows]) for rows in chunks(len(moments), batch)])
+        return np.vstack([self._test(moments[rows], most) for rows in chunks(len(moments), batch)])
 
-    def _test(self, moments: list[Moment]) -> Array:
+    def _directions(self, moment: Moment, most: int | None) -> tuple[Array, Array]:
+        """Return the matrices of the moment and of the scores whose difference has, under the model, unit variance."""
+        raw = moment(self._simulated)
+        slopes = raw @ self._scores.T / _SIMULATED @ self._inverse
+        left = raw - slopes @ self._scores
+        sizes, vectors = np.linalg.eigh(left @ left.T / _SIMULATED)
+        kept = np.flatnonzero(sizes > max(1e-5 * (raw**2).mean(), 1e-14))[::-1][:most]
+        white = (vectors[:, kept] * np.copysign(sizes[kept] ** -0.5, vectors[0, kept])).T
+        return white, white @ slopes
+
+    def _test(self, moments: list[Moment], most: int | None) -> Array:
         likelihood, survey = self.likelihood, self.study.survey
-        raw = [moment(*self._simulated) for moment in moments]  # type: ignore[arg-type]
-        slopes = np.vstack(raw) @ self._scores.T / _SIMULATED @ self._inverse
-        simulated = np.vstack(raw) - slopes @ self._scores
-        values = np.empty((len(slopes), likelihood.n))
+        directions = [self._directions(moment, most) for moment in moments]
+        values, results = [np.empty((len(white), likelihood.n)) for white, _ in directions], []
         for rows in chunks(likelihood.n, 8192):
-            scores, residuals, posterior, arm = self._parts(likelihood.take(rows), self.arm[rows])
-            values[:, rows] = np.vstack([moment(residuals, posterior, arm) for moment in moments]) - slopes @ scores
-        ends, results = np.cumsum([len(part) for part in raw]), []
-        for part, end in zip(raw, ends, strict=True):
-            own = slice(end - len(part), end)
-            sizes, vectors = np.linalg.eigh(simulated[own] @ simulated[own].T / _SIMULATED)
-            kept = sizes > max(1e-5 * (part**2).mean(), 1e-14)
-            if not kept.any():
+            scores, shown = self._parts(likelihood.take(rows), np.arange(rows.start, rows.stop))
+            for moment, (white, slopes), own in zip(moments, directions, values, strict=True):
+                own[:, rows] = white @ moment(shown) - slopes @ scores
+        for own in values:
+            if not len(own):
                 results.append((np.nan, 0, np.nan, np.nan))
                 continue
-            white = (vectors[:, kept] / np.sqrt(sizes[kept])).T @ values[own]
-            mean = white @ likelihood.weights / likelihood.weights.sum()
-            sample = wald.quadratic_form(mean, covariance(white - mean[:, None], survey))[0]
+            mean = own @ likelihood.weights / likelihood.weights.sum()
+            sample = wald.quadratic_form(mean, covariance(own - mean[:, None], survey))[0]
             statistic = min(sample, mean @ mean * effective_size(likelihood.weights))
             pvalue = wald.joint_pvalue(statistic, len(mean), degrees_of_freedom(survey))
-            results.append((statistic, len(mean), pvalue, np.sign(values[own][0] @ likelihood.weights)))
+            results.append((statistic, len(mean), pvalue, np.sign(mean[0])))
         return np.array(results)
 
 
-def _table(results: Array, index: pd.Index) -> pd.DataFrame:
+def results_table(results: Array, index: pd.Index) -> pd.DataFrame:
+    """Lay out what ``MomentTests.test`` returns, with Holm's adjustment."""
     table = pd.DataFrame({"chi2": results[:, 0], "df": results[:, 1].astype(int), "pvalue": results[:, 2]}, index)
     return table.assign(adjusted=wald.holm(results[:, 2]))
 
@@ -96,10 +117,10 @@ def dependence_check(tests: MomentTests) -> Check:
     pairs = list(combinations(range(len(names)), 2))
 
     def moment(k: int, other: int) -> Moment:
-        return lambda residuals, posterior, arm: (posterior * residuals[k] * residuals[other]).sum(axis=0)[None]
+        return lambda shown: (shown.posterior * shown.residuals[k] * shown.residuals[other]).sum(axis=0)[None]
 
     results = tests.test([moment(*pair) for pair in pairs])
-    table = _table(results, pd.MultiIndex.from_tuples([(names[k], names[other]) for k, other in pairs]))
+    table = results_table(results, pd.MultiIndex.from_tuples([(names[k], names[other]) for k, other in pairs]))
     table.insert(0, "z", results[:, 3] * np.sqrt(table.pop("chi2")))
     table = table.drop(columns="df")
     checked = "Whether each pair of proxies is uncorrelated within classes (Holm's adjustment over pairs)."
@@ -135,14 +156,14 @@ def arm_check(tests: MomentTests) -> Check:
     tested = [k for k, proxy in enumerate(study.proxies) if not (proxy.measurement and proxy.measurement.by_arm)]
 
     def moment(k: int) -> Moment:
-        return lambda residuals, posterior, arm: (one_hot(arm, arms)[1:, None] * posterior * residuals[k]).reshape(
-            -1, len(arm)
+        return lambda shown: np.vstack(
+            [(tests.arm[shown.rows] == a) * shown.posterior * shown.residuals[k] for a in range(1, arms)]
         )
 
     checked = f"Whether each proxy's law, class by class, is the same in every arm of {treatment.name}."
     if not tested:
         return Check("not testable", checked, "Not assumed: measurement= lets every proxy's law differ by arm.")
-    table = _table(tests.test([moment(k) for k in tested]), pd.Index([study.proxies[k].name for k in tested]))
+    table = results_table(tests.test([moment(k) for k in tested]), pd.Index([study.proxies[k].name for k in tested]))
     if table["pvalue"].isna().all():
         return Check("not testable", checked, "The model leaves no freedom to test this.", table=table)
     least = float(table["adjusted"].min())

@@ -6,22 +6,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from proxyci._arrays import one_hot
 from proxyci._typing import Array
 from proxyci.bridge import BRIDGES
+from proxyci.bridge.gaps import add_scores, lay_out, mend
 from proxyci.design import Study
-from proxyci.diagnostics.copula import Coupled, draw_coupled
+from proxyci.diagnostics.copula import Coupled, Pair
 from proxyci.exceptions import ProxyCIError
 from proxyci.inference.equation import solve
 from proxyci.inference.nuisances import Nuisances, bridge_problem, class_means, class_shares
 from proxyci.inference.options import Options
-from proxyci.inference.response import fit_response
 from proxyci.inference.sample import whole_sample
 from proxyci.inference.survey import covariance
 from proxyci.inference.wald import standard_errors
 from proxyci.latent import LatentFit
+from proxyci.latent.chances import fit_patterns
+from proxyci.latent.local import make_points
 
-_SIMULATED = 200_000
 _STRIDE = 0.1
 
 
@@ -35,7 +35,8 @@ class Curve:
     """The estimate of ``contrast @ β`` under an assumed correlation of two proxies within classes.
 
     The law is refitted with that correlation. The bridge then has mean B e_Y in place of e_Y, where B
-    is found by simulation in each arm, and B⁻¹ ω takes its place. Propensities stay as they were.
+    is found by summing over the results that a row could show, and B⁻¹ ω takes its place. The
+    propensities and the chances of gaps stay as they were.
     """
 
     def __init__(
@@ -56,8 +57,7 @@ class Curve:
         self.coupled = Coupled(self.likelihood, pair)
         if not len(self.coupled.both):
             raise ProxyCIError("No row has both of these proxies, so their correlation cannot matter.")
-        total = np.cumsum(self.sample.weights)
-        self.rows = np.searchsorted(total, (np.arange(_SIMULATED) + 0.5) * total[-1] / _SIMULATED)
+        self.patterns = fit_patterns(self.sample.study, self.likelihood, self.sample.counts)
 
     def trace(self, correlations: Array) -> Array:
         """Return the estimate and its plain standard error at each correlation, NaN where no fit exists."""
@@ -82,26 +82,32 @@ class Curve:
             if options.method in BRIDGES:
                 omega = self._corrected(theta, class_shares(sample, sample.propensity, means), correlation)
             nuisances = Nuisances(sample.propensity, means, omega)
-            solution = solve(sample, nuisances, fit_response(sample, omega, law), options)
+            solution = solve(sample, nuisances, None, options)
         except (ProxyCIError, np.linalg.LinAlgError):
             return np.nan, np.nan
         spread = covariance(solution.influence.reshape(solution.beta.size, -1)[:, self.place], sample.study.survey)
         return float(self.contrast @ solution.beta.ravel()), standard_errors(self.contrast[None], spread)[0]
 
     def _corrected(self, theta: Array, shares: Array, correlation: float) -> Array:
-        bridge, arm = BRIDGES[self.options.method], self.sample.treatment.arm
-        problem = bridge_problem(self.sample, self.options, replace(self.law, theta=theta), self.likelihood, shares)
-        omega = bridge(problem)(theta)
+        build, law = BRIDGES[self.options.method], replace(self.law, theta=theta)
+        problem = bridge_problem(self.sample, self.options, law, self.likelihood, shares)
+        mended = None if self.patterns is None else mend(build, problem, self.patterns, robust=self.options.robust)
+        omega = build(problem)(theta) if mended is None else mended.omega
         if not correlation:
             return omega
-        rows, simulated = self.likelihood.take(self.rows), []
-        for value in (correlation, 0.0):
-            drawn, classes = draw_coupled(rows, theta, self.pair, value, self.options.seed)
-            simulated.append(bridge(replace(problem, likelihood=drawn, arm=arm[self.rows]))(theta))
-        change = simulated[0] - simulated[1]
-        for a in range(len(shares)):
-            own = (arm[self.rows] == a) & ~np.isnan(change[0])
-            members = one_hot(classes[own], len(theta))
-            bias = change[:, own] @ members.T / np.maximum(members.sum(axis=1), 1)
-            omega[:, arm == a] = np.linalg.inv(np.eye(len(theta)) + bias) @ omega[:, arm == a]
+        nodes, size = lay_out(problem, self.patterns)
+        points = make_points(nodes, theta, self.patterns, size)
+        values = build(problem.at(points.likelihood, points.source))(theta)
+        if mended is not None:
+            by_node = np.arange(points.base.size).reshape(points.base.shape)
+            add_scores(values, points.likelihood, theta, mended.slopes, by_node)
+        (mass, posterior), shape = points.weigh(theta), (len(theta), *points.base.shape)
+        by_class = posterior.reshape(shape) * mass
+        by_class /= by_class.sum(axis=2, keepdims=True) + 1e-300
+        change = by_class * np.expm1(Pair(points.likelihood, self.pair).offset(theta, correlation)[0]).reshape(shape)
+        # The change in the chances sums to zero, so measuring ω from the indicator removes only sampling error.
+        means = np.einsum("igs,jgs->gij", values.reshape(shape), change)
+        means += np.eye(len(theta)) * (1 - change.sum(axis=2).T[:, None])
+        for inverse, rows in zip(np.linalg.inv(means), nodes.members, strict=True):
+            omega[:, rows] = inverse @ omega[:, rows]
         return omega

@@ -16,22 +16,22 @@ from proxyci.inference.options import Options
 from proxyci.inference.response import fit_response
 from proxyci.inference.sample import Sample
 from proxyci.inference.survey import resample
-from proxyci.latent import LatentFit, refit_law
+from proxyci.inference.working import Working, refit
 
 _BATCH = 10
 
 
-def _refit(sample: Sample, options: Options, fit: LatentFit | None) -> Array:
+def _refit(sample: Sample, options: Options, working: Working | None) -> Array:
     likelihood = None
-    if fit is not None:
-        fit, likelihood = refit_law(sample.study, sample.weights, options.rule, fit)
-        if not fit.converged:
+    if working is not None:
+        working, likelihood = refit(sample, options, working)
+        if not working.fit.converged:
             raise ProxyCIError("The latent class fit did not converge.")
-    law = None if fit is None else fit.law
+    law = None if working is None else working.law
     if sample.folds is None:
-        splits = [predict(sample, sample, options, law, likelihood)]
+        splits = [predict(sample, sample, options, working, likelihood)]
     else:
-        splits = cross_fit(sample, options, fit, 1, False)
+        splits = cross_fit(sample, options, working, 1, False)
     beta = np.mean([solve(sample, s, fit_response(sample, s.omega, law), options).beta for s in splits], axis=0)
     if not np.isfinite(beta).all():
         raise ProxyCIError("The estimate was not finite.")
@@ -43,7 +43,7 @@ def _draws(
     place: Array | slice,
     survey: Survey,
     options: Options,
-    fit: LatentFit | None,
+    working: Working | None,
     numbers: range,
 ) -> list[Array | str]:
     """Return each draw's estimate, or why it failed. A draw depends on its number alone."""
@@ -55,7 +55,7 @@ def _draws(
             weights = np.bincount(place, weights, sample.study.n)
         rows = np.flatnonzero(weights)
         try:
-            results.append(_refit(sample.take(rows, weights[rows]), options, fit) if len(rows) else "No rows.")
+            results.append(_refit(sample.take(rows, weights[rows]), options, working) if len(rows) else "No rows.")
         except (ProxyCIError, np.linalg.LinAlgError) as error:
             results.append(str(error))
     return results
@@ -65,13 +65,13 @@ def bootstrap(
     sample: Sample,
     place: Array | slice,
     options: Options,
-    fit: LatentFit | None,
+    working: Working | None,
     n_jobs: int | None,
     progress: bool | None,
 ) -> tuple[Array, list[Note]]:
     """Return β in each draw, (n_boot, P), with NaN for a failed one."""
     batches = [range(start, min(start + _BATCH, options.n_boot)) for start in range(0, options.n_boot, _BATCH)]
-    task = partial(_draws, sample, place, sample.study.survey, options, fit)
+    task = partial(_draws, sample, place, sample.study.survey, options, working)
     results = [draw for batch in run(task, batches, n_jobs, progress, "Bootstrap, tens of draws") for draw in batch]
     reasons = [draw for draw in results if isinstance(draw, str)]
     good = [draw for draw in results if not isinstance(draw, str)]

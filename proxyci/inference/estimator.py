@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -13,14 +13,15 @@ from proxyci.exceptions import Note, ProxyCIError
 from proxyci.inference import stacked
 from proxyci.inference.bootstrap import bootstrap
 from proxyci.inference.equation import solve
-from proxyci.inference.nuisances import Nuisances, cross_fit, predict
+from proxyci.inference.nuisances import Nuisances, bridge_rows, class_means, class_shares, cross_fit, predict
 from proxyci.inference.options import Options
-from proxyci.inference.overlap import check_overlap, check_response
+from proxyci.inference.overlap import check_gaps, check_overlap, check_response
 from proxyci.inference.regression import fit_logit
 from proxyci.inference.response import Response, fit_response
 from proxyci.inference.sample import Sample, whole_sample
 from proxyci.inference.survey import covariance, degrees_of_freedom
-from proxyci.latent import LatentFit, Law, Likelihood
+from proxyci.inference.working import Working, working_law
+from proxyci.latent import LatentFit, Likelihood
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,10 @@ class Estimate:
     draws : (n_boot, P) array or None
     n_unbridged : int
         The rows that have no ω.
+    projected : bool
+        Whether ω rests on the projected proxy laws.
+    passed_over : dict
+        As in ``Working``.
     """
 
     beta: Array
@@ -50,40 +55,49 @@ class Estimate:
     draws: Array | None
     n_unbridged: int
     notes: tuple[Note, ...]
+    projected: bool = False
+    passed_over: dict[str | None, int] = field(default_factory=dict)
 
 
 def estimate(study: Study, options: Options, fit: LatentFit | None) -> Estimate:
     """Estimate from a study's rows and a law that is already fitted, if the outcome is hidden."""
     sample, place = whole_sample(study, options)
-    likelihood = None if fit is None else fit.law.bind(sample.study, sample.weights)
-    return estimate_on(sample, place, options, fit, likelihood)
+    if fit is None:
+        return estimate_on(sample, place, options, None, None)
+    likelihood = fit.law.bind(sample.study, sample.weights)
+    return estimate_on(sample, place, options, working_law(sample, options, fit, likelihood), likelihood)
 
 
 def estimate_on(
     sample: Sample,
     place: Array | slice,
     options: Options,
-    fit: LatentFit | None,
+    working: Working | None,
     likelihood: Likelihood | None,
     n_jobs: int | None = None,
     progress: bool | None = False,
 ) -> Estimate:
     """Estimate from merged rows, where ``place`` gives each of the study's rows its own."""
-    law, survey, treatment = None if fit is None else fit.law, sample.study.survey, sample.treatment
+    law, survey, treatment = None if working is None else working.law, sample.study.survey, sample.treatment
     if sample.folds is None:
-        splits = [predict(sample, sample, options, law, likelihood)]
+        splits = [predict(sample, sample, options, working, likelihood)]
         model = splits[0].treatment_model
     else:
-        splits, model = cross_fit(sample, options, fit, n_jobs, progress), None
+        splits, model = cross_fit(sample, options, working, n_jobs, progress), None
         if options.propensity is None and options.propensity_learner is None:
             arms = one_hot(treatment.arm, len(treatment.levels))
             model = fit_logit(treatment.design, sample.treatment_whitener, arms, sample.weights)
-    notes = check_overlap(sample, splits[0], options, model)
+    notes = [*(working.notes if working else ()), *check_overlap(sample, splits[0], options, model)]
+    if working is not None and working.chances is not None and sample.folds is not None:
+        # To first order, the folds' bridges move with the law as that of all rows does.
+        shares = class_shares(sample, splits[0].propensity, class_means(sample.study, working.law))
+        mended = bridge_rows(sample, options, working, likelihood, shares)[1]
+        splits = [replace(split, mended=mended) for split in splits]
 
     betas, spreads, total = [], [], np.zeros(1)
     for split in splits:
         response = fit_response(sample, split.omega, law)
-        beta, influence = _solve(sample, split, response, options, law, likelihood)
+        beta, influence = _solve(sample, split, response, options, working, likelihood)
         influence = influence[:, place]
         betas.append(beta)
         spreads.append(covariance(influence, survey))
@@ -97,9 +111,9 @@ def estimate_on(
             "The estimate or its variance is not finite. Look for extreme values in the outcome, the proxies "
             "and the covariates."
         )
-    notes += check_response(sample, response)
+    notes += check_response(sample, response) + check_gaps(sample, splits[0].mended)
     if options.cov_type == "bootstrap":
-        draws, failures = bootstrap(sample, place, options, fit, n_jobs, progress)
+        draws, failures = bootstrap(sample, place, options, working, n_jobs, progress)
         spread, notes = np.cov(draws[~np.isnan(draws[:, 0])].T), notes + failures
     omega = None if splits[0].omega is None else _mean([np.asarray(s.omega) for s in splits])[:, place]
     return Estimate(
@@ -112,6 +126,8 @@ def estimate_on(
         draws=draws,
         n_unbridged=0 if response is None else sample.count(~response.usable),
         notes=tuple(notes),
+        projected=working is not None and working.projected,
+        passed_over={} if working is None else working.passed_over,
     )
 
 
@@ -124,7 +140,7 @@ def _solve(
     nuisances: Nuisances,
     response: Response | None,
     options: Options,
-    law: Law | None,
+    working: Working | None,
     likelihood: Likelihood | None,
 ) -> tuple[Array, Array]:
     """Return β and its (P, n) influence values, with the nuisances' terms that the covariance calls for."""
@@ -135,16 +151,16 @@ def _solve(
         beta = solution.beta
         if sample.folds is not None and not options.has_learner:
             # To first order, the folds' models move as those fitted to all rows do.
-            nuisances = predict(sample, sample, options, law, likelihood)
-            solution = replace(
-                solve(sample, nuisances, fit_response(sample, nuisances.omega, law), options),
-                beta=beta,
-            )
+            nuisances = predict(sample, sample, options, working, likelihood)
+            response = fit_response(sample, nuisances.omega, None if working is None else working.law)
+            solution = replace(solve(sample, nuisances, response, options), beta=beta)
         terms += [stacked.treatment_term(sample, solution, nuisances, options)]
-        if law is None or likelihood is None:
+        if working is None or likelihood is None:
             terms += [stacked.outcome_term(sample, solution, nuisances)]
         else:
-            terms += [stacked.law_term(sample, solution, nuisances, options, law, likelihood)]
+            terms += [stacked.law_term(sample, solution, nuisances, options, working, likelihood)]
+    elif working is not None and likelihood is not None:
+        terms += [stacked.leak_term(sample, solution, nuisances, working, likelihood)] if nuisances.mended else []
     for term in terms:
         influence += sample.weights.sum() * term
     if terms:

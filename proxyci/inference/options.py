@@ -30,6 +30,8 @@ class Options:
         Known propensities.
     omega : (n,) array or None
         The user's own Ω.
+    projected : bool
+        Whether a bridge takes the proxies' laws from the projected equations, which start from the joint fit.
     """
 
     method: str = "efficient"
@@ -46,6 +48,17 @@ class Options:
     outcome_learner: Any = None
     clip: float | None = None
     n_boot: int = 500
+    projected: bool = False
+
+    @property
+    def projects(self) -> bool:
+        """Whether this fit solves the projected equations."""
+        return self.projected and self.method in BRIDGES
+
+    @property
+    def robust(self) -> bool:
+        """Whether the estimate is insensitive to a small error in one proxy's law."""
+        return self.method not in _NOT_ORTHOGONAL
 
     @property
     def has_learner(self) -> bool:

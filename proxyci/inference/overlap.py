@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from proxyci._typing import Array
+from proxyci.bridge.gaps import Mended
 from proxyci.exceptions import ConvergenceWarning, Note, OverlapWarning, ProxyCIError
 from proxyci.inference.equation import clipped
 from proxyci.inference.nuisances import Nuisances
@@ -14,6 +15,7 @@ from proxyci.inference.response import Response
 from proxyci.inference.sample import Sample
 
 _NONE = 1e-6
+_RARE = 0.05
 
 
 def threshold(arms: int) -> float:
@@ -78,12 +80,24 @@ def check_overlap(sample: Sample, nuisances: Nuisances, options: Options, model:
 
 
 def check_response(sample: Sample, response: Response | None) -> list[Note]:
-    """Warn where hardly any row has enough proxies."""
-    if response is None or not (rare := response.chance < 0.05).any():
+    """Warn where hardly any row has an observed outcome, or the user's own Ω."""
+    if response is None or not (rare := response.chance < _RARE).any():
         return []
     text = (
-        f"{sample.count(rare):,} rows have a chance below 0.05 of having three proxies (the least is "
+        f"{sample.count(rare):,} rows have a chance below {_RARE} of having Ω (the least is "
         f"{response.chance.min():.2g}), so their outcome rests on a few heavy weights or on the outcome model. "
+        "Restrict the population."
+    )
+    return [Note.warning(OverlapWarning, text)]
+
+
+def check_gaps(sample: Sample, mended: Mended | None) -> list[Note]:
+    """Warn where rows are hardly ever tested at all."""
+    if mended is None or not (rare := mended.kept < _RARE).any():
+        return []
+    text = (
+        f"{sample.count(rare):,} rows are of a kind that is hardly ever tested: the gaps leave under {_RARE:.0%} of "
+        "what the proxies would say of them, so their outcome rests on a few heavy weights or on the outcome model. "
         "Add a proxy that such rows have, or restrict the population."
     )
     return [Note.warning(OverlapWarning, text)]

@@ -1,23 +1,26 @@
-"""Inverse probability weights for the rows that have a bridge."""
+"""Inverse probability weights for the rows that have an observed outcome, or the user's own Ω."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from math import prod
 
 import numpy as np
 
 from proxyci._arrays import one_hot
 from proxyci._typing import Array
-from proxyci.design import Design, Proxy
+from proxyci.design import Design
 from proxyci.exceptions import ProxyCIError
 from proxyci.inference.regression import Regression, fit_logit
 from proxyci.inference.sample import Sample
 from proxyci.latent import Law
 
+_JOINT = 16
+
 
 @dataclass(frozen=True, eq=False)
 class Response:
-    """Which rows have a bridge, and each row's fitted chance of that."""
+    """Which rows have ω, and each row's fitted chance of that."""
 
     usable: Array
     chance: Array
@@ -26,28 +29,39 @@ class Response:
 
 
 def fit_response(sample: Sample, omega: Array | None, law: Law | None) -> Response | None:
-    """Regress having a bridge on the arm, all covariates, and the proxies that no row lacks."""
+    """Regress having ω on the arm, all covariates, and the proxies that rows without it mostly have."""
     if omega is None or (usable := ~np.isnan(omega[0])).all():
         return None
     study, treatment = sample.study, sample.treatment
     for a, level in enumerate(treatment.levels):
         if not usable[treatment.arm == a].any():
-            raise ProxyCIError(
-                f"No row with {treatment.name} = {level} has enough proxies to identify the outcome. At least "
-                "three must be observed together in some rows of every arm."
-            )
+            raise ProxyCIError(f"No row with {treatment.name} = {level} has a value to stand for the outcome.")
     columns = [*one_hot(treatment.arm, len(treatment.levels))]
     for design in (study.outcome, treatment.design, *(proxy.measurement for proxy in study.proxies)):
         columns += [] if design is None else design.columns
-    for proxy, coding in zip(study.proxies, law.codings if law else (), strict=False):
-        columns += _if_complete(proxy, coding.codes(proxy), coding.n_levels)
+    pairs = zip(study.proxies, law.codings if law else (), strict=False)
+    columns += _results([line for proxy, c in pairs for line in zip(c.read(proxy), c.widths, strict=True)], usable)
     design, white = _independent(columns)
     model = fit_logit(design, white, one_hot(usable, 2), sample.weights, shrink=True)
     return Response(usable, model.predict(design)[1], design, model)
 
 
-def _if_complete(proxy: Proxy, codes: Array, levels: int) -> list[Array]:
-    return list(one_hot(codes, levels)[1:]) if all(part.observed.all() for part in proxy.parts) else []
+def _results(parts: list[tuple[Array, int]], usable: Array) -> list[Array]:
+    """Return indicators of the results that may have decided who has ω: their joint levels, if these are few.
+
+    A stray gap in one of them is itself a cause of having none, so such a row is given the average.
+    """
+    known = [(levels, width) for levels, width in parts if (levels[~usable] < width).mean() > 0.5]
+    if known and prod(width for _, width in known) <= min(_JOINT, len(usable) / 50):
+        widths = [width for _, width in known]
+        joint = np.ravel_multi_index([levels for levels, _ in known], widths, mode="clip")
+        seen = np.logical_and.reduce([levels < width for levels, width in known])
+        known = [(np.where(seen, joint, prod(widths)), prod(widths))]
+    columns: list[Array] = []
+    for levels, width in known:
+        indicators, seen = one_hot(levels, width)[1:], levels < width
+        columns += list(np.where(seen, indicators, indicators.sum(axis=1, keepdims=True) / max(seen.sum(), 1)))
+    return columns
 
 
 def _independent(columns: list[Array]) -> tuple[Design, Array]:

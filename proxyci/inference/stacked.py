@@ -10,18 +10,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from proxyci._arrays import groups, inverse_on_range, one_hot, project
+from proxyci._arrays import effective_size, groups, inverse_on_range, one_hot, project
 from proxyci._logit import mean_gradient
 from proxyci._typing import Array
 from proxyci.bridge import BRIDGES
+from proxyci.bridge.gaps import Mended
 from proxyci.inference.equation import Solution, clipped
 from proxyci.inference.nuisances import Nuisances, bridge_problem, class_means, class_shares
 from proxyci.inference.options import Options
 from proxyci.inference.response import Response
 from proxyci.inference.sample import Sample
+from proxyci.inference.working import Working
 from proxyci.latent import Law, Likelihood
+from proxyci.latent.local.projected import set_up
 
 _STEP = 1e-5
+_FLAT = 1e-6
 _SLOPE_ROWS = 20_000
 
 
@@ -74,29 +78,68 @@ def law_term(
     solution: Solution,
     nuisances: Nuisances,
     options: Options,
-    law: Law,
+    working: Working,
     likelihood: Likelihood,
 ) -> Array:
     """Account for the fitted law, through m and through ω."""
-    theta, study = law.theta, sample.study
+    law, study = working.law, sample.study
+    theta = law.theta
     slope = np.zeros((*solution.beta.shape, *theta.shape))
     means = class_means(study, law)
     if options.outcome_learner is None:
         for a, mean in enumerate(means):
             x = project(law.whitener, study.outcome, a)
             slope[a, ..., : len(x)] = mean_gradient(x, mean, _mean_loadings(sample, solution, a)).swapaxes(0, 1)
-    free = likelihood.free(theta)
-    if options.method in BRIDGES:
+    if nuisances.mended is not None:
+        slope += _leak_slope(sample, solution, nuisances.mended)
+    elif options.method in BRIDGES:
         shares = class_shares(sample, nuisances.propensity, means)
-        slope += _bridge_slope(sample, solution, options, law, likelihood, shares, free)
+        slope += _bridge_slope(sample, solution, options, law, likelihood, shares, likelihood.free(theta))
+    return _through_law(sample, slope, working, likelihood)
 
+
+def leak_term(
+    sample: Sample, solution: Solution, nuisances: Nuisances, working: Working, likelihood: Likelihood
+) -> Array | float:
+    """Account for the fitted law where gaps leave it to speak alone. This matters even when every model is right."""
+    if nuisances.mended is None or nuisances.mended.leak is None:
+        return 0.0
+    return _through_law(sample, _leak_slope(sample, solution, nuisances.mended), working, likelihood)
+
+
+def _leak_slope(sample: Sample, solution: Solution, mended: Mended) -> Array:
+    """Return the slope of β in the law through ω*, without differencing it.
+
+    Its mean in each class stays put when the law and ω* move together, so moving ω* alone changes that mean by
+    minus its covariance with the score. ω* itself says how common each class is among the rows.
+    """
+    nodes, loadings = mended.nodes, solution.loadings * solution.inverse_weight
+    if mended.leak is None:
+        return np.zeros(1)
+    totals = np.array([nodes.totals(line * mended.omega) for line in loadings])
+    arms = one_hot(sample.treatment.arm[nodes.rows], len(solution.beta))
+    return -np.einsum("ag,gijp,dgjp->aidjp", arms, mended.leak[..., nodes.layout[0]], totals, optimize=True)
+
+
+def _through_law(sample: Sample, slope: Array, working: Working, likelihood: Likelihood) -> Array:
+    """Return how a unit of each row's weight moves β, given its (..., R, D) slope in the law."""
+    theta = working.law.theta
+    slope, free = slope.reshape(-1, theta.size), likelihood.free(theta).ravel()
     cells, place = likelihood.merged()
-    information = cells.information(theta)[np.ix_(free.ravel(), free.ravel())]
-    # A probability on the boundary has no information and no score: it is held where it is.
-    directions = np.zeros((solution.beta.size, theta.size))
-    inverse = inverse_on_range(information, 1e-6)[0]
-    directions[:, free.ravel()] = slope.reshape(directions.shape)[:, free.ravel()] @ inverse
-    return cells.project_scores(theta, directions)[:, place]
+    information, directions = cells.information(theta), np.zeros(slope.shape)
+    if not working.projected:
+        # A probability on the boundary has no information and no score: it is held where it is.
+        directions[:, free] = slope[:, free] @ inverse_on_range(information[np.ix_(free, free)], _FLAT)[0]
+        return cells.project_scores(theta, directions)[:, place]
+
+    size = effective_size(sample.weights, sample.counts)
+    projection = set_up(likelihood, theta, sample.treatment.arm, working.patterns(sample, likelihood), size)
+    brackets = np.tile(np.arange(likelihood.width) >= len(likelihood.x), len(theta))
+    information[brackets] = projection.slopes(theta)[brackets]
+    left, sizes, right = np.linalg.svd(information[np.ix_(free, free)])
+    directions[:, free] = slope[:, free] @ (right.T / np.where(sizes > _FLAT, sizes, np.inf)) @ left.T
+    leaks = projection.leaks(theta, directions.reshape(-1, *theta.shape))
+    return cells.project_scores(theta, directions)[:, place] - leaks
 
 
 def _bridge_slope(
@@ -110,13 +153,9 @@ def _bridge_slope(
 ) -> Array:
     """Difference ω by each parameter, on one row of each kind."""
     families, theta, q = likelihood.families, law.theta, len(likelihood.x)
-    uses_prior = options.method == "pooled" and len(families) > 3 and not all(f.observed.all() for f in families)
     keys = [sample.treatment.arm, *(() if likelihood.allowed is None else likelihood.allowed)]
     for family in families:
         keys += [family.response if options.method == "majority" else family.codes, *family.context]
-    if uses_prior:
-        partial = ~np.logical_and.reduce([family.observed for family in families])
-        keys += list(likelihood.x * partial)
     rows, kind = groups(keys, likelihood.n)
     loadings = np.array([np.bincount(kind, line * solution.inverse_weight) for line in solution.loadings])
     if len(rows) > 2 * _SLOPE_ROWS:
@@ -131,9 +170,8 @@ def _bridge_slope(
     centre = bridge(theta)
     slope = np.zeros((*solution.beta.shape, *theta.shape))
     for j, column in np.argwhere(free):
-        if column >= q or uses_prior:
+        if column >= q:
             moved = theta.copy()
             moved[j, column] += _STEP
-            change = bridge(moved) - centre
-            slope[..., j, column] = np.where(np.isnan(change), 0.0, change) @ by_arm / _STEP
+            slope[..., j, column] = (bridge(moved) - centre) @ by_arm / _STEP
     return slope

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import pairwise, product
+from math import prod
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -45,7 +46,7 @@ class Coding:
     widths : tuple of int
         Each part's number of levels.
     cells : (L,) integer array
-        The combinations of the parts' levels that occur, as ascending mixed-radix numbers.
+        The combinations of the parts' levels that occur or may have, as ascending mixed-radix numbers.
     scores : (parts, L) array
         Each part's value at each level. A bin stands at the mean of its middle half, which no outlier moves.
     labels : tuple of str
@@ -80,6 +81,15 @@ class Coding:
     def n_levels(self) -> int:
         """The number of levels, L."""
         return len(self.cells)
+
+    @property
+    def digits(self) -> Array:
+        """Each part's own level at each level, (parts, L)."""
+        return np.array(np.unravel_index(self.cells, self.widths))
+
+    def read(self, proxy: Proxy) -> Array:
+        """Return each part's own level in each row, (parts, n). A gap is one more level."""
+        return _digits(proxy if self.trend is None else self.trend.removed(proxy), self.edges, self.widths)
 
     def codes(self, proxy: Proxy) -> Array:
         """Return each row's level, or L where the proxy or any part of it is missing."""
@@ -173,7 +183,20 @@ class Coder:
                 f"The parts of the block {self.proxy.name!r} must take from 2 to {MAX_BLOCK_LEVELS} joint "
                 "values in the rows that have them all. Use fewer parts, or sum them into one score."
             )
-        return cells
+        return _with_unseen(cells, _digits(self.proxy, edges, widths)[:, ~seen], widths)
+
+
+def _with_unseen(cells: Array, partial: Array, widths: tuple[int, ...]) -> Array:
+    """Add the cells that rows with some parts must be in, as when a second part follows only a positive first."""
+    known, gap, added = np.array(np.unravel_index(cells, widths)), np.array(widths)[:, None], []
+    for state in np.unique(partial, axis=1).T[:, :, None]:
+        if not ((known == state) | (state == gap)).all(axis=0).any():
+            added.append([range(w) if level == w else [level] for level, w in zip(state[:, 0], widths, strict=True)])
+    # Where they are too many, one cell stands for all that such a row may be in.
+    if len(cells) + sum(prod(map(len, ranges)) for ranges in added) > MAX_BLOCK_LEVELS:
+        added = [[levels[:1] for levels in ranges] for ranges in added]
+    extra = [np.ravel_multi_index(cell, widths) for ranges in added for cell in product(*ranges)]
+    return np.union1d(cells, np.array(extra, dtype=cells.dtype))
 
 
 def with_measurement(coding: Coding, proxy: Proxy, size: float) -> Coding:
@@ -234,14 +257,19 @@ def _bin_labels(edges: Array) -> tuple[str, ...]:
     return (f"up to {cuts[0]}", *inner, f"over {cuts[-1]}")
 
 
-def _joint(proxy: Proxy, edges: tuple[Array | None, ...], widths: tuple[int, ...]) -> tuple[Array, Array]:
-    """Return the parts' levels as one mixed-radix number a row, and the mask of rows with every part."""
-    levels = []
-    for part, cuts in zip(proxy.parts, edges, strict=True):
+def _digits(proxy: Proxy, edges: tuple[Array | None, ...], widths: tuple[int, ...]) -> Array:
+    digits = np.empty((len(widths), len(proxy.parts[0].values)), dtype=np.int16)
+    for line, part, cuts, width in zip(digits, proxy.parts, edges, widths, strict=True):
         level = part.values if cuts is None else np.zeros(len(part.values), dtype=np.int8)
         for cut in () if cuts is None else cuts:
             level += part.values > cut
-        levels.append(level)
-    seen = np.logical_and.reduce([part.observed for part in proxy.parts])
-    joint = levels[0] if len(levels) == 1 else np.ravel_multi_index(tuple(levels), widths, mode="clip")
-    return joint.astype(np.int16) if len(levels) == 1 else joint, seen
+        line[:] = level
+        line[~part.observed] = width
+    return digits
+
+
+def _joint(proxy: Proxy, edges: tuple[Array | None, ...], widths: tuple[int, ...]) -> tuple[Array, Array]:
+    """Return the parts' levels as one mixed-radix number a row, and the mask of rows with every part."""
+    digits = _digits(proxy, edges, widths)
+    seen = np.logical_and.reduce(digits < np.array(widths, dtype=np.int16)[:, None])
+    return digits[0] if len(digits) == 1 else np.ravel_multi_index(tuple(digits), widths, mode="clip"), seen

@@ -149,12 +149,17 @@ class Labeller:
         """Return the mask of strata whose classes break the rule."""
         return (self._sources(self.values(theta), self.strata.allowed) != np.arange(len(theta))[:, None]).any(axis=0)
 
+    def ordered(self, theta: Array) -> Array:
+        """Put the classes in the rule's overall order, unless the supports of the strata have fixed it."""
+        if self.likelihood.allowed is not None:
+            return theta
+        overall = self.strata.average(self.values(theta))[:, None]
+        return theta[self._sources(overall, np.ones(overall.shape, bool))[:, 0]]
+
     def label(self, optimum: Optimum) -> Optimum:
         """Put the classes in the rule's order, overall and, where the model allows, by stratum."""
         likelihood, strata = self.likelihood, self.strata
-        if likelihood.allowed is None:
-            overall = strata.average(self.values(optimum.theta))[:, None]
-            optimum = replace(optimum, theta=optimum.theta[self._sources(overall, np.ones(overall.shape, bool))[:, 0]])
+        optimum = replace(optimum, theta=self.ordered(optimum.theta))
         if strata.of_row is None or not self.crossed(optimum.theta).any():
             return optimum
         # Strata with laws of their own can swap labels at little or no cost in likelihood.

@@ -16,7 +16,7 @@ import numpy as np
 from proxyci import _logit
 from proxyci._arrays import CHUNK, chunks, distinct, inner, normalise, select
 from proxyci._typing import Array, Rows
-from proxyci.latent.families import Family
+from proxyci.latent.families import Family, with_gaps
 from proxyci.latent.louis import class_scores, lost_information
 
 BARRED = -1e4
@@ -68,6 +68,21 @@ class Likelihood:
         ends = np.cumsum([len(self.x), *(family.size for family in self.families)]).tolist()
         return tuple(map(slice, ends[:-1], ends[1:]))
 
+    @cached_property
+    def complete(self) -> bool:
+        """Whether every row has every proxy."""
+        return all(family.observed.all() for family in self.families)
+
+    @property
+    def digits(self) -> Array:
+        """The level of every part of every proxy, (parts, n). A gap is one more level."""
+        return np.concatenate([family.digits for family in self.families])
+
+    @property
+    def widths(self) -> Array:
+        """Each part's number of levels, which is also its level at a gap."""
+        return np.array([width for family in self.families for width in family.coding.widths])
+
     @property
     def width(self) -> int:
         """The number of columns of the parameter matrix, D."""
@@ -94,6 +109,11 @@ class Likelihood:
             None if self.allowed is None else self.allowed[:, rows],
             pseudo,
         )
+
+    def showing(self, digits: Array) -> Likelihood:
+        """Hide the parts at which ``digits`` has a gap. These rows must be complete."""
+        ends = np.cumsum([len(family.coding.widths) for family in self.families])[:-1]
+        return replace(self, families=tuple(map(with_gaps, self.families, np.split(digits, ends))))
 
     def thinned(self, stride: int) -> Likelihood:
         """Keep one row in ``stride``, copied so that they lie together in memory."""
@@ -243,6 +263,10 @@ class Likelihood:
             total += piece._information(step, observed)
         return total
 
+    def penalty_information(self, theta: Array) -> Array:
+        """Return the penalty's part of ``information``."""
+        return replace(self, weights=np.zeros(self.n)).information(theta, observed=False)
+
     def move(self, theta: Array, step: Array) -> Array:
         """Take a Newton step, along the path that suits each family."""
         moved = theta + step
@@ -257,6 +281,13 @@ class Likelihood:
             posterior[:, rows] = step.posterior
             value += float(step.by_row @ piece.weights)
         return posterior, value
+
+    def surprise(self, theta: Array) -> Array:
+        """Return T, (R, n): each row's class probabilities, less those that its covariates alone give."""
+        surprise = np.empty((self.n_classes, self.n))
+        for (rows, _), (_, step) in zip(self._each(), self._steps(theta), strict=True):
+            np.subtract(step.posterior, step.prior, out=surprise[:, rows])
+        return surprise
 
     def project_scores(self, theta: Array, matrix: Array) -> Array:
         """Return ``matrix @ scores``, (len(matrix), n)."""
@@ -274,13 +305,22 @@ class Likelihood:
         """Lift the proxies' probabilities off zero."""
         return np.hstack([theta[:, : len(self.x)], *(f.off_boundary(own) for f, own in self.split(theta))])
 
+    def inside(self, theta: Array) -> Array:
+        """Pull the proxies' laws that have run off to the boundary well inside it."""
+        return np.hstack([theta[:, : len(self.x)], *(f.inside(own) for f, own in self.split(theta))])
+
     def collapsed(self, theta: Array) -> list[int]:
         """List the proxies whose law has shrunk onto a point."""
         return [k for k, (family, own) in enumerate(self.split(theta)) if family.collapsed(own)]
 
+    def drawn(self, theta: Array, classes: Array, uniform: Array) -> Likelihood:
+        """Give every row every proxy, at the (K, n) ``uniform`` quantiles of its class."""
+        filled = [(family.with_codes(np.zeros(self.n)), own) for family, own in self.split(theta)]
+        pairs = zip(filled, uniform, strict=True)
+        return replace(self, families=tuple(family.draw(own, classes, u) for (family, own), u in pairs))
+
     def simulate(self, theta: Array, rng: np.random.Generator) -> Likelihood:
-        """Draw new proxies for these rows, missing where theirs are."""
+        """Draw every proxy anew for these rows."""
         below = np.cumsum(normalise(self.logits(theta))[0], axis=0)[:-1]
         classes = (below < rng.random(self.n)).sum(axis=0)
-        drawn = [family.draw(own, classes, rng.random(self.n)) for family, own in self.split(theta)]
-        return replace(self, families=tuple(drawn))
+        return self.drawn(theta, classes, rng.random((len(self.families), self.n)))

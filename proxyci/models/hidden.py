@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, ClassVar, Generic, TypeVar
 
 from proxyci._arrays import effective_size
@@ -13,7 +14,8 @@ from proxyci.exceptions import ProxyCIError, announce, check_choice
 from proxyci.inference.estimator import estimate_on
 from proxyci.inference.options import METHODS, Options, check_options, default_cov_type
 from proxyci.inference.sample import whole_sample
-from proxyci.latent import Functional, Rule, fit_law
+from proxyci.inference.working import working_law
+from proxyci.latent import PROCEDURES, Functional, Rule, fit_law
 from proxyci.models import keywords
 from proxyci.models.base import Model
 from proxyci.models.latent import LatentClassModel
@@ -55,7 +57,7 @@ class HiddenOutcomeModel(Model, Generic[R]):
         basis: Any = None,
         n_basis: Any = None,
         omega: Any = None,
-        nuisance: str = "joint",
+        nuisance: str = "projected",
         n_starts: int | None = None,
         penalty: float | None = None,
         bins: int | None = None,
@@ -71,7 +73,8 @@ class HiddenOutcomeModel(Model, Generic[R]):
             intervals by trusting every proxy's model.
         cov_type : {"influence", "stacked", "bootstrap"}, optional
             The variance of φ, the sandwich over all estimating equations, or refits on resampled
-            data. By default "influence", or "stacked" for the pooled and likelihood methods.
+            data. By default "influence", or "stacked" for the pooled and likelihood methods, and where some
+            rows had almost no chance of a proxy.
         n_folds : int, optional
             Folds for cross-fitting. By default five with a learner, and otherwise one, which is none.
         seed : int or None
@@ -104,9 +107,10 @@ class HiddenOutcomeModel(Model, Generic[R]):
         omega : array_like or callable, optional
             Your own Ω, in place of ``method``: one value for each row of the data, or a function of a
             data frame of the proxies, in which levels that are words stand as 0, 1, 2, ...
-        nuisance : {"joint", "two-step", "eigen"}
-            How the law is fitted: by maximum likelihood, by the paper's two-step EM, or by its
-            eigendecomposition alone.
+        nuisance : {"projected", "joint", "two-step", "eigen"}
+            How the proxies' laws are fitted: by equations that a wrong outcome model cannot bend, by maximum
+            likelihood, by the paper's two-step EM, or by its eigendecomposition alone. Under the first,
+            ``latent`` and the likelihood method keep the maximum likelihood fit.
         n_starts : int, optional
             Starts of the latent class fit. The default grows with the classes.
         penalty : float, optional
@@ -132,14 +136,17 @@ class HiddenOutcomeModel(Model, Generic[R]):
         check_choice("method", method, METHODS)
         if omega is not None and method != "efficient":
             raise ProxyCIError(f"omega= takes the place of a method's own Ω, so leave out method={method!r}.")
+        check_choice("nuisance", nuisance, ("projected", *PROCEDURES))
+        procedure = "joint" if nuisance == "projected" else nuisance
         options = Options(
             method=method if omega is None else "own",
-            cov_type=default_cov_type(method, nuisance) if cov_type is None else cov_type,
+            cov_type=default_cov_type(method, procedure) if cov_type is None else cov_type,
             population=self._population,
             rule=self._rule,
-            settings=keywords.read_settings(nuisance, n_starts, penalty, bins, max_iter),
+            settings=keywords.read_settings(procedure, n_starts, penalty, bins, max_iter),
             bases=keywords.read_bases(study, method, basis, n_basis),
             omega=None if omega is None else keywords.read_omega(study, omega),
+            projected=nuisance == "projected",
             **keywords.read_estimation(
                 study,
                 seed=seed,
@@ -168,7 +175,10 @@ class HiddenOutcomeModel(Model, Generic[R]):
                 *strength_notes(strength, names, len(theta)),
                 *normality_notes(likelihood, theta, size, names),
             ]
-            estimate = estimate_on(sample, place, options, fit, likelihood, n_jobs, progress)
+            working = working_law(sample, options, fit, likelihood)
+            if cov_type is None and working.passed_over and procedure == "joint" and not options.has_learner:
+                options = replace(options, cov_type="stacked")
+            estimate = estimate_on(sample, place, options, working, likelihood, n_jobs, progress)
         notes = [*study.notes, *notes]
         latent = LatentClassResults(
             LatentClassModel._build(study, quiet=True, _rule=self._rule), fit, options.seed, notes
@@ -231,8 +241,8 @@ class ProxyOutcomeATE(HiddenOutcomeModel[ProxyOutcomeResults]):
         proxies : list
             Three or more column names. A tuple of names is one block, whose parts may depend on each other.
         outcome : str, optional
-            The hidden outcome's model, as ``"~ A * age"``. By default, the treatment and the formula's
-            right side.
+            The hidden outcome's model, as ``"~ A * age"``. By default, the treatment, the formula's
+            right side and every term of ``measurement``.
         measurement : str or dict, optional
             What the proxies' laws depend on besides Y: ``"~ A"`` for all, or ``{"V": "~ A + age"}``.
         families : str or dict, optional

@@ -18,6 +18,8 @@ from proxyci.design.support import class_support
 from proxyci.diagnostics.strength import normality_notes
 from proxyci.exceptions import ProxyCIError, announce
 from proxyci.latent import Functional, Rule, fit_law
+from proxyci.latent.chances import fit_patterns
+from proxyci.latent.local.rank import check_rank
 from proxyci.models.base import Model
 from proxyci.models.keywords import read_rule, read_seed, read_settings
 from proxyci.results import LatentClassResults
@@ -117,7 +119,9 @@ class LatentClassModel(Model):
 
         Parameters
         ----------
-        nuisance, n_starts, max_iter, seed, start_params
+        nuisance : {"joint", "two-step", "eigen"}
+            As in `ProxyOutcomeATE.fit`. The first is maximum likelihood.
+        n_starts, max_iter, seed, start_params
             As in `ProxyOutcomeATE.fit`.
         penalty : float
             Pseudo-observations added to each class. By default there are none.
@@ -136,6 +140,9 @@ class LatentClassModel(Model):
             fit, likelihood = fit_law(study, weights, self._rule, settings, seed)
             names = [proxy.name for proxy in study.proxies]
             notes = [*fit.notes, *normality_notes(likelihood, fit.law.theta, effective_size(weights), names)]
+            if len(fit.shares) > 1 and (patterns := fit_patterns(study, likelihood)) is not None:
+                given = likelihood, fit.law.theta, patterns.arm, patterns, effective_size(weights)
+                notes += check_rank(*given, projected=False)[1]
         announce(notes)
         return LatentClassResults(self, fit, seed, [*study.notes, *notes])
 

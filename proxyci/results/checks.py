@@ -18,6 +18,7 @@ _TITLES = {
     "strength": "Proxy strength",
     "dependence": "Residual dependence",
     "arms": "Error rates by arm",
+    "outcome": "Outcome model",
     "pooled": "Efficient against pooled",
     "leave_one_out": "Leaving out one proxy",
     "overlap": "Overlap",
@@ -29,16 +30,16 @@ UNTESTABLE = (
     "that the treatment is well defined, and that one person's does not affect another's outcome",
     "that the classes are the outcome of interest, and that order_by labels them the right way round",
     "that the proxies share no error that mimics the outcome itself",
-    "that a proxy is missing only for reasons that the data record",
+    "that a proxy is missing only for reasons that the data record, and no result was lost after it prompted a test",
 )
 
 
 class Diagnostics(Mapping[str, Check]):
     """The checks of a fit's assumptions, by name.
 
-    The names are ``strength``, ``dependence``, ``arms``, ``pooled``, ``leave_one_out``, ``overlap``,
-    ``balance`` and ``starts``, as far as they apply to the model. Each check has a ``status``
-    ("ok", "problem" or "not testable"), the sentences ``checked``, ``found`` and ``advice``, a
+    The names are ``strength``, ``dependence``, ``arms``, ``outcome``, ``pooled``, ``leave_one_out``,
+    ``overlap``, ``balance`` and ``starts``, as far as they apply to the model. Each check has a
+    ``status`` ("ok", "problem" or "not testable"), the sentences ``checked``, ``found`` and ``advice``, a
     ``pvalue`` and a ``table`` of details.
 
     Attributes

@@ -44,7 +44,7 @@ class ProxyOutcomeResults(EffectResults):
     model : object
         The model that was fitted.
     latent : LatentClassResults
-        The full-data law, fitted to all rows.
+        The full-data law, fitted to all rows. Under ``nuisance="projected"`` it is the joint fit.
     """
 
     def __init__(
@@ -62,7 +62,7 @@ class ProxyOutcomeResults(EffectResults):
     def omega_weights(self) -> pd.DataFrame:
         """The weights ω by row and class, whose mean given Y is the indicator of the class.
 
-        A row with too few proxies has NaN.
+        With gaps, that mean also runs over who is tested.
         """
         index = self._index("omega")
         if self._estimate.omega is None:
@@ -177,6 +177,10 @@ class ProxyOutcomeResults(EffectResults):
             facts.append(("Some proxies missing", f"{count(self._census.incomplete - unbridged)} rows, {handled}"))
         if unbridged:
             facts.append(("Too few proxies", f"{count(unbridged)} rows, by inverse probability weights"))
+        if passed := self._estimate.passed_over.get(None):
+            facts.append(("Law speaks alone", f"{count(passed)} rows"))
+        if self._estimate.projected:
+            facts.append(("Proxy laws", "projected score"))
         return facts + wording.law_facts(self._study, self.latent._fit)
 
     def _tables(self, alpha: float) -> list[Table]:
@@ -184,7 +188,8 @@ class ProxyOutcomeResults(EffectResults):
 
     def _remarks(self) -> list[str]:
         first, *rest = super()._remarks()
-        return [first, wording.ASSUMPTIONS[self.method], *rest, *self.latent._table_remarks()]
+        law = wording.law_remarks(self._estimate.passed_over, projected=self._estimate.projected)
+        return [first, wording.ASSUMPTIONS[self.method], *law, *rest, *self.latent._table_remarks()]
 
     def plot_compare(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:
         """Draw a forest plot of `compare`, and return the figure.

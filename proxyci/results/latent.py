@@ -19,6 +19,7 @@ from proxyci.diagnostics.agreement import starts_check
 from proxyci.diagnostics.check import Check
 from proxyci.diagnostics.classes import likelihood_ratio_draws
 from proxyci.diagnostics.moments import MomentTests, arm_check, dependence_check
+from proxyci.diagnostics.outcome import outcome_check
 from proxyci.diagnostics.strength import measure_strength, strength_check
 from proxyci.exceptions import Note, ProxyCIError, check_choice
 from proxyci.inference import wald
@@ -234,6 +235,7 @@ class LatentClassResults(Results):
         checks["dependence"] = dependence_check(tests)
         if study.treatment is not None:
             checks["arms"] = arm_check(tests)
+            checks["outcome"] = outcome_check(tests)
         return {**checks, "starts": starts_check(self._fit)}
 
     def diagnostics(self) -> Diagnostics:

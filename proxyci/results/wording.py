@@ -13,6 +13,7 @@ from proxyci.exceptions import Note
 from proxyci.inference import learners
 from proxyci.inference.options import Options
 from proxyci.latent import LatentFit
+from proxyci.latent.chances import SLIGHT
 from proxyci.report.formats import MISSING, count, number, pvalue
 from proxyci.report.table import Table
 from proxyci.results.census import Census
@@ -161,6 +162,24 @@ def law_facts(study: Study, fit: LatentFit) -> Facts:
         ("Log-likelihood", number(fit.llf)),
         ("Class shares", ", ".join(number(share, 3) for share in fit.shares)),
     ]
+
+
+def law_remarks(passed_over: dict[str | None, int], *, projected: bool) -> list[str]:
+    """Say where the fitted law stands in for a test, and which fit the tables show."""
+    remarks = []
+    if passed_over:
+        parts = ", ".join(f"{name}: {count(rows)}" for name, rows in passed_over.items() if name is not None)
+        remarks.append(
+            f"{count(passed_over[None])} rows had no chance, or one under {SLIGHT:g}, of a proxy that they lack "
+            f"({parts}). For them the law speaks alone on what it would have shown, so an error in one proxy's model "
+            "may reach the estimate."
+        )
+    if projected:
+        remarks.append(
+            "The estimate uses proxy laws from the projected score, which a wrong outcome model cannot bend. The "
+            "class shares, accuracies and laws shown are from the joint maximum likelihood fit."
+        )
+    return remarks
 
 
 def proxies_table(study: Study, fit: LatentFit) -> Table:

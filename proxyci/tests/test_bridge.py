@@ -12,7 +12,6 @@ from numpy.testing import assert_allclose
 
 from proxyci import ProxyCIError, ProxyOutcomeATE, WeakProxyWarning
 from proxyci.bridge import BRIDGES, Basis, Problem
-from proxyci.bridge.majority import grouped_majority
 from proxyci.latent import Likelihood
 from proxyci.latent.coding import Coding
 from proxyci.latent.families import Regression, Table
@@ -116,11 +115,6 @@ def test_merging_proxies_into_blocks_keeps_the_condition():
     problem, cells, chance = problem_of(random_tables(2, 2, (9,) * 6))
     assert cells.shape[1] > 2**18
     assert_bridge(omega_of("efficient", problem), cells[[0, 3, 5]], chance, atol=1e-9)
-
-
-def test_the_vote_of_three_groups_keeps_the_condition():
-    problem, cells, chance = problem_of(random_tables(3, 3, (3,) * 7))
-    assert_bridge(grouped_majority(problem.likelihood, problem.theta)(problem.theta), cells, chance, atol=1e-8)
 
 
 @pytest.mark.parametrize(

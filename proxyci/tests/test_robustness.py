@@ -26,7 +26,7 @@ def fitted(classes):
     model = ProxyOutcomeATE.from_formula(
         "A ~ C", data, proxies=population.names, support=population.support, measurement="~ A * C", weights="p"
     )
-    return population, data, model.fit()
+    return population, data, model.fit(nuisance="joint")
 
 
 def bias(classes, method, wrong, size=1.0):

@@ -13,10 +13,11 @@ from proxyci.exceptions import ProxyCIError
 from proxyci.latent.coding import Coding
 from proxyci.latent.families.base import Family
 from proxyci.latent.families.gaussian import Gaussian
+from proxyci.latent.families.partial import Partial, with_gaps
 from proxyci.latent.families.regression import Regression
 from proxyci.latent.families.table import Table
 
-__all__ = ["FAMILIES", "Family", "Gaussian", "Regression", "Table"]
+__all__ = ["FAMILIES", "Family", "Gaussian", "Partial", "Regression", "Table", "with_gaps"]
 
 
 def _whitened(proxy: Proxy, coding: Coding) -> Array | None:
@@ -26,6 +27,11 @@ def _whitened(proxy: Proxy, coding: Coding) -> Array | None:
 
 
 def _discrete(proxy: Proxy, coding: Coding) -> Family:
+    family = _levels(proxy, coding)
+    return family if len(proxy.parts) == 1 else with_gaps(family, coding.read(proxy))
+
+
+def _levels(proxy: Proxy, coding: Coding) -> Family:
     codes, x = coding.codes(proxy), _whitened(proxy, coding)
     if x is None or coding.whitener is None:
         return Table(coding, codes, None)

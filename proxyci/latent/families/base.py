@@ -4,15 +4,13 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields, replace
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar
 
 import numpy as np
 
-from proxyci._arrays import select
+from proxyci._arrays import one_hot, select
 from proxyci._typing import Array, Rows
 from proxyci.latent.coding import Coding
-
-F = TypeVar("F", bound="Family")
 
 
 def straightened(probabilities: Array, step: Array) -> Array:
@@ -44,13 +42,31 @@ class Family(ABC):
     codes: Array
     pseudo: Array | None
 
-    batched: ClassVar[bool] = True
-    """Whether ``update`` is a full M step, cheap enough to run on all starts at once."""
+    discrete: ClassVar[bool] = True
+    """Whether the levels are all that a row can show, so that a sum over them is an expectation."""
+
+    @property
+    def batched(self) -> bool:
+        """Whether ``update`` is a full M step, cheap enough to run on all starts at once."""
+        return True
 
     @property
     def observed(self) -> Array:
         """The (n,) mask of rows that have the proxy."""
         return self.codes < self.coding.n_levels
+
+    @property
+    def seen(self) -> Array:
+        """The (n,) mask of rows that have any part of the proxy."""
+        return self.observed
+
+    @property
+    def digits(self) -> Array:
+        """Each part's level or bin, (parts, n). A gap is one more level."""
+        coding = self.coding
+        if len(coding.widths) == 1:
+            return self.codes[None]
+        return np.column_stack([coding.digits, coding.widths]).astype(np.int16).take(self.codes, axis=1)
 
     @property
     def context(self) -> tuple[Array, ...]:
@@ -67,11 +83,15 @@ class Family(ABC):
         """The rough work of one density, in table look-ups."""
         return 1
 
-    def take(self: F, rows: Rows, pseudo: Array | None = None) -> F:
+    def take(self, rows: Rows, pseudo: Array | None = None) -> Family:
         """Keep some rows, and give them new pseudo-observations."""
         values = {field.name: getattr(self, field.name) for field in fields(self) if field.name != "pseudo"}
         cut: dict[str, Any] = {name: select(v, rows) for name, v in values.items() if isinstance(v, np.ndarray)}
         return replace(self, pseudo=pseudo, **cut)
+
+    def with_codes(self, codes: Array) -> Family:
+        """Put these rows at other levels, or at L for a gap."""
+        return replace(self, codes=codes.astype(np.int16))
 
     def collapsed(self, theta: Array) -> bool:
         """Tell whether the law has shrunk onto a point, where the likelihood has no bound."""
@@ -81,6 +101,14 @@ class Family(ABC):
         """Lift probabilities off zero, which neither EM nor Newton's method can leave."""
         return theta
 
+    def inside(self, theta: Array) -> Array:
+        """Pull a law that has run off to the boundary well inside it, and leave any other as it is."""
+        return theta
+
+    def widened(self, theta: Array, amount: float) -> Array:
+        """Spread the law a little, so that draws from it reach its rare values."""
+        return theta * (1 - amount)
+
     def move(self, theta: Array, step: Array) -> Array:
         """Follow a path from ``theta`` that starts in the direction of ``step``."""
         return theta + step
@@ -89,12 +117,34 @@ class Family(ABC):
         """Return the law as values and their probabilities, both broadcasting to (R, nodes, n or 1)."""
         return self.coding.scores[part][None, :, None], self.tables(theta)
 
-    def draw(self: F, theta: Array, classes: Array, uniform: Array) -> F:
+    def draw(self, theta: Array, classes: Array, uniform: Array) -> Family:
         """Replace the observed values by the ``uniform`` quantiles of each row's class."""
         below = np.cumsum(self.tables(theta), axis=1)[:, :-1]
         below = below[classes, :, np.arange(len(classes)) if below.shape[-1] > 1 else 0]
         codes = (below < uniform[:, None]).sum(axis=1)
-        return replace(self, codes=np.where(self.observed, codes, self.codes).astype(np.int16))
+        return self.with_codes(np.where(self.observed, codes, self.codes))
+
+    def completed(self, theta: Array) -> Array:
+        """Return the chance of each level given the class and what the row shows, (R or 1, L, n)."""
+        levels = one_hot(self.codes, self.coding.n_levels)[None]
+        return levels if self.observed.all() else np.where(self.observed, levels, self.tables(theta))
+
+    # In one setting of the covariates the law has a few local parameters, such as the levels' logits. Each
+    # parameter of the family is the slope of one of those on the constant, or on a column of ``design``.
+
+    @property
+    def design(self) -> Array:
+        """The (d, n) columns that the local parameters are linear in. d is zero if they are constant."""
+        return np.empty((0, len(self.codes)))
+
+    @property
+    @abstractmethod
+    def layout(self) -> tuple[Array, Array]:
+        """For each parameter, its local parameter and its column: 0 for the constant, or from 1 for ``design``."""
+
+    def local_scores(self, theta: Array) -> Array:
+        """Return each row's score for the local parameters if it were of each class, (R, local, n)."""
+        return self.completed(theta) - self.tables(theta)
 
     @property
     @abstractmethod

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
+from typing import ClassVar
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
@@ -32,6 +33,17 @@ class Gaussian(Family):
 
     values: Array
     x: Array | None = None
+
+    discrete: ClassVar[bool] = False
+
+    @property
+    def design(self) -> Array:
+        return super().design if self.x is None else self.x
+
+    @property
+    def layout(self) -> tuple[Array, Array]:
+        spread = np.arange(self.size) == self.size - 1
+        return spread.astype(int), np.where(spread | (self.x is None), 0, np.arange(self.size) + 1)
 
     @property
     def size(self) -> int:
@@ -105,6 +117,13 @@ class Gaussian(Family):
     def scores(self, state: State, j: int) -> Array:
         z, sd = state[0][j], state[1][j]
         return self._masked(np.vstack([self._design * (z / sd), z * z - 1]))
+
+    def local_scores(self, theta: Array) -> Array:
+        z, sd = self.state(theta)
+        return self._masked(np.stack([z / sd, z * z - 1], axis=1))
+
+    def widened(self, theta: Array, amount: float) -> Array:
+        return theta + amount * (np.arange(self.size) == self.size - 1)
 
     def update(self, resp: Array) -> Array:
         count, variance = self._prior(resp.shape[-2])

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
 
 import numpy as np
 
@@ -25,7 +24,18 @@ class Regression(Family):
 
     x: Array
 
-    batched: ClassVar[bool] = False
+    @property
+    def batched(self) -> bool:
+        return False
+
+    @property
+    def design(self) -> Array:
+        return self.x
+
+    @property
+    def layout(self) -> tuple[Array, Array]:
+        level, column = np.divmod(np.arange(self.size), len(self.x))
+        return level, column + 1
 
     @property
     def size(self) -> int:
@@ -118,6 +128,15 @@ class Regression(Family):
         logits, change = (self._coefficients(part) @ constant for part in (theta, step))
         extra = straightened(normalise(logits, axis=-1)[0], change) - change
         return theta + step + (extra[..., None] * constant).reshape(theta.shape)
+
+    def inside(self, theta: Array) -> Array:
+        # On whitened columns, the length of a level's coefficients is the root mean square of its logit.
+        coefficients = self._coefficients(theta)
+        anchor = (coefficients @ self.x.mean(axis=1)).argmax(axis=1)
+        contrasts = coefficients - coefficients[np.arange(len(theta)), anchor][:, None]
+        sizes = np.linalg.norm(contrasts, axis=2, keepdims=True)
+        pulled = -3 * self.x.mean(axis=1)
+        return np.where(sizes > 8, pulled, contrasts).reshape(theta.shape)
 
     def free(self, theta: Array) -> Array:
         anchor = (self._coefficients(theta) @ self.x.mean(axis=1)).argmax(axis=1)

@@ -37,6 +37,15 @@ class Table(Family):
     def context(self) -> tuple[Array, ...]:
         return () if self.stratum is None else (self.stratum,)
 
+    @property
+    def design(self) -> Array:
+        return super().design if self.stratum is None else one_hot(self.stratum, self.shape[0])
+
+    @property
+    def layout(self) -> tuple[Array, Array]:
+        stratum, level = np.divmod(np.arange(self.size), self.shape[1])
+        return level, stratum + (self.stratum is not None)
+
     @cached_property
     def cells(self) -> Array:
         """Each row's place in the flattened tables, or one past the end if it is missing."""
@@ -110,6 +119,14 @@ class Table(Family):
 
     def off_boundary(self, theta: Array) -> Array:
         return np.maximum(self.state(theta)[1], -10.0).reshape(theta.shape)
+
+    def inside(self, theta: Array) -> Array:
+        logs = self.state(theta)[1]
+        common = logs.max(axis=0)
+        return np.where(logs < common - 7, common - 3, logs).reshape(theta.shape)
+
+    def widened(self, theta: Array, amount: float) -> Array:
+        return self.off_boundary(theta) * (1 - amount)
 
     def free(self, theta: Array) -> Array:
         # The likeliest level anchors the others: it is the one that cannot run off to zero.

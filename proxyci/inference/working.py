@@ -1,0 +1,91 @@
+"""The law that the bridges work with: the latent class fit or its projection, and the chances of gaps."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from proxyci._arrays import effective_size
+from proxyci.exceptions import AssumptionWarning, ConvergenceWarning, Note, ProxyCIError
+from proxyci.inference.options import Options
+from proxyci.inference.sample import Sample
+from proxyci.latent import LatentFit, Law, Likelihood, refit_law
+from proxyci.latent.chances import Chances, Patterns, fit_chances
+from proxyci.latent.labels import Labeller
+from proxyci.latent.local.projected import project
+from proxyci.latent.local.rank import NO_ROWS, check_rank
+
+
+@dataclass(frozen=True, eq=False)
+class Working:
+    """``law`` is that of ``fit``, unless it is ``projected``. ``chances`` is None if there are no gaps.
+
+    Attributes
+    ----------
+    passed_over : dict
+        For each part of a proxy, and under None for any, the rows that lack it and had only a slight chance of it.
+    """
+
+    fit: LatentFit
+    law: Law
+    chances: Chances | None
+    projected: bool
+    passed_over: dict[str | None, int]
+    notes: tuple[Note, ...] = ()
+
+    def patterns(self, sample: Sample, likelihood: Likelihood) -> Patterns | None:
+        """Set up the chances in a sample's rows."""
+        return None if self.chances is None else self.chances.bind(sample.study, likelihood)
+
+
+def _projected(
+    working: Working, sample: Sample, options: Options, likelihood: Likelihood, patterns: Patterns | None
+) -> Working:
+    if not options.projects:
+        return working
+    size = effective_size(sample.weights, sample.counts)
+    root = project(likelihood, working.fit.law.theta, sample.treatment.arm, patterns, size)
+    if root.converged:
+        theta = Labeller(sample.study, likelihood, options.rule).ordered(root.theta)
+        return replace(working, law=replace(working.fit.law, theta=theta), projected=True)
+    text = (
+        "The projected equations for the proxies' laws have no solution near the joint fit, so that fit was used, and "
+        "an error in the outcome model can bias the estimate. This comes of weak proxies, few rows or a wrong "
+        "model: see diagnostics()."
+    )
+    return replace(working, notes=(*working.notes, Note.warning(ConvergenceWarning, text)))
+
+
+def working_law(sample: Sample, options: Options, fit: LatentFit, likelihood: Likelihood) -> Working:
+    """Go on from the latent class fit to all rows, and refuse gaps that leave it undetermined."""
+    study, chances = sample.study, fit_chances(sample.study, likelihood, sample.counts)
+    working = Working(fit, fit.law, chances, False, {})
+    patterns = working.patterns(sample, likelihood)
+    working = _projected(working, sample, options, likelihood, patterns)
+    if chances is None or patterns is None or options.omega is not None:
+        return working
+
+    size = effective_size(sample.weights, sample.counts)
+    worth, notes = check_rank(
+        likelihood, working.law.theta, sample.treatment.arm, patterns, size, projected=options.projects
+    )
+    if worth < NO_ROWS:
+        raise ProxyCIError(notes[0].text)
+    if fit.procedure != "joint" and chances.vary:
+        text = (
+            f"nuisance={fit.procedure!r} is biased unless proxies are missing completely at random, and here the gaps "
+            "depend on the arm, the covariates or other proxies. Leave nuisance= at its default."
+        )
+        notes.append(Note.warning(AssumptionWarning, text))
+    marked, names = patterns.passed_over(likelihood.digits), [p.name for proxy in study.proxies for p in proxy.parts]
+    masks = zip([None, *names], [marked.any(axis=0), *marked], strict=True)
+    counts = {name: sample.count(mask) for name, mask in masks if mask.any()}
+    return replace(working, passed_over=counts, notes=(*working.notes, *notes))
+
+
+def refit(sample: Sample, options: Options, working: Working, penalty: float = 0.0) -> tuple[Working, Likelihood]:
+    """Fit it all again to a fold or a bootstrap draw, with the same bins and the same splits of the chances."""
+    fit, likelihood = refit_law(sample.study, sample.weights, options.rule, working.fit, penalty)
+    again = Working(fit, fit.law, working.chances and working.chances.refit(sample.study, likelihood), False, {})
+    if working.projected:
+        again = _projected(again, sample, options, likelihood, again.patterns(sample, likelihood))
+    return again, likelihood

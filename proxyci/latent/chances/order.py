@@ -1,0 +1,41 @@
+"""The order of the tests under which one arm's gaps are likeliest."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from proxyci.latent.chances.tree import Branch, Grown, Rows, Tree
+
+Steps = tuple[tuple[int, Tree], ...]
+"""Each part that has gaps, in the order in which they are decided, with the model of its chance."""
+
+
+def find_order(data: Rows) -> Steps:
+    """Search the orders by a beam over the sets of parts placed so far, which up to five parts is exhaustive.
+
+    A part's loss is how much worse its gaps are explained by the earlier parts than by all the others.
+    """
+    lacking = (data.digits == data.widths[:, None]) @ data.weights
+    every = frozenset(range(len(lacking)))
+    gappy = [int(part) for part in np.argsort(lacking, kind="stable") if lacking[part]]
+    roots = {part: Branch(data, part, np.arange(len(data.weights))) for part in gappy}
+    ideal = {part: root.grow(every) for part, root in roots.items()}
+    width = 10 if len(gappy) <= 5 else 3 if len(gappy) <= 12 else 1
+
+    def options(placed: frozenset[int]) -> dict[int, Grown]:
+        waiting = [part for part in gappy if part not in placed]
+        for part in waiting:
+            if ideal[part].parts <= placed:  # it has all that it needs, so going first can only help the rest
+                return {part: ideal[part]}
+        return {part: roots[part].grow(placed) for part in waiting}
+
+    beam: dict[frozenset[int], tuple[float, Steps]] = {every - set(gappy): (0.0, ())}
+    for _ in gappy:
+        longer: dict[frozenset[int], tuple[float, Steps]] = {}
+        for placed, (loss, steps) in beam.items():
+            for part, grown in options(placed).items():
+                key, total = placed | {part}, loss + grown.cost - ideal[part].cost
+                if key not in longer or total < longer[key][0] - 1e-6:
+                    longer[key] = total, (*steps, (part, grown.tree))
+        beam = dict(sorted(longer.items(), key=lambda item: item[1][0])[:width])
+    return beam[every][1]

@@ -1,0 +1,153 @@
+"""Proxy laws that a wrong outcome model cannot bend.
+
+With S the score for the proxies' parameters and T = P(Y | X, A, C) − m(A, C), the bracket
+
+    U = S − B T,        B = E(S Tᵀ | A, C) E(T Tᵀ | A, C)⁺,
+
+has mean zero in every class, and so under any class probabilities. Its sum is set to zero, with that of the
+outcome model's own score.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from proxyci._arrays import chunks, normalise
+from proxyci._root import Root, find_root
+from proxyci._typing import Array
+from proxyci.latent.chances import Patterns
+from proxyci.latent.likelihood import Likelihood
+from proxyci.latent.local.nodes import Nodes, find_nodes
+from proxyci.latent.local.points import Points, count_cells, make_points, whiten
+
+_LISTED, _DRAWN = 2048, 768
+"""The most results that a node lists in any case, and the number that it otherwise draws."""
+
+
+@dataclass(frozen=True, eq=False)
+class Projection:
+    """The projected equations of some rows."""
+
+    likelihood: Likelihood
+    nodes: Nodes
+    points: Points
+
+    def coefficients(self, theta: Array) -> Array:
+        """Return B for the local scores, (G, R, W, R)."""
+        squares, crosses = [], []
+        for _, mass, posterior, scores in self.points.scores(theta):
+            surprise, by_class = scores[:, :, 0], mass[:, None] * posterior
+            weighted = (surprise * mass[:, None]).swapaxes(1, 2)
+            # A class's scores have mean zero, so taking T from its mean in that class removes only sampling error.
+            typical = by_class @ surprise.swapaxes(1, 2) / (by_class.sum(axis=2, keepdims=True) + 1e-300)
+            moments = scores @ np.concatenate([weighted, mass[..., None]], axis=2)[:, None]
+            squares.append(moments[:, :, 0, :-1])
+            crosses.append(moments[..., :-1] - moments[..., -1:] * typical[:, :, None])
+        white = whiten(np.concatenate(squares))
+        return np.concatenate(crosses) @ (white @ white.swapaxes(1, 2))[:, None]
+
+    def residual(self, theta: Array) -> Array:
+        """Return the sum of the equations, (R, D), with the penalty's gradient."""
+        likelihood, nodes = self.likelihood, self.nodes
+        gradient = likelihood.evaluate(theta)[1]
+        totals = nodes.totals(likelihood.surprise(theta) * likelihood.weights)
+        return gradient - np.einsum("gjdi,gid->jd", self.coefficients(theta)[:, :, nodes.layout[0]], totals)
+
+    def leaks(self, theta: Array, directions: Array) -> Array:
+        """Return ``directions @ (B T)`` in every row, (m, n), for (m, R, D) directions."""
+        likelihood, (local, _) = self.likelihood, self.nodes.layout
+        by_node, surprise = self.coefficients(theta)[:, :, local], likelihood.surprise(theta)
+        slopes = np.einsum("mjd,gjdi->dgmi", directions, by_node)
+        total = np.zeros((len(directions), likelihood.n))
+        for column, parameters in self.nodes.columns():
+            combined = slopes[parameters].sum(axis=0)
+            for rows in chunks(likelihood.n):
+                part = np.einsum("nmi,in->mn", combined[self.nodes.node[rows]], surprise[:, rows])
+                total[:, rows] += part * column[rows]
+        return total
+
+    def moments(self, theta: Array) -> tuple[Array, Array, Array]:
+        """Return each node's second moments of the local scores and of the brackets, and E(T Tᵀ)⁺."""
+        scores = self.points.moments(theta)[0]
+        own = slice(None, None, scores.shape[1] // len(theta))
+        white = whiten(scores[:, own, own])
+        explained = scores[:, :, own] @ white
+        return scores, scores - explained @ explained.swapaxes(1, 2), white @ white.swapaxes(1, 2)
+
+    def _tilt(self, theta: Array, inverse: Array) -> Array:
+        """Estimate each node's true class probabilities over the model's, shrunk to one as far as noise explains."""
+        likelihood, nodes = self.likelihood, self.nodes
+        sums = np.array([np.bincount(nodes.node, line * likelihood.weights) for line in likelihood.surprise(theta)]).T
+        step = np.einsum("gij,gj->gi", inverse, sums) / nodes.sizes[:, None]
+        prior = normalise(likelihood.take(nodes.rows).logits(theta))[0].T
+        shrink = max(1 - len(nodes) * (len(theta) - 1) / ((step * sums).sum() + 1e-300), 0.0)
+        return np.maximum(1 + shrink * (step - (prior * step).sum(axis=1, keepdims=True)), 0.05)
+
+    def slopes(self, theta: Array) -> Array:
+        """Return minus the equations' expected derivative, (R * D, R * D).
+
+        That of the bracket is its own variance, with each class's columns scaled to its true share.
+        """
+        likelihood, nodes = self.likelihood, self.nodes
+        scores, brackets, inverse = self.moments(theta)
+        width = scores.shape[1] // len(theta)
+        brackets *= self._tilt(theta, inverse).repeat(width, axis=1)[:, None]
+        brackets[:, ::width] = scores[:, ::width]
+        total = nodes.lift(brackets)
+        if likelihood.pseudo is not None:
+            total += likelihood.take(nodes.rows, nodes.sizes, likelihood.penalty).penalty_information(theta)
+        return total
+
+
+def set_up(likelihood: Likelihood, theta: Array, arm: Array, patterns: Patterns | None, size: float) -> Projection:
+    """Choose nodes and points for ``size`` effective rows. Their error falls faster than the standard error does."""
+    cells, target = count_cells(likelihood, patterns), int(np.clip(size**0.3, 12, 64))
+    listed = cells <= _LISTED
+    most = int(max(2**17 // cells, 64)) if listed else 64
+    nodes = find_nodes(likelihood, theta, arm, patterns, min(most, 256), target * (4 if cells <= 256 else 1))
+    listed = listed or (nodes.exact and len(nodes) * cells <= 2**17)
+    draws = max(_DRAWN, 2**14 // len(nodes), 4 * theta.size)
+    return Projection(likelihood, nodes, make_points(nodes, theta, patterns, None if listed else draws))
+
+
+def project(likelihood: Likelihood, theta: Array, arm: Array, patterns: Patterns | None, size: float) -> Root:
+    """Solve the projected equations, from the joint fit ``theta`` or an earlier solution."""
+    projection = set_up(likelihood, theta, arm, patterns, size)
+    nodes = projection.nodes
+    if nodes.exact:
+        # With a saturated outcome model, or one that fits every setting, there is nothing to leak.
+        sums = np.array([np.bincount(nodes.node, line * likelihood.weights) for line in likelihood.surprise(theta)])
+        if (sums**2 / nodes.sizes).sum() < 1e-10:
+            return Root(theta, True, 0)
+    start = theta if likelihood.penalty else likelihood.inside(theta)
+    for _ in range(3):
+        exact = projection.nodes.exact and projection.points.exact
+        root = _solve(projection, start, 1e-12 if exact else 1e-5)
+        if exact or not root.converged or _distance(projection, theta, root.theta) < 0.05:
+            break
+        # Nodes and points that were laid out for a law far from this one are laid out again.
+        theta = start = root.theta
+        projection = set_up(likelihood, theta, arm, patterns, size)
+    return root
+
+
+def _solve(projection: Projection, start: Array, tol: float) -> Root:
+    likelihood = projection.likelihood
+    cheap = projection.points.base.size * start.size < 2**19
+
+    def slopes(theta: Array) -> tuple[Array, Array]:
+        return projection.slopes(theta), likelihood.free(theta).ravel()
+
+    total = float(likelihood.weights.sum())
+    return find_root(
+        projection.residual, slopes, start, total, tol=tol * max(1.0, total / 1e4), patience=1 if cheap else 8
+    )
+
+
+def _distance(projection: Projection, first: Array, second: Array) -> float:
+    """Return the mean total variation between the nodes' laws under two sets of parameters."""
+    (before, classes), (after, others) = projection.points.weigh(first), projection.points.weigh(second)
+    gaps = np.abs(classes * before.ravel() - others * after.ravel()).sum(axis=0).reshape(before.shape).sum(axis=1)
+    return float(gaps @ projection.nodes.sizes / projection.nodes.sizes.sum() / 2)

@@ -1,0 +1,81 @@
+"""Whether the results that the rows could show determine the class shares: the rank of the equations solved."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from proxyci._arrays import chunks, normalise, one_hot
+from proxyci._logit import mean_gradient
+from proxyci._typing import Array
+from proxyci.exceptions import AssumptionWarning, Note
+from proxyci.latent.chances import Patterns
+from proxyci.latent.likelihood import Likelihood
+from proxyci.latent.local.projected import set_up
+
+NO_ROWS = 0.01
+"""A worth under which the equations are singular."""
+_FEW_ROWS, _SMALL_SHARE = 8.0, 0.05
+
+
+def _spread(matrix: Array, slopes: Array) -> Array:
+    """Return M⁻¹ slopesᵀ. Each parameter is in units of its own information, so one on the boundary counts too."""
+    scale = 1 / np.sqrt(np.abs(matrix.diagonal()) + 1e-24)
+    values, vectors = np.linalg.eigh(matrix * scale * scale[:, None])
+    return scale[:, None] * (vectors / np.maximum(values, 1e-13)) @ (vectors.T @ (slopes * scale).T)
+
+
+def _shares(likelihood: Likelihood, theta: Array, arm: Array) -> tuple[Array, Array]:
+    """Return each arm's class shares, (arms * R,), and their slopes in the outcome model, (arms * R, R * q)."""
+    loadings = one_hot(arm, int(arm.max()) + 1) * likelihood.weights
+    loadings /= loadings.sum(axis=1, keepdims=True)
+    shares, slopes = np.zeros(1), np.zeros(1)
+    for rows in chunks(likelihood.n):
+        piece = likelihood.take(rows)
+        prior = normalise(piece.logits(theta))[0]
+        shares, slopes = shares + loadings[:, rows] @ prior.T, slopes + mean_gradient(piece.x, prior, loadings[:, rows])
+    return shares.ravel(), slopes.reshape(shares.size, -1)
+
+
+def worth(
+    likelihood: Likelihood, theta: Array, arm: Array, patterns: Patterns | None, size: float, *, projected: bool
+) -> Array:
+    """Return, for each arm's share of each class, how many rows of known class would give it as precisely."""
+    projection, free = set_up(likelihood, theta, arm, patterns, size), likelihood.free(theta)
+    scores, brackets, _ = projection.moments(theta)
+    logit = np.zeros(theta.shape, dtype=bool)
+    logit[:, : len(likelihood.x)] = True
+    own, rest = (free & logit).ravel(), (free & ~logit).ravel()
+    information = projection.nodes.lift(scores) * (size / likelihood.weights.sum())
+    inner, cross = information[np.ix_(own, own)], information[np.ix_(rest, own)]
+    if projected:
+        outer = projection.nodes.lift(brackets)[np.ix_(rest, rest)] * (size / likelihood.weights.sum())
+    else:
+        outer = information[np.ix_(rest, rest)] - cross @ _spread(inner, cross)
+    shares, slopes = _shares(likelihood, theta, arm)
+    slopes = slopes[:, free[logit]]
+    direct = _spread(inner, slopes)
+    passed = (cross @ direct).T
+    variance = (slopes.T * direct).sum(axis=0) + (passed.T * _spread(outer, passed)).sum(axis=0)
+    return np.where(variance > 0, shares * (1 - shares) / variance, np.inf)
+
+
+def check_rank(
+    likelihood: Likelihood, theta: Array, arm: Array, patterns: Patterns, size: float, *, projected: bool
+) -> tuple[float, list[Note]]:
+    """Return the least worth that the gaps are to blame for, and a warning if it is only a few rows.
+
+    Noise in a fit always adds a little rank, but no more than a few rows' worth, however many rows there are.
+    """
+    left = worth(likelihood, theta, arm, patterns, size, projected=projected)
+    if left.min() < _FEW_ROWS:
+        whole = worth(likelihood, theta, arm, None, size, projected=projected)
+        left = np.where(left < _SMALL_SHARE * whole, left, np.inf)
+    if left.min() >= _FEW_ROWS:
+        return float(left.min()), []
+    amount = "nothing" if left.min() < NO_ROWS else f"no more than {max(left.min(), 1):.0f} rows of known class would"
+    text = (
+        f"The pattern of missing proxies does not identify the law: the data say {amount} about how common a class "
+        "is, so other error rates and another estimate would fit as well. Give all the tests to a random part of "
+        "the rows, simplify measurement=, or add a covariate with which the risk varies."
+    )
+    return float(left.min()), [Note.warning(AssumptionWarning, text)]
