@@ -9,7 +9,7 @@ from proxyci._arrays import effective_size
 from proxyci._typing import Array
 from proxyci.diagnostics.check import LEVEL, Check, listed
 from proxyci.diagnostics.moments import Moment, MomentTests, Shown, results_table
-from proxyci.latent.local.projected import set_up
+from proxyci.latent.local.projected import Projection
 
 _DIRECTIONS = 6
 """The leak is a smooth function of the covariates, so a few directions hold nearly all of it."""
@@ -18,7 +18,7 @@ _DIRECTIONS = 6
 def _leak(tests: MomentTests) -> Moment:
     """Return B T, whose sum is what the projected equations lack at the joint fit."""
     likelihood = tests.likelihood
-    projection = set_up(likelihood, tests.theta, tests.arm, tests.patterns, effective_size(likelihood.weights))
+    projection = Projection(likelihood, tests.theta, tests.arm, tests.patterns, effective_size(likelihood.weights))
     nodes = projection.nodes
     coefficients, columns = projection.coefficients(tests.theta)[:, :, nodes.layout[0]], list(nodes.columns())
 

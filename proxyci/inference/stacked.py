@@ -22,7 +22,7 @@ from proxyci.inference.response import Response
 from proxyci.inference.sample import Sample
 from proxyci.inference.working import Working
 from proxyci.latent import Law, Likelihood
-from proxyci.latent.local.projected import set_up
+from proxyci.latent.local.projected import Projection
 
 _STEP = 1e-5
 _FLAT = 1e-6
@@ -133,7 +133,7 @@ def _through_law(sample: Sample, slope: Array, working: Working, likelihood: Lik
         return cells.project_scores(theta, directions)[:, place]
 
     size = effective_size(sample.weights, sample.counts)
-    projection = set_up(likelihood, theta, sample.treatment.arm, working.patterns(sample, likelihood), size)
+    projection = Projection(likelihood, theta, sample.treatment.arm, working.patterns(sample, likelihood), size)
     brackets = np.tile(np.arange(likelihood.width) >= len(likelihood.x), len(theta))
     information[brackets] = projection.slopes(theta)[brackets]
     left, sizes, right = np.linalg.svd(information[np.ix_(free, free)])

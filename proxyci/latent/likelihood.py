@@ -263,9 +263,10 @@ class Likelihood:
             total += piece._information(step, observed)
         return total
 
-    def penalty_information(self, theta: Array) -> Array:
-        """Return the penalty's part of ``information``."""
-        return replace(self, weights=np.zeros(self.n)).information(theta, observed=False)
+    def penalty_information(self) -> Array:
+        """Return the information in the pseudo-observations, which are spread evenly over the levels."""
+        even = np.zeros((self.n_classes, self.width))
+        return replace(self, weights=np.zeros(self.n)).information(even, observed=False)
 
     def move(self, theta: Array, step: Array) -> Array:
         """Take a Newton step, along the path that suits each family."""

@@ -21,7 +21,7 @@ def starts(likelihood: Likelihood, anchor: Anchor, count: int, rng: np.random.Ge
             counts = [np.bincount(family.codes, row * likelihood.weights, levels + 1)[:-1] for row in unbiased]
             tables.append(np.maximum(counts, 0.0) + 0.5)
         found.append(_posterior(likelihood, tables))
-    found.append(_ordered(likelihood, anchor))
+    found.append(ordered_start(likelihood, anchor))
     while len(found) < count:
         shapes = [(likelihood.n_classes, family.coding.n_levels) for family in likelihood.families]
         found.append(_posterior(likelihood, [rng.standard_exponential(shape) for shape in shapes]))
@@ -105,7 +105,7 @@ def leading_score(likelihood: Likelihood) -> Array:
     return _leading_axis(ranks, likelihood.weights) @ ranks
 
 
-def _ordered(likelihood: Likelihood, anchor: Anchor) -> Array:
+def ordered_start(likelihood: Likelihood, anchor: Anchor) -> Array:
     """Cut the proxies' first principal component into R runs, by k-means."""
     ranks, weights, classes = _ranks(likelihood), likelihood.weights, likelihood.n_classes
     axis = _leading_axis(ranks, weights)

@@ -10,7 +10,7 @@ outcome model's own score.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -19,20 +19,35 @@ from proxyci._root import Root, find_root
 from proxyci._typing import Array
 from proxyci.latent.chances import Patterns
 from proxyci.latent.likelihood import Likelihood
-from proxyci.latent.local.nodes import Nodes, find_nodes
+from proxyci.latent.local.nodes import find_nodes
 from proxyci.latent.local.points import Points, count_cells, make_points, whiten
+from proxyci.latent.local.start import unbent
 
 _LISTED, _DRAWN = 2048, 768
 """The most results that a node lists in any case, and the number that it otherwise draws."""
+_SHARP, _NEGLIGIBLE = 0.02, 0.5
+"""Under this confusion, and this product of it and the misfit, mending moves the estimate by under 0.01 SE."""
 
 
-@dataclass(frozen=True, eq=False)
 class Projection:
-    """The projected equations of some rows."""
+    """The projected equations of ``size`` effective rows, with nodes and points laid out for the law ``theta``."""
 
-    likelihood: Likelihood
-    nodes: Nodes
-    points: Points
+    def __init__(
+        self, likelihood: Likelihood, theta: Array, arm: Array, patterns: Patterns | None, size: float
+    ) -> None:
+        self.likelihood, self._theta, self._patterns = likelihood, theta, patterns
+        # More rows get more nodes, whose error then falls faster than the standard error does.
+        cells, target = count_cells(likelihood, patterns), int(np.clip(size**0.3, 12, 64))
+        most = int(np.clip(2**17 / cells, 64, 256))
+        self.nodes = nodes = find_nodes(likelihood, theta, arm, patterns, most, target * (4 if cells <= 256 else 1))
+        listed = cells <= _LISTED or (nodes.exact and len(nodes) * cells <= 2**17)
+        self._draws = None if listed else max(_DRAWN, 2**14 // len(nodes), 4 * theta.size)
+        self.exact = listed and nodes.exact
+
+    @cached_property
+    def points(self) -> Points:
+        """The results that expectations run over."""
+        return make_points(self.nodes, self._theta, self._patterns, self._draws)
 
     def coefficients(self, theta: Array) -> Array:
         """Return B for the local scores, (G, R, W, R)."""
@@ -76,14 +91,24 @@ class Projection:
         explained = scores[:, :, own] @ white
         return scores, scores - explained @ explained.swapaxes(1, 2), white @ white.swapaxes(1, 2)
 
+    def _sums(self, theta: Array) -> Array:
+        """Return the sum of T in each node, (G, R)."""
+        likelihood, node = self.likelihood, self.nodes.node
+        return np.array([np.bincount(node, line * likelihood.weights) for line in likelihood.surprise(theta)]).T
+
+    def misfit(self, theta: Array) -> float:
+        """Return the mean square of the nodes' sums of T in standard errors: about one if the outcome model is right."""
+        weights, node = self.likelihood.weights, self.nodes.node
+        squares = np.array([np.bincount(node, line**2 * weights) for line in self.likelihood.surprise(theta)]).T
+        return float((self._sums(theta) ** 2 / (squares + 0.1)).mean())
+
     def _tilt(self, theta: Array, inverse: Array) -> Array:
         """Estimate each node's true class probabilities over the model's, shrunk to one as far as noise explains."""
-        likelihood, nodes = self.likelihood, self.nodes
-        sums = np.array([np.bincount(nodes.node, line * likelihood.weights) for line in likelihood.surprise(theta)]).T
+        nodes, sums = self.nodes, self._sums(theta)
         step = np.einsum("gij,gj->gi", inverse, sums) / nodes.sizes[:, None]
-        prior = normalise(likelihood.take(nodes.rows).logits(theta))[0].T
+        prior = normalise(self.likelihood.take(nodes.rows).logits(theta))[0].T
         shrink = max(1 - len(nodes) * (len(theta) - 1) / ((step * sums).sum() + 1e-300), 0.0)
-        return np.maximum(1 + shrink * (step - (prior * step).sum(axis=1, keepdims=True)), 0.05)
+        return np.maximum(1 + shrink * (step - (prior * step).sum(axis=1, keepdims=True)), 1e-3)
 
     def slopes(self, theta: Array) -> Array:
         """Return minus the equations' expected derivative, (R * D, R * D).
@@ -97,52 +122,50 @@ class Projection:
         brackets[:, ::width] = scores[:, ::width]
         total = nodes.lift(brackets)
         if likelihood.pseudo is not None:
-            total += likelihood.take(nodes.rows, nodes.sizes, likelihood.penalty).penalty_information(theta)
+            total += likelihood.take(nodes.rows, nodes.sizes, likelihood.penalty).penalty_information()
         return total
 
 
-def set_up(likelihood: Likelihood, theta: Array, arm: Array, patterns: Patterns | None, size: float) -> Projection:
-    """Choose nodes and points for ``size`` effective rows. Their error falls faster than the standard error does."""
-    cells, target = count_cells(likelihood, patterns), int(np.clip(size**0.3, 12, 64))
-    listed = cells <= _LISTED
-    most = int(max(2**17 // cells, 64)) if listed else 64
-    nodes = find_nodes(likelihood, theta, arm, patterns, min(most, 256), target * (4 if cells <= 256 else 1))
-    listed = listed or (nodes.exact and len(nodes) * cells <= 2**17)
-    draws = max(_DRAWN, 2**14 // len(nodes), 4 * theta.size)
-    return Projection(likelihood, nodes, make_points(nodes, theta, patterns, None if listed else draws))
+def _confusion(likelihood: Likelihood, theta: Array) -> float:
+    """Return the largest share of a class indicator's variance that a row's results leave unexplained."""
+    posterior, weights = likelihood.posterior(theta)[0], likelihood.weights / likelihood.weights.sum()
+    shares = posterior @ weights
+    return float(((posterior * (1 - posterior)) @ weights / (shares * (1 - shares))).max())
 
 
 def project(likelihood: Likelihood, theta: Array, arm: Array, patterns: Patterns | None, size: float) -> Root:
-    """Solve the projected equations, from the joint fit ``theta`` or an earlier solution."""
-    projection = set_up(likelihood, theta, arm, patterns, size)
-    nodes = projection.nodes
-    if nodes.exact:
-        # With a saturated outcome model, or one that fits every setting, there is nothing to leak.
-        sums = np.array([np.bincount(nodes.node, line * likelihood.weights) for line in likelihood.surprise(theta)])
-        if (sums**2 / nodes.sizes).sum() < 1e-10:
-            return Root(theta, True, 0)
+    """Solve the projected equations, from the joint fit ``theta``."""
+    projection = Projection(likelihood, theta, arm, patterns, size)
+    misfit, count = projection.misfit(theta), len(projection.nodes)
+    # The misfit reaches the proxies' laws, and these the estimate, only as far as the classes are confused.
+    confusion = _confusion(likelihood, theta)
+    if confusion * np.sqrt(misfit * count) < (_NEGLIGIBLE if confusion < _SHARP and not projection.exact else 1e-6):
+        return Root(theta, True, 0)
+    if misfit > 1 + 3 * np.sqrt(2 / count):
+        theta = unbent(likelihood, theta, arm, patterns)
+        projection = Projection(likelihood, theta, arm, patterns, size)
     start = theta if likelihood.penalty else likelihood.inside(theta)
     for _ in range(3):
-        exact = projection.nodes.exact and projection.points.exact
-        root = _solve(projection, start, 1e-12 if exact else 1e-5)
-        if exact or not root.converged or _distance(projection, theta, root.theta) < 0.05:
+        root = _solve(projection, start, 1e-12 if projection.exact else 1e-4)
+        if projection.exact or not root.converged or _distance(projection, theta, root.theta) < 0.05:
             break
         # Nodes and points that were laid out for a law far from this one are laid out again.
         theta = start = root.theta
-        projection = set_up(likelihood, theta, arm, patterns, size)
+        projection = Projection(likelihood, theta, arm, patterns, size)
     return root
 
 
 def _solve(projection: Projection, start: Array, tol: float) -> Root:
     likelihood = projection.likelihood
-    cheap = projection.points.base.size * start.size < 2**19
+    # A logit on its way to the boundary needs a new derivative at every step. A penalty keeps it from there.
+    eager = not likelihood.penalty and projection.points.base.size * start.size < 2**19
 
     def slopes(theta: Array) -> tuple[Array, Array]:
         return projection.slopes(theta), likelihood.free(theta).ravel()
 
     total = float(likelihood.weights.sum())
     return find_root(
-        projection.residual, slopes, start, total, tol=tol * max(1.0, total / 1e4), patience=1 if cheap else 8
+        projection.residual, slopes, start, total, tol=tol * max(1.0, total / 1e4), patience=1 if eager else 8
     )
 
 

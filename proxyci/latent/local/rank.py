@@ -10,7 +10,7 @@ from proxyci._typing import Array
 from proxyci.exceptions import AssumptionWarning, Note
 from proxyci.latent.chances import Patterns
 from proxyci.latent.likelihood import Likelihood
-from proxyci.latent.local.projected import set_up
+from proxyci.latent.local.projected import Projection
 
 NO_ROWS = 0.01
 """A worth under which the equations are singular."""
@@ -40,7 +40,7 @@ def worth(
     likelihood: Likelihood, theta: Array, arm: Array, patterns: Patterns | None, size: float, *, projected: bool
 ) -> Array:
     """Return, for each arm's share of each class, how many rows of known class would give it as precisely."""
-    projection, free = set_up(likelihood, theta, arm, patterns, size), likelihood.free(theta)
+    projection, free = Projection(likelihood, theta, arm, patterns, size), likelihood.free(theta)
     scores, brackets, _ = projection.moments(theta)
     logit = np.zeros(theta.shape, dtype=bool)
     logit[:, : len(likelihood.x)] = True
