@@ -33,7 +33,7 @@ def find_root(
     *,
     tol: float,
     patience: int = 1,
-    max_iter: int = 150,
+    max_iter: int = 100,
 ) -> Root:
     """Follow the equations from ``theta`` until the next step is under ``tol``, in squared standard errors.
 

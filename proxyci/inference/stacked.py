@@ -126,16 +126,19 @@ def _through_law(sample: Sample, slope: Array, working: Working, likelihood: Lik
     theta = working.law.theta
     slope, free = slope.reshape(-1, theta.size), likelihood.free(theta).ravel()
     cells, place = likelihood.merged()
-    information, directions = cells.information(theta), np.zeros(slope.shape)
+    directions = np.zeros(slope.shape)
     if not working.projected:
+        information = cells.information(theta)
         # A probability on the boundary has no information and no score: it is held where it is.
         directions[:, free] = slope[:, free] @ inverse_on_range(information[np.ix_(free, free)], _FLAT)[0]
         return cells.project_scores(theta, directions)[:, place]
 
     size = effective_size(sample.weights, sample.counts)
     projection = Projection(likelihood, theta, sample.treatment.arm, working.patterns(sample, likelihood), size)
-    brackets = np.tile(np.arange(likelihood.width) >= len(likelihood.x), len(theta))
-    information[brackets] = projection.slopes(theta)[brackets]
+    information = projection.observed_slopes(theta)
+    if projection.bent(theta):
+        brackets = np.tile(np.arange(likelihood.width) >= len(likelihood.x), len(theta))
+        information[brackets] = projection.expected_slopes(theta)[brackets]
     left, sizes, right = np.linalg.svd(information[np.ix_(free, free)])
     directions[:, free] = slope[:, free] @ (right.T / np.where(sizes > _FLAT, sizes, np.inf)) @ left.T
     leaks = projection.leaks(theta, directions.reshape(-1, *theta.shape))

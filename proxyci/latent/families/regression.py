@@ -136,7 +136,7 @@ class Regression(Family):
         contrasts = coefficients - coefficients[np.arange(len(theta)), anchor][:, None]
         sizes = np.linalg.norm(contrasts, axis=2, keepdims=True)
         pulled = -3 * self.x.mean(axis=1)
-        return np.where(sizes > 8, pulled, contrasts).reshape(theta.shape)
+        return theta + np.where(sizes > 8, pulled - contrasts, 0.0).reshape(theta.shape)
 
     def free(self, theta: Array) -> Array:
         anchor = (self._coefficients(theta) @ self.x.mean(axis=1)).argmax(axis=1)

@@ -123,7 +123,7 @@ class Table(Family):
     def inside(self, theta: Array) -> Array:
         logs = self.state(theta)[1]
         common = logs.max(axis=0)
-        return np.where(logs < common - 7, common - 3, logs).reshape(theta.shape)
+        return theta + np.where(logs < common - 7, common - 3 - logs, 0.0).reshape(theta.shape)
 
     def widened(self, theta: Array, amount: float) -> Array:
         return self.off_boundary(theta) * (1 - amount)

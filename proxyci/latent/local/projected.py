@@ -10,6 +10,7 @@ outcome model's own score.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -43,14 +44,17 @@ class Projection:
         listed = cells <= _LISTED or (nodes.exact and len(nodes) * cells <= 2**17)
         self._draws = None if listed else max(_DRAWN, 2**14 // len(nodes), 4 * theta.size)
         self.exact = listed and nodes.exact
+        self._last: dict[bytes, tuple[Array, Array]] = {}
 
     @cached_property
     def points(self) -> Points:
         """The results that expectations run over."""
         return make_points(self.nodes, self._theta, self._patterns, self._draws)
 
-    def coefficients(self, theta: Array) -> Array:
-        """Return B for the local scores, (G, R, W, R)."""
+    def _regression(self, theta: Array) -> tuple[Array, Array]:
+        """Return the local scores' covariances with T, (G, R, W, R), and E(T Tᵀ)⁺, (G, R, R)."""
+        if theta.tobytes() in self._last:
+            return self._last[theta.tobytes()]
         squares, crosses = [], []
         for _, mass, posterior, scores in self.points.scores(theta):
             surprise, by_class = scores[:, :, 0], mass[:, None] * posterior
@@ -61,7 +65,14 @@ class Projection:
             squares.append(moments[:, :, 0, :-1])
             crosses.append(moments[..., :-1] - moments[..., -1:] * typical[:, :, None])
         white = whiten(np.concatenate(squares))
-        return np.concatenate(crosses) @ (white @ white.swapaxes(1, 2))[:, None]
+        found = np.concatenate(crosses), white @ white.swapaxes(1, 2)
+        self._last = {theta.tobytes(): found}
+        return found
+
+    def coefficients(self, theta: Array) -> Array:
+        """Return B for the local scores, (G, R, W, R)."""
+        crosses, inverse = self._regression(theta)
+        return crosses @ inverse[:, None]
 
     def residual(self, theta: Array) -> Array:
         """Return the sum of the equations, (R, D), with the penalty's gradient."""
@@ -97,7 +108,7 @@ class Projection:
         return np.array([np.bincount(node, line * likelihood.weights) for line in likelihood.surprise(theta)]).T
 
     def misfit(self, theta: Array) -> float:
-        """Return the mean square of the nodes' sums of T in standard errors: about one if the outcome model is right."""
+        """Return the mean square of the nodes' sums of T in standard errors, which chance makes about one."""
         weights, node = self.likelihood.weights, self.nodes.node
         squares = np.array([np.bincount(node, line**2 * weights) for line in self.likelihood.surprise(theta)]).T
         return float((self._sums(theta) ** 2 / (squares + 0.1)).mean())
@@ -110,8 +121,23 @@ class Projection:
         shrink = max(1 - len(nodes) * (len(theta) - 1) / ((step * sums).sum() + 1e-300), 0.0)
         return np.maximum(1 + shrink * (step - (prior * step).sum(axis=1, keepdims=True)), 1e-3)
 
-    def slopes(self, theta: Array) -> Array:
-        """Return minus the equations' expected derivative, (R * D, R * D).
+    def bent(self, theta: Array) -> bool:
+        """Tell whether the outcome model's misfit is beyond chance."""
+        return bool(self.misfit(theta) > 1 + 3 * np.sqrt(2 / len(self.nodes)))
+
+    def observed_slopes(self, theta: Array) -> Array:
+        """Return minus the equations' derivative, (R * D, R * D), if the outcome model is about right.
+
+        It is the observed information less what T explains. With few rows a level, only that has the right size.
+        """
+        crosses, inverse = self._regression(theta)
+        flat = crosses.reshape(len(crosses), -1, len(theta))
+        explained = flat @ inverse @ flat.swapaxes(1, 2)
+        explained[:, :: crosses.shape[2]] = 0.0
+        return self.likelihood.information(theta) - self.nodes.lift(explained)
+
+    def expected_slopes(self, theta: Array) -> Array:
+        """Return minus the equations' expected derivative, (R * D, R * D), whatever the outcome model.
 
         That of the bracket is its own variance, with each class's columns scaled to its true share.
         """
@@ -136,17 +162,20 @@ def _confusion(likelihood: Likelihood, theta: Array) -> float:
 def project(likelihood: Likelihood, theta: Array, arm: Array, patterns: Patterns | None, size: float) -> Root:
     """Solve the projected equations, from the joint fit ``theta``."""
     projection = Projection(likelihood, theta, arm, patterns, size)
-    misfit, count = projection.misfit(theta), len(projection.nodes)
     # The misfit reaches the proxies' laws, and these the estimate, only as far as the classes are confused.
     confusion = _confusion(likelihood, theta)
-    if confusion * np.sqrt(misfit * count) < (_NEGLIGIBLE if confusion < _SHARP and not projection.exact else 1e-6):
+    leak = confusion * np.sqrt(projection.misfit(theta) * len(projection.nodes))
+    if leak < (_NEGLIGIBLE if confusion < _SHARP and not projection.exact else 1e-6):
         return Root(theta, True, 0)
-    if misfit > 1 + 3 * np.sqrt(2 / count):
+    if projection.bent(theta):
         theta = unbent(likelihood, theta, arm, patterns)
         projection = Projection(likelihood, theta, arm, patterns, size)
+    elif np.array_equal(likelihood.inside(theta), theta) or likelihood.penalty:
+        if (root := _solve(projection, projection.observed_slopes, theta, 25)).converged:
+            return root
     start = theta if likelihood.penalty else likelihood.inside(theta)
     for _ in range(3):
-        root = _solve(projection, start, 1e-12 if projection.exact else 1e-4)
+        root = _solve(projection, projection.expected_slopes, start, 100)
         if projection.exact or not root.converged or _distance(projection, theta, root.theta) < 0.05:
             break
         # Nodes and points that were laid out for a law far from this one are laid out again.
@@ -155,17 +184,19 @@ def project(likelihood: Likelihood, theta: Array, arm: Array, patterns: Patterns
     return root
 
 
-def _solve(projection: Projection, start: Array, tol: float) -> Root:
+def _solve(projection: Projection, slopes: Callable[[Array], Array], start: Array, max_iter: int) -> Root:
     likelihood = projection.likelihood
     # A logit on its way to the boundary needs a new derivative at every step. A penalty keeps it from there.
     eager = not likelihood.penalty and projection.points.base.size * start.size < 2**19
-
-    def slopes(theta: Array) -> tuple[Array, Array]:
-        return projection.slopes(theta), likelihood.free(theta).ravel()
-
     total = float(likelihood.weights.sum())
     return find_root(
-        projection.residual, slopes, start, total, tol=tol * max(1.0, total / 1e4), patience=1 if eager else 8
+        projection.residual,
+        lambda theta: (slopes(theta), likelihood.free(theta).ravel()),
+        start,
+        total,
+        tol=(1e-12 if projection.exact else 1e-4) * max(1.0, total / 1e4),
+        patience=1 if eager else 8,
+        max_iter=max_iter,
     )
 
 

@@ -14,7 +14,7 @@ from proxyci.latent.local.projected import Projection
 
 NO_ROWS = 0.01
 """A worth under which the equations are singular."""
-_FEW_ROWS, _SMALL_SHARE = 8.0, 0.05
+_FEW_ROWS, _SMALL_SHARE = 30.0, 0.05
 
 
 def _spread(matrix: Array, slopes: Array) -> Array:
@@ -62,9 +62,9 @@ def worth(
 def check_rank(
     likelihood: Likelihood, theta: Array, arm: Array, patterns: Patterns, size: float, *, projected: bool
 ) -> tuple[float, list[Note]]:
-    """Return the least worth that the gaps are to blame for, and a warning if it is only a few rows.
+    """Return the least worth that the gaps are to blame for, and a warning if it is small.
 
-    Noise in a fit always adds a little rank, but no more than a few rows' worth, however many rows there are.
+    Noise in a fit always adds a little rank, but no more than a few dozen rows' worth, however many rows there are.
     """
     left = worth(likelihood, theta, arm, patterns, size, projected=projected)
     if left.min() < _FEW_ROWS:
