@@ -60,7 +60,8 @@ def lay_out(problem: Problem, patterns: Patterns | None) -> tuple[Nodes, int | N
     size = int(min(cells, max(_DRAWN, 8 * width)))
     affordable = int(min(2**17 / size, 2e10 / (width**2 * (size + 30 * width))))
     target = min(int(np.clip(problem.size**0.45, 16, 256)), affordable)
-    nodes = find_nodes(likelihood, problem.theta, problem.arm, patterns, min(2 * affordable, 256), target)
+    most = int(min(2 * affordable, 256, max(problem.size / 10, 24)))
+    nodes = find_nodes(likelihood, problem.theta, problem.arm, patterns, most, target)
     listed = cells <= _LISTED or (nodes.exact and len(nodes) * cells <= 2**18)
     return nodes, None if listed else max(size, 2**15 // len(nodes))
 

@@ -13,7 +13,7 @@ from proxyci._typing import Array
 from proxyci.diagnostics.check import Check, listed
 from proxyci.exceptions import AssumptionWarning, Note, ProxyCIError, WeakProxyWarning
 from proxyci.latent import Likelihood
-from proxyci.latent.families import Family, Gaussian
+from proxyci.latent.families import Family, Gaussian, Partial
 
 _LEVEL = 0.001
 _FIRST_ROWS = 5000
@@ -42,6 +42,8 @@ def _features(family: Family, piece: Likelihood) -> tuple[Array, Array]:
             column[None] if strata is None or column.dtype.kind == "f" else one_hot(column, strata.shape[1])
         )
     levels = family.coding.n_levels
+    if isinstance(family, Partial):  # a row with some parts counts evenly for each level that it may be at
+        return np.vstack(controls), family.completed(np.zeros((1, family.size)))[0]
     kept = min(levels, 2 * piece.n_classes + 1) if isinstance(family, Gaussian) else levels
     return np.vstack(controls), one_hot(family.codes.astype(int) * kept // levels, kept)
 
@@ -63,7 +65,7 @@ def _measure(likelihood: Likelihood, theta: Array, size: float) -> Strength:
             controls, levels = _features(family, piece)
             columns = np.vstack([controls, levels, normalise(total - densities[k])[0]])
             grams[k], widths[k] = (
-                grams[k] + (columns * (piece.weights * family.observed)) @ columns.T,
+                grams[k] + (columns * (piece.weights * family.seen)) @ columns.T,
                 len(controls),
             )
     needed = classes - 1 if likelihood.allowed is None else int(likelihood.allowed.sum(axis=0).max()) - 1
@@ -149,10 +151,9 @@ def normality_notes(likelihood: Likelihood, theta: Array, size: float, names: li
         for rows in chunks(likelihood.n):
             piece = likelihood.take(rows)
             family, own = piece.split(theta)[k]
-            mass, tables = (
-                normalise(piece.logits(theta))[0] * (piece.weights * family.observed),
-                family.tables(own),
-            )
+            # Who has the proxy may depend on the others, and so on the class.
+            classes = normalise(piece.logits(theta))[0] if piece.complete else piece.expect(theta).posterior
+            mass, tables = classes * (piece.weights * family.observed), family.tables(own)
             counts[0] += np.bincount(family.codes, piece.weights, levels + 1)[:-1]
             counts[1] += np.einsum("jln,jn->l", tables, mass if family.context else mass.sum(axis=1, keepdims=True))
         counts *= size / likelihood.weights.sum()

@@ -20,7 +20,7 @@ from proxyci.inference.regression import fit_logit
 from proxyci.inference.response import Response, fit_response
 from proxyci.inference.sample import Sample, whole_sample
 from proxyci.inference.survey import covariance, degrees_of_freedom
-from proxyci.inference.working import Working, working_law
+from proxyci.inference.working import Working, identified, working_law
 from proxyci.latent import LatentFit, Likelihood
 
 
@@ -65,7 +65,8 @@ def estimate(study: Study, options: Options, fit: LatentFit | None) -> Estimate:
     if fit is None:
         return estimate_on(sample, place, options, None, None)
     likelihood = fit.law.bind(sample.study, sample.weights)
-    return estimate_on(sample, place, options, working_law(sample, options, fit, likelihood), likelihood)
+    working = identified(sample, options, working_law(sample, options, fit, likelihood), likelihood)
+    return estimate_on(sample, place, options, working, likelihood)
 
 
 def estimate_on(

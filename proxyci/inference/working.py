@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from proxyci._arrays import effective_size
-from proxyci.exceptions import AssumptionWarning, ConvergenceWarning, Note, ProxyCIError
+from proxyci.exceptions import AssumptionWarning, ConvergenceWarning, LabelWarning, Note, ProxyCIError
 from proxyci.inference.options import Options
 from proxyci.inference.sample import Sample
 from proxyci.latent import LatentFit, Law, Likelihood, refit_law
@@ -45,8 +45,12 @@ def _projected(
     size = effective_size(sample.weights, sample.counts)
     root = project(likelihood, working.fit.law.theta, sample.treatment.arm, patterns, size)
     if root.converged:
-        theta = Labeller(sample.study, likelihood, options.rule).ordered(root.theta)
-        return replace(working, law=replace(working.fit.law, theta=theta), projected=True)
+        fit, labeller = working.fit, Labeller(sample.study, likelihood, options.rule)
+        theta = labeller.ordered(root.theta)
+        # Doubts about the labels are those of the law that is used.
+        doubts = labeller.review(theta, fit.shares * sample.weights.sum(), sample.counts)[1:]
+        notes = (*(note for note in fit.notes if note.category != LabelWarning.__name__), *doubts)
+        return replace(working, fit=replace(fit, notes=notes), law=replace(fit.law, theta=theta), projected=True)
     text = (
         "The projected equations for the proxies' laws have no solution near the joint fit, so that fit was used, and "
         "an error in the outcome model can bias the estimate. This comes of weak proxies, few rows or a wrong "
@@ -56,21 +60,23 @@ def _projected(
 
 
 def working_law(sample: Sample, options: Options, fit: LatentFit, likelihood: Likelihood) -> Working:
-    """Go on from the latent class fit to all rows, and refuse gaps that leave it undetermined."""
-    study, chances = sample.study, fit_chances(sample.study, likelihood, sample.counts)
-    working = Working(fit, fit.law, chances, False, {})
-    patterns = working.patterns(sample, likelihood)
-    working = _projected(working, sample, options, likelihood, patterns)
-    if chances is None or patterns is None or options.omega is not None:
-        return working
+    """Go on from the latent class fit to all rows."""
+    working = Working(fit, fit.law, fit_chances(sample.study, likelihood, sample.counts), False, {})
+    return _projected(working, sample, options, likelihood, working.patterns(sample, likelihood))
 
+
+def identified(sample: Sample, options: Options, working: Working, likelihood: Likelihood) -> Working:
+    """Refuse gaps that leave the law undetermined, and count the rows for which it speaks alone."""
+    study, fit, patterns = sample.study, working.fit, working.patterns(sample, likelihood)
+    if patterns is None or options.omega is not None:
+        return working
     size = effective_size(sample.weights, sample.counts)
     worth, notes = check_rank(
         likelihood, working.law.theta, sample.treatment.arm, patterns, size, projected=options.projects
     )
     if worth < NO_ROWS:
         raise ProxyCIError(notes[0].text)
-    if fit.procedure != "joint" and chances.vary:
+    if fit.procedure != "joint" and patterns.chances.vary:
         text = (
             f"nuisance={fit.procedure!r} is biased unless proxies are missing completely at random, and here the gaps "
             "depend on the arm, the covariates or other proxies. Leave nuisance= at its default."

@@ -13,6 +13,7 @@ from proxyci.latent.coding import MAX_BINS, Coder, Coding, Trend, number_of_bins
 from proxyci.latent.families import Table
 from proxyci.latent.law import allowed_classes
 from proxyci.latent.likelihood import Likelihood
+from proxyci.latent.thresholds import find_thresholds
 
 RARE = 0.1
 """The share under which a class is rare."""
@@ -31,7 +32,8 @@ class Bins:
         assert study.support is not None
         self.study, self.weights, self.size, self.asked = study, weights, size, asked
         self.n_classes = len(study.support.labels)
-        self.coders = [Coder(proxy) for proxy in study.proxies]
+        thresholds = find_thresholds(study, weights * (size / weights.sum()))
+        self.coders = [Coder(proxy, None, own) for proxy, own in zip(study.proxies, thresholds, strict=True)]
         self.codings: list[Coding] = []
         for coder, proxy in zip(self.coders, study.proxies, strict=True):
             count = pilot_bins(proxy, size, self.n_classes) if adaptive else asked or number_of_bins(proxy, size, 3)

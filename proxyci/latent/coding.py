@@ -129,11 +129,16 @@ def pilot_bins(proxy: Proxy, size: float, n_classes: int) -> int:
 
 
 class Coder:
-    """Codes one proxy, with as many choices of bins as are asked for and one sort."""
+    """Codes one proxy, with as many choices of bins as are asked for and one sort.
 
-    def __init__(self, proxy: Proxy, trend: Trend | None = None) -> None:
+    ``thresholds`` has, for each part, values that take the place of the nearest edges.
+    """
+
+    def __init__(self, proxy: Proxy, trend: Trend | None = None, thresholds: tuple[Array, ...] | None = None) -> None:
         self.proxy, self.trend = proxy if trend is None else trend.removed(proxy), trend
-        self._sorted = [_Sorted(part) if part.levels is None else None for part in self.proxy.parts]
+        self.thresholds = thresholds or (np.empty(0),) * len(proxy.parts)
+        pairs = zip(self.proxy.parts, self.thresholds, strict=True)
+        self._sorted = [_Sorted(part, own) if part.levels is None else None for part, own in pairs]
 
     def even(self, weights: Array, size: float, bins: int) -> Coding:
         """Bin evenly in normal scores, so that a rare class in a tail has a bin."""
@@ -219,13 +224,14 @@ def with_measurement(coding: Coding, proxy: Proxy, size: float) -> Coding:
 class _Sorted:
     """A continuous column's observed values in order, with the places where a cut may fall."""
 
-    def __init__(self, part: Variable) -> None:
+    def __init__(self, part: Variable, thresholds: Array) -> None:
         seen = part.observed
         whole = seen.all()
         self.values = part.values if whole else part.values[seen]
         self.order = np.argsort(self.values) if whole else np.flatnonzero(seen)[np.argsort(self.values)]
         self.values = np.sort(self.values)  # quicker than fetching them from all over memory
         self.starts = np.flatnonzero(np.append(True, self.values[1:] > self.values[:-1]))
+        self.fixed = np.searchsorted(self.values[self.starts], thresholds, side="right") - 1
 
     def cut(self, mass: Array, quantiles: Array) -> tuple[Array, Array, tuple[str, ...]]:
         """Return the edges nearest the quantiles that split no tie, and each bin's score and label."""
@@ -239,6 +245,9 @@ class _Sorted:
         right = np.searchsorted(below, quantiles).clip(max=len(below) - 1)
         left = np.maximum(right - 1, 0)
         gaps = np.where(quantiles - below[left] < below[right] - quantiles, left, right) if len(below) else left[:0]
+        if len(self.fixed) and len(gaps):
+            nearest = np.abs(below[gaps] - below[self.fixed, None]).argmin(axis=1)
+            gaps[nearest[::-1]] = self.fixed[::-1]  # of two that want one edge, the first has it
         first = self.starts[1:][np.unique(gaps)]
         values = self.values
         edges = values[first - 1] / 2 + values[first] / 2

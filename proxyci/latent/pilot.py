@@ -31,6 +31,8 @@ def run_pilot(bins: Bins, n_starts: int, rng: np.random.Generator, *, rebin: boo
     if not rebin:
         return Pilot(found, posterior)
     trends = find_trends(bins.study, bins.weights, bins.codings, posterior)
+    # A threshold lies on the marker's own scale, and would be blurred by taking out a trend.
+    trends = [None if len(coder.thresholds[0]) else trend for coder, trend in zip(bins.coders, trends, strict=True)]
     for k, trend in enumerate(trends):
         if trend is not None:
             bins.detrend(k, trend)

@@ -14,7 +14,7 @@ from proxyci.exceptions import ProxyCIError, announce, check_choice
 from proxyci.inference.estimator import estimate_on
 from proxyci.inference.options import METHODS, Options, check_options, default_cov_type
 from proxyci.inference.sample import whole_sample
-from proxyci.inference.working import working_law
+from proxyci.inference.working import identified, working_law
 from proxyci.latent import PROCEDURES, Functional, Rule, fit_law
 from proxyci.models import keywords
 from proxyci.models.base import Model
@@ -167,23 +167,25 @@ class HiddenOutcomeModel(Model, Generic[R]):
             fit, likelihood = fit_law(
                 sample.study, sample.weights, self._rule, options.settings, options.seed, sample.counts
             )
-            theta, size = fit.law.theta, effective_size(sample.weights, sample.counts)
+            working = working_law(sample, options, fit, likelihood)
+            theta, size = working.law.theta, effective_size(sample.weights, sample.counts)
             names = [proxy.name for proxy in study.proxies]
             strength = measure_strength(likelihood, theta, size, quick=sample.counts is None)
-            notes = [
-                *fit.notes,
+            doubts = [
                 *strength_notes(strength, names, len(theta)),
                 *normality_notes(likelihood, theta, size, names),
             ]
-            working = working_law(sample, options, fit, likelihood)
+            working = identified(sample, options, working, likelihood)
             if cov_type is None and working.passed_over and procedure == "joint" and not options.has_learner:
                 options = replace(options, cov_type="stacked")
             estimate = estimate_on(sample, place, options, working, likelihood, n_jobs, progress)
-        notes = [*study.notes, *notes]
         latent = LatentClassResults(
-            LatentClassModel._build(study, quiet=True, _rule=self._rule), fit, options.seed, notes
+            LatentClassModel._build(study, quiet=True, _rule=self._rule),
+            fit,
+            options.seed,
+            [*study.notes, *fit.notes, *doubts],
         )
-        results = self._results_class(self, options, estimate, latent, notes)
+        results = self._results_class(self, options, estimate, latent, [*study.notes, *working.fit.notes, *doubts])
         announce(results._notes[len(study.notes) :])
         return results
 

@@ -39,7 +39,7 @@ class Projection:
         self.likelihood, self._theta, self._patterns = likelihood, theta, patterns
         # More rows get more nodes, whose error then falls faster than the standard error does.
         cells, target = count_cells(likelihood, patterns), int(np.clip(size**0.3, 12, 64))
-        most = int(np.clip(2**17 / cells, 64, 256))
+        most = int(min(np.clip(2**17 / cells, 64, 256), max(size / 10, 24)))
         self.nodes = nodes = find_nodes(likelihood, theta, arm, patterns, most, target * (4 if cells <= 256 else 1))
         listed = cells <= _LISTED or (nodes.exact and len(nodes) * cells <= 2**17)
         self._draws = None if listed else max(_DRAWN, 2**14 // len(nodes), 4 * theta.size)
@@ -167,13 +167,13 @@ def project(likelihood: Likelihood, theta: Array, arm: Array, patterns: Patterns
     leak = confusion * np.sqrt(projection.misfit(theta) * len(projection.nodes))
     if leak < (_NEGLIGIBLE if confusion < _SHARP and not projection.exact else 1e-6):
         return Root(theta, True, 0)
-    if projection.bent(theta):
+    if bent := projection.bent(theta):
         theta = unbent(likelihood, theta, arm, patterns)
         projection = Projection(likelihood, theta, arm, patterns, size)
-    elif np.array_equal(likelihood.inside(theta), theta) or likelihood.penalty:
-        if (root := _solve(projection, projection.observed_slopes, theta, 25)).converged:
-            return root
     start = theta if likelihood.penalty else likelihood.inside(theta)
+    near = not bent and np.array_equal(start, theta)
+    if near and (root := _solve(projection, projection.observed_slopes, theta, 25)).converged:
+        return root
     for _ in range(3):
         root = _solve(projection, projection.expected_slopes, start, 100)
         if projection.exact or not root.converged or _distance(projection, theta, root.theta) < 0.05:
