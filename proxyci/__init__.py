@@ -9,6 +9,7 @@ from proxyci.exceptions import (
     OverlapWarning,
     ProxyCIError,
     ProxyCIWarning,
+    SmallSampleWarning,
     WeakProxyWarning,
 )
 from proxyci.models import (
@@ -46,6 +47,7 @@ __all__ = [
     "ProxyOutcomeATT",
     "ProxyOutcomeCATE",
     "ProxyOutcomeResults",
+    "SmallSampleWarning",
     "WeakProxyWarning",
     "simulation",
 ]

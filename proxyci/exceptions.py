@@ -16,6 +16,7 @@ __all__ = [
     "OverlapWarning",
     "ProxyCIError",
     "ProxyCIWarning",
+    "SmallSampleWarning",
     "WeakProxyWarning",
 ]
 
@@ -50,6 +51,10 @@ class LabelWarning(ProxyCIWarning):
 
 class AssumptionWarning(ProxyCIWarning):
     """The data contradict a model, or an estimate lies outside its possible range."""
+
+
+class SmallSampleWarning(ProxyCIWarning):
+    """An arm has too few clusters, rows or cases for its intervals to hold, and no correction mends that."""
 
 
 _KINDS: list[type[Warning]] = [ProxyCIWarning, *ProxyCIWarning.__subclasses__()]

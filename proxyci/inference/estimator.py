@@ -19,7 +19,9 @@ from proxyci.inference.overlap import check_gaps, check_overlap, check_response
 from proxyci.inference.regression import fit_logit
 from proxyci.inference.response import Response, fit_response
 from proxyci.inference.sample import Sample, whole_sample
+from proxyci.inference.small_sample import Correction, correct
 from proxyci.inference.survey import covariance, degrees_of_freedom
+from proxyci.inference.units import Frame
 from proxyci.inference.working import Working, identified, working_law
 from proxyci.latent import LatentFit, Likelihood
 
@@ -44,6 +46,8 @@ class Estimate:
         Whether ω rests on the projected proxy laws.
     passed_over : dict
         As in ``Working``.
+    correction : Correction or None
+        None for a survey, and in results that were saved without one. Intervals are then Wald's.
     """
 
     beta: Array
@@ -57,6 +61,7 @@ class Estimate:
     notes: tuple[Note, ...]
     projected: bool = False
     passed_over: dict[str | None, int] = field(default_factory=dict)
+    correction: Correction | None = None
 
 
 def estimate(study: Study, options: Options, fit: LatentFit | None) -> Estimate:
@@ -117,6 +122,8 @@ def estimate_on(
         draws, failures = bootstrap(sample, place, options, working, n_jobs, progress)
         spread, notes = np.cov(draws[~np.isnan(draws[:, 0])].T), notes + failures
     omega = None if splits[0].omega is None else _mean([np.asarray(s.omega) for s in splits])[:, place]
+    frame = Frame(sample, place, options, None if omega is None else splits[0].propensity)
+    spread, correction, doubts = correct(frame, beta, total, spread)
     return Estimate(
         beta=beta,
         covariance=spread,
@@ -126,9 +133,10 @@ def estimate_on(
         omega=omega,
         draws=draws,
         n_unbridged=0 if response is None else sample.count(~response.usable),
-        notes=tuple(notes),
         projected=working is not None and working.projected,
         passed_over={} if working is None else working.passed_over,
+        notes=(*notes, *doubts),
+        correction=correction,
     )
 
 

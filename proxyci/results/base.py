@@ -99,8 +99,8 @@ class Results(Stored):
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values against zero."""
-        return pd.Series(wald.two_sided(self.tvalues.to_numpy(), self.df_resid), self._names)
+        """Two-sided p-values against zero. One is below alpha exactly when `conf_int` excludes zero."""
+        return pd.Series(self._table(0.05)["pvalue"].to_numpy(), self._names)
 
     def cov_params(self) -> pd.DataFrame:
         """Return the covariance of `params`."""
@@ -122,6 +122,7 @@ class Results(Stored):
         )
 
     def _constraint(self, r_matrix: Any) -> tuple[Array, Array, Array]:
+        """Return R and q of the hypothesis R params = q, and the covariance of its left side."""
         from patsy import DesignInfo, PatsyError
 
         try:
@@ -132,9 +133,25 @@ class Results(Stored):
         matrix, used = constraint.coefs, constraint.coefs.any(axis=0)
         spread = matrix[:, used] @ self._covariance[np.ix_(used, used)] @ matrix[:, used].T
         size = np.abs(matrix[:, used]) @ self.bse.to_numpy()[used]
-        if not (spread.diagonal() > 1e-12 * size**2).all():
+        if not ((spread.diagonal() > 1e-12 * size**2) | self._scored(matrix)).all():
             raise ProxyCIError("The hypothesis involves a quantity that is fixed, or has no standard error.")
-        return matrix @ self._values, constraint.constants.ravel(), spread
+        return matrix, constraint.constants.ravel(), spread
+
+    def _scored(self, matrix: Array) -> Array:
+        """Return the mask of hypotheses that can be tested without a standard error."""
+        return np.zeros(len(matrix), dtype=bool)
+
+    def _single_tests(self, matrix: Array, null: Array, sd: Array) -> ContrastResults:
+        from statsmodels.stats.contrast import ContrastResults
+
+        effect = matrix @ self._values
+        if self.use_t:
+            return ContrastResults(effect=effect, t=(effect - null) / sd, sd=sd, df_denom=self.df_resid)
+        return ContrastResults(effect=effect, statistic=(effect - null) / sd, sd=sd, distribution="norm")
+
+    def _joint_statistic(self, matrix: Array, null: Array, spread: Array) -> tuple[float, int, float]:
+        """Return Wald's statistic, its rank, and the degrees of freedom of its covariance."""
+        return *wald.quadratic_form(matrix @ self._values - null, spread), self.df_resid
 
     def t_test(self, r_matrix: Any) -> ContrastResults:
         """Test linear hypotheses one by one.
@@ -148,16 +165,11 @@ class Results(Stored):
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        from statsmodels.stats.contrast import ContrastResults
-
-        effect, null, spread = self._constraint(r_matrix)
-        sd = np.sqrt(spread.diagonal())
-        if self.use_t:
-            return ContrastResults(effect=effect, t=(effect - null) / sd, sd=sd, df_denom=self.df_resid)
-        return ContrastResults(effect=effect, statistic=(effect - null) / sd, sd=sd, distribution="norm")
+        matrix, null, spread = self._constraint(r_matrix)
+        return self._single_tests(matrix, null, np.sqrt(np.maximum(spread.diagonal(), 0.0)))
 
     def wald_test(self, r_matrix: Any, scalar: bool = True) -> ContrastResults:
-        """Test linear hypotheses jointly: by χ², or by an adjusted F with clusters or strata.
+        """Test linear hypotheses jointly: by χ², or by an adjusted F where few clusters or rows bear the variance.
 
         Parameters
         ----------
@@ -172,15 +184,16 @@ class Results(Stored):
         """
         from statsmodels.stats.contrast import ContrastResults
 
-        effect, null, spread = self._constraint(r_matrix)
-        statistic, rank = wald.quadratic_form(effect - null, spread)
-        sd = np.sqrt(spread.diagonal())
+        matrix, null, spread = self._constraint(r_matrix)
+        statistic, rank, df = self._joint_statistic(matrix, null, spread)
+        sd = np.sqrt(np.where(spread.diagonal() > 0, spread.diagonal(), np.inf))
         values, vectors = np.linalg.eigh(spread / sd / sd[:, None])
-        gaps = (effect - null) / sd
-        if rank > self.df_resid or np.abs(gaps @ vectors[:, values <= 1e-9]).sum() > 1e-4 * (1 + np.abs(gaps).max()):
+        gaps = (matrix @ self._values - null) / sd
+        contradiction = np.abs(gaps @ vectors[:, : len(values) - rank]).sum() > 1e-4 * (1 + np.abs(gaps).max())
+        if rank > self.df_resid or rank >= df + 1 or contradiction:
             raise ProxyCIError("The hypotheses contradict each other, or outnumber the design's degrees of freedom.")
-        if self.use_t:
-            f, denominator = wald.adjusted(statistic, rank, self.df_resid)
+        if np.isfinite(df):
+            f, denominator = wald.adjusted(statistic, rank, df)
             return ContrastResults(F=f if scalar else np.array([[f]]), df_num=rank, df_denom=denominator)
         chi2 = statistic if scalar else np.array([[statistic]])
         return ContrastResults(chi2=chi2, statistic=chi2, df_denom=rank, distribution="chi2", distargs=(rank,))

@@ -21,7 +21,7 @@ from proxyci.inference.estimator import Estimate
 from proxyci.inference.options import Options
 from proxyci.report import plots
 from proxyci.report.table import Table
-from proxyci.results import estimands, wording
+from proxyci.results import estimands, intervals, wording
 from proxyci.results.base import Results
 from proxyci.results.census import take_census
 from proxyci.results.checks import UNTESTABLE, Diagnostics
@@ -30,6 +30,7 @@ from proxyci.results.storage import Absent
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from statsmodels.stats.contrast import ContrastResults
 
     from proxyci.report.summary import Summary
 
@@ -77,8 +78,28 @@ class EffectResults(Results):
 
     @property
     def df_resid(self) -> float:
-        """The degrees of freedom of tests: clusters less strata, or infinite without either."""
+        """The design's degrees of freedom: clusters less strata, or infinite without either."""
         return self._estimate.df
+
+    def _table(self, alpha: float) -> pd.DataFrame:
+        if self._estimate.correction is None:
+            return super()._table(alpha)
+        return estimands.linear_table(self._estimate, self._parameters[1], self._names, alpha)
+
+    def _scored(self, matrix: Array) -> Array:
+        return intervals.scored(self._estimate, matrix @ self._parameters[1])
+
+    def _single_tests(self, matrix: Array, null: Array, sd: Array) -> ContrastResults:
+        from proxyci.results.contrasts import CorrectedContrasts
+
+        if self._estimate.correction is None:
+            return super()._single_tests(matrix, null, sd)
+        return CorrectedContrasts(self._estimate, matrix @ self._parameters[1], null, sd)
+
+    def _joint_statistic(self, matrix: Array, null: Array, spread: Array) -> tuple[float, int, float]:
+        if self._estimate.correction is None:
+            return super()._joint_statistic(matrix, null, spread)
+        return intervals.joint(self._estimate, self._estimate.correction, matrix @ self._parameters[1], null)
 
     @property
     def method(self) -> str:
@@ -130,9 +151,9 @@ class EffectResults(Results):
         -------
         pandas.DataFrame
             Rows ``RD``, ``RR`` and ``OR``, within each arm if there are over two, and each subgroup.
-            Columns ``estimate``, ``se``, ``lower``, ``upper`` and ``pvalue``. A ratio's interval and
-            test are made on the log scale, and its ``se`` is on its own. A ratio is NaN, with a
-            warning, if a risk in it lies outside [0, 1].
+            Columns ``estimate``, ``se``, ``lower``, ``upper`` and ``pvalue``. The three share one
+            test, and a ratio's interval may reach 0 or infinity. In a survey a ratio's interval and test
+            are made on the log scale. A ratio is NaN, with a warning, if a risk in it lies outside [0, 1].
         """
         table, notes = self._effects(alpha, event)
         announce(notes)
@@ -242,6 +263,7 @@ class EffectResults(Results):
     def _remarks(self) -> list[str]:
         return [
             wording.estimand_sentence(self._study, self._options.population),
+            *intervals.remarks(self._estimate, *self._parameters[:2]),
             *wording.note_texts(self._notes),
         ]
 

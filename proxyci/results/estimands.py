@@ -14,6 +14,8 @@ from proxyci.design.words import listing, locate
 from proxyci.exceptions import AssumptionWarning, Note, ProxyCIError
 from proxyci.inference import wald
 from proxyci.inference.estimator import Estimate
+from proxyci.inference.small_sample import fits_modifiers
+from proxyci.results import intervals
 
 _ROUNDING = 1e-9
 
@@ -112,20 +114,13 @@ def modification_notes(study: Study, method: str) -> list[Note]:
     """Warn where the likelihood method's outcome model has no term by which a modifier could act."""
     if study.modifiers is None or method != "likelihood":
         return []
-    rows, outcome = slice(None, None, max(1, study.n // 5000)), study.outcome
     assert study.treatment is not None
-    modifiers, missed = study.modifiers.design.matrix(rows=rows).T, np.zeros(1)
-    for a in range(1, len(study.treatment.levels)):
-        change = (outcome.matrix(a, rows) - outcome.matrix(0, rows)).T
-        change /= np.abs(change).max(axis=0) + 1e-300
-        fitted = change @ np.linalg.lstsq(change, modifiers, rcond=None)[0]
-        missed = np.maximum(missed, np.abs(modifiers - fitted).max(axis=0) / (np.abs(modifiers).max(axis=0) + 1e-300))
-    if missed.max() < 1e-6:
+    if fits_modifiers(study, len(study.treatment.levels)):
         return []
     formula = study.modifiers.design.formula.lstrip("~ ")
     text = (
-        f"The outcome model {outcome.formula!r} does not let the effect on the logit vary with the modifiers, and the "
-        "likelihood method can show only what that model allows. Add their interactions with the treatment to "
+        f"The outcome model {study.outcome.formula!r} does not let the effect on the logit vary with the modifiers, "
+        "and the likelihood method can show only what that model allows. Add their interactions with the treatment to "
         f"outcome=, as {study.treatment.name} * ({formula}), or choose another method."
     )
     return [Note.warning(AssumptionWarning, text)]
@@ -142,10 +137,13 @@ def risk_measures(estimate: Estimate, pair: Array, alpha: float) -> pd.DataFrame
     with np.errstate(over="ignore"):
         table[1:, [0, 2, 3]] = np.exp(table[1:, [0, 2, 3]])
     table[1:, 1] *= table[1:, 0]
+    if estimate.correction is not None:
+        table[0, 2:] = intervals.rows(estimate, pair[1:] - pair[:1], alpha)[0, 2:]
+        if not outside(risks).any():
+            table[1:, 2:4], table[1:, 4] = intervals.ratio_limits(estimate, pair, alpha), table[0, 4]
     return pd.DataFrame(table, ["RD", "RR", "OR"], wald.COLUMNS)
 
 
 def linear_table(estimate: Estimate, matrix: Array, index: Any, alpha: float) -> pd.DataFrame:
     """Return estimates, intervals and tests of ``matrix @ β``."""
-    se = wald.standard_errors(matrix, estimate.covariance)
-    return pd.DataFrame(wald.rows(matrix @ estimate.beta.ravel(), se, estimate.df, alpha), index, wald.COLUMNS)
+    return pd.DataFrame(intervals.rows(estimate, matrix, alpha), index, wald.COLUMNS)

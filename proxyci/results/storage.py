@@ -28,6 +28,7 @@ from proxyci.inference.estimator import Estimate
 from proxyci.inference.law_tables import LawTables, ProxyTable
 from proxyci.inference.learners import name as name_of
 from proxyci.inference.options import Options
+from proxyci.inference.small_sample import Correction
 from proxyci.latent import LatentFit, Law, Rule, Settings
 from proxyci.latent.coding import Coding, Trend
 from proxyci.results.census import Census
@@ -43,6 +44,7 @@ _RECORDS = {
         *(design.Anchor, design.Design, design.Modifiers, design.Origin, design.Proxy, design.Study),
         *(design.Support, design.Survey, design.Treatment, design.Variable),
         *(Basis, Census, Coding, Estimate, LatentFit, Law, LawTables, Note, Options, ProxyTable, Rule, Settings, Trend),
+        Correction,
     )
 }
 S = TypeVar("S", bound="Stored")

@@ -1,0 +1,72 @@
+"""Warnings of too few clusters, rows or cases, where no correction is made or none is enough."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import stdtr
+
+from proxyci._typing import Array
+from proxyci.design.words import listing
+from proxyci.exceptions import Note, SmallSampleWarning
+from proxyci.inference import wald
+from proxyci.inference.leverage import Leverage
+from proxyci.inference.survey import degrees_of_freedom
+from proxyci.inference.units import Frame
+
+_LEAST_COVERAGE = 0.92
+_FEW_CASES = 10
+
+
+def _places(frame: Frame, mask: Array) -> str:
+    """Name the arms, or the arms in subgroups, of an (arms, 1) or (arms, subgroups) mask."""
+    treatment, modifiers = frame.sample.treatment, frame.sample.study.modifiers
+    subgroups = [""] if modifiers is None or mask.shape[1] == 1 else [f" where {s}" for s in modifiers.subgroups]
+    return listing(f"{treatment.name} = {treatment.levels[a]}{subgroups[s]}" for a, s in np.argwhere(mask))
+
+
+def unit_notes(frame: Frame, leverage: Leverage, case: Array | None) -> list[Note]:
+    """Warn where an estimate rests on one unit or none, which leaves nothing to estimate its variance from."""
+    study, unknown = frame.sample.study, leverage.unknown
+    clustered = study.survey.cluster is not None
+    if clustered and study.modifiers is None:
+        return []  # the model warned of an arm in one cluster when it was built
+    if not clustered and case is not None and case.shape[1] == 2:
+        # One row gives a score interval, so only a cell that no unit has a share in is left.
+        unknown = unknown & (leverage.calibration == 1).all(axis=0)
+    if not unknown.any():
+        return []
+    text = (
+        f"Under {_places(frame, unknown)}, an estimate rests on one {'cluster' if clustered else 'row'} or none, so "
+        "its variance cannot be estimated, and intervals and tests that involve it do not hold. Merge rare arms or "
+        "subgroups, or leave them out."
+    )
+    return [Note.warning(SmallSampleWarning, text)]
+
+
+def survey_notes(frame: Frame, leverage: Leverage, beta: Array, case: Array | None) -> list[Note]:
+    """Warn where a survey's Wald intervals, which are not corrected, would cover too seldom."""
+    variance, d = leverage.variance.diagonal(axis1=1, axis2=2), beta.shape[2]
+    wobble = leverage.wobble.diagonal().reshape(len(beta), -1)
+    wobble = wobble if wobble.shape[1] == d else wobble[:, :: d + 1]
+    df = (variance**2 / np.maximum(wobble, 1e-12 * variance**2 + 1e-300)).clip(1, None)
+    # A mean of ν + 1 equal clusters has ν degrees of freedom, and its sandwich is short by ν / (ν + 1).
+    design = degrees_of_freedom(frame.sample.study.survey)
+    reach = wald.critical_value(0.05, design) * np.sqrt(np.minimum(df / (df + 1) * (design + 1) / design, 1.0))
+    few = 1 - 2 * stdtr(df, -reach) < _LEAST_COVERAGE
+    few = (few if leverage.unknown.shape == few.shape else few.any(axis=1, keepdims=True)) | leverage.unknown
+    texts = []
+    if few.any():
+        least = 1 if leverage.unknown.any() else df.min() + 1
+        texts.append(
+            f"Too few clusters bear the estimates under {_places(frame, few)} (in effect as few as {least:.0f}) for "
+            f"the design's {design:.0f} degrees of freedom, so their intervals are too narrow. A survey's are not "
+            "corrected. Merge rare arms or subgroups, or give groups= without weights= or strata= if the design allows."
+        )
+    if case is not None and case.shape[1] == 2:
+        rare = (beta @ leverage.basis.T < _FEW_CASES * case).any(axis=1) & (case > 0).all(axis=1)
+        if rare.any():
+            texts.append(
+                f"Under {_places(frame, rare)} there are in effect fewer than {_FEW_CASES} cases, or non-cases, so "
+                "intervals may be too narrow. A survey's are not corrected. Merge rare arms or subgroups."
+            )
+    return [Note.warning(SmallSampleWarning, text) for text in texts]

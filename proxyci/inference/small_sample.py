@@ -1,0 +1,166 @@
+"""What intervals need, beyond a covariance, to hold with few clusters, rows or cases."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from proxyci._typing import Array
+from proxyci.design import Study
+from proxyci.exceptions import Note
+from proxyci.inference.leverage import Leverage, by_cells, by_projection
+from proxyci.inference.scarcity import survey_notes, unit_notes
+from proxyci.inference.units import Frame
+
+
+@dataclass(frozen=True)
+class Correction:
+    """Sums over the rows, which therefore outlive them.
+
+    Attributes
+    ----------
+    covariance : (P, P) array
+        That of β, corrected for leverage.
+    basis, variance, wobble : arrays
+        As in `Leverage`.
+    case : (arms, T, d) array or None
+        k, one over the effective number of rows of each arm in each subgroup. It is zero for a class that
+        cannot vary there, and None unless β holds the classes' probabilities in subgroups.
+    """
+
+    covariance: Array
+    basis: Array
+    variance: Array
+    wobble: Array
+    case: Array | None
+
+    def coordinates(self, matrix: Array) -> Array:
+        """Rewrite (m, P) lines on β as (m, arms, T, d) lines on ``β @ basis.T``."""
+        return matrix.reshape(len(matrix), len(self.variance), -1, len(self.basis)) @ np.linalg.inv(self.basis)
+
+    def _centred(self, matrix: Array) -> Array:
+        # The classes' probabilities add to one, so only differences between their coefficients vary.
+        lines = self.coordinates(matrix)
+        return lines if lines.shape[2] == 1 else lines - lines.mean(axis=2, keepdims=True)
+
+    def _products(self, first: Array, second: Array) -> Array:
+        """Return the coefficients with which the entries of ``wobble`` enter the covariance of two lines."""
+        squares = len(self.wobble) == len(self.variance) * len(self.basis)
+        products = np.einsum("...atj,...atj->...aj" if squares else "...atj,...atk->...ajk", first, second)
+        return products.reshape(*products.shape[: -2 if squares else -3], -1)
+
+    def degrees_of_freedom(self, matrix: Array, most: float) -> Array:
+        """Return Satterthwaite's degrees of freedom for each of (m, P) lines, from 1 to ``most``."""
+        lines = self._centred(matrix)
+        products, variance = self._products(lines, lines), ((lines @ self.variance) * lines).sum(axis=(1, 2, 3))
+        wobble = ((products @ self.wobble) * products).sum(axis=1)
+        return np.divide(variance**2, wobble, out=np.full(len(lines), np.inf), where=wobble > 0).clip(1, most)
+
+    def joint_degrees_of_freedom(self, matrix: Array, most: float, estimated: Array | float = 1.0) -> float:
+        """Return those of the Wishart law whose entries vary as much in all (Pustejovsky and Tipton, 2018).
+
+        ``estimated`` is the share of each cell's variance that does not follow from its risk.
+        """
+        lines = self._centred(matrix)
+        variance = np.einsum("matj,natj->mn", lines @ self.variance, lines)
+        scale = np.sqrt(np.where(variance.diagonal() > 0, variance.diagonal(), np.inf))
+        values, vectors = np.linalg.eigh(variance / scale / scale[:, None])
+        kept = values > 1e-9
+        lines = np.tensordot((vectors[:, kept] / np.sqrt(values[kept])).T / scale, lines, 1)
+        products = self._products(lines[:, None], lines[None]) * estimated
+        trace, flat = np.trace(products), products.reshape(-1, len(self.wobble))
+        wobble = ((flat @ self.wobble) * flat).sum() + trace @ self.wobble @ trace
+        return float(np.clip(len(lines) * (len(lines) + 1) / wobble, 1, most)) if wobble > 0 else most
+
+
+def is_survey(study: Study) -> bool:
+    """Tell whether a study has strata, or both weights and clusters."""
+    given = study.survey.names
+    return "strata" in given or ("weights" in given and "groups" in given)
+
+
+def fits_modifiers(study: Study, arms: int) -> bool:
+    """Tell whether the outcome model lets each arm's difference from the reference vary with the modifiers."""
+    if study.modifiers is None:
+        return False
+    rows, outcome = slice(None, None, max(1, study.n // 5000)), study.outcome
+    modifiers, missed = study.modifiers.design.matrix(rows=rows).T, np.zeros(1)
+    for a in range(1, arms):
+        change = (outcome.matrix(a, rows) - outcome.matrix(0, rows)).T
+        change /= np.abs(change).max(axis=0) + 1e-300
+        fitted = change @ np.linalg.lstsq(change, modifiers, rcond=None)[0]
+        missed = np.maximum(missed, np.abs(modifiers - fitted).max(axis=0) / (np.abs(modifiers).max(axis=0) + 1e-300))
+    return bool(missed.max() < 1e-6)
+
+
+def correct(
+    frame: Frame, beta: Array, influence: Array, covariance: Array
+) -> tuple[Array, Correction | None, list[Note]]:
+    """Return the covariance to report, the correction unless this is a survey, and what it cannot mend.
+
+    Parameters
+    ----------
+    frame : Frame
+    beta : (arms, T, d) array
+    influence : (P, n) array
+        By row of the study.
+    covariance : (P, P) array
+    """
+    study, options = frame.sample.study, frame.options
+    modifiers, clustered = study.modifiers, study.survey.cluster is not None
+    if modifiers is None:
+        leverage, cells = by_cells(frame, None, np.ones((1, 1))), True
+    elif cells := len(modifiers.subgroups) == beta.shape[2]:
+        leverage = by_cells(frame, modifiers.design, modifiers.points)
+    else:
+        leverage = by_projection(frame, modifiers.design)
+    # The user's own Ω is spread over the two end classes, which gives no probabilities if there are more.
+    discrete = cells and beta.shape[1] > 1 and (options.omega is None or beta.shape[1] == 2)
+    case = leverage.variance.diagonal(axis1=1, axis2=2)[:, None] * _free(frame, leverage) if discrete else None
+    case = None if case is None else np.broadcast_to(case, beta.shape).copy()
+    if is_survey(study):
+        return covariance, None, survey_notes(frame, leverage, beta, case)
+
+    resampled, change = options.cov_type == "bootstrap", _change(frame, leverage, beta.shape, influence)
+    if resampled:
+        # The draws' covariance is not the sandwich, so taking the sandwich's terms away could leave it negative.
+        values, vectors = np.linalg.eigh(change)
+        change = (vectors * np.maximum(values, 0.0)) @ vectors.T
+    back = np.kron(np.eye(beta.shape[0] * beta.shape[1]), np.linalg.inv(leverage.basis))
+    correction = Correction(
+        covariance + back @ change @ back.T, leverage.basis, leverage.variance, leverage.wobble, case
+    )
+    reported = correction.covariance if clustered and not resampled else covariance
+    return reported, correction, unit_notes(frame, leverage, case)
+
+
+def _change(frame: Frame, leverage: Leverage, shape: tuple[int, ...], influence: Array) -> Array:
+    """Return what stretching the heavy units adds to the sandwich, in the coordinates of ``leverage``."""
+    study, units = frame.sample.study, leverage.units
+    plain = leverage.basis @ units.totals(influence).reshape(*shape, len(units))
+    # An outcome model with a term for each arm and subgroup makes an estimate the mean of the rows that the arm has
+    # there, though φ divides by the number expected. The other covariances allow for that model's fit already.
+    calibrate = frame.options.cov_type == "influence" and len(units) and fits_modifiers(study, frame.arms)
+    factor = leverage.calibration if calibrate else leverage.stretch
+    stretched = np.einsum("gaj,atjg->atjg" if factor.ndim == 3 else "gajk,atkg->atjg", factor, plain)
+    plain, stretched = (part.reshape(len(influence), len(units)) for part in (plain, stretched))
+    clusters = study.survey.stratum
+    inflation = 1.0 if clusters is None else len(clusters) / (len(clusters) - 1)
+    return stretched @ stretched.T - inflation * plain @ plain.T
+
+
+def _free(frame: Frame, leverage: Leverage) -> Array | bool:
+    """Return the (arms, T, d) mask of classes whose probability the support does not fix at 0 or 1."""
+    study = frame.sample.study
+    if study.support is None or study.support.allowed is None or study.support.stratum is None:
+        return True
+    allowed, d = study.support.allowed, len(leverage.basis)
+    subgroup = np.zeros(study.n, dtype=np.intp)
+    if study.modifiers is not None:
+        subgroup[:] = np.rint(np.linalg.solve(leverage.basis, np.arange(d)) @ study.modifiers.design.matrix())
+    population = frame.options.population
+    member = None if population is None else frame.sample.treatment.arm == population
+    counts = [np.bincount(line * np.intp(d) + subgroup, member, len(allowed) * d) for line in study.support.stratum]
+    present = np.reshape(counts, (frame.arms, len(allowed), d)) > 0
+    return (allowed.T @ present) & (~(allowed & (allowed.sum(axis=1) == 1)[:, None]).T @ present)

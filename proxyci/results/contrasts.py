@@ -1,0 +1,38 @@
+"""statsmodels' results of a ``t_test``, with corrected intervals. Import it where it is used, as statsmodels is."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from statsmodels.stats.contrast import ContrastResults
+
+from proxyci._typing import Array
+from proxyci.inference import wald
+from proxyci.inference.estimator import Estimate
+from proxyci.results import intervals
+
+
+class CorrectedContrasts(ContrastResults):
+    """Tests of ``matrix @ β = null``, whose p-values and intervals are those of ``pvalues`` and ``conf_int``."""
+
+    def __init__(self, estimate: Estimate, matrix: Array, null: Array, sd: Array) -> None:
+        effect, none = matrix @ estimate.beta.ravel(), np.empty((0, 0))
+        statistic = wald.ratio(effect - null, sd)
+        if np.isfinite(estimate.df):
+            df = intervals.degrees_of_freedom(estimate, matrix)
+            super().__init__(effect=effect, t=statistic, sd=sd, df_denom=df if len(df) > 1 else float(df[0]))
+        else:
+            super().__init__(effect=effect, statistic=statistic, sd=sd, distribution="norm")
+        self._estimate, self._matrix = replace(estimate, influence=none, propensity=none, omega=None), matrix
+        self.pvalue = np.squeeze(intervals.rows(estimate, matrix, 0.05, null)[:, 4])
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        """Return each hypothesis's interval, as a row.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+        """
+        return intervals.rows(self._estimate, self._matrix, alpha)[:, 2:4]

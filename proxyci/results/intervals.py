@@ -1,0 +1,146 @@
+"""Intervals and tests of functions of β, corrected for small samples. Every table of effects comes through here."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import chdtri, stdtr, stdtrit
+
+from proxyci._arrays import chunks, groups
+from proxyci._typing import Array
+from proxyci.inference import wald
+from proxyci.inference.estimator import Estimate
+from proxyci.inference.score import Means, cell_means
+from proxyci.inference.small_sample import Correction
+
+_NORMAL = 1e10
+"""Degrees of freedom at which Student's law is the normal one."""
+
+
+def degrees_of_freedom(estimate: Estimate, matrix: Array) -> Array:
+    """Return those of each line of ``matrix @ β``."""
+    if estimate.correction is None:
+        return np.full(len(matrix), estimate.df)
+    pieces = [estimate.correction.degrees_of_freedom(matrix[rows], estimate.df) for rows in chunks(len(matrix))]
+    return np.concatenate(pieces)
+
+
+def _split(estimate: Estimate, matrix: Array) -> tuple[Means, Array, Array] | None:
+    """Write (q, P) lines as (q, m) weights on one mean in each of m cells, if they can be, and give the cells."""
+    correction = estimate.correction
+    if correction is None or correction.case is None:
+        return None
+    lines = correction.coordinates(matrix).swapaxes(2, 3).reshape(len(matrix), -1, estimate.beta.shape[1])
+    sizes = np.ptp(lines, axis=2)
+    sizes[sizes < 1e-9 * np.abs(lines).max(axis=(1, 2))[:, None]] = 0.0
+    cells = np.flatnonzero(sizes.any(axis=0))
+    lines, sizes = lines[:, cells], sizes[:, cells]
+    widest = sizes.argmax(axis=0), np.arange(len(cells))
+    scores = (lines[widest] - lines[widest].min(axis=1, keepdims=True)) / sizes[widest][:, None]
+    centred, lines = scores - scores.mean(axis=1, keepdims=True), lines - lines.mean(axis=2, keepdims=True)
+    weights = (lines * centred).sum(axis=2) / (centred**2).sum(axis=1) * (sizes > 0)
+    if not sizes.any(axis=1).all() or np.abs(weights[..., None] * centred - lines).max() > 1e-7 * sizes.max():
+        return None
+    means = cell_means(correction, correction.case, estimate.beta, bool(np.isfinite(estimate.df)), cells, scores)
+    return means, weights, cells
+
+
+def scored(estimate: Estimate, matrix: Array) -> Array:
+    """Return the mask of lines that have a score interval, which needs no standard error."""
+    splits = [_split(estimate, line[None]) for line in matrix]
+    return np.array([split is not None and split[0].case.any() for split in splits])
+
+
+def rows(estimate: Estimate, matrix: Array, alpha: float, null: Array | float = 0.0, scale: float = 1.0) -> Array:
+    """Return a table with ``wald.COLUMNS`` for ``matrix @ β``.
+
+    The tests are against ``null``. Standard errors, and the distances to the ends, are multiplied by ``scale``.
+    """
+    values, se = matrix @ estimate.beta.ravel(), scale * wald.standard_errors(matrix, estimate.covariance)
+    table, correction, gaps = wald.rows(values, se, estimate.df, alpha), estimate.correction, null - values
+    if correction is None or not len(matrix):
+        table[:, 4] = wald.two_sided(wald.ratio(gaps, se), estimate.df)
+        return table
+    df = np.minimum(degrees_of_freedom(estimate, matrix), _NORMAL)
+    critical, se = -stdtrit(df, alpha / 2), scale * wald.standard_errors(matrix, correction.covariance)
+    ends = np.column_stack([-critical * se, critical * se, 2 * stdtr(df, -np.abs(wald.ratio(gaps, se)))])
+    if correction.case is not None:
+        # predict() repeats each subgroup's line for all its rows.
+        first, kind = groups([*matrix.T, np.broadcast_to(null, len(matrix))], len(matrix))
+        ends = ends[first]
+        for end, i in zip(ends, first, strict=True):
+            if (split := _split(estimate, matrix[i : i + 1])) is not None:
+                means, weights = split[0], scale * split[1][0]
+                below, above = (means.reach(side * weights, critical[i], df[i]) for side in (-1, 1))
+                end[:] = -below, above, means.pvalue(weights, gaps[i], df[i])
+        ends = ends[kind]
+    table[:, 2:4], table[:, 4] = values[:, None] + ends[:, :2], ends[:, 2]
+    return table
+
+
+def ratio_limits(estimate: Estimate, pair: Array, alpha: float) -> Array:
+    """Return the intervals of the risk ratio and the odds ratio, (2, 2), for ``pair @ β`` with the reference first.
+
+    MOVER's limit for the difference is its extreme on an ellipse about the two risks. A ratio's limit is its own
+    extreme on that ellipse, as in Fieller's interval, so all three exclude no effect together.
+    """
+    difference = pair[1:] - pair[:1]
+    df, split = min(degrees_of_freedom(estimate, difference)[0], _NORMAL), _split(estimate, pair)
+    critical, risks, limits = wald.critical_value(alpha, df), pair @ estimate.beta.ravel(), np.empty((2, 2))
+    for column, side in enumerate((-1, 1)):
+        if split is None:
+            spread = pair @ (estimate.correction or estimate).covariance @ pair.T
+            sd = np.sqrt(np.maximum(spread.diagonal(), 1e-300))
+            radii, correlation = critical * sd, spread[0, 1] / sd.prod()
+        else:
+            radii, correlation = split[0].distances(critical, df, np.array([-side, side])), split[0].correlation[0, 1]
+        for row, odds in enumerate((False, True)):
+            limits[row, column] = _extreme(risks, radii, float(np.clip(correlation, -1, 1)), side, odds)
+    return limits
+
+
+def _extreme(risks: Array, radii: Array, correlation: float, side: int, odds: bool) -> float:
+    """Return the least (``side`` −1) or greatest ratio on an ellipse, by finer and finer grids."""
+    angle, width, lag = 0.0, np.pi, np.array([[0.0], [np.arccos(correlation)]])
+    for _ in range(4):
+        angles = angle + np.linspace(-width, width, 257)
+        points = risks[:, None] + radii[:, None] * np.cos(angles - lag)
+        points = np.where(points > 1e-12, points, 0.0)
+        with np.errstate(all="ignore"):
+            points = points / np.maximum(1 - points, 0.0) if odds else points
+            ratios = points[1] / points[0]
+        best = np.argmax(np.where(np.isnan(ratios), -np.inf, side * ratios))
+        angle, width = angles[best], width / 128
+    return float(ratios[best])
+
+
+def joint(estimate: Estimate, correction: Correction, matrix: Array, null: Array) -> tuple[float, int, float]:
+    """Return Hotelling's statistic for ``matrix @ β = null``, its rank, and its covariance's degrees of freedom."""
+    gaps, spread = matrix @ estimate.beta.ravel() - null, matrix @ correction.covariance @ matrix.T
+    estimated: Array | float = 1.0
+    if (split := _split(estimate, matrix)) is not None:
+        means, weights, cells = split
+        spread = weights @ means.null_covariance(weights, gaps) @ weights.T
+        estimated = np.ones(len(correction.wobble))
+        estimated[cells] = means.estimated / np.maximum(means.known + means.estimated, 1e-300)
+    statistic, rank = wald.quadratic_form(gaps, spread)
+    if rank != 1:
+        return statistic, rank, correction.joint_degrees_of_freedom(matrix, estimate.df, estimated)
+    # One hypothesis has an interval, and must have that interval's p-value.
+    line = [spread.diagonal().argmax()]
+    pvalue = max(rows(estimate, matrix[line], 0.05, null[line])[0, 4], 1e-300)
+    df = degrees_of_freedom(estimate, matrix[line])[0] if np.isfinite(estimate.df) else np.inf
+    if pvalue == 1e-300:
+        return max(statistic, float(chdtri(1, pvalue))), 1, df
+    return float(chdtri(1, pvalue) if np.isinf(df) else stdtrit(df, pvalue / 2) ** 2), 1, df
+
+
+def remarks(estimate: Estimate, names: list[str], matrix: Array) -> list[str]:
+    """Tell the summary's reader why an interval is not the estimate ± 1.96 standard errors."""
+    if estimate.correction is None:
+        return []
+    kind = "corrected for leverage" if estimate.correction.case is None else "of the score type"
+    text = f"Intervals and p-values are {kind}"
+    if np.isfinite(estimate.df):
+        df = degrees_of_freedom(estimate, matrix)
+        text += f", with Bell and McCaffrey's degrees of freedom ({df[0]:.1f} for {names[0]})"
+    return [f"{text}, so they do not follow from the standard errors alone."]
