@@ -44,7 +44,7 @@ class Trial:
         data["S"] = rng.integers(self.subgroups, size=n)
         if self.sizes:
             data["G"] = np.repeat(np.arange(len(self.sizes)), self.sizes)
-            data["A"], own = 1 * (data.G < self.treated), rng.normal(size=len(self.sizes))[data.G] / 2
+            data["A"], own = 1 * (self.treated > data.G), rng.normal(size=len(self.sizes))[data.G] / 2
         else:
             data["A"] = 1 * (rng.random(n) < expit(logit(self.treated) + 0.3 * data.C))
         data["Y"] = 1 * (rng.random(n) < expit(self.base + self.effect * data.A + data.C / 2 + own))

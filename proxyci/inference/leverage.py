@@ -40,6 +40,10 @@ class Leverage:
         (units, arms, d, d). The second also puts the arm's own weighted rows in the place of the population's.
     unknown : (arms, d) or (arms, 1) boolean array
         Where under two units bear an estimate.
+    cubes : (arms, d, d, d) array or None
+        The third moments of the coefficients, for rows whose own is one. Only for a projection on few columns.
+    centre : (d,) array or None
+        The line that gives a projection's mean.
     """
 
     basis: Array
@@ -49,6 +53,8 @@ class Leverage:
     stretch: Array
     calibration: Array
     unknown: Array
+    cubes: Array | None = None
+    centre: Array | None = None
 
 
 def by_cells(frame: Frame, design: Design | None, points: Array) -> Leverage:
@@ -115,8 +121,10 @@ def by_projection(frame: Frame, design: Design) -> Leverage:
     left, _, right = np.linalg.svd(white)
     white = (left @ right).T @ white
     gram, squares, population = np.zeros((arms, d, d)), np.zeros((arms, d, d)), np.zeros((d, d))
+    centre, size = np.zeros(d), 0.0
     for block in frame.blocks():
         z = white @ design.matrix(rows=block.merged)
+        centre, size = centre + z @ frame.members(block), size + frame.members(block).sum()
         population += (z * frame.members(block)) @ z.T
         for a in range(arms):
             weighted = z * (block.weight * (block.arm == a))
@@ -146,7 +154,13 @@ def by_projection(frame: Frame, design: Design) -> Leverage:
     # exactly so for equal units.
     half = root @ _compose(vectors, rest**-0.25)
     parts = half @ own @ half.swapaxes(-1, -2)
-    parts = parts if arms * d * d <= _MOST_PAIRS else parts.diagonal(axis1=-2, axis2=-1)
+    narrow, cubes = arms * d * d <= _MOST_PAIRS, None
+    if narrow and frame.sample.study.survey.cluster is None:
+        cubes = np.zeros((arms, d, d, d))
+        for block, _ in units.blocks():
+            u = root @ scaled(block) * np.sqrt(block.weight) * (block.arm == np.arange(arms)[:, None, None])
+            cubes += np.einsum("ain,ajn,akn->aijk", u, u, u)
+    parts = parts if narrow else parts.diagonal(axis1=-2, axis2=-1)
     parts = parts.reshape(len(units), int(np.prod(parts.shape[1:])))
     return Leverage(
         np.linalg.inv(white).T,
@@ -156,6 +170,8 @@ def by_projection(frame: Frame, design: Design) -> Leverage:
         np.where(present, stretch @ gram, np.eye(d)),
         np.where(present, stretch @ population, np.eye(d)),
         (~seen.all(axis=1) | (shares > _WHOLE).any(axis=(0, 2)))[:, None],
+        cubes,
+        centre / size,
     )
 
 

@@ -63,7 +63,8 @@ def survey_notes(frame: Frame, leverage: Leverage, beta: Array, case: Array | No
             "corrected. Merge rare arms or subgroups, or give groups= without weights= or strata= if the design allows."
         )
     if case is not None and case.shape[1] == 2:
-        rare = (beta @ leverage.basis.T < _FEW_CASES * case).any(axis=1) & (case > 0).all(axis=1)
+        rare = (beta @ leverage.basis.T).min(axis=1) < _FEW_CASES * case[:, 0]
+        rare &= case[:, 0] > 0
         if rare.any():
             texts.append(
                 f"Under {_places(frame, rare)} there are in effect fewer than {_FEW_CASES} cases, or non-cases, so "

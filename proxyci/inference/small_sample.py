@@ -27,6 +27,8 @@ class Correction:
     case : (arms, T, d) array or None
         k, one over the effective number of rows of each arm in each subgroup. It is zero for a class that
         cannot vary there, and None unless β holds the classes' probabilities in subgroups.
+    skew : (arms, d, d, d) array or None
+        For the projection of a risk on independent rows, `Leverage`'s ``cubes`` times 1 − 2 × the arm's risk.
     """
 
     covariance: Array
@@ -34,6 +36,7 @@ class Correction:
     variance: Array
     wobble: Array
     case: Array | None
+    skew: Array | None = None
 
     def coordinates(self, matrix: Array) -> Array:
         """Rewrite (m, P) lines on β as (m, arms, T, d) lines on ``β @ basis.T``."""
@@ -49,6 +52,17 @@ class Correction:
         squares = len(self.wobble) == len(self.variance) * len(self.basis)
         products = np.einsum("...atj,...atj->...aj" if squares else "...atj,...atk->...ajk", first, second)
         return products.reshape(*products.shape[: -2 if squares else -3], -1)
+
+    def variance_slopes(self, matrix: Array) -> Array:
+        """Return how fast the variance of each of (m, P) lines of a projection grows with its true value."""
+        if self.skew is None:
+            return np.zeros(len(matrix))
+        lines = np.diff(self.coordinates(matrix), axis=2)[:, :, 0]
+        third = np.einsum("aijk,mai,maj,mak->ma", self.skew, lines, lines, lines)
+        second = np.einsum("aij,mai,maj->ma", self.variance, lines, lines)
+        # An arm's own slope is third / second. To first order, MOVER weights it by its share of the standard error.
+        scale = np.sqrt(np.maximum(second * second.sum(axis=1, keepdims=True), 0.0))
+        return np.divide(third, scale, out=np.zeros_like(third), where=scale > 0).sum(axis=1)
 
     def degrees_of_freedom(self, matrix: Array, most: float) -> Array:
         """Return Satterthwaite's degrees of freedom for each of (m, P) lines, from 1 to ``most``."""
@@ -127,9 +141,13 @@ def correct(
         # The draws' covariance is not the sandwich, so taking the sandwich's terms away could leave it negative.
         values, vectors = np.linalg.eigh(change)
         change = (vectors * np.maximum(values, 0.0)) @ vectors.T
+    skew = None
+    if leverage.cubes is not None and leverage.centre is not None and beta.shape[1] == 2:
+        risks = (beta[:, 1] @ leverage.basis.T @ leverage.centre).clip(0, 1)
+        skew = leverage.cubes * (1 - 2 * risks)[:, None, None, None]
     back = np.kron(np.eye(beta.shape[0] * beta.shape[1]), np.linalg.inv(leverage.basis))
     correction = Correction(
-        covariance + back @ change @ back.T, leverage.basis, leverage.variance, leverage.wobble, case
+        covariance + back @ change @ back.T, leverage.basis, leverage.variance, leverage.wobble, case, skew
     )
     reported = correction.covariance if clustered and not resampled else covariance
     return reported, correction, unit_notes(frame, leverage, case)

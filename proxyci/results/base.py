@@ -169,7 +169,7 @@ class Results(Stored):
         return self._single_tests(matrix, null, np.sqrt(np.maximum(spread.diagonal(), 0.0)))
 
     def wald_test(self, r_matrix: Any, scalar: bool = True) -> ContrastResults:
-        """Test linear hypotheses jointly: by χ², or by an adjusted F where few clusters or rows bear the variance.
+        """Test linear hypotheses jointly: by χ², or by an adjusted F with clusters or strata.
 
         Parameters
         ----------
@@ -190,7 +190,7 @@ class Results(Stored):
         values, vectors = np.linalg.eigh(spread / sd / sd[:, None])
         gaps = (matrix @ self._values - null) / sd
         contradiction = np.abs(gaps @ vectors[:, : len(values) - rank]).sum() > 1e-4 * (1 + np.abs(gaps).max())
-        if rank > self.df_resid or rank >= df + 1 or contradiction:
+        if rank > df or contradiction:
             raise ProxyCIError("The hypotheses contradict each other, or outnumber the design's degrees of freedom.")
         if np.isfinite(df):
             f, denominator = wald.adjusted(statistic, rank, df)

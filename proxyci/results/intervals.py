@@ -62,7 +62,12 @@ def rows(estimate: Estimate, matrix: Array, alpha: float, null: Array | float = 
         return table
     df = np.minimum(degrees_of_freedom(estimate, matrix), _NORMAL)
     critical, se = -stdtrit(df, alpha / 2), scale * wald.standard_errors(matrix, correction.covariance)
-    ends = np.column_stack([-critical * se, critical * se, 2 * stdtr(df, -np.abs(wald.ratio(gaps, se)))])
+    # On the side where a projected risk's variance grows, an end δ away takes the variance halfway there,
+    # as on a scale that makes the variance constant: δ² = t² (se² + slope δ).
+    slope = scale / 2 * np.concatenate([correction.variance_slopes(matrix[part]) for part in chunks(len(matrix))])
+    lean = np.maximum(np.outer(critical**2 * slope / 2, [-1, 1]), 0.0)
+    pvalues = 2 * stdtr(df, -np.abs(wald.ratio(gaps, np.sqrt(se**2 + np.maximum(slope * gaps, 0.0)))))
+    ends = np.column_stack([(lean + np.hypot(lean, (critical * se)[:, None])) * [-1, 1], pvalues])
     if correction.case is not None:
         # predict() repeats each subgroup's line for all its rows.
         first, kind = groups([*matrix.T, np.broadcast_to(null, len(matrix))], len(matrix))
@@ -114,17 +119,23 @@ def _extreme(risks: Array, radii: Array, correlation: float, side: int, odds: bo
 
 
 def joint(estimate: Estimate, correction: Correction, matrix: Array, null: Array) -> tuple[float, int, float]:
-    """Return Hotelling's statistic for ``matrix @ β = null``, its rank, and its covariance's degrees of freedom."""
+    """Return the statistic for ``matrix @ β = null``, its rank, and its covariance's degrees of freedom."""
     gaps, spread = matrix @ estimate.beta.ravel() - null, matrix @ correction.covariance @ matrix.T
     estimated: Array | float = 1.0
     if (split := _split(estimate, matrix)) is not None:
         means, weights, cells = split
-        spread = weights @ means.null_covariance(weights, gaps) @ weights.T
+        under_null = means.null_covariance(weights, gaps)
+        spread = weights @ under_null @ weights.T
         estimated = np.ones(len(correction.wobble))
-        estimated[cells] = means.estimated / np.maximum(means.known + means.estimated, 1e-300)
+        estimated[cells] = np.minimum(means.estimated / np.maximum(under_null.diagonal(), 1e-300), 1.0)
     statistic, rank = wald.quadratic_form(gaps, spread)
     if rank != 1:
-        return statistic, rank, correction.joint_degrees_of_freedom(matrix, estimate.df, estimated)
+        df = correction.joint_degrees_of_freedom(matrix, estimate.df, estimated)
+        if np.isfinite(estimate.df) or rank > df:
+            return statistic, rank, df
+        # Without clusters the test is reported as χ², so give the χ² that has Hotelling's p-value.
+        pvalue = wald.joint_pvalue(statistic, rank, min(df, _NORMAL))
+        return float(chdtri(rank, pvalue)) if pvalue > 0 else statistic, rank, np.inf
     # One hypothesis has an interval, and must have that interval's p-value.
     line = [spread.diagonal().argmax()]
     pvalue = max(rows(estimate, matrix[line], 0.05, null[line])[0, 4], 1e-300)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.special import expit, logit
-from scipy.stats import norm
+from scipy.stats import t
 
 from proxyci import AssumptionWarning, ProxyCIError, ProxyOutcomeATE, ProxyOutcomeATT, ProxyOutcomeCATE
 from proxyci.simulation import DESIGNS
@@ -79,14 +79,14 @@ def test_three_arms(method):
     assert_allclose(res.effects().xs("RR", level=-1)["estimate"], risks[1:] / risks[0], rtol=1e-7)
 
 
-def test_ratio_intervals_are_the_delta_method_on_the_log_scale(data):
-    res = DESIGNS["tests"].model(data).fit()
+def test_ratio_intervals_of_a_survey_are_the_delta_method_on_the_log_scale(data):
+    res = DESIGNS["tests"].model(data, strata=np.zeros(2000)).fit()
     risks, influence = res.params[["POM0", "POM1"]].to_numpy(), res.influence[["POM0", "POM1"]].to_numpy()
     for name, link, slope in [("RR", np.log, 1 / risks), ("OR", logit, 1 / (risks * (1 - risks)))]:
-        centre, se = np.diff(link(risks))[0], np.std(influence @ (slope * [-1, 1])) / 2000**0.5
+        centre, se = np.diff(link(risks))[0], np.std(influence @ (slope * [-1, 1]), ddof=1) / 2000**0.5
         row = res.effects(alpha=0.1).loc[name]
-        assert_allclose(row[["lower", "upper"]], np.exp(centre + se * norm.ppf([0.05, 0.95])))
-        assert_allclose(row["pvalue"], 2 * norm.sf(centre / se))
+        assert_allclose(row[["lower", "upper"]], np.exp(centre + se * t.ppf([0.05, 0.95], 1999)))
+        assert_allclose(row["pvalue"], 2 * t.sf(centre / se, 1999))
     ratio = res.effects().loc["RR", ["estimate", "lower"]].to_numpy()
     assert_allclose(res.e_value()[["e_value", "e_value_limit"]].iloc[0], ratio + np.sqrt(ratio * (ratio - 1)))
 
@@ -118,6 +118,6 @@ def test_whole_weights_equal_repeated_rows_and_clusters_undo_the_repeats(data, m
     copies = 1 + data.W + data.A
     weighted = DESIGNS["tests"].model(data, weights=copies).fit(method)
     repeated = data.loc[data.index.repeat(copies)].rename_axis("person").reset_index()
-    clustered = DESIGNS["tests"].model(repeated, groups="person").fit(method)
+    clustered = DESIGNS["tests"].model(repeated, groups="person", strata=np.zeros(len(repeated))).fit(method)
     assert_allclose(weighted.params, clustered.params, rtol=1e-7)
     assert_allclose(weighted.bse * np.sqrt(2000 / 1999), clustered.bse, rtol=1e-5)

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from dataclasses import replace
 
 import joblib
 import numpy as np
@@ -43,6 +44,8 @@ def test_mice_pools_by_rubins_rules(data):
 
 def test_hypothesis_tests(data):
     res = DESIGN.model(data).fit()
+    # As the release saved them, results have no correction for small samples.
+    res._estimate = replace(res._estimate, correction=None)
     z = (res.params["ATE"] - 0.2) / res.bse["ATE"]
     assert_allclose(res.t_test("POM1 - POM0 = 0.2").pvalue, 2 * norm.sf(abs(z)))
     gaps, names = res.params[["POM0", "POM1"]] - [0.2, 0.4], ["POM0", "POM1"]
