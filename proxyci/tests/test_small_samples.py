@@ -165,6 +165,17 @@ def test_every_table_tells_one_story_and_outlives_the_data(name):
     assert type(res).load(io.BytesIO(file.getvalue())).summary().as_text() == res.summary().as_text()
 
 
+def test_a_joint_test_of_means_is_hotellings():
+    rng = np.random.default_rng(4)
+    d = pd.DataFrame({"A": np.arange(36) % 3, "Y": rng.normal(size=36)})
+    means, variances = d.groupby("A").Y.mean(), d.groupby("A").Y.var() / 12
+    statistic = ((means - np.average(means, weights=1 / variances)) ** 2 / variances).sum()
+    # Three equal cells of 11 degrees of freedom each carry 2/3 of the two contrasts.
+    df = 2 * 3 / (3 * 2 * (2 / 3) ** 2 / 11)
+    expected = stats.f.sf(statistic * (df - 1) / (2 * df), 2, df - 1)
+    assert_allclose(observed(d).wald_test(np.eye(5)[:2]).pvalue, expected)
+
+
 def test_a_joint_test_of_risks_is_pearsons():
     counts, sizes = np.array([0, 3, 7]), np.array([15, 20, 25])
     d = pd.DataFrame(
