@@ -79,6 +79,9 @@ def rows(estimate: Estimate, matrix: Array, alpha: float, null: Array | float = 
                 end[:] = -below, above, means.pvalue(weights, gaps[i], df[i])
         ends = ends[kind]
     table[:, 2:4], table[:, 4] = values[:, None] + ends[:, :2], ends[:, 2]
+    if correction.case is not None:
+        # A risk with no cases ends at zero, and not at a rounding error from it.
+        table[np.abs(table[:, 2]) < 1e-12, 2] = 0.0
     return table
 
 
