@@ -160,6 +160,9 @@ def _change(frame: Frame, leverage: Leverage, shape: tuple[int, ...], influence:
     # An outcome model with a term for each arm and subgroup makes an estimate the mean of the rows that the arm has
     # there, though φ divides by the number expected. The other covariances allow for that model's fit already.
     calibrate = frame.options.cov_type == "influence" and len(units) and fits_modifiers(study, frame.arms)
+    if study.survey.cluster is not None and frame.options.folds is not None and study.modifiers is None:
+        # A cluster is predicted from other folds, so its residual has not been shrunk by its own leverage.
+        return np.zeros((len(influence), len(influence)))
     factor = leverage.calibration if calibrate else leverage.stretch
     stretched = np.einsum("gaj,atjg->atjg" if factor.ndim == 3 else "gajk,atkg->atjg", factor, plain)
     plain, stretched = (part.reshape(len(influence), len(units)) for part in (plain, stretched))

@@ -230,3 +230,10 @@ def test_a_subgroup_with_one_treated_cluster_is_warned_of():
     d["S"] = d.G % 2
     with pytest.warns(ProxyCIWarning, match="'A = 1 where S=1', an estimate rests on one cluster"):
         ProxyOutcomeCATE.from_formula("A ~ C", d, proxies=THREE, modifiers="~ S", groups="G").fit()
+
+
+def test_cross_fitted_clusters_get_the_degrees_of_freedom_alone():
+    d = hidden(treated=0.25)
+    res = ObservedOutcomeATE.from_formula("A ~ C", d, outcome="Y", groups="G").fit(n_folds=5)
+    assert_allclose(res.bse["ATE"], np.sqrt(20 / 19 * (res.influence["ATE"].groupby(d.G).sum() ** 2).sum()) / 600)
+    assert_allclose(res.t_test("POM1").df_denom, 4, rtol=0.02)
