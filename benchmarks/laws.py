@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
 from numpy.polynomial.hermite_e import hermegauss
-from scipy.special import expit, ndtri, softmax
+from scipy.special import expit, logit, ndtri, softmax
 
 from proxyci._typing import Array
 from proxyci.simulation import DESIGNS
@@ -53,6 +56,49 @@ def incomplete(n: int, rng: Generator) -> pd.DataFrame:
     data = DESIGNS["tests"].sample(n, rng)
     lost = np.where(draw(rng, expit(-1.4 + 0.9 * data["A"] + 0.6 * data["C"])), rng.integers(3, size=n), -1)
     return data.assign(**{name: data[name].mask(lost == k) for k, name in enumerate("WZV")})
+
+
+@dataclass(frozen=True)
+class Tested:
+    """Three tests of equal accuracy, of which V is done where W and Z disagree, and in a share ``rest`` of the others.
+
+    ``risk`` is the outcome's logit, and ``slope`` that of a positive result on C.
+    """
+
+    risk: Callable[[Array | int, Array], Array]
+    rest: float = 1.0
+    accuracy: tuple[float, float] = (0.8, 0.9)
+    slope: float = 0.0
+
+    @property
+    def truth(self) -> dict[str, float]:
+        """The true parameters."""
+        low, high = (float(MASS @ expit(self.risk(a, NODES))) for a in (0, 1))
+        return {"ATE": high - low, "POM0": low, "POM1": high}
+
+    def sample(self, n: int, rng: Generator) -> pd.DataFrame:
+        """Draw rows."""
+        c = rng.standard_normal(n)
+        a = draw(rng, expit(0.5 * c))
+        positive = np.where(draw(rng, expit(self.risk(a, c))), self.accuracy[0], 1 - self.accuracy[1])
+        w, z, v = draw(rng, np.tile(expit(logit(positive) + self.slope * c), (3, 1)))
+        done = (w != z) | (rng.random(n) < self.rest)
+        return pd.DataFrame({"C": c, "A": a, "W": w, "Z": z, "V": np.where(done, v, np.nan)})
+
+
+def linear_risk(a: Array | int, c: Array) -> Array:
+    """Return a logit that the default outcome model holds."""
+    return -1 + a + 0.5 * c
+
+
+def squared_risk(a: Array | int, c: Array) -> Array:
+    """Return a logit with a square."""
+    return -2.5 + a + c + c**2
+
+
+def u_shaped_risk(a: Array | int, c: Array) -> Array:
+    """Return a logit with a square and an interaction."""
+    return -2 + a + 1.2 * c**2 - 2 * a * c
 
 
 def correlated(binary: bool, correlation: float, n: int, rng: Generator) -> pd.DataFrame:

@@ -55,6 +55,7 @@ def _problems(name: str, proxies: list[str], data: pd.DataFrame, caught: Any) ->
 def checks(run: Run) -> Rows:
     """The share of samples from a correct model in which each check reports a problem."""
     cases = [(name, name, DESIGNS[name].sample, THREE) for name in PAPER]
-    for label, name, sample, proxies in [*cases, ("four tests", "tests", laws.four_tests, [*THREE, "U"])]:
+    tiebreaker = "discordant and a fifth", "tests", laws.Tested(laws.linear_risk, 0.2).sample, THREE
+    for label, name, sample, proxies in [*cases, ("four tests", "tests", laws.four_tests, [*THREE, "U"]), tiebreaker]:
         rates = _rates(run, sample, partial(_problems, name, proxies), 1000)
         yield {"design": label, **rates, "replicates": run.replicates}

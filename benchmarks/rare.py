@@ -68,8 +68,7 @@ CASES = {
 
 
 def rare(run: Run) -> Rows:
-    """A class of 1% to 3%. A fit takes over half a second, so each cell has at most 50 replicates."""
-    run = Run(min(run.replicates, 50), run.seed, run.n_jobs)
+    """A class of 1% to 3%."""
     for name, case in CASES.items():
-        labels = {"design": name, "truth": case.truth}
+        labels = {"design": name, "truth": f"{case.truth:.4f}"}
         yield from run.cell(labels, case.sample, {"efficient": case.estimate}, case.truth, case.n)

@@ -153,6 +153,35 @@ def _parameter(results: Any, name: str) -> pd.Series:
     return pd.Series(values, ["estimate", "se", "lower", "upper"])
 
 
+def _every_parameter(run: Run, labels: dict[str, Any], law: laws.Tested, estimator: Callable[..., Any]) -> Rows:
+    once = _once(estimator)
+    cases = {name: lambda data, name=name: _parameter(once(data), name) for name in law.truth}
+    return run.cell(labels, law.sample, cases, law.truth, 5000)
+
+
+def tiebreakers(run: Run) -> Rows:
+    """The default, when the third test depends on whether the other two disagree."""
+    for label, rest in [("all", 1.0), ("discordant and a fifth", 0.2), ("discordant only", 0.0)]:
+        yield from _every_parameter(run, {"third test": label}, laws.Tested(laws.linear_risk, rest), fit("tests"))
+
+
+def bent(run: Run) -> Rows:
+    """Outcome models that are wrong enough to bend the jointly fitted laws of the proxies."""
+    for label, law, method, model in [
+        ("no square", laws.Tested(laws.squared_risk, accuracy=(0.7, 0.8)), "pooled", {}),
+        (
+            "U-shaped, errors vary with C",
+            laws.Tested(laws.u_shaped_risk, slope=0.3),
+            "efficient",
+            {"measurement": "~ C"},
+        ),
+        ("no square, discordant and a fifth", laws.Tested(laws.squared_risk, 0.2), "efficient", {}),
+    ]:
+        for nuisance in ("joint", "projected"):
+            estimator = fit("tests", method, {"nuisance": nuisance, "cov_type": "stacked"}, **model)
+            yield from _every_parameter(run, {"design": label, "method": method, "nuisance": nuisance}, law, estimator)
+
+
 def estimands(run: Run) -> Rows:
     """Every estimand, by the default method."""
     c, g, mass = np.tile(laws.NODES, 2), np.repeat([0, 1], len(laws.NODES)), np.tile(laws.MASS, 2) / 2

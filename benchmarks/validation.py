@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from benchmarks import levels, studies
+from benchmarks import levels, rare, small_samples, studies
 from benchmarks.tables import FOLDER, publish
 
 STUDIES = {
@@ -17,10 +17,14 @@ STUDIES = {
         (studies.precision, 2000),
         (studies.limits, 1000),
         (studies.stacked, 1000),
+        (studies.bent, 500),
         (studies.bootstrap, 1000),
         (studies.shapes, 1000),
         (studies.useless, 1000),
         (studies.missing, 1000),
+        (studies.tiebreakers, 2000),
+        (rare.rare, 100),
+        (small_samples.small_samples, 500),
         (studies.differential, 20),
         (studies.learners, 300),
         (studies.estimands, 1000),
@@ -46,6 +50,7 @@ def readable(table: pd.DataFrame) -> pd.DataFrame:
     else:
         shown["n·SE²"] = table["n_se2"].map("{:.4g}".format)
     shown["coverage"] = table["coverage"].map("{:.3f}".format)
+    shown["warned"] = table["warned"].astype(int)
     shown["failed"] = [f"{row.failed:.0f}/{row.replicates:.0f}" for row in table.itertuples()]
     return shown
 

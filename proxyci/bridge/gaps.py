@@ -59,9 +59,12 @@ def lay_out(problem: Problem, patterns: Patterns | None) -> tuple[Nodes, int | N
     width = likelihood.n_classes * sum(family.layout[0].max() + 1 for family in likelihood.families)
     size = int(min(cells, max(_DRAWN, 8 * width)))
     affordable = int(min(2**17 / size, 2e10 / (width**2 * (size + 30 * width))))
-    target = min(int(np.clip(problem.size**0.45, 16, 256)), affordable)
+    target = min(np.clip(problem.size**0.45, 16, 256), affordable)
+    if patterns is not None:  # the correction, and so its error, shrinks with the share of rows that have gaps
+        whole = np.logical_and.reduce([family.observed for family in likelihood.families])
+        target *= min(np.sqrt(10 * np.average(~whole, weights=likelihood.weights)), 1.0)
     most = int(min(2 * affordable, 256, max(problem.size / 10, 24)))
-    nodes = find_nodes(likelihood, problem.theta, problem.arm, patterns, most, target)
+    nodes = find_nodes(likelihood, problem.theta, problem.arm, patterns, most, int(target))
     listed = cells <= _LISTED or (nodes.exact and len(nodes) * cells <= 2**18)
     return nodes, None if listed else max(size, 2**15 // len(nodes))
 

@@ -59,7 +59,8 @@ def outcome_check(tests: MomentTests) -> Check:
     advice = (
         "Add squares, splines, interactions or the missing covariates to outcome=. Until then the estimate rests on "
         "the treatment model: use cov_type='stacked' with the default nuisance=, and report neither the likelihood "
-        "method nor the proxies' accuracies, which the misfit bends."
+        "method nor the proxies' accuracies, which the misfit bends. It can also fail "
+        " the checks of dependence and arms."
     )
     found = f"The data reject {listed(list(table.index[table['adjusted'] < LEVEL]))}."
     return Check("problem", checked, found, advice, least, table)

@@ -21,7 +21,7 @@ from proxyci.inference.options import Options
 from proxyci.report import plots
 from proxyci.report.formats import count
 from proxyci.report.table import Table
-from proxyci.results import estimands, wording
+from proxyci.results import estimands, intervals, wording
 from proxyci.results.comparison import compare
 from proxyci.results.effect import EffectResults
 from proxyci.results.latent import LatentClassResults
@@ -133,8 +133,8 @@ class ProxyOutcomeResults(EffectResults):
         Returns
         -------
         pandas.DataFrame
-            Indexed by correlation, with the columns of `effects`. The intervals are approximate: the
-            fit's standard error is scaled by the change in the spread of φ.
+            Indexed by correlation, with the columns of `effects`. Each interval is approximate: the
+            fit's own is scaled by the change in the spread of φ.
         """
         study, (names, matrix, _) = self._rows("sensitivity()"), self._parameters
         parameter = names[0] if parameter is None else parameter
@@ -151,9 +151,11 @@ class ProxyOutcomeResults(EffectResults):
             (centre, spread), *rest = curve.trace(np.append(0.0, grid))
             values, spreads = np.array(rest).T
             scale = np.where(np.isnan(values), np.nan, 1.0) if self.method == "likelihood" else spreads / spread
-            table = wald.rows(
-                self.params[parameter] + (values - centre), self.bse[parameter] * scale, self.df_resid, alpha
-            )
+            table = np.full((len(grid), len(wald.COLUMNS)), np.nan)
+            for i in np.flatnonzero(np.isfinite(values + scale)):
+                shift = values[i] - centre
+                table[i] = intervals.rows(self._estimate, line[None], alpha, -shift, scale[i])[0]
+                table[i, [0, 2, 3]] += shift
         if (failed := np.isnan(table[:, 0])).any():
             text = f"The law could not be fitted with the correlations {grid[failed].tolist()}, whose rows are NaN."
             announce([Note.warning(ConvergenceWarning, text)])

@@ -8,6 +8,8 @@ from proxyci.latent.chances.tree import Branch, Grown, Rows, Tree
 
 Steps = tuple[tuple[int, Tree], ...]
 """Each part that has gaps, in the order in which they are decided, with the model of its chance."""
+_RARE = 0.01
+"""With no more gaps than this in any part, the order hardly matters."""
 
 
 def find_order(data: Rows) -> Steps:
@@ -20,14 +22,15 @@ def find_order(data: Rows) -> Steps:
     gappy = [int(part) for part in np.argsort(lacking, kind="stable") if lacking[part]]
     roots = {part: Branch(data, part, np.arange(len(data.weights))) for part in gappy}
     ideal = {part: root.grow(every) for part, root in roots.items()}
-    width = 10 if len(gappy) <= 5 else 3 if len(gappy) <= 12 else 1
+    rare = lacking.max() < _RARE * data.weights.sum()
+    width = 1 if rare or len(gappy) > 12 else 10 if len(gappy) <= 5 else 3
 
     def options(placed: frozenset[int]) -> dict[int, Grown]:
         waiting = [part for part in gappy if part not in placed]
         for part in waiting:
             if ideal[part].parts <= placed:  # it has all that it needs, so going first can only help the rest
                 return {part: ideal[part]}
-        return {part: roots[part].grow(placed) for part in waiting}
+        return {part: roots[part].grow(placed) for part in (waiting[:1] if rare else waiting)}
 
     beam: dict[frozenset[int], tuple[float, Steps]] = {every - set(gappy): (0.0, ())}
     for _ in gappy:

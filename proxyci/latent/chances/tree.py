@@ -19,6 +19,7 @@ from proxyci._typing import Array
 _LEVEL = 0.05
 """The level of the test for a split, over all that could be made. A needless one costs time, but no validity."""
 _EXCEPTIONS = 3
+"""The rows of the rarer kind, with or without the part, that each parameter needs."""
 _DEPTH = 14
 _SLOPE_VARIANCE = 25.0
 """The prior variance of the whole linear predictor, which keeps it finite where a covariate decides who is tested."""
@@ -69,13 +70,17 @@ def parts_read(tree: Tree) -> set[int]:
     return own | parts_read(tree.inside) | parts_read(tree.outside)
 
 
+def _has_room(seen: Array, weights: Array, parameters: int) -> bool:
+    return bool(min(weights @ seen, weights @ ~seen) > _EXCEPTIONS * parameters)
+
+
 def fit_leaf(seen: Array, z: Array, weights: Array, *, slopes: bool | None = None) -> Leaf:
     """Fit the logit. Unless ``slopes`` decides, it has them only if a score test gives any sign of them."""
     total, present = weights.sum(), weights @ seen
     if seen.all() or not seen.any():
         return Leaf(float(seen.all()))
     share = float(present / total)
-    if slopes is None:
+    if slopes is None and _has_room(seen, weights, len(z) + 1):
         score = z @ (weights * (seen - share))
         slopes = len(z) > 0 and chdtrc(len(z), score @ score / (total * share * (1 - share))) < _LEVEL
     if not slopes:
@@ -148,7 +153,8 @@ class Branch:
         self.best: dict[int, tuple[float, float, Array]] = {}
         self.pairs = np.ones((len(data.widths),) * 2)
         self.children: dict[int, tuple[Branch, Branch]] = {}
-        if depth < _DEPTH and min(weights @ seen, weights @ ~seen) > _EXCEPTIONS:
+        if depth < _DEPTH and _has_room(seen, weights, 1):
+            z = z if _has_room(seen, weights, 2 * len(z) + 2) else z[:0]
             self._test(weights * (seen - chance), weights * chance * (1 - chance), z)
 
     def _test(self, residual: Array, variance: Array, z: Array) -> None:
