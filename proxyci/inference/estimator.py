@@ -172,6 +172,8 @@ def _solve(
         terms += [stacked.leak_term(sample, solution, nuisances, working, likelihood)] if nuisances.mended else []
     for term in terms:
         influence += sample.weights.sum() * term
+    if options.cov_type == "stacked" and nuisances.mended and working is not None and likelihood is not None:
+        influence += stacked.chances_term(sample, influence, working, likelihood)
     if terms:
         # A penalised score does not sum to zero.
         influence -= (influence @ sample.weights / sample.weights.sum())[:, None]

@@ -40,19 +40,20 @@ def fit_response(sample: Sample, omega: Array | None, law: Law | None) -> Respon
     for design in (study.outcome, treatment.design, *(proxy.measurement for proxy in study.proxies)):
         columns += [] if design is None else design.columns
     pairs = zip(study.proxies, law.codings if law else (), strict=False)
-    columns += _results([line for proxy, c in pairs for line in zip(c.read(proxy), c.widths, strict=True)], usable)
+    parts = [line for proxy, coding in pairs for line in zip(coding.read(proxy), coding.widths, strict=True)]
+    columns += _results(parts, usable, min(_JOINT, sample.count(usable) / 25))
     design, white = _independent(columns)
     model = fit_logit(design, white, one_hot(usable, 2), sample.weights, shrink=True)
     return Response(usable, model.predict(design)[1], design, model)
 
 
-def _results(parts: list[tuple[Array, int]], usable: Array) -> list[Array]:
-    """Return indicators of the results that may have decided who has ω: their joint levels, if these are few.
+def _results(parts: list[tuple[Array, int]], usable: Array, most: float) -> list[Array]:
+    """Return indicators of the results that may have decided who has ω: their joint levels, if at ``most`` so many.
 
     A stray gap in one of them is itself a cause of having none, so such a row is given the average.
     """
     known = [(levels, width) for levels, width in parts if (levels[~usable] < width).mean() > 0.5]
-    if known and prod(width for _, width in known) <= min(_JOINT, len(usable) / 50):
+    if known and prod(width for _, width in known) <= most:
         widths = [width for _, width in known]
         joint = np.ravel_multi_index([levels for levels, _ in known], widths, mode="clip")
         seen = np.logical_and.reduce([levels < width for levels, width in known])

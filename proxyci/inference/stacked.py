@@ -98,6 +98,21 @@ def law_term(
     return _through_law(sample, slope, working, likelihood)
 
 
+def chances_term(sample: Sample, influence: Array, working: Working, likelihood: Likelihood) -> Array:
+    """Account for the fitted chances of gaps, which take from the (P, n) influence its regression on their scores.
+
+    That is zero if the outcome model is right, so it is shrunk by the share that noise would explain.
+    """
+    patterns, weights = working.patterns(sample, likelihood), sample.weights
+    term, noise = np.zeros(influence.shape), np.zeros(len(influence))
+    squares = weights**2 if sample.counts is None else weights**2 / sample.counts
+    for rows, scores in () if patterns is None else patterns.scores(likelihood.digits):
+        dual = inverse_on_range((scores * weights[rows]) @ scores.T, _FLAT)[0] @ scores
+        term[:, rows] -= (influence[:, rows] * weights[rows]) @ scores.T @ dual
+        noise += influence[:, rows] ** 2 @ (squares[rows] * (scores * dual).sum(axis=0))
+    return term * max(1 - noise.sum() / ((term**2 @ weights).sum() + 1e-300), 0.0)
+
+
 def leak_term(
     sample: Sample, solution: Solution, nuisances: Nuisances, working: Working, likelihood: Likelihood
 ) -> Array | float:
@@ -135,11 +150,7 @@ def _through_law(sample: Sample, slope: Array, working: Working, likelihood: Lik
 
     size = effective_size(sample.weights, sample.counts)
     projection = Projection(likelihood, theta, sample.treatment.arm, working.patterns(sample, likelihood), size)
-    information = projection.observed_slopes(theta)
-    if projection.bent(theta):
-        brackets = np.tile(np.arange(likelihood.width) >= len(likelihood.x), len(theta))
-        information[brackets] = projection.expected_slopes(theta)[brackets]
-    left, sizes, right = np.linalg.svd(information[np.ix_(free, free)])
+    left, sizes, right = np.linalg.svd(projection.slopes(theta)[np.ix_(free, free)])
     directions[:, free] = slope[:, free] @ (right.T / np.where(sizes > _FLAT, sizes, np.inf)) @ left.T
     leaks = projection.leaks(theta, directions.reshape(-1, *theta.shape))
     return cells.project_scores(theta, directions)[:, place] - leaks

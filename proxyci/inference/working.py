@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from proxyci._arrays import effective_size
 from proxyci.exceptions import AssumptionWarning, ConvergenceWarning, LabelWarning, Note, ProxyCIError
 from proxyci.inference.options import Options
@@ -83,7 +85,7 @@ def identified(sample: Sample, options: Options, working: Working, likelihood: L
         )
         notes.append(Note.warning(AssumptionWarning, text))
     marked, names = patterns.passed_over(likelihood.digits), [p.name for proxy in study.proxies for p in proxy.parts]
-    masks = zip([None, *names], [marked.any(axis=0), *marked], strict=True)
+    masks = zip([None, *names], [np.logical_or.reduce(marked), *marked], strict=True)
     counts = {name: sample.count(mask) for name, mask in masks if mask.any()}
     return replace(working, passed_over=counts, notes=(*working.notes, *notes))
 

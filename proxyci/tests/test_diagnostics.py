@@ -112,6 +112,15 @@ def test_the_sensitivity_curve_removes_the_bias_at_the_true_correlation(method):
     assert abs(curve[0.4] - population.ate) < 0.1 * abs(curve[0.0] - population.ate)
 
 
+@pytest.mark.parametrize(("name", "gaps"), [("tests", False), ("tests", True), ("markers", False)])
+def test_the_sensitivity_curve_depends_on_neither_the_seed_nor_the_order_of_the_rows(name, gaps):
+    data = DESIGNS[name].sample(2000, seed=0)
+    data = data.assign(V=data.V.mask((data.W == data.Z) & (data.index % 3 > 0) & gaps))
+    fits = [DESIGNS[name].model(rows).fit(seed=seed) for rows, seed in [(data, 0), (data, 1), (data[::-1], 2)]]
+    curves = np.array([res.sensitivity(("W", "Z"), [0.3])["estimate"].iloc[0] for res in fits])
+    assert np.ptp(curves) < 0.002 * fits[0].bse["ATE"] < abs(curves[0] - fits[0].params["ATE"]) / 10
+
+
 @pytest.mark.parametrize(
     "plot",
     [

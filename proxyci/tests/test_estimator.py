@@ -23,7 +23,7 @@ from proxyci import (
     ProxyOutcomeATT,
     ProxyOutcomeCATE,
 )
-from proxyci.inference import bootstrap, nuisances, stacked
+from proxyci.inference import nuisances, stacked, working
 from proxyci.inference.folds import make_folds
 from proxyci.simulation import DESIGNS
 
@@ -70,7 +70,7 @@ def test_the_estimate_equals_the_papers_closed_form(data, method):
     low, high = expit(p[3:]).reshape(2, 3)
     w, z, v = ((seen - low) / (high - low)).T
     omega = w * z + w * v + z * v - 2 * w * z * v
-    res = DESIGN.model(data).fit(method)
+    res = DESIGN.model(data).fit(method, nuisance="joint")
     assert_allclose(res.omega, omega, atol=1e-5)
     assert_mean_of(res, aipw(data, omega, [expit(columns(data, a) @ p[:3]) for a in (0, 1)], propensity_of(data)), 1e-6)
 
@@ -122,10 +122,6 @@ def test_cross_fitting_equals_doubleml(data, binary):
     assert_allclose([res.params["ATE"], res.bse["ATE"]], [peer.coef[0], peer.se[0]], atol=1e-8, rtol=0)
 
 
-def gaps(data):
-    return data.assign(U=np.where(data.index % 7, data.Y, 1 - data.Y), V=data.V.mask(data.index % 4 == data.A))
-
-
 @pytest.mark.parametrize(
     ("kind", "keywords", "method"),
     [
@@ -144,12 +140,13 @@ def test_stacked_influence_is_the_derivative_of_the_whole_fit_by_a_rows_weight(
     # The shares that tune a bridge cannot move its mean, so they have no term. They are held still here.
     for module in (nuisances, stacked):
         monkeypatch.setattr(module, "class_shares", lambda *given: np.array([[0.8, 0.2], [0.6, 0.4]]))
-    frame = gaps(data)
+    frame = data.assign(U=np.where(data.index % 7, data.Y, 1 - data.Y))
+    options = {} if method is None else {"method": method, "nuisance": "joint"}
     keywords = keywords if method is None else {"proxies": THREE, "outcome": "~ A + I(C > 0)", **keywords}
 
     def fit(weights):
         model = kind.from_formula("A ~ I(C**3)", frame, weights=weights, **keywords)
-        return model.fit(*([method] if method else []), cov_type="stacked", clip=0.05)
+        return model.fit(cov_type="stacked", clip=0.05, **options)
 
     with pytest.warns(OverlapWarning):
         res = fit(np.ones(1500))
@@ -174,13 +171,13 @@ def test_workers_do_not_change_the_result(data):
 
 
 def test_failed_draws_are_counted_and_progress_is_shown(data, monkeypatch, capsys):
-    refit, calls = bootstrap.refit_law, iter(range(20))
+    refit, calls = working.refit_law, iter(range(20))
 
     def sometimes(*given):
         fit, likelihood = refit(*given)
         return replace(fit, converged=next(calls) % 5 > 0), likelihood
 
-    monkeypatch.setattr(bootstrap, "refit_law", sometimes)
+    monkeypatch.setattr(working, "refit_law", sometimes)
     with pytest.warns(ConvergenceWarning, match="4 of 20 bootstrap draws failed"):
         res = DESIGN.model(data).fit(cov_type="bootstrap", n_boot=20, progress=True)
     assert res.bootstrap_draws["ATE"].isna().sum() == 4

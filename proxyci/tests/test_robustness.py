@@ -1,4 +1,4 @@
-"""The multiple robustness theorem, by exact expectations on discrete laws."""
+"""The multiple robustness theorem, with the nuisances set by hand. ``test_wrong_models`` goes through ``fit``."""
 
 from dataclasses import replace
 from functools import cache
@@ -69,6 +69,22 @@ def test_pooled_survives_a_regression_but_has_first_order_bias_from_a_proxy():
     assert_allclose(bias(2, "pooled", [0], 0.02) / bias(2, "pooled", [0], 0.01), 2, rtol=0.05)
 
 
+@pytest.mark.parametrize("method", BRIDGED)
+@pytest.mark.parametrize("proxy", range(3))
+def test_one_proxys_law_may_be_wrong_though_tests_depend_on_tests(method, proxy):
+    population = random_population(5)
+    cells = population.cells()
+    data = spread(with_gaps(cells, "X2", 0.1 + 0.5 * (cells.X0 == cells.X1)), 40_000)
+    res = ProxyOutcomeATE.from_formula("A ~ C", data, proxies=population.names, weights="p").fit(nuisance="joint")
+    study, fit = res.model._study, res.latent._fit
+    theta = fit.law.theta.copy()
+    theta[:, fit.law.bind(study).blocks[proxy]] += [[0.3, -0.3], [0.4, 0.1]]
+    wrong = replace(fit, law=replace(fit.law, theta=theta))
+    beta, other = (estimate(study, replace(res._options, method=m), wrong).beta[:, 1, 0] for m in (method, "pooled"))
+    assert_allclose(beta, population.means, atol=1e-8)
+    assert np.abs(other - population.means).max() > 0.005
+
+
 def exact_fit(population, data, method, **keywords):
     keywords = {"proxies": population.names, "support": population.support, **keywords}
     return ProxyOutcomeATE.from_formula("A ~ C", data, weights="p", **keywords).fit(method)
@@ -100,8 +116,7 @@ def test_rows_with_two_proxies_stay_in_the_population(method):
     cells = population.cells()
     data = spread(with_gaps(cells, "X1", expit(-2 + cells.A + 2 * cells.C)), 40_000)
     res = exact_fit(population, data, method)
-    # The model of having three proxies adds a few pseudo-observations, whose effect falls as 1/n.
-    assert_allclose(res.params[["POM0", "POM1"]], population.means, atol=1 / 40_000)
+    assert_allclose(res.params[["POM0", "POM1"]], population.means, atol=1e-8)
     assert abs(exact_fit(population, data.dropna(), method).params["POM1"] - population.means[1]) > 0.005
     assert f"{data.X1.isna().sum():,} rows" in str(res.summary())
 

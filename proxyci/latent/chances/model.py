@@ -182,6 +182,14 @@ class Patterns:
                 marked[part, own] = (leaf.chance(z[:, own]) < SLIGHT) & ~gaps[list(path)][:, own].any(axis=0)
         return marked & ~gaps.all(axis=0)
 
+    def scores(self, digits: Array) -> Iterator[tuple[Array, Array]]:
+        """Give the rows of each leaf whose chance is not certain, and their (m, rows) scores for its parameters."""
+        for part, tree, rows, z in self._steps():
+            for leaf, own, _ in leaves(tree, digits, rows):
+                if 0 < leaf.share < 1:
+                    x = np.vstack([np.ones(len(own)), *(() if leaf.coefficients is None else z[:, own])])
+                    yield own, x * ((digits[part, own] < self.widths[part]) - leaf.chance(z[:, own]))
+
     def slopes(self, arm: int, digits: Array) -> Array:
         """Return one arm's slopes on ``z``, a line for each leaf, scaled by the root of its share of the rows."""
         rows, lines = np.flatnonzero(self.arm == arm), []

@@ -8,8 +8,18 @@ from proxyci.latent.chances.tree import Branch, Grown, Rows, Tree
 
 Steps = tuple[tuple[int, Tree], ...]
 """Each part that has gaps, in the order in which they are decided, with the model of its chance."""
+_FEW = 5
 _RARE = 0.01
 """With no more gaps than this in any part, the order hardly matters."""
+
+
+def _pruned(root: Branch, allowed: frozenset[int]) -> Grown:
+    """Grow a tree, and then do without each part that only stood in for others, as tests of one disease do."""
+    best = root.grow(allowed)
+    for part in sorted(best.parts) if 2 < len(best.parts) <= _FEW else ():
+        if part in best.parts and (other := root.grow(best.parts - {part})).cost < best.cost:
+            best = other
+    return best
 
 
 def find_order(data: Rows) -> Steps:
@@ -21,16 +31,16 @@ def find_order(data: Rows) -> Steps:
     every = frozenset(range(len(lacking)))
     gappy = [int(part) for part in np.argsort(lacking, kind="stable") if lacking[part]]
     roots = {part: Branch(data, part, np.arange(len(data.weights))) for part in gappy}
-    ideal = {part: root.grow(every) for part, root in roots.items()}
+    ideal = {part: _pruned(root, every) for part, root in roots.items()}
     rare = lacking.max() < _RARE * data.weights.sum()
-    width = 1 if rare or len(gappy) > 12 else 10 if len(gappy) <= 5 else 3
+    width = 1 if rare or len(gappy) > 12 else 10 if len(gappy) <= _FEW else 3
 
     def options(placed: frozenset[int]) -> dict[int, Grown]:
         waiting = [part for part in gappy if part not in placed]
         for part in waiting:
             if ideal[part].parts <= placed:  # it has all that it needs, so going first can only help the rest
                 return {part: ideal[part]}
-        return {part: roots[part].grow(placed) for part in (waiting[:1] if rare else waiting)}
+        return {part: _pruned(roots[part], placed) for part in (waiting[:1] if rare else waiting)}
 
     beam: dict[frozenset[int], tuple[float, Steps]] = {every - set(gappy): (0.0, ())}
     for _ in gappy:

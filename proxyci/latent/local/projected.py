@@ -24,6 +24,7 @@ from proxyci.latent.local.nodes import find_nodes
 from proxyci.latent.local.points import Points, count_cells, make_points, whiten
 from proxyci.latent.local.start import unbent
 
+_STEP = 1e-6
 _LISTED, _DRAWN = 2048, 768
 """The most results that a node lists in any case, and the number that it otherwise draws."""
 _SHARP, _NEGLIGIBLE = 0.02, 0.5
@@ -37,8 +38,8 @@ class Projection:
         self, likelihood: Likelihood, theta: Array, arm: Array, patterns: Patterns | None, size: float
     ) -> None:
         self.likelihood, self._theta, self._patterns = likelihood, theta, patterns
-        # More rows get more nodes, whose error then falls faster than the standard error does.
-        cells, target = count_cells(likelihood, patterns), int(np.clip(size**0.3, 12, 64))
+        # A large study gets more nodes, to keep their error far below the standard error.
+        cells, target = count_cells(likelihood, patterns), 12 if size < 2e4 else 32 if size < 1e6 else 64
         most = int(min(np.clip(2**17 / cells, 64, 256), max(size / 10, 24)))
         self.nodes = nodes = find_nodes(likelihood, theta, arm, patterns, most, target * (4 if cells <= 256 else 1))
         listed = cells <= _LISTED or (nodes.exact and len(nodes) * cells <= 2**17)
@@ -74,12 +75,14 @@ class Projection:
         crosses, inverse = self._regression(theta)
         return crosses @ inverse[:, None]
 
+    def _leak(self, theta: Array) -> Array:
+        """Return the sum of B T, (R, D)."""
+        totals = self.nodes.totals(self.likelihood.surprise(theta) * self.likelihood.weights)
+        return np.einsum("gjdi,gid->jd", self.coefficients(theta)[:, :, self.nodes.layout[0]], totals)
+
     def residual(self, theta: Array) -> Array:
         """Return the sum of the equations, (R, D), with the penalty's gradient."""
-        likelihood, nodes = self.likelihood, self.nodes
-        gradient = likelihood.evaluate(theta)[1]
-        totals = nodes.totals(likelihood.surprise(theta) * likelihood.weights)
-        return gradient - np.einsum("gjdi,gid->jd", self.coefficients(theta)[:, :, nodes.layout[0]], totals)
+        return self.likelihood.evaluate(theta)[1] - self._leak(theta)
 
     def leaks(self, theta: Array, directions: Array) -> Array:
         """Return ``directions @ (B T)`` in every row, (m, n), for (m, R, D) directions."""
@@ -124,6 +127,27 @@ class Projection:
     def bent(self, theta: Array) -> bool:
         """Tell whether the outcome model's misfit is beyond chance."""
         return bool(self.misfit(theta) > 1 + 3 * np.sqrt(2 / len(self.nodes)))
+
+    @property
+    def small(self) -> bool:
+        """Whether the equations are a few sums over all results, cheap to solve and difference exactly."""
+        size = self.points.base.size * self._theta.size
+        return self.points.exact and not self.likelihood.penalty and size < 2**19
+
+    def slopes(self, theta: Array) -> Array:
+        """Return minus the equations' derivative for a sandwich, (R * D, R * D)."""
+        likelihood = self.likelihood
+        if self.small and likelihood.n * theta.size < 2**21:
+            total, centre = likelihood.information(theta), self._leak(theta)
+            for i in np.flatnonzero(likelihood.free(theta)):
+                moved = theta + _STEP * (np.arange(theta.size) == i).reshape(theta.shape)
+                total[:, i] += (self._leak(moved) - centre).ravel() / _STEP
+            return total
+        total = self.observed_slopes(theta)
+        if self.bent(theta):
+            brackets = np.tile(np.arange(likelihood.width) >= len(likelihood.x), len(theta))
+            total[brackets] = self.expected_slopes(theta)[brackets]
+        return total
 
     def observed_slopes(self, theta: Array) -> Array:
         """Return minus the equations' derivative, (R * D, R * D), if the outcome model is about right.
@@ -186,16 +210,15 @@ def project(likelihood: Likelihood, theta: Array, arm: Array, patterns: Patterns
 
 def _solve(projection: Projection, slopes: Callable[[Array], Array], start: Array, max_iter: int) -> Root:
     likelihood = projection.likelihood
-    # A logit on its way to the boundary needs a new derivative at every step. A penalty keeps it from there.
-    eager = not likelihood.penalty and projection.points.base.size * start.size < 2**19
     total = float(likelihood.weights.sum())
     return find_root(
         projection.residual,
         lambda theta: (slopes(theta), likelihood.free(theta).ravel()),
         start,
         total,
-        tol=(1e-12 if projection.exact else 1e-4) * max(1.0, total / 1e4),
-        patience=1 if eager else 8,
+        tol=(1e-12 if projection.exact or projection.small else 1e-4) * max(1.0, total / 1e4),
+        # A logit on its way to the boundary needs a new derivative at every step.
+        patience=1 if projection.small else 8,
         max_iter=max_iter,
     )
 
