@@ -29,7 +29,8 @@ _PUBLISHED = {
 
 
 def _proposed(name: str, data: pd.DataFrame) -> EffectResults:
-    return DESIGNS[name].model(data, families=None if name == "paper1" else "gaussian").fit("majority")
+    model = DESIGNS[name].model(data, families=None if name == "paper1" else "gaussian")
+    return model.fit("majority", nuisance="joint")
 
 
 def _observed(column: str, data: pd.DataFrame) -> EffectResults:

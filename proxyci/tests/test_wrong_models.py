@@ -104,7 +104,9 @@ def test_markers_and_a_continuous_covariate(families, measurement):
 )
 def test_stacked_influence_is_the_derivative_of_the_whole_fit_in_the_population(method, rest, keywords):
     cells = population(lambda a, c: -1.5 + a + c + 0.4 * c**2)[0].drop(columns="Y")
-    data = rows(keep(cells, "X2", np.where(cells.X0 == cells.X1, rest, 1.0)), 100_000)
+    # A term that noise could explain is shrunk, so it takes many rows to stand for the limit.
+    size = 2_000_000 if keywords.get("outcome") == "~ A" else 100_000
+    data = rows(keep(cells, "X2", np.where(cells.X0 == cells.X1, rest, 1.0)), size)
 
     def fit(weights):
         return model(data.assign(w=weights), **keywords).fit(method, cov_type="stacked")
