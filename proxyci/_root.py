@@ -12,6 +12,8 @@ from proxyci._typing import Array
 _LONGEST = 1.5
 """The longest step along any axis. Parameters are logits or standardised, so this has a scale."""
 _MEMORY = 6
+_ENOUGH = 1e-4
+"""A search that cannot reach its tolerance has still succeeded if it came within 0.01 standard errors."""
 _NEAR = 1e-3
 """A step's squared length, in one row's information, under which the equations are nearly linear."""
 
@@ -48,7 +50,7 @@ def find_root(
     """
     values, age, rate = residual(theta), patience, 1.0
     history: list[tuple[Array, Array]] = []
-    free = np.zeros(theta.size, dtype=bool)
+    free, best = np.zeros(theta.size, dtype=bool), (np.inf, 0, theta)
     for iteration in range(1, max_iter + 1):
         if age >= patience:
             (matrix, mask), age = slopes(theta), 0
@@ -66,7 +68,10 @@ def find_root(
         if length < tol:
             return Root(_moved(theta, free, step), True, iteration)
         near = length < _NEAR * size
-        history = [*history[-_MEMORY:], (theta.ravel()[free], own)] if near else []
+        best = min(best, (length, iteration, theta))
+        # A logit on its way to the boundary is far from linear, however little it matters.
+        running = bool(((np.abs(step) > 0.3) & (np.abs(own) < 0.01) & (np.abs(own) > tol)).any())
+        history = [*history[-_MEMORY:], (theta.ravel()[free], own)] if near and not running else []
         taken = _mixed(history, damped, np.sqrt(diagonal), rate) if len(history) > 1 else rate * step
         trial = _moved(theta, free, taken)
         after = residual(trial)
@@ -78,7 +83,7 @@ def find_root(
         elif ahead > 0.3:
             rate = min(1.0, 1.5 * rate)
         theta, values, age = trial, after, age + 1 if near else patience
-    return Root(theta, False, iteration)
+    return Root(best[2], best[0] < _ENOUGH, iteration)
 
 
 def _moved(theta: Array, free: Array, step: Array) -> Array:

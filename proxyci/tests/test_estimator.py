@@ -203,6 +203,7 @@ def test_each_fold_is_predicted_from_the_others(data):
     assert np.abs(res.omega - other.omega)[1::2].max() > 1e-3
 
 
+@pytest.mark.filterwarnings("error::proxyci.ConvergenceWarning")
 def test_repeated_splits_are_averaged_and_a_rare_level_does_no_harm(data):
     frame = data.assign(V=data.V.mask(data.index == 3, 2), site=np.where(data.index < 2, "rare", "usual"))
     frame.loc[:1, "A"] = [0, 1]
