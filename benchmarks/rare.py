@@ -11,7 +11,7 @@ from scipy.special import expit, softmax
 
 from benchmarks.studies import Rows, Run
 from proxyci import ProxyOutcomeATE
-from proxyci._typing import Array
+from proxyci.numerics.types import Array
 
 
 @dataclass(frozen=True)

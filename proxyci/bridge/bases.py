@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from proxyci._arrays import normalise
-from proxyci._typing import Array
 from proxyci.exceptions import ProxyCIError
 from proxyci.latent.families import Family, Gaussian
+from proxyci.numerics.arrays import normalise
+from proxyci.numerics.types import Array
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ from math import prod
 
 import numpy as np
 
-from proxyci._arrays import chunks, one_hot
-from proxyci._typing import Array
+from proxyci.numerics.arrays import chunks, one_hot
+from proxyci.numerics.types import Array
 
 _LEVELS = 16
 

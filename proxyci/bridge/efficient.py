@@ -8,11 +8,11 @@ from math import prod
 import numpy as np
 from scipy.linalg import lapack
 
-from proxyci._arrays import chunks, one_hot
-from proxyci._typing import Array
 from proxyci.bridge.blocks import joint_table, plan_blocks
 from proxyci.bridge.problem import Bridge, Group, Problem
 from proxyci.exceptions import ProxyCIError
+from proxyci.numerics.arrays import chunks, one_hot
+from proxyci.numerics.types import Array
 
 _RIDGE = 1e-11
 _TOLERANCE = 1e-6

@@ -18,12 +18,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from proxyci._arrays import chunks, normalise
-from proxyci._typing import Array
 from proxyci.bridge.problem import Bridge, Problem
 from proxyci.latent import Likelihood
 from proxyci.latent.chances import SLIGHT, Patterns
 from proxyci.latent.local import Nodes, Points, count_cells, find_nodes, local_scores, make_points, whiten
+from proxyci.numerics.arrays import chunks, normalise
+from proxyci.numerics.types import Array
 
 _LISTED, _DRAWN = 4096, 3072
 _LEAST = 0.01

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from proxyci._arrays import chunks
-from proxyci._typing import Array
 from proxyci.bridge.bases import Basis, Moments, moments
 from proxyci.bridge.problem import Bridge, Problem
 from proxyci.exceptions import ProxyCIError
 from proxyci.latent.families import Gaussian
+from proxyci.numerics.arrays import chunks
+from proxyci.numerics.types import Array
 
 _CHANCE = 10.83
 """χ² at the level of the weak proxy's warning. Over n, it is a squared correlation that chance could give.

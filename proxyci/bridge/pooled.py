@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from proxyci._arrays import chunks
-from proxyci._typing import Array
 from proxyci.bridge.blocks import joint_table, plan_blocks
 from proxyci.bridge.problem import Bridge, Group, Problem
 from proxyci.exceptions import ProxyCIError
+from proxyci.numerics.arrays import chunks
+from proxyci.numerics.types import Array
 
 
 def pooled(problem: Problem) -> Bridge:

@@ -8,12 +8,12 @@ from functools import cached_property
 
 import numpy as np
 
-from proxyci._arrays import chunks, distinct, groups, members
-from proxyci._typing import Array
 from proxyci.bridge.bases import Basis
 from proxyci.bridge.blocks import Blocks
 from proxyci.latent import Likelihood
 from proxyci.latent.families import Family
+from proxyci.numerics.arrays import chunks, distinct, groups, members
+from proxyci.numerics.types import Array
 
 Bridge = Callable[[Array], Array]
 """Takes the law's parameters to ω, (R, n). In a row with gaps it gives the mean of ω given what the row shows.

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from proxyci._typing import Array
 from proxyci.design.coding import in_known_levels, note_reversed_coding
 from proxyci.design.columns import Column, level_counts
 from proxyci.design.limits import FEW_VALUES, MAX_ARMS
 from proxyci.design.sentinels import check_levels
-from proxyci.design.words import Level, listing, locate, merely_alphabetical, plain_control, plain_order, runs_downward
+from proxyci.design.words import locate, merely_alphabetical, plain_control, plain_order, runs_downward
 from proxyci.exceptions import Note, ProxyCIError
+from proxyci.numerics.types import Array
+from proxyci.study.levels import Level, listing
 
 
 @dataclass(frozen=True)

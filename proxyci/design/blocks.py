@@ -9,16 +9,16 @@ import numpy as np
 from patsy import Treatment
 from patsy.contrasts import code_contrast_matrix
 
-from proxyci._typing import Array
 from proxyci.design.arms import Arms
 from proxyci.design.coding import in_known_levels
 from proxyci.design.columns import Column
 from proxyci.design.factors import Factor, same_values
 from proxyci.design.limits import MAX_COLUMNS
-from proxyci.design.study import is_broadcast
 from proxyci.design.table import Sample
-from proxyci.design.words import Level, listing, plain
 from proxyci.exceptions import ProxyCIError
+from proxyci.numerics.types import Array
+from proxyci.study import is_broadcast
+from proxyci.study.levels import Level, listing, plain
 
 _FEW_CODES = 20
 

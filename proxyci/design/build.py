@@ -18,11 +18,11 @@ from proxyci.design.proxies import by_proxy, code_proxy, find_anchor, proxy_name
 from proxyci.design.roles import Formulas, check_roles, left_column, left_name, read_formulas
 from proxyci.design.scope import Scope
 from proxyci.design.sentinels import check_covariate
-from proxyci.design.study import Anchor, Study, Treatment, Variable
 from proxyci.design.support import build_support, class_support, support_columns
 from proxyci.design.survey import LONELY, build_survey, read_survey, survey_notes, zero_weights
 from proxyci.design.table import Sample, Table
 from proxyci.exceptions import InputWarning, Note, check_choice
+from proxyci.study import Anchor, Study, Treatment, Variable
 
 
 def _bind(formulas: Formulas, table: Table) -> dict[str, Factor]:

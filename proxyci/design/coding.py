@@ -6,13 +6,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from proxyci._typing import Array
 from proxyci.design.columns import Column, recode
 from proxyci.design.limits import FEW_VALUES, MAX_COLUMNS, MAX_LEVELS
 from proxyci.design.sentinels import check_levels, check_numbers
-from proxyci.design.study import Variable
-from proxyci.design.words import Level, listing, locate, merely_alphabetical, mixes_pairs, plain_order, runs_downward
+from proxyci.design.words import locate, merely_alphabetical, mixes_pairs, plain_order, runs_downward
 from proxyci.exceptions import InputWarning, Note, ProxyCIError, check_choice
+from proxyci.numerics.types import Array
+from proxyci.study import Variable
+from proxyci.study.levels import Level, listing
 
 
 def _check_given_order(column: Column, role: str, notes: list[Note]) -> None:

@@ -14,10 +14,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from proxyci._typing import Array
 from proxyci.design.limits import FEW_VALUES
-from proxyci.design.words import Level, as_number, listing, plain, rows_text, spelling_keys
+from proxyci.design.words import as_number, spelling_keys
 from proxyci.exceptions import ProxyCIError
+from proxyci.numerics.types import Array
+from proxyci.study.levels import Level, listing, plain, rows_text
 
 _BLANK = frozenset({"", "nan", "NaN", "<NA>", "NaT"})
 _NEARLY_NUMBER = re.compile(r"[<>≤≥=~$€£ ]*[+-]?[\d.,]*\d ?[%+*]?")

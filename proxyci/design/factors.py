@@ -20,8 +20,9 @@ from proxyci.design.limits import MAX_KEPT_VALUES, MAX_LEVELS
 from proxyci.design.operators import Speller, number, truth
 from proxyci.design.table import Table
 from proxyci.design.transforms import STANDARD, Categories, Stateful, standard, to_plain
-from proxyci.design.words import Level, listing, locate, rows_text
+from proxyci.design.words import locate
 from proxyci.exceptions import InputWarning, Note, ProxyCIError, suggest
+from proxyci.study.levels import Level, listing, rows_text
 
 _FILLERS = frozenset({"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"})
 

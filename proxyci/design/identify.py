@@ -8,12 +8,12 @@ from math import prod
 
 import numpy as np
 
-from proxyci._typing import Array
 from proxyci.design.columns import Column, level_counts
 from proxyci.design.limits import MAX_LEVELS
-from proxyci.design.study import Proxy, Study, Variable, is_broadcast
-from proxyci.design.words import rows_text
 from proxyci.exceptions import InputWarning, Note, ProxyCIError
+from proxyci.numerics.types import Array
+from proxyci.study import Proxy, Study, Variable, is_broadcast
+from proxyci.study.levels import rows_text
 
 _HEAD = 256
 # Good proxies may agree by chance on few rows, or on the few rows that have a rare level.

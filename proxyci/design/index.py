@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from proxyci._typing import Array
 from proxyci.design.columns import read_column
-from proxyci.design.study import Origin
 from proxyci.exceptions import ProxyCIError
+from proxyci.numerics.types import Array
+from proxyci.study import Origin
 
 
 def _store_label(label: Any) -> Any:

@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from proxyci._typing import Array
 from proxyci.design.arms import Arms
 from proxyci.design.blocks import Block, constant, evaluate
 from proxyci.design.factors import Factor
 from proxyci.design.formula import Formula, Terms, layout
 from proxyci.design.limits import FEW_VALUES, MAX_COLUMNS
 from proxyci.design.rank import independent
-from proxyci.design.study import Design, is_broadcast
 from proxyci.design.table import Sample
-from proxyci.design.words import listing, rows_text
 from proxyci.exceptions import InputWarning, Note, ProxyCIError
+from proxyci.numerics.types import Array
+from proxyci.study import Design, is_broadcast
+from proxyci.study.levels import listing, rows_text
 
 Pieces = tuple[tuple[str, bool, int], ...]
 """The parts whose product is a column: each a factor's code, its coding and a position."""

@@ -8,7 +8,7 @@ from proxyci.design.columns import Column
 from proxyci.design.formula import Formula
 from proxyci.design.limits import MAX_SUBGROUPS
 from proxyci.design.matrix import Assembler
-from proxyci.design.study import Modifiers
+from proxyci.study import Modifiers
 
 
 def _grouping_columns(formula: Formula, assembler: Assembler) -> list[Column | None]:

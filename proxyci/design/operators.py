@@ -13,8 +13,9 @@ import numpy as np
 import pandas as pd
 
 from proxyci.design.columns import Column
-from proxyci.design.words import as_number, listing, locate
+from proxyci.design.words import as_number, locate
 from proxyci.exceptions import ProxyCIError
+from proxyci.study.levels import listing
 
 
 def number(operand: Any) -> Any:

@@ -13,11 +13,11 @@ from proxyci.design.factors import Factor
 from proxyci.design.matrix import Assembler
 from proxyci.design.roles import left_column
 from proxyci.design.scope import Scope
-from proxyci.design.study import Design, Origin, Study, Survey, Variable
 from proxyci.design.support import find_strata
 from proxyci.design.table import Sample, Table
-from proxyci.design.words import listing
 from proxyci.exceptions import ProxyCIError
+from proxyci.study import Design, Origin, Study, Survey, Variable
+from proxyci.study.levels import listing
 
 
 def _prepare(

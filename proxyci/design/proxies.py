@@ -10,9 +10,9 @@ import numpy as np
 from proxyci.design.coding import categorical, check_varies, continuous
 from proxyci.design.columns import Column
 from proxyci.design.limits import FEW_VALUES, MAX_LEVELS, MAX_PROXIES, MIN_GAUSSIAN_VALUES
-from proxyci.design.study import Anchor, Design, Proxy, Variable
-from proxyci.design.words import listing
 from proxyci.exceptions import Note, ProxyCIError, check_choice, suggest
+from proxyci.study import Anchor, Design, Proxy, Variable
+from proxyci.study.levels import listing
 
 Names = list[tuple[str, ...]]
 """For each proxy, the names of its parts."""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from proxyci.design.limits import MAX_KEPT_VALUES
-from proxyci.design.study import Design, Study
+from proxyci.study import Design, Study
 
 
 def _size(value: Any) -> int:

@@ -7,11 +7,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from proxyci._typing import Array
 from proxyci.design.columns import Column, level_counts
 from proxyci.design.limits import FEW_VALUES
-from proxyci.design.words import Level, as_number, fold, is_non_answer, listing, plain, plain_order
+from proxyci.design.words import as_number, fold, is_non_answer, plain_order
 from proxyci.exceptions import InputWarning, Note, ProxyCIError
+from proxyci.numerics.types import Array
+from proxyci.study.levels import Level, listing, plain
 
 _CODE = re.compile(r"-\d|-?(7+|8+|9+|9+[78]|66+)")
 _NEGATIVE_CODES = (-7, -8, -9)

@@ -9,14 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from proxyci._typing import Array
 from proxyci.design.arms import Arms
 from proxyci.design.columns import Column, code_type
 from proxyci.design.limits import MAX_CLASSES, MAX_LEVELS
-from proxyci.design.study import Support
 from proxyci.design.table import Sample
-from proxyci.design.words import Level, listing, locate, plain
+from proxyci.design.words import locate
 from proxyci.exceptions import ProxyCIError
+from proxyci.numerics.types import Array
+from proxyci.study import Support
+from proxyci.study.levels import Level, listing, plain
 
 _HUGE = 1e100  # its square must be finite too
 

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from proxyci._typing import Array
 from proxyci.design.arms import Arms
 from proxyci.design.columns import Column, read_column
-from proxyci.design.study import Survey
 from proxyci.design.table import Sample, Table
-from proxyci.design.words import Level, listing, rows_text
 from proxyci.exceptions import InputWarning, Note, ProxyCIError
+from proxyci.numerics.types import Array
+from proxyci.study import Survey
+from proxyci.study.levels import Level, listing, rows_text
 
 LONELY = ("fail", "remove", "certainty", "adjust", "average")
 _MOST_COMPARED = 10_000

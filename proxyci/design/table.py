@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from proxyci._typing import Array
 from proxyci.design.columns import Column, read_column, trim
 from proxyci.design.index import in_row_order, length, store_index
 from proxyci.design.scope import Scope
-from proxyci.design.study import Origin
-from proxyci.design.words import listing, rows_text
 from proxyci.exceptions import ProxyCIError, suggest
+from proxyci.numerics.types import Array
+from proxyci.study import Origin
+from proxyci.study.levels import listing, rows_text
 
 
 def _column_labels(data: Any) -> list[Any]:

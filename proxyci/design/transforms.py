@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import patsy.builtins
 
-from proxyci._typing import Array
+from proxyci.numerics.types import Array
 
 
 @dataclass(frozen=True)

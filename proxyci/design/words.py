@@ -6,9 +6,7 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-import numpy as np
-
-Level = str | int | float | bool
+from proxyci.study.levels import Level, plain
 
 
 def _words(text: str) -> list[str]:
@@ -150,18 +148,6 @@ def spelling_keys(words: Sequence[str]) -> list[str]:
     return [key if len(word) > 2 or word.casefold() == "no" else word for word, key in zip(words, folded, strict=True)]
 
 
-def plain(value: Any) -> Level:
-    """Turn a level into a built-in value. Whole numbers become integers."""
-    if isinstance(value, bool | np.bool_):
-        return bool(value)
-    if isinstance(value, int | np.integer):
-        return int(value)
-    if isinstance(value, float | np.floating):
-        number = float(value)
-        return int(number) if number.is_integer() and abs(number) < 2**53 else number
-    return str(value)
-
-
 def _key(value: Any, loose: bool) -> Level:
     level = plain(value)
     if not isinstance(level, str):
@@ -183,15 +169,3 @@ def locate(values: Iterable[Any], levels: Sequence[Any]) -> list[int]:
         key = _key(level, True)
         loose[key] = -1 if key in loose else i
     return [exact.get(_key(value, False), loose.get(_key(value, True), -1)) for value in values]
-
-
-def listing(values: Iterable[Any], most: int = 6) -> str:
-    """Show the first few values in a message."""
-    items = list(values)
-    shown = ", ".join(repr(plain(item)) for item in items[:most])
-    return shown + (f" and {len(items) - most:,} more" if len(items) > most else "")
-
-
-def rows_text(count: int) -> str:
-    """Return ``"1 row"`` or ``"1,200 rows"``."""
-    return f"{count:,} row{'' if count == 1 else 's'}"

@@ -7,8 +7,6 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from proxyci._typing import Array
-from proxyci.design import Anchor, Study
 from proxyci.design.identify import check_enough
 from proxyci.diagnostics.check import LEVEL, Check, listed
 from proxyci.exceptions import ProxyCIError
@@ -19,6 +17,8 @@ from proxyci.inference.survey import covariance
 from proxyci.latent import LatentFit
 from proxyci.latent.chances import fit_chances
 from proxyci.latent.search import climb
+from proxyci.numerics.types import Array
+from proxyci.study import Anchor, Study
 
 _NEGLIGIBLE = 0.25
 """A difference's standard error is taken to be at least this share of the estimate's own.

@@ -7,14 +7,14 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from proxyci._arrays import effective_size, one_hot
-from proxyci._typing import Array
-from proxyci.design import Study
 from proxyci.diagnostics.check import Check, listed
 from proxyci.inference.equation import inverse_propensity
 from proxyci.inference.options import Options
 from proxyci.inference.overlap import least_propensity, threshold
 from proxyci.inference.wald import critical_value
+from proxyci.numerics.arrays import effective_size, one_hot
+from proxyci.numerics.types import Array
+from proxyci.study import Study
 
 
 def _arm_weights(study: Study, options: Options, propensity: Array) -> tuple[Array, Array]:

@@ -7,13 +7,13 @@ from functools import partial
 
 import numpy as np
 
-from proxyci._parallel import run
-from proxyci._typing import Array
-from proxyci.design import Study
 from proxyci.exceptions import ProxyCIError
 from proxyci.latent import LatentFit, Likelihood
 from proxyci.latent.chances import Patterns, fit_patterns, simulate
 from proxyci.latent.search import default_starts, search
+from proxyci.numerics.parallel import run
+from proxyci.numerics.types import Array
+from proxyci.study import Study
 
 
 def _statistic(study: Study, likelihood: Likelihood, rng: np.random.Generator) -> tuple[float, Array]:

@@ -6,11 +6,11 @@ import numpy as np
 from numpy.polynomial.legendre import leggauss
 from scipy.special import ndtr, ndtri
 
-from proxyci._arrays import chunks, groups
-from proxyci._newton import Optimum, maximise
-from proxyci._typing import Array
 from proxyci.latent import Likelihood
 from proxyci.latent.families import Family
+from proxyci.numerics.arrays import chunks, groups
+from proxyci.numerics.newton import Optimum, maximise
+from proxyci.numerics.types import Array
 
 _NODES, _MASS = leggauss(24)
 _STEP = 1e-6

@@ -15,15 +15,15 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from proxyci._arrays import chunks, effective_size, inverse_on_range
-from proxyci._typing import Array
-from proxyci.design import Study
 from proxyci.diagnostics.check import LEVEL, Check, listed
 from proxyci.inference import wald
 from proxyci.inference.survey import covariance, degrees_of_freedom
 from proxyci.latent import Law, Likelihood
 from proxyci.latent.chances import fit_patterns, simulate
 from proxyci.latent.families import Family
+from proxyci.numerics.arrays import chunks, effective_size, inverse_on_range
+from proxyci.numerics.types import Array
+from proxyci.study import Study
 
 _SIMULATED = 20_000
 

@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from proxyci._arrays import effective_size
-from proxyci._typing import Array
 from proxyci.diagnostics.check import LEVEL, Check, listed
 from proxyci.diagnostics.moments import Moment, MomentTests, Shown, results_table
 from proxyci.latent.local.projected import Projection
+from proxyci.numerics.arrays import effective_size
+from proxyci.numerics.types import Array
 
 _DIRECTIONS = 6
 """The leak is a smooth function of the covariates, so a few directions hold nearly all of it."""

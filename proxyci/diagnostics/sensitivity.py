@@ -6,10 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from proxyci._typing import Array
 from proxyci.bridge import BRIDGES
 from proxyci.bridge.gaps import add_scores, lay_out, mend
-from proxyci.design import Study
 from proxyci.diagnostics.copula import Coupled, Pair
 from proxyci.exceptions import ProxyCIError
 from proxyci.inference.equation import solve
@@ -21,6 +19,8 @@ from proxyci.inference.wald import standard_errors
 from proxyci.latent import LatentFit
 from proxyci.latent.chances import fit_patterns
 from proxyci.latent.local import make_points
+from proxyci.numerics.types import Array
+from proxyci.study import Study
 
 _STRIDE = 0.1
 

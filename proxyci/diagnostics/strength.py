@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from proxyci._arrays import chunks, inverse_on_range, normalise, one_hot
-from proxyci._typing import Array
 from proxyci.diagnostics.check import Check, listed
 from proxyci.exceptions import AssumptionWarning, Note, ProxyCIError, WeakProxyWarning
 from proxyci.latent import Likelihood
 from proxyci.latent.families import Family, Gaussian, Partial
+from proxyci.numerics.arrays import chunks, inverse_on_range, normalise, one_hot
+from proxyci.numerics.types import Array
 
 _LEVEL = 0.001
 _FIRST_ROWS = 5000

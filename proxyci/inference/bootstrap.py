@@ -6,9 +6,6 @@ from functools import partial
 
 import numpy as np
 
-from proxyci._parallel import run
-from proxyci._typing import Array
-from proxyci.design import Survey
 from proxyci.exceptions import ConvergenceWarning, Note, ProxyCIError
 from proxyci.inference.equation import solve
 from proxyci.inference.nuisances import cross_fit, predict
@@ -17,6 +14,9 @@ from proxyci.inference.response import fit_response
 from proxyci.inference.sample import Sample
 from proxyci.inference.survey import resample
 from proxyci.inference.working import Working, refit
+from proxyci.numerics.parallel import run
+from proxyci.numerics.types import Array
+from proxyci.study import Survey
 
 _BATCH = 10
 

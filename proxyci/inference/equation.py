@@ -14,13 +14,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from proxyci._arrays import chunks, one_hot, project, whitener
-from proxyci._typing import Array
 from proxyci.exceptions import ProxyCIError
 from proxyci.inference.nuisances import Nuisances
 from proxyci.inference.options import Options
 from proxyci.inference.response import Response
 from proxyci.inference.sample import Sample
+from proxyci.numerics.arrays import chunks, one_hot
+from proxyci.numerics.types import Array
+from proxyci.study import project, whitener
 
 
 @dataclass(frozen=True, eq=False)

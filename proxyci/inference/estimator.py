@@ -6,9 +6,6 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from proxyci._arrays import one_hot
-from proxyci._typing import Array
-from proxyci.design import Study
 from proxyci.exceptions import Note, ProxyCIError
 from proxyci.inference import stacked
 from proxyci.inference.bootstrap import bootstrap
@@ -24,6 +21,9 @@ from proxyci.inference.survey import covariance, degrees_of_freedom
 from proxyci.inference.units import Frame
 from proxyci.inference.working import Working, identified, working_law
 from proxyci.latent import LatentFit, Likelihood
+from proxyci.numerics.arrays import one_hot
+from proxyci.numerics.types import Array
+from proxyci.study import Study
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from proxyci._typing import Array
-from proxyci.design import Study
 from proxyci.exceptions import ProxyCIError
+from proxyci.numerics.types import Array
+from proxyci.study import Study
 
 
 def make_folds(study: Study, n_folds: int, n_repeats: int, seed: int) -> Array:

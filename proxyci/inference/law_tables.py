@@ -8,13 +8,13 @@ from functools import partial
 
 import numpy as np
 
-from proxyci._arrays import chunks, inverse_on_range, normalise, one_hot
-from proxyci._typing import Array
-from proxyci.design import Study, Survey
 from proxyci.inference.survey import covariance
 from proxyci.inference.wald import standard_errors
 from proxyci.latent import LatentFit, Likelihood
 from proxyci.latent.families import Gaussian
+from proxyci.numerics.arrays import chunks, inverse_on_range, normalise, one_hot
+from proxyci.numerics.types import Array
+from proxyci.study import Study, Survey
 
 BOUNDARY = 1e-6
 _ROWS = 5000

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from proxyci._typing import Array
-from proxyci.design import Design
 from proxyci.exceptions import ProxyCIError
+from proxyci.numerics.types import Array
+from proxyci.study import Design
 
 
 def check_learner(keyword: str, learner: Any, *, needs: str | None) -> None:

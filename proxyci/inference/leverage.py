@@ -10,10 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from proxyci._arrays import whitener
-from proxyci._typing import Array
-from proxyci.design import Design
 from proxyci.inference.units import Block, Frame, Units, heavy_units
+from proxyci.numerics.types import Array
+from proxyci.study import Design, whitener
 
 _LIGHT = 1e-3
 """The leverage below which a unit is left as it is. That moves a variance by about this share of itself."""

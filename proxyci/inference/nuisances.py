@@ -7,12 +7,8 @@ from functools import partial
 
 import numpy as np
 
-from proxyci._arrays import one_hot, whitener
-from proxyci._parallel import run
-from proxyci._typing import Array
 from proxyci.bridge import BRIDGES, Problem
 from proxyci.bridge.gaps import Mended, mend
-from proxyci.design import Design, Study, Variable
 from proxyci.exceptions import ProxyCIError
 from proxyci.inference.learners import informative_columns, learn
 from proxyci.inference.options import Options
@@ -20,6 +16,10 @@ from proxyci.inference.regression import Regression, fit_linear, fit_logit
 from proxyci.inference.sample import Sample
 from proxyci.inference.working import Working, refit
 from proxyci.latent import Law, Likelihood
+from proxyci.numerics.arrays import one_hot
+from proxyci.numerics.parallel import run
+from proxyci.numerics.types import Array
+from proxyci.study import Design, Study, Variable, whitener
 
 
 @dataclass(frozen=True, eq=False)

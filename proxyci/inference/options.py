@@ -5,10 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any
 
-from proxyci._typing import Array
 from proxyci.bridge import BRIDGES, Basis
 from proxyci.exceptions import ProxyCIError, check_choice
 from proxyci.latent import Rule, Settings
+from proxyci.numerics.types import Array
 
 METHODS = (*BRIDGES, "likelihood")
 COV_TYPES = ("influence", "stacked", "bootstrap")

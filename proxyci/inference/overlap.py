@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from proxyci._typing import Array
 from proxyci.bridge.gaps import Mended
 from proxyci.exceptions import ConvergenceWarning, Note, OverlapWarning, ProxyCIError
 from proxyci.inference.equation import clipped
@@ -13,6 +12,7 @@ from proxyci.inference.options import Options
 from proxyci.inference.regression import Regression
 from proxyci.inference.response import Response
 from proxyci.inference.sample import Sample
+from proxyci.numerics.types import Array
 
 _NONE = 1e-6
 _RARE = 0.05

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from proxyci import _logit
-from proxyci._arrays import chunks, inner, inverse_on_range, normalise, project
-from proxyci._newton import maximise
-from proxyci._typing import Array
-from proxyci.design import Design
+from proxyci.numerics import logit
+from proxyci.numerics.arrays import chunks, inner, inverse_on_range, normalise
+from proxyci.numerics.newton import maximise
+from proxyci.numerics.types import Array
+from proxyci.study import Design, project
 
 _PILOT_ROWS = 5000
 _FLAT = 1e-7
@@ -45,7 +45,7 @@ class Regression:
         """Differentiate ``loadings @ predict().T``, (m, T), by the coefficients: (m, T, T, p)."""
         x = project(self.whitener, design, arm)
         if self.logit:
-            return _logit.mean_gradient(x, normalise(self.coefficients @ x)[0], loadings)
+            return logit.mean_gradient(x, normalise(self.coefficients @ x)[0], loadings)
         return (loadings @ x.T)[:, None, None]
 
     def effect(self, slope: Array, design: Design, residuals: Array) -> Array:
@@ -110,7 +110,7 @@ def _climb(x: Array, targets: Array, weights: Array, start: Array, tol: float) -
             probabilities, total = normalise(theta @ x[:, rows])
             value -= float(total[0] @ weights[rows])
             gradient -= inner(probabilities * weights[rows], x[:, rows])
-            information += _logit.information(x[:, rows], probabilities, weights[rows])
+            information += logit.information(x[:, rows], probabilities, weights[rows])
         last["information"] = information
         return value, gradient
 

@@ -7,13 +7,13 @@ from math import prod
 
 import numpy as np
 
-from proxyci._arrays import one_hot
-from proxyci._typing import Array
-from proxyci.design import Design
 from proxyci.exceptions import ProxyCIError
 from proxyci.inference.regression import Regression, fit_logit
 from proxyci.inference.sample import Sample
 from proxyci.latent import Law
+from proxyci.numerics.arrays import one_hot
+from proxyci.numerics.types import Array
+from proxyci.study import Design
 
 _JOINT = 16
 

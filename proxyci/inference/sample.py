@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from proxyci._arrays import distinct, whitener
-from proxyci._typing import Array, Rows
-from proxyci.design import Study, Treatment
 from proxyci.inference.options import Options
+from proxyci.numerics.arrays import distinct
+from proxyci.numerics.types import Array, Rows
+from proxyci.study import Study, Treatment, whitener
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import stdtr
 
-from proxyci._typing import Array
-from proxyci.design.words import listing
 from proxyci.exceptions import Note, SmallSampleWarning
 from proxyci.inference import wald
 from proxyci.inference.leverage import Leverage
 from proxyci.inference.survey import degrees_of_freedom
 from proxyci.inference.units import Frame
+from proxyci.numerics.types import Array
+from proxyci.study.levels import listing
 
 _LEAST_COVERAGE = 0.92
 _FEW_CASES = 10

@@ -17,9 +17,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from proxyci._typing import Array
 from proxyci.inference import wald
 from proxyci.inference.small_sample import Correction
+from proxyci.numerics.types import Array
 
 _NO_CASE = 1e-5
 """A fitted logit never reaches zero. Under this many cases there are none."""

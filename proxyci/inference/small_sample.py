@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from proxyci._typing import Array
-from proxyci.design import Study
 from proxyci.exceptions import Note
 from proxyci.inference.leverage import Leverage, by_cells, by_projection
 from proxyci.inference.scarcity import survey_notes, unit_notes
 from proxyci.inference.units import Frame
+from proxyci.numerics.types import Array
+from proxyci.study import Study
 
 
 @dataclass(frozen=True)

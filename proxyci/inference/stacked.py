@@ -10,9 +10,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from proxyci._arrays import effective_size, groups, inverse_on_range, one_hot, project
-from proxyci._logit import mean_gradient
-from proxyci._typing import Array
 from proxyci.bridge import BRIDGES
 from proxyci.bridge.gaps import Mended
 from proxyci.inference.equation import Solution, clipped
@@ -23,6 +20,10 @@ from proxyci.inference.sample import Sample
 from proxyci.inference.working import Working
 from proxyci.latent import Law, Likelihood
 from proxyci.latent.local.projected import Projection
+from proxyci.numerics.arrays import effective_size, groups, inverse_on_range, one_hot
+from proxyci.numerics.logit import mean_gradient
+from proxyci.numerics.types import Array
+from proxyci.study import project
 
 _STEP = 1e-5
 _FLAT = 1e-6

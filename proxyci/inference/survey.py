@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from proxyci._typing import Array
-from proxyci.design.study import Survey
 from proxyci.exceptions import ProxyCIError
+from proxyci.numerics.types import Array
+from proxyci.study import Survey
 
 _BLOCK = 16_384  # rows at a time, so that no weighted copy of the influence values is made
 

@@ -11,11 +11,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from proxyci._arrays import chunks
-from proxyci._typing import Array, Rows
 from proxyci.inference.equation import inverse_propensity
 from proxyci.inference.options import Options
 from proxyci.inference.sample import Sample
+from proxyci.numerics.arrays import chunks
+from proxyci.numerics.types import Array, Rows
 
 
 @dataclass(frozen=True, eq=False)

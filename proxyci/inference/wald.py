@@ -7,8 +7,8 @@ from numbers import Real
 import numpy as np
 from scipy.special import chdtrc, fdtrc, ndtr, ndtri, stdtr, stdtrit
 
-from proxyci._typing import Array
 from proxyci.exceptions import ProxyCIError
+from proxyci.numerics.types import Array
 
 COLUMNS = ("estimate", "se", "lower", "upper", "pvalue")
 

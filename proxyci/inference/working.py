@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from proxyci._arrays import effective_size
 from proxyci.exceptions import AssumptionWarning, ConvergenceWarning, LabelWarning, Note, ProxyCIError
 from proxyci.inference.options import Options
 from proxyci.inference.sample import Sample
@@ -15,6 +14,7 @@ from proxyci.latent.chances import Chances, Patterns, fit_chances
 from proxyci.latent.labels import Labeller
 from proxyci.latent.local.projected import project
 from proxyci.latent.local.rank import NO_ROWS, check_rank
+from proxyci.numerics.arrays import effective_size
 
 
 @dataclass(frozen=True, eq=False)

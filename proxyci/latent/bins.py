@@ -6,14 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from proxyci._arrays import one_hot
-from proxyci._typing import Array
-from proxyci.design import Study
 from proxyci.latent.coding import MAX_BINS, Coder, Coding, Trend, number_of_bins, pilot_bins, with_measurement
 from proxyci.latent.families import Table
 from proxyci.latent.law import allowed_classes
 from proxyci.latent.likelihood import Likelihood
 from proxyci.latent.thresholds import find_thresholds
+from proxyci.numerics.arrays import one_hot
+from proxyci.numerics.types import Array
+from proxyci.study import Study
 
 RARE = 0.1
 """The share under which a class is rare."""

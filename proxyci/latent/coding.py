@@ -9,10 +9,10 @@ from math import prod
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from proxyci._arrays import distinct, project, whitener
-from proxyci._typing import Array
-from proxyci.design import Proxy, Variable
 from proxyci.exceptions import ProxyCIError
+from proxyci.numerics.arrays import distinct
+from proxyci.numerics.types import Array
+from proxyci.study import Proxy, Variable, project, whitener
 
 MAX_BINS = 24
 MAX_BLOCK_LEVELS = 500

@@ -7,10 +7,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from proxyci._arrays import effective_size, whitener
-from proxyci._newton import Optimum
-from proxyci._typing import Array
-from proxyci.design import Study
 from proxyci.exceptions import ConvergenceWarning, Note, ProxyCIError
 from proxyci.latent.bins import Bins
 from proxyci.latent.labels import Labeller, Rule
@@ -19,6 +15,10 @@ from proxyci.latent.likelihood import Likelihood
 from proxyci.latent.pilot import run_pilot
 from proxyci.latent.search import Search, climb, default_starts, search
 from proxyci.latent.starts import spectral_weights
+from proxyci.numerics.arrays import effective_size
+from proxyci.numerics.newton import Optimum
+from proxyci.numerics.types import Array
+from proxyci.study import Study, whitener
 
 
 @dataclass(frozen=True)

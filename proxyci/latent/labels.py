@@ -7,14 +7,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from proxyci._arrays import distinct, effective_size
-from proxyci._newton import Optimum
-from proxyci._typing import Array
-from proxyci.design import Anchor, Study, Support
 from proxyci.exceptions import LabelWarning, Note, ProxyCIError
 from proxyci.latent.families import Family
 from proxyci.latent.likelihood import Likelihood
 from proxyci.latent.search import climb
+from proxyci.numerics.arrays import distinct, effective_size
+from proxyci.numerics.newton import Optimum
+from proxyci.numerics.types import Array
+from proxyci.study import Anchor, Study, Support
 
 Functional = str | Callable[[Array, Array], float]
 FUNCTIONALS = ("mean", "median", "mode")

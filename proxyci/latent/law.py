@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from proxyci._arrays import normalise, project
-from proxyci._typing import Array
-from proxyci.design import Study
 from proxyci.latent.coding import Coding
 from proxyci.latent.families import FAMILIES
 from proxyci.latent.likelihood import BARRED, Likelihood
+from proxyci.numerics.arrays import normalise
+from proxyci.numerics.types import Array
+from proxyci.study import Study, project
 
 
 @dataclass(frozen=True)

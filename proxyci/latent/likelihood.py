@@ -13,11 +13,11 @@ from typing import Any
 
 import numpy as np
 
-from proxyci import _logit
-from proxyci._arrays import CHUNK, chunks, distinct, inner, normalise, select
-from proxyci._typing import Array, Rows
 from proxyci.latent.families import Family, with_gaps
 from proxyci.latent.louis import class_scores, lost_information
+from proxyci.numerics import logit
+from proxyci.numerics.arrays import CHUNK, chunks, distinct, inner, normalise, select
+from proxyci.numerics.types import Array, Rows
 
 BARRED = -1e4
 """The logit of a class outside a stratum's support. Its exponential is zero, and sums stay finite."""
@@ -191,7 +191,7 @@ class Likelihood:
         """Move the class model one bounded Newton step toward fitting ``posterior``."""
         q = len(self.x)
         slope = self._class_gradient(posterior * self.weights, prior)
-        information = _logit.information(self.x, prior, self._class_weights[1])[..., q:, q:]
+        information = logit.information(self.x, prior, self._class_weights[1])[..., q:, q:]
         information += 1e-6 * np.eye(information.shape[-1])
         step = np.zeros(coefficients.shape)
         flat = np.linalg.solve(information, slope[..., 1:, :].reshape(*slope.shape[:-2], -1, 1))
@@ -223,7 +223,7 @@ class Likelihood:
         classes, q = self.n_classes, len(self.x)
         resp, diagonal = step.posterior * self.weights, np.arange(classes)
         total = np.zeros((classes, self.width, classes, self.width))
-        prior = _logit.information(self.x, step.prior, self._class_weights[1])
+        prior = logit.information(self.x, step.prior, self._class_weights[1])
         total[:, :q, :, :q] = prior.reshape(classes, q, classes, q)
         for family, block, state in zip(self.families, self.blocks, step.states, strict=True):
             total[diagonal, block, diagonal, block] = family.information(state, resp)

@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from proxyci._arrays import chunks
-from proxyci._typing import Array
 from proxyci.latent.families import Family, Table
+from proxyci.numerics.arrays import chunks
+from proxyci.numerics.types import Array
 
 Products = Iterator[tuple[int, int, Array, Array, Array]]
 """For each pair of classes j and k, the weighted sums of s_j s_j', s_k s_k' and s_j s_k'."""

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from proxyci._typing import Array
 from proxyci.exceptions import Note, WeakProxyWarning
 from proxyci.latent.bins import Bins
 from proxyci.latent.labels import Labeller, Rule
@@ -14,6 +13,7 @@ from proxyci.latent.likelihood import Likelihood
 from proxyci.latent.rare import Classes, best_classes, beyond_doubt, chance_gain, doubt
 from proxyci.latent.search import Search, search
 from proxyci.latent.trends import find_trends
+from proxyci.numerics.types import Array
 
 
 @dataclass(frozen=True)

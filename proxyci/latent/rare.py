@@ -13,11 +13,11 @@ from itertools import combinations, pairwise
 
 import numpy as np
 
-from proxyci._typing import Array
 from proxyci.latent.bins import RARE, Bins
 from proxyci.latent.likelihood import Likelihood
 from proxyci.latent.search import climb, start_at
 from proxyci.latent.starts import leading_score
+from proxyci.numerics.types import Array
 
 _PLANTED = 0.02
 _ROUNDS = 3

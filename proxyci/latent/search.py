@@ -6,14 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from proxyci._newton import Optimum, maximise
-from proxyci._typing import Array
-from proxyci.design import Anchor
 from proxyci.exceptions import ProxyCIError
 from proxyci.latent.families import Gaussian
 from proxyci.latent.likelihood import Likelihood
 from proxyci.latent.louis import are_wide_tables
 from proxyci.latent.starts import starts
+from proxyci.numerics.newton import Optimum, maximise
+from proxyci.numerics.types import Array
+from proxyci.study import Anchor
 
 SCREEN_ROWS = 3000
 _SAME = 0.03

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from proxyci._arrays import normalise
-from proxyci._typing import Array
-from proxyci.design import Anchor
 from proxyci.latent.likelihood import BARRED, Likelihood
+from proxyci.numerics.arrays import normalise
+from proxyci.numerics.types import Array
+from proxyci.study import Anchor
 
 
 def starts(likelihood: Likelihood, anchor: Anchor, count: int, rng: np.random.Generator) -> list[Array]:

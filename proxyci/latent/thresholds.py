@@ -10,9 +10,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from proxyci._arrays import members
-from proxyci._typing import Array
-from proxyci.design import Study
+from proxyci.numerics.arrays import members
+from proxyci.numerics.types import Array
+from proxyci.study import Study
 
 _DEPTH, _FIRST_ROWS = 4, 20_000
 _CLEAR = 25.0

@@ -10,14 +10,14 @@ from __future__ import annotations
 import numpy as np
 from pandas.util import hash_array
 
-from proxyci._arrays import effective_size, inverse_on_range, one_hot, project, whitener
-from proxyci._typing import Array
-from proxyci.design import Proxy, Study
 from proxyci.latent.coding import Coder, Coding, Trend, pilot_bins
 from proxyci.latent.families import Table
 from proxyci.latent.law import allowed_classes
 from proxyci.latent.likelihood import Likelihood
 from proxyci.latent.search import climb
+from proxyci.numerics.arrays import effective_size, inverse_on_range, one_hot
+from proxyci.numerics.types import Array
+from proxyci.study import Proxy, Study, project, whitener
 
 _ROWS = 5000
 _ROUNDS = 8

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import Any, TypeVar
 
-from proxyci.design import Study
 from proxyci.exceptions import ProxyCIError, announce
 from proxyci.results.storage import Stored
+from proxyci.study import Study
 
 M = TypeVar("M", bound="Model")
 

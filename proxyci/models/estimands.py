@@ -6,16 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from proxyci._arrays import project, whitener
-from proxyci._keywords import extends
-from proxyci._typing import Array
-from proxyci.design import Treatment, build_study, caller_scope
-from proxyci.design.words import listing, locate
+from proxyci.arguments import extends
+from proxyci.design import build_study
+from proxyci.design.scope import caller_scope
+from proxyci.design.words import locate
 from proxyci.exceptions import ProxyCIError
 from proxyci.latent import Rule
 from proxyci.models.hidden import HiddenOutcomeModel, ProxyOutcomeATE
 from proxyci.models.keywords import read_rule
+from proxyci.numerics.types import Array
 from proxyci.results import ConditionalResults, ProxyOutcomeResults
+from proxyci.study import Treatment, project, whitener
+from proxyci.study.levels import listing
 
 
 def _pop_rule(common: dict[str, Any]) -> Rule:

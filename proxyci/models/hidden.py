@@ -5,10 +5,9 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any, ClassVar, Generic, TypeVar
 
-from proxyci._arrays import effective_size
-from proxyci._keywords import strict
-from proxyci._parallel import numerics
-from proxyci.design import build_study, caller_scope
+from proxyci.arguments import strict
+from proxyci.design import build_study
+from proxyci.design.scope import caller_scope
 from proxyci.diagnostics.strength import measure_strength, normality_notes, strength_notes
 from proxyci.exceptions import ProxyCIError, announce, check_choice
 from proxyci.inference.estimator import estimate_on
@@ -19,6 +18,8 @@ from proxyci.latent import PROCEDURES, Functional, Rule, fit_law
 from proxyci.models import keywords
 from proxyci.models.base import Model
 from proxyci.models.latent import LatentClassModel
+from proxyci.numerics.arrays import effective_size
+from proxyci.numerics.parallel import numerics
 from proxyci.results import LatentClassResults, ProxyOutcomeResults
 from proxyci.results.estimands import parameters
 

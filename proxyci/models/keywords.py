@@ -8,18 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from proxyci._keywords import real_number, whole_number
-from proxyci._typing import Array
+from proxyci.arguments import real_number, whole_number
 from proxyci.bridge import BASES, Basis
-from proxyci.design import Study, align, restore_index
-from proxyci.design.index import in_row_order
+from proxyci.design.index import align, in_row_order, restore_index
 from proxyci.design.limits import MAX_LEVELS
 from proxyci.design.proxies import by_proxy
-from proxyci.design.words import listing, locate
+from proxyci.design.words import locate
 from proxyci.exceptions import ProxyCIError, check_choice
 from proxyci.inference.folds import check_folds, make_folds
 from proxyci.inference.learners import check_learner
 from proxyci.latent import FUNCTIONALS, PROCEDURES, Functional, Rule, Settings
+from proxyci.numerics.types import Array
+from proxyci.study import Study
+from proxyci.study.levels import listing
 
 
 def read_rule(functional: Functional, labelling: str, *, binding: bool = True) -> Rule:

@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from proxyci._arrays import effective_size
-from proxyci._keywords import strict
-from proxyci._parallel import numerics
-from proxyci.design import build_study, caller_scope
+from proxyci.arguments import strict
+from proxyci.design import build_study
 from proxyci.design.identify import check_enough
+from proxyci.design.scope import caller_scope
 from proxyci.design.support import class_support
 from proxyci.diagnostics.strength import normality_notes
 from proxyci.exceptions import ProxyCIError, announce
@@ -22,6 +21,8 @@ from proxyci.latent.chances import fit_patterns
 from proxyci.latent.local.rank import check_rank
 from proxyci.models.base import Model
 from proxyci.models.keywords import read_rule, read_seed, read_settings
+from proxyci.numerics.arrays import effective_size
+from proxyci.numerics.parallel import numerics
 from proxyci.results import LatentClassResults
 
 

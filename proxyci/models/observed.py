@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from typing import Any
 
-from proxyci._keywords import strict
-from proxyci._parallel import numerics
-from proxyci.design import build_study, caller_scope
+from proxyci.arguments import strict
+from proxyci.design import build_study
+from proxyci.design.scope import caller_scope
 from proxyci.exceptions import announce
 from proxyci.inference.estimator import estimate_on
 from proxyci.inference.options import Options, check_options
 from proxyci.inference.sample import whole_sample
 from proxyci.models.base import Model
 from proxyci.models.keywords import read_estimation
+from proxyci.numerics.parallel import numerics
 from proxyci.results import EffectResults
 from proxyci.results.estimands import parameters
 

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from proxyci._typing import Array
 from proxyci.exceptions import ProxyCIError
+from proxyci.numerics.types import Array
 from proxyci.report import canvas
 from proxyci.report.canvas import GUIDE, PLAIN
 

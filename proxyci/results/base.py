@@ -9,12 +9,13 @@ from typing import IO, TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from proxyci._typing import Array
-from proxyci.design import Study, restore_index
+from proxyci.design.index import restore_index
 from proxyci.exceptions import Note, ProxyCIError
 from proxyci.inference import wald
+from proxyci.numerics.types import Array
 from proxyci.results.census import Census, without_rows
 from proxyci.results.storage import Stored
+from proxyci.study import Study
 
 if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from proxyci.design import Origin, Study, Survey
 from proxyci.design.recipes import without_lookups
+from proxyci.study import Origin, Study, Survey
 
 
 @dataclass(frozen=True)

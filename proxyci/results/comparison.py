@@ -7,13 +7,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from proxyci.design import Study, Variable
 from proxyci.exceptions import Note, ProxyCIError, ProxyCIWarning
 from proxyci.inference import wald
 from proxyci.inference.estimator import Estimate, estimate
 from proxyci.inference.options import METHODS, Options, default_cov_type
 from proxyci.latent import LatentFit
 from proxyci.results.estimands import linear_table, parameters
+from proxyci.study import Study, Variable
 
 
 def _effects(study: Study, options: Options, found: Estimate, alpha: float) -> pd.DataFrame:

@@ -7,14 +7,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from proxyci._typing import Array
-from proxyci.design import Modifiers, caller_scope, new_design, restore_index
+from proxyci.design import new_design
+from proxyci.design.index import restore_index
+from proxyci.design.scope import caller_scope
 from proxyci.exceptions import ProxyCIError
+from proxyci.numerics.types import Array
 from proxyci.report import plots
 from proxyci.report.formats import pvalue
 from proxyci.report.table import Table
 from proxyci.results import estimands, wording
 from proxyci.results.hidden import ProxyOutcomeResults
+from proxyci.study import Modifiers
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 from statsmodels.stats.contrast import ContrastResults
 
-from proxyci._typing import Array
 from proxyci.inference import wald
 from proxyci.inference.estimator import Estimate
+from proxyci.numerics.types import Array
 from proxyci.results import intervals
 
 

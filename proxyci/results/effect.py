@@ -8,9 +8,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from proxyci._parallel import numerics
-from proxyci._typing import Array
-from proxyci.design import Treatment
 from proxyci.diagnostics.balance import balance_check, balance_table, overlap_check
 from proxyci.diagnostics.check import Check
 from proxyci.diagnostics.sensitivity import e_value
@@ -19,6 +16,8 @@ from proxyci.inference import learners
 from proxyci.inference.equation import clipped
 from proxyci.inference.estimator import Estimate
 from proxyci.inference.options import Options
+from proxyci.numerics.parallel import numerics
+from proxyci.numerics.types import Array
 from proxyci.report import plots
 from proxyci.report.table import Table
 from proxyci.results import estimands, intervals, wording
@@ -26,6 +25,7 @@ from proxyci.results.base import Results
 from proxyci.results.census import take_census
 from proxyci.results.checks import UNTESTABLE, Diagnostics
 from proxyci.results.storage import Absent
+from proxyci.study import Treatment
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from proxyci._typing import Array
-from proxyci.design import Study
-from proxyci.design.words import listing, locate
+from proxyci.design.words import locate
 from proxyci.exceptions import AssumptionWarning, Note, ProxyCIError
 from proxyci.inference import wald
 from proxyci.inference.estimator import Estimate
 from proxyci.inference.small_sample import fits_modifiers
+from proxyci.numerics.types import Array
 from proxyci.results import intervals
+from proxyci.study import Study
+from proxyci.study.levels import listing
 
 _ROUNDING = 1e-9
 

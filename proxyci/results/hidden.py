@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from proxyci._parallel import numerics
 from proxyci.diagnostics.agreement import leave_one_out_check, pooled_check
 from proxyci.diagnostics.check import Check
 from proxyci.diagnostics.sensitivity import Curve
@@ -18,6 +17,7 @@ from proxyci.exceptions import ConvergenceWarning, Note, ProxyCIError, announce,
 from proxyci.inference import wald
 from proxyci.inference.estimator import Estimate
 from proxyci.inference.options import Options
+from proxyci.numerics.parallel import numerics
 from proxyci.report import plots
 from proxyci.report.formats import count
 from proxyci.report.table import Table

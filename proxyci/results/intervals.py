@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import chdtri, stdtr, stdtrit
 
-from proxyci._arrays import chunks, groups
-from proxyci._typing import Array
 from proxyci.inference import wald
 from proxyci.inference.estimator import Estimate
 from proxyci.inference.score import Means, cell_means
 from proxyci.inference.small_sample import Correction
+from proxyci.numerics.arrays import chunks, groups
+from proxyci.numerics.types import Array
 
 _NORMAL = 1e10
 """Degrees of freedom at which Student's law is the normal one."""

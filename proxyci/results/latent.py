@@ -10,11 +10,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from proxyci._arrays import effective_size
-from proxyci._keywords import whole_number
-from proxyci._parallel import numerics
-from proxyci._typing import Array
-from proxyci.design import caller_scope, new_rows, restore_index
+from proxyci.arguments import whole_number
+from proxyci.design import new_rows
+from proxyci.design.index import restore_index
+from proxyci.design.scope import caller_scope
 from proxyci.diagnostics.agreement import starts_check
 from proxyci.diagnostics.check import Check
 from proxyci.diagnostics.classes import likelihood_ratio_draws
@@ -26,6 +25,9 @@ from proxyci.inference import wald
 from proxyci.inference.law_tables import LawTables, law_tables
 from proxyci.inference.survey import degrees_of_freedom
 from proxyci.latent import LatentFit
+from proxyci.numerics.arrays import effective_size
+from proxyci.numerics.parallel import numerics
+from proxyci.numerics.types import Array
 from proxyci.report import plots
 from proxyci.report.formats import count, number
 from proxyci.report.table import Table

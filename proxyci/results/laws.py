@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
-from proxyci._typing import Array
-from proxyci.design import Study
 from proxyci.inference import wald
 from proxyci.inference.law_tables import LawTables, ProxyTable
+from proxyci.numerics.types import Array
 from proxyci.report.formats import MISSING, number
 from proxyci.report.table import Table
 from proxyci.results.wording import as_keys
+from proxyci.study import Study
 
 _COLUMNS = wald.COLUMNS[:4]
 

@@ -20,8 +20,7 @@ from typing import IO, Any, ClassVar, Literal, NoReturn, TypeVar
 
 import numpy as np
 
-from proxyci import design
-from proxyci._typing import Array
+from proxyci import study
 from proxyci.bridge import Basis
 from proxyci.exceptions import Note, ProxyCIError
 from proxyci.inference.estimator import Estimate
@@ -31,6 +30,7 @@ from proxyci.inference.options import Options
 from proxyci.inference.small_sample import Correction
 from proxyci.latent import LatentFit, Law, Rule, Settings
 from proxyci.latent.coding import Coding, Trend
+from proxyci.numerics.types import Array
 from proxyci.results.census import Census
 
 FORMAT_VERSION = 1
@@ -41,8 +41,8 @@ _TAG = "__proxyci__"
 _RECORDS = {
     record.__name__: record
     for record in (
-        *(design.Anchor, design.Design, design.Modifiers, design.Origin, design.Proxy, design.Study),
-        *(design.Support, design.Survey, design.Treatment, design.Variable),
+        *(study.Anchor, study.Design, study.Modifiers, study.Origin, study.Proxy, study.Study),
+        *(study.Support, study.Survey, study.Treatment, study.Variable),
         *(Basis, Census, Coding, Estimate, LatentFit, Law, LawTables, Note, Options, ProxyTable, Rule, Settings, Trend),
         Correction,
     )
@@ -65,7 +65,7 @@ class Absent:
 
 
 def _encode_array(array: Array) -> dict[str, Any]:
-    if design.is_broadcast(array) and len(array) > 1:
+    if study.is_broadcast(array) and len(array) > 1:
         return {_TAG: "repeat", "value": _encode_array(array[:1].copy()), "n": len(array)}
     # The layout is kept, since it sets the order of sums, and so their last digits.
     order: Literal["C", "F"] = "F" if array.flags.f_contiguous else "C"

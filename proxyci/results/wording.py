@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from proxyci.design import Proxy, Study, Variable
 from proxyci.exceptions import Note
 from proxyci.inference import learners
 from proxyci.inference.options import Options
@@ -18,6 +17,7 @@ from proxyci.report.formats import MISSING, count, number, pvalue
 from proxyci.report.table import Table
 from proxyci.results.census import Census
 from proxyci.results.estimands import scale_of
+from proxyci.study import Proxy, Study, Variable
 
 Facts = list[tuple[str, str]]
 

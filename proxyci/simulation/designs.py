@@ -12,9 +12,9 @@ import pandas as pd
 from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import expit, logit, softmax
 
-from proxyci._keywords import whole_number
-from proxyci._typing import Array
+from proxyci.arguments import whole_number
 from proxyci.models import ProxyOutcomeATE
+from proxyci.numerics.types import Array
 
 Generator = np.random.Generator
 

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from proxyci._keywords import whole_number
-from proxyci._parallel import run
-from proxyci._typing import Array
+from proxyci.arguments import whole_number
 from proxyci.exceptions import ProxyCIError, ProxyCIWarning
+from proxyci.numerics.parallel import run
+from proxyci.numerics.types import Array
 
 Estimator = Callable[[pd.DataFrame], Any]
 

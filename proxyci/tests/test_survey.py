@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from proxyci.design.study import Survey
 from proxyci.exceptions import ProxyCIError
 from proxyci.inference.survey import covariance, degrees_of_freedom, resample
+from proxyci.study import Survey
 
 FROZEN = pd.read_csv(Path(__file__).parent / "reference" / "survey.csv", comment="#")
 CASES = dict(iter(FROZEN.groupby(["case", "lonely"])))

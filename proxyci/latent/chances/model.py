@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from proxyci._arrays import effective_size, members, select
-from proxyci._typing import Array
-from proxyci.design import Study, is_broadcast
 from proxyci.latent.chances.order import Steps, find_order
 from proxyci.latent.chances.tree import Leaf, Rows, Tree, leaves, parts_read, refit
 from proxyci.latent.likelihood import Likelihood
+from proxyci.numerics.arrays import effective_size, members, select
+from proxyci.numerics.types import Array
+from proxyci.study import Study, is_broadcast
 
 SLIGHT = 0.1
 """A chance below this is too slight for the rows that had a test to stand for those that did not."""

@@ -13,8 +13,8 @@ from functools import cache
 import numpy as np
 from scipy.special import chdtrc, expit, logit
 
-from proxyci._newton import maximise
-from proxyci._typing import Array
+from proxyci.numerics.newton import maximise
+from proxyci.numerics.types import Array
 
 _LEVEL = 0.05
 """The level of the test for a split, over all that could be made. A needless one costs time, but no validity."""

@@ -6,9 +6,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from proxyci._arrays import project
-from proxyci._typing import Array
-from proxyci.design import Proxy
 from proxyci.exceptions import ProxyCIError
 from proxyci.latent.coding import Coding
 from proxyci.latent.families.base import Family
@@ -16,6 +13,8 @@ from proxyci.latent.families.gaussian import Gaussian
 from proxyci.latent.families.partial import Partial, with_gaps
 from proxyci.latent.families.regression import Regression
 from proxyci.latent.families.table import Table
+from proxyci.numerics.types import Array
+from proxyci.study import Proxy, project
 
 __all__ = ["FAMILIES", "Family", "Gaussian", "Partial", "Regression", "Table", "with_gaps"]
 

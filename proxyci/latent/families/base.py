@@ -8,9 +8,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from proxyci._arrays import one_hot, select
-from proxyci._typing import Array, Rows
 from proxyci.latent.coding import Coding
+from proxyci.numerics.arrays import one_hot, select
+from proxyci.numerics.types import Array, Rows
 
 
 def straightened(probabilities: Array, step: Array) -> Array:

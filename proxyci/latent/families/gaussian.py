@@ -10,8 +10,8 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import ndtr, ndtri
 
-from proxyci._typing import Array
 from proxyci.latent.families.base import Family
+from proxyci.numerics.types import Array
 
 LOG_SD_FLOOR = np.log(1e-4)
 """A class this much narrower than the whole column has collapsed onto a point."""

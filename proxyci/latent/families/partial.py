@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from proxyci._arrays import groups, select
-from proxyci._typing import Array, Rows
 from proxyci.latent.families.base import Family
+from proxyci.numerics.arrays import groups, select
+from proxyci.numerics.types import Array, Rows
 
 State = tuple[object, object, Array, Array]
 """The states of ``whole`` and of the options, each option's share of its row's density, and the log of that density."""

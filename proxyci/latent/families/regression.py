@@ -7,10 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from proxyci import _logit
-from proxyci._arrays import normalise, one_hot
-from proxyci._typing import Array
 from proxyci.latent.families.base import Family, straightened
+from proxyci.numerics import logit
+from proxyci.numerics.arrays import normalise, one_hot
+from proxyci.numerics.types import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,12 +107,12 @@ class Regression(Family):
     def information(self, state: tuple[Array, Array, Array], resp: Array) -> Array:
         pairs = zip(state[0], self._totals(resp), strict=True)
         return (
-            np.array([_logit.information(self.x, probabilities, total) for probabilities, total in pairs])
+            np.array([logit.information(self.x, probabilities, total) for probabilities, total in pairs])
             + self._roughness
         )
 
     def scores(self, state: tuple[Array, Array, Array], j: int) -> Array:
-        return _logit.scores(self.x * self.observed, one_hot(self.codes, self.coding.n_levels) - state[0][j])
+        return logit.scores(self.x * self.observed, one_hot(self.codes, self.coding.n_levels) - state[0][j])
 
     def update(self, resp: Array) -> Array:
         # Only a start: each class's marginal table, with no slopes.

@@ -7,9 +7,9 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from proxyci._arrays import normalise, one_hot
-from proxyci._typing import Array
 from proxyci.latent.families.base import Family, straightened
+from proxyci.numerics.arrays import normalise, one_hot
+from proxyci.numerics.types import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,10 +8,10 @@ from functools import cached_property
 
 import numpy as np
 
-from proxyci._arrays import chunks, distinct, groups, members, select
-from proxyci._typing import Array
 from proxyci.latent.chances import Patterns
 from proxyci.latent.likelihood import Likelihood
+from proxyci.numerics.arrays import chunks, distinct, groups, members, select
+from proxyci.numerics.types import Array
 
 _FINEST = 0.05
 """The narrowest node that is worth having, in logits."""

@@ -10,12 +10,12 @@ from math import prod
 
 import numpy as np
 
-from proxyci._arrays import chunks, groups, normalise
-from proxyci._typing import Array
 from proxyci.latent.chances import Patterns
 from proxyci.latent.families import Family
 from proxyci.latent.likelihood import BARRED, Expectation, Likelihood
 from proxyci.latent.local.nodes import Nodes
+from proxyci.numerics.arrays import chunks, groups, normalise
+from proxyci.numerics.types import Array
 
 _NUMBERS = 2**19
 """The local scores that are held at once."""

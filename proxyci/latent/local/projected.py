@@ -15,14 +15,14 @@ from functools import cached_property
 
 import numpy as np
 
-from proxyci._arrays import chunks, normalise
-from proxyci._root import Root, find_root
-from proxyci._typing import Array
 from proxyci.latent.chances import Patterns
 from proxyci.latent.likelihood import Likelihood
 from proxyci.latent.local.nodes import find_nodes
 from proxyci.latent.local.points import Points, count_cells, make_points, whiten
 from proxyci.latent.local.start import unbent
+from proxyci.numerics.arrays import chunks, normalise
+from proxyci.numerics.root import Root, find_root
+from proxyci.numerics.types import Array
 
 _STEP = 1e-6
 _LISTED, _DRAWN = 2048, 768

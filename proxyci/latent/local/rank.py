@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from proxyci._arrays import chunks, normalise, one_hot
-from proxyci._logit import mean_gradient
-from proxyci._typing import Array
 from proxyci.exceptions import AssumptionWarning, Note
 from proxyci.latent.chances import Patterns
 from proxyci.latent.likelihood import Likelihood
 from proxyci.latent.local.projected import Projection
+from proxyci.numerics.arrays import chunks, normalise, one_hot
+from proxyci.numerics.logit import mean_gradient
+from proxyci.numerics.types import Array
 
 NO_ROWS = 0.01
 """A worth under which the equations are singular."""

@@ -6,14 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from proxyci._arrays import one_hot
-from proxyci._typing import Array
-from proxyci.design import Anchor
 from proxyci.latent.chances import Patterns
 from proxyci.latent.likelihood import Likelihood
 from proxyci.latent.local.nodes import find_nodes
 from proxyci.latent.search import SCREEN_ROWS, climb
 from proxyci.latent.starts import ordered_start
+from proxyci.numerics.arrays import one_hot
+from proxyci.numerics.types import Array
+from proxyci.study import Anchor
 
 
 def unbent(likelihood: Likelihood, theta: Array, arm: Array, patterns: Patterns | None) -> Array:

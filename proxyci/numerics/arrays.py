@@ -7,8 +7,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from pandas import factorize
 
-from proxyci._typing import Array, Rows
-from proxyci.design import Design
+from proxyci.numerics.types import Array, Rows
 
 CHUNK = 16384
 """Rows handled at once: enough to hide Python's overhead, few enough to stay in cache."""
@@ -104,36 +103,6 @@ def members(group: Array, size: int) -> list[Array]:
     """List the positions of the rows of each group."""
     order = np.argsort(group.astype(np.min_scalar_type(size)), kind="stable")
     return np.split(order, np.cumsum(np.bincount(group, minlength=size))[:-1])
-
-
-def whitener(design: Design) -> Array:
-    """Return T such that the columns ``T @ x`` are orthonormal in mean square.
-
-    Fits work on these columns, so the scale and offset of a covariate cannot matter, and a unit
-    step in any coefficient moves the linear predictor by about one.
-    """
-    n, size = len(design.columns[0]), len(design.columns)
-    transform = np.diag([1 / (max(c.max(), -c.min()) or 1.0) for c in design.columns])
-    # A Gram matrix squares the condition number. Each further pass recovers what that lost.
-    for _ in range(3):
-        gram = np.zeros((size, size))
-        for rows in chunks(n):
-            x = transform @ design.matrix(rows=rows)
-            gram += x @ x.T
-        values, vectors = np.linalg.eigh(gram / n)
-        transform = (vectors / np.sqrt(np.maximum(values, 1e-14 * values[-1]))).T @ transform
-        if values[0] > 1e-7 * values[-1]:
-            break
-    return transform
-
-
-def project(matrix: Array, design: Design, arm: int | None = None) -> Array:
-    """Return ``matrix @ design.matrix(arm)`` without holding the whole design twice."""
-    n = len(design.columns[0])
-    result = np.empty((len(matrix), n))
-    for rows in chunks(n):
-        result[:, rows] = matrix @ design.matrix(arm, rows)
-    return result
 
 
 def inverse_on_range(matrix: Array, floor: float) -> tuple[Array, Array]:

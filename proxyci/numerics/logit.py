@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from proxyci._arrays import inner
-from proxyci._typing import Array
+from proxyci.numerics.arrays import inner
+from proxyci.numerics.types import Array
 
 
 def information(x: Array, probabilities: Array, weights: Array) -> Array:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from proxyci._typing import Array
+from proxyci.numerics.types import Array
 
 RADIUS = 3.0
 """The longest step along any axis. Parameters are logits or standardised, so this has a scale."""

@@ -1,9 +1,9 @@
 """Type aliases shared by every package."""
 
-from typing import Any
+from typing import TypeAlias
 
-from numpy.typing import NDArray
+import numpy as np
 
-Array = NDArray[Any]
+Array: TypeAlias = np.ndarray
 Rows = slice | Array
 """A selection of rows: a slice, positions or a boolean mask."""

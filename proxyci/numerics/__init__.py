@@ -1,0 +1,1 @@
+"""Arrays, logits, optimisers and parallel work, which know nothing of a study."""

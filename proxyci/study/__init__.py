@@ -1,0 +1,25 @@
+"""The checked arrays that stand for the user's data in every later package.
+
+``n`` is the number of rows used. Every array is the package's own copy, and is never written to.
+"""
+
+from proxyci.study.design import Design, is_broadcast, project, whitener
+from proxyci.study.rows import Origin, Survey
+from proxyci.study.studies import Study
+from proxyci.study.variables import Anchor, Modifiers, Proxy, Support, Treatment, Variable
+
+__all__ = [
+    "Anchor",
+    "Design",
+    "Modifiers",
+    "Origin",
+    "Proxy",
+    "Study",
+    "Support",
+    "Survey",
+    "Treatment",
+    "Variable",
+    "is_broadcast",
+    "project",
+    "whitener",
+]
