@@ -8,9 +8,9 @@ from math import prod
 
 import numpy as np
 
-from proxyci.design.columns import Column, level_counts
-from proxyci.design.limits import MAX_LEVELS
 from proxyci.exceptions import InputWarning, Note, ProxyCIError
+from proxyci.frames.columns import Column, level_counts
+from proxyci.frames.limits import MAX_LEVELS
 from proxyci.numerics.types import Array
 from proxyci.study import Proxy, Study, Variable, is_broadcast
 from proxyci.study.levels import rows_text

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from proxyci.design.columns import Column
-from proxyci.design.formula import Formula
-from proxyci.design.limits import MAX_SUBGROUPS
-from proxyci.design.matrix import Assembler
+from proxyci.formulas.assembler import Assembler
+from proxyci.formulas.syntax import Formula
+from proxyci.frames.columns import Column
+from proxyci.frames.limits import MAX_SUBGROUPS
 from proxyci.study import Modifiers
 
 
@@ -21,7 +21,7 @@ def _grouping_columns(formula: Formula, assembler: Assembler) -> list[Column | N
             columns[name] = Column(name, block.values[None], block.levels)
         else:
             for name in factor.variables:
-                columns[name] = assembler.sample.covariate(name).discrete(MAX_SUBGROUPS)
+                columns[name] = assembler.selection.covariate(name).discrete(MAX_SUBGROUPS)
     return list(columns.values())
 
 
@@ -29,7 +29,7 @@ def build_modifiers(formula: Formula, assembler: Assembler) -> Modifiers:
     """Build the modifiers' design, and list their joint values if these are few."""
     design = assembler.design(formula)
     no_subgroups = Modifiers(design, (), np.empty((0, len(design.names))))
-    joint = np.zeros(assembler.sample.n, dtype=np.int64)
+    joint = np.zeros(assembler.selection.n, dtype=np.int64)
     labels: list[tuple[str, ...]] = [()]
     for column in _grouping_columns(formula, assembler):
         if column is None or column.levels is None:

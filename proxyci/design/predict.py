@@ -6,22 +6,23 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from proxyci.design.arms import known_arms
-from proxyci.design.blocks import constant
-from proxyci.design.coding import in_known_levels
-from proxyci.design.factors import Factor
-from proxyci.design.matrix import Assembler
 from proxyci.design.roles import left_column
-from proxyci.design.scope import Scope
 from proxyci.design.support import find_strata
-from proxyci.design.table import Sample, Table
+from proxyci.design.treatment import known_arms
 from proxyci.exceptions import ProxyCIError
+from proxyci.formulas.assembler import Assembler
+from proxyci.formulas.evaluated import constant
+from proxyci.formulas.factors import Factor
+from proxyci.frames.known import in_known_levels
+from proxyci.frames.scope import Scope
+from proxyci.frames.selection import Selection
+from proxyci.frames.source import Source
 from proxyci.study import Design, Origin, Study, Survey, Variable
 from proxyci.study.levels import listing
 
 
 def _prepare(
-    table: Table, designs: Sequence[Design], treatment: dict[str, Any] | None, also: Sequence[str] = ()
+    source: Source, designs: Sequence[Design], treatment: dict[str, Any] | None, also: Sequence[str] = ()
 ) -> tuple[Assembler, Origin]:
     """Choose the rows that have all that the designs read."""
     saved = {} if treatment is None else {treatment["code"]: treatment["factor"]}
@@ -30,17 +31,17 @@ def _prepare(
     needed = [*(name for recipe in saved.values() for name in recipe["variables"]), *also]
     for name in needed:
         # A variable of the scope that happens to have the right length is not taken for a column.
-        table.column(name, "needed by the model", in_formula=False)
-    factors = {code: Factor(code, table, recipe) for code, recipe in saved.items()}
-    sample = Sample(table)
-    sample.require(needed)
-    origin = sample.settle()
-    arms = treatment and known_arms(left_column(factors[treatment["code"]], sample), treatment)
-    return Assembler(sample, factors, arms or None, treatment), origin
+        source.column(name, "needed by the model", in_formula=False)
+    factors = {code: Factor(code, source, recipe) for code, recipe in saved.items()}
+    selection = Selection(source)
+    selection.require(needed)
+    origin = selection.settle()
+    arms = treatment and known_arms(left_column(factors[treatment["code"]], selection), treatment)
+    return Assembler(selection, factors, arms or None, treatment), origin
 
 
-def _recode(part: Variable, sample: Sample) -> Variable:
-    column = sample.single(part.name)
+def _recode(part: Variable, selection: Selection) -> Variable:
+    column = selection.single(part.name)
     if part.levels is not None:
         return replace(part, values=in_known_levels(column, part.levels))
     if not column.sound().numeric:
@@ -52,7 +53,7 @@ def _recode(part: Variable, sample: Sample) -> Variable:
 
 def new_design(design: Design, data: Any, scope: Scope) -> tuple[Design, Origin]:
     """Apply one design to new rows, leaving out those that lack one of its columns."""
-    assembler, origin = _prepare(Table(data, scope), [design], design.recipe["treatment"])
+    assembler, origin = _prepare(Source(data, scope), [design], design.recipe["treatment"])
     return assembler.rebuild(design), origin
 
 
@@ -75,27 +76,27 @@ def new_rows(study: Study, data: Any, scope: Scope, *, need_proxies: bool) -> St
         It has a treatment only if a formula or the support involves it. The treatment model is not
         evaluated: its design is the intercept alone. There is no response and no survey design.
     """
-    table = Table(data, scope)
+    source = Source(data, scope)
     proxies = study.proxies if need_proxies else ()
     for proxy in proxies:
         for part in proxy.parts:
-            table.column(part.name, "a proxy", in_formula=False)
+            source.column(part.name, "a proxy", in_formula=False)
     support, modifiers, treatment = study.support, study.modifiers, study.treatment
     measurement = {id(p.measurement): p.measurement for p in proxies if p.measurement is not None}
     designs = [study.outcome, *measurement.values(), *([modifiers.design] if modifiers else [])]
     by = [] if support is None else support.recipe.get("by", [])
     if treatment and treatment.name not in by and not any(d.recipe["treatment"] for d in designs):
         treatment = None
-    assembler, origin = _prepare(table, designs, treatment.design.recipe["left"] if treatment else None, by)
-    sample, arms = assembler.sample, assembler.arms
+    assembler, origin = _prepare(source, designs, treatment.design.recipe["left"] if treatment else None, by)
+    selection, arms = assembler.selection, assembler.arms
 
     rebuilt = {key: assembler.rebuild(design) for key, design in measurement.items()}
     if treatment is not None and arms is not None:
         recipe = {"columns": [()], "factors": {}, "treatment": None, "left": treatment.design.recipe["left"]}
-        intercept = Design("~ 1", ("Intercept",), (constant(1, sample.n),), recipe=recipe)
+        intercept = Design("~ 1", ("Intercept",), (constant(1, selection.n),), recipe=recipe)
         treatment = replace(treatment, arm=arms.arm, design=intercept)
     if support is not None and by:
-        support = replace(support, stratum=find_strata(support.recipe, sample, arms))
+        support = replace(support, stratum=find_strata(support.recipe, selection, arms))
     return Study(
         outcome=assembler.rebuild(study.outcome),
         survey=Survey(),
@@ -104,7 +105,7 @@ def new_rows(study: Study, data: Any, scope: Scope, *, need_proxies: bool) -> St
         proxies=tuple(
             replace(
                 proxy,
-                parts=tuple(_recode(part, sample) for part in proxy.parts),
+                parts=tuple(_recode(part, selection) for part in proxy.parts),
                 measurement=rebuilt.get(id(proxy.measurement)),
             )
             for proxy in proxies

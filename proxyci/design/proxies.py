@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from proxyci.design.coding import categorical, check_varies, continuous
-from proxyci.design.columns import Column
-from proxyci.design.limits import FEW_VALUES, MAX_LEVELS, MAX_PROXIES, MIN_GAUSSIAN_VALUES
+from proxyci.design.measures import categorical, check_varies, continuous
 from proxyci.exceptions import Note, ProxyCIError, check_choice, suggest
+from proxyci.frames.columns import Column
+from proxyci.frames.limits import FEW_VALUES, MAX_LEVELS, MAX_PROXIES, MIN_GAUSSIAN_VALUES
 from proxyci.study import Anchor, Design, Proxy, Variable
 from proxyci.study.levels import listing
 

@@ -6,12 +6,12 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from proxyci.design.columns import Column
-from proxyci.design.factors import Factor
-from proxyci.design.formula import Formula, parse, parse_right
 from proxyci.design.proxies import Names, by_proxy
-from proxyci.design.table import Sample
 from proxyci.exceptions import ProxyCIError
+from proxyci.formulas.factors import Factor
+from proxyci.formulas.syntax import Formula, parse, parse_right
+from proxyci.frames.columns import Column
+from proxyci.frames.selection import Selection
 
 
 @dataclass(frozen=True)
@@ -91,11 +91,11 @@ def left_name(factor: Factor) -> str:
     return factor.column_name or factor.code
 
 
-def left_column(factor: Factor, sample: Sample) -> Column:
+def left_column(factor: Factor, selection: Selection) -> Column:
     """Evaluate a formula's left side on the rows used."""
     if factor.column_name is not None:
-        return sample.single(factor.column_name)
-    inputs = {name: sample.covariate(name) for name in factor.variables}
+        return selection.single(factor.column_name)
+    inputs = {name: selection.covariate(name) for name in factor.variables}
     column = factor.evaluate(inputs)
     if factor.declared is not None and (factor.declared.contrast is not None or factor.declared.levels is not None):
         raise ProxyCIError(

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from proxyci.design.arms import Arms
-from proxyci.design.columns import Column, code_type
-from proxyci.design.limits import MAX_CLASSES, MAX_LEVELS
-from proxyci.design.table import Sample
-from proxyci.design.words import locate
 from proxyci.exceptions import ProxyCIError
+from proxyci.formulas.arms import Arms
+from proxyci.frames.columns import Column, code_type
+from proxyci.frames.limits import MAX_CLASSES, MAX_LEVELS
+from proxyci.frames.selection import Selection
+from proxyci.frames.words import locate
 from proxyci.numerics.types import Array
 from proxyci.study import Support
 from proxyci.study.levels import Level, listing, plain
@@ -66,13 +66,13 @@ def support_columns(support_by: Any) -> list[str]:
     return list(names)
 
 
-def find_strata(recipe: dict[str, Any], sample: Sample, arms: Arms | None) -> Array:
+def find_strata(recipe: dict[str, Any], selection: Selection, arms: Arms | None) -> Array:
     """Find each row's entry in the dict of supports, were the row set to each arm."""
     names, keys = recipe["by"], recipe["keys"]
     columns = []
     for name in names:
         is_arm = arms is not None and name == arms.name
-        column = Column(name, arms.arm, arms.levels) if arms and is_arm else sample.single(name)
+        column = Column(name, arms.arm, arms.levels) if arms and is_arm else selection.single(name)
         if (coded := column.discrete(MAX_LEVELS)) is None:
             raise ProxyCIError(f"support_by={name!r} has over {MAX_LEVELS} values. Name a discrete column.")
         columns.append(coded)
@@ -80,7 +80,7 @@ def find_strata(recipe: dict[str, Any], sample: Sample, arms: Arms | None) -> Ar
     found = [cell for cell in cells if -1 not in cell]
     if len(set(found)) < len(found):
         raise ProxyCIError("support has two keys for one stratum. Keep one of them.")
-    stratum: Array = np.full((1 if arms is None else len(arms.levels), sample.n), -1, dtype=code_type(len(keys)))
+    stratum: Array = np.full((1 if arms is None else len(arms.levels), selection.n), -1, dtype=code_type(len(keys)))
     for arm, line in enumerate(stratum):
         codes = [arms.codes(arm) if arms and c.name == arms.name else c.values for c in columns]
         for position, cell in enumerate(cells):
@@ -92,7 +92,7 @@ def find_strata(recipe: dict[str, Any], sample: Sample, arms: Arms | None) -> Ar
     return stratum
 
 
-def build_support(support: Any, names: list[str], labelling: str, sample: Sample, arms: Arms | None) -> Support:
+def build_support(support: Any, names: list[str], labelling: str, selection: Selection, arms: Arms | None) -> Support:
     """Check the support, and find the stratum of each row if it differs by stratum."""
     if not names:
         return _support(_values(support, labelling, 2))
@@ -106,7 +106,7 @@ def build_support(support: Any, names: list[str], labelling: str, sample: Sample
         raise ProxyCIError(f"Each key of support needs one value for each of {listing(names)}.")
     lists = [_values(values, labelling, 1) for values in support.values()]
     recipe = {"by": names, "keys": keys}
-    stratum = find_strata(recipe, sample, arms)
+    stratum = find_strata(recipe, selection, arms)
     # A stratum without rows must not add a class that no row can have.
     used = np.flatnonzero(np.bincount(stratum.ravel(), minlength=len(keys)))
     if len(used) < len(keys):

@@ -8,9 +8,9 @@ import numpy as np
 
 from proxyci.arguments import extends
 from proxyci.design import build_study
-from proxyci.design.scope import caller_scope
-from proxyci.design.words import locate
 from proxyci.exceptions import ProxyCIError
+from proxyci.frames.scope import caller_scope
+from proxyci.frames.words import locate
 from proxyci.latent import Rule
 from proxyci.models.hidden import HiddenOutcomeModel, ProxyOutcomeATE
 from proxyci.models.keywords import read_rule

@@ -7,9 +7,9 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 from proxyci.arguments import strict
 from proxyci.design import build_study
-from proxyci.design.scope import caller_scope
 from proxyci.diagnostics.strength import measure_strength, normality_notes, strength_notes
 from proxyci.exceptions import ProxyCIError, announce, check_choice
+from proxyci.frames.scope import caller_scope
 from proxyci.inference.estimator import estimate_on
 from proxyci.inference.options import METHODS, Options, check_options, default_cov_type
 from proxyci.inference.sample import whole_sample

@@ -10,11 +10,11 @@ import pandas as pd
 
 from proxyci.arguments import real_number, whole_number
 from proxyci.bridge import BASES, Basis
-from proxyci.design.index import align, in_row_order, restore_index
-from proxyci.design.limits import MAX_LEVELS
 from proxyci.design.proxies import by_proxy
-from proxyci.design.words import locate
 from proxyci.exceptions import ProxyCIError, check_choice
+from proxyci.frames.index import align, in_row_order, restore_index
+from proxyci.frames.limits import MAX_LEVELS
+from proxyci.frames.words import locate
 from proxyci.inference.folds import check_folds, make_folds
 from proxyci.inference.learners import check_learner
 from proxyci.latent import FUNCTIONALS, PROCEDURES, Functional, Rule, Settings

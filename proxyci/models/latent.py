@@ -12,10 +12,10 @@ import pandas as pd
 from proxyci.arguments import strict
 from proxyci.design import build_study
 from proxyci.design.identify import check_enough
-from proxyci.design.scope import caller_scope
 from proxyci.design.support import class_support
 from proxyci.diagnostics.strength import normality_notes
 from proxyci.exceptions import ProxyCIError, announce
+from proxyci.frames.scope import caller_scope
 from proxyci.latent import Functional, Rule, fit_law
 from proxyci.latent.chances import fit_patterns
 from proxyci.latent.local.rank import check_rank

@@ -6,8 +6,8 @@ from typing import Any
 
 from proxyci.arguments import strict
 from proxyci.design import build_study
-from proxyci.design.scope import caller_scope
 from proxyci.exceptions import announce
+from proxyci.frames.scope import caller_scope
 from proxyci.inference.estimator import estimate_on
 from proxyci.inference.options import Options, check_options
 from proxyci.inference.sample import whole_sample

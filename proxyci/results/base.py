@@ -9,8 +9,8 @@ from typing import IO, TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from proxyci.design.index import restore_index
 from proxyci.exceptions import Note, ProxyCIError
+from proxyci.frames.index import restore_index
 from proxyci.inference import wald
 from proxyci.numerics.types import Array
 from proxyci.results.census import Census, without_rows

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from proxyci.design.recipes import without_lookups
+from proxyci.formulas.lookups import without_lookups
 from proxyci.study import Origin, Study, Survey
 
 

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from proxyci.design import new_design
-from proxyci.design.index import restore_index
-from proxyci.design.scope import caller_scope
 from proxyci.exceptions import ProxyCIError
+from proxyci.frames.index import restore_index
+from proxyci.frames.scope import caller_scope
 from proxyci.numerics.types import Array
 from proxyci.report import plots
 from proxyci.report.formats import pvalue

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from proxyci.design.words import locate
 from proxyci.exceptions import AssumptionWarning, Note, ProxyCIError
+from proxyci.frames.words import locate
 from proxyci.inference import wald
 from proxyci.inference.estimator import Estimate
 from proxyci.inference.small_sample import fits_modifiers

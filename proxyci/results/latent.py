@@ -12,8 +12,6 @@ from scipy.special import ndtr
 
 from proxyci.arguments import whole_number
 from proxyci.design import new_rows
-from proxyci.design.index import restore_index
-from proxyci.design.scope import caller_scope
 from proxyci.diagnostics.agreement import starts_check
 from proxyci.diagnostics.check import Check
 from proxyci.diagnostics.classes import likelihood_ratio_draws
@@ -21,6 +19,8 @@ from proxyci.diagnostics.moments import MomentTests, arm_check, dependence_check
 from proxyci.diagnostics.outcome import outcome_check
 from proxyci.diagnostics.strength import measure_strength, strength_check
 from proxyci.exceptions import Note, ProxyCIError, check_choice
+from proxyci.frames.index import restore_index
+from proxyci.frames.scope import caller_scope
 from proxyci.inference import wald
 from proxyci.inference.law_tables import LawTables, law_tables
 from proxyci.inference.survey import degrees_of_freedom

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from proxyci.design.columns import Column
-from proxyci.design.words import as_number, locate
 from proxyci.exceptions import ProxyCIError
+from proxyci.frames.columns import Column
+from proxyci.frames.words import as_number, locate
 from proxyci.study.levels import listing
 
 

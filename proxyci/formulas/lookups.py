@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from proxyci.design.limits import MAX_KEPT_VALUES
+from proxyci.frames.limits import MAX_KEPT_VALUES
 from proxyci.study import Design, Study
 
 

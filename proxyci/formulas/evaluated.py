@@ -9,13 +9,13 @@ import numpy as np
 from patsy import Treatment
 from patsy.contrasts import code_contrast_matrix
 
-from proxyci.design.arms import Arms
-from proxyci.design.coding import in_known_levels
-from proxyci.design.columns import Column
-from proxyci.design.factors import Factor, same_values
-from proxyci.design.limits import MAX_COLUMNS
-from proxyci.design.table import Sample
 from proxyci.exceptions import ProxyCIError
+from proxyci.formulas.arms import Arms
+from proxyci.formulas.factors import Factor, same_values
+from proxyci.frames.columns import Column
+from proxyci.frames.known import in_known_levels
+from proxyci.frames.limits import MAX_COLUMNS
+from proxyci.frames.selection import Selection
 from proxyci.numerics.types import Array
 from proxyci.study import is_broadcast
 from proxyci.study.levels import Level, listing, plain
@@ -29,7 +29,7 @@ def constant(value: float, n: int) -> Array:
 
 
 @dataclass
-class Block:
+class Evaluated:
     """An evaluated factor.
 
     Attributes
@@ -88,14 +88,14 @@ class Block:
         return constant(column[0], len(values)) if same else column
 
 
-def treatment_block(code: str, arms: Arms, as_factor: bool) -> Block:
+def treatment_block(code: str, arms: Arms, as_factor: bool) -> Evaluated:
     """Code the treatment itself: two arms as 0 and 1, more as a factor."""
     every = range(len(arms.levels))
     if as_factor or len(every) > 2:
-        return Block(code, {arm: arms.codes(arm) for arm in (None, *every)}, arms.levels)
+        return Evaluated(code, {arm: arms.codes(arm) for arm in (None, *every)}, arms.levels)
     name = code if arms.levels == (0, 1) else f"{code}[T.{arms.levels[1]}]"
     n = len(arms.arm)
-    return Block(name, {None: arms.arm.astype(float), 0: constant(0, n), 1: constant(1, n)})
+    return Evaluated(name, {None: arms.arm.astype(float), 0: constant(0, n), 1: constant(1, n)})
 
 
 def _levels(factor: Factor, column: Column) -> Column:
@@ -139,7 +139,7 @@ def _check_arms(factor: Factor, results: list[Column], arms: Arms) -> None:
         )
 
 
-def evaluate(factor: Factor, sample: Sample, arms: Arms | None, saved: dict[str, Any] | None = None) -> Block:
+def evaluate(factor: Factor, selection: Selection, arms: Arms | None, saved: dict[str, Any] | None = None) -> Evaluated:
     """Evaluate a factor on the rows used, and under each arm if it involves the treatment.
 
     With ``saved``, the levels and contrasts are those of the fit.
@@ -147,7 +147,7 @@ def evaluate(factor: Factor, sample: Sample, arms: Arms | None, saved: dict[str,
     if arms is not None and arms.name in (factor.code, factor.column_name):
         return treatment_block(factor.code, arms, factor.expression.as_factor)
     treated = arms if arms is not None and arms.name in factor.variables else None
-    inputs = {name: sample.covariate(name) for name in factor.variables if not treated or name != treated.name}
+    inputs = {name: selection.covariate(name) for name in factor.variables if not treated or name != treated.name}
     results = _by_arm(factor, inputs, treated) if treated else [factor.evaluate(inputs)]
     observed, levels = results[0], None
     if saved is not None:
@@ -170,7 +170,7 @@ def evaluate(factor: Factor, sample: Sample, arms: Arms | None, saved: dict[str,
         )
     values: dict[int | None, Array] = {None: arrays[0]}
     values.update(enumerate(arrays[1:]))
-    block = Block(factor.code, values, levels, factor.declared and factor.declared.contrast)
+    block = Evaluated(factor.code, values, levels, factor.declared and factor.declared.contrast)
     if saved is not None:
         block.matrices = saved["matrices"]
         if block.width() != saved["width"]:

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from proxyci.design.arms import Arms
-from proxyci.design.columns import Column, read_column
-from proxyci.design.table import Sample, Table
 from proxyci.exceptions import InputWarning, Note, ProxyCIError
+from proxyci.formulas.arms import Arms
+from proxyci.frames.columns import Column, read_column
+from proxyci.frames.selection import Selection
+from proxyci.frames.source import Source
 from proxyci.numerics.types import Array
 from proxyci.study import Survey
 from proxyci.study.levels import Level, listing, rows_text
@@ -19,19 +20,19 @@ LONELY = ("fail", "remove", "certainty", "adjust", "average")
 _MOST_COMPARED = 10_000
 
 
-def read_survey(table: Table, **given: Any) -> dict[str, Column]:
+def read_survey(source: Source, **given: Any) -> dict[str, Column]:
     """Read those of ``weights``, ``groups`` and ``strata`` that were given, by name or as arrays."""
     columns = {}
     for keyword, value in given.items():
         if value is None:
             continue
         if isinstance(value, str):
-            name, values = value, table.raw(value, f"{keyword}=")
+            name, values = value, source.raw(value, f"{keyword}=")
         else:
             label = getattr(value, "name", None)
             name, values = (
                 label if label and isinstance(label, str) else keyword,
-                table.aligned(value, keyword),
+                source.aligned(value, keyword),
             )
         columns[keyword] = read_column(name, values, as_text=keyword != "weights")
         if columns[keyword].values.ndim > 1:
@@ -67,8 +68,8 @@ def _identifiers(column: Column) -> tuple[Array, Any]:
     return pd.factorize(column.values, sort=True)
 
 
-def _clusters(columns: dict[str, Column], sample: Sample, lonely: str) -> tuple[Array, Array]:
-    n = sample.table.n
+def _clusters(columns: dict[str, Column], selection: Selection, lonely: str) -> tuple[Array, Array]:
+    n = selection.source.n
     strata, labels = _identifiers(columns["strata"]) if "strata" in columns else (np.zeros(n, np.int64), [0])
     groups = _identifiers(columns["groups"])[0] if "groups" in columns else np.arange(n)
     known = (strata >= 0) & (groups >= 0)
@@ -80,7 +81,7 @@ def _clusters(columns: dict[str, Column], sample: Sample, lonely: str) -> tuple[
     else:
         stratum = strata[known]
         cluster[known] = np.arange(len(stratum))
-    cluster = cluster if sample.kept is None else cluster[sample.kept]
+    cluster = cluster if selection.kept is None else cluster[selection.kept]
     if "groups" in columns and cluster.min() == cluster.max():
         raise ProxyCIError(
             f"{_title('groups', columns['groups'])} puts all the rows used in one cluster, which leaves no way "
@@ -100,10 +101,10 @@ def _clusters(columns: dict[str, Column], sample: Sample, lonely: str) -> tuple[
     return cluster, (np.cumsum(sizes > 0) - 1)[stratum]
 
 
-def build_survey(columns: dict[str, Column], sample: Sample, lonely: str) -> Survey:
+def build_survey(columns: dict[str, Column], selection: Selection, lonely: str) -> Survey:
     """Make the sampling design of the rows used."""
     for keyword, column in columns.items():
-        if count := sample.count(column.missing):
+        if count := selection.count(column.missing):
             remedy = "Set the weight to 0 for rows outside the sample" if keyword == "weights" else "Fill it in"
             raise ProxyCIError(
                 f"{_title(keyword, column)} is missing in {rows_text(count)} that would be used. "
@@ -111,14 +112,14 @@ def build_survey(columns: dict[str, Column], sample: Sample, lonely: str) -> Sur
             )
     weights = cluster = stratum = None
     if "weights" in columns:
-        weights = columns["weights"].take(sample.kept).floats()
+        weights = columns["weights"].take(selection.kept).floats()
         with np.errstate(under="ignore"):
             weights /= weights.max()  # the sum of huge weights could overflow
             weights /= weights.mean()
         if not weights.min() > 0:
             raise ProxyCIError("The weights span over 300 orders of magnitude. Set the smallest to 0.")
     if "groups" in columns or "strata" in columns:
-        cluster, stratum = _clusters(columns, sample, lonely)
+        cluster, stratum = _clusters(columns, selection, lonely)
     return Survey(weights, cluster, stratum, lonely, {key: column.name for key, column in columns.items()})
 
 

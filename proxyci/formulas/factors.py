@@ -12,16 +12,16 @@ import numpy as np
 import pandas as pd
 import patsy.builtins
 
-from proxyci.design.coding import in_known_levels
-from proxyci.design.columns import Column, read_column
-from proxyci.design.expression import Expression, compile_factor, odd_names_in
-from proxyci.design.index import length
-from proxyci.design.limits import MAX_KEPT_VALUES, MAX_LEVELS
-from proxyci.design.operators import Speller, number, truth
-from proxyci.design.table import Table
-from proxyci.design.transforms import STANDARD, Categories, Stateful, standard, to_plain
-from proxyci.design.words import locate
 from proxyci.exceptions import InputWarning, Note, ProxyCIError, suggest
+from proxyci.formulas.expression import Expression, compile_factor, odd_names_in
+from proxyci.formulas.operators import Speller, number, truth
+from proxyci.formulas.transforms import STANDARD, Categories, Stateful, standard, to_plain
+from proxyci.frames.columns import Column, read_column
+from proxyci.frames.index import length
+from proxyci.frames.known import in_known_levels
+from proxyci.frames.limits import MAX_KEPT_VALUES, MAX_LEVELS
+from proxyci.frames.source import Source
+from proxyci.frames.words import locate
 from proxyci.study.levels import Level, listing, rows_text
 
 _FILLERS = frozenset({"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"})
@@ -46,7 +46,7 @@ class Factor:
     Parameters
     ----------
     code : str
-    table : Table
+    source : Source
     recipe : dict, optional
         What the factor learnt from the data of the fit, if these are new rows.
 
@@ -58,9 +58,9 @@ class Factor:
         After ``evaluate``, the contrast and levels that were given to ``C``.
     """
 
-    def __init__(self, code: str, table: Table, recipe: dict[str, Any] | None = None) -> None:
-        self.code, self._table, self._saved = code, table, recipe
-        self._odd = odd_names_in(code, table.labels) if recipe is None else tuple(recipe["odd_names"])
+    def __init__(self, code: str, source: Source, recipe: dict[str, Any] | None = None) -> None:
+        self.code, self._source, self._saved = code, source, recipe
+        self._odd = odd_names_in(code, source.labels) if recipe is None else tuple(recipe["odd_names"])
         self.expression: Expression = compile_factor(code, self._odd)
         self.declared = Categories(None) if self.expression.as_factor else None
         self.variables: list[str] = []
@@ -81,7 +81,7 @@ class Factor:
             )
         for name in self.expression.names:
             if self._is_variable(name):
-                table.column(name)
+                source.column(name)
                 self.variables.append(name)
             else:
                 self._constants[name] = self._constant(name)
@@ -90,7 +90,7 @@ class Factor:
             raise ProxyCIError(f"{code} in a formula reads no column of the data. Remove it.")
         self._words = self._find_words() if recipe is None else recipe["words"]
         if _FILLERS & self.expression.attributes and any(
-            table.column(name).missing is not None for name in self.variables
+            source.column(name).missing is not None for name in self.variables
         ):
             raise ProxyCIError(
                 f"{code} handles missing values, but rows that lack a covariate are left out before "
@@ -107,7 +107,7 @@ class Factor:
     def _find_words(self) -> dict[str, tuple[tuple[Level, ...] | None, str]]:
         """Give the kind of each column of words that it reads, and its levels unless they are many."""
         words = {}
-        for column in [] if self.expression.program is None else map(self._table.column, self.variables):
+        for column in [] if self.expression.program is None else map(self._source.column, self.variables):
             if column.levels and not column.numeric:
                 most = MAX_LEVELS if column.kind == "ordered" else MAX_KEPT_VALUES
                 words[column.name] = column.levels if len(column.levels) <= most else None, column.kind
@@ -122,7 +122,7 @@ class Factor:
                 )
             return column
         levels, kind = self._words[column.name]
-        coded_arms = column.levels is None and self._table.column(column.name).levels is not None
+        coded_arms = column.levels is None and self._source.column(column.name).levels is not None
         if levels is None or coded_arms:
             return column
         return Column(column.name, in_known_levels(column, levels), levels, kind, fault=column.fault)
@@ -132,27 +132,27 @@ class Factor:
             return name in self._saved["variables"]
         if self.expression.program is None:
             return True
-        if isinstance(self._table.scope.get(name), pd.DataFrame) and name not in self._table.labels:
+        if isinstance(self._source.scope.get(name), pd.DataFrame) and name not in self._source.labels:
             raise ProxyCIError(
                 f"{self.code} reads from the data frame {name!r}. Pass it as data=, and name its columns alone."
             )
-        return self._table.has(name)
+        return self._source.has(name)
 
     def _constant(self, name: str) -> Any:
-        table = self._table
+        source = self._source
         if self._saved is not None and name in self._saved["constants"]:
             value, labels = self._saved["constants"][name], self._saved["labels"].get(name)
             return value if labels is None else pd.Series(value, labels)
-        if name in table.labels and self._saved is None:
-            return table.data[table.labels[name]]
-        if name in table.scope and (name != "np" or isinstance(table.scope[name], ModuleType)):
-            return table.scope[name]
+        if name in source.labels and self._saved is None:
+            return source.data[source.labels[name]]
+        if name in source.scope and (name != "np" or isinstance(source.scope[name], ModuleType)):
+            return source.scope[name]
         if name in STANDARD or name in ("int", "float", "str", "bool"):
             return standard(name)
-        raise table.unknown(name, f"in {self.code}")
+        raise source.unknown(name, f"in {self.code}")
 
     def _function(self, position: int, name: str) -> Any:
-        function = self._table.scope.get(name)
+        function = self._source.scope.get(name)
         was_standard = self._saved is not None and name in self._saved["standard"]
         own = callable(function) and function is not getattr(patsy.builtins, name, None)
         if was_standard or name in ("C", "I") or not own:
@@ -241,7 +241,7 @@ class Factor:
         """Warn of comparisons with values that a column never takes."""
         notes = []
         for name, given in (self._unmatched or {}).items():
-            levels = self._table.column(name).levels
+            levels = self._source.column(name).levels
             if not (values := [v for v, i in zip(given, locate(given, levels or ()), strict=True) if i < 0]):
                 continue
             holds = "It holds numbers" if levels is None else f"Its levels are {listing(levels, 12)}"

@@ -6,12 +6,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from proxyci.design.columns import Column, recode
-from proxyci.design.limits import FEW_VALUES, MAX_COLUMNS, MAX_LEVELS
-from proxyci.design.sentinels import check_levels, check_numbers
-from proxyci.design.words import locate, merely_alphabetical, mixes_pairs, plain_order, runs_downward
 from proxyci.exceptions import InputWarning, Note, ProxyCIError, check_choice
-from proxyci.numerics.types import Array
+from proxyci.frames.columns import Column
+from proxyci.frames.limits import FEW_VALUES, MAX_LEVELS
+from proxyci.frames.sentinels import check_levels, check_numbers
+from proxyci.frames.words import merely_alphabetical, mixes_pairs, plain_order, runs_downward
 from proxyci.study import Variable
 from proxyci.study.levels import Level, listing
 
@@ -139,21 +138,3 @@ def code_response(raw: Column, outcome_type: str | None, notes: list[Note]) -> V
     if len(levels) == 2 and raw.kind != "ordered" and raw.numeric:
         note_reversed_coding(raw.name, sorted(levels), "no event", "recode it", notes)
     return categorical(column, role, True, notes)
-
-
-def in_known_levels(column: Column, levels: Sequence[Level]) -> Array:
-    """Code a column by the levels of the fit, and refuse any other."""
-    coded = column.discrete(MAX_COLUMNS)
-    if coded is None:
-        raise ProxyCIError(
-            f"{column.name!r} has over {MAX_COLUMNS} distinct values, but the model knows only "
-            f"{listing(levels)}. Code it as it was coded in the fit."
-        )
-    found = coded.levels or ()
-    position = locate(found, levels)
-    if unseen := [level for level, i in zip(found, position, strict=True) if i < 0]:
-        raise ProxyCIError(
-            f"{column.name!r} has {listing(unseen)}, which the model does not know. Its levels are "
-            f"{listing(levels, 12)}. Recode those rows, or leave them out."
-        )
-    return recode(coded.values, np.array(position, dtype=int))

@@ -2,52 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from proxyci.design.coding import in_known_levels, note_reversed_coding
-from proxyci.design.columns import Column, level_counts
-from proxyci.design.limits import FEW_VALUES, MAX_ARMS
-from proxyci.design.sentinels import check_levels
-from proxyci.design.words import locate, merely_alphabetical, plain_control, plain_order, runs_downward
+from proxyci.design.measures import note_reversed_coding
 from proxyci.exceptions import Note, ProxyCIError
-from proxyci.numerics.types import Array
-from proxyci.study.levels import Level, listing
-
-
-@dataclass(frozen=True)
-class Arms:
-    """The coded treatment.
-
-    Attributes
-    ----------
-    name : str
-        The column's name, or the code of the expression that defines the treatment.
-    arm : (n,) integer array
-    levels : tuple
-        The user's own values, the reference first.
-    kind : str
-        The ``Column.kind`` of those values.
-    """
-
-    name: str
-    arm: Array
-    levels: tuple[Level, ...]
-    kind: str
-
-    def codes(self, arm: int | None) -> Array:
-        """Return the arms as observed, or with every row set to one."""
-        return self.arm if arm is None else np.broadcast_to(np.int8(arm), self.arm.shape)
-
-    def column(self, arm: int | None, own_values: bool) -> Column:
-        """Show the treatment to an expression: as 0 and 1, or in the user's own values."""
-        codes = self.codes(arm)
-        if len(self.levels) == 2 and not own_values:
-            return Column(self.name, codes.astype(float))
-        column = Column(self.name, codes, self.levels, "boolean" if self.kind == "boolean" else "text")
-        return Column(self.name, column.floats()) if column.numeric and self.kind != "boolean" else column
+from proxyci.formulas.arms import Arms
+from proxyci.frames.columns import Column, level_counts
+from proxyci.frames.known import in_known_levels
+from proxyci.frames.limits import FEW_VALUES, MAX_ARMS
+from proxyci.frames.sentinels import check_levels
+from proxyci.frames.words import locate, merely_alphabetical, plain_control, plain_order, runs_downward
+from proxyci.study.levels import listing
 
 
 def _default_reference(column: Column, notes: list[Note]) -> int:

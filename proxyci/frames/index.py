@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from proxyci.design.columns import read_column
 from proxyci.exceptions import ProxyCIError
+from proxyci.frames.columns import read_column
 from proxyci.numerics.types import Array
 from proxyci.study import Origin
 

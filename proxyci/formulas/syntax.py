@@ -14,8 +14,8 @@ from patsy.desc import Evaluator
 from patsy.parse_formula import parse_formula
 from patsy.redundancy import pick_contrasts_for_term
 
-from proxyci.design.limits import MAX_COLUMNS
 from proxyci.exceptions import ProxyCIError
+from proxyci.frames.limits import MAX_COLUMNS
 
 Terms = tuple[tuple[str, ...], ...]
 """Each term as the codes of its factors. The intercept has none."""

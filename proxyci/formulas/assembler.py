@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from proxyci.design.arms import Arms
-from proxyci.design.blocks import Block, constant, evaluate
-from proxyci.design.factors import Factor
-from proxyci.design.formula import Formula, Terms, layout
-from proxyci.design.limits import FEW_VALUES, MAX_COLUMNS
-from proxyci.design.rank import independent
-from proxyci.design.table import Sample
 from proxyci.exceptions import InputWarning, Note, ProxyCIError
+from proxyci.formulas.arms import Arms
+from proxyci.formulas.collinear import independent
+from proxyci.formulas.evaluated import Evaluated, constant, evaluate
+from proxyci.formulas.factors import Factor
+from proxyci.formulas.syntax import Formula, Terms, layout
+from proxyci.frames.limits import FEW_VALUES, MAX_COLUMNS
+from proxyci.frames.selection import Selection
 from proxyci.numerics.types import Array
 from proxyci.study import Design, is_broadcast
 from proxyci.study.levels import listing, rows_text
@@ -36,7 +36,7 @@ class Assembler:
 
     Parameters
     ----------
-    sample : Sample
+    selection : Selection
     factors : dict
         The factors of every formula, by code.
     arms : Arms, or None
@@ -45,12 +45,12 @@ class Assembler:
     """
 
     def __init__(
-        self, sample: Sample, factors: dict[str, Factor], arms: Arms | None, treatment: dict[str, Any] | None
+        self, selection: Selection, factors: dict[str, Factor], arms: Arms | None, treatment: dict[str, Any] | None
     ) -> None:
-        self.sample, self.factors, self.arms, self._treatment = sample, factors, arms, treatment
-        self.blocks: dict[str, Block] = {}
+        self.selection, self.factors, self.arms, self._treatment = selection, factors, arms, treatment
+        self.blocks: dict[str, Evaluated] = {}
         self.notes: list[Note] = []
-        self._columns: dict[tuple[Pieces, int | None], Array] = {((), None): constant(1, sample.n)}
+        self._columns: dict[tuple[Pieces, int | None], Array] = {((), None): constant(1, selection.n)}
         self._designs: dict[Terms, Design] = {}
 
     def _varies(self, pieces: Pieces) -> bool:
@@ -87,7 +87,7 @@ class Assembler:
         groups = [group for group in layout(formula.terms, numeric) if group]
         names = [[self.blocks[code].names(full) for code, full in group] for group in groups]
         widths = [prod(map(len, parts)) for parts in names]
-        total, n = sum(widths) + (() in formula.terms), self.sample.n
+        total, n = sum(widths) + (() in formula.terms), self.selection.n
         if total > MAX_COLUMNS or (total >= n and groups):
             widest = ":".join(code for code, _ in groups[widths.index(max(widths))])
             limit = f"the limit is {MAX_COLUMNS}" if total > MAX_COLUMNS else f"too few rows for them ({n:,})"
@@ -123,7 +123,7 @@ class Assembler:
         for code in single:
             if self.factors[code].column_name is None and not self.factors[code].notes():
                 text = (
-                    f"{code} is {listing(self.blocks[code].levels or ())} in all {rows_text(self.sample.n)}. "
+                    f"{code} is {listing(self.blocks[code].levels or ())} in all {rows_text(self.selection.n)}. "
                     "Check the values that it is compared with."
                 )
                 self.notes.append(Note.warning(InputWarning, text))
@@ -144,7 +144,7 @@ class Assembler:
             return self._designs[formula.terms]
         for code in formula.factors:
             if code not in self.blocks:
-                self.blocks[code] = evaluate(self.factors[code], self.sample, self.arms)
+                self.blocks[code] = evaluate(self.factors[code], self.selection, self.arms)
         self._note_ratios(formula)
         plan = self._plan(formula)
         kept, intercept = independent([self._column(pieces) for _, pieces in plan], () in formula.terms)
@@ -172,6 +172,6 @@ class Assembler:
         """Apply a design of the fit to these rows."""
         for code, saved in design.recipe["factors"].items():
             if code not in self.blocks:
-                self.blocks[code] = evaluate(self.factors[code], self.sample, self.arms, saved)
+                self.blocks[code] = evaluate(self.factors[code], self.selection, self.arms, saved)
             self.blocks[code].matrices = {**self.blocks[code].matrices, **saved["matrices"]}
         return self._finish(design.formula, design.names, design.recipe)

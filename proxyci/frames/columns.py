@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from proxyci.design.limits import FEW_VALUES
-from proxyci.design.words import as_number, spelling_keys
 from proxyci.exceptions import ProxyCIError
+from proxyci.frames.limits import FEW_VALUES
+from proxyci.frames.words import as_number, spelling_keys
 from proxyci.numerics.types import Array
 from proxyci.study.levels import Level, listing, plain, rows_text
 

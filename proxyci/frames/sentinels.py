@@ -7,10 +7,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from proxyci.design.columns import Column, level_counts
-from proxyci.design.limits import FEW_VALUES
-from proxyci.design.words import as_number, fold, is_non_answer, plain_order
 from proxyci.exceptions import InputWarning, Note, ProxyCIError
+from proxyci.frames.columns import Column, level_counts
+from proxyci.frames.limits import FEW_VALUES
+from proxyci.frames.words import as_number, fold, is_non_answer, plain_order
 from proxyci.numerics.types import Array
 from proxyci.study.levels import Level, listing, plain
 

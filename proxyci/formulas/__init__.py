@@ -1,0 +1,1 @@
+"""From text to designs, on patsy: parsing, evaluating factors, and assembling their columns."""
