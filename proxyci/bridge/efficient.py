@@ -8,7 +8,7 @@ from math import prod
 import numpy as np
 from scipy.linalg import lapack
 
-from proxyci.bridge.blocks import joint_table, plan_blocks
+from proxyci.bridge.merging import joint_table, plan_blocks
 from proxyci.bridge.problem import Bridge, Group, Problem
 from proxyci.exceptions import ProxyCIError
 from proxyci.numerics.arrays import chunks, one_hot

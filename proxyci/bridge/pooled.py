@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from proxyci.bridge.blocks import joint_table, plan_blocks
+from proxyci.bridge.merging import joint_table, plan_blocks
 from proxyci.bridge.problem import Bridge, Group, Problem
 from proxyci.exceptions import ProxyCIError
 from proxyci.numerics.arrays import chunks

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from proxyci.bridge.bases import Basis
-from proxyci.bridge.blocks import Blocks
+from proxyci.bridge.merging import Blocks
 from proxyci.latent import Likelihood
 from proxyci.latent.families import Family
 from proxyci.numerics.arrays import chunks, distinct, groups, members

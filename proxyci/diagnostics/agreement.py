@@ -13,7 +13,7 @@ from proxyci.exceptions import ProxyCIError
 from proxyci.inference import wald
 from proxyci.inference.estimator import Estimate, estimate
 from proxyci.inference.options import Options
-from proxyci.inference.survey import covariance
+from proxyci.inference.variance import covariance
 from proxyci.latent import LatentFit
 from proxyci.latent.chances import fit_chances
 from proxyci.latent.search import climb

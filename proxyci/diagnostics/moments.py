@@ -17,7 +17,7 @@ import pandas as pd
 
 from proxyci.diagnostics.check import LEVEL, Check, listed
 from proxyci.inference import wald
-from proxyci.inference.survey import covariance, degrees_of_freedom
+from proxyci.inference.variance import covariance, degrees_of_freedom
 from proxyci.latent import Law, Likelihood
 from proxyci.latent.chances import fit_patterns, simulate
 from proxyci.latent.families import Family

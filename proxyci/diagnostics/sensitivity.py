@@ -14,7 +14,7 @@ from proxyci.inference.equation import solve
 from proxyci.inference.nuisances import Nuisances, bridge_problem, class_means, class_shares
 from proxyci.inference.options import Options
 from proxyci.inference.sample import whole_sample
-from proxyci.inference.survey import covariance
+from proxyci.inference.variance import covariance
 from proxyci.inference.wald import standard_errors
 from proxyci.latent import LatentFit
 from proxyci.latent.chances import fit_patterns

@@ -12,7 +12,7 @@ from proxyci.inference.nuisances import cross_fit, predict
 from proxyci.inference.options import Options
 from proxyci.inference.response import fit_response
 from proxyci.inference.sample import Sample
-from proxyci.inference.survey import resample
+from proxyci.inference.variance import resample
 from proxyci.inference.working import Working, refit
 from proxyci.numerics.parallel import run
 from proxyci.numerics.types import Array

@@ -17,8 +17,8 @@ from proxyci.inference.regression import fit_logit
 from proxyci.inference.response import Response, fit_response
 from proxyci.inference.sample import Sample, whole_sample
 from proxyci.inference.small_sample import Correction, correct
-from proxyci.inference.survey import covariance, degrees_of_freedom
 from proxyci.inference.units import Frame
+from proxyci.inference.variance import covariance, degrees_of_freedom
 from proxyci.inference.working import Working, identified, working_law
 from proxyci.latent import LatentFit, Likelihood
 from proxyci.numerics.arrays import one_hot

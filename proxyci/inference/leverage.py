@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from proxyci.inference.units import Block, Frame, Units, heavy_units
+from proxyci.inference.units import Batch, Frame, Units, heavy_units
 from proxyci.numerics.types import Array
 from proxyci.study import Design, whitener
 
@@ -61,7 +61,7 @@ def by_cells(frame: Frame, design: Design | None, points: Array) -> Leverage:
     arms, d = frame.arms, len(points)
     size, numbering = arms * d, np.linalg.solve(points, np.arange(d))
 
-    def cell(block: Block) -> Array:
+    def cell(block: Batch) -> Array:
         if design is None:
             return block.arm
         return block.arm * d + np.rint(numbering @ design.matrix(rows=block.merged)).astype(np.intp)
@@ -133,7 +133,7 @@ def by_projection(frame: Frame, design: Design) -> Leverage:
     seen = values > 1e-10 * values[:, -1:]
     root = _compose(vectors, np.where(seen, values, values[:, -1:]) ** -0.5)
 
-    def scaled(block: Block) -> Array:
+    def scaled(block: Batch) -> Array:
         """Return the rows' columns, orthonormal within their arm under the weights."""
         x = design.matrix(rows=block.merged)
         return sum((root[a] @ white @ x) * (block.arm == a) for a in range(arms)) * np.sqrt(block.weight)

@@ -8,8 +8,8 @@ from scipy.special import stdtr
 from proxyci.exceptions import Note, SmallSampleWarning
 from proxyci.inference import wald
 from proxyci.inference.leverage import Leverage
-from proxyci.inference.survey import degrees_of_freedom
 from proxyci.inference.units import Frame
+from proxyci.inference.variance import degrees_of_freedom
 from proxyci.numerics.types import Array
 from proxyci.study.levels import listing
 

@@ -19,7 +19,7 @@ from proxyci.numerics.types import Array, Rows
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class Batch:
     """Some of the study's rows.
 
     Attributes
@@ -59,21 +59,21 @@ class Frame:
         """The number of arms."""
         return len(self.sample.treatment.levels)
 
-    def block(self, rows: Rows) -> Block:
+    def block(self, rows: Rows) -> Batch:
         """Gather some rows."""
         merged = rows if isinstance(self.place, slice) else self.place[rows]
         arm, weights = self.sample.treatment.arm[merged].astype(np.intp), self.sample.study.survey.weights
         sampling = np.ones(len(arm)) if weights is None else weights[rows]
         if self.propensity is None:
-            return Block(rows, merged, arm, sampling, sampling)
+            return Batch(rows, merged, arm, sampling, sampling)
         given = self.propensity[:, merged] if isinstance(merged, slice) else self.propensity.take(merged, axis=1)
-        return Block(rows, merged, arm, sampling, sampling * inverse_propensity(given, arm, self.options))
+        return Batch(rows, merged, arm, sampling, sampling * inverse_propensity(given, arm, self.options))
 
-    def blocks(self) -> Iterator[Block]:
+    def blocks(self) -> Iterator[Batch]:
         """Go through all rows."""
         return map(self.block, chunks(self.n))
 
-    def members(self, block: Block) -> Array:
+    def members(self, block: Batch) -> Array:
         """Return the rows' weights in the population of the effect."""
         population = self.options.population
         return block.sampling if population is None else block.sampling * (block.arm == population)
@@ -89,7 +89,7 @@ class Units:
     def __len__(self) -> int:
         return len(self.chosen)
 
-    def blocks(self) -> Iterator[tuple[Block, Array]]:
+    def blocks(self) -> Iterator[tuple[Batch, Array]]:
         """Go through the units' rows, and give each row's position in ``chosen``."""
         cluster = self.frame.sample.study.survey.cluster
         if not len(self):
@@ -114,7 +114,7 @@ class Units:
         return totals / self.frame.sample.weights.sum()
 
 
-def heavy_units(frame: Frame, leverage: Callable[[Block], Array], least: float) -> Units:
+def heavy_units(frame: Frame, leverage: Callable[[Batch], Array], least: float) -> Units:
     """Choose the units whose rows' leverages add to over ``least``. All add to a constant, so these are few."""
     cluster = frame.sample.study.survey.cluster
     if cluster is None:

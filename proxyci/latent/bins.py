@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from proxyci.latent.coding import MAX_BINS, Coder, Coding, Trend, number_of_bins, pilot_bins, with_measurement
-from proxyci.latent.families import Table
+from proxyci.latent.families import Tabular
 from proxyci.latent.law import allowed_classes
 from proxyci.latent.likelihood import Likelihood
 from proxyci.latent.thresholds import find_thresholds
@@ -77,7 +77,7 @@ class Bins:
         """Return the likelihood of plain tables given the arm alone, under which rows merge into a few cells."""
         study, treatment = self.study, self.study.treatment
         x = np.ones((1, study.n)) if treatment is None else one_hot(treatment.arm, len(treatment.levels))
-        tables = tuple(Table(c, c.codes(proxy), None) for c, proxy in zip(codings, study.proxies, strict=True))
+        tables = tuple(Tabular(c, c.codes(proxy), None) for c, proxy in zip(codings, study.proxies, strict=True))
         return Likelihood(x, tables, self.weights, self.n_classes, allowed_classes(study))
 
     def _mass(self, posterior: Array) -> Array:

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from proxyci.latent.families import Family, Table
+from proxyci.latent.families import Family, Tabular
 from proxyci.numerics.arrays import chunks
 from proxyci.numerics.types import Array
 
@@ -22,7 +22,7 @@ Products = Iterator[tuple[int, int, Array, Array, Array]]
 
 def are_wide_tables(families: Sequence[Family]) -> bool:
     """Tell whether counting rows by pairs of levels is cheaper than multiplying their scores."""
-    return all(isinstance(f, Table) for f in families) and sum(f.size for f in families) >= 4 * len(families)
+    return all(isinstance(f, Tabular) for f in families) and sum(f.size for f in families) >= 4 * len(families)
 
 
 def lost_information(
@@ -60,7 +60,7 @@ def _multiplied(
 
 def _counted(x: Array, families: Sequence[Family], states: Sequence[Any], posterior: Array, weights: Array) -> Products:
     """A table's scores are linear in the indicators of its cells, whose products are two-way counts."""
-    tables, q = [family for family in families if isinstance(family, Table)], len(x)
+    tables, q = [family for family in families if isinstance(family, Tabular)], len(x)
     cells, sizes = [table.cells.astype(np.intp) for table in tables], [table.size + 1 for table in tables]
     ends = np.cumsum([q, *sizes]).tolist()
     spans = list(map(slice, ends[:-1], ends[1:]))

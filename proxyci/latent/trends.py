@@ -11,7 +11,7 @@ import numpy as np
 from pandas.util import hash_array
 
 from proxyci.latent.coding import Coder, Coding, Trend, pilot_bins
-from proxyci.latent.families import Table
+from proxyci.latent.families import Tabular
 from proxyci.latent.law import allowed_classes
 from proxyci.latent.likelihood import Likelihood
 from proxyci.latent.search import climb
@@ -35,12 +35,12 @@ def find_trends(study: Study, weights: Array, codings: list[Coding], lead: Array
     study, weights, posterior = study.take(rows), weights[rows] / weights[rows].mean(), lead[:, rows]
     x, size = project(whitener(study.outcome), study.outcome), effective_size(weights)
     wanted = [k for k in wanted if study.proxies[k].parts[0].observed.sum() >= 50]
-    tables = [Table(coding, coding.codes(proxy), None) for coding, proxy in zip(codings, study.proxies, strict=True)]
+    tables = [Tabular(coding, coding.codes(proxy), None) for coding, proxy in zip(codings, study.proxies, strict=True)]
     for _ in range(_ROUNDS):
         for k in wanted:
             proxy = study.proxies[k]
             coding = Coder(proxy, trends[k]).even(weights, size, pilot_bins(proxy, size, len(lead)))
-            tables[k] = Table(coding, coding.codes(proxy), None)
+            tables[k] = Tabular(coding, coding.codes(proxy), None)
         likelihood = Likelihood(x, tuple(tables), weights, len(lead), allowed_classes(study))
         likelihood = likelihood.take(slice(None), penalty=1.0)
         before, posterior = (

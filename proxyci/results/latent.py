@@ -22,8 +22,7 @@ from proxyci.exceptions import Note, ProxyCIError, check_choice
 from proxyci.frames.index import restore_index
 from proxyci.frames.scope import caller_scope
 from proxyci.inference import wald
-from proxyci.inference.law_tables import LawTables, law_tables
-from proxyci.inference.survey import degrees_of_freedom
+from proxyci.inference.variance import degrees_of_freedom
 from proxyci.latent import LatentFit
 from proxyci.numerics.arrays import effective_size
 from proxyci.numerics.parallel import numerics
@@ -35,6 +34,7 @@ from proxyci.results import laws, wording
 from proxyci.results.base import Results
 from proxyci.results.census import take_census
 from proxyci.results.checks import UNTESTABLE, Diagnostics
+from proxyci.results.law_tables import LawTables, law_tables
 from proxyci.results.storage import Absent
 
 if TYPE_CHECKING:

@@ -7,10 +7,10 @@ import pandas as pd
 from scipy.special import expit, logit
 
 from proxyci.inference import wald
-from proxyci.inference.law_tables import LawTables, ProxyTable
 from proxyci.numerics.types import Array
 from proxyci.report.formats import MISSING, number
 from proxyci.report.table import Table
+from proxyci.results.law_tables import LawTables, ProxyTable
 from proxyci.results.wording import as_keys
 from proxyci.study import Study
 

@@ -24,7 +24,6 @@ from proxyci import study
 from proxyci.bridge import Basis
 from proxyci.exceptions import Note, ProxyCIError
 from proxyci.inference.estimator import Estimate
-from proxyci.inference.law_tables import LawTables, ProxyTable
 from proxyci.inference.learners import name as name_of
 from proxyci.inference.options import Options
 from proxyci.inference.small_sample import Correction
@@ -32,6 +31,7 @@ from proxyci.latent import LatentFit, Law, Rule, Settings
 from proxyci.latent.coding import Coding, Trend
 from proxyci.numerics.types import Array
 from proxyci.results.census import Census
+from proxyci.results.law_tables import LawTables, ProxyTable
 
 FORMAT_VERSION = 1
 _MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}

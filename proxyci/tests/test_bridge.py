@@ -14,7 +14,7 @@ from proxyci import ProxyCIError, ProxyOutcomeATE, WeakProxyWarning
 from proxyci.bridge import BRIDGES, Basis, Problem
 from proxyci.latent import Likelihood
 from proxyci.latent.coding import Coding
-from proxyci.latent.families import Regression, Table
+from proxyci.latent.families import Logistic, Tabular
 from proxyci.simulation import DESIGNS
 
 
@@ -37,7 +37,7 @@ def problem_of(tables, shares=None, bases=()):
     classes = len(tables[0])
     cells = np.array(list(product(*(range(table.shape[1]) for table in tables))), dtype=np.int16).T
     n = cells.shape[1]
-    families = tuple(Table(coding(table.shape[1]), codes, None) for table, codes in zip(tables, cells, strict=True))
+    families = tuple(Tabular(coding(table.shape[1]), codes, None) for table, codes in zip(tables, cells, strict=True))
     theta = np.hstack([np.zeros((classes, 1)), *map(np.log, tables)])
     shares = np.full(classes, 1 / classes) if shares is None else shares
     likelihood = Likelihood(np.ones((1, n)), families, np.ones(n), classes)
@@ -134,7 +134,7 @@ def test_laws_that_vary_by_row_are_bridged_in_every_row(method):
     grid, n = np.linspace(-1, 1, 40), cells.shape[1]
     x = np.array([np.ones(40 * n), grid.repeat(n)])
     slopes = [rng.uniform(-0.5, 0.5, table.shape) for table in tables]
-    families = tuple(Regression(f.coding, np.tile(f.codes, 40), None, x) for f in base.likelihood.families)
+    families = tuple(Logistic(f.coding, np.tile(f.codes, 40), None, x) for f in base.likelihood.families)
     own = [np.stack([np.log(t), s], axis=2).reshape(2, -1) for t, s in zip(tables, slopes, strict=True)]
     likelihood = Likelihood(x[:1], families, x[0], 2)
     problem = replace(base, likelihood=likelihood, theta=np.hstack([np.zeros((2, 1)), *own]), arm=np.zeros(40 * n, int))

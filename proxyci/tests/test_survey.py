@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from proxyci.exceptions import ProxyCIError
-from proxyci.inference.survey import covariance, degrees_of_freedom, resample
+from proxyci.inference.variance import covariance, degrees_of_freedom, resample
 from proxyci.study import Survey
 
 FROZEN = pd.read_csv(Path(__file__).parent / "reference" / "survey.csv", comment="#")

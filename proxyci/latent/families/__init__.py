@@ -10,13 +10,13 @@ from proxyci.exceptions import ProxyCIError
 from proxyci.latent.coding import Coding
 from proxyci.latent.families.base import Family
 from proxyci.latent.families.gaussian import Gaussian
+from proxyci.latent.families.logistic import Logistic
 from proxyci.latent.families.partial import Partial, with_gaps
-from proxyci.latent.families.regression import Regression
-from proxyci.latent.families.table import Table
+from proxyci.latent.families.tabular import Tabular
 from proxyci.numerics.types import Array
 from proxyci.study import Proxy, project
 
-__all__ = ["FAMILIES", "Family", "Gaussian", "Partial", "Regression", "Table", "with_gaps"]
+__all__ = ["FAMILIES", "Family", "Gaussian", "Logistic", "Partial", "Tabular", "with_gaps"]
 
 
 def _whitened(proxy: Proxy, coding: Coding) -> Array | None:
@@ -33,9 +33,9 @@ def _discrete(proxy: Proxy, coding: Coding) -> Family:
 def _levels(proxy: Proxy, coding: Coding) -> Family:
     codes, x = coding.codes(proxy), _whitened(proxy, coding)
     if x is None or coding.whitener is None:
-        return Table(coding, codes, None)
+        return Tabular(coding, codes, None)
     if coding.strata is None:
-        return Regression(coding, codes, None, x)
+        return Logistic(coding, codes, None, x)
     # In the basis of its own distinct rows, a saturated design is a set of indicators.
     indicators = np.linalg.solve(coding.whitener @ coding.strata, x)
     if np.abs(indicators - (indicators > 0.5)).max(initial=0.0) > 1e-6:
@@ -43,7 +43,7 @@ def _levels(proxy: Proxy, coding: Coding) -> Family:
             f"The measurement model of {proxy.name!r} has one table for each combination of its "
             "covariates, and some rows have a combination that the fit never saw. Leave them out."
         )
-    return Table(coding, codes, None, indicators.argmax(axis=0).astype(np.int16))
+    return Tabular(coding, codes, None, indicators.argmax(axis=0).astype(np.int16))
 
 
 def _gaussian(proxy: Proxy, coding: Coding) -> Family:

@@ -19,7 +19,7 @@ from proxyci.latent.chances import Patterns
 from proxyci.latent.likelihood import Likelihood
 from proxyci.latent.local.nodes import find_nodes
 from proxyci.latent.local.points import Points, count_cells, make_points, whiten
-from proxyci.latent.local.start import unbent
+from proxyci.latent.local.unbent import unbent
 from proxyci.numerics.arrays import chunks, normalise
 from proxyci.numerics.root import Root, find_root
 from proxyci.numerics.types import Array

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from proxyci.inference.survey import covariance
+from proxyci.inference.variance import covariance
 from proxyci.inference.wald import standard_errors
 from proxyci.latent import LatentFit, Likelihood
 from proxyci.latent.families import Gaussian

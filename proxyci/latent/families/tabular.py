@@ -13,7 +13,7 @@ from proxyci.numerics.types import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Table(Family):
+class Tabular(Family):
     """``theta`` holds each stratum's log probabilities, up to a constant.
 
     Attributes

@@ -14,7 +14,7 @@ from proxyci.numerics.types import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Regression(Family):
+class Logistic(Family):
     """``theta`` holds each level's coefficients on the whitened design.
 
     Attributes
