@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from proxyci.exceptions import ProxyCIError
-from proxyci.latent.families import Family, Gaussian
+from proxyci.latent.families import Density, Family
 from proxyci.numerics.arrays import normalise
 from proxyci.numerics.types import Array
 
@@ -85,34 +85,26 @@ def _own(kind: Any, x: Array) -> Array:
 def moments(family: Family, theta: Array, basis: Basis) -> Moments:
     """Evaluate a basis in the rows, and its moments under each class's own law."""
     classes, coding, kind = len(theta), family.coding, basis.kind
-    normal = isinstance(family, Gaussian)
     if kind is None or len(coding.widths) > 1:
-        kind = "polynomial" if normal else "indicator"
-    if kind == "indicator" or (kind == "radon-nikodym" and not normal):
+        kind = "indicator" if family.discrete else "polynomial"
+    if kind == "indicator" or (kind == "radon-nikodym" and family.discrete):
         return _from_tables(family.completed(theta), np.maximum(family.tables(theta), 1e-12), kind == "radon-nikodym")
 
     size = basis.size or (classes if kind == "polynomial" else classes + 2)
     nodes, mass = family.quadrature(theta, nodes=size + 1 if kind == "polynomial" else 0)
-    if isinstance(family, Gaussian):
-        x = coding.location + coding.scale * family.values
-    else:
-        x = coding.scores[0].take(family.codes, mode="clip")
 
     def functions(values: Array) -> Array:
         if not isinstance(kind, str):
             return _own(kind, values)
-        if kind in _FUNCTIONS:
-            return _FUNCTIONS[kind](values, np.unique(coding.scores[0]), size)
-        assert isinstance(family, Gaussian)
-        mean, sd = (part[:, None, None] for part in family.moments(theta))
-        z = ((values - coding.location) / coding.scale - mean) / sd
-        return normalise(-z * z / 2 - np.log(sd), axis=0)[0]
+        if kind == "radon-nikodym" and isinstance(family, Density):
+            return normalise(family.log_density_at(theta, values), axis=0)[0]
+        return _FUNCTIONS[kind](values, np.unique(coding.scores[0]), size)
 
     at_nodes = functions(nodes)
     weighted = at_nodes * mass
     flat = np.broadcast_to(at_nodes, weighted.shape).reshape(len(at_nodes), -1)
     square = flat @ weighted.reshape(len(flat), -1).T / weighted.shape[-1]
-    at_rows, means = functions(x[None, None])[None, :, 0, 0], weighted.sum(axis=2)
+    at_rows, means = functions(family.numbers[None, None])[None, :, 0, 0], weighted.sum(axis=2)
     if not family.observed.all():
         at_rows = np.where(family.observed, at_rows, means.swapaxes(0, 1))
     return Moments(at_rows, means, square)

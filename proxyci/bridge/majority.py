@@ -9,14 +9,13 @@ import numpy as np
 from proxyci.bridge.bases import Basis, Moments, moments
 from proxyci.bridge.problem import Bridge, Problem
 from proxyci.exceptions import ProxyCIError
-from proxyci.latent.families import Gaussian
 from proxyci.numerics.arrays import chunks
 from proxyci.numerics.types import Array
 
 _CHANCE = 10.83
 """χ² at the level of the weak proxy's warning. Over n, it is a squared correlation that chance could give.
 
-A normal proxy's h divides by the gap between its classes' means, so a gap near zero would give the
+A continuous proxy's h divides by the gap between its classes' means, so a gap near zero would give the
 estimate no finite variance. Below this floor h is shrunk. The vote tolerates one wrong h.
 """
 
@@ -40,7 +39,7 @@ def majority(problem: Problem) -> Bridge:
         for rows, piece in pieces:
             votes = []
             for (family, own), basis, name in zip(piece.split(theta), bases, problem.names, strict=True):
-                floor = _CHANCE / problem.size if isinstance(family, Gaussian) else 0.0
+                floor = 0.0 if family.discrete else _CHANCE / problem.size
                 votes.append(_unbiased(moments(family, own, basis), piece.allowed, name, floor))
             if piece.complete:
                 omega[:, rows] = vote([h[0] for h in votes])

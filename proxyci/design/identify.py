@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import combinations, compress
 from math import prod
 
@@ -12,7 +13,7 @@ from proxyci.exceptions import InputWarning, Note, ProxyCIError
 from proxyci.frames.columns import Column, level_counts
 from proxyci.frames.limits import MAX_LEVELS
 from proxyci.numerics.types import Array
-from proxyci.study import Proxy, Study, Variable, is_broadcast
+from proxyci.study import ClassStudy, Proxy, Study, Variable, is_broadcast
 from proxyci.study.levels import rows_text
 
 _HEAD = 256
@@ -28,9 +29,8 @@ def _part_levels(part: Variable) -> int:
     return MAX_LEVELS if coded is None else len(coded.levels or ())
 
 
-def check_enough(study: Study) -> None:
+def check_enough(study: ClassStudy) -> None:
     """Refuse proxies with too few levels, or data with too few rows, for the classes."""
-    assert study.support is not None
     allowed, proxies = study.support.allowed, study.proxies
     classes = len(study.support.labels) if allowed is None else int(allowed.sum(axis=1).max())
     levels = [prod(map(_part_levels, proxy.parts)) for proxy in proxies]
@@ -125,28 +125,25 @@ def _is_linear_in(values: Array, columns: Array) -> Array:
         return ((both[1:] @ both[0]) ** 2 >= (1 - 1e-12) * squares[1:] * squares[0]) & (squares[1:] > 0)
 
 
-def check_not_covariates(study: Study) -> None:
+def check_not_covariates(study: Study, role: str) -> None:
     """Refuse a proxy or an outcome that is also a covariate, under another name or coding."""
-    designs = [study.outcome, *(proxy.measurement for proxy in study.proxies)]
-    designs += [study.treatment.design] if study.treatment else []
     covariates = {
         name: column
-        for design in designs
-        if design is not None
+        for design in replace(study, modifiers=None).designs()
         for i, (name, column) in enumerate(zip(design.names, design.columns, strict=True))
         if i not in design.by_arm and not is_broadcast(column)
     }
     if not covariates:
         return
     names, heads = list(covariates), np.array([column[:_HEAD] for column in covariates.values()])
-    for part in [study.response] if study.response else [part for proxy in study.proxies for part in proxy.parts]:
+    for part in study.measures:
         for name in compress(names, _is_linear_in(part.take(slice(_HEAD)).numbers(), heads)):
             if not _is_linear_in(part.numbers(), covariates[name][None])[0]:
                 continue
             shared, telling = _evidence(part, Variable(name, covariates[name]))
             if shared >= _SHARED_ROWS and telling >= _TELLING_ROWS:
                 raise ProxyCIError(
-                    f"The {'outcome' if study.response else 'proxy'} {part.name!r} and the covariate {name!r} are "
+                    f"The {role} {part.name!r} and the covariate {name!r} are "
                     f"identical, up to their coding, in all {rows_text(shared)} that have both. Take the covariate "
                     "out of the formula."
                 )

@@ -17,12 +17,13 @@ from proxyci.frames.known import in_known_levels
 from proxyci.frames.scope import Scope
 from proxyci.frames.selection import Selection
 from proxyci.frames.source import Source
-from proxyci.study import Design, Origin, Study, Survey, Variable
+from proxyci.study import ClassStudy, Design, Origin, Survey, Variable
 from proxyci.study.levels import listing
+from proxyci.study.recipes import ArmsRecipe, Recipe
 
 
 def _prepare(
-    source: Source, designs: Sequence[Design], treatment: dict[str, Any] | None, also: Sequence[str] = ()
+    source: Source, designs: Sequence[Design], treatment: ArmsRecipe | None, also: Sequence[str] = ()
 ) -> tuple[Assembler, Origin]:
     """Choose the rows that have all that the designs read."""
     saved = {} if treatment is None else {treatment["code"]: treatment["factor"]}
@@ -36,8 +37,8 @@ def _prepare(
     selection = Selection(source)
     selection.require(needed)
     origin = selection.settle()
-    arms = treatment and known_arms(left_column(factors[treatment["code"]], selection), treatment)
-    return Assembler(selection, factors, arms or None, treatment), origin
+    arms = None if treatment is None else known_arms(left_column(factors[treatment["code"]], selection), treatment)
+    return Assembler(selection, factors, arms, treatment), origin
 
 
 def _recode(part: Variable, selection: Selection) -> Variable:
@@ -57,12 +58,12 @@ def new_design(design: Design, data: Any, scope: Scope) -> tuple[Design, Origin]
     return assembler.rebuild(design), origin
 
 
-def new_rows(study: Study, data: Any, scope: Scope, *, need_proxies: bool) -> Study:
+def new_rows(study: ClassStudy, data: Any, scope: Scope, *, need_proxies: bool) -> ClassStudy:
     """Code new rows as those of a study were coded.
 
     Parameters
     ----------
-    study : Study
+    study : ClassStudy
         Its own rows are not read, so it may have none.
     data : DataFrame, mapping or None
     scope : Scope
@@ -72,9 +73,9 @@ def new_rows(study: Study, data: Any, scope: Scope, *, need_proxies: bool) -> St
 
     Returns
     -------
-    Study
+    ClassStudy
         It has a treatment only if a formula or the support involves it. The treatment model is not
-        evaluated: its design is the intercept alone. There is no response and no survey design.
+        evaluated: its design is the intercept alone. There is no survey design.
     """
     source = Source(data, scope)
     proxies = study.proxies if need_proxies else ()
@@ -84,7 +85,7 @@ def new_rows(study: Study, data: Any, scope: Scope, *, need_proxies: bool) -> St
     support, modifiers, treatment = study.support, study.modifiers, study.treatment
     measurement = {id(p.measurement): p.measurement for p in proxies if p.measurement is not None}
     designs = [study.outcome, *measurement.values(), *([modifiers.design] if modifiers else [])]
-    by = [] if support is None else support.recipe.get("by", [])
+    by = support.by
     if treatment and treatment.name not in by and not any(d.recipe["treatment"] for d in designs):
         treatment = None
     assembler, origin = _prepare(source, designs, treatment.design.recipe["left"] if treatment else None, by)
@@ -92,12 +93,12 @@ def new_rows(study: Study, data: Any, scope: Scope, *, need_proxies: bool) -> St
 
     rebuilt = {key: assembler.rebuild(design) for key, design in measurement.items()}
     if treatment is not None and arms is not None:
-        recipe = {"columns": [()], "factors": {}, "treatment": None, "left": treatment.design.recipe["left"]}
+        recipe: Recipe = {"columns": [()], "factors": {}, "treatment": None, "left": treatment.design.recipe["left"]}
         intercept = Design("~ 1", ("Intercept",), (constant(1, selection.n),), recipe=recipe)
         treatment = replace(treatment, arm=arms.arm, design=intercept)
-    if support is not None and by:
-        support = replace(support, stratum=find_strata(support.recipe, selection, arms))
-    return Study(
+    if by:
+        support = replace(support, stratum=find_strata(by, support.keys, selection, arms))
+    return ClassStudy(
         outcome=assembler.rebuild(study.outcome),
         survey=Survey(),
         origin=origin,

@@ -10,14 +10,12 @@ import numpy as np
 from proxyci.design.measures import categorical, check_varies, continuous
 from proxyci.exceptions import Note, ProxyCIError, check_choice, suggest
 from proxyci.frames.columns import Column
-from proxyci.frames.limits import FEW_VALUES, MAX_LEVELS, MAX_PROXIES, MIN_GAUSSIAN_VALUES
-from proxyci.study import Anchor, Design, Proxy, Variable
+from proxyci.frames.limits import FEW_VALUES, MAX_LEVELS, MAX_PROXIES
+from proxyci.study import Anchor, Design, Proxy, Reading, Variable
 from proxyci.study.levels import listing
 
 Names = list[tuple[str, ...]]
 """For each proxy, the names of its parts."""
-
-FAMILIES = ("categorical", "binned", "gaussian")
 
 
 def proxy_names(proxies: Any) -> Names:
@@ -77,9 +75,9 @@ def find_anchor(order_by: Any, names: Names) -> Anchor:
     )
 
 
-def _code_part(raw: Column, family: str | None, is_anchor: bool, notes: list[Note]) -> Variable:
+def _code_part(raw: Column, family: Reading | None, is_anchor: bool, notes: list[Note]) -> Variable:
     role = "The order_by proxy" if is_anchor else "The proxy"
-    by_levels = family == "categorical" or not raw.numeric or (family is None and raw.kind == "ordered")
+    by_levels = not raw.numeric or (raw.kind == "ordered" if family is None else not family.numeric)
     column = raw.sound().discrete(MAX_LEVELS if by_levels else FEW_VALUES)
     check_varies(column or raw, "The proxy")
     if by_levels and column is None:
@@ -88,10 +86,10 @@ def _code_part(raw: Column, family: str | None, is_anchor: bool, notes: list[Not
             f"The proxy {raw.name!r} has over {MAX_LEVELS} levels, the limit for a categorical proxy. {remedy}."
         )
     if column is not None:
-        if family == "gaussian" and len(column.levels or ()) < MIN_GAUSSIAN_VALUES:
+        if family is not None and len(column.levels or ()) < family.fewest:
             raise ProxyCIError(
                 f"The proxy {raw.name!r} has only the values {listing(column.levels or ())}, too few for "
-                "the gaussian family. Use 'categorical' for it."
+                f"the {family.name} family. Use 'categorical' for it."
             )
         # Even where floats are wanted, the levels are checked, and an ordered category sets the scores.
         variable = categorical(column, role, is_anchor, notes)
@@ -100,7 +98,12 @@ def _code_part(raw: Column, family: str | None, is_anchor: bool, notes: list[Not
 
 
 def code_proxy(
-    columns: list[Column], family: Any, anchor: int | None, measurement: Design | None, notes: list[Note]
+    columns: list[Column],
+    asked: Any,
+    known: Mapping[str, Reading],
+    anchor: int | None,
+    measurement: Design | None,
+    notes: list[Note],
 ) -> Proxy:
     """Code one proxy or block.
 
@@ -108,8 +111,10 @@ def code_proxy(
     ----------
     columns : list of Column
         Its parts, on the rows used.
-    family : str or None
-        The family asked for.
+    asked : str or None
+        The family's name.
+    known : dict
+        The families. By default a proxy gets the first that takes levels, or the first binned one if it has none.
     anchor : int or None
         The part whose direction sets the sign of the effect, if it is one of these.
     measurement : Design or None
@@ -117,15 +122,17 @@ def code_proxy(
         Receives the warnings.
     """
     name = " + ".join(column.name for column in columns)
-    if family is not None:
-        check_choice("families", family, FAMILIES)
-    if family == "gaussian" and len(columns) > 1:
-        raise ProxyCIError(f"The block {name!r} cannot be gaussian. Use 'binned' or 'categorical' for it.")
-    if family in ("binned", "gaussian") and not any(column.sound().numeric for column in columns):
+    if asked is not None:
+        check_choice("families", asked, known)
+    family = known.get(asked)
+    if family is not None and len(columns) > 1 and not family.blocks:
+        raise ProxyCIError(f"The block {name!r} cannot be {asked}. Use 'binned' or 'categorical' for it.")
+    if family is not None and family.numeric and not any(column.sound().numeric for column in columns):
         raise ProxyCIError(
-            f"The proxy {name!r} holds words ({listing(columns[0].levels or ())}), so it cannot be {family}. "
+            f"The proxy {name!r} holds words ({listing(columns[0].levels or ())}), so it cannot be {asked}. "
             "Use 'categorical' for it: families may be a dict by proxy."
         )
     parts = tuple(_code_part(column, family, j == anchor, notes) for j, column in enumerate(columns))
-    default = "binned" if any(part.levels is None for part in parts) else "categorical"
+    numeric = any(part.levels is None for part in parts)
+    default = next(kind for kind in known.values() if (kind.binned if numeric else not kind.numeric))
     return Proxy(name, parts, family or default, measurement)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -49,41 +49,41 @@ def _default_outcome(treatment: Formula, modifiers: Formula | None, measurement:
     return default
 
 
-def _outcome_formula(kind: str, default: str, outcome: Any, columns: Iterable[str]) -> Formula:
-    if kind == "hidden":
-        return parse_right(default if outcome is None else outcome, "outcome")
+def measurement_formulas(measurement: Any, names: Names) -> list[Formula | None]:
+    """Parse each proxy's measurement model. One that is a constant alone is none."""
+    texts = by_proxy(measurement, names, "measurement")
+    parsed = [None if text is None else parse_right(text, "measurement") for text in texts]
+    return [formula if formula and formula.factors else None for formula in parsed]
+
+
+def _treatment_formula(formula: Any) -> Formula:
+    treatment = parse(formula, "formula")
+    if treatment.left is None:
+        raise ProxyCIError(f"The formula {formula!r} needs the treatment on its left side, as in 'A ~ C'.")
+    return treatment
+
+
+def hidden_formulas(
+    formula: Any, outcome: Any, measurement: list[Formula | None], modifiers: Any
+) -> tuple[Formula, Formulas]:
+    """Return the treatment model and all formulas of a hidden outcome, with the default outcome model filled in."""
+    varying = None if modifiers is None else parse_right(modifiers, "modifiers")
+    treatment = _treatment_formula(formula)
+    model = parse_right(_default_outcome(treatment, varying, measurement) if outcome is None else outcome, "outcome")
+    return treatment, Formulas(treatment, model, measurement, varying)
+
+
+def observed_formulas(formula: Any, outcome: Any, columns: Iterable[str]) -> tuple[Formula, Formulas]:
+    """Return the treatment model and all formulas of an observed outcome, which may be given by its name alone."""
+    treatment = _treatment_formula(formula)
+    default = _default_outcome(treatment, None, [])
     if isinstance(outcome, str) and outcome in columns:
         outcome = f"{outcome if outcome.isidentifier() else f'Q({outcome!r})'} {default}"
     elif isinstance(outcome, str) and outcome.strip() and "~" not in outcome:
         outcome = f"{outcome} {default}"
-    if outcome is None or (formula := parse(outcome, "outcome")).left is None:
+    if outcome is None or (model := parse(outcome, "outcome")).left is None:
         raise ProxyCIError("outcome must name the observed outcome, as in outcome='W' or outcome='W ~ A + C'.")
-    return formula
-
-
-def read_formulas(
-    kind: str,
-    formula: Any,
-    outcome: Any,
-    measurement: Any,
-    modifiers: Any,
-    names: Names,
-    columns: Iterable[str],
-) -> Formulas:
-    """Parse the formulas, and fill in the default outcome model."""
-    varying = None if modifiers is None else parse_right(modifiers, "modifiers")
-    parsed = [
-        None if text is None else parse_right(text, "measurement")
-        for text in by_proxy(measurement, names, "measurement")
-    ]
-    if kind == "latent":
-        treatment, model = None, parse_right(formula, "formula")
-    else:
-        treatment = parse(formula, "formula")
-        if treatment.left is None:
-            raise ProxyCIError(f"The formula {formula!r} needs the treatment on its left side, as in 'A ~ C'.")
-        model = _outcome_formula(kind, _default_outcome(treatment, varying, parsed), outcome, columns)
-    return Formulas(treatment, model, [given if given and given.factors else None for given in parsed], varying)
+    return treatment, Formulas(treatment, model, [], None)
 
 
 def left_name(factor: Factor) -> str:
@@ -108,7 +108,7 @@ def left_column(factor: Factor, selection: Selection) -> Column:
     return column
 
 
-def check_roles(formulas: Formulas, factors: dict[str, Factor], proxies: list[str], strata: list[str]) -> None:
+def check_roles(formulas: Formulas, factors: dict[str, Factor], proxies: Sequence[str], strata: Sequence[str]) -> None:
     """Refuse a column that is two of treatment, outcome, proxy and covariate."""
     treatment = factors[formulas.treatment.left or ""] if formulas.treatment else None
     response = factors[formulas.outcome.left] if formulas.outcome.left else None

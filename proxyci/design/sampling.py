@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -61,7 +62,7 @@ def zero_weights(columns: dict[str, Column]) -> Array | None:
     return weights == 0
 
 
-def _identifiers(column: Column) -> tuple[Array, Any]:
+def _identifiers(column: Column) -> tuple[Array, Sequence[Level] | Array]:
     """Number the identifiers in their sorted order, so that the order of the rows is immaterial."""
     if column.levels is not None:
         return column.values.astype(np.int64), column.levels
@@ -89,7 +90,7 @@ def _clusters(columns: dict[str, Column], selection: Selection, lonely: str) -> 
         )
     sizes = np.bincount(stratum)
     if (sizes == 1).any() and (lonely == "fail" or sizes.max() == 1):
-        alone = listing(labels[i] for i in np.flatnonzero(sizes == 1))
+        alone = listing(labels[i] for i in np.flatnonzero(sizes == 1).tolist())
         remedy = (
             "Merge each with a like stratum, or choose lonely_psu='adjust', 'average', 'certainty' or 'remove'."
             if sizes.max() > 1

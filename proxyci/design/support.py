@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import islice, pairwise
 from typing import Any
 
@@ -53,9 +54,9 @@ def _values(support: Any, labelling: str, fewest: int) -> list[Level]:
     raise ProxyCIError(f"support must be distinct finite numbers in ascending order, not {listing(given)}.")
 
 
-def _support(values: Sequence[Level], **strata: Any) -> Support:
+def _support(values: Sequence[Level]) -> Support:
     scores = None if isinstance(values[0], str) else np.array(values, dtype=float)
-    return Support(tuple(map(str, values)), scores, **strata)
+    return Support(tuple(map(str, values)), scores)
 
 
 def support_columns(support_by: Any) -> list[str]:
@@ -66,9 +67,10 @@ def support_columns(support_by: Any) -> list[str]:
     return list(names)
 
 
-def find_strata(recipe: dict[str, Any], selection: Selection, arms: Arms | None) -> Array:
+def find_strata(
+    names: Sequence[str], keys: Sequence[tuple[Level, ...]], selection: Selection, arms: Arms | None
+) -> Array:
     """Find each row's entry in the dict of supports, were the row set to each arm."""
-    names, keys = recipe["by"], recipe["keys"]
     columns = []
     for name in names:
         is_arm = arms is not None and name == arms.name
@@ -105,15 +107,14 @@ def build_support(support: Any, names: list[str], labelling: str, selection: Sel
     if any(len(key) != len(names) for key in keys):
         raise ProxyCIError(f"Each key of support needs one value for each of {listing(names)}.")
     lists = [_values(values, labelling, 1) for values in support.values()]
-    recipe = {"by": names, "keys": keys}
-    stratum = find_strata(recipe, selection, arms)
+    stratum = find_strata(names, keys, selection, arms)
     # A stratum without rows must not add a class that no row can have.
     used = np.flatnonzero(np.bincount(stratum.ravel(), minlength=len(keys)))
     if len(used) < len(keys):
-        recipe["keys"], lists = [keys[i] for i in used], [lists[i] for i in used]
+        keys, lists = [keys[i] for i in used], [lists[i] for i in used]
         stratum = np.searchsorted(used, stratum).astype(stratum.dtype)
     union = list(dict.fromkeys(value for values in lists for value in values))
     words = [isinstance(value, str) for value in union]
     union = _values(union if any(words) else sorted(union), labelling, 2)
     allowed = np.array([[value in values for value in union] for values in lists])
-    return _support(union, allowed=allowed, stratum=stratum, recipe=recipe)
+    return replace(_support(union), allowed=allowed, stratum=stratum, by=tuple(names), keys=tuple(keys))

@@ -15,6 +15,7 @@ from proxyci.frames.limits import FEW_VALUES, MAX_ARMS
 from proxyci.frames.sentinels import check_levels
 from proxyci.frames.words import locate, merely_alphabetical, plain_control, plain_order, runs_downward
 from proxyci.study.levels import listing
+from proxyci.study.recipes import ArmsRecipe
 
 
 def _default_reference(column: Column, notes: list[Note]) -> int:
@@ -80,7 +81,7 @@ def code_arms(raw: Column, reference: Any, notes: list[Note]) -> Arms:
     return Arms(name, column.values.astype(np.int8, copy=False), column.levels or (), column.kind)
 
 
-def known_arms(column: Column, recipe: dict[str, Any]) -> Arms:
+def known_arms(column: Column, recipe: ArmsRecipe) -> Arms:
     """Code the treatment of new rows as it was coded in the fit."""
     levels = tuple(recipe["levels"])
     return Arms(recipe["name"], in_known_levels(column, levels), levels, recipe["kind"])

@@ -11,14 +11,14 @@ from proxyci.design.identify import check_enough
 from proxyci.diagnostics.check import LEVEL, Check, listed
 from proxyci.exceptions import ProxyCIError
 from proxyci.inference import wald
-from proxyci.inference.estimator import Estimate, estimate
-from proxyci.inference.options import Options
+from proxyci.inference.estimator import Estimate
 from proxyci.inference.variance import covariance
 from proxyci.latent import LatentFit
 from proxyci.latent.chances import fit_chances
 from proxyci.latent.search import climb
+from proxyci.methods import EFFICIENT, POOLED, Method, Plan, estimate
 from proxyci.numerics.types import Array
-from proxyci.study import Anchor, Study
+from proxyci.study import Anchor, HiddenStudy
 
 _NEGLIGIBLE = 0.25
 """A difference's standard error is taken to be at least this share of the estimate's own.
@@ -27,21 +27,13 @@ Where two estimators nearly coincide, their difference is ruled by terms that no
 """
 
 
-def plain_options(options: Options, method: str, procedure: str) -> Options:
-    """Return options for a side fit: parametric nuisances, no folds, and the full sandwich if there is one."""
-    cov_type = "stacked" if procedure == "joint" else "influence"
-    return replace(
-        options,
-        method=method,
-        cov_type=cov_type,
-        folds=None,
-        omega=None,
-        propensity_learner=None,
-        outcome_learner=None,
-    )
+def _plain(plan: Plan[HiddenStudy], method: Method[HiddenStudy]) -> Plan[HiddenStudy]:
+    """Plan a side fit: parametric nuisances, no folds, and the full sandwich if there is one."""
+    cov_type = "stacked" if plan.settings.procedure == "joint" else "influence"
+    return replace(plan.under(method).parametric(), cov_type=cov_type)
 
 
-def _difference(study: Study, contrast: Array, base: Estimate, other: Estimate) -> tuple[float, float, float]:
+def _difference(study: HiddenStudy, contrast: Array, base: Estimate, other: Estimate) -> tuple[float, float, float]:
     """Return the other estimate of the first effect, its standard error, and the p-value that all effects agree."""
     gap = contrast @ (other.beta - base.beta).ravel()
     spread = covariance(contrast @ (other.influence - base.influence), study.survey)
@@ -51,20 +43,19 @@ def _difference(study: Study, contrast: Array, base: Estimate, other: Estimate) 
     return contrast[0] @ other.beta.ravel(), se, wald.joint_pvalue(statistic, rank, base.df)
 
 
-def pooled_check(study: Study, options: Options, fit: LatentFit, contrast: Array) -> Check:
+def pooled_check(study: HiddenStudy, plan: Plan[HiddenStudy], fit: LatentFit, contrast: Array) -> Check:
     """Test the efficient against the pooled estimate, as Hausman would."""
     checked = "Whether the efficient estimate agrees with the pooled one, which needs every proxy's model to be right."
     if fit.procedure != "joint":
         return Check("not testable", checked, "This needs the joint fit.", "Refit with nuisance='joint'.")
     try:
-        base, other = (estimate(study, plain_options(options, m, "joint"), fit) for m in ("efficient", "pooled"))
+        base, other = (estimate(study, _plain(plan, method), fit) for method in (EFFICIENT, POOLED))
     except ProxyCIError as error:
         return Check("not testable", checked, str(error))
     own, theirs = _difference(study, contrast, base, base), _difference(study, contrast, base, other)
     table = pd.DataFrame([own[:2], theirs[:2]], ["efficient", "pooled"], ["estimate", "se"])
     found = f"Efficient {own[0]:.4g}, pooled {theirs[0]:.4g}."
     if theirs[2] < LEVEL:
-        assert study.treatment is not None
         advice = (
             "Some proxy's model is wrong, so do not report pooled or likelihood. Let error rates differ by arm, with "
             f"measurement='~ {study.treatment.name}', or by covariates too, or join dependent proxies in a block."
@@ -73,7 +64,7 @@ def pooled_check(study: Study, options: Options, fit: LatentFit, contrast: Array
     return Check("ok", checked, f"{found} They agree within sampling error.", pvalue=theirs[2], table=table)
 
 
-def _without(study: Study, fit: LatentFit, k: int) -> tuple[Study, LatentFit]:
+def _without(study: HiddenStudy, fit: LatentFit, k: int) -> tuple[HiddenStudy, LatentFit]:
     """Refit the law without proxy k. The classes keep their labels, since that may be the ``order_by`` proxy."""
     law = fit.law
     block = law.bind(study.take(slice(0, 1))).blocks[k]
@@ -85,7 +76,7 @@ def _without(study: Study, fit: LatentFit, k: int) -> tuple[Study, LatentFit]:
     return study, replace(fit, law=replace(law, theta=theta), procedure="joint")
 
 
-def leave_one_out_check(study: Study, options: Options, fit: LatentFit, contrast: Array) -> Check:
+def leave_one_out_check(study: HiddenStudy, plan: Plan[HiddenStudy], fit: LatentFit, contrast: Array) -> Check:
     """Estimate again without each proxy in turn."""
     checked = "Whether the estimate stays the same when each proxy in turn is left out (Holm's adjustment)."
     names = [proxy.name for proxy in study.proxies]
@@ -96,8 +87,7 @@ def leave_one_out_check(study: Study, options: Options, fit: LatentFit, contrast
             "All three proxies are needed, so none can be left out.",
             "Add a fourth, if there is one.",
         )
-    method = options.method if options.method != "own" and fit.procedure == "joint" else "efficient"
-    plain = plain_options(options, method, fit.procedure)
+    plain = _plain(plan, plan.method if plan.omega is None and fit.procedure == "joint" else EFFICIENT)
     base, rows, strained = estimate(study, plain, fit), [], []
     likelihood = fit.law.bind(study, study.survey.weights)
     chances, seen = fit_chances(study, likelihood), np.array([family.seen for family in likelihood.families])

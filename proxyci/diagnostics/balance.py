@@ -14,21 +14,19 @@ from proxyci.inference.overlap import least_propensity, threshold
 from proxyci.inference.wald import critical_value
 from proxyci.numerics.arrays import effective_size, one_hot
 from proxyci.numerics.types import Array
-from proxyci.study import Study
+from proxyci.study import EffectStudy
 
 
-def _arm_weights(study: Study, options: Options, propensity: Array) -> tuple[Array, Array]:
+def _arm_weights(study: EffectStudy, options: Options, propensity: Array) -> tuple[Array, Array]:
     """Return each arm's (arms, n) weights, before and after weighting by the propensity."""
-    assert study.treatment is not None
     arm, sampling = study.treatment.arm, study.survey.weights
     before = one_hot(arm, len(propensity)) * (1.0 if sampling is None else sampling)
     after = before * inverse_propensity(propensity, arm, options)
     return before / before.sum(axis=1, keepdims=True), after / after.sum(axis=1, keepdims=True)
 
 
-def overlap_check(study: Study, options: Options, propensity: Array) -> Check:
+def overlap_check(study: EffectStudy, options: Options, propensity: Array) -> Check:
     """Count extreme propensities, and the rows that each arm is worth after weighting."""
-    assert study.treatment is not None
     after, limit = _arm_weights(study, options, propensity)[1], threshold(len(propensity))
     table = pd.DataFrame(
         {
@@ -46,9 +44,8 @@ def overlap_check(study: Study, options: Options, propensity: Array) -> Check:
     return Check("ok", checked, f"All do. The least is {least.min():.2g}.", table=table)
 
 
-def balance_table(study: Study, options: Options, propensity: Array) -> pd.DataFrame:
+def balance_table(study: EffectStudy, options: Options, propensity: Array) -> pd.DataFrame:
     """Return each covariate's standardised difference, between the two arms where it is largest."""
-    assert study.treatment is not None
     before, after = _arm_weights(study, options, propensity)
     columns = {
         name: column
@@ -66,7 +63,7 @@ def balance_table(study: Study, options: Options, propensity: Array) -> pd.DataF
     return pd.DataFrame(rows, list(columns), ["unweighted", "weighted"], dtype=float)
 
 
-def balance_check(study: Study, options: Options, propensity: Array) -> Check:
+def balance_check(study: EffectStudy, options: Options, propensity: Array) -> Check:
     """Flag differences that remain after weighting, if chance does not explain them."""
     table = balance_table(study, options, propensity)
     checked = "Whether weighting brings each covariate's standardised difference under 0.1, or within chance."

@@ -13,10 +13,10 @@ from proxyci.latent.chances import Patterns, fit_patterns, simulate
 from proxyci.latent.search import default_starts, search
 from proxyci.numerics.parallel import run
 from proxyci.numerics.types import Array
-from proxyci.study import Study
+from proxyci.study import ClassStudy
 
 
-def _statistic(study: Study, likelihood: Likelihood, rng: np.random.Generator) -> tuple[float, Array]:
+def _statistic(study: ClassStudy, likelihood: Likelihood, rng: np.random.Generator) -> tuple[float, Array]:
     """Return twice the gain in log-likelihood from the last class, and the smaller model's parameters."""
     cells, heights = likelihood.merged()[0], []
     for classes in (likelihood.n_classes, likelihood.n_classes - 1):
@@ -27,7 +27,7 @@ def _statistic(study: Study, likelihood: Likelihood, rng: np.random.Generator) -
 
 
 def _draw(
-    study: Study, likelihood: Likelihood, patterns: Patterns | None, null: Array, seed: int, number: int
+    study: ClassStudy, likelihood: Likelihood, patterns: Patterns | None, null: Array, seed: int, number: int
 ) -> float:
     rng = np.random.default_rng([seed, 4, number])
     drawn = simulate(replace(likelihood, n_classes=len(null)), null, patterns, rng)
@@ -38,7 +38,7 @@ def _draw(
 
 
 def likelihood_ratio_draws(
-    study: Study, fit: LatentFit, n_boot: int, seed: int, n_jobs: int | None, progress: bool | None
+    study: ClassStudy, fit: LatentFit, n_boot: int, seed: int, n_jobs: int | None, progress: bool | None
 ) -> tuple[float, Array]:
     """Return the statistic, and its values in data drawn from the fit with one class fewer."""
     likelihood = fit.law.bind(study)

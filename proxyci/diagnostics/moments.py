@@ -21,9 +21,9 @@ from proxyci.inference.variance import covariance, degrees_of_freedom
 from proxyci.latent import Law, Likelihood
 from proxyci.latent.chances import fit_patterns, simulate
 from proxyci.latent.families import Family
-from proxyci.numerics.arrays import chunks, effective_size, inverse_on_range
+from proxyci.numerics.arrays import chunks, effective_size, inverse_on_range, rows_at
 from proxyci.numerics.types import Array
-from proxyci.study import Study
+from proxyci.study import ClassStudy, Treatment
 
 _SIMULATED = 20_000
 
@@ -52,13 +52,13 @@ def _residuals(family: Family, theta: Array) -> Array:
 class MomentTests:
     """Tests on one fitted law."""
 
-    def __init__(self, study: Study, law: Law, seed: int) -> None:
+    def __init__(self, study: ClassStudy, law: Law, seed: int) -> None:
         self.study, self.theta = study, law.theta
         self.likelihood = likelihood = law.bind(study, study.survey.weights)
         self.patterns = fit_patterns(study, likelihood)
         self.arm = np.zeros(study.n, dtype=int) if study.treatment is None else study.treatment.arm
-        rng, total = np.random.default_rng([seed, 3]), np.cumsum(likelihood.weights)
-        rows = np.searchsorted(total, (np.arange(_SIMULATED) + 0.5) * total[-1] / _SIMULATED)
+        rng = np.random.default_rng([seed, 3])
+        rows = rows_at(likelihood.weights, (np.arange(_SIMULATED) + 0.5) / _SIMULATED)
         patterns = self.patterns and self.patterns.take(rows)
         simulated = simulate(likelihood.take(rows, np.ones(_SIMULATED), 0.0), law.theta, patterns, rng)
         self._scores, self._simulated = self._parts(simulated, rows)
@@ -148,11 +148,9 @@ def dependence_check(tests: MomentTests) -> Check:
     return Check("problem", checked, found, advice, least, table)
 
 
-def arm_check(tests: MomentTests) -> Check:
+def arm_check(tests: MomentTests, treatment: Treatment) -> Check:
     """Test each proxy for a mean that, within a class, differs between arms."""
-    study, treatment = tests.study, tests.study.treatment
-    assert treatment is not None
-    arms = len(treatment.levels)
+    study, arms = tests.study, len(treatment.levels)
     tested = [k for k, proxy in enumerate(study.proxies) if not (proxy.measurement and proxy.measurement.by_arm)]
 
     def moment(k: int) -> Moment:

@@ -60,7 +60,7 @@ def outcome_check(tests: MomentTests) -> Check:
         "Add squares, splines, interactions or the missing covariates to outcome=. Until then the estimate rests on "
         "the treatment model: use cov_type='stacked' with the default nuisance=, and report neither the likelihood "
         "method nor the proxies' accuracies, which the misfit bends. It can also fail "
-        " the checks of dependence and arms."
+        "the checks of dependence and arms."
     )
     found = f"The data reject {listed(list(table.index[table['adjusted'] < LEVEL]))}."
     return Check("problem", checked, found, advice, least, table)

@@ -2,25 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from proxyci.bridge import BRIDGES
+from proxyci.bridge import Bridge, Problem
 from proxyci.bridge.gaps import add_scores, lay_out, mend
 from proxyci.diagnostics.copula import Coupled, Pair
 from proxyci.exceptions import ProxyCIError
 from proxyci.inference.equation import solve
-from proxyci.inference.nuisances import Nuisances, bridge_problem, class_means, class_shares
-from proxyci.inference.options import Options
-from proxyci.inference.sample import whole_sample
+from proxyci.inference.nuisances import Nuisances
 from proxyci.inference.variance import covariance
 from proxyci.inference.wald import standard_errors
+from proxyci.inference.whole import whole_sample
 from proxyci.latent import LatentFit
 from proxyci.latent.chances import fit_patterns
 from proxyci.latent.local import make_points
+from proxyci.methods import Plan
+from proxyci.methods.classes.inputs import bridge_problem, class_means, class_shares
 from proxyci.numerics.types import Array
-from proxyci.study import Study
+from proxyci.study import HiddenStudy
 
 _STRIDE = 0.1
 
@@ -41,17 +43,16 @@ class Curve:
 
     def __init__(
         self,
-        study: Study,
-        options: Options,
+        study: HiddenStudy,
+        plan: Plan[HiddenStudy],
         fit: LatentFit,
         propensity: Array,
         pair: tuple[int, int],
         contrast: Array,
     ) -> None:
-        self.options = replace(
-            options, folds=None, propensity=propensity, propensity_learner=None, outcome_learner=None
-        )
-        self.sample, self.place = whole_sample(study, self.options)
+        self.plan = replace(plan.parametric(), propensity=propensity)
+        self.sample, self.place = whole_sample(study, self.plan)
+        self.propensity = np.asarray(self.sample.propensity)
         self.law, self.pair, self.contrast = fit.law, pair, contrast
         self.likelihood = fit.law.bind(self.sample.study, self.sample.weights)
         self.coupled = Coupled(self.likelihood, pair)
@@ -75,23 +76,20 @@ class Curve:
         return results
 
     def _estimate(self, theta: Array, correlation: float) -> tuple[float, float]:
-        sample, options, law = self.sample, self.options, replace(self.law, theta=theta)
-        assert sample.propensity is not None
-        means, omega = class_means(sample.study, law), None
+        sample, build = self.sample, self.plan.method.bridge
+        means, omega = class_means(sample.study, replace(self.law, theta=theta)), None
         try:
-            if options.method in BRIDGES:
-                omega = self._corrected(theta, class_shares(sample, sample.propensity, means), correlation)
-            nuisances = Nuisances(sample.propensity, means, omega)
-            solution = solve(sample, nuisances, None, options)
+            if build is not None:
+                omega = self._corrected(build, theta, class_shares(sample, self.propensity, means), correlation)
+            solution = solve(sample, Nuisances(self.propensity, means, omega), None, self.plan)
         except (ProxyCIError, np.linalg.LinAlgError):
             return np.nan, np.nan
         spread = covariance(solution.influence.reshape(solution.beta.size, -1)[:, self.place], sample.study.survey)
         return float(self.contrast @ solution.beta.ravel()), standard_errors(self.contrast[None], spread)[0]
 
-    def _corrected(self, theta: Array, shares: Array, correlation: float) -> Array:
-        build, law = BRIDGES[self.options.method], replace(self.law, theta=theta)
-        problem = bridge_problem(self.sample, self.options, law, self.likelihood, shares)
-        mended = None if self.patterns is None else mend(build, problem, self.patterns, robust=self.options.robust)
+    def _corrected(self, build: Callable[[Problem], Bridge], theta: Array, shares: Array, correlation: float) -> Array:
+        problem = bridge_problem(self.sample, self.plan.bases, replace(self.law, theta=theta), self.likelihood, shares)
+        mended = None if self.patterns is None else mend(build, problem, self.patterns, robust=self.plan.method.robust)
         omega = build(problem)(theta) if mended is None else mended.omega
         if not correlation:
             return omega

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from itertools import product
 from math import prod
-from typing import Any
 
 import numpy as np
 
@@ -19,9 +18,7 @@ from proxyci.frames.selection import Selection
 from proxyci.numerics.types import Array
 from proxyci.study import Design, is_broadcast
 from proxyci.study.levels import listing, rows_text
-
-Pieces = tuple[tuple[str, bool, int], ...]
-"""The parts whose product is a column: each a factor's code, its coding and a position."""
+from proxyci.study.recipes import ArmsRecipe, FactorRecipe, Pieces, Recipe
 
 
 def _multiply(left: Array, right: Array) -> Array:
@@ -45,7 +42,7 @@ class Assembler:
     """
 
     def __init__(
-        self, selection: Selection, factors: dict[str, Factor], arms: Arms | None, treatment: dict[str, Any] | None
+        self, selection: Selection, factors: dict[str, Factor], arms: Arms | None, treatment: ArmsRecipe | None
     ) -> None:
         self.selection, self.factors, self.arms, self._treatment = selection, factors, arms, treatment
         self.blocks: dict[str, Evaluated] = {}
@@ -71,7 +68,7 @@ class Assembler:
                 self._columns[key] = column
         return self._columns[key]
 
-    def _finish(self, text: str, names: tuple[str, ...], recipe: dict[str, Any]) -> Design:
+    def _finish(self, text: str, names: tuple[str, ...], recipe: Recipe) -> Design:
         plan = recipe["columns"]
         every = range(0 if self.arms is None else len(self.arms.levels))
         by_arm = {
@@ -154,7 +151,7 @@ class Assembler:
             plan.insert(0, ("Intercept", ()))
             if () not in formula.terms:
                 self.notes.append(Note(f"An intercept was added to {formula.text!r}: every model needs one."))
-        recipe = {
+        recipe: Recipe = {
             "columns": [pieces for _, pieces in plan],
             "factors": {code: self._factor_recipe(code) for code in formula.factors},
             "treatment": self._treatment if any(len(self.blocks[c].values) > 1 for c in formula.factors) else None,
@@ -162,11 +159,10 @@ class Assembler:
         design = self._finish(formula.text, tuple(name for name, _ in plan), recipe)
         return self._designs.setdefault(formula.terms, design)
 
-    def _factor_recipe(self, code: str) -> dict[str, Any]:
+    def _factor_recipe(self, code: str) -> FactorRecipe:
         block = self.blocks[code]
         levels = None if block.levels is None else list(block.levels)
-        coding = {"levels": levels, "matrices": block.matrices, "width": block.width()}
-        return {**self.factors[code].recipe(), **coding}
+        return {**self.factors[code].recipe(), "levels": levels, "matrices": block.matrices, "width": block.width()}
 
     def rebuild(self, design: Design) -> Design:
         """Apply a design of the fit to these rows."""

@@ -19,6 +19,7 @@ from proxyci.frames.selection import Selection
 from proxyci.numerics.types import Array
 from proxyci.study import is_broadcast
 from proxyci.study.levels import Level, listing, plain
+from proxyci.study.recipes import FactorRecipe
 
 _FEW_CODES = 20
 
@@ -139,7 +140,7 @@ def _check_arms(factor: Factor, results: list[Column], arms: Arms) -> None:
         )
 
 
-def evaluate(factor: Factor, selection: Selection, arms: Arms | None, saved: dict[str, Any] | None = None) -> Evaluated:
+def evaluate(factor: Factor, selection: Selection, arms: Arms | None, saved: FactorRecipe | None = None) -> Evaluated:
     """Evaluate a factor on the rows used, and under each arm if it involves the treatment.
 
     With ``saved``, the levels and contrasts are those of the fit.
@@ -151,7 +152,7 @@ def evaluate(factor: Factor, selection: Selection, arms: Arms | None, saved: dic
     results = _by_arm(factor, inputs, treated) if treated else [factor.evaluate(inputs)]
     observed, levels = results[0], None
     if saved is not None:
-        levels = saved["levels"] and tuple(saved["levels"])
+        levels = None if saved["levels"] is None else tuple(saved["levels"])
     else:
         if treated:
             _check_arms(factor, results, treated)

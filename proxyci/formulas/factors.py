@@ -22,12 +22,14 @@ from proxyci.frames.known import in_known_levels
 from proxyci.frames.limits import MAX_KEPT_VALUES, MAX_LEVELS
 from proxyci.frames.source import Source
 from proxyci.frames.words import locate
-from proxyci.study.levels import Level, listing, rows_text
+from proxyci.numerics.types import Array
+from proxyci.study.levels import listing, rows_text
+from proxyci.study.recipes import FactorRecipe, Probe, Words
 
 _FILLERS = frozenset({"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"})
 
 
-def _series(column: Column, as_category: bool) -> Any:
+def _series(column: Column, as_category: bool) -> pd.Series | Array:
     """Show a column to an expression. Numbers are floats, so that powers cannot overflow."""
     if column.values.ndim > 1:
         return column.values.copy()
@@ -58,7 +60,7 @@ class Factor:
         After ``evaluate``, the contrast and levels that were given to ``C``.
     """
 
-    def __init__(self, code: str, source: Source, recipe: dict[str, Any] | None = None) -> None:
+    def __init__(self, code: str, source: Source, recipe: FactorRecipe | None = None) -> None:
         self.code, self._source, self._saved = code, source, recipe
         self._odd = odd_names_in(code, source.labels) if recipe is None else tuple(recipe["odd_names"])
         self.expression: Expression = compile_factor(code, self._odd)
@@ -67,8 +69,8 @@ class Factor:
         self.portable = True
         self._constants: dict[str, Any] = {}
         self._standard: list[str] = []
-        self._unmatched: dict[str, list[Any]] | None = None
-        self._probe: list[tuple[Any, ...]] | None = None
+        self._unmatched: dict[str, list[object]] | None = None
+        self._probe: Probe | None = None
         if recipe is not None and recipe.get("removed"):
             raise ProxyCIError(
                 f"{code} cannot be applied to new rows, as it read a long array or dict that remove_data() took "
@@ -104,7 +106,7 @@ class Factor:
         """The column's name if the factor is a column as it stands, or ``C(column)``."""
         return self.variables[0] if self.expression.program is None else None
 
-    def _find_words(self) -> dict[str, tuple[tuple[Level, ...] | None, str]]:
+    def _find_words(self) -> Words:
         """Give the kind of each column of words that it reads, and its levels unless they are many."""
         words = {}
         for column in [] if self.expression.program is None else map(self._source.column, self.variables):
@@ -228,7 +230,7 @@ class Factor:
                 return
             self.portable = self.portable and same_values(part, whole.take(rows))
 
-    def _check_unchanged(self, probe: list[tuple[Any, ...]]) -> None:
+    def _check_unchanged(self, probe: Probe) -> None:
         """Refuse a function of the user's that no longer gives, on some rows of the fit, what it gave then."""
         before, *inputs = (Column(*fields) for fields in probe)
         if not same_values(self.evaluate({column.name: column for column in inputs}), before):
@@ -249,7 +251,7 @@ class Factor:
             notes.append(Note.warning(InputWarning, text))
         return notes
 
-    def recipe(self) -> dict[str, Any]:
+    def recipe(self) -> FactorRecipe:
         """Return what new rows need, as plain values."""
         constants, labels, states, portable = {}, {}, {}, self.portable
         for name, value in self._constants.items():

@@ -41,7 +41,7 @@ class Speller:
 
     def __init__(self, columns: Mapping[str, Column]) -> None:
         self._columns = columns
-        self.unmatched: dict[str, list[Any]] = {}
+        self.unmatched: dict[str, list[object]] = {}
 
     def __call__(self, operand: Any, name: str, ranked: bool) -> Any:
         """Respell one value, a collection of them, or the keys of a dict."""

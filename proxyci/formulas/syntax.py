@@ -7,10 +7,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 from math import comb
-from typing import Any
 
 from patsy import ModelDesc, Term
 from patsy.desc import Evaluator
+from patsy.infix_parser import ParseNode
 from patsy.parse_formula import parse_formula
 from patsy.redundancy import pick_contrasts_for_term
 
@@ -52,14 +52,14 @@ class Formula:
         return list(dict.fromkeys(code for term in self.terms for code in term))
 
 
-def _nodes(node: Any) -> Iterator[Any]:
+def _nodes(node: ParseNode) -> Iterator[ParseNode]:
     waiting = [node]
     while waiting:
         yield (node := waiting.pop())
         waiting += node.args
 
 
-def _most_terms(tree: Any) -> int:
+def _most_terms(tree: ParseNode) -> int:
     """Bound the number of terms without listing them, which can take patsy hours."""
     counts: dict[int, int] = {}
     for node in reversed(list(_nodes(tree))):
@@ -73,11 +73,11 @@ def _most_terms(tree: Any) -> int:
     return counts[id(tree)]
 
 
-def _terms_of(node: Any) -> set[Any]:
+def _terms_of(node: ParseNode) -> set[Term]:
     return set(Evaluator().eval(node).terms)
 
 
-def _check_arithmetic(node: Any, text: str) -> None:
+def _check_arithmetic(node: ParseNode, text: str) -> None:
     """Refuse an operator that was meant as arithmetic, and that would do nothing to the terms."""
     if len(node.args) != 2:
         return
@@ -96,12 +96,12 @@ def _check_arithmetic(node: Any, text: str) -> None:
         raise ProxyCIError(f"In the formula {text!r}, {written} {finding}. Write I({written.replace(':', '*')}).")
 
 
-def _nested(tree: Any) -> tuple[tuple[str, str], ...]:
+def _nested(tree: ParseNode) -> tuple[tuple[str, str], ...]:
     pairs = (node.args for node in _nodes(tree) if node.type == "/")
     return tuple((a.token.extra, b.token.extra) for a, b in pairs if a.type == b.type == "PYTHON_EXPR")
 
 
-def _combines_terms(node: Any) -> bool:
+def _combines_terms(node: ParseNode) -> bool:
     return node.type in ("+", "*", "/") or any(_combines_terms(child) for child in node.args)
 
 
@@ -166,7 +166,7 @@ def layout(terms: Terms, numeric: frozenset[str]) -> tuple[tuple[tuple[str, bool
         buckets.setdefault(numeric.intersection(term), []).append(term)
     groups = []
     for bucket in buckets.values():
-        used: set[Any] = set()
+        used: set[object] = set()
         for term in sorted(bucket, key=len):
             if len(set(term) - numeric) > 10:
                 raise ProxyCIError(f"The term {':'.join(term)} crosses more than ten factors. Use fewer.")

@@ -89,14 +89,13 @@ class Column:
 
     def occurring(self) -> Column:
         """Leave out the levels that no row has."""
-        assert self.levels is not None
-        found = np.flatnonzero(level_counts(self.values, len(self.levels)))
-        return self if len(found) == len(self.levels) else self.reorder(found.tolist())
+        if self.levels is None:
+            return self
+        return self.reorder(np.flatnonzero(level_counts(self.values, len(self.levels))).tolist())
 
     def reorder(self, order: Sequence[int]) -> Column:
         """Keep the levels at these positions, in this order."""
-        assert self.levels is not None
-        if list(order) == list(range(len(self.levels))):
+        if self.levels is None or list(order) == list(range(len(self.levels))):
             return self
         position = np.full(len(self.levels), -1)
         position[list(order)] = np.arange(len(order))

@@ -13,9 +13,10 @@ from proxyci.exceptions import ProxyCIError
 from proxyci.frames.columns import read_column
 from proxyci.numerics.types import Array
 from proxyci.study import Origin
+from proxyci.study.rows import StoredIndex
 
 
-def _store_label(label: Any) -> Any:
+def _store_label(label: object) -> object:
     """Keep a built-in label as it is, and tag any other. A list is never itself a label."""
     if isinstance(label, np.generic) and label.dtype.kind in "biufUS":
         return label.item()
@@ -30,7 +31,7 @@ def _store_label(label: Any) -> Any:
     return str(label)
 
 
-def _load_label(label: Any) -> Any:
+def _load_label(label: object) -> object:
     if isinstance(label, list):
         return pd.Timestamp(label[1]) if label[0] == "time" else datetime.date.fromisoformat(label[1])
     return tuple(map(_load_label, label)) if isinstance(label, tuple) else label
@@ -44,33 +45,33 @@ def _zone(zone: Any) -> str | float:
     return name or (zone.utcoffset(None) or datetime.timedelta()).total_seconds()
 
 
-def store_index(index: pd.Index) -> dict[str, Any]:
+def store_index(index: pd.Index) -> StoredIndex:
     """Describe an index in built-in types and arrays that hold no objects."""
-    state: dict[str, Any] = {"names": [_store_label(name) for name in index.names]}
+    state: StoredIndex = {"names": [_store_label(name) for name in index.names]}
     if isinstance(index, pd.RangeIndex):
-        state.update(kind="range", range=(int(index.start), int(index.stop), int(index.step)))
+        state.update(StoredIndex(kind="range", range=(int(index.start), int(index.stop), int(index.step))))
     elif isinstance(index, pd.MultiIndex):
         levels = [store_index(level) for level in index.levels]
-        state.update(kind="multi", levels=levels, codes=[np.array(codes) for codes in index.codes])
+        state.update(StoredIndex(kind="multi", levels=levels, codes=[np.array(codes) for codes in index.codes]))
     elif isinstance(index, pd.CategoricalIndex):
         levels, ordered = [store_index(index.categories)], bool(index.ordered)
-        state.update(kind="category", levels=levels, codes=np.array(index.codes), ordered=ordered)
+        state.update(StoredIndex(kind="category", levels=levels, codes=np.array(index.codes), ordered=ordered))
     elif isinstance(index, pd.IntervalIndex):
         ends = [store_index(index.left), store_index(index.right)]
-        state.update(kind="interval", levels=ends, closed=index.closed)
+        state.update(StoredIndex(kind="interval", levels=ends, closed=index.closed))
     elif isinstance(index, pd.PeriodIndex):
-        state.update(kind="period", values=np.array(index.asi8), dtype=str(index.dtype))
+        state.update(StoredIndex(kind="period", values=np.array(index.asi8), dtype=str(index.dtype)))
     elif isinstance(index, pd.DatetimeIndex) and index.tz is not None:
-        state.update(kind="zoned", values=np.array(index.tz_convert(None)), zone=_zone(index.tz))
+        state.update(StoredIndex(kind="zoned", values=np.array(index.tz_convert(None)), zone=_zone(index.tz)))
     elif isinstance(index.dtype, np.dtype) and index.dtype.kind != "O":
-        state.update(kind="array", values=np.array(index))
+        state.update(StoredIndex(kind="array", values=np.array(index)))
     else:
         labels = [label if type(label) is str else _store_label(label) for label in index.tolist()]
-        state.update(kind="labels", values=labels, dtype=str(index.dtype))
+        state.update(StoredIndex(kind="labels", values=labels, dtype=str(index.dtype)))
     return state
 
 
-def _load_index(state: dict[str, Any]) -> pd.Index:
+def _load_index(state: StoredIndex) -> pd.Index:
     kind, values = state["kind"], state.get("values", [])
     levels = [_load_index(level) for level in state.get("levels", [])]
     if kind == "range":
@@ -84,8 +85,8 @@ def _load_index(state: dict[str, Any]) -> pd.Index:
     elif kind == "period":
         index = pd.PeriodIndex(pd.arrays.PeriodArray(values, dtype=pd.api.types.pandas_dtype(state["dtype"])))
     elif kind == "zoned":
-        zone = state["zone"]
-        zone = zone if isinstance(zone, str) else datetime.timezone(datetime.timedelta(seconds=zone))
+        saved = state["zone"]
+        zone = saved if isinstance(saved, str) else datetime.timezone(datetime.timedelta(seconds=saved))
         index = pd.DatetimeIndex(values).tz_localize("UTC").tz_convert(zone)
     elif kind == "array":
         index = pd.Index(values, copy=True)

@@ -13,4 +13,3 @@ MAX_KEPT_VALUES = 60
 
 FEW_VALUES = 10
 """A numeric column with no more distinct values than this is categorical by default."""
-MIN_GAUSSIAN_VALUES = 5

@@ -10,28 +10,22 @@ from proxyci.exceptions import ConvergenceWarning, Note, ProxyCIError
 from proxyci.inference.equation import solve
 from proxyci.inference.nuisances import cross_fit, predict
 from proxyci.inference.options import Options
+from proxyci.inference.outcome_law import OutcomeLaw
 from proxyci.inference.response import fit_response
-from proxyci.inference.sample import Sample
 from proxyci.inference.variance import resample
-from proxyci.inference.working import Working, refit
 from proxyci.numerics.parallel import run
 from proxyci.numerics.types import Array
-from proxyci.study import Survey
+from proxyci.study import E, Sample, Survey
 
 _BATCH = 10
 
 
-def _refit(sample: Sample, options: Options, working: Working | None) -> Array:
-    likelihood = None
-    if working is not None:
-        working, likelihood = refit(sample, options, working)
-        if not working.fit.converged:
-            raise ProxyCIError("The latent class fit did not converge.")
-    law = None if working is None else working.law
+def _refit(sample: Sample[E], options: Options, law: OutcomeLaw[E]) -> Array:
+    law = law.refit(sample, fold=False)
     if sample.folds is None:
-        splits = [predict(sample, sample, options, working, likelihood)]
+        splits = [predict(sample, sample, options, law)[0]]
     else:
-        splits = cross_fit(sample, options, working, 1, False)
+        splits = cross_fit(sample, sample.folds, options, law, 1, False)
     beta = np.mean([solve(sample, s, fit_response(sample, s.omega, law), options).beta for s in splits], axis=0)
     if not np.isfinite(beta).all():
         raise ProxyCIError("The estimate was not finite.")
@@ -39,11 +33,11 @@ def _refit(sample: Sample, options: Options, working: Working | None) -> Array:
 
 
 def _draws(
-    sample: Sample,
+    sample: Sample[E],
     place: Array | slice,
     survey: Survey,
     options: Options,
-    working: Working | None,
+    law: OutcomeLaw[E],
     numbers: range,
 ) -> list[Array | str]:
     """Return each draw's estimate, or why it failed. A draw depends on its number alone."""
@@ -55,23 +49,23 @@ def _draws(
             weights = np.bincount(place, weights, sample.study.n)
         rows = np.flatnonzero(weights)
         try:
-            results.append(_refit(sample.take(rows, weights[rows]), options, working) if len(rows) else "No rows.")
+            results.append(_refit(sample.take(rows, weights[rows]), options, law) if len(rows) else "No rows.")
         except (ProxyCIError, np.linalg.LinAlgError) as error:
             results.append(str(error))
     return results
 
 
 def bootstrap(
-    sample: Sample,
+    sample: Sample[E],
     place: Array | slice,
     options: Options,
-    working: Working | None,
+    law: OutcomeLaw[E],
     n_jobs: int | None,
     progress: bool | None,
 ) -> tuple[Array, list[Note]]:
     """Return β in each draw, (n_boot, P), with NaN for a failed one."""
     batches = [range(start, min(start + _BATCH, options.n_boot)) for start in range(0, options.n_boot, _BATCH)]
-    task = partial(_draws, sample, place, sample.study.survey, options, working)
+    task = partial(_draws, sample, place, sample.study.survey, options, law)
     results = [draw for batch in run(task, batches, n_jobs, progress, "Bootstrap, tens of draws") for draw in batch]
     reasons = [draw for draw in results if isinstance(draw, str)]
     good = [draw for draw in results if not isinstance(draw, str)]

@@ -10,44 +10,16 @@ a function of it.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from proxyci.exceptions import ProxyCIError
 from proxyci.inference.nuisances import Nuisances
 from proxyci.inference.options import Options
 from proxyci.inference.response import Response
-from proxyci.inference.sample import Sample
+from proxyci.inference.solution import Solution
 from proxyci.numerics.arrays import chunks, one_hot
 from proxyci.numerics.types import Array
-from proxyci.study import project, whitener
-
-
-@dataclass(frozen=True, eq=False)
-class Solution:
-    """β and its influence values, with the pieces that a sandwich differentiates.
-
-    Attributes
-    ----------
-    beta : (arms, T, d) array
-    influence : (arms, T, d, n) array
-    loadings : (d, n) array
-        β = Γ @ loadings.T.
-    member : (n,) boolean array
-        s.
-    inverse_weight : (n,) array
-        What multiplies a row's residual.
-    residual : (T, n) array
-        ω − m in the row's own arm, times ``inverse_weight``.
-    """
-
-    beta: Array
-    influence: Array
-    loadings: Array
-    member: Array
-    inverse_weight: Array
-    residual: Array
+from proxyci.study import EffectStudy, Sample, project, whitener
 
 
 def clipped(propensity: Array, clip: float | None) -> Array:
@@ -64,7 +36,7 @@ def inverse_propensity(propensity: Array, arm: Array, options: Options) -> Array
     return np.where(arm == options.population, 1.0, propensity[options.population] / own)
 
 
-def solve(sample: Sample, nuisances: Nuisances, response: Response | None, options: Options) -> Solution:
+def solve(sample: Sample[EffectStudy], nuisances: Nuisances, response: Response | None, options: Options) -> Solution:
     """Solve for β."""
     arm, means, n = sample.treatment.arm, nuisances.means, sample.study.n
     weights = sample.weights / sample.weights.sum()
@@ -104,4 +76,4 @@ def solve(sample: Sample, nuisances: Nuisances, response: Response | None, optio
         scaled = white.T @ dual @ basis[:, rows]
         influence[..., rows] = (gamma(rows) - member[rows] * (beta @ basis[:, rows]))[:, :, None] * scaled
         loadings[:, rows] = scaled * weights[rows]
-    return Solution(beta @ white, influence, loadings, member, inverse_weight, residual)
+    return Solution(beta @ white, influence, loadings, arm, member, inverse_weight, residual)

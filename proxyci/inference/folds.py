@@ -6,12 +6,11 @@ import numpy as np
 
 from proxyci.exceptions import ProxyCIError
 from proxyci.numerics.types import Array
-from proxyci.study import Study
+from proxyci.study import EffectStudy
 
 
-def make_folds(study: Study, n_folds: int, n_repeats: int, seed: int) -> Array:
+def make_folds(study: EffectStudy, n_folds: int, n_repeats: int, seed: int) -> Array:
     """Return (repeats, n) fold numbers that keep clusters whole and spread each arm evenly."""
-    assert study.treatment is not None
     arm, cluster = study.treatment.arm, study.survey.cluster
     unit = np.arange(study.n) if cluster is None else np.unique(cluster, return_inverse=True)[1]
     sizes = np.bincount(unit)
@@ -31,9 +30,8 @@ def make_folds(study: Study, n_folds: int, n_repeats: int, seed: int) -> Array:
     return folds
 
 
-def check_folds(study: Study, folds: Array) -> None:
+def check_folds(study: EffectStudy, folds: Array) -> None:
     """Refuse folds that split a cluster, or that leave an arm with nothing to train on."""
-    assert study.treatment is not None
     treatment, cluster = study.treatment, study.survey.cluster
     for line in folds:
         for a, level in enumerate(treatment.levels):

@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from proxyci.bridge.gaps import Mended
 from proxyci.exceptions import ConvergenceWarning, Note, OverlapWarning, ProxyCIError
 from proxyci.inference.equation import clipped
 from proxyci.inference.nuisances import Nuisances
 from proxyci.inference.options import Options
 from proxyci.inference.regression import Regression
 from proxyci.inference.response import Response
-from proxyci.inference.sample import Sample
 from proxyci.numerics.types import Array
+from proxyci.study import EffectStudy, Sample
 
 _NONE = 1e-6
 _RARE = 0.05
@@ -28,7 +27,7 @@ def least_propensity(propensity: Array, population: int | None) -> Array:
     return (propensity if population is None else np.delete(propensity, population, axis=0)).min(axis=0)
 
 
-def _separators(sample: Sample, model: Regression | None) -> str:
+def _separators(sample: Sample[EffectStudy], model: Regression | None) -> str:
     """Name the columns along which the treatment model's coefficients run off."""
     directions = () if model is None else model.flat_directions()
     if not len(directions):
@@ -38,7 +37,9 @@ def _separators(sample: Sample, model: Regression | None) -> str:
     return ", ".join(repr(name) for name, size in zip(design.names, sizes, strict=True) if size > 0.2 * sizes.max())
 
 
-def check_overlap(sample: Sample, nuisances: Nuisances, options: Options, model: Regression | None) -> list[Note]:
+def check_overlap(
+    sample: Sample[EffectStudy], nuisances: Nuisances, options: Options, model: Regression | None
+) -> list[Note]:
     """Refuse arms that do not overlap at all, and warn of extreme propensities."""
     propensity, name = nuisances.propensity, sample.treatment.name
     least, limit = least_propensity(propensity, options.population), threshold(len(propensity))
@@ -79,7 +80,7 @@ def check_overlap(sample: Sample, nuisances: Nuisances, options: Options, model:
     return notes
 
 
-def check_response(sample: Sample, response: Response | None) -> list[Note]:
+def check_response(sample: Sample[EffectStudy], response: Response | None) -> list[Note]:
     """Warn where hardly any row has an observed outcome, or the user's own Ω."""
     if response is None or not (rare := response.chance < _RARE).any():
         return []
@@ -87,17 +88,5 @@ def check_response(sample: Sample, response: Response | None) -> list[Note]:
         f"{sample.count(rare):,} rows have a chance below {_RARE} of having Ω (the least is "
         f"{response.chance.min():.2g}), so their outcome rests on a few heavy weights or on the outcome model. "
         "Restrict the population."
-    )
-    return [Note.warning(OverlapWarning, text)]
-
-
-def check_gaps(sample: Sample, mended: Mended | None) -> list[Note]:
-    """Warn where rows are hardly ever tested at all."""
-    if mended is None or not (rare := mended.kept < _RARE).any():
-        return []
-    text = (
-        f"{sample.count(rare):,} rows are of a kind that is hardly ever tested: the gaps leave under {_RARE:.0%} of "
-        "what the proxies would say of them, so their outcome rests on a few heavy weights or on the outcome model. "
-        "Add a proxy that such rows have, or restrict the population."
     )
     return [Note.warning(OverlapWarning, text)]

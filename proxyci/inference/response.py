@@ -8,12 +8,11 @@ from math import prod
 import numpy as np
 
 from proxyci.exceptions import ProxyCIError
+from proxyci.inference.outcome_law import OutcomeLaw
 from proxyci.inference.regression import Regression, fit_logit
-from proxyci.inference.sample import Sample
-from proxyci.latent import Law
 from proxyci.numerics.arrays import one_hot
 from proxyci.numerics.types import Array
-from proxyci.study import Design
+from proxyci.study import Design, E, Sample
 
 _JOINT = 16
 
@@ -28,7 +27,7 @@ class Response:
     model: Regression
 
 
-def fit_response(sample: Sample, omega: Array | None, law: Law | None) -> Response | None:
+def fit_response(sample: Sample[E], omega: Array | None, law: OutcomeLaw[E]) -> Response | None:
     """Regress having ω on the arm, all covariates, and the proxies that rows without it mostly have."""
     if omega is None or (usable := ~np.isnan(omega[0])).all():
         return None
@@ -37,11 +36,8 @@ def fit_response(sample: Sample, omega: Array | None, law: Law | None) -> Respon
         if not usable[treatment.arm == a].any():
             raise ProxyCIError(f"No row with {treatment.name} = {level} has a value to stand for the outcome.")
     columns = [*one_hot(treatment.arm, len(treatment.levels))]
-    for design in (study.outcome, treatment.design, *(proxy.measurement for proxy in study.proxies)):
-        columns += [] if design is None else design.columns
-    pairs = zip(study.proxies, law.codings if law else (), strict=False)
-    parts = [line for proxy, coding in pairs for line in zip(coding.read(proxy), coding.widths, strict=True)]
-    columns += _results(parts, usable, min(_JOINT, sample.count(usable) / 25))
+    columns += [column for design in study.designs() for column in design.columns]
+    columns += _results(law.results(sample), usable, min(_JOINT, sample.count(usable) / 25))
     design, white = _independent(columns)
     model = fit_logit(design, white, one_hot(usable, 2), sample.weights, shrink=True)
     return Response(usable, model.predict(design)[1], design, model)

@@ -11,7 +11,7 @@ from proxyci.inference.leverage import Leverage, by_cells, by_projection
 from proxyci.inference.scarcity import survey_notes, unit_notes
 from proxyci.inference.units import Frame
 from proxyci.numerics.types import Array
-from proxyci.study import Study
+from proxyci.study import ClassStudy, Study
 
 
 @dataclass(frozen=True)
@@ -174,7 +174,7 @@ def _change(frame: Frame, leverage: Leverage, shape: tuple[int, ...], influence:
 def _free(frame: Frame, leverage: Leverage) -> Array | bool:
     """Return the (arms, T, d) mask of classes whose probability the support does not fix at 0 or 1."""
     study = frame.sample.study
-    if study.support is None or study.support.allowed is None or study.support.stratum is None:
+    if not isinstance(study, ClassStudy) or study.support.allowed is None or study.support.stratum is None:
         return True
     allowed, d = study.support.allowed, len(leverage.basis)
     subgroup = np.zeros(study.n, dtype=np.intp)

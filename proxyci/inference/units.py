@@ -13,9 +13,9 @@ import numpy as np
 
 from proxyci.inference.equation import inverse_propensity
 from proxyci.inference.options import Options
-from proxyci.inference.sample import Sample
 from proxyci.numerics.arrays import chunks
 from proxyci.numerics.types import Array, Rows
+from proxyci.study import EffectStudy, Sample
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +44,7 @@ class Batch:
 class Frame:
     """A sample, with each row's ``place`` in it. ``propensity`` is None if the estimate does not use it."""
 
-    sample: Sample
+    sample: Sample[EffectStudy]
     place: Array | slice
     options: Options
     propensity: Array | None

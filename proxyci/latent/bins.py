@@ -13,7 +13,7 @@ from proxyci.latent.likelihood import Likelihood
 from proxyci.latent.thresholds import find_thresholds
 from proxyci.numerics.arrays import one_hot
 from proxyci.numerics.types import Array
-from proxyci.study import Study
+from proxyci.study import ClassStudy
 
 RARE = 0.1
 """The share under which a class is rare."""
@@ -28,8 +28,7 @@ class Bins:
     the first codings are the pilot's. If not, they are final, and do not depend on the classes.
     """
 
-    def __init__(self, study: Study, weights: Array, size: float, asked: int | None, *, adaptive: bool) -> None:
-        assert study.support is not None
+    def __init__(self, study: ClassStudy, weights: Array, size: float, asked: int | None, *, adaptive: bool) -> None:
         self.study, self.weights, self.size, self.asked = study, weights, size, asked
         self.n_classes = len(study.support.labels)
         thresholds = find_thresholds(study, weights * (size / weights.sum()))
@@ -45,11 +44,11 @@ class Bins:
         self.coders[k] = Coder(proxy, trend)
         self._recode(k, self.coders[k].even(self.weights, self.size, pilot_bins(proxy, self.size, self.n_classes)))
 
-    def balance(self, family: str, posterior: Array) -> None:
-        """Give one family's proxies their final bins, in which every class has the same say."""
+    def balance(self, posterior: Array, *, binned: bool) -> None:
+        """Give the binned proxies, or else the continuous ones, final bins in which every class has the same say."""
         mass = self._mass(posterior)
         for k, proxy in enumerate(self.study.proxies):
-            if proxy.family == family:
+            if proxy.family.numeric and proxy.family.binned == binned:
                 count = self.asked or number_of_bins(proxy, self.size, self.n_classes)
                 self._recode(k, self.coders[k].fine(mass, count))
 
@@ -86,7 +85,7 @@ class Bins:
     def _following(self, k: int, coding: Coding, posterior: Array, count: float) -> Coding:
         """Spread pseudo-observations as a rare class's excess over all rows, whose shape no admixture changes."""
         proxy, levels, mass = self.study.proxies[k], coding.n_levels, posterior * self.weights
-        if proxy.family != "binned":
+        if not proxy.family.binned:
             return coding
         codes = coding.codes(proxy).astype(np.intp)
         counts = np.array([np.bincount(codes, row, levels + 1)[:-1] for row in mass]) + 1e-12

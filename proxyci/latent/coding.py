@@ -29,7 +29,8 @@ class Trend:
 
     def removed(self, proxy: Proxy) -> Proxy:
         """Return the proxy with each value carried to the mean of the covariates."""
-        assert proxy.measurement is not None
+        if proxy.measurement is None:
+            return proxy
         shift, part = project(self.slopes[None], proxy.measurement)[0] - self.centre, proxy.parts[0]
         values = part.values * np.exp(-shift) if self.proportional else part.values - shift
         return replace(proxy, parts=(replace(part, values=values),))
@@ -109,9 +110,9 @@ def number_of_bins(proxy: Proxy, size: float, n_classes: int) -> int:
     """Choose the bins of each continuous part: 6 at 200 rows, 8 at 1,000 and 20 at 100,000.
 
     The loss from binning falls as 1/L² while the cost of estimating L probabilities grows with
-    L/n, hence a low power of n. A Gaussian law costs nothing by the bin, so it takes the most.
+    L/n, hence a low power of n. A density costs nothing by the bin, so it takes the most.
     """
-    if proxy.family == "gaussian":
+    if proxy.family.continuous:
         return MAX_BINS if proxy.measurement is None else max(12, 2 * n_classes)
     width = 1 if proxy.measurement is None else len(proxy.measurement.names)
     bins = min(2.03 * (size / width**2) ** 0.2, MAX_BINS if width <= 2 else 8)
@@ -155,8 +156,7 @@ class Coder:
     def _code(self, mass: Array, quantiles: Array) -> Coding:
         edges, scores, labels = [], [], []
         for part, column in zip(self.proxy.parts, self._sorted, strict=True):
-            cuts, values, names = column.cut(mass, quantiles) if column else (None, part.scores, part.levels)
-            assert values is not None and names is not None
+            cuts, values, names = column.cut(mass, quantiles) if column else (None, *_levels(part))
             edges.append(cuts)
             scores.append(values)
             labels.append(names)
@@ -174,7 +174,7 @@ class Coder:
             ),
         )
         first = self._sorted[0]
-        if first and self.proxy.family == "gaussian":
+        if first and self.proxy.family.continuous:
             return replace(coding, location=float(first.values.mean()), scale=float(first.values.std()) or 1.0)
         return coding
 
@@ -189,6 +189,11 @@ class Coder:
                 "values in the rows that have them all. Use fewer parts, or sum them into one score."
             )
         return _with_unseen(cells, _digits(self.proxy, edges, widths)[:, ~seen], widths)
+
+
+def _levels(part: Variable) -> tuple[Array, tuple[str, ...]]:
+    levels = part.levels or ()
+    return np.arange(len(levels), dtype=float) if part.scores is None else part.scores, levels
 
 
 def _with_unseen(cells: Array, partial: Array, widths: tuple[int, ...]) -> Array:
@@ -214,7 +219,7 @@ def with_measurement(coding: Coding, proxy: Proxy, size: float) -> Coding:
     if strata is not None:
         strata = strata[:, np.lexsort(strata)]
     white, stiffness = whitener(design), None
-    if strata is None and proxy.family == "binned" and len(proxy.parts) == 1:
+    if strata is None and proxy.family.binned and len(proxy.parts) == 1:
         # It grows more slowly than the data's own information, so in the limit no shape is imposed.
         constant = white @ [column.mean() for column in design.columns]
         stiffness = 0.2 * np.sqrt(size) * (np.eye(len(white)) - np.outer(constant, constant))

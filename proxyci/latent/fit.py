@@ -2,23 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from proxyci.exceptions import ConvergenceWarning, Note, ProxyCIError
+from proxyci.exceptions import ConvergenceWarning, Note
 from proxyci.latent.bins import Bins
 from proxyci.latent.labels import Labeller, Rule
 from proxyci.latent.law import Law
 from proxyci.latent.likelihood import Likelihood
 from proxyci.latent.pilot import run_pilot
-from proxyci.latent.search import Search, climb, default_starts, search
-from proxyci.latent.starts import spectral_weights
+from proxyci.latent.procedures import PROCEDURES, Task
+from proxyci.latent.search import climb, default_starts
 from proxyci.numerics.arrays import effective_size
 from proxyci.numerics.newton import Optimum
 from proxyci.numerics.types import Array
-from proxyci.study import Study, whitener
+from proxyci.study import ClassStudy, whitener
 
 
 @dataclass(frozen=True)
@@ -62,50 +61,36 @@ class LatentFit:
 
 
 def fit_law(
-    study: Study, weights: Array, rule: Rule, settings: Settings, seed: int, counts: Array | None = None
+    study: ClassStudy, weights: Array, rule: Rule, settings: Settings, seed: int, counts: Array | None = None
 ) -> tuple[LatentFit, Likelihood]:
     """Fit and label the law. Row i stands for ``counts[i]`` equal rows, whose weights it sums."""
-    assert study.support is not None
     rng, n_classes = np.random.default_rng(seed), len(study.support.labels)
-    size = effective_size(weights, counts)
     n_starts = settings.n_starts or default_starts(n_classes)
-    binned = any(proxy.family == "binned" for proxy in study.proxies)
-    penalty = float(binned) if settings.penalty is None else settings.penalty
+    binned = any(proxy.family.binned for proxy in study.proxies)
+    penalty, rebin = float(binned) if settings.penalty is None else settings.penalty, binned and settings.adaptive
 
-    bins = Bins(study, weights, size, settings.bins, adaptive=settings.adaptive)
-    binned = binned and settings.adaptive
-    pilot = None
-    if binned or any(proxy.measurement for proxy in study.proxies):
-        pilot = run_pilot(bins, n_starts, rng, rebin=binned)
-    lead = None if pilot is None else pilot.posterior
+    bins = Bins(study, weights, effective_size(weights, counts), settings.bins, adaptive=settings.adaptive)
+    pilot = run_pilot(bins, n_starts, rng, rebin=rebin) if rebin or any(p.measurement for p in study.proxies) else None
     law = Law(whitener(study.outcome), tuple(bins.codings), np.empty((n_classes, 0)), penalty)
     likelihood = law.bind(study, weights)
 
     # The pilot has already compared starts on every row. Repeating that on finer bins finds only noise.
-    task = _Task(study, likelihood, rule, 1 if binned else n_starts, rng, lead, settings.max_iter)
+    lead = None if pilot is None else pilot.posterior
+    task = Task(study, likelihood, rule, 1 if rebin else n_starts, rng, lead, settings.max_iter)
     found, optimum = PROCEDURES[settings.procedure](task)
-    if settings.penalty is None and not penalty and _separated(study, replace(law, theta=optimum.theta)):
+    law = replace(law, theta=optimum.theta)
+    if settings.penalty is None and not penalty and _separated(study, law):
         return fit_law(study, weights, rule, replace(settings, penalty=1.0), seed, counts)
-    labeller = Labeller(study, likelihood, rule)
-    labeller.check_ties(optimum.theta)
-    posterior, llf = likelihood.posterior(optimum.theta)
+    posterior, llf = likelihood.posterior(law.theta)
     sizes = posterior @ weights
-    notes = labeller.review(optimum.theta, sizes, counts) + _trouble(study, likelihood, optimum, sizes)
-    notes += () if pilot is None else pilot.notes
-
-    if any(proxy.family == "gaussian" for proxy in study.proxies):
-        bins.balance("gaussian", posterior)
-        recoded = [
-            replace(family, coding=coding, codes=coding.codes(proxy)) if proxy.family == "gaussian" else family
-            for family, coding, proxy in zip(likelihood.families, bins.codings, study.proxies, strict=True)
-        ]
-        likelihood = replace(likelihood, families=tuple(recoded))
+    notes = _review(task, optimum, sizes, counts) + ([] if pilot is None else list(pilot.notes))
     record = pilot.search if pilot is not None and found.n_starts == 1 else found
+    likelihood = _bin_densities(bins, likelihood, posterior)
     fit = LatentFit(
-        law=replace(law, codings=tuple(bins.codings), theta=optimum.theta),
+        law=replace(law, codings=tuple(bins.codings)),
         llf=llf,
         shares=sizes / sizes.sum(),
-        n_parameters=int(likelihood.free(optimum.theta).sum()),
+        n_parameters=int(likelihood.free(law.theta).sum()),
         converged=optimum.converged,
         iterations=optimum.iterations,
         procedure=settings.procedure,
@@ -117,108 +102,49 @@ def fit_law(
 
 
 def refit_law(
-    study: Study, weights: Array, rule: Rule, fit: LatentFit, penalty: float = 0.0
+    study: ClassStudy, weights: Array, rule: Rule, fit: LatentFit, penalty: float = 0.0
 ) -> tuple[LatentFit, Likelihood]:
     """Fit and label the law again for a fold or a bootstrap draw, from ``fit`` and with its bins."""
     law = replace(fit.law, penalty=max(penalty, fit.law.penalty))
     likelihood = law.bind(study, weights)
+    labeller = Labeller(study, likelihood, rule)
     if fit.procedure == "joint":
-        start = climb(likelihood, likelihood.off_boundary(law.theta), tol=1e-6)
-        optimum = Labeller(study, likelihood, rule).label(start)
+        optimum = labeller.label(climb(likelihood, likelihood.off_boundary(law.theta), tol=1e-6))
     else:
         lead = likelihood.posterior(law.theta)[0]
-        optimum = PROCEDURES[fit.procedure](_Task(study, likelihood, rule, 1, np.random.default_rng(0), lead, 500))[1]
-    if rule.functional != "mean":
-        Labeller(study, likelihood, rule).check_ties(optimum.theta)
+        optimum = PROCEDURES[fit.procedure](Task(study, likelihood, rule, 1, np.random.default_rng(0), lead, 500))[1]
+    labeller.check_ties(optimum.theta)
     return replace(fit, law=replace(law, theta=optimum.theta), converged=optimum.converged), likelihood
 
 
-@dataclass(frozen=True)
-class _Task:
-    study: Study
-    likelihood: Likelihood
-    rule: Rule
-    n_starts: int
-    rng: np.random.Generator
-    lead: Array | None
-    max_iter: int
-
-    def solve(self, likelihood: Likelihood) -> tuple[Search, Optimum]:
-        """Search and label, on merged rows."""
-        cells, place = likelihood.merged()
-        lead = self.lead
-        if lead is not None and cells is not likelihood:
-            lead = np.array([np.bincount(np.asarray(place), row * likelihood.weights) for row in lead]) / cells.weights
-        found = search(cells, self.study.anchor, self.n_starts, self.rng, lead=lead, max_iter=self.max_iter)
-        chosen, optimum = Labeller(self.study, cells, self.rule).choose(found.optima)
-        order = [chosen, *(i for i in range(len(found.optima)) if i != chosen)]
-        optima = (optimum, *(found.optima[i] for i in order[1:]))
-        return Search(optima, tuple(found.reached[i] for i in order), found.n_starts), optimum
-
-    def outcome_model(self, proxy_parameters: Array) -> Optimum:
-        """Maximise over the hidden outcome's model, with the proxies' laws held fixed."""
-        q = len(self.likelihood.x)
-        theta = np.hstack([np.zeros((len(proxy_parameters), q)), proxy_parameters])
-        return climb(self.likelihood, theta, max_iter=self.max_iter, movable=np.arange(theta.shape[1]) < q)
+def _bin_densities(bins: Bins, likelihood: Likelihood, posterior: Array) -> Likelihood:
+    """Give the continuous proxies the bins that the bridges will use. Their laws do not depend on these."""
+    if all(family.discrete for family in likelihood.families):
+        return likelihood
+    bins.balance(posterior, binned=False)
+    recoded = [
+        family if family.discrete else replace(family, coding=coding, codes=coding.codes(proxy))
+        for family, coding, proxy in zip(likelihood.families, bins.codings, bins.study.proxies, strict=True)
+    ]
+    return replace(likelihood, families=tuple(recoded))
 
 
-def _joint(task: _Task) -> tuple[Search, Optimum]:
-    return task.solve(task.likelihood)
+def _review(task: Task, optimum: Optimum, sizes: Array, counts: Array | None) -> list[Note]:
+    """Say how the classes were named, and warn of doubts about that and about the maximum."""
+    labeller = Labeller(task.study, task.likelihood, task.rule)
+    labeller.check_ties(optimum.theta)
+    return labeller.review(optimum.theta, sizes, counts) + _trouble(task.study, task.likelihood, optimum, sizes)
 
 
-def _two_step(task: _Task) -> tuple[Search, Optimum]:
-    """Fit the mixture without covariates, then the hidden outcome's model."""
-    likelihood = task.likelihood
-    # A law that depends on covariates is confounded with the class shares unless those do too.
-    columns = [column for family in likelihood.families for column in family.context]
-    if columns or likelihood.allowed is not None:
-        raise ProxyCIError(
-            "nuisance='two-step' fits the proxies' laws without covariates, so it cannot serve measurement= "
-            "or support_by=. Use nuisance='joint'."
-        )
-    found, first = task.solve(replace(likelihood, x=np.ones((1, likelihood.n))))
-    second = task.outcome_model(first.theta[:, 1:])
-    return found, replace(second, converged=first.converged and second.converged)
-
-
-def _eigen(task: _Task) -> tuple[Search, Optimum]:
-    """Take the proxies' laws from the eigendecomposition, then fit the hidden outcome's model."""
-    likelihood = task.likelihood
-    if likelihood.allowed is not None or any(family.context for family in likelihood.families):
-        raise ProxyCIError(
-            "nuisance='eigen' decomposes one table for all rows, so it cannot serve measurement= or "
-            "support_by=. Use nuisance='joint'."
-        )
-    weights = spectral_weights(likelihood)
-    if weights is not None:
-        pairs = zip(likelihood.families, weights, strict=True)
-        laws = np.hstack([family.update(unbiased * likelihood.weights) for family, unbiased in pairs])
-    if weights is None or not np.isfinite(laws).all():
-        raise ProxyCIError(
-            "The proxies' three-way table has no real eigendecomposition with this many classes. That needs two "
-            "proxies with as many levels as classes, and enough rows. Use nuisance='joint'."
-        )
-    optimum = Labeller(task.study, likelihood, task.rule).label(task.outcome_model(laws))
-    return Search((optimum,), (1,), 1), optimum
-
-
-PROCEDURES: dict[str, Callable[[_Task], tuple[Search, Optimum]]] = {
-    "joint": _joint,
-    "two-step": _two_step,
-    "eigen": _eigen,
-}
-
-
-def _separated(study: Study, law: Law) -> bool:
-    """Tell whether a normal mixture has run off to classes that the covariates alone decide."""
-    if not any(proxy.family == "gaussian" for proxy in study.proxies):
+def _separated(study: ClassStudy, law: Law) -> bool:
+    """Tell whether a mixture of densities has run off to classes that the covariates alone decide."""
+    if not any(proxy.family.continuous for proxy in study.proxies):
         return False
     certain = law.class_probabilities(study.take(slice(None, None, max(1, study.n // 5000)))).max(axis=0) > 1 - 1e-4
     return bool(certain.mean() > 0.75)
 
 
-def _trouble(study: Study, likelihood: Likelihood, optimum: Optimum, sizes: Array) -> list[Note]:
-    assert study.support is not None
+def _trouble(study: ClassStudy, likelihood: Likelihood, optimum: Optimum, sizes: Array) -> list[Note]:
     texts = [
         f"The variance of {study.proxies[k].name!r} collapsed to zero in one class, as happens with many equal "
         "values, so the fit is not a proper maximum. Use families='binned' for it."

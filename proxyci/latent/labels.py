@@ -14,7 +14,7 @@ from proxyci.latent.search import climb
 from proxyci.numerics.arrays import distinct, effective_size
 from proxyci.numerics.newton import Optimum
 from proxyci.numerics.types import Array
-from proxyci.study import Anchor, Study, Support
+from proxyci.study import Anchor, ClassStudy
 
 Functional = str | Callable[[Array, Array], float]
 FUNCTIONALS = ("mean", "median", "mode")
@@ -98,9 +98,9 @@ def _apply(functional: Functional, points: Array, mass: Array) -> float:
     return result
 
 
-def targets(study: Study) -> Array:
+def targets(study: ClassStudy) -> Array:
     """Return the value that the functional takes in each class under ``labelling="value"``."""
-    support, variable = _support(study), study.proxies[study.anchor.proxy].parts[study.anchor.part]
+    support, variable = study.support, study.proxies[study.anchor.proxy].parts[study.anchor.part]
     if support.values is not None:
         return support.values
     levels = {level.strip().lower(): i for i, level in enumerate(variable.levels or ())}
@@ -113,15 +113,10 @@ def targets(study: Study) -> Array:
     return variable.scores[[levels[name.strip().lower()] for name in support.labels]]
 
 
-def _support(study: Study) -> Support:
-    assert study.support is not None
-    return study.support
-
-
 class Labeller:
     """Applies one rule to the fits of one set of rows."""
 
-    def __init__(self, study: Study, likelihood: Likelihood, rule: Rule) -> None:
+    def __init__(self, study: ClassStudy, likelihood: Likelihood, rule: Rule) -> None:
         self.study, self.likelihood, self.rule = study, likelihood, rule
         self.strata = Strata(likelihood)
         self.anchor: Anchor = study.anchor
@@ -180,8 +175,10 @@ class Labeller:
 
     def check_ties(self, theta: Array) -> None:
         """Refuse a functional that gives two classes the same value."""
+        if not self.rule.binding or self.rule.functional == "mean":
+            return
         values = np.sort(self.strata.average(self.values(theta)))
-        if self.rule.binding and self.rule.functional != "mean" and np.any(np.diff(values) == 0):
+        if np.any(np.diff(values) == 0):
             raise ProxyCIError(
                 f"The {self.rule.name} of {self._name!r} is the same in two classes ({_listed(values)}), so it "
                 "cannot tell them apart. Use functional='mean', or another proxy in order_by."
@@ -203,10 +200,10 @@ class Labeller:
         return notes + [Note.warning(LabelWarning, doubt) for doubt in doubts if doubt]
 
     def _sentence(self, values: Array) -> str:
-        labels, rule = _support(self.study).labels, self.rule
+        labels, rule = self.study.support.labels, self.rule
         values = np.where(np.abs(values) < 1e-6 * np.abs(values).max(), 0.0, values)
         if rule.kind == "value":
-            shown = "" if _support(self.study).values is None else f" ({_listed(values)})"
+            shown = "" if self.study.support.values is None else f" ({_listed(values)})"
             return f"Each class was given the value of Y nearest to its {rule.name} of {self._name}{shown}."
         end, trend = ("highest", "rise") if self.anchor.sign > 0 else ("lowest", "fall")
         against = f" ({values[-1]:.3g}, against {_listed(values[-2::-1])})" if len(values) > 1 else ""
@@ -272,7 +269,7 @@ class Labeller:
         close = np.flatnonzero(gaps <= 2 * np.sqrt(variance[1:] + variance[:-1]))
         if not len(close) or self.likelihood.allowed is not None:
             return None
-        low, high = _support(self.study).labels[close[0] : close[0] + 2]
+        low, high = self.study.support.labels[close[0] : close[0] + 2]
         return (
             f"The mean of {self._name!r} is the same, within sampling error, for Y = {low} and Y = {high}, so these "
             "two labels may be swapped. Name in order_by a proxy that separates them."

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from proxyci.latent.coding import Coding
-from proxyci.latent.families import FAMILIES
+from proxyci.latent.families import kind_of
 from proxyci.latent.likelihood import BARRED, Likelihood
 from proxyci.numerics.arrays import normalise
 from proxyci.numerics.types import Array
-from proxyci.study import Study, project
+from proxyci.study import ClassStudy, project
 
 
 @dataclass(frozen=True)
@@ -40,28 +40,28 @@ class Law:
         white = self.theta[:, : len(self.whitener)]
         return (white - white[0]) @ self.whitener
 
-    def bind(self, study: Study, weights: Array | None = None) -> Likelihood:
+    def bind(self, study: ClassStudy, weights: Array | None = None) -> Likelihood:
         """Set up the likelihood of a study's rows."""
         pairs = zip(study.proxies, self.codings, strict=True)
         likelihood = Likelihood(
             x=project(self.whitener, study.outcome),
-            families=tuple(FAMILIES[proxy.family](proxy, coding) for proxy, coding in pairs),
+            families=tuple(kind_of(proxy).build(proxy, coding) for proxy, coding in pairs),
             weights=np.ones(study.n) if weights is None else weights,
             n_classes=len(self.theta),
             allowed=allowed_classes(study),
         )
         return likelihood.take(slice(None), penalty=self.penalty) if self.penalty else likelihood
 
-    def class_probabilities(self, study: Study, arm: int | None = None) -> Array:
+    def class_probabilities(self, study: ClassStudy, arm: int | None = None) -> Array:
         """Return P(Y = j | A, C), (R, n), as observed or with every row set to one arm."""
         logits, allowed = project(self.coefficients, study.outcome, arm), allowed_classes(study, arm)
         return normalise(logits if allowed is None else np.where(allowed, logits, BARRED))[0]
 
 
-def allowed_classes(study: Study, arm: int | None = None) -> Array | None:
+def allowed_classes(study: ClassStudy, arm: int | None = None) -> Array | None:
     """Return the (R, n) mask of the classes in each row's support, or None if all rows have all."""
     support = study.support
-    if support is None or support.allowed is None or support.stratum is None:
+    if support.allowed is None or support.stratum is None:
         return None
     if study.treatment is None or len(support.stratum) == 1:
         return support.allowed.T[:, support.stratum[0]]

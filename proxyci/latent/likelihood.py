@@ -9,7 +9,6 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -31,8 +30,8 @@ class Expectation:
     prior: Array
     posterior: Array
     by_row: Array
-    value: Any
-    states: tuple[Any, ...]
+    value: Array
+    states: tuple[object, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,7 +153,7 @@ class Likelihood:
         logs = self.logits(theta)
         prior, total = normalise(logs)
         logs -= total
-        value: Any = 0.0
+        value: Array | float = 0.0
         if self.pseudo is not None:
             value = (logs if self.allowed is None else logs * self.allowed).sum(axis=-2) @ self.pseudo
         states = []

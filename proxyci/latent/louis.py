@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from itertools import combinations
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -26,7 +26,7 @@ def are_wide_tables(families: Sequence[Family]) -> bool:
 
 
 def lost_information(
-    x: Array, families: Sequence[Family], states: Sequence[Any], posterior: Array, weights: Array
+    x: Array, families: Sequence[Family], states: Sequence[object], posterior: Array, weights: Array
 ) -> Array:
     """Return the lost information, (R, D, R, D)."""
     classes, width = len(posterior), len(x) + sum(family.size for family in families)
@@ -40,13 +40,13 @@ def lost_information(
     return total
 
 
-def class_scores(x: Array, families: Sequence[Family], states: Sequence[Any], j: int) -> Array:
+def class_scores(x: Array, families: Sequence[Family], states: Sequence[object], j: int) -> Array:
     """Return the design, and under it the proxies' scores if every row were of class j: (D, n)."""
     return np.concatenate([x, *(family.scores(state, j) for family, state in zip(families, states, strict=True))])
 
 
 def _multiplied(
-    x: Array, families: Sequence[Family], states: Sequence[Any], posterior: Array, weights: Array
+    x: Array, families: Sequence[Family], states: Sequence[object], posterior: Array, weights: Array
 ) -> Products:
     scores = [class_scores(x, families, states, j) for j in range(len(posterior))]
     for j, k in combinations(range(len(posterior)), 2):
@@ -58,7 +58,9 @@ def _multiplied(
         yield j, k, total[0, :, 0], total[1, :, 1], total[0, :, 1]
 
 
-def _counted(x: Array, families: Sequence[Family], states: Sequence[Any], posterior: Array, weights: Array) -> Products:
+def _counted(
+    x: Array, families: Sequence[Family], states: Sequence[object], posterior: Array, weights: Array
+) -> Products:
     """A table's scores are linear in the indicators of its cells, whose products are two-way counts."""
     tables, q = [family for family in families if isinstance(family, Tabular)], len(x)
     cells, sizes = [table.cells.astype(np.intp) for table in tables], [table.size + 1 for table in tables]
@@ -67,7 +69,7 @@ def _counted(x: Array, families: Sequence[Family], states: Sequence[Any], poster
     maps = np.zeros((len(posterior), ends[-1] - len(tables), ends[-1]))
     maps[:, :q, :q] = np.eye(q)
     for a, (table, state, span) in enumerate(zip(tables, states, spans, strict=True)):
-        maps[:, span.start - a : span.stop - a - 1, span] = table.scores_by_cell(state)
+        maps[:, span.start - a : span.stop - a - 1, span] = table.scores_by_cell(cast(tuple[Array, Array], state))
 
     pairs = list(combinations(range(len(posterior)), 2))
     masses = [weights * posterior[j] * posterior[k] for j, k in pairs]

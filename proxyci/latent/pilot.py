@@ -41,10 +41,10 @@ def run_pilot(bins: Bins, n_starts: int, rng: np.random.Generator, *, rebin: boo
     notes = _trend_notes(bins)
     # Where supports differ, no class can be dropped or planted freely.
     if bins.n_classes == 1 or cells.allowed is not None or beyond_doubt(cells, found.optima[0].theta, bins.size):
-        bins.balance("binned", posterior)
+        bins.balance(posterior, binned=True)
         return Pilot(found, posterior, tuple(notes))
     classes = best_classes(bins, posterior)
-    bins.balance("binned", classes.posterior)
+    bins.balance(classes.posterior, binned=True)
     if classes.rare:
         bins.follow_rare(classes.posterior, doubt(classes.gain, cells))
     return Pilot(found, classes.posterior, (*notes, *_class_notes(classes, chance_gain(cells))))

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from proxyci.exceptions import ProxyCIError
-from proxyci.latent.families import Gaussian
 from proxyci.latent.likelihood import Likelihood
 from proxyci.latent.louis import are_wide_tables
 from proxyci.latent.starts import starts
+from proxyci.numerics.arrays import rows_at
 from proxyci.numerics.newton import Optimum, maximise
 from proxyci.numerics.types import Array
 from proxyci.study import Anchor
@@ -53,7 +53,8 @@ def climb(
     sparse = counted or any(not family.batched and family.coding.n_levels > 3 for family in likelihood.families)
     stride = max(n // max(100_000 if sparse else 15_000, 150 * size, n // 25), 1)
     hessian_cost = 3e5 + n / stride * by_row + size**2 * (size + 300) / 3
-    patience = int(np.clip(hessian_cost / gradient_cost, 1 if stride == 1 else 6, 5 if sparse else 15))
+    least, most = (1 if stride == 1 else 5 if sparse else 6), (5 if sparse else 15)
+    patience = int(np.clip(hessian_cost / gradient_cost, least, most))
 
     def curvature(point: Array, calls: int) -> tuple[Array, Array]:
         free = likelihood.free(point) if movable is None else likelihood.free(point) & movable
@@ -80,8 +81,7 @@ def subsample(likelihood: Likelihood, size: int, rng: np.random.Generator) -> tu
     """Draw about ``size`` rows in proportion to their weights. A penalty covers the levels left out."""
     if likelihood.n <= 1.5 * size:
         return likelihood, slice(None)
-    total = np.cumsum(likelihood.weights)
-    rows, counts = np.unique(np.searchsorted(total, rng.random(size) * total[-1]), return_counts=True)
+    rows, counts = np.unique(rows_at(likelihood.weights, rng.random(size)), return_counts=True)
     return likelihood.take(rows, counts.astype(float), max(likelihood.penalty, 0.5)), rows
 
 
@@ -213,8 +213,8 @@ def _rank(likelihood: Likelihood, optima: list[Optimum], reached: list[int]) -> 
 
 
 def _proper(likelihood: Likelihood, optimum: Optimum) -> bool:
-    """Tell a real maximum from a spike, where a normal law hugs a handful of rows."""
-    sizes = [family.size for family in likelihood.families if isinstance(family, Gaussian)]
+    """Tell a real maximum from a spike, where a density hugs a handful of rows."""
+    sizes = [family.size for family in likelihood.families if not family.discrete]
     if not sizes:
         return True
     if likelihood.collapsed(optimum.theta):

@@ -12,7 +12,7 @@ import numpy as np
 
 from proxyci.numerics.arrays import members
 from proxyci.numerics.types import Array
-from proxyci.study import Study
+from proxyci.study import ClassStudy
 
 _DEPTH, _FIRST_ROWS = 4, 20_000
 _CLEAR = 25.0
@@ -21,7 +21,7 @@ _JUMP = 0.15
 _MOST = 4
 
 
-def find_thresholds(study: Study, weights: Array) -> list[tuple[Array, ...]]:
+def find_thresholds(study: ClassStudy, weights: Array) -> list[tuple[Array, ...]]:
     """Return the thresholds of each part of each proxy, the clearest first. The weights sum to the effective size."""
     parts = [part for proxy in study.proxies for part in proxy.parts]
     found: list[list[tuple[float, float]]] = [[] for _ in parts]

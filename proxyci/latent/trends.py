@@ -17,7 +17,7 @@ from proxyci.latent.likelihood import Likelihood
 from proxyci.latent.search import climb
 from proxyci.numerics.arrays import effective_size, inverse_on_range, one_hot
 from proxyci.numerics.types import Array
-from proxyci.study import Proxy, Study, project, whitener
+from proxyci.study import ClassStudy, Proxy, project, whitener
 
 _ROWS = 5000
 _ROUNDS = 8
@@ -25,7 +25,7 @@ _CLEAR = 25
 """The fall in a score statistic that shows a trend to be real."""
 
 
-def find_trends(study: Study, weights: Array, codings: list[Coding], lead: Array) -> list[Trend | None]:
+def find_trends(study: ClassStudy, weights: Array, codings: list[Coding], lead: Array) -> list[Trend | None]:
     """Alternate between fitting plain tables and fitting each trend within the classes that they give."""
     trends: list[Trend | None] = [None] * len(codings)
     wanted = [k for k, coding in enumerate(codings) if coding.stiffness is not None]
@@ -54,7 +54,7 @@ def find_trends(study: Study, weights: Array, codings: list[Coding], lead: Array
     return trends
 
 
-def _some_rows(study: Study, wanted: list[int]) -> Array:
+def _some_rows(study: ClassStudy, wanted: list[int]) -> Array:
     """Choose rows by a hash of the markers, so that the order of the rows or the proxies cannot matter."""
     values = [study.proxies[k].parts[0].values for k in wanted]
     seen = np.flatnonzero(~np.isnan(values).all(axis=0))
@@ -68,7 +68,8 @@ def _best(proxy: Proxy, mass: Array) -> Trend | None:
     """Return the additive or proportional trend that leaves the least dependence, if either clearly helps."""
     seen = proxy.parts[0].observed
     proxy, mass = proxy.take(seen), mass[:, seen] + 1e-12
-    assert proxy.measurement is not None
+    if proxy.measurement is None:
+        return None
     values, white = proxy.parts[0].values, whitener(proxy.measurement)
     z = project(white, proxy.measurement)
     options = []

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from proxyci.arguments import extends
-from proxyci.design import build_study
+from proxyci.design import hidden_study
 from proxyci.exceptions import ProxyCIError
 from proxyci.frames.scope import caller_scope
 from proxyci.frames.words import locate
 from proxyci.latent import Rule
+from proxyci.latent.families import FAMILIES
 from proxyci.models.hidden import HiddenOutcomeModel, ProxyOutcomeATE
 from proxyci.models.keywords import read_rule
 from proxyci.numerics.types import Array
@@ -53,6 +54,8 @@ class ProxyOutcomeATT(HiddenOutcomeModel[ProxyOutcomeResults]):
     ['ATC', 'POM0', 'POM1']
     """
 
+    _results_class = ProxyOutcomeResults
+
     @classmethod
     @extends(ProxyOutcomeATE.from_formula)
     def from_formula(
@@ -80,8 +83,7 @@ class ProxyOutcomeATT(HiddenOutcomeModel[ProxyOutcomeResults]):
         ProxyOutcomeATT
         """
         rule = _pop_rule(common)
-        study = build_study("hidden", formula, data, caller_scope(2), proxies=proxies, **common)
-        assert study.treatment is not None
+        study = hidden_study(formula, data, caller_scope(2), FAMILIES, proxies=proxies, **common)
         return cls._build(study, _rule=rule, _population=_find_population(study.treatment, population))
 
 
@@ -125,7 +127,7 @@ class ProxyOutcomeCATE(HiddenOutcomeModel[ConditionalResults]):
         ProxyOutcomeCATE
         """
         rule = _pop_rule(common)
-        study = build_study("hidden", formula, data, caller_scope(2), proxies=proxies, modifiers=modifiers, **common)
+        study = hidden_study(formula, data, caller_scope(2), FAMILIES, proxies=proxies, modifiers=modifiers, **common)
         if study.modifiers is None:
             raise ProxyCIError("modifiers must be a formula, such as '~ female + age'.")
         white = whitener(study.modifiers.design)

@@ -3,35 +3,33 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 from proxyci.arguments import strict
-from proxyci.design import build_study
-from proxyci.diagnostics.strength import measure_strength, normality_notes, strength_notes
-from proxyci.exceptions import ProxyCIError, announce, check_choice
+from proxyci.design import hidden_study
+from proxyci.exceptions import announce, check_choice
 from proxyci.frames.scope import caller_scope
 from proxyci.inference.estimator import estimate_on
-from proxyci.inference.options import METHODS, Options, check_options, default_cov_type
-from proxyci.inference.sample import whole_sample
-from proxyci.inference.working import identified, working_law
-from proxyci.latent import PROCEDURES, Functional, Rule, fit_law
+from proxyci.latent import PROCEDURES, Functional
+from proxyci.latent.families import FAMILIES
+from proxyci.methods import LIKELIHOOD, Plan, prepare
+from proxyci.methods.classes import ClassLaw, class_law
 from proxyci.models import keywords
 from proxyci.models.base import Model
 from proxyci.models.latent import LatentClassModel
-from proxyci.numerics.arrays import effective_size
 from proxyci.numerics.parallel import numerics
 from proxyci.results import LatentClassResults, ProxyOutcomeResults
 from proxyci.results.estimands import parameters
+from proxyci.study import HiddenStudy
 
 R = TypeVar("R", bound=ProxyOutcomeResults)
 
 
-class HiddenOutcomeModel(Model, Generic[R]):
+class HiddenOutcomeModel(Model[HiddenStudy], Generic[R]):
     """A subclass gives ``from_formula``, and so the estimand."""
 
-    _rule: Rule
     _population: int | None = None
-    _results_class: ClassVar[Any] = ProxyOutcomeResults
+    _results_class: type[R]
 
     @property
     def exog_names(self) -> list[str]:
@@ -133,62 +131,51 @@ class HiddenOutcomeModel(Model, Generic[R]):
         ProxyCIError
             If the options contradict each other, or the data cannot identify the effect.
         """
-        study = self._rows()
-        check_choice("method", method, METHODS)
-        if omega is not None and method != "efficient":
-            raise ProxyCIError(f"omega= takes the place of a method's own Ω, so leave out method={method!r}.")
+        study, chosen = self._rows(), keywords.read_method(method, omega)
         check_choice("nuisance", nuisance, ("projected", *PROCEDURES))
-        procedure = "joint" if nuisance == "projected" else nuisance
-        options = Options(
-            method=method if omega is None else "own",
-            cov_type=default_cov_type(method, procedure) if cov_type is None else cov_type,
+        projected = nuisance == "projected"
+        settings = keywords.read_settings("joint" if projected else nuisance, n_starts, penalty, bins, max_iter)
+        shared = keywords.read_plan(
+            study,
+            chosen,
+            seed=seed,
+            n_jobs=n_jobs,
+            n_folds=n_folds,
+            n_repeats=n_repeats,
+            folds=folds,
+            propensity=propensity,
+            propensity_learner=propensity_learner,
+            outcome_learner=outcome_learner,
+            clip=clip,
+            n_boot=n_boot,
+        )
+        plan = replace(
+            shared,
+            cov_type=chosen.default_cov_type(settings) if cov_type is None else cov_type,
             population=self._population,
             rule=self._rule,
-            settings=keywords.read_settings(procedure, n_starts, penalty, bins, max_iter),
-            bases=keywords.read_bases(study, method, basis, n_basis),
+            settings=settings,
+            bases=keywords.read_bases(study, chosen, basis, n_basis),
             omega=None if omega is None else keywords.read_omega(study, omega),
-            projected=nuisance == "projected",
-            **keywords.read_estimation(
-                study,
-                seed=seed,
-                n_jobs=n_jobs,
-                n_folds=n_folds,
-                n_repeats=n_repeats,
-                folds=folds,
-                propensity=propensity,
-                propensity_learner=propensity_learner,
-                outcome_learner=outcome_learner,
-                clip=clip,
-                n_boot=n_boot,
-            ),
+            projected=projected,
         )
-        check_options(options)
-        with numerics():
-            sample, place = whole_sample(study, options)
-            fit, likelihood = fit_law(
-                sample.study, sample.weights, self._rule, options.settings, options.seed, sample.counts
-            )
-            working = working_law(sample, options, fit, likelihood)
-            theta, size = working.law.theta, effective_size(sample.weights, sample.counts)
-            names = [proxy.name for proxy in study.proxies]
-            strength = measure_strength(likelihood, theta, size, quick=sample.counts is None)
-            doubts = [
-                *strength_notes(strength, names, len(theta)),
-                *normality_notes(likelihood, theta, size, names),
-            ]
-            working = identified(sample, options, working, likelihood)
-            if cov_type is None and working.passed_over and procedure == "joint" and not options.has_learner:
-                options = replace(options, cov_type="stacked")
-            estimate = estimate_on(sample, place, options, working, likelihood, n_jobs, progress)
-        latent = LatentClassResults(
-            LatentClassModel._build(study, quiet=True, _rule=self._rule),
-            fit,
-            options.seed,
-            [*study.notes, *fit.notes, *doubts],
-        )
-        results = self._results_class(self, options, estimate, latent, [*study.notes, *working.fit.notes, *doubts])
+        plan.check()
+        results = self._run(plan, n_jobs, progress, keep_cov_type=cov_type is not None)
         announce(results._notes[len(study.notes) :])
         return results
+
+    def _run(self, plan: Plan[HiddenStudy], n_jobs: int | None, progress: bool | None, *, keep_cov_type: bool) -> R:
+        study = self._study
+        with numerics():
+            sample, place, law = prepare(study, plan)
+            if law.needs_sandwich and not (keep_cov_type or plan.has_learner) and "stacked" in plan.method.covariances:
+                plan = replace(plan, cov_type="stacked")
+            estimate = estimate_on(sample, place, plan, law, n_jobs, progress)
+            classes = law if isinstance(law, ClassLaw) else class_law(sample, plan.under(LIKELIHOOD), None)
+        model = LatentClassModel._build(study, quiet=True, _rule=self._rule)
+        notes = [*study.notes, *classes.fit.notes, *(classes.doubts or ())]
+        latent = LatentClassResults(model, classes.fit, plan.seed, notes)
+        return self._results_class(self, plan, estimate, latent, list(study.notes))
 
 
 class ProxyOutcomeATE(HiddenOutcomeModel[ProxyOutcomeResults]):
@@ -209,6 +196,8 @@ class ProxyOutcomeATE(HiddenOutcomeModel[ProxyOutcomeResults]):
     >>> print(res.params.round(1).to_dict())
     {'ATE': 0.6, 'POM0': 0.2, 'POM1': 0.8}
     """
+
+    _results_class = ProxyOutcomeResults
 
     @classmethod
     @strict
@@ -283,11 +272,11 @@ class ProxyOutcomeATE(HiddenOutcomeModel[ProxyOutcomeResults]):
             If the input is ambiguous or cannot be used.
         """
         rule = keywords.read_rule(functional, labelling)
-        study = build_study(
-            "hidden",
+        study = hidden_study(
             formula,
             data,
             caller_scope(2),
+            FAMILIES,
             proxies=proxies,
             outcome=outcome,
             measurement=measurement,

@@ -18,8 +18,9 @@ from proxyci.frames.words import locate
 from proxyci.inference.folds import check_folds, make_folds
 from proxyci.inference.learners import check_learner
 from proxyci.latent import FUNCTIONALS, PROCEDURES, Functional, Rule, Settings
+from proxyci.methods import EFFICIENT, METHODS, OWN, Method, Plan
 from proxyci.numerics.types import Array
-from proxyci.study import Study
+from proxyci.study import ClassStudy, E, EffectStudy, HiddenStudy, ObservedStudy, Study
 from proxyci.study.levels import listing
 
 
@@ -49,15 +50,24 @@ def read_seed(seed: Any) -> int:
     return whole_number("seed", seed, 0)
 
 
-def read_bases(study: Study, method: str, basis: Any, n_basis: Any) -> tuple[Basis, ...]:
+def read_method(name: Any, omega: Any) -> Method[HiddenStudy]:
+    """Find the method's record. The user's own Ω takes the default's place."""
+    methods = {method.name: method for method in METHODS}
+    check_choice("method", name, methods)
+    if omega is not None and methods[name] is not EFFICIENT:
+        raise ProxyCIError(f"omega= takes the place of a method's own Ω, so leave out method={name!r}.")
+    return methods[name] if omega is None else OWN
+
+
+def read_bases(study: ClassStudy, method: Method[HiddenStudy], basis: Any, n_basis: Any) -> tuple[Basis, ...]:
     """Check each proxy's basis for the paper's weights."""
     if basis is None and n_basis is None:
         return ()
-    if method != "majority":
-        raise ProxyCIError("basis and n_basis set the paper's weights, so they need method='majority'.")
-    assert study.support is not None
-    names, bases = [tuple(part.name for part in proxy.parts) for proxy in study.proxies], []
-    for kind, size in zip(by_proxy(basis, names, "basis"), by_proxy(n_basis, names, "n_basis"), strict=True):
+    if not method.takes_basis:
+        names = " or ".join(repr(other.name) for other in METHODS if other.takes_basis)
+        raise ProxyCIError(f"basis and n_basis set the paper's weights, so they need method={names}.")
+    parts, bases = [tuple(part.name for part in proxy.parts) for proxy in study.proxies], []
+    for kind, size in zip(by_proxy(basis, parts, "basis"), by_proxy(n_basis, parts, "n_basis"), strict=True):
         if isinstance(kind, list | tuple) and all(map(callable, kind)):
             kind = tuple(kind)
         elif kind is not None and not callable(kind):
@@ -75,9 +85,8 @@ def _numbers(study: Study, values: Any, keyword: str) -> Array:
     return aligned.astype(float)
 
 
-def read_omega(study: Study, omega: Any) -> Array:
+def read_omega(study: ClassStudy, omega: Any) -> Array:
     """Evaluate the user's Ω in the rows used."""
-    assert study.support is not None
     if study.support.values is None:
         raise ProxyCIError("An unordered outcome has no mean, so it cannot take omega=.")
     if not callable(omega):
@@ -96,8 +105,7 @@ def read_omega(study: Study, omega: Any) -> Array:
     return values
 
 
-def _read_propensity(study: Study, propensity: Any) -> Array:
-    assert study.treatment is not None
+def _read_propensity(study: EffectStudy, propensity: Any) -> Array:
     levels = study.treatment.levels
     if isinstance(propensity, pd.DataFrame):
         order = locate(levels, list(propensity.columns))
@@ -117,7 +125,9 @@ def _read_propensity(study: Study, propensity: Any) -> Array:
     return values
 
 
-def _read_folds(study: Study, folds: Any, n_folds: Any, n_repeats: Any, has_learner: bool, seed: int) -> Array | None:
+def _read_folds(
+    study: EffectStudy, folds: Any, n_folds: Any, n_repeats: Any, has_learner: bool, seed: int
+) -> Array | None:
     n_repeats = whole_number("n_repeats", n_repeats, 1, 1000)
     if folds is not None:
         if n_folds is not None or n_repeats > 1:
@@ -136,8 +146,9 @@ def _read_folds(study: Study, folds: Any, n_folds: Any, n_repeats: Any, has_lear
     return numbers
 
 
-def read_estimation(
-    study: Study,
+def read_plan(
+    study: E,
+    method: Method[E],
     *,
     seed: Any,
     n_jobs: Any,
@@ -149,21 +160,21 @@ def read_estimation(
     outcome_learner: Any,
     clip: Any,
     n_boot: Any,
-) -> dict[str, Any]:
-    """Check the keywords that hidden and observed outcomes share, and return them as fields of ``Options``."""
-    assert study.treatment is not None
-    discrete = study.response is not None and study.response.levels is not None
+) -> Plan[E]:
+    """Check the keywords that hidden and observed outcomes share."""
+    discrete = isinstance(study, ObservedStudy) and study.response.levels is not None
     check_learner("propensity_learner", propensity_learner, needs="classifier")
     check_learner("outcome_learner", outcome_learner, needs=None if discrete else "regressor")
     if n_jobs is not None and not whole_number("n_jobs", n_jobs, -1024):
         raise ProxyCIError("n_jobs must not be zero. Use -1 for all cores.")
     seed, has_learner = read_seed(seed), propensity_learner is not None or outcome_learner is not None
-    return {
-        "seed": seed,
-        "folds": _read_folds(study, folds, n_folds, n_repeats, has_learner, seed),
-        "propensity": None if propensity is None else _read_propensity(study, propensity),
-        "propensity_learner": propensity_learner,
-        "outcome_learner": outcome_learner,
-        "clip": None if clip is None else real_number("clip", clip, 0, 1 / len(study.treatment.levels)),
-        "n_boot": whole_number("n_boot", n_boot, 2),
-    }
+    return Plan(
+        method=method,
+        seed=seed,
+        folds=_read_folds(study, folds, n_folds, n_repeats, has_learner, seed),
+        propensity=None if propensity is None else _read_propensity(study, propensity),
+        propensity_learner=propensity_learner,
+        outcome_learner=outcome_learner,
+        clip=None if clip is None else real_number("clip", clip, 0, 1 / len(study.treatment.levels)),
+        n_boot=whole_number("n_boot", n_boot, 2),
+    )

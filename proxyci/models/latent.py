@@ -10,23 +10,25 @@ import numpy as np
 import pandas as pd
 
 from proxyci.arguments import strict
-from proxyci.design import build_study
+from proxyci.design import class_study
 from proxyci.design.identify import check_enough
 from proxyci.design.support import class_support
-from proxyci.diagnostics.strength import normality_notes
 from proxyci.exceptions import ProxyCIError, announce
 from proxyci.frames.scope import caller_scope
 from proxyci.latent import Functional, Rule, fit_law
 from proxyci.latent.chances import fit_patterns
+from proxyci.latent.families import FAMILIES
 from proxyci.latent.local.rank import check_rank
+from proxyci.latent.strength import shape_notes
 from proxyci.models.base import Model
 from proxyci.models.keywords import read_rule, read_seed, read_settings
 from proxyci.numerics.arrays import effective_size
 from proxyci.numerics.parallel import numerics
 from proxyci.results import LatentClassResults
+from proxyci.study import ClassStudy
 
 
-class LatentClassModel(Model):
+class LatentClassModel(Model[ClassStudy]):
     """Latent class analysis, with a multinomial logit for the class given covariates.
 
     Build it with `from_formula`.
@@ -39,8 +41,6 @@ class LatentClassModel(Model):
     >>> print(fit.accuracy().loc["W", "estimate"].round(1).to_dict())
     {'sensitivity': 0.9, 'specificity': 0.9}
     """
-
-    _rule: Rule
 
     @classmethod
     @strict
@@ -79,11 +79,11 @@ class LatentClassModel(Model):
         LatentClassModel
         """
         rule = read_rule(functional, "order", binding=order_by is not None)
-        study = build_study(
-            "latent",
+        study = class_study(
             formula,
             data,
             caller_scope(2),
+            FAMILIES,
             proxies=proxies,
             n_classes=n_classes,
             measurement=measurement,
@@ -100,7 +100,6 @@ class LatentClassModel(Model):
     @property
     def exog_names(self) -> list[str]:
         """The names of the results' ``params``."""
-        assert self._study.support is not None
         labels = self._study.support.labels
         return [name + (f"[{y}]" if len(labels) > 2 else "") for y in labels[1:] for name in self._study.outcome.names]
 
@@ -140,7 +139,7 @@ class LatentClassModel(Model):
         with numerics():
             fit, likelihood = fit_law(study, weights, self._rule, settings, seed)
             names = [proxy.name for proxy in study.proxies]
-            notes = [*fit.notes, *normality_notes(likelihood, fit.law.theta, effective_size(weights), names)]
+            notes = [*fit.notes, *shape_notes(likelihood, fit.law.theta, effective_size(weights), names)]
             if len(fit.shares) > 1 and (patterns := fit_patterns(study, likelihood)) is not None:
                 given = likelihood, fit.law.theta, patterns.arm, patterns, effective_size(weights)
                 notes += check_rank(*given, projected=False)[1]

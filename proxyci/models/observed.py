@@ -2,23 +2,24 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 from proxyci.arguments import strict
-from proxyci.design import build_study
+from proxyci.design import observed_study
 from proxyci.exceptions import announce
 from proxyci.frames.scope import caller_scope
 from proxyci.inference.estimator import estimate_on
-from proxyci.inference.options import Options, check_options
-from proxyci.inference.sample import whole_sample
+from proxyci.methods import AIPW, prepare
 from proxyci.models.base import Model
-from proxyci.models.keywords import read_estimation
+from proxyci.models.keywords import read_plan
 from proxyci.numerics.parallel import numerics
 from proxyci.results import EffectResults
 from proxyci.results.estimands import parameters
+from proxyci.study import ObservedStudy
 
 
-class ObservedOutcomeATE(Model):
+class ObservedOutcomeATE(Model[ObservedStudy]):
     """The average treatment effect on an observed outcome, by augmented inverse probability weighting.
 
     On a proxy it is the paper's naive estimator, and on the true outcome its oracle. Build it with
@@ -68,8 +69,7 @@ class ObservedOutcomeATE(Model):
         -------
         ObservedOutcomeATE
         """
-        study = build_study(
-            "observed",
+        study = observed_study(
             formula,
             data,
             caller_scope(2),
@@ -106,7 +106,7 @@ class ObservedOutcomeATE(Model):
         outcome_learner: Any = None,
         clip: float | None = None,
         start_params: Any = None,
-    ) -> EffectResults:
+    ) -> EffectResults[ObservedStudy]:
         """Estimate the effect. The model is left as it was.
 
         Parameters
@@ -123,8 +123,9 @@ class ObservedOutcomeATE(Model):
         EffectResults
         """
         study = self._rows()
-        shared = read_estimation(
+        plan = read_plan(
             study,
+            AIPW,
             seed=seed,
             n_jobs=n_jobs,
             n_folds=n_folds,
@@ -136,10 +137,11 @@ class ObservedOutcomeATE(Model):
             clip=clip,
             n_boot=n_boot,
         )
-        options = Options("aipw", "influence" if cov_type is None else cov_type, **shared)
-        check_options(options)
+        plan = plan if cov_type is None else replace(plan, cov_type=cov_type)
+        plan.check()
         with numerics():
-            estimate = estimate_on(*whole_sample(study, options), options, None, None, n_jobs, progress)
-        results = EffectResults(self, options, estimate, list(study.notes))
+            sample, place, law = prepare(study, plan)
+            estimate = estimate_on(sample, place, plan, law, n_jobs, progress)
+        results = EffectResults(self, plan, estimate, list(study.notes))
         announce(results._notes[len(study.notes) :])
         return results

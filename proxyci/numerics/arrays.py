@@ -94,15 +94,19 @@ def distinct(columns: Iterable[Array], n: int, most: int | None = None) -> tuple
 
 def groups(columns: Iterable[Array], n: int) -> tuple[Array, Array]:
     """Group equal rows, however many groups there are."""
-    found = distinct(columns, n)
-    assert found is not None
-    return found
+    return distinct(columns, n) or (np.arange(n), np.arange(n))
 
 
 def members(group: Array, size: int) -> list[Array]:
     """List the positions of the rows of each group."""
     order = np.argsort(group.astype(np.min_scalar_type(size)), kind="stable")
     return np.split(order, np.cumsum(np.bincount(group, minlength=size))[:-1])
+
+
+def rows_at(weights: Array, quantiles: Array) -> Array:
+    """Return the rows at some quantiles of the cumulative weight, so that each is drawn in proportion to its own."""
+    total = np.cumsum(weights)
+    return np.searchsorted(total, quantiles * total[-1])
 
 
 def inverse_on_range(matrix: Array, floor: float) -> tuple[Array, Array]:

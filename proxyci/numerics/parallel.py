@@ -7,11 +7,12 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
-from typing import Any, ClassVar, TypeVar
+from typing import ClassVar, TypeVar
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+Item = TypeVar("Item")
 T = TypeVar("T")
 
 
@@ -24,7 +25,7 @@ class _OneThread:
     """Holds BLAS to one thread from the first fit's start to the last one's end, in any threads."""
 
     lock = threading.Lock()
-    limits: ClassVar[list[Any]] = []
+    restore: ClassVar[list[Callable[[], None]]] = []
     users = 0
 
 
@@ -37,7 +38,7 @@ def numerics() -> Iterator[None]:
     """
     with _OneThread.lock:
         if not _OneThread.users:
-            _OneThread.limits.append(_controller().limit(limits=1, user_api="blas"))
+            _OneThread.restore.append(_controller().limit(limits=1, user_api="blas").restore_original_limits)
         _OneThread.users += 1
     try:
         with np.errstate(all="ignore"):
@@ -46,16 +47,16 @@ def numerics() -> Iterator[None]:
         with _OneThread.lock:
             _OneThread.users -= 1
             if not _OneThread.users:
-                _OneThread.limits.pop().restore_original_limits()
+                _OneThread.restore.pop()()
 
 
-def _call(function: Callable[[Any], T], item: Any) -> T:
+def _call(function: Callable[[Item], T], item: Item) -> T:
     with numerics():
         return function(item)
 
 
 def run(
-    function: Callable[[Any], T], items: Sequence[Any], n_jobs: int | None, progress: bool | None, label: str
+    function: Callable[[Item], T], items: Sequence[Item], n_jobs: int | None, progress: bool | None, label: str
 ) -> list[T]:
     """Map a function through joblib, in order. By default a bar shows after two seconds, if anyone is watching."""
     from joblib import Parallel, delayed

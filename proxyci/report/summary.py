@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any
 
 from statsmodels.iolib.summary import Summary as StatsmodelsSummary
 from statsmodels.iolib.table import SimpleTable
@@ -36,16 +35,16 @@ class _EscapedTable(SimpleTable):
             return "", [], [_read(self, self.n_stubs)], []
         return self.title, [(str(name), str(value)) for name, value in self.data], [], []
 
-    def as_text(self, **fmt_dict: Any) -> str:
+    def as_text(self, **fmt_dict: object) -> str:
         return text.render(*self.content())
 
-    def as_html(self, **fmt_dict: Any) -> str:
+    def as_html(self, **fmt_dict: object) -> str:
         return web.render(*self.content())
 
-    def as_latex_tabular(self, center: bool = True, **fmt_dict: Any) -> str:
+    def as_latex_tabular(self, center: bool = True, **fmt_dict: object) -> str:
         return latex.render(*self.content())
 
-    def as_csv(self, **fmt_dict: Any) -> str:
+    def as_csv(self, **fmt_dict: object) -> str:
         return spreadsheet.render(*self.content())
 
 

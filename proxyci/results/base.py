@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import os
-from typing import IO, TYPE_CHECKING, Any
+from typing import IO, TYPE_CHECKING, Any, Generic, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from proxyci.exceptions import Note, ProxyCIError
 from proxyci.frames.index import restore_index
 from proxyci.inference import wald
 from proxyci.numerics.types import Array
-from proxyci.results.census import Census, without_rows
+from proxyci.results.census import Census
 from proxyci.results.storage import Stored
 from proxyci.study import Study
 
@@ -21,10 +21,26 @@ if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults
 
 
-class Results(Stored):
+S = TypeVar("S", bound=Study, covariant=True)
+
+
+class Fitted(Protocol[S]):
+    """What results know of their model."""
+
+    @property
+    def _study(self) -> S: ...
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the parameters."""
+
+    def _without_rows(self) -> Fitted[S]: ...
+
+
+class Results(Stored, Generic[S]):
     """A subclass gives ``_names``, ``_values``, ``_covariance`` and ``df_resid``."""
 
-    model: Any
+    model: Fitted[S]
     _census: Census
     _notes: tuple[Note, ...]
     scale = 1.0
@@ -47,15 +63,15 @@ class Results(Stored):
         raise NotImplementedError
 
     @property
-    def _results(self) -> Results:
+    def _results(self) -> Results[S]:
         """What statsmodels' MICE takes for the results inside a wrapper."""
         return self
 
     @property
-    def _study(self) -> Study:
+    def _study(self) -> S:
         return self.model._study
 
-    def _rows(self, what: str) -> Study:
+    def _rows(self, what: str) -> S:
         """Return the study, for something that needs its rows."""
         if not self._study.n:
             raise ProxyCIError(f"{what} needs the rows of the data, which remove_data() took out. Fit the model again.")
@@ -204,8 +220,7 @@ class Results(Stored):
 
         The estimates, tests and summary remain.
         """
-        self.model = copy.copy(self.model)
-        self.model._study = without_rows(self._study)
+        self.model = self.model._without_rows()
 
     def save(self, fname: str | os.PathLike[str] | IO[bytes], remove_data: bool = False) -> None:
         """Write a pickle that later releases can read.

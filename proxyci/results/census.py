@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from proxyci.formulas.lookups import without_lookups
-from proxyci.study import Origin, Study, Survey
+from proxyci.study import Study
 
 
 @dataclass(frozen=True)
@@ -25,20 +24,10 @@ def take_census(study: Study) -> Census:
     """Count the rows."""
     by_arm = () if study.treatment is None else tuple(np.bincount(study.treatment.arm).tolist())
     complete = np.ones(study.n, dtype=bool)
-    for proxy in study.proxies:
-        for part in proxy.parts:
-            complete &= part.observed
+    for variable in study.measures:
+        complete &= variable.observed
     survey, clusters, strata = study.survey, 0, 0
     if survey.cluster is not None and survey.stratum is not None:
         filled = np.flatnonzero(np.bincount(survey.cluster))
         clusters, strata = len(filled), len(np.unique(survey.stratum[filled]))
     return Census(study.n, by_arm, int(study.n - complete.sum()), clusters, strata)
-
-
-def without_rows(study: Study) -> Study:
-    """Return a study's description alone: its names, levels and recipes."""
-    return replace(
-        without_lookups(study.take(np.empty(0, dtype=int))),
-        survey=Survey(lonely=study.survey.lonely, names=study.survey.names),
-        origin=Origin(study.origin.n_input, dropped=study.origin.dropped),
-    )

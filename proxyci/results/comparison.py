@@ -2,60 +2,56 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import fields, replace
 
 import numpy as np
 import pandas as pd
 
 from proxyci.exceptions import Note, ProxyCIError, ProxyCIWarning
 from proxyci.inference import wald
-from proxyci.inference.estimator import Estimate, estimate
-from proxyci.inference.options import METHODS, Options, default_cov_type
+from proxyci.inference.estimator import Estimate
 from proxyci.latent import LatentFit
+from proxyci.methods import AIPW, METHODS, Plan, estimate
 from proxyci.results.estimands import linear_table, parameters
-from proxyci.study import Study, Variable
+from proxyci.study import EffectStudy, HiddenStudy, ObservedStudy, Variable
 
 
-def _effects(study: Study, options: Options, found: Estimate, alpha: float) -> pd.DataFrame:
-    names, matrix, effects = parameters(study, options.population)
+def _effects(study: EffectStudy, population: int | None, found: Estimate, alpha: float) -> pd.DataFrame:
+    names, matrix, effects = parameters(study, population)
     return linear_table(found, matrix[:effects], names[:effects], alpha)
 
 
-def _as_outcome(study: Study, part: Variable) -> Study:
-    assert study.support is not None
+def _as_outcome(study: HiddenStudy, part: Variable) -> ObservedStudy:
     if study.support.values is None or not part.directed:
         raise ProxyCIError("its values or the outcome's have no order, so it has no comparable mean.")
     if part.levels is not None and len(part.levels) == 2:
         part = replace(part, scores=np.array([0.0, 1.0]))
     elif part.levels is not None:
         part = Variable(part.name, part.numbers())
-    return replace(study, proxies=(), support=None, response=part)
+    return ObservedStudy(response=part, **{field.name: getattr(study, field.name) for field in fields(EffectStudy)})
 
 
 def compare(
-    study: Study, options: Options, fit: LatentFit, own: Estimate, alpha: float
+    study: HiddenStudy, plan: Plan[HiddenStudy], fit: LatentFit, own: Estimate, alpha: float
 ) -> tuple[pd.DataFrame, list[Note]]:
     """Return the table of ``compare()``, and why any of its rows is empty."""
-    tables, reasons = {options.method: _effects(study, options, own, alpha)}, {}
-    for method in METHODS:
-        other = replace(options, method=method, cov_type=default_cov_type(method, fit.procedure), omega=None)
-        if method == "likelihood":
-            other = replace(other, folds=None, propensity_learner=None, outcome_learner=None)
+    tables, reasons = {plan.method.name: _effects(study, plan.population, own, alpha)}, {}
+    methods = {method.name: method for method in METHODS if not method.refusal(study)}
+    for label, method in methods.items():
         try:
-            if method not in tables:
-                tables[method] = _effects(study, other, estimate(study, other, fit), alpha)
+            if label not in tables:
+                tables[label] = _effects(study, plan.population, estimate(study, plan.under(method), fit), alpha)
         except ProxyCIError as error:
-            reasons[method] = str(error)
-    naive = replace(options, method="aipw", cov_type="influence", omega=None)
+            reasons[label] = str(error)
     parts = {f"naive: {part.name}": part for proxy in study.proxies for part in proxy.parts}
     for label, part in parts.items():
         try:
             observed = _as_outcome(study, part)
-            tables[label] = _effects(observed, naive, estimate(observed, naive, None), alpha)
+            tables[label] = _effects(observed, plan.population, estimate(observed, plan.under(AIPW)), alpha)
         except ProxyCIError as error:
             reasons[label] = str(error)
-    empty = pd.DataFrame(np.nan, tables[options.method].index, wald.COLUMNS)
-    order = dict.fromkeys([*METHODS, options.method, *parts])
+    empty = pd.DataFrame(np.nan, tables[plan.method.name].index, wald.COLUMNS)
+    order = dict.fromkeys([*methods, plan.method.name, *parts])
     table = pd.concat({label: tables.get(label, empty) for label in order}, names=["estimator", "parameter"])
     notes = [
         Note.warning(ProxyCIWarning, f"compare() has no estimate for {label!r}: {why}")

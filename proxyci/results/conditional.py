@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -16,13 +16,18 @@ from proxyci.report import plots
 from proxyci.report.formats import pvalue
 from proxyci.report.table import Table
 from proxyci.results import estimands, wording
+from proxyci.results.base import Fitted
 from proxyci.results.hidden import ProxyOutcomeResults
-from proxyci.study import Modifiers
+from proxyci.study import HiddenStudy, Modifiers
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
     from statsmodels.stats.contrast import ContrastResults
+
+
+class _Modified(Fitted[HiddenStudy], Protocol):
+    _constant: Array
 
 
 class ConditionalResults(ProxyOutcomeResults):
@@ -33,9 +38,12 @@ class ConditionalResults(ProxyOutcomeResults):
     for every subgroup, `effects` and `distribution` are given by subgroup.
     """
 
+    model: _Modified
+
     @property
     def _modifiers(self) -> Modifiers:
-        assert self._study.modifiers is not None
+        if self._study.modifiers is None:
+            raise ProxyCIError("These results have no modifiers. Fit a ProxyOutcomeCATE.")
         return self._study.modifiers
 
     def _points(self) -> tuple[list[str], Array]:

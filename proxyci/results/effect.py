@@ -12,20 +12,19 @@ from proxyci.diagnostics.balance import balance_check, balance_table, overlap_ch
 from proxyci.diagnostics.check import Check
 from proxyci.diagnostics.sensitivity import e_value
 from proxyci.exceptions import Note, ProxyCIError, announce
-from proxyci.inference import learners
 from proxyci.inference.equation import clipped
 from proxyci.inference.estimator import Estimate
-from proxyci.inference.options import Options
+from proxyci.methods import Plan
 from proxyci.numerics.parallel import numerics
 from proxyci.numerics.types import Array
 from proxyci.report import plots
 from proxyci.report.table import Table
 from proxyci.results import estimands, intervals, wording
-from proxyci.results.base import Results
+from proxyci.results.base import Fitted, Results
 from proxyci.results.census import take_census
 from proxyci.results.checks import UNTESTABLE, Diagnostics
-from proxyci.results.storage import Absent
-from proxyci.study import Treatment
+from proxyci.results.removal import bare_plan
+from proxyci.study import ClassStudy, E, Treatment
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,7 +34,7 @@ if TYPE_CHECKING:
     from proxyci.report.summary import Summary
 
 
-class EffectResults(Results):
+class EffectResults(Results[E]):
     """An estimated effect, as `ObservedOutcomeATE.fit` returns it.
 
     With two arms `params` holds ``ATE`` and the potential outcome means ``POM0`` (the reference
@@ -47,16 +46,17 @@ class EffectResults(Results):
         The model that was fitted.
     """
 
-    def __init__(self, model: Any, options: Options, estimate: Estimate, notes: list[Note]) -> None:
+    def __init__(self, model: Fitted[E], options: Plan[E], estimate: Estimate, notes: list[Note]) -> None:
         self.model, self._options, self._estimate = model, options, estimate
         self._census = take_census(self._study)
         self._folds = (0, 0) if options.folds is None else (len(np.unique(options.folds[0])), len(options.folds))
-        doubts = estimands.range_notes(self._study, estimate) + estimands.modification_notes(self._study, self.method)
+        doubts = estimands.range_notes(self._study, estimate) + estimands.modification_notes(
+            self._study, options.method
+        )
         self._notes = (*notes, *estimate.notes, *doubts)
 
     @property
     def _treatment(self) -> Treatment:
-        assert self._study.treatment is not None
         return self._study.treatment
 
     @property
@@ -104,7 +104,7 @@ class EffectResults(Results):
     @property
     def method(self) -> str:
         """The estimator's name."""
-        return self._options.method
+        return self._options.method.name
 
     @property
     def cov_type(self) -> str:
@@ -161,7 +161,7 @@ class EffectResults(Results):
 
     def _effects(self, alpha: float, event: Any) -> tuple[pd.DataFrame, list[Note]]:
         treatment, estimate = self._treatment, self._estimate
-        indicator = estimands.event_indicator(estimands.scale_of(self._study), event)
+        indicator = estimands.event_indicator(self._study.scale, event)
         tables, notes = {}, []
         for subgroup, point in zip(*self._points(), strict=True):
             lines = np.kron(np.eye(len(treatment.levels)), np.kron(indicator, point))
@@ -188,8 +188,8 @@ class EffectResults(Results):
         pandas.DataFrame
             Indexed by arm and value, within each subgroup if there are any, with the columns of `effects`.
         """
-        labels, treatment = estimands.scale_of(self._study).labels, self._treatment
-        if not labels or (self.method == "own" and len(labels) > 2):
+        labels, treatment = self._study.scale.labels, self._treatment
+        if not labels or (self._options.omega is not None and len(labels) > 2):
             raise ProxyCIError(
                 "A continuous outcome, or your own Ω for over two values, gives means but no distribution."
             )
@@ -243,7 +243,7 @@ class EffectResults(Results):
         Diagnostics
         """
         with numerics():
-            return Diagnostics(self._checks(), UNTESTABLE if self._study.proxies else UNTESTABLE[:2])
+            return Diagnostics(self._checks(), UNTESTABLE if isinstance(self._study, ClassStudy) else UNTESTABLE[:2])
 
     def _facts(self) -> list[tuple[str, str]]:
         failed = 0 if self._estimate.draws is None else int(np.isnan(self._estimate.draws[:, 0]).sum())
@@ -254,7 +254,7 @@ class EffectResults(Results):
 
     def _tables(self, alpha: float) -> list[Table]:
         tables = [wording.estimates_table("", self._table(alpha), alpha, self.use_t)]
-        scale = estimands.scale_of(self._study)
+        scale = self._study.scale
         if len(scale.labels) == 2 and scale.values is not None and self._study.modifiers is None:
             ratios = self._effects(alpha, None)[0].drop("RD", level=None if len(self._treatment.levels) == 2 else -1)
             tables.append(wording.estimates_table(f"Ratios of the risk of Y = {scale.labels[1]}", ratios, alpha))
@@ -327,10 +327,6 @@ class EffectResults(Results):
         The estimates, tests, effects, distribution and summary remain.
         """
         super().remove_data()
-        options, none = self._options, np.empty((0, 0))
+        none = np.empty((0, 0))
         self._estimate = replace(self._estimate, influence=none, propensity=none, omega=None)
-        # A learner may have been fitted, and a function may close over the data.
-        names = {key: getattr(options, key) for key in ("propensity_learner", "outcome_learner")}
-        given: dict[str, Any] = {key: Absent(learners.name(value)) for key, value in names.items() if value is not None}
-        given |= {key: none for key in ("folds", "propensity", "omega") if getattr(options, key) is not None}
-        self._options = replace(options, bases=(), **given)
+        self._options = bare_plan(self._options)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,34 +12,18 @@ from proxyci.frames.words import locate
 from proxyci.inference import wald
 from proxyci.inference.estimator import Estimate
 from proxyci.inference.small_sample import fits_modifiers
+from proxyci.methods import Method
 from proxyci.numerics.types import Array
 from proxyci.results import intervals
-from proxyci.study import Study
+from proxyci.study import EffectStudy, Scale
 from proxyci.study.levels import listing
 
 _ROUNDING = 1e-9
 
 
-@dataclass(frozen=True)
-class Scale:
-    """The outcome's T classes. ``labels`` is empty if it is continuous, and ``values`` None if unordered."""
-
-    labels: tuple[str, ...]
-    values: Array | None
-
-
-def scale_of(study: Study) -> Scale:
-    """Describe a study's outcome, hidden or observed."""
-    if study.response is not None:
-        return Scale(study.response.levels or (), study.response.scores if study.response.levels else np.ones(1))
-    assert study.support is not None
-    return Scale(study.support.labels, study.support.values)
-
-
-def parameters(study: Study, population: int | None) -> tuple[list[str], Array, int]:
+def parameters(study: EffectStudy, population: int | None) -> tuple[list[str], Array, int]:
     """Return the parameters' names, their (p, P) matrix, and how many of the first are effects."""
-    assert study.treatment is not None
-    levels, scale = study.treatment.levels, scale_of(study)
+    levels, scale = study.treatment.levels, study.scale
     unit, two = np.eye(len(levels)), len(levels) == 2
     stem = "ATE" if population is None else "ATC" if population == 0 else "ATT"
     outcomes = (
@@ -98,10 +81,9 @@ def range_note(where: str, risk: float) -> Note:
     )
 
 
-def range_notes(study: Study, estimate: Estimate) -> list[Note]:
+def range_notes(study: EffectStudy, estimate: Estimate) -> list[Note]:
     """Warn of each arm's probabilities outside [0, 1]."""
-    assert study.treatment is not None
-    labels, treatment = scale_of(study).labels, study.treatment
+    labels, treatment = study.scale.labels, study.treatment
     if study.modifiers is not None or not labels:
         return []
     return [
@@ -111,18 +93,15 @@ def range_notes(study: Study, estimate: Estimate) -> list[Note]:
     ]
 
 
-def modification_notes(study: Study, method: str) -> list[Note]:
-    """Warn where the likelihood method's outcome model has no term by which a modifier could act."""
-    if study.modifiers is None or method != "likelihood":
-        return []
-    assert study.treatment is not None
-    if fits_modifiers(study, len(study.treatment.levels)):
+def modification_notes(study: EffectStudy, method: Method) -> list[Note]:
+    """Warn where a method has only the outcome model, and that has no term by which a modifier could act."""
+    if study.modifiers is None or method.has_omega or fits_modifiers(study, len(study.treatment.levels)):
         return []
     formula = study.modifiers.design.formula.lstrip("~ ")
     text = (
         f"The outcome model {study.outcome.formula!r} does not let the effect on the logit vary with the modifiers, "
-        "and the likelihood method can show only what that model allows. Add their interactions with the treatment to "
-        f"outcome=, as {study.treatment.name} * ({formula}), or choose another method."
+        f"and the {method.name} method can show only what that model allows. Add their interactions with the "
+        f"treatment to outcome=, as {study.treatment.name} * ({formula}), or choose another method."
     )
     return [Note.warning(AssumptionWarning, text)]
 
@@ -145,6 +124,6 @@ def risk_measures(estimate: Estimate, pair: Array, alpha: float) -> pd.DataFrame
     return pd.DataFrame(table, ["RD", "RR", "OR"], wald.COLUMNS)
 
 
-def linear_table(estimate: Estimate, matrix: Array, index: Any, alpha: float) -> pd.DataFrame:
+def linear_table(estimate: Estimate, matrix: Array, index: pd.Index | list[str], alpha: float) -> pd.DataFrame:
     """Return estimates, intervals and tests of ``matrix @ β``."""
     return pd.DataFrame(intervals.rows(estimate, matrix, alpha), index, wald.COLUMNS)

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -16,22 +15,24 @@ from proxyci.diagnostics.sensitivity import Curve
 from proxyci.exceptions import ConvergenceWarning, Note, ProxyCIError, announce, check_choice
 from proxyci.inference import wald
 from proxyci.inference.estimator import Estimate
-from proxyci.inference.options import Options
+from proxyci.methods import Plan
 from proxyci.numerics.parallel import numerics
 from proxyci.report import plots
 from proxyci.report.formats import count
 from proxyci.report.table import Table
-from proxyci.results import estimands, intervals, wording
+from proxyci.results import intervals, wording
+from proxyci.results.base import Fitted
 from proxyci.results.comparison import compare
 from proxyci.results.effect import EffectResults
 from proxyci.results.latent import LatentClassResults
+from proxyci.study import HiddenStudy
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-class ProxyOutcomeResults(EffectResults):
+class ProxyOutcomeResults(EffectResults[HiddenStudy]):
     """An estimated effect on a hidden outcome, as `ProxyOutcomeATE.fit` returns it.
 
     With two arms `params` holds ``ATE`` (or ``ATT`` or ``ATC``) and the potential outcome means
@@ -48,7 +49,12 @@ class ProxyOutcomeResults(EffectResults):
     """
 
     def __init__(
-        self, model: Any, options: Options, estimate: Estimate, latent: LatentClassResults, notes: list[Note]
+        self,
+        model: Fitted[HiddenStudy],
+        options: Plan[HiddenStudy],
+        estimate: Estimate,
+        latent: LatentClassResults,
+        notes: list[Note],
     ) -> None:
         super().__init__(model, options, estimate, notes)
         self.latent = latent
@@ -66,13 +72,13 @@ class ProxyOutcomeResults(EffectResults):
         """
         index = self._index("omega")
         if self._estimate.omega is None:
-            raise ProxyCIError("method='likelihood' has no Ω. latent.predict() gives class probabilities.")
+            raise ProxyCIError(f"method={self.method!r} has no Ω. latent.predict() gives class probabilities.")
         return pd.DataFrame(self._estimate.omega.T, index, self.latent.class_shares.index, copy=True)
 
     @property
     def omega(self) -> pd.Series:
         """Ω by row: the stand-in whose mean given Y, the treatment and the covariates is Y."""
-        values = estimands.scale_of(self._study).values
+        values = self._study.scale.values
         if values is None:
             raise ProxyCIError("An unordered outcome has no mean, and so no Ω. Use omega_weights.")
         return (self.omega_weights @ values).rename("omega")
@@ -140,7 +146,7 @@ class ProxyOutcomeResults(EffectResults):
         parameter = names[0] if parameter is None else parameter
         check_choice("parameter", parameter, names)
         wald.critical_value(alpha, self.df_resid)
-        if self.method == "own":
+        if self._options.omega is not None:
             raise ProxyCIError("sensitivity() rebuilds Ω under each correlation, which it cannot do for your own.")
         grid = pd.to_numeric(pd.Series(np.ravel(correlations)), errors="coerce").to_numpy(dtype=float)
         if not len(grid) or not (np.abs(grid) <= 0.9).all():
@@ -150,7 +156,7 @@ class ProxyOutcomeResults(EffectResults):
             curve = Curve(study, self._options, self.latent._fit, self._estimate.propensity, positions, line)
             (centre, spread), *rest = curve.trace(np.append(0.0, grid))
             values, spreads = np.array(rest).T
-            scale = np.where(np.isnan(values), np.nan, 1.0) if self.method == "likelihood" else spreads / spread
+            scale = spreads / spread if self._options.method.has_omega else np.where(np.isnan(values), np.nan, 1.0)
             table = np.full((len(grid), len(wald.COLUMNS)), np.nan)
             for i in np.flatnonzero(np.isfinite(values + scale)):
                 shift = values[i] - centre
@@ -174,24 +180,19 @@ class ProxyOutcomeResults(EffectResults):
 
     def _facts(self) -> list[tuple[str, str]]:
         facts, unbridged = super()._facts(), self._estimate.n_unbridged
-        handled = "by full-information likelihood" if self.method == "likelihood" else "bridged from the rest"
+        handled = "bridged from the rest" if self._options.method.has_omega else "by full-information likelihood"
         if self._census.incomplete > unbridged:
             facts.append(("Some proxies missing", f"{count(self._census.incomplete - unbridged)} rows, {handled}"))
         if unbridged:
             facts.append(("Too few proxies", f"{count(unbridged)} rows, by inverse probability weights"))
-        if passed := self._estimate.passed_over.get(None):
-            facts.append(("Law speaks alone", f"{count(passed)} rows"))
-        if self._estimate.projected:
-            facts.append(("Proxy laws", "projected score"))
-        return facts + wording.law_facts(self._study, self.latent._fit)
+        return [*facts, *self._estimate.facts, *wording.law_facts(self.latent._fit)]
 
     def _tables(self, alpha: float) -> list[Table]:
         return super()._tables(alpha) + self.latent._proxy_tables(alpha)
 
     def _remarks(self) -> list[str]:
         first, *rest = super()._remarks()
-        law = wording.law_remarks(self._estimate.passed_over, projected=self._estimate.projected)
-        return [first, wording.ASSUMPTIONS[self.method], *law, *rest, *self.latent._table_remarks()]
+        return [first, self._options.method.assumes, *self._estimate.remarks, *rest, *self.latent._table_remarks()]
 
     def plot_compare(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:
         """Draw a forest plot of `compare`, and return the figure.
@@ -242,5 +243,3 @@ class ProxyOutcomeResults(EffectResults):
         self.latent = copy.copy(self.latent)
         self.latent.remove_data()
         super().remove_data()
-        self.model._rule = rule = self.latent.model._rule
-        self._options = replace(self._options, rule=rule)

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
 
 from proxyci.arguments import whole_number
 from proxyci.design import new_rows
@@ -17,13 +16,15 @@ from proxyci.diagnostics.check import Check
 from proxyci.diagnostics.classes import likelihood_ratio_draws
 from proxyci.diagnostics.moments import MomentTests, arm_check, dependence_check
 from proxyci.diagnostics.outcome import outcome_check
-from proxyci.diagnostics.strength import measure_strength, strength_check
+from proxyci.diagnostics.strength import strength_check
 from proxyci.exceptions import Note, ProxyCIError, check_choice
 from proxyci.frames.index import restore_index
 from proxyci.frames.scope import caller_scope
 from proxyci.inference import wald
 from proxyci.inference.variance import degrees_of_freedom
 from proxyci.latent import LatentFit
+from proxyci.latent.families import kind_of
+from proxyci.latent.strength import measure_strength
 from proxyci.numerics.arrays import effective_size
 from proxyci.numerics.parallel import numerics
 from proxyci.numerics.types import Array
@@ -31,11 +32,11 @@ from proxyci.report import plots
 from proxyci.report.formats import count, number
 from proxyci.report.table import Table
 from proxyci.results import laws, wording
-from proxyci.results.base import Results
+from proxyci.results.base import Fitted, Results
 from proxyci.results.census import take_census
 from proxyci.results.checks import UNTESTABLE, Diagnostics
 from proxyci.results.law_tables import LawTables, law_tables
-from proxyci.results.storage import Absent
+from proxyci.study import ClassStudy
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -44,7 +45,7 @@ if TYPE_CHECKING:
     from proxyci.report.summary import Summary
 
 
-class LatentClassResults(Results):
+class LatentClassResults(Results[ClassStudy]):
     """A fitted latent class model, as `LatentClassModel.fit` returns it and as ``res.latent``.
 
     `params` holds the coefficients of each class's logit against the lowest class. With over two
@@ -58,7 +59,7 @@ class LatentClassResults(Results):
 
     cov_type = "sandwich"
 
-    def __init__(self, model: Any, fit: LatentFit, seed: int, notes: list[Note]) -> None:
+    def __init__(self, model: Fitted[ClassStudy], fit: LatentFit, seed: int, notes: list[Note]) -> None:
         self.model, self._fit, self._seed, self._notes = model, fit, seed, tuple(notes)
         self._census, self._df = take_census(self._study), degrees_of_freedom(self._study.survey)
         self._computed: LawTables | None = None
@@ -72,7 +73,6 @@ class LatentClassResults(Results):
 
     @property
     def _labels(self) -> tuple[str, ...]:
-        assert self._study.support is not None
         return self._study.support.labels
 
     @property
@@ -236,7 +236,7 @@ class LatentClassResults(Results):
             checks["strength"] = strength_check(strength, [proxy.name for proxy in study.proxies])
         checks["dependence"] = dependence_check(tests)
         if study.treatment is not None:
-            checks["arms"] = arm_check(tests)
+            checks["arms"] = arm_check(tests, study.treatment)
             checks["outcome"] = outcome_check(tests)
         return {**checks, "starts": starts_check(self._fit)}
 
@@ -283,7 +283,7 @@ class LatentClassResults(Results):
             *wording.sample_facts(self._study, self._census),
             ("Rows lacking a proxy", count(self._census.incomplete)),
             ("Class model", self._study.outcome.formula),
-            *wording.law_facts(self._study, self._fit),
+            *wording.law_facts(self._fit),
             ("Parameters", count(self.n_parameters)),
             *(
                 (name, number(value, 2))
@@ -309,16 +309,13 @@ class LatentClassResults(Results):
         for i in range(max(len(table.settings) for table in tables)):
             for proxy, coding, table in zip(self._study.proxies, self._fit.law.codings, tables, strict=True):
                 for setting, values in zip(table.settings[i : i + 1], table.estimate[i:], strict=False):
-                    if table.normal:
-                        below = ndtr((np.asarray(coding.edges[0]) - values[:, :1]) / values[:, 1:])
-                        values = np.diff(below, prepend=0.0, append=1.0)
+                    by_level = kind_of(proxy).by_level
                     name = proxy.name + (setting and f", {setting}")
-                    panels[name] = pd.DataFrame(values.T, coding.labels, self._labels)
+                    chances = values if by_level is None else by_level(values, coding)
+                    panels[name] = pd.DataFrame(chances.T, coding.labels, self._labels)
         return plots.proxy_laws(panels, ax=ax)
 
     def remove_data(self) -> None:
         """Drop every row of the data. The estimates, the summary and predictions for new rows remain."""
         self._computed = self._law_tables
         super().remove_data()
-        if callable(self.model._rule.functional):
-            self.model._rule = replace(self.model._rule, functional=Absent("The labelling functional"))

@@ -11,10 +11,9 @@ import numpy as np
 from proxyci.inference.variance import covariance
 from proxyci.inference.wald import standard_errors
 from proxyci.latent import LatentFit, Likelihood
-from proxyci.latent.families import Gaussian
 from proxyci.numerics.arrays import chunks, inverse_on_range, normalise, one_hot
 from proxyci.numerics.types import Array
-from proxyci.study import Study, Survey
+from proxyci.study import ClassStudy, Survey
 
 BOUNDARY = 1e-6
 _ROWS = 5000
@@ -30,14 +29,14 @@ class ProxyTable:
     settings : tuple of str
         The arms, if the law depends on the treatment, or else one empty label.
     rows : tuple of str
-        The levels, or "mean" and "sd" if ``normal``.
+        The levels, or the names of the parameters if the law is ``continuous``.
     averaged : bool
         Whether the law varies within a setting, so that these are its means over the rows.
     """
 
     settings: tuple[str, ...]
     rows: tuple[str, ...]
-    normal: bool
+    continuous: bool
     averaged: bool
     estimate: Array
     se: Array
@@ -109,11 +108,7 @@ def _proxy_law(likelihood: Likelihood, k: int, settings: Array, theta: Array) ->
     for rows in chunks(likelihood.n):
         piece = likelihood.take(rows) if likelihood.n > 2 * _ROWS else likelihood
         family, own = piece.split(theta)[k]
-        if isinstance(family, Gaussian):
-            mean, sd = np.broadcast_arrays(*family.moments(own))
-            values = np.stack([family.coding.location + family.coding.scale * mean, family.coding.scale * sd], 1)
-        else:
-            values = family.tables(own)
+        values = family.described(own)
         if not family.context:
             return values[None, ..., 0]
         weights = settings[:, None, rows] * normalise(piece.logits(theta))[0] * piece.weights
@@ -124,7 +119,7 @@ def _proxy_law(likelihood: Likelihood, k: int, settings: Array, theta: Array) ->
     return total / np.where(mass > 0, mass, np.nan)
 
 
-def law_tables(study: Study, fit: LatentFit) -> LawTables:
+def law_tables(study: ClassStudy, fit: LatentFit) -> LawTables:
     """Compute the tables. Slopes are means over rows, and come from an even sample of them."""
     law, theta, treatment = fit.law, fit.law.theta, study.treatment
     likelihood = law.bind(study, study.survey.weights)
@@ -142,13 +137,10 @@ def law_tables(study: Study, fit: LatentFit) -> LawTables:
         values = _proxy_law(likelihood, k, settings, theta)
         columns = [*range(q if family.context else 0), *range(block.start, block.stop)]
         se = delta.se(delta.jacobian(partial(_proxy_law, few, k, settings[:, some]), columns)).reshape(values.shape)
-        normal = isinstance(family, Gaussian)
-        if not normal:
+        if not proxy.family.continuous:
             se[np.minimum(values, 1 - values) < BOUNDARY] = np.nan
         averaged = design is not None and len(design.names) > len(labels)
-        tables.append(
-            ProxyTable(labels, ("mean", "sd") if normal else family.coding.labels, normal, averaged, values, se)
-        )
+        tables.append(ProxyTable(labels, family.row_names, proxy.family.continuous, averaged, values, se))
 
     slopes = delta.jacobian(lambda t: normalise(few.logits(t))[0] @ few.weights / few.weights.sum(), [*range(q)])
     spread = covariance(law.class_probabilities(study) - fit.shares[:, None], study.survey).diagonal()

@@ -12,7 +12,7 @@ from proxyci.report.formats import MISSING, number
 from proxyci.report.table import Table
 from proxyci.results.law_tables import LawTables, ProxyTable
 from proxyci.results.wording import as_keys
-from proxyci.study import Study
+from proxyci.study import ClassStudy
 
 _COLUMNS = wald.COLUMNS[:4]
 
@@ -27,7 +27,7 @@ def probability_rows(estimate: Array, se: Array, df: float, alpha: float) -> Arr
 def _rows(table: ProxyTable, df: float, alpha: float) -> Array:
     """Return (settings, R, rows, 4) estimates, standard errors and interval ends."""
     given = table.estimate.ravel(), table.se.ravel(), df, alpha
-    return (wald.rows(*given)[:, :4] if table.normal else probability_rows(*given)).reshape(*table.se.shape, 4)
+    return (wald.rows(*given)[:, :4] if table.continuous else probability_rows(*given)).reshape(*table.se.shape, 4)
 
 
 def _frame(rows: dict[tuple[object, ...], Array], names: list[str]) -> pd.DataFrame:
@@ -35,9 +35,8 @@ def _frame(rows: dict[tuple[object, ...], Array], names: list[str]) -> pd.DataFr
     return table if any(key[1] for key in rows) else table.droplevel(1)
 
 
-def proxy_laws(study: Study, tables: LawTables, df: float, alpha: float) -> pd.DataFrame:
+def proxy_laws(study: ClassStudy, tables: LawTables, df: float, alpha: float) -> pd.DataFrame:
     """Return every proxy's law in long form."""
-    assert study.support is not None
     classes, rows = as_keys(study.support.labels), {}
     for proxy, table in zip(study.proxies, tables.proxies, strict=True):
         values, levels = _rows(table, df, alpha), as_keys(table.rows)
@@ -47,7 +46,7 @@ def proxy_laws(study: Study, tables: LawTables, df: float, alpha: float) -> pd.D
 
 
 def _is_test(table: ProxyTable) -> bool:
-    return table.estimate.shape[1:] == (2, 2) and not table.normal
+    return table.estimate.shape[1:] == (2, 2) and not table.continuous
 
 
 def _positive(table: ProxyTable) -> int:
@@ -55,7 +54,7 @@ def _positive(table: ProxyTable) -> int:
     return int(np.nansum(table.estimate[:, 1, 1] - table.estimate[:, 0, 1]) >= 0)
 
 
-def accuracy(study: Study, tables: LawTables, df: float, alpha: float) -> pd.DataFrame | None:
+def accuracy(study: ClassStudy, tables: LawTables, df: float, alpha: float) -> pd.DataFrame | None:
     """Return the sensitivity and specificity of the binary proxies of two classes, if there are any."""
     rows: dict[tuple[object, ...], Array] = {}
     for proxy, table in zip(study.proxies, tables.proxies, strict=True):
@@ -71,9 +70,8 @@ def _share(value: float) -> str:
     return MISSING if np.isnan(value) else f"{value:.3f}"
 
 
-def summary_tables(study: Study, tables: LawTables, df: float, alpha: float) -> list[Table]:
+def summary_tables(study: ClassStudy, tables: LawTables, df: float, alpha: float) -> list[Table]:
     """Show binary tests by their accuracy, and other proxies by their law in each class."""
-    assert study.support is not None
     tests, laws = [], []
     for proxy, table in zip(study.proxies, tables.proxies, strict=True):
         for setting, values in zip(table.settings, _rows(table, df, alpha), strict=True):
@@ -86,9 +84,9 @@ def summary_tables(study: Study, tables: LawTables, df: float, alpha: float) -> 
                 ]
                 tests.append((name, table.rows[positive], *cells))
                 continue
-            first = int(len(table.rows) == 2 and not table.normal)
+            first = int(len(table.rows) == 2 and not table.continuous)
             for level in range(first, len(table.rows)):
-                cells = [number(v) if table.normal else _share(v) for v in values[:, level, 0]]
+                cells = [number(v) if table.continuous else _share(v) for v in values[:, level, 0]]
                 laws.append((name if level == first else "", table.rows[level], *cells))
     result = []
     if tests:

@@ -1,9 +1,9 @@
 """Saving models and results as built-in types, under a format version.
 
-A dataclass is stored as its name and fields. Renaming one, or one of its fields, changes the
-format: raise FORMAT_VERSION, add a step to _MIGRATIONS, and keep the older fixtures passing. A new
-field needs only a default. An array is stored as its bytes, because NumPy's own pickles name
-private modules that differ between its versions.
+A method or a family is stored as its name, and any other dataclass as its name and fields. Renaming one, or one of
+its fields, changes the format: add a step to ``migrations``, and keep the older fixtures passing. A new field needs
+only a default. An array is stored as its bytes, because NumPy's own pickles name private modules that differ between
+its versions.
 """
 
 from __future__ import annotations
@@ -13,7 +13,6 @@ import os
 import pickle
 import shutil
 import uuid
-from collections.abc import Callable
 from dataclasses import dataclass, fields, is_dataclass
 from pathlib import Path
 from typing import IO, Any, ClassVar, Literal, NoReturn, TypeVar
@@ -25,30 +24,28 @@ from proxyci.bridge import Basis
 from proxyci.exceptions import Note, ProxyCIError
 from proxyci.inference.estimator import Estimate
 from proxyci.inference.learners import name as name_of
-from proxyci.inference.options import Options
 from proxyci.inference.small_sample import Correction
 from proxyci.latent import LatentFit, Law, Rule, Settings
 from proxyci.latent.coding import Coding, Trend
+from proxyci.latent.families import FAMILIES
+from proxyci.methods import AIPW, METHODS, OWN, Method, Plan
 from proxyci.numerics.types import Array
 from proxyci.results.census import Census
 from proxyci.results.law_tables import LawTables, ProxyTable
+from proxyci.results.migrations import FORMAT_VERSION, TAG, State, migrated
 
-FORMAT_VERSION = 1
-_MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
-"""For each older version, the step from its state to the next version's."""
-
-_TAG = "__proxyci__"
 _RECORDS = {
     record.__name__: record
     for record in (
-        *(study.Anchor, study.Design, study.Modifiers, study.Origin, study.Proxy, study.Study),
+        *(study.Anchor, study.Design, study.Modifiers, study.Origin, study.Proxy),
+        *(study.ClassStudy, study.HiddenStudy, study.ObservedStudy),
         *(study.Support, study.Survey, study.Treatment, study.Variable),
-        *(Basis, Census, Coding, Estimate, LatentFit, Law, LawTables, Note, Options, ProxyTable, Rule, Settings, Trend),
+        *(Basis, Census, Coding, Estimate, LatentFit, Law, LawTables, Note, Plan, ProxyTable, Rule, Settings, Trend),
         Correction,
     )
 }
 S = TypeVar("S", bound="Stored")
-Seen = dict[int, tuple[Any, Any]]
+Seen = dict[int, tuple[object, object]]
 """By id, each value that has been converted, and the result. Holding the value keeps its id its own."""
 
 
@@ -58,28 +55,28 @@ class Absent:
 
     shown_as: str
 
-    def __call__(self, *args: Any, **kwargs: Any) -> NoReturn:
+    def __call__(self, *args: object, **kwargs: object) -> NoReturn:
         raise ProxyCIError(f"{self.shown_as} did not survive saving, and this step needs it. Fit the model again.")
 
     fit = __call__
 
 
-def _encode_array(array: Array) -> dict[str, Any]:
+def _encode_array(array: Array) -> State:
     if study.is_broadcast(array) and len(array) > 1:
-        return {_TAG: "repeat", "value": _encode_array(array[:1].copy()), "n": len(array)}
+        return {TAG: "repeat", "value": _encode_array(array[:1].copy()), "n": len(array)}
     # The layout is kept, since it sets the order of sums, and so their last digits.
     order: Literal["C", "F"] = "F" if array.flags.f_contiguous else "C"
-    return {_TAG: "array", "dtype": array.dtype.str, "shape": array.shape, "order": order, "data": array.tobytes(order)}
+    return {TAG: "array", "dtype": array.dtype.str, "shape": array.shape, "order": order, "data": array.tobytes(order)}
 
 
-def _pickled(value: Any) -> bytes | None:
+def _pickled(value: object) -> bytes | None:
     try:
         return None if isinstance(value, Absent) else pickle.dumps(value, protocol=4)
     except Exception:  # the user's object may raise anything, and the results must be saved all the same
         return None
 
 
-def _encode(value: Any, seen: Seen) -> Any:
+def _encode(value: object, seen: Seen) -> object:
     """Turn a value into built-in types. What is shared stays shared, and so is written once."""
     if isinstance(value, np.generic):
         return value.item()
@@ -90,7 +87,7 @@ def _encode(value: Any, seen: Seen) -> Any:
     return seen[id(value)][1]
 
 
-def _encode_anew(value: Any, seen: Seen) -> Any:
+def _encode_anew(value: Any, seen: Seen) -> object:
     if isinstance(value, np.ndarray) and value.dtype.kind not in "OVT":
         return _encode_array(value)
     if type(value) in (tuple, list):
@@ -98,11 +95,15 @@ def _encode_anew(value: Any, seen: Seen) -> Any:
     if type(value) is dict:
         return {_encode(key, seen): _encode(item, seen) for key, item in value.items()}
     if isinstance(value, Stored):
-        return {_TAG: "object", "name": value._stored_as, "state": _encode(vars(value), seen)}
+        return {TAG: "object", "name": value._stored_as, "state": _encode(vars(value), seen)}
+    if isinstance(value, Method):
+        return {TAG: "method", "name": value.name}
+    if isinstance(value, study.Reading):
+        return {TAG: "family", "name": value.name}
     if is_dataclass(value) and _RECORDS.get(type(value).__name__) is type(value):
         state = {field.name: _encode(getattr(value, field.name), seen) for field in fields(value)}
-        return {_TAG: "record", "name": type(value).__name__, "state": state}
-    return {_TAG: "foreign", "name": name_of(value), "pickle": _pickled(value)}
+        return {TAG: "record", "name": type(value).__name__, "state": state}
+    return {TAG: "foreign", "name": name_of(value), "pickle": _pickled(value)}
 
 
 def _decode(value: Any, seen: Seen) -> Any:
@@ -116,7 +117,7 @@ def _decode(value: Any, seen: Seen) -> Any:
 def _decode_anew(value: Any, seen: Seen) -> Any:
     if type(value) is not dict:
         return type(value)(_decode(item, seen) for item in value)
-    tag = value.get(_TAG)
+    tag = value.get(TAG)
     if tag is None:
         return {key: _decode(item, seen) for key, item in value.items()}
     if tag == "array":
@@ -125,6 +126,10 @@ def _decode_anew(value: Any, seen: Seen) -> Any:
         return np.broadcast_to(_decode(value["value"], seen), value["n"])
     if tag == "record":
         return _RECORDS[value["name"]](**_decode(value["state"], seen))
+    if tag == "method":
+        return {method.name: method for method in (*METHODS, AIPW, OWN)}[value["name"]]
+    if tag == "family":
+        return FAMILIES[value["name"]]
     if tag == "object":
         stored = object.__new__(Stored._classes[value["name"]])
         vars(stored).update(_decode(value["state"], seen))
@@ -141,13 +146,13 @@ class Stored:
     _classes: ClassVar[dict[str, type[Stored]]] = {}
     _stored_as: ClassVar[str]
 
-    def __init_subclass__(cls, **keywords: Any) -> None:
+    def __init_subclass__(cls, **keywords: object) -> None:
         super().__init_subclass__(**keywords)
         # A user's subclass, nested in saved results, comes back as the package's class.
         if cls.__module__.startswith(("proxyci.models", "proxyci.results")):
             cls._classes[cls.__name__], cls._stored_as = cls, cls.__name__
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> State:
         return {"format_version": FORMAT_VERSION, "state": _encode(vars(self), {})}
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
@@ -157,10 +162,8 @@ class Stored:
                 f"This was saved in format version {version}, and this release reads up to {FORMAT_VERSION}. "
                 "Upgrade proxyci."
             )
-        for older in range(version, FORMAT_VERSION):
-            state = _MIGRATIONS[older](state)
         try:
-            vars(self).update(_decode(state, {}))
+            vars(self).update(_decode(migrated(state, version), {}))
         except (KeyError, TypeError) as error:
             raise ProxyCIError(
                 f"This is damaged, or holds something that a later release added ({error}). Upgrade proxyci."
@@ -171,7 +174,7 @@ class Stored:
         vars(twin).update(vars(self))
         return twin
 
-    def __deepcopy__(self: S, memo: dict[int, Any]) -> S:
+    def __deepcopy__(self: S, memo: dict[int, object]) -> S:
         twin = memo[id(self)] = object.__new__(type(self))
         vars(twin).update(copy.deepcopy(vars(self), memo))
         return twin

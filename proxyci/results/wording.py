@@ -3,47 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from proxyci.exceptions import Note
 from proxyci.inference import learners
-from proxyci.inference.options import Options
 from proxyci.latent import LatentFit
-from proxyci.latent.chances import SLIGHT
+from proxyci.methods import Plan
 from proxyci.report.formats import MISSING, count, number, pvalue
 from proxyci.report.table import Table
 from proxyci.results.census import Census
-from proxyci.results.estimands import scale_of
-from proxyci.study import Proxy, Study, Variable
+from proxyci.study import ClassStudy, EffectStudy, ObservedStudy, Proxy, Study, Variable
 
 Facts = list[tuple[str, str]]
 
-_ROBUST = (
-    "assumes that the proxies err independently given Y, the treatment and the covariates. It survives a wrong "
-    "treatment or outcome model, and removes the first-order error from one proxy's wrong model. If error rates may "
-    "differ by arm or covariate, say so in measurement=."
-)
-ASSUMPTIONS = {
-    "efficient": f"The efficient method {_ROBUST}",
-    "majority": f"The majority method {_ROBUST}",
-    "pooled": (
-        "In exchange for a narrower interval, the pooled method assumes that every proxy's model is right: "
-        "independent errors, with rates that vary only as measurement= says. Given that, it survives a wrong "
-        "treatment or outcome model."
-    ),
-    "likelihood": (
-        "In exchange for a narrower interval, the likelihood method assumes that the outcome model and every "
-        "proxy's model are right: independent errors, with rates that vary only as measurement= says. It "
-        "survives no wrong model."
-    ),
-    "own": "Ω was given by the user. Its mean given Y is assumed to be Y, and no error from fitting it is counted.",
-}
 
-
-def as_keys(labels: Sequence[str]) -> list[Any]:
+def as_keys(labels: Sequence[str]) -> list[str] | list[int] | list[float]:
     """Turn labels that are all numbers back into numbers, so that a table is indexed as the data are."""
     try:
         values = [float(label) for label in labels]
@@ -63,14 +39,13 @@ def title(study: Study, population: int | None) -> str:
     """Name the estimand."""
     whom = "" if population is None else " on the controls" if population == 0 else " on the treated"
     kind = "Average treatment effect" if study.modifiers is None else "Conditional treatment effects"
-    return f"{kind}{whom}, {'hidden' if study.proxies else 'observed'} outcome"
+    return f"{kind}{whom}, {'hidden' if isinstance(study, ClassStudy) else 'observed'} outcome"
 
 
-def estimand_sentence(study: Study, population: int | None) -> str:
+def estimand_sentence(study: EffectStudy, population: int | None) -> str:
     """Say what the parameters are."""
-    assert study.treatment is not None
-    name, levels, scale = study.treatment.name, study.treatment.levels, scale_of(study)
-    outcome = "Y" if study.response is None else study.response.name
+    name, levels, scale = study.treatment.name, study.treatment.levels, study.scale
+    outcome = scale.name
     quantity = f"the mean of {outcome}" if scale.values is not None else f"the probability of each value of {outcome}"
     if scale.values is not None and scale.values.tolist() == [0, 1]:
         quantity = f"the risk of {outcome} = {scale.labels[1]}"
@@ -117,10 +92,10 @@ def sample_facts(study: Study, census: Census) -> Facts:
                     f"{study.treatment.name} = {level} ({count(rows)} rows)",
                 )
             )
-    if study.response is not None:
+    if isinstance(study, ObservedStudy):
         facts.append(("Outcome", f"{study.response.name} ({_coding(study.response)})"))
     elif study.treatment is not None:
-        facts.append(("Hidden outcome", f"Y in {{{', '.join(scale_of(study).labels)}}}"))
+        facts.append(("Hidden outcome", f"Y in {{{', '.join(study.scale.labels)}}}"))
     names = study.survey.names
     sizes = {"weights": "", "groups": f" ({count(census.clusters)})", "strata": f" ({count(census.strata)})"}
     for key, label in {"weights": "Weights", "groups": "Clusters", "strata": "Strata"}.items():
@@ -128,34 +103,32 @@ def sample_facts(study: Study, census: Census) -> Facts:
     return facts
 
 
-def method_facts(study: Study, options: Options, folds: tuple[int, int], failed: int, df: float) -> Facts:
+def method_facts(study: EffectStudy, plan: Plan, folds: tuple[int, int], failed: int, df: float) -> Facts:
     """Describe the estimator and its nuisance models."""
-    assert study.treatment is not None
     treatment, outcome = study.treatment.design.formula, study.outcome.formula
-    if options.propensity is not None:
+    if plan.propensity is not None:
         treatment = "known propensities"
-    elif options.propensity_learner is not None:
-        treatment = f"{learners.name(options.propensity_learner)} on {treatment}"
-    if options.outcome_learner is not None:
-        outcome = f"{learners.name(options.outcome_learner)} on {outcome}"
-    covariance = options.cov_type
+    elif plan.propensity_learner is not None:
+        treatment = f"{learners.name(plan.propensity_learner)} on {treatment}"
+    if plan.outcome_learner is not None:
+        outcome = f"{learners.name(plan.outcome_learner)} on {outcome}"
+    covariance = plan.cov_type
     if covariance == "bootstrap":
-        covariance += f" ({count(options.n_boot)} draws, {count(failed)} failed)"
+        covariance += f" ({count(plan.n_boot)} draws, {count(failed)} failed)"
     facts = [
-        ("Method", {"aipw": "AIPW", "own": "own Ω"}.get(options.method, options.method)),
+        ("Method", plan.method.shown or plan.method.name),
         ("Covariance", covariance + (f", {count(df)} design df" if np.isfinite(df) else "")),
         ("Treatment model", treatment),
         ("Outcome model", outcome),
     ]
     if folds[0]:
         facts.append(("Cross-fitting", f"{folds[0]} folds" + (f", {folds[1]} splits" if folds[1] > 1 else "")))
-    return facts + ([] if options.clip is None else [("Propensities clipped", f"at {options.clip:g}")])
+    return facts + ([] if plan.clip is None else [("Propensities clipped", f"at {plan.clip:g}")])
 
 
-def law_facts(study: Study, fit: LatentFit) -> Facts:
+def law_facts(fit: LatentFit) -> Facts:
     """Describe the latent class fit."""
     starts = f"{fit.maxima[0][1]} of {fit.n_starts} starts agree" if fit.n_starts > 1 else "one start"
-    assert study.support is not None
     return [
         ("Latent fit", fit.procedure + (f", penalty {fit.law.penalty:g}" if fit.law.penalty else "")),
         ("Converged", f"{'yes' if fit.converged else 'NO'} ({starts})"),
@@ -164,36 +137,18 @@ def law_facts(study: Study, fit: LatentFit) -> Facts:
     ]
 
 
-def law_remarks(passed_over: dict[str | None, int], *, projected: bool) -> list[str]:
-    """Say where the fitted law stands in for a test, and which fit the tables show."""
-    remarks = []
-    if passed_over:
-        parts = ", ".join(f"{name}: {count(rows)}" for name, rows in passed_over.items() if name is not None)
-        remarks.append(
-            f"{count(passed_over[None])} rows had no chance, or one under {SLIGHT:g}, of a proxy that they lack "
-            f"({parts}). For them the law speaks alone on what it would have shown, so an error in one proxy's model "
-            "may reach the estimate."
-        )
-    if projected:
-        remarks.append(
-            "The estimate uses proxy laws from the projected score, which a wrong outcome model cannot bend. The "
-            "class shares, accuracies and laws shown are from the joint maximum likelihood fit."
-        )
-    return remarks
-
-
-def proxies_table(study: Study, fit: LatentFit) -> Table:
+def proxies_table(study: ClassStudy, fit: LatentFit) -> Table:
     """Show how each proxy was coded and modelled."""
 
     def coding(proxy: Proxy, widths: tuple[int, ...]) -> str:
-        binned = proxy.family == "binned"
+        binned = proxy.family.binned
         pairs = zip(proxy.parts, widths, strict=True)
         return "; ".join(f"{width} bins" if binned and part.levels is None else _coding(part) for part, width in pairs)
 
     rows = [
         (
             proxy.name,
-            proxy.family,
+            proxy.family.name,
             coding(proxy, c.widths),
             "Y" if proxy.measurement is None else f"Y, {proxy.measurement.formula.lstrip('~ ')}",
         )

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.polynomial.hermite_e import hermegauss
+from numpy.typing import ArrayLike
 from scipy.special import expit, logit, softmax
 
 from proxyci.arguments import whole_number
@@ -90,13 +91,15 @@ class Scenario:
         return ProxyOutcomeATE.from_formula(formula, data, **given)
 
 
-def _binary(positive: Any, shift: Any, rng: Generator, y: Array, a: Array, c: Array) -> Array:
+def _binary(positive: ArrayLike, shift: ArrayLike, rng: Generator, y: Array, a: Array, c: Array) -> Array:
     """``positive`` is each proxy's P(1 | Y), and ``shift`` what A and C add to its logit."""
     logits = logit(np.array(positive))[:, y] + np.array(shift) @ [a, c]
     return (rng.random(logits.shape) < expit(logits)).astype(int)
 
 
-def _markers(means: Any, sds: Any, shift: Any, errors: str, rng: Generator, y: Array, a: Array, c: Array) -> Array:
+def _markers(
+    means: ArrayLike, sds: ArrayLike, shift: ArrayLike, errors: str, rng: Generator, y: Array, a: Array, c: Array
+) -> Array:
     """``means`` and ``sds`` are by proxy and class, and ``shift`` is what A and C add to each mean."""
     noise = rng.standard_t(2, (3, len(y))) if errors == "heavy" else rng.standard_normal((3, len(y)))
     if errors == "skewed":

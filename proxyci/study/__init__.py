@@ -5,15 +5,24 @@
 
 from proxyci.study.design import Design, is_broadcast, project, whitener
 from proxyci.study.rows import Origin, Survey
-from proxyci.study.studies import Study
-from proxyci.study.variables import Anchor, Modifiers, Proxy, Support, Treatment, Variable
+from proxyci.study.sample import E, Sample
+from proxyci.study.studies import ClassStudy, EffectStudy, HiddenStudy, ObservedStudy, Study
+from proxyci.study.variables import Anchor, Modifiers, Proxy, Reading, Scale, Support, Treatment, Variable
 
 __all__ = [
     "Anchor",
+    "ClassStudy",
     "Design",
+    "E",
+    "EffectStudy",
+    "HiddenStudy",
     "Modifiers",
+    "ObservedStudy",
     "Origin",
     "Proxy",
+    "Reading",
+    "Sample",
+    "Scale",
     "Study",
     "Support",
     "Survey",

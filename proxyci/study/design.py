@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
 from proxyci.numerics.arrays import chunks
 from proxyci.numerics.types import Array, Rows
+from proxyci.study.recipes import Recipe
 
 
 def is_broadcast(column: Array) -> bool:
@@ -35,15 +35,14 @@ class Design:
     by_arm : dict
         For the position of each column that involves the treatment, that column with every row
         set to each arm in turn.
-    recipe : dict
-        Plain values from which ``design`` rebuilds the columns for new rows.
+    recipe : Recipe
     """
 
     formula: str
     names: tuple[str, ...]
     columns: tuple[Array, ...]
     by_arm: dict[int, tuple[Array, ...]] = field(default_factory=dict)
-    recipe: dict[str, Any] = field(default_factory=dict)
+    recipe: Recipe = field(default_factory=lambda: Recipe())
 
     def matrix(self, arm: int | None = None, rows: Rows = slice(None)) -> Array:
         """Stack the columns as (p, rows), as observed or with every row set to one arm."""

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
 Level = str | int | float | bool
 
 
-def plain(value: Any) -> Level:
+def plain(value: object) -> Level:
     """Turn a level into a built-in value. Whole numbers become integers."""
     if isinstance(value, bool | np.bool_):
         return bool(value)
@@ -22,7 +21,7 @@ def plain(value: Any) -> Level:
     return str(value)
 
 
-def listing(values: Iterable[Any], most: int = 6) -> str:
+def listing(values: Iterable[object], most: int = 6) -> str:
     """Show the first few values in a message."""
     items = list(values)
     shown = ", ".join(repr(plain(item)) for item in items[:most])

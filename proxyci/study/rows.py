@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TypedDict
 
 from proxyci.numerics.types import Array
 
@@ -35,6 +35,21 @@ class Survey:
     names: dict[str, str] = field(default_factory=dict)
 
 
+class StoredIndex(TypedDict, total=False):
+    """A pandas index in built-in types, and arrays that hold no objects. ``kind`` says which other keys it has."""
+
+    kind: str
+    names: list[object]
+    range: tuple[int, int, int]
+    levels: list[StoredIndex]
+    codes: Array | list[Array]
+    values: Array | list[object]
+    ordered: bool
+    closed: str
+    dtype: str
+    zone: str | float
+
+
 @dataclass(frozen=True)
 class Origin:
     """Where the rows used stood in the input.
@@ -44,8 +59,8 @@ class Origin:
     n_input : int
     kept : (n,) integer array, or None
         Positions in the input. None if every row is used.
-    index : dict
-        The input's whole index as plain values, which ``design.restore_index`` reads.
+    index : StoredIndex
+        The input's whole index.
     dropped : dict
         The number of rows left out for each reason, such as ``"missing age"`` or
         ``"zero weight"``. Each row is counted once.
@@ -53,5 +68,5 @@ class Origin:
 
     n_input: int
     kept: Array | None = None
-    index: dict[str, Any] = field(default_factory=dict)
+    index: StoredIndex = field(default_factory=lambda: StoredIndex())
     dropped: dict[str, int] = field(default_factory=dict)

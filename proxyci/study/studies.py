@@ -2,32 +2,31 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from typing import TypeVar
+
+import numpy as np
 
 from proxyci.exceptions import Note
-from proxyci.numerics.types import Rows
+from proxyci.numerics.types import Array, Rows
 from proxyci.study.design import Design
 from proxyci.study.rows import Origin, Survey
-from proxyci.study.variables import Anchor, Modifiers, Proxy, Support, Treatment, Variable
+from proxyci.study.variables import Anchor, Modifiers, Proxy, Scale, Support, Treatment, Variable
+
+S = TypeVar("S", bound="Study")
+C = TypeVar("C", bound="ClassStudy")
+B = TypeVar("B", bound="ObservedStudy")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Study:
-    """All that a model knows of the data.
-
-    ``outcome`` is the design of the outcome model. A model of a hidden outcome has ``proxies``
-    and ``support``, one of an observed outcome has ``response``, and a latent class model has
-    no ``treatment``.
-    """
+    """What every model has. ``outcome`` is the design of the outcome model."""
 
     outcome: Design
     survey: Survey
     origin: Origin
     treatment: Treatment | None = None
-    proxies: tuple[Proxy, ...] = ()
-    support: Support | None = None
-    anchor: Anchor = field(default_factory=Anchor)
-    response: Variable | None = None
     modifiers: Modifiers | None = None
     notes: tuple[Note, ...] = ()
 
@@ -36,15 +35,116 @@ class Study:
         """The number of rows."""
         return len(self.outcome.columns[0])
 
-    def take(self, rows: Rows) -> Study:
-        """Keep some rows of the variables. ``survey`` and ``origin`` still describe all rows."""
-        modifiers = self.modifiers
+    @property
+    def measures(self) -> tuple[Variable, ...]:
+        """The columns through which the outcome is seen."""
+        raise NotImplementedError
+
+    @property
+    def scale(self) -> Scale:
+        """The values of the outcome."""
+        raise NotImplementedError
+
+    @property
+    def mergeable(self) -> bool:
+        """Whether equal rows may stand as one, with the sum of their weights."""
+        return True
+
+    def designs(self) -> list[Design]:
+        """List the designs of all the study's formulas."""
+        return [self.outcome, *(part.design for part in (self.treatment, self.modifiers) if part is not None)]
+
+    def columns(self) -> Iterator[Array]:
+        """Give every column that tells one row from another."""
+        for design in self.designs():
+            yield from design.columns
+            yield from (column for arms in design.by_arm.values() for column in arms)
+        yield from (variable.values for variable in self.measures)
+        yield from [] if self.treatment is None else [self.treatment.arm]
+
+    def with_designs(self: S, change: Callable[[Design], Design]) -> S:
+        """Change every design."""
+        treatment, modifiers = self.treatment, self.modifiers
         return replace(
             self,
-            outcome=self.outcome.take(rows),
-            treatment=self.treatment and self.treatment.take(rows),
-            proxies=tuple(proxy.take(rows) for proxy in self.proxies),
-            support=self.support and self.support.take(rows),
-            response=self.response and self.response.take(rows),
-            modifiers=modifiers and replace(modifiers, design=modifiers.design.take(rows)),
+            outcome=change(self.outcome),
+            treatment=treatment and replace(treatment, design=change(treatment.design)),
+            modifiers=modifiers and replace(modifiers, design=change(modifiers.design)),
         )
+
+    def take(self: S, rows: Rows) -> S:
+        """Keep some rows of the variables. ``survey`` and ``origin`` still describe all rows."""
+        study = self.with_designs(lambda design: design.take(rows))._take_measures(rows)
+        return replace(study, treatment=study.treatment and replace(study.treatment, arm=study.treatment.arm[rows]))
+
+    def _take_measures(self: S, rows: Rows) -> S:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, kw_only=True)
+class EffectStudy(Study):
+    """A study of a treatment's effect."""
+
+    treatment: Treatment = field()
+
+
+@dataclass(frozen=True, kw_only=True)
+class ClassStudy(Study):
+    """Classes that are seen through proxies."""
+
+    proxies: tuple[Proxy, ...]
+    support: Support
+    anchor: Anchor = field(default_factory=Anchor)
+
+    @property
+    def measures(self) -> tuple[Variable, ...]:
+        return tuple(part for proxy in self.proxies for part in proxy.parts)
+
+    @property
+    def scale(self) -> Scale:
+        return Scale("Y", self.support.labels, self.support.values)
+
+    @property
+    def mergeable(self) -> bool:
+        # Bins are cut by the weight of each row, so rows with a continuous proxy stay apart.
+        return not any(proxy.family.numeric for proxy in self.proxies)
+
+    def designs(self) -> list[Design]:
+        first, *rest = super().designs()
+        return [first, *(proxy.measurement for proxy in self.proxies if proxy.measurement is not None), *rest]
+
+    def columns(self) -> Iterator[Array]:
+        yield from super().columns()
+        yield from [] if self.support.stratum is None else self.support.stratum
+
+    def with_designs(self: C, change: Callable[[Design], Design]) -> C:
+        proxies = tuple(replace(p, measurement=p.measurement and change(p.measurement)) for p in self.proxies)
+        return replace(super().with_designs(change), proxies=proxies)
+
+    def _take_measures(self: C, rows: Rows) -> C:
+        proxies = tuple(replace(p, parts=tuple(part.take(rows) for part in p.parts)) for p in self.proxies)
+        return replace(self, proxies=proxies, support=self.support.take(rows))
+
+
+@dataclass(frozen=True, kw_only=True)
+class HiddenStudy(EffectStudy, ClassStudy):
+    """An effect on classes that are seen through proxies."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class ObservedStudy(EffectStudy):
+    """An effect on an outcome that is seen."""
+
+    response: Variable
+
+    @property
+    def measures(self) -> tuple[Variable, ...]:
+        return (self.response,)
+
+    @property
+    def scale(self) -> Scale:
+        response = self.response
+        return Scale(response.name, response.levels or (), response.scores if response.levels else np.ones(1))
+
+    def _take_measures(self: B, rows: Rows) -> B:
+        return replace(self, response=self.response.take(rows))

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from proxyci.numerics.types import Array, Rows
 from proxyci.study.design import Design
+from proxyci.study.levels import Level
 
 
 @dataclass(frozen=True)
@@ -49,6 +49,36 @@ class Variable:
         return replace(self, values=self.values[rows])
 
 
+@dataclass(frozen=True, kw_only=True)
+class Reading:
+    """How a family of proxy laws takes its columns. ``latent.families`` adds the law itself.
+
+    Attributes
+    ----------
+    name : str
+        The value of ``families=``.
+    numeric : bool
+        Whether it takes numbers as they are. If not, it takes levels.
+    binned : bool
+        Whether its law is that of bins. The bins of any other numeric family serve only the bridges.
+    blocks : bool
+        Whether it takes several parts.
+    fewest : int
+        The fewest distinct values that it needs.
+    """
+
+    name: str
+    numeric: bool = False
+    binned: bool = False
+    blocks: bool = False
+    fewest: int = 2
+
+    @property
+    def continuous(self) -> bool:
+        """Whether its law is a density of the values themselves."""
+        return self.numeric and not self.binned
+
+
 @dataclass(frozen=True)
 class Proxy:
     """One proxy, or one block of parts that may depend on each other.
@@ -58,15 +88,15 @@ class Proxy:
     name : str
         The column's name, or the parts' names joined by ``" + "``.
     parts : tuple of Variable
-    family : {"categorical", "binned", "gaussian"}
-        Categorical: every part has levels. Binned: some part has none. Gaussian: one part, with none.
+    family : Reading
+        If it is numeric, some part has no levels. Otherwise all have.
     measurement : Design or None
         What the proxy's law depends on besides the hidden outcome. It spans a constant.
     """
 
     name: str
     parts: tuple[Variable, ...]
-    family: str
+    family: Reading
     measurement: Design | None = None
 
     def take(self, rows: Rows) -> Proxy:
@@ -97,10 +127,6 @@ class Treatment:
     levels: tuple[str, ...]
     design: Design
 
-    def take(self, rows: Rows) -> Treatment:
-        """Keep some rows."""
-        return replace(self, arm=self.arm[rows], design=self.design.take(rows))
-
 
 @dataclass(frozen=True)
 class Support:
@@ -116,19 +142,31 @@ class Support:
         Where the support differs by stratum, the classes that each stratum has.
     stratum : (arms, n) integer array, or None
         Each row's line of ``allowed``, were it set to each arm. Without a treatment, arms = 1.
-    recipe : dict
-        Plain values from which ``design`` finds the strata of new rows.
+    by : tuple of str
+        The columns that define the strata.
+    keys : tuple of tuples
+        Their values in each stratum.
     """
 
     labels: tuple[str, ...]
     values: Array | None
     allowed: Array | None = None
     stratum: Array | None = None
-    recipe: dict[str, Any] = field(default_factory=dict)
+    by: tuple[str, ...] = ()
+    keys: tuple[tuple[Level, ...], ...] = ()
 
     def take(self, rows: Rows) -> Support:
         """Keep some rows."""
         return self if self.stratum is None else replace(self, stratum=self.stratum[:, rows])
+
+
+@dataclass(frozen=True)
+class Scale:
+    """An outcome's T classes. ``labels`` is empty if it is continuous, and ``values`` None if it is unordered."""
+
+    name: str
+    labels: tuple[str, ...]
+    values: Array | None
 
 
 @dataclass(frozen=True)

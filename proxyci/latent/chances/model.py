@@ -12,30 +12,27 @@ from proxyci.latent.chances.tree import Leaf, Rows, Tree, leaves, parts_read, re
 from proxyci.latent.likelihood import Likelihood
 from proxyci.numerics.arrays import effective_size, members, select
 from proxyci.numerics.types import Array
-from proxyci.study import Study, is_broadcast
+from proxyci.study import ClassStudy, is_broadcast
 
 SLIGHT = 0.1
 """A chance below this is too slight for the rows that had a test to stand for those that did not."""
 
 
-def _covariates(study: Study) -> Array:
+def _covariates(study: ClassStudy) -> Array:
     """Stack every column that any model of the study reads."""
-    designs = [study.outcome, *(proxy.measurement for proxy in study.proxies)]
-    designs += [part.design for part in (study.treatment, study.modifiers) if part is not None]
     columns = {
         name: column
-        for design in designs
-        if design is not None
+        for design in study.designs()
         for name, column in zip(design.names, design.columns, strict=True)
         if not is_broadcast(column)
     }
     support, indicators = study.support, []
-    if support is not None and support.stratum is not None and support.allowed is not None:
+    if support.stratum is not None and support.allowed is not None:
         indicators = [line == kind for line in support.stratum for kind in range(1, len(support.allowed))]
     return np.array([*columns.values(), *indicators], dtype=float).reshape(-1, study.n)
 
 
-def _arms(study: Study) -> tuple[Array, int]:
+def _arms(study: ClassStudy) -> tuple[Array, int]:
     treatment = study.treatment
     return (np.zeros(study.n, dtype=int), 1) if treatment is None else (treatment.arm, len(treatment.levels))
 
@@ -71,7 +68,7 @@ class Chances:
         """The parts whose results the chance of another depends on."""
         return {part for model in self.arms for _, tree in model.steps for part in parts_read(tree)}
 
-    def bind(self, study: Study, likelihood: Likelihood) -> Patterns:
+    def bind(self, study: ClassStudy, likelihood: Likelihood) -> Patterns:
         """Set up a study's rows."""
         (arm, count), columns = _arms(study), _covariates(study)
         z = np.zeros((max(len(model.whitener) for model in self.arms), study.n))
@@ -79,7 +76,7 @@ class Chances:
             z[: len(model.whitener), rows] = model.whitener @ (columns[:, rows] - model.centre)
         return Patterns(self, arm, z, likelihood.widths)
 
-    def refit(self, study: Study, likelihood: Likelihood) -> Chances:
+    def refit(self, study: ClassStudy, likelihood: Likelihood) -> Chances:
         """Fit the chances to a fold or a bootstrap draw, with the same order and splits."""
         digits, weights, arms = likelihood.digits, likelihood.weights, []
         for model, rows, z in self.bind(study, likelihood).by_arm():
@@ -97,13 +94,13 @@ def simulate(likelihood: Likelihood, theta: Array, patterns: Patterns | None, rn
     return drawn if patterns is None else patterns.hide(drawn, rng.random((len(patterns.widths), drawn.n)))
 
 
-def fit_patterns(study: Study, likelihood: Likelihood, counts: Array | None = None) -> Patterns | None:
+def fit_patterns(study: ClassStudy, likelihood: Likelihood, counts: Array | None = None) -> Patterns | None:
     """Fit the chances to a study's rows and set them up there, unless there is no gap."""
     chances = fit_chances(study, likelihood, counts)
     return None if chances is None else chances.bind(study, likelihood)
 
 
-def fit_chances(study: Study, likelihood: Likelihood, counts: Array | None = None) -> Chances | None:
+def fit_chances(study: ClassStudy, likelihood: Likelihood, counts: Array | None = None) -> Chances | None:
     """Fit the chances, unless there is no gap. Row i stands for ``counts[i]`` equal rows."""
     if likelihood.complete:
         return None

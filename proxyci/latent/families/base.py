@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields, replace
-from typing import Any, ClassVar
+from typing import ClassVar, Generic, TypeVar
 
 import numpy as np
 
 from proxyci.latent.coding import Coding
 from proxyci.numerics.arrays import one_hot, select
 from proxyci.numerics.types import Array, Rows
+
+State = TypeVar("State")
+"""What a family computes once for a point, and passes between its own methods."""
 
 
 def straightened(probabilities: Array, step: Array) -> Array:
@@ -23,7 +26,7 @@ def straightened(probabilities: Array, step: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Family(ABC):
+class Family(ABC, Generic[State]):
     """One proxy's rows, and the algebra of its law given the class.
 
     Each class has its own ``size`` parameters: ``theta`` is (R, size), with a leading axis of starts
@@ -79,6 +82,11 @@ class Family(ABC):
         return self.codes
 
     @property
+    def numbers(self) -> Array:
+        """The first part's value in each row, on its own scale. It means nothing at a gap."""
+        return self.coding.scores[0].take(self.codes, mode="clip")
+
+    @property
     def cost(self) -> int:
         """The rough work of one density, in table look-ups."""
         return 1
@@ -86,8 +94,8 @@ class Family(ABC):
     def take(self, rows: Rows, pseudo: Array | None = None) -> Family:
         """Keep some rows, and give them new pseudo-observations."""
         values = {field.name: getattr(self, field.name) for field in fields(self) if field.name != "pseudo"}
-        cut: dict[str, Any] = {name: select(v, rows) for name, v in values.items() if isinstance(v, np.ndarray)}
-        return replace(self, pseudo=pseudo, **cut)
+        cut = {name: select(v, rows) for name, v in values.items() if isinstance(v, np.ndarray)}
+        return type(self)(**{**values, **cut}, pseudo=pseudo)
 
     def with_codes(self, codes: Array) -> Family:
         """Put these rows at other levels, or at L for a gap."""
@@ -116,6 +124,15 @@ class Family(ABC):
     def quadrature(self, theta: Array, part: int = 0, nodes: int = 0) -> tuple[Array, Array]:
         """Return the law as values and their probabilities, both broadcasting to (R, nodes, n or 1)."""
         return self.coding.scores[part][None, :, None], self.tables(theta)
+
+    @property
+    def row_names(self) -> tuple[str, ...]:
+        """The names of what ``described`` gives."""
+        return self.coding.labels
+
+    def described(self, theta: Array) -> Array:
+        """Return the law as a reader is shown it, (R, rows, n or 1)."""
+        return self.tables(theta)
 
     def draw(self, theta: Array, classes: Array, uniform: Array) -> Family:
         """Replace the observed values by the ``uniform`` quantiles of each row's class."""
@@ -152,23 +169,23 @@ class Family(ABC):
         """The number of parameters of one class, redundant ones included."""
 
     @abstractmethod
-    def state(self, theta: Array) -> Any:
+    def state(self, theta: Array) -> State:
         """Compute what the next four methods share."""
 
     @abstractmethod
-    def log_density(self, state: Any) -> tuple[Array, Array | float]:
+    def log_density(self, state: State) -> tuple[Array, Array | float]:
         """Return log p(x | class), (..., R, n), and the penalty, (...)."""
 
     @abstractmethod
-    def gradient(self, state: Any, resp: Array) -> Array:
+    def gradient(self, state: State, resp: Array) -> Array:
         """Return the gradient of the penalised likelihood, (R, size)."""
 
     @abstractmethod
-    def information(self, state: Any, resp: Array) -> Array:
+    def information(self, state: State, resp: Array) -> Array:
         """Return the information if the classes were seen, (R, size, size)."""
 
     @abstractmethod
-    def scores(self, state: Any, j: int) -> Array:
+    def scores(self, state: State, j: int) -> Array:
         """Return each row's score if it were of class j, (size, n)."""
 
     @abstractmethod
@@ -182,3 +199,20 @@ class Family(ABC):
     @abstractmethod
     def tables(self, theta: Array) -> Array:
         """Return P(level | class), (R, L, n), or (R, L, 1) if all rows share it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Density(Family[State]):
+    """A law of the values themselves. ``tables`` gives its mass in each bin, and ``described`` its mean and SD."""
+
+    discrete: ClassVar[bool] = False
+    shape_name: ClassVar[str]
+    """The law's name in a sentence, such as "normal"."""
+
+    @property
+    def row_names(self) -> tuple[str, ...]:
+        return "mean", "sd"
+
+    @abstractmethod
+    def log_density_at(self, theta: Array, values: Array) -> Array:
+        """Return each class's log density, up to a constant, at values on the proxy's own scale: (R, *values.shape)."""

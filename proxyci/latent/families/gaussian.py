@@ -10,8 +10,11 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import ndtr, ndtri
 
-from proxyci.latent.families.base import Family
+from proxyci.latent.coding import Coding
+from proxyci.latent.families.base import Density
+from proxyci.latent.families.kind import Kind, whitened
 from proxyci.numerics.types import Array
+from proxyci.study import Proxy
 
 LOG_SD_FLOOR = np.log(1e-4)
 """A class this much narrower than the whole column has collapsed onto a point."""
@@ -20,7 +23,7 @@ State = tuple[Array, Array]
 
 
 @dataclass(frozen=True, eq=False)
-class Gaussian(Family):
+class Gaussian(Density[State]):
     """``theta`` holds the mean's coefficients and then the log standard deviation.
 
     Attributes
@@ -34,7 +37,7 @@ class Gaussian(Family):
     values: Array
     x: Array | None = None
 
-    discrete: ClassVar[bool] = False
+    shape_name: ClassVar[str] = "normal"
 
     @property
     def design(self) -> Array:
@@ -56,6 +59,10 @@ class Gaussian(Family):
     @property
     def response(self) -> Array:
         return np.where(self.observed, self.values, np.nan)
+
+    @property
+    def numbers(self) -> Array:
+        return self.coding.location + self.coding.scale * self.values
 
     @property
     def cost(self) -> int:
@@ -81,6 +88,15 @@ class Gaussian(Family):
         """Return the standardised means, (..., R, n or 1), and standard deviations, (..., R, 1)."""
         mean = theta[..., :1] if self.x is None else theta[..., :-1] @ self.x
         return mean, np.exp(np.maximum(theta[..., -1:], LOG_SD_FLOOR))
+
+    def described(self, theta: Array) -> Array:
+        mean, sd = np.broadcast_arrays(*self.moments(theta))
+        return np.stack([self.coding.location + self.coding.scale * mean, self.coding.scale * sd], 1)
+
+    def log_density_at(self, theta: Array, values: Array) -> Array:
+        mean, sd = (part[:, None, None] for part in self.moments(theta))
+        z = ((values - self.coding.location) / self.coding.scale - mean) / sd
+        return -z * z / 2 - np.log(sd)
 
     def state(self, theta: Array) -> State:
         mean, sd = self.moments(theta)
@@ -173,3 +189,16 @@ def _rule(nodes: int, grid: int) -> tuple[Array, Array]:
         points = np.linspace(-8, 8, grid)
         mass = np.exp(-(points**2) / 2)
     return points, mass / mass.sum()
+
+
+def _build(proxy: Proxy, coding: Coding) -> Gaussian:
+    values = np.nan_to_num((proxy.parts[0].values - coding.location) / coding.scale, copy=False)
+    return Gaussian(coding, coding.codes(proxy), None, values, whitened(proxy, coding))
+
+
+def _by_level(described: Array, coding: Coding) -> Array:
+    below = ndtr((np.asarray(coding.edges[0]) - described[:, :1]) / described[:, 1:])
+    return np.diff(below, prepend=0.0, append=1.0)
+
+
+GAUSSIAN = Kind(name="gaussian", numeric=True, fewest=5, build=_build, by_level=_by_level)

@@ -14,7 +14,7 @@ from proxyci.numerics.types import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Logistic(Family):
+class Logistic(Family[tuple[Array, Array, Array]]):
     """``theta`` holds each level's coefficients on the whitened design.
 
     Attributes

@@ -44,7 +44,7 @@ class _Options:
 
 
 @dataclass(frozen=True, eq=False)
-class Partial(Family):
+class Partial(Family[State]):
     """Adds the partial rows to another family, whose parameters it shares.
 
     Attributes

@@ -13,7 +13,7 @@ from proxyci.numerics.types import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Tabular(Family):
+class Tabular(Family[tuple[Array, Array]]):
     """``theta`` holds each stratum's log probabilities, up to a constant.
 
     Attributes

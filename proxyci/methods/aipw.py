@@ -1,0 +1,87 @@
+"""Augmented inverse probability weighting of an outcome that is seen."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from proxyci.inference.outcome_law import OutcomeLaw, Prediction
+from proxyci.inference.regression import Regression, fit_linear, fit_logit
+from proxyci.inference.solution import Solution
+from proxyci.methods.method import Method
+from proxyci.numerics.arrays import one_hot
+from proxyci.numerics.types import Array
+from proxyci.study import Design, EffectStudy, ObservedStudy, Sample, Variable, whitener
+
+
+def _columns(response: Variable) -> Array:
+    """Return an observed outcome as (T, n) targets, NaN where it is missing."""
+    if response.levels is None:
+        return response.values[None]
+    return np.where(response.observed, one_hot(response.values, len(response.levels)), np.nan)
+
+
+def _joined(first: Design, second: Design) -> Design:
+    return replace(first, columns=tuple(map(np.concatenate, zip(first.columns, second.columns, strict=True))))
+
+
+class Regressed(Prediction):
+    """ω is given, and m is its regression on the outcome formula."""
+
+    def __init__(self, train: Sample[EffectStudy], test: Sample[EffectStudy], targets: Array, omega: Array) -> None:
+        self.train, self.test, self._targets, self._omega = train, test, targets, omega
+
+    @property
+    def omega(self) -> Array:
+        return self._omega
+
+    @property
+    def targets(self) -> Array:
+        return self._targets
+
+    @cached_property
+    def model(self) -> Regression:
+        """The regression, on the training rows that have ω."""
+        old, new, targets = self.train.study.outcome, self.test.study.outcome, self.targets
+        fit = fit_linear if len(targets) == 1 else fit_logit
+        white = whitener(old if self.train is self.test else _joined(old, new))
+        return fit(old, white, np.nan_to_num(targets), self.train.weights * ~np.isnan(targets[0]))
+
+    @property
+    def means(self) -> Array:
+        return np.array(
+            [self.model.predict(self.test.study.outcome, a) for a in range(len(self.test.treatment.levels))]
+        )
+
+    def term(self, solution: Solution, influence: Array, *, stacked: bool) -> Array | None:
+        if not stacked:
+            return None
+        model, design = self.model, self.test.study.outcome
+        slopes = [model.gradient(design, solution.mean_slope(a), a) for a in range(len(solution.beta))]
+        slope = np.swapaxes(slopes, 1, 2).reshape(solution.beta.size, *model.coefficients.shape)
+        return self.test.weights.sum() * model.effect(slope, design, np.nan_to_num(self.omega - model.predict(design)))
+
+
+@dataclass(frozen=True, eq=False)
+class ObservedLaw(OutcomeLaw[ObservedStudy]):
+    """The outcome stands for itself."""
+
+    train: Sample[ObservedStudy]
+
+    def predict(self, sample: Sample[ObservedStudy], propensity: Array) -> Prediction:
+        omega = _columns(sample.study.response)
+        targets = omega if sample is self.train else _columns(self.train.study.response)
+        return Regressed(self.train, sample, targets, omega)
+
+    def refit(self, sample: Sample[ObservedStudy], *, fold: bool) -> ObservedLaw:
+        return ObservedLaw(sample)
+
+
+AIPW: Method[ObservedStudy] = Method(
+    name="aipw",
+    shown="AIPW",
+    assumes="AIPW takes the outcome as it was recorded. It survives a wrong treatment or outcome model.",
+    law=lambda sample, plan, fit: ObservedLaw(sample),
+)

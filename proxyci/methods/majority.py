@@ -1,0 +1,14 @@
+"""The paper's bridge: a majority vote of each proxy's own weights."""
+
+from proxyci.bridge.majority import majority
+from proxyci.methods.classes import class_law
+from proxyci.methods.efficient import INDEPENDENT_ERRORS
+from proxyci.methods.method import Method
+
+MAJORITY = Method(
+    name="majority",
+    assumes=f"The majority method {INDEPENDENT_ERRORS}",
+    law=class_law,
+    bridge=majority,
+    takes_basis=True,
+)

@@ -1,0 +1,52 @@
+"""Write a pickle in the present format, and beside it the numbers that every later release must read from it.
+
+The data are simulated. Run this once for each new format version, and never replace a released version's files.
+"""
+
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import proxyci
+from proxyci.results.storage import FORMAT_VERSION
+
+
+def simulate(n=200):
+    rng = np.random.default_rng(1)
+    age, school = rng.integers(20, 80, n), rng.choice(["primary", "secondary"], n)
+    a = rng.random(n) < 0.3 + age / 250
+    y = rng.random(n) < 0.25 + 0.35 * a
+    columns = {"A": np.where(a, "treated", "control"), "age": age, "school": school}
+    columns |= {name: y ^ (rng.random(n) < 0.12) for name in "WZ"}
+    columns |= {"V": (2.5 * y + rng.normal(size=n)).round(2), "wt": rng.uniform(1, 2, n), "site": np.arange(n) % 30}
+    return pd.DataFrame(columns, index=[f"p{i}" for i in range(n)])
+
+
+def main():
+    df, common = simulate(), {"proxies": ["W", "Z", "V"]}
+    formula = "A ~ center(age) + school"
+    results = {
+        "ate": proxyci.ProxyOutcomeATE.from_formula(formula, df, weights="wt", groups="site", **common).fit(),
+        "att": proxyci.ProxyOutcomeATT.from_formula(formula, df, families={"V": "gaussian"}, **common).fit("majority"),
+        "cate": proxyci.ProxyOutcomeCATE.from_formula(formula, df, modifiers="~ bs(age, df=3)", **common).fit(),
+        "trend": proxyci.ProxyOutcomeATE.from_formula(
+            formula, df.assign(V=df.V + df.age / 5), measurement={"V": "~ age", "Z": "~ A"}, **common
+        ).fit("pooled"),
+        "observed": proxyci.ObservedOutcomeATE.from_formula(formula, df, outcome="W").fit(n_folds=2),
+        "latent": proxyci.LatentClassModel.from_formula("~ np.log(age) + I(school == 'primary')", df, **common).fit(),
+    }
+    results["att"].remove_data()
+    new = {name: df[name].iloc[:3].tolist() for name in df}
+    numbers = {name: {"params": r.params.to_dict(), "bse": r.bse.to_dict()} for name, r in results.items()}
+    for name in ("cate", "latent"):
+        numbers[name]["predict"] = results[name].predict(new).to_numpy().tolist()
+    folder = Path(__file__).parent
+    (folder / f"format_{FORMAT_VERSION}.pickle").write_bytes(pickle.dumps(results, protocol=4))
+    (folder / f"format_{FORMAT_VERSION}.json").write_text(json.dumps({"new": new, "results": numbers}, indent=1) + "\n")
+
+
+if __name__ == "__main__":
+    main()
