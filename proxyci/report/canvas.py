@@ -4,19 +4,40 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypedDict, cast
 
 from proxyci.exceptions import ProxyCIError
 from proxyci.report.table import one_line
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
+    from matplotlib.container import Container
     from matplotlib.figure import Figure
 
-PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+    Handle = Artist | Container
+
+
+class Style(TypedDict, total=False):
+    """Keywords for matplotlib's lines and bars."""
+
+    color: str
+    linewidth: float
+    zorder: int
+    hatch: str | None
+
+
+class Plain(TypedDict):
+    """Keywords for matplotlib's text."""
+
+    parse_math: bool
+    usetex: bool
+
+
+PLAIN: Plain = {"parse_math": False, "usetex": False}
 """Text properties under which dollar signs and backslashes are ordinary characters."""
 
-GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.9, "zorder": 1}
+GUIDE: Style = {"color": "0.45", "linewidth": 0.9, "zorder": 1}
 """The style of reference lines."""
 
 # Okabe and Ito's palette, which stays distinct under the common colour blindnesses.
@@ -29,7 +50,7 @@ def colour(i: int) -> str:
     return _COLOURS[i % len(_COLOURS)]
 
 
-def fill(i: int) -> dict[str, Any]:
+def fill(i: int) -> Style:
     """Give the style of the i-th series of bars, hatched once the colours repeat."""
     return {"color": colour(i), "hatch": _HATCHES[i // len(_COLOURS) % len(_HATCHES)] or None}
 
@@ -60,8 +81,7 @@ def bare(ax: Axes) -> Axes:
 
 def figure_of(ax: Axes) -> Figure:
     """Return the whole figure, even if the axes lie in a subfigure."""
-    figure: Any = ax.figure
-    return figure.figure
+    return cast("Figure", ax.figure.figure)
 
 
 def label(value: object, width: int = 36) -> str:
@@ -95,10 +115,11 @@ def inches(ax: Axes) -> float:
     return float(ax.bbox.width / figure_of(ax).dpi)
 
 
-def legend(owner: Axes | Figure, handles: Sequence[Any], names: Iterable[object], **options: Any) -> None:
+def legend(owner: Axes | Figure, handles: Sequence[Handle], names: Iterable[object], **options: object) -> None:
     """Add a legend with an entry for every handle."""
     # matplotlib drops labels that start with an underscore, so the real ones go in afterwards.
-    box = owner.legend(handles, ["-"] * len(handles), frameon=False, **options)
+    # Its stubs do not admit the containers of bars, which it documents as handles.
+    box = owner.legend(handles, ["-"] * len(handles), frameon=False, **options)  # type: ignore[call-overload]
     for entry, name in zip(box.get_texts(), names, strict=True):
         entry.set(text=label(name), **PLAIN)
     box.get_title().set(**PLAIN)

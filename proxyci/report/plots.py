@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 __all__ = ["balance", "distributions", "forest", "overlap", "proxy_laws", "sensitivity_curve"]
 
-_BESIDE: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.0, 1.0)}  # covers no data
+_BESIDE: dict[str, object] = {"loc": "upper left", "bbox_to_anchor": (1.0, 1.0)}  # covers no data
 
 
 def forest(table: pd.DataFrame, *, xlabel: str, null: float | None = 0.0, ax: Axes | None = None) -> Figure:
@@ -70,7 +70,7 @@ def proxy_laws(laws: Mapping[str, pd.DataFrame], *, ax: Axes | Sequence[Axes] | 
     if not laws:
         raise ProxyCIError("There is no proxy to plot.")
     classes = list(dict.fromkeys(name for law in laws.values() for name in law.columns))
-    key: dict[str, Any] = {"title": "Hidden outcome"}
+    key: dict[str, object] = {"title": "Hidden outcome"}
     if ax is None:
         panels, room = _grid(len(laws), max(map(len, laws.values())), max(map(len, map(str, laws))))
     else:
@@ -221,7 +221,7 @@ def sensitivity_curve(table: pd.DataFrame, *, pair: tuple[str, str], ylabel: str
     x = table.index.to_numpy(dtype=float)
     ax = canvas.axes(ax)
     blue = canvas.colour(0)
-    handles: list[Any] = [*ax.plot(x, estimate, "o-", color=blue, markersize=4, zorder=3)]
+    handles: list[canvas.Handle] = [*ax.plot(x, estimate, "o-", color=blue, markersize=4, zorder=3)]
     handles.append(ax.fill_between(x, lower, upper, color=blue, alpha=0.2, linewidth=1))
     names = ["Estimate", "Confidence interval"]
     ax.axhline(0, linestyle="--", **GUIDE)
@@ -253,7 +253,7 @@ def _grid(n: int, levels: int, letters: int) -> tuple[list[Axes], float]:
     return [canvas.bare(figure.add_subplot(rows, columns, i + 1)) for i in range(n)], width - 0.5
 
 
-def _bars(ax: Axes, x: Array, law: pd.DataFrame, classes: list[Any]) -> list[Any]:
+def _bars(ax: Axes, x: Array, law: pd.DataFrame, classes: list[object]) -> list[canvas.Handle]:
     width = 0.8 / len(classes)
     heights = law.reindex(columns=classes).to_numpy(dtype=float).T
     return [
@@ -262,7 +262,9 @@ def _bars(ax: Axes, x: Array, law: pd.DataFrame, classes: list[Any]) -> list[Any
     ]
 
 
-def _side_by_side(ax: Axes, laws: Mapping[str, pd.DataFrame], classes: list[Any], room: float) -> list[Any]:
+def _side_by_side(
+    ax: Axes, laws: Mapping[str, pd.DataFrame], classes: list[object], room: float
+) -> list[canvas.Handle]:
     """Draw all proxies on one axes, with levels below and the proxies' names above."""
     sizes = np.array([len(law) for law in laws.values()])
     starts = np.cumsum(sizes + 1) - sizes - 1
@@ -274,8 +276,8 @@ def _side_by_side(ax: Axes, laws: Mapping[str, pd.DataFrame], classes: list[Any]
     upright = min(shares) < 8
     for name, start, size, share in zip(laws, starts, sizes, shares, strict=True):
         title = canvas.label(name, 30 if upright else share)
-        style = {"ha": "center", "va": "bottom", "rotation": 90 * upright, "fontsize": 9, **PLAIN}
-        ax.text(start + (size - 1) / 2, 1.02, title, transform=ax.get_xaxis_transform(), **style)
+        heading = ax.text(start + (size - 1) / 2, 1.02, title, transform=ax.get_xaxis_transform(), **PLAIN)
+        heading.set(ha="center", va="bottom", rotation=90 * upright, fontsize=9)
         if start:
             ax.axvline(start - 1, color="0.85", linewidth=0.8)
     return handles

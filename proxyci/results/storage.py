@@ -127,7 +127,8 @@ def _decode_anew(value: Any, seen: Seen) -> Any:
     if tag == "record":
         return _RECORDS[value["name"]](**_decode(value["state"], seen))
     if tag == "method":
-        return {method.name: method for method in (*METHODS, AIPW, OWN)}[value["name"]]
+        methods: tuple[Method, ...] = (*METHODS, AIPW, OWN)
+        return {method.name: method for method in methods}[value["name"]]
     if tag == "family":
         return FAMILIES[value["name"]]
     if tag == "object":
