@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from benchmarks import levels, rare, small_samples, studies
+from benchmarks import levels, rare, small_samples, studies, truth
 from benchmarks.tables import FOLDER, publish
 
 STUDIES = {
@@ -29,6 +29,10 @@ STUDIES = {
         (studies.learners, 300),
         (studies.estimands, 1000),
         (studies.sensitivity, 50),
+        (truth.real_errors, 1000),
+        (truth.checked, 1000),
+        (truth.few_proxies, 1000),
+        (truth.planned, 2000),
         (levels.weakness, 1000),
         (levels.checks, 500),
     ]

@@ -6,8 +6,10 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
+from proxyci.design.accuracy import differs_by_arm, read_accuracy
 from proxyci.design.builder import Builder
 from proxyci.design.identify import check_distinct, check_enough, check_not_covariates
 from proxyci.design.measures import code_response, note_reversed_coding
@@ -15,11 +17,13 @@ from proxyci.design.modifiers import build_modifiers
 from proxyci.design.proxies import Names, by_proxy, code_proxy, find_anchor, proxy_names
 from proxyci.design.roles import Formulas, hidden_formulas, measurement_formulas, observed_formulas
 from proxyci.design.support import build_support, class_support, support_columns
-from proxyci.exceptions import Note, check_choice
-from proxyci.formulas.syntax import parse_right
+from proxyci.design.validation import check_validation, read_validation
+from proxyci.exceptions import check_choice
+from proxyci.formulas.syntax import Formula, parse, parse_right
 from proxyci.frames.scope import Scope
 from proxyci.frames.source import Source
 from proxyci.study import Anchor, ClassStudy, HiddenStudy, ObservedStudy, Proxy, Reading, Variable
+from proxyci.study.studies import C
 
 Known = Mapping[str, Reading]
 
@@ -35,12 +39,25 @@ def _proxies(builder: Builder, names: Names, families: Any, known: Known, anchor
     return tuple(coded)
 
 
-def _check_proxies(study: ClassStudy) -> list[Note]:
+def _finish(builder: Builder, study: C, names: Names, validation: Any, validation_prob: Any, accuracy: Any) -> C:
+    """Add the outside truth, and check the proxies as a whole."""
+    checks = read_validation(builder, study.support, validation, validation_prob)
+    study = replace(study, validation=checks, accuracy=read_accuracy(study, accuracy, names))
+    check_validation(study)
     check_not_covariates(study, "proxy")
+    check_not_covariates(study, "validation column", [] if checks is None else [checks.outcome])
     check_enough(study)
     treatment = study.treatment
     arms = None if treatment is None else Variable(treatment.name, treatment.arm, treatment.levels)
-    return check_distinct(study.proxies, arms)
+    builder.notes += check_distinct(study.proxies, arms)
+    return builder.finish(study)
+
+
+def _measurement(measurement: Any, names: Names, accuracy: Any, formula: str) -> list[Formula | None]:
+    """Parse the measurement models. A proxy that has none, and an accuracy by arm, gets the treatment."""
+    pairs = zip(measurement_formulas(measurement, names), differs_by_arm(accuracy, names), strict=True)
+    left = parse(formula, "formula").left
+    return [parse_right(f"~ {left}", "measurement") if left and by_arm and not own else own for own, by_arm in pairs]
 
 
 def hidden_study(
@@ -59,19 +76,25 @@ def hidden_study(
     labelling: str = "order",
     reference: Any = None,
     modifiers: str | None = None,
+    validation: Any = None,
+    validation_prob: Any = None,
+    accuracy: Any = None,
     **sampling: Any,
 ) -> HiddenStudy:
     """Check and code the data of an effect on a hidden outcome."""
     check_choice("labelling", labelling, ("order", "value"))
     source, names = Source(data, scope), proxy_names(proxies)
     anchor, by = find_anchor(order_by, names), support_columns(support_by)
-    assignment, formulas = hidden_formulas(formula, outcome, measurement_formulas(measurement, names), modifiers)
+    assignment, formulas = hidden_formulas(
+        formula, outcome, _measurement(measurement, names, accuracy, formula), modifiers
+    )
     builder = Builder(source, formulas, [part for block in names for part in block], by, **sampling)
     arms = builder.arms(assignment, reference)
     treatment, model = builder.treatment(assignment, arms), builder.outcome()
     classes = build_support(support, by, labelling, builder.selection, arms)
     # Classes that are named by words are matched to the levels by name. Otherwise the levels' order counts.
-    directed = classes.values is not None
+    # Checked rows name the classes themselves.
+    directed = classes.values is not None and validation is None
     coded = _proxies(builder, names, families, known, anchor if directed else None)
     if directed and order_by is None and (first := coded[0].parts[0]).levels:
         remedy = f"pass order_by={'-' + first.name!r}"
@@ -86,8 +109,7 @@ def hidden_study(
         support=classes,
         anchor=anchor,
     )
-    builder.notes += _check_proxies(study)
-    return builder.finish(study)
+    return _finish(builder, study, names, validation, validation_prob, accuracy)
 
 
 def class_study(
@@ -101,6 +123,9 @@ def class_study(
     measurement: Any,
     families: Any,
     order_by: str | None,
+    validation: Any = None,
+    validation_prob: Any = None,
+    accuracy: Any = None,
     **sampling: Any,
 ) -> ClassStudy:
     """Check and code the data of a latent class model."""
@@ -116,8 +141,7 @@ def class_study(
         proxies=_proxies(builder, names, families, known, None if order_by is None else anchor),
         anchor=anchor,
     )
-    builder.notes += _check_proxies(study)
-    return builder.finish(study)
+    return _finish(builder, study, names, validation, validation_prob, accuracy)
 
 
 def observed_study(

@@ -29,12 +29,45 @@ def _part_levels(part: Variable) -> int:
     return MAX_LEVELS if coded is None else len(coded.levels or ())
 
 
+def ways_out(count: int) -> str:
+    """Say that one or two proxies are too few by themselves, and what would serve."""
+    pair = (
+        " Or, if the risk varies with the treatment or covariates and the two proxies' errors do not, ask for "
+        "method='pooled' or 'likelihood' (Hui and Walter)."
+    )
+    return (
+        f"At least three proxies are needed to identify a hidden outcome by themselves, and {count} "
+        f"{'was' if count == 1 else 'were'} given. A tuple of names counts as one. Give some outside truth: a checked "
+        f"subsample in validation=, or a test's sensitivity and specificity in accuracy=.{pair if count == 2 else ''}"
+    )
+
+
+def _check_few(study: ClassStudy) -> None:
+    """Refuse one or two proxies that nothing else helps to identify."""
+    count, stated = len(study.proxies), {(s.of_class, s.arm) for s in study.accuracy}
+    if study.validation is not None or count > 2:
+        return
+    if not stated and (count == 1 or len(study.outcome.names) == 1):
+        raise ProxyCIError(ways_out(count))
+    arms = [None] if study.treatment is None else range(len(study.treatment.levels))
+    if count == 1 and not all(stated & {(j, None), (j, arm)} for j in (0, 1) for arm in arms):
+        raise ProxyCIError(
+            f"With one proxy, accuracy= must give both the sensitivity and the specificity of "
+            f"{study.proxies[0].name!r}, for every arm. Or add a second proxy, or a checked subsample in validation=."
+        )
+
+
 def check_enough(study: ClassStudy) -> None:
     """Refuse proxies with too few levels, or data with too few rows, for the classes."""
     allowed, proxies = study.support.allowed, study.proxies
     classes = len(study.support.labels) if allowed is None else int(allowed.sum(axis=1).max())
     levels = [prod(map(_part_levels, proxy.parts)) for proxy in proxies]
-    if study.treatment is None:
+    _check_few(study)
+    if study.has_truth:
+        enough = True
+    elif len(proxies) == 2:
+        enough = min(levels) >= classes
+    elif study.treatment is None:
         enough = classes * (1 + sum(size - 1 for size in levels)) <= prod(levels)
     else:  # Kruskal's condition, which every further proxy helps to meet
         enough = classes == 1 or sum(min(size, classes) - 1 for size in levels) >= 2 * classes - 1
@@ -49,7 +82,7 @@ def check_enough(study: ClassStudy) -> None:
         + (0 if proxy.measurement is None else len(proxy.measurement.names) - 1)
         for proxy in proxies
     )
-    if study.n <= parameters:
+    if study.n <= parameters and study.validation is None:
         raise ProxyCIError(
             f"There are too few rows for the model: {rows_text(study.n)} for at least {parameters} parameters. "
             "Use more data, fewer classes or covariates, or proxies with fewer levels."
@@ -125,7 +158,7 @@ def _is_linear_in(values: Array, columns: Array) -> Array:
         return ((both[1:] @ both[0]) ** 2 >= (1 - 1e-12) * squares[1:] * squares[0]) & (squares[1:] > 0)
 
 
-def check_not_covariates(study: Study, role: str) -> None:
+def check_not_covariates(study: Study, role: str, parts: Sequence[Variable] | None = None) -> None:
     """Refuse a proxy or an outcome that is also a covariate, under another name or coding."""
     covariates = {
         name: column
@@ -136,7 +169,7 @@ def check_not_covariates(study: Study, role: str) -> None:
     if not covariates:
         return
     names, heads = list(covariates), np.array([column[:_HEAD] for column in covariates.values()])
-    for part in study.measures:
+    for part in study.measures if parts is None else parts:
         for name in compress(names, _is_linear_in(part.take(slice(_HEAD)).numbers(), heads)):
             if not _is_linear_in(part.numbers(), covariates[name][None])[0]:
                 continue

@@ -21,15 +21,12 @@ Names = list[tuple[str, ...]]
 def proxy_names(proxies: Any) -> Names:
     """Check the list of proxies."""
     if isinstance(proxies, str | Mapping | set | frozenset) or not np.iterable(proxies):
-        raise ProxyCIError("proxies must be a list of three or more column names, such as ['W', 'Z', 'V'].")
+        raise ProxyCIError("proxies must be a list of column names, such as ['W', 'Z', 'V'].")
     blocks = [tuple(item) if isinstance(item, tuple | list) else (item,) for item in proxies]
     if not all(block and all(isinstance(part, str | int | np.integer) for part in block) for block in blocks):
         raise ProxyCIError("Each proxy must be a column's name, or a tuple of names for a block.")
-    if len(blocks) < 3:
-        raise ProxyCIError(
-            f"At least three proxies are needed to identify a hidden outcome, and {len(blocks)} "
-            f"{'was' if len(blocks) == 1 else 'were'} given. A tuple of names counts as one."
-        )
+    if not blocks:
+        raise ProxyCIError("proxies is empty. Name at least one column.")
     names = [tuple(map(str, block)) for block in blocks]
     parts = [part for block in names for part in block]
     if len(parts) > MAX_PROXIES:

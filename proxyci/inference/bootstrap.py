@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -44,12 +45,13 @@ def _draws(
     results: list[Array | str] = []
     n = sample.study.n if isinstance(place, slice) else len(place)
     for number in numbers:
-        weights = resample(survey, n, np.random.default_rng([options.seed, 2, number]))
+        rng = np.random.default_rng([options.seed, 2, number])
+        weights, drawn = resample(survey, n, rng), replace(sample, study=sample.study.redrawn(rng))
         if not isinstance(place, slice):
             weights = np.bincount(place, weights, sample.study.n)
         rows = np.flatnonzero(weights)
         try:
-            results.append(_refit(sample.take(rows, weights[rows]), options, law) if len(rows) else "No rows.")
+            results.append(_refit(drawn.take(rows, weights[rows]), options, law) if len(rows) else "No rows.")
         except (ProxyCIError, np.linalg.LinAlgError) as error:
             results.append(str(error))
     return results

@@ -12,7 +12,7 @@ from proxyci.inference.bootstrap import bootstrap
 from proxyci.inference.equation import solve
 from proxyci.inference.nuisances import Nuisances, cross_fit, predict
 from proxyci.inference.options import Options
-from proxyci.inference.outcome_law import OutcomeLaw, Prediction
+from proxyci.inference.outcome_law import Listing, OutcomeLaw, Prediction
 from proxyci.inference.overlap import check_overlap, check_response
 from proxyci.inference.regression import fit_logit
 from proxyci.inference.response import Response, fit_response
@@ -40,7 +40,7 @@ class Estimate:
     draws : (n_boot, P) array or None
     n_unbridged : int
         The rows that have no ω.
-    facts, remarks : tuple
+    facts, tables, remarks : tuple
         What the law adds to the summary.
     correction : Correction or None
         None for a survey, and in results that were saved without one. Intervals are then Wald's.
@@ -58,6 +58,7 @@ class Estimate:
     facts: tuple[tuple[str, str], ...] = ()
     remarks: tuple[str, ...] = ()
     correction: Correction | None = None
+    tables: tuple[Listing, ...] = ()
 
 
 def estimate_on(
@@ -85,10 +86,10 @@ def estimate_on(
     betas, spreads, total = [], [], np.zeros(1)
     for split in splits:
         response = fit_response(sample, split.omega, law)
-        beta, influence = _solve(sample, split, response, options, law, whole)
+        beta, influence, outside = _solve(sample, split, response, options, law, whole)
         influence = influence[:, place]
         betas.append(beta)
-        spreads.append(covariance(influence, survey))
+        spreads.append(covariance(influence, survey) + outside)
         total = influence if len(splits) == 1 else total + influence / len(splits)
     beta = np.mean(betas, axis=0)
     # Each split's distance from their mean adds to its variance (Chernozhukov and others, 2018).
@@ -104,7 +105,7 @@ def estimate_on(
         draws, failures = bootstrap(sample, place, options, law, n_jobs, progress)
         spread, notes = np.cov(draws[~np.isnan(draws[:, 0])].T), notes + failures
     omega = None if splits[0].omega is None else _mean([np.asarray(s.omega) for s in splits])[:, place]
-    frame = Frame(sample, place, options, None if omega is None else splits[0].propensity)
+    frame = Frame(sample, place, options, None if omega is None else splits[0].propensity, whole.emphasis)
     spread, correction, doubts = correct(frame, beta, total, spread)
     return Estimate(
         beta=beta,
@@ -116,6 +117,7 @@ def estimate_on(
         draws=draws,
         n_unbridged=0 if response is None else sample.count(~response.usable),
         facts=tuple(law.facts()),
+        tables=tuple(law.tables()),
         remarks=tuple(law.remarks()),
         notes=(*notes, *doubts),
         correction=correction,
@@ -133,8 +135,8 @@ def _solve(
     options: Options,
     law: OutcomeLaw[E],
     prediction: Prediction,
-) -> tuple[Array, Array]:
-    """Return β and its (P, n) influence values, with the nuisances' terms that the covariance calls for."""
+) -> tuple[Array, Array, Array | float]:
+    """Return β, its (P, n) influence values with the nuisances' terms, and the covariance from other samples."""
     solution, total = solve(sample, nuisances, response, options), sample.weights.sum()
     beta, influence = solution.beta, solution.influence.reshape(solution.beta.size, -1)
     if response is not None:
@@ -148,8 +150,8 @@ def _solve(
             solution = replace(solve(sample, nuisances, fit_response(sample, nuisances.omega, law), options), beta=beta)
         influence += total * stacked.treatment_term(sample, solution, nuisances, options)
     if (term := prediction.term(solution, influence, stacked=full)) is not None:
-        influence += term
+        influence += term.by_row
     if full or response is not None or term is not None:
         # A penalised score does not sum to zero.
         influence -= (influence @ sample.weights / total)[:, None]
-    return beta, influence
+    return beta, influence, 0.0 if term is None else term.outside

@@ -33,6 +33,7 @@ class Options:
     omega: Array | None = None
     propensity_learner: Any = None
     outcome_learner: Any = None
+    validation_learner: Any = None
     clip: float | None = None
     n_boot: int = 500
 

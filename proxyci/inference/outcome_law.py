@@ -6,12 +6,32 @@ T is the number of classes or levels, or one for a continuous outcome.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from typing import Generic
 
 from proxyci.exceptions import Note
 from proxyci.inference.solution import Solution
 from proxyci.numerics.types import Array
 from proxyci.study import E, Sample
+
+Listing = tuple[str, tuple[tuple[str, ...], ...]]
+"""A table's title and its lines, the first of which is the header."""
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """What a law's own error adds to an estimate's.
+
+    Attributes
+    ----------
+    by_row : (P, n) array
+        Its part of the influence values.
+    outside : (P, P) array or zero
+        The covariance that comes from other samples than these rows.
+    """
+
+    by_row: Array
+    outside: Array | float = 0.0
 
 
 class Prediction(ABC):
@@ -33,11 +53,16 @@ class Prediction(ABC):
         """The same in the rows that the law was fitted to, for a learner to fit m on."""
 
     @abstractmethod
-    def term(self, solution: Solution, influence: Array, *, stacked: bool) -> Array | None:
+    def term(self, solution: Solution, influence: Array, *, stacked: bool) -> Term | None:
         """Return what the law's own error adds to the (P, n) influence values, in the rows that it was fitted to.
 
         Unless ``stacked``, that is only the part which remains when every model is right.
         """
+
+    @property
+    def emphasis(self) -> Array | None:
+        """How many rows each row's outcome stands for, (n,), where that is not one throughout."""
+        return None
 
     def notes(self) -> list[Note]:
         """Warn of rows that the law serves poorly."""
@@ -75,6 +100,10 @@ class OutcomeLaw(ABC, Generic[E]):
 
     def facts(self) -> list[tuple[str, str]]:
         """Return lines for the head of the summary."""
+        return []
+
+    def tables(self) -> list[Listing]:
+        """Return tables for the summary."""
         return []
 
     def remarks(self) -> list[str]:

@@ -72,16 +72,25 @@ def fit_linear(design: Design, whitener: Array, targets: Array, weights: Array) 
     return Regression(whitener, coefficients, information, logit=False)
 
 
-def fit_logit(design: Design, whitener: Array, targets: Array, weights: Array, *, shrink: bool = False) -> Regression:
+def fit_logit(
+    design: Design, whitener: Array, targets: Array, weights: Array, *, shrink: bool = False, ridge: float = 0.0
+) -> Regression:
     """Fit a multinomial logit to (levels, n) indicators.
 
     ``shrink`` adds one pseudo-observation a column, at the overall shares and placed by leverage. A
     level with a row or two then cannot give a probability of zero to rows outside the fit.
+    ``ridge`` penalises the coefficients' distance from those of the overall shares. It gives a maximum even
+    to targets outside [0, 1].
     """
     x = project(whitener, design)
     if shrink:
         targets, weights = _shrunk(x, targets, weights)
     start = np.zeros((len(targets), len(x)))
+    if ridge:
+        logs = np.log(np.maximum(targets @ weights, ridge))
+        start = np.outer(logs - logs[0], np.linalg.lstsq((x * weights) @ x.T, x @ weights, rcond=1e-10)[0])
+        coefficients, information, converged = _climb(x, targets, weights, start, 1e-10, ridge)
+        return Regression(whitener, coefficients, information, converged=converged)
     stride = len(weights) // _PILOT_ROWS
     if stride > 3:
         few = np.ascontiguousarray(x[:, ::stride])
@@ -97,7 +106,9 @@ def _shrunk(x: Array, targets: Array, weights: Array) -> tuple[Array, Array]:
     return (targets * weights + overall[:, None] * leverage) / (weights + leverage), weights + leverage
 
 
-def _climb(x: Array, targets: Array, weights: Array, start: Array, tol: float) -> tuple[Array, Array, bool]:
+def _climb(
+    x: Array, targets: Array, weights: Array, start: Array, tol: float, ridge: float = 0.0
+) -> tuple[Array, Array, bool]:
     p, pieces = len(x), list(chunks(len(weights)))
     free = np.arange(start.size) >= p
     seen = (targets * weights) @ x.T
@@ -111,6 +122,11 @@ def _climb(x: Array, targets: Array, weights: Array, start: Array, tol: float) -
             value -= float(total[0] @ weights[rows])
             gradient -= inner(probabilities * weights[rows], x[:, rows])
             information += logit.information(x[:, rows], probabilities, weights[rows])
+        if ridge:
+            pull = 2 * ridge * (np.eye(len(theta)) - 1 / len(theta))
+            value -= float(((theta - start) * (pull @ (theta - start))).sum()) / 2
+            gradient -= pull @ (theta - start)
+            information += np.kron(pull, np.eye(p))
         last["information"] = information
         return value, gradient
 

@@ -42,12 +42,16 @@ class Batch:
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """A sample, with each row's ``place`` in it. ``propensity`` is None if the estimate does not use it."""
+    """A sample, with each row's ``place`` in it. ``propensity`` is None if the estimate does not use it.
+
+    ``emphasis`` is that of `Prediction`.
+    """
 
     sample: Sample[EffectStudy]
     place: Array | slice
     options: Options
     propensity: Array | None
+    emphasis: Array | None = None
 
     @property
     def n(self) -> int:
@@ -67,7 +71,8 @@ class Frame:
         if self.propensity is None:
             return Batch(rows, merged, arm, sampling, sampling)
         given = self.propensity[:, merged] if isinstance(merged, slice) else self.propensity.take(merged, axis=1)
-        return Batch(rows, merged, arm, sampling, sampling * inverse_propensity(given, arm, self.options))
+        weight = sampling * inverse_propensity(given, arm, self.options)
+        return Batch(rows, merged, arm, sampling, weight if self.emphasis is None else weight * self.emphasis[merged])
 
     def blocks(self) -> Iterator[Batch]:
         """Go through all rows."""

@@ -28,7 +28,8 @@ def whole_sample(study: E, options: Options) -> tuple[Sample[E], Array | slice]:
         *([] if options.omega is None else [options.omega]),
         *([] if options.propensity is None else options.propensity),
     ]
-    found = None if options.has_learner or options.folds is not None else merge_rows(study, extra)
+    by_row = options.has_learner or options.validation_learner is not None or options.folds is not None
+    found = None if by_row else merge_rows(study, extra)
     if found is not None:
         sample = replace(sample.take(found[0], np.bincount(found[1], weights)), counts=np.bincount(found[1]))
     sample = replace(sample, treatment_whitener=whitener(sample.treatment.design))

@@ -67,12 +67,15 @@ def fit_law(
     rng, n_classes = np.random.default_rng(seed), len(study.support.labels)
     n_starts = settings.n_starts or default_starts(n_classes)
     binned = any(proxy.family.binned for proxy in study.proxies)
-    penalty, rebin = float(binned) if settings.penalty is None else settings.penalty, binned and settings.adaptive
+    # One or two proxies cannot find the classes without covariates, as the pilot must.
+    adaptive, piloted = settings.adaptive and len(study.proxies) > 2, len(study.proxies) > 2 or not study.has_truth
+    penalty, rebin = float(binned) if settings.penalty is None else settings.penalty, binned and adaptive
 
-    bins = Bins(study, weights, effective_size(weights, counts), settings.bins, adaptive=settings.adaptive)
-    pilot = run_pilot(bins, n_starts, rng, rebin=rebin) if rebin or any(p.measurement for p in study.proxies) else None
+    bins = Bins(study, weights, effective_size(weights, counts), settings.bins, adaptive=adaptive)
+    piloted &= rebin or any(proxy.measurement for proxy in study.proxies)
+    pilot = run_pilot(bins, n_starts, rng, rebin=rebin) if piloted else None
     law = Law(whitener(study.outcome), tuple(bins.codings), np.empty((n_classes, 0)), penalty)
-    likelihood = law.bind(study, weights)
+    likelihood = law.bind_all(study, weights)
 
     # The pilot has already compared starts on every row. Repeating that on finer bins finds only noise.
     lead = None if pilot is None else pilot.posterior
@@ -106,7 +109,7 @@ def refit_law(
 ) -> tuple[LatentFit, Likelihood]:
     """Fit and label the law again for a fold or a bootstrap draw, from ``fit`` and with its bins."""
     law = replace(fit.law, penalty=max(penalty, fit.law.penalty))
-    likelihood = law.bind(study, weights)
+    likelihood = law.bind_all(study, weights)
     labeller = Labeller(study, likelihood, rule)
     if fit.procedure == "joint":
         optimum = labeller.label(climb(likelihood, likelihood.off_boundary(law.theta), tol=1e-6))
@@ -124,9 +127,9 @@ def _bin_densities(bins: Bins, likelihood: Likelihood, posterior: Array) -> Like
     bins.balance(posterior, binned=False)
     recoded = [
         family if family.discrete else replace(family, coding=coding, codes=coding.codes(proxy))
-        for family, coding, proxy in zip(likelihood.families, bins.codings, bins.study.proxies, strict=True)
+        for family, coding, proxy in zip(likelihood.bare.families, bins.codings, bins.study.proxies, strict=True)
     ]
-    return replace(likelihood, families=tuple(recoded))
+    return replace(likelihood, families=(*recoded, *likelihood.families[len(recoded) :]))
 
 
 def _review(task: Task, optimum: Optimum, sizes: Array, counts: Array | None) -> list[Note]:

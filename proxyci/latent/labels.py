@@ -120,7 +120,9 @@ class Labeller:
         self.study, self.likelihood, self.rule = study, likelihood, rule
         self.strata = Strata(likelihood)
         self.anchor: Anchor = study.anchor
-        self.goal = targets(study) if rule.kind == "value" else np.arange(likelihood.n_classes)
+        self.goal = (
+            targets(study) if rule.kind == "value" and not likelihood.has_truth else np.arange(likelihood.n_classes)
+        )
 
     def profile(self, theta: Array, k: int, part: int = 0, functional: Functional = "mean") -> Array:
         """Return a functional of proxy k in each class and stratum."""
@@ -145,8 +147,8 @@ class Labeller:
         return (self._sources(self.values(theta), self.strata.allowed) != np.arange(len(theta))[:, None]).any(axis=0)
 
     def ordered(self, theta: Array) -> Array:
-        """Put the classes in the rule's overall order, unless the supports of the strata have fixed it."""
-        if self.likelihood.allowed is not None:
+        """Put the classes in the rule's overall order, unless outside truth or the strata's supports have fixed it."""
+        if self.likelihood.allowed is not None or self.likelihood.has_truth:
             return theta
         overall = self.strata.average(self.values(theta))[:, None]
         return theta[self._sources(overall, np.ones(overall.shape, bool))[:, 0]]
@@ -155,7 +157,7 @@ class Labeller:
         """Put the classes in the rule's order, overall and, where the model allows, by stratum."""
         likelihood, strata = self.likelihood, self.strata
         optimum = replace(optimum, theta=self.ordered(optimum.theta))
-        if strata.of_row is None or not self.crossed(optimum.theta).any():
+        if likelihood.has_truth or strata.of_row is None or not self.crossed(optimum.theta).any():
             return optimum
         # Strata with laws of their own can swap labels at little or no cost in likelihood.
         sources = self._sources(self.values(optimum.theta), strata.allowed)[:, strata.of_row]
@@ -175,7 +177,7 @@ class Labeller:
 
     def check_ties(self, theta: Array) -> None:
         """Refuse a functional that gives two classes the same value."""
-        if not self.rule.binding or self.rule.functional == "mean":
+        if not self.rule.binding or self.rule.functional == "mean" or self.likelihood.has_truth:
             return
         values = np.sort(self.strata.average(self.values(theta)))
         if np.any(np.diff(values) == 0):
@@ -190,6 +192,8 @@ class Labeller:
 
     def review(self, theta: Array, sizes: Array, counts: Array | None) -> list[Note]:
         """Say how the classes were named, and warn of each doubt. ``sizes`` are the classes' weights."""
+        if self.likelihood.has_truth:
+            return [Note(f"The {'checked rows' if self.likelihood.checks else 'stated accuracies'} named the classes.")]
         values = self.strata.average(self.values(theta))
         notes = [Note(self._sentence(values))]
         if not self.rule.binding or len(theta) < 2:

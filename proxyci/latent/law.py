@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from proxyci.latent.coding import Coding
 from proxyci.latent.families import kind_of
-from proxyci.latent.likelihood import BARRED, Likelihood
+from proxyci.latent.families.checked import BARRED, Checked
+from proxyci.latent.likelihood import Likelihood
+from proxyci.latent.stated import place
 from proxyci.numerics.arrays import normalise
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, project
@@ -41,7 +43,7 @@ class Law:
         return (white - white[0]) @ self.whitener
 
     def bind(self, study: ClassStudy, weights: Array | None = None) -> Likelihood:
-        """Set up the likelihood of a study's rows."""
+        """Set up the likelihood of the proxies alone in a study's rows."""
         pairs = zip(study.proxies, self.codings, strict=True)
         likelihood = Likelihood(
             x=project(self.whitener, study.outcome),
@@ -51,6 +53,15 @@ class Law:
             allowed=allowed_classes(study),
         )
         return likelihood.take(slice(None), penalty=self.penalty) if self.penalty else likelihood
+
+    def bind_all(self, study: ClassStudy, weights: Array | None = None) -> Likelihood:
+        """Set up the likelihood that the law is fitted by: of the proxies, and of any outside truth."""
+        bare = self.bind(study, weights)
+        if not study.has_truth:
+            return bare
+        checks = () if study.validation is None else (Checked.of(study.validation.outcome),)
+        stated = tuple(place(study, accuracy, bare.families[accuracy.proxy]) for accuracy in study.accuracy)
+        return replace(bare, families=(*bare.families, *checks), stated=stated)
 
     def class_probabilities(self, study: ClassStudy, arm: int | None = None) -> Array:
         """Return P(Y = j | A, C), (R, n), as observed or with every row set to one arm."""

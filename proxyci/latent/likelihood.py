@@ -13,13 +13,13 @@ from functools import cached_property
 import numpy as np
 
 from proxyci.latent.families import Family, with_gaps
+from proxyci.latent.families.checked import BARRED, Checked
 from proxyci.latent.louis import class_scores, lost_information
+from proxyci.latent.stated import Stated
 from proxyci.numerics import logit
 from proxyci.numerics.arrays import CHUNK, chunks, distinct, inner, normalise, select
 from proxyci.numerics.types import Array, Rows
 
-BARRED = -1e4
-"""The logit of a class outside a stratum's support. Its exponential is zero, and sums stay finite."""
 _KEPT = 8_000_000
 
 
@@ -47,6 +47,8 @@ class Likelihood:
         The classes that each row can have.
     pseudo : (n,) array or None
         The penalty, as the weight of a pseudo-observation of every class at each row.
+    stated : tuple of Stated
+        Accuracies from outside. They enter the sums over all rows, and not an E step.
     """
 
     x: Array
@@ -55,6 +57,7 @@ class Likelihood:
     n_classes: int
     allowed: Array | None = None
     pseudo: Array | None = None
+    stated: tuple[Stated, ...] = ()
 
     @property
     def n(self) -> int:
@@ -91,6 +94,46 @@ class Likelihood:
         """Pair each proxy with its parameters."""
         return [(family, theta[..., block]) for family, block in zip(self.families, self.blocks, strict=True)]
 
+    # Outside truth
+
+    @property
+    def checks(self) -> Checked | None:
+        """The checked outcomes, which are the last family if there are any."""
+        return last if isinstance(last := self.families[-1], Checked) else None
+
+    @property
+    def has_truth(self) -> bool:
+        """Whether outside truth enters it, and so says which class is which."""
+        return self.checks is not None or bool(self.stated)
+
+    @property
+    def bare(self) -> Likelihood:
+        """The likelihood of the proxies alone. Its parameters are the same."""
+        return self._bare if self.has_truth else self
+
+    @cached_property
+    def _bare(self) -> Likelihood:
+        return replace(self, families=self.families[: -1 if self.checks else None], stated=())
+
+    @property
+    def _counted(self) -> list[Stated]:
+        return [statement for statement in self.stated if not statement.exact]
+
+    def held(self, theta: Array, *, counts_too: bool = False) -> Array:
+        """Put the exact accuracies into the parameters."""
+        for statement in self.stated:
+            if statement.exact or counts_too:
+                statement.impose(theta := theta.copy(), self.blocks)
+        return theta
+
+    def stated_information(self, theta: Array) -> Array | float:
+        """Return the information in the other studies' counts."""
+        return sum((statement.information(theta, self.blocks) for statement in self._counted), 0.0)
+
+    def stated_noise(self, theta: Array) -> Array:
+        """Return N, (R * D, counts), such that N Nᵀ is the variance that those counts give the gradient."""
+        return np.array([statement.noise(theta, self.blocks) for statement in self._counted]).reshape(-1, theta.size).T
+
     # Choosing rows
 
     def take(self, rows: Rows, weights: Array | None = None, penalty: float | None = None) -> Likelihood:
@@ -107,6 +150,7 @@ class Likelihood:
             self.n_classes,
             None if self.allowed is None else self.allowed[:, rows],
             pseudo,
+            self.stated,
         )
 
     def showing(self, digits: Array) -> Likelihood:
@@ -209,7 +253,7 @@ class Likelihood:
         for _ in range(steps - 1):
             prior = normalise(self.logits(theta))[0]
             theta[..., : len(self.x)] = self.class_step(theta[..., : len(self.x)], posterior, prior)
-        return self.update(theta, posterior, normalise(self.logits(theta))[0])
+        return self.held(self.update(theta, posterior, normalise(self.logits(theta))[0]), counts_too=True)
 
     def scores(self, step: Expectation) -> Array:
         """Return each row's score, (R * D, n)."""
@@ -253,6 +297,8 @@ class Likelihood:
         for piece, step in self._steps(theta):
             value += float(step.value)
             gradient += piece.gradient(step)
+        for own, slope in (statement.evaluate(theta, self.blocks) for statement in self._counted):
+            value, gradient = value + own, gradient + slope
         return value, gradient
 
     def information(self, theta: Array, observed: bool = True) -> Array:
@@ -260,12 +306,12 @@ class Likelihood:
         total = np.zeros((theta.size, theta.size))
         for piece, step in self._steps(theta):
             total += piece._information(step, observed)
-        return total
+        return total + self.stated_information(theta)
 
     def penalty_information(self) -> Array:
         """Return the information in the pseudo-observations, which are spread evenly over the levels."""
         even = np.zeros((self.n_classes, self.width))
-        return replace(self, weights=np.zeros(self.n)).information(even, observed=False)
+        return replace(self, weights=np.zeros(self.n), stated=()).information(even, observed=False)
 
     def move(self, theta: Array, step: Array) -> Array:
         """Take a Newton step, along the path that suits each family."""
@@ -299,15 +345,17 @@ class Likelihood:
         mask[0, : len(self.x)] = False
         for (family, own), block in zip(self.split(theta), self.blocks, strict=True):
             mask[:, block] = family.free(own)
+        for j, right, wrong in (statement.places(self.blocks) for statement in self.stated if statement.exact):
+            mask[j, right] = mask[j, wrong] = False
         return mask
 
     def off_boundary(self, theta: Array) -> Array:
         """Lift the proxies' probabilities off zero."""
-        return np.hstack([theta[:, : len(self.x)], *(f.off_boundary(own) for f, own in self.split(theta))])
+        return self.held(np.hstack([theta[:, : len(self.x)], *(f.off_boundary(own) for f, own in self.split(theta))]))
 
     def inside(self, theta: Array) -> Array:
         """Pull the proxies' laws that have run off to the boundary well inside it."""
-        return np.hstack([theta[:, : len(self.x)], *(f.inside(own) for f, own in self.split(theta))])
+        return self.held(np.hstack([theta[:, : len(self.x)], *(f.inside(own) for f, own in self.split(theta))]))
 
     def collapsed(self, theta: Array) -> list[int]:
         """List the proxies whose law has shrunk onto a point."""

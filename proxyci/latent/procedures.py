@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from proxyci.exceptions import ProxyCIError
+from proxyci.latent.guided import guided_search
 from proxyci.latent.labels import Labeller, Rule
 from proxyci.latent.likelihood import Likelihood
 from proxyci.latent.search import Search, climb, search
@@ -35,6 +36,9 @@ class Task:
         lead = self.lead
         if lead is not None and cells is not likelihood:
             lead = np.array([np.bincount(np.asarray(place), row * likelihood.weights) for row in lead]) / cells.weights
+        if cells.has_truth:
+            found = guided_search(cells, self.study.anchor, self.n_starts, self.rng, lead, self.max_iter)
+            return found, found.optima[0]
         found = search(cells, self.study.anchor, self.n_starts, self.rng, lead=lead, max_iter=self.max_iter)
         chosen, optimum = Labeller(self.study, cells, self.rule).choose(found.optima)
         order = [chosen, *(i for i in range(len(found.optima)) if i != chosen)]
@@ -43,6 +47,11 @@ class Task:
 
     def without_covariates(self, procedure: str) -> Likelihood:
         """Return the likelihood, unless the proxies' laws vary by row, and so are confounded with the class shares."""
+        if self.likelihood.has_truth or len(self.study.proxies) < 3:
+            raise ProxyCIError(
+                f"nuisance={procedure!r} needs three proxies, and has no use for validation= or accuracy=. "
+                "Leave nuisance= at its default."
+            )
         if self.likelihood.allowed is not None or any(family.context for family in self.likelihood.families):
             raise ProxyCIError(
                 f"nuisance={procedure!r} fits the proxies' laws without covariates, so it cannot serve measurement= "

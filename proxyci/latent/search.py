@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -59,7 +59,8 @@ def climb(
     def curvature(point: Array, calls: int) -> tuple[Array, Array]:
         free = likelihood.free(point) if movable is None else likelihood.free(point) & movable
         if stride > 1 and calls < 3:
-            return likelihood.thinned(stride).information(point) * stride, free.ravel()
+            thinned = replace(likelihood.thinned(stride), stated=()).information(point) * stride
+            return thinned + likelihood.stated_information(point), free.ravel()
         # Where the Hessian is dear, first try EM's own metric, which is enough for sharp proxies.
         if calls == 0 and patience > 5 and n > 2 * SCREEN_ROWS and not sparse:
             return likelihood.information(point, observed=False), free.ravel()
@@ -109,7 +110,7 @@ def search(
         best = max(optimum.value for optimum in optima if _proper(small, optimum) >= _proper(small, optima[0]))
         rivals = [i for i, optimum in enumerate(optima) if optimum.value > best - 15][:3]
         optima = [climb(likelihood, likelihood.off_boundary(optima[i].theta), max_iter=max_iter) for i in rivals]
-        optima, reached = _rank(likelihood, optima, [reached[i] for i in rivals])
+        optima, reached = rank_maxima(likelihood, optima, [reached[i] for i in rivals])
     return Search(tuple(optima), tuple(reached), n_starts)
 
 
@@ -199,10 +200,10 @@ def _refine(
         raise ProxyCIError(
             "No start gave a finite likelihood. Look for extreme values in the proxies, or use families='binned'."
         )
-    return _rank(likelihood, optima, reached)
+    return rank_maxima(likelihood, optima, reached)
 
 
-def _rank(likelihood: Likelihood, optima: list[Optimum], reached: list[int]) -> tuple[list[Optimum], list[int]]:
+def rank_maxima(likelihood: Likelihood, optima: list[Optimum], reached: list[int]) -> tuple[list[Optimum], list[int]]:
     """Sort the maxima, proper ones first, and merge those of equal height into the earliest."""
     counts: dict[int, int] = {}
     for i, optimum in enumerate(optima):

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from proxyci.latent.likelihood import BARRED, Likelihood
+from proxyci.latent.families.checked import BARRED
+from proxyci.latent.likelihood import Likelihood
 from proxyci.numerics.arrays import normalise
 from proxyci.numerics.types import Array
 from proxyci.study import Anchor
@@ -12,7 +13,7 @@ from proxyci.study import Anchor
 
 def starts(likelihood: Likelihood, anchor: Anchor, count: int, rng: np.random.Generator) -> list[Array]:
     """Return ``count`` starts: the eigendecomposition if it works, an ordered split, and random ones."""
-    weights = spectral_weights(likelihood) if likelihood.allowed is None else None
+    weights = spectral_weights(likelihood) if likelihood.allowed is None and len(likelihood.families) > 2 else None
     found = []
     if weights is not None:
         tables = []
@@ -20,11 +21,11 @@ def starts(likelihood: Likelihood, anchor: Anchor, count: int, rng: np.random.Ge
             levels = family.coding.n_levels
             counts = [np.bincount(family.codes, row * likelihood.weights, levels + 1)[:-1] for row in unbiased]
             tables.append(np.maximum(counts, 0.0) + 0.5)
-        found.append(_posterior(likelihood, tables))
+        found.append(posterior_of(likelihood, tables))
     found.append(ordered_start(likelihood, anchor))
     while len(found) < count:
         shapes = [(likelihood.n_classes, family.coding.n_levels) for family in likelihood.families]
-        found.append(_posterior(likelihood, [rng.standard_exponential(shape) for shape in shapes]))
+        found.append(posterior_of(likelihood, [rng.standard_exponential(shape) for shape in shapes]))
     return found[:count]
 
 
@@ -70,7 +71,8 @@ def spectral_weights(likelihood: Likelihood) -> list[Array] | None:
     return [by_z if k == pair[0] else by_w for k in range(len(families))]
 
 
-def _posterior(likelihood: Likelihood, tables: list[Array]) -> Array:
+def posterior_of(likelihood: Likelihood, tables: list[Array]) -> Array:
+    """Return soft class probabilities, given each proxy's (R, L) counts."""
     logs = np.zeros((likelihood.n_classes, likelihood.n))
     for family, table in zip(likelihood.families, tables, strict=True):
         padded = np.zeros((len(table), table.shape[1] + 1))

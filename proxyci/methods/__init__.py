@@ -11,14 +11,29 @@ from proxyci.methods.own import OWN
 from proxyci.methods.plug_in import LIKELIHOOD
 from proxyci.methods.pooled import POOLED
 from proxyci.methods.running import estimate, prepare
+from proxyci.methods.validated import CHECKED_ALONE, VALIDATED
 from proxyci.study import HiddenStudy
 
-__all__ = ["AIPW", "EFFICIENT", "LIKELIHOOD", "METHODS", "OWN", "POOLED", "Method", "Plan", "estimate", "prepare"]
+__all__ = [
+    "AIPW",
+    "CHECKED_ALONE",
+    "EFFICIENT",
+    "LIKELIHOOD",
+    "METHODS",
+    "OWN",
+    "POOLED",
+    "VALIDATED",
+    "Method",
+    "Plan",
+    "estimate",
+    "prepare",
+]
 
 METHODS: list[Method[HiddenStudy]] = [
+    VALIDATED,
     EFFICIENT,
     MAJORITY,
     POOLED,
     LIKELIHOOD,
 ]
-"""What ``method=`` can name, in the order of ``compare()``."""
+"""What ``method=`` can name, in the order of ``compare()`` and of the choice of a default."""

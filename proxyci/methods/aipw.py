@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from proxyci.inference.outcome_law import OutcomeLaw, Prediction
+from proxyci.inference.outcome_law import OutcomeLaw, Prediction, Term
 from proxyci.inference.regression import Regression, fit_linear, fit_logit
 from proxyci.inference.solution import Solution
 from proxyci.methods.method import Method
@@ -30,8 +30,10 @@ def _joined(first: Design, second: Design) -> Design:
 class Regressed(Prediction):
     """ω is given, and m is its regression on the outcome formula."""
 
-    def __init__(self, train: Sample[EffectStudy], test: Sample[EffectStudy], targets: Array, omega: Array) -> None:
-        self.train, self.test, self._targets, self._omega = train, test, targets, omega
+    def __init__(
+        self, train: Sample[EffectStudy], test: Sample[EffectStudy], targets: Array, omega: Array, ridge: float = 0.0
+    ) -> None:
+        self.train, self.test, self._targets, self._omega, self._ridge = train, test, targets, omega, ridge
 
     @property
     def omega(self) -> Array:
@@ -45,7 +47,7 @@ class Regressed(Prediction):
     def model(self) -> Regression:
         """The regression, on the training rows that have ω."""
         old, new, targets = self.train.study.outcome, self.test.study.outcome, self.targets
-        fit = fit_linear if len(targets) == 1 else fit_logit
+        fit = fit_linear if len(targets) == 1 else partial(fit_logit, ridge=self._ridge)
         white = whitener(old if self.train is self.test else _joined(old, new))
         return fit(old, white, np.nan_to_num(targets), self.train.weights * ~np.isnan(targets[0]))
 
@@ -55,13 +57,14 @@ class Regressed(Prediction):
             [self.model.predict(self.test.study.outcome, a) for a in range(len(self.test.treatment.levels))]
         )
 
-    def term(self, solution: Solution, influence: Array, *, stacked: bool) -> Array | None:
+    def term(self, solution: Solution, influence: Array, *, stacked: bool) -> Term | None:
         if not stacked:
             return None
         model, design = self.model, self.test.study.outcome
         slopes = [model.gradient(design, solution.mean_slope(a), a) for a in range(len(solution.beta))]
         slope = np.swapaxes(slopes, 1, 2).reshape(solution.beta.size, *model.coefficients.shape)
-        return self.test.weights.sum() * model.effect(slope, design, np.nan_to_num(self.omega - model.predict(design)))
+        residuals = np.nan_to_num(self.omega - model.predict(design))
+        return Term(self.test.weights.sum() * model.effect(slope, design, residuals))
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,6 +3,7 @@
 from proxyci.bridge.efficient import efficient
 from proxyci.methods.classes import class_law
 from proxyci.methods.method import Method
+from proxyci.study import HiddenStudy
 
 INDEPENDENT_ERRORS = (
     "assumes that the proxies err independently given Y, the treatment and the covariates. It survives a wrong "
@@ -10,9 +11,24 @@ INDEPENDENT_ERRORS = (
     "differ by arm or covariate, say so in measurement=."
 )
 
+
+def needs_three(study: HiddenStudy) -> str:
+    """Refuse a study in which no proxy can be outvoted."""
+    return (
+        ""
+        if len(study.proxies) > 2
+        else (
+            "The efficient and majority methods need at least three proxies or blocks, so that one can be outvoted. "
+            f"With {len(study.proxies)}, use method={'validated' if study.validation else 'pooled'!r}."
+        )
+    )
+
+
 EFFICIENT = Method(
     name="efficient",
     assumes=f"The efficient method {INDEPENDENT_ERRORS}",
     law=class_law,
     bridge=efficient,
+    refusal=needs_three,
+    default=lambda study: "" if needs_three(study) else "there are three or more proxies and no checked rows",
 )

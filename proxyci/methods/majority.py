@@ -2,13 +2,14 @@
 
 from proxyci.bridge.majority import majority
 from proxyci.methods.classes import class_law
-from proxyci.methods.efficient import INDEPENDENT_ERRORS
+from proxyci.methods.efficient import INDEPENDENT_ERRORS, needs_three
 from proxyci.methods.method import Method
 
 MAJORITY = Method(
     name="majority",
     assumes=f"The majority method {INDEPENDENT_ERRORS}",
     law=class_law,
+    refusal=needs_three,
     bridge=majority,
     takes_basis=True,
 )

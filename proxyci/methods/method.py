@@ -34,12 +34,16 @@ class Method(Generic[E]):
         The values of ``cov_type=`` that hold for it, best first.
     refusal : callable
         Says why it cannot serve a study, or returns nothing.
+    default : callable
+        Says why it is a study's default, or returns nothing. The first method that has a reason is the default.
     shown : str
         Its name in a summary, if that differs.
     has_omega : bool
         If not, the effect is read off the law's means alone.
     takes_basis : bool
         Whether ω is built from ``basis=``, and so from a continuous proxy's values and not its bins.
+    takes_law : bool
+        Whether it rests on the latent class law.
     """
 
     name: str
@@ -48,9 +52,11 @@ class Method(Generic[E]):
     bridge: Callable[[Problem], Bridge] | None = None
     covariances: tuple[str, ...] = COV_TYPES
     refusal: Callable[[E], str] = lambda study: ""
+    default: Callable[[E], str] = lambda study: ""
     shown: str = ""
     has_omega: bool = True
     takes_basis: bool = False
+    takes_law: bool = True
 
     @property
     def robust(self) -> bool:
@@ -71,6 +77,8 @@ class Plan(Options, Generic[E]):
     ----------
     projected : bool
         Whether a bridge takes the proxies' laws from the projected equations, which start from the joint fit.
+    reason : str
+        Why the method was chosen, if the user left it open.
     """
 
     method: Method[E]
@@ -78,6 +86,7 @@ class Plan(Options, Generic[E]):
     settings: Settings = field(default_factory=Settings)
     bases: tuple[Basis, ...] = ()
     projected: bool = False
+    reason: str = ""
 
     @property
     def projects(self) -> bool:
@@ -93,7 +102,7 @@ class Plan(Options, Generic[E]):
 
     def parametric(self) -> Plan[E]:
         """Plan the same fit without learners or folds."""
-        return replace(self, folds=None, propensity_learner=None, outcome_learner=None)
+        return replace(self, folds=None, propensity_learner=None, outcome_learner=None, validation_learner=None)
 
     def check(self) -> None:
         """Refuse choices that contradict each other, or that would give a wrong standard error."""
@@ -121,6 +130,11 @@ class Plan(Options, Generic[E]):
             raise ProxyCIError(
                 "cov_type='stacked' needs an estimating equation for every nuisance, and a learner has none. "
                 "Use 'influence' or 'bootstrap'."
+            )
+        if self.validation_learner is not None and method.takes_law:
+            raise ProxyCIError(
+                f"validation_learner predicts the checked outcome for method='validated', and method={method.name!r} "
+                "has no use for it."
             )
         if self.propensity is not None and self.propensity_learner is not None:
             raise ProxyCIError("Give known propensities or a propensity_learner, not both.")

@@ -13,5 +13,6 @@ POOLED = Method(
     ),
     law=class_law,
     bridge=pooled,
+    default=lambda study: "an accuracy is stated, and there are under three proxies" if study.accuracy else "",
     covariances=("stacked", "bootstrap"),
 )

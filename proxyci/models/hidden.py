@@ -7,9 +7,12 @@ from typing import Any, Generic, TypeVar
 
 from proxyci.arguments import strict
 from proxyci.design import hidden_study
+from proxyci.diagnostics.truth import design_notes
 from proxyci.exceptions import announce, check_choice
 from proxyci.frames.scope import caller_scope
 from proxyci.inference.estimator import estimate_on
+from proxyci.inference.learners import check_learner
+from proxyci.inference.whole import whole_sample
 from proxyci.latent import PROCEDURES, Functional
 from proxyci.latent.families import FAMILIES
 from proxyci.methods import LIKELIHOOD, Plan, prepare
@@ -39,7 +42,7 @@ class HiddenOutcomeModel(Model[HiddenStudy], Generic[R]):
     @strict
     def fit(
         self,
-        method: str = "efficient",
+        method: str | None = None,
         *,
         cov_type: str | None = None,
         n_folds: int | None = None,
@@ -52,6 +55,7 @@ class HiddenOutcomeModel(Model[HiddenStudy], Generic[R]):
         propensity: Any = None,
         propensity_learner: Any = None,
         outcome_learner: Any = None,
+        validation_learner: Any = None,
         clip: float | None = None,
         basis: Any = None,
         n_basis: Any = None,
@@ -67,9 +71,11 @@ class HiddenOutcomeModel(Model[HiddenStudy], Generic[R]):
 
         Parameters
         ----------
-        method : {"efficient", "majority", "pooled", "likelihood"}
-            The least-variance bridge, the paper's weights, or one of two methods that give narrower
-            intervals by trusting every proxy's model.
+        method : {"validated", "efficient", "majority", "pooled", "likelihood"}, optional
+            The proxies corrected by the checked rows, the least-variance bridge, the paper's weights, or one of
+            two methods that give narrower intervals by trusting every proxy's model. By default the one that
+            assumes least: "validated" with ``validation``, else "efficient" with three or more proxies, else
+            "pooled" with ``accuracy``.
         cov_type : {"influence", "stacked", "bootstrap"}, optional
             The variance of φ, the sandwich over all estimating equations, or refits on resampled
             data. By default "influence", or "stacked" for the pooled and likelihood methods, and where some
@@ -95,6 +101,10 @@ class HiddenOutcomeModel(Model[HiddenStudy], Generic[R]):
             Fits the treatment from the formula's columns, in place of the logit.
         outcome_learner : regressor, optional
             Fits Ω from the outcome formula's columns, in each arm.
+        validation_learner : classifier or regressor, optional
+            For the validated method: predicts the checked outcome, in five folds, in place of a penalised logit.
+            Its columns are the proxies, the arms, the covariates and, with three or more proxies, the
+            classes' log odds by the proxies alone.
         clip : float, optional
             Holds propensities within [clip, 1 − clip].
         basis : str, callable, list of callables or dict by proxy, optional
@@ -131,7 +141,9 @@ class HiddenOutcomeModel(Model[HiddenStudy], Generic[R]):
         ProxyCIError
             If the options contradict each other, or the data cannot identify the effect.
         """
-        study, chosen = self._rows(), keywords.read_method(method, omega)
+        study = self._rows()
+        chosen, reason = keywords.read_method(study, method, omega)
+        check_learner("validation_learner", validation_learner, needs=None)
         check_choice("nuisance", nuisance, ("projected", *PROCEDURES))
         projected = nuisance == "projected"
         settings = keywords.read_settings("joint" if projected else nuisance, n_starts, penalty, bins, max_iter)
@@ -158,6 +170,8 @@ class HiddenOutcomeModel(Model[HiddenStudy], Generic[R]):
             bases=keywords.read_bases(study, chosen, basis, n_basis),
             omega=None if omega is None else keywords.read_omega(study, omega),
             projected=projected,
+            validation_learner=validation_learner,
+            reason=reason,
         )
         plan.check()
         results = self._run(plan, n_jobs, progress, keep_cov_type=cov_type is not None)
@@ -171,15 +185,29 @@ class HiddenOutcomeModel(Model[HiddenStudy], Generic[R]):
             if law.needs_sandwich and not (keep_cov_type or plan.has_learner) and "stacked" in plan.method.covariances:
                 plan = replace(plan, cov_type="stacked")
             estimate = estimate_on(sample, place, plan, law, n_jobs, progress)
-            classes = law if isinstance(law, ClassLaw) else class_law(sample, plan.under(LIKELIHOOD), None)
-        model = LatentClassModel._build(study, quiet=True, _rule=self._rule)
-        notes = [*study.notes, *classes.fit.notes, *(classes.doubts or ())]
-        latent = LatentClassResults(model, classes.fit, plan.seed, notes)
-        return self._results_class(self, plan, estimate, latent, list(study.notes))
+            doubts = design_notes(sample, place) if plan.method.takes_law and plan.omega is None else []
+        results = self._results_class(self, plan, estimate, [*study.notes, *doubts])
+        if isinstance(law, ClassLaw):
+            results.latent = self._latent_results(law)
+        elif plan.method.takes_law:
+            results.latent = self._fit_classes(plan)
+        return results
+
+    def _latent_results(self, law: ClassLaw) -> LatentClassResults:
+        model = LatentClassModel._build(self._study, quiet=True, _rule=self._rule)
+        return LatentClassResults(
+            model, law.fit, law.plan.seed, [*self._study.notes, *law.fit.notes, *(law.doubts or ())]
+        )
+
+    def _fit_classes(self, plan: Plan[HiddenStudy]) -> LatentClassResults:
+        """Fit the latent class law, for results whose method did not."""
+        plan = plan.under(LIKELIHOOD)
+        with numerics():
+            return self._latent_results(class_law(whole_sample(self._rows(), plan)[0], plan, None))
 
 
 class ProxyOutcomeATE(HiddenOutcomeModel[ProxyOutcomeResults]):
-    """The average treatment effect on an outcome that is seen only through three or more proxies.
+    """The average treatment effect on an outcome that is seen through imperfect proxies.
 
     Build it with `from_formula`.
 
@@ -215,6 +243,9 @@ class ProxyOutcomeATE(HiddenOutcomeModel[ProxyOutcomeResults]):
         order_by: str | None = None,
         functional: Functional = "mean",
         labelling: str = "order",
+        validation: Any = None,
+        validation_prob: Any = None,
+        accuracy: Any = None,
         reference: Any = None,
         weights: Any = None,
         groups: Any = None,
@@ -231,7 +262,8 @@ class ProxyOutcomeATE(HiddenOutcomeModel[ProxyOutcomeResults]):
         data : DataFrame or mapping, optional
             pandas or polars. Without it, all names come from the caller's scope.
         proxies : list
-            Three or more column names. A tuple of names is one block, whose parts may depend on each other.
+            Column names. A tuple of names is one block, whose parts may depend on each other. Without
+            ``validation`` or ``accuracy`` three are needed, or two if the risk varies enough.
         outcome : str, optional
             The hidden outcome's model, as ``"~ A * age"``. By default, the treatment, the formula's
             right side and every term of ``measurement``.
@@ -252,6 +284,15 @@ class ProxyOutcomeATE(HiddenOutcomeModel[ProxyOutcomeResults]):
             probabilities.
         labelling : {"order", "value"}
             Whether the functional rises with y, or equals it.
+        validation : str or array_like, optional
+            The true outcome, in the values of ``support``, and blank where a row was not checked.
+        validation_prob : float, str or array_like, optional
+            Each row's known chance of being checked, or a formula such as ``"~ W * A"`` to estimate it by. By
+            default it is estimated from the proxies, the treatment and the covariates.
+        accuracy : dict, optional
+            What another study found of a binary proxy: ``{"W": {"sensitivity": (85, 100), "specificity": 0.99}}``.
+            A pair is (right, tested), and its sampling error enters the intervals. A number is taken as exact.
+            Either may be left out, or be a dict by arm.
         reference : optional
             The treatment's control level. By default 0, False, the lower number, an ordered category's
             first level, or a plain word such as "no", "control" or "placebo".
@@ -285,6 +326,9 @@ class ProxyOutcomeATE(HiddenOutcomeModel[ProxyOutcomeResults]):
             support_by=support_by,
             order_by=order_by,
             labelling=labelling,
+            validation=validation,
+            validation_prob=validation_prob,
+            accuracy=accuracy,
             reference=reference,
             weights=weights,
             groups=groups,

@@ -10,6 +10,7 @@ import pandas as pd
 
 from proxyci.arguments import real_number, whole_number
 from proxyci.bridge import BASES, Basis
+from proxyci.design.identify import ways_out
 from proxyci.design.proxies import by_proxy
 from proxyci.exceptions import ProxyCIError, check_choice
 from proxyci.frames.index import align, in_row_order, restore_index
@@ -50,13 +51,19 @@ def read_seed(seed: Any) -> int:
     return whole_number("seed", seed, 0)
 
 
-def read_method(name: Any, omega: Any) -> Method[HiddenStudy]:
-    """Find the method's record. The user's own Ω takes the default's place."""
+def read_method(study: HiddenStudy, name: Any, omega: Any) -> tuple[Method[HiddenStudy], str]:
+    """Find the method's record, and the reason for it if the user named none. The user's own Ω takes its place."""
     methods = {method.name: method for method in METHODS}
-    check_choice("method", name, methods)
-    if omega is not None and methods[name] is not EFFICIENT:
+    if name is not None:
+        check_choice("method", name, methods)
+    if omega is not None and name is not None and methods[name] is not EFFICIENT:
         raise ProxyCIError(f"omega= takes the place of a method's own Ω, so leave out method={name!r}.")
-    return methods[name] if omega is None else OWN
+    if omega is not None or name is not None:
+        return methods[name] if omega is None else OWN, ""
+    for method in METHODS:
+        if reason := method.default(study):
+            return method, reason
+    raise ProxyCIError(ways_out(len(study.proxies)))
 
 
 def read_bases(study: ClassStudy, method: Method[HiddenStudy], basis: Any, n_basis: Any) -> tuple[Basis, ...]:

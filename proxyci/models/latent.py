@@ -13,6 +13,7 @@ from proxyci.arguments import strict
 from proxyci.design import class_study
 from proxyci.design.identify import check_enough
 from proxyci.design.support import class_support
+from proxyci.diagnostics.variation import variation_notes
 from proxyci.exceptions import ProxyCIError, announce
 from proxyci.frames.scope import caller_scope
 from proxyci.latent import Functional, Rule, fit_law
@@ -25,6 +26,7 @@ from proxyci.models.keywords import read_rule, read_seed, read_settings
 from proxyci.numerics.arrays import effective_size
 from proxyci.numerics.parallel import numerics
 from proxyci.results import LatentClassResults
+from proxyci.results.latent import refuse_truth
 from proxyci.study import ClassStudy
 
 
@@ -55,6 +57,8 @@ class LatentClassModel(Model[ClassStudy]):
         families: Any = None,
         order_by: str | None = None,
         functional: Functional = "mean",
+        validation: Any = None,
+        accuracy: Any = None,
         weights: Any = None,
         groups: Any = None,
         strata: Any = None,
@@ -71,7 +75,7 @@ class LatentClassModel(Model[ClassStudy]):
             As in `ProxyOutcomeATE.from_formula`. A row with no proxy at all is dropped.
         n_classes : int
             The classes are numbered from 0, in the order of the ``order_by`` proxy.
-        measurement, families, order_by, functional, weights, groups, strata, lonely_psu, missing
+        measurement, families, order_by, functional, validation, accuracy, weights, groups, strata, lonely_psu, missing
             As in `ProxyOutcomeATE.from_formula`.
 
         Returns
@@ -89,6 +93,8 @@ class LatentClassModel(Model[ClassStudy]):
             measurement=measurement,
             families=families,
             order_by=order_by,
+            validation=validation,
+            accuracy=accuracy,
             weights=weights,
             groups=groups,
             strata=strata,
@@ -139,10 +145,10 @@ class LatentClassModel(Model[ClassStudy]):
         with numerics():
             fit, likelihood = fit_law(study, weights, self._rule, settings, seed)
             names = [proxy.name for proxy in study.proxies]
-            notes = [*fit.notes, *shape_notes(likelihood, fit.law.theta, effective_size(weights), names)]
-            if len(fit.shares) > 1 and (patterns := fit_patterns(study, likelihood)) is not None:
-                given = likelihood, fit.law.theta, patterns.arm, patterns, effective_size(weights)
-                notes += check_rank(*given, projected=False)[1]
+            notes = [*fit.notes, *shape_notes(likelihood.bare, fit.law.theta, effective_size(weights), names)]
+            if len(fit.shares) > 1:
+                given = likelihood, fit.law.theta, np.zeros(study.n, dtype=int), fit_patterns(study, likelihood)
+                notes += check_rank(*given, effective_size(weights), projected=False)[1] + variation_notes(study)
         announce(notes)
         return LatentClassResults(self, fit, seed, [*study.notes, *notes])
 
@@ -174,6 +180,7 @@ class LatentClassModel(Model[ClassStudy]):
         """
         if not np.iterable(n_classes):
             raise ProxyCIError(f"n_classes must list the numbers to compare, such as (1, 2, 3), not {n_classes!r}.")
+        refuse_truth(self._rows(), "compare_classes()")
         studies = {number: replace(self._rows(), support=class_support(number)) for number in n_classes}
         for study in studies.values():
             check_enough(study)

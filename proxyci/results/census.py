@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from proxyci.study import Study
+from proxyci.study import ClassStudy, Study
 
 
 @dataclass(frozen=True)
@@ -18,6 +18,7 @@ class Census:
     incomplete: int
     clusters: int
     strata: int
+    checked: int = 0
 
 
 def take_census(study: Study) -> Census:
@@ -30,4 +31,6 @@ def take_census(study: Study) -> Census:
     if survey.cluster is not None and survey.stratum is not None:
         filled = np.flatnonzero(np.bincount(survey.cluster))
         clusters, strata = len(filled), len(np.unique(survey.stratum[filled]))
-    return Census(study.n, by_arm, int(study.n - complete.sum()), clusters, strata)
+    checks = study.validation if isinstance(study, ClassStudy) else None
+    checked = 0 if checks is None else int(checks.checked.sum())
+    return Census(study.n, by_arm, int(study.n - complete.sum()), clusters, strata, checked)

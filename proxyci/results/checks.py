@@ -10,11 +10,14 @@ import pandas as pd
 from proxyci.diagnostics.check import Check
 from proxyci.report.formats import pvalue
 from proxyci.report.table import Table
+from proxyci.study import ClassStudy
 
 if TYPE_CHECKING:
     from proxyci.report.summary import Summary
 
 _TITLES = {
+    "validation": "Against the checked rows",
+    "variation": "Variation in prevalence",
     "strength": "Proxy strength",
     "dependence": "Residual dependence",
     "arms": "Error rates by arm",
@@ -34,12 +37,24 @@ UNTESTABLE = (
 )
 
 
+def untestable(study: ClassStudy, *, by_law: bool = True) -> tuple[str, ...]:
+    """List what no data can check of the measurement. ``by_law`` says if the estimate rests on the proxies' law."""
+    found = [] if not by_law else list(UNTESTABLE[3:] if study.has_truth else UNTESTABLE[2:])
+    if study.validation is not None:
+        found.append("that the checks are right, and that who was checked depends on nothing unrecorded")
+    if by_law and study.accuracy:
+        found.append("that the stated accuracy holds in this population")
+    if by_law and len(study.proxies) < 3 and study.validation is None:
+        found.append("that errors are independent, and vary only as measurement= says: that takes three proxies")
+    return tuple(found)
+
+
 class Diagnostics(Mapping[str, Check]):
     """The checks of a fit's assumptions, by name.
 
-    The names are ``strength``, ``dependence``, ``arms``, ``outcome``, ``pooled``, ``leave_one_out``,
-    ``overlap``, ``balance`` and ``starts``, as far as they apply to the model. Each check has a
-    ``status`` ("ok", "problem" or "not testable"), the sentences ``checked``, ``found`` and ``advice``, a
+    The names are ``validation``, ``variation``, ``strength``, ``dependence``, ``arms``, ``outcome``, ``pooled``,
+    ``leave_one_out``, ``overlap``, ``balance`` and ``starts``, as far as they apply to the model. Each check
+    has a ``status`` ("ok", "problem" or "not testable"), the sentences ``checked``, ``found`` and ``advice``, a
     ``pvalue`` and a ``table`` of details.
 
     Attributes

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import fields, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -11,7 +13,7 @@ from proxyci.exceptions import Note, ProxyCIError, ProxyCIWarning
 from proxyci.inference import wald
 from proxyci.inference.estimator import Estimate
 from proxyci.latent import LatentFit
-from proxyci.methods import AIPW, METHODS, Plan, estimate
+from proxyci.methods import AIPW, CHECKED_ALONE, EFFICIENT, METHODS, Method, Plan, estimate
 from proxyci.results.estimands import linear_table, parameters
 from proxyci.study import EffectStudy, HiddenStudy, ObservedStudy, Variable
 
@@ -31,16 +33,36 @@ def _as_outcome(study: HiddenStudy, part: Variable) -> ObservedStudy:
     return ObservedStudy(response=part, **{field.name: getattr(study, field.name) for field in fields(EffectStudy)})
 
 
+def _with_truth(study: HiddenStudy, plan: Plan[HiddenStudy]) -> dict[str, Callable[[], Estimate]]:
+    """List the estimates from one source alone, where a study has two."""
+    rows: dict[str, Callable[[], Estimate]] = {}
+    if study.validation is not None:
+        rows[CHECKED_ALONE.name] = partial(checked_alone, study, plan)
+    if study.has_truth and len(study.proxies) > 2:
+        rows["proxies alone"] = partial(estimate, study.without_truth(), plan.under(EFFICIENT))
+    return rows
+
+
+def checked_alone(study: HiddenStudy, plan: Plan[HiddenStudy]) -> Estimate:
+    """Estimate from the checked rows, with no help from the proxies."""
+    return estimate(study, plan.under(CHECKED_ALONE))
+
+
 def compare(
-    study: HiddenStudy, plan: Plan[HiddenStudy], fit: LatentFit, own: Estimate, alpha: float
+    study: HiddenStudy, plan: Plan[HiddenStudy], fit: Callable[[], LatentFit], own: Estimate, alpha: float
 ) -> tuple[pd.DataFrame, list[Note]]:
     """Return the table of ``compare()``, and why any of its rows is empty."""
+
+    def by(method: Method[HiddenStudy]) -> Estimate:
+        return estimate(study, plan.under(method), fit() if method.takes_law else None)
+
     tables, reasons = {plan.method.name: _effects(study, plan.population, own, alpha)}, {}
-    methods = {method.name: method for method in METHODS if not method.refusal(study)}
-    for label, method in methods.items():
+    methods: dict[str, Callable[[], Estimate]] = {m.name: partial(by, m) for m in METHODS if not m.refusal(study)}
+    methods |= _with_truth(study, plan)
+    for label, run in methods.items():
         try:
             if label not in tables:
-                tables[label] = _effects(study, plan.population, estimate(study, plan.under(method), fit), alpha)
+                tables[label] = _effects(study, plan.population, run(), alpha)
         except ProxyCIError as error:
             reasons[label] = str(error)
     parts = {f"naive: {part.name}": part for proxy in study.proxies for part in proxy.parts}

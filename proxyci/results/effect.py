@@ -24,7 +24,7 @@ from proxyci.results.base import Fitted, Results
 from proxyci.results.census import take_census
 from proxyci.results.checks import UNTESTABLE, Diagnostics
 from proxyci.results.removal import bare_plan
-from proxyci.study import ClassStudy, E, Treatment
+from proxyci.study import E, Treatment
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -235,6 +235,9 @@ class EffectResults(Results[E]):
         given = self._rows("diagnostics()"), self._options, self._estimate.propensity
         return {"overlap": overlap_check(*given), "balance": balance_check(*given)}
 
+    def _untestable(self) -> tuple[str, ...]:
+        return ()
+
     def diagnostics(self) -> Diagnostics:
         """Check the assumptions that data can check, and list those that they cannot.
 
@@ -243,7 +246,7 @@ class EffectResults(Results[E]):
         Diagnostics
         """
         with numerics():
-            return Diagnostics(self._checks(), UNTESTABLE if isinstance(self._study, ClassStudy) else UNTESTABLE[:2])
+            return Diagnostics(self._checks(), (*UNTESTABLE[:2], *self._untestable()))
 
     def _facts(self) -> list[tuple[str, str]]:
         failed = 0 if self._estimate.draws is None else int(np.isnan(self._estimate.draws[:, 0]).sum())

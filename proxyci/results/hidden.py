@@ -4,32 +4,40 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from contextlib import suppress
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Protocol, cast
 
 import numpy as np
 import pandas as pd
 
+from proxyci.arguments import whole_number
 from proxyci.diagnostics.agreement import leave_one_out_check, pooled_check
 from proxyci.diagnostics.check import Check
 from proxyci.diagnostics.sensitivity import Curve
+from proxyci.diagnostics.truth import validation_check
 from proxyci.exceptions import ConvergenceWarning, Note, ProxyCIError, announce, check_choice
 from proxyci.inference import wald
-from proxyci.inference.estimator import Estimate
 from proxyci.methods import Plan
 from proxyci.numerics.parallel import numerics
 from proxyci.report import plots
 from proxyci.report.formats import count
 from proxyci.report.table import Table
 from proxyci.results import intervals, wording
-from proxyci.results.base import Fitted
-from proxyci.results.comparison import compare
+from proxyci.results.checks import untestable
+from proxyci.results.comparison import checked_alone, compare
 from proxyci.results.effect import EffectResults
-from proxyci.results.latent import LatentClassResults
+from proxyci.results.latent import LatentClassResults, refuse_truth
+from proxyci.results.planning import plan_checks
 from proxyci.study import HiddenStudy
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+
+class _Classes(Protocol):
+    def _fit_classes(self, plan: Plan[HiddenStudy]) -> LatentClassResults: ...
 
 
 class ProxyOutcomeResults(EffectResults[HiddenStudy]):
@@ -44,25 +52,21 @@ class ProxyOutcomeResults(EffectResults[HiddenStudy]):
     ----------
     model : object
         The model that was fitted.
-    latent : LatentClassResults
-        The full-data law, fitted to all rows. Under ``nuisance="projected"`` it is the joint fit.
     """
 
-    def __init__(
-        self,
-        model: Fitted[HiddenStudy],
-        options: Plan[HiddenStudy],
-        estimate: Estimate,
-        latent: LatentClassResults,
-        notes: list[Note],
-    ) -> None:
-        super().__init__(model, options, estimate, notes)
-        self.latent = latent
+    @cached_property
+    def latent(self) -> LatentClassResults:
+        """The full-data law, fitted to all rows and any outside truth. Under ``nuisance="projected"``, the joint fit.
+
+        The validated method has no need of it, so there it is fitted when it is first asked for.
+        """
+        self._rows("latent")
+        return cast("_Classes", self.model)._fit_classes(self._options)
 
     @property
     def converged(self) -> bool:
-        """Whether the latent class fit converged, from the start that was chosen."""
-        return self.latent.converged
+        """Whether the latent class fit converged, from the start that was chosen. True if the method needs none."""
+        return self.latent.converged if self._options.method.takes_law else True
 
     @property
     def omega_weights(self) -> pd.DataFrame:
@@ -73,7 +77,9 @@ class ProxyOutcomeResults(EffectResults[HiddenStudy]):
         index = self._index("omega")
         if self._estimate.omega is None:
             raise ProxyCIError(f"method={self.method!r} has no Ω. latent.predict() gives class probabilities.")
-        return pd.DataFrame(self._estimate.omega.T, index, self.latent.class_shares.index, copy=True)
+        return pd.DataFrame(
+            self._estimate.omega.T, index, pd.Index(wording.as_keys(self._study.scale.labels), name="class"), copy=True
+        )
 
     @property
     def omega(self) -> pd.Series:
@@ -87,7 +93,8 @@ class ProxyOutcomeResults(EffectResults[HiddenStudy]):
         """Set every method, and each proxy taken as if it were the outcome, side by side.
 
         The methods share this fit's law, folds and propensity model. Each other method has its
-        default covariance. A proxy stands on its own scale, with a binary one as 0 and 1.
+        default covariance. A proxy stands on its own scale, with a binary one as 0 and 1. With outside truth,
+        the rows ``checked rows alone`` and ``proxies alone`` show what each source says by itself.
 
         Parameters
         ----------
@@ -102,16 +109,69 @@ class ProxyOutcomeResults(EffectResults[HiddenStudy]):
         """
         study = self._rows("compare()")
         with numerics():
-            table, notes = compare(study, self._options, self.latent._fit, self._estimate, alpha)
+            table, notes = compare(study, self._options, lambda: self.latent._fit, self._estimate, alpha)
         announce(notes)
         return table
 
     def _checks(self) -> dict[str, Check]:
         study, (_, matrix, effects) = self._rows("diagnostics()"), self._parameters
-        checks, given = self.latent._checks(), (study, self._options, self.latent._fit, matrix[:effects])
-        agreement = {"pooled": pooled_check(*given), "leave_one_out": leave_one_out_check(*given)}
-        starts = checks.pop("starts")
-        return {**checks, **agreement, **super()._checks(), "starts": starts}
+        plan, checks, alone = self._options, {}, None
+        if plan.method.takes_law:
+            checks, alone = self.latent._checks(), self.latent._alone()
+        elif len(study.proxies) > 2:
+            with suppress(ProxyCIError):  # the validated estimate stands even if the proxies have no law
+                alone = self.latent._alone()
+        if study.validation is not None:
+            checks = {"validation": validation_check(study, plan, alone, matrix[:effects]), **checks}
+        last = {"starts": checks.pop("starts")} if "starts" in checks else {}
+        if plan.method.takes_law and alone is not None:
+            given = study.without_truth(), plan, alone, matrix[:effects]
+            checks |= {"pooled": pooled_check(*given), "leave_one_out": leave_one_out_check(*given)}
+        return {**checks, **super()._checks(), **last}
+
+    def _untestable(self) -> tuple[str, ...]:
+        return untestable(self._study, by_law=self._options.method.takes_law)
+
+    def plan_validation(self, n: int, seed: int = 0, by: Any = None) -> pd.DataFrame:
+        """Choose whom to check next, for the narrowest interval of the effect.
+
+        Rows whose outcome is most in doubt, and that weigh most, get the highest chances. None gets under a
+        quarter of the mean chance in this round.
+
+        Parameters
+        ----------
+        n : int
+            The number of rows to check, besides any that have been.
+        seed : int
+            Seeds the draw. The chances do not depend on it.
+        by : str or array_like, optional
+            Clusters to draw whole: the name of the model's ``groups``, or a label for each row of the data.
+            About ``n`` rows are then chosen.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By row used: ``chosen``, whether to check it now, and ``prob``, its chance over both rounds, to pass
+            as ``validation_prob``. ``attrs["std_err"]`` is the standard error to expect of the validated
+            effect, or a dict of them if there are several.
+        """
+        study, n, seed = self._rows("plan_validation()"), whole_number("n", n, 1), whole_number("seed", seed, 0)
+        law = self.latent._fit.law if study.validation is None else None
+        with numerics():
+            return plan_checks(study, self._options, law, self._estimate.propensity, n, seed, by)
+
+    @cached_property
+    def _worth(self) -> float:
+        """How many more checked rows would do, without the proxies, what these do with them. NaN if unknown."""
+        _, matrix, effects = self._parameters
+        try:
+            with numerics():
+                alone = checked_alone(self._rows("summary()"), self._options.parametric())
+        except ProxyCIError:
+            return np.nan
+        before, after = ((matrix[:effects] @ e.covariance * matrix[:effects]).sum() for e in (alone, self._estimate))
+        unchecked = self._census.n - self._census.checked
+        return float(np.clip(self._census.checked * (before / after - 1), 0, unchecked)) if after > 0 else np.nan
 
     def sensitivity(
         self,
@@ -143,6 +203,7 @@ class ProxyOutcomeResults(EffectResults[HiddenStudy]):
             fit's own is scaled by the change in the spread of φ.
         """
         study, (names, matrix, _) = self._rows("sensitivity()"), self._parameters
+        refuse_truth(study, "sensitivity()")
         parameter = names[0] if parameter is None else parameter
         check_choice("parameter", parameter, names)
         wald.critical_value(alpha, self.df_resid)
@@ -180,6 +241,14 @@ class ProxyOutcomeResults(EffectResults[HiddenStudy]):
 
     def _facts(self) -> list[tuple[str, str]]:
         facts, unbridged = super()._facts(), self._estimate.n_unbridged
+        facts += wording.truth_facts(self._study, self._census)
+        if not self._options.method.takes_law:
+            worth = (
+                []
+                if np.isnan(self._worth)
+                else [("Proxies were worth", f"{count(round(self._worth))} more checked rows")]
+            )
+            return [*facts, *worth, *self._estimate.facts]
         handled = "bridged from the rest" if self._options.method.has_omega else "by full-information likelihood"
         if self._census.incomplete > unbridged:
             facts.append(("Some proxies missing", f"{count(self._census.incomplete - unbridged)} rows, {handled}"))
@@ -188,11 +257,16 @@ class ProxyOutcomeResults(EffectResults[HiddenStudy]):
         return [*facts, *self._estimate.facts, *wording.law_facts(self.latent._fit)]
 
     def _tables(self, alpha: float) -> list[Table]:
-        return super()._tables(alpha) + self.latent._proxy_tables(alpha)
+        tables = super()._tables(alpha) + [
+            Table(title, lines[0], list(lines[1:])) for title, lines in self._estimate.tables
+        ]
+        return tables + (self.latent._proxy_tables(alpha) if self._options.method.takes_law else [])
 
     def _remarks(self) -> list[str]:
-        first, *rest = super()._remarks()
-        return [first, self._options.method.assumes, *self._estimate.remarks, *rest, *self.latent._table_remarks()]
+        (first, *rest), plan = super()._remarks(), self._options
+        why = f" It is the default here, as the one that assumes least, because {plan.reason}." if plan.reason else ""
+        rest += self.latent._table_remarks() if plan.method.takes_law else []
+        return [first, plan.method.assumes + why, *self._estimate.remarks, *rest]
 
     def plot_compare(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:
         """Draw a forest plot of `compare`, and return the figure.
@@ -240,6 +314,9 @@ class ProxyOutcomeResults(EffectResults[HiddenStudy]):
 
         The estimates, tests, effects, distribution and summary remain.
         """
-        self.latent = copy.copy(self.latent)
-        self.latent.remove_data()
+        if not self._options.method.takes_law:
+            self._facts()  # what the summary computes late
+        if "latent" in vars(self):
+            self.latent = copy.copy(self.latent)
+            self.latent.remove_data()
         super().remove_data()

@@ -17,13 +17,15 @@ from proxyci.diagnostics.classes import likelihood_ratio_draws
 from proxyci.diagnostics.moments import MomentTests, arm_check, dependence_check
 from proxyci.diagnostics.outcome import outcome_check
 from proxyci.diagnostics.strength import strength_check
+from proxyci.diagnostics.variation import rests_on_variation, variation_check
 from proxyci.exceptions import Note, ProxyCIError, check_choice
 from proxyci.frames.index import restore_index
 from proxyci.frames.scope import caller_scope
 from proxyci.inference import wald
 from proxyci.inference.variance import degrees_of_freedom
-from proxyci.latent import LatentFit
+from proxyci.latent import LatentFit, Law
 from proxyci.latent.families import kind_of
+from proxyci.latent.search import climb
 from proxyci.latent.strength import measure_strength
 from proxyci.numerics.arrays import effective_size
 from proxyci.numerics.parallel import numerics
@@ -34,7 +36,7 @@ from proxyci.report.table import Table
 from proxyci.results import laws, wording
 from proxyci.results.base import Fitted, Results
 from proxyci.results.census import take_census
-from proxyci.results.checks import UNTESTABLE, Diagnostics
+from proxyci.results.checks import Diagnostics, untestable
 from proxyci.results.law_tables import LawTables, law_tables
 from proxyci.study import ClassStudy
 
@@ -43,6 +45,12 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from proxyci.report.summary import Summary
+
+
+def refuse_truth(study: ClassStudy, step: str) -> None:
+    """Refuse a step that is about the proxies alone."""
+    if study.has_truth or len(study.proxies) < 3:
+        raise ProxyCIError(f"{step} is for three or more proxies alone, without validation= or accuracy=.")
 
 
 class LatentClassResults(Results[ClassStudy]):
@@ -221,6 +229,7 @@ class LatentClassResults(Results[ClassStudy]):
             A failed draw counts against it.
         """
         study, n_boot = self._rows("bootstrap_lrt()"), whole_number("n_boot", n_boot, 1)
+        refuse_truth(study, "bootstrap_lrt()")
         with numerics():
             statistic, draws = likelihood_ratio_draws(
                 study, self._fit, n_boot, whole_number("seed", seed, 0), n_jobs, progress
@@ -229,7 +238,22 @@ class LatentClassResults(Results[ClassStudy]):
         return pd.Series({"statistic": statistic, "pvalue": p, "n_boot": n_boot, "n_failed": np.isnan(draws).sum()})
 
     def _checks(self) -> dict[str, Check]:
-        study, law = self._rows("diagnostics()"), self._fit.law
+        study = self._rows("diagnostics()")
+        checks = {"variation": variation_check(study)} if rests_on_variation(study) else {}
+        if (alone := self._alone()) is not None:
+            checks |= self._proxy_checks(study.without_truth(), alone.law)
+        return {**checks, "starts": starts_check(self._fit)}
+
+    def _alone(self) -> LatentFit | None:
+        """Fit the proxies alone, if they are enough. The checks of their law allow for no other source."""
+        study = self._rows("diagnostics()")
+        if len(study.proxies) < 3 or not study.has_truth:
+            return self._fit if len(study.proxies) > 2 else None
+        likelihood = self._fit.law.bind(study, study.survey.weights).merged()[0]
+        found = climb(likelihood, likelihood.off_boundary(self._fit.law.theta), tol=1e-7)
+        return replace(self._fit, law=replace(self._fit.law, theta=found.theta), converged=found.converged, notes=())
+
+    def _proxy_checks(self, study: ClassStudy, law: Law) -> dict[str, Check]:
         tests, checks = MomentTests(study, law, self._seed), {}
         if len(law.theta) > 1:
             strength = measure_strength(tests.likelihood, law.theta, effective_size(tests.likelihood.weights))
@@ -238,7 +262,7 @@ class LatentClassResults(Results[ClassStudy]):
         if study.treatment is not None:
             checks["arms"] = arm_check(tests, study.treatment)
             checks["outcome"] = outcome_check(tests)
-        return {**checks, "starts": starts_check(self._fit)}
+        return checks
 
     def diagnostics(self) -> Diagnostics:
         """Check the proxies' strength and independence, and the search for the maximum.
@@ -248,7 +272,7 @@ class LatentClassResults(Results[ClassStudy]):
         Diagnostics
         """
         with numerics():
-            return Diagnostics(self._checks(), UNTESTABLE[2:])
+            return Diagnostics(self._checks(), untestable(self._study))
 
     def _proxy_tables(self, alpha: float) -> list[Table]:
         described = wording.proxies_table(self._study, self._fit)
@@ -282,6 +306,7 @@ class LatentClassResults(Results[ClassStudy]):
         facts = [
             *wording.sample_facts(self._study, self._census),
             ("Rows lacking a proxy", count(self._census.incomplete)),
+            *wording.truth_facts(self._study, self._census),
             ("Class model", self._study.outcome.formula),
             *wording.law_facts(self._fit),
             ("Parameters", count(self.n_parameters)),

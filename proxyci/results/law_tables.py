@@ -80,7 +80,10 @@ class _Delta:
         self.theta, self.free = fit.law.theta, likelihood.free(fit.law.theta)
         pairs = np.ix_(self.free.ravel(), self.free.ravel())
         inverse, self.flat = inverse_on_range(likelihood.merged()[0].information(self.theta)[pairs], 1e-6)
-        self.covariance = inverse @ _score_covariance(likelihood, self.theta, survey)[pairs] @ inverse
+        noise = likelihood.stated_noise(self.theta)
+        self.covariance = (
+            inverse @ (_score_covariance(likelihood, self.theta, survey) + noise @ noise.T)[pairs] @ inverse
+        )
         if fit.procedure != "joint":
             self.covariance *= np.nan
 
@@ -122,13 +125,15 @@ def _proxy_law(likelihood: Likelihood, k: int, settings: Array, theta: Array) ->
 def law_tables(study: ClassStudy, fit: LatentFit) -> LawTables:
     """Compute the tables. Slopes are means over rows, and come from an even sample of them."""
     law, theta, treatment = fit.law, fit.law.theta, study.treatment
-    likelihood = law.bind(study, study.survey.weights)
+    likelihood = law.bind_all(study, study.survey.weights)
     delta, q = _Delta(fit, likelihood, study.survey), len(likelihood.x)
     some = slice(None, None, max(1, study.n // _ROWS))
     few = likelihood.take(some)
 
     tables = []
-    for k, (proxy, family, block) in enumerate(zip(study.proxies, likelihood.families, likelihood.blocks, strict=True)):
+    for k, (proxy, family, block) in enumerate(
+        zip(study.proxies, likelihood.families, likelihood.blocks, strict=False)
+    ):
         labels: tuple[str, ...] = ("",)
         settings, design = np.ones((1, study.n)), proxy.measurement
         if treatment is not None and design is not None and design.by_arm:

@@ -48,4 +48,5 @@ def bare_plan(plan: Plan[E]) -> Plan[E]:
         omega=emptied(plan.omega),
         propensity_learner=named(plan.propensity_learner),
         outcome_learner=named(plan.outcome_learner),
+        validation_learner=named(plan.validation_learner),
     )

@@ -41,7 +41,7 @@ _RECORDS = {
         *(study.ClassStudy, study.HiddenStudy, study.ObservedStudy),
         *(study.Support, study.Survey, study.Treatment, study.Variable),
         *(Basis, Census, Coding, Estimate, LatentFit, Law, LawTables, Note, Plan, ProxyTable, Rule, Settings, Trend),
-        Correction,
+        *(Correction, study.Accuracy, study.Validation),
     )
 }
 S = TypeVar("S", bound="Stored")

@@ -103,6 +103,21 @@ def sample_facts(study: Study, census: Census) -> Facts:
     return facts
 
 
+def truth_facts(study: ClassStudy, census: Census) -> Facts:
+    """Describe the checked rows and the stated accuracies."""
+    facts = (
+        []
+        if study.validation is None
+        else [("Checked rows", f"{count(census.checked)} ({study.validation.outcome.name})")]
+    )
+    for stated in study.accuracy:
+        amount = f"{stated.right:g} (exact)" if stated.tested is None else f"{stated.right:.0f} of {stated.tested:.0f}"
+        if stated.arm is not None and study.treatment is not None:
+            amount += f", where {study.treatment.name} = {study.treatment.levels[stated.arm]}"
+        facts.append((f"Stated {stated.measure}", f"{study.proxies[stated.proxy].name}: {amount}"))
+    return facts
+
+
 def method_facts(study: EffectStudy, plan: Plan, folds: tuple[int, int], failed: int, df: float) -> Facts:
     """Describe the estimator and its nuisance models."""
     treatment, outcome = study.treatment.design.formula, study.outcome.formula

@@ -7,9 +7,11 @@ from proxyci.study.design import Design, is_broadcast, project, whitener
 from proxyci.study.rows import Origin, Survey
 from proxyci.study.sample import E, Sample
 from proxyci.study.studies import ClassStudy, EffectStudy, HiddenStudy, ObservedStudy, Study
+from proxyci.study.truth import Accuracy, Validation
 from proxyci.study.variables import Anchor, Modifiers, Proxy, Reading, Scale, Support, Treatment, Variable
 
 __all__ = [
+    "Accuracy",
     "Anchor",
     "ClassStudy",
     "Design",
@@ -27,6 +29,7 @@ __all__ = [
     "Support",
     "Survey",
     "Treatment",
+    "Validation",
     "Variable",
     "is_broadcast",
     "project",

@@ -12,6 +12,7 @@ from proxyci.exceptions import Note
 from proxyci.numerics.types import Array, Rows
 from proxyci.study.design import Design
 from proxyci.study.rows import Origin, Survey
+from proxyci.study.truth import Accuracy, Validation
 from proxyci.study.variables import Anchor, Modifiers, Proxy, Scale, Support, Treatment, Variable
 
 S = TypeVar("S", bound="Study")
@@ -77,6 +78,10 @@ class Study:
         study = self.with_designs(lambda design: design.take(rows))._take_measures(rows)
         return replace(study, treatment=study.treatment and replace(study.treatment, arm=study.treatment.arm[rows]))
 
+    def redrawn(self: S, rng: np.random.Generator) -> S:
+        """Draw again, for a bootstrap, whatever came from a sample other than these rows."""
+        return self
+
     def _take_measures(self: S, rows: Rows) -> S:
         raise NotImplementedError
 
@@ -95,6 +100,20 @@ class ClassStudy(Study):
     proxies: tuple[Proxy, ...]
     support: Support
     anchor: Anchor = field(default_factory=Anchor)
+    validation: Validation | None = None
+    accuracy: tuple[Accuracy, ...] = ()
+
+    @property
+    def has_truth(self) -> bool:
+        """Whether anything is known of the classes from outside the proxies."""
+        return self.validation is not None or bool(self.accuracy)
+
+    def without_truth(self: C) -> C:
+        """Return the study of the proxies alone."""
+        return replace(self, validation=None, accuracy=())
+
+    def redrawn(self: C, rng: np.random.Generator) -> C:
+        return replace(self, accuracy=tuple(statement.redrawn(rng) for statement in self.accuracy))
 
     @property
     def measures(self) -> tuple[Variable, ...]:
@@ -116,6 +135,7 @@ class ClassStudy(Study):
     def columns(self) -> Iterator[Array]:
         yield from super().columns()
         yield from [] if self.support.stratum is None else self.support.stratum
+        yield from [] if self.validation is None else self.validation.columns()
 
     def with_designs(self: C, change: Callable[[Design], Design]) -> C:
         proxies = tuple(replace(p, measurement=p.measurement and change(p.measurement)) for p in self.proxies)
@@ -123,7 +143,8 @@ class ClassStudy(Study):
 
     def _take_measures(self: C, rows: Rows) -> C:
         proxies = tuple(replace(p, parts=tuple(part.take(rows) for part in p.parts)) for p in self.proxies)
-        return replace(self, proxies=proxies, support=self.support.take(rows))
+        validation = self.validation and self.validation.take(rows)
+        return replace(self, proxies=proxies, support=self.support.take(rows), validation=validation)
 
 
 @dataclass(frozen=True, kw_only=True)

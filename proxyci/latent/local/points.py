@@ -12,7 +12,8 @@ import numpy as np
 
 from proxyci.latent.chances import Patterns
 from proxyci.latent.families import Family
-from proxyci.latent.likelihood import BARRED, Expectation, Likelihood
+from proxyci.latent.families.checked import BARRED
+from proxyci.latent.likelihood import Expectation, Likelihood
 from proxyci.latent.local.nodes import Nodes
 from proxyci.numerics.arrays import chunks, groups, normalise
 from proxyci.numerics.types import Array
@@ -43,7 +44,9 @@ class Points:
     @cached_property
     def _pieces(self) -> list[tuple[slice, Likelihood]]:
         count, size = self.base.shape
-        width = self.likelihood.n_classes * sum(family.layout[0].max() + 1 for family in self.likelihood.families)
+        width = self.likelihood.n_classes * sum(
+            family.layout[0].max(initial=-1) + 1 for family in self.likelihood.families
+        )
         runs = list(chunks(count, _NUMBERS // (size * width)))
         if len(runs) == 1:
             return [(runs[0], self.likelihood)]

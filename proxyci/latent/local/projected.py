@@ -170,7 +170,7 @@ class Projection:
         width = scores.shape[1] // len(theta)
         brackets *= self._tilt(theta, inverse).repeat(width, axis=1)[:, None]
         brackets[:, ::width] = scores[:, ::width]
-        total = nodes.lift(brackets)
+        total = nodes.lift(brackets) + likelihood.stated_information(theta)
         if likelihood.pseudo is not None:
             total += likelihood.take(nodes.rows, nodes.sizes, likelihood.penalty).penalty_information()
         return total

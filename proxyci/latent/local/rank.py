@@ -45,10 +45,11 @@ def worth(
     logit = np.zeros(theta.shape, dtype=bool)
     logit[:, : len(likelihood.x)] = True
     own, rest = (free & logit).ravel(), (free & ~logit).ravel()
-    information = projection.nodes.lift(scores) * (size / likelihood.weights.sum())
+    scale, stated = size / likelihood.weights.sum(), likelihood.stated_information(theta)
+    information = projection.nodes.lift(scores) * scale + stated
     inner, cross = information[np.ix_(own, own)], information[np.ix_(rest, own)]
     if projected:
-        outer = projection.nodes.lift(brackets)[np.ix_(rest, rest)] * (size / likelihood.weights.sum())
+        outer = (projection.nodes.lift(brackets) * scale + stated)[np.ix_(rest, rest)]
     else:
         outer = information[np.ix_(rest, rest)] - cross @ _spread(inner, cross)
     shares, slopes = _shares(likelihood, theta, arm)
@@ -60,22 +61,30 @@ def worth(
 
 
 def check_rank(
-    likelihood: Likelihood, theta: Array, arm: Array, patterns: Patterns, size: float, *, projected: bool
+    likelihood: Likelihood, theta: Array, arm: Array, patterns: Patterns | None, size: float, *, projected: bool
 ) -> tuple[float, list[Note]]:
-    """Return the least worth that the gaps are to blame for, and a warning if it is small.
+    """Return the least worth that gaps, or a lack of proxies, are to blame for, and a warning if it is small.
 
     Noise in a fit always adds a little rank, but no more than a few dozen rows' worth, however many rows there are.
     """
+    few = len(likelihood.bare.families) < 3
+    if not few and (patterns is None or likelihood.bare.complete):
+        return np.inf, []
     left = worth(likelihood, theta, arm, patterns, size, projected=projected)
     if left.min() < _FEW_ROWS:
-        whole = worth(likelihood, theta, arm, None, size, projected=projected)
+        # A small study is not to blame for being small.
+        whole = size / (arm.max() + 1) if few else worth(likelihood, theta, arm, None, size, projected=projected)
         left = np.where(left < _SMALL_SHARE * whole, left, np.inf)
     if left.min() >= _FEW_ROWS:
         return float(left.min()), []
     amount = "nothing" if left.min() < NO_ROWS else f"no more than {max(left.min(), 1):.0f} rows of known class would"
+    cause, remedy = "The pattern of missing proxies does", "Give all the tests to a random part of the rows"
+    if few:
+        cause = "So few proxies, with what is known from outside, do"
+        remedy = "Check the outcome in more rows of every kind (validation=), state more in accuracy="
     text = (
-        f"The pattern of missing proxies does not identify the law: the data say {amount} about how common a class "
-        "is, so other error rates and another estimate would fit as well. Give all the tests to a random part of "
-        "the rows, simplify measurement=, or add a covariate with which the risk varies."
+        f"{cause} not identify the law: the data say {amount} about how common a class is, so other error rates and "
+        f"another estimate would fit as well. {remedy}, simplify measurement=, or add a covariate with which the risk "
+        "varies."
     )
     return float(left.min()), [Note.warning(AssumptionWarning, text)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from proxyci.bridge import Problem
 from proxyci.bridge.gaps import Mended, mend
 from proxyci.exceptions import Note, OverlapWarning
-from proxyci.inference.outcome_law import Prediction
+from proxyci.inference.outcome_law import Prediction, Term
 from proxyci.inference.solution import Solution
 from proxyci.latent import Likelihood
 from proxyci.methods.classes import terms
@@ -42,7 +43,7 @@ class Bridged(Prediction):
 
     def _problem(self, sample: Sample[HiddenStudy]) -> Problem:
         law = self.working.law
-        likelihood = self.likelihood if sample is self.train else law.bind(sample.study, sample.weights)
+        likelihood = self.likelihood.bare if sample is self.train else law.bind(sample.study, sample.weights)
         shares = class_shares(self.sample, self.propensity, self.means)
         return bridge_problem(sample, self.plan.bases, law, likelihood, shares)
 
@@ -79,7 +80,7 @@ class Bridged(Prediction):
     def targets(self) -> Array | None:
         return self.omega if self.sample is self.train else self._bridge(self.train)[0]
 
-    def term(self, solution: Solution, influence: Array, *, stacked: bool) -> Array | None:
+    def term(self, solution: Solution, influence: Array, *, stacked: bool) -> Term | None:
         sample, working, method, mended = self.sample, self.working, self.plan.method, self._mended
         # Where gaps leave the law to speak alone, its error matters even when every model is right.
         if not stacked and (mended is None or mended.leak is None):
@@ -91,10 +92,11 @@ class Bridged(Prediction):
             slope += terms.leak_slope(solution, mended)
         elif method.bridge is not None:
             slope += terms.bridge_slope(solution, method.bridge, self._problem(sample), by_value=method.takes_basis)
-        term = sample.weights.sum() * terms.through_law(sample, slope, working, self.likelihood)
-        if stacked and mended is not None:
-            term += terms.chances_term(sample, influence + term, working, self.likelihood)
-        return term
+        term = terms.through_law(sample, slope, working, self.likelihood)
+        if not stacked or mended is None:
+            return term
+        chances = terms.chances_term(sample, influence + term.by_row, working, self.likelihood.bare)
+        return replace(term, by_row=term.by_row + chances)
 
     def notes(self) -> list[Note]:
         if self._mended is None or not (rare := self._mended.kept < _RARE).any():

@@ -75,9 +75,14 @@ class ClassLaw(OutcomeLaw[HiddenStudy]):
 
 
 def _doubts(sample: Sample[HiddenStudy], likelihood: Likelihood, theta: Array) -> tuple[Note, ...]:
-    names = [proxy.name for proxy in sample.study.proxies]
-    strength = measure_strength(likelihood, theta, sample.size, quick=sample.counts is None)
-    return (*strength_notes(strength, names, len(theta)), *shape_notes(likelihood, theta, sample.size, names))
+    study = sample.study
+    names = [proxy.name for proxy in study.proxies]
+    notes = shape_notes(likelihood.bare, theta, sample.size, names)
+    if len(likelihood.families) > 1:
+        strength = measure_strength(likelihood, theta, sample.size, quick=sample.counts is None)
+        names += [] if study.validation is None else [study.validation.outcome.name]
+        notes = [*strength_notes(strength, names, len(theta)), *notes]
+    return tuple(notes)
 
 
 def class_law(sample: Sample[HiddenStudy], plan: Plan[HiddenStudy], fit: LatentFit | None) -> ClassLaw:
@@ -86,7 +91,7 @@ def class_law(sample: Sample[HiddenStudy], plan: Plan[HiddenStudy], fit: LatentF
     if fit is None:
         fit, likelihood = fit_law(sample.study, sample.weights, plan.rule, plan.settings, plan.seed, sample.counts)
     else:
-        likelihood = fit.law.bind(sample.study, sample.weights)
+        likelihood = fit.law.bind_all(sample.study, sample.weights)
     working = working_law(sample, plan, fit, likelihood)
     doubts = _doubts(sample, likelihood, working.law.theta) if fresh else None
     return ClassLaw(sample, plan, identified(sample, plan, working, likelihood), likelihood, fit, doubts)

@@ -9,6 +9,7 @@ import numpy as np
 
 from proxyci.bridge import Bridge, Problem
 from proxyci.bridge.gaps import Mended
+from proxyci.inference.outcome_law import Term
 from proxyci.inference.solution import Solution
 from proxyci.latent import Law, Likelihood
 from proxyci.latent.local.projected import Projection
@@ -61,8 +62,8 @@ def leak_slope(solution: Solution, mended: Mended) -> Array:
     return -np.einsum("ag,gijp,dgjp->aidjp", arms, mended.leak[..., nodes.layout[0]], totals, optimize=True)
 
 
-def through_law(sample: Sample[HiddenStudy], slope: Array, working: Working, likelihood: Likelihood) -> Array:
-    """Return how a unit of each row's weight moves β, given its (..., R, D) slope in the law."""
+def through_law(sample: Sample[HiddenStudy], slope: Array, working: Working, likelihood: Likelihood) -> Term:
+    """Return the law's term, given the (..., R, D) slope of β in it and the likelihood that it was fitted by."""
     theta = working.law.theta
     slope, free = slope.reshape(-1, theta.size), likelihood.free(theta).ravel()
     cells, place = likelihood.merged()
@@ -71,13 +72,16 @@ def through_law(sample: Sample[HiddenStudy], slope: Array, working: Working, lik
         information = cells.information(theta)
         # A probability on the boundary has no information and no score: it is held where it is.
         directions[:, free] = slope[:, free] @ inverse_on_range(information[np.ix_(free, free)], _FLAT)[0]
-        return cells.project_scores(theta, directions)[:, place]
-
-    projection = Projection(likelihood, theta, sample.treatment.arm, working.patterns(sample, likelihood), sample.size)
-    left, sizes, right = np.linalg.svd(projection.slopes(theta)[np.ix_(free, free)])
-    directions[:, free] = slope[:, free] @ (right.T / np.where(sizes > _FLAT, sizes, np.inf)) @ left.T
-    leaks = projection.leaks(theta, directions.reshape(-1, *theta.shape))
-    return cells.project_scores(theta, directions)[:, place] - leaks
+        by_row = cells.project_scores(theta, directions)[:, place]
+    else:
+        patterns = working.patterns(sample, likelihood)
+        projection = Projection(likelihood, theta, sample.treatment.arm, patterns, sample.size)
+        left, sizes, right = np.linalg.svd(projection.slopes(theta)[np.ix_(free, free)])
+        directions[:, free] = slope[:, free] @ (right.T / np.where(sizes > _FLAT, sizes, np.inf)) @ left.T
+        leaks = projection.leaks(theta, directions.reshape(-1, *theta.shape))
+        by_row = cells.project_scores(theta, directions)[:, place] - leaks
+    outside = directions @ likelihood.stated_noise(theta)
+    return Term(sample.weights.sum() * by_row, outside @ outside.T)
 
 
 def bridge_slope(solution: Solution, build: Callable[[Problem], Bridge], whole: Problem, *, by_value: bool) -> Array:

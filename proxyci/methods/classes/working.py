@@ -24,6 +24,8 @@ class Working:
     ----------
     passed_over : dict
         For each part of a proxy, and under None for any, the rows that lack it and had only a slight chance of it.
+    with_checks : Chances or None
+        The chances of the gaps and of the checks together, if there are checked rows.
     """
 
     fit: LatentFit
@@ -32,10 +34,12 @@ class Working:
     projected: bool
     passed_over: dict[str | None, int]
     notes: tuple[Note, ...] = ()
+    with_checks: Chances | None = None
 
     def patterns(self, sample: Sample[HiddenStudy], likelihood: Likelihood) -> Patterns | None:
         """Set up the chances in a sample's rows."""
-        return None if self.chances is None else self.chances.bind(sample.study, likelihood)
+        chances = self.chances if likelihood.checks is None else self.with_checks
+        return None if chances is None else chances.bind(sample.study, likelihood)
 
 
 def _projected(
@@ -67,22 +71,28 @@ def working_law(
     sample: Sample[HiddenStudy], plan: Plan[HiddenStudy], fit: LatentFit, likelihood: Likelihood
 ) -> Working:
     """Go on from the latent class fit to all rows."""
-    working = Working(fit, fit.law, fit_chances(sample.study, likelihood, sample.counts), False, {})
+    with_checks = fit_chances(sample.study, likelihood, sample.counts) if likelihood.checks else None
+    working = Working(
+        fit, fit.law, fit_chances(sample.study, likelihood.bare, sample.counts), False, {}, (), with_checks
+    )
     return _projected(working, sample, plan, likelihood, working.patterns(sample, likelihood))
 
 
 def identified(
     sample: Sample[HiddenStudy], plan: Plan[HiddenStudy], working: Working, likelihood: Likelihood
 ) -> Working:
-    """Refuse gaps that leave the law undetermined, and count the rows for which it speaks alone."""
+    """Refuse a law that the data leave undetermined, and count the rows for which it speaks alone."""
     study, fit, patterns = sample.study, working.fit, working.patterns(sample, likelihood)
-    if patterns is None or plan.omega is not None:
+    if plan.omega is not None:
         return working
     worth, notes = check_rank(
         likelihood, working.law.theta, sample.treatment.arm, patterns, sample.size, projected=plan.projects
     )
     if worth < NO_ROWS:
         raise ProxyCIError(notes[0].text)
+    likelihood = likelihood.bare
+    if (patterns := working.patterns(sample, likelihood)) is None:
+        return replace(working, notes=(*working.notes, *notes))
     if fit.procedure != "joint" and patterns.chances.vary:
         text = (
             f"nuisance={fit.procedure!r} is biased unless proxies are missing completely at random, and here the gaps "
@@ -100,7 +110,9 @@ def refit(
 ) -> tuple[Working, Likelihood]:
     """Fit it all again to a fold or a bootstrap draw, with the same bins and the same splits of the chances."""
     fit, likelihood = refit_law(sample.study, sample.weights, plan.rule, working.fit, penalty)
-    again = Working(fit, fit.law, working.chances and working.chances.refit(sample.study, likelihood), False, {})
+    chances = working.chances and working.chances.refit(sample.study, likelihood.bare)
+    with_checks = working.with_checks and working.with_checks.refit(sample.study, likelihood)
+    again = Working(fit, fit.law, chances, False, {}, (), with_checks)
     if working.projected:
         again = _projected(again, sample, plan, likelihood, again.patterns(sample, likelihood))
     return again, likelihood

@@ -1,0 +1,144 @@
+"""The ``validation`` and ``validation_prob`` keywords."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from proxyci.design.builder import Builder
+from proxyci.design.measures import categorical
+from proxyci.exceptions import Note, ProxyCIError
+from proxyci.formulas.assembler import Assembler
+from proxyci.formulas.factors import Factor
+from proxyci.formulas.syntax import parse_right
+from proxyci.frames.columns import Column, read_column, recode
+from proxyci.frames.limits import MAX_LEVELS
+from proxyci.frames.words import locate, plain_order
+from proxyci.numerics.types import Array
+from proxyci.study import ClassStudy, Design, Support, Validation, Variable
+from proxyci.study.levels import listing, rows_text
+
+_ROLE = "The validation column"
+
+
+def _column(builder: Builder, given: Any, keyword: str) -> Column:
+    """Read a column by its name, or from an array, in the rows used."""
+    source = builder.selection.source
+    if isinstance(given, str):
+        column = source.column(given, f"{keyword}=", in_formula=False)
+    else:
+        label = getattr(given, "name", None)
+        column = read_column(label if isinstance(label, str) else keyword, source.aligned(given, keyword))
+    if column.values.ndim > 1:
+        raise ProxyCIError(f"{keyword} has several columns. Give one value for each row.")
+    return column.take(builder.selection.kept)
+
+
+def _classes(found: Variable, numeric: bool, support: Support) -> list[int]:
+    """Give each level's class, or -1."""
+    levels = list(found.levels or ())
+    if support.values is None:
+        return locate(levels, support.labels)
+    if numeric:
+        return locate([] if found.scores is None else found.scores.tolist(), support.values.tolist())
+    if len(support.labels) == 2 and len(levels) == 1:
+        sides = [plain_order([other, *levels]) == order for other, order in (("yes", [1, 0]), ("no", [0, 1]))]
+        return [sides.index(True) if any(sides) else -1]
+    return list(range(len(levels))) if found.directed and len(levels) == len(support.labels) else [-1] * len(levels)
+
+
+def _outcome(raw: Column, support: Support, notes: list[Note]) -> Variable:
+    column = raw.sound().discrete(MAX_LEVELS)
+    remedy = (
+        f"It must hold the values of support= ({listing(support.labels)}), and be blank where a row was not checked."
+    )
+    if column is None:
+        raise ProxyCIError(f"{_ROLE} {raw.name!r} has over {MAX_LEVELS} values, most outside the support. {remedy}")
+    if not column.levels:
+        raise ProxyCIError(f"{_ROLE} {raw.name!r} is missing in all the rows used, so no row was checked.")
+    found = categorical(column, _ROLE, support.values is not None and len(column.levels) > 1, notes)
+    classes = _classes(found, column.numeric, support)
+    if -1 in classes:
+        strays = [level for level, place in zip(found.levels or (), classes, strict=True) if place < 0]
+        raise ProxyCIError(f"{_ROLE} {raw.name!r} has values outside the support: {listing(strays)}. {remedy}")
+    if not column.numeric and support.values is not None:
+        pairs = (f"{level!r} as {support.labels[j]}" for level, j in zip(found.levels or (), classes, strict=True))
+        notes.append(Note(f"In {raw.name!r}, the outcome is read from words: {', '.join(pairs)}."))
+    scores = np.arange(len(support.labels), dtype=float) if support.values is None else support.values
+    return Variable(raw.name, recode(found.values, classes), support.labels, scores, support.values is not None)
+
+
+def _known_chance(builder: Builder, given: Any, checked: Array) -> Array:
+    if isinstance(given, Real) and not isinstance(given, bool):
+        chance = np.full(len(checked), float(given))
+    else:
+        column = _column(builder, given, "validation_prob").sound()
+        if not column.numeric:
+            raise ProxyCIError(f"validation_prob must hold chances, and {column.name!r} holds words.")
+        chance = column.floats()
+    if bad := int(np.count_nonzero(~((chance >= 0) & (chance <= 1)))):
+        raise ProxyCIError(
+            f"validation_prob must be a chance from 0 to 1 in every row, checked or not. It is missing or outside "
+            f"that range in {rows_text(bad)}."
+        )
+    if bad := int(np.count_nonzero(checked & (chance == 0))):
+        raise ProxyCIError(
+            f"validation_prob is zero in {rows_text(bad)} that were checked. A checked row had some chance of it."
+        )
+    return chance
+
+
+def _chance_model(builder: Builder, text: str, outcome: str) -> Design:
+    """Evaluate a formula that, unlike all others, may name the proxies. It never drops a row."""
+    selection, formula = builder.selection, parse_right(text, "validation_prob")
+    factors = {code: Factor(code, selection.source) for code in formula.factors}
+    for name in dict.fromkeys(name for factor in factors.values() for name in factor.variables):
+        if name == outcome:
+            raise ProxyCIError(f"validation_prob cannot depend on {name!r}, which is known only in the checked rows.")
+        if count := selection.count(selection.source.column(name).missing):
+            raise ProxyCIError(
+                f"{name!r}, in validation_prob, is missing in {rows_text(count)}. Give the gaps a level of their own "
+                "in a new column, or leave validation_prob out: the default model allows for gaps."
+            )
+    return replace(Assembler(selection, factors, None, None).design(formula), recipe={})
+
+
+def read_validation(builder: Builder, support: Support, validation: Any, validation_prob: Any) -> Validation | None:
+    """Code the checked outcome, and what the user says of each row's chance of a check."""
+    if validation is None:
+        if validation_prob is not None:
+            raise ProxyCIError("validation_prob is the chance of being checked, so it needs validation= too.")
+        return None
+    outcome = _outcome(_column(builder, validation, "validation"), support, builder.notes)
+    record = Validation(outcome, cluster=builder.survey.cluster if "groups" in builder.survey.names else None)
+    if isinstance(validation_prob, str) and "~" in validation_prob:
+        return replace(record, model=_chance_model(builder, validation_prob, outcome.name))
+    if validation_prob is None:
+        return record
+    return replace(record, chance=_known_chance(builder, validation_prob, outcome.observed))
+
+
+def check_validation(study: ClassStudy) -> None:
+    """Refuse checks that leave out an arm, or that contradict the study's other parts."""
+    if study.validation is None:
+        return
+    outcome, checked, treatment = study.validation.outcome, study.validation.checked, study.treatment
+    if outcome.name in [part.name for part in study.measures]:
+        raise ProxyCIError(f"{outcome.name!r} is both the validation column and a proxy. Take it out of proxies.")
+    for a, level in enumerate(() if treatment is None else treatment.levels):
+        if treatment is not None and not checked[treatment.arm == a].any():
+            raise ProxyCIError(
+                f"There is no checked row in the arm {treatment.name} = {level}: {outcome.name!r} is missing in all "
+                "of its rows. Every arm needs some."
+            )
+    support = study.support
+    if support.allowed is not None and support.stratum is not None:
+        line = 0 if treatment is None or len(support.stratum) == 1 else treatment.arm
+        stratum = support.stratum[line, np.arange(study.n)]
+        if bad := int(np.count_nonzero(~support.allowed[stratum[checked], outcome.values[checked]])):
+            raise ProxyCIError(
+                f"{_ROLE} {outcome.name!r} has a value outside the support of the row's stratum in {rows_text(bad)}."
+            )

@@ -1,0 +1,166 @@
+"""What the checked rows show of the proxies' errors."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from proxyci.diagnostics.check import LEVEL, Check, listed
+from proxyci.diagnostics.variation import variation_notes
+from proxyci.exceptions import AssumptionWarning, Note, ProxyCIError
+from proxyci.inference import wald
+from proxyci.inference.estimator import Estimate
+from proxyci.inference.variance import covariance, degrees_of_freedom
+from proxyci.inference.whole import whole_sample
+from proxyci.latent import LatentFit
+from proxyci.methods import EFFICIENT, VALIDATED, Plan, estimate
+from proxyci.methods.validated import checks_of, fit_checking
+from proxyci.numerics.arrays import inverse_on_range, one_hot
+from proxyci.numerics.types import Array
+from proxyci.study import HiddenStudy, Proxy, Sample, Variable, project, whitener
+
+_ALARM = 0.005
+"""The level at which a fit warns unasked."""
+_FEWEST = 8
+_MOST_PAIRED = 12
+Finding = tuple[str, str, float]
+"""The kind of a test, what it was of, and its p-value."""
+
+
+class _Rows:
+    """The checked rows, each weighted to stand for the rows like it."""
+
+    def __init__(self, sample: Sample[HiddenStudy], place: Array | slice) -> None:
+        checking, odds = fit_checking(sample)
+        merged = np.arange(sample.study.n)[place]
+        kept, codes = odds.checked.copy(), checking.layout.codes(sample.study)
+        # A screen that differs by arm would itself make the arms differ.
+        for cell in checking.screen:
+            kept &= ~cell.holds(np.full(len(kept), cell.arm or 0), codes)
+        self.survey, self.screened, self.n = sample.study.survey, bool(checking.screen), len(merged)
+        self.rows = np.flatnonzero(kept[merged])
+        self.study, self.inverse = sample.study.take(merged[self.rows]), odds.weight[merged[self.rows]]
+        self.weights = self.inverse * (1.0 if self.survey.weights is None else self.survey.weights[self.rows])
+        self.outcome = checks_of(self.study).outcome
+
+    def controls(self, *proxies: Proxy) -> Array:
+        """Return the columns on which the proxies' errors are allowed to depend."""
+        designs = [proxy.measurement for proxy in proxies if proxy.measurement is not None]
+        return np.vstack([np.ones(self.study.n), *(project(whitener(design), design) for design in designs)])
+
+    def pvalue(self, first: Array, second: Array, controls: Array, among: Array) -> float:
+        """Test that two columns are uncorrelated given the controls, or return NaN if that cannot be told."""
+        weights = self.weights * among
+        dual = inverse_on_range((controls * weights) @ controls.T, 1e-8)[0] @ controls
+        a, b = ((line - (line * weights) @ controls.T @ dual) * among for line in (first * among, second * among))
+        if among.sum() < _FEWEST or min(np.abs(a).max(), np.abs(b).max()) < 1e-6:
+            return np.nan
+        terms, scale = np.zeros((1, self.n)), self.n if self.survey.weights is None else self.survey.weights.sum()
+        terms[0, self.rows] = self.inverse * a * b
+        total = float(weights @ (a * b))
+        # With rare errors either variance alone rejects too often: the sandwich, or that of independent columns.
+        sandwich = covariance(terms - total / scale, self.survey)[0, 0] * scale**2
+        plain = (weights**2 @ a**2) * (weights @ b**2) / weights.sum()
+        return float(wald.two_sided(np.array(total / np.sqrt(max(sandwich, plain))), degrees_of_freedom(self.survey)))
+
+
+def _lines(part: Variable) -> list[Array]:
+    """Return a part's ranks, or the indicators of levels that have no order. Gaps are zero."""
+    if part.directed:
+        return [np.nan_to_num(pd.Series(part.numbers()).rank(pct=True).to_numpy())]
+    return list(one_hot(part.values, len(part.levels or ()))[1:])
+
+
+def _least(pvalues: list[float]) -> float:
+    """Combine tests by Bonferroni's rule."""
+    found = [p for p in pvalues if not np.isnan(p)]
+    return min(min(found) * len(found), 1.0) if found else np.nan
+
+
+def _findings(rows: _Rows) -> Iterator[Finding]:
+    study = rows.study
+    arms = one_hot(study.treatment.arm, len(study.treatment.levels))
+    parts = [(proxy, part, _lines(part)) for proxy in study.proxies for part in proxy.parts]
+    for j, label in enumerate(study.support.labels):
+        own = rows.outcome.values == j
+        for proxy, part, lines in parts:
+            given = rows.controls(proxy), own & part.observed
+            tests = [rows.pvalue(line, arm, *given) for line in lines for arm in arms[int(len(arms) == 2) :]]
+            yield "by arm", f"{part.name} where Y = {label}", _least(tests)
+        # A screen on several proxies would itself make them dependent.
+        for (one, first, these), (other, second, those) in combinations(parts[: _MOST_PAIRED * (not rows.screened)], 2):
+            if one is not other:
+                given = rows.controls(one, other), own & first.observed & second.observed
+                tests = [rows.pvalue(a, b, *given) for a in these for b in those]
+                yield "shared", f"{first.name} and {second.name} where Y = {label}", _least(tests)
+
+
+def _table(findings: list[Finding]) -> pd.DataFrame:
+    """Tabulate the tests that could be made. Each kind has an equal share of the level."""
+    table = pd.DataFrame(findings, columns=["test", "of", "pvalue"]).dropna()
+    tests = table.groupby("test")["pvalue"].transform("size") * table["test"].nunique()
+    return table.assign(adjusted=np.minimum(table["pvalue"] * tests, 1.0)).set_index(["test", "of"])
+
+
+def _sentences(table: pd.DataFrame, level: float) -> str:
+    starts = {
+        "alone": "They contradict what the proxies say alone of",
+        "by arm": "Errors differ by arm in",
+        "shared": "Errors are shared between",
+    }
+    failed = table[table["adjusted"] < level].sort_values("adjusted").index
+    names = {kind: [of for test, of in failed if test == kind] for kind in starts}
+    return " ".join(f"{starts[kind]} {listed(found, 3)}." for kind, found in names.items() if found)
+
+
+def design_notes(sample: Sample[HiddenStudy], place: Array | slice) -> list[Note]:
+    """Warn where the data plainly break what lets the latent class law be fitted to few proxies, or to checks."""
+    if sample.study.validation is None:
+        return variation_notes(sample.study)
+    table = _table(list(_findings(_Rows(sample, place))))
+    if not (found := _sentences(table, _ALARM)):
+        return []
+    text = (
+        f"The checked rows show that this method's assumptions fail (p = {table['adjusted'].min():.2g}), so the "
+        f"estimate may be biased. {found} Use method='validated', which assumes nothing of the proxies."
+    )
+    return [Note.warning(AssumptionWarning, text)]
+
+
+def _against_proxies(study: HiddenStudy, plan: Plan[HiddenStudy], fit: LatentFit, effects: Array) -> list[Finding]:
+    """Compare the validated estimate with the proxies' own, in the effects and in every arm's class shares."""
+    plan = plan.parametric()
+    try:
+        checked: Estimate = estimate(study, plan.under(VALIDATED))
+        alone = estimate(study.without_truth(), plan.under(EFFICIENT), fit)
+    except ProxyCIError:
+        return []
+    gap, findings = (checked.beta - alone.beta).ravel(), []
+    spread = covariance(checked.influence - alone.influence, study.survey)
+    for name, matrix in {"the effect": effects, "the risks": np.eye(len(gap))}.items():
+        variance = matrix @ spread @ matrix.T
+        inverse, flat = inverse_on_range(variance, 1e-9 * variance.diagonal().max() + 1e-300)
+        if rank := len(matrix) - flat.shape[1]:
+            findings.append(("alone", name, float(chdtrc(rank, matrix @ gap @ inverse @ matrix @ gap))))
+    return findings
+
+
+def validation_check(study: HiddenStudy, plan: Plan[HiddenStudy], fit: LatentFit | None, effects: Array) -> Check:
+    """Hold the proxies to the checked rows. ``fit`` is that of the proxies alone, if they have one."""
+    checked = (
+        "Whether the checked rows contradict what the proxies say alone, or show errors that differ by arm or are "
+        "shared between proxies (Bonferroni's adjustment)."
+    )
+    findings = [] if fit is None else _against_proxies(study, plan, fit, effects)
+    table = _table([*findings, *_findings(_Rows(*whole_sample(study, plan.parametric())))])
+    if table.empty:
+        return Check("not testable", checked, "The checked rows are too few, or their proxies do not vary.")
+    pvalue = float(table["adjusted"].min())
+    if pvalue >= LEVEL:
+        return Check("ok", checked, f"None of {len(table)} tests shows it.", pvalue=pvalue, table=table)
+    advice = "Report method='validated', which allows for all this, and no estimate that rests on the proxies' law."
+    return Check("problem", checked, _sentences(table, LEVEL), advice, pvalue, table)

@@ -1,0 +1,117 @@
+"""ρ, each row's chance of being checked."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from proxyci.exceptions import ProxyCIError
+from proxyci.methods.validated.columns import Layout
+from proxyci.methods.validated.screen import Cell, find_screen
+from proxyci.numerics.ridge import Ridge, fit_ridge
+from proxyci.numerics.types import Array
+from proxyci.study import HiddenStudy, Sample, Validation, project, whitener
+
+_BELIEF = 0.01
+_CLEAR = 10.0
+"""A gain in log-likelihood that shrunken coefficients seldom reach by chance."""
+
+
+def checks_of(study: HiddenStudy) -> Validation:
+    """Return a study's checked rows."""
+    if study.validation is None:
+        raise ProxyCIError("This needs a checked subsample: pass validation= to from_formula.")
+    return study.validation
+
+
+@dataclass(frozen=True, eq=False)
+class Odds:
+    """The chances in some rows, all (n,).
+
+    Attributes
+    ----------
+    checked, unseen : boolean arrays
+        The rows that were checked, and those that the screen passes over.
+    chance : array
+    x : (p, n) array or None
+        The columns of the chance's model. None if the chances count as known.
+    """
+
+    checked: Array
+    unseen: Array
+    chance: Array
+    x: Array | None = None
+
+    @property
+    def weight(self) -> Array:
+        """R / ρ."""
+        return np.divide(1.0, self.chance, out=np.zeros(len(self.chance)), where=self.checked)
+
+
+@dataclass(frozen=True, eq=False)
+class Checking:
+    """Who is checked, apart from any rows. ``model`` is None if the chances are known, or all are one.
+
+    Without ``proxies``, the default model has only the arm and the covariates.
+    """
+
+    layout: Layout
+    screen: tuple[Cell, ...]
+    white: Array | None = None
+    model: Ridge | None = None
+    proxies: bool = True
+
+    def _columns(self, study: HiddenStudy) -> tuple[Array, Array]:
+        if (design := checks_of(study).model) is None or self.white is None:
+            return self.layout.for_chance(study) if self.proxies else self.layout.without_proxies(study)
+        x = np.vstack([np.ones(study.n), project(self.white, design)])
+        return x, np.zeros(len(x), dtype=int)
+
+    def _unseen(self, study: HiddenStudy) -> Array:
+        codes = self.layout.codes(study) if self.screen else np.empty(0)
+        return np.any([np.zeros(study.n, dtype=bool), *(c.holds(study.treatment.arm, codes) for c in self.screen)], 0)
+
+    def _odds(self, study: HiddenStudy, x: Array | None) -> Odds:
+        checks, unseen = checks_of(study), self._unseen(study)
+        if self.model is None or x is None:
+            return Odds(checks.checked, unseen, 1.0 * ~unseen if checks.chance is None else checks.chance)
+        return Odds(checks.checked, unseen, self.model.predict(x)[1] * ~unseen, x)
+
+    def bind(self, study: HiddenStudy) -> Odds:
+        """Evaluate the chances in any rows."""
+        return self._odds(study, None if self.model is None else self._columns(study)[0])
+
+    def refit(self, sample: Sample[HiddenStudy]) -> tuple[Checking, Odds]:
+        """Fit the chances to some rows, with the same columns and screen."""
+        study, checks = sample.study, checks_of(sample.study)
+        reached = ~self._unseen(study)
+        if checks.chance is not None or checks.checked[reached].all():
+            fitted = replace(self, model=None)
+            return fitted, fitted._odds(study, None)
+        x, group = self._columns(study)
+        model = fit_ridge(x, checks.checked.astype(int), 2, sample.weights * reached, group, _BELIEF)
+        fitted = replace(self, model=model)
+        return fitted, fitted._odds(study, x)
+
+
+def fit_checking(sample: Sample[HiddenStudy]) -> tuple[Checking, Odds]:
+    """Find who was checked, and with what chance."""
+    checks = checks_of(sample.study)
+    marked = checks.checked if checks.chance is None else checks.chance > 0
+    layout = Layout.fit(sample, marked)
+    white = None if checks.model is None else whitener(checks.model)
+    return Checking(layout, find_screen(sample, layout, marked), white).refit(sample)
+
+
+def ignoring_proxies(sample: Sample[HiddenStudy], checking: Checking, odds: Odds) -> tuple[Checking, Odds]:
+    """Return chances through which the proxies lend no precision.
+
+    Chances that are fitted on the proxies post-stratify by them. So these leave the proxies out, or, if the checks
+    clearly depend on them, count as known.
+    """
+    plain, theirs = replace(checking, proxies=False).refit(sample)
+    fits = [sample.weights @ np.log(np.where(o.checked, o.chance, 1 - o.chance)) for o in (odds, theirs)]
+    if checks_of(sample.study).model is None and (fits[0] - fits[1]) * sample.size / sample.weights.sum() < _CLEAR:
+        return plain, theirs
+    return checking, replace(odds, x=None)

@@ -1,0 +1,142 @@
+"""Q, the prediction of the outcome from the proxies, the arm and the covariates. No row's Q has seen its own check."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from proxyci.exceptions import ProxyCIError
+from proxyci.inference.learners import learn
+from proxyci.latent import Law, Rule, fit_law
+from proxyci.methods.method import Plan
+from proxyci.methods.validated.chance import checks_of
+from proxyci.methods.validated.columns import Layout
+from proxyci.numerics.arrays import chunks, normalise, one_hot
+from proxyci.numerics.logit import mean_gradient
+from proxyci.numerics.ridge import Ridge, fit_ridge
+from proxyci.numerics.types import Array
+from proxyci.study import HiddenStudy, Sample
+
+_BELIEF = 0.5
+_FOLDS = 5
+_SURE = 1e-3
+
+
+def own_law(sample: Sample[HiddenStudy], plan: Plan[HiddenStudy]) -> Law | None:
+    """Fit the classes to the proxies alone, if they can find any. Their names do not matter."""
+    if len(sample.study.proxies) < 3:
+        return None
+    settings = replace(plan.settings, procedure="joint", penalty=1.0, n_starts=plan.settings.n_starts or 2)
+    try:
+        study = sample.study.without_truth()
+        return fit_law(study, sample.weights, Rule(binding=False), settings, plan.seed, sample.counts)[0].law
+    except (ProxyCIError, np.linalg.LinAlgError):
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """What Q is predicted from. Without ``proxies``, that is the arm and the covariates alone."""
+
+    layout: Layout
+    law: Law | None
+    proxies: bool = True
+
+    def _odds(self, study: HiddenStudy) -> list[Array]:
+        if self.law is None:
+            return []
+        logs = np.log(replace(self.law, penalty=0.0).bind(study).posterior(self.law.theta)[0] + _SURE)
+        return list((logs - logs.mean(axis=0))[int(len(logs) == 2) :] * 2)
+
+    def columns(self, study: HiddenStudy) -> tuple[Array, Array]:
+        """Return the regression's columns, and their groups."""
+        layout = self.layout
+        return layout.for_outcome(study, self._odds(study)) if self.proxies else layout.without_proxies(study)
+
+    def features(self, study: HiddenStudy) -> Array:
+        """Return a learner's columns."""
+        return self.layout.for_learner(study, self._odds(study))
+
+
+class Guess(ABC):
+    """A prediction that is fitted to some rows. ``own``, (T, n), is its value in those rows."""
+
+    own: Array
+
+    @abstractmethod
+    def predict(self, study: HiddenStudy) -> Array:
+        """Return Q in other rows, (T, n)."""
+
+    def effect(self, loadings: Array) -> Array | None:
+        """Return how a unit of each row's weight moves ``loadings @ own.T``, (m, T, n), if that can be had."""
+        return None
+
+
+class Shrunk(Guess):
+    """A penalised logit on the checked rows. Each row, or each cluster, is left out of its own prediction."""
+
+    def __init__(self, sample: Sample[HiddenStudy], inputs: Inputs) -> None:
+        checks, count = checks_of(sample.study), len(sample.study.support.labels)
+        self.inputs, self.rows = inputs, np.flatnonzero(checks.checked)
+        self.x, group = inputs.columns(sample.study)
+        self.levels, weights = checks.outcome.values[self.rows], sample.weights[self.rows]
+        x = self.x[:, self.rows]
+        self.model: Ridge = fit_ridge(x, self.levels, count, weights, group, _BELIEF)
+        self.own = self.model.predict(self.x)
+        if checks.cluster is None:
+            single = weights if sample.counts is None else weights / sample.counts[self.rows]
+            self.own[:, self.rows] = self.model.without_rows(x, self.levels, single)
+            return
+        clusters, unit = np.unique(checks.cluster[self.rows], return_inverse=True)
+        coefficients = self.model.without_units(x, self.levels, weights, unit)
+        inside = np.flatnonzero(np.isin(checks.cluster, clusters))
+        for rows in (inside[piece] for piece in chunks(len(inside), 4096)):
+            theirs = coefficients[np.searchsorted(clusters, checks.cluster[rows])]
+            self.own[:, rows] = normalise(np.einsum("ntp,pn->tn", theirs, self.x[:, rows]))[0]
+
+    def predict(self, study: HiddenStudy) -> Array:
+        return self.model.predict(self.inputs.columns(study)[0])
+
+    def effect(self, loadings: Array) -> Array:
+        slope, count = mean_gradient(self.x, self.own, loadings), len(self.own)
+        residuals = one_hot(self.levels, count) - self.own[:, self.rows]
+        total = np.zeros((len(loadings) * count, self.x.shape[1]))
+        total[:, self.rows] = self.model.effect(slope.reshape(len(total), count, -1), self.x[:, self.rows], residuals)
+        return total.reshape(len(loadings), count, -1)
+
+
+class Learned(Guess):
+    """The user's learner, in five folds that keep clusters whole."""
+
+    def __init__(self, sample: Sample[HiddenStudy], inputs: Inputs, learner: object, seed: int) -> None:
+        self.sample, self.inputs, self.learner, self.seed = sample, inputs, learner, seed
+        self.checks, self.x = checks_of(sample.study), inputs.features(sample.study)
+        cluster = self.checks.cluster
+        unit = np.arange(sample.study.n) if cluster is None else np.unique(cluster, return_inverse=True)[1]
+        # The checked units are dealt first, so that every fold has its share of them.
+        shuffled = np.random.default_rng([seed, 3]).random(unit.max() + 1)
+        place = np.lexsort((shuffled, np.bincount(unit, self.checks.checked) == 0)).argsort()
+        fold = (place % _FOLDS)[unit]
+        self.own = np.empty((len(sample.study.support.labels), sample.study.n))
+        for held_out in (fold == number for number in np.unique(fold)):
+            self.own[:, held_out] = self._learn(~held_out, self.x[:, held_out])
+
+    def _learn(self, among: Array | bool, new: Array) -> Array:
+        if not len(rows := np.flatnonzero(self.checks.checked & among)):
+            raise ProxyCIError("All checked rows are in one cluster, so the validation_learner cannot be cross-fitted.")
+        targets = one_hot(self.checks.outcome.values[rows], len(self.own))
+        return learn(self.learner, self.x[:, rows], targets, self.sample.weights[rows], new, self.seed)
+
+    def predict(self, study: HiddenStudy) -> Array:
+        return self._learn(True, self.inputs.features(study))
+
+
+def fit_guess(sample: Sample[HiddenStudy], inputs: Inputs, plan: Plan[HiddenStudy]) -> Guess:
+    """Fit Q to a sample's checked rows."""
+    if not checks_of(sample.study).checked.any():
+        raise ProxyCIError("A fold's training rows, or a bootstrap draw, have no checked row. Check more rows.")
+    if plan.validation_learner is None or not inputs.proxies:
+        return Shrunk(sample, inputs)
+    return Learned(sample, inputs, plan.validation_learner, plan.seed)

@@ -1,0 +1,84 @@
+"""Whom to check next: Neyman's allocation, with a floor."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from proxyci.exceptions import ProxyCIError
+from proxyci.inference.equation import solve
+from proxyci.inference.nuisances import Nuisances
+from proxyci.inference.options import Options
+from proxyci.inference.variance import covariance
+from proxyci.methods.aipw import Regressed
+from proxyci.numerics.types import Array
+from proxyci.study import HiddenStudy, Sample
+
+FLOOR = 0.25
+"""No chance is under this share of the mean chance, since the predictions that guide the plan may be too sure."""
+
+
+@dataclass(frozen=True, eq=False)
+class Doubt:
+    """The variance of some effects is ``settled + by_row @ (1 / ρ)``: (effects,) and (effects, n)."""
+
+    settled: Array
+    by_row: Array
+
+    def standard_errors(self, chance: Array) -> Array:
+        """Return those to expect under some chances."""
+        return np.sqrt(self.settled + self.by_row @ (1 / chance))
+
+
+def measure_doubt(study: HiddenStudy, options: Options, propensity: Array, guess: Array, effects: Array) -> Doubt:
+    """Split the variance of (effects, P) lines, given each row's (T, n) class probabilities."""
+    sample = Sample(study, np.ones(study.n) if study.survey.weights is None else study.survey.weights, np.empty(0))
+    solution = solve(sample, Nuisances(propensity, Regressed(sample, sample, guess, guess).means, guess), None, options)
+    settled = covariance(effects @ solution.influence.reshape(solution.beta.size, -1), study.survey).diagonal()
+    by_row = np.empty((len(effects), study.n))
+    for a, lines in enumerate(effects.reshape(len(effects), *solution.beta.shape).swapaxes(0, 1)):
+        rows = np.flatnonzero(solution.arm == a)
+        values, own = lines @ solution.omega_slope[:, rows], guess[:, rows]
+        by_row[:, rows] = (values**2 * own).sum(axis=1) - (values * own).sum(axis=1) ** 2
+    return Doubt(settled, np.maximum(by_row, 0.0))
+
+
+def _second_chances(worth: Array, first: Array, open_rows: Array, budget: int) -> Array:
+    """Give each unit the chance, in this round, that brings its chance over both nearest to a multiple of ``worth``."""
+    floor = FLOOR * budget / open_rows.sum()
+    worth = worth / (worth.max() or 1.0) + 1e-9
+
+    def chances(scale: float) -> Array:
+        return ((np.maximum(scale * worth, floor) - first) / np.maximum(1 - first, 1e-12)).clip(0, 1)
+
+    low, high = -40.0, 25.0
+    for _ in range(60):
+        middle = (low + high) / 2
+        low, high = (middle, high) if chances(np.exp(middle)) @ open_rows < budget else (low, middle)
+    return chances(np.exp(high))
+
+
+def allocate(
+    doubt: Array, first: Array, checked: Array, unit: Array, budget: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Return each row's chance over both rounds, and the rows drawn now.
+
+    Parameters
+    ----------
+    doubt, first, checked, unit : (n,) arrays
+        Each row's part in the variance, its chance so far, whether it is checked, and what it is drawn with.
+    budget : int
+        The rows to draw.
+    rng : Generator
+    """
+    if budget > (left := np.count_nonzero(~checked)):
+        raise ProxyCIError(f"plan_validation cannot choose {budget:,} rows: only {left:,} are not yet checked.")
+    sizes, open_rows = np.bincount(unit), np.bincount(unit, ~checked)
+    least = np.ones(len(sizes))
+    np.minimum.at(least, unit, np.minimum(first, 1 - 1e-9))
+    second = _second_chances(np.sqrt(np.bincount(unit, doubt) / sizes), least, open_rows, budget)
+    # A systematic draw from a random order keeps each unit's chance, and all but fixes the total.
+    order, drawn = rng.permutation(np.flatnonzero(open_rows)), np.zeros(len(sizes), dtype=bool)
+    drawn[order] = np.diff(np.floor(np.cumsum(np.append(rng.random(), second[order])))) > 0
+    return first + (1 - first) * second[unit], drawn[unit] & ~checked

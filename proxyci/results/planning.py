@@ -1,0 +1,70 @@
+"""The frame of ``plan_validation``."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from proxyci.exceptions import ProxyCIError
+from proxyci.frames.index import align, restore_index
+from proxyci.inference.whole import whole_sample
+from proxyci.latent import Law
+from proxyci.methods import Plan
+from proxyci.methods.validated.law import validated_law
+from proxyci.methods.validated.next_round import allocate, measure_doubt
+from proxyci.methods.validated.unseen import Trusted
+from proxyci.numerics.types import Array
+from proxyci.results.estimands import parameters
+from proxyci.study import HiddenStudy
+
+_UNKNOWN = 0.05
+"""The chance of another class that a plan allows to rows whose class is only assumed."""
+
+
+def _units(study: HiddenStudy, by: Any) -> Array:
+    survey = study.survey
+    if by is None:
+        return np.arange(study.n)
+    if isinstance(by, str):
+        if survey.cluster is None or by != survey.names.get("groups"):
+            raise ProxyCIError(
+                f"by={by!r} is not the model's groups=, and results keep no other column of the data. Pass the "
+                f"column itself, as by=data[{by!r}]."
+            )
+        return np.unique(survey.cluster, return_inverse=True)[1]
+    labels = align(study.origin, by, "by")
+    if labels.ndim > 1 or (unit := pd.factorize(labels)[0]).min() < 0:
+        raise ProxyCIError("by must give one cluster for every row.")
+    return unit
+
+
+def _so_far(study: HiddenStudy, plan: Plan[HiddenStudy], law: Law | None) -> tuple[Array, Array, Array]:
+    """Return each row's class probabilities, its chance of having been checked, and whether it was."""
+    if law is not None:
+        return law.bind(study).posterior(law.theta)[0], np.zeros(study.n), np.zeros(study.n, dtype=bool)
+    sample, place = whole_sample(study, plan)
+    fitted = validated_law(sample, plan)
+    guess, odds = fitted.best.clip(1e-9, None), fitted.odds
+    guess += odds.unseen * _UNKNOWN * isinstance(fitted.unseen, Trusted)
+    return (guess / guess.sum(axis=0))[:, place], odds.chance[place], odds.checked[place]
+
+
+def plan_checks(
+    study: HiddenStudy, plan: Plan[HiddenStudy], law: Law | None, propensity: Array, n: int, seed: int, by: Any
+) -> pd.DataFrame:
+    """Choose ``n`` rows. ``law`` predicts the outcome if no row has been checked."""
+    unit, (names, matrix, effects) = _units(study, by), parameters(study, plan.population)
+    guess, first, checked = _so_far(study, plan, law)
+    doubt = measure_doubt(study, plan, propensity, guess, matrix[:effects])
+    # Each effect counts in proportion to its own variance, or the one in the largest units would decide.
+    even = doubt.standard_errors(np.full(study.n, min((n + checked.sum()) / study.n, 1.0))) ** 2
+    together = (doubt.by_row / np.maximum(even, 1e-300)[:, None]).sum(axis=0)
+    chance, chosen = allocate(together, first, checked, unit, n, np.random.default_rng([seed, 4]))
+    frame, errors = (
+        pd.DataFrame({"prob": chance, "chosen": chosen}, restore_index(study.origin)),
+        doubt.standard_errors(chance),
+    )
+    frame.attrs["std_err"] = float(errors[0]) if effects == 1 else dict(zip(names, errors.tolist(), strict=False))
+    return frame
