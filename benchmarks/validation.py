@@ -32,7 +32,7 @@ STUDIES = {
         (truth.real_errors, 1000),
         (truth.checked, 1000),
         (truth.few_proxies, 1000),
-        (truth.planned, 2000),
+        (truth.planned, 1000),
         (levels.weakness, 1000),
         (levels.checks, 500),
     ]

@@ -7,7 +7,7 @@ from itertools import combinations
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc
+from scipy.special import chdtrc, ndtri
 
 from proxyci.diagnostics.check import LEVEL, Check, listed
 from proxyci.diagnostics.variation import variation_notes
@@ -21,7 +21,7 @@ from proxyci.methods import EFFICIENT, VALIDATED, Plan, estimate
 from proxyci.methods.validated import checks_of, fit_checking
 from proxyci.numerics.arrays import inverse_on_range, one_hot
 from proxyci.numerics.types import Array
-from proxyci.study import HiddenStudy, Proxy, Sample, Variable, project, whitener
+from proxyci.study import HiddenStudy, Proxy, Variable, project, whitener
 
 _ALARM = 0.005
 """The level at which a fit warns unasked."""
@@ -34,7 +34,8 @@ Finding = tuple[str, str, float]
 class _Rows:
     """The checked rows, each weighted to stand for the rows like it."""
 
-    def __init__(self, sample: Sample[HiddenStudy], place: Array | slice) -> None:
+    def __init__(self, study: HiddenStudy, plan: Plan[HiddenStudy]) -> None:
+        sample, place = whole_sample(study, plan.parametric())
         checking, odds = fit_checking(sample)
         merged = np.arange(sample.study.n)[place]
         kept, codes = odds.checked.copy(), checking.layout.codes(sample.study)
@@ -117,11 +118,30 @@ def _sentences(table: pd.DataFrame, level: float) -> str:
     return " ".join(f"{starts[kind]} {listed(found, 3)}." for kind, found in names.items() if found)
 
 
-def design_notes(sample: Sample[HiddenStudy], place: Array | slice) -> list[Note]:
-    """Warn where the data plainly break what lets the latent class law be fitted to few proxies, or to checks."""
-    if sample.study.validation is None:
-        return variation_notes(sample.study)
-    table = _table(list(_findings(_Rows(sample, place))))
+def _impossible(study: HiddenStudy, found: Estimate) -> list[Note]:
+    """Warn if a stated accuracy puts a class's share clearly under zero."""
+    least = found.beta.ravel() - ndtri(_ALARM) * np.sqrt(found.covariance.diagonal().clip(0))
+    if not study.accuracy or study.modifiers is not None or least.min() > -1e-9:
+        return []
+    text = (
+        "The stated accuracy cannot hold in these data: a result is rarer than the test's errors alone would make it, "
+        f"which gives a probability of {found.beta.ravel()[least.argmin()]:.3g}. Check accuracy=, and that its study's "
+        "population is like this one."
+    )
+    return [Note.warning(AssumptionWarning, text)]
+
+
+def design_notes(study: HiddenStudy, plan: Plan[HiddenStudy], found: Estimate) -> list[Note]:
+    """Warn where the data plainly break what lets the latent class law rest on few proxies, or on outside truth."""
+    return [
+        *variation_notes(study),
+        *_impossible(study, found),
+        *([] if study.validation is None else _contradicted(study, plan)),
+    ]
+
+
+def _contradicted(study: HiddenStudy, plan: Plan[HiddenStudy]) -> list[Note]:
+    table = _table(list(_findings(_Rows(study, plan))))
     if not (found := _sentences(table, _ALARM)):
         return []
     text = (
@@ -156,7 +176,7 @@ def validation_check(study: HiddenStudy, plan: Plan[HiddenStudy], fit: LatentFit
         "shared between proxies (Bonferroni's adjustment)."
     )
     findings = [] if fit is None else _against_proxies(study, plan, fit, effects)
-    table = _table([*findings, *_findings(_Rows(*whole_sample(study, plan.parametric())))])
+    table = _table([*findings, *_findings(_Rows(study, plan))])
     if table.empty:
         return Check("not testable", checked, "The checked rows are too few, or their proxies do not vary.")
     pvalue = float(table["adjusted"].min())

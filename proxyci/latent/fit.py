@@ -60,6 +60,14 @@ class LatentFit:
     notes: tuple[Note, ...]
 
 
+def _usual_penalty(study: ClassStudy) -> float:
+    """Give bins, and blocks that rest on checked rows, a little of a row in each class: some cells are empty there."""
+    if any(proxy.family.binned for proxy in study.proxies):
+        return 1.0
+    blocks = any(len(proxy.parts) > 1 for proxy in study.proxies)
+    return 0.5 * (blocks and study.validation is not None and len(study.proxies) < 3)
+
+
 def fit_law(
     study: ClassStudy, weights: Array, rule: Rule, settings: Settings, seed: int, counts: Array | None = None
 ) -> tuple[LatentFit, Likelihood]:
@@ -69,7 +77,7 @@ def fit_law(
     binned = any(proxy.family.binned for proxy in study.proxies)
     # One or two proxies cannot find the classes without covariates, as the pilot must.
     adaptive, piloted = settings.adaptive and len(study.proxies) > 2, len(study.proxies) > 2 or not study.has_truth
-    penalty, rebin = float(binned) if settings.penalty is None else settings.penalty, binned and adaptive
+    penalty, rebin = _usual_penalty(study) if settings.penalty is None else settings.penalty, binned and adaptive
 
     bins = Bins(study, weights, effective_size(weights, counts), settings.bins, adaptive=adaptive)
     piloted &= rebin or any(proxy.measurement for proxy in study.proxies)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit, log_expit, logit
+from scipy.special import expit, log_expit, logit, rel_entr
 
 from proxyci.exceptions import ProxyCIError
 from proxyci.latent.families import Family, Tabular
@@ -15,6 +15,7 @@ from proxyci.study import Accuracy, ClassStudy
 
 _SURE = 25.0
 """The logit that stands for a chance of one."""
+_OVERWHELMING = 1e9
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,16 +23,23 @@ class Stated:
     """One statement. ``right`` and ``wrong`` are its two levels' places in a class's block, one for each stratum.
 
     A statement that spans several strata holds in each, and its error is the same in all.
+    A ``lone`` one is of a study's only source. The rows could then move it only through the outcome model's
+    shape, which is not to be trusted that far, so its counts are given overwhelming weight.
     """
 
     accuracy: Accuracy
     right: Array
     wrong: Array
+    lone: bool = False
 
     @property
     def exact(self) -> bool:
         """Whether it is taken as known without error."""
         return self.accuracy.tested is None
+
+    @property
+    def _weight(self) -> float:
+        return max(_OVERWHELMING / self.accuracy.size, 1.0) if self.lone else 1.0
 
     def places(self, blocks: Sequence[slice]) -> tuple[int, Array, Array]:
         """Return its row of the parameter matrix, and its columns for the right and the wrong level."""
@@ -52,19 +60,21 @@ class Stated:
 
     def evaluate(self, theta: Array, blocks: Sequence[slice]) -> tuple[float, Array]:
         """Return the log-likelihood of the counts, and its gradient."""
-        (odds, lines), size, share = self._lines(theta, blocks), self.accuracy.size, self.accuracy.share
-        value = size * (share * log_expit(odds) + (1 - share) * log_expit(-odds)).sum()
+        (odds, lines), size, share = self._lines(theta, blocks), self._weight * self.accuracy.size, self.accuracy.share
+        # It is measured from its maximum, or a large weight would swamp the rows' last digits.
+        value = -size * (rel_entr(share, expit(odds)) + rel_entr(1 - share, expit(-odds))).sum()
         return float(value), (size * (share - expit(odds)) @ lines).reshape(theta.shape)
 
     def information(self, theta: Array, blocks: Sequence[slice]) -> Array:
         """Return the information in the counts, (R * D, R * D)."""
         odds, lines = self._lines(theta, blocks)
-        return lines.T * (self.accuracy.size * expit(odds) * expit(-odds)) @ lines
+        return lines.T * (self._weight * self.accuracy.size * expit(odds) * expit(-odds)) @ lines
 
     def noise(self, theta: Array, blocks: Sequence[slice]) -> Array:
         """Return the change in the gradient, (R * D,), when the count is one standard deviation higher."""
         share = self.accuracy.share
-        return np.sqrt(self.accuracy.size * share * (1 - share)) * self._lines(theta, blocks)[1].sum(axis=0)
+        spread = self._weight * np.sqrt(self.accuracy.size * share * (1 - share))
+        return spread * self._lines(theta, blocks)[1].sum(axis=0)
 
 
 def place(study: ClassStudy, accuracy: Accuracy, family: Family) -> Stated:
@@ -82,4 +92,5 @@ def place(study: ClassStudy, accuracy: Accuracy, family: Family) -> Stated:
         strata = np.unique(stratum[own])
         if np.isin(stratum[~own], strata).any():
             raise ProxyCIError(f"The accuracy of {name!r} differs by arm, so its measurement= needs the treatment.")
-    return Stated(accuracy, 2 * strata + accuracy.level, 2 * strata + 1 - accuracy.level)
+    lone = len(study.proxies) == 1 and study.validation is None
+    return Stated(accuracy, 2 * strata + accuracy.level, 2 * strata + 1 - accuracy.level, lone)

@@ -124,7 +124,7 @@ class HiddenOutcomeModel(Model[HiddenStudy], Generic[R]):
             Starts of the latent class fit. The default grows with the classes.
         penalty : float, optional
             Pseudo-observations added to each class. By default one if a proxy is binned, or if a fit with
-            Gaussian proxies has no finite maximum, and otherwise none.
+            Gaussian proxies has no finite maximum, half for a block that rests on checked rows, and otherwise none.
         bins : int, optional
             The bins of a continuous proxy. By default they grow with the rows.
         max_iter : int
@@ -185,7 +185,7 @@ class HiddenOutcomeModel(Model[HiddenStudy], Generic[R]):
             if law.needs_sandwich and not (keep_cov_type or plan.has_learner) and "stacked" in plan.method.covariances:
                 plan = replace(plan, cov_type="stacked")
             estimate = estimate_on(sample, place, plan, law, n_jobs, progress)
-            doubts = design_notes(sample, place) if plan.method.takes_law and plan.omega is None else []
+            doubts = design_notes(study, plan, estimate) if plan.method.takes_law and plan.omega is None else []
         results = self._results_class(self, plan, estimate, [*study.notes, *doubts])
         if isinstance(law, ClassLaw):
             results.latent = self._latent_results(law)

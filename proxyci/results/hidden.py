@@ -153,7 +153,8 @@ class ProxyOutcomeResults(EffectResults[HiddenStudy]):
         pandas.DataFrame
             By row used: ``chosen``, whether to check it now, and ``prob``, its chance over both rounds, to pass
             as ``validation_prob``. ``attrs["std_err"]`` is the standard error to expect of the validated
-            effect, or a dict of them if there are several.
+            effect, or a dict of them if there are several. It trusts the prediction of the outcome, so it tends
+            to be a little low.
         """
         study, n, seed = self._rows("plan_validation()"), whole_number("n", n, 1), whole_number("seed", seed, 0)
         law = self.latent._fit.law if study.validation is None else None

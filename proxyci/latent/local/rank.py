@@ -11,6 +11,7 @@ from proxyci.latent.local.projected import Projection
 from proxyci.numerics.arrays import chunks, normalise, one_hot
 from proxyci.numerics.logit import mean_gradient
 from proxyci.numerics.types import Array
+from proxyci.study.levels import rows_text
 
 NO_ROWS = 0.01
 """A worth under which the equations are singular."""
@@ -68,7 +69,8 @@ def check_rank(
     Noise in a fit always adds a little rank, but no more than a few dozen rows' worth, however many rows there are.
     """
     few = len(likelihood.bare.families) < 3
-    if not few and (patterns is None or likelihood.bare.complete):
+    stated = len(likelihood.families) == 1  # a lone proxy's whole law
+    if stated or (not few and (patterns is None or likelihood.bare.complete)):
         return np.inf, []
     left = worth(likelihood, theta, arm, patterns, size, projected=projected)
     if left.min() < _FEW_ROWS:
@@ -77,7 +79,11 @@ def check_rank(
         left = np.where(left < _SMALL_SHARE * whole, left, np.inf)
     if left.min() >= _FEW_ROWS:
         return float(left.min()), []
-    amount = "nothing" if left.min() < NO_ROWS else f"no more than {max(left.min(), 1):.0f} rows of known class would"
+    amount = (
+        "nothing"
+        if left.min() < NO_ROWS
+        else f"no more than {rows_text(max(round(left.min()), 1))} of known class would"
+    )
     cause, remedy = "The pattern of missing proxies does", "Give all the tests to a random part of the rows"
     if few:
         cause = "So few proxies, with what is known from outside, do"

@@ -49,7 +49,8 @@ def _projected(
     likelihood: Likelihood,
     patterns: Patterns | None,
 ) -> Working:
-    if not plan.projects:
+    # A lone proxy's law is the stated one, which no outcome model can bend.
+    if not plan.projects or len(likelihood.families) == 1:
         return working
     root = project(likelihood, working.fit.law.theta, sample.treatment.arm, patterns, sample.size)
     if root.converged:
