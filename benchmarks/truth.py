@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -14,6 +15,7 @@ from scipy.special import expit, logit
 
 from benchmarks.studies import THREE, Rows, Run
 from proxyci import ObservedOutcomeATE, ProxyOutcomeATE
+from proxyci.numerics import parallel
 
 DATA = Path(os.environ.get("PROXYCI_DATA", Path(__file__).parents[2] / "shared" / "data"))
 SETS = {
@@ -158,3 +160,23 @@ def planned(run: Run) -> Rows:
         "3% at random, then planned": partial(_planned, first=0.03),
     }
     yield from run.cell({}, partial(_checked, lambda d: 0.1, **law), estimators, true_effect(-3.75), 10_000)
+
+
+def _verdicts(law: dict[str, Any], chance: Callable[[pd.DataFrame], Any], seed: int, number: int) -> tuple[bool, bool]:
+    data = _checked(chance, 5000, np.random.default_rng([seed, number]), **law)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        _hidden("pooled", proxies=THREE, validation="chart")(data)
+    checks = _hidden(proxies=THREE, validation="chart")(data).diagnostics()
+    return checks["validation"].status == "problem", bool(caught)
+
+
+def contradictions(run: Run) -> Rows:
+    """How often the checked rows are found to contradict the proxies."""
+    rules = {"a random tenth": lambda d: 0.1, "favours positives": lambda d: np.where(d["W"], 0.25, 0.04)}
+    for by_arm in (0.0, 0.1):
+        for rule, chance in rules.items():
+            task = partial(_verdicts, {"by_arm": by_arm}, chance, run.seed)
+            found = np.mean(parallel.run(task, range(run.replicates), run.n_jobs, False, ""), axis=0)
+            labels = {"errors differ by arm": "yes" if by_arm else "no", "checks": rule}
+            yield {**labels, "check finds a problem": f"{found[0]:.3f}", "pooled fit warns": f"{found[1]:.3f}"}

@@ -33,6 +33,7 @@ STUDIES = {
         (truth.checked, 1000),
         (truth.few_proxies, 1000),
         (truth.planned, 1000),
+        (truth.contradictions, 300),
         (levels.weakness, 1000),
         (levels.checks, 500),
     ]

@@ -53,6 +53,8 @@ class Blocks:
 
     def average(self, table: Array, vectors: list[Array]) -> Array:
         """Sum a (T, cells) table against the product of each proxy's (L, m or 1) weights: (T, m)."""
+        if len(self.shape) == 1:
+            return table @ self.combine(vectors)[0]
         m = max(vector.shape[1] for vector in vectors)
         result = np.empty((len(table), m))
         # As a matrix of one half of the blocks by the other, most of the work is one product.

@@ -42,7 +42,7 @@ class _Rows:
         # A screen that differs by arm would itself make the arms differ.
         for cell in checking.screen:
             kept &= ~cell.holds(np.full(len(kept), cell.arm or 0), codes)
-        self.survey, self.screened, self.n = sample.study.survey, bool(checking.screen), len(merged)
+        self.survey, self.screen, self.n = study.survey, checking.screen_words(study), len(merged)
         self.rows = np.flatnonzero(kept[merged])
         self.study, self.inverse = sample.study.take(merged[self.rows]), odds.weight[merged[self.rows]]
         self.weights = self.inverse * (1.0 if self.survey.weights is None else self.survey.weights[self.rows])
@@ -82,18 +82,32 @@ def _least(pvalues: list[float]) -> float:
     return min(min(found) * len(found), 1.0) if found else np.nan
 
 
+def _together(rows: _Rows, arms: Array) -> float:
+    """Test whether the proxies, summed, read higher in one arm than in another given the outcome."""
+    study, outcome = rows.study, rows.outcome
+    classes, total = one_hot(outcome.values, len(study.support.labels)), np.zeros(study.n)
+    parts = [part for proxy in study.proxies if proxy.measurement is None for part in proxy.parts if part.directed]
+    for part in parts:
+        line, seen = _lines(part)[0], classes * part.observed
+        means = seen @ line / np.maximum(seen.sum(axis=1), 1)
+        errors = line - means @ seen
+        total += np.sign(means[-1] - means[0]) * errors / (errors.std() or 1.0)
+    return _least([rows.pvalue(total, arm, classes, np.ones(study.n, dtype=bool)) for arm in arms if parts])
+
+
 def _findings(rows: _Rows) -> Iterator[Finding]:
     study = rows.study
-    arms = one_hot(study.treatment.arm, len(study.treatment.levels))
+    arms = one_hot(study.treatment.arm, len(study.treatment.levels))[int(len(study.treatment.levels) == 2) :]
+    yield "overall", "the proxies taken together", _together(rows, arms)
     parts = [(proxy, part, _lines(part)) for proxy in study.proxies for part in proxy.parts]
     for j, label in enumerate(study.support.labels):
         own = rows.outcome.values == j
         for proxy, part, lines in parts:
             given = rows.controls(proxy), own & part.observed
-            tests = [rows.pvalue(line, arm, *given) for line in lines for arm in arms[int(len(arms) == 2) :]]
+            tests = [rows.pvalue(line, arm, *given) for line in lines for arm in arms]
             yield "by arm", f"{part.name} where Y = {label}", _least(tests)
         # A screen on several proxies would itself make them dependent.
-        for (one, first, these), (other, second, those) in combinations(parts[: _MOST_PAIRED * (not rows.screened)], 2):
+        for (one, first, these), (other, second, those) in combinations(parts[: _MOST_PAIRED * (not rows.screen)], 2):
             if one is not other:
                 given = rows.controls(one, other), own & first.observed & second.observed
                 tests = [rows.pvalue(a, b, *given) for a in these for b in those]
@@ -110,6 +124,7 @@ def _table(findings: list[Finding]) -> pd.DataFrame:
 def _sentences(table: pd.DataFrame, level: float) -> str:
     starts = {
         "alone": "They contradict what the proxies say alone of",
+        "overall": "One arm reads higher, given the outcome, on",
         "by arm": "Errors differ by arm in",
         "shared": "Errors are shared between",
     }
@@ -141,14 +156,24 @@ def design_notes(study: HiddenStudy, plan: Plan[HiddenStudy], found: Estimate) -
 
 
 def _contradicted(study: HiddenStudy, plan: Plan[HiddenStudy]) -> list[Note]:
-    table = _table(list(_findings(_Rows(study, plan))))
-    if not (found := _sentences(table, _ALARM)):
-        return []
-    text = (
-        f"The checked rows show that this method's assumptions fail (p = {table['adjusted'].min():.2g}), so the "
-        f"estimate may be biased. {found} Use method='validated', which assumes nothing of the proxies."
-    )
-    return [Note.warning(AssumptionWarning, text)]
+    rows, notes = _Rows(study, plan), []
+    if rows.screen:
+        text = f"No row with {rows.screen} was checked, so the checks do not identify the outcome there."
+        if len(study.proxies) > 1 or study.accuracy:
+            notes.append(Note(f"{text} The estimate assumes that the latent class model holds for such rows."))
+        else:
+            text += (
+                " The estimate assumes that the errors are the same at every risk, and rests on how the risk varies."
+            )
+            notes.append(Note.warning(AssumptionWarning, text))
+    table = _table(list(_findings(rows)))
+    if found := _sentences(table, _ALARM):
+        text = (
+            f"The checked rows show that this method's assumptions fail (p = {table['adjusted'].min():.2g}), so the "
+            f"estimate may be biased. {found} Use method='validated', which assumes nothing of the proxies."
+        )
+        notes.append(Note.warning(AssumptionWarning, text))
+    return notes
 
 
 def _against_proxies(study: HiddenStudy, plan: Plan[HiddenStudy], fit: LatentFit, effects: Array) -> list[Finding]:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit, log_expit, logit, rel_entr
+from scipy.special import expit, log_expit, logit
 
 from proxyci.exceptions import ProxyCIError
 from proxyci.latent.families import Family, Tabular
@@ -62,7 +62,8 @@ class Stated:
         """Return the log-likelihood of the counts, and its gradient."""
         (odds, lines), size, share = self._lines(theta, blocks), self._weight * self.accuracy.size, self.accuracy.share
         # It is measured from its maximum, or a large weight would swamp the rows' last digits.
-        value = -size * (rel_entr(share, expit(odds)) + rel_entr(1 - share, expit(-odds))).sum()
+        gap = odds - logit(share)
+        value = size * (share * gap - np.log1p(share * np.expm1(gap.clip(max=700.0)))).sum()
         return float(value), (size * (share - expit(odds)) @ lines).reshape(theta.shape)
 
     def information(self, theta: Array, blocks: Sequence[slice]) -> Array:

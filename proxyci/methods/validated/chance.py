@@ -62,6 +62,10 @@ class Checking:
     model: Ridge | None = None
     proxies: bool = True
 
+    def screen_words(self, study: HiddenStudy) -> str:
+        """Describe the rows that are never checked, or return nothing."""
+        return "; or ".join(cell.words(study, self.layout) for cell in self.screen)
+
     def _columns(self, study: HiddenStudy) -> tuple[Array, Array]:
         if (design := checks_of(study).model) is None or self.white is None:
             return self.layout.for_chance(study) if self.proxies else self.layout.without_proxies(study)

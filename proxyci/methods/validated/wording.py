@@ -13,6 +13,8 @@ from proxyci.study import HiddenStudy, Sample
 
 _FEW_CASES = 10
 _FEW_CHECKS, _LARGE_SHARE = 2.0, 0.05
+_SLIGHT = 0.1
+"""The share of the mean chance under which a chance is almost none."""
 _UNEVEN = 5.0
 
 
@@ -76,13 +78,13 @@ def reach_notes(sample: Sample[HiddenStudy], odds: Odds, plan: Plan[HiddenStudy]
             f"By validation_prob about {expected:,.0f} rows would be checked, and {checked:,} were. If the stated "
             "chances are wrong, so may the estimate be. Correct them, or leave them out to have them estimated."
         )
-    if chance.min() < expected / counts.sum() / 3:
+    if chance.min() < _SLIGHT * expected / counts.sum():
         order = np.argsort(chance)
         below = np.append(0.0, np.cumsum((chance * counts)[order]))
         rows = float(
             np.interp(_FEW_CHECKS, below + 1e-12 * np.arange(len(below)), np.append(0, counts[order].cumsum()))
         )
-        if rows / counts.sum() > max(_LARGE_SHARE, 3 * _FEW_CHECKS / expected):
+        if rows / counts.sum() > max(_LARGE_SHARE, _FEW_CHECKS / (_SLIGHT * expected)):
             missing = plan.validation_learner is not None and plan.cov_type != "bootstrap"
             texts.append(
                 f"About {rows:,.0f} rows had almost no chance of a check, so their outcome is not identified. The "
@@ -96,7 +98,7 @@ def reach_notes(sample: Sample[HiddenStudy], odds: Odds, plan: Plan[HiddenStudy]
 
 def screen_note(sample: Sample[HiddenStudy], checking: Checking, odds: Odds, assumption: str) -> Note:
     """Say which rows are never checked, what that leaves open, and what is assumed."""
-    cells = "; or ".join(cell.words(sample.study, checking.layout) for cell in checking.screen)
+    cells = checking.screen_words(sample.study)
     text = (
         f"None of the {sample.count(odds.unseen):,} rows with {cells} was checked. Their outcome is therefore not "
         f"identified by the checks, and nor are the screen's sensitivity, the risks or the effect. {assumption}"

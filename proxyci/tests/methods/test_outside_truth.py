@@ -56,6 +56,30 @@ def test_checked_rows_identify_one_block_whatever_the_outcome_model(rule, outcom
     assert errors(res, oracle.params["POM0"], "POM0") < 3
 
 
+@pytest.mark.parametrize(
+    ("method", "keywords"),
+    [
+        ("pooled", {"proxies": ["W"], "accuracy": EXACT}),
+        ("pooled", {"proxies": BLOCK, "validation": "chart"}),
+        ("pooled", {"proxies": ["W", "Z"]}),
+        ("validated", {"proxies": ["W"], "validation": "chart"}),
+    ],
+)
+def test_few_proxies_may_have_gaps(method, keywords):
+    data = draw(50_000, 12)
+    seen = np.random.default_rng(0).random((2, len(data))) < expit(1.2 + 0.6 * data.C - 0.5 * data.A).to_numpy()
+    res = model(data.assign(W=data.W.where(seen[0]), Z=data.Z.where(seen[1])), **keywords).fit(method)
+    assert errors(res, effect()) < 3
+
+
+def test_the_law_says_where_no_check_reaches():
+    data = draw(5000, 13)
+    data = checking(data, 0.3 * data.W)
+    assert "No row with W = 0 was checked" in said(validated(data).fit("efficient"))
+    with pytest.warns(AssumptionWarning, match="rests on how the risk varies"):
+        validated(data, proxies=BLOCK).fit("pooled")
+
+
 def test_one_block_is_warned_of_where_errors_differ_by_arm():
     with pytest.warns(AssumptionWarning, match="differ by arm.*method='validated'"):
         validated(draw(10_000, 3, by_arm=0.1), proxies=BLOCK).fit("pooled")
