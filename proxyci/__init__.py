@@ -1,4 +1,4 @@
-"""Causal effects on a hidden outcome that is seen through three or more proxies."""
+"""Causal effects on a hidden outcome that is seen through imperfect proxies."""
 
 from proxyci import simulation
 from proxyci.exceptions import (

@@ -29,8 +29,10 @@ from sphinx.util.docutils import SphinxDirective
 
 logger = logging.getLogger(__name__)
 
-DATA = {"nhanes.py": "nhanes_2015"}
-"""The folder of the outside data that a script takes, with a folder for its figures."""
+DATA = {"nhanes.py": "nhanes_2015", "smoking.py": "truth"}
+"""The folder of the outside data that a script takes."""
+DRAWS = {"nhanes.py"}
+"""The scripts that take a folder for their figures."""
 
 
 @dataclass
@@ -76,7 +78,7 @@ class Example(SphinxDirective):
                 report = logger.warning if os.environ.get("CI") else logger.info
                 report("%s was not run: there is no folder %s. Set PROXYCI_DATA.", name, folder)
                 return cells, None
-            arguments = [str(folder), "--figures", str(figures)]
+            arguments = [str(folder), *(["--figures", str(figures)] if name in DRAWS else [])]
         return cells, run(script, cells, arguments, figures)
 
     def run(self):
