@@ -52,15 +52,20 @@ class Mended:
     kept: Array
 
 
-def lay_out(problem: Problem, patterns: Patterns | None) -> tuple[Nodes, int | None]:
-    """Choose the nodes, and how many points each draws, if it cannot list them all."""
+def lay_out(problem: Problem, patterns: Patterns | None, *, thinned: bool = True) -> tuple[Nodes, int | None]:
+    """Choose the nodes, and how many points each draws, if it cannot list them all.
+
+    They are ``thinned`` where they serve only to correct the rows with gaps.
+    """
     likelihood = problem.likelihood
     cells = count_cells(likelihood, patterns)
     width = likelihood.n_classes * sum(family.layout[0].max() + 1 for family in likelihood.families)
     size = int(min(cells, max(_DRAWN, 8 * width)))
     affordable = int(min(2**17 / size, 2e10 / (width**2 * (size + 30 * width))))
     target = min(np.clip(problem.size**0.45, 16, 256), affordable)
-    if patterns is not None:  # the correction, and so its error, shrinks with the share of rows that have gaps
+    if (
+        patterns is not None and thinned
+    ):  # the correction, and so its error, shrinks with the share of rows that have gaps
         whole = np.logical_and.reduce([family.observed for family in likelihood.families])
         target *= min(np.sqrt(10 * np.average(~whole, weights=likelihood.weights)), 1.0)
     most = int(min(2 * affordable, 256, max(problem.size / 10, 24)))
@@ -76,7 +81,7 @@ def _moments(build: Callable[[Problem], Bridge], problem: Problem, points: Point
     return points.moments(theta, omega - normalise(points.likelihood.logits(theta))[0])
 
 
-def _floored_inverse(observed: Array, full: Array, floor: Array | float) -> tuple[Array, Array]:
+def floored_inverse(observed: Array, full: Array, floor: Array | float) -> tuple[Array, Array]:
     """Invert ``observed``, holding the share of ``full`` that it has in each direction above a floor.
 
     Also returns each node's least share.
@@ -104,12 +109,12 @@ def mend(build: Callable[[Problem], Bridge], problem: Problem, patterns: Pattern
         _moments(build, problem, make_points(nodes, theta, gaps, size)) for gaps in (None, patterns)
     )
     own = slice(None, None, full.shape[1] // len(theta))
-    by_class, kept = _floored_inverse(observed[:, own, own], full[:, own, own], _LEAST)
+    by_class, kept = floored_inverse(observed[:, own, own], full[:, own, own], _LEAST)
     slopes, binds = np.zeros(had.shape), not robust
     if robust:
         # Rows that lack every proxy cost all directions alike, and call for weights rather than for the floor.
         floor = SLIGHT * np.clip(kept, _LEAST, 1.0)
-        inverse, least = _floored_inverse(observed, full, floor[:, None])
+        inverse, least = floored_inverse(observed, full, floor[:, None])
         slopes, binds = (wanted - had) @ inverse, bool((least < floor).any())
     slopes[..., own] += (wanted - had - slopes @ observed)[..., own] @ by_class
 

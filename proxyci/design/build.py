@@ -11,6 +11,7 @@ from typing import Any
 
 from proxyci.design.accuracy import differs_by_arm, read_accuracy
 from proxyci.design.builder import Builder
+from proxyci.design.dependence import read_dependence
 from proxyci.design.identify import check_distinct, check_enough, check_not_covariates
 from proxyci.design.measures import code_response, note_reversed_coding
 from proxyci.design.modifiers import build_modifiers
@@ -79,6 +80,8 @@ def hidden_study(
     validation: Any = None,
     validation_prob: Any = None,
     accuracy: Any = None,
+    dependence: Any = None,
+    equal_loadings: Any = False,
     **sampling: Any,
 ) -> HiddenStudy:
     """Check and code the data of an effect on a hidden outcome."""
@@ -109,6 +112,7 @@ def hidden_study(
         support=classes,
         anchor=anchor,
     )
+    study = read_dependence(study, dependence, equal_loadings)
     return _finish(builder, study, names, validation, validation_prob, accuracy)
 
 
@@ -126,6 +130,8 @@ def class_study(
     validation: Any = None,
     validation_prob: Any = None,
     accuracy: Any = None,
+    dependence: Any = None,
+    equal_loadings: Any = False,
     **sampling: Any,
 ) -> ClassStudy:
     """Check and code the data of a latent class model."""
@@ -141,6 +147,7 @@ def class_study(
         proxies=_proxies(builder, names, families, known, None if order_by is None else anchor),
         anchor=anchor,
     )
+    study = read_dependence(study, dependence, equal_loadings)
     return _finish(builder, study, names, validation, validation_prob, accuracy)
 
 

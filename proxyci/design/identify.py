@@ -77,6 +77,13 @@ def check_enough(study: ClassStudy) -> None:
             f"The proxies have too few levels to identify {classes} classes: {found}. "
             "Add proxies, use proxies with more levels, or ask for fewer classes."
         )
+    loadings = study.dependent * (1 if study.equal_loadings else classes)
+    needed = classes * (1 + sum(size - 1 for size in levels)) + loadings
+    if loadings and not study.has_truth and len(study.outcome.names) == 1 and needed > prod(levels):
+        raise ProxyCIError(
+            f"dependence= is not identified here: the model has {needed - 1} parameters, and the proxies' joint table "
+            f"only {prod(levels) - 1} degrees of freedom. Add a proxy, or a covariate with which the risk varies."
+        )
     parameters = (classes - 1) * len(study.outcome.names) + sum(
         classes * sum(1 if part.levels is None else len(part.levels) - 1 for part in proxy.parts)
         + (0 if proxy.measurement is None else len(proxy.measurement.names) - 1)

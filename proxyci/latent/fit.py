@@ -14,6 +14,7 @@ from proxyci.latent.likelihood import Likelihood
 from proxyci.latent.pilot import run_pilot
 from proxyci.latent.procedures import PROCEDURES, Task
 from proxyci.latent.search import climb, default_starts
+from proxyci.latent.shared.loadings import bound_notes, search_loadings, with_effect
 from proxyci.numerics.arrays import effective_size
 from proxyci.numerics.newton import Optimum
 from proxyci.numerics.types import Array
@@ -92,16 +93,27 @@ def fit_law(
     law = replace(law, theta=optimum.theta)
     if settings.penalty is None and not penalty and _separated(study, law):
         return fit_law(study, weights, rule, replace(settings, penalty=1.0), seed, counts)
+    if study.dependent:
+        law = with_effect(study, law, likelihood)
+        likelihood = law.bind_all(study, weights)
+        task, found = (
+            replace(task, likelihood=likelihood),
+            search_loadings(likelihood, law, n_starts, rng, settings.max_iter),
+        )
+        optimum = Labeller(study, likelihood, rule).label(found.optima[0])
+        law = replace(law, theta=optimum.theta)
     posterior, llf = likelihood.posterior(law.theta)
     sizes = posterior @ weights
-    notes = _review(task, optimum, sizes, counts) + ([] if pilot is None else list(pilot.notes))
+    notes = (
+        _review(task, optimum, sizes, counts) + bound_notes(study, law) + ([] if pilot is None else list(pilot.notes))
+    )
     record = pilot.search if pilot is not None and found.n_starts == 1 else found
     likelihood = _bin_densities(bins, likelihood, posterior)
     fit = LatentFit(
         law=replace(law, codings=tuple(bins.codings)),
         llf=llf,
         shares=sizes / sizes.sum(),
-        n_parameters=int(likelihood.free(law.theta).sum()),
+        n_parameters=likelihood.n_parameters(law.theta),
         converged=optimum.converged,
         iterations=optimum.iterations,
         procedure=settings.procedure,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from proxyci.latent.coding import Coding
 from proxyci.latent.families import kind_of
 from proxyci.latent.families.checked import BARRED, Checked
 from proxyci.latent.likelihood import Likelihood
+from proxyci.latent.shared.joined import Joined
 from proxyci.latent.stated import place
 from proxyci.numerics.arrays import normalise
 from proxyci.numerics.types import Array
@@ -29,12 +31,18 @@ class Law:
         See ``likelihood``.
     penalty : float
         The pseudo-observations a class of the fit.
+    signs : tuple of int
+        If proxies share a random effect, each one's direction in it, or zero. Otherwise empty.
+    equal : bool
+        Whether that effect has one loading in all classes.
     """
 
     whitener: Array
     codings: tuple[Coding, ...]
     theta: Array
     penalty: float = 0.0
+    signs: tuple[int, ...] = ()
+    equal: bool = False
 
     @property
     def coefficients(self) -> Array:
@@ -45,7 +53,8 @@ class Law:
     def bind(self, study: ClassStudy, weights: Array | None = None) -> Likelihood:
         """Set up the likelihood of the proxies alone in a study's rows."""
         pairs = zip(study.proxies, self.codings, strict=True)
-        likelihood = Likelihood(
+        kind = partial(Joined, signs=self.signs, equal=self.equal) if self.signs else Likelihood
+        likelihood = kind(
             x=project(self.whitener, study.outcome),
             families=tuple(kind_of(proxy).build(proxy, coding) for proxy, coding in pairs),
             weights=np.ones(study.n) if weights is None else weights,

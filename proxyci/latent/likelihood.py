@@ -14,7 +14,7 @@ import numpy as np
 
 from proxyci.latent.families import Family, with_gaps
 from proxyci.latent.families.checked import BARRED, Checked
-from proxyci.latent.louis import class_scores, lost_information
+from proxyci.latent.louis import are_wide_tables, counted, lost_information, multiplied
 from proxyci.latent.stated import Stated
 from proxyci.numerics import logit
 from proxyci.numerics.arrays import CHUNK, chunks, distinct, inner, normalise, select
@@ -88,7 +88,17 @@ class Likelihood:
     @property
     def width(self) -> int:
         """The number of columns of the parameter matrix, D."""
-        return self.blocks[-1].stop
+        return self.blocks[-1].stop + self.n_shared
+
+    @property
+    def n_shared(self) -> int:
+        """The number of random effects that join the proxies within a class. Each has a last column of its own."""
+        return 0
+
+    @property
+    def cost(self) -> int:
+        """The rough work of one row's density in one class, in table look-ups."""
+        return sum(family.cost for family in self.families)
 
     def split(self, theta: Array) -> list[tuple[Family, Array]]:
         """Pair each proxy with its parameters."""
@@ -143,14 +153,13 @@ class Likelihood:
             pseudo = None if self.pseudo is None else self.pseudo[rows]
         else:
             pseudo = weights * (penalty / weights.sum()) if penalty else None
-        return Likelihood(
-            select(self.x, rows),
-            tuple(family.take(rows, pseudo) for family in self.families),
-            weights,
-            self.n_classes,
-            None if self.allowed is None else self.allowed[:, rows],
-            pseudo,
-            self.stated,
+        return replace(
+            self,
+            x=select(self.x, rows),
+            families=tuple(family.take(rows, pseudo) for family in self.families),
+            weights=weights,
+            allowed=None if self.allowed is None else self.allowed[:, rows],
+            pseudo=pseudo,
         )
 
     def showing(self, digits: Array) -> Likelihood:
@@ -191,6 +200,10 @@ class Likelihood:
         """Return the classes' logits given the covariates."""
         logits = theta[..., : len(self.x)] @ self.x
         return logits if self.allowed is None else np.where(self.allowed, logits, BARRED)
+
+    def coupling(self, theta: Array) -> Array | float:
+        """Return what the proxies' dependence adds to the log densities of their families, (R, n)."""
+        return 0.0
 
     def expect(self, theta: Array, offset: Array | None = None) -> Expectation:
         """Run an E step on all rows at once. ``offset`` is added to the log densities."""
@@ -255,10 +268,27 @@ class Likelihood:
             theta[..., : len(self.x)] = self.class_step(theta[..., : len(self.x)], posterior, prior)
         return self.held(self.update(theta, posterior, normalise(self.logits(theta))[0]), counts_too=True)
 
+    def class_scores(self, step: Expectation, j: int) -> Array:
+        """Return the design, and under it the proxies' scores if every row were of class j: (D, n)."""
+        pairs = zip(self.families, step.states, strict=True)
+        return np.concatenate([self.x, *(family.scores(state, j) for family, state in pairs)])
+
+    def local_scores(self, theta: Array, step: Expectation) -> list[Array]:
+        """Return each row's scores for each proxy's local parameters, if it were of each class: (R, local, n)."""
+        return [family.local_scores(own) for family, own in self.split(theta)]
+
+    def residuals(self, theta: Array, step: Expectation, scores: list[Array]) -> tuple[Array, list[Array]]:
+        """Return the chance of each state in which the proxies are independent, (R, Q, n), and their errors there.
+
+        An error is the (L,) score of the proxy's level less its mean, and broadcasts to that shape.
+        """
+        pairs = zip(scores, self.split(theta), strict=True)
+        errors = [score @ family.completed(own) - score @ family.tables(own) for score, (family, own) in pairs]
+        return step.posterior[:, None], [error[:, None] for error in errors]
+
     def scores(self, step: Expectation) -> Array:
         """Return each row's score, (R * D, n)."""
-        given = self.x, self.families, step.states
-        total = np.array([class_scores(*given, j) * step.posterior[j] for j in range(self.n_classes)])
+        total = np.array([self.class_scores(step, j) * step.posterior[j] for j in range(self.n_classes)])
         total[:, : len(self.x)] -= step.prior[:, None] * self.x
         return total.reshape(-1, self.n)
 
@@ -270,15 +300,20 @@ class Likelihood:
         total[:, :q, :, :q] = prior.reshape(classes, q, classes, q)
         for family, block, state in zip(self.families, self.blocks, step.states, strict=True):
             total[diagonal, block, diagonal, block] = family.information(state, resp)
-        if observed:
-            total -= lost_information(self.x, self.families, step.states, step.posterior, self.weights)
+        if observed and self.n > 400 and are_wide_tables(self.families) and not self.n_shared:
+            total -= lost_information(
+                counted(self.x, self.families, step.states, step.posterior, self.weights), total.shape
+            )
+        elif observed:
+            scores = [self.class_scores(step, j) for j in range(classes)]
+            total -= lost_information(multiplied(scores, step.posterior, self.weights), total.shape)
         return total.reshape(classes * self.width, -1)
 
     # All rows
 
     def _steps(self, theta: Array) -> Iterable[tuple[Likelihood, Expectation]]:
         """Run an E step on each chunk. The last is kept if small, since a gradient and a Hessian both need it."""
-        if self.n * (12 + sum(family.cost for family in self.families)) > _KEPT:
+        if self.n * (12 + self.cost) > _KEPT:
             return ((piece, piece.expect(theta)) for _, piece in self._each())
         key = theta.tobytes()
         steps = self._last.get(key)
@@ -307,6 +342,14 @@ class Likelihood:
         for piece, step in self._steps(theta):
             total += piece._information(step, observed)
         return total + self.stated_information(theta)
+
+    def score_products(self, theta: Array) -> Array:
+        """Return a stand-in for the information that needs no second derivative: the scores' sum of squares."""
+        total = np.zeros((theta.size, theta.size))
+        for piece, step in self._steps(theta):
+            scores = piece.scores(step) * np.sqrt(piece.weights)
+            total += scores @ scores.T
+        return total + self.stated_information(theta) + np.eye(theta.size) / 100
 
     def penalty_information(self) -> Array:
         """Return the information in the pseudo-observations, which are spread evenly over the levels."""
@@ -349,6 +392,10 @@ class Likelihood:
             mask[j, right] = mask[j, wrong] = False
         return mask
 
+    def n_parameters(self, theta: Array) -> int:
+        """Count the parameters that are free."""
+        return int(self.free(theta).sum())
+
     def off_boundary(self, theta: Array) -> Array:
         """Lift the proxies' probabilities off zero."""
         return self.held(np.hstack([theta[:, : len(self.x)], *(f.off_boundary(own) for f, own in self.split(theta))]))
@@ -362,7 +409,7 @@ class Likelihood:
         return [k for k, (family, own) in enumerate(self.split(theta)) if family.collapsed(own)]
 
     def drawn(self, theta: Array, classes: Array, uniform: Array) -> Likelihood:
-        """Give every row every proxy, at the (K, n) ``uniform`` quantiles of its class."""
+        """Give every row every proxy, at the (proxies + effects, n) ``uniform`` quantiles of its class."""
         filled = [(family.with_codes(np.zeros(self.n)), own) for family, own in self.split(theta)]
         pairs = zip(filled, uniform, strict=True)
         return replace(self, families=tuple(family.draw(own, classes, u) for (family, own), u in pairs))
@@ -371,4 +418,4 @@ class Likelihood:
         """Draw every proxy anew for these rows."""
         below = np.cumsum(normalise(self.logits(theta))[0], axis=0)[:-1]
         classes = (below < rng.random(self.n)).sum(axis=0)
-        return self.drawn(theta, classes, rng.random((len(self.families), self.n)))
+        return self.drawn(theta, classes, rng.random((len(self.families) + self.n_shared, self.n)))

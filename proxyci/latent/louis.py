@@ -25,14 +25,10 @@ def are_wide_tables(families: Sequence[Family]) -> bool:
     return all(isinstance(f, Tabular) for f in families) and sum(f.size for f in families) >= 4 * len(families)
 
 
-def lost_information(
-    x: Array, families: Sequence[Family], states: Sequence[object], posterior: Array, weights: Array
-) -> Array:
+def lost_information(products: Products, shape: tuple[int, ...]) -> Array:
     """Return the lost information, (R, D, R, D)."""
-    classes, width = len(posterior), len(x) + sum(family.size for family in families)
-    counted = len(weights) > 400 and are_wide_tables(families)
-    total = np.zeros((classes, width, classes, width))
-    for j, k, first, second, cross in (_counted if counted else _multiplied)(x, families, states, posterior, weights):
+    total = np.zeros(shape)
+    for j, k, first, second, cross in products:
         total[j, :, j] += first
         total[k, :, k] += second
         total[j, :, k] -= cross
@@ -40,15 +36,8 @@ def lost_information(
     return total
 
 
-def class_scores(x: Array, families: Sequence[Family], states: Sequence[object], j: int) -> Array:
-    """Return the design, and under it the proxies' scores if every row were of class j: (D, n)."""
-    return np.concatenate([x, *(family.scores(state, j) for family, state in zip(families, states, strict=True))])
-
-
-def _multiplied(
-    x: Array, families: Sequence[Family], states: Sequence[object], posterior: Array, weights: Array
-) -> Products:
-    scores = [class_scores(x, families, states, j) for j in range(len(posterior))]
+def multiplied(scores: list[Array], posterior: Array, weights: Array) -> Products:
+    """Multiply out each class's (D, n) scores."""
     for j, k in combinations(range(len(posterior)), 2):
         root, total = np.sqrt(weights * posterior[j] * posterior[k]), np.zeros((2, len(scores[j])) * 2)
         for rows in chunks(len(root), 1024):
@@ -58,10 +47,10 @@ def _multiplied(
         yield j, k, total[0, :, 0], total[1, :, 1], total[0, :, 1]
 
 
-def _counted(
+def counted(
     x: Array, families: Sequence[Family], states: Sequence[object], posterior: Array, weights: Array
 ) -> Products:
-    """A table's scores are linear in the indicators of its cells, whose products are two-way counts."""
+    """Count the rows by pairs of cells: a table's scores are linear in the indicators of its cells."""
     tables, q = [family for family in families if isinstance(family, Tabular)], len(x)
     cells, sizes = [table.cells.astype(np.intp) for table in tables], [table.size + 1 for table in tables]
     ends = np.cumsum([q, *sizes]).tolist()

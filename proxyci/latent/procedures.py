@@ -47,10 +47,10 @@ class Task:
 
     def without_covariates(self, procedure: str) -> Likelihood:
         """Return the likelihood, unless the proxies' laws vary by row, and so are confounded with the class shares."""
-        if self.likelihood.has_truth or len(self.study.proxies) < 3:
+        if self.likelihood.has_truth or self.study.dependent or len(self.study.proxies) < 3:
             raise ProxyCIError(
-                f"nuisance={procedure!r} needs three proxies, and has no use for validation= or accuracy=. "
-                "Leave nuisance= at its default."
+                f"nuisance={procedure!r} needs three proxies, and has no use for validation=, accuracy= or "
+                "dependence=. Leave nuisance= at its default."
             )
         if self.likelihood.allowed is not None or any(family.context for family in self.likelihood.families):
             raise ProxyCIError(

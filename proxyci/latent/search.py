@@ -45,7 +45,7 @@ def climb(
     """Go from ``theta`` to the nearest maximum, changing only the ``movable`` columns."""
     n, size = likelihood.n, theta.size
     # Rent or buy: take as many gradient steps between Hessians as one Hessian costs.
-    work = len(likelihood.x) / 2 + 4 + sum(family.cost for family in likelihood.families)
+    work = len(likelihood.x) / 2 + 4 + likelihood.cost
     gradient_cost = 1e5 * len(likelihood.families) + 3 * n * len(theta) * work
     counted = are_wide_tables(likelihood.families)
     by_row = 3 * len(theta) * work if counted else size * (size + 100) * len(theta) / 80
@@ -55,9 +55,13 @@ def climb(
     hessian_cost = 3e5 + n / stride * by_row + size**2 * (size + 300) / 3
     least, most = (1 if stride == 1 else 5 if sparse else 6), (5 if sparse else 15)
     patience = int(np.clip(hessian_cost / gradient_cost, least, most))
+    if differenced := likelihood.n_shared and size > 24:
+        patience = 6
 
     def curvature(point: Array, calls: int) -> tuple[Array, Array]:
         free = likelihood.free(point) if movable is None else likelihood.free(point) & movable
+        if differenced and calls < 8:
+            return likelihood.score_products(point), free.ravel()
         if stride > 1 and calls < 3:
             thinned = replace(likelihood.thinned(stride), stated=()).information(point) * stride
             return thinned + likelihood.stated_information(point), free.ravel()

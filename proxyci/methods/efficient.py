@@ -14,14 +14,18 @@ INDEPENDENT_ERRORS = (
 
 def needs_three(study: HiddenStudy) -> str:
     """Refuse a study in which no proxy can be outvoted."""
-    return (
-        ""
-        if len(study.proxies) > 2
-        else (
-            "The efficient and majority methods need at least three proxies or blocks, so that one can be outvoted. "
-            f"With {len(study.proxies)}, use method={'validated' if study.validation else 'pooled'!r}."
+    other = "validated" if study.validation else "pooled"
+    if study.dependent:
+        return (
+            "The efficient and majority methods let independent proxies outvote each other, so they cannot serve "
+            f"dependence=. Use method={other!r}."
         )
-    )
+    if len(study.proxies) < 3:
+        return (
+            "The efficient and majority methods need at least three proxies or blocks, so that one can be outvoted. "
+            f"With {len(study.proxies)}, use method={other!r}."
+        )
+    return ""
 
 
 EFFICIENT = Method(

@@ -74,8 +74,8 @@ class HiddenOutcomeModel(Model[HiddenStudy], Generic[R]):
         method : {"validated", "efficient", "majority", "pooled", "likelihood"}, optional
             The proxies corrected by the checked rows, the least-variance bridge, the paper's weights, or one of
             two methods that give narrower intervals by trusting every proxy's model. By default the one that
-            assumes least: "validated" with ``validation``, else "efficient" with three or more proxies, else
-            "pooled" with ``accuracy``.
+            assumes least: "validated" with ``validation``, else "pooled" with ``dependence``, else "efficient" with
+            three or more proxies, else "pooled" with ``accuracy``.
         cov_type : {"influence", "stacked", "bootstrap"}, optional
             The variance of φ, the sandwich over all estimating equations, or refits on resampled
             data. By default "influence", or "stacked" for the pooled and likelihood methods, and where some
@@ -246,6 +246,8 @@ class ProxyOutcomeATE(HiddenOutcomeModel[ProxyOutcomeResults]):
         validation: Any = None,
         validation_prob: Any = None,
         accuracy: Any = None,
+        dependence: Any = None,
+        equal_loadings: bool = False,
         reference: Any = None,
         weights: Any = None,
         groups: Any = None,
@@ -293,6 +295,10 @@ class ProxyOutcomeATE(HiddenOutcomeModel[ProxyOutcomeResults]):
             What another study found of a binary proxy: ``{"W": {"sensitivity": (85, 100), "specificity": 0.99}}``.
             A pair is (right, tested), and its sampling error enters the intervals. A number is taken as exact.
             Either may be left out, or be a dict by arm.
+        dependence : bool or list, optional
+            The binary, ordered or binned proxies that share a normal random effect within each class. True is all.
+        equal_loadings : bool
+            Whether that effect is as strong in every class.
         reference : optional
             The treatment's control level. By default 0, False, the lower number, an ordered category's
             first level, or a plain word such as "no", "control" or "placebo".
@@ -329,6 +335,8 @@ class ProxyOutcomeATE(HiddenOutcomeModel[ProxyOutcomeResults]):
             validation=validation,
             validation_prob=validation_prob,
             accuracy=accuracy,
+            dependence=dependence,
+            equal_loadings=equal_loadings,
             reference=reference,
             weights=weights,
             groups=groups,

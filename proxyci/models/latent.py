@@ -59,6 +59,8 @@ class LatentClassModel(Model[ClassStudy]):
         functional: Functional = "mean",
         validation: Any = None,
         accuracy: Any = None,
+        dependence: Any = None,
+        equal_loadings: bool = False,
         weights: Any = None,
         groups: Any = None,
         strata: Any = None,
@@ -75,7 +77,9 @@ class LatentClassModel(Model[ClassStudy]):
             As in `ProxyOutcomeATE.from_formula`. A row with no proxy at all is dropped.
         n_classes : int
             The classes are numbered from 0, in the order of the ``order_by`` proxy.
-        measurement, families, order_by, functional, validation, accuracy, weights, groups, strata, lonely_psu, missing
+        measurement, families, order_by, functional, validation, accuracy, dependence, equal_loadings
+            As in `ProxyOutcomeATE.from_formula`.
+        weights, groups, strata, lonely_psu, missing
             As in `ProxyOutcomeATE.from_formula`.
 
         Returns
@@ -95,6 +99,8 @@ class LatentClassModel(Model[ClassStudy]):
             order_by=order_by,
             validation=validation,
             accuracy=accuracy,
+            dependence=dependence,
+            equal_loadings=equal_loadings,
             weights=weights,
             groups=groups,
             strata=strata,
@@ -180,7 +186,7 @@ class LatentClassModel(Model[ClassStudy]):
         """
         if not np.iterable(n_classes):
             raise ProxyCIError(f"n_classes must list the numbers to compare, such as (1, 2, 3), not {n_classes!r}.")
-        refuse_truth(self._rows(), "compare_classes()")
+        refuse_truth(self._rows(), "compare_classes()", dependent=not n_boot)
         studies = {number: replace(self._rows(), support=class_support(number)) for number in n_classes}
         for study in studies.values():
             check_enough(study)

@@ -13,7 +13,7 @@ from proxyci.exceptions import Note, ProxyCIError, ProxyCIWarning
 from proxyci.inference import wald
 from proxyci.inference.estimator import Estimate
 from proxyci.latent import LatentFit
-from proxyci.methods import AIPW, CHECKED_ALONE, EFFICIENT, METHODS, Method, Plan, estimate
+from proxyci.methods import AIPW, CHECKED_ALONE, EFFICIENT, METHODS, POOLED, Method, Plan, estimate
 from proxyci.results.estimands import linear_table, parameters
 from proxyci.study import EffectStudy, HiddenStudy, ObservedStudy, Variable
 
@@ -33,13 +33,17 @@ def _as_outcome(study: HiddenStudy, part: Variable) -> ObservedStudy:
     return ObservedStudy(response=part, **{field.name: getattr(study, field.name) for field in fields(EffectStudy)})
 
 
-def _with_truth(study: HiddenStudy, plan: Plan[HiddenStudy]) -> dict[str, Callable[[], Estimate]]:
-    """List the estimates from one source alone, where a study has two."""
+def _in_part(study: HiddenStudy, plan: Plan[HiddenStudy]) -> dict[str, Callable[[], Estimate]]:
+    """List the estimates from one source alone, where a study has two, or without its random effect."""
     rows: dict[str, Callable[[], Estimate]] = {}
     if study.validation is not None:
         rows[CHECKED_ALONE.name] = partial(checked_alone, study, plan)
     if study.has_truth and len(study.proxies) > 2:
-        rows["proxies alone"] = partial(estimate, study.without_truth(), plan.under(EFFICIENT))
+        rows["proxies alone"] = partial(
+            estimate, study.without_truth(), plan.under(POOLED if study.dependent else EFFICIENT)
+        )
+    if study.dependent and not study.has_truth and len(study.proxies) > 2:
+        rows["if independent"] = partial(estimate, study.independent(), plan.under(EFFICIENT))
     return rows
 
 
@@ -58,7 +62,7 @@ def compare(
 
     tables, reasons = {plan.method.name: _effects(study, plan.population, own, alpha)}, {}
     methods: dict[str, Callable[[], Estimate]] = {m.name: partial(by, m) for m in METHODS if not m.refusal(study)}
-    methods |= _with_truth(study, plan)
+    methods |= _in_part(study, plan)
     for label, run in methods.items():
         try:
             if label not in tables:

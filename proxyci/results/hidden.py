@@ -95,6 +95,7 @@ class ProxyOutcomeResults(EffectResults[HiddenStudy]):
         The methods share this fit's law, folds and propensity model. Each other method has its
         default covariance. A proxy stands on its own scale, with a binary one as 0 and 1. With outside truth,
         the rows ``checked rows alone`` and ``proxies alone`` show what each source says by itself.
+        With ``dependence``, the row ``if independent`` is the default without it.
 
         Parameters
         ----------

@@ -47,10 +47,12 @@ if TYPE_CHECKING:
     from proxyci.report.summary import Summary
 
 
-def refuse_truth(study: ClassStudy, step: str) -> None:
-    """Refuse a step that is about the proxies alone."""
+def refuse_truth(study: ClassStudy, step: str, *, dependent: bool = False) -> None:
+    """Refuse a step that is about the proxies alone. It may serve ``dependent`` ones."""
     if study.has_truth or len(study.proxies) < 3:
         raise ProxyCIError(f"{step} is for three or more proxies alone, without validation= or accuracy=.")
+    if study.dependent and not dependent:
+        raise ProxyCIError(f"{step} is for a model without dependence=. Leave that out.")
 
 
 class LatentClassResults(Results[ClassStudy]):
@@ -183,6 +185,25 @@ class LatentClassResults(Results[ClassStudy]):
         table = laws.accuracy(self._study, self._law_tables, self.df_resid, alpha)
         if table is None:
             raise ProxyCIError("Sensitivity and specificity need two classes and a binary proxy. Use proxy_laws().")
+        return table
+
+    def loadings(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the loading of the shared random effect in each class, on the probit scale.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate``, ``se``, ``lower`` and ``upper``, and the ``correlation`` that the loading b gives to the
+            normal variables beneath any two of the proxies, b² / (1 + b²). A loading of zero has no interval.
+        """
+        table = laws.loadings(self._study, self._law_tables, self.df_resid, alpha)
+        if table is None:
+            raise ProxyCIError("This model has no random effect. Pass dependence= to from_formula.")
         return table
 
     def predict(self, data: Any = None, *, which: str = "posterior") -> pd.DataFrame:

@@ -11,11 +11,13 @@ import numpy as np
 from proxyci.inference.variance import covariance
 from proxyci.inference.wald import standard_errors
 from proxyci.latent import LatentFit, Likelihood
+from proxyci.latent.shared.mixture import loading
 from proxyci.numerics.arrays import chunks, inverse_on_range, normalise, one_hot
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, Survey
 
 BOUNDARY = 1e-6
+_NO_LOADING = 0.01
 _ROWS = 5000
 _STEP = 1e-5
 
@@ -51,12 +53,15 @@ class LawTables:
     coefficient_covariance : ((R - 1) * q, (R - 1) * q) array
     entropy : float
         One less the mean entropy of the class probabilities, as a share of its greatest value.
+    loadings : (2, R) array or None
+        The random effect's loading in each class, and its standard error.
     """
 
     coefficient_covariance: Array
     share_se: Array
     proxies: tuple[ProxyTable, ...]
     entropy: float
+    loadings: Array | None = None
 
 
 def _score_covariance(likelihood: Likelihood, theta: Array, survey: Survey) -> Array:
@@ -122,6 +127,12 @@ def _proxy_law(likelihood: Likelihood, k: int, settings: Array, theta: Array) ->
     return total / np.where(mass > 0, mass, np.nan)
 
 
+def _loadings(delta: _Delta) -> Array:
+    b = loading(delta.theta[:, -1])
+    se = delta.se(delta.jacobian(lambda theta: loading(theta[:, -1]), [delta.theta.shape[1] - 1]))
+    return np.array([b, np.where(b < _NO_LOADING, np.nan, se)])
+
+
 def law_tables(study: ClassStudy, fit: LatentFit) -> LawTables:
     """Compute the tables. Slopes are means over rows, and come from an even sample of them."""
     law, theta, treatment = fit.law, fit.law.theta, study.treatment
@@ -155,4 +166,5 @@ def law_tables(study: ClassStudy, fit: LatentFit) -> LawTables:
     disorder = -(posterior * np.log(np.maximum(posterior, 1e-300))).sum(axis=0) @ likelihood.weights
     entropy = 1 - disorder / likelihood.weights.sum() / np.log(len(theta)) if len(theta) > 1 else np.nan
     share_se = np.sqrt(delta.se(slopes) ** 2 + spread)
-    return LawTables(logits @ delta.covariance @ logits.T, share_se, tuple(tables), float(entropy))
+    loadings = _loadings(delta) if law.signs else None
+    return LawTables(logits @ delta.covariance @ logits.T, share_se, tuple(tables), float(entropy), loadings)

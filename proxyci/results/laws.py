@@ -66,6 +66,18 @@ def accuracy(study: ClassStudy, tables: LawTables, df: float, alpha: float) -> p
     return _frame(rows, ["proxy", "arm", "measure"]) if rows else None
 
 
+def loadings(study: ClassStudy, tables: LawTables, df: float, alpha: float) -> pd.DataFrame | None:
+    """Return the random effect's loadings, if there is one. Their intervals are made for the correlation."""
+    if tables.loadings is None:
+        return None
+    b, se = tables.loadings
+    correlation = b**2 / (1 + b**2)
+    ends = wald.rows(correlation, se * 2 * b / (1 + b**2) ** 2, df, alpha)[:, 2:4].clip(0, 1)
+    with np.errstate(divide="ignore"):
+        rows = np.column_stack([b, se, np.sqrt(ends / (1 - ends)), correlation])
+    return pd.DataFrame(rows, pd.Index(as_keys(study.support.labels), name="class"), [*_COLUMNS, "correlation"])
+
+
 def _share(value: float) -> str:
     return MISSING if np.isnan(value) else f"{value:.3f}"
 
@@ -90,11 +102,16 @@ def summary_tables(study: ClassStudy, tables: LawTables, df: float, alpha: float
                 laws.append((name if level == first else "", table.rows[level], *cells))
     result = []
     if tests:
-        header = ("", "positive", "sensitivity", "specificity")
+        header: tuple[str, ...] = ("", "positive", "sensitivity", "specificity")
         result.append(
             Table(f"Accuracy of binary proxies, with {100 * (1 - alpha):g}% intervals", header, list(tests), 2)
         )
     if laws:
         classes = (f"Y = {label}" for label in study.support.labels)
         result.append(Table("Law of each proxy, by class", ("", "level", *classes), list(laws), 2))
+    if (shared := loadings(study, tables, df, alpha)) is not None:
+        names = ", ".join(proxy.name for proxy in study.proxies if proxy.shared)
+        header = ("", "loading", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]", "correlation")
+        rows = [(f"Y = {y}", *map(_share, row)) for y, row in zip(study.support.labels, shared.to_numpy(), strict=True)]
+        result.append(Table(f"Random effect shared by {names}", header, rows))
     return result

@@ -102,6 +102,12 @@ class ClassStudy(Study):
     anchor: Anchor = field(default_factory=Anchor)
     validation: Validation | None = None
     accuracy: tuple[Accuracy, ...] = ()
+    equal_loadings: bool = False
+
+    @property
+    def dependent(self) -> bool:
+        """Whether some proxies share a random effect."""
+        return any(proxy.shared for proxy in self.proxies)
 
     @property
     def has_truth(self) -> bool:
@@ -111,6 +117,10 @@ class ClassStudy(Study):
     def without_truth(self: C) -> C:
         """Return the study of the proxies alone."""
         return replace(self, validation=None, accuracy=())
+
+    def independent(self: C) -> C:
+        """Return the study without any random effect."""
+        return replace(self, proxies=tuple(replace(p, shared=False) for p in self.proxies), equal_loadings=False)
 
     def redrawn(self: C, rng: np.random.Generator) -> C:
         return replace(self, accuracy=tuple(statement.redrawn(rng) for statement in self.accuracy))

@@ -92,12 +92,15 @@ class Proxy:
         If it is numeric, some part has no levels. Otherwise all have.
     measurement : Design or None
         What the proxy's law depends on besides the hidden outcome. It spans a constant.
+    shared : bool
+        Whether it shares a random effect with others.
     """
 
     name: str
     parts: tuple[Variable, ...]
     family: Reading
     measurement: Design | None = None
+    shared: bool = False
 
     def take(self, rows: Rows) -> Proxy:
         """Keep some rows."""

@@ -63,6 +63,8 @@ class Nodes:
             local.append(own + local[-1].max() + 1)
             column.append(np.where(slopes > 0, slopes + columns, 0))
             columns += len(design)
+        local.append(np.arange(self.likelihood.n_shared) + max(own.max(initial=0) for own in local) + 1)
+        column.append(np.zeros(self.likelihood.n_shared, dtype=int))
         return np.concatenate(local), np.concatenate(column)
 
     def columns(self) -> Iterator[tuple[Array, Array]]:

@@ -83,7 +83,7 @@ class Points:
 
 def local_scores(likelihood: Likelihood, theta: Array, step: Expectation) -> Array:
     """Return each row's local scores, (R, W, n)."""
-    parts = [family.local_scores(own) for family, own in likelihood.split(theta)]
+    parts = likelihood.local_scores(theta, step)
     scores = np.empty((len(theta), 1 + sum(part.shape[1] for part in parts), likelihood.n))
     scores[:, 0], start = step.posterior - step.prior, 1
     for part in parts:
@@ -166,7 +166,7 @@ def _drawn(nodes: Nodes, theta: Array, patterns: Patterns | None, size: int) -> 
     place = np.arange(size) * allowed.sum(axis=0)[:, None] // size
     classes = (np.cumsum(allowed, axis=0)[..., None] <= place).sum(axis=0)
     start = size * normalise(typical.logits(theta))[0][-1].argsort(kind="stable").argsort()
-    uniform = _even((start[:, None] + np.arange(size)).ravel(), count + len(rows.widths))
+    uniform = _even((start[:, None] + np.arange(size)).ravel(), count + len(rows.widths) + rows.n_shared)
 
     wide, rises = theta.copy(), []
     for (family, own), block in zip(typical.split(theta), rows.blocks, strict=True):
@@ -175,13 +175,13 @@ def _drawn(nodes: Nodes, theta: Array, patterns: Patterns | None, size: int) -> 
         rises.append((below[0] - below[-1]).mean())
     rank = np.argsort(np.abs(rises), kind="stable")[::-1].argsort()
     quantiles = np.where(np.array(rises)[:, None] > 0, uniform[rank], 1 - uniform[rank])
-    rows = rows.drawn(wide, classes.ravel(), quantiles)
+    rows = rows.drawn(wide, classes.ravel(), np.vstack([quantiles, uniform[count + len(rows.widths) :]]))
     if patterns is not None:
         order = np.repeat(rank, [len(family.coding.widths) for family in rows.families]).argsort(kind="stable")
         rows = patterns.take(source).hide(rows, uniform[count + order.argsort()])
 
     shares = np.array([(classes == j).mean(axis=1) for j in range(len(theta))])
-    logs = np.maximum(np.log(shares), BARRED).repeat(size, axis=1)
+    logs = np.maximum(np.log(shares), BARRED).repeat(size, axis=1) + rows.coupling(wide)
     for family, own in rows.split(wide):
         logs += family.log_density(family.state(own))[0]
     logs = -normalise(logs)[1].reshape(len(nodes), size)

@@ -64,11 +64,11 @@ def worth(
 def check_rank(
     likelihood: Likelihood, theta: Array, arm: Array, patterns: Patterns | None, size: float, *, projected: bool
 ) -> tuple[float, list[Note]]:
-    """Return the least worth that gaps, or a lack of proxies, are to blame for, and a warning if it is small.
+    """Return the least worth that gaps, too few proxies or their dependence are to blame for, and any warning.
 
     Noise in a fit always adds a little rank, but no more than a few dozen rows' worth, however many rows there are.
     """
-    few = len(likelihood.bare.families) < 3
+    few = len(likelihood.bare.families) < 3 or bool(likelihood.n_shared)
     stated = len(likelihood.families) == 1  # a lone proxy's whole law
     if stated or (not few and (patterns is None or likelihood.bare.complete)):
         return np.inf, []
@@ -85,7 +85,10 @@ def check_rank(
         else f"no more than {rows_text(max(round(left.min()), 1))} of known class would"
     )
     cause, remedy = "The pattern of missing proxies does", "Give all the tests to a random part of the rows"
-    if few:
+    if likelihood.n_shared:
+        cause = "With a shared random effect, these proxies do"
+        remedy = "Add a proxy, set equal_loadings=True, check some rows (validation=)"
+    elif few:
         cause = "So few proxies, with what is known from outside, do"
         remedy = "Check the outcome in more rows of every kind (validation=), state more in accuracy="
     text = (

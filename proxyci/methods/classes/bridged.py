@@ -9,6 +9,7 @@ import numpy as np
 
 from proxyci.bridge import Problem
 from proxyci.bridge.gaps import Mended, mend
+from proxyci.bridge.linear import linear_bridge
 from proxyci.exceptions import Note, OverlapWarning
 from proxyci.inference.outcome_law import Prediction, Term
 from proxyci.inference.solution import Solution
@@ -59,9 +60,13 @@ class Bridged(Prediction):
         if method.bridge is None:
             return None, None
         problem = self._problem(sample)
-        if (patterns := self.working.patterns(sample, problem.likelihood)) is None:
+        patterns = self.working.patterns(sample, problem.likelihood)
+        if sample.study.dependent:
+            mended = linear_bridge(problem, patterns)
+        elif patterns is None:
             return method.bridge(problem)(problem.theta), None
-        mended = mend(method.bridge, problem, patterns, robust=method.robust)
+        else:
+            mended = mend(method.bridge, problem, patterns, robust=method.robust)
         return mended.omega, mended
 
     @cached_property
@@ -70,7 +75,7 @@ class Bridged(Prediction):
 
     @property
     def _mended(self) -> Mended | None:
-        return None if self.working.chances is None else self._own[1]
+        return None if self.working.chances is None and not self.sample.study.dependent else self._own[1]
 
     @property
     def omega(self) -> Array | None:

@@ -30,7 +30,7 @@ def own_law(sample: Sample[HiddenStudy], plan: Plan[HiddenStudy]) -> Law | None:
         return None
     settings = replace(plan.settings, procedure="joint", penalty=1.0, n_starts=plan.settings.n_starts or 2)
     try:
-        study = sample.study.without_truth()
+        study = sample.study.without_truth().independent()
         return fit_law(study, sample.weights, Rule(binding=False), settings, plan.seed, sample.counts)[0].law
     except (ProxyCIError, np.linalg.LinAlgError):
         return None

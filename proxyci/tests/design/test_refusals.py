@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from proxyci import OverlapWarning, ProxyCIWarning
+from proxyci import OverlapWarning, ProxyCIError, ProxyCIWarning, ProxyOutcomeATE
 from proxyci.tests.inputs import KINDS, N, assert_same, build, clean, expected, fit, put, refused, warned, words
 
 WITH_PROXIES = ("ate", "att", "cate", "latent")
@@ -57,8 +57,8 @@ def test_unusable_frames(form):
 @pytest.mark.parametrize(
     ("keywords", "message"),
     [
-        ({"proxies": ["W", "Z"]}, "At least three proxies.*2 were given"),
-        ({"proxies": ["W", ("Z", "V")]}, "A tuple of names counts as one"),
+        ({"proxies": ["W"]}, "At least three proxies.*1 was given"),
+        ({"proxies": [("W", "Z", "V")]}, "A tuple of names counts as one"),
         ({"proxies": "W + Z + V"}, "proxies must be a list"),
         ({"proxies": {"W", "Z", "V"}}, "proxies must be a list"),
         ({"proxies": ["W", "Z", "Z"]}, "'Z' more than once"),
@@ -192,3 +192,10 @@ def test_text_identifier_is_refused_within_seconds(million):
     start = time.process_time()
     refused("id has over 500 levels.*identifier", df, "id")
     assert time.process_time() - start < 10
+
+
+@pytest.mark.parametrize("proxies", [["W", "Z"], ["W", ("Z", "V")]])
+def test_two_proxies_need_a_method_by_name(proxies):
+    built = ProxyOutcomeATE.from_formula("A ~ x", clean(), proxies=proxies)
+    with pytest.raises(ProxyCIError, match=r"2 were given.*validation=.*accuracy=.*method='pooled'"):
+        built.fit()
