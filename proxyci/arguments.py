@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
 from functools import wraps
 from numbers import Integral, Real
 from typing import Any, ParamSpec, TypeVar
@@ -16,6 +17,13 @@ T = TypeVar("T")
 
 class _CallError(ProxyCIError, TypeError):
     """A wrong call, which Python's own convention makes a TypeError."""
+
+
+class Remembering(ABC):
+    """What a ``strict`` function returns, if it is to know the arguments that the user gave."""
+
+    @abstractmethod
+    def _remember(self, arguments: Mapping[str, object]) -> None: ...
 
 
 def strict(function: Callable[P, T]) -> Callable[P, T]:
@@ -45,10 +53,13 @@ def _checked(function: Callable[P, T], signature: inspect.Signature) -> Callable
                 hint = suggest(keyword, known) or f" It takes {', '.join(known)}."
                 raise _CallError(f"{function.__name__}() has no keyword {keyword!r}.{hint}")
         try:
-            signature.bind(*args, **kwargs)
+            bound = signature.bind(*args, **kwargs)
         except TypeError as error:
             raise _CallError(f"{function.__name__}(): {error}.") from None
-        return function(*args, **kwargs)
+        result = function(*args, **kwargs)
+        if isinstance(result, Remembering):
+            result._remember(bound.arguments)
+        return result
 
     vars(checked)["__signature__"] = signature
     return checked

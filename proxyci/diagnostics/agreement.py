@@ -1,67 +1,121 @@
-"""Whether other methods, other sets of proxies and other starts give the same answer."""
+"""Whether another method, and other sets of proxies, give the same answer."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
 from proxyci.design.identify import check_enough
+from proxyci.diagnostics import amend
 from proxyci.diagnostics.check import LEVEL, Check, listed
+from proxyci.diagnostics.findings import allowing
+from proxyci.diagnostics.gauge import Gauge
+from proxyci.diagnostics.repair import FEW, State
+from proxyci.diagnostics.rough import rough_estimates
 from proxyci.exceptions import ProxyCIError
 from proxyci.inference import wald
 from proxyci.inference.estimator import Estimate
 from proxyci.inference.variance import covariance
 from proxyci.latent import LatentFit
-from proxyci.latent.chances import fit_chances
 from proxyci.latent.search import climb
 from proxyci.methods import EFFICIENT, POOLED, Method, Plan, estimate
 from proxyci.numerics.types import Array
-from proxyci.study import Anchor, HiddenStudy
+from proxyci.study import Anchor, ClassStudy, HiddenStudy
 
 _NEGLIGIBLE = 0.25
 """A difference's standard error is taken to be at least this share of the estimate's own.
 
 Where two estimators nearly coincide, their difference is ruled by terms that no sandwich has.
 """
+_REFITTED = 2
 
 
-def _plain(plan: Plan[HiddenStudy], method: Method[HiddenStudy]) -> Plan[HiddenStudy]:
-    """Plan a side fit: parametric nuisances, no folds, and the full sandwich if there is one."""
-    cov_type = "stacked" if plan.settings.procedure == "joint" else "influence"
-    return replace(plan.under(method).parametric(), cov_type=cov_type)
+@dataclass(frozen=True)
+class Difference:
+    """Another estimate of the effects, its first standard error, the test that they agree, and the gaps' 95% blur."""
+
+    values: Array
+    se: float
+    pvalue: float
+    gap: Array
+    blur: Array
 
 
-def _difference(study: HiddenStudy, contrast: Array, base: Estimate, other: Estimate) -> tuple[float, float, float]:
-    """Return the other estimate of the first effect, its standard error, and the p-value that all effects agree."""
-    gap = contrast @ (other.beta - base.beta).ravel()
-    spread = covariance(contrast @ (other.influence - base.influence), study.survey)
-    floor = _NEGLIGIBLE**2 * contrast @ base.covariance @ contrast.T
-    statistic, rank = min(wald.quadratic_form(gap, spread), wald.quadratic_form(gap, floor))
-    se = wald.standard_errors(contrast[:1], other.covariance)[0]
-    return contrast[0] @ other.beta.ravel(), se, wald.joint_pvalue(statistic, rank, base.df)
+@dataclass(frozen=True, eq=False)
+class Sides:
+    """Side estimates from the proxies alone, with no learners or folds, and the full sandwich if there is one."""
 
+    study: HiddenStudy
+    plan: Plan[HiddenStudy]
+    fit: LatentFit
+    contrast: Array
+    made: dict[str, Estimate] = field(default_factory=dict)
 
-def pooled_check(study: HiddenStudy, plan: Plan[HiddenStudy], fit: LatentFit, contrast: Array) -> Check:
-    """Test the efficient against the pooled estimate, as Hausman would."""
-    checked = "Whether the efficient estimate agrees with the pooled one, which needs every proxy's model to be right."
-    if fit.procedure != "joint":
-        return Check("not testable", checked, "This needs the joint fit.", "Refit with nuisance='joint'.")
-    try:
-        base, other = (estimate(study, _plain(plan, method), fit) for method in (EFFICIENT, POOLED))
-    except ProxyCIError as error:
-        return Check("not testable", checked, str(error))
-    own, theirs = _difference(study, contrast, base, base), _difference(study, contrast, base, other)
-    table = pd.DataFrame([own[:2], theirs[:2]], ["efficient", "pooled"], ["estimate", "se"])
-    found = f"Efficient {own[0]:.4g}, pooled {theirs[0]:.4g}."
-    if theirs[2] < LEVEL:
-        advice = (
-            "Some proxy's model is wrong, so do not report pooled or likelihood. Let error rates differ by arm, with "
-            f"measurement='~ {study.treatment.name}', or by covariates too, or join dependent proxies in a block."
+    def plain(self, method: Method[HiddenStudy]) -> Plan[HiddenStudy]:
+        """Plan one."""
+        cov_type = "stacked" if self.plan.settings.procedure == "joint" else "influence"
+        return replace(self.plan.under(method).parametric(), cov_type=cov_type)
+
+    def by(self, method: Method[HiddenStudy]) -> Estimate:
+        """Make one from all the proxies, once."""
+        if method.name not in self.made:
+            self.made[method.name] = estimate(self.study, self.plain(method), self.fit)
+        return self.made[method.name]
+
+    def difference(self, base: Estimate, other: Estimate) -> Difference:
+        """Compare two, as Hausman would."""
+        contrast = self.contrast
+        gap = contrast @ (other.beta - base.beta).ravel()
+        spread = covariance(contrast @ (other.influence - base.influence), self.study.survey)
+        floor = _NEGLIGIBLE**2 * contrast @ base.covariance @ contrast.T
+        statistic, rank = min(wald.quadratic_form(gap, spread), wald.quadratic_form(gap, floor))
+        se, pvalue = (
+            wald.standard_errors(contrast[:1], other.covariance)[0],
+            wald.joint_pvalue(statistic, rank, base.df),
         )
-        return Check("problem", checked, f"{found} They differ.", advice, theirs[2], table)
-    return Check("ok", checked, f"{found} They agree within sampling error.", pvalue=theirs[2], table=table)
+        return Difference(contrast @ other.beta.ravel(), se, pvalue, gap, 1.96 * np.sqrt(spread.diagonal()))
+
+
+def _agreed(gauge: Gauge[ClassStudy], check: Check, differences: list[Difference]) -> Check:
+    """Say how large a disagreement the data leave open."""
+    reach = np.max([np.abs(other.gap) + other.blur for other in differences], axis=0)
+    found = f"{check.found} They agree within sampling error, which leaves open a move of {gauge.reach(reach)}."
+    if any(gauge.matters(other.blur) for other in differences):
+        return replace(check, status="inconclusive", found=found, brief=f"could move {gauge.reach(reach)}")
+    return replace(check, found=found)
+
+
+def _as_mended(gauge: Gauge[ClassStudy], check: Check, mended: Check) -> Check:
+    """Put a disagreement down to the faults that other checks found."""
+    found = f"{check.found} Allowing for the faults found above gives about {gauge.digits(mended.estimate)}."
+    advice = "Nothing more than is advised above."
+    return replace(check, found=found, advice=advice, estimate=mended.estimate, grave=mended.grave)
+
+
+def pooled_check(gauge: Gauge[ClassStudy], state: State, sides: Sides, mended: Check | None) -> Check:
+    """Test the efficient against the pooled estimate."""
+    checked = "Whether the efficient estimate agrees with the pooled one, as it must if every proxy's model is right."
+    if sides.fit.procedure != "joint":
+        return Check("not testable", checked, "This needs the joint fit.", brief="it needs the joint fit")
+    try:
+        own, theirs = (sides.difference(sides.by(EFFICIENT), sides.by(method)) for method in (EFFICIENT, POOLED))
+    except ProxyCIError as error:
+        return Check("not testable", checked, str(error), brief="one of the two is refused")
+    table = pd.DataFrame([(d.values[0], d.se) for d in (own, theirs)], ["efficient", "pooled"], ["estimate", "se"])
+    brief = f"efficient {gauge.digits(own.values[0])}, pooled {gauge.digits(theirs.values[0])}"
+    check = Check("ok", checked, f"{brief.capitalize()}.", pvalue=theirs.pvalue, table=table, brief=brief)
+    if not theirs.pvalue < LEVEL:
+        return _agreed(gauge, check, [theirs])
+    found = f"{check.found} They differ, so some proxy's model is wrong, and either may be off."
+    check = replace(check, status="problem", found=found)
+    if mended is not None:
+        return _as_mended(gauge, check, mended)
+    names = [p.name for p in state.study.proxies if not (p.measurement and p.measurement.by_arm)]
+    freed = state.refit(amend.by_arm(state.study, names)) if names else None
+    advice = "No other check finds the cause. The commonest is errors that differ by arm, so let them."
+    return allowing(gauge, replace(check, grave=True), freed, advice, "Letting all errors differ by arm")
 
 
 def _without(study: HiddenStudy, fit: LatentFit, k: int) -> tuple[HiddenStudy, LatentFit]:
@@ -70,89 +124,75 @@ def _without(study: HiddenStudy, fit: LatentFit, k: int) -> tuple[HiddenStudy, L
     block = law.bind(study.take(slice(0, 1))).blocks[k]
     study = replace(study, proxies=study.proxies[:k] + study.proxies[k + 1 :], anchor=Anchor())
     check_enough(study)
-    law = replace(law, codings=law.codings[:k] + law.codings[k + 1 :], theta=np.delete(law.theta, block, axis=1))
+    if sum(proxy.shared for proxy in study.proxies) == 1:
+        raise ProxyCIError("One proxy cannot share an effect.")
+    codings, signs = (own[:k] + own[k + 1 :] for own in (law.codings, law.signs))
+    law = replace(law, codings=codings, signs=signs, theta=np.delete(law.theta, block, axis=1))  # type: ignore[arg-type]
     cells = law.bind(study, study.survey.weights).merged()[0]
     theta = climb(cells, cells.off_boundary(law.theta), tol=1e-7).theta
     return study, replace(fit, law=replace(law, theta=theta), procedure="joint")
 
 
-def leave_one_out_check(study: HiddenStudy, plan: Plan[HiddenStudy], fit: LatentFit, contrast: Array) -> Check:
+def _leave_out(state: State, sides: Sides, screens: list[int]) -> tuple[pd.DataFrame, dict[int, Difference], list[str]]:
+    """Return the table, the differences that were tested, and the proxies without which the fit warns anew."""
+    study, plan, likelihood = sides.study, sides.plan, state.tests.likelihood
+    method = plan.method if plan.omega is None and sides.fit.procedure == "joint" else EFFICIENT
+    base, plain, names = sides.by(method), sides.plain(method), [proxy.name for proxy in study.proxies]
+    columns = ["too few proxies", "estimate", "se", "pvalue"]
+    table = pd.DataFrame(np.nan, pd.Index(names, name="without"), columns)
+    seen, chosen = (
+        np.array([family.seen for family in likelihood.families]),
+        [k for k in range(len(names)) if k not in screens],
+    )
+    table.iloc[chosen, 0] = [np.count_nonzero(seen.sum(axis=0) - seen[k] < 3) for k in chosen]
+    count, differences, strained = len(chosen), {}, []
+    if len(names) > FEW + 1 and count > _REFITTED:
+        # Among many proxies, only those that a rough estimate finds to matter most are worth a refit.
+        gaps, sizes = rough_estimates(study, plain, sides.fit.law, base.propensity, sides.contrast, chosen)
+        table.iloc[chosen, 1] = sides.contrast[0] @ base.beta.ravel() + gaps
+        chosen = [chosen[i] for i in np.argsort(-sizes)[:_REFITTED]]
+    for k in chosen:
+        try:
+            rest, refit = _without(study, sides.fit, k)
+            other = estimate(rest, replace(plain, bases=plain.bases[:k] + plain.bases[k + 1 :]), refit)
+        except ProxyCIError:
+            continue
+        differences[k] = found = sides.difference(base, other)
+        table.iloc[k, 1:] = [found.values[0], found.se, found.pvalue]
+        strained += [names[k]] * any(note.category and note not in base.notes for note in other.notes)
+    pvalues = np.append(table["pvalue"].to_numpy(), np.ones(count - len(chosen)))
+    return table.assign(adjusted=wald.holm(pvalues)[: len(names)]), differences, strained
+
+
+def leave_one_out_check(gauge: Gauge[ClassStudy], state: State, sides: Sides, mended: Check | None) -> Check:
     """Estimate again without each proxy in turn."""
     checked = "Whether the estimate stays the same when each proxy in turn is left out (Holm's adjustment)."
-    names = [proxy.name for proxy in study.proxies]
-    if len(names) < 4:
-        return Check(
-            "not testable",
-            checked,
-            "All three proxies are needed, so none can be left out.",
-            "Add a fourth, if there is one.",
-        )
-    plain = _plain(plan, plan.method if plan.omega is None and fit.procedure == "joint" else EFFICIENT)
-    base, rows, strained = estimate(study, plain, fit), [], []
-    likelihood = fit.law.bind(study, study.survey.weights)
-    chances, seen = fit_chances(study, likelihood), np.array([family.seen for family in likelihood.families])
-    owner = np.repeat(np.arange(len(names)), [len(proxy.parts) for proxy in study.proxies])
+    proxies, patterns = state.study.proxies, state.tests.patterns
+    if len(proxies) < 4:
+        found = "All three proxies are needed, so none can be left out."
+        return Check("not testable", checked, found, brief="it needs four proxies")
+    owner = np.repeat(np.arange(len(proxies)), [len(proxy.parts) for proxy in proxies])
     # Without a proxy that decided who had another, the gaps would no longer be at random.
-    screens = sorted({owner[part] for part in (chances.deciding if chances else ())})
-    for k in range(len(names)):
-        if k in screens:
-            rows.append((np.nan,) * 4)
-            continue
-        try:
-            rest, refit = _without(study, fit, k)
-            other = estimate(rest, replace(plain, bases=plain.bases[:k] + plain.bases[k + 1 :]), refit)
-            few = np.count_nonzero(seen.sum(axis=0) - seen[k] < 3)
-            rows.append((float(few), *_difference(study, contrast, base, other)))
-            if any(note.category and note not in base.notes for note in other.notes):
-                strained.append(names[k])
-        except ProxyCIError:
-            rows.append((np.nan,) * 4)
-    table = pd.DataFrame(rows, pd.Index(names, name="without"), ["too few proxies", "estimate", "se", "pvalue"])
-    table["adjusted"] = wald.holm(table["pvalue"].to_numpy())
-    if table["pvalue"].isna().all():
-        return Check(
-            "not testable",
-            checked,
-            "The other proxies do not identify the classes without any one.",
-            table=table,
-        )
-    least = float(table["adjusted"].min())
-    found = f"The estimates run from {table['estimate'].min():.4g} to {table['estimate'].max():.4g}."
+    screens = sorted({int(owner[part]) for part in (patterns.chances.deciding if patterns else ())})
+    table, differences, strained = _leave_out(state, sides, screens)
+    if not differences:
+        found = "Each proxy is needed to identify the classes, or decides who has another."
+        return Check("not testable", checked, found, table=table, brief="none can be spared")
+    brief = f"from {gauge.digits(table['estimate'].min())} to {gauge.digits(table['estimate'].max())}"
+    found = f"The estimates run {brief}."
     if strained:
         found += f" The refit gives a warning of its own without: {listed(strained)}. Distrust those refits."
     if screens:
-        found += f" Kept, since they decide who has other proxies: {listed([names[k] for k in screens])}."
-    if least >= LEVEL:
-        return Check("ok", checked, f"{found} They agree within sampling error.", pvalue=least, table=table)
+        found += f" Kept, since they decide who has other proxies: {listed([proxies[k].name for k in screens])}."
+    check = Check("ok", checked, found, pvalue=float(table["adjusted"].min()), table=table, brief=brief)
+    if not check.pvalue < LEVEL:
+        return _agreed(gauge, check, list(differences.values()))
     found += f" The estimate moves without: {listed(list(table.index[table['adjusted'] < LEVEL]))}."
-    advice = "Look for dependence or differing error rates in those proxies, and report the range."
-    return Check("problem", checked, found, advice, least, table)
-
-
-def starts_check(fit: LatentFit) -> Check:
-    """Report how many starts led to the chosen maximum."""
-    checked = "Whether the fit converged, and several starts led to its maximum."
-    table = pd.DataFrame(fit.maxima, pd.RangeIndex(1, len(fit.maxima) + 1, name="maximum"), ["objective", "starts"])
-    found = f"{fit.maxima[0][1]} of {fit.n_starts} starts led to the chosen maximum."
-    if not fit.converged:
-        return Check(
-            "problem",
-            checked,
-            "The fit did not converge.",
-            "Raise max_iter, or simplify the model.",
-            table=table,
-        )
-    if fit.n_starts == 1:
-        return Check(
-            "not testable",
-            checked,
-            "There was one start.",
-            "Use nuisance='joint' with several starts.",
-            table=table,
-        )
-    if len(fit.maxima) > 1 and abs(gap := fit.maxima[0][0] - fit.maxima[1][0]) < 2:
-        found += f" Another is only {abs(gap):.2g} away in log-likelihood."
-        return Check("problem", checked, found, "The data hardly choose between them. Try fewer classes.", table=table)
-    if fit.maxima[0][1] < 2:
-        return Check("problem", checked, found, "A higher one may exist. Raise n_starts.", table=table)
-    return Check("ok", checked, found, table=table)
+    check = replace(check, status="problem", found=found)
+    if mended is not None:
+        return _as_mended(gauge, check, mended)
+    k = min(differences, key=lambda k: differences[k].pvalue)
+    rest, name = state.refit(amend.without(state.study, k, state.fit.law)), proxies[k].name
+    return allowing(
+        gauge, check, rest, f"Examine {name}, and report the estimate without it too.", f"Leaving {name} out"
+    )

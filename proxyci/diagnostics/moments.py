@@ -1,182 +1,154 @@
-"""Tests of moments that are zero under the model: residual dependence, and error rates by arm.
+"""Score tests of one fitted law against small departures from it.
 
-Each moment is stripped of its projection on the scores (Neyman's C(α) test), which allows for the
-fitted parameters. If nothing is left, the model leaves no freedom to test it. A statistic is the
-smaller of those from the model's variance and from the sample's: with rare errors, either alone
-rejects too often.
+Each moment is the score for a departure. It is stripped of its projection on the law's own scores (Neyman's C(α) test),
+which allows for the fitted parameters. If nothing is left, the model leaves no freedom to test it. A statistic is the
+smaller of those from the model's variance and from the sample's: with rare errors, either alone rejects too often.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import combinations
 
 import numpy as np
 import pandas as pd
 
-from proxyci.diagnostics.check import LEVEL, Check, listed
 from proxyci.inference import wald
 from proxyci.inference.variance import covariance, degrees_of_freedom
 from proxyci.latent import Law, Likelihood
 from proxyci.latent.chances import fit_patterns, simulate
-from proxyci.latent.families import Family
-from proxyci.numerics.arrays import chunks, effective_size, inverse_on_range, rows_at
+from proxyci.numerics.arrays import chunks, effective_size, inverse_on_range, normalise, rows_at
 from proxyci.numerics.types import Array
-from proxyci.study import ClassStudy, Treatment
+from proxyci.study import ClassStudy
 
-_SIMULATED = 20_000
+_SIMULATED, _PIECE, _NUMBERS = 20_000, 4096, 20_000_000
 
 
 @dataclass(frozen=True, eq=False)
 class Shown:
-    """Results, real or drawn, in the settings of some ``rows`` of the study. The other arrays are (R, n)."""
+    """Results, real or drawn, in the settings of some ``rows`` of the study.
+
+    ``chances`` and each proxy's ``errors`` are those of `Likelihood.residuals`, and ``surprise`` is T, (R, n).
+    """
 
     rows: Array
-    residuals: list[Array]
-    posterior: Array
+    chances: Array
+    errors: list[Array]
     surprise: Array
 
 
-Moment = Callable[[Shown], Array]
-"""Gives (m, n) values."""
+@dataclass(frozen=True, eq=False)
+class Moment:
+    """``values`` gives ``size`` lines, which are tested in at most ``most`` directions.
+
+    ``units`` takes the departure's parameters to a scale that a reader knows.
+    """
+
+    values: Callable[[Shown], Array]
+    size: int = 1
+    most: int | None = None
+    units: Array | float = 1.0
 
 
-def _residuals(family: Family, theta: Array) -> Array:
-    """Return the proxy's rank, which is bounded, less its mean in each class."""
-    coding = family.coding
-    score = (coding.digits / np.maximum(np.array(coding.widths) - 1, 1)[:, None]).mean(axis=0)
-    return score @ family.completed(theta) - score @ family.tables(theta)
+@dataclass(frozen=True, eq=False)
+class Tested:
+    """One test, and the departure that it estimates.
+
+    Attributes
+    ----------
+    fault, blur : (size,) arrays
+        The departure in its units, and the half-width of its 95% interval.
+    move, reach : (effects,) arrays
+        To first order, how far allowing for it moves the estimates, and the half-width of that.
+    """
+
+    statistic: float
+    df: int
+    pvalue: float
+    fault: Array
+    blur: Array
+    move: Array
+    reach: Array
 
 
 class MomentTests:
-    """Tests on one fitted law."""
+    """Tests on one fitted law. ``influence``, (effects, n), is that of the estimates whose moves are wanted."""
 
-    def __init__(self, study: ClassStudy, law: Law, seed: int) -> None:
+    def __init__(self, study: ClassStudy, law: Law, seed: int, influence: Array | None = None) -> None:
         self.study, self.theta = study, law.theta
         self.likelihood = likelihood = law.bind(study, study.survey.weights)
         self.patterns = fit_patterns(study, likelihood)
         self.arm = np.zeros(study.n, dtype=int) if study.treatment is None else study.treatment.arm
-        rng = np.random.default_rng([seed, 3])
-        rows = rows_at(likelihood.weights, (np.arange(_SIMULATED) + 0.5) / _SIMULATED)
-        patterns = self.patterns and self.patterns.take(rows)
-        simulated = simulate(likelihood.take(rows, np.ones(_SIMULATED), 0.0), law.theta, patterns, rng)
-        self._scores, self._simulated = self._parts(simulated, rows)
-        self._inverse = inverse_on_range(self._scores @ self._scores.T / _SIMULATED, 1e-11)[0]
+        self.influence = np.empty((0, study.n)) if influence is None else influence
+        codings = [family.coding for family in likelihood.families]
+        # A proxy is scored by its rank, which is bounded.
+        self.ranks = [(c.digits / np.maximum(np.array(c.widths) - 1, 1)[:, None]).mean(axis=0) for c in codings]
+        self._rows = rows_at(likelihood.weights, (np.arange(_SIMULATED) + 0.5) / _SIMULATED)
+        patterns, rng = self.patterns and self.patterns.take(self._rows), np.random.default_rng([seed, 3])
+        self._simulated = simulate(likelihood.take(self._rows, np.ones(_SIMULATED), 0.0), law.theta, patterns, rng)
 
-    def _parts(self, likelihood: Likelihood, rows: Array) -> tuple[Array, Shown]:
+    def spreads(self) -> tuple[Array, Array]:
+        """Return the classes' shares, (R,), and the variance of each proxy's rank in each class, (K, R)."""
+        some = self._simulated.thinned(10)
+        tables = [family.tables(own) for family, own in some.split(self.theta)]
+        pairs = zip(self.ranks, tables, strict=True)
+        variances = [(rank**2 @ table - (rank @ table) ** 2).mean(axis=1) for rank, table in pairs]
+        return normalise(some.logits(self.theta))[0].mean(axis=1), np.maximum(variances, 1e-12)
+
+    def _lines(self, likelihood: Likelihood, rows: Array, moments: Sequence[Moment]) -> tuple[Array, Array]:
+        """Return the law's scores and the moments in a few rows."""
         step = likelihood.expect(self.theta)
+        shown = Shown(rows, *likelihood.residuals(self.theta, step, self.ranks), step.posterior - step.prior)
         scores = likelihood.scores(step)[self.likelihood.free(self.theta).ravel()]
-        residuals = [_residuals(*pair) for pair in likelihood.split(self.theta)]
-        return scores, Shown(rows, residuals, step.posterior, step.posterior - step.prior)
+        return scores, np.vstack([moment.values(shown) for moment in moments])
 
-    def test(self, moments: list[Moment], most: int | None = None) -> Array:
-        """Return the statistic, degrees of freedom, p-value and sign of each moment, in ``most`` directions."""
-        batch = max(1, 20_000_000 // max(self.study.n, _SIMULATED) // len(self.theta))
-        return np.vstack([self._test(moments[rows], most) for rows in chunks(len(moments), batch)])
+    def test(self, moments: Sequence[Moment]) -> list[Tested]:
+        """Test each moment."""
+        batches = np.cumsum([moment.size for moment in moments]) // max(_NUMBERS // self.study.n, 1)
+        groups = ([moments[i] for i in np.flatnonzero(batches == batch).tolist()] for batch in np.unique(batches))
+        return [tested for group in groups for tested in self._test(group)]
 
-    def _directions(self, moment: Moment, most: int | None) -> tuple[Array, Array]:
-        """Return the matrices of the moment and of the scores whose difference has, under the model, unit variance."""
-        raw = moment(self._simulated)
-        slopes = raw @ self._scores.T / _SIMULATED @ self._inverse
-        left = raw - slopes @ self._scores
-        sizes, vectors = np.linalg.eigh(left @ left.T / _SIMULATED)
-        kept = np.flatnonzero(sizes > max(1e-5 * (raw**2).mean(), 1e-14))[::-1][:most]
-        white = (vectors[:, kept] * np.copysign(sizes[kept] ** -0.5, vectors[0, kept])).T
-        return white, white @ slopes
+    def _model(self, moments: Sequence[Moment], spans: list[slice]) -> tuple[Array, list[Array]]:
+        """Return the moments' regression on the scores, and the matrices that give the rest of each a unit variance."""
+        squares, crosses, own = np.zeros(1), np.zeros(1), [np.zeros(1)] * len(spans)
+        for rows in chunks(_SIMULATED, _PIECE):
+            scores, raw = self._lines(self._simulated.take(rows), self._rows[rows], moments)
+            squares, crosses = squares + scores @ scores.T / _SIMULATED, crosses + raw @ scores.T / _SIMULATED
+            own = [total + raw[span] @ raw[span].T / _SIMULATED for total, span in zip(own, spans, strict=True)]
+        slopes, whites = crosses @ inverse_on_range(squares, 1e-11)[0], []
+        for moment, span, square in zip(moments, spans, own, strict=True):
+            sizes, vectors = np.linalg.eigh(square - slopes[span] @ crosses[span].T)
+            kept = np.flatnonzero(sizes > max(1e-5 * square.diagonal().mean(), 1e-14))[::-1][: moment.most]
+            whites.append((vectors[:, kept] * sizes[kept] ** -0.5).T)
+        return slopes, whites
 
-    def _test(self, moments: list[Moment], most: int | None) -> Array:
-        likelihood, survey = self.likelihood, self.study.survey
-        directions = [self._directions(moment, most) for moment in moments]
-        values, results = [np.empty((len(white), likelihood.n)) for white, _ in directions], []
-        for rows in chunks(likelihood.n, 8192):
-            scores, shown = self._parts(likelihood.take(rows), np.arange(rows.start, rows.stop))
-            for moment, (white, slopes), own in zip(moments, directions, values, strict=True):
-                own[:, rows] = white @ moment(shown) - slopes @ scores
-        for own in values:
-            if not len(own):
-                results.append((np.nan, 0, np.nan, np.nan))
-                continue
-            mean = own @ likelihood.weights / likelihood.weights.sum()
-            sample = wald.quadratic_form(mean, covariance(own - mean[:, None], survey))[0]
-            statistic = min(sample, mean @ mean * effective_size(likelihood.weights))
+    def _test(self, moments: Sequence[Moment]) -> list[Tested]:
+        likelihood, ends = self.likelihood, np.cumsum([0, *(moment.size for moment in moments)]).tolist()
+        spans, weights = list(map(slice, ends[:-1], ends[1:])), likelihood.weights / likelihood.weights.sum()
+        slopes, whites = self._model(moments, spans)
+        left, bias = np.empty((ends[-1], likelihood.n)), np.zeros((len(self.influence), ends[-1]))
+        for rows in chunks(likelihood.n, _PIECE):
+            scores, raw = self._lines(likelihood.take(rows), np.arange(rows.start, rows.stop), moments)
+            left[:, rows] = raw - slopes @ scores
+            # A departure biases an estimate by the covariance of its score with the influence values.
+            bias += (self.influence[:, rows] * weights[rows]) @ raw.T
+        given = zip(moments, spans, whites, strict=True)
+        return [self._one(white @ left[span], white, bias[:, span], m.units, weights) for m, span, white in given]
+
+    def _one(self, values: Array, white: Array, bias: Array, units: Array | float, weights: Array) -> Tested:
+        survey, mean, size = self.study.survey, values @ weights, effective_size(weights)
+        statistic, pvalue, spread = np.nan, np.nan, np.empty((0, 0))
+        if len(mean):
+            spread = covariance(values - mean[:, None], survey)
+            statistic = min(wald.quadratic_form(mean, spread)[0], mean @ mean * size)
             pvalue = wald.joint_pvalue(statistic, len(mean), degrees_of_freedom(survey))
-            results.append((statistic, len(mean), pvalue, np.sign(mean[0])))
-        return np.array(results)
+            spread = spread * max(len(mean) / size / max(spread.trace(), 1e-300), 1.0)
+        lines = (white * units).T, -bias @ white.T
+        blur, reach = (1.96 * wald.standard_errors(line, spread) for line in lines)
+        return Tested(statistic, len(mean), pvalue, lines[0] @ mean, blur, lines[1] @ mean, reach)
 
 
-def results_table(results: Array, index: pd.Index) -> pd.DataFrame:
-    """Lay out what ``MomentTests.test`` returns, with Holm's adjustment."""
-    table = pd.DataFrame({"chi2": results[:, 0], "df": results[:, 1].astype(int), "pvalue": results[:, 2]}, index)
-    return table.assign(adjusted=wald.holm(results[:, 2]))
-
-
-def dependence_check(tests: MomentTests) -> Check:
-    """Test each pair of proxies for covariance within classes."""
-    names = [proxy.name for proxy in tests.study.proxies]
-    pairs = list(combinations(range(len(names)), 2))
-
-    def moment(k: int, other: int) -> Moment:
-        return lambda shown: (shown.posterior * shown.residuals[k] * shown.residuals[other]).sum(axis=0)[None]
-
-    results = tests.test([moment(*pair) for pair in pairs])
-    table = results_table(results, pd.MultiIndex.from_tuples([(names[k], names[other]) for k, other in pairs]))
-    table.insert(0, "z", results[:, 3] * np.sqrt(table.pop("chi2")))
-    table = table.drop(columns="df")
-    checked = "Whether each pair of proxies is uncorrelated within classes (Holm's adjustment over pairs)."
-    if table["pvalue"].isna().all():
-        found = "The model leaves no freedom to test this: it fits any dependence between these proxies exactly."
-        return Check(
-            "not testable",
-            checked,
-            found,
-            "Argue it from how the proxies are measured, and use sensitivity().",
-            table=table,
-        )
-    least = float(table["adjusted"].min())
-    untested = int(table["pvalue"].isna().sum())
-    rest = f" There is no freedom to test {untested} of the pairs." if untested else ""
-    if least >= LEVEL:
-        weak = " With three proxies this test has little power." if len(names) == 3 else ""
-        return Check("ok", checked, f"No dependence was found.{rest}{weak}", pvalue=least, table=table)
-    worst = table[table["adjusted"] < LEVEL].sort_values("z", key=np.abs, ascending=False)
-    found = f"Dependent: {listed([f'{a} and {b} (z = {z:.1f})' for (a, b), z in worst['z'].items()])}.{rest}"
-    advice = (
-        "Join dependent proxies in a block, add what they share to measurement=, or add a class. Error rates that "
-        "differ by arm also show here. sensitivity() tells how much it matters."
-    )
-    return Check("problem", checked, found, advice, least, table)
-
-
-def arm_check(tests: MomentTests, treatment: Treatment) -> Check:
-    """Test each proxy for a mean that, within a class, differs between arms."""
-    study, arms = tests.study, len(treatment.levels)
-    tested = [k for k, proxy in enumerate(study.proxies) if not (proxy.measurement and proxy.measurement.by_arm)]
-
-    def moment(k: int) -> Moment:
-        return lambda shown: np.vstack(
-            [(tests.arm[shown.rows] == a) * shown.posterior * shown.residuals[k] for a in range(1, arms)]
-        )
-
-    checked = f"Whether each proxy's law, class by class, is the same in every arm of {treatment.name}."
-    if not tested:
-        return Check("not testable", checked, "Not assumed: measurement= lets every proxy's law differ by arm.")
-    table = results_table(tests.test([moment(k) for k in tested]), pd.Index([study.proxies[k].name for k in tested]))
-    if table["pvalue"].isna().all():
-        return Check("not testable", checked, "The model leaves no freedom to test this.", table=table)
-    least = float(table["adjusted"].min())
-    if least >= LEVEL:
-        return Check("ok", checked, "No difference was found.", pvalue=least, table=table)
-    worst = table[table["adjusted"] < LEVEL].sort_values("chi2", ascending=False)
-    advice = (
-        f"Refit with measurement='~ {treatment.name}'. The efficient and majority methods remove only the first-order "
-        "error from one such proxy, and the others none."
-    )
-    return Check(
-        "problem",
-        checked,
-        f"Error rates differ by arm for: {listed(list(worst.index))}.",
-        advice,
-        least,
-        table,
-    )
+def results_table(tests: Sequence[Tested], index: pd.Index) -> pd.DataFrame:
+    """Lay out tests, with Holm's adjustment."""
+    table = pd.DataFrame([(t.statistic, t.df, t.pvalue) for t in tests], index, ["chi2", "df", "pvalue"])
+    return table.assign(adjusted=wald.holm(table["pvalue"].to_numpy(dtype=float)))

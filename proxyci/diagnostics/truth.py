@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 from scipy.special import chdtrc, ndtri
 
 from proxyci.diagnostics.check import LEVEL, Check, listed
+from proxyci.diagnostics.gauge import Gauge
 from proxyci.diagnostics.variation import variation_notes
 from proxyci.exceptions import AssumptionWarning, Note, ProxyCIError
 from proxyci.inference import wald
@@ -21,7 +23,7 @@ from proxyci.methods import EFFICIENT, VALIDATED, Plan, estimate
 from proxyci.methods.validated import checks_of, fit_checking
 from proxyci.numerics.arrays import inverse_on_range, one_hot
 from proxyci.numerics.types import Array
-from proxyci.study import HiddenStudy, Proxy, Variable, project, whitener
+from proxyci.study import ClassStudy, HiddenStudy, Proxy, Variable, project, whitener
 
 _ALARM = 0.005
 """The level at which a fit warns unasked."""
@@ -194,8 +196,13 @@ def _against_proxies(study: HiddenStudy, plan: Plan[HiddenStudy], fit: LatentFit
     return findings
 
 
-def validation_check(study: HiddenStudy, plan: Plan[HiddenStudy], fit: LatentFit | None, effects: Array) -> Check:
-    """Hold the proxies to the checked rows. ``fit`` is that of the proxies alone, if they have one."""
+def validation_check(
+    study: HiddenStudy, plan: Plan[HiddenStudy], fit: LatentFit | None, effects: Array, gauge: Gauge[ClassStudy] | None
+) -> Check:
+    """Hold the proxies to the checked rows.
+
+    ``fit`` is that of the proxies alone, if they have one, and ``gauge`` is of an estimate that rests on their law.
+    """
     checked = (
         "Whether the checked rows contradict what the proxies say alone, or show errors that differ by arm or are "
         "shared between proxies (Bonferroni's adjustment)."
@@ -203,9 +210,27 @@ def validation_check(study: HiddenStudy, plan: Plan[HiddenStudy], fit: LatentFit
     findings = [] if fit is None else _against_proxies(study, plan, fit, effects)
     table = _table([*findings, *_findings(_Rows(study, plan))])
     if table.empty:
-        return Check("not testable", checked, "The checked rows are too few, or their proxies do not vary.")
+        found = "The checked rows are too few, or their proxies do not vary."
+        return Check("not testable", checked, found, brief="too few to test")
     pvalue = float(table["adjusted"].min())
-    if pvalue >= LEVEL:
-        return Check("ok", checked, f"None of {len(table)} tests shows it.", pvalue=pvalue, table=table)
-    advice = "Report method='validated', which allows for all this, and no estimate that rests on the proxies' law."
-    return Check("problem", checked, _sentences(table, LEVEL), advice, pvalue, table)
+    check = Check(
+        "ok",
+        checked,
+        f"None of {len(table)} tests shows it.",
+        pvalue=pvalue,
+        table=table,
+        brief="they agree with the proxies",
+    )
+    if pvalue < LEVEL:
+        check = replace(check, status="problem", found=_sentences(table, LEVEL), brief="they contradict the law")
+    if gauge is None:
+        advice = "Nothing: the validated estimate allows for all this. Report no other."
+        return replace(check, advice=advice) if pvalue < LEVEL else check
+    validated = estimate(study, plan.parametric().under(VALIDATED))
+    after = effects @ validated.beta.ravel()
+    if pvalue < LEVEL:
+        return gauge.outside(gauge.sized(check, after, "The validated method"), "The law cannot be trusted.")
+    blur = 1.96 * np.sqrt(np.maximum(wald.standard_errors(effects, validated.covariance) ** 2 - gauge.errors**2, 0.0))
+    reach = gauge.reach(np.abs(after - gauge.values) + blur)
+    check = replace(check, found=f"{check.found} They leave open a fault that would move {reach}.")
+    return replace(check, status="inconclusive", brief=f"could move {reach}") if gauge.matters(blur) else check

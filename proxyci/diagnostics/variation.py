@@ -63,9 +63,9 @@ def variation_check(study: ClassStudy) -> Check:
         f"{found[k, 1]:.0f} df (p = {pvalues[k]:.2g}), where {found[k, 1] + _ENOUGH:.0f} is needed."
     )
     if found[k, 0] - found[k, 1] >= _ENOUGH:
-        return Check("ok", checked, text, table=table)
+        return Check("ok", checked, text, table=table, brief="enough for two proxies")
     advice = "Add a covariate with which the risk varies, a third proxy, a checked subsample or a known accuracy."
-    return Check("problem", checked, text, advice, table=table)
+    return Check("problem", checked, text, advice, table=table, brief="too little for two proxies")
 
 
 def variation_notes(study: ClassStudy) -> list[Note]:

@@ -94,7 +94,7 @@ def fit_law(
     if settings.penalty is None and not penalty and _separated(study, law):
         return fit_law(study, weights, rule, replace(settings, penalty=1.0), seed, counts)
     if study.dependent:
-        law = with_effect(study, law, likelihood)
+        law = replace(with_effect(study, law, likelihood), restrained=settings.penalty != 0)
         likelihood = law.bind_all(study, weights)
         task, found = (
             replace(task, likelihood=likelihood),

@@ -33,8 +33,8 @@ class Law:
         The pseudo-observations a class of the fit.
     signs : tuple of int
         If proxies share a random effect, each one's direction in it, or zero. Otherwise empty.
-    equal : bool
-        Whether that effect has one loading in all classes.
+    equal, restrained : bool
+        Whether that effect has one loading in all classes, and whether each has a standard normal prior.
     """
 
     whitener: Array
@@ -43,6 +43,7 @@ class Law:
     penalty: float = 0.0
     signs: tuple[int, ...] = ()
     equal: bool = False
+    restrained: bool = False
 
     @property
     def coefficients(self) -> Array:
@@ -53,7 +54,11 @@ class Law:
     def bind(self, study: ClassStudy, weights: Array | None = None) -> Likelihood:
         """Set up the likelihood of the proxies alone in a study's rows."""
         pairs = zip(study.proxies, self.codings, strict=True)
-        kind = partial(Joined, signs=self.signs, equal=self.equal) if self.signs else Likelihood
+        kind = (
+            partial(Joined, signs=self.signs, equal=self.equal, restrained=self.restrained)
+            if self.signs
+            else Likelihood
+        )
         likelihood = kind(
             x=project(self.whitener, study.outcome),
             families=tuple(kind_of(proxy).build(proxy, coding) for proxy, coding in pairs),

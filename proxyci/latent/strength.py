@@ -97,11 +97,9 @@ def measure_strength(likelihood: Likelihood, theta: Array, size: float, *, quick
     return _measure(likelihood, theta, size)
 
 
-def weakness_advice(count: int) -> str:
-    """Say what to do about a weak proxy among ``count``."""
-    return ("Leave it out or replace it" if count > 3 else "Add or substitute a better proxy") + (
-        ", shorten support=, or use method='pooled', which assumes more."
-    )
+def _weakness_advice(count: int, n_classes: int) -> str:
+    first = "Leave it out or replace it" if count > 3 else "Add or substitute a better proxy"
+    return f"{first}{', shorten support=' * (n_classes > 2)}, or use method='pooled', which assumes more."
 
 
 def strength_notes(strength: Strength, names: list[str], n_classes: int) -> list[Note]:
@@ -119,7 +117,7 @@ def strength_notes(strength: Strength, names: list[str], n_classes: int) -> list
             WeakProxyWarning,
             f"The proxy {name!r} is too weak to trust: it does not clearly separate the {n_classes} classes "
             f"(correlation {correlation:.2f} with what the rest of its row says of Y, p = {p:.2g}). The estimate "
-            f"and its interval may be unreliable. {weakness_advice(len(names))}",
+            f"and its interval may be unreliable. {_weakness_advice(len(names), n_classes)}",
         )
         for name, correlation, p, weak in zip(names, strength.correlation, strength.pvalue, strength.weak, strict=True)
         if weak

@@ -3,9 +3,14 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Mapping
 from typing import Any, Generic, TypeVar
 
+from proxyci.arguments import Remembering
+from proxyci.diagnostics.call import Call
+from proxyci.diagnostics.quoting import quoted
 from proxyci.exceptions import ProxyCIError, announce
+from proxyci.frames.scope import caller_scope
 from proxyci.latent import Rule
 from proxyci.results.removal import bare_rule, without_rows
 from proxyci.results.storage import Stored
@@ -15,11 +20,12 @@ from proxyci.study.studies import S
 M = TypeVar("M", bound="Model")
 
 
-class Model(Stored, Generic[S]):
+class Model(Stored, Remembering, Generic[S]):
     """Checked data and the choices that define a model. Fitting never changes it."""
 
     _study: S
     _rule = Rule()
+    _call: Call | None = None
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         raise ProxyCIError(f"Build the model with {type(self).__name__}.from_formula(formula, data, ...).")
@@ -30,6 +36,9 @@ class Model(Stored, Generic[S]):
         vars(model).update(_study=study, **attributes)
         announce(() if quiet else study.notes)
         return model
+
+    def _remember(self, arguments: Mapping[str, object]) -> None:
+        self._call = Call(type(self).__name__, quoted(arguments, caller_scope(2)))
 
     def _rows(self) -> S:
         if not self._study.n:

@@ -194,9 +194,12 @@ class HiddenOutcomeModel(Model[HiddenStudy], Generic[R]):
         return results
 
     def _latent_results(self, law: ClassLaw) -> LatentClassResults:
-        model = LatentClassModel._build(self._study, quiet=True, _rule=self._rule)
+        model = LatentClassModel._build(self._study, quiet=True, _rule=self._rule, _call=self._call)
         return LatentClassResults(
-            model, law.fit, law.plan.seed, [*self._study.notes, *law.fit.notes, *(law.doubts or ())]
+            model,
+            law.fit,
+            (self._rule, law.plan.settings, law.plan.seed),
+            [*self._study.notes, *law.fit.notes, *(law.doubts or ())],
         )
 
     def _fit_classes(self, plan: Plan[HiddenStudy]) -> LatentClassResults:

@@ -156,7 +156,7 @@ class LatentClassModel(Model[ClassStudy]):
                 given = likelihood, fit.law.theta, np.zeros(study.n, dtype=int), fit_patterns(study, likelihood)
                 notes += check_rank(*given, effective_size(weights), projected=False)[1] + variation_notes(study)
         announce(notes)
-        return LatentClassResults(self, fit, seed, [*study.notes, *notes])
+        return LatentClassResults(self, fit, (self._rule, settings, seed), [*study.notes, *notes])
 
     @strict
     def compare_classes(

@@ -12,9 +12,10 @@ _PAGE = 74  # digits of \small type across the article class's line
 _LINES = 40  # a tabular cannot break across pages, so a longer table is cut into several
 
 
-def render(title: str, facts: list[tuple[str, str]], tables: list[Table], notes: list[str]) -> str:
+def render(title: str, facts: list[tuple[str, str]], tables: list[Table], notes: list[str], alerts: list[str]) -> str:
     """Write a summary as paragraphs and tabulars as wide as the line, without floats."""
     lines = [r"% Needs \usepackage{booktabs}.", r"\par\begingroup\small\setlength{\tabcolsep}{4pt}"]
+    lines += [line for alert in alerts for line in _caption(f"Warning: {alert}")]
     if facts:
         lines += _table(Table(title, ("", ""), list(facts), stubs=2))
     elif title:

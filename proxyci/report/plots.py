@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-__all__ = ["balance", "distributions", "forest", "overlap", "proxy_laws", "sensitivity_curve"]
+__all__ = ["balance", "distributions", "forest", "overlap", "proxy_laws", "sensitivity_curve", "shared_error"]
 
 _BESIDE: dict[str, object] = {"loc": "upper left", "bbox_to_anchor": (1.0, 1.0)}  # covers no data
 
@@ -232,6 +232,38 @@ def sensitivity_curve(table: pd.DataFrame, *, pair: tuple[str, str], ylabel: str
         handles += ax.plot(failed, at_foot, "x", color="0.3", transform=ax.get_xaxis_transform())
         names.append("Not estimated")
     ax.set_xlabel(canvas.label(f"Assumed residual correlation of {pair[0]} and {pair[1]}", 70), **PLAIN)
+    ax.set_ylabel(canvas.label(ylabel, 45), **PLAIN)
+    canvas.legend(ax, handles, names, loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=3)
+    return canvas.figure_of(ax)
+
+
+def shared_error(table: pd.DataFrame, *, ylabel: str, ax: Axes | None = None) -> Figure:
+    """Plot the estimate against one assumed accuracy of the class, with a line for each value of the other.
+
+    Parameters
+    ----------
+    table : DataFrame
+        Columns ``estimate``, ``lower`` and ``upper``, indexed by sensitivity and specificity. That with more values
+        runs along the axis.
+    ylabel : str
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    along, across = sorted(table.index.names, key=lambda name: -len(table.index.unique(name)))
+    ax, names = canvas.axes(ax), []
+    handles: list[canvas.Handle] = []
+    for i, value in enumerate(sorted(table.index.unique(across), reverse=True)):
+        line = table.xs(value, level=str(across)).sort_index()
+        estimate, lower, upper = _columns(line, "estimate", "lower", "upper")
+        x = line.index.to_numpy(dtype=float)
+        handles += ax.plot(x, estimate, "o-", color=canvas.colour(i), markersize=4, zorder=3)
+        ax.fill_between(x, lower, upper, color=canvas.colour(i), alpha=0.15, linewidth=1)
+        names.append(f"{str(across).capitalize()} {value:g}")
+    ax.axhline(0, linestyle="--", **GUIDE)
+    ax.set_xlabel(f"Assumed {along} of the class for the true outcome", **PLAIN)
     ax.set_ylabel(canvas.label(ylabel, 45), **PLAIN)
     canvas.legend(ax, handles, names, loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=3)
     return canvas.figure_of(ax)

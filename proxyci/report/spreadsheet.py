@@ -12,9 +12,10 @@ _NUMBER = re.compile(r"[-+]?(?:\d+(?:,\d{3})*(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?%
 _FORMULA = re.compile(r"[\t\r]|\s*[-=+@＝＋－＠]")
 
 
-def render(title: str, facts: list[tuple[str, str]], tables: list[Table], notes: list[str]) -> str:
+def render(title: str, facts: list[tuple[str, str]], tables: list[Table], notes: list[str], alerts: list[str]) -> str:
     """Write a summary's blocks one below the other, with an empty row between them."""
-    blocks: list[Sequence[Sequence[str]]] = [[*([(title,)] if title else []), *facts]]
+    blocks: list[Sequence[Sequence[str]]] = [[("Warning", alert) for alert in alerts]]
+    blocks.append([*([(title,)] if title else []), *facts])
     for table in tables:
         # An empty cell keeps a column of numbers numeric for whoever reads the file.
         rows = [

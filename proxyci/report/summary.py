@@ -12,7 +12,7 @@ from proxyci.report.table import Table
 
 __all__ = ["Summary", "Table"]
 
-_Content = tuple[str, list[tuple[str, str]], list[Table], list[str]]
+_Content = tuple[str, list[tuple[str, str]], list[Table], list[str], list[str]]
 
 
 class _EscapedTable(SimpleTable):
@@ -32,8 +32,8 @@ class _EscapedTable(SimpleTable):
     def content(self) -> _Content:
         """Read the cells afresh, so that a user's edits to them show."""
         if self.has_header:
-            return "", [], [_read(self, self.n_stubs)], []
-        return self.title, [(str(name), str(value)) for name, value in self.data], [], []
+            return "", [], [_read(self, self.n_stubs)], [], []
+        return self.title, [(str(name), str(value)) for name, value in self.data], [], [], []
 
     def as_text(self, **fmt_dict: object) -> str:
         return text.render(*self.content())
@@ -66,12 +66,17 @@ class Summary(StatsmodelsSummary):
     tables : list of Table
     notes : list of str
         They are numbered.
+    checks : Table, optional
+        It is shown under the first of ``tables``.
+    alerts : sequence of str
+        They head the summary.
 
     Attributes
     ----------
     tables : list of statsmodels.iolib.table.SimpleTable
         The facts, then each table.
-    notes : list of str
+    checks : statsmodels.iolib.table.SimpleTable or None
+    notes, alerts : list of str
     extra_txt : str or None
         What `add_extra_txt` added.
 
@@ -87,11 +92,20 @@ class Summary(StatsmodelsSummary):
     <BLANKLINE>
     """
 
-    def __init__(self, title: str, facts: list[tuple[str, str]], tables: list[Table], notes: list[str]) -> None:
+    def __init__(
+        self,
+        title: str,
+        facts: list[tuple[str, str]],
+        tables: list[Table],
+        notes: list[str],
+        checks: Table | None = None,
+        alerts: Iterable[str] = (),
+    ) -> None:
         super().__init__()
         self.tables: list[SimpleTable] = [_EscapedTable(title, None, facts)]
         self.tables += [_EscapedTable(t.title, t.header, t.rows, t.stubs) for t in tables]
-        self.notes = list(notes)
+        self.checks = None if checks is None else _EscapedTable(checks.title, checks.header, checks.rows, checks.stubs)
+        self.notes, self.alerts = list(notes), list(alerts)
         self.extra_txt: str | None = None
 
     def __repr__(self) -> str:
@@ -130,8 +144,10 @@ class Summary(StatsmodelsSummary):
         facts: list[tuple[str, str]] = []
         for table in self.tables:
             if isinstance(table, _EscapedTable) and not table.has_header:
-                title, facts, _, _ = table.content()
+                title, facts = table.content()[:2]
             else:
                 tables.append(_read(table, getattr(table, "n_stubs", 1)))
+        if self.checks is not None:
+            tables.insert(1, _read(self.checks, self.checks.n_stubs))
         extra = [line for line in (self.extra_txt or "").split("\n") if line.strip()]
-        return title, facts, tables, self.notes + extra
+        return title, facts, tables, self.notes + extra, self.alerts

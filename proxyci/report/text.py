@@ -12,23 +12,23 @@ _NARROW, _WIDE = 78, 88
 _GUTTER = 4
 
 
-def render(title: str, facts: list[tuple[str, str]], tables: list[Table], notes: list[str]) -> str:
+def render(title: str, facts: list[tuple[str, str]], tables: list[Table], notes: list[str], alerts: list[str]) -> str:
     """Lay out a summary 78 characters wide, or up to 88 if a table needs it."""
     layouts = [(table, fit(table, _WIDE, _measure)) for table in tables]
     page = max([_NARROW] + [span(panel) for _, panels in layouts for panel in panels])
-    head = [(" " * ((page - _width(line)) // 2) + line) for line in _wrap(title, page)]
+    head = [(" " * ((page - _width(line)) // 2) + line) for line in wrap(title, page)]
     if facts:
         head += ["=" * page, *_facts(facts, page), "=" * page]
-    blocks = [head]
+    blocks = [*(hang("WARNING:", alert, 9, page) for alert in alerts), head]
     for table, panels in layouts:
         for i, panel in enumerate(panels):
             caption = f"{table.title} (continued)" if i and table.title else table.title
-            blocks.append(_wrap(caption, page) + _panel(table, panel, page))
+            blocks.append(wrap(caption, page) + _panel(table, panel, page))
     if notes:
         blocks.append(["Notes:"])
         indent = len(f"[{len(notes)}] ")
         for i, note in enumerate(notes, 1):
-            blocks[-1] += _hang(f"[{i}]", note, indent, page)
+            blocks[-1] += hang(f"[{i}]", note, indent, page)
     return "\n\n".join("\n".join(line.rstrip() for line in block) for block in blocks if block)
 
 
@@ -51,7 +51,7 @@ def _facts(facts: list[tuple[str, str]], page: int) -> list[str]:
         lines.append("-" * page)
     indent = min(max((_width(label) for label, _ in long), default=0) + GAP, half)
     for label, value in long:
-        lines += _hang(label, value, indent, page)
+        lines += hang(label, value, indent, page)
     return lines
 
 
@@ -63,7 +63,7 @@ def _panel(table: Table, panel: list[Column], page: int) -> list[str]:
     gaps = [0] + [GAP + share + rest] + [GAP + share] * len(panel)
 
     def lines(row: Sequence[str], *, at_foot: bool = False) -> list[str]:
-        cells = [_wrap(row[column.position], column.width) or [""] for column in panel]
+        cells = [wrap(row[column.position], column.width) or [""] for column in panel]
         if at_foot:
             cells = [[""] * (max(map(len, cells)) - len(cell)) + cell for cell in cells]
         return [
@@ -78,12 +78,13 @@ def _panel(table: Table, panel: list[Column], page: int) -> list[str]:
     return ["=" * page, *lines(table.header, at_foot=True), "-" * page, *body, "=" * page]
 
 
-def _hang(label: str, text: str, indent: int, page: int) -> list[str]:
-    pairs = zip_longest(_wrap(label, indent - 1), _wrap(text, page - indent), fillvalue="")
+def hang(label: str, text: str, indent: int, page: int) -> list[str]:
+    """Wrap text beside a label."""
+    pairs = zip_longest(wrap(label, indent - 1), wrap(text, page - indent), fillvalue="")
     return [_pad(left, indent) + right for left, right in pairs]
 
 
-def _wrap(text: str, width: int) -> list[str]:
+def wrap(text: str, width: int) -> list[str]:
     """Wrap by the columns that a terminal gives each character, which ``textwrap`` ignores."""
     lines: list[str] = []
     for word in one_line(text).split():

@@ -8,18 +8,19 @@ from html import escape
 from proxyci.report.table import Table, one_line
 
 # The last two classes stop a notebook's MathJax from reading dollar signs as mathematics.
-_OPEN = '<div class="proxyci-summary tex2jax_ignore mathjax_ignore" style="max-width:52em">'
+OPEN = '<div class="proxyci-summary tex2jax_ignore mathjax_ignore" style="max-width:52em">'
 _TABLE = "border-collapse:collapse;width:100%;margin:0 0 1.2em;border-top:2px solid;border-bottom:2px solid"
 _CAPTION = "caption-side:top;text-align:left;font-weight:bold;color:inherit;padding:0.3em 0"
+_ALERT = "border:2px solid;padding:0.4em 0.6em"
 _CELL = "padding:0.2em 0.6em;vertical-align:top;"
 _WORDS = _CELL + "text-align:left;max-width:28em"
 _NUMBER = _CELL + "text-align:right;font-variant-numeric:tabular-nums"
 _LONG_WORD = 30  # a longer one may break, rather than push its table off the page
 
 
-def render(title: str, facts: list[tuple[str, str]], tables: list[Table], notes: list[str]) -> str:
+def render(title: str, facts: list[tuple[str, str]], tables: list[Table], notes: list[str], alerts: list[str]) -> str:
     """Write a summary as one ``div``."""
-    lines = [_OPEN]
+    lines = [OPEN, *(f'<p style="{_ALERT}"><strong>Warning: {_text(alert)}</strong></p>' for alert in alerts)]
     if facts:
         rows = [
             f'<tr><th scope="row" style="{_WORDS};font-weight:normal">{_text(name)}</th>'

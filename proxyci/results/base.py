@@ -4,16 +4,27 @@ from __future__ import annotations
 
 import copy
 import os
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
 from typing import IO, TYPE_CHECKING, Any, Generic, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from proxyci.arguments import Remembering
+from proxyci.diagnostics.call import Call
+from proxyci.diagnostics.check import Check
+from proxyci.diagnostics.quoting import quoted
 from proxyci.exceptions import Note, ProxyCIError
 from proxyci.frames.index import restore_index
+from proxyci.frames.scope import caller_scope
 from proxyci.inference import wald
+from proxyci.numerics.parallel import numerics
 from proxyci.numerics.types import Array
+from proxyci.report.table import Table
 from proxyci.results.census import Census
+from proxyci.results.checks import checks_table, named
 from proxyci.results.storage import Stored
 from proxyci.study import Study
 
@@ -34,16 +45,44 @@ class Fitted(Protocol[S]):
     def exog_names(self) -> list[str]:
         """The names of the parameters."""
 
+    @property
+    def _call(self) -> Call | None: ...
+
     def _without_rows(self) -> Fitted[S]: ...
 
 
-class Results(Stored, Generic[S]):
+class Results(Stored, Remembering, Generic[S]):
     """A subclass gives ``_names``, ``_values``, ``_covariance`` and ``df_resid``."""
 
     model: Fitted[S]
     _census: Census
     _notes: tuple[Note, ...]
+    _fitted_with: Mapping[str, str] = {}
     scale = 1.0
+
+    def _remember(self, arguments: Mapping[str, object]) -> None:
+        self._fitted_with = quoted(arguments, caller_scope(2))
+
+    @property
+    def _call(self) -> Call:
+        """The user's call, as far as it is known."""
+        return replace(self.model._call or Call(type(self.model).__name__), fitted=dict(self._fitted_with))
+
+    def _run_checks(self) -> dict[str, Check]:
+        """Run the checks that bear on the estimates."""
+        raise NotImplementedError
+
+    @cached_property
+    def _checks(self) -> dict[str, Check]:
+        self._rows("diagnostics()")
+        with numerics():
+            return named(self._run_checks())
+
+    def _checks_table(self, wanted: bool) -> Table | None:
+        """Give the checks' lines of a summary."""
+        if not isinstance(wanted, bool | np.bool_):
+            raise ProxyCIError(f"checks must be True or False, not {wanted!r}.")
+        return checks_table(self._checks if self._study.n or "_checks" in vars(self) else None) if wanted else None
 
     @property
     def _names(self) -> list[str]:

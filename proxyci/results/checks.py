@@ -1,13 +1,15 @@
-"""The checks of one fit's assumptions, as an object that prints."""
+"""The checks of one fit's assumptions, as an object that prints, and as a table of its summary."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from proxyci.diagnostics.check import Check
+from proxyci.diagnostics.check import LEVEL, TITLES, Check
+from proxyci.report import checklist
 from proxyci.report.formats import pvalue
 from proxyci.report.table import Table
 from proxyci.study import ClassStudy
@@ -15,26 +17,14 @@ from proxyci.study import ClassStudy
 if TYPE_CHECKING:
     from proxyci.report.summary import Summary
 
-_TITLES = {
-    "validation": "Against the checked rows",
-    "variation": "Variation in prevalence",
-    "strength": "Proxy strength",
-    "dependence": "Residual dependence",
-    "arms": "Error rates by arm",
-    "outcome": "Outcome model",
-    "pooled": "Efficient against pooled",
-    "leave_one_out": "Leaving out one proxy",
-    "overlap": "Overlap",
-    "balance": "Covariate balance",
-    "starts": "Agreement between starts",
-}
 UNTESTABLE = (
-    "that no confounder of the treatment and the outcome is unmeasured (e_value() tells how strong one must be)",
-    "that the treatment is well defined, and that one person's does not affect another's outcome",
-    "that the classes are the outcome of interest, and that order_by labels them the right way round",
-    "that the proxies share no error that mimics the outcome itself",
-    "that a proxy is missing only for reasons that the data record, and no result was lost after it prompted a test",
+    "that no confounder is unmeasured (see e_value)",
+    "that the treatment is well defined, and affects only the person who gets it",
+    "that the classes are the outcome you mean, and order_by has them the right way round",
+    "that the proxies share no error that mimics the outcome (see shared_error)",
+    "that a proxy is missing only for recorded reasons, and no result was lost after it prompted a test",
 )
+_ORDER = ("problem", "inconclusive", "ok", "not testable")
 
 
 def untestable(study: ClassStudy, *, by_law: bool = True) -> tuple[str, ...]:
@@ -49,13 +39,50 @@ def untestable(study: ClassStudy, *, by_law: bool = True) -> tuple[str, ...]:
     return tuple(found)
 
 
-class Diagnostics(Mapping[str, Check]):
-    """The checks of a fit's assumptions, by name.
+def named(checks: Mapping[str, Check]) -> dict[str, Check]:
+    """Tell each check its name, and put them in their usual order."""
+    return {name: replace(checks[name], name=name) for name in TITLES if name in checks}
 
-    The names are ``validation``, ``variation``, ``strength``, ``dependence``, ``arms``, ``outcome``, ``pooled``,
-    ``leave_one_out``, ``overlap``, ``balance`` and ``starts``, as far as they apply to the model. Each check
-    has a ``status`` ("ok", "problem" or "not testable"), the sentences ``checked``, ``found`` and ``advice``, a
-    ``pvalue`` and a ``table`` of details.
+
+def _ranked(checks: Mapping[str, Check]) -> list[Check]:
+    return sorted(checks.values(), key=lambda check: _ORDER.index(check.status))
+
+
+def verdict(checks: Mapping[str, Check]) -> str:
+    """Say in a sentence or two what the checks come to."""
+    statuses = [check.status for check in checks.values()]
+    if not (count := statuses.count("problem")):
+        faint = statuses.count("inconclusive")
+        return "Checks: no fault found" + (f", but {faint} had little power." if faint else ".")
+    head = f"Checks: {count} problem{'s' * (count > 1)}"
+    if any(check.grave for check in checks.values()):
+        return f"{head}. Do not trust this estimate as it stands."
+    return f"{head}, too small to change the estimate much."
+
+
+def checks_table(checks: Mapping[str, Check] | None) -> Table:
+    """Give each check a line of a summary. None says that they were not run before the rows were removed."""
+    if checks is None:
+        return Table("", ("Checks", ""), [("Not run", "the rows of the data were removed first")])
+    rows = [
+        (entry.title, entry.result.split(" (")[0], entry.brief)
+        for entry in (c._entry(whole=False) for c in _ranked(checks))
+    ]
+    advice = " diagnostics() says what to do." * any(check.status == "problem" for check in checks.values())
+    return Table(
+        verdict(checks) + advice,
+        ("Check", "Result", "Finding, and the estimate if allowed for" if advice else "Finding"),
+        list(rows),
+        2,
+    )
+
+
+class Diagnostics(Mapping[str, Check]):
+    """The checks of a fit's assumptions, by name. Printed, it shows the problems first.
+
+    The names are ``validation``, ``variation``, ``identification``, ``strength``, ``dependence``, ``arms``,
+    ``outcome``, ``pooled``, ``leave_one_out``, ``overlap``, ``balance`` and ``starts``, as far as they apply to the
+    model. Each is a `~proxyci.diagnostics.check.Check`.
 
     Attributes
     ----------
@@ -64,7 +91,7 @@ class Diagnostics(Mapping[str, Check]):
     """
 
     def __init__(self, checks: dict[str, Check], untestable: tuple[str, ...]) -> None:
-        self._checks, self.untestable = checks, untestable
+        self._checks, self.untestable = named(checks), untestable
 
     def __getitem__(self, name: str) -> Check:
         return self._checks[name]
@@ -82,30 +109,29 @@ class Diagnostics(Mapping[str, Check]):
 
     def to_frame(self) -> pd.DataFrame:
         """Return one row for each check."""
-        columns = ["status", "pvalue", "checked", "found", "advice"]
+        columns = ["status", "pvalue", "checked", "found", "advice", "estimate"]
         return pd.DataFrame([[getattr(check, c) for c in columns] for check in self.values()], list(self), columns)
 
     def summary(self) -> Summary:
-        """Return the checks as a summary, with ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``."""
+        """Return the checks as a summary for a paper, with ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``."""
         from proxyci.report.summary import Summary
 
-        rows: list[tuple[str, ...]] = [
-            (_TITLES[name], check.status, pvalue(check.pvalue)) for name, check in self.items()
-        ]
-        notes = [
-            f"{_TITLES[name]}. Checked: {check.checked[0].lower()}{check.checked[1:]} Found: {check.found}"
-            + (f" To do: {check.advice}" if check.advice != Check.advice else "")
-            for name, check in self.items()
-        ]
+        ranked = _ranked(self)
+        rows: list[tuple[str, ...]] = [(TITLES[c.name], c.status, pvalue(c.pvalue), c.brief or c.found) for c in ranked]
+        notes = [f"{TITLES[c.name]}. {c.found}" for c in ranked if c.status in _ORDER[:2]]
         notes.append(f"No data can check: {'; '.join(self.untestable)}.")
         facts = [
             ("Problems found", f"{len(self.problems)} of {len(self)} checks"),
-            ("Level of each test", "0.05"),
+            ("Level of each test", f"{LEVEL:g}"),
         ]
-        return Summary("Checks of the assumptions", facts, [Table("", ("Check", "Result", "p"), rows)], notes)
+        table = Table("", ("Check", "Result", "p", "Finding"), rows)
+        return Summary("Checks of the assumptions", facts, [table], notes)
+
+    def _content(self) -> tuple[str, list[checklist.Entry], tuple[str, ...]]:
+        return verdict(self), [check._entry(whole=False) for check in _ranked(self)], self.untestable
 
     def __repr__(self) -> str:
-        return self.summary().as_text()
+        return checklist.as_text(*self._content())
 
     def _repr_html_(self) -> str:
-        return self.summary().as_html()
+        return checklist.as_html(*self._content())

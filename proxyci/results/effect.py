@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from proxyci.diagnostics.balance import balance_check, balance_table, overlap_check
+from proxyci.diagnostics.balance import balance_table, weighting_checks
 from proxyci.diagnostics.check import Check
 from proxyci.diagnostics.sensitivity import e_value
 from proxyci.exceptions import Note, ProxyCIError, announce
@@ -231,22 +231,27 @@ class EffectResults(Results[E]):
         }
         return pd.DataFrame(values)
 
-    def _checks(self) -> dict[str, Check]:
-        given = self._rows("diagnostics()"), self._options, self._estimate.propensity
-        return {"overlap": overlap_check(*given), "balance": balance_check(*given)}
+    def _run_checks(self) -> dict[str, Check]:
+        names, matrix, effects = self._parameters
+        return weighting_checks(
+            self._study, self._options, self._estimate, names[:effects], matrix[:effects], self._call
+        )
+
+    def _side_checks(self) -> dict[str, Check]:
+        """Give the checks that do not bear on the estimate, and so are in no summary."""
+        return {}
 
     def _untestable(self) -> tuple[str, ...]:
         return ()
 
     def diagnostics(self) -> Diagnostics:
-        """Check the assumptions that data can check, and list those that they cannot.
+        """Check the assumptions that data can check, and list those that they cannot. The checks are run once.
 
         Returns
         -------
         Diagnostics
         """
-        with numerics():
-            return Diagnostics(self._checks(), (*UNTESTABLE[:2], *self._untestable()))
+        return Diagnostics(self._checks | self._side_checks(), (*UNTESTABLE[:2], *self._untestable()))
 
     def _facts(self) -> list[tuple[str, str]]:
         failed = 0 if self._estimate.draws is None else int(np.isnan(self._estimate.draws[:, 0]).sum())
@@ -270,13 +275,15 @@ class EffectResults(Results[E]):
             *wording.note_texts(self._notes),
         ]
 
-    def summary(self, alpha: float = 0.05) -> Summary:
+    def summary(self, alpha: float = 0.05, *, checks: bool = True) -> Summary:
         """Summarise the fit for a paper.
 
         Parameters
         ----------
         alpha : float
             0.05 gives 95% intervals.
+        checks : bool
+            Whether to show the checks that bear on the estimate. They take a few times as long as the fit, once.
 
         Returns
         -------
@@ -290,6 +297,8 @@ class EffectResults(Results[E]):
             self._facts(),
             self._tables(alpha),
             self._remarks(),
+            self._checks_table(checks),
+            estimands.alerts(self._study, self._estimate),
         )
 
     def plot_overlap(self, *, ax: Axes | None = None) -> Figure:
@@ -327,8 +336,9 @@ class EffectResults(Results[E]):
     def remove_data(self) -> None:
         """Drop every row of the data, and all that is kept by row. The model that was fitted keeps its own.
 
-        The estimates, tests, effects, distribution and summary remain.
+        The estimates, tests, effects, distribution and summary remain, so the checks are run first.
         """
+        self._checks_table(True)
         super().remove_data()
         none = np.empty((0, 0))
         self._estimate = replace(self._estimate, influence=none, propensity=none, omega=None)

@@ -18,7 +18,7 @@ from proxyci.results import intervals
 from proxyci.study import EffectStudy, Scale
 from proxyci.study.levels import listing
 
-_ROUNDING = 1e-9
+_ROUNDING, _FAR = 1e-9, 0.05
 
 
 def parameters(study: EffectStudy, population: int | None) -> tuple[list[str], Array, int]:
@@ -90,6 +90,31 @@ def range_notes(study: EffectStudy, estimate: Estimate) -> list[Note]:
         range_note(f"P(Y = {labels[j]}) under {treatment.name} = {treatment.levels[a]}", estimate.beta[a, j, 0])
         for a, j in np.argwhere(outside(estimate.beta[..., 0]))
         if j or len(labels) > 2
+    ]
+
+
+def alerts(study: EffectStudy, estimate: Estimate) -> list[str]:
+    """Say if a probability is so far outside [0, 1] that nothing else in the summary should be believed."""
+    labels, treatment, modifiers = study.scale.labels, study.treatment, study.modifiers
+    points = np.ones((1, 1)) if modifiers is None else modifiers.points
+    if not labels or not len(points):
+        return []
+    lines = np.kron(np.eye(len(treatment.levels) * len(labels)), points)
+    risks, errors = lines @ estimate.beta.ravel(), wald.standard_errors(lines, estimate.covariance)
+    excess = np.abs(risks - 0.5) - 0.5
+    # A small subgroup's risk strays far by chance alone.
+    far = excess > (np.minimum(_FAR, 3 * errors + 1e-3) if modifiers is None else np.maximum(_FAR, 3 * errors))
+    far &= np.tile(np.arange(len(labels)) >= (len(labels) == 2), len(treatment.levels)).repeat(len(points))
+    if not far.any():
+        return []
+    i = int(np.where(far, excess, 0.0).argmax())
+    a, j, g = np.unravel_index(i, (len(treatment.levels), len(labels), len(points)))
+    where = f"{treatment.name} = {treatment.levels[a]}" + (
+        "" if modifiers is None else f", where {modifiers.subgroups[g]},"
+    )
+    return [
+        f"The risk of Y = {labels[j]} under {where} is estimated at {risks[i]:.3g}, far outside [0, 1]. The proxies "
+        "are too weak or the model is wrong. Do not trust the effect, its interval or its p-value."
     ]
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Protocol, cast
@@ -12,11 +12,16 @@ import numpy as np
 import pandas as pd
 
 from proxyci.arguments import whole_number
-from proxyci.diagnostics.agreement import leave_one_out_check, pooled_check
+from proxyci.diagnostics.agreement import Sides
 from proxyci.diagnostics.check import Check
+from proxyci.diagnostics.gauge import Gauge
+from proxyci.diagnostics.quoting import quoted
+from proxyci.diagnostics.repair import State
 from proxyci.diagnostics.sensitivity import Curve
+from proxyci.diagnostics.suite import class_checks, effect_gauge
 from proxyci.diagnostics.truth import validation_check
 from proxyci.exceptions import ConvergenceWarning, Note, ProxyCIError, announce, check_choice
+from proxyci.frames.scope import caller_scope
 from proxyci.inference import wald
 from proxyci.methods import Plan
 from proxyci.numerics.parallel import numerics
@@ -29,7 +34,8 @@ from proxyci.results.comparison import checked_alone, compare
 from proxyci.results.effect import EffectResults
 from proxyci.results.latent import LatentClassResults, refuse_truth
 from proxyci.results.planning import plan_checks
-from proxyci.study import HiddenStudy
+from proxyci.results.shared_error import shared_error_table
+from proxyci.study import ClassStudy, HiddenStudy
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -61,7 +67,14 @@ class ProxyOutcomeResults(EffectResults[HiddenStudy]):
         The validated method has no need of it, so there it is fitted when it is first asked for.
         """
         self._rows("latent")
-        return cast("_Classes", self.model)._fit_classes(self._options)
+        latent = cast("_Classes", self.model)._fit_classes(self._options)
+        latent._fitted_with = self._fitted_with
+        return latent
+
+    def _remember(self, arguments: Mapping[str, object]) -> None:
+        self._fitted_with = quoted(arguments, caller_scope(2))
+        if "latent" in vars(self):
+            self.latent._fitted_with = self._fitted_with
 
     @property
     def converged(self) -> bool:
@@ -114,21 +127,40 @@ class ProxyOutcomeResults(EffectResults[HiddenStudy]):
         announce(notes)
         return table
 
-    def _checks(self) -> dict[str, Check]:
-        study, (_, matrix, effects) = self._rows("diagnostics()"), self._parameters
-        plan, checks, alone = self._options, {}, None
-        if plan.method.takes_law:
-            checks, alone = self.latent._checks(), self.latent._alone()
-        elif len(study.proxies) > 2:
-            with suppress(ProxyCIError):  # the validated estimate stands even if the proxies have no law
-                alone = self.latent._alone()
+    def _run_checks(self) -> dict[str, Check]:
+        study, plan, (names, matrix, effects) = self._study, self._options, self._parameters
+        if not plan.method.takes_law:
+            return super()._run_checks()
+        gauge = cast(
+            "Gauge[ClassStudy]",
+            effect_gauge(study, plan, self._estimate, names[:effects], matrix[:effects], self._call),
+        )
+        state = State(
+            study=study,
+            fit=self.latent._fit,
+            rule=plan.rule,
+            settings=plan.settings,
+            seed=plan.seed,
+            influence=gauge.influence,
+        )
+        alone = state.alone if len(study.proxies) > 2 else None
+        checks = class_checks(
+            gauge, state, None if alone is None else Sides(study.without_truth(), plan, alone, matrix[:effects])
+        )
         if study.validation is not None:
-            checks = {"validation": validation_check(study, plan, alone, matrix[:effects]), **checks}
-        last = {"starts": checks.pop("starts")} if "starts" in checks else {}
-        if plan.method.takes_law and alone is not None:
-            given = study.without_truth(), plan, alone, matrix[:effects]
-            checks |= {"pooled": pooled_check(*given), "leave_one_out": leave_one_out_check(*given)}
-        return {**checks, **super()._checks(), **last}
+            checks["validation"] = validation_check(study, plan, alone, matrix[:effects], gauge)
+        return checks | super()._run_checks()
+
+    @cached_property
+    def _against_checked(self) -> Check:
+        study, plan, (_, matrix, effects), alone = self._rows("diagnostics()"), self._options, self._parameters, None
+        with numerics():
+            with suppress(ProxyCIError):  # the validated estimate stands even if the proxies have no law
+                alone = self.latent._state().alone if len(study.proxies) > 2 else None
+            return validation_check(study, plan, alone, matrix[:effects], None)
+
+    def _side_checks(self) -> dict[str, Check]:
+        return {} if self._options.method.takes_law else {"validation": self._against_checked}
 
     def _untestable(self) -> tuple[str, ...]:
         return untestable(self._study, by_law=self._options.method.takes_law)
@@ -230,6 +262,40 @@ class ProxyOutcomeResults(EffectResults[HiddenStudy]):
             announce([Note.warning(ConvergenceWarning, text)])
         return pd.DataFrame(table, pd.Index(grid, name="correlation"), wald.COLUMNS)
 
+    def shared_error(
+        self,
+        sensitivity: Any = (1.0, 0.9, 0.8),
+        specificity: Any = (1.0,),
+        *,
+        parameter: str | None = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Estimate the effect if the class that the proxies agree on is itself an imperfect test of the outcome.
+
+        No check can see an error that all the proxies make together. Its rates are taken to be the same in every arm.
+
+        Parameters
+        ----------
+        sensitivity, specificity : float or sequence of float
+            Those of the higher class, for the true outcome. Every combination is tried.
+        parameter : str, optional
+            A name in `params`, by default the first.
+        alpha : float
+            0.05 gives 95% intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by sensitivity and specificity, with the columns of `effects`. A warning says if some of them
+            would put a true risk outside [0, 1].
+        """
+        names, matrix, effects = self._parameters
+        check_choice("parameter", parameter := names[0] if parameter is None else parameter, names)
+        i, grid = names.index(parameter), (sensitivity, specificity)
+        table, notes = shared_error_table(self._study, self._estimate, matrix[i], i < effects, grid, alpha)
+        announce(notes)
+        return table
+
     def _pair(self, pair: Sequence[str]) -> tuple[int, int]:
         proxies = self._study.proxies
         if not isinstance(pair, tuple | list) or len(pair) != 2 or pair[0] == pair[1]:
@@ -311,14 +377,33 @@ class ProxyOutcomeResults(EffectResults[HiddenStudy]):
         table = self.sensitivity(pair, correlations, parameter=parameter, alpha=alpha)
         return plots.sensitivity_curve(table, pair=pair, ylabel=parameter or self._names[0], ax=ax)
 
+    def plot_shared_error(
+        self,
+        sensitivity: Any = (1.0, 0.9, 0.8, 0.7),
+        specificity: Any = (1.0,),
+        *,
+        parameter: str | None = None,
+        alpha: float = 0.05,
+        ax: Axes | None = None,
+    ) -> Figure:
+        """Plot the table of `shared_error`, and return the figure.
+
+        Parameters
+        ----------
+        sensitivity, specificity, parameter, alpha
+            As in `shared_error`.
+        ax : matplotlib.axes.Axes, optional
+        """
+        table = self.shared_error(sensitivity, specificity, parameter=parameter, alpha=alpha)
+        return plots.shared_error(table, ylabel=parameter or self._names[0], ax=ax)
+
     def remove_data(self) -> None:
         """Drop every row of the data, and all that is kept by row. The model that was fitted keeps its own.
 
         The estimates, tests, effects, distribution and summary remain.
         """
-        if not self._options.method.takes_law:
-            self._facts()  # what the summary computes late
+        self._facts(), self._checks_table(True)  # what the summary computes late
         if "latent" in vars(self):
             self.latent = copy.copy(self.latent)
-            self.latent.remove_data()
+            self.latent._drop_rows()
         super().remove_data()

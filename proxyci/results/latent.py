@@ -11,23 +11,17 @@ import pandas as pd
 
 from proxyci.arguments import whole_number
 from proxyci.design import new_rows
-from proxyci.diagnostics.agreement import starts_check
 from proxyci.diagnostics.check import Check
 from proxyci.diagnostics.classes import likelihood_ratio_draws
-from proxyci.diagnostics.moments import MomentTests, arm_check, dependence_check
-from proxyci.diagnostics.outcome import outcome_check
-from proxyci.diagnostics.strength import strength_check
-from proxyci.diagnostics.variation import rests_on_variation, variation_check
+from proxyci.diagnostics.repair import State
+from proxyci.diagnostics.suite import class_checks, share_gauge
 from proxyci.exceptions import Note, ProxyCIError, check_choice
 from proxyci.frames.index import restore_index
 from proxyci.frames.scope import caller_scope
 from proxyci.inference import wald
 from proxyci.inference.variance import degrees_of_freedom
-from proxyci.latent import LatentFit, Law
+from proxyci.latent import LatentFit, Rule, Settings
 from proxyci.latent.families import kind_of
-from proxyci.latent.search import climb
-from proxyci.latent.strength import measure_strength
-from proxyci.numerics.arrays import effective_size
 from proxyci.numerics.parallel import numerics
 from proxyci.numerics.types import Array
 from proxyci.report import plots
@@ -38,6 +32,7 @@ from proxyci.results.base import Fitted, Results
 from proxyci.results.census import take_census
 from proxyci.results.checks import Diagnostics, untestable
 from proxyci.results.law_tables import LawTables, law_tables
+from proxyci.results.removal import bare_rule
 from proxyci.study import ClassStudy
 
 if TYPE_CHECKING:
@@ -68,8 +63,12 @@ class LatentClassResults(Results[ClassStudy]):
     """
 
     cov_type = "sandwich"
+    _rule, _settings = Rule(binding=False), Settings()
 
-    def __init__(self, model: Fitted[ClassStudy], fit: LatentFit, seed: int, notes: list[Note]) -> None:
+    def __init__(
+        self, model: Fitted[ClassStudy], fit: LatentFit, how: tuple[Rule, Settings, int], notes: list[Note]
+    ) -> None:
+        self._rule, self._settings, seed = how
         self.model, self._fit, self._seed, self._notes = model, fit, seed, tuple(notes)
         self._census, self._df = take_census(self._study), degrees_of_freedom(self._study.survey)
         self._computed: LawTables | None = None
@@ -258,32 +257,11 @@ class LatentClassResults(Results[ClassStudy]):
         p = (1 + np.count_nonzero(~(draws < statistic - 1e-6))) / (n_boot + 1)
         return pd.Series({"statistic": statistic, "pvalue": p, "n_boot": n_boot, "n_failed": np.isnan(draws).sum()})
 
-    def _checks(self) -> dict[str, Check]:
-        study = self._rows("diagnostics()")
-        checks = {"variation": variation_check(study)} if rests_on_variation(study) else {}
-        if (alone := self._alone()) is not None:
-            checks |= self._proxy_checks(study.without_truth(), alone.law)
-        return {**checks, "starts": starts_check(self._fit)}
+    def _state(self) -> State:
+        return State(study=self._study, fit=self._fit, rule=self._rule, settings=self._settings, seed=self._seed)
 
-    def _alone(self) -> LatentFit | None:
-        """Fit the proxies alone, if they are enough. The checks of their law allow for no other source."""
-        study = self._rows("diagnostics()")
-        if len(study.proxies) < 3 or not study.has_truth:
-            return self._fit if len(study.proxies) > 2 else None
-        likelihood = self._fit.law.bind(study, study.survey.weights).merged()[0]
-        found = climb(likelihood, likelihood.off_boundary(self._fit.law.theta), tol=1e-7)
-        return replace(self._fit, law=replace(self._fit.law, theta=found.theta), converged=found.converged, notes=())
-
-    def _proxy_checks(self, study: ClassStudy, law: Law) -> dict[str, Check]:
-        tests, checks = MomentTests(study, law, self._seed), {}
-        if len(law.theta) > 1:
-            strength = measure_strength(tests.likelihood, law.theta, effective_size(tests.likelihood.weights))
-            checks["strength"] = strength_check(strength, [proxy.name for proxy in study.proxies])
-        checks["dependence"] = dependence_check(tests)
-        if study.treatment is not None:
-            checks["arms"] = arm_check(tests, study.treatment)
-            checks["outcome"] = outcome_check(tests)
-        return checks
+    def _run_checks(self) -> dict[str, Check]:
+        return class_checks(share_gauge(self._study, self._fit, self._law_tables.share_se, self._call), self._state())
 
     def diagnostics(self) -> Diagnostics:
         """Check the proxies' strength and independence, and the search for the maximum.
@@ -292,8 +270,7 @@ class LatentClassResults(Results[ClassStudy]):
         -------
         Diagnostics
         """
-        with numerics():
-            return Diagnostics(self._checks(), untestable(self._study))
+        return Diagnostics(self._checks, untestable(self._study))
 
     def _proxy_tables(self, alpha: float) -> list[Table]:
         described = wording.proxies_table(self._study, self._fit)
@@ -309,13 +286,15 @@ class LatentClassResults(Results[ClassStudy]):
             )
         return remarks
 
-    def summary(self, alpha: float = 0.05) -> Summary:
+    def summary(self, alpha: float = 0.05, *, checks: bool = True) -> Summary:
         """Summarise the fit.
 
         Parameters
         ----------
         alpha : float
             0.05 gives 95% intervals.
+        checks : bool
+            Whether to show the checks of `diagnostics`.
 
         Returns
         -------
@@ -341,7 +320,8 @@ class LatentClassResults(Results[ClassStudy]):
             f"Logit of each class against Y = {self._labels[0]}", self._table(alpha), alpha, self.use_t
         )
         tables = ([logits] if logits.rows else []) + self._proxy_tables(alpha)
-        return Summary("Latent class model", facts, tables, wording.note_texts(self._notes) + self._table_remarks())
+        notes = wording.note_texts(self._notes) + self._table_remarks()
+        return Summary("Latent class model", facts, tables, notes, self._checks_table(checks))
 
     def plot_proxies(self, *, ax: Axes | Sequence[Axes] | None = None) -> Figure:
         """Plot each proxy's law by class, and return the figure.
@@ -363,5 +343,9 @@ class LatentClassResults(Results[ClassStudy]):
 
     def remove_data(self) -> None:
         """Drop every row of the data. The estimates, the summary and predictions for new rows remain."""
-        self._computed = self._law_tables
+        self._checks_table(True)
+        self._drop_rows()
+
+    def _drop_rows(self) -> None:
+        self._computed, self._rule = self._law_tables, bare_rule(self._rule)
         super().remove_data()

@@ -18,9 +18,12 @@ from pathlib import Path
 from typing import IO, Any, ClassVar, Literal, NoReturn, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from proxyci import study
 from proxyci.bridge import Basis
+from proxyci.diagnostics.call import Call
+from proxyci.diagnostics.check import Check
 from proxyci.exceptions import Note, ProxyCIError
 from proxyci.inference.estimator import Estimate
 from proxyci.inference.learners import name as name_of
@@ -41,7 +44,7 @@ _RECORDS = {
         *(study.ClassStudy, study.HiddenStudy, study.ObservedStudy),
         *(study.Support, study.Survey, study.Treatment, study.Variable),
         *(Basis, Census, Coding, Estimate, LatentFit, Law, LawTables, Note, Plan, ProxyTable, Rule, Settings, Trend),
-        *(Correction, study.Accuracy, study.Validation),
+        *(Correction, study.Accuracy, study.Validation, Call, Check),
     )
 }
 S = TypeVar("S", bound="Stored")
@@ -94,6 +97,8 @@ def _encode_anew(value: Any, seen: Seen) -> object:
         return type(value)(_encode(item, seen) for item in value)
     if type(value) is dict:
         return {_encode(key, seen): _encode(item, seen) for key, item in value.items()}
+    if isinstance(value, pd.DataFrame):
+        return {TAG: "frame", "state": _encode(value.to_dict("tight"), seen)}
     if isinstance(value, Stored):
         return {TAG: "object", "name": value._stored_as, "state": _encode(vars(value), seen)}
     if isinstance(value, Method):
@@ -124,6 +129,8 @@ def _decode_anew(value: Any, seen: Seen) -> Any:
         return np.ndarray(value["shape"], value["dtype"], value["data"], order=value["order"]).copy("K")
     if tag == "repeat":
         return np.broadcast_to(_decode(value["value"], seen), value["n"])
+    if tag == "frame":
+        return pd.DataFrame.from_dict(_decode(value["state"], seen), orient="tight")
     if tag == "record":
         return _RECORDS[value["name"]](**_decode(value["state"], seen))
     if tag == "method":

@@ -32,6 +32,7 @@ class Joined(Likelihood):
 
     signs: tuple[int, ...] = ()
     equal: bool = False
+    restrained: bool = False
 
     @property
     def n_shared(self) -> int:
@@ -109,18 +110,25 @@ class Joined(Likelihood):
             plain[k] = (scores[k].take(family.codes, mode="clip") - means) * family.observed
         return step.posterior[:, None] * step.mixture.given.transpose(1, 2, 0)[..., self._kinds.kind], plain
 
-    # Equal loadings are a statement about the parameters, as an accuracy from outside is.
+    # Equal loadings, and their prior, are statements about the parameters, as an accuracy from outside is. The prior
+    # keeps a weakly identified fit from trading the classes' separation for ever larger loadings.
+
+    def _prior(self, theta: Array) -> tuple[Array, Array]:
+        """Return each class's penalty, b² / 2, and the share of its bound that b² is."""
+        share = (loading(theta[:, -1]) / GREATEST) ** 2
+        return self.restrained * GREATEST**2 * share / 2, share
 
     def evaluate(self, theta: Array) -> tuple[float, Array]:
-        value, gradient = super().evaluate(theta)
+        (value, gradient), (penalty, share) = super().evaluate(theta), self._prior(theta)
         gaps = (theta[:, -1] - theta[:, -1].mean()) * self.equal
-        gradient[:, -1] -= _TIE * gaps
-        return value - _TIE * gaps @ gaps / 2, gradient
+        gradient[:, -1] -= _TIE * gaps + penalty * (1 - share)
+        return value - _TIE * gaps @ gaps / 2 - penalty.sum(), gradient
 
     def stated_information(self, theta: Array) -> Array | float:
-        last = np.diag(np.arange(self.width) == self.width - 1)
-        tie = _TIE * self.equal * np.kron(np.eye(len(theta)) - 1 / len(theta), last)
-        return super().stated_information(theta) + tie
+        (penalty, share), last = self._prior(theta), np.diag(np.arange(self.width) == self.width - 1)
+        tie = _TIE * self.equal * (np.eye(len(theta)) - 1 / len(theta))
+        bend = np.diag(penalty * (1 - share) * np.abs(1 - 2 * share))
+        return super().stated_information(theta) + np.kron(tie + bend, last)
 
     def n_parameters(self, theta: Array) -> int:
         return super().n_parameters(theta) - self.equal * (len(theta) - 1)

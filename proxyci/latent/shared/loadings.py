@@ -37,7 +37,7 @@ def _starts(likelihood: Likelihood, theta: Array, equal: bool) -> list[Array]:
     posterior = likelihood.posterior(theta)[0]
     shares, ends = posterior @ likelihood.weights / likelihood.weights.sum(), np.linspace(0.3, 1.2, len(theta))
     starts = []
-    for blur, b in [(0.1, 0.5), (0.3, 1.0), *([] if equal else [(0.2, ends), (0.2, ends[::-1])])]:
+    for blur, b in [(0.1, 0 * ends + 0.5), (0.3, 0 * ends + 1), (0.2, ends), (0.2, ends[::-1])][: 2 if equal else 4]:
         start = start_at(likelihood, (1 - blur) * posterior + blur * shares[:, None])
         start[:, -1] = parameter_of(b)
         starts.append(likelihood.off_boundary(start))

@@ -1,0 +1,150 @@
+"""The checks of the law, in words: what was found, how far it moves the estimate, and the call that allows for it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from proxyci.diagnostics import amend
+from proxyci.diagnostics.check import Check, listed
+from proxyci.diagnostics.faults import Scan
+from proxyci.diagnostics.gauge import Gauge
+from proxyci.diagnostics.repair import State, Step, repair
+from proxyci.exceptions import ProxyCIError
+from proxyci.study import ClassStudy
+
+_FAINT = 0.1
+"""A check has little power if it cannot tell a correlation, or a difference in a rate, of this size from none."""
+_CAUSES = {"dependence": "the shared errors", "arms": "the errors by arm", "outcome": "a larger outcome model"}
+
+
+def allowing(
+    gauge: Gauge[ClassStudy], check: Check, state: State | None, advice: str, lead: str = "Allowing for it"
+) -> Check:
+    """Add the estimate from a changed study, and its call. If there is none, nothing here mends the fault."""
+    try:
+        after = None if state is None else gauge.again(state.study, state.fit)
+    except (ProxyCIError, np.linalg.LinAlgError):
+        after = None
+    if state is None or after is None:
+        return gauge.outside(gauge.sized(check, None), "No model of these proxies mends this.")
+    call = gauge.suited(amend.rewritten(gauge.call, gauge.study, state.study), state.study)
+    return gauge.sized(replace(check, advice=advice, calls=(str(call),)), after, lead)
+
+
+def _checked(kind: str, study: ClassStudy) -> str:
+    if kind == "dependence":
+        given = " and the random effect" if study.dependent else ""
+        return f"Whether each pair of proxies is uncorrelated given the class{given} (Holm's adjustment over pairs)."
+    if kind == "arms":
+        return "Whether each proxy's law, class by class, is the same in every arm (Holm's adjustment)."
+    return f"Whether the classes follow the outcome model {study.outcome.formula!r} (Holm's adjustment)."
+
+
+def _passed(gauge: Gauge[ClassStudy], kind: str, check: Check, scan: Scan) -> Check:
+    """Say what size of fault the data leave open."""
+    tests = [test for test in scan.tests if test.df]
+    if kind == "outcome" or not tests:
+        return replace(check, found=f"No misfit was found{check.found}.", brief="no misfit found")
+    bound = min(max((np.abs(test.fault) + test.blur).max() for test in tests), 1.0)
+    what = "a correlation" if kind == "dependence" else "a difference"
+    where = "between two proxies' errors" if kind == "dependence" else "in a proxy's rate or mean rank"
+    found = f"None was found{check.found}. The data leave open {what} of up to {bound:.2f} {where}"
+    brief, faint = f"leaves open {what} of {bound:.2f}", [test for test in tests if test.blur.max() > _FAINT]
+    if gauge.influence is not None:
+        reach = np.max([np.abs(test.move) + test.reach for test in tests], axis=0)
+        found += f", which to first order would move {gauge.reach(reach)}"
+        faint = [test for test in faint if (test.reach > gauge.errors).any()]
+    if untested := len(scan.tests) - len(tests):
+        found += f". There is no freedom for {untested} of the {len(scan.tests)} tests"
+    if not faint:
+        return replace(check, found=f"{found}.", brief=brief)
+    advice = "Argue it from how the proxies are measured, or settle it with checked rows (validation=)."
+    return replace(check, status="inconclusive", found=f"{found}.", brief=brief, advice=advice)
+
+
+def _dependence(gauge: Gauge[ClassStudy], check: Check, step: Step, lead: str) -> Check:
+    scan = step.seen.scans["dependence"]
+    if step.guilty:
+        names, verb = listed(step.guilty), "it is" if len(step.guilty) == 1 else "they are"
+        found = f"Errors are shared by {names}. Once {verb} allowed for, no other pair stands out."
+        check = replace(check, found=found, brief=names)
+        return allowing(gauge, check, step.state, "Join each such pair in a block.", lead)
+    if len(step.seen.study.proxies) == 3:
+        found, brief = "The proxies share errors. With three, the data cannot say which do.", "errors are shared"
+    else:
+        worst = scan.table.iloc[scan.failed[0]]
+        first, second = scan.table.index[scan.failed[0]]
+        brief = "errors are widely shared"
+        found = (
+            f"Errors are shared more widely than a block can mend. {len(scan.failed)} of {len(scan.tests)} pairs fail "
+            f"the test, most clearly {first} and {second} (z = {worst['z']:.1f})."
+        )
+    advice, lead = "A shared random effect may help.", lead.replace("Allowing for it", "A shared random effect")
+    check = allowing(gauge, replace(check, found=found, brief=brief), step.state, advice, lead)
+    if check.advice != advice:
+        return check
+    return gauge.outside(check, "It is no cure: it can fit well and still be far off, or find other classes.")
+
+
+def _problem(gauge: Gauge[ClassStudy], kind: str, check: Check, step: Step, lead: str) -> Check:
+    scan = step.seen.scans[kind]
+    if kind == "dependence":
+        return _dependence(gauge, check, step, lead)
+    names = step.guilty or scan.table.index[scan.failed].tolist()
+    if kind == "arms":
+        check = replace(check, found=f"Error rates differ by arm for {listed(names)}.", brief=listed(names, 2))
+        return allowing(gauge, check, step.state, "Let them differ, in measurement=.", lead)
+    check = replace(check, found=f"The data reject {listed(names)}.", brief="it misfits")
+    caution = "Until it fits, do not report the likelihood method or the proxies' accuracies, which the misfit bends."
+    if step.state is None:
+        call = (
+            gauge.call
+            if "cov_type" in gauge.call.fitted
+            else gauge.suited(gauge.call.fitting(cov_type="stacked"), gauge.study)
+        )
+        advice = f"Add splines or other covariates to outcome=, or rely on the treatment model, as here. {caution}"
+        return gauge.sized(replace(check, advice=advice, calls=(str(call),)), None)
+    rest = " Some misfit remains even so: try splines." * bool(step.state.scans[kind].failed)
+    return allowing(gauge, check, step.state, f"Enlarge the outcome model.{rest} {caution}", lead)
+
+
+def law_checks(gauge: Gauge[ClassStudy], start: State) -> tuple[dict[str, Check], Check | None]:
+    """Check for dependence, errors by arm and a wrong outcome model. Also gives the check whose call mends the most."""
+    (steps, last), checks, before, fullest = repair(start), {}, list[str](), None
+    for kind, step in steps.items():
+        scan = step.seen.scans[kind]
+        check = Check("problem", _checked(kind, start.study), "", pvalue=scan.pvalue, table=scan.table)
+        lead = f"Allowing for it, with {' and '.join(before)}," if before else "Allowing for it"
+        checks[kind] = check = _problem(gauge, kind, check, step, lead)
+        if (
+            np.isfinite(check.estimate)
+            and step.state is not None
+            and (step.state is last or last.study.dependent >= step.state.study.dependent)
+        ):
+            before, fullest = [*before, _CAUSES[kind]], check
+    for kind in ("dependence", *(() if start.study.treatment is None else ("arms", "outcome"))):
+        if kind in steps:
+            continue
+        # A test that failed only on account of another fault is read where that is allowed for.
+        blamed = bool(start.scans[kind].failed)
+        scan, checked = (last if blamed else start).scans[kind], _checked(kind, start.study)
+        if np.isnan(scan.pvalue):
+            unassumed = kind == "arms" and not scan.tests
+            found = (
+                "Not assumed: measurement= lets every law differ by arm."
+                if unassumed
+                else "The model leaves no freedom to test this."
+            )
+            checks[kind] = Check(
+                "not testable",
+                checked,
+                found,
+                table=scan.table,
+                brief="not assumed" if unassumed else "no freedom is left to test it",
+            )
+        else:
+            given = f", given {' and '.join(before)}" if blamed and before else ""
+            checks[kind] = _passed(gauge, kind, Check("ok", checked, given, pvalue=scan.pvalue, table=scan.table), scan)
+    return {kind: checks[kind] for kind in _CAUSES if kind in checks}, fullest

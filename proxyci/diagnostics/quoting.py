@@ -1,0 +1,51 @@
+"""The source text of the arguments of a user's call. It never holds a row of the data."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from proxyci.diagnostics.call import literal
+from proxyci.frames.scope import Scope
+
+_BY_ROW = {"data", "weights", "groups", "strata", "validation", "validation_prob", "propensity", "folds", "omega"}
+_IDLE = {"cls", "self", "start_params"}
+
+
+def _plain(value: object) -> object:
+    """Turn a value into strings, finite numbers and their containers, or raise TypeError."""
+    if isinstance(value, np.ndarray | np.generic | pd.Index | pd.Series):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {_plain(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, tuple | list | range):
+        return (tuple if isinstance(value, tuple) else list)(map(_plain, value))
+    if value is None or isinstance(value, str | int) or (isinstance(value, float) and np.isfinite(value)):
+        return value
+    raise TypeError(value)
+
+
+def _name(value: object, scope: Scope) -> str:
+    """Find the user's name for a value. A notebook's own names start with an underscore."""
+    return next((name for name, other in scope.items() if other is value and not name.startswith("_")), "")
+
+
+def _quoted(keyword: str, value: object, data: object, scope: Scope) -> str:
+    if keyword not in _BY_ROW or np.isscalar(value):
+        try:
+            return literal(_plain(value))
+        except TypeError:
+            pass
+    if name := _name(value, scope):
+        return name
+    if isinstance(value, pd.Series) and isinstance(data, pd.DataFrame) and value.equals(data.get(value.name)):
+        return f"{_name(data, scope) or 'data'}[{literal(_plain(value.name))}]"
+    return " ".join(repr(value).split()) if hasattr(value, "get_params") and "array" not in repr(value) else keyword
+
+
+def quoted(arguments: Mapping[str, object], scope: Scope) -> dict[str, str]:
+    """Write each argument as a literal, or else by the user's name for it, or else by its keyword's."""
+    given = {key: value for key, value in arguments.items() if value is not None and key not in _IDLE}
+    return {key: _quoted(key, value, given.get("data"), scope) for key, value in given.items()}

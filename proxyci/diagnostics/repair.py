@@ -1,0 +1,174 @@
+"""Allow for the clearest fault, and test again. One fault shows in many tests, and this finds which is to blame."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+
+from proxyci.design.identify import check_enough
+from proxyci.diagnostics import amend
+from proxyci.diagnostics.faults import Scan, scan_law
+from proxyci.diagnostics.moments import MomentTests
+from proxyci.exceptions import ProxyCIError
+from proxyci.latent import LatentFit, Rule, Settings, fit_law
+from proxyci.latent.chances import fit_patterns
+from proxyci.latent.local.rank import check_rank
+from proxyci.latent.search import climb
+from proxyci.numerics.arrays import effective_size
+from proxyci.numerics.types import Array
+from proxyci.study import ClassStudy
+
+FEW = 5
+"""Up to this many proxies, one fault can pass for another, and refits are cheap."""
+_BLOCKS = 2
+
+
+def is_narrow(study: ClassStudy) -> bool:
+    """Tell whether the proxies are few and have levels of their own, so that likelihoods are cheap and comparable."""
+    return len(study.proxies) <= FEW and not any(proxy.family.numeric for proxy in study.proxies)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class State:
+    """A study, the law fitted to it, and how to fit another in the same way."""
+
+    study: ClassStudy
+    fit: LatentFit
+    rule: Rule
+    settings: Settings
+    seed: int
+    influence: Array | None = None
+
+    @cached_property
+    def alone(self) -> LatentFit:
+        """The fit of the proxies alone. The tests of their law allow for no other source."""
+        if not self.study.has_truth:
+            return self.fit
+        likelihood = self.fit.law.bind(self.study, self.study.survey.weights).merged()[0]
+        found = climb(likelihood, likelihood.off_boundary(self.fit.law.theta), tol=1e-7)
+        return replace(self.fit, law=replace(self.fit.law, theta=found.theta), converged=found.converged, notes=())
+
+    @cached_property
+    def tests(self) -> MomentTests:
+        """The tests of that fit."""
+        return MomentTests(self.study.without_truth(), self.alone.law, self.seed, self.influence)
+
+    @cached_property
+    def scans(self) -> dict[str, Scan]:
+        """Their results."""
+        return scan_law(self.tests)
+
+    def refit(self, study: ClassStudy | None, n_starts: int | None = None) -> State | None:
+        """Fit a changed study, unless that is refused or warned of."""
+        if study is None:
+            return None
+        weights = np.ones(study.n) if study.survey.weights is None else study.survey.weights
+        settings = replace(self.settings, procedure="joint", n_starts=n_starts or self.settings.n_starts)
+        known = {note.category for note in self.fit.notes}
+        try:
+            check_enough(study)
+            fit, likelihood = fit_law(study, weights, self.rule, settings, self.seed)
+            notes = [note for note in fit.notes if note.category not in known]
+            if study.dependent and len(study.proxies) <= FEW:
+                arm = np.zeros(study.n, dtype=int) if study.treatment is None else study.treatment.arm
+                given = likelihood, fit.law.theta, arm, fit_patterns(study, likelihood), effective_size(weights)
+                notes += check_rank(*given, projected=study.treatment is not None)[1]
+        except (ProxyCIError, np.linalg.LinAlgError):
+            return None
+        return None if any(note.category for note in notes) else replace(self, study=study, fit=fit)
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """One kind of fault. ``seen`` is where it first was the clearest, and ``state`` allows for it and those before.
+
+    Attributes
+    ----------
+    guilty : list of str
+        What was allowed for: pairs of proxies, or proxies. Empty for a random effect or an outcome model.
+    state : State or None
+        None if no change could be fitted.
+    """
+
+    seen: State
+    guilty: list[str]
+    state: State | None
+
+
+def _blocks(state: State, count: int) -> Iterator[tuple[str, State]]:
+    """Join each of the clearest pairs in turn."""
+    proxies, scan = state.study.proxies, state.scans["dependence"]
+    pairs = list(combinations(range(len(proxies)), 2))
+    for first, second in (pairs[i] for i in scan.order[:count] if len(proxies) > 3):
+        if (new := state.refit(amend.joined(state.study, first, second))) is not None:
+            yield f"{proxies[first].name} and {proxies[second].name}", new
+
+
+def _aic(state: State | None) -> float:
+    return np.inf if state is None else state.fit.n_parameters - state.fit.llf
+
+
+def _mend_dependence(start: State) -> Step:
+    """Join one or two pairs if that is enough, and otherwise let all the proxies share a random effect."""
+    state, guilty = start, list[str]()
+    for _ in range(_BLOCKS):
+        # Among four proxies, a dependent pair makes the other two look dependent, and only a refit tells which is.
+        found = min(_blocks(state, 3 if is_narrow(state.study) else 1), key=lambda pair: _aic(pair[1]), default=None)
+        if found is None:
+            break
+        state, guilty = found[1], [*guilty, found[0]]
+        if not 0 < len(state.scans["dependence"].failed) < 2 * len(state.study.proxies):
+            break
+    cured = bool(guilty) and not state.scans["dependence"].failed
+    # What is left may be the work of another fault, which is then the clearer.
+    cured |= bool(guilty) and state.scans["arms"].evidence > state.scans["dependence"].evidence
+    if cured and not is_narrow(start.study):
+        return Step(start, guilty, state)
+    shared = start.refit(amend.sharing(start.study), None if is_narrow(start.study) else 1)
+    return Step(start, guilty, state) if cured and _aic(state) < _aic(shared) + 1 else Step(start, [], shared)
+
+
+def _mend_arms(start: State) -> Step:
+    """Free the clearest proxy, and then any that still differ."""
+    state, guilty = start, list[str]()
+    for count in (1, None) if len(start.study.proxies) <= FEW else (None,):
+        scan = state.scans["arms"]
+        names = scan.table.index[scan.failed[:count]].tolist()
+        if not names or (guilty and scan.evidence < state.scans["dependence"].evidence):
+            break
+        if (new := state.refit(amend.by_arm(state.study, names))) is None:
+            break
+        state, guilty = new, guilty + names
+    return Step(start, guilty, state if guilty else None)
+
+
+def _mend_outcome(start: State) -> Step:
+    return Step(start, [], start.refit(amend.richer_outcome(start.study)))
+
+
+_MENDS: dict[str, Callable[[State], Step]] = {
+    "outcome": _mend_outcome,
+    "arms": _mend_arms,
+    "dependence": _mend_dependence,
+}
+
+
+def repair(state: State) -> tuple[dict[str, Step], State]:
+    """Return the faults in the order in which they were allowed for, and the last state that was tested."""
+    steps: dict[str, Step] = {}
+    while failing := [kind for kind, scan in state.scans.items() if scan.failed and kind not in steps]:
+        kind = max(failing, key=lambda kind: state.scans[kind].evidence)
+        # The test of the outcome model sees only part of its misfit, so it is given the benefit of the doubt.
+        if "outcome" in failing and 4 * state.scans["outcome"].evidence > state.scans[kind].evidence:
+            kind = "outcome"
+        steps[kind] = step = _MENDS[kind](state)
+        # A random effect for many proxies is too dear to build on.
+        if step.state is not None and (
+            state.study.dependent or not step.state.study.dependent or is_narrow(state.study)
+        ):
+            state = step.state
+    return steps, state
