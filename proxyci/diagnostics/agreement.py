@@ -10,8 +10,8 @@ import pandas as pd
 from proxyci.design.identify import check_enough
 from proxyci.diagnostics import amend
 from proxyci.diagnostics.check import LEVEL, Check, listed
-from proxyci.diagnostics.findings import allowing
-from proxyci.diagnostics.gauge import Gauge
+from proxyci.diagnostics.findings import Mended, advised, allowing
+from proxyci.diagnostics.gauge import MATTERS, Gauge
 from proxyci.diagnostics.repair import FEW, State
 from proxyci.diagnostics.rough import rough_estimates
 from proxyci.exceptions import ProxyCIError
@@ -54,8 +54,9 @@ class Sides:
     made: dict[str, Estimate] = field(default_factory=dict)
 
     def plain(self, method: Method[HiddenStudy]) -> Plan[HiddenStudy]:
-        """Plan one."""
-        cov_type = "stacked" if self.plan.settings.procedure == "joint" else "influence"
+        """Plan one. Among many proxies, the law's term is dear, and that of a robust method is negligible."""
+        spared = method.robust and len(self.study.proxies) > FEW + 1
+        cov_type = "stacked" if self.plan.settings.procedure == "joint" and not spared else "influence"
         return replace(self.plan.under(method).parametric(), cov_type=cov_type)
 
     def by(self, method: Method[HiddenStudy]) -> Estimate:
@@ -89,8 +90,8 @@ def _agreed(gauge: Gauge[ClassStudy], check: Check, differences: list[Difference
 
 def _as_mended(gauge: Gauge[ClassStudy], check: Check, mended: Check) -> Check:
     """Put a disagreement down to the faults that other checks found."""
-    found = f"{check.found} Allowing for the faults found above gives about {gauge.digits(mended.estimate)}."
-    advice = "Nothing more than is advised above."
+    found = f"{check.found} Allowing for the other checks' findings gives about {gauge.digits(mended.estimate)}."
+    advice = "Nothing more than those checks advise."
     return replace(check, found=found, advice=advice, estimate=mended.estimate, grave=mended.grave)
 
 
@@ -112,9 +113,12 @@ def pooled_check(gauge: Gauge[ClassStudy], state: State, sides: Sides, mended: C
     check = replace(check, status="problem", found=found)
     if mended is not None:
         return _as_mended(gauge, check, mended)
+    if state.scans["dependence"].failed:
+        advice = "The shared errors may be the cause, and no choice of method mends them."
+        return replace(check, advice=advice, grave=bool(gauge.standardised(theirs.gap).max() >= MATTERS))
     names = [p.name for p in state.study.proxies if not (p.measurement and p.measurement.by_arm)]
     freed = state.refit(amend.by_arm(state.study, names)) if names else None
-    advice = "No other check finds the cause. The commonest is errors that differ by arm, so let them."
+    advice = "The commonest cause is errors that differ by arm, so let them."
     return allowing(gauge, replace(check, grave=True), freed, advice, "Letting all errors differ by arm")
 
 
@@ -191,8 +195,11 @@ def leave_one_out_check(gauge: Gauge[ClassStudy], state: State, sides: Sides, me
     check = replace(check, status="problem", found=found)
     if mended is not None:
         return _as_mended(gauge, check, mended)
-    k = min(differences, key=lambda k: differences[k].pvalue)
-    rest, name = state.refit(amend.without(state.study, k, state.fit.law)), proxies[k].name
-    return allowing(
-        gauge, check, rest, f"Examine {name}, and report the estimate without it too.", f"Leaving {name} out"
-    )
+    failed = [k for k in differences if table["adjusted"].iloc[k] < LEVEL]
+    k = max(failed, key=lambda k: gauge.standardised(differences[k].gap).max())
+    rest, name = amend.without(state.study, k, state.fit.law), proxies[k].name
+    check, advice = replace(check, brief=name), f"Examine {name}, and report the estimate without it too."
+    words = advice, f"Leaving {name} out"
+    if rest is None or rest.has_truth or rest.dependent or name in strained:
+        return allowing(gauge, check, state.refit(rest), *words)
+    return advised(gauge, check, Mended(rest, gauge.values + differences[k].gap), *words)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,25 +12,44 @@ from proxyci.diagnostics.faults import Scan
 from proxyci.diagnostics.gauge import Gauge
 from proxyci.diagnostics.repair import State, Step, repair
 from proxyci.exceptions import ProxyCIError
+from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy
 
 _FAINT = 0.1
 """A check has little power if it cannot tell a correlation, or a difference in a rate, of this size from none."""
-_CAUSES = {"dependence": "the shared errors", "arms": "the errors by arm", "outcome": "a larger outcome model"}
+_BLIND = 0.25
+"""Such a check is inconclusive if that could move the estimate by a standard error, or if it cannot see even this."""
+_CAUSES = {"dependence": "the blocks", "arms": "errors by arm", "outcome": "a larger outcome model"}
 
 
-def allowing(
-    gauge: Gauge[ClassStudy], check: Check, state: State | None, advice: str, lead: str = "Allowing for it"
+@dataclass(frozen=True, eq=False)
+class Mended:
+    """A changed study, and the estimates from it."""
+
+    study: ClassStudy
+    values: Array
+
+
+def _mended(gauge: Gauge[ClassStudy], state: State | None) -> Mended | None:
+    try:
+        return None if state is None else Mended(state.study, gauge.again(state.study, state.fit))
+    except (ProxyCIError, np.linalg.LinAlgError):
+        return None
+
+
+def advised(
+    gauge: Gauge[ClassStudy], check: Check, mended: Mended | None, advice: str, lead: str = "Allowing for it"
 ) -> Check:
     """Add the estimate from a changed study, and its call. If there is none, nothing here mends the fault."""
-    try:
-        after = None if state is None else gauge.again(state.study, state.fit)
-    except (ProxyCIError, np.linalg.LinAlgError):
-        after = None
-    if state is None or after is None:
+    if mended is None:
         return gauge.outside(gauge.sized(check, None), "No model of these proxies mends this.")
-    call = gauge.suited(amend.rewritten(gauge.call, gauge.study, state.study), state.study)
-    return gauge.sized(replace(check, advice=advice, calls=(str(call),)), after, lead)
+    call = gauge.suited(amend.rewritten(gauge.call, gauge.study, mended.study), mended.study)
+    return gauge.sized(replace(check, advice=advice, calls=(str(call),)), mended.values, lead)
+
+
+def allowing(gauge: Gauge[ClassStudy], check: Check, state: State | None, advice: str, lead: str) -> Check:
+    """Do as `advised` does, from a changed study and its law."""
+    return advised(gauge, check, _mended(gauge, state), advice, lead)
 
 
 def _checked(kind: str, study: ClassStudy) -> str:
@@ -45,7 +64,7 @@ def _checked(kind: str, study: ClassStudy) -> str:
 def _passed(gauge: Gauge[ClassStudy], kind: str, check: Check, scan: Scan) -> Check:
     """Say what size of fault the data leave open."""
     tests = [test for test in scan.tests if test.df]
-    if kind == "outcome" or not tests:
+    if kind == "outcome":
         return replace(check, found=f"No misfit was found{check.found}.", brief="no misfit found")
     bound = min(max((np.abs(test.fault) + test.blur).max() for test in tests), 1.0)
     what = "a correlation" if kind == "dependence" else "a difference"
@@ -55,7 +74,7 @@ def _passed(gauge: Gauge[ClassStudy], kind: str, check: Check, scan: Scan) -> Ch
     if gauge.influence is not None:
         reach = np.max([np.abs(test.move) + test.reach for test in tests], axis=0)
         found += f", which to first order would move {gauge.reach(reach)}"
-        faint = [test for test in faint if (test.reach > gauge.errors).any()]
+        faint = [test for test in faint if (test.reach > gauge.errors).any() or test.blur.max() > _BLIND]
     if untested := len(scan.tests) - len(tests):
         found += f". There is no freedom for {untested} of the {len(scan.tests)} tests"
     if not faint:
@@ -64,38 +83,37 @@ def _passed(gauge: Gauge[ClassStudy], kind: str, check: Check, scan: Scan) -> Ch
     return replace(check, status="inconclusive", found=f"{found}.", brief=brief, advice=advice)
 
 
-def _dependence(gauge: Gauge[ClassStudy], check: Check, step: Step, lead: str) -> Check:
+def _dependence(gauge: Gauge[ClassStudy], check: Check, step: Step, mended: Mended | None) -> Check:
     scan = step.seen.scans["dependence"]
     if step.guilty:
         names, verb = listed(step.guilty), "it is" if len(step.guilty) == 1 else "they are"
         found = f"Errors are shared by {names}. Once {verb} allowed for, no other pair stands out."
         check = replace(check, found=found, brief=names)
-        return allowing(gauge, check, step.state, "Join each such pair in a block.", lead)
+        return advised(gauge, check, mended, "Join each such pair in a block.")
     if len(step.seen.study.proxies) == 3:
-        found, brief = "The proxies share errors. With three, the data cannot say which do.", "errors are shared"
+        found = "The proxies share errors. With three, the data cannot say which do."
     else:
         worst = scan.table.iloc[scan.failed[0]]
         first, second = scan.table.index[scan.failed[0]]
-        brief = "errors are widely shared"
         found = (
             f"Errors are shared more widely than a block can mend. {len(scan.failed)} of {len(scan.tests)} pairs fail "
             f"the test, most clearly {first} and {second} (z = {worst['z']:.1f})."
         )
-    advice, lead = "A shared random effect may help.", lead.replace("Allowing for it", "A shared random effect")
-    check = allowing(gauge, replace(check, found=found, brief=brief), step.state, advice, lead)
-    if check.advice != advice:
+    advice, lead = "A shared random effect may help.", "A shared random effect"
+    check = advised(gauge, replace(check, found=found, brief="shared, no sure cure"), mended, advice, lead)
+    if mended is None:
         return check
     return gauge.outside(check, "It is no cure: it can fit well and still be far off, or find other classes.")
 
 
-def _problem(gauge: Gauge[ClassStudy], kind: str, check: Check, step: Step, lead: str) -> Check:
+def _problem(gauge: Gauge[ClassStudy], kind: str, check: Check, step: Step, mended: Mended | None) -> Check:
     scan = step.seen.scans[kind]
     if kind == "dependence":
-        return _dependence(gauge, check, step, lead)
+        return _dependence(gauge, check, step, mended)
     names = step.guilty or scan.table.index[scan.failed].tolist()
     if kind == "arms":
         check = replace(check, found=f"Error rates differ by arm for {listed(names)}.", brief=listed(names, 2))
-        return allowing(gauge, check, step.state, "Let them differ, in measurement=.", lead)
+        return advised(gauge, check, mended, "Let them differ, in measurement=.")
     check = replace(check, found=f"The data reject {listed(names)}.", brief="it misfits")
     caution = "Until it fits, do not report the likelihood method or the proxies' accuracies, which the misfit bends."
     if step.state is None:
@@ -107,23 +125,27 @@ def _problem(gauge: Gauge[ClassStudy], kind: str, check: Check, step: Step, lead
         advice = f"Add splines or other covariates to outcome=, or rely on the treatment model, as here. {caution}"
         return gauge.sized(replace(check, advice=advice, calls=(str(call),)), None)
     rest = " Some misfit remains even so: try splines." * bool(step.state.scans[kind].failed)
-    return allowing(gauge, check, step.state, f"Enlarge the outcome model.{rest} {caution}", lead)
+    return advised(gauge, check, mended, f"Enlarge the outcome model.{rest} {caution}")
 
 
 def law_checks(gauge: Gauge[ClassStudy], start: State) -> tuple[dict[str, Check], Check | None]:
-    """Check for dependence, errors by arm and a wrong outcome model. Also gives the check whose call mends the most."""
+    """Check for dependence, errors by arm and a wrong outcome model.
+
+    Also gives the check whose call mends the most, unless that rests on a random effect, which may mend nothing.
+    """
     (steps, last), checks, before, fullest = repair(start), {}, list[str](), None
+    sizing = gauge
     for kind, step in steps.items():
         scan = step.seen.scans[kind]
         check = Check("problem", _checked(kind, start.study), "", pvalue=scan.pvalue, table=scan.table)
-        lead = f"Allowing for it, with {' and '.join(before)}," if before else "Allowing for it"
-        checks[kind] = check = _problem(gauge, kind, check, step, lead)
-        if (
-            np.isfinite(check.estimate)
-            and step.state is not None
-            and (step.state is last or last.study.dependent >= step.state.study.dependent)
-        ):
-            before, fullest = [*before, _CAUSES[kind]], check
+        mended = _mended(gauge, step.state)
+        checks[kind] = check = _problem(sizing, kind, check, step, mended)
+        built_on = step.state is last or any(other.seen is step.state for other in steps.values())
+        if built_on and mended is not None:
+            before.append(_CAUSES[kind] if step.guilty or kind != "dependence" else "a random effect")
+            sizing, fullest = replace(gauge, earlier=(mended.values, " and ".join(before))), check
+    if "dependence" in steps and not steps["dependence"].guilty:
+        fullest = None
     for kind in ("dependence", *(() if start.study.treatment is None else ("arms", "outcome"))):
         if kind in steps:
             continue

@@ -14,7 +14,7 @@ from proxyci.latent import LatentFit
 from proxyci.numerics.types import Array
 from proxyci.study.studies import S
 
-_MATTERS = 0.5
+MATTERS = 0.5
 """The move, in standard errors, that costs a 95% interval three points of its coverage."""
 _LARGE = 0.05
 """A move that is large whatever the standard error, as a share of the outcome's range."""
@@ -36,6 +36,8 @@ class Gauge(Generic[S]):
         Fits the keywords of ``fit`` to a changed study.
     plans : bool
         Whether the results have ``plan_validation``.
+    earlier : (array, str) or None
+        The estimates once other faults are allowed for, and those faults in words. A move is measured from there.
     """
 
     study: S
@@ -48,6 +50,7 @@ class Gauge(Generic[S]):
     influence: Array | None = None
     span: float = 1.0
     plans: bool = False
+    earlier: tuple[Array, str] | None = None
 
     def standardised(self, moves: Array) -> Array:
         """Return the sizes of moves in standard errors, and zero where there is none."""
@@ -72,16 +75,18 @@ class Gauge(Generic[S]):
         if after is None or not np.isfinite(after).all():
             found = f"{check.found} How far this moves the estimate cannot be told from these data."
             return replace(check, found=found, brief=f"{check.brief}; size unknown", grave=True)
-        sizes = self.standardised(after - self.values)
+        before, given = (self.values, "") if self.earlier is None else self.earlier
+        sizes = self.standardised(after - before)
         i = int(sizes.argmax())
-        old, new = (self.digits(values[i], i) for values in (self.values, after))
-        size = f", {sizes[i]:.1f} standard errors away" if self.errors[i] > 0 else ""
+        old, new, move = (self.digits(values[i], i) for values in (before, after, np.abs(after - before)))
+        size = f", a move of {sizes[i]:.1f} standard errors" if self.errors[i] > 0 else ""
+        lead = f"Given {given}, {lead[0].lower()}{lead[1:]}" if given else lead
         return replace(
             check,
             found=f"{check.found} {lead} takes {self.names[i]} from {old} to about {new}{size}.",
-            brief=f"{check.brief}; {self.names[i]} to {new}",
+            brief=f"{check.brief}; moves {self.names[i]} by {move}",
             estimate=float(after[0]),
-            grave=check.grave or bool(sizes[i] >= _MATTERS),
+            grave=check.grave or bool(max(sizes[i], self.standardised(after - self.values).max()) >= MATTERS),
         )
 
     def outside(self, check: Check, lead: str) -> Check:

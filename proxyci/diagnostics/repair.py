@@ -112,10 +112,17 @@ def _aic(state: State | None) -> float:
     return np.inf if state is None else state.fit.n_parameters - state.fit.llf
 
 
+def _is_widespread(state: State) -> bool:
+    """Tell whether so many pairs fail, and so evenly, that no few of them can be the cause."""
+    scan = state.scans["dependence"]
+    sizes = scan.table["z"].abs().to_numpy()[scan.order]
+    return len(scan.failed) > 2 * len(state.study.proxies) and bool(sizes[2 * _BLOCKS] > sizes[0] / 2)
+
+
 def _mend_dependence(start: State) -> Step:
     """Join one or two pairs if that is enough, and otherwise let all the proxies share a random effect."""
     state, guilty = start, list[str]()
-    for _ in range(_BLOCKS):
+    for _ in range(0 if _is_widespread(start) else _BLOCKS):
         # Among four proxies, a dependent pair makes the other two look dependent, and only a refit tells which is.
         found = min(_blocks(state, 3 if is_narrow(state.study) else 1), key=lambda pair: _aic(pair[1]), default=None)
         if found is None:

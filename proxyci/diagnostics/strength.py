@@ -66,7 +66,7 @@ def starts_check(gauge: Gauge[ClassStudy], state: State) -> Check:
         return replace(check, status="not testable", found="There was one start.", brief="one start")
     if fit.converged and len(fit.maxima) > 1 and abs(gap := fit.maxima[0][0] - fit.maxima[1][0]) < 2:
         found += f" Another is only {abs(gap):.2g} away in log-likelihood, so the data hardly choose between them."
-        return allowing(gauge, replace(check, status="problem", found=found, brief="two maxima tie"), None, "")
+        return allowing(gauge, replace(check, status="problem", found=found, brief="two maxima tie"), None, "", "")
     if fit.converged and fit.maxima[0][1] > 1:
         return check
     check = replace(check, status="problem", found=f"{found} A higher one may exist.")

@@ -45,7 +45,7 @@ def named(checks: Mapping[str, Check]) -> dict[str, Check]:
 
 
 def _ranked(checks: Mapping[str, Check]) -> list[Check]:
-    return sorted(checks.values(), key=lambda check: _ORDER.index(check.status))
+    return sorted(checks.values(), key=lambda check: (_ORDER.index(check.status), not check.grave))
 
 
 def verdict(checks: Mapping[str, Check]) -> str:
@@ -56,25 +56,19 @@ def verdict(checks: Mapping[str, Check]) -> str:
         return "Checks: no fault found" + (f", but {faint} had little power." if faint else ".")
     head = f"Checks: {count} problem{'s' * (count > 1)}"
     if any(check.grave for check in checks.values()):
-        return f"{head}. Do not trust this estimate as it stands."
-    return f"{head}, too small to change the estimate much."
+        return f"{head}. Do not trust this estimate."
+    return f"{head}, of little effect on the estimate."
 
 
 def checks_table(checks: Mapping[str, Check] | None) -> Table:
     """Give each check a line of a summary. None says that they were not run before the rows were removed."""
     if checks is None:
         return Table("", ("Checks", ""), [("Not run", "the rows of the data were removed first")])
-    rows = [
-        (entry.title, entry.result.split(" (")[0], entry.brief)
-        for entry in (c._entry(whole=False) for c in _ranked(checks))
+    rows: list[tuple[str, ...]] = [
+        (TITLES[c.name], c.status.replace("problem", "PROBLEM"), c.brief or c.found) for c in _ranked(checks)
     ]
-    advice = " diagnostics() says what to do." * any(check.status == "problem" for check in checks.values())
-    return Table(
-        verdict(checks) + advice,
-        ("Check", "Result", "Finding, and the estimate if allowed for" if advice else "Finding"),
-        list(rows),
-        2,
-    )
+    advice = " See diagnostics()." * any(check.status == "problem" for check in checks.values())
+    return Table(verdict(checks) + advice, ("Check", "Result", "Finding"), rows, 2)
 
 
 class Diagnostics(Mapping[str, Check]):

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from proxyci.latent.chances.tree import Branch, Grown, Rows, Tree
+from proxyci.latent.chances.tree import Branch, Grown, Rows, Tree, refit
+from proxyci.numerics.arrays import rows_at
 
 Steps = tuple[tuple[int, Tree], ...]
 """Each part that has gaps, in the order in which they are decided, with the model of its chance."""
 _FEW = 5
 _RARE = 0.01
 """With no more gaps than this in any part, the order hardly matters."""
+_CONTROLS, _LEAST = 20, 2000
+"""The complete rows, for each row with a gap and in all, beyond which more say little of where the gaps are."""
 
 
 def _pruned(root: Branch, allowed: frozenset[int]) -> Grown:
@@ -22,7 +25,27 @@ def _pruned(root: Branch, allowed: frozenset[int]) -> Grown:
     return best
 
 
+def _thinned(data: Rows) -> Rows | None:
+    """Keep the rows with gaps and an even sample of the rest, whatever their order, if that saves much."""
+    gappy = (data.digits == data.widths[:, None]).any(axis=0)
+    complete, count = np.flatnonzero(~gappy), int(max(_CONTROLS * data.weights[gappy].sum(), _LEAST))
+    if 2 * count > len(complete):
+        return None
+    complete = complete[np.lexsort([data.z[:, complete].sum(axis=0), *data.digits[:, complete]])]
+    rows = np.append(np.flatnonzero(gappy), complete[rows_at(data.weights[complete], (np.arange(count) + 0.5) / count)])
+    weights = np.append(data.weights[gappy], np.full(count, data.weights[complete].sum() / count))
+    return Rows(data.digits[:, rows], data.widths, data.z[:, rows], weights)
+
+
 def find_order(data: Rows) -> Steps:
+    """Find the order and the trees. Where gaps are rare, the splits are sought as in a case-control study."""
+    if (some := _thinned(data)) is None:
+        return _search(data)
+    given = data.digits, data.z, data.weights, np.arange(len(data.weights))
+    return tuple((part, refit(tree, data.digits[part] < data.widths[part], *given)) for part, tree in _search(some))
+
+
+def _search(data: Rows) -> Steps:
     """Search the orders by a beam over the sets of parts placed so far, which up to five parts is exhaustive.
 
     A part's loss is how much worse its gaps are explained by the earlier parts than by all the others.
