@@ -114,7 +114,7 @@ def pooled_check(gauge: Gauge[ClassStudy], state: State, sides: Sides, mended: C
     if mended is not None:
         return _as_mended(gauge, check, mended)
     if state.scans["dependence"].failed:
-        advice = "The shared errors may be the cause, and no choice of method mends them."
+        advice = "Follow the other checks. No choice of method mends shared errors."
         return replace(check, advice=advice, grave=bool(gauge.standardised(theirs.gap).max() >= MATTERS))
     names = [p.name for p in state.study.proxies if not (p.measurement and p.measurement.by_arm)]
     freed = state.refit(amend.by_arm(state.study, names)) if names else None

@@ -141,9 +141,9 @@ def joined(study: C, first: int, second: int) -> C | None:
     return _with_proxies(study, proxies, _anchor_part(study), study.anchor.sign)
 
 
-def sharing(study: C) -> C | None:
-    """Let all the proxies that can share a random effect, if that is a change."""
-    able = [not unfit_to_share(proxy) for proxy in study.proxies]
+def sharing(study: C, names: Sequence[str] | None = None) -> C | None:
+    """Let some proxies, or all that can, share a random effect, if that is a change."""
+    able = [not unfit_to_share(proxy) and (names is None or proxy.name in names) for proxy in study.proxies]
     if sum(able) <= max(sum(proxy.shared for proxy in study.proxies), 1):
         return None
     return replace(study, proxies=tuple(replace(p, shared=own) for p, own in zip(study.proxies, able, strict=True)))

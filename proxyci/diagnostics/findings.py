@@ -90,14 +90,13 @@ def _dependence(gauge: Gauge[ClassStudy], check: Check, step: Step, mended: Mend
         found = f"Errors are shared by {names}. Once {verb} allowed for, no other pair stands out."
         check = replace(check, found=found, brief=names)
         return advised(gauge, check, mended, "Join each such pair in a block.")
+    first, second = scan.table["z"].idxmax()
     if len(step.seen.study.proxies) == 3:
-        found = "The proxies share errors. With three, the data cannot say which do."
+        found = f"The proxies share errors, most clearly {first} and {second}, though three say little of which."
     else:
-        worst = scan.table.iloc[scan.failed[0]]
-        first, second = scan.table.index[scan.failed[0]]
         found = (
             f"Errors are shared more widely than a block can mend. {len(scan.failed)} of {len(scan.tests)} pairs fail "
-            f"the test, most clearly {first} and {second} (z = {worst['z']:.1f})."
+            f"the test, most clearly {first} and {second} (z = {scan.table['z'].max():.1f})."
         )
     advice, lead = "A shared random effect may help.", "A shared random effect"
     check = advised(gauge, replace(check, found=found, brief="shared, no sure cure"), mended, advice, lead)
@@ -140,8 +139,7 @@ def law_checks(gauge: Gauge[ClassStudy], start: State) -> tuple[dict[str, Check]
         check = Check("problem", _checked(kind, start.study), "", pvalue=scan.pvalue, table=scan.table)
         mended = _mended(gauge, step.state)
         checks[kind] = check = _problem(sizing, kind, check, step, mended)
-        built_on = step.state is last or any(other.seen is step.state for other in steps.values())
-        if built_on and mended is not None:
+        if mended is not None and (step.state is last or any(other.seen is step.state for other in steps.values())):
             before.append(_CAUSES[kind] if step.guilty or kind != "dependence" else "a random effect")
             sizing, fullest = replace(gauge, earlier=(mended.values, " and ".join(before))), check
     if "dependence" in steps and not steps["dependence"].guilty:

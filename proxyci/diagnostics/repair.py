@@ -112,6 +112,15 @@ def _aic(state: State | None) -> float:
     return np.inf if state is None else state.fit.n_parameters - state.fit.llf
 
 
+def _shared(start: State) -> State | None:
+    """Fit a random effect. Three proxies allow no block, so there it may be the clearest pair's alone."""
+    study, scan = start.study, start.scans["dependence"]
+    studies = [amend.sharing(study)]
+    if len(study.proxies) == 3:
+        studies.append(amend.sharing(study, scan.table["z"].idxmax()))
+    return min((start.refit(changed, None if is_narrow(study) else 1) for changed in studies), key=_aic)
+
+
 def _is_widespread(state: State) -> bool:
     """Tell whether so many pairs fail, and so evenly, that no few of them can be the cause."""
     scan = state.scans["dependence"]
@@ -135,7 +144,7 @@ def _mend_dependence(start: State) -> Step:
     cured |= bool(guilty) and state.scans["arms"].evidence > state.scans["dependence"].evidence
     if cured and not is_narrow(start.study):
         return Step(start, guilty, state)
-    shared = start.refit(amend.sharing(start.study), None if is_narrow(start.study) else 1)
+    shared = _shared(start)
     return Step(start, guilty, state) if cured and _aic(state) < _aic(shared) + 1 else Step(start, [], shared)
 
 
@@ -164,18 +173,31 @@ _MENDS: dict[str, Callable[[State], Step]] = {
 }
 
 
+def _clearest(state: State, kinds: list[str]) -> str:
+    kind = max(kinds, key=lambda kind: state.scans[kind].evidence)
+    # The test of the outcome model sees only part of its misfit, so it is given the benefit of the doubt.
+    close = "outcome" in kinds and 4 * state.scans["outcome"].evidence > state.scans[kind].evidence
+    return "outcome" if close else kind
+
+
 def repair(state: State) -> tuple[dict[str, Step], State]:
-    """Return the faults in the order in which they were allowed for, and the last state that was tested."""
+    """Return the faults in the order in which they were allowed for, and the last state that was tested.
+
+    A random effect can absorb anything and find other classes, so it is believed only if it leaves no fault behind.
+    Otherwise the other faults are allowed for first.
+    """
     steps: dict[str, Step] = {}
+    deferred = False
     while failing := [kind for kind, scan in state.scans.items() if scan.failed and kind not in steps]:
-        kind = max(failing, key=lambda kind: state.scans[kind].evidence)
-        # The test of the outcome model sees only part of its misfit, so it is given the benefit of the doubt.
-        if "outcome" in failing and 4 * state.scans["outcome"].evidence > state.scans[kind].evidence:
-            kind = "outcome"
-        steps[kind] = step = _MENDS[kind](state)
-        # A random effect for many proxies is too dear to build on.
-        if step.state is not None and (
-            state.study.dependent or not step.state.study.dependent or is_narrow(state.study)
-        ):
-            state = step.state
+        others = [kind for kind in failing if kind != "dependence"]
+        kind = _clearest(state, others if deferred and others else failing)
+        step = _MENDS[kind](state)
+        new = step.state
+        if kind == "dependence" and not step.guilty:
+            narrow = is_narrow(state.study)
+            if new is None or not narrow or any(scan.failed for scan in new.scans.values()):
+                new, deferred = None, narrow
+                if deferred and others:
+                    continue
+        steps[kind], state = step, new or state
     return steps, state

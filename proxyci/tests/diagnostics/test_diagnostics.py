@@ -31,7 +31,7 @@ def test_a_whole_population_passes_every_check():
     table = checks.to_frame()
     assert (table["status"] == "ok").all()
     assert (table["pvalue"].dropna() > 0.99).all()
-    assert all(words in str(checks) for words in ("Checked:", "Found:", "No data can check"))
+    assert str(checks).startswith("Checks: no fault found.")
 
 
 def test_dependence_is_traced_to_its_pair(data):

@@ -166,11 +166,11 @@ def test_remove_data_leaves_no_row(kind):
 @pytest.mark.parametrize("kind", KINDS)
 def test_size_without_data_does_not_grow_with_the_rows(kind):
     sizes = []
-    for copies in (1, 4):
+    for copies in (1, 19):
         result = build(pd.concat([holed()] * copies), kind=kind, weights="wt", strata="region").fit()
         result.remove_data()
         sizes.append(len(pickle.dumps(result)))
-    assert sizes[1] - sizes[0] < N / 2
+    assert (sizes[1] - sizes[0]) / (18 * N) < 1 / 6
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -181,9 +181,9 @@ def test_what_remains_without_data(kind):
     result.remove_data()
     assert_identical(saved_and_loaded(result), fitted(kind))
     assert model.nobs == result.nobs
-    for needs_rows in (result.diagnostics, result.model.fit):
-        with pytest.raises(ProxyCIError, match="remove_data"):
-            needs_rows()
+    assert str(saved_and_loaded(result).diagnostics()) == str(fitted(kind).diagnostics())
+    with pytest.raises(ProxyCIError, match="remove_data"):
+        result.model.fit()
 
 
 def test_long_lookup_does_not_predict_without_data():
@@ -206,6 +206,8 @@ def test_own_function_in_a_formula():
 def test_function_that_cannot_be_pickled():
     model = build(clean(), functional=lambda values, mass: values @ mass)
     result = model.fit()
+    assert saved_and_loaded(result).diagnostics()["pooled"].status == "not testable"
+    assert result.diagnostics()["pooled"].status == "ok"
     assert_identical(saved_and_loaded(result), result)
     assert_identical(copy.deepcopy(model).fit(), result)
     with pytest.raises(ProxyCIError, match="did not survive saving"):

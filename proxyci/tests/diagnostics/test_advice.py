@@ -1,0 +1,130 @@
+"""Every call that the checks print is run as a user would paste it."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import proxyci
+from proxyci import LatentClassModel, ProxyOutcomeATE, ProxyOutcomeATT, ProxyOutcomeCATE
+from proxyci.tests.shared import draw, names
+from proxyci.tests.truth import effect, errors
+
+pytestmark = pytest.mark.filterwarnings("ignore::proxyci.ProxyCIWarning")
+
+FAULTS = {
+    "dependence": {"loading": 1.5, "among": (1, 2)},
+    "all shared": {"loading": 0.8},
+    "arms": {"by_arm": (2,)},
+    "outcome": {"bend": 0.8},
+    "several": {"loading": 1.5, "among": (1, 2), "by_arm": (0,), "bend": 0.8},
+}
+STUDIES = {
+    "three": ({"count": 3}, {"proxies": names(3)}),
+    "four": ({}, {"proxies": names()}),
+    "nine": ({"count": 9}, {"proxies": names(9)}),
+    "block": ({"count": 5}, {"proxies": [*names(3), ("X3", "X4")]}),
+    "block of three": ({}, {"proxies": ["X1", "X2", ("X0", "X3")]}),
+    "gaps": ({"gaps": 0.08}, {"proxies": names()}),
+    "survey": ({}, {"proxies": names(), "weights": "w", "groups": "site", "strata": "region"}),
+    "markers": ({"levels": None}, {"proxies": names()}),
+    "checked": ({}, {"proxies": names(), "validation": "chart"}),
+}
+
+
+def follow(res, **scope):
+    """Run all the advice, and return the fits that it gives by check."""
+    checks, fits = res.diagnostics(), {}
+    for name in checks.problems:
+        check = checks[name]
+        assert check.calls or "validation=" in check.advice or "checks" in check.advice, name
+        for call in check.calls:
+            assert "\n".join("    " + line for line in call.split("\n")) in str(checks)
+            made = eval(call, vars(proxyci) | scope)
+            if isinstance(made, pd.DataFrame):
+                assert made["chosen"].any()
+                continue
+            assert np.isfinite(made.params).all()
+            fits.setdefault(name, made)
+    return fits
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.parametrize("study", STUDIES)
+def test_all_advice_runs_and_gives_the_estimate_that_it_promised(study, fault):
+    law, keywords = STUDIES[study]
+    cohort = draw(6000, **law, **FAULTS[fault])
+    res = ProxyOutcomeATE.from_formula("A ~ C", cohort, **keywords).fit("efficient")
+    checks = res.diagnostics()
+    assert checks.problems or (fault == "all shared" and "three" in study)
+    for name, made in follow(res, cohort=cohort).items():
+        if np.isfinite(checks[name].estimate):
+            assert abs(made.params["ATE"] - checks[name].estimate) < 0.5 * res.bse["ATE"], name
+
+
+@pytest.mark.parametrize("fault", ["dependence", "arms", "several"])
+@pytest.mark.parametrize("study", ["block", "nine"])
+def test_following_the_advice_clears_the_checks(study, fault):
+    law, keywords = STUDIES[study]
+    cohort = draw(8000, **law, **FAULTS[fault])
+    res = ProxyOutcomeATE.from_formula("A ~ C", cohort, **keywords).fit()
+    fullest = max(follow(res, cohort=cohort).values(), key=lambda made: made.latent.llf)
+    assert not fullest.diagnostics().problems
+    assert errors(fullest, effect(bend=FAULTS[fault].get("bend", 0.0))) < 3
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda df, **k: ProxyOutcomeATT.from_formula("A ~ C", df, **k).fit("majority"),
+        lambda df, **k: ProxyOutcomeCATE.from_formula("A ~ C", df, modifiers="~ C", **k).fit("pooled", seed=3),
+        lambda df, **k: ProxyOutcomeATE.from_formula("A ~ C", df, order_by="X1", **k).fit(n_folds=2),
+        lambda df, **k: ProxyOutcomeATE.from_formula("A ~ C", df, weights=df["w"], **k).fit(nuisance="joint"),
+        lambda df, **k: ProxyOutcomeATE.from_formula("A ~ C", df, measurement={"X3": "~ C"}, **k).fit("likelihood"),
+        lambda df, **k: ProxyOutcomeATE.from_formula("A ~ 1", df, outcome="~ A + C", **k).fit(),
+        lambda df, **k: ProxyOutcomeATE.from_formula("A ~ C", df, dependence=["X0", "X3"], **k).fit(),
+        lambda df, **k: LatentClassModel.from_formula("~ A + C", df, **k).fit(),
+    ],
+)
+@pytest.mark.parametrize("fault", ["several", "all shared"])
+def test_advice_keeps_the_rest_of_the_call(build, fault):
+    df = draw(5000, **FAULTS[fault])
+    res = build(df, proxies=names())
+    fits = follow(res, df=df)
+    assert fits
+    assert all(type(made.model) is type(res.model) for made in fits.values())
+
+
+def test_advice_on_a_weak_proxy_overlap_and_the_search_runs():
+    df = draw(3000)
+    df = df.assign(X0=df.X0.to_numpy()[::-1], lead=df.A * 4 + np.random.default_rng(0).normal(size=3000))
+    res = ProxyOutcomeATE.from_formula("A ~ C + lead", df, proxies=names(), order_by="X1").fit(max_iter=2)
+    assert {"strength", "overlap", "starts"} <= set(follow(res, df=df))
+
+
+def test_awkward_names_are_quoted():
+    labels = ['said "yes"', "it's", "a\\b", "<b>"]
+    df = draw(5000, **FAULTS["several"]).rename(columns=dict(zip(names(), labels, strict=True)) | {"A": "the arm"})
+    res = ProxyOutcomeATE.from_formula("Q('the arm') ~ C", df, proxies=labels).fit()
+    assert {"dependence", "arms", "outcome"} <= set(follow(res, df=df))
+    assert "<b>" not in res.diagnostics()._repr_html_() + res.summary().as_html()
+
+
+def test_what_nothing_mends_points_to_checked_rows():
+    df = draw(20_000, loading=1.5, among=(1, 2))
+    res = ProxyOutcomeATE.from_formula("A ~ C", df, proxies=[("X0", "X1"), "X2", "X3"]).fit()
+    check = res.diagnostics()["dependence"]
+    assert check.status == "problem"
+    assert "validation=" in check.advice
+    assert "plan_validation" in check.calls[-1]
+
+
+@pytest.mark.parametrize("pair", [(0, 1), (1, 3), (2, 3)])
+def test_the_guilty_pair_alone_is_named(pair):
+    df = draw(5000, loading=1.0, among=pair)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        check = ProxyOutcomeATE.from_formula("A ~ C", df, proxies=names()).fit().diagnostics()["dependence"]
+    assert (check.table["adjusted"] < 0.01).sum() > 1
+    assert tuple(k for k in range(4) if f"X{k}" in check.found) == pair
