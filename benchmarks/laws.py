@@ -110,6 +110,16 @@ def correlated(binary: bool, correlation: float, n: int, rng: Generator) -> pd.D
     return data
 
 
+def sharing(loadings: tuple[float, float], among: str, n: int, rng: Generator) -> pd.DataFrame:
+    """Draw four tests, of which those ``among`` share a normal effect with a loading in each class."""
+    data, shared = DESIGNS["tests"].sample(n, rng), rng.standard_normal(n)
+    for name, rates in {**TESTS, "U": (0.05, 0.9)}.items():
+        b = np.array(loadings)[data["Y"]] * (name in among)
+        error = (b * shared + rng.standard_normal(n)) / np.sqrt(1 + b**2)
+        data[name] = (error + ndtri(rates)[data["Y"]] > 0).astype(int)
+    return data
+
+
 def _curved_risk(a: Array | int, c1: Array, c2: Array) -> Array:
     return expit(-1.8 + a + 1.2 * np.minimum(c1**2, 2) + 0.5 * np.sin(2 * c2))
 

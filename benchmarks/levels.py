@@ -47,9 +47,8 @@ def weakness(run: Run) -> Rows:
 
 def _problems(name: str, proxies: list[str], data: pd.DataFrame, caught: Any) -> dict[str, float]:
     checks = fit(name, proxies=proxies)(data).diagnostics()
-    return {
-        key: np.nan if check.status == "not testable" else check.status == "problem" for key, check in checks.items()
-    }
+    found = {key: np.nan if check.status == "not testable" else key in checks.problems for key, check in checks.items()}
+    return {"any": bool(checks.problems), **found}
 
 
 def checks(run: Run) -> Rows:
@@ -59,3 +58,20 @@ def checks(run: Run) -> Rows:
     for label, name, sample, proxies in [*cases, ("four tests", "tests", laws.four_tests, [*THREE, "U"]), tiebreaker]:
         rates = _rates(run, sample, partial(_problems, name, proxies), 1000)
         yield {"design": label, **rates, "replicates": run.replicates}
+
+
+def _named(pair: str, data: pd.DataFrame, caught: Any) -> dict[str, bool]:
+    checks = fit("tests", proxies=[*THREE, "U"])(data).diagnostics()
+    found = "dependence" in checks.problems
+    return {
+        "dependence found": found,
+        "that pair alone named": found and checks["dependence"].brief.split("; moves")[0] == " and ".join(pair),
+        "another cause blamed too": bool({"arms", "outcome"} & set(checks.problems)),
+    }
+
+
+def guilty(run: Run) -> Rows:
+    """The share of samples in which the one dependent pair among four tests is named."""
+    for pair, loading in [("WZ", 1.0), ("ZV", 1.0), ("WU", 1.0), ("WZ", 0.65)]:
+        rates = _rates(run, partial(laws.sharing, (loading, loading), pair), partial(_named, pair), 5000)
+        yield {"pair": " and ".join(pair), "correlation": f"{loading**2 / (1 + loading**2):.1f}", **rates}

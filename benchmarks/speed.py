@@ -108,6 +108,37 @@ def scale(given: argparse.Namespace) -> Rows:
             }
 
 
+def _phq(given: argparse.Namespace) -> Callable[..., Any] | None:
+    if not (path := given.data / "nhanes_phq9.csv").exists():
+        print(f"There is no {path}, so the PHQ analysis is left out.")
+        return None
+    formula, items = "obese ~ age + I(age**2) + female + race + C(education)", [f"phq{i}" for i in range(1, 10)]
+    return partial(ProxyOutcomeATE.from_formula, formula, pd.read_csv(path), proxies=items)
+
+
+def _twenty(loading: float) -> Any:
+    rng, data = np.random.default_rng(1), DESIGNS["tests"].sample(5000, seed=1)
+    signal = (2 * data[["Y"]].to_numpy() - 1) * rng.uniform(0.6, 1.1, 20) + loading * rng.standard_normal((5000, 1))
+    items = [f"X{k}" for k in range(20)]
+    data[items] = np.where(rng.random(signal.shape) < 0.05, np.nan, signal + rng.standard_normal(signal.shape) > 0)
+    return ProxyOutcomeATE.from_formula("A ~ C", data, proxies=items)
+
+
+def checking(given: argparse.Namespace) -> Rows:
+    """Time all the checks beside the fit."""
+    models = {"twenty items, 5% gaps": _twenty(0.0), "twenty items that share errors, 5% gaps": _twenty(0.5)}
+    if (build := _phq(given)) is not None:
+        models["nine PHQ items"] = build()
+    for label, model in models.items():
+        fitting, checks = timed(model.fit)[0], min(timed(model.fit().diagnostics, 1)[0] for _ in range(3))
+        yield {
+            "study": label,
+            "fit, s": f"{fitting:.2f}",
+            "checks, s": f"{checks:.2f}",
+            "ratio": f"{checks / fitting:.1f}",
+        }
+
+
 def tasks(given: argparse.Namespace) -> Rows:
     """Time the import, measurement models and the nine PHQ items."""
     work: dict[str, Callable[[], Any]] = {
@@ -118,20 +149,16 @@ def tasks(given: argparse.Namespace) -> Rows:
         data = DESIGNS[name].sample(100_000, seed=1)
         work[f"{name}, n = 100,000"] = partial(_ours, name, data)
         work[f'{name}, n = 100,000, measurement="~ A + C"'] = partial(_ours, name, data, measurement="~ A + C")
-    if (path := given.data / "nhanes_phq9.csv").exists():
-        formula, items = "obese ~ age + I(age**2) + female + race + C(education)", [f"phq{i}" for i in range(1, 10)]
-        build = partial(ProxyOutcomeATE.from_formula, formula, pd.read_csv(path), proxies=items)
+    if (build := _phq(given)) is not None:
         for classes in (2, 3):
             work[f"nine PHQ items, {classes} classes"] = lambda classes=classes: build(support=range(classes)).fit()
-    else:
-        print(f"There is no {path}, so the PHQ analysis is left out.")
     for label, task in work.items():
         yield {"task": label, "seconds": f"{timed(task)[0]:.2f}"}
 
 
 def main() -> None:
     """Read the command line."""
-    parts = {part.__name__: part for part in (peers, tasks, scale)}
+    parts = {part.__name__: part for part in (peers, tasks, checking, scale)}
     parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)} (default: all)")
     parser.add_argument("--data", type=Path, default=Path("../shared/data"), help="the folder of outside data")

@@ -182,6 +182,18 @@ def bent(run: Run) -> Rows:
             yield from _every_parameter(run, {"design": label, "method": method, "nuisance": nuisance}, law, estimator)
 
 
+def random_effect(run: Run) -> Rows:
+    """Four tests that share a random effect, or do not."""
+    four = [*THREE, "U"]
+    estimators = {
+        "default": fit("tests", proxies=four),
+        "dependence=True": fit("tests", "pooled", proxies=four, dependence=True),
+    }
+    for loadings in [(0.7, 0.7), (0.5, 1.2), (0.0, 0.0)]:
+        labels = {"loadings": f"{loadings[0]:g}, {loadings[1]:g}"}
+        yield from run.cell(labels, partial(laws.sharing, loadings, "WZVU"), estimators, STRESS_ATE, 5000)
+
+
 def estimands(run: Run) -> Rows:
     """Every estimand, by the default method."""
     c, g, mass = np.tile(laws.NODES, 2), np.repeat([0, 1], len(laws.NODES)), np.tile(laws.MASS, 2) / 2

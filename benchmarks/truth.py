@@ -57,21 +57,12 @@ def _observed(column: str) -> Callable[[pd.DataFrame], Any]:
     return lambda data: ObservedOutcomeATE.from_formula("A ~ C", data.dropna(subset=column), outcome=column).fit()
 
 
-def real_errors(run: Run) -> Rows:
-    """The errors of real proxies, under a known effect, with a tenth of the rows checked."""
+def _on_real(run: Run, estimators: Callable[[list[str]], dict[str, Any]]) -> Rows:
     for name, (file, reference, proxies) in SETS.items():
         real = pd.read_csv(DATA / "truth" / f"{file}.csv")
         base = logit(real[reference].mean()) - 0.5
         errors, truth = [real.loc[real[reference] == y, proxies] for y in (0, 1)], true_effect(base)
-        estimators = {
-            "oracle": _observed("Y"),
-            "first proxy": _observed(proxies[0]),
-            "proxies alone": _hidden(proxies=proxies),
-            "checked rows alone": _observed("chart"),
-            "validated": _hidden(proxies=proxies, validation="chart"),
-            "one block": _hidden("pooled", proxies=[tuple(proxies)], validation="chart"),
-        }
-        for row in run.cell({}, partial(_real, errors, base), estimators, truth, 5000):
+        for row in run.cell({}, partial(_real, errors, base), estimators(proxies), truth, 5000):
             yield {
                 "set": f"{name} ({truth:.3f})",
                 "estimator": row["estimator"],
@@ -82,6 +73,32 @@ def real_errors(run: Run) -> Rows:
                 "warned": int(row["warned"]),
                 "failed": int(row["failed"]),
             }
+
+
+def real_errors(run: Run) -> Rows:
+    """The errors of real proxies, under a known effect, with a tenth of the rows checked."""
+    return _on_real(
+        run,
+        lambda proxies: {
+            "oracle": _observed("Y"),
+            "first proxy": _observed(proxies[0]),
+            "proxies alone": _hidden(proxies=proxies),
+            "checked rows alone": _observed("chart"),
+            "validated": _hidden(proxies=proxies, validation="chart"),
+            "one block": _hidden("pooled", proxies=[tuple(proxies)], validation="chart"),
+        },
+    )
+
+
+def real_dependence(run: Run) -> Rows:
+    """The same errors, by the pooled method with and without a random effect."""
+    return _on_real(
+        run,
+        lambda proxies: {
+            "independent": _hidden("pooled", proxies=proxies),
+            "dependence=True": _hidden(proxies=proxies, dependence=True),
+        },
+    )
 
 
 def tested(

@@ -29,13 +29,16 @@ STUDIES = {
         (studies.learners, 300),
         (studies.estimands, 1000),
         (studies.sensitivity, 50),
+        (studies.random_effect, 1000),
         (truth.real_errors, 1000),
+        (truth.real_dependence, 100),
         (truth.checked, 1000),
         (truth.few_proxies, 1000),
         (truth.planned, 1000),
         (truth.contradictions, 300),
         (levels.weakness, 1000),
         (levels.checks, 500),
+        (levels.guilty, 200),
     ]
 }
 

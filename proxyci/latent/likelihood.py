@@ -140,6 +140,10 @@ class Likelihood:
         """Return the information in the other studies' counts."""
         return sum((statement.information(theta, self.blocks) for statement in self._counted), 0.0)
 
+    def without_prior(self) -> Likelihood:
+        """Leave out what only steadies the fit, and is no evidence."""
+        return self
+
     def stated_noise(self, theta: Array) -> Array:
         """Return N, (R * D, counts), such that N Nᵀ is the variance that those counts give the gradient."""
         return np.array([statement.noise(theta, self.blocks) for statement in self._counted]).reshape(-1, theta.size).T

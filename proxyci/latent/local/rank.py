@@ -46,7 +46,7 @@ def worth(
     logit = np.zeros(theta.shape, dtype=bool)
     logit[:, : len(likelihood.x)] = True
     own, rest = (free & logit).ravel(), (free & ~logit).ravel()
-    scale, stated = size / likelihood.weights.sum(), likelihood.stated_information(theta)
+    scale, stated = size / likelihood.weights.sum(), likelihood.without_prior().stated_information(theta)
     information = projection.nodes.lift(scores) * scale + stated
     inner, cross = information[np.ix_(own, own)], information[np.ix_(rest, own)]
     if projected:

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import expit, log_expit, ndtr, ndtri
 
 from proxyci.latent.likelihood import Expectation, Likelihood
 from proxyci.latent.shared.mixture import GREATEST, Kinds, Mixture, level_means, loading, parameter_of
@@ -14,6 +14,8 @@ from proxyci.numerics.types import Array
 
 _TIE = 1e8
 """The weight of the penalty that holds the classes' loadings equal."""
+_LIFT = 0.25
+"""The weight of log b² in the prior."""
 _START, _SMALL, _NONE, _LARGE = map(parameter_of, (0.5, 0.2, 0.03, 0.99 * GREATEST))
 
 
@@ -97,7 +99,9 @@ class Joined(Likelihood):
         hessian = step.mixture.hessian(totals, step.thetas)
         hessian[:, -1] *= step.stretch[:, None]
         hessian[:, :, -1] *= step.stretch[:, None]
-        hessian[:, -1, -1] += step.mixture.gradient(totals)[:, -1] * step.stretch * (1 - 3 * (b / GREATEST) ** 2) / 2
+        # Under the prior no loading is on the boundary, and the curvature is that in b².
+        turn = (b / GREATEST) ** 2 - 1 if self.restrained else 1 - 3 * (b / GREATEST) ** 2
+        hessian[:, -1, -1] += step.mixture.gradient(totals)[:, -1] * step.stretch * turn / 2
         for j, own in enumerate(hessian):
             total[j, :, j][np.ix_(self._columns, self._columns)] -= own
         return total.reshape(self.n_classes * self.width, -1)
@@ -110,25 +114,35 @@ class Joined(Likelihood):
             plain[k] = (scores[k].take(family.codes, mode="clip") - means) * family.observed
         return step.posterior[:, None] * step.mixture.given.transpose(1, 2, 0)[..., self._kinds.kind], plain
 
-    # Equal loadings, and their prior, are statements about the parameters, as an accuracy from outside is. The prior
-    # keeps a weakly identified fit from trading the classes' separation for ever larger loadings.
+    # Equal loadings, and their prior, are statements about the parameters, as an accuracy from outside is. The prior,
+    # √b exp(−b² / 2), keeps a weakly identified fit from trading the classes' separation for ever larger loadings, and
+    # from resting at zero, where a loading would be taken as known.
 
-    def _prior(self, theta: Array) -> tuple[Array, Array]:
-        """Return each class's penalty, b² / 2, and the share of its bound that b² is."""
-        share = (loading(theta[:, -1]) / GREATEST) ** 2
-        return self.restrained * GREATEST**2 * share / 2, share
+    def without_prior(self) -> Likelihood:
+        return replace(self, restrained=False)
 
     def evaluate(self, theta: Array) -> tuple[float, Array]:
-        (value, gradient), (penalty, share) = super().evaluate(theta), self._prior(theta)
+        value, gradient = super().evaluate(theta)
         gaps = (theta[:, -1] - theta[:, -1].mean()) * self.equal
-        gradient[:, -1] -= _TIE * gaps + penalty * (1 - share)
-        return value - _TIE * gaps @ gaps / 2 - penalty.sum(), gradient
+        gradient[:, -1] -= _TIE * gaps
+        if self.restrained:
+            squares = loading(theta[:, -1]) ** 2
+            value += float((_LIFT * log_expit(theta[:, -1]) - squares / 2).sum())
+            gradient[:, -1] += (_LIFT - squares / 2) * expit(-theta[:, -1])
+        return value - _TIE * gaps @ gaps / 2, gradient
+
+    def _prior_root(self, theta: Array) -> Array:
+        """Return the (R * D, R) root of the prior's information."""
+        sizes = self.restrained * np.sqrt(_LIFT) * expit(-theta[:, -1])
+        return np.kron(np.diag(sizes), np.eye(self.width)[:, -1:])
 
     def stated_information(self, theta: Array) -> Array | float:
-        (penalty, share), last = self._prior(theta), np.diag(np.arange(self.width) == self.width - 1)
+        last, root = np.diag(np.arange(self.width) == self.width - 1), self._prior_root(theta)
         tie = _TIE * self.equal * (np.eye(len(theta)) - 1 / len(theta))
-        bend = np.diag(penalty * (1 - share) * np.abs(1 - 2 * share))
-        return super().stated_information(theta) + np.kron(tie + bend, last)
+        return super().stated_information(theta) + np.kron(tie, last) + root @ root.T
+
+    def stated_noise(self, theta: Array) -> Array:
+        return np.hstack([super().stated_noise(theta), self._prior_root(theta)])
 
     def n_parameters(self, theta: Array) -> int:
         return super().n_parameters(theta) - self.equal * (len(theta) - 1)

@@ -98,7 +98,7 @@ def test_advice_keeps_the_rest_of_the_call(build, fault):
 
 def test_advice_on_a_weak_proxy_overlap_and_the_search_runs():
     df = draw(3000)
-    df = df.assign(X0=df.X0.to_numpy()[::-1], lead=df.A * 4 + np.random.default_rng(0).normal(size=3000))
+    df = df.assign(X0=df.X0.to_numpy()[::-1], lead=df.A * 4 + np.random.default_rng(9).normal(size=3000))
     res = ProxyOutcomeATE.from_formula("A ~ C + lead", df, proxies=names(), order_by="X1").fit(max_iter=2)
     assert {"strength", "overlap", "starts"} <= set(follow(res, df=df))
 

@@ -1,6 +1,7 @@
 """Proxies that share a random effect within classes."""
 
 import pickle
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 from scipy.special import expit, logsumexp, ndtr
 
-from proxyci import LatentClassModel, ProxyCIError, ProxyOutcomeATT, ProxyOutcomeCATE
+from proxyci import AssumptionWarning, LatentClassModel, ProxyCIError, ProxyOutcomeATT, ProxyOutcomeCATE
 from proxyci.tests import studies
 from proxyci.tests.shared import draw, names
 from proxyci.tests.truth import effect, errors, model, said
@@ -21,12 +22,8 @@ MASS = MASS / MASS.sum()
 @pytest.mark.parametrize("seed", range(3))
 def test_the_dentists_match_randomlca(read, seed):
     data = read("dentistry")
-    free, equal = (
-        LatentClassModel.from_formula("~ 1", data, proxies=list(data), dependence=True, equal_loadings=tied).fit(
-            seed=seed
-        )
-        for tied in (False, True)
-    )
+    build = partial(LatentClassModel.from_formula, "~ 1", data, proxies=list(data), dependence=True)
+    free, equal = (build(equal_loadings=tied).fit(seed=seed) for tied in (False, True))
     assert_allclose(equal.llf, -7422.782, atol=2e-3, rtol=0)
     assert_allclose(equal.loadings()["estimate"], 0.7044, atol=1e-3)
     assert_allclose(equal.predict(which="prior").iloc[0, 1], 0.179, atol=1e-3)
@@ -40,21 +37,25 @@ def test_ordered_items_with_gaps_match_a_naive_fit():
     cells = data[names()].fillna(3).astype(int).value_counts()
     codes, counts = np.array(cells.index.tolist()), cells.to_numpy()
 
-    def loss(x):
+    def by_cell(x):
         cuts = np.pad(x[3:].reshape(2, 4, 2), ((0, 0), (0, 0), (1, 1)), constant_values=(-np.inf, np.inf))
         tables = np.diff(ndtr(cuts[..., None] - x[1:3, None, None, None] * NODES), axis=2).clip(1e-300)
         tables = np.pad(tables, ((0, 0), (0, 0), (0, 1), (0, 0)), constant_values=1)
         given = tables[:, range(4), codes].prod(axis=2) @ MASS
-        return -counts @ logsumexp(np.log(given), axis=0, b=expit([[-x[0]], [x[0]]]))
+        return logsumexp(np.log(given), axis=0, b=expit([[-x[0]], [x[0]]]))
+
+    def loss(x):
+        return -counts @ by_cell(x)
 
     naive = minimize(loss, [-0.4, 0.5, 0.9, *[0.9, 2] * 4, *[-2, -0.7] * 4], method="BFGS")
     steps = 1e-3 * np.eye(len(naive.x))
     corners = [(1, 1), (-1, -1), (1, -1), (-1, 1)]
     hessian = [[sum(s * t * loss(naive.x + s * u + t * v) for s, t in corners) / 4e-6 for u in steps] for v in steps]
+    influence = np.linalg.solve(hessian, [(by_cell(naive.x + u) - by_cell(naive.x - u)) / 2e-3 for u in steps])
     res = LatentClassModel.from_formula("~ 1", data, proxies=names(), dependence=True).fit()
     assert_allclose(res.llf, -naive.fun, atol=2e-3, rtol=0)
     assert_allclose(res.loadings()["estimate"], naive.x[1:3], atol=2e-3)
-    assert_allclose(res.loadings()["se"], np.sqrt(np.linalg.inv(hessian).diagonal()[1:3]), rtol=0.1)
+    assert_allclose(res.loadings()["se"], np.sqrt(influence[1:3] ** 2 @ counts), rtol=0.01)
 
 
 @pytest.fixture(scope="module")
@@ -92,7 +93,7 @@ def test_a_wrong_outcome_model_does_not_bend_it(population):
         ({"among": (0, 1, 2), "count": 5}, {"dependence": names(3)}, {}),
         ({"by_arm": (3,)}, {"measurement": {"X3": "~ A"}}, {}),
         ({"count": 3}, {"validation": "chart"}, {"method": "pooled"}),
-        ({}, {"accuracy": {"X0": (float(ndtr(1.1)), float(ndtr(1.2)))}}, {}),
+        ({}, {"accuracy": {"X0": {"sensitivity": ndtr(1.1), "specificity": ndtr(1.2)}}}, {}),
         ({}, {"weights": "w", "groups": "site", "strata": "region", "equal_loadings": True}, {}),
         ({}, {}, {"n_folds": 2}),
         ({}, {}, {"cov_type": "bootstrap", "n_boot": 20}),
@@ -127,12 +128,19 @@ def test_a_reversed_test_gives_the_same_fit():
 
 def test_three_tests_need_the_risk_to_vary():
     data = draw(5000, count=3, loading=0.7)
-    with pytest.raises(ProxyCIError, match="parameters|identif"):
+    with pytest.raises(ProxyCIError, match=r"parameters|identif"):
         LatentClassModel.from_formula("~ 1", data, proxies=names(3), dependence=True).fit()
-    flat = draw(5000, count=3, loading=0.7, effect=0.0, slope=0.0)
-    with pytest.warns(Warning, match="identif"):
+
+
+@pytest.mark.filterwarnings("ignore::proxyci.ConvergenceWarning")
+@pytest.mark.parametrize("seed", range(4))
+def test_a_flat_risk_is_never_taken_for_no_dependence(seed):
+    flat = draw(5000, seed, count=3, loading=0.7, effect=0.0, slope=0.0)
+    with pytest.warns(AssumptionWarning, match="not identify"):
         res = model(flat, proxies=names(3), dependence=True).fit()
     assert "identification" in res.diagnostics().problems
+    with pytest.warns(AssumptionWarning, match="not identify"):
+        LatentClassModel.from_formula("~ A + C", flat, proxies=names(3), dependence=True).fit()
 
 
 @pytest.mark.parametrize(
