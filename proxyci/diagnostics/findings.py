@@ -88,7 +88,8 @@ def _dependence(gauge: Gauge[ClassStudy], check: Check, step: Step, mended: Mend
     if step.guilty:
         names, verb = listed(step.guilty), "it is" if len(step.guilty) == 1 else "they are"
         found = f"Errors are shared by {names}. Once {verb} allowed for, no other pair stands out."
-        check = replace(check, found=found, brief=names)
+        found += f" A block of {step.rival} fits nearly as well." * bool(step.rival)
+        check = replace(check, found=found, brief=f"{names}, or {step.rival}" if step.rival else names)
         return advised(gauge, check, mended, "Join each such pair in a block.")
     first, second = scan.table["z"].idxmax()
     if len(step.seen.study.proxies) == 3:

@@ -92,11 +92,14 @@ class Step:
         What was allowed for: pairs of proxies, or proxies. Empty for a random effect or an outcome model.
     state : State or None
         None if no change could be fitted.
+    rival : str
+        Another pair whose block fits nearly as well.
     """
 
     seen: State
     guilty: list[str]
     state: State | None
+    rival: str = ""
 
 
 def _blocks(state: State, count: int) -> Iterator[tuple[str, State]]:
@@ -130,22 +133,24 @@ def _is_widespread(state: State) -> bool:
 
 def _mend_dependence(start: State) -> Step:
     """Join one or two pairs if that is enough, and otherwise let all the proxies share a random effect."""
-    state, guilty = start, list[str]()
+    state, guilty, rivals = start, list[str](), list[str]()
     for _ in range(0 if _is_widespread(start) else _BLOCKS):
         # Among four proxies, a dependent pair makes the other two look dependent, and only a refit tells which is.
-        found = min(_blocks(state, 3 if is_narrow(state.study) else 1), key=lambda pair: _aic(pair[1]), default=None)
-        if found is None:
+        found = sorted(_blocks(state, 3 if is_narrow(state.study) else 1), key=lambda pair: _aic(pair[1]))
+        if not found:
             break
-        state, guilty = found[1], [*guilty, found[0]]
+        state, guilty = found[0][1], [*guilty, found[0][0]]
+        rivals += [pair for pair, other in found[1:] if _aic(other) < _aic(state) + 1]
         if not 0 < len(state.scans["dependence"].failed) < 2 * len(state.study.proxies):
             break
     cured = bool(guilty) and not state.scans["dependence"].failed
     # What is left may be the work of another fault, which is then the clearer.
     cured |= bool(guilty) and state.scans["arms"].evidence > state.scans["dependence"].evidence
+    blocked = Step(start, guilty, state, next((pair for pair in rivals if pair not in guilty), ""))
     if cured and not is_narrow(start.study):
-        return Step(start, guilty, state)
+        return blocked
     shared = _shared(start)
-    return Step(start, guilty, state) if cured and _aic(state) < _aic(shared) + 1 else Step(start, [], shared)
+    return blocked if cured and _aic(state) < _aic(shared) + 1 else Step(start, [], shared)
 
 
 def _mend_arms(start: State) -> Step:
