@@ -108,7 +108,7 @@ draw("proxies", res.plot_proxies)
 
 # %% checks again
 final_checks = res.diagnostics()
-show("Final fit: checks", final_checks.to_frame()[["status", "pvalue"]])
+show("Final fit: the check of dependence", final_checks["dependence"])
 show("Final fit: risk difference by estimator", res.compare())
 draw("compare", res.plot_compare)
 

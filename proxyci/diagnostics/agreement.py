@@ -29,7 +29,7 @@ _NEGLIGIBLE = 0.25
 
 Where two estimators nearly coincide, their difference is ruled by terms that no sandwich has.
 """
-_REFITTED = 2
+_REFITTED, _HINT = 2, 0.05
 
 
 @dataclass(frozen=True)
@@ -83,6 +83,9 @@ def _agreed(gauge: Gauge[ClassStudy], check: Check, differences: list[Difference
     """Say how large a disagreement the data leave open."""
     reach = np.max([np.abs(other.gap) + other.blur for other in differences], axis=0)
     found = f"{check.found} They agree within sampling error, which leaves open a move of {gauge.reach(reach)}."
+    if check.pvalue < _HINT and any(gauge.standardised(other.gap).max() > 1 for other in differences):
+        found = f"{check.found} The gap is large, but it could be chance."
+        return replace(check, status="inconclusive", found=found, brief=f"{check.brief}; p = {check.pvalue:.2f}")
     if any(gauge.matters(other.blur) for other in differences):
         return replace(check, status="inconclusive", found=found, brief=f"could move {gauge.reach(reach)}")
     return replace(check, found=found)

@@ -18,7 +18,7 @@ from proxyci.study import ClassStudy
 _FAINT = 0.1
 """A check has little power if it cannot tell a correlation, or a difference in a rate, of this size from none."""
 _BLIND = 0.25
-"""Such a check is inconclusive if that could move the estimate by a standard error, or if it cannot see even this."""
+"""Such a check is inconclusive if that could move the estimate by a standard error, or leaves this much open."""
 _CAUSES = {"dependence": "the blocks", "arms": "errors by arm", "outcome": "a larger outcome model"}
 
 
@@ -74,7 +74,7 @@ def _passed(gauge: Gauge[ClassStudy], kind: str, check: Check, scan: Scan) -> Ch
     if gauge.influence is not None:
         reach = np.max([np.abs(test.move) + test.reach for test in tests], axis=0)
         found += f", which to first order would move {gauge.reach(reach)}"
-        faint = [test for test in faint if (test.reach > gauge.errors).any() or test.blur.max() > _BLIND]
+        faint = faint if bound > _BLIND else [test for test in faint if (test.reach > gauge.errors).any()]
     if untested := len(scan.tests) - len(tests):
         found += f". There is no freedom for {untested} of the {len(scan.tests)} tests"
     if not faint:
