@@ -5,6 +5,7 @@ The data are simulated. Run this once for each new format version, and never rep
 
 import json
 import pickle
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +23,7 @@ def simulate(n=200):
     columns = {"A": np.where(a, "treated", "control"), "age": age, "school": school}
     columns |= {name: y ^ (rng.random(n) < 0.12) for name in "WZ"}
     columns |= {"V": (2.5 * y + rng.normal(size=n)).round(2), "wt": rng.uniform(1, 2, n), "site": np.arange(n) % 30}
+    columns["chart"] = np.where(np.arange(n) % 2, y, np.nan)
     return pd.DataFrame(columns, index=[f"p{i}" for i in range(n)])
 
 
@@ -38,8 +40,12 @@ def main():
         "observed": proxyci.ObservedOutcomeATE.from_formula(formula, df, outcome="W").fit(n_folds=2),
         "latent": proxyci.LatentClassModel.from_formula("~ np.log(age) + I(school == 'primary')", df, **common).fit(),
     }
-    results["att"].remove_data()
-    new = {name: df[name].iloc[:3].tolist() for name in df}
+    build = partial(proxyci.ProxyOutcomeATE.from_formula, formula, df)
+    results["validated"] = build(validation="chart", **common).fit()
+    results["stated"] = build(proxies=["W"], accuracy={"W": {"sensitivity": (88, 100), "specificity": 0.88}}).fit()
+    results["shared"] = build(dependence=True, **common).fit()
+    results["ate"].summary(), results["att"].remove_data()
+    new = {name: df[name].iloc[:3].tolist() for name in df.drop(columns="chart")}
     numbers = {name: {"params": r.params.to_dict(), "bse": r.bse.to_dict()} for name, r in results.items()}
     for name in ("cate", "latent"):
         numbers[name]["predict"] = results[name].predict(new).to_numpy().tolist()

@@ -265,8 +265,13 @@ def test_later_format_is_refused(monkeypatch):
         EffectResults.load(io.BytesIO(payload))
 
 
-@pytest.mark.parametrize("kind", [*KINDS, "trend"])
-@pytest.mark.parametrize("version", range(1, storage.FORMAT_VERSION + 1))
+def frozen_kinds():
+    for version in range(1, storage.FORMAT_VERSION + 1):
+        recorded = json.loads((REFERENCE / f"format_{version}.json").read_text())
+        yield from ((kind, version) for kind in recorded["results"])
+
+
+@pytest.mark.parametrize(("kind", "version"), list(frozen_kinds()))
 def test_every_format_version_still_loads(kind, version):
     result = pickle.loads((REFERENCE / f"format_{version}.pickle").read_bytes())[kind]
     recorded = json.loads((REFERENCE / f"format_{version}.json").read_text())
