@@ -166,11 +166,11 @@ def test_remove_data_leaves_no_row(kind):
 @pytest.mark.parametrize("kind", KINDS)
 def test_size_without_data_does_not_grow_with_the_rows(kind):
     sizes = []
-    for copies in (1, 19):
+    for copies in (20, 30):  # enough for the checks, whose findings are kept, to find the same
         result = build(pd.concat([holed()] * copies), kind=kind, weights="wt", strata="region").fit()
         result.remove_data()
         sizes.append(len(pickle.dumps(result)))
-    assert (sizes[1] - sizes[0]) / (18 * N) < 1 / 6
+    assert sizes[1] - sizes[0] < N / 2
 
 
 @pytest.mark.parametrize("kind", KINDS)
