@@ -17,10 +17,9 @@ from proxyci.diagnostics.check import Check
 from proxyci.diagnostics.gauge import Gauge
 from proxyci.diagnostics.quoting import quoted
 from proxyci.diagnostics.repair import State
-from proxyci.diagnostics.sensitivity import Curve
 from proxyci.diagnostics.suite import class_checks, effect_gauge
 from proxyci.diagnostics.truth import validation_check
-from proxyci.exceptions import ConvergenceWarning, Note, ProxyCIError, announce, check_choice
+from proxyci.exceptions import ProxyCIError, announce, check_choice
 from proxyci.frames.scope import caller_scope
 from proxyci.inference import wald
 from proxyci.methods import Plan
@@ -28,13 +27,13 @@ from proxyci.numerics.parallel import numerics
 from proxyci.report import plots
 from proxyci.report.formats import count
 from proxyci.report.table import Table
-from proxyci.results import intervals, wording
+from proxyci.results import wording
 from proxyci.results.checks import untestable
 from proxyci.results.comparison import checked_alone, compare
 from proxyci.results.effect import EffectResults
 from proxyci.results.latent import LatentClassResults, refuse_truth
 from proxyci.results.planning import plan_checks
-from proxyci.results.shared_error import shared_error_table
+from proxyci.results.sensitivity import correlation_table, shared_error_table
 from proxyci.study import ClassStudy, HiddenStudy
 
 if TYPE_CHECKING:
@@ -241,26 +240,13 @@ class ProxyOutcomeResults(EffectResults[HiddenStudy]):
         parameter = names[0] if parameter is None else parameter
         check_choice("parameter", parameter, names)
         wald.critical_value(alpha, self.df_resid)
-        if self._options.omega is not None:
-            raise ProxyCIError("sensitivity() rebuilds Ω under each correlation, which it cannot do for your own.")
-        grid = pd.to_numeric(pd.Series(np.ravel(correlations)), errors="coerce").to_numpy(dtype=float)
-        if not len(grid) or not (np.abs(grid) <= 0.9).all():
-            raise ProxyCIError(f"correlations must be numbers from -0.9 to 0.9, not {correlations!r}.")
-        line, positions = matrix[names.index(parameter)], self._pair(pair)
+        line = matrix[names.index(parameter)]
         with numerics():
-            curve = Curve(study, self._options, self.latent._fit, self._estimate.propensity, positions, line)
-            (centre, spread), *rest = curve.trace(np.append(0.0, grid))
-            values, spreads = np.array(rest).T
-            scale = spreads / spread if self._options.method.has_omega else np.where(np.isnan(values), np.nan, 1.0)
-            table = np.full((len(grid), len(wald.COLUMNS)), np.nan)
-            for i in np.flatnonzero(np.isfinite(values + scale)):
-                shift = values[i] - centre
-                table[i] = intervals.rows(self._estimate, line[None], alpha, -shift, scale[i])[0]
-                table[i, [0, 2, 3]] += shift
-        if (failed := np.isnan(table[:, 0])).any():
-            text = f"The law could not be fitted with the correlations {grid[failed].tolist()}, whose rows are NaN."
-            announce([Note.warning(ConvergenceWarning, text)])
-        return pd.DataFrame(table, pd.Index(grid, name="correlation"), wald.COLUMNS)
+            table, notes = correlation_table(
+                study, self._options, self.latent._fit, self._estimate, line, pair, correlations, alpha
+            )
+        announce(notes)
+        return table
 
     def shared_error(
         self,
@@ -295,17 +281,6 @@ class ProxyOutcomeResults(EffectResults[HiddenStudy]):
         table, notes = shared_error_table(self._study, self._estimate, matrix[i], i < effects, grid, alpha)
         announce(notes)
         return table
-
-    def _pair(self, pair: Sequence[str]) -> tuple[int, int]:
-        proxies = self._study.proxies
-        if not isinstance(pair, tuple | list) or len(pair) != 2 or pair[0] == pair[1]:
-            raise ProxyCIError(f"pair must name two different proxies, such as ('W', 'Z'), not {pair!r}.")
-        ordered = {p.name: k for k, p in enumerate(proxies) if len(p.parts) == 1 and p.parts[0].directed}
-        for name in pair:
-            if name not in ordered and any(name in (p.name, *(part.name for part in p.parts)) for p in proxies):
-                raise ProxyCIError(f"{name!r} is in a block or has no order, so a correlation with it has no meaning.")
-            check_choice("pair", name, ordered)
-        return ordered[pair[0]], ordered[pair[1]]
 
     def _facts(self) -> list[tuple[str, str]]:
         facts, unbridged = super()._facts(), self._estimate.n_unbridged

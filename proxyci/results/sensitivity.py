@@ -1,0 +1,108 @@
+"""Tables of the effect under errors that the proxies are assumed to share: two of them, or all."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from proxyci.diagnostics.sensitivity import Curve
+from proxyci.exceptions import AssumptionWarning, ConvergenceWarning, Note, ProxyCIError, check_choice
+from proxyci.inference import wald
+from proxyci.inference.estimator import Estimate
+from proxyci.latent import LatentFit
+from proxyci.methods import Plan
+from proxyci.numerics.types import Array
+from proxyci.results import intervals
+from proxyci.study import EffectStudy, HiddenStudy
+
+
+def _numbers(given: Any) -> Array:
+    """Flatten a number or a sequence of them. Anything else becomes NaN."""
+    return pd.to_numeric(pd.Series(np.ravel(given)), errors="coerce").to_numpy(dtype=float)
+
+
+def _pair(study: HiddenStudy, pair: Sequence[str]) -> tuple[int, int]:
+    proxies = study.proxies
+    if not isinstance(pair, tuple | list) or len(pair) != 2 or pair[0] == pair[1]:
+        raise ProxyCIError(f"pair must name two different proxies, such as ('W', 'Z'), not {pair!r}.")
+    ordered = {p.name: k for k, p in enumerate(proxies) if len(p.parts) == 1 and p.parts[0].directed}
+    for name in pair:
+        if name not in ordered and any(name in (p.name, *(part.name for part in p.parts)) for p in proxies):
+            raise ProxyCIError(f"{name!r} is in a block or has no order, so a correlation with it has no meaning.")
+        check_choice("pair", name, ordered)
+    return ordered[pair[0]], ordered[pair[1]]
+
+
+def correlation_table(
+    study: HiddenStudy,
+    plan: Plan[HiddenStudy],
+    fit: LatentFit,
+    estimate: Estimate,
+    line: Array,
+    pair: Sequence[str],
+    correlations: Sequence[float],
+    alpha: float,
+) -> tuple[pd.DataFrame, list[Note]]:
+    """Estimate ``line @ β`` under each correlation between two proxies within classes."""
+    if plan.omega is not None:
+        raise ProxyCIError("sensitivity() rebuilds Ω under each correlation, which it cannot do for your own.")
+    grid = _numbers(correlations)
+    if not len(grid) or not (np.abs(grid) <= 0.9).all():
+        raise ProxyCIError(f"correlations must be numbers from -0.9 to 0.9, not {correlations!r}.")
+    curve = Curve(study, plan, fit, estimate.propensity, _pair(study, pair), line)
+    (centre, spread), *rest = curve.trace(np.append(0.0, grid))
+    values, spreads = np.array(rest).T
+    scale = spreads / spread if plan.method.has_omega else np.where(np.isnan(values), np.nan, 1.0)
+    table = np.full((len(grid), len(wald.COLUMNS)), np.nan)
+    for i in np.flatnonzero(np.isfinite(values + scale)):
+        shift = values[i] - centre
+        table[i] = intervals.rows(estimate, line[None], alpha, -shift, scale[i])[0]
+        table[i, [0, 2, 3]] += shift
+    notes = []
+    if (failed := np.isnan(table[:, 0])).any():
+        text = f"The law could not be fitted with the correlations {grid[failed].tolist()}, whose rows are NaN."
+        notes.append(Note.warning(ConvergenceWarning, text))
+    return pd.DataFrame(table, pd.Index(grid, name="correlation"), wald.COLUMNS), notes
+
+
+def _accuracies(keyword: str, given: Any) -> Array:
+    values = _numbers(given)
+    if not len(values) or not ((values > 0) & (values <= 1)).all():
+        raise ProxyCIError(f"{keyword} must be numbers above 0 and at most 1, not {given!r}.")
+    return values
+
+
+def shared_error_table(
+    study: EffectStudy, estimate: Estimate, line: Array, is_effect: bool, grid: tuple[Any, Any], alpha: float
+) -> tuple[pd.DataFrame, list[Note]]:
+    """Correct ``line @ β`` as Rogan and Gladen would, for every pair of a sensitivity and a specificity."""
+    if len(study.scale.labels) != 2:
+        raise ProxyCIError("shared_error() needs two classes, since it takes a sensitivity and a specificity.")
+    names = ["sensitivity", "specificity"]
+    index = pd.MultiIndex.from_product(list(map(_accuracies, names, grid)), names=names)
+    sensitivity, specificity = np.array(index.tolist()).T
+    if (youden := sensitivity + specificity - 1).min() <= 1e-12:
+        raise ProxyCIError(
+            f"A sensitivity of {sensitivity.min():g} plus a specificity of {specificity.min():g} is at or under one, "
+            "so the class would be no better than a coin."
+        )
+    own = intervals.rows(estimate, line[None], alpha)[0]
+    table = np.column_stack([own[:4] / youden[:, None], np.full(len(index), own[4])])
+    if not is_effect:
+        low, high = line.reshape(estimate.beta.shape).sum(axis=(0, 2))
+        null = low * (1 - youden) + (high - low) * (1 - specificity)
+        table[:, [0, 2, 3]] -= (null / youden)[:, None]
+        table[:, 4] = [intervals.rows(estimate, line[None], alpha, value)[0, 4] for value in null]
+    notes, risks = [], estimate.beta[:, 1, 0]
+    impossible = (1 - specificity > risks.min()) | (sensitivity < risks.max())
+    if study.modifiers is None and (impossible & (youden < 1)).any():
+        text = (
+            f"The class is seen in {risks.min():.3f} to {risks.max():.3f} of an arm, so a specificity under "
+            f"{1 - risks.min():.3f} or a sensitivity under {risks.max():.3f} would put a true risk outside [0, 1]. "
+            f"That holds in {impossible.sum()} of these rows."
+        )
+        notes.append(Note.warning(AssumptionWarning, text))
+    return pd.DataFrame(table, index, wald.COLUMNS), notes
