@@ -22,12 +22,6 @@ ODD = r"_a $\no$"  # hidden from legends by default, and not valid mathtext
 NAN = np.nan
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
-
-
 def intervals(index, estimate):
     estimate = np.array(estimate)
     return pd.DataFrame({"estimate": estimate, "lower": estimate - 0.1, "upper": estimate + 0.2}, index)
