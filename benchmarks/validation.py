@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from benchmarks import levels, rare, small_samples, studies, truth
+from benchmarks import levels, rare, small_samples, studies, traits, truth
 from benchmarks.tables import FOLDER, publish
 
 STUDIES = {
@@ -36,6 +36,12 @@ STUDIES = {
         (truth.few_proxies, 1000),
         (truth.planned, 1000),
         (truth.contradictions, 300),
+        (traits.trait_means, 2000),
+        (traits.trait_items, 100),
+        (traits.trait_tails, 300),
+        (traits.trait_limits, 5),
+        (traits.trait_features, 500),
+        (traits.trait_checks, 200),
         (levels.weakness, 1000),
         (levels.checks, 500),
         (levels.guilty, 200),

@@ -14,6 +14,7 @@ from proxyci.exceptions import (
 )
 from proxyci.models import (
     LatentClassModel,
+    LatentTraitModel,
     ObservedOutcomeATE,
     ProxyOutcomeATE,
     ProxyOutcomeATT,
@@ -21,9 +22,12 @@ from proxyci.models import (
 )
 from proxyci.results import (
     ConditionalResults,
+    ContinuousConditionalResults,
+    ContinuousResults,
     Diagnostics,
     EffectResults,
     LatentClassResults,
+    LatentTraitResults,
     ProxyOutcomeResults,
 )
 
@@ -32,6 +36,8 @@ __version__ = "0.1.0"
 __all__ = [
     "AssumptionWarning",
     "ConditionalResults",
+    "ContinuousConditionalResults",
+    "ContinuousResults",
     "ConvergenceWarning",
     "Diagnostics",
     "EffectResults",
@@ -39,6 +45,8 @@ __all__ = [
     "LabelWarning",
     "LatentClassModel",
     "LatentClassResults",
+    "LatentTraitModel",
+    "LatentTraitResults",
     "ObservedOutcomeATE",
     "OverlapWarning",
     "ProxyCIError",

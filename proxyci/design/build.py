@@ -18,25 +18,40 @@ from proxyci.design.modifiers import build_modifiers
 from proxyci.design.proxies import Names, by_proxy, code_proxy, find_anchor, proxy_names
 from proxyci.design.roles import Formulas, hidden_formulas, measurement_formulas, observed_formulas
 from proxyci.design.support import build_support, class_support, support_columns
+from proxyci.design.trait import (
+    CONTINUUM,
+    as_measurements,
+    check_trait,
+    is_continuous,
+    read_trait,
+    refuse_for_classes,
+    refuse_for_trait,
+    trait_families,
+    with_one_unshifted,
+)
 from proxyci.design.validation import check_validation, read_validation
-from proxyci.exceptions import check_choice
+from proxyci.exceptions import Note, check_choice
 from proxyci.formulas.syntax import Formula, parse, parse_right
 from proxyci.frames.scope import Scope
 from proxyci.frames.source import Source
-from proxyci.study import Anchor, ClassStudy, HiddenStudy, ObservedStudy, Proxy, Reading, Variable
+from proxyci.study import Anchor, ClassStudy, HiddenStudy, ObservedStudy, Proxy, Reading, Trait, Variable
 from proxyci.study.studies import C
 
 Known = Mapping[str, Reading]
 
 
-def _proxies(builder: Builder, names: Names, families: Any, known: Known, anchor: Anchor | None) -> tuple[Proxy, ...]:
+def _proxies(
+    builder: Builder, names: Names, families: Any, known: Known, anchor: Anchor | None, trait: Trait | None = None
+) -> tuple[Proxy, ...]:
     """Code the proxies. ``anchor`` is None if no column's direction matters."""
+    known = known if trait is None else trait_families(known)
     coded, given = [], zip(names, by_proxy(families, names, "families"), builder.formulas.measurement, strict=True)
     for i, (block, family, formula) in enumerate(given):
         part = anchor.part if anchor is not None and i == anchor.proxy else None
         columns = [builder.selection.single(name) for name in block]
         design = builder.assembler.design(formula) if formula else None
-        coded.append(code_proxy(columns, family, known, part, design, builder.notes))
+        proxy = code_proxy(columns, family, known, part, design, builder.notes)
+        coded.append(proxy if trait is None or family is not None else as_measurements(proxy, known))
     return tuple(coded)
 
 
@@ -45,6 +60,7 @@ def _finish(builder: Builder, study: C, names: Names, validation: Any, validatio
     checks = read_validation(builder, study.support, validation, validation_prob)
     study = replace(study, validation=checks, accuracy=read_accuracy(study, accuracy, names))
     check_validation(study)
+    check_trait(study)
     check_not_covariates(study, "proxy")
     check_not_covariates(study, "validation column", [] if checks is None else [checks.outcome])
     check_enough(study)
@@ -82,24 +98,37 @@ def hidden_study(
     accuracy: Any = None,
     dependence: Any = None,
     equal_loadings: Any = False,
+    anchor: Any = None,
+    shape: Any = "flexible",
     **sampling: Any,
 ) -> HiddenStudy:
     """Check and code the data of an effect on a hidden outcome."""
     check_choice("labelling", labelling, ("order", "value"))
     source, names = Source(data, scope), proxy_names(proxies)
-    anchor, by = find_anchor(order_by, names), support_columns(support_by)
+    trait, by = None, support_columns(support_by)
+    if is_continuous(support):
+        given = {"support_by": support_by, "accuracy": accuracy, "dependence": dependence or None}
+        refuse_for_trait(**given, labelling=None if labelling == "order" else labelling)
+        trait, lead = read_trait(shape, anchor, order_by, names)
+    else:
+        refuse_for_classes(anchor, shape)
+        lead = find_anchor(order_by, names)
     assignment, formulas = hidden_formulas(
         formula, outcome, _measurement(measurement, names, accuracy, formula), modifiers
     )
+    notes: list[Note] = []
+    if trait is not None and validation is None:
+        formulas = with_one_unshifted(formulas, measurement, names, trait, lead, notes)
     builder = Builder(source, formulas, [part for block in names for part in block], by, **sampling)
+    builder.notes += notes
     arms = builder.arms(assignment, reference)
     treatment, model = builder.treatment(assignment, arms), builder.outcome()
-    classes = build_support(support, by, labelling, builder.selection, arms)
+    classes = CONTINUUM if trait else build_support(support, by, labelling, builder.selection, arms)
     # Classes that are named by words are matched to the levels by name. Otherwise the levels' order counts.
     # Checked rows name the classes themselves.
     directed = classes.values is not None and validation is None
-    coded = _proxies(builder, names, families, known, anchor if directed else None)
-    if directed and order_by is None and (first := coded[0].parts[0]).levels:
+    coded = _proxies(builder, names, families, known, lead if directed else None, trait)
+    if directed and order_by is None and anchor is None and (first := coded[0].parts[0]).levels:
         remedy = f"pass order_by={'-' + first.name!r}"
         note_reversed_coding(first.name, first.levels, "the lowest", remedy, builder.notes)
     study = HiddenStudy(
@@ -110,7 +139,8 @@ def hidden_study(
         modifiers=build_modifiers(formulas.modifiers, builder.assembler) if formulas.modifiers else None,
         proxies=coded,
         support=classes,
-        anchor=anchor,
+        anchor=lead,
+        trait=trait,
     )
     study = read_dependence(study, dependence, equal_loadings)
     return _finish(builder, study, names, validation, validation_prob, accuracy)
@@ -149,6 +179,41 @@ def class_study(
     )
     study = read_dependence(study, dependence, equal_loadings)
     return _finish(builder, study, names, validation, validation_prob, accuracy)
+
+
+def trait_study(
+    formula: str,
+    data: Any,
+    scope: Scope,
+    known: Known,
+    *,
+    proxies: Any,
+    shape: Any,
+    anchor: Any,
+    measurement: Any,
+    families: Any,
+    order_by: str | None,
+    validation: Any,
+    **sampling: Any,
+) -> ClassStudy:
+    """Check and code the data of a latent trait model."""
+    source, names, notes = Source(data, scope), proxy_names(proxies), list[Note]()
+    trait, lead = read_trait(shape, anchor, order_by, names)
+    formulas = Formulas(None, parse_right(formula, "formula"), measurement_formulas(measurement, names), None)
+    if validation is None:
+        formulas = with_one_unshifted(formulas, measurement, names, trait, lead, notes)
+    builder = Builder(source, formulas, [part for block in names for part in block], **sampling)
+    builder.notes += notes
+    study = ClassStudy(
+        outcome=builder.outcome(),
+        survey=builder.survey,
+        origin=builder.origin,
+        support=CONTINUUM,
+        proxies=_proxies(builder, names, families, known, lead if validation is None else None, trait),
+        anchor=lead,
+        trait=trait,
+    )
+    return _finish(builder, study, names, validation, None, None)
 
 
 def observed_study(

@@ -57,8 +57,36 @@ def _check_few(study: ClassStudy) -> None:
         )
 
 
+def trait_ways_out(count: int) -> str:
+    """Say the same of a continuous outcome."""
+    pair = (
+        " Or, if the treatment or covariates move the outcome and shift neither proxy, ask for method='pooled' or "
+        "'likelihood'."
+    )
+    return (
+        f"At least three proxies are needed to identify a continuous outcome by themselves, and {count} "
+        f"{'was' if count == 1 else 'were'} given. A tuple of names counts as one. Give a checked subsample in "
+        f"validation=, or take one proxy as the outcome with ObservedOutcomeATE.{pair if count == 2 else ''}"
+    )
+
+
+def _check_trait(study: ClassStudy) -> None:
+    count, parameters = len(study.proxies), len(study.outcome.names) + 3 * len(study.measures)
+    if study.validation is not None:
+        return
+    if count == 1 or (count == 2 and len(study.outcome.names) == 1):
+        raise ProxyCIError(trait_ways_out(count))
+    if study.n <= parameters:
+        raise ProxyCIError(
+            f"There are too few rows for the model: {rows_text(study.n)} for about {parameters} parameters. "
+            "Use more data, or fewer covariates or proxies."
+        )
+
+
 def check_enough(study: ClassStudy) -> None:
     """Refuse proxies with too few levels, or data with too few rows, for the classes."""
+    if study.trait is not None:
+        return _check_trait(study)
     allowed, proxies = study.support.allowed, study.proxies
     classes = len(study.support.labels) if allowed is None else int(allowed.sum(axis=1).max())
     levels = [prod(map(_part_levels, proxy.parts)) for proxy in proxies]

@@ -35,7 +35,9 @@ def _values(support: Any, labelling: str, fewest: int) -> list[Level]:
     if isinstance(support, Mapping):
         raise ProxyCIError("support is a dict, so name the column that its keys refer to with support_by=.")
     if isinstance(support, str | set | frozenset) or not np.iterable(support):
-        raise ProxyCIError(f"support must list the hidden outcome's values, such as (0, 1), not {support!r}.")
+        raise ProxyCIError(
+            f"support must list the hidden outcome's values, such as (0, 1), or be 'continuous', not {support!r}."
+        )
     given = list(islice(support, MAX_CLASSES + 1))
     if not fewest <= len(given) <= MAX_CLASSES:
         raise ProxyCIError(f"support must have from {fewest} to {MAX_CLASSES} values, not {listing(given) or 0}.")

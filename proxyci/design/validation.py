@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from proxyci.design.builder import Builder
-from proxyci.design.measures import categorical
+from proxyci.design.measures import categorical, check_varies, continuous
 from proxyci.exceptions import Note, ProxyCIError
 from proxyci.formulas.assembler import Assembler
 from proxyci.formulas.factors import Factor
@@ -71,6 +71,16 @@ def _outcome(raw: Column, support: Support, notes: list[Note]) -> Variable:
     return Variable(raw.name, recode(found.values, classes), support.labels, scores, support.values is not None)
 
 
+def _quantity(raw: Column, notes: list[Note]) -> Variable:
+    if not raw.sound().numeric:
+        raise ProxyCIError(
+            f"{_ROLE} {raw.name!r} holds words ({listing(raw.levels or ())}), and the outcome is continuous. It must "
+            "hold numbers, and be blank where a row was not checked."
+        )
+    check_varies(raw.sound().discrete(MAX_LEVELS) or raw, _ROLE)
+    return continuous(raw, _ROLE, notes)
+
+
 def _known_chance(builder: Builder, given: Any, checked: Array) -> Array:
     if isinstance(given, Real) and not isinstance(given, bool):
         chance = np.full(len(checked), float(given))
@@ -112,7 +122,8 @@ def read_validation(builder: Builder, support: Support, validation: Any, validat
         if validation_prob is not None:
             raise ProxyCIError("validation_prob is the chance of being checked, so it needs validation= too.")
         return None
-    outcome = _outcome(_column(builder, validation, "validation"), support, builder.notes)
+    raw = _column(builder, validation, "validation")
+    outcome = _outcome(raw, support, builder.notes) if support.labels else _quantity(raw, builder.notes)
     record = Validation(outcome, cluster=builder.survey.cluster if "groups" in builder.survey.names else None)
     if isinstance(validation_prob, str) and "~" in validation_prob:
         return replace(record, model=_chance_model(builder, validation_prob, outcome.name))

@@ -135,7 +135,8 @@ def joined(study: C, first: int, second: int) -> C | None:
     formulas = {proxy.measurement.formula for proxy in (one, other) if proxy.measurement is not None}
     if len(formulas) > 1 or not (_is_free(study, first) and _is_free(study, second)):
         return None
-    family = BINNED if one.family.numeric or other.family.numeric else one.family
+    measured = study.trait is not None and one.family.continuous and other.family.continuous
+    family = BINNED if (one.family.numeric or other.family.numeric) and not measured else one.family
     block = Proxy(f"{one.name} + {other.name}", one.parts + other.parts, family, one.measurement or other.measurement)
     proxies = [block if k == first else proxy for k, proxy in enumerate(study.proxies) if k != second]
     return _with_proxies(study, proxies, _anchor_part(study), study.anchor.sign)

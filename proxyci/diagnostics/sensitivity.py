@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from proxyci.bridge import Bridge, Problem
 from proxyci.bridge.gaps import add_scores, lay_out, mend
@@ -109,3 +110,15 @@ class Curve:
         for inverse, rows in zip(np.linalg.inv(means), nodes.members, strict=True):
             omega[:, rows] = inverse @ omega[:, rows]
         return omega
+
+
+def e_values(effects: pd.DataFrame) -> pd.DataFrame:
+    """Return the E-value of each risk ratio in a table of effects, and of the end of its interval nearer to one."""
+    ratios = effects[effects.index.get_level_values(-1) == "RR"]
+    nearest = np.minimum(np.maximum(ratios["lower"], 1.0), ratios["upper"])
+    values = {
+        "risk_ratio": ratios["estimate"],
+        "e_value": e_value(ratios["estimate"]),
+        "e_value_limit": e_value(nearest),
+    }
+    return pd.DataFrame(values)

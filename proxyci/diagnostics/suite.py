@@ -11,6 +11,7 @@ import numpy as np
 from proxyci.diagnostics.agreement import Sides, leave_one_out_check, pooled_check
 from proxyci.diagnostics.call import Call
 from proxyci.diagnostics.check import Check
+from proxyci.diagnostics.continuum import continuum_check, may_be_continuous
 from proxyci.diagnostics.findings import law_checks
 from proxyci.diagnostics.gauge import Gauge
 from proxyci.diagnostics.repair import State, is_narrow
@@ -21,14 +22,14 @@ from proxyci.exceptions import ProxyCIError
 from proxyci.inference import wald
 from proxyci.inference.estimator import Estimate
 from proxyci.latent import LatentFit
-from proxyci.methods import EFFICIENT, POOLED, Method, Plan, estimate
+from proxyci.methods import Method, Plan, estimate, usual_methods
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, E, HiddenStudy
 
 
 def _method_for(study: E, plan: Plan[E]) -> Method[E]:
     """Keep the user's method if it serves a changed study."""
-    methods = plan.method, *cast("tuple[Method[E], ...]", (EFFICIENT, POOLED))
+    methods = plan.method, *cast("tuple[Method[E], ...]", usual_methods(plan.method))
     return next(method for method in methods[plan.omega is not None :] if not method.refusal(study))
 
 
@@ -111,4 +112,6 @@ def class_checks(gauge: Gauge[ClassStudy], state: State, sides: Sides | None = N
                 checks[name] = Check(
                     "not testable", "Whether other estimates agree.", str(error), brief="a refit failed"
                 )
+    if may_be_continuous(study):
+        checks["trait"] = continuum_check(gauge, state)
     return {**checks, "starts": starts_check(gauge, state)}

@@ -8,8 +8,9 @@ from functools import partial
 import numpy as np
 
 from proxyci.exceptions import ConvergenceWarning, Note, ProxyCIError
+from proxyci.inference.conversion import is_overall
 from proxyci.inference.equation import solve
-from proxyci.inference.nuisances import cross_fit, predict
+from proxyci.inference.nuisances import Nuisances, cross_fit, predict
 from proxyci.inference.options import Options
 from proxyci.inference.outcome_law import OutcomeLaw
 from proxyci.inference.response import fit_response
@@ -21,13 +22,23 @@ from proxyci.study import E, Sample, Survey
 _BATCH = 10
 
 
+def _reported(sample: Sample[E], nuisances: Nuisances, options: Options, law: OutcomeLaw[E]) -> Array:
+    response = fit_response(sample, nuisances.omega, law)
+    beta = overall = solve(sample, nuisances, response, options).beta
+    if law.conversion is None:
+        return beta
+    if law.conversion.reads_overall and not is_overall(sample.study, options):
+        overall = solve(sample, nuisances, response, replace(options, population=None), overall=True).beta
+    return law.conversion.apply(beta, overall[..., 0])
+
+
 def _refit(sample: Sample[E], options: Options, law: OutcomeLaw[E]) -> Array:
     law = law.refit(sample, fold=False)
     if sample.folds is None:
         splits = [predict(sample, sample, options, law)[0]]
     else:
         splits = cross_fit(sample, sample.folds, options, law, 1, False)
-    beta = np.mean([solve(sample, s, fit_response(sample, s.omega, law), options).beta for s in splits], axis=0)
+    beta = np.mean([_reported(sample, split, options, law) for split in splits], axis=0)
     if not np.isfinite(beta).all():
         raise ProxyCIError("The estimate was not finite.")
     return beta.ravel()

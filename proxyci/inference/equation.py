@@ -36,8 +36,15 @@ def inverse_propensity(propensity: Array, arm: Array, options: Options) -> Array
     return np.where(arm == options.population, 1.0, propensity[options.population] / own)
 
 
-def solve(sample: Sample[EffectStudy], nuisances: Nuisances, response: Response | None, options: Options) -> Solution:
-    """Solve for β."""
+def solve(
+    sample: Sample[EffectStudy],
+    nuisances: Nuisances,
+    response: Response | None,
+    options: Options,
+    *,
+    overall: bool = False,
+) -> Solution:
+    """Solve for β. If ``overall``, any modifiers are left out."""
     arm, means, n = sample.treatment.arm, nuisances.means, sample.study.n
     weights = sample.weights / sample.weights.sum()
     member = np.ones(n, dtype=bool) if options.population is None else arm == options.population
@@ -56,7 +63,7 @@ def solve(sample: Sample[EffectStudy], nuisances: Nuisances, response: Response 
         residual *= inverse_weight
 
     white, basis = np.ones((1, 1)), np.ones((1, n))
-    if sample.study.modifiers is not None:
+    if sample.study.modifiers is not None and not overall:
         white = whitener(sample.study.modifiers.design)
         basis = project(white, sample.study.modifiers.design)
     gram = (basis * (weights * member)) @ basis.T

@@ -9,6 +9,7 @@ import numpy as np
 from proxyci.exceptions import Note, ProxyCIError
 from proxyci.inference import stacked
 from proxyci.inference.bootstrap import bootstrap
+from proxyci.inference.conversion import is_overall
 from proxyci.inference.equation import solve
 from proxyci.inference.nuisances import Nuisances, cross_fit, predict
 from proxyci.inference.options import Options
@@ -83,10 +84,18 @@ def estimate_on(
             model = fit_logit(treatment.design, sample.treatment_whitener, arms, sample.weights)
     notes = [*law.notes(), *check_overlap(sample, splits[0], options, model)]
 
-    betas, spreads, total = [], [], np.zeros(1)
+    betas, spreads, omegas, total, conversion = [], [], [], np.zeros(1), law.conversion
     for split in splits:
         response = fit_response(sample, split.omega, law)
         beta, influence, outside = _solve(sample, split, response, options, law, whole)
+        omega = split.omega
+        if conversion is not None:
+            overall = beta, influence
+            if conversion.reads_overall and not is_overall(sample.study, options):
+                overall = _solve(sample, split, response, replace(options, population=None), law, whole, True)[:2]
+            beta, influence = conversion.linearised((beta, influence), overall)
+            omega = None if omega is None else conversion.stand_in(omega, overall[0][..., 0])
+        omegas += [] if omega is None else [omega]
         influence = influence[:, place]
         betas.append(beta)
         spreads.append(covariance(influence, survey) + outside)
@@ -104,16 +113,15 @@ def estimate_on(
     if options.cov_type == "bootstrap":
         draws, failures = bootstrap(sample, place, options, law, n_jobs, progress)
         spread, notes = np.cov(draws[~np.isnan(draws[:, 0])].T), notes + failures
-    omega = None if splits[0].omega is None else _mean([np.asarray(s.omega) for s in splits])[:, place]
-    frame = Frame(sample, place, options, None if omega is None else splits[0].propensity, whole.emphasis)
-    spread, correction, doubts = correct(frame, beta, total, spread)
+    frame = Frame(sample, place, options, None if splits[0].omega is None else splits[0].propensity, whole.emphasis)
+    spread, correction, doubts = correct(frame, beta, total, spread, shares=conversion is None or conversion.shares)
     return Estimate(
         beta=beta,
         covariance=spread,
         df=degrees_of_freedom(survey),
         influence=total,
         propensity=_mean([split.propensity for split in splits])[:, place],
-        omega=omega,
+        omega=_mean(omegas)[:, place] if omegas else None,
         draws=draws,
         n_unbridged=0 if response is None else sample.count(~response.usable),
         facts=tuple(law.facts()),
@@ -135,9 +143,10 @@ def _solve(
     options: Options,
     law: OutcomeLaw[E],
     prediction: Prediction,
+    overall: bool = False,
 ) -> tuple[Array, Array, Array | float]:
     """Return β, its (P, n) influence values with the nuisances' terms, and the covariance from other samples."""
-    solution, total = solve(sample, nuisances, response, options), sample.weights.sum()
+    solution, total = solve(sample, nuisances, response, options, overall=overall), sample.weights.sum()
     beta, influence = solution.beta, solution.influence.reshape(solution.beta.size, -1)
     if response is not None:
         influence += total * stacked.response_term(solution, response)
@@ -147,7 +156,8 @@ def _solve(
         if sample.folds is not None and not options.has_learner:
             # To first order, the folds' models move as those fitted to all rows do.
             nuisances, prediction = predict(sample, sample, options, law)
-            solution = replace(solve(sample, nuisances, fit_response(sample, nuisances.omega, law), options), beta=beta)
+            refitted = fit_response(sample, nuisances.omega, law)
+            solution = replace(solve(sample, nuisances, refitted, options, overall=overall), beta=beta)
         influence += total * stacked.treatment_term(sample, solution, nuisances, options)
     if (term := prediction.term(solution, influence, stacked=full)) is not None:
         influence += term.by_row

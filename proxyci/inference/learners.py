@@ -69,10 +69,10 @@ def _weight_keyword(learner: Any) -> str:
     return "sample_weight"
 
 
-def learn(learner: Any, x: Array, targets: Array, weights: Array, new: Array, seed: int) -> Array:
+def learn(learner: Any, x: Array, targets: Array, weights: Array, new: Array, seed: int, shares: bool = True) -> Array:
     """Fit (T, n) targets on (p, n) features, and predict at ``new``: (T, m).
 
-    Several targets are shares, which sum to one. A classifier needs them to be indicators.
+    Several targets that are ``shares`` sum to one. A classifier needs them to be indicators.
     """
     result = np.zeros((len(targets), new.shape[1]))
     if not len(x) or not np.ptp(targets, axis=1).any():
@@ -85,11 +85,12 @@ def learn(learner: Any, x: Array, targets: Array, weights: Array, new: Array, se
             model.fit(x, labels, **keywords)
             result[getattr(model, "classes_", np.unique(labels))] = np.asarray(model.predict_proba(new)).T
         else:
-            for j in range(len(targets) > 1, len(targets)):
+            implied = shares and len(targets) > 1
+            for j in range(implied, len(targets)):
                 model = _fresh(learner, seed)
                 model.fit(x, targets[j], **keywords)
                 result[j] = np.ravel(model.predict(new))
-            if len(targets) > 1:
+            if implied:
                 result[0] = 1 - result.sum(axis=0)
     except Exception as error:
         raise ProxyCIError(f"The learner {name(learner)} failed: {error}") from error

@@ -20,7 +20,7 @@ from proxyci.study import Design, E, EffectStudy, Sample
 
 @dataclass(frozen=True, eq=False)
 class Nuisances:
-    """T is the number of classes or levels, or one for a continuous outcome.
+    """T is as in ``outcome_law``.
 
     Attributes
     ----------
@@ -47,6 +47,7 @@ def _learned(
     rows: Array | slice,
     data: tuple[Array, Array],
     seed: int,
+    shares: bool = True,
 ) -> Array:
     columns = informative_columns(old, arm)
     targets, weights = data
@@ -57,6 +58,7 @@ def _learned(
         weights[rows],
         new.matrix(arm)[columns],
         seed,
+        shares,
     )
 
 
@@ -86,7 +88,8 @@ def predict(train: Sample[E], test: Sample[E], options: Options, law: OutcomeLaw
     if not all(map(len, rows)):
         raise ProxyCIError("An arm has no training rows with an outcome, so the outcome_learner cannot be fitted.")
     designs, data = (train.study.outcome, test.study.outcome), (targets, train.weights)
-    means = np.array([_learned(learner, *designs, a, own, data, options.seed) for a, own in enumerate(rows)])
+    shares = law.conversion is None
+    means = np.array([_learned(learner, *designs, a, own, data, options.seed, shares) for a, own in enumerate(rows)])
     return Nuisances(propensity, means, prediction.omega, model), prediction
 
 

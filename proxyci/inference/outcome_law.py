@@ -1,6 +1,6 @@
 """What an estimate asks of a law of the outcome. Nothing else in this package knows which kind of law it has.
 
-T is the number of classes or levels, or one for a continuous outcome.
+T is the number of classes or levels, or of the functions of a continuous outcome whose means are wanted.
 """
 
 from __future__ import annotations
@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Generic
 
 from proxyci.exceptions import Note
+from proxyci.inference.conversion import Conversion
 from proxyci.inference.solution import Solution
 from proxyci.numerics.types import Array
 from proxyci.study import E, Sample
@@ -79,6 +80,11 @@ class OutcomeLaw(ABC, Generic[E]):
     @abstractmethod
     def refit(self, sample: Sample[E], *, fold: bool) -> OutcomeLaw[E]:
         """Fit the law again, to a fold's training rows or to a bootstrap draw."""
+
+    @property
+    def conversion(self) -> Conversion | None:
+        """What turns the T means into what is reported. Without one, several are the shares of classes."""
+        return None
 
     @property
     def stackable(self) -> bool:

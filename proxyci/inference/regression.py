@@ -46,7 +46,7 @@ class Regression:
         x = project(self.whitener, design, arm)
         if self.logit:
             return logit.mean_gradient(x, normalise(self.coefficients @ x)[0], loadings)
-        return (loadings @ x.T)[:, None, None]
+        return (loadings @ x.T)[:, None, None] * np.eye(len(self.coefficients))[:, :, None]
 
     def effect(self, slope: Array, design: Design, residuals: Array) -> Array:
         """Return how a unit of each row's weight moves quantities whose (m, T, p) slope is given: (m, n)."""
@@ -69,7 +69,7 @@ def fit_linear(design: Design, whitener: Array, targets: Array, weights: Array) 
     x = project(whitener, design)
     information = (x * weights) @ x.T
     coefficients = (targets * weights) @ x.T @ inverse_on_range(information, _FLAT)[0]
-    return Regression(whitener, coefficients, information, logit=False)
+    return Regression(whitener, coefficients, np.kron(np.eye(len(targets)), information), logit=False)
 
 
 def fit_logit(

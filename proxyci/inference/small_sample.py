@@ -109,7 +109,7 @@ def fits_modifiers(study: Study, arms: int) -> bool:
 
 
 def correct(
-    frame: Frame, beta: Array, influence: Array, covariance: Array
+    frame: Frame, beta: Array, influence: Array, covariance: Array, *, shares: bool = True
 ) -> tuple[Array, Correction | None, list[Note]]:
     """Return the covariance to report, the correction unless this is a survey, and what it cannot mend.
 
@@ -120,6 +120,8 @@ def correct(
     influence : (P, n) array
         By row of the study.
     covariance : (P, P) array
+    shares : bool
+        Whether several lines of β are the shares of classes.
     """
     study, options = frame.sample.study, frame.options
     modifiers, clustered = study.modifiers, study.survey.cluster is not None
@@ -130,7 +132,7 @@ def correct(
     else:
         leverage = by_projection(frame, modifiers.design)
     # The user's own Ω is spread over the two end classes, which gives no probabilities if there are more.
-    discrete = cells and beta.shape[1] > 1 and (options.omega is None or beta.shape[1] == 2)
+    discrete = shares and cells and beta.shape[1] > 1 and (options.omega is None or beta.shape[1] == 2)
     case = leverage.variance.diagonal(axis1=1, axis2=2)[:, None] * _free(frame, leverage) if discrete else None
     case = None if case is None else np.broadcast_to(case, beta.shape).copy()
     if is_survey(study):
@@ -142,7 +144,7 @@ def correct(
         values, vectors = np.linalg.eigh(change)
         change = (vectors * np.maximum(values, 0.0)) @ vectors.T
     skew = None
-    if leverage.cubes is not None and leverage.centre is not None and beta.shape[1] == 2:
+    if shares and leverage.cubes is not None and leverage.centre is not None and beta.shape[1] == 2:
         risks = (beta[:, 1] @ leverage.basis.T @ leverage.centre).clip(0, 1)
         skew = leverage.cubes * (1 - 2 * risks)[:, None, None, None]
     back = np.kron(np.eye(beta.shape[0] * beta.shape[1]), np.linalg.inv(leverage.basis))

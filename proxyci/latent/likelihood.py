@@ -375,6 +375,10 @@ class Likelihood:
             value += float(step.by_row @ piece.weights)
         return posterior, value
 
+    def by_row(self, theta: Array) -> Array:
+        """Return each row's log-likelihood."""
+        return np.concatenate([step.by_row for _, step in self._steps(theta)])
+
     def surprise(self, theta: Array) -> Array:
         """Return T, (R, n): each row's class probabilities, less those that its covariates alone give."""
         surprise = np.empty((self.n_classes, self.n))

@@ -3,6 +3,7 @@
 A new method is a file here that makes a `Method`, and a line of METHODS.
 """
 
+from proxyci.methods import trait
 from proxyci.methods.aipw import AIPW
 from proxyci.methods.efficient import EFFICIENT
 from proxyci.methods.majority import MAJORITY
@@ -11,6 +12,7 @@ from proxyci.methods.own import OWN
 from proxyci.methods.plug_in import LIKELIHOOD
 from proxyci.methods.pooled import POOLED
 from proxyci.methods.running import estimate, prepare
+from proxyci.methods.trait import TRAIT_METHODS
 from proxyci.methods.validated import CHECKED_ALONE, VALIDATED
 from proxyci.study import HiddenStudy
 
@@ -22,11 +24,14 @@ __all__ = [
     "METHODS",
     "OWN",
     "POOLED",
+    "TRAIT_METHODS",
     "VALIDATED",
     "Method",
     "Plan",
     "estimate",
+    "methods_for",
     "prepare",
+    "usual_methods",
 ]
 
 METHODS: list[Method[HiddenStudy]] = [
@@ -37,3 +42,13 @@ METHODS: list[Method[HiddenStudy]] = [
     LIKELIHOOD,
 ]
 """What ``method=`` can name, in the order of ``compare()`` and of the choice of a default."""
+
+
+def methods_for(study: HiddenStudy) -> list[Method[HiddenStudy]]:
+    """List the methods for a study's kind of outcome."""
+    return METHODS if study.trait is None else TRAIT_METHODS
+
+
+def usual_methods(like: Method) -> tuple[Method[HiddenStudy], Method[HiddenStudy]]:
+    """Return the efficient and pooled methods, for the kind of outcome that another serves."""
+    return (trait.EFFICIENT, trait.POOLED) if like.for_trait else (EFFICIENT, POOLED)

@@ -47,7 +47,7 @@ class Regressed(Prediction):
     def model(self) -> Regression:
         """The regression, on the training rows that have ω."""
         old, new, targets = self.train.study.outcome, self.test.study.outcome, self.targets
-        fit = fit_linear if len(targets) == 1 else partial(fit_logit, ridge=self._ridge)
+        fit = partial(fit_logit, ridge=self._ridge) if self.train.study.scale.labels else fit_linear
         white = whitener(old if self.train is self.test else _joined(old, new))
         return fit(old, white, np.nan_to_num(targets), self.train.weights * ~np.isnan(targets[0]))
 

@@ -12,6 +12,7 @@ from proxyci.inference.options import COV_TYPES, Options
 from proxyci.inference.outcome_law import OutcomeLaw
 from proxyci.latent import LatentFit, Rule, Settings
 from proxyci.study import E, EffectStudy, Sample
+from proxyci.trait import TraitFit
 
 F = TypeVar("F", bound=EffectStudy)
 
@@ -43,7 +44,11 @@ class Method(Generic[E]):
     takes_basis : bool
         Whether ω is built from ``basis=``, and so from a continuous proxy's values and not its bins.
     takes_law : bool
-        Whether it rests on the latent class law.
+        Whether it rests on the law of the outcome and its proxies.
+    resume : callable or None
+        Does as ``law`` does, from a trait's law that is at hand.
+    for_trait : bool
+        Whether it serves a continuous outcome. One that serves classes may have the same name.
     """
 
     name: str
@@ -57,6 +62,13 @@ class Method(Generic[E]):
     has_omega: bool = True
     takes_basis: bool = False
     takes_law: bool = True
+    resume: Callable[[Sample[E], Plan[E], TraitFit], OutcomeLaw[E]] | None = None
+    for_trait: bool = False
+
+    @property
+    def key(self) -> str:
+        """The name under which it is saved."""
+        return "trait " * self.for_trait + self.name
 
     @property
     def robust(self) -> bool:
@@ -118,7 +130,7 @@ class Plan(Options, Generic[E]):
             raise ProxyCIError(f"cov_type={cov_type!r} {why}. Use {' or '.join(map(repr, method.covariances))}.")
         if not method.has_omega and (self.has_learner or self.folds is not None):
             raise ProxyCIError(
-                f"method={method.name!r} reads the effect off the latent class model alone, so it has no use for "
+                f"method={method.name!r} reads the effect off the fitted law alone, so it has no use for "
                 "learners or folds. Leave them out, or choose another method."
             )
         if cov_type == "stacked" and self.settings.procedure != "joint":

@@ -4,5 +4,13 @@ from proxyci.models.estimands import ProxyOutcomeATT, ProxyOutcomeCATE
 from proxyci.models.hidden import ProxyOutcomeATE
 from proxyci.models.latent import LatentClassModel
 from proxyci.models.observed import ObservedOutcomeATE
+from proxyci.models.trait import LatentTraitModel
 
-__all__ = ["LatentClassModel", "ObservedOutcomeATE", "ProxyOutcomeATE", "ProxyOutcomeATT", "ProxyOutcomeCATE"]
+__all__ = [
+    "LatentClassModel",
+    "LatentTraitModel",
+    "ObservedOutcomeATE",
+    "ProxyOutcomeATE",
+    "ProxyOutcomeATT",
+    "ProxyOutcomeCATE",
+]

@@ -16,7 +16,7 @@ from proxyci.latent.families import FAMILIES
 from proxyci.models.hidden import HiddenOutcomeModel, ProxyOutcomeATE
 from proxyci.models.keywords import read_rule
 from proxyci.numerics.types import Array
-from proxyci.results import ConditionalResults, ProxyOutcomeResults
+from proxyci.results import ConditionalResults, ContinuousConditionalResults, ContinuousResults, ProxyOutcomeResults
 from proxyci.study import Treatment, project, whitener
 from proxyci.study.levels import listing
 
@@ -54,7 +54,7 @@ class ProxyOutcomeATT(HiddenOutcomeModel[ProxyOutcomeResults]):
     ['ATC', 'POM0', 'POM1']
     """
 
-    _results_class = ProxyOutcomeResults
+    _results_class, _continuous_class = ProxyOutcomeResults, ContinuousResults
 
     @classmethod
     @extends(ProxyOutcomeATE.from_formula)
@@ -101,7 +101,7 @@ class ProxyOutcomeCATE(HiddenOutcomeModel[ConditionalResults]):
     ['C=0', 'C=1']
     """
 
-    _results_class = ConditionalResults
+    _results_class, _continuous_class = ConditionalResults, ContinuousConditionalResults
     _constant: Array
     """The coefficients with which the modifiers' columns sum to one."""
 

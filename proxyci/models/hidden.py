@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar, cast
 
 from proxyci.arguments import strict
 from proxyci.design import hidden_study
+from proxyci.design.trait import refuse_for_trait
 from proxyci.diagnostics.truth import design_notes
 from proxyci.exceptions import announce, check_choice
 from proxyci.frames.scope import caller_scope
@@ -15,15 +16,17 @@ from proxyci.inference.learners import check_learner
 from proxyci.inference.whole import whole_sample
 from proxyci.latent import PROCEDURES, Functional
 from proxyci.latent.families import FAMILIES
-from proxyci.methods import LIKELIHOOD, Plan, prepare
+from proxyci.methods import LIKELIHOOD, Plan, prepare, trait
 from proxyci.methods.classes import ClassLaw, class_law
 from proxyci.models import keywords
 from proxyci.models.base import Model
 from proxyci.models.latent import LatentClassModel
+from proxyci.models.trait import LatentTraitModel
 from proxyci.numerics.parallel import numerics
-from proxyci.results import LatentClassResults, ProxyOutcomeResults
+from proxyci.results import ContinuousResults, LatentClassResults, LatentTraitResults, ProxyOutcomeResults
 from proxyci.results.estimands import parameters
 from proxyci.study import HiddenStudy
+from proxyci.trait import TraitFit, all_measured
 
 R = TypeVar("R", bound=ProxyOutcomeResults)
 
@@ -33,6 +36,7 @@ class HiddenOutcomeModel(Model[HiddenStudy], Generic[R]):
 
     _population: int | None = None
     _results_class: type[R]
+    _continuous_class: type[R]
 
     @property
     def exog_names(self) -> list[str]:
@@ -75,11 +79,13 @@ class HiddenOutcomeModel(Model[HiddenStudy], Generic[R]):
             The proxies corrected by the checked rows, the least-variance bridge, the paper's weights, or one of
             two methods that give narrower intervals by trusting every proxy's model. By default the one that
             assumes least: "validated" with ``validation``, else "pooled" with ``dependence``, else "efficient" with
-            three or more proxies, else "pooled" with ``accuracy``.
+            three or more proxies, else "pooled" with ``accuracy``. For a continuous outcome, "efficient" trusts the
+            anchor alone and is the default if there is one, "majority" takes the median of the proxies' own effects,
+            "pooled" trusts them all and is the default otherwise, and "likelihood" is the MIMIC model.
         cov_type : {"influence", "stacked", "bootstrap"}, optional
             The variance of φ, the sandwich over all estimating equations, or refits on resampled
             data. By default "influence", or "stacked" for the pooled and likelihood methods, and where some
-            rows had almost no chance of a proxy.
+            rows had almost no chance of a proxy. A continuous outcome has "stacked" where it can.
         n_folds : int, optional
             Folds for cross-fitting. By default five with a learner, and otherwise one, which is none.
         seed : int or None
@@ -135,6 +141,7 @@ class HiddenOutcomeModel(Model[HiddenStudy], Generic[R]):
         Returns
         -------
         ProxyOutcomeResults
+            For a continuous outcome, its subclass `ContinuousResults`.
 
         Raises
         ------
@@ -142,8 +149,11 @@ class HiddenOutcomeModel(Model[HiddenStudy], Generic[R]):
             If the options contradict each other, or the data cannot identify the effect.
         """
         study = self._rows()
+        if study.trait is not None:
+            procedure = None if nuisance in ("projected", "joint") else nuisance
+            refuse_for_trait(basis=basis, n_basis=n_basis, omega=omega, penalty=penalty, nuisance=procedure)
         chosen, reason = keywords.read_method(study, method, omega)
-        check_learner("validation_learner", validation_learner, needs=None)
+        check_learner("validation_learner", validation_learner, needs="regressor" if study.trait else None)
         check_choice("nuisance", nuisance, ("projected", *PROCEDURES))
         projected = nuisance == "projected"
         settings = keywords.read_settings("joint" if projected else nuisance, n_starts, penalty, bins, max_iter)
@@ -185,6 +195,11 @@ class HiddenOutcomeModel(Model[HiddenStudy], Generic[R]):
             if law.needs_sandwich and not (keep_cov_type or plan.has_learner) and "stacked" in plan.method.covariances:
                 plan = replace(plan, cov_type="stacked")
             estimate = estimate_on(sample, place, plan, law, n_jobs, progress)
+            if study.trait is not None:
+                results = self._continuous_class(self, plan, estimate, list(study.notes))
+                if isinstance(law, trait.TraitOutcome) and (law.fit.law.grid is not None or all_measured(study)):
+                    vars(results)["latent"] = self._trait_results(plan, law.fit)
+                return results
             doubts = design_notes(study, plan, estimate) if plan.method.takes_law and plan.omega is None else []
         results = self._results_class(self, plan, estimate, [*study.notes, *doubts])
         if isinstance(law, ClassLaw):
@@ -208,6 +223,16 @@ class HiddenOutcomeModel(Model[HiddenStudy], Generic[R]):
         with numerics():
             return self._latent_results(class_law(whole_sample(self._rows(), plan)[0], plan, None))
 
+    def _trait_results(self, plan: Plan[HiddenStudy], fit: TraitFit) -> LatentTraitResults:
+        model = LatentTraitModel._build(self._study, quiet=True, _call=self._call)
+        return LatentTraitResults(model, fit, plan.settings, [*self._study.notes, *fit.notes])
+
+    def _fit_trait(self, plan: Plan[HiddenStudy]) -> LatentTraitResults:
+        """Fit a trait's whole law, for results whose method did not."""
+        plan = plan if plan.method.takes_law else plan.under(trait.POOLED)
+        with numerics():
+            return self._trait_results(plan, cast("trait.TraitOutcome", prepare(self._rows(), plan)[2]).shaped())
+
 
 class ProxyOutcomeATE(HiddenOutcomeModel[ProxyOutcomeResults]):
     """The average treatment effect on an outcome that is seen through imperfect proxies.
@@ -228,7 +253,7 @@ class ProxyOutcomeATE(HiddenOutcomeModel[ProxyOutcomeResults]):
     {'ATE': 0.6, 'POM0': 0.2, 'POM1': 0.8}
     """
 
-    _results_class = ProxyOutcomeResults
+    _results_class, _continuous_class = ProxyOutcomeResults, ContinuousResults
 
     @classmethod
     @strict
@@ -243,6 +268,8 @@ class ProxyOutcomeATE(HiddenOutcomeModel[ProxyOutcomeResults]):
         families: Any = None,
         support: Any = (0, 1),
         support_by: Any = None,
+        anchor: str | None = None,
+        shape: str = "flexible",
         order_by: str | None = None,
         functional: Functional = "mean",
         labelling: str = "order",
@@ -276,12 +303,17 @@ class ProxyOutcomeATE(HiddenOutcomeModel[ProxyOutcomeResults]):
             What the proxies' laws depend on besides Y: ``"~ A"`` for all, or ``{"V": "~ A + age"}``.
         families : str or dict, optional
             "categorical", "binned" or "gaussian", for all proxies or by proxy. By default categorical
-            for words or at most ten values, and otherwise binned.
-        support : sequence or dict
+            for words or at most ten values, and otherwise binned, or Gaussian for a continuous outcome.
+        support : sequence, dict or "continuous"
             The hidden outcome's values, ascending. Words need ``labelling="value"``. With
             ``support_by``, a dict from each stratum to its values.
         support_by : str or list of str, optional
             The discrete columns, the treatment perhaps among them, by which the support differs.
+        anchor : str, optional
+            For a continuous outcome, the measurement whose mean it is, and so whose units it has. Without it or
+            ``validation``, Y(0) has mean 0 and SD 1, and ``order_by`` gives the sign.
+        shape : {"flexible", "normal"}
+            A continuous outcome's law given the treatment and the covariates.
         order_by : str, optional
             The proxy that labels the classes, by default the first. Write ``"-W"`` if it falls with Y.
         functional : {"mean", "median", "mode"} or callable
@@ -333,6 +365,8 @@ class ProxyOutcomeATE(HiddenOutcomeModel[ProxyOutcomeResults]):
             families=families,
             support=support,
             support_by=support_by,
+            anchor=anchor,
+            shape=shape,
             order_by=order_by,
             labelling=labelling,
             validation=validation,

@@ -10,7 +10,7 @@ import pandas as pd
 
 from proxyci.arguments import real_number, whole_number
 from proxyci.bridge import BASES, Basis
-from proxyci.design.identify import ways_out
+from proxyci.design.identify import trait_ways_out, ways_out
 from proxyci.design.proxies import by_proxy
 from proxyci.exceptions import ProxyCIError, check_choice
 from proxyci.frames.index import align, in_row_order, restore_index
@@ -19,7 +19,7 @@ from proxyci.frames.words import locate
 from proxyci.inference.folds import check_folds, make_folds
 from proxyci.inference.learners import check_learner
 from proxyci.latent import FUNCTIONALS, PROCEDURES, Functional, Rule, Settings
-from proxyci.methods import EFFICIENT, METHODS, OWN, Method, Plan
+from proxyci.methods import EFFICIENT, METHODS, OWN, Method, Plan, methods_for
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, E, EffectStudy, HiddenStudy, ObservedStudy, Study
 from proxyci.study.levels import listing
@@ -53,17 +53,17 @@ def read_seed(seed: Any) -> int:
 
 def read_method(study: HiddenStudy, name: Any, omega: Any) -> tuple[Method[HiddenStudy], str]:
     """Find the method's record, and the reason for it if the user named none. The user's own Ω takes its place."""
-    methods = {method.name: method for method in METHODS}
+    methods = {method.name: method for method in methods_for(study)}
     if name is not None:
         check_choice("method", name, methods)
     if omega is not None and name is not None and methods[name] is not EFFICIENT:
         raise ProxyCIError(f"omega= takes the place of a method's own Ω, so leave out method={name!r}.")
     if omega is not None or name is not None:
         return methods[name] if omega is None else OWN, ""
-    for method in METHODS:
+    for method in methods.values():
         if reason := method.default(study):
             return method, reason
-    raise ProxyCIError(ways_out(len(study.proxies)))
+    raise ProxyCIError((trait_ways_out if study.trait else ways_out)(len(study.proxies)))
 
 
 def read_bases(study: ClassStudy, method: Method[HiddenStudy], basis: Any, n_basis: Any) -> tuple[Basis, ...]:

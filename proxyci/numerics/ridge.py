@@ -1,4 +1,4 @@
-"""A multinomial logit whose columns are shrunk in groups, each as far as the marginal likelihood says."""
+"""Logits and linear models whose columns are shrunk in groups, each as far as the marginal likelihood says."""
 
 from __future__ import annotations
 
@@ -159,3 +159,18 @@ def fit_ridge(x: Array, levels: Array, count: int, weights: Array, group: Array,
     if not isinstance(rows, slice):
         information = _information(x, fitted, weights)
     return Ridge(theta, information + penalty)
+
+
+def fit_linear_ridge(x: Array, values: Array, weights: Array, group: Array, belief: float) -> tuple[Array, Array]:
+    """Fit numbers as `fit_ridge` fits levels. Return the coefficients and the penalised Gram matrix."""
+    centre = np.average(values, weights=weights)
+    scale = np.sqrt(np.average((values - centre) ** 2, weights=weights)) or 1.0
+    y, penalties, noise = (values - centre) / scale, _Penalties(group, 2, belief), 0.5
+    gram, target = (x * weights) @ x.T, x @ (weights * y)
+    for _ in range(_TUNING_STEPS):
+        penalties.tune(gram / noise, target / noise)
+        penalised = gram + noise * penalties.matrix
+        inverse = np.linalg.inv(penalised)
+        left = max(1 - (inverse * gram).sum() / max(weights.sum(), len(y)), 0.2)
+        noise = max(np.average((y - inverse @ target @ x) ** 2, weights=weights) / left, 1e-4)
+    return scale * inverse @ target + centre * np.eye(len(x))[0], penalised

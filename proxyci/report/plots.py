@@ -18,7 +18,16 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-__all__ = ["balance", "distributions", "forest", "overlap", "proxy_laws", "sensitivity_curve", "shared_error"]
+__all__ = [
+    "balance",
+    "densities",
+    "distributions",
+    "forest",
+    "overlap",
+    "proxy_laws",
+    "sensitivity_curve",
+    "shared_error",
+]
 
 _BESIDE: dict[str, object] = {"loc": "upper left", "bbox_to_anchor": (1.0, 1.0)}  # covers no data
 
@@ -196,6 +205,32 @@ def distributions(table: pd.DataFrame, *, ax: Axes | None = None) -> Figure:
     ax.set_xlabel("Value of the outcome")
     ax.set_ylabel("Probability, had everyone been in the arm")
     canvas.legend(ax, handles, arms, title="Arm", **_BESIDE)
+    return canvas.figure_of(ax)
+
+
+def densities(table: pd.DataFrame, *, xlabel: str, ax: Axes | None = None) -> Figure:
+    """Plot a continuous outcome's density under each arm.
+
+    Parameters
+    ----------
+    table : DataFrame
+        Indexed by the outcome's value, with a column for each curve.
+    xlabel : str
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    ax, x = canvas.axes(ax, 7.0), table.index.to_numpy(dtype=float)
+    handles: list[canvas.Handle] = []
+    for i, heights in enumerate(table.to_numpy(dtype=float).T):
+        handles += ax.plot(x, heights, color=canvas.colour(i))
+        ax.fill_between(x, heights, color=canvas.colour(i), alpha=0.12, linewidth=0)
+    ax.set_ylim(bottom=0)
+    ax.set_xlabel(canvas.label(xlabel, 70), **PLAIN)
+    ax.set_ylabel("Density, had everyone been in the arm")
+    canvas.legend(ax, handles, table.columns, title="Arm", **_BESIDE)
     return canvas.figure_of(ax)
 
 

@@ -2,8 +2,19 @@
 
 from proxyci.results.checks import Diagnostics
 from proxyci.results.conditional import ConditionalResults
+from proxyci.results.continuous import ContinuousConditionalResults, ContinuousResults
 from proxyci.results.effect import EffectResults
 from proxyci.results.hidden import ProxyOutcomeResults
 from proxyci.results.latent import LatentClassResults
+from proxyci.results.trait import LatentTraitResults
 
-__all__ = ["ConditionalResults", "Diagnostics", "EffectResults", "LatentClassResults", "ProxyOutcomeResults"]
+__all__ = [
+    "ConditionalResults",
+    "ContinuousConditionalResults",
+    "ContinuousResults",
+    "Diagnostics",
+    "EffectResults",
+    "LatentClassResults",
+    "LatentTraitResults",
+    "ProxyOutcomeResults",
+]

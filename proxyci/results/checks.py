@@ -24,12 +24,19 @@ UNTESTABLE = (
     "that the proxies share no error that mimics the outcome (see shared_error)",
     "that a proxy is missing only for recorded reasons, and no result was lost after it prompted a test",
 )
+_OF_A_TRAIT = (
+    "that what the proxies have in common is the outcome you mean",
+    "that the proxies which are trusted for the scale are not all shifted alike",
+    "that a proxy is missing only for recorded reasons",
+)
 _ORDER = ("problem", "inconclusive", "ok", "not testable")
 
 
 def untestable(study: ClassStudy, *, by_law: bool = True) -> tuple[str, ...]:
     """List what no data can check of the measurement. ``by_law`` says if the estimate rests on the proxies' law."""
     found = [] if not by_law else list(UNTESTABLE[3:] if study.has_truth else UNTESTABLE[2:])
+    if by_law and study.trait is not None:
+        found = list(_OF_A_TRAIT[2 * study.has_truth :])
     if study.validation is not None:
         found.append("that the checks are right, and that who was checked depends on nothing unrecorded")
     if by_law and study.accuracy:
@@ -74,9 +81,9 @@ def checks_table(checks: Mapping[str, Check] | None) -> Table:
 class Diagnostics(Mapping[str, Check]):
     """The checks of a fit's assumptions, by name. Printed, it shows the problems first.
 
-    The names are ``validation``, ``variation``, ``identification``, ``strength``, ``dependence``, ``arms``,
-    ``outcome``, ``pooled``, ``leave_one_out``, ``overlap``, ``balance`` and ``starts``, as far as they apply to the
-    model. Each is a `~proxyci.diagnostics.check.Check`.
+    The names are ``validation``, ``variation``, ``identification``, ``strength``, ``trait``, ``effects``,
+    ``dependence``, ``arms``, ``shape``, ``outcome``, ``pooled``, ``leave_one_out``, ``overlap``, ``balance`` and
+    ``starts``, as far as they apply to the model. Each is a `~proxyci.diagnostics.check.Check`.
 
     Attributes
     ----------

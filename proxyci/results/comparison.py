@@ -13,7 +13,8 @@ from proxyci.exceptions import Note, ProxyCIError, ProxyCIWarning
 from proxyci.inference import wald
 from proxyci.inference.estimator import Estimate
 from proxyci.latent import LatentFit
-from proxyci.methods import AIPW, CHECKED_ALONE, EFFICIENT, METHODS, POOLED, Method, Plan, estimate
+from proxyci.methods import AIPW, CHECKED_ALONE, EFFICIENT, Method, Plan, estimate, methods_for, usual_methods
+from proxyci.methods.trait import TRAIT_CHECKED_ALONE
 from proxyci.results.estimands import linear_table, parameters
 from proxyci.study import EffectStudy, HiddenStudy, ObservedStudy, Variable
 
@@ -38,10 +39,10 @@ def _in_part(study: HiddenStudy, plan: Plan[HiddenStudy]) -> dict[str, Callable[
     rows: dict[str, Callable[[], Estimate]] = {}
     if study.validation is not None:
         rows[CHECKED_ALONE.name] = partial(checked_alone, study, plan)
-    if study.has_truth and len(study.proxies) > 2:
-        rows["proxies alone"] = partial(
-            estimate, study.without_truth(), plan.under(POOLED if study.dependent else EFFICIENT)
-        )
+    # Without checks, a trait that has no anchor would be in other units.
+    if study.has_truth and len(study.proxies) > 2 and (alone := study.without_truth()).has_units:
+        method = next(method for method in usual_methods(plan.method) if not method.refusal(alone))
+        rows["proxies alone"] = partial(estimate, alone, plan.under(method))
     if study.dependent and not study.has_truth and len(study.proxies) > 2:
         rows["if independent"] = partial(estimate, study.independent(), plan.under(EFFICIENT))
     return rows
@@ -49,7 +50,7 @@ def _in_part(study: HiddenStudy, plan: Plan[HiddenStudy]) -> dict[str, Callable[
 
 def checked_alone(study: HiddenStudy, plan: Plan[HiddenStudy]) -> Estimate:
     """Estimate from the checked rows, with no help from the proxies."""
-    return estimate(study, plan.under(CHECKED_ALONE))
+    return estimate(study, plan.under(CHECKED_ALONE if study.trait is None else TRAIT_CHECKED_ALONE))
 
 
 def compare(
@@ -58,10 +59,12 @@ def compare(
     """Return the table of ``compare()``, and why any of its rows is empty."""
 
     def by(method: Method[HiddenStudy]) -> Estimate:
-        return estimate(study, plan.under(method), fit() if method.takes_law else None)
+        return estimate(study, plan.under(method), fit() if method.takes_law and not method.for_trait else None)
 
     tables, reasons = {plan.method.name: _effects(study, plan.population, own, alpha)}, {}
-    methods: dict[str, Callable[[], Estimate]] = {m.name: partial(by, m) for m in METHODS if not m.refusal(study)}
+    methods: dict[str, Callable[[], Estimate]] = {
+        m.name: partial(by, m) for m in methods_for(study) if not m.refusal(study)
+    }
     methods |= _in_part(study, plan)
     for label, run in methods.items():
         try:

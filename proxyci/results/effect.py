@@ -10,7 +10,7 @@ import pandas as pd
 
 from proxyci.diagnostics.balance import balance_table, weighting_checks
 from proxyci.diagnostics.check import Check
-from proxyci.diagnostics.sensitivity import e_value
+from proxyci.diagnostics.sensitivity import e_values
 from proxyci.exceptions import Note, ProxyCIError, announce
 from proxyci.inference.equation import clipped
 from proxyci.inference.estimator import Estimate
@@ -160,20 +160,8 @@ class EffectResults(Results[E]):
         return table
 
     def _effects(self, alpha: float, event: Any) -> tuple[pd.DataFrame, list[Note]]:
-        treatment, estimate = self._treatment, self._estimate
         indicator = estimands.event_indicator(self._study.scale, event)
-        tables, notes = {}, []
-        for subgroup, point in zip(*self._points(), strict=True):
-            lines = np.kron(np.eye(len(treatment.levels)), np.kron(indicator, point))
-            for a, (level, risk) in enumerate(zip(treatment.levels, lines @ estimate.beta.ravel(), strict=True)):
-                if estimands.outside(risk):
-                    where = f"the risk under {treatment.name} = {level}" + (subgroup and f" where {subgroup}")
-                    notes.append(estimands.range_note(where, risk))
-                if a:
-                    tables[subgroup, level] = estimands.risk_measures(estimate, lines[[0, a]], alpha)
-        table = pd.concat(tables, names=["subgroup", treatment.name, None])
-        single = [i for i, drop in enumerate([not subgroup, len(treatment.levels) == 2]) if drop]
-        return table.droplevel(single), notes
+        return estimands.risk_table(self._estimate, self._treatment, indicator, *self._points(), alpha)
 
     def distribution(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return P(Y(a) = y) for each arm a and value y. Nothing is clipped to [0, 1].
@@ -221,15 +209,7 @@ class EffectResults(Results[E]):
             One row for each risk ratio, with columns ``risk_ratio``, ``e_value`` and
             ``e_value_limit``, the last for the end of the interval that is nearer to one.
         """
-        table = self.effects(alpha, event=event)
-        ratios = table[table.index.get_level_values(-1) == "RR"]
-        nearest = np.minimum(np.maximum(ratios["lower"], 1.0), ratios["upper"])
-        values = {
-            "risk_ratio": ratios["estimate"],
-            "e_value": e_value(ratios["estimate"]),
-            "e_value_limit": e_value(nearest),
-        }
-        return pd.DataFrame(values)
+        return e_values(self.effects(alpha, event=event))
 
     def _run_checks(self) -> dict[str, Check]:
         names, matrix, effects = self._parameters

@@ -15,10 +15,18 @@ from proxyci.inference.small_sample import fits_modifiers
 from proxyci.methods import Method
 from proxyci.numerics.types import Array
 from proxyci.results import intervals
-from proxyci.study import EffectStudy, Scale
+from proxyci.study import EffectStudy, Scale, Treatment
 from proxyci.study.levels import listing
 
 _ROUNDING, _FAR = 1e-9, 0.05
+
+
+def arm_lines(levels: tuple[str, ...], effect: str, own: str) -> tuple[list[str], Array]:
+    """Name each arm's difference from the reference and then each arm's own value, and give their lines."""
+    unit, two = np.eye(len(levels)), len(levels) == 2
+    names = [effect if two else f"{effect}[{level}]" for level in levels[1:]]
+    names += [f"{own}{a}" if two else f"{own}[{level}]" for a, level in enumerate(levels)]
+    return names, np.vstack([unit[1:] - unit[0], unit])
 
 
 def parameters(study: EffectStudy, population: int | None) -> tuple[list[str], Array, int]:
@@ -32,8 +40,7 @@ def parameters(study: EffectStudy, population: int | None) -> tuple[list[str], A
         else [(f"[Y={label}]", line) for label, line in zip(scale.labels, np.eye(len(scale.labels)), strict=True)]
     )
     if study.modifiers is None:
-        arms = [(stem if two else f"{stem}[{levels[a]}]", unit[a] - unit[0]) for a in range(1, len(levels))]
-        arms += [(f"POM{a}" if two else f"POM[{level}]", unit[a]) for a, level in enumerate(levels)]
+        arms = zip(*arm_lines(levels, stem, "POM"), strict=True)
         named = [(arm + y, np.kron(line, values)) for arm, line in arms for y, values in outcomes]
         return (
             [name for name, _ in named],
@@ -122,9 +129,9 @@ def modification_notes(study: EffectStudy, method: Method) -> list[Note]:
     """Warn where a method has only the outcome model, and that has no term by which a modifier could act."""
     if study.modifiers is None or method.has_omega or fits_modifiers(study, len(study.treatment.levels)):
         return []
-    formula = study.modifiers.design.formula.lstrip("~ ")
+    formula, scale = study.modifiers.design.formula.lstrip("~ "), " on the logit" * bool(study.scale.labels)
     text = (
-        f"The outcome model {study.outcome.formula!r} does not let the effect on the logit vary with the modifiers, "
+        f"The outcome model {study.outcome.formula!r} does not let the effect{scale} vary with the modifiers, "
         f"and the {method.name} method can show only what that model allows. Add their interactions with the "
         f"treatment to outcome=, as {study.treatment.name} * ({formula}), or choose another method."
     )
@@ -147,6 +154,23 @@ def risk_measures(estimate: Estimate, pair: Array, alpha: float) -> pd.DataFrame
         if not outside(risks).any():
             table[1:, 2:4], table[1:, 4] = intervals.ratio_limits(estimate, pair, alpha), table[0, 4]
     return pd.DataFrame(table, ["RD", "RR", "OR"], wald.COLUMNS)
+
+
+def risk_table(
+    estimate: Estimate, treatment: Treatment, indicator: Array, subgroups: list[str], points: Array, alpha: float
+) -> tuple[pd.DataFrame, list[Note]]:
+    """Return those of an event, for each arm against the reference in each subgroup, and any risk out of range."""
+    tables, notes = {}, []
+    for subgroup, point in zip(subgroups, points, strict=True):
+        lines = np.kron(np.eye(len(treatment.levels)), np.kron(indicator, point))
+        for a, (level, risk) in enumerate(zip(treatment.levels, lines @ estimate.beta.ravel(), strict=True)):
+            if outside(risk):
+                where = f"the risk under {treatment.name} = {level}" + (subgroup and f" where {subgroup}")
+                notes.append(range_note(where, risk))
+            if a:
+                tables[subgroup, level] = risk_measures(estimate, lines[[0, a]], alpha)
+    table = pd.concat(tables, names=["subgroup", treatment.name, None])
+    return table.droplevel([i for i, drop in enumerate([not subgroups[0], len(treatment.levels) == 2]) if drop]), notes
 
 
 def linear_table(estimate: Estimate, matrix: Array, index: pd.Index | list[str], alpha: float) -> pd.DataFrame:

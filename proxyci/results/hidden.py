@@ -23,6 +23,7 @@ from proxyci.exceptions import ProxyCIError, announce, check_choice
 from proxyci.frames.scope import caller_scope
 from proxyci.inference import wald
 from proxyci.methods import Plan
+from proxyci.methods.validated.next_round import Prospect
 from proxyci.numerics.parallel import numerics
 from proxyci.report import plots
 from proxyci.report.formats import count
@@ -189,9 +190,14 @@ class ProxyOutcomeResults(EffectResults[HiddenStudy]):
             to be a little low.
         """
         study, n, seed = self._rows("plan_validation()"), whole_number("n", n, 1), whole_number("seed", seed, 0)
-        law = self.latent._fit.law if study.validation is None else None
         with numerics():
-            return plan_checks(study, self._options, law, self._estimate.propensity, n, seed, by)
+            guess = self._guess() if study.validation is None else None
+            return plan_checks(study, self._options, guess, self._estimate.propensity, n, seed, by)
+
+    def _guess(self) -> Prospect:
+        """Predict each row's outcome from the proxies alone."""
+        law = self.latent._fit.law
+        return Prospect(law.bind(self._study).posterior(law.theta)[0])
 
     @cached_property
     def _worth(self) -> float:
@@ -297,7 +303,13 @@ class ProxyOutcomeResults(EffectResults[HiddenStudy]):
             facts.append(("Some proxies missing", f"{count(self._census.incomplete - unbridged)} rows, {handled}"))
         if unbridged:
             facts.append(("Too few proxies", f"{count(unbridged)} rows, by inverse probability weights"))
-        return [*facts, *self._estimate.facts, *wording.law_facts(self.latent._fit)]
+        return [*facts, *self._estimate.facts, *self._law_facts()]
+
+    def _law_facts(self) -> list[tuple[str, str]]:
+        return wording.law_facts(self.latent._fit)
+
+    def _law_remarks(self) -> list[str]:
+        return self.latent._table_remarks()
 
     def _tables(self, alpha: float) -> list[Table]:
         tables = super()._tables(alpha) + [
@@ -308,7 +320,7 @@ class ProxyOutcomeResults(EffectResults[HiddenStudy]):
     def _remarks(self) -> list[str]:
         (first, *rest), plan = super()._remarks(), self._options
         why = f" It is the default here, as the one that assumes least, because {plan.reason}." if plan.reason else ""
-        rest += self.latent._table_remarks() if plan.method.takes_law else []
+        rest += self._law_remarks() if plan.method.takes_law else []
         return [first, plan.method.assumes + why, *self._estimate.remarks, *rest]
 
     def plot_compare(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:

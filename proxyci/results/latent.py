@@ -28,9 +28,10 @@ from proxyci.report import plots
 from proxyci.report.formats import count, number
 from proxyci.report.table import Table
 from proxyci.results import laws, wording
-from proxyci.results.base import Fitted, Results
+from proxyci.results.base import Fitted
 from proxyci.results.census import take_census
 from proxyci.results.checks import Diagnostics, untestable
+from proxyci.results.fitted_law import LawResults
 from proxyci.results.law_tables import LawTables, law_tables
 from proxyci.results.removal import bare_rule
 from proxyci.study import ClassStudy
@@ -50,7 +51,7 @@ def refuse_truth(study: ClassStudy, step: str, *, dependent: bool = False) -> No
         raise ProxyCIError(f"{step} is for a model without dependence=. Leave that out.")
 
 
-class LatentClassResults(Results[ClassStudy]):
+class LatentClassResults(LawResults):
     """A fitted latent class model, as `LatentClassModel.fit` returns it and as ``res.latent``.
 
     `params` holds the coefficients of each class's logit against the lowest class. With over two
@@ -62,7 +63,6 @@ class LatentClassResults(Results[ClassStudy]):
     model : LatentClassModel
     """
 
-    cov_type = "sandwich"
     _rule, _settings = Rule(binding=False), Settings()
 
     def __init__(
@@ -85,21 +85,12 @@ class LatentClassResults(Results[ClassStudy]):
         return self._study.support.labels
 
     @property
-    def _names(self) -> list[str]:
-        return self.model.exog_names
-
-    @property
     def _values(self) -> Array:
         return self._fit.law.coefficients[1:].ravel()
 
     @property
     def _covariance(self) -> Array:
         return self._law_tables.coefficient_covariance
-
-    @property
-    def df_resid(self) -> float:
-        """The degrees of freedom of tests: clusters less strata, or infinite without either."""
-        return self._df
 
     @property
     def llf(self) -> float:
@@ -110,21 +101,6 @@ class LatentClassResults(Results[ClassStudy]):
     def n_parameters(self) -> int:
         """The number of free parameters."""
         return self._fit.n_parameters
-
-    @property
-    def aic(self) -> float:
-        """Akaike's information criterion."""
-        return -2 * self.llf + 2 * self.n_parameters
-
-    @property
-    def bic(self) -> float:
-        """The Bayesian information criterion."""
-        return float(-2 * self.llf + self.n_parameters * np.log(self.nobs))
-
-    @property
-    def adjusted_bic(self) -> float:
-        """Sclove's BIC, with (n + 2) / 24 in place of n."""
-        return float(-2 * self.llf + self.n_parameters * np.log((self.nobs + 2) / 24))
 
     @property
     def entropy(self) -> float:
@@ -309,11 +285,7 @@ class LatentClassResults(Results[ClassStudy]):
             *wording.truth_facts(self._study, self._census),
             ("Class model", self._study.outcome.formula),
             *wording.law_facts(self._fit),
-            ("Parameters", count(self.n_parameters)),
-            *(
-                (name, number(value, 2))
-                for name, value in [("AIC", self.aic), ("BIC", self.bic), ("Adjusted BIC", self.adjusted_bic)]
-            ),
+            *self._criteria(),
             ("Entropy", number(self.entropy, 3)),
         ]
         logits = wording.estimates_table(

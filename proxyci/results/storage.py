@@ -31,11 +31,16 @@ from proxyci.inference.small_sample import Correction
 from proxyci.latent import LatentFit, Law, Rule, Settings
 from proxyci.latent.coding import Coding, Trend
 from proxyci.latent.families import FAMILIES
-from proxyci.methods import AIPW, METHODS, OWN, Method, Plan
+from proxyci.methods import AIPW, METHODS, OWN, TRAIT_METHODS, Method, Plan
+from proxyci.methods.trait.tails import Curve, Shape
 from proxyci.numerics.types import Array
 from proxyci.results.census import Census
 from proxyci.results.law_tables import LawTables, ProxyTable
 from proxyci.results.migrations import FORMAT_VERSION, TAG, State, migrated
+from proxyci.results.trait_tables import TraitTables
+from proxyci.trait import TraitFit, TraitLaw
+from proxyci.trait.blueprint import Blueprint, Span
+from proxyci.trait.grid import Grid
 
 _RECORDS = {
     record.__name__: record
@@ -45,6 +50,7 @@ _RECORDS = {
         *(study.Support, study.Survey, study.Treatment, study.Variable),
         *(Basis, Census, Coding, Estimate, LatentFit, Law, LawTables, Note, Plan, ProxyTable, Rule, Settings, Trend),
         *(Correction, study.Accuracy, study.Validation, Call, Check),
+        *(Blueprint, Curve, Grid, Shape, Span, study.Trait, TraitFit, TraitLaw, TraitTables),
     )
 }
 S = TypeVar("S", bound="Stored")
@@ -102,7 +108,7 @@ def _encode_anew(value: Any, seen: Seen) -> object:
     if isinstance(value, Stored):
         return {TAG: "object", "name": value._stored_as, "state": _encode(vars(value), seen)}
     if isinstance(value, Method):
-        return {TAG: "method", "name": value.name}
+        return {TAG: "method", "name": value.key}
     if isinstance(value, study.Reading):
         return {TAG: "family", "name": value.name}
     if is_dataclass(value) and _RECORDS.get(type(value).__name__) is type(value):
@@ -134,8 +140,8 @@ def _decode_anew(value: Any, seen: Seen) -> Any:
     if tag == "record":
         return _RECORDS[value["name"]](**_decode(value["state"], seen))
     if tag == "method":
-        methods: tuple[Method, ...] = (*METHODS, AIPW, OWN)
-        return {method.name: method for method in methods}[value["name"]]
+        methods: tuple[Method, ...] = (*METHODS, *TRAIT_METHODS, AIPW, OWN)
+        return {method.key: method for method in methods}[value["name"]]
     if tag == "family":
         return FAMILIES[value["name"]]
     if tag == "object":

@@ -76,6 +76,15 @@ def _coding(variable: Variable) -> str:
     return (" < " if variable.directed else ", ").join(levels)
 
 
+def scale_words(study: ClassStudy) -> str:
+    """Say what a continuous outcome is measured in."""
+    lead = study.proxies[study.anchor.proxy].parts[study.anchor.part].name
+    if study.has_units:
+        return f"in the units of {lead if study.validation is None else study.validation.outcome.name}"
+    of = "" if study.treatment is None else f" under {study.treatment.name} = {study.treatment.levels[0]}"
+    return f"in SDs from its mean{of}, {'rising' if study.anchor.sign > 0 else 'falling'} with {lead}"
+
+
 def sample_facts(study: Study, census: Census) -> Facts:
     """Describe the rows, the arms and the survey design."""
     dropped = {reason: rows for reason, rows in study.origin.dropped.items() if rows}
@@ -94,6 +103,8 @@ def sample_facts(study: Study, census: Census) -> Facts:
             )
     if isinstance(study, ObservedStudy):
         facts.append(("Outcome", f"{study.response.name} ({_coding(study.response)})"))
+    elif isinstance(study, ClassStudy) and study.trait is not None:
+        facts.append(("Hidden outcome", f"continuous Y, {scale_words(study)}"))
     elif study.treatment is not None:
         facts.append(("Hidden outcome", f"Y in {{{', '.join(study.scale.labels)}}}"))
     names = study.survey.names

@@ -6,5 +6,6 @@
 from proxyci.simulation.designs import DESIGNS, Scenario
 from proxyci.simulation.paper import paper_tables
 from proxyci.simulation.runner import monte_carlo
+from proxyci.simulation.traits import TRAIT_DESIGNS, TraitDesign
 
-__all__ = ["DESIGNS", "Scenario", "monte_carlo", "paper_tables"]
+__all__ = ["DESIGNS", "TRAIT_DESIGNS", "Scenario", "TraitDesign", "monte_carlo", "paper_tables"]

@@ -13,7 +13,7 @@ from proxyci.numerics.types import Array, Rows
 from proxyci.study.design import Design
 from proxyci.study.rows import Origin, Survey
 from proxyci.study.truth import Accuracy, Validation
-from proxyci.study.variables import Anchor, Modifiers, Proxy, Scale, Support, Treatment, Variable
+from proxyci.study.variables import Anchor, Modifiers, Proxy, Scale, Support, Trait, Treatment, Variable
 
 S = TypeVar("S", bound="Study")
 C = TypeVar("C", bound="ClassStudy")
@@ -95,7 +95,7 @@ class EffectStudy(Study):
 
 @dataclass(frozen=True, kw_only=True)
 class ClassStudy(Study):
-    """Classes that are seen through proxies."""
+    """Classes that are seen through proxies. With ``trait``, they are the points of a continuum."""
 
     proxies: tuple[Proxy, ...]
     support: Support
@@ -103,6 +103,22 @@ class ClassStudy(Study):
     validation: Validation | None = None
     accuracy: tuple[Accuracy, ...] = ()
     equal_loadings: bool = False
+    trait: Trait | None = None
+
+    @property
+    def flexible(self) -> bool:
+        """Whether the outcome is continuous, with a shape that is to be estimated."""
+        return self.trait is not None and self.trait.flexible
+
+    @property
+    def anchored(self) -> bool:
+        """Whether the outcome is continuous, and the mean of ``anchor``."""
+        return self.trait is not None and self.trait.anchored
+
+    @property
+    def has_units(self) -> bool:
+        """Whether the outcome's scale is given, and not that of a standardised trait."""
+        return self.trait is None or self.anchored or self.validation is not None
 
     @property
     def dependent(self) -> bool:
@@ -159,7 +175,7 @@ class ClassStudy(Study):
 
 @dataclass(frozen=True, kw_only=True)
 class HiddenStudy(EffectStudy, ClassStudy):
-    """An effect on classes that are seen through proxies."""
+    """An effect on an outcome that is seen through proxies."""
 
 
 @dataclass(frozen=True, kw_only=True)

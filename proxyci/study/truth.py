@@ -19,7 +19,7 @@ class Validation:
     Attributes
     ----------
     outcome : Variable
-        Its levels are the support's.
+        Its levels are the support's. A continuous outcome has none.
     chance : (n,) array or None
         Each row's chance of a check, if it is known.
     model : Design or None

@@ -138,7 +138,7 @@ class Support:
     Attributes
     ----------
     labels : tuple of str
-        The values as shown to the user.
+        The values as shown to the user. A continuous outcome has none, and ``values`` is then [1].
     values : (R,) float array, or None
         Ascending. None for an unordered outcome, whose values are words.
     allowed : (strata, R) boolean array, or None
@@ -179,6 +179,14 @@ class Anchor:
     proxy: int = 0
     part: int = 0
     sign: int = 1
+
+
+@dataclass(frozen=True)
+class Trait:
+    """What is said of a continuous outcome. If it is ``anchored``, it is the mean of the study's `Anchor`."""
+
+    flexible: bool = True
+    anchored: bool = False
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ import numpy as np
 from proxyci.exceptions import ProxyCIError
 from proxyci.methods.validated.columns import Layout
 from proxyci.methods.validated.screen import Cell, find_screen
+from proxyci.numerics.arrays import one_hot
 from proxyci.numerics.ridge import Ridge, fit_ridge
 from proxyci.numerics.types import Array
 from proxyci.study import HiddenStudy, Sample, Validation, project, whitener
@@ -23,6 +24,12 @@ def checks_of(study: HiddenStudy) -> Validation:
     if study.validation is None:
         raise ProxyCIError("This needs a checked subsample: pass validation= to from_formula.")
     return study.validation
+
+
+def checked_values(study: HiddenStudy) -> Array:
+    """Return the checked outcome as (T, n) indicators, or as one line of numbers. It is zero in the other rows."""
+    values = checks_of(study).outcome.values
+    return one_hot(values, len(study.support.labels)) if study.trait is None else np.nan_to_num(values)[None]
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,11 +11,11 @@ from proxyci.exceptions import ProxyCIError
 from proxyci.inference.learners import learn
 from proxyci.latent import Law, Rule, fit_law
 from proxyci.methods.method import Plan
-from proxyci.methods.validated.chance import checks_of
+from proxyci.methods.validated.chance import checked_values, checks_of
 from proxyci.methods.validated.columns import Layout
-from proxyci.numerics.arrays import chunks, normalise, one_hot
+from proxyci.numerics.arrays import chunks, members, normalise, one_hot
 from proxyci.numerics.logit import mean_gradient
-from proxyci.numerics.ridge import Ridge, fit_ridge
+from proxyci.numerics.ridge import Ridge, fit_linear_ridge, fit_ridge
 from proxyci.numerics.types import Array
 from proxyci.study import HiddenStudy, Sample
 
@@ -26,7 +26,7 @@ _SURE = 1e-3
 
 def own_law(sample: Sample[HiddenStudy], plan: Plan[HiddenStudy]) -> Law | None:
     """Fit the classes to the proxies alone, if they can find any. Their names do not matter."""
-    if len(sample.study.proxies) < 3:
+    if len(sample.study.proxies) < 3 or sample.study.trait is not None:
         return None
     settings = replace(plan.settings, procedure="joint", penalty=1.0, n_starts=plan.settings.n_starts or 2)
     try:
@@ -107,6 +107,38 @@ class Shrunk(Guess):
         return total.reshape(len(loadings), count, -1)
 
 
+class ShrunkLinear(Guess):
+    """The same for a continuous outcome, by penalised least squares."""
+
+    def __init__(self, sample: Sample[HiddenStudy], inputs: Inputs) -> None:
+        checks = checks_of(sample.study)
+        self.inputs, self.rows = inputs, np.flatnonzero(checks.checked)
+        self.x, group = inputs.columns(sample.study)
+        x, self.values, weights = self.x[:, self.rows], checks.outcome.values[self.rows], sample.weights[self.rows]
+        self.coefficients, self.gram = fit_linear_ridge(x, self.values, weights, group, _BELIEF)
+        self.own = (self.coefficients @ self.x)[None]
+        residuals = self.values - self.own[0, self.rows]
+        if checks.cluster is None:
+            single = weights if sample.counts is None else weights / sample.counts[self.rows]
+            leverage = (np.linalg.solve(self.gram, x) * x).sum(axis=0) * single
+            self.own[0, self.rows] = self.values - residuals / np.maximum(1 - leverage, 1e-6)
+            return
+        inside, size = checks.cluster[self.rows], checks.cluster.max() + 1
+        for theirs, own in zip(members(checks.cluster, size), members(inside, size), strict=True):
+            if 0 < len(own) < len(inside):
+                weighted = x[:, own] * weights[own]
+                step = np.linalg.solve(self.gram - weighted @ x[:, own].T, weighted @ residuals[own])
+                self.own[0, theirs] -= step @ self.x[:, theirs]
+
+    def predict(self, study: HiddenStudy) -> Array:
+        return (self.coefficients @ self.inputs.columns(study)[0])[None]
+
+    def effect(self, loadings: Array) -> Array:
+        total, direction = np.zeros(loadings.shape), np.linalg.solve(self.gram, self.x @ loadings.T).T
+        total[:, self.rows] = direction @ self.x[:, self.rows] * (self.values - self.own[0, self.rows])
+        return total[:, None]
+
+
 class Learned(Guess):
     """The user's learner, in five folds that keep clusters whole."""
 
@@ -119,15 +151,15 @@ class Learned(Guess):
         shuffled = np.random.default_rng([seed, 3]).random(unit.max() + 1)
         place = np.lexsort((shuffled, np.bincount(unit, self.checks.checked) == 0)).argsort()
         fold = (place % _FOLDS)[unit]
-        self.own = np.empty((len(sample.study.support.labels), sample.study.n))
+        self.values = checked_values(sample.study)
+        self.own = np.empty(self.values.shape)
         for held_out in (fold == number for number in np.unique(fold)):
             self.own[:, held_out] = self._learn(~held_out, self.x[:, held_out])
 
     def _learn(self, among: Array | bool, new: Array) -> Array:
         if not len(rows := np.flatnonzero(self.checks.checked & among)):
             raise ProxyCIError("All checked rows are in one cluster, so the validation_learner cannot be cross-fitted.")
-        targets = one_hot(self.checks.outcome.values[rows], len(self.own))
-        return learn(self.learner, self.x[:, rows], targets, self.sample.weights[rows], new, self.seed)
+        return learn(self.learner, self.x[:, rows], self.values[:, rows], self.sample.weights[rows], new, self.seed)
 
     def predict(self, study: HiddenStudy) -> Array:
         return self._learn(True, self.inputs.features(study))
@@ -138,5 +170,5 @@ def fit_guess(sample: Sample[HiddenStudy], inputs: Inputs, plan: Plan[HiddenStud
     if not checks_of(sample.study).checked.any():
         raise ProxyCIError("A fold's training rows, or a bootstrap draw, have no checked row. Check more rows.")
     if plan.validation_learner is None or not inputs.proxies:
-        return Shrunk(sample, inputs)
+        return Shrunk(sample, inputs) if sample.study.trait is None else ShrunkLinear(sample, inputs)
     return Learned(sample, inputs, plan.validation_learner, plan.seed)

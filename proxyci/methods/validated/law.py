@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from proxyci.latent.law import allowed_classes
 from proxyci.methods.aipw import Regressed
 from proxyci.methods.method import Plan
 from proxyci.methods.validated import wording
-from proxyci.methods.validated.chance import Checking, Odds, checks_of, fit_checking, ignoring_proxies
+from proxyci.methods.validated.chance import Checking, Odds, checked_values, fit_checking, ignoring_proxies
 from proxyci.methods.validated.guess import Guess, Inputs, fit_guess, own_law
 from proxyci.methods.validated.unseen import Unseen, fit_unseen
 from proxyci.numerics.arrays import one_hot
@@ -23,6 +24,7 @@ from proxyci.study import HiddenStudy, Sample
 
 _STEADYING = 0.25
 """The penalty on each of m's coefficients, for every unchecked row that a checked one stands for."""
+V = TypeVar("V", bound="ValidatedLaw")
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +51,18 @@ class ValidatedLaw(OutcomeLaw[HiddenStudy]):
             guess[:, rows] = self.unseen.omega(study.take(rows))
         return guess
 
+    def truth(self, study: HiddenStudy) -> Array:
+        """Return what Ω stands for, (T, n), in the checked rows."""
+        return checked_values(study)
+
+    def through_guess(self, loadings: Array) -> Array | None:
+        """Return how a unit of each row's weight moves ``loadings @ best.T``, (m, T, n), if that can be had."""
+        return self.guess.effect(loadings)
+
+    def _corrected(self, study: HiddenStudy, odds: Odds, guess: Array) -> Array:
+        weight = odds.weight
+        return (1 - weight) * guess + weight * self.truth(study)
+
     @cached_property
     def best(self) -> Array:
         """Q in its own rows, (T, n)."""
@@ -57,15 +71,16 @@ class ValidatedLaw(OutcomeLaw[HiddenStudy]):
     @cached_property
     def omega(self) -> Array:
         """Ω in its own rows, (T, n)."""
-        return _corrected(self.sample.study, self.odds, self.best)
+        return self._corrected(self.sample.study, self.odds, self.best)
 
     def predict(self, sample: Sample[HiddenStudy], propensity: Array) -> Prediction:
         if sample is self.sample:
             return Corrected(self, sample, self.omega)
         study, odds = sample.study, self.checking.bind(sample.study)
-        return Corrected(self, sample, _corrected(study, odds, self.completed(study, odds, self.guess.predict(study))))
+        guess = self.completed(study, odds, self.guess.predict(study))
+        return Corrected(self, sample, self._corrected(study, odds, guess))
 
-    def refit(self, sample: Sample[HiddenStudy], *, fold: bool) -> ValidatedLaw:
+    def refit(self: V, sample: Sample[HiddenStudy], *, fold: bool) -> V:
         # A fold refits Q and m. The few parameters of ρ and of a latent class law stay those of all rows.
         checking, odds = (self.checking, self.checking.bind(sample.study)) if fold else self.checking.refit(sample)
         unseen = self.unseen if fold or self.unseen is None else self.unseen.refit(sample)
@@ -84,11 +99,6 @@ class ValidatedLaw(OutcomeLaw[HiddenStudy]):
 
     def tables(self) -> list[Listing]:
         return wording.accuracy_tables(self.sample, self.odds)
-
-
-def _corrected(study: HiddenStudy, odds: Odds, guess: Array) -> Array:
-    weight = odds.weight
-    return (1 - weight) * guess + weight * one_hot(checks_of(study).outcome.values, len(guess))
 
 
 class Corrected(Regressed):
@@ -112,7 +122,7 @@ class Corrected(Regressed):
         # Q's error cancels where ρ is right. It remains in rows that had hardly any chance of a check.
         if (
             not odds.checked.all()
-            and (through := law.guess.effect(loadings * (1 - odds.weight - odds.unseen))) is not None
+            and (through := law.through_guess(loadings * (1 - odds.weight - odds.unseen))) is not None
         ):
             moves += through
         if law.checking.model is not None and odds.x is not None:
@@ -135,4 +145,6 @@ def validated_law(sample: Sample[HiddenStudy], plan: Plan[HiddenStudy], *, proxi
     helps = proxies and not odds.checked.all()
     inputs = Inputs(checking.layout, own_law(sample, plan) if helps else None, helps)
     guess = fit_guess(sample, inputs, plan)
-    return ValidatedLaw(sample, plan, checking, odds, inputs, guess, fit_unseen(sample, plan, checking))
+    return ValidatedLaw(
+        sample, plan, checking, odds, inputs, guess, None if sample.study.trait else fit_unseen(sample, plan, checking)
+    )

@@ -20,6 +20,14 @@ FLOOR = 0.25
 
 
 @dataclass(frozen=True, eq=False)
+class Prospect:
+    """What a check would find in each row: (T, n) class probabilities, or a quantity's (1, n) mean and its variance."""
+
+    guess: Array
+    variance: Array | float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
 class Doubt:
     """The variance of some effects is ``settled + by_row @ (1 / ρ)``: (effects,) and (effects, n)."""
 
@@ -31,8 +39,9 @@ class Doubt:
         return np.sqrt(self.settled + self.by_row @ (1 / chance))
 
 
-def measure_doubt(study: HiddenStudy, options: Options, propensity: Array, guess: Array, effects: Array) -> Doubt:
-    """Split the variance of (effects, P) lines, given each row's (T, n) class probabilities."""
+def measure_doubt(study: HiddenStudy, options: Options, propensity: Array, prospect: Prospect, effects: Array) -> Doubt:
+    """Split the variance of (effects, P) lines, given what checks would find."""
+    guess, variance = prospect.guess, np.broadcast_to(prospect.variance, study.n)
     sample = Sample(study, np.ones(study.n) if study.survey.weights is None else study.survey.weights, np.empty(0))
     solution = solve(sample, Nuisances(propensity, Regressed(sample, sample, guess, guess).means, guess), None, options)
     settled = covariance(effects @ solution.influence.reshape(solution.beta.size, -1), study.survey).diagonal()
@@ -40,7 +49,10 @@ def measure_doubt(study: HiddenStudy, options: Options, propensity: Array, guess
     for a, lines in enumerate(effects.reshape(len(effects), *solution.beta.shape).swapaxes(0, 1)):
         rows = np.flatnonzero(solution.arm == a)
         values, own = lines @ solution.omega_slope[:, rows], guess[:, rows]
-        by_row[:, rows] = (values**2 * own).sum(axis=1) - (values * own).sum(axis=1) ** 2
+        if study.trait is None:
+            by_row[:, rows] = (values**2 * own).sum(axis=1) - (values * own).sum(axis=1) ** 2
+        else:
+            by_row[:, rows] = values[:, 0] ** 2 * variance[rows]
     return Doubt(settled, np.maximum(by_row, 0.0))
 
 

@@ -26,7 +26,12 @@ def facts(sample: Sample[HiddenStudy], odds: Odds, plan: Plan[HiddenStudy]) -> l
     return [
         ("Proxies", ", ".join(part.name for part in sample.study.measures)),
         ("Chance of a check", f"{source} ({low if low == high else f'{low} to {high}'})"),
-        ("Prediction of Y", "penalised logit" if learner is None else learners.name(learner)),
+        (
+            "Prediction of Y",
+            f"penalised {'regression' if sample.study.trait else 'logit'}"
+            if learner is None
+            else learners.name(learner),
+        ),
     ]
 
 
@@ -55,7 +60,7 @@ def scarcity_notes(sample: Sample[HiddenStudy], odds: Odds) -> list[Note]:
     """Warn if the checks found too few rows of a class to learn how the proxies err in it."""
     study, outcome = sample.study, checks_of(sample.study).outcome
     found = [sample.count(outcome.values == j) for j in range(len(study.support.labels))]
-    if odds.checked.all() or min(found) >= _FEW_CASES:
+    if odds.checked.all() or not found or min(found) >= _FEW_CASES:
         return []
     text = (
         f"Too few checked cases: only {min(found)} of the {sum(found):,} checked rows have {outcome.name} = "

@@ -1,0 +1,136 @@
+"""Bridges for linear measurements. They are exact for any law of the outcome.
+
+The pooled stand-in is the measurements' weighted mean. A column's own is the column itself, on the scale of u.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from proxyci.bridge.trait.series import Bridge, Slopes
+from proxyci.bridge.trait.stretch import LEAST, Stretch
+from proxyci.exceptions import Note, OverlapWarning
+from proxyci.numerics.types import Array
+from proxyci.trait import Linear
+from proxyci.trait.linear import Parameters
+
+_STEP = 1e-7
+_MANY = 0.05
+Values = Callable[[Parameters, Array], tuple[Array, Array]]
+
+
+class LinearBridge(Bridge[Linear]):
+    """The series are u if ``pooled``, u² if ``squared``, and then each list of columns in ``own``."""
+
+    def __init__(
+        self, linear: Linear, theta: Array, *, pooled: bool, squared: bool, own: Sequence[Sequence[int]] = ()
+    ) -> None:
+        named, gaps, study, weights = linear.unpack(theta), linear.gaps, linear.study, linear.weights
+        self.pooled, self.squared, self.complete = pooled, squared, np.asarray(gaps.seen.all(axis=0))
+        self.columns = sorted({k for columns in own for k in columns})
+        worth = named.loadings**2 / named.covariance.diagonal()
+        marks = np.array([np.isin(self.columns, columns) for columns in own]).reshape(len(own), len(self.columns))
+        self.mix = marks * worth[self.columns] / (marks @ worth[self.columns])[:, None]
+        lean = gaps.inverses(named.covariance) @ named.loadings
+        self.stretch, self.second, self.stretches, self.leaning = None, 1.0, {}, {}
+        if pooled and not self.complete.all():
+            share = (lean @ named.loadings / self._full(named))[gaps.kind]
+            self.stretch = Stretch.fit(study, weights, share)
+            self.second = 1 / np.average((share * self.stretch.of(study)) ** 2, weights=weights)
+        for k in (k for k in self.columns if not self.complete[k]):
+            sure = self._given_complete(named)[k] @ named.loadings[self.complete]
+            share = ((lean @ named.covariance[k] - sure) / (named.loadings[k] - sure))[gaps.kind]
+            self.stretches[k] = Stretch.fit(study, weights, share, known := list(linear.values[self.complete]))
+            self.leaning[study.measures[k].name] = np.average(
+                self.stretches[k].of(study, known) >= 1 / LEAST, weights=weights
+            )
+
+    @staticmethod
+    def _full(named: Parameters) -> float:
+        return float(named.loadings @ np.linalg.solve(named.covariance, named.loadings))
+
+    def _given_complete(self, named: Parameters) -> Array:
+        """Return each column's regression on those without gaps."""
+        covariance = named.covariance[self.complete]
+        return np.linalg.solve(covariance[:, self.complete], covariance).T
+
+    def _bound(self, linear: Linear) -> tuple[Values, list[Array]]:
+        """Return m and ω as a function of θ and of the columns' intercepts, and the design under each arm."""
+        study, gaps, known = linear.study, linear.gaps, list(linear.values[self.complete])
+        designs = [linear.columns(a) for a in range(len(study.treatment.levels) if study.treatment else 1)]
+        stretch = 1.0 if self.stretch is None else self.stretch.of(study)
+        stretches = {k: model.of(study, known) for k, model in self.stretches.items()}
+
+        def values(named: Parameters, intercepts: Array) -> tuple[Array, Array]:
+            beta, inverses, centres = named.coefficients[0], gaps.inverses(named.covariance), named.means
+            residuals = linear.values - centres @ linear.design
+            means: list[list[Array]] = []
+            omega: list[Array] = []
+            if self.pooled:
+                lean = inverses @ named.loadings / self._full(named)
+                own, fitted = gaps.times(lean[:, None], residuals)[0], beta @ linear.design
+                means, omega = [[beta @ design for design in designs]], [fitted + stretch * own]
+            if self.squared:
+                excess = own**2 - (lean @ named.loadings / self._full(named))[gaps.kind]
+                means.append([mean**2 + named.variance for mean in means[0]])
+                omega.append(fitted * (2 * omega[0] - fitted) + named.variance + self.second * stretch**2 * excess)
+            if self.columns:
+                filled = residuals.copy()
+                for k, factor in stretches.items():
+                    sure = self._given_complete(named)[k] @ residuals[self.complete]
+                    filled[k] = sure + factor * (
+                        gaps.times((named.covariance[k] @ inverses)[:, None], residuals)[0] - sure
+                    )
+                scaled = self.mix / named.loadings[self.columns]
+                lines = scaled @ centres[self.columns]
+                lines[:, 0] -= scaled @ intercepts[self.columns]
+                means += [[line @ design for design in designs] for line in lines]
+                omega += [*(lines @ linear.design + scaled @ filled[self.columns])]
+            return np.array(means).swapaxes(0, 1), np.array(omega)
+
+        return values, designs
+
+    def values(self, likelihood: Linear, theta: Array) -> tuple[Array, Array]:
+        named = likelihood.unpack(theta)
+        return self._bound(likelihood)[0](named, named.coefficients[1:, 0])
+
+    def slope(self, likelihood: Linear, theta: Array, slopes: Slopes) -> Array:
+        """Use differences. One move of a linear predictor in every row serves for all its coefficients."""
+        (values, designs), named = self._bound(likelihood), likelihood.unpack(theta)
+        intercepts = named.coefficients[1:, 0]
+        means, omega = values(named, intercepts)
+        slope = np.zeros((*means.shape[:2], slopes.means.shape[1], len(theta)))
+
+        def moves(other: Parameters, others: Array = intercepts) -> tuple[Array, Array]:
+            after = values(other, others)
+            return (after[0] - means) / _STEP, (after[1] - omega) / _STEP
+
+        def total(by_mean: Array, by_omega: Array) -> Array:
+            return by_mean @ slopes.means.swapaxes(1, 2) + by_omega @ slopes.omega.swapaxes(1, 2)
+
+        starts = np.cumsum([0, *likelihood.exists.sum(axis=1)])
+        for line, exists in enumerate(likelihood.exists):
+            moved = named.coefficients.copy()
+            moved[line, 0] += _STEP
+            by_mean, by_omega = moves(replace(named, coefficients=moved))
+            for a, design in enumerate(designs):
+                own = (by_mean[a, :, None] * slopes.means[a]) @ design[exists].T
+                own += (by_omega[:, None] * slopes.omega[a]) @ likelihood.design[exists].T
+                slope[a, ..., starts[line] : starts[line + 1]] = own
+            if line - 1 in self.columns:
+                slope[..., starts[line]] += total(*moves(named, intercepts + _STEP * np.eye(len(intercepts))[line - 1]))
+        for i in np.flatnonzero(likelihood.free & (np.arange(len(theta)) >= likelihood.n_means)):
+            slope[..., i] = total(*moves(likelihood.unpack(theta + _STEP * (np.arange(len(theta)) == i))))
+        return slope
+
+    def notes(self) -> list[Note]:
+        texts = [
+            f"About {share:.0%} of the rows had almost no chance of {name!r}. For them the estimate assumes that its "
+            "linear relation to the other proxies and the covariates, fitted to other kinds of row, still holds."
+            for name, share in self.leaning.items()
+            if share > _MANY
+        ]
+        return [Note.warning(OverlapWarning, text) for text in texts]

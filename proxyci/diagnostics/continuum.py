@@ -1,0 +1,82 @@
+"""Whether one continuous trait describes the proxies better than the classes do."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from proxyci.design.trait import CONTINUUM
+from proxyci.diagnostics.check import LEVEL, Check
+from proxyci.diagnostics.gauge import Gauge
+from proxyci.diagnostics.repair import State
+from proxyci.diagnostics.trait.scores import some_rows
+from proxyci.exceptions import ProxyCIError
+from proxyci.inference import wald
+from proxyci.inference.variance import covariance, degrees_of_freedom
+from proxyci.study import ClassStudy, Trait
+from proxyci.trait import Task, fit_grid, fit_linear
+
+_ROWS = 4000
+_CHECKED = (
+    "Whether one normal trait, with the same families and bins, gives the proxies a higher likelihood than the classes "
+    "do (Vuong's test). The trait gets no credit for having fewer parameters."
+)
+_FOR_CLASSES = ("n_classes", "support", "functional", "labelling", "equal_loadings")
+
+
+def may_be_continuous(study: ClassStudy) -> bool:
+    """Tell whether the proxies are markers or graded items, from which classes and a trait can be told apart."""
+    alone = len(study.proxies) > 2 and not (study.has_truth or study.dependent or study.support.by)
+    graded = any(part.directed and len(part.levels or "...") > 2 for part in study.measures)
+    return alone and graded and study.support.values is not None and len(study.support.labels) > 1
+
+
+def continuum_check(gauge: Gauge[ClassStudy], state: State) -> Check:
+    """Compare the two laws row by row, in some thousands of rows."""
+    (study, weights), law = some_rows(state.study, _ROWS), replace(state.fit.law, penalty=0.0)
+    task = Task(replace(study, support=CONTINUUM, trait=Trait(flexible=False)), weights, strict=False)
+    codings = tuple(None if p.family.continuous else c for p, c in zip(study.proxies, law.codings, strict=True))
+    try:
+        fit, gridded = fit_grid(task, *fit_linear(task), flexible=False, codings=codings)
+    except (ProxyCIError, np.linalg.LinAlgError):
+        return Check("not testable", _CHECKED, "No trait could be fitted to these proxies.", brief="no trait fits")
+    trait, classes, size = gridded.by_row(fit.law.theta), law.bind(study).by_row(law.theta), int(gridded.free.sum())
+    gain = float(np.average(trait - classes, weights=weights))
+    error = np.sqrt(covariance((trait - classes - gain)[None], study.survey)[0, 0])
+    # In some of the rows the classes keep their fit to all, and so only that share of their own overfitting.
+    excess = (
+        max(size - state.fit.n_parameters * study.n / state.study.n, 0.0) * (weights @ weights) / weights.sum() ** 2
+    )
+    z = (gain - excess) / max(error, 1e-300)
+    pvalue = float(wald.two_sided(np.array(z), degrees_of_freedom(study.survey))) / 2
+    columns = {
+        "llf": [classes @ weights, trait @ weights],
+        "n_parameters": [state.fit.n_parameters, size],
+        "rows": study.n,
+    }
+    check = Check(
+        "ok", _CHECKED, "", pvalue=pvalue if z > 0 else 1 - pvalue, table=pd.DataFrame(columns, ["classes", "trait"])
+    )
+    if check.pvalue >= LEVEL:
+        return replace(
+            check, found="The classes describe the proxies at least as well.", brief="classes fit as well or better"
+        )
+    call = gauge.call.building(**dict.fromkeys(_FOR_CLASSES))
+    call = replace(call, fitted={key: text for key, text in call.fitted.items() if key in ("seed", "bins")})
+    call = call.building(support="continuous") if gauge.plans else replace(call, model="LatentTraitModel")
+    found = (
+        f"A continuous trait describes the proxies better than the classes do, by {gain * study.n:,.0f} in the "
+        f"log-likelihood of {study.n:,} rows. The classes then only cut a continuum, at a place that the fit chose."
+    )
+    advice = "Estimate on a continuous outcome. If the outcome truly is a class, its proxies share errors."
+    return replace(
+        check,
+        status="problem",
+        found=found,
+        advice=advice,
+        brief="a continuous trait fits better",
+        calls=(str(call),),
+        grave=True,
+    )

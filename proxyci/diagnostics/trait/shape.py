@@ -1,0 +1,92 @@
+"""Whether the shapes that the tails rest on hold: the outcome's own if it is taken as normal, and the errors'."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from proxyci.diagnostics.check import LEVEL, Check, listed
+from proxyci.diagnostics.gauge import Gauge
+from proxyci.diagnostics.trait.scores import Seen, score_test
+from proxyci.inference import wald
+from proxyci.numerics.types import Array
+from proxyci.study import ClassStudy
+from proxyci.trait import Gridded, fit_grid, fit_linear
+from proxyci.trait.grid.measured import Measured
+
+_ROWS = 5000
+_SLIGHT = 0.05
+"""A misfit, in standard deviations of one row's score, that the spline's own approximation can leave."""
+_CHECKED = (
+    "Whether each measurement's errors are symmetric with one variance, and, under shape='normal', whether the outcome "
+    "is normal given the covariates (Holm's adjustment)."
+)
+
+
+def _error_scores(gridded: Gridded, theta: Array) -> dict[str, Array]:
+    """Return the scores for each measurement's skewed errors, and for errors that grow with the outcome."""
+    found: dict[str, list[Array]] = {}
+    for step in gridded.steps(theta):
+        for proxy, evaluated, (family, own) in zip(
+            gridded.study.proxies, step.proxies, gridded.paired(theta), strict=False
+        ):
+            if isinstance(family, Measured) and len(proxy.parts) == 1:
+                z, seen = (
+                    evaluated.residuals()[0] * np.sqrt(family.errors(own)[0, 0]),
+                    proxy.parts[0].observed[step.rows],
+                )
+                terms = {"skewed errors": z**3 - 3 * z, "uneven errors": (z**2 - 1) * gridded.grid.nodes[:, None]}
+                for fault, values in terms.items():
+                    found.setdefault(f"{fault} in {proxy.name}", []).append(
+                        seen * (values * step.posterior).sum(axis=0)
+                    )
+    return {name: np.concatenate(pieces) for name, pieces in found.items()}
+
+
+def _normality(gridded: Gridded, theta: Array) -> float:
+    splines = np.hstack([gridded.grid.functions[3:] @ (step.posterior - step.prior) for step in gridded.steps(theta)])
+    tested = score_test(gridded, theta, splines)
+    return wald.joint_pvalue(*wald.quadratic_form(tested.means, tested.covariance), tested.df)
+
+
+def shape_check(gauge: Gauge[ClassStudy], seen: Seen) -> Check:
+    """Test the shapes in some thousands of rows, which show any misfit that matters."""
+    study = seen.study
+    measured = any(proxy.family.continuous and len(proxy.parts) == 1 for proxy in study.proxies)
+    if study.flexible and not measured:
+        return Check("not testable", _CHECKED, "The shape is estimated, not assumed.", brief="not assumed")
+    task = seen.task(_ROWS)
+    first, pvalues = fit_linear(task), {}
+    if not study.flexible:
+        fit, gridded = fit_grid(task, *first, flexible=False)
+        pvalues["an outcome that is not normal"] = _normality(gridded, fit.law.theta)
+    sizes = [np.inf] * len(pvalues)
+    if measured:
+        fit, gridded = fit_grid(task, *first, flexible=True)
+        scores = _error_scores(gridded, fit.law.theta)
+        tested = score_test(gridded, fit.law.theta, np.array(list(scores.values())))
+        pvalues |= dict(zip(scores, wald.two_sided(tested.z, tested.df), strict=True))
+        sizes += np.abs(tested.means).tolist()
+    table = pd.DataFrame({"pvalue": wald.holm(np.array(list(pvalues.values())))}, list(pvalues))
+    failed = table.index[(table["pvalue"] < LEVEL) & (np.array(sizes) > _SLIGHT)].tolist()
+    check = Check(
+        "ok", _CHECKED, "No misfit was found.", pvalue=table["pvalue"].min(), table=table, brief="no misfit found"
+    )
+    if not failed:
+        return check
+    wrong_law = not study.flexible and failed[0] == table.index[0]
+    advice = ["Let the shape be flexible."] * wrong_law
+    if len(failed) > wrong_law:
+        advice.append(
+            "Before you report a tail, transform such a proxy (a log often serves), or bin it with families=."
+        )
+    return replace(
+        check,
+        status="problem",
+        found=f"The data show {listed(failed)}. A mean hardly rests on this, but tails, quantiles and scores do.",
+        advice=" ".join(advice),
+        brief=f"{listed(failed, 1)}; bears on tails",
+        calls=(str(gauge.call.building(shape=None)),) * wrong_law,
+    )

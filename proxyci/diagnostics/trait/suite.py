@@ -1,0 +1,86 @@
+"""Which checks a trait gets."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+
+from proxyci.diagnostics.call import Call
+from proxyci.diagnostics.check import Check, listed
+from proxyci.diagnostics.gauge import Gauge
+from proxyci.diagnostics.trait.agreement import CHECKED, agreement_check
+from proxyci.diagnostics.trait.dependence import dependence_check
+from proxyci.diagnostics.trait.scores import Seen
+from proxyci.diagnostics.trait.shape import shape_check
+from proxyci.exceptions import ProxyCIError
+from proxyci.inference.estimator import Estimate
+from proxyci.methods import Plan
+from proxyci.numerics.types import Array
+from proxyci.study import ClassStudy, HiddenStudy
+from proxyci.trait import TraitLaw, fit_trait
+from proxyci.trait.describe import Describer
+
+
+def _failed(checked: str, error: Exception) -> Check:
+    return Check("not testable", checked, str(error), brief="a refit failed")
+
+
+def _tried(checked: str, run: Callable[[], Check]) -> Check:
+    try:
+        return run()
+    except (ProxyCIError, np.linalg.LinAlgError) as error:
+        return _failed(checked, error)
+
+
+def _strength(seen: Seen) -> Check:
+    checked = "Whether each proxy is related to the others, given the covariates."
+    if not (names := [seen.study.proxies[k].name for k in seen.fit.unrelated]):
+        return Check("ok", checked, "All are.", brief="all are related to the rest")
+    found, advice = f"Unrelated to the rest: {listed(names)}.", "Check its coding, or leave it out."
+    return Check("problem", checked, found, advice, brief=f"{listed(names, 2)} adds nothing")
+
+
+def law_checks(gauge: Gauge[ClassStudy], seen: Seen) -> dict[str, Check]:
+    """Run the checks of a law."""
+    return {
+        "strength": _strength(seen),
+        "dependence": _tried("Whether the errors are independent.", lambda: dependence_check(gauge, seen)),
+        "shape": _tried("Whether the shapes hold.", lambda: shape_check(gauge, seen)),
+    }
+
+
+def effect_checks(
+    gauge: Gauge[HiddenStudy], seen: Seen, plan: Plan[HiddenStudy], own: Estimate, contrast: Array
+) -> dict[str, Check]:
+    """Run those of an effect too. The law's allow for shifts, lest one pass for another fault."""
+    try:
+        check, freed = agreement_check(gauge, plan, own, contrast)
+    except (ProxyCIError, np.linalg.LinAlgError) as error:
+        check, freed = _failed(CHECKED, error), None
+    seen = replace(seen, fit=freed or seen.fit)
+    return {"effects": check, **law_checks(cast("Gauge[ClassStudy]", gauge), seen)}
+
+
+def reliability_gauge(seen: Seen, call: Call) -> Gauge[ClassStudy]:
+    """Gauge the share of the trait's variance that the scores account for."""
+
+    def reliability(study: ClassStudy, law: TraitLaw) -> Array:
+        likelihood = law.bind(study, study.survey.weights)
+        unknown = np.average(likelihood.posterior(law.theta, 0.5)[1] ** 2, weights=likelihood.weights)
+        return np.array([1 - unknown / Describer(law, likelihood).population(law.theta).variance])
+
+    def again(study: ClassStudy, _: object) -> Array:
+        return reliability(
+            study, fit_trait(replace(seen.task(), study=study, freed=()), flexible=study.flexible)[0].law
+        )
+
+    values = reliability(seen.study, seen.fit.law)
+    # The standard error of a reliability coefficient is about (1 − ρ) √(2K / ((K − 1) n)) (van Zyl and others, 2000).
+    count = max(len(seen.study.measures), 2)
+    errors = np.maximum(1 - values, 0.01) * np.sqrt(2 * count / (count - 1) / seen.study.n)
+    return Gauge(
+        study=seen.study, call=call, names=["the scores' reliability"], values=values, errors=errors, again=again
+    )

@@ -1,0 +1,257 @@
+"""A trait's law joined to a bridge, as the estimating equation asks for it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import cast
+
+import numpy as np
+
+from proxyci.bridge.trait import Bridge, Functions, LinearBridge, Slopes, TiltedBridge
+from proxyci.exceptions import AssumptionWarning, Note, WeakProxyWarning
+from proxyci.inference.conversion import Conversion
+from proxyci.inference.equation import inverse_propensity
+from proxyci.inference.outcome_law import Prediction, Term
+from proxyci.inference.regression import fit_logit
+from proxyci.inference.solution import Solution
+from proxyci.methods.aipw import Regressed
+from proxyci.methods.method import Plan
+from proxyci.methods.trait.checked import screened
+from proxyci.methods.trait.question import Answering, Question, subgroup_points
+from proxyci.methods.trait.scale import mean_conversion
+from proxyci.methods.trait.trust import Trust, eligible
+from proxyci.numerics.arrays import one_hot
+from proxyci.numerics.types import Array
+from proxyci.study import HiddenStudy, Sample
+from proxyci.trait import (
+    Gridded,
+    Linear,
+    Task,
+    TraitFit,
+    TraitLaw,
+    TraitLikelihood,
+    all_measured,
+    fit_grid,
+    fit_linear,
+    fit_trait,
+    refit_trait,
+)
+from proxyci.trait.blueprint import leading_column
+
+_STEADY_CLIP = 0.02
+_BLIND = 1.0
+"""The information, in units of the outcome's variance, under which a reliability is less than a half."""
+
+
+@dataclass(frozen=True, eq=False)
+class TraitOutcome(Answering):
+    """``likelihood`` is that of the rows of ``sample``.
+
+    Attributes
+    ----------
+    question : Question or None
+        None is the mean.
+    each : bool
+        Whether the proxies' own effects are reported one by one.
+    fixed : Bridge or None
+        The bridge of all rows, in a law that is fitted again to some.
+    """
+
+    sample: Sample[HiddenStudy]
+    plan: Plan[HiddenStudy]
+    trust: Trust
+    task: Task
+    fit: TraitFit
+    likelihood: TraitLikelihood
+    question: Question | None = None
+    each: bool = False
+    fixed: Bridge | None = None
+
+    @property
+    def voters(self) -> list[int]:
+        """The proxies whose own effects are among the series."""
+        wanted = self.trust.votes and self.question is None
+        return [k for k in eligible(self.sample.study) if wanted and k not in self.fit.unrelated]
+
+    @property
+    def anchor_alone(self) -> bool:
+        """Whether the anchor's own values are ω, so that the law has no part in the estimate."""
+        study = self.sample.study
+        whole = study.validation is None and self.task.study.measures[leading_column(study)].observed.all()
+        return bool(whole) and self.trust.own and self.question is None
+
+    def _to_population(self) -> Array:
+        """Weight each arm's rows to the population, by the known chances or a plain logit."""
+        sample, treatment = self.sample, self.sample.treatment
+        chances, arms = sample.propensity, one_hot(treatment.arm, len(treatment.levels))
+        if chances is None:
+            chances = fit_logit(treatment.design, sample.treatment_whitener, arms, sample.weights).predict(
+                treatment.design
+            )
+        return sample.weights * inverse_propensity(chances, treatment.arm, replace(self.plan, clip=_STEADY_CLIP))
+
+    def _functions(self, gridded: Gridded) -> Functions:
+        study, (offset, factor) = self.sample.study, self.fit.law.units
+        cells = len(study.treatment.levels), len(subgroup_points(study))
+        count = 2 if not study.has_units else int(self.question is None)
+        table, index = gridded.grid.functions[1 : 1 + count], np.broadcast_to(np.arange(count), (*cells, count))
+        if self.question is None:
+            return Functions(table, index)
+        cuts, place = np.unique(self.question.cuts, return_inverse=True)
+        tails = gridded.grid.above((cuts - offset) / factor)
+        return Functions(np.vstack([table, tails]), np.dstack([index, count + place.reshape(self.question.cuts.shape)]))
+
+    @cached_property
+    def bridge(self) -> Bridge:
+        """The bridge that serves the question."""
+        study, theta, likelihood = self.sample.study, self.fit.law.theta, self.likelihood
+        if self.fixed is not None:
+            return self.fixed
+        if isinstance(likelihood, Gridded):
+            weights = self._to_population() if self.plan.method.has_omega else None
+            return TiltedBridge(likelihood, theta, self._functions(likelihood), weights, self.voters)
+        blocks = [range(len(self.fit.law.blueprint.centre))[self.fit.law.blueprint.blocks[k]] for k in self.voters]
+        own = [[leading_column(study)]] if self.trust.own else blocks
+        return LinearBridge(
+            cast("Linear", likelihood), theta, pooled=not self.trust.own, squared=not study.has_units, own=own
+        )
+
+    @cached_property
+    def conversion(self) -> Conversion | None:
+        if self.question is not None:
+            return self.question.conversion
+        return mean_conversion(self.sample.study, len(self.voters), each=self.each)
+
+    @property
+    def units(self) -> tuple[float, float]:
+        """What takes the bridge's series to those of the outcome."""
+        return self.fit.law.units if self.question is None else (0.0, 1.0)
+
+    def predict(self, sample: Sample[HiddenStudy], propensity: Array) -> Prediction:
+        if self.anchor_alone:
+            old, new = (rows.study.measures[leading_column(rows.study)].values[None] for rows in (self.sample, sample))
+            return Regressed(self.sample, sample, old, new)
+        return _Bridged(self, sample)
+
+    def refit(self, sample: Sample[HiddenStudy], *, fold: bool) -> TraitOutcome:
+        if self.anchor_alone:
+            return replace(self, sample=sample)
+        fit, likelihood = refit_trait(self.fit, sample.study, sample.weights, self.plan.settings.max_iter)
+        return replace(self, sample=sample, fit=fit, likelihood=likelihood, fixed=self.bridge)
+
+    def _on_grid(self, *, flexible: bool) -> TraitFit:
+        """Return the law with every proxy in its own family."""
+        if self.fit.law.grid is not None and self.fit.law.grid.flexible == flexible:
+            return self.fit
+        first = (self.fit, self.likelihood) if isinstance(self.likelihood, Linear) else fit_linear(self.task)
+        return fit_grid(self.task, *first, flexible=flexible)[0]
+
+    def shaped(self) -> TraitFit:
+        """Return the law to show. A mean by the anchor does without the items' own laws, but their table does not."""
+        return self.fit if all_measured(self.sample.study) else self._on_grid(flexible=False)
+
+    def for_tails(self) -> tuple[TraitOutcome, TraitFit]:
+        if (fit := self._on_grid(flexible=self.sample.study.flexible)) is self.fit:
+            return self, fit
+        return replace(self, fit=fit, likelihood=fit.law.bind(self.sample.study, self.sample.weights)), fit
+
+    def about(self, question: Question) -> TraitOutcome:
+        return replace(self, question=question)
+
+    def typical(self) -> Array:
+        mean, sd = self.likelihood.posterior(self.fit.law.theta, 0.5)[:2]
+        return self.fit.law.units[0] + self.fit.law.units[1] * np.concatenate([mean - 1.5 * sd, mean, mean + 1.5 * sd])
+
+    @property
+    def needs_sandwich(self) -> bool:
+        return True
+
+    def notes(self) -> list[Note]:
+        notes = [*self.fit.notes, *(() if self.anchor_alone else self.bridge.notes())]
+        if self.question is not None and isinstance(self.likelihood, Gridded):
+            notes += _blind_notes(self.likelihood, self.fit.law, self.question.cuts)
+        if self.sample.study.validation is not None and (cells := screened(self.sample.study)):
+            text = (
+                f"No row with {cells} was checked. For those rows the estimate assumes that the proxies relate to the "
+                "outcome as they do in the checked rows. To do without this, check a few of them."
+            )
+            notes.append(Note.warning(AssumptionWarning, text))
+        return notes
+
+    def facts(self) -> list[tuple[str, str]]:
+        proxies = self.sample.study.proxies
+        names = [
+            proxies[k].name
+            for k in self.voters or eligible(self.sample.study)
+            if self.voters or k not in self.task.freed
+        ]
+        trusted = ("most of " if self.voters else "") + ", ".join(names)
+        return [("Trusted for the scale", trusted or "the checked rows")]
+
+
+def _blind_notes(gridded: Gridded, law: TraitLaw, cuts: Array) -> list[Note]:
+    """Warn of a tail that lies where the proxies hardly tell one value of the outcome from the next."""
+    means, variances = law.moments(gridded.study)
+    places = (cuts - law.units[0]) / law.units[1]
+    least = np.interp(places, gridded.grid.nodes, gridded.precision(law.theta)).min() * (means.var() + variances.mean())
+    text = (
+        f"Where this tail lies, the proxies measure the outcome with an error of {least**-0.5:.1f} times its own SD. "
+        "The estimate then follows the fitted shape more than the data, and its interval does not allow for that."
+    )
+    return [Note.warning(WeakProxyWarning, text)] if least < _BLIND and not law.blueprint.checked else []
+
+
+class _Bridged(Prediction):
+    def __init__(self, law: TraitOutcome, sample: Sample[HiddenStudy]) -> None:
+        self.law, self.theta = law, law.fit.law.theta
+        self.likelihood = law.likelihood if sample is law.sample else law.fit.law.bind(sample.study, sample.weights)
+
+    @cached_property
+    def _values(self) -> list[Array]:
+        offset, factor = self.law.units
+        return [offset + factor * values for values in self.law.bridge.values(self.likelihood, self.theta)]
+
+    @property
+    def means(self) -> Array:
+        return self._values[0]
+
+    @property
+    def omega(self) -> Array | None:
+        return self._values[1] if self.law.plan.method.has_omega else None
+
+    @property
+    def targets(self) -> Array | None:
+        return self.omega if self.likelihood is self.law.likelihood else _Bridged(self.law, self.law.sample).omega
+
+    def term(self, solution: Solution, influence: Array, *, stacked: bool) -> Term:
+        arms = one_hot(solution.arm, len(solution.beta))
+        slopes = Slopes(
+            np.array([solution.mean_slope(a) for a in range(len(arms))]), arms[:, None] * solution.omega_slope
+        )
+        slope = self.law.units[1] * self.law.bridge.slope(self.likelihood, self.theta, slopes)
+        return Term(self.likelihood.carry(self.theta, slope.reshape(len(influence), -1)))
+
+
+def _task(sample: Sample[HiddenStudy], plan: Plan[HiddenStudy], strict: bool) -> Task:
+    given = sample.study, sample.weights, sample.counts, plan.settings, plan.seed
+    return Task(*given, strict=strict, roomy=plan.method.has_omega)
+
+
+def resumed(trust: Trust, sample: Sample[HiddenStudy], plan: Plan[HiddenStudy], fit: TraitFit) -> TraitOutcome:
+    """Take up a law that was fitted to these rows."""
+    task = replace(_task(sample, plan, False), freed=np.flatnonzero(fit.law.blueprint.freed).tolist())
+    return TraitOutcome(sample, plan, trust, task, fit, fit.law.bind(sample.study, sample.weights))
+
+
+def trait_law(
+    sample: Sample[HiddenStudy], plan: Plan[HiddenStudy], trust: Trust, *, strict: bool = True
+) -> TraitOutcome:
+    """Fit the law that the mean needs: a normal one, and for the anchor's own mean one of linear columns.
+
+    Items say little of the shape beyond their thresholds, so a flexible one would only add noise to the SD of Y(0).
+    """
+    study = sample.study
+    task = trust.task(study, _task(sample, plan, strict and not trust.own))
+    fit, likelihood = fit_linear(task) if trust.own else fit_trait(task, flexible=False)
+    return TraitOutcome(sample, plan, trust, task, fit, likelihood)

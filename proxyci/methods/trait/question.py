@@ -1,0 +1,51 @@
+"""What can be asked of a continuous outcome beyond its mean."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from proxyci.inference.conversion import Conversion
+from proxyci.inference.outcome_law import OutcomeLaw
+from proxyci.numerics.types import Array
+from proxyci.study import HiddenStudy, Study
+from proxyci.trait import TraitFit
+
+PLAIN = Conversion(lambda beta, overall: beta, reads_overall=False)
+
+
+def subgroup_points(study: Study) -> Array:
+    """Return the modifiers' rows of the subgroups, if each has a coefficient of its own. Otherwise there is one."""
+    modifiers = study.modifiers
+    return (
+        modifiers.points if modifiers and len(modifiers.subgroups) == len(modifiers.design.names) else np.ones((1, 1))
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Question:
+    """The chances of exceeding (arms, subgroups, m) cuts, in the law's own units.
+
+    For an outcome without units, the series u and u² come first, so that the conversion can standardise it.
+    """
+
+    cuts: Array
+    conversion: Conversion = PLAIN
+
+
+class Answering(OutcomeLaw[HiddenStudy]):
+    """The law of a continuous outcome. By itself it gives the mean."""
+
+    @abstractmethod
+    def for_tails(self) -> tuple[Answering, TraitFit | None]:
+        """Return the law that serves for the tails, and its fit if it has one."""
+
+    @abstractmethod
+    def about(self, question: Question) -> Answering:
+        """Return that law, asked something else."""
+
+    @abstractmethod
+    def typical(self) -> Array:
+        """Return values, in the law's own units, that are spread about as the outcome is."""

@@ -1,0 +1,64 @@
+"""Which proxies a method trusts for the scale. The others get intercepts in the treatment and the covariates."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from proxyci.exceptions import ProxyCIError
+from proxyci.study import HiddenStudy
+from proxyci.trait import Task, fit_linear
+
+
+def eligible(study: HiddenStudy) -> list[int]:
+    """List the proxies that the user's measurement model does not shift by the treatment."""
+    return [k for k, proxy in enumerate(study.proxies) if proxy.measurement is None or not proxy.measurement.by_arm]
+
+
+def trusting(task: Task, k: int) -> Task:
+    """Free every proxy but one."""
+    return replace(task, freed=[other for other in range(len(task.study.proxies)) if other != k])
+
+
+def _central(study: HiddenStudy, task: Task) -> Task:
+    """Trust a proxy that is typical: in the half whose effects lie nearest the median, and then in all its slopes."""
+    voters = eligible(study)
+    fit, linear = fit_linear(trusting(task, study.anchor.proxy if study.anchor.proxy in voters else voters[0]))
+    if len(voters := [k for k in voters if k not in fit.unrelated]) < 3:
+        raise ProxyCIError("The majority method needs three unshifted proxies that are related to the others.")
+    named, blocks = linear.unpack(fit.law.theta), [linear.blueprint.blocks[k] for k in voters]
+    slopes = np.array(
+        [named.loadings[b] @ named.means[b, 1:] / (named.loadings[b] @ named.loadings[b]) for b in blocks]
+    )
+    arms = np.array([linear.columns(a)[1:].mean(axis=1) for a in range(len(study.treatment.levels))])
+    off, apart = ((np.abs(v - np.median(v, axis=0)) ** 2).sum(axis=1) for v in (slopes @ (arms - arms[0]).T, slopes))
+    near = np.argsort(off, kind="stable")[: len(voters) // 2 + 1]
+    if study.anchored and study.anchor.proxy in np.take(voters, near):
+        return trusting(task, study.anchor.proxy)
+    return trusting(task, voters[near[apart[near].argmin()]])
+
+
+@dataclass(frozen=True)
+class Trust:
+    """One way to fix the scale.
+
+    Attributes
+    ----------
+    task : callable
+        Takes the plain task of the law's fit to this method's.
+    own : bool
+        Whether the mean is the anchor's own.
+    votes : bool
+        Whether the effect is the median of the proxies' own.
+    """
+
+    task: Callable[[HiddenStudy, Task], Task]
+    own: bool = False
+    votes: bool = False
+
+
+ALL = Trust(lambda study, task: task)
+ANCHOR = Trust(lambda study, task: trusting(task, study.anchor.proxy), own=True)
+MOST = Trust(_central, votes=True)

@@ -1,0 +1,136 @@
+"""The latent trait model by itself."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from proxyci.arguments import strict
+from proxyci.design import trait_study
+from proxyci.exceptions import announce
+from proxyci.frames.scope import caller_scope
+from proxyci.inference.whole import merge_rows
+from proxyci.latent.families import FAMILIES
+from proxyci.models.base import Model
+from proxyci.models.keywords import read_seed, read_settings
+from proxyci.numerics.parallel import numerics
+from proxyci.results import LatentTraitResults
+from proxyci.study import ClassStudy
+from proxyci.trait import Task, fit_trait
+
+
+class LatentTraitModel(Model[ClassStudy]):
+    """One continuous trait behind measurements and items, with a regression on covariates.
+
+    With ``shape="normal"`` it is the one-factor or MIMIC model of measurements, and the two-parameter logistic or
+    graded response model of items. Build it with `from_formula`.
+
+    Examples
+    --------
+    >>> from proxyci import LatentTraitModel, simulation
+    >>> df = simulation.TRAIT_DESIGNS["linear"].sample(20000, seed=1)
+    >>> fit = LatentTraitModel.from_formula("~ A + C", df, proxies=["W", "Z", "V"], anchor="W").fit()
+    >>> print(fit.loadings()["estimate"].round(1).to_dict())
+    {'W': 1.0, 'Z': 2.0, 'V': 0.5}
+    """
+
+    @classmethod
+    @strict
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any = None,
+        *,
+        proxies: Any,
+        shape: str = "flexible",
+        anchor: str | None = None,
+        measurement: Any = None,
+        families: Any = None,
+        order_by: str | None = None,
+        validation: Any = None,
+        weights: Any = None,
+        groups: Any = None,
+        strata: Any = None,
+        lonely_psu: str = "fail",
+        missing: str = "drop",
+    ) -> LatentTraitModel:
+        """Build the model.
+
+        Parameters
+        ----------
+        formula : str
+            The trait's covariates, as ``"~ age"``, or ``"~ 1"`` for none.
+        data, proxies
+            As in `ProxyOutcomeATE.from_formula`. A row with no proxy at all is dropped.
+        shape : {"flexible", "normal"}
+            The trait's law given the covariates.
+        anchor : str, optional
+            The measurement whose mean the trait is. Without it or ``validation``, the trait has mean 0 and SD 1 over
+            the rows, and rises with the ``order_by`` proxy.
+        measurement, families, order_by, validation, weights, groups, strata, lonely_psu, missing
+            As in `ProxyOutcomeATE.from_formula`.
+
+        Returns
+        -------
+        LatentTraitModel
+        """
+        study = trait_study(
+            formula,
+            data,
+            caller_scope(2),
+            FAMILIES,
+            proxies=proxies,
+            shape=shape,
+            anchor=anchor,
+            measurement=measurement,
+            families=families,
+            order_by=order_by,
+            validation=validation,
+            weights=weights,
+            groups=groups,
+            strata=strata,
+            lonely_psu=lonely_psu,
+            missing=missing,
+        )
+        return cls._build(study)
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the results' ``params``."""
+        return list(self._study.outcome.names)
+
+    @strict
+    def fit(
+        self,
+        *,
+        n_starts: int | None = None,
+        bins: int | None = None,
+        max_iter: int = 500,
+        seed: int | None = 0,
+        start_params: Any = None,
+    ) -> LatentTraitResults:
+        """Maximise the likelihood.
+
+        Parameters
+        ----------
+        n_starts : int, optional
+            By default there is one start, from the proxies' correlations. Any more are random.
+        bins : int, optional
+            The bins of a binned proxy. They are those of `LatentClassModel`, so that likelihoods can be compared.
+        max_iter, seed, start_params
+            As in `ProxyOutcomeATE.fit`.
+
+        Returns
+        -------
+        LatentTraitResults
+        """
+        study, settings = self._rows(), read_settings("joint", n_starts, None, bins, max_iter)
+        task = Task(study, np.ones(study.n) if study.survey.weights is None else study.survey.weights)
+        if (found := merge_rows(study)) is not None:
+            task = Task(study.take(found[0]), np.bincount(found[1], task.weights), np.bincount(found[1]))
+        with numerics():
+            fit = fit_trait(replace(task, settings=settings, seed=read_seed(seed)), flexible=study.flexible)[0]
+        announce(fit.notes)
+        return LatentTraitResults(self, fit, settings, [*study.notes, *fit.notes])

@@ -1,0 +1,256 @@
+"""The fitted law of a continuous hidden outcome."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from proxyci.design import new_rows
+from proxyci.diagnostics.check import Check
+from proxyci.diagnostics.trait import Seen, law_checks, reliability_gauge
+from proxyci.exceptions import Note, ProxyCIError, check_choice
+from proxyci.frames.index import restore_index
+from proxyci.frames.scope import caller_scope
+from proxyci.inference import wald
+from proxyci.inference.variance import degrees_of_freedom
+from proxyci.latent import Settings
+from proxyci.numerics.parallel import numerics
+from proxyci.numerics.types import Array
+from proxyci.report import plots
+from proxyci.report.formats import count, number
+from proxyci.report.table import Table
+from proxyci.results import wording
+from proxyci.results.base import Fitted
+from proxyci.results.census import take_census
+from proxyci.results.checks import Diagnostics, untestable
+from proxyci.results.fitted_law import LawResults
+from proxyci.results.trait_tables import TraitTables, proxies_table, trait_tables
+from proxyci.study import ClassStudy
+from proxyci.trait import TraitFit
+from proxyci.trait.describe import LOADING, RELIABILITY, THRESHOLD
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from proxyci.report.summary import Summary
+
+
+class LatentTraitResults(LawResults):
+    """A fitted latent trait model, as `LatentTraitModel.fit` returns it and as ``res.latent`` of a continuous outcome.
+
+    `params` holds the outcome's regression on the formula's columns. Under a flexible shape it is the least-squares
+    projection of the outcome's mean. Standard errors come from the sandwich, and allow for the scale's own error.
+
+    Attributes
+    ----------
+    model : LatentTraitModel
+    """
+
+    def __init__(self, model: Fitted[ClassStudy], fit: TraitFit, settings: Settings, notes: list[Note]) -> None:
+        self.model, self._fit, self._settings, self._notes = model, fit, settings, tuple(notes)
+        self._census, self._df = take_census(self._study), degrees_of_freedom(self._study.survey)
+
+    @cached_property
+    def _numbers(self) -> TraitTables:
+        with numerics():
+            return trait_tables(self._study, self._fit.law)
+
+    @property
+    def _values(self) -> Array:
+        return self._numbers.coefficients
+
+    @property
+    def _covariance(self) -> Array:
+        return self._numbers.covariance
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood given the covariates, without any penalty. Weights are scaled to a mean of one."""
+        return self._numbers.llf
+
+    @property
+    def n_parameters(self) -> int:
+        """The number of free parameters."""
+        return self._numbers.n_parameters
+
+    @property
+    def converged(self) -> bool:
+        """Whether the fit converged."""
+        return self._fit.converged
+
+    def proxy_laws(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return every parameter of each proxy's law, with standard errors and intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by proxy and term: the loading, a measurement's intercept and residual variance, an item's
+            thresholds, the shifts of ``measurement``, and the reliability. A shifted proxy's intercept or thresholds
+            are those at its average shift.
+        """
+        return self._numbers.frame(self.df_resid, alpha)
+
+    def loadings(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return each proxy's slope in the outcome, with standard errors and intervals.
+
+        That is a measurement's in its own units, and an item's on the logit scale. In a block of items it is the log
+        odds of one level more, given the other parts. An item with no order has one for each level but the first.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+        """
+        return self.proxy_laws(alpha).xs(LOADING, level="term")
+
+    def thresholds(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return each t of the items' ``logit P(X >= level) = loading * Y - t``, by proxy and level.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+        """
+        table = self.proxy_laws(alpha)
+        keys = [(name, term.removeprefix(THRESHOLD)) for name, term in table.index if term.startswith(THRESHOLD)]
+        if not keys:
+            raise ProxyCIError(
+                "Only ordered items outside blocks have thresholds, and there are none. See proxy_laws()."
+            )
+        table = table[table.index.get_level_values("term").str.startswith(THRESHOLD)]
+        names, levels = zip(*keys, strict=True)
+        return table.set_axis(pd.MultiIndex.from_arrays([names, wording.as_keys(levels)], names=["proxy", "level"]))
+
+    def reliability(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the share of each proxy's variance that the outcome explains, apart from any shifts.
+
+        An item counts as its level's rank: 0, 1, 2, ...
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+        """
+        return self.proxy_laws(alpha).xs(RELIABILITY, level="term")
+
+    def predict(self, data: Any = None, *, which: str = "posterior", alpha: float = 0.05) -> pd.DataFrame:
+        """Return each row's score, with its uncertainty.
+
+        Scores are pulled toward the covariates' prediction, so an effect estimated on them is not the outcome's.
+
+        Parameters
+        ----------
+        data : DataFrame or mapping, optional
+            New rows. By default, those of the fit.
+        which : {"posterior", "prior"}
+            Given the row's covariates and proxies, or its covariates alone.
+        alpha : float
+            0.05 gives 95% intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The outcome's mean ``estimate`` and its SD ``se``, with the law taken as known. The posterior also has
+            ``lower`` and ``upper``. A row that lacks a covariate is left out.
+        """
+        check_choice("which", which, ("posterior", "prior"))
+        wald.critical_value(alpha, np.inf)
+        law, (offset, factor) = self._fit.law, self._numbers.units
+        if data is None:
+            study = self._rows("predict() without data")
+        else:
+            study = new_rows(self._study, data, caller_scope(1), need_proxies=which == "posterior")
+        with numerics():
+            values = law.moments(study) if which == "prior" else law.bind(study).posterior(law.theta, alpha / 2)
+        values[1] = np.sqrt(values[1]) if which == "prior" else values[1]
+        values = factor * values + offset * (np.arange(len(values)) != 1)[:, None]
+        return pd.DataFrame(values.T, restore_index(study.origin), wald.COLUMNS[: len(values)])
+
+    def _run_checks(self) -> dict[str, Check]:
+        seen = Seen(self._study, self._fit, self._settings)
+        return law_checks(reliability_gauge(seen, self._call), seen)
+
+    def diagnostics(self) -> Diagnostics:
+        """Check the proxies' strength and independence, and the outcome's shape.
+
+        Returns
+        -------
+        Diagnostics
+        """
+        return Diagnostics(self._checks, untestable(self._study))
+
+    def _law_facts(self) -> list[tuple[str, str]]:
+        grid = self._fit.law.grid
+        shape = "normal for the mean, flexible for the tails" if self._study.flexible else "normal"
+        if grid is not None and grid.flexible:
+            shape = f"flexible (skewness {number(self._numbers.skewness, 2)})"
+        return [
+            ("Shape", shape),
+            ("Converged", "yes" if self.converged else "NO"),
+            ("Log-likelihood", number(self.llf)),
+        ]
+
+    def _proxy_tables(self, alpha: float) -> list[Table]:
+        return [proxies_table(self._study, self._fit.law, self._numbers, self.df_resid, alpha)]
+
+    def summary(self, alpha: float = 0.05, *, checks: bool = True) -> Summary:
+        """Summarise the fit.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+        checks : bool
+            Whether to show the checks of `diagnostics`.
+
+        Returns
+        -------
+        Summary
+            It prints, and has ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
+        """
+        from proxyci.report.summary import Summary
+
+        study = self._study
+        facts = [
+            *wording.sample_facts(study, self._census),
+            ("Rows lacking a proxy", count(self._census.incomplete)),
+            *wording.truth_facts(study, self._census),
+            ("Trait model", study.outcome.formula),
+            ("SD of Y", number(self._numbers.sd, 3)),
+            *self._law_facts(),
+            *self._criteria(),
+        ]
+        tables = [wording.estimates_table("Regression of Y", self._table(alpha), alpha, self.use_t)]
+        notes = wording.note_texts(self._notes)
+        return Summary(
+            "Latent trait model", facts, tables + self._proxy_tables(alpha), notes, self._checks_table(checks)
+        )
+
+    def plot_proxies(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:
+        """Draw a forest plot of `reliability`, and return the figure.
+
+        Parameters
+        ----------
+        alpha : float
+        ax : matplotlib.axes.Axes, optional
+        """
+        return plots.forest(self.reliability(alpha), xlabel="Reliability", ax=ax)
+
+    def remove_data(self) -> None:
+        """Drop every row of the data. The estimates, the summary and predictions for new rows remain."""
+        self._checks_table(True)
+        self._drop_rows()
+
+    def _drop_rows(self) -> None:
+        self._numbers = replace(self._numbers)
+        super().remove_data()

@@ -1,0 +1,91 @@
+"""Proxies that one trait cannot describe, each named by its cause."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from proxyci.exceptions import AssumptionWarning, Note, ProxyCIError, WeakProxyWarning
+from proxyci.numerics.types import Array
+from proxyci.study import ClassStudy
+from proxyci.study.levels import listing
+from proxyci.trait.blueprint import leading_column
+from proxyci.trait.linear import Linear
+from proxyci.trait.start import Look
+
+_LEVEL, _CLEAR = 0.01, 2.58
+_SLIGHT = -0.05
+"""A negative variance, as a share of the column's own, that a very precise measurement gives by chance."""
+
+
+def unrelated_proxies(look: Look, *, strict: bool) -> tuple[tuple[int, ...], list[Note]]:
+    """Find the proxies that say nothing of the others. Unless ``strict``, too few others are no refusal."""
+    study, pvalues = look.study, look.unrelatedness()
+    found = tuple(
+        k for k, block in enumerate(look.blueprint.blocks[: len(study.proxies)]) if pvalues[block].min() > _LEVEL
+    )
+    names = listing(study.proxies[k].name for k in found)
+    if len(found) == len(study.proxies) and study.validation is None:
+        raise ProxyCIError(
+            f"The proxies {names} are unrelated to each other, given the covariates, so they measure no common outcome."
+        )
+    if study.validation is None and pvalues[lead := leading_column(study)] > _LEVEL:
+        role, sets, keyword = ("anchor", "units", "anchor") if study.anchored else ("proxy", "sign", "order_by")
+        raise ProxyCIError(
+            f"The {role} {study.measures[lead].name!r} is unrelated to the other proxies, given the covariates, so it "
+            f"cannot set the outcome's {sets}. Check its coding, or name another with {keyword}=."
+        )
+    if not found:
+        return (), []
+    text = f"{names} {'is' if len(found) == 1 else 'are'} unrelated to the other proxies, given the covariates"
+    if strict and study.validation is None and len(study.proxies) - len(found) < 3:
+        raise ProxyCIError(f"{text}, and the rest are too few to identify the outcome. Use another proxy in its place.")
+    return found, [Note.warning(WeakProxyWarning, f"{text}, and so adds nothing. Check its coding, or leave it out.")]
+
+
+def variance_notes(linear: Linear, theta: Array, counts: Array | None, *, strict: bool) -> list[Note]:
+    """Name a measurement whose errors have a negative variance, and say if the trait's own is in doubt."""
+    study, named = linear.study, linear.unpack(theta)
+    slopes, values, names = [np.eye(len(theta))[linear.n_means + len(named.loadings)]], [named.variance], [""]
+    for proxy, block in zip(study.proxies, linear.blueprint.blocks, strict=False):
+        sizes, vectors = np.linalg.eigh(named.errors[block, block])
+        if proxy.family.continuous and sizes[0] < 0:
+            line, (first, second) = np.zeros(len(named.errors)), linear.pairs
+            line[block] = vectors[:, 0]
+            slopes.append(
+                np.append(np.zeros(len(theta) - len(first)), line[first] * line[second] * (2 - (first == second)))
+            )
+            values.append(sizes[0])
+            names.append(proxy.name)
+    if len(names) == 1 and len(study.proxies) > 2 and named.variance > 0:
+        return []
+    influence, weights = linear.carry(theta, np.array(slopes)), linear.weights
+    errors = np.sqrt(influence**2 @ (weights**2 / (1 if counts is None else counts))) / weights.sum()
+    notes = _doubt(study, named.variance / errors[0], strict)
+    for name, value, error in zip(names[1:], values[1:], errors[1:], strict=True):
+        text = (
+            f"The residual variance of {name!r} is negative ({value:.2g} of its whole variance, standard error "
+            f"{error:.2g}): it agrees with the other proxies more than one trait with independent errors allows."
+        )
+        cause = " It may be computed from another proxy, or share errors with one. Put such proxies in a block."
+        if value < -_CLEAR * error and strict:
+            raise ProxyCIError(text + cause)
+        chance = value > _SLIGHT and value > -_CLEAR * error
+        slight = Note(f"The residual variance of {name!r} is negative, within sampling error: it is nearly exact.")
+        notes.append(slight if chance else Note.warning(AssumptionWarning, text + cause))
+    return notes
+
+
+def _doubt(study: ClassStudy, z: float, strict: bool) -> list[Note]:
+    """Say if the trait's variance is not clearly positive, as when two proxies have too little else to identify it."""
+    if z > _CLEAR or (z > 0 and (len(study.proxies) > 2 or study.validation is not None)):
+        return []
+    if z > 0:
+        text = "Two proxies identify the outcome only as far as the covariates move it, and here they hardly do."
+        return [Note.warning(WeakProxyWarning, f"{text} Do not trust the estimates. Add a proxy, or validation=.")]
+    text = (
+        "The outcome's own variance is estimated as negative: no one trait gives the signs of the correlations between "
+        f"{listing(proxy.name for proxy in study.proxies)}. Some of them share errors, or measure something else."
+    )
+    if strict:
+        raise ProxyCIError(text)
+    return [Note.warning(AssumptionWarning, text)]

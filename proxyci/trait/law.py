@@ -1,0 +1,60 @@
+"""The fitted law of a trait, apart from any rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from proxyci.exceptions import Note
+from proxyci.numerics.arrays import chunks
+from proxyci.numerics.types import Array
+from proxyci.study import ClassStudy
+from proxyci.trait.blueprint import Blueprint
+from proxyci.trait.grid import Grid, Gridded
+from proxyci.trait.grid.prior import Prior
+from proxyci.trait.likelihood import TraitLikelihood
+from proxyci.trait.linear import Linear
+
+
+@dataclass(frozen=True, eq=False)
+class TraitLaw:
+    """The law of u given the covariates, and of each proxy given u.
+
+    Attributes
+    ----------
+    theta : (D,) array
+        As in ``linear`` if there is no grid, and otherwise as in ``grid.likelihood``.
+    units : (float, float)
+        The outcome is ``units[0] + units[1] * u``. Without an anchor or checks, it is u until it is standardised.
+    """
+
+    blueprint: Blueprint
+    theta: Array
+    units: tuple[float, float] = (0.0, 1.0)
+    grid: Grid | None = None
+
+    def bind(self, study: ClassStudy, weights: Array | None = None) -> TraitLikelihood:
+        """Set up the likelihood in a study's rows."""
+        if self.grid is None:
+            return Linear(self.blueprint, study, weights)
+        return Gridded(self.blueprint, self.grid, study, weights)
+
+    def moments(self, study: ClassStudy, arm: int | None = None) -> Array:
+        """Return u's mean and variance given the covariates, (2, n), as observed or with every row set to one arm."""
+        if self.grid is None:
+            x, pairs = self.blueprint.covariates(study, arm), sum(b * (b + 1) // 2 for b in self.blueprint.sizes)
+            return np.array([self.theta[: len(x)] @ x, np.full(study.n, self.theta[-pairs - 1])])
+        prior = Prior(self.blueprint, self.grid, study, arm)
+        sums = np.hstack([self.grid.functions[1:3] @ prior.masses(self.theta, rows) for rows in chunks(study.n, 2048)])
+        return np.array([sums[0], sums[1] - sums[0] ** 2])
+
+
+@dataclass(frozen=True, eq=False)
+class TraitFit:
+    """A law, and what its fit found. ``unrelated`` lists the proxies that say nothing of the others."""
+
+    law: TraitLaw
+    converged: bool
+    notes: tuple[Note, ...] = ()
+    unrelated: tuple[int, ...] = ()
