@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import argparse
+import shutil
 import subprocess
 import sys
+import tempfile
 import time
 import tracemalloc
 import warnings
@@ -19,7 +21,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.tables import FOLDER, publish
 from proxyci import ProxyOutcomeATE
-from proxyci.simulation import DESIGNS
+from proxyci.simulation import DESIGNS, TRAIT_DESIGNS
 
 Rows = Iterator[dict[str, Any]]
 THREE = ["W", "Z", "V"]
@@ -156,9 +158,64 @@ def tasks(given: argparse.Namespace) -> Rows:
         yield {"task": label, "seconds": f"{timed(task)[0]:.2f}"}
 
 
+_MIMIC = """
+suppressMessages(library(lavaan))
+data <- read.csv(commandArgs(TRUE)[1])
+fit <- function() sem("Y =~ W + Z + V; Y ~ A + C", data)
+cat(min(replicate(5, system.time(fit())[["elapsed"]])), coef(fit())[["Y~A"]])
+"""
+
+
+def _lavaan(data: pd.DataFrame) -> list[float]:
+    """Return the least time of lavaan's MIMIC fit, and its effect."""
+    with tempfile.TemporaryDirectory() as folder:
+        script, path = Path(folder, "mimic.R"), Path(folder, "data.csv")
+        script.write_text(_MIMIC)
+        data.to_csv(path, index=False)
+        return [float(word) for word in subprocess.check_output(["Rscript", script, path], text=True).split()]
+
+
+def _measured(label: str, work: Callable[[], Any], repeats: int, rows: int) -> dict[str, Any]:
+    seconds = timed(work, repeats)[0]
+    tracemalloc.start()
+    work()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return {"task": label, "n": rows, "seconds": f"{seconds:.3g}", "peak bytes a row": round(peak / rows)}
+
+
+def continuous(given: argparse.Namespace) -> Rows:
+    """Time whole fits of a continuous outcome, beside lavaan's if R has it."""
+
+    def whole(name: str, data: pd.DataFrame, method: str | None = None) -> Any:
+        design = TRAIT_DESIGNS[name]
+        keywords = {"proxies": design.proxies, "support": "continuous", "anchor": None if design.items else "W"}
+        return ProxyOutcomeATE.from_formula("A ~ C", data, **keywords).fit(method)
+
+    data = TRAIT_DESIGNS["linear"].sample(100_000, seed=1).drop(columns="Y")
+    if shutil.which("Rscript"):
+        seconds, effect = _lavaan(data)
+        if abs(effect - whole("linear", data, "likelihood").params["ATE"]) > 1e-4:
+            raise SystemExit("The likelihood method does not give lavaan's effect.")
+        yield {
+            "task": "three measurements, lavaan",
+            "n": len(data),
+            "seconds": f"{seconds:.3g}",
+            "peak bytes a row": "",
+        }
+    for method in ("efficient", "pooled", "likelihood", "majority"):
+        yield _measured(f"three measurements, {method}", partial(whole, "linear", data, method), 5, len(data))
+    for n in (100_000, 400_000):
+        measured, items = (TRAIT_DESIGNS[name].sample(n, seed=1) for name in ("linear", "items"))
+        yield _measured("three measurements and a tail", lambda d=measured: whole("linear", d).effects(above=1.5), 1, n)
+        yield _measured("six items", partial(whole, "items", items), 1, n)
+    if (build := _phq(given)) is not None:
+        yield _measured("nine PHQ items", lambda: build(support="continuous").fit(), 3, build().nobs)
+
+
 def main() -> None:
     """Read the command line."""
-    parts = {part.__name__: part for part in (peers, tasks, checking, scale)}
+    parts = {part.__name__: part for part in (peers, tasks, checking, scale, continuous)}
     parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)} (default: all)")
     parser.add_argument("--data", type=Path, default=Path("../shared/data"), help="the folder of outside data")

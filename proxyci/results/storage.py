@@ -39,6 +39,7 @@ from proxyci.results.law_tables import LawTables, ProxyTable
 from proxyci.results.migrations import FORMAT_VERSION, TAG, State, migrated
 from proxyci.results.trait_tables import TraitTables
 from proxyci.trait import TraitFit, TraitLaw
+from proxyci.trait.bend import Bend
 from proxyci.trait.blueprint import Blueprint, Span
 from proxyci.trait.grid import Grid
 
@@ -50,7 +51,7 @@ _RECORDS = {
         *(study.Support, study.Survey, study.Treatment, study.Variable),
         *(Basis, Census, Coding, Estimate, LatentFit, Law, LawTables, Note, Plan, ProxyTable, Rule, Settings, Trend),
         *(Correction, study.Accuracy, study.Validation, Call, Check),
-        *(Blueprint, Curve, Grid, Shape, Span, study.Trait, TraitFit, TraitLaw, TraitTables),
+        *(Bend, Blueprint, Curve, Grid, Shape, Span, study.Trait, TraitFit, TraitLaw, TraitTables),
     )
 }
 S = TypeVar("S", bound="Stored")

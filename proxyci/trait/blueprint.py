@@ -15,6 +15,7 @@ import numpy as np
 from proxyci.latent.coding import Coding
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, Design, Variable, project, whitener
+from proxyci.trait.bend import Bend
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +66,7 @@ class Blueprint:
     reference : int
     codings : tuple of Coding or None
         Each item's levels, and None for a measurement. Empty if every column is taken as a number.
+    bend : Bend or None
     """
 
     outcome: Span
@@ -75,6 +77,7 @@ class Blueprint:
     spread: Array
     reference: int = 0
     codings: tuple[Coding | None, ...] = ()
+    bend: Bend | None = None
 
     @classmethod
     def fit(cls, study: ClassStudy, weights: Array, freed: Collection[int] = ()) -> Blueprint:
@@ -110,8 +113,9 @@ class Blueprint:
         return values
 
     def covariates(self, study: ClassStudy, arm: int | None = None) -> Array:
-        """Return the constant and the outcome model's columns, (p, n)."""
-        return np.vstack([np.ones(study.n), self.outcome.columns([study.outcome], arm)])
+        """Return the constant, the outcome model's columns and any bend, (p, n)."""
+        x = np.vstack([np.ones(study.n), self.outcome.columns([study.outcome], arm)])
+        return x if self.bend is None else np.vstack([x, self.bend.column(study, x, arm)])
 
     def shifting(self, study: ClassStudy, arm: int | None = None) -> list[Array]:
         """Return each block's (r, n) columns of shifts. Blocks with the same ones share an array."""

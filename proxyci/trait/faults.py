@@ -8,11 +8,13 @@ from proxyci.exceptions import AssumptionWarning, Note, ProxyCIError, WeakProxyW
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy
 from proxyci.study.levels import listing
-from proxyci.trait.blueprint import leading_column
+from proxyci.trait.blueprint import columns_of, leading_column
 from proxyci.trait.linear import Linear
 from proxyci.trait.start import Look
 
 _LEVEL, _CLEAR = 0.01, 2.58
+_FLAT = 1e-7
+"""The information a row under which a direction is not determined."""
 _SLIGHT = -0.05
 """A negative variance, as a share of the column's own, that a very precise measurement gives by chance."""
 
@@ -42,6 +44,26 @@ def unrelated_proxies(look: Look, *, strict: bool) -> tuple[tuple[int, ...], lis
     return found, [Note.warning(WeakProxyWarning, f"{text}, and so adds nothing. Check its coding, or leave it out.")]
 
 
+def unidentified_notes(linear: Linear, theta: Array, *, strict: bool) -> list[Note]:
+    """Say if the gaps or the shifts leave the trait's variance open, and with it the loadings."""
+    free, study = linear.free, linear.study
+    values, vectors = np.linalg.eigh(linear.information(theta)[np.ix_(free, free)])
+    place = int(free[: linear.n_means + len(linear.values)].sum())
+    if np.abs(vectors[place, np.abs(values) < _FLAT * linear.weights.sum()]).max(initial=0.0) < 0.01:
+        return []
+    apart = np.argwhere(np.triu(1.0 * linear.gaps.seen.T @ linear.gaps.seen == 0))
+    names = [column.name for column in columns_of(study)]
+    cause = "measurement= leaves too few proxies unshifted"
+    if len(apart):
+        cause = f"no row has both {names[apart[0, 0]]!r} and {names[apart[0, 1]]!r}"
+    text = (
+        f"The proxies' loadings are not identified: {cause}. Add a proxy, or trust more of them with method='pooled'."
+    )
+    if strict:
+        raise ProxyCIError(text)
+    return [Note.warning(AssumptionWarning, text)]
+
+
 def variance_notes(linear: Linear, theta: Array, counts: Array | None, *, strict: bool) -> list[Note]:
     """Name a measurement whose errors have a negative variance, and say if the trait's own is in doubt."""
     study, named = linear.study, linear.unpack(theta)
@@ -60,7 +82,8 @@ def variance_notes(linear: Linear, theta: Array, counts: Array | None, *, strict
         return []
     influence, weights = linear.carry(theta, np.array(slopes)), linear.weights
     errors = np.sqrt(influence**2 @ (weights**2 / (1 if counts is None else counts))) / weights.sum()
-    notes = _doubt(study, named.variance / errors[0], strict)
+    if notes := _doubt(study, named.variance / errors[0], strict):
+        return notes
     for name, value, error in zip(names[1:], values[1:], errors[1:], strict=True):
         text = (
             f"The residual variance of {name!r} is negative ({value:.2g} of its whole variance, standard error "
@@ -77,15 +100,18 @@ def variance_notes(linear: Linear, theta: Array, counts: Array | None, *, strict
 
 def _doubt(study: ClassStudy, z: float, strict: bool) -> list[Note]:
     """Say if the trait's variance is not clearly positive, as when two proxies have too little else to identify it."""
-    if z > _CLEAR or (z > 0 and (len(study.proxies) > 2 or study.validation is not None)):
+    two = len(study.proxies) == 2 and study.validation is None
+    if z > _CLEAR * two:
         return []
-    if z > 0:
-        text = "Two proxies identify the outcome only as far as the covariates move it, and here they hardly do."
-        return [Note.warning(WeakProxyWarning, f"{text} Do not trust the estimates. Add a proxy, or validation=.")]
     text = (
         "The outcome's own variance is estimated as negative: no one trait gives the signs of the correlations between "
         f"{listing(proxy.name for proxy in study.proxies)}. Some of them share errors, or measure something else."
     )
-    if strict:
+    if two:
+        text = (
+            "Two proxies identify the outcome only as far as the treatment and covariates move it, and here they "
+            "hardly do. No estimate can be trusted. Add a proxy, or checked rows in validation=."
+        )
+    if strict and z <= 0:
         raise ProxyCIError(text)
-    return [Note.warning(AssumptionWarning, text)]
+    return [Note.warning(WeakProxyWarning if two else AssumptionWarning, text)]

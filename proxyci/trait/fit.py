@@ -17,7 +17,7 @@ from proxyci.numerics.newton import Optimum
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy
 from proxyci.trait.blueprint import Blueprint, leading_column
-from proxyci.trait.faults import unrelated_proxies, variance_notes
+from proxyci.trait.faults import unidentified_notes, unrelated_proxies, variance_notes
 from proxyci.trait.grid import Grid, Gridded
 from proxyci.trait.grid.nodes import KNOTS
 from proxyci.trait.law import TraitFit, TraitLaw
@@ -48,8 +48,8 @@ class Task:
         The proxies that get intercepts in the outcome model's columns.
     strict : bool
         Whether proxies that no trait describes are refused. If not, they are warned of.
-    roomy : bool
-        Whether a law on a grid gets the further terms that a bridge needs.
+    roomy, bent : bool
+        Whether a law on a grid gets the further terms that a bridge needs, and whether any law may get a `Bend`.
     """
 
     study: ClassStudy
@@ -60,6 +60,7 @@ class Task:
     freed: Collection[int] = ()
     strict: bool = True
     roomy: bool = False
+    bent: bool = False
 
 
 def all_measured(study: ClassStudy) -> bool:
@@ -82,6 +83,8 @@ def fit_linear(task: Task) -> tuple[TraitFit, Linear]:
     study, blueprint = task.study, Blueprint.fit(task.study, task.weights, task.freed)
     look = Look(blueprint, study, task.weights, task.counts)
     unrelated, notes = unrelated_proxies(look, strict=task.strict)
+    if task.bent and (bend := look.bend()) is not None:
+        look = Look(blueprint := replace(blueprint, bend=bend), study, task.weights, task.counts)
     linear = Linear(replace(blueprint, reference=look.reference()), study, task.weights)
     pattern, rng = look.pattern(), np.random.default_rng(task.seed)
     patterns = [
@@ -99,9 +102,14 @@ def fit_linear(task: Task) -> tuple[TraitFit, Linear]:
         centre, spread = blueprint.centre[reference], blueprint.spread[reference]
         units = float(centre + spread * named.coefficients[1 + reference, 0]), float(spread * named.loadings[reference])
     theta, unsettled = linear.pack(named), _finished(found)
-    if len(study.proxies) - len(unrelated) > 2 or not unrelated:
-        notes += variance_notes(linear, theta, task.counts, strict=task.strict) + unsettled * all_measured(study)
-    return TraitFit(TraitLaw(linear.blueprint, theta, units), found.converged, tuple(notes), unrelated), linear
+    if identified := len(study.proxies) - len(unrelated) > 2 or not unrelated or study.validation is not None:
+        faults = unidentified_notes(linear, theta, strict=task.strict)
+        identified = not faults
+        notes += (faults or variance_notes(linear, theta, task.counts, strict=task.strict)) + unsettled * all_measured(
+            study
+        )
+    law = TraitLaw(linear.blueprint, theta, units)
+    return TraitFit(law, found.converged, tuple(notes), unrelated, identified), linear
 
 
 def _codings(task: Task) -> tuple[Coding | None, ...]:

@@ -58,3 +58,4 @@ class TraitFit:
     converged: bool
     notes: tuple[Note, ...] = ()
     unrelated: tuple[int, ...] = ()
+    identified: bool = True

@@ -114,6 +114,8 @@ class Linear(TraitLikelihood):
         owner = np.repeat([0, *map(id, self._spans)], [1, *(len(span.centre) for span in self._spans)])
         lines = np.repeat([id(span) for span in spans], [1, *blueprint.sizes])
         self.exists = (owner == lines[:, None]) | (owner == 0)
+        if blueprint.bend is not None:
+            self.exists = np.insert(self.exists, 1 + len(outcome.centre), np.arange(len(lines)) == 0, axis=1)
         block = np.repeat(np.arange(len(blueprint.sizes)), blueprint.sizes)
         self.pairs = np.nonzero(np.tril(block == block[:, None]))
         self.n_means = int(self.exists.sum())

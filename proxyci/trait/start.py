@@ -10,6 +10,7 @@ from scipy.special import ndtr
 from proxyci.numerics.arrays import effective_size, one_hot
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy
+from proxyci.trait.bend import Bend
 from proxyci.trait.blueprint import Blueprint, columns_of, leading_column
 from proxyci.trait.linear import Linear, Parameters
 
@@ -95,6 +96,13 @@ class Look:
             values, vectors = np.linalg.eigh(np.where(self.between, self.correlation, np.outer(pattern, pattern)))
             pattern = (vectors[:, -1] * np.sqrt(max(values[-1], 1e-4))).clip(-0.95, 0.95)
         return pattern
+
+    def bend(self) -> Bend | None:
+        """Find what the outcome model clearly misses of the columns' weighted mean."""
+        pattern = self.pattern()
+        worth = pattern**2 @ self.seen
+        mean = pattern / np.sqrt(self.variances + 1e-12) @ self.residuals / np.maximum(worth, 1e-12)
+        return Bend.fit(self.study, self.x, mean, self.weights * worth / worth.max())
 
     def reference(self) -> int:
         """Choose the column that sets the scale of u: that with the units, or else the most telling ordered one."""

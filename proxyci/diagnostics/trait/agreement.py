@@ -39,6 +39,8 @@ def agreement_check(
     plain = plain if plan.propensity_learner is None else replace(plain, propensity=own.propensity)
     sample, place = whole_sample(study, plain)
     law = replace(trait_law(sample, plain, MOST, strict=False), each=True)
+    if not law.fit.identified:
+        return Check("not testable", CHECKED, "The loadings are not identified.", brief="loadings not identified"), None
     found, names = estimate_on(sample, place, plain, law), [study.proxies[k].name for k in law.voters]
     arms, _, width = own.beta.shape
     lines = np.einsum("mad,kt->kmatd", contrast.reshape(count, arms, width), np.eye(len(names))).reshape(

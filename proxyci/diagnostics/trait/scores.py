@@ -38,14 +38,9 @@ class Seen:
 
     def task(self, most: float = np.inf) -> Task:
         """Set the same fit again, in about ``most`` rows."""
-        freed = np.flatnonzero(self.fit.law.blueprint.freed).tolist()
-        return Task(
-            *some_rows(self.study, most),
-            settings=self.settings,
-            freed=freed,
-            strict=False,
-            roomy=self.study.treatment is not None,
-        )
+        freed, bridged = np.flatnonzero(self.fit.law.blueprint.freed).tolist(), self.study.treatment is not None
+        task = Task(*some_rows(self.study, most), settings=self.settings, freed=freed, strict=False)
+        return replace(task, roomy=bridged, bent=bridged)
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ from functools import partial
 from proxyci.methods.method import Method
 from proxyci.methods.trait.checked import checked_law, screened
 from proxyci.methods.trait.law import TraitOutcome, resumed, trait_law
-from proxyci.methods.trait.trust import ALL, ANCHOR, MOST, eligible
+from proxyci.methods.trait.trust import ALL, ANCHOR, MOST, eligible, in_every_arm
 from proxyci.methods.validated import CHECKED_ALONE, VALIDATED
 from proxyci.study import HiddenStudy
 
@@ -29,7 +29,10 @@ def _needs_three(study: HiddenStudy, count: int) -> str:
     text = "The efficient and majority methods need at least three proxies or blocks"
     if len(study.proxies) < 3:
         return f"{text}. With {len(study.proxies)}, use method={other!r}."
-    return f"{text} that measurement= does not shift by the treatment. Use method={other!r}." * (count < 3)
+    return (
+        f"{text} that every arm has, and that measurement= does not shift by the treatment. Use method={other!r}."
+        * (count < 3)
+    )
 
 
 def _needs_anchor(study: HiddenStudy) -> str:
@@ -40,13 +43,15 @@ def _needs_anchor(study: HiddenStudy) -> str:
         )
     if study.proxies[study.anchor.proxy].measurement is not None:
         return "The efficient method takes the anchor as unshifted, and measurement= shifts it. Use method='validated'."
+    if not in_every_arm(study, anchor := study.proxies[study.anchor.proxy].parts[study.anchor.part]):
+        return f"The anchor {anchor.name!r} is missing in a whole arm, so it shows no effect. Use method='pooled'."
     return _needs_three(study, 3)
 
 
 def _why_pooled(study: HiddenStudy) -> str:
     if study.validation is not None:
         return "the checks pass over some kinds of row"
-    return "no anchor was named" * (len(study.proxies) > 2)
+    return ("an arm lacks the anchor" if study.anchored else "no anchor was named") * (len(study.proxies) > 2)
 
 
 CHECKED: Method[HiddenStudy] = replace(

@@ -37,7 +37,7 @@ from proxyci.trait import (
     fit_trait,
     refit_trait,
 )
-from proxyci.trait.blueprint import leading_column
+from proxyci.trait.blueprint import columns_of, leading_column
 
 _STEADY_CLIP = 0.02
 _BLIND = 1.0
@@ -140,19 +140,19 @@ class TraitOutcome(Answering):
         fit, likelihood = refit_trait(self.fit, sample.study, sample.weights, self.plan.settings.max_iter)
         return replace(self, sample=sample, fit=fit, likelihood=likelihood, fixed=self.bridge)
 
-    def _on_grid(self, *, flexible: bool) -> TraitFit:
+    def _on_grid(self, *, flexible: bool, strict: bool) -> TraitFit:
         """Return the law with every proxy in its own family."""
         if self.fit.law.grid is not None and self.fit.law.grid.flexible == flexible:
             return self.fit
-        first = (self.fit, self.likelihood) if isinstance(self.likelihood, Linear) else fit_linear(self.task)
-        return fit_grid(self.task, *first, flexible=flexible)[0]
+        task = replace(self.task, bent=self.task.roomy, strict=strict)
+        return fit_grid(task, *fit_linear(task), flexible=flexible)[0]
 
     def shaped(self) -> TraitFit:
         """Return the law to show. A mean by the anchor does without the items' own laws, but their table does not."""
-        return self.fit if all_measured(self.sample.study) else self._on_grid(flexible=False)
+        return self.fit if all_measured(self.sample.study) else self._on_grid(flexible=False, strict=False)
 
     def for_tails(self) -> tuple[TraitOutcome, TraitFit]:
-        if (fit := self._on_grid(flexible=self.sample.study.flexible)) is self.fit:
+        if (fit := self._on_grid(flexible=self.sample.study.flexible, strict=True)) is self.fit:
             return self, fit
         return replace(self, fit=fit, likelihood=fit.law.bind(self.sample.study, self.sample.weights)), fit
 
@@ -234,8 +234,10 @@ class _Bridged(Prediction):
 
 
 def _task(sample: Sample[HiddenStudy], plan: Plan[HiddenStudy], strict: bool) -> Task:
-    given = sample.study, sample.weights, sample.counts, plan.settings, plan.seed
-    return Task(*given, strict=strict, roomy=plan.method.has_omega)
+    study, bridged = sample.study, plan.method.has_omega
+    exact = all_measured(study) and all(column.observed.all() for column in columns_of(study))
+    given = study, sample.weights, sample.counts, plan.settings, plan.seed
+    return Task(*given, strict=strict, roomy=bridged, bent=bridged and not exact)
 
 
 def resumed(trust: Trust, sample: Sample[HiddenStudy], plan: Plan[HiddenStudy], fit: TraitFit) -> TraitOutcome:

@@ -8,13 +8,23 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from proxyci.exceptions import ProxyCIError
-from proxyci.study import HiddenStudy
+from proxyci.study import HiddenStudy, Variable
 from proxyci.trait import Task, fit_linear
 
 
+def in_every_arm(study: HiddenStudy, variable: Variable) -> bool:
+    """Tell whether each arm has some row with a value."""
+    return bool(np.bincount(study.treatment.arm, variable.observed, len(study.treatment.levels)).all())
+
+
 def eligible(study: HiddenStudy) -> list[int]:
-    """List the proxies that the user's measurement model does not shift by the treatment."""
-    return [k for k, proxy in enumerate(study.proxies) if proxy.measurement is None or not proxy.measurement.by_arm]
+    """List the proxies that have an effect of their own to show: those in every arm that the user has not shifted."""
+    return [
+        k
+        for k, proxy in enumerate(study.proxies)
+        if not (proxy.measurement and proxy.measurement.by_arm)
+        and all(in_every_arm(study, part) for part in proxy.parts)
+    ]
 
 
 def trusting(task: Task, k: int) -> Task:
@@ -33,7 +43,9 @@ def _central(study: HiddenStudy, task: Task) -> Task:
         [named.loadings[b] @ named.means[b, 1:] / (named.loadings[b] @ named.loadings[b]) for b in blocks]
     )
     arms = np.array([linear.columns(a)[1:].mean(axis=1) for a in range(len(study.treatment.levels))])
-    off, apart = ((np.abs(v - np.median(v, axis=0)) ** 2).sum(axis=1) for v in (slopes @ (arms - arms[0]).T, slopes))
+    effects = slopes @ (arms - arms[0]).T
+    off = ((effects - np.median(effects, axis=0)) ** 2).sum(axis=1)
+    apart = np.linalg.norm(slopes[:, None] - slopes, axis=2).sum(axis=1)
     near = np.argsort(off, kind="stable")[: len(voters) // 2 + 1]
     if study.anchored and study.anchor.proxy in np.take(voters, near):
         return trusting(task, study.anchor.proxy)

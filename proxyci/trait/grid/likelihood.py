@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from proxyci.numerics.arrays import chunks, normalise
+from proxyci.numerics.arrays import chunks
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy
 from proxyci.trait.blueprint import Blueprint
@@ -17,7 +17,7 @@ from proxyci.trait.grid.graded import Graded
 from proxyci.trait.grid.measured import Measured
 from proxyci.trait.grid.nodes import Grid
 from proxyci.trait.grid.nominal import Nominal
-from proxyci.trait.grid.prior import Prior, covariances
+from proxyci.trait.grid.prior import Prior, covariances, tilted
 from proxyci.trait.likelihood import TraitLikelihood
 
 _CELLS = 2**16
@@ -55,14 +55,14 @@ class Step:
         self.likelihood, self.rows, functions = likelihood, rows, likelihood.grid.functions
         self.proxies = [family.at(own, rows) for family, own in likelihood.paired(theta)]
         coefficients = likelihood.prior.coefficients(theta, rows)
-        self.prior, before = normalise(functions.T @ coefficients, 0)
-        known = sum((p.quadratic for p in self.proxies if p.quadratic is not None), np.zeros((3, len(before[0]))))
+        self.prior, before = tilted(functions, coefficients)
+        known = sum((p.quadratic for p in self.proxies if p.quadratic is not None), np.zeros((3, len(before))))
         if known[2].any():
             coefficients[1:3] += known[1:]
-            self.posterior, after = normalise(functions.T @ coefficients, 0)
+            self.posterior, after = tilted(functions, coefficients)
         else:
             self.posterior, after = self.prior.copy(), before
-        self.by_row = known[0] + (after - before)[0]
+        self.by_row = known[0] + after - before
         factors = [proxy.factor for proxy in self.proxies if proxy.factor is not None]
         for i, factor in enumerate(factors, 1):
             self.posterior *= factor

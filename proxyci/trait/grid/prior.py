@@ -8,11 +8,22 @@ from __future__ import annotations
 
 import numpy as np
 
-from proxyci.numerics.arrays import normalise, one_hot
+from proxyci.numerics.arrays import one_hot
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy
 from proxyci.trait.blueprint import Blueprint
 from proxyci.trait.grid.nodes import Grid
+
+
+def tilted(functions: Array, coefficients: Array) -> tuple[Array, Array]:
+    """Return the (G, n) masses whose logs have (J, n) coefficients on the functions, and their log normalisers."""
+    logs = functions.T @ coefficients
+    logs -= (top := logs.max(axis=0))
+    # Far out in a tail, masses that underflow would slow every later sum.
+    masses = np.exp(np.maximum(logs, -120.0, out=logs), out=logs)
+    total = masses.sum(axis=0)
+    masses *= 1 / total
+    return masses, top + np.log(total)
 
 
 def covariances(functions: Array, masses: Array) -> tuple[Array, Array]:
@@ -62,7 +73,7 @@ class Prior:
 
     def masses(self, theta: Array, rows: slice) -> Array:
         """Return the law in some rows, (G, rows)."""
-        return normalise(self.functions.T @ self.coefficients(theta, rows), 0)[0]
+        return tilted(self.functions, self.coefficients(theta, rows))[0]
 
     def slopes(self, masses: Array, functions: Array, rows: slice) -> Array:
         """Differentiate each row's means of (m, G) functions by the parameters: (m, D, rows)."""
