@@ -205,7 +205,7 @@ def continuous(given: argparse.Namespace) -> Rows:
         }
     for method in ("efficient", "pooled", "likelihood", "majority"):
         yield _measured(f"three measurements, {method}", partial(whole, "linear", data, method), 5, len(data))
-    for n in (100_000, 400_000):
+    for n in (100_000, 300_000):
         measured, items = (TRAIT_DESIGNS[name].sample(n, seed=1) for name in ("linear", "items"))
         yield _measured("three measurements and a tail", lambda d=measured: whole("linear", d).effects(above=1.5), 1, n)
         yield _measured("six items", partial(whole, "items", items), 1, n)

@@ -13,6 +13,7 @@ from itertools import pairwise
 import numpy as np
 
 from proxyci.latent.coding import Coding
+from proxyci.numerics.arrays import chunks
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, Design, Variable, project, whitener
 from proxyci.trait.bend import Bend
@@ -36,9 +37,11 @@ class Span:
     def fit(cls, designs: Sequence[Design], weights: Array) -> Span:
         """Find the columns."""
         whiteners = [whitener(design) for design in designs]
-        x = np.vstack([project(white, design) for white, design in zip(whiteners, designs, strict=True)])
-        x -= x.mean(axis=1, keepdims=True)
-        values, vectors = np.linalg.eigh(x @ x.T / x.shape[1])
+        total, gram = np.zeros(1), np.zeros(1)
+        for rows in chunks(len(weights), 8192):
+            x = np.vstack([white @ design.matrix(rows=rows) for white, design in zip(whiteners, designs, strict=True)])
+            total, gram = total + x.sum(axis=1) / len(weights), gram + x @ x.T / len(weights)
+        values, vectors = np.linalg.eigh(gram - np.outer(total, total))
         kept = values > 1e-9
         pieces = np.split(vectors[:, kept] / np.sqrt(values[kept]), np.cumsum([len(w) for w in whiteners])[:-1])
         raw = cls(tuple(piece.T @ white for piece, white in zip(pieces, whiteners, strict=True)), np.zeros((1, 1)))
@@ -46,7 +49,9 @@ class Span:
 
     def columns(self, designs: Sequence[Design], arm: int | None = None) -> Array:
         """Return them, (r, n), as observed or with every row set to one arm."""
-        return sum((project(t, d, arm) for t, d in zip(self.transforms, designs, strict=True)), -self.centre)
+        total, *rest = (project(own, design, arm) for own, design in zip(self.transforms, designs, strict=True))
+        total -= self.centre
+        return sum(rest, total)
 
 
 @dataclass(frozen=True, eq=False)

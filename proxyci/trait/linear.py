@@ -106,8 +106,9 @@ class Linear(TraitLikelihood):
     def __init__(self, blueprint: Blueprint, study: ClassStudy, weights: Array | None = None) -> None:
         super().__init__(blueprint, study, weights)
         values = blueprint.values(study)
-        self.mask = ~np.isnan(values)
-        self.values, self.gaps = np.where(self.mask, values, 0.0), Gaps(self.mask)
+        missing = np.isnan(values)
+        values[missing] = 0.0
+        self.values, self.gaps = values, Gaps(~missing)
         outcome, count = blueprint.outcome, len(values)
         spans = [outcome, *blueprint.shifts, *[None] * blueprint.checked]
         self._spans = list({id(span): span for span in spans if span is not None}.values())
@@ -132,6 +133,11 @@ class Linear(TraitLikelihood):
             return x
         made = dict(zip(map(id, blueprint.shifts), blueprint.shifting(self.study, arm), strict=False))
         return np.vstack([x, *(made[id(span)] for span in self._spans[1:])])
+
+    @cached_property
+    def by_arm(self) -> list[Array]:
+        """d with every row set to each arm in turn."""
+        return [self.columns(arm) for arm in range(len(self.study.treatment.levels) if self.study.treatment else 1)]
 
     def unpack(self, theta: Array) -> Parameters:
         """Name the parts of θ."""
@@ -162,7 +168,8 @@ class Linear(TraitLikelihood):
     @cached_property
     def _grams(self) -> Array:
         stacked = np.vstack([self.design, self.values])
-        return np.array([(stacked[:, rows] * self.weights[rows]) @ stacked[:, rows].T for rows in self.gaps.rows])
+        stacked *= np.sqrt(self.weights)
+        return np.array([(own := stacked[:, rows]) @ own.T for rows in self.gaps.rows])
 
     def _sums(self, named: Parameters) -> tuple[Array, Array, Array, float]:
         """With r = X − M d and z = Σ⁻¹ r, return each pattern's Σ⁻¹, its sums of z d' and z z' − Σ⁻¹, and all z'r."""

@@ -5,21 +5,59 @@ The pooled stand-in is the measurements' weighted mean. A column's own is the co
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from proxyci.bridge.trait.series import Bridge, Slopes
 from proxyci.bridge.trait.stretch import LEAST, Stretch
 from proxyci.exceptions import Note, OverlapWarning
+from proxyci.numerics.arrays import chunks
 from proxyci.numerics.types import Array
 from proxyci.trait import Linear
-from proxyci.trait.linear import Parameters
+from proxyci.trait.linear import Gaps, Parameters
 
 _STEP = 1e-7
 _MANY = 0.05
-Values = Callable[[Parameters, Array], tuple[Array, Array]]
+_NARROW = 60
+"""The most columns of the design, times coefficients of an arm, for which condensing the rows saves time."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Rows:
+    """What the series read of each row. ``stretches`` are those of single columns, and ``stretch`` that of all."""
+
+    values: Array
+    design: Array
+    by_arm: list[Array]
+    gaps: Gaps
+    stretch: Array | float
+    stretches: dict[int, Array]
+
+
+def _few_points(columns: Array, weights: Array) -> tuple[Array, Array]:
+    """Find 2r − 1 points and weights that sum any quadratic as these (r, n) columns do. The first is the constant."""
+    gram = np.sum([(columns[:, rows] * weights[rows]) @ columns[:, rows].T for rows in chunks(len(weights), 8192)], 0)
+    sizes, axes = np.linalg.eigh(gram[1:, 1:])
+    lean, points = gram[0, 1:] @ axes, np.hstack([axes, -axes, np.zeros((len(axes), 1))])
+    masses = np.concatenate([(sizes + lean) / 2, (sizes - lean) / 2, [gram[0, 0] - sizes.sum()]])
+    return np.vstack([np.ones(len(masses)), points]), masses
+
+
+def _condensed(rows: _Rows, slopes: Slopes) -> tuple[_Rows, Slopes]:
+    """Put a few points in the place of rows without gaps, in which every series is at most a quadratic."""
+    whole, q, pieces, weights = np.vstack([rows.design, rows.values]), len(rows.design), [], []
+    for which, a, j in np.ndindex(2, *slopes.means.shape[:2]):
+        points, masses = (
+            _few_points(whole, slopes.omega[a, j]) if which else _few_points(rows.by_arm[a], slopes.means[a, j])
+        )
+        pieces.append(np.pad(points, ((0, len(whole) - len(points)), (0, 0))))
+        weights.append(np.zeros((2, *slopes.means.shape[:2], len(masses))))
+        weights[-1][which, a, j] = masses
+    design, values = np.split(np.hstack(pieces), [q])
+    few = _Rows(values, design, [design] * len(rows.by_arm), Gaps(np.ones(values.shape, dtype=bool)), 1.0, {})
+    return few, Slopes(*np.concatenate(weights, axis=-1))
 
 
 class LinearBridge(Bridge[Linear]):
@@ -57,55 +95,53 @@ class LinearBridge(Bridge[Linear]):
         covariance = named.covariance[self.complete]
         return np.linalg.solve(covariance[:, self.complete], covariance).T
 
-    def _bound(self, linear: Linear) -> tuple[Values, list[Array]]:
-        """Return m and ω as a function of θ and of the columns' intercepts, and the design under each arm."""
-        study, gaps, known = linear.study, linear.gaps, list(linear.values[self.complete])
-        designs = [linear.columns(a) for a in range(len(study.treatment.levels) if study.treatment else 1)]
-        stretch = 1.0 if self.stretch is None else self.stretch.of(study)
+    def _rows(self, linear: Linear) -> _Rows:
+        study, known = linear.study, list(linear.values[self.complete])
         stretches = {k: model.of(study, known) for k, model in self.stretches.items()}
+        stretch = 1.0 if self.stretch is None else self.stretch.of(study)
+        return _Rows(linear.values, linear.design, linear.by_arm, linear.gaps, stretch, stretches)
 
-        def values(named: Parameters, intercepts: Array) -> tuple[Array, Array]:
-            beta, inverses, centres = named.coefficients[0], gaps.inverses(named.covariance), named.means
-            residuals = linear.values - centres @ linear.design
-            means: list[list[Array]] = []
-            omega: list[Array] = []
-            if self.pooled:
-                lean = inverses @ named.loadings / self._full(named)
-                own, fitted = gaps.times(lean[:, None], residuals)[0], beta @ linear.design
-                means, omega = [[beta @ design for design in designs]], [fitted + stretch * own]
-            if self.squared:
-                excess = own**2 - (lean @ named.loadings / self._full(named))[gaps.kind]
-                means.append([mean**2 + named.variance for mean in means[0]])
-                omega.append(fitted * (2 * omega[0] - fitted) + named.variance + self.second * stretch**2 * excess)
-            if self.columns:
-                filled = residuals.copy()
-                for k, factor in stretches.items():
-                    sure = self._given_complete(named)[k] @ residuals[self.complete]
-                    filled[k] = sure + factor * (
-                        gaps.times((named.covariance[k] @ inverses)[:, None], residuals)[0] - sure
-                    )
-                scaled = self.mix / named.loadings[self.columns]
-                lines = scaled @ centres[self.columns]
-                lines[:, 0] -= scaled @ intercepts[self.columns]
-                means += [[line @ design for design in designs] for line in lines]
-                omega += [*(lines @ linear.design + scaled @ filled[self.columns])]
-            return np.array(means).swapaxes(0, 1), np.array(omega)
-
-        return values, designs
+    def _series(self, rows: _Rows, named: Parameters, intercepts: Array) -> tuple[Array, Array]:
+        """Return m and ω. The columns' intercepts come apart from θ, so that the two can be moved apart."""
+        beta, gaps, centres = named.coefficients[0], rows.gaps, named.means
+        inverses, residuals = gaps.inverses(named.covariance), rows.values - centres @ rows.design
+        means: list[list[Array]] = []
+        omega: list[Array] = []
+        if self.pooled:
+            lean = inverses @ named.loadings / self._full(named)
+            own, fitted = gaps.times(lean[:, None], residuals)[0], beta @ rows.design
+            means, omega = [[beta @ design for design in rows.by_arm]], [fitted + rows.stretch * own]
+        if self.squared:
+            excess = own**2 - (lean @ named.loadings / self._full(named))[gaps.kind]
+            means.append([mean**2 + named.variance for mean in means[0]])
+            omega.append(fitted * (2 * omega[0] - fitted) + named.variance + self.second * rows.stretch**2 * excess)
+        if self.columns:
+            filled = residuals.copy()
+            for k, factor in rows.stretches.items():
+                sure = self._given_complete(named)[k] @ residuals[self.complete]
+                filled[k] = sure + factor * (gaps.times((named.covariance[k] @ inverses)[:, None], residuals)[0] - sure)
+            scaled = self.mix / named.loadings[self.columns]
+            lines = scaled @ centres[self.columns]
+            lines[:, 0] -= scaled @ intercepts[self.columns]
+            means += [[line @ design for design in rows.by_arm] for line in lines]
+            omega += [*(lines @ rows.design + scaled @ filled[self.columns])]
+        return np.array(means).swapaxes(0, 1), np.array(omega)
 
     def values(self, likelihood: Linear, theta: Array) -> tuple[Array, Array]:
         named = likelihood.unpack(theta)
-        return self._bound(likelihood)[0](named, named.coefficients[1:, 0])
+        return self._series(self._rows(likelihood), named, named.coefficients[1:, 0])
 
     def slope(self, likelihood: Linear, theta: Array, slopes: Slopes) -> Array:
         """Use differences. One move of a linear predictor in every row serves for all its coefficients."""
-        (values, designs), named = self._bound(likelihood), likelihood.unpack(theta)
+        rows, named = self._rows(likelihood), likelihood.unpack(theta)
+        if self.complete.all() and len(rows.design) * slopes.means.shape[1] <= _NARROW:
+            rows, slopes = _condensed(rows, slopes)
         intercepts = named.coefficients[1:, 0]
-        means, omega = values(named, intercepts)
+        means, omega = self._series(rows, named, intercepts)
         slope = np.zeros((*means.shape[:2], slopes.means.shape[1], len(theta)))
 
         def moves(other: Parameters, others: Array = intercepts) -> tuple[Array, Array]:
-            after = values(other, others)
+            after = self._series(rows, other, others)
             return (after[0] - means) / _STEP, (after[1] - omega) / _STEP
 
         def total(by_mean: Array, by_omega: Array) -> Array:
@@ -116,9 +152,9 @@ class LinearBridge(Bridge[Linear]):
             moved = named.coefficients.copy()
             moved[line, 0] += _STEP
             by_mean, by_omega = moves(replace(named, coefficients=moved))
-            for a, design in enumerate(designs):
+            for a, design in enumerate(rows.by_arm):
                 own = (by_mean[a, :, None] * slopes.means[a]) @ design[exists].T
-                own += (by_omega[:, None] * slopes.omega[a]) @ likelihood.design[exists].T
+                own += (by_omega[:, None] * slopes.omega[a]) @ rows.design[exists].T
                 slope[a, ..., starts[line] : starts[line + 1]] = own
             if line - 1 in self.columns:
                 slope[..., starts[line]] += total(*moves(named, intercepts + _STEP * np.eye(len(intercepts))[line - 1]))

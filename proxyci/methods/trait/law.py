@@ -68,13 +68,13 @@ class TraitOutcome(Answering):
     each: bool = False
     fixed: Bridge | None = None
 
-    @property
+    @cached_property
     def voters(self) -> list[int]:
         """The proxies whose own effects are among the series."""
         wanted = self.trust.votes and self.question is None
         return [k for k in eligible(self.sample.study) if wanted and k not in self.fit.unrelated]
 
-    @property
+    @cached_property
     def anchor_alone(self) -> bool:
         """Whether the anchor's own values are ω, so that the law has no part in the estimate."""
         study = self.sample.study

@@ -14,7 +14,8 @@ from proxyci.trait import Task, fit_linear
 
 def in_every_arm(study: HiddenStudy, variable: Variable) -> bool:
     """Tell whether each arm has some row with a value."""
-    return bool(np.bincount(study.treatment.arm, variable.observed, len(study.treatment.levels)).all())
+    seen, treatment = variable.observed, study.treatment
+    return bool(seen.all() or np.bincount(treatment.arm, seen, len(treatment.levels)).all())
 
 
 def eligible(study: HiddenStudy) -> list[int]:
@@ -42,7 +43,7 @@ def _central(study: HiddenStudy, task: Task) -> Task:
     slopes = np.array(
         [named.loadings[b] @ named.means[b, 1:] / (named.loadings[b] @ named.loadings[b]) for b in blocks]
     )
-    arms = np.array([linear.columns(a)[1:].mean(axis=1) for a in range(len(study.treatment.levels))])
+    arms = np.array([design[1:].mean(axis=1) for design in linear.by_arm])
     effects = slopes @ (arms - arms[0]).T
     off = ((effects - np.median(effects, axis=0)) ** 2).sum(axis=1)
     apart = np.linalg.norm(slopes[:, None] - slopes, axis=2).sum(axis=1)

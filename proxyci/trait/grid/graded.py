@@ -87,6 +87,8 @@ class _Graded(Evaluated):
         """Sum functions times masses times values over the nodes. Without shifts, the values are by level."""
         if len(self.family.z):
             return functions @ (masses * values)
+        if len(functions) > 2:
+            return functions @ (masses * (values @ self.marks))
         by_level = (functions[:, None] * values.T).reshape(-1, len(masses)) @ masses
         return np.einsum("mln,ln->mn", by_level.reshape(len(functions), *self.marks.shape), self.marks)
 

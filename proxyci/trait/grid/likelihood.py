@@ -20,7 +20,7 @@ from proxyci.trait.grid.nominal import Nominal
 from proxyci.trait.grid.prior import Prior, covariances, tilted
 from proxyci.trait.likelihood import TraitLikelihood
 
-_CELLS = 2**16
+_CELLS = 2**17
 """Nodes times rows that are handled at once."""
 
 
@@ -88,7 +88,7 @@ class Step:
 class Gridded(TraitLikelihood):
     """See the module. ``places`` are the proxies' parts of θ."""
 
-    patience = 6
+    patience = 10
 
     def __init__(self, blueprint: Blueprint, grid: Grid, study: ClassStudy, weights: Array | None = None) -> None:
         super().__init__(blueprint, study, weights)
