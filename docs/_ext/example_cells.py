@@ -29,9 +29,9 @@ from sphinx.util.docutils import SphinxDirective
 
 logger = logging.getLogger(__name__)
 
-DATA = {"nhanes.py": "nhanes_2015", "smoking.py": "truth"}
+DATA = {"nhanes.py": "nhanes_2015", "smoking.py": "truth", "star.py": "", "phq.py": ""}
 """The folder of the outside data that a script takes."""
-DRAWS = {"nhanes.py"}
+DRAWS = {"nhanes.py", "star.py"}
 """The scripts that take a folder for their figures."""
 
 

@@ -11,8 +11,9 @@ from proxyci.design.trait import refuse_for_trait
 from proxyci.diagnostics.truth import design_notes
 from proxyci.exceptions import announce, check_choice
 from proxyci.frames.scope import caller_scope
-from proxyci.inference.estimator import estimate_on
+from proxyci.inference.estimator import Estimate, estimate_on
 from proxyci.inference.learners import check_learner
+from proxyci.inference.outcome_law import OutcomeLaw
 from proxyci.inference.whole import whole_sample
 from proxyci.latent import PROCEDURES, Functional
 from proxyci.latent.families import FAMILIES
@@ -196,10 +197,7 @@ class HiddenOutcomeModel(Model[HiddenStudy], Generic[R]):
                 plan = replace(plan, cov_type="stacked")
             estimate = estimate_on(sample, place, plan, law, n_jobs, progress)
             if study.trait is not None:
-                results = self._continuous_class(self, plan, estimate, list(study.notes))
-                if isinstance(law, trait.TraitOutcome) and (law.fit.law.grid is not None or all_measured(study)):
-                    vars(results)["latent"] = self._trait_results(plan, law.fit)
-                return results
+                return self._continuous_results(plan, estimate, law)
             doubts = design_notes(study, plan, estimate) if plan.method.takes_law and plan.omega is None else []
         results = self._results_class(self, plan, estimate, [*study.notes, *doubts])
         if isinstance(law, ClassLaw):
@@ -222,6 +220,12 @@ class HiddenOutcomeModel(Model[HiddenStudy], Generic[R]):
         plan = plan.under(LIKELIHOOD)
         with numerics():
             return self._latent_results(class_law(whole_sample(self._rows(), plan)[0], plan, None))
+
+    def _continuous_results(self, plan: Plan[HiddenStudy], estimate: Estimate, law: OutcomeLaw[HiddenStudy]) -> R:
+        results = self._continuous_class(self, plan, estimate, list(self._study.notes))
+        if isinstance(law, trait.TraitOutcome) and (law.fit.law.grid is not None or all_measured(self._study)):
+            vars(results)["latent"] = self._trait_results(plan, law.fit)
+        return results
 
     def _trait_results(self, plan: Plan[HiddenStudy], fit: TraitFit) -> LatentTraitResults:
         model = LatentTraitModel._build(self._study, quiet=True, _call=self._call)

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from proxyci.exceptions import AssumptionWarning, Note, ProxyCIError, WeakProxyWarning
 from proxyci.numerics.types import Array
-from proxyci.study import ClassStudy
 from proxyci.study.levels import listing
 from proxyci.trait.blueprint import columns_of, leading_column
 from proxyci.trait.linear import Linear
@@ -64,44 +65,43 @@ def unidentified_notes(linear: Linear, theta: Array, *, strict: bool) -> list[No
     return [Note.warning(AssumptionWarning, text)]
 
 
-def variance_notes(linear: Linear, theta: Array, counts: Array | None, *, strict: bool) -> list[Note]:
-    """Name a measurement whose errors have a negative variance, and say if the trait's own is in doubt."""
-    study, named = linear.study, linear.unpack(theta)
-    slopes, values, names = [np.eye(len(theta))[linear.n_means + len(named.loadings)]], [named.variance], [""]
-    for proxy, block in zip(study.proxies, linear.blueprint.blocks, strict=False):
-        sizes, vectors = np.linalg.eigh(named.errors[block, block])
-        if proxy.family.continuous and sizes[0] < 0:
-            line, (first, second) = np.zeros(len(named.errors)), linear.pairs
-            line[block] = vectors[:, 0]
-            slopes.append(
-                np.append(np.zeros(len(theta) - len(first)), line[first] * line[second] * (2 - (first == second)))
-            )
-            values.append(sizes[0])
-            names.append(proxy.name)
-    if len(names) == 1 and len(study.proxies) > 2 and named.variance > 0:
-        return []
-    influence, weights = linear.carry(theta, np.array(slopes)), linear.weights
-    errors = np.sqrt(influence**2 @ (weights**2 / (1 if counts is None else counts))) / weights.sum()
-    if notes := _doubt(study, named.variance / errors[0], strict):
-        return notes
-    for name, value, error in zip(names[1:], values[1:], errors[1:], strict=True):
+def _error(linear: Linear, theta: Array, slope: Array, counts: Array | None) -> float:
+    """Return the standard error of one function of θ, were the rows independent."""
+    influence, weights = linear.carry(theta, slope[None])[0], linear.weights
+    return float(np.sqrt(influence**2 @ (weights**2 / (1 if counts is None else counts))) / weights.sum())
+
+
+def residual_notes(
+    linear: Linear, theta: Array, counts: Array | None, among: Iterable[int], *, strict: bool
+) -> list[Note]:
+    """Name each of some measurements whose errors have a negative variance."""
+    errors, (first, second), notes = linear.unpack(theta).errors, linear.pairs, []
+    for k in among:
+        block, name, line = linear.blueprint.blocks[k], linear.study.proxies[k].name, np.zeros(len(errors))
+        sizes, vectors = np.linalg.eigh(errors[block, block])
+        if (value := sizes[0]) >= 0:
+            continue
+        line[block] = vectors[:, 0]
+        slope = np.append(np.zeros(len(theta) - len(first)), line[first] * line[second] * (2 - (first == second)))
+        error = _error(linear, theta, slope, counts)
         text = (
             f"The residual variance of {name!r} is negative ({value:.2g} of its whole variance, standard error "
-            f"{error:.2g}): it agrees with the other proxies more than one trait with independent errors allows."
+            f"{error:.2g}): it agrees with the other proxies more than one trait with independent errors allows. It "
+            "may be computed from another proxy, or share errors with one. Put such proxies in a block."
         )
-        cause = " It may be computed from another proxy, or share errors with one. Put such proxies in a block."
         if value < -_CLEAR * error and strict:
-            raise ProxyCIError(text + cause)
-        chance = value > _SLIGHT and value > -_CLEAR * error
+            raise ProxyCIError(text)
         slight = Note(f"The residual variance of {name!r} is negative, within sampling error: it is nearly exact.")
-        notes.append(slight if chance else Note.warning(AssumptionWarning, text + cause))
+        notes.append(slight if value > max(_SLIGHT, -_CLEAR * error) else Note.warning(AssumptionWarning, text))
     return notes
 
 
-def _doubt(study: ClassStudy, z: float, strict: bool) -> list[Note]:
+def variance_notes(linear: Linear, theta: Array, counts: Array | None, *, strict: bool) -> list[Note]:
     """Say if the trait's variance is not clearly positive, as when two proxies have too little else to identify it."""
+    study, variance = linear.study, linear.unpack(theta).variance
     two = len(study.proxies) == 2 and study.validation is None
-    if z > _CLEAR * two:
+    slope = np.eye(len(theta))[linear.n_means + len(linear.values)]
+    if variance > (_CLEAR * _error(linear, theta, slope, counts) if two else 0.0):
         return []
     text = (
         "The outcome's own variance is estimated as negative: no one trait gives the signs of the correlations between "
@@ -112,6 +112,6 @@ def _doubt(study: ClassStudy, z: float, strict: bool) -> list[Note]:
             "Two proxies identify the outcome only as far as the treatment and covariates move it, and here they "
             "hardly do. No estimate can be trusted. Add a proxy, or checked rows in validation=."
         )
-    if strict and z <= 0:
+    if strict and variance <= 0:
         raise ProxyCIError(text)
     return [Note.warning(WeakProxyWarning if two else AssumptionWarning, text)]

@@ -2,80 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
-from scipy.special import ndtr
 
-from proxyci.exceptions import ConvergenceWarning, Note, ProxyCIError
-from proxyci.latent import Settings
-from proxyci.latent.bins import Bins
-from proxyci.latent.coding import Coding
-from proxyci.numerics.arrays import effective_size
+from proxyci.exceptions import ProxyCIError
 from proxyci.numerics.newton import Optimum
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy
 from proxyci.trait.blueprint import Blueprint, leading_column
-from proxyci.trait.faults import unidentified_notes, unrelated_proxies, variance_notes
-from proxyci.trait.grid import Grid, Gridded
-from proxyci.trait.grid.nodes import KNOTS
+from proxyci.trait.faults import residual_notes, unidentified_notes, unrelated_proxies, variance_notes
 from proxyci.trait.law import TraitFit, TraitLaw
 from proxyci.trait.likelihood import TraitLikelihood
-from proxyci.trait.linear import Linear, Parameters
-from proxyci.trait.start import Look, thinned
-
-_PILOT_ROWS = 3000
-_REACH = 5.5
-"""How far the grid reaches beyond the rows' own means, in standard deviations."""
-_FINEST_EXACT = 0.06
-_STEADY, _SHARE = 1.0, 5e-4
-"""The spline's penalty: so many rows, and this share of all. What the proxies hardly show of the shape stays normal."""
-_ROOMY = 10.0
-"""The penalty, in rows, on the other terms of a roomy law."""
-_WIDEST, _MANY_BLIND, _STIFFENINGS = 1.15, 0.1, 5
-"""Items cannot tell how far beyond their thresholds a row lies, so a flexible law may send those at the floor to the
-grid's end. If so many rows lie there, its penalty is raised until its SD is within this factor of the normal law's."""
+from proxyci.trait.linear import Linear
+from proxyci.trait.regrid import fit_grid
+from proxyci.trait.start import Look
+from proxyci.trait.task import Task, all_measured, convergence_notes
 
 
-@dataclass(frozen=True, eq=False)
-class Task:
-    """What is to be fitted. Row i stands for ``counts[i]`` equal rows, whose weights it sums.
-
-    Attributes
-    ----------
-    freed : collection of int
-        The proxies that get intercepts in the outcome model's columns.
-    strict : bool
-        Whether proxies that no trait describes are refused. If not, they are warned of.
-    roomy, bent : bool
-        Whether a law on a grid gets the further terms that a bridge needs, and whether any law may get a `Bend`.
-    """
-
-    study: ClassStudy
-    weights: Array
-    counts: Array | None = None
-    settings: Settings = field(default_factory=Settings)
-    seed: int = 0
-    freed: Collection[int] = ()
-    strict: bool = True
-    roomy: bool = False
-    bent: bool = False
-
-
-def all_measured(study: ClassStudy) -> bool:
-    """Tell whether every proxy is a measurement."""
-    return all(proxy.family.continuous for proxy in study.proxies)
-
-
-def _finished(found: Optimum) -> list[Note]:
-    if not np.isfinite(found.value):
-        raise ProxyCIError("The trait's likelihood is not finite. Look for extreme values in the proxies.")
-    text = (
-        f"The fit of the trait did not converge in {found.iterations} steps. A proxy may be too weak, or nearly a copy "
-        "of another. Raise max_iter, or simplify the model."
-    )
-    return [] if found.converged else [Note.warning(ConvergenceWarning, text)]
+def _search(look: Look, linear: Linear, task: Task) -> Optimum:
+    """Climb from each start, and turn the best so that u rises with the leading column."""
+    study, pattern, rng = task.study, look.pattern(), np.random.default_rng(task.seed)
+    others = (rng.uniform(0.1, 0.9, len(pattern)) * np.sign(pattern) for _ in range(1, task.settings.n_starts or 1))
+    optima = [linear.climb(look.start(linear, own), task.settings.max_iter) for own in (pattern, *others)]
+    found = max(optima, key=lambda optimum: round(optimum.value, 5))
+    named = linear.unpack(found.theta)
+    if study.has_units or named.loadings[leading_column(study)] * study.anchor.sign >= 0:
+        return found
+    flipped = named.coefficients * np.append(-1, np.ones(len(pattern)))[:, None]
+    return replace(found, theta=linear.pack(replace(named, coefficients=flipped, loadings=-named.loadings)))
 
 
 def fit_linear(task: Task) -> tuple[TraitFit, Linear]:
@@ -86,155 +41,35 @@ def fit_linear(task: Task) -> tuple[TraitFit, Linear]:
     if task.bent and (bend := look.bend()) is not None:
         look = Look(blueprint := replace(blueprint, bend=bend), study, task.weights, task.counts)
     linear = Linear(replace(blueprint, reference=look.reference()), study, task.weights)
-    pattern, rng = look.pattern(), np.random.default_rng(task.seed)
-    patterns = [
-        pattern,
-        *(rng.uniform(0.1, 0.9, len(pattern)) * np.sign(pattern) for _ in range(1, task.settings.n_starts or 1)),
-    ]
-    optima = [linear.climb(look.start(linear, own), task.settings.max_iter) for own in patterns]
-    found = max(optima, key=lambda optimum: round(optimum.value, 5))
-    named, reference = linear.unpack(found.theta), linear.blueprint.reference
-    if not study.has_units and named.loadings[leading_column(study)] * study.anchor.sign < 0:
-        flipped = named.coefficients * np.append(-1, np.ones(len(pattern)))[:, None]
-        named = replace(named, coefficients=flipped, loadings=-named.loadings)
-    units = 0.0, 1.0
+    found, units, reference = _search(look, linear, task), (0.0, 1.0), linear.blueprint.reference
     if study.has_units:
-        centre, spread = blueprint.centre[reference], blueprint.spread[reference]
+        named, centre, spread = linear.unpack(found.theta), blueprint.centre[reference], blueprint.spread[reference]
         units = float(centre + spread * named.coefficients[1 + reference, 0]), float(spread * named.loadings[reference])
-    theta, unsettled = linear.pack(named), _finished(found)
-    if identified := len(study.proxies) - len(unrelated) > 2 or not unrelated or study.validation is not None:
-        faults = unidentified_notes(linear, theta, strict=task.strict)
-        identified = not faults
-        notes += (faults or variance_notes(linear, theta, task.counts, strict=task.strict)) + unsettled * all_measured(
-            study
+    law, unsettled = TraitLaw(linear.blueprint, found.theta, units), convergence_notes(found)
+    if unrelated and len(study.proxies) - len(unrelated) < 3 and study.validation is None:
+        return TraitFit(law, found.converged, tuple(notes), unrelated, identified=False), linear
+    open_ended = unidentified_notes(linear, found.theta, strict=task.strict)
+    faults = open_ended or variance_notes(linear, found.theta, task.counts, strict=task.strict)
+    if all_measured(study):  # items are not linear, and so can bend a measurement's variance here
+        faults = faults or residual_notes(
+            linear, found.theta, task.counts, range(len(study.proxies)), strict=task.strict
         )
-    law = TraitLaw(linear.blueprint, theta, units)
-    return TraitFit(law, found.converged, tuple(notes), unrelated, identified), linear
-
-
-def _codings(task: Task) -> tuple[Coding | None, ...]:
-    """Code the items, with the bins that `LatentClassModel` would give them."""
-    study = task.study
-    if all_measured(study):
-        return ()
-    bins = Bins(study, task.weights, effective_size(task.weights, task.counts), task.settings.bins, adaptive=False)
-    return tuple(None if p.family.continuous else c for p, c in zip(study.proxies, bins.codings, strict=True))
-
-
-def _tamed(named: Parameters, linear: Linear) -> Parameters:
-    """Pull a linear law with impossible variances to where a grid can start from it."""
-    variance, total = max(named.variance, 0.05), np.maximum(named.covariance.diagonal(), 1e-6)
-    limit = np.sqrt(total / variance)
-    limit[linear.blueprint.reference] = np.inf
-    return replace(named, variance=variance, loadings=named.loadings.clip(-limit, limit))
-
-
-def _start(gridded: Gridded, linear: Linear, named: Parameters, moments: Array) -> Array:
-    """Write a linear law as a normal one on the grid."""
-    parts = [named.coefficients[0, linear.exists[0]] / named.variance, [-0.5 / named.variance]]
-    for family, block in zip(gridded.families, gridded.blueprint.blocks, strict=True):
-        own = named.coefficients[1:][block][:, linear.exists[1:][block.start]]
-        parts.append(family.start(own[:, 0], named.loadings[block], own[:, 1:], named.errors[block, block], moments))
-    return np.concatenate(parts)
-
-
-def _lay(gridded: Gridded, theta: Array, means: Array, variance: float, scores: Array | None) -> Grid:
-    """Lay a grid for a normal law with these means. ``scores`` are measurements' estimates of u, some far out."""
-    mean, sd = float(means.mean()), float(np.sqrt(means.var() + variance))
-    low, high = means.min() - _REACH * np.sqrt(variance), means.max() + _REACH * np.sqrt(variance)
-    low, high, knots = max(low, mean - 12 * sd), min(high, mean + 12 * sd), mean + sd * KNOTS
-    spacing = min(1.2 / np.sqrt(1 / variance + gridded.precision(theta).max()), 0.35 * np.sqrt(variance))
-    if scores is not None:
-        low, high = min(low, scores.min() - sd), max(high, scores.max() + sd)
-        knots = 0.8 * np.quantile(scores, ndtr(KNOTS)) + 0.2 * knots
-    spacing = min(spacing, _FINEST_EXACT * sd) if gridded.blueprint.checked else spacing
-    return Grid.lay(low, high, spacing, knots, mean, sd)
-
-
-def _widened(grid: Grid, task: Task, linear: Linear, named: Parameters, flexible: bool) -> Grid:
-    """Add the terms of a flexible or roomy law, and their penalties."""
-    study, total, index = task.study, float(task.weights.sum()), None
-    row = total / effective_size(task.weights, task.counts)
-    if task.roomy:
-        beta = named.coefficients[0, linear.exists[0]] * (np.arange(linear.exists[0].sum()) > 0)
-        spread = np.sqrt(task.weights @ (beta @ linear.blueprint.covariates(study, 0)) ** 2 / total)
-        index = beta / max(spread, 0.05)
-    arms = len(study.treatment.levels) if study.treatment is not None and study.outcome.by_arm else 1
-    penalty = _STEADY * row + _SHARE * total
-    return replace(grid, flexible=flexible, arms=arms, penalty=penalty, steadying=_ROOMY * row, index=index)
-
-
-def _spread(gridded: Gridded, theta: Array) -> tuple[float, float]:
-    """Return the SD of u over the rows, and the share of them that lie where the proxies' error is greater."""
-    masses = np.sum([gridded.prior.masses(theta, rows) @ gridded.weights[rows] for rows in gridded.pieces()], axis=0)
-    masses /= masses.sum()
-    variance = float((gridded.grid.nodes - gridded.grid.nodes @ masses) ** 2 @ masses)
-    return variance**0.5, float(masses @ (gridded.precision(theta) * variance < 1))
-
-
-def _held_in(on: Callable[[Grid], Gridded], grid: Grid, normal: Array, steps: int) -> tuple[Grid, Array]:
-    """Fit a flexible law to items, with the least penalty that keeps it from running off beyond their thresholds."""
-    limit = _WIDEST * _spread(on(grid), normal)[0]
-    for _ in range(_STIFFENINGS):
-        theta = (gridded := on(grid)).climb(normal, steps, 1e-2).theta
-        sd, blind = _spread(gridded, theta)
-        if sd <= limit or blind < _MANY_BLIND:
-            return grid, theta
-        grid = replace(grid, penalty=4 * grid.penalty)
-    return grid, normal
-
-
-def fit_grid(
-    task: Task, first: TraitFit, linear: Linear, *, flexible: bool, codings: tuple[Coding | None, ...] | None = None
-) -> tuple[TraitFit, Gridded]:
-    """Go on from the linear law to each proxy's own family, and to a flexible shape."""
-    study, named, steps = task.study, _tamed(linear.unpack(first.law.theta), linear), task.settings.max_iter
-    blueprint = replace(linear.blueprint, codings=_codings(task) if codings is None else codings)
-    means, few = named.coefficients[0] @ linear.design, thinned(study, task.weights, _PILOT_ROWS)
-    moments, scores = np.array([means.mean(), means.var() + named.variance]), None
-    if blueprint.checked or any(proxy.family.continuous for proxy in study.proxies):
-        scores = linear.posterior(first.law.theta, 0.5)[0]
-
-    def on(grid: Grid, rows: tuple[ClassStudy, Array] = few) -> Gridded:
-        return Gridded(blueprint, grid, *rows)
-
-    rough = on(replace(Grid.lay(-6.0, 6.0, 0.5, KNOTS, 0.0, 1.0), floor=1e-3 * named.loadings**2 + 1e-8))
-    grid = _lay(rough, _start(rough, linear, named, moments), means, named.variance, scores)
-    grid = replace(grid, floor=(named.loadings * grid.spacing / 1.5) ** 2 + 1e-8)
-    theta = _start(pilot := on(grid), linear, named, moments)
-    if not all_measured(study):
-        theta, p = pilot.climb(theta, steps, 1e-2).theta, len(pilot.prior.x)
-        variance = float(np.clip(-0.5 / min(theta[p], -1e-9), named.variance / 9, named.variance * 9))
-        means = variance * theta[:p] @ linear.design[:p]
-        grid = replace(_lay(pilot, theta, means, variance, scores), floor=grid.floor)
-    if flexible or task.roomy:
-        grid = _widened(grid, task, linear, named, flexible)
-        theta = np.insert(theta, pilot.prior.size, np.zeros(on(grid).prior.size - pilot.prior.size))
-        if flexible and scores is None:
-            grid, theta = _held_in(on, grid, theta, steps)
-        elif few[0] is not study:
-            theta = on(grid).climb(theta, steps, 1e-2).theta
-    gridded = on(grid, (study, task.weights))
-    found = gridded.climb(theta, steps, 1e-6)
-    law = replace(first.law, blueprint=blueprint, theta=found.theta, grid=grid)
-    notes = dict.fromkeys([*first.notes, *_finished(found)])
-    return replace(first, law=law, converged=found.converged, notes=tuple(notes)), gridded
+        faults += unsettled
+    return TraitFit(law, found.converged, (*notes, *faults), unrelated, not open_ended), linear
 
 
 def fit_trait(task: Task, *, flexible: bool) -> tuple[TraitFit, TraitLikelihood]:
     """Fit the law. Measurements of a normal trait need no grid."""
     first, linear = fit_linear(task)
-    return (
-        (first, linear)
-        if all_measured(task.study) and not flexible
-        else fit_grid(task, first, linear, flexible=flexible)
-    )
+    if all_measured(task.study) and not flexible:
+        return first, linear
+    return fit_grid(task, first, linear, flexible=flexible)
 
 
 def refit_trait(fit: TraitFit, study: ClassStudy, weights: Array, max_iter: int) -> tuple[TraitFit, TraitLikelihood]:
     """Fit a law again to a fold or a bootstrap draw, on the same scale."""
     likelihood = fit.law.bind(study, weights)
     found = likelihood.climb(fit.law.theta, max_iter, 1e-5)
-    if _finished(found) and fit.converged:
+    if convergence_notes(found) and fit.converged:
         raise ProxyCIError("The fit of the trait did not converge in a fold or a bootstrap draw. Simplify the model.")
     return replace(fit, law=replace(fit.law, theta=found.theta)), likelihood

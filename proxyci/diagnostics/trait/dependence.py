@@ -32,8 +32,8 @@ def _blocked(gauge: Gauge[ClassStudy], first: int, second: int) -> Mended | None
         return None
 
 
-def dependence_check(gauge: Gauge[ClassStudy], seen: Seen) -> Check:
-    """Test each pair of columns in different blocks, and try a block for the clearest."""
+def dependence_check(gauge: Gauge[ClassStudy], seen: Seen, *, bears: bool) -> Check:
+    """Test each pair of columns in different blocks. If that ``bears`` on the estimate, try the clearest as one."""
     study, law = seen.study, seen.fit.law
     block = np.repeat(np.arange(len(study.proxies)), [len(proxy.parts) for proxy in study.proxies])
     pairs, names = np.argwhere(block[:, None] < block), [part.name for part in study.measures]
@@ -67,6 +67,10 @@ def dependence_check(gauge: Gauge[ClassStudy], seen: Seen) -> Check:
         f"residual correlation of {tested.means[worst]:.2f})."
     ) + f" The data cannot tell that from errors shared by {listed(rivals)}." * bool(rivals)
     check = replace(check, status="problem", found=found, brief=", or ".join([words[worst], *rivals[:1]]))
+    if not bears:
+        found = f"{found} The mean is the anchor's own and does not rest on this, but tails and quantiles do."
+        advice = "Before you report a tail, join the pair in a block, and check again."
+        return replace(check, found=found, advice=advice, brief=f"{check.brief}; bears on tails")
     return advised(
         gauge, check, _blocked(gauge, *block[pairs[worst]]), "Join the pair in a block, and check again.", "A block"
     )

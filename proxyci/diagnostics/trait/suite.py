@@ -18,6 +18,8 @@ from proxyci.diagnostics.trait.shape import shape_check
 from proxyci.exceptions import ProxyCIError
 from proxyci.inference.estimator import Estimate
 from proxyci.methods import Plan
+from proxyci.methods.trait import EFFICIENT
+from proxyci.methods.trait.trust import whole_anchor
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, HiddenStudy
 from proxyci.trait import TraitLaw, fit_trait
@@ -43,11 +45,11 @@ def _strength(seen: Seen) -> Check:
     return Check("problem", checked, found, advice, brief=f"{listed(names, 2)} adds nothing")
 
 
-def law_checks(gauge: Gauge[ClassStudy], seen: Seen) -> dict[str, Check]:
-    """Run the checks of a law."""
+def law_checks(gauge: Gauge[ClassStudy], seen: Seen, *, bears: bool = True) -> dict[str, Check]:
+    """Run the checks of a law, which may not bear on the gauge's estimate."""
     return {
         "strength": _strength(seen),
-        "dependence": _tried("Whether the errors are independent.", lambda: dependence_check(gauge, seen)),
+        "dependence": _tried("Whether the errors are independent.", lambda: dependence_check(gauge, seen, bears=bears)),
         "shape": _tried("Whether the shapes hold.", lambda: shape_check(gauge, seen)),
     }
 
@@ -61,7 +63,8 @@ def effect_checks(
     except (ProxyCIError, np.linalg.LinAlgError) as error:
         check, freed = _failed(CHECKED, error), None
     seen = replace(seen, fit=freed or seen.fit)
-    return {"effects": check, **law_checks(cast("Gauge[ClassStudy]", gauge), seen)}
+    bears = plan.method is not EFFICIENT or not whole_anchor(gauge.study)
+    return {"effects": check, **law_checks(cast("Gauge[ClassStudy]", gauge), seen, bears=bears)}
 
 
 def reliability_gauge(seen: Seen, call: Call) -> Gauge[ClassStudy]:

@@ -20,7 +20,7 @@ from proxyci.methods.method import Plan
 from proxyci.methods.trait.checked import screened
 from proxyci.methods.trait.question import Answering, Question, subgroup_points
 from proxyci.methods.trait.scale import mean_conversion
-from proxyci.methods.trait.trust import Trust, eligible
+from proxyci.methods.trait.trust import Trust, eligible, whole_anchor
 from proxyci.numerics.arrays import one_hot
 from proxyci.numerics.types import Array
 from proxyci.study import HiddenStudy, Sample
@@ -72,14 +72,12 @@ class TraitOutcome(Answering):
     def voters(self) -> list[int]:
         """The proxies whose own effects are among the series."""
         wanted = self.trust.votes and self.question is None
-        return [k for k in eligible(self.sample.study) if wanted and k not in self.fit.unrelated]
+        return [k for k in eligible(cast("HiddenStudy", self.task.study)) if wanted and k not in self.fit.unrelated]
 
     @cached_property
     def anchor_alone(self) -> bool:
         """Whether the anchor's own values are ω, so that the law has no part in the estimate."""
-        study = self.sample.study
-        whole = study.validation is None and self.task.study.measures[leading_column(study)].observed.all()
-        return bool(whole) and self.trust.own and self.question is None
+        return self.trust.own and self.question is None and whole_anchor(cast("HiddenStudy", self.task.study))
 
     def _to_population(self) -> Array:
         """Weight each arm's rows to the population, by the known chances or a plain logit."""
@@ -180,13 +178,9 @@ class TraitOutcome(Answering):
         return notes
 
     def facts(self) -> list[tuple[str, str]]:
-        proxies = self.sample.study.proxies
-        names = [
-            proxies[k].name
-            for k in self.voters or eligible(self.sample.study)
-            if self.voters or k not in self.task.freed
-        ]
-        trusted = ("most of " if self.voters else "") + ", ".join(names)
+        study = self.sample.study
+        unshifted = self.voters or [k for k in eligible(study) if k not in self.task.freed]
+        trusted = ("most of " if self.voters else "") + ", ".join(study.proxies[k].name for k in unshifted)
         return [("Trusted for the scale", trusted or "the checked rows")]
 
 

@@ -10,12 +10,18 @@ import numpy as np
 from proxyci.exceptions import ProxyCIError
 from proxyci.study import HiddenStudy, Variable
 from proxyci.trait import Task, fit_linear
+from proxyci.trait.blueprint import leading_column
 
 
 def in_every_arm(study: HiddenStudy, variable: Variable) -> bool:
     """Tell whether each arm has some row with a value."""
     seen, treatment = variable.observed, study.treatment
     return bool(seen.all() or np.bincount(treatment.arm, seen, len(treatment.levels)).all())
+
+
+def whole_anchor(study: HiddenStudy) -> bool:
+    """Tell whether the anchor gives the units and has no gaps, so that it can stand for the outcome as it is."""
+    return study.validation is None and bool(study.measures[leading_column(study)].observed.all())
 
 
 def eligible(study: HiddenStudy) -> list[int]:

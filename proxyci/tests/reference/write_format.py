@@ -44,10 +44,21 @@ def main():
     results["validated"] = build(validation="chart", **common).fit()
     results["stated"] = build(proxies=["W"], accuracy={"W": {"sensitivity": (88, 100), "specificity": 0.88}}).fit()
     results["shared"] = build(dependence=True, **common).fit()
+    y = df.V + (df.age - 50) ** 2 / 300
+    noise = np.random.default_rng(2).normal(size=(3, len(df)))
+    df = df.assign(M=(y + noise[0]).round(2), N=(noise[1] - y).round(2), item=(y + noise[2]).round().clip(1, 4))
+    trait = {"proxies": ["M", "N", "item", ("W", "Z")], "measurement": {"N": "~ school"}}
+    results["trait"] = proxyci.LatentTraitModel.from_formula("~ age", df, **trait).fit()
+    results["continuous"] = proxyci.ProxyOutcomeATE.from_formula(formula, df, support="continuous", **trait).fit()
+    results["linear"] = proxyci.LatentTraitModel.from_formula(
+        "~ age", df, proxies=["M", "N", "V"], shape="normal"
+    ).fit()
+    tail = results["continuous"].effects(above=0.5)["estimate"].tolist()
     results["ate"].summary(), results["att"].remove_data()
     new = {name: df[name].iloc[:3].tolist() for name in df.drop(columns="chart")}
     numbers = {name: {"params": r.params.to_dict(), "bse": r.bse.to_dict()} for name, r in results.items()}
-    for name in ("cate", "latent"):
+    numbers["continuous"]["tail"] = tail
+    for name in ("cate", "latent", "trait", "linear"):
         numbers[name]["predict"] = results[name].predict(new).to_numpy().tolist()
     folder = Path(__file__).parent
     (folder / f"format_{FORMAT_VERSION}.pickle").write_bytes(pickle.dumps(results, protocol=4))

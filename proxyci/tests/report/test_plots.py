@@ -44,6 +44,7 @@ PLOTS = {
     "balance": lambda **k: plots.balance(
         pd.DataFrame({"unweighted": [0.4, -0.3], "weighted": [0.02, NAN]}, [ODD, "age"]), **k
     ),
+    "densities": lambda **k: plots.densities(CHANCES, xlabel=ODD, **k),
     "distributions": lambda **k: plots.distributions(intervals(ARMS, [1.1, -0.1, 0.6, 0.4]), **k),
     "sensitivity": lambda **k: plots.sensitivity_curve(
         intervals([0.2, 0.0, 0.4], [0.1, 0.3, NAN]), pair=(ODD, "b"), ylabel=ODD, **k

@@ -281,6 +281,8 @@ def test_every_format_version_still_loads(kind, version):
     assert "Rows used" in str(result.summary())
     if "predict" in numbers:
         np.testing.assert_allclose(result.predict(recorded["new"]), numbers["predict"], rtol=1e-6)
+    if "tail" in numbers:
+        np.testing.assert_allclose(result.effects(above=0.5)["estimate"], numbers["tail"], rtol=1e-5)
     if kind == "ate":
         assert result.influence.index[-1] == "p199"
         assert result.model.fit().params["ATE"] == pytest.approx(numbers["params"]["ATE"], abs=0.05)

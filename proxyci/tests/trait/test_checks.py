@@ -88,6 +88,7 @@ def test_classes_say_when_a_trait_fits_better(name, families):
     assert abs(mended.params["ATE"] - 0.447) < 3 * mended.bse["ATE"]
 
 
+@pytest.mark.filterwarnings("ignore:The estimate of P")
 @pytest.mark.parametrize("name", ["paper2", "paper3", "markers"])
 def test_true_classes_are_left_alone(name):
     assert DESIGNS[name].model(DESIGNS[name].sample(1500, seed=2)).fit().diagnostics()["trait"].status == "ok"
@@ -101,3 +102,11 @@ def test_raw_laboratory_values_are_a_trait(read):
         and check.calls[0].startswith("LatentTraitModel")
         and "n_classes" not in check.calls[0]
     )
+
+
+def test_shared_errors_do_not_condemn_the_anchor_s_own_mean(read):
+    scores = [("readk", "mathk"), "read1", "math1"]
+    built = model(read("star"), formula="small ~ female + free_lunch", proxies=scores, anchor="readk")
+    for method, grave in (("efficient", False), ("pooled", True)):
+        check = built.fit(method).diagnostics()["dependence"]
+        assert (check.status, check.grave) == ("problem", grave)

@@ -257,3 +257,15 @@ def test_gaps_that_leave_something_open_are_never_passed_over():
         one_arm.fit("efficient")
     res = one_arm.fit()
     assert res.method == "pooled" and abs(res.params["ATE"] - 0.5) < 0.15 and not res.diagnostics().problems
+
+
+def test_items_that_are_far_from_linear_do_not_pass_for_a_negative_variance():
+    frame, rng = draw(n=6000), np.random.default_rng(3)
+    frame["W"] = frame["Y"] + 0.35 * noise(frame)
+    for name, cut in (("low", -1.0), ("high", 1.5)):
+        frame[name] = (4 * (frame["Y"] - cut) + rng.logistic(size=6000) > 0).astype(int)
+    res = model(frame, proxies=["W", "low", "high"], anchor="W").fit("pooled")
+    assert res.latent.proxy_laws().loc[("W", "residual variance"), "estimate"] == pytest.approx(0.35**2, abs=0.04)
+    frame["V"] = frame["Z"] / 2 + frame["low"] + frame["high"] + 0.1 * noise(frame, 6)
+    with pytest.raises(ProxyCIError, match="residual variance of 'V' is negative"):
+        model(frame, proxies=["Z", "V", "high"]).fit()
