@@ -43,7 +43,8 @@ def refuse_for_classes(anchor: Any, shape: Any) -> None:
 def read_trait(shape: Any, anchor: Any, order_by: Any, names: Names) -> tuple[Trait, Anchor]:
     """Check the shape, and locate the column that sets the units or, failing that, the sign."""
     check_choice("shape", shape, ("flexible", "normal"))
-    trait, parts = Trait(shape == "flexible", anchor is not None), [part for block in names for part in block]
+    trait = Trait(shape == "flexible", anchor is not None, anchor is not None or order_by is not None)
+    parts = [part for block in names for part in block]
     if anchor is None:
         return trait, find_anchor(order_by, names)
     if not isinstance(anchor, str | int | np.integer) or str(anchor) not in parts:

@@ -11,9 +11,10 @@ import pandas as pd
 
 from proxyci.arguments import real_number
 from proxyci.diagnostics.check import Check
+from proxyci.diagnostics.gauge import Gauge
 from proxyci.diagnostics.sensitivity import e_values
 from proxyci.diagnostics.suite import effect_gauge
-from proxyci.diagnostics.trait import Seen, effect_checks
+from proxyci.diagnostics.trait import Seen, effect_checks, validation_check
 from proxyci.exceptions import ProxyCIError, announce
 from proxyci.inference import wald
 from proxyci.inference.estimator import Estimate
@@ -224,17 +225,25 @@ class ContinuousResults(ProxyOutcomeResults):
         """Refuse: this is for classes."""
         _for_classes("shared_error()")
 
+    @property
+    def _gauge(self) -> tuple[Gauge[HiddenStudy], Array]:
+        """The gauge of the effects, and their lines on β."""
+        study, (names, matrix, effects) = self._rows("diagnostics()"), self._parameters
+        lines = matrix[:effects]
+        return effect_gauge(study, self._options, self._estimate, names[:effects], lines, self._call), lines
+
     def _run_checks(self) -> dict[str, Check]:
-        study, plan, (names, matrix, effects) = self._study, self._options, self._parameters
-        checks = EffectResults._run_checks(self)
+        checks, plan, (gauge, lines) = EffectResults._run_checks(self), self._options, self._gauge
         if not plan.method.takes_law:
             return checks
-        gauge = effect_gauge(study, plan, self._estimate, names[:effects], matrix[:effects], self._call)
-        seen = Seen(study, self.latent._fit, plan.settings)
-        return effect_checks(gauge, seen, plan, self._estimate, matrix[:effects]) | checks
+        checks |= effect_checks(gauge, Seen(self._study, self.latent._fit, plan.settings), plan, self._estimate, lines)
+        return checks if self._study.validation is None else checks | {"validation": self._against_checked}
 
-    def _side_checks(self) -> dict[str, Check]:
-        return {}
+    @cached_property
+    def _against_checked(self) -> Check:
+        gauge, lines = self._gauge
+        with numerics():
+            return validation_check(gauge, self._options, lines)
 
     def _guess(self) -> Prospect:
         scores = self.latent.predict()

@@ -183,10 +183,14 @@ class Anchor:
 
 @dataclass(frozen=True)
 class Trait:
-    """What is said of a continuous outcome. If it is ``anchored``, it is the mean of the study's `Anchor`."""
+    """What is said of a continuous outcome. If it is ``anchored``, it is the mean of the study's `Anchor`.
+
+    ``oriented`` says whether the user named that column, and so chose the outcome's sign.
+    """
 
     flexible: bool = True
     anchored: bool = False
+    oriented: bool = True
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from proxyci.exceptions import AssumptionWarning, Note, ProxyCIError, WeakProxyWarning
+from proxyci.exceptions import AssumptionWarning, LabelWarning, Note, ProxyCIError, WeakProxyWarning
 from proxyci.numerics.types import Array
+from proxyci.study import ClassStudy
 from proxyci.study.levels import listing
 from proxyci.trait.blueprint import columns_of, leading_column
 from proxyci.trait.linear import Linear
@@ -43,6 +44,21 @@ def unrelated_proxies(look: Look, *, strict: bool) -> tuple[tuple[int, ...], lis
     if strict and study.validation is None and len(study.proxies) - len(found) < 3:
         raise ProxyCIError(f"{text}, and the rest are too few to identify the outcome. Use another proxy in its place.")
     return found, [Note.warning(WeakProxyWarning, f"{text}, and so adds nothing. Check its coding, or leave it out.")]
+
+
+def sign_notes(study: ClassStudy, loadings: Array) -> list[Note]:
+    """Warn if the first proxy set the sign by default, and most others run against it."""
+    ordered = np.array([part.directed for part in study.measures])
+    against = int((loadings[: len(ordered)][ordered] < 0).sum())
+    if study.has_units or study.trait is None or study.trait.oriented or 2 * against <= ordered.sum():
+        return []
+    name = study.measures[0].name
+    text = (
+        f"The outcome is taken to rise with the first proxy, {name!r}, but {against} of the other {ordered.sum() - 1} "
+        f"fall as it rises. If it is reverse-scored, so is the effect: pass order_by={'-' + name!r}. If not, pass "
+        f"order_by={name!r}."
+    )
+    return [Note.warning(LabelWarning, text)]
 
 
 def unidentified_notes(linear: Linear, theta: Array, *, strict: bool) -> list[Note]:

@@ -11,7 +11,7 @@ from proxyci.numerics.newton import Optimum
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy
 from proxyci.trait.blueprint import Blueprint, leading_column
-from proxyci.trait.faults import residual_notes, unidentified_notes, unrelated_proxies, variance_notes
+from proxyci.trait.faults import residual_notes, sign_notes, unidentified_notes, unrelated_proxies, variance_notes
 from proxyci.trait.law import TraitFit, TraitLaw
 from proxyci.trait.likelihood import TraitLikelihood
 from proxyci.trait.linear import Linear
@@ -48,6 +48,7 @@ def fit_linear(task: Task) -> tuple[TraitFit, Linear]:
     law, unsettled = TraitLaw(linear.blueprint, found.theta, units), convergence_notes(found)
     if unrelated and len(study.proxies) - len(unrelated) < 3 and study.validation is None:
         return TraitFit(law, found.converged, tuple(notes), unrelated, identified=False), linear
+    notes += sign_notes(study, linear.loadings(found.theta))
     open_ended = unidentified_notes(linear, found.theta, strict=task.strict)
     faults = open_ended or variance_notes(linear, found.theta, task.counts, strict=task.strict)
     if all_measured(study):  # items are not linear, and so can bend a measurement's variance here

@@ -10,7 +10,7 @@ from proxyci.methods.trait.trust import ALL, ANCHOR, MOST, eligible, in_every_ar
 from proxyci.methods.validated import CHECKED_ALONE, VALIDATED
 from proxyci.study import HiddenStudy
 
-__all__ = ["EFFICIENT", "MAJORITY", "POOLED", "TRAIT_CHECKED_ALONE", "TRAIT_METHODS", "TraitOutcome"]
+__all__ = ["CHECKED", "EFFICIENT", "MAJORITY", "POOLED", "TRAIT_CHECKED_ALONE", "TRAIT_METHODS", "TraitOutcome"]
 
 _SURVIVES = "It survives a wrong treatment or outcome model."
 

@@ -110,3 +110,14 @@ def test_shared_errors_do_not_condemn_the_anchor_s_own_mean(read):
     for method, grave in (("efficient", False), ("pooled", True)):
         check = built.fit(method).diagnostics()["dependence"]
         assert (check.status, check.grave) == ("problem", grave)
+
+
+def test_checked_rows_reveal_a_shift_of_every_proxy():
+    data = draw(n=4000).assign(chart=lambda d: d["Y"].where(d.index % 8 == 0))
+    assert model(data, validation="chart").fit().diagnostics()["validation"].status == "ok"
+    data[THREE] += np.outer(0.3 * data["A"], [1, 2, 0.5])
+    built = ProxyOutcomeATE.from_formula("A ~ C", data, proxies=THREE, support="continuous", validation="chart")
+    res, checks = built.fit(), built.fit("pooled").diagnostics()
+    assert res.diagnostics()["validation"].status == "problem" and "Do not trust" not in str(res.summary())
+    assert checks["validation"].grave and checks["effects"].status == "ok"
+    assert follow(checks["validation"], data).params["ATE"] == pytest.approx(checks["validation"].estimate)

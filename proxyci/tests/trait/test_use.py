@@ -15,6 +15,7 @@ from sklearn.preprocessing import SplineTransformer
 
 from proxyci import (
     AssumptionWarning,
+    LabelWarning,
     LatentTraitModel,
     LatentTraitResults,
     ProxyCIError,
@@ -269,3 +270,17 @@ def test_items_that_are_far_from_linear_do_not_pass_for_a_negative_variance():
     frame["V"] = frame["Z"] / 2 + frame["low"] + frame["high"] + 0.1 * noise(frame, 6)
     with pytest.raises(ProxyCIError, match="residual variance of 'V' is negative"):
         model(frame, proxies=["Z", "V", "high"]).fit()
+
+
+def test_a_first_proxy_that_runs_against_the_rest_is_warned_of(data):
+    frame, plain = data.assign(W=-data["W"]), model(data).fit().params["ATE"]
+    with pytest.warns(LabelWarning, match="order_by='-W'"):
+        model(frame).fit()
+    for order_by, sign in (("-W", 1), ("W", -1)):
+        assert model(frame, order_by=order_by).fit().params["ATE"] == pytest.approx(sign * plain)
+
+
+def test_workers_do_not_change_the_draws(data):
+    built = model(data, proxies=["Z", "V", "grade"])
+    one, two = (built.fit("majority", cov_type="bootstrap", n_boot=12, n_jobs=jobs) for jobs in (1, 2))
+    pd.testing.assert_frame_equal(one.bootstrap_draws, two.bootstrap_draws)
