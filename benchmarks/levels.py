@@ -57,7 +57,7 @@ def checks(run: Run) -> Rows:
     tiebreaker = "discordant and a fifth", "tests", laws.Tested(laws.linear_risk, 0.2).sample, THREE
     for label, name, sample, proxies in [*cases, ("four tests", "tests", laws.four_tests, [*THREE, "U"]), tiebreaker]:
         rates = _rates(run, sample, partial(_problems, name, proxies), 1000)
-        yield {"design": label, **rates, "replicates": run.replicates}
+        yield {"design": label, "replicates": run.replicates, **rates}
 
 
 def _named(pair: str, data: pd.DataFrame, caught: Any) -> dict[str, bool]:

@@ -28,7 +28,9 @@ from proxyci.results import (
     EffectResults,
     LatentClassResults,
     LatentTraitResults,
+    PooledResults,
     ProxyOutcomeResults,
+    pool,
 )
 
 __version__ = "0.1.0"
@@ -49,6 +51,7 @@ __all__ = [
     "LatentTraitResults",
     "ObservedOutcomeATE",
     "OverlapWarning",
+    "PooledResults",
     "ProxyCIError",
     "ProxyCIWarning",
     "ProxyOutcomeATE",
@@ -57,5 +60,6 @@ __all__ = [
     "ProxyOutcomeResults",
     "SmallSampleWarning",
     "WeakProxyWarning",
+    "pool",
     "simulation",
 ]

@@ -29,7 +29,7 @@ from proxyci.design.trait import (
     trait_families,
     with_one_unshifted,
 )
-from proxyci.design.validation import check_validation, read_validation
+from proxyci.design.validation import check_validation, direction_notes, read_validation
 from proxyci.exceptions import Note, check_choice
 from proxyci.formulas.syntax import Formula, parse, parse_right
 from proxyci.frames.scope import Scope
@@ -66,7 +66,7 @@ def _finish(builder: Builder, study: C, names: Names, validation: Any, validatio
     check_enough(study)
     treatment = study.treatment
     arms = None if treatment is None else Variable(treatment.name, treatment.arm, treatment.levels)
-    builder.notes += check_distinct(study.proxies, arms)
+    builder.notes += check_distinct(study.proxies, arms) + direction_notes(study)
     return builder.finish(study)
 
 
@@ -136,7 +136,7 @@ def hidden_study(
         survey=builder.survey,
         origin=builder.origin,
         treatment=treatment,
-        modifiers=build_modifiers(formulas.modifiers, builder.assembler) if formulas.modifiers else None,
+        modifiers=build_modifiers(formulas.modifiers, builder.assembler, builder.notes) if formulas.modifiers else None,
         proxies=coded,
         support=classes,
         anchor=lead,
@@ -225,7 +225,7 @@ def observed_study(
     builder = Builder(source, formulas, **sampling)
     arms = builder.arms(assignment, reference)
     study = ObservedStudy(
-        response=code_response(builder.left(formulas.outcome), outcome_type, builder.notes),
+        response=code_response(builder.response(formulas.outcome), outcome_type, builder.notes),
         treatment=builder.treatment(assignment, arms),
         outcome=builder.outcome(),
         survey=builder.survey,

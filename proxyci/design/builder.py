@@ -8,10 +8,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from proxyci.design.clusters import cluster_notes
+from proxyci.design.measures import note_labelled_numbers
 from proxyci.design.roles import Formulas, check_roles, left_column, left_name
-from proxyci.design.sampling import LONELY, build_survey, read_survey, survey_notes, zero_weights
+from proxyci.design.sampling import Sampling, table_notes
 from proxyci.design.treatment import code_arms
-from proxyci.exceptions import InputWarning, Note, check_choice
+from proxyci.exceptions import InputWarning, Note, ProxyCIError
 from proxyci.formulas.arms import Arms
 from proxyci.formulas.assembler import Assembler
 from proxyci.formulas.factors import Factor
@@ -22,9 +24,15 @@ from proxyci.frames.selection import Selection
 from proxyci.frames.sentinels import check_covariate
 from proxyci.frames.source import Source
 from proxyci.study import Design, Study, Treatment
+from proxyci.study.levels import listing
 from proxyci.study.recipes import ArmsRecipe
 
 S = TypeVar("S", bound=Study)
+
+_FINITE = (
+    "With fpc, intervals are for the estimate that a census of the population would give. They leave out the chance "
+    "that remains in who was treated, and in the proxies' errors."
+)
 
 
 def _bind(formulas: Formulas, source: Source) -> dict[str, Factor]:
@@ -40,21 +48,41 @@ def _drop_rows_without_proxies(selection: Selection, parts: Sequence[str]) -> No
         selection.drop(np.logical_and.reduce(masks), "no proxy")
 
 
+def _type_notes(name: str, column: Column, factor: Factor, as_levels: bool) -> list[Note]:
+    """Say how a column that stands alone in a formula was taken, where its type leaves that in doubt."""
+    notes: list[Note] = []
+    if factor.expression.as_factor:
+        return notes
+    note_labelled_numbers(column.occurring(), "a factor", notes)
+    if not column.from_text:
+        return notes
+    if as_levels:
+        text = f"{name!r} holds codes such as {listing(column.texts, 3)}, and is used as a factor."
+        return [Note(f"{text} If they are numbers, convert the column with pandas.to_numeric.")]
+    text = f"{name!r} holds numbers as text, and is used as a number. For categories, use C()."
+    if column.merges_texts:
+        return [Note.warning(InputWarning, f"{text} Some are different texts for one number, as codes can be.")]
+    coded = column.discrete(FEW_VALUES)
+    return [Note(text)] if coded and len(coded.levels or ()) > 2 else []
+
+
 def _covariate_notes(assembler: Assembler) -> list[Note]:
     """Remark on the columns that the designs have read."""
-    as_number: dict[str, bool] = {}
+    notes = [note for factor in assembler.factors.values() for note in factor.notes()]
+    as_number: dict[str, list[str]] = {}
     for code, block in assembler.blocks.items():
         factor = assembler.factors[code]
         for name in factor.variables:
-            plain_use = block.levels is None and name not in factor.expression.compared
-            as_number[name] = as_number.get(name, False) or plain_use
-    notes = [note for factor in assembler.factors.values() for note in factor.notes()]
-    for name, numeric in as_number.items():
-        if assembler.arms is None or name != assembler.arms.name:
-            check_covariate(column := assembler.selection.covariate(name), numeric, notes)
-            coded = numeric and assembler.selection.source.column(name).from_text and column.discrete(FEW_VALUES)
-            if coded and len(coded.levels or ()) > 2:
-                notes.append(Note(f"{name!r} holds numbers as text, and is used as a number. For categories, use C()."))
+            if assembler.arms is None or name != assembler.arms.name:
+                as_number.setdefault(name, []).extend(
+                    [code] * (block.levels is None or not (factor.declared or factor.column_name))
+                )
+                if factor.column_name is not None:
+                    notes += _type_notes(
+                        name, assembler.selection.source.column(name), factor, block.levels is not None
+                    )
+    for name, terms in as_number.items():
+        check_covariate(assembler.selection.covariate(name), terms, notes)
     return notes
 
 
@@ -70,36 +98,54 @@ class Builder:
         formulas: Formulas,
         parts: Sequence[str] = (),
         by: Sequence[str] = (),
-        *,
-        weights: Any = None,
-        groups: Any = None,
-        strata: Any = None,
-        lonely_psu: str = "fail",
-        missing: str = "drop",
+        **keywords: Any,
     ) -> None:
-        check_choice("missing", missing, ("drop", "raise"))
-        check_choice("lonely_psu", lonely_psu, LONELY)
+        sampling = Sampling(**keywords)
         for name in parts:
             source.column(name, "a proxy", in_formula=False)
         self.formulas, self._factors = formulas, _bind(formulas, source)
         for name in by:
             source.column(name, "support_by", in_formula=False)
         check_roles(formulas, self._factors, parts, by)
-        self._sampling = read_survey(source, weights=weights, groups=groups, strata=strata)
-
-        self.selection = selection = Selection(source)
-        selection.drop(zero_weights(self._sampling), "zero weight")
+        self._columns = sampling.read(source)
+        for keyword, column in self._columns.items():
+            if column.name in parts and isinstance(getattr(sampling, keyword), str):
+                raise ProxyCIError(f"{column.name!r} is both a proxy and {keyword}=. Give it one role.")
+        self.selection = selection = sampling.select(source, self._columns)
         if formulas.treatment is None:  # with an effect to estimate, such rows belong to its population
             _drop_rows_without_proxies(selection, parts)
-        selection.require([*(name for factor in self._factors.values() for name in factor.variables), *by], missing)
+        read = {code: factor.variables for code, factor in self._factors.items()}
+        # A row that lacks only its observed outcome belongs to the population too.
+        outcome = read.pop(formulas.outcome.left) if formulas.outcome.left and sampling.missing == "drop" else []
+        needed = [*(name for names in read.values() for name in names), *by]
+        selection.require(needed, sampling.missing)
         self.origin = selection.settle()
-        self.survey = build_survey(self._sampling, selection, lonely_psu)
+        selection.check_kept([*parts, *outcome])
+        self.survey = sampling.survey(self._columns, selection)
         self.assembler = Assembler(selection, self._factors, None, None)
-        self.notes: list[Note] = []
+        self.notes = selection.notes() + table_notes(
+            self._columns, selection, [*dict.fromkeys([*parts, *outcome, *needed])]
+        )
+        self.notes += [Note(_FINITE)] * (sampling.fpc is not None)
 
     def left(self, formula: Formula) -> Column:
         """Evaluate a formula's left side."""
         return left_column(self._factors[formula.left or ""], self.selection)
+
+    def response(self, formula: Formula) -> Column:
+        """Evaluate an observed outcome, which is missing where a column that it reads is."""
+        factor, seen = self._factors[formula.left or ""], self.selection.narrowed()
+        seen.require(factor.variables)
+        if factor.column_name is not None or seen.n == self.selection.n:
+            return self.left(formula)
+        seen.settle()
+        column, rows = (
+            left_column(factor, seen),
+            seen.used[slice(None) if self.origin.kept is None else self.origin.kept],
+        )
+        values = np.full(len(rows), np.nan) if column.levels is None else np.full(len(rows), -1, column.values.dtype)
+        values[rows] = column.values
+        return replace(column, values=values, missing=~rows)
 
     def arms(self, formula: Formula, reference: Any) -> Arms:
         """Code the left side of the treatment model."""
@@ -119,7 +165,7 @@ class Builder:
     def outcome(self) -> Design:
         """Build the outcome model."""
         arms = self.assembler.arms
-        self.notes += survey_notes(self._sampling, self.survey, arms)
+        self.notes += cluster_notes(self._columns, self.survey, arms)
         model = self.assembler.design(self.formulas.outcome)
         if arms is not None and model.recipe["treatment"] is None:
             text = (

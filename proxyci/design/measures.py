@@ -10,7 +10,7 @@ from proxyci.exceptions import InputWarning, Note, ProxyCIError, check_choice
 from proxyci.frames.columns import Column
 from proxyci.frames.limits import FEW_VALUES, MAX_LEVELS
 from proxyci.frames.sentinels import check_levels, check_numbers
-from proxyci.frames.words import merely_alphabetical, mixes_pairs, plain_order, runs_downward
+from proxyci.frames.words import bands_order, is_answer, merely_alphabetical, mixes_pairs, plain_order, runs_downward
 from proxyci.study import Variable
 from proxyci.study.levels import Level, listing
 
@@ -32,6 +32,39 @@ def _check_given_order(column: Column, role: str, notes: list[Note]) -> None:
         notes.append(Note.warning(InputWarning, text))
 
 
+def in_order_of_bands(column: Column, role: str, remedy: str, notes: list[Note]) -> Column:
+    """Reorder an ordered category whose bands a file has sorted by spelling, as "30+" before "<30"."""
+    order = bands_order([str(level) for level in column.levels or ()]) if column.kind == "ordered" else None
+    if order is None:
+        return column
+    rising = column.reorder(order)
+    text = (
+        f"{role} {column.name!r} runs {listing(column.levels or ())}, in alphabetical order, which a file may have "
+        f"given it. It is read by its numbers, as {listing(rising.levels or ())}. To choose for yourself, {remedy}."
+    )
+    notes.append(Note.warning(InputWarning, text))
+    return rising
+
+
+def note_labelled_numbers(column: Column, use: str, notes: list[Note]) -> None:
+    """Say that a category of many numbers is not taken as a measurement, which it may be."""
+    levels = column.levels or ()
+    if column.numeric and column.kind in ("category", "ordered") and len(levels) > FEW_VALUES:
+        text = (
+            f"{column.name!r} is a category of {len(levels):,} numbers, and is used as {use}. A value label in a Stata "
+            "or SPSS file makes a measurement so. If it is one, convert it with .astype(float)."
+        )
+        measured = (column.kind == "ordered" and len(levels) > 2 * FEW_VALUES) or any(
+            isinstance(v, float) for v in levels
+        )
+        notes.append(Note.warning(InputWarning, text) if measured and not column.texts else Note(text))
+
+
+def blank_hint(levels: Sequence[Level]) -> str:
+    """Point to the likeliest cause of a column with one value."""
+    return " If a blank stands for no, as an unticked box does, fill it in." * (len(levels) == 1)
+
+
 def categorical(column: Column, role: str, direction_matters: bool, notes: list[Note]) -> Variable:
     """Put the levels of a discrete column in order, lowest first.
 
@@ -46,8 +79,10 @@ def categorical(column: Column, role: str, direction_matters: bool, notes: list[
     notes : list of Note
         Receives the warnings.
     """
+    column = in_order_of_bands(column, role, "code it as numbers", notes)
     levels = column.levels or ()
     check_levels(column, role, direction_matters, notes)
+    note_labelled_numbers(column, "so many levels", notes)
     given, directed = list(range(len(levels))), True
     scores = np.arange(len(levels), dtype=float)
     if column.numeric:
@@ -79,7 +114,15 @@ def categorical(column: Column, role: str, direction_matters: bool, notes: list[
             "of the effect rests on it. Code it as numbers, or as an ordered category with the lowest first"
             + (", or name another proxy with order_by=." if "order_by" in role else ".")
         )
-    return Variable(column.name, column.values, tuple(map(str, column.levels or ())), scores, directed)
+    return Variable(column.name, column.values, tuple(map(str, column.levels or ())), scores, directed, _says(column))
+
+
+def _says(column: Column) -> int:
+    """Grade how plainly a column's own levels, lowest first, say that the last is the ill one."""
+    words = [str(level) for level in column.levels or ()]
+    if column.numeric:
+        return int(column.levels == (0, 1))
+    return 0 if plain_order(words) is None else 1 if any(map(is_answer, words)) else 2
 
 
 def note_reversed_coding(name: str, levels: Sequence[Level], reading: str, remedy: str, notes: list[Note]) -> None:
@@ -108,7 +151,9 @@ def check_varies(column: Column, role: str) -> None:
     """Refuse a column that has one value, or none."""
     if column.levels is not None and len(column.levels) < 2:
         found = f"is constant ({listing(column.levels)})" if column.levels else "is missing"
-        raise ProxyCIError(f"{role} {column.name!r} {found} in all the rows used. Choose another column.")
+        raise ProxyCIError(
+            f"{role} {column.name!r} {found} in all the rows used. Choose another column.{blank_hint(column.levels)}"
+        )
 
 
 def code_response(raw: Column, outcome_type: str | None, notes: list[Note]) -> Variable:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from proxyci.exceptions import InputWarning, Note
 from proxyci.formulas.assembler import Assembler
 from proxyci.formulas.syntax import Formula
 from proxyci.frames.columns import Column
@@ -25,7 +26,24 @@ def _grouping_columns(formula: Formula, assembler: Assembler) -> list[Column | N
     return list(columns.values())
 
 
-def build_modifiers(formula: Formula, assembler: Assembler) -> Modifiers:
+def _line_notes(formula: Formula, assembler: Assembler) -> list[Note]:
+    """Say that a modifier with a few whole values is taken as a slope. Warn if another formula has it as a factor."""
+    notes = []
+    declared = {factor.column_name for factor in assembler.factors.values() if factor.expression.as_factor}
+    for code in formula.factors:
+        name = assembler.factors[code].column_name
+        coded = name and assembler.blocks[code].levels is None and assembler.selection.covariate(name)
+        levels = (coded.discrete(MAX_SUBGROUPS) or coded).levels or () if coded else ()
+        if len(levels) > 2 and all(isinstance(level, int) for level in levels):
+            text = (
+                f"The modifier {name!r} is a number, so the effects at its {len(levels)} values are points on a "
+                f"straight line, and not each subgroup's own. If they are codes, write C({code}) in modifiers."
+            )
+            notes.append(Note.warning(InputWarning, text) if name in declared else Note(text))
+    return notes
+
+
+def build_modifiers(formula: Formula, assembler: Assembler, notes: list[Note]) -> Modifiers:
     """Build the modifiers' design, and list their joint values if these are few."""
     design = assembler.design(formula)
     no_subgroups = Modifiers(design, (), np.empty((0, len(design.names))))
@@ -43,6 +61,7 @@ def build_modifiers(formula: Formula, assembler: Assembler) -> Modifiers:
         labels = [(*labels[earlier], f"{column.name}={column.levels[level]}") for earlier, level in cells]
     if labels == [()]:
         return no_subgroups
+    notes += _line_notes(formula, assembler) if len(labels) > len(design.names) else []
     rows = np.empty(len(labels), dtype=np.int64)
     rows[joint] = np.arange(len(joint))
     return Modifiers(design, tuple(", ".join(label) for label in labels), design.matrix(rows=rows).T.copy())

@@ -95,7 +95,7 @@ def left_column(factor: Factor, selection: Selection) -> Column:
     """Evaluate a formula's left side on the rows used."""
     if factor.column_name is not None:
         return selection.single(factor.column_name)
-    inputs = {name: selection.covariate(name) for name in factor.variables}
+    inputs = factor.read(selection)
     column = factor.evaluate(inputs)
     if factor.declared is not None and (factor.declared.contrast is not None or factor.declared.levels is not None):
         raise ProxyCIError(

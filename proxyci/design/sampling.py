@@ -1,147 +1,146 @@
-"""Sampling weights, clusters and strata."""
+"""The keywords that choose the rows and describe how they were sampled. Every model takes them."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from math import prod
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from proxyci.exceptions import InputWarning, Note, ProxyCIError
-from proxyci.formulas.arms import Arms
-from proxyci.frames.columns import Column, read_column
+from proxyci.design.clusters import LONELY, build_clusters, read_fpc, title
+from proxyci.design.replicates import read_replicates
+from proxyci.design.subset import read_subset
+from proxyci.exceptions import InputWarning, Note, ProxyCIError, check_choice
+from proxyci.frames.columns import Column
+from proxyci.frames.limits import FEW_VALUES, MAX_COUNT
 from proxyci.frames.selection import Selection
 from proxyci.frames.source import Source
+from proxyci.numerics.arrays import groups
 from proxyci.numerics.types import Array
 from proxyci.study import Survey
-from proxyci.study.levels import Level, listing, rows_text
-
-LONELY = ("fail", "remove", "certainty", "adjust", "average")
-_MOST_COMPARED = 10_000
+from proxyci.study.levels import listing, rows_text
 
 
-def read_survey(source: Source, **given: Any) -> dict[str, Column]:
-    """Read those of ``weights``, ``groups`` and ``strata`` that were given, by name or as arrays."""
-    columns = {}
-    for keyword, value in given.items():
-        if value is None:
-            continue
-        if isinstance(value, str):
-            name, values = value, source.raw(value, f"{keyword}=")
-        else:
-            label = getattr(value, "name", None)
-            name, values = (
-                label if label and isinstance(label, str) else keyword,
-                source.aligned(value, keyword),
-            )
-        columns[keyword] = read_column(name, values, as_text=keyword != "weights")
-        if columns[keyword].values.ndim > 1:
-            raise ProxyCIError(f"{keyword} has several columns. Give one value for each row.")
-    return columns
+@dataclass(frozen=True, kw_only=True)
+class Sampling:
+    """The keywords as the user gave them. `ProxyOutcomeATE.from_formula` describes them."""
+
+    weights: Any = None
+    groups: Any = None
+    strata: Any = None
+    lonely_psu: str = "fail"
+    missing: str = "drop"
+    freq_weights: Any = None
+    replicate_weights: Any = None
+    replicate_type: str | None = None
+    replicate_kwds: Mapping[str, Any] | None = None
+    fpc: Any = None
+    subset: Any = None
+
+    def __post_init__(self) -> None:
+        check_choice("missing", self.missing, ("drop", "raise"))
+        check_choice("lonely_psu", self.lonely_psu, LONELY)
+        if self.replicate_weights is None and (self.replicate_type is not None or self.replicate_kwds is not None):
+            raise ProxyCIError("replicate_type and replicate_kwds describe replicate_weights=, which is not given.")
+        for keyword in ("groups", "strata", "fpc") if self.replicate_weights is not None else ():
+            if getattr(self, keyword) is not None:
+                raise ProxyCIError(f"replicate_weights stand for the whole design, so leave out {keyword}=.")
+
+    def read(self, source: Source) -> dict[str, Column]:
+        """Read the columns that were given, by name or as arrays."""
+        given = {keyword: getattr(self, keyword) for keyword in ("freq_weights", "weights", "groups", "strata")}
+        columns = {
+            keyword: source.given(value, keyword, as_text=keyword in ("groups", "strata"))
+            for keyword, value in given.items()
+            if value is not None
+        }
+        return columns if self.fpc is None else columns | {"fpc": read_fpc(source, self.fpc, columns.get("strata"))}
+
+    def select(self, source: Source, columns: Mapping[str, Column]) -> Selection:
+        """Leave out the rows that are outside the sample or the subset."""
+        selection = Selection(source)
+        if "freq_weights" in columns:
+            selection.repeat(_counts(columns["freq_weights"]))
+        if self.subset is not None:
+            selection.drop(~read_subset(source, self.subset), "outside subset")
+        if "weights" in columns:
+            selection.drop(_amounts("weights", columns["weights"]) == 0, "zero weight")
+        return selection
+
+    def survey(self, columns: Mapping[str, Column], selection: Selection) -> Survey:
+        """Make the sampling design of the rows used."""
+        for keyword, column in columns.items():
+            if count := selection.count(column.missing):
+                remedy = "Set the weight to 0 for rows outside the sample" if keyword == "weights" else "Fill it in"
+                raise ProxyCIError(
+                    f"{title(keyword, column)} is missing in {rows_text(count)} that would be used. "
+                    f"{remedy}, or leave those rows out."
+                )
+        names = {keyword: column.name for keyword, column in columns.items()}
+        weights = columns["weights"].take(selection.kept).floats() if "weights" in columns else None
+        cluster = stratum = fraction = replicates = None
+        if self.replicate_weights is not None:
+            given = self.replicate_weights, self.replicate_type, self.replicate_kwds
+            replicates = read_replicates(selection, weights, *given)
+            names["replicate_weights"] = f"{len(replicates.scales)}, {replicates.kind}"
+        if columns.keys() & {"groups", "strata", "fpc"}:
+            cluster, stratum, fraction = build_clusters(columns, selection.used, selection.repeats, self.lonely_psu)
+        if weights is not None:
+            with np.errstate(under="ignore"):
+                weights /= weights.max()  # the sum of huge weights could overflow
+                weights /= weights.mean()
+            if not weights.min() > 0:
+                raise ProxyCIError("The weights span over 300 orders of magnitude. Set the smallest to 0.")
+        return Survey(weights, cluster, stratum, self.lonely_psu, names, fraction, replicates)
 
 
-def _title(keyword: str, column: Column) -> str:
-    return keyword if column.name == keyword else f"{keyword}={column.name!r}"
-
-
-def zero_weights(columns: dict[str, Column]) -> Array | None:
-    """Check the weights, and mark the rows whose weight is zero."""
-    if "weights" not in columns:
-        return None
-    column = columns["weights"].sound()
-    title = _title("weights", column)
-    if not column.numeric:
-        raise ProxyCIError(f"{title} holds words ({listing(column.levels or ())}). Weights must be numbers.")
+def _amounts(keyword: str, column: Column) -> Array:
+    name = title(keyword, column)
+    if not column.sound().numeric:
+        raise ProxyCIError(f"{name} holds words ({listing(column.levels or ())}). Weights must be numbers.")
     weights = column.floats()
     if (negative := weights < 0).any():
         raise ProxyCIError(
-            f"{title} is negative in {rows_text(int(negative.sum()))} ({listing(pd.unique(weights[negative]))}). "
+            f"{name} is negative in {rows_text(int(negative.sum()))} ({listing(pd.unique(weights[negative]))}). "
             "Weights must be positive, or zero for a row outside the sample."
         )
-    return weights == 0
+    return weights
 
 
-def _identifiers(column: Column) -> tuple[Array, Sequence[Level] | Array]:
-    """Number the identifiers in their sorted order, so that the order of the rows is immaterial."""
-    if column.levels is not None:
-        return column.values.astype(np.int64), column.levels
-    return pd.factorize(column.values, sort=True)
-
-
-def _clusters(columns: dict[str, Column], selection: Selection, lonely: str) -> tuple[Array, Array]:
-    n = selection.source.n
-    strata, labels = _identifiers(columns["strata"]) if "strata" in columns else (np.zeros(n, np.int64), [0])
-    groups = _identifiers(columns["groups"])[0] if "groups" in columns else np.arange(n)
-    known = (strata >= 0) & (groups >= 0)
-    cluster = np.full(n, -1)
-    if "groups" in columns:
-        size = int(groups.max()) + 1
-        cluster[known], pairs = pd.factorize((strata * size + groups)[known], sort=True)
-        stratum = pairs // size
-    else:
-        stratum = strata[known]
-        cluster[known] = np.arange(len(stratum))
-    cluster = cluster if selection.kept is None else cluster[selection.kept]
-    if "groups" in columns and cluster.min() == cluster.max():
+def _counts(column: Column) -> Array:
+    counts, name = _amounts("freq_weights", column), title("freq_weights", column)
+    whole = np.isfinite(counts) & np.isclose(counts, np.round(counts), rtol=1e-9, atol=1e-9)
+    if not whole.all():
         raise ProxyCIError(
-            f"{_title('groups', columns['groups'])} puts all the rows used in one cluster, which leaves no way "
-            "to estimate a variance. Check the column, or leave groups out."
+            f"{name} must count rows, and is missing or not a whole number in {rows_text(int((~whole).sum()))} "
+            f"({listing(pd.unique(counts[~whole]))}). An empty cell counts 0, and sampling weights go in weights=."
         )
-    sizes = np.bincount(stratum)
-    if (sizes == 1).any() and (lonely == "fail" or sizes.max() == 1):
-        alone = listing(labels[i] for i in np.flatnonzero(sizes == 1).tolist())
-        remedy = (
-            "Merge each with a like stratum, or choose lonely_psu='adjust', 'average', 'certainty' or 'remove'."
-            if sizes.max() > 1
-            else "No stratum has two, so no variance can be estimated: check that strata and groups are not swapped."
-        )
+    if not 0 < counts.sum() <= MAX_COUNT:
         raise ProxyCIError(
-            f"These strata of {_title('strata', columns['strata'])} have a single cluster: {alone}. {remedy}"
+            f"{name} counts {counts.sum():,.0f} rows, and from 1 to {MAX_COUNT:,} can be used. Sampling weights, "
+            "which add up to a population, go in weights=."
         )
-    return cluster, (np.cumsum(sizes > 0) - 1)[stratum]
+    return np.round(counts).astype(np.int64)
 
 
-def build_survey(columns: dict[str, Column], selection: Selection, lonely: str) -> Survey:
-    """Make the sampling design of the rows used."""
-    for keyword, column in columns.items():
-        if count := selection.count(column.missing):
-            remedy = "Set the weight to 0 for rows outside the sample" if keyword == "weights" else "Fill it in"
-            raise ProxyCIError(
-                f"{_title(keyword, column)} is missing in {rows_text(count)} that would be used. "
-                f"{remedy}, or leave those rows out."
-            )
-    weights = cluster = stratum = None
-    if "weights" in columns:
-        weights = columns["weights"].take(selection.kept).floats()
-        with np.errstate(under="ignore"):
-            weights /= weights.max()  # the sum of huge weights could overflow
-            weights /= weights.mean()
-        if not weights.min() > 0:
-            raise ProxyCIError("The weights span over 300 orders of magnitude. Set the smallest to 0.")
-    if "groups" in columns or "strata" in columns:
-        cluster, stratum = _clusters(columns, selection, lonely)
-    return Survey(weights, cluster, stratum, lonely, {key: column.name for key, column in columns.items()})
-
-
-def survey_notes(columns: dict[str, Column], survey: Survey, arms: Arms | None) -> list[Note]:
-    """Warn of clusters and strata that would make the standard errors too small."""
-    texts = []
-    for keyword, column in columns.items():
-        spellings: dict[str, list[Level]] = {}
-        for level in (column.levels or ())[:_MOST_COMPARED] if keyword != "weights" else ():
-            spellings.setdefault(str(level).casefold(), []).append(level)
-        if alike := next((found for found in spellings.values() if len(found) > 1), None):
-            texts.append(
-                f"{_title(keyword, column)} has {listing(alike)}, which differ only in letter case and are taken "
-                "as different. If they are the same, spell them alike."
-            )
-    if arms is not None and survey.cluster is not None and "groups" in columns:
-        alone = [level for a, level in enumerate(arms.levels) if not np.ptp(survey.cluster[arms.arm == a])]
-        if alone:
-            texts.append(
-                f"The arms {listing(alone)} of {arms.name!r} each lie in a single cluster of "
-                f"{_title('groups', columns['groups'])}, so the standard errors miss the variation between "
-                "clusters and are too small. Check the column."
-            )
-    return [Note.warning(InputWarning, text) for text in texts]
+def table_notes(columns: Mapping[str, Column], selection: Selection, names: Sequence[str]) -> list[Note]:
+    """Warn of sampling weights that look like the counts of a table: whole numbers, on patterns that seldom repeat."""
+    if columns.keys() != {"weights"} or (counts := columns["weights"].take(selection.kept).floats()).max() < 2:
+        return []
+    if (counts % 1).any() or selection.n > 100_000:
+        return []
+    read = [selection.source.column(name).take(selection.kept).discrete(10 * FEW_VALUES) for name in names]
+    cells = [column for column in read if column is not None]
+    distinct = len(cells) == len(read) and len(groups([c.values for c in cells], selection.n)[0]) == selection.n
+    crowded = prod(len(column.levels or ()) for column in cells) < selection.n**2 / 10 + selection.n + 1
+    named = columns["weights"].name.lower() in ("n", "freq", "_freq", "frequency", "count", "counts", "size")
+    if not (named or (distinct and crowded)):
+        return []
+    text = (
+        f"{title('weights', columns['weights'])} looks like the counts of a table, but is taken as sampling weights of "
+        f"{rows_text(selection.n)}, so the standard errors are too large. Give frequencies in freq_weights=."
+    )
+    return [Note.warning(InputWarning, text)]

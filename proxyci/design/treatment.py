@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from proxyci.design.measures import note_reversed_coding
+from proxyci.design.measures import blank_hint, in_order_of_bands, note_reversed_coding
 from proxyci.exceptions import Note, ProxyCIError
 from proxyci.formulas.arms import Arms
 from proxyci.frames.columns import Column, level_counts
@@ -58,9 +58,13 @@ def code_arms(raw: Column, reference: Any, notes: list[Note]) -> Arms:
     if len(levels) < 2:
         raise ProxyCIError(
             f"The treatment {name!r} has one arm ({listing(levels)}) in the rows used. An effect needs two."
+            + blank_hint(levels)
         )
+    if reference is None:
+        column = in_order_of_bands(column, "The treatment", "name the control with reference=", notes)
+        levels = column.levels or ()
     counts = level_counts(column.values, len(levels))
-    check_levels(column, "The treatment", reference is None, notes)
+    check_levels(column, "The treatment", reference is None, notes, of_results=False)
     if counts.min() < 2:
         lone = [level for level, count in zip(levels, counts, strict=True) if count < 2]
         raise ProxyCIError(

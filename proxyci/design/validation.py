@@ -10,15 +10,16 @@ import numpy as np
 
 from proxyci.design.builder import Builder
 from proxyci.design.measures import categorical, check_varies, continuous
-from proxyci.exceptions import Note, ProxyCIError
+from proxyci.exceptions import LabelWarning, Note, ProxyCIError
 from proxyci.formulas.assembler import Assembler
 from proxyci.formulas.factors import Factor
 from proxyci.formulas.syntax import parse_right
-from proxyci.frames.columns import Column, read_column, recode
+from proxyci.frames.columns import Column, recode
 from proxyci.frames.limits import MAX_LEVELS
 from proxyci.frames.words import locate, plain_order
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, Design, Support, Validation, Variable
+from proxyci.study.direction import dissent
 from proxyci.study.levels import listing, rows_text
 
 _ROLE = "The validation column"
@@ -26,15 +27,7 @@ _ROLE = "The validation column"
 
 def _column(builder: Builder, given: Any, keyword: str) -> Column:
     """Read a column by its name, or from an array, in the rows used."""
-    source = builder.selection.source
-    if isinstance(given, str):
-        column = source.column(given, f"{keyword}=", in_formula=False)
-    else:
-        label = getattr(given, "name", None)
-        column = read_column(label if isinstance(label, str) else keyword, source.aligned(given, keyword))
-    if column.values.ndim > 1:
-        raise ProxyCIError(f"{keyword} has several columns. Give one value for each row.")
-    return column.take(builder.selection.kept)
+    return builder.selection.source.given(given, keyword).take(builder.selection.kept)
 
 
 def _classes(found: Variable, numeric: bool, support: Support) -> list[int]:
@@ -153,3 +146,21 @@ def check_validation(study: ClassStudy) -> None:
             raise ProxyCIError(
                 f"{_ROLE} {outcome.name!r} has a value outside the support of the row's stratum in {rows_text(bad)}."
             )
+
+
+def direction_notes(study: ClassStudy) -> list[Note]:
+    """Warn if the checked outcome is highest where the proxies' own words or values say that it is lowest."""
+    if study.validation is None or not study.support.labels or study.support.values is None:
+        return []
+    outcome, signs = study.validation.outcome.numbers(), []
+    for part in study.measures:
+        both = study.validation.checked & part.observed
+        x, y = (values[both] - values[both].sum() / max(both.sum(), 1) for values in (part.numbers(), outcome))
+        signs.append(np.sign(x @ y) * (both.sum() * (x @ y) ** 2 > 9 * (x @ x) * (y @ y)))
+    if not (against := dissent(study.measures, signs, support=1)):
+        return []
+    text = (
+        f"{study.validation.outcome.name!r} is lowest where the proxies show {against}, as a column coded 1 = yes, "
+        "2 = no is. If its highest value is not the ill one, the effect's sign is reversed: recode it."
+    )
+    return [Note.warning(LabelWarning, text)]

@@ -44,10 +44,10 @@ def likelihood_ratio_draws(
     likelihood = fit.law.bind(study)
     if likelihood.n_classes < 2:
         raise ProxyCIError("A model with one class has no smaller one to be tested against. Fit two classes.")
-    if study.survey.weights is not None or study.survey.cluster is not None:
+    if not study.survey.simple:
         raise ProxyCIError(
             "The bootstrap likelihood ratio test draws independent rows of equal weight, so it is not valid with "
-            "weights, groups or strata. Compare BIC instead."
+            "weights, groups or strata. Compare BIC instead, which allows for them."
         )
     if likelihood.allowed is not None or not all(family.batched for family in likelihood.families):
         raise ProxyCIError(

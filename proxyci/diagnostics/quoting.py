@@ -11,6 +11,8 @@ from proxyci.diagnostics.call import literal
 from proxyci.frames.scope import Scope
 
 _BY_ROW = {"data", "weights", "groups", "strata", "validation", "validation_prob", "propensity", "folds", "omega"}
+_BY_ROW |= {"freq_weights", "subset", "cov_kwds", "eval_env"}
+_MAY_BE_BY_ROW: dict[str, type] = {"fpc": Mapping, "replicate_weights": pd.Index}
 _IDLE = {"cls", "self", "start_params"}
 
 
@@ -33,7 +35,12 @@ def _name(value: object, scope: Scope) -> str:
 
 
 def _quoted(keyword: str, value: object, data: object, scope: Scope) -> str:
-    if keyword not in _BY_ROW or np.isscalar(value):
+    by_row = keyword in _BY_ROW or not isinstance(value, _MAY_BE_BY_ROW.get(keyword, object))
+    if keyword == "cov_kwds" and isinstance(value, Mapping) and "groups" in value and not _name(value, scope):
+        return f'{{"groups": {_quoted("groups", value["groups"], data, scope)}}}'
+    if isinstance(value, list | tuple) and keyword in _BY_ROW | _MAY_BE_BY_ROW.keys():
+        by_row = not all(isinstance(name, str) and name in getattr(data, "columns", ()) for name in value)
+    if not by_row or np.isscalar(value):
         try:
             return literal(_plain(value))
         except TypeError:

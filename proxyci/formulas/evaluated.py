@@ -6,16 +6,18 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from patsy import Treatment
+from patsy import Sum, Treatment
 from patsy.contrasts import code_contrast_matrix
 
 from proxyci.exceptions import ProxyCIError
 from proxyci.formulas.arms import Arms
-from proxyci.formulas.factors import Factor, same_values
+from proxyci.formulas.factors import Factor
+from proxyci.formulas.views import same_values
 from proxyci.frames.columns import Column
 from proxyci.frames.known import in_known_levels
 from proxyci.frames.limits import MAX_COLUMNS
 from proxyci.frames.selection import Selection
+from proxyci.frames.words import locate
 from proxyci.numerics.types import Array
 from proxyci.study import is_broadcast
 from proxyci.study.levels import Level, listing, plain
@@ -27,6 +29,15 @@ _FEW_CODES = 20
 def constant(value: float, n: int) -> Array:
     """Make a column of one number, which takes no memory."""
     return np.broadcast_to(np.float64(value), (n,))
+
+
+def _respelt(contrast: Any, levels: tuple[Level, ...]) -> Any:
+    """Spell the level that ``Treatment`` or ``Sum`` names as the column does."""
+    for keyword in ("reference", "omit"):
+        if (named := vars(contrast).get(keyword) if isinstance(contrast, Treatment | Sum) else None) is not None:
+            position = locate([named], levels)[0]
+            return contrast if position < 0 else type(contrast)(levels[position])
+    return contrast
 
 
 @dataclass
@@ -64,7 +75,9 @@ class Evaluated:
             return [f"{self.name}[{'' if full else 'T.'}{level}]" for level in self.levels[not full :]]
         try:
             with np.errstate(all="ignore"):
-                coded = code_contrast_matrix(full, list(self.levels), self.contrast, default=Treatment)
+                coded = code_contrast_matrix(
+                    full, list(self.levels), _respelt(self.contrast, self.levels), default=Treatment
+                )
             if len(coded.matrix) != len(self.levels) or not np.isfinite(coded.matrix).all():
                 raise ValueError("it needs a row of numbers for each level")
         except Exception as error:  # a contrast may be the user's own code
@@ -148,7 +161,8 @@ def evaluate(factor: Factor, selection: Selection, arms: Arms | None, saved: Fac
     if arms is not None and arms.name in (factor.code, factor.column_name):
         return treatment_block(factor.code, arms, factor.expression.as_factor)
     treated = arms if arms is not None and arms.name in factor.variables else None
-    inputs = {name: selection.covariate(name) for name in factor.variables if not treated or name != treated.name}
+    given = {} if treated is None else {treated.name: treated.column(None, treated.name in factor.expression.compared)}
+    inputs = factor.read(selection, given)
     results = _by_arm(factor, inputs, treated) if treated else [factor.evaluate(inputs)]
     observed, levels = results[0], None
     if saved is not None:
@@ -156,8 +170,7 @@ def evaluate(factor: Factor, selection: Selection, arms: Arms | None, saved: Fac
     else:
         if treated:
             _check_arms(factor, results, treated)
-            inputs[treated.name] = treated.column(None, treated.name in factor.expression.compared)
-        factor.check_portable(inputs, observed)
+        factor.check_portable(inputs | given, observed)
         if observed.levels is not None or factor.declared is not None:
             levels = _levels(factor, observed).levels
 

@@ -14,6 +14,35 @@ from proxyci.exceptions import ProxyCIError
 
 _MATCHING = ("isin", "map", "eq", "ne", "replace")
 _RANKING = ("lt", "le", "gt", "ge", "between")
+_SMOOTH = {
+    "I",
+    "Q",
+    "center",
+    "standardize",
+    "scale",
+    "bs",
+    "cr",
+    "cc",
+    "te",
+    "log",
+    "log2",
+    "log10",
+    "log1p",
+    "exp",
+    "sqrt",
+}
+_ROUGH = (
+    ast.Compare
+    | ast.Subscript
+    | ast.BoolOp
+    | ast.Mod
+    | ast.FloorDiv
+    | ast.BitAnd
+    | ast.BitOr
+    | ast.Invert
+    | ast.LShift
+    | ast.RShift
+)
 
 
 @dataclass(frozen=True)
@@ -35,6 +64,8 @@ class Expression:
         The names whose own levels matter: they are compared, or given to ``C``.
     attributes : frozenset of str
         The attributes that it reads, such as ``log`` or ``mean``.
+    smooth : bool
+        Whether it is plain arithmetic, to which a column's type can make no difference but rounding or overflow.
     """
 
     code: str
@@ -44,6 +75,7 @@ class Expression:
     as_factor: bool = False
     compared: frozenset[str] = frozenset()
     attributes: frozenset[str] = frozenset()
+    smooth: bool = False
 
 
 def _through(helper: str, *arguments: ast.expr) -> ast.expr:
@@ -106,7 +138,7 @@ def _route_operands(node: ast.AST, subjects: list[str | None]) -> None:
         helper = "_number" if isinstance(node.op, ast.Add | ast.Sub) else "_truth"
         node.left, node.right = _through(helper, node.left), _through(helper, node.right)
     elif isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Invert | ast.USub):
-        node.operand = _through("_truth" if isinstance(node.op, ast.Invert) else "_number", node.operand)
+        node.operand = _through("_flag" if isinstance(node.op, ast.Invert) else "_number", node.operand)
     elif isinstance(node, ast.Compare) and len(node.ops) == 1:
         ranked = ast.Constant(isinstance(node.ops[0], ast.Lt | ast.LtE | ast.Gt | ast.GtE))
         if subjects[0] is not None:
@@ -122,6 +154,19 @@ def _route_operands(node: ast.AST, subjects: list[str | None]) -> None:
 
 def _calls(node: ast.AST, function: str) -> bool:
     return isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and node.func.id == function
+
+
+def _is_smooth(tree: ast.AST) -> bool:
+    for node in ast.walk(tree):
+        name = node.attr if isinstance(node, ast.Attribute) else None
+        if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
+            name = node.func.id
+        joins_text = isinstance(node, ast.BinOp) and any(
+            isinstance(getattr(side, "value", 0), str) for side in (node.left, node.right)
+        )
+        if isinstance(node, _ROUGH) or joins_text or name not in (None, *_SMOOTH):
+            return False
+    return True
 
 
 @lru_cache(maxsize=2048)
@@ -146,6 +191,7 @@ def compile_factor(code: str, odd_names: tuple[str, ...] = ()) -> Expression:
     simple = _calls(body, "C") and isinstance(body, ast.Call) and len(body.args) == 1 and not body.keywords
     if simple and isinstance(body, ast.Call) and (name := rewriter.name_of(body.args[0])) is not None:
         return Expression(code, (name,), as_factor=True, compared=frozenset([name]))
+    smooth = _is_smooth(tree)
     tree.body = rewriter.visit(body)  # type: ignore[assignment]
     return Expression(
         code,
@@ -154,6 +200,7 @@ def compile_factor(code: str, odd_names: tuple[str, ...] = ()) -> Expression:
         compile(ast.fix_missing_locations(tree), "<formula>", "eval"),
         compared=frozenset(rewriter.compared),
         attributes=frozenset(rewriter.attributes),
+        smooth=smooth,
     )
 
 

@@ -14,32 +14,21 @@ import patsy.builtins
 
 from proxyci.exceptions import InputWarning, Note, ProxyCIError, suggest
 from proxyci.formulas.expression import Expression, compile_factor, odd_names_in
-from proxyci.formulas.operators import Speller, number, truth
+from proxyci.formulas.operators import Speller, flag, number, truth
 from proxyci.formulas.transforms import STANDARD, Categories, Stateful, standard, to_plain
-from proxyci.frames.columns import Column, read_column
+from proxyci.formulas.views import choose_types, own_type, same_values, series
+from proxyci.frames.columns import Column
 from proxyci.frames.index import length
 from proxyci.frames.known import in_known_levels
 from proxyci.frames.limits import MAX_KEPT_VALUES, MAX_LEVELS
+from proxyci.frames.reading import read_column
+from proxyci.frames.selection import Selection
 from proxyci.frames.source import Source
 from proxyci.frames.words import locate
-from proxyci.numerics.types import Array
 from proxyci.study.levels import listing, rows_text
 from proxyci.study.recipes import FactorRecipe, Probe, Words
 
 _FILLERS = frozenset({"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"})
-
-
-def _series(column: Column, as_category: bool) -> pd.Series | Array:
-    """Show a column to an expression. Numbers are floats, so that powers cannot overflow."""
-    if column.values.ndim > 1:
-        return column.values.copy()
-    if column.levels is None or (column.numeric and column.kind != "boolean" and not as_category):
-        return pd.Series(column.floats(), copy=True)
-    if column.kind == "boolean":
-        return pd.Series(np.array(column.levels, dtype=bool)[column.values])
-    if column.kind == "text":
-        return pd.Series(np.array(column.levels, dtype=object)[column.values], dtype=object)
-    return pd.Series(pd.Categorical.from_codes(column.values, list(column.levels), column.kind == "ordered"))
 
 
 class Factor:
@@ -71,6 +60,8 @@ class Factor:
         self._standard: list[str] = []
         self._unmatched: dict[str, list[object]] | None = None
         self._probe: Probe | None = None
+        self._native: dict[str, str] = {} if recipe is None else recipe.get("native", {})
+        self._typed, self._doubted = False, list[str]()
         if recipe is not None and recipe.get("removed"):
             raise ProxyCIError(
                 f"{code} cannot be applied to new rows, as it read a long array or dict that remove_data() took "
@@ -110,10 +101,57 @@ class Factor:
         """Give the kind of each column of words that it reads, and its levels unless they are many."""
         words = {}
         for column in [] if self.expression.program is None else map(self._source.column, self.variables):
-            if column.levels and not column.numeric:
+            column = column.native or column if column.name in self._native else column
+            if column.levels and (not column.numeric or column.name in self._native):
                 most = MAX_LEVELS if column.kind == "ordered" else MAX_KEPT_VALUES
                 words[column.name] = column.levels if len(column.levels) <= most else None, column.kind
         return words
+
+    def read(self, selection: Selection, given: Mapping[str, Column] | None = None) -> dict[str, Column]:
+        """Gather the columns that it reads, besides any that are given, each in the type that it needs."""
+        plain = {name: selection.covariate(name) for name in self.variables if name not in (given or {})}
+        if self._saved is None and not self._typed:
+            self._typed = True
+            self._choose_types(selection, plain, given or {})
+        own = {name: selection.native(name) for name in self._native if name in plain}
+        for name, column in own.items():
+            if own_type(column) != (kind := self._native[name]):  # new rows may come in another
+                whole = kind == "integer" and plain[name].numeric and not (plain[name].floats() % 1).any()
+                own[name] = Column(name, plain[name].floats().astype(np.int64)) if whole else plain[name]
+        return plain | own
+
+    def _choose_types(self, selection: Selection, plain: Mapping[str, Column], given: Mapping[str, Column]) -> None:
+        expression, whole = self.expression, {name: self._source.column(name) for name in plain}
+        if expression.program is None:
+            for name, column in whole.items():
+                declared = expression.as_factor or column.levels is not None
+                if column.holds_codes or (declared and column.as_categories() is not column):
+                    self._native[name] = "levels"
+                elif declared and own_type(column.native or column) == "integer":
+                    self._native[name] = "integer"
+            return
+        if expression.smooth and len(self._standard) == len(expression.calls):
+            return
+        convertible = [name for name, column in whole.items() if column.numeric or column.native is not None]
+        own = {name: selection.native(name) for name in convertible if own_type(whole[name].native or whole[name])}
+
+        def trial(columns: Mapping[str, Column]) -> Column | None:
+            try:
+                return self._retyped(columns).evaluate({**plain, **given, **columns})
+            except ProxyCIError:
+                return None
+
+        names, doubtful = choose_types(trial, own, categories="C" in expression.calls) if own else ([], False)
+        self._retyped({name: own[name] for name in names})
+        self._doubted = [name for name in names if doubtful and whole[name].texts and not whole[name].merges_texts]
+
+    def _retyped(self, own: Mapping[str, Column]) -> Factor:
+        """Start afresh, with these columns in their own types."""
+        self._native = {name: own_type(column) or "integer" for name, column in own.items()}
+        self._standard, self._unmatched, self.declared = [], None, None
+        self._calls = [self._function(i, name) for i, name in enumerate(self.expression.calls)]
+        self._words = self._find_words()
+        return self
 
     def _as_in_fit(self, column: Column) -> Column:
         """Give a column the levels, spelling and order that it had in the data of the fit."""
@@ -125,7 +163,9 @@ class Factor:
             return column
         levels, kind = self._words[column.name]
         coded_arms = column.levels is None and self._source.column(column.name).levels is not None
-        if levels is None or coded_arms:
+        if levels is None and column.levels is None and column.name in self._native:
+            raise ProxyCIError(f"{column.name!r} holds numbers, but held text or categories in the fit.")
+        if levels is None or (coded_arms and column.name not in self._native):
             return column
         return Column(column.name, in_known_levels(column, levels), levels, kind, fault=column.fault)
 
@@ -176,12 +216,13 @@ class Factor:
             return first
         columns = {name: self._as_in_fit(column) for name, column in columns.items()}
         speller, as_category = Speller(columns), "C" in self.expression.calls or "cat" in self.expression.attributes
-        names: dict[str, Any] = {"_number": number, "_truth": truth, "_spelt": speller}
+        names: dict[str, Any] = {"_number": number, "_truth": truth, "_flag": flag, "_spelt": speller}
         names |= {f"_call{i}": function for i, function in enumerate(self._calls)}
         for i, name in enumerate(self.expression.names):
             if name in columns and name not in self.expression.compared and self._saved is None:
                 columns[name].sound()
-            names[f"_value{i}"] = _series(columns[name], as_category) if name in columns else self._constants[name]
+            keep = as_category or name in self._native
+            names[f"_value{i}"] = series(columns[name], keep) if name in columns else self._constants[name]
         try:
             with np.errstate(all="ignore"):
                 value = eval(program, names)
@@ -203,6 +244,8 @@ class Factor:
         column = read_column(self.code, value)
         if column.from_text and self.declared is None:  # as from g.astype(str)
             self.declared = Categories(None)
+        if self.declared is not None or column.levels is not None:
+            column = column.as_categories()
         if column.missing is not None:
             raise ProxyCIError(
                 f"{self.code} is undefined (NaN) in {rows_text(int(column.missing.sum()))} whose columns are "
@@ -213,7 +256,7 @@ class Factor:
     def check_portable(self, columns: Mapping[str, Column], whole: Column) -> None:
         """Find out if a row's value depends on other rows, as in ``x - x.mean()``."""
         plain_calls = all(name in STANDARD and name in self._standard for name in self.expression.calls)
-        elementwise = all(isinstance(getattr(np, a, None), np.ufunc) for a in self.expression.attributes)
+        elementwise = all(isinstance(vars(np).get(a), np.ufunc) for a in self.expression.attributes)
         if plain_calls and elementwise:
             return
         n = len(whole.values)
@@ -240,10 +283,18 @@ class Factor:
             )
 
     def notes(self) -> list[Note]:
-        """Warn of comparisons with values that a column never takes."""
-        notes = []
+        """Warn of text that may be meant as numbers, and of comparisons with values that a column never takes."""
+        notes = [
+            Note.warning(
+                InputWarning,
+                f"{name!r} holds numbers as text, and {self.code} gets that text. As numbers they would give other "
+                "values. If they are numbers, convert the column with pandas.to_numeric.",
+            )
+            for name in self._doubted
+        ]
         for name, given in (self._unmatched or {}).items():
-            levels = self._source.column(name).levels
+            column = self._source.column(name)
+            levels = (column.native or column if name in self._native else column).levels
             if not (values := [v for v, i in zip(given, locate(given, levels or ()), strict=True) if i < 0]):
                 continue
             holds = "It holds numbers" if levels is None else f"Its levels are {listing(levels, 12)}"
@@ -267,6 +318,7 @@ class Factor:
             "odd_names": list(self._odd),
             "variables": list(self.variables),
             "words": self._words,
+            "native": dict(self._native),
             "standard": list(self._standard),
             "constants": constants if portable else {},
             "labels": labels if portable else {},
@@ -274,13 +326,3 @@ class Factor:
             "states": states if portable else {},
             "portable": portable,
         }
-
-
-def same_values(first: Column, second: Column) -> bool:
-    """Tell whether two columns agree in every row, up to rounding."""
-    if first.values.shape != second.values.shape or (first.levels is None) != (second.levels is None):
-        return False
-    if first.levels is not None:
-        return first.levels == second.levels and np.array_equal(first.values, second.values)
-    scale = float(np.abs(second.values).max())
-    return bool(np.allclose(first.values, second.values, rtol=1e-9, atol=1e-12 * scale))

@@ -14,8 +14,12 @@ import pandas as pd
 
 from proxyci.exceptions import ProxyCIError
 from proxyci.frames.columns import Column
-from proxyci.frames.words import as_number, locate
+from proxyci.frames.words import as_number, locate, ranks_as_text
 from proxyci.study.levels import listing
+
+
+def _texts(column: Column) -> list[str]:
+    return [str(level) for level in column.levels or ()]
 
 
 def number(operand: Any) -> Any:
@@ -28,6 +32,12 @@ def truth(operand: Any) -> Any:
     """Read 0 and 1 as booleans."""
     is_float = isinstance(operand, pd.Series | np.ndarray) and operand.dtype.kind == "f"
     return operand == 1 if is_float and ((operand == 0) | (operand == 1)).all() else operand
+
+
+def flag(operand: Any) -> Any:
+    """Do the same for integers, of which ``~`` would give -1 and -2."""
+    is_integer = isinstance(operand, pd.Series | np.ndarray) and operand.dtype.kind in "iu"
+    return operand == 1 if is_integer and ((operand == 0) | (operand == 1)).all() else truth(operand)
 
 
 class Speller:
@@ -46,6 +56,8 @@ class Speller:
     def __call__(self, operand: Any, name: str, ranked: bool) -> Any:
         """Respell one value, a collection of them, or the keys of a dict."""
         if (column := self._columns.get(name)) is None:
+            return operand
+        if ranked and isinstance(operand, str) and column.kind == "text" and ranks_as_text(_texts(column)):
             return operand
         if ranked and not column.sound().numeric and column.kind != "ordered":
             raise ProxyCIError(
@@ -66,7 +78,10 @@ class Speller:
         elif column.numeric and (found := as_number(value.strip())) is not None:
             return found
         levels = (0, 1) if column.levels is None else column.levels
-        if (position := locate([value], levels)[0]) >= 0:
+        position = locate([value], levels)[0]
+        # Of codes such as 250.0 and 250.00, one does not stand for the other.
+        other_code = isinstance(value, str) and "." in value and as_number(value) is not None and value not in levels
+        if position >= 0 and not other_code:
             return levels[position]
         if report and value not in self.unmatched.setdefault(column.name, []):
             self.unmatched[column.name].append(value)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from proxyci.exceptions import ProxyCIError
-from proxyci.frames.columns import read_column
+from proxyci.frames.reading import read_column
 from proxyci.numerics.types import Array
 from proxyci.study import Origin
 from proxyci.study.rows import StoredIndex

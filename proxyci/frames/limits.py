@@ -7,6 +7,9 @@ MAX_LEVELS = 100
 """Levels of a categorical proxy, an ordinal outcome or a ``support_by`` column."""
 MAX_COLUMNS = 500
 """Columns of one design."""
+MAX_COUNT = 50_000_000
+"""The rows that ``freq_weights`` stand for."""
+
 MAX_SUBGROUPS = 50
 MAX_KEPT_VALUES = 60
 """The constants of one term, or the words of a column inside it, that outlast ``remove_data``."""

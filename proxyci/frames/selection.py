@@ -7,13 +7,24 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from proxyci.exceptions import ProxyCIError
+from proxyci.exceptions import InputWarning, Note, ProxyCIError
 from proxyci.frames.columns import Column
 from proxyci.frames.index import store_index
 from proxyci.frames.source import Source
 from proxyci.numerics.types import Array
 from proxyci.study import Origin
-from proxyci.study.levels import rows_text
+from proxyci.study.levels import listing, rows_text
+
+ONE_ROW_A_VISIT = (
+    " If a person's values lie on several rows, as in an export with one row a visit, give each person one row first, "
+    "as data.groupby(id).first() does."
+)
+_MANY_LOST = 0.2
+
+
+def _one_value(column: Column) -> bool:
+    known = column.values[~column.missing] if column.missing is not None else column.values
+    return bool((known == known[0]).all())
 
 
 class Selection:
@@ -23,17 +34,36 @@ class Selection:
         if source.n == 0:
             raise ProxyCIError("The data have no rows.")
         self.source = source
-        self.n = source.n
+        self.n = self._eligible = source.n
         self.kept: Array | None = None
+        self.repeats: Array | None = None
         self._out: Array | None = None
+        self._lacking: dict[str, int] = {}
         self._dropped: dict[str, int] = {}
         self._taken: dict[str, Column] = {}
+
+    def repeat(self, counts: Array) -> None:
+        """Let each row stand for so many equal rows."""
+        self.repeats, self.n = counts, int(counts.sum())
+
+    @property
+    def used(self) -> Array:
+        """The mask over the input of the rows that are still in use."""
+        used = np.ones(self.source.n, dtype=bool) if self._out is None else ~self._out
+        return used if self.repeats is None else used & (self.repeats > 0)
+
+    def narrowed(self) -> Selection:
+        """Start another selection from the rows in use."""
+        other = Selection(self.source)
+        other.n, other.repeats, other._out = self.n, self.repeats, self._out
+        return other
 
     def count(self, mask: Array | None) -> int:
         """Count the rows of a mask over the input that are still in use."""
         if mask is None:
             return 0
-        return int(np.count_nonzero(mask if self._out is None else mask & ~self._out))
+        mask = mask if self._out is None else mask & ~self._out
+        return int(np.count_nonzero(mask) if self.repeats is None else self.repeats[mask].sum())
 
     def drop(self, mask: Array | None, reason: str) -> None:
         """Leave rows out, and count those that no earlier reason took."""
@@ -46,8 +76,10 @@ class Selection:
 
     def require(self, names: Iterable[str], missing: str = "drop") -> None:
         """Leave out or refuse the rows that lack one of these columns."""
-        for name in dict.fromkeys(names):
-            mask = self.source.column(name).missing
+        masks = {name: self.source.column(name).missing for name in names}
+        self._lacking = {name: count for name, mask in masks.items() if (count := self.count(mask))}
+        self._eligible = self.n
+        for name, mask in masks.items():
             if missing == "raise" and (count := self.count(mask)):
                 raise ProxyCIError(
                     f"{name!r} is missing in {rows_text(count)}. Fill the values in, or pass missing='drop'."
@@ -58,17 +90,53 @@ class Selection:
         """Fix the rows."""
         if self.n == 0:
             reasons = "; ".join(f"{reason}: {rows_text(count)}" for reason, count in self._dropped.items())
-            raise ProxyCIError(f"No rows are left ({reasons}). Check those columns.")
+            hint = ONE_ROW_A_VISIT * (len(self._lacking) > 1)
+            raise ProxyCIError(f"No rows are left ({reasons}). Check those columns.{hint}")
         self.kept = None if self._out is None else np.flatnonzero(~self._out)
+        if self.repeats is not None:
+            self.kept = np.repeat(np.flatnonzero(self.used), self.repeats[self.used])
         index = pd.RangeIndex(self.source.n) if self.source.index is None else self.source.index
         return Origin(self.source.n, self.kept, store_index(index), self._dropped)
+
+    def check_kept(self, names: Iterable[str]) -> None:
+        """Refuse a column that has values, but only in rows that lack something else."""
+        for name in names if self._lacking else ():
+            mask = self.source.column(name).missing
+            if mask is not None and self.count(mask) == self.n and not mask.all():
+                raise ProxyCIError(
+                    f"{name!r} has values only in rows that were dropped, as they lack {listing(self._lacking)}."
+                    + ONE_ROW_A_VISIT
+                )
+
+    def notes(self) -> list[Note]:
+        """Warn of a column whose gaps look like an unticked box, or else of losing many rows."""
+        texts = [
+            f"{name!r} is either {listing(column.levels or ())} or blank, and the {rows_text(count)} in which it is "
+            "blank were dropped. If a blank stands for no, as an unticked box does, fill it in."
+            for name, count in self._lacking.items()
+            if _one_value(whole := self.source.column(name)) and (column := whole.take(self.kept).discrete(1))
+        ]
+        if not texts and (lost := self._eligible - self.n) > _MANY_LOST * self._eligible:
+            worst = sorted(self._lacking.items(), key=lambda pair: -pair[1])[:3]
+            causes = ", ".join(f"{name!r} is missing in {count:,}" for name, count in worst)
+            texts.append(
+                f"{lost / self._eligible:.0%} of the rows were dropped ({lost:,} of {self._eligible:,}): {causes}. The "
+                "results are those of the rest, who may differ. Impute the gaps and use pool(), or choose the rows "
+                "yourself with subset=."
+            )
+        return [Note.warning(InputWarning, text) for text in texts]
 
     def single(self, name: str) -> Column:
         """Copy the rows used of a column that must hold one value a row."""
         column = self.source.column(name)
         if column.values.ndim > 1:
             raise ProxyCIError(f"{name!r} has {column.values.shape[1]} columns, where one is needed.")
-        return column.take(self.kept)
+        return (column.as_categories() if column.holds_codes and column.merges_texts else column).take(self.kept)
+
+    def native(self, name: str) -> Column:
+        """Copy the rows used of a column, in its own type."""
+        column = self.source.column(name)
+        return (column.native or column).take(self.kept)
 
     def covariate(self, name: str) -> Column:
         """Return the one copy of a column that all formulas share. Numbers are floats."""

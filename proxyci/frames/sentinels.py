@@ -4,43 +4,60 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from itertools import combinations
 
 import numpy as np
 
 from proxyci.exceptions import InputWarning, Note, ProxyCIError
 from proxyci.frames.columns import Column, level_counts
 from proxyci.frames.limits import FEW_VALUES
-from proxyci.frames.words import as_number, fold, is_non_answer, plain_order
+from proxyci.frames.spikes import far_codes
+from proxyci.frames.words import as_number, denies_a_result, fold, is_degree, is_non_answer, plain_order
 from proxyci.numerics.types import Array
-from proxyci.study.levels import Level, listing, plain
+from proxyci.study.levels import Level, listing
 
 _CODE = re.compile(r"-\d|-?(7+|8+|9+|9+[78]|66+)")
-_NEGATIVE_CODES = (-7, -8, -9)
-_LONG_CODES = frozenset(
-    sign * int(digit * size + last)
-    for sign in (1, -1)
-    for size in range(1, 7)
-    for digit, last in ("66", "77", "88", "97", "98", "99")
-)
+_RARE = 0.05
+_FINAL = ("yes", "true", "positive", "detected", "reactive")
+"""Results than which nothing is more, unless it says so, as "strongly positive" does."""
 
 
-def _odd_words(column: Column, counts: Array) -> list[Level]:
+def _beside_results(column: Column, counts: Array) -> tuple[list[int], list[int]]:
+    """Split words into the commonest set whose order is plain, in that order, and at most three others."""
     words = [str(level) for level in column.levels or ()]
+    # "None" may be a missing value that was cast to text.
+    present = [int(i) for i in np.argsort(-counts, kind="stable") if fold(words[i]) != "none"]
+    for size in range(len(present), max(len(present) - 4, 1), -1) if len(present) <= FEW_VALUES else ():
+        for chosen in combinations(present, size):
+            if (order := plain_order([words[i] for i in chosen])) is not None:
+                return [chosen[i] for i in order], [i for i in range(len(words)) if i not in chosen]
+    return [], []
+
+
+def _odd_words(column: Column, counts: Array, of_results: bool) -> tuple[list[Level], bool]:
+    """Find the odd words, and tell whether they may well be real. Any word may name an arm, but not a result."""
+    words, ordered = [str(level) for level in column.levels or ()], column.kind == "ordered"
     odd: list[Level] = [word for word in words if is_non_answer(word)]
-    if column.kind == "ordered" and words[0] not in odd and words[-1] not in odd:
+    if ordered and words[0] not in odd and words[-1] not in odd:
         odd = []  # "No", "Not sure", "Yes" is a scale
     if odd or plain_order(words) is not None:
-        return odd
-    # Beside a plain pair, a rare word is a slip, and "None" is a missing value that was cast to text.
-    present = [i for i in np.argsort(-counts, kind="stable") if fold(words[i]) != "none"]
-    if len(present) < 2 or plain_order([words[i] for i in present[:2]]) is None:
-        return []
-    rest: list[Level] = [word for i, word in enumerate(words) if i not in present[:2]]
-    if column.kind == "ordered":
-        return [word for word in rest if as_number(str(word)) is not None]
-    if counts[present[2:]].sum() > 0.05 * counts.sum():
-        return []
-    return rest
+        return odd, False
+    results, rest = _beside_results(column, counts)
+    rare = counts[[i for i in rest if fold(words[i]) != "none"]].sum() <= _RARE * counts.sum()
+    if len(results) == 2 and (
+        slips := [words[i] for i in rest if (as_number(words[i]) is not None if ordered else rare)]
+    ):
+        return list(slips), False
+    if not of_results:
+        return [], False
+    named = [words[i] for i in results]
+    if ordered:
+        rest = [i for i in rest if not min(results) < i < max(results) and fold(named[-1]) in _FINAL]
+    elif not results and len(words) == 3 and counts.min() <= _RARE * counts.sum() < np.median(counts) / 2:
+        rest = [i for i in [int(counts.argmin())] if fold(words[i]) != "other"]
+    ends = [words[0], words[-1]] if ordered else words
+    denials = [word for word in ends if denies_a_result(word, [other for other in words if other != word])]
+    return list(dict.fromkeys([*(words[i] for i in rest if not is_degree(words[i], named)), *denials])), True
 
 
 def _odd_numbers(column: Column, counts: Array) -> list[Level]:
@@ -60,34 +77,17 @@ def _odd_numbers(column: Column, counts: Array) -> list[Level]:
     return list(odd) if apart and (blatant or rare) else []
 
 
-def far_codes(values: Array) -> list[Level]:
-    """Find codes such as -9 or 999 that lie far outside the other values."""
-    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
-    if low not in _NEGATIVE_CODES and low not in _LONG_CODES and high not in _LONG_CODES:
-        return []
-    coded = np.isin(values, [*_LONG_CODES, *_NEGATIVE_CODES])
-    rest = values[~coded & ~np.isnan(values)]
-    if not len(rest) or rest.min() == rest.max():
-        return []
-    least, largest = rest.min(), np.abs(rest).max()
-    return [
-        plain(code)
-        for code, count in zip(*np.unique(values[coded], return_counts=True), strict=True)
-        if (code < 0 <= least) or abs(code) / (1.5 if abs(code) >= 999 and count > 1 else 3) > max(largest, 5)
-    ]
-
-
-def _odd_levels(column: Column) -> tuple[list[Level], bool]:
-    """Find the odd levels, and tell whether they might be only the far tail of a count."""
+def _odd_levels(column: Column, of_results: bool = False) -> tuple[list[Level], bool]:
+    """Find the odd levels, and tell whether they may well be real, as the far tail of a count is."""
     levels = column.levels or ()
     if len(levels) < 3 or (column.kind == "ordered" and column.numeric):
         return [], False
     counts = level_counts(column.values, len(levels))
     if not column.numeric:
-        return _odd_words(column, counts), False
+        return _odd_words(column, counts, of_results)
     odd = _odd_numbers(column, counts)
     if not odd:
-        return far_codes(np.array(levels, dtype=float)), False
+        return far_codes(np.repeat(np.array(levels, dtype=float), counts.clip(max=100))), False
     usual = [float(level) for level in levels if level not in odd]
     thins_out = len(usual) > 3 and counts[levels.index(max(usual))] < 10
     return odd, thins_out and all(0 < float(level) < 10 for level in odd)
@@ -105,10 +105,10 @@ def _levels_text(role: str, column: Column, odd: Sequence[Level]) -> str:
     )
 
 
-def check_levels(column: Column, role: str, refuse: bool, notes: list[Note]) -> None:
+def check_levels(column: Column, role: str, refuse: bool, notes: list[Note], *, of_results: bool = True) -> None:
     """Warn of the odd levels of a discrete column, or refuse them."""
-    odd, may_be_tail = _odd_levels(column)
-    if odd and refuse and not may_be_tail:
+    odd, may_be_real = _odd_levels(column, of_results)
+    if odd and refuse and not may_be_real:
         raise ProxyCIError(_levels_text(role, column, odd))
     if odd:
         notes.append(Note.warning(InputWarning, _levels_text(role, column, odd)))
@@ -128,15 +128,23 @@ def check_numbers(name: str, values: Array, role: str, notes: list[Note]) -> Non
         _warn_of_numbers(role, name, codes, notes)
 
 
-def check_covariate(column: Column, as_number: bool, notes: list[Note]) -> None:
-    """Warn of codes in a covariate that is used as a number, and remark on those that become levels."""
+def covariate_codes(column: Column) -> list[Level]:
+    """Find the codes in a covariate that is used as a number."""
+    if column.values.ndim > 1 or not column.numeric:
+        return []
+    if (codes := far_codes(column.floats())) or (coded := column.discrete(FEW_VALUES)) is None:
+        return codes
+    odd, may_be_real = _odd_levels(coded)
+    return [] if may_be_real else [level for level in odd if _CODE.fullmatch(str(level))]
+
+
+def check_covariate(column: Column, terms: Sequence[str], notes: list[Note]) -> None:
+    """Warn of codes in a covariate that these terms use as a number, and remark on those that become levels."""
     if not column.numeric:
         if len(column.levels or ()) <= 100 and (odd := [w for w in column.levels or () if is_non_answer(str(w))]):
             notes.append(Note(f"In {column.name!r}, {listing(odd)} is a level of its own, not a missing value."))
-    elif as_number and column.levels is None and column.values.ndim == 1:
-        codes = far_codes(column.values)
-        if not codes and column.values.max() in (7, 8, 9) and (coded := column.discrete(FEW_VALUES)):
-            odd, may_be_tail = _odd_levels(coded)
-            codes = [] if may_be_tail else odd
-        if codes:
+    elif terms:
+        # A term that names a code has dealt with it.
+        named = {float(number) for term in terms for number in re.findall(r"(?<![\w.])-?\d+\.?\d*", term)}
+        if codes := [code for code in covariate_codes(column) if code not in named]:
             _warn_of_numbers("The covariate", column.name, codes, notes)

@@ -10,9 +10,11 @@ import numpy as np
 import pandas as pd
 
 from proxyci.exceptions import ProxyCIError, suggest
-from proxyci.frames.columns import Column, read_column, trim
+from proxyci.frames.columns import Column
 from proxyci.frames.index import in_row_order, length
+from proxyci.frames.reading import read_column
 from proxyci.frames.scope import Scope
+from proxyci.frames.words import trim
 from proxyci.study.levels import listing
 
 
@@ -131,6 +133,35 @@ class Source:
                 "no index to tell which order it follows. Put all the columns in one data frame."
             )
         return ordered
+
+    def given(self, value: Any, keyword: str, *, as_text: bool = False) -> Column:
+        """Read the column that a keyword names or holds."""
+        if self.lists_names(value):
+            if len(value) > 1:
+                hints = {
+                    "weights": " Replicates go in replicate_weights=.",
+                    "groups": " Give the outermost, or join them.",
+                }
+                raise ProxyCIError(
+                    f"{keyword} lists several columns ({listing(value)}), and takes one.{hints.get(keyword, '')}"
+                )
+            value = next(iter(value))
+        if isinstance(value, str):
+            name, values = value, self.raw(value, f"{keyword}=")
+        else:
+            label = getattr(value, "name", None)
+            name, values = label if label and isinstance(label, str) else keyword, self.aligned(value, keyword)
+        column = read_column(name, values, as_text=as_text)
+        if column.values.ndim > 1:
+            raise ProxyCIError(f"{keyword} has several columns. Give one value for each row.")
+        return column
+
+    def lists_names(self, value: Any) -> bool:
+        """Tell a list of columns' names from one with a word for each row."""
+        listed = (
+            isinstance(value, list | tuple | pd.Index) and len(value) > 0 and all(isinstance(v, str) for v in value)
+        )
+        return listed and (all(name in self.labels for name in value) or (len(value) != self.n and len(value) < 4))
 
     def column(self, name: str, role: str = "in a formula", *, in_formula: bool = True) -> Column:
         """Read a column, with every row of the input."""

@@ -6,6 +6,8 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import numpy as np
+
 from proxyci.study.levels import Level, plain
 
 
@@ -59,11 +61,24 @@ _NON_ANSWERS = frozenset(
     _words(
         "n/a, na, #n/a, null, ., ?, missing, unknown, unk, refused, don't know, dont know, do not know, dk, "
         "not applicable, not available, not done, not tested, no answer, not sure, refusal, declined, "
-        "prefer not to say, not stated, not recorded, not reported, .a, .b, .c, .d, .r, #null!, #value!"
+        "prefer not to say, not stated, not recorded, not reported, #null!, #value!"
     )
 )
 _CODE_BEFORE_LABEL = re.compile(r"^[(\[]?-?\d+[)\]]? ?[.:=_-]? ?(?=[^\W\d])")
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.IGNORECASE | re.ASCII)
+_INVISIBLE = "\N{ZERO WIDTH NO-BREAK SPACE}\N{ZERO WIDTH SPACE}"
+_DEGREES = frozenset(
+    _words("maybe, possible, possibly, probable, probably, likely, partly, partial, some, somewhat, both")
+)
+_AMOUNT = re.compile(r"(?<![\w.])-?\d+(?:\.\d+)?|\d+(?:\.\d+)?")
+_BELOW = re.compile(r"[<≤]|\b(under|below|less|fewer|younger|lower|up to|at most)\b")
+_ABOVE = re.compile(r"[>≥+]|\b(over|above|more|older|higher|greater|plus|at least)\b")
+_FIXED_CODE = re.compile(r"([A-Z]*\d+)(\.\w*)?")
+
+
+def trim(word: str) -> str:
+    """Take outer spaces off, the invisible ones too."""
+    return word.strip().strip(_INVISIBLE).strip()
 
 
 def fold(word: str) -> str:
@@ -83,9 +98,52 @@ def as_number(word: str) -> float | None:
     return float(word) if _NUMBER.fullmatch(word) else None
 
 
+def is_padded(word: str) -> bool:
+    """Tell whether a number's text has a leading zero, as codes do."""
+    return word[:1] == "0" and word[1:2].isdigit()
+
+
 def is_non_answer(word: str) -> bool:
-    """Tell whether a word usually stands for a missing value."""
-    return _meaning(word) in _NON_ANSWERS
+    """Tell whether a word usually stands for a missing value. Stata and SAS write theirs as .a to .z."""
+    return _meaning(word) in _NON_ANSWERS or re.fullmatch(r"\.[a-z_]", word, re.IGNORECASE) is not None
+
+
+def denies_a_result(word: str, others: Sequence[str]) -> bool:
+    """Tell whether a word says that something was not done, as "not drawn" does, and not that a result is absent."""
+    word, rest = _meaning(word), {part for other in others for part in _meaning(other).split()}
+    known = word in _LOW or any(word in scale for scale in _SCALES)
+    found = re.fullmatch(r"(?:\w+ )?not (?:yet )?(\w+)", word)
+    return found is not None and not known and found[1] not in rest and len(others) > 1
+
+
+def is_low(word: str) -> bool:
+    """Tell whether a word plainly names the lowest result."""
+    return _meaning(word) in _LOW
+
+
+def is_degree(word: str, results: Sequence[str]) -> bool:
+    """Tell whether a word may grade some results, as "weakly positive" and "maybe" do."""
+    parts = set(re.findall(r"\w+", word := _meaning(word)))
+    graded = parts & _DEGREES or parts & set(map(_meaning, results)) or word in _LOW | _HIGH or word[0].isdigit()
+    return bool(graded) or any(word in scale or parts & set(scale) - {"no"} for scale in _SCALES)
+
+
+def is_answer(word: str) -> bool:
+    """Tell whether a word is a bare yes or no, whose direction depends on the question."""
+    return _meaning(word) in (
+        "yes",
+        "no",
+        "true",
+        "false",
+        "t",
+        "f",
+        "on",
+        "off",
+        "never",
+        "always",
+        "agree",
+        "disagree",
+    )
 
 
 def _negates(word: str, other: str) -> bool:
@@ -130,8 +188,34 @@ def merely_alphabetical(words: Sequence[str]) -> bool:
     ends = (_meaning(words[0]) in _LOW) + (_meaning(words[-1]) in _HIGH)
     if ends >= min(2, len(words) - 1):
         return False
-    graded = any(re.search(r"\d|\b([a-z]|[ivx]+)\b", word, re.IGNORECASE) for word in words)
-    return not graded and list(words) in (sorted(words), sorted(words, key=str.casefold))
+    graded = [re.search(r"\d|\b([a-z]|[ivx]+)\b", word, re.IGNORECASE) or is_low(word) for word in words]
+    return not all(graded) and _alphabetical(words)
+
+
+def _alphabetical(words: Sequence[str]) -> bool:
+    return list(words) in (sorted(words), sorted(words, key=str.casefold))
+
+
+def _band(word: str) -> tuple[float, int] | None:
+    """Place a band by its first number, and by the side of it on which it lies."""
+    if (amount := _AMOUNT.search(word := fold(word).replace(",0", "0"))) is None:
+        return (-np.inf, 0) if word in _LOW else None
+    single = len(_AMOUNT.findall(word)) == 1
+    return float(amount[0]), single * (bool(_ABOVE.search(word)) - bool(_BELOW.search(word)))
+
+
+def bands_order(words: Sequence[str]) -> list[int] | None:
+    """Return the rising order of bands such as "30+" and "<30", if their spelling has put them in another."""
+    bands = [band for band in map(_band, words) if band is not None]
+    if len(set(bands)) < len(words) or not _alphabetical(words) or bands == sorted(bands):
+        return None
+    return sorted(range(len(words)), key=bands.__getitem__)
+
+
+def ranks_as_text(words: Sequence[str]) -> bool:
+    """Tell whether words are codes of one width, such as E10.9 and I21, which the alphabet puts in order."""
+    stems = [_FIXED_CODE.fullmatch(word) for word in words]
+    return all(stems) and len({len(stem[1]) for stem in stems if stem}) == 1
 
 
 def spelling_keys(words: Sequence[str]) -> list[str]:
@@ -150,13 +234,12 @@ def spelling_keys(words: Sequence[str]) -> list[str]:
 
 def _key(value: Any, loose: bool) -> Level:
     level = plain(value)
-    if not isinstance(level, str):
-        return level
     if not loose:
-        return level.strip()
-    number = as_number(level.strip())
-    if number is not None:
-        return number
+        return level.strip() if isinstance(level, str) else level
+    number = as_number(level.strip()) if isinstance(level, str) else level
+    if number is not None:  # a float32 column has its own 0.1
+        return float(np.float32(number)) if abs(number) < 2**24 and number % 1 else number
+    level = str(level)
     word = fold(level) if len(level.strip()) > 2 or fold(level) in _LOW | _HIGH else level.strip()
     return {"false": 0, "true": 1}.get(word, word)
 

@@ -57,7 +57,14 @@ def _draws(
     n = sample.study.n if isinstance(place, slice) else len(place)
     for number in numbers:
         rng = np.random.default_rng([options.seed, 2, number])
-        weights, drawn = resample(survey, n, rng), replace(sample, study=sample.study.redrawn(rng))
+        if survey.replicates is None:
+            weights, drawn = resample(survey, n, rng), replace(sample, study=sample.study.redrawn(rng))
+        else:
+            weights, drawn = (
+                survey.replicates.factors[number] * (1.0 if survey.weights is None else survey.weights),
+                sample,
+            )
+            weights *= n / max(weights.sum(), 1e-300)
         if not isinstance(place, slice):
             weights = np.bincount(place, weights, sample.study.n)
         rows = np.flatnonzero(weights)
@@ -76,14 +83,20 @@ def bootstrap(
     n_jobs: int | None,
     progress: bool | None,
 ) -> tuple[Array, list[Note]]:
-    """Return β in each draw, (n_boot, P), with NaN for a failed one."""
-    batches = [range(start, min(start + _BATCH, options.n_boot)) for start in range(0, options.n_boot, _BATCH)]
+    """Return β in each draw, or in each of a survey's own replicates, (draws, P), with NaN for a failed one."""
+    replicates = sample.study.survey.replicates
+    if replicates is not None and replicates.factors.min() < 0:
+        raise ProxyCIError(
+            "Some replicate weights are negative, so no model can be fitted to them. Leave cov_type out."
+        )
+    count = options.n_boot if replicates is None else len(replicates.scales)
+    batches = [range(start, min(start + _BATCH, count)) for start in range(0, count, _BATCH)]
     task = partial(_draws, sample, place, sample.study.survey, options, law)
     results = [draw for batch in run(task, batches, n_jobs, progress, "Bootstrap, tens of draws") for draw in batch]
     reasons = [draw for draw in results if isinstance(draw, str)]
     good = [draw for draw in results if not isinstance(draw, str)]
-    text = f"{len(reasons)} of {options.n_boot} bootstrap draws failed. The first: {''.join(reasons[:1])}"
-    if len(good) < max(2, options.n_boot / 2):
+    text = f"{len(reasons)} of {count} bootstrap draws failed. The first: {''.join(reasons[:1])}"
+    if len(good) < max(2, count / 2):
         raise ProxyCIError(f"{text} Use a simpler model, or another cov_type.")
     draws = np.array([np.full(len(good[0]), np.nan) if isinstance(draw, str) else draw for draw in results])
     warning = Note.warning(ConvergenceWarning, f"{text} The standard errors rest on the others, and may be too small.")

@@ -18,8 +18,9 @@ from proxyci.inference.overlap import check_overlap, check_response
 from proxyci.inference.regression import fit_logit
 from proxyci.inference.response import Response, fit_response
 from proxyci.inference.small_sample import Correction, correct
+from proxyci.inference.subgroups import Subgroups, subgroup_freedom
 from proxyci.inference.units import Frame
-from proxyci.inference.variance import covariance, degrees_of_freedom
+from proxyci.inference.variance import covariance, degrees_of_freedom, replicate_covariance
 from proxyci.numerics.arrays import one_hot
 from proxyci.numerics.types import Array
 from proxyci.study import E, Sample
@@ -45,6 +46,8 @@ class Estimate:
         What the law adds to the summary.
     correction : Correction or None
         None for a survey, and in results that were saved without one. Intervals are then Wald's.
+    subgroups : Subgroups or None
+        In a survey, the degrees of freedom of subgroups that each have a coefficient.
     """
 
     beta: Array
@@ -60,6 +63,7 @@ class Estimate:
     remarks: tuple[str, ...] = ()
     correction: Correction | None = None
     tables: tuple[Listing, ...] = ()
+    subgroups: Subgroups | None = None
 
 
 def estimate_on(
@@ -98,7 +102,7 @@ def estimate_on(
         omegas += [] if omega is None else [omega]
         influence = influence[:, place]
         betas.append(beta)
-        spreads.append(covariance(influence, survey) + outside)
+        spreads.append(covariance(influence, survey, finite=True) + outside)
         total = influence if len(splits) == 1 else total + influence / len(splits)
     beta = np.mean(betas, axis=0)
     # Each split's distance from their mean adds to its variance (Chernozhukov and others, 2018).
@@ -112,8 +116,13 @@ def estimate_on(
     notes += check_response(sample, response) + whole.notes()
     if options.cov_type == "bootstrap":
         draws, failures = bootstrap(sample, place, options, law, n_jobs, progress)
-        spread, notes = np.cov(draws[~np.isnan(draws[:, 0])].T), notes + failures
-    frame = Frame(sample, place, options, None if splits[0].omega is None else splits[0].propensity, whole.emphasis)
+        notes += failures
+        if survey.replicates is None:
+            spread = np.cov(draws[~np.isnan(draws[:, 0])].T)
+        else:  # a survey's replicates do not draw other studies again
+            spread = replicate_covariance(draws, beta.ravel(), survey.replicates) + outside
+    emphasis = whole.emphasis if response is None or whole.emphasis is not None else response.usable / response.chance
+    frame = Frame(sample, place, options, None if splits[0].omega is None else splits[0].propensity, emphasis)
     spread, correction, doubts = correct(frame, beta, total, spread, shares=conversion is None or conversion.shares)
     return Estimate(
         beta=beta,
@@ -129,6 +138,7 @@ def estimate_on(
         remarks=tuple(law.remarks()),
         notes=(*notes, *doubts),
         correction=correction,
+        subgroups=None if correction else subgroup_freedom(frame),
     )
 
 

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-import copy
-import inspect
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from proxyci.exceptions import ProxyCIError
+from proxyci.inference.scikit import fit_weighted, fresh, is_classifier
 from proxyci.numerics.types import Array
 from proxyci.study import Design
+from proxyci.study.levels import listing
 
 
 def check_learner(keyword: str, learner: Any, *, needs: str | None) -> None:
@@ -19,9 +21,10 @@ def check_learner(keyword: str, learner: Any, *, needs: str | None) -> None:
         return
     if isinstance(learner, type) or not hasattr(learner, "fit"):
         raise ProxyCIError(f"{keyword} must be an estimator instance with fit and predict, not {learner!r}.")
-    if needs == "classifier" and not hasattr(learner, "predict_proba"):
+    # Some classifiers, such as a stack, show only once they are fitted whether they give probabilities.
+    if needs == "classifier" and not is_classifier(learner):
         raise ProxyCIError(f"{keyword} must be a classifier with predict_proba. {name(learner)} has none.")
-    if needs == "regressor" and hasattr(learner, "predict_proba"):
+    if needs == "regressor" and is_classifier(learner):
         raise ProxyCIError(
             f"{keyword} is fitted to a continuous target, so it must be a regressor. {name(learner)} is a classifier."
         )
@@ -32,68 +35,79 @@ def name(learner: Any) -> str:
     return str(getattr(learner, "shown_as", type(learner).__name__))
 
 
-def informative_columns(design: Design, arm: int | None = None) -> list[int]:
-    """List the columns that, with every row set to one arm, are neither constant nor repeats."""
-    kept: dict[int, Array] = {}
-    for i in sorted(range(len(design.columns)), key=lambda i: i in design.by_arm):
-        column = design.by_arm[i][arm] if arm is not None and i in design.by_arm else design.columns[i]
-        repeated = i in design.by_arm and any(np.array_equal(column, other) for other in kept.values())
-        if np.ptp(column) > 0 and not repeated:
-            kept[i] = column
-    return list(kept)
+def informative_columns(old: Design, new: Design, arm: int | None) -> list[int]:
+    """List the columns but the intercept and those that, with every row set to one arm, are constant or repeats.
+
+    The two designs have all the rows between them, so every fold gets the same columns.
+    """
+    kept = [i for i, column in enumerate(old.columns) if i not in old.by_arm and old.names[i] != "Intercept"]
+    if arm is None or not old.by_arm:
+        return kept
+    x = old.matrix(arm) if old is new else np.hstack([old.matrix(arm), new.matrix(arm)])
+    for i in sorted(old.by_arm):
+        if np.ptp(x[i]) > 0 and not any(np.array_equal(x[i], x[j]) for j in kept):
+            kept.append(i)
+    return kept
 
 
-def _fresh(learner: Any, seed: int) -> Any:
-    """Copy a learner, and seed it if the user has not."""
-    if not hasattr(learner, "get_params"):
-        return copy.deepcopy(learner)
-    try:
-        from sklearn.base import clone
-    except ImportError:
-        clone = copy.deepcopy
-    fresh = clone(learner)
-    unseeded = [key for key, value in fresh.get_params().items() if key.endswith("random_state") and value is None]
-    return fresh.set_params(**dict.fromkeys(unseeded, seed % 2**32)) if unseeded else fresh
-
-
-def _weight_keyword(learner: Any) -> str:
-    if hasattr(learner, "steps"):
-        step, last = learner.steps[-1]
-        return f"{step}__{_weight_keyword(last)}"
-    parameters = inspect.signature(learner.fit).parameters
-    if "sample_weight" not in parameters and not any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
+def _fitted(learner: Any, x: Any, y: Array, weights: Array | None, seed: int) -> Any:
+    model = fresh(learner, seed)
+    if weights is None:
+        model.fit(x, y)
+    else:
+        fit_weighted(model, x, y, weights)
+    if not hasattr(model, "predict_proba") and (is_classifier(model) or hasattr(model, "classes_")):
         raise ProxyCIError(
-            f"{name(learner)} takes no sample_weight, which sampling weights and the bootstrap need. "
-            "Use a learner that does."
+            f"{name(learner)} gives hard labels and no predict_proba, and a risk of 0 or 1 would bias the estimate or "
+            "its standard error. Wrap it in scikit-learn's CalibratedClassifierCV, or use another learner."
         )
-    return "sample_weight"
+    return model
 
 
-def learn(learner: Any, x: Array, targets: Array, weights: Array, new: Array, seed: int, shares: bool = True) -> Array:
+def _predicted(learner: Any, x: Any, targets: Array, weights: Array | None, new: Any, seed: int, shares: bool) -> Array:
+    result = np.zeros((len(targets), len(new)))
+    if is_classifier(learner):
+        labels = targets.argmax(axis=0)
+        model = _fitted(learner, x, labels, weights, seed)
+        result[getattr(model, "classes_", np.unique(labels))] = np.asarray(model.predict_proba(new)).T
+        return result
+    implied = shares and len(targets) > 1
+    for j in range(implied, len(targets)):
+        result[j] = np.ravel(_fitted(learner, x, targets[j], weights, seed).predict(new))
+    if implied:
+        result[0] = 1 - result.sum(axis=0)
+    return result
+
+
+def learn(
+    learner: Any,
+    names: Sequence[str],
+    x: Array,
+    targets: Array,
+    weights: Array,
+    new: Array,
+    seed: int,
+    shares: bool = True,
+) -> Array:
     """Fit (T, n) targets on (p, n) features, and predict at ``new``: (T, m).
 
-    Several targets that are ``shares`` sum to one. A classifier needs them to be indicators.
+    Several targets that are ``shares`` sum to one. A classifier needs them to be indicators. The learner gets a data
+    frame with these ``names``, or an array if it fails on that: some libraries refuse a name such as ``g[T.b]``.
     """
-    result = np.zeros((len(targets), new.shape[1]))
     if not len(x) or not np.ptp(targets, axis=1).any():
-        return result + (targets @ weights / weights.sum())[:, None]
-    keywords = {_weight_keyword(learner): weights} if np.any(weights != 1) else {}
-    x, new = np.ascontiguousarray(x.T), np.ascontiguousarray(new.T)
-    try:
-        if hasattr(learner, "predict_proba"):
-            labels, model = targets.argmax(axis=0), _fresh(learner, seed)
-            model.fit(x, labels, **keywords)
-            result[getattr(model, "classes_", np.unique(labels))] = np.asarray(model.predict_proba(new)).T
-        else:
-            implied = shares and len(targets) > 1
-            for j in range(implied, len(targets)):
-                model = _fresh(learner, seed)
-                model.fit(x, targets[j], **keywords)
-                result[j] = np.ravel(model.predict(new))
-            if implied:
-                result[0] = 1 - result.sum(axis=0)
-    except Exception as error:
-        raise ProxyCIError(f"The learner {name(learner)} failed: {error}") from error
-    if not np.isfinite(result).all():
-        raise ProxyCIError(f"The learner {name(learner)} predicted values that are not finite.")
-    return result
+        return np.zeros((len(targets), new.shape[1])) + (targets @ weights / weights.sum())[:, None]
+    given, errors = weights if np.any(weights != 1) else None, []
+    for form in (lambda values: pd.DataFrame(values.T.copy(), columns=list(names)), lambda values: values.T.copy()):
+        try:
+            result = _predicted(learner, form(x), targets, given, form(new), seed, shares)
+        except ProxyCIError:
+            raise
+        except Exception as error:  # the user's own code may raise anything
+            errors.append(error)
+            continue
+        if not np.isfinite(result).all():
+            raise ProxyCIError(f"The learner {name(learner)} predicted values that are not finite.")
+        return result
+    raise ProxyCIError(
+        f"The learner {name(learner)} failed on the columns {listing(names, 12)}: {errors[0]}"
+    ) from errors[0]

@@ -49,10 +49,11 @@ def _learned(
     seed: int,
     shares: bool = True,
 ) -> Array:
-    columns = informative_columns(old, arm)
+    columns = informative_columns(old, new, arm)
     targets, weights = data
     return learn(
         learner,
+        [old.names[i] for i in columns],
         old.matrix(arm, rows)[columns],
         targets[:, rows],
         weights[rows],

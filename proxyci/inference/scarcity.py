@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import stdtr
+from scipy.special import stdtr, stdtrit
 
 from proxyci.exceptions import Note, SmallSampleWarning
-from proxyci.inference import wald
 from proxyci.inference.leverage import Leverage
+from proxyci.inference.subgroups import subgroup_freedom
 from proxyci.inference.units import Frame
 from proxyci.inference.variance import degrees_of_freedom
 from proxyci.numerics.types import Array
@@ -50,8 +50,9 @@ def survey_notes(frame: Frame, leverage: Leverage, beta: Array, case: Array | No
     wobble = wobble if wobble.shape[1] == d else wobble[:, :: d + 1]
     df = (variance**2 / np.maximum(wobble, 1e-12 * variance**2 + 1e-300)).clip(1, None)
     # A mean of ν + 1 equal clusters has ν degrees of freedom, and its sandwich is short by ν / (ν + 1).
-    design = degrees_of_freedom(frame.sample.study.survey)
-    reach = wald.critical_value(0.05, design) * np.sqrt(np.minimum(df / (df + 1) * (design + 1) / design, 1.0))
+    design, subgroups = degrees_of_freedom(frame.sample.study.survey), subgroup_freedom(frame)
+    used = np.array([design]) if subgroups is None else subgroups.df
+    reach = -stdtrit(used, 0.025) * np.sqrt(np.minimum(df / (df + 1) * (used + 1) / used, 1.0))
     few = 1 - 2 * stdtr(df, -reach) < _LEAST_COVERAGE
     few = (few if leverage.unknown.shape == few.shape else few.any(axis=1, keepdims=True)) | leverage.unknown
     texts = []

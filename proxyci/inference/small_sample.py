@@ -89,9 +89,9 @@ class Correction:
 
 
 def is_survey(study: Study) -> bool:
-    """Tell whether a study has strata, or both weights and clusters."""
+    """Tell whether a study has strata, replicates or a finite population, or both weights and clusters."""
     given = study.survey.names
-    return "strata" in given or ("weights" in given and "groups" in given)
+    return bool(given.keys() & {"strata", "replicate_weights", "fpc"}) or ("weights" in given and "groups" in given)
 
 
 def fits_modifiers(study: Study, arms: int) -> bool:

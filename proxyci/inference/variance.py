@@ -9,13 +9,14 @@ from __future__ import annotations
 import numpy as np
 
 from proxyci.exceptions import ProxyCIError
+from proxyci.numerics.arrays import count_independent
 from proxyci.numerics.types import Array
-from proxyci.study import Survey
+from proxyci.study import Replicates, Survey
 
 _BLOCK = 16_384  # rows at a time, so that no weighted copy of the influence values is made
 
 
-def covariance(influence: Array, survey: Survey) -> Array:
+def covariance(influence: Array, survey: Survey, *, finite: bool = False) -> Array:
     """Estimate the covariance of the weighted mean of the influence values.
 
     Parameters
@@ -23,11 +24,13 @@ def covariance(influence: Array, survey: Survey) -> Array:
     influence : (p, n) float array
         Not multiplied by the weights, and with a weighted mean of zero.
     survey : Survey
+    finite : bool
+        Whether to correct for a finite population. A check of a model is not about that population, and does not.
 
     Returns
     -------
     (p, p) float array
-        Without clusters, ``Σ w² φ φ' / (Σ w)²``. With them, the linearisation of R's ``svymean``.
+        Without clusters, ``Σ w² φ φ' / (Σ w)²``. With them or with replicates, that of R's ``svymean``.
 
     Raises
     ------
@@ -37,11 +40,16 @@ def covariance(influence: Array, survey: Survey) -> Array:
     p, n = influence.shape
     weights = survey.weights
     total = n if weights is None else weights.sum()
+    if survey.replicates is not None:
+        full, factors = np.ones(n) if weights is None else weights, survey.replicates.factors
+        sizes = factors @ full
+        means = (factors @ (influence * full).T) / np.where(sizes > 0, sizes, np.nan)[:, None]
+        return replicate_covariance(means, influence @ full / total, survey.replicates)
     if survey.cluster is None or survey.stratum is None:
         return _sum_of_squares(influence, weights) / total**2
 
     cluster, stratum = survey.cluster, survey.stratum
-    sizes, occupied, lonely = _strata(cluster, stratum, survey.lonely)
+    sizes, occupied, lonely = _strata(cluster, stratum, survey)
     # "adjust" centres a lonely cluster at the grand mean, which is zero. The other options centre
     # it at itself, so that it adds nothing.
     centred = sizes > 1 if survey.lonely == "adjust" else sizes > 0
@@ -51,9 +59,42 @@ def covariance(influence: Array, survey: Survey) -> Array:
         out[:] = np.bincount(cluster, values if weights is None else values * weights, len(stratum))
         out -= (np.bincount(stratum, out) * to_mean)[stratum]
     inflation = sizes / np.maximum(sizes - 1, 1)
+    if finite and survey.fraction is not None:
+        inflation *= 1 - survey.fraction
     if survey.lonely == "average":
         inflation *= occupied.sum() / (occupied & ~lonely).sum()
     return _sum_of_squares(totals, np.sqrt(inflation)[stratum]) / total**2
+
+
+def design_effect(scores: Array, survey: Survey) -> float:
+    """Return the mean eigenvalue of the design's covariance of some scores, over that of a simple random sample."""
+    weights = np.ones(scores.shape[1]) if survey.weights is None else survey.weights
+    scores = scores - (scores @ weights / weights.sum())[:, None]
+    simple = _sum_of_squares(scores, np.sqrt(weights)) / weights.sum()
+    values, vectors = np.linalg.eigh(simple)
+    kept = values > 1e-8 * values[-1]
+    white = vectors[:, kept] / np.sqrt(values[kept])
+    return (
+        float(np.trace(white.T @ covariance(scores, survey) @ white) * len(weights) / kept.sum()) if kept.any() else 1.0
+    )
+
+
+def replicate_covariance(estimates: Array, full: Array, replicates: Replicates) -> Array:
+    """Return the covariance from (R, p) estimates. A replicate that gave none is left out, as in R."""
+    good = ~np.isnan(estimates).any(axis=1) & (replicates.scales > 0)
+    if not good.any():
+        return np.full((len(full), len(full)), np.nan)
+    gaps = estimates[good] - (full if replicates.mse else estimates[good].mean(axis=0))
+    return (gaps.T * replicates.scales[good]) @ gaps
+
+
+def domain_freedom(survey: Survey, rows: Array) -> float:
+    """Count the degrees of freedom of some rows, as R's ``degf`` does after ``subset``."""
+    domain = survey.take(rows)
+    if domain.replicates is None or domain.replicates.df_given:
+        return degrees_of_freedom(domain)
+    weights = domain.replicates.factors * (1.0 if domain.weights is None else domain.weights)
+    return float(max(count_independent(weights) - 1, 1))
 
 
 def degrees_of_freedom(survey: Survey) -> float:
@@ -67,8 +108,10 @@ def degrees_of_freedom(survey: Survey) -> float:
     -------
     float
         The clusters that have rows less the strata that have rows, and at least 1. Infinite
-        without clusters.
+        without clusters. Replicates have their own.
     """
+    if survey.replicates is not None:
+        return float(survey.replicates.df)
     if survey.cluster is None or survey.stratum is None:
         return float("inf")
     filled = _filled(survey.cluster, survey.stratum)
@@ -102,13 +145,13 @@ def resample(survey: Survey, n: int, rng: np.random.Generator) -> Array:
     if survey.cluster is None or survey.stratum is None:
         factor = np.bincount(rng.integers(n, size=n), minlength=n).astype(float)
     else:
-        factor = _rao_wu(survey.cluster, survey.stratum, survey.lonely, rng)[survey.cluster]
+        factor = _rao_wu(survey.cluster, survey.stratum, survey, rng)[survey.cluster]
     return factor if survey.weights is None else factor * survey.weights
 
 
-def _rao_wu(cluster: Array, stratum: Array, option: str, rng: np.random.Generator) -> Array:
+def _rao_wu(cluster: Array, stratum: Array, survey: Survey, rng: np.random.Generator) -> Array:
     """Draw each cluster's multiplier."""
-    sizes, _, lonely = _strata(cluster, stratum, option)
+    (sizes, _, lonely), option = _strata(cluster, stratum, survey), survey.lonely
     if option == "average" and lonely.any():
         # Stretching the other strata's multipliers would make some weights negative.
         raise ProxyCIError(
@@ -122,7 +165,7 @@ def _rao_wu(cluster: Array, stratum: Array, option: str, rng: np.random.Generato
     alone = lonely[stratum]
     # A multiplier of 0 or 2 has mean and variance one, so it adds the cluster's squared total.
     factor[alone] = 2.0 * rng.integers(2, size=alone.sum()) if option == "adjust" else 1.0
-    return factor
+    return factor if survey.fraction is None else 1 + np.sqrt(1 - survey.fraction)[stratum] * (factor - 1)
 
 
 def _filled(cluster: Array, stratum: Array) -> Array:
@@ -130,11 +173,13 @@ def _filled(cluster: Array, stratum: Array) -> Array:
     return np.bincount(stratum, np.bincount(cluster, minlength=len(stratum)) > 0)
 
 
-def _strata(cluster: Array, stratum: Array, option: str) -> tuple[Array, Array, Array]:
+def _strata(cluster: Array, stratum: Array, survey: Survey) -> tuple[Array, Array, Array]:
     """Give each stratum's number of clusters, whether it has rows, and whether it is lonely."""
     sizes = np.bincount(stratum)
     occupied = _filled(cluster, stratum) > 0
-    lonely = occupied & (sizes == 1)
+    lonely, option = occupied & (sizes == 1), survey.lonely
+    if survey.fraction is not None:  # a stratum that was sampled whole has no variance to miss
+        lonely &= survey.fraction < 1 - 1e-7
     if option == "fail" and lonely.any():
         raise ProxyCIError(
             f"{lonely.sum()} of the strata have only one cluster, which gives no variance. Merge each with "

@@ -25,9 +25,9 @@ def ratio(estimate: Array, se: Array) -> Array:
     return estimate / np.where(se > 0, se, np.nan)
 
 
-def two_sided(statistic: Array, df: float) -> Array:
+def two_sided(statistic: Array, df: Array | float) -> Array:
     """Return two-sided p-values."""
-    return 2 * (ndtr(-np.abs(statistic)) if np.isinf(df) else stdtr(df, -np.abs(statistic)))
+    return 2 * (ndtr(-np.abs(statistic)) if np.isinf(df).all() else stdtr(df, -np.abs(statistic)))
 
 
 def standard_errors(matrix: Array, covariance: Array) -> Array:
@@ -35,9 +35,10 @@ def standard_errors(matrix: Array, covariance: Array) -> Array:
     return np.sqrt(np.maximum(((matrix @ covariance) * matrix).sum(axis=1), 0.0))
 
 
-def rows(estimate: Array, se: Array, df: float, alpha: float) -> Array:
+def rows(estimate: Array, se: Array, df: Array | float, alpha: float) -> Array:
     """Return a table with the COLUMNS."""
-    half = critical_value(alpha, df) * se
+    usual = critical_value(alpha, float(np.max(df, initial=0)))
+    half = (-stdtrit(np.minimum(df, 1e10), alpha / 2) if np.ndim(df) else usual) * se
     return np.column_stack([estimate, se, estimate - half, estimate + half, two_sided(ratio(estimate, se), df)])
 
 

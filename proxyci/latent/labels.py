@@ -15,6 +15,7 @@ from proxyci.numerics.arrays import distinct, effective_size
 from proxyci.numerics.newton import Optimum
 from proxyci.numerics.types import Array
 from proxyci.study import Anchor, ClassStudy
+from proxyci.study.direction import dissent
 
 Functional = str | Callable[[Array, Array], float]
 FUNCTIONALS = ("mean", "median", "mode")
@@ -193,12 +194,16 @@ class Labeller:
     def review(self, theta: Array, sizes: Array, counts: Array | None) -> list[Note]:
         """Say how the classes were named, and warn of each doubt. ``sizes`` are the classes' weights."""
         if self.likelihood.has_truth:
-            return [Note(f"The {'checked rows' if self.likelihood.checks else 'stated accuracies'} named the classes.")]
+            named = Note(f"The {'checked rows' if self.likelihood.checks else 'stated accuracies'} named the classes.")
+            doubt = None if self.likelihood.checks else self._outvoted(theta)
+            return [named, *([Note.warning(LabelWarning, doubt)] if doubt else [])]
         values = self.strata.average(self.values(theta))
         notes = [Note(self._sentence(values))]
-        if not self.rule.binding or len(theta) < 2:
+        # Of two classes, the higher is read as the ill one even where nobody asked for an order.
+        if len(theta) < 2 or not (self.rule.binding or len(theta) == 2):
             return notes
-        doubts = [self._crossing(theta), self._contrary(theta), self._mismatch(values)]
+        doubts = [self._contrary(theta) or self._outvoted(theta)]
+        doubts += [self._crossing(theta), self._mismatch(values)] if self.rule.binding else []
         if self.rule.functional == "mean":
             doubts.append(self._close(theta, sizes / sizes.sum() * effective_size(self.likelihood.weights, counts)))
         return notes + [Note.warning(LabelWarning, doubt) for doubt in doubts if doubt]
@@ -251,6 +256,27 @@ class Labeller:
                 f"order_by={'-' + self._name!r}. If the others do, recode them."
             )
         return None
+
+    def _outvoted(self, theta: Array) -> str | None:
+        """Find proxies whose own words or values say that the highest class is the lowest."""
+        study, parts, signs = self.study, [], []
+        for k, proxy in enumerate(study.proxies):
+            for j, part in enumerate(proxy.parts):
+                # order_by="-W" says that W's own words are not to be believed.
+                if part.says and part.scores is not None and Anchor(k, j, -1) != self.anchor:
+                    means = self.strata.average(self.profile(theta, k, j))
+                    parts.append(part)
+                    signs.append(
+                        np.sign(means[-1] - means[0]) * (abs(means[-1] - means[0]) > 0.1 * np.ptp(part.scores))
+                    )
+        if self.rule.kind == "value" or not (against := dissent(parts, signs)):
+            return None
+        other = ("-" if self.anchor.sign > 0 else "") + self._name
+        remedy = "check accuracy=" if self.likelihood.has_truth else f"pass order_by={other!r}"
+        return (
+            f"The class taken as the highest Y has {against} least often. If that means ill, the classes are swapped, "
+            f"and an effect's sign with them: {remedy}. If it means well, recode it."
+        )
 
     def _mismatch(self, values: Array) -> str | None:
         nearest = np.abs(values[:, None] * self.anchor.sign - self.goal).argmin(axis=1)

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import copy
+import re
 from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any, Generic, TypeVar
 
 from proxyci.arguments import Remembering
+from proxyci.design.regroup import regrouped
 from proxyci.diagnostics.call import Call
 from proxyci.diagnostics.quoting import quoted
-from proxyci.exceptions import ProxyCIError, announce
-from proxyci.frames.scope import caller_scope
+from proxyci.exceptions import ProxyCIError, announce, check_choice
+from proxyci.frames.scope import Scope, caller_scope, formula_scope
 from proxyci.latent import Rule
 from proxyci.results.removal import bare_rule, without_rows
 from proxyci.results.storage import Stored
@@ -26,6 +29,8 @@ class Model(Stored, Remembering, Generic[S]):
     _study: S
     _rule = Rule()
     _call: Call | None = None
+    _functions: Scope = MappingProxyType({})
+    """Those of ``eval_env`` that the formulas call, for new rows."""
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         raise ProxyCIError(f"Build the model with {type(self).__name__}.from_formula(formula, data, ...).")
@@ -39,6 +44,31 @@ class Model(Stored, Remembering, Generic[S]):
 
     def _remember(self, arguments: Mapping[str, object]) -> None:
         self._call = Call(type(self).__name__, quoted(arguments, caller_scope(2)))
+        if arguments.get("eval_env") is not None:
+            scope, text = formula_scope(arguments["eval_env"], 2), " ".join(d.formula for d in self._study.designs())
+            self._functions = {
+                name: scope[name] for name in re.findall(r"(\w+) *\(", text) if callable(scope.get(name))
+            }
+
+    @property
+    def _origins(self) -> dict[str, Any]:
+        """What a model that is derived from this one keeps of the user's call."""
+        return {"_call": self._call, "_functions": dict(self._functions)}
+
+    def _clustered(self: M, cov_type: str | None, cov_kwds: Any) -> tuple[M, str | None]:
+        """Take statsmodels' keywords for a robust covariance. Return the model to fit, and its own ``cov_type``."""
+        study, robust = self._rows(), isinstance(cov_type, str) and cov_type.lower() in ("cluster", "hc0")
+        if cov_kwds is None and not (robust and str(cov_type).lower() == "cluster"):
+            return self, None if robust else cov_type
+        model = copy.copy(self)
+        model._study = regrouped(study, cov_kwds)
+        return model, None if robust else cov_type
+
+    def _sandwiched(self: M, cov_type: str | None, cov_kwds: Any) -> M:
+        """Do the same for a model whose only covariance is the sandwich."""
+        model, cov_type = self._clustered(cov_type, cov_kwds)
+        check_choice("cov_type", cov_type or "sandwich", ("sandwich", "cluster"))
+        return model
 
     def _rows(self) -> S:
         if not self._study.n:
@@ -47,7 +77,7 @@ class Model(Stored, Remembering, Generic[S]):
 
     def _without_rows(self: M) -> M:
         bare = copy.copy(self)
-        bare._study, bare._rule = without_rows(self._study), bare_rule(self._rule)
+        bare._study, bare._rule, bare._functions = without_rows(self._study), bare_rule(self._rule), {}
         return bare
 
     @property

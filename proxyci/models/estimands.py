@@ -9,7 +9,7 @@ import numpy as np
 from proxyci.arguments import extends
 from proxyci.design import hidden_study
 from proxyci.exceptions import ProxyCIError
-from proxyci.frames.scope import caller_scope
+from proxyci.frames.scope import formula_scope
 from proxyci.frames.words import locate
 from proxyci.latent import Rule
 from proxyci.latent.families import FAMILIES
@@ -82,8 +82,8 @@ class ProxyOutcomeATT(HiddenOutcomeModel[ProxyOutcomeResults]):
         -------
         ProxyOutcomeATT
         """
-        rule = _pop_rule(common)
-        study = hidden_study(formula, data, caller_scope(2), FAMILIES, proxies=proxies, **common)
+        rule, scope = _pop_rule(common), formula_scope(common.pop("eval_env", None), 2)
+        study = hidden_study(formula, data, scope, FAMILIES, proxies=proxies, **common)
         return cls._build(study, _rule=rule, _population=_find_population(study.treatment, population))
 
 
@@ -126,8 +126,8 @@ class ProxyOutcomeCATE(HiddenOutcomeModel[ConditionalResults]):
         -------
         ProxyOutcomeCATE
         """
-        rule = _pop_rule(common)
-        study = hidden_study(formula, data, caller_scope(2), FAMILIES, proxies=proxies, modifiers=modifiers, **common)
+        rule, scope = _pop_rule(common), formula_scope(common.pop("eval_env", None), 2)
+        study = hidden_study(formula, data, scope, FAMILIES, proxies=proxies, modifiers=modifiers, **common)
         if study.modifiers is None:
             raise ProxyCIError("modifiers must be a formula, such as '~ female + age'.")
         white = whitener(study.modifiers.design)

@@ -5,12 +5,13 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any, Generic, TypeVar, cast
 
-from proxyci.arguments import strict
+from proxyci.arguments import extends, strict
 from proxyci.design import hidden_study
+from proxyci.design.sampling import Sampling
 from proxyci.design.trait import refuse_for_trait
 from proxyci.diagnostics.truth import design_notes
 from proxyci.exceptions import announce, check_choice
-from proxyci.frames.scope import caller_scope
+from proxyci.frames.scope import formula_scope
 from proxyci.inference.estimator import Estimate, estimate_on
 from proxyci.inference.learners import check_learner
 from proxyci.inference.outcome_law import OutcomeLaw
@@ -50,6 +51,7 @@ class HiddenOutcomeModel(Model[HiddenStudy], Generic[R]):
         method: str | None = None,
         *,
         cov_type: str | None = None,
+        cov_kwds: Any = None,
         n_folds: int | None = None,
         seed: int | None = 0,
         n_jobs: int | None = None,
@@ -83,10 +85,13 @@ class HiddenOutcomeModel(Model[HiddenStudy], Generic[R]):
             three or more proxies, else "pooled" with ``accuracy``. For a continuous outcome, "efficient" trusts the
             anchor alone and is the default if there is one, "majority" takes the median of the proxies' own effects,
             "pooled" trusts them all and is the default otherwise, and "likelihood" is the MIMIC model.
-        cov_type : {"influence", "stacked", "bootstrap"}, optional
+        cov_type : {"influence", "stacked", "bootstrap", "cluster"}, optional
             The variance of φ, the sandwich over all estimating equations, or refits on resampled
             data. By default "influence", or "stacked" for the pooled and likelihood methods, and where some
-            rows had almost no chance of a proxy. A continuous outcome has "stacked" where it can.
+            rows had almost no chance of a proxy. A continuous outcome has "stacked" where it can. With
+            ``replicate_weights``, "bootstrap" refits in each replicate. "cluster" is the default with ``cov_kwds``.
+        cov_kwds : dict, optional
+            ``{"groups": clusters}``, as in statsmodels. It gives what ``groups`` of ``from_formula`` gives.
         n_folds : int, optional
             Folds for cross-fitting. By default five with a learner, and otherwise one, which is none.
         seed : int or None
@@ -149,7 +154,8 @@ class HiddenOutcomeModel(Model[HiddenStudy], Generic[R]):
         ProxyCIError
             If the options contradict each other, or the data cannot identify the effect.
         """
-        study = self._rows()
+        model, cov_type = self._clustered(cov_type, cov_kwds)
+        study = model._study
         if study.trait is not None:
             procedure = None if nuisance in ("projected", "joint") else nuisance
             refuse_for_trait(basis=basis, n_basis=n_basis, omega=omega, penalty=penalty, nuisance=procedure)
@@ -185,8 +191,8 @@ class HiddenOutcomeModel(Model[HiddenStudy], Generic[R]):
             reason=reason,
         )
         plan.check()
-        results = self._run(plan, n_jobs, progress, keep_cov_type=cov_type is not None)
-        announce(results._notes[len(study.notes) :])
+        results = model._run(plan, n_jobs, progress, keep_cov_type=cov_type is not None)
+        announce(results._notes[len(self._study.notes) :])
         return results
 
     def _run(self, plan: Plan[HiddenStudy], n_jobs: int | None, progress: bool | None, *, keep_cov_type: bool) -> R:
@@ -207,7 +213,7 @@ class HiddenOutcomeModel(Model[HiddenStudy], Generic[R]):
         return results
 
     def _latent_results(self, law: ClassLaw) -> LatentClassResults:
-        model = LatentClassModel._build(self._study, quiet=True, _rule=self._rule, _call=self._call)
+        model = LatentClassModel._build(self._study, quiet=True, _rule=self._rule, **self._origins)
         return LatentClassResults(
             model,
             law.fit,
@@ -228,7 +234,7 @@ class HiddenOutcomeModel(Model[HiddenStudy], Generic[R]):
         return results
 
     def _trait_results(self, plan: Plan[HiddenStudy], fit: TraitFit) -> LatentTraitResults:
-        model = LatentTraitModel._build(self._study, quiet=True, _call=self._call)
+        model = LatentTraitModel._build(self._study, quiet=True, **self._origins)
         return LatentTraitResults(model, fit, plan.settings, [*self._study.notes, *fit.notes])
 
     def _fit_trait(self, plan: Plan[HiddenStudy]) -> LatentTraitResults:
@@ -260,7 +266,7 @@ class ProxyOutcomeATE(HiddenOutcomeModel[ProxyOutcomeResults]):
     _results_class, _continuous_class = ProxyOutcomeResults, ContinuousResults
 
     @classmethod
-    @strict
+    @extends(Sampling)
     def from_formula(
         cls,
         formula: str,
@@ -283,11 +289,8 @@ class ProxyOutcomeATE(HiddenOutcomeModel[ProxyOutcomeResults]):
         dependence: Any = None,
         equal_loadings: bool = False,
         reference: Any = None,
-        weights: Any = None,
-        groups: Any = None,
-        strata: Any = None,
-        lonely_psu: str = "fail",
-        missing: str = "drop",
+        eval_env: Any = None,
+        **sampling: Any,
     ) -> ProxyOutcomeATE:
         """Build the model. The data are copied, and never changed.
 
@@ -347,6 +350,20 @@ class ProxyOutcomeATE(HiddenOutcomeModel[ProxyOutcomeResults]):
             What a stratum with one cluster adds to the variance, as in R's ``survey`` package.
         missing : {"drop", "raise"}
             For rows that lack the treatment or a covariate. A missing proxy never drops a row.
+        freq_weights : str or array_like, optional
+            The number of equal rows that each row stands for. Results by row repeat its label so many times.
+        replicate_weights : list of str or DataFrame, optional
+            A survey's replicate columns, in place of ``groups`` and ``strata``.
+        replicate_type : {"jk1", "jkn", "jk2", "brr", "fay", "sdr", "bootstrap", "other"}, optional
+        replicate_kwds : dict, optional
+            ``rho``, ``scale``, ``rscales``, ``mse``, ``degf``, ``combined_weights`` and ``bootstrap_average``, as in
+            R's ``svrepdesign``.
+        fpc : str, float, dict or array_like, optional
+            Each stratum's population size, in clusters, or its sampling fraction.
+        subset : array_like or str, optional
+            The rows to use: a mask, index labels, or a condition such as ``"age >= 60"``. The design stays whole.
+        eval_env : dict, patsy.EvalEnvironment or int, optional
+            Where formulas find your functions and variables. By default, where this call is made.
 
         Returns
         -------
@@ -361,7 +378,7 @@ class ProxyOutcomeATE(HiddenOutcomeModel[ProxyOutcomeResults]):
         study = hidden_study(
             formula,
             data,
-            caller_scope(2),
+            formula_scope(eval_env, 2),
             FAMILIES,
             proxies=proxies,
             outcome=outcome,
@@ -379,10 +396,6 @@ class ProxyOutcomeATE(HiddenOutcomeModel[ProxyOutcomeResults]):
             dependence=dependence,
             equal_loadings=equal_loadings,
             reference=reference,
-            weights=weights,
-            groups=groups,
-            strata=strata,
-            lonely_psu=lonely_psu,
-            missing=missing,
+            **sampling,
         )
         return cls._build(study, _rule=rule)

@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from proxyci.arguments import strict
+from proxyci.arguments import extends, strict
 from proxyci.design import class_study
 from proxyci.design.identify import check_enough
+from proxyci.design.sampling import Sampling
 from proxyci.design.support import class_support
 from proxyci.diagnostics.variation import variation_notes
-from proxyci.exceptions import ProxyCIError, announce
-from proxyci.frames.scope import caller_scope
-from proxyci.latent import Functional, Rule, fit_law
+from proxyci.exceptions import LabelWarning, ProxyCIError, announce
+from proxyci.frames.scope import formula_scope
+from proxyci.latent import Functional, Rule, Settings, fit_law
 from proxyci.latent.chances import fit_patterns
 from proxyci.latent.families import FAMILIES
 from proxyci.latent.local.rank import check_rank
@@ -28,6 +30,8 @@ from proxyci.numerics.parallel import numerics
 from proxyci.results import LatentClassResults
 from proxyci.results.latent import refuse_truth
 from proxyci.study import ClassStudy
+
+_PLAIN = Settings(penalty=0.0, adaptive=False)
 
 
 class LatentClassModel(Model[ClassStudy]):
@@ -45,7 +49,7 @@ class LatentClassModel(Model[ClassStudy]):
     """
 
     @classmethod
-    @strict
+    @extends(Sampling)
     def from_formula(
         cls,
         formula: str,
@@ -61,11 +65,8 @@ class LatentClassModel(Model[ClassStudy]):
         accuracy: Any = None,
         dependence: Any = None,
         equal_loadings: bool = False,
-        weights: Any = None,
-        groups: Any = None,
-        strata: Any = None,
-        lonely_psu: str = "fail",
-        missing: str = "drop",
+        eval_env: Any = None,
+        **sampling: Any,
     ) -> LatentClassModel:
         """Build the model.
 
@@ -79,7 +80,7 @@ class LatentClassModel(Model[ClassStudy]):
             The classes are numbered from 0, in the order of the ``order_by`` proxy.
         measurement, families, order_by, functional, validation, accuracy, dependence, equal_loadings
             As in `ProxyOutcomeATE.from_formula`.
-        weights, groups, strata, lonely_psu, missing
+        eval_env, **sampling
             As in `ProxyOutcomeATE.from_formula`.
 
         Returns
@@ -90,7 +91,7 @@ class LatentClassModel(Model[ClassStudy]):
         study = class_study(
             formula,
             data,
-            caller_scope(2),
+            formula_scope(eval_env, 2),
             FAMILIES,
             proxies=proxies,
             n_classes=n_classes,
@@ -101,11 +102,7 @@ class LatentClassModel(Model[ClassStudy]):
             accuracy=accuracy,
             dependence=dependence,
             equal_loadings=equal_loadings,
-            weights=weights,
-            groups=groups,
-            strata=strata,
-            lonely_psu=lonely_psu,
-            missing=missing,
+            **sampling,
         )
         return cls._build(study, _rule=rule)
 
@@ -126,6 +123,8 @@ class LatentClassModel(Model[ClassStudy]):
         max_iter: int = 500,
         seed: int | None = 0,
         start_params: Any = None,
+        cov_type: str | None = None,
+        cov_kwds: Any = None,
     ) -> LatentClassResults:
         """Maximise the likelihood.
 
@@ -140,13 +139,21 @@ class LatentClassModel(Model[ClassStudy]):
         bins : int, optional
             The bins of a continuous proxy. They do not depend on the number of classes, so that
             likelihoods can be compared.
+        cov_type : {"sandwich", "cluster"}, optional
+        cov_kwds : dict, optional
+            As in `ProxyOutcomeATE.fit`.
 
         Returns
         -------
         LatentClassResults
         """
-        study, seed = self._rows(), read_seed(seed)
         settings = replace(read_settings(nuisance, n_starts, penalty or 0.0, bins, max_iter), adaptive=False)
+        results = self._sandwiched(cov_type, cov_kwds)._fit(settings, read_seed(seed))
+        announce(results._notes[len(self._study.notes) :])
+        return results
+
+    def _fit(self, settings: Settings, seed: int) -> LatentClassResults:
+        study = self._study
         weights = np.ones(study.n) if study.survey.weights is None else study.survey.weights
         with numerics():
             fit, likelihood = fit_law(study, weights, self._rule, settings, seed)
@@ -155,13 +162,12 @@ class LatentClassModel(Model[ClassStudy]):
             if len(fit.shares) > 1:
                 given = likelihood, fit.law.theta, np.zeros(study.n, dtype=int), fit_patterns(study, likelihood)
                 notes += check_rank(*given, effective_size(weights), projected=False)[1] + variation_notes(study)
-        announce(notes)
         return LatentClassResults(self, fit, (self._rule, settings, seed), [*study.notes, *notes])
 
     @strict
     def compare_classes(
         self,
-        n_classes: Iterable[int] = (1, 2, 3),
+        n_classes: Iterable[int] | None = None,
         *,
         n_boot: int = 0,
         seed: int = 0,
@@ -172,7 +178,8 @@ class LatentClassModel(Model[ClassStudy]):
 
         Parameters
         ----------
-        n_classes : iterable of int
+        n_classes : iterable of int, optional
+            By default 1, 2 and, if the proxies can identify so many, 3.
         n_boot : int
             If positive, the draws of each `LatentClassResults.bootstrap_lrt` against one class fewer.
         seed, n_jobs, progress
@@ -184,6 +191,11 @@ class LatentClassModel(Model[ClassStudy]):
             For each number: ``llf``, ``n_parameters``, ``aic``, ``bic``, ``adjusted_bic``, ``entropy``,
             ``converged``, ``smallest_share`` and, with ``n_boot``, ``lrt_pvalue``.
         """
+        if n_classes is None:
+            n_classes = [1, 2]
+            with suppress(ProxyCIError):
+                check_enough(replace(self._rows(), support=class_support(3)))
+                n_classes = [1, 2, 3]
         if not np.iterable(n_classes):
             raise ProxyCIError(f"n_classes must list the numbers to compare, such as (1, 2, 3), not {n_classes!r}.")
         refuse_truth(self._rows(), "compare_classes()", dependent=not n_boot)
@@ -192,7 +204,9 @@ class LatentClassModel(Model[ClassStudy]):
             check_enough(study)
         rows = {}
         for number, study in studies.items():
-            fit = self._build(study, quiet=True, _rule=Rule(binding=False)).fit(seed=seed)
+            fit = self._build(study, quiet=True, _rule=Rule(binding=False))._fit(_PLAIN, read_seed(seed))
+            # The order of the classes is no part of this table.
+            announce(note for note in fit._notes[len(study.notes) :] if note.category != LabelWarning.__name__)
             names = ("llf", "n_parameters", "aic", "bic", "adjusted_bic", "entropy", "converged")
             rows[number] = {name: getattr(fit, name) for name in names} | {"smallest_share": fit.class_shares.min()}
             if n_boot and number > 1:

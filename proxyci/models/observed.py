@@ -5,10 +5,11 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
-from proxyci.arguments import strict
+from proxyci.arguments import extends, strict
 from proxyci.design import observed_study
+from proxyci.design.sampling import Sampling
 from proxyci.exceptions import announce
-from proxyci.frames.scope import caller_scope
+from proxyci.frames.scope import formula_scope
 from proxyci.inference.estimator import estimate_on
 from proxyci.methods import AIPW, prepare
 from proxyci.models.base import Model
@@ -35,7 +36,7 @@ class ObservedOutcomeATE(Model[ObservedStudy]):
     """
 
     @classmethod
-    @strict
+    @extends(Sampling)
     def from_formula(
         cls,
         formula: str,
@@ -44,11 +45,8 @@ class ObservedOutcomeATE(Model[ObservedStudy]):
         outcome: str,
         outcome_type: str | None = None,
         reference: Any = None,
-        weights: Any = None,
-        groups: Any = None,
-        strata: Any = None,
-        lonely_psu: str = "fail",
-        missing: str = "drop",
+        eval_env: Any = None,
+        **sampling: Any,
     ) -> ObservedOutcomeATE:
         """Build the model.
 
@@ -58,11 +56,11 @@ class ObservedOutcomeATE(Model[ObservedStudy]):
             As in `ProxyOutcomeATE.from_formula`.
         outcome : str
             The outcome model, as ``"W ~ A + C"``, or a column's name for the treatment and the formula's
-            right side. A row that lacks the outcome is dropped.
+            right side. Rows that lack the outcome are kept, and those that have it are weighted to stand for them.
         outcome_type : {"binary", "ordinal", "continuous"}, optional
             Fitted by a logit, a multinomial logit or least squares. By default, ordinal for at most ten
             whole numbers or ordered words.
-        reference, weights, groups, strata, lonely_psu, missing
+        reference, eval_env, **sampling
             As in `ProxyOutcomeATE.from_formula`.
 
         Returns
@@ -72,15 +70,11 @@ class ObservedOutcomeATE(Model[ObservedStudy]):
         study = observed_study(
             formula,
             data,
-            caller_scope(2),
+            formula_scope(eval_env, 2),
             outcome=outcome,
             outcome_type=outcome_type,
             reference=reference,
-            weights=weights,
-            groups=groups,
-            strata=strata,
-            lonely_psu=lonely_psu,
-            missing=missing,
+            **sampling,
         )
         return cls._build(study)
 
@@ -94,6 +88,7 @@ class ObservedOutcomeATE(Model[ObservedStudy]):
         self,
         *,
         cov_type: str | None = None,
+        cov_kwds: Any = None,
         n_folds: int | None = None,
         seed: int | None = 0,
         n_jobs: int | None = None,
@@ -111,7 +106,7 @@ class ObservedOutcomeATE(Model[ObservedStudy]):
 
         Parameters
         ----------
-        cov_type, n_folds, seed, n_jobs, progress, n_boot, n_repeats, folds, propensity, propensity_learner
+        cov_type, cov_kwds, n_folds, seed, n_jobs, progress, n_boot, n_repeats, folds, propensity, propensity_learner
             As in `ProxyOutcomeATE.fit`.
         outcome_learner : regressor or classifier, optional
             Fits the outcome from its formula's columns, in each arm. A classifier needs a discrete outcome.
@@ -122,7 +117,8 @@ class ObservedOutcomeATE(Model[ObservedStudy]):
         -------
         EffectResults
         """
-        study = self._rows()
+        model, cov_type = self._clustered(cov_type, cov_kwds)
+        study = model._study
         plan = read_plan(
             study,
             AIPW,
@@ -142,6 +138,6 @@ class ObservedOutcomeATE(Model[ObservedStudy]):
         with numerics():
             sample, place, law = prepare(study, plan)
             estimate = estimate_on(sample, place, plan, law, n_jobs, progress)
-        results = EffectResults(self, plan, estimate, list(study.notes))
-        announce(results._notes[len(study.notes) :])
+        results = EffectResults(model, plan, estimate, list(study.notes))
+        announce(results._notes[len(self._study.notes) :])
         return results

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from proxyci.arguments import strict
+from proxyci.arguments import extends, strict
 from proxyci.design import trait_study
+from proxyci.design.sampling import Sampling
 from proxyci.exceptions import announce
-from proxyci.frames.scope import caller_scope
+from proxyci.frames.scope import formula_scope
 from proxyci.inference.whole import merge_rows
 from proxyci.latent.families import FAMILIES
 from proxyci.models.base import Model
@@ -37,7 +38,7 @@ class LatentTraitModel(Model[ClassStudy]):
     """
 
     @classmethod
-    @strict
+    @extends(Sampling)
     def from_formula(
         cls,
         formula: str,
@@ -50,11 +51,8 @@ class LatentTraitModel(Model[ClassStudy]):
         families: Any = None,
         order_by: str | None = None,
         validation: Any = None,
-        weights: Any = None,
-        groups: Any = None,
-        strata: Any = None,
-        lonely_psu: str = "fail",
-        missing: str = "drop",
+        eval_env: Any = None,
+        **sampling: Any,
     ) -> LatentTraitModel:
         """Build the model.
 
@@ -69,7 +67,7 @@ class LatentTraitModel(Model[ClassStudy]):
         anchor : str, optional
             The measurement whose mean the trait is. Without it or ``validation``, the trait has mean 0 and SD 1 over
             the rows, and rises with the ``order_by`` proxy.
-        measurement, families, order_by, validation, weights, groups, strata, lonely_psu, missing
+        measurement, families, order_by, validation, eval_env, **sampling
             As in `ProxyOutcomeATE.from_formula`.
 
         Returns
@@ -79,7 +77,7 @@ class LatentTraitModel(Model[ClassStudy]):
         study = trait_study(
             formula,
             data,
-            caller_scope(2),
+            formula_scope(eval_env, 2),
             FAMILIES,
             proxies=proxies,
             shape=shape,
@@ -88,11 +86,7 @@ class LatentTraitModel(Model[ClassStudy]):
             families=families,
             order_by=order_by,
             validation=validation,
-            weights=weights,
-            groups=groups,
-            strata=strata,
-            lonely_psu=lonely_psu,
-            missing=missing,
+            **sampling,
         )
         return cls._build(study)
 
@@ -110,6 +104,8 @@ class LatentTraitModel(Model[ClassStudy]):
         max_iter: int = 500,
         seed: int | None = 0,
         start_params: Any = None,
+        cov_type: str | None = None,
+        cov_kwds: Any = None,
     ) -> LatentTraitResults:
         """Maximise the likelihood.
 
@@ -121,16 +117,20 @@ class LatentTraitModel(Model[ClassStudy]):
             The bins of a binned proxy. They are those of `LatentClassModel`, so that likelihoods can be compared.
         max_iter, seed, start_params
             As in `ProxyOutcomeATE.fit`.
+        cov_type : {"sandwich", "cluster"}, optional
+        cov_kwds : dict, optional
+            As in `ProxyOutcomeATE.fit`.
 
         Returns
         -------
         LatentTraitResults
         """
-        study, settings = self._rows(), read_settings("joint", n_starts, None, bins, max_iter)
+        model = self._sandwiched(cov_type, cov_kwds)
+        study, settings = model._study, read_settings("joint", n_starts, None, bins, max_iter)
         task = Task(study, np.ones(study.n) if study.survey.weights is None else study.survey.weights)
         if (found := merge_rows(study)) is not None:
             task = Task(study.take(found[0]), np.bincount(found[1], task.weights), np.bincount(found[1]))
         with numerics():
             fit = fit_trait(replace(task, settings=settings, seed=read_seed(seed)), flexible=study.flexible)[0]
-        announce(fit.notes)
-        return LatentTraitResults(self, fit, settings, [*study.notes, *fit.notes])
+        announce([*study.notes[len(self._study.notes) :], *fit.notes])
+        return LatentTraitResults(model, fit, settings, [*study.notes, *fit.notes])

@@ -123,3 +123,15 @@ def effective_size(weights: Array, counts: Array | None = None) -> float:
     """Return Kish's effective sample size, where row i stands for ``counts[i]`` equal rows."""
     squares = weights @ (weights if counts is None else weights / counts)
     return float(weights.sum() ** 2 / squares)
+
+
+def count_independent(lines: Array, tolerance: float = 1e-5) -> int:
+    """Count the lines that keep over ``tolerance`` of their length beside the earlier ones, as R's ``qr`` does."""
+    gram = lines @ lines.T
+    lengths = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), np.inf))
+    gram, rank = gram / lengths / lengths[:, None], 0
+    for i in range(len(gram)):
+        if gram[i, i] > tolerance**2:
+            gram[i:, i:] -= np.outer(gram[i:, i], gram[i, i:] / gram[i, i])
+            rank += 1
+    return rank

@@ -111,6 +111,14 @@ class Summary(StatsmodelsSummary):
     def __repr__(self) -> str:
         return self.as_text()
 
+    def renamed(self, title: str | None, outcome: str | None, parameters: Iterable[str] | None) -> Summary:
+        """Set whichever of these names are given, and return the summary. The last label the first table's rows."""
+        title, facts = self.tables[0].title if title is None else str(title), self._content()[1]
+        self.tables[0] = _EscapedTable(title, None, [("Dep. variable", str(outcome))] * (outcome is not None) + facts)
+        for row, name in zip(self.tables[1][1:], parameters, strict=True) if parameters is not None else ():
+            row[0].data = str(name)
+        return self
+
     def add_extra_txt(self, etext: str | Iterable[str]) -> None:
         """Add notes after the summary's own, keeping those added before.
 

@@ -6,6 +6,7 @@ from proxyci.results.continuous import ContinuousConditionalResults, ContinuousR
 from proxyci.results.effect import EffectResults
 from proxyci.results.hidden import ProxyOutcomeResults
 from proxyci.results.latent import LatentClassResults
+from proxyci.results.pooled import PooledResults, pool
 from proxyci.results.trait import LatentTraitResults
 
 __all__ = [
@@ -16,5 +17,7 @@ __all__ = [
     "EffectResults",
     "LatentClassResults",
     "LatentTraitResults",
+    "PooledResults",
     "ProxyOutcomeResults",
+    "pool",
 ]

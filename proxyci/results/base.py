@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import copy
 import os
-from collections.abc import Mapping
+from collections import ChainMap
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import IO, TYPE_CHECKING, Any, Generic, Protocol, TypeVar
+from typing import IO, TYPE_CHECKING, Generic, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -18,18 +19,19 @@ from proxyci.diagnostics.check import Check
 from proxyci.diagnostics.quoting import quoted
 from proxyci.exceptions import Note, ProxyCIError
 from proxyci.frames.index import restore_index
-from proxyci.frames.scope import caller_scope
+from proxyci.frames.scope import Scope, caller_scope
 from proxyci.inference import wald
 from proxyci.numerics.parallel import numerics
-from proxyci.numerics.types import Array
 from proxyci.report.table import Table
 from proxyci.results.census import Census
 from proxyci.results.checks import checks_table, named
-from proxyci.results.storage import Stored
+from proxyci.results.hypotheses import Hypotheses
+from proxyci.results.storage import Absent, Stored
 from proxyci.study import Study
 
 if TYPE_CHECKING:
-    from statsmodels.stats.contrast import ContrastResults
+    from proxyci.report.frames import FrameSummary
+    from proxyci.report.summary import Summary
 
 
 S = TypeVar("S", bound=Study, covariant=True)
@@ -48,10 +50,13 @@ class Fitted(Protocol[S]):
     @property
     def _call(self) -> Call | None: ...
 
+    @property
+    def _functions(self) -> Scope: ...
+
     def _without_rows(self) -> Fitted[S]: ...
 
 
-class Results(Stored, Remembering, Generic[S]):
+class Results(Hypotheses, Stored, Remembering, Generic[S]):
     """A subclass gives ``_names``, ``_values``, ``_covariance`` and ``df_resid``."""
 
     model: Fitted[S]
@@ -68,6 +73,11 @@ class Results(Stored, Remembering, Generic[S]):
         """The user's call, as far as it is known."""
         return replace(self.model._call or Call(type(self.model).__name__), fitted=dict(self._fitted_with))
 
+    def _scope(self) -> Scope:
+        """Return the names of the user's call of a method, behind the functions that ``eval_env`` gave."""
+        given = {name: function for name, function in self.model._functions.items() if not isinstance(function, Absent)}
+        return ChainMap(given, dict(caller_scope(2)))
+
     def _run_checks(self) -> dict[str, Check]:
         """Run the checks that bear on the estimates."""
         raise NotImplementedError
@@ -83,23 +93,6 @@ class Results(Stored, Remembering, Generic[S]):
         if not isinstance(wanted, bool | np.bool_):
             raise ProxyCIError(f"checks must be True or False, not {wanted!r}.")
         return checks_table(self._checks if self._study.n or "_checks" in vars(self) else None) if wanted else None
-
-    @property
-    def _names(self) -> list[str]:
-        raise NotImplementedError
-
-    @property
-    def _values(self) -> Array:
-        raise NotImplementedError
-
-    @property
-    def _covariance(self) -> Array:
-        raise NotImplementedError
-
-    @property
-    def df_resid(self) -> float:
-        """The degrees of freedom of tests: clusters less strata, or infinite without either."""
-        raise NotImplementedError
 
     @property
     def _results(self) -> Results[S]:
@@ -132,11 +125,6 @@ class Results(Stored, Remembering, Generic[S]):
     def notes(self) -> list[str]:
         """The fit's remarks and warnings, as the summary prints them."""
         return [note.text for note in self._notes]
-
-    @property
-    def use_t(self) -> bool:
-        """Whether tests use Student's t, as they do with clusters or strata."""
-        return bool(np.isfinite(self.df_resid))
 
     @property
     def params(self) -> pd.Series:
@@ -177,82 +165,65 @@ class Results(Stored, Remembering, Generic[S]):
             wald.rows(self._values, self.bse.to_numpy(), self.df_resid, alpha), self._names, wald.COLUMNS
         )
 
-    def _constraint(self, r_matrix: Any) -> tuple[Array, Array, Array]:
-        """Return R and q of the hypothesis R params = q, and the covariance of its left side."""
-        from patsy import DesignInfo, PatsyError
+    def _summary(self, alpha: float, checks: bool) -> Summary:
+        raise NotImplementedError
 
-        try:
-            constraint = DesignInfo(self._names).linear_constraint(r_matrix)
-        except (PatsyError, ValueError, TypeError) as error:
-            reason = getattr(error, "message", error)
-            raise ProxyCIError(f"Cannot read the hypothesis ({reason}). The parameters are {self._names}.") from None
-        matrix, used = constraint.coefs, constraint.coefs.any(axis=0)
-        spread = matrix[:, used] @ self._covariance[np.ix_(used, used)] @ matrix[:, used].T
-        size = np.abs(matrix[:, used]) @ self.bse.to_numpy()[used]
-        if not ((spread.diagonal() > 1e-12 * size**2) | self._scored(matrix)).all():
-            raise ProxyCIError("The hypothesis involves a quantity that is fixed, or has no standard error.")
-        return matrix, constraint.constants.ravel(), spread
-
-    def _scored(self, matrix: Array) -> Array:
-        """Return the mask of hypotheses that can be tested without a standard error."""
-        return np.zeros(len(matrix), dtype=bool)
-
-    def _single_tests(self, matrix: Array, null: Array, sd: Array) -> ContrastResults:
-        from statsmodels.stats.contrast import ContrastResults
-
-        effect = matrix @ self._values
-        if self.use_t:
-            return ContrastResults(effect=effect, t=(effect - null) / sd, sd=sd, df_denom=self.df_resid)
-        return ContrastResults(effect=effect, statistic=(effect - null) / sd, sd=sd, distribution="norm")
-
-    def _joint_statistic(self, matrix: Array, null: Array, spread: Array) -> tuple[float, int, float]:
-        """Return Wald's statistic, its rank, and the degrees of freedom of its covariance."""
-        return *wald.quadratic_form(matrix @ self._values - null, spread), self.df_resid
-
-    def t_test(self, r_matrix: Any) -> ContrastResults:
-        """Test linear hypotheses one by one.
+    def summary(
+        self,
+        alpha: float = 0.05,
+        *,
+        checks: bool = True,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+    ) -> Summary:
+        """Summarise the fit for a paper.
 
         Parameters
         ----------
-        r_matrix : str, array_like or tuple
-            As in statsmodels: ``"ATE = 0.1"``, a matrix R, or (R, q).
+        alpha : float
+            0.05 gives 95% intervals.
+        checks : bool
+            Whether to show the checks that bear on the estimates. They take a few times as long as the fit, once.
+        yname, xname, title : optional
+            As in statsmodels: a name for the outcome, one for each of `params`, and a title.
 
         Returns
         -------
-        statsmodels.stats.contrast.ContrastResults
+        Summary
+            It prints, and has ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
         """
-        matrix, null, spread = self._constraint(r_matrix)
-        return self._single_tests(matrix, null, np.sqrt(np.maximum(spread.diagonal(), 0.0)))
+        if xname is not None and (isinstance(xname, str) or not np.iterable(xname) or len(xname) != len(self._names)):
+            raise ProxyCIError(f"xname must list one name for each of the parameters {self._names}.")
+        return self._summary(alpha, checks).renamed(title, yname, None if xname is None or not self._names else xname)
 
-    def wald_test(self, r_matrix: Any, scalar: bool = True) -> ContrastResults:
-        """Test linear hypotheses jointly: by χ², or by an adjusted F with clusters or strata.
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        float_format: str = "%.4f",
+        *,
+        checks: bool = True,
+    ) -> FrameSummary:
+        """Give `summary` in statsmodels' other form, whose ``tables`` are data frames. The second holds the numbers.
 
         Parameters
         ----------
-        r_matrix : str, array_like or tuple
-            As in `t_test`. Hypotheses that follow from the others add no degree of freedom.
-        scalar : bool
-            False gives the statistic as a 1 by 1 array, as older statsmodels does.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.ContrastResults
+        yname, xname, title, alpha, checks
+            As in `summary`.
+        float_format : str
         """
-        from statsmodels.stats.contrast import ContrastResults
+        from proxyci.report.frames import FrameSummary
 
-        matrix, null, spread = self._constraint(r_matrix)
-        statistic, rank, df = self._joint_statistic(matrix, null, spread)
-        sd = np.sqrt(np.where(spread.diagonal() > 0, spread.diagonal(), np.inf))
-        values, vectors = np.linalg.eigh(spread / sd / sd[:, None])
-        gaps = (matrix @ self._values - null) / sd
-        contradiction = np.abs(gaps @ vectors[:, : len(values) - rank]).sum() > 1e-4 * (1 + np.abs(gaps).max())
-        if rank > df or contradiction:
-            raise ProxyCIError("The hypotheses contradict each other, or outnumber the design's degrees of freedom.")
-        if np.isfinite(df):
-            f, denominator = wald.adjusted(statistic, rank, df)
-            return ContrastResults(F=f if scalar else np.array([[f]]), df_num=rank, df_denom=denominator)
-        chi2 = statistic if scalar else np.array([[statistic]])
-        return ContrastResults(chi2=chi2, statistic=chi2, df_denom=rank, distribution="chi2", distargs=(rank,))
+        summary, table = self.summary(alpha, checks=checks, yname=yname, xname=xname, title=title), self._table(alpha)
+        table.insert(2, "statistic", self.tvalues)
+        letter = "t" if self.use_t else "z"
+        table = table[["estimate", "se", "statistic", "pvalue", "lower", "upper"]].set_axis(
+            ["Coef.", "Std.Err.", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"], axis=1
+        )
+        return FrameSummary(summary, table if xname is None else table.set_axis(list(xname)), float_format)
 
     def remove_data(self) -> None:
         """Drop every row of the data, and all that is kept by row. The model that was fitted keeps its own.

@@ -10,7 +10,6 @@ import pandas as pd
 from proxyci.design import new_design
 from proxyci.exceptions import ProxyCIError
 from proxyci.frames.index import restore_index
-from proxyci.frames.scope import caller_scope
 from proxyci.numerics.types import Array
 from proxyci.report import plots
 from proxyci.report.formats import pvalue
@@ -100,7 +99,7 @@ class ConditionalResults(ProxyOutcomeResults):
         if data is None:
             index = self._index("predict() without data")
             return self._at(self._modifiers.design.matrix().T, index, alpha)
-        design, origin = new_design(self._modifiers.design, data, caller_scope(1))
+        design, origin = new_design(self._modifiers.design, data, self._scope())
         return self._at(design.matrix().T, restore_index(origin), alpha)
 
     def modification_test(self) -> ContrastResults:
@@ -128,7 +127,9 @@ class ConditionalResults(ProxyOutcomeResults):
     def _tables(self, alpha: float) -> list[Table]:
         tables = super()._tables(alpha)
         if self._modifiers.subgroups:
-            tables.insert(1, wording.estimates_table("Effect by subgroup", self.subgroups(alpha), alpha))
+            own = len(self._modifiers.subgroups) == len(self._modifiers.design.names)
+            title = "Effect by subgroup" + ("" if own else ", as projected")
+            tables.insert(1, wording.estimates_table(title, self.subgroups(alpha), alpha))
         return tables
 
     def plot_subgroups(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:

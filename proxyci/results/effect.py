@@ -18,13 +18,14 @@ from proxyci.methods import Plan
 from proxyci.numerics.parallel import numerics
 from proxyci.numerics.types import Array
 from proxyci.report import plots
+from proxyci.report.formats import count
 from proxyci.report.table import Table
 from proxyci.results import estimands, intervals, wording
 from proxyci.results.base import Fitted, Results
 from proxyci.results.census import take_census
 from proxyci.results.checks import UNTESTABLE, Diagnostics
 from proxyci.results.removal import bare_plan
-from proxyci.study import E, Treatment
+from proxyci.study import E, ObservedStudy, Treatment
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -82,9 +83,12 @@ class EffectResults(Results[E]):
         return self._estimate.df
 
     def _table(self, alpha: float) -> pd.DataFrame:
-        if self._estimate.correction is None:
-            return super()._table(alpha)
         return estimands.linear_table(self._estimate, self._parameters[1], self._names, alpha)
+
+    def _freedom(self, matrix: Array) -> Array:
+        if not self.use_t:
+            return super()._freedom(matrix)
+        return intervals.degrees_of_freedom(self._estimate, matrix @ self._parameters[1])
 
     def _scored(self, matrix: Array) -> Array:
         return intervals.scored(self._estimate, matrix @ self._parameters[1])
@@ -92,13 +96,14 @@ class EffectResults(Results[E]):
     def _single_tests(self, matrix: Array, null: Array, sd: Array) -> ContrastResults:
         from proxyci.results.contrasts import CorrectedContrasts
 
-        if self._estimate.correction is None:
+        if self._estimate.correction is None and self._estimate.subgroups is None:
             return super()._single_tests(matrix, null, sd)
         return CorrectedContrasts(self._estimate, matrix @ self._parameters[1], null, sd)
 
     def _joint_statistic(self, matrix: Array, null: Array, spread: Array) -> tuple[float, int, float]:
         if self._estimate.correction is None:
-            return super()._joint_statistic(matrix, null, spread)
+            statistic, rank, df = super()._joint_statistic(matrix, null, spread)
+            return statistic, rank, self._freedom(matrix).max() if rank == 1 else df
         return intervals.joint(self._estimate, self._estimate.correction, matrix @ self._parameters[1], null)
 
     @property
@@ -235,8 +240,10 @@ class EffectResults(Results[E]):
 
     def _facts(self) -> list[tuple[str, str]]:
         failed = 0 if self._estimate.draws is None else int(np.isnan(self._estimate.draws[:, 0]).sum())
+        gaps = self._census.incomplete * isinstance(self._study, ObservedStudy)
         return [
             *wording.sample_facts(self._study, self._census),
+            *[("Outcome missing", f"{count(gaps)} rows, by inverse probability weights")] * (gaps > 0),
             *wording.method_facts(self._study, self._options, self._folds, failed, self.df_resid),
         ]
 
@@ -255,21 +262,7 @@ class EffectResults(Results[E]):
             *wording.note_texts(self._notes),
         ]
 
-    def summary(self, alpha: float = 0.05, *, checks: bool = True) -> Summary:
-        """Summarise the fit for a paper.
-
-        Parameters
-        ----------
-        alpha : float
-            0.05 gives 95% intervals.
-        checks : bool
-            Whether to show the checks that bear on the estimate. They take a few times as long as the fit, once.
-
-        Returns
-        -------
-        Summary
-            It prints, and has ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
-        """
+    def _summary(self, alpha: float, checks: bool) -> Summary:
         from proxyci.report.summary import Summary
 
         return Summary(

@@ -2,11 +2,19 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import cached_property
+
 import numpy as np
 
+from proxyci.inference.variance import design_effect
+from proxyci.numerics.parallel import numerics
+from proxyci.numerics.types import Array
 from proxyci.report.formats import count, number
 from proxyci.results.base import Results
 from proxyci.study import ClassStudy
+
+_ROWS = 100_000
 
 
 class LawResults(Results[ClassStudy]):
@@ -14,6 +22,8 @@ class LawResults(Results[ClassStudy]):
 
     cov_type = "sandwich"
     _df: float
+    _by_design = False
+    """Results that were saved without it keep the criteria that they had."""
 
     @property
     def _names(self) -> list[str]:
@@ -34,21 +44,44 @@ class LawResults(Results[ClassStudy]):
         """The number of free parameters."""
         raise NotImplementedError
 
+    def _scores(self, study: ClassStudy) -> Array:
+        """Return each row's score, (parameters, n), on any scale."""
+        raise NotImplementedError
+
+    @cached_property
+    def design_effect(self) -> float:
+        """The parameters' mean design effect (Rao and Scott). It is one for independent rows of equal weight."""
+        study = self._study
+        if study.survey.simple or not self._by_design:
+            return 1.0
+        if study.survey.independent and (stride := study.n // _ROWS) > 1:
+            study = replace(study.take(slice(None, None, stride)), survey=study.survey.take(slice(None, None, stride)))
+        with numerics():
+            return design_effect(self._scores(study), study.survey)
+
+    def _criterion(self, cost: float) -> float:
+        return float(-2 * self.llf + self.n_parameters * self.design_effect * cost)
+
     @property
     def aic(self) -> float:
-        """Akaike's information criterion."""
-        return -2 * self.llf + 2 * self.n_parameters
+        """Akaike's information criterion. Each parameter counts `design_effect` times (Lumley and Scott, 2015)."""
+        return self._criterion(2)
 
     @property
     def bic(self) -> float:
-        """The Bayesian information criterion."""
-        return float(-2 * self.llf + self.n_parameters * np.log(self.nobs))
+        """The Bayesian information criterion. Parameters count as in `aic`, and n is divided by `design_effect`."""
+        return self._criterion(np.log(self.nobs / self.design_effect))
 
     @property
     def adjusted_bic(self) -> float:
         """Sclove's BIC, with (n + 2) / 24 in place of n."""
-        return float(-2 * self.llf + self.n_parameters * np.log((self.nobs + 2) / 24))
+        return self._criterion(np.log((self.nobs / self.design_effect + 2) / 24))
 
     def _criteria(self) -> list[tuple[str, str]]:
         values = {"AIC": self.aic, "BIC": self.bic, "Adjusted BIC": self.adjusted_bic}
+        values = values if self.design_effect == 1 else {"Design effect": self.design_effect, **values}
         return [("Parameters", count(self.n_parameters)), *((name, number(value, 2)) for name, value in values.items())]
+
+    def _drop_rows(self) -> None:
+        vars(self)["design_effect"] = self.design_effect
+        Results.remove_data(self)

@@ -19,6 +19,8 @@ _NORMAL = 1e10
 def degrees_of_freedom(estimate: Estimate, matrix: Array) -> Array:
     """Return those of each line of ``matrix @ β``."""
     if estimate.correction is None:
+        if estimate.subgroups is not None and len(matrix):
+            return estimate.subgroups.degrees_of_freedom(matrix, estimate.covariance, estimate.df)
         return np.full(len(matrix), estimate.df)
     pieces = [estimate.correction.degrees_of_freedom(matrix[rows], estimate.df) for rows in chunks(len(matrix))]
     return np.concatenate(pieces)
@@ -58,7 +60,9 @@ def rows(estimate: Estimate, matrix: Array, alpha: float, null: Array | float = 
     values, se = matrix @ estimate.beta.ravel(), scale * wald.standard_errors(matrix, estimate.covariance)
     table, correction, gaps = wald.rows(values, se, estimate.df, alpha), estimate.correction, null - values
     if correction is None or not len(matrix):
-        table[:, 4] = wald.two_sided(wald.ratio(gaps, se), estimate.df)
+        df = estimate.df if estimate.subgroups is None else degrees_of_freedom(estimate, matrix)
+        table = wald.rows(values, se, df, alpha)
+        table[:, 4] = wald.two_sided(wald.ratio(gaps, se), df)
         return table
     df = np.minimum(degrees_of_freedom(estimate, matrix), _NORMAL)
     critical, se = -stdtrit(df, alpha / 2), scale * wald.standard_errors(matrix, correction.covariance)
@@ -150,6 +154,8 @@ def joint(estimate: Estimate, correction: Correction, matrix: Array, null: Array
 
 def remarks(estimate: Estimate, names: list[str], matrix: Array) -> list[str]:
     """Tell the summary's reader why an interval is not the estimate ± 1.96 standard errors."""
+    if estimate.subgroups is not None and estimate.subgroups.df.min() < estimate.df:
+        return [f"Each subgroup has its own degrees of freedom, as few as {estimate.subgroups.df.min():.0f}."]
     if estimate.correction is None:
         return []
     kind = "corrected for leverage" if estimate.correction.case is None else "of the score type"

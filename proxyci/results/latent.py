@@ -17,7 +17,6 @@ from proxyci.diagnostics.repair import State
 from proxyci.diagnostics.suite import class_checks, share_gauge
 from proxyci.exceptions import Note, ProxyCIError, check_choice
 from proxyci.frames.index import restore_index
-from proxyci.frames.scope import caller_scope
 from proxyci.inference import wald
 from proxyci.inference.variance import degrees_of_freedom
 from proxyci.latent import LatentFit, Rule, Settings
@@ -32,6 +31,7 @@ from proxyci.results.base import Fitted
 from proxyci.results.census import take_census
 from proxyci.results.checks import Diagnostics, untestable
 from proxyci.results.fitted_law import LawResults
+from proxyci.results.grouping import read_groups
 from proxyci.results.law_tables import LawTables, law_tables
 from proxyci.results.removal import bare_rule
 from proxyci.study import ClassStudy
@@ -72,6 +72,7 @@ class LatentClassResults(LawResults):
         self.model, self._fit, self._seed, self._notes = model, fit, seed, tuple(notes)
         self._census, self._df = take_census(self._study), degrees_of_freedom(self._study.survey)
         self._computed: LawTables | None = None
+        self._by_design = True
 
     @property
     def _law_tables(self) -> LawTables:
@@ -79,6 +80,13 @@ class LatentClassResults(LawResults):
             with numerics():
                 self._computed = law_tables(self._study, self._fit)
         return self._computed
+
+    def _tables_by(self, by: Any) -> tuple[LawTables, str | None]:
+        if by is None:
+            return self._law_tables, None
+        name, labels, group = read_groups(self._rows("by="), by)
+        with numerics():
+            return law_tables(self._study, self._fit, (labels, group)), name
 
     @property
     def _labels(self) -> tuple[str, ...]:
@@ -101,6 +109,10 @@ class LatentClassResults(LawResults):
     def n_parameters(self) -> int:
         """The number of free parameters."""
         return self._fit.n_parameters
+
+    def _scores(self, study: ClassStudy) -> Array:
+        likelihood, theta = self._fit.law.bind_all(study, study.survey.weights), self._fit.law.theta
+        return likelihood.project_scores(theta, np.eye(theta.size)[likelihood.free(theta).ravel()])
 
     @property
     def entropy(self) -> float:
@@ -125,18 +137,21 @@ class LatentClassResults(LawResults):
         Parameters
         ----------
         alpha : float
-            0.05 gives 95% intervals, made on the logit scale.
+            0.05 gives 95% intervals, of the score type.
         """
-        rows = laws.probability_rows(self._fit.shares, self._law_tables.share_se, self.df_resid, alpha)
+        tables = self._law_tables
+        rows = laws.probability_rows(self._fit.shares, tables.share_se, tables.size, self.df_resid, alpha)
         return pd.DataFrame(rows, self.class_shares.index, wald.COLUMNS[:4])
 
-    def proxy_laws(self, alpha: float = 0.05) -> pd.DataFrame:
+    def proxy_laws(self, alpha: float = 0.05, *, by: Any = None) -> pd.DataFrame:
         """Return each proxy's law in each class, with standard errors and intervals.
 
         Parameters
         ----------
         alpha : float
-            0.05 gives 95% intervals, made on the logit scale for probabilities.
+            0.05 gives 95% intervals, of the score type for probabilities.
+        by : str or array_like, optional
+            As in `accuracy`.
 
         Returns
         -------
@@ -145,9 +160,9 @@ class LatentClassResults(LawResults):
             Gaussian proxy has the levels "mean" and "sd". A law that depends on covariates is averaged
             over the members of the class.
         """
-        return laws.proxy_laws(self._study, self._law_tables, self.df_resid, alpha)
+        return laws.proxy_laws(self._study, *self._tables_by(by), self.df_resid, alpha)
 
-    def accuracy(self, alpha: float = 0.05) -> pd.DataFrame:
+    def accuracy(self, alpha: float = 0.05, *, by: Any = None) -> pd.DataFrame:
         """Return the sensitivity and specificity of each binary proxy of two classes.
 
         A proxy's positive level is the one that the higher class makes likelier.
@@ -155,9 +170,12 @@ class LatentClassResults(LawResults):
         Parameters
         ----------
         alpha : float
-            0.05 gives 95% intervals, made on the logit scale.
+            0.05 gives 95% intervals, of the score type.
+        by : str or array_like, optional
+            The treatment or a discrete column of ``measurement``, or else a group for each row of the data. By default
+            a law is given by arm if it depends on the treatment, and averaged over other covariates.
         """
-        table = laws.accuracy(self._study, self._law_tables, self.df_resid, alpha)
+        table = laws.accuracy(self._study, *self._tables_by(by), self.df_resid, alpha)
         if table is None:
             raise ProxyCIError("Sensitivity and specificity need two classes and a binary proxy. Use proxy_laws().")
         return table
@@ -201,7 +219,7 @@ class LatentClassResults(LawResults):
         if data is None:
             study = self._rows("predict() without data")
         else:
-            study = new_rows(self._study, data, caller_scope(1), need_proxies=which == "posterior")
+            study = new_rows(self._study, data, self._scope(), need_proxies=which == "posterior")
         with numerics():
             values = law.class_probabilities(study) if which == "prior" else law.bind(study).posterior(law.theta)[0]
         return pd.DataFrame(values.T, restore_index(study.origin), self.class_shares.index)
@@ -262,21 +280,7 @@ class LatentClassResults(LawResults):
             )
         return remarks
 
-    def summary(self, alpha: float = 0.05, *, checks: bool = True) -> Summary:
-        """Summarise the fit.
-
-        Parameters
-        ----------
-        alpha : float
-            0.05 gives 95% intervals.
-        checks : bool
-            Whether to show the checks of `diagnostics`.
-
-        Returns
-        -------
-        Summary
-            It prints, and has ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
-        """
+    def _summary(self, alpha: float, checks: bool) -> Summary:
         from proxyci.report.summary import Summary
 
         facts = [
@@ -320,4 +324,4 @@ class LatentClassResults(LawResults):
 
     def _drop_rows(self) -> None:
         self._computed, self._rule = self._law_tables, bare_rule(self._rule)
-        super().remove_data()
+        super()._drop_rows()

@@ -12,7 +12,7 @@ from proxyci.inference.variance import covariance
 from proxyci.inference.wald import standard_errors
 from proxyci.latent import LatentFit, Likelihood
 from proxyci.latent.shared.mixture import loading
-from proxyci.numerics.arrays import chunks, inverse_on_range, normalise, one_hot
+from proxyci.numerics.arrays import chunks, effective_size, inverse_on_range, members, normalise, one_hot
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, Survey
 
@@ -34,6 +34,8 @@ class ProxyTable:
         The levels, or the names of the parameters if the law is ``continuous``.
     averaged : bool
         Whether the law varies within a setting, so that these are its means over the rows.
+    sizes : (settings, R) array or None
+        The effective number of each class's members that have the proxy.
     """
 
     settings: tuple[str, ...]
@@ -42,6 +44,7 @@ class ProxyTable:
     averaged: bool
     estimate: Array
     se: Array
+    sizes: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,8 @@ class LawTables:
         One less the mean entropy of the class probabilities, as a share of its greatest value.
     loadings : (2, R) array or None
         The random effect's loading in each class, and its standard error.
+    size : float or None
+        The effective number of rows.
     """
 
     coefficient_covariance: Array
@@ -62,14 +67,15 @@ class LawTables:
     proxies: tuple[ProxyTable, ...]
     entropy: float
     loadings: Array | None = None
+    size: float | None = None
 
 
 def _score_covariance(likelihood: Likelihood, theta: Array, survey: Survey) -> Array:
     """Return the covariance of the total score."""
-    if survey.cluster is not None:
+    if not survey.independent:
         scores = likelihood.project_scores(theta, np.eye(theta.size))
         scores -= (scores @ likelihood.weights / likelihood.weights.sum())[:, None]
-        return covariance(scores, survey) * likelihood.weights.sum() ** 2
+        return covariance(scores, survey, finite=True) * likelihood.weights.sum() ** 2
     total = np.zeros((theta.size, theta.size))
     for rows in chunks(likelihood.n, 4096):
         piece = likelihood.take(rows)
@@ -118,7 +124,7 @@ def _proxy_law(likelihood: Likelihood, k: int, settings: Array, theta: Array) ->
         family, own = piece.split(theta)[k]
         values = family.described(own)
         if not family.context:
-            return values[None, ..., 0]
+            return np.repeat(values[None, ..., 0], len(settings), axis=0)
         weights = settings[:, None, rows] * normalise(piece.logits(theta))[0] * piece.weights
         total, mass = (
             total + np.einsum("sjn,jln->sjl", weights, values),
@@ -133,38 +139,49 @@ def _loadings(delta: _Delta) -> Array:
     return np.array([b, np.where(b < _NO_LOADING, np.nan, se)])
 
 
-def law_tables(study: ClassStudy, fit: LatentFit) -> LawTables:
-    """Compute the tables. Slopes are means over rows, and come from an even sample of them."""
+def law_tables(study: ClassStudy, fit: LatentFit, by: tuple[tuple[str, ...], Array] | None = None) -> LawTables:
+    """Compute the tables, perhaps ``by`` some labels and each row's group. Slopes come from an even sample of rows."""
     law, theta, treatment = fit.law, fit.law.theta, study.treatment
     likelihood = law.bind_all(study, study.survey.weights)
     delta, q = _Delta(fit, likelihood, study.survey), len(likelihood.x)
     some = slice(None, None, max(1, study.n // _ROWS))
     few = likelihood.take(some)
+    among = (
+        some
+        if by is None
+        else np.concatenate([own[:: max(1, len(own) // _ROWS)] for own in members(by[1] + 1, len(by[0]) + 1)])
+    )
+    grouped = few if by is None else likelihood.take(among)
 
-    tables = []
+    tables, posterior, size = [], likelihood.posterior(theta)[0], effective_size(likelihood.weights)
+    mass = likelihood.weights * size / likelihood.weights.sum()
     for k, (proxy, family, block) in enumerate(
         zip(study.proxies, likelihood.families, likelihood.blocks, strict=False)
     ):
         labels: tuple[str, ...] = ("",)
         settings, design = np.ones((1, study.n)), proxy.measurement
-        if treatment is not None and design is not None and design.by_arm:
+        if by is not None:
+            labels, settings = by[0], 1.0 * (by[1] == np.arange(len(by[0]))[:, None])
+        elif treatment is not None and design is not None and design.by_arm:
             labels = tuple(f"{treatment.name} = {level}" for level in treatment.levels)
             settings = one_hot(treatment.arm, len(labels))
         values = _proxy_law(likelihood, k, settings, theta)
         columns = [*range(q if family.context else 0), *range(block.start, block.stop)]
-        se = delta.se(delta.jacobian(partial(_proxy_law, few, k, settings[:, some]), columns)).reshape(values.shape)
+        se = delta.se(delta.jacobian(partial(_proxy_law, grouped, k, settings[:, among]), columns)).reshape(
+            values.shape
+        )
         if not proxy.family.continuous:
             se[np.minimum(values, 1 - values) < BOUNDARY] = np.nan
         averaged = design is not None and len(design.names) > len(labels)
-        tables.append(ProxyTable(labels, family.row_names, proxy.family.continuous, averaged, values, se))
+        sizes = ((settings if family.context else np.ones((1, 1))) * mass * proxy.parts[0].observed) @ posterior.T
+        tables.append(ProxyTable(labels, family.row_names, proxy.family.continuous, averaged, values, se, sizes))
 
     slopes = delta.jacobian(lambda t: normalise(few.logits(t))[0] @ few.weights / few.weights.sum(), [*range(q)])
-    spread = covariance(law.class_probabilities(study) - fit.shares[:, None], study.survey).diagonal()
+    spread = covariance(law.class_probabilities(study) - fit.shares[:, None], study.survey, finite=True).diagonal()
     logits = delta.jacobian(lambda t: (t[1:, :q] - t[0, :q]) @ law.whitener, [*range(q)])
     logits[delta.undetermined(logits)] = np.nan
-    posterior = likelihood.posterior(theta)[0]
     disorder = -(posterior * np.log(np.maximum(posterior, 1e-300))).sum(axis=0) @ likelihood.weights
     entropy = 1 - disorder / likelihood.weights.sum() / np.log(len(theta)) if len(theta) > 1 else np.nan
     share_se = np.sqrt(delta.se(slopes) ** 2 + spread)
     loadings = _loadings(delta) if law.signs else None
-    return LawTables(logits @ delta.covariance @ logits.T, share_se, tuple(tables), float(entropy), loadings)
+    return LawTables(logits @ delta.covariance @ logits.T, share_se, tuple(tables), float(entropy), loadings, size)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
@@ -17,32 +19,49 @@ from proxyci.study import ClassStudy
 _COLUMNS = wald.COLUMNS[:4]
 
 
-def probability_rows(estimate: Array, se: Array, df: float, alpha: float) -> Array:
-    """Return probabilities, standard errors and intervals made on the logit scale."""
+def probability_rows(estimate: Array, se: Array, rows: Array | float | None, df: float, alpha: float) -> Array:
+    """Return probabilities, standard errors and score intervals, as `inference.score` makes them for a risk.
+
+    ``rows`` is the effective number that each is a share of. Only that binomial part of the variance vanishes at 0
+    and 1: the rest is the doubt about who is in the class. Results that were saved without it have logit intervals.
+    """
     inner = estimate.clip(1e-12, 1 - 1e-12)
-    ends = wald.rows(logit(inner), se / (inner * (1 - inner)), df, alpha)[:, 2:4]
-    return np.column_stack([estimate, se, expit(ends)])
+    if rows is None:
+        ends = expit(wald.rows(logit(inner), se / (inner * (1 - inner)), df, alpha)[:, 2:4])
+        return np.column_stack([estimate, se, ends])
+    square = wald.critical_value(alpha, df) ** 2
+    case = square * np.minimum(1 / np.maximum(rows, 1e-9), se**2 / (inner * (1 - inner)))
+    slope = case * (1 - 2 * estimate)
+    reach = np.sqrt(slope**2 + 4 * (1 + case) * square * se**2)
+    ends = estimate + (slope + np.outer([-1, 1], reach)) / (2 * (1 + case))
+    return np.column_stack([estimate, se, *ends.clip(0, 1)])
 
 
 def _rows(table: ProxyTable, df: float, alpha: float) -> Array:
     """Return (settings, R, rows, 4) estimates, standard errors and interval ends."""
-    given = table.estimate.ravel(), table.se.ravel(), df, alpha
-    return (wald.rows(*given)[:, :4] if table.continuous else probability_rows(*given)).reshape(*table.se.shape, 4)
+    given, shape = (table.estimate.ravel(), table.se.ravel()), table.se.shape
+    sizes = None if table.sizes is None else np.broadcast_to(table.sizes[..., None], shape).ravel()
+    found = wald.rows(*given, df, alpha)[:, :4] if table.continuous else probability_rows(*given, sizes, df, alpha)
+    return found.reshape(*shape, 4)
+
+
+def _settings(table: ProxyTable, by: str | None) -> Sequence[object]:
+    return table.settings if by is None else as_keys(table.settings)
 
 
 def _frame(rows: dict[tuple[object, ...], Array], names: list[str]) -> pd.DataFrame:
     table = pd.DataFrame(list(rows.values()), pd.MultiIndex.from_tuples(list(rows), names=names), _COLUMNS)
-    return table if any(key[1] for key in rows) else table.droplevel(1)
+    return table if any(key[1] != "" for key in rows) else table.droplevel(1)
 
 
-def proxy_laws(study: ClassStudy, tables: LawTables, df: float, alpha: float) -> pd.DataFrame:
+def proxy_laws(study: ClassStudy, tables: LawTables, by: str | None, df: float, alpha: float) -> pd.DataFrame:
     """Return every proxy's law in long form."""
     classes, rows = as_keys(study.support.labels), {}
     for proxy, table in zip(study.proxies, tables.proxies, strict=True):
         values, levels = _rows(table, df, alpha), as_keys(table.rows)
         for s, j, level in np.ndindex(table.se.shape):
-            rows[proxy.name, table.settings[s], classes[j], levels[level]] = values[s, j, level]
-    return _frame(rows, ["proxy", "arm", "class", "level"])  # type: ignore[arg-type]
+            rows[proxy.name, _settings(table, by)[s], classes[j], levels[level]] = values[s, j, level]
+    return _frame(rows, ["proxy", by or "arm", "class", "level"])  # type: ignore[arg-type]
 
 
 def _is_test(table: ProxyTable) -> bool:
@@ -54,16 +73,16 @@ def _positive(table: ProxyTable) -> int:
     return int(np.nansum(table.estimate[:, 1, 1] - table.estimate[:, 0, 1]) >= 0)
 
 
-def accuracy(study: ClassStudy, tables: LawTables, df: float, alpha: float) -> pd.DataFrame | None:
+def accuracy(study: ClassStudy, tables: LawTables, by: str | None, df: float, alpha: float) -> pd.DataFrame | None:
     """Return the sensitivity and specificity of the binary proxies of two classes, if there are any."""
     rows: dict[tuple[object, ...], Array] = {}
     for proxy, table in zip(study.proxies, tables.proxies, strict=True):
         if _is_test(table):
             positive = _positive(table)
-            for setting, values in zip(table.settings, _rows(table, df, alpha), strict=True):
+            for setting, values in zip(_settings(table, by), _rows(table, df, alpha), strict=True):
                 rows[proxy.name, setting, "sensitivity"] = values[1, positive]
                 rows[proxy.name, setting, "specificity"] = values[0, 1 - positive]
-    return _frame(rows, ["proxy", "arm", "measure"]) if rows else None
+    return _frame(rows, ["proxy", by or "arm", "measure"]) if rows else None
 
 
 def loadings(study: ClassStudy, tables: LawTables, df: float, alpha: float) -> pd.DataFrame | None:

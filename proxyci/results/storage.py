@@ -28,6 +28,7 @@ from proxyci.exceptions import Note, ProxyCIError
 from proxyci.inference.estimator import Estimate
 from proxyci.inference.learners import name as name_of
 from proxyci.inference.small_sample import Correction
+from proxyci.inference.subgroups import Subgroups
 from proxyci.latent import LatentFit, Law, Rule, Settings
 from proxyci.latent.coding import Coding, Trend
 from proxyci.latent.families import FAMILIES
@@ -50,7 +51,7 @@ _RECORDS = {
         *(study.ClassStudy, study.HiddenStudy, study.ObservedStudy),
         *(study.Support, study.Survey, study.Treatment, study.Variable),
         *(Basis, Census, Coding, Estimate, LatentFit, Law, LawTables, Note, Plan, ProxyTable, Rule, Settings, Trend),
-        *(Correction, study.Accuracy, study.Validation, Call, Check),
+        *(Correction, Subgroups, study.Accuracy, study.Replicates, study.Validation, Call, Check),
         *(Bend, Blueprint, Curve, Grid, Shape, Span, study.Trait, TraitFit, TraitLaw, TraitTables),
     )
 }

@@ -14,7 +14,6 @@ from proxyci.diagnostics.check import Check
 from proxyci.diagnostics.trait import Seen, law_checks, reliability_gauge
 from proxyci.exceptions import Note, ProxyCIError, check_choice
 from proxyci.frames.index import restore_index
-from proxyci.frames.scope import caller_scope
 from proxyci.inference import wald
 from proxyci.inference.variance import degrees_of_freedom
 from proxyci.latent import Settings
@@ -54,6 +53,7 @@ class LatentTraitResults(LawResults):
     def __init__(self, model: Fitted[ClassStudy], fit: TraitFit, settings: Settings, notes: list[Note]) -> None:
         self.model, self._fit, self._settings, self._notes = model, fit, settings, tuple(notes)
         self._census, self._df = take_census(self._study), degrees_of_freedom(self._study.survey)
+        self._by_design = True
 
     @cached_property
     def _numbers(self) -> TraitTables:
@@ -77,6 +77,11 @@ class LatentTraitResults(LawResults):
     def n_parameters(self) -> int:
         """The number of free parameters."""
         return self._numbers.n_parameters
+
+    def _scores(self, study: ClassStudy) -> Array:
+        likelihood, theta = self._fit.law.bind(study, study.survey.weights), self._fit.law.theta
+        scores = likelihood.carry(theta, np.eye(len(theta))[likelihood.free])
+        return scores / np.maximum(scores.std(axis=1, keepdims=True), 1e-300)
 
     @property
     def converged(self) -> bool:
@@ -169,7 +174,7 @@ class LatentTraitResults(LawResults):
         if data is None:
             study = self._rows("predict() without data")
         else:
-            study = new_rows(self._study, data, caller_scope(1), need_proxies=which == "posterior")
+            study = new_rows(self._study, data, self._scope(), need_proxies=which == "posterior")
         with numerics():
             values = law.moments(study) if which == "prior" else law.bind(study).posterior(law.theta, alpha / 2)
         values[1] = np.sqrt(values[1]) if which == "prior" else values[1]
@@ -203,21 +208,7 @@ class LatentTraitResults(LawResults):
     def _proxy_tables(self, alpha: float) -> list[Table]:
         return [proxies_table(self._study, self._fit.law, self._numbers, self.df_resid, alpha)]
 
-    def summary(self, alpha: float = 0.05, *, checks: bool = True) -> Summary:
-        """Summarise the fit.
-
-        Parameters
-        ----------
-        alpha : float
-            0.05 gives 95% intervals.
-        checks : bool
-            Whether to show the checks of `diagnostics`.
-
-        Returns
-        -------
-        Summary
-            It prints, and has ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
-        """
+    def _summary(self, alpha: float, checks: bool) -> Summary:
         from proxyci.report.summary import Summary
 
         study = self._study
@@ -253,4 +244,4 @@ class LatentTraitResults(LawResults):
 
     def _drop_rows(self) -> None:
         self._numbers = replace(self._numbers)
-        super().remove_data()
+        super()._drop_rows()

@@ -66,7 +66,7 @@ def trait_tables(study: ClassStudy, law: TraitLaw) -> TraitTables:
         slope[:, i] = (numbers(theta + _STEP * (np.arange(len(theta)) == i)) - values) / _STEP
     influence = likelihood.carry(theta, slope)
     influence -= (influence @ weights / weights.sum())[:, None]
-    spread, skewness = covariance(influence, study.survey), 0.0
+    spread, skewness = covariance(influence, study.survey, finite=True), 0.0
     if law.grid is not None and whole.masses is not None and law.grid.flexible:
         skewness = float(whole.masses @ (law.grid.nodes - whole.masses @ law.grid.nodes) ** 3 / whole.variance**1.5)
     return TraitTables(

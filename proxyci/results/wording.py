@@ -17,6 +17,14 @@ from proxyci.results.census import Census
 from proxyci.study import ClassStudy, EffectStudy, ObservedStudy, Proxy, Study, Variable
 
 Facts = list[tuple[str, str]]
+_DESIGN = {
+    "freq_weights": "Frequencies",
+    "weights": "Weights",
+    "groups": "Clusters",
+    "strata": "Strata",
+    "fpc": "Finite population",
+    "replicate_weights": "Replicates",
+}
 
 
 def as_keys(labels: Sequence[str]) -> list[str] | list[int] | list[float]:
@@ -108,10 +116,8 @@ def sample_facts(study: Study, census: Census) -> Facts:
     elif study.treatment is not None:
         facts.append(("Hidden outcome", f"Y in {{{', '.join(study.scale.labels)}}}"))
     names = study.survey.names
-    sizes = {"weights": "", "groups": f" ({count(census.clusters)})", "strata": f" ({count(census.strata)})"}
-    for key, label in {"weights": "Weights", "groups": "Clusters", "strata": "Strata"}.items():
-        facts += [(label, names[key] + sizes[key])] if key in names else []
-    return facts
+    sizes = {"groups": f" ({count(census.clusters)})", "strata": f" ({count(census.strata)})"}
+    return facts + [(label, names[key] + sizes.get(key, "")) for key, label in _DESIGN.items() if key in names]
 
 
 def truth_facts(study: ClassStudy, census: Census) -> Facts:
@@ -139,7 +145,9 @@ def method_facts(study: EffectStudy, plan: Plan, folds: tuple[int, int], failed:
     if plan.outcome_learner is not None:
         outcome = f"{learners.name(plan.outcome_learner)} on {outcome}"
     covariance = plan.cov_type
-    if covariance == "bootstrap":
+    if covariance == "bootstrap" and "replicate_weights" in study.survey.names:
+        covariance = f"refitted in each replicate ({count(failed)} failed)"
+    elif covariance == "bootstrap":
         covariance += f" ({count(plan.n_boot)} draws, {count(failed)} failed)"
     facts = [
         ("Method", plan.method.shown or plan.method.name),

@@ -4,7 +4,7 @@
 """
 
 from proxyci.study.design import Design, is_broadcast, project, whitener
-from proxyci.study.rows import Origin, Survey
+from proxyci.study.rows import Origin, Replicates, Survey
 from proxyci.study.sample import E, Sample
 from proxyci.study.studies import ClassStudy, EffectStudy, HiddenStudy, ObservedStudy, Study
 from proxyci.study.truth import Accuracy, Validation
@@ -23,6 +23,7 @@ __all__ = [
     "Origin",
     "Proxy",
     "Reading",
+    "Replicates",
     "Sample",
     "Scale",
     "Study",

@@ -17,6 +17,7 @@ Words = dict[str, tuple[tuple[Level, ...] | None, str]]
 
 class _Optional(TypedDict, total=False):
     removed: bool
+    native: dict[str, str]
     levels: list[Level] | None
     matrices: dict[bool, Array]
     width: int

@@ -2,10 +2,40 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TypedDict
 
-from proxyci.numerics.types import Array
+from proxyci.numerics.types import Array, Rows
+
+
+@dataclass(frozen=True)
+class Replicates:
+    """A survey's replicate weights.
+
+    Attributes
+    ----------
+    kind : str
+    factors : (R, n) float array
+        Each replicate's weights over the full ones.
+    scales : (R,) float array
+        What multiplies each replicate's squared deviation.
+    mse : bool
+        Whether deviations are from the full estimate, and not from the replicates' mean.
+    df : float
+    df_given : bool
+        Whether the user gave ``df``, which then holds for every subgroup.
+    """
+
+    kind: str
+    factors: Array
+    scales: Array
+    mse: bool
+    df: float
+    df_given: bool = False
+
+    def take(self, rows: Rows) -> Replicates:
+        """Keep some rows."""
+        return replace(self, factors=self.factors[:, rows])
 
 
 @dataclass(frozen=True)
@@ -25,7 +55,11 @@ class Survey:
     lonely : {"fail", "remove", "certainty", "adjust", "average"}
         What a stratum with one cluster adds to the variance. With "fail" there is none.
     names : dict
-        For each of "weights", "groups" and "strata" that was given, its name for the summary.
+        For each keyword of the design that was given, its name for the summary.
+    fraction : (strata,) float array, or None
+        The share of each stratum's clusters that was sampled.
+    replicates : Replicates or None
+        They take the place of clusters and strata.
     """
 
     weights: Array | None = None
@@ -33,6 +67,29 @@ class Survey:
     stratum: Array | None = None
     lonely: str = "fail"
     names: dict[str, str] = field(default_factory=dict)
+    fraction: Array | None = None
+    replicates: Replicates | None = None
+
+    @property
+    def independent(self) -> bool:
+        """Whether each row was drawn by itself."""
+        return self.cluster is None and self.replicates is None
+
+    @property
+    def simple(self) -> bool:
+        """Whether the rows are independent, and of equal weight."""
+        return self.independent and self.weights is None
+
+    def take(self, rows: Rows, weights: Array | None = None) -> Survey:
+        """Keep some rows as a domain, perhaps with new weights."""
+        if weights is None and self.weights is not None:
+            weights = self.weights[rows]
+        return replace(
+            self,
+            weights=None if weights is None else weights / weights.mean(),
+            cluster=None if self.cluster is None else self.cluster[rows],
+            replicates=self.replicates and self.replicates.take(rows),
+        )
 
 
 class StoredIndex(TypedDict, total=False):
@@ -58,7 +115,7 @@ class Origin:
     ----------
     n_input : int
     kept : (n,) integer array, or None
-        Positions in the input. None if every row is used.
+        Positions in the input, each as often as its ``freq_weights``. None if every row is used once.
     index : StoredIndex
         The input's whole index.
     dropped : dict

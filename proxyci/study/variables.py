@@ -27,6 +27,9 @@ class Variable:
         Each level's number: its own value if the column is numeric, else 0, 1, 2, ...
     directed : bool
         False for words whose order is not known. Their scores then carry no meaning.
+    says : int
+        How plainly its levels say that the highest is the ill one: 2 for words such as "positive", 1 for "yes" or
+        for 1 beside 0, and otherwise 0.
     """
 
     name: str
@@ -34,6 +37,7 @@ class Variable:
     levels: tuple[str, ...] | None = None
     scores: Array | None = None
     directed: bool = True
+    says: int = 0
 
     @property
     def observed(self) -> Array:

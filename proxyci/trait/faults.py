@@ -9,6 +9,7 @@ import numpy as np
 from proxyci.exceptions import AssumptionWarning, LabelWarning, Note, ProxyCIError, WeakProxyWarning
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy
+from proxyci.study.direction import dissent
 from proxyci.study.levels import listing
 from proxyci.trait.blueprint import columns_of, leading_column
 from proxyci.trait.linear import Linear
@@ -47,10 +48,21 @@ def unrelated_proxies(look: Look, *, strict: bool) -> tuple[tuple[int, ...], lis
 
 
 def sign_notes(study: ClassStudy, loadings: Array) -> list[Note]:
-    """Warn if the first proxy set the sign by default, and most others run against it."""
-    ordered = np.array([part.directed for part in study.measures])
-    against = int((loadings[: len(ordered)][ordered] < 0).sum())
-    if study.has_units or study.trait is None or study.trait.oriented or 2 * against <= ordered.sum():
+    """Warn if the proxies' words or values contradict the sign, or if most run against one that set it by default."""
+    if study.has_units or study.trait is None:
+        return []
+    parts, lead = study.measures, leading_column(study)
+    signs = np.sign(loadings[: len(parts)]) * np.sign(loadings[lead]) * study.anchor.sign
+    if found := dissent(parts, signs * (np.arange(len(parts)) != (lead if study.anchor.sign < 0 else -1))):
+        other = ("-" if study.anchor.sign > 0 else "") + parts[lead].name
+        text = (
+            f"The outcome is taken as highest where {found} is rarest. If that means ill, the outcome is reversed, and "
+            f"an effect's sign with it: pass order_by={other!r}. If it means well, recode it."
+        )
+        return [Note.warning(LabelWarning, text)]
+    ordered = np.array([part.directed for part in parts])
+    against = int((signs[ordered] < 0).sum())
+    if study.trait.oriented or 2 * against <= ordered.sum():
         return []
     name = study.measures[0].name
     text = (

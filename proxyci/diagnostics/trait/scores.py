@@ -24,8 +24,7 @@ def some_rows(study: ClassStudy, most: float) -> tuple[ClassStudy, Array]:
     if study.n <= most:
         return study, weights
     rows, weights = draw_rows(study, weights, int(most))
-    weights, cluster = weights / weights.mean(), None if survey.cluster is None else survey.cluster[rows]
-    return replace(study.take(rows), survey=replace(survey, weights=weights, cluster=cluster)), weights
+    return replace(study.take(rows), survey=survey.take(rows, weights)), weights / weights.mean()
 
 
 @dataclass(frozen=True, eq=False)

@@ -201,13 +201,21 @@ class Layout:
         finer += [*curved, *(total * column for column in covariates[:_MOST_CURVED])]
         return stack([odds, plain, [*arms, *covariates], [a * c for a in arms for c in plain], finer], study.n)
 
-    def for_learner(self, study: HiddenStudy, odds: Sequence[Array]) -> Array:
-        """Return the columns that a learner sees: the proxies, the arms, the covariates and ``odds``."""
-        arms = one_hot(study.treatment.arm, len(study.treatment.levels))[1:]
-        columns: list[Array] = []
+    def for_learner(self, study: HiddenStudy, odds: Sequence[Array]) -> tuple[list[str], Array]:
+        """Name and return the columns that a learner sees: the proxies, the arms, the covariates and ``odds``."""
+
+        def indicators(name: str, levels: Sequence[str], codes: Array) -> dict[str, Array]:
+            plain = tuple(levels) == ("0", "1")
+            return {name if plain else f"{name}[T.{level}]": codes == i for i, level in enumerate(levels) if i}
+
+        columns: dict[str, Array] = {}
         for part, variable in self.pairs(study):
-            numbers = np.where(variable.observed, variable.numbers(), part.centre)
-            columns += [numbers] if variable.directed else list(one_hot(part.codes(variable), part.width)[1:])
-            columns += [~variable.observed] * part.gaps
-        found = _covariates(study)
-        return np.array([*columns, *arms, *(found[name] for name in self.covariates), *odds], dtype=float)
+            if variable.directed:
+                columns[variable.name] = np.where(variable.observed, variable.numbers(), part.centre)
+            else:
+                columns |= indicators(variable.name, variable.levels or (), part.codes(variable))
+            columns |= {f"{variable.name}[missing]": ~variable.observed} if part.gaps else {}
+        found, treatment = _covariates(study), study.treatment
+        columns |= indicators(treatment.name, treatment.levels, treatment.arm)
+        columns |= {name: found[name] for name in self.covariates} | {f"log odds[{j}]": o for j, o in enumerate(odds)}
+        return list(columns), np.array(list(columns.values()), dtype=float)

@@ -55,8 +55,8 @@ class Inputs:
         layout = self.layout
         return layout.for_outcome(study, self._odds(study)) if self.proxies else layout.without_proxies(study)
 
-    def features(self, study: HiddenStudy) -> Array:
-        """Return a learner's columns."""
+    def features(self, study: HiddenStudy) -> tuple[list[str], Array]:
+        """Return a learner's columns, after their names."""
         return self.layout.for_learner(study, self._odds(study))
 
 
@@ -144,7 +144,7 @@ class Learned(Guess):
 
     def __init__(self, sample: Sample[HiddenStudy], inputs: Inputs, learner: object, seed: int) -> None:
         self.sample, self.inputs, self.learner, self.seed = sample, inputs, learner, seed
-        self.checks, self.x = checks_of(sample.study), inputs.features(sample.study)
+        self.checks, (self.names, self.x) = checks_of(sample.study), inputs.features(sample.study)
         cluster = self.checks.cluster
         unit = np.arange(sample.study.n) if cluster is None else np.unique(cluster, return_inverse=True)[1]
         # The checked units are dealt first, so that every fold has its share of them.
@@ -159,10 +159,12 @@ class Learned(Guess):
     def _learn(self, among: Array | bool, new: Array) -> Array:
         if not len(rows := np.flatnonzero(self.checks.checked & among)):
             raise ProxyCIError("All checked rows are in one cluster, so the validation_learner cannot be cross-fitted.")
-        return learn(self.learner, self.x[:, rows], self.values[:, rows], self.sample.weights[rows], new, self.seed)
+        return learn(
+            self.learner, self.names, self.x[:, rows], self.values[:, rows], self.sample.weights[rows], new, self.seed
+        )
 
     def predict(self, study: HiddenStudy) -> Array:
-        return self._learn(True, self.inputs.features(study))
+        return self._learn(True, self.inputs.features(study)[1])
 
 
 def fit_guess(sample: Sample[HiddenStudy], inputs: Inputs, plan: Plan[HiddenStudy]) -> Guess:

@@ -44,7 +44,9 @@ def measure_doubt(study: HiddenStudy, options: Options, propensity: Array, prosp
     guess, variance = prospect.guess, np.broadcast_to(prospect.variance, study.n)
     sample = Sample(study, np.ones(study.n) if study.survey.weights is None else study.survey.weights, np.empty(0))
     solution = solve(sample, Nuisances(propensity, Regressed(sample, sample, guess, guess).means, guess), None, options)
-    settled = covariance(effects @ solution.influence.reshape(solution.beta.size, -1), study.survey).diagonal()
+    settled = covariance(
+        effects @ solution.influence.reshape(solution.beta.size, -1), study.survey, finite=True
+    ).diagonal()
     by_row = np.empty((len(effects), study.n))
     for a, lines in enumerate(effects.reshape(len(effects), *solution.beta.shape).swapaxes(0, 1)):
         rows = np.flatnonzero(solution.arm == a)

@@ -97,6 +97,7 @@ FORMS = {
     "excel": lambda df: through_excel(in_words(df)[[*BINARY, "x", "g"]]),
     "stata": through_stata,
     "stata labels": lambda df: through_stata(df, {name: {0: "No", 1: "Yes"} for name in BINARY}),
+    "stata missing values": lambda df: through_stata(df, convert_missing=True),
     "stata strings": lambda df: through_stata(objects(in_words(df), "", str)),
 }
 
@@ -126,10 +127,6 @@ def test_stata_labels_for_one_yes_two_no():
 def test_stata_label_on_one_value_of_a_measurement():
     labelled = through_stata(clean(), {"age": {79: "79 or over"}})
     refused("'age' is a category of 59 numbers and the text '79 or over'", labelled, "age")
-
-
-def test_stata_missing_values_kept_as_objects():
-    refused("'x' cannot be read.*StataMissingValue", through_stata(clean().assign(x=holed().x), convert_missing=True))
 
 
 def test_nhanes_as_read_from_sas(data_folder):

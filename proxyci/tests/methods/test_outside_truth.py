@@ -6,7 +6,14 @@ import pytest
 from scipy.optimize import minimize
 from scipy.special import expit
 
-from proxyci import AssumptionWarning, LatentClassModel, ObservedOutcomeATE, ProxyCIWarning, WeakProxyWarning
+from proxyci import (
+    AssumptionWarning,
+    LabelWarning,
+    LatentClassModel,
+    ObservedOutcomeATE,
+    ProxyCIWarning,
+    WeakProxyWarning,
+)
 from proxyci.tests.truth import THREE, checking, draw, effect, errors, model, said, validated
 
 pytestmark = pytest.mark.filterwarnings("error::proxyci.ProxyCIWarning")
@@ -39,7 +46,8 @@ def test_the_likelihood_is_that_of_a_naive_program():
 def test_checked_rows_name_the_classes(method):
     data = draw(8000, 1)
     data[THREE] = 1 - data[THREE]
-    assert errors(validated(data).fit(method), effect()) < 3
+    with pytest.warns(LabelWarning, match="'chart' is lowest where the proxies show 'W = 1'"):
+        assert errors(validated(data).fit(method), effect()) < 3
     assert errors(model(data).fit(method), -effect()) < 3
 
 

@@ -156,5 +156,5 @@ def test_criteria_choose_between_classes_and_a_trait(families):
 def test_equal_rows_and_weights_give_one_fit():
     data = draw("items", 1500)[SIX[:4]]
     counts = data.value_counts().reset_index()
-    whole, table = fit(data, "~ 1", proxies=SIX[:4]), fit(counts, "~ 1", proxies=SIX[:4], weights="count")
+    whole, table = fit(data, "~ 1", proxies=SIX[:4]), fit(counts, "~ 1", proxies=SIX[:4], weights=counts["count"] / 7)
     assert_allclose(table.loadings()["estimate"], whole.loadings()["estimate"], atol=2e-3)

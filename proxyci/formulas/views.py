@@ -1,0 +1,91 @@
+"""The type in which an expression sees each column: its own, or plain numbers.
+
+An expression gets what patsy would give it. Numbers take its place only where that cannot be what was meant: arithmetic
+on numbers that are written as text, and integers that overflow.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from proxyci.frames.columns import Column
+from proxyci.numerics.types import Array
+
+Trial = Callable[[Mapping[str, Column]], Column | None]
+"""Evaluates an expression with some columns in their own types. None if that fails."""
+
+
+def own_type(column: Column) -> str | None:
+    """Name what a column is in its own type, if that is more than float64."""
+    if column.levels is not None:
+        return None if column.kind == "boolean" else "levels"
+    return {"i": "integer", "u": "integer", "m": "time", "M": "time"}.get(
+        column.values.dtype.kind, "narrow" if column.values.itemsize < 8 else None
+    )
+
+
+def series(column: Column, as_category: bool) -> pd.Series | Array:
+    """Show a column to an expression."""
+    if column.values.ndim > 1:
+        return column.values.copy()
+    if column.levels is None:
+        narrow = column.values.dtype.kind in "iu" and column.values.itemsize < 8
+        return pd.Series(column.values.astype(np.int64 if narrow else column.values.dtype))
+    if column.kind == "boolean":
+        return pd.Series(np.array(column.levels, dtype=bool)[column.values])
+    if column.numeric and not as_category:
+        return pd.Series(column.floats())
+    if column.kind == "text":
+        return pd.Series(np.array(column.levels, dtype=object)[column.values], dtype=object)
+    return pd.Series(pd.Categorical.from_codes(column.values, list(column.levels), column.kind == "ordered"))
+
+
+def same_values(first: Column, second: Column) -> bool:
+    """Tell whether two columns agree in every row, up to rounding."""
+    if first.values.shape != second.values.shape or (first.levels is None) != (second.levels is None):
+        return False
+    if first.levels is not None:
+        return first.levels == second.levels and np.array_equal(first.values, second.values)
+    scale = float(np.abs(second.values).max())
+    return bool(np.allclose(first.values, second.values, rtol=1e-9, atol=1e-12 * scale))
+
+
+def is_constant(column: Column) -> bool:
+    """Tell whether all rows are alike."""
+    return bool((column.values == column.values[0]).all())
+
+
+def _overflows(trial: Trial, own: Mapping[str, Column], result: Column) -> bool:
+    """Repeat a result with Python's integers, which have no limit."""
+    exact = {name: replace(c, values=c.values.astype(object)) for name, c in own.items() if own_type(c) == "integer"}
+    if not exact or result.levels is not None or max(float(np.abs(c.values).max()) for c in exact.values()) > 2**53:
+        return False
+    again = trial({**own, **exact})
+    return again is None or not same_values(again, result)
+
+
+def choose_types(trial: Trial, own: Mapping[str, Column], *, categories: bool) -> tuple[list[str], bool]:
+    """Name the columns that keep their own types, and tell whether numbers would give another sound result.
+
+    ``categories`` says that the result is declared to be categorical.
+    """
+    narrow = {name: column for name, column in own.items() if own_type(column) == "narrow"}
+    kept, plain = dict(own), trial(narrow)
+    result = plain if len(narrow) == len(own) else trial(own)
+    for name in own if plain is None else ():
+        # One column may need its text, and another its numbers.
+        fewer = {other: column for other, column in kept.items() if other != name}
+        if (result is None or not result.numeric) and (again := trial(fewer)) is not None:
+            kept, result = fewer, again
+    if result is None:
+        return [] if plain is None else list(narrow), False
+    if plain is None or is_constant(plain):
+        return list(kept), False
+    became_text = plain.levels is None and not result.numeric and not categories
+    if same_values(result, plain) or is_constant(result) or became_text or _overflows(trial, own, result):
+        return list(narrow), False
+    return list(own), result.numeric and not categories

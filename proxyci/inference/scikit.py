@@ -1,0 +1,95 @@
+"""How to copy, seed and weight a scikit-learn estimator, however deeply it nests others."""
+
+from __future__ import annotations
+
+import copy
+import inspect
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from functools import cache
+from typing import Any
+
+from proxyci.exceptions import ProxyCIError
+from proxyci.numerics.types import Array
+
+
+def is_classifier(learner: Any) -> bool:
+    """Tell whether a learner gives probabilities, or says that it is a classifier."""
+    if hasattr(learner, "predict_proba") or getattr(learner, "_estimator_type", None) == "classifier":
+        return True
+    try:
+        return bool(learner.__sklearn_tags__().estimator_type == "classifier")
+    except AttributeError:
+        return False
+
+
+def _parts(value: Any) -> Iterator[Any]:
+    """Give an estimator and all that it holds, the candidates of a search and its splitters too."""
+    if isinstance(value, Mapping | list | tuple):
+        for item in value.values() if isinstance(value, Mapping) else value:
+            yield from _parts(item)
+    elif not isinstance(value, type):
+        yield value
+        yield from _parts(value.get_params(deep=False)) if hasattr(value, "get_params") else ()
+
+
+def fresh(learner: Any, seed: int) -> Any:
+    """Copy a learner, and seed whichever of its parts the user has not."""
+    try:
+        from sklearn.base import clone
+    except ImportError:
+        clone = copy.copy
+    # A frozen estimator is its own clone.
+    model = copy.deepcopy(clone(learner) if hasattr(learner, "get_params") else learner)
+    for part in _parts(model):
+        if hasattr(part, "get_params"):
+            if part.get_params(deep=False).get("random_state", 0) is None:
+                part.set_params(random_state=seed % 2**32)
+        elif hasattr(part, "split") and getattr(part, "random_state", 0) is None and getattr(part, "shuffle", True):
+            part.random_state = seed % 2**32
+    return model
+
+
+@cache
+def _weighted(pipeline: type) -> type:
+    """Make a kind of pipeline that hands ``sample_weight`` to its last step, as a search or a stack supposes."""
+
+    def fit(self: Any, X: Any, y: Any = None, sample_weight: Any = None, **keywords: Any) -> Any:
+        if sample_weight is not None:
+            keywords[f"{self.steps[-1][0]}__sample_weight"] = sample_weight
+        return pipeline.fit(self, X, y, **keywords)  # type: ignore[attr-defined]
+
+    return type(pipeline.__name__, (pipeline,), {"fit": fit})
+
+
+def _check_takes_weights(learner: Any) -> None:
+    parameters = inspect.signature(learner.fit).parameters
+    if hasattr(learner, "steps"):
+        _check_takes_weights(learner.steps[-1][1])
+    elif "sample_weight" not in parameters and not any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
+        raise ProxyCIError(
+            f"{type(learner).__name__} takes no sample_weight, which sampling weights and the bootstrap need. "
+            "Use a learner that does."
+        )
+
+
+def fit_weighted(model: Any, x: Any, y: Array, weights: Array) -> None:
+    """Fit a fresh learner. Weights go where the user has routed them, and otherwise to each final step."""
+    _check_takes_weights(model)
+    parts = list({id(part): part for part in _parts(model)}.values())
+    try:
+        from sklearn import config_context
+        from sklearn.exceptions import UnsetMetadataPassedError
+    except ImportError:
+        model.fit(x, y, sample_weight=weights)
+        return
+    # The requests travel with the learner, and the setting does not reach a worker.
+    if any("_metadata_request" in getattr(part, "__dict__", ()) for part in parts):
+        with suppress(UnsetMetadataPassedError), config_context(enable_metadata_routing=True):
+            model.fit(x, y, sample_weight=weights)
+            return
+    for part in parts:
+        if hasattr(part, "steps") and hasattr(part, "fit"):
+            part.__class__ = _weighted(part.__class__)
+    with config_context(enable_metadata_routing=False):
+        model.fit(x, y, sample_weight=weights)

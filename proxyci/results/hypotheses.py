@@ -1,0 +1,184 @@
+"""statsmodels' tests of linear hypotheses."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from proxyci.arguments import whole_number
+from proxyci.exceptions import ProxyCIError
+from proxyci.inference import wald
+from proxyci.numerics.types import Array
+
+if TYPE_CHECKING:
+    from statsmodels.stats.contrast import ContrastResults
+
+
+def _square(keyword: str, given: Any, size: int) -> Array:
+    if np.shape(given) != (size, size):
+        raise ProxyCIError(f"{keyword} must be a {size} by {size} matrix.")
+    return np.asarray(given, dtype=float)
+
+
+def wald_tests(effect: Array, null: Array, sd: Array, df: Array | float) -> ContrastResults:
+    """Test estimates one by one, with no correction."""
+    from statsmodels.stats.contrast import ContrastResults
+
+    if np.isfinite(df).any():
+        return ContrastResults(effect=effect, t=(effect - null) / sd, sd=sd, df_denom=df)
+    return ContrastResults(effect=effect, statistic=(effect - null) / sd, sd=sd, distribution="norm")
+
+
+def _joint_test(statistic: float, rank: int, df: float, use_f: bool, scalar: bool) -> ContrastResults:
+    from statsmodels.stats.contrast import ContrastResults
+
+    if not use_f:
+        chi2 = statistic if scalar else np.array([[statistic]])
+        return ContrastResults(chi2=chi2, statistic=chi2, df_denom=rank, distribution="chi2", distargs=(rank,))
+    f, denominator = wald.adjusted(statistic, rank, df) if np.isfinite(df) else (statistic / rank, df)
+    test = ContrastResults(F=f if scalar else np.array([[f]]), df_num=rank, df_denom=min(denominator, 1e9))
+    if np.isinf(df):  # which SciPy's F does not take
+        test.df_denom, test.pvalue = df, np.float64(wald.joint_pvalue(statistic, rank, df))
+    return test
+
+
+class Hypotheses:
+    """A subclass gives ``_names``, ``_values``, ``_covariance`` and ``df_resid``."""
+
+    @property
+    def _names(self) -> list[str]:
+        raise NotImplementedError
+
+    @property
+    def _values(self) -> Array:
+        raise NotImplementedError
+
+    @property
+    def _covariance(self) -> Array:
+        raise NotImplementedError
+
+    @property
+    def df_resid(self) -> float:
+        """The degrees of freedom of tests: clusters less strata, or infinite without either."""
+        raise NotImplementedError
+
+    @property
+    def use_t(self) -> bool:
+        """Whether tests use Student's t, as they do with clusters or strata."""
+        return bool(np.isfinite(self.df_resid))
+
+    def _constraint(self, r_matrix: Any, cov_p: Any) -> tuple[Array, Array, Array]:
+        """Return R and q of the hypothesis R params = q, and the covariance of its left side."""
+        from patsy import DesignInfo, PatsyError
+
+        try:
+            constraint = DesignInfo(self._names).linear_constraint(r_matrix)
+        except (PatsyError, ValueError, TypeError) as error:
+            reason = getattr(error, "message", error)
+            raise ProxyCIError(f"Cannot read the hypothesis ({reason}). The parameters are {self._names}.") from None
+        matrix, used, covariance = constraint.coefs, constraint.coefs.any(axis=0), self._covariance
+        if cov_p is not None:
+            covariance = _square("cov_p", cov_p, len(used))
+        spread = matrix[:, used] @ covariance[np.ix_(used, used)] @ matrix[:, used].T
+        size = np.abs(matrix[:, used]) @ np.sqrt(np.maximum(covariance.diagonal()[used], 0.0))
+        if not ((spread.diagonal() > 1e-12 * size**2) | self._scored(matrix)).all():
+            raise ProxyCIError("The hypothesis involves a quantity that is fixed, or has no standard error.")
+        return matrix, constraint.constants.ravel(), spread
+
+    def _freedom(self, matrix: Array) -> Array:
+        """Return the degrees of freedom of each line of ``matrix @ params``."""
+        return np.full(len(matrix), self.df_resid)
+
+    def _scored(self, matrix: Array) -> Array:
+        """Return the mask of hypotheses that can be tested without a standard error."""
+        return np.zeros(len(matrix), dtype=bool)
+
+    def _single_tests(self, matrix: Array, null: Array, sd: Array) -> ContrastResults:
+        return wald_tests(matrix @ self._values, null, sd, self.df_resid)
+
+    def _joint_statistic(self, matrix: Array, null: Array, spread: Array) -> tuple[float, int, float]:
+        """Return Wald's statistic, its rank, and the degrees of freedom of its covariance."""
+        return *wald.quadratic_form(matrix @ self._values - null, spread), self.df_resid
+
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> ContrastResults:
+        """Test linear hypotheses one by one.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As in statsmodels: ``"ATE = 0.1"``, a matrix R, or (R, q).
+        cov_p : array_like, optional
+            Your own covariance of `params`. The tests are then Wald's, with no correction.
+        use_t : bool, optional
+            False gives Wald's tests by the normal law, where the design has few degrees of freedom.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        matrix, null, spread = self._constraint(r_matrix, cov_p)
+        sd, normal = np.sqrt(np.maximum(spread.diagonal(), 0.0)), use_t is not None and not use_t and self.use_t
+        if normal or cov_p is not None:
+            return wald_tests(matrix @ self._values, null, sd, np.inf if normal else self.df_resid)
+        return self._single_tests(matrix, null, sd)
+
+    def wald_test(
+        self,
+        r_matrix: Any,
+        scalar: bool | None = True,
+        *,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+    ) -> ContrastResults:
+        """Test linear hypotheses jointly: by χ², or by an adjusted F with clusters or strata.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As in `t_test`. Hypotheses that follow from the others add no degree of freedom.
+        scalar : bool
+            False gives the statistic as a 1 by 1 array, as older statsmodels does.
+        cov_p, invcov : array_like, optional
+            Your own covariance of `params`, or the inverse of that of the hypotheses. Nothing is then corrected.
+        use_f : bool, optional
+            True gives an F statistic, with the same p-value. False gives χ², whatever the design.
+        df_constraints : int, optional
+            The number of hypotheses, in place of their rank.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        matrix, null, spread = self._constraint(r_matrix, cov_p)
+        gaps, normal = matrix @ self._values - null, use_f is not None and not use_f and self.use_t
+        if invcov is not None:
+            spread = np.linalg.pinv(_square("invcov", invcov, len(matrix)))
+        if normal or cov_p is not None or invcov is not None:
+            statistic, rank, df = *wald.quadratic_form(gaps, spread), np.inf if normal else self.df_resid
+        else:
+            statistic, rank, df = self._joint_statistic(matrix, null, spread)
+        sd = np.sqrt(np.where(spread.diagonal() > 0, spread.diagonal(), np.inf))
+        values, vectors = np.linalg.eigh(spread / sd / sd[:, None])
+        gaps = gaps / sd
+        contradiction = np.abs(gaps @ vectors[:, : len(values) - rank]).sum() > 1e-4 * (1 + np.abs(gaps).max())
+        rank = rank if df_constraints is None else whole_number("df_constraints", df_constraints, 1)
+        if rank > df or contradiction:
+            raise ProxyCIError("The hypotheses contradict each other, or outnumber the design's degrees of freedom.")
+        return _joint_test(statistic, rank, df, bool(use_f or np.isfinite(df)), scalar is None or bool(scalar))
+
+    def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> ContrastResults:
+        """Give `wald_test` as an F statistic.
+
+        Parameters
+        ----------
+        r_matrix, cov_p, invcov
+            As in `wald_test`.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return self.wald_test(r_matrix, cov_p=cov_p, invcov=invcov, use_f=True)

@@ -1,0 +1,261 @@
+"""Fits to imputed data sets, combined."""
+
+from __future__ import annotations
+
+import copy
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from proxyci.diagnostics.check import Check
+from proxyci.exceptions import InputWarning, Note, ProxyCIError, announce
+from proxyci.inference import rubin, wald
+from proxyci.numerics.types import Array
+from proxyci.report.formats import count, number
+from proxyci.report.table import Table
+from proxyci.results import estimands, wording
+from proxyci.results.base import Results
+from proxyci.results.effect import EffectResults
+from proxyci.results.hypotheses import wald_tests
+from proxyci.study import ClassStudy, Study
+
+if TYPE_CHECKING:
+    from statsmodels.stats.contrast import ContrastResults
+
+    from proxyci.report.summary import Summary
+
+_NORMAL = 1e10
+
+
+class PooledResults(Results[Study]):
+    """Fits to imputed data sets, combined by Rubin's rules, as `pool` returns them.
+
+    Each estimate has Barnard and Rubin's degrees of freedom. Intervals are Wald's, by Student's t.
+
+    Attributes
+    ----------
+    fits : tuple
+        The results that were combined.
+    model : object
+        That of the first.
+    """
+
+    def __init__(self, fits: tuple[Results[Study], ...], notes: list[Note]) -> None:
+        self.fits, self.model, self._census = fits, fits[0].model, fits[0]._census
+        seen = Counter(note for fit in fits for note in dict.fromkeys(fit._notes))
+        # A note that quotes a number differs from fit to fit, so a kind of warning is shown once.
+        shown = [note for note in fits[0]._notes if seen[note] == len(fits)]
+        others = {note.category: note for note in reversed(seen) if note.category and note not in shown}
+        for kind, note in others.items():
+            many = sum(any(n.category == kind and n not in shown for n in fit._notes) for fit in fits)
+            notes = [*notes, replace(note, text=f"In {many} of {len(fits)} fits, such as: {note.text}")]
+        self._notes = (*shown, *notes)
+
+    @property
+    def _names(self) -> list[str]:
+        return self.fits[0]._names
+
+    @property
+    def _each(self) -> Array:
+        return np.array([fit._values for fit in self.fits])
+
+    @property
+    def _values(self) -> Array:
+        return self._each.mean(axis=0)
+
+    @property
+    def _covariance(self) -> Array:
+        between = np.atleast_2d(np.cov(self._each.T))
+        return np.mean([fit._covariance for fit in self.fits], axis=0) + (1 + 1 / len(self.fits)) * between
+
+    @property
+    def df_resid(self) -> float:
+        """The design's degrees of freedom, were no value missing."""
+        return min(fit.df_resid for fit in self.fits)
+
+    @property
+    def use_t(self) -> bool:
+        """True: the imputations are a small sample."""
+        return True
+
+    def _pooled(self, matrix: Array) -> rubin.Pooled:
+        variances = [((matrix @ np.nan_to_num(fit._covariance)) * matrix).sum(axis=1) for fit in self.fits]
+        unknown = (matrix != 0) @ np.isnan(self._covariance.diagonal())
+        complete = np.mean([fit._freedom(matrix) for fit in self.fits], axis=0)
+        return rubin.combine(self._each @ matrix.T, np.where(unknown, np.nan, np.maximum(variances, 0.0)), complete)
+
+    @property
+    def df(self) -> pd.Series:
+        """Each parameter's degrees of freedom."""
+        return pd.Series(self._pooled(np.eye(len(self._names))).df, self._names)
+
+    @property
+    def frac_miss_info(self) -> pd.Series:
+        """Each parameter's fraction of missing information."""
+        return pd.Series(self._pooled(np.eye(len(self._names))).information_missing, self._names)
+
+    def _table(self, alpha: float) -> pd.DataFrame:
+        found = self._pooled(np.eye(len(self._names)))
+        return pd.DataFrame(wald.rows(found.estimate, found.se, found.df, alpha), self._names, wald.COLUMNS)
+
+    def _single_tests(self, matrix: Array, null: Array, sd: Array) -> ContrastResults:
+        df = np.minimum(self._pooled(matrix).df, _NORMAL)
+        return wald_tests(matrix @ self._values, null, sd, df if len(df) > 1 else float(df[0]))
+
+    def _joint_statistic(self, matrix: Array, null: Array, spread: Array) -> tuple[float, int, float]:
+        within = np.mean([matrix @ np.nan_to_num(fit._covariance) @ matrix.T for fit in self.fits], axis=0)
+        complete = np.mean([fit._freedom(matrix) for fit in self.fits], axis=0).min()
+        statistic, rank, df = rubin.joint(self._each @ matrix.T - null, within, complete)
+        df = min(df, _NORMAL)
+        return statistic * (df + rank - 1) / df, rank, df + rank - 1  # which `wald.adjusted` turns into that F
+
+    def _combined(self, method: str, alpha: float, **keywords: Any) -> pd.DataFrame:
+        """Pool a table that every fit gives. Ratios are pooled as logarithms."""
+        if not hasattr(self.fits[0], method):
+            raise ProxyCIError(f"These fits have no {method}(), so there is none to pool.")
+        tables = [getattr(fit, method)(alpha, **keywords) for fit in self.fits]
+        index = tables[0].index
+        if not all(table.index.equals(index) for table in tables):
+            raise ProxyCIError(f"The fits' {method}() have different rows, so they cannot be pooled.")
+        values, errors = (np.array([table[column] for table in tables]) for column in ("estimate", "se"))
+        ratio = index.get_level_values(-1).isin(["RR", "OR"]) & (method == "effects")
+        errors[:, ratio] /= values[:, ratio]
+        values[:, ratio] = np.log(values[:, ratio])
+        lines = _lines(self._study, len(self._names), len(index))
+        complete = np.mean([fit._freedom(lines) for fit in self.fits], axis=0)
+        complete = complete if method == "subgroups" or self._study.modifiers is None else complete.min()
+        found = rubin.combine(values, errors**2, complete)
+        rows = wald.rows(found.estimate, found.se, found.df, alpha)
+        rows[np.ix_(ratio, [0, 2, 3])] = np.exp(rows[np.ix_(ratio, [0, 2, 3])])
+        rows[ratio, 1] *= rows[ratio, 0]
+        return pd.DataFrame(rows, index, wald.COLUMNS)
+
+    def effects(self, alpha: float = 0.05, **keywords: Any) -> pd.DataFrame:
+        """Pool the fits' `EffectResults.effects`, the ratios on the log scale.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+        **keywords
+            ``event``, or ``above`` for a continuous outcome.
+        """
+        return self._combined("effects", alpha, **keywords)
+
+    def subgroups(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Pool the fits' `ConditionalResults.subgroups`.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+        """
+        return self._combined("subgroups", alpha)
+
+    def _run_checks(self) -> dict[str, Check]:
+        checks = {}
+        for name in dict.fromkeys(name for fit in self.fits for name in fit._checks):
+            found = [fit._checks[name] for fit in self.fits if name in fit._checks]
+            failed = [check for check in found if check.status == "problem"]
+            checks[name] = found[0]
+            if failed:
+                checks[name] = replace(failed[0], brief=f"{failed[0].brief} ({len(failed)} of {len(self.fits)} fits)")
+        return checks
+
+    def _summary(self, alpha: float, checks: bool) -> Summary:
+        from proxyci.report.summary import Summary
+
+        first, title, alerts = self.fits[0], "Latent model", list[str]()
+        facts = [("Imputations", count(len(self.fits))), *wording.sample_facts(self._study, self._census)]
+        remarks = ["The rows by arm are those of the first fit. The degrees of freedom are Barnard and Rubin's."]
+        if isinstance(first, EffectResults):
+            title = wording.title(first._study, first._options.population)
+            facts += wording.method_facts(first._study, first._options, first._folds, 0, self.df_resid)
+            remarks = [
+                wording.estimand_sentence(first._study, first._options.population),
+                first._options.method.assumes,
+                *remarks,
+            ]
+            effects = [fit for fit in self.fits if isinstance(fit, EffectResults)]
+            alerts = [text for fit in effects for text in estimands.alerts(fit._study, fit._estimate)][:1]
+        lost = zip(self._names, self.df, self.frac_miss_info, strict=True)
+        rows: list[tuple[str, ...]] = [(name, number(df, 1), number(share, 3)) for name, df, share in lost]
+        tables = [
+            wording.estimates_table("", self._table(alpha), alpha, True),
+            Table("Missing information", ("", "df", "fraction"), rows),
+        ]
+        remarks += wording.note_texts(self._notes)
+        return Summary(f"{title}, pooled", facts, tables, remarks, self._checks_table(checks), alerts)
+
+    def remove_data(self) -> None:
+        """Drop every row of the data. The fits that were pooled keep their own."""
+        self._checks_table(True)
+        self.fits = tuple(map(copy.copy, self.fits))
+        for fit in self.fits:
+            fit.remove_data()
+        self.model = self.fits[0].model
+
+
+def _lines(study: Study, parameters: int, rows: int) -> Array:
+    """Return the differences that a table's rows are about, as lines on the parameters."""
+    if study.modifiers is not None:
+        return np.kron(np.eye(parameters // study.modifiers.points.shape[1]), study.modifiers.points)
+    return np.eye(parameters)[np.arange(rows) // 3 * (parameters // (2 * rows // 3 + 1))]
+
+
+def _description(fit: Results[Study]) -> dict[str, object]:
+    study = fit._study
+    return {
+        "kind": type(fit.model).__name__,
+        "parameters": fit._names,
+        "method": getattr(fit, "method", None),
+        "treatment": study.treatment and (study.treatment.name, study.treatment.levels),
+        "outcome": (study.scale.name, study.scale.labels if isinstance(study, ClassStudy) else None),
+        "scale": wording.scale_words(study) if isinstance(study, ClassStudy) and study.trait else None,
+    }
+
+
+def pool(results: Iterable[Results[Study]]) -> PooledResults:
+    """Combine fits of one model to imputed data sets, by Rubin's rules.
+
+    Parameters
+    ----------
+    results : iterable of results
+        At least two, such as the ``results_list`` of statsmodels' ``MICE``.
+
+    Returns
+    -------
+    PooledResults
+
+    Examples
+    --------
+    >>> from proxyci import ProxyOutcomeATE, pool, simulation
+    >>> df = simulation.DESIGNS["paper1"].sample(2000, seed=1)
+    >>> filled = [df.assign(C=df.C.mask(df.index < 100, df.C.shift(-k))) for k in (100, 200, 300)]
+    >>> fits = [ProxyOutcomeATE.from_formula("A ~ C", one, proxies=["W", "Z", "V"]).fit() for one in filled]
+    >>> print(pool(fits).params["ATE"].round(1))
+    0.6
+    """
+    fits = tuple(results) if np.iterable(results) else ()
+    if len(fits) < 2 or not all(isinstance(fit, Results) and not isinstance(fit, PooledResults) for fit in fits):
+        raise ProxyCIError("pool() needs a list of at least two results of fit(), one for each imputed data set.")
+    first = _description(fits[0])
+    for i, fit in enumerate(fits):
+        for what, own in _description(fit).items():
+            if own != first[what]:
+                raise ProxyCIError(
+                    f"results[{i}] differs from the first in its {what}: {own} against {first[what]}. Fit one model to "
+                    "every data set."
+                )
+    texts = []
+    if len({fit.nobs for fit in fits}) > 1:
+        texts.append("The fits use different numbers of rows, so they may not be imputations of one data set.")
+    if all(np.array_equal(fit._values, fits[0]._values) for fit in fits):
+        texts.append("The fits are all the same, so no imputed value entered the model. Check the data sets.")
+    notes = [Note.warning(InputWarning, text) for text in texts]
+    announce(notes)
+    return PooledResults(fits, notes)
