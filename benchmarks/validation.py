@@ -38,7 +38,7 @@ STUDIES = {
         (truth.contradictions, 300),
         (traits.trait_means, 2000),
         (traits.trait_items, 100),
-        (traits.trait_tails, 300),
+        (traits.trait_tails, 1000),
         (traits.trait_limits, 5),
         (traits.trait_features, 500),
         (traits.trait_checks, 200),

@@ -58,7 +58,8 @@ def _type_notes(name: str, column: Column, factor: Factor, as_levels: bool) -> l
         return notes
     if as_levels:
         text = f"{name!r} holds codes such as {listing(column.texts, 3)}, and is used as a factor."
-        return [Note(f"{text} If they are numbers, convert the column with pandas.to_numeric.")]
+        text += " If they are numbers, convert the column with pandas.to_numeric. If not, say so with C()."
+        return [Note.warning(InputWarning, text) if len(column.texts) > 2 * FEW_VALUES else Note(text)]
     text = f"{name!r} holds numbers as text, and is used as a number. For categories, use C()."
     if column.merges_texts:
         return [Note.warning(InputWarning, f"{text} Some are different texts for one number, as codes can be.")]

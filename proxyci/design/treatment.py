@@ -13,7 +13,7 @@ from proxyci.frames.columns import Column, level_counts
 from proxyci.frames.known import in_known_levels
 from proxyci.frames.limits import FEW_VALUES, MAX_ARMS
 from proxyci.frames.sentinels import check_levels
-from proxyci.frames.words import locate, merely_alphabetical, plain_control, plain_order, runs_downward
+from proxyci.frames.words import bands_order, locate, merely_alphabetical, plain_control, plain_order, runs_downward
 from proxyci.study.levels import listing
 from proxyci.study.recipes import ArmsRecipe
 
@@ -37,7 +37,7 @@ def _default_reference(column: Column, notes: list[Note]) -> int:
     if control is None and (column.kind != "ordered" or runs_downward(words)):
         raise ProxyCIError(
             f"It is not plain which level of the treatment {name!r} ({listing(words)}) is the control. "
-            f"Name it with reference=, such as reference={words[0]!r}."
+            f"Name it with reference=, such as reference={words[(bands_order(words) or [0])[0]]!r}."
         )
     if control is None and merely_alphabetical(words):
         text = f"{words[0]!r} is the control as the first level of {name!r}, whose order is alphabetical."

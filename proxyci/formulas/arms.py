@@ -39,6 +39,6 @@ class Arms:
         """Show the treatment to an expression: as 0 and 1, or in the user's own values."""
         codes = self.codes(arm)
         if len(self.levels) == 2 and not own_values:
-            return Column(self.name, codes.astype(float))
+            return Column(self.name, codes.astype(np.int64))
         column = Column(self.name, codes, self.levels, "boolean" if self.kind == "boolean" else "text")
         return Column(self.name, column.floats()) if column.numeric and self.kind != "boolean" else column

@@ -55,7 +55,7 @@ class Speller:
 
     def __call__(self, operand: Any, name: str, ranked: bool) -> Any:
         """Respell one value, a collection of them, or the keys of a dict."""
-        if (column := self._columns.get(name)) is None:
+        if (column := self._columns.get(name)) is None or column.values.dtype.kind in "mM":
             return operand
         if ranked and isinstance(operand, str) and column.kind == "text" and ranks_as_text(_texts(column)):
             return operand

@@ -30,30 +30,35 @@ def _is_spelt_as_code(value: float) -> bool:
     return _REPEATED.fullmatch(f"{abs(value):.2f}".rstrip("0").replace(".", "")) is not None and abs(value) > 50
 
 
+def _is_edge(codes: Array, rows: Array, counts: Array) -> bool:
+    """Tell whether negative values pile up against the rest. A score that can be negative thins out, or runs level."""
+    usual, run = counts[-3:].mean(), codes.size > 1 and codes[0] - codes[1] == 1
+    thins_out = rows.sum() ** 2 < 5 * counts[-1] or (run and rows[-1] < rows[0] < 2 * usual + 3)
+    return bool(rows.sum() >= 10 and not thins_out and np.abs(rows - usual).max() > max(usual / 2, 3.5 * usual**0.5))
+
+
 def _is_spike(codes: Array, rows: Array, rest: Array, counts: Array) -> bool:
-    """Tell whether some values stand apart from the rest, whose nearest is last."""
-    gap, largest = np.abs(codes - rest[-1]).min(), np.abs(rest[-_NEIGHBOURS:]).max()
-    steps, spelt = np.abs(np.diff(rest[-_NEIGHBOURS - 1 :])), all(map(_is_spelt_as_code, codes))
-    size = np.abs(codes).min()
-    if spelt and size > (1.5 if size > 900 and rows.sum() > 1 else 3) * max(largest, 5):
+    """Tell whether some values, the nearest first, stand apart from the rest, whose nearest is last."""
+    gap, size, largest = abs(codes[0] - rest[-1]), np.abs(codes).min(), np.abs(rest[-_NEIGHBOURS:]).max()
+    steps = np.abs(np.diff(rest[-_NEIGHBOURS - 1 :]))
+    if all(map(_is_spelt_as_code, codes)) and size > (1.5 if size > 900 and rows.sum() > 1 else 3) * max(largest, 5):
         return True
     if codes.max() < 0 <= rest[-1] and not (codes % 1).any():
-        # The tail of a score that can be negative thins out step by step, and has no edge.
-        edge = rows.sum() >= 10 and rows.sum() ** 2 >= 5 * counts[-1] and rows.argmax() in (0, rows.size - 1)
-        edge &= codes.size < 3 or rows[-1] >= rows[0]
-        usual = counts[-3:].mean()
-        edge &= np.abs(rows - usual).max() > max(usual / 2, 3.5 * np.sqrt(usual))
         apart = gap > 2 * np.median(steps) and (rows.max() > 2 or size >= 7)
-        return bool(len(rest) > FEW_VALUES and (edge or apart)) or (size >= 7 and gap > 2 * steps.max())
-    if rows.max() < 3 or (all(map(_is_round, codes)) and size < 10 * largest):
+        if len(rest) <= FEW_VALUES:
+            return bool(gap > 2 * steps.max() and size >= 7)
+        return bool(apart) or (np.abs(codes).max() <= 9 and _is_edge(codes, rows, counts))
+    pile = rows[np.abs(codes - codes[0]) < gap].max()
+    if pile < 3 or (all(map(_is_round, codes)) and size < 10 * largest):
         return False
     if len(rest) <= FEW_VALUES:
         return bool((steps == 1).all() and size > max(10 * largest, 50))
     inner = slice(_MOST_CODES if len(rest) > 3 * _MOST_CODES else 0, None)  # the far end may have codes too
     below = np.cumsum(counts[inner])
     spread = np.ptp(rest[inner][np.searchsorted(below, np.array([0.16, 0.84]) * below[-1])]) / 2
-    piled = rows.max() >= max(5, 3 * np.median(counts[-_NEIGHBOURS:]))
-    return bool(gap > spread and gap > (3 if piled else 10) * steps.max())
+    # Where every value has many rows, as a site's size does, only a gap after an unbroken run is telling.
+    piled, unbroken = pile >= max(5, 3 * np.median(counts[-_NEIGHBOURS:])), steps.max() < 2.5 * steps.min()
+    return bool(gap > spread and (gap > 3 * steps.max() if piled else unbroken and gap > 5 * steps.max()))
 
 
 def _at_end(points: Array, counts: Array) -> list[float]:

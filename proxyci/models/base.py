@@ -58,6 +58,11 @@ class Model(Stored, Remembering, Generic[S]):
     def _clustered(self: M, cov_type: str | None, cov_kwds: Any) -> tuple[M, str | None]:
         """Take statsmodels' keywords for a robust covariance. Return the model to fit, and its own ``cov_type``."""
         study, robust = self._rows(), isinstance(cov_type, str) and cov_type.lower() in ("cluster", "hc0")
+        if isinstance(cov_type, str) and cov_type.lower() in ("nonrobust", "hc1", "hc2", "hc3"):
+            raise ProxyCIError(
+                f"Leave out cov_type={cov_type!r}: every covariance here is robust, and intervals are corrected for "
+                "leverage. Name clusters with groups=."
+            )
         if cov_kwds is None and not (robust and str(cov_type).lower() == "cluster"):
             return self, None if robust else cov_type
         model = copy.copy(self)

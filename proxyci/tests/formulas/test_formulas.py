@@ -185,7 +185,10 @@ def test_words_are_never_ranked_by_the_alphabet():
     assert_same(by_word, fit(df, left="g", outcome="~ x + I(g > 0)"))
 
 
-@pytest.mark.parametrize("outcome", ["~ C(A) * x", "~ A + x + I(A * x)", "~ I(A == 'yes') * x", "~ 0 + C(A) + C(A):x"])
+@pytest.mark.parametrize(
+    "outcome",
+    ["~ C(A) * x", "~ A + x + I(A * x)", "~ I(A == 'yes') * x", "~ 0 + C(A) + C(A):x", "~ I(np.array([1, 3])[A]) * x"],
+)
 def test_treatment_inside_terms_is_set_to_each_arm(outcome):
     df = clean()
     assert_same(fit(df.assign(A=words(df.A, "No", "Yes")), outcome=outcome), fit(df, outcome="~ A * x"))

@@ -89,6 +89,24 @@ def test_subset_in_every_form_is_a_domain(data):
     assert "outside subset" in str(model(data, subset=list(data.old)).fit().summary(checks=False))
 
 
+@pytest.mark.parametrize(
+    "condition",
+    [
+        "x > 0 and psu == 1",
+        "x > 0 | psu == 1",
+        "-1 < x <= 1",
+        "stratum not in [1, 2] & old",
+        "not old",
+        "x.notna()",
+        "`a b` > 0",
+    ],
+)
+def test_subset_as_a_condition_is_that_of_query(data, condition):
+    data = data.assign(x=data.x.mask(data.index % 7 == 0), **{"a b": data.x})
+    chosen = ObservedOutcomeATE.from_formula("A ~ 1", data, outcome="Y", subset=condition).fit().influence.index
+    assert chosen.equals(data.query(condition, engine="python").index)
+
+
 def test_lonely_stratum_counts_only_inside_the_domain_and_short_of_a_census(data):
     data["psu"] *= data.stratum > 0
     assert_same(
