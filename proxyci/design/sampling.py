@@ -112,11 +112,12 @@ def _amounts(keyword: str, column: Column) -> Array:
 
 def _counts(column: Column) -> Array:
     counts, name = _amounts("freq_weights", column), title("freq_weights", column)
+    counts = np.where(np.isnan(counts), 1, counts)  # refused later, if the row is used
     whole = np.isfinite(counts) & np.isclose(counts, np.round(counts), rtol=1e-9, atol=1e-9)
     if not whole.all():
         raise ProxyCIError(
-            f"{name} must count rows, and is missing or not a whole number in {rows_text(int((~whole).sum()))} "
-            f"({listing(pd.unique(counts[~whole]))}). An empty cell counts 0, and sampling weights go in weights=."
+            f"{name} must count rows, and is not a whole number in {rows_text(int((~whole).sum()))} "
+            f"({listing(pd.unique(counts[~whole]))}). Sampling weights go in weights=."
         )
     if not 0 < counts.sum() <= MAX_COUNT:
         raise ProxyCIError(

@@ -49,6 +49,10 @@ def test_arrays_are_given_by_row_of_the_table(table):
         assert_same(counted.fit(**given(table)), rows.fit(**given(expanded(table))))
 
 
+def test_blank_rows_need_no_count(table):
+    assert_same(fit(table.reindex(range(-2, len(table))), "g", freq_weights="n"), fit(table, "g", freq_weights="n"))
+
+
 def test_criteria_of_a_trait(table):
     counted = LatentTraitModel.from_formula("~ A", table, proxies=PROXIES, shape="normal", freq_weights="n").fit()
     assert_allclose(
