@@ -23,7 +23,8 @@ def _replicate(sample: Callable[..., pd.DataFrame], look: Callable[..., Any], n:
         return look(sample(n, np.random.default_rng(seed)), caught)
 
 
-def _rates(run: Run, sample: Callable[..., pd.DataFrame], look: Callable[..., Any], n: int) -> dict[str, Any]:
+def rates_of(run: Run, sample: Callable[..., pd.DataFrame], look: Callable[..., Any], n: int) -> dict[str, Any]:
+    """Give the share of samples in which each finding of ``look`` holds."""
     tasks = (delayed(_replicate)(sample, look, n, [run.seed, n, number]) for number in range(run.replicates))
     rates = pd.DataFrame(Parallel(run.n_jobs)(tasks), dtype=float).mean()
     return {"n": n, **{name: "" if np.isnan(rate) else f"{rate:.3f}" for name, rate in rates.items()}}
@@ -42,7 +43,11 @@ def weakness(run: Run) -> Rows:
     for name in PAPER:
         for label, sample in [(name, DESIGNS[name].sample), (f"{name}, V is noise", partial(laws.noise, name))]:
             for n in (200, 1000):
-                yield {"design": label, **_rates(run, sample, partial(_flagged, name), n), "replicates": run.replicates}
+                yield {
+                    "design": label,
+                    **rates_of(run, sample, partial(_flagged, name), n),
+                    "replicates": run.replicates,
+                }
 
 
 def _problems(name: str, proxies: list[str], data: pd.DataFrame, caught: Any) -> dict[str, float]:
@@ -56,7 +61,7 @@ def checks(run: Run) -> Rows:
     cases = [(name, name, DESIGNS[name].sample, THREE) for name in PAPER]
     tiebreaker = "discordant and a fifth", "tests", laws.Tested(laws.linear_risk, 0.2).sample, THREE
     for label, name, sample, proxies in [*cases, ("four tests", "tests", laws.four_tests, [*THREE, "U"]), tiebreaker]:
-        rates = _rates(run, sample, partial(_problems, name, proxies), 1000)
+        rates = rates_of(run, sample, partial(_problems, name, proxies), 1000)
         yield {"design": label, "replicates": run.replicates, **rates}
 
 
@@ -73,5 +78,5 @@ def _named(pair: str, data: pd.DataFrame, caught: Any) -> dict[str, bool]:
 def guilty(run: Run) -> Rows:
     """The share of samples in which the one dependent pair among four tests is named."""
     for pair, loading in [("WZ", 1.0), ("ZV", 1.0), ("WU", 1.0), ("WZ", 0.65)]:
-        rates = _rates(run, partial(laws.sharing, (loading, loading), pair), partial(_named, pair), 5000)
+        rates = rates_of(run, partial(laws.sharing, (loading, loading), pair), partial(_named, pair), 5000)
         yield {"pair": " and ".join(pair), "correlation": f"{loading**2 / (1 + loading**2):.1f}", **rates}

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from benchmarks import levels, rare, small_samples, studies, traits, truth
+from benchmarks import levels, power, rare, small_samples, studies, traits, truth
 from benchmarks.tables import FOLDER, publish
 
 STUDIES = {
@@ -42,6 +42,7 @@ STUDIES = {
         (traits.trait_limits, 5),
         (traits.trait_features, 500),
         (traits.trait_checks, 200),
+        (power.power, 1000),
         (levels.weakness, 1000),
         (levels.checks, 500),
         (levels.guilty, 200),

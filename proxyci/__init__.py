@@ -20,6 +20,7 @@ from proxyci.models import (
     ProxyOutcomeATT,
     ProxyOutcomeCATE,
 )
+from proxyci.planning import StudyPlan, plan_study
 from proxyci.results import (
     ConditionalResults,
     ContinuousConditionalResults,
@@ -59,7 +60,9 @@ __all__ = [
     "ProxyOutcomeCATE",
     "ProxyOutcomeResults",
     "SmallSampleWarning",
+    "StudyPlan",
     "WeakProxyWarning",
+    "plan_study",
     "pool",
     "simulation",
 ]

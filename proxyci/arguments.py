@@ -44,7 +44,7 @@ def extends(other: Callable[..., Any]) -> Callable[[Callable[P, T]], Callable[P,
 
 
 def _checked(function: Callable[P, T], signature: inspect.Signature) -> Callable[P, T]:
-    known = list(signature.parameters)[1:]
+    known = [name for name in signature.parameters if name not in ("self", "cls")]
 
     @wraps(function)
     def checked(*args: P.args, **kwargs: P.kwargs) -> T:

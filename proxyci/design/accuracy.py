@@ -14,7 +14,7 @@ from proxyci.frames.words import locate
 from proxyci.study import Accuracy, ClassStudy
 from proxyci.study.levels import listing
 
-_MEASURES = ("specificity", "sensitivity")
+MEASURES = ("specificity", "sensitivity")
 _EXAMPLE = "{'W': {'sensitivity': (85, 100), 'specificity': 0.99}}"
 _EVERY_ARM = object()
 
@@ -24,14 +24,14 @@ def _entries(given: Any, arm: object = _EVERY_ARM) -> Iterator[tuple[int, object
     if not isinstance(given, Mapping) or not given:
         raise ProxyCIError(f"accuracy must give each proxy a sensitivity, a specificity or both, as in {_EXAMPLE}.")
     for key, value in given.items():
-        if key in _MEASURES and isinstance(value, Mapping) and arm is _EVERY_ARM:
-            yield from ((_MEASURES.index(key), level, own) for level, own in value.items())
-        elif key in _MEASURES:
-            yield _MEASURES.index(key), arm, value
+        if key in MEASURES and isinstance(value, Mapping) and arm is _EVERY_ARM:
+            yield from ((MEASURES.index(key), level, own) for level, own in value.items())
+        elif key in MEASURES:
+            yield MEASURES.index(key), arm, value
         elif isinstance(value, Mapping) and arm is _EVERY_ARM:
             yield from _entries(value, key)
         else:
-            raise ProxyCIError(f"accuracy has {key!r}, not 'sensitivity' or 'specificity'.{suggest(key, _MEASURES)}")
+            raise ProxyCIError(f"accuracy has {key!r}, not 'sensitivity' or 'specificity'.{suggest(key, MEASURES)}")
 
 
 def _by_proxy(accuracy: Any, names: Names) -> list[list[tuple[int, object, Any]]]:
@@ -45,7 +45,8 @@ def differs_by_arm(accuracy: Any, names: Names) -> list[bool]:
     return [any(arm is not _EVERY_ARM for _, arm, _ in entries) for entries in _by_proxy(accuracy, names)]
 
 
-def _amounts(value: Any, what: str) -> tuple[float, float | None]:
+def amounts(value: Any, what: str) -> tuple[float, float | None]:
+    """Read a value that is taken as exact, or the counts (right, tested)."""
     if isinstance(value, Real) and not isinstance(value, bool) and 0 <= float(value) <= 1:
         return float(value), None
     pair = list(value) if isinstance(value, tuple | list | np.ndarray) and np.ndim(value) == 1 else []
@@ -106,8 +107,8 @@ def read_accuracy(study: ClassStudy, accuracy: Any, names: Names) -> tuple[Accur
     for k, (proxy, entries) in enumerate(zip(study.proxies, _by_proxy(accuracy, names), strict=True)):
         own = []
         for j, key, value in entries:
-            what, positive = f"The {_MEASURES[j]} of {proxy.name!r}", _positive_level(study, k)
-            own.append(Accuracy(k, j, positive if j else 1 - positive, *_amounts(value, what), _arm(study, key, what)))
+            what, positive = f"The {MEASURES[j]} of {proxy.name!r}", _positive_level(study, k)
+            own.append(Accuracy(k, j, positive if j else 1 - positive, *amounts(value, what), _arm(study, key, what)))
         _check_useful(own, proxy.name)
         found += own
     return tuple(found)

@@ -1,0 +1,255 @@
+"""The size and cost of a study that is yet to be done."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from proxyci.arguments import real_number, strict, whole_number
+from proxyci.exceptions import AssumptionWarning, Note, ProxyCIError, SmallSampleWarning, announce
+from proxyci.planning.binary import Binary
+from proxyci.planning.inputs import check_keys, read_outcome, share
+from proxyci.planning.outcome import Outcome
+from proxyci.planning.power import Allocation, Spread, allocate, rows_needed
+from proxyci.report import curves
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_SHARES = np.arange(1, 101) / 100
+_FEW_CASES = 10
+_RARE_TEST = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """One way to run a study."""
+
+    outcome: Outcome
+    allocation: Allocation
+    checked: float
+    alpha: float
+    costs: Mapping[str, float]
+
+    @property
+    def default(self) -> str | None:
+        """The estimator that ``fit()`` would take, if any."""
+        return "validated" if self.checked else next(iter(self.outcome.by_law(self.allocation.shares, 0, 1)), None)
+
+    def spread(self, estimator: str, n: float) -> Spread:
+        """Describe one estimator in n rows."""
+        if estimator == "validated":
+            return self.outcome.validated(self.checked)
+        return self.outcome.estimators(self.allocation.shares, self.checked, n)[estimator]
+
+    def power(self, estimator: str, n: float) -> float:
+        """Return an estimator's power in n rows."""
+        return self.allocation.power(self.spread(estimator, n), n, self.alpha)
+
+    def rows(self, estimator: str, power: float) -> float:
+        """Return the rows that an estimator needs, in whole clusters."""
+        return rows_needed(partial(self.power, estimator), power, self.allocation.cluster_size)
+
+    def price(self, estimator: str) -> float:
+        """Return the cost of one row, with what the estimator uses of it."""
+        by_proxy = zip(self.outcome.names, self.outcome.tested, strict=True)
+        proxies = {f"naive: {name}": self.costs[name] * tested for name, tested in by_proxy}
+        if estimator == "oracle":
+            return self.costs["person"] + self.costs.get("check", np.nan)
+        whole = sum(proxies.values()) + self.checked * self.costs.get("check", 0.0)
+        return self.costs["person"] + proxies.get(estimator, whole)
+
+
+class StudyPlan(pd.DataFrame):
+    """What `plan_study` returns: a data frame by estimator.
+
+    Its columns are ``n``, the rows of both arms together; ``power``; ``se``, the standard error with those rows;
+    ``bias``; and, given costs, ``cost``. A naive estimator's power is that of finding its own attenuated effect. With
+    costs, ``attrs["best_buy"]`` is the first line of `buys`.
+    """
+
+    _metadata = ["_setting", "_target"]  # noqa: RUF012
+    _setting: Setting
+    _target: float
+
+    def buys(self) -> pd.DataFrame:
+        """Compare ways to reach the plan's power, the cheapest first.
+
+        They are more people with the proxies and checks as planned, one more proxy with the accuracy and the price of
+        each, and the share of checks that costs least. Each is judged by the estimator that ``fit()`` would take, so
+        a study with checks also assumes less. Where ``n`` was given, the power is what that estimator has.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``estimator``, ``validated``, ``n`` and ``cost``.
+        """
+        setting, outcome = self._setting, self._setting.outcome
+        if not setting.costs:
+            raise ProxyCIError("buys() needs the costs. Pass costs= to plan_study.")
+        options = {"more people": [setting]}
+        for k, name in enumerate(outcome.names):
+            new = f"another like {name}"
+            options[new] = [
+                replace(
+                    setting, outcome=outcome.with_another(k, new), costs={**setting.costs, new: setting.costs[name]}
+                )
+            ]
+        if "check" in setting.costs:
+            options["checks"] = [replace(setting, checked=checked) for checked in _SHARES]
+        rows = {}
+        for label, settings in options.items():
+            with suppress(ProxyCIError):  # one more proxy may be too many to plan with
+                sized = [(one.default, one, one.rows(one.default, self._target)) for one in settings if one.default]
+                found = [(name, one.checked, n, n * one.price(name)) for name, one, n in sized]
+                if found:
+                    best = min(found, key=lambda line: line[-1])
+                    way = "more checks" if best[1] >= setting.checked else "fewer checks"
+                    rows[way if label == "checks" else label] = best
+        table = pd.DataFrame.from_dict(rows, orient="index", columns=["estimator", "validated", "n", "cost"])
+        return table.rename_axis("buy").sort_values("cost", kind="stable")
+
+    def plot_power(self, *, ax: Axes | None = None) -> Figure:
+        """Plot each estimator's power against the rows, and return the figure.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+        """
+        setting, sizes = self._setting, self["n"][np.isfinite(self["n"])]
+        grid = np.linspace(0, 1.6 * min(sizes.max(), 2 * sizes.median()), 101)[1:]
+        table = pd.DataFrame({name: [setting.power(name, n) for n in grid] for name in self.index}, grid)
+        return curves.power(table, self._target, ax=ax)
+
+
+def _costs(costs: Any, outcome: Outcome, checked: float) -> dict[str, float]:
+    if costs is None:
+        return {}
+    check_keys("costs", costs, ["person", "check", *outcome.names], "{'person': 100, 'check': 300, 'W': 20}")
+    if lacking := [key for key in ("person", *outcome.names, *["check"] * (checked > 0)) if key not in costs]:
+        raise ProxyCIError(f"costs lacks {lacking}. Give 0 for whatever is free.")
+    return {key: real_number(f"The cost of {key!r}", value, 0, np.inf) for key, value in costs.items()}
+
+
+def _doubts(setting: Setting, n: float) -> list[Note]:
+    """Warn of a study that is too small for asymptotic variances, or whose third test is too rare."""
+    outcome, rows, notes = setting.outcome, n * setting.allocation.shares * (setting.checked or 1), list[Note]()
+    if not isinstance(outcome, Binary):
+        return notes
+    if (cases := (rows * np.minimum(outcome.risks, 1 - outcome.risks)).min()) < _FEW_CASES:
+        text = (
+            f"With {n:,.0f} rows an arm has about {cases:.1f} {'checked ' * bool(setting.checked)}cases, or non-cases. "
+            "The plan rests on large-sample variances, and may then be off. Simulate the study too."
+        )
+        notes.append(Note.warning(SmallSampleWarning, text))
+    if (outcome.tested >= _RARE_TEST).sum() < 3 <= len(outcome.names):
+        text = (
+            f"Fewer than three tests are given to {_RARE_TEST:.0%} of the rows. The efficient method then leans on the "
+            "fitted law, as the pooled one does, and needs fewer rows than this plan says."
+        )
+        notes.append(Note.warning(AssumptionWarning, text))
+    return notes
+
+
+@strict
+def plan_study(
+    risk0: float | None = None,
+    risk1: float | None = None,
+    accuracy: Any = None,
+    treated: float = 0.5,
+    validated: float = 0.0,
+    power: float | None = None,
+    alpha: float = 0.05,
+    *,
+    n: int | None = None,
+    effect: float | None = None,
+    reliability: Any = None,
+    tested: Any = None,
+    confounding: float = 0.5,
+    cluster_size: float = 1,
+    icc: float = 0.0,
+    costs: Any = None,
+) -> StudyPlan:
+    """Give the rows that each estimator needs to find an effect on a hidden outcome, or its power with so many.
+
+    Parameters
+    ----------
+    risk0, risk1 : float
+        The true outcome's risk in the reference arm, and in the treated one.
+    accuracy : dict
+        Each test's ``sensitivity`` and ``specificity``, as in `ProxyOutcomeATE.from_formula`. With under three tests
+        and no checks the fit needs them too, and the error of any (right, tested) counts then enters the plan.
+    treated : float
+        The share of the rows that is treated.
+    validated : float
+        The share whose outcome is checked, at random.
+    power : float, optional
+        By default 0.8.
+    alpha : float
+        The level of a two-sided test.
+    n : int, optional
+        The rows of both arms together, in place of ``power``.
+    effect : float
+        For a continuous outcome, in place of the risks: the difference in means over the SD within an arm.
+    reliability : dict
+        For the same, in place of ``accuracy``: the share of each measurement's variance within an arm that is the
+        outcome's. The first is the anchor.
+    tested : dict, optional
+        For each proxy that is given to only some, their share. They are chosen at random, proxy by proxy.
+    confounding : float
+        The c statistic of the treatment model, from 0.5 in a trial to 0.95.
+    cluster_size, icc : float
+        The rows in each cluster, which is treated whole, and the true outcome's correlation within one.
+    costs : dict, optional
+        The price of a ``"person"``, of each proxy by its name, and of a ``"check"``.
+
+    Returns
+    -------
+    StudyPlan
+        A row for each estimator that the study allows.
+
+    Examples
+    --------
+    >>> from proxyci import plan_study
+    >>> test = {"sensitivity": 0.85, "specificity": 0.95}
+    >>> print(plan_study(risk0=0.10, risk1=0.15, accuracy={"W": test, "Z": test, "V": test}).loc["oracle", "n"])
+    1366
+    """
+    outcome = read_outcome(risk0, risk1, accuracy, effect, reliability, tested)
+    if n is not None and power is not None:
+        raise ProxyCIError("Give power to get n, or n to get the power, and not both.")
+    alpha, target = share("alpha", alpha), share("power", 0.8 if power is None else power)
+    if n is None and (target <= alpha or not outcome.oracle.effect):
+        raise ProxyCIError("To find n, the arms must differ, and power must be above alpha.")
+    clusters = real_number("cluster_size", cluster_size, 1, 1e9), real_number("icc", icc, 0, 1)
+    if clusters[1] and clusters[0] == 1:
+        raise ProxyCIError("icc is a correlation within clusters, so it needs their cluster_size too.")
+    allocation = allocate(share("treated", treated), real_number("confounding", confounding, 0.5, 0.951), *clusters)
+    checked = (
+        0.0 if isinstance(validated, int | float) and validated == 0 else share("validated", validated, whole=True)
+    )
+    setting, lines = Setting(outcome, allocation, checked, alpha, _costs(costs, outcome, checked)), {}
+    for name in outcome.estimators(allocation.shares, checked, 1):
+        rows = setting.rows(name, target) if n is None else whole_number("n", n, 4)
+        some = min(rows, 1e12)  # another study's error may leave the power short with any number
+        spread = setting.spread(name, some)
+        lines[name] = {
+            "n": rows,
+            "power": setting.power(name, some),
+            "se": allocation.variance(spread, some) ** 0.5,
+            "bias": spread.effect - outcome.oracle.effect,
+        } | ({"cost": rows * setting.price(name)} if setting.costs else {})
+    plan, default = StudyPlan(pd.DataFrame.from_dict(lines, orient="index").rename_axis("estimator")), setting.default
+    default = default or f"naive: {outcome.names[0]}"
+    plan._setting, plan._target = setting, target if n is None else min(lines[default]["power"], 1 - 1e-9)
+    announce(_doubts(setting, lines[default]["n"]))
+    if setting.costs and len(buys := plan.buys()):
+        plan.attrs["best_buy"] = buys.index[0]
+    return plan

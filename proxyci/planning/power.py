@@ -1,0 +1,105 @@
+"""From an estimator's variance in each arm to its power, and back."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import nctdtr, ndtr, ndtri, stdtrit
+
+from proxyci.numerics.types import Array
+
+_MOST_ROWS = 1e12
+
+
+@dataclass(frozen=True)
+class Spread:
+    """How an estimator varies.
+
+    Attributes
+    ----------
+    effect : float
+        What it estimates.
+    by_arm : (2,) array
+        The variance of the outcome's stand-in.
+    true : (2,) array
+        The part of that which is the outcome's own, and which the members of a cluster share.
+    law : float
+        What the fitted law adds, times the rows.
+    """
+
+    effect: float
+    by_arm: Array
+    true: Array
+    law: float = 0.0
+
+
+@dataclass(frozen=True)
+class Allocation:
+    """How rows come to their arms.
+
+    Attributes
+    ----------
+    shares, inverse : (2,) arrays
+        Each arm's share, and the mean of one over its propensity.
+    """
+
+    shares: Array
+    inverse: Array
+    cluster_size: float = 1.0
+    icc: float = 0.0
+
+    def variance(self, spread: Spread, n: float) -> float:
+        """Return the estimate's variance in n rows."""
+        shared = (self.cluster_size - 1) * self.icc * spread.true
+        return float((spread.by_arm + shared) @ self.inverse + spread.law) / n
+
+    def power(self, spread: Spread, n: float, alpha: float) -> float:
+        """Return the chance that a two-sided test rejects no effect."""
+        shift = abs(spread.effect) / math.sqrt(self.variance(spread, n))
+        if self.cluster_size == 1:
+            return float(ndtr(ndtri(alpha / 2) + shift) + ndtr(ndtri(alpha / 2) - shift))
+        clusters = self.shares * n / self.cluster_size
+        if clusters.min() < 2:
+            return 0.0
+        df = min((1 / clusters).sum() ** 2 / (1 / (clusters**2 * (clusters - 1))).sum(), 1e6)
+        critical = -stdtrit(df, alpha / 2)
+        # SciPy gives NaN far out in either tail.
+        return float(1 - np.nan_to_num(nctdtr(df, shift, critical)) + np.nan_to_num(nctdtr(df, shift, -critical)))
+
+
+def allocate(treated: float, concordance: float, cluster_size: float, icc: float) -> Allocation:
+    """Describe a treatment whose logit is normal, and whose model has this c statistic."""
+    shares = np.array([1 - treated, treated])
+    if concordance == 0.5:
+        return Allocation(shares, 1 / shares, cluster_size, icc)
+    from scipy.optimize import brentq
+
+    nodes = np.linspace(-8, 8, 1601)
+    mass = np.exp(-(nodes**2) / 2) / np.exp(-(nodes**2) / 2).sum()
+
+    def logits(slope: float) -> Array:
+        return slope * nodes + brentq(lambda b: mass @ (1 / (1 + np.exp(-b - slope * nodes))) - treated, -60, 60)
+
+    def excess(slope: float) -> float:
+        cases = mass / (1 + np.exp(-logits(slope)))
+        others = mass - cases
+        return cases @ (np.cumsum(others) - others / 2) / shares.prod() - concordance
+
+    found = logits(brentq(excess, 0, 6))
+    return Allocation(shares, 1 + np.exp([found, -found]) @ mass, cluster_size, icc)
+
+
+def rows_needed(power_at: Callable[[float], float], power: float, step: float) -> float:
+    """Return the least multiple of ``step`` rows that has this power. Infinite if none has."""
+    low, high = 0, 1
+    while power_at(high * step) < power:
+        low, high = high, 2 * high
+        if high * step > _MOST_ROWS:
+            return math.inf
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if power_at(middle * step) < power else (low, middle)
+    return math.ceil(high * step)

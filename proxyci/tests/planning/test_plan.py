@@ -1,0 +1,118 @@
+"""Plans against textbook formulas, and against the standard errors of fits to large samples."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.stats import norm
+from statsmodels.stats.power import TTestIndPower
+
+from proxyci import AssumptionWarning, ProxyCIError, SmallSampleWarning, plan_study
+from proxyci.tests.planning.studies import MEASURED, THREE, Study, accuracy
+
+COSTS = {"person": 100, "W": 5, "Z": 20, "V": 10, "check": 300}
+
+
+def test_oracle_and_naive_rows_follow_the_formula_for_two_proportions():
+    plan, z = plan_study(**THREE, treated=0.25, power=0.9, alpha=0.01), norm.ppf(0.995) + norm.ppf(0.9)
+    for name, (low, high) in {"oracle": (0.2, 0.28), "naive: W": (0.25, 0.31)}.items():
+        assert plan.n[name] == np.ceil(z**2 * (low * (1 - low) / 0.75 + high * (1 - high) / 0.25) / (high - low) ** 2)
+        assert_allclose(plan.bias[name], high - low - 0.08, atol=1e-12)
+    for name, n in plan.n.items():
+        below, at = (plan_study(**THREE, treated=0.25, alpha=0.01, n=size).power[name] for size in (n - 1, n))
+        assert below < 0.9 <= at
+
+
+def test_clusters_have_the_power_of_a_t_test_of_their_means():
+    plan = plan_study(**MEASURED | {"effect": 0.5}, cluster_size=20, icc=0.1, n=320)
+    assert_allclose(plan.power["oracle"], TTestIndPower().power(0.5 / (0.1 + 0.9 / 20) ** 0.5, 8, 0.05))
+    assert not (plan_study(**MEASURED, cluster_size=20, icc=0.1).n % 20).any()
+
+
+def test_one_test_of_exact_accuracy_has_rogan_and_gladens_variance():
+    plan = plan_study(**THREE | {"accuracy": accuracy(W=(0.85, 0.9))}, n=1000)
+    assert list(plan.index) == ["oracle", "pooled", "naive: W"]
+    assert_allclose(plan.se["pooled"], plan.se["naive: W"] / 0.75)
+
+
+@pytest.mark.filterwarnings("ignore::proxyci.OverlapWarning")
+@pytest.mark.parametrize(
+    "given",
+    [
+        THREE | {"treated": 0.25, "validated": 0.3},
+        THREE | {"tested": {"V": 0.3}},
+        THREE | {"confounding": 0.75, "treated": 0.3},
+        THREE | {"cluster_size": 10, "icc": 0.1},
+        THREE | {"risk1": 0.7, "accuracy": accuracy(W=((340, 400), (720, 800)))},
+        THREE | {"risk1": 0.6, "accuracy": accuracy(W=(0.7, 0.8), Z=(0.8, 0.8)), "validated": 0.1},
+        MEASURED | {"effect": 1.5},
+        MEASURED | {"effect": 1.0, "tested": {"W": 0.4, "Z": 0.7}},
+        MEASURED | {"validated": 0.3, "cluster_size": 10, "icc": 0.1},
+    ],
+)
+def test_standard_errors_are_those_of_fits(given):
+    plan, study = plan_study(**given, n=40_000), Study(**given)
+    samples = [study.sample(40_000, np.random.default_rng(seed)) for seed in range(2)]
+    for name in plan.index.intersection(["efficient", "pooled", "validated"]):
+        assert_allclose(np.mean([study.fit(data, name).bse["ATE"] for data in samples]), plan.se[name], rtol=0.05)
+
+
+def test_perfect_tests_or_checks_of_all_cost_nothing():
+    plan = plan_study(**THREE | {"accuracy": accuracy(W=(1, 1), Z=(1, 1), V=(1, 1))})
+    assert plan.n.nunique() == 1
+    assert plan_study(**THREE, validated=1).n["validated"] == plan.n["oracle"]
+
+
+def test_each_buy_is_a_plan_of_its_own():
+    plan = plan_study(**THREE, validated=0.1, costs=COSTS)
+    buys, more = plan.buys(), THREE["accuracy"] | {"U": THREE["accuracy"]["Z"]}
+    assert plan.cost["validated"] == buys.cost["more people"] == plan.n["validated"] * (135 + 30)
+    again = plan_study(**THREE | {"accuracy": more}, validated=0.1, costs=COSTS | {"U": 20})
+    assert again.cost["validated"] == buys.cost["another like Z"]
+    # Cochran's optimal share for double sampling, from the variances with every row and with half of them checked.
+    whole, half = (plan_study(**THREE, validated=share, n=1000).se["validated"] ** 2 for share in (1, 0.5))
+    assert abs(buys.validated["more checks"] - ((half - whole) / (2 * whole - half) * 135 / 300) ** 0.5) < 0.02
+
+
+@pytest.mark.parametrize(
+    ("prices", "best"), [({"check": 10}, "more checks"), ({"person": 900, "check": 1e5}, "another like")]
+)
+def test_best_buy_follows_the_prices(prices, best):
+    assert plan_study(**THREE, costs=COSTS | prices).attrs["best_buy"].startswith(best)
+    cheap = {"person": 1, "W": 50, "Z": 50, "V": 50}
+    assert plan_study(**MEASURED, costs=cheap).attrs["best_buy"] == "more people"
+
+
+def test_plot_crosses_the_power_at_each_size():
+    plan = plan_study(**THREE)
+    for line, n in zip(plan.plot_power().axes[0].lines, plan.n, strict=False):
+        assert_allclose(np.interp(n, *line.get_data()), 0.8, atol=2e-3)
+
+
+def test_doubtful_plans_are_warned_of():
+    with pytest.warns(SmallSampleWarning, match="2.0 checked cases"):
+        plan_study(**THREE, validated=0.02, n=1000)
+    with pytest.warns(AssumptionWarning, match="Fewer than three tests"):
+        plan_study(**THREE, tested={"V": 0.05})
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"risk1": 0.2}, "arms must differ"),
+        ({"risk1": 28}, "risk1 must be above 0 and below 1"),
+        ({"risk0": None}, "Give risk0, risk1 and accuracy"),
+        ({"effect": 0.3}, "or else effect"),
+        ({"n": 100, "power": 0.8}, "not both"),
+        ({"accuracy": {"W": {"sensitivity": 0.9}}}, "both the sensitivity and the specificity"),
+        ({"accuracy": accuracy(W=(0.4, 0.5))}, "no test"),
+        ({"accuracy": accuracy(**{f"T{k}": (0.8, 0.8) for k in range(20)})}, "too many to plan"),
+        ({"tested": {"v": 0.3}}, "Did you mean 'V'"),
+        ({"icc": 0.1}, "needs their cluster_size"),
+        ({"confounding": 0.2}, "at least 0.5"),
+        ({"costs": {"person": 1}}, "costs lacks"),
+        ({"powr": 0.8}, "Did you mean 'power'"),
+    ],
+)
+def test_refusals(change, message):
+    with pytest.raises(ProxyCIError, match=message):
+        plan_study(**THREE | change)
