@@ -51,7 +51,8 @@ def test_one_test_of_exact_accuracy_has_rogan_and_gladens_variance():
 )
 def test_standard_errors_are_those_of_fits(given):
     plan, study = plan_study(**given, n=40_000), Study(**given)
-    samples = [study.sample(40_000, np.random.default_rng(seed)) for seed in range(2)]
+    # Unequal weights make one sample's standard error vary by 3%.
+    samples = [study.sample(40_000, np.random.default_rng(seed)) for seed in range(8 if "confounding" in given else 1)]
     for name in plan.index.intersection(["efficient", "pooled", "validated"]):
         assert_allclose(np.mean([study.fit(data, name).bse["ATE"] for data in samples]), plan.se[name], rtol=0.05)
 
