@@ -28,7 +28,7 @@ SETTINGS = [
 
 def _rejects(study: Study, estimator: str, data: pd.DataFrame, caught: Any) -> dict[str, bool]:
     try:
-        results = study.fit(data, estimator, np.random.default_rng(pd.util.hash_pandas_object(data[:50])))
+        results = study.fit(data, estimator, np.random.default_rng(pd.util.hash_pandas_object(data[:50]).tolist()))
     except ProxyCIError:
         return {"power": False, "refused": True}
     return {"power": results.pvalues["ATE"] < 0.05, "refused": False}

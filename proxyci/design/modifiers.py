@@ -8,7 +8,7 @@ from proxyci.exceptions import InputWarning, Note
 from proxyci.formulas.assembler import Assembler
 from proxyci.formulas.syntax import Formula
 from proxyci.frames.columns import Column
-from proxyci.frames.limits import MAX_SUBGROUPS
+from proxyci.frames.limits import FEW_VALUES, MAX_SUBGROUPS
 from proxyci.study import Modifiers
 
 
@@ -30,10 +30,13 @@ def _line_notes(formula: Formula, assembler: Assembler) -> list[Note]:
     """Say that a modifier with a few whole values is taken as a slope. Warn if another formula has it as a factor."""
     notes = []
     declared = {factor.column_name for factor in assembler.factors.values() if factor.expression.as_factor}
+    read = [name for code in formula.factors for name in assembler.factors[code].variables]
     for code in formula.factors:
         name = assembler.factors[code].column_name
-        coded = name and assembler.blocks[code].levels is None and assembler.selection.covariate(name)
-        levels = (coded.discrete(MAX_SUBGROUPS) or coded).levels or () if coded else ()
+        if name is None or assembler.blocks[code].levels is not None or read.count(name) > 1:
+            continue
+        coded = assembler.selection.covariate(name).discrete(MAX_SUBGROUPS if name in declared else 2 * FEW_VALUES)
+        levels = () if coded is None else coded.levels or ()
         if len(levels) > 2 and all(isinstance(level, int) for level in levels):
             text = (
                 f"The modifier {name!r} is a number, so the effects at its {len(levels)} values are points on a "
@@ -46,6 +49,7 @@ def _line_notes(formula: Formula, assembler: Assembler) -> list[Note]:
 def build_modifiers(formula: Formula, assembler: Assembler, notes: list[Note]) -> Modifiers:
     """Build the modifiers' design, and list their joint values if these are few."""
     design = assembler.design(formula)
+    notes += _line_notes(formula, assembler)
     no_subgroups = Modifiers(design, (), np.empty((0, len(design.names))))
     joint = np.zeros(assembler.selection.n, dtype=np.int64)
     labels: list[tuple[str, ...]] = [()]
@@ -61,7 +65,6 @@ def build_modifiers(formula: Formula, assembler: Assembler, notes: list[Note]) -
         labels = [(*labels[earlier], f"{column.name}={column.levels[level]}") for earlier, level in cells]
     if labels == [()]:
         return no_subgroups
-    notes += _line_notes(formula, assembler) if len(labels) > len(design.names) else []
     rows = np.empty(len(labels), dtype=np.int64)
     rows[joint] = np.arange(len(joint))
     return Modifiers(design, tuple(", ".join(label) for label in labels), design.matrix(rows=rows).T.copy())

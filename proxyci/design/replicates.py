@@ -69,6 +69,7 @@ def _options(kind: Any, keywords: Any) -> tuple[str, dict[str, Any]]:
             "rscales in replicate_kwds=. The survey's documentation gives it."
         )
     kind = kind.lower() if isinstance(kind, str) else "other" if kind is None else kind
+    options.setdefault("mse", kind == "acs")
     check_choice("replicate_type", kind := _OTHER_NAMES.get(str(kind), kind), _KINDS)
     if (kind == "fay") != ("rho" in options):
         raise ProxyCIError("replicate_type='fay' needs replicate_kwds={'rho': ...}, and no other kind takes rho.")
@@ -134,5 +135,5 @@ def read_replicates(selection: Selection, full: Array | None, given: Any, kind: 
     if not (factors.sum(axis=1) > 0).sum() > 1 or not np.ptp(factors, axis=0).any():
         raise ProxyCIError("The replicate_weights do not differ in the rows used, so they give no variance.")
     df = real_number("degf", options["degf"], 1, np.inf) if "degf" in options else count_independent(weights) - 1
-    mse = bool(options.get("mse", False))
+    mse = bool(options["mse"])
     return Replicates(kind, factors, _scales(kind, options, factors), mse, max(df, 1.0), "degf" in options)

@@ -88,6 +88,15 @@ class Sampling:
             names["replicate_weights"] = f"{len(replicates.scales)}, {replicates.kind}"
         if columns.keys() & {"groups", "strata", "fpc"}:
             cluster, stratum, fraction = build_clusters(columns, selection.used, selection.repeats, self.lonely_psu)
+        if (
+            weights is None
+            and fraction is not None
+            and stratum is not None
+            and np.ptp(shares := fraction[stratum][cluster])
+        ):
+            if not shares.all():
+                raise ProxyCIError("Without weights=, fpc gives them, so no stratum's sampling fraction can be zero.")
+            weights, names["weights"] = 1 / shares, "from fpc"
         if weights is not None:
             with np.errstate(under="ignore"):
                 weights /= weights.max()  # the sum of huge weights could overflow

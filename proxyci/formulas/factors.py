@@ -25,10 +25,19 @@ from proxyci.frames.reading import read_column
 from proxyci.frames.selection import Selection
 from proxyci.frames.source import Source
 from proxyci.frames.words import locate
+from proxyci.numerics.types import Array
 from proxyci.study.levels import listing, rows_text
 from proxyci.study.recipes import FactorRecipe, Probe, Words
 
 _FILLERS = frozenset({"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"})
+
+
+def _labelled(values: pd.Series | Array, name: str, labels: pd.Index | None) -> pd.Series | Array:
+    if isinstance(values, pd.Series):
+        values.name = name
+        if labels is not None and len(labels) == len(values):
+            values.index = labels
+    return values
 
 
 class Factor:
@@ -61,6 +70,7 @@ class Factor:
         self._unmatched: dict[str, list[object]] | None = None
         self._probe: Probe | None = None
         self._native: dict[str, str] = {} if recipe is None else recipe.get("native", {})
+        self._labels: pd.Index | None = None
         self._typed, self._doubted = False, list[str]()
         if recipe is not None and recipe.get("removed"):
             raise ProxyCIError(
@@ -110,6 +120,9 @@ class Factor:
     def read(self, selection: Selection, given: Mapping[str, Column] | None = None) -> dict[str, Column]:
         """Gather the columns that it reads, besides any that are given, each in the type that it needs."""
         plain = {name: selection.covariate(name) for name in self.variables if name not in (given or {})}
+        if (index := selection.source.index) is not None and len(self._standard) < len(self._calls):
+            # A function of the user's may pair its argument with a series of its own, by label.
+            self._labels = index if selection.kept is None else index[selection.kept]
         if self._saved is None and not self._typed:
             self._typed = True
             self._choose_types(selection, plain, given or {})
@@ -222,7 +235,9 @@ class Factor:
             if name in columns and name not in self.expression.compared and self._saved is None:
                 columns[name].sound()
             keep = as_category or name in self._native
-            names[f"_value{i}"] = series(columns[name], keep) if name in columns else self._constants[name]
+            names[f"_value{i}"] = (
+                _labelled(series(columns[name], keep), name, self._labels) if name in columns else self._constants[name]
+            )
         try:
             with np.errstate(all="ignore"):
                 value = eval(program, names)

@@ -141,7 +141,7 @@ def in_row_order(values: Any, n: int, index: pd.Index | None, name: str) -> Any:
     )
 
 
-def align(origin: Origin, values: Any, name: str) -> Array:
+def align(origin: Origin, values: Any, name: str, *, labels: bool = False) -> Array:
     """Cut an array of the user's to the rows used.
 
     Parameters
@@ -152,6 +152,8 @@ def align(origin: Origin, values: Any, name: str) -> Array:
         paired by label if its index is the input's in another order.
     name : str
         The keyword, for messages.
+    labels : bool
+        Whether the values are labels, whose text is kept.
 
     Returns
     -------
@@ -159,7 +161,7 @@ def align(origin: Origin, values: Any, name: str) -> Array:
         A copy. Numbers are NaN where missing; words are objects, None where missing.
     """
     index = _whole_index(origin) if isinstance(values, pd.Series | pd.DataFrame) else None
-    column = read_column(name, in_row_order(values, origin.n_input, index, name)).take(origin.kept)
+    column = read_column(name, in_row_order(values, origin.n_input, index, name), as_text=labels).take(origin.kept)
     if column.levels is None:
         return column.values
     return column.floats() if column.numeric else np.array([*column.levels, None], dtype=object)[column.values]

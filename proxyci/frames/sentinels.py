@@ -73,7 +73,7 @@ def _odd_numbers(column: Column, counts: Array) -> list[Level]:
     share = sum(count for level, count in zip(levels, counts, strict=True) if level in odd) / counts.sum()
     # A scale may well run from -1, or doses from 0 to 8, but then those values are not rare.
     blatant = typical and all(abs(level) >= 9 for level in odd)
-    rare = share < (0.05 if -1 in odd else 0.15) and (typical or len(scale) == 2)
+    rare = share < (_RARE if -1 in odd and 0 in scale else 0.15) and (typical or len(scale) == 2)
     return list(odd) if apart and (blatant or rare) else []
 
 
@@ -86,8 +86,11 @@ def _odd_levels(column: Column, of_results: bool = False) -> tuple[list[Level], 
     if not column.numeric:
         return _odd_words(column, counts, of_results)
     odd = _odd_numbers(column, counts)
+    if not odd and set(levels) == {-1, 0, 1} and counts[levels.index(-1)] < 0.4 * np.sort(counts)[1]:
+        return [-1], True
     if not odd:
-        return far_codes(np.repeat(np.array(levels, dtype=float), counts.clip(max=100))), False
+        codes = far_codes(np.repeat(np.array(levels, dtype=float), counts.clip(max=100)))
+        return codes, all(-7 < float(code) < 0 for code in codes)
     usual = [float(level) for level in levels if level not in odd]
     thins_out = len(usual) > 3 and counts[levels.index(max(usual))] < 10
     return odd, thins_out and all(0 < float(level) < 10 for level in odd)
@@ -135,7 +138,7 @@ def covariate_codes(column: Column) -> list[Level]:
     if (codes := far_codes(column.floats())) or (coded := column.discrete(FEW_VALUES)) is None:
         return codes
     odd, may_be_real = _odd_levels(coded)
-    return [] if may_be_real else [level for level in odd if _CODE.fullmatch(str(level))]
+    return [] if may_be_real and odd != [-1] else [level for level in odd if _CODE.fullmatch(str(level))]
 
 
 def check_covariate(column: Column, terms: Sequence[str], notes: list[Note]) -> None:

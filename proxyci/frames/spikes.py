@@ -45,8 +45,8 @@ def _is_spike(codes: Array, rows: Array, rest: Array, counts: Array) -> bool:
         return True
     if codes.max() < 0 <= rest[-1] and not (codes % 1).any():
         apart = gap > 2 * np.median(steps) and (rows.max() > 2 or size >= 7)
-        if len(rest) <= FEW_VALUES:
-            return bool(gap > 2 * steps.max() and size >= 7)
+        if len(rest) <= FEW_VALUES // 2:
+            return bool(apart and gap > 2 * steps.max())
         return bool(apart) or (np.abs(codes).max() <= 9 and _is_edge(codes, rows, counts))
     pile = rows[np.abs(codes - codes[0]) < gap].max()
     if pile < 3 or (all(map(_is_round, codes)) and size < 10 * largest):

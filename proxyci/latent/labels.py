@@ -199,12 +199,12 @@ class Labeller:
             return [named, *([Note.warning(LabelWarning, doubt)] if doubt else [])]
         values = self.strata.average(self.values(theta))
         notes = [Note(self._sentence(values))]
-        # Of two classes, the higher is read as the ill one even where nobody asked for an order.
-        if len(theta) < 2 or not (self.rule.binding or len(theta) == 2):
+        if len(theta) < 2:
             return notes
+        # The highest class is read as the ill one even where nobody asked for an order.
         doubts = [self._contrary(theta) or self._outvoted(theta)]
         doubts += [self._crossing(theta), self._mismatch(values)] if self.rule.binding else []
-        if self.rule.functional == "mean":
+        if self.rule.functional == "mean" and (self.rule.binding or len(theta) == 2):
             doubts.append(self._close(theta, sizes / sizes.sum() * effective_size(self.likelihood.weights, counts)))
         return notes + [Note.warning(LabelWarning, doubt) for doubt in doubts if doubt]
 

@@ -139,7 +139,9 @@ def _read_folds(
     if folds is not None:
         if n_folds is not None or n_repeats > 1:
             raise ProxyCIError("folds= gives the folds themselves, so leave out n_folds and n_repeats.")
-        numbers = np.array([pd.factorize(line)[0] for line in np.atleast_2d(align(study.origin, folds, "folds").T)])
+        numbers = np.array(
+            [pd.factorize(line)[0] for line in np.atleast_2d(align(study.origin, folds, "folds", labels=True).T)]
+        )
         if numbers.min() < 0:
             raise ProxyCIError("folds is missing in some rows. Give every row a fold.")
     else:

@@ -55,7 +55,7 @@ def read_groups(study: ClassStudy, by: Any) -> tuple[str, tuple[str, ...], Array
         name, (group, values) = by, _named(study, by)
     elif all(proxy.measurement is None for proxy in study.proxies):
         raise ProxyCIError("Without measurement=, each proxy's law is the same in every group by assumption.")
-    elif (labels := align(study.origin, by, "by")).ndim > 1:
+    elif (labels := align(study.origin, by, "by", labels=True)).ndim > 1:
         raise ProxyCIError("by must give one group for each row.")
     else:
         name, (group, values) = str(getattr(by, "name", None) or "group"), pd.factorize(labels, sort=True)

@@ -34,7 +34,7 @@ def _units(study: HiddenStudy, by: Any) -> Array:
                 f"column itself, as by=data[{by!r}]."
             )
         return np.unique(survey.cluster, return_inverse=True)[1]
-    labels = align(study.origin, by, "by")
+    labels = align(study.origin, by, "by", labels=True)
     if labels.ndim > 1 or (unit := pd.factorize(labels)[0]).min() < 0:
         raise ProxyCIError("by must give one cluster for every row.")
     return unit

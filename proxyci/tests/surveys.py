@@ -72,6 +72,7 @@ def cases(data):
         "fpc fractions": clustered | {"fpc": "share"},
         "fpc in a subset": clustered | {"fpc": "size", "subset": "old"},
         "fpc of rows": {"weights": "w", "strata": "stratum", "fpc": "people"},
+        "fpc as weights": {"groups": "psu", "strata": "stratum", "fpc": "size"},
         "fpc alone": {"fpc": 4000},
     }
 

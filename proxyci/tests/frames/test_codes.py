@@ -30,6 +30,8 @@ MEASUREMENTS = {
     "visits": lambda rng: rng.poisson(8, N),
     "z": lambda rng: rng.normal(size=N),
     "grade": lambda rng: rng.integers(1, 6, N),
+    "smokes": lambda rng: rng.integers(2, size=N),
+    "children": lambda rng: rng.poisson(2, N),
 }
 
 
@@ -40,7 +42,8 @@ MEASUREMENTS = {
         *(("bmi", code) for code in (-1, 99.9, 88, 99.99)),
         *(("visits", code) for code in (-1, -2, 77, 95)),
         *(("z", code) for code in (-9, -99, 9, 99)),
-        *(("grade", code) for code in (-3, 96, 98, 9)),
+        *(("grade", code) for code in (-1, -3, 96, 98, 9)),
+        *((column, code) for column in ("smokes", "children") for code in (-1, -4, 95)),
     ],
 )
 @pytest.mark.parametrize("dtype", ["float64", "float32"])

@@ -152,6 +152,12 @@ def test_term_that_text_and_numbers_both_serve_is_warned_of():
     warned("'site' holds numbers as text, and site.rank", clean().astype({"site": str}), "site.rank()")
 
 
+def test_own_function_sees_the_frames_labels():
+    df = clean().sample(frac=1, random_state=0)
+    result = fit(df, "less_age(x)", eval_env={"less_age": lambda x: x - df.age * (x.name == "x")})
+    assert_same(result, expected("I(x - age)"))
+
+
 def test_new_rows_are_seen_in_the_types_of_the_fit():
     def urban(code):
         return code.isin(["02"])

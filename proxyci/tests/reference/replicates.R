@@ -23,6 +23,7 @@ design <- switch(case,
   "fpc sizes" = , "fpc in a subset" = clustered(~size),
   "fpc fractions" = clustered(~share),
   "fpc of rows" = svydesign(~1, strata = ~stratum, weights = ~w, fpc = ~people, data = d),
+  "fpc as weights" = svydesign(~psu, strata = ~stratum, fpc = ~size, data = d, nest = TRUE),
   "fpc alone" = svydesign(~1, fpc = rep(4000, nrow(d)), data = d)
 )
 if (grepl("subset", case)) design <- subset(design, old == "True")

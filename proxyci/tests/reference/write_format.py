@@ -53,6 +53,12 @@ def main():
     results["linear"] = proxyci.LatentTraitModel.from_formula(
         "~ age", df, proxies=["M", "N", "V"], shape="normal"
     ).fit()
+    jackknife = (df.site.to_numpy()[:, None] % 10 != np.arange(10)) * df.wt.to_numpy()[:, None]
+    survey = {"weights": "wt", "replicate_weights": jackknife, "replicate_type": "jk1", "modifiers": "~ school"}
+    filled = [df.assign(age=df.age.mask(df.site < 5, age)) for age in (30, 60)]
+    results["pooled"] = proxyci.pool(
+        proxyci.ProxyOutcomeCATE.from_formula(formula, one, **survey, **common).fit() for one in filled
+    )
     tail = results["continuous"].effects(above=0.5)["estimate"].tolist()
     results["ate"].summary(), results["att"].remove_data()
     new = {name: df[name].iloc[:3].tolist() for name in df.drop(columns="chart")}

@@ -12,6 +12,7 @@ from proxyci.tests.inputs import PROXIES, clean, fit, noted, warned
 
 def test_coded_modifier_is_said_to_be_a_line():
     warned(r"'g' is a number.*straight line.*C\(g\)", clean(), "C(g)", "cate", modifiers="~ g")
+    warned("straight line", clean(), "C(g)", "cate", modifiers="~ g + x")
     res = fit(clean(), kind="cate", modifiers="~ g")
     assert noted(res, "straight line") and "Effect by subgroup, as projected" in str(res.summary(checks=False))
     for modifiers in ("~ C(g)", "~ g + I(g**2)", "~ female"):
