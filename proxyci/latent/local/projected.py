@@ -183,14 +183,22 @@ def _confusion(likelihood: Likelihood, theta: Array) -> float:
     return float(((posterior * (1 - posterior)) @ weights / (shares * (1 - shares))).max())
 
 
-def project(likelihood: Likelihood, theta: Array, arm: Array, patterns: Patterns | None, size: float) -> Root:
-    """Solve the projected equations, from the joint fit ``theta``."""
+def project(
+    likelihood: Likelihood, theta: Array, arm: Array, patterns: Patterns | None, size: float, known: Array | None = None
+) -> Root:
+    """Solve the projected equations, from the joint fit ``theta``, or from the ``known`` root of rows like these."""
     projection = Projection(likelihood, theta, arm, patterns, size)
     # The misfit reaches the proxies' laws, and these the estimate, only as far as the classes are confused.
     confusion = _confusion(likelihood, theta)
     leak = confusion * np.sqrt(projection.misfit(theta) * len(projection.nodes))
     if leak < (_NEGLIGIBLE if confusion < _SHARP and not projection.exact else 1e-6):
         return Root(theta, True, 0)
+    # A draw's own noise looks like misfit, and without a penalty a root may lie many steps out on the boundary.
+    if known is not None and not likelihood.penalty:
+        start = likelihood.off_boundary(known)
+        there = Projection(likelihood, start, arm, patterns, size)
+        if (root := _solve(there, there.expected_slopes, start, 25, rough=True)).converged:
+            return root
     if bent := projection.bent(theta):
         theta = unbent(likelihood, theta, arm, patterns)
         projection = Projection(likelihood, theta, arm, patterns, size)
@@ -208,7 +216,10 @@ def project(likelihood: Likelihood, theta: Array, arm: Array, patterns: Patterns
     return root
 
 
-def _solve(projection: Projection, slopes: Callable[[Array], Array], start: Array, max_iter: int) -> Root:
+def _solve(
+    projection: Projection, slopes: Callable[[Array], Array], start: Array, max_iter: int, *, rough: bool = False
+) -> Root:
+    """Find the root: if ``rough``, only to a hundredth of a standard error."""
     likelihood = projection.likelihood
     total = float(likelihood.weights.sum())
     return find_root(
@@ -216,9 +227,9 @@ def _solve(projection: Projection, slopes: Callable[[Array], Array], start: Arra
         lambda theta: (slopes(theta), likelihood.free(theta).ravel()),
         start,
         total,
-        tol=(1e-12 if projection.exact or projection.small else 1e-4) * max(1.0, total / 1e4),
+        tol=(1e-12 if (projection.exact or projection.small) and not rough else 1e-4) * max(1.0, total / 1e4),
         # A logit on its way to the boundary needs a new derivative at every step.
-        patience=1 if projection.small else 8,
+        patience=1 if projection.small and not rough else 8,
         max_iter=max_iter,
     )
 

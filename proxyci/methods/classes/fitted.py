@@ -32,7 +32,7 @@ class ClassLaw(OutcomeLaw[HiddenStudy]):
 
     def refit(self, sample: Sample[HiddenStudy], *, fold: bool) -> ClassLaw:
         # A pseudo-observation keeps a level that a fold's training rows lack from being impossible.
-        working, likelihood = refit(sample, self.plan, self.working, penalty=float(fold))
+        working, likelihood = refit(sample, self.plan, self.working, penalty=float(fold), drawn=not fold)
         if not (fold or working.fit.converged):
             raise ProxyCIError("The latent class fit did not converge.")
         return ClassLaw(sample, self.plan, working, likelihood, working.fit)

@@ -13,6 +13,7 @@ from proxyci.latent.labels import Labeller
 from proxyci.latent.local.projected import project
 from proxyci.latent.local.rank import NO_ROWS, check_rank
 from proxyci.methods.method import Plan
+from proxyci.numerics.types import Array
 from proxyci.study import HiddenStudy, Sample
 
 
@@ -48,11 +49,13 @@ def _projected(
     plan: Plan[HiddenStudy],
     likelihood: Likelihood,
     patterns: Patterns | None,
+    known: Array | None = None,
 ) -> Working:
+    """Solve the projected equations. ``known`` is the root for rows much like these."""
     # A lone proxy's law is the stated one, which no outcome model can bend.
     if not plan.projects or len(likelihood.families) == 1:
         return working
-    root = project(likelihood, working.fit.law.theta, sample.treatment.arm, patterns, sample.size)
+    root = project(likelihood, working.fit.law.theta, sample.treatment.arm, patterns, sample.size, known)
     if root.converged:
         fit, labeller = working.fit, Labeller(sample.study, likelihood, plan.rule)
         theta = labeller.ordered(root.theta)
@@ -107,7 +110,7 @@ def identified(
 
 
 def refit(
-    sample: Sample[HiddenStudy], plan: Plan[HiddenStudy], working: Working, penalty: float = 0.0
+    sample: Sample[HiddenStudy], plan: Plan[HiddenStudy], working: Working, penalty: float = 0.0, *, drawn: bool = False
 ) -> tuple[Working, Likelihood]:
     """Fit it all again to a fold or a bootstrap draw, with the same bins and the same splits of the chances."""
     fit, likelihood = refit_law(sample.study, sample.weights, plan.rule, working.fit, penalty)
@@ -115,5 +118,6 @@ def refit(
     with_checks = working.with_checks and working.with_checks.refit(sample.study, likelihood)
     again = Working(fit, fit.law, chances, False, {}, (), with_checks)
     if working.projected:
-        again = _projected(again, sample, plan, likelihood, again.patterns(sample, likelihood))
+        known = working.law.theta if drawn else None
+        again = _projected(again, sample, plan, likelihood, again.patterns(sample, likelihood), known)
     return again, likelihood

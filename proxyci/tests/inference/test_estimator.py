@@ -26,6 +26,8 @@ from proxyci import (
 from proxyci.inference.folds import make_folds
 from proxyci.methods.classes import bridged, working
 from proxyci.simulation import DESIGNS
+from proxyci.tests.studies import draw as drawn
+from proxyci.tests.studies import population
 
 DESIGN = DESIGNS["tests"]
 THREE = ["W", "Z", "V"]
@@ -161,6 +163,17 @@ def test_the_bootstrap_agrees_with_the_sandwich(method):
     drawn, sandwich = model.fit(method, cov_type="bootstrap", n_boot=300), model.fit(method, cov_type="stacked")
     assert_array_equal(drawn.params, sandwich.params)
     assert_allclose(drawn.bse, sandwich.bse, rtol=3.5 / np.sqrt(600))
+
+
+def test_bootstrap_draws_are_the_fits_of_their_rows():
+    """A draw starts from the whole fit's projected laws, which here are bent and have a perfect specificity."""
+    cells = population(lambda a, c: -1.5 + a + 0.6 * c**2, ((0.7, 1.0), (0.75, 0.85), (0.8, 0.9)))[0].query("p > 0")
+    data, names = drawn(cells, 2000, 0), ["X0", "X1", "X2"]
+    res = ProxyOutcomeATE.from_formula("A ~ C", data, proxies=names).fit(cov_type="bootstrap", n_boot=6)
+    for number, found in enumerate(res.bootstrap_draws["ATE"]):
+        rows = np.random.default_rng([0, 2, number]).integers(len(data), size=len(data))
+        afresh = ProxyOutcomeATE.from_formula("A ~ C", data.iloc[rows], proxies=names).fit()
+        assert abs(found - afresh.params["ATE"]) < 0.03 * afresh.bse["ATE"]
 
 
 def test_workers_do_not_change_the_result(data):
