@@ -18,6 +18,7 @@ SETTINGS = [
     ("a quarter treated, c = 0.75", THREE | {"treated": 0.25, "confounding": 0.75}, ("efficient", "pooled")),
     ("clusters of 20, ICC 0.05", THREE | {"cluster_size": 20, "icc": 0.05}, ("efficient",)),
     ("three tests, a fifth checked", THREE | {"validated": 0.2}, ("validated", "pooled")),
+    ("three tests, a tenth checked", THREE | {"validated": 0.1}, ("validated",)),
     ("one test, a tenth checked", THREE | {"accuracy": accuracy(W=(0.85, 0.9)), "validated": 0.1}, ("validated",)),
     ("the third test in 30%", THREE | {"tested": {"V": 0.3}}, ("efficient", "pooled")),
     ("one test, accuracy from 300", THREE | {"accuracy": accuracy(W=((85, 100), (180, 200)))}, ("pooled",)),

@@ -82,6 +82,9 @@ class Binary(Outcome):
             found["efficient"] = replace(self.oracle, by_arm=np.linalg.inv(self._by_arm[0])[:, 0, 0])
         return found | {"pooled": self._pooled(shares, checked, n)}
 
+    def validated(self, checked: float) -> Spread:
+        return replace(super().validated(checked), risks=self.risks, checked=checked)
+
     def naive(self, k: int) -> Spread:
         gap, oracle = self.rates[1, k] - self.rates[0, k], self.oracle
         positive = self.rates[0, k] + gap * self.risks

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import nctdtr, ndtr, ndtri, stdtrit
 
+from proxyci.inference.score import Means
 from proxyci.numerics.types import Array
 
 _MOST_ROWS = 1e12
@@ -28,12 +29,17 @@ class Spread:
         The part of that which is the outcome's own, and which the members of a cluster share.
     law : float
         What the fitted law adds, times the rows.
+    risks : (2,) array or None
+    checked : float
+        Where the estimate rests on this share of the rows, and is a difference of those risks.
     """
 
     effect: float
     by_arm: Array
     true: Array
     law: float = 0.0
+    risks: Array | None = None
+    checked: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -51,14 +57,29 @@ class Allocation:
     cluster_size: float = 1.0
     icc: float = 0.0
 
+    def _by_arm(self, spread: Spread, n: float) -> Array:
+        return (spread.by_arm + (self.cluster_size - 1) * self.icc * spread.true) * self.inverse / n
+
     def variance(self, spread: Spread, n: float) -> float:
         """Return the estimate's variance in n rows."""
-        shared = (self.cluster_size - 1) * self.icc * spread.true
-        return float((spread.by_arm + shared) @ self.inverse + spread.law) / n
+        return float(self._by_arm(spread, n).sum()) + spread.law / n
+
+    def _widening(self, spread: Spread, n: float, alpha: float) -> float:
+        """Return how much farther toward zero the score interval reaches because the checked cases are few."""
+        if (risks := spread.risks) is None:
+            return 0.0
+        known, toward = (1 - 2 * risks, np.ones(2, bool), self._by_arm(spread, n), np.zeros(2), np.eye(2)), [1, -1]
+        few, every = (
+            Means(risks, self.inverse / (n * share), *known).reach(
+                np.sign(spread.effect) * np.array(toward), -ndtri(alpha / 2), np.inf
+            )
+            for share in (spread.checked, 1.0)
+        )
+        return few - every
 
     def power(self, spread: Spread, n: float, alpha: float) -> float:
         """Return the chance that a two-sided test rejects no effect."""
-        shift = abs(spread.effect) / math.sqrt(self.variance(spread, n))
+        shift = max(abs(spread.effect) - self._widening(spread, n, alpha), 0.0) / math.sqrt(self.variance(spread, n))
         if self.cluster_size == 1:
             return float(ndtr(ndtri(alpha / 2) + shift) + ndtr(ndtri(alpha / 2) - shift))
         clusters = self.shares * n / self.cluster_size

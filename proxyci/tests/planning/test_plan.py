@@ -69,8 +69,11 @@ def test_each_buy_is_a_plan_of_its_own():
     assert plan.cost["validated"] == buys.cost["more people"] == plan.n["validated"] * (135 + 30)
     again = plan_study(**THREE | {"accuracy": more}, validated=0.1, costs=COSTS | {"U": 20})
     assert again.cost["validated"] == buys.cost["another like Z"]
-    # Cochran's optimal share for double sampling, from the variances with every row and with half of them checked.
-    whole, half = (plan_study(**THREE, validated=share, n=1000).se["validated"] ** 2 for share in (1, 0.5))
+
+
+def test_best_share_of_checks_is_cochrans_for_double_sampling():
+    buys = plan_study(**MEASURED, costs=COSTS).buys()
+    whole, half = (plan_study(**MEASURED, validated=share, n=1000).se["validated"] ** 2 for share in (1, 0.5))
     assert abs(buys.validated["more checks"] - ((half - whole) / (2 * whole - half) * 135 / 300) ** 0.5) < 0.02
 
 
