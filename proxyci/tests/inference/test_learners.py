@@ -70,10 +70,10 @@ def scaled():
     "learner",
     [
         scaled(),
-        GridSearchCV(scaled(), {"spy__C": [0.1, 1]}, cv=2),
+        GridSearchCV(scaled(), {"spy__tol": [1e-3, 1e-4]}, cv=2),
         StackingClassifier([("one", scaled()), ("two", Spy())], cv=2),
         make_pipeline(
-            StandardScaler(), StackingClassifier([("one", GridSearchCV(scaled(), {"spy__C": [1]}, cv=2))], cv=2)
+            StandardScaler(), StackingClassifier([("one", GridSearchCV(scaled(), {"spy__tol": [1e-4]}, cv=2))], cv=2)
         ),
         VotingClassifier([("one", scaled())], voting="soft"),
     ],
