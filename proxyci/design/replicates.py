@@ -105,11 +105,9 @@ def _scales(kind: str, options: Mapping[str, Any], factors: Array) -> Array:
         "bootstrap": real_number("bootstrap_average", options.get("bootstrap_average", 1), 1, np.inf) / (count - 1),
     }
     scale = real_number("scale", options.get("scale", usual.get(kind, 1)), 1e-300, np.inf)
+    given = _jackknife_scales(factors) if kind == "jkn" and "rscales" not in options else options.get("rscales", 1)
     try:
-        given = _jackknife_scales(factors) if kind == "jkn" and "rscales" not in options else options.get("rscales", 1)
         scales = np.broadcast_to(np.asarray(given, dtype=float), count)
-    except ProxyCIError:
-        raise
     except (TypeError, ValueError):
         scales = np.zeros(count)
     if not (np.isfinite(scales).all() and scales.min() >= 0 and scales.any()):

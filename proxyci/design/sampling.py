@@ -138,9 +138,10 @@ def _counts(column: Column) -> Array:
 
 def table_notes(columns: Mapping[str, Column], selection: Selection, names: Sequence[str]) -> list[Note]:
     """Warn of sampling weights that look like the counts of a table: whole numbers, on patterns that seldom repeat."""
-    if columns.keys() != {"weights"} or (counts := columns["weights"].take(selection.kept).floats()).max() < 2:
+    if columns.keys() != {"weights"} or selection.n > 100_000:
         return []
-    if (counts % 1).any() or selection.n > 100_000:
+    counts = columns["weights"].take(selection.kept).floats()
+    if counts.max() < 2 or (counts % 1).any():
         return []
     read = [selection.source.column(name).take(selection.kept).discrete(10 * FEW_VALUES) for name in names]
     cells = [column for column in read if column is not None]

@@ -21,12 +21,13 @@ from proxyci.numerics.types import Array
 
 def _as_mask(column: Column) -> Array | None:
     """Read true and false, 1 and 0, or yes and no. A gap is false."""
-    coded = column.occurring().discrete(2)
-    levels = () if coded is None else coded.levels or ()
-    if coded is None or not coded.numeric:
-        order = plain_order([str(level) for level in levels]) if coded else None
-        return None if order is None or coded is None else coded.values == order[1]
-    return coded.floats() == 1 if set(levels) <= {0, 1} else None
+    if (coded := column.occurring().discrete(2)) is None:
+        return None
+    levels = coded.levels or ()
+    if coded.numeric:
+        return coded.floats() == 1 if set(levels) <= {0, 1} else None
+    order = plain_order([str(level) for level in levels])
+    return None if order is None else coded.values == order[1]
 
 
 def _truth(source: Source, node: ast.expr) -> tuple[Array, Array]:

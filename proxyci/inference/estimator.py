@@ -18,7 +18,7 @@ from proxyci.inference.overlap import check_overlap, check_response
 from proxyci.inference.regression import fit_logit
 from proxyci.inference.response import Response, fit_response
 from proxyci.inference.small_sample import Correction, correct
-from proxyci.inference.subgroups import Subgroups, subgroup_freedom
+from proxyci.inference.subgroups import Subgroups
 from proxyci.inference.units import Frame
 from proxyci.inference.variance import covariance, degrees_of_freedom, replicate_covariance
 from proxyci.numerics.arrays import one_hot
@@ -123,7 +123,8 @@ def estimate_on(
             spread = replicate_covariance(draws, beta.ravel(), survey.replicates) + outside
     emphasis = whole.emphasis if response is None or whole.emphasis is not None else response.usable / response.chance
     frame = Frame(sample, place, options, None if splits[0].omega is None else splits[0].propensity, emphasis)
-    spread, correction, doubts = correct(frame, beta, total, spread, shares=conversion is None or conversion.shares)
+    shares = conversion is None or conversion.shares
+    spread, correction, subgroups, doubts = correct(frame, beta, total, spread, shares=shares)
     return Estimate(
         beta=beta,
         covariance=spread,
@@ -138,7 +139,7 @@ def estimate_on(
         remarks=tuple(law.remarks()),
         notes=(*notes, *doubts),
         correction=correction,
-        subgroups=None if correction else subgroup_freedom(frame),
+        subgroups=subgroups,
     )
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from proxyci.inference.wald import whitened
 from proxyci.numerics.types import Array
 
 
@@ -45,9 +46,7 @@ def joint(gaps: Array, within: Array, complete: float) -> tuple[float, int, floa
     Returns a statistic that is F times the rank, that rank, and F's denominator's degrees of freedom. With few clusters
     those are shortened as a single estimate's are.
     """
-    scale = np.sqrt(np.where(within.diagonal() > 0, within.diagonal(), np.inf))
-    values, vectors = np.linalg.eigh(within / scale / scale[:, None])
-    white = (gaps / scale) @ (vectors[:, values > 1e-9] / np.sqrt(values[values > 1e-9]))
+    white = whitened(gaps, within)
     (m, rank), mean = white.shape, white.mean(axis=0)
     rise, t = max((1 + 1 / m) * white.var(axis=0, ddof=1).mean(), 1e-12), rank * (m - 1)
     large = 4 + (t - 4) * (1 + (1 - 2 / t) / rise) ** 2 if t > 4 else t * (1 + 1 / rank) * (1 + 1 / rise) ** 2 / 2

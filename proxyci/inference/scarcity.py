@@ -7,7 +7,7 @@ from scipy.special import stdtr, stdtrit
 
 from proxyci.exceptions import Note, SmallSampleWarning
 from proxyci.inference.leverage import Leverage
-from proxyci.inference.subgroups import subgroup_freedom
+from proxyci.inference.subgroups import Subgroups
 from proxyci.inference.units import Frame
 from proxyci.inference.variance import degrees_of_freedom
 from proxyci.numerics.types import Array
@@ -43,14 +43,16 @@ def unit_notes(frame: Frame, leverage: Leverage, case: Array | None) -> list[Not
     return [Note.warning(SmallSampleWarning, text)]
 
 
-def survey_notes(frame: Frame, leverage: Leverage, beta: Array, case: Array | None) -> list[Note]:
+def survey_notes(
+    frame: Frame, leverage: Leverage, beta: Array, case: Array | None, subgroups: Subgroups | None
+) -> list[Note]:
     """Warn where a survey's Wald intervals, which are not corrected, would cover too seldom."""
     variance, d = leverage.variance.diagonal(axis1=1, axis2=2), beta.shape[2]
     wobble = leverage.wobble.diagonal().reshape(len(beta), -1)
     wobble = wobble if wobble.shape[1] == d else wobble[:, :: d + 1]
     df = (variance**2 / np.maximum(wobble, 1e-12 * variance**2 + 1e-300)).clip(1, None)
     # A mean of ν + 1 equal clusters has ν degrees of freedom, and its sandwich is short by ν / (ν + 1).
-    design, subgroups = degrees_of_freedom(frame.sample.study.survey), subgroup_freedom(frame)
+    design = degrees_of_freedom(frame.sample.study.survey)
     used = np.array([design]) if subgroups is None else subgroups.df
     reach = -stdtrit(used, 0.025) * np.sqrt(np.minimum(df / (df + 1) * (used + 1) / used, 1.0))
     few = 1 - 2 * stdtr(df, -reach) < _LEAST_COVERAGE

@@ -9,6 +9,7 @@ import numpy as np
 from proxyci.exceptions import Note
 from proxyci.inference.leverage import Leverage, by_cells, by_projection
 from proxyci.inference.scarcity import survey_notes, unit_notes
+from proxyci.inference.subgroups import Subgroups, subgroup_freedom
 from proxyci.inference.units import Frame
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, Study
@@ -110,8 +111,8 @@ def fits_modifiers(study: Study, arms: int) -> bool:
 
 def correct(
     frame: Frame, beta: Array, influence: Array, covariance: Array, *, shares: bool = True
-) -> tuple[Array, Correction | None, list[Note]]:
-    """Return the covariance to report, the correction unless this is a survey, and what it cannot mend.
+) -> tuple[Array, Correction | None, Subgroups | None, list[Note]]:
+    """Return the covariance to report, the correction or else a survey's subgroups, and what cannot be mended.
 
     Parameters
     ----------
@@ -127,7 +128,7 @@ def correct(
     modifiers, clustered = study.modifiers, study.survey.cluster is not None
     if modifiers is None:
         leverage, cells = by_cells(frame, None, np.ones((1, 1))), True
-    elif cells := len(modifiers.subgroups) == beta.shape[2]:
+    elif cells := modifiers.saturated:
         leverage = by_cells(frame, modifiers.design, modifiers.points)
     else:
         leverage = by_projection(frame, modifiers.design)
@@ -136,7 +137,8 @@ def correct(
     case = leverage.variance.diagonal(axis1=1, axis2=2)[:, None] * _free(frame, leverage) if discrete else None
     case = None if case is None else np.broadcast_to(case, beta.shape).copy()
     if is_survey(study):
-        return covariance, None, survey_notes(frame, leverage, beta, case)
+        subgroups = subgroup_freedom(frame)
+        return covariance, None, subgroups, survey_notes(frame, leverage, beta, case, subgroups)
 
     resampled, change = options.cov_type == "bootstrap", _change(frame, leverage, beta.shape, influence)
     if resampled:
@@ -152,7 +154,7 @@ def correct(
         covariance + back @ change @ back.T, leverage.basis, leverage.variance, leverage.wobble, case, skew
     )
     reported = correction.covariance if clustered and not resampled else covariance
-    return reported, correction, unit_notes(frame, leverage, case)
+    return reported, correction, None, unit_notes(frame, leverage, case)
 
 
 def _change(frame: Frame, leverage: Leverage, shape: tuple[int, ...], influence: Array) -> Array:

@@ -32,7 +32,7 @@ class Subgroups:
 def subgroup_freedom(frame: Frame) -> Subgroups | None:
     """Count each subgroup's own degrees of freedom, unless the modifiers' formula lets them borrow from each other."""
     modifiers, survey = frame.sample.study.modifiers, frame.sample.study.survey
-    if modifiers is None or len(modifiers.subgroups) != len(modifiers.design.names):
+    if modifiers is None or not modifiers.saturated:
         return None
     count = len(modifiers.subgroups)
     subgroup = np.rint(np.linalg.solve(modifiers.points, np.arange(count)) @ modifiers.design.matrix()).astype(np.intp)

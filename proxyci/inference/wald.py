@@ -11,6 +11,8 @@ from proxyci.exceptions import ProxyCIError
 from proxyci.numerics.types import Array
 
 COLUMNS = ("estimate", "se", "lower", "upper", "pvalue")
+NORMAL_DF = 1e10
+"""Degrees of freedom at which Student's law is the normal one."""
 
 
 def critical_value(alpha: float, df: float) -> float:
@@ -38,17 +40,23 @@ def standard_errors(matrix: Array, covariance: Array) -> Array:
 def rows(estimate: Array, se: Array, df: Array | float, alpha: float) -> Array:
     """Return a table with the COLUMNS."""
     usual = critical_value(alpha, float(np.max(df, initial=0)))
-    half = (-stdtrit(np.minimum(df, 1e10), alpha / 2) if np.ndim(df) else usual) * se
+    half = (-stdtrit(np.minimum(df, NORMAL_DF), alpha / 2) if np.ndim(df) else usual) * se
     return np.column_stack([estimate, se, estimate - half, estimate + half, two_sided(ratio(estimate, se), df)])
 
 
-def quadratic_form(values: Array, covariance: Array) -> tuple[float, int]:
-    """Return Wald's statistic over the directions that have any variance, and their number."""
+def whitened(values: Array, covariance: Array) -> Array:
+    """Write (..., q) values in uncorrelated directions of unit variance, leaving out those that have none."""
     scale = np.sqrt(np.maximum(covariance.diagonal(), 0.0))
     scale = np.where(scale > 0, scale, np.inf)
     sizes, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
     kept = sizes > 1e-9
-    return float((((values / scale) @ vectors[:, kept]) ** 2 / sizes[kept]).sum()), int(kept.sum())
+    return (values / scale) @ vectors[:, kept] / np.sqrt(sizes[kept])
+
+
+def quadratic_form(values: Array, covariance: Array) -> tuple[float, int]:
+    """Return Wald's statistic over the directions that have any variance, and their number."""
+    white = whitened(values, covariance)
+    return float((white**2).sum()), white.shape[-1]
 
 
 def adjusted(statistic: float, rank: int, df: float) -> tuple[float, float]:

@@ -57,17 +57,17 @@ class Model(Stored, Remembering, Generic[S]):
 
     def _clustered(self: M, cov_type: str | None, cov_kwds: Any) -> tuple[M, str | None]:
         """Take statsmodels' keywords for a robust covariance. Return the model to fit, and its own ``cov_type``."""
-        study, robust = self._rows(), isinstance(cov_type, str) and cov_type.lower() in ("cluster", "hc0")
-        if isinstance(cov_type, str) and cov_type.lower() in ("nonrobust", "hc1", "hc2", "hc3"):
+        study, kind = self._rows(), cov_type.lower() if isinstance(cov_type, str) else None
+        if kind in ("nonrobust", "hc1", "hc2", "hc3"):
             raise ProxyCIError(
                 f"Leave out cov_type={cov_type!r}: every covariance here is robust, and intervals are corrected for "
                 "leverage. Name clusters with groups=."
             )
-        if cov_kwds is None and not (robust and str(cov_type).lower() == "cluster"):
-            return self, None if robust else cov_type
-        model = copy.copy(self)
-        model._study = regrouped(study, cov_kwds)
-        return model, None if robust else cov_type
+        model = self
+        if cov_kwds is not None or kind == "cluster":
+            model = copy.copy(self)
+            model._study = regrouped(study, cov_kwds)
+        return model, None if kind in ("cluster", "hc0") else cov_type
 
     def _sandwiched(self: M, cov_type: str | None, cov_kwds: Any) -> M:
         """Do the same for a model whose only covariance is the sandwich."""

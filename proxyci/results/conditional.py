@@ -47,7 +47,7 @@ class ConditionalResults(ProxyOutcomeResults):
 
     def _points(self) -> tuple[list[str], Array]:
         modifiers = self._modifiers
-        if len(modifiers.subgroups) != len(modifiers.design.names):
+        if not modifiers.saturated:
             raise ProxyCIError(
                 f"The projection on {modifiers.design.formula!r} gives differences, but not each subgroup's risks. "
                 "Use predict(), or discrete modifiers with all their interactions, as in '~ female * C(race)'."
@@ -127,8 +127,7 @@ class ConditionalResults(ProxyOutcomeResults):
     def _tables(self, alpha: float) -> list[Table]:
         tables = super()._tables(alpha)
         if self._modifiers.subgroups:
-            own = len(self._modifiers.subgroups) == len(self._modifiers.design.names)
-            title = "Effect by subgroup" + ("" if own else ", as projected")
+            title = "Effect by subgroup" + ("" if self._modifiers.saturated else ", as projected")
             tables.insert(1, wording.estimates_table(title, self.subgroups(alpha), alpha))
         return tables
 

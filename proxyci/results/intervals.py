@@ -12,9 +12,6 @@ from proxyci.inference.small_sample import Correction
 from proxyci.numerics.arrays import chunks, groups
 from proxyci.numerics.types import Array
 
-_NORMAL = 1e10
-"""Degrees of freedom at which Student's law is the normal one."""
-
 
 def degrees_of_freedom(estimate: Estimate, matrix: Array) -> Array:
     """Return those of each line of ``matrix @ β``."""
@@ -58,13 +55,14 @@ def rows(estimate: Estimate, matrix: Array, alpha: float, null: Array | float = 
     The tests are against ``null``. Standard errors, and the distances to the ends, are multiplied by ``scale``.
     """
     values, se = matrix @ estimate.beta.ravel(), scale * wald.standard_errors(matrix, estimate.covariance)
-    table, correction, gaps = wald.rows(values, se, estimate.df, alpha), estimate.correction, null - values
+    correction, gaps = estimate.correction, null - values
     if correction is None or not len(matrix):
         df = estimate.df if estimate.subgroups is None else degrees_of_freedom(estimate, matrix)
         table = wald.rows(values, se, df, alpha)
         table[:, 4] = wald.two_sided(wald.ratio(gaps, se), df)
         return table
-    df = np.minimum(degrees_of_freedom(estimate, matrix), _NORMAL)
+    table = wald.rows(values, se, estimate.df, alpha)
+    df = np.minimum(degrees_of_freedom(estimate, matrix), wald.NORMAL_DF)
     critical, se = -stdtrit(df, alpha / 2), scale * wald.standard_errors(matrix, correction.covariance)
     # On the side where a projected risk's variance grows, an end δ away takes the variance halfway there,
     # as on a scale that makes the variance constant: δ² = t² (se² + slope δ).
@@ -96,7 +94,7 @@ def ratio_limits(estimate: Estimate, pair: Array, alpha: float) -> Array:
     extreme on that ellipse, as in Fieller's interval, so all three exclude no effect together.
     """
     difference = pair[1:] - pair[:1]
-    df, split = min(degrees_of_freedom(estimate, difference)[0], _NORMAL), _split(estimate, pair)
+    df, split = min(degrees_of_freedom(estimate, difference)[0], wald.NORMAL_DF), _split(estimate, pair)
     critical, risks, limits = wald.critical_value(alpha, df), pair @ estimate.beta.ravel(), np.empty((2, 2))
     for column, side in enumerate((-1, 1)):
         if split is None:
@@ -141,7 +139,7 @@ def joint(estimate: Estimate, correction: Correction, matrix: Array, null: Array
         if np.isfinite(estimate.df) or rank > df:
             return statistic, rank, df
         # Without clusters the test is reported as χ², so give the χ² that has Hotelling's p-value.
-        pvalue = wald.joint_pvalue(statistic, rank, min(df, _NORMAL))
+        pvalue = wald.joint_pvalue(statistic, rank, min(df, wald.NORMAL_DF))
         return float(chdtri(rank, pvalue)) if pvalue > 0 else statistic, rank, np.inf
     # One hypothesis has an interval, and must have that interval's p-value.
     line = [spread.diagonal().argmax()]

@@ -28,8 +28,6 @@ if TYPE_CHECKING:
 
     from proxyci.report.summary import Summary
 
-_NORMAL = 1e10
-
 
 class PooledResults(Results[Study]):
     """Fits to imputed data sets, combined by Rubin's rules, as `pool` returns them.
@@ -103,14 +101,14 @@ class PooledResults(Results[Study]):
         return pd.DataFrame(wald.rows(found.estimate, found.se, found.df, alpha), self._names, wald.COLUMNS)
 
     def _single_tests(self, matrix: Array, null: Array, sd: Array) -> ContrastResults:
-        df = np.minimum(self._pooled(matrix).df, _NORMAL)
+        df = np.minimum(self._pooled(matrix).df, wald.NORMAL_DF)
         return wald_tests(matrix @ self._values, null, sd, df if len(df) > 1 else float(df[0]))
 
     def _joint_statistic(self, matrix: Array, null: Array, spread: Array) -> tuple[float, int, float]:
         within = np.mean([matrix @ np.nan_to_num(fit._covariance) @ matrix.T for fit in self.fits], axis=0)
         complete = np.mean([fit._freedom(matrix) for fit in self.fits], axis=0).min()
         statistic, rank, df = rubin.joint(self._each @ matrix.T - null, within, complete)
-        df = min(df, _NORMAL)
+        df = min(df, wald.NORMAL_DF)
         return statistic * (df + rank - 1) / df, rank, df + rank - 1  # which `wald.adjusted` turns into that F
 
     def _combined(self, method: str, alpha: float, **keywords: Any) -> pd.DataFrame:

@@ -214,3 +214,8 @@ class Modifiers:
     design: Design
     subgroups: tuple[str, ...]
     points: Array
+
+    @property
+    def saturated(self) -> bool:
+        """Whether each subgroup has a coefficient of its own."""
+        return len(self.subgroups) == len(self.design.names)

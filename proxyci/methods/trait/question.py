@@ -19,9 +19,7 @@ PLAIN = Conversion(lambda beta, overall: beta, reads_overall=False)
 def subgroup_points(study: Study) -> Array:
     """Return the modifiers' rows of the subgroups, if each has a coefficient of its own. Otherwise there is one."""
     modifiers = study.modifiers
-    return (
-        modifiers.points if modifiers and len(modifiers.subgroups) == len(modifiers.design.names) else np.ones((1, 1))
-    )
+    return modifiers.points if modifiers and modifiers.saturated else np.ones((1, 1))
 
 
 @dataclass(frozen=True, eq=False)
