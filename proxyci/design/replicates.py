@@ -62,13 +62,12 @@ def _options(kind: Any, keywords: Any) -> tuple[str, dict[str, Any]]:
         check_choice("replicate_kwds", key, _KEYWORDS)
         if key in ("mse", "combined_weights") and not isinstance(value, bool | np.bool_):
             raise ProxyCIError(f"replicate_kwds' {key} must be True or False, not {value!r}.")
-    has_scales = bool({"scale", "rscales"} & options.keys())
-    if kind in (None, "other") and not has_scales:
+    kind = kind.lower() if isinstance(kind, str) else "other" if kind is None else kind
+    if kind == "other" and not {"scale", "rscales"} & options.keys():
         raise ProxyCIError(
             f"replicate_weights needs their kind in replicate_type= ({listing(_KINDS[:-1], 9)}), or your own scale or "
             "rscales in replicate_kwds=. The survey's documentation gives it."
         )
-    kind = kind.lower() if isinstance(kind, str) else "other" if kind is None else kind
     options.setdefault("mse", kind == "acs")
     check_choice("replicate_type", kind := _OTHER_NAMES.get(str(kind), kind), _KINDS)
     if (kind == "fay") != ("rho" in options):

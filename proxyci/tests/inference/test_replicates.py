@@ -142,6 +142,7 @@ def test_subgroup_has_the_degrees_of_freedom_of_its_own_domain(data, design):
         (lambda d: replicated(d, "brr", "bbr"), "Did you mean 'brr'"),
         (lambda d: replicated(d, "brr", scales=2), "Did you mean 'rscales'|Did you mean 'scale'"),
         (lambda d: replicated(d, "brr") | {"replicate_type": None}, "needs their kind"),
+        (lambda d: replicated(d, "brr", "Other"), "needs their kind"),
         (lambda d: replicated(d, "brr") | {"groups": "psu"}, "leave out groups="),
         (lambda d: replicated(d, "brr") | {"weights": None}, "full weights in weights="),
         (lambda d: replicated(d, "brr") | {"replicate_weights": factors(d, "brr")}, "combined_weights"),
