@@ -119,7 +119,7 @@ def hidden_study(
     notes: list[Note] = []
     if trait is not None and validation is None:
         formulas = with_one_unshifted(formulas, measurement, names, trait, lead, notes)
-    builder = Builder(source, formulas, [part for block in names for part in block], by, **sampling)
+    builder = Builder(source, formulas, [part for block in names for part in block], by, trait is None, **sampling)
     builder.notes += notes
     arms = builder.arms(assignment, reference)
     treatment, model = builder.treatment(assignment, arms), builder.outcome()
@@ -202,7 +202,7 @@ def trait_study(
     formulas = Formulas(None, parse_right(formula, "formula"), measurement_formulas(measurement, names), None)
     if validation is None:
         formulas = with_one_unshifted(formulas, measurement, names, trait, lead, notes)
-    builder = Builder(source, formulas, [part for block in names for part in block], **sampling)
+    builder = Builder(source, formulas, [part for block in names for part in block], (), False, **sampling)
     builder.notes += notes
     study = ClassStudy(
         outcome=builder.outcome(),

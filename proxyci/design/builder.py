@@ -90,7 +90,8 @@ def _covariate_notes(assembler: Assembler) -> list[Note]:
 class Builder:
     """Chooses the rows, and gathers the notes while the parts of a study are built on them.
 
-    ``parts`` are the proxies' columns and ``by`` those of ``support_by``. The keywords are those of ``from_formula``.
+    ``parts`` are the proxies' columns and ``by`` those of ``support_by``. ``sites`` says whether the treatment and
+    outcome models may have them. The other keywords are those of ``from_formula``.
     """
 
     def __init__(
@@ -99,8 +100,11 @@ class Builder:
         formulas: Formulas,
         parts: Sequence[str] = (),
         by: Sequence[str] = (),
+        sites: bool = True,
+        /,
         **keywords: Any,
     ) -> None:
+        self.sites = sites
         sampling = Sampling(**keywords)
         for name in parts:
             source.column(name, "a proxy", in_formula=False)
@@ -159,7 +163,7 @@ class Builder:
             code=left.code, factor=left.recipe(), name=left_name(left), levels=list(arms.levels), kind=arms.kind
         )
         self.assembler = Assembler(self.selection, self._factors, arms, recipe)
-        design = self.assembler.design(formula)
+        design = self.assembler.design(formula, sites=self.sites)
         design = replace(design, recipe={**design.recipe, "left": recipe})
         return Treatment(arms.name, arms.arm, tuple(map(str, arms.levels)), design)
 
@@ -167,7 +171,7 @@ class Builder:
         """Build the outcome model."""
         arms = self.assembler.arms
         self.notes += cluster_notes(self._columns, self.survey, arms)
-        model = self.assembler.design(self.formulas.outcome)
+        model = self.assembler.design(self.formulas.outcome, sites=self.sites)
         if arms is not None and model.recipe["treatment"] is None:
             text = (
                 f"The outcome model {model.formula!r} leaves out the treatment {arms.name!r}, and so assumes "

@@ -196,9 +196,9 @@ def _is_linear_in(values: Array, columns: Array) -> Array:
 def check_not_covariates(study: Study, role: str, parts: Sequence[Variable] | None = None) -> None:
     """Refuse a proxy or an outcome that is also a covariate, under another name or coding."""
     covariates = {
-        name: column
+        design.names[i]: column
         for design in replace(study, modifiers=None).designs()
-        for i, (name, column) in enumerate(zip(design.names, design.columns, strict=True))
+        for i, column in design.plain.items()
         if i not in design.by_arm and not is_broadcast(column)
     }
     if not covariates:

@@ -106,7 +106,7 @@ def _chance_model(builder: Builder, text: str, outcome: str) -> Design:
                 f"{name!r}, in validation_prob, is missing in {rows_text(count)}. Give the gaps a level of their own "
                 "in a new column, or leave validation_prob out: the default model allows for gaps."
             )
-    return replace(Assembler(selection, factors, None, None).design(formula), recipe={})
+    return replace(Assembler(selection, factors, None, None).design(formula, sites=builder.sites), recipe={})
 
 
 def read_validation(builder: Builder, support: Support, validation: Any, validation_prob: Any) -> Validation | None:

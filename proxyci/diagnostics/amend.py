@@ -9,7 +9,7 @@ import numpy as np
 
 from proxyci.design.dependence import unfit_to_share
 from proxyci.diagnostics.call import Call
-from proxyci.formulas.collinear import independent
+from proxyci.formulas.collinear import independent, independent_within
 from proxyci.latent import Law
 from proxyci.latent.families.discrete import BINNED
 from proxyci.numerics.types import Array
@@ -27,12 +27,12 @@ def _left(treatment: Treatment) -> str:
 
 
 def _covariates(design: Design) -> list[Column]:
-    """List the columns that do not involve the treatment."""
-    pairs = enumerate(zip(design.recipe.get("columns", ()), design.columns, strict=False))
+    """List the columns that do not involve the treatment, but for any sites'."""
+    plan = design.recipe.get("columns", ())
     return [
-        (":".join(code for code, _, _ in pieces), column, ())
-        for i, (pieces, column) in pairs
-        if pieces and i not in design.by_arm
+        (":".join(code for code, _, _ in plan[i]), column, ())
+        for i, column in design.plain.items()
+        if i < len(plan) and plan[i] and i not in design.by_arm
     ]
 
 
@@ -61,21 +61,39 @@ def _by_arm(treatment: Treatment, columns: Iterable[Column]) -> list[Column]:
 
 def _extended(design: Design, extra: Sequence[Column]) -> Design:
     """Add those columns that add to the rank. The result is for fitting, and cannot be rebuilt on new rows."""
-    old = len(design.columns)
-    chosen = [i - old for i in independent([*design.columns, *(column for _, column, _ in extra)], True)[0] if i >= old]
-    new = [extra[i] for i in chosen]
+    old, plain, sites = len(design.columns), tuple(design.plain.values()), design.sites
+    every = [*plain, *(column for _, column, _ in extra)]
+    kept = independent(every, True)[0] if sites is None else independent_within(every, sites.site)
+    new = [extra[i - len(plain)] for i in kept if i >= len(plain)]
+    plain += tuple(column for _, column, _ in new)
     terms = dict.fromkeys(term for term, _, _ in new)
     return replace(
         design,
         formula=" + ".join([design.formula, *terms]).replace("~ 1 + ", "~ "),
         names=(*design.names, *(f"{term}[{i}]" for i, (term, _, _) in enumerate(new, old))),
-        columns=(*design.columns, *(column for _, column, _ in new)),
+        columns=plain if sites is None else replace(sites, plain=plain),
         by_arm=design.by_arm | {i: arms for i, (_, _, arms) in enumerate(new, old) if arms},
     )
 
 
+def _with_sites(design: Design, other: Design) -> Design:
+    """Give a design that has no sites those of another, in place of the columns that they make needless."""
+    if (sites := other.sites) is None or design.sites is not None:
+        return design
+    kept, plan = independent_within(design.columns, sites.site), design.recipe.get("columns", [])
+    plain = (np.ones(len(sites.site)), *(design.columns[i] for i in kept))
+    return replace(
+        design,
+        formula=f"{design.formula} + {sites.name}".replace("~ 1 + ", "~ "),
+        names=("Intercept", *(design.names[i] for i in kept), *(other.names[i] for i in sites.run)),
+        columns=replace(sites, plain=plain, start=len(plain)),
+        by_arm={j: design.by_arm[i] for j, i in enumerate(kept, 1) if i in design.by_arm},
+        recipe={**design.recipe, "columns": [(), *(plan[i] for i in kept if i < len(plan))]},
+    )
+
+
 def _has_room(design: Design, extra: list[Column]) -> bool:
-    return len(design.columns) + len(extra) <= min(len(design.columns[0]) / _ROWS_PER_COLUMN, _MOST_COLUMNS)
+    return len(design.plain) + len(extra) <= min(len(design.columns[0]) / _ROWS_PER_COLUMN, _MOST_COLUMNS)
 
 
 def richer_outcome(study: C) -> C | None:
@@ -84,7 +102,8 @@ def richer_outcome(study: C) -> C | None:
         return None
     plain, constant = [*_covariates(treatment.design), *_covariates(study.outcome)], ("", np.ones(study.n), ())
     extra = [*_by_arm(treatment, [constant]), *plain, *_squares(treatment.design), *_squares(study.outcome)]
-    design, products = _extended(study.outcome, extra), _by_arm(treatment, _covariates(treatment.design))
+    design = _extended(_with_sites(study.outcome, treatment.design), extra)
+    products = _by_arm(treatment, _covariates(treatment.design))
     design = _extended(design, products) if _has_room(design, products) else design
     return replace(study, outcome=design) if len(design.columns) > len(study.outcome.columns) else None
 
@@ -93,7 +112,9 @@ def richer_treatment(study: E) -> E:
     """Give the treatment model the outcome model's covariates, and the squares of all."""
     design = study.treatment.design
     extra = [*_covariates(study.outcome), *_squares(design), *_squares(study.outcome)]
-    return replace(study, treatment=replace(study.treatment, design=_extended(design, extra)))
+    return replace(
+        study, treatment=replace(study.treatment, design=_extended(_with_sites(design, study.outcome), extra))
+    )
 
 
 def treatment_formula(treatment: Treatment) -> str:

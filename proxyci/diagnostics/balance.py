@@ -21,7 +21,7 @@ from proxyci.inference.wald import critical_value
 from proxyci.methods import Plan, estimate
 from proxyci.numerics.arrays import effective_size, one_hot
 from proxyci.numerics.types import Array
-from proxyci.study import E, EffectStudy, HiddenStudy
+from proxyci.study import E, EffectStudy, HiddenStudy, gathered
 
 
 def _arm_weights(study: EffectStudy, options: Options, propensity: Array) -> tuple[Array, Array]:
@@ -60,20 +60,27 @@ def _overlap_check(study: EffectStudy, options: Options, propensity: Array) -> C
 def balance_table(study: EffectStudy, options: Options, propensity: Array) -> pd.DataFrame:
     """Return each covariate's standardised difference, between the two arms where it is largest."""
     before, after = _arm_weights(study, options, propensity)
-    columns = {
-        name: column
-        for design in (study.treatment.design, study.outcome)
-        for i, (name, column) in enumerate(zip(design.names, design.columns, strict=True))
-        if i not in design.by_arm and np.ptp(column) > 0
-    }
+    designs = study.treatment.design, study.outcome
+    columns, sites = gathered(designs, lambda design, i: i not in design.by_arm and np.ptp(design.columns[i]) > 0)
     first, second = np.array(list(combinations(range(len(before)), 2))).T
-    rows = []
-    for column in columns.values():
+
+    def largest(means: Array, weighted: Array, squares: Array) -> list[float]:
+        spread = np.sqrt(np.mean(squares - means**2))
+        gaps = [(own[second] - own[first]) / spread for own in (means, weighted)]
+        return [gap[np.abs(gap).argmax()] for gap in gaps]
+
+    rows = {}
+    if sites is not None:
+        names = next(design.names for design in designs if design.sites is sites)
+        shares = np.array([[np.bincount(sites.site, line) for line in weights] for weights in (before, after)]).T
+        rows = {
+            names[i]: largest(own[:, 0], own[:, 1], own[:, 0]) for i, own in zip(sites.run, shares[1:], strict=True)
+        }
+    for name, column in columns.items():
         column = (column - column.mean()) / np.ptp(column)
-        spread = np.sqrt(np.mean(before @ column**2 - (before @ column) ** 2))
-        gaps = [(means[second] - means[first]) / spread for means in (before @ column, after @ column)]
-        rows.append([gap[np.abs(gap).argmax()] for gap in gaps])
-    return pd.DataFrame(rows, list(columns), ["unweighted", "weighted"], dtype=float)
+        rows[name] = largest(before @ column, after @ column, before @ column**2)
+    order = [name for name in dict.fromkeys([*designs[0].names, *designs[1].names]) if name in rows]
+    return pd.DataFrame([rows[name] for name in order], order, ["unweighted", "weighted"], dtype=float)
 
 
 def _balance_check(study: EffectStudy, options: Options, propensity: Array) -> Check:

@@ -15,10 +15,11 @@ from proxyci.diagnostics.trait.scores import some_rows
 from proxyci.exceptions import ProxyCIError
 from proxyci.inference import wald
 from proxyci.inference.variance import covariance, degrees_of_freedom
-from proxyci.study import ClassStudy, Trait
+from proxyci.latent import Law
+from proxyci.study import ClassStudy, Design, Trait
 from proxyci.trait import Task, fit_grid, fit_linear
 
-_ROWS = 4000
+_ROWS, _FARTHEST = 4000, 4.0
 _CHECKED = (
     "Whether one normal trait, with the same families and bins, gives the proxies a higher likelihood than the classes "
     "do (Vuong's test). The trait gets no credit for having fewer parameters."
@@ -33,10 +34,23 @@ def may_be_continuous(study: ClassStudy) -> bool:
     return alone and graded and study.support.values is not None and len(study.support.labels) > 1
 
 
+def _without_sites(design: Design, law: Law) -> Design:
+    """Put the sites' fitted effects, as one column, in place of their indicators: these rows have too few of each."""
+    if (sites := design.sites) is None:
+        return design
+    logits = (law.theta[-1] - law.theta[0])[len(sites.plain) - 1 : len(sites)]
+    effect = logits.clip(np.median(logits) - _FARTHEST, np.median(logits) + _FARTHEST)[sites.site]
+    _, *rest = design.plain
+    names = "Intercept", *(design.names[i] for i in rest), sites.name
+    by_arm = {j: design.by_arm[i] for j, i in enumerate(rest, 1) if i in design.by_arm}
+    return Design(design.formula, names, (np.ones(len(effect)), *sites.plain[1:], effect), by_arm)
+
+
 def continuum_check(gauge: Gauge[ClassStudy], state: State) -> Check:
     """Compare the two laws row by row, in some thousands of rows."""
     (study, weights), law = some_rows(state.study, _ROWS), replace(state.fit.law, penalty=0.0)
-    task = Task(replace(study, support=CONTINUUM, trait=Trait(flexible=False)), weights, strict=False)
+    plain = replace(study, outcome=_without_sites(study.outcome, law), support=CONTINUUM, trait=Trait(flexible=False))
+    task = Task(plain, weights, strict=False)
     codings = tuple(None if p.family.continuous else c for p, c in zip(study.proxies, law.codings, strict=True))
     try:
         fit, gridded = fit_grid(task, *fit_linear(task), flexible=False, codings=codings)
@@ -46,9 +60,9 @@ def continuum_check(gauge: Gauge[ClassStudy], state: State) -> Check:
     gain = float(np.average(trait - classes, weights=weights))
     error = np.sqrt(covariance((trait - classes - gain)[None], study.survey)[0, 0])
     # In some of the rows the classes keep their fit to all, and so only that share of their own overfitting.
-    excess = (
-        max(size - state.fit.n_parameters * study.n / state.study.n, 0.0) * (weights @ weights) / weights.sum() ** 2
-    )
+    # Both have the benefit of the sites' effects.
+    own = state.fit.n_parameters - (len(study.outcome.names) - len(plain.outcome.names))
+    excess = max(size - own * study.n / state.study.n, 0.0) * (weights @ weights) / weights.sum() ** 2
     z = (gain - excess) / max(error, 1e-300)
     pvalue = float(wald.two_sided(np.array(z), degrees_of_freedom(study.survey))) / 2
     columns = {

@@ -17,7 +17,9 @@ from proxyci.inference import wald
 from proxyci.inference.variance import covariance, degrees_of_freedom
 from proxyci.latent import Law, Likelihood
 from proxyci.latent.chances import fit_patterns, simulate
-from proxyci.numerics.arrays import chunks, effective_size, inverse_on_range, normalise, rows_at
+from proxyci.numerics.arrays import chunks, effective_size, normalise, rows_at
+from proxyci.numerics.arrow import Matrix, invert, on_range, summed
+from proxyci.numerics.sites import Lines, gram
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy
 
@@ -95,7 +97,7 @@ class MomentTests:
         variances = [(rank**2 @ table - (rank @ table) ** 2).mean(axis=1) for rank, table in pairs]
         return normalise(some.logits(self.theta))[0].mean(axis=1), np.maximum(variances, 1e-12)
 
-    def _lines(self, likelihood: Likelihood, rows: Array, moments: Sequence[Moment]) -> tuple[Array, Array]:
+    def _lines(self, likelihood: Likelihood, rows: Array, moments: Sequence[Moment]) -> tuple[Lines, Array]:
         """Return the law's scores and the moments in a few rows."""
         step = likelihood.expect(self.theta)
         shown = Shown(rows, *likelihood.residuals(self.theta, step, self.ranks), step.posterior - step.prior)
@@ -110,12 +112,12 @@ class MomentTests:
 
     def _model(self, moments: Sequence[Moment], spans: list[slice]) -> tuple[Array, list[Array]]:
         """Return the moments' regression on the scores, and the matrices that give the rest of each a unit variance."""
-        squares, crosses, own = np.zeros(1), np.zeros(1), [np.zeros(1)] * len(spans)
+        squares, crosses, own = list[Matrix](), np.zeros(1), [np.zeros(1)] * len(spans)
         for rows in chunks(_SIMULATED, _PIECE):
             scores, raw = self._lines(self._simulated.take(rows), self._rows[rows], moments)
-            squares, crosses = squares + scores @ scores.T / _SIMULATED, crosses + raw @ scores.T / _SIMULATED
+            squares, crosses = [*squares, gram(scores) * (1 / _SIMULATED)], crosses + raw @ scores.T / _SIMULATED
             own = [total + raw[span] @ raw[span].T / _SIMULATED for total, span in zip(own, spans, strict=True)]
-        slopes, whites = crosses @ inverse_on_range(squares, 1e-11)[0], []
+        slopes, whites = crosses @ invert(summed(squares), on_range(1e-11)), []
         for moment, span, square in zip(moments, spans, own, strict=True):
             sizes, vectors = np.linalg.eigh(square - slopes[span] @ crosses[span].T)
             kept = np.flatnonzero(sizes > max(1e-5 * square.diagonal().mean(), 1e-14))[::-1][: moment.most]

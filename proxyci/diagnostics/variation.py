@@ -8,10 +8,11 @@ from scipy.special import chdtrc
 
 from proxyci.diagnostics.check import Check
 from proxyci.exceptions import Note, WeakProxyWarning
-from proxyci.inference.variance import covariance
+from proxyci.inference.variance import centred_covariance
 from proxyci.numerics.arrays import inverse_on_range, one_hot
+from proxyci.numerics.sites import gram, mean_squares, stack
 from proxyci.numerics.types import Array
-from proxyci.study import ClassStudy, Proxy, project, whitener
+from proxyci.study import ClassStudy, Proxy, project, whitened, whitener
 
 _ENOUGH = 20.0
 """The least χ², beyond its degrees of freedom, at which intervals hold."""
@@ -34,19 +35,20 @@ def _responses(proxy: Proxy) -> tuple[Array, Array]:
 
 def _statistic(study: ClassStudy, proxy: Proxy) -> tuple[float, int]:
     """Test that a proxy varies with the outcome model's columns, beyond those of its own measurement model."""
-    (values, seen), x = _responses(proxy), project(whitener(study.outcome), study.outcome)
+    (values, seen), x = _responses(proxy), whitened(whitener(study.outcome), study.outcome)
     weights = np.ones(study.n) if study.survey.weights is None else study.survey.weights
-    design = proxy.measurement
-    controls = (np.ones((1, study.n)) if design is None else project(whitener(design), design)) * seen
-    dual = inverse_on_range((controls * weights) @ controls.T, 1e-8)[0] @ controls
-    values, x = ((lines - (lines * weights) @ controls.T @ dual) * seen for lines in (values, x))
-    sizes, axes = np.linalg.eigh((x * weights) @ x.T / weights.sum())
-    x = axes[:, sizes > 1e-8].T @ x
-    if not len(x):
+    design, weights = proxy.measurement, seen * weights / weights.sum()
+    controls = np.ones((1, study.n)) if design is None else project(whitener(design), design)
+    dual = inverse_on_range((controls * weights) @ controls.T, 1e-8 / study.n)[0] @ (controls * weights)
+    values = (values - values @ dual.T @ controls) * seen
+    # The columns less their regression on the controls are ``axes @ both``, which is never written out.
+    both, rest = stack([x, controls]), np.hstack([np.eye(len(x)), -(x @ dual.T)]) / np.sqrt(mean_squares(x))[:, None]
+    sizes, axes = np.linalg.eigh(rest @ gram(both, weights) @ rest.T)
+    if not len(axes := np.kron(np.eye(len(values)), axes[:, sizes > 1e-8].T @ rest)):
         return 0.0, 0
-    terms = (values[:, None] / np.maximum(values.std(axis=1), 1e-9)[:, None, None] * x).reshape(-1, study.n)
-    mean = terms @ weights / weights.sum()
-    inverse, flat = inverse_on_range(covariance(terms - mean[:, None], study.survey) * study.n, 1e-8)
+    terms = stack([both * (line / max(line.std(), 1e-9)) for line in values])
+    mean = axes @ (terms @ weights)
+    inverse, flat = inverse_on_range(axes @ centred_covariance(terms, study.survey) @ axes.T * study.n, 1e-8)
     return float(study.n * mean @ inverse @ mean), len(mean) - flat.shape[1]
 
 
@@ -57,12 +59,14 @@ def variation_check(study: ClassStudy) -> Check:
     pvalues = np.where(found[:, 1] > 0, chdtrc(np.maximum(found[:, 1], 1), found[:, 0]), 1.0)
     names = pd.Index([proxy.name for proxy in study.proxies], name="proxy")
     table = pd.DataFrame({"chi2": found[:, 0], "df": found[:, 1].astype(int), "pvalue": pvalues}, names)
-    k = int((found[:, 0] - found[:, 1]).argmin())
+    # With many columns, as sites give, chance alone passes the usual margin.
+    needed = found[:, 1] + np.maximum(_ENOUGH, 4 * np.sqrt(2 * found[:, 1]))
+    k = int((found[:, 0] - needed).argmin())
     text = (
         f"The proxy that shows least variation in prevalence, {names[k]!r}, has chi-square {found[k, 0]:.1f} on "
-        f"{found[k, 1]:.0f} df (p = {pvalues[k]:.2g}), where {found[k, 1] + _ENOUGH:.0f} is needed."
+        f"{found[k, 1]:.0f} df (p = {pvalues[k]:.2g}), where {needed[k]:.0f} is needed."
     )
-    if found[k, 0] - found[k, 1] >= _ENOUGH:
+    if found[k, 0] >= needed[k]:
         return Check("ok", checked, text, table=table, brief="enough for two proxies")
     advice = "Add a covariate with which the risk varies, a third proxy, a checked subsample or a known accuracy."
     return Check("problem", checked, text, advice, table=table, brief="too little for two proxies")

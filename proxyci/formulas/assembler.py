@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from itertools import product
 from math import prod
 
@@ -9,14 +10,14 @@ import numpy as np
 
 from proxyci.exceptions import InputWarning, Note, ProxyCIError
 from proxyci.formulas.arms import Arms
-from proxyci.formulas.collinear import independent
+from proxyci.formulas.collinear import independent, independent_within, needless_sites
 from proxyci.formulas.evaluated import Evaluated, constant, evaluate
 from proxyci.formulas.factors import Factor
 from proxyci.formulas.syntax import Formula, Terms, layout
-from proxyci.frames.limits import FEW_VALUES, MAX_COLUMNS
+from proxyci.frames.limits import FEW_VALUES, MANY_SITES, MAX_COLUMNS
 from proxyci.frames.selection import Selection
 from proxyci.numerics.types import Array
-from proxyci.study import Design, is_broadcast
+from proxyci.study import Design, SiteColumns, is_broadcast
 from proxyci.study.levels import listing, rows_text
 from proxyci.study.recipes import ArmsRecipe, FactorRecipe, Pieces, Recipe
 
@@ -26,6 +27,24 @@ def _multiply(left: Array, right: Array) -> Array:
         if is_broadcast(one) and one[0] in (0, 1):
             return other if one[0] else one
     return left * right
+
+
+def _is_level(pieces: Pieces, factor: str | None) -> bool:
+    return len(pieces) == 1 and pieces[0][0] == factor
+
+
+def _run(plan: Sequence[Pieces], factor: str) -> slice:
+    """Find a factor's indicators among a design's columns. The first column stands for the constant, and is not one."""
+    own = [i for i, pieces in enumerate(plan) if i and _is_level(pieces, factor)]
+    return slice(own[0], own[-1] + 1)
+
+
+def _too_wide(formula: Formula, total: int, terms: dict[str, int], limit: str) -> ProxyCIError:
+    widest = max(terms, key=terms.__getitem__)
+    return ProxyCIError(
+        f"The formula {formula.text!r} has {total:,} columns, {terms[widest]:,} of them from {widest}, "
+        f"and {limit}. Use fewer terms, or merge levels."
+    )
 
 
 class Assembler:
@@ -48,7 +67,7 @@ class Assembler:
         self.blocks: dict[str, Evaluated] = {}
         self.notes: list[Note] = []
         self._columns: dict[tuple[Pieces, int | None], Array] = {((), None): constant(1, selection.n)}
-        self._designs: dict[Terms, Design] = {}
+        self._designs: dict[tuple[Terms, bool], Design] = {}
 
     def _varies(self, pieces: Pieces) -> bool:
         return any(len(self.blocks[code].values) > 1 for code, _, _ in pieces)
@@ -76,43 +95,88 @@ class Assembler:
             for i, pieces in enumerate(plan)
             if self._varies(pieces)
         }
-        return Design(text, names, tuple(self._column(pieces) for pieces in plan), by_arm, recipe)
+        if "sites" not in recipe:
+            return Design(text, names, tuple(self._column(pieces) for pieces in plan), by_arm, recipe)
+        code = recipe["sites"]
+        run = _run(plan, code)
+        plain = tuple(self._column(pieces) for pieces in (*plan[: run.start], *plan[run.stop :]))
+        return Design(text, names, SiteColumns(plain, run.start, *self._sites(code, plan[run])), by_arm, recipe)
 
-    def _plan(self, formula: Formula) -> list[tuple[str, Pieces]]:
-        """List the columns other than the intercept, with their names."""
+    def _sites(self, code: str, indicators: Sequence[Pieces]) -> tuple[Array, str, tuple[str, ...]]:
+        """Number the rows by their indicator, from 1. Also gives the factor's code, and the labels of those numbers."""
+        block = self.blocks[code]
+        own = np.asarray(block.indicated(indicators[0][0][1]))[[pieces[0][2] for pieces in indicators]]
+        levels = np.array([str(level) for level in block.levels or ()], dtype=object)
+        number = np.zeros(len(levels), dtype=np.intp)
+        number[own] = np.arange(1, len(own) + 1)
+        return number[block.values[None]], code, (" or ".join(levels[number == 0]), *levels[own])
+
+    def _site_factor(self, formula: Formula, groups: Sequence[Sequence[tuple[str, bool]]]) -> str | None:
+        """Choose the factor with most levels, if they are many, among those that are a term of plain indicators."""
+        sizes = {
+            code: len(block.levels or ())
+            for (code, full), *others in (groups if () in formula.terms else groups[:1])
+            if not others and len((block := self.blocks[code]).values) == 1 and block.indicated(full) is not None
+        }
+        return max((code for code in sizes if sizes[code] >= MANY_SITES), key=sizes.__getitem__, default=None)
+
+    def _plan(self, formula: Formula, sites: bool) -> tuple[list[tuple[str, Pieces]], str | None]:
+        """List the columns other than the intercept, with their names. With ``sites``, also choose that factor."""
         numeric = frozenset(code for code in formula.factors if self.blocks[code].levels is None)
         groups = [group for group in layout(formula.terms, numeric) if group]
         names = [[self.blocks[code].names(full) for code, full in group] for group in groups]
         widths = [prod(map(len, parts)) for parts in names]
         total, n = sum(widths) + (() in formula.terms), self.selection.n
-        if total > MAX_COLUMNS or (total >= n and groups):
-            widest = ":".join(code for code, _ in groups[widths.index(max(widths))])
-            limit = f"the limit is {MAX_COLUMNS}" if total > MAX_COLUMNS else f"too few rows for them ({n:,})"
-            raise ProxyCIError(
-                f"The formula {formula.text!r} has {total:,} columns, {max(widths):,} of them from {widest}, "
-                f"and {limit}. Use fewer terms, or merge levels."
-            )
+        factor = self._site_factor(formula, groups) if sites else None
+        terms = {":".join(code for code, _ in group): width for group, width in zip(groups, widths, strict=True)}
+        others = {term: width for term, width in terms.items() if term != factor}
+        if total - terms.get(factor or "", 0) > MAX_COLUMNS:
+            spared = ", beside the indicators of one factor" * sites
+            raise _too_wide(formula, total, others, f"the limit is {MAX_COLUMNS}{spared}")
+        if total >= n and groups:
+            raise _too_wide(formula, total, terms, f"too few rows for them ({n:,})")
         plan = []
         for group, parts in zip(groups, names, strict=True):
             for backwards in product(*(range(len(part)) for part in reversed(parts))):
                 choice = backwards[::-1]  # the first factor runs fastest
                 name = ":".join(part[j] for part, j in zip(parts, choice, strict=True))
                 plan.append((name, tuple((c, full, j) for (c, full), j in zip(group, choice, strict=True))))
-        return plan
+        return plan, factor
 
-    def _rank_over_arms(self, plan: list[tuple[str, Pieces]]) -> int:
+    def _independent(self, plan: Sequence[Pieces], intercept: bool, factor: str | None) -> tuple[list[int], bool]:
+        """Do as `independent` does, without writing out the indicators of ``factor``."""
+        if factor is None:
+            return independent([self._column(pieces) for pieces in plan], intercept)
+        run = _run([(), *plan] if intercept else plan, factor)
+        start, stop = run.start - intercept, run.stop - intercept
+        before = independent([self._column(pieces) for pieces in plan[:start]], True)[0] if intercept else []
+        earlier = [self._column(plan[i]) for i in before]
+        needless = needless_sites(earlier, self._sites(factor, plan[start:stop])[0])
+        if not (own := [i for i in range(start, stop) if i - start + 1 not in needless]):
+            return self._independent(plan, intercept, None)
+        site = self._sites(factor, [plan[i] for i in own])[0]
+        later = independent_within([*earlier, *(self._column(pieces) for pieces in plan[stop:])], site)
+        after = [stop + i - len(before) for i in later if i >= len(before)]
+        return [*(before if intercept else [0]), *own, *after], intercept
+
+    def _rank_over_arms(self, plan: list[tuple[str, Pieces]], factor: str | None) -> int:
         """Count the columns that would be independent, were each row seen in every arm."""
         every = range(0 if self.arms is None else len(self.arms.levels))
-        stacked = [np.concatenate([self._column(pieces, arm) for arm in every]) for _, pieces in plan]
-        return len(independent(stacked, True)[0])
+        plain = [pieces for _, pieces in plan if not _is_level(pieces, factor)]
+        stacked = [np.concatenate([self._column(pieces, arm) for arm in every]) for pieces in plain]
+        if factor is None:
+            return len(independent(stacked, True)[0])
+        return len(independent_within(stacked, np.tile(self.blocks[factor].values[None], len(every)).astype(np.intp)))
 
-    def _note_dropped(self, formula: Formula, plan: list[tuple[str, Pieces]], kept: list[int]) -> None:
+    def _note_dropped(
+        self, formula: Formula, plan: list[tuple[str, Pieces]], kept: list[int], factor: str | None
+    ) -> None:
         dropped = [plan[i] for i in sorted(set(range(len(plan))) - set(kept))]
         single = [code for code in formula.factors if len(self.blocks[code].levels or "..") == 1]
         if names := [*single, *(name for name, _ in dropped)]:
             text = f"Dropped from {formula.text!r} as constant or collinear: {', '.join(names)}."
             treated = any(self._varies(pieces) for _, pieces in dropped)
-            if treated and self._rank_over_arms(plan) > self._rank_over_arms([plan[i] for i in kept]):
+            if treated and self._rank_over_arms(plan, factor) > self._rank_over_arms([plan[i] for i in kept], factor):
                 text += " The data do not show the effect of the treatment in such a term."
                 self.notes.append(Note.warning(InputWarning, text))
             else:
@@ -135,17 +199,17 @@ class Assembler:
                 )
                 self.notes.append(Note.warning(InputWarning, text))
 
-    def design(self, formula: Formula) -> Design:
-        """Build the design of a formula: of full rank, and spanning a constant."""
-        if formula.terms in self._designs:
-            return self._designs[formula.terms]
+    def design(self, formula: Formula, *, sites: bool = False) -> Design:
+        """Build the design of a formula: of full rank, and spanning a constant. Only if asked may it have ``sites``."""
+        if (formula.terms, sites) in self._designs:
+            return self._designs[formula.terms, sites]
         for code in formula.factors:
             if code not in self.blocks:
                 self.blocks[code] = evaluate(self.factors[code], self.selection, self.arms)
         self._note_ratios(formula)
-        plan = self._plan(formula)
-        kept, intercept = independent([self._column(pieces) for _, pieces in plan], () in formula.terms)
-        self._note_dropped(formula, plan, kept)
+        plan, factor = self._plan(formula, sites)
+        kept, intercept = self._independent([pieces for _, pieces in plan], () in formula.terms, factor)
+        self._note_dropped(formula, plan, kept, factor)
         plan = [plan[i] for i in kept]
         if intercept:
             plan.insert(0, ("Intercept", ()))
@@ -156,8 +220,10 @@ class Assembler:
             "factors": {code: self._factor_recipe(code) for code in formula.factors},
             "treatment": self._treatment if any(len(self.blocks[c].values) > 1 for c in formula.factors) else None,
         }
+        if factor is not None and any(_is_level(pieces, factor) for pieces in recipe["columns"][1:]):
+            recipe["sites"] = factor
         design = self._finish(formula.text, tuple(name for name, _ in plan), recipe)
-        return self._designs.setdefault(formula.terms, design)
+        return self._designs.setdefault((formula.terms, sites), design)
 
     def _factor_recipe(self, code: str) -> FactorRecipe:
         block = self.blocks[code]

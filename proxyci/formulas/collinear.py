@@ -81,3 +81,40 @@ def independent(columns: Sequence[Array], intercept: bool) -> tuple[list[int], b
             if abs(means[j] - parts.sum()) > 1e-6 * (abs(means[j]) + np.abs(parts).sum()) + 1e-10:
                 return sorted([*kept, j]), False
     return kept, True
+
+
+def _from_first(columns: Sequence[Array], site: Array) -> tuple[list[Array], Array]:
+    """Measure columns from each site's first row, which leaves exact zeros of one that is constant in every site."""
+    first = np.zeros(site.max() + 1, dtype=np.intp)
+    first[site[::-1]] = np.arange(len(site) - 1, -1, -1)
+    return [column - column[first][site] for column in columns], first
+
+
+def independent_within(columns: Sequence[Array], site: Array) -> list[int]:
+    """Choose columns that have full rank beside the sites' indicators. The earlier ones are preferred."""
+    gaps = _from_first(columns, site)[0]
+    # A transform may give equal values last digits that differ.
+    varied = [i for i, gap in enumerate(gaps) if np.ptp(gap) > 100 * _ROUNDING * np.abs(columns[i]).max()]
+    return [varied[i] for i in independent([gaps[i] for i in varied], True)[0]]
+
+
+def needless_sites(columns: Sequence[Array], site: Array) -> list[int]:
+    """List the sites whose indicators depend on the constant, these independent columns, and the earlier indicators.
+
+    Site 0 has no indicator. Each combination of the columns that is constant within sites, as a region is, makes the
+    last site that sets it apart from the others needless.
+    """
+    kept = independent_within(columns, site)
+    if len(kept) == len(columns):
+        return []
+    (gaps, first), rest = _from_first(columns, site), np.isin(np.arange(len(columns)), kept, invert=True)
+    scale = np.array([[np.ptp(column)] for column in columns])
+    within, levels = np.array(gaps) / scale, np.array([column[first] - column[first[0]] for column in columns]) / scale
+    if kept:
+        levels[rest] -= np.linalg.lstsq(within[kept].T, within[rest].T, rcond=None)[0].T @ levels[kept]
+    left, needless = np.linalg.qr(levels[rest].T)[0], []
+    for _ in range(left.shape[1]):
+        sizes = np.linalg.norm(left, axis=1)
+        needless.append(last := int(np.flatnonzero(sizes > _DEPENDENT * sizes.max())[-1]))
+        left = left - np.outer(left @ left[last], left[last]) / sizes[last] ** 2
+    return needless

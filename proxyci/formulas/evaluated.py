@@ -15,7 +15,7 @@ from proxyci.formulas.factors import Factor
 from proxyci.formulas.views import same_values
 from proxyci.frames.columns import Column
 from proxyci.frames.known import in_known_levels
-from proxyci.frames.limits import MAX_COLUMNS
+from proxyci.frames.limits import MAX_SITES
 from proxyci.frames.selection import Selection
 from proxyci.frames.words import locate
 from proxyci.numerics.types import Array
@@ -88,6 +88,16 @@ class Evaluated:
         self.matrices[full] = np.array(coded.matrix, dtype=float)
         return [self.name + suffix for suffix in coded.column_suffixes]
 
+    def indicated(self, full: bool) -> Array | None:
+        """Return the level that each column is the indicator of, or None if the coding is of another kind."""
+        if self.levels is None:
+            return None
+        if (matrix := self.matrices.get(full)) is None:
+            return np.arange(not full, len(self.levels))
+        levels = matrix.argmax(axis=0)
+        whole = len(set(levels.tolist())) == len(levels) == len(self.levels) - (not full)
+        return levels if whole and np.count_nonzero(matrix) == len(levels) and (matrix.max(axis=0) == 1).all() else None
+
     def column(self, full: bool, j: int, arm: int | None) -> Array:
         """Return one column, as observed or with every row set to an arm."""
         values = self.values.get(arm, self.values[None])
@@ -117,10 +127,10 @@ def _levels(factor: Factor, column: Column) -> Column:
     declared = factor.declared
     if declared is None or len(column.levels or ()) > _FEW_CODES:
         column.sound()
-    coded = column.discrete(MAX_COLUMNS)
+    coded = column.discrete(MAX_SITES)
     if coded is None:
         raise ProxyCIError(
-            f"{factor.code} has over {MAX_COLUMNS} levels, and a design is limited to {MAX_COLUMNS} columns. "
+            f"{factor.code} has over {MAX_SITES:,} levels, which is the limit. "
             "If it is an identifier, take it out of the formula (clusters go in groups=); else merge levels."
         )
     if declared is None or declared.levels is None:

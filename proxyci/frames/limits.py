@@ -6,7 +6,9 @@ MAX_PROXIES = 50
 MAX_LEVELS = 100
 """Levels of a categorical proxy, an ordinal outcome or a ``support_by`` column."""
 MAX_COLUMNS = 500
-"""Columns of one design."""
+"""Columns of one design, other than its sites'."""
+MANY_SITES, MAX_SITES = 16, 5000
+"""Levels of the one factor in a treatment or outcome model whose indicators are never written out."""
 MAX_COUNT = 50_000_000
 """The rows that ``freq_weights`` stand for."""
 

@@ -40,12 +40,15 @@ def informative_columns(old: Design, new: Design, arm: int | None) -> list[int]:
 
     The two designs have all the rows between them, so every fold gets the same columns.
     """
-    kept = [i for i, column in enumerate(old.columns) if i not in old.by_arm and old.names[i] != "Intercept"]
+    kept = [i for i, name in enumerate(old.names) if i not in old.by_arm and name != "Intercept"]
     if arm is None or not old.by_arm:
         return kept
-    x = old.matrix(arm) if old is new else np.hstack([old.matrix(arm), new.matrix(arm)])
+
+    def column(i: int) -> Array:
+        return np.hstack([design.matrix(arm, among=[i])[0] for design in (old, new)])
+
     for i in sorted(old.by_arm):
-        if np.ptp(x[i]) > 0 and not any(np.array_equal(x[i], x[j]) for j in kept):
+        if np.ptp(own := column(i)) > 0 and not any(np.array_equal(own, column(j)) for j in kept):
             kept.append(i)
     return kept
 

@@ -54,10 +54,10 @@ def _learned(
     return learn(
         learner,
         [old.names[i] for i in columns],
-        old.matrix(arm, rows)[columns],
+        old.matrix(arm, rows, columns),
         targets[:, rows],
         weights[rows],
-        new.matrix(arm)[columns],
+        new.matrix(arm, among=columns),
         seed,
         shares,
     )
@@ -75,7 +75,8 @@ def _propensity(
     if options.propensity_learner is not None:
         designs, data = (treatment.design, test.treatment.design), (arms, train.weights)
         return _learned(options.propensity_learner, *designs, None, slice(None), data, options.seed), None
-    model = fit_logit(treatment.design, train.treatment_whitener, arms, train.weights, shrink=train is not test)
+    whole = None if train is test else treatment.design.with_rows_of(test.treatment.design)
+    model = fit_logit(treatment.design, train.treatment_whitener, arms, train.weights, shrink=whole)
     return model.predict(test.treatment.design), model
 
 

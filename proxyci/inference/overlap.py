@@ -10,8 +10,10 @@ from proxyci.inference.nuisances import Nuisances
 from proxyci.inference.options import Options
 from proxyci.inference.regression import Regression
 from proxyci.inference.response import Response
+from proxyci.inference.sites import name_levels
 from proxyci.numerics.types import Array
 from proxyci.study import EffectStudy, Sample
+from proxyci.study.levels import listing
 
 _NONE = 1e-6
 _RARE = 0.05
@@ -28,13 +30,20 @@ def least_propensity(propensity: Array, population: int | None) -> Array:
 
 
 def _separators(sample: Sample[EffectStudy], model: Regression | None) -> str:
-    """Name the columns along which the treatment model's coefficients run off."""
-    directions = () if model is None else model.flat_directions()
-    if not len(directions):
+    """Say what rules out an arm: some levels of a factor, or the columns along which the coefficients run off."""
+    if model is None or not len(directions := model.flat_directions()):
         return ""
     design = sample.treatment.design
-    sizes = np.abs(directions).max(axis=0) * [np.ptp(column) for column in design.columns]
-    return ", ".join(repr(name) for name, size in zip(design.names, sizes, strict=True) if size > 0.2 * sizes.max())
+    possible = model.predict(design) >= _NONE
+    where, named = name_levels(
+        design, lambda level, count: np.min([np.bincount(level, line, count) for line in possible], axis=0) == 0
+    )
+    if where and not named.all() and possible[:, ~named].all():
+        return f"the levels where {where}"
+    spans = np.ones(len(design.names))
+    spans[list(design.plain)] = [np.ptp(column) for column in design.plain.values()]
+    sizes = np.abs(directions).max(axis=0) * spans
+    return listing([name for name, size in zip(design.names, sizes, strict=True) if size > 0.2 * sizes.max()], 20)
 
 
 def check_overlap(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 
 import numpy as np
@@ -12,7 +12,7 @@ from proxyci.inference.outcome_law import OutcomeLaw
 from proxyci.inference.regression import Regression, fit_logit
 from proxyci.numerics.arrays import one_hot
 from proxyci.numerics.types import Array
-from proxyci.study import Design, E, Sample
+from proxyci.study import Design, E, Sample, SiteColumns, gathered, whitener
 
 _JOINT = 16
 
@@ -36,10 +36,11 @@ def fit_response(sample: Sample[E], omega: Array | None, law: OutcomeLaw[E]) -> 
         if not usable[treatment.arm == a].any():
             raise ProxyCIError(f"No row with {treatment.name} = {level} has a value to stand for the outcome.")
     columns = [*one_hot(treatment.arm, len(treatment.levels))]
-    columns += [column for design in study.designs() for column in design.columns]
+    covariates, sites = gathered(study.designs(), lambda design, i: True)
+    columns += covariates.values()
     columns += _results(law.results(sample), usable, min(_JOINT, sample.count(usable) / 25))
-    design, white = _independent(columns)
-    model = fit_logit(design, white, one_hot(usable, 2), sample.weights, shrink=True)
+    design, white = _independent(columns, sites)
+    model = fit_logit(design, white, one_hot(usable, 2), sample.weights, shrink=design)
     return Response(usable, model.predict(design)[1], design, model)
 
 
@@ -61,10 +62,15 @@ def _results(parts: list[tuple[Array, int]], usable: Array, most: float) -> list
     return columns
 
 
-def _independent(columns: list[Array]) -> tuple[Design, Array]:
-    """Return orthonormal columns with the same span, and their whitener."""
+def _independent(columns: list[Array], sites: SiteColumns | None) -> tuple[Design, Array]:
+    """Return a design of full rank that spans the columns and any sites, and its whitener."""
     x = np.array([(c - c.mean()) / (c.std() or 1.0) for c in columns if np.ptp(c) > 0])
+    if sites is not None:
+        sizes = np.maximum(np.bincount(sites.site), 1)
+        x -= np.array([(np.bincount(sites.site, line) / sizes)[sites.site] for line in x])
     values, vectors = np.linalg.eigh(x @ x.T / x.shape[1])
-    kept = values > 1e-11 * values[-1]
+    kept = values > 1e-11 * max(values[-1], 1.0)
     basis = (np.ones(x.shape[1]), *((vectors[:, kept] / np.sqrt(values[kept])).T @ x))
-    return Design("", ("",) * len(basis), basis), np.eye(len(basis))
+    every = basis if sites is None else replace(sites, plain=basis, start=1)
+    design = Design("", ("Intercept", *[""] * (len(every) - 1)), every)
+    return design, np.eye(len(basis)) if sites is None else whitener(design)

@@ -100,9 +100,11 @@ def fits_modifiers(study: Study, arms: int) -> bool:
     if study.modifiers is None:
         return False
     rows, outcome = slice(None, None, max(1, study.n // 5000)), study.outcome
+    if not outcome.by_arm:
+        return False
     modifiers, missed = study.modifiers.design.matrix(rows=rows).T, np.zeros(1)
     for a in range(1, arms):
-        change = (outcome.matrix(a, rows) - outcome.matrix(0, rows)).T
+        change = (outcome.matrix(a, rows, outcome.by_arm) - outcome.matrix(0, rows, outcome.by_arm)).T
         change /= np.abs(change).max(axis=0) + 1e-300
         fitted = change @ np.linalg.lstsq(change, modifiers, rcond=None)[0]
         missed = np.maximum(missed, np.abs(modifiers - fitted).max(axis=0) / (np.abs(modifiers).max(axis=0) + 1e-300))

@@ -15,7 +15,7 @@ from proxyci.inference.response import Response
 from proxyci.inference.solution import Solution
 from proxyci.numerics.arrays import one_hot
 from proxyci.numerics.types import Array
-from proxyci.study import EffectStudy, Sample, project
+from proxyci.study import EffectStudy, Sample, whitened
 
 
 def _by_arm(solution: Solution, values: Array) -> Array:
@@ -27,7 +27,7 @@ def _by_arm(solution: Solution, values: Array) -> Array:
 def response_term(solution: Solution, response: Response) -> Array:
     """Account for the fitted chance of having a bridge. This matters even when every model is right."""
     model, design = response.model, response.design
-    slope = -_by_arm(solution, solution.residual * (1 - response.chance)) @ design.matrix().T
+    slope = -_by_arm(solution, solution.residual * (1 - response.chance)) @ whitened(model.whitener, design).T
     surprise = response.usable - response.chance
     return model.effect(np.stack([-slope, slope], axis=1), design, np.array([-surprise, surprise]))
 
@@ -44,6 +44,6 @@ def treatment_term(
     log_slope = -(arms - propensity) * (arms * moves).sum(axis=0)
     if options.population is not None:
         log_slope += (np.eye(len(arms))[:, [options.population]] - propensity) * moves[options.population]
-    terms, x = _by_arm(solution, solution.residual), project(model.whitener, treatment.design)
+    terms, x = _by_arm(solution, solution.residual), whitened(model.whitener, treatment.design)
     slope = np.stack([(terms * level) @ x.T for level in log_slope], axis=1)
     return model.effect(slope, treatment.design, arms - propensity)

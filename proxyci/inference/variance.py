@@ -6,10 +6,14 @@ that were dropped, or had zero weight, lie outside the domain, as after its ``su
 
 from __future__ import annotations
 
+from typing import cast
+
 import numpy as np
 
 from proxyci.exceptions import ProxyCIError
 from proxyci.numerics.arrays import count_independent
+from proxyci.numerics.arrow import dense
+from proxyci.numerics.sites import Lines, SiteLines, gram, stack
 from proxyci.numerics.types import Array
 from proxyci.study import Replicates, Survey
 
@@ -49,34 +53,69 @@ def covariance(influence: Array, survey: Survey, *, finite: bool = False) -> Arr
         return _sum_of_squares(influence, weights) / total**2
 
     cluster, stratum = survey.cluster, survey.stratum
-    sizes, occupied, lonely = _strata(cluster, stratum, survey)
-    # "adjust" centres a lonely cluster at the grand mean, which is zero. The other options centre
-    # it at itself, so that it adds nothing.
-    centred = sizes > 1 if survey.lonely == "adjust" else sizes > 0
-    to_mean = centred / np.maximum(sizes, 1)
+    to_mean, inflation = _stratum_factors(cluster, stratum, survey, finite)
     totals = np.empty((p, len(stratum)))
     for values, out in zip(influence, totals, strict=True):
         out[:] = np.bincount(cluster, values if weights is None else values * weights, len(stratum))
         out -= (np.bincount(stratum, out) * to_mean)[stratum]
+    return _sum_of_squares(totals, np.sqrt(inflation)[stratum]) / total**2
+
+
+def _stratum_factors(cluster: Array, stratum: Array, survey: Survey, finite: bool) -> tuple[Array, Array]:
+    """Return what takes each stratum's total to its clusters' centre, and what multiplies their squares about it."""
+    sizes, occupied, lonely = _strata(cluster, stratum, survey)
+    # "adjust" centres a lonely cluster at the grand mean, which is zero. The other options centre
+    # it at itself, so that it adds nothing.
+    centred = sizes > 1 if survey.lonely == "adjust" else sizes > 0
     inflation = sizes / np.maximum(sizes - 1, 1)
     if finite and survey.fraction is not None:
         inflation *= 1 - survey.fraction
     if survey.lonely == "average":
         inflation *= occupied.sum() / (occupied & ~lonely).sum()
-    return _sum_of_squares(totals, np.sqrt(inflation)[stratum]) / total**2
+    return centred / np.maximum(sizes, 1), inflation
 
 
-def design_effect(scores: Array, survey: Survey) -> float:
+def _with_sites(lines: SiteLines, survey: Survey, finite: bool) -> Array:
+    """Do as `covariance` does, and never write the lines out."""
+    from scipy.sparse import csr_array
+
+    n, cluster, stratum = lines.shape[1], survey.cluster, survey.stratum
+    weights = np.ones(n) if survey.weights is None else survey.weights
+    weighted = lines * (weights / weights.sum())
+    if survey.replicates is not None:
+        sizes = survey.replicates.factors @ weights / weights.sum()
+        means = np.array([weighted @ line for line in survey.replicates.factors])
+        means /= np.where(sizes > 0, sizes, np.nan)[:, None]
+        return replicate_covariance(means, weighted @ np.ones(n), survey.replicates)
+    if cluster is None or stratum is None:
+        return dense(gram(weighted))
+    to_mean, inflation = _stratum_factors(cluster, stratum, survey, finite)
+    totals = weighted.sparse() @ csr_array((np.sqrt(inflation)[stratum[cluster]], (np.arange(n), cluster)))
+    own = stratum[: totals.shape[1]]
+    centres = totals @ csr_array((np.sqrt(to_mean)[own], (np.arange(len(own)), own)))
+    return (totals @ totals.T).toarray() - (centres @ centres.T).toarray()
+
+
+def centred_covariance(lines: Lines, survey: Survey, *, finite: bool = False) -> Array:
+    """Estimate the covariance of the weighted mean of any lines, as `covariance` does for those of mean zero."""
+    weights = np.ones(lines.shape[1]) if survey.weights is None else survey.weights
+    mean = lines @ weights / weights.sum()
+    if not isinstance(lines, SiteLines):
+        return covariance(lines - mean[:, None], survey, finite=finite)
+    total = _with_sites(cast(SiteLines, stack([lines, np.ones((1, len(weights)))])), survey, finite)
+    cross = np.outer(total[:-1, -1] - total[-1, -1] * mean / 2, mean)
+    return total[:-1, :-1] - cross - cross.T
+
+
+def design_effect(scores: Lines, survey: Survey) -> float:
     """Return the mean eigenvalue of the design's covariance of some scores, over that of a simple random sample."""
     weights = np.ones(scores.shape[1]) if survey.weights is None else survey.weights
-    scores = scores - (scores @ weights / weights.sum())[:, None]
-    simple = _sum_of_squares(scores, np.sqrt(weights)) / weights.sum()
-    values, vectors = np.linalg.eigh(simple)
-    kept = values > 1e-8 * values[-1]
+    mean = scores @ weights / weights.sum()
+    values, vectors = np.linalg.eigh(dense(gram(scores, weights)) / weights.sum() - np.outer(mean, mean))
+    if not (kept := values > 1e-8 * values[-1]).any():
+        return 1.0
     white = vectors[:, kept] / np.sqrt(values[kept])
-    return (
-        float(np.trace(white.T @ covariance(scores, survey) @ white) * len(weights) / kept.sum()) if kept.any() else 1.0
-    )
+    return float((white * (centred_covariance(scores, survey) @ white)).sum() * len(weights) / kept.sum())
 
 
 def replicate_covariance(estimates: Array, full: Array, replicates: Replicates) -> Array:

@@ -15,7 +15,7 @@ from proxyci.latent.shared.joined import Joined
 from proxyci.latent.stated import place
 from proxyci.numerics.arrays import normalise
 from proxyci.numerics.types import Array
-from proxyci.study import ClassStudy, project
+from proxyci.study import ClassStudy, project, whitened
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class Law:
             else Likelihood
         )
         likelihood = kind(
-            x=project(self.whitener, study.outcome),
+            x=whitened(self.whitener, study.outcome),
             families=tuple(kind_of(proxy).build(proxy, coding) for proxy, coding in pairs),
             weights=np.ones(study.n) if weights is None else weights,
             n_classes=len(self.theta),

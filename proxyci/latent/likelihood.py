@@ -14,10 +14,12 @@ import numpy as np
 
 from proxyci.latent.families import Family, with_gaps
 from proxyci.latent.families.checked import BARRED, Checked
-from proxyci.latent.louis import are_wide_tables, counted, lost_information, multiplied
+from proxyci.latent.louis import are_wide_tables, counted, lost_at_sites, lost_information, multiplied
 from proxyci.latent.stated import Stated
 from proxyci.numerics import logit
 from proxyci.numerics.arrays import CHUNK, chunks, distinct, inner, normalise, select
+from proxyci.numerics.arrow import Arrow, Matrix, Places, plus_diagonal, restrict, solve, summed
+from proxyci.numerics.sites import Lines, SiteLines, beside, gram, hastened, telling
 from proxyci.numerics.types import Array, Rows
 
 _KEPT = 8_000_000
@@ -40,7 +42,7 @@ class Likelihood:
 
     Attributes
     ----------
-    x : (q, n) array
+    x : (q, n) array or SiteLines
         The whitened design of the hidden outcome's model.
     weights : (n,) array
     allowed : (R, n) boolean array or None
@@ -51,7 +53,7 @@ class Likelihood:
         Accuracies from outside. They enter the sums over all rows, and not an E step.
     """
 
-    x: Array
+    x: Lines
     families: tuple[Family, ...]
     weights: Array
     n_classes: int
@@ -104,6 +106,24 @@ class Likelihood:
         """Pair each proxy with its parameters."""
         return [(family, theta[..., block]) for family, block in zip(self.families, self.blocks, strict=True)]
 
+    # Sites
+
+    @cached_property
+    def places(self) -> Places | None:
+        """Where the sites' coefficients lie among the flattened parameters, if there are sites."""
+        if not isinstance(x := self.x, SiteLines):
+            return None
+        return Places.joined([Places.of(len(x.common), x.count, self.width - len(x))] * self.n_classes)
+
+    @property
+    def core(self) -> Likelihood:
+        """The likelihood without the sites' lines. At an E step of this one, it gives the sums for all the rest."""
+        return replace(self, x=self.x.common) if isinstance(self.x, SiteLines) else self
+
+    def common(self, theta: Array) -> Array:
+        """Return the columns of the parameter matrix that ``core`` has."""
+        return theta if self.places is None else theta.ravel()[self.places.core].reshape(len(theta), -1)
+
     # Outside truth
 
     @property
@@ -136,8 +156,12 @@ class Likelihood:
                 statement.impose(theta := theta.copy(), self.blocks)
         return theta
 
-    def stated_information(self, theta: Array) -> Array | float:
+    def stated_information(self, theta: Array) -> Matrix | float:
         """Return the information in the other studies' counts."""
+        own = self.core._stated_information(self.common(theta))
+        return own if self.places is None else Arrow.of(self.places, own)
+
+    def _stated_information(self, theta: Array) -> Array | float:
         return sum((statement.information(theta, self.blocks) for statement in self._counted), 0.0)
 
     def without_prior(self) -> Likelihood:
@@ -182,7 +206,7 @@ class Likelihood:
 
     def merged(self) -> tuple[Likelihood, Array | slice]:
         """Merge equal rows where that halves the work. Also gives each row's place in the result."""
-        columns = [*self.x, *(c for family in self.families for c in (family.response, *family.context))]
+        columns = [*telling(self.x), *(c for family in self.families for c in (family.response, *family.context))]
         found = distinct([*columns, *(() if self.allowed is None else self.allowed)], self.n, self.n // 2)
         if found is None:
             return self, slice(None)
@@ -191,7 +215,7 @@ class Likelihood:
     @cached_property
     def pieces(self) -> list[tuple[slice, Likelihood]]:
         """The rows in chunks, which bound the memory of a pass."""
-        size = CHUNK if self.width <= 256 else CHUNK // 4
+        size = CHUNK if self.core.width <= 256 else CHUNK // 4
         return [(rows, self.take(rows)) for rows in chunks(self.n, size)] if self.n > size else []
 
     def _each(self) -> list[tuple[slice, Likelihood]]:
@@ -251,9 +275,13 @@ class Likelihood:
         """Move the class model one bounded Newton step toward fitting ``posterior``."""
         q = len(self.x)
         slope = self._class_gradient(posterior * self.weights, prior)
-        information = logit.information(self.x, prior, self._class_weights[1])[..., q:, q:]
-        information += 1e-6 * np.eye(information.shape[-1])
+        information = logit.information(self.x, prior, self._class_weights[1])
         step = np.zeros(coefficients.shape)
+        if isinstance(information, Arrow):
+            free = np.arange(step.size) >= q
+            step.ravel()[free] = solve(plus_diagonal(restrict(information, free), 1e-6), slope.ravel()[free])
+            return coefficients + step.clip(-1.5, 1.5)
+        information = information[..., q:, q:] + 1e-6 * np.eye(information.shape[-1] - q)
         flat = np.linalg.solve(information, slope[..., 1:, :].reshape(*slope.shape[:-2], -1, 1))
         step[..., 1:, :] = flat.reshape(step[..., 1:, :].shape)
         return coefficients + step / np.maximum(np.abs(step).max(axis=(-2, -1), keepdims=True) / 1.5, 1.0)
@@ -272,10 +300,14 @@ class Likelihood:
             theta[..., : len(self.x)] = self.class_step(theta[..., : len(self.x)], posterior, prior)
         return self.held(self.update(theta, posterior, normalise(self.logits(theta))[0]), counts_too=True)
 
+    @property
+    def _common_lines(self) -> Array:
+        return self.x.common if isinstance(self.x, SiteLines) else self.x
+
     def class_scores(self, step: Expectation, j: int) -> Array:
-        """Return the design, and under it the proxies' scores if every row were of class j: (D, n)."""
+        """Return the design, less any sites, and under it the proxies' scores if every row were of class j: (D, n)."""
         pairs = zip(self.families, step.states, strict=True)
-        return np.concatenate([self.x, *(family.scores(state, j) for family, state in pairs)])
+        return np.concatenate([self._common_lines, *(family.scores(state, j) for family, state in pairs)])
 
     def local_scores(self, theta: Array, step: Expectation) -> list[Array]:
         """Return each row's scores for each proxy's local parameters, if it were of each class: (R, local, n)."""
@@ -290,24 +322,41 @@ class Likelihood:
         errors = [score @ family.completed(own) - score @ family.tables(own) for score, (family, own) in pairs]
         return step.posterior[:, None], [error[:, None] for error in errors]
 
-    def scores(self, step: Expectation) -> Array:
+    def scores(self, step: Expectation) -> Lines:
         """Return each row's score, (R * D, n)."""
         total = np.array([self.class_scores(step, j) * step.posterior[j] for j in range(self.n_classes)])
-        total[:, : len(self.x)] -= step.prior[:, None] * self.x
-        return total.reshape(-1, self.n)
+        total[:, : len(self._common_lines)] -= step.prior[:, None] * self._common_lines
+        if self.places is None or not isinstance(self.x, SiteLines):
+            return total.reshape(-1, self.n)
+        return SiteLines(self.places, total.reshape(-1, self.n), step.posterior - step.prior, self.x.site)
+
+    def _with_border(self, step: Expectation, observed: bool) -> Matrix:
+        """Return `_information`, with the rows and columns of any sites."""
+        core, x = self.core._information(step, observed), self.x
+        if self.places is None or not isinstance(x, SiteLines):
+            return core
+        classes, lines = self.n_classes, np.vstack([x.common, x.values])
+        own = logit.site_border(x, lines, step.prior, self._class_weights[1])
+        edge = np.zeros((x.count, classes, classes, len(core) // classes))
+        if observed:
+            own -= logit.site_border(x, lines, step.posterior, self.weights)
+            scores = [self.class_scores(step, j)[len(x.common) :] for j in range(classes)]
+            edge[..., len(x.common) :] -= lost_at_sites(x, scores, step.posterior, self.weights)
+        edge[..., : len(x.common)] = own[..., :-1]
+        flat = edge.reshape(x.count, classes, -1)
+        return Arrow(self.places, core, flat, flat, own[..., -1])
 
     def _information(self, step: Expectation, observed: bool) -> Array:
         classes, q = self.n_classes, len(self.x)
         resp, diagonal = step.posterior * self.weights, np.arange(classes)
         total = np.zeros((classes, self.width, classes, self.width))
-        prior = logit.information(self.x, step.prior, self._class_weights[1])
+        prior = logit.dense_information(self._common_lines, step.prior, self._class_weights[1])
         total[:, :q, :, :q] = prior.reshape(classes, q, classes, q)
         for family, block, state in zip(self.families, self.blocks, step.states, strict=True):
             total[diagonal, block, diagonal, block] = family.information(state, resp)
         if observed and self.n > 400 and are_wide_tables(self.families) and not self.n_shared:
-            total -= lost_information(
-                counted(self.x, self.families, step.states, step.posterior, self.weights), total.shape
-            )
+            products = counted(self._common_lines, self.families, step.states, step.posterior, self.weights)
+            total -= lost_information(products, total.shape)
         elif observed:
             scores = [self.class_scores(step, j) for j in range(classes)]
             total -= lost_information(multiplied(scores, step.posterior, self.weights), total.shape)
@@ -340,29 +389,25 @@ class Likelihood:
             value, gradient = value + own, gradient + slope
         return value, gradient
 
-    def information(self, theta: Array, observed: bool = True) -> Array:
+    def information(self, theta: Array, observed: bool = True) -> Matrix:
         """Return minus the Hessian, (R * D, R * D), or what it would be were the classes seen."""
-        total = np.zeros((theta.size, theta.size))
-        for piece, step in self._steps(theta):
-            total += piece._information(step, observed)
-        return total + self.stated_information(theta)
+        parts = (piece._with_border(step, observed) for piece, step in self._steps(theta))
+        return summed(parts) + self.stated_information(theta)
 
-    def score_products(self, theta: Array) -> Array:
+    def score_products(self, theta: Array) -> Matrix:
         """Return a stand-in for the information that needs no second derivative: the scores' sum of squares."""
-        total = np.zeros((theta.size, theta.size))
-        for piece, step in self._steps(theta):
-            scores = piece.scores(step) * np.sqrt(piece.weights)
-            total += scores @ scores.T
-        return total + self.stated_information(theta) + np.eye(theta.size) / 100
+        parts = (gram(piece.scores(step) * np.sqrt(piece.weights)) for piece, step in self._steps(theta))
+        return plus_diagonal(summed(parts) + self.stated_information(theta), 0.01)
 
-    def penalty_information(self) -> Array:
+    def penalty_information(self) -> Matrix:
         """Return the information in the pseudo-observations, which are spread evenly over the levels."""
         even = np.zeros((self.n_classes, self.width))
         return replace(self, weights=np.zeros(self.n), stated=()).information(even, observed=False)
 
     def move(self, theta: Array, step: Array) -> Array:
         """Take a Newton step, along the path that suits each family."""
-        moved = theta + step
+        moved, q = theta + step, len(self.x)
+        moved[:, :q] = hastened(self.x, theta[:, :q], step[:, :q])
         for family, block in zip(self.families, self.blocks, strict=True):
             moved[:, block] = family.move(theta[:, block], step[:, block])
         return moved
@@ -385,6 +430,10 @@ class Likelihood:
         for (rows, _), (_, step) in zip(self._each(), self._steps(theta), strict=True):
             np.subtract(step.posterior, step.prior, out=surprise[:, rows])
         return surprise
+
+    def all_scores(self, theta: Array) -> Lines:
+        """Return each row's score for the free parameters."""
+        return beside([piece.scores(piece.expect(theta))[self.free(theta).ravel()] for _, piece in self._each()])
 
     def project_scores(self, theta: Array, matrix: Array) -> Array:
         """Return ``matrix @ scores``, (len(matrix), n)."""

@@ -14,6 +14,7 @@ import numpy as np
 
 from proxyci.latent.families import Family, Tabular
 from proxyci.numerics.arrays import chunks
+from proxyci.numerics.sites import SiteLines
 from proxyci.numerics.types import Array
 
 Products = Iterator[tuple[int, int, Array, Array, Array]]
@@ -45,6 +46,18 @@ def multiplied(scores: list[Array], posterior: Array, weights: Array) -> Product
             both *= root[rows]
             total += (both @ both.T).reshape(total.shape)
         yield j, k, total[0, :, 0], total[1, :, 1], total[0, :, 1]
+
+
+def lost_at_sites(x: SiteLines, scores: list[Array], posterior: Array, weights: Array) -> Array:
+    """Return what is lost between each site's logits and the parameters of each class's (m, n) scores: (G, R, R, m)."""
+    total = np.zeros((x.count, len(scores), len(scores), len(scores[0])))
+    for j, k in combinations(range(len(scores)), 2):
+        weighted = x * (weights * posterior[j] * posterior[k])
+        for own, other in ((j, k), (k, j)):
+            sums = weighted.sums(scores[own])[:, 0]
+            total[:, own, own] += sums
+            total[:, other, own] -= sums
+    return total
 
 
 def counted(

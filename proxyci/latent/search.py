@@ -9,8 +9,10 @@ import numpy as np
 from proxyci.exceptions import ProxyCIError
 from proxyci.latent.likelihood import Likelihood
 from proxyci.latent.louis import are_wide_tables
+from proxyci.latent.pooling import carried, pooled
 from proxyci.latent.starts import starts
 from proxyci.numerics.arrays import rows_at
+from proxyci.numerics.arrow import Matrix
 from proxyci.numerics.newton import Optimum, maximise
 from proxyci.numerics.types import Array
 from proxyci.study import Anchor
@@ -43,22 +45,23 @@ def climb(
     movable: Array | None = None,
 ) -> Optimum:
     """Go from ``theta`` to the nearest maximum, changing only the ``movable`` columns."""
-    n, size = likelihood.n, theta.size
+    n, size = likelihood.n, likelihood.common(theta).size
     # Rent or buy: take as many gradient steps between Hessians as one Hessian costs.
-    work = len(likelihood.x) / 2 + 4 + likelihood.cost
+    work = len(likelihood.core.x) / 2 + 4 + likelihood.cost
     gradient_cost = 1e5 * len(likelihood.families) + 3 * n * len(theta) * work
     counted = are_wide_tables(likelihood.families)
     by_row = 3 * len(theta) * work if counted else size * (size + 100) * len(theta) / 80
     # A Hessian from 150 rows a parameter gains a digit with each step, unless a rare level has few of them.
     sparse = counted or any(not family.batched and family.coding.n_levels > 3 for family in likelihood.families)
     stride = max(n // max(100_000 if sparse else 15_000, 150 * size, n // 25), 1)
+    stride = stride if likelihood.places is None else 1  # each site's own curvature needs all its rows
     hessian_cost = 3e5 + n / stride * by_row + size**2 * (size + 300) / 3
     least, most = (1 if stride == 1 else 5 if sparse else 6), (5 if sparse else 15)
     patience = int(np.clip(hessian_cost / gradient_cost, least, most))
     if differenced := likelihood.n_shared and size > 24:
         patience = 6
 
-    def curvature(point: Array, calls: int) -> tuple[Array, Array]:
+    def curvature(point: Array, calls: int) -> tuple[Matrix, Array]:
         free = likelihood.free(point) if movable is None else likelihood.free(point) & movable
         if differenced and calls < 8:
             return likelihood.score_products(point), free.ravel()
@@ -83,11 +86,14 @@ def climb(
 
 
 def subsample(likelihood: Likelihood, size: int, rng: np.random.Generator) -> tuple[Likelihood, Array | slice]:
-    """Draw about ``size`` rows in proportion to their weights. A penalty covers the levels left out."""
+    """Draw about ``size`` rows in proportion to their weights. A penalty covers the levels left out.
+
+    Any sites are pooled.
+    """
     if likelihood.n <= 1.5 * size:
-        return likelihood, slice(None)
+        return pooled(likelihood), slice(None)
     rows, counts = np.unique(rows_at(likelihood.weights, rng.random(size)), return_counts=True)
-    return likelihood.take(rows, counts.astype(float), max(likelihood.penalty, 0.5)), rows
+    return pooled(likelihood.take(rows, counts.astype(float), max(likelihood.penalty, 0.5))), rows
 
 
 def search(
@@ -113,7 +119,8 @@ def search(
         # A subsample cannot rank close rivals, so each of them goes on to all the rows.
         best = max(optimum.value for optimum in optima if _proper(small, optimum) >= _proper(small, optima[0]))
         rivals = [i for i, optimum in enumerate(optima) if optimum.value > best - 15][:3]
-        optima = [climb(likelihood, likelihood.off_boundary(optima[i].theta), max_iter=max_iter) for i in rivals]
+        thetas = [likelihood.off_boundary(carried(optima[i].theta, small, likelihood)) for i in rivals]
+        optima = [climb(likelihood, theta, max_iter=max_iter) for theta in thetas]
         optima, reached = rank_maxima(likelihood, optima, [reached[i] for i in rivals])
     return Search(tuple(optima), tuple(reached), n_starts)
 
@@ -129,15 +136,15 @@ def start_at(likelihood: Likelihood, posterior: Array) -> Array:
 def _follow(likelihood: Likelihood, lead: Array, rng: np.random.Generator, max_iter: int) -> Optimum:
     """Climb from one start."""
     small, rows = subsample(likelihood, 10 * SCREEN_ROWS, rng)
-    theta = likelihood.off_boundary(start_at(small, lead[:, rows]))
-    if small is likelihood or all(family.batched for family in likelihood.families):
-        return climb(likelihood, theta, max_iter=max_iter)
+    theta = small.off_boundary(start_at(small, lead[:, rows]))
+    if isinstance(rows, slice) or all(family.batched for family in likelihood.families):
+        return climb(likelihood, carried(theta, small, likelihood), max_iter=max_iter)
     # The start has no slopes. A subsample finds large ones cheaply, but gives small ones only noise.
     few = subsample(small, 2 * SCREEN_ROWS, rng)[0].take(slice(None), penalty=10.0)
-    rough = likelihood.off_boundary(climb(few, theta, tol=3.0).theta)
+    rough = small.off_boundary(climb(few, theta, tol=3.0).theta)
     theta = max(theta, rough, key=lambda point: small.evaluate(point)[0])
     # The last digits are dear here, and move no parameter by a hundredth of its standard error.
-    return climb(likelihood, theta, tol=1e-4, max_iter=max_iter)
+    return climb(likelihood, carried(theta, small, likelihood), tol=1e-4, max_iter=max_iter)
 
 
 def _screen(likelihood: Likelihood, posteriors: Array) -> tuple[Array, Array, Array]:

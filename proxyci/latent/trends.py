@@ -14,10 +14,11 @@ from proxyci.latent.coding import Coder, Coding, Trend, pilot_bins
 from proxyci.latent.families import Tabular
 from proxyci.latent.law import allowed_classes
 from proxyci.latent.likelihood import Likelihood
+from proxyci.latent.pooling import pooled
 from proxyci.latent.search import climb
 from proxyci.numerics.arrays import effective_size, inverse_on_range, one_hot
 from proxyci.numerics.types import Array
-from proxyci.study import ClassStudy, Proxy, project, whitener
+from proxyci.study import ClassStudy, Proxy, project, whitened, whitener
 
 _ROWS = 5000
 _ROUNDS = 8
@@ -33,7 +34,7 @@ def find_trends(study: ClassStudy, weights: Array, codings: list[Coding], lead: 
         return trends
     rows = _some_rows(study, wanted)
     study, weights, posterior = study.take(rows), weights[rows] / weights[rows].mean(), lead[:, rows]
-    x, size = project(whitener(study.outcome), study.outcome), effective_size(weights)
+    x, size = whitened(whitener(study.outcome), study.outcome), effective_size(weights)
     wanted = [k for k in wanted if study.proxies[k].parts[0].observed.sum() >= 50]
     tables = [Tabular(coding, coding.codes(proxy), None) for coding, proxy in zip(codings, study.proxies, strict=True)]
     for _ in range(_ROUNDS):
@@ -42,7 +43,7 @@ def find_trends(study: ClassStudy, weights: Array, codings: list[Coding], lead: 
             coding = Coder(proxy, trends[k]).even(weights, size, pilot_bins(proxy, size, len(lead)))
             tables[k] = Tabular(coding, coding.codes(proxy), None)
         likelihood = Likelihood(x, tuple(tables), weights, len(lead), allowed_classes(study))
-        likelihood = likelihood.take(slice(None), penalty=1.0)
+        likelihood = pooled(likelihood).take(slice(None), penalty=1.0)
         before, posterior = (
             posterior,
             likelihood.posterior(climb(likelihood, likelihood.from_posterior(posterior), tol=0.01).theta)[0],

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
@@ -13,7 +13,7 @@ from proxyci.inference.solution import Solution
 from proxyci.methods.method import Method
 from proxyci.numerics.arrays import one_hot
 from proxyci.numerics.types import Array
-from proxyci.study import Design, EffectStudy, ObservedStudy, Sample, Variable, whitener
+from proxyci.study import EffectStudy, ObservedStudy, Sample, Variable, whitener
 
 
 def _columns(response: Variable) -> Array:
@@ -21,10 +21,6 @@ def _columns(response: Variable) -> Array:
     if response.levels is None:
         return response.values[None]
     return np.where(response.observed, one_hot(response.values, len(response.levels)), np.nan)
-
-
-def _joined(first: Design, second: Design) -> Design:
-    return replace(first, columns=tuple(map(np.concatenate, zip(first.columns, second.columns, strict=True))))
 
 
 class Regressed(Prediction):
@@ -48,7 +44,7 @@ class Regressed(Prediction):
         """The regression, on the training rows that have ω."""
         old, new, targets = self.train.study.outcome, self.test.study.outcome, self.targets
         fit = partial(fit_logit, ridge=self._ridge) if self.train.study.scale.labels else fit_linear
-        white = whitener(old if self.train is self.test else _joined(old, new))
+        white = whitener(old if self.train is self.test else old.with_rows_of(new))
         return fit(old, white, np.nan_to_num(targets), self.train.weights * ~np.isnan(targets[0]))
 
     @property

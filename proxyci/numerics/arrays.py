@@ -3,12 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from typing import Any, Protocol, TypeVar, cast
 
 import numpy as np
 from pandas import factorize
 
 from proxyci.numerics.types import Array, Rows
 
+
+class Factor(Protocol):
+    """Lines of n rows: an array, or what is multiplied and cut as one is."""
+
+    @property
+    def T(self) -> Any: ...
+    def __getitem__(self, key: Any, /) -> Any: ...
+
+
+F = TypeVar("F", bound=Factor)
 CHUNK = 16384
 """Rows handled at once: enough to hide Python's overhead, few enough to stay in cache."""
 
@@ -41,16 +52,18 @@ def _shares(shares: Array, top: Array, axis: int) -> tuple[Array, Array]:
     return shares, top + np.log(total)
 
 
-def inner(first: Array, second: Array) -> Array:
+def inner(first: Array, second: Factor) -> Array:
     """Return ``first @ second.T``. With few lines of many rows, BLAS is quicker one pair of lines at a time."""
-    if first.ndim > 2 or first.shape[1] < 2000 or len(first) * len(second) > 16:
+    if not isinstance(second, np.ndarray) or first.ndim > 2 or first.shape[1] < 2000 or len(first) * len(second) > 16:
         return first @ second.T
     return (first[:, None, None] @ second[:, :, None])[..., 0, 0]
 
 
-def select(values: Array, rows: Rows) -> Array:
+def select(values: F, rows: Rows) -> F:
     """Keep some rows. Indexing by an array would leave the result in column order, which slows every pass."""
-    return values[..., rows] if isinstance(rows, slice) else np.ascontiguousarray(values[..., rows])
+    if isinstance(rows, slice) or not isinstance(values, np.ndarray):
+        return values[..., rows]
+    return cast(F, np.ascontiguousarray(values[..., rows]))
 
 
 def one_hot(codes: Array, levels: int) -> Array:

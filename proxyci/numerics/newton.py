@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from proxyci.numerics.arrow import Inverse, Matrix, invert, restrict
 from proxyci.numerics.types import Array
 
 RADIUS = 3.0
@@ -25,7 +26,7 @@ class Optimum:
 
 def maximise(
     evaluate: Callable[[Array], tuple[float, Array]],
-    curvature: Callable[[Array, int], tuple[Array, Array]],
+    curvature: Callable[[Array, int], tuple[Matrix, Array]],
     theta: Array,
     *,
     patience: int = 1,
@@ -56,7 +57,7 @@ def maximise(
         # So near the top, the last Hessian is good for one more step, which is usually the last.
         if age >= patience + (predicted < 1e-4):
             information, free = curvature(theta, calls)
-            inverse = _invert(information[np.ix_(free, free)], gradient.ravel()[free])
+            inverse = invert(restrict(information, free), _climbing, gradient.ravel()[free])
             age, calls = 0, calls + 1
         slope = gradient.ravel()[free]
         direction = inverse @ slope
@@ -86,18 +87,22 @@ def maximise(
     return Optimum(theta, value, False, iteration)
 
 
-def _invert(information: Array, gradient: Array) -> Array:
+def _climbing(information: Array, gradient: Array) -> Array:
     """Invert the curvature so that the step climbs out of saddles and stays within RADIUS."""
     values, vectors = np.linalg.eigh(information)
-    floor = np.abs(gradient @ vectors) / RADIUS
-    sizes = np.maximum(np.abs(values), floor) + 1e-14 * np.abs(values).max(initial=0.0) + 1e-12
-    return (vectors / sizes) @ vectors.T
+    floor = np.abs(gradient[..., None, :] @ vectors) / RADIUS
+    sizes = np.abs(values)[..., None, :]
+    sizes = np.maximum(sizes, floor) + 1e-14 * sizes.max(axis=-1, keepdims=True, initial=0.0) + 1e-12
+    return (vectors / sizes) @ vectors.swapaxes(-1, -2)
 
 
-def _bfgs(inverse: Array, step: Array, change: Array) -> Array:
+def _bfgs(inverse: Array | Inverse, step: Array, change: Array) -> Array | Inverse:
     bend = step @ change
     if not bend > 0:
         return inverse
     image = inverse @ change
-    half = np.outer(step, step * (bend + change @ image) / (2 * bend) - image) / bend
+    other = (step * (bend + change @ image) / (2 * bend) - image) / bend
+    if isinstance(inverse, Inverse):
+        return replace(inverse, updates=(*inverse.updates, (step, other)))
+    half = np.outer(step, other)
     return inverse + half + half.T

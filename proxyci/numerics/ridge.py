@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from proxyci.numerics import logit
 from proxyci.numerics.arrays import chunks, groups, members, normalise, one_hot
+from proxyci.numerics.arrow import Matrix, dense, diagonal_of_product, invert, plus_diagonal, restrict, solve, summed
+from proxyci.numerics.sites import Lines, SiteLines, beside, forms
 from proxyci.numerics.types import Array
 
 _FREE = 1e-7
@@ -30,22 +33,21 @@ class Ridge:
     """
 
     coefficients: Array
-    information: Array
+    information: Matrix
 
-    def predict(self, x: Array) -> Array:
+    def predict(self, x: Lines) -> Array:
         """Return the probabilities, (T, n)."""
         return normalise(self.coefficients @ x)[0]
 
-    def effect(self, slope: Array, x: Array, residuals: Array) -> Array:
+    def effect(self, slope: Array, x: Lines, residuals: Array) -> Array:
         """Return how a unit of each row's weight moves quantities whose (m, T, p) slope is given: (m, n)."""
-        flat = np.linalg.solve(self.information, slope[:, 1:].reshape(len(slope), -1).T).T
+        flat = solve(self.information, slope[:, 1:].reshape(len(slope), -1).T).T
         return np.einsum("mtn,tn->mn", flat.reshape(len(slope), -1, len(x)) @ x, residuals[1:])
 
-    def without_rows(self, x: Array, levels: Array, weights: Array) -> Array:
+    def without_rows(self, x: Lines, levels: Array, weights: Array) -> Array:
         """Return each fitted row's probabilities had it been left out, by one Newton step from the whole fit."""
-        fitted, (count, p) = self.predict(x), self.coefficients.shape
-        inverse = np.linalg.inv(self.information).reshape(count - 1, p, count - 1, p)
-        reach = np.einsum("jpkn,pn->njk", inverse @ x, x) * weights[:, None, None]
+        fitted, count = self.predict(x), len(self.coefficients)
+        reach = forms(invert(self.information), x) * weights[:, None, None]
         own = fitted[1:].T
         spread = own[:, :, None] * (np.eye(count - 1) - own[:, None])
         pull = reach @ (one_hot(levels, count) - fitted)[1:].T[:, :, None]
@@ -53,25 +55,20 @@ class Ridge:
         logits[1:] -= np.linalg.solve(np.eye(count - 1) - reach @ spread, pull)[:, :, 0].T
         return normalise(logits)[0]
 
-    def without_units(self, x: Array, levels: Array, weights: Array, unit: Array) -> Array:
-        """Return the coefficients had each unit of the fitted rows been left out, (units, T, p), likewise."""
-        fitted, (count, p), size = self.predict(x), self.coefficients.shape, len(self.information)
-        scores = logit.scores(x, (one_hot(levels, count) - fitted)[1:] * weights)
-        rows = members(unit, unit.max() + 1)
-        result = np.repeat(self.coefficients[None], len(rows), axis=0)
-        for some in chunks(len(rows), max(2**20 // size**2, 1)):
-            own = [logit.information(x[:, r], fitted[:, r], weights[r])[p:, p:] for r in rows[some]]
-            totals = np.array([scores[:, r].sum(axis=1) for r in rows[some]])
-            steps = np.linalg.solve(self.information - np.array(own), totals[..., None])
-            result[some, 1:] -= steps.reshape(-1, count - 1, p)
-        return result
+    def without_units(self, x: Lines, levels: Array, weights: Array, unit: Array) -> Iterator[Array]:
+        """Give the (T, p) coefficients had each unit of the fitted rows been left out, likewise."""
+        fitted, count = self.predict(x), len(self.coefficients)
+        residuals = (one_hot(levels, count) - fitted)[1:] * weights
+        for rows in members(unit, unit.max() + 1):
+            own = x[:, rows]
+            rest = self.information - _information(own, fitted[:, rows], weights[rows])
+            step = solve(rest, (residuals[:, rows] @ own.T).ravel())
+            yield np.vstack([self.coefficients[:1], self.coefficients[1:] - step.reshape(count - 1, -1)])
 
 
-def _information(x: Array, probabilities: Array, weights: Array) -> Array:
-    p, total = len(x), np.zeros(1)
-    for rows in chunks(len(weights), 8192):
-        total = total + logit.information(x[:, rows], probabilities[:, rows], weights[rows])[p:, p:]
-    return total
+def _information(x: Lines, probabilities: Array, weights: Array) -> Matrix:
+    total = summed(logit.information(x[:, r], probabilities[:, r], weights[r]) for r in chunks(len(weights), 8192))
+    return restrict(total, np.arange(len(total)) >= len(x))
 
 
 def _thinned(levels: Array, weights: Array) -> tuple[Array | slice, Array]:
@@ -92,27 +89,37 @@ class _Penalties:
         self.values = np.append(_FREE, np.ones(group.max()))
         self.shape = 2 * (np.eye(count - 1) - 1 / count)
 
-    @property
-    def matrix(self) -> Array:
-        return np.kron(self.shape, np.diag(self.values[self.group]))
+    def added(self, information: Matrix, scale: float = 1.0) -> Matrix:
+        return plus_diagonal(information, scale * self.values[self.group], self.shape)
 
-    def tune(self, information: Array, target: Array) -> None:
+    def pull(self, flat: Array) -> Array:
+        """Return the penalty's gradient."""
+        return (self.shape @ flat.reshape(len(self.shape), -1) * self.values[self.group]).ravel()
+
+    def tune(self, information: Matrix, target: Array) -> None:
         """Run MacKay's fixed point on the quadratic likelihood whose maximum solves ``information @ θ = target``."""
         for _ in range(8 * (len(self.values) > 1)):
-            inverse = np.linalg.inv(information + self.matrix)
+            inverse = invert(self.added(information))
             theta = (inverse @ target).reshape(len(self.shape), -1)
-            used = (inverse * information).sum(axis=1).reshape(theta.shape).sum(axis=0)
+            used = diagonal_of_product(inverse, information).reshape(theta.shape).sum(axis=0)
             freedom = np.bincount(self.group, used) + self.belief
             size = np.bincount(self.group, (theta * (self.shape @ theta)).sum(axis=0)) + self.belief
             self.values[1:] = (freedom / size).clip(_LEAST, _MOST)[1:]
 
 
-def fit_ridge(x: Array, levels: Array, count: int, weights: Array, group: Array, belief: float) -> Ridge:
+def _bare_row(x: Lines) -> Lines:
+    """Return a row that has the constant alone."""
+    if isinstance(x, SiteLines):
+        return SiteLines(x.places, np.eye(len(x.common), 1), np.zeros((1, 1)), np.zeros(1, dtype=np.intp))
+    return np.eye(len(x), 1)
+
+
+def fit_ridge(x: Lines, levels: Array, count: int, weights: Array, group: Array, belief: float) -> Ridge:
     """Fit the rows' levels, of which there are ``count``.
 
     Parameters
     ----------
-    x : (p, n) array
+    x : (p, n) array or SiteLines
         The first column is the constant.
     levels, weights : (n,) arrays
     count : int
@@ -123,13 +130,13 @@ def fit_ridge(x: Array, levels: Array, count: int, weights: Array, group: Array,
     """
     targets, penalties = one_hot(levels, count) * weights, _Penalties(group, count, belief)
     # Half a row of every level keeps the constant finite when a level is absent.
-    half = np.outer(np.full(count, 0.5 * (~targets.any(axis=1)).any()), np.eye(len(x))[0])
+    half = np.outer(np.full(count, 0.5 * (~targets.any(axis=1)).any()), np.arange(len(x)) == 0)
     seen, theta = targets @ x.T + half, np.zeros((count, len(x)))
     theta[:, 0] = np.log((seen[:, 0] + 1e-9) / (seen[0, 0] + 1e-9))
     if half.any():
-        x, weights = np.column_stack([x, np.eye(len(x))[0]]), np.append(weights, count / 2)
+        x, weights = beside([x, _bare_row(x)]), np.append(weights, count / 2)
         levels = np.append(levels, count)
-    rows, standing = _thinned(levels, weights)
+    rows, standing = (slice(None), weights) if isinstance(x, SiteLines) else _thinned(levels, weights)
     few = x[:, rows]
 
     def evaluate(point: Array) -> tuple[float, Array]:
@@ -142,15 +149,14 @@ def fit_ridge(x: Array, levels: Array, count: int, weights: Array, group: Array,
         gradient = (seen - (fitted * weights) @ x.T)[1:].ravel()
         if done < _TUNING_STEPS:
             penalties.tune(information, gradient + information @ flat)
-        penalty = penalties.matrix
-        gradient -= penalty @ flat
-        step = np.linalg.solve(information + penalty, gradient)
+        gradient -= penalties.pull(flat)
+        step = solve(penalties.added(information), gradient)
         if done >= min(_TUNING_STEPS, 2) and step @ gradient < (1e-10 if isinstance(rows, slice) else 1e-4):
             break
         for _ in range(30):
             trial = np.vstack([theta[:1], (flat + step).reshape(count - 1, -1)])
             gained, moved = evaluate(trial)
-            if gained - (flat + step) @ penalty @ (flat + step) / 2 >= value - flat @ penalty @ flat / 2:
+            if gained - (flat + step) @ penalties.pull(flat + step) / 2 >= value - flat @ penalties.pull(flat) / 2:
                 theta, value, fitted = trial, gained, moved
                 break
             step /= 2
@@ -158,7 +164,7 @@ def fit_ridge(x: Array, levels: Array, count: int, weights: Array, group: Array,
             break
     if not isinstance(rows, slice):
         information = _information(x, fitted, weights)
-    return Ridge(theta, information + penalty)
+    return Ridge(theta, penalties.added(information))
 
 
 def fit_linear_ridge(x: Array, values: Array, weights: Array, group: Array, belief: float) -> tuple[Array, Array]:
@@ -169,7 +175,7 @@ def fit_linear_ridge(x: Array, values: Array, weights: Array, group: Array, beli
     gram, target = (x * weights) @ x.T, x @ (weights * y)
     for _ in range(_TUNING_STEPS):
         penalties.tune(gram / noise, target / noise)
-        penalised = gram + noise * penalties.matrix
+        penalised = dense(penalties.added(gram, noise))
         inverse = np.linalg.inv(penalised)
         left = max(1 - (inverse * gram).sum() / max(weights.sum(), len(y)), 0.2)
         noise = max(np.average((y - inverse @ target @ x) ** 2, weights=weights) / left, 1e-4)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from proxyci.numerics.arrow import Matrix, plus_diagonal, restrict, solve
 from proxyci.numerics.types import Array
 
 _LONGEST = 1.5
@@ -29,7 +30,7 @@ class Root:
 
 def find_root(
     residual: Callable[[Array], Array],
-    slopes: Callable[[Array], tuple[Array, Array]],
+    slopes: Callable[[Array], tuple[Matrix, Array]],
     theta: Array,
     size: float,
     *,
@@ -55,13 +56,13 @@ def find_root(
         if age >= patience:
             (matrix, mask), age = slopes(theta), 0
             history = history if np.array_equal(mask, free) else []
-            free, matrix = mask, matrix[np.ix_(mask, mask)]
+            free, matrix = mask, restrict(matrix, mask)
         own = values.ravel()[free]
         # On the logit scale a probability of zero solves its equation, falsely if the data pull it up. With the
         # residual on the diagonal, such a logit steps by one, in or out, until the pull is spent.
         diagonal = np.abs(matrix.diagonal()) + np.abs(own) + 1e-10
-        damped = matrix + np.diag(np.abs(own) + 1e-9 * diagonal + 1e-10)
-        step = np.linalg.solve(damped, own)
+        damped = plus_diagonal(matrix, np.abs(own) + 1e-9 * diagonal + 1e-10)
+        step = solve(damped, own)
         length = max(abs(float(step @ own)), float(np.abs(step @ matrix @ step)))
         if not np.isfinite(length):
             break
@@ -92,10 +93,10 @@ def _moved(theta: Array, free: Array, step: Array) -> Array:
     return moved
 
 
-def _mixed(history: list[tuple[Array, Array]], matrix: Array, scale: Array, rate: float) -> Array:
+def _mixed(history: list[tuple[Array, Array]], matrix: Matrix, scale: Array, rate: float) -> Array:
     """Step from the mixture of the last points at which the residual, taken as linear, is least."""
     points, values = (np.array(part).T for part in zip(*history, strict=True))
-    steps = np.linalg.solve(matrix, values)
+    steps = solve(matrix, values)
     moves, changes = np.diff(points), np.diff(steps)
     sizes = np.linalg.norm(changes * scale[:, None], axis=0) + 1e-300
     mix = np.linalg.lstsq(changes * scale[:, None] / sizes, steps[:, -1] * scale, rcond=1e-5)[0] / sizes

@@ -9,7 +9,7 @@ import numpy as np
 
 from proxyci.inference.variance import design_effect
 from proxyci.numerics.parallel import numerics
-from proxyci.numerics.types import Array
+from proxyci.numerics.sites import Lines
 from proxyci.report.formats import count, number
 from proxyci.results.base import Results
 from proxyci.study import ClassStudy
@@ -44,7 +44,7 @@ class LawResults(Results[ClassStudy]):
         """The number of free parameters."""
         raise NotImplementedError
 
-    def _scores(self, study: ClassStudy) -> Array:
+    def _scores(self, study: ClassStudy) -> Lines:
         """Return each row's score, (parameters, n), on any scale."""
         raise NotImplementedError
 

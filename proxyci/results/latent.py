@@ -22,6 +22,7 @@ from proxyci.inference.variance import degrees_of_freedom
 from proxyci.latent import LatentFit, Rule, Settings
 from proxyci.latent.families import kind_of
 from proxyci.numerics.parallel import numerics
+from proxyci.numerics.sites import Lines
 from proxyci.numerics.types import Array
 from proxyci.report import plots
 from proxyci.report.formats import count, number
@@ -110,9 +111,8 @@ class LatentClassResults(LawResults):
         """The number of free parameters."""
         return self._fit.n_parameters
 
-    def _scores(self, study: ClassStudy) -> Array:
-        likelihood, theta = self._fit.law.bind_all(study, study.survey.weights), self._fit.law.theta
-        return likelihood.project_scores(theta, np.eye(theta.size)[likelihood.free(theta).ravel()])
+    def _scores(self, study: ClassStudy) -> Lines:
+        return self._fit.law.bind_all(study, study.survey.weights).all_scores(self._fit.law.theta)
 
     @property
     def entropy(self) -> float:

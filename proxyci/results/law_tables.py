@@ -8,11 +8,14 @@ from functools import partial
 
 import numpy as np
 
-from proxyci.inference.variance import covariance
+from proxyci.inference.variance import centred_covariance, covariance
 from proxyci.inference.wald import standard_errors
 from proxyci.latent import LatentFit, Likelihood
 from proxyci.latent.shared.mixture import loading
-from proxyci.numerics.arrays import chunks, effective_size, inverse_on_range, members, normalise, one_hot
+from proxyci.numerics.arrays import chunks, effective_size, members, normalise, one_hot
+from proxyci.numerics.arrow import dense, flat_directions, invert, on_range, restrict, summed
+from proxyci.numerics.logit import mean_gradient
+from proxyci.numerics.sites import gram
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, Survey
 
@@ -20,6 +23,7 @@ BOUNDARY = 1e-6
 _NO_LOADING = 0.01
 _ROWS = 5000
 _STEP = 1e-5
+_FLAT, _LOOSE = 1e-6, 1e-2
 
 
 @dataclass(frozen=True)
@@ -71,17 +75,12 @@ class LawTables:
 
 
 def _score_covariance(likelihood: Likelihood, theta: Array, survey: Survey) -> Array:
-    """Return the covariance of the total score."""
+    """Return the covariance of the total score for the free parameters."""
     if not survey.independent:
-        scores = likelihood.project_scores(theta, np.eye(theta.size))
-        scores -= (scores @ likelihood.weights / likelihood.weights.sum())[:, None]
-        return covariance(scores, survey, finite=True) * likelihood.weights.sum() ** 2
-    total = np.zeros((theta.size, theta.size))
-    for rows in chunks(likelihood.n, 4096):
-        piece = likelihood.take(rows)
-        scores = piece.scores(piece.expect(theta)) * piece.weights
-        total += scores @ scores.T
-    return total
+        return centred_covariance(likelihood.all_scores(theta), survey, finite=True) * likelihood.weights.sum() ** 2
+    pieces = (likelihood.take(rows) for rows in chunks(likelihood.n, 4096))
+    total = summed(gram(piece.scores(piece.expect(theta)) * piece.weights) for piece in pieces)
+    return dense(restrict(total, likelihood.free(theta).ravel()))
 
 
 class _Delta:
@@ -89,28 +88,32 @@ class _Delta:
 
     def __init__(self, fit: LatentFit, likelihood: Likelihood, survey: Survey) -> None:
         self.theta, self.free = fit.law.theta, likelihood.free(fit.law.theta)
-        pairs = np.ix_(self.free.ravel(), self.free.ravel())
-        inverse, self.flat = inverse_on_range(likelihood.merged()[0].information(self.theta)[pairs], 1e-6)
-        noise = likelihood.stated_noise(self.theta)
-        self.covariance = (
-            inverse @ (_score_covariance(likelihood, self.theta, survey) + noise @ noise.T)[pairs] @ inverse
-        )
+        information = restrict(likelihood.merged()[0].information(self.theta), self.free.ravel())
+        inverse, self.flat = invert(information, on_range(_FLAT)), flat_directions(information, _FLAT)
+        noise = likelihood.stated_noise(self.theta)[self.free.ravel()]
+        self.covariance = inverse @ (_score_covariance(likelihood, self.theta, survey) + noise @ noise.T) @ inverse
         if fit.procedure != "joint":
             self.covariance *= np.nan
 
-    def jacobian(self, function: Callable[[Array], Array], columns: list[int]) -> Array:
+    def jacobian(self, function: Callable[[Array], Array], columns: range) -> Array:
+        """Take differences in some columns of the parameters."""
         centre = function(self.theta).ravel()
         slopes = np.zeros((len(centre), self.free.sum()))
-        for i, (j, column) in enumerate(np.argwhere(self.free)):
+        for i, (j, column) in enumerate(np.argwhere(self.free).tolist()):
             if column in columns:
                 moved = self.theta.copy()
                 moved[j, column] += _STEP
                 slopes[:, i] = (function(moved).ravel() - centre) / _STEP
         return slopes
 
+    def placed(self, slopes: Array) -> Array:
+        """Make a Jacobian of (..., R, q) slopes in the outcome model's coefficients."""
+        slopes, (j, column) = slopes.reshape(-1, *slopes.shape[-2:]), np.nonzero(self.free)
+        return np.where(column < slopes.shape[2], slopes[:, j, np.minimum(column, slopes.shape[2] - 1)], 0.0)
+
     def undetermined(self, jacobian: Array) -> Array:
         loose = np.linalg.norm(jacobian @ self.flat, axis=1)
-        return loose > 1e-2 * np.linalg.norm(jacobian, axis=1)
+        return loose > _LOOSE * np.linalg.norm(jacobian, axis=1)
 
     def se(self, jacobian: Array) -> Array:
         return np.where(self.undetermined(jacobian), np.nan, standard_errors(jacobian, self.covariance))
@@ -133,9 +136,37 @@ def _proxy_law(likelihood: Likelihood, k: int, settings: Array, theta: Array) ->
     return total / np.where(mass > 0, mass, np.nan)
 
 
+def _membership_slopes(likelihood: Likelihood, k: int, settings: Array, theta: Array) -> Array:
+    """Return the slopes of `_proxy_law` in the outcome model, which sets who is averaged over: (..., R, q)."""
+    (family, own), prior = likelihood.split(theta)[k], normalise(likelihood.logits(theta))[0]
+    values, means = family.described(own), _proxy_law(likelihood, k, settings, theta)
+    slopes = np.zeros((*means.shape, len(theta), len(likelihood.x)))
+    for s, j in np.ndindex(means.shape[:2]):
+        weights = settings[s] * likelihood.weights
+        gaps = (values[j] - means[s, j, :, None]) * weights / (weights @ prior[j])
+        slopes[s, j] = mean_gradient(likelihood.x, prior, gaps)[:, j]
+    return slopes
+
+
+def _coefficient_covariance(delta: _Delta, white: Array) -> Array:
+    """Return that of the logits' coefficients, on the design's own scale."""
+    from scipy.sparse import block_diag, csr_array
+
+    own = np.nonzero(delta.free)[1] < len(white)
+    if not own.any():
+        return np.empty((0, 0))
+    # With many sites the whitener is nearly all zeros.
+    jacobian = block_diag([csr_array(white.T)] * (len(delta.theta) - 1), format="csr")
+    loose = np.linalg.norm(jacobian @ delta.flat[own], axis=1)
+    loose = loose > _LOOSE * np.tile(np.linalg.norm(white, axis=0), len(delta.theta) - 1)
+    total = jacobian @ (jacobian @ delta.covariance[np.ix_(own, own)]).T
+    total[loose] = total[:, loose] = np.nan
+    return total
+
+
 def _loadings(delta: _Delta) -> Array:
     b = loading(delta.theta[:, -1])
-    se = delta.se(delta.jacobian(lambda theta: loading(theta[:, -1]), [delta.theta.shape[1] - 1]))
+    se = delta.se(delta.jacobian(lambda theta: loading(theta[:, -1]), range(delta.theta.shape[1])[-1:]))
     return np.array([b, np.where(b < _NO_LOADING, np.nan, se)])
 
 
@@ -143,13 +174,16 @@ def law_tables(study: ClassStudy, fit: LatentFit, by: tuple[tuple[str, ...], Arr
     """Compute the tables, perhaps ``by`` some labels and each row's group. Slopes come from an even sample of rows."""
     law, theta, treatment = fit.law, fit.law.theta, study.treatment
     likelihood = law.bind_all(study, study.survey.weights)
-    delta, q = _Delta(fit, likelihood, study.survey), len(likelihood.x)
-    some = slice(None, None, max(1, study.n // _ROWS))
+    delta, most = (
+        _Delta(fit, likelihood, study.survey),
+        _ROWS if likelihood.places is None else max(_ROWS, 25 * len(likelihood.x)),
+    )
+    some = slice(None, None, max(1, study.n // most))
     few = likelihood.take(some)
     among = (
         some
         if by is None
-        else np.concatenate([own[:: max(1, len(own) // _ROWS)] for own in members(by[1] + 1, len(by[0]) + 1)])
+        else np.concatenate([own[:: max(1, len(own) // most)] for own in members(by[1] + 1, len(by[0]) + 1)])
     )
     grouped = few if by is None else likelihood.take(among)
 
@@ -166,22 +200,23 @@ def law_tables(study: ClassStudy, fit: LatentFit, by: tuple[tuple[str, ...], Arr
             labels = tuple(f"{treatment.name} = {level}" for level in treatment.levels)
             settings = one_hot(treatment.arm, len(labels))
         values = _proxy_law(likelihood, k, settings, theta)
-        columns = [*range(q if family.context else 0), *range(block.start, block.stop)]
-        se = delta.se(delta.jacobian(partial(_proxy_law, grouped, k, settings[:, among]), columns)).reshape(
-            values.shape
-        )
+        slopes = delta.jacobian(partial(_proxy_law, grouped, k, settings[:, among]), range(block.start, block.stop))
+        if family.context:
+            slopes += delta.placed(_membership_slopes(grouped, k, settings[:, among], theta))
+        se = delta.se(slopes).reshape(values.shape)
         if not proxy.family.continuous:
             se[np.minimum(values, 1 - values) < BOUNDARY] = np.nan
         averaged = design is not None and len(design.names) > len(labels)
         sizes = ((settings if family.context else np.ones((1, 1))) * mass * proxy.parts[0].observed) @ posterior.T
         tables.append(ProxyTable(labels, family.row_names, proxy.family.continuous, averaged, values, se, sizes))
 
-    slopes = delta.jacobian(lambda t: normalise(few.logits(t))[0] @ few.weights / few.weights.sum(), [*range(q)])
+    few = few if likelihood.places is None else likelihood
+    slopes = delta.placed(mean_gradient(few.x, normalise(few.logits(theta))[0], few.weights[None] / few.weights.sum()))
     spread = covariance(law.class_probabilities(study) - fit.shares[:, None], study.survey, finite=True).diagonal()
-    logits = delta.jacobian(lambda t: (t[1:, :q] - t[0, :q]) @ law.whitener, [*range(q)])
-    logits[delta.undetermined(logits)] = np.nan
     disorder = -(posterior * np.log(np.maximum(posterior, 1e-300))).sum(axis=0) @ likelihood.weights
     entropy = 1 - disorder / likelihood.weights.sum() / np.log(len(theta)) if len(theta) > 1 else np.nan
     share_se = np.sqrt(delta.se(slopes) ** 2 + spread)
     loadings = _loadings(delta) if law.signs else None
-    return LawTables(logits @ delta.covariance @ logits.T, share_se, tuple(tables), float(entropy), loadings, size)
+    return LawTables(
+        _coefficient_covariance(delta, law.whitener), share_se, tuple(tables), float(entropy), loadings, size
+    )

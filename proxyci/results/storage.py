@@ -47,7 +47,7 @@ from proxyci.trait.grid import Grid
 _RECORDS = {
     record.__name__: record
     for record in (
-        *(study.Anchor, study.Design, study.Modifiers, study.Origin, study.Proxy),
+        *(study.Anchor, study.Design, study.SiteColumns, study.Modifiers, study.Origin, study.Proxy),
         *(study.ClassStudy, study.HiddenStudy, study.ObservedStudy),
         *(study.Support, study.Survey, study.Treatment, study.Variable),
         *(Basis, Census, Coding, Estimate, LatentFit, Law, LawTables, Note, Plan, ProxyTable, Rule, Settings, Trend),

@@ -3,7 +3,7 @@
 ``n`` is the number of rows used. Every array is the package's own copy, and is never written to.
 """
 
-from proxyci.study.design import Design, is_broadcast, project, whitener
+from proxyci.study.design import Design, SiteColumns, gathered, is_broadcast, project, whitened, whitener
 from proxyci.study.rows import Origin, Replicates, Survey
 from proxyci.study.sample import E, Sample
 from proxyci.study.studies import ClassStudy, EffectStudy, HiddenStudy, ObservedStudy, Study
@@ -26,6 +26,7 @@ __all__ = [
     "Replicates",
     "Sample",
     "Scale",
+    "SiteColumns",
     "Study",
     "Support",
     "Survey",
@@ -33,7 +34,9 @@ __all__ = [
     "Treatment",
     "Validation",
     "Variable",
+    "gathered",
     "is_broadcast",
     "project",
+    "whitened",
     "whitener",
 ]

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import overload
 
 import numpy as np
 
 from proxyci.numerics.arrays import chunks
+from proxyci.numerics.sites import Lines, SiteLines
 from proxyci.numerics.types import Array, Rows
 from proxyci.study.recipes import Recipe
 
@@ -20,6 +23,52 @@ def _take(column: Array, rows: Rows, n: int) -> Array:
     return np.broadcast_to(column[:1], (n,)) if is_broadcast(column) else column[rows]
 
 
+@dataclass(frozen=True, eq=False)
+class SiteColumns(Sequence[Array]):
+    """A design's columns, where a run of them are the indicators of a factor with many levels.
+
+    An indicator is made only when it is asked for. Code that is to be quick reads ``site`` instead.
+
+    Attributes
+    ----------
+    plain : tuple of (n,) float arrays
+        The other columns. The first is the intercept, or else the indicator of site 0.
+    start : int
+        The position of site 1's indicator.
+    site : (n,) integer array
+    name : str
+        The factor's code.
+    labels : tuple of str
+        Each site's level. Site 0 has all those that have no indicator in the run.
+    """
+
+    plain: tuple[Array, ...]
+    start: int
+    site: Array
+    name: str
+    labels: tuple[str, ...]
+
+    @property
+    def run(self) -> range:
+        """The positions of the indicators."""
+        return range(self.start, self.start + len(self.labels) - 1)
+
+    def __len__(self) -> int:
+        return len(self.plain) + len(self.run)
+
+    @overload
+    def __getitem__(self, i: int) -> Array: ...
+    @overload
+    def __getitem__(self, i: slice) -> Sequence[Array]: ...
+    def __getitem__(self, i: int | slice) -> Array | Sequence[Array]:
+        if isinstance(i, slice):
+            return [self[j] for j in range(len(self))[i]]
+        i = range(len(self))[i]
+        if i in self.run:
+            return (self.site == i - self.start + 1).astype(float)
+        return self.plain[i if i < self.start else i - len(self.run)]
+
+
 @dataclass(frozen=True)
 class Design:
     """The right side of a formula, of full column rank, on the user's own scale.
@@ -30,7 +79,7 @@ class Design:
         The right side as text, such as ``"~ A + C"``.
     names : tuple of str
         The columns' names.
-    columns : tuple of (n,) float arrays
+    columns : tuple of (n,) float arrays, or SiteColumns
         Designs share the columns that they have in common, and a constant column is a broadcast.
     by_arm : dict
         For the position of each column that involves the treatment, that column with every row
@@ -40,38 +89,76 @@ class Design:
 
     formula: str
     names: tuple[str, ...]
-    columns: tuple[Array, ...]
+    columns: Sequence[Array]
     by_arm: dict[int, tuple[Array, ...]] = field(default_factory=dict)
     recipe: Recipe = field(default_factory=lambda: Recipe())
 
-    def matrix(self, arm: int | None = None, rows: Rows = slice(None)) -> Array:
-        """Stack the columns as (p, rows), as observed or with every row set to one arm."""
+    @property
+    def sites(self) -> SiteColumns | None:
+        """The columns, if they have a factor with many levels."""
+        return self.columns if isinstance(self.columns, SiteColumns) else None
+
+    @property
+    def plain(self) -> dict[int, Array]:
+        """The columns other than the sites' indicators, by position."""
+        if (sites := self.sites) is None:
+            return dict(enumerate(self.columns))
+        return dict(zip([*range(sites.start), *range(sites.run.stop, len(sites))], sites.plain, strict=True))
+
+    @property
+    def telling(self) -> list[Array]:
+        """Columns that tell the rows apart as the design does."""
+        return [*self.plain.values(), *([] if self.sites is None else [self.sites.site])]
+
+    def matrix(self, arm: int | None = None, rows: Rows = slice(None), among: Iterable[int] | None = None) -> Array:
+        """Stack the columns, or those at some positions, as (p, rows), as observed or with every row set to one arm."""
         swapped = {} if arm is None else {i: arms[arm] for i, arms in self.by_arm.items()}
-        return np.array([swapped.get(i, c)[rows] for i, c in enumerate(self.columns)], dtype=float)
+        among = range(len(self.columns)) if among is None else among
+        lines = [(swapped[i] if i in swapped else self.columns[i])[rows] for i in among]
+        return np.array(lines, dtype=float) if lines else np.empty((0, len(self.columns[0][rows])))
 
     def take(self, rows: Rows) -> Design:
         """Keep some rows."""
-        n = len(self.columns[0][rows])
+        n, sites = len(self.columns[0][rows]), self.sites
+        plain = tuple(_take(c, rows, n) for c in self.plain.values())
         return replace(
             self,
-            columns=tuple(_take(c, rows, n) for c in self.columns),
+            columns=plain if sites is None else replace(sites, plain=plain, site=sites.site[rows]),
             by_arm={i: tuple(_take(c, rows, n) for c in arms) for i, arms in self.by_arm.items()},
         )
 
+    def with_rows_of(self, other: Design) -> Design:
+        """Add other rows of the same design, as observed."""
+        plain = tuple(map(np.concatenate, zip(self.plain.values(), other.plain.values(), strict=True)))
+        if self.sites is None or other.sites is None:
+            return replace(self, columns=plain, by_arm={})
+        site = np.concatenate([self.sites.site, other.sites.site])
+        return replace(self, columns=replace(self.sites, plain=plain, site=site), by_arm={})
 
-def whitener(design: Design) -> Array:
-    """Return T such that the columns ``T @ x`` are orthonormal in mean square.
 
-    Fits work on these columns, so the scale and offset of a covariate cannot matter, and a unit
-    step in any coefficient moves the linear predictor by about one.
-    """
-    n, size = len(design.columns[0]), len(design.columns)
-    transform = np.diag([1 / (max(c.max(), -c.min()) or 1.0) for c in design.columns])
+def gathered(
+    designs: Sequence[Design], keep: Callable[[Design, int], bool]
+) -> tuple[dict[str, Array], SiteColumns | None]:
+    """Return the sites of the design that has most, and by name every other column that ``keep`` accepts."""
+    most = max(designs, key=lambda design: len(design.columns) - len(design.plain))
+    apart = set() if most.sites is None else {most.names[i] for i in most.sites.run}
+    named = {
+        name: design.columns[i]
+        for design in designs
+        for i, name in enumerate(design.names)
+        if name not in apart and keep(design, i)
+    }
+    return named, most.sites
+
+
+def _orthonormal(columns: Sequence[Array], block: Callable[[slice], Array], n: int) -> Array:
+    """Whiten the lines that ``block`` gives for any rows, which are about as large as ``columns``."""
+    transform = np.diag([1 / (max(c.max(), -c.min()) or 1.0) for c in columns])
     # A Gram matrix squares the condition number. Each further pass recovers what that lost.
     for _ in range(3):
-        gram = np.zeros((size, size))
+        gram = np.zeros(transform.shape)
         for rows in chunks(n):
-            x = transform @ design.matrix(rows=rows)
+            x = transform @ block(rows)
             gram += x @ x.T
         values, vectors = np.linalg.eigh(gram / n)
         transform = (vectors / np.sqrt(np.maximum(values, 1e-14 * values[-1]))).T @ transform
@@ -80,10 +167,45 @@ def whitener(design: Design) -> Array:
     return transform
 
 
+def whitener(design: Design) -> Array:
+    """Return T such that the columns ``T @ x`` are orthonormal in mean square.
+
+    Fits work on these columns, so the scale and offset of a covariate cannot matter, and a unit
+    step in any coefficient moves the linear predictor by about one. For that same reason, the last columns of a
+    design with sites are the sites' indicators, unscaled. The others are centred within each site.
+    """
+    n, sites = len(design.columns[0]), design.sites
+    if sites is None:
+        return _orthonormal(design.columns, lambda rows: design.matrix(rows=rows), n)
+    (_, *among), count, run = design.plain, len(sites.labels), slice(sites.start, sites.run.stop)
+    transform = np.zeros((len(sites), len(sites)))
+    common, own = transform[: len(among)], transform[len(among) :]
+    own[0, 0], own[0, run], own[np.arange(1, count), sites.run] = 1.0, -1.0 * (design.names[0] == "Intercept"), 1.0
+    if among:
+        sizes = np.maximum(np.bincount(sites.site, minlength=count), 1)
+        means = np.array([np.bincount(sites.site, column, count) for column in sites.plain[1:]]) / sizes
+        white = _orthonormal(
+            sites.plain[1:], lambda rows: design.matrix(None, rows, among) - means.take(sites.site[rows], axis=1), n
+        )
+        common -= white @ means @ own
+        common[:, among] = white
+    return transform
+
+
 def project(matrix: Array, design: Design, arm: int | None = None) -> Array:
     """Return ``matrix @ design.matrix(arm)`` without holding the whole design twice."""
-    n = len(design.columns[0])
-    result = np.empty((len(matrix), n))
+    n, sites, among = len(design.columns[0]), design.sites, list(design.plain)
+    result, common = np.empty((len(matrix), n)), matrix if sites is None else matrix[:, among]
+    own = None if sites is None else np.pad(matrix[:, sites.start : sites.run.stop], ((0, 0), (1, 0)))
     for rows in chunks(n):
-        result[:, rows] = matrix @ design.matrix(arm, rows)
+        result[:, rows] = common @ design.matrix(arm, rows, among)
+        if sites is not None and own is not None:
+            result[:, rows] += own.take(sites.site[rows], axis=1)
     return result
+
+
+def whitened(white: Array, design: Design, arm: int | None = None) -> Lines:
+    """Apply a design's whitener, and keep any sites as they are."""
+    if (sites := design.sites) is None:
+        return project(white, design, arm)
+    return SiteLines.of(project(white[: len(sites.plain) - 1], design, arm), sites.site, len(sites.labels))

@@ -48,9 +48,13 @@ class ArmsRecipe(TypedDict):
 
 
 class Recipe(TypedDict, total=False):
-    """A design's. ``treatment`` is there if the design involves it, and ``left`` in the treatment model's own."""
+    """A design's. ``treatment`` is there if the design involves it, and ``left`` in the treatment model's own.
+
+    ``sites`` is the code of the factor whose indicators are not written out, if there is one.
+    """
 
     columns: list[Pieces]
     factors: dict[str, FactorRecipe]
     treatment: ArmsRecipe | None
     left: ArmsRecipe
+    sites: str

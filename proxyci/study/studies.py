@@ -58,7 +58,7 @@ class Study:
     def columns(self) -> Iterator[Array]:
         """Give every column that tells one row from another."""
         for design in self.designs():
-            yield from design.columns
+            yield from design.telling
             yield from (column for arms in design.by_arm.values() for column in arms)
         yield from (variable.values for variable in self.measures)
         yield from [] if self.treatment is None else [self.treatment.arm]

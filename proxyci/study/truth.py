@@ -41,7 +41,7 @@ class Validation:
     def columns(self) -> Iterator[Array]:
         """Give every column that tells one row from another."""
         yield from (column for column in (self.outcome.values, self.chance, self.cluster) if column is not None)
-        yield from () if self.model is None else self.model.columns
+        yield from () if self.model is None else self.model.telling
 
     def take(self, rows: Rows) -> Validation:
         """Keep some rows."""

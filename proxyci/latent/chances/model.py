@@ -11,25 +11,21 @@ from proxyci.latent.chances.order import Steps, find_order
 from proxyci.latent.chances.tree import Leaf, Rows, Tree, leaves, parts_read, refit
 from proxyci.latent.likelihood import Likelihood
 from proxyci.numerics.arrays import effective_size, members, select
+from proxyci.numerics.sites import Lines, SiteLines, stack
 from proxyci.numerics.types import Array
-from proxyci.study import ClassStudy, is_broadcast
+from proxyci.study import ClassStudy, SiteColumns, gathered, is_broadcast
 
 SLIGHT = 0.1
 """A chance below this is too slight for the rows that had a test to stand for those that did not."""
 
 
-def _covariates(study: ClassStudy) -> Array:
-    """Stack every column that any model of the study reads."""
-    columns = {
-        name: column
-        for design in study.designs()
-        for name, column in zip(design.names, design.columns, strict=True)
-        if not is_broadcast(column)
-    }
+def _covariates(study: ClassStudy) -> tuple[Array, SiteColumns | None]:
+    """Stack every column that any model of the study reads, but for the sites."""
+    columns, sites = gathered(study.designs(), lambda design, i: not is_broadcast(design.columns[i]))
     support, indicators = study.support, []
     if support.stratum is not None and support.allowed is not None:
         indicators = [line == kind for line in support.stratum for kind in range(1, len(support.allowed))]
-    return np.array([*columns.values(), *indicators], dtype=float).reshape(-1, study.n)
+    return np.array([*columns.values(), *indicators], dtype=float).reshape(-1, study.n), sites
 
 
 def _arms(study: ClassStudy) -> tuple[Array, int]:
@@ -39,11 +35,38 @@ def _arms(study: ClassStudy) -> tuple[Array, int]:
 
 @dataclass(frozen=True, eq=False)
 class _Arm:
-    """One arm's models, whose covariates are ``whitener @ (columns − centre)``."""
+    """One arm's models, whose covariates are ``whitener @ (columns − centre)``.
+
+    With sites, each has its own ``centre``, and one more covariate: its indicator, times its ``scale``.
+    """
 
     centre: Array
     whitener: Array
-    steps: Steps
+    scale: Array | None
+    steps: Steps = ()
+
+    @classmethod
+    def laid_out(cls, x: Array, mass: Array, site: Array | None, count: int) -> _Arm:
+        """Make (p, n) columns orthonormal, under weights that sum to one."""
+        shares = None if site is None else np.bincount(site, mass, count)
+        if site is None or shares is None:
+            centre = own = (x @ mass)[:, None]
+        else:
+            centre = np.reshape([np.bincount(site, line * mass, count) for line in x], (-1, count))
+            centre /= np.maximum(shares, 1e-300)
+            own = centre[:, site]
+        spread = np.where(np.ptp(x, axis=1) > 0, np.abs(x - (x @ mass)[:, None]).max(axis=1), np.inf)
+        x = (x - own) / spread[:, None]
+        values, vectors = np.linalg.eigh((x * mass) @ x.T)
+        kept = values > 1e-11 * max(values.max(initial=0.0), 1e-6)
+        scale = None if shares is None else np.where(shares > 0, shares, np.inf) ** -0.5
+        return cls(centre, (vectors[:, kept] / np.sqrt(values[kept])).T / spread, scale)
+
+    def covariates(self, x: Array, site: Array | None) -> Lines:
+        """Return those of some rows."""
+        if site is None or self.scale is None:
+            return self.whitener @ (x - self.centre)
+        return SiteLines.of(self.whitener @ (x - self.centre[:, site]), site, len(self.scale), self.scale[site])
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,11 +93,15 @@ class Chances:
 
     def bind(self, study: ClassStudy, likelihood: Likelihood) -> Patterns:
         """Set up a study's rows."""
-        (arm, count), columns = _arms(study), _covariates(study)
-        z = np.zeros((max(len(model.whitener) for model in self.arms), study.n))
+        (arm, count), (columns, sites) = _arms(study), _covariates(study)
+        z, local = np.zeros((max(len(model.whitener) for model in self.arms), study.n)), np.zeros(study.n)
         for model, rows in zip(self.arms, members(arm, count), strict=True):
-            z[: len(model.whitener), rows] = model.whitener @ (columns[:, rows] - model.centre)
-        return Patterns(self, arm, z, likelihood.widths)
+            own = model.covariates(columns[:, rows], None if sites is None else sites.site[rows])
+            if isinstance(own, SiteLines):
+                local[rows], own = own.values[0], own.common
+            z[: len(own), rows] = own
+        lines = z if sites is None else SiteLines.of(z, sites.site, len(sites.labels), local)
+        return Patterns(self, arm, lines, likelihood.widths)
 
     def refit(self, study: ClassStudy, likelihood: Likelihood) -> Chances:
         """Fit the chances to a fold or a bootstrap draw, with the same order and splits."""
@@ -104,18 +131,13 @@ def fit_chances(study: ClassStudy, likelihood: Likelihood, counts: Array | None 
     """Fit the chances, unless there is no gap. Row i stands for ``counts[i]`` equal rows."""
     if likelihood.complete:
         return None
-    columns, digits, arms = _covariates(study), likelihood.digits, []
+    (columns, sites), digits, arms = _covariates(study), likelihood.digits, []
     weights = likelihood.weights * (effective_size(likelihood.weights, counts) / likelihood.weights.sum())
     for rows in members(*_arms(study)):
-        x, mass = select(columns, rows), weights[rows] / weights[rows].sum()
-        centre = (x @ mass)[:, None]
-        scale = np.where(np.ptp(x, axis=1) > 0, np.abs(x - centre).max(axis=1), np.inf)
-        x = (x - centre) / scale[:, None]
-        values, vectors = np.linalg.eigh((x * mass) @ x.T)
-        kept = values > 1e-11 * values.max(initial=0.0)
-        white = (vectors[:, kept] / np.sqrt(values[kept])).T
-        steps = find_order(Rows(select(digits, rows), likelihood.widths, white @ x, weights[rows]))
-        arms.append(_Arm(centre, white / scale, steps))
+        x, site = select(columns, rows), None if sites is None else sites.site[rows]
+        model = _Arm.laid_out(x, weights[rows] / weights[rows].sum(), site, 0 if sites is None else len(sites.labels))
+        steps = find_order(Rows(select(digits, rows), likelihood.widths, model.covariates(x, site), weights[rows]))
+        arms.append(replace(model, steps=steps))
     return Chances(tuple(arms))
 
 
@@ -125,25 +147,31 @@ class Patterns:
 
     Attributes
     ----------
-    z : (p, n) array
+    z : (p, n) array or SiteLines
         Each row's covariates, as its arm's models take them.
     """
 
     chances: Chances
     arm: Array
-    z: Array
+    z: Lines
     widths: Array
 
     def take(self, rows: Array) -> Patterns:
         """Keep some rows."""
         return replace(self, arm=self.arm[rows], z=select(self.z, rows))
 
-    def by_arm(self) -> Iterator[tuple[_Arm, Array, Array]]:
+    def by_arm(self) -> Iterator[tuple[_Arm, Array, Lines]]:
         """Give each arm's models, its rows, and the covariates of all rows as it takes them."""
         for a, model in enumerate(self.chances.arms):
-            yield model, np.flatnonzero(self.arm == a), self.z[: len(model.whitener)]
+            own = self._lines(a) if isinstance(self.z, SiteLines) else slice(len(model.whitener))
+            yield model, np.flatnonzero(self.arm == a), self.z[own]  # type: ignore[index]
 
-    def _steps(self) -> Iterator[tuple[int, Tree, Array, Array]]:
+    def _lines(self, arm: int) -> Array:
+        """Mark the lines of ``z`` that an arm's models take."""
+        line, common = np.arange(len(self.z)), len(self.z.common if isinstance(self.z, SiteLines) else self.z)
+        return (line < len(self.chances.arms[arm].whitener)) | (line >= common)
+
+    def _steps(self) -> Iterator[tuple[int, Tree, Array, Lines]]:
         return ((part, tree, rows, z) for model, rows, z in self.by_arm() for part, tree in model.steps)
 
     @property
@@ -179,12 +207,12 @@ class Patterns:
                 marked[part, own] = (leaf.chance(z[:, own]) < SLIGHT) & ~gaps[list(path)][:, own].any(axis=0)
         return marked & ~gaps.all(axis=0)
 
-    def scores(self, digits: Array) -> Iterator[tuple[Array, Array]]:
+    def scores(self, digits: Array) -> Iterator[tuple[Array, Lines]]:
         """Give the rows of each leaf whose chance is not certain, and their (m, rows) scores for its parameters."""
         for part, tree, rows, z in self._steps():
             for leaf, own, _ in leaves(tree, digits, rows):
                 if 0 < leaf.share < 1:
-                    x = np.vstack([np.ones(len(own)), *(() if leaf.coefficients is None else z[:, own])])
+                    x = stack([np.ones((1, len(own))), *([] if leaf.coefficients is None else [z[:, own]])])
                     yield own, x * ((digits[part, own] < self.widths[part]) - leaf.chance(z[:, own]))
 
     def slopes(self, arm: int, digits: Array) -> Array:
@@ -193,6 +221,7 @@ class Patterns:
         for _, tree in self.chances.arms[arm].steps:
             for leaf, own, _ in leaves(tree, digits, rows):
                 if leaf.coefficients is not None:
-                    slopes = np.pad(leaf.coefficients[1:], (0, len(self.z) + 1 - len(leaf.coefficients)))
+                    slopes = np.zeros(len(self.z))
+                    slopes[self._lines(arm)] = leaf.coefficients[1:]
                     lines.append(slopes * np.sqrt(len(own) / max(len(rows), 1)))
         return np.array(lines).reshape(len(lines), len(self.z))

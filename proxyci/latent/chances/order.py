@@ -31,7 +31,7 @@ def _thinned(data: Rows) -> Rows | None:
     complete, count = np.flatnonzero(~gappy), int(max(_CONTROLS * data.weights[gappy].sum(), _LEAST))
     if 2 * count > len(complete):
         return None
-    complete = complete[np.lexsort([data.z[:, complete].sum(axis=0), *data.digits[:, complete]])]
+    complete = complete[np.lexsort([np.ones(len(data.z)) @ data.z[:, complete], *data.digits[:, complete]])]
     rows = np.append(np.flatnonzero(gappy), complete[rows_at(data.weights[complete], (np.arange(count) + 0.5) / count)])
     weights = np.append(data.weights[gappy], np.full(count, data.weights[complete].sum() / count))
     return Rows(data.digits[:, rows], data.widths, data.z[:, rows], weights)

@@ -13,7 +13,9 @@ from functools import cache
 import numpy as np
 from scipy.special import chdtrc, expit, logit
 
+from proxyci.numerics.arrow import Matrix, plus_diagonal
 from proxyci.numerics.newton import maximise
+from proxyci.numerics.sites import Lines, SiteLines, gram, stack
 from proxyci.numerics.types import Array
 
 _LEVEL = 0.05
@@ -32,7 +34,7 @@ class Leaf:
     share: float
     coefficients: Array | None = None
 
-    def chance(self, z: Array) -> Array:
+    def chance(self, z: Lines) -> Array:
         """Return the chance at (p, n) covariates."""
         if self.coefficients is None:
             return np.full(z.shape[1], self.share)
@@ -74,34 +76,39 @@ def _has_room(seen: Array, weights: Array, parameters: int) -> bool:
     return bool(min(weights @ seen, weights @ ~seen) > _EXCEPTIONS * parameters)
 
 
-def fit_leaf(seen: Array, z: Array, weights: Array, *, slopes: bool | None = None) -> Leaf:
+def _freedom(z: Lines) -> int:
+    """Count the covariates. Sites' indicators span the constant, which is not one."""
+    return len(z) - isinstance(z, SiteLines)
+
+
+def fit_leaf(seen: Array, z: Lines, weights: Array, *, slopes: bool | None = None) -> Leaf:
     """Fit the logit. Unless ``slopes`` decides, it has them only if a score test gives any sign of them."""
     total, present = weights.sum(), weights @ seen
     if seen.all() or not seen.any():
         return Leaf(float(seen.all()))
-    share = float(present / total)
-    if slopes is None and _has_room(seen, weights, len(z) + 1):
+    share, count = float(present / total), _freedom(z)
+    if slopes is None and _has_room(seen, weights, count + 1):
         score = z @ (weights * (seen - share))
-        slopes = len(z) > 0 and chdtrc(len(z), score @ score / (total * share * (1 - share))) < _LEVEL
+        slopes = count > 0 and chdtrc(count, score @ score / (total * share * (1 - share))) < _LEVEL
     if not slopes:
         return Leaf(share)
-    x = np.vstack([np.ones(len(seen)), z])
-    ridge = np.append(0.0, np.full(len(z), len(z) / _SLOPE_VARIANCE))
+    x = stack([np.ones((1, len(seen))), z])
+    ridge = np.append(0.0, np.full(len(z), count / _SLOPE_VARIANCE))
 
     def evaluate(theta: Array) -> tuple[float, Array]:
         linear = theta @ x
         value = weights @ (seen * linear - np.logaddexp(0.0, linear)) - ridge @ theta**2 / 2
         return float(value), x @ (weights * (seen - expit(linear))) - ridge * theta
 
-    def curvature(theta: Array, calls: int) -> tuple[Array, Array]:
+    def curvature(theta: Array, calls: int) -> tuple[Matrix, Array]:
         chance = expit(theta @ x)
-        return (x * (weights * chance * (1 - chance))) @ x.T + np.diag(ridge), np.ones(len(x), dtype=bool)
+        return plus_diagonal(gram(x, weights * chance * (1 - chance)), ridge), np.ones(len(x), dtype=bool)
 
     start = np.append(logit(share), np.zeros(len(z)))
     return Leaf(share, maximise(evaluate, curvature, start, tol=1e-4, max_iter=50).theta)
 
 
-def refit(tree: Tree, seen: Array, digits: Array, z: Array, weights: Array, rows: Array) -> Tree:
+def refit(tree: Tree, seen: Array, digits: Array, z: Lines, weights: Array, rows: Array) -> Tree:
     """Fit the leaves again to other rows, and keep the splits."""
     if not len(rows):
         return tree
@@ -110,6 +117,14 @@ def refit(tree: Tree, seen: Array, digits: Array, z: Array, weights: Array, rows
     inside = tree.levels[digits[tree.part, rows]]
     sides = [(tree.inside, rows[inside]), (tree.outside, rows[~inside])]
     return Split(tree.part, tree.levels, *(refit(side, seen, digits, z, weights, own) for side, own in sides))
+
+
+def _by_level(lines: Lines, levels: Array, count: int) -> Array:
+    """Sum lines over the rows at each level: (lines, count)."""
+    if not isinstance(lines, SiteLines):
+        return np.reshape([np.bincount(levels, line, count) for line in lines], (-1, count))
+    own = np.bincount(lines.site * count + levels, lines.values[0], lines.count * count)
+    return lines.places.gather(_by_level(lines.common, levels, count), own.reshape(-1, 1, count))
 
 
 @cache
@@ -132,11 +147,11 @@ class Grown:
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """One arm's rows. ``z`` is centred and orthonormal, and ``weights`` sum to the effective number of rows."""
+    """One arm's rows. ``z`` is orthonormal and, but for sites, centred. ``weights`` sum to the effective rows."""
 
     digits: Array
     widths: Array
-    z: Array
+    z: Lines
     weights: Array
 
 
@@ -148,24 +163,25 @@ class Branch:
         seen, z, weights = data.digits[target, rows] < data.widths[target], data.z[:, rows], data.weights[rows]
         self.leaf = fit_leaf(seen, z, weights)
         chance = self.leaf.chance(z)
-        size = 1 if self.leaf.coefficients is None else len(self.leaf.coefficients)
+        size = 1 if self.leaf.coefficients is None else 1 + _freedom(z)
         self.cost = float(-2 * weights @ np.log(np.where(seen, chance, 1 - chance) + 1e-300) + 4 * size)
         self.best: dict[int, tuple[float, float, Array]] = {}
         self.pairs = np.ones((len(data.widths),) * 2)
         self.children: dict[int, tuple[Branch, Branch]] = {}
         if depth < _DEPTH and _has_room(seen, weights, 1):
-            z = z if _has_room(seen, weights, 2 * len(z) + 2) else z[:0]
+            z = z if _has_room(seen, weights, 2 * _freedom(z) + 2) else np.empty((0, len(rows)))
             self._test(weights * (seen - chance), weights * chance * (1 - chance), z)
 
-    def _test(self, residual: Array, variance: Array, z: Array) -> None:
+    def _test(self, residual: Array, variance: Array, z: Lines) -> None:
         """Find each part's best split by score tests: of its intercept, and of that and its slopes."""
         total, sides = variance.sum(), {}
-        lines = [variance, residual, *((z - (z @ variance / total)[:, None]) * residual)]
+        centre, count = z @ variance / total, _freedom(z)
         for part, width in enumerate(self.data.widths):
             if part == self.target:
                 continue
             levels, masks = self.data.digits[part, self.rows].astype(np.intp), _masks(int(width))
-            sums = np.array([np.bincount(levels, line, width + 1) for line in lines])
+            sums = np.array([np.bincount(levels, line, width + 1) for line in (variance, residual)])
+            sums = np.vstack([sums, _by_level(z * residual, levels, width + 1) - np.outer(centre, sums[1])])
             share = masks @ sums[0] / total
             spread = total * share * (1 - share)
             if not (usable := spread > 1e-9 * total).any():
@@ -173,9 +189,9 @@ class Branch:
             scores = masks @ sums[1:].T - share[:, None] * sums[1:].sum(axis=1)
             squares = scores**2 / np.where(usable, spread, np.inf)[:, None]
             # Far in the tail every p-value is zero, so the statistics themselves rank the splits.
-            sizes = np.maximum(squares[:, 0], squares.sum(axis=1) - 2 * len(z))
+            sizes = np.maximum(squares[:, 0], squares.sum(axis=1) - 2 * count)
             best = int(np.argmax(np.where(usable, sizes, -1.0)))
-            pvalue = min(chdtrc(1, squares[best, 0]), chdtrc(len(z) + 1, squares[best].sum()))
+            pvalue = min(chdtrc(1, squares[best, 0]), chdtrc(count + 1, squares[best].sum()))
             self.best[part] = 2 * usable.sum() * pvalue, sizes[best], masks[best]
             sides[part] = masks[best][levels] - share[best]
         if len(sides) > 1:

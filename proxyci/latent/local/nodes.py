@@ -5,12 +5,15 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
 from proxyci.latent.chances import Patterns
 from proxyci.latent.likelihood import Likelihood
 from proxyci.numerics.arrays import chunks, distinct, groups, members, select
+from proxyci.numerics.arrow import Arrow, Matrix
+from proxyci.numerics.sites import SiteLines, telling
 from proxyci.numerics.types import Array
 
 _FINEST = 0.05
@@ -51,13 +54,16 @@ class Nodes:
 
     @cached_property
     def _designs(self) -> list[Array]:
-        return [self.likelihood.x, *(family.design for family in self.likelihood.families)]
+        return [np.asarray(self.likelihood.core.x), *(family.design for family in self.likelihood.families)]
 
     @cached_property
     def layout(self) -> tuple[Array, Array]:
-        """For each of a class's D parameters, its local score, and the column that multiplies it. Column 0 is one."""
-        q = len(self.likelihood.x)
-        local, column, columns = [np.zeros(q, dtype=int)], [np.arange(q) + 1], q
+        """For each of a class's D parameters, its local score, and the column that multiplies it.
+
+        Column 0 is one, and a site's indicator is column −1.
+        """
+        q, columns = len(self.likelihood.x), len(self._designs[0])
+        local, column = [np.zeros(q, dtype=int)], [np.where(np.arange(q) < columns, np.arange(q) + 1, -1)]
         for family, design in zip(self.likelihood.families, self._designs[1:], strict=True):
             own, slopes = family.layout
             local.append(own + local[-1].max() + 1)
@@ -67,11 +73,14 @@ class Nodes:
         column.append(np.zeros(self.likelihood.n_shared, dtype=int))
         return np.concatenate(local), np.concatenate(column)
 
+    @cached_property
+    def _every(self) -> list[Array]:
+        return [np.broadcast_to(1.0, self.likelihood.n), *(column for design in self._designs for column in design)]
+
     def columns(self) -> Iterator[tuple[Array, Array]]:
         """Give each (n,) column of the proxies' parameters, and the (D,) mask of those that it belongs to."""
-        every = [np.broadcast_to(1.0, self.likelihood.n), *(column for design in self._designs for column in design)]
         for c in np.unique(self.layout[1][len(self.likelihood.x) :]):
-            yield every[c], self.layout[1] == c
+            yield self._every[c], self.layout[1] == c
 
     def totals(self, values: Array) -> Array:
         """Sum (m, n) values times each of the proxies' parameters' columns, by node: (G, m, D), zero for the rest."""
@@ -91,14 +100,31 @@ class Nodes:
                 gram += (z * self.likelihood.weights[some]) @ z.T
         return grams
 
-    def lift(self, moments: Array) -> Array:
+    def lift(self, moments: Array) -> Matrix:
         """Take each node's (R * W, R * W) moments of local scores to the sum over rows for θ: (R * D, R * D)."""
         (local, column), classes = self.layout, self.likelihood.n_classes
-        local = (local + (local.max() + 1) * np.arange(classes)[:, None]).ravel()
+        width, local, column = local.max() + 1, local[column >= 0], column[column >= 0]
+        local = (local + width * np.arange(classes)[:, None]).ravel()
         column, total = np.tile(column, classes), np.zeros((len(local),) * 2)
         for some in chunks(len(self), 2**20 // total.size):
             total += np.einsum("gpq,gpq->pq", moments[some, local][..., local], self._grams[some, column][..., column])
-        return total
+        if self.likelihood.places is None:
+            return total
+        sums, own = self._site_sums, slice(None, None, width)
+        edges = np.zeros((2, sums.shape[1], classes, len(local)))
+        for c in np.unique(column):
+            these = local[column == c]
+            edges[0][..., column == c] = np.tensordot(sums[c], moments[:, own][..., these], 1)
+            edges[1][..., column == c] = np.tensordot(sums[c], moments[:, these, own].swapaxes(1, 2), 1)
+        return Arrow(self.likelihood.places, total, edges[0], edges[1], np.tensordot(sums[0], moments[:, own, own], 1))
+
+    @cached_property
+    def _site_sums(self) -> Array:
+        """Each column's weighted sum in each site and node, (columns, sites, G)."""
+        x = cast(SiteLines, self.likelihood.x)
+        cell, size = x.site * len(self) + self.node, x.count * len(self)
+        sums = [np.bincount(cell, column * self.likelihood.weights, size) for column in self._every]
+        return np.reshape(sums, (-1, x.count, len(self)))
 
 
 def find_nodes(
@@ -108,11 +134,11 @@ def find_nodes(
     n, contexts = likelihood.n, [column for family in likelihood.families for column in family.context]
     keys = [arm, *(() if likelihood.allowed is None else likelihood.allowed)]
     keys += [column for column in contexts if column.dtype.kind != "f"]
-    slopes = [*likelihood.x, *(column for column in contexts if column.dtype.kind == "f")]
+    slopes = [*telling(likelihood.x), *(column for column in contexts if column.dtype.kind == "f")]
     if patterns is not None:
         digits = likelihood.digits
         by_arm = [patterns.slopes(a, digits) for a in range(len(patterns.chances.arms))]
-        slopes += list(patterns.z) if any(map(len, by_arm)) else []
+        slopes += telling(patterns.z) if any(map(len, by_arm)) else []
     if (found := distinct([*keys, *slopes], n, most)) is not None:
         return Nodes(likelihood, found[1], found[0], True)
 

@@ -21,6 +21,7 @@ from proxyci.latent.local.nodes import find_nodes
 from proxyci.latent.local.points import Points, count_cells, make_points, whiten
 from proxyci.latent.local.unbent import unbent
 from proxyci.numerics.arrays import chunks, normalise
+from proxyci.numerics.arrow import Matrix, dense, with_rows
 from proxyci.numerics.root import Root, find_root
 from proxyci.numerics.types import Array
 
@@ -43,7 +44,7 @@ class Projection:
         most = int(min(np.clip(2**17 / cells, 64, 256), max(size / 10, 24)))
         self.nodes = nodes = find_nodes(likelihood, theta, arm, patterns, most, target * (4 if cells <= 256 else 1))
         listed = cells <= _LISTED or (nodes.exact and len(nodes) * cells <= 2**17)
-        self._draws = None if listed else max(_DRAWN, 2**14 // len(nodes), 4 * theta.size)
+        self._draws = None if listed else max(_DRAWN, 2**14 // len(nodes), 4 * likelihood.common(theta).size)
         self.exact = listed and nodes.exact
         self._last: dict[bytes, tuple[Array, Array]] = {}
 
@@ -131,25 +132,25 @@ class Projection:
     @property
     def small(self) -> bool:
         """Whether the equations are a few sums over all results, cheap to solve and difference exactly."""
-        size = self.points.base.size * self._theta.size
+        size = self.points.base.size * self.likelihood.common(self._theta).size
         return self.points.exact and not self.likelihood.penalty and size < 2**19
 
-    def slopes(self, theta: Array) -> Array:
+    def slopes(self, theta: Array) -> Matrix:
         """Return minus the equations' derivative for a sandwich, (R * D, R * D)."""
         likelihood = self.likelihood
         if self.small and likelihood.n * theta.size < 2**21:
-            total, centre = likelihood.information(theta), self._leak(theta)
+            whole, centre = dense(likelihood.information(theta)), self._leak(theta)
             for i in np.flatnonzero(likelihood.free(theta)):
                 moved = theta + _STEP * (np.arange(theta.size) == i).reshape(theta.shape)
-                total[:, i] += (self._leak(moved) - centre).ravel() / _STEP
-            return total
+                whole[:, i] += (self._leak(moved) - centre).ravel() / _STEP
+            return whole
         total = self.observed_slopes(theta)
         if self.bent(theta):
             brackets = np.tile(np.arange(likelihood.width) >= len(likelihood.x), len(theta))
-            total[brackets] = self.expected_slopes(theta)[brackets]
+            total = with_rows(total, brackets, self.expected_slopes(theta))
         return total
 
-    def observed_slopes(self, theta: Array) -> Array:
+    def observed_slopes(self, theta: Array) -> Matrix:
         """Return minus the equations' derivative, (R * D, R * D), if the outcome model is about right.
 
         It is the observed information less what T explains. With few rows a level, only that has the right size.
@@ -160,7 +161,7 @@ class Projection:
         explained[:, :: crosses.shape[2]] = 0.0
         return self.likelihood.information(theta) - self.nodes.lift(explained)
 
-    def expected_slopes(self, theta: Array) -> Array:
+    def expected_slopes(self, theta: Array) -> Matrix:
         """Return minus the equations' expected derivative, (R * D, R * D), whatever the outcome model.
 
         That of the bracket is its own variance, with each class's columns scaled to its true share.
@@ -172,7 +173,9 @@ class Projection:
         brackets[:, ::width] = scores[:, ::width]
         total = nodes.lift(brackets) + likelihood.stated_information(theta)
         if likelihood.pseudo is not None:
-            total += likelihood.take(nodes.rows, nodes.sizes, likelihood.penalty).penalty_information()
+            # The nodes' rows stand for all, but are not in every site.
+            rows = likelihood.take(nodes.rows, nodes.sizes, likelihood.penalty)
+            total = total + (rows if likelihood.places is None else likelihood).penalty_information()
         return total
 
 
@@ -217,7 +220,7 @@ def project(
 
 
 def _solve(
-    projection: Projection, slopes: Callable[[Array], Array], start: Array, max_iter: int, *, rough: bool = False
+    projection: Projection, slopes: Callable[[Array], Matrix], start: Array, max_iter: int, *, rough: bool = False
 ) -> Root:
     """Find the root: if ``rough``, only to a hundredth of a standard error."""
     likelihood = projection.likelihood

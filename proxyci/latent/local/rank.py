@@ -9,6 +9,7 @@ from proxyci.latent.chances import Patterns
 from proxyci.latent.likelihood import Likelihood
 from proxyci.latent.local.projected import Projection
 from proxyci.numerics.arrays import chunks, normalise, one_hot
+from proxyci.numerics.arrow import Matrix, invert, restrict
 from proxyci.numerics.logit import mean_gradient
 from proxyci.numerics.types import Array
 from proxyci.study.levels import rows_text
@@ -18,11 +19,16 @@ NO_ROWS = 0.01
 _FEW_ROWS, _SMALL_SHARE = 30.0, 0.05
 
 
-def _spread(matrix: Array, slopes: Array) -> Array:
-    """Return M⁻¹ slopesᵀ. Each parameter is in units of its own information, so one on the boundary counts too."""
-    scale = 1 / np.sqrt(np.abs(matrix.diagonal()) + 1e-24)
-    values, vectors = np.linalg.eigh(matrix * scale * scale[:, None])
-    return scale[:, None] * (vectors / np.maximum(values, 1e-13)) @ (vectors.T @ (slopes * scale).T)
+def _steady_inverse(matrix: Array, _: Array) -> Array:
+    """Each parameter is in units of its own information, so one on the boundary counts too."""
+    scale = 1 / np.sqrt(np.abs(matrix.diagonal(axis1=-2, axis2=-1)) + 1e-24)[..., None]
+    values, vectors = np.linalg.eigh(matrix * scale * scale.swapaxes(-1, -2))
+    return (scale * vectors / np.maximum(values, 1e-13)[..., None, :]) @ (scale * vectors).swapaxes(-1, -2)
+
+
+def _spread(matrix: Matrix, slopes: Array) -> Array:
+    """Return M⁻¹ slopesᵀ."""
+    return invert(matrix, _steady_inverse) @ slopes.T
 
 
 def _shares(likelihood: Likelihood, theta: Array, arm: Array) -> tuple[Array, Array]:
@@ -48,11 +54,12 @@ def worth(
     own, rest = (free & logit).ravel(), (free & ~logit).ravel()
     scale, stated = size / likelihood.weights.sum(), likelihood.without_prior().stated_information(theta)
     information = projection.nodes.lift(scores) * scale + stated
-    inner, cross = information[np.ix_(own, own)], information[np.ix_(rest, own)]
+    chosen = one_hot(np.where(rest, np.cumsum(rest) - 1, -1), rest.sum())
+    inner, cross = restrict(information, own), (chosen @ information)[:, own]
     if projected:
-        outer = (projection.nodes.lift(brackets) * scale + stated)[np.ix_(rest, rest)]
+        outer = (chosen @ (projection.nodes.lift(brackets) * scale + stated))[:, rest]
     else:
-        outer = information[np.ix_(rest, rest)] - cross @ _spread(inner, cross)
+        outer = (chosen @ information)[:, rest] - cross @ _spread(inner, cross)
     shares, slopes = _shares(likelihood, theta, arm)
     slopes = slopes[:, free[logit]]
     direct = _spread(inner, slopes)

@@ -31,4 +31,5 @@ def unbent(likelihood: Likelihood, theta: Array, arm: Array, patterns: Patterns 
         other = climb(free, start, tol=1e-3, max_iter=100)
         best = other if other.value > best.value + 1 else best  # a tie keeps the joint fit's labels
     start = np.hstack([np.zeros((len(theta), q)), best.theta[:, len(free.x) :]])
+    some = some if likelihood.places is None else likelihood.take(slice(None), penalty=1.0)
     return climb(some, start, tol=1e-3, max_iter=50, movable=np.arange(theta.shape[1]) < q).theta

@@ -79,6 +79,8 @@ class Joined(Likelihood):
         return total
 
     def class_scores(self, step: Expectation, j: int) -> Array:
+        if self.places is not None:
+            return self.core.class_scores(step, j)
         total, step = np.pad(super().class_scores(step, j), ((0, 1), (0, 0))), _mixed(step)
         (parts, last), kinds = step.mixture.local_scores, self._kinds
         for k, member, local, place in zip(self.members, step.mixture.members, parts, kinds.places, strict=True):
@@ -136,10 +138,10 @@ class Joined(Likelihood):
         sizes = self.restrained * np.sqrt(_LIFT) * expit(-theta[:, -1])
         return np.kron(np.diag(sizes), np.eye(self.width)[:, -1:])
 
-    def stated_information(self, theta: Array) -> Array | float:
+    def _stated_information(self, theta: Array) -> Array | float:
         last, root = np.diag(np.arange(self.width) == self.width - 1), self._prior_root(theta)
         tie = _TIE * self.equal * (np.eye(len(theta)) - 1 / len(theta))
-        return super().stated_information(theta) + np.kron(tie, last) + root @ root.T
+        return super()._stated_information(theta) + np.kron(tie, last) + root @ root.T
 
     def stated_noise(self, theta: Array) -> Array:
         return np.hstack([super().stated_noise(theta), self._prior_root(theta)])

@@ -9,6 +9,7 @@ import numpy as np
 from proxyci.exceptions import AssumptionWarning, Note
 from proxyci.latent.law import Law
 from proxyci.latent.likelihood import Likelihood
+from proxyci.latent.pooling import carried
 from proxyci.latent.search import SCREEN_ROWS, Search, climb, rank_maxima, start_at, subsample
 from proxyci.latent.shared.mixture import GREATEST, loading, parameter_of
 from proxyci.numerics.types import Array
@@ -48,11 +49,12 @@ def search_loadings(likelihood: Likelihood, law: Law, n_starts: int, rng: np.ran
     """Climb from up to four starts: on a subsample if the rows are many, and then from the best on all."""
     cells = likelihood.merged()[0]
     small = subsample(cells, 2 * SCREEN_ROWS, rng)[0]
-    starts = _starts(small, law.theta, law.equal)[:n_starts]
+    starts = _starts(small, carried(law.theta, cells, small), law.equal)[:n_starts]
     rough = sorted((climb(small, start, tol=1e-3, max_iter=max_iter) for start in starts), key=lambda top: -top.value)
     hills = [next(i for i, other in enumerate(rough) if other.value - top.value < 0.05) for top in rough]
     rivals = [i for i in dict.fromkeys(hills) if rough[i].value > rough[0].value - 10]
-    optima = [climb(cells, cells.off_boundary(rough[i].theta), tol=1e-8, max_iter=max_iter) for i in rivals]
+    thetas = [cells.off_boundary(carried(rough[i].theta, small, cells)) for i in rivals]
+    optima = [climb(cells, theta, tol=1e-8, max_iter=max_iter) for theta in thetas]
     optima, reached = rank_maxima(cells, optima, [hills.count(i) for i in rivals])
     return Search(tuple(optima), tuple(reached), len(starts))
 

@@ -14,10 +14,12 @@ from proxyci.inference.solution import Solution
 from proxyci.latent import Law, Likelihood
 from proxyci.latent.local.projected import Projection
 from proxyci.methods.classes.working import Working
-from proxyci.numerics.arrays import groups, inverse_on_range, one_hot
+from proxyci.numerics.arrays import groups, one_hot
+from proxyci.numerics.arrow import invert, on_range, restrict
 from proxyci.numerics.logit import mean_gradient
+from proxyci.numerics.sites import forms, gram
 from proxyci.numerics.types import Array
-from proxyci.study import HiddenStudy, Sample, project
+from proxyci.study import HiddenStudy, Sample, whitened
 
 _STEP = 1e-5
 _FLAT = 1e-6
@@ -28,7 +30,7 @@ def mean_slope(study: HiddenStudy, solution: Solution, law: Law, means: Array) -
     """Return the slope of β in the law through m."""
     slope = np.zeros((*solution.beta.shape, *law.theta.shape))
     for a, mean in enumerate(means):
-        x = project(law.whitener, study.outcome, a)
+        x = whitened(law.whitener, study.outcome, a)
         slope[a, ..., : len(x)] = mean_gradient(x, mean, solution.mean_slope(a)).swapaxes(0, 1)
     return slope
 
@@ -42,9 +44,9 @@ def chances_term(sample: Sample[HiddenStudy], influence: Array, working: Working
     term, noise = np.zeros(influence.shape), np.zeros(len(influence))
     squares = weights**2 if sample.counts is None else weights**2 / sample.counts
     for rows, scores in () if patterns is None else patterns.scores(likelihood.digits):
-        dual = inverse_on_range((scores * weights[rows]) @ scores.T, _FLAT)[0] @ scores
-        term[:, rows] -= (influence[:, rows] * weights[rows]) @ scores.T @ dual
-        noise += influence[:, rows] ** 2 @ (squares[rows] * (scores * dual).sum(axis=0))
+        inverse = invert(gram(scores, weights[rows]), on_range(_FLAT))
+        term[:, rows] -= (influence[:, rows] * weights[rows]) @ scores.T @ inverse @ scores
+        noise += influence[:, rows] ** 2 @ (squares[rows] * forms(inverse, scores)[:, 0, 0])
     return term * max(1 - noise.sum() / ((term**2 @ weights).sum() + 1e-300), 0.0)
 
 
@@ -62,6 +64,13 @@ def leak_slope(solution: Solution, mended: Mended) -> Array:
     return -np.einsum("ag,gijp,dgjp->aidjp", arms, mended.leak[..., nodes.layout[0]], totals, optimize=True)
 
 
+def _pseudoinverse(matrix: Array, _: Array) -> Array:
+    if not matrix.size:
+        return matrix
+    left, sizes, right = np.linalg.svd(matrix)
+    return ((left / np.where(sizes > _FLAT, sizes, np.inf)[..., None, :]) @ right).swapaxes(-1, -2)
+
+
 def through_law(sample: Sample[HiddenStudy], slope: Array, working: Working, likelihood: Likelihood) -> Term:
     """Return the law's term, given the (..., R, D) slope of β in it and the likelihood that it was fitted by."""
     theta = working.law.theta
@@ -71,13 +80,12 @@ def through_law(sample: Sample[HiddenStudy], slope: Array, working: Working, lik
     if not working.projected:
         information = cells.information(theta)
         # A probability on the boundary has no information and no score: it is held where it is.
-        directions[:, free] = slope[:, free] @ inverse_on_range(information[np.ix_(free, free)], _FLAT)[0]
+        directions[:, free] = slope[:, free] @ invert(restrict(information, free), on_range(_FLAT))
         by_row = cells.project_scores(theta, directions)[:, place]
     else:
         patterns = working.patterns(sample, likelihood)
         projection = Projection(likelihood, theta, sample.treatment.arm, patterns, sample.size)
-        left, sizes, right = np.linalg.svd(projection.slopes(theta)[np.ix_(free, free)])
-        directions[:, free] = slope[:, free] @ (right.T / np.where(sizes > _FLAT, sizes, np.inf)) @ left.T
+        directions[:, free] = slope[:, free] @ invert(restrict(projection.slopes(theta), free), _pseudoinverse)
         leaks = projection.leaks(theta, directions.reshape(-1, *theta.shape))
         by_row = cells.project_scores(theta, directions)[:, place] - leaks
     outside = directions @ likelihood.stated_noise(theta)

@@ -11,8 +11,9 @@ from proxyci.methods.validated.columns import Layout
 from proxyci.methods.validated.screen import Cell, find_screen
 from proxyci.numerics.arrays import one_hot
 from proxyci.numerics.ridge import Ridge, fit_ridge
+from proxyci.numerics.sites import Lines, stack
 from proxyci.numerics.types import Array
-from proxyci.study import HiddenStudy, Sample, Validation, project, whitener
+from proxyci.study import HiddenStudy, Sample, Validation, whitened, whitener
 
 _BELIEF = 0.01
 _CLEAR = 10.0
@@ -48,7 +49,7 @@ class Odds:
     checked: Array
     unseen: Array
     chance: Array
-    x: Array | None = None
+    x: Lines | None = None
 
     @property
     def weight(self) -> Array:
@@ -73,17 +74,17 @@ class Checking:
         """Describe the rows that are never checked, or return nothing."""
         return "; or ".join(cell.words(study, self.layout) for cell in self.screen)
 
-    def _columns(self, study: HiddenStudy) -> tuple[Array, Array]:
+    def _columns(self, study: HiddenStudy) -> tuple[Lines, Array]:
         if (design := checks_of(study).model) is None or self.white is None:
             return self.layout.for_chance(study) if self.proxies else self.layout.without_proxies(study)
-        x = np.vstack([np.ones(study.n), project(self.white, design)])
+        x = stack([np.ones((1, study.n)), whitened(self.white, design)])
         return x, np.zeros(len(x), dtype=int)
 
     def _unseen(self, study: HiddenStudy) -> Array:
         codes = self.layout.codes(study) if self.screen else np.empty(0)
         return np.any([np.zeros(study.n, dtype=bool), *(c.holds(study.treatment.arm, codes) for c in self.screen)], 0)
 
-    def _odds(self, study: HiddenStudy, x: Array | None) -> Odds:
+    def _odds(self, study: HiddenStudy, x: Lines | None) -> Odds:
         checks, unseen = checks_of(study), self._unseen(study)
         if self.model is None or x is None:
             return Odds(checks.checked, unseen, 1.0 * ~unseen if checks.chance is None else checks.chance)

@@ -9,8 +9,9 @@ from itertools import combinations, pairwise
 import numpy as np
 
 from proxyci.numerics.arrays import groups, one_hot
+from proxyci.numerics.sites import Lines, SiteLines
 from proxyci.numerics.types import Array
-from proxyci.study import ClassStudy, HiddenStudy, Sample, Variable, is_broadcast
+from proxyci.study import ClassStudy, HiddenStudy, Sample, SiteColumns, Variable, gathered, is_broadcast
 
 _FEW_LEVELS = 5
 _MOST_CUTS, _CUT_GAIN = 3, 10.0
@@ -109,21 +110,20 @@ class Part:
         return low + variable.name + (f" < {self.cuts[level]:.4g}" if level < len(self.cuts) else "")
 
 
-def _covariates(study: ClassStudy) -> dict[str, Array]:
-    """Gather every column of the study's formulas that says more than the arm."""
-    return {
-        name: column
-        for design in study.designs()
-        for i, (name, column) in enumerate(zip(design.names, design.columns, strict=True))
-        if not all(map(is_broadcast, design.by_arm.get(i, [column])))
-    }
+def _covariates(study: ClassStudy) -> tuple[dict[str, Array], SiteColumns | None]:
+    """Gather any sites, and every other column of the study's formulas that says more than the arm."""
+    return gathered(study.designs(), lambda d, i: not all(map(is_broadcast, d.by_arm.get(i, [d.columns[i]]))))
 
 
-def stack(grouped: Sequence[Sequence[Array]], n: int) -> tuple[Array, Array]:
-    """Return the constant and then each group's columns, (p, n), with each column's group."""
-    grouped = [[np.ones(n)], *(columns for columns in grouped if len(columns))]
-    group = np.repeat(np.arange(len(grouped)), [len(columns) for columns in grouped])
-    return np.array([column for columns in grouped for column in columns], dtype=float), group
+def stack(grouped: Sequence[Sequence[Array]], study: ClassStudy) -> tuple[Lines, Array]:
+    """Return the constant and then each group's columns, (p, n), with each column's group.
+
+    Sites are a last group, so that many small effects do not shrink the covariates' along with them.
+    """
+    grouped, sites = [[np.ones(study.n)], *(columns for columns in grouped if len(columns))], _covariates(study)[1]
+    x = np.array([column for columns in grouped for column in columns], dtype=float)
+    sizes = [*map(len, grouped), *([] if sites is None else [len(sites.labels)])]
+    return x if sites is None else SiteLines.of(x, sites.site, sizes[-1]), np.repeat(np.arange(len(sizes)), sizes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,7 +147,7 @@ class Layout:
         """Lay out a study, given the rows that are or could be checked."""
         study, mass = sample.study, np.ones(len(marked)) if sample.counts is None else sample.counts.astype(float)
         parts, covariates = tuple(Part.fit(variable, marked, mass) for variable in study.measures), {}
-        for name, column in _covariates(study).items():
+        for name, column in _covariates(study)[0].items():
             centre, low, high = float(np.average(column, weights=mass)), column.min(), column.max()
             many = bool(((column != low) & (column != high)).any())
             spread = 2 * np.sqrt(np.average((column - centre) ** 2, weights=mass)) if many else high - low
@@ -167,18 +167,18 @@ class Layout:
 
     def settings(self, study: HiddenStudy) -> tuple[list[Array], list[Array], list[Array]]:
         """Return the arms' indicators, the covariates, and the squares of some."""
-        found = _covariates(study)
+        found = _covariates(study)[0]
         scaled = {name: (found[name] - centre) / spread for name, (centre, spread, _) in self.covariates.items()}
         curved = [np.minimum(scaled[name] ** 2, 4.0) for name, (_, _, many) in self.covariates.items() if many]
         arms = one_hot(study.treatment.arm, len(study.treatment.levels))[1:] - 1 / len(study.treatment.levels)
         return list(arms), list(scaled.values()), curved[:_MOST_CURVED]
 
-    def without_proxies(self, study: HiddenStudy) -> tuple[Array, Array]:
+    def without_proxies(self, study: HiddenStudy) -> tuple[Lines, Array]:
         """Return the arms and the covariates alone."""
         arms, covariates, _ = self.settings(study)
-        return stack([[*arms, *covariates]], study.n)
+        return stack([[*arms, *covariates]], study)
 
-    def for_chance(self, study: HiddenStudy) -> tuple[Array, Array]:
+    def for_chance(self, study: HiddenStudy) -> tuple[Lines, Array]:
         """Return the columns of the chance of a check: the proxies by arm, their joint results, and the covariates."""
         (arms, covariates, curved), pairs = self.settings(study), self.pairs(study)
         plain, joint = [column for part, variable in pairs for column in part.plain(variable)], []
@@ -188,9 +188,9 @@ class Layout:
         total = sum(part.score(variable) for part, variable in pairs) / np.sqrt(len(pairs))
         finer = [*curved, *(lead * column for lead in (*arms, total) for column in covariates[:_MOST_CURVED])]
         by_arm = [[arm * column for arm in arms for column in columns] for columns in (plain, joint)]
-        return stack([plain, arms, covariates, joint, *by_arm, finer], study.n)
+        return stack([plain, arms, covariates, joint, *by_arm, finer], study)
 
-    def for_outcome(self, study: HiddenStudy, odds: Sequence[Array]) -> tuple[Array, Array]:
+    def for_outcome(self, study: HiddenStudy, odds: Sequence[Array]) -> tuple[Lines, Array]:
         """Return the columns of the outcome. ``odds`` are the classes' log odds by the proxies alone, if any."""
         (arms, covariates, curved), pairs = self.settings(study), self.pairs(study)
         plain = [column for part, variable in pairs for column in part.plain(variable)]
@@ -199,7 +199,7 @@ class Layout:
         finer = [column for part, variable in pairs for column in part.bends(variable)]
         finer += [2 * a * b for a, b in combinations(scores, 2)] if len(scores) <= _MOST_PAIRED else [total**2]
         finer += [*curved, *(total * column for column in covariates[:_MOST_CURVED])]
-        return stack([odds, plain, [*arms, *covariates], [a * c for a in arms for c in plain], finer], study.n)
+        return stack([odds, plain, [*arms, *covariates], [a * c for a in arms for c in plain], finer], study)
 
     def for_learner(self, study: HiddenStudy, odds: Sequence[Array]) -> tuple[list[str], Array]:
         """Name and return the columns that a learner sees: the proxies, the arms, the covariates and ``odds``."""
@@ -215,7 +215,8 @@ class Layout:
             else:
                 columns |= indicators(variable.name, variable.levels or (), part.codes(variable))
             columns |= {f"{variable.name}[missing]": ~variable.observed} if part.gaps else {}
-        found, treatment = _covariates(study), study.treatment
+        (found, sites), treatment = _covariates(study), study.treatment
         columns |= indicators(treatment.name, treatment.levels, treatment.arm)
+        columns |= {} if sites is None else indicators(sites.name, sites.labels, sites.site)
         columns |= {name: found[name] for name in self.covariates} | {f"log odds[{j}]": o for j, o in enumerate(odds)}
         return list(columns), np.array(list(columns.values()), dtype=float)

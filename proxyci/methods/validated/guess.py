@@ -13,9 +13,10 @@ from proxyci.latent import Law, Rule, fit_law
 from proxyci.methods.method import Plan
 from proxyci.methods.validated.chance import checked_values, checks_of
 from proxyci.methods.validated.columns import Layout
-from proxyci.numerics.arrays import chunks, members, normalise, one_hot
+from proxyci.numerics.arrays import members, normalise, one_hot
 from proxyci.numerics.logit import mean_gradient
 from proxyci.numerics.ridge import Ridge, fit_linear_ridge, fit_ridge
+from proxyci.numerics.sites import Lines
 from proxyci.numerics.types import Array
 from proxyci.study import HiddenStudy, Sample
 
@@ -50,7 +51,7 @@ class Inputs:
         logs = np.log(replace(self.law, penalty=0.0).bind(study).posterior(self.law.theta)[0] + _SURE)
         return list((logs - logs.mean(axis=0))[int(len(logs) == 2) :] * 2)
 
-    def columns(self, study: HiddenStudy) -> tuple[Array, Array]:
+    def columns(self, study: HiddenStudy) -> tuple[Lines, Array]:
         """Return the regression's columns, and their groups."""
         layout = self.layout
         return layout.for_outcome(study, self._odds(study)) if self.proxies else layout.without_proxies(study)
@@ -90,11 +91,9 @@ class Shrunk(Guess):
             self.own[:, self.rows] = self.model.without_rows(x, self.levels, single)
             return
         clusters, unit = np.unique(checks.cluster[self.rows], return_inverse=True)
-        coefficients = self.model.without_units(x, self.levels, weights, unit)
-        inside = np.flatnonzero(np.isin(checks.cluster, clusters))
-        for rows in (inside[piece] for piece in chunks(len(inside), 4096)):
-            theirs = coefficients[np.searchsorted(clusters, checks.cluster[rows])]
-            self.own[:, rows] = normalise(np.einsum("ntp,pn->tn", theirs, self.x[:, rows]))[0]
+        inside = members(checks.cluster, checks.cluster.max() + 1)
+        for cluster, theirs in zip(clusters, self.model.without_units(x, self.levels, weights, unit), strict=True):
+            self.own[:, inside[cluster]] = normalise(theirs @ self.x[:, inside[cluster]])[0]
 
     def predict(self, study: HiddenStudy) -> Array:
         return self.model.predict(self.inputs.columns(study)[0])
@@ -113,7 +112,8 @@ class ShrunkLinear(Guess):
     def __init__(self, sample: Sample[HiddenStudy], inputs: Inputs) -> None:
         checks = checks_of(sample.study)
         self.inputs, self.rows = inputs, np.flatnonzero(checks.checked)
-        self.x, group = inputs.columns(sample.study)
+        lines, group = inputs.columns(sample.study)
+        self.x = np.asarray(lines)  # a continuous outcome's models have no sites
         x, self.values, weights = self.x[:, self.rows], checks.outcome.values[self.rows], sample.weights[self.rows]
         self.coefficients, self.gram = fit_linear_ridge(x, self.values, weights, group, _BELIEF)
         self.own = (self.coefficients @ self.x)[None]

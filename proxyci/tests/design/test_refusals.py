@@ -181,7 +181,7 @@ def test_numeric_identifier_is_refused_before_memory_is_taken(million):
     df = million.assign(id=million.index.to_numpy())
     tracemalloc.start()
     try:
-        refused(r"C\(id\) has over 500 levels.*identifier", df, "C(id)")
+        refused(r"C\(id\) has over 5,000 levels.*identifier", df, "C(id)")
         assert tracemalloc.get_traced_memory()[1] < 100e6
     finally:
         tracemalloc.stop()
@@ -190,7 +190,7 @@ def test_numeric_identifier_is_refused_before_memory_is_taken(million):
 def test_text_identifier_is_refused_within_seconds(million):
     df = million.assign(id=[f"p{i}" for i in range(len(million))])
     start = time.process_time()
-    refused("id has over 500 levels.*identifier", df, "id")
+    refused("id has over 5,000 levels.*identifier", df, "id")
     assert time.process_time() - start < 10
 
 
