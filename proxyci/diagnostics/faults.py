@@ -87,12 +87,12 @@ def _leak(tests: MomentTests) -> Moment:
     likelihood = tests.likelihood
     projection = Projection(likelihood, tests.theta, tests.arm, tests.patterns, effective_size(likelihood.weights))
     nodes = projection.nodes
-    coefficients, columns = projection.coefficients(tests.theta)[:, :, nodes.layout[0]], list(nodes.columns())
+    coefficients, columns = projection.coefficients(tests.theta), nodes.columns
 
     def values(shown: Shown) -> Array:
         node, parts = nodes.node[shown.rows], []
         for column, parameters in columns:
-            own = coefficients[:, :, parameters].reshape(len(nodes), -1, len(tests.theta))
+            own = coefficients[:, :, nodes.layout[0][parameters]].reshape(len(nodes), -1, len(tests.theta))
             parts.append(np.einsum("npi,in->pn", own[node], shown.surprise) * column[shown.rows])
         return np.vstack(parts)
 

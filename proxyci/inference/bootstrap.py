@@ -1,4 +1,4 @@
-"""The bootstrap. Every draw refits and relabels the law, and refits all other nuisances."""
+"""The bootstrap. Every draw solves again for the law, its labels and all other nuisances, starting from the fit."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from proxyci.inference.equation import solve
 from proxyci.inference.nuisances import Nuisances, cross_fit, predict
 from proxyci.inference.options import Options
 from proxyci.inference.outcome_law import OutcomeLaw
+from proxyci.inference.regression import Regression
 from proxyci.inference.response import fit_response
 from proxyci.inference.variance import resample
 from proxyci.numerics.parallel import run
@@ -32,10 +33,10 @@ def _reported(sample: Sample[E], nuisances: Nuisances, options: Options, law: Ou
     return law.conversion.apply(beta, overall[..., 0])
 
 
-def _refit(sample: Sample[E], options: Options, law: OutcomeLaw[E]) -> Array:
+def _refit(sample: Sample[E], options: Options, law: OutcomeLaw[E], model: Regression | None) -> Array:
     law = law.refit(sample, fold=False)
     if sample.folds is None:
-        splits = [predict(sample, sample, options, law)[0]]
+        splits = [predict(sample, sample, options, law, model)[0]]
     else:
         splits = cross_fit(sample, sample.folds, options, law, 1, False)
     beta = np.mean([_reported(sample, split, options, law) for split in splits], axis=0)
@@ -50,6 +51,7 @@ def _draws(
     survey: Survey,
     options: Options,
     law: OutcomeLaw[E],
+    model: Regression | None,
     numbers: range,
 ) -> list[Array | str]:
     """Return each draw's estimate, or why it failed. A draw depends on its number alone."""
@@ -69,7 +71,8 @@ def _draws(
             weights = np.bincount(place, weights, sample.study.n)
         rows = np.flatnonzero(weights)
         try:
-            results.append(_refit(drawn.take(rows, weights[rows]), options, law) if len(rows) else "No rows.")
+            draw = replace(drawn.take(rows, weights[rows]), rows=rows)
+            results.append(_refit(draw, options, law, model) if len(rows) else "No rows.")
         except (ProxyCIError, np.linalg.LinAlgError) as error:
             results.append(str(error))
     return results
@@ -80,10 +83,14 @@ def bootstrap(
     place: Array | slice,
     options: Options,
     law: OutcomeLaw[E],
+    model: Regression | None,
     n_jobs: int | None,
     progress: bool | None,
 ) -> tuple[Array, list[Note]]:
-    """Return β in each draw, or in each of a survey's own replicates, (draws, P), with NaN for a failed one."""
+    """Return β in each draw, or in each of a survey's own replicates, (draws, P), with NaN for a failed one.
+
+    ``model`` is the treatment model of all rows, from which each draw's starts.
+    """
     replicates = sample.study.survey.replicates
     if replicates is not None and replicates.factors.min() < 0:
         raise ProxyCIError(
@@ -91,7 +98,7 @@ def bootstrap(
         )
     count = options.n_boot if replicates is None else len(replicates.scales)
     batches = [range(start, min(start + _BATCH, count)) for start in range(0, count, _BATCH)]
-    task = partial(_draws, sample, place, sample.study.survey, options, law)
+    task = partial(_draws, sample, place, sample.study.survey, options, law.for_draws(), model)
     results = [draw for batch in run(task, batches, n_jobs, progress, "Bootstrap, tens of draws") for draw in batch]
     reasons = [draw for draw in results if isinstance(draw, str)]
     good = [draw for draw in results if not isinstance(draw, str)]

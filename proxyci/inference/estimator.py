@@ -118,7 +118,7 @@ def estimate_on(
         )
     notes += check_response(sample, response) + whole.notes()
     if options.cov_type == "bootstrap":
-        draws, failures = bootstrap(sample, place, options, law, n_jobs, progress)
+        draws, failures = bootstrap(sample, place, options, law, model, n_jobs, progress)
         notes += failures
         if survey.replicates is None:
             spread = np.cov(draws[~np.isnan(draws[:, 0])].T)

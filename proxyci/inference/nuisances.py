@@ -64,7 +64,7 @@ def _learned(
 
 
 def _propensity(
-    train: Sample[EffectStudy], test: Sample[EffectStudy], options: Options
+    train: Sample[EffectStudy], test: Sample[EffectStudy], options: Options, near: Regression | None
 ) -> tuple[Array, Regression | None]:
     treatment = train.treatment
     arms = one_hot(treatment.arm, len(treatment.levels))
@@ -75,14 +75,18 @@ def _propensity(
     if options.propensity_learner is not None:
         designs, data = (treatment.design, test.treatment.design), (arms, train.weights)
         return _learned(options.propensity_learner, *designs, None, slice(None), data, options.seed), None
+    if near is not None and (model := near.refit(treatment.design, arms, train.weights)) is not None:
+        return model.predict(test.treatment.design), model
     whole = None if train is test else treatment.design.with_rows_of(test.treatment.design)
     model = fit_logit(treatment.design, train.treatment_whitener, arms, train.weights, shrink=whole)
     return model.predict(test.treatment.design), model
 
 
-def predict(train: Sample[E], test: Sample[E], options: Options, law: OutcomeLaw[E]) -> tuple[Nuisances, Prediction]:
-    """Fit on ``train``, as the law was, and evaluate on ``test``."""
-    propensity, model = _propensity(train, test, options)
+def predict(
+    train: Sample[E], test: Sample[E], options: Options, law: OutcomeLaw[E], near: Regression | None = None
+) -> tuple[Nuisances, Prediction]:
+    """Fit on ``train``, as the law was, and evaluate on ``test``. ``near`` is the treatment model of like rows."""
+    propensity, model = _propensity(train, test, options, near)
     prediction, learner = law.predict(test, propensity), options.outcome_learner
     if learner is None or (targets := prediction.targets) is None:
         return Nuisances(propensity, prediction.means, prediction.omega, model), prediction

@@ -81,6 +81,10 @@ class OutcomeLaw(ABC, Generic[E]):
     def refit(self, sample: Sample[E], *, fold: bool) -> OutcomeLaw[E]:
         """Fit the law again, to a fold's training rows or to a bootstrap draw."""
 
+    def for_draws(self) -> OutcomeLaw[E]:
+        """Return the law with whatever its refits to bootstrap draws can share. Each draw gives its ``rows``."""
+        return self
+
     @property
     def conversion(self) -> Conversion | None:
         """What turns the T means into what is reported. Without one, several are the shares of classes."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from proxyci.numerics import logit
 from proxyci.numerics.arrays import chunks, inner, normalise, select
 from proxyci.numerics.arrow import Matrix, flat_directions, invert, on_range, plus_diagonal, restrict, summed
+from proxyci.numerics.nearby import Nearby
 from proxyci.numerics.newton import maximise
 from proxyci.numerics.sites import Lines, SiteLines, gram, hastened, mean_squares
 from proxyci.numerics.types import Array
@@ -43,6 +44,15 @@ class Regression:
         """Return the fitted means, (T, n), as observed or with every row set to one arm."""
         linear = project(self.coefficients @ self.whitener, design, arm)
         return normalise(linear)[0] if self.logit else linear
+
+    def refit(self, design: Design, targets: Array, weights: Array) -> Regression | None:
+        """Fit a logit to rows much like its own, or return None if they are not. It keeps its old information."""
+        if not isinstance(self.information, np.ndarray) or not self.converged:
+            return None
+        x, free = project(self.whitener, design), np.indices(self.coefficients.shape)[0] > 0
+        nearby = Nearby(self.coefficients, free, np.zeros(free.sum(), dtype=bool), self.information)
+        found = nearby.root(lambda theta, _: (targets - normalise(theta @ x)[0]) * weights @ x.T)
+        return None if found is None else replace(self, coefficients=found)
 
     def gradient(self, design: Design, loadings: Array, arm: int | None = None) -> Array:
         """Differentiate ``loadings @ predict().T``, (m, T), by the coefficients: (m, T, T, p)."""

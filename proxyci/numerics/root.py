@@ -73,7 +73,10 @@ def find_root(
         # A logit on its way to the boundary is far from linear, however little it matters.
         running = bool(((np.abs(step) > 0.3) & (np.abs(own) < 0.01) & (np.abs(own) > tol)).any())
         history = [*history[-_MEMORY:], (theta.ravel()[free], own)] if near and not running else []
-        taken = _mixed(history, damped, np.sqrt(diagonal), rate) if len(history) > 1 else rate * step
+        taken = rate * step
+        if len(history) > 1:
+            points, residuals = (np.array(part).T for part in zip(*history, strict=True))
+            taken = mixed(points, solve(damped, residuals), np.sqrt(diagonal), rate)
         trial = _moved(theta, free, taken)
         after = residual(trial)
         ahead = after.ravel()[free] @ step / (own @ step)
@@ -93,10 +96,8 @@ def _moved(theta: Array, free: Array, step: Array) -> Array:
     return moved
 
 
-def _mixed(history: list[tuple[Array, Array]], matrix: Matrix, scale: Array, rate: float) -> Array:
-    """Step from the mixture of the last points at which the residual, taken as linear, is least."""
-    points, values = (np.array(part).T for part in zip(*history, strict=True))
-    steps = solve(matrix, values)
+def mixed(points: Array, steps: Array, scale: Array, rate: float = 1.0) -> Array:
+    """Step from the mixture of the last (P, m) points at which their steps, taken as linear, are least."""
     moves, changes = np.diff(points), np.diff(steps)
     sizes = np.linalg.norm(changes * scale[:, None], axis=0) + 1e-300
     mix = np.linalg.lstsq(changes * scale[:, None] / sizes, steps[:, -1] * scale, rcond=1e-5)[0] / sizes

@@ -24,6 +24,8 @@ class Sample(Generic[E_co]):
         How many equal rows of the study each row stands for.
     treatment_whitener : (p, p) array
         That of all rows, so that a column which a fold lacks stays bounded.
+    rows : (n,) integer array or None
+        In a bootstrap draw, the places of its rows in the whole sample.
     """
 
     study: E_co
@@ -33,6 +35,7 @@ class Sample(Generic[E_co]):
     folds: Array | None = None
     propensity: Array | None = None
     omega: Array | None = None
+    rows: Array | None = None
 
     @property
     def treatment(self) -> Treatment:
@@ -49,7 +52,7 @@ class Sample(Generic[E_co]):
         given = {name: getattr(self, name) for name in ("counts", "folds", "propensity", "omega")}
         cut = {name: values[..., rows] for name, values in given.items() if values is not None}
         weights = self.weights[rows] if weights is None else weights
-        return replace(self, study=self.study.take(rows), weights=weights, **cut)
+        return replace(self, study=self.study.take(rows), weights=weights, **cut, rows=None)
 
     def count(self, mask: Array) -> int:
         """Count the study's rows behind a mask."""

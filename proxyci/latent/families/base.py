@@ -54,6 +54,11 @@ class Family(ABC, Generic[State]):
         return True
 
     @property
+    def reaches_zero(self) -> bool:
+        """Whether its parameters are the logs of probabilities, any of which a fit may put at zero."""
+        return False
+
+    @property
     def observed(self) -> Array:
         """The (n,) mask of rows that have the proxy."""
         return self.codes < self.coding.n_levels

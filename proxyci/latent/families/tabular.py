@@ -11,6 +11,9 @@ from proxyci.latent.families.base import Family, straightened
 from proxyci.numerics.arrays import normalise, one_hot
 from proxyci.numerics.types import Array
 
+LIFTED = -10.0
+"""The log probability to which a level is lifted off the boundary."""
+
 
 @dataclass(frozen=True, eq=False)
 class Tabular(Family[tuple[Array, Array]]):
@@ -36,6 +39,10 @@ class Tabular(Family[tuple[Array, Array]]):
     @property
     def context(self) -> tuple[Array, ...]:
         return () if self.stratum is None else (self.stratum,)
+
+    @property
+    def reaches_zero(self) -> bool:
+        return self.pseudo is None
 
     @property
     def design(self) -> Array:
@@ -118,7 +125,7 @@ class Tabular(Family[tuple[Array, Array]]):
         return np.log(counts / counts.sum(axis=-1, keepdims=True)).reshape(*resp.shape[:-1], -1)
 
     def off_boundary(self, theta: Array) -> Array:
-        return np.maximum(self.state(theta)[1], -10.0).reshape(theta.shape)
+        return np.maximum(self.state(theta)[1], LIFTED).reshape(theta.shape)
 
     def inside(self, theta: Array) -> Array:
         logs = self.state(theta)[1]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import cast
@@ -77,15 +76,15 @@ class Nodes:
     def _every(self) -> list[Array]:
         return [np.broadcast_to(1.0, self.likelihood.n), *(column for design in self._designs for column in design)]
 
-    def columns(self) -> Iterator[tuple[Array, Array]]:
-        """Give each (n,) column of the proxies' parameters, and the (D,) mask of those that it belongs to."""
-        for c in np.unique(self.layout[1][len(self.likelihood.x) :]):
-            yield self._every[c], self.layout[1] == c
+    @cached_property
+    def columns(self) -> list[tuple[Array, Array]]:
+        """Each (n,) column of the proxies' parameters, and the (D,) mask of those that it belongs to."""
+        return [(self._every[c], self.layout[1] == c) for c in np.unique(self.layout[1][len(self.likelihood.x) :])]
 
     def totals(self, values: Array) -> Array:
         """Sum (m, n) values times each of the proxies' parameters' columns, by node: (G, m, D), zero for the rest."""
         sums = np.zeros((len(self), len(values), self.likelihood.width))
-        for column, parameters in self.columns():
+        for column, parameters in self.columns:
             for i, line in enumerate(values):
                 sums[:, i, parameters] = np.bincount(self.node, line * column, len(self))[:, None]
         return sums

@@ -11,13 +11,15 @@ outcome model's own score.
 from __future__ import annotations
 
 from collections.abc import Callable
+from copy import copy
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from proxyci.latent.chances import Patterns
+from proxyci.latent.chances import Chances, Patterns
 from proxyci.latent.likelihood import Likelihood
-from proxyci.latent.local.nodes import find_nodes
+from proxyci.latent.local.nodes import Nodes, find_nodes
 from proxyci.latent.local.points import Points, count_cells, make_points, whiten
 from proxyci.latent.local.unbent import unbent
 from proxyci.numerics.arrays import chunks, normalise
@@ -76,23 +78,38 @@ class Projection:
         crosses, inverse = self._regression(theta)
         return crosses @ inverse[:, None]
 
-    def _leak(self, theta: Array) -> Array:
-        """Return the sum of B T, (R, D)."""
-        totals = self.nodes.totals(self.likelihood.surprise(theta) * self.likelihood.weights)
-        return np.einsum("gjdi,gid->jd", self.coefficients(theta)[:, :, self.nodes.layout[0]], totals)
+    def of_draw(self, likelihood: Likelihood, rows: Array, chances: Chances | None) -> Projection:
+        """Return what gives `leak` and `coefficients` for some of the rows. The nodes keep their settings."""
+        draw = copy(self)
+        draw.likelihood, draw._last = likelihood, {}
+        draw.nodes = Nodes(likelihood, self.nodes.node[rows], self.nodes.rows, self.nodes.exact)
+        if self._patterns is None or chances is None:
+            draw.points = self.points
+        else:
+            draw.points = make_points(self.nodes, self._theta, replace(self._patterns, chances=chances), self._draws)
+        return draw
+
+    def leak(self, theta: Array, coefficients: Array | None = None) -> Array:
+        """Return the sum of B T, (R, D), perhaps with a B that is at hand."""
+        coefficients = self.coefficients(theta) if coefficients is None else coefficients
+        nodes, total = self.nodes, np.zeros(theta.shape)
+        surprise = self.likelihood.surprise(theta) * self.likelihood.weights
+        for column, parameters in nodes.columns:
+            sums = [np.bincount(nodes.node, line, len(nodes)) for line in surprise * column]
+            total[:, parameters] = np.einsum("gjwi,ig->jw", coefficients, sums)[:, nodes.layout[0][parameters]]
+        return total
 
     def residual(self, theta: Array) -> Array:
         """Return the sum of the equations, (R, D), with the penalty's gradient."""
-        return self.likelihood.evaluate(theta)[1] - self._leak(theta)
+        return self.likelihood.evaluate(theta)[1] - self.leak(theta)
 
     def leaks(self, theta: Array, directions: Array) -> Array:
         """Return ``directions @ (B T)`` in every row, (m, n), for (m, R, D) directions."""
         likelihood, (local, _) = self.likelihood, self.nodes.layout
-        by_node, surprise = self.coefficients(theta)[:, :, local], likelihood.surprise(theta)
-        slopes = np.einsum("mjd,gjdi->dgmi", directions, by_node)
+        by_node, surprise = self.coefficients(theta), likelihood.surprise(theta)
         total = np.zeros((len(directions), likelihood.n))
-        for column, parameters in self.nodes.columns():
-            combined = slopes[parameters].sum(axis=0)
+        for column, parameters in self.nodes.columns:
+            combined = np.einsum("mjd,gjdi->gmi", directions[..., parameters], by_node[:, :, local[parameters]])
             for rows in chunks(likelihood.n):
                 part = np.einsum("nmi,in->mn", combined[self.nodes.node[rows]], surprise[:, rows])
                 total[:, rows] += part * column[rows]
@@ -139,10 +156,10 @@ class Projection:
         """Return minus the equations' derivative for a sandwich, (R * D, R * D)."""
         likelihood = self.likelihood
         if self.small and likelihood.n * theta.size < 2**21:
-            whole, centre = dense(likelihood.information(theta)), self._leak(theta)
+            whole, centre = dense(likelihood.information(theta)), self.leak(theta)
             for i in np.flatnonzero(likelihood.free(theta)):
                 moved = theta + _STEP * (np.arange(theta.size) == i).reshape(theta.shape)
-                whole[:, i] += (self._leak(moved) - centre).ravel() / _STEP
+                whole[:, i] += (self.leak(moved) - centre).ravel() / _STEP
             return whole
         total = self.observed_slopes(theta)
         if self.bent(theta):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from proxyci.exceptions import Note, ProxyCIError
 from proxyci.inference.outcome_law import OutcomeLaw, Prediction
@@ -10,6 +10,7 @@ from proxyci.latent import LatentFit, Likelihood, fit_law
 from proxyci.latent.chances import SLIGHT
 from proxyci.latent.strength import measure_strength, shape_notes, strength_notes
 from proxyci.methods.classes.bridged import Bridged
+from proxyci.methods.classes.draws import Draws, prepare_draws
 from proxyci.methods.classes.working import Working, identified, refit, working_law
 from proxyci.methods.method import Plan
 from proxyci.numerics.types import Array
@@ -26,13 +27,18 @@ class ClassLaw(OutcomeLaw[HiddenStudy]):
     likelihood: Likelihood
     fit: LatentFit
     doubts: tuple[Note, ...] | None = None
+    draws: Draws | None = None
 
     def predict(self, sample: Sample[HiddenStudy], propensity: Array) -> Prediction:
         return Bridged(self.working, self.plan, (self.sample, self.likelihood), sample, propensity)
 
+    def for_draws(self) -> ClassLaw:
+        return replace(self, draws=prepare_draws(self.sample, self.working, self.likelihood))
+
     def refit(self, sample: Sample[HiddenStudy], *, fold: bool) -> ClassLaw:
+        near = None if fold or self.draws is None else self.draws.refit(sample, self.plan)
         # A pseudo-observation keeps a level that a fold's training rows lack from being impossible.
-        working, likelihood = refit(sample, self.plan, self.working, penalty=float(fold), drawn=not fold)
+        working, likelihood = near or refit(sample, self.plan, self.working, penalty=float(fold), drawn=not fold)
         if not (fold or working.fit.converged):
             raise ProxyCIError("The latent class fit did not converge.")
         return ClassLaw(sample, self.plan, working, likelihood, working.fit)

@@ -37,9 +37,13 @@ class Working:
     notes: tuple[Note, ...] = ()
     with_checks: Chances | None = None
 
+    def chances_of(self, likelihood: Likelihood) -> Chances | None:
+        """Return the chances of a likelihood's gaps."""
+        return self.chances if likelihood.checks is None else self.with_checks
+
     def patterns(self, sample: Sample[HiddenStudy], likelihood: Likelihood) -> Patterns | None:
         """Set up the chances in a sample's rows."""
-        chances = self.chances if likelihood.checks is None else self.with_checks
+        chances = self.chances_of(likelihood)
         return None if chances is None else chances.bind(sample.study, likelihood)
 
 
@@ -109,14 +113,19 @@ def identified(
     return replace(working, passed_over=counts, notes=(*working.notes, *notes))
 
 
+def with_chances(working: Working, sample: Sample[HiddenStudy], likelihood: Likelihood) -> Working:
+    """Fit the chances again to other rows, with the same splits, and drop what was said of the old ones."""
+    chances = working.chances and working.chances.refit(sample.study, likelihood.bare)
+    with_checks = working.with_checks and working.with_checks.refit(sample.study, likelihood)
+    return replace(working, chances=chances, with_checks=with_checks, passed_over={}, notes=())
+
+
 def refit(
     sample: Sample[HiddenStudy], plan: Plan[HiddenStudy], working: Working, penalty: float = 0.0, *, drawn: bool = False
 ) -> tuple[Working, Likelihood]:
     """Fit it all again to a fold or a bootstrap draw, with the same bins and the same splits of the chances."""
     fit, likelihood = refit_law(sample.study, sample.weights, plan.rule, working.fit, penalty)
-    chances = working.chances and working.chances.refit(sample.study, likelihood.bare)
-    with_checks = working.with_checks and working.with_checks.refit(sample.study, likelihood)
-    again = Working(fit, fit.law, chances, False, {}, (), with_checks)
+    again = replace(with_chances(working, sample, likelihood), fit=fit, law=fit.law, projected=False)
     if working.projected:
         known = working.law.theta if drawn else None
         again = _projected(again, sample, plan, likelihood, again.patterns(sample, likelihood), known)
