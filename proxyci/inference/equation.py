@@ -27,10 +27,17 @@ def clipped(propensity: Array, clip: float | None) -> Array:
     return propensity if clip is None else propensity.clip(clip, 1 - clip)
 
 
+def in_own_arm(values: Array, arm: Array) -> Array:
+    """Take (arms, ..., n) values to those of each row's own arm."""
+    if len(values) == 2:
+        return np.where(arm, values[1], values[0])
+    return np.take_along_axis(values, arm.astype(np.intp).reshape(*[1] * (values.ndim - 1), -1), axis=0)[0]
+
+
 def inverse_propensity(propensity: Array, arm: Array, options: Options) -> Array:
     """Return g / π in each row's own arm."""
     propensity = clipped(propensity, options.clip)
-    own = np.take_along_axis(propensity, arm[None].astype(np.intp), axis=0)[0]
+    own = in_own_arm(propensity, arm)
     if options.population is None:
         return 1 / own
     return np.where(arm == options.population, 1.0, propensity[options.population] / own)
@@ -56,7 +63,7 @@ def solve(
                 f"{sample.count(~np.isfinite(inverse_weight)):,} rows have a propensity of zero for the arm that they "
                 "are in, so their weight is infinite. Use a smoother propensity model, or set clip=."
             )
-        residual = nuisances.omega - np.take_along_axis(means, arm[None, None].astype(np.intp), axis=0)[0]
+        residual = nuisances.omega - in_own_arm(means, arm)
         if response is not None:
             inverse_weight *= response.usable / response.chance
             residual[:, ~response.usable] = 0.0
@@ -81,6 +88,7 @@ def solve(
         beta += gamma(rows) @ (dual @ basis[:, rows] * weights[rows]).T
     for rows in chunks(n):
         scaled = white.T @ dual @ basis[:, rows]
-        influence[..., rows] = (gamma(rows) - member[rows] * (beta @ basis[:, rows]))[:, :, None] * scaled
+        fitted = beta * basis[:, rows] if len(basis) == 1 else beta @ basis[:, rows]  # BLAS is slow at the first
+        np.multiply((gamma(rows) - member[rows] * fitted)[:, :, None], scaled, out=influence[..., rows])
         loadings[:, rows] = scaled * weights[rows]
     return Solution(beta @ white, influence, loadings, arm, member, inverse_weight, residual)

@@ -142,7 +142,7 @@ def _climb(
             last["information"] = plus_diagonal(parts[0], sizes, pull)
         return value, gradient
 
-    # The point that a step accepts is always the last one evaluated.
+    # The last point evaluated is the one that a step accepted, or is too near it to tell.
     optimum = maximise(
         evaluate, lambda *_: (last["information"], free), start, tol=tol, max_iter=200, move=partial(hastened, x)
     )

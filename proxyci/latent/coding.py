@@ -16,6 +16,7 @@ from proxyci.study import Proxy, Variable, project, whitener
 
 MAX_BINS = 24
 MAX_BLOCK_LEVELS = 500
+_CACHED = 2**19
 _ROWS_PER_BIN = 5
 
 
@@ -234,9 +235,10 @@ class _Sorted:
         whole = seen.all()
         self.values = part.values if whole else part.values[seen]
         self.order = np.argsort(self.values) if whole else np.flatnonzero(seen)[np.argsort(self.values)]
-        self.values = np.sort(self.values)  # quicker than fetching them from all over memory
+        # Sorting again is quicker than fetching very many values from all over memory.
+        self.values = np.sort(self.values) if len(self.order) > _CACHED else part.values[self.order]
         self.starts = np.flatnonzero(np.append(True, self.values[1:] > self.values[:-1]))
-        self.fixed = np.searchsorted(self.values[self.starts], thresholds, side="right") - 1
+        self.fixed = np.searchsorted(self.starts, np.searchsorted(self.values, thresholds, side="right")) - 1
 
     def cut(self, mass: Array, quantiles: Array) -> tuple[Array, Array, tuple[str, ...]]:
         """Return the edges nearest the quantiles that split no tie, and each bin's score and label."""

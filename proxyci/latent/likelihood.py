@@ -14,6 +14,7 @@ import numpy as np
 
 from proxyci.latent.families import Family, with_gaps
 from proxyci.latent.families.checked import BARRED, Checked
+from proxyci.latent.joint import Joint, few_kinds
 from proxyci.latent.louis import are_wide_tables, counted, lost_at_sites, lost_information, multiplied
 from proxyci.latent.stated import Stated
 from proxyci.numerics import logit
@@ -118,7 +119,11 @@ class Likelihood:
     @property
     def core(self) -> Likelihood:
         """The likelihood without the sites' lines. At an E step of this one, it gives the sums for all the rest."""
-        return replace(self, x=self.x.common) if isinstance(self.x, SiteLines) else self
+        return self if self.places is None else self._core
+
+    @cached_property
+    def _core(self) -> Likelihood:
+        return replace(self, x=self._common_lines)
 
     def common(self, theta: Array) -> Array:
         """Return the columns of the parameter matrix that ``core`` has."""
@@ -215,7 +220,7 @@ class Likelihood:
     @cached_property
     def pieces(self) -> list[tuple[slice, Likelihood]]:
         """The rows in chunks, which bound the memory of a pass."""
-        size = CHUNK if self.core.width <= 256 else CHUNK // 4
+        size = 8 * CHUNK if few_kinds(self.families) else CHUNK if self.core.width <= 256 else CHUNK // 4
         return [(rows, self.take(rows)) for rows in chunks(self.n, size)] if self.n > size else []
 
     def _each(self) -> list[tuple[slice, Likelihood]]:
@@ -223,6 +228,14 @@ class Likelihood:
         return self.pieces or [(slice(None), self)]
 
     # One chunk
+
+    @cached_property
+    def _joint(self) -> Joint | None:
+        return Joint.of(self.families)
+
+    def _by_kind(self, resp: Array) -> tuple[tuple[Family, ...], Array]:
+        """Return the families and ``resp``, with rows of one kind merged if that is quicker."""
+        return (self.families, resp) if self._joint is None else (self._joint.families, self._joint.sums(resp))
 
     def logits(self, theta: Array) -> Array:
         """Return the classes' logits given the covariates."""
@@ -240,15 +253,19 @@ class Likelihood:
         logs -= total
         value: Array | float = 0.0
         if self.pseudo is not None:
-            value = (logs if self.allowed is None else logs * self.allowed).sum(axis=-2) @ self.pseudo
-        states = []
-        for family, own in self.split(theta):
-            states.append(family.state(own))
+            value = ((logs if self.allowed is None else logs * self.allowed) @ self.pseudo).sum(axis=-1)
+        states, joint = [], self._joint if offset is None and theta.ndim == 2 else None
+        logs = logs if joint is None else np.zeros((len(theta), len(joint.families[0].codes)))
+        for family, block in zip((joint or self).families, self.blocks, strict=True):
+            states.append(family.state(theta[..., block]))
             density, penalty = family.log_density(states[-1])
             logs += density
             value = value + penalty
-        posterior, total = normalise(logs if offset is None else logs + offset)
-        by_row = total[..., 0, :]
+        if joint is None:
+            posterior, total = normalise(logs if offset is None else logs + offset)
+            by_row = total[..., 0, :]
+        else:
+            posterior, by_row = joint.posterior(prior, logs)
         return Expectation(prior, posterior, by_row, value + by_row @ self.weights, tuple(states))
 
     @cached_property
@@ -263,12 +280,14 @@ class Likelihood:
     def _class_gradient(self, resp: Array, prior: Array) -> Array:
         """Return the class model's gradient, (..., R, q)."""
         extra, totals = self._class_weights
-        return inner(resp - totals * prior, self.x) + extra
+        expected = totals * prior
+        return inner(np.subtract(resp, expected, out=expected), self.x) + extra
 
     def gradient(self, step: Expectation) -> Array:
         """Return the gradient, (R, D), at an E step."""
         resp = step.posterior * self.weights
-        parts = [family.gradient(state, resp) for family, state in zip(self.families, step.states, strict=True)]
+        families, counts = self._by_kind(resp)
+        parts = [family.gradient(state, counts) for family, state in zip(families, step.states, strict=True)]
         return np.concatenate([self._class_gradient(resp, step.prior), *parts], axis=1)
 
     def class_step(self, coefficients: Array, posterior: Array, prior: Array) -> Array:
@@ -348,14 +367,14 @@ class Likelihood:
 
     def _information(self, step: Expectation, observed: bool) -> Array:
         classes, q = self.n_classes, len(self.x)
-        resp, diagonal = step.posterior * self.weights, np.arange(classes)
+        (families, resp), diagonal = self._by_kind(step.posterior * self.weights), np.arange(classes)
         total = np.zeros((classes, self.width, classes, self.width))
         prior = logit.dense_information(self._common_lines, step.prior, self._class_weights[1])
         total[:, :q, :, :q] = prior.reshape(classes, q, classes, q)
-        for family, block, state in zip(self.families, self.blocks, step.states, strict=True):
+        for family, block, state in zip(families, self.blocks, step.states, strict=True):
             total[diagonal, block, diagonal, block] = family.information(state, resp)
-        if observed and self.n > 400 and are_wide_tables(self.families) and not self.n_shared:
-            products = counted(self._common_lines, self.families, step.states, step.posterior, self.weights)
+        if observed and (self._joint or (self.n > 400 and are_wide_tables(families))) and not self.n_shared:
+            products = counted(self._common_lines, families, step.states, step.posterior, self.weights, self._joint)
             total -= lost_information(products, total.shape)
         elif observed:
             scores = [self.class_scores(step, j) for j in range(classes)]

@@ -13,7 +13,8 @@ from typing import cast
 import numpy as np
 
 from proxyci.latent.families import Family, Tabular
-from proxyci.numerics.arrays import chunks
+from proxyci.latent.joint import Joint
+from proxyci.numerics.arrays import chunks, inner
 from proxyci.numerics.sites import SiteLines
 from proxyci.numerics.types import Array
 
@@ -61,9 +62,17 @@ def lost_at_sites(x: SiteLines, scores: list[Array], posterior: Array, weights: 
 
 
 def counted(
-    x: Array, families: Sequence[Family], states: Sequence[object], posterior: Array, weights: Array
+    x: Array,
+    families: Sequence[Family],
+    states: Sequence[object],
+    posterior: Array,
+    weights: Array,
+    joint: Joint | None,
 ) -> Products:
-    """Count the rows by pairs of cells: a table's scores are linear in the indicators of its cells."""
+    """Count the rows by pairs of cells: a table's scores are linear in the indicators of its cells.
+
+    With ``joint``, the families are its own.
+    """
     tables, q = [family for family in families if isinstance(family, Tabular)], len(x)
     cells, sizes = [table.cells.astype(np.intp) for table in tables], [table.size + 1 for table in tables]
     ends = np.cumsum([q, *sizes]).tolist()
@@ -76,11 +85,14 @@ def counted(
     pairs = list(combinations(range(len(posterior)), 2))
     masses = [weights * posterior[j] * posterior[k] for j, k in pairs]
     grams = np.zeros((len(pairs), ends[-1], ends[-1]))
-    for gram, mass in zip(grams, masses, strict=True):
+    for i, (gram, mass) in enumerate(zip(grams, masses, strict=True)):
         weighted = x * mass
-        gram[:q, :q] = weighted @ x.T / 2
+        gram[:q, :q] = inner(weighted, x) / 2
+        if joint is not None:
+            weighted, mass = joint.sums(weighted), joint.sums(mass[None])[0]
+            masses[i] = mass
         for cell, size, span in zip(cells, sizes, spans, strict=True):
-            gram[:q, span] = [np.bincount(cell, line, size) for line in weighted]
+            gram[:q, span] = np.reshape([np.bincount(cell, line, size) for line in weighted], (q, size))
             np.fill_diagonal(gram[span, span], np.bincount(cell, mass, size) / 2)
     for a, b in combinations(range(len(tables)), 2):
         both = cells[a] * sizes[b] + cells[b]

@@ -78,7 +78,8 @@ def climb(
         curvature,
         np.ascontiguousarray(theta),
         patience=patience,
-        tol=tol if stride == 1 else max(tol, 1e-12 * n),  # with ten million rows, 0.003 standard errors
+        # With ten million rows, 0.003 standard errors. A site must get near enough to the boundary to be seen there.
+        tol=max(tol, 1e-12 * n) if likelihood.places is None and n > 10 * SCREEN_ROWS else tol,
         max_iter=max_iter,
         move=likelihood.move,
         abandon=lambda point: bool(likelihood.collapsed(point)),
@@ -92,7 +93,7 @@ def subsample(likelihood: Likelihood, size: int, rng: np.random.Generator) -> tu
     """
     if likelihood.n <= 1.5 * size:
         return pooled(likelihood), slice(None)
-    rows, counts = np.unique(rows_at(likelihood.weights, rng.random(size)), return_counts=True)
+    rows, counts = np.unique(rows_at(likelihood.weights, np.sort(rng.random(size))), return_counts=True)
     return pooled(likelihood.take(rows, counts.astype(float), max(likelihood.penalty, 0.5))), rows
 
 
@@ -135,10 +136,14 @@ def start_at(likelihood: Likelihood, posterior: Array) -> Array:
 
 def _follow(likelihood: Likelihood, lead: Array, rng: np.random.Generator, max_iter: int) -> Optimum:
     """Climb from one start."""
-    small, rows = subsample(likelihood, 10 * SCREEN_ROWS, rng)
+    batched = all(family.batched for family in likelihood.families)
+    small, rows = subsample(likelihood, (3 if batched else 10) * SCREEN_ROWS, rng)
     theta = small.off_boundary(start_at(small, lead[:, rows]))
-    if isinstance(rows, slice) or all(family.batched for family in likelihood.families):
-        return climb(likelihood, carried(theta, small, likelihood), max_iter=max_iter)
+    if batched and not isinstance(rows, slice):  # a subsample's rare levels are mere noise, and counting all is cheap
+        resp = lead * likelihood.weights
+        theta[:, len(small.x) :] = np.hstack([family.update(resp) for family in likelihood.families])
+    if batched or isinstance(rows, slice):
+        return climb(likelihood, carried(small.off_boundary(theta), small, likelihood), max_iter=max_iter)
     # The start has no slopes. A subsample finds large ones cheaply, but gives small ones only noise.
     few = subsample(small, 2 * SCREEN_ROWS, rng)[0].take(slice(None), penalty=10.0)
     rough = small.off_boundary(climb(few, theta, tol=3.0).theta)
@@ -154,7 +159,8 @@ def _screen(likelihood: Likelihood, posteriors: Array) -> tuple[Array, Array, Ar
     values, posteriors, prior, active = step.value, step.posterior, step.prior, np.arange(len(theta))
     work = posteriors.size * (len(likelihood.families) + len(likelihood.x))
     rounds = 12 if likelihood.n_classes <= 2 else int(np.clip(1e8 / work, 25, 150))
-    gains = np.zeros(len(theta))
+    # Merged rows may stand for very many, and a row's share of the tolerance is that among a thousand.
+    gains, close = np.zeros(len(theta)), 0.01 * max(likelihood.weights.sum() / 1000, 1.0)
     for done in range(rounds):
         theta[active] = likelihood.update(theta[active], posteriors[active], prior)
         step = likelihood.expect(theta[active])
@@ -162,7 +168,7 @@ def _screen(likelihood: Likelihood, posteriors: Array) -> tuple[Array, Array, Ar
         values[active], posteriors[active] = np.where(np.isfinite(step.value), step.value, -np.inf), step.posterior
         # Once the leaders agree and have settled, the laggards could only join them or lose.
         leaders = np.argsort(-values)[: max(len(theta) // 2, 2)]
-        if np.ptp(values[leaders]) < 0.01 and gains[leaders].max() < 0.01:
+        if np.ptp(values[leaders]) < close and gains[leaders].max() < close:
             break
         # A start stops when it has settled, or could not catch up at its present pace.
         reach = values[active] + gains[active] * (rounds - done) + _margin(likelihood)

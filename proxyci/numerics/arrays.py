@@ -49,7 +49,7 @@ def normalise(logs: Array, axis: int = -2) -> tuple[Array, Array]:
 def _shares(shares: Array, top: Array, axis: int) -> tuple[Array, Array]:
     total = shares.sum(axis=axis, keepdims=True)
     shares *= 1 / total
-    return shares, top + np.log(total)
+    return shares, np.add(np.log(total, out=total), top, out=total)
 
 
 def inner(first: Array, second: Factor) -> Array:
@@ -82,6 +82,8 @@ def distinct(columns: Iterable[Array], n: int, most: int | None = None) -> tuple
     for column in columns:
         if column.strides == (0,):
             continue
+        if n > 4096 and column.dtype.kind == "f" and column[0] in (0, 1) and (column == (ones := column == 1)).all():
+            column = ones
         if column.dtype.kind in "ib" and n:
             codes = column.astype(np.int64) - int(column.min())
             width = int(codes.max()) + 1
@@ -97,6 +99,12 @@ def distinct(columns: Iterable[Array], n: int, most: int | None = None) -> tuple
         if size > most and size * width > 2**62:
             return None
         key, size = key * width + codes, size * width
+    if n > 2000 and size <= n:  # a table is quicker than a hash
+        first = np.full(size, n)
+        first[key[::-1]] = np.arange(n - 1, -1, -1)
+        first, number = np.sort(first[first < n]), np.empty(size, dtype=np.intp)
+        number[key[first]] = np.arange(len(first))
+        return None if len(first) > most else (first, number[key])
     group, values = factorize(key)
     if len(values) > most:
         return None

@@ -6,12 +6,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import lapack
 
 from proxyci.numerics.arrow import Inverse, Matrix, invert, restrict
 from proxyci.numerics.types import Array
 
 RADIUS = 3.0
 """The longest step along any axis. Parameters are logits or standardised, so this has a scale."""
+_SMALL, _NOTHING = 40, 1e-6
 
 
 @dataclass(frozen=True)
@@ -52,17 +54,21 @@ def maximise(
         Takes a point and a step to the next point. It may bend the path, but not its first direction.
     """
     value, gradient = evaluate(theta)
-    age, calls, predicted = patience, 0, np.inf
+    age, calls, predicted, earlier = patience, 0, np.inf, np.inf
     for iteration in range(1, max_iter + 1):
-        # So near the top, the last Hessian is good for one more step, which is usually the last.
-        if age >= patience + (predicted < 1e-4):
+        # So near the top, the last Hessian is good for one more step, and for more if each gains several digits.
+        if age >= patience + (predicted < 1e-2) + (predicted < min(1e-3 * earlier, 1e-5)):
             information, free = curvature(theta, calls)
             inverse = invert(restrict(information, free), _climbing, gradient.ravel()[free])
             age, calls = 0, calls + 1
         slope = gradient.ravel()[free]
         direction = inverse @ slope
-        predicted = float(slope @ direction)
+        earlier, predicted = predicted, float(slope @ direction)
         length = min(1.0, 2 * RADIUS / max(np.abs(direction).max(initial=0.0), 1e-300))
+        if predicted < min(tol, _NOTHING) and np.abs(direction).max(initial=0.0) < _NOTHING**0.5:
+            step = np.zeros(theta.shape)  # so short a step needs no trial
+            step.ravel()[free] = direction
+            return Optimum(move(theta, step), value + predicted / 2, True, iteration)
         noise = 4e-15 * abs(value) + 1e-13
         for _ in range(30):
             step = np.zeros(theta.shape)
@@ -75,7 +81,7 @@ def maximise(
         else:
             if age == 0:
                 return Optimum(theta, value, predicted < 1e-6, iteration)
-            age = patience + 1
+            age = patience + 2
             continue
         theta, value, gradient, age = trial, trial_value, trial_gradient, age + 1
         if predicted < tol:
@@ -89,6 +95,11 @@ def maximise(
 
 def _climbing(information: Array, gradient: Array) -> Array:
     """Invert the curvature so that the step climbs out of saddles and stays within RADIUS."""
+    if information.ndim == 2 and len(information) > _SMALL:
+        # Near a maximum neither is needed, and a Cholesky factor is several times as quick.
+        factor, failed = lapack.dpotrf(information + 1e-14 * np.abs(information).max() * np.eye(len(information)))
+        if not failed and np.linalg.norm((root := lapack.dtrtri(factor)[0]) @ (gradient @ root)) < RADIUS:
+            return root @ root.T
     values, vectors = np.linalg.eigh(information)
     floor = np.abs(gradient[..., None, :] @ vectors) / RADIUS
     sizes = np.abs(values)[..., None, :]

@@ -27,7 +27,7 @@ from proxyci.numerics.arrow import Matrix, dense, with_rows
 from proxyci.numerics.root import Root, find_root
 from proxyci.numerics.types import Array
 
-_STEP = 1e-6
+_STEP, _FIRST_ROWS = 1e-6, 10_000
 _LISTED, _DRAWN = 2048, 768
 """The most results that a node lists in any case, and the number that it otherwise draws."""
 _SHARP, _NEGLIGIBLE = 0.02, 0.5
@@ -203,13 +203,26 @@ def _confusion(likelihood: Likelihood, theta: Array) -> float:
     return float(((posterior * (1 - posterior)) @ weights / (shares * (1 - shares))).max())
 
 
+def _plainly_negligible(
+    likelihood: Likelihood, theta: Array, arm: Array, patterns: Patterns | None, size: float, confusion: float
+) -> bool:
+    """Tell from some of many rows that the leak would be negligible even if their misfit were all real."""
+    if (stride := likelihood.n // _FIRST_ROWS) < 4:
+        return False
+    rows = np.arange(0, likelihood.n, stride)
+    some = Projection(likelihood.take(rows), theta, arm[rows], patterns and patterns.take(rows), size)
+    return not some.exact and confusion * np.sqrt(2 * stride * some.misfit(theta) * len(some.nodes)) < _NEGLIGIBLE
+
+
 def project(
     likelihood: Likelihood, theta: Array, arm: Array, patterns: Patterns | None, size: float, known: Array | None = None
 ) -> Root:
     """Solve the projected equations, from the joint fit ``theta``, or from the ``known`` root of rows like these."""
-    projection = Projection(likelihood, theta, arm, patterns, size)
     # The misfit reaches the proxies' laws, and these the estimate, only as far as the classes are confused.
     confusion = _confusion(likelihood, theta)
+    if confusion < _SHARP and _plainly_negligible(likelihood, theta, arm, patterns, size, confusion):
+        return Root(theta, True, 0)
+    projection = Projection(likelihood, theta, arm, patterns, size)
     leak = confusion * np.sqrt(projection.misfit(theta) * len(projection.nodes))
     if leak < (_NEGLIGIBLE if confusion < _SHARP and not projection.exact else 1e-6):
         return Root(theta, True, 0)

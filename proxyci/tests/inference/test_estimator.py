@@ -25,6 +25,7 @@ from proxyci import (
 )
 from proxyci.inference.folds import make_folds
 from proxyci.methods.classes import bridged, working
+from proxyci.numerics.nearby import Nearby
 from proxyci.simulation import DESIGNS
 from proxyci.tests.studies import draw as drawn
 from proxyci.tests.studies import population
@@ -182,6 +183,27 @@ def test_workers_do_not_change_the_result(data):
     assert_array_equal(one.bootstrap_draws, two.bootstrap_draws)
 
 
+@pytest.mark.parametrize(
+    ("design", "n", "method", "keywords"),
+    [
+        ("tests", 3000, "pooled", {"outcome": "~ A"}),
+        ("tests", 3000, "efficient", {"measurement": "~ A"}),
+        ("paper1", 300, "pooled", {}),
+        ("markers", 3000, "likelihood", {"families": "gaussian"}),
+    ],
+)
+def test_draws_from_the_fit_are_those_of_a_search_in_each(monkeypatch, design, n, method, keywords):
+    model, searches = DESIGNS[design].model(DESIGNS[design].sample(n, seed=1), **keywords), []
+    refit = working.refit_law
+    monkeypatch.setattr(working, "refit_law", lambda *given: searches.append(1) or refit(*given))
+    quick = model.fit(method, cov_type="bootstrap", n_boot=15).bootstrap_draws
+    assert len(searches) < 4
+    monkeypatch.setattr(Nearby, "root", lambda *given: None)
+    slow = model.fit(method, cov_type="bootstrap", n_boot=15).bootstrap_draws
+    assert len(searches) >= 15
+    assert ((quick - slow).abs() / slow.std()).max(axis=None) < 0.03
+
+
 def test_failed_draws_are_counted_and_progress_is_shown(data, monkeypatch, capsys):
     refit, calls = working.refit_law, iter(range(20))
 
@@ -190,6 +212,7 @@ def test_failed_draws_are_counted_and_progress_is_shown(data, monkeypatch, capsy
         return replace(fit, converged=next(calls) % 5 > 0), likelihood
 
     monkeypatch.setattr(working, "refit_law", sometimes)
+    monkeypatch.setattr(Nearby, "root", lambda *given: None)
     with pytest.warns(ConvergenceWarning, match="4 of 20 bootstrap draws failed"):
         res = DESIGN.model(data).fit(cov_type="bootstrap", n_boot=20, progress=True)
     assert res.bootstrap_draws["ATE"].isna().sum() == 4
