@@ -114,7 +114,8 @@ class Builder:
         check_roles(formulas, self._factors, parts, by)
         self._columns = sampling.read(source)
         for keyword, column in self._columns.items():
-            if column.name in parts and isinstance(getattr(sampling, keyword), str):
+            given = getattr(sampling, keyword)
+            if column.name in parts and (isinstance(given, str) or source.lists_names(given)):
                 raise ProxyCIError(f"{column.name!r} is both a proxy and {keyword}=. Give it one role.")
         self.selection = selection = sampling.select(source, self._columns)
         if formulas.treatment is None:  # with an effect to estimate, such rows belong to its population

@@ -63,10 +63,13 @@ def _weighted(pipeline: type) -> type:
 
 
 def _check_takes_weights(learner: Any) -> None:
-    parameters = inspect.signature(learner.fit).parameters
     if hasattr(learner, "steps"):
         _check_takes_weights(learner.steps[-1][1])
-    elif "sample_weight" not in parameters and not any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
+        return
+    if not hasattr(learner, "fit"):
+        raise ProxyCIError(f"A pipeline must end in an estimator, not in {learner!r}.")
+    parameters = inspect.signature(learner.fit).parameters
+    if "sample_weight" not in parameters and not any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
         raise ProxyCIError(
             f"{type(learner).__name__} takes no sample_weight, which sampling weights and the bootstrap need. "
             "Use a learner that does."

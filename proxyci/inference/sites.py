@@ -6,13 +6,16 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from proxyci.exceptions import Note
+from proxyci.exceptions import Note, SmallSampleWarning
+from proxyci.inference.equation import in_own_arm
+from proxyci.inference.options import Options
 from proxyci.numerics.types import Array
 from proxyci.study import Design, EffectStudy, Sample
 from proxyci.study.levels import listing
 
 _NAMED = 20
 _NO_CASE = 0.5
+_FEW_ROWS = 20
 
 
 def factors(design: Design) -> Iterator[tuple[str, list[str], Array]]:
@@ -44,6 +47,22 @@ def name_levels(design: Design, marks: Callable[[Array, int], Array]) -> tuple[s
     return ", or ".join(texts), rows
 
 
+def size_notes(sample: Sample[EffectStudy], options: Options) -> list[Note]:
+    """Warn of sites so small that the models fit the noise in them, which no sandwich counts."""
+    learners = (options.outcome_learner, options.propensity if options.propensity_learner is None else True)
+    for design, learner in zip((sample.study.outcome, sample.treatment.design), learners, strict=True):
+        if learner is None and (sites := design.sites) is not None:
+            sizes = np.bincount(sites.site, sample.counts)
+            if sizes.mean() < _FEW_ROWS:
+                text = (
+                    f"The {len(sizes):,} levels of {sites.name} have {sizes.mean():.3g} rows each on average. With "
+                    f"under {_FEW_ROWS}, a coefficient for each fits much of the noise, and intervals are too narrow. "
+                    "Merge small levels, or adjust for what describes them and give the factor as groups=."
+                )
+                return [Note.warning(SmallSampleWarning, text)]
+    return []
+
+
 def class_notes(sample: Sample[EffectStudy], means: Array) -> list[Note]:
     """Name the levels in which the outcome model, whose (arms, T, n) shares are given, finds none of a class."""
     study, notes = sample.study, []
@@ -52,7 +71,7 @@ def class_notes(sample: Sample[EffectStudy], means: Array) -> list[Note]:
     for j, label in enumerate(labels):
 
         def marks(level: Array, count: int, j: int = j) -> Array:
-            own = np.take_along_axis(means[:, j], sample.treatment.arm[None].astype(np.intp), axis=0)[0]
+            own = in_own_arm(means[:, j], sample.treatment.arm)
             return np.bincount(level, own if sample.counts is None else own * sample.counts, count) < _NO_CASE
 
         if where := name_levels(study.outcome, marks)[0]:

@@ -191,6 +191,7 @@ class HiddenOutcomeModel(Model[HiddenStudy], Generic[R]):
             reason=reason,
         )
         plan.check()
+        keywords.check_width("validation_learner", validation_learner, self._study.designs())
         results = model._run(plan, n_jobs, progress, keep_cov_type=cov_type is not None)
         announce(results._notes[len(self._study.notes) :])
         return results

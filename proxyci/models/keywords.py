@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
@@ -14,14 +15,14 @@ from proxyci.design.identify import trait_ways_out, ways_out
 from proxyci.design.proxies import by_proxy
 from proxyci.exceptions import ProxyCIError, check_choice
 from proxyci.frames.index import align, in_row_order, restore_index
-from proxyci.frames.limits import MAX_LEVELS
+from proxyci.frames.limits import MAX_COLUMNS, MAX_LEVELS
 from proxyci.frames.words import locate
 from proxyci.inference.folds import check_folds, make_folds
 from proxyci.inference.learners import check_learner
 from proxyci.latent import FUNCTIONALS, PROCEDURES, Functional, Rule, Settings
 from proxyci.methods import EFFICIENT, METHODS, OWN, Method, Plan, methods_for
 from proxyci.numerics.types import Array
-from proxyci.study import ClassStudy, E, EffectStudy, HiddenStudy, ObservedStudy, Study
+from proxyci.study import ClassStudy, Design, E, EffectStudy, HiddenStudy, ObservedStudy, Study
 from proxyci.study.levels import listing
 
 
@@ -42,6 +43,16 @@ def read_settings(nuisance: str, n_starts: Any, penalty: Any, bins: Any, max_ite
         bins=None if bins is None else whole_number("bins", bins, 2, MAX_LEVELS),
         max_iter=whole_number("max_iter", max_iter, 1),
     )
+
+
+def check_width(keyword: str, learner: Any, designs: Sequence[Design]) -> None:
+    """Refuse to write out the indicators of very many sites for a learner."""
+    for design in designs if learner is not None else ():
+        if design.sites is not None and len(design.names) > MAX_COLUMNS:
+            raise ProxyCIError(
+                f"{keyword} would be given {len(design.names):,} columns, most of them from {design.sites.name}, and "
+                f"a learner's limit is {MAX_COLUMNS}. Leave it out, or merge levels."
+            )
 
 
 def read_seed(seed: Any) -> int:
@@ -174,6 +185,8 @@ def read_plan(
     discrete = isinstance(study, ObservedStudy) and study.response.levels is not None
     check_learner("propensity_learner", propensity_learner, needs="classifier")
     check_learner("outcome_learner", outcome_learner, needs=None if discrete else "regressor")
+    check_width("propensity_learner", propensity_learner, [study.treatment.design])
+    check_width("outcome_learner", outcome_learner, [study.outcome])
     if n_jobs is not None and not whole_number("n_jobs", n_jobs, -1024):
         raise ProxyCIError("n_jobs must not be zero. Use -1 for all cores.")
     seed, has_learner = read_seed(seed), propensity_learner is not None or outcome_learner is not None

@@ -29,6 +29,7 @@ __all__ = [
     "shared_error",
 ]
 
+_MOST_ROWS = 60
 _BESIDE: dict[str, object] = {"loc": "upper left", "bbox_to_anchor": (1.0, 1.0)}  # covers no data
 
 
@@ -157,7 +158,7 @@ def balance(table: pd.DataFrame, *, ax: Axes | None = None) -> Figure:
     Parameters
     ----------
     table : DataFrame
-        Columns ``unweighted`` and ``weighted``, indexed by covariate.
+        Columns ``unweighted`` and ``weighted``, indexed by covariate. Of over 60, the largest in each are shown.
     ax : matplotlib.axes.Axes, optional
 
     Returns
@@ -165,14 +166,17 @@ def balance(table: pd.DataFrame, *, ax: Axes | None = None) -> Figure:
     matplotlib.figure.Figure
     """
     before, after = _columns(table, "unweighted", "weighted")
-    ax = canvas.rows(ax, table.index)
-    y = np.arange(len(table))
+    first = [np.argsort(-np.abs(gaps), kind="stable")[:_MOST_ROWS] for gaps in (after, before)]
+    shown = np.sort(list(dict.fromkeys(np.ravel(first, order="F").tolist()))[:_MOST_ROWS]).astype(int)
+    ax, before, after = canvas.rows(ax, table.index[shown]), before[shown], after[shown]
+    y = np.arange(len(shown))
     handles = ax.plot(before, y, "o", color=canvas.colour(5), markerfacecolor="white", zorder=3)
     handles += ax.plot(after, y, "o", color=canvas.colour(0), zorder=3)
     ax.hlines(y, before, after, color="0.8", linewidth=1)
     ax.axvline(0, **GUIDE)
     limits = [ax.axvline(x, linestyle=":", **GUIDE) for x in (-0.1, 0.1)]
-    ax.set_xlabel("Standardised difference between arms")
+    some = f" (the {len(shown)} largest of {len(table):,})" * (len(shown) < len(table))
+    ax.set_xlabel(f"Standardised difference between arms{some}")
     canvas.legend(ax, [*handles, limits[0]], ["Before weighting", "After weighting", "±0.1"], **_BESIDE)
     return canvas.figure_of(ax)
 

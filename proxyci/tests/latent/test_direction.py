@@ -61,9 +61,10 @@ def test_reverse_coding_that_is_declared_or_outvoted_is_not(model, changes, orde
 def test_first_proxy_that_has_no_order_or_no_information():
     assert doubts("classes", lambda d: {"W": words(d.W, "well", "ill")})
     assert doubts("classes", lambda d: {"noise": d.index // 200}, proxies=["noise", *PROXIES])
-    refused(
-        "'region' is both a proxy and groups=", clean(), kind="latent", proxies=["region", *PROXIES], groups="region"
-    )
+    for groups in ("region", ["region"]):
+        refused(
+            "'region' is both a proxy and groups=", clean(), kind="latent", proxies=["region", *PROXIES], groups=groups
+        )
 
 
 def test_outside_truth_that_runs_against_the_proxies():

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
+from sklearn.linear_model import LogisticRegression
 
 from proxyci import (
     LatentClassModel,
@@ -17,6 +18,7 @@ from proxyci import (
     ProxyCIError,
     ProxyOutcomeATE,
     ProxyOutcomeCATE,
+    SmallSampleWarning,
 )
 from proxyci.formulas import assembler
 from proxyci.tests.multisite import multisite
@@ -163,5 +165,25 @@ def test_the_limits_on_columns():
     data = multisite(30_000, 600, seed=6).assign(person=np.arange(30_000) // 5)
     with pytest.raises(ProxyCIError, match=r"599 of them from A:site, and the limit is 500, beside"):
         ProxyOutcomeATE.from_formula(FORMULA, data, proxies=TESTS, outcome="~ A * site")
+    with pytest.raises(ProxyCIError, match="601 columns, most of them from site"):
+        ProxyOutcomeATE.from_formula(FORMULA, data, proxies=TESTS).fit(propensity_learner=LogisticRegression())
     with pytest.raises(ProxyCIError, match="over 5,000 levels"):
         ProxyOutcomeATE.from_formula("A ~ C(person)", data, proxies=TESTS)
+
+
+@pytest.mark.parametrize(("rows", "warned"), [(10, True), (25, False)])
+def test_small_sites_are_warned_of(rows, warned):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        ProxyOutcomeATE.from_formula(FORMULA, multisite(100 * rows, 100, seed=7), proxies=TESTS).fit()
+    found = [str(warning.message) for warning in caught if warning.category is SmallSampleWarning]
+    assert any("100 levels of site have 10 rows each" in text for text in found) if warned else not found
+
+
+def test_the_balance_plot_of_many_sites_shows_the_worst():
+    results = ProxyOutcomeATE.from_formula(FORMULA, multisite(8000, 100, seed=8), proxies=TESTS).fit()
+    ax, table = results.plot_balance().axes[0], results.diagnostics()["balance"].table
+    shown = [label.get_text() for label in ax.get_yticklabels()]
+    assert len(shown) == 60
+    assert set(table.abs().idxmax()) <= set(shown)
+    assert "60 largest of 100" in ax.get_xlabel()
