@@ -22,6 +22,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks.tables import FOLDER, publish
 from proxyci import ProxyOutcomeATE
 from proxyci.simulation import DESIGNS, TRAIT_DESIGNS
+from proxyci.tests.multisite import multisite
 
 Rows = Iterator[dict[str, Any]]
 THREE = ["W", "Z", "V"]
@@ -110,6 +111,42 @@ def scale(given: argparse.Namespace) -> Rows:
             }
 
 
+def sites(given: argparse.Namespace) -> Rows:
+    """Fit with one covariate and a factor. Memory is the peak of what the fit allocates."""
+    for proxies, names in (("tests", THREE), ("markers", ["M1", "M2", "M3"])):
+        for n, count in [(100_000, 20), (100_000, 100), (100_000, 400), (1_000_000, 2000)]:
+            data = multisite(n, count, seed=1)
+
+            def work(data: pd.DataFrame = data, names: list[str] = names) -> Any:
+                return ProxyOutcomeATE.from_formula("A ~ C + site", data, proxies=names).fit()
+
+            seconds, results = timed(work, 3 if n < 1e6 else 1)
+            summary = timed(results.summary, 1)[0]
+            tracemalloc.start()
+            work()
+            peak = tracemalloc.get_traced_memory()[1]
+            tracemalloc.stop()
+            yield {
+                "proxies": proxies,
+                "n": n,
+                "sites": count,
+                "fit, s": f"{seconds:.2f}",
+                "summary with checks, s": f"{summary:.1f}",
+                "peak, GB": f"{peak / 1e9:.2f}",
+            }
+
+
+def _diabetes(given: argparse.Namespace) -> Any:
+    if not (path := given.data / "nhanes_diabetes.csv").exists():
+        print(f"There is no {path}, so the bootstrap is left out.")
+        return None
+    formula, tests = (
+        "obese ~ age + I(age**2) + female + race + C(education)",
+        ["hba1c_high", "fasting_high", "told_diabetes"],
+    )
+    return ProxyOutcomeATE.from_formula(formula, pd.read_csv(path).dropna(subset=tests), proxies=tests)
+
+
 def _phq(given: argparse.Namespace) -> Callable[..., Any] | None:
     if not (path := given.data / "nhanes_phq9.csv").exists():
         print(f"There is no {path}, so the PHQ analysis is left out.")
@@ -142,7 +179,7 @@ def checking(given: argparse.Namespace) -> Rows:
 
 
 def tasks(given: argparse.Namespace) -> Rows:
-    """Time the import, measurement models and the nine PHQ items."""
+    """Time the import, measurement models, the nine PHQ items and a bootstrap."""
     work: dict[str, Callable[[], Any]] = {
         f"import {module}": partial(subprocess.run, [sys.executable, "-c", f"import {module}"], check=True)
         for module in ("proxyci", "statsmodels.api")
@@ -154,6 +191,9 @@ def tasks(given: argparse.Namespace) -> Rows:
     if (build := _phq(given)) is not None:
         for classes in (2, 3):
             work[f"nine PHQ items, {classes} classes"] = lambda classes=classes: build(support=range(classes)).fit()
+    if (model := _diabetes(given)) is not None:
+        work["diabetes"] = model.fit
+        work["diabetes, 500 bootstrap draws on one core"] = partial(model.fit, cov_type="bootstrap", progress=False)
     for label, task in work.items():
         yield {"task": label, "seconds": f"{timed(task)[0]:.2f}"}
 
@@ -215,7 +255,7 @@ def continuous(given: argparse.Namespace) -> Rows:
 
 def main() -> None:
     """Read the command line."""
-    parts = {part.__name__: part for part in (peers, tasks, checking, scale, continuous)}
+    parts = {part.__name__: part for part in (peers, tasks, checking, scale, sites, continuous)}
     parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)} (default: all)")
     parser.add_argument("--data", type=Path, default=Path("../shared/data"), help="the folder of outside data")

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from benchmarks import levels, power, rare, small_samples, studies, traits, truth
+from benchmarks import levels, power, rare, sites, small_samples, studies, traits, truth
 from benchmarks.tables import FOLDER, publish
 
 STUDIES = {
@@ -25,6 +25,7 @@ STUDIES = {
         (studies.tiebreakers, 2000),
         (rare.rare, 100),
         (small_samples.small_samples, 500),
+        (sites.small_sites, 500),
         (studies.differential, 20),
         (studies.learners, 300),
         (studies.estimands, 1000),

@@ -17,6 +17,7 @@ from proxyci.frames.words import locate
 from proxyci.numerics.types import Array
 from proxyci.study import Survey, Treatment
 from proxyci.study.levels import Level, listing
+from proxyci.study.rows import CENSUS
 
 LONELY = ("fail", "remove", "certainty", "adjust", "average")
 _MOST_COMPARED = 10_000
@@ -96,7 +97,7 @@ def build_clusters(
         _fractions(columns["fpc"], rows, strata[rows], sizes, labels) if "fpc" in columns else np.zeros(len(sizes))
     )
     # A stratum that has no row in use, or that was sampled whole, adds nothing to the variance.
-    varies = (np.bincount(stratum[cluster], minlength=len(sizes)) > 0) & (fraction < 1 - 1e-7)
+    varies = (np.bincount(stratum[cluster], minlength=len(sizes)) > 0) & (fraction < CENSUS)
     if not varies.any():
         raise ProxyCIError("fpc says that the whole population was sampled, which leaves no variance. Leave it out.")
     if (alone := varies & (sizes == 1)).any() and (lonely == "fail" or sizes.max() == 1):

@@ -68,6 +68,8 @@ def _clean(value: Any) -> Level | None:
 
 def _parsed(level: Level | None) -> Level | None:
     if isinstance(level, str):
+        if level[:1].isalpha() and level[0] not in "tTfFiI":  # a plain word, as each of a million identifiers is
+            return level
         number = as_number(level)
         level = {"true": True, "false": False}.get(level.lower(), level) if number is None else plain(number)
     return 0 if isinstance(level, float) and 5.39e-79 < level < 5.41e-79 else level

@@ -12,7 +12,7 @@ import numpy as np
 
 from proxyci.inference.units import Batch, Frame, Units, heavy_units
 from proxyci.numerics.types import Array
-from proxyci.study import Design, whitener
+from proxyci.study import Design, Modifiers, whitener
 
 _LIGHT = 1e-3
 """The leverage below which a unit is left as it is. That moves a variance by about this share of itself."""
@@ -56,22 +56,20 @@ class Leverage:
     centre: Array | None = None
 
 
-def by_cells(frame: Frame, design: Design | None, points: Array) -> Leverage:
-    """Treat each arm in each subgroup, whose rows of the design are ``points``, as a weighted mean."""
-    arms, d = frame.arms, len(points)
-    size, numbering = arms * d, np.linalg.solve(points, np.arange(d))
+def by_cells(frame: Frame, modifiers: Modifiers | None) -> Leverage:
+    """Treat each arm in each subgroup of any saturated modifiers as a weighted mean."""
+    points = np.ones((1, 1)) if modifiers is None else modifiers.points
+    arms, d, size = frame.arms, len(points), frame.arms * len(points)
 
     def cell(block: Batch) -> Array:
-        if design is None:
-            return block.arm
-        return block.arm * d + np.rint(numbering @ design.matrix(rows=block.merged)).astype(np.intp)
+        return block.arm if modifiers is None else block.arm * d + modifiers.subgroup(block.merged)
 
     total, squares, population, largest = np.zeros(size), np.zeros(size), np.zeros(size), 0.0
     for block in frame.blocks():
         cells, largest = cell(block), max(largest, block.weight.max())
         total += np.bincount(cells, block.weight, size)
         squares += np.bincount(cells, block.weight**2, size)
-        if design is not None:
+        if modifiers is not None:
             population += np.bincount(cells, frame.members(block), size)
     empty = total == 0
     total[empty] = squares[empty] = 1.0

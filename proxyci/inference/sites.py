@@ -15,7 +15,7 @@ from proxyci.study.levels import listing
 
 _NAMED = 20
 _NO_CASE = 0.5
-_FEW_ROWS = 20
+_MANY, _FEW_ROWS = 16, 20
 
 
 def factors(design: Design) -> Iterator[tuple[str, list[str], Array]]:
@@ -51,13 +51,13 @@ def size_notes(sample: Sample[EffectStudy], options: Options) -> list[Note]:
     """Warn of sites so small that the models fit the noise in them, which no sandwich counts."""
     learners = (options.outcome_learner, options.propensity if options.propensity_learner is None else True)
     for design, learner in zip((sample.study.outcome, sample.treatment.design), learners, strict=True):
-        if learner is None and (sites := design.sites) is not None:
-            sizes = np.bincount(sites.site, sample.counts)
-            if sizes.mean() < _FEW_ROWS:
+        for code, levels, level in factors(design) if learner is None else ():
+            rows = sample.count(np.ones(len(level), dtype=bool)) / len(levels)
+            if len(levels) >= _MANY and rows < _FEW_ROWS:
                 text = (
-                    f"The {len(sizes):,} levels of {sites.name} have {sizes.mean():.3g} rows each on average. With "
-                    f"under {_FEW_ROWS}, a coefficient for each fits much of the noise, and intervals are too narrow. "
-                    "Merge small levels, or adjust for what describes them and give the factor as groups=."
+                    f"The {len(levels):,} levels of {code} have {rows:.3g} rows each on average. With under "
+                    f"{_FEW_ROWS}, a coefficient for each fits much of the noise, and intervals are too narrow. Merge "
+                    "small levels, or adjust for what describes them and give the factor as groups=."
                 )
                 return [Note.warning(SmallSampleWarning, text)]
     return []

@@ -129,9 +129,9 @@ def correct(
     study, options = frame.sample.study, frame.options
     modifiers, clustered = study.modifiers, study.survey.cluster is not None
     if modifiers is None:
-        leverage, cells = by_cells(frame, None, np.ones((1, 1))), True
+        leverage, cells = by_cells(frame, None), True
     elif cells := modifiers.saturated:
-        leverage = by_cells(frame, modifiers.design, modifiers.points)
+        leverage = by_cells(frame, modifiers)
     else:
         leverage = by_projection(frame, modifiers.design)
     # The user's own Ω is spread over the two end classes, which gives no probabilities if there are more.
@@ -183,9 +183,7 @@ def _free(frame: Frame, leverage: Leverage) -> Array | bool:
     if not isinstance(study, ClassStudy) or study.support.allowed is None or study.support.stratum is None:
         return True
     allowed, d = study.support.allowed, len(leverage.basis)
-    subgroup = np.zeros(study.n, dtype=np.intp)
-    if study.modifiers is not None:
-        subgroup[:] = np.rint(np.linalg.solve(leverage.basis, np.arange(d)) @ study.modifiers.design.matrix())
+    subgroup = 0 if study.modifiers is None else study.modifiers.subgroup()
     population = frame.options.population
     member = None if population is None else frame.sample.treatment.arm == population
     counts = [np.bincount(line * np.intp(d) + subgroup, member, len(allowed) * d) for line in study.support.stratum]

@@ -34,7 +34,5 @@ def subgroup_freedom(frame: Frame) -> Subgroups | None:
     modifiers, survey = frame.sample.study.modifiers, frame.sample.study.survey
     if modifiers is None or not modifiers.saturated:
         return None
-    count = len(modifiers.subgroups)
-    subgroup = np.rint(np.linalg.solve(modifiers.points, np.arange(count)) @ modifiers.design.matrix()).astype(np.intp)
-    rows = members(subgroup[frame.place], count)
+    rows = members(modifiers.subgroup()[frame.place], len(modifiers.subgroups))
     return Subgroups(modifiers.points, np.array([domain_freedom(survey, own) for own in rows]))

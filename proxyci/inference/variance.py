@@ -16,6 +16,7 @@ from proxyci.numerics.arrow import dense
 from proxyci.numerics.sites import Lines, SiteLines, gram, stack
 from proxyci.numerics.types import Array
 from proxyci.study import Replicates, Survey
+from proxyci.study.rows import CENSUS
 
 _BLOCK = 16_384  # rows at a time, so that no weighted copy of the influence values is made
 
@@ -218,7 +219,7 @@ def _strata(cluster: Array, stratum: Array, survey: Survey) -> tuple[Array, Arra
     occupied = _filled(cluster, stratum) > 0
     lonely, option = occupied & (sizes == 1), survey.lonely
     if survey.fraction is not None:  # a stratum that was sampled whole has no variance to miss
-        lonely &= survey.fraction < 1 - 1e-7
+        lonely &= survey.fraction < CENSUS
     if option == "fail" and lonely.any():
         raise ProxyCIError(
             f"{lonely.sum()} of the strata have only one cluster, which gives no variance. Merge each with "

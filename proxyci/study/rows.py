@@ -7,6 +7,9 @@ from typing import TypedDict
 
 from proxyci.numerics.types import Array, Rows
 
+CENSUS = 1 - 1e-7
+"""The sampling fraction from which a stratum counts as sampled whole."""
+
 
 @dataclass(frozen=True)
 class Replicates:

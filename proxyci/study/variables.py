@@ -219,3 +219,8 @@ class Modifiers:
     def saturated(self) -> bool:
         """Whether each subgroup has a coefficient of its own."""
         return len(self.subgroups) == len(self.design.names)
+
+    def subgroup(self, rows: Rows = slice(None)) -> Array:
+        """Return each row's position in ``subgroups``, which must be saturated."""
+        numbering = np.linalg.solve(self.points, np.arange(len(self.points)))
+        return np.rint(numbering @ self.design.matrix(rows=rows)).astype(np.intp)

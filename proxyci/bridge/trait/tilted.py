@@ -49,8 +49,7 @@ def subgroups(study: ClassStudy, count: int) -> Array:
     """Number each row's subgroup of the modifiers, of which there are ``count``."""
     if count == 1 or study.modifiers is None:
         return np.zeros(study.n, dtype=np.intp)
-    numbering = np.linalg.solve(study.modifiers.points, np.arange(count))
-    return np.rint(numbering @ study.modifiers.design.matrix()).astype(np.intp)
+    return study.modifiers.subgroup()
 
 
 def _pick(values: Array, lines: Array) -> Array:

@@ -120,7 +120,7 @@ class Joined(Likelihood):
     # √b exp(−b² / 2), keeps a weakly identified fit from trading the classes' separation for ever larger loadings, and
     # from resting at zero, where a loading would be taken as known.
 
-    def without_prior(self) -> Likelihood:
+    def without_prior(self) -> Joined:
         return replace(self, restrained=False)
 
     def evaluate(self, theta: Array) -> tuple[float, Array]:

@@ -166,6 +166,7 @@ def test_a_normal_proxy_with_no_gap_cannot_blow_up_the_weights():
     assert abs(res.params["ATE"] - DESIGNS["markers"].ate) < 3 * res.bse["ATE"]
 
 
+@pytest.mark.thorough
 def test_fifty_proxies_with_scattered_gaps_recover_the_outcome():
     rng, data = np.random.default_rng(0), DESIGNS["tests"].sample(1500, seed=0)
     answers = (rng.random((50, 1500)) < np.where(data.Y, 0.75, 0.25)) * 1.0

@@ -150,6 +150,7 @@ def test_the_summary_counts_the_rows_for_which_the_law_speaks_alone():
     assert alone.omega.notna().all()
 
 
+@pytest.mark.thorough
 def test_the_error_of_the_law_is_counted_wherever_it_speaks_alone():
     built = model(draw(tiebreaker(population()[0]), 4000, 0))
     drawn = built.fit(cov_type="bootstrap", n_boot=100)

@@ -108,6 +108,7 @@ def attempt(df, right, kind, keywords, fitting):
     return result
 
 
+@pytest.mark.thorough
 @settings(max_examples=EXAMPLES)
 @given(untidy_calls())
 def test_finite_result_or_refusal(call):
@@ -120,6 +121,7 @@ def test_finite_result_or_refusal(call):
         assert call[2] == "latent" or np.isfinite(result.bse).all()
 
 
+@pytest.mark.thorough
 @settings(max_examples=EXAMPLES // 3)
 @given(
     st.data(), st.sampled_from(KINDS), st.sampled_from(RIGHTS), st.sampled_from(PROXY_SETS), st.sampled_from(OPTIONS)

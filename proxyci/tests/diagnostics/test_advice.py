@@ -50,6 +50,7 @@ def follow(res, **scope):
     return fits
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("fault", FAULTS)
 @pytest.mark.parametrize("study", STUDIES)
 def test_all_advice_runs_and_gives_the_estimate_that_it_promised(study, fault):
@@ -74,6 +75,7 @@ def test_following_the_advice_clears_the_checks(study, fault):
     assert errors(fullest, effect(bend=FAULTS[fault].get("bend", 0.0))) < 3
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "build",
     [

@@ -177,6 +177,7 @@ def test_bootstrap_draws_are_the_fits_of_their_rows():
         assert abs(found - afresh.params["ATE"]) < 0.03 * afresh.bse["ATE"]
 
 
+@pytest.mark.thorough
 def test_workers_do_not_change_the_result(data):
     one, two = (DESIGN.model(data).fit(cov_type="bootstrap", n_boot=12, n_folds=2, n_jobs=jobs) for jobs in (1, 2))
     assert_array_equal(one.params, two.params)

@@ -185,6 +185,7 @@ def test_a_joint_test_of_risks_is_pearsons():
     assert_allclose(observed(d).wald_test(np.eye(5)[:2]).pvalue, expected, rtol=1e-4)
 
 
+@pytest.mark.thorough
 def test_many_subgroups_keep_the_level():
     pvalues = []
     for seed in range(40):

@@ -155,6 +155,7 @@ def test_a_boundary_estimate_has_no_interval():
     assert fit.accuracy().loc[("Z", "sensitivity"), "se"] > 0.01
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore::proxyci.ProxyCIWarning")
 def test_a_normal_mixture_that_the_covariates_decide_is_penalised_by_default():
     data = DESIGNS["markers"].sample(300, seed=0)
@@ -222,6 +223,7 @@ def test_bins_find_a_rare_class():
     assert_allclose(DESIGNS["paper3"].model(data).fit().latent.class_shares, np.bincount(y) / 2000, atol=0.003)
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore::proxyci.ConvergenceWarning")
 def test_the_criteria_and_the_bootstrap_test_find_the_number_of_classes():
     cells = random_population(0, 2, (3, 3, 3, 3)).cells()

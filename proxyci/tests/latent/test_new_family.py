@@ -80,6 +80,7 @@ def test_it_fits_with_its_own_parameters(model):
     assert (np.abs(laws["estimate"] - binom.pmf(np.arange(5), 4, CHANCES[:, None]).ravel()) < 4 * laws["se"]).all()
 
 
+@pytest.mark.thorough
 def test_its_sandwich_agrees_with_the_bootstrap(model):
     drawn = model.fit("pooled", cov_type="bootstrap", n_boot=100)
     assert_allclose(model.fit("pooled").bse, drawn.bse, rtol=3.5 / np.sqrt(200))

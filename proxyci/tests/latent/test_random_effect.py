@@ -84,6 +84,7 @@ def test_a_wrong_outcome_model_does_not_bend_it(population):
     assert_allclose(res.params, truth, atol=2e-3)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("law", "keywords", "options"),
     [
@@ -110,6 +111,7 @@ def test_it_works_with_the_other_keywords(law, keywords, options):
     assert str(pickle.loads(pickle.dumps(res)).summary()) == str(res.summary())
 
 
+@pytest.mark.thorough
 def test_every_effect_model_takes_it():
     data = draw(5000, loading=0.7)
     att = ProxyOutcomeATT.from_formula("A ~ C", data, proxies=names(), dependence=True).fit()
@@ -132,6 +134,7 @@ def test_three_tests_need_the_risk_to_vary():
         LatentClassModel.from_formula("~ 1", data, proxies=names(3), dependence=True).fit()
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore::proxyci.ConvergenceWarning")
 @pytest.mark.parametrize("seed", range(4))
 def test_a_flat_risk_is_never_taken_for_no_dependence(seed):

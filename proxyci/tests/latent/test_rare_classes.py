@@ -35,6 +35,7 @@ def inflation(res, data, rare):
     return by_arm @ [1 - data.A.mean(), data.A.mean()] / data.Y.eq(rare).mean()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("logits", "n", "gap", "method"),
     [

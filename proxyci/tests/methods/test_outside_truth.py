@@ -51,6 +51,7 @@ def test_checked_rows_name_the_classes(method):
     assert errors(model(data).fit(method), -effect()) < 3
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "rule", [lambda d: 0.1, lambda d: np.where(d.W, 0.25, 0.03), lambda d: expit(-2.5 + d.C + d.V)]
 )

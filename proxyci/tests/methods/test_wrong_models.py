@@ -78,6 +78,7 @@ def test_the_effect_on_the_treated_and_folds_use_the_projected_laws():
     assert_allclose(res.params, [high - low, low, high], atol=0.002)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("families", "measurement"), [("binned", None), ("gaussian", None), ("gaussian", "~ C")])
 def test_markers_and_a_continuous_covariate(families, measurement):
     rng, n = np.random.default_rng(0), 30_000

@@ -74,6 +74,7 @@ def questions(res, proxies):
     yield lambda: res.diagnostics().to_frame()[["pvalue"]].fillna(1)
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore::proxyci.ProxyCIWarning")
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("case", CASES)

@@ -54,6 +54,7 @@ def test_hypothesis_tests(data):
     assert_allclose(res.conf_int(0.1).loc["ATE"], res.params["ATE"] + res.bse["ATE"] * norm.ppf([0.05, 0.95]))
 
 
+@pytest.mark.thorough
 def test_folds_draws_and_replicates_run_on_a_dask_cluster(data):
     from distributed import Client, LocalCluster, get_task_stream
 

@@ -42,9 +42,10 @@ def latent_model(read, name, n_classes, formula="~ 1", **keywords):
         ("pleural", "~ 1", 2, "llf", -891.1428),
     ],
 )
-def test_every_seed_reaches_the_published_maximum(read, name, formula, n_classes, measure, published):
+@pytest.mark.parametrize("seeds", [range(1), pytest.param(range(1, 20), marks=pytest.mark.thorough)])
+def test_every_seed_reaches_the_published_maximum(read, name, formula, n_classes, measure, published, seeds):
     model = latent_model(read, name, n_classes, formula)
-    fits = [model.fit(seed=seed) for seed in range(20)]
+    fits = [model.fit(seed=seed) for seed in seeds]
     assert_allclose([getattr(fit, measure) for fit in fits], published, atol=0.01, rtol=0)
     assert all(fit.converged for fit in fits)
 
@@ -105,6 +106,7 @@ def test_aipw_on_one_proxy(complete):
     assert_allclose(res.bse["ATE"], 0.006, atol=5e-4)
 
 
+@pytest.mark.thorough
 def test_self_reports_are_found_to_differ_by_arm(reference):
     checks = reference.diagnostics()
     assert {"arms", "pooled"} <= set(checks.problems)
@@ -133,6 +135,7 @@ def test_rows_without_an_ogtt_are_kept(nhanes, proxies):
     assert res.conf_int().loc["ATE", 0] > 0.05
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("support", [(0, 1), (0, 1, 2)])
 def test_nine_depression_items(read, support):
     items = [f"phq{i}" for i in range(1, 10)]

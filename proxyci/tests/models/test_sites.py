@@ -171,11 +171,14 @@ def test_the_limits_on_columns():
         ProxyOutcomeATE.from_formula("A ~ C(person)", data, proxies=TESTS)
 
 
+@pytest.mark.parametrize(
+    "keywords", [{"proxies": TESTS}, {"proxies": MARKERS, "support": "continuous", "anchor": "M1"}]
+)
 @pytest.mark.parametrize(("rows", "warned"), [(10, True), (25, False)])
-def test_small_sites_are_warned_of(rows, warned):
+def test_small_sites_are_warned_of(rows, warned, keywords):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        ProxyOutcomeATE.from_formula(FORMULA, multisite(100 * rows, 100, seed=7), proxies=TESTS).fit()
+        ProxyOutcomeATE.from_formula(FORMULA, multisite(100 * rows, 100, seed=7), **keywords).fit()
     found = [str(warning.message) for warning in caught if warning.category is SmallSampleWarning]
     assert any("100 levels of site have 10 rows each" in text for text in found) if warned else not found
 

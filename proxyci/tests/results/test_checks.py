@@ -21,6 +21,7 @@ MISSES = [
 ]
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore::proxyci.ProxyCIWarning")
 @pytest.mark.parametrize(("file", "formula", "proxies", "reference"), MISSES)
 def test_the_summary_disowns_each_real_miss(read, file, formula, proxies, reference):
@@ -32,6 +33,7 @@ def test_the_summary_disowns_each_real_miss(read, file, formula, proxies, refere
     assert ("outside [0, 1]" in text.split("Rows used")[0]) == (file == "wilms")
 
 
+@pytest.mark.thorough
 def test_the_proxy_that_spoils_a_real_estimate_is_named_with_its_size(read):
     res = ProxyOutcomeATE.from_formula(MISSES[0][1], read("truth/nhanes_obesity"), proxies=OBESITY).fit()
     assert "Leaving one out PROBLEM big_waist; moves ATE by 0.073" in said(res)
@@ -61,6 +63,7 @@ def test_a_small_study_says_what_it_leaves_open():
     assert "leave open a correlation of up to" in small.found
 
 
+@pytest.mark.thorough
 def test_a_fault_too_small_to_matter_is_told_from_one_that_does():
     data = shared.draw(20_000, count=6, loading=0.5, among=(4, 5))
     assert "1 problem, of little effect" in said(model(data, proxies=shared.names(6)).fit())
@@ -68,6 +71,7 @@ def test_a_fault_too_small_to_matter_is_told_from_one_that_does():
     assert "Do not trust" in said(model(data, proxies=shared.names()).fit())
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", ["paper1", "paper3"])
 def test_sound_studies_are_left_in_peace(name):
     fits = [DESIGNS[name].model(DESIGNS[name].sample(1000, seed=seed)).fit() for seed in range(15)]

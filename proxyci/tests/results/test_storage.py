@@ -163,6 +163,7 @@ def test_remove_data_leaves_no_row(kind):
         assert str(pickle.loads(payload).summary()) == summary
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("kind", KINDS)
 def test_size_without_data_does_not_grow_with_the_rows(kind):
     sizes = []

@@ -18,6 +18,7 @@ def test_sound_studies_pass(name):
     assert model(draw(name, 2000)).fit().diagnostics().problems == []
 
 
+@pytest.mark.thorough
 def test_a_shifted_item_is_named_and_the_advice_mends_it():
     data = draw("shifted item", 4000)
     res = ProxyOutcomeATE.from_formula("A ~ C", data, proxies=SIX, support="continuous").fit()
@@ -50,6 +51,7 @@ def test_sex_shifts_the_measures_of_obesity(read):
     )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("items", [False, True])
 def test_a_pair_that_shares_errors_is_named_and_joined(items):
     data, rng = draw("items", 3000), np.random.default_rng(1)

@@ -50,6 +50,7 @@ def test_pooled_is_aipw_on_the_weighted_mean_and_majority_the_median_of_each():
     assert model(data, anchor="W").fit("majority").params["ATE"] == pytest.approx(np.median(own), abs=1e-6)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("outcome", ["skewed", "curved", "curved elsewhere"])
 @pytest.mark.parametrize("method", ["efficient", "pooled"])
 def test_means_tails_and_quantiles_survive_a_wrong_outcome_model(outcome, method):
@@ -74,6 +75,7 @@ def test_the_density_is_the_outcome_s_and_not_the_anchor_s():
         assert_allclose(below, [(both[a] <= y).mean() for y in density.index], atol=0.03)
 
 
+@pytest.mark.thorough
 def test_items_under_a_curved_outcome_and_with_a_shifted_item():
     data, both = population("gently curved", items=True)
     pooled, likelihood = (bias(limit(data, method), both) for method in ("pooled", "likelihood"))
@@ -85,6 +87,7 @@ def test_items_under_a_curved_outcome_and_with_a_shifted_item():
     assert abs(bias(limit(data, measurement={"X3": "~ A"}), both)) < 0.01
 
 
+@pytest.mark.thorough
 def test_a_standardised_tail_and_quantile_from_items():
     data, both = population("gently curved", items=True)
     res, both = limit(data), (both - both[0].mean()) / both[0].std()
@@ -143,6 +146,7 @@ def test_an_anchor_that_some_rows_never_have_is_warned_of():
     assert abs(res.params["ATE"] - 0.5) < 2.5 * res.bse["ATE"]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", ["validated", "efficient", "majority", "pooled", "likelihood"])
 def test_checked_rows_set_the_units(method):
     data, both = population("linear")
@@ -170,6 +174,7 @@ def test_checks_of_screen_positives_alone_lean_on_the_law_and_say_so():
     assert res.method == "pooled" and abs(bias(res, both)) < 0.02
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("items", [False, True])
 def test_the_treated_and_subgroups_keep_the_whole_population_s_scale(items):
     data, both = population("gently curved", items=items)

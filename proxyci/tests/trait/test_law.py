@@ -129,6 +129,7 @@ def test_a_flexible_shape_finds_the_skewness_and_a_higher_likelihood():
     assert errors[0] < 0.97 * errors[1]
 
 
+@pytest.mark.thorough
 def test_rows_at_the_items_floor_do_not_stretch_a_flexible_shape():
     data = draw("items", 3000)
     data.loc[data["Y"] < -0.4, SIX] = 0

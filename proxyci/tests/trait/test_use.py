@@ -49,6 +49,7 @@ OPTIONS = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", STUDIES)
 @pytest.mark.parametrize("option", OPTIONS)
 def test_folds_learners_and_the_bootstrap_agree_with_the_plain_fit(data, method, option):
@@ -260,6 +261,7 @@ def test_gaps_that_leave_something_open_are_never_passed_over():
     assert res.method == "pooled" and abs(res.params["ATE"] - 0.5) < 0.15 and not res.diagnostics().problems
 
 
+@pytest.mark.thorough
 def test_items_that_are_far_from_linear_do_not_pass_for_a_negative_variance():
     frame, rng = draw(n=6000), np.random.default_rng(3)
     frame["W"] = frame["Y"] + 0.35 * noise(frame)
@@ -280,6 +282,7 @@ def test_a_first_proxy_that_runs_against_the_rest_is_warned_of(data):
         assert model(frame, order_by=order_by).fit().params["ATE"] == pytest.approx(sign * plain)
 
 
+@pytest.mark.thorough
 def test_workers_do_not_change_the_draws(data):
     built = model(data, proxies=["Z", "V", "grade"])
     one, two = (built.fit("majority", cov_type="bootstrap", n_boot=12, n_jobs=jobs) for jobs in (1, 2))
