@@ -34,6 +34,7 @@ def show(title, result):
     """Print a result under a title."""
     if isinstance(result, pd.DataFrame):
         formats = {"pvalue": lambda p: "<0.001" if p < 0.001 else f"{p:.3f}"}
+        formats["too few proxies"] = "{:.0f}".format
         result = result.to_string(float_format="{:.3f}".format, formatters=formats, na_rep="-", col_space=8)
     print(f"\n{title}\n\n{result}")
 
