@@ -17,7 +17,7 @@ from proxyci.inference.outcome_law import Listing, OutcomeLaw, Prediction
 from proxyci.inference.overlap import check_overlap, check_response
 from proxyci.inference.regression import fit_logit
 from proxyci.inference.response import Response, fit_response
-from proxyci.inference.sites import class_notes, size_notes
+from proxyci.inference.sites import class_notes, fold_notes, size_notes
 from proxyci.inference.small_sample import Correction, correct
 from proxyci.inference.subgroups import Subgroups
 from proxyci.inference.units import Frame
@@ -88,6 +88,7 @@ def estimate_on(
             arms = one_hot(treatment.arm, len(treatment.levels))
             model = fit_logit(treatment.design, sample.treatment_whitener, arms, sample.weights)
     notes = [*law.notes(), *check_overlap(sample, splits[0], options, model), *size_notes(sample, options)]
+    notes += fold_notes(sample)
     if law.conversion is None and options.outcome_learner is None and sample.folds is None:
         notes += class_notes(sample, splits[0].means)
 

@@ -5,13 +5,20 @@ from __future__ import annotations
 import numpy as np
 
 from proxyci.exceptions import ProxyCIError
+from proxyci.inference.sites import confined
 from proxyci.numerics.types import Array
 from proxyci.study import EffectStudy
 
 
+def whole_clusters(study: EffectStudy) -> Array | None:
+    """Return the clusters that folds keep whole. A model with a term for each must see some rows of each."""
+    cluster = study.survey.cluster
+    return None if cluster is None or confined(study, cluster)[0] > 0.5 else cluster
+
+
 def make_folds(study: EffectStudy, n_folds: int, n_repeats: int, seed: int) -> Array:
     """Return (repeats, n) fold numbers that keep clusters whole and spread each arm evenly."""
-    arm, cluster = study.treatment.arm, study.survey.cluster
+    arm, cluster = study.treatment.arm, whole_clusters(study)
     unit = np.arange(study.n) if cluster is None else np.unique(cluster, return_inverse=True)[1]
     sizes = np.bincount(unit)
     if len(sizes) < n_folds:
@@ -32,7 +39,7 @@ def make_folds(study: EffectStudy, n_folds: int, n_repeats: int, seed: int) -> A
 
 def check_folds(study: EffectStudy, folds: Array) -> None:
     """Refuse folds that split a cluster, or that leave an arm with nothing to train on."""
-    treatment, cluster = study.treatment, study.survey.cluster
+    treatment, cluster = study.treatment, whole_clusters(study)
     for line in folds:
         for a, level in enumerate(treatment.levels):
             if len(np.unique(line[treatment.arm == a])) < 2:

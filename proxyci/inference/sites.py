@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from proxyci.exceptions import Note, SmallSampleWarning
+from proxyci.exceptions import AssumptionWarning, Note, SmallSampleWarning
 from proxyci.inference.equation import in_own_arm
 from proxyci.inference.options import Options
 from proxyci.numerics.types import Array
@@ -14,7 +14,7 @@ from proxyci.study import Design, EffectStudy, Sample
 from proxyci.study.levels import listing
 
 _NAMED = 20
-_NO_CASE = 0.5
+_NO_CASE, _UNSEEN = 0.5, 0.1
 _MANY, _FEW_ROWS = 16, 20
 
 
@@ -56,11 +56,31 @@ def size_notes(sample: Sample[EffectStudy], options: Options) -> list[Note]:
             if len(levels) >= _MANY and rows < _FEW_ROWS:
                 text = (
                     f"The {len(levels):,} levels of {code} have {rows:.3g} rows each on average. With under "
-                    f"{_FEW_ROWS}, a coefficient for each fits much of the noise, and intervals are too narrow. Merge "
-                    "small levels, or adjust for what describes them and give the factor as groups=."
+                    f"{_FEW_ROWS}, a coefficient for each fits much of the noise, and intervals may be too narrow. "
+                    "Merge small levels, or adjust for what describes them and give the factor as groups=."
                 )
                 return [Note.warning(SmallSampleWarning, text)]
     return []
+
+
+def confined(study: EffectStudy, unit: Array) -> tuple[float, str]:
+    """Find the factor with most rows at levels that lie in one unit. Return the share of those rows, and its code."""
+    found = [(0.0, "")]
+    for code, levels, level in (*factors(study.treatment.design), *factors(study.outcome)):
+        home = np.zeros(len(levels), dtype=unit.dtype)
+        home[level] = unit
+        found.append((float((np.bincount(level, home[level] != unit)[level] == 0).mean()), code))
+    return max(found)
+
+
+def fold_notes(sample: Sample[EffectStudy]) -> list[Note]:
+    """Warn if many rows are predicted by models that have never seen their level of a factor."""
+    share, code = (0.0, "") if sample.folds is None else max(confined(sample.study, line) for line in sample.folds)
+    text = (
+        f"{share:.0%} of the rows are at a level of {code} that no other fold has, so the cross-fitted models cannot "
+        "adjust for it, and the estimate may be confounded. Merge levels, or give folds= that split each."
+    )
+    return [Note.warning(AssumptionWarning, text)] if share > _UNSEEN else []
 
 
 def class_notes(sample: Sample[EffectStudy], means: Array) -> list[Note]:

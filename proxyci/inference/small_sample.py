@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from proxyci.exceptions import Note
+from proxyci.inference.folds import whole_clusters
 from proxyci.inference.leverage import Leverage, by_cells, by_projection
 from proxyci.inference.scarcity import survey_notes, unit_notes
 from proxyci.inference.subgroups import Subgroups, subgroup_freedom
@@ -166,7 +167,7 @@ def _change(frame: Frame, leverage: Leverage, shape: tuple[int, ...], influence:
     # An outcome model with a term for each arm and subgroup makes an estimate the mean of the rows that the arm has
     # there, though φ divides by the number expected. The other covariances allow for that model's fit already.
     calibrate = frame.options.cov_type == "influence" and len(units) and fits_modifiers(study, frame.arms)
-    if study.survey.cluster is not None and frame.options.folds is not None and study.modifiers is None:
+    if frame.options.folds is not None and study.modifiers is None and whole_clusters(study) is not None:
         # A cluster is predicted from other folds, so its residual has not been shrunk by its own leverage.
         return np.zeros((len(influence), len(influence)))
     factor = leverage.calibration if calibrate else leverage.stretch

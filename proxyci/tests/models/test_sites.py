@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from sklearn.linear_model import LogisticRegression
 
 from proxyci import (
+    AssumptionWarning,
     LatentClassModel,
     ObservedOutcomeATE,
     OverlapWarning,
@@ -190,3 +191,15 @@ def test_the_balance_plot_of_many_sites_shows_the_worst():
     assert len(shown) == 60
     assert set(table.abs().idxmax()) <= set(shown)
     assert "60 largest of 100" in ax.get_xlabel()
+
+
+@pytest.mark.filterwarnings("ignore::proxyci.OverlapWarning")
+def test_folds_do_not_hold_out_whole_sites_that_the_formula_adjusts_for():
+    """A site that no training row is in would be left unadjusted, which here trebles the effect."""
+    data = multisite(8000, 40, seed=9, spread=2.0)
+    model = ObservedOutcomeATE.from_formula(FORMULA, data, outcome="Y ~ A + C + site", groups="site")
+    plain, folded = model.fit(), model.fit(n_folds=5)
+    assert abs(folded.params["ATE"] - plain.params["ATE"]) < 0.5 * plain.bse["ATE"]
+    assert_allclose(folded.bse["ATE"], plain.bse["ATE"], rtol=0.25)
+    with pytest.warns(AssumptionWarning, match="100% of the rows are at a level of site that no other fold has"):
+        model.fit(folds=data.site.cat.codes % 5)
