@@ -113,8 +113,7 @@ def _outcome(tests: MomentTests) -> dict[object, Moment]:
     columns = {design.names[i]: column for i, column in design.plain.items() if design.names[i] not in present}
     if (sites := design.sites) is not None and not present.issuperset(design.names[i] for i in sites.run):
         # Sites confound as far as their risk goes with their share of an arm.
-        sizes = np.maximum(np.bincount(sites.site), 1)
-        columns[sites.name] = (np.bincount(sites.site, tests.arm == 0) / sizes)[sites.site]
+        columns[sites.name] = sites.means(tests.arm == 0)[sites.site]
     omitted: dict[object, Moment] = {f"leaving out {name}": moment(c) for name, c in columns.items() if np.ptp(c) > 0}
     return {"its form": _leak(tests), **omitted}
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from proxyci.numerics import logit
 from proxyci.numerics.arrays import chunks, inner, normalise, select
-from proxyci.numerics.arrow import Matrix, flat_directions, invert, on_range, plus_diagonal, restrict, summed
+from proxyci.numerics.arrow import Matrix, flat_directions, invert, on_range, plus_diagonal, restrict
 from proxyci.numerics.nearby import Nearby
 from proxyci.numerics.newton import maximise
 from proxyci.numerics.sites import Lines, SiteLines, gram, hastened, mean_squares
@@ -128,18 +128,19 @@ def _climb(
     last: dict[str, Matrix] = {}
 
     def evaluate(theta: Array) -> tuple[float, Array]:
-        value, gradient, parts = float((theta * seen).sum()), seen.copy(), list[Matrix]()
+        value, gradient = float((theta * seen).sum()), seen.copy()
+        information: Matrix = np.zeros(1)
         for rows, own in pieces:
             probabilities, total = normalise(theta @ own)
             value -= float(total[0] @ weights[rows])
             gradient -= inner(probabilities * weights[rows], own)
-            parts = [summed([*parts, logit.information(own, probabilities, weights[rows])])]
-        last["information"] = parts[0]
+            information = logit.information(own, probabilities, weights[rows]) + information
         if ridge:
             pull, sizes = 2 * ridge * (np.eye(len(theta)) - 1 / len(theta)), mean_squares(x)
             value -= float(((theta - start) * (pull @ (theta - start)) * sizes).sum()) / 2
             gradient -= pull @ (theta - start) * sizes
-            last["information"] = plus_diagonal(parts[0], sizes, pull)
+            information = plus_diagonal(information, sizes, pull)
+        last["information"] = information
         return value, gradient
 
     # The last point evaluated is the one that a step accepted, or is too near it to tell.

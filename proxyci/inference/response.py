@@ -66,8 +66,7 @@ def _independent(columns: list[Array], sites: SiteColumns | None) -> tuple[Desig
     """Return a design of full rank that spans the columns and any sites, and its whitener."""
     x = np.array([(c - c.mean()) / (c.std() or 1.0) for c in columns if np.ptp(c) > 0])
     if sites is not None:
-        sizes = np.maximum(np.bincount(sites.site), 1)
-        x -= np.array([(np.bincount(sites.site, line) / sizes)[sites.site] for line in x])
+        x -= np.array([sites.means(line)[sites.site] for line in x])
     values, vectors = np.linalg.eigh(x @ x.T / x.shape[1])
     kept = values > 1e-11 * max(values[-1], 1.0)
     basis = (np.ones(x.shape[1]), *((vectors[:, kept] / np.sqrt(values[kept])).T @ x))

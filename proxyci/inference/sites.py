@@ -30,9 +30,8 @@ def factors(design: Design) -> Iterator[tuple[str, list[str], Array]]:
             full = plan[own[0]][0][1]
             coded = factor["matrices"].get(full, np.eye(len(levels))[:, 1 - full :])[:, [plan[i][0][2] for i in own]]
             # Any coding of full rank gives back the level's number as a linear function of its columns.
-            line = np.linalg.lstsq(np.column_stack([coded, np.ones(len(levels))]), np.arange(len(levels)), rcond=None)[
-                0
-            ]
+            coded = np.column_stack([coded, np.ones(len(levels))])
+            line = np.linalg.lstsq(coded, np.arange(len(levels)), rcond=None)[0]
             number = sum((weight * plain[i] for weight, i in zip(line, own, strict=False)), line[-1])
             yield code, [str(level) for level in levels], np.rint(number).astype(np.intp)
 
@@ -49,11 +48,13 @@ def name_levels(design: Design, marks: Callable[[Array, int], Array]) -> tuple[s
 
 def size_notes(sample: Sample[EffectStudy], options: Options) -> list[Note]:
     """Warn of sites so small that the models fit the noise in them, which no sandwich counts."""
-    learners = (options.outcome_learner, options.propensity if options.propensity_learner is None else True)
-    for design, learner in zip((sample.study.outcome, sample.treatment.design), learners, strict=True):
-        for code, levels, level in factors(design) if learner is None else ():
-            rows = sample.count(np.ones(len(level), dtype=bool)) / len(levels)
-            if len(levels) >= _MANY and rows < _FEW_ROWS:
+    designs = [sample.study.outcome] * (options.outcome_learner is None)
+    designs += [sample.treatment.design] * (options.propensity_learner is None and options.propensity is None)
+    n = sample.study.n if sample.counts is None else sample.counts.sum()
+    for design in designs:
+        # Only a design with this many columns can have such a factor, so few need their levels recovered.
+        for code, levels, _ in factors(design) if len(design.names) >= _MANY else ():
+            if len(levels) >= _MANY and (rows := n / len(levels)) < _FEW_ROWS:
                 text = (
                     f"The {len(levels):,} levels of {code} have {rows:.3g} rows each on average. With under "
                     f"{_FEW_ROWS}, a coefficient for each fits much of the noise, and intervals may be too narrow. "

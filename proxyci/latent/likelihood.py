@@ -130,7 +130,7 @@ class Likelihood(Layout):
         return self.held(self.update(theta, posterior, normalise(self.logits(theta))[0]), counts_too=True)
 
     def class_scores(self, step: Expectation, j: int) -> Array:
-        """Return the design, less any sites, and under it the proxies' scores if every row were of class j: (D, n)."""
+        """Return the design, and under it the proxies' scores if every row were of class j: (D, n). Ask ``core``."""
         pairs = zip(self.families, step.states, strict=True)
         return np.concatenate([self._common_lines, *(family.scores(state, j) for family, state in pairs)])
 
@@ -149,7 +149,7 @@ class Likelihood(Layout):
 
     def scores(self, step: Expectation) -> Lines:
         """Return each row's score, (R * D, n)."""
-        total = np.array([self.class_scores(step, j) * step.posterior[j] for j in range(self.n_classes)])
+        total = np.array([self.core.class_scores(step, j) * step.posterior[j] for j in range(self.n_classes)])
         total[:, : len(self._common_lines)] -= step.prior[:, None] * self._common_lines
         if self.places is None or not isinstance(self.x, SiteLines):
             return total.reshape(-1, self.n)
@@ -165,7 +165,7 @@ class Likelihood(Layout):
         edge = np.zeros((x.count, classes, classes, len(core) // classes))
         if observed:
             own -= logit.site_border(x, lines, step.posterior, self.weights)
-            scores = [self.class_scores(step, j)[len(x.common) :] for j in range(classes)]
+            scores = [self.core.class_scores(step, j)[len(x.common) :] for j in range(classes)]
             edge[..., len(x.common) :] -= lost_at_sites(x, scores, step.posterior, self.weights)
         edge[..., : len(x.common)] = own[..., :-1]
         flat = edge.reshape(x.count, classes, -1)
@@ -258,7 +258,8 @@ class Likelihood(Layout):
 
     def all_scores(self, theta: Array) -> Lines:
         """Return each row's score for the free parameters."""
-        return beside([piece.scores(piece.expect(theta))[self.free(theta).ravel()] for _, piece in self._each()])
+        free = self.free(theta).ravel()
+        return beside([piece.scores(piece.expect(theta))[free] for _, piece in self._each()])
 
     def project_scores(self, theta: Array, matrix: Array) -> Array:
         """Return ``matrix @ scores``, (len(matrix), n)."""

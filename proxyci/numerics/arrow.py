@@ -14,6 +14,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from proxyci.numerics.arrays import inverse_on_range
 from proxyci.numerics.types import Array
 
 Rule = Callable[[Array, Array], Array]
@@ -263,8 +264,7 @@ def on_range(floor: float) -> Rule:
 def flat_directions(matrix: Matrix, floor: float) -> Array:
     """Return, as columns of length one, the directions that `on_range` leaves out."""
     if not isinstance(matrix, Arrow):
-        values, vectors = np.linalg.eigh(matrix)
-        return vectors[:, ~(values > floor)]
+        return inverse_on_range(matrix, floor)[1]
     inverse, (values, vectors) = matrix.inverse(on_range(floor)), np.linalg.eigh(matrix.blocks)
     site, axis = np.nonzero(~(values > floor))
     own = np.zeros((len(matrix), len(site)))

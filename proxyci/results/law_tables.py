@@ -174,10 +174,8 @@ def law_tables(study: ClassStudy, fit: LatentFit, by: tuple[tuple[str, ...], Arr
     """Compute the tables, perhaps ``by`` some labels and each row's group. Slopes come from an even sample of rows."""
     law, theta, treatment = fit.law, fit.law.theta, study.treatment
     likelihood = law.bind_all(study, study.survey.weights)
-    delta, most = (
-        _Delta(fit, likelihood, study.survey),
-        _ROWS if likelihood.places is None else max(_ROWS, 25 * len(likelihood.x)),
-    )
+    delta = _Delta(fit, likelihood, study.survey)
+    most = _ROWS if likelihood.places is None else max(_ROWS, 25 * len(likelihood.x))
     some = slice(None, None, max(1, study.n // most))
     few = likelihood.take(some)
     among = (

@@ -53,6 +53,11 @@ class SiteColumns(Sequence[Array]):
         """The positions of the indicators."""
         return range(self.start, self.start + len(self.labels) - 1)
 
+    def means(self, values: Array) -> Array:
+        """Return each site's mean of (n,) values, and zero for a site that has no rows."""
+        count = len(self.labels)
+        return np.bincount(self.site, values, count) / np.maximum(np.bincount(self.site, minlength=count), 1)
+
     def __len__(self) -> int:
         return len(self.plain) + len(self.run)
 
@@ -182,8 +187,7 @@ def whitener(design: Design) -> Array:
     common, own = transform[: len(among)], transform[len(among) :]
     own[0, 0], own[0, run], own[np.arange(1, count), sites.run] = 1.0, -1.0 * (design.names[0] == "Intercept"), 1.0
     if among:
-        sizes = np.maximum(np.bincount(sites.site, minlength=count), 1)
-        means = np.array([np.bincount(sites.site, column, count) for column in sites.plain[1:]]) / sizes
+        means = np.array([sites.means(column) for column in sites.plain[1:]])
         white = _orthonormal(
             sites.plain[1:], lambda rows: design.matrix(None, rows, among) - means.take(sites.site[rows], axis=1), n
         )

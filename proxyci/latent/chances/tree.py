@@ -175,13 +175,13 @@ class Branch:
     def _test(self, residual: Array, variance: Array, z: Lines) -> None:
         """Find each part's best split by score tests: of its intercept, and of that and its slopes."""
         total, sides = variance.sum(), {}
-        centre, count = z @ variance / total, _freedom(z)
+        centre, count, lines = z @ variance / total, _freedom(z), z * residual
         for part, width in enumerate(self.data.widths):
             if part == self.target:
                 continue
             levels, masks = self.data.digits[part, self.rows].astype(np.intp), _masks(int(width))
             sums = np.array([np.bincount(levels, line, width + 1) for line in (variance, residual)])
-            sums = np.vstack([sums, _by_level(z * residual, levels, width + 1) - np.outer(centre, sums[1])])
+            sums = np.vstack([sums, _by_level(lines, levels, width + 1) - np.outer(centre, sums[1])])
             share = masks @ sums[0] / total
             spread = total * share * (1 - share)
             if not (usable := spread > 1e-9 * total).any():

@@ -191,8 +191,9 @@ class Projection:
         total = nodes.lift(brackets) + likelihood.stated_information(theta)
         if likelihood.pseudo is not None:
             # The nodes' rows stand for all, but are not in every site.
-            rows = likelihood.take(nodes.rows, nodes.sizes, likelihood.penalty)
-            total = total + (rows if likelihood.places is None else likelihood).penalty_information()
+            if likelihood.places is None:
+                likelihood = likelihood.take(nodes.rows, nodes.sizes, likelihood.penalty)
+            total = total + likelihood.penalty_information()
         return total
 
 

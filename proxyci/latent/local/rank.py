@@ -55,11 +55,12 @@ def worth(
     scale, stated = size / likelihood.weights.sum(), likelihood.without_prior().stated_information(theta)
     information = projection.nodes.lift(scores) * scale + stated
     chosen = one_hot(np.where(rest, np.cumsum(rest) - 1, -1), rest.sum())
-    inner, cross = restrict(information, own), (chosen @ information)[:, own]
+    others = chosen @ information
+    inner, cross = restrict(information, own), others[:, own]
     if projected:
         outer = (chosen @ (projection.nodes.lift(brackets) * scale + stated))[:, rest]
     else:
-        outer = (chosen @ information)[:, rest] - cross @ _spread(inner, cross)
+        outer = others[:, rest] - cross @ _spread(inner, cross)
     shares, slopes = _shares(likelihood, theta, arm)
     slopes = slopes[:, free[logit]]
     direct = _spread(inner, slopes)

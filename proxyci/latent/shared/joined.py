@@ -79,8 +79,6 @@ class Joined(Likelihood):
         return total
 
     def class_scores(self, step: Expectation, j: int) -> Array:
-        if self.places is not None:
-            return self.core.class_scores(step, j)
         total, step = np.pad(super().class_scores(step, j), ((0, 1), (0, 0))), _mixed(step)
         (parts, last), kinds = step.mixture.local_scores, self._kinds
         for k, member, local, place in zip(self.members, step.mixture.members, parts, kinds.places, strict=True):

@@ -87,14 +87,13 @@ def prepare_draws(sample: Sample[HiddenStudy], working: Working, likelihood: Lik
     inside = likelihood.off_boundary(theta)
     theta, logs = np.where(logs, inside, theta), logs & free
     theta[logs & (inside <= LIFTED)] = 3 * LIFTED
-    slopes, bracket = likelihood.information(inside), None
-    if not np.array_equal(working.law.theta, working.fit.law.theta):
+    if np.array_equal(working.law.theta, working.fit.law.theta):
+        slopes, bracket = likelihood.information(inside), None
+    else:
         patterns = working.patterns(sample, likelihood)
         projection = Projection(likelihood, inside, sample.treatment.arm, patterns, sample.size)
         slopes, bracket = projection.observed_slopes(inside), _Bracket.at(projection, logs, inside)
-    slopes, units = (
-        dense(slopes) + np.diag((likelihood.evaluate(inside)[1] * logs).ravel()),
-        np.exp(inside * logs)[free],
-    )
+    slopes = dense(slopes) + np.diag((likelihood.evaluate(inside)[1] * logs).ravel())
+    units = np.exp(inside * logs)[free]
     nearby = Nearby(theta, free, logs[free], slopes[np.ix_(free.ravel(), free.ravel())] / units / units[:, None])
     return Draws(working, likelihood, nearby, bracket)

@@ -101,7 +101,8 @@ class Modelled(Unseen):
             for j, posterior in enumerate(step.posterior):
                 # A class probability's log moves by the score were that class known, less the row's own.
                 known = piece.scores(replace(step, posterior=one_hot(np.full(len(some), j), len(theta))))
-                slope[:, j] += (loadings * posterior) @ known.T - (loadings * posterior) @ scores.T
+                weighted = loadings * posterior
+                slope[:, j] += weighted @ known.T - weighted @ scores.T
         return terms.through_law(law.sample, slope, law.working, law.likelihood)
 
     def notes(self) -> list[Note]:
