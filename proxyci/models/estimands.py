@@ -13,7 +13,8 @@ from proxyci.frames.scope import formula_scope
 from proxyci.frames.words import locate
 from proxyci.latent import Rule
 from proxyci.latent.families import FAMILIES
-from proxyci.models.hidden import HiddenOutcomeModel, ProxyOutcomeATE
+from proxyci.models.fitting import HiddenOutcomeModel
+from proxyci.models.hidden import ProxyOutcomeATE
 from proxyci.models.keywords import read_rule
 from proxyci.numerics.types import Array
 from proxyci.results import ConditionalResults, ContinuousConditionalResults, ContinuousResults, ProxyOutcomeResults

@@ -1,0 +1,241 @@
+"""The fit that every model of an effect on a hidden outcome shares."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, Generic, TypeVar, cast
+
+from proxyci.arguments import strict
+from proxyci.design.trait import refuse_for_trait
+from proxyci.diagnostics.truth import design_notes
+from proxyci.exceptions import announce, check_choice
+from proxyci.inference.estimator import Estimate, estimate_on
+from proxyci.inference.learners import check_learner
+from proxyci.inference.outcome_law import OutcomeLaw
+from proxyci.inference.whole import whole_sample
+from proxyci.latent import PROCEDURES
+from proxyci.methods import LIKELIHOOD, Plan, prepare, trait
+from proxyci.methods.classes import ClassLaw, class_law
+from proxyci.models import keywords
+from proxyci.models.base import Model
+from proxyci.models.latent import LatentClassModel
+from proxyci.models.trait import LatentTraitModel
+from proxyci.numerics.parallel import numerics
+from proxyci.results import LatentClassResults, LatentTraitResults, ProxyOutcomeResults
+from proxyci.results.estimands import parameters
+from proxyci.study import HiddenStudy
+from proxyci.trait import TraitFit, all_measured
+
+R = TypeVar("R", bound=ProxyOutcomeResults)
+
+
+class HiddenOutcomeModel(Model[HiddenStudy], Generic[R]):
+    """A subclass gives ``from_formula``, and so the estimand."""
+
+    _population: int | None = None
+    _results_class: type[R]
+    _continuous_class: type[R]
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the results' ``params``."""
+        return parameters(self._study, self._population)[0]
+
+    @strict
+    def fit(
+        self,
+        method: str | None = None,
+        *,
+        cov_type: str | None = None,
+        cov_kwds: Any = None,
+        n_folds: int | None = None,
+        seed: int | None = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        n_boot: int = 500,
+        n_repeats: int = 1,
+        folds: Any = None,
+        propensity: Any = None,
+        propensity_learner: Any = None,
+        outcome_learner: Any = None,
+        validation_learner: Any = None,
+        clip: float | None = None,
+        basis: Any = None,
+        n_basis: Any = None,
+        omega: Any = None,
+        nuisance: str = "projected",
+        n_starts: int | None = None,
+        penalty: float | None = None,
+        bins: int | None = None,
+        max_iter: int = 500,
+        start_params: Any = None,
+    ) -> R:
+        """Estimate the effect. The model is left as it was.
+
+        Parameters
+        ----------
+        method : {"validated", "efficient", "majority", "pooled", "likelihood"}, optional
+            The proxies corrected by the checked rows, the least-variance bridge, the paper's weights, or one of
+            two methods that give narrower intervals by trusting every proxy's model. By default the one that
+            assumes least: "validated" with ``validation``, else "pooled" with ``dependence``, else "efficient" with
+            three or more proxies, else "pooled" with ``accuracy``. For a continuous outcome, "efficient" trusts the
+            anchor alone and is the default if there is one, "majority" takes the median of the proxies' own effects,
+            "pooled" trusts them all and is the default otherwise, and "likelihood" is the MIMIC model.
+        cov_type : {"influence", "stacked", "bootstrap", "cluster"}, optional
+            The variance of φ, the sandwich over all estimating equations, or refits on resampled
+            data. By default "influence", or "stacked" for the pooled and likelihood methods, and where some
+            rows had almost no chance of a proxy. A continuous outcome has "stacked" where it can. With
+            ``replicate_weights``, "bootstrap" refits in each replicate. "cluster" is the default with ``cov_kwds``.
+        cov_kwds : dict, optional
+            ``{"groups": clusters}``, as in statsmodels. It gives what ``groups`` of ``from_formula`` gives.
+        n_folds : int, optional
+            Folds for cross-fitting. By default five with a learner, and otherwise one, which is none.
+        seed : int or None
+            Seeds the starts, folds, learners and bootstrap.
+        n_jobs : int, optional
+            joblib's workers for folds and bootstrap draws. The result does not depend on it.
+        progress : bool, optional
+            Whether to show a progress bar. By default, for long work in a terminal or notebook.
+        n_boot : int
+            Draws of the bootstrap.
+        n_repeats : int
+            Splits into folds. Their estimates are averaged, and their spread adds to the variance.
+        folds : array_like, optional
+            Your own fold for each row of the data, with one column for each split.
+        propensity : float or array_like, optional
+            Known chances of the treated arm, as in a trial, or one column for each arm with the
+            reference first. A data frame's columns are matched to the arms by name.
+        propensity_learner : classifier, optional
+            Fits the treatment from the formula's columns, in place of the logit.
+        outcome_learner : regressor, optional
+            Fits Ω from the outcome formula's columns, in each arm.
+        validation_learner : classifier or regressor, optional
+            For the validated method: predicts the checked outcome, in five folds, in place of a penalised logit.
+            Its columns are the proxies, the arms, the covariates and, with three or more proxies, the
+            classes' log odds by the proxies alone.
+        clip : float, optional
+            Holds propensities within [clip, 1 − clip].
+        basis : str, callable, list of callables or dict by proxy, optional
+            For the majority method: "indicator", "polynomial", "spline", "fourier", "radon-nikodym", or
+            functions of an array of the proxy's values, to which a constant is added. By default
+            polynomials for a Gaussian proxy and otherwise indicators, which a block always uses.
+        n_basis : int or dict by proxy, optional
+            The number of polynomial (by default, as many as classes), spline or Fourier functions (two more).
+        omega : array_like or callable, optional
+            Your own Ω, in place of ``method``: one value for each row of the data, or a function of a
+            data frame of the proxies, in which levels that are words stand as 0, 1, 2, ...
+        nuisance : {"projected", "joint", "two-step", "eigen"}
+            How the proxies' laws are fitted: by equations that a wrong outcome model cannot bend, by maximum
+            likelihood, by the paper's two-step EM, or by its eigendecomposition alone. Under the first,
+            ``latent`` and the likelihood method keep the maximum likelihood fit.
+        n_starts : int, optional
+            Starts of the latent class fit. The default grows with the classes.
+        penalty : float, optional
+            Pseudo-observations added to each class. By default one if a proxy is binned, or if a fit with
+            Gaussian proxies has no finite maximum, half for a block that rests on checked rows, and otherwise none.
+        bins : int, optional
+            The bins of a continuous proxy. By default they grow with the rows.
+        max_iter : int
+            The most Newton steps from one start.
+        start_params : ignored
+            statsmodels' MICE passes it. An effect needs no starting value.
+
+        Returns
+        -------
+        ProxyOutcomeResults
+            For a continuous outcome, its subclass `ContinuousResults`.
+
+        Raises
+        ------
+        ProxyCIError
+            If the options contradict each other, or the data cannot identify the effect.
+        """
+        model, cov_type = self._clustered(cov_type, cov_kwds)
+        study = model._study
+        if study.trait is not None:
+            procedure = None if nuisance in ("projected", "joint") else nuisance
+            refuse_for_trait(basis=basis, n_basis=n_basis, omega=omega, penalty=penalty, nuisance=procedure)
+        chosen, reason = keywords.read_method(study, method, omega)
+        check_learner("validation_learner", validation_learner, needs="regressor" if study.trait else None)
+        check_choice("nuisance", nuisance, ("projected", *PROCEDURES))
+        projected = nuisance == "projected"
+        settings = keywords.read_settings("joint" if projected else nuisance, n_starts, penalty, bins, max_iter)
+        shared = keywords.read_plan(
+            study,
+            chosen,
+            seed=seed,
+            n_jobs=n_jobs,
+            n_folds=n_folds,
+            n_repeats=n_repeats,
+            folds=folds,
+            propensity=propensity,
+            propensity_learner=propensity_learner,
+            outcome_learner=outcome_learner,
+            clip=clip,
+            n_boot=n_boot,
+        )
+        plan = replace(
+            shared,
+            cov_type=chosen.default_cov_type(settings) if cov_type is None else cov_type,
+            population=self._population,
+            rule=self._rule,
+            settings=settings,
+            bases=keywords.read_bases(study, chosen, basis, n_basis),
+            omega=None if omega is None else keywords.read_omega(study, omega),
+            projected=projected,
+            validation_learner=validation_learner,
+            reason=reason,
+        )
+        plan.check()
+        keywords.check_width("validation_learner", validation_learner, self._study.designs())
+        results = model._run(plan, n_jobs, progress, keep_cov_type=cov_type is not None)
+        announce(results._notes[len(self._study.notes) :])
+        return results
+
+    def _run(self, plan: Plan[HiddenStudy], n_jobs: int | None, progress: bool | None, *, keep_cov_type: bool) -> R:
+        study = self._study
+        with numerics():
+            sample, place, law = prepare(study, plan)
+            if law.needs_sandwich and not (keep_cov_type or plan.has_learner) and "stacked" in plan.method.covariances:
+                plan = replace(plan, cov_type="stacked")
+            estimate = estimate_on(sample, place, plan, law, n_jobs, progress)
+            if study.trait is not None:
+                return self._continuous_results(plan, estimate, law)
+            doubts = design_notes(study, plan, estimate) if plan.method.takes_law and plan.omega is None else []
+        results = self._results_class(self, plan, estimate, [*study.notes, *doubts])
+        if isinstance(law, ClassLaw):
+            results.latent = self._latent_results(law)
+        elif plan.method.takes_law:
+            results.latent = self._fit_classes(plan)
+        return results
+
+    def _latent_results(self, law: ClassLaw) -> LatentClassResults:
+        model = LatentClassModel._build(self._study, quiet=True, _rule=self._rule, **self._origins)
+        return LatentClassResults(
+            model,
+            law.fit,
+            (self._rule, law.plan.settings, law.plan.seed),
+            [*self._study.notes, *law.fit.notes, *(law.doubts or ())],
+        )
+
+    def _fit_classes(self, plan: Plan[HiddenStudy]) -> LatentClassResults:
+        """Fit the latent class law, for results whose method did not."""
+        plan = plan.under(LIKELIHOOD)
+        with numerics():
+            return self._latent_results(class_law(whole_sample(self._rows(), plan)[0], plan, None))
+
+    def _continuous_results(self, plan: Plan[HiddenStudy], estimate: Estimate, law: OutcomeLaw[HiddenStudy]) -> R:
+        results = self._continuous_class(self, plan, estimate, list(self._study.notes))
+        if isinstance(law, trait.TraitOutcome) and (law.fit.law.grid is not None or all_measured(self._study)):
+            vars(results)["latent"] = self._trait_results(plan, law.fit)
+        return results
+
+    def _trait_results(self, plan: Plan[HiddenStudy], fit: TraitFit) -> LatentTraitResults:
+        model = LatentTraitModel._build(self._study, quiet=True, **self._origins)
+        return LatentTraitResults(model, fit, plan.settings, [*self._study.notes, *fit.notes])
+
+    def _fit_trait(self, plan: Plan[HiddenStudy]) -> LatentTraitResults:
+        """Fit a trait's whole law, for results whose method did not."""
+        plan = plan if plan.method.takes_law else plan.under(trait.POOLED)
+        with numerics():
+            return self._trait_results(plan, cast("trait.TraitOutcome", prepare(self._rows(), plan)[2]).shaped())
