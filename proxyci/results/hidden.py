@@ -166,10 +166,11 @@ class ProxyOutcomeResults(EffectResults[HiddenStudy]):
         return untestable(self._study, by_law=self._options.method.takes_law)
 
     def plan_validation(self, n: int, seed: int = 0, by: Any = None) -> pd.DataFrame:
-        """Choose whom to check next, for the narrowest interval of the effect.
+        """Choose whom to check next, for the least standard error of the effect.
 
         Rows whose outcome is most in doubt, and that weigh most, get the highest chances. None gets under a
-        quarter of the mean chance in this round.
+        quarter of the mean chance in this round. If a random choice would find only a few dozen cases, it can give
+        the narrower interval, which allows for cases missed among the rows that are seldom checked.
 
         Parameters
         ----------
