@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import os
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -25,6 +24,7 @@ from proxyci.numerics.parallel import numerics
 from proxyci.report.table import Table
 from proxyci.results.census import Census
 from proxyci.results.checks import checks_table, named
+from proxyci.results.files import Name
 from proxyci.results.hypotheses import Hypotheses
 from proxyci.results.storage import Absent, Stored
 from proxyci.study import Study
@@ -232,8 +232,8 @@ class Results(Hypotheses, Stored, Remembering, Generic[S]):
         """
         self.model = self.model._without_rows()
 
-    def save(self, fname: str | os.PathLike[str] | IO[bytes], remove_data: bool = False) -> None:
-        """Write a pickle that later releases can read.
+    def save(self, fname: Name | IO[bytes], remove_data: bool = False) -> None:
+        """Write a pickle that later releases can read, with a checksum.
 
         Parameters
         ----------

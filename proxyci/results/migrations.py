@@ -49,7 +49,12 @@ def _from_1(name: str, state: State) -> tuple[str, State]:
     return name, state
 
 
-_STEPS: dict[int, Step] = {1: _from_1}
+def _from_2(name: str, state: State) -> tuple[str, State]:
+    """Keep every record: format 3 added a checksum around them."""
+    return name, state
+
+
+_STEPS: dict[int, Step] = {1: _from_1, 2: _from_2}
 FORMAT_VERSION = len(_STEPS) + 1
 
 

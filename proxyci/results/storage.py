@@ -3,18 +3,15 @@
 A method or a family is stored as its name, and any other dataclass as its name and fields. Renaming one, or one of
 its fields, changes the format: add a step to ``migrations``, and keep the older fixtures passing. A new field needs
 only a default. An array is stored as its bytes, because NumPy's own pickles name private modules that differ between
-its versions.
+its versions. From format 3 on, the state is itself a pickle, with a checksum that is tested before it is read.
 """
 
 from __future__ import annotations
 
 import copy
-import os
+import hashlib
 import pickle
-import shutil
-import uuid
 from dataclasses import dataclass, fields, is_dataclass
-from pathlib import Path
 from typing import IO, Any, ClassVar, Literal, NoReturn, TypeVar
 
 import numpy as np
@@ -35,6 +32,7 @@ from proxyci.latent.families import FAMILIES
 from proxyci.methods import AIPW, METHODS, OWN, TRAIT_METHODS, Method, Plan
 from proxyci.methods.trait.tails import Curve, Shape
 from proxyci.numerics.types import Array
+from proxyci.results import files
 from proxyci.results.census import Census
 from proxyci.results.law_tables import LawTables, ProxyTable
 from proxyci.results.migrations import FORMAT_VERSION, TAG, State, migrated
@@ -156,6 +154,27 @@ def _decode_anew(value: Any, seen: Seen) -> Any:
         return Absent(value["name"])
 
 
+def _checksum(version: object, state: bytes) -> bytes:
+    digest = hashlib.sha256(f"{version}\n".encode())
+    digest.update(state)
+    return digest.digest()
+
+
+def _opened(saved: dict[str, Any]) -> object:
+    """Return a saved state in the present format."""
+    version, state = saved.get("format_version"), saved.get("state")
+    # The version is under the checksum, so the state's type says whether there must be one.
+    sound = isinstance(state, dict) or (isinstance(state, bytes) and saved.get("checksum") == _checksum(version, state))
+    if not sound or not isinstance(version, int) or version < 1:
+        raise ProxyCIError(files.MISMATCH)
+    if version > FORMAT_VERSION:
+        raise ProxyCIError(
+            f"This was saved in format version {version}, and this release reads up to {FORMAT_VERSION}. "
+            "Upgrade proxyci."
+        )
+    return migrated(pickle.loads(state) if isinstance(state, bytes) else state, version)
+
+
 class Stored:
     """A model or results whose attributes are all plain values, records or other such objects."""
 
@@ -169,17 +188,12 @@ class Stored:
             cls._classes[cls.__name__], cls._stored_as = cls, cls.__name__
 
     def __getstate__(self) -> State:
-        return {"format_version": FORMAT_VERSION, "state": _encode(vars(self), {})}
+        state = pickle.dumps(_encode(vars(self), {}), protocol=4)
+        return {"format_version": FORMAT_VERSION, "checksum": _checksum(FORMAT_VERSION, state), "state": state}
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
-        version, state = saved["format_version"], saved["state"]
-        if version > FORMAT_VERSION:
-            raise ProxyCIError(
-                f"This was saved in format version {version}, and this release reads up to {FORMAT_VERSION}. "
-                "Upgrade proxyci."
-            )
         try:
-            vars(self).update(_decode(migrated(state, version), {}))
+            vars(self).update(_decode(_opened(saved), {}))
         except (KeyError, TypeError) as error:
             raise ProxyCIError(
                 f"This is damaged, or holds something that a later release added ({error}). Upgrade proxyci."
@@ -195,49 +209,25 @@ class Stored:
         vars(twin).update(copy.deepcopy(vars(self), memo))
         return twin
 
-    def save(self, fname: str | os.PathLike[str] | IO[bytes]) -> None:
-        """Write a pickle that later releases can read.
+    def save(self, fname: files.Name | IO[bytes]) -> None:
+        """Write a pickle that later releases can read, with a checksum.
 
         Parameters
         ----------
         fname : path or binary file
             A file that exists is replaced only once the new one is whole.
         """
-        if not isinstance(fname, str | os.PathLike):
-            pickle.dump(self, fname, protocol=4)
-            return
-        path = Path(fname).resolve()
-        if path.exists() and not path.is_file():  # a pipe or a device is written to, never replaced
-            with path.open("wb") as file:
-                pickle.dump(self, file, protocol=4)
-            return
-        partial = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}.partial")
-        try:
-            with partial.open("wb") as file:
-                if path.exists():  # a file of patients' rows may have been made private
-                    shutil.copymode(path, partial)
-                pickle.dump(self, file, protocol=4)
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
+        files.write(self, fname)
 
     @classmethod
-    def load(cls: type[S], fname: str | os.PathLike[str] | IO[bytes]) -> S:
-        """Read what `save` wrote. A pickle can run any code, so load only files that you trust.
+    def load(cls: type[S], fname: files.Name | IO[bytes]) -> S:
+        """Read what `save` wrote, unless it has changed since. A pickle can run any code, so load only trusted files.
 
         Parameters
         ----------
         fname : path or binary file
         """
-        if isinstance(fname, str | os.PathLike):
-            with open(fname, "rb") as file:
-                return cls.load(file)
-        try:
-            stored = pickle.load(fname)
-        except (ProxyCIError, OSError, MemoryError):
-            raise
-        except Exception as error:  # pickle reads any bytes as instructions, and so may raise anything
-            raise ProxyCIError(f"The file is damaged, or was not written by save(): {error}") from error
+        stored = files.read(fname)
         if not isinstance(stored, cls):
             raise ProxyCIError(f"The file holds a {type(stored).__name__}, not a {cls.__name__}.")
         return stored

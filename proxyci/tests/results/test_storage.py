@@ -17,7 +17,7 @@ import pytest
 
 import proxyci
 from proxyci import EffectResults, LatentClassModel, LatentClassResults, ProxyCIError, ProxyOutcomeATE
-from proxyci.results import storage
+from proxyci.results import files, storage
 from proxyci.tests.inputs import KINDS, PROXIES, N, build, clean, expected, holed, words
 
 REFERENCE = Path(__file__).parents[1] / "reference"
@@ -121,7 +121,14 @@ def test_state_is_built_in_types_under_a_version(kind):
     for stored in (fitted(kind), fitted(kind).model):
         state = stored.__getstate__()
         assert state["format_version"] == storage.FORMAT_VERSION
-        assert {type(leaf) for leaf in leaves(state)} <= {str, bytes, int, float, bool, type(None)}
+        assert {type(leaf) for leaf in leaves(pickle.loads(state["state"]))} <= {
+            str,
+            bytes,
+            int,
+            float,
+            bool,
+            type(None),
+        }
         opcodes = [op.name for op, _, _ in pickletools.genops(pickle.dumps(stored, protocol=4))]
         assert opcodes.count("STACK_GLOBAL") == 1  # the class itself
 
@@ -227,13 +234,12 @@ def test_fitted_learner_goes_with_the_data():
 
 
 def test_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
-    def fail(stored, file, protocol):
-        file.write(b"half")
+    def fail(body):
         raise OSError("disk full")
 
     expected().save(path := tmp_path / "fit.pickle")
-    monkeypatch.setattr(pickle, "dump", fail)
-    with pytest.raises(OSError, match="disk full"):
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="disk full"):
+        patch.setattr(files, "_header", fail)
         fitted("ate").save(path)
     assert list(tmp_path.iterdir()) == [path]
     assert_identical(EffectResults.load(str(path)), expected())
@@ -246,7 +252,7 @@ def test_private_file_stays_private(tmp_path):
     assert path.stat().st_mode & 0o777 == 0o600
 
 
-def test_wrong_files():
+def test_wrong_files(monkeypatch):
     whole = pickle.dumps(expected())
     for payload in (b"", whole[:500], b"age,sex\n1,2\n", b"cohort\nA\n", b"ID,A\n"):
         with pytest.raises(ProxyCIError, match="damaged, or was not written by save"):
@@ -254,8 +260,86 @@ def test_wrong_files():
     for other in (LatentClassResults, ProxyOutcomeATE):
         with pytest.raises(ProxyCIError, match=f"holds a ProxyOutcomeResults, not a {other.__name__}"):
             other.load(io.BytesIO(whole))
+    monkeypatch.delitem(storage._RECORDS, "Census")
     with pytest.raises(ProxyCIError, match=r"later release.*Upgrade"):
-        EffectResults.load(io.BytesIO(whole.replace(b"Census", b"Future")))
+        EffectResults.load(io.BytesIO(whole))
+
+
+def flipped(payload):
+    """Change each bit near the two ends in turn, and one bit in every 37th byte between them."""
+    ends = [(place, bit) for place in (*range(250), *range(-20, 0)) for bit in range(8)]
+    for place, bit in ends + [(place, place % 8) for place in range(250, len(payload), 37)]:
+        damaged = bytearray(payload)
+        damaged[place] ^= 1 << bit
+        yield bytes(damaged)
+
+
+@cache
+def without_data():
+    result = copy.copy(expected())
+    result.remove_data()
+    return result
+
+
+@pytest.mark.parametrize("what", ["results", "model"])
+def test_any_changed_bit_is_refused_before_anything_is_unpickled(what, monkeypatch):
+    stored, read = without_data() if what == "results" else expected().model, []
+    stored.save(file := io.BytesIO())
+    for name in ("load", "loads"):
+        monkeypatch.setattr(pickle, name, read.append)
+    for damaged in flipped(file.getvalue()):
+        with pytest.raises(ProxyCIError, match="does not match its checksum"):
+            type(stored).load(io.BytesIO(damaged))
+    assert not read
+
+
+def test_changed_bit_in_the_state_of_a_plain_pickle_is_refused():
+    whole, state = pickle.dumps(without_data()), without_data().__getstate__()["state"]
+    before, after = whole.split(state)
+    for damaged in flipped(state):
+        with pytest.raises(ProxyCIError, match="does not match its checksum"):
+            pickle.loads(before + damaged + after)
+
+
+@pytest.mark.parametrize("version", [0, 1, 2, 7])
+def test_changed_version_does_not_escape_the_checksum(version):
+    saved = without_data().__getstate__() | {"format_version": version}
+    with pytest.raises(ProxyCIError, match="does not match its checksum"):
+        object.__new__(type(without_data())).__setstate__(saved)
+
+
+@pytest.mark.parametrize("protocol", [0, 2, 5])
+def test_files_are_pickles_and_can_follow_one_another(protocol):
+    without_data().save(file := io.BytesIO())
+    pickle.dump(without_data(), file, protocol)
+    without_data().save(file)
+    for load in (EffectResults.load, pickle.load):
+        file.seek(0)
+        assert all(load(file).params.equals(expected().params) for _ in range(3))
+        assert not file.read()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's limits on names")
+@pytest.mark.parametrize("name", ["a" * 255, "é" * 127, "研" * 85, b"\xff" * 255], ids=range(4))
+def test_longest_names(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for _ in range(2):
+        without_data().save(name)
+    assert os.listdir() == [os.fsdecode(name)]
+    assert EffectResults.load(name).params.equals(expected().params)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's limits on names")
+def test_longest_path_and_links(tmp_path):
+    folder = tmp_path
+    while (room := 4092 - len(str(folder))) > 1:
+        folder /= "d" * min(room - 1, 200)
+    folder.mkdir(parents=True)
+    (link := tmp_path / "link").symlink_to(tmp_path / "target")
+    for path in (folder / "f", link):
+        without_data().save(path)
+        assert EffectResults.load(path).params.equals(expected().params)
+    assert link.is_symlink()
 
 
 def test_later_format_is_refused(monkeypatch):
