@@ -9,10 +9,13 @@ import numpy as np
 import pandas as pd
 
 from proxyci.exceptions import ProxyCIError
-from proxyci.inference.scikit import fit_weighted, fresh, is_classifier
+from proxyci.inference.predictions import PredictionError, means, probabilities
+from proxyci.inference.scikit import declared_type, fit_weighted, fresh, is_classifier
 from proxyci.numerics.types import Array
 from proxyci.study import Design
 from proxyci.study.levels import listing
+
+_UNSUPERVISED = ("clusterer", "density_estimator", "DensityEstimator", "outlier_detector")
 
 
 def check_learner(keyword: str, learner: Any, *, needs: str | None) -> None:
@@ -21,8 +24,10 @@ def check_learner(keyword: str, learner: Any, *, needs: str | None) -> None:
         return
     if isinstance(learner, type) or not hasattr(learner, "fit"):
         raise ProxyCIError(f"{keyword} must be an estimator instance with fit and predict, not {learner!r}.")
+    if declared_type(learner) in _UNSUPERVISED:
+        raise ProxyCIError(f"{keyword} must be a classifier or a regressor. {name(learner)} ignores its target.")
     # Some classifiers, such as a stack, show only once they are fitted whether they give probabilities.
-    if needs == "classifier" and not is_classifier(learner):
+    if needs == "classifier" and not (is_classifier(learner) or hasattr(learner, "predict_proba")):
         raise ProxyCIError(f"{keyword} must be a classifier with predict_proba. {name(learner)} has none.")
     if needs == "regressor" and is_classifier(learner):
         raise ProxyCIError(
@@ -67,16 +72,21 @@ def _fitted(learner: Any, x: Any, y: Array, weights: Array | None, seed: int) ->
     return model
 
 
-def _predicted(learner: Any, x: Any, targets: Array, weights: Array | None, new: Any, seed: int, shares: bool) -> Array:
+def _classified(learner: Any, x: Any, targets: Array, weights: Array | None, new: Any, seed: int) -> Array:
+    # XGBoost, for one, takes only the labels 0 to K − 1, and an arm or a fold may lack a level.
+    present, labels = np.unique(targets.argmax(axis=0), return_inverse=True)
     result = np.zeros((len(targets), len(new)))
-    if is_classifier(learner):
-        labels = targets.argmax(axis=0)
-        model = _fitted(learner, x, labels, weights, seed)
-        result[getattr(model, "classes_", np.unique(labels))] = np.asarray(model.predict_proba(new)).T
-        return result
-    implied = shares and len(targets) > 1
+    result[present] = probabilities(_fitted(learner, x, labels, weights, seed), new, x, labels, weights)
+    return result
+
+
+def _regressed(learner: Any, x: Any, targets: Array, weights: Array | None, new: Any, seed: int, shares: bool) -> Array:
+    result, implied = np.zeros((len(targets), len(new))), shares and len(targets) > 1
     for j in range(implied, len(targets)):
-        result[j] = np.ravel(_fitted(learner, x, targets[j], weights, seed).predict(new))
+        model = _fitted(learner, x, targets[j], weights, seed)
+        if hasattr(model, "classes_") and declared_type(model) != "regressor":
+            raise PredictionError("turned out to be a classifier once fitted. Derive it from ClassifierMixin")
+        result[j] = means(model, new)
     if implied:
         result[0] = 1 - result.sum(axis=0)
     return result
@@ -91,26 +101,29 @@ def learn(
     new: Array,
     seed: int,
     shares: bool = True,
+    *,
+    classify: bool = False,
 ) -> Array:
     """Fit (T, n) targets on (p, n) features, and predict at ``new``: (T, m).
 
     Several targets that are ``shares`` sum to one. A classifier needs them to be indicators. The learner gets a data
     frame with these ``names``, or an array if it fails on that: some libraries refuse a name such as ``g[T.b]``.
+    With ``classify``, it is asked for probabilities whatever its tags say.
     """
     if not len(x) or not np.ptp(targets, axis=1).any():
         return np.zeros((len(targets), new.shape[1])) + (targets @ weights / weights.sum())[:, None]
     given, errors = weights if np.any(weights != 1) else None, []
     for form in (lambda values: pd.DataFrame(values.T.copy(), columns=list(names)), lambda values: values.T.copy()):
         try:
-            result = _predicted(learner, form(x), targets, given, form(new), seed, shares)
+            if classify or is_classifier(learner):
+                return _classified(learner, form(x), targets, given, form(new), seed)
+            return _regressed(learner, form(x), targets, given, form(new), seed, shares)
+        except PredictionError as error:
+            raise ProxyCIError(f"The learner {name(learner)} {error}.") from None
         except ProxyCIError:
             raise
         except Exception as error:  # the user's own code may raise anything
             errors.append(error)
-            continue
-        if not np.isfinite(result).all():
-            raise ProxyCIError(f"The learner {name(learner)} predicted values that are not finite.")
-        return result
     raise ProxyCIError(
         f"The learner {name(learner)} failed on the columns {listing(names, 12)}: {errors[0]}"
     ) from errors[0]

@@ -60,6 +60,7 @@ def _learned(
         new.matrix(arm, among=columns),
         seed,
         shares,
+        classify=arm is None,
     )
 
 

@@ -13,14 +13,23 @@ from proxyci.exceptions import ProxyCIError
 from proxyci.numerics.types import Array
 
 
+def declared_type(learner: Any) -> str | None:
+    """Read what a learner says that it is, by the tags of scikit-learn 1.6 or by the attribute that came before."""
+    if steps := getattr(learner, "steps", None):
+        return declared_type(steps[-1][1])
+    with suppress(AttributeError):
+        if kind := learner.__sklearn_tags__().estimator_type:
+            return str(kind)
+    if kind := getattr(learner, "_estimator_type", None):
+        return str(kind)
+    # A search has the type of what it tunes, whose older attribute it no longer passes on.
+    return declared_type(learner.estimator) if hasattr(learner, "refit") and hasattr(learner, "estimator") else None
+
+
 def is_classifier(learner: Any) -> bool:
-    """Tell whether a learner gives probabilities, or says that it is a classifier."""
-    if hasattr(learner, "predict_proba") or getattr(learner, "_estimator_type", None) == "classifier":
-        return True
-    try:
-        return bool(learner.__sklearn_tags__().estimator_type == "classifier")
-    except AttributeError:
-        return False
+    """Tell whether a learner says that it is a classifier or, if it does not say, gives probabilities."""
+    kind = declared_type(learner)
+    return kind == "classifier" or (kind != "regressor" and hasattr(learner, "predict_proba"))
 
 
 def _parts(value: Any) -> Iterator[Any]:
@@ -86,7 +95,7 @@ def fit_weighted(model: Any, x: Any, y: Array, weights: Array) -> None:
     except ImportError:
         model.fit(x, y, sample_weight=weights)
         return
-    # The requests travel with the learner, and the setting does not reach a worker.
+    # The requests travel with the learner, and the setting may have ended with the user's with block.
     if any("_metadata_request" in getattr(part, "__dict__", ()) for part in parts):
         with suppress(UnsetMetadataPassedError), config_context(enable_metadata_routing=True):
             model.fit(x, y, sample_weight=weights)

@@ -5,9 +5,10 @@ from __future__ import annotations
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
-from typing import ClassVar, TypeVar
+from importlib import import_module
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -50,8 +51,17 @@ def numerics() -> Iterator[None]:
                 _OneThread.restore.pop()()
 
 
-def _call(function: Callable[[Item], T], item: Item) -> T:
-    with numerics():
+def _scikit_settings() -> dict[str, Any] | None:
+    """Return scikit-learn's settings, which belong to one thread and so do not reach a worker."""
+    sklearn = sys.modules.get("sklearn")
+    return None if sklearn is None else dict(sklearn.get_config())
+
+
+def _call(function: Callable[[Item], T], item: Item, settings: dict[str, Any] | None) -> T:
+    with numerics(), ExitStack() as stack:
+        if settings is not None:
+            with suppress(ImportError):  # a cluster's workers need not have it
+                stack.enter_context(import_module("sklearn").config_context(**settings))
         return function(item)
 
 
@@ -64,7 +74,8 @@ def run(
 
     streams = getattr(get_active_backend()[0], "supports_return_generator", False)
     pool = Parallel(n_jobs=n_jobs, return_as="generator" if streams else "list")
-    results = pool(delayed(_call)(function, item) for item in items)
+    settings = _scikit_settings()
+    results = pool(delayed(_call)(function, item, settings) for item in items)
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     if progress or (progress is None and watched):
         from tqdm import tqdm

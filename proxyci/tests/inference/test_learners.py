@@ -1,13 +1,17 @@
-"""What scikit-learn's estimators are given: columns, weights and seeds."""
+"""What scikit-learn's estimators are given: columns, weights and seeds. And what is taken from them."""
 
+import joblib
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 import sklearn
 from numpy.testing import assert_allclose
 from sklearn.compose import make_column_transformer
 from sklearn.ensemble import RandomForestClassifier, StackingClassifier, StackingRegressor, VotingClassifier
 from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.mixture import GaussianMixture
 from sklearn.model_selection import GridSearchCV, KFold, ShuffleSplit
 from sklearn.neighbors import KNeighborsClassifier
 from sklearn.pipeline import Pipeline, make_pipeline
@@ -130,3 +134,135 @@ def test_hard_labels_are_refused(learner):
 def test_learner_that_takes_no_weights_is_refused():
     with pytest.raises(ProxyCIError, match="KNeighborsClassifier takes no sample_weight"):
         weighted().fit(propensity_learner=make_pipeline(StandardScaler(), KNeighborsClassifier()))
+
+
+class Reshaped:
+    """A logit from outside scikit-learn, which returns its probabilities in another form."""
+
+    def __init__(self, form, classes=None):
+        self.form, self.classes = form, classes
+
+    def fit(self, X, y):
+        self.logit = LogisticRegression().fit(X, y)
+        if self.classes is not None:
+            self.classes_ = self.classes
+        return self
+
+    def predict_proba(self, X):
+        return self.form(self.logit.predict_proba(X))
+
+
+def in_every_role(learner):
+    df = clean().assign(x=lambda d: d.x + d.A + d.W)
+    observed, checked = build(df, kind="observed"), build(df, validation=df.W.where(df.index < 300), proxies=["Z"])
+    yield lambda: observed.fit(propensity_learner=learner, n_folds=2)
+    yield lambda: observed.fit(outcome_learner=learner, n_folds=1)
+    yield lambda: checked.fit(validation_learner=learner)
+
+
+@pytest.fixture(scope="module")
+def by_the_logit():
+    return [fit() for fit in in_every_role(LogisticRegression())]
+
+
+FORMS = {
+    "one dimension": Reshaped(lambda p: p[:, 1]),
+    "one column": Reshaped(lambda p: p[:, 1:], [0, 1]),
+    "one named column": Reshaped(lambda p: pd.DataFrame({"0": p[:, 0]})),
+    "an empty column": Reshaped(lambda p: np.c_[p, 0 * p[:, 0]]),
+    "lists": Reshaped(np.ndarray.tolist),
+    "a list of targets": Reshaped(lambda p: [p], [np.arange(2)]),
+    "falling classes": Reshaped(lambda p: pd.DataFrame(p[:, ::-1]), [1, 0]),
+    "classes as text": Reshaped(lambda p: p[:, ::-1], ["1", "0"]),
+    "classes as booleans": Reshaped(lambda p: p, np.array([False, True])),
+    "pandas": Reshaped(lambda p: pd.DataFrame({1: p[:, 1], 0: p[:, 0]})[::-1], [0, 1]),
+    "polars": Reshaped(lambda p: pl.DataFrame({"1": p[:, 1], "0": p[:, 0]})),
+    "arrow": Reshaped(lambda p: pa.table({"1": p[:, 1], "0": p[:, 0]})),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_probabilities_in_every_form(form, by_the_logit):
+    for fit, expected in zip(in_every_role(FORMS[form]), by_the_logit, strict=True):
+        assert_same(fit(), expected)
+
+
+@pytest.mark.parametrize(
+    ("learner", "message"),
+    [
+        (Reshaped(lambda p: p[:, ::-1]), "lower probability in the rows that have it"),
+        (Reshaped(lambda p: p[:, 0], [0, 1]), "lower probability in the rows that have it"),
+        (Reshaped(lambda p: p[:, 0], [1, 0]), "a column for each"),
+        (Reshaped(lambda p: np.c_[p, p] / 2), "a column for each"),
+        (Reshaped(lambda p: p.T), r"shape \(2, "),
+        (Reshaped(lambda p: p[:1]), r"shape \(1, 2\)"),
+        (Reshaped(np.log), "not probabilities"),
+        (Reshaped(lambda p: 100 * p), "not probabilities"),
+        (Reshaped(np.sqrt), "rows that sum to"),
+        (Reshaped(lambda p: p * np.nan), "not finite"),
+        (Reshaped(lambda p: p, [1, 2]), "its classes_ are 1, 2"),
+        (GaussianMixture(2), "ignores its target"),
+    ],
+)
+def test_what_are_not_the_labels_probabilities_is_refused(learner, message):
+    for fit in in_every_role(learner):
+        with pytest.raises(ProxyCIError, match=message):
+            fit()
+
+
+def test_labels_have_no_gap_where_an_arm_lacks_a_level():
+    class Counting(LogisticRegression):
+        def fit(self, X, y):
+            assert set(y) == set(range(max(y) + 1))
+            return super().fit(X, y)
+
+    df = clean().assign(grade=lambda d: d.grade.mask((d.A == 0) & (d.grade == 1), 2))
+    res = build(df, kind="observed", outcome="grade").fit(outcome_learner=Counting(), n_folds=1, propensity=0.5)
+    controls = df[df.A == 0]
+    fitted = LogisticRegression().fit(controls[["x"]], controls.grade).predict_proba(df[["x"]]) @ [0, 2]
+    assert_allclose(res.params["POM0"], np.mean(fitted + 2 * (df.A == 0) * (df.grade - fitted)))
+
+
+def test_tags_decide_between_means_and_probabilities():
+    class Network(LinearRegression):
+        """As skorch's regressors do, it has a predict_proba that gives its raw output."""
+
+        def predict_proba(self, X):
+            return self.predict(X)[:, None]
+
+    class Older:
+        _estimator_type = "classifier"
+
+        def fit(self, X, y):
+            return self
+
+        def predict(self, X):
+            return np.zeros(len(X))
+
+    model = build(clean(), kind="observed", outcome="marker")
+    for learner in (Network(), make_pipeline(StandardScaler(), Network())):
+        assert_same(
+            model.fit(outcome_learner=learner, n_folds=1), model.fit(outcome_learner=LinearRegression(), n_folds=1)
+        )
+    for learner in (Older(), make_pipeline(StandardScaler(), Older()), GridSearchCV(Older(), {})):
+        with pytest.raises(ProxyCIError, match="must be a regressor"):
+            model.fit(outcome_learner=learner)
+
+
+@pytest.mark.parametrize(("form", "message"), [(np.mean, "shape"), (lambda y: np.c_[y, y], "2 columns")])
+def test_regressor_gives_one_number_for_each_row(form, message):
+    class Other(LinearRegression):
+        def predict(self, X):
+            return form(super().predict(X))
+
+    with pytest.raises(ProxyCIError, match=message):
+        build(clean(), kind="observed").fit(outcome_learner=Other())
+
+
+@pytest.mark.parametrize("backend", ["threading", pytest.param("loky", marks=pytest.mark.thorough)])
+def test_settings_reach_the_workers(backend):
+    learner = make_pipeline(StandardScaler(), make_column_transformer(("passthrough", ["x"])), LogisticRegression())
+    keywords = {"propensity_learner": learner, "n_folds": 2, "cov_type": "bootstrap", "n_boot": 3}
+    model = build(clean(), "age + x", "observed")
+    with sklearn.config_context(transform_output="pandas"), joblib.parallel_config(backend):
+        assert_same(model.fit(n_jobs=2, **keywords), model.fit(n_jobs=1, **keywords), 1e-12)
