@@ -14,9 +14,9 @@ from proxyci.inference.units import Batch, Frame, Units, heavy_units
 from proxyci.numerics.types import Array
 from proxyci.study import Design, Modifiers, whitener
 
-_LIGHT = 1e-3
+LIGHT = 1e-3
 """The leverage below which a unit is left as it is. That moves a variance by about this share of itself."""
-_WHOLE = 1 - 1e-8
+WHOLE = 1 - 1e-8
 """The leverage at which a unit is fitted exactly, and leaves no residual."""
 _MOST_PAIRS = 300
 """The most products of coefficients, over all arms, whose moments are kept. Beyond it only squares are."""
@@ -75,8 +75,8 @@ def by_cells(frame: Frame, modifiers: Modifiers | None) -> Leverage:
     total[empty] = squares[empty] = 1.0
     variance, clustered = squares / total**2, frame.sample.study.survey.cluster is not None
     units = Units(frame, np.empty(0, dtype=np.intp))
-    if clustered or largest > _LIGHT * total.min():
-        least = _LIGHT * min(d, 10) if clustered else _LIGHT
+    if clustered or largest > LIGHT * total.min():
+        least = LIGHT * min(d, 10) if clustered else LIGHT
         units = heavy_units(frame, lambda block: block.weight / total[cell(block)], least)
 
     share, own = np.zeros((2, len(units), size))
@@ -85,7 +85,7 @@ def by_cells(frame: Frame, modifiers: Modifiers | None) -> Leverage:
         part, key = block.weight / total[cells], unit * size + cells
         share += np.bincount(key, part, share.size).reshape(share.shape)
         own += np.bincount(key, part**2, own.size).reshape(own.shape)
-    unknown = empty | (share > _WHOLE).any(axis=0)
+    unknown = empty | (share > WHOLE).any(axis=0)
     # A unit with share h and variance q has a residual of variance q (1 − h)² + h² (Q − q).
     left = own * (1 - share) ** 2 + share**2 * np.maximum(variance - own, 0.0)
     stretch = np.sqrt(np.divide(own, left, out=np.ones_like(own), where=(left > 0) & ~unknown))
@@ -136,7 +136,7 @@ def by_projection(frame: Frame, design: Design) -> Leverage:
         x = design.matrix(rows=block.merged)
         return sum((root[a] @ white @ x) * (block.arm == a) for a in range(arms)) * np.sqrt(block.weight)
 
-    units = heavy_units(frame, lambda block: (scaled(block) ** 2).sum(axis=0), _LIGHT * min(d, 10))
+    units = heavy_units(frame, lambda block: (scaled(block) ** 2).sum(axis=0), LIGHT * min(d, 10))
     hat, own = np.zeros((2, len(units), arms, d, d))
     for block, unit in units.blocks():
         z, key = scaled(block), unit * arms + block.arm
@@ -145,7 +145,7 @@ def by_projection(frame: Frame, design: Design) -> Leverage:
                 out[..., j, k] += np.bincount(key, terms, len(units) * arms).reshape(-1, arms)
                 out[..., k, j] = out[..., j, k]
     shares, vectors = np.linalg.eigh(hat)
-    rest = np.where(shares > _WHOLE, 1.0, 1 - shares)
+    rest = np.where(shares > WHOLE, 1.0, 1 - shares)
     stretch, present = root @ _compose(vectors, rest**-0.5) @ root, shares[..., -1, None, None] > 0
     # Residuals of different units are correlated. Dividing each squared variance by 1 − h allows for that,
     # exactly so for equal units.
@@ -166,7 +166,7 @@ def by_projection(frame: Frame, design: Design) -> Leverage:
         units,
         np.where(present, stretch @ gram, np.eye(d)),
         np.where(present, stretch @ population, np.eye(d)),
-        (~seen.all(axis=1) | (shares > _WHOLE).any(axis=(0, 2)))[:, None],
+        (~seen.all(axis=1) | (shares > WHOLE).any(axis=(0, 2)))[:, None],
         cubes,
         centre / size,
     )

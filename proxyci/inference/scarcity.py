@@ -43,6 +43,13 @@ def unit_notes(frame: Frame, leverage: Leverage, case: Array | None) -> list[Not
     return [Note.warning(SmallSampleWarning, text)]
 
 
+def too_few(df: Array, used: Array) -> Array:
+    """Mark the estimates with ``df`` degrees of freedom whose uncorrected intervals, on ``used``, cover too seldom."""
+    # A mean of ν + 1 equal clusters has ν degrees of freedom, and its sandwich is short by ν / (ν + 1).
+    reach = -stdtrit(used, 0.025) * np.sqrt(np.minimum(df / (df + 1) * (used + 1) / used, 1.0))
+    return 1 - 2 * stdtr(df, -reach) < _LEAST_COVERAGE
+
+
 def survey_notes(
     frame: Frame, leverage: Leverage, beta: Array, case: Array | None, subgroups: Subgroups | None
 ) -> list[Note]:
@@ -51,11 +58,8 @@ def survey_notes(
     wobble = leverage.wobble.diagonal().reshape(len(beta), -1)
     wobble = wobble if wobble.shape[1] == d else wobble[:, :: d + 1]
     df = (variance**2 / np.maximum(wobble, 1e-12 * variance**2 + 1e-300)).clip(1, None)
-    # A mean of ν + 1 equal clusters has ν degrees of freedom, and its sandwich is short by ν / (ν + 1).
     design = degrees_of_freedom(frame.sample.study.survey)
-    used = np.array([design]) if subgroups is None else subgroups.df
-    reach = -stdtrit(used, 0.025) * np.sqrt(np.minimum(df / (df + 1) * (used + 1) / used, 1.0))
-    few = 1 - 2 * stdtr(df, -reach) < _LEAST_COVERAGE
+    few = too_few(df, np.array([design]) if subgroups is None else subgroups.df)
     few = (few if leverage.unknown.shape == few.shape else few.any(axis=1, keepdims=True)) | leverage.unknown
     texts = []
     if few.any():

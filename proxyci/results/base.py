@@ -20,7 +20,9 @@ from proxyci.exceptions import Note, ProxyCIError
 from proxyci.frames.index import restore_index
 from proxyci.frames.scope import Scope, caller_scope
 from proxyci.inference import wald
+from proxyci.inference.bias_reduction import Adjustment
 from proxyci.numerics.parallel import numerics
+from proxyci.numerics.types import Array
 from proxyci.report.table import Table
 from proxyci.results.census import Census
 from proxyci.results.checks import checks_table, named
@@ -164,6 +166,10 @@ class Results(Hypotheses, Stored, Remembering, Generic[S]):
         return pd.DataFrame(
             wald.rows(self._values, self.bse.to_numpy(), self.df_resid, alpha), self._names, wald.COLUMNS
         )
+
+    def _adjustment(self, matrix: Array) -> Adjustment:
+        """Return what the design asks of Wald's intervals for ``matrix @ params``."""
+        return Adjustment.none(len(matrix), self._freedom(matrix))
 
     def _summary(self, alpha: float, checks: bool) -> Summary:
         raise NotImplementedError

@@ -8,6 +8,7 @@ import numpy as np
 from statsmodels.stats.contrast import ContrastResults
 
 from proxyci.inference import wald
+from proxyci.inference.bias_reduction import Adjustment, adjusted_rows
 from proxyci.inference.estimator import Estimate
 from proxyci.numerics.types import Array
 from proxyci.results import intervals
@@ -36,3 +37,26 @@ class CorrectedContrasts(ContrastResults):
             0.05 gives 95% intervals.
         """
         return intervals.rows(self._estimate, self._matrix, alpha)[:, 2:4]
+
+
+class AdjustedContrasts(ContrastResults):
+    """Tests of ``effect = null``, by Wald's intervals under an adjustment."""
+
+    def __init__(self, effect: Array, null: Array, sd: Array, adjustment: Adjustment, *, use_t: bool) -> None:
+        statistic, df = wald.ratio(effect - null, sd), np.minimum(adjustment.df, wald.NORMAL_DF)
+        if use_t:
+            super().__init__(effect=effect, t=statistic, sd=sd, df_denom=df if len(df) > 1 else float(df[0]))
+        else:
+            super().__init__(effect=effect, statistic=statistic, sd=sd, distribution="norm")
+        self._adjustment = adjustment
+        self.pvalue = np.squeeze(adjusted_rows(effect - null, sd, np.inf, 0.05, adjustment)[:, 4])
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        """Return each hypothesis's interval, as a row.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+        """
+        return adjusted_rows(self.effect, self.sd, np.inf, alpha, self._adjustment)[:, 2:4]

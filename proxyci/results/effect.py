@@ -12,6 +12,7 @@ from proxyci.diagnostics.balance import balance_table, weighting_checks
 from proxyci.diagnostics.check import Check
 from proxyci.diagnostics.sensitivity import e_values
 from proxyci.exceptions import Note, ProxyCIError, announce
+from proxyci.inference.bias_reduction import Adjustment
 from proxyci.inference.equation import clipped
 from proxyci.inference.estimator import Estimate
 from proxyci.methods import Plan
@@ -89,6 +90,11 @@ class EffectResults(Results[E]):
         if not self.use_t:
             return super()._freedom(matrix)
         return intervals.degrees_of_freedom(self._estimate, matrix @ self._parameters[1])
+
+    def _adjustment(self, matrix: Array) -> Adjustment:
+        if self.use_t or "weights" not in self._study.survey.names:
+            return super()._adjustment(matrix)
+        return intervals.adjustment(self._estimate, matrix @ self._parameters[1])
 
     def _scored(self, matrix: Array) -> Array:
         return intervals.scored(self._estimate, matrix @ self._parameters[1])

@@ -4,15 +4,24 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
+from scipy.special import chdtri
 
+from proxyci.inference import wald
+from proxyci.inference.bias_reduction import Adjustment, adjusted_rows
 from proxyci.inference.variance import design_effect
 from proxyci.numerics.parallel import numerics
 from proxyci.numerics.sites import Lines
+from proxyci.numerics.types import Array
 from proxyci.report.formats import count, number
 from proxyci.results.base import Results
 from proxyci.study import ClassStudy
+
+if TYPE_CHECKING:
+    from statsmodels.stats.contrast import ContrastResults
 
 _ROWS = 100_000
 
@@ -33,6 +42,49 @@ class LawResults(Results[ClassStudy]):
     def df_resid(self) -> float:
         """The degrees of freedom of tests: clusters less strata, or infinite without either."""
         return self._df
+
+    @property
+    def _coefficient_adjustment(self) -> Adjustment | None:
+        """What the intervals of `params` need under unequal weights or few clusters."""
+        return None
+
+    def _table(self, alpha: float) -> pd.DataFrame:
+        rows = adjusted_rows(self._values, self.bse.to_numpy(), self.df_resid, alpha, self._coefficient_adjustment)
+        return pd.DataFrame(rows, self._names, wald.COLUMNS)
+
+    def _adjustment(self, matrix: Array) -> Adjustment:
+        if (own := self._coefficient_adjustment) is None:
+            return super()._adjustment(matrix)
+        found = own.of_lines(matrix, self._covariance)
+        return replace(found, df=np.minimum(found.df, self.df_resid))
+
+    def _single_tests(self, matrix: Array, null: Array, sd: Array) -> ContrastResults:
+        from proxyci.results.contrasts import AdjustedContrasts
+
+        if self._coefficient_adjustment is None:
+            return super()._single_tests(matrix, null, sd)
+        return AdjustedContrasts(matrix @ self._values, null, sd, self._adjustment(matrix), use_t=self.use_t)
+
+    def _joint_statistic(self, matrix: Array, null: Array, spread: Array) -> tuple[float, int, float]:
+        if (own := self._coefficient_adjustment) is None:
+            return super()._joint_statistic(matrix, null, spread)
+        lines = matrix * own.scale
+        statistic, rank, most = super()._joint_statistic(
+            matrix, null, lines @ np.nan_to_num(self._covariance) @ lines.T
+        )
+        df = min(max(self._adjustment(matrix).df.min(), rank), most)
+        if self.use_t:
+            return statistic, rank, df
+        # Without clusters the test is reported as χ², so give the χ² that has Hotelling's p-value.
+        pvalue = wald.joint_pvalue(statistic, rank, df)
+        return float(chdtri(rank, pvalue)) if pvalue > 0 else statistic, rank, most
+
+    def _interval_remarks(self) -> list[str]:
+        text = (
+            "Intervals and p-values are corrected for leverage, with Bell and McCaffrey's degrees of freedom, so they "
+            "do not follow from the standard errors alone."
+        )
+        return [] if self._coefficient_adjustment is None else [text]
 
     @property
     def llf(self) -> float:

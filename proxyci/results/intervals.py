@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import chdtri, stdtr, stdtrit
 
 from proxyci.inference import wald
+from proxyci.inference.bias_reduction import Adjustment
 from proxyci.inference.estimator import Estimate
 from proxyci.inference.score import Means, cell_means
 from proxyci.inference.small_sample import Correction
@@ -21,6 +22,13 @@ def degrees_of_freedom(estimate: Estimate, matrix: Array) -> Array:
         return np.full(len(matrix), estimate.df)
     pieces = [estimate.correction.degrees_of_freedom(matrix[rows], estimate.df) for rows in chunks(len(matrix))]
     return np.concatenate(pieces)
+
+
+def adjustment(estimate: Estimate, matrix: Array) -> Adjustment:
+    """Return the correction of ``matrix @ β`` for leverage and degrees of freedom, without that for few cases."""
+    wide, plain = (wald.standard_errors(matrix, own.covariance) for own in (estimate.correction or estimate, estimate))
+    scale = np.divide(wide, plain, out=np.ones(len(matrix)), where=plain > 0)
+    return Adjustment(scale, degrees_of_freedom(estimate, matrix))
 
 
 def _split(estimate: Estimate, matrix: Array) -> tuple[Means, Array, Array] | None:

@@ -18,6 +18,7 @@ from proxyci.diagnostics.suite import class_checks, share_gauge
 from proxyci.exceptions import Note, ProxyCIError, check_choice
 from proxyci.frames.index import restore_index
 from proxyci.inference import wald
+from proxyci.inference.bias_reduction import Adjustment, law_notes
 from proxyci.inference.variance import degrees_of_freedom
 from proxyci.latent import LatentFit, Rule, Settings
 from proxyci.latent.families import kind_of
@@ -70,7 +71,7 @@ class LatentClassResults(LawResults):
         self, model: Fitted[ClassStudy], fit: LatentFit, how: tuple[Rule, Settings, int], notes: list[Note]
     ) -> None:
         self._rule, self._settings, seed = how
-        self.model, self._fit, self._seed, self._notes = model, fit, seed, tuple(notes)
+        self.model, self._fit, self._seed, self._notes = model, fit, seed, (*notes, *law_notes(model._study))
         self._census, self._df = take_census(self._study), degrees_of_freedom(self._study.survey)
         self._computed: LawTables | None = None
         self._by_design = True
@@ -100,6 +101,10 @@ class LatentClassResults(LawResults):
     @property
     def _covariance(self) -> Array:
         return self._law_tables.coefficient_covariance
+
+    @property
+    def _coefficient_adjustment(self) -> Adjustment | None:
+        return self._law_tables.coefficient_adjustment
 
     @property
     def llf(self) -> float:
@@ -140,7 +145,8 @@ class LatentClassResults(LawResults):
             0.05 gives 95% intervals, of the score type.
         """
         tables = self._law_tables
-        rows = laws.probability_rows(self._fit.shares, tables.share_se, tables.size, self.df_resid, alpha)
+        given = self._fit.shares, tables.share_se, tables.size
+        rows = laws.probability_rows(*given, self.df_resid, alpha, tables.share_adjustment)
         return pd.DataFrame(rows, self.class_shares.index, wald.COLUMNS[:4])
 
     def proxy_laws(self, alpha: float = 0.05, *, by: Any = None) -> pd.DataFrame:
@@ -296,7 +302,7 @@ class LatentClassResults(LawResults):
             f"Logit of each class against Y = {self._labels[0]}", self._table(alpha), alpha, self.use_t
         )
         tables = ([logits] if logits.rows else []) + self._proxy_tables(alpha)
-        notes = wording.note_texts(self._notes) + self._table_remarks()
+        notes = wording.note_texts(self._notes) + self._table_remarks() + self._interval_remarks()
         return Summary("Latent class model", facts, tables, notes, self._checks_table(checks))
 
     def plot_proxies(self, *, ax: Axes | Sequence[Axes] | None = None) -> Figure:

@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
+from proxyci.inference.bias_reduction import Adjustment, WorkingModel, is_adjusted, joined, reduce_bias
 from proxyci.inference.variance import centred_covariance, covariance
 from proxyci.inference.wald import standard_errors
 from proxyci.latent import LatentFit, Likelihood
 from proxyci.latent.shared.mixture import loading
+from proxyci.latent.stated import on_boundary
 from proxyci.numerics.arrays import chunks, effective_size, members, normalise, one_hot
 from proxyci.numerics.arrow import dense, flat_directions, invert, on_range, restrict, summed
 from proxyci.numerics.logit import mean_gradient
-from proxyci.numerics.sites import gram
+from proxyci.numerics.sites import Lines, gram
 from proxyci.numerics.types import Array
-from proxyci.study import ClassStudy, Survey
+from proxyci.results.boundary import rogan_gladen, stated_tests
+from proxyci.study import ClassStudy
 
 BOUNDARY = 1e-6
 _NO_LOADING = 0.01
@@ -40,6 +43,8 @@ class ProxyTable:
         Whether the law varies within a setting, so that these are its means over the rows.
     sizes : (settings, R) array or None
         The effective number of each class's members that have the proxy.
+    adjustment : Adjustment or None
+        None if the intervals need none.
     """
 
     settings: tuple[str, ...]
@@ -49,6 +54,7 @@ class ProxyTable:
     estimate: Array
     se: Array
     sizes: Array | None = None
+    adjustment: Adjustment | None = None
 
 
 @dataclass(frozen=True)
@@ -64,6 +70,8 @@ class LawTables:
         The random effect's loading in each class, and its standard error.
     size : float or None
         The effective number of rows.
+    coefficient_adjustment, share_adjustment, loading_adjustment : Adjustment or None
+        None if the intervals need none.
     """
 
     coefficient_covariance: Array
@@ -72,12 +80,13 @@ class LawTables:
     entropy: float
     loadings: Array | None = None
     size: float | None = None
+    coefficient_adjustment: Adjustment | None = None
+    share_adjustment: Adjustment | None = None
+    loading_adjustment: Adjustment | None = None
 
 
-def _score_covariance(likelihood: Likelihood, theta: Array, survey: Survey) -> Array:
-    """Return the covariance of the total score for the free parameters."""
-    if not survey.independent:
-        return centred_covariance(likelihood.all_scores(theta), survey, finite=True) * likelihood.weights.sum() ** 2
+def _score_products(likelihood: Likelihood, theta: Array) -> Array:
+    """Return the covariance of independent rows' total score for the free parameters."""
     pieces = (likelihood.take(rows) for rows in chunks(likelihood.n, 4096))
     total = summed(gram(piece.scores(piece.expect(theta)) * piece.weights) for piece in pieces)
     return dense(restrict(total, likelihood.free(theta).ravel()))
@@ -86,14 +95,39 @@ def _score_covariance(likelihood: Likelihood, theta: Array, survey: Survey) -> A
 class _Delta:
     """The delta method for functions of the law's parameters."""
 
-    def __init__(self, fit: LatentFit, likelihood: Likelihood, survey: Survey) -> None:
+    def __init__(self, fit: LatentFit, likelihood: Likelihood, study: ClassStudy) -> None:
+        self.study, self.likelihood, weights = study, likelihood, likelihood.weights
         self.theta, self.free = fit.law.theta, likelihood.free(fit.law.theta)
         information = restrict(likelihood.merged()[0].information(self.theta), self.free.ravel())
         inverse, self.flat = invert(information, on_range(_FLAT)), flat_directions(information, _FLAT)
         noise = likelihood.stated_noise(self.theta)[self.free.ravel()]
-        self.covariance = inverse @ (_score_covariance(likelihood, self.theta, survey) + noise @ noise.T) @ inverse
+        self.scores: Lines | None = None
+        if study.survey.independent:
+            spread, self.centre = _score_products(likelihood, self.theta), np.zeros(len(noise))
+        else:
+            self.scores = likelihood.all_scores(self.theta)
+            spread = centred_covariance(self.scores, study.survey, finite=True) * weights.sum() ** 2
+            self.centre = self.scores @ weights / weights.sum()
+        self.inverse, self.noise, self.covariance = inverse, noise, inverse @ (spread + noise @ noise.T) @ inverse
         if fit.procedure != "joint":
             self.covariance *= np.nan
+
+    def influence(self, directions: Array, rows: Array | slice) -> Array:
+        """Return how a unit of some rows' weight moves the quantities whose Jacobian times ``inverse`` is given."""
+        if self.scores is not None:
+            return directions @ self.scores[:, rows] - (directions @ self.centre)[:, None]
+        matrix = np.zeros((len(directions), self.theta.size))
+        matrix[:, self.free.ravel()] = directions
+        return self.likelihood.take(rows).project_scores(self.theta, matrix)
+
+    def outside(self, directions: Array) -> Array:
+        """Return the variances that other studies' counts give to such quantities."""
+        return ((directions @ self.noise) ** 2).sum(axis=1)
+
+    def reduced(self, jacobian: Array, variance: Array, model: WorkingModel) -> tuple[Array, Adjustment]:
+        """Do as `reduce_bias` does."""
+        directions = jacobian @ self.inverse
+        return reduce_bias(self.study, model, partial(self.influence, directions), variance, self.outside(directions))
 
     def jacobian(self, function: Callable[[Array], Array], columns: range) -> Array:
         """Take differences in some columns of the parameters."""
@@ -164,17 +198,66 @@ def _coefficient_covariance(delta: _Delta, white: Array) -> Array:
     return total
 
 
-def _loadings(delta: _Delta) -> Array:
+def _coefficients(delta: _Delta, white: Array, prior: Array) -> tuple[Array, Adjustment | None]:
+    """Return the covariance of the logits' coefficients as it is reported, and their intervals' adjustment."""
+    total, parts = _coefficient_covariance(delta, white), []
+    if not len(total) or not is_adjusted(delta.study):
+        return total, None
+    j, column = np.nonzero(delta.free)
+    for own, variance in enumerate(total.diagonal().reshape(-1, len(white)), 1):
+        jacobian = np.zeros((len(white), len(j)))
+        jacobian[:, (j == own) & (column < len(white))] = white.T
+        model = WorkingModel.regression(delta.study.outcome, prior[own] * (1 - prior[own]))
+        parts.append(delta.reduced(jacobian, variance, model))
+    factor, adjustment = joined(parts)
+    return total * factor * factor[:, None], adjustment
+
+
+def _in_classes(delta: _Delta, jacobian: Array, se: Array, cells: Iterable[Array]) -> tuple[Array, Adjustment | None]:
+    """Correct the standard errors of means. The last axis has those of one cell, whose rows' memberships are given."""
+    if not is_adjusted(delta.study):
+        return se, None
+    variances = se.reshape(-1, se.shape[-1]) ** 2
+    lines = jacobian.reshape(*variances.shape, jacobian.shape[1])
+    factor, adjustment = joined(list(map(delta.reduced, lines, variances, map(WorkingModel.mean, cells))), se.shape)
+    return se * factor, adjustment
+
+
+def _loadings(delta: _Delta, posterior: Array) -> tuple[Array, Adjustment | None]:
     b = loading(delta.theta[:, -1])
-    se = delta.se(delta.jacobian(lambda theta: loading(theta[:, -1]), range(delta.theta.shape[1])[-1:]))
-    return np.array([b, np.where(b < _NO_LOADING, np.nan, se)])
+    jacobian = delta.jacobian(lambda theta: loading(theta[:, -1]), range(delta.theta.shape[1])[-1:])
+    se, adjustment = _in_classes(delta, jacobian, delta.se(jacobian)[:, None], posterior)
+    return np.array([b, np.where(b < _NO_LOADING, np.nan, se[:, 0])]), adjustment
+
+
+def _share_errors(delta: _Delta, slopes: Array, prior: Array) -> tuple[Array, Adjustment | None]:
+    """Return the shares' standard errors, in which the law's error and that of the covariates' sample go together."""
+    study, likelihood, weights = delta.study, delta.likelihood, delta.likelihood.weights
+    direct, known = prior - (prior @ weights / weights.sum())[:, None], np.isfinite(delta.se(slopes))
+    if (tests := stated_tests(study)) and len(rows := np.flatnonzero(on_boundary(prior, likelihood.allowed))):
+        # The likelihood is flat there, but the share is as uncertain as Rogan and Gladen's estimate of it.
+        indicator = partial(rogan_gladen, likelihood.take(rows), tests)
+        if (seen := np.isfinite(values := indicator(delta.theta))).any():
+            own, mass, signs = weights[rows[seen]], weights[rows].sum(), np.array([[-1.0], [1.0]])
+            direct[:, rows[seen]] += signs * (values[seen] - values[seen] @ own / own.sum()) * mass / own.sum()
+            columns, part = range(len(likelihood.x), delta.theta.shape[1]), own / own.sum() * mass / weights.sum()
+            slopes = slopes + signs * delta.jacobian(lambda theta: np.array(indicator(theta)[seen] @ part), columns)
+            known[:] = np.isfinite(delta.covariance).all()
+    directions = slopes @ delta.inverse
+    influence, outside = direct + weights.sum() * delta.influence(directions, slice(None)), delta.outside(directions)
+    variance = np.where(known, covariance(influence, study.survey, finite=True).diagonal() + outside, np.nan)
+    if not is_adjusted(study):
+        return np.sqrt(variance), None
+    model = WorkingModel.mean(np.ones(study.n))
+    factor, adjustment = reduce_bias(study, model, lambda rows: influence[:, rows] / weights.sum(), variance, outside)
+    return factor * np.sqrt(variance), adjustment
 
 
 def law_tables(study: ClassStudy, fit: LatentFit, by: tuple[tuple[str, ...], Array] | None = None) -> LawTables:
     """Compute the tables, perhaps ``by`` some labels and each row's group. Slopes come from an even sample of rows."""
     law, theta, treatment = fit.law, fit.law.theta, study.treatment
     likelihood = law.bind_all(study, study.survey.weights)
-    delta = _Delta(fit, likelihood, study.survey)
+    delta = _Delta(fit, likelihood, study)
     most = _ROWS if likelihood.places is None else max(_ROWS, 25 * len(likelihood.x))
     some = slice(None, None, max(1, study.n // most))
     few = likelihood.take(some)
@@ -205,16 +288,18 @@ def law_tables(study: ClassStudy, fit: LatentFit, by: tuple[tuple[str, ...], Arr
         if not proxy.family.continuous:
             se[np.minimum(values, 1 - values) < BOUNDARY] = np.nan
         averaged = design is not None and len(design.names) > len(labels)
-        sizes = ((settings if family.context else np.ones((1, 1))) * mass * proxy.parts[0].observed) @ posterior.T
-        tables.append(ProxyTable(labels, family.row_names, proxy.family.continuous, averaged, values, se, sizes))
+        bearing = np.broadcast_to((settings if family.context else 1.0) * proxy.parts[0].observed, settings.shape)
+        se, adjustment = _in_classes(delta, slopes, se, (own * member for own in bearing for member in posterior))
+        sizes, continuous = (bearing * mass) @ posterior.T, proxy.family.continuous
+        tables.append(ProxyTable(labels, family.row_names, continuous, averaged, values, se, sizes, adjustment))
 
     few = few if likelihood.places is None else likelihood
     slopes = delta.placed(mean_gradient(few.x, normalise(few.logits(theta))[0], few.weights[None] / few.weights.sum()))
-    spread = covariance(law.class_probabilities(study) - fit.shares[:, None], study.survey, finite=True).diagonal()
     disorder = -(posterior * np.log(np.maximum(posterior, 1e-300))).sum(axis=0) @ likelihood.weights
     entropy = 1 - disorder / likelihood.weights.sum() / np.log(len(theta)) if len(theta) > 1 else np.nan
-    share_se = np.sqrt(delta.se(slopes) ** 2 + spread)
-    loadings = _loadings(delta) if law.signs else None
-    return LawTables(
-        _coefficient_covariance(delta, law.whitener), share_se, tuple(tables), float(entropy), loadings, size
-    )
+    prior = law.class_probabilities(study)
+    share_se, of_shares = _share_errors(delta, slopes, prior)
+    spread, of_coefficients = _coefficients(delta, law.whitener, prior)
+    loadings, of_loadings = _loadings(delta, posterior) if law.signs else (None, None)
+    adjustments = of_coefficients, of_shares, of_loadings
+    return LawTables(spread, share_se, tuple(tables), float(entropy), loadings, size, *adjustments)

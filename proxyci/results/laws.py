@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.special import expit, logit
 
 from proxyci.inference import wald
+from proxyci.inference.bias_reduction import Adjustment, adjusted_rows
 from proxyci.numerics.types import Array
 from proxyci.report.formats import MISSING, number
 from proxyci.report.table import Table
@@ -19,7 +20,14 @@ from proxyci.study import ClassStudy
 _COLUMNS = wald.COLUMNS[:4]
 
 
-def probability_rows(estimate: Array, se: Array, rows: Array | float | None, df: float, alpha: float) -> Array:
+def probability_rows(
+    estimate: Array,
+    se: Array,
+    rows: Array | float | None,
+    df: float,
+    alpha: float,
+    adjustment: Adjustment | None = None,
+) -> Array:
     """Return probabilities, standard errors and score intervals, as `inference.score` makes them for a risk.
 
     ``rows`` is the effective number that each is a share of. Only that binomial part of the variance vanishes at 0
@@ -29,10 +37,11 @@ def probability_rows(estimate: Array, se: Array, rows: Array | float | None, df:
     if rows is None:
         ends = expit(wald.rows(logit(inner), se / (inner * (1 - inner)), df, alpha)[:, 2:4])
         return np.column_stack([estimate, se, ends])
-    square = wald.critical_value(alpha, df) ** 2
-    case = square * np.minimum(1 / np.maximum(rows, 1e-9), se**2 / (inner * (1 - inner)))
+    adjustment = adjustment or Adjustment.none(len(se))
+    square, variance = adjustment.critical_values(df, alpha) ** 2, (se * adjustment.scale.ravel()) ** 2
+    case = square * np.minimum(1 / np.maximum(rows, 1e-9), variance / (inner * (1 - inner)))
     slope = case * (1 - 2 * estimate)
-    reach = np.sqrt(slope**2 + 4 * (1 + case) * square * se**2)
+    reach = np.sqrt(slope**2 + 4 * (1 + case) * square * variance)
     ends = estimate + (slope + np.outer([-1, 1], reach)) / (2 * (1 + case))
     return np.column_stack([estimate, se, *ends.clip(0, 1)])
 
@@ -41,8 +50,9 @@ def _rows(table: ProxyTable, df: float, alpha: float) -> Array:
     """Return (settings, R, rows, 4) estimates, standard errors and interval ends."""
     given, shape = (table.estimate.ravel(), table.se.ravel()), table.se.shape
     sizes = None if table.sizes is None else np.broadcast_to(table.sizes[..., None], shape).ravel()
-    found = wald.rows(*given, df, alpha)[:, :4] if table.continuous else probability_rows(*given, sizes, df, alpha)
-    return found.reshape(*shape, 4)
+    if table.continuous:
+        return adjusted_rows(*given, df, alpha, table.adjustment)[:, :4].reshape(*shape, 4)
+    return probability_rows(*given, sizes, df, alpha, table.adjustment).reshape(*shape, 4)
 
 
 def _settings(table: ProxyTable, by: str | None) -> Sequence[object]:
@@ -91,7 +101,8 @@ def loadings(study: ClassStudy, tables: LawTables, df: float, alpha: float) -> p
         return None
     b, se = tables.loadings
     correlation = b**2 / (1 + b**2)
-    ends = wald.rows(correlation, se * 2 * b / (1 + b**2) ** 2, df, alpha)[:, 2:4].clip(0, 1)
+    error = se * 2 * b / (1 + b**2) ** 2
+    ends = adjusted_rows(correlation, error, df, alpha, tables.loading_adjustment)[:, 2:4].clip(0, 1)
     with np.errstate(divide="ignore"):
         rows = np.column_stack([b, se, np.sqrt(ends / (1 - ends)), correlation])
     return pd.DataFrame(rows, pd.Index(as_keys(study.support.labels), name="class"), [*_COLUMNS, "correlation"])

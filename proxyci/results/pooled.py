@@ -14,13 +14,13 @@ import pandas as pd
 from proxyci.diagnostics.check import Check
 from proxyci.exceptions import InputWarning, Note, ProxyCIError, announce
 from proxyci.inference import rubin, wald
+from proxyci.inference.bias_reduction import Adjustment
 from proxyci.numerics.types import Array
 from proxyci.report.formats import count, number
 from proxyci.report.table import Table
 from proxyci.results import estimands, wording
 from proxyci.results.base import Results
 from proxyci.results.effect import EffectResults
-from proxyci.results.hypotheses import wald_tests
 from proxyci.study import ClassStudy, Study
 
 if TYPE_CHECKING:
@@ -80,11 +80,18 @@ class PooledResults(Results[Study]):
         """True: the imputations are a small sample."""
         return True
 
+    def _adjustments(self, matrix: Array) -> tuple[Array, Array]:
+        """Return what multiplies each fit's variances in an interval, (m, q), and their degrees of freedom, (q,)."""
+        found = [fit._adjustment(matrix) for fit in self.fits]
+        return np.array([own.scale for own in found]) ** 2, np.mean([own.df for own in found], axis=0)
+
     def _pooled(self, matrix: Array) -> rubin.Pooled:
+        """Pool lines on the parameters, with the variances that their intervals use."""
         variances = [((matrix @ np.nan_to_num(fit._covariance)) * matrix).sum(axis=1) for fit in self.fits]
         unknown = (matrix != 0) @ np.isnan(self._covariance.diagonal())
-        complete = np.mean([fit._freedom(matrix) for fit in self.fits], axis=0)
-        return rubin.combine(self._each @ matrix.T, np.where(unknown, np.nan, np.maximum(variances, 0.0)), complete)
+        rises, complete = self._adjustments(matrix)
+        within = np.where(unknown, np.nan, np.maximum(variances, 0.0)) * rises
+        return rubin.combine(self._each @ matrix.T, within, complete)
 
     @property
     def df(self) -> pd.Series:
@@ -98,16 +105,19 @@ class PooledResults(Results[Study]):
 
     def _table(self, alpha: float) -> pd.DataFrame:
         found = self._pooled(np.eye(len(self._names)))
-        return pd.DataFrame(wald.rows(found.estimate, found.se, found.df, alpha), self._names, wald.COLUMNS)
+        return pd.DataFrame(_rows(found, self.bse.to_numpy(), alpha), self._names, wald.COLUMNS)
 
     def _single_tests(self, matrix: Array, null: Array, sd: Array) -> ContrastResults:
-        df = np.minimum(self._pooled(matrix).df, wald.NORMAL_DF)
-        return wald_tests(matrix @ self._values, null, sd, df if len(df) > 1 else float(df[0]))
+        from proxyci.results.contrasts import AdjustedContrasts
+
+        found = self._pooled(matrix)
+        return AdjustedContrasts(found.estimate, null, sd, Adjustment(wald.ratio(found.se, sd), found.df), use_t=True)
 
     def _joint_statistic(self, matrix: Array, null: Array, spread: Array) -> tuple[float, int, float]:
-        within = np.mean([matrix @ np.nan_to_num(fit._covariance) @ matrix.T for fit in self.fits], axis=0)
-        complete = np.mean([fit._freedom(matrix) for fit in self.fits], axis=0).min()
-        statistic, rank, df = rubin.joint(self._each @ matrix.T - null, within, complete)
+        rises, complete = self._adjustments(matrix)
+        each = [matrix @ np.nan_to_num(fit._covariance) @ matrix.T for fit in self.fits]
+        within = np.mean(each * np.sqrt(rises[:, None] * rises[:, :, None]), axis=0)
+        statistic, rank, df = rubin.joint(self._each @ matrix.T - null, within, complete.min())
         df = min(df, wald.NORMAL_DF)
         return statistic * (df + rank - 1) / df, rank, df + rank - 1  # which `wald.adjusted` turns into that F
 
@@ -124,10 +134,11 @@ class PooledResults(Results[Study]):
         errors[:, ratio] /= values[:, ratio]
         values[:, ratio] = np.log(values[:, ratio])
         lines = _lines(self._study, len(self._names), len(index))
-        complete = np.mean([fit._freedom(lines) for fit in self.fits], axis=0)
-        complete = complete if method == "subgroups" or self._study.modifiers is None else complete.min()
-        found = rubin.combine(values, errors**2, complete)
-        rows = wald.rows(found.estimate, found.se, found.df, alpha)
+        rises, complete = self._adjustments(lines)
+        if method != "subgroups" and self._study.modifiers is not None:
+            rises, complete = rises.max(axis=1, keepdims=True), complete.min()
+        plain = rubin.combine(values, errors**2, complete).se
+        rows = _rows(rubin.combine(values, errors**2 * rises, complete), plain, alpha)
         rows[np.ix_(ratio, [0, 2, 3])] = np.exp(rows[np.ix_(ratio, [0, 2, 3])])
         rows[ratio, 1] *= rows[ratio, 0]
         return pd.DataFrame(rows, index, wald.COLUMNS)
@@ -196,6 +207,13 @@ class PooledResults(Results[Study]):
         for fit in self.fits:
             fit.remove_data()
         self.model = self.fits[0].model
+
+
+def _rows(found: rubin.Pooled, se: Array, alpha: float) -> Array:
+    """Return the intervals and tests of ``found``, beside the standard errors that are reported."""
+    rows = wald.rows(found.estimate, found.se, found.df, alpha)
+    rows[:, 1] = se
+    return rows
 
 
 def _lines(study: Study, parameters: int, rows: int) -> Array:

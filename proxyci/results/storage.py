@@ -22,6 +22,7 @@ from proxyci.bridge import Basis
 from proxyci.diagnostics.call import Call
 from proxyci.diagnostics.check import Check
 from proxyci.exceptions import Note, ProxyCIError
+from proxyci.inference.bias_reduction import Adjustment
 from proxyci.inference.estimator import Estimate
 from proxyci.inference.learners import name as name_of
 from proxyci.inference.small_sample import Correction
@@ -49,7 +50,7 @@ _RECORDS = {
         *(study.ClassStudy, study.HiddenStudy, study.ObservedStudy),
         *(study.Support, study.Survey, study.Treatment, study.Variable),
         *(Basis, Census, Coding, Estimate, LatentFit, Law, LawTables, Note, Plan, ProxyTable, Rule, Settings, Trend),
-        *(Correction, Subgroups, study.Accuracy, study.Replicates, study.Validation, Call, Check),
+        *(Adjustment, Correction, Subgroups, study.Accuracy, study.Replicates, study.Validation, Call, Check),
         *(Bend, Blueprint, Curve, Grid, Shape, Span, study.Trait, TraitFit, TraitLaw, TraitTables),
     )
 }
