@@ -23,6 +23,8 @@ from proxyci.frames.limits import FEW_VALUES
 from proxyci.frames.selection import Selection
 from proxyci.frames.sentinels import check_covariate
 from proxyci.frames.source import Source
+from proxyci.frames.spelling import is_formatted_number, is_nearly_number
+from proxyci.frames.words import as_number
 from proxyci.study import Design, Study, Treatment
 from proxyci.study.levels import listing
 from proxyci.study.recipes import ArmsRecipe
@@ -48,12 +50,29 @@ def _drop_rows_without_proxies(selection: Selection, parts: Sequence[str]) -> No
         selection.drop(np.logical_and.reduce(masks), "no proxy")
 
 
+def _formatted_notes(column: Column) -> list[Note]:
+    """Warn of a category of very many numbers in a cell's format, which a file's reader may have made."""
+    if column.numeric or column.kind not in ("category", "ordered"):
+        return []
+    found = [level for level in column.levels or () if is_nearly_number(str(level))]
+    if len(found) <= 2 * FEW_VALUES or not (text := [level for level in found if as_number(str(level)) is None]):
+        return []
+    return [
+        Note.warning(
+            InputWarning,
+            f"{column.name!r} is a category of {len(found):,} numbers, written as {listing(text, 3)}, and each is a "
+            "level of its own. If it is a measurement, convert it to numbers.",
+        )
+    ]
+
+
 def _type_notes(name: str, column: Column, factor: Factor, as_levels: bool) -> list[Note]:
     """Say how a column that stands alone in a formula was taken, where its type leaves that in doubt."""
     notes: list[Note] = []
     if factor.expression.as_factor:
         return notes
     note_labelled_numbers(column.occurring(), "a factor", notes)
+    notes += _formatted_notes(column)
     if not column.from_text:
         return notes
     if as_levels:
@@ -132,6 +151,7 @@ class Builder:
         self.notes = selection.notes() + table_notes(
             self._columns, selection, [*dict.fromkeys([*parts, *outcome, *needed])]
         )
+        self.notes += [note for name in (*parts, *outcome) for note in _formatted_notes(source.column(name))]
         self.notes += [Note(_FINITE)] * (sampling.fpc is not None)
 
     def left(self, formula: Formula) -> Column:
@@ -155,7 +175,11 @@ class Builder:
 
     def arms(self, formula: Formula, reference: Any) -> Arms:
         """Code the left side of the treatment model."""
-        return code_arms(self.left(formula), reference, self.notes)
+        column = self.left(formula)
+        # Arms are levels in any case, and doses such as "0.5%" need no order once their control is named.
+        if reference is not None and all(is_formatted_number(str(level)) for level in column.levels or ()):
+            column = replace(column, fault=None)
+        return code_arms(column, reference, self.notes)
 
     def treatment(self, formula: Formula, arms: Arms) -> Treatment:
         """Build the treatment model. Later designs can then be evaluated under each arm."""

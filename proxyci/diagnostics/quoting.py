@@ -9,6 +9,7 @@ import pandas as pd
 
 from proxyci.diagnostics.call import literal
 from proxyci.frames.scope import Scope
+from proxyci.frames.tables import column_labels
 
 _BY_ROW = {"data", "weights", "groups", "strata", "validation", "validation_prob", "propensity", "folds", "omega"}
 _BY_ROW |= {"freq_weights", "subset", "cov_kwds", "eval_env"}
@@ -39,7 +40,7 @@ def _quoted(keyword: str, value: object, data: object, scope: Scope) -> str:
     if keyword == "cov_kwds" and isinstance(value, Mapping) and "groups" in value and not _name(value, scope):
         return f'{{"groups": {_quoted("groups", value["groups"], data, scope)}}}'
     if isinstance(value, list | tuple) and keyword in _BY_ROW | _MAY_BE_BY_ROW.keys():
-        by_row = not all(isinstance(name, str) and name in getattr(data, "columns", ()) for name in value)
+        by_row = not all(isinstance(name, str) and name in (column_labels(data) or ()) for name in value)
     if not by_row or np.isscalar(value):
         try:
             return literal(_plain(value))

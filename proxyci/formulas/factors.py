@@ -15,8 +15,9 @@ import patsy.builtins
 from proxyci.exceptions import InputWarning, Note, ProxyCIError, suggest
 from proxyci.formulas.expression import Expression, compile_factor, odd_names_in
 from proxyci.formulas.operators import Speller, flag, number, truth
+from proxyci.formulas.probes import from_probe, to_probe
 from proxyci.formulas.transforms import STANDARD, Categories, Stateful, standard, to_plain
-from proxyci.formulas.views import choose_types, own_type, same_values, series
+from proxyci.formulas.views import choose_types, own_type, same_values, series, with_times
 from proxyci.frames.columns import Column
 from proxyci.frames.index import length
 from proxyci.frames.known import in_known_levels
@@ -24,6 +25,8 @@ from proxyci.frames.limits import MAX_KEPT_VALUES, MAX_LEVELS
 from proxyci.frames.reading import read_column
 from proxyci.frames.selection import Selection
 from proxyci.frames.source import Source
+from proxyci.frames.tables import column_labels
+from proxyci.frames.times import in_time_type
 from proxyci.frames.words import locate
 from proxyci.numerics.types import Array
 from proxyci.study.levels import listing, rows_text
@@ -107,13 +110,32 @@ class Factor:
         """The column's name if the factor is a column as it stands, or ``C(column)``."""
         return self.variables[0] if self.expression.program is None else None
 
+    def _is_timed(self, name: str) -> bool:
+        return self._native.get(name, "").startswith("time ")
+
+    def _as_seen(self, column: Column) -> Column:
+        """Return a whole column in the type that the expression sees it in."""
+        if column.name not in self._native:
+            return column
+        return (column.times if self._is_timed(column.name) else column.native) or column
+
+    def _times(self, selection: Selection, name: str) -> Column:
+        """Copy the rows used of a column of times, in the type that it had in the fit."""
+        times = selection.source.column(name).times
+        if (column := times and in_time_type(times, self._native[name])) is None:
+            raise ProxyCIError(
+                f"{name!r} was of type {self._native[name].removeprefix('time ')} in the fit, and held dates, times, "
+                "periods or intervals. Convert it to that type."
+            )
+        return column.take(selection.kept)
+
     def _find_words(self) -> Words:
         """Give the kind of each column of words that it reads, and its levels unless they are many."""
         words = {}
         for column in [] if self.expression.program is None else map(self._source.column, self.variables):
-            column = column.native or column if column.name in self._native else column
+            column = self._as_seen(column)
             if column.levels and (not column.numeric or column.name in self._native):
-                most = MAX_LEVELS if column.kind == "ordered" else MAX_KEPT_VALUES
+                most = MAX_LEVELS if column.kind == "ordered" else 0 if column.dated else MAX_KEPT_VALUES
                 words[column.name] = column.levels if len(column.levels) <= most else None, column.kind
         return words
 
@@ -126,12 +148,12 @@ class Factor:
         if self._saved is None and not self._typed:
             self._typed = True
             self._choose_types(selection, plain, given or {})
-        own = {name: selection.native(name) for name in self._native if name in plain}
+        own = {name: selection.native(name) for name in self._native if name in plain and not self._is_timed(name)}
         for name, column in own.items():
             if own_type(column) != (kind := self._native[name]):  # new rows may come in another
                 whole = kind == "integer" and plain[name].numeric and not (plain[name].floats() % 1).any()
                 own[name] = Column(name, plain[name].floats().astype(np.int64)) if whole else plain[name]
-        return plain | own
+        return plain | own | {name: self._times(selection, name) for name in plain if self._is_timed(name)}
 
     def _choose_types(self, selection: Selection, plain: Mapping[str, Column], given: Mapping[str, Column]) -> None:
         expression, whole = self.expression, {name: self._source.column(name) for name in plain}
@@ -143,19 +165,23 @@ class Factor:
                 elif declared and own_type(column.native or column) == "integer":
                     self._native[name] = "integer"
             return
-        if expression.smooth and len(self._standard) == len(expression.calls):
+        times = {name: column.times.take(selection.kept) for name, column in whole.items() if column.times}
+        if expression.smooth and len(self._standard) == len(expression.calls) and not times:
             return
         convertible = [name for name, column in whole.items() if column.numeric or column.native is not None]
         own = {name: selection.native(name) for name in convertible if own_type(whole[name].native or whole[name])}
 
         def trial(columns: Mapping[str, Column]) -> Column | None:
+            if any(whole[name].dated for name in times.keys() - columns.keys() - expression.compared):
+                return None  # the text of a time is for comparing alone
             try:
                 return self._retyped(columns).evaluate({**plain, **given, **columns})
             except ProxyCIError:
                 return None
 
         names, doubtful = choose_types(trial, own, categories="C" in expression.calls) if own else ([], False)
-        self._retyped({name: own[name] for name in names})
+        chosen = {name: own[name] for name in names}
+        self._retyped(with_times(trial, chosen, times) if times else chosen)
         self._doubted = [name for name in names if doubtful and whole[name].texts and not whole[name].merges_texts]
 
     def _retyped(self, own: Mapping[str, Column]) -> Factor:
@@ -180,14 +206,17 @@ class Factor:
             raise ProxyCIError(f"{column.name!r} holds numbers, but held text or categories in the fit.")
         if levels is None or (coded_arms and column.name not in self._native):
             return column
-        return Column(column.name, in_known_levels(column, levels), levels, kind, fault=column.fault)
+        return Column(
+            column.name, in_known_levels(column, levels), levels, kind, fault=column.fault, dated=column.dated
+        )
 
     def _is_variable(self, name: str) -> bool:
         if self._saved is not None:
             return name in self._saved["variables"]
         if self.expression.program is None:
             return True
-        if isinstance(self._source.scope.get(name), pd.DataFrame) and name not in self._source.labels:
+        value = None if name in self._source.labels else self._source.scope.get(name)
+        if not isinstance(value, Mapping | np.ndarray | ModuleType | type) and column_labels(value) is not None:
             raise ProxyCIError(
                 f"{self.code} reads from the data frame {name!r}. Pass it as data=, and name its columns alone."
             )
@@ -232,7 +261,12 @@ class Factor:
         names: dict[str, Any] = {"_number": number, "_truth": truth, "_flag": flag, "_spelt": speller}
         names |= {f"_call{i}": function for i, function in enumerate(self._calls)}
         for i, name in enumerate(self.expression.names):
-            if name in columns and name not in self.expression.compared and self._saved is None:
+            if (
+                name in columns
+                and name not in self.expression.compared
+                and self._saved is None
+                and not columns[name].dated
+            ):
                 columns[name].sound()
             keep = as_category or name in self._native
             names[f"_value{i}"] = (
@@ -243,7 +277,8 @@ class Factor:
                 value = eval(program, names)
         except Exception as error:  # the user's own code may raise anything
             for column in columns.values():
-                column.sound()
+                if not column.dated or self.expression.smooth:
+                    column.sound()
             if isinstance(error, ProxyCIError):
                 raise
             raise ProxyCIError(
@@ -279,7 +314,7 @@ class Factor:
         ends = [end(c.values) for c in columns.values() if c.values.ndim == 1 for end in (np.argmin, np.argmax)]
         spread = np.unique([*range(n - 1, -1, -max(2, n // 7)), *ends])[::-1]
         some = [column.take(spread) for column in (whole, *columns.values())]
-        self._probe = [(column.name, column.values, column.levels, column.kind) for column in some]
+        self._probe = to_probe(some)
         for rows in (spread, *(np.array([row]) for row in {n // 2, *ends})):
             try:
                 part = self.evaluate({name: column.take(rows) for name, column in columns.items()})
@@ -290,7 +325,7 @@ class Factor:
 
     def _check_unchanged(self, probe: Probe) -> None:
         """Refuse a function of the user's that no longer gives, on some rows of the fit, what it gave then."""
-        before, *inputs = (Column(*fields) for fields in probe)
+        before, *inputs = from_probe(probe)
         if not same_values(self.evaluate({column.name: column for column in inputs}), before):
             raise ProxyCIError(
                 f"{self.code} no longer gives the values that it gave in the fit: a function or a variable that it "
@@ -309,7 +344,7 @@ class Factor:
         ]
         for name, given in (self._unmatched or {}).items():
             column = self._source.column(name)
-            levels = (column.native or column if name in self._native else column).levels
+            levels = self._as_seen(column).levels
             if not (values := [v for v, i in zip(given, locate(given, levels or ()), strict=True) if i < 0]):
                 continue
             holds = "It holds numbers" if levels is None else f"Its levels are {listing(levels, 12)}"

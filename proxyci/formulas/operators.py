@@ -14,12 +14,21 @@ import pandas as pd
 
 from proxyci.exceptions import ProxyCIError
 from proxyci.frames.columns import Column
+from proxyci.frames.spelling import is_iso_date
 from proxyci.frames.words import as_number, locate, ranks_as_text
 from proxyci.study.levels import listing
 
 
 def _texts(column: Column) -> list[str]:
     return [str(level) for level in column.levels or ()]
+
+
+def _in_order_as_text(operand: Any, words: list[str]) -> bool:
+    """Tell whether the alphabet ranks some words against an operand as they are meant, as it does codes and dates."""
+    if isinstance(operand, str) and ranks_as_text(words):
+        return True
+    others = operand.unique() if isinstance(operand, pd.Series) else [operand]
+    return all(isinstance(word, str) and is_iso_date(word) for word in (*others, *words))
 
 
 def number(operand: Any) -> Any:
@@ -55,9 +64,9 @@ class Speller:
 
     def __call__(self, operand: Any, name: str, ranked: bool) -> Any:
         """Respell one value, a collection of them, or the keys of a dict."""
-        if (column := self._columns.get(name)) is None or column.values.dtype.kind in "mM":
+        if (column := self._columns.get(name)) is None or column.values.dtype.kind in "mM" or column.kind == "time":
             return operand
-        if ranked and isinstance(operand, str) and column.kind == "text" and ranks_as_text(_texts(column)):
+        if ranked and column.kind == "text" and _in_order_as_text(operand, _texts(column)):
             return operand
         if ranked and not column.sound().numeric and column.kind != "ordered":
             raise ProxyCIError(

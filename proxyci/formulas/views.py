@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from proxyci.frames.columns import Column
+from proxyci.frames.times import time_type
 from proxyci.numerics.types import Array
 
 Trial = Callable[[Mapping[str, Column]], Column | None]
@@ -21,6 +22,8 @@ Trial = Callable[[Mapping[str, Column]], Column | None]
 
 def own_type(column: Column) -> str | None:
     """Name what a column is in its own type, if that is more than float64."""
+    if column.kind == "time":
+        return time_type(column)
     if column.levels is not None:
         return None if column.kind == "boolean" else "levels"
     return {"i": "integer", "u": "integer", "m": "time", "M": "time"}.get(
@@ -30,6 +33,8 @@ def own_type(column: Column) -> str | None:
 
 def series(column: Column, as_category: bool) -> pd.Series | Array:
     """Show a column to an expression."""
+    if column.kind == "time":
+        return pd.Series(column.distinct[column.values], dtype=column.distinct.dtype)
     if column.values.ndim > 1:
         return column.values.copy()
     if column.levels is None:
@@ -66,6 +71,19 @@ def _overflows(trial: Trial, own: Mapping[str, Column], result: Column) -> bool:
         return False
     again = trial({**own, **exact})
     return again is None or not same_values(again, result)
+
+
+def with_times(trial: Trial, chosen: Mapping[str, Column], times: Mapping[str, Column]) -> dict[str, Column]:
+    """Add dates, periods and intervals as they came, unless only their text or their time on the clock serves.
+
+    ``chosen`` are the columns that keep their own types otherwise.
+    """
+    result, before = trial({**chosen, **times}), trial(chosen)
+    if result is None or (before is not None and is_constant(result) and not is_constant(before)):
+        return dict(chosen)
+    # Levels are found again in new rows of any type. An instant may be in another zone there.
+    as_levels = before is not None and same_values(result, before) and not any(map(chosen.get, times))
+    return dict(chosen) if as_levels else {**chosen, **times}
 
 
 def choose_types(trial: Trial, own: Mapping[str, Column], *, categories: bool) -> tuple[list[str], bool]:

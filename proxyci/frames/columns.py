@@ -30,7 +30,7 @@ class Column:
         Numbers, NaN where missing; or positions in ``levels``, -1 where missing. Until ``take``,
         this may be the user's own memory.
     levels : tuple, or None
-    kind : {"number", "boolean", "text", "category", "ordered"}
+    kind : {"number", "boolean", "text", "category", "ordered", "time"}
     missing : boolean array, or None
         None if every row has a value.
     fault : str, or None
@@ -40,6 +40,12 @@ class Column:
     native : Column, or None
         The column in its own type, where ``values`` has converted it: text, integers with gaps, float32 or times.
         ``take`` leaves it behind.
+    times : Column, or None
+        Dates, times, periods or intervals just as they came, with any zone and unit. ``take`` leaves it behind too.
+    distinct : pandas.Index, or None
+        In such a column, of the kind "time", what ``values`` are positions in.
+    dated : bool
+        Whether the levels are dates or times, or text that is written as they are.
     """
 
     name: str
@@ -50,6 +56,9 @@ class Column:
     fault: str | None = None
     from_text: bool = False
     native: Column | None = None
+    times: Column | None = None
+    distinct: Any = None
+    dated: bool = False
 
     @property
     def numeric(self) -> bool:
@@ -96,7 +105,9 @@ class Column:
         values = self.values.copy() if kept is None else self.values[kept]
         missing = self.missing if kept is None or self.missing is None else or_none(self.missing[kept])
         if self.levels is not None:
-            return replace(self, values=values, missing=missing, native=None).occurring()
+            return replace(self, values=values, missing=missing, native=None, times=None).occurring()
+        if self.distinct is not None:
+            return replace(self, values=values)
         if values.dtype.kind == "f" and (count := np.count_nonzero(np.isinf(values))):
             raise ProxyCIError(
                 f"{self.name!r} is infinite in {rows_text(int(count))}. Correct those values, or set them to NaN."

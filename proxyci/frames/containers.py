@@ -8,21 +8,29 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from proxyci.frames.tables import library, named_columns
 from proxyci.numerics.types import Array
 
 
 @dataclass(frozen=True)
 class Coded:
-    """A category: positions in ``levels``, -1 where missing. A level may be None, or be listed twice."""
+    """A category: positions in ``levels``, -1 where missing. A level may be None, or be listed twice.
+
+    ``categories`` has the levels in their own dtype, where pandas held them.
+    """
 
     codes: Array
     levels: list[Any]
     ordered: bool
+    categories: pd.Index | None = None
 
 
 def _from_arrow(values: Any) -> Any:
     import pyarrow as pa
 
+    held = values.type.value_type if pa.types.is_dictionary(values.type) else values.type
+    if pa.types.is_temporal(held) or getattr(held, "extension_name", "").startswith("pandas."):
+        return unwrap(values.to_pandas())  # NumPy has no zones, periods or intervals
     if pa.types.is_dictionary(values.type):
         # NumPy would turn a null into a level, and each chunk may have a dictionary of its own.
         codes, levels, last, start = [np.empty(0, np.int64)], list[Any](), None, 0
@@ -44,7 +52,9 @@ def _from_polars(values: Any) -> Any:
         return unwrap(pd.Categorical(values.to_list(), values.dtype.categories.to_list(), ordered=True))
     if kind == "Categorical":
         return unwrap(pd.Categorical(values.to_list()))
-    if kind in ("Int128", "UInt128") or getattr(values.dtype, "time_zone", None):
+    if zone := getattr(values.dtype, "time_zone", None):
+        return pd.DatetimeIndex(values.to_numpy()).tz_localize("UTC").tz_convert(zone).array
+    if kind in ("Int128", "UInt128", "Date"):
         return np.array(values.to_list(), dtype=object)
     if values.dtype.is_integer() and values.null_count():
         return pd.arrays.IntegerArray(values.fill_null(0).to_numpy(), values.is_null().to_numpy())
@@ -56,20 +66,33 @@ def unwrap(values: Any) -> Any:
     if isinstance(values, pd.Series | pd.Index):
         values = values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
     if isinstance(values, pd.Categorical):
-        return Coded(values.codes, values.categories.tolist(), bool(values.ordered))
+        return Coded(values.codes, values.categories.tolist(), bool(values.ordered), values.categories)
     if isinstance(values, pd.api.extensions.ExtensionArray):
-        is_dictionary = hasattr(getattr(values.dtype, "pyarrow_dtype", None), "ordered")
-        return _from_arrow(values.__arrow_array__()) if is_dictionary else values
+        arrow = getattr(values.dtype, "pyarrow_dtype", None)
+        coded_or_timed = (
+            any(hasattr(arrow, mark) for mark in ("ordered", "extension_name")) or values.dtype.kind in "mM"
+        )
+        return _from_arrow(values.__arrow_array__()) if arrow is not None and coded_or_timed else values
     if isinstance(values, np.ma.MaskedArray):
         if values.dtype.kind == "f":
             return values.filled(np.nan)
         return np.where(np.ma.getmaskarray(values), np.nan, values.data.astype(object))
-    if isinstance(values, pd.DataFrame):
-        return np.column_stack([np.asarray(part) for _, part in values.items()])
+    if columns := named_columns(values):
+        parts = [part for _, part in columns]
+        return unwrap(parts[0]) if len(parts) == 1 else np.column_stack([np.asarray(part) for part in parts])
     if isinstance(values, list | tuple):
         array = np.asarray(values)
         return np.asarray(values, dtype=object) if array.dtype.kind in "US" else array
-    library = type(values).__module__.partition(".")[0]
-    if library == "pyarrow" and hasattr(values, "null_count"):
+    if library(values) == "pyarrow" and hasattr(values, "null_count"):
         return _from_arrow(values)
-    return _from_polars(values) if library == "polars" and hasattr(values, "dtype") else np.asarray(values)
+    return _from_polars(values) if library(values) == "polars" and hasattr(values, "dtype") else np.asarray(values)
+
+
+def as_series(values: Any, index: pd.Index) -> pd.Series:
+    """Return the pandas column that one of any library stands for."""
+    if isinstance(values, pd.Series):
+        return values.set_axis(index)
+    if isinstance(values := unwrap(values), Coded):
+        position, levels = pd.factorize(pd.Index(values.levels) if values.categories is None else values.categories)
+        values = pd.Categorical.from_codes(np.append(position, -1)[values.codes], levels, values.ordered)
+    return pd.Series(values, index)

@@ -11,6 +11,7 @@ import pandas as pd
 
 from proxyci.exceptions import ProxyCIError
 from proxyci.frames.reading import read_column
+from proxyci.frames.tables import with_labels
 from proxyci.numerics.types import Array
 from proxyci.study import Origin
 from proxyci.study.rows import StoredIndex
@@ -71,9 +72,10 @@ def store_index(index: pd.Index) -> StoredIndex:
     return state
 
 
-def _load_index(state: StoredIndex) -> pd.Index:
+def load_index(state: StoredIndex) -> pd.Index:
+    """Undo `store_index`."""
     kind, values = state["kind"], state.get("values", [])
-    levels = [_load_index(level) for level in state.get("levels", [])]
+    levels = [load_index(level) for level in state.get("levels", [])]
     if kind == "range":
         index = pd.RangeIndex(*state["range"])
     elif kind == "multi":
@@ -101,7 +103,7 @@ def _load_index(state: StoredIndex) -> pd.Index:
 
 
 def _whole_index(origin: Origin) -> pd.Index:
-    return _load_index(origin.index) if origin.index else pd.RangeIndex(origin.n_input)
+    return load_index(origin.index) if origin.index else pd.RangeIndex(origin.n_input)
 
 
 def restore_index(origin: Origin) -> pd.Index:
@@ -121,6 +123,7 @@ def length(values: Any) -> int | None:
 
 def in_row_order(values: Any, n: int, index: pd.Index | None, name: str) -> Any:
     """Put values in the order of the data's rows, by label if they have labels."""
+    values = with_labels(values)
     count = length(values)
     if count != n:
         found = f"is of type {type(values).__name__}" if count is None else f"has length {count:,}"
@@ -160,6 +163,7 @@ def align(origin: Origin, values: Any, name: str, *, labels: bool = False) -> Ar
     array
         A copy. Numbers are NaN where missing; words are objects, None where missing.
     """
+    values = with_labels(values)
     index = _whole_index(origin) if isinstance(values, pd.Series | pd.DataFrame) else None
     column = read_column(name, in_row_order(values, origin.n_input, index, name), as_text=labels).take(origin.kept)
     if column.levels is None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numbers
-import re
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
@@ -18,15 +17,13 @@ from proxyci.exceptions import ProxyCIError
 from proxyci.frames.columns import Column, level_counts, or_none, recode
 from proxyci.frames.containers import Coded, unwrap
 from proxyci.frames.limits import FEW_VALUES
-from proxyci.frames.words import as_number, spelling_keys, trim
+from proxyci.frames.spelling import has_decimal_comma, is_date, is_formatted_number, is_nearly_number, unit_of
+from proxyci.frames.times import SPANS, TIMES, coded_times, wall_clock
+from proxyci.frames.words import as_number, is_non_answer, spelling_keys, trim
 from proxyci.numerics.types import Array
 from proxyci.study.levels import Level, listing, plain, rows_text
 
 _BLANK = frozenset({"", "nan", "NaN", "<NA>", "NaT"})
-_NEARLY_NUMBER = re.compile(r"[<>≤≥=~$€£ ]*[+-]?[\d.,]*\d ?[%+*]?")
-_DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+")
-_WITH_UNIT = re.compile(r"[+-]?\d[\d.,]* ?([^\W\d][^\d]*)")
-_DATE = re.compile(r"(\d{4}-\d\d-\d\d|\d\d?[/.-]\d\d?[/.-]\d{2,4}|\d\d?[ -]?[A-Za-z]{3}[ -]?\d{2,4})([ T]\d.*)?")
 _MANY_WORDS = 10_000
 
 
@@ -85,19 +82,27 @@ def _dates_text(name: str) -> str:
     return f"{name!r} holds dates or times. Turn them into numbers, such as years or days since a start."
 
 
+def _but_for_blanks(words: Sequence[str], found: Sequence[str]) -> bool:
+    """Tell whether all other words stand for no answer, or for nothing as the dash of an account does."""
+    return all(is_non_answer(word) or not any(map(str.isalnum, word)) for word in set(words) - set(found))
+
+
 def _stray_text(name: str, levels: Sequence[Level], counts: Array) -> str | None:
     """Describe the text in a column that is mostly numbers, or that is dates or numbers with a unit."""
     is_text = np.array([isinstance(level, str) for level in levels])
     text = [level for level in levels if isinstance(level, str)]
     some = text[:_MANY_WORDS]
-    if sum(bool(_DATE.fullmatch(word)) for word in some) > FEW_VALUES:
+    if sum(map(is_date, some)) > FEW_VALUES:
         return _dates_text(name)
-    nearly = [word for word in some if _NEARLY_NUMBER.fullmatch(word)]
-    units = Counter(match[1] for word in some if (match := _WITH_UNIT.fullmatch(word)))
+    nearly = [word for word in some if is_nearly_number(word)]
+    units = Counter(filter(None, map(unit_of, some)))
     n_numbers = len(levels) - len(text)
     mostly = n_numbers >= len(text) - len(nearly) or counts[~is_text].sum() >= counts[is_text].sum()
-    commas = any(_DECIMAL_COMMA.fullmatch(word) for word in nearly) and 2 * len(nearly) >= len(text)
-    if not ((n_numbers and mostly) or commas or max(len(nearly), *units.values(), 0) > FEW_VALUES):
+    commas = any(map(has_decimal_comma, nearly)) and 2 * len(nearly) >= len(text)
+    # Two values give one fit, whether as numbers or as levels. Bounds alone may name bands, as "<30" and "30+" do.
+    exact = sum(map(is_formatted_number, nearly))
+    formatted = exact > 1 and n_numbers + exact > 2 and _but_for_blanks(some, nearly)
+    if not ((n_numbers and mostly) or commas or formatted or max(len(nearly), *units.values(), 0) > FEW_VALUES):
         return None
     return (
         f"{name!r} looks numeric but has text in {rows_text(int(counts[is_text].sum()))}: {listing(text)}. "
@@ -150,7 +155,9 @@ def _from_words(name: str, codes: Array, distinct: Sequence[Any], cleaned: list[
     column = _coded(name, codes, found, kind)
     levels = [_place(level)[1] for level in column.levels or ()]
     if kind == "text":
-        return replace(column, fault=_stray_text(name, levels, level_counts(column.values, len(levels))))
+        fault = _stray_text(name, levels, level_counts(column.values, len(levels)))
+        dated = fault == _dates_text(name) or all(is_date(str(level)) for level in levels)
+        return replace(column, fault=fault, dated=dated)
     return replace(column, fault=_partly_labelled(name, distinct, levels))
 
 
@@ -180,12 +187,20 @@ def _from_codes(name: str, codes: Array, distinct: Sequence[Any], kind: str, as_
 
 def _from_times(name: str, codes: Array, distinct: Any) -> Column:
     """Read dates or times, which only an expression such as ``day.dt.year`` can use."""
-    column = replace(_from_codes(name, codes, [str(d) for d in distinct], "text", True), fault=_dates_text(name))
-    with suppress(TypeError, ValueError):
-        times = pd.Index(list(distinct))
-        times = times if isinstance(times, pd.TimedeltaIndex) else pd.DatetimeIndex(times).tz_localize(None)
-        return replace(column, native=Column(name, times.to_numpy()[codes]))
-    return column
+    column, times = (
+        _from_codes(name, codes, [str(d) for d in distinct], "text", True),
+        coded_times(name, codes, distinct),
+    )
+    native = wall_clock(times) if len(distinct) else None
+    return replace(column, fault=_dates_text(name), native=native, times=times, dated=True)
+
+
+def _from_category(name: str, values: Coded, as_text: bool) -> Column:
+    column = _from_codes(name, values.codes, values.levels, "ordered" if values.ordered else "category", as_text)
+    if values.categories is None or not values.levels or not isinstance(values.levels[0], TIMES + SPANS):
+        return column
+    distinct = pd.CategoricalIndex(values.categories, values.categories, values.ordered)
+    return replace(column, times=coded_times(name, values.codes, distinct))
 
 
 def _factorized(values: Any) -> tuple[Array, Any]:
@@ -197,7 +212,7 @@ def _factorized(values: Any) -> tuple[Array, Any]:
 
 def _read(name: str, values: Any, as_text: bool) -> Column:
     if isinstance(values, Coded):
-        return _from_codes(name, values.codes, values.levels, "ordered" if values.ordered else "category", as_text)
+        return _from_category(name, values, as_text)
     if values.ndim == 2 and values.shape[1] == 1:
         values = values[:, 0]
     if values.ndim == 2 and values.shape[1]:
@@ -217,9 +232,11 @@ def _read(name: str, values: Any, as_text: bool) -> Column:
     elif kind in "iu" and not as_text:
         return _from_integers(name, values.to_numpy(f"{kind}8", na_value=0), np.asarray(values.isna()))
     codes, distinct = _factorized(values)
-    if kind in "mM" or (len(distinct) and hasattr(distinct[0], "isoformat")):
+    if kind in "mM" or (len(distinct) and isinstance(distinct[0], TIMES)):
         return _from_times(name, codes, distinct)
-    return _from_codes(name, codes, distinct.tolist(), "text", as_text)
+    column = _from_codes(name, codes, distinct.tolist(), "text", as_text)
+    spans = len(distinct) and isinstance(distinct[0], SPANS)
+    return replace(column, times=coded_times(name, codes, distinct)) if spans else column
 
 
 def read_column(name: str, values: Any, *, as_text: bool = False) -> Column:

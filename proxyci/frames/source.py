@@ -6,7 +6,6 @@ import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from proxyci.exceptions import ProxyCIError, suggest
@@ -14,22 +13,9 @@ from proxyci.frames.columns import Column
 from proxyci.frames.index import in_row_order, length
 from proxyci.frames.reading import read_column
 from proxyci.frames.scope import Scope
+from proxyci.frames.tables import collected, column_labels, row_labels, with_labels
 from proxyci.frames.words import trim
 from proxyci.study.levels import listing
-
-
-def _column_labels(data: Any) -> list[Any]:
-    if isinstance(data, pd.DataFrame):
-        return data.columns.tolist()
-    if isinstance(data, Mapping):
-        return list(data)
-    if isinstance(data, np.ndarray) and data.dtype.names:
-        return list(data.dtype.names)
-    if hasattr(data, "shape"):
-        for attribute in ("column_names", "columns"):  # Arrow, then polars
-            if hasattr(data, attribute):
-                return list(getattr(data, attribute))
-    raise ProxyCIError(f"data must be a pandas or polars DataFrame or a dict of arrays, not {type(data).__name__}.")
 
 
 class Source:
@@ -42,13 +28,18 @@ class Source:
     """
 
     def __init__(self, data: Any, scope: Scope) -> None:
-        self.data, self.scope = data, scope
-        labels = [] if data is None else _column_labels(data)
+        self.data, self.scope = (data := collected(data)), scope
+        if (labels := [] if data is None else column_labels(data)) is None:
+            raise ProxyCIError(
+                "data must be a pandas or polars DataFrame, an Arrow table or a dict of arrays, not "
+                f"{type(data).__name__}."
+            )
+        self._headers = labels
         self.labels = {str(label): label for label in labels}
         self._repeated = len(self.labels) < len(labels)
         self._names: dict[str, str] = {}
         self._add_clean_names()
-        self.index: pd.Index | None = data.index if isinstance(data, pd.DataFrame) else None
+        self.index: pd.Index | None = row_labels(data)
         # Loose arrays have no common length until the first of them is read.
         self._n: int | None = None if data is None or isinstance(data, Mapping) else len(data)
         self._by_position: str | None = None
@@ -84,7 +75,7 @@ class Source:
         """Fetch a column as the user gave it. Beside data, only a formula may draw on the scope."""
         if name in self.labels:
             header = str(self.labels[name])
-            if self._repeated and [str(label) for label in _column_labels(self.data)].count(header) > 1:
+            if self._repeated and [str(label) for label in self._headers].count(header) > 1:
                 raise ProxyCIError(f"The data have several columns named {name!r}. Rename all but one.")
             if (other := self._names.setdefault(header, name)) != name:
                 raise ProxyCIError(f"{name!r} and {other!r} are the same column. Spell it one way.")
@@ -106,7 +97,7 @@ class Source:
             )
         if self.index is not None and name in self.index.names:
             return ProxyCIError(f"{name!r} ({role}) is in the data's index. Make it a column with .reset_index().")
-        hint = suggest(name, self.labels) or f" Its columns are {listing(_column_labels(self.data), 8) or 'none'}."
+        hint = suggest(name, self.labels) or f" Its columns are {listing(self._headers, 8) or 'none'}."
         for separator in ";\t|,":
             if any(name in header.split(separator) for header in self.labels):
                 hint = f" It is part of a longer header: was the file read with sep={separator!r}?"
@@ -114,6 +105,7 @@ class Source:
 
     def aligned(self, values: Any, name: str) -> Any:
         """Put a loose array in the order of the rows."""
+        values = with_labels(values)
         if self._n is None:
             self._n = length(values)
         loose = self.data is None or isinstance(self.data, Mapping)

@@ -16,6 +16,7 @@ from proxyci.design.proxies import by_proxy
 from proxyci.exceptions import ProxyCIError, check_choice
 from proxyci.frames.index import align, in_row_order, restore_index
 from proxyci.frames.limits import MAX_COLUMNS, MAX_LEVELS
+from proxyci.frames.tables import named_columns
 from proxyci.frames.words import locate
 from proxyci.inference.folds import check_folds, make_folds
 from proxyci.inference.learners import check_learner
@@ -114,6 +115,8 @@ def read_omega(study: ClassStudy, omega: Any) -> Array:
         index = restore_index(study.origin)
         try:
             given = omega(pd.DataFrame(columns, index))
+            if (table := named_columns(given)) and len(table) == 1:
+                given = table[0][1]
             labelled = isinstance(given, pd.Series) and not given.index.equals(pd.RangeIndex(study.n))
             values = np.array(in_row_order(given, study.n, index, "omega") if labelled else given, dtype=float)
         except Exception as error:
@@ -123,17 +126,29 @@ def read_omega(study: ClassStudy, omega: Any) -> Array:
     return values
 
 
+def _chances(study: Study, given: Any) -> Array:
+    return np.full(study.n, float(given)) if isinstance(given, Real) else _numbers(study, given, "propensity")
+
+
+def _by_arm(study: EffectStudy, table: list[tuple[Any, Any]]) -> Array:
+    """Match a table's columns to the arms by name."""
+    levels, labels = study.treatment.levels, [label for label, _ in table]
+    order = locate(levels, labels)
+    if labels == [f"column_{i}" for i in range(len(labels))]:  # which polars calls those that have no names
+        order = list(range(len(labels)))
+    elif len(labels) == 1 and order[0] < 0:
+        order = [0]
+    elif -1 in order or len(set(labels)) < len(labels):
+        raise ProxyCIError(
+            f"A data frame of propensities needs a column for each arm: {listing(levels)}. It has {listing(labels)}."
+        )
+    columns = [_chances(study, table[i][1]) for i in order]
+    return columns[0] if len(columns) == 1 else np.column_stack(columns)
+
+
 def _read_propensity(study: EffectStudy, propensity: Any) -> Array:
-    levels = study.treatment.levels
-    if isinstance(propensity, pd.DataFrame):
-        order = locate(levels, list(propensity.columns))
-        if -1 in order:
-            raise ProxyCIError(f"A data frame of propensities needs a column for each arm: {listing(levels)}.")
-        propensity = propensity.iloc[:, order]
-    if isinstance(propensity, Real):
-        values = np.full(study.n, float(propensity))
-    else:
-        values = _numbers(study, propensity, "propensity")
+    levels, table = study.treatment.levels, named_columns(propensity)
+    values = _chances(study, propensity) if table is None else _by_arm(study, table)
     values = np.array([1 - values, values]) if values.ndim == 1 else np.ascontiguousarray(values.T)
     if len(values) != len(levels) or not (values > 0).all() or np.abs(values.sum(axis=0) - 1).max() > 1e-5:
         raise ProxyCIError(
