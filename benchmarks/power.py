@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from benchmarks.levels import rates_of
-from benchmarks.studies import Rows, Run
+from benchmarks.cells import Caught, Cells, Replicate, counting, evidence, statistic
 from proxyci import ProxyCIError, plan_study
 from proxyci.tests.planning.studies import MEASURED, THREE, Study, accuracy
 
@@ -27,18 +25,19 @@ SETTINGS = [
 ]
 
 
-def _rejects(study: Study, estimator: str, data: pd.DataFrame, caught: Any) -> dict[str, bool]:
+def _rejects(study: Study, estimator: str, data: pd.DataFrame, caught: Caught) -> Replicate:
     try:
         results = study.fit(data, estimator, np.random.default_rng(pd.util.hash_pandas_object(data[:50]).tolist()))
     except ProxyCIError:
-        return {"power": False, "refused": True}
-    return {"power": results.pvalues["ATE"] < 0.05, "refused": False}
+        return Replicate({}, {"power": False, "refused": True})
+    pvalue = results.pvalues["ATE"]
+    return Replicate(evidence(results, {}) | {"test": statistic(pvalue)}, {"power": pvalue < 0.05, "refused": False})
 
 
-def power(run: Run) -> Rows:
+def power() -> Cells:
     """The share of samples that reject no effect."""
     for label, given, estimators in SETTINGS:
         plan, study = plan_study(**given), Study(**given)
         for name in estimators:
-            rates = rates_of(run, study.sample, partial(_rejects, study, name), int(plan.loc[name, "n"]))
-            yield {"setting": label, "estimator": name, **rates}
+            labels = {"setting": label, "estimator": name}
+            yield counting(labels, study.sample, partial(_rejects, study, name), int(plan.loc[name, "n"]))

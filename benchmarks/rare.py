@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import expit, softmax
 
-from benchmarks.studies import Rows, Run
+from benchmarks.cells import Cells, estimating
 from proxyci import ProxyOutcomeATE
 from proxyci.numerics.types import Array
 
@@ -67,8 +67,8 @@ CASES = {
 }
 
 
-def rare(run: Run) -> Rows:
+def rare() -> Cells:
     """A class of 1% to 3%."""
     for name, case in CASES.items():
         labels = {"design": name, "truth": f"{case.truth:.4f}"}
-        yield from run.cell(labels, case.sample, {"efficient": case.estimate}, case.truth, case.n)
+        yield from estimating(labels, case.sample, {"efficient": case.estimate}, case.truth, case.n)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from benchmarks.studies import THREE, Rows, Run, _parameter
+from benchmarks.cells import Cell, Cells, Replicate, estimating, parameter
+from benchmarks.studies import THREE
 from proxyci import ProxyOutcomeATE
 from proxyci.tests.multisite import multisite
 
@@ -18,13 +20,22 @@ def _sample(sites: int, level: float, n: int, rng: np.random.Generator) -> pd.Da
 
 def _error(method: str, data: pd.DataFrame) -> pd.Series:
     """Measure the estimate from the effect in this sample's own sites."""
-    row = _parameter(ProxyOutcomeATE.from_formula("A ~ C + site", data, proxies=THREE).fit(method), "ATE")
+    row = parameter(ProxyOutcomeATE.from_formula("A ~ C + site", data, proxies=THREE).fit(method), "ATE")
     return row - data.attrs["ate"] * (row.index != "se")
 
 
-def small_sites(run: Run) -> Rows:
+def _estimate_alone(cell: Cell, seed: int, number: int) -> Replicate:
+    """Keep a replicate's estimate, and give it the estimates' usual standard deviation for its error."""
+    own = cell.replicate(seed, number)
+    return replace(own, estimates={name: [values[0], 0.01] for name, values in own.estimates.items()})
+
+
+def small_sites() -> Cells:
     """Sites that confound, with ever fewer rows in each."""
     estimators = {method: partial(_error, method) for method in ("efficient", "pooled")}
     for risk, level, sites in [("0.4", -1.0, 50), ("0.4", -1.0, 200), ("0.4", -1.0, 500), ("0.1", -3.0, 200)]:
         labels = {"risk": risk, "sites": sites}
-        yield from run.cell(labels, partial(_sample, sites, level), estimators, 0.0, 5000)
+        efficient, pooled = estimating(labels, partial(_sample, sites, level), estimators, 0.0, 5000)
+        if risk == "0.1":  # where sites have no cases, rounding can move this standard error by a third
+            pooled = replace(pooled, stand_in=partial(_estimate_alone, pooled), steady=False)
+        yield from [efficient, pooled]

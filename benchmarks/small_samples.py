@@ -9,16 +9,16 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 from scipy.special import chdtrc, expit, logit
 
-from benchmarks.studies import THREE, Rows, Run
+from benchmarks.cells import Cell, Cells, Replicate, Row, figures, name_of, parameter, share, statistic
+from benchmarks.studies import THREE
 from proxyci import ObservedOutcomeATE, ProxyCIError, ProxyOutcomeATE, ProxyOutcomeCATE, SmallSampleWarning
 from proxyci.results import EffectResults
 from proxyci.simulation import DESIGNS
 
-Found = dict[str, tuple[bool, bool]]
-"""By quantity, whether the truth was kept by the package, and by the estimate ± 1.96 of its standard errors."""
+Found = dict[str, tuple[list[float], bool, bool]]
+"""By quantity, its figures, and whether the truth was kept by the package and by the estimate ± 1.96 SE."""
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(60)
 
@@ -57,11 +57,11 @@ class Trial:
         return float(r0), float(r1)
 
 
-def _kept(row: pd.Series, truth: float, log: bool = False) -> tuple[bool, bool]:
+def _kept(row: pd.Series, truth: float, log: bool = False) -> tuple[list[float], bool, bool]:
     gap = abs(row["estimate"] - truth)
     if log and row["estimate"] > 0:
         gap = abs(np.log(row["estimate"] / truth)) * row["estimate"]
-    return row["lower"] <= truth <= row["upper"], gap <= 1.96 * row["se"]
+    return [*figures(row), truth], row["lower"] <= truth <= row["upper"], gap <= 1.96 * row["se"]
 
 
 def _average(res: EffectResults, r0: float, r1: float) -> Found:
@@ -88,14 +88,13 @@ def _modified(trial: Trial, modifiers: str, rng: np.random.Generator) -> Found:
     (r0, r1), row = trial.risks(), res.predict({"S": [0], "M": [1.5]}).iloc[0]
     slopes, spread = res.params.to_numpy()[1:], res.cov_params().to_numpy()[1:, 1:]
     plain = chdtrc(len(slopes), slopes @ np.linalg.solve(spread, slopes))
-    return {"one effect": _kept(row, r1 - r0), "no modification": (res.modification_test().pvalue > 0.05, plain > 0.05)}
+    pvalue = res.modification_test().pvalue
+    return {"one effect": _kept(row, r1 - r0), "no modification": (statistic(pvalue), pvalue > 0.05, plain > 0.05)}
 
 
 def _paper(name: str, rng: np.random.Generator) -> Found:
     res = DESIGNS[name].model(DESIGNS[name].sample(1000, rng)).fit()
-    lower, upper = res.conf_int().loc["ATE"]
-    row = pd.Series({"estimate": res.params["ATE"], "se": res.bse["ATE"], "lower": lower, "upper": upper})
-    return {"ATE": _kept(row, DESIGNS[name].ate)}
+    return {"ATE": _kept(parameter(res), DESIGNS[name].ate)}
 
 
 def _designs() -> Iterator[tuple[str, Callable[[np.random.Generator], Found]]]:
@@ -114,36 +113,42 @@ def _designs() -> Iterator[tuple[str, Callable[[np.random.Generator], Found]]]:
         yield name, partial(_paper, name)
 
 
-def _replicate(look: Callable[[np.random.Generator], Found], seed: list[int]) -> tuple[Found, bool]:
+def _replicate(look: Callable[[np.random.Generator], Found], seed: int, number: int) -> Replicate:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            found = look(np.random.default_rng(seed))
+            found = look(np.random.default_rng([seed, number]))
         except ProxyCIError:
             found = {}
-    return found, any(warning.category is SmallSampleWarning for warning in caught)
+    estimates, findings = {}, {"warned": any(warning.category is SmallSampleWarning for warning in caught)}
+    for quantity, own in found.items():
+        estimates[quantity], findings[quantity], findings[f"{quantity}, normal"] = own
+    return Replicate(estimates, findings)
 
 
-def _rows(run: Run, design: str, look: Callable[[np.random.Generator], Found]) -> Rows:
-    results = Parallel(run.n_jobs)(delayed(_replicate)(look, [run.seed, number]) for number in range(run.replicates))
-    for quantity in dict.fromkeys(name for found, _ in results for name in found):
-        kept = np.array([found[quantity] for found, _ in results if quantity in found])
-        yield {
+def _rows(design: str, replicates: list[Replicate]) -> list[Row]:
+    def rate(finding: str) -> str:
+        return share([one.findings.get(finding) for one in replicates])
+
+    return [
+        {
             "design": design,
             "quantity": quantity,
-            "coverage": f"{kept[:, 0].mean():.3f}",
-            "normal": f"{kept[:, 1].mean():.3f}",
-            "warned": f"{np.mean([warned for _, warned in results]):.3f}",
-            "given": len(kept),
-            "replicates": run.replicates,
+            "coverage": rate(quantity),
+            "normal": rate(f"{quantity}, normal"),
+            "warned": rate("warned"),
+            "given": sum(quantity in one.estimates for one in replicates),
+            "replicates": len(replicates),
         }
+        for quantity in dict.fromkeys(name for one in replicates for name in one.estimates)
+    ]
 
 
-def small_samples(run: Run) -> Rows:
+def small_samples() -> Cells:
     """The share of 95% intervals and tests that keep the truth, beside the normal law's on the same standard errors.
 
     ``warned`` is the share with a SmallSampleWarning, and ``given`` counts the samples that gave the quantity,
     whether warned of or not.
     """
     for design, look in _designs():
-        yield from _rows(run, design, look)
+        yield Cell(name_of({"design": design}), partial(_replicate, look), partial(_rows, design))

@@ -9,6 +9,11 @@ import pandas as pd
 FOLDER = Path(__file__).parents[1] / "docs" / "results"
 
 
+def path(name: str) -> Path:
+    """Return a table's file."""
+    return FOLDER / f"{name}.csv"
+
+
 def publish(name: str, table: pd.DataFrame, folder: Path = FOLDER) -> None:
     """Print a table, and write it where the manual reads it."""
     print(f"\n{name}\n{table.to_string(index=False)}", flush=True)

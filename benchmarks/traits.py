@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -12,9 +11,21 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from benchmarks.studies import Rows, Run
+from benchmarks.cells import (
+    Caught,
+    Cell,
+    Cells,
+    Replicate,
+    Row,
+    counting,
+    estimating,
+    evidence,
+    name_of,
+    sharing_a_fit,
+    watching,
+)
+from benchmarks.studies import once_a_sample
 from proxyci import ProxyOutcomeATE, ProxyOutcomeATT, ProxyOutcomeCATE
-from proxyci.numerics.parallel import run as in_parallel
 from proxyci.simulation import DESIGNS, TRAIT_DESIGNS, TraitDesign
 
 MEASURED = ("linear", "skewed", "curved")
@@ -44,60 +55,65 @@ def effect(design: TraitDesign) -> float:
     return float(np.diff(potentials(design).mean(axis=1))[0])
 
 
-def trait_means(run: Run) -> Rows:
+def trait_means() -> Cells:
     """The four methods on three measurements."""
     for name in MEASURED:
         design = TRAIT_DESIGNS[name]
         estimators = {method: fit(design, method) for method in ("efficient", "majority", "pooled", "likelihood")}
-        yield from run.cell({"design": name}, design.sample, estimators, effect(design), 2000)
+        yield from estimating({"design": name}, design.sample, estimators, effect(design), 2000)
 
 
-def trait_items(run: Run) -> Rows:
+def trait_items() -> Cells:
     """Six items, with a wrong outcome model or a shifted item."""
     for name, methods in {"curved items": ("pooled", "likelihood"), "shifted item": ("majority", "pooled")}.items():
         design = TRAIT_DESIGNS[name]
         estimators = {method: fit(design, method) for method in methods}
-        yield from run.cell({"design": name}, design.sample, estimators, effect(design), 20_000)
+        yield from estimating({"design": name}, design.sample, estimators, effect(design), 20_000)
 
 
 def _tails(design: TraitDesign, method: str | None, cut: float) -> tuple[dict[str, Any], dict[str, float]]:
     """Return estimators of a risk ratio and of a quantile's difference, which share one fit, and their truths."""
-    both, last = potentials(design), {}
-
-    def ratio(data: pd.DataFrame) -> pd.Series:
-        last["fit"] = model(design, data).fit(method)
-        return last["fit"].effects(above=cut).loc["RR"]
-
-    estimators = {f"RR above {cut:g}": ratio, "QTE at 0.75": lambda data: last["fit"].quantiles(0.75).iloc[0]}
+    both, once = potentials(design), once_a_sample(fit(design, method))
+    estimators = {
+        f"RR above {cut:g}": lambda data: once(data).effects(above=cut).loc["RR"],
+        "QTE at 0.75": lambda data: once(data).quantiles(0.75).iloc[0],
+    }
     truths = (both[1] > cut).mean() / (both[0] > cut).mean(), np.diff(np.quantile(both, 0.75, axis=1))[0]
     return estimators, dict(zip(estimators, truths, strict=True))
 
 
-def trait_tails(run: Run) -> Rows:
+def trait_tails() -> Cells:
     """Intervals for a tail and a quantile, by the default method."""
     for name in (*MEASURED, "items"):
         design = TRAIT_DESIGNS[name]
         estimators, truths = _tails(design, None, 1.0 if design.items else 1.5)
-        yield from run.cell({"design": name}, design.sample, estimators, truths, 2000)
+        yield sharing_a_fit({"design": name}, design.sample, estimators, truths, 2000)
 
 
-def trait_limits(run: Run) -> Rows:
+def _ratio(estimator: Callable[..., Any], truth: float, data: pd.DataFrame, caught: Caught) -> Replicate:
+    row = estimator(data).effects(above=1.5).loc["RR"]
+    return Replicate({"share": row[["estimate", "se"]].to_numpy(float) / truth})
+
+
+def _spread(labels: Row, replicates: list[Replicate]) -> list[Row]:
+    shares = np.array([one.estimates["share"][0] for one in replicates])
+    return [
+        {**labels, "mean": f"{shares.mean():.3f}", "least": f"{shares.min():.3f}", "greatest": f"{shares.max():.3f}"}
+    ]
+
+
+def trait_limits() -> Cells:
     """The risk ratio of Y > 1.5 in large samples, as a share of the true one."""
     for name in MEASURED:
         design, both = TRAIT_DESIGNS[name], potentials(TRAIT_DESIGNS[name])
         truth = (both[1] > 1.5).mean() / (both[0] > 1.5).mean()
-
-        def ratios(number: int, design: TraitDesign = design) -> list[float]:
-            data = design.sample(100_000, np.random.default_rng([run.seed, number]))
-            fits = [fit(design, "efficient"), fit(design, "pooled"), fit(design, "efficient", shape="normal")]
-            return [estimator(data).effects(above=1.5).loc["RR", "estimate"] for estimator in fits]
-
-        shares = np.array(in_parallel(ratios, range(run.replicates), run.n_jobs, False, "")) / truth
-        for label, own in zip(("efficient", "pooled", "efficient, normal shape"), shares.T, strict=True):
-            figures = {"mean": own.mean(), "least": own.min(), "greatest": own.max()}
-            yield {"design": name, "true RR": f"{truth:.2f}", "method": label} | {
-                k: f"{v:.3f}" for k, v in figures.items()
-            }
+        estimators = {method: fit(design, method) for method in ("efficient", "pooled")}
+        estimators["efficient, normal shape"] = fit(design, "efficient", shape="normal")
+        for method, estimator in estimators.items():
+            labels = {"design": name, "true RR": f"{truth:.2f}", "method": method}
+            look = partial(_ratio, estimator, truth)
+            replicate, smaller = (partial(watching, design.sample, look, n, False) for n in (100_000, 4000))
+            yield Cell(name_of(labels), replicate, partial(_spread, labels), smaller)
 
 
 def _changed(design: TraitDesign, change: Callable[[pd.DataFrame, np.random.Generator], pd.DataFrame]) -> Draw:
@@ -118,7 +134,7 @@ def _clusters(data: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
     return data.assign(site=site, W=data["W"] + common, Z=data["Z"] + 2 * common, V=data["V"] + common / 2)
 
 
-def trait_features(run: Run) -> Rows:
+def trait_features() -> Cells:
     """Gaps, checked rows, other estimands and the standardised scale."""
     skewed, shifted, scaled = TRAIT_DESIGNS["skewed"], replace(LINEAR, shift=0.5), effect(ITEMS)
     by_proxy = _changed(skewed, lambda d, rng: _blank(d, rng, "W", expit(-d["Z"] + 1)))
@@ -149,16 +165,17 @@ def trait_features(run: Run) -> Rows:
         ),
     ]
     for label, draw, method, estimator, truth in cells:
-        yield from run.cell({"study": label}, draw, {method: estimator}, truth, 2000)
+        yield from estimating({"study": label}, draw, {method: estimator}, truth, 2000)
 
 
-def _problems(build: Callable[..., Any], draw: Draw, seed: int, number: int) -> list[str]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        return build(draw(2000, np.random.default_rng([seed, number]))).fit().diagnostics().problems
+def _problems(build: Callable[..., Any], names: list[str], data: pd.DataFrame, caught: Caught) -> Replicate:
+    results = build(data).fit()
+    checks = results.diagnostics()
+    tests = {name: checks[name] for name in names if name in checks}
+    return Replicate(evidence(results, tests), {name: name in checks.problems for name in names})
 
 
-def trait_checks(run: Run) -> Rows:
+def trait_checks() -> Cells:
     """How often each check finds a problem, at n = 2,000."""
     skewed, shifted = TRAIT_DESIGNS["skewed"], TRAIT_DESIGNS["shifted item"]
     copied = _changed(ITEMS, lambda d, rng: d.assign(X2=d["X2"].mask(rng.random(len(d)) < 0.2, d["X1"])))
@@ -172,7 +189,5 @@ def trait_checks(run: Run) -> Rows:
         **{f"{name}, as classes": (DESIGNS[name].model, DESIGNS[name].sample) for name in ("paper2", "markers")},
     }
     for label, (build, draw) in studies.items():
-        found = in_parallel(partial(_problems, build, draw, run.seed), range(run.replicates), run.n_jobs, False, "")
         names = ["trait"] if "classes" in label else ["effects", "dependence", "shape"]
-        shares = {name: f"{np.mean([name in problems for problems in found]):.3f}" for name in names}
-        yield {"study": label} | {name: shares.get(name, "") for name in ("effects", "dependence", "shape", "trait")}
+        yield counting({"study": label}, draw, partial(_problems, build, names), 2000, by_size=False)

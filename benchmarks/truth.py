@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -13,9 +12,20 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
-from benchmarks.studies import THREE, Rows, Run
+from benchmarks.cells import (
+    Caught,
+    Cells,
+    Replicate,
+    Row,
+    bias_and_coverage,
+    counting,
+    estimating,
+    evidence,
+    figures,
+    parameter,
+)
+from benchmarks.studies import THREE
 from proxyci import ObservedOutcomeATE, ProxyOutcomeATE
-from proxyci.numerics import parallel
 
 DATA = Path(os.environ.get("PROXYCI_DATA", Path(__file__).parents[2] / "shared" / "data"))
 SETS = {
@@ -57,28 +67,28 @@ def _observed(column: str) -> Callable[[pd.DataFrame], Any]:
     return lambda data: ObservedOutcomeATE.from_formula("A ~ C", data.dropna(subset=column), outcome=column).fit()
 
 
-def _on_real(run: Run, estimators: Callable[[list[str]], dict[str, Any]]) -> Rows:
+def _recovered(truth: float, summary: Row) -> Row:
+    usual = bias_and_coverage(summary)
+    return {
+        "share recovered": f"{summary['mean'] / truth:.3f} ({summary['bias_mcse'] / truth:.3f})",
+        "SD": f"{np.sqrt(summary['n_var'] / 5000):.4f}",
+        "SE": f"{np.sqrt(summary['n_se2'] / 5000):.4f}",
+        **{column: usual[column] for column in ("coverage", "warned", "failed")},
+    }
+
+
+def _on_real(estimators: Callable[[list[str]], dict[str, Any]]) -> Cells:
     for name, (file, reference, proxies) in SETS.items():
         real = pd.read_csv(DATA / "truth" / f"{file}.csv")
         base = logit(real[reference].mean()) - 0.5
         errors, truth = [real.loc[real[reference] == y, proxies] for y in (0, 1)], true_effect(base)
-        for row in run.cell({}, partial(_real, errors, base), estimators(proxies), truth, 5000):
-            yield {
-                "set": f"{name} ({truth:.3f})",
-                "estimator": row["estimator"],
-                "share recovered": f"{row['mean'] / truth:.3f} ({row['bias_mcse'] / truth:.3f})",
-                "SD": f"{np.sqrt(row['n_var'] / 5000):.4f}",
-                "SE": f"{np.sqrt(row['n_se2'] / 5000):.4f}",
-                "coverage": f"{row['coverage']:.3f}",
-                "warned": int(row["warned"]),
-                "failed": int(row["failed"]),
-            }
+        labels, sample = {"set": f"{name} ({truth:.3f})"}, partial(_real, errors, base)
+        yield from estimating(labels, sample, estimators(proxies), truth, 5000, partial(_recovered, truth))
 
 
-def real_errors(run: Run) -> Rows:
+def real_errors() -> Cells:
     """The errors of real proxies, under a known effect, with a tenth of the rows checked."""
     return _on_real(
-        run,
         lambda proxies: {
             "oracle": _observed("Y"),
             "first proxy": _observed(proxies[0]),
@@ -90,10 +100,9 @@ def real_errors(run: Run) -> Rows:
     )
 
 
-def real_dependence(run: Run) -> Rows:
+def real_dependence() -> Cells:
     """The same errors, by the pooled method with and without a random effect."""
     return _on_real(
-        run,
         lambda proxies: {
             "independent": _hidden("pooled", proxies=proxies),
             "dependence=True": _hidden(proxies=proxies, dependence=True),
@@ -117,7 +126,7 @@ def _checked(chance: Callable[[pd.DataFrame], Any], n: int, rng: np.random.Gener
     return data.assign(p=chance(data), chart=data["Y"].where(data["u"] < chance(data)))
 
 
-def checked(run: Run) -> Rows:
+def checked() -> Cells:
     """The validated method under several rules for who is checked."""
     rules: dict[str, tuple[Callable[[pd.DataFrame], Any], float]] = {
         "favours positives": (lambda d: np.where(d["W"], 0.25 + 0.1 * d["A"], 0.04), 0.1),
@@ -134,7 +143,7 @@ def checked(run: Run) -> Rows:
         if by_arm:
             estimators["fewer proxies"] = _hidden(proxies=["W", "Z"][: 1 + ("dis" in rule)], validation="chart")
         labels = {"checks": rule, "errors differ by arm": "yes" if by_arm else "no"}
-        yield from run.cell(labels, partial(_checked, chance, by_arm=by_arm), estimators, true_effect(-1.0), 5000)
+        yield from estimating(labels, partial(_checked, chance, by_arm=by_arm), estimators, true_effect(-1.0), 5000)
 
 
 def _with_counts(cases: int, n: int, rng: np.random.Generator) -> pd.DataFrame:
@@ -144,18 +153,18 @@ def _with_counts(cases: int, n: int, rng: np.random.Generator) -> pd.DataFrame:
     return data
 
 
-def few_proxies(run: Run) -> Rows:
+def few_proxies() -> Cells:
     """One proxy of stated accuracy, and two proxies alone."""
     exact = {"W": dict(zip(("sensitivity", "specificity"), TESTS[0], strict=True))}
     estimators = {
         "W, exact accuracy": _hidden(proxies=["W"], accuracy=exact),
         "W, counts from 60 cases": lambda data: _hidden(proxies=["W"], accuracy={"W": data.attrs})(data),
     }
-    yield from run.cell({"risk varies": "much"}, partial(_with_counts, 60), estimators, true_effect(-1.0), 5000)
+    yield from estimating({"risk varies": "much"}, partial(_with_counts, 60), estimators, true_effect(-1.0), 5000)
     for label, risk in {"much": (1.0, 0.5), "less": (0.5, 0.2), "little": (0.25, 0.1), "not": (0.0, 0.0)}.items():
         sample = partial(tested, effect=risk[0], slope=risk[1])
         pair = {"W and Z": _hidden("pooled", proxies=["W", "Z"])}
-        yield from run.cell({"risk varies": label}, sample, pair, true_effect(-1.0, *risk), 5000)
+        yield from estimating({"risk varies": label}, sample, pair, true_effect(-1.0, *risk), 5000)
 
 
 def _planned(data: pd.DataFrame, first: float) -> Any:
@@ -168,7 +177,7 @@ def _planned(data: pd.DataFrame, first: float) -> Any:
     return _hidden(proxies=THREE, validation="chart", validation_prob="p")(data)
 
 
-def planned(run: Run) -> Rows:
+def planned() -> Cells:
     """``plan_validation`` against a random tenth, where the risk is 5%."""
     law = {"tests": [(0.8, 0.95)] * 3, "base": -3.75}
     estimators = {
@@ -176,24 +185,24 @@ def planned(run: Run) -> Rows:
         "planned": partial(_planned, first=0.0),
         "3% at random, then planned": partial(_planned, first=0.03),
     }
-    yield from run.cell({}, partial(_checked, lambda d: 0.1, **law), estimators, true_effect(-3.75), 10_000)
+    yield from estimating({}, partial(_checked, lambda d: 0.1, **law), estimators, true_effect(-3.75), 10_000)
 
 
-def _verdicts(law: dict[str, Any], chance: Callable[[pd.DataFrame], Any], seed: int, number: int) -> tuple[bool, bool]:
-    data = _checked(chance, 5000, np.random.default_rng([seed, number]), **law)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        _hidden("pooled", proxies=THREE, validation="chart")(data)
-    checks = _hidden(proxies=THREE, validation="chart")(data).diagnostics()
-    return checks["validation"].status == "problem", bool(caught)
+def _verdicts(data: pd.DataFrame, caught: Caught) -> Replicate:
+    pooled = _hidden("pooled", proxies=THREE, validation="chart")(data)
+    warned = bool(caught)
+    results = _hidden(proxies=THREE, validation="chart")(data)
+    check = results.diagnostics()["validation"]
+    return Replicate(
+        evidence(results, {"validation": check}) | {"pooled": figures(parameter(pooled))},
+        {"check finds a problem": check.status == "problem", "pooled fit warns": warned},
+    )
 
 
-def contradictions(run: Run) -> Rows:
+def contradictions() -> Cells:
     """How often the checked rows are found to contradict the proxies."""
     rules = {"a random tenth": lambda d: 0.1, "favours positives": lambda d: np.where(d["W"], 0.25, 0.04)}
     for by_arm in (0.0, 0.1):
         for rule, chance in rules.items():
-            task = partial(_verdicts, {"by_arm": by_arm}, chance, run.seed)
-            found = np.mean(parallel.run(task, range(run.replicates), run.n_jobs, False, ""), axis=0)
             labels = {"errors differ by arm": "yes" if by_arm else "no", "checks": rule}
-            yield {**labels, "check finds a problem": f"{found[0]:.3f}", "pooled fit warns": f"{found[1]:.3f}"}
+            yield counting(labels, partial(_checked, chance, by_arm=by_arm), _verdicts, 5000, by_size=False)

@@ -1,17 +1,20 @@
-"""Run the Monte Carlo studies, and write the tables of the manual's validation page."""
+"""Check that the Monte Carlo tables are up to date, or bring them up to date."""
 
 from __future__ import annotations
 
 import argparse
-from pathlib import Path
+import sys
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import pandas as pd
 
-from benchmarks import levels, power, rare, sites, small_samples, studies, traits, truth
-from benchmarks.tables import FOLDER, publish
+from benchmarks import cache, levels, power, rare, sites, small_samples, studies, traits, truth
+from benchmarks.cache import Status, Table
+from benchmarks.store import Store
 
-STUDIES = {
-    study.__name__: (study, replicates)
+TABLES = {
+    study.__name__: Table(study, replicates)
     for study, replicates in [
         (studies.paper, 2000),
         (studies.precision, 2000),
@@ -51,42 +54,67 @@ STUDIES = {
 }
 
 
-def readable(table: pd.DataFrame) -> pd.DataFrame:
-    """Round a table of ``monte_carlo``, and set each Monte Carlo error beside its figure."""
-    if "bias" not in table:
-        return table
-    shown = table.iloc[:, : table.columns.get_loc("estimator") + 1].copy()
-    shown["bias"] = [f"{row.bias:.4f} ({row.bias_mcse:.4f})" for row in table.itertuples()]
-    shown["n·Var"] = [f"{row.n_var:.3g} ({row.n_var_mcse:.2g})" for row in table.itertuples()]
-    if "paper_mean" in table:
-        shown.insert(3, "mean", table["mean"].map("{:.3f}".format))
-        shown.insert(4, "paper's mean", table["paper_mean"].map("{:.3f}".format))
-        shown["paper's n·Var"] = table["paper_n_var"].map("{:.3g}".format)
-        del shown["bias"]
+def _cost(stale: list[Status], statuses: list[Status]) -> str:
+    minutes = sum(status.seconds for status in stale) / 60
+    return f"{len(stale)} of {len(statuses)} cells to run, in about {minutes:.0f} CPU minutes."
+
+
+def check(tables: Mapping[str, Table], store: Store, jobs: int, quick: bool = False) -> bool:
+    """List what is out of date, and tell whether nothing is."""
+    statuses = cache.survey(tables, store, jobs, quick)
+    stale = [status for status in statuses if status.reason]
+    faults = [*stale, *cache.misprints(tables, store)]
+    if faults:
+        print(*faults, _cost(stale, statuses), "Run `python -m benchmarks.validation update`.", sep="\n")
     else:
-        shown["n·SE²"] = table["n_se2"].map("{:.4g}".format)
-    shown["coverage"] = table["coverage"].map("{:.3f}".format)
-    shown["warned"] = table["warned"].astype(int)
-    shown["failed"] = [f"{row.failed:.0f}/{row.replicates:.0f}" for row in table.itertuples()]
-    return shown
+        print(f"All {len(statuses)} cells of {len(tables)} tables are up to date.")
+    return not faults
 
 
-def main() -> None:
-    """Read the command line."""
+def update(tables: Mapping[str, Table], store: Store, jobs: int, everything: bool = False) -> bool:
+    """Run the cells that are out of date, or all of them, and tell whether each ended."""
+    statuses = cache.survey(tables, store, jobs)
+    stale = [replace(one, reason=one.reason or "asked for") for one in statuses if one.reason or everything]
+    print(_cost(stale, statuses), flush=True)
+    broken = cache.update(tables, store, stale, jobs)
+    for status in broken:
+        print(f"{status.table} | {status.cell.name}: it raised an error, and keeps its old record")
+    return not broken
+
+
+def trial(tables: Mapping[str, Table], jobs: int, replicates: int | None, seed: int) -> None:
+    """Print tables afresh, and save nothing."""
+    for name, table in tables.items():
+        count = replicates or table.replicates
+        rows = [row for cell in table.cells.values() for row in cache.run(cell, count, jobs, seed)]
+        print(f"\n{name}\n{pd.DataFrame(rows).fillna('').to_string(index=False)}", flush=True)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Read the command line, and return the exit status."""
     parser = argparse.ArgumentParser(prog="python -m benchmarks.validation", description=__doc__)
-    parser.add_argument("studies", nargs="*", metavar="STUDY", help=f"any of {', '.join(STUDIES)} (default: all)")
-    parser.add_argument("--replicates", type=int, help="samples in each cell (default: each study's own)")
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--jobs", type=int, default=-1, help="worker processes (default: one for each core)")
-    parser.add_argument("--folder", type=Path, default=FOLDER, help="where to write (default: docs/results)")
-    given = parser.parse_args()
-    if unknown := [name for name in given.studies if name not in STUDIES]:
-        parser.error(f"there is no study {unknown[0]!r}")
-    for name in given.studies or STUDIES:
-        study, replicates = STUDIES[name]
-        rows = study(studies.Run(given.replicates or replicates, given.seed, given.jobs))
-        publish(name, readable(pd.DataFrame(rows)), given.folder)
+    common = argparse.ArgumentParser(add_help=False)
+    common.add_argument("tables", nargs="*", metavar="TABLE", help=f"any of {', '.join(TABLES)} (default: all)")
+    common.add_argument("--jobs", type=int, default=-1, help="worker processes (default: one for each core)")
+    commands = parser.add_subparsers(dest="command", required=True)
+    checking = commands.add_parser("check", parents=[common], help="list the cells that moved, and fail if any did")
+    checking.add_argument("--quick", action="store_true", help="try the slowest cells by their stand-ins alone")
+    updating = commands.add_parser("update", parents=[common], help="run those cells, and write their tables")
+    updating.add_argument("--all", action="store_true", help="run the cells that did not move too")
+    trying = commands.add_parser("trial", parents=[common], help="print tables afresh, and save nothing")
+    trying.add_argument("--replicates", type=int, help="samples in each cell (default: each table's own)")
+    trying.add_argument("--seed", type=int, default=0)
+    given = parser.parse_args(arguments)
+    if unknown := [name for name in given.tables if name not in TABLES]:
+        parser.error(f"there is no table {unknown[0]!r}")
+    tables = {name: TABLES[name] for name in given.tables or TABLES}
+    if given.command == "trial":
+        trial(tables, given.jobs, given.replicates, given.seed)
+        return 0
+    if given.command == "update":
+        return int(not update(tables, Store(), given.jobs, given.all))
+    return int(not check(tables, Store(), given.jobs, given.quick))
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

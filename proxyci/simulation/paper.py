@@ -11,10 +11,10 @@ import pandas as pd
 from proxyci.models import ObservedOutcomeATE
 from proxyci.results import EffectResults
 from proxyci.simulation.designs import DESIGNS
-from proxyci.simulation.runner import monte_carlo
+from proxyci.simulation.runner import Estimator, monte_carlo
 
 SIZES = (200, 500, 1000)
-_PUBLISHED = {
+PUBLISHED = {
     # The mean and n·Var at each of SIZES, from Guo, Ghassami, Shpitser and Ogburn.
     ("paper1", "proposed"): ((0.591, 1.732), (0.592, 1.671), (0.591, 1.734)),
     ("paper1", "naive"): ((0.475, 0.796), (0.472, 0.748), (0.474, 0.708)),
@@ -35,6 +35,11 @@ def _proposed(name: str, data: pd.DataFrame) -> EffectResults:
 
 def _observed(column: str, data: pd.DataFrame) -> EffectResults:
     return ObservedOutcomeATE.from_formula("A ~ C", data, outcome=f"{column} ~ A + C").fit()
+
+
+def paper_estimators(name: str) -> dict[str, Estimator]:
+    """Return the three estimators that the paper compares on one of its designs."""
+    return {"proposed": partial(_proposed, name), "naive": partial(_observed, "W"), "oracle": partial(_observed, "Y")}
 
 
 def paper_tables(
@@ -62,12 +67,7 @@ def paper_tables(
     """
     tables, sizes = {}, list(sizes)
     for name in ("paper1", "paper2", "paper3"):
-        design = DESIGNS[name]
-        estimators = {
-            "proposed": partial(_proposed, name),
-            "naive": partial(_observed, "W"),
-            "oracle": partial(_observed, "Y"),
-        }
+        design, estimators = DESIGNS[name], paper_estimators(name)
         for n in sizes:
             table = monte_carlo(
                 design.sample,
@@ -79,9 +79,7 @@ def paper_tables(
                 n_jobs=n_jobs,
                 progress=progress,
             )
-            published = [
-                _PUBLISHED[name, key][SIZES.index(n)] if n in SIZES else (np.nan, np.nan) for key in estimators
-            ]
+            published = [PUBLISHED[name, key][SIZES.index(n)] if n in SIZES else (np.nan, np.nan) for key in estimators]
             table[["paper_mean", "paper_n_var"]] = published
             tables[name, n] = table
     return pd.concat(tables, names=["design", "n"])

@@ -18,7 +18,7 @@ from proxyci.numerics.types import Array
 Estimator = Callable[[pd.DataFrame], Any]
 
 
-def _replicate(
+def replicate(
     sample: Callable[..., pd.DataFrame], estimators: list[Estimator], n: int, seed: int, number: int
 ) -> Array:
     """Return each estimator's estimate, standard error and interval, and whether it warned."""
@@ -39,7 +39,8 @@ def _replicate(
     return rows
 
 
-def _summarise(rows: Array, truth: float, n: int) -> dict[str, float]:
+def summarise(rows: Array, truth: float, n: int) -> dict[str, float]:
+    """Turn one estimator's rows from `replicate` into its row of `monte_carlo`."""
     fitted = rows[~np.isnan(rows[:, 0])]
     counts = {"replicates": len(rows), "failed": len(rows) - len(fitted), "warned": int(fitted[:, 4].sum())}
     if len(fitted) < 2:
@@ -105,10 +106,8 @@ def monte_carlo(
     >>> bool(abs(table["bias"]["efficient"]) < 0.05)
     True
     """
-    task = partial(
-        _replicate, sample, list(estimators.values()), whole_number("n", n, 1), whole_number("seed", seed, 0)
-    )
+    task = partial(replicate, sample, list(estimators.values()), whole_number("n", n, 1), whole_number("seed", seed, 0))
     rows = np.array(run(task, range(whole_number("replicates", replicates, 2)), n_jobs, progress, "Replicates"))
     truths = truth if isinstance(truth, Mapping) else dict.fromkeys(estimators, truth)
-    table = {name: _summarise(rows[:, i], truths[name], n) for i, name in enumerate(estimators)}
+    table = {name: summarise(rows[:, i], truths[name], n) for i, name in enumerate(estimators)}
     return pd.DataFrame.from_dict(table, orient="index").rename_axis("estimator")
