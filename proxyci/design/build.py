@@ -11,6 +11,7 @@ from typing import Any
 
 from proxyci.design.accuracy import differs_by_arm, read_accuracy
 from proxyci.design.builder import Builder
+from proxyci.design.censoring import allow_for_limits
 from proxyci.design.dependence import read_dependence
 from proxyci.design.identify import check_distinct, check_enough, check_not_covariates
 from proxyci.design.measures import code_response, note_reversed_coding
@@ -55,12 +56,15 @@ def _proxies(
     return tuple(coded)
 
 
-def _finish(builder: Builder, study: C, names: Names, validation: Any, validation_prob: Any, accuracy: Any) -> C:
+def _finish(
+    builder: Builder, study: C, names: Names, known: Known, validation: Any, validation_prob: Any, accuracy: Any
+) -> C:
     """Add the outside truth, and check the proxies as a whole."""
     checks = read_validation(builder, study.support, validation, validation_prob)
     study = replace(study, validation=checks, accuracy=read_accuracy(study, accuracy, names))
     check_validation(study)
     check_trait(study)
+    study = allow_for_limits(study, known, builder.notes)
     check_not_covariates(study, "proxy")
     check_not_covariates(study, "validation column", [] if checks is None else [checks.outcome])
     check_enough(study)
@@ -143,7 +147,7 @@ def hidden_study(
         trait=trait,
     )
     study = read_dependence(study, dependence, equal_loadings)
-    return _finish(builder, study, names, validation, validation_prob, accuracy)
+    return _finish(builder, study, names, known, validation, validation_prob, accuracy)
 
 
 def class_study(
@@ -178,7 +182,7 @@ def class_study(
         anchor=anchor,
     )
     study = read_dependence(study, dependence, equal_loadings)
-    return _finish(builder, study, names, validation, validation_prob, accuracy)
+    return _finish(builder, study, names, known, validation, validation_prob, accuracy)
 
 
 def trait_study(
@@ -213,7 +217,7 @@ def trait_study(
         anchor=lead,
         trait=trait,
     )
-    return _finish(builder, study, names, validation, None, None)
+    return _finish(builder, study, names, known, validation, None, None)
 
 
 def observed_study(

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from proxyci.design.measures import categorical, check_varies, continuous
+from proxyci.design.measures import categorical, check_varies
 from proxyci.exceptions import Note, ProxyCIError, check_choice, suggest
 from proxyci.frames.columns import Column
 from proxyci.frames.limits import FEW_VALUES, MAX_LEVELS, MAX_PROXIES
@@ -91,7 +91,7 @@ def _code_part(raw: Column, family: Reading | None, is_anchor: bool, notes: list
         # Even where floats are wanted, the levels are checked, and an ordered category sets the scores.
         variable = categorical(column, role, is_anchor, notes)
         return variable if by_levels or family is None else Variable(raw.name, variable.numbers())
-    return continuous(raw, role, notes)
+    return Variable(raw.name, raw.floats())
 
 
 def code_proxy(

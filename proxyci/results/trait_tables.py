@@ -92,6 +92,7 @@ def proxies_table(study: ClassStudy, law: TraitLaw, tables: TraitTables, df: flo
         for part in proxy.parts:
             family = "graded" if part.directed and len(proxy.parts) == 1 else "nominal"
             family = "measurement" if proxy.family.continuous else "binned, " * (part.levels is None) + family
+            family = "censored " * (proxy.censored and part.censored) + family
             reliability = number(frame.loc[(part.name, RELIABILITY), "estimate"], 2)
             loading: tuple[str, ...] = (MISSING,) * 2
             if (part.name, LOADING) in tables.keys:

@@ -8,7 +8,7 @@ from proxyci.study.rows import Origin, Replicates, Survey
 from proxyci.study.sample import E, Sample
 from proxyci.study.studies import ClassStudy, EffectStudy, HiddenStudy, ObservedStudy, Study
 from proxyci.study.truth import Accuracy, Validation
-from proxyci.study.variables import Anchor, Modifiers, Proxy, Reading, Scale, Support, Trait, Treatment, Variable
+from proxyci.study.variables import Anchor, Limit, Modifiers, Proxy, Reading, Scale, Support, Trait, Treatment, Variable
 
 __all__ = [
     "Accuracy",
@@ -18,6 +18,7 @@ __all__ = [
     "E",
     "EffectStudy",
     "HiddenStudy",
+    "Limit",
     "Modifiers",
     "ObservedStudy",
     "Origin",

@@ -126,6 +126,11 @@ class ClassStudy(Study):
         return any(proxy.shared for proxy in self.proxies)
 
     @property
+    def censored(self) -> bool:
+        """Whether some measurement has a limit of detection."""
+        return any(proxy.censored for proxy in self.proxies)
+
+    @property
     def has_truth(self) -> bool:
         """Whether anything is known of the classes from outside the proxies."""
         return self.validation is not None or bool(self.accuracy)

@@ -10,6 +10,9 @@ from proxyci.numerics.types import Array, Rows
 from proxyci.study.design import Design
 from proxyci.study.levels import Level
 
+Limit = tuple[float, float, float]
+"""The value that censored rows record, the limit of detection, and roughly the mean of the values beyond it."""
+
 
 @dataclass(frozen=True)
 class Variable:
@@ -30,6 +33,8 @@ class Variable:
     says : int
         How plainly its levels say that the highest is the ill one: 2 for words such as "positive", 1 for "yes" or
         for 1 beside 0, and otherwise 0.
+    floor, ceiling : Limit or None
+        Where a measurement is censored.
     """
 
     name: str
@@ -38,6 +43,8 @@ class Variable:
     scores: Array | None = None
     directed: bool = True
     says: int = 0
+    floor: Limit | None = None
+    ceiling: Limit | None = None
 
     @property
     def observed(self) -> Array:
@@ -47,6 +54,28 @@ class Variable:
     def numbers(self) -> Array:
         """Return the (n,) values as floats, NaN where missing."""
         return self.values if self.scores is None else np.append(self.scores, np.nan)[self.values]
+
+    @property
+    def censored(self) -> bool:
+        """Whether it has a limit of detection."""
+        return self.floor is not None or self.ceiling is not None
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The lower and the upper one, which may be infinite."""
+        return self.floor[1] if self.floor else -np.inf, self.ceiling[1] if self.ceiling else np.inf
+
+    def sides(self) -> Array:
+        """Return −1 for each row that is censored at the floor, 1 at the ceiling, and otherwise 0."""
+        low, high = self.floor[0] if self.floor else -np.inf, self.ceiling[0] if self.ceiling else np.inf
+        return (self.values >= high).astype(np.int8) - (self.values <= low)
+
+    def imputed(self) -> Array:
+        """Return `numbers`, with each censored value at about the mean of those beyond its limit."""
+        values = self.numbers()
+        for side, limit in ((-1, self.floor), (1, self.ceiling)):
+            values = values if limit is None else np.where(self.sides() == side, limit[2], values)
+        return values
 
     def take(self, rows: Rows) -> Variable:
         """Keep some rows."""
@@ -69,6 +98,8 @@ class Reading:
         Whether it takes several parts.
     fewest : int
         The fewest distinct values that it needs.
+    censors : bool
+        Whether a pile of rows at a number's lowest or highest value is read as a limit of detection.
     """
 
     name: str
@@ -76,6 +107,7 @@ class Reading:
     binned: bool = False
     blocks: bool = False
     fewest: int = 2
+    censors: bool = True
 
     @property
     def continuous(self) -> bool:
@@ -105,6 +137,11 @@ class Proxy:
     family: Reading
     measurement: Design | None = None
     shared: bool = False
+
+    @property
+    def censored(self) -> bool:
+        """Whether it is a measurement whose law is censored at a limit of detection."""
+        return self.family.continuous and self.family.censors and any(part.censored for part in self.parts)
 
     def take(self, rows: Rows) -> Proxy:
         """Keep some rows."""

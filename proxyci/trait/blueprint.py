@@ -96,7 +96,7 @@ class Blueprint:
                 spans[key] = Span.fit(_designs(study, k, flag), weights)
             shifts.append(spans[key])
         sizes = (*(len(proxy.parts) for proxy in study.proxies), *[1] * (study.validation is not None))
-        known = [column.numbers()[column.observed] for column in columns_of(study)]
+        known = [column.imputed()[column.observed] for column in columns_of(study)]
         centre, spread = np.array([(values.mean(), values.std() or 1.0) for values in known]).T
         return cls(outcome, tuple(shifts), flags, sizes, centre, spread)
 
@@ -114,7 +114,7 @@ class Blueprint:
         """Return the standardised columns, (K, n), with NaN at gaps. New rows have no checks."""
         values = np.full((len(self.centre), study.n), np.nan)
         for line, column, centre, spread in zip(values, columns_of(study), self.centre, self.spread, strict=False):
-            line[:] = (column.numbers() - centre) / spread
+            line[:] = (column.imputed() - centre) / spread
         return values
 
     def covariates(self, study: ClassStudy, arm: int | None = None) -> Array:

@@ -51,7 +51,7 @@ def fit_linear(task: Task) -> tuple[TraitFit, Linear]:
     notes += sign_notes(study, linear.loadings(found.theta))
     open_ended = unidentified_notes(linear, found.theta, strict=task.strict)
     faults = open_ended or variance_notes(linear, found.theta, task.counts, strict=task.strict)
-    if all_measured(study):  # items are not linear, and so can bend a measurement's variance here
+    if all_measured(study):  # items and limits are not linear, and so can bend a measurement's variance here
         faults = faults or residual_notes(
             linear, found.theta, task.counts, range(len(study.proxies)), strict=task.strict
         )

@@ -38,7 +38,7 @@ grid's end. If so many rows lie there, its penalty is raised until its SD is wit
 def _codings(task: Task) -> tuple[Coding | None, ...]:
     """Code the items, with the bins that `LatentClassModel` would give them."""
     study = task.study
-    if all_measured(study):
+    if all(proxy.family.continuous for proxy in study.proxies):
         return ()
     bins = Bins(study, task.weights, effective_size(task.weights, task.counts), task.settings.bins, adaptive=False)
     return tuple(None if p.family.continuous else c for p, c in zip(study.proxies, bins.codings, strict=True))
@@ -96,7 +96,7 @@ def _spread(gridded: Gridded, theta: Array) -> tuple[float, float]:
 
 
 def _held_in(on: Callable[[Grid], Gridded], grid: Grid, normal: Array, steps: int) -> tuple[Grid, Array]:
-    """Fit a flexible law to items, with the least penalty that keeps it from running off beyond their thresholds."""
+    """Fit a flexible law with the least penalty that keeps it from running off beyond all thresholds and limits."""
     limit = _WIDEST * _spread(on(grid), normal)[0]
     for _ in range(_STIFFENINGS):
         theta = (gridded := on(grid)).climb(normal, steps, 1e-2).theta
@@ -126,6 +126,7 @@ def fit_grid(
     moments, scores = np.array([means.mean(), means.var() + named.variance]), None
     if blueprint.checked or any(proxy.family.continuous for proxy in study.proxies):
         scores = linear.posterior(first.law.theta, 0.5)[0]
+    unbounded = blueprint.checked or any(proxy.family.continuous and not proxy.censored for proxy in study.proxies)
 
     def on(grid: Grid, rows: tuple[ClassStudy, Array] = few) -> Gridded:
         return Gridded(blueprint, grid, *rows)
@@ -142,7 +143,7 @@ def fit_grid(
     if flexible or task.roomy:
         grid = _widened(grid, task, linear, named, flexible)
         theta = np.insert(theta, pilot.prior.size, np.zeros(on(grid).prior.size - pilot.prior.size))
-        if flexible and scores is None:
+        if flexible and not unbounded:
             grid, theta = _held_in(on, grid, theta, steps)
         elif few[0] is not study:
             theta = on(grid).climb(theta, steps, 1e-2).theta

@@ -40,8 +40,8 @@ class Task:
 
 
 def all_measured(study: ClassStudy) -> bool:
-    """Tell whether every proxy is a measurement."""
-    return all(proxy.family.continuous for proxy in study.proxies)
+    """Tell whether every proxy is a measurement that is never censored, and so linear in the trait."""
+    return all(proxy.family.continuous for proxy in study.proxies) and not study.censored
 
 
 def convergence_notes(found: Optimum) -> list[Note]:

@@ -14,7 +14,7 @@ from proxyci.inference import wald
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy
 from proxyci.trait import Gridded, fit_grid, fit_linear
-from proxyci.trait.grid.measured import Measured
+from proxyci.trait.grid.measured import MeasuredRows
 
 _ROWS = 5000
 _SLIGHT = 0.05
@@ -29,19 +29,12 @@ def _error_scores(gridded: Gridded, theta: Array) -> dict[str, Array]:
     """Return the scores for each measurement's skewed errors, and for errors that grow with the outcome."""
     found: dict[str, list[Array]] = {}
     for step in gridded.steps(theta):
-        for proxy, evaluated, (family, own) in zip(
-            gridded.study.proxies, step.proxies, gridded.paired(theta), strict=False
-        ):
-            if isinstance(family, Measured) and len(proxy.parts) == 1:
-                z, seen = (
-                    evaluated.residuals()[0] * np.sqrt(family.errors(own)[0, 0]),
-                    proxy.parts[0].observed[step.rows],
-                )
-                terms = {"skewed errors": z**3 - 3 * z, "uneven errors": (z**2 - 1) * gridded.grid.nodes[:, None]}
+        for proxy, evaluated in zip(gridded.study.proxies, step.proxies, strict=False):
+            if isinstance(evaluated, MeasuredRows) and len(proxy.parts) == 1:
+                second, third = evaluated.hermite()
+                terms = {"skewed errors": third, "uneven errors": second * gridded.grid.nodes[:, None]}
                 for fault, values in terms.items():
-                    found.setdefault(f"{fault} in {proxy.name}", []).append(
-                        seen * (values * step.posterior).sum(axis=0)
-                    )
+                    found.setdefault(f"{fault} in {proxy.name}", []).append((values * step.posterior).sum(axis=0))
     return {name: np.concatenate(pieces) for name, pieces in found.items()}
 
 
@@ -51,8 +44,8 @@ def _normality(gridded: Gridded, theta: Array) -> float:
     return wald.joint_pvalue(*wald.quadratic_form(tested.means, tested.covariance), tested.df)
 
 
-def shape_check(gauge: Gauge[ClassStudy], seen: Seen) -> Check:
-    """Test the shapes in some thousands of rows, which show any misfit that matters."""
+def shape_check(gauge: Gauge[ClassStudy], seen: Seen, *, bears: bool) -> Check:
+    """Test the shapes in some thousands of rows, which show any misfit that matters. ``bears`` is said of the law."""
     study = seen.study
     measured = any(proxy.family.continuous and len(proxy.parts) == 1 for proxy in study.proxies)
     if study.flexible and not measured:
@@ -77,16 +70,19 @@ def shape_check(gauge: Gauge[ClassStudy], seen: Seen) -> Check:
     if not failed:
         return check
     wrong_law = not study.flexible and failed[0] == table.index[0]
-    advice = ["Let the shape be flexible."] * wrong_law
+    advice, grave = ["Let the shape be flexible."] * wrong_law, bears and study.censored
     if len(failed) > wrong_law:
-        advice.append(
-            "Before you report a tail, transform such a proxy (a log often serves), or bin it with families=."
-        )
+        when = "Transform" if grave else "Before you report a tail, transform"
+        advice.append(f"{when} such a proxy (a log often serves), or bin it with families=.")
+    rests = "A mean hardly rests on this, but tails, quantiles and scores do."
+    if grave:
+        rests = "The values beyond a limit of detection are inferred from these shapes, so even a mean rests on them."
     return replace(
         check,
         status="problem",
-        found=f"The data show {listed(failed)}. A mean hardly rests on this, but tails, quantiles and scores do.",
+        found=f"The data show {listed(failed)}. {rests}",
         advice=" ".join(advice),
-        brief=f"{listed(failed, 1)}; bears on tails",
+        brief=f"{listed(failed, 1)}; bears on {'censored values' if grave else 'tails'}",
+        grave=grave,
         calls=(str(gauge.call.building(shape=None)),) * wrong_law,
     )

@@ -50,7 +50,7 @@ def law_checks(gauge: Gauge[ClassStudy], seen: Seen, *, bears: bool = True) -> d
     return {
         "strength": _strength(seen),
         "dependence": _tried("Whether the errors are independent.", lambda: dependence_check(gauge, seen, bears=bears)),
-        "shape": _tried("Whether the shapes hold.", lambda: shape_check(gauge, seen)),
+        "shape": _tried("Whether the shapes hold.", lambda: shape_check(gauge, seen, bears=bears)),
     }
 
 

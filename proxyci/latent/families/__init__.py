@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from proxyci.latent.families.base import Density, Family
 from proxyci.latent.families.discrete import BINNED, CATEGORICAL
-from proxyci.latent.families.gaussian import GAUSSIAN
+from proxyci.latent.families.gaussian import GAUSSIAN, UNCENSORED
 from proxyci.latent.families.kind import Kind
 from proxyci.latent.families.logistic import Logistic
 from proxyci.latent.families.partial import Partial, with_gaps
@@ -13,7 +13,7 @@ from proxyci.study import Proxy
 
 __all__ = ["FAMILIES", "Density", "Family", "Kind", "Logistic", "Partial", "Tabular", "kind_of", "with_gaps"]
 
-FAMILIES = {kind.name: kind for kind in (CATEGORICAL, BINNED, GAUSSIAN)}
+FAMILIES = {kind.name: kind for kind in (CATEGORICAL, BINNED, GAUSSIAN, UNCENSORED)}
 
 
 def kind_of(proxy: Proxy) -> Kind:

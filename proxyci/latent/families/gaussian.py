@@ -202,3 +202,4 @@ def _by_level(described: Array, coding: Coding) -> Array:
 
 
 GAUSSIAN = Kind(name="gaussian", numeric=True, fewest=5, build=_build, by_level=_by_level)
+UNCENSORED = replace(GAUSSIAN, name="uncensored", censors=False)

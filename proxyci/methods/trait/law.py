@@ -20,7 +20,7 @@ from proxyci.methods.method import Plan
 from proxyci.methods.trait.checked import screened
 from proxyci.methods.trait.question import Answering, Question, subgroup_points
 from proxyci.methods.trait.scale import mean_conversion
-from proxyci.methods.trait.trust import Trust, eligible, whole_anchor
+from proxyci.methods.trait.trust import Trust, censored_anchor, eligible, whole_anchor
 from proxyci.numerics.arrays import one_hot
 from proxyci.numerics.types import Array
 from proxyci.study import HiddenStudy, Sample
@@ -128,7 +128,9 @@ class TraitOutcome(Answering):
 
     def predict(self, sample: Sample[HiddenStudy], propensity: Array) -> Prediction:
         if self.anchor_alone:
-            old, new = (rows.study.measures[leading_column(rows.study)].values[None] for rows in (self.sample, sample))
+            old, new = (
+                rows.study.measures[leading_column(rows.study)].imputed()[None] for rows in (self.sample, sample)
+            )
             return Regressed(self.sample, sample, old, new)
         return _Bridged(self, sample)
 
@@ -147,7 +149,8 @@ class TraitOutcome(Answering):
 
     def shaped(self) -> TraitFit:
         """Return the law to show. A mean by the anchor does without the items' own laws, but their table does not."""
-        return self.fit if all_measured(self.sample.study) else self._on_grid(flexible=False, strict=False)
+        study = self.sample.study
+        return self.fit if all_measured(study) else self._on_grid(flexible=_needs_shape(study), strict=False)
 
     def for_tails(self) -> tuple[TraitOutcome, TraitFit]:
         if (fit := self._on_grid(flexible=self.sample.study.flexible, strict=True)) is self.fit:
@@ -227,6 +230,11 @@ class _Bridged(Prediction):
         return Term(self.likelihood.carry(self.theta, slope.reshape(len(influence), -1)))
 
 
+def _needs_shape(study: HiddenStudy) -> bool:
+    """Tell whether the mean's law is flexible: what lies beyond a limit of detection depends on the outcome's shape."""
+    return study.censored and study.flexible
+
+
 def _task(sample: Sample[HiddenStudy], plan: Plan[HiddenStudy], strict: bool) -> Task:
     study, bridged = sample.study, plan.method.has_omega
     exact = all_measured(study) and all(column.observed.all() for column in columns_of(study))
@@ -243,11 +251,12 @@ def resumed(trust: Trust, sample: Sample[HiddenStudy], plan: Plan[HiddenStudy], 
 def trait_law(
     sample: Sample[HiddenStudy], plan: Plan[HiddenStudy], trust: Trust, *, strict: bool = True
 ) -> TraitOutcome:
-    """Fit the law that the mean needs: a normal one, and for the anchor's own mean one of linear columns.
+    """Fit the law that the mean needs: as a rule a normal one, and for an uncensored anchor's own mean a linear one.
 
     Items say little of the shape beyond their thresholds, so a flexible one would only add noise to the SD of Y(0).
     """
     study = sample.study
-    task = trust.task(study, _task(sample, plan, strict and not trust.own))
-    fit, likelihood = fit_linear(task) if trust.own else fit_trait(task, flexible=False)
+    linear = trust.own and not censored_anchor(study)
+    task = trust.task(study, _task(sample, plan, strict and not linear))
+    fit, likelihood = fit_linear(task) if linear else fit_trait(task, flexible=_needs_shape(study))
     return TraitOutcome(sample, plan, trust, task, fit, likelihood)

@@ -19,9 +19,15 @@ def in_every_arm(study: HiddenStudy, variable: Variable) -> bool:
     return bool(seen.all() or np.bincount(treatment.arm, seen, len(treatment.levels)).all())
 
 
+def censored_anchor(study: HiddenStudy) -> bool:
+    """Tell whether some of the anchor's values lie beyond a limit, where only the law can say what they are."""
+    return study.proxies[study.anchor.proxy].censored and study.measures[leading_column(study)].censored
+
+
 def whole_anchor(study: HiddenStudy) -> bool:
-    """Tell whether the anchor gives the units and has no gaps, so that it can stand for the outcome as it is."""
-    return study.validation is None and bool(study.measures[leading_column(study)].observed.all())
+    """Tell whether the anchor gives the units and has no gaps or limits, so that it stands for the outcome as it is."""
+    whole = bool(study.measures[leading_column(study)].observed.all())
+    return study.validation is None and whole and not censored_anchor(study)
 
 
 def eligible(study: HiddenStudy) -> list[int]:

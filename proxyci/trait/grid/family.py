@@ -32,6 +32,10 @@ class Evaluated(ABC):
     def residuals(self) -> Array:
         """Return the log-likelihood's slope in each part's linear predictor, (parts, G, rows)."""
 
+    def kinks(self) -> list[Array]:
+        """Return any (G, rows) functions of u that the scores hold, and that may be too sharp for the grid's spline."""
+        return []
+
     def information(self, masses: Array, again: Callable[[Array], Evaluated], theta: Array) -> Array:
         """Return minus the Hessian, were u seen, summed against the masses. ``again`` evaluates at another θ."""
         one, step = np.ones((1, len(masses))), 1e-6

@@ -12,6 +12,7 @@ from proxyci.numerics.arrays import chunks
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy
 from proxyci.trait.blueprint import Blueprint
+from proxyci.trait.grid.censored import Censored
 from proxyci.trait.grid.family import Family
 from proxyci.trait.grid.graded import Graded
 from proxyci.trait.grid.measured import Measured
@@ -30,7 +31,13 @@ def _families(blueprint: Blueprint, grid: Grid, study: ClassStudy, weights: Arra
     for k, (block, z) in enumerate(zip(blueprint.blocks, blueprint.shifting(study), strict=True)):
         if (coding := blueprint.codings[k] if k < len(blueprint.codings) else None) is None:
             exact = k == len(blueprint.shifts)
-            families.append(Measured(u, z, values[block], blueprint.spread[block], grid.floor[block], exact=exact))
+            given = u, z, values[block], blueprint.spread[block], grid.floor[block]
+            if exact or not study.proxies[k].censored:
+                families.append(Measured(*given, exact=exact))
+            else:
+                parts = study.proxies[k].parts
+                limits = (np.transpose([part.limits for part in parts]) - blueprint.centre[block]) / given[3]
+                families.append(Censored(*given, np.array([part.sides() for part in parts]), limits))
         elif (ordered := [part.directed for part in study.proxies[k].parts]) == [True]:
             families.append(Graded(u, z, coding.read(study.proxies[k])[0], coding.n_levels, weights))
         else:
@@ -73,9 +80,25 @@ class Step:
 
     def scores(self) -> Array:
         """Return each row's score, (D, rows)."""
+        return self._summed(self.posterior, self.posterior - self.prior)
+
+    def _summed(self, masses: Array, change: Array) -> Array:
+        """Sum the scores, were u seen, against (G, rows) masses. ``change`` is these less their total in the prior."""
         prior, one = self.likelihood.prior, np.ones((1, len(self.prior)))
-        own = (prior.functions @ (self.posterior - self.prior))[prior.which] * prior.columns(self.rows)
-        return np.vstack([own, *(proxy.scores(self.posterior, one)[0] for proxy in self.proxies)])
+        own = (prior.functions @ change)[prior.which] * prior.columns(self.rows)
+        return np.vstack([own, *(proxy.scores(masses, one)[0] for proxy in self.proxies)])
+
+    def moments(self, functions: Array) -> tuple[Array, Array, Array]:
+        """Return `slopes`, and the posterior means and covariances, of (m, G) functions and then any kinks."""
+        slopes, (means, spread) = self.slopes(functions), covariances(functions, self.posterior)
+        if not len(kinks := np.array([kink for proxy in self.proxies for kink in proxy.kinks()])):
+            return slopes, means, spread
+        own = (kinks * self.posterior).sum(axis=1)
+        kinks -= own[:, None]
+        masses = kinks * self.posterior
+        crossed, within = functions @ masses, np.einsum("jgn,kgn->jkn", masses, kinks)
+        spread = np.vstack([np.hstack([spread, crossed.swapaxes(0, 1)]), np.hstack([crossed, within])])
+        return np.vstack([slopes, [self._summed(each, each) for each in masses]]), np.vstack([means, own]), spread
 
     def slopes(self, functions: Array) -> Array:
         """Differentiate each row's posterior means of (m, G) functions by θ: (m, D, rows)."""
@@ -139,6 +162,7 @@ class Gridded(TraitLikelihood):
         """Use Louis's formula. A score's posterior variance is that of its projection on the grid's functions.
 
         That is exact for the prior and the measurements, and an item's score is smooth enough to leave almost nothing.
+        A censored measurement adds the functions that make it exact.
         """
         information, functions, size = self.penalty(theta)[2], self.grid.functions[1:], self.prior.size
         for step in self.steps(theta):
@@ -147,8 +171,8 @@ class Gridded(TraitLikelihood):
             masses = step.posterior * weights
             for family, proxy, place in zip(self.families, step.proxies, self.places, strict=True):
                 information[place, place] += proxy.information(masses, partial(family.at, rows=step.rows), theta[place])
-            slopes, (means, spread) = step.slopes(functions), covariances(functions, step.posterior)
-            for j in range(len(functions)):  # Gram and Schmidt, in every row at once
+            slopes, means, spread = step.moments(functions)
+            for j in range(len(slopes)):  # Gram and Schmidt, in every row at once
                 variance = np.maximum(spread[j, j], 0.0) + 1e-11 * (1 + means[j] ** 2)
                 scaled, shares = slopes[j] * np.sqrt(weights / variance), spread[j + 1 :, j] / variance
                 information -= scaled @ scaled.T

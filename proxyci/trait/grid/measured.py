@@ -34,7 +34,7 @@ class Measured(Family):
         return root @ root.T + np.diag(self.floor)
 
     def at(self, theta: Array, rows: slice) -> Evaluated:
-        return _Measured(self, theta, rows)
+        return MeasuredRows(self, theta, rows)
 
     def pin(self, part: int) -> None:
         self.free[[part, self.first + part]] = False
@@ -48,8 +48,10 @@ class Measured(Family):
         return np.full(len(self.nodes), theta[: self.lines] @ np.linalg.solve(self.errors(theta), theta[: self.lines]))
 
 
-class _Measured(Evaluated):
+class MeasuredRows(Evaluated):
     """With r the values less their intercepts and shifts, Θ⁻¹ (r − λ u) is ``level − u * lean``."""
+
+    quadratic: Array
 
     def __init__(self, family: Measured, theta: Array, rows: slice) -> None:
         (loadings, shifts, rest), gaps, errors = family.split(theta), family.gaps, family.errors(theta)
@@ -71,3 +73,9 @@ class _Measured(Evaluated):
 
     def residuals(self) -> Array:
         return self.level[:, None] - self.family.nodes[:, None] * self.lean[:, None]
+
+    def hermite(self) -> Array:
+        """Return z² − 1 and z³ − 3z of a single measurement's standardised error, (2, G, rows). A gap has zeros."""
+        seen = self.family.gaps.seen[self.kind, 0]
+        z = (self.level - self.family.nodes[:, None] * self.lean) / np.sqrt(self.inverses.max() or 1.0)
+        return seen * np.array([z**2 - 1, z**3 - 3 * z])
