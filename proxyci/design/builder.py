@@ -136,7 +136,8 @@ class Builder:
             given = getattr(sampling, keyword)
             if column.name in parts and (isinstance(given, str) or source.lists_names(given)):
                 raise ProxyCIError(f"{column.name!r} is both a proxy and {keyword}=. Give it one role.")
-        self.selection = selection = sampling.select(source, self._columns)
+        self.notes: list[Note] = []
+        self.selection = selection = sampling.select(source, self._columns, self.notes)
         if formulas.treatment is None:  # with an effect to estimate, such rows belong to its population
             _drop_rows_without_proxies(selection, parts)
         read = {code: factor.variables for code, factor in self._factors.items()}
@@ -146,9 +147,9 @@ class Builder:
         selection.require(needed, sampling.missing)
         self.origin = selection.settle()
         selection.check_kept([*parts, *outcome])
-        self.survey = sampling.survey(self._columns, selection)
+        self.survey = sampling.survey(self._columns, selection, self.notes)
         self.assembler = Assembler(selection, self._factors, None, None)
-        self.notes = selection.notes() + table_notes(
+        self.notes += selection.notes() + table_notes(
             self._columns, selection, [*dict.fromkeys([*parts, *outcome, *needed])]
         )
         self.notes += [note for name in (*parts, *outcome) for note in _formatted_notes(source.column(name))]

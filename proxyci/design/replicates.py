@@ -6,13 +6,14 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from proxyci.arguments import real_number
-from proxyci.exceptions import ProxyCIError, check_choice
+from proxyci.design.replicate_checks import check_combined, declaration_notes
+from proxyci.exceptions import InputWarning, Note, ProxyCIError, check_choice
 from proxyci.frames.columns import Column
 from proxyci.frames.selection import Selection
 from proxyci.frames.source import Source
+from proxyci.frames.tables import named_columns
 from proxyci.numerics.arrays import count_independent
 from proxyci.numerics.types import Array
 from proxyci.study import Replicates
@@ -24,13 +25,11 @@ _KEYWORDS = ("rho", "scale", "rscales", "mse", "degf", "combined_weights", "boot
 
 
 def _columns(source: Source, given: Any) -> list[Column]:
-    if isinstance(given, pd.DataFrame):
-        given = [part for _, part in given.items()]
+    if (table := named_columns(given)) is not None:
+        given = [column for _, column in table]
     elif isinstance(given, np.ndarray) and given.ndim == 2:
         given = list(given.T)
-    elif hasattr(given, "columns"):
-        given = [given[name] for name in getattr(given, "column_names", given.columns)]
-    listed = [] if isinstance(given, str | Mapping) or not np.iterable(given) else list(given)
+    listed = [] if isinstance(given, str) or not np.iterable(given) else list(given)
     if len(listed) < 2 or not all(isinstance(one, str) or np.iterable(one) for one in listed):
         raise ProxyCIError(
             "replicate_weights must list at least two columns, or be a table with one for each replicate."
@@ -41,9 +40,14 @@ def _columns(source: Source, given: Any) -> list[Column]:
     return [source.given(one, "replicate_weights") for one in listed]
 
 
-def _weights(selection: Selection, given: Any) -> Array:
+def _weights(selection: Selection, given: Any, full: Column | None) -> Array:
+    """Return the replicates in every row of the input, (R, n)."""
     columns = _columns(selection.source, given)
     for column in columns:
+        if full is not None and column.name == full.name and column.name in selection.source.labels:
+            raise ProxyCIError(
+                f"{column.name!r} is the full weight, and no replicate. Take it out of replicate_weights."
+            )
         if not column.sound().numeric:
             raise ProxyCIError(f"The replicate weight {column.name!r} holds words ({listing(column.levels or ())}).")
         if count := selection.count(column.missing):
@@ -51,7 +55,8 @@ def _weights(selection: Selection, given: Any) -> Array:
                 f"The replicate weight {column.name!r} is missing in {rows_text(count)} that would be used. Set it to "
                 "0 in the rows that a replicate leaves out."
             )
-    return np.array([column.take(selection.kept).floats() for column in columns])
+        column.take(selection.kept)  # which refuses infinities
+    return np.array([column.floats() for column in columns])
 
 
 def _options(kind: Any, keywords: Any) -> tuple[str, dict[str, Any]]:
@@ -72,6 +77,8 @@ def _options(kind: Any, keywords: Any) -> tuple[str, dict[str, Any]]:
     check_choice("replicate_type", kind := _OTHER_NAMES.get(str(kind), kind), _KINDS)
     if (kind == "fay") != ("rho" in options):
         raise ProxyCIError("replicate_type='fay' needs replicate_kwds={'rho': ...}, and no other kind takes rho.")
+    if "bootstrap_average" in options and (kind != "bootstrap" or "scale" in options):
+        raise ProxyCIError("bootstrap_average sets the scale of replicate_type='bootstrap', and does nothing else.")
     return kind, options
 
 
@@ -79,7 +86,7 @@ def _jackknife_scales(factors: Array) -> Array:
     """Read (m − 1) / m off each replicate, which drops one of a stratum's m clusters and raises the rest."""
     raised = factors.max(axis=1)
     nearest = np.minimum.reduce([np.abs(factors), np.abs(factors - 1), np.abs(factors - raised[:, None])])
-    # In a domain, a replicate may keep none of its stratum's other clusters.
+    # In a file that holds only a domain, a replicate may keep none of its stratum's other clusters.
     hidden = (raised < 1 + 1e-6) & (factors.min(axis=1) < 0.5)
     if nearest.max() > 1e-4 or hidden.any():
         raise ProxyCIError(
@@ -114,23 +121,35 @@ def _scales(kind: str, options: Mapping[str, Any], factors: Array) -> Array:
     return scale * scales
 
 
-def read_replicates(selection: Selection, full: Array | None, given: Any, kind: Any, keywords: Any) -> Replicates:
-    """Check the replicates. ``full`` has the sampling weights of the rows used, as the user gave them."""
-    (kind, options), weights = _options(kind, keywords), _weights(selection, given)
-    combined = options.get("combined_weights", True)
-    if full is None and combined and np.ptp(weights.mean(axis=0)) > 0.1 * weights.mean() > 0.5:
-        raise ProxyCIError("These replicate_weights are of a weighted sample. Give its full weights in weights=.")
-    factors = weights / full if combined and full is not None else weights
-    if "combined_weights" not in options and full is not None:
-        # Weights may have been rescaled. Those that are combined still rise with the full ones.
-        usual = weights.mean(axis=0)
-        if np.std(usual) * np.mean(usual / full) < 0.5 * np.std(usual / full) * np.mean(usual):
-            raise ProxyCIError(
-                "The replicate_weights do not follow weights=. If they are factors to multiply it by, pass "
-                "replicate_kwds={'combined_weights': False}. Otherwise check that both are of the same sample."
-            )
-    if not (factors.sum(axis=1) > 0).sum() > 1 or not np.ptp(factors, axis=0).any():
-        raise ProxyCIError("The replicate_weights do not differ in the rows used, so they give no variance.")
-    df = real_number("degf", options["degf"], 1, np.inf) if "degf" in options else count_independent(weights) - 1
-    mse = bool(options["mse"])
-    return Replicates(kind, factors, _scales(kind, options, factors), mse, max(df, 1.0), "degf" in options)
+def _rows(factors: Array, mask: Array) -> Array:
+    return factors if mask.all() else factors[:, mask]
+
+
+def read_replicates(
+    selection: Selection, column: Column | None, given: Any, kind: Any, keywords: Any, notes: list[Note]
+) -> Replicates:
+    """Check the replicates against the sampling weights in ``column``, and against what was declared of them."""
+    (kind, options), weights = _options(kind, keywords), _weights(selection, given, column)
+    combined, used = options.get("combined_weights", True), slice(None) if selection.kept is None else selection.kept
+    full = np.ones(weights.shape[1]) if column is None else column.floats()
+    with np.errstate(all="ignore"):
+        # The design is that of the whole sample, whichever rows are used.
+        listed = np.isfinite(usual := weights.mean(axis=0)) & (usual != 0)
+        sampled = listed & (full > 0) & np.isfinite(full)
+        # A row that a weight of zero puts outside a domain still has its replicates, which average to its own.
+        factors = weights / np.where(full > 0, full, usual) if combined else weights
+        if sampled.any():
+            check_combined(usual[sampled], None if column is None else full[sampled], combined)
+        if not (factors[:, used].sum(axis=1) > 0).sum() > 1 or not np.ptp(factors[:, used], axis=0).any():
+            raise ProxyCIError("The replicate_weights do not differ in the rows used, so they give no variance.")
+        scales = _scales(kind, options, _rows(factors, listed & ~np.isinf(full)))
+        own = bool({"scale", "rscales"} & options.keys())
+        notes += declaration_notes(_rows(factors, sampled), scales, kind, weighted=column is not None, own_scales=own)
+    if "degf" not in options:
+        df = count_independent(weights[:, used]) - 1.0
+    elif (df := real_number("degf", options["degf"], 1, np.inf)) > len(scales):
+        text = f"degf={df:g} is more than {len(scales)} replicates can give, so the intervals are too narrow."
+        notes.append(Note.warning(InputWarning, text))
+    return Replicates(
+        kind, np.ascontiguousarray(factors[:, used]), scales, bool(options["mse"]), max(df, 1.0), "degf" in options
+    )

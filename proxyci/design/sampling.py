@@ -59,18 +59,18 @@ class Sampling:
         }
         return columns if self.fpc is None else columns | {"fpc": read_fpc(source, self.fpc, columns.get("strata"))}
 
-    def select(self, source: Source, columns: Mapping[str, Column]) -> Selection:
+    def select(self, source: Source, columns: Mapping[str, Column], notes: list[Note]) -> Selection:
         """Leave out the rows that are outside the sample or the subset."""
         selection = Selection(source)
         if "freq_weights" in columns:
             selection.repeat(_counts(columns["freq_weights"]))
         if self.subset is not None:
-            selection.drop(~read_subset(source, self.subset), "outside subset")
+            selection.drop(~read_subset(source, self.subset, notes), "outside subset")
         if "weights" in columns:
             selection.drop(_amounts("weights", columns["weights"]) == 0, "zero weight")
         return selection
 
-    def survey(self, columns: Mapping[str, Column], selection: Selection) -> Survey:
+    def survey(self, columns: Mapping[str, Column], selection: Selection, notes: list[Note]) -> Survey:
         """Make the sampling design of the rows used."""
         for keyword, column in columns.items():
             if count := selection.count(column.missing):
@@ -84,7 +84,7 @@ class Sampling:
         cluster = stratum = fraction = replicates = None
         if self.replicate_weights is not None:
             given = self.replicate_weights, self.replicate_type, self.replicate_kwds
-            replicates = read_replicates(selection, weights, *given)
+            replicates = read_replicates(selection, columns.get("weights"), *given, notes)
             names["replicate_weights"] = f"{len(replicates.scales)}, {replicates.kind}"
         if columns.keys() & {"groups", "strata", "fpc"}:
             cluster, stratum, fraction = build_clusters(columns, selection.used, selection.repeats, self.lonely_psu)

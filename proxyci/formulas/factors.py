@@ -32,7 +32,7 @@ from proxyci.numerics.types import Array
 from proxyci.study.levels import listing, rows_text
 from proxyci.study.recipes import FactorRecipe, Probe, Words
 
-_FILLERS = frozenset({"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"})
+FILLERS = frozenset({"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"})
 
 
 def _labelled(values: pd.Series | Array, name: str, labels: pd.Index | None) -> pd.Series | Array:
@@ -95,7 +95,7 @@ class Factor:
         if not self.variables:
             raise ProxyCIError(f"{code} in a formula reads no column of the data. Remove it.")
         self._words = self._find_words() if recipe is None else recipe["words"]
-        if _FILLERS & self.expression.attributes and any(
+        if FILLERS & self.expression.attributes and any(
             source.column(name).missing is not None for name in self.variables
         ):
             raise ProxyCIError(

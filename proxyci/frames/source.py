@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import unicodedata
 from collections.abc import Mapping
 from typing import Any
@@ -60,6 +61,12 @@ class Source:
             counts = (length(self.data[label]) for label in self.labels.values())
             self._n = next((count for count in counts if count is not None), 0)
         return self._n
+
+    def within(self, scope: Scope) -> Source:
+        """Return the same data beside other variables."""
+        other = copy.copy(self)
+        other.scope, other._n, other._read = scope, self.n, dict(self._read)
+        return other
 
     def has(self, name: str) -> bool:
         """Tell whether a name of a formula stands for a value in each row."""

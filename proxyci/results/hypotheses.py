@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from proxyci.arguments import whole_number
 from proxyci.exceptions import ProxyCIError
+from proxyci.frames.tables import named_columns
 from proxyci.inference import wald
 from proxyci.numerics.types import Array
 
@@ -16,9 +19,36 @@ if TYPE_CHECKING:
 
 
 def _square(keyword: str, given: Any, size: int) -> Array:
-    if np.shape(given) != (size, size):
+    try:
+        matrix = np.asarray(given, dtype=float)
+    except (TypeError, ValueError):
+        matrix = np.empty(0)
+    if np.atleast_2d(matrix).shape != (size, size):
         raise ProxyCIError(f"{keyword} must be a {size} by {size} matrix.")
-    return np.asarray(given, dtype=float)
+    return np.atleast_2d(matrix)
+
+
+def _places(keyword: str, labels: list[Any], names: list[str]) -> list[int]:
+    """Find the parameters among a table's labels. One that has none of their names is in their order."""
+    if not set(labels) & set(names):
+        return list(range(len(labels)))
+    if sorted(map(str, labels)) != sorted(names):
+        raise ProxyCIError(f"{keyword} has the labels {labels}, and the parameters are {names}. Give each once.")
+    return [labels.index(name) for name in names]
+
+
+def _by_name(keyword: str, given: Any, names: list[str], *, rows: bool = False) -> Any:
+    """Put a table's columns, and if asked its rows, in the order of the parameters."""
+    if isinstance(given, pd.Series):
+        return given.to_numpy()[_places(keyword, list(given.index), names)]
+    if isinstance(given, dict) or (table := named_columns(given)) is None:  # patsy reads a dict as equations
+        return given
+    order = _places(keyword, [label for label, _ in table], names)
+    values = np.column_stack([np.asarray(table[i][1]) for i in order])
+    index = list(table[0][1].index) if isinstance(table[0][1], pd.Series) else []
+    if not rows or len(values) != len(order):
+        return values
+    return values[_places(keyword, index, names) if set(index) & set(names) else order]
 
 
 def wald_tests(effect: Array, null: Array, sd: Array, df: Array | float) -> ContrastResults:
@@ -72,6 +102,9 @@ class Hypotheses:
         """Return R and q of the hypothesis R params = q, and the covariance of its left side."""
         from patsy import DesignInfo, PatsyError
 
+        if isinstance(r_matrix, tuple) and len(r_matrix) == 2:
+            r_matrix = _by_name("r_matrix", r_matrix[0], self._names), r_matrix[1]
+        r_matrix = _by_name("r_matrix", r_matrix, self._names)
         try:
             constraint = DesignInfo(self._names).linear_constraint(r_matrix)
         except (PatsyError, ValueError, TypeError) as error:
@@ -79,7 +112,7 @@ class Hypotheses:
             raise ProxyCIError(f"Cannot read the hypothesis ({reason}). The parameters are {self._names}.") from None
         matrix, used, covariance = constraint.coefs, constraint.coefs.any(axis=0), self._covariance
         if cov_p is not None:
-            covariance = _square("cov_p", cov_p, len(used))
+            covariance = _square("cov_p", _by_name("cov_p", cov_p, self._names, rows=True), len(used))
         spread = matrix[:, used] @ covariance[np.ix_(used, used)] @ matrix[:, used].T
         size = np.abs(matrix[:, used]) @ np.sqrt(np.maximum(covariance.diagonal()[used], 0.0))
         if not ((spread.diagonal() > 1e-12 * size**2) | self._scored(matrix)).all():
@@ -107,7 +140,7 @@ class Hypotheses:
         Parameters
         ----------
         r_matrix : str, array_like or tuple
-            As in statsmodels: ``"ATE = 0.1"``, a matrix R, or (R, q).
+            As in statsmodels: ``"ATE = 0.1"``, a matrix R, or (R, q). A table's columns are matched by name.
         cov_p : array_like, optional
             Your own covariance of `params`. The tests are then Wald's, with no correction.
         use_t : bool, optional
@@ -126,12 +159,11 @@ class Hypotheses:
     def wald_test(
         self,
         r_matrix: Any,
-        scalar: bool | None = True,
-        *,
         cov_p: Any = None,
         invcov: Any = None,
         use_f: bool | None = None,
         df_constraints: int | None = None,
+        scalar: bool | None = True,
     ) -> ContrastResults:
         """Test linear hypotheses jointly: by χ², or by an adjusted F with clusters or strata.
 
@@ -139,19 +171,21 @@ class Hypotheses:
         ----------
         r_matrix : str, array_like or tuple
             As in `t_test`. Hypotheses that follow from the others add no degree of freedom.
-        scalar : bool
-            False gives the statistic as a 1 by 1 array, as older statsmodels does.
         cov_p, invcov : array_like, optional
             Your own covariance of `params`, or the inverse of that of the hypotheses. Nothing is then corrected.
         use_f : bool, optional
             True gives an F statistic, with the same p-value. False gives χ², whatever the design.
         df_constraints : int, optional
             The number of hypotheses, in place of their rank.
+        scalar : bool
+            False gives the statistic as a 1 by 1 array, as older statsmodels does. It may also come second.
 
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
         """
+        if isinstance(cov_p, Integral | np.bool_):
+            scalar, cov_p = bool(cov_p), None
         matrix, null, spread = self._constraint(r_matrix, cov_p)
         gaps, normal = matrix @ self._values - null, use_f is not None and not use_f and self.use_t
         if invcov is not None:

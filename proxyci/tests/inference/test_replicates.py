@@ -1,6 +1,7 @@
 """Replicate weights, finite populations, subsets and the degrees of freedom of subgroups."""
 
 import pickle
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 from scipy.stats import t
 
-from proxyci import LatentClassModel, LatentTraitModel, ObservedOutcomeATE, ProxyCIError, ProxyOutcomeCATE
+from proxyci import InputWarning, LatentClassModel, LatentTraitModel, ObservedOutcomeATE, ProxyCIError, ProxyOutcomeCATE
 from proxyci.simulation import TRAIT_DESIGNS
 from proxyci.tests.inputs import assert_same
 from proxyci.tests.surveys import PROXIES, cases, factors, model, replicated, sample
@@ -89,22 +90,63 @@ def test_subset_in_every_form_is_a_domain(data):
     assert "outside subset" in str(model(data, subset=list(data.old)).fit().summary(checks=False))
 
 
+def quietly(data, **keywords):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", InputWarning)
+        return ObservedOutcomeATE.from_formula("A ~ x", data, outcome="Y", **keywords)
+
+
+KINDS = {"jk1": {}, "jkn": {}, "brr": {}, "fay": {"rho": 0.3}, "sdr": {}, "bootstrap": {}}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_sound_replicates_are_not_questioned(data, kind):
+    given = replicated(data, kind, **KINDS[kind])
+    table, own = given["replicate_weights"], factors(data, kind)
+    # Each replicate is raked to the full sample's totals in some cells, and rounded, as a public file's are.
+    cells = pd.qcut(data.x, 6, labels=False)
+    raked = (table / table.groupby(cells).transform("sum")).mul(data.w.groupby(cells).transform("sum"), axis=0).round()
+    as_factors = {"replicate_weights": own, "replicate_kwds": KINDS[kind] | {"combined_weights": False}}
+    expected = quietly(data, **given).fit()
+    assert_same(quietly(data, **given | as_factors).fit(), expected)
+    quietly(data, **given | {"weights": None, "replicate_weights": own})
+    quietly(data, **given, subset="stratum < 2")
+    scales = {"replicate_kwds": {"rscales": 0.5}} if kind == "jkn" else {}
+    quietly(data, **given | scales | {"replicate_weights": raked})
+    assert_same(quietly(data, **given | scales | {"weights": data.w / data.w.mean()}).fit(), expected)
+
+
+def test_jackknife_scales_are_those_of_the_whole_sample(data):
+    inside = (data.stratum != 5) | (data.psu == 0)
+    expected = quietly(data, **replicated(data, "jkn", rscales=0.5), subset=inside).fit()
+    for change in ({"subset": inside}, {"weights": data.w * inside}):
+        assert_same(quietly(data, **replicated(data, "jkn") | change).fit(), expected)
+    assert_same(quietly(data.assign(x=data.x.where(inside)), **replicated(data, "jkn")).fit(), expected)
+
+
 @pytest.mark.parametrize(
-    "condition",
+    ("change", "message"),
     [
-        "x > 0 and psu == 1",
-        "x > 0 | psu == 1",
-        "-1 < x <= 1",
-        "stratum not in [1, 2] & old",
-        "not old",
-        "x.notna()",
-        "`a b` > 0",
+        (lambda d: replicated(d, "fay", rho=0.5), "about 1.4 times.*rho=0.3"),
+        (lambda d: replicated(d, "fay", rho=0.2), "about 0.8[78] times.*rho=0.3"),
+        (lambda d: replicated(d, "brr", "fay", rho=0.5), "about 2 times"),
+        (lambda d: replicated(d, "jk1", "brr"), "about 0.19 times"),
+        (lambda d: replicated(d, "jk1", "bootstrap"), "about 0.19 times"),
+        (lambda d: replicated(d, "jkn", "jk1"), "about 1.4 times"),
+        (lambda d: replicated(d, "jkn", "jk2"), "about 1.4 times"),
+        (lambda d: replicated(d, "bootstrap", "jk1"), "about 6.2 times"),
+        (lambda d: replicated(d, "brr", "sdr"), "about 2 times"),
+        (lambda d: replicated(d, "sdr", "other", scale=1 / 32), "about 0.5 times"),
+        (lambda d: replicated(d, "bootstrap", bootstrap_average=20), "about 4.5 times"),
+        (lambda d: replicated(d, "brr", degf=100), "more than 16 replicates"),
+        (lambda d: replicated(d.assign(w=d.w / 250), "fay", rho=0.3) | {"weights": None}, "full weights in weights="),
+        (lambda d: replicated(d.assign(w=d.w / 250), "jk1") | {"weights": None}, "full weights in weights="),
+        (lambda d: replicated(d.assign(w=d.w * (1 + d.A)), "jk1"), "replicates of this weight"),
     ],
 )
-def test_subset_as_a_condition_is_that_of_query(data, condition):
-    data = data.assign(x=data.x.mask(data.index % 7 == 0), **{"a b": data.x})
-    chosen = ObservedOutcomeATE.from_formula("A ~ 1", data, outcome="Y", subset=condition).fit().influence.index
-    assert chosen.equals(data.query(condition, engine="python").index)
+def test_replicates_that_contradict_their_declaration_are_warned_of(data, change, message):
+    with pytest.warns(InputWarning, match=message):
+        model(data, **change(data))
 
 
 def test_lonely_stratum_counts_only_inside_the_domain_and_short_of_a_census(data):
@@ -147,6 +189,11 @@ def test_subgroup_has_the_degrees_of_freedom_of_its_own_domain(data, design):
         (lambda d: replicated(d, "brr") | {"weights": None}, "full weights in weights="),
         (lambda d: replicated(d, "brr") | {"replicate_weights": factors(d, "brr")}, "combined_weights"),
         (lambda d: replicated(d, "brr") | {"replicate_weights": "w"}, "at least two columns"),
+        (lambda d: replicated(d, "brr", combined_weights=False), "would square them"),
+        (lambda d: replicated(d.assign(w=d.w / 250), "sdr", combined_weights=False), "would square them"),
+        (lambda d: replicated(d, "brr", combined_weights=True) | {"replicate_weights": factors(d, "brr")}, "factors"),
+        (lambda d: replicated(d, "brr", bootstrap_average=2), "does nothing else"),
+        (lambda d: replicated(d, "brr") | {"replicate_weights": ["w", "size", "people"]}, "'w' is the full weight"),
         (lambda d: {"replicate_type": "brr"}, "not given"),
         (lambda d: {"weights": ["w", "size"]}, "several columns.*replicate_weights="),
         (lambda d: CLUSTERED | {"fpc": "w"}, "varies within a stratum"),

@@ -1,14 +1,18 @@
 """The package among its neighbours: statsmodels' tools, Dask, and a fresh interpreter."""
 
+import inspect
 import subprocess
 import sys
 from dataclasses import replace
 
 import joblib
 import numpy as np
+import pandas as pd
+import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import chi2, norm
+from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.imputation.mice import MICE, MICEData
 from statsmodels.iolib.summary2 import summary_col
 
@@ -52,6 +56,23 @@ def test_hypothesis_tests(data):
     statistic = gaps @ np.linalg.solve(res.cov_params().loc[names, names], gaps)
     assert_allclose(res.wald_test("POM0 = 0.2, POM1 = 0.4, ATE = 0.2").pvalue, chi2.sf(statistic, 2))
     assert_allclose(res.conf_int(0.1).loc["ATE"], res.params["ATE"] + res.bse["ATE"] * norm.ppf([0.05, 0.95]))
+
+
+def test_hypothesis_tests_take_statsmodels_arguments(data):
+    res = ObservedOutcomeATE.from_formula("A ~ C", data, outcome="W").fit()
+    for name in ("t_test", "f_test", "wald_test"):
+        theirs = list(inspect.signature(getattr(LikelihoodModelResults, name)).parameters)[1:]
+        assert list(inspect.signature(getattr(res, name)).parameters) == theirs
+    wide, statistic = 4 * res.cov_params(), (res.params["ATE"] / res.bse["ATE"]) ** 2 / 4
+    backward = wide.iloc[::-1, ::-1]
+    for cov_p in (wide.to_numpy(), wide, backward, wide[::-1], pl.from_pandas(backward)):
+        assert_allclose(res.wald_test("ATE = 0", cov_p).statistic, statistic)
+    assert_allclose(res.wald_test("ATE = 0", None, 1 / wide.iloc[:1, :1], False, 1, False).statistic, [[statistic]])
+    contrast = pd.Series({"POM1": 1, "POM0": -1, "ATE": 0})
+    for r_matrix in (contrast, contrast.to_frame().T, (pl.from_pandas(contrast.to_frame().T), [0])):
+        assert_allclose(res.t_test(r_matrix).effect, res.params["ATE"])
+    assert np.shape(res.wald_test("ATE = 0", False).statistic) == (1, 1)
+    assert res.wald_test("ATE = 0", True).statistic == res.wald_test("ATE = 0").statistic
 
 
 @pytest.mark.thorough
