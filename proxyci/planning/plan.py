@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -16,8 +17,9 @@ from proxyci.exceptions import AssumptionWarning, Note, ProxyCIError, SmallSampl
 from proxyci.planning.binary import Binary
 from proxyci.planning.inputs import check_keys, read_outcome, share
 from proxyci.planning.outcome import Outcome
-from proxyci.planning.power import Allocation, Spread, allocate, rows_needed
+from proxyci.planning.power import LEAST_UNITS, Allocation, Spread, allocate, rows_needed
 from proxyci.report import curves
+from proxyci.study.levels import listing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -138,9 +140,49 @@ def _costs(costs: Any, outcome: Outcome, checked: float) -> dict[str, float]:
     return {key: real_number(f"The cost of {key!r}", value, 0, np.inf) for key, value in costs.items()}
 
 
+def _check_size(setting: Setting, n: int) -> None:
+    """Refuse a number of rows that leaves an arm nothing to estimate a variance from."""
+    size, rows = setting.allocation.cluster_size, n * setting.allocation.shares.min()
+    if rows / size < LEAST_UNITS:
+        units, remedy = ("rows", "") if size == 1 else (f"clusters of {size:g}", ", or smaller clusters")
+        least = math.ceil(LEAST_UNITS / setting.allocation.shares.min() * size)
+        raise ProxyCIError(
+            f"With n={n:,} an arm has {rows / size:.3g} {units}, too few to estimate a variance from, so the study "
+            f"could not be analysed. Each arm needs two: plan for at least {least:,} rows{remedy}."
+        )
+
+
+def _dead_ends(setting: Setting, sizes: Mapping[str, float], target: float) -> list[Note]:
+    """Warn of a study that cannot identify the effect, or that no number of rows would give the power."""
+    texts = []
+    if setting.default is None:
+        texts.append(
+            "Under three measurements, with no checked rows, do not identify the effect: fit() would refuse this "
+            "study, and only the attenuated naive estimates are planned. Add measurements, or set validated=."
+        )
+    if short := [name for name, rows in sizes.items() if math.isinf(rows)]:
+        texts.append(
+            f"No number of rows gives a power of {target:g} to {listing(short)}: the effect is too small, or is lost "
+            "in the error of a stated accuracy's counts, which more rows do not lessen. Add tests, checks or larger "
+            "counts."
+        )
+    return [Note.warning(AssumptionWarning, text) for text in texts]
+
+
 def _doubts(setting: Setting, n: float) -> list[Note]:
     """Warn of a study that is too small for asymptotic variances, or whose third test is too rare."""
     outcome, rows, notes = setting.outcome, n * setting.allocation.shares * (setting.checked or 1), list[Note]()
+    # Without checks the fit needs the rows that have its three most often given proxies, or all that there are.
+    given = setting.checked or np.sort(outcome.tested)[-3:].min()
+    if (few := n * setting.allocation.shares.min() * given) < _FEW_CASES and (
+        few < rows.min() or not isinstance(outcome, Binary)
+    ):
+        what = "checked rows" if setting.checked else "rows" if given == 1 else "rows with a proxy that the fit needs"
+        text = (
+            f"With {n:,.0f} rows an arm has about {few:.1f} {what}. The plan rests on large-sample variances, and may "
+            "then be off, or the fit may fail. Simulate the study too."
+        )
+        notes.append(Note.warning(SmallSampleWarning, text))
     if not isinstance(outcome, Binary):
         return notes
     if (cases := (rows * np.minimum(outcome.risks, 1 - outcome.risks)).min()) < _FEW_CASES:
@@ -195,7 +237,7 @@ def plan_study(
     alpha : float
         The level of a two-sided test.
     n : int, optional
-        The rows of both arms together, in place of ``power``.
+        The rows of both arms together, in place of ``power``. Each arm needs two clusters, or two rows.
     effect : float
         For a continuous outcome, in place of the risks: the difference in means over the SD within an arm.
     reliability : dict
@@ -236,8 +278,10 @@ def plan_study(
         0.0 if isinstance(validated, int | float) and validated == 0 else share("validated", validated, whole=True)
     )
     setting, lines = Setting(outcome, allocation, checked, alpha, _costs(costs, outcome, checked)), {}
+    if n is not None:
+        _check_size(setting, n := whole_number("n", n, 4))
     for name in outcome.estimators(allocation.shares, checked, 1):
-        rows = setting.rows(name, target) if n is None else whole_number("n", n, 4)
+        rows = setting.rows(name, target) if n is None else n
         some = min(rows, 1e12)  # another study's error may leave the power short with any number
         spread = setting.spread(name, some)
         lines[name] = {
@@ -249,7 +293,7 @@ def plan_study(
     plan, default = StudyPlan(pd.DataFrame.from_dict(lines, orient="index").rename_axis("estimator")), setting.default
     default = default or f"naive: {outcome.names[0]}"
     plan._setting, plan._target = setting, target if n is None else min(lines[default]["power"], 1 - 1e-9)
-    announce(_doubts(setting, lines[default]["n"]))
+    announce(_dead_ends(setting, plan["n"].to_dict(), target) + _doubts(setting, lines[default]["n"]))
     if setting.costs and len(buys := plan.buys()):
         plan.attrs["best_buy"] = buys.index[0]
     return plan

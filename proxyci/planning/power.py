@@ -13,6 +13,8 @@ from proxyci.inference.score import Means
 from proxyci.numerics.types import Array
 
 _MOST_ROWS = 1e12
+LEAST_UNITS = 2 - 1e-9
+"""The clusters, or else rows, that an arm needs for a variance: two, but for rounding."""
 
 
 @dataclass(frozen=True)
@@ -80,11 +82,11 @@ class Allocation:
     def power(self, spread: Spread, n: float, alpha: float) -> float:
         """Return the chance that a two-sided test rejects no effect."""
         shift = max(abs(spread.effect) - self._widening(spread, n, alpha), 0.0) / math.sqrt(self.variance(spread, n))
+        clusters = self.shares * n / self.cluster_size
+        if clusters.min() < LEAST_UNITS:
+            return 0.0
         if self.cluster_size == 1:
             return float(ndtr(ndtri(alpha / 2) + shift) + ndtr(ndtri(alpha / 2) - shift))
-        clusters = self.shares * n / self.cluster_size
-        if clusters.min() < 2:
-            return 0.0
         df = min((1 / clusters).sum() ** 2 / (1 / (clusters**2 * (clusters - 1))).sum(), 1e6)
         critical = -stdtrit(df, alpha / 2)
         # SciPy gives NaN far out in either tail.

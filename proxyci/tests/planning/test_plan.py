@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 from statsmodels.stats.power import TTestIndPower
 
-from proxyci import AssumptionWarning, ProxyCIError, SmallSampleWarning, plan_study
+from proxyci import AssumptionWarning, ProxyCIError, ProxyCIWarning, SmallSampleWarning, plan_study
 from proxyci.tests.planning.studies import MEASURED, THREE, Study, accuracy
 
 COSTS = {"person": 100, "W": 5, "Z": 20, "V": 10, "check": 300}
@@ -120,3 +120,42 @@ def test_doubtful_plans_are_warned_of():
 def test_refusals(change, message):
     with pytest.raises(ProxyCIError, match=message):
         plan_study(**THREE | change)
+
+
+GOOD = {name: {"sensitivity": 0.9, "specificity": 0.9} for name in "WZV"}
+RISKS, MEASURED = (
+    {"risk0": 0.2, "risk1": 0.5, "accuracy": GOOD},
+    {"effect": 0.5, "reliability": dict.fromkeys("WZV", 0.7)},
+)
+
+
+@pytest.mark.parametrize("outcome", [RISKS, MEASURED], ids=["binary", "continuous"])
+@pytest.mark.parametrize(
+    ("design", "found", "least"),
+    [
+        ({"n": 150, "cluster_size": 50}, "1.5 clusters", 200),
+        ({"n": 20, "cluster_size": 50, "icc": 0.1}, "0.2 clusters", 200),
+        ({"n": 900, "cluster_size": 50, "treated": 0.9}, "1.8 clusters", 1000),
+        ({"n": 100, "treated": 0.01}, "1 rows", 200),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::proxyci.SmallSampleWarning")
+def test_arm_without_two_units_is_refused_with_the_least_size(outcome, design, found, least):
+    with pytest.raises(ProxyCIError, match=f"an arm has {found}.*at least {least:,} rows"):
+        plan_study(**outcome, **design)
+    assert (plan_study(**outcome, **design | {"n": least})["power"] > 0.05).all()
+
+
+@pytest.mark.parametrize(
+    ("keywords", "words"),
+    [
+        (MEASURED | {"reliability": {"W": 0.7, "Z": 0.7}}, "do not identify the effect"),
+        (MEASURED | {"n": 200, "validated": 0.01}, "about 1.0 checked rows"),
+        (MEASURED | {"n": 8}, "about 4.0 rows"),
+        (RISKS | {"n": 120, "tested": {"V": 0.1}}, "about 6.0 rows with a proxy that the fit needs"),
+        (RISKS | {"accuracy": {"W": {"sensitivity": (6, 10), "specificity": (7, 10)}}}, "No number of rows.*'pooled'"),
+    ],
+)
+def test_plan_that_cannot_be_relied_on_says_why(keywords, words):
+    with pytest.warns(ProxyCIWarning, match=words):
+        plan_study(**keywords)
