@@ -10,12 +10,10 @@ from proxyci.inference.nuisances import Nuisances
 from proxyci.inference.options import Options
 from proxyci.inference.regression import Regression
 from proxyci.inference.response import Response
-from proxyci.inference.sites import name_levels
+from proxyci.inference.separation import NO_CHANCE, separation
 from proxyci.numerics.types import Array
 from proxyci.study import EffectStudy, Sample
-from proxyci.study.levels import listing
 
-_NONE = 1e-6
 _RARE = 0.05
 
 
@@ -29,46 +27,24 @@ def least_propensity(propensity: Array, population: int | None) -> Array:
     return (propensity if population is None else np.delete(propensity, population, axis=0)).min(axis=0)
 
 
-def _separators(sample: Sample[EffectStudy], model: Regression | None) -> str:
-    """Say what rules out an arm: some levels of a factor, or the columns along which the coefficients run off."""
-    if model is None or not len(directions := model.flat_directions()):
-        return ""
-    design = sample.treatment.design
-    possible = model.predict(design) >= _NONE
-    where, named = name_levels(
-        design, lambda level, count: np.min([np.bincount(level, line, count) for line in possible], axis=0) == 0
-    )
-    if where and not named.all() and possible[:, ~named].all():
-        return f"the levels where {where}"
-    spans = np.ones(len(design.names))
-    spans[list(design.plain)] = [np.ptp(column) for column in design.plain.values()]
-    sizes = np.abs(directions).max(axis=0) * spans
-    return listing([name for name, size in zip(design.names, sizes, strict=True) if size > 0.2 * sizes.max()], 20)
-
-
 def check_overlap(
     sample: Sample[EffectStudy], nuisances: Nuisances, options: Options, model: Regression | None
 ) -> list[Note]:
     """Refuse arms that do not overlap at all, and warn of extreme propensities."""
     propensity, name = nuisances.propensity, sample.treatment.name
     least, limit = least_propensity(propensity, options.population), threshold(len(propensity))
-    separators = _separators(sample, model)
-    lowest = (
-        propensity.min(axis=0)
-        if model is None or not separators
-        else model.predict(sample.treatment.design).min(axis=0)
-    )
-    if (lowest < _NONE).all():
+    separated, cause = separation(sample, model)
+    if (separated if cause else propensity.min(axis=0) < NO_CHANCE).all():
         raise ProxyCIError(
-            f"There is no overlap: {separators or 'the covariates'} predict {name!r} perfectly (complete separation), "
+            f"There is no overlap: {cause or 'the covariates'} predict {name!r} perfectly (complete separation), "
             "so no row has a counterpart in another arm. Remove what the treatment determines from the formula, "
             "or use more data."
         )
     notes = []
-    if separators and (options.population is None or (least < limit).any()):
+    if cause and (options.population is None or (least < limit).any()):
         text = (
-            f"Separation in the treatment model: {separators} rule out an arm of {name!r} for "
-            f"{sample.count(lowest < _NONE):,} rows, whose effect is then pure extrapolation. Merge rare "
+            f"Separation in the treatment model: {cause} rule out an arm of {name!r} for "
+            f"{sample.count(separated):,} rows, whose effect is then pure extrapolation. Merge rare "
             "levels, or leave those rows out."
         )
         notes.append(Note.warning(OverlapWarning, text))

@@ -17,6 +17,7 @@ from proxyci.numerics.types import Array
 from proxyci.study import Design, SiteColumns, project, whitened
 
 _PILOT_ROWS = 5000
+_STRIDES = 8
 _FLAT = 1e-7
 """Information, with weights of mean one, below which a direction is not determined."""
 
@@ -53,6 +54,15 @@ class Regression:
         nearby = Nearby(self.coefficients, free, np.zeros(free.sum(), dtype=bool), self.information)
         found = nearby.root(lambda theta, _: (targets - normalise(theta @ x)[0]) * weights @ x.T)
         return None if found is None else replace(self, coefficients=found)
+
+    def at_limit(self, design: Design, targets: Array, weights: Array) -> Regression:
+        """Follow a logit that is still running off, as under separation by a narrow margin, in ever longer strides."""
+        model = self
+        for _ in range(_STRIDES):
+            if not model.converged:
+                found = _climb(whitened(self.whitener, design), targets, weights, 10 * model.coefficients, 1e-10)
+                model = replace(model, coefficients=found[0], information=found[1], converged=found[2])
+        return model if model.converged else self
 
     def gradient(self, design: Design, loadings: Array, arm: int | None = None) -> Array:
         """Differentiate ``loadings @ predict().T``, (m, T), by the coefficients: (m, T, T, p)."""
