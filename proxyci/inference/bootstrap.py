@@ -18,7 +18,7 @@ from proxyci.inference.response import fit_response
 from proxyci.inference.variance import resample
 from proxyci.numerics.parallel import run
 from proxyci.numerics.types import Array
-from proxyci.study import E, Sample, Survey
+from proxyci.study import ClassStudy, E, Sample, Survey
 
 _BATCH = 10
 
@@ -76,6 +76,26 @@ def _draws(
         except (ProxyCIError, np.linalg.LinAlgError) as error:
             results.append(str(error))
     return results
+
+
+def stated_covariance(
+    sample: Sample[E], options: Options, law: OutcomeLaw[E], model: Regression | None
+) -> Array | None:
+    """Return what any other studies' counts add to the covariance of β, from refits on either side of each."""
+    study, slopes = sample.study, list[Array]()
+    if not isinstance(study, ClassStudy) or not study.accuracy:
+        return None
+    law = law.for_draws()
+    for i, stated in enumerate(study.accuracy):
+        if stated.tested is not None:
+            sd, ends = np.sqrt(stated.share * (1 - stated.share) / stated.size), []
+            step = min(sd, stated.share, 1 - stated.share) / 2
+            for share in (stated.share - step, stated.share + step):
+                moved = replace(stated, right=share * stated.size, tested=stated.size)
+                other = replace(study, accuracy=(*study.accuracy[:i], moved, *study.accuracy[i + 1 :]))
+                ends.append(_refit(replace(sample, study=other, rows=np.arange(study.n)), options, law, model))
+            slopes.append((ends[1] - ends[0]) * sd / (2 * step))
+    return np.transpose(slopes) @ slopes if slopes else None
 
 
 def bootstrap(

@@ -8,7 +8,8 @@ import numpy as np
 
 from proxyci.exceptions import Note, ProxyCIError
 from proxyci.inference import stacked
-from proxyci.inference.bootstrap import bootstrap
+from proxyci.inference.bootstrap import bootstrap, stated_covariance
+from proxyci.inference.calibration import calibration_notes
 from proxyci.inference.conversion import is_overall
 from proxyci.inference.equation import solve
 from proxyci.inference.nuisances import Nuisances, cross_fit, predict
@@ -89,6 +90,7 @@ def estimate_on(
             model = fit_logit(treatment.design, sample.treatment_whitener, arms, sample.weights)
     notes = [*law.notes(), *check_overlap(sample, splits[0], options, model), *size_notes(sample, options)]
     notes += fold_notes(sample)
+    notes += calibration_notes(sample, place, splits[0], options)
     if law.conversion is None and options.outcome_learner is None and sample.folds is None:
         notes += class_notes(sample, splits[0].means)
 
@@ -124,7 +126,9 @@ def estimate_on(
         if survey.replicates is None:
             spread = np.cov(draws[~np.isnan(draws[:, 0])].T)
         else:  # a survey's replicates do not draw other studies again
-            spread = replicate_covariance(draws, beta.ravel(), survey.replicates) + outside
+            stated = stated_covariance(sample, options, law, model)
+            spread = replicate_covariance(draws, beta.ravel(), survey.replicates)
+            spread += outside if stated is None else stated
     emphasis = whole.emphasis if response is None or whole.emphasis is not None else response.usable / response.chance
     frame = Frame(sample, place, options, None if splits[0].omega is None else splits[0].propensity, emphasis)
     shares = conversion is None or conversion.shares
