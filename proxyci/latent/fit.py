@@ -8,6 +8,7 @@ import numpy as np
 
 from proxyci.exceptions import ConvergenceWarning, Note
 from proxyci.latent.bins import Bins
+from proxyci.latent.boundary import boundary_notes
 from proxyci.latent.labels import Labeller, Rule
 from proxyci.latent.law import Law
 from proxyci.latent.likelihood import Likelihood
@@ -19,6 +20,8 @@ from proxyci.numerics.arrays import effective_size
 from proxyci.numerics.newton import Optimum
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, whitener
+
+_FEW_ROWS = 5
 
 
 @dataclass(frozen=True)
@@ -105,7 +108,9 @@ def fit_law(
     posterior, llf = likelihood.posterior(law.theta)
     sizes = posterior @ weights
     notes = (
-        _review(task, optimum, sizes, counts) + bound_notes(study, law) + ([] if pilot is None else list(pilot.notes))
+        _review(task, law, optimum, sizes, counts)
+        + bound_notes(study, law)
+        + ([] if pilot is None else list(pilot.notes))
     )
     record = pilot.search if pilot is not None and found.n_starts == 1 else found
     likelihood = _bin_densities(bins, likelihood, posterior)
@@ -152,11 +157,13 @@ def _bin_densities(bins: Bins, likelihood: Likelihood, posterior: Array) -> Like
     return replace(likelihood, families=(*recoded, *likelihood.families[len(recoded) :]))
 
 
-def _review(task: Task, optimum: Optimum, sizes: Array, counts: Array | None) -> list[Note]:
+def _review(task: Task, law: Law, optimum: Optimum, sizes: Array, counts: Array | None) -> list[Note]:
     """Say how the classes were named, and warn of doubts about that and about the maximum."""
     labeller = Labeller(task.study, task.likelihood, task.rule)
     labeller.check_ties(optimum.theta)
-    return labeller.review(optimum.theta, sizes, counts) + _trouble(task.study, task.likelihood, optimum, sizes)
+    notes = labeller.review(optimum.theta, sizes, counts) + _trouble(task.study, task.likelihood, optimum)
+    explained = boundary_notes(task.study, law, task.likelihood.weights, sizes < _FEW_ROWS)
+    return notes + (explained or _scarcity(task.study, sizes))
 
 
 def _separated(study: ClassStudy, law: Law) -> bool:
@@ -167,7 +174,7 @@ def _separated(study: ClassStudy, law: Law) -> bool:
     return bool(certain.mean() > 0.75)
 
 
-def _trouble(study: ClassStudy, likelihood: Likelihood, optimum: Optimum, sizes: Array) -> list[Note]:
+def _trouble(study: ClassStudy, likelihood: Likelihood, optimum: Optimum) -> list[Note]:
     texts = [
         f"The variance of {study.proxies[k].name!r} collapsed to zero in one class, as happens with many equal "
         "values, so the fit is not a proper maximum. Use families='binned' for it."
@@ -178,9 +185,14 @@ def _trouble(study: ClassStudy, likelihood: Likelihood, optimum: Optimum, sizes:
             f"The latent class fit did not converge in {optimum.iterations} iterations. Raise max_iter, or "
             "use fewer classes or a simpler model."
         )
-    if sizes.min() < 5:
-        texts.append(
-            f"The class Y = {study.support.labels[sizes.argmin()]} holds only {sizes.min():.1f} rows, too few to "
-            "estimate its law. Use fewer classes, or more data."
-        )
     return [Note.warning(ConvergenceWarning, text) for text in texts]
+
+
+def _scarcity(study: ClassStudy, sizes: Array) -> list[Note]:
+    if sizes.min() >= _FEW_ROWS:
+        return []
+    text = (
+        f"The class Y = {study.support.labels[sizes.argmin()]} holds only {sizes.min():.1f} rows, too few to estimate "
+        f"its law. Use {'more data' if study.has_truth else 'fewer classes, or more data'}."
+    )
+    return [Note.warning(ConvergenceWarning, text)]

@@ -16,7 +16,6 @@ from proxyci.study import Accuracy, ClassStudy
 _SURE = 25.0
 """The logit that stands for a chance of one."""
 _OVERWHELMING = 1e9
-_NONE = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,11 +76,6 @@ class Stated:
         share = self.accuracy.share
         spread = self._weight * np.sqrt(self.accuracy.size * share * (1 - share))
         return spread * self._lines(theta, blocks)[1].sum(axis=0)
-
-
-def on_boundary(prior: Array, allowed: Array | None) -> Array:
-    """Mark the rows whose (R, n) class probabilities have run off to zero for a class that they are allowed."""
-    return (prior if allowed is None else np.where(allowed, prior, 1.0)).min(axis=0) < _NONE
 
 
 def place(study: ClassStudy, accuracy: Accuracy, family: Family) -> Stated:

@@ -11,7 +11,7 @@ from proxyci.methods.method import Method, Plan
 from proxyci.methods.own import OWN
 from proxyci.methods.plug_in import LIKELIHOOD
 from proxyci.methods.pooled import POOLED
-from proxyci.methods.running import estimate, prepare
+from proxyci.methods.running import estimate, off_boundary, prepare
 from proxyci.methods.trait import TRAIT_METHODS
 from proxyci.methods.validated import CHECKED_ALONE, VALIDATED
 from proxyci.study import HiddenStudy
@@ -30,6 +30,7 @@ __all__ = [
     "Plan",
     "estimate",
     "methods_for",
+    "off_boundary",
     "prepare",
     "usual_methods",
 ]

@@ -2,14 +2,22 @@
 
 from __future__ import annotations
 
-from proxyci.exceptions import ProxyCIError
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+
+from proxyci.exceptions import Note, ProxyCIError, SmallSampleWarning
 from proxyci.inference.estimator import Estimate, estimate_on
 from proxyci.inference.outcome_law import OutcomeLaw
 from proxyci.inference.whole import whole_sample
 from proxyci.latent import LatentFit
+from proxyci.latent.boundary import NO_CHANCE
+from proxyci.methods.classes import ClassLaw
 from proxyci.methods.method import Plan
+from proxyci.methods.pooled import POOLED
 from proxyci.numerics.types import Array
-from proxyci.study import E, Sample
+from proxyci.study import E, HiddenStudy, Sample, project
 
 
 def prepare(study: E, plan: Plan[E], fit: LatentFit | None = None) -> tuple[Sample[E], Array | slice, OutcomeLaw[E]]:
@@ -23,4 +31,28 @@ def prepare(study: E, plan: Plan[E], fit: LatentFit | None = None) -> tuple[Samp
 def estimate(study: E, plan: Plan[E], fit: LatentFit | None = None) -> Estimate:
     """Make a side estimate, from the latent class fit that is at hand."""
     sample, place, law = prepare(study, plan, fit)
-    return estimate_on(sample, place, plan, law)
+    return off_boundary(study, plan, law, estimate_on(sample, place, plan, law))
+
+
+def off_boundary(study: E, plan: Plan[E], law: OutcomeLaw[E], found: Estimate) -> Estimate:
+    """Give the pooled method's covariance to a risk that is read off the law as 0 or 1, and would have none.
+
+    The likelihood is flat there in its logits. The two methods rest on the same laws of the proxies.
+    """
+    if not isinstance(law, ClassLaw) or plan.method.has_omega or law.likelihood.allowed is not None:
+        return found
+    lines, modifiers = found.beta.reshape(-1, found.beta.shape[2]), study.modifiers
+    if modifiers is not None and modifiers.saturated:
+        lines = lines @ modifiers.points.T
+    elif modifiers is not None:
+        lines = np.abs(project(lines, modifiers.design)).max(axis=1)
+    if lines.min() >= NO_CHANCE:
+        return found
+    try:
+        other = estimate(cast(HiddenStudy, study), plan.under(POOLED), law.fit)
+    except ProxyCIError as error:
+        text = f"A risk is fitted as 0 or 1, so its interval is too narrow, and the pooled method gives none: {error}"
+        return replace(found, notes=(*found.notes, Note.warning(SmallSampleWarning, text)))
+    note = Note("A risk is fitted as 0 or 1, so the standard errors and the intervals' widths are the pooled method's.")
+    errors = {name: getattr(other, name) for name in ("covariance", "influence", "correction", "subgroups")}
+    return replace(found, notes=(*found.notes, note), **errors)

@@ -14,7 +14,7 @@ from proxyci.inference.learners import check_learner
 from proxyci.inference.outcome_law import OutcomeLaw
 from proxyci.inference.whole import whole_sample
 from proxyci.latent import PROCEDURES
-from proxyci.methods import LIKELIHOOD, Plan, prepare, trait
+from proxyci.methods import LIKELIHOOD, Plan, off_boundary, prepare, trait
 from proxyci.methods.classes import ClassLaw, class_law
 from proxyci.models import keywords
 from proxyci.models.base import Model
@@ -198,7 +198,7 @@ class HiddenOutcomeModel(Model[HiddenStudy], Generic[R]):
             sample, place, law = prepare(study, plan)
             if law.needs_sandwich and not (keep_cov_type or plan.has_learner) and "stacked" in plan.method.covariances:
                 plan = replace(plan, cov_type="stacked")
-            estimate = estimate_on(sample, place, plan, law, n_jobs, progress)
+            estimate = off_boundary(study, plan, law, estimate_on(sample, place, plan, law, n_jobs, progress))
             if study.trait is not None:
                 return self._continuous_results(plan, estimate, law)
             doubts = design_notes(study, plan, estimate) if plan.method.takes_law and plan.omega is None else []

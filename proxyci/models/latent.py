@@ -16,7 +16,7 @@ from proxyci.design.identify import check_enough
 from proxyci.design.sampling import Sampling
 from proxyci.design.support import class_support
 from proxyci.diagnostics.variation import variation_notes
-from proxyci.exceptions import LabelWarning, ProxyCIError, announce
+from proxyci.exceptions import LabelWarning, ProxyCIError, SmallSampleWarning, announce
 from proxyci.frames.scope import formula_scope
 from proxyci.latent import Functional, Rule, Settings, fit_law
 from proxyci.latent.chances import fit_patterns
@@ -205,8 +205,9 @@ class LatentClassModel(Model[ClassStudy]):
         rows = {}
         for number, study in studies.items():
             fit = self._build(study, quiet=True, _rule=Rule(binding=False))._fit(_PLAIN, read_seed(seed))
-            # The order of the classes is no part of this table.
-            announce(note for note in fit._notes[len(study.notes) :] if note.category != LabelWarning.__name__)
+            # Neither the order of the classes nor any interval is part of this table.
+            passed = (LabelWarning.__name__, SmallSampleWarning.__name__)
+            announce(note for note in fit._notes[len(study.notes) :] if note.category not in passed)
             names = ("llf", "n_parameters", "aic", "bic", "adjusted_bic", "entropy", "converged")
             rows[number] = {name: getattr(fit, name) for name in names} | {"smallest_share": fit.class_shares.min()}
             if n_boot and number > 1:

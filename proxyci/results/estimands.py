@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from proxyci.inference.small_sample import fits_modifiers
 from proxyci.methods import Method
 from proxyci.numerics.types import Array
 from proxyci.results import intervals
-from proxyci.study import EffectStudy, Scale, Treatment
+from proxyci.study import ClassStudy, EffectStudy, Scale, Treatment
 from proxyci.study.levels import listing
 
 _ROUNDING, _FAR = 1e-9, 0.05
@@ -79,12 +80,14 @@ def outside(risks: Array) -> Array:
     return np.abs(risks - 0.5) > 0.5 + _ROUNDING
 
 
-def range_note(where: str, risk: float) -> Note:
+def range_note(where: str, risk: float, *, stated: bool = False) -> Note:
     """Warn of one estimated probability outside [0, 1]."""
     return Note.warning(
         AssumptionWarning,
         f"The estimate of {where} is {risk:.4g}, outside [0, 1]. It is not clipped, and no ratio is given from it. "
-        "This comes of sampling error near a boundary, weak proxies or a wrong model.",
+        "This comes of sampling error near a boundary, weak proxies or a wrong model."
+        + stated
+        * " A stated sensitivity or specificity gives it if its errors alone exceed the results seen.",
     )
 
 
@@ -93,8 +96,9 @@ def range_notes(study: EffectStudy, estimate: Estimate) -> list[Note]:
     labels, treatment = study.scale.labels, study.treatment
     if study.modifiers is not None or not labels:
         return []
+    note = partial(range_note, stated=isinstance(study, ClassStudy) and bool(study.accuracy))
     return [
-        range_note(f"P(Y = {labels[j]}) under {treatment.name} = {treatment.levels[a]}", estimate.beta[a, j, 0])
+        note(f"P(Y = {labels[j]}) under {treatment.name} = {treatment.levels[a]}", estimate.beta[a, j, 0])
         for a, j in np.argwhere(outside(estimate.beta[..., 0]))
         if j or len(labels) > 2
     ]

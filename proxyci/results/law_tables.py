@@ -12,14 +12,13 @@ from proxyci.inference.bias_reduction import Adjustment, WorkingModel, is_adjust
 from proxyci.inference.variance import centred_covariance, covariance
 from proxyci.inference.wald import standard_errors
 from proxyci.latent import LatentFit, Likelihood
+from proxyci.latent.boundary import rogan_gladen, ruled_out, stated_tests
 from proxyci.latent.shared.mixture import loading
-from proxyci.latent.stated import on_boundary
 from proxyci.numerics.arrays import chunks, effective_size, members, normalise, one_hot
 from proxyci.numerics.arrow import dense, flat_directions, invert, on_range, restrict, summed
 from proxyci.numerics.logit import mean_gradient
 from proxyci.numerics.sites import Lines, gram
 from proxyci.numerics.types import Array
-from proxyci.results.boundary import rogan_gladen, stated_tests
 from proxyci.study import ClassStudy
 
 BOUNDARY = 1e-6
@@ -234,7 +233,7 @@ def _share_errors(delta: _Delta, slopes: Array, prior: Array) -> tuple[Array, Ad
     """Return the shares' standard errors, in which the law's error and that of the covariates' sample go together."""
     study, likelihood, weights = delta.study, delta.likelihood, delta.likelihood.weights
     direct, known = prior - (prior @ weights / weights.sum())[:, None], np.isfinite(delta.se(slopes))
-    if (tests := stated_tests(study)) and len(rows := np.flatnonzero(on_boundary(prior, likelihood.allowed))):
+    if (tests := stated_tests(study)) and len(rows := np.flatnonzero(ruled_out(study, prior, weights).any(axis=0))):
         # The likelihood is flat there, but the share is as uncertain as Rogan and Gladen's estimate of it.
         indicator = partial(rogan_gladen, likelihood.take(rows), tests)
         if (seen := np.isfinite(values := indicator(delta.theta))).any():
