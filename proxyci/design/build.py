@@ -13,7 +13,10 @@ from proxyci.design.accuracy import differs_by_arm, read_accuracy
 from proxyci.design.builder import Builder
 from proxyci.design.censoring import allow_for_limits
 from proxyci.design.dependence import read_dependence
+from proxyci.design.derived import check_not_derived
+from proxyci.design.extremes import bin_extremes
 from proxyci.design.identify import check_distinct, check_enough, check_not_covariates
+from proxyci.design.linking import check_linked
 from proxyci.design.measures import code_response, note_reversed_coding
 from proxyci.design.modifiers import build_modifiers
 from proxyci.design.proxies import Names, by_proxy, code_proxy, find_anchor, proxy_names
@@ -64,13 +67,14 @@ def _finish(
     study = replace(study, validation=checks, accuracy=read_accuracy(study, accuracy, names))
     check_validation(study)
     check_trait(study)
-    study = allow_for_limits(study, known, builder.notes)
+    study = allow_for_limits(bin_extremes(study, known, builder.notes), known, builder.notes)
     check_not_covariates(study, "proxy")
     check_not_covariates(study, "validation column", [] if checks is None else [checks.outcome])
     check_enough(study)
     treatment = study.treatment
     arms = None if treatment is None else Variable(treatment.name, treatment.arm, treatment.levels)
-    builder.notes += check_distinct(study.proxies, arms) + direction_notes(study)
+    builder.notes += check_distinct(study.proxies, arms) + check_not_derived(study)
+    builder.notes += check_linked(study) + direction_notes(study)
     return builder.finish(study)
 
 

@@ -31,9 +31,11 @@ def strength_check(gauge: Gauge[ClassStudy], state: State) -> Check:
         found = f"All do. The weakest is {weakest}, with correlation {least:.2f}."
         return Check("ok", checked, found, table=table, brief=f"least correlation {least:.2f} ({weakest})")
     weak = list(table.index[strength.weak])
-    check = Check(
-        "problem", checked, f"Too weak to trust: {listed(weak)}.", table=table, brief=f"weak: {listed(weak, 2)}"
+    found = f"Too weak to trust: {listed(weak)}."
+    found += f" Nearly all rows have one value of {listed(list(table.index[strength.rare]))}." * bool(
+        strength.rare.any()
     )
+    check = Check("problem", checked, found, table=table, brief=f"weak: {listed(weak, 2)}")
     k = int(strength.pvalue.argmax())
     rest = state.refit(amend.without(study, k, state.fit.law)) if len(names) > 3 else None
     return allowing(gauge, check, rest, f"Leave {names[k]} out.", f"Leaving {names[k]} out")

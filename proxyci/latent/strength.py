@@ -12,23 +12,40 @@ from proxyci.latent.families import Density, Family, Partial
 from proxyci.latent.likelihood import Likelihood
 from proxyci.numerics.arrays import chunks, inverse_on_range, normalise, one_hot
 from proxyci.numerics.types import Array
+from proxyci.study.levels import listing, rows_text
 
 LEVEL = 0.001
+TELLING = 50
+"""The rows under which a real relation may well not show."""
 _FIRST_ROWS = 5000
+
+
+def too_rare(uncommon: Array | float, rows: Array | float) -> Array:
+    """Tell whether so few rows lie off a proxy's commonest value that a real relation may well not show."""
+    return np.asarray(uncommon < np.minimum(TELLING, rows / 10))
 
 
 @dataclass(frozen=True)
 class Strength:
-    """For each proxy, the canonical correlation that it needs to be positive, and the test that it is zero."""
+    """For each proxy, the canonical correlation that it needs to be positive, and the test that it is zero.
+
+    ``uncommon`` is the share of its ``rows`` that are not at its commonest level.
+    """
 
     correlation: Array
     pvalue: Array
     rows: Array
+    uncommon: Array
 
     @property
     def weak(self) -> Array:
         """The mask of proxies too weak to trust."""
         return self.pvalue > LEVEL
+
+    @property
+    def rare(self) -> Array:
+        """The mask of those that are so nearly constant that even a good proxy might not show its strength."""
+        return self.weak & too_rare(self.uncommon * self.rows, self.rows)
 
 
 def _features(family: Family, piece: Likelihood) -> tuple[Array, Array]:
@@ -73,12 +90,13 @@ def _measure(likelihood: Likelihood, theta: Array, size: float) -> Strength:
         partial = gram[c:, c:] - gram[c:, :c] @ inverse_on_range(gram[:c, :c], 1e-10)[0] @ gram[:c, c:]
         x, y = _whiten(partial[:-classes, :-classes]), _whiten(partial[-classes:, -classes:])
         rank = min(x.shape[1], needed)
+        uncommon = 1 - gram[0, c:-classes].max()
         if not 0 < rank <= y.shape[1]:
-            results.append((0.0, 1.0, seen))
+            results.append((0.0, 1.0, seen, uncommon))
             continue
         tail = np.linalg.svd(x.T @ partial[:-classes, -classes:] @ y, compute_uv=False)[rank - 1 :]
         freedom = (x.shape[1] - rank + 1) * (y.shape[1] - rank + 1)
-        results.append((tail[0], chdtrc(freedom, seen * tail @ tail), seen))
+        results.append((tail[0], chdtrc(freedom, seen * tail @ tail), seen, uncommon))
     return Strength(*np.array(results).T)
 
 
@@ -108,18 +126,29 @@ def strength_notes(strength: Strength, names: list[str], n_classes: int) -> list
     useless = strength.weak & (strength.correlation + 2 / np.sqrt(np.maximum(strength.rows, 1)) < 0.15)
     if (strength.pvalue > 0.05).all() or (~useless).sum() < 2:
         weak = ", ".join(repr(name) for name, flag in zip(names, strength.weak, strict=True) if flag)
+        rare = [name for name, flag in zip(names, strength.rare, strict=True) if flag]
         raise ProxyCIError(
             f"Too few proxies are informative to identify {n_classes} classes: {weak} do not separate them beyond "
             "sampling error. Use proxies that are related to the outcome, more rows, or a shorter support=."
+            + f" Nearly all rows have one value of {listing(rare)}."
+            * bool(rare)
         )
+    causes = [
+        f"too rare to trust: all but about {rows_text(round(share * rows))} have one value, so"
+        if rare
+        else "too weak to trust:"
+        for share, rows, rare in zip(strength.uncommon, strength.rows, strength.rare, strict=True)
+    ]
     return [
         Note.warning(
             WeakProxyWarning,
-            f"The proxy {name!r} is too weak to trust: it does not clearly separate the {n_classes} classes "
+            f"The proxy {name!r} is {cause} it does not clearly separate the {n_classes} classes "
             f"(correlation {correlation:.2f} with what the rest of its row says of Y, p = {p:.2g}). The estimate "
             f"and its interval may be unreliable. {_weakness_advice(len(names), n_classes)}",
         )
-        for name, correlation, p, weak in zip(names, strength.correlation, strength.pvalue, strength.weak, strict=True)
+        for name, cause, correlation, p, weak in zip(
+            names, causes, strength.correlation, strength.pvalue, strength.weak, strict=True
+        )
         if weak
     ]
 

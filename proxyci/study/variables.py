@@ -99,7 +99,8 @@ class Reading:
     fewest : int
         The fewest distinct values that it needs.
     censors : bool
-        Whether a pile of rows at a number's lowest or highest value is read as a limit of detection.
+        Whether a pile at a number's lowest or highest value is read as a limit of detection, and extreme values are
+        binned. If not, numbers are taken as they are recorded.
     """
 
     name: str

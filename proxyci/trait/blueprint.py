@@ -72,6 +72,8 @@ class Blueprint:
     codings : tuple of Coding or None
         Each item's levels, and None for a measurement. Empty if every column is taken as a number.
     bend : Bend or None
+    fences : (2, K) array or None
+        The bounds within which binned columns are held when they are taken as numbers.
     """
 
     outcome: Span
@@ -83,6 +85,7 @@ class Blueprint:
     reference: int = 0
     codings: tuple[Coding | None, ...] = ()
     bend: Bend | None = None
+    fences: Array | None = None
 
     @classmethod
     def fit(cls, study: ClassStudy, weights: Array, freed: Collection[int] = ()) -> Blueprint:
@@ -97,8 +100,13 @@ class Blueprint:
             shifts.append(spans[key])
         sizes = (*(len(proxy.parts) for proxy in study.proxies), *[1] * (study.validation is not None))
         known = [column.imputed()[column.observed] for column in columns_of(study)]
+        binned = [proxy.family.binned and part.levels is None for proxy in study.proxies for part in proxy.parts]
+        fences = np.repeat([[-np.inf], [np.inf]], len(known), axis=1)
+        for j in np.flatnonzero(binned):
+            fences[:, j] = _fences(known[j])
+            known[j] = known[j].clip(*fences[:, j])
         centre, spread = np.array([(values.mean(), values.std() or 1.0) for values in known]).T
-        return cls(outcome, tuple(shifts), flags, sizes, centre, spread)
+        return cls(outcome, tuple(shifts), flags, sizes, centre, spread, fences=fences if any(binned) else None)
 
     @property
     def checked(self) -> bool:
@@ -115,7 +123,7 @@ class Blueprint:
         values = np.full((len(self.centre), study.n), np.nan)
         for line, column, centre, spread in zip(values, columns_of(study), self.centre, self.spread, strict=False):
             line[:] = (column.imputed() - centre) / spread
-        return values
+        return values if self.fences is None else values.clip(*((self.fences - self.centre) / self.spread)[..., None])
 
     def covariates(self, study: ClassStudy, arm: int | None = None) -> Array:
         """Return the constant, the outcome model's columns and any bend, (p, n)."""
@@ -129,6 +137,13 @@ class Blueprint:
             if span is not None and id(span) not in made:
                 made[id(span)] = span.columns(_designs(study, k, self.freed[k]), arm)
         return [made[id(span)] for span in (*self.shifts, *[None] * self.checked)]
+
+
+def _fences(values: Array) -> tuple[float, float]:
+    """Return bounds that a normal column hardly ever passes, so that the few values that bins make harmless stay so."""
+    low, high = np.quantile(values, [0.1, 0.9])
+    reach = 1.5 * (high - low) or np.inf
+    return low - reach, high + reach
 
 
 def _designs(study: ClassStudy, k: int, freed: bool) -> list[Design]:

@@ -7,10 +7,12 @@ from collections.abc import Iterable
 import numpy as np
 
 from proxyci.exceptions import AssumptionWarning, LabelWarning, Note, ProxyCIError, WeakProxyWarning
+from proxyci.latent.strength import TELLING, too_rare
+from proxyci.numerics.arrays import effective_size
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy
 from proxyci.study.direction import dissent
-from proxyci.study.levels import listing
+from proxyci.study.levels import listing, rows_text
 from proxyci.trait.blueprint import columns_of, leading_column
 from proxyci.trait.linear import Linear
 from proxyci.trait.start import Look
@@ -20,31 +22,66 @@ _FLAT = 1e-7
 """The information a row under which a direction is not determined."""
 _SLIGHT = -0.05
 """A negative variance, as a share of the column's own, that a very precise measurement gives by chance."""
+_UNRELATED, ADDS_NOTHING = "is unrelated to the other proxies, given the covariates", "adds nothing"
+
+
+def _why_silent(look: Look, j: int, by_ranks: Array) -> tuple[str, str]:
+    """Say why a column shows no correlation with the others, and what to do."""
+    column, paired = look.study.measures[j], look.paired()[j]
+    if by_ranks[j] <= _LEVEL / 10:
+        cause = "goes with the other proxies in its ranks, but extreme values, in it or in them, hide that"
+        return cause, "Transform a skewed or heavy-tailed proxy (a log often serves), or bin it with families=."
+    values, size = column.numbers()[paired], look.size or effective_size(look.weights)
+    rows = np.bincount(np.unique(values, return_inverse=True)[1], look.weights[paired]) * size / look.weights.sum()
+    if size < min(TELLING, look.study.n / 2):
+        cause = f"shows no relation to the others, since the unequal weights leave only about {rows_text(round(size))}"
+        return cause, "Trim the greatest weights."
+    if (common := rows.sum()) < min(TELLING, size / 4):
+        cause = f"is seen with another proxy in only about {rows_text(round(common))}, too few to show their relation"
+        return cause, "Give it to more rows that have the others, or leave it out."
+    if too_rare(rare := common - rows.max(), common):
+        cause = (
+            f"is too rare to show how it goes with the others: all but about {rows_text(round(rare))} have one value"
+        )
+        return cause, "Combine it with another item, or leave it out."
+    return _UNRELATED, "Check its coding, or leave it out."
 
 
 def unrelated_proxies(look: Look, *, strict: bool) -> tuple[tuple[int, ...], list[Note]]:
-    """Find the proxies that say nothing of the others. Unless ``strict``, too few others are no refusal."""
-    study, pvalues = look.study, look.unrelatedness()
-    found = tuple(
-        k for k, block in enumerate(look.blueprint.blocks[: len(study.proxies)]) if pvalues[block].min() > _LEVEL
-    )
-    names = listing(study.proxies[k].name for k in found)
-    if len(found) == len(study.proxies) and study.validation is None:
-        raise ProxyCIError(
-            f"The proxies {names} are unrelated to each other, given the covariates, so they measure no common outcome."
-        )
-    if study.validation is None and pvalues[lead := leading_column(study)] > _LEVEL:
-        role, sets, keyword = ("anchor", "units", "anchor") if study.anchored else ("proxy", "sign", "order_by")
-        raise ProxyCIError(
-            f"The {role} {study.measures[lead].name!r} is unrelated to the other proxies, given the covariates, so it "
-            f"cannot set the outcome's {sets}. Check its coding, or name another with {keyword}=."
-        )
-    if not found:
+    """Find the proxies that say nothing of the others. Unless ``strict``, too few others are no refusal.
+
+    One that decides which rows have the others is not among them: in those rows it hardly varies.
+    """
+    study, silent = look.study, look.unrelatedness() > _LEVEL
+    if not silent[: len(study.measures)].any():
         return (), []
-    text = f"{names} {'is' if len(found) == 1 else 'are'} unrelated to the other proxies, given the covariates"
-    if strict and study.validation is None and len(study.proxies) - len(found) < 3:
-        raise ProxyCIError(f"{text}, and the rest are too few to identify the outcome. Use another proxy in its place.")
-    return found, [Note.warning(WeakProxyWarning, f"{text}, and so adds nothing. Check its coding, or leave it out.")]
+    silent, by_ranks, blocks = silent & ~look.screening(), look.unrelatedness(by_ranks=True), look.blueprint.blocks
+    found = tuple(k for k in range(len(study.proxies)) if silent[blocks[k]].all())
+    causes: dict[tuple[str, str], list[str]] = {}
+    for k in found:
+        telling = blocks[k].start + int(by_ranks[blocks[k]].argmin())
+        causes.setdefault(_why_silent(look, telling, by_ranks), []).append(study.proxies[k].name)
+    if len(found) == len(study.proxies) and study.validation is None and {c for c, _ in causes} == {_UNRELATED}:
+        raise ProxyCIError(
+            f"The proxies {listing(proxy.name for proxy in study.proxies)} are unrelated to each other, given the "
+            "covariates, so they measure no common outcome."
+        )
+    if study.validation is None and silent[lead := leading_column(study)]:
+        role, sets, keyword = ("anchor", "units", "anchor") if study.anchored else ("proxy", "sign", "order_by")
+        cause, remedy = _why_silent(look, lead, by_ranks)
+        remedy = remedy.removesuffix(".").removesuffix(", or leave it out")
+        raise ProxyCIError(
+            f"The {role} {study.measures[lead].name!r} {cause}, so it cannot set the outcome's {sets}. {remedy}, or "
+            f"name another with {keyword}=."
+        )
+    texts = [
+        (f"{'Each of ' * (len(own) > 1)}{listing(own)} {cause}", remedy) for (cause, remedy), own in causes.items()
+    ]
+    if found and strict and study.validation is None and len(study.proxies) - len(found) < 3:
+        text, remedy = texts[0]
+        remedy = remedy.replace("leave it out", "use another proxy in its place")
+        raise ProxyCIError(f"{text}, and the rest are too few to identify the outcome. {remedy}")
+    return found, [Note.warning(WeakProxyWarning, f"{text}, and so {ADDS_NOTHING}. {remedy}") for text, remedy in texts]
 
 
 def sign_notes(study: ClassStudy, loadings: Array) -> list[Note]:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from proxyci.numerics.arrays import effective_size, one_hot
+from proxyci.numerics.ranks import normal_scores
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy
 from proxyci.trait.bend import Bend
@@ -15,6 +16,7 @@ from proxyci.trait.blueprint import Blueprint, columns_of, leading_column
 from proxyci.trait.linear import Linear, Parameters
 
 _ROWS = 20_000
+_NARROWED = 0.3
 
 
 def draw_rows(study: ClassStudy, weights: Array, most: int) -> tuple[Array, Array]:
@@ -70,20 +72,41 @@ class Look:
         self.correlation = _correlations(self.residuals, self.seen, self.weights)
         self.between = (self.block != self.block[:, None]) & (1.0 * self.seen @ self.seen.T > 2)
 
-    def unrelatedness(self) -> Array:
+    def ranks(self) -> Array:
+        """Return the columns' normal scores, which no extreme value sways."""
+        return np.array([normal_scores(column) for column in self.blueprint.values(self.study)])
+
+    def paired(self) -> Array:
+        """Mark, for each column, the rows in which another block is seen with it."""
+        return self.seen & (self.between @ self.seen)
+
+    def screening(self) -> Array:
+        """Mark the columns that vary far less in the rows that have other proxies than in all their own."""
+
+        def variances(mask: Array) -> Array:
+            shares = mask * self.weights / np.maximum(mask @ self.weights, 1e-300)[:, None]
+            return (shares * ranks**2).sum(axis=1) - (shares * ranks).sum(axis=1) ** 2
+
+        ranks = np.nan_to_num(self.ranks())
+        return variances(self.paired()) < _NARROWED * variances(self.seen)
+
+    def unrelatedness(self, *, by_ranks: bool = False) -> Array:
         """Return each column's p-value for being unrelated, given the covariates, to the columns of other blocks."""
-        lines, owner = [*self.residuals], list(range(len(self.seen)))
+        residuals = _residuals(self.ranks(), self.x, self.weights)[1] if by_ranks else self.residuals
+        lines, owner = [*residuals], list(range(len(self.seen)))
         for k, column in enumerate(columns_of(self.study)):
             if not column.directed:
                 marks = np.where(self.seen[k], one_hot(column.values, len(column.levels or ())), np.nan)
                 lines, owner = [*lines, *_residuals(marks, self.x, self.weights)[1]], owner + [k] * len(marks)
         # Many faint correlations may add up, so each column also meets the signed sum of the others.
-        lines += [*(np.sign(np.outer(*[self.pattern()] * 2)) * self.between) @ self.residuals]
+        lines += [*(np.sign(np.outer(*[self.pattern()] * 2)) * self.between) @ residuals]
         count, seen = len(self.seen), np.vstack([self.seen[owner], self.between @ self.seen])
         correlation = _correlations(np.array(lines), seen, self.weights)[: len(owner)]
         size = self.size or effective_size(self.weights)
         common = (seen[: len(owner)] * self.weights) @ seen.T * size / self.weights.sum()
-        apart = np.hstack([self.between[np.ix_(owner, owner)], one_hot(np.array(owner), count).T > 0])
+        apart = np.hstack(
+            [self.between[np.ix_(owner, owner)], one_hot(np.array(owner), count).T * self.between.any(axis=1) > 0]
+        )
         z = np.arctanh(np.abs(correlation).clip(0, 1 - 1e-12)) * np.sqrt(np.maximum(common - len(self.x) - 2, 0))
         own = [z[np.equal(owner, k)][apart[np.equal(owner, k)]] for k in range(count)]
         return np.array([min(2 * len(values) * ndtr(-values.max()), 1.0) if len(values) else 0.0 for values in own])

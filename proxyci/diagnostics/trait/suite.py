@@ -24,6 +24,7 @@ from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, HiddenStudy
 from proxyci.trait import TraitLaw, fit_trait
 from proxyci.trait.describe import Describer
+from proxyci.trait.faults import ADDS_NOTHING
 
 
 def _failed(checked: str, error: Exception) -> Check:
@@ -41,8 +42,9 @@ def _strength(seen: Seen) -> Check:
     checked = "Whether each proxy is related to the others, given the covariates."
     if not (names := [seen.study.proxies[k].name for k in seen.fit.unrelated]):
         return Check("ok", checked, "All are.", brief="all are related to the rest")
-    found, advice = f"Unrelated to the rest: {listed(names)}.", "Check its coding, or leave it out."
-    return Check("problem", checked, found, advice, brief=f"{listed(names, 2)} adds nothing")
+    said = [note.text.split(f"{ADDS_NOTHING}. ") for note in seen.fit.notes if f"{ADDS_NOTHING}. " in note.text]
+    found, advice = " ".join(f"{cause}{ADDS_NOTHING}." for cause, _ in said), " ".join(remedy for _, remedy in said)
+    return Check("problem", checked, found, advice, brief=f"{listed(names, 2)} {ADDS_NOTHING}")
 
 
 def law_checks(gauge: Gauge[ClassStudy], seen: Seen, *, bears: bool = True) -> dict[str, Check]:

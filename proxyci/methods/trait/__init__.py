@@ -6,9 +6,10 @@ from functools import partial
 from proxyci.methods.method import Method
 from proxyci.methods.trait.checked import checked_law, screened
 from proxyci.methods.trait.law import TraitOutcome, resumed, trait_law
-from proxyci.methods.trait.trust import ALL, ANCHOR, MOST, eligible, in_every_arm
+from proxyci.methods.trait.trust import ALL, ANCHOR, MOST, at_every_level, eligible, in_every_arm
 from proxyci.methods.validated import CHECKED_ALONE, VALIDATED
 from proxyci.study import HiddenStudy
+from proxyci.study.links import find_screen
 
 __all__ = ["CHECKED", "EFFICIENT", "MAJORITY", "POOLED", "TRAIT_CHECKED_ALONE", "TRAIT_METHODS", "TraitOutcome"]
 
@@ -29,10 +30,15 @@ def _needs_three(study: HiddenStudy, count: int) -> str:
     text = "The efficient and majority methods need at least three proxies or blocks"
     if len(study.proxies) < 3:
         return f"{text}. With {len(study.proxies)}, use method={other!r}."
+    if study.validation is None and (screen := find_screen(study)):
+        return (
+            f"The other proxies are seen only where {screen[0].name!r} is {screen[1]}, so none of them has an effect "
+            "of its own to show. Use method='pooled'."
+        )
     return (
-        f"{text} that every arm has, and that measurement= does not shift by the treatment. Use method={other!r}."
-        * (count < 3)
-    )
+        f"{text} that every arm and every level of a covariate has, and that measurement= does not shift by the "
+        f"treatment. Use method={other!r}."
+    ) * (count < 3)
 
 
 def _needs_anchor(study: HiddenStudy) -> str:
@@ -45,13 +51,18 @@ def _needs_anchor(study: HiddenStudy) -> str:
         return "The efficient method takes the anchor as unshifted, and measurement= shifts it. Use method='validated'."
     if not in_every_arm(study, anchor := study.proxies[study.anchor.proxy].parts[study.anchor.part]):
         return f"The anchor {anchor.name!r} is missing in a whole arm, so it shows no effect. Use method='pooled'."
+    if not at_every_level(study, anchor):
+        return (
+            f"The anchor {anchor.name!r} is missing at a whole level of a covariate, so only the other proxies show "
+            "the outcome there. Use method='pooled'."
+        )
     return _needs_three(study, 3)
 
 
 def _why_pooled(study: HiddenStudy) -> str:
     if study.validation is not None:
         return "the checks pass over some kinds of row"
-    return ("an arm lacks the anchor" if study.anchored else "no anchor was named") * (len(study.proxies) > 2)
+    return ("some kinds of row lack the anchor" if study.anchored else "no anchor was named") * (len(study.proxies) > 2)
 
 
 CHECKED: Method[HiddenStudy] = replace(

@@ -9,14 +9,23 @@ import numpy as np
 
 from proxyci.exceptions import ProxyCIError
 from proxyci.study import HiddenStudy, Variable
+from proxyci.study.links import out_of_reach
 from proxyci.trait import Task, fit_linear
 from proxyci.trait.blueprint import leading_column
+from proxyci.trait.faults import ADDS_NOTHING
+
+_FEW = 0.05
 
 
 def in_every_arm(study: HiddenStudy, variable: Variable) -> bool:
     """Tell whether each arm has some row with a value."""
     seen, treatment = variable.observed, study.treatment
     return bool(seen.all() or np.bincount(treatment.arm, seen, len(treatment.levels)).all())
+
+
+def at_every_level(study: HiddenStudy, variable: Variable) -> bool:
+    """Tell whether its rows can estimate the outcome model, but for a few rows, such as those of a small site."""
+    return out_of_reach(study.outcome, variable.observed) <= _FEW
 
 
 def censored_anchor(study: HiddenStudy) -> bool:
@@ -31,12 +40,12 @@ def whole_anchor(study: HiddenStudy) -> bool:
 
 
 def eligible(study: HiddenStudy) -> list[int]:
-    """List the proxies that have an effect of their own to show: those in every arm that the user has not shifted."""
+    """List the proxies that have an effect of their own to show: the unshifted ones that all kinds of row have."""
     return [
         k
         for k, proxy in enumerate(study.proxies)
         if not (proxy.measurement and proxy.measurement.by_arm)
-        and all(in_every_arm(study, part) for part in proxy.parts)
+        and all(in_every_arm(study, part) and at_every_level(study, part) for part in proxy.parts)
     ]
 
 
@@ -50,7 +59,8 @@ def _central(study: HiddenStudy, task: Task) -> Task:
     voters = eligible(study)
     fit, linear = fit_linear(trusting(task, study.anchor.proxy if study.anchor.proxy in voters else voters[0]))
     if len(voters := [k for k in voters if k not in fit.unrelated]) < 3:
-        raise ProxyCIError("The majority method needs three unshifted proxies that are related to the others.")
+        found = " ".join(note.text for note in fit.notes if ADDS_NOTHING in note.text)
+        raise ProxyCIError(f"The majority method needs three unshifted proxies that go with the others. {found}")
     named, blocks = linear.unpack(fit.law.theta), [linear.blueprint.blocks[k] for k in voters]
     slopes = np.array(
         [named.loadings[b] @ named.means[b, 1:] / (named.loadings[b] @ named.loadings[b]) for b in blocks]

@@ -1,0 +1,164 @@
+"""Checks that the gaps and ``measurement=`` leave a chain of shared proxies between the rows that are compared."""
+
+from __future__ import annotations
+
+from itertools import compress
+
+import numpy as np
+
+from proxyci.design.trait import shifted_by_treatment
+from proxyci.exceptions import AssumptionWarning, Note, ProxyCIError
+from proxyci.frames.limits import MAX_COLUMNS
+from proxyci.numerics.arrays import one_hot
+from proxyci.numerics.types import Array
+from proxyci.study import ClassStudy, Design
+from proxyci.study.levels import listing
+from proxyci.study.links import find_screen, linked_sets, open_directions, orthonormal, seen
+
+_OTHER_ROWS = "or check the outcome in some rows of each (validation=)"
+
+
+def _names(study: ClassStudy, chosen: Array) -> str:
+    return listing(compress((proxy.name for proxy in study.proxies), chosen))
+
+
+def _compared(study: ClassStudy) -> tuple[Array, list[str]]:
+    """Return the columns along which the outcome is compared, and their names. With checks, only the arms."""
+    design, treatment = study.outcome, study.treatment
+    among = list(range(len(design.names)) if len(design.names) <= MAX_COLUMNS else design.plain)
+    among = among if study.validation is None else []
+    arms = np.empty((0, study.n)) if treatment is None else one_hot(treatment.arm, len(treatment.levels))[1:]
+    names = [] if treatment is None else [treatment.name] * len(arms)
+    return np.vstack([arms, design.matrix(among=among)]), [*names, *(design.names[i] for i in among)]
+
+
+def _unlinked(study: ClassStudy, masks: Array, ties: list[tuple[Array, Design | None]]) -> str:
+    """Describe the kinds of row that no chain of the ties links, or return nothing."""
+    (columns, names), rows = _compared(study), np.logical_or.reduce([*masks, *(mask for mask, _ in ties)])
+    if not len(columns):
+        return ""
+    kept = np.flatnonzero(rows)
+    x, loadings = orthonormal(columns[:, kept])
+    directions = open_directions(x, [(mask[kept], shifts and shifts.take(kept)) for mask, shifts in ties])
+    if not len(directions):
+        return ""
+    values, masks, treatment = directions @ x, masks[:, kept], study.treatment
+    if treatment is not None:
+        arms = one_hot(treatment.arm[kept], len(treatment.levels))
+        places = values @ arms.T / np.maximum(arms.sum(axis=1), 1)
+    if treatment is not None and np.allclose(values, places @ arms, atol=1e-4):
+        first = np.isclose(places, places[:, :1], atol=1e-4).all(axis=0)
+        one, other = (" or ".join(compress(treatment.levels, side)) for side in (first, ~first))
+        who, side = f"The arms {treatment.name} = {one} and {treatment.name} = {other}", first @ arms > 0
+    else:
+        terms = dict.fromkeys(compress(names, (np.abs(directions @ loadings) > 1e-4).any(axis=0)))
+        who, side = f"Rows that differ in {listing(terms)}", values[0] > (values[0].min() + values[0].max()) / 2
+    has = np.array([masks[:, own].any(axis=1) for own in (side, ~side)])
+    sets = sorted(_names(study, own) for own in has)
+    text = f"{who} share no proxy: some have {sets[0]}, and the others {sets[1]}."
+    if (both := has.all(axis=0)).any():
+        text = f"{who} share only {_names(study, both)}, and measurement= lets that difference shift each."
+    if study.anchored and not both[study.anchor.proxy]:
+        text += (
+            f" Only some of them have the anchor {study.proxies[study.anchor.proxy].parts[study.anchor.part].name!r}."
+        )
+    return text
+
+
+def _apart(study: ClassStudy, sets: Array) -> str:
+    return f"No row has both one of {_names(study, sets == 0)} and one of {_names(study, sets > 0)}."
+
+
+def _trait_notes(study: ClassStudy, masks: Array) -> list[Note]:
+    """A proxy's own intercept absorbs any change in the outcome that no other rows of that proxy show."""
+    ties = [(part.observed, proxy.measurement) for proxy in study.proxies for part in proxy.parts]
+    checks = [] if study.validation is None else [study.validation.checked]
+    ties += [(mask, None) for mask in checks]
+    plain = np.array([mask for mask, shifts in ties if shifts is None], dtype=bool).reshape(-1, study.n)
+    if not (plain.any(axis=0).all() and not linked_sets(plain).any()) and (text := _unlinked(study, masks, ties)):
+        raise ProxyCIError(
+            f"{text} A difference in the outcome between them cannot be told from one in the proxies, so it is not "
+            f"identified. Give them a proxy in common that measurement= does not shift, {_OTHER_ROWS}."
+        )
+    if checks or not (sets := linked_sets(masks)).any():
+        return []
+    if len(study.outcome.names) == 1:
+        raise ProxyCIError(
+            f"{_apart(study, sets)} Nothing shows whether the two sets rise together, or measure one outcome. Give "
+            "some rows proxies of both, or fit each set by itself."
+        )
+    text = (
+        f"{_apart(study, sets)} Only the outcome model links the two sets: the estimate assumes that the outcome has "
+        "one law, given the covariates, in the rows of each, and that they move it enough to show which way each runs."
+    )
+    return [Note.warning(AssumptionWarning, text)]
+
+
+def _class_notes(study: ClassStudy, masks: Array) -> list[Note]:
+    """Each set of proxies can find its own classes, but not which of them is which of another set's."""
+    if study.has_truth or not (sets := linked_sets(masks)).any():
+        return []
+    rows = one_hot(sets, sets.max() + 1) @ masks > 0
+    if not (text := _unlinked(study, masks, [(mask, None) for mask in masks])):
+        return []
+    columns = study.outcome.matrix(among=study.outcome.plain)
+    whole, *own = (len(orthonormal(columns[:, mask])[0]) + 1 for mask in (rows.any(axis=0), *rows))
+    text += " So the proxies do not say which class of the one is which class of the other"
+    remedy = f"Give them a proxy in common, state an accuracy in each (accuracy=), {_OTHER_ROWS}."
+    if sum(own) <= max(whole, len(own)):
+        raise ProxyCIError(f"{text}, and the difference between them is not identified. {remedy}")
+    text += (
+        f". They are matched only by the outcome model's common slopes, and a wrong match is a wrong result. {remedy}"
+    )
+    return [Note.warning(AssumptionWarning, text)]
+
+
+def _arm_notes(study: ClassStudy, masks: Array) -> list[Note]:
+    """An arm whose proxies all have laws of their own there must identify the classes by itself."""
+    if (treatment := study.treatment) is None or study.has_truth:
+        return []
+    has, notes = one_hot(treatment.arm, len(treatment.levels)) @ masks.T > 0, []
+    shared = (has.sum(axis=0) > 1) & ~np.array([shifted_by_treatment(proxy) for proxy in study.proxies])
+    for level, own in zip(treatment.levels, has, strict=True):
+        if 0 < own.sum() < min(3, len(own)) and not (own & shared).any():
+            text = (
+                f"The arm {treatment.name} = {level} has only {_names(study, own)}, and no other arm shows how they "
+                "err, since it lacks them or measurement= lets their errors differ by arm."
+            )
+            if own.sum() == 1:
+                raise ProxyCIError(f"{text} One proxy identifies nothing. Add proxies, accuracy= or validation=.")
+            text += " Two proxies identify the classes only through the outcome model: use method='pooled'."
+            notes.append(Note.warning(AssumptionWarning, text))
+    return notes
+
+
+def _screen_notes(study: ClassStudy) -> list[Note]:
+    if study.has_truth or (found := find_screen(study)) is None:
+        return []
+    text = (
+        f"The other proxies are seen only where {found[0].name!r} is {found[1]}, as under a skip pattern, so the rows "
+        "that have them cannot show how it is related to the outcome."
+    )
+    remedy = "Give the other proxies to a random part of the skipped rows."
+    if len(study.outcome.names) > 1:
+        text += f" That rests on the outcome model, and on its terms' clearly moving the outcome. {remedy}"
+        return [Note.warning(AssumptionWarning, text)]
+    text += f" Without a covariate that moves the outcome, nothing identifies that. Add one. Or g{remedy[1:]}"
+    if study.trait is not None:
+        raise ProxyCIError(text)
+    return [Note.warning(AssumptionWarning, text)]
+
+
+def check_linked(study: ClassStudy) -> list[Note]:
+    """Refuse a design whose gaps or shifts leave the outcome unidentified, and say where only a model links it."""
+    masks = np.array([seen(proxy) for proxy in study.proxies])
+    if masks.all():
+        return [] if study.trait is None else _trait_notes(study, masks)
+    if not study.has_truth and masks.sum(axis=0).max() == 1:
+        raise ProxyCIError(
+            f"No row has more than one of {_names(study, masks.any(axis=1))}, so nothing shows how far they agree, "
+            "and the outcome is not identified. Give some rows several proxies, or check the outcome (validation=)."
+        )
+    if study.trait is not None:
+        return _trait_notes(study, masks) + _screen_notes(study)
+    return _class_notes(study, masks) + _arm_notes(study, masks) + _screen_notes(study)

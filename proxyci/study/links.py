@@ -1,0 +1,87 @@
+"""Which rows and proxies the gaps leave linked. Rows can be compared only through a chain of shared proxies."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from proxyci.numerics.arrays import groups
+from proxyci.numerics.types import Array
+from proxyci.study.design import Design
+from proxyci.study.studies import ClassStudy
+from proxyci.study.variables import Proxy, Variable
+
+_NOTHING = 1e-10
+_SLIPS, _MOST_SLIPS = 0.02, 20
+"""The share and the number of rows that may break a skip pattern."""
+
+
+def seen(proxy: Proxy) -> Array:
+    """Return the (n,) mask of the rows that have any part of a proxy."""
+    return np.logical_or.reduce([part.observed for part in proxy.parts])
+
+
+def linked_sets(masks: Array) -> Array:
+    """Number the lines of a (K, n) mask, alike if a chain of shared rows joins them."""
+    patterns = 1.0 * masks[:, groups(masks, masks.shape[1])[0]]
+    reach = (patterns @ patterns.T > 0) | np.eye(len(masks), dtype=bool)
+    for _ in range(len(masks).bit_length()):
+        reach = reach @ reach
+    return np.unique(reach.argmax(axis=1), return_inverse=True)[1]
+
+
+def orthonormal(columns: Array) -> tuple[Array, Array]:
+    """Return (r, n) columns that span these but for the constant, and their weights on these, standardised."""
+    centred = (columns - columns.mean(axis=1, keepdims=True)) * (np.ptp(columns, axis=1) > 0)[:, None]
+    centred /= np.where((spread := centred.std(axis=1, keepdims=True)) > 0, spread, 1.0)
+    values, vectors = np.linalg.eigh(centred @ centred.T / columns.shape[1])
+    loadings = (vectors[:, values > _NOTHING] / np.sqrt(values[values > _NOTHING])).T
+    return loadings @ centred, loadings
+
+
+def open_directions(x: Array, ties: Sequence[tuple[Array, Design | None]]) -> Array:
+    """Find the (m, r) combinations of orthonormal columns that every tie could absorb.
+
+    A tie is a proxy's mask of rows, and the design of its shifts. Its intercept and shifts absorb a combination that
+    they span in those rows, so that the proxy says nothing of how the outcome changes with it.
+    """
+    left = np.zeros((len(x), len(x)))
+    for mask, shifts in ties:
+        if mask.any():
+            own = x[:, mask] - x[:, mask].mean(axis=1, keepdims=True)
+            if shifts is not None:
+                z = orthonormal(shifts.matrix(rows=np.flatnonzero(mask)))[0]
+                own -= own @ z.T @ z / z.shape[1]
+            left += own @ own.T / x.shape[1]
+    values, vectors = np.linalg.eigh(left)
+    return vectors[:, values < _NOTHING].T
+
+
+def out_of_reach(design: Design, mask: Array) -> float:
+    """Return the share of rows whose mean no regression in the masked rows gives, as at a level that these lack."""
+    if mask.all() or not mask.any():
+        return 1 - float(mask.mean())
+    x = orthonormal(design.matrix(among=design.plain))[0]
+    values = open_directions(x, [(mask, None)]) @ x
+    beyond = (np.abs(values - values[:, [mask.argmax()]]) > 1e-4).any(axis=0)
+    if (sites := design.sites) is not None:
+        beyond |= sites.means(mask)[sites.site] == 0
+    return float(beyond.mean())
+
+
+def find_screen(study: ClassStudy) -> tuple[Variable, str] | None:
+    """Find an item at only one of whose levels the other proxies are seen, and that level."""
+    masks = np.array([seen(proxy) for proxy in study.proxies])
+    counts = masks.sum(axis=0)
+    if not (alone := counts == 1).any():
+        return None
+    for proxy, mask in zip(study.proxies, masks, strict=True):
+        if len(proxy.parts) > 1 or (levels := (part := proxy.parts[0]).levels) is None:
+            continue
+        asked, skipped = (np.bincount(part.values[mask & rows], minlength=len(levels)) for rows in (~alone, alone))
+        slips, level = asked.sum() - asked.max(), int(asked.argmax())
+        stopped = skipped.sum() - skipped[level]
+        if asked.any() and stopped > _MOST_SLIPS and slips <= min(_SLIPS * stopped, _MOST_SLIPS):
+            return part, levels[level]
+    return None
