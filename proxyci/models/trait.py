@@ -132,5 +132,6 @@ class LatentTraitModel(Model[ClassStudy]):
             task = Task(study.take(found[0]), np.bincount(found[1], task.weights), np.bincount(found[1]))
         with numerics():
             fit = fit_trait(replace(task, settings=settings, seed=read_seed(seed)), flexible=study.flexible)[0]
-        announce([*study.notes[len(self._study.notes) :], *fit.notes])
-        return LatentTraitResults(model, fit, settings, [*study.notes, *fit.notes])
+        results = LatentTraitResults(model, fit, settings, [*study.notes, *fit.notes])
+        announce(results._notes[len(self._study.notes) :])
+        return results

@@ -15,6 +15,7 @@ from proxyci.diagnostics.trait import Seen, law_checks, reliability_gauge
 from proxyci.exceptions import Note, ProxyCIError, check_choice
 from proxyci.frames.index import restore_index
 from proxyci.inference import wald
+from proxyci.inference.bias_reduction import Adjustment, law_notes
 from proxyci.inference.variance import degrees_of_freedom
 from proxyci.latent import Settings
 from proxyci.numerics.parallel import numerics
@@ -51,7 +52,7 @@ class LatentTraitResults(LawResults):
     """
 
     def __init__(self, model: Fitted[ClassStudy], fit: TraitFit, settings: Settings, notes: list[Note]) -> None:
-        self.model, self._fit, self._settings, self._notes = model, fit, settings, tuple(notes)
+        self.model, self._fit, self._settings, self._notes = model, fit, settings, (*notes, *law_notes(model._study))
         self._census, self._df = take_census(self._study), degrees_of_freedom(self._study.survey)
         self._by_design = True
 
@@ -67,6 +68,10 @@ class LatentTraitResults(LawResults):
     @property
     def _covariance(self) -> Array:
         return self._numbers.covariance
+
+    @property
+    def _coefficient_adjustment(self) -> Adjustment | None:
+        return self._numbers.coefficient_adjustment
 
     @property
     def llf(self) -> float:
@@ -222,7 +227,7 @@ class LatentTraitResults(LawResults):
             *self._criteria(),
         ]
         tables = [wording.estimates_table("Regression of Y", self._table(alpha), alpha, self.use_t)]
-        notes = wording.note_texts(self._notes)
+        notes = wording.note_texts(self._notes) + self._interval_remarks()
         return Summary(
             "Latent trait model", facts, tables + self._proxy_tables(alpha), notes, self._checks_table(checks)
         )

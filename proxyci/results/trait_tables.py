@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from proxyci.inference import wald
+from proxyci.inference.bias_reduction import Adjustment, WorkingModel, adjusted_rows, is_adjusted, joined, reduce_bias
 from proxyci.inference.variance import covariance
 from proxyci.numerics.types import Array
 from proxyci.report.formats import MISSING, number
@@ -33,6 +36,8 @@ class TraitTables:
         The outcome is ``units[0] + units[1] * u``.
     sd, skewness : float
         The outcome's own, were everyone in the reference arm.
+    adjustment, coefficient_adjustment : Adjustment or None
+        Of the terms' intervals, and of the coefficients'. None if they need none.
     """
 
     keys: tuple[tuple[str, str], ...]
@@ -45,11 +50,27 @@ class TraitTables:
     units: tuple[float, float]
     sd: float
     skewness: float
+    adjustment: Adjustment | None = None
+    coefficient_adjustment: Adjustment | None = None
 
     def frame(self, df: float, alpha: float) -> pd.DataFrame:
         """Return every term with its interval."""
         index = pd.MultiIndex.from_tuples(self.keys, names=["proxy", "term"])
-        return pd.DataFrame(wald.rows(self.estimate, self.se, df, alpha)[:, :4], index, wald.COLUMNS[:4])
+        rows = adjusted_rows(self.estimate, self.se, df, alpha, self.adjustment)
+        return pd.DataFrame(rows[:, :4], index, wald.COLUMNS[:4])
+
+
+def _working_models(study: ClassStudy, keys: tuple[tuple[str, str], ...]) -> Iterator[tuple[slice, WorkingModel]]:
+    """Take a shift as a regression's coefficient, and any other term as a mean over the rows that have its proxy."""
+    owners = {part.name: (proxy, part.observed) for proxy in study.proxies for part in proxy.parts}
+    for i, (name, term) in enumerate(keys):
+        proxy, seen = owners.get(name) or next(owners[own] for own in owners if name.startswith(f"{own}["))
+        model, design, column = WorkingModel.mean(seen), proxy.measurement, term.removeprefix("shift by ")
+        if design is not None and design.sites is None and column != term:
+            model = WorkingModel.regression(design, seen)
+            model = replace(model, lines=model.lines[[design.names.index(column)]])
+        yield slice(i, i + 1), model
+    yield slice(len(keys), None), WorkingModel.regression(study.outcome, np.ones(study.n))
 
 
 def trait_tables(study: ClassStudy, law: TraitLaw) -> TraitTables:
@@ -67,6 +88,15 @@ def trait_tables(study: ClassStudy, law: TraitLaw) -> TraitTables:
     influence = likelihood.carry(theta, slope)
     influence -= (influence @ weights / weights.sum())[:, None]
     spread, skewness = covariance(influence, study.survey, finite=True), 0.0
+    of_terms = of_coefficients = None
+    if is_adjusted(study):
+        moves, variances = influence / weights.sum(), spread.diagonal()
+        parts = [
+            reduce_bias(study, model, partial(np.take, moves[own], axis=1), variances[own])
+            for own, model in _working_models(study, keys)
+        ]
+        factor, of_terms, of_coefficients = joined(parts)[0], joined(parts[:-1])[1], parts[-1][1]
+        spread = spread * factor * factor[:, None]
     if law.grid is not None and whole.masses is not None and law.grid.flexible:
         skewness = float(whole.masses @ (law.grid.nodes - whole.masses @ law.grid.nodes) ** 3 / whole.variance**1.5)
     return TraitTables(
@@ -80,6 +110,8 @@ def trait_tables(study: ClassStudy, law: TraitLaw) -> TraitTables:
         units=(float(whole.offset), float(whole.factor)),
         sd=float(whole.factor * np.sqrt(whole.variance)),
         skewness=skewness,
+        adjustment=of_terms,
+        coefficient_adjustment=of_coefficients,
     )
 
 
