@@ -1,1 +1,1 @@
-"""Timings and long Monte Carlo studies. Each writes a table that the manual shows."""
+"""Timings and long Monte Carlo studies. README.rst describes their tables."""

@@ -15,6 +15,7 @@ from proxyci.simulation import DESIGNS
 
 Generator = np.random.Generator
 TESTS = {"W": (0.10, 0.85), "Z": (0.08, 0.80), "V": (0.15, 0.75)}
+USELESS = {"U1": (0.45, 0.55), "U2": (0.45, 0.55)}
 NODES, MASS = hermegauss(96)
 MASS = MASS / MASS.sum()
 
@@ -31,7 +32,7 @@ def with_tests(data: pd.DataFrame, rng: Generator, **rates: tuple[float, float])
 
 def nearly_useless(name: str, n: int, rng: Generator) -> pd.DataFrame:
     """Add U1 and U2, which are wrong 45% of the time."""
-    return with_tests(DESIGNS[name].sample(n, rng), rng, U1=(0.45, 0.55), U2=(0.45, 0.55))
+    return with_tests(DESIGNS[name].sample(n, rng), rng, **USELESS)
 
 
 def noise(name: str, n: int, rng: Generator) -> pd.DataFrame:

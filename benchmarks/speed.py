@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from benchmarks.tables import FOLDER, publish
+from benchmarks.tables import publish
 from proxyci import ProxyOutcomeATE
 from proxyci.simulation import DESIGNS, TRAIT_DESIGNS
 from proxyci.tests.multisite import multisite
@@ -259,7 +259,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)} (default: all)")
     parser.add_argument("--data", type=Path, default=Path("../shared/data"), help="the folder of outside data")
-    parser.add_argument("--folder", type=Path, default=FOLDER, help="where to write (default: docs/results)")
+    parser.add_argument("--folder", type=Path, help="where to write (default: over the published tables)")
     given = parser.parse_args()
     if unknown := [name for name in given.parts if name not in parts]:
         parser.error(f"there is no part {unknown[0]!r}")

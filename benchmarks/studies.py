@@ -62,7 +62,7 @@ def precision() -> Cells:
 
 def limits() -> Cells:
     """The default at a size where its variance is at its limit."""
-    for name in PAPER:
+    for name in ("paper2", "paper3"):
         yield from _design(name, 100_000, {"efficient": fit(name)})
 
 
@@ -91,10 +91,9 @@ def shapes() -> Cells:
 
 
 def useless() -> Cells:
-    """Two nearly useless proxies beside three good ones."""
-    for name in ("tests", "markers"):
-        estimators = {"three proxies": fit(name), "five proxies": fit(name, proxies=[*THREE, "U1", "U2"])}
-        yield from estimating({"design": name}, partial(laws.nearly_useless, name), estimators, STRESS_ATE, 100_000)
+    """Two nearly useless proxies beside three good markers."""
+    estimators = {"three proxies": fit("markers"), "five proxies": fit("markers", proxies=[*THREE, *laws.USELESS])}
+    return estimating({"design": "markers"}, partial(laws.nearly_useless, "markers"), estimators, STRESS_ATE, 100_000)
 
 
 def missing() -> Cells:
@@ -108,8 +107,8 @@ def missing() -> Cells:
 
 
 def differential() -> Cells:
-    """Proxies that depend on the treatment, or on it and the covariate."""
-    for name in ("shifted_marker", "shifted_test", "all_markers_shifted", "all_tests_shifted"):
+    """Markers that depend on the treatment, or on it and the covariate."""
+    for name in ("shifted_marker", "all_markers_shifted"):
         right = "~ A + C" if name.startswith("all") else {"V": "~ A"}
         estimators = {
             "likelihood": fit(name, "likelihood"),

@@ -1,16 +1,17 @@
-"""Check that the Monte Carlo tables are up to date, or bring them up to date."""
+"""Check that the Monte Carlo tables are up to date, bring them up to date, or judge them by their rules."""
 
 from __future__ import annotations
 
 import argparse
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 import pandas as pd
 
-from benchmarks import cache, levels, power, rare, sites, small_samples, studies, traits, truth
+from benchmarks import cache, criteria, exact, levels, power, rare, sites, small_samples, studies, traits, truth
 from benchmarks.cache import Status, Table
+from benchmarks.rules import RULES
 from benchmarks.store import Store
 
 TABLES = {
@@ -19,6 +20,7 @@ TABLES = {
         (studies.paper, 2000),
         (studies.precision, 2000),
         (studies.limits, 1000),
+        (exact.exact, 1),
         (studies.stacked, 1000),
         (studies.bent, 500),
         (studies.bootstrap, 1000),
@@ -82,6 +84,17 @@ def update(tables: Mapping[str, Table], store: Store, jobs: int, everything: boo
     return not broken
 
 
+def judge(names: Iterable[str], store: Store) -> bool:
+    """List the tables' known shortfalls and then their faults, and tell whether they have no fault."""
+    verdicts = {name: criteria.judge(RULES[name], store.rows(name)) for name in names}
+    faults = [f"FAILED {name} | {fault}" for name, (own, _) in verdicts.items() for fault in own]
+    known = [f"known: {name} | {shortfall}" for name, (_, own) in verdicts.items() for shortfall in own]
+    print(
+        *known, *faults, f"{len(faults)} faults and {len(known)} known shortfalls in {len(verdicts)} tables.", sep="\n"
+    )
+    return not faults
+
+
 def trial(tables: Mapping[str, Table], jobs: int, replicates: int | None, seed: int) -> None:
     """Print tables afresh, and save nothing."""
     for name, table in tables.items():
@@ -101,6 +114,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     checking.add_argument("--quick", action="store_true", help="try the slowest cells by their stand-ins alone")
     updating = commands.add_parser("update", parents=[common], help="run those cells, and write their tables")
     updating.add_argument("--all", action="store_true", help="run the cells that did not move too")
+    commands.add_parser("judge", parents=[common], help="hold the stored tables to their pass rules")
     trying = commands.add_parser("trial", parents=[common], help="print tables afresh, and save nothing")
     trying.add_argument("--replicates", type=int, help="samples in each cell (default: each table's own)")
     trying.add_argument("--seed", type=int, default=0)
@@ -111,6 +125,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if given.command == "trial":
         trial(tables, given.jobs, given.replicates, given.seed)
         return 0
+    if given.command == "judge":
+        return int(not judge(tables, Store()))
     if given.command == "update":
         return int(not update(tables, Store(), given.jobs, given.all))
     return int(not check(tables, Store(), given.jobs, given.quick))
