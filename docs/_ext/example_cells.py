@@ -67,6 +67,7 @@ class Example(SphinxDirective):
     has_content = True
     option_spec: ClassVar = {"cell": directives.unchanged_required, "expect": directives.unchanged_required}
     finished: ClassVar = {}
+    testing = False
 
     def execute(self, name):
         """Return a script's cells and its variables, which are None if its data are absent."""
@@ -83,6 +84,8 @@ class Example(SphinxDirective):
 
     def run(self):
         self.env.note_reread()  # the output depends on the package and the data, which Sphinx does not watch
+        if self.testing:  # a doctest build shows nothing, so it need not run the scripts again
+            return []
         name, shown = self.arguments[0], []
         first = name not in self.finished
         if first:
@@ -118,5 +121,6 @@ class Example(SphinxDirective):
 
 def setup(app):
     app.add_config_value("outside_data", "", "env")
+    app.connect("builder-inited", lambda app: setattr(Example, "testing", app.builder.name == "doctest"))
     app.add_directive("example", Example)
     return {"parallel_read_safe": True}
