@@ -82,6 +82,8 @@ class ProxyOutcomeATE(HiddenOutcomeModel[ProxyOutcomeResults]):
         families : str or dict, optional
             "categorical", "binned" or "gaussian", for all proxies or by proxy. By default categorical
             for words or at most ten values, and otherwise binned, or Gaussian for a continuous outcome.
+            A Gaussian proxy with a pile of rows at a limit of detection is censored there, or for classes
+            binned. "uncensored" is Gaussian with every value taken as it is recorded.
         support : sequence, dict or "continuous"
             The hidden outcome's values, ascending. Words need ``labelling="value"``. With
             ``support_by``, a dict from each stratum to its values.
