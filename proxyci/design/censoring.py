@@ -22,7 +22,7 @@ from proxyci.study.levels import listing, rows_text
 from proxyci.study.studies import C
 
 _NEIGHBOURS = 10
-_LEAST_SHARE = 0.005
+_LEAST_SHARE, _DRAWN = 0.005, 10_000
 _EXCESS, _LEVEL = 1.5, 1e-3
 """A pile has clearly more than so many times the rows that its neighbours lead one to expect, at this level."""
 _APART = 12
@@ -34,6 +34,14 @@ _THINNING = {10: 3.0, 40: 2.0}
 """How much farther apart than the next ones so many end values may lie by chance, about once in 100,000 columns."""
 _SKEWED = 0.02
 """The share of a marker's variance that its normal scores must leave, for its logarithm to be tried."""
+
+
+def _may_pile(values: Array) -> bool:
+    """Spare a long column its sorting if no two of some thousands of rows, in which any pile would show, are equal."""
+    if len(values) <= _DRAWN:
+        return True
+    some = values[np.random.default_rng(0).choice(len(values), _DRAWN, replace=False)]
+    return len(np.unique(known := some[~np.isnan(some)])) < max(len(known), _DRAWN / 2)
 
 
 def _is_pile(counts: Array) -> bool:
@@ -106,6 +114,8 @@ def _inner_pile(name: str, points: Array, counts: Array, censored: bool) -> list
 
 def _find_limits(part: Variable, others: Sequence[Variable]) -> tuple[Variable, list[str], list[Note]]:
     """Give a column its limits and a phrase for each, and name any other pile."""
+    if not _may_pile(part.values):
+        return part, [], []
     points, counts = np.unique(part.values[part.observed], return_counts=True)
     if len(points) <= FEW_VALUES:
         return part, [], []
@@ -202,7 +212,8 @@ def allow_for_limits(study: C, known: Mapping[str, Reading], notes: list[Note]) 
                 findings += [f"The proxy {part.name!r} has {', and '.join(phrases)}."] * bool(phrases)
                 notes += piles * (family.continuous and warn)
             if part.levels is None:
-                check_numbers(part.name, np.where(part.sides() == 0, part.values, np.nan), "The proxy", notes)
+                plain = np.where(part.sides() == 0, part.values, np.nan) if part.censored else part.values
+                check_numbers(part.name, plain, "The proxy", notes)
             parts.append(part)
         if findings and not family.continuous:
             notes.append(Note(" ".join([*findings, "Its bins allow for that."])))

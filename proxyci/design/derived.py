@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache
 from itertools import compress
 from typing import NamedTuple
 
@@ -15,9 +16,11 @@ from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, Variable
 from proxyci.study.levels import listing, rows_text
 
-_HEAD = 512
-"""The rows in which a relation is tried first. One that holds in all rows holds in any of them."""
+_HEAD, _SAMPLE = 512, 10_000
+"""The rows in which a relation is tried first, and looked for. One that holds in all rows holds in any of them."""
 _SPARE_ROWS = 30
+_UNEXPLAINED = 0.01
+"""The most of a total's variance that rounding is taken to account for."""
 _NEAR, _NEAR_ROWS = 0.6, 20
 """What is close to a step, in SDs of the score within a level, and the rows that must lie so close on each side."""
 _UNLIKELY, _CERTAIN = 5.0, 15.0
@@ -43,6 +46,14 @@ def _relations(values: Array) -> tuple[Array, Array]:
     return complete, (vectors * (sizes < 1e-10)) @ vectors.T
 
 
+def _may_be_linear(sample: Array) -> bool:
+    """Tell whether some rows leave it open that a column is a weighted sum of others, up to rounding."""
+    complete = sample[:, ~np.isnan(sample).any(axis=0)]
+    if complete.shape[1] < _HEAD or not np.ptp(complete, axis=1).all():
+        return True
+    return bool(np.linalg.eigvalsh(np.corrcoef(complete))[0] < 2 * _UNEXPLAINED)
+
+
 def _linear(values: Array) -> Finding | None:
     """Find a weighted sum. It varies more than its terms, so it has the greatest weight once all are standardised."""
     relations = _relations(values)[1]
@@ -65,7 +76,7 @@ def _rounded(values: Array) -> Finding | None:
         return None
     precision, rows = np.linalg.inv(np.corrcoef(complete)), complete.shape[1]
     total, left = int(precision.diagonal().argmax()), 1 / precision.diagonal().max()
-    if left > 0.01 or len(points := np.unique(complete[total])) <= FEW_VALUES:
+    if left > _UNEXPLAINED or len(points := np.unique(complete[total])) <= FEW_VALUES:
         return None
     standard = (complete - complete.mean(axis=1, keepdims=True)) / complete.std(axis=1, keepdims=True)
     farthest = np.abs(precision[total] @ standard).max() * left * complete[total].std()
@@ -120,21 +131,28 @@ def _rows_scored(column: Array, items: Array) -> int:
     return 0
 
 
-def _scored(values: Array) -> Finding | None:
+def _aligned(items: Array, weights: Array) -> Array:
+    """Reverse those of (m, n) items whose weights run against the rest."""
+    ends = np.fmin.reduce(items, axis=1) + np.fmax.reduce(items, axis=1)
+    return np.where((weights * weights.sum() < 0)[:, None], ends[:, None] - items, items)
+
+
+def _scored(sample: Array, values: Callable[[], Array]) -> Finding | None:
     """Find a monotone function of some columns' score. A regression on them says which, and which are reversed."""
-    centred = np.nan_to_num(values - np.nanmean(values, axis=1, keepdims=True))
+    known = ~np.isnan(sample)
+    centred = np.nan_to_num(sample - (np.nansum(sample, axis=1) / np.maximum(known.sum(axis=1), 1))[:, None])
     centred /= np.sqrt((centred**2).sum(axis=1, keepdims=True)) + 1e-300
-    precision = np.linalg.inv(centred @ centred.T + 1e-8 * np.eye(len(values)))
-    ends = np.nanmin(values, axis=1, keepdims=True) + np.nanmax(values, axis=1, keepdims=True)
+    precision = np.linalg.inv(centred @ centred.T + 1e-8 * np.eye(len(sample)))
     for k in np.argsort(-precision.diagonal(), kind="stable"):
-        weights = np.where(np.arange(len(values)) == k, 0.0, -precision[k])
-        order, head = np.argsort(-np.abs(weights))[:-1], values[:, np.flatnonzero(~np.isnan(values[k]))[:_HEAD]]
+        if not (head := sample[:, np.flatnonzero(known[k])[:_HEAD]]).size:
+            continue
+        weights = np.where(np.arange(len(sample)) == k, 0.0, -precision[k])
+        order = np.array([j for j in np.argsort(-np.abs(weights)) if j != k])
         drops = np.abs(weights[order[1:-1]]) / (np.abs(weights[order[2:]]) + 1e-12)
         for count in dict.fromkeys([*(2 + np.argsort(-drops)[:3]), len(order)]):
-            chosen = np.isin(np.arange(len(values)), order[:count])
-            against = (weights * weights[chosen].sum() < 0)[:, None]
-            promising = any(_follows(head[k], score) for score in _scores(np.where(against, ends - head, head)[chosen]))
-            if promising and (rows := _rows_scored(values[k], np.where(against, ends - values, values)[chosen])):
+            chosen = np.bincount(order[:count], minlength=len(sample)) > 0
+            promising = any(_follows(head[k], score) for score in _scores(_aligned(head[chosen], weights[chosen])))
+            if promising and (rows := _rows_scored(values()[k], _aligned(values()[chosen], weights[chosen]))):
                 return Finding(int(k), chosen, "a function of the total, the mean or an extreme", rows)
     return None
 
@@ -154,10 +172,13 @@ def _tabular(parts: Sequence[Variable]) -> Finding | None:
     items = np.array([part.levels is not None for part in parts])
     if items.sum() < 3:
         return None
-    codes, found = np.array([part.values for part in compress(parts, items)]), []
-    codes = codes[:, (codes >= 0).all(axis=0)]
-    for k in range(len(codes) if codes.shape[1] > _SPARE_ROWS else 0):
-        if not (_is_function(codes[:, :_HEAD], k) and _is_function(codes, k)):
+    columns, found = [part.values for part in compress(parts, items)], []
+    rows = np.flatnonzero(np.logical_and.reduce([column >= 0 for column in columns]))
+    head = np.array([column[rows[:_HEAD]] for column in columns])
+    tried = [k for k in range(len(head)) if len(rows) > _SPARE_ROWS and _is_function(head, k)]
+    codes = np.array([column[rows] for column in columns]) if tried else head
+    for k in tried:
+        if not _is_function(codes, k):
             continue
         kept = np.ones(len(codes), dtype=bool)
         for j in np.delete(np.arange(len(codes)), k):
@@ -185,8 +206,13 @@ def check_not_derived(study: ClassStudy) -> list[Note]:
     if len(parts) < 3:
         return []
     block = np.repeat(np.arange(len(study.proxies)), [len(proxy.parts) for proxy in study.proxies])
-    values = np.array([part.numbers() for part in parts])
-    if (found := _linear(values) or _rounded(values) or _scored(values) or _tabular(parts)) is None:
+    some = np.random.default_rng(0).integers(study.n, size=_SAMPLE) if study.n > _SAMPLE else slice(None)
+    sample, values = (
+        np.array([part.take(some).numbers() for part in parts]),
+        cache(lambda: np.array([part.numbers() for part in parts])),
+    )
+    found = (_linear(values()) or _rounded(values())) if _may_be_linear(sample) else None
+    if (found := found or _scored(sample, values) or _tabular(parts)) is None:
         return []
     k, sources, how, rows, surprise = found
     measured = study.proxies[block[k]].family.continuous

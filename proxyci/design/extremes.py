@@ -27,9 +27,11 @@ def _strongest_link(own: Array, others: list[Array]) -> float:
 
 def _is_extreme(values: Array, parts: list[Variable]) -> bool:
     """Tell whether a few extreme values hide most of what a column's ranks share with other columns."""
-    standard = (values - np.nanmean(values)) / np.nanstd(values)
-    if np.nanmean((standard * standard) ** 2) < _HEAVY:
+    known = values[~np.isnan(values)] if np.isnan(values.sum()) else values
+    squares = np.square((known - known.mean()) / np.ptp(known))
+    if squares @ squares * len(known) < _HEAVY * squares.sum() ** 2:
         return False
+    standard = (values - known.mean()) / np.ptp(known)
     ranks, others = normal_scores(values), [part.numbers() for part in parts]
     by_ranks = _strongest_link(ranks, [normal_scores(other) for other in others])
     return _strongest_link(standard, [ranks]) < _HIDDEN and _strongest_link(standard, others) < _HIDDEN * by_ranks

@@ -56,7 +56,7 @@ def _unlinked(study: ClassStudy, masks: Array, ties: list[tuple[Array, Design | 
     has = np.array([masks[:, own].any(axis=1) for own in (side, ~side)])
     sets = sorted(_names(study, own) for own in has)
     text = f"{who} share no proxy: some have {sets[0]}, and the others {sets[1]}."
-    if (both := has.all(axis=0)).any():
+    if (both := has[0] & has[1]).any():
         text = f"{who} share only {_names(study, both)}, and measurement= lets that difference shift each."
     if study.anchored and not both[study.anchor.proxy]:
         text += (
@@ -117,7 +117,7 @@ def _arm_notes(study: ClassStudy, masks: Array) -> list[Note]:
     """An arm whose proxies all have laws of their own there must identify the classes by itself."""
     if (treatment := study.treatment) is None or study.has_truth:
         return []
-    has, notes = one_hot(treatment.arm, len(treatment.levels)) @ masks.T > 0, []
+    has, notes = np.array([(masks & (treatment.arm == a)).any(axis=1) for a in range(len(treatment.levels))]), []
     shared = (has.sum(axis=0) > 1) & ~np.array([shifted_by_treatment(proxy) for proxy in study.proxies])
     for level, own in zip(treatment.levels, has, strict=True):
         if 0 < own.sum() < min(3, len(own)) and not (own & shared).any():
@@ -154,10 +154,11 @@ def check_linked(study: ClassStudy) -> list[Note]:
     masks = np.array([seen(proxy) for proxy in study.proxies])
     if masks.all():
         return [] if study.trait is None else _trait_notes(study, masks)
-    if not study.has_truth and masks.sum(axis=0).max() == 1:
+    if not study.has_truth and masks.sum(axis=0, dtype=np.int8).max() == 1:
         raise ProxyCIError(
-            f"No row has more than one of {_names(study, masks.any(axis=1))}, so nothing shows how far they agree, "
-            "and the outcome is not identified. Give some rows several proxies, or check the outcome (validation=)."
+            f"No row has more than one of {listing(proxy.name for proxy in study.proxies)}, so nothing shows how far "
+            "they agree, and the outcome is not identified. Give some rows several proxies, or check the outcome in "
+            "some (validation=)."
         )
     if study.trait is not None:
         return _trait_notes(study, masks) + _screen_notes(study)

@@ -24,6 +24,8 @@ def seen(proxy: Proxy) -> Array:
 
 def linked_sets(masks: Array) -> Array:
     """Number the lines of a (K, n) mask, alike if a chain of shared rows joins them."""
+    if masks.all(axis=0).any():
+        return np.zeros(len(masks), dtype=np.intp)
     patterns = 1.0 * masks[:, groups(masks, masks.shape[1])[0]]
     reach = (patterns @ patterns.T > 0) | np.eye(len(masks), dtype=bool)
     for _ in range(len(masks).bit_length()):
@@ -73,11 +75,12 @@ def out_of_reach(design: Design, mask: Array) -> float:
 def find_screen(study: ClassStudy) -> tuple[Variable, str] | None:
     """Find an item at only one of whose levels the other proxies are seen, and that level."""
     masks = np.array([seen(proxy) for proxy in study.proxies])
-    counts = masks.sum(axis=0)
-    if not (alone := counts == 1).any():
+    if (alone := masks.sum(axis=0, dtype=np.int8) == 1).sum() <= _MOST_SLIPS:
         return None
     for proxy, mask in zip(study.proxies, masks, strict=True):
         if len(proxy.parts) > 1 or (levels := (part := proxy.parts[0]).levels) is None:
+            continue
+        if (mask & alone).sum() <= _MOST_SLIPS:
             continue
         asked, skipped = (np.bincount(part.values[mask & rows], minlength=len(levels)) for rows in (~alone, alone))
         slips, level = asked.sum() - asked.max(), int(asked.argmax())

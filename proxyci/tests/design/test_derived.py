@@ -65,3 +65,10 @@ def test_a_composite_diagnosis_is_named(rule):
 def test_a_perfect_test_beside_good_ones_is_not_taken_for_their_vote(count, error):
     data, y = _tests(1500, count, error)
     assert not LatentClassModel.from_formula("~ 1", data.assign(gold=y), proxies=[*data, "gold"])._study.notes
+
+
+@pytest.mark.parametrize("score", ["sum", "cut-off", "product"])
+def test_a_score_is_found_in_many_sorted_rows(score):
+    data = draw("items", 25_000).sort_values(SIX)
+    with pytest.raises(ProxyCIError, match="'score' is a"):
+        model(data.assign(score=SCORES[score](data[SIX])), proxies=[*SIX, "score"])
