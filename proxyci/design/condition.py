@@ -141,7 +141,7 @@ class Condition:
             return node
         if isinstance(given, str) or not np.iterable(given):
             given = [given]
-        elif (count := length(given)) is not None:
+        elif not isinstance(given, list | tuple) and (count := length(given)) is not None:
             given = as_series(given, pd.RangeIndex(count)).dropna()
         self.values[name := f"{{{_shown(node)}}}"] = frozenset(given)
         return _quoted(name)
@@ -202,7 +202,18 @@ class Condition:
                 if self._as_method(opposite) is not None:
                     return self.truth(opposite)[::-1]
             node = self._as_method(node) or node
-        return self._simple(self._computed(node))
+        true, false = self._simple(node := self._computed(node))
+        if isinstance(node, ast.Call) and self._lists_a_gap(node):
+            true |= ~false
+        return true, false
+
+    def _lists_a_gap(self, call: ast.Call) -> bool:
+        """Tell whether a call asks for the missing values too, as ``x.isin([1, None])`` does."""
+        if getattr(call.func, "attr", None) != "isin" or len(call.args) != 1:
+            return False
+        literal = [part.value for part in ast.walk(call.args[0]) if isinstance(part, ast.Constant)]
+        members = self.values.get(self._name(call.args[0]) or "", literal)
+        return any(pd.isna(member) is True for member in members)
 
     def _simple(self, node: ast.expr) -> tuple[Array, Array]:
         selection = Selection(self.source)

@@ -16,7 +16,7 @@ from proxyci.numerics.types import Array
 class Coded:
     """A category: positions in ``levels``, -1 where missing. A level may be None, or be listed twice.
 
-    ``categories`` has the levels in their own dtype, where pandas held them.
+    ``categories`` has the levels in their own dtype, where that says more than the list.
     """
 
     codes: Array
@@ -25,22 +25,38 @@ class Coded:
     categories: pd.Index | None = None
 
 
+def _is_timed(arrow_type: Any) -> bool:
+    import pyarrow as pa
+
+    return bool(pa.types.is_temporal(arrow_type)) or getattr(arrow_type, "extension_name", "").startswith("pandas.")
+
+
+def _from_dictionary(values: Any) -> Coded:
+    """NumPy would turn a null into a level, and each chunk may have a dictionary of its own."""
+    import pyarrow as pa
+
+    codes, dictionaries, start = [np.empty(0, np.int64)], list[Any](), 0
+    for chunk in getattr(values, "chunks", [values]):
+        if not dictionaries or not chunk.dictionary.equals(dictionaries[-1]):
+            start = sum(map(len, dictionaries))
+            dictionaries.append(chunk.dictionary)
+        own = chunk.indices.cast(pa.int64()).fill_null(-1).to_numpy()
+        codes.append(np.where(own < 0, -1, own + start))
+    levels = pa.chunked_array(dictionaries, values.type.value_type)
+    if not _is_timed(levels.type):
+        return Coded(np.concatenate(codes), levels.to_pylist(), values.type.ordered)
+    position, times = pd.factorize(pd.Index(_from_arrow(levels)))
+    return Coded(np.append(position, -1)[np.concatenate(codes)], times.tolist(), values.type.ordered, times)
+
+
 def _from_arrow(values: Any) -> Any:
     import pyarrow as pa
 
-    held = values.type.value_type if pa.types.is_dictionary(values.type) else values.type
-    if pa.types.is_temporal(held) or getattr(held, "extension_name", "").startswith("pandas."):
-        return unwrap(values.to_pandas())  # NumPy has no zones, periods or intervals
     if pa.types.is_dictionary(values.type):
-        # NumPy would turn a null into a level, and each chunk may have a dictionary of its own.
-        codes, levels, last, start = [np.empty(0, np.int64)], list[Any](), None, 0
-        for chunk in getattr(values, "chunks", [values]):
-            if last is None or not chunk.dictionary.equals(last):
-                last, start = chunk.dictionary, len(levels)
-                levels += last.to_pylist()
-            own = chunk.indices.cast(pa.int64()).fill_null(-1).to_numpy()
-            codes.append(np.where(own < 0, -1, own + start))
-        return Coded(np.concatenate(codes), levels, values.type.ordered)
+        return _from_dictionary(values)
+    if _is_timed(values.type):
+        # NumPy has no zones, periods or intervals.
+        return unwrap(pa.table([values], ["values"]).to_pandas()["values"])
     if pa.types.is_integer(values.type) and values.null_count:
         return pd.arrays.IntegerArray(np.asarray(values.fill_null(0)), np.asarray(values.is_null()))
     return np.asarray(values)

@@ -19,7 +19,7 @@ from proxyci.frames.containers import Coded, unwrap
 from proxyci.frames.limits import FEW_VALUES
 from proxyci.frames.spelling import has_decimal_comma, is_date, is_formatted_number, is_nearly_number, unit_of
 from proxyci.frames.times import SPANS, TIMES, coded_times, wall_clock
-from proxyci.frames.words import as_number, is_non_answer, spelling_keys, trim
+from proxyci.frames.words import as_number, spelling_keys, trim
 from proxyci.numerics.types import Array
 from proxyci.study.levels import Level, listing, plain, rows_text
 
@@ -82,11 +82,6 @@ def _dates_text(name: str) -> str:
     return f"{name!r} holds dates or times. Turn them into numbers, such as years or days since a start."
 
 
-def _but_for_blanks(words: Sequence[str], found: Sequence[str]) -> bool:
-    """Tell whether all other words stand for no answer, or for nothing as the dash of an account does."""
-    return all(is_non_answer(word) or not any(map(str.isalnum, word)) for word in set(words) - set(found))
-
-
 def _stray_text(name: str, levels: Sequence[Level], counts: Array) -> str | None:
     """Describe the text in a column that is mostly numbers, or that is dates or numbers with a unit."""
     is_text = np.array([isinstance(level, str) for level in levels])
@@ -101,7 +96,7 @@ def _stray_text(name: str, levels: Sequence[Level], counts: Array) -> str | None
     commas = any(map(has_decimal_comma, nearly)) and 2 * len(nearly) >= len(text)
     # Two values give one fit, whether as numbers or as levels. Bounds alone may name bands, as "<30" and "30+" do.
     exact = sum(map(is_formatted_number, nearly))
-    formatted = exact > 1 and n_numbers + exact > 2 and _but_for_blanks(some, nearly)
+    formatted = len(levels) > 2 and exact >= max(2, len(text) - len(nearly))
     if not ((n_numbers and mostly) or commas or formatted or max(len(nearly), *units.values(), 0) > FEW_VALUES):
         return None
     return (

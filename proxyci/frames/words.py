@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -67,6 +68,9 @@ _NON_ANSWERS = frozenset(
 _CODE_BEFORE_LABEL = re.compile(r"^[(\[]?-?\d+[)\]]? ?[.:=_-]? ?(?=[^\W\d])")
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.IGNORECASE | re.ASCII)
 _INVISIBLE = "\N{ZERO WIDTH NO-BREAK SPACE}\N{ZERO WIDTH SPACE}"
+_DEBRIS = re.compile(r"\x1b\[[\d;]*m|</?[a-z]+ ?/?>|&nbsp;|[\x00-\x08\xad\u200b-\u200f\ufeff]|(?<=[^\W\d]{2})\.$")
+"""What copying leaves on a word: colour codes, tags, unseen characters and a full stop."""
+_EMPHASIS = re.compile(r"^(\*+|_+|`)(\w.*?)\1$")
 _DEGREES = frozenset(
     _words("maybe, possible, possibly, probable, probably, likely, partly, partial, some, somewhat, both")
 )
@@ -83,7 +87,9 @@ def trim(word: str) -> str:
 
 def fold(word: str) -> str:
     """Reduce a word to the form in which spellings are compared."""
-    word = word.strip().casefold().replace("\N{RIGHT SINGLE QUOTATION MARK}", "'")
+    word = unicodedata.normalize("NFKC", word).strip().casefold().replace("\N{RIGHT SINGLE QUOTATION MARK}", "'")
+    if not word.isalnum():
+        word = _EMPHASIS.sub(r"\2", _DEBRIS.sub("", word)).strip() or word
     return _SHORT.get(word) or " ".join(re.split(r"(?<=[a-z])[-_](?=[a-z])|\s+", word))
 
 

@@ -74,13 +74,11 @@ WITHOUT_INDEX = [
     "x > 0 and @flag",
     "age > 10 * @each",
     "@half(age) > 20",
-    "@np.floor(x) == 0",
     "y.notnull()",
     "y.isnull() | (y > 5)",
     "y.isna() == False",
     "y != y",
     "y == y",
-    "(x + y).notna()",
     "y.fillna(0) < 5",
     "`body mass (kg)`.notna()",
     "`body mass (kg)` > 5 and `class` < 2",
@@ -119,6 +117,19 @@ def test_condition_chooses_the_rows_of_query(condition):
         assert (rows if condition in WITH_INDEX else DF.index[rows]).equals(expected)
 
 
+@pytest.mark.parametrize(
+    ("condition", "rows"),
+    [
+        ("@np.floor(x) == 0", (DF.x >= 0) & (DF.x < 1)),
+        ("y in [@np.nan]", DF.y.isna()),
+        ("(x + y).notna()", DF.y.notna()),
+        ("(y > 5).astype('int') == 0", DF.y <= 5),
+    ],
+)
+def test_conditions_that_query_reads_only_in_later_pandas(condition, rows):
+    assert chosen(condition).equals(DF.index[rows])
+
+
 def test_levels_of_an_index_and_the_callers_variables():
     df, least = DF.set_index(["g", DF.region.to_numpy()]), 1  # noqa: F841
     condition = "g >= @least and ilevel_1 < 3"
@@ -133,7 +144,6 @@ def test_levels_of_an_index_and_the_callers_variables():
         ("y not in @some", "y"),
         ("~y.between(4, 5)", "y"),
         ("~(y.abs() > 5)", "y"),
-        ("(y > 5).astype('int') == 0", "y"),
         ("town != ['Ayr']", "town"),
         ("~town.str.contains('y', na=False)", "town"),
     ],

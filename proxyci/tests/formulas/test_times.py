@@ -85,15 +85,15 @@ def by_patsy(df, term):
 @pytest.fixture(scope="module")
 def frames():
     df = timed()
-    table = pa.Table.from_pandas(df.drop(columns=["band", "month"]))
-    plain = table.drop_columns(["quarter", "s"]).replace_schema_metadata()
+    table = pa.Table.from_pandas(df)
+    plain = table.drop_columns(["quarter", "s", "band", "month"]).replace_schema_metadata()
     return df, table, pl.from_arrow(plain), plain.to_pandas(types_mapper=pd.ArrowDtype)
 
 
 @pytest.mark.parametrize("term", IN_ANY_CONTAINER + IN_PANDAS)
 def test_expression_gives_what_patsy_gives(frames, term):
     expected = by_patsy(frames[0], term)
-    for data in frames if term in IN_ANY_CONTAINER else frames[: 1 if "band" in term or "month" in term else 2]:
+    for data in frames if term in IN_ANY_CONTAINER else frames[:2]:
         assert_same(build(data, term, "observed", eval_env=NAMES).fit(), expected)
 
 
@@ -108,6 +108,14 @@ def test_expression_gives_what_patsy_gives(frames, term):
 )
 def test_forms_that_patsy_lacks(frames, term, same):
     assert_same(build(frames[0], term, "observed").fit(), by_patsy(frames[0], same))
+
+
+def test_arrow_dictionary_of_times_keeps_its_zone(frames):
+    df, table = frames[:2]
+    coded = pa.chunked_array(
+        [part.combine_chunks().dictionary_encode() for part in (table["zoned"][:9], table["zoned"][9:])]
+    )
+    assert_same(build(table.append_column("t", coded), "t.dt.hour", "observed").fit(), by_patsy(df, "zoned.dt.hour"))
 
 
 def test_rows_without_a_time_are_dropped():

@@ -54,6 +54,29 @@ def test_many_numbers_with_a_unit_or_a_mark_are_refused(form):
     refused("looks numeric", clean().assign(v=lambda d: d.age.map(form.format)), "v")
 
 
+@pytest.mark.parametrize("levels", [("5%", "10%", "pending"), ("<1%", "5%", "10%"), ("$ -", "$10", "$20")])
+def test_few_formatted_numbers_beside_other_text_are_refused(levels):
+    refused("looks numeric", clean().assign(v=lambda d: words(d.g, *levels)), "v")
+
+
+@pytest.mark.parametrize(
+    "slip",
+    [
+        "me\N{COMBINING ACUTE ACCENT}tis",
+        "Métis.",
+        "\N{FULLWIDTH LATIN SMALL LETTER M}étis",
+        "<b>métis</b>",
+        "**métis**",
+        "\x1b[31mmétis\x1b[0m",
+        "mé\N{SOFT HYPHEN}tis",
+    ],
+)
+def test_what_copying_leaves_on_a_word_makes_no_level(slip):
+    df = clean()
+    race = words(df.g, "black", "métis", "white").mask((df.g == 1) & (df.index < 9), slip)
+    assert_same(fit(df.assign(g=race), "g"), expected("C(g)"))
+
+
 def test_true_minus_and_padding_are_read():
     df = clean()
     text = df.x.map("\N{NO-BREAK SPACE}{:+} ".format).str.replace("-", "\N{MINUS SIGN}")
