@@ -1,5 +1,7 @@
 """Tests that are done because of other tests. The outcome model is wrong unless a test says otherwise."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -137,8 +139,16 @@ def test_a_marker_may_decide_by_a_threshold_inside_a_bin(rule):
     data = pd.DataFrame({"A": a, "C": c, "X0": x0, "X1": x1, "X2": np.where(done, x2, np.nan)})
     res = model(data).fit("pooled", bins=4)
     assert abs(res.params["POM0"] - y[a == 0].mean()) < 3 * res.bse["POM0"]
-    assert f"{np.sum(~done):,} rows had no chance" in words(res) or rule == "disagree"
-    assert np.abs(res.latent._fit.law.codings[0].edges[0] - 0.9).min() < 0.005
+    # A threshold is estimated, so the few rows between it and the true one may be counted on its other side.
+    between = 0
+    for coding, x, true in zip(
+        res.latent._fit.law.codings, (x0, x1), [0.9] if rule == "above" else [0.9, 1.1], strict=False
+    ):
+        found = coding.edges[0][np.abs(coding.edges[0] - true).argmin()]
+        assert abs(found - true) < 0.005
+        between += np.sum((x > found) != (x > true))
+    counted = int(re.search(r"([\d,]+) rows had no chance", words(res))[1].replace(",", ""))
+    assert abs(counted - np.sum(~done)) <= between
 
 
 def test_the_summary_counts_the_rows_for_which_the_law_speaks_alone():

@@ -67,7 +67,11 @@ def test_hiv_tests_have_their_published_deviance(read, proxies, published):
     seen = hiv.freq[hiv.freq > 0]
     assert_allclose(2 * (seen @ np.log(seen / seen.sum()) - res.llf), published, atol=2e-3)
     assert res.nobs == hiv.freq.sum()
-    assert len(proxies) == 3 or abs(res.class_shares[1] - 0.5401) < 1e-4
+
+
+def test_hiv_tests_have_their_published_prevalence(read):
+    res = LatentClassModel.from_formula("~ 1", read("hiv"), proxies=list("ABCD"), freq_weights="freq").fit()
+    assert res.class_shares[1] == pytest.approx(0.5401, abs=1e-4)
 
 
 def test_counts_given_as_sampling_weights_are_warned_of():

@@ -109,16 +109,24 @@ def attempt(df, right, kind, keywords, fitting):
 
 
 @pytest.mark.thorough
-@settings(max_examples=EXAMPLES)
-@given(untidy_calls())
-def test_finite_result_or_refusal(call):
-    df, before = call[0], call[0].copy(deep=True)
-    result = attempt(*call)
-    pd.testing.assert_frame_equal(df, before, check_exact=True)
-    if not isinstance(result, ProxyCIError):
-        assert np.isfinite(result.params).all()
-        # A latent class model marks what the data do not determine by a NaN standard error.
-        assert call[2] == "latent" or np.isfinite(result.bse).all()
+def test_finite_result_or_refusal():
+    outcomes = []
+
+    @settings(max_examples=EXAMPLES)
+    @given(untidy_calls())
+    def run(call):
+        df, before = call[0], call[0].copy(deep=True)
+        result = attempt(*call)
+        pd.testing.assert_frame_equal(df, before, check_exact=True)
+        outcomes.append(isinstance(result, ProxyCIError))
+        if not isinstance(result, ProxyCIError):
+            # A latent class model marks what the data do not determine by a NaN standard error.
+            errors = result.bse.dropna() if call[2] == "latent" else result.bse
+            assert np.isfinite(result.params).all() and np.isfinite(errors).all()
+
+    run()
+    # About half of the frames can be fitted. A run that fitted few has shown little.
+    assert outcomes.count(False) >= EXAMPLES / 6
 
 
 @pytest.mark.thorough
@@ -126,13 +134,13 @@ def test_finite_result_or_refusal(call):
 @given(
     st.data(), st.sampled_from(KINDS), st.sampled_from(RIGHTS), st.sampled_from(PROXY_SETS), st.sampled_from(OPTIONS)
 )
-def test_dtypes_never_change_the_result(data, kind, right, proxies, options):
-    df = sample(data.draw, [200, 100], [0, 0.1])
+def test_sound_frames_are_fitted_whatever_their_dtypes(data, kind, right, proxies, options):
+    df = sample(data.draw, [400, 300], [0, 0.05])
     call = right, kind, {"proxies": proxies, **options}, {}
     result, other = attempt(df, *call), attempt(pd.DataFrame(dict(retyped(data.draw, df))), *call)
-    assert type(result) is type(other)
-    if not isinstance(result, ProxyCIError):
-        assert_same(other, result)
+    assert not isinstance(result, ProxyCIError) and not isinstance(other, ProxyCIError), (result, other)
+    assert np.isfinite(result.bse).all()
+    assert_same(other, result)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -143,7 +151,8 @@ def test_same_seed_gives_the_same_result(kind):
 
     first, again = run(5), run(5)
     assert first.params.equals(again.params) and first.cov_params().equals(again.cov_params())
-    assert kind == "latent" or not first.params.equals(run(6).params)
+    # Another seed gives other folds. A latent class model has none, and its starts lead to the same maximum.
+    assert np.allclose(first.params, run(6).params, rtol=0, atol=1e-4) == (kind == "latent")
 
 
 def test_same_seed_gives_the_same_bootstrap():

@@ -1,7 +1,9 @@
 """Input that cannot be used is refused by name, and past the limits before memory is taken."""
 
-import time
+import sys
 import tracemalloc
+from contextlib import contextmanager
+from itertools import count
 
 import numpy as np
 import pandas as pd
@@ -164,12 +166,28 @@ def test_limits():
     refused("too few rows for them", df[:30], "C(age) + C(site)")
 
 
+@contextmanager
+def at_most_calls(most):
+    """Bound the work by the functions that are called, which does not depend on the machine."""
+    calls = count()
+
+    def tally(frame, event, argument):
+        if event in ("call", "c_call") and next(calls) > most:
+            pytest.fail(f"More than {most:,} calls were made.")
+
+    before = sys.getprofile()
+    sys.setprofile(tally)
+    try:
+        yield
+    finally:
+        sys.setprofile(before)
+
+
 def test_crossing_many_columns_is_refused_at_once():
     df = clean().join(pd.DataFrame({f"c{i}": np.arange(N) % (i + 2) for i in range(30)}))
-    start = time.process_time()
     for right in (" * ".join(df.columns[-30:]), f"({' + '.join(df.columns[-30:])})**8"):
-        refused("limit is 500 columns", df, right)
-    assert time.process_time() - start < 5
+        with at_most_calls(100_000):  # there are millions of terms
+            refused("thousands of terms, and the limit is 500 columns", df, right)
 
 
 @pytest.fixture(scope="module")
@@ -187,11 +205,10 @@ def test_numeric_identifier_is_refused_before_memory_is_taken(million):
         tracemalloc.stop()
 
 
-def test_text_identifier_is_refused_within_seconds(million):
-    df = million.assign(id=[f"p{i}" for i in range(len(million))])
-    start = time.process_time()
-    refused("id has over 5,000 levels.*identifier", df, "id")
-    assert time.process_time() - start < 10
+def test_text_identifier_is_refused_after_a_few_calls_for_each_word(million):
+    df = million[:20_000].assign(id=[f"p{i}" for i in range(20_000)])
+    with at_most_calls(50 * len(df)):
+        refused("id has over 5,000 levels.*identifier", df, "id")
 
 
 @pytest.mark.parametrize("proxies", [["W", "Z"], ["W", ("Z", "V")]])

@@ -20,6 +20,8 @@ FAULTS = {
     "outcome": {"bend": 0.8},
     "several": {"loading": 1.5, "among": (1, 2), "by_arm": (0,), "bend": 0.8},
 }
+FOUND = {name: {name} for name in ("dependence", "arms", "outcome")}
+FOUND |= {"all shared": {"dependence"}, "several": set(FOUND)}
 STUDIES = {
     "three": ({"count": 3}, {"proxies": names(3)}),
     "four": ({}, {"proxies": names()}),
@@ -38,7 +40,8 @@ def follow(res, **scope):
     checks, fits = res.diagnostics(), {}
     for name in checks.problems:
         check = checks[name]
-        assert check.calls or "validation=" in check.advice or "checks" in check.advice, name
+        if not check.calls:  # only the comparison of methods may leave the remedy to other checks, which must have one
+            assert name == "pooled" and any(checks[other].calls for other in checks.problems)
         for call in check.calls:
             assert "\n".join("    " + line for line in call.split("\n")) in str(checks)
             made = eval(call, vars(proxyci) | scope)
@@ -58,10 +61,14 @@ def test_all_advice_runs_and_gives_the_estimate_that_it_promised(study, fault):
     cohort = draw(6000, **law, **FAULTS[fault])
     res = ProxyOutcomeATE.from_formula("A ~ C", cohort, **keywords).fit("efficient")
     checks = res.diagnostics()
-    assert checks.problems or (fault == "all shared" and "three" in study)
-    for name, made in follow(res, cohort=cohort).items():
-        if np.isfinite(checks[name].estimate):
-            assert abs(made.params["ATE"] - checks[name].estimate) < 0.5 * res.bse["ATE"], name
+    # Three tests leave no degree of freedom in which to see an error that they all share.
+    wanted = set() if (study, fault) == ("three", "all shared") else FOUND[fault]
+    assert bool(checks.problems) == bool(wanted)
+    fits = follow(res, cohort=cohort)
+    assert set(fits) >= wanted
+    # A continuous outcome has other units, so that advice promises no estimate.
+    for name in set(fits) - {"trait"}:
+        assert abs(fits[name].params["ATE"] - checks[name].estimate) < 0.5 * res.bse["ATE"], name
 
 
 @pytest.mark.parametrize("fault", ["dependence", "arms", "several"])

@@ -66,12 +66,36 @@ CASES = {
 
 def questions(res, proxies):
     event = res.latent.class_shares.index[-1]
-    yield from (res.compare, res.distribution, res.latent.proxy_laws, res.latent.predict, res.latent.shares)
-    yield lambda: res.effects(event=event)
-    yield lambda: res.e_value(event=event)
-    yield lambda: res.omega_weights
-    yield lambda: res.sensitivity((proxies[0], proxies[2]), [0.1])
-    yield lambda: res.diagnostics().to_frame()[["pvalue"]].fillna(1)
+    return {
+        "compare": res.compare,
+        "distribution": res.distribution,
+        "proxy_laws": res.latent.proxy_laws,
+        "predict": res.latent.predict,
+        "shares": res.latent.shares,
+        "effects": lambda: res.effects(event=event),
+        "e_value": lambda: res.e_value(event=event),
+        "omega_weights": lambda: res.omega_weights,
+        "sensitivity": lambda: res.sensitivity((proxies[0], proxies[2]), [0.1]),
+    }
+
+
+def refusals(case, method):
+    """Give the questions that have no answer, and the words that say why."""
+    by_case = {
+        "normal": dict.fromkeys(["distribution", "effects", "e_value"], "not each subgroup's risks"),
+        "unordered": {"sensitivity": "has no order"},
+    }
+    return by_case.get(case, {}) | ({"omega_weights": "has no Ω"} if method == "likelihood" else {})
+
+
+def blanks(case, question, table):
+    """Mark the cells that the manual says are NaN."""
+    blank = pd.DataFrame(False, table.index, table.columns)
+    if (case, question) == ("unordered", "compare"):
+        blank.loc[table.index.get_level_values(0).str.startswith("naive")] = True
+    if case == "two-step" and question in ("proxy_laws", "shares"):
+        blank[["se", "lower", "upper"]] = True
+    return blank
 
 
 @pytest.mark.thorough
@@ -85,14 +109,20 @@ def test_every_question_is_answered_or_refused(case, method):
         with pytest.raises(ProxyCIError, match="no use for"):
             model.fit(method, **options)
         return
-    res, refusals = model.fit(method, **options), []
-    assert (np.abs(res.params - model.fit().params) < 4 * model.fit().bse + 1e-9).all()
-    for question in questions(res, keywords["proxies"]):
-        try:
-            assert np.isfinite(question().to_numpy(dtype=float)).any()
-        except ProxyCIError as error:
-            refusals.append(str(error))
-    assert len(refusals) <= (method == "likelihood") + {"normal": 3, "unordered": 1}.get(case, 0), refusals
+    res, usual, refused = model.fit(method, **options), model.fit(), refusals(case, method)
+    assert (np.abs(res.params - usual.params) < 4 * usual.bse + 1e-9).all()
+    for name, question in questions(res, keywords["proxies"]).items():
+        if name in refused:
+            with pytest.raises(ProxyCIError, match=refused[name]):
+                question()
+            continue
+        table = question()
+        assert table.size and (np.isfinite(table) != blanks(case, name, table)).all(axis=None), (name, table)
+        if "lower" in table:
+            assert table.dropna().eval("lower - 1e-12 <= estimate <= upper + 1e-12").all(), (name, table)
+    checks = res.diagnostics().to_frame()
+    tested = checks[checks["status"] != "not testable"].drop(["strength", "overlap", "balance", "starts"])
+    assert len(tested) and tested["pvalue"].between(0, 1).all()
     text = str(res.summary())
     assert "nan" not in text.split()
     res.remove_data()
