@@ -40,8 +40,8 @@ def follow(res, **scope):
     checks, fits = res.diagnostics(), {}
     for name in checks.problems:
         check = checks[name]
-        if not check.calls:  # only the comparison of methods may leave the remedy to other checks, which must have one
-            assert name == "pooled" and any(checks[other].calls for other in checks.problems)
+        if not check.calls:  # only a comparison of estimates may leave the remedy to other checks, which must have one
+            assert name in ("pooled", "leave_one_out") and any(checks[other].calls for other in checks.problems)
         for call in check.calls:
             assert "\n".join("    " + line for line in call.split("\n")) in str(checks)
             made = eval(call, vars(proxyci) | scope)

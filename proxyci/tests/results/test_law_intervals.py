@@ -14,6 +14,7 @@ from scipy.special import expit
 from proxyci import (
     AssumptionWarning,
     LatentClassModel,
+    LatentTraitModel,
     ObservedOutcomeATE,
     ProxyOutcomeATE,
     ProxyOutcomeCATE,
@@ -116,6 +117,36 @@ def test_survey_warns_of_one_huge_cluster_and_not_of_even_ones():
         warnings.simplefilter("error")
         build(groups=ROWS % 12, strata=ROWS % 6).fit()
         build(groups=ONE_HUGE).compare_classes([2])
+
+
+def measured(**design):
+    """Fit three measurements, the first with hardly any error, so that the trait's regression is nearly its own."""
+    rng, z = np.random.default_rng(0), 1 * (ROWS % 20 < 3)
+    y = z + rng.normal(size=N)
+    df = pd.DataFrame({name: y + sd * rng.normal(size=N) for name, sd in zip(TESTS, (0.05, 0.7, 0.7), strict=True)})
+    keywords = {"proxies": TESTS, "anchor": "W", "shape": "normal", "measurement": {"V": "~ z"}}
+    return df.assign(z=z), LatentTraitModel.from_formula("~ z", df.assign(z=z), **keywords, **design).fit()
+
+
+def test_trait_has_the_cr2_error_and_degrees_of_freedom_of_least_squares():
+    df, res = measured(groups=ROWS % 20)
+    se, freedom = bell_mccaffrey(np.column_stack([np.ones(N), df.z]), df.W.to_numpy(), ROWS % 20, np.eye(2)[1])
+    assert res.bse["z"] == pytest.approx(se, rel=0.03)
+    assert res.t_test("z = 0").df_denom == pytest.approx(freedom)
+    table = res.proxy_laws().eval("(upper - estimate) / se")
+    assert table["V", "shift by z"] == pytest.approx(stats.t.ppf(0.975, freedom))
+    assert table["Z", "loading"] == pytest.approx(stats.t.ppf(0.975, 19))
+
+
+@pytest.mark.parametrize(("design", "freedom"), [({"groups": ONE_HUGE}, 1.3), ({"weights": 1 + FIVE_HEAVY / 2}, 12)])
+def test_every_term_of_a_trait_allows_for_heavy_units(design, freedom):
+    table = measured(**design)[1].proxy_laws().query("se > 1e-6")
+    assert len(table) == 11 and (table.eval("(upper - estimate) / se") > stats.t.ppf(0.975, freedom)).all()
+
+
+def test_trait_in_a_survey_warns_of_one_huge_cluster():
+    with pytest.warns(SmallSampleWarning, match="Too few clusters bear the latent model's"):
+        measured(groups=ONE_HUGE, weights=1 + ROWS % 3 / 2)
 
 
 def test_pooling_keeps_the_correction_for_unequal_weights():
