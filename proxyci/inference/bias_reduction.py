@@ -15,7 +15,7 @@ from scipy.special import stdtrit
 from proxyci.exceptions import Note, SmallSampleWarning
 from proxyci.inference import wald
 from proxyci.inference.leverage import LIGHT, WHOLE
-from proxyci.inference.scarcity import too_few
+from proxyci.inference.scarcity import replicate_notes, too_few
 from proxyci.inference.small_sample import is_survey
 from proxyci.inference.variance import degrees_of_freedom
 from proxyci.numerics.arrays import chunks
@@ -139,7 +139,7 @@ def law_notes(study: Study) -> list[Note]:
         f"{design:.0f} degrees of freedom, so their intervals are too narrow. A survey's are not corrected. Give "
         "groups= or weights= alone if the design allows."
     )
-    return [Note.warning(SmallSampleWarning, text)] if too_few(df, np.array([design]))[0] else []
+    return [Note.warning(SmallSampleWarning, text)] if too_few(df, np.array([design]))[0] else replicate_notes(survey)
 
 
 def _totals(influence: Influence, count: int, heavy: Array, weights: Array, cluster: Array | None) -> Array:

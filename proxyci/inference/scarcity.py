@@ -10,7 +10,9 @@ from proxyci.inference.leverage import Leverage
 from proxyci.inference.subgroups import Subgroups
 from proxyci.inference.units import Frame
 from proxyci.inference.variance import degrees_of_freedom
+from proxyci.numerics.arrays import chunks
 from proxyci.numerics.types import Array
+from proxyci.study import Survey
 from proxyci.study.levels import listing
 
 _LEAST_COVERAGE = 0.92
@@ -50,6 +52,31 @@ def too_few(df: Array, used: Array) -> Array:
     return 1 - 2 * stdtr(df, -reach) < _LEAST_COVERAGE
 
 
+def replicate_notes(survey: Survey) -> list[Note]:
+    """Warn where a few replicates bear the variance of a mean, as when they leave out one huge cluster."""
+    if (replicates := survey.replicates) is None:
+        return []
+    weights = np.ones(replicates.factors.shape[1]) if survey.weights is None else survey.weights
+    sizes, products = replicates.factors @ weights, np.zeros(1)
+    kept = sizes > 0
+    for rows in chunks(len(weights)):
+        # Each replicate's mean less the full one, for independent rows of variance one.
+        gaps = (replicates.factors[kept, rows] / sizes[kept, None] - 1 / weights.sum()) * weights[rows]
+        gaps *= np.sqrt(replicates.scales[kept, None])
+        products = products + gaps @ gaps.T
+    if not (total := np.trace(products)) > 0:
+        return []
+    df, excess = total**2 / (products**2).sum(), total * weights.sum() ** 2 / (weights @ weights)
+    if 1 - 2 * stdtr(df, stdtrit(replicates.df, 0.025) * np.sqrt(max(excess, 1.0))) >= _LEAST_COVERAGE:
+        return []
+    text = (
+        f"Too few replicates bear the variance (in effect {df:.1f} degrees of freedom, for the design's "
+        f"{replicates.df:.0f}), as when one cluster has much of the weight, so intervals are too narrow. Give "
+        f"replicate_kwds={{'degf': {df:.0f}}}."
+    )
+    return [Note.warning(SmallSampleWarning, text)]
+
+
 def survey_notes(
     frame: Frame, leverage: Leverage, beta: Array, case: Array | None, subgroups: Subgroups | None
 ) -> list[Note]:
@@ -77,4 +104,4 @@ def survey_notes(
                 f"Under {_places(frame, rare)} there are in effect fewer than {_FEW_CASES} cases, or non-cases, so "
                 "intervals may be too narrow. A survey's are not corrected. Merge rare arms or subgroups."
             )
-    return [Note.warning(SmallSampleWarning, text) for text in texts]
+    return [Note.warning(SmallSampleWarning, text) for text in texts] + replicate_notes(frame.sample.study.survey)

@@ -119,6 +119,22 @@ def test_survey_warns_of_one_huge_cluster_and_not_of_even_ones():
         build(groups=ONE_HUGE).compare_classes([2])
 
 
+@pytest.mark.parametrize("model", [LatentClassModel, ProxyOutcomeATE])
+def test_jackknife_of_one_huge_cluster_warns_until_its_degrees_of_freedom_are_given(model):
+    def fit(cluster, **keywords):
+        factors = (cluster[:, None] != np.unique(cluster)) * 1.0
+        factors *= factors.shape[1] / (factors.shape[1] - 1)
+        design = {"weights": np.ones(N), "replicate_weights": factors, "replicate_type": "jk1", **keywords}
+        model.from_formula("~ 1" if model is LatentClassModel else "z ~ 1", draw(5), proxies=TESTS, **design).fit()
+
+    with pytest.warns(SmallSampleWarning, match="Too few replicates.*'degf': 1}"):
+        fit(ONE_HUGE)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        fit(ONE_HUGE, replicate_kwds={"degf": 1})
+        fit(ROWS % 5)
+
+
 def measured(**design):
     """Fit three measurements, the first with hardly any error, so that the trait's regression is nearly its own."""
     rng, z = np.random.default_rng(0), 1 * (ROWS % 20 < 3)
