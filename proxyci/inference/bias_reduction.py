@@ -7,7 +7,7 @@ and the units, which are clusters or else rows, are those of ``leverage``.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import stdtrit
@@ -72,10 +72,14 @@ def _members(units: Array, cluster: Array | None) -> tuple[Array, Array]:
 
 @dataclass(frozen=True, eq=False)
 class WorkingModel:
-    """A regression on (p, n) columns ``x``, and (m, p) ``lines`` on its coefficients, or one line for all estimates."""
+    """A regression on (p, n) columns ``x``, and (m, p) ``lines`` on its coefficients, or one line for all estimates.
+
+    ``sites`` is a design with many sites, whose coefficients are the estimates, and are taken as means.
+    """
 
     x: Array
     lines: Array
+    sites: Design | None = None
 
     @classmethod
     def mean(cls, membership: Array) -> WorkingModel:
@@ -84,11 +88,22 @@ class WorkingModel:
 
     @classmethod
     def regression(cls, design: Design, membership: Array) -> WorkingModel:
-        """Describe a design's coefficients. Those of one with many sites are taken as means."""
+        """Describe a design's coefficients."""
         if design.sites is not None:
-            return cls.mean(membership)
+            return replace(cls.mean(membership), sites=design)
         white = whitener(design)
         return cls(project(white, design) * np.sqrt(membership * 1.0), white.T)
+
+    def confined(self, cluster: Array | None) -> Array | bool:
+        """Mark the coefficients of the sites that lie in one cluster, and those that compare with such a site."""
+        if self.sites is None or (sites := self.sites.sites) is None or cluster is None:
+            return False
+        home = np.zeros(len(sites.labels), dtype=cluster.dtype)
+        home[sites.site] = cluster
+        alone = np.bincount(sites.site, home[sites.site] != cluster, len(home)) == 0
+        marks = np.zeros(len(sites), dtype=bool)
+        marks[0], marks[sites.run] = alone[0], alone[1:] | (alone[0] and self.sites.names[0] == "Intercept")
+        return marks
 
     def units(self, weights: Array, cluster: Array | None) -> tuple[Array, Array, Array, Array]:
         """Find the heavy units. Return them, their (m, units) stretches, and each line's 1 / df and unseen share."""
@@ -104,14 +119,17 @@ class WorkingModel:
 
         heavy, found = np.flatnonzero(totals(weights * np.einsum("np,np->n", z, z)) > LIGHT), []
         (rows, unit), squares = _members(heavy, cluster), (z.T * weights**2) @ z
-        gather = csr_array((np.ones(len(rows)), (unit, np.arange(len(rows)))), shape=(len(heavy), len(rows)))
+        gather = csr_array((np.ones(len(rows)), (unit, rows)), shape=(len(heavy), len(z)))
+
+        def sums(values: Array) -> Array:
+            return csr_array((values[gather.indices], gather.indices, gather.indptr), gather.shape) @ z
+
         for line in self.lines @ root:
             part = weights * (z @ line)
             part /= max(np.linalg.norm(part), 1e-300)
-            share, moves = totals(part**2), part[rows, None] * z[rows]
             # The residuals of units g and k have the covariance x_g y_k + y_g x_k, and if g = k their share besides.
-            x = gather @ moves
-            y = x @ squares / 2 - gather @ (moves * weights[rows, None])
+            share, x = totals(part**2), sums(part)
+            y = x @ squares / 2 - sums(part * weights)
             own, both = share[heavy], (x * y).sum(axis=1)
             whole = own + 2 * both <= (1 - WHOLE) * own + 1e-14
             stretch = np.divide(own, own + 2 * both, out=np.ones(len(own)), where=~whole)
@@ -179,7 +197,8 @@ def reduce_bias(
     df = 1 / np.clip(wobble * own**2, 1 / wald.NORMAL_DF, 1)
     if survey.stratum is None:
         return np.ones(count), Adjustment(scale, df)
-    return np.where((unseen > _UNSEEN) & (own > 1e-6), np.nan, scale), Adjustment(np.ones(count), df)
+    unknown = ((unseen > _UNSEEN) | model.confined(survey.cluster)) & (own > 1e-6)
+    return np.where(unknown, np.nan, scale), Adjustment(np.ones(count), df)
 
 
 def joined(parts: list[tuple[Array, Adjustment]], shape: tuple[int, ...] = (-1,)) -> tuple[Array, Adjustment]:

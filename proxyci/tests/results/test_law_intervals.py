@@ -109,6 +109,14 @@ def test_accuracy_that_one_cluster_bears_has_no_interval():
     assert table.loc["V", "se"].isna().all() and table.loc["W", "se"].notna().all()
 
 
+@pytest.mark.parametrize("count", [5, 20])
+@pytest.mark.filterwarnings("ignore::proxyci.ProxyCIWarning")
+def test_coefficient_of_a_site_that_is_one_cluster_has_no_error(count):
+    build = partial(LatentClassModel.from_formula, "~ z + C(site)", draw(4).assign(site=ROWS % count), proxies=TESTS)
+    assert list(build(groups="site").fit().bse.dropna().index) == ["z"]
+    assert build(groups=ROWS % 60).fit().bse.notna().all()
+
+
 def test_survey_warns_of_one_huge_cluster_and_not_of_even_ones():
     build = partial(LatentClassModel.from_formula, "~ 1", draw(5), proxies=TESTS, weights=1 + ROWS % 3 / 2)
     with pytest.warns(SmallSampleWarning, match="Too few clusters bear the latent model's"):
