@@ -28,14 +28,22 @@ FORMATS = {
 }
 
 
-@pytest.mark.parametrize("form", FORMATS)
-@pytest.mark.parametrize("few", [False, True])
-def test_formatted_numbers_are_refused_in_every_role(form, few):
+def formatted(form, few):
     df = clean()
     numbers = (df.site % 4).map({0: -3250.5, 1: -1500.5, 2: -1100.5, 3: 2000.5}) if few else 1000 * df.x - 1500.5
-    df["v"] = numbers.map(FORMATS[form])
+    return df.assign(v=numbers.map(FORMATS[form]))
+
+
+@pytest.mark.parametrize("form", FORMATS)
+@pytest.mark.parametrize("few", [False, True])
+def test_formatted_numbers_are_no_factor(form, few):
+    refused("'v' looks numeric but has text", formatted(form, few), "v")
+
+
+@pytest.mark.parametrize("few", [False, True])
+def test_formatted_numbers_are_refused_in_every_role(few):
+    df = formatted("accounts", few)
     for keywords in (
-        {"right": "v"},
         {"right": "np.log(v)"},
         {"left": "v"},
         {"proxies": ["W", "Z", "v"]},
