@@ -117,7 +117,13 @@ class WorkingModel:
         def totals(values: Array) -> Array:
             return values if cluster is None else np.bincount(cluster, values)
 
-        heavy, found = np.flatnonzero(totals(weights * np.einsum("np,np->n", z, z)) > LIGHT), []
+        leverage = totals(weights * np.einsum("np,np->n", z, z))
+        heavy, found = np.flatnonzero(leverage > LIGHT), []
+        # Some directions are borne by one cluster alone, and so leave no residual.
+        exact = np.zeros((0, z.shape[1]))
+        for g in () if cluster is None else np.flatnonzero(leverage > WHOLE):
+            values, vectors = np.linalg.eigh((z[cluster == g].T * weights[cluster == g]) @ z[cluster == g])
+            exact = np.vstack([exact, vectors.T[values > WHOLE]])
         (rows, unit), squares = _members(heavy, cluster), (z.T * weights**2) @ z
         gather = csr_array((np.ones(len(rows)), (unit, rows)), shape=(len(heavy), len(z)))
 
@@ -135,7 +141,7 @@ class WorkingModel:
             stretch = np.divide(own, own + 2 * both, out=np.ones(len(own)), where=~whole)
             xx, yy, xy = ((first.T * stretch) @ second for first, second in ((x, x), (y, y), (x, y)))
             between = 2 * (xx * yy + xy * xy.T).sum() - 4 * ((stretch * both) ** 2).sum()
-            found.append((stretch, share @ share + between, own[whole].sum()))
+            found.append((stretch, share @ share + between, ((exact @ line) ** 2).sum() / max(line @ line, 1e-300)))
         stretches, wobble, unseen = map(np.array, zip(*found, strict=True))
         return heavy, stretches, wobble, unseen
 
