@@ -28,7 +28,6 @@ from proxyci.study import ClassStudy, HiddenStudy, Proxy, Variable, project, whi
 _ALARM = 0.005
 """The level at which a fit warns unasked."""
 _FEWEST = 8
-_MOST_PAIRED = 12
 Finding = tuple[str, str, float]
 """The kind of a test, what it was of, and its p-value."""
 
@@ -109,7 +108,7 @@ def _findings(rows: _Rows) -> Iterator[Finding]:
             tests = [rows.pvalue(line, arm, *given) for line in lines for arm in arms]
             yield "by arm", f"{part.name} where Y = {label}", _least(tests)
         # A screen on several proxies would itself make them dependent.
-        for (one, first, these), (other, second, those) in combinations(parts[: _MOST_PAIRED * (not rows.screen)], 2):
+        for (one, first, these), (other, second, those) in combinations([] if rows.screen else parts, 2):
             if one is not other:
                 given = rows.controls(one, other), own & first.observed & second.observed
                 tests = [rows.pvalue(a, b, *given) for a in these for b in those]

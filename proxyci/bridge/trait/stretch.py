@@ -16,43 +16,73 @@ import numpy as np
 from proxyci.numerics.arrays import one_hot
 from proxyci.numerics.ridge import Ridge, fit_ridge
 from proxyci.numerics.types import Array
-from proxyci.study import ClassStudy, Design
+from proxyci.study import ClassStudy, Design, gathered
 from proxyci.trait.blueprint import Span
 
 LEAST = 0.02
 """The least share that is made up for. Under it the law speaks alone."""
-_BELIEF, _MOST_CURVED = 0.01, 8
+_BELIEF = 0.01
 
 
 def _designs(study: ClassStudy) -> list[Design]:
     return [study.outcome, *([] if study.treatment is None else [study.treatment.design])]
 
 
-def _columns(span: Span, study: ClassStudy, known: Sequence[Array]) -> tuple[Array, Array]:
-    """Return the constant, the main columns, and their squares and products with the arms; and each one's group."""
-    arms = [] if study.treatment is None else one_hot(study.treatment.arm, len(study.treatment.levels))[1:] - 0.5
-    main = [*(values.clip(-4, 4) / 2 for values in known), *span.columns(_designs(study)) / 2]
-    finer = [np.minimum(column**2, 4.0) for column in main[:_MOST_CURVED]]
-    finer += [arm * column for arm in arms for column in main[:_MOST_CURVED]]
-    group = np.repeat([0, 1, 2], [1, len(main) + len(arms), len(finer)])
-    return np.array([np.ones(study.n), *main, *arms, *finer]), group
+def _covariates(study: ClassStudy) -> Array:
+    columns = gathered(_designs(study), lambda design, i: i not in design.by_arm)[0]
+    return np.array(list(columns.values())).reshape(-1, study.n)
+
+
+@dataclass(frozen=True, eq=False)
+class _Basis:
+    """The logit's columns. Only the linear ones are orthonormal, since squares would depend on their rotation.
+
+    Attributes
+    ----------
+    centre, spread : (p, 1) arrays
+        Of the covariates.
+    curved : (p,) boolean array
+        Those with more than two values.
+    """
+
+    span: Span
+    centre: Array
+    spread: Array
+    curved: Array
+
+    @classmethod
+    def fit(cls, study: ClassStudy, weights: Array) -> _Basis:
+        x, mass = _covariates(study), weights / weights.sum()
+        centre, low, high = (x @ mass)[:, None], x.min(axis=1)[:, None], x.max(axis=1)[:, None]
+        spread = np.where(high > low, np.sqrt((x - centre) ** 2 @ mass)[:, None], np.inf)
+        return cls(Span.fit(_designs(study), weights), centre, spread, ((x > low) & (x < high)).any(axis=1))
+
+    def columns(self, study: ClassStudy, known: Sequence[Array]) -> tuple[Array, Array]:
+        """Return the constant, the main columns, and the squares and products with the arms; and each one's group."""
+        arms = [] if study.treatment is None else one_hot(study.treatment.arm, len(study.treatment.levels))[1:] - 0.5
+        own, z = [values.clip(-4, 4) / 2 for values in known], (_covariates(study) - self.centre) / (2 * self.spread)
+        main = [*own, *self.span.columns(_designs(study)) / 2]
+        finer = [np.minimum(column**2, 4.0) for column in (*own, *z[self.curved])]
+        finer += [arm * column for arm in arms for column in (*own, *z[np.isfinite(self.spread[:, 0])])]
+        group = np.repeat([0, 1, 2], [1, len(main) + len(arms), len(finer)])
+        return np.array([np.ones(study.n), *main, *arms, *finer]), group
 
 
 @dataclass(frozen=True, eq=False)
 class Stretch:
     """A penalised logit for the share, on the arm, the covariates and any columns that have no gaps."""
 
-    span: Span
+    basis: _Basis
     model: Ridge
 
     @classmethod
     def fit(cls, study: ClassStudy, weights: Array, share: Array, known: Sequence[Array] = ()) -> Stretch:
         """Fit each row's share, as that part of a success and the rest of a failure."""
-        span, share = Span.fit(_designs(study), weights), share.clip(0, 1)
-        (x, group), masses = _columns(span, study, known), np.concatenate([weights * (1 - share), weights * share])
+        basis, share = _Basis.fit(study, weights), share.clip(0, 1)
+        (x, group), masses = basis.columns(study, known), np.concatenate([weights * (1 - share), weights * share])
         levels, rows = np.divmod(kept := np.flatnonzero(masses > 1e-9), study.n)
-        return cls(span, fit_ridge(x[:, rows], levels, 2, masses[kept], group, _BELIEF))
+        return cls(basis, fit_ridge(x[:, rows], levels, 2, masses[kept], group, _BELIEF))
 
     def of(self, study: ClassStudy, known: Sequence[Array] = ()) -> Array:
         """Return each row's stretch."""
-        return 1 / np.maximum(self.model.predict(_columns(self.span, study, known)[0])[1], LEAST)
+        return 1 / np.maximum(self.model.predict(self.basis.columns(study, known)[0])[1], LEAST)

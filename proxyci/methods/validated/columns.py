@@ -15,7 +15,7 @@ from proxyci.study import ClassStudy, HiddenStudy, Sample, SiteColumns, Variable
 
 _FEW_LEVELS = 5
 _MOST_CUTS, _CUT_GAIN = 3, 10.0
-_MOST_PATTERNS, _MOST_PAIRED, _MOST_CURVED = 16, 6, 8
+_MOST_PATTERNS, _MOST_PAIRED = 16, 6
 
 
 def _entropy(hits: Array, total: Array) -> Array:
@@ -166,12 +166,12 @@ class Layout:
         return np.array([part.codes(variable) for part, variable in self.pairs(study)])
 
     def settings(self, study: HiddenStudy) -> tuple[list[Array], list[Array], list[Array]]:
-        """Return the arms' indicators, the covariates, and the squares of some."""
+        """Return the arms' indicators, the covariates, and the squares of those with many values."""
         found = _covariates(study)[0]
         scaled = {name: (found[name] - centre) / spread for name, (centre, spread, _) in self.covariates.items()}
         curved = [np.minimum(scaled[name] ** 2, 4.0) for name, (_, _, many) in self.covariates.items() if many]
         arms = one_hot(study.treatment.arm, len(study.treatment.levels))[1:] - 1 / len(study.treatment.levels)
-        return list(arms), list(scaled.values()), curved[:_MOST_CURVED]
+        return list(arms), list(scaled.values()), curved
 
     def without_proxies(self, study: HiddenStudy) -> tuple[Lines, Array]:
         """Return the arms and the covariates alone."""
@@ -186,7 +186,7 @@ class Layout:
             codes = self.codes(study)
             joint = [(codes == pattern[:, None]).all(axis=0) for pattern in self.patterns.T]
         total = sum(part.score(variable) for part, variable in pairs) / np.sqrt(len(pairs))
-        finer = [*curved, *(lead * column for lead in (*arms, total) for column in covariates[:_MOST_CURVED])]
+        finer = [*curved, *(lead * column for lead in (*arms, total) for column in covariates)]
         by_arm = [[arm * column for arm in arms for column in columns] for columns in (plain, joint)]
         return stack([plain, arms, covariates, joint, *by_arm, finer], study)
 
@@ -198,7 +198,7 @@ class Layout:
         total = sum(scores) / np.sqrt(len(scores))
         finer = [column for part, variable in pairs for column in part.bends(variable)]
         finer += [2 * a * b for a, b in combinations(scores, 2)] if len(scores) <= _MOST_PAIRED else [total**2]
-        finer += [*curved, *(total * column for column in covariates[:_MOST_CURVED])]
+        finer += [*curved, *(total * column for column in covariates)]
         return stack([odds, plain, [*arms, *covariates], [a * c for a in arms for c in plain], finer], study)
 
     def for_learner(self, study: HiddenStudy, odds: Sequence[Array]) -> tuple[list[str], Array]:
