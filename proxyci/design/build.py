@@ -12,10 +12,11 @@ from typing import Any
 from proxyci.design.accuracy import differs_by_arm, read_accuracy
 from proxyci.design.builder import Builder
 from proxyci.design.censoring import allow_for_limits
+from proxyci.design.copies import check_distinct, check_not_covariates
 from proxyci.design.dependence import read_dependence
 from proxyci.design.derived import check_not_derived
 from proxyci.design.extremes import bin_extremes
-from proxyci.design.identify import check_distinct, check_enough, check_not_covariates
+from proxyci.design.identify import check_enough
 from proxyci.design.linking import check_linked
 from proxyci.design.measures import code_response, note_reversed_coding
 from proxyci.design.modifiers import build_modifiers

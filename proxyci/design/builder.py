@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from proxyci.design.clusters import cluster_notes
+from proxyci.design.copies import check_copies
 from proxyci.design.measures import note_labelled_numbers
 from proxyci.design.roles import Formulas, check_roles, left_column, left_name
 from proxyci.design.sampling import Sampling, table_notes
@@ -207,6 +208,10 @@ class Builder:
         return model
 
     def finish(self, study: S) -> S:
-        """Give a study its notes. None has been raised."""
+        """Check a study's columns against each other, and give it its notes. None has been raised."""
+        right = (self._factors[code] for _, formula in self.formulas.labelled() for code in formula.factors)
+        left = self._factors[self.formulas.treatment.left or ""].variables if self.formulas.treatment else ()
+        names = dict.fromkeys(name for factor in right for name in factor.variables if name not in left)
+        check_copies(study, map(self.selection.covariate, names))
         notes = [*self.notes, *self.assembler.notes, *_covariate_notes(self.assembler)]
         return replace(study, notes=tuple(dict.fromkeys(notes)))

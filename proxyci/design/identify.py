@@ -2,24 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import replace
-from itertools import combinations, compress
 from math import prod
 
-import numpy as np
-
-from proxyci.exceptions import InputWarning, Note, ProxyCIError
-from proxyci.frames.columns import Column, level_counts
+from proxyci.exceptions import ProxyCIError
+from proxyci.frames.columns import Column
 from proxyci.frames.limits import MAX_LEVELS
-from proxyci.numerics.types import Array
-from proxyci.study import ClassStudy, Proxy, Study, Variable, is_broadcast
+from proxyci.study import ClassStudy, Variable
 from proxyci.study.levels import rows_text
-
-_HEAD = 256
-# Good proxies may agree by chance on few rows, or on the few rows that have a rare level.
-_SHARED_ROWS = 30
-_TELLING_ROWS = 10
 
 
 def _part_levels(part: Variable) -> int:
@@ -122,96 +111,3 @@ def check_enough(study: ClassStudy) -> None:
             f"There are too few rows for the model: {rows_text(study.n)} for at least {parameters} parameters. "
             "Use more data, fewer classes or covariates, or proxies with fewer levels."
         )
-
-
-def _shared(first: Variable, second: Variable, rows: slice) -> tuple[Array, Array]:
-    x, y = first.values[rows], second.values[rows]
-    both = (x >= 0 if first.levels else x == x) & (y >= 0 if second.levels else y == y)
-    return x[both], y[both]
-
-
-def _relation(first: Variable, second: Variable, rows: slice) -> str | None:
-    """Return "same" for recodings of each other, "cut" if one is a step function of the other."""
-    x, y = _shared(first, second, rows)
-    if first.levels and second.levels:
-        table = np.bincount(x.astype(np.intp) * len(second.levels) + y)
-        cells = np.divmod(np.flatnonzero(table), len(second.levels))
-        unique = [len(set(side.tolist())) == len(side) for side in cells]
-        return "same" if all(unique) else "cut" if any(unique) else None
-    if first.levels:
-        x, y = y, x
-    for _ in range(1 if first.levels or second.levels else 2):
-        order = np.argsort(x)
-        moves, steps = np.diff(x[order]) != 0, np.sign(np.diff(y[order].astype(float)))
-        if not steps[~moves].any() and ((steps >= 0).all() or (steps <= 0).all()):
-            return "same" if steps[moves].all() else "cut"
-        x, y = y, x
-    return None
-
-
-def _evidence(first: Variable, second: Variable) -> tuple[int, int]:
-    """Count the rows that have both, and the fewer that lie off either's commonest value."""
-    sides = _shared(first, second, slice(None))
-    coded = [Column("", side).discrete(MAX_LEVELS) for side in sides]
-    commonest = [level_counts(c.values, len(c.levels or ())).max(initial=0) if c else 1 for c in coded]
-    return len(sides[0]), len(sides[0]) - int(max(commonest))
-
-
-def check_distinct(proxies: Sequence[Proxy], treatment: Variable | None) -> list[Note]:
-    """Refuse a proxy that is a recoding of another proxy or of the treatment."""
-    parts = [(i, part) for i, proxy in enumerate(proxies) for part in proxy.parts]
-    notes = []
-    for (i, first), (j, second) in combinations(parts + ([(-1, treatment)] if treatment else []), 2):
-        if i == j or not _relation(first, second, slice(_HEAD)):
-            continue
-        relation = _relation(first, second, slice(None))
-        if relation is None or (relation == "cut" and j < 0):
-            continue
-        shared, telling = _evidence(first, second)
-        pair = f"The proxies {first.name!r} and {second.name!r}"
-        remedy = "Proxies must err independently: keep one, or join them in a block."
-        if j < 0:
-            pair, remedy = f"The proxy {first.name!r} and the treatment {second.name!r}", "Use another proxy."
-        finding = "are identical, up to their coding," if relation == "same" else "are one a function of the other"
-        text = f"{pair} {finding} in all {rows_text(shared)} that have both. {remedy}"
-        certain = shared >= _SHARED_ROWS and telling >= _TELLING_ROWS
-        if certain and relation == "same":
-            raise ProxyCIError(text)
-        if certain or (relation == "same" and (shared == len(first.values) or (shared >= _SHARED_ROWS and telling))):
-            notes.append(Note.warning(InputWarning, text))
-    return notes
-
-
-def _is_linear_in(values: Array, columns: Array) -> Array:
-    """Mark the lines of (p, n) columns that are a linear function of the values, where these are known."""
-    known = ~np.isnan(values)
-    both = np.vstack([values[known], columns[:, known]])
-    with np.errstate(all="ignore"):
-        both /= np.abs(both).max(axis=1, keepdims=True, initial=0)
-        both -= both.sum(axis=1, keepdims=True) / known.sum()
-        squares = np.einsum("ij,ij->i", both, both)
-        return ((both[1:] @ both[0]) ** 2 >= (1 - 1e-12) * squares[1:] * squares[0]) & (squares[1:] > 0)
-
-
-def check_not_covariates(study: Study, role: str, parts: Sequence[Variable] | None = None) -> None:
-    """Refuse a proxy or an outcome that is also a covariate, under another name or coding."""
-    covariates = {
-        design.names[i]: column
-        for design in replace(study, modifiers=None).designs()
-        for i, column in design.plain.items()
-        if i not in design.by_arm and not is_broadcast(column)
-    }
-    if not covariates:
-        return
-    names, heads = list(covariates), np.array([column[:_HEAD] for column in covariates.values()])
-    for part in study.measures if parts is None else parts:
-        for name in compress(names, _is_linear_in(part.take(slice(_HEAD)).numbers(), heads)):
-            if not _is_linear_in(part.numbers(), covariates[name][None])[0]:
-                continue
-            shared, telling = _evidence(part, Variable(name, covariates[name]))
-            if shared >= _SHARED_ROWS and telling >= _TELLING_ROWS:
-                raise ProxyCIError(
-                    f"The {role} {part.name!r} and the covariate {name!r} are "
-                    f"identical, up to their coding, in all {rows_text(shared)} that have both. Take the covariate "
-                    "out of the formula."
-                )
