@@ -21,6 +21,10 @@ class Basis:
     kind: str | Callable[[Array], Any] | Sequence[Callable[[Array], Any]] | None = None
     size: int | None = None
 
+    def takes_size(self, *, continuous: bool) -> bool:
+        """Tell whether ``size`` counts its functions, for a proxy with a density or without."""
+        return continuous if self.kind is None else isinstance(self.kind, str) and self.kind in _FUNCTIONS
+
 
 @dataclass(frozen=True)
 class Moments:

@@ -169,7 +169,7 @@ def check_copies(study: Study, covariates: Iterable[Column]) -> None:
     for outcome, arms in product(outcomes, treatments):
         _refuse(outcome, arms)
     for column, role in product((c for c in covariates if c.values.ndim == 1), [*measures, *treatments]):
-        covariate = Variable(column.name, column.values, column.levels and tuple(map(str, column.levels)))
+        covariate = Variable(column.name, column.values, tuple(map(str, column.levels or ())) or None)
         _refuse(role, ("the covariate", covariate), "Take the covariate out of the formula.")
     if isinstance(study, ClassStudy) and study.support.stratum is not None:
         for role in measures:

@@ -14,7 +14,7 @@ from proxyci.exceptions import ProxyCIError
 from proxyci.frames.columns import Column
 from proxyci.frames.index import in_row_order, length, restore_index
 from proxyci.frames.reading import read_column
-from proxyci.study import ClassStudy, Origin
+from proxyci.study import ClassStudy, Origin, shuffled
 from proxyci.study.studies import S
 
 _HOW = "Pass cov_kwds={'groups': data['site']}, or give groups= to from_formula."
@@ -35,10 +35,11 @@ def _by_row(origin: Origin, groups: Any) -> tuple[Column, Any, Any]:
     """Read a label for each row of the input or, as statsmodels has them, for each row used."""
     name, kept = "cov_kwds' groups", origin.kept
     if kept is not None and length(groups) == len(kept) != origin.n_input:
-        origin, kept = replace(origin, n_input=len(kept)), None
+        labelled, origin = origin, replace(origin, n_input=len(kept))
+        kept = None
     else:
-        origin = replace(origin, kept=None)
-    index = restore_index(origin) if isinstance(groups, pd.Series | pd.DataFrame) else None
+        labelled = replace(origin, kept=None)
+    index = restore_index(labelled) if isinstance(groups, pd.Series | pd.DataFrame) else None
     label = getattr(groups, "name", None)
     column = read_column(
         label if isinstance(label, str) else "groups", in_row_order(groups, origin.n_input, index, name), as_text=True
@@ -65,6 +66,7 @@ def regrouped(study: S, keywords: Any) -> S:
         )
     column, used, repeats = _by_row(study.origin, groups)
     cluster, stratum, _ = build_clusters({"groups": column}, used, repeats, survey.lonely)
+    cluster = study.origin.from_input_order(cluster)
     if not survey.independent:
         if survey.cluster is not None and np.array_equal(pd.factorize(cluster)[0], pd.factorize(survey.cluster)[0]):
             return study
@@ -74,4 +76,4 @@ def regrouped(study: S, keywords: Any) -> S:
     study = replace(study, survey=survey, notes=(*study.notes, *notes))
     if isinstance(study, ClassStudy) and study.validation is not None:
         study = replace(study, validation=replace(study.validation, cluster=cluster))
-    return study
+    return shuffled(study)

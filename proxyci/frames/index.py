@@ -107,9 +107,16 @@ def _whole_index(origin: Origin) -> pd.Index:
 
 
 def restore_index(origin: Origin) -> pd.Index:
-    """Return the input's labels of the rows used."""
-    index = _whole_index(origin)
-    return index if origin.kept is None else index[origin.kept]
+    """Return the input's labels of the rows used, in its own order."""
+    index, kept = _whole_index(origin), origin.kept
+    if kept is None or np.array_equal(kept := np.sort(kept), np.arange(origin.n_input)):
+        return index
+    return index[kept]
+
+
+def frame_by_row(origin: Origin, lines: Array, columns: Any) -> pd.DataFrame:
+    """Return (columns, n) values of a study's rows, with the order and the labels that those had in the input."""
+    return pd.DataFrame(lines[:, origin.input_order].T, restore_index(origin), columns, copy=True)
 
 
 def length(values: Any) -> int | None:

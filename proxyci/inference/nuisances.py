@@ -101,7 +101,11 @@ def predict(
 
 
 def _fold(sample: Sample[E], options: Options, law: OutcomeLaw[E], held_out: Array) -> Nuisances:
-    train, test = sample.take(np.flatnonzero(~held_out)), sample.take(np.flatnonzero(held_out))
+    rows = np.arange(len(held_out))
+    if options.own_folds and options.has_learner and sample.rows is None:
+        # A forest's draws go by the places of its rows, and with the same folds it is to be the user's own forest.
+        rows = rows[sample.study.origin.input_order]
+    train, test = sample.take(rows[~held_out[rows]]), sample.take(np.flatnonzero(held_out))
     return predict(train, test, options, law.refit(train, fold=True))[0]
 
 

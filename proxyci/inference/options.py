@@ -19,6 +19,8 @@ class Options:
     population : int or None
         The arm whose members the effect is averaged over. None is everyone.
     folds : (repeats, n) integer array or None
+    own_folds : bool
+        Whether the user gave them.
     propensity : (arms, n) array or None
         Known propensities.
     omega : (n,) array or None
@@ -29,6 +31,7 @@ class Options:
     population: int | None = None
     seed: int = 0
     folds: Array | None = None
+    own_folds: bool = False
     propensity: Array | None = None
     omega: Array | None = None
     propensity_learner: Any = None

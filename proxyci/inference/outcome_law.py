@@ -108,6 +108,10 @@ class OutcomeLaw(ABC, Generic[E]):
         """Return the fit's remarks and warnings."""
         return []
 
+    def unreached(self) -> dict[str, str]:
+        """Give each keyword that cannot reach an estimate from this law, with why, and what it does reach."""
+        return {}
+
     def facts(self) -> list[tuple[str, str]]:
         """Return lines for the head of the summary."""
         return []

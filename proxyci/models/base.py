@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import inspect
 import re
 from collections.abc import Mapping
 from types import MappingProxyType
@@ -10,14 +11,15 @@ from typing import Any, Generic, TypeVar
 
 from proxyci.arguments import Remembering
 from proxyci.design.regroup import regrouped
-from proxyci.diagnostics.call import Call
+from proxyci.diagnostics.call import Call, literal
 from proxyci.diagnostics.quoting import quoted
-from proxyci.exceptions import ProxyCIError, announce, check_choice
+from proxyci.exceptions import Note, ProxyCIError, announce, check_choice
 from proxyci.frames.scope import Scope, caller_scope, formula_scope
 from proxyci.latent import Rule
+from proxyci.models.reach import reach_notes
 from proxyci.results.removal import bare_rule, without_rows
 from proxyci.results.storage import Stored
-from proxyci.study import Study
+from proxyci.study import Study, shuffled
 from proxyci.study.studies import S
 
 M = TypeVar("M", bound="Model")
@@ -36,10 +38,16 @@ class Model(Stored, Remembering, Generic[S]):
         raise ProxyCIError(f"Build the model with {type(self).__name__}.from_formula(formula, data, ...).")
 
     @classmethod
-    def _build(cls: type[M], study: Study, *, quiet: bool = False, **attributes: object) -> M:
+    def _build(cls: type[M], study: Study, **attributes: object) -> M:
+        """Make the model of the user's call."""
+        announce(study.notes)
+        return cls._derive(shuffled(study), **attributes)
+
+    @classmethod
+    def _derive(cls: type[M], study: Study, **attributes: object) -> M:
+        """Make a model on the rows of another."""
         model = object.__new__(cls)
         vars(model).update(_study=study, **attributes)
-        announce(() if quiet else study.notes)
         return model
 
     def _remember(self, arguments: Mapping[str, object]) -> None:
@@ -74,6 +82,16 @@ class Model(Stored, Remembering, Generic[S]):
         model, cov_type = self._clustered(cov_type, cov_kwds)
         check_choice("cov_type", cov_type or "sandwich", ("sandwich", "cluster"))
         return model
+
+    def _reach_notes(self, reasons: Mapping[str, str], **options: object) -> tuple[Note, ...]:
+        """Remark on the keywords that a fit passes over, of ``from_formula`` and among the ``options`` of ``fit``."""
+        built = {} if self._call is None else self._call.built
+        defaults = inspect.signature(type(self).from_formula).parameters  # type: ignore[attr-defined]
+        given = [key for key, text in built.items() if key in defaults and text != literal(defaults[key].default)]
+        defaults = inspect.signature(type(self).fit).parameters  # type: ignore[attr-defined]
+        for key, value in options.items():
+            given += [key] * (value is not None and (defaults[key].default is None or value != defaults[key].default))
+        return tuple(reach_notes(given, reasons))
 
     def _rows(self) -> S:
         if not self._study.n:

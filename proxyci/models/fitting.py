@@ -16,7 +16,7 @@ from proxyci.inference.whole import whole_sample
 from proxyci.latent import PROCEDURES
 from proxyci.methods import LIKELIHOOD, Plan, off_boundary, prepare, trait
 from proxyci.methods.classes import ClassLaw, class_law
-from proxyci.models import keywords
+from proxyci.models import keywords, reach
 from proxyci.models.base import Model
 from proxyci.models.latent import LatentClassModel
 from proxyci.models.trait import LatentTraitModel
@@ -52,7 +52,7 @@ class HiddenOutcomeModel(Model[HiddenStudy], Generic[R]):
         seed: int | None = 0,
         n_jobs: int | None = None,
         progress: bool | None = None,
-        n_boot: int = 500,
+        n_boot: int | None = None,
         n_repeats: int = 1,
         folds: Any = None,
         propensity: Any = None,
@@ -71,6 +71,8 @@ class HiddenOutcomeModel(Model[HiddenStudy], Generic[R]):
         start_params: Any = None,
     ) -> R:
         """Estimate the effect. The model is left as it was.
+
+        A keyword that cannot reach the estimate is refused, or is named in the results' ``notes``.
 
         Parameters
         ----------
@@ -96,8 +98,8 @@ class HiddenOutcomeModel(Model[HiddenStudy], Generic[R]):
             joblib's workers for folds and bootstrap draws. The result does not depend on it.
         progress : bool, optional
             Whether to show a progress bar. By default, for long work in a terminal or notebook.
-        n_boot : int
-            Draws of the bootstrap.
+        n_boot : int, optional
+            Draws of the bootstrap, by default 500.
         n_repeats : int
             Splits into folds. Their estimates are averaged, and their spread adds to the variance.
         folds : array_like, optional
@@ -188,11 +190,28 @@ class HiddenOutcomeModel(Model[HiddenStudy], Generic[R]):
         )
         plan.check()
         keywords.check_width("validation_learner", validation_learner, self._study.designs())
-        results = model._run(plan, n_jobs, progress, keep_cov_type=cov_type is not None)
+        results, law = model._run(plan, n_jobs, progress, keep_cov_type=cov_type is not None)
+        results._notes += model._reach_notes(
+            reach.of_hidden(study, plan, law),
+            n_boot=n_boot,
+            propensity=propensity,
+            validation_learner=validation_learner,
+            clip=clip,
+            basis=basis,
+            n_basis=n_basis,
+            nuisance=nuisance,
+            n_starts=n_starts,
+            penalty=penalty,
+            bins=bins,
+            max_iter=max_iter,
+            start_params=start_params,
+        )
         announce(results._notes[len(self._study.notes) :])
         return results
 
-    def _run(self, plan: Plan[HiddenStudy], n_jobs: int | None, progress: bool | None, *, keep_cov_type: bool) -> R:
+    def _run(
+        self, plan: Plan[HiddenStudy], n_jobs: int | None, progress: bool | None, *, keep_cov_type: bool
+    ) -> tuple[R, OutcomeLaw[HiddenStudy]]:
         study = self._study
         with numerics():
             sample, place, law = prepare(study, plan)
@@ -200,17 +219,17 @@ class HiddenOutcomeModel(Model[HiddenStudy], Generic[R]):
                 plan = replace(plan, cov_type="stacked")
             estimate = off_boundary(study, plan, law, estimate_on(sample, place, plan, law, n_jobs, progress))
             if study.trait is not None:
-                return self._continuous_results(plan, estimate, law)
+                return self._continuous_results(plan, estimate, law), law
             doubts = design_notes(study, plan, estimate) if plan.method.takes_law and plan.omega is None else []
         results = self._results_class(self, plan, estimate, [*study.notes, *doubts])
         if isinstance(law, ClassLaw):
             results.latent = self._latent_results(law)
         elif plan.method.takes_law:
             results.latent = self._fit_classes(plan)
-        return results
+        return results, law
 
     def _latent_results(self, law: ClassLaw) -> LatentClassResults:
-        model = LatentClassModel._build(self._study, quiet=True, _rule=self._rule, **self._origins)
+        model = LatentClassModel._derive(self._study, _rule=self._rule, **self._origins)
         return LatentClassResults(
             model,
             law.fit,
@@ -231,7 +250,7 @@ class HiddenOutcomeModel(Model[HiddenStudy], Generic[R]):
         return results
 
     def _trait_results(self, plan: Plan[HiddenStudy], fit: TraitFit) -> LatentTraitResults:
-        model = LatentTraitModel._build(self._study, quiet=True, **self._origins)
+        model = LatentTraitModel._derive(self._study, **self._origins)
         return LatentTraitResults(model, fit, plan.settings, [*self._study.notes, *fit.notes])
 
     def _fit_trait(self, plan: Plan[HiddenStudy]) -> LatentTraitResults:

@@ -14,7 +14,7 @@ from proxyci.bridge import BASES, Basis
 from proxyci.design.identify import trait_ways_out, ways_out
 from proxyci.design.proxies import by_proxy
 from proxyci.exceptions import ProxyCIError, check_choice
-from proxyci.frames.index import align, in_row_order, restore_index
+from proxyci.frames.index import align, frame_by_row, in_row_order
 from proxyci.frames.limits import MAX_COLUMNS, MAX_LEVELS
 from proxyci.frames.tables import named_columns
 from proxyci.frames.words import locate
@@ -111,10 +111,11 @@ def read_omega(study: ClassStudy, omega: Any) -> Array:
     if not callable(omega):
         values = _numbers(study, omega, "omega")
     else:
-        columns = {part.name: part.numbers().copy() for proxy in study.proxies for part in proxy.parts}
-        index = restore_index(study.origin)
+        parts = study.measures
+        frame = frame_by_row(study.origin, np.array([part.numbers() for part in parts]), [part.name for part in parts])
+        index = frame.index
         try:
-            given = omega(pd.DataFrame(columns, index))
+            given = omega(frame)
             if (table := named_columns(given)) and len(table) == 1:
                 given = table[0][1]
             labelled = isinstance(given, pd.Series) and not given.index.equals(pd.RangeIndex(study.n))
@@ -123,7 +124,7 @@ def read_omega(study: ClassStudy, omega: Any) -> Array:
             raise ProxyCIError(f"omega failed on the data frame of the proxies: {error!r}") from error
     if values.shape != (study.n,) or np.isinf(values).any():
         raise ProxyCIError("omega must give one finite number for each row, or NaN where a row has none.")
-    return values
+    return study.origin.from_input_order(values) if callable(omega) else values
 
 
 def _chances(study: Study, given: Any) -> Array:
@@ -209,9 +210,10 @@ def read_plan(
         method=method,
         seed=seed,
         folds=_read_folds(study, folds, n_folds, n_repeats, has_learner, seed),
+        own_folds=folds is not None,
         propensity=None if propensity is None else _read_propensity(study, propensity),
         propensity_learner=propensity_learner,
         outcome_learner=outcome_learner,
         clip=None if clip is None else real_number("clip", clip, 0, 1 / len(study.treatment.levels)),
-        n_boot=whole_number("n_boot", n_boot, 2),
+        n_boot=Plan.n_boot if n_boot is None else whole_number("n_boot", n_boot, 2),
     )

@@ -23,6 +23,7 @@ from proxyci.latent.chances import fit_patterns
 from proxyci.latent.families import FAMILIES
 from proxyci.latent.local.rank import check_rank
 from proxyci.latent.strength import shape_notes
+from proxyci.models import reach
 from proxyci.models.base import Model
 from proxyci.models.keywords import read_rule, read_seed, read_settings
 from proxyci.numerics.arrays import effective_size
@@ -149,6 +150,8 @@ class LatentClassModel(Model[ClassStudy]):
         """
         settings = replace(read_settings(nuisance, n_starts, penalty or 0.0, bins, max_iter), adaptive=False)
         results = self._sandwiched(cov_type, cov_kwds)._fit(settings, read_seed(seed))
+        reasons = reach.of_law(self._study, settings)
+        results._notes += self._reach_notes(reasons, n_starts=n_starts, bins=bins, start_params=start_params)
         announce(results._notes[len(self._study.notes) :])
         return results
 
@@ -204,7 +207,7 @@ class LatentClassModel(Model[ClassStudy]):
             check_enough(study)
         rows = {}
         for number, study in studies.items():
-            fit = self._build(study, quiet=True, _rule=Rule(binding=False))._fit(_PLAIN, read_seed(seed))
+            fit = self._derive(study, _rule=Rule(binding=False))._fit(_PLAIN, read_seed(seed))
             # Neither the order of the classes nor any interval is part of this table.
             passed = (LabelWarning.__name__, SmallSampleWarning.__name__)
             announce(note for note in fit._notes[len(study.notes) :] if note.category not in passed)

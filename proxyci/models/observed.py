@@ -12,6 +12,7 @@ from proxyci.exceptions import announce
 from proxyci.frames.scope import formula_scope
 from proxyci.inference.estimator import estimate_on
 from proxyci.methods import AIPW, prepare
+from proxyci.models import reach
 from proxyci.models.base import Model
 from proxyci.models.keywords import read_plan
 from proxyci.numerics.parallel import numerics
@@ -93,7 +94,7 @@ class ObservedOutcomeATE(Model[ObservedStudy]):
         seed: int | None = 0,
         n_jobs: int | None = None,
         progress: bool | None = None,
-        n_boot: int = 500,
+        n_boot: int | None = None,
         n_repeats: int = 1,
         folds: Any = None,
         propensity: Any = None,
@@ -139,5 +140,6 @@ class ObservedOutcomeATE(Model[ObservedStudy]):
             sample, place, law = prepare(study, plan)
             estimate = estimate_on(sample, place, plan, law, n_jobs, progress)
         results = EffectResults(model, plan, estimate, list(study.notes))
+        results._notes += model._reach_notes(reach.of_plan(study, plan), n_boot=n_boot, start_params=start_params)
         announce(results._notes[len(self._study.notes) :])
         return results

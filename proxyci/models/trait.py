@@ -14,6 +14,7 @@ from proxyci.exceptions import announce
 from proxyci.frames.scope import formula_scope
 from proxyci.inference.whole import merge_rows
 from proxyci.latent.families import FAMILIES
+from proxyci.models import reach
 from proxyci.models.base import Model
 from proxyci.models.keywords import read_seed, read_settings
 from proxyci.numerics.parallel import numerics
@@ -133,5 +134,6 @@ class LatentTraitModel(Model[ClassStudy]):
         with numerics():
             fit = fit_trait(replace(task, settings=settings, seed=read_seed(seed)), flexible=study.flexible)[0]
         results = LatentTraitResults(model, fit, settings, [*study.notes, *fit.notes])
+        results._notes += self._reach_notes(reach.of_law(study, settings), bins=bins, start_params=start_params)
         announce(results._notes[len(self._study.notes) :])
         return results

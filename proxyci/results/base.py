@@ -17,7 +17,6 @@ from proxyci.diagnostics.call import Call
 from proxyci.diagnostics.check import Check
 from proxyci.diagnostics.quoting import quoted
 from proxyci.exceptions import Note, ProxyCIError
-from proxyci.frames.index import restore_index
 from proxyci.frames.scope import Scope, caller_scope
 from proxyci.inference import wald
 from proxyci.inference.bias_reduction import Adjustment
@@ -110,9 +109,6 @@ class Results(Hypotheses, Stored, Remembering, Generic[S]):
         if not self._study.n:
             raise ProxyCIError(f"{what} needs the rows of the data, which remove_data() took out. Fit the model again.")
         return self._study
-
-    def _index(self, what: str) -> pd.Index:
-        return restore_index(self._rows(what).origin)
 
     def __repr__(self) -> str:
         shown = [f"{name}={value:.4g}" for name, value in zip(self._names[:4], self._values, strict=False)]

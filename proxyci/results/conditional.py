@@ -97,10 +97,10 @@ class ConditionalResults(ProxyOutcomeResults):
             With the columns of `effects`. A row that lacks a modifier is left out.
         """
         if data is None:
-            index = self._index("predict() without data")
-            return self._at(self._modifiers.design.matrix().T, index, alpha)
-        design, origin = new_design(self._modifiers.design, data, self._scope())
-        return self._at(design.matrix().T, restore_index(origin), alpha)
+            design, origin = self._modifiers.design, self._rows("predict() without data").origin
+        else:
+            design, origin = new_design(self._modifiers.design, data, self._scope())
+        return self._at(design.matrix(rows=origin.input_order).T, restore_index(origin), alpha)
 
     def modification_test(self) -> ContrastResults:
         """Test that the effect does not vary with the modifiers.

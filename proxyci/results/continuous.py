@@ -16,6 +16,7 @@ from proxyci.diagnostics.sensitivity import e_values
 from proxyci.diagnostics.suite import effect_gauge
 from proxyci.diagnostics.trait import Seen, effect_checks, validation_check
 from proxyci.exceptions import ProxyCIError, announce
+from proxyci.frames.index import frame_by_row
 from proxyci.inference import wald
 from proxyci.inference.estimator import Estimate
 from proxyci.methods import Plan
@@ -84,10 +85,10 @@ class ContinuousResults(ProxyOutcomeResults):
     @property
     def omega(self) -> pd.Series:
         """Ω by row: the stand-in whose mean given the treatment and the covariates is that of Y."""
-        index = self._index("omega")
+        origin = self._rows("omega").origin
         if self._estimate.omega is None:
             raise ProxyCIError(f"method={self.method!r} has no single Ω. latent.predict() gives each row's score.")
-        return pd.Series(self._estimate.omega[0], index, name="omega", copy=True)
+        return frame_by_row(origin, self._estimate.omega[:1], ["omega"])["omega"]
 
     def _tails(self, step: str) -> Tails:
         self._points()
@@ -246,8 +247,8 @@ class ContinuousResults(ProxyOutcomeResults):
             return validation_check(gauge, self._options, lines)
 
     def _guess(self) -> Prospect:
-        scores = self.latent.predict()
-        return Prospect(scores["estimate"].to_numpy()[None], scores["se"].to_numpy() ** 2)
+        mean, sd = self._study.origin.from_input_order(self.latent.predict()[["estimate", "se"]].to_numpy()).T
+        return Prospect(mean[None], sd**2)
 
     def _law_facts(self) -> list[tuple[str, str]]:
         return self.latent._law_facts()

@@ -12,6 +12,7 @@ from proxyci.diagnostics.balance import balance_table, weighting_checks
 from proxyci.diagnostics.check import Check
 from proxyci.diagnostics.sensitivity import e_values
 from proxyci.exceptions import Note, ProxyCIError, announce
+from proxyci.frames.index import frame_by_row
 from proxyci.inference.bias_reduction import Adjustment
 from proxyci.inference.equation import clipped
 from proxyci.inference.estimator import Estimate
@@ -130,13 +131,13 @@ class EffectResults(Results[E]):
         ``cov_type="stacked"`` they include the terms for the fitted nuisances.
         """
         names, matrix, _ = self._parameters
-        return pd.DataFrame(index=self._index("influence"), data=(matrix @ self._estimate.influence).T, columns=names)
+        return frame_by_row(self._rows("influence").origin, matrix @ self._estimate.influence, names)
 
     @property
     def propensity(self) -> pd.DataFrame:
         """Each row's probability of each arm, as used: out of fold and clipped, if that was asked for."""
-        index, values = self._index("propensity"), clipped(self._estimate.propensity, self._options.clip)
-        return pd.DataFrame(values.T, index, self._treatment.levels, copy=True)
+        origin, values = self._rows("propensity").origin, clipped(self._estimate.propensity, self._options.clip)
+        return frame_by_row(origin, values, self._treatment.levels)
 
     @property
     def bootstrap_draws(self) -> pd.DataFrame | None:
@@ -287,7 +288,10 @@ class EffectResults(Results[E]):
         ----------
         ax : matplotlib.axes.Axes, optional
         """
-        return plots.overlap(self.propensity, self._treatment.arm, self._study.survey.weights, ax=ax)
+        rows, weights = self._study.origin.input_order, self._study.survey.weights
+        return plots.overlap(
+            self.propensity, self._treatment.arm[rows], None if weights is None else weights[rows], ax=ax
+        )
 
     def plot_balance(self, *, ax: Axes | None = None) -> Figure:
         """Plot the covariates' standardised differences before and after weighting, and return the figure.

@@ -20,6 +20,7 @@ from proxyci.diagnostics.repair import State
 from proxyci.diagnostics.suite import class_checks, effect_gauge
 from proxyci.diagnostics.truth import validation_check
 from proxyci.exceptions import ProxyCIError, announce, check_choice
+from proxyci.frames.index import frame_by_row
 from proxyci.frames.scope import caller_scope
 from proxyci.inference import wald
 from proxyci.methods import Plan
@@ -87,11 +88,11 @@ class ProxyOutcomeResults(EffectResults[HiddenStudy]):
 
         With gaps, that mean also runs over who is tested.
         """
-        index = self._index("omega")
+        origin = self._rows("omega").origin
         if self._estimate.omega is None:
             raise ProxyCIError(f"method={self.method!r} has no Ω. latent.predict() gives class probabilities.")
-        return pd.DataFrame(
-            self._estimate.omega.T, index, pd.Index(wording.as_keys(self._study.scale.labels), name="class"), copy=True
+        return frame_by_row(
+            origin, self._estimate.omega, pd.Index(wording.as_keys(self._study.scale.labels), name="class")
         )
 
     @property
@@ -291,7 +292,7 @@ class ProxyOutcomeResults(EffectResults[HiddenStudy]):
 
     def _facts(self) -> list[tuple[str, str]]:
         facts, unbridged = super()._facts(), self._estimate.n_unbridged
-        facts += wording.truth_facts(self._study, self._census)
+        facts += wording.truth_facts(self._study, self._census, by_law=self._options.method.takes_law)
         if not self._options.method.takes_law:
             worth = (
                 []

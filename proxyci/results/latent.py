@@ -16,7 +16,7 @@ from proxyci.diagnostics.classes import likelihood_ratio_draws
 from proxyci.diagnostics.repair import State
 from proxyci.diagnostics.suite import class_checks, share_gauge
 from proxyci.exceptions import Note, ProxyCIError, check_choice
-from proxyci.frames.index import restore_index
+from proxyci.frames.index import frame_by_row
 from proxyci.inference import wald
 from proxyci.inference.bias_reduction import Adjustment, law_notes
 from proxyci.inference.variance import degrees_of_freedom
@@ -228,7 +228,7 @@ class LatentClassResults(LawResults):
             study = new_rows(self._study, data, self._scope(), need_proxies=which == "posterior")
         with numerics():
             values = law.class_probabilities(study) if which == "prior" else law.bind(study).posterior(law.theta)[0]
-        return pd.DataFrame(values.T, restore_index(study.origin), self.class_shares.index)
+        return frame_by_row(study.origin, values, self.class_shares.index)
 
     def bootstrap_lrt(
         self, n_boot: int = 99, *, seed: int = 0, n_jobs: int | None = None, progress: bool | None = None

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from proxyci.exceptions import ProxyCIError
-from proxyci.frames.index import align, restore_index
+from proxyci.frames.index import align, frame_by_row
 from proxyci.inference.whole import whole_sample
 from proxyci.methods import Plan
 from proxyci.methods.validated.chance import checked_values
@@ -35,7 +35,7 @@ def _units(study: HiddenStudy, by: Any) -> Array:
             )
         return np.unique(survey.cluster, return_inverse=True)[1]
     labels = align(study.origin, by, "by", labels=True)
-    if labels.ndim > 1 or (unit := pd.factorize(labels)[0]).min() < 0:
+    if labels.ndim > 1 or (unit := pd.factorize(labels, sort=True)[0]).min() < 0:
         raise ProxyCIError("by must give one cluster for every row.")
     return unit
 
@@ -66,9 +66,7 @@ def plan_checks(
     even = doubt.standard_errors(np.full(study.n, min((n + checked.sum()) / study.n, 1.0))) ** 2
     together = (doubt.by_row / np.maximum(even, 1e-300)[:, None]).sum(axis=0)
     chance, chosen = allocate(together, first, checked, unit, n, np.random.default_rng([seed, 4]))
-    frame, errors = (
-        pd.DataFrame({"prob": chance, "chosen": chosen}, restore_index(study.origin)),
-        doubt.standard_errors(chance),
-    )
+    frame = frame_by_row(study.origin, np.array([chance, chosen]), ["prob", "chosen"]).astype({"chosen": bool})
+    errors = doubt.standard_errors(chance)
     frame.attrs["std_err"] = float(errors[0]) if effects == 1 else dict(zip(names, errors.tolist(), strict=False))
     return frame

@@ -13,7 +13,7 @@ from proxyci.design import new_rows
 from proxyci.diagnostics.check import Check
 from proxyci.diagnostics.trait import Seen, law_checks, reliability_gauge
 from proxyci.exceptions import Note, ProxyCIError, check_choice
-from proxyci.frames.index import restore_index
+from proxyci.frames.index import frame_by_row
 from proxyci.inference import wald
 from proxyci.inference.bias_reduction import Adjustment, law_notes
 from proxyci.inference.variance import degrees_of_freedom
@@ -184,7 +184,7 @@ class LatentTraitResults(LawResults):
             values = law.moments(study) if which == "prior" else law.bind(study).posterior(law.theta, alpha / 2)
         values[1] = np.sqrt(values[1]) if which == "prior" else values[1]
         values = factor * values + offset * (np.arange(len(values)) != 1)[:, None]
-        return pd.DataFrame(values.T, restore_index(study.origin), wald.COLUMNS[: len(values)])
+        return frame_by_row(study.origin, values, wald.COLUMNS[: len(values)])
 
     def _run_checks(self) -> dict[str, Check]:
         seen = Seen(self._study, self._fit, self._settings)

@@ -120,8 +120,8 @@ def sample_facts(study: Study, census: Census) -> Facts:
     return facts + [(label, names[key] + sizes.get(key, "")) for key, label in _DESIGN.items() if key in names]
 
 
-def truth_facts(study: ClassStudy, census: Census) -> Facts:
-    """Describe the checked rows and the stated accuracies."""
+def truth_facts(study: ClassStudy, census: Census, *, by_law: bool = True) -> Facts:
+    """Describe the checked rows and the stated accuracies. ``by_law`` says if the method fits the proxies' law."""
     facts = (
         []
         if study.validation is None
@@ -131,6 +131,7 @@ def truth_facts(study: ClassStudy, census: Census) -> Facts:
         amount = f"{stated.right:g} (exact)" if stated.tested is None else f"{stated.right:.0f} of {stated.tested:.0f}"
         if stated.arm is not None and study.treatment is not None:
             amount += f", where {study.treatment.name} = {study.treatment.levels[stated.arm]}"
+        amount += "" if by_law else ", for the latent class model only"
         facts.append((f"Stated {stated.measure}", f"{study.proxies[stated.proxy].name}: {amount}"))
     return facts
 

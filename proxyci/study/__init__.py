@@ -1,9 +1,11 @@
 """The checked arrays that stand for the user's data in every later package.
 
-``n`` is the number of rows used. Every array is the package's own copy, and is never written to.
+``n`` is the number of rows used. Every array is the package's own copy, and is never written to. A model holds its
+rows `shuffled`.
 """
 
 from proxyci.study.design import Design, SiteColumns, gathered, is_broadcast, project, whitened, whitener
+from proxyci.study.order import shuffled
 from proxyci.study.rows import Origin, Replicates, Survey
 from proxyci.study.sample import E, Sample
 from proxyci.study.studies import ClassStudy, EffectStudy, HiddenStudy, ObservedStudy, Study
@@ -38,6 +40,7 @@ __all__ = [
     "gathered",
     "is_broadcast",
     "project",
+    "shuffled",
     "whitened",
     "whitener",
 ]

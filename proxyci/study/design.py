@@ -19,10 +19,6 @@ def is_broadcast(column: Array) -> bool:
     return column.strides == (0,)
 
 
-def _take(column: Array, rows: Rows, n: int) -> Array:
-    return np.broadcast_to(column[:1], (n,)) if is_broadcast(column) else column[rows]
-
-
 @dataclass(frozen=True, eq=False)
 class SiteColumns(Sequence[Array]):
     """A design's columns, where a run of them are the indicators of a factor with many levels.
@@ -122,14 +118,20 @@ class Design:
         lines = [(swapped[i] if i in swapped else self.columns[i])[rows] for i in among]
         return np.array(lines, dtype=float) if lines else np.empty((0, len(self.columns[0][rows])))
 
-    def take(self, rows: Rows) -> Design:
-        """Keep some rows."""
-        n, sites = len(self.columns[0][rows]), self.sites
-        plain = tuple(_take(c, rows, n) for c in self.plain.values())
+    def take(self, rows: Rows, taken: dict[int, Array] | None = None) -> Design:
+        """Keep some rows. Designs that are given one dict, ``taken``, go on sharing their columns."""
+        n, sites, taken = len(self.columns[0][rows]), self.sites, {} if taken is None else taken
+
+        def cut(column: Array) -> Array:
+            if id(column) not in taken:
+                taken[id(column)] = np.broadcast_to(column[:1], (n,)) if is_broadcast(column) else column[rows]
+            return taken[id(column)]
+
+        plain = tuple(map(cut, self.plain.values()))
         return replace(
             self,
-            columns=plain if sites is None else replace(sites, plain=plain, site=sites.site[rows]),
-            by_arm={i: tuple(_take(c, rows, n) for c in arms) for i, arms in self.by_arm.items()},
+            columns=plain if sites is None else replace(sites, plain=plain, site=cut(sites.site)),
+            by_arm={i: tuple(map(cut, arms)) for i, arms in self.by_arm.items()},
         )
 
     def with_rows_of(self, other: Design) -> Design:

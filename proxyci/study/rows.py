@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 from typing import TypedDict
 
+import numpy as np
+
 from proxyci.numerics.types import Array, Rows
 
 CENSUS = 1 - 1e-7
@@ -118,7 +120,7 @@ class Origin:
     ----------
     n_input : int
     kept : (n,) integer array, or None
-        Positions in the input, each as often as its ``freq_weights``. None if every row is used once.
+        Positions in the input, each as often as its ``freq_weights``. None if every row is used once, and in its place.
     index : StoredIndex
         The input's whole index.
     dropped : dict
@@ -130,3 +132,14 @@ class Origin:
     kept: Array | None = None
     index: StoredIndex = field(default_factory=lambda: StoredIndex())
     dropped: dict[str, int] = field(default_factory=dict)
+
+    @property
+    def input_order(self) -> Rows:
+        """The rows used, in the order that they had in the input."""
+        return slice(None) if self.kept is None else np.argsort(self.kept, kind="stable")
+
+    def from_input_order(self, values: Array) -> Array:
+        """Put values of the rows used, which are in the input's order, in that of the study."""
+        placed = np.empty_like(values)
+        placed[self.input_order] = values
+        return placed

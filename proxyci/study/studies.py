@@ -75,7 +75,8 @@ class Study:
 
     def take(self: S, rows: Rows) -> S:
         """Keep some rows of the variables. ``survey`` and ``origin`` still describe all rows."""
-        study = self.with_designs(lambda design: design.take(rows))._take_measures(rows)
+        taken: dict[int, Array] = {}
+        study = self.with_designs(lambda design: design.take(rows, taken))._take_measures(rows)
         return replace(study, treatment=study.treatment and replace(study.treatment, arm=study.treatment.arm[rows]))
 
     def redrawn(self: S, rng: np.random.Generator) -> S:

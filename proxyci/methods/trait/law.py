@@ -180,6 +180,15 @@ class TraitOutcome(Answering):
             notes.append(Note.warning(AssumptionWarning, text))
         return notes
 
+    def unreached(self) -> dict[str, str]:
+        elsewhere = "serves only res.latent, compare(), the checks, and tails and quantiles"
+        reasons = {"shape": f"the mean needs no shape, which {elsewhere}"}
+        if self.trust.own and self.fit.law.grid is None:
+            keywords = ["families", "bins", *["n_starts", "max_iter"] * self.anchor_alone]
+            reasons |= dict.fromkeys(keywords, f"it rests on the anchor, and the other proxies' model {elsewhere}")
+            reasons["measurement"] = f"only by the covariates that it adds, and otherwise {elsewhere}"
+        return reasons
+
     def facts(self) -> list[tuple[str, str]]:
         study = self.sample.study
         unshifted = self.voters or [k for k in eligible(study) if k not in self.task.freed]

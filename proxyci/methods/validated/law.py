@@ -17,7 +17,7 @@ from proxyci.methods.method import Plan
 from proxyci.methods.validated import wording
 from proxyci.methods.validated.chance import Checking, Odds, checked_values, fit_checking, ignoring_proxies
 from proxyci.methods.validated.guess import Guess, Inputs, fit_guess, own_law
-from proxyci.methods.validated.unseen import Unseen, fit_unseen
+from proxyci.methods.validated.unseen import Modelled, Unseen, fit_unseen
 from proxyci.numerics.arrays import one_hot
 from proxyci.numerics.types import Array
 from proxyci.study import HiddenStudy, Sample
@@ -93,6 +93,22 @@ class ValidatedLaw(OutcomeLaw[HiddenStudy]):
             return notes
         assumption = self.unseen.assumption(self.sample.study)
         return [wording.screen_note(self.sample, self.checking, self.odds, assumption), *self.unseen.notes(), *notes]
+
+    def unreached(self) -> dict[str, str]:
+        if isinstance(self.unseen, Modelled):
+            return {}
+        elsewhere = "serves only res.latent, compare() and the checks"
+        keywords = ["accuracy", "dependence", "equal_loadings", "nuisance", "penalty", "anchor", "shape"]
+        keywords += ["order_by"] * (self.unseen is None)
+        # A latent class model of the proxies alone is one of the predictors, where there is one.
+        keywords += ["n_starts", "max_iter", "bins"] * (self.inputs.law is None)
+        reasons = dict.fromkeys(keywords, f"it rests on the checked rows, and the proxies' model {elsewhere}")
+        if self.inputs.law is None:
+            reasons["measurement"] = f"only by the covariates that it adds, and otherwise {elsewhere}"
+            reasons["families"] = f"only by which proxies it reads as numbers, and otherwise {elsewhere}"
+        if self.odds.checked.all():
+            reasons["validation_learner"] = "every row was checked, so no outcome is predicted"
+        return reasons
 
     def facts(self) -> list[tuple[str, str]]:
         return wording.facts(self.sample, self.odds, self.plan)

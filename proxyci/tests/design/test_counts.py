@@ -39,7 +39,8 @@ def test_counts_equal_their_rows(table, kind, design):
 def test_draws_and_folds_are_of_the_rows(table, options):
     counted, rows = build(table, "g", freq_weights=table.n).fit(**options), build(expanded(table), "g").fit(**options)
     assert_same(counted, rows, 1e-10)
-    pd.testing.assert_frame_equal(counted.influence, rows.influence)
+    ours, theirs = (res.influence.reset_index().round(9).sort_values(["index", "ATE"]) for res in (counted, rows))
+    assert_allclose(ours, theirs, atol=1e-8)
 
 
 def test_arrays_are_given_by_row_of_the_table(table):

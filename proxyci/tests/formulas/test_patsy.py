@@ -71,7 +71,7 @@ def theirs(right, df):
 
 def assert_same_span(right, df, design):
     model = ObservedOutcomeATE.from_formula(f"A ~ {right}", df, outcome="Y ~ A", eval_env=NAMES)
-    ours, wanted = basis(model._study.treatment.design.matrix().T), basis(design)
+    ours, wanted = basis(model._study.treatment.design.matrix(rows=model._study.origin.input_order).T), basis(design)
     assert ours.shape == wanted.shape
     np.testing.assert_allclose(ours @ (ours.T @ wanted), wanted, atol=1e-4)
 

@@ -82,7 +82,8 @@ def test_the_estimate_equals_the_papers_closed_form(data, method):
 def test_three_perfect_proxies_give_plain_aipw(data, method):
     # Identical columns are refused as a slip, so they are put in after the input is checked.
     model = DESIGN.model(data)
-    perfect = [replace(p, parts=(replace(p.parts[0], values=data.Y.to_numpy()),)) for p in model._study.proxies]
+    truth = model._study.origin.from_input_order(data.Y.to_numpy())
+    perfect = [replace(p, parts=(replace(p.parts[0], values=truth),)) for p in model._study.proxies]
     model._study = replace(model._study, proxies=tuple(perfect))
     res, oracle = model.fit(method), ObservedOutcomeATE.from_formula("A ~ C", data, outcome="Y").fit()
     assert_allclose(res.omega, data.Y, atol=1e-8)
@@ -173,7 +174,7 @@ def test_bootstrap_draws_are_the_fits_of_their_rows():
     res = ProxyOutcomeATE.from_formula("A ~ C", data, proxies=names).fit(cov_type="bootstrap", n_boot=6)
     for number, found in enumerate(res.bootstrap_draws["ATE"]):
         rows = np.random.default_rng([0, 2, number]).integers(len(data), size=len(data))
-        afresh = ProxyOutcomeATE.from_formula("A ~ C", data.iloc[rows], proxies=names).fit()
+        afresh = ProxyOutcomeATE.from_formula("A ~ C", data.iloc[res._study.origin.kept[rows]], proxies=names).fit()
         assert abs(found - afresh.params["ATE"]) < 0.03 * afresh.bse["ATE"]
 
 
@@ -221,12 +222,16 @@ def test_failed_draws_are_counted_and_progress_is_shown(data, monkeypatch, capsy
     assert "Bootstrap" in capsys.readouterr().err
 
 
+def folds_of(model, n_folds, n_repeats):
+    return make_folds(model._study, n_folds, n_repeats, 0)[:, model._study.origin.input_order]
+
+
 def test_folds_balance_the_arms_and_keep_clusters_whole(data):
-    folds = make_folds(DESIGN.model(data)._study, 5, 2, 0)
+    folds = folds_of(DESIGN.model(data), 5, 2)
     assert (np.ptp(pd.crosstab(folds[0], data.A).to_numpy(), axis=0) <= 2).all()
     assert np.mean(folds[0] == folds[1]) < 0.3
     cluster = np.arange(1500) // 25
-    clustered = make_folds(DESIGN.model(data, groups=cluster)._study, 5, 1, 0)[0]
+    clustered = folds_of(DESIGN.model(data, groups=cluster), 5, 1)[0]
     assert (pd.Series(clustered).groupby(cluster).nunique() == 1).all()
 
 
@@ -244,7 +249,7 @@ def test_repeated_splits_are_averaged_and_a_rare_level_does_no_harm(data):
     frame = data.assign(V=data.V.mask(data.index == 3, 2), site=np.where(data.index < 2, "rare", "usual"))
     frame.loc[:1, "A"] = [0, 1]
     model = DESIGN.model(frame, "A ~ C + site")
-    folds = make_folds(model._study, 3, 2, 0)
+    folds = folds_of(model, 3, 2)
     both, singles = model.fit(folds=folds.T), [model.fit(folds=line) for line in folds]
     assert_allclose(both.params, (singles[0].params + singles[1].params) / 2)
     assert_allclose(both.params, model.fit().params, atol=0.02)

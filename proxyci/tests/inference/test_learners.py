@@ -52,8 +52,10 @@ def test_every_fold_gets_the_same_named_columns():
 
 def test_columns_are_chosen_by_name():
     by_name = make_pipeline(make_column_transformer(("passthrough", ["x"])), LogisticRegression())
-    chosen = build(clean(), "C(g) + x + age").fit(propensity_learner=by_name).propensity
-    pd.testing.assert_frame_equal(chosen, build(clean()).fit(propensity_learner=LogisticRegression()).propensity)
+    folds = np.arange(len(clean())) % 5
+    chosen = build(clean(), "C(g) + x + age").fit(propensity_learner=by_name, folds=folds)
+    alone = build(clean()).fit(propensity_learner=LogisticRegression(), folds=folds)
+    pd.testing.assert_frame_equal(chosen.propensity, alone.propensity)
 
 
 def test_learner_written_for_arrays_still_works():

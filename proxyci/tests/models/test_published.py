@@ -153,5 +153,7 @@ def test_the_weighted_analysis_uses_the_design_that_was_checked_against_r(nhanes
     totals = res.influence.reindex(nhanes.index, fill_value=0).mul(weights, axis=0)
     by_stratum = totals.groupby([nhanes.stratum, nhanes.psu]).sum().groupby(level=0)
     assert_allclose(res.bse, np.sqrt((by_stratum.var() * by_stratum.count()).sum()), rtol=1e-10)
-    assert_allclose(res.cov_params(), covariance(res.influence.to_numpy().T, res.model._study.survey))
+    study = res.model._study
+    influence = study.origin.from_input_order(res.influence.to_numpy())
+    assert_allclose(res.cov_params(), covariance(influence.T, study.survey))
     assert res.df_resid == 94

@@ -134,8 +134,8 @@ def test_state_is_built_in_types_under_a_version(kind):
 
 
 def test_shared_columns_are_written_once():
-    df = frame().dropna(subset=["A", "x", "g", "female"])
-    assert pickle.dumps(fitted("ate")).count(df.marker.to_numpy().tobytes()) == 1
+    res = fitted("ate")
+    assert pickle.dumps(res).count(frame().marker.to_numpy()[res._study.origin.kept].tobytes()) == 1
 
 
 def traces(payload, values):

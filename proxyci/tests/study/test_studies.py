@@ -12,4 +12,6 @@ def test_taking_rows_cuts_every_column_alike():
     keywords = {"measurement": {"V": "~ A"}, "modifiers": "~ C", "support": {0: (0, 1), 1: (0, 1)}, "support_by": "C"}
     study = ProxyOutcomeCATE.from_formula("A ~ C", df, proxies=["W", "Z", "V"], **keywords)._study
     assert_array_equal(list(study.take(rows).columns()), np.array(list(study.columns()))[:, rows])
-    assert_array_equal([part.values for part in study.take(rows).measures], df.loc[rows, ["W", "Z", "V"]].T)
+    assert_array_equal(
+        [part.values for part in study.take(rows).measures], df.loc[study.origin.kept[rows], ["W", "Z", "V"]].T
+    )

@@ -219,7 +219,7 @@ def test_influence_values_are_the_estimate_s_slopes_in_the_weights(name):
         if above is None:
             return res.params.iloc[0], res.influence.iloc[:, 0].to_numpy()
         found = res._tails("").exceeding(above)
-        return np.diff(found.beta[:, 1, 0])[0], found.influence[3] - found.influence[1]
+        return np.diff(found.beta[:, 1, 0])[0], (found.influence[3] - found.influence[1])[res._study.origin.input_order]
 
     influence = estimate(1.0)[1]
     for direction in (

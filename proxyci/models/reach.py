@@ -1,0 +1,96 @@
+"""Notes on the keywords that were given, and that do not reach the estimate. Each says why, and what it does reach."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+
+from proxyci.exceptions import Note
+from proxyci.inference.outcome_law import OutcomeLaw
+from proxyci.latent import Settings
+from proxyci.methods import Plan
+from proxyci.study import ClassStudy, EffectStudy, HiddenStudy, Study
+
+Reasons = dict[str, str]
+"""For each keyword that would be passed over, why. One that is passed over in part has "only" and what it does."""
+
+
+def reach_notes(given: Iterable[str], reasons: Mapping[str, str]) -> list[Note]:
+    """Write one note for each reason, on those of the keywords given that it holds for."""
+    grouped: dict[str, list[str]] = {}
+    for keyword in given:
+        if keyword in reasons:
+            grouped.setdefault(reasons[keyword], []).append(f"{keyword}=")
+    notes = []
+    for reason, (*rest, last) in grouped.items():
+        subject = f"{', '.join(rest)} and {last}" if rest else last
+        if reason.startswith("only "):
+            notes.append(Note(f"{subject} {'reach' if rest else 'reaches'} this estimate {reason}."))
+        else:
+            notes.append(Note(f"{subject} {'do' if rest else 'does'} not reach this estimate: {reason}."))
+    return notes
+
+
+def of_study(study: Study) -> Reasons:
+    """Give the reasons that hold for every model."""
+    reasons = {"start_params": "the fit finds its own starting values"}
+    if "strata" not in study.survey.names:
+        reasons["lonely_psu"] = "no strata= are given"
+    return reasons
+
+
+def of_plan(study: EffectStudy, plan: Plan) -> Reasons:
+    """Give those that hold for every effect."""
+    reasons = of_study(study)
+    if plan.cov_type != "bootstrap":
+        reasons["n_boot"] = "draws are made under cov_type='bootstrap' alone"
+    elif study.survey.replicates is not None:
+        reasons["n_boot"] = "the bootstrap refits in each of the survey's own replicates"
+    if not plan.method.has_omega:
+        reason = f"the {plan.method.name} method uses no propensity, which serves only res.propensity and compare()"
+        reasons |= dict.fromkeys(("propensity", "clip"), reason)
+    return reasons
+
+
+def of_law(study: ClassStudy, settings: Settings, *, bridged: bool = False) -> Reasons:
+    """Give those that hold wherever the proxies' law is fitted. A bridge reads a Gaussian proxy's bins too."""
+    reasons = of_study(study)
+    if not any(proxy.family.numeric if bridged else proxy.family.binned for proxy in study.proxies):
+        reasons["bins"] = "it bins no proxy"
+    if study.trait is not None:
+        reasons |= dict.fromkeys(("functional", "nuisance"), "a continuous outcome has no latent classes")
+        if study.validation is not None and not study.anchored:
+            reasons["order_by"] = "the checked rows give the outcome its sign"
+    elif study.has_truth:
+        reason = "the checked rows, or the stated accuracy, say which class is which"
+        # A proxy that falls with the outcome is positive at its lowest level, and words are matched by their value.
+        reasons |= dict.fromkeys(("functional", *["labelling"] * (study.support.values is not None)), reason)
+        stated = any(accuracy.proxy == study.anchor.proxy for accuracy in study.accuracy)
+        if study.anchor.sign > 0 or not (stated or len(study.proxies) == 1):
+            reasons["order_by"] = reason
+        if len(study.proxies) < 3 and not study.dependent:
+            reasons["n_starts"] = "with so few proxies, the fit starts from the outside truth"
+    if settings.procedure == "eigen":
+        reasons["n_starts"] = "the eigendecomposition needs no start"
+    return reasons
+
+
+def of_hidden(study: HiddenStudy, plan: Plan[HiddenStudy], law: OutcomeLaw[HiddenStudy]) -> Reasons:
+    """Give all those of an effect on a hidden outcome."""
+    reasons = of_law(study, plan.settings, bridged=plan.method.bridge is not None) | of_plan(study, plan)
+    if study.trait is None and plan.settings.procedure == "joint":
+        if plan.method.bridge is None:
+            reasons["nuisance"] = "this method always has the joint fit, and the choice serves only compare()"
+        elif len(study.proxies) == 1 and study.validation is None:
+            reasons["nuisance"] = "a lone proxy's law is the stated one"
+    if plan.method.takes_law:
+        reasons["validation_prob"] = (
+            "the likelihood needs no chances of a check, which serve only method='validated', compare() and the checks"
+        )
+    if plan.bases:
+        pairs = list(zip(study.proxies, plan.bases, strict=True))
+        free = [(p, b) for p, b in pairs if len(p.parts) == 1 and len(p.parts[0].levels or ()) != 2]
+        if all(basis.kind is None for _, basis in free):
+            reasons["basis"] = "a binary proxy or a block has its indicators for a basis"
+        if not any(basis.size and basis.takes_size(continuous=p.family.continuous) for p, basis in free):
+            reasons["n_basis"] = "it counts the polynomials, splines or Fourier functions of a proxy with many values"
+    return reasons | law.unreached()

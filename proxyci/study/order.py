@@ -1,0 +1,110 @@
+"""A random order of a study's rows, which depends on their values alone.
+
+The rows are sorted by their values, and then permuted from a fixed seed. Equal data thus give equal arrays, whatever
+order they came in. Folds, bootstrap draws and random starts inherit that, and every k-th row is a simple random
+sample, even of matched pairs.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from proxyci.numerics.types import Array
+from proxyci.study.design import Design, is_broadcast
+from proxyci.study.rows import Survey
+from proxyci.study.studies import ClassStudy, S, Study
+
+
+def _coefficients(count: int) -> Array:
+    return np.random.default_rng(0).uniform(1, 2, count)
+
+
+def _skew(mean: float) -> float:
+    """Return how far a mean on [0, 1] lies above a half, free of rounding errors."""
+    return round(mean - 0.5, 9)
+
+
+def _key(n: int, designs: Sequence[Design], others: Mapping[str, Array]) -> Array:
+    """Return a weighted sum of columns, which tells unequal rows apart.
+
+    Each column is scaled by its range. Its weight then goes by its mean, and not by its place in a formula.
+    """
+    columns = dict(others)
+    for design in designs:
+        columns |= {design.names[i]: column for i, column in design.plain.items() if not is_broadcast(column)}
+    for name, column in list(columns.items()):
+        if column.dtype.kind == "f" and (missing := np.isnan(column)).any():
+            columns |= {name: np.where(missing, np.fmin.reduce(column), column), f"{name} is missing": missing}
+    ends = {name: (float(column.min()), float(column.max())) for name, column in columns.items()}
+    ranges = {name: (low, high - low) for name, (low, high) in ends.items() if 0 < high - low < np.inf}
+    skews = {name: _skew(float(np.mean((columns[name] - low) / width))) for name, (low, width) in ranges.items()}
+    # Sites count as their indicators would.
+    factors = {tuple(d.names[i] for i in d.sites.run): d.sites.site for d in designs if d.sites is not None}
+    for names, site in factors.items():
+        shares = np.bincount(site, minlength=len(names) + 1)[1:] / n
+        skews |= dict(zip(names, map(_skew, shares.tolist()), strict=True))
+
+    ranked = sorted(skews, key=lambda name: (-abs(skews[name]), name))
+    weights = {name: -c if skews[name] > 0 else c for name, c in zip(ranked, _coefficients(len(ranked)), strict=True)}
+    key = np.zeros(n)
+    for name, (low, width) in ranges.items():
+        key += (columns[name] - low) / width * weights[name]
+    for names, site in factors.items():
+        key += np.array([0.0, *(weights[name] for name in names)])[site]
+    return key
+
+
+def _keys(study: Study) -> Iterator[Array]:
+    """Give the keys to sort by. Each breaks the ties of those before, so as a rule the confounders decide alone."""
+    n, treatment, survey = study.n, study.treatment, study.survey
+    yield _key(n, [study.outcome], {}) if treatment is None else _key(n, [treatment.design], {"": treatment.arm})
+
+    designs, others = study.designs(), {variable.name: variable.values for variable in study.measures}
+    if isinstance(study, ClassStudy):
+        strata = () if study.support.stratum is None else study.support.stratum
+        others |= {f"support_by={arm}": line for arm, line in enumerate(strata)}
+        if (checks := study.validation) is not None:
+            others["validation="] = checks.outcome.values
+            others |= {} if checks.chance is None else {"validation_prob=": checks.chance}
+            designs += [] if checks.model is None else [checks.model]
+    yield _key(n, designs, others)
+
+    if survey.cluster is not None and survey.stratum is not None:
+        yield survey.cluster if "groups" in survey.names else survey.stratum[survey.cluster]
+    if survey.weights is not None:
+        yield survey.weights
+    if survey.replicates is not None:
+        yield _coefficients(len(survey.replicates.factors)) @ survey.replicates.factors
+
+
+def _order(study: Study) -> Array:
+    rank = np.zeros(study.n)
+    for key in _keys(study):
+        key = rank + (key - key.min()) / (2 * np.ptp(key) or 1.0)
+        order = np.argsort(key)
+        if (steps := np.diff(key[order]) > 0).all():
+            break
+        rank[order] = np.append(0, np.cumsum(steps))
+    return order[np.random.default_rng(0).permutation(study.n)]
+
+
+def _survey(survey: Survey, order: Array) -> Survey:
+    survey = survey.take(order)
+    if survey.cluster is None or survey.stratum is None or "groups" in survey.names:
+        return survey
+    # Each row is a cluster of its own, and the bootstrap draws clusters by their numbers.
+    unused = np.flatnonzero(np.bincount(survey.cluster, minlength=len(survey.stratum)) == 0)
+    return replace(survey, cluster=np.arange(len(order)), stratum=survey.stratum[np.append(survey.cluster, unused)])
+
+
+def shuffled(study: S) -> S:
+    """Put a study's rows in the order. Its ``origin`` says where each one stood in the input."""
+    order, kept = _order(study), study.origin.kept
+    return replace(
+        study.take(order),
+        survey=_survey(study.survey, order),
+        origin=replace(study.origin, kept=order if kept is None else kept[order]),
+    )
