@@ -34,7 +34,9 @@ def check_overlap(
     propensity, name = nuisances.propensity, sample.treatment.name
     least, limit = least_propensity(propensity, options.population), threshold(len(propensity))
     separated, cause = separation(sample, model)
-    if (separated if cause else propensity.min(axis=0) < NO_CHANCE).all():
+    # Rows at a threshold keep a fitted chance of each arm, so the estimate exists, and gets the warning below.
+    fitted = model.predict(sample.treatment.design) if model is not None and cause else propensity
+    if (fitted.min(axis=0) < NO_CHANCE).all():
         raise ProxyCIError(
             f"There is no overlap: {cause or 'the covariates'} predict {name!r} perfectly (complete separation), "
             "so no row has a counterpart in another arm. Remove what the treatment determines from the formula, "

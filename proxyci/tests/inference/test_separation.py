@@ -1,6 +1,7 @@
 """A refusal or a warning of separation names the terms that separate the arms, and no others."""
 
 import re
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -37,9 +38,12 @@ def named(message):
 @pytest.mark.filterwarnings("ignore:Dropped from")
 def test_complete_separation(case, order):
     arm, terms, guilty = COMPLETE[case]
-    with pytest.raises(ProxyCIError, match="complete separation") as refusal:
-        fit(arm, terms[::order])
-    assert named(refusal.value) == guilty
+    # A narrow margin gives a warning, and a wide one a refusal.
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", OverlapWarning)
+        with pytest.raises((ProxyCIError, OverlapWarning), match=f"complete separation|for {N} rows") as found:
+            fit(arm, terms[::order])
+    assert named(found.value) == guilty
 
 
 @pytest.mark.parametrize("order", [1, -1])
