@@ -17,7 +17,7 @@ from proxyci.design.dependence import read_dependence
 from proxyci.design.derived import check_not_derived
 from proxyci.design.extremes import bin_extremes
 from proxyci.design.identify import check_enough
-from proxyci.design.linking import check_linked
+from proxyci.design.linking import check_linked, filled_skip_notes
 from proxyci.design.measures import code_response, note_reversed_coding
 from proxyci.design.modifiers import build_modifiers
 from proxyci.design.proxies import Names, by_proxy, code_proxy, find_anchor, proxy_names
@@ -75,7 +75,7 @@ def _finish(
     treatment = study.treatment
     arms = None if treatment is None else Variable(treatment.name, treatment.arm, treatment.levels)
     builder.notes += check_distinct(study.proxies, arms) + check_not_derived(study)
-    builder.notes += check_linked(study) + direction_notes(study)
+    builder.notes += check_linked(study) + filled_skip_notes(study) + direction_notes(study)
     return builder.finish(study)
 
 

@@ -15,7 +15,7 @@ from scipy.special import gammainc, ndtr, ndtri
 from proxyci.exceptions import InputWarning, Note, ProxyCIError
 from proxyci.frames.limits import FEW_VALUES
 from proxyci.frames.sentinels import check_numbers
-from proxyci.numerics.ranks import midranks, normal_scores
+from proxyci.numerics.ranks import midranks, normal_scores, unit_scaled
 from proxyci.numerics.types import Array
 from proxyci.study import Limit, Proxy, Reading, Variable
 from proxyci.study.levels import listing, rows_text
@@ -93,8 +93,8 @@ def _floor(points: Array, counts: Array) -> Limit | None:
     return float(points[0]), float(limit), float(limit - sd * (z + np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi) / share))
 
 
-def _rows_at(value: float, rows: int, total: int) -> str:
-    return f"{rows_text(rows)} ({rows / total:.0%}) at {value + 0.0:.4g}"
+def _rows_at(value: float, rows: float | np.integer, total: float | np.integer) -> str:
+    return f"{rows_text(int(rows))} ({rows / total:.0%}) at {value + 0.0:.4g}"
 
 
 def _inner_pile(name: str, points: Array, counts: Array, censored: bool) -> list[Note]:
@@ -149,11 +149,11 @@ def _lognormal(part: Variable, others: Sequence[Variable]) -> Variable | None:
     if (values := part.values[rows]).min() <= 0 or (part.floor and part.floor[0] < 0):
         return None
     scores = ndtri((np.sum(sides < 0) + midranks(values)) / len(sides))
-    plain, logged = (1 - np.corrcoef(own, scores)[0, 1] ** 2 for own in (values, np.log(values)))
+    plain, logged = (1 - np.corrcoef(own, scores)[0, 1] ** 2 for own in (unit_scaled(values), np.log(values)))
     links = [(0.0, 0.0)]
     for other in others:
         if (both := other.observed[rows]).sum() > _NEIGHBOURS and np.ptp(theirs := other.numbers()[rows][both]):
-            pairs = (values[both], theirs), (np.log(values[both]), normal_scores(theirs))
+            pairs = unit_scaled(np.array([values[both], theirs])), (np.log(values[both]), normal_scores(theirs))
             links.append((abs(np.corrcoef(*pairs[0])[0, 1]), abs(np.corrcoef(*pairs[1])[0, 1])))
     if plain < max(_SKEWED, 2 * logged) or np.subtract(*np.max(links, axis=0)) > 0:
         return None

@@ -12,6 +12,7 @@ import numpy as np
 from proxyci.exceptions import InputWarning, Note, ProxyCIError
 from proxyci.frames.limits import FEW_VALUES
 from proxyci.numerics.arrays import groups, normalise
+from proxyci.numerics.ranks import unit_scaled
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, Variable
 from proxyci.study.levels import listing, rows_text
@@ -39,7 +40,7 @@ class Finding(NamedTuple):
 
 def _relations(values: Array) -> tuple[Array, Array]:
     """Return the complete rows of (K, n) columns, and the projection on the combinations that are constant there."""
-    complete = values[:, ~np.isnan(values).any(axis=0)]
+    complete = unit_scaled(values[:, ~np.isnan(values).any(axis=0)])
     if complete.shape[1] < len(values) + _SPARE_ROWS or not np.ptp(complete, axis=1).all():
         return complete, np.zeros((len(values),) * 2)
     sizes, vectors = np.linalg.eigh(np.corrcoef(complete))
@@ -48,7 +49,7 @@ def _relations(values: Array) -> tuple[Array, Array]:
 
 def _may_be_linear(sample: Array) -> bool:
     """Tell whether some rows leave it open that a column is a weighted sum of others, up to rounding."""
-    complete = sample[:, ~np.isnan(sample).any(axis=0)]
+    complete = unit_scaled(sample[:, ~np.isnan(sample).any(axis=0)])
     if complete.shape[1] < _HEAD or not np.ptp(complete, axis=1).all():
         return True
     return bool(np.linalg.eigvalsh(np.corrcoef(complete))[0] < 2 * _UNEXPLAINED)
@@ -113,7 +114,7 @@ def _is_sharp(column: Array, score: Array) -> bool:
     if len(column) < 2 * _SPARE_ROWS:
         return False
     level, steps = np.unique(column, return_inverse=True)[1], np.flatnonzero(np.diff(column))
-    counts = np.bincount(level)
+    counts, score = np.bincount(level), unit_scaled(score)
     within = (score - (np.bincount(level, score) / counts)[level]).std()
     if len(counts) > FEW_VALUES or within <= 1e-9 * score.std():
         return bool(np.sort(counts)[:-2].sum() >= _NEAR_ROWS)
@@ -139,8 +140,8 @@ def _aligned(items: Array, weights: Array) -> Array:
 
 def _scored(sample: Array, values: Callable[[], Array]) -> Finding | None:
     """Find a monotone function of some columns' score. A regression on them says which, and which are reversed."""
-    known = ~np.isnan(sample)
-    centred = np.nan_to_num(sample - (np.nansum(sample, axis=1) / np.maximum(known.sum(axis=1), 1))[:, None])
+    known, scaled = ~np.isnan(sample), unit_scaled(sample)
+    centred = np.nan_to_num(scaled - (np.nansum(scaled, axis=1) / np.maximum(known.sum(axis=1), 1))[:, None])
     centred /= np.sqrt((centred**2).sum(axis=1, keepdims=True)) + 1e-300
     precision = np.linalg.inv(centred @ centred.T + 1e-8 * np.eye(len(sample)))
     for k in np.argsort(-precision.diagonal(), kind="stable"):

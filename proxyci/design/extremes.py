@@ -8,25 +8,26 @@ from dataclasses import replace
 import numpy as np
 
 from proxyci.exceptions import InputWarning, Note
-from proxyci.numerics.ranks import normal_scores
+from proxyci.numerics.ranks import normal_scores, unit_scaled
 from proxyci.numerics.types import Array
 from proxyci.study import Reading, Variable
 from proxyci.study.studies import C
 
 _FEWEST_PAIRED = 30
 _HEAVY, _HIDDEN = 10.0, 0.6
-"""The kurtosis above which a column's ranks are tried, and the share of their correlation that its values must keep."""
+"""A column is extreme above this kurtosis, if its values have under this correlation with their normal scores."""
 
 
 def _strongest_link(own: Array, others: list[Array]) -> float:
     """Return a column's greatest correlation with any other, each in the rows that have both."""
-    pairs = (np.array([own, other])[:, ~np.isnan(own + other)] for other in others)
+    pairs = (unit_scaled(np.array([own, other])[:, ~np.isnan(own + other)]) for other in others)
     usable = (pair for pair in pairs if pair.shape[1] > _FEWEST_PAIRED and np.ptp(pair, axis=1).all())
     return max((abs(np.corrcoef(pair)[0, 1]) for pair in usable), default=0.0)
 
 
 def _is_extreme(values: Array, parts: list[Variable]) -> bool:
-    """Tell whether a few extreme values hide most of what a column's ranks share with other columns."""
+    """Tell whether a few extreme values hide what a column's ranks share with other columns."""
+    values = unit_scaled(values)
     known = values[~np.isnan(values)] if np.isnan(values.sum()) else values
     squares = np.square((known - known.mean()) / np.ptp(known))
     if squares @ squares * len(known) < _HEAVY * squares.sum() ** 2:
@@ -34,7 +35,7 @@ def _is_extreme(values: Array, parts: list[Variable]) -> bool:
     standard = (values - known.mean()) / np.ptp(known)
     ranks, others = normal_scores(values), [part.numbers() for part in parts]
     by_ranks = _strongest_link(ranks, [normal_scores(other) for other in others])
-    return _strongest_link(standard, [ranks]) < _HIDDEN and _strongest_link(standard, others) < _HIDDEN * by_ranks
+    return _strongest_link(standard, [ranks]) < _HIDDEN and _strongest_link(standard, others) < by_ranks
 
 
 def bin_extremes(study: C, known: Mapping[str, Reading], notes: list[Note]) -> C:

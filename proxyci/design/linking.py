@@ -11,10 +11,11 @@ from proxyci.exceptions import AssumptionWarning, Note, ProxyCIError
 from proxyci.frames.limits import MAX_COLUMNS
 from proxyci.numerics.arrays import one_hot
 from proxyci.numerics.types import Array
-from proxyci.study import ClassStudy, Design
-from proxyci.study.levels import listing
+from proxyci.study import ClassStudy, Design, Variable
+from proxyci.study.levels import listing, rows_text
 from proxyci.study.links import find_screen, linked_sets, open_directions, orthonormal, seen
 
+_FILLED = 50
 _OTHER_ROWS = "or check the outcome in some rows of each (validation=)"
 
 
@@ -147,6 +148,39 @@ def _screen_notes(study: ClassStudy) -> list[Note]:
     if study.trait is not None:
         raise ProxyCIError(text)
     return [Note.warning(AssumptionWarning, text)]
+
+
+def filled_skip_notes(study: ClassStudy) -> list[Note]:
+    """Name proxies that are constant at an item's lowest or highest level, as skipped ones that were filled in are.
+
+    Among tests of a class that is no fault: a perfect one may stand beside others that are never falsely positive.
+    """
+    for screen in (part for part in study.measures if part.levels and study.trait and not study.has_truth):
+        for level in (0, len(screen.levels or ()) - 1):
+            if len(rows := np.flatnonzero(screen.values == level)) < _FILLED:
+                continue
+            names = [part.name for part in study.measures if part is not screen and _is_filled(part, screen, rows)]
+            if len(names) > 1:
+                text = (
+                    f"Each of {listing(names)} has one value in all {rows_text(len(rows))} where {screen.name!r} is "
+                    f"{(screen.levels or ())[level]}, as if it was skipped there and filled in. Such values only "
+                    "repeat that answer, and can bias the estimate badly. Set them to NaN."
+                )
+                if len(names) == len(study.measures) - 1:  # the likelihood then has no finite maximum
+                    raise ProxyCIError(text)
+                return [Note.warning(AssumptionWarning, text)]
+    return []
+
+
+def _is_filled(part: Variable, screen: Variable, rows: Array) -> bool:
+    """Tell whether a column has one value in some rows, though by the screen's other rows many of them would differ."""
+    value = part.values[rows[0]]
+    if not (part.values[rows[:_FILLED]] == value).all() or not (part.values[rows] == value).all():
+        return False
+    differing = np.count_nonzero(screen.observed & part.observed & (part.values != value))
+    return bool(
+        part.take(rows[:1]).observed[0] and differing * len(rows) >= _FILLED * (screen.observed.sum() - len(rows))
+    )
 
 
 def check_linked(study: ClassStudy) -> list[Note]:

@@ -1,4 +1,4 @@
-"""Ranks, in which equal values count alike."""
+"""Values freed of their units: ranks, in which equal values count alike, and shares of the greatest."""
 
 from __future__ import annotations
 
@@ -19,3 +19,9 @@ def normal_scores(values: Array) -> Array:
     scores, known = np.full(len(values), np.nan), ~np.isnan(values)
     scores[known] = ndtri(midranks(values[known]) / max(known.sum(), 1))
     return scores
+
+
+def unit_scaled(values: Array) -> Array:
+    """Divide each line by its greatest magnitude, so that its squares neither overflow nor vanish."""
+    greatest = np.fmax.reduce(np.abs(values), axis=-1, keepdims=True, initial=0.0)
+    return values / np.where(greatest > 0, greatest, 1.0)

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from proxyci.numerics.arrays import groups
+from proxyci.numerics.ranks import unit_scaled
 from proxyci.numerics.types import Array
 from proxyci.study.design import Design
 from proxyci.study.studies import ClassStudy
@@ -35,6 +36,7 @@ def linked_sets(masks: Array) -> Array:
 
 def orthonormal(columns: Array) -> tuple[Array, Array]:
     """Return (r, n) columns that span these but for the constant, and their weights on these, standardised."""
+    columns = unit_scaled(columns)
     centred = (columns - columns.mean(axis=1, keepdims=True)) * (np.ptp(columns, axis=1) > 0)[:, None]
     centred /= np.where((spread := centred.std(axis=1, keepdims=True)) > 0, spread, 1.0)
     values, vectors = np.linalg.eigh(centred @ centred.T / columns.shape[1])

@@ -120,7 +120,11 @@ def unidentified_notes(linear: Linear, theta: Array, *, strict: bool) -> list[No
     apart = np.argwhere(np.triu(1.0 * linear.gaps.seen.T @ linear.gaps.seen == 0))
     names = [column.name for column in columns_of(study)]
     cause = "measurement= leaves too few proxies unshifted"
-    if len(apart):
+    if not study.has_truth and len(
+        screens := np.flatnonzero(Look(linear.blueprint, study, linear.weights, None).screening())
+    ):
+        cause = f"some are seen only at certain values of {listing(names[j] for j in screens)}, as under a skip pattern"
+    elif len(apart):
         cause = f"no row has both {names[apart[0, 0]]!r} and {names[apart[0, 1]]!r}"
     text = (
         f"The proxies' loadings are not identified: {cause}. Add a proxy, or trust more of them with method='pooled'."

@@ -16,7 +16,7 @@ from proxyci.trait.blueprint import Blueprint, columns_of, leading_column
 from proxyci.trait.linear import Linear, Parameters
 
 _ROWS = 20_000
-_NARROWED = 0.3
+_NARROWED, _FEWEST_COMMON = 0.3, 30
 
 
 def draw_rows(study: ClassStudy, weights: Array, most: int) -> tuple[Array, Array]:
@@ -81,14 +81,13 @@ class Look:
         return self.seen & (self.between @ self.seen)
 
     def screening(self) -> Array:
-        """Mark the columns that vary far less in the rows that have other proxies than in all their own."""
-
-        def variances(mask: Array) -> Array:
-            shares = mask * self.weights / np.maximum(mask @ self.weights, 1e-300)[:, None]
-            return (shares * ranks**2).sum(axis=1) - (shares * ranks).sum(axis=1) ** 2
-
-        ranks = np.nan_to_num(self.ranks())
-        return variances(self.paired()) < _NARROWED * variances(self.seen)
+        """Mark the columns that vary far less in the rows that have some other proxy than in all their own."""
+        ranks, masses = np.nan_to_num(self.ranks()), self.seen * self.weights
+        total, first, second = (own @ masses.T for own in (1.0 * self.seen, ranks, ranks**2))
+        variances = (second - first**2 / np.maximum(total, 1e-300)) / np.maximum(total, 1e-300)
+        common = total / self.weights.sum() * (self.size or effective_size(self.weights))
+        narrowed = (variances < _NARROWED * variances.diagonal()[:, None]) & (common > _FEWEST_COMMON)
+        return np.asarray((narrowed & self.between).any(axis=1))
 
     def unrelatedness(self, *, by_ranks: bool = False) -> Array:
         """Return each column's p-value for being unrelated, given the covariates, to the columns of other blocks."""

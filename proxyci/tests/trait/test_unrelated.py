@@ -78,3 +78,20 @@ def test_a_few_heavy_rows_are_blamed_and_not_the_proxies():
     data = draw().assign(w=lambda d: np.where(d.index < 4, 3000.0, 1.0))
     with pytest.raises(ProxyCIError, match="unequal weights leave only about 5 rows"):
         LatentTraitModel.from_formula("~ C", data, proxies=THREE, weights="w").fit()
+
+
+def test_a_second_screen_behind_the_first_is_related_too():
+    data = skipping(draw("items", 2000))
+    data = data.assign(X4=(1.0 * (data["X4"] > 1)).where(data["X3"] == 1))
+    data[["X1", "X2", "X5", "X6"]] = data[["X1", "X2", "X5", "X6"]].where(data["X4"] == 1)
+    with pytest.warns(AssumptionWarning, match="skip pattern"):
+        res = model(data).fit()
+    assert res.params["ATE"] == pytest.approx(0.447, abs=2.5 * res.bse["ATE"])
+
+
+def test_skipped_items_that_were_filled_in_are_named():
+    data, message = draw("items"), "where 'X3' is 0, as if it was skipped there and filled in"
+    with pytest.raises(ProxyCIError, match=message):
+        model(skipping(data).fillna(0))
+    with pytest.warns(AssumptionWarning, match=message):
+        model(skipping(data).fillna(0).assign(X1=data["X1"]))

@@ -39,7 +39,7 @@ class Graded(Family):
         return -np.diff(above, axis=0, prepend=1.0, append=0.0)
 
     def pin(self, part: int) -> None:
-        self.free[[0, self.first + np.abs(np.cumsum(self.shares)[:-1] - 0.5).argmin()]] = False
+        self.free[[0, self.first + int(np.abs(np.cumsum(self.shares)[:-1] - 0.5).argmin())]] = False
 
     def start(self, intercepts: Array, loadings: Array, shifts: Array, errors: Array, moments: Array) -> Array:
         slope = logit_slope(loadings, moments[1])
