@@ -53,6 +53,8 @@ def main():
     results["linear"] = proxyci.LatentTraitModel.from_formula(
         "~ age", df, proxies=["M", "N", "V"], shape="normal"
     ).fit()
+    results["clustered"] = proxyci.LatentClassModel.from_formula("~ age", df, groups=df.site % 5, **common).fit()
+    results["weighted"] = proxyci.LatentTraitModel.from_formula("~ age", df, weights=df.wt**4, **trait).fit()
     jackknife = (df.site.to_numpy()[:, None] % 10 != np.arange(10)) * df.wt.to_numpy()[:, None]
     survey = {"weights": "wt", "replicate_weights": jackknife, "replicate_type": "jk1", "modifiers": "~ school"}
     filled = [df.assign(age=df.age.mask(df.site < 5, age)) for age in (30, 60)]
@@ -64,10 +66,13 @@ def main():
     new = {name: df[name].iloc[:3].tolist() for name in df.drop(columns="chart")}
     numbers = {name: {"params": r.params.to_dict(), "bse": r.bse.to_dict()} for name, r in results.items()}
     numbers["continuous"]["tail"] = tail
+    for name in ("clustered", "weighted"):
+        numbers[name]["limits"] = results[name].conf_int().to_numpy().tolist()
     for name in ("cate", "latent", "trait", "linear"):
         numbers[name]["predict"] = results[name].predict(new).to_numpy().tolist()
     folder = Path(__file__).parent
     (folder / f"format_{FORMAT_VERSION}.pickle").write_bytes(pickle.dumps(results, protocol=4))
+    results["clustered"].save(folder / f"format_{FORMAT_VERSION}.saved", remove_data=True)
     (folder / f"format_{FORMAT_VERSION}.json").write_text(json.dumps({"new": new, "results": numbers}, indent=1) + "\n")
 
 

@@ -350,6 +350,13 @@ def test_later_format_is_refused(monkeypatch):
         EffectResults.load(io.BytesIO(payload))
 
 
+@pytest.mark.parametrize("version", range(3, storage.FORMAT_VERSION + 1))
+def test_every_header_still_loads(version):
+    numbers = json.loads((REFERENCE / f"format_{version}.json").read_text())["results"]["clustered"]
+    result = LatentClassResults.load(REFERENCE / f"format_{version}.saved")
+    np.testing.assert_allclose(result.conf_int(), numbers["limits"], rtol=1e-6)
+
+
 def frozen_kinds():
     for version in range(1, storage.FORMAT_VERSION + 1):
         recorded = json.loads((REFERENCE / f"format_{version}.json").read_text())
@@ -366,6 +373,8 @@ def test_every_format_version_still_loads(kind, version):
     assert "Rows used" in str(result.summary())
     if "predict" in numbers:
         np.testing.assert_allclose(result.predict(recorded["new"]), numbers["predict"], rtol=1e-6)
+    if "limits" in numbers:
+        np.testing.assert_allclose(result.conf_int(), numbers["limits"], rtol=1e-6)
     if "tail" in numbers:
         np.testing.assert_allclose(result.effects(above=0.5)["estimate"], numbers["tail"], rtol=1e-5)
     if kind == "ate":
