@@ -8,7 +8,14 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import norm
 
-from proxyci import InputWarning, LatentTraitModel, ProxyCIError, ProxyOutcomeATE, ProxyOutcomeResults
+from proxyci import (
+    InputWarning,
+    LatentTraitModel,
+    ObservedOutcomeATE,
+    ProxyCIError,
+    ProxyOutcomeATE,
+    ProxyOutcomeResults,
+)
 from proxyci.numerics.parallel import numerics
 from proxyci.simulation import DESIGNS
 from proxyci.tests.trait.studies import THREE, draw, model, population
@@ -143,7 +150,7 @@ def test_two_censored_parts_of_one_block_are_binned_or_refused():
 def test_real_values_can_be_kept():
     data = draw(n=600).assign(W=lambda d: d["W"].clip(lower=0))
     res = model(data, anchor="W", families={"W": "uncensored"}).fit()
-    seen = model(data.assign(chart=data["W"]), validation="chart").fit()
+    seen = ObservedOutcomeATE.from_formula("A ~ C", data, outcome="W").fit()
     assert_allclose(res.params, seen.params, atol=1e-6)
 
 
