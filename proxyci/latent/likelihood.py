@@ -32,6 +32,14 @@ class Expectation:
     value: Array
     states: tuple[object, ...]
 
+    @property
+    def surprise(self) -> Array:
+        """T, the posterior less the prior, (R, n). It is as precise in a class that is all but certain as elsewhere."""
+        surprise = self.posterior - self.prior
+        if not (certain := self.prior > 0.999).any():
+            return surprise
+        return np.where(certain, -surprise.sum(axis=0, where=~certain), surprise)
+
 
 @dataclass(frozen=True, eq=False)
 class Likelihood(Layout):
@@ -253,7 +261,7 @@ class Likelihood(Layout):
         """Return T, (R, n): each row's class probabilities, less those that its covariates alone give."""
         surprise = np.empty((self.n_classes, self.n))
         for (rows, _), (_, step) in zip(self._each(), self._steps(theta), strict=True):
-            np.subtract(step.posterior, step.prior, out=surprise[:, rows])
+            surprise[:, rows] = step.surprise
         return surprise
 
     def all_scores(self, theta: Array) -> Lines:

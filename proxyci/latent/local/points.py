@@ -85,7 +85,7 @@ def local_scores(likelihood: Likelihood, theta: Array, step: Expectation) -> Arr
     """Return each row's local scores, (R, W, n)."""
     parts = likelihood.local_scores(theta, step)
     scores = np.empty((len(theta), 1 + sum(part.shape[1] for part in parts), likelihood.n))
-    scores[:, 0], start = step.posterior - step.prior, 1
+    scores[:, 0], start = step.surprise, 1
     for part in parts:
         np.multiply(part, step.posterior[:, None], out=scores[:, start : start + part.shape[1]])
         start += part.shape[1]

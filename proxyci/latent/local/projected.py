@@ -157,7 +157,12 @@ class Projection:
         likelihood = self.likelihood
         if self.small and likelihood.n * theta.size < 2**21:
             whole, centre = dense(likelihood.information(theta)), self.leak(theta)
-            for i in np.flatnonzero(likelihood.free(theta)):
+            # A site with hardly any cases has a coefficient that is known too poorly for its own slope to hold.
+            vague = np.tile(np.arange(likelihood.width) < len(likelihood.x), len(theta)) & (whole.diagonal() < 1)
+            vague &= (free := likelihood.free(theta).ravel())
+            if vague.any():
+                whole[:, vague] = dense(self.observed_slopes(theta))[:, vague]
+            for i in np.flatnonzero(free & ~vague):
                 moved = theta + _STEP * (np.arange(theta.size) == i).reshape(theta.shape)
                 whole[:, i] += (self.leak(moved) - centre).ravel() / _STEP
             return whole

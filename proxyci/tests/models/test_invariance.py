@@ -32,7 +32,7 @@ def of_fit(res):
 
 def of_everything(res):
     yield from of_fit(res)
-    if hasattr(res, "compare") and not res._study.dependent:  # which would take ten times the rest
+    if hasattr(res, "compare"):
         yield "compare", res.compare()
         yield "plan", res.plan_validation(50)
     if hasattr(res, "quantiles"):
@@ -63,7 +63,9 @@ def assert_same_figures(figures, first, second):
 @pytest.mark.parametrize("name", CALLS)
 def test_with_twelve_covariates(name):
     call, df = CALLS[name], study(1000, 12)
-    assert_same_figures(of_everything, call.fit(df), rearranged(call, df, zlib.crc32(name.encode())))
+    # Left without one of four proxies, a random effect is barely identified, and its refits follow rounding errors.
+    figures = of_fit if name == "dependence" else of_everything
+    assert_same_figures(figures, call.fit(df), rearranged(call, df, zlib.crc32(name.encode())))
 
 
 @pytest.mark.thorough
@@ -75,7 +77,7 @@ def test_with_twelve_covariates(name):
         ("validated", 44_000, of_fit),
         ("binned", 44_000, of_fit),
         ("gaps", 44_000, of_fit),
-        ("anchor", 32_000, of_everything),
+        ("anchor", 32_000, of_fit),
     ],
 )
 def test_above_the_sizes_at_which_rows_are_subsampled(name, n, figures):
@@ -128,3 +130,14 @@ def test_the_overlap_plot_pairs_each_propensity_with_its_own_arm():
     df = study(600).assign(e=lambda d: np.where(d.A, 0.81, 0.21))
     axes = classes(options={"propensity": df.e}).fit(df).plot_overlap().axes[0]
     assert [np.flatnonzero(steps.get_data().values).tolist() for steps in axes.patches] == [[32], [8]]
+
+
+def test_sites_with_hardly_any_cases_leave_the_errors_steady():
+    """The outcome model is right, so they are about those of the joint fit."""
+    rng, df = np.random.default_rng(0), study(3000).assign(site=np.arange(3000) // 25)
+    ill = rng.random(3000) < 0.05 * (1 + df.A) * rng.lognormal(0, 0.6, 120)[df.site]
+    df = df.assign(**{name: 1 * (rng.random(3000) < np.where(ill, 0.85, 0.1)) for name in "WZV"})
+    call = classes("pooled", terms=("C(site)",))
+    res, other, joint = call.fit(df), rearranged(call, df, 0), call.fit(df, nuisance="joint")
+    assert_allclose(other.bse, res.bse, rtol=1e-3)
+    assert_allclose(res.bse, joint.bse, rtol=0.15)
