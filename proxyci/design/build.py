@@ -68,9 +68,10 @@ def _finish(
     study = replace(study, validation=checks, accuracy=read_accuracy(study, accuracy, names))
     check_validation(study)
     check_trait(study)
+    study = builder.settle(study)
     study = allow_for_limits(bin_extremes(study, known, builder.notes), known, builder.notes)
     check_not_covariates(study, "proxy")
-    check_not_covariates(study, "validation column", [] if checks is None else [checks.outcome])
+    check_not_covariates(study, "validation column", [] if study.validation is None else [study.validation.outcome])
     check_enough(study)
     treatment = study.treatment
     arms = None if treatment is None else Variable(treatment.name, treatment.arm, treatment.levels)
@@ -240,5 +241,6 @@ def observed_study(
         survey=builder.survey,
         origin=builder.origin,
     )
+    study = builder.settle(study)
     check_not_covariates(study, "outcome")
     return builder.finish(study)

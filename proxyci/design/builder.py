@@ -26,7 +26,7 @@ from proxyci.frames.sentinels import check_covariate
 from proxyci.frames.source import Source
 from proxyci.frames.spelling import is_formatted_number, is_nearly_number
 from proxyci.frames.words import as_number
-from proxyci.study import Design, Study, Treatment
+from proxyci.study import Design, Study, Treatment, shuffled
 from proxyci.study.levels import listing
 from proxyci.study.recipes import ArmsRecipe
 
@@ -207,11 +207,15 @@ class Builder:
             self.notes.append(Note.warning(InputWarning, text))
         return model
 
-    def finish(self, study: S) -> S:
-        """Check a study's columns against each other, and give it its notes. None has been raised."""
+    def settle(self, study: S) -> S:
+        """Check a study's columns against each other, and take its rows out of the input's order."""
         right = (self._factors[code] for _, formula in self.formulas.labelled() for code in formula.factors)
         left = self._factors[self.formulas.treatment.left or ""].variables if self.formulas.treatment else ()
         names = dict.fromkeys(name for factor in right for name in factor.variables if name not in left)
         check_copies(study, map(self.selection.covariate, names))
+        return shuffled(study)
+
+    def finish(self, study: S) -> S:
+        """Give a study its notes. None has been raised."""
         notes = [*self.notes, *self.assembler.notes, *_covariate_notes(self.assembler)]
         return replace(study, notes=tuple(dict.fromkeys(notes)))

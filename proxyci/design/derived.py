@@ -207,7 +207,7 @@ def check_not_derived(study: ClassStudy) -> list[Note]:
     if len(parts) < 3:
         return []
     block = np.repeat(np.arange(len(study.proxies)), [len(proxy.parts) for proxy in study.proxies])
-    some = np.random.default_rng(0).integers(study.n, size=_SAMPLE) if study.n > _SAMPLE else slice(None)
+    some = slice(_SAMPLE)
     sample, values = (
         np.array([part.take(some).numbers() for part in parts]),
         cache(lambda: np.array([part.numbers() for part in parts])),

@@ -192,7 +192,7 @@ class Assembler:
     def _note_ratios(self, formula: Formula) -> None:
         for outer, inner in formula.nested:
             block = self.blocks.get(outer)
-            if block and block.levels is None and len(np.unique(block.values[None][:1000])) > FEW_VALUES:
+            if block and block.levels is None and len(np.unique(block.values[None])) > FEW_VALUES:
                 text = (
                     f"In {formula.text!r}, {outer} / {inner} is no ratio: it stands for {outer} + {outer}:{inner}. "
                     f"For a ratio, write I({outer} / {inner})."

@@ -19,7 +19,7 @@ from proxyci.latent import Rule
 from proxyci.models.reach import reach_notes
 from proxyci.results.removal import bare_rule, without_rows
 from proxyci.results.storage import Stored
-from proxyci.study import Study, shuffled
+from proxyci.study import Study
 from proxyci.study.studies import S
 
 M = TypeVar("M", bound="Model")
@@ -41,7 +41,7 @@ class Model(Stored, Remembering, Generic[S]):
     def _build(cls: type[M], study: Study, **attributes: object) -> M:
         """Make the model of the user's call."""
         announce(study.notes)
-        return cls._derive(shuffled(study), **attributes)
+        return cls._derive(study, **attributes)
 
     @classmethod
     def _derive(cls: type[M], study: Study, **attributes: object) -> M:
