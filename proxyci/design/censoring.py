@@ -40,7 +40,7 @@ def _may_pile(values: Array) -> bool:
     """Spare a long column its sorting if no two of some thousands of rows, in which any pile would show, are equal."""
     if len(values) <= _DRAWN:
         return True
-    some = values[np.random.default_rng(0).choice(len(values), _DRAWN, replace=False)]
+    some = values[:_DRAWN]
     return len(np.unique(known := some[~np.isnan(some)])) < max(len(known), _DRAWN / 2)
 
 

@@ -84,13 +84,14 @@ def test_with_gaps_in_a_population(wrong, rule, method):
 
 
 def test_with_gaps_in_a_sample_the_distance_shrinks_as_the_rows_grow():
+    """It should fall eightfold. The median passes over a sample whose model of the gaps changes within the step."""
     cells = with_gaps("right", "tiebreaker")
     small, large = (
-        np.mean([distance_by_cell(draw(cells, n, seed).assign(w=1.0), "efficient", 2) for seed in range(3)])
-        for n in (1000, 25_000)
+        np.median([distance_by_cell(draw(cells, n, seed).assign(w=1.0), "efficient") for seed in range(7)])
+        for n in (1000, 64_000)
     )
-    assert large < small / 2.5
-    assert large < 0.04
+    assert large < small / 3
+    assert large < 0.03
 
 
 @pytest.mark.parametrize("method", ["efficient", "pooled"])

@@ -69,12 +69,14 @@ def test_every_keyword_acts_or_is_refused_or_noted(name):
     silent, belied, tried = [], [], 0
     for keyword in sorted((built.keys() | fitted.keys()) & known - call.keywords.keys() - call.options.keys()):
         given = {"keywords": {keyword: built[keyword]}} if keyword in built else {keyword: fitted[keyword]}
+        if keyword == "nuisance" and "n_boot" in known:  # under which some methods default to the bootstrap
+            given["n_boot"] = 2
         try:
             res, tried = call.fit(DF, **given), tried + 1
         except ProxyCIError:
             continue
         same = np.allclose([res.params, res.bse], [base.params, base.bse], rtol=0, atol=1e-6 * base.bse.min())
-        new = [note for note in res.notes if note not in base.notes]
+        new = [note for note in res.notes if note not in base.notes and (keyword == "n_boot" or "n_boot=" not in note)]
         denied = any(re.match(f"{keyword}= does not reach", note) for note in new)
         silent += [keyword] * (same and not new and not (keyword in SEARCH and name not in WITHOUT_A_LAW))
         belied += [keyword] * (denied and not same)
