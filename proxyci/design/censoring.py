@@ -125,7 +125,7 @@ def _find_limits(part: Variable, others: Sequence[Variable]) -> tuple[Variable, 
         own, rows = sign * points[::sign], counts[::sign]
         if not _is_pile(rows):
             continue
-        pile = f"a pile of {_rows_at(sign * own[0], rows[0], counts.sum())}, its {end} value"
+        pile = f"a pile of {_rows_at(sign * own[0], rows[0], int(counts.sum()))}, its {end} value"
         if (limit := _floor(own, rows)) is None or _lies_within(sign * part.values, others):
             why = "the other proxies are not extreme in those rows" if limit else "its other values thin out toward it"
             text = (

@@ -8,7 +8,6 @@ classes share is removed first, and the logit is left with what differs between 
 from __future__ import annotations
 
 import numpy as np
-from pandas.util import hash_array
 
 from proxyci.latent.coding import Coder, Coding, Trend, pilot_bins
 from proxyci.latent.families import Tabular
@@ -32,7 +31,7 @@ def find_trends(study: ClassStudy, weights: Array, codings: list[Coding], lead: 
     wanted = [k for k, coding in enumerate(codings) if coding.stiffness is not None]
     if not wanted:
         return trends
-    rows = _some_rows(study, wanted)
+    rows = np.flatnonzero(np.any([study.proxies[k].parts[0].observed for k in wanted], axis=0))[:_ROWS]
     study, weights, posterior = study.take(rows), weights[rows] / weights[rows].mean(), lead[:, rows]
     x, size = whitened(whitener(study.outcome), study.outcome), effective_size(weights)
     wanted = [k for k in wanted if study.proxies[k].parts[0].observed.sum() >= 50]
@@ -53,16 +52,6 @@ def find_trends(study: ClassStudy, weights: Array, codings: list[Coding], lead: 
         if not any(trends) or np.abs(posterior - before).mean() < 0.01:
             break
     return trends
-
-
-def _some_rows(study: ClassStudy, wanted: list[int]) -> Array:
-    """Choose rows by a hash of the markers, so that the order of the rows or the proxies cannot matter."""
-    values = [study.proxies[k].parts[0].values for k in wanted]
-    seen = np.flatnonzero(~np.isnan(values).all(axis=0))
-    if len(seen) <= _ROWS:
-        return seen
-    key = np.sum([hash_array(np.abs(np.nan_to_num(column[seen])), categorize=False) for column in values], axis=0)
-    return seen[key <= np.partition(key, _ROWS)[_ROWS]]
 
 
 def _best(proxy: Proxy, mass: Array) -> Trend | None:
