@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from benchmarks.cells import Cell, Cells, Replicate, estimating, parameter
+from benchmarks.cells import Cells, estimating, parameter
 from benchmarks.studies import THREE
 from proxyci import ProxyOutcomeATE
 from proxyci.tests.multisite import multisite
@@ -24,18 +23,9 @@ def _error(method: str, data: pd.DataFrame) -> pd.Series:
     return row - data.attrs["ate"] * (row.index != "se")
 
 
-def _estimate_alone(cell: Cell, seed: int, number: int) -> Replicate:
-    """Keep a replicate's estimate, and give it the estimates' usual standard deviation for its error."""
-    own = cell.replicate(seed, number)
-    return replace(own, estimates={name: [values[0], 0.01] for name, values in own.estimates.items()})
-
-
 def small_sites() -> Cells:
     """Sites that confound, with ever fewer rows in each."""
     estimators = {method: partial(_error, method) for method in ("efficient", "pooled")}
     for risk, level, sites in [("0.4", -1.0, 50), ("0.4", -1.0, 200), ("0.4", -1.0, 500), ("0.1", -3.0, 200)]:
         labels = {"risk": risk, "sites": sites}
-        efficient, pooled = estimating(labels, partial(_sample, sites, level), estimators, 0.0, 5000)
-        if risk == "0.1":  # where sites have no cases, rounding can move this standard error by a third
-            pooled = replace(pooled, stand_in=partial(_estimate_alone, pooled), steady=False)
-        yield from [efficient, pooled]
+        yield from estimating(labels, partial(_sample, sites, level), estimators, 0.0, 5000)

@@ -115,11 +115,7 @@ def differential() -> Cells:
             "efficient": fit(name),
             "efficient, measurement": fit(name, measurement=right),
         }
-        *cells, told = _design(name, 200_000, estimators)
-        if name == "all_markers_shifted":  # in large samples, rounding can move the bins, and this by 0.15 SE
-            *_, smaller = _design(name, 5000, estimators)
-            told = replace(told, stand_in=smaller.replicate, steady=False)
-        yield from [*cells, told]
+        yield from _design(name, 200_000, estimators)
 
 
 def _coarsely_curved(n: int, rng: np.random.Generator) -> pd.DataFrame:
