@@ -15,7 +15,7 @@ from proxyci.latent import Law, Likelihood
 from proxyci.latent.local.projected import Projection
 from proxyci.methods.classes.working import Working
 from proxyci.numerics.arrays import groups, one_hot
-from proxyci.numerics.arrow import invert, on_range, restrict
+from proxyci.numerics.arrow import Matrix, invert, on_range, plus_diagonal, restrict
 from proxyci.numerics.logit import mean_gradient
 from proxyci.numerics.sites import forms, gram
 from proxyci.numerics.types import Array
@@ -24,6 +24,8 @@ from proxyci.study import HiddenStudy, Sample, whitened
 _STEP = 1e-5
 _FLAT = 1e-6
 _SLOPE_ROWS = 20_000
+_LEAST_INFORMATION = 0.1
+"""A logit with a standard error of three already spans its risk's whole range, and with more would only seem to."""
 
 
 def mean_slope(study: HiddenStudy, solution: Solution, law: Law, means: Array) -> Array:
@@ -71,6 +73,12 @@ def _pseudoinverse(matrix: Array, _: Array) -> Array:
     return ((left / np.where(sizes > _FLAT, sizes, np.inf)[..., None, :]) @ right).swapaxes(-1, -2)
 
 
+def _floored(information: Matrix, likelihood: Likelihood, theta: Array) -> Matrix:
+    """Raise the information on the outcome model's coefficients. That of a small site can be all but zero by chance."""
+    of_outcome = np.tile(np.arange(theta.shape[1]) < len(likelihood.x), len(theta))
+    return plus_diagonal(information, of_outcome * np.maximum(_LEAST_INFORMATION - information.diagonal(), 0.0))
+
+
 def through_law(sample: Sample[HiddenStudy], slope: Array, working: Working, likelihood: Likelihood) -> Term:
     """Return the law's term, given the (..., R, D) slope of β in it and the likelihood that it was fitted by."""
     theta = working.law.theta
@@ -78,14 +86,15 @@ def through_law(sample: Sample[HiddenStudy], slope: Array, working: Working, lik
     cells, place = likelihood.merged()
     directions = np.zeros(slope.shape)
     if not working.projected:
-        information = cells.information(theta)
+        information = _floored(cells.information(theta), likelihood, theta)
         # A probability on the boundary has no information and no score: it is held where it is.
         directions[:, free] = slope[:, free] @ invert(restrict(information, free), on_range(_FLAT))
         by_row = cells.project_scores(theta, directions)[:, place]
     else:
         patterns = working.patterns(sample, likelihood)
         projection = Projection(likelihood, theta, sample.treatment.arm, patterns, sample.size)
-        directions[:, free] = slope[:, free] @ invert(restrict(projection.slopes(theta), free), _pseudoinverse)
+        slopes = _floored(projection.slopes(theta), likelihood, theta)
+        directions[:, free] = slope[:, free] @ invert(restrict(slopes, free), _pseudoinverse)
         leaks = projection.leaks(theta, directions.reshape(-1, *theta.shape))
         by_row = cells.project_scores(theta, directions)[:, place] - leaks
     outside = directions @ likelihood.stated_noise(theta)

@@ -9,6 +9,7 @@ import pytest
 from scipy.special import expit
 
 from proxyci import ProxyOutcomeATE
+from proxyci.tests.multisite import multisite
 from proxyci.tests.scenarios import CALLS, ITEMS, classes, quantity, study
 from proxyci.tests.studies import draw, keep, population, rows
 
@@ -98,3 +99,11 @@ def test_with_gaps_in_a_sample_the_distance_shrinks_as_the_rows_grow():
 def test_a_wrong_model_of_the_gaps_leaves_a_distance_that_is_bounded(method):
     """A part of a third of a standard error, apart from the rest, would add 5% to it."""
     assert distance_by_cell(rows(with_gaps("right", "by a square"), 12_000), method, 3) < 1 / 3
+
+
+@pytest.mark.parametrize("nuisance", ["projected", "joint"])
+def test_one_site_with_a_flat_likelihood_does_not_set_the_standard_error(nuisance):
+    """One of these sites of ten rows has almost no information. In other such samples the errors are about 0.012."""
+    data = multisite(5000, 500, np.random.default_rng([0, 5000, 1]), level=-1.0)
+    res = ProxyOutcomeATE.from_formula("A ~ C + site", data, proxies=["W", "Z", "V"]).fit("pooled", nuisance=nuisance)
+    assert res.bse[["POM0", "POM1"]].between(0.01, 0.014).all()
