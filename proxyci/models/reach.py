@@ -86,6 +86,11 @@ def of_hidden(study: HiddenStudy, plan: Plan[HiddenStudy], law: OutcomeLaw[Hidde
         reasons["validation_prob"] = (
             "the likelihood needs no chances of a check, which serve only method='validated', compare() and the checks"
         )
+    if plan.omega is not None and plan.outcome_learner is not None:
+        reason = "omega= and outcome_learner= leave the latent class model to serve only res.latent and compare()"
+        keywords = ["validation", "accuracy", "dependence", "equal_loadings", "order_by", "functional", "labelling"]
+        reasons |= dict.fromkeys([*keywords, "families", "nuisance", "n_starts", "penalty", "bins", "max_iter"], reason)
+        reasons["measurement"] = "only by the covariates that it adds"
     if plan.bases:
         pairs = list(zip(study.proxies, plan.bases, strict=True))
         free = [(p, b) for p, b in pairs if len(p.parts) == 1 and len(p.parts[0].levels or ()) != 2]

@@ -182,10 +182,12 @@ class TraitOutcome(Answering):
 
     def unreached(self) -> dict[str, str]:
         elsewhere = "serves only res.latent, compare(), the checks, and tails and quantiles"
-        reasons = {"shape": f"the mean needs no shape, which {elsewhere}"}
+        reasons = {} if self.sample.study.censored else {"shape": f"the mean needs no shape, which {elsewhere}"}
         if self.trust.own and self.fit.law.grid is None:
-            keywords = ["families", "bins", *["n_starts", "max_iter"] * self.anchor_alone]
+            keywords = ["bins", *["n_starts", "max_iter"] * self.anchor_alone]
             reasons |= dict.fromkeys(keywords, f"it rests on the anchor, and the other proxies' model {elsewhere}")
+            reasons["families"] = f"only by how it reads the anchor, and otherwise {elsewhere}"
+        if self.trust.own:
             reasons["measurement"] = f"only by the covariates that it adds, and otherwise {elsewhere}"
         return reasons
 

@@ -100,12 +100,14 @@ class ValidatedLaw(OutcomeLaw[HiddenStudy]):
         elsewhere = "serves only res.latent, compare() and the checks"
         keywords = ["accuracy", "dependence", "equal_loadings", "nuisance", "penalty", "anchor", "shape"]
         keywords += ["order_by"] * (self.unseen is None)
-        # A latent class model of the proxies alone is one of the predictors, where there is one.
         keywords += ["n_starts", "max_iter", "bins"] * (self.inputs.law is None)
         reasons = dict.fromkeys(keywords, f"it rests on the checked rows, and the proxies' model {elsewhere}")
         if self.inputs.law is None:
             reasons["measurement"] = f"only by the covariates that it adds, and otherwise {elsewhere}"
             reasons["families"] = f"only by which proxies it reads as numbers, and otherwise {elsewhere}"
+        else:
+            reason = "only through the latent class model that is one of the checked outcome's predictors"
+            reasons |= dict.fromkeys(("n_starts", "max_iter"), reason)
         if self.odds.checked.all():
             reasons["validation_learner"] = "every row was checked, so no outcome is predicted"
         return reasons

@@ -5,17 +5,21 @@ import re
 
 import numpy as np
 import pytest
+from sklearn.linear_model import LinearRegression
 
 from proxyci import LatentTraitModel, ProxyCIError
 from proxyci.tests.scenarios import CALLS, MARKERS, MEASURES, TESTS, classes, quantity, study
 
 DF = study(700, 1).assign(e=lambda d: 0.4 + 0.2 * d.x0.rank(pct=True), screen=lambda d: d.Y.where(d.W == 1))
+DF["floored"] = DF.Wt.clip(lower=-0.5)
 NAMES = ["efficient", "majority", "pooled", "likelihood", "validated", "anchor", "median", "mimic", "observed"]
 FITS = {name: CALLS[name] for name in [*NAMES, "checked and pooled", "stated accuracy", "checked quantity"]} | {
     "one checked proxy": classes(proxies=["W"], validation="chart"),
     "a screen": classes(proxies=["W"], validation="screen"),
     "gaussian": classes("likelihood", MARKERS, families="gaussian"),
     "own omega": classes(options={"omega": DF.W}),
+    "own omega and learner": classes(options={"omega": DF.W, "outcome_learner": LinearRegression(), "folds": DF.g}),
+    "censored anchor": quantity(proxies=["floored", "Zt", "Vt"], anchor="floored"),
     "whole anchor": quantity(anchor="Wt"),
     "bootstrap": classes(options={"cov_type": "bootstrap", "n_boot": 2}),
     "latent classes": CALLS["latent classes"],
@@ -26,9 +30,16 @@ ELSEWHERE = {"formula", "data", "proxies", "support", "support_by", "reference",
 ELSEWHERE |= {"n_classes", "outcome_type", "freq_weights", "replicate_weights", "replicate_type", "replicate_kwds"}
 ELSEWHERE |= {"method", "cov_type", "cov_kwds", "omega", "propensity_learner", "outcome_learner", "validation_learner"}
 ELSEWHERE |= {"seed", "n_jobs", "progress"}
-# A search that has found its maximum is not moved by these, so they may be silent wherever a law is fitted.
+# A search that has found its maximum is not moved by these, so they may be silent wherever the estimate rests on a law.
 SEARCH = {"n_starts", "max_iter"}
-WITHOUT_A_LAW = {"one checked proxy", "a screen", "checked quantity", "whole anchor"}
+BESIDE_THE_LAW = {
+    "validated",
+    "one checked proxy",
+    "a screen",
+    "checked quantity",
+    "whole anchor",
+    "own omega and learner",
+}
 
 
 def changes(call):
@@ -78,7 +89,7 @@ def test_every_keyword_acts_or_is_refused_or_noted(name):
         same = np.allclose([res.params, res.bse], [base.params, base.bse], rtol=0, atol=1e-6 * base.bse.min())
         new = [note for note in res.notes if note not in base.notes and (keyword == "n_boot" or "n_boot=" not in note)]
         denied = any(re.match(f"{keyword}= does not reach", note) for note in new)
-        silent += [keyword] * (same and not new and not (keyword in SEARCH and name not in WITHOUT_A_LAW))
+        silent += [keyword] * (same and not new and not (keyword in SEARCH and name not in BESIDE_THE_LAW))
         belied += [keyword] * (denied and not same)
     assert (silent, belied) == ([], [])
     assert tried >= 8
