@@ -31,7 +31,8 @@ def find_trends(study: ClassStudy, weights: Array, codings: list[Coding], lead: 
     wanted = [k for k, coding in enumerate(codings) if coding.stiffness is not None]
     if not wanted:
         return trends
-    rows = np.flatnonzero(np.any([study.proxies[k].parts[0].observed for k in wanted], axis=0))[:_ROWS]
+    rows = np.flatnonzero(np.any([study.proxies[k].parts[0].observed for k in wanted], axis=0))
+    rows = rows if len(rows) <= _ROWS else np.random.default_rng(0).choice(rows, _ROWS, replace=False)
     study, weights, posterior = study.take(rows), weights[rows] / weights[rows].mean(), lead[:, rows]
     x, size = whitened(whitener(study.outcome), study.outcome), effective_size(weights)
     wanted = [k for k in wanted if study.proxies[k].parts[0].observed.sum() >= 50]

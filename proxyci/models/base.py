@@ -19,7 +19,7 @@ from proxyci.latent import Rule
 from proxyci.models.reach import reach_notes
 from proxyci.results.removal import bare_rule, without_rows
 from proxyci.results.storage import Stored
-from proxyci.study import Study
+from proxyci.study import Study, shuffled
 from proxyci.study.studies import S
 
 M = TypeVar("M", bound="Model")
@@ -71,10 +71,12 @@ class Model(Stored, Remembering, Generic[S]):
                 f"Leave out cov_type={cov_type!r}: every covariance here is robust, and intervals are corrected for "
                 "leverage. Name clusters with groups=."
             )
-        model = self
+        if study.origin.in_input_order:  # as in a model of format 1 or 2
+            study = shuffled(study)
         if cov_kwds is not None or kind == "cluster":
-            model = copy.copy(self)
-            model._study = regrouped(study, cov_kwds)
+            study = regrouped(study, cov_kwds)
+        model = self if study is self._study else copy.copy(self)
+        model._study = study
         return model, None if kind in ("cluster", "hc0") else cov_type
 
     def _sandwiched(self: M, cov_type: str | None, cov_kwds: Any) -> M:

@@ -134,6 +134,11 @@ class Origin:
     dropped: dict[str, int] = field(default_factory=dict)
 
     @property
+    def in_input_order(self) -> bool:
+        """Whether the rows used still stand as they did in the input."""
+        return self.kept is None or bool((self.kept[1:] >= self.kept[:-1]).all())
+
+    @property
     def input_order(self) -> Rows:
         """The rows used, in the order that they had in the input."""
         return slice(None) if self.kept is None else np.argsort(self.kept, kind="stable")

@@ -19,6 +19,7 @@ import proxyci
 from proxyci import EffectResults, LatentClassModel, LatentClassResults, ProxyCIError, ProxyOutcomeATE
 from proxyci.results import files, storage
 from proxyci.tests.inputs import KINDS, PROXIES, N, build, clean, expected, holed, words
+from proxyci.tests.reference.write_format import simulate
 
 REFERENCE = Path(__file__).parents[1] / "reference"
 RIGHT = "center(x) + bs(age, df=3) + C(g, Sum) + I(sex == 'male')"
@@ -380,3 +381,10 @@ def test_every_format_version_still_loads(kind, version):
     if kind == "ate":
         assert result.influence.index[-1] == "p199"
         assert result.model.fit().params["ATE"] == pytest.approx(numbers["params"]["ATE"], abs=0.05)
+
+
+def test_an_older_model_is_fitted_as_a_new_one_is():
+    """Its rows were saved in the input's order, which is not to decide the folds."""
+    old = pickle.loads((REFERENCE / "format_2.pickle").read_bytes())["observed"].model
+    new = proxyci.ObservedOutcomeATE.from_formula("A ~ center(age) + school", simulate()[::-1], outcome="W")
+    np.testing.assert_allclose(old.fit(n_folds=2).params, new.fit(n_folds=2).params, rtol=1e-8)
