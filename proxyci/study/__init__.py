@@ -4,7 +4,7 @@
 rows `shuffled`.
 """
 
-from proxyci.study.design import Design, SiteColumns, gathered, is_broadcast, project, whitened, whitener
+from proxyci.study.design import Design, SiteColumns, gathered, higher_order, is_broadcast, project, whitened, whitener
 from proxyci.study.order import shuffled
 from proxyci.study.rows import Origin, Replicates, Survey
 from proxyci.study.sample import E, Sample
@@ -38,6 +38,7 @@ __all__ = [
     "Validation",
     "Variable",
     "gathered",
+    "higher_order",
     "is_broadcast",
     "project",
     "shuffled",

@@ -107,6 +107,29 @@ class Design:
         return dict(zip([*range(sites.start), *range(sites.run.stop, len(sites))], sites.plain, strict=True))
 
     @property
+    def higher_order(self) -> set[int]:
+        """The positions of the products and functions of numeric covariates that are terms of their own too.
+
+        With those covariates' origins such a column changes, and only the span of all stays the same.
+        """
+        plan, factors = self.recipe.get("columns", ()), self.recipe.get("factors", {})
+        main = {pieces[0][0] for pieces in plan if len(pieces) == 1}
+        numeric = {code for code, factor in factors.items() if not factor.get("levels")}
+        bare = {
+            name
+            for code in main
+            for name in factors[code]["variables"]
+            if code in (name, f'Q("{name}")', f"Q('{name}')")
+        }
+        functions = {
+            code
+            for code in main & numeric
+            if bare >= set(names := factors[code]["variables"]) and code not in names and not code.startswith("Q(")
+        }
+        codes = {i: {code for code, _, _ in plan[i]} for i in self.plain if i < len(plan)}
+        return {i for i, own in codes.items() if (len(own) > 1 and own <= main and own & numeric) or own & functions}
+
+    @property
     def telling(self) -> list[Array]:
         """Columns that tell the rows apart as the design does."""
         return [*self.plain.values(), *([] if self.sites is None else [self.sites.site])]
@@ -156,6 +179,11 @@ def gathered(
         if name not in apart and keep(design, i)
     }
     return named, most.sites
+
+
+def higher_order(designs: Sequence[Design]) -> set[str]:
+    """Name the columns of higher order in any of some designs."""
+    return {design.names[i] for design in designs for i in design.higher_order}
 
 
 def _orthonormal(columns: Sequence[Array], block: Callable[[slice], Array], n: int) -> Array:

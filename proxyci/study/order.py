@@ -34,7 +34,8 @@ def _key(n: int, designs: Sequence[Design], others: Mapping[str, Array]) -> Arra
     """
     columns = dict(others)
     for design in designs:
-        columns |= {design.names[i]: column for i, column in design.plain.items() if not is_broadcast(column)}
+        higher = design.higher_order
+        columns |= {design.names[i]: c for i, c in design.plain.items() if i not in higher and not is_broadcast(c)}
     for name, column in list(columns.items()):
         if column.dtype.kind == "f" and (missing := np.isnan(column)).any():
             columns |= {name: np.where(missing, np.fmin.reduce(column), column), f"{name} is missing": missing}

@@ -68,7 +68,8 @@ class Bend:
     def _chosen(cls, study: ClassStudy, scores: Array) -> Bend:
         """Choose the columns and their pairs by the weighted residuals, and never by their places in the formula."""
         design = study.outcome
-        counts = {i: len(np.unique(c)) for i, c in enumerate(design.columns) if i not in design.by_arm}
+        apart = design.higher_order | design.by_arm.keys()
+        counts = {i: len(np.unique(c)) for i, c in enumerate(design.columns) if i not in apart}
         curved = [i for i, count in counts.items() if count > 2]
         plain = [i for i, count in counts.items() if count == 2]
 

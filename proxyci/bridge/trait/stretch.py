@@ -16,7 +16,7 @@ import numpy as np
 from proxyci.numerics.arrays import one_hot
 from proxyci.numerics.ridge import Ridge, fit_ridge
 from proxyci.numerics.types import Array
-from proxyci.study import ClassStudy, Design, gathered
+from proxyci.study import ClassStudy, Design, gathered, higher_order
 from proxyci.trait.blueprint import Span
 
 LEAST = 0.02
@@ -29,7 +29,8 @@ def _designs(study: ClassStudy) -> list[Design]:
 
 
 def _covariates(study: ClassStudy) -> Array:
-    columns = gathered(_designs(study), lambda design, i: i not in design.by_arm)[0]
+    apart = higher_order(designs := _designs(study))
+    columns = gathered(designs, lambda design, i: i not in design.by_arm and design.names[i] not in apart)[0]
     return np.array(list(columns.values())).reshape(-1, study.n)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations, pairwise
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from proxyci.numerics.arrays import groups, one_hot
 from proxyci.numerics.sites import Lines, SiteLines
 from proxyci.numerics.types import Array
-from proxyci.study import ClassStudy, HiddenStudy, Sample, SiteColumns, Variable, gathered, is_broadcast
+from proxyci.study import ClassStudy, HiddenStudy, Sample, SiteColumns, Variable, gathered, higher_order, is_broadcast
 
 _FEW_LEVELS = 5
 _MOST_CUTS, _CUT_GAIN = 3, 10.0
@@ -126,6 +126,14 @@ def stack(grouped: Sequence[Sequence[Array]], study: ClassStudy) -> tuple[Lines,
     return x if sites is None else SiteLines.of(x, sites.site, sizes[-1]), np.repeat(np.arange(len(sizes)), sizes)
 
 
+def _orthogonalising(x: Array, count: int, mass: Array) -> Array:
+    """Return the matrix that makes the last ``count`` of (p, n) columns orthogonal, to the others too, with SD ½."""
+    x, others = x * np.sqrt(mass / mass.sum()), len(x) - count
+    residual = np.hstack([-np.linalg.lstsq(x[:others].T, x[others:].T, rcond=1e-10)[0].T, np.eye(count)])
+    axes, sizes, _ = np.linalg.svd(residual @ x, full_matrices=False)
+    return (axes[:, sizes > 1e-9] / (2 * sizes[sizes > 1e-9])).T @ residual
+
+
 @dataclass(frozen=True, eq=False)
 class Layout:
     """The columns' recipe, which all rows fix, and folds and bootstrap draws share.
@@ -136,11 +144,17 @@ class Layout:
         Each one's centre and spread, and whether it has many values.
     patterns : (parts, m) integer array
         The commonest joint results.
+    higher : tuple of str
+        The covariates of higher order. A ridge would shrink them by their origins, unless they were made orthogonal.
+    orthogonal : array or None
+        What does that, from the constant, the other covariates and these.
     """
 
     parts: tuple[Part, ...]
     covariates: dict[str, tuple[float, float, bool]]
     patterns: Array
+    higher: tuple[str, ...] = ()
+    orthogonal: Array | None = None
 
     @classmethod
     def fit(cls, sample: Sample[HiddenStudy], marked: Array) -> Layout:
@@ -155,7 +169,19 @@ class Layout:
         codes = np.array([part.codes(variable) for part, variable in zip(parts, study.measures, strict=True)])
         first, kind = groups(codes, study.n)
         common = np.argsort(-np.bincount(kind, mass), kind="stable")[:_MOST_PATTERNS]
-        return cls(parts, covariates, codes[:, first[common]])
+        layout = cls(parts, covariates, codes[:, first[common]])
+        if not (higher := tuple(sorted(higher_order(study.designs()) & covariates.keys()))):
+            return layout
+        layout = replace(layout, higher=higher)
+        x = np.array([np.ones(study.n), *layout._scaled(study).values()])
+        return replace(layout, orthogonal=_orthogonalising(x, len(higher), mass))
+
+    def _scaled(self, study: ClassStudy) -> dict[str, Array]:
+        """Return the standardised covariates, those of higher order last."""
+        found, names = _covariates(study)[0], [name for name in self.covariates if name not in self.higher]
+        return {
+            name: (found[name] - self.covariates[name][0]) / self.covariates[name][1] for name in (*names, *self.higher)
+        }
 
     def pairs(self, study: ClassStudy) -> list[tuple[Part, Variable]]:
         """Pair each proxy's column with its recipe."""
@@ -167,11 +193,12 @@ class Layout:
 
     def settings(self, study: HiddenStudy) -> tuple[list[Array], list[Array], list[Array]]:
         """Return the arms' indicators, the covariates, and the squares of those with many values."""
-        found = _covariates(study)[0]
-        scaled = {name: (found[name] - centre) / spread for name, (centre, spread, _) in self.covariates.items()}
-        curved = [np.minimum(scaled[name] ** 2, 4.0) for name, (_, _, many) in self.covariates.items() if many]
+        scaled = self._scaled(study)
+        higher = [] if self.orthogonal is None else self.orthogonal @ np.array([np.ones(study.n), *scaled.values()])
+        scaled = {name: column for name, column in scaled.items() if name not in self.higher}
+        curved = [np.minimum(column**2, 4.0) for name, column in scaled.items() if self.covariates[name][2]]
         arms = one_hot(study.treatment.arm, len(study.treatment.levels))[1:] - 1 / len(study.treatment.levels)
-        return list(arms), list(scaled.values()), curved
+        return list(arms), [*scaled.values(), *higher], curved
 
     def without_proxies(self, study: HiddenStudy) -> tuple[Lines, Array]:
         """Return the arms and the covariates alone."""

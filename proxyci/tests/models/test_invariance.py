@@ -141,3 +141,12 @@ def test_sites_with_hardly_any_cases_leave_the_errors_steady():
     res, other, joint = call.fit(df), rearranged(call, df, 0), call.fit(df, nuisance="joint")
     assert_allclose(other.bse, res.bse, rtol=1e-3)
     assert_allclose(res.bse, joint.bse, rtol=0.15)
+
+
+@pytest.mark.parametrize("name", ["folds", "validated", "checked quantity", "anchor", "items"])
+@pytest.mark.parametrize("terms", [["x0", "I(x0**2)", "I(x0**3)", "x1"], ["x0 * C(g)", "x0 * x1"]])
+def test_powers_and_products_of_a_covariate_in_degrees_fahrenheit(name, terms):
+    call, df = CALLS[name], study(1500)
+    celsius, fahrenheit = (call.fit(df.assign(x0=x), terms) for x in (37 + df.x0, 98.6 + 1.8 * df.x0))
+    assert_allclose([celsius.params, celsius.bse], [fahrenheit.params, fahrenheit.bse], rtol=1e-4, atol=1e-6)
+    assert_allclose(celsius.params, call.fit(df, terms).params, rtol=1e-4, atol=1e-6)
