@@ -10,7 +10,7 @@ import numpy as np
 
 from proxyci.exceptions import InputWarning, Note, ProxyCIError
 from proxyci.formulas.arms import Arms
-from proxyci.formulas.collinear import independent, independent_within, needless_sites
+from proxyci.formulas.collinear import aliases, independent, independent_within, needless_sites
 from proxyci.formulas.evaluated import Evaluated, constant, evaluate
 from proxyci.formulas.factors import Factor
 from proxyci.formulas.syntax import Formula, Terms, layout
@@ -210,7 +210,7 @@ class Assembler:
         plan, factor = self._plan(formula, sites)
         kept, intercept = self._independent([pieces for _, pieces in plan], () in formula.terms, factor)
         self._note_dropped(formula, plan, kept, factor)
-        plan = [plan[i] for i in kept]
+        plan, dropped = [plan[i] for i in kept], [plan[i] for i in sorted(set(range(len(plan))) - set(kept))]
         if intercept:
             plan.insert(0, ("Intercept", ()))
             if () not in formula.terms:
@@ -223,7 +223,13 @@ class Assembler:
         if factor is not None and any(_is_level(pieces, factor) for pieces in recipe["columns"][1:]):
             recipe["sites"] = factor
         design = self._finish(formula.text, tuple(name for name, _ in plan), recipe)
+        numbers = {name: self._column(pieces) for name, pieces in dropped if self._is_covariate(pieces)}
+        if numbers and design.sites is None:
+            recipe["aliased"] = aliases(numbers, dict(zip(design.names, design.columns, strict=True)))
         return self._designs.setdefault((formula.terms, sites), design)
+
+    def _is_covariate(self, pieces: Pieces) -> bool:
+        return len(pieces) == 1 and self.blocks[pieces[0][0]].levels is None and not self._varies(pieces)
 
     def _factor_recipe(self, code: str) -> FactorRecipe:
         block = self.blocks[code]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -118,3 +118,14 @@ def needless_sites(columns: Sequence[Array], site: Array) -> list[int]:
         needless.append(last := int(np.flatnonzero(sizes > _DEPENDENT * sizes.max())[-1]))
         left = left - np.outer(left @ left[last], left[last]) / sizes[last] ** 2
     return needless
+
+
+def aliases(dropped: Mapping[str, Array], kept: Mapping[str, Array]) -> dict[str, dict[str, float]]:
+    """Write dropped columns in terms of those kept. One that is a constant, or a single one rescaled, is left out."""
+    x, found = np.array(list(kept.values())), {}
+    sizes = np.abs(x).max(axis=1)
+    for name, column in dropped.items():
+        coefficients = np.linalg.lstsq((x / sizes[:, None]).T, column, rcond=None)[0] / sizes
+        if np.ptp(column) and np.count_nonzero(np.abs(coefficients) * np.ptp(x, axis=1) > 1e-6 * np.ptp(column)) > 1:
+            found[name] = dict(zip(kept, coefficients.tolist(), strict=True))
+    return found

@@ -129,6 +129,16 @@ class Design:
         codes = {i: {code for code, _, _ in plan[i]} for i in self.plain if i < len(plan)}
         return {i for i, own in codes.items() if (len(own) > 1 and own <= main and own & numeric) or own & functions}
 
+    def with_aliased(self) -> Design:
+        """Put back the covariates that were dropped as collinear, since which of them went is a matter of order."""
+        named = {self.names[i]: column for i, column in self.plain.items()}
+        extra = {
+            name: sum((weight * named[other] for other, weight in weights.items()), np.zeros(len(self.columns[0])))
+            for name, weights in self.recipe.get("aliased", {}).items()
+            if self.sites is None and weights.keys() <= named.keys()
+        }
+        return replace(self, names=(*self.names, *extra), columns=(*self.columns, *extra.values())) if extra else self
+
     @property
     def telling(self) -> list[Array]:
         """Columns that tell the rows apart as the design does."""

@@ -33,7 +33,7 @@ def _key(n: int, designs: Sequence[Design], others: Mapping[str, Array]) -> Arra
     Each column is scaled by its range. Its weight then goes by its mean, and not by its place in a formula.
     """
     columns = dict(others)
-    for design in designs:
+    for design in map(Design.with_aliased, designs):
         higher = design.higher_order
         columns |= {design.names[i]: c for i, c in design.plain.items() if i not in higher and not is_broadcast(c)}
     for name, column in list(columns.items()):

@@ -50,7 +50,8 @@ class ArmsRecipe(TypedDict):
 class Recipe(TypedDict, total=False):
     """A design's. ``treatment`` is there if the design involves it, and ``left`` in the treatment model's own.
 
-    ``sites`` is the code of the factor whose indicators are not written out, if there is one.
+    ``sites`` is the code of the factor whose indicators are not written out, if there is one. ``aliased`` has each
+    covariate that was dropped as collinear with several others, and its coefficient on each column.
     """
 
     columns: list[Pieces]
@@ -58,3 +59,4 @@ class Recipe(TypedDict, total=False):
     treatment: ArmsRecipe | None
     left: ArmsRecipe
     sites: str
+    aliased: dict[str, dict[str, float]]

@@ -58,7 +58,7 @@ class Bend:
     @classmethod
     def _of(cls, study: ClassStudy, curved: Sequence[int], plain: Sequence[int], pairs: Array = _NO_PAIRS) -> Bend:
         """Lay out the terms of some columns."""
-        design = study.outcome
+        design = study.outcome.with_aliased()
         columns = design.matrix(among=[*curved, *plain])
         arms = len(study.treatment.levels) if study.treatment is not None and design.by_arm else 1
         centre, spread = columns.mean(axis=1)[:, None], columns.std(axis=1)[:, None]
@@ -67,7 +67,7 @@ class Bend:
     @classmethod
     def _chosen(cls, study: ClassStudy, scores: Array) -> Bend:
         """Choose the columns and their pairs by the weighted residuals, and never by their places in the formula."""
-        design = study.outcome
+        design = study.outcome.with_aliased()
         apart = design.higher_order | design.by_arm.keys()
         counts = {i: len(np.unique(c)) for i, c in enumerate(design.columns) if i not in apart}
         curved = [i for i, count in counts.items() if count > 2]
@@ -107,7 +107,7 @@ class Bend:
         return replace(bend, coefficients=coefficients / np.sqrt(variance))
 
     def _standardised(self, study: ClassStudy, rows: slice) -> Array:
-        columns = study.outcome.matrix(rows=rows, among=self.curved + self.plain)
+        columns = study.outcome.with_aliased().matrix(rows=rows, among=self.curved + self.plain)
         return ((columns - self.centre) / self.spread).clip(-_FARTHEST, _FARTHEST)
 
     def _terms(self, study: ClassStudy, arm: int | None, rows: slice) -> list[Array]:

@@ -29,7 +29,7 @@ def _designs(study: ClassStudy) -> list[Design]:
 
 
 def _covariates(study: ClassStudy) -> Array:
-    apart = higher_order(designs := _designs(study))
+    apart = higher_order(designs := [design.with_aliased() for design in _designs(study)])
     columns = gathered(designs, lambda design, i: i not in design.by_arm and design.names[i] not in apart)[0]
     return np.array(list(columns.values())).reshape(-1, study.n)
 

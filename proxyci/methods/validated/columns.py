@@ -110,9 +110,10 @@ class Part:
         return low + variable.name + (f" < {self.cuts[level]:.4g}" if level < len(self.cuts) else "")
 
 
-def _covariates(study: ClassStudy) -> tuple[dict[str, Array], SiteColumns | None]:
+def _covariates(study: ClassStudy, *, aliased: bool = True) -> tuple[dict[str, Array], SiteColumns | None]:
     """Gather any sites, and every other column of the study's formulas that says more than the arm."""
-    return gathered(study.designs(), lambda d, i: not all(map(is_broadcast, d.by_arm.get(i, [d.columns[i]]))))
+    designs = [design.with_aliased() if aliased else design for design in study.designs()]
+    return gathered(designs, lambda d, i: not all(map(is_broadcast, d.by_arm.get(i, [d.columns[i]]))))
 
 
 def stack(grouped: Sequence[Sequence[Array]], study: ClassStudy) -> tuple[Lines, Array]:
@@ -242,8 +243,8 @@ class Layout:
             else:
                 columns |= indicators(variable.name, variable.levels or (), part.codes(variable))
             columns |= {f"{variable.name}[missing]": ~variable.observed} if part.gaps else {}
-        (found, sites), treatment = _covariates(study), study.treatment
+        (found, sites), treatment = _covariates(study, aliased=False), study.treatment
         columns |= indicators(treatment.name, treatment.levels, treatment.arm)
         columns |= {} if sites is None else indicators(sites.name, sites.labels, sites.site)
-        columns |= {name: found[name] for name in self.covariates} | {f"log odds[{j}]": o for j, o in enumerate(odds)}
+        columns |= found | {f"log odds[{j}]": o for j, o in enumerate(odds)}
         return list(columns), np.array(list(columns.values()), dtype=float)

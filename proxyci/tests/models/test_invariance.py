@@ -150,3 +150,11 @@ def test_powers_and_products_of_a_covariate_in_degrees_fahrenheit(name, terms):
     celsius, fahrenheit = (call.fit(df.assign(x0=x), terms) for x in (37 + df.x0, 98.6 + 1.8 * df.x0))
     assert_allclose([celsius.params, celsius.bse], [fahrenheit.params, fahrenheit.bse], rtol=1e-4, atol=1e-6)
     assert_allclose(celsius.params, call.fit(df, terms).params, rtol=1e-4, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["folds", "validated", "checked quantity", "anchor", "items"])
+def test_a_total_beside_its_parts_whichever_is_dropped(name):
+    df = study(1500).assign(total=lambda d: d.x0 + d.x1)
+    first, last = (CALLS[name].fit(df, terms) for terms in (["x0", "x1", "total"], ["total", "x1", "x0"]))
+    assert_allclose([first.params, first.bse], [last.params, last.bse], rtol=1e-4, atol=1e-6)
+    assert_allclose(first.latent.predict(df), last.latent.predict(df), atol=1e-4)
