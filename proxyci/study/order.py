@@ -1,6 +1,6 @@
 """A random order of a study's rows, which depends on their values alone.
 
-The rows are sorted by their values, and then permuted from a fixed seed. Equal data thus give equal arrays, whatever
+The rows are sorted by their values, and then permuted from a seed that they give. Equal data thus give equal arrays, whatever
 order they came in. Folds, bootstrap draws and random starts inherit that, and every k-th row is a simple random
 sample, even of matched pairs.
 """
@@ -82,14 +82,16 @@ def _keys(study: Study) -> Iterator[Array]:
 
 
 def _order(study: Study) -> Array:
-    rank = np.zeros(study.n)
+    rank, ties = np.zeros(study.n), []
     for key in _keys(study):
         key = rank + (key - key.min()) / (2 * np.ptp(key) or 1.0)
         order = np.argsort(key)
         if (steps := np.diff(key[order]) > 0).all():
             break
         rank[order] = np.append(0, np.cumsum(steps))
-    return order[np.random.default_rng(0).permutation(study.n)]
+        ties.append(int(np.square(np.bincount(rank.astype(np.intp))).sum()))
+    # Sorted tables of counts are much alike. With one seed, they would all get the same errors of simulation.
+    return order[np.random.default_rng(sum(ties[:2])).permutation(study.n)]
 
 
 def _survey(survey: Survey, order: Array) -> Survey:

@@ -158,3 +158,13 @@ def test_a_total_beside_its_parts_whichever_is_dropped(name):
     first, last = (CALLS[name].fit(df, terms) for terms in (["x0", "x1", "total"], ["total", "x1", "x0"]))
     assert_allclose([first.params, first.bse], [last.params, last.bse], rtol=1e-4, atol=1e-6)
     assert_allclose(first.latent.predict(df), last.latent.predict(df), atol=1e-4)
+
+
+def test_like_tables_of_counts_do_not_share_their_bootstrap_errors():
+    """Two draws are far off in any one study. With the same seed, the errors must still average out over studies."""
+    fits = [
+        CALLS["observed"].fit(study(1000, 1, seed), ["1"], {"outcome": "Y"}, cov_type="bootstrap", n_boot=2)
+        for seed in range(60)
+    ]
+    errors = np.array([(res.bootstrap_draws - res.params).to_numpy().ravel() for res in fits]) / 0.025
+    assert np.abs(errors.mean(axis=0)).max() < 0.5
