@@ -331,8 +331,8 @@ RULES = {
         [rate("any", high=0.05), *(rate(check, high=LEVEL) for check in _CHECKS)],
         shortfalls=[
             Shortfall(
-                "The test's variance is simulated from the seed, and with a continuous covariate every sample gets nearly the same "
-                "simulation. With another seed for each sample, the rate is 0.014.",
+                "The test's variance is simulated from the seed, and with a continuous covariate every sample gets "
+                "nearly the same simulation. With another seed for each sample, the rate is 0.014.",
                 {("paper3 | 1000", "arms"): 0.04},
             )
         ],

@@ -1,8 +1,8 @@
 """A random order of a study's rows, which depends on their values alone.
 
-The rows are sorted by their values, and then permuted from a seed that they give. Equal data thus give equal arrays, whatever
-order they came in. Folds, bootstrap draws and random starts inherit that, and every k-th row is a simple random
-sample, even of matched pairs.
+The rows are sorted by their values, and then permuted from a seed that they give. Equal data thus give equal arrays,
+whatever order they came in. Folds, bootstrap draws and random starts inherit that, and every k-th row is a simple
+random sample, even of matched pairs.
 """
 
 from __future__ import annotations
