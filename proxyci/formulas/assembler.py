@@ -225,7 +225,10 @@ class Assembler:
         design = self._finish(formula.text, tuple(name for name, _ in plan), recipe)
         numbers = {name: self._column(pieces) for name, pieces in dropped if self._is_covariate(pieces)}
         if numbers and design.sites is None:
-            recipe["aliased"] = aliases(numbers, dict(zip(design.names, design.columns, strict=True)))
+            others = {
+                name: design.columns[i] for i, (name, own) in enumerate(plan) if not own or self._is_covariate(own)
+            }
+            recipe["aliased"] = aliases(numbers, others) if others else {}
         return self._designs.setdefault((formula.terms, sites), design)
 
     def _is_covariate(self, pieces: Pieces) -> bool:

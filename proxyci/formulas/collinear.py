@@ -121,11 +121,12 @@ def needless_sites(columns: Sequence[Array], site: Array) -> list[int]:
 
 
 def aliases(dropped: Mapping[str, Array], kept: Mapping[str, Array]) -> dict[str, dict[str, float]]:
-    """Write dropped columns in terms of those kept. One that is a constant, or a single one rescaled, is left out."""
+    """Write dropped columns in terms of some that are kept, where that can be done and takes several."""
     x, found = np.array(list(kept.values())), {}
     sizes = np.abs(x).max(axis=1)
     for name, column in dropped.items():
         coefficients = np.linalg.lstsq((x / sizes[:, None]).T, column, rcond=None)[0] / sizes
-        if np.ptp(column) and np.count_nonzero(np.abs(coefficients) * np.ptp(x, axis=1) > 1e-6 * np.ptp(column)) > 1:
+        exact = np.abs(coefficients @ x - column).max() < 1e-6 * np.ptp(column)
+        if exact and np.count_nonzero(np.abs(coefficients) * np.ptp(x, axis=1) > 1e-6 * np.ptp(column)) > 1:
             found[name] = dict(zip(kept, coefficients.tolist(), strict=True))
     return found

@@ -151,7 +151,9 @@ def fit_ridge(x: Lines, levels: Array, count: int, weights: Array, group: Array,
             penalties.tune(information, gradient + information @ flat)
         gradient -= penalties.pull(flat)
         step = solve(penalties.added(information), gradient)
-        if done >= min(_TUNING_STEPS, 2) and step @ gradient < (1e-10 if isinstance(rows, slice) else 1e-4):
+        # Where penalties are tuned on a subsample, the last digits are not worth their passes over all rows.
+        rough = group.any() and not isinstance(rows, slice)
+        if done >= min(_TUNING_STEPS, 2) and step @ gradient < (1e-4 if rough else 1e-10):
             break
         for _ in range(30):
             trial = np.vstack([theta[:1], (flat + step).reshape(count - 1, -1)])

@@ -51,7 +51,7 @@ class Recipe(TypedDict, total=False):
     """A design's. ``treatment`` is there if the design involves it, and ``left`` in the treatment model's own.
 
     ``sites`` is the code of the factor whose indicators are not written out, if there is one. ``aliased`` has each
-    covariate that was dropped as collinear with several others, and its coefficient on each column.
+    covariate that was dropped as collinear with several numeric ones, and its coefficient on each column.
     """
 
     columns: list[Pieces]

@@ -21,7 +21,10 @@ def test_the_plan_beats_a_random_tenth():
     assert plan.prob.sum() == pytest.approx(10_000)
     assert plan.prob.min() >= 0.025
     assert (res.bse["ATE"] / validated(data).fit().bse["ATE"]) ** 2 < 0.65
-    assert plan.attrs["std_err"] == pytest.approx(res.bse["ATE"], rel=0.05)
+    # One draw's standard error turns on the few cases that it finds among rows that are seldom checked.
+    draws = (plan.assign(chosen=np.random.default_rng(seed).random(len(plan)) < plan.prob) for seed in range(3))
+    variances = [other.bse["ATE"] ** 2 for other in (res, *(follow(checking(data, 0.0), one) for one in draws))]
+    assert plan.attrs["std_err"] == pytest.approx(np.sqrt(np.mean(variances)), rel=0.05)
     assert errors(res, effect(base=-3.75)) < 3
 
 
