@@ -26,7 +26,7 @@ from proxyci.frames.sentinels import check_covariate
 from proxyci.frames.source import Source
 from proxyci.frames.spelling import is_formatted_number, is_nearly_number
 from proxyci.frames.words import as_number
-from proxyci.study import Design, Study, Treatment, shuffled
+from proxyci.study import Design, Study, Treatment, needs_shuffling, shuffled, unshuffled
 from proxyci.study.levels import listing
 from proxyci.study.recipes import ArmsRecipe
 
@@ -218,4 +218,4 @@ class Builder:
     def finish(self, study: S) -> S:
         """Give a study its notes. None has been raised."""
         notes = [*self.notes, *self.assembler.notes, *_covariate_notes(self.assembler)]
-        return replace(study, notes=tuple(dict.fromkeys(notes)))
+        return replace(study if needs_shuffling(study) else unshuffled(study), notes=tuple(dict.fromkeys(notes)))

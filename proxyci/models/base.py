@@ -19,7 +19,7 @@ from proxyci.latent import Rule
 from proxyci.models.reach import reach_notes
 from proxyci.results.removal import bare_rule, without_rows
 from proxyci.results.storage import Stored
-from proxyci.study import Study, shuffled
+from proxyci.study import Study, needs_shuffling, shuffled
 from proxyci.study.studies import S
 
 M = TypeVar("M", bound="Model")
@@ -63,15 +63,18 @@ class Model(Stored, Remembering, Generic[S]):
         """What a model that is derived from this one keeps of the user's call."""
         return {"_call": self._call, "_functions": dict(self._functions)}
 
-    def _clustered(self: M, cov_type: str | None, cov_kwds: Any) -> tuple[M, str | None]:
-        """Take statsmodels' keywords for a robust covariance. Return the model to fit, and its own ``cov_type``."""
+    def _clustered(self: M, cov_type: str | None, cov_kwds: Any, *, drawn: bool = False) -> tuple[M, str | None]:
+        """Take statsmodels' keywords for a robust covariance. Return the model to fit, and its own ``cov_type``.
+
+        ``drawn`` says that the fit has folds or a bootstrap. Formats 1 and 2 hold rows in the input's order.
+        """
         study, kind = self._rows(), cov_type.lower() if isinstance(cov_type, str) else None
         if kind in ("nonrobust", "hc1", "hc2", "hc3"):
             raise ProxyCIError(
                 f"Leave out cov_type={cov_type!r}: every covariance here is robust, and intervals are corrected for "
                 "leverage. Name clusters with groups=."
             )
-        if study.origin.in_input_order:  # as in a model of format 1 or 2
+        if study.origin.in_input_order and (drawn or needs_shuffling(study)):
             study = shuffled(study)
         if cov_kwds is not None or kind == "cluster":
             study = regrouped(study, cov_kwds)

@@ -152,7 +152,8 @@ class HiddenOutcomeModel(Model[HiddenStudy], Generic[R]):
         ProxyCIError
             If the options contradict each other, or the data cannot identify the effect.
         """
-        model, cov_type = self._clustered(cov_type, cov_kwds)
+        drawn = cov_type == "bootstrap" or any(x is not None for x in (n_folds, propensity_learner, outcome_learner))
+        model, cov_type = self._clustered(cov_type, cov_kwds, drawn=drawn)
         study = model._study
         if study.trait is not None:
             procedure = None if nuisance in ("projected", "joint") else nuisance

@@ -5,7 +5,7 @@ rows `shuffled`.
 """
 
 from proxyci.study.design import Design, SiteColumns, gathered, higher_order, is_broadcast, project, whitened, whitener
-from proxyci.study.order import shuffled
+from proxyci.study.order import needs_shuffling, shuffled, unshuffled
 from proxyci.study.rows import Origin, Replicates, Survey
 from proxyci.study.sample import E, Sample
 from proxyci.study.studies import ClassStudy, EffectStudy, HiddenStudy, ObservedStudy, Study
@@ -40,8 +40,10 @@ __all__ = [
     "gathered",
     "higher_order",
     "is_broadcast",
+    "needs_shuffling",
     "project",
     "shuffled",
+    "unshuffled",
     "whitened",
     "whitener",
 ]

@@ -17,6 +17,9 @@ from proxyci.study.design import Design, is_broadcast
 from proxyci.study.rows import Survey
 from proxyci.study.studies import ClassStudy, S, Study
 
+_WHOLE_ROWS = 5000
+"""The most rows of which no estimate or check of a trait takes a subsample."""
+
 
 def _coefficients(count: int) -> Array:
     return np.random.default_rng(0).uniform(1, 2, count)
@@ -103,11 +106,31 @@ def _survey(survey: Survey, order: Array) -> Survey:
     return replace(survey, cluster=np.arange(len(order)), stratum=survey.stratum[np.append(survey.cluster, unused)])
 
 
-def shuffled(study: S) -> S:
-    """Put a study's rows in the order. Its ``origin`` says where each one stood in the input."""
-    order, kept = _order(study), study.origin.kept
+def _reordered(study: S, order: Array) -> S:
+    kept = study.origin.kept
     return replace(
         study.take(order),
         survey=_survey(study.survey, order),
         origin=replace(study.origin, kept=order if kept is None else kept[order]),
     )
+
+
+def shuffled(study: S) -> S:
+    """Put a study's rows in the order. Its ``origin`` says where each one stood in the input."""
+    return _reordered(study, _order(study))
+
+
+def needs_shuffling(study: Study) -> bool:
+    """Tell whether the order of the rows could reach a fit that has no folds and no bootstrap.
+
+    In a small study of a standardised trait without gaps it reaches only a starting value. Left in the input's order,
+    such a fit gives the numbers of earlier releases to the last bit, as the check of those releases asks.
+    """
+    if not isinstance(study, ClassStudy) or study.has_units or study.n > _WHOLE_ROWS:
+        return True
+    return not all(variable.observed.all() for variable in study.measures)
+
+
+def unshuffled(study: S) -> S:
+    """Put the rows back in the input's order."""
+    return _reordered(study, np.arange(study.n)[study.origin.input_order])

@@ -163,9 +163,9 @@ def test_the_summary_counts_the_rows_for_which_the_law_speaks_alone():
 @pytest.mark.thorough
 def test_the_error_of_the_law_is_counted_wherever_it_speaks_alone():
     built = model(draw(tiebreaker(population()[0]), 4000, 0))
-    drawn = built.fit(cov_type="bootstrap", n_boot=100)
+    drawn = built.fit(cov_type="bootstrap", n_boot=200)
     for res in (built.fit(), built.fit(cov_type="influence"), built.fit(cov_type="influence", n_folds=2)):
-        assert_allclose(res.bse, drawn.bse, rtol=3 / np.sqrt(200))
+        assert_allclose(res.bse, drawn.bse, rtol=3 / np.sqrt(400))
 
 
 @pytest.mark.parametrize("method", [*BRIDGED, "likelihood"])

@@ -74,7 +74,7 @@ def test_a_fault_too_small_to_matter_is_told_from_one_that_does():
 @pytest.mark.thorough
 @pytest.mark.parametrize("name", ["paper1", "paper3"])
 def test_sound_studies_are_left_in_peace(name):
-    fits = [DESIGNS[name].model(DESIGNS[name].sample(1000, seed=seed)).fit() for seed in range(15)]
+    fits = [DESIGNS[name].model(DESIGNS[name].sample(1000, seed=seed)).fit(seed=seed) for seed in range(15)]
     assert sum("PROBLEM" in str(res.summary()) for res in fits) <= 2
 
 
