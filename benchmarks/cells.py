@@ -51,7 +51,7 @@ class Cell:
 
 
 Cells = Iterator[Cell]
-Look = Callable[[pd.DataFrame, Caught], Replicate]
+MomentStarts = Callable[[pd.DataFrame, Caught], Replicate]
 
 
 def name_of(labels: Row, *more: str) -> str:
@@ -146,7 +146,7 @@ def estimating(
         yield sharing_a_fit(labels, sample, {name: estimator}, truth, n, show)
 
 
-def watching(sample: Sample, look: Look, n: int, by_size: bool, seed: int, number: int) -> Replicate:
+def watching(sample: Sample, look: MomentStarts, n: int, by_size: bool, seed: int, number: int) -> Replicate:
     """Draw one sample, and give it to ``look`` with the list in which its warnings gather."""
     data = sample(n, np.random.default_rng([seed, n, number] if by_size else [seed, number]))
     with warnings.catch_warnings(record=True) as caught:
@@ -154,7 +154,7 @@ def watching(sample: Sample, look: Look, n: int, by_size: bool, seed: int, numbe
         return look(data, caught)
 
 
-def counting(labels: Row, sample: Sample, look: Look, n: int, *, by_size: bool = True) -> Cell:
+def counting(labels: Row, sample: Sample, look: MomentStarts, n: int, *, by_size: bool = True) -> Cell:
     """Make a cell of the share of samples with each finding. ``by_size`` is whether n enters the samples' seeds."""
 
     def rows(replicates: list[Replicate]) -> list[Row]:

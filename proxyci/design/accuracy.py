@@ -90,7 +90,7 @@ def _arm(study: ClassStudy, key: object, what: str) -> int | None:
 def _check_useful(statements: list[Accuracy], name: str) -> None:
     for i, first in enumerate(statements):
         for second in statements[:i]:
-            if first.arm != second.arm and None not in (first.arm, second.arm):
+            if first.group != second.group and None not in (first.group, second.group):
                 continue
             if first.of_class == second.of_class:
                 raise ProxyCIError(f"accuracy gives the {first.measure} of {name!r} twice for one arm.")

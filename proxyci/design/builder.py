@@ -21,8 +21,8 @@ from proxyci.formulas.factors import Factor
 from proxyci.formulas.syntax import Formula
 from proxyci.frames.columns import Column
 from proxyci.frames.limits import FEW_VALUES
+from proxyci.frames.missing_codes import check_covariate
 from proxyci.frames.selection import Selection
-from proxyci.frames.sentinels import check_covariate
 from proxyci.frames.source import Source
 from proxyci.frames.spelling import is_formatted_number, is_nearly_number
 from proxyci.frames.words import as_number

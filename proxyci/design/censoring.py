@@ -14,7 +14,7 @@ from scipy.special import gammainc, ndtr, ndtri
 
 from proxyci.exceptions import InputWarning, Note, ProxyCIError
 from proxyci.frames.limits import FEW_VALUES
-from proxyci.frames.sentinels import check_numbers
+from proxyci.frames.missing_codes import check_numbers
 from proxyci.numerics.ranks import midranks, normal_scores, unit_scaled
 from proxyci.numerics.types import Array
 from proxyci.study import Limit, Proxy, Reading, Variable

@@ -33,7 +33,7 @@ def ways_out(count: int) -> str:
 
 def _check_few(study: ClassStudy) -> None:
     """Refuse one or two proxies that nothing else helps to identify."""
-    count, stated = len(study.proxies), {(s.of_class, s.arm) for s in study.accuracy}
+    count, stated = len(study.proxies), {(s.of_class, s.group) for s in study.accuracy}
     if study.validation is not None or count > 2:
         return
     if not stated and (count == 1 or len(study.outcome.names) == 1):

@@ -9,7 +9,7 @@ import numpy as np
 from proxyci.exceptions import InputWarning, Note, ProxyCIError, check_choice
 from proxyci.frames.columns import Column
 from proxyci.frames.limits import FEW_VALUES, MAX_LEVELS
-from proxyci.frames.sentinels import check_levels, check_numbers
+from proxyci.frames.missing_codes import check_levels, check_numbers
 from proxyci.frames.words import bands_order, is_answer, merely_alphabetical, mixes_pairs, plain_order, runs_downward
 from proxyci.study import Variable
 from proxyci.study.levels import Level, listing

@@ -12,7 +12,7 @@ from proxyci.formulas.arms import Arms
 from proxyci.frames.columns import Column, level_counts
 from proxyci.frames.known import in_known_levels
 from proxyci.frames.limits import FEW_VALUES, MAX_ARMS
-from proxyci.frames.sentinels import check_levels
+from proxyci.frames.missing_codes import check_levels
 from proxyci.frames.words import bands_order, locate, merely_alphabetical, plain_control, plain_order, runs_downward
 from proxyci.study.levels import listing
 from proxyci.study.recipes import ArmsRecipe

@@ -7,19 +7,19 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
+from proxyci.core import wald
+from proxyci.core.estimator import Estimate
+from proxyci.core.variance import covariance
 from proxyci.design.identify import check_enough
-from proxyci.diagnostics import amend
+from proxyci.diagnostics import respecify as amend
+from proxyci.diagnostics.change_in_estimate import MATTERS, ChangeInEstimate
 from proxyci.diagnostics.check import LEVEL, Check, listed
-from proxyci.diagnostics.findings import Mended, advised, allowing
-from proxyci.diagnostics.gauge import MATTERS, Gauge
-from proxyci.diagnostics.repair import FEW, State
-from proxyci.diagnostics.rough import rough_estimates
+from proxyci.diagnostics.findings import Respecified, advised, allowing
+from proxyci.diagnostics.one_step import one_step_estimates
+from proxyci.diagnostics.stepwise import FEW, State
 from proxyci.exceptions import ProxyCIError
-from proxyci.inference import wald
-from proxyci.inference.estimator import Estimate
-from proxyci.inference.variance import covariance
-from proxyci.latent import LatentFit
-from proxyci.latent.search import climb
+from proxyci.laws.classes import LatentFit
+from proxyci.laws.classes.search import climb
 from proxyci.methods import EFFICIENT, POOLED, Method, Plan, estimate
 from proxyci.numerics.types import Array
 from proxyci.study import Anchor, ClassStudy, HiddenStudy
@@ -44,7 +44,7 @@ class Difference:
 
 
 @dataclass(frozen=True, eq=False)
-class Sides:
+class Hausman:
     """Side estimates from the proxies alone, with no learners or folds, and the full sandwich if there is one."""
 
     study: HiddenStudy
@@ -79,26 +79,28 @@ class Sides:
         return Difference(contrast @ other.beta.ravel(), se, pvalue, gap, 1.96 * np.sqrt(spread.diagonal()))
 
 
-def _agreed(gauge: Gauge[ClassStudy], check: Check, differences: list[Difference]) -> Check:
+def _agreed(change: ChangeInEstimate[ClassStudy], check: Check, differences: list[Difference]) -> Check:
     """Say how large a disagreement the data leave open."""
     reach = np.max([np.abs(other.gap) + other.blur for other in differences], axis=0)
-    found = f"{check.found} They agree within sampling error, which leaves open a move of {gauge.reach(reach)}."
-    if check.pvalue < _HINT and any(gauge.standardised(other.gap).max() > 1 for other in differences):
+    found = f"{check.found} They agree within sampling error, which leaves open a move of {change.reach(reach)}."
+    if check.pvalue < _HINT and any(change.standardised(other.gap).max() > 1 for other in differences):
         found = f"{check.found} The gap is large, but it could be chance."
         return replace(check, status="inconclusive", found=found, brief=f"{check.brief}; p = {check.pvalue:.2f}")
-    if any(gauge.matters(other.blur) for other in differences):
-        return replace(check, status="inconclusive", found=found, brief=f"could move {gauge.reach(reach)}")
+    if any(change.matters(other.blur) for other in differences):
+        return replace(check, status="inconclusive", found=found, brief=f"could move {change.reach(reach)}")
     return replace(check, found=found)
 
 
-def _as_mended(gauge: Gauge[ClassStudy], check: Check, mended: Check) -> Check:
+def _as_mended(change: ChangeInEstimate[ClassStudy], check: Check, respecified: Check) -> Check:
     """Put a disagreement down to the faults that other checks found."""
-    found = f"{check.found} Allowing for the other checks' findings gives about {gauge.digits(mended.estimate)}."
+    found = f"{check.found} Allowing for the other checks' findings gives about {change.digits(respecified.estimate)}."
     advice = "Nothing more than those checks advise."
-    return replace(check, found=found, advice=advice, estimate=mended.estimate, grave=mended.grave)
+    return replace(check, found=found, advice=advice, estimate=respecified.estimate, material=respecified.material)
 
 
-def pooled_check(gauge: Gauge[ClassStudy], state: State, sides: Sides, mended: Check | None) -> Check:
+def pooled_check(
+    change: ChangeInEstimate[ClassStudy], state: State, sides: Hausman, respecified: Check | None
+) -> Check:
     """Test the efficient against the pooled estimate."""
     checked = "Whether the efficient estimate agrees with the pooled one, as it must if every proxy's model is right."
     if sides.fit.procedure != "joint":
@@ -108,21 +110,21 @@ def pooled_check(gauge: Gauge[ClassStudy], state: State, sides: Sides, mended: C
     except ProxyCIError as error:
         return Check("not testable", checked, str(error), brief="one of the two is refused")
     table = pd.DataFrame([(d.values[0], d.se) for d in (own, theirs)], ["efficient", "pooled"], ["estimate", "se"])
-    brief = f"efficient {gauge.digits(own.values[0])}, pooled {gauge.digits(theirs.values[0])}"
+    brief = f"efficient {change.digits(own.values[0])}, pooled {change.digits(theirs.values[0])}"
     check = Check("ok", checked, f"{brief.capitalize()}.", pvalue=theirs.pvalue, table=table, brief=brief)
     if not theirs.pvalue < LEVEL:
-        return _agreed(gauge, check, [theirs])
+        return _agreed(change, check, [theirs])
     found = f"{check.found} They differ, so some proxy's model is wrong, and either may be off."
     check = replace(check, status="problem", found=found)
-    if mended is not None:
-        return _as_mended(gauge, check, mended)
+    if respecified is not None:
+        return _as_mended(change, check, respecified)
     if state.scans["dependence"].failed:
         advice = "Follow the other checks. No choice of method mends shared errors."
-        return replace(check, advice=advice, grave=bool(gauge.standardised(theirs.gap).max() >= MATTERS))
+        return replace(check, advice=advice, material=bool(change.standardised(theirs.gap).max() >= MATTERS))
     names = [p.name for p in state.study.proxies if not (p.measurement and p.measurement.by_arm)]
     freed = state.refit(amend.by_arm(state.study, names)) if names else None
     advice = "The commonest cause is errors that differ by arm, so let them."
-    return allowing(gauge, replace(check, grave=True), freed, advice, "Letting all errors differ by arm")
+    return allowing(change, replace(check, material=True), freed, advice, "Letting all errors differ by arm")
 
 
 def _without(study: HiddenStudy, fit: LatentFit, k: int) -> tuple[HiddenStudy, LatentFit]:
@@ -140,7 +142,9 @@ def _without(study: HiddenStudy, fit: LatentFit, k: int) -> tuple[HiddenStudy, L
     return study, replace(fit, law=replace(law, theta=theta), procedure="joint")
 
 
-def _leave_out(state: State, sides: Sides, screens: list[int]) -> tuple[pd.DataFrame, dict[int, Difference], list[str]]:
+def _leave_out(
+    state: State, sides: Hausman, screens: list[int]
+) -> tuple[pd.DataFrame, dict[int, Difference], list[str]]:
     """Return the table, the differences that were tested, and the proxies without which the fit warns anew."""
     study, plan, likelihood = sides.study, sides.plan, state.tests.likelihood
     method = plan.method if plan.omega is None and sides.fit.procedure == "joint" else EFFICIENT
@@ -155,7 +159,7 @@ def _leave_out(state: State, sides: Sides, screens: list[int]) -> tuple[pd.DataF
     count, differences, strained = len(chosen), {}, []
     if len(names) > FEW + 1 and count > _REFITTED:
         # Among many proxies, only those that a rough estimate finds to matter most are worth a refit.
-        gaps, sizes = rough_estimates(study, plain, sides.fit.law, base.propensity, sides.contrast, chosen)
+        gaps, sizes = one_step_estimates(study, plain, sides.fit.law, base.propensity, sides.contrast, chosen)
         table.iloc[chosen, 1] = sides.contrast[0] @ base.beta.ravel() + gaps
         chosen = [chosen[i] for i in np.argsort(-sizes)[:_REFITTED]]
     for k in chosen:
@@ -171,7 +175,9 @@ def _leave_out(state: State, sides: Sides, screens: list[int]) -> tuple[pd.DataF
     return table.assign(adjusted=wald.holm(pvalues)[: len(names)]), differences, strained
 
 
-def leave_one_out_check(gauge: Gauge[ClassStudy], state: State, sides: Sides, mended: Check | None) -> Check:
+def leave_one_out_check(
+    change: ChangeInEstimate[ClassStudy], state: State, sides: Hausman, respecified: Check | None
+) -> Check:
     """Estimate again without each proxy in turn."""
     checked = "Whether the estimate stays the same when each proxy in turn is left out (Holm's adjustment)."
     proxies, patterns = state.study.proxies, state.tests.patterns
@@ -185,7 +191,7 @@ def leave_one_out_check(gauge: Gauge[ClassStudy], state: State, sides: Sides, me
     if not differences:
         found = "Each proxy is needed to identify the classes, or decides who has another."
         return Check("not testable", checked, found, table=table, brief="none can be spared")
-    brief = f"from {gauge.digits(table['estimate'].min())} to {gauge.digits(table['estimate'].max())}"
+    brief = f"from {change.digits(table['estimate'].min())} to {change.digits(table['estimate'].max())}"
     found = f"The estimates run {brief}."
     if strained:
         found += f" The refit gives a warning of its own without: {listed(strained)}. Distrust those refits."
@@ -193,16 +199,16 @@ def leave_one_out_check(gauge: Gauge[ClassStudy], state: State, sides: Sides, me
         found += f" Kept, since they decide who has other proxies: {listed([proxies[k].name for k in screens])}."
     check = Check("ok", checked, found, pvalue=float(table["adjusted"].min()), table=table, brief=brief)
     if not check.pvalue < LEVEL:
-        return _agreed(gauge, check, list(differences.values()))
+        return _agreed(change, check, list(differences.values()))
     found += f" The estimate moves without: {listed(list(table.index[table['adjusted'] < LEVEL]))}."
     check = replace(check, status="problem", found=found)
-    if mended is not None:
-        return _as_mended(gauge, check, mended)
+    if respecified is not None:
+        return _as_mended(change, check, respecified)
     failed = [k for k in differences if table["adjusted"].iloc[k] < LEVEL]
-    k = max(failed, key=lambda k: gauge.standardised(differences[k].gap).max())
+    k = max(failed, key=lambda k: change.standardised(differences[k].gap).max())
     rest, name = amend.without(state.study, k, state.fit.law), proxies[k].name
     check, advice = replace(check, brief=name), f"Examine {name}, and report the estimate without it too."
     words = advice, f"Leaving {name} out"
     if rest is None or rest.has_truth or rest.dependent or name in strained:
-        return allowing(gauge, check, state.refit(rest), *words)
-    return advised(gauge, check, Mended(rest, gauge.values + differences[k].gap), *words)
+        return allowing(change, check, state.refit(rest), *words)
+    return advised(change, check, Respecified(rest, change.values + differences[k].gap), *words)

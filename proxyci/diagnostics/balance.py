@@ -8,16 +8,16 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from proxyci.diagnostics import amend
+from proxyci.core.estimator import Estimate
+from proxyci.core.options import Options
+from proxyci.core.wald import critical_value
+from proxyci.diagnostics import respecify as amend
 from proxyci.diagnostics.call import Call
 from proxyci.diagnostics.check import Check, listed
-from proxyci.diagnostics.suite import effect_gauge
+from proxyci.diagnostics.suite import effect_change
+from proxyci.estimands.arm_means.equation import inverse_propensity
+from proxyci.estimands.arm_means.overlap import least_propensity, threshold
 from proxyci.exceptions import ProxyCIError
-from proxyci.inference.equation import inverse_propensity
-from proxyci.inference.estimator import Estimate
-from proxyci.inference.options import Options
-from proxyci.inference.overlap import least_propensity, threshold
-from proxyci.inference.wald import critical_value
 from proxyci.methods import Plan, estimate
 from proxyci.numerics.arrays import effective_size, one_hot
 from proxyci.numerics.types import Array
@@ -109,21 +109,21 @@ def weighting_checks(
     }
 
     def tried(check: Check, changed: E, other: Plan[E], advised: Call | None, advice: str, lead: str) -> Check:
-        gauge, plain = (
-            effect_gauge(study, plan, own, names, contrast, call),
+        change, plain = (
+            effect_change(study, plan, own, names, contrast, call),
             replace(plan.parametric(), cov_type="influence"),
         )
         try:
             base = estimate(study, replace(plain, propensity=own.propensity))
             after = (
-                gauge.values
+                change.values
                 + contrast
                 @ (estimate(changed, replace(other.parametric(), cov_type="influence")).beta - base.beta).ravel()
             )
         except ProxyCIError:
             after, advised = None, None
         calls = () if advised is None else (str(advised),)
-        return gauge.sized(replace(check, advice=advice, calls=calls), after if advised else None, lead)
+        return change.sized(replace(check, advice=advice, calls=calls), after if advised else None, lead)
 
     if checks["overlap"].status == "problem":
         limit = float(f"{threshold(len(own.propensity)):.2g}")

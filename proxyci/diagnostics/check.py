@@ -52,7 +52,7 @@ class Check:
     estimate : float
         Roughly the first of ``params`` once the fault is allowed for, or NaN. For a latent class model, the share
         of the highest class.
-    grave : bool
+    material : bool
         Whether a problem moves the estimate by half a standard error or more, or by an amount that cannot be known.
     name : str
         Its key in `Diagnostics`.
@@ -67,7 +67,7 @@ class Check:
     brief: str = ""
     calls: tuple[str, ...] = ()
     estimate: float = np.nan
-    grave: bool = False
+    material: bool = False
     name: str = ""
 
     def _entry(self, *, whole: bool) -> checklist.Entry:

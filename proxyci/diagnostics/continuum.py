@@ -7,17 +7,17 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from proxyci.core import wald
+from proxyci.core.variance import covariance, degrees_of_freedom
 from proxyci.design.trait import CONTINUUM
+from proxyci.diagnostics.change_in_estimate import ChangeInEstimate
 from proxyci.diagnostics.check import LEVEL, Check
-from proxyci.diagnostics.gauge import Gauge
-from proxyci.diagnostics.repair import State
-from proxyci.diagnostics.trait.scores import some_rows
+from proxyci.diagnostics.stepwise import State
 from proxyci.exceptions import ProxyCIError
-from proxyci.inference import wald
-from proxyci.inference.variance import covariance, degrees_of_freedom
-from proxyci.latent import Law
+from proxyci.laws.classes import Law
+from proxyci.laws.trait import Task, fit_grid, fit_linear
+from proxyci.laws.trait.score_tests import some_rows
 from proxyci.study import ClassStudy, Design, Trait
-from proxyci.trait import Task, fit_grid, fit_linear
 
 _ROWS, _FARTHEST = 4000, 4.0
 _CHECKED = (
@@ -46,7 +46,7 @@ def _without_sites(design: Design, law: Law) -> Design:
     return Design(design.formula, names, (np.ones(len(effect)), *sites.plain[1:], effect), by_arm)
 
 
-def continuum_check(gauge: Gauge[ClassStudy], state: State) -> Check:
+def continuum_check(change: ChangeInEstimate[ClassStudy], state: State) -> Check:
     """Compare the two laws row by row, in some thousands of rows."""
     (study, weights), law = some_rows(state.study, _ROWS), replace(state.fit.law, penalty=0.0)
     plain = replace(study, outcome=_without_sites(study.outcome, law), support=CONTINUUM, trait=Trait(flexible=False))
@@ -77,9 +77,9 @@ def continuum_check(gauge: Gauge[ClassStudy], state: State) -> Check:
         return replace(
             check, found="The classes describe the proxies at least as well.", brief="classes fit as well or better"
         )
-    call = gauge.call.building(**dict.fromkeys(_FOR_CLASSES))
+    call = change.call.building(**dict.fromkeys(_FOR_CLASSES))
     call = replace(call, fitted={key: text for key, text in call.fitted.items() if key in ("seed", "bins")})
-    call = call.building(support="continuous") if gauge.plans else replace(call, model="LatentTraitModel")
+    call = call.building(support="continuous") if change.plans else replace(call, model="LatentTraitModel")
     found = (
         f"A continuous trait describes the proxies better than the classes do, by {gain * study.n:,.0f} in the "
         f"log-likelihood of {study.n:,} rows. The classes then only cut a continuum, at a place that the fit chose."
@@ -92,5 +92,5 @@ def continuum_check(gauge: Gauge[ClassStudy], state: State) -> Check:
         advice=advice,
         brief="a continuous trait fits better",
         calls=(str(call),),
-        grave=True,
+        material=True,
     )

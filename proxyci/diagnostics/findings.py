@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from proxyci.diagnostics import amend
+from proxyci.diagnostics import respecify as amend
+from proxyci.diagnostics.change_in_estimate import ChangeInEstimate
 from proxyci.diagnostics.check import Check, listed
-from proxyci.diagnostics.faults import Scan
-from proxyci.diagnostics.gauge import Gauge
-from proxyci.diagnostics.repair import State, Step, repair
+from proxyci.diagnostics.stepwise import State, Step, repair
 from proxyci.exceptions import ProxyCIError
+from proxyci.laws.classes.checks.modification_indices import Scan
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy
 
@@ -23,33 +23,37 @@ _CAUSES = {"dependence": "the blocks", "arms": "errors by arm", "outcome": "a la
 
 
 @dataclass(frozen=True, eq=False)
-class Mended:
+class Respecified:
     """A changed study, and the estimates from it."""
 
     study: ClassStudy
     values: Array
 
 
-def _mended(gauge: Gauge[ClassStudy], state: State | None) -> Mended | None:
+def _augmented(change: ChangeInEstimate[ClassStudy], state: State | None) -> Respecified | None:
     try:
-        return None if state is None else Mended(state.study, gauge.again(state.study, state.fit))
+        return None if state is None else Respecified(state.study, change.again(state.study, state.fit))
     except (ProxyCIError, np.linalg.LinAlgError):
         return None
 
 
 def advised(
-    gauge: Gauge[ClassStudy], check: Check, mended: Mended | None, advice: str, lead: str = "Allowing for it"
+    change: ChangeInEstimate[ClassStudy],
+    check: Check,
+    respecified: Respecified | None,
+    advice: str,
+    lead: str = "Allowing for it",
 ) -> Check:
     """Add the estimate from a changed study, and its call. If there is none, nothing here mends the fault."""
-    if mended is None:
-        return gauge.outside(gauge.sized(check, None), "No model of these proxies mends this.")
-    call = gauge.suited(amend.rewritten(gauge.call, gauge.study, mended.study), mended.study)
-    return gauge.sized(replace(check, advice=advice, calls=(str(call),)), mended.values, lead)
+    if respecified is None:
+        return change.outside(change.sized(check, None), "No model of these proxies mends this.")
+    call = change.suited(amend.rewritten(change.call, change.study, respecified.study), respecified.study)
+    return change.sized(replace(check, advice=advice, calls=(str(call),)), respecified.values, lead)
 
 
-def allowing(gauge: Gauge[ClassStudy], check: Check, state: State | None, advice: str, lead: str) -> Check:
+def allowing(change: ChangeInEstimate[ClassStudy], check: Check, state: State | None, advice: str, lead: str) -> Check:
     """Do as `advised` does, from a changed study and its law."""
-    return advised(gauge, check, _mended(gauge, state), advice, lead)
+    return advised(change, check, _augmented(change, state), advice, lead)
 
 
 def _checked(kind: str, study: ClassStudy) -> str:
@@ -61,7 +65,7 @@ def _checked(kind: str, study: ClassStudy) -> str:
     return f"Whether the classes follow the outcome model {study.outcome.formula!r} (Holm's adjustment)."
 
 
-def _passed(gauge: Gauge[ClassStudy], kind: str, check: Check, scan: Scan) -> Check:
+def _passed(change: ChangeInEstimate[ClassStudy], kind: str, check: Check, scan: Scan) -> Check:
     """Say what size of fault the data leave open."""
     tests = [test for test in scan.tests if test.df]
     if kind == "outcome":
@@ -71,10 +75,10 @@ def _passed(gauge: Gauge[ClassStudy], kind: str, check: Check, scan: Scan) -> Ch
     where = "between two proxies' errors" if kind == "dependence" else "in a proxy's rate or mean rank"
     found = f"None was found{check.found}. The data leave open {what} of up to {bound:.2f} {where}"
     brief, faint = f"leaves open {what} of {bound:.2f}", [test for test in tests if test.blur.max() > _FAINT]
-    if gauge.influence is not None:
+    if change.influence is not None:
         reach = np.max([np.abs(test.move) + test.reach for test in tests], axis=0)
-        found += f", which to first order would move {gauge.reach(reach)}"
-        faint = faint if bound > _BLIND else [test for test in faint if (test.reach > gauge.errors).any()]
+        found += f", which to first order would move {change.reach(reach)}"
+        faint = faint if bound > _BLIND else [test for test in faint if (test.reach > change.errors).any()]
     if untested := len(scan.tests) - len(tests):
         found += f". There is no freedom for {untested} of the {len(scan.tests)} tests"
     if not faint:
@@ -83,14 +87,16 @@ def _passed(gauge: Gauge[ClassStudy], kind: str, check: Check, scan: Scan) -> Ch
     return replace(check, status="inconclusive", found=f"{found}.", brief=brief, advice=advice)
 
 
-def _dependence(gauge: Gauge[ClassStudy], check: Check, step: Step, mended: Mended | None) -> Check:
+def _dependence(
+    change: ChangeInEstimate[ClassStudy], check: Check, step: Step, respecified: Respecified | None
+) -> Check:
     scan = step.seen.scans["dependence"]
     if step.guilty:
         names, verb = listed(step.guilty), "it is" if len(step.guilty) == 1 else "they are"
         found = f"Errors are shared by {names}. Once {verb} allowed for, no other pair stands out."
         found += f" A block of {step.rival} fits nearly as well." * bool(step.rival)
         check = replace(check, found=found, brief=f"{names}, or {step.rival}" if step.rival else names)
-        return advised(gauge, check, mended, "Join each such pair in a block.")
+        return advised(change, check, respecified, "Join each such pair in a block.")
     first, second = scan.table["z"].idxmax()
     if len(step.seen.study.proxies) == 3:
         found = f"The proxies share errors, most clearly {first} and {second}, though three say little of which."
@@ -100,49 +106,53 @@ def _dependence(gauge: Gauge[ClassStudy], check: Check, step: Step, mended: Mend
             f"the test, most clearly {first} and {second} (z = {scan.table['z'].max():.1f})."
         )
     advice, lead = "A shared random effect may help.", "A shared random effect"
-    check = advised(gauge, replace(check, found=found, brief="shared, no sure cure"), mended, advice, lead)
-    if mended is None:
+    check = advised(change, replace(check, found=found, brief="shared, no sure cure"), respecified, advice, lead)
+    if respecified is None:
         return check
-    return gauge.outside(check, "It is no cure: it can fit well and still be far off, or find other classes.")
+    return change.outside(check, "It is no cure: it can fit well and still be far off, or find other classes.")
 
 
-def _problem(gauge: Gauge[ClassStudy], kind: str, check: Check, step: Step, mended: Mended | None) -> Check:
+def _problem(
+    change: ChangeInEstimate[ClassStudy], kind: str, check: Check, step: Step, respecified: Respecified | None
+) -> Check:
     scan = step.seen.scans[kind]
     if kind == "dependence":
-        return _dependence(gauge, check, step, mended)
+        return _dependence(change, check, step, respecified)
     names = step.guilty or scan.table.index[scan.failed].tolist()
     if kind == "arms":
         check = replace(check, found=f"Error rates differ by arm for {listed(names)}.", brief=listed(names, 2))
-        return advised(gauge, check, mended, "Let them differ, in measurement=.")
+        return advised(change, check, respecified, "Let them differ, in measurement=.")
     check = replace(check, found=f"The data reject {listed(names)}.", brief="it misfits")
     caution = "Until it fits, do not report the likelihood method or the proxies' accuracies, which the misfit bends."
     if step.state is None:
         call = (
-            gauge.call
-            if "cov_type" in gauge.call.fitted
-            else gauge.suited(gauge.call.fitting(cov_type="stacked"), gauge.study)
+            change.call
+            if "cov_type" in change.call.fitted
+            else change.suited(change.call.fitting(cov_type="stacked"), change.study)
         )
         advice = f"Add splines or other covariates to outcome=, or rely on the treatment model, as here. {caution}"
-        return gauge.sized(replace(check, advice=advice, calls=(str(call),)), None)
+        return change.sized(replace(check, advice=advice, calls=(str(call),)), None)
     rest = " Some misfit remains even so: try splines." * bool(step.state.scans[kind].failed)
-    return advised(gauge, check, mended, f"Enlarge the outcome model.{rest} {caution}")
+    return advised(change, check, respecified, f"Enlarge the outcome model.{rest} {caution}")
 
 
-def law_checks(gauge: Gauge[ClassStudy], start: State) -> tuple[dict[str, Check], Check | None]:
+def law_checks(change: ChangeInEstimate[ClassStudy], start: State) -> tuple[dict[str, Check], Check | None]:
     """Check for dependence, errors by arm and a wrong outcome model.
 
     Also gives the check whose call mends the most, unless that rests on a random effect, which may mend nothing.
     """
     (steps, last), checks, before, fullest = repair(start), {}, list[str](), None
-    sizing = gauge
+    sizing = change
     for kind, step in steps.items():
         scan = step.seen.scans[kind]
         check = Check("problem", _checked(kind, start.study), "", pvalue=scan.pvalue, table=scan.table)
-        mended = _mended(gauge, step.state)
-        checks[kind] = check = _problem(sizing, kind, check, step, mended)
-        if mended is not None and (step.state is last or any(other.seen is step.state for other in steps.values())):
+        respecified = _augmented(change, step.state)
+        checks[kind] = check = _problem(sizing, kind, check, step, respecified)
+        if respecified is not None and (
+            step.state is last or any(other.seen is step.state for other in steps.values())
+        ):
             before.append(_CAUSES[kind] if step.guilty or kind != "dependence" else "a random effect")
-            sizing, fullest = replace(gauge, earlier=(mended.values, " and ".join(before))), check
+            sizing, fullest = replace(change, earlier=(respecified.values, " and ".join(before))), check
     if "dependence" in steps and not steps["dependence"].guilty:
         fullest = None
     for kind in ("dependence", *(() if start.study.treatment is None else ("arms", "outcome"))):
@@ -167,5 +177,7 @@ def law_checks(gauge: Gauge[ClassStudy], start: State) -> tuple[dict[str, Check]
             )
         else:
             given = f", given {' and '.join(before)}" if blamed and before else ""
-            checks[kind] = _passed(gauge, kind, Check("ok", checked, given, pvalue=scan.pvalue, table=scan.table), scan)
+            checks[kind] = _passed(
+                change, kind, Check("ok", checked, given, pvalue=scan.pvalue, table=scan.table), scan
+            )
     return {kind: checks[kind] for kind in _CAUSES if kind in checks}, fullest

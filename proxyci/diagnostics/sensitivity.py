@@ -8,20 +8,20 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from proxyci.bridge import Bridge, Problem
-from proxyci.bridge.gaps import add_scores, lay_out, mend
-from proxyci.diagnostics.copula import Coupled, Pair
+from proxyci.core.collapse import collapse
+from proxyci.core.variance import covariance
+from proxyci.core.wald import standard_errors
+from proxyci.estimands.arm_means.equation import solve
+from proxyci.estimands.arm_means.nuisances import Nuisances
 from proxyci.exceptions import ProxyCIError
-from proxyci.inference.equation import solve
-from proxyci.inference.nuisances import Nuisances
-from proxyci.inference.variance import covariance
-from proxyci.inference.wald import standard_errors
-from proxyci.inference.whole import whole_sample
-from proxyci.latent import LatentFit
-from proxyci.latent.chances import fit_patterns
-from proxyci.latent.local import make_points
+from proxyci.laws.classes import LatentFit
+from proxyci.laws.classes.bridges import Bridge, Problem
+from proxyci.laws.classes.bridges.augmentation import add_scores, augment, lay_out
+from proxyci.laws.classes.checks.copula import Coupled, Pair
+from proxyci.laws.classes.inputs import bridge_problem, class_means, class_shares
+from proxyci.laws.classes.orthogonal import make_points
 from proxyci.methods import Plan
-from proxyci.methods.classes.inputs import bridge_problem, class_means, class_shares
+from proxyci.nuisance.missingness import fit_patterns
 from proxyci.numerics.types import Array
 from proxyci.study import HiddenStudy
 
@@ -34,7 +34,7 @@ def e_value(risk_ratio: Array) -> Array:
     return away + np.sqrt(away * (away - 1))
 
 
-class Curve:
+class SensitivityCurve:
     """The estimate of ``contrast @ β`` under an assumed correlation of two proxies within classes.
 
     The law is refitted with that correlation. The bridge then has mean B e_Y in place of e_Y, where B
@@ -52,8 +52,8 @@ class Curve:
         contrast: Array,
     ) -> None:
         self.plan = replace(plan.parametric(), propensity=propensity)
-        self.sample, self.place = whole_sample(study, self.plan)
-        self.propensity = np.asarray(self.sample.propensity)
+        self.sample, self.place = collapse(study, self.plan)
+        self.propensity = np.asarray(self.sample.given.get("propensity"))
         self.law, self.pair, self.contrast = fit.law, pair, contrast
         self.likelihood = fit.law.bind(self.sample.study, self.sample.weights)
         self.coupled = Coupled(self.likelihood, pair)
@@ -90,16 +90,18 @@ class Curve:
 
     def _corrected(self, build: Callable[[Problem], Bridge], theta: Array, shares: Array, correlation: float) -> Array:
         problem = bridge_problem(self.sample, self.plan.bases, replace(self.law, theta=theta), self.likelihood, shares)
-        mended = None if self.patterns is None else mend(build, problem, self.patterns, robust=self.plan.method.robust)
-        omega = build(problem)(theta) if mended is None else mended.omega
+        respecified = (
+            None if self.patterns is None else augment(build, problem, self.patterns, robust=self.plan.method.robust)
+        )
+        omega = build(problem)(theta) if respecified is None else respecified.omega
         if not correlation:
             return omega
         nodes, size = lay_out(problem, self.patterns)
         points = make_points(nodes, theta, self.patterns, size)
         values = build(problem.at(points.likelihood, points.source))(theta)
-        if mended is not None:
+        if respecified is not None:
             by_node = np.arange(points.base.size).reshape(points.base.shape)
-            add_scores(values, points.likelihood, theta, mended.slopes, by_node)
+            add_scores(values, points.likelihood, theta, respecified.slopes, by_node)
         (mass, posterior), shape = points.weigh(theta), (len(theta), *points.base.shape)
         by_class = posterior.reshape(shape) * mass
         by_class /= by_class.sum(axis=2, keepdims=True) + 1e-300

@@ -7,19 +7,19 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from proxyci.diagnostics import amend
+from proxyci.diagnostics import respecify as amend
+from proxyci.diagnostics.change_in_estimate import ChangeInEstimate
 from proxyci.diagnostics.check import Check, listed
 from proxyci.diagnostics.findings import allowing
-from proxyci.diagnostics.gauge import Gauge
-from proxyci.diagnostics.repair import State
-from proxyci.latent.chances import fit_patterns
-from proxyci.latent.local.rank import check_rank
-from proxyci.latent.strength import LEVEL, measure_strength
+from proxyci.diagnostics.stepwise import State
+from proxyci.laws.classes.orthogonal.rank import check_rank
+from proxyci.laws.classes.strength import LEVEL, measure_strength
+from proxyci.nuisance.missingness import fit_patterns
 from proxyci.numerics.arrays import effective_size
 from proxyci.study import ClassStudy
 
 
-def strength_check(gauge: Gauge[ClassStudy], state: State) -> Check:
+def strength_check(change: ChangeInEstimate[ClassStudy], state: State) -> Check:
     """Report the proxies' strength."""
     likelihood, study = state.tests.likelihood, state.study
     strength = measure_strength(likelihood, state.alone.law.theta, effective_size(likelihood.weights))
@@ -38,10 +38,10 @@ def strength_check(gauge: Gauge[ClassStudy], state: State) -> Check:
     check = Check("problem", checked, found, table=table, brief=f"weak: {listed(weak, 2)}")
     k = int(strength.pvalue.argmax())
     rest = state.refit(amend.without(study, k, state.fit.law)) if len(names) > 3 else None
-    return allowing(gauge, check, rest, f"Leave {names[k]} out.", f"Leaving {names[k]} out")
+    return allowing(change, check, rest, f"Leave {names[k]} out.", f"Leaving {names[k]} out")
 
 
-def identification_check(gauge: Gauge[ClassStudy], state: State) -> Check:
+def identification_check(change: ChangeInEstimate[ClassStudy], state: State) -> Check:
     """Ask whether the data tell the classes from the random effect."""
     study, law = state.study, state.fit.law
     likelihood = law.bind_all(study, study.survey.weights)
@@ -55,10 +55,10 @@ def identification_check(gauge: Gauge[ClassStudy], state: State) -> Check:
     found = f"They hardly do: they say no more of a class's share than {worth:.0f} rows of known class would."
     check = Check("problem", checked, found, brief="hardly identified")
     equal = None if study.equal_loadings else state.refit(replace(study, equal_loadings=True))
-    return allowing(gauge, check, equal, "Hold the loadings equal, if that is credible.", "Holding the loadings equal")
+    return allowing(change, check, equal, "Hold the loadings equal, if that is credible.", "Holding the loadings equal")
 
 
-def starts_check(gauge: Gauge[ClassStudy], state: State) -> Check:
+def starts_check(change: ChangeInEstimate[ClassStudy], state: State) -> Check:
     """Report how many starts led to the chosen maximum."""
     fit, checked = state.fit, "Whether the fit converged, and several starts led to its maximum."
     table = pd.DataFrame(fit.maxima, pd.RangeIndex(1, len(fit.maxima) + 1, name="maximum"), ["objective", "starts"])
@@ -68,7 +68,7 @@ def starts_check(gauge: Gauge[ClassStudy], state: State) -> Check:
         return replace(check, status="not testable", found="There was one start.", brief="one start")
     if fit.converged and len(fit.maxima) > 1 and abs(gap := fit.maxima[0][0] - fit.maxima[1][0]) < 2:
         found += f" Another is only {abs(gap):.2g} away in log-likelihood, so the data hardly choose between them."
-        return allowing(gauge, replace(check, status="problem", found=found, brief="two maxima tie"), None, "", "")
+        return allowing(change, replace(check, status="problem", found=found, brief="two maxima tie"), None, "", "")
     if fit.converged and fit.maxima[0][1] > 1:
         return check
     check = replace(check, status="problem", found=f"{found} A higher one may exist.")
@@ -76,5 +76,7 @@ def starts_check(gauge: Gauge[ClassStudy], state: State) -> Check:
         check = replace(check, found="The fit did not converge.", brief="no convergence")
     longer = {"n_starts": 4 * max(fit.n_starts, 8), "max_iter": 4 * max(state.settings.max_iter, 500)}
     again = replace(state, settings=replace(state.settings, max_iter=longer["max_iter"]), fit=replace(fit, notes=()))
-    gauge = replace(gauge, call=gauge.call.fitting(**longer))
-    return allowing(gauge, check, again.refit(state.study, longer["n_starts"]), "Search for longer.", "A longer search")
+    change = replace(change, call=change.call.fitting(**longer))
+    return allowing(
+        change, check, again.refit(state.study, longer["n_starts"]), "Search for longer.", "A longer search"
+    )

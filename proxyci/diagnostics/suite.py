@@ -8,20 +8,20 @@ from typing import cast
 
 import numpy as np
 
-from proxyci.diagnostics.agreement import Sides, leave_one_out_check, pooled_check
+from proxyci.core import wald
+from proxyci.core.estimator import Estimate
+from proxyci.diagnostics.agreement import Hausman, leave_one_out_check, pooled_check
 from proxyci.diagnostics.call import Call
+from proxyci.diagnostics.change_in_estimate import ChangeInEstimate
 from proxyci.diagnostics.check import Check
 from proxyci.diagnostics.continuum import continuum_check, may_be_continuous
 from proxyci.diagnostics.findings import law_checks
-from proxyci.diagnostics.gauge import Gauge
-from proxyci.diagnostics.repair import State, is_narrow
-from proxyci.diagnostics.rough import rough_estimate
+from proxyci.diagnostics.hui_walter import hui_walter_check, rests_on_hui_walter
+from proxyci.diagnostics.one_step import one_step_estimate
+from proxyci.diagnostics.stepwise import State, is_narrow
 from proxyci.diagnostics.strength import identification_check, starts_check, strength_check
-from proxyci.diagnostics.variation import rests_on_variation, variation_check
 from proxyci.exceptions import ProxyCIError
-from proxyci.inference import wald
-from proxyci.inference.estimator import Estimate
-from proxyci.latent import LatentFit
+from proxyci.laws.classes import LatentFit
 from proxyci.methods import Method, Plan, estimate, usual_methods
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, E, HiddenStudy
@@ -33,7 +33,9 @@ def _method_for(study: E, plan: Plan[E]) -> Method[E]:
     return next(method for method in methods[plan.omega is not None :] if not method.refusal(study))
 
 
-def effect_gauge(study: E, plan: Plan[E], own: Estimate, names: list[str], contrast: Array, call: Call) -> Gauge[E]:
+def effect_change(
+    study: E, plan: Plan[E], own: Estimate, names: list[str], contrast: Array, call: Call
+) -> ChangeInEstimate[E]:
     """Gauge the effects ``contrast @ β``. A refit has no learners or folds, so it is measured from one like it."""
     values, scale = contrast @ own.beta.ravel(), study.scale.values
 
@@ -41,7 +43,7 @@ def effect_gauge(study: E, plan: Plan[E], own: Estimate, names: list[str], contr
         method, settings = _method_for(changed, plan), replace(plan.settings, procedure="joint")
         plain = replace(plan.under(method).parametric(), cov_type="influence", settings=settings, bases=())
         if fit is not None and isinstance(changed, HiddenStudy) and changed.dependent and not is_narrow(changed):
-            return contrast @ rough_estimate(changed, plain, fit.law, own.propensity)
+            return contrast @ one_step_estimate(changed, plain, fit.law, own.propensity)
         return contrast @ estimate(changed, plain, fit).beta.ravel()
 
     @cache
@@ -64,7 +66,7 @@ def effect_gauge(study: E, plan: Plan[E], own: Estimate, names: list[str], contr
 
     # Under the bootstrap, a method that passes on the law's error has no term for it in its influence values.
     whole = plan.cov_type != "bootstrap" or plan.method.robust or not plan.method.has_omega
-    return Gauge(
+    return ChangeInEstimate(
         study=study,
         call=call,
         names=names,
@@ -78,9 +80,9 @@ def effect_gauge(study: E, plan: Plan[E], own: Estimate, names: list[str], contr
     )
 
 
-def share_gauge(study: ClassStudy, fit: LatentFit, errors: Array, call: Call) -> Gauge[ClassStudy]:
+def share_change(study: ClassStudy, fit: LatentFit, errors: Array, call: Call) -> ChangeInEstimate[ClassStudy]:
     """Gauge the share of the highest class."""
-    return Gauge(
+    return ChangeInEstimate(
         study=study,
         call=call,
         names=[f"the share of class {study.support.labels[-1]}"],
@@ -91,27 +93,27 @@ def share_gauge(study: ClassStudy, fit: LatentFit, errors: Array, call: Call) ->
     )
 
 
-def class_checks(gauge: Gauge[ClassStudy], state: State, sides: Sides | None = None) -> dict[str, Check]:
+def class_checks(change: ChangeInEstimate[ClassStudy], state: State, sides: Hausman | None = None) -> dict[str, Check]:
     """Run the checks of a latent class law. With ``sides``, also those of an effect that rests on it."""
     study, checks = state.study, {}
-    if rests_on_variation(study):
-        checks["variation"] = check = variation_check(study)
+    if rests_on_hui_walter(study):
+        checks["variation"] = check = hui_walter_check(study)
         if check.status == "problem":
-            checks["variation"] = gauge.outside(gauge.sized(check, None), "Failing that, nothing here mends it.")
+            checks["variation"] = change.outside(change.sized(check, None), "Failing that, nothing here mends it.")
     if study.dependent and len(state.fit.shares) > 1:
-        checks["identification"] = identification_check(gauge, state)
+        checks["identification"] = identification_check(change, state)
     if len(study.proxies) > 2:
         if len(state.fit.shares) > 1:
-            checks["strength"] = strength_check(gauge, state)
-        found, mended = law_checks(gauge, state)
+            checks["strength"] = strength_check(change, state)
+        found, respecified = law_checks(change, state)
         checks |= found
         for name, run in {"pooled": pooled_check, "leave_one_out": leave_one_out_check}.items() if sides else ():
             try:
-                checks[name] = run(gauge, state, cast("Sides", sides), mended)
+                checks[name] = run(change, state, cast("Hausman", sides), respecified)
             except (ProxyCIError, np.linalg.LinAlgError) as error:
                 checks[name] = Check(
                     "not testable", "Whether other estimates agree.", str(error), brief="a refit failed"
                 )
     if may_be_continuous(study):
-        checks["trait"] = continuum_check(gauge, state)
-    return {**checks, "starts": starts_check(gauge, state)}
+        checks["trait"] = continuum_check(change, state)
+    return {**checks, "starts": starts_check(change, state)}

@@ -10,17 +10,17 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, ndtri
 
+from proxyci.core import wald
+from proxyci.core.collapse import collapse
+from proxyci.core.estimator import Estimate
+from proxyci.core.variance import covariance, degrees_of_freedom
+from proxyci.diagnostics.change_in_estimate import ChangeInEstimate
 from proxyci.diagnostics.check import LEVEL, Check, listed
-from proxyci.diagnostics.gauge import Gauge
-from proxyci.diagnostics.variation import variation_notes
+from proxyci.diagnostics.hui_walter import hui_walter_notes
 from proxyci.exceptions import AssumptionWarning, Note, ProxyCIError
-from proxyci.inference import wald
-from proxyci.inference.estimator import Estimate
-from proxyci.inference.variance import covariance, degrees_of_freedom
-from proxyci.inference.whole import whole_sample
-from proxyci.latent import LatentFit
+from proxyci.laws.classes import LatentFit
 from proxyci.methods import EFFICIENT, VALIDATED, Plan, estimate
-from proxyci.methods.validated import checks_of, fit_checking
+from proxyci.methods.validated import checks_of, fit_verification
 from proxyci.numerics.arrays import inverse_on_range, one_hot
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, HiddenStudy, Proxy, Variable, project, whitener
@@ -36,8 +36,8 @@ class _Rows:
     """The checked rows, each weighted to stand for the rows like it."""
 
     def __init__(self, study: HiddenStudy, plan: Plan[HiddenStudy]) -> None:
-        sample, place = whole_sample(study, plan.parametric())
-        checking, odds = fit_checking(sample)
+        sample, place = collapse(study, plan.parametric())
+        checking, odds = fit_verification(sample)
         merged = np.arange(sample.study.n)[place]
         kept, codes = odds.checked.copy(), checking.layout.codes(sample.study)
         # A screen that differs by arm would itself make the arms differ.
@@ -150,7 +150,7 @@ def _impossible(study: HiddenStudy, found: Estimate) -> list[Note]:
 def design_notes(study: HiddenStudy, plan: Plan[HiddenStudy], found: Estimate) -> list[Note]:
     """Warn where the data plainly break what lets the latent class law rest on few proxies, or on outside truth."""
     return [
-        *variation_notes(study),
+        *hui_walter_notes(study),
         *_impossible(study, found),
         *([] if study.validation is None else _contradicted(study, plan)),
     ]
@@ -196,11 +196,15 @@ def _against_proxies(study: HiddenStudy, plan: Plan[HiddenStudy], fit: LatentFit
 
 
 def validation_check(
-    study: HiddenStudy, plan: Plan[HiddenStudy], fit: LatentFit | None, effects: Array, gauge: Gauge[ClassStudy] | None
+    study: HiddenStudy,
+    plan: Plan[HiddenStudy],
+    fit: LatentFit | None,
+    effects: Array,
+    change: ChangeInEstimate[ClassStudy] | None,
 ) -> Check:
     """Hold the proxies to the checked rows.
 
-    ``fit`` is that of the proxies alone, if they have one, and ``gauge`` is of an estimate that rests on their law.
+    ``fit`` is that of the proxies alone, if they have one, and ``change`` is of an estimate that rests on their law.
     """
     checked = (
         "Whether the checked rows contradict what the proxies say alone, or show errors that differ by arm or are "
@@ -222,14 +226,14 @@ def validation_check(
     )
     if pvalue < LEVEL:
         check = replace(check, status="problem", found=_sentences(table, LEVEL), brief="they contradict the law")
-    if gauge is None:
+    if change is None:
         advice = "Nothing: the validated estimate allows for all this. Report no other."
         return replace(check, advice=advice) if pvalue < LEVEL else check
     validated = estimate(study, plan.parametric().under(VALIDATED))
     after = effects @ validated.beta.ravel()
     if pvalue < LEVEL:
-        return gauge.outside(gauge.sized(check, after, "The validated method"), "The law cannot be trusted.")
-    blur = 1.96 * np.sqrt(np.maximum(wald.standard_errors(effects, validated.covariance) ** 2 - gauge.errors**2, 0.0))
-    reach = gauge.reach(np.abs(after - gauge.values) + blur)
+        return change.outside(change.sized(check, after, "The validated method"), "The law cannot be trusted.")
+    blur = 1.96 * np.sqrt(np.maximum(wald.standard_errors(effects, validated.covariance) ** 2 - change.errors**2, 0.0))
+    reach = change.reach(np.abs(after - change.values) + blur)
     check = replace(check, found=f"{check.found} They leave open a fault that would move {reach}.")
-    return replace(check, status="inconclusive", brief=f"could move {reach}") if gauge.matters(blur) else check
+    return replace(check, status="inconclusive", brief=f"could move {reach}") if change.matters(blur) else check

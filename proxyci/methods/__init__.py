@@ -3,8 +3,8 @@
 A new method is a file here that makes a `Method`, and a line of METHODS.
 """
 
+from proxyci.laws.observed import AIPW
 from proxyci.methods import trait
-from proxyci.methods.aipw import AIPW
 from proxyci.methods.efficient import EFFICIENT
 from proxyci.methods.majority import MAJORITY
 from proxyci.methods.method import Method, Plan

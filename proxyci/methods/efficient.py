@@ -1,7 +1,7 @@
 """The bridge of least variance among those that survive one wrong proxy model."""
 
-from proxyci.bridge.efficient import efficient
-from proxyci.methods.classes import class_law
+from proxyci.laws.classes.bridges.efficient import efficient
+from proxyci.laws.classes.hidden import class_law
 from proxyci.methods.method import Method
 from proxyci.study import HiddenStudy
 

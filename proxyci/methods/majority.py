@@ -1,7 +1,7 @@
 """The paper's bridge: a majority vote of each proxy's own weights."""
 
-from proxyci.bridge.majority import majority
-from proxyci.methods.classes import class_law
+from proxyci.laws.classes.bridges.majority import majority
+from proxyci.laws.classes.hidden import class_law
 from proxyci.methods.efficient import INDEPENDENT_ERRORS, needs_three
 from proxyci.methods.method import Method
 

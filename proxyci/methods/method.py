@@ -6,13 +6,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Generic, TypeVar, cast
 
-from proxyci.bridge import Basis, Bridge, Problem
+from proxyci.core.law import HiddenLaw
+from proxyci.core.options import COV_TYPES, Options
 from proxyci.exceptions import ProxyCIError, check_choice
-from proxyci.inference.options import COV_TYPES, Options
-from proxyci.inference.outcome_law import OutcomeLaw
-from proxyci.latent import LatentFit, Rule, Settings
+from proxyci.laws.classes import LatentFit, Rule, Settings
+from proxyci.laws.classes.bridges import Basis, Bridge, Problem
+from proxyci.laws.trait import TraitFit
 from proxyci.study import E, EffectStudy, Sample
-from proxyci.trait import TraitFit
 
 F = TypeVar("F", bound=EffectStudy)
 
@@ -53,7 +53,7 @@ class Method(Generic[E]):
 
     name: str
     assumes: str
-    law: Callable[[Sample[E], Plan[E], LatentFit | None], OutcomeLaw[E]]
+    law: Callable[[Sample[E], Plan[E], LatentFit | None], HiddenLaw[E]]
     bridge: Callable[[Problem], Bridge] | None = None
     covariances: tuple[str, ...] = COV_TYPES
     refusal: Callable[[E], str] = lambda study: ""
@@ -62,7 +62,7 @@ class Method(Generic[E]):
     has_omega: bool = True
     takes_basis: bool = False
     takes_law: bool = True
-    resume: Callable[[Sample[E], Plan[E], TraitFit], OutcomeLaw[E]] | None = None
+    resume: Callable[[Sample[E], Plan[E], TraitFit], HiddenLaw[E]] | None = None
     for_trait: bool = False
 
     @property

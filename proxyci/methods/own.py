@@ -1,6 +1,6 @@
 """The user's own Ω, with m from the latent class law."""
 
-from proxyci.methods.classes import class_law
+from proxyci.laws.classes.hidden import class_law
 from proxyci.methods.method import Method
 
 OWN = Method(

@@ -1,6 +1,6 @@
 """The effect that the latent class model itself implies."""
 
-from proxyci.methods.classes import class_law
+from proxyci.laws.classes.hidden import class_law
 from proxyci.methods.method import Method
 
 LIKELIHOOD = Method(

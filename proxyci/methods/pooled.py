@@ -1,7 +1,7 @@
 """The bridge of least variance, which trusts every proxy's model."""
 
-from proxyci.bridge.pooled import pooled
-from proxyci.methods.classes import class_law
+from proxyci.laws.classes.bridges.pooled import pooled
+from proxyci.laws.classes.hidden import class_law
 from proxyci.methods.method import Method
 from proxyci.study import HiddenStudy
 

@@ -7,24 +7,24 @@ from typing import cast
 
 import numpy as np
 
+from proxyci.core.collapse import collapse
+from proxyci.core.estimator import Estimate, estimate_on
+from proxyci.core.law import HiddenLaw
 from proxyci.exceptions import Note, ProxyCIError, SmallSampleWarning
-from proxyci.inference.estimator import Estimate, estimate_on
-from proxyci.inference.outcome_law import OutcomeLaw
-from proxyci.inference.whole import whole_sample
-from proxyci.latent import LatentFit
-from proxyci.latent.boundary import NO_CHANCE
-from proxyci.methods.classes import ClassLaw
+from proxyci.laws.classes import LatentFit
+from proxyci.laws.classes.boundary import NO_CHANCE
+from proxyci.laws.classes.hidden import ClassLaw
 from proxyci.methods.method import Plan
 from proxyci.methods.pooled import POOLED
 from proxyci.numerics.types import Array
 from proxyci.study import E, HiddenStudy, Sample, project
 
 
-def prepare(study: E, plan: Plan[E], fit: LatentFit | None = None) -> tuple[Sample[E], Array | slice, OutcomeLaw[E]]:
+def prepare(study: E, plan: Plan[E], fit: LatentFit | None = None) -> tuple[Sample[E], Array | slice, HiddenLaw[E]]:
     """Return the merged rows, each row's place among them, and the method's law."""
     if why := plan.method.refusal(study):
         raise ProxyCIError(why)
-    sample, place = whole_sample(study, plan)
+    sample, place = collapse(study, plan)
     return sample, place, plan.method.law(sample, plan, fit)
 
 
@@ -34,7 +34,7 @@ def estimate(study: E, plan: Plan[E], fit: LatentFit | None = None) -> Estimate:
     return off_boundary(study, plan, law, estimate_on(sample, place, plan, law))
 
 
-def off_boundary(study: E, plan: Plan[E], law: OutcomeLaw[E], found: Estimate) -> Estimate:
+def off_boundary(study: E, plan: Plan[E], law: HiddenLaw[E], found: Estimate) -> Estimate:
     """Give the pooled method's covariance to a risk that is read off the law as 0 or 1, and would have none.
 
     The likelihood is flat there in its logits. The two methods rest on the same laws of the proxies.

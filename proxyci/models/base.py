@@ -11,11 +11,10 @@ from typing import Any, Generic, TypeVar
 
 from proxyci.arguments import Remembering
 from proxyci.design.regroup import regrouped
-from proxyci.diagnostics.call import Call, literal
-from proxyci.diagnostics.quoting import quoted
+from proxyci.diagnostics.call import Call, literal, quoted
 from proxyci.exceptions import Note, ProxyCIError, announce, check_choice
 from proxyci.frames.scope import Scope, caller_scope, formula_scope
-from proxyci.latent import Rule
+from proxyci.laws.classes import Rule
 from proxyci.models.reach import reach_notes
 from proxyci.results.removal import bare_rule, without_rows
 from proxyci.results.storage import Stored

@@ -11,8 +11,8 @@ from proxyci.design import hidden_study
 from proxyci.exceptions import ProxyCIError
 from proxyci.frames.scope import formula_scope
 from proxyci.frames.words import locate
-from proxyci.latent import Rule
-from proxyci.latent.families import FAMILIES
+from proxyci.laws.classes import Rule
+from proxyci.laws.classes.families import FAMILIES
 from proxyci.models.fitting import HiddenOutcomeModel
 from proxyci.models.hidden import ProxyOutcomeATE
 from proxyci.models.keywords import read_rule

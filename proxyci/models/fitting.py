@@ -6,25 +6,25 @@ from dataclasses import replace
 from typing import Any, Generic, TypeVar, cast
 
 from proxyci.arguments import strict
+from proxyci.core.collapse import collapse
+from proxyci.core.estimator import Estimate, estimate_on
+from proxyci.core.law import HiddenLaw
 from proxyci.design.trait import refuse_for_trait
 from proxyci.diagnostics.truth import design_notes
 from proxyci.exceptions import announce, check_choice
-from proxyci.inference.estimator import Estimate, estimate_on
-from proxyci.inference.learners import check_learner
-from proxyci.inference.outcome_law import OutcomeLaw
-from proxyci.inference.whole import whole_sample
-from proxyci.latent import PROCEDURES
+from proxyci.laws.classes import PROCEDURES
+from proxyci.laws.classes.hidden import ClassLaw, class_law
+from proxyci.laws.trait import TraitFit, all_measured
 from proxyci.methods import LIKELIHOOD, Plan, off_boundary, prepare, trait
-from proxyci.methods.classes import ClassLaw, class_law
 from proxyci.models import keywords, reach
 from proxyci.models.base import Model
 from proxyci.models.latent import LatentClassModel
 from proxyci.models.trait import LatentTraitModel
+from proxyci.nuisance.learners import check_learner
 from proxyci.numerics.parallel import numerics
 from proxyci.results import LatentClassResults, LatentTraitResults, ProxyOutcomeResults
 from proxyci.results.estimands import parameters
 from proxyci.study import HiddenStudy
-from proxyci.trait import TraitFit, all_measured
 
 R = TypeVar("R", bound=ProxyOutcomeResults)
 
@@ -212,7 +212,7 @@ class HiddenOutcomeModel(Model[HiddenStudy], Generic[R]):
 
     def _run(
         self, plan: Plan[HiddenStudy], n_jobs: int | None, progress: bool | None, *, keep_cov_type: bool
-    ) -> tuple[R, OutcomeLaw[HiddenStudy]]:
+    ) -> tuple[R, HiddenLaw[HiddenStudy]]:
         study = self._study
         with numerics():
             sample, place, law = prepare(study, plan)
@@ -242,9 +242,9 @@ class HiddenOutcomeModel(Model[HiddenStudy], Generic[R]):
         """Fit the latent class law, for results whose method did not."""
         plan = plan.under(LIKELIHOOD)
         with numerics():
-            return self._latent_results(class_law(whole_sample(self._rows(), plan)[0], plan, None))
+            return self._latent_results(class_law(collapse(self._rows(), plan)[0], plan, None))
 
-    def _continuous_results(self, plan: Plan[HiddenStudy], estimate: Estimate, law: OutcomeLaw[HiddenStudy]) -> R:
+    def _continuous_results(self, plan: Plan[HiddenStudy], estimate: Estimate, law: HiddenLaw[HiddenStudy]) -> R:
         results = self._continuous_class(self, plan, estimate, list(self._study.notes))
         if isinstance(law, trait.TraitOutcome) and (law.fit.law.grid is not None or all_measured(self._study)):
             vars(results)["latent"] = self._trait_results(plan, law.fit)

@@ -8,8 +8,8 @@ from proxyci.arguments import extends
 from proxyci.design import hidden_study
 from proxyci.design.sampling import Sampling
 from proxyci.frames.scope import formula_scope
-from proxyci.latent import Functional
-from proxyci.latent.families import FAMILIES
+from proxyci.laws.classes import Functional
+from proxyci.laws.classes.families import FAMILIES
 from proxyci.models import keywords
 from proxyci.models.fitting import HiddenOutcomeModel
 from proxyci.results import ContinuousResults, ProxyOutcomeResults

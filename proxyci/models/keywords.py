@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from proxyci.arguments import real_number, whole_number
-from proxyci.bridge import BASES, Basis
 from proxyci.design.identify import trait_ways_out, ways_out
 from proxyci.design.proxies import by_proxy
 from proxyci.exceptions import ProxyCIError, check_choice
@@ -18,10 +17,11 @@ from proxyci.frames.index import align, frame_by_row, in_row_order
 from proxyci.frames.limits import MAX_COLUMNS, MAX_LEVELS
 from proxyci.frames.tables import named_columns
 from proxyci.frames.words import locate
-from proxyci.inference.folds import check_folds, make_folds
-from proxyci.inference.learners import check_learner
-from proxyci.latent import FUNCTIONALS, PROCEDURES, Functional, Rule, Settings
+from proxyci.laws.classes import FUNCTIONALS, PROCEDURES, Functional, Rule, Settings
+from proxyci.laws.classes.bridges import BASES, Basis
 from proxyci.methods import EFFICIENT, METHODS, OWN, Method, Plan, methods_for
+from proxyci.nuisance.folds import check_folds, make_folds
+from proxyci.nuisance.learners import check_learner
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, Design, E, EffectStudy, HiddenStudy, ObservedStudy, Study
 from proxyci.study.levels import listing

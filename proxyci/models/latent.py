@@ -15,17 +15,17 @@ from proxyci.design import class_study
 from proxyci.design.identify import check_enough
 from proxyci.design.sampling import Sampling
 from proxyci.design.support import class_support
-from proxyci.diagnostics.variation import variation_notes
+from proxyci.diagnostics.hui_walter import hui_walter_notes
 from proxyci.exceptions import LabelWarning, ProxyCIError, SmallSampleWarning, announce
 from proxyci.frames.scope import formula_scope
-from proxyci.latent import Functional, Rule, Settings, fit_law
-from proxyci.latent.chances import fit_patterns
-from proxyci.latent.families import FAMILIES
-from proxyci.latent.local.rank import check_rank
-from proxyci.latent.strength import shape_notes
+from proxyci.laws.classes import Functional, Rule, Settings, fit_law
+from proxyci.laws.classes.families import FAMILIES
+from proxyci.laws.classes.orthogonal.rank import check_rank
+from proxyci.laws.classes.strength import shape_notes
 from proxyci.models import reach
 from proxyci.models.base import Model
 from proxyci.models.keywords import read_rule, read_seed, read_settings
+from proxyci.nuisance.missingness import fit_patterns
 from proxyci.numerics.arrays import effective_size
 from proxyci.numerics.parallel import numerics
 from proxyci.results import LatentClassResults
@@ -164,7 +164,7 @@ class LatentClassModel(Model[ClassStudy]):
             notes = [*fit.notes, *shape_notes(likelihood.bare, fit.law.theta, effective_size(weights), names)]
             if len(fit.shares) > 1:
                 given = likelihood, fit.law.theta, np.zeros(study.n, dtype=int), fit_patterns(study, likelihood)
-                notes += check_rank(*given, effective_size(weights), projected=False)[1] + variation_notes(study)
+                notes += check_rank(*given, effective_size(weights), projected=False)[1] + hui_walter_notes(study)
         return LatentClassResults(self, fit, (self._rule, settings, seed), [*study.notes, *notes])
 
     @strict

@@ -6,11 +6,11 @@ from dataclasses import replace
 from typing import Any
 
 from proxyci.arguments import extends, strict
+from proxyci.core.estimator import estimate_on
 from proxyci.design import observed_study
 from proxyci.design.sampling import Sampling
 from proxyci.exceptions import announce
 from proxyci.frames.scope import formula_scope
-from proxyci.inference.estimator import estimate_on
 from proxyci.methods import AIPW, prepare
 from proxyci.models import reach
 from proxyci.models.base import Model

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 
+from proxyci.core.law import HiddenLaw
 from proxyci.exceptions import Note
-from proxyci.inference.outcome_law import OutcomeLaw
-from proxyci.latent import Settings
+from proxyci.laws.classes import Settings
 from proxyci.methods import Plan
 from proxyci.study import ClassStudy, EffectStudy, HiddenStudy, Study
 
@@ -74,7 +74,7 @@ def of_law(study: ClassStudy, settings: Settings, *, bridged: bool = False) -> R
     return reasons
 
 
-def of_hidden(study: HiddenStudy, plan: Plan[HiddenStudy], law: OutcomeLaw[HiddenStudy]) -> Reasons:
+def of_hidden(study: HiddenStudy, plan: Plan[HiddenStudy], law: HiddenLaw[HiddenStudy]) -> Reasons:
     """Give all those of an effect on a hidden outcome."""
     reasons = of_law(study, plan.settings, bridged=plan.method.bridge is not None) | of_plan(study, plan)
     if study.trait is None and plan.settings.procedure == "joint":

@@ -5,22 +5,19 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from proxyci.arguments import extends, strict
 from proxyci.design import trait_study
 from proxyci.design.sampling import Sampling
 from proxyci.exceptions import announce
 from proxyci.frames.scope import formula_scope
-from proxyci.inference.whole import merge_rows
-from proxyci.latent.families import FAMILIES
+from proxyci.laws.classes.families import FAMILIES
+from proxyci.laws.trait import Task, fit_trait
 from proxyci.models import reach
 from proxyci.models.base import Model
 from proxyci.models.keywords import read_seed, read_settings
 from proxyci.numerics.parallel import numerics
 from proxyci.results import LatentTraitResults
-from proxyci.study import ClassStudy
-from proxyci.trait import Task, fit_trait
+from proxyci.study import ClassStudy, Sample
 
 
 class LatentTraitModel(Model[ClassStudy]):
@@ -128,9 +125,8 @@ class LatentTraitModel(Model[ClassStudy]):
         """
         model = self._sandwiched(cov_type, cov_kwds)
         study, settings = model._study, read_settings("joint", n_starts, None, bins, max_iter)
-        task = Task(study, np.ones(study.n) if study.survey.weights is None else study.survey.weights)
-        if (found := merge_rows(study)) is not None:
-            task = Task(study.take(found[0]), np.bincount(found[1], task.weights), np.bincount(found[1]))
+        sample = Sample.of(study).collapsed()[0]
+        task = Task(sample.study, sample.weights, sample.counts)
         with numerics():
             fit = fit_trait(replace(task, settings=settings, seed=read_seed(seed)), flexible=study.flexible)[0]
         results = LatentTraitResults(model, fit, settings, [*study.notes, *fit.notes])

@@ -13,20 +13,19 @@ import numpy as np
 import pandas as pd
 
 from proxyci.arguments import Remembering
-from proxyci.diagnostics.call import Call
+from proxyci.core import wald
+from proxyci.core.bias_reduction import Adjustment
+from proxyci.diagnostics.call import Call, quoted
 from proxyci.diagnostics.check import Check
-from proxyci.diagnostics.quoting import quoted
 from proxyci.exceptions import Note, ProxyCIError
 from proxyci.frames.scope import Scope, caller_scope
-from proxyci.inference import wald
-from proxyci.inference.bias_reduction import Adjustment
 from proxyci.numerics.parallel import numerics
 from proxyci.numerics.types import Array
 from proxyci.report.table import Table
-from proxyci.results.census import Census
 from proxyci.results.checks import checks_table, named
 from proxyci.results.files import Name
 from proxyci.results.hypotheses import Hypotheses
+from proxyci.results.sample_counts import SampleCounts
 from proxyci.results.storage import Absent, Stored
 from proxyci.study import Study
 
@@ -61,7 +60,7 @@ class Results(Hypotheses, Stored, Remembering, Generic[S]):
     """A subclass gives ``_names``, ``_values``, ``_covariance`` and ``df_resid``."""
 
     model: Fitted[S]
-    _census: Census
+    _sample_counts: SampleCounts
     _notes: tuple[Note, ...]
     _fitted_with: Mapping[str, str] = {}
     scale = 1.0
@@ -117,7 +116,7 @@ class Results(Hypotheses, Stored, Remembering, Generic[S]):
     @property
     def nobs(self) -> int:
         """The number of rows used."""
-        return self._census.n
+        return self._sample_counts.n
 
     @property
     def notes(self) -> list[str]:

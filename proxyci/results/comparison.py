@@ -9,10 +9,10 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from proxyci.core import wald
+from proxyci.core.estimator import Estimate
 from proxyci.exceptions import Note, ProxyCIError, ProxyCIWarning
-from proxyci.inference import wald
-from proxyci.inference.estimator import Estimate
-from proxyci.latent import LatentFit
+from proxyci.laws.classes import LatentFit
 from proxyci.methods import AIPW, CHECKED_ALONE, EFFICIENT, Method, Plan, estimate, methods_for, usual_methods
 from proxyci.methods.trait import TRAIT_CHECKED_ALONE
 from proxyci.results.estimands import linear_table, parameters

@@ -10,18 +10,18 @@ import numpy as np
 import pandas as pd
 
 from proxyci.arguments import real_number
+from proxyci.core import wald
+from proxyci.core.estimator import Estimate
+from proxyci.diagnostics.change_in_estimate import ChangeInEstimate
 from proxyci.diagnostics.check import Check
-from proxyci.diagnostics.gauge import Gauge
 from proxyci.diagnostics.sensitivity import e_values
-from proxyci.diagnostics.suite import effect_gauge
+from proxyci.diagnostics.suite import effect_change
 from proxyci.diagnostics.trait import Seen, effect_checks, validation_check
+from proxyci.estimands.arm_means.allocation import Predictive
+from proxyci.estimands.tails import Shape, Tails
 from proxyci.exceptions import ProxyCIError, announce
 from proxyci.frames.index import frame_by_row
-from proxyci.inference import wald
-from proxyci.inference.estimator import Estimate
 from proxyci.methods import Plan
-from proxyci.methods.trait.tails import Shape, Tails
-from proxyci.methods.validated.next_round import Prospect
 from proxyci.numerics.parallel import numerics
 from proxyci.numerics.types import Array
 from proxyci.report import plots
@@ -227,28 +227,28 @@ class ContinuousResults(ProxyOutcomeResults):
         _for_classes("shared_error()")
 
     @property
-    def _gauge(self) -> tuple[Gauge[HiddenStudy], Array]:
+    def _gauge(self) -> tuple[ChangeInEstimate[HiddenStudy], Array]:
         """The gauge of the effects, and their lines on β."""
         study, (names, matrix, effects) = self._rows("diagnostics()"), self._parameters
         lines = matrix[:effects]
-        return effect_gauge(study, self._options, self._estimate, names[:effects], lines, self._call), lines
+        return effect_change(study, self._options, self._estimate, names[:effects], lines, self._call), lines
 
     def _run_checks(self) -> dict[str, Check]:
-        checks, plan, (gauge, lines) = EffectResults._run_checks(self), self._options, self._gauge
+        checks, plan, (change, lines) = EffectResults._run_checks(self), self._options, self._gauge
         if not plan.method.takes_law:
             return checks
-        checks |= effect_checks(gauge, Seen(self._study, self.latent._fit, plan.settings), plan, self._estimate, lines)
+        checks |= effect_checks(change, Seen(self._study, self.latent._fit, plan.settings), plan, self._estimate, lines)
         return checks if self._study.validation is None else checks | {"validation": self._against_checked}
 
     @cached_property
     def _against_checked(self) -> Check:
-        gauge, lines = self._gauge
+        change, lines = self._gauge
         with numerics():
-            return validation_check(gauge, self._options, lines)
+            return validation_check(change, self._options, lines)
 
-    def _guess(self) -> Prospect:
+    def _guess(self) -> Predictive:
         mean, sd = self._study.origin.from_input_order(self.latent.predict()[["estimate", "se"]].to_numpy()).T
-        return Prospect(mean[None], sd**2)
+        return Predictive(mean[None], sd**2)
 
     def _law_facts(self) -> list[tuple[str, str]]:
         return self.latent._law_facts()

@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 from statsmodels.stats.contrast import ContrastResults
 
-from proxyci.inference import wald
-from proxyci.inference.bias_reduction import Adjustment, adjusted_rows
-from proxyci.inference.estimator import Estimate
+from proxyci.core import wald
+from proxyci.core.bias_reduction import Adjustment, adjusted_rows
+from proxyci.core.estimator import Estimate
 from proxyci.numerics.types import Array
 from proxyci.results import intervals
 

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from proxyci.core.bias_reduction import Adjustment
+from proxyci.core.estimator import Estimate
 from proxyci.diagnostics.balance import balance_table, weighting_checks
 from proxyci.diagnostics.check import Check
 from proxyci.diagnostics.sensitivity import e_values
+from proxyci.estimands.arm_means.equation import clipped
 from proxyci.exceptions import Note, ProxyCIError, announce
 from proxyci.frames.index import frame_by_row
-from proxyci.inference.bias_reduction import Adjustment
-from proxyci.inference.equation import clipped
-from proxyci.inference.estimator import Estimate
 from proxyci.methods import Plan
 from proxyci.numerics.parallel import numerics
 from proxyci.numerics.types import Array
@@ -24,9 +24,9 @@ from proxyci.report.formats import count
 from proxyci.report.table import Table
 from proxyci.results import estimands, intervals, wording
 from proxyci.results.base import Fitted, Results
-from proxyci.results.census import take_census
 from proxyci.results.checks import UNTESTABLE, Diagnostics
 from proxyci.results.removal import bare_plan
+from proxyci.results.sample_counts import count_sample
 from proxyci.study import E, ObservedStudy, Treatment
 
 if TYPE_CHECKING:
@@ -51,7 +51,7 @@ class EffectResults(Results[E]):
 
     def __init__(self, model: Fitted[E], options: Plan[E], estimate: Estimate, notes: list[Note]) -> None:
         self.model, self._options, self._estimate = model, options, estimate
-        self._census = take_census(self._study)
+        self._sample_counts = count_sample(self._study)
         self._folds = (0, 0) if options.folds is None else (len(np.unique(options.folds[0])), len(options.folds))
         doubts = estimands.range_notes(self._study, estimate) + estimands.modification_notes(
             self._study, options.method
@@ -247,9 +247,9 @@ class EffectResults(Results[E]):
 
     def _facts(self) -> list[tuple[str, str]]:
         failed = 0 if self._estimate.draws is None else int(np.isnan(self._estimate.draws[:, 0]).sum())
-        gaps = self._census.incomplete * isinstance(self._study, ObservedStudy)
+        gaps = self._sample_counts.incomplete * isinstance(self._study, ObservedStudy)
         return [
-            *wording.sample_facts(self._study, self._census),
+            *wording.sample_facts(self._study, self._sample_counts),
             *[("Outcome missing", f"{count(gaps)} rows, by inverse probability weights")] * (gaps > 0),
             *wording.method_facts(self._study, self._options, self._folds, failed, self.df_resid),
         ]

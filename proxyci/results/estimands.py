@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from proxyci.core import wald
+from proxyci.core.estimator import Estimate
+from proxyci.estimands.arm_means.small_sample import fits_modifiers
 from proxyci.exceptions import AssumptionWarning, Note, ProxyCIError
 from proxyci.frames.words import locate
-from proxyci.inference import wald
-from proxyci.inference.estimator import Estimate
-from proxyci.inference.small_sample import fits_modifiers
 from proxyci.methods import Method
 from proxyci.numerics.types import Array
 from proxyci.results import intervals

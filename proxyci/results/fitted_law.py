@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtri
 
-from proxyci.inference import wald
-from proxyci.inference.bias_reduction import Adjustment, adjusted_rows
-from proxyci.inference.variance import design_effect
+from proxyci.core import wald
+from proxyci.core.bias_reduction import Adjustment, adjusted_rows
+from proxyci.core.variance import design_effect
 from proxyci.numerics.parallel import numerics
 from proxyci.numerics.sites import Lines
 from proxyci.numerics.types import Array

@@ -12,19 +12,19 @@ import numpy as np
 import pandas as pd
 
 from proxyci.arguments import whole_number
-from proxyci.diagnostics.agreement import Sides
+from proxyci.core import wald
+from proxyci.diagnostics.agreement import Hausman
+from proxyci.diagnostics.call import quoted
+from proxyci.diagnostics.change_in_estimate import ChangeInEstimate
 from proxyci.diagnostics.check import Check
-from proxyci.diagnostics.gauge import Gauge
-from proxyci.diagnostics.quoting import quoted
-from proxyci.diagnostics.repair import State
-from proxyci.diagnostics.suite import class_checks, effect_gauge
+from proxyci.diagnostics.stepwise import State
+from proxyci.diagnostics.suite import class_checks, effect_change
 from proxyci.diagnostics.truth import validation_check
+from proxyci.estimands.arm_means.allocation import Predictive
 from proxyci.exceptions import ProxyCIError, announce, check_choice
 from proxyci.frames.index import frame_by_row
 from proxyci.frames.scope import caller_scope
-from proxyci.inference import wald
 from proxyci.methods import Plan
-from proxyci.methods.validated.next_round import Prospect
 from proxyci.numerics.parallel import numerics
 from proxyci.report import plots
 from proxyci.report.formats import count
@@ -132,9 +132,9 @@ class ProxyOutcomeResults(EffectResults[HiddenStudy]):
         study, plan, (names, matrix, effects) = self._study, self._options, self._parameters
         if not plan.method.takes_law:
             return super()._run_checks()
-        gauge = cast(
-            "Gauge[ClassStudy]",
-            effect_gauge(study, plan, self._estimate, names[:effects], matrix[:effects], self._call),
+        change = cast(
+            "ChangeInEstimate[ClassStudy]",
+            effect_change(study, plan, self._estimate, names[:effects], matrix[:effects], self._call),
         )
         state = State(
             study=study,
@@ -142,14 +142,14 @@ class ProxyOutcomeResults(EffectResults[HiddenStudy]):
             rule=plan.rule,
             settings=plan.settings,
             seed=plan.seed,
-            influence=gauge.influence,
+            influence=change.influence,
         )
         alone = state.alone if len(study.proxies) > 2 else None
         checks = class_checks(
-            gauge, state, None if alone is None else Sides(study.without_truth(), plan, alone, matrix[:effects])
+            change, state, None if alone is None else Hausman(study.without_truth(), plan, alone, matrix[:effects])
         )
         if study.validation is not None:
-            checks["validation"] = validation_check(study, plan, alone, matrix[:effects], gauge)
+            checks["validation"] = validation_check(study, plan, alone, matrix[:effects], change)
         return checks | super()._run_checks()
 
     @cached_property
@@ -196,10 +196,10 @@ class ProxyOutcomeResults(EffectResults[HiddenStudy]):
             guess = self._guess() if study.validation is None else None
             return plan_checks(study, self._options, guess, self._estimate.propensity, n, seed, by)
 
-    def _guess(self) -> Prospect:
+    def _guess(self) -> Predictive:
         """Predict each row's outcome from the proxies alone."""
         law = self.latent._fit.law
-        return Prospect(law.bind(self._study).posterior(law.theta)[0])
+        return Predictive(law.bind(self._study).posterior(law.theta)[0])
 
     @cached_property
     def _worth(self) -> float:
@@ -211,8 +211,8 @@ class ProxyOutcomeResults(EffectResults[HiddenStudy]):
         except ProxyCIError:
             return np.nan
         before, after = ((matrix[:effects] @ e.covariance * matrix[:effects]).sum() for e in (alone, self._estimate))
-        unchecked = self._census.n - self._census.checked
-        return float(np.clip(self._census.checked * (before / after - 1), 0, unchecked)) if after > 0 else np.nan
+        unchecked = self._sample_counts.n - self._sample_counts.checked
+        return float(np.clip(self._sample_counts.checked * (before / after - 1), 0, unchecked)) if after > 0 else np.nan
 
     def sensitivity(
         self,
@@ -292,7 +292,7 @@ class ProxyOutcomeResults(EffectResults[HiddenStudy]):
 
     def _facts(self) -> list[tuple[str, str]]:
         facts, unbridged = super()._facts(), self._estimate.n_unbridged
-        facts += wording.truth_facts(self._study, self._census, by_law=self._options.method.takes_law)
+        facts += wording.truth_facts(self._study, self._sample_counts, by_law=self._options.method.takes_law)
         if not self._options.method.takes_law:
             worth = (
                 []
@@ -301,8 +301,10 @@ class ProxyOutcomeResults(EffectResults[HiddenStudy]):
             )
             return [*facts, *worth, *self._estimate.facts]
         handled = "bridged from the rest" if self._options.method.has_omega else "by full-information likelihood"
-        if self._census.incomplete > unbridged:
-            facts.append(("Some proxies missing", f"{count(self._census.incomplete - unbridged)} rows, {handled}"))
+        if self._sample_counts.incomplete > unbridged:
+            facts.append(
+                ("Some proxies missing", f"{count(self._sample_counts.incomplete - unbridged)} rows, {handled}")
+            )
         if unbridged:
             facts.append(("Too few proxies", f"{count(unbridged)} rows, by inverse probability weights"))
         return [*facts, *self._estimate.facts, *self._law_facts()]

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from proxyci.arguments import whole_number
+from proxyci.core import wald
 from proxyci.exceptions import ProxyCIError
 from proxyci.frames.tables import named_columns
-from proxyci.inference import wald
 from proxyci.numerics.types import Array
 
 if TYPE_CHECKING:

@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import chdtri, stdtr, stdtrit
 
-from proxyci.inference import wald
-from proxyci.inference.bias_reduction import Adjustment
-from proxyci.inference.estimator import Estimate
-from proxyci.inference.score import Means, cell_means
-from proxyci.inference.small_sample import Correction
+from proxyci.core import wald
+from proxyci.core.bias_reduction import Adjustment
+from proxyci.core.estimator import Estimate
+from proxyci.estimands.arm_means.score import Means, cell_means
+from proxyci.estimands.arm_means.small_sample import Correction
 from proxyci.numerics.arrays import chunks, groups
 from proxyci.numerics.types import Array
 
@@ -139,7 +139,7 @@ def joint(estimate: Estimate, correction: Correction, matrix: Array, null: Array
         means, weights, cells = split
         under_null = means.null_covariance(weights, gaps)
         spread = weights @ under_null @ weights.T
-        estimated = np.ones(len(correction.wobble))
+        estimated = np.ones(len(correction.satterthwaite))
         estimated[cells] = np.minimum(means.estimated / np.maximum(under_null.diagonal(), 1e-300), 1.0)
     statistic, rank = wald.quadratic_form(gaps, spread)
     if rank != 1:

@@ -10,18 +10,19 @@ import numpy as np
 import pandas as pd
 
 from proxyci.arguments import whole_number
+from proxyci.core import wald
+from proxyci.core.bias_reduction import Adjustment, law_notes
+from proxyci.core.variance import degrees_of_freedom
 from proxyci.design import new_rows
 from proxyci.diagnostics.check import Check
-from proxyci.diagnostics.classes import likelihood_ratio_draws
-from proxyci.diagnostics.repair import State
-from proxyci.diagnostics.suite import class_checks, share_gauge
+from proxyci.diagnostics.stepwise import State
+from proxyci.diagnostics.suite import class_checks, share_change
 from proxyci.exceptions import Note, ProxyCIError, check_choice
 from proxyci.frames.index import frame_by_row
-from proxyci.inference import wald
-from proxyci.inference.bias_reduction import Adjustment, law_notes
-from proxyci.inference.variance import degrees_of_freedom
-from proxyci.latent import LatentFit, Rule, Settings
-from proxyci.latent.families import kind_of
+from proxyci.laws.classes import LatentFit, Rule, Settings
+from proxyci.laws.classes.checks.likelihood_ratio import likelihood_ratio_draws
+from proxyci.laws.classes.families import kind_of
+from proxyci.laws.classes.tables import LawTables, law_tables
 from proxyci.numerics.parallel import numerics
 from proxyci.numerics.sites import Lines
 from proxyci.numerics.types import Array
@@ -30,12 +31,11 @@ from proxyci.report.formats import count, number
 from proxyci.report.table import Table
 from proxyci.results import laws, wording
 from proxyci.results.base import Fitted
-from proxyci.results.census import take_census
 from proxyci.results.checks import Diagnostics, untestable
 from proxyci.results.fitted_law import LawResults
 from proxyci.results.grouping import read_groups
-from proxyci.results.law_tables import LawTables, law_tables
 from proxyci.results.removal import bare_rule
+from proxyci.results.sample_counts import count_sample
 from proxyci.study import ClassStudy
 
 if TYPE_CHECKING:
@@ -72,7 +72,7 @@ class LatentClassResults(LawResults):
     ) -> None:
         self._rule, self._settings, seed = how
         self.model, self._fit, self._seed, self._notes = model, fit, seed, (*notes, *law_notes(model._study))
-        self._census, self._df = take_census(self._study), degrees_of_freedom(self._study.survey)
+        self._sample_counts, self._df = count_sample(self._study), degrees_of_freedom(self._study.survey)
         self._computed: LawTables | None = None
         self._by_design = True
 
@@ -261,7 +261,7 @@ class LatentClassResults(LawResults):
         return State(study=self._study, fit=self._fit, rule=self._rule, settings=self._settings, seed=self._seed)
 
     def _run_checks(self) -> dict[str, Check]:
-        return class_checks(share_gauge(self._study, self._fit, self._law_tables.share_se, self._call), self._state())
+        return class_checks(share_change(self._study, self._fit, self._law_tables.share_se, self._call), self._state())
 
     def diagnostics(self) -> Diagnostics:
         """Check the proxies' strength and independence, and the search for the maximum.
@@ -290,9 +290,9 @@ class LatentClassResults(LawResults):
         from proxyci.report.summary import Summary
 
         facts = [
-            *wording.sample_facts(self._study, self._census),
-            ("Rows lacking a proxy", count(self._census.incomplete)),
-            *wording.truth_facts(self._study, self._census),
+            *wording.sample_facts(self._study, self._sample_counts),
+            ("Rows lacking a proxy", count(self._sample_counts.incomplete)),
+            *wording.truth_facts(self._study, self._sample_counts),
             ("Class model", self._study.outcome.formula),
             *wording.law_facts(self._fit),
             *self._criteria(),

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
-from proxyci.inference import wald
-from proxyci.inference.bias_reduction import Adjustment, adjusted_rows
+from proxyci.core import wald
+from proxyci.core.bias_reduction import Adjustment, adjusted_rows
+from proxyci.laws.classes.tables import LawTables, ProxyTable
 from proxyci.numerics.types import Array
 from proxyci.report.formats import MISSING, number
 from proxyci.report.table import Table
-from proxyci.results.law_tables import LawTables, ProxyTable
 from proxyci.results.wording import as_keys
 from proxyci.study import ClassStudy
 

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from proxyci.core.collapse import collapse
+from proxyci.estimands.arm_means.allocation import Predictive, allocate, variance_components
 from proxyci.exceptions import ProxyCIError
 from proxyci.frames.index import align, frame_by_row
-from proxyci.inference.whole import whole_sample
+from proxyci.laws.validated.hidden import validated_law
+from proxyci.laws.validated.unverified import Trusted
+from proxyci.laws.validated.verification import checked_values
 from proxyci.methods import Plan
-from proxyci.methods.validated.chance import checked_values
-from proxyci.methods.validated.law import validated_law
-from proxyci.methods.validated.next_round import Prospect, allocate, measure_doubt
-from proxyci.methods.validated.unseen import Trusted
 from proxyci.numerics.types import Array
 from proxyci.results.estimands import parameters
 from proxyci.study import HiddenStudy
@@ -40,28 +40,28 @@ def _units(study: HiddenStudy, by: Any) -> Array:
     return unit
 
 
-def _so_far(study: HiddenStudy, plan: Plan[HiddenStudy], known: Prospect | None) -> tuple[Prospect, Array, Array]:
+def _so_far(study: HiddenStudy, plan: Plan[HiddenStudy], known: Predictive | None) -> tuple[Predictive, Array, Array]:
     """Return what a check would find in each row, its chance of having been checked, and whether it was."""
     if known is not None:
         return known, np.zeros(study.n), np.zeros(study.n, dtype=bool)
-    sample, place = whole_sample(study, plan)
+    sample, place = collapse(study, plan)
     fitted = validated_law(sample, plan)
-    guess, odds = fitted.best.clip(1e-9, None), fitted.odds
+    guess, verification = fitted.best.clip(1e-9, None), fitted.verification
     if study.trait is not None:
         errors = (checked_values(sample.study) - fitted.best)[0]
-        variance = float(np.average(errors**2, weights=sample.weights * odds.checked))
-        return Prospect(fitted.best[:, place], variance), odds.chance[place], odds.checked[place]
-    guess += odds.unseen * _UNKNOWN * isinstance(fitted.unseen, Trusted)
-    return Prospect((guess / guess.sum(axis=0))[:, place]), odds.chance[place], odds.checked[place]
+        variance = float(np.average(errors**2, weights=sample.weights * verification.checked))
+        return Predictive(fitted.best[:, place], variance), verification.chance[place], verification.checked[place]
+    guess += verification.unverified * _UNKNOWN * isinstance(fitted.unverified, Trusted)
+    return Predictive((guess / guess.sum(axis=0))[:, place]), verification.chance[place], verification.checked[place]
 
 
 def plan_checks(
-    study: HiddenStudy, plan: Plan[HiddenStudy], known: Prospect | None, propensity: Array, n: int, seed: int, by: Any
+    study: HiddenStudy, plan: Plan[HiddenStudy], known: Predictive | None, propensity: Array, n: int, seed: int, by: Any
 ) -> pd.DataFrame:
     """Choose ``n`` rows. ``known`` predicts the outcome if no row has been checked."""
     unit, (names, matrix, effects) = _units(study, by), parameters(study, plan.population)
     guess, first, checked = _so_far(study, plan, known)
-    doubt = measure_doubt(study, plan, propensity, guess, matrix[:effects])
+    doubt = variance_components(study, plan, propensity, guess, matrix[:effects])
     # Each effect counts in proportion to its own variance, or the one in the largest units would decide.
     even = doubt.standard_errors(np.full(study.n, min((n + checked.sum()) / study.n, 1.0))) ** 2
     together = (doubt.by_row / np.maximum(even, 1e-300)[:, None]).sum(axis=0)

@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from proxyci.core import rubin, wald
+from proxyci.core.bias_reduction import Adjustment
 from proxyci.diagnostics.check import Check
 from proxyci.exceptions import InputWarning, Note, ProxyCIError, announce
-from proxyci.inference import rubin, wald
-from proxyci.inference.bias_reduction import Adjustment
 from proxyci.numerics.types import Array
 from proxyci.report.formats import count, number
 from proxyci.report.table import Table
@@ -43,7 +43,7 @@ class PooledResults(Results[Study]):
     """
 
     def __init__(self, fits: tuple[Results[Study], ...], notes: list[Note]) -> None:
-        self.fits, self.model, self._census = fits, fits[0].model, fits[0]._census
+        self.fits, self.model, self._sample_counts = fits, fits[0].model, fits[0]._sample_counts
         seen = Counter(note for fit in fits for note in dict.fromkeys(fit._notes))
         # A note that quotes a number differs from fit to fit, so a kind of warning is shown once.
         shown = [note for note in fits[0]._notes if seen[note] == len(fits)]
@@ -179,7 +179,7 @@ class PooledResults(Results[Study]):
         from proxyci.report.summary import Summary
 
         first, title, alerts = self.fits[0], "Latent model", list[str]()
-        facts = [("Imputations", count(len(self.fits))), *wording.sample_facts(self._study, self._census)]
+        facts = [("Imputations", count(len(self.fits))), *wording.sample_facts(self._study, self._sample_counts)]
         remarks = ["The rows by arm are those of the first fit. The degrees of freedom are Barnard and Rubin's."]
         if isinstance(first, EffectResults):
             title = wording.title(first._study, first._options.population)

@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from proxyci.formulas.lookups import without_lookups
-from proxyci.inference import learners
-from proxyci.latent import Rule
+from proxyci.laws.classes import Rule
 from proxyci.methods import Plan
+from proxyci.nuisance import learners
 from proxyci.numerics.types import Array
 from proxyci.results.storage import Absent
 from proxyci.study import E, Origin, Survey

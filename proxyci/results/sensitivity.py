@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from proxyci.diagnostics.sensitivity import Curve
+from proxyci.core import wald
+from proxyci.core.estimator import Estimate
+from proxyci.diagnostics.sensitivity import SensitivityCurve
 from proxyci.exceptions import AssumptionWarning, ConvergenceWarning, Note, ProxyCIError, check_choice
-from proxyci.inference import wald
-from proxyci.inference.estimator import Estimate
-from proxyci.latent import LatentFit
+from proxyci.laws.classes import LatentFit
 from proxyci.methods import Plan
 from proxyci.numerics.types import Array
 from proxyci.results import intervals
@@ -52,7 +52,7 @@ def correlation_table(
     grid = _numbers(correlations)
     if not len(grid) or not (np.abs(grid) <= 0.9).all():
         raise ProxyCIError(f"correlations must be numbers from -0.9 to 0.9, not {correlations!r}.")
-    curve = Curve(study, plan, fit, estimate.propensity, _pair(study, pair), line)
+    curve = SensitivityCurve(study, plan, fit, estimate.propensity, _pair(study, pair), line)
     (centre, spread), *rest = curve.trace(np.append(0.0, grid))
     values, spreads = np.array(rest).T
     scale = spreads / spread if plan.method.has_omega else np.where(np.isnan(values), np.nan, 1.0)

@@ -1,8 +1,10 @@
 """Saving models and results as built-in types, under a format version.
 
-A method or a family is stored as its name, and any other dataclass as its name and fields. Renaming one, or one of
-its fields, changes the format: add a step to ``migrations``, and keep the older fixtures passing. A new field needs
-only a default. An array is stored as its bytes, because NumPy's own pickles name private modules that differ between
+A method or a family is stored as its name, and any other dataclass as its key and fields. A class can be renamed, and
+so can a field that is listed with its key. A new field needs only a default. Any other change is a new format: add a
+step to ``migrations``, and keep the older fixtures passing.
+
+An array is stored as its bytes, because NumPy's own pickles name private modules that differ between
 its versions. From format 3 on, the state is itself a pickle, with a checksum that is tested before it is read.
 """
 
@@ -11,49 +13,96 @@ from __future__ import annotations
 import copy
 import hashlib
 import pickle
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import dataclass, fields
 from typing import IO, Any, ClassVar, Literal, NoReturn, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from proxyci import study
-from proxyci.bridge import Basis
+from proxyci.core.bias_reduction import Adjustment
+from proxyci.core.estimator import Estimate
 from proxyci.diagnostics.call import Call
 from proxyci.diagnostics.check import Check
+from proxyci.estimands.arm_means.small_sample import Correction
+from proxyci.estimands.arm_means.subgroups import Subgroups
+from proxyci.estimands.tails import Curve, Shape
 from proxyci.exceptions import Note, ProxyCIError
-from proxyci.inference.bias_reduction import Adjustment
-from proxyci.inference.estimator import Estimate
-from proxyci.inference.learners import name as name_of
-from proxyci.inference.small_sample import Correction
-from proxyci.inference.subgroups import Subgroups
-from proxyci.latent import LatentFit, Law, Rule, Settings
-from proxyci.latent.coding import Coding, Trend
-from proxyci.latent.families import FAMILIES
+from proxyci.laws.classes import LatentFit, Law, Rule, Settings
+from proxyci.laws.classes.bridges import Basis
+from proxyci.laws.classes.coding import Coding, Trend
+from proxyci.laws.classes.families import FAMILIES
+from proxyci.laws.classes.tables import LawTables, ProxyTable
+from proxyci.laws.trait import TraitFit, TraitLaw
+from proxyci.laws.trait.grid import Grid
+from proxyci.laws.trait.standardiser import Span, Standardiser
 from proxyci.methods import AIPW, METHODS, OWN, TRAIT_METHODS, Method, Plan
-from proxyci.methods.trait.tails import Curve, Shape
+from proxyci.nuisance.basis import Expansion
+from proxyci.nuisance.learners import name as name_of
 from proxyci.numerics.types import Array
 from proxyci.results import files
-from proxyci.results.census import Census
-from proxyci.results.law_tables import LawTables, ProxyTable
 from proxyci.results.migrations import FORMAT_VERSION, TAG, State, migrated
+from proxyci.results.sample_counts import SampleCounts
 from proxyci.results.trait_tables import TraitTables
-from proxyci.trait import TraitFit, TraitLaw
-from proxyci.trait.bend import Bend
-from proxyci.trait.blueprint import Blueprint, Span
-from proxyci.trait.grid import Grid
 
-_RECORDS = {
-    record.__name__: record
-    for record in (
-        *(study.Anchor, study.Design, study.SiteColumns, study.Modifiers, study.Origin, study.Proxy),
-        *(study.ClassStudy, study.HiddenStudy, study.ObservedStudy),
-        *(study.Support, study.Survey, study.Treatment, study.Variable),
-        *(Basis, Census, Coding, Estimate, LatentFit, Law, LawTables, Note, Plan, ProxyTable, Rule, Settings, Trend),
-        *(Adjustment, Correction, Subgroups, study.Accuracy, study.Replicates, study.Validation, Call, Check),
-        *(Bend, Blueprint, Curve, Grid, Shape, Span, study.Trait, TraitFit, TraitLaw, TraitTables),
-    )
+_RECORDS: dict[str, type] = {
+    "Accuracy": study.Accuracy,
+    "Adjustment": Adjustment,
+    "Anchor": study.Anchor,
+    "Basis": Basis,
+    "Bend": Expansion,
+    "Blueprint": Standardiser,
+    "Call": Call,
+    "Census": SampleCounts,
+    "Check": Check,
+    "ClassStudy": study.ClassStudy,
+    "Coding": Coding,
+    "Correction": Correction,
+    "Curve": Curve,
+    "Design": study.Design,
+    "Estimate": Estimate,
+    "Grid": Grid,
+    "HiddenStudy": study.HiddenStudy,
+    "LatentFit": LatentFit,
+    "Law": Law,
+    "LawTables": LawTables,
+    "Modifiers": study.Modifiers,
+    "Note": Note,
+    "ObservedStudy": study.ObservedStudy,
+    "Origin": study.Origin,
+    "Plan": Plan,
+    "Proxy": study.Proxy,
+    "ProxyTable": ProxyTable,
+    "Replicates": study.Replicates,
+    "Rule": Rule,
+    "Settings": Settings,
+    "Shape": Shape,
+    "SiteColumns": study.SiteColumns,
+    "Span": Span,
+    "Subgroups": Subgroups,
+    "Support": study.Support,
+    "Survey": study.Survey,
+    "Trait": study.Trait,
+    "TraitFit": TraitFit,
+    "TraitLaw": TraitLaw,
+    "TraitTables": TraitTables,
+    "Treatment": study.Treatment,
+    "Trend": Trend,
+    "Validation": study.Validation,
+    "Variable": study.Variable,
 }
+"""Each record by the key that it is saved under, which never changes."""
+_KEYS = {record: key for key, record in _RECORDS.items()}
+_FIELDS = {
+    "Accuracy": {"arm": "group"},
+    "Blueprint": {"bend": "expansion"},
+    "Check": {"grave": "material"},
+    "Correction": {"wobble": "satterthwaite"},
+    "TraitLaw": {"blueprint": "standardiser"},
+    "object": {"_census": "_sample_counts"},
+}
+"""For a record, and for models and results, the name of each field that is saved under another key."""
+
 S = TypeVar("S", bound="Stored")
 Seen = dict[int, tuple[object, object]]
 """By id, each value that has been converted, and the result. Holding the value keeps its id its own."""
@@ -69,6 +118,15 @@ class Absent:
         raise ProxyCIError(f"{self.shown_as} did not survive saving, and this step needs it. Fit the model again.")
 
     fit = __call__
+
+
+def _keyed(kind: str, state: State) -> State:
+    keys = {name: key for key, name in _FIELDS.get(kind, {}).items()}
+    return {keys.get(name, name): value for name, value in state.items()}
+
+
+def _named(kind: str, state: State) -> State:
+    return {_FIELDS.get(kind, {}).get(key, key): value for key, value in state.items()}
 
 
 def _encode_array(array: Array) -> State:
@@ -107,14 +165,14 @@ def _encode_anew(value: Any, seen: Seen) -> object:
     if isinstance(value, pd.DataFrame):
         return {TAG: "frame", "state": _encode(value.to_dict("tight"), seen)}
     if isinstance(value, Stored):
-        return {TAG: "object", "name": value._stored_as, "state": _encode(vars(value), seen)}
+        return {TAG: "object", "name": value._stored_as, "state": _encode(_keyed("object", vars(value)), seen)}
     if isinstance(value, Method):
         return {TAG: "method", "name": value.key}
     if isinstance(value, study.Reading):
         return {TAG: "family", "name": value.name}
-    if is_dataclass(value) and _RECORDS.get(type(value).__name__) is type(value):
+    if key := _KEYS.get(type(value)):
         state = {field.name: _encode(getattr(value, field.name), seen) for field in fields(value)}
-        return {TAG: "record", "name": type(value).__name__, "state": state}
+        return {TAG: "record", "name": key, "state": _keyed(key, state)}
     return {TAG: "foreign", "name": name_of(value), "pickle": _pickled(value)}
 
 
@@ -139,7 +197,7 @@ def _decode_anew(value: Any, seen: Seen) -> Any:
     if tag == "frame":
         return pd.DataFrame.from_dict(_decode(value["state"], seen), orient="tight")
     if tag == "record":
-        return _RECORDS[value["name"]](**_decode(value["state"], seen))
+        return _RECORDS[value["name"]](**_named(value["name"], _decode(value["state"], seen)))
     if tag == "method":
         methods: tuple[Method, ...] = (*METHODS, *TRAIT_METHODS, AIPW, OWN)
         return {method.key: method for method in methods}[value["name"]]
@@ -147,7 +205,7 @@ def _decode_anew(value: Any, seen: Seen) -> Any:
         return FAMILIES[value["name"]]
     if tag == "object":
         stored = object.__new__(Stored._classes[value["name"]])
-        vars(stored).update(_decode(value["state"], seen))
+        vars(stored).update(_named("object", _decode(value["state"], seen)))
         return stored
     try:
         return pickle.loads(value["pickle"])
@@ -189,12 +247,12 @@ class Stored:
             cls._classes[cls.__name__], cls._stored_as = cls, cls.__name__
 
     def __getstate__(self) -> State:
-        state = pickle.dumps(_encode(vars(self), {}), protocol=4)
+        state = pickle.dumps(_encode(_keyed("object", vars(self)), {}), protocol=4)
         return {"format_version": FORMAT_VERSION, "checksum": _checksum(FORMAT_VERSION, state), "state": state}
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         try:
-            vars(self).update(_decode(_opened(saved), {}))
+            vars(self).update(_named("object", _decode(_opened(saved), {})))
         except (KeyError, TypeError) as error:
             raise ProxyCIError(
                 f"This is damaged, or holds something that a later release added ({error}). Upgrade proxyci."

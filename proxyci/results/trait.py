@@ -9,15 +9,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from proxyci.core import wald
+from proxyci.core.bias_reduction import Adjustment, law_notes
+from proxyci.core.variance import degrees_of_freedom
 from proxyci.design import new_rows
 from proxyci.diagnostics.check import Check
-from proxyci.diagnostics.trait import Seen, law_checks, reliability_gauge
+from proxyci.diagnostics.trait import Seen, law_checks, reliability_change
 from proxyci.exceptions import Note, ProxyCIError, check_choice
 from proxyci.frames.index import frame_by_row
-from proxyci.inference import wald
-from proxyci.inference.bias_reduction import Adjustment, law_notes
-from proxyci.inference.variance import degrees_of_freedom
-from proxyci.latent import Settings
+from proxyci.laws.classes import Settings
+from proxyci.laws.trait import TraitFit
+from proxyci.laws.trait.describe import LOADING, RELIABILITY, THRESHOLD
 from proxyci.numerics.parallel import numerics
 from proxyci.numerics.types import Array
 from proxyci.report import plots
@@ -25,13 +27,11 @@ from proxyci.report.formats import count, number
 from proxyci.report.table import Table
 from proxyci.results import wording
 from proxyci.results.base import Fitted
-from proxyci.results.census import take_census
 from proxyci.results.checks import Diagnostics, untestable
 from proxyci.results.fitted_law import LawResults
+from proxyci.results.sample_counts import count_sample
 from proxyci.results.trait_tables import TraitTables, proxies_table, trait_tables
 from proxyci.study import ClassStudy
-from proxyci.trait import TraitFit
-from proxyci.trait.describe import LOADING, RELIABILITY, THRESHOLD
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -53,7 +53,7 @@ class LatentTraitResults(LawResults):
 
     def __init__(self, model: Fitted[ClassStudy], fit: TraitFit, settings: Settings, notes: list[Note]) -> None:
         self.model, self._fit, self._settings, self._notes = model, fit, settings, (*notes, *law_notes(model._study))
-        self._census, self._df = take_census(self._study), degrees_of_freedom(self._study.survey)
+        self._sample_counts, self._df = count_sample(self._study), degrees_of_freedom(self._study.survey)
         self._by_design = True
 
     @cached_property
@@ -188,7 +188,7 @@ class LatentTraitResults(LawResults):
 
     def _run_checks(self) -> dict[str, Check]:
         seen = Seen(self._study, self._fit, self._settings)
-        return law_checks(reliability_gauge(seen, self._call), seen)
+        return law_checks(reliability_change(seen, self._call), seen)
 
     def diagnostics(self) -> Diagnostics:
         """Check the proxies' strength and independence, and the outcome's shape.
@@ -218,9 +218,9 @@ class LatentTraitResults(LawResults):
 
         study = self._study
         facts = [
-            *wording.sample_facts(study, self._census),
-            ("Rows lacking a proxy", count(self._census.incomplete)),
-            *wording.truth_facts(study, self._census),
+            *wording.sample_facts(study, self._sample_counts),
+            ("Rows lacking a proxy", count(self._sample_counts.incomplete)),
+            *wording.truth_facts(study, self._sample_counts),
             ("Trait model", study.outcome.formula),
             ("SD of Y", number(self._numbers.sd, 3)),
             *self._law_facts(),

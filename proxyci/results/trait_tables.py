@@ -9,15 +9,15 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from proxyci.inference import wald
-from proxyci.inference.bias_reduction import Adjustment, WorkingModel, adjusted_rows, is_adjusted, joined, reduce_bias
-from proxyci.inference.variance import covariance
+from proxyci.core import wald
+from proxyci.core.bias_reduction import Adjustment, WorkingModel, adjusted_rows, is_adjusted, joined, reduce_bias
+from proxyci.core.variance import covariance
+from proxyci.laws.trait import TraitLaw
+from proxyci.laws.trait.describe import LOADING, RELIABILITY, Describer
 from proxyci.numerics.types import Array
 from proxyci.report.formats import MISSING, number
 from proxyci.report.table import Table
 from proxyci.study import ClassStudy
-from proxyci.trait import TraitLaw
-from proxyci.trait.describe import LOADING, RELIABILITY, Describer
 
 _STEP = 1e-6
 
@@ -118,7 +118,7 @@ def trait_tables(study: ClassStudy, law: TraitLaw) -> TraitTables:
 def proxies_table(study: ClassStudy, law: TraitLaw, tables: TraitTables, df: float, alpha: float) -> Table:
     """Give each column a line of a summary: its family, loading and reliability, and what shifts it."""
     frame, rows = tables.frame(df, alpha), list[tuple[str, ...]]()
-    for proxy, freed in zip(study.proxies, law.blueprint.freed, strict=True):
+    for proxy, freed in zip(study.proxies, law.standardiser.freed, strict=True):
         own = [] if proxy.measurement is None else [proxy.measurement.formula.lstrip("~ ")]
         shifted = " + ".join(["outcome model's terms"] * freed + own) or "nothing"
         for part in proxy.parts:

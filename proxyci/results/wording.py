@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from proxyci.exceptions import Note
-from proxyci.inference import learners
-from proxyci.latent import LatentFit
+from proxyci.laws.classes import LatentFit
 from proxyci.methods import Plan
+from proxyci.nuisance import learners
 from proxyci.report.formats import MISSING, count, number, pvalue
 from proxyci.report.table import Table
-from proxyci.results.census import Census
+from proxyci.results.sample_counts import SampleCounts
 from proxyci.study import ClassStudy, EffectStudy, ObservedStudy, Proxy, Study, Variable
 
 Facts = list[tuple[str, str]]
@@ -93,16 +93,16 @@ def scale_words(study: ClassStudy) -> str:
     return f"in SDs from its mean{of}, {'rising' if study.anchor.sign > 0 else 'falling'} with {lead}"
 
 
-def sample_facts(study: Study, census: Census) -> Facts:
+def sample_facts(study: Study, sample_counts: SampleCounts) -> Facts:
     """Describe the rows, the arms and the survey design."""
     dropped = {reason: rows for reason, rows in study.origin.dropped.items() if rows}
     reasons = "; ".join(f"{reason}: {count(rows)}" for reason, rows in dropped.items())
     facts = [
-        ("Rows used", count(census.n)),
+        ("Rows used", count(sample_counts.n)),
         ("Rows dropped", count(sum(dropped.values())) + (reasons and f" ({reasons})")),
     ]
     if study.treatment is not None:
-        for a, (level, rows) in enumerate(zip(study.treatment.levels, census.by_arm, strict=True)):
+        for a, (level, rows) in enumerate(zip(study.treatment.levels, sample_counts.by_arm, strict=True)):
             facts.append(
                 (
                     "Treated arm" if a else "Reference arm",
@@ -116,21 +116,21 @@ def sample_facts(study: Study, census: Census) -> Facts:
     elif study.treatment is not None:
         facts.append(("Hidden outcome", f"Y in {{{', '.join(study.scale.labels)}}}"))
     names = study.survey.names
-    sizes = {"groups": f" ({count(census.clusters)})", "strata": f" ({count(census.strata)})"}
+    sizes = {"groups": f" ({count(sample_counts.clusters)})", "strata": f" ({count(sample_counts.strata)})"}
     return facts + [(label, names[key] + sizes.get(key, "")) for key, label in _DESIGN.items() if key in names]
 
 
-def truth_facts(study: ClassStudy, census: Census, *, by_law: bool = True) -> Facts:
+def truth_facts(study: ClassStudy, sample_counts: SampleCounts, *, by_law: bool = True) -> Facts:
     """Describe the checked rows and the stated accuracies. ``by_law`` says if the method fits the proxies' law."""
     facts = (
         []
         if study.validation is None
-        else [("Checked rows", f"{count(census.checked)} ({study.validation.outcome.name})")]
+        else [("Checked rows", f"{count(sample_counts.checked)} ({study.validation.outcome.name})")]
     )
     for stated in study.accuracy:
         amount = f"{stated.right:g} (exact)" if stated.tested is None else f"{stated.right:.0f} of {stated.tested:.0f}"
-        if stated.arm is not None and study.treatment is not None:
-            amount += f", where {study.treatment.name} = {study.treatment.levels[stated.arm]}"
+        if stated.group is not None and study.treatment is not None:
+            amount += f", where {study.treatment.name} = {study.treatment.levels[stated.group]}"
         amount += "" if by_law else ", for the latent class model only"
         facts.append((f"Stated {stated.measure}", f"{study.proxies[stated.proxy].name}: {amount}"))
     return facts

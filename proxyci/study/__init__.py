@@ -10,7 +10,19 @@ from proxyci.study.rows import Origin, Replicates, Survey
 from proxyci.study.sample import E, Sample
 from proxyci.study.studies import ClassStudy, EffectStudy, HiddenStudy, ObservedStudy, Study
 from proxyci.study.truth import Accuracy, Validation
-from proxyci.study.variables import Anchor, Limit, Modifiers, Proxy, Reading, Scale, Support, Trait, Treatment, Variable
+from proxyci.study.variables import (
+    Anchor,
+    Grouping,
+    Limit,
+    Modifiers,
+    Proxy,
+    Reading,
+    Scale,
+    Support,
+    Trait,
+    Treatment,
+    Variable,
+)
 
 __all__ = [
     "Accuracy",
@@ -19,6 +31,7 @@ __all__ = [
     "Design",
     "E",
     "EffectStudy",
+    "Grouping",
     "HiddenStudy",
     "Limit",
     "Modifiers",

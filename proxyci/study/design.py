@@ -107,6 +107,18 @@ class Design:
         return dict(zip([*range(sites.start), *range(sites.run.stop, len(sites))], sites.plain, strict=True))
 
     @property
+    def grouped(self) -> list[int]:
+        """The positions of the columns that involve the grouping variable."""
+        return list(self.by_arm)
+
+    def at(self, group: int) -> Design:
+        """Set every row to one group."""
+        if not self.by_arm:
+            return self
+        plain = tuple(self.by_arm[i][group] if i in self.by_arm else column for i, column in self.plain.items())
+        return replace(self, columns=plain if self.sites is None else replace(self.sites, plain=plain))
+
+    @property
     def higher_order(self) -> set[int]:
         """The positions of the products and functions of numeric covariates that are terms of their own too.
 

@@ -65,6 +65,8 @@ class Survey:
         The share of each stratum's clusters that was sampled.
     replicates : Replicates or None
         They take the place of clusters and strata.
+    counts : (n,) integer array, or None
+        How many equal observations each row stands for. Each of them has the row's weight.
     """
 
     weights: Array | None = None
@@ -74,6 +76,12 @@ class Survey:
     names: dict[str, str] = field(default_factory=dict)
     fraction: Array | None = None
     replicates: Replicates | None = None
+    counts: Array | None = None
+
+    def row_weights(self, n: int) -> Array:
+        """Return the summed weight of the observations that each of the ``n`` rows stands for."""
+        weights = np.ones(n) if self.weights is None else self.weights
+        return weights if self.counts is None else weights * self.counts
 
     @property
     def independent(self) -> bool:
@@ -89,9 +97,11 @@ class Survey:
         """Keep some rows as a domain, perhaps with new weights."""
         if weights is None and self.weights is not None:
             weights = self.weights[rows]
+        counts = None if self.counts is None else self.counts[rows]
         return replace(
             self,
-            weights=None if weights is None else weights / weights.mean(),
+            weights=None if weights is None else weights / np.average(weights, weights=counts),
+            counts=counts,
             cluster=None if self.cluster is None else self.cluster[rows],
             replicates=self.replicates and self.replicates.take(rows),
         )

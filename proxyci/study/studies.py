@@ -13,7 +13,7 @@ from proxyci.numerics.types import Array, Rows
 from proxyci.study.design import Design
 from proxyci.study.rows import Origin, Survey
 from proxyci.study.truth import Accuracy, Validation
-from proxyci.study.variables import Anchor, Modifiers, Proxy, Scale, Support, Trait, Treatment, Variable
+from proxyci.study.variables import Anchor, Grouping, Modifiers, Proxy, Scale, Support, Trait, Treatment, Variable
 
 S = TypeVar("S", bound="Study")
 C = TypeVar("C", bound="ClassStudy")
@@ -35,6 +35,27 @@ class Study:
     def n(self) -> int:
         """The number of rows."""
         return len(self.outcome.columns[0])
+
+    @property
+    def nobs(self) -> int:
+        """The number of observations in the whole study, which `take` leaves as it is."""
+        if self.survey.counts is not None:
+            return int(self.survey.counts.sum())
+        return self.origin.n_input if self.origin.kept is None else len(self.origin.kept)
+
+    @property
+    def grouping(self) -> Grouping:
+        """The groups of rows that a law may treat apart."""
+        if (treatment := self.treatment) is None:
+            return Grouping("", np.zeros(self.n, dtype=np.int8), ("",))
+        return Grouping(treatment.name, treatment.arm, treatment.levels)
+
+    def at(self: S, group: int) -> S:
+        """Set every row to one group."""
+        if self.treatment is None:
+            return self
+        study = replace(self, treatment=replace(self.treatment, arm=np.broadcast_to(np.intp(group), self.n)))
+        return study.with_designs(lambda design: design.at(group))
 
     @property
     def measures(self) -> tuple[Variable, ...]:

@@ -62,8 +62,8 @@ class Accuracy:
         The proxy's level that is right in that class.
     right, tested : float
         The other study's counts. For a value that is taken as exact, ``right`` is that value and ``tested`` is None.
-    arm : int or None
-        None if it holds in every arm.
+    group : int or None
+        A level of the grouping variable. None if it holds in all.
     """
 
     proxy: int
@@ -71,7 +71,7 @@ class Accuracy:
     level: int
     right: float
     tested: float | None = None
-    arm: int | None = None
+    group: int | None = None
 
     @property
     def measure(self) -> str:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from proxyci.numerics.arrays import one_hot
 from proxyci.numerics.types import Array, Rows
 from proxyci.study.design import Design
 from proxyci.study.levels import Level
@@ -171,6 +172,33 @@ class Treatment:
     arm: Array
     levels: tuple[str, ...]
     design: Design
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """The grouping variable of a multiple-group model: a law's working models are fitted within its levels.
+
+    It is all that a law knows of a treatment. A study without one has a single group.
+
+    Attributes
+    ----------
+    name : str
+    index : (n,) integer array
+        Positions in ``levels``.
+    levels : tuple of str
+        The groups as shown to the user, the reference first.
+    """
+
+    name: str
+    index: Array
+    levels: tuple[str, ...]
+
+    def __len__(self) -> int:
+        return len(self.levels)
+
+    def indicators(self) -> Array:
+        """Return those of the groups, (groups, n)."""
+        return one_hot(self.index, len(self))
 
 
 @dataclass(frozen=True)

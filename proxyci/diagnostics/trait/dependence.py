@@ -7,13 +7,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from proxyci.diagnostics import amend
+from proxyci.core import wald
+from proxyci.diagnostics import respecify as amend
+from proxyci.diagnostics.change_in_estimate import ChangeInEstimate
 from proxyci.diagnostics.check import LEVEL, Check, listed
-from proxyci.diagnostics.findings import Mended, advised
-from proxyci.diagnostics.gauge import Gauge
-from proxyci.diagnostics.trait.scores import Seen, score_test
+from proxyci.diagnostics.findings import Respecified, advised
 from proxyci.exceptions import ProxyCIError
-from proxyci.inference import wald
+from proxyci.laws.trait.score_tests import Seen, score_test
 from proxyci.study import ClassStudy
 
 _ROWS, _CELLS = 30_000, 6_000_000
@@ -22,17 +22,17 @@ _FAINT = 0.15
 _CHECKED = "Whether each pair of proxies is uncorrelated given the outcome (Holm's adjustment over pairs)."
 
 
-def _blocked(gauge: Gauge[ClassStudy], first: int, second: int) -> Mended | None:
-    changed = amend.joined(gauge.study, first, second)
+def _blocked(change: ChangeInEstimate[ClassStudy], first: int, second: int) -> Respecified | None:
+    changed = amend.joined(change.study, first, second)
     if changed is None or (len(changed.proxies) < 3 and changed.validation is None):
         return None
     try:
-        return Mended(changed, gauge.again(changed, None))
+        return Respecified(changed, change.again(changed, None))
     except (ProxyCIError, np.linalg.LinAlgError):
         return None
 
 
-def dependence_check(gauge: Gauge[ClassStudy], seen: Seen, *, bears: bool) -> Check:
+def dependence_check(change: ChangeInEstimate[ClassStudy], seen: Seen, *, bears: bool) -> Check:
     """Test each pair of columns in different blocks. If that ``bears`` on the estimate, try the clearest as one."""
     study, law = seen.study, seen.fit.law
     block = np.repeat(np.arange(len(study.proxies)), [len(proxy.parts) for proxy in study.proxies])
@@ -72,5 +72,5 @@ def dependence_check(gauge: Gauge[ClassStudy], seen: Seen, *, bears: bool) -> Ch
         advice = "Before you report a tail, join the pair in a block, and check again."
         return replace(check, found=found, advice=advice, brief=f"{check.brief}; bears on tails")
     return advised(
-        gauge, check, _blocked(gauge, *block[pairs[worst]]), "Join the pair in a block, and check again.", "A block"
+        change, check, _blocked(change, *block[pairs[worst]]), "Join the pair in a block, and check again.", "A block"
     )

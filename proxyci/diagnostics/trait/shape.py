@@ -7,14 +7,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from proxyci.core import wald
+from proxyci.diagnostics.change_in_estimate import ChangeInEstimate
 from proxyci.diagnostics.check import LEVEL, Check, listed
-from proxyci.diagnostics.gauge import Gauge
-from proxyci.diagnostics.trait.scores import Seen, score_test
-from proxyci.inference import wald
+from proxyci.laws.trait import Gridded, fit_grid, fit_linear
+from proxyci.laws.trait.grid.measured import MeasuredRows
+from proxyci.laws.trait.score_tests import Seen, score_test
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy
-from proxyci.trait import Gridded, fit_grid, fit_linear
-from proxyci.trait.grid.measured import MeasuredRows
 
 _ROWS = 5000
 _SLIGHT = 0.05
@@ -44,7 +44,7 @@ def _normality(gridded: Gridded, theta: Array) -> float:
     return wald.joint_pvalue(*wald.quadratic_form(tested.means, tested.covariance), tested.df)
 
 
-def shape_check(gauge: Gauge[ClassStudy], seen: Seen, *, bears: bool) -> Check:
+def shape_check(change: ChangeInEstimate[ClassStudy], seen: Seen, *, bears: bool) -> Check:
     """Test the shapes in some thousands of rows, which show any misfit that matters. ``bears`` is said of the law."""
     study = seen.study
     measured = any(proxy.family.continuous and len(proxy.parts) == 1 for proxy in study.proxies)
@@ -70,19 +70,19 @@ def shape_check(gauge: Gauge[ClassStudy], seen: Seen, *, bears: bool) -> Check:
     if not failed:
         return check
     wrong_law = not study.flexible and failed[0] == table.index[0]
-    advice, grave = ["Let the shape be flexible."] * wrong_law, bears and study.censored
+    advice, material = ["Let the shape be flexible."] * wrong_law, bears and study.censored
     if len(failed) > wrong_law:
-        when = "Transform" if grave else "Before you report a tail, transform"
+        when = "Transform" if material else "Before you report a tail, transform"
         advice.append(f"{when} such a proxy (a log often serves), or bin it with families=.")
     rests = "A mean hardly rests on this, but tails, quantiles and scores do."
-    if grave:
+    if material:
         rests = "The values beyond a limit of detection are inferred from these shapes, so even a mean rests on them."
     return replace(
         check,
         status="problem",
         found=f"The data show {listed(failed)}. {rests}",
         advice=" ".join(advice),
-        brief=f"{listed(failed, 1)}; bears on {'censored values' if grave else 'tails'}",
-        grave=grave,
-        calls=(str(gauge.call.building(shape=None)),) * wrong_law,
+        brief=f"{listed(failed, 1)}; bears on {'censored values' if material else 'tails'}",
+        material=material,
+        calls=(str(change.call.building(shape=None)),) * wrong_law,
     )

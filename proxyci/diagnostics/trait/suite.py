@@ -8,23 +8,23 @@ from typing import cast
 
 import numpy as np
 
+from proxyci.core.estimator import Estimate
 from proxyci.diagnostics.call import Call
+from proxyci.diagnostics.change_in_estimate import ChangeInEstimate
 from proxyci.diagnostics.check import Check, listed
-from proxyci.diagnostics.gauge import Gauge
 from proxyci.diagnostics.trait.agreement import CHECKED, agreement_check
 from proxyci.diagnostics.trait.dependence import dependence_check
-from proxyci.diagnostics.trait.scores import Seen
 from proxyci.diagnostics.trait.shape import shape_check
 from proxyci.exceptions import ProxyCIError
-from proxyci.inference.estimator import Estimate
+from proxyci.laws.trait import TraitLaw, fit_trait
+from proxyci.laws.trait.describe import Describer
+from proxyci.laws.trait.invariance import whole_anchor
+from proxyci.laws.trait.misfit import ADDS_NOTHING
+from proxyci.laws.trait.score_tests import Seen
 from proxyci.methods import Plan
 from proxyci.methods.trait import EFFICIENT
-from proxyci.methods.trait.trust import whole_anchor
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, HiddenStudy
-from proxyci.trait import TraitLaw, fit_trait
-from proxyci.trait.describe import Describer
-from proxyci.trait.faults import ADDS_NOTHING
 
 
 def _failed(checked: str, error: Exception) -> Check:
@@ -47,29 +47,31 @@ def _strength(seen: Seen) -> Check:
     return Check("problem", checked, found, advice, brief=f"{listed(names, 2)} {ADDS_NOTHING}")
 
 
-def law_checks(gauge: Gauge[ClassStudy], seen: Seen, *, bears: bool = True) -> dict[str, Check]:
+def law_checks(change: ChangeInEstimate[ClassStudy], seen: Seen, *, bears: bool = True) -> dict[str, Check]:
     """Run the checks of a law, which may not bear on the gauge's estimate."""
     return {
         "strength": _strength(seen),
-        "dependence": _tried("Whether the errors are independent.", lambda: dependence_check(gauge, seen, bears=bears)),
-        "shape": _tried("Whether the shapes hold.", lambda: shape_check(gauge, seen, bears=bears)),
+        "dependence": _tried(
+            "Whether the errors are independent.", lambda: dependence_check(change, seen, bears=bears)
+        ),
+        "shape": _tried("Whether the shapes hold.", lambda: shape_check(change, seen, bears=bears)),
     }
 
 
 def effect_checks(
-    gauge: Gauge[HiddenStudy], seen: Seen, plan: Plan[HiddenStudy], own: Estimate, contrast: Array
+    change: ChangeInEstimate[HiddenStudy], seen: Seen, plan: Plan[HiddenStudy], own: Estimate, contrast: Array
 ) -> dict[str, Check]:
     """Run those of an effect too. The law's allow for shifts, lest one pass for another fault."""
     try:
-        check, freed = agreement_check(gauge, plan, own, contrast)
+        check, freed = agreement_check(change, plan, own, contrast)
     except (ProxyCIError, np.linalg.LinAlgError) as error:
         check, freed = _failed(CHECKED, error), None
     seen = replace(seen, fit=freed or seen.fit)
-    bears = plan.method is not EFFICIENT or not whole_anchor(gauge.study)
-    return {"effects": check, **law_checks(cast("Gauge[ClassStudy]", gauge), seen, bears=bears)}
+    bears = plan.method is not EFFICIENT or not whole_anchor(change.study)
+    return {"effects": check, **law_checks(cast("ChangeInEstimate[ClassStudy]", change), seen, bears=bears)}
 
 
-def reliability_gauge(seen: Seen, call: Call) -> Gauge[ClassStudy]:
+def reliability_change(seen: Seen, call: Call) -> ChangeInEstimate[ClassStudy]:
     """Gauge the share of the trait's variance that the scores account for."""
 
     def reliability(study: ClassStudy, law: TraitLaw) -> Array:
@@ -86,6 +88,6 @@ def reliability_gauge(seen: Seen, call: Call) -> Gauge[ClassStudy]:
     # The standard error of a reliability coefficient is about (1 − ρ) √(2K / ((K − 1) n)) (van Zyl and others, 2000).
     count = max(len(seen.study.measures), 2)
     errors = np.maximum(1 - values, 0.01) * np.sqrt(2 * count / (count - 1) / seen.study.n)
-    return Gauge(
+    return ChangeInEstimate(
         study=seen.study, call=call, names=["the scores' reliability"], values=values, errors=errors, again=again
     )

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from proxyci import ObservedOutcomeATE, ProxyCIError, methods
-from proxyci.methods.classes import class_law
+from proxyci.laws.classes.hidden import class_law
 from proxyci.simulation import DESIGNS
 
 

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from proxyci import LatentClassModel, ObservedOutcomeATE, ProxyOutcomeATE
-from proxyci.inference.variance import covariance
+from proxyci.core.variance import covariance
 
 ITEMS = {
     "cheating": ["LIEEXAM", "LIEPAPER", "FRAUD", "COPYEXAM"],

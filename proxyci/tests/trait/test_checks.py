@@ -32,11 +32,11 @@ def test_a_shifted_item_is_named_and_the_advice_mends_it():
 
 def test_a_shift_is_grave_for_the_anchor_only_if_it_is_outvoted():
     data = draw(n=3000)
-    for shifted, grave in (("V", False), ("W", True)):
+    for shifted, material in (("V", False), ("W", True)):
         check = (
             model(data.assign(**{shifted: data[shifted] + 0.5 * data["A"]}), anchor="W").fit().diagnostics()["effects"]
         )
-        assert (check.status, check.grave) == ("problem", grave)
+        assert (check.status, check.material) == ("problem", material)
 
 
 def test_sex_shifts_the_measures_of_obesity(read):
@@ -109,9 +109,9 @@ def test_raw_laboratory_values_are_a_trait(read):
 def test_shared_errors_do_not_condemn_the_anchor_s_own_mean(read):
     scores = [("readk", "mathk"), "read1", "math1"]
     built = model(read("star"), formula="small ~ female + free_lunch", proxies=scores, anchor="readk")
-    for method, grave in (("efficient", False), ("pooled", True)):
+    for method, material in (("efficient", False), ("pooled", True)):
         check = built.fit(method).diagnostics()["dependence"]
-        assert (check.status, check.grave) == ("problem", grave)
+        assert (check.status, check.material) == ("problem", material)
 
 
 def test_checked_rows_reveal_a_shift_of_every_proxy():
@@ -121,5 +121,5 @@ def test_checked_rows_reveal_a_shift_of_every_proxy():
     built = ProxyOutcomeATE.from_formula("A ~ C", data, proxies=THREE, support="continuous", validation="chart")
     res, checks = built.fit(), built.fit("pooled").diagnostics()
     assert res.diagnostics()["validation"].status == "problem" and "Do not trust" not in str(res.summary())
-    assert checks["validation"].grave and checks["effects"].status == "ok"
+    assert checks["validation"].material and checks["effects"].status == "ok"
     assert follow(checks["validation"], data).params["ATE"] == pytest.approx(checks["validation"].estimate)

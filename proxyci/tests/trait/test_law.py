@@ -151,7 +151,7 @@ def test_criteria_choose_between_classes_and_a_trait(families):
         ours = fit(frame, proxies=THREE, families=families)
         assert sign * (theirs.bic - ours.bic) > 50
         if families == "binned":
-            assert [c.labels for c in ours._fit.law.blueprint.codings] == [c.labels for c in theirs._fit.law.codings]
+            assert [c.labels for c in ours._fit.law.standardiser.codings] == [c.labels for c in theirs._fit.law.codings]
 
 
 def test_equal_rows_and_weights_give_one_fit():

@@ -1,0 +1,214 @@
+"""Bell and McCaffrey's correction, for the parameters of a fitted law.
+
+Each is taken as a coefficient of a weighted regression, such as a mean among the members of a class. The working model
+and the units, which are clusters or else rows, are those of ``leverage``.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import stdtrit
+
+from proxyci.core import wald
+from proxyci.core.variance import degrees_of_freedom
+from proxyci.estimands.arm_means.leverage import LIGHT, WHOLE
+from proxyci.estimands.arm_means.small_sample import is_survey
+from proxyci.estimands.arm_means.sparse_data import replicate_notes, too_few
+from proxyci.exceptions import Note, SmallSampleWarning
+from proxyci.numerics.arrays import chunks
+from proxyci.numerics.types import Array
+from proxyci.study import Design, Study, project, whitener
+
+Influence = Callable[[Array], Array]
+"""From the numbers of some rows to how a unit of each one's weight moves m estimates, (m, rows)."""
+_CELLS = 4_000_000
+_UNSEEN = 0.05
+"""The share of a variance that may lie in units which are fitted exactly, and so show none of it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Adjustment:
+    """For each of some estimates, what multiplies its standard error in an interval, and its degrees of freedom."""
+
+    scale: Array
+    df: Array
+
+    @classmethod
+    def none(cls, shape: int | tuple[int, ...], df: Array | float = np.inf) -> Adjustment:
+        """Leave the intervals as Wald's."""
+        return cls(np.ones(shape), np.full(shape, df))
+
+    def critical_values(self, df: float, alpha: float) -> Array:
+        """Return each interval's half-width, in its scaled standard errors. ``df`` is the design's, and the most."""
+        own = np.minimum(self.df.ravel(), df)
+        found = -stdtrit(np.minimum(own, wald.NORMAL_DF), alpha / 2)
+        return np.where(own < min(df, wald.NORMAL_DF), found, wald.critical_value(alpha, df))
+
+    def of_lines(self, matrix: Array, covariance: Array) -> Adjustment:
+        """Return that of ``matrix @ estimates``. A line has the fewest degrees of freedom of the estimates in it."""
+        lines = matrix * self.scale, matrix
+        wide, plain = (wald.standard_errors(own, np.nan_to_num(covariance)) for own in lines)
+        scale = np.divide(wide, plain, out=np.ones(len(matrix)), where=plain > 0)
+        return Adjustment(scale, np.where(matrix != 0, self.df, np.inf).min(axis=1))
+
+
+def adjusted_rows(estimate: Array, se: Array, df: float, alpha: float, adjustment: Adjustment | None) -> Array:
+    """Return a table with ``wald.COLUMNS``. ``df`` is the design's, and the most."""
+    if adjustment is None:
+        return wald.rows(estimate, se, df, alpha)
+    table = wald.rows(estimate, se * adjustment.scale.ravel(), np.minimum(adjustment.df.ravel(), df), alpha)
+    table[:, 1] = se
+    return table
+
+
+def _members(units: Array, cluster: Array | None) -> tuple[Array, Array]:
+    """Return the rows of some units, and each one's position in ``units``, which are sorted."""
+    rows = units if cluster is None else np.flatnonzero(np.isin(cluster, units))
+    return rows, np.searchsorted(units, rows if cluster is None else cluster[rows])
+
+
+@dataclass(frozen=True, eq=False)
+class WorkingModel:
+    """A regression on (p, n) columns ``x``, and (m, p) ``lines`` on its coefficients, or one line for all estimates.
+
+    ``sites`` is a design with many sites, whose coefficients are the estimates, and are taken as means.
+    """
+
+    x: Array
+    lines: Array
+    sites: Design | None = None
+
+    @classmethod
+    def mean(cls, membership: Array) -> WorkingModel:
+        """Describe a mean, in which each row has this part."""
+        return cls(np.sqrt(membership * 1.0)[None], np.ones((1, 1)))
+
+    @classmethod
+    def regression(cls, design: Design, membership: Array) -> WorkingModel:
+        """Describe a design's coefficients."""
+        if design.sites is not None:
+            return replace(cls.mean(membership), sites=design)
+        white = whitener(design)
+        return cls(project(white, design) * np.sqrt(membership * 1.0), white.T)
+
+    def confined(self, cluster: Array | None) -> Array | bool:
+        """Mark the coefficients of the sites that lie in one cluster, and those that compare with such a site."""
+        if self.sites is None or (sites := self.sites.sites) is None or cluster is None:
+            return False
+        home = np.zeros(len(sites.labels), dtype=cluster.dtype)
+        home[sites.site] = cluster
+        alone = np.bincount(sites.site, home[sites.site] != cluster, len(home)) == 0
+        marks = np.zeros(len(sites), dtype=bool)
+        marks[0], marks[sites.run] = alone[0], alone[1:] | (alone[0] and self.sites.names[0] == "Intercept")
+        return marks
+
+    def units(self, weights: Array, cluster: Array | None) -> tuple[Array, Array, Array, Array]:
+        """Find the heavy units. Return them, their (m, units) stretches, and each line's 1 / df and unseen share."""
+        from scipy.sparse import csr_array
+
+        values, vectors = np.linalg.eigh((self.x * weights) @ self.x.T)
+        kept = values > 1e-12 * values[-1]
+        root = vectors[:, kept] / np.sqrt(values[kept])
+        z = self.x.T @ root
+
+        def totals(values: Array) -> Array:
+            return values if cluster is None else np.bincount(cluster, values)
+
+        leverage = totals(weights * np.einsum("np,np->n", z, z))
+        heavy, found = np.flatnonzero(leverage > LIGHT), []
+        # Some directions are borne by one cluster alone, and so leave no residual.
+        exact = np.zeros((0, z.shape[1]))
+        for g in () if cluster is None else np.flatnonzero(leverage > WHOLE):
+            values, vectors = np.linalg.eigh((z[cluster == g].T * weights[cluster == g]) @ z[cluster == g])
+            exact = np.vstack([exact, vectors.T[values > WHOLE]])
+        (rows, unit), squares = _members(heavy, cluster), (z.T * weights**2) @ z
+        gather = csr_array((np.ones(len(rows)), (unit, rows)), shape=(len(heavy), len(z)))
+
+        def sums(values: Array) -> Array:
+            return csr_array((values[gather.indices], gather.indices, gather.indptr), gather.shape) @ z
+
+        for line in self.lines @ root:
+            part = weights * (z @ line)
+            part /= max(np.linalg.norm(part), 1e-300)
+            # The residuals of units g and k have the covariance x_g y_k + y_g x_k, and if g = k their share besides.
+            share, x = totals(part**2), sums(part)
+            y = x @ squares / 2 - sums(part * weights)
+            own, both = share[heavy], (x * y).sum(axis=1)
+            whole = own + 2 * both <= (1 - WHOLE) * own + 1e-14
+            stretch = np.divide(own, own + 2 * both, out=np.ones(len(own)), where=~whole)
+            xx, yy, xy = ((first.T * stretch) @ second for first, second in ((x, x), (y, y), (x, y)))
+            between = 2 * (xx * yy + xy * xy.T).sum() - 4 * ((stretch * both) ** 2).sum()
+            found.append((stretch, share @ share + between, ((exact @ line) ** 2).sum() / max(line @ line, 1e-300)))
+        stretches, satterthwaite, unseen = map(np.array, zip(*found, strict=True))
+        return heavy, stretches, satterthwaite, unseen
+
+
+def is_adjusted(study: Study) -> bool:
+    """Tell whether a law's intervals are corrected: with weights or with clusters, but not in a survey."""
+    return not (study.survey.simple or is_survey(study))
+
+
+def law_notes(study: Study) -> list[Note]:
+    """Warn where a law's intervals in a survey, which are not corrected, would cover too seldom."""
+    if not is_survey(study):
+        return []
+    survey, ones = study.survey, np.ones(study.n)
+    satterthwaite = WorkingModel.mean(ones).units(ones if survey.weights is None else survey.weights, survey.cluster)[2]
+    df, design = 1 / np.minimum(satterthwaite, 1), degrees_of_freedom(survey)
+    text = (
+        f"Too few clusters bear the latent model's estimates (in effect as few as {df[0] + 1:.0f}) for the design's "
+        f"{design:.0f} degrees of freedom, so their intervals are too narrow. A survey's are not corrected. Give "
+        "groups= or weights= alone if the design allows."
+    )
+    return [Note.warning(SmallSampleWarning, text)] if too_few(df, np.array([design]))[0] else replicate_notes(survey)
+
+
+def _totals(influence: Influence, count: int, heavy: Array, weights: Array, cluster: Array | None) -> Array:
+    """Return the heavy units' parts in the estimates, (m, units)."""
+    (rows, unit), totals = _members(heavy, cluster), np.zeros((count, len(heavy)))
+    for some in chunks(len(rows), max(_CELLS // count, 1)) if len(rows) else ():
+        for values, total in zip(influence(rows[some]) * weights[rows[some]], totals, strict=True):
+            total += np.bincount(unit[some], values, len(heavy))
+    return totals
+
+
+def reduce_bias(
+    study: Study, model: WorkingModel, influence: Influence, variance: Array, outside: Array | float = 0.0
+) -> tuple[Array, Adjustment]:
+    """Return what multiplies m standard errors as they are reported, and the adjustment that is left for intervals.
+
+    With clusters the first is CR2's factor, and NaN for an estimate that rests on one cluster. With weights alone it is
+    one, and the intervals allow for what the weights add to the leverages of equal rows. ``outside`` is the part of
+    ``variance`` that comes from other studies.
+    """
+    survey, count = study.survey, len(variance)
+    if not count or not is_adjusted(study):
+        return np.ones(count), Adjustment.none(count)
+    weights = np.ones(study.n) if survey.weights is None else survey.weights
+    heavy, stretch, satterthwaite, unseen = model.units(weights, survey.cluster)
+    if survey.stratum is None:
+        even, usual, least, _ = model.units(np.ones(study.n), None)
+        before, satterthwaite = np.ones((len(stretch), study.n)), np.maximum(satterthwaite - least, 0.0)
+        before[:, even] = usual
+        rise = np.maximum(stretch / before[:, heavy] - 1, 0.0)
+    else:
+        rise = stretch - len(survey.stratum) / (len(survey.stratum) - 1)
+    varies = variance > 0
+    total = np.maximum(variance + (_totals(influence, count, heavy, weights, survey.cluster) ** 2 * rise).sum(1), 0.0)
+    scale = np.sqrt(np.divide(total, variance, out=np.ones(count), where=varies))
+    own = np.divide(total - outside, total, out=np.zeros(count), where=varies & (total > 0)).clip(0, 1)
+    df = 1 / np.clip(satterthwaite * own**2, 1 / wald.NORMAL_DF, 1)
+    if survey.stratum is None:
+        return np.ones(count), Adjustment(scale, df)
+    unknown = ((unseen > _UNSEEN) | model.confined(survey.cluster)) & (own > 1e-6)
+    return np.where(unknown, np.nan, scale), Adjustment(np.ones(count), df)
+
+
+def joined(parts: list[tuple[Array, Adjustment]], shape: tuple[int, ...] = (-1,)) -> tuple[Array, Adjustment]:
+    """Put several results of `reduce_bias` end to end."""
+    columns = zip(*((factor, own.scale, own.df) for factor, own in parts), strict=True)
+    factor, scale, df = (np.concatenate(column).reshape(shape) for column in columns)
+    return factor, Adjustment(scale, df)

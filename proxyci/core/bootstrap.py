@@ -1,0 +1,128 @@
+"""The bootstrap. Every draw solves again for the law, its labels and all other nuisances, starting from the fit."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from proxyci.core.delta import is_overall
+from proxyci.core.law import HiddenLaw
+from proxyci.core.options import Options
+from proxyci.core.variance import resample
+from proxyci.estimands.arm_means.equation import solve
+from proxyci.estimands.arm_means.nuisances import Nuisances, cross_fit, predict
+from proxyci.exceptions import ConvergenceWarning, Note, ProxyCIError
+from proxyci.nuisance.regression import Regression
+from proxyci.nuisance.response import fit_response
+from proxyci.numerics.parallel import run
+from proxyci.numerics.types import Array
+from proxyci.study import ClassStudy, E, Sample, Survey
+
+_BATCH = 10
+
+
+def _reported(sample: Sample[E], nuisances: Nuisances, options: Options, law: HiddenLaw[E]) -> Array:
+    response = fit_response(sample, nuisances.omega, law)
+    beta = overall = solve(sample, nuisances, response, options).beta
+    if law.transformation is None:
+        return beta
+    if law.transformation.reads_overall and not is_overall(sample.study, options):
+        overall = solve(sample, nuisances, response, replace(options, population=None), overall=True).beta
+    return law.transformation.apply(beta, overall[..., 0])
+
+
+def _refit(sample: Sample[E], options: Options, law: HiddenLaw[E], model: Regression | None) -> Array:
+    law = law.refit(sample, fold=False)
+    if sample.given.get("folds") is None:
+        splits = [predict(sample, sample, options, law, model)[0]]
+    else:
+        splits = cross_fit(sample, sample.given.get("folds"), options, law, 1, False)
+    beta = np.mean([_reported(sample, split, options, law) for split in splits], axis=0)
+    if not np.isfinite(beta).all():
+        raise ProxyCIError("The estimate was not finite.")
+    return beta.ravel()
+
+
+def _draws(
+    sample: Sample[E],
+    place: Array | slice,
+    survey: Survey,
+    options: Options,
+    law: HiddenLaw[E],
+    model: Regression | None,
+    numbers: range,
+) -> list[Array | str]:
+    """Return each draw's estimate, or why it failed. A draw depends on its number alone."""
+    results: list[Array | str] = []
+    n = sample.study.n if isinstance(place, slice) else len(place)
+    for number in numbers:
+        rng = np.random.default_rng([options.seed, 2, number])
+        if survey.replicates is None:
+            weights, drawn = resample(survey, n, rng), replace(sample, study=sample.study.redrawn(rng))
+        else:
+            weights, drawn = (
+                survey.replicates.factors[number] * (1.0 if survey.weights is None else survey.weights),
+                sample,
+            )
+            weights *= n / max(weights.sum(), 1e-300)
+        if not isinstance(place, slice):
+            weights = np.bincount(place, weights, sample.study.n)
+        rows = np.flatnonzero(weights)
+        try:
+            draw = replace(drawn.take(rows, weights[rows]), rows=rows)
+            results.append(_refit(draw, options, law, model) if len(rows) else "No rows.")
+        except (ProxyCIError, np.linalg.LinAlgError) as error:
+            results.append(str(error))
+    return results
+
+
+def stated_covariance(sample: Sample[E], options: Options, law: HiddenLaw[E], model: Regression | None) -> Array | None:
+    """Return what any other studies' counts add to the covariance of β, from refits on either side of each."""
+    study, slopes = sample.study, list[Array]()
+    if not isinstance(study, ClassStudy) or not study.accuracy:
+        return None
+    law = law.for_draws()
+    for i, stated in enumerate(study.accuracy):
+        if stated.tested is not None:
+            sd, ends = np.sqrt(stated.share * (1 - stated.share) / stated.size), []
+            step = min(sd, stated.share, 1 - stated.share) / 2
+            for share in (stated.share - step, stated.share + step):
+                moved = replace(stated, right=share * stated.size, tested=stated.size)
+                other = replace(study, accuracy=(*study.accuracy[:i], moved, *study.accuracy[i + 1 :]))
+                ends.append(_refit(replace(sample, study=other, rows=np.arange(study.n)), options, law, model))
+            slopes.append((ends[1] - ends[0]) * sd / (2 * step))
+    return np.transpose(slopes) @ slopes if slopes else None
+
+
+def bootstrap(
+    sample: Sample[E],
+    place: Array | slice,
+    options: Options,
+    law: HiddenLaw[E],
+    model: Regression | None,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> tuple[Array, list[Note]]:
+    """Return β in each draw, or in each of a survey's own replicates, (draws, P), with NaN for a failed one.
+
+    ``model`` is the treatment model of all rows, from which each draw's starts.
+    """
+    replicates = sample.study.survey.replicates
+    if replicates is not None and replicates.factors.min() < 0:
+        raise ProxyCIError(
+            "Some replicate weights are negative, so no model can be fitted to them. Leave cov_type out."
+        )
+    count = options.n_boot if replicates is None else len(replicates.scales)
+    batches = [range(start, min(start + _BATCH, count)) for start in range(0, count, _BATCH)]
+    task = partial(_draws, sample, place, sample.study.survey, options, law.for_draws(), model)
+    results = [draw for batch in run(task, batches, n_jobs, progress, "Bootstrap, tens of draws") for draw in batch]
+    reasons = [draw for draw in results if isinstance(draw, str)]
+    good = [draw for draw in results if not isinstance(draw, str)]
+    text = f"{len(reasons)} of {count} bootstrap draws failed. The first: {''.join(reasons[:1])}"
+    if len(good) < max(2, count / 2):
+        raise ProxyCIError(f"{text} Use a simpler model, or another cov_type.")
+    draws = np.array([np.full(len(good[0]), np.nan) if isinstance(draw, str) else draw for draw in results])
+    warning = Note.warning(ConvergenceWarning, f"{text} The standard errors rest on the others, and may be too small.")
+    return draws, [warning] if reasons else []

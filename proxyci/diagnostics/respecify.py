@@ -1,0 +1,221 @@
+"""Changes to a study that allow for a fault, each with the keywords of ``from_formula`` that would make it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from proxyci.design.dependence import unfit_to_share
+from proxyci.diagnostics.call import Call
+from proxyci.formulas.collinear import independent, independent_within
+from proxyci.laws.classes import Law
+from proxyci.laws.classes.families.discrete import BINNED
+from proxyci.numerics.types import Array
+from proxyci.study import Anchor, ClassStudy, Design, E, Proxy, Treatment, Variable
+from proxyci.study.studies import C
+
+Column = tuple[str, Array, tuple[Array, ...]]
+"""A formula's term, one of its columns, and that column under each arm if it involves the treatment."""
+_ROWS_PER_COLUMN, _MOST_COLUMNS = 20, 60
+
+
+def _left(treatment: Treatment) -> str:
+    left = treatment.design.recipe.get("left")
+    return treatment.name if left is None else left["code"]
+
+
+def _covariates(design: Design) -> list[Column]:
+    """List the columns that do not involve the treatment, but for any sites'."""
+    plan = design.recipe.get("columns", ())
+    return [
+        (":".join(code for code, _, _ in plan[i]), column, ())
+        for i, column in design.plain.items()
+        if i < len(plan) and plan[i] and i not in design.by_arm
+    ]
+
+
+def _squares(design: Design) -> list[Column]:
+    factors = design.recipe.get("factors", {})
+    return [
+        (f"I({term}**2)", column**2.0, ())
+        for term, column, _ in _covariates(design)
+        if term in factors and not factors[term].get("levels") and factors[term].get("width") == 1 and "**" not in term
+    ]
+
+
+def _by_arm(treatment: Treatment, columns: Iterable[Column]) -> list[Column]:
+    """Multiply columns by each arm but the first. The constant's term is empty."""
+    arms = range(len(treatment.levels))
+    return [
+        (
+            f"{_left(treatment)}:{term}".rstrip(":"),
+            column * (treatment.arm == a),
+            tuple(column * (b == a) for b in arms),
+        )
+        for term, column, _ in columns
+        for a in arms[1:]
+    ]
+
+
+def _extended(design: Design, extra: Sequence[Column]) -> Design:
+    """Add those columns that add to the rank. The result is for fitting, and cannot be rebuilt on new rows."""
+    old, plain, sites = len(design.columns), tuple(design.plain.values()), design.sites
+    every = [*plain, *(column for _, column, _ in extra)]
+    kept = independent(every, True)[0] if sites is None else independent_within(every, sites.site)
+    new = [extra[i - len(plain)] for i in kept if i >= len(plain)]
+    plain += tuple(column for _, column, _ in new)
+    terms = dict.fromkeys(term for term, _, _ in new)
+    return replace(
+        design,
+        formula=" + ".join([design.formula, *terms]).replace("~ 1 + ", "~ "),
+        names=(*design.names, *(f"{term}[{i}]" for i, (term, _, _) in enumerate(new, old))),
+        columns=plain if sites is None else replace(sites, plain=plain),
+        by_arm=design.by_arm | {i: arms for i, (_, _, arms) in enumerate(new, old) if arms},
+    )
+
+
+def _with_sites(design: Design, other: Design) -> Design:
+    """Give a design that has no sites those of another, in place of the columns that they make needless."""
+    if (sites := other.sites) is None or design.sites is not None:
+        return design
+    kept, plan = independent_within(design.columns, sites.site), design.recipe.get("columns", [])
+    plain = (np.ones(len(sites.site)), *(design.columns[i] for i in kept))
+    return replace(
+        design,
+        formula=f"{design.formula} + {sites.name}".replace("~ 1 + ", "~ "),
+        names=("Intercept", *(design.names[i] for i in kept), *(other.names[i] for i in sites.run)),
+        columns=replace(sites, plain=plain, start=len(plain)),
+        by_arm={j: design.by_arm[i] for j, i in enumerate(kept, 1) if i in design.by_arm},
+        recipe={**design.recipe, "columns": [(), *(plan[i] for i in kept if i < len(plan))]},
+    )
+
+
+def _has_room(design: Design, extra: list[Column]) -> bool:
+    return len(design.plain) + len(extra) <= min(len(design.columns[0]) / _ROWS_PER_COLUMN, _MOST_COLUMNS)
+
+
+def richer_outcome(study: C) -> C | None:
+    """Give the outcome model every confounder, their squares and, if there is room, their products with the arms."""
+    if (treatment := study.treatment) is None:
+        return None
+    plain, constant = [*_covariates(treatment.design), *_covariates(study.outcome)], ("", np.ones(study.n), ())
+    extra = [*_by_arm(treatment, [constant]), *plain, *_squares(treatment.design), *_squares(study.outcome)]
+    design = _extended(_with_sites(study.outcome, treatment.design), extra)
+    products = _by_arm(treatment, _covariates(treatment.design))
+    design = _extended(design, products) if _has_room(design, products) else design
+    return replace(study, outcome=design) if len(design.columns) > len(study.outcome.columns) else None
+
+
+def richer_treatment(study: E) -> E:
+    """Give the treatment model the outcome model's covariates, and the squares of all."""
+    design = study.treatment.design
+    extra = [*_covariates(study.outcome), *_squares(design), *_squares(study.outcome)]
+    return replace(
+        study, treatment=replace(study.treatment, design=_extended(_with_sites(design, study.outcome), extra))
+    )
+
+
+def treatment_formula(treatment: Treatment) -> str:
+    """Write the treatment model with its left side."""
+    return f"{_left(treatment)} {treatment.design.formula}"
+
+
+def by_arm(study: C, names: Sequence[str]) -> C | None:
+    """Let some proxies' laws differ by arm."""
+    if (treatment := study.treatment) is None:
+        return None
+    ones = np.ones(study.n)
+    plain, arms = Design("~ 1", ("Intercept",), (ones,)), _by_arm(treatment, [("", ones, ())])
+    proxies = [
+        replace(p, measurement=_extended(p.measurement or plain, arms)) if p.name in names else p for p in study.proxies
+    ]
+    return replace(study, proxies=tuple(proxies))
+
+
+def _anchor_part(study: ClassStudy) -> Variable:
+    return study.proxies[study.anchor.proxy].parts[study.anchor.part]
+
+
+def _with_proxies(study: C, proxies: Sequence[Proxy], anchor: Variable, sign: int) -> C:
+    """Put other proxies in place, and keep pointing at the right ones."""
+    where = {part.name: (k, i) for k, proxy in enumerate(proxies) for i, part in enumerate(proxy.parts)}
+    stated = [(statement, study.proxies[statement.proxy].name) for statement in study.accuracy]
+    accuracy = tuple(replace(statement, proxy=where[name][0]) for statement, name in stated)
+    return replace(study, proxies=tuple(proxies), anchor=Anchor(*where[anchor.name], sign), accuracy=accuracy)
+
+
+def _is_free(study: ClassStudy, k: int) -> bool:
+    return not study.proxies[k].shared and all(statement.proxy != k for statement in study.accuracy)
+
+
+def joined(study: C, first: int, second: int) -> C | None:
+    """Make one block of two proxies, if they can be one."""
+    one, other = study.proxies[first], study.proxies[second]
+    formulas = {proxy.measurement.formula for proxy in (one, other) if proxy.measurement is not None}
+    if len(formulas) > 1 or not (_is_free(study, first) and _is_free(study, second)):
+        return None
+    measured = study.trait is not None and one.family.continuous and other.family.continuous
+    family = BINNED if (one.family.numeric or other.family.numeric) and not measured else one.family
+    block = Proxy(f"{one.name} + {other.name}", one.parts + other.parts, family, one.measurement or other.measurement)
+    proxies = [block if k == first else proxy for k, proxy in enumerate(study.proxies) if k != second]
+    return _with_proxies(study, proxies, _anchor_part(study), study.anchor.sign)
+
+
+def sharing(study: C, names: Sequence[str] | None = None) -> C | None:
+    """Let some proxies, or all that can, share a random effect, if that is a change."""
+    able = [not unfit_to_share(proxy) and (names is None or proxy.name in names) for proxy in study.proxies]
+    if sum(able) <= max(sum(proxy.shared for proxy in study.proxies), 1):
+        return None
+    return replace(study, proxies=tuple(replace(p, shared=own) for p, own in zip(study.proxies, able, strict=True)))
+
+
+def without(study: C, k: int, law: Law) -> C | None:
+    """Leave a proxy out. If it labels the classes, that falls to the ordered one that ``law`` separates best."""
+    rest, anchor, sign = study.proxies[:k] + study.proxies[k + 1 :], _anchor_part(study), study.anchor.sign
+    if any(statement.proxy == k for statement in study.accuracy) or sum(proxy.shared for proxy in rest) == 1:
+        return None
+    if study.anchor.proxy == k:
+        rises = np.zeros(len(study.proxies))
+        for i, (family, own) in enumerate(law.bind(study.take(slice(0, 1))).split(law.theta)):
+            means = family.coding.digits[0] / (family.coding.widths[0] - 1) @ family.tables(own)[..., 0].T
+            steps = np.diff(means)
+            rises[i] = steps.mean() * (i != k and study.proxies[i].parts[0].directed and np.ptp(np.sign(steps)) == 0)
+        if not rises.any() or study.support.values is None:
+            return None
+        anchor, sign = study.proxies[np.abs(rises).argmax()].parts[0], int(np.sign(rises[np.abs(rises).argmax()]))
+    return _with_proxies(study, rest, anchor, sign)
+
+
+def _keywords(study: ClassStudy) -> dict[str, object]:
+    def by_proxy(values: list[str | None]) -> object:
+        named = {p.parts[0].name: value for p, value in zip(study.proxies, values, strict=True) if value is not None}
+        return values[0] if len(set(values)) == 1 else named
+
+    shared, anchor = [proxy.name for proxy in study.proxies if proxy.shared], study.anchor
+    return {
+        "proxies": [tuple(part.name for part in p.parts) if len(p.parts) > 1 else p.name for p in study.proxies],
+        "outcome": study.outcome.formula,
+        "measurement": by_proxy([p.measurement.formula if p.measurement else None for p in study.proxies]),
+        "families": by_proxy([proxy.family.name for proxy in study.proxies]),
+        "order_by": "-" * (anchor.sign < 0) + _anchor_part(study).name,
+        "dependence": len(shared) == len(study.proxies) or shared or None,
+        "equal_loadings": study.equal_loadings or None,
+    }
+
+
+def rewritten(call: Call, old: ClassStudy, new: ClassStudy) -> Call:
+    """Change a call that builds one study so that it builds another."""
+    before, after = _keywords(old), _keywords(new)
+    changes = {key: value for key, value in after.items() if value != before[key]}
+    if "proxies" in changes:
+        changes |= {key: after[key] for key in ("measurement", "families", "dependence") if key in call.built}
+        call = call.fitting(basis=None, n_basis=None)
+    if "families" not in call.built:
+        changes.pop("families", None)
+    if new.anchor != Anchor():
+        changes["order_by"] = after["order_by"]
+    elif "order_by" not in call.built:
+        changes.pop("order_by", None)
+    return call.building(**changes)

@@ -1,0 +1,1 @@
+"""What is estimated. Each gives a full-data equation, and knows nothing of the law that stands in for the data."""

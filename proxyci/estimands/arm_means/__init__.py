@@ -1,0 +1,1 @@
+"""The outcome's mean under each arm, by augmented inverse probability weighting."""

@@ -1,0 +1,99 @@
+"""Calibration in the large: whether given or learnt nuisances average to what they predict.
+
+A logit with an intercept does so by construction. A finding must be both material and beyond chance: the first spares a
+forest's small bias in a large study, and the second spares few rows, few clusters and uneven weights.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from proxyci.core.options import Options
+from proxyci.core.variance import covariance, degrees_of_freedom
+from proxyci.core.wald import critical_value
+from proxyci.estimands.arm_means.equation import in_own_arm
+from proxyci.estimands.arm_means.nuisances import Nuisances
+from proxyci.exceptions import AssumptionWarning, Note
+from proxyci.nuisance import learners
+from proxyci.numerics.arrays import one_hot
+from proxyci.numerics.types import Array
+from proxyci.study import EffectStudy, Sample, Survey
+
+_ALPHA = 0.001
+_MATERIAL = 0.1
+"""Of an arm's share, or of the outcome's standard deviation. The first moves a standard error by about as much."""
+_REWEIGHTED = "Take out class_weight, scale_pos_weight or any resampling, or wrap it in CalibratedClassifierCV."
+
+
+def _mean(values: Array, survey: Survey) -> Array:
+    return np.asarray(np.average(values, axis=-1, weights=survey.weights))
+
+
+def _beyond_chance(lines: Array, variances: Array, survey: Survey) -> Array:
+    """Test that each line has mean zero. ``variances`` are those of its rows if so, which a rare arm does not show."""
+    weights, means = np.ones(lines.shape[1]) if survey.weights is None else survey.weights, _mean(lines, survey)
+    spread = np.fmax(covariance(lines - means[:, None], survey).diagonal(), variances @ weights**2 / weights.sum() ** 2)
+    return np.abs(means) > critical_value(_ALPHA / len(lines), degrees_of_freedom(survey)) * np.sqrt(spread)
+
+
+def _propensity_text(study: EffectStudy, arm: Array, propensity: Array, learner: object) -> str | None:
+    survey, name, levels = study.survey, study.treatment.name, study.treatment.levels
+    first = int(len(levels) == 2)  # the second of two arms tells all
+    members, propensity = one_hot(arm, len(levels))[first:], propensity[first:]
+    shares, means = _mean(members, survey), _mean(propensity, survey)
+    source = "The given propensities" if learner is None else f"The propensities of {learners.name(learner)}"
+    harm = "The weights are then wrong, and with them the standard errors and perhaps the estimate."
+    order = (
+        f"Check that propensity= is the chance of {levels[1]!r}, or has its columns in the order {', '.join(levels)}"
+        if learner is None
+        else "Check that the columns of its predict_proba follow its classes_"
+    )
+
+    # Arms of one size that are swapped still average to their shares.
+    centred, variance = propensity - means[:, None], (shares * (1 - shares))[:, None]
+    products = centred * (members - shares[:, None])
+    falling = _mean(products, survey) < -(_MATERIAL**2) * variance[:, 0]
+    if (found := falling & _beyond_chance(products, centred**2 * variance, survey)).any():
+        level = levels[first + int(found.argmax())]
+        return f"{source} for {name} = {level} are lower in that arm than outside it, as if swapped. {harm} {order}."
+
+    material = np.abs(means - shares) > _MATERIAL * np.minimum(shares, 1 - shares)
+    if (found := material & _beyond_chance(members - propensity, propensity * (1 - propensity), survey)).any():
+        a = int(found.argmax())
+        remedy = f"{order}, and that it holds for the rows used." if learner is None else _REWEIGHTED
+        return (
+            f"{source} for {name} = {levels[first + a]} average {means[a]:.3g}, but that arm's share is "
+            f"{shares[a]:.3g}. {harm} {remedy}"
+        )
+    return None
+
+
+def _outcome_text(study: EffectStudy, arm: Array, omega: Array, fitted: Array, learner: object) -> str | None:
+    survey, treatment = study.survey, study.treatment
+    for a, level in enumerate(treatment.levels):
+        if not (rows := (arm == a) & ~np.isnan(omega[0])).any():
+            continue
+        share, own = _mean(rows, survey), np.where(rows, omega, 0.0)
+        residuals, squares = own - rows * fitted, rows * (own - _mean(own, survey)[:, None] / share) ** 2
+        sd = np.sqrt(_mean(squares, survey) / share)
+        gaps = np.abs(_mean(residuals, survey)) / share / np.where(sd > 1e-9 * np.abs(own).max(axis=1), sd, np.inf)
+        if (found := (gaps > _MATERIAL) & _beyond_chance(residuals, squares, survey)).any():
+            return (
+                f"Where {treatment.name} = {level}, the predictions of {learners.name(learner)} miss the outcome's "
+                f"mean by {gaps[found].max():.2g} standard deviations, so the estimate rests on the treatment model "
+                "alone. Give the outcome_learner a loss that estimates a mean, with no class_weight or resampling."
+            )
+    return None
+
+
+def calibration_notes(
+    sample: Sample[EffectStudy], place: Array | slice, nuisances: Nuisances, options: Options
+) -> list[Note]:
+    """Warn of propensities, or of a learner's outcomes, that the data contradict."""
+    study, arm, texts = sample.study, sample.treatment.arm, []
+    if options.propensity is not None or options.propensity_learner is not None:
+        texts.append(_propensity_text(study, arm[place], nuisances.propensity[:, place], options.propensity_learner))
+    if options.outcome_learner is not None and nuisances.omega is not None:
+        omega, fitted = nuisances.omega[:, place], in_own_arm(nuisances.means, arm)[:, place]
+        texts.append(_outcome_text(study, arm[place], omega, fitted, options.outcome_learner))
+    return [Note.warning(AssumptionWarning, text) for text in texts if text is not None]

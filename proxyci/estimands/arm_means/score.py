@@ -1,0 +1,142 @@
+"""Score intervals for the means of a discrete outcome in cells, and for their sums.
+
+A cell is an arm in a subgroup. Wald's interval takes a mean's variance V at the estimate, so it is narrowest
+just when cases happen to be few. Here, as in Wilson's, each end takes the variance that would hold there:
+
+    δ² = z² (V + k γ δ − k δ²),
+
+with δ the distance from the estimate, k one over the effective number of rows, and γ = 1 − 2 × the risk.
+A mean of over two values has its third central moment over its second for γ, and no last term. The cells'
+distances are then combined as standard errors would be (MOVER: Newcombe, 1998; Zou and Donner, 2008).
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+from proxyci.core import wald
+from proxyci.estimands.arm_means.small_sample import Correction
+from proxyci.numerics.types import Array
+
+_NO_CASE = 1e-5
+"""A fitted logit never reaches zero. Under this many cases there are none."""
+
+
+@dataclass(frozen=True, eq=False)
+class Means:
+    """Means of m different cells, each of a variable that runs from 0 to 1. All are (m,) unless stated.
+
+    Attributes
+    ----------
+    value, case, skew : arrays
+        The estimates, k and γ.
+    risk : boolean array
+        Whether the variable takes two values.
+    known : array
+        The part of the variance that follows from a risk alone, and so needs no Student's t.
+    estimated : array
+        The rest, corrected for leverage.
+    correlation : (m, m) array
+    """
+
+    value: Array
+    case: Array
+    skew: Array
+    risk: Array
+    known: Array
+    estimated: Array
+    correlation: Array
+
+    def _binomial(self, variance: Array, case: Array) -> Array:
+        """Return k, or less if the variance would otherwise reach zero before the risk reaches 0 or 1."""
+        spread = self.value * (1 - self.value)
+        return np.minimum(case, np.divide(variance, spread, out=case.copy(), where=spread > 0))
+
+    def distances(self, critical: float, df: float, sides: Array) -> Array:
+        """Return how far each interval reaches, upward where ``sides`` is 1 and downward where it is −1."""
+        z = critical if np.isinf(df) else min(critical, -ndtri(wald.two_sided(np.array(critical), df) / 2))
+        level, case = z**2 * self.known + critical**2 * self.estimated, z**2 * self.case
+        least, skew = self._binomial(level, case), sides * self.skew
+        slope = np.where(skew > 0, case, least) * skew
+        curve = 1 + self.risk * (least + (case - least) * skew.clip(0, 1) ** 2)
+        distance = (slope + np.sqrt(slope**2 + 4 * curve * level)) / (2 * curve)
+        room = np.where(sides > 0, 1 - self.value, self.value)
+        return np.where(room < _NO_CASE * self.case, np.maximum(distance, room * (1 + 1e-6)), distance)
+
+    def reach(self, weights: Array, critical: float, df: float) -> float:
+        """Return how far above its estimate the interval of ``weights @ value`` ends."""
+        parts = weights * self.distances(critical, df, np.sign(weights))
+        return float(np.sqrt(max(parts @ self.correlation @ parts, 0.0)))
+
+    def pvalue(self, weights: Array, gap: float, df: float) -> float:
+        """Return the level at which the interval of ``weights @ value`` ends ``gap`` above its estimate."""
+        from scipy.optimize import brentq
+
+        def beyond(critical: float) -> float:
+            return self.reach(weights if gap > 0 else -weights, critical, df) - abs(gap)
+
+        if not (self.case + self.known + self.estimated).any():
+            return float("nan")
+        if beyond(0.0) >= 0:
+            return 1.0
+        low, high = 0.0, 4.0
+        while beyond(high) < 0:
+            if wald.two_sided(np.array(high), df) == 0 or high > 1e50:
+                return 0.0
+            low, high = high, 4 * high
+        return float(wald.two_sided(np.array(brentq(beyond, low, high, maxiter=500)), df))
+
+    def variance_at(self, values: Array) -> Array:
+        """Return the variances, were the means ``values``."""
+        variance, step = self.known + self.estimated, values.clip(0, 1) - self.value
+        change = self.skew * step - self.risk * step**2
+        moved = variance + np.where(change > 0, self.case, self._binomial(variance, self.case)) * change
+        # No cell is taken as known exactly: a tenth of one case's variance is always left.
+        return np.maximum(moved, self.case**2 / 10)
+
+    def null_covariance(self, weights: Array, gaps: Array) -> Array:
+        """Return the means' covariance where (q, m) ``weights @ value`` is less by ``gaps``, as a score test does."""
+        values, size = self.value, np.abs(weights).max(axis=1)
+        weights, gaps = weights / size[:, None], gaps / size
+        for _ in range(100):
+            sd = np.sqrt(self.variance_at(values))
+            covariance = self.correlation * sd * sd[:, None]
+            lean = covariance @ weights.T
+            step = self.value - lean @ np.linalg.lstsq(weights @ lean, gaps, rcond=1e-12)[0] - values
+            if (np.abs(step) <= 1e-7 * sd).all():
+                break
+            values = values + step / 2
+        return covariance
+
+
+def cell_means(correction: Correction, case: Array, beta: Array, clustered: bool, cells: Array, scores: Array) -> Means:
+    """Gather the means of (m, T) ``scores``, each from 0 to 1, in ``cells`` numbered by arm and then subgroup."""
+    arm, subgroup = np.divmod(cells, len(correction.basis))
+    lines = np.zeros((len(cells), *beta.shape))
+    lines[np.arange(len(cells)), arm] = scores[:, :, None] * correction.basis[subgroup, None]
+    lines = lines.reshape(len(cells), beta.size)
+    value, covariance = lines @ beta.ravel(), lines @ correction.covariance @ lines.T
+    variance, free = np.maximum(covariance.diagonal(), 0.0), case[arm, :, subgroup] > 0
+    varies = np.where(free, scores, 0).max(axis=1) > np.where(free, scores, 1).min(axis=1)
+    k, risk = case[arm, :, subgroup].max(axis=1) * varies, (scores * (1 - scores) < 1e-9).all(axis=1)
+
+    # Half a case, spread over the classes, keeps γ defined when one class has every row.
+    shares = np.maximum((beta @ correction.basis.T)[arm, :, subgroup], 0) + k[:, None] / (2 * beta.shape[1]) + 1e-12
+    shares /= shares.sum(axis=1, keepdims=True)
+    centred = scores - (shares * scores).sum(axis=1, keepdims=True)
+    skew = np.where(risk, 1 - 2 * value, (shares * centred**3).sum(axis=1) / (shares * centred**2).sum(axis=1))
+
+    binomial = k * risk * np.maximum(value * (1 - value), 0.0)
+    # Clusters with equal shares of cases give a variance of zero, where the binomial one is the least credible.
+    known, estimated = np.where(variance < 1e-12 * binomial, binomial, 0.0), variance
+    if not clustered:
+        # The corrected variance of a plain proportion is k p (1 − p) / (1 − k), and Wilson's needs no such factor.
+        known = np.minimum(binomial, variance * (1 - k))
+        estimated = np.maximum(variance - binomial / np.maximum(1 - k, 1e-9), 0.0)
+    sd = np.where(variance > 1e-10 * k**2, np.sqrt(variance), np.inf)
+    correlation = (covariance / sd / sd[:, None]).clip(-1, 1)
+    np.fill_diagonal(correlation, 1.0)
+    return Means(value, k, skew, risk, known, estimated, correlation)

@@ -1,0 +1,107 @@
+"""Warnings of too few clusters, rows or cases, where no correction is made or none is enough."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import stdtr, stdtrit
+
+from proxyci.core.variance import degrees_of_freedom
+from proxyci.estimands.arm_means.leverage import Leverage
+from proxyci.estimands.arm_means.subgroups import Subgroups
+from proxyci.estimands.arm_means.units import Frame
+from proxyci.exceptions import Note, SmallSampleWarning
+from proxyci.numerics.arrays import chunks
+from proxyci.numerics.types import Array
+from proxyci.study import Survey
+from proxyci.study.levels import listing
+
+_LEAST_COVERAGE = 0.92
+_FEW_CASES = 10
+
+
+def _places(frame: Frame, mask: Array) -> str:
+    """Name the arms, or the arms in subgroups, of an (arms, 1) or (arms, subgroups) mask."""
+    treatment, modifiers = frame.sample.treatment, frame.sample.study.modifiers
+    subgroups = [""] if modifiers is None or mask.shape[1] == 1 else [f" where {s}" for s in modifiers.subgroups]
+    return listing(f"{treatment.name} = {treatment.levels[a]}{subgroups[s]}" for a, s in np.argwhere(mask))
+
+
+def unit_notes(frame: Frame, leverage: Leverage, case: Array | None) -> list[Note]:
+    """Warn where an estimate rests on one unit or none, which leaves nothing to estimate its variance from."""
+    study, unknown = frame.sample.study, leverage.unknown
+    clustered = study.survey.cluster is not None
+    if clustered and study.modifiers is None:
+        return []  # the model warned of an arm in one cluster when it was built
+    if not clustered and case is not None and case.shape[1] == 2:
+        # One row gives a score interval, so only a cell that no unit has a share in is left.
+        unknown = unknown & (leverage.calibration == 1).all(axis=0)
+    if not unknown.any():
+        return []
+    text = (
+        f"Under {_places(frame, unknown)}, an estimate rests on one {'cluster' if clustered else 'row'} or none, so "
+        "its variance cannot be estimated, and intervals and tests that involve it do not hold. Merge rare arms or "
+        "subgroups, or leave them out."
+    )
+    return [Note.warning(SmallSampleWarning, text)]
+
+
+def too_few(df: Array, used: Array) -> Array:
+    """Mark the estimates with ``df`` degrees of freedom whose uncorrected intervals, on ``used``, cover too seldom."""
+    # A mean of ν + 1 equal clusters has ν degrees of freedom, and its sandwich is short by ν / (ν + 1).
+    reach = -stdtrit(used, 0.025) * np.sqrt(np.minimum(df / (df + 1) * (used + 1) / used, 1.0))
+    return 1 - 2 * stdtr(df, -reach) < _LEAST_COVERAGE
+
+
+def replicate_notes(survey: Survey) -> list[Note]:
+    """Warn where a few replicates bear the variance of a mean, as when they leave out one huge cluster."""
+    if (replicates := survey.replicates) is None:
+        return []
+    weights = np.ones(replicates.factors.shape[1]) if survey.weights is None else survey.weights
+    sizes, products = replicates.factors @ weights, np.zeros(1)
+    kept = sizes > 0
+    for rows in chunks(len(weights)):
+        # Each replicate's mean less the full one, for independent rows of variance one.
+        gaps = (replicates.factors[kept, rows] / sizes[kept, None] - 1 / weights.sum()) * weights[rows]
+        gaps *= np.sqrt(replicates.scales[kept, None])
+        products = products + gaps @ gaps.T
+    if not (total := np.trace(products)) > 0:
+        return []
+    df, excess = total**2 / (products**2).sum(), total * weights.sum() ** 2 / (weights @ weights)
+    if 1 - 2 * stdtr(df, stdtrit(replicates.df, 0.025) * np.sqrt(max(excess, 1.0))) >= _LEAST_COVERAGE:
+        return []
+    text = (
+        f"Too few replicates bear the variance (in effect {df:.1f} degrees of freedom, for the design's "
+        f"{replicates.df:.0f}), as when one cluster has much of the weight, so intervals are too narrow. Give "
+        f"replicate_kwds={{'degf': {df:.0f}}}."
+    )
+    return [Note.warning(SmallSampleWarning, text)]
+
+
+def survey_notes(
+    frame: Frame, leverage: Leverage, beta: Array, case: Array | None, subgroups: Subgroups | None
+) -> list[Note]:
+    """Warn where a survey's Wald intervals, which are not corrected, would cover too seldom."""
+    variance, d = leverage.variance.diagonal(axis1=1, axis2=2), beta.shape[2]
+    satterthwaite = leverage.satterthwaite.diagonal().reshape(len(beta), -1)
+    satterthwaite = satterthwaite if satterthwaite.shape[1] == d else satterthwaite[:, :: d + 1]
+    df = (variance**2 / np.maximum(satterthwaite, 1e-12 * variance**2 + 1e-300)).clip(1, None)
+    design = degrees_of_freedom(frame.sample.study.survey)
+    few = too_few(df, np.array([design]) if subgroups is None else subgroups.df)
+    few = (few if leverage.unknown.shape == few.shape else few.any(axis=1, keepdims=True)) | leverage.unknown
+    texts = []
+    if few.any():
+        least = 1 if leverage.unknown.any() else df.min() + 1
+        texts.append(
+            f"Too few clusters bear the estimates under {_places(frame, few)} (in effect as few as {least:.0f}) for "
+            f"the design's {design:.0f} degrees of freedom, so their intervals are too narrow. A survey's are not "
+            "corrected. Merge rare arms or subgroups, or give groups= without weights= or strata= if the design allows."
+        )
+    if case is not None and case.shape[1] == 2:
+        rare = (beta @ leverage.basis.T).min(axis=1) < _FEW_CASES * case[:, 0]
+        rare &= case[:, 0] > 0
+        if rare.any():
+            texts.append(
+                f"Under {_places(frame, rare)} there are in effect fewer than {_FEW_CASES} cases, or non-cases, so "
+                "intervals may be too narrow. A survey's are not corrected. Merge rare arms or subgroups."
+            )
+    return [Note.warning(SmallSampleWarning, text) for text in texts] + replicate_notes(frame.sample.study.survey)

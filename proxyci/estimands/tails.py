@@ -1,0 +1,173 @@
+"""A continuous outcome's law under each arm: its risks above a value, its quantiles and its density.
+
+One pass without standard errors gives the whole curve, and with it the place and the density of what is asked. The
+estimate there is then a full one, with the user's folds, learners and covariance, and one Newton step mends the place.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import cast
+
+import numpy as np
+
+from proxyci.core.collapse import collapse
+from proxyci.core.continuous import ContinuousLaw, Exceedance, subgroup_points
+from proxyci.core.delta import Transformation
+from proxyci.core.estimator import Estimate, estimate_on
+from proxyci.core.options import Options
+from proxyci.estimands.arm_means.equation import solve
+from proxyci.estimands.arm_means.nuisances import Nuisances
+from proxyci.exceptions import ProxyCIError
+from proxyci.laws.trait import TraitFit
+from proxyci.laws.trait.bridges.tilted import subgroups
+from proxyci.laws.trait.scale import standard
+from proxyci.methods.method import Plan
+from proxyci.numerics.arrays import chunks
+from proxyci.numerics.types import Array
+from proxyci.study import HiddenStudy, Sample
+
+_POINTS, _CELLS = 32, 4_000_000
+_FEWEST_BEYOND = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """Each cell's chance of exceeding some values, in the law's own units. A cell is an arm in a subgroup.
+
+    Attributes
+    ----------
+    cuts : (m,) array
+    above : (arms, subgroups, m) array
+        It falls, from one to zero.
+    sizes : (arms, subgroups) array
+        The rows that bear each cell's.
+    centre, scale : float
+        What standardises an outcome without units.
+    """
+
+    cuts: Array
+    above: Array
+    sizes: Array
+    centre: float
+    scale: float
+
+    def _each(self, points: Array, *, inverse: bool) -> Array:
+        from scipy.interpolate import PchipInterpolator
+
+        lines, fine = self.above.reshape(-1, len(self.cuts)), np.linspace(0, len(self.cuts) - 1, 16 * len(self.cuts))
+        values = np.interp(fine, np.arange(len(self.cuts)), self.cuts)
+        smooth = PchipInterpolator(self.cuts, lines, axis=1)(values)
+        points = np.broadcast_to(points, (*self.sizes.shape, np.shape(points)[-1]))
+        pairs = zip(points.reshape(len(lines), -1), smooth, strict=True)
+        found = [np.interp(own, 1 - line, values) if inverse else np.interp(own, values, line) for own, line in pairs]
+        return np.reshape(found, points.shape)
+
+    def quantiles(self, levels: Array) -> Array:
+        """Return each cell's, (arms, subgroups, m)."""
+        return self._each(levels, inverse=True)
+
+    def density(self, points: Array) -> Array:
+        """Return each cell's at (m,) or (arms, subgroups, m) points, over a window that narrows as the rows grow."""
+        width = 0.5 * np.diff(self.quantiles(np.array([0.25, 0.75]))) * self.sizes[..., None] ** -0.2
+        return (self._each(points - width, inverse=False) - self._each(points + width, inverse=False)) / (2 * width)
+
+
+def _falling(values: Array) -> Array:
+    """Make estimated chances fall within [0, 1], by the mean of the least curve above them and the greatest below."""
+    values = values.clip(0, 1)
+    return (np.minimum.accumulate(values, -1) + np.maximum.accumulate(values[..., ::-1], -1)[..., ::-1]) / 2
+
+
+def _curve(law: ContinuousLaw, sample: Sample[HiddenStudy], options: Options, propensity: Array) -> Curve:
+    """Estimate the curve, given the (arms, n) propensities."""
+    study, typical, points = sample.study, law.typical(), subgroup_points(sample.study)
+    low, high = typical.min() - 0.3 * typical.std(), typical.max() + 0.3 * typical.std()
+    cuts = np.union1d(np.linspace(low, high, _POINTS), np.quantile(typical, np.linspace(0.01, 0.99, _POINTS)))
+    cuts, cells, above = cuts[np.diff(cuts, prepend=-np.inf) > 1e-6 * (high - low)], (len(propensity), len(points)), []
+    for some in chunks(len(cuts), max(_CELLS // (study.n * len(points)), 2)):
+        prediction = law.about(Exceedance(np.broadcast_to(cuts[some], (*cells, len(cuts[some]))))).predict(
+            sample, propensity
+        )
+        nuisances = Nuisances(propensity, prediction.means, prediction.omega)
+        above.append((solve(sample, nuisances, None, options).beta @ points.T)[:, -len(cuts[some]) :].swapaxes(1, 2))
+    centre, scale = 0.0, 1.0
+    if not study.has_units:
+        centre, scale = standard(
+            study, solve(sample, nuisances, None, Options(clip=options.clip), overall=True).beta[..., 0]
+        )
+    bearing = np.ones(study.n) if sample.counts is None else sample.counts
+    bearing = bearing if prediction.case_weights is None else bearing * (prediction.case_weights > 0)
+    cell = study.treatment.arm.astype(np.intp) * len(points) + subgroups(study, len(points))
+    sizes = np.maximum(np.bincount(cell, bearing, cells[0] * cells[1]).reshape(cells), 1.0)
+    return Curve(cuts, _falling(np.dstack(above)), sizes, centre, scale)
+
+
+@dataclass(frozen=True, eq=False)
+class Shape:
+    """What one tail leaves for the next: the law that serves them, unless checked rows do, and its curve."""
+
+    fit: TraitFit | None
+    curve: Curve
+
+
+class Tails:
+    """Estimates for a study, given the (arms, n) propensities of its mean, and what is known of its law."""
+
+    def __init__(
+        self, study: HiddenStudy, plan: Plan[HiddenStudy], propensity: Array, known: Shape | TraitFit | None
+    ) -> None:
+        (self.sample, self.place), method = collapse(study, plan), plan.method
+        fit = known.fit if isinstance(known, Shape) else known
+        law = method.resume(self.sample, plan, fit) if fit and method.resume else method.law(self.sample, plan, None)
+        self.law, fit = cast("ContinuousLaw", law).for_tails()
+        merged = np.empty((len(propensity), self.sample.study.n))
+        merged[:, self.place] = propensity
+        self.shape = known if isinstance(known, Shape) else Shape(fit, _curve(self.law, self.sample, plan, merged))
+        self.study, self.plan, self.points = study, plan, subgroup_points(study)
+
+    def _estimate(self, cuts: Array, convert: Callable[[Array, float, float], Array], *, shares: bool) -> Estimate:
+        """``convert`` takes the (arms, subgroups, m) chances above the cuts, and the outcome's centre and scale."""
+        study, points, back = self.study, self.points, np.linalg.inv(self.points).T
+
+        def apply(beta: Array, overall: Array) -> Array:
+            above = (beta[:, -cuts.shape[2] :] @ points.T).swapaxes(1, 2)
+            return convert(above, *standard(study, overall)).swapaxes(1, 2) @ back
+
+        law = self.law.about(Exceedance(cuts, Transformation(apply, not study.has_units, shares)))
+        return estimate_on(self.sample, self.place, self.plan, law)
+
+    def exceeding(self, value: float) -> Estimate:
+        """Estimate the shares of the outcome up to a value and above it."""
+        curve = self.shape.curve
+        cut = curve.centre + curve.scale * value
+        if not curve.cuts[0] < cut < curve.cuts[-1]:
+            low, high = (curve.cuts[[0, -1]] - curve.centre) / curve.scale
+            raise ProxyCIError(
+                f"above={value:g} lies outside the outcome's range, which is about {low:.3g} to {high:.3g}. It must be "
+                "in the units of params, not of a sum score or of another proxy."
+            )
+        density = curve.density(np.array([cut]))
+
+        def convert(above: Array, centre: float, scale: float) -> Array:
+            risks = above - density * (centre + scale * value - cut)
+            return np.dstack([1 - risks, risks])
+
+        return self._estimate(np.full(density.shape, cut), convert, shares=True)
+
+    def quantiles(self, levels: Array) -> Estimate:
+        """Estimate the quantiles at some levels."""
+        curve = self.shape.curve
+        if (beyond := curve.sizes.min() * np.minimum(levels, 1 - levels)).min() < _FEWEST_BEYOND:
+            raise ProxyCIError(
+                f"The quantile {levels[beyond.argmin()]:g} is too far out: of the {curve.sizes.min():,.0f} rows "
+                f"that bear one arm's, under {_FEWEST_BEYOND} would lie beyond it. Ask for one nearer the median."
+            )
+        cuts = curve.quantiles(levels)
+        density = curve.density(cuts)
+
+        def convert(above: Array, centre: float, scale: float) -> Array:
+            return (cuts + (above - 1 + levels) / density - centre) / scale
+
+        return self._estimate(cuts, convert, shares=False)

@@ -1,0 +1,156 @@
+"""What every bridge starts from, and the groups of rows that can share one solution."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from proxyci.laws.classes import Likelihood
+from proxyci.laws.classes.bridges.bases import Basis
+from proxyci.laws.classes.bridges.merging import Blocks
+from proxyci.laws.classes.families import Family
+from proxyci.numerics.arrays import chunks, distinct, groups, members
+from proxyci.numerics.types import Array
+
+Bridge = Callable[[Array], Array]
+"""Takes the law's parameters to ω, (R, n). In a row with gaps it gives the mean of ω given what the row shows.
+
+Every discrete choice is made beforehand, so that the function is smooth and can be differenced.
+"""
+
+FLOOR = 1e-10
+"""The least probability of a level, so that a bridge is defined in every cell."""
+_CONTEXTS = 32
+_REFERENCE_ROWS = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The rows that need ω.
+
+    Attributes
+    ----------
+    theta : (R, D) array
+        The fitted parameters.
+    arm : (n,) integer array
+    shares : (arms, R) array
+        The class shares for which a bridge is tuned. They set its variance, never its validity.
+    names : tuple of str
+    bases : tuple of Basis
+        Each proxy's, for the paper's weights.
+    size : float
+        The number of rows in the whole study.
+    points : (Likelihood, integer array) or None
+        Other rows at which to evaluate the same bridge, and the row whose setting each of them has.
+    gaps : bool
+        Whether the study has gaps, which make a large table dear.
+    """
+
+    likelihood: Likelihood
+    theta: Array
+    arm: Array
+    shares: Array
+    names: tuple[str, ...]
+    bases: tuple[Basis, ...] = ()
+    size: float = np.inf
+    points: tuple[Likelihood, Array] | None = None
+    gaps: bool = False
+
+    def at(self, points: Likelihood, source: Array) -> Problem:
+        """Ask for the same bridge in other rows."""
+        return replace(self, points=(points, source))
+
+    @property
+    def target(self) -> Likelihood:
+        """The rows that get ω."""
+        return self.likelihood if self.points is None else self.points[0]
+
+    def split(self, *, every_context: bool = False) -> list[Group]:
+        """Group the rows by arm and support, and by measurement covariates if they take few values."""
+        likelihood, n = self.likelihood, self.likelihood.n
+        columns = [self.arm, *(() if likelihood.allowed is None else likelihood.allowed)]
+        contexts = [column for family in likelihood.families for column in family.context]
+        found = distinct(contexts, n, None if every_context else _CONTEXTS) if contexts else None
+        first, group = groups(columns if found is None else [*columns, found[1]], n)
+        own = members(group, len(first))
+        asked = own if self.points is None else members(group[self.points[1]], len(first))
+        return [Group(self, *pair, len(own)) for pair in zip(own, asked, strict=True) if len(pair[1])]
+
+
+class Group:
+    """The ``rows`` of the target that share one of ``peers`` solutions, found for the problem's ``own`` rows.
+
+    Tables here are (L, classes).
+    """
+
+    def __init__(self, problem: Problem, own: Array, rows: Array, peers: int) -> None:
+        self.size, self.peers = len(own), peers
+        likelihood, self.target, self.rows = problem.likelihood, problem.target, rows
+        allowed, self.blocks = likelihood.allowed, likelihood.blocks
+        self.classes = np.arange(likelihood.n_classes) if allowed is None else np.flatnonzero(allowed[:, own[0]])
+        shares = problem.shares[problem.arm[own[0]], self.classes]
+        self.shares = shares / shares.sum()
+        self.families = self.target.families
+        self.codes = [family.codes[rows] for family in self.families]
+        self.varies = [any(np.ptp(c[own]) > 1e-12 for c in family.context) for family in likelihood.families]
+        self._last: dict[int, tuple[bytes, Array]] = {}
+        spread = own[:: max(1, len(own) // _REFERENCE_ROWS)]
+        self._typical = [
+            family.take(spread if varies else own[:1])
+            for family, varies in zip(likelihood.families, self.varies, strict=True)
+        ]
+        whole = [codes < family.coding.n_levels for codes, family in zip(self.codes, self.families, strict=True)]
+        self.whole = np.logical_and.reduce(whole)
+
+    @cached_property
+    def settings(self) -> tuple[Array, Array]:
+        """One row of each setting of the measurement covariates, and the setting of every row."""
+        return groups([c[self.rows] for family in self.families for c in family.context], len(self.rows))
+
+    def cells(self, blocks: Blocks) -> Array:
+        """Return each row's joint cell, which means nothing in a row with gaps."""
+        return blocks.cells(self.codes if self.whole.all() else [codes * self.whole for codes in self.codes])
+
+    def expected(self, theta: Array, rows: Array, average: Callable[[list[Array], Array], Array]) -> Array:
+        """Return the mean of a function of all proxies given what some of the group's rows show: (classes, rows).
+
+        The function is linear in each proxy's (L, m) indicators. ``average`` takes those, and the m rows.
+        """
+        values = np.zeros((len(self.classes), len(rows)))
+        for piece in chunks(len(rows), 4096):
+            some, kind = self.target.take(self.rows[rows[piece]]), np.arange(piece.stop - piece.start)
+            posterior, first = some.expect(theta).posterior, kind
+            if not any(self.varies):
+                first, kind = groups(some.digits, some.n)
+            filled = [family.take(first).completed(own) for family, own in some.split(theta)]
+            for j in self.classes:
+                levels = [proxy[j % len(proxy)] for proxy in filled]
+                values[:, piece] += posterior[j] * average(levels, rows[piece][first])[:, kind]
+        return values
+
+    def _tables(self, family: Family, theta: Array) -> Array:
+        tables = np.maximum(family.tables(theta)[self.classes], FLOOR)
+        return (tables / tables.sum(axis=1, keepdims=True)).transpose(1, 0, 2)
+
+    def reference(self, theta: Array) -> list[Array]:
+        """Return each proxy's table, averaged over the rows where it varies."""
+        # A sandwich moves one parameter at a time, which leaves all tables but one as they were.
+        for i, (family, block) in enumerate(zip(self._typical, self.blocks, strict=True)):
+            key = theta[:, block].tobytes()
+            if i not in self._last or self._last[i][0] != key:
+                self._last[i] = key, self._tables(family, theta[:, block]).mean(axis=2)
+        return [table for _, table in self._last.values()]
+
+    def by_row(self, theta: Array, i: int, rows: Array) -> Array:
+        """Return the i-th proxy's table in some of the group's rows, (L, classes, rows or 1)."""
+        family = self.families[i].take(self.rows[rows]) if self.varies[i] else self._typical[i]
+        return self._tables(family, theta[:, self.blocks[i]])
+
+    def store(self, omega: Array, values: Array) -> None:
+        """Write the group's (classes, rows) values into ω, with zero for a class it cannot have."""
+        place = dict(zip(self.classes.tolist(), values, strict=True))
+        for j, line in enumerate(omega):
+            line[self.rows] = place.get(j, 0.0)

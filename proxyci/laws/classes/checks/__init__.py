@@ -1,0 +1,1 @@
+"""Test statistics that need the latent class law alone."""

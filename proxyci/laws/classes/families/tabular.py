@@ -1,0 +1,152 @@
+"""Levels with free probabilities: one table, or one for each stratum of a saturated design."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from proxyci.laws.classes.families.base import Family, straightened
+from proxyci.numerics.arrays import normalise, one_hot
+from proxyci.numerics.types import Array
+
+LIFTED = -10.0
+"""The log probability to which a level is lifted off the boundary."""
+
+
+@dataclass(frozen=True, eq=False)
+class Tabular(Family[tuple[Array, Array]]):
+    """``theta`` holds each stratum's log probabilities, up to a constant.
+
+    Attributes
+    ----------
+    stratum : (n,) integer array or None
+    """
+
+    stratum: Array | None = None
+
+    @cached_property
+    def shape(self) -> tuple[int, int]:
+        """The number of strata, G, and of levels, L."""
+        strata = self.coding.strata
+        return 1 if self.stratum is None or strata is None else strata.shape[1], self.coding.n_levels
+
+    @property
+    def size(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    @property
+    def context(self) -> tuple[Array, ...]:
+        return () if self.stratum is None else (self.stratum,)
+
+    @property
+    def reaches_zero(self) -> bool:
+        return self.pseudo is None
+
+    @property
+    def design(self) -> Array:
+        return super().design if self.stratum is None else one_hot(self.stratum, self.shape[0])
+
+    @property
+    def layout(self) -> tuple[Array, Array]:
+        stratum, level = np.divmod(np.arange(self.size), self.shape[1])
+        return level, stratum + (self.stratum is not None)
+
+    @cached_property
+    def cells(self) -> Array:
+        """Each row's place in the flattened tables, or one past the end if it is missing."""
+        if self.stratum is None:
+            return self.codes
+        return np.where(self.observed, self.stratum.astype(np.int32) * self.shape[1] + self.codes, self.size)
+
+    @cached_property
+    def _indicators(self) -> Array:
+        return one_hot(self.cells, self.size)
+
+    @cached_property
+    def _prior(self) -> Array | float:
+        """The pseudo-count of each cell, (G, 1 or L): a stratum's is spread over its levels as the coding says."""
+        if self.pseudo is None:
+            return 0.0
+        total = (
+            self.pseudo.sum()
+            if self.stratum is None
+            else np.bincount(self.stratum, self.pseudo, self.shape[0])[:, None]
+        )
+        return total / self.shape[1] if self.coding.spread is None else total * self.coding.spread
+
+    def _counts(self, resp: Array) -> Array:
+        if resp.ndim > 2 or len(self.codes) * self.size < 20_000:
+            counts = resp.reshape(-1, resp.shape[-1]) @ self._indicators.T
+        else:
+            cells = self.cells.astype(np.intp)
+            counts = np.array([np.bincount(cells, row, self.size + 1)[:-1] for row in resp])
+        return counts.reshape(*resp.shape[:-1], *self.shape) + self._prior
+
+    def state(self, theta: Array) -> tuple[Array, Array]:
+        logits = theta.reshape(*theta.shape[:-1], *self.shape)
+        probabilities, total = normalise(logits, axis=-1)
+        return probabilities, logits - total
+
+    def log_density(self, state: tuple[Array, Array]) -> tuple[Array, Array | float]:
+        logs = state[1]
+        padded = np.zeros((*logs.shape[:-2], self.size + 1))
+        padded[..., :-1] = logs.reshape(*logs.shape[:-2], -1)
+        penalty = 0.0 if self.pseudo is None else (logs * self._prior).sum(axis=(-3, -2, -1))
+        return padded.take(self.cells, axis=-1, mode="clip"), penalty
+
+    def gradient(self, state: tuple[Array, Array], resp: Array) -> Array:
+        counts = self._counts(resp)
+        return (counts - counts.sum(axis=-1, keepdims=True) * state[0]).reshape(len(resp), -1)
+
+    def information(self, state: tuple[Array, Array], resp: Array) -> Array:
+        expected = state[0] * self._counts(resp).sum(axis=-1, keepdims=True)
+        return self.scores_by_cell(state)[..., :-1] * expected.reshape(-1, 1, self.size)
+
+    def scores_by_cell(self, state: tuple[Array, Array]) -> Array:
+        """Return the score of a row in each cell, the last of them missing: (R, size, size + 1)."""
+        own, together = _layout(*self.shape)
+        return own - state[0].reshape(-1, self.size, 1) * together
+
+    def scores(self, state: tuple[Array, Array], j: int) -> Array:
+        own = state[0][j : j + 1], state[1][j : j + 1]
+        return self.scores_by_cell(own)[0].take(self.cells, axis=1, mode="clip")
+
+    def move(self, theta: Array, step: Array) -> Array:
+        # Without a penalty a level would land on zero, from which there is no return.
+        if self.pseudo is None:
+            return theta + step
+        probabilities = self.state(theta)[0]
+        return theta + straightened(probabilities, step.reshape(probabilities.shape)).reshape(theta.shape)
+
+    def update(self, resp: Array) -> Array:
+        counts = np.maximum(self._counts(resp), 1e-12)
+        return np.log(counts / counts.sum(axis=-1, keepdims=True)).reshape(*resp.shape[:-1], -1)
+
+    def off_boundary(self, theta: Array) -> Array:
+        return np.maximum(self.state(theta)[1], LIFTED).reshape(theta.shape)
+
+    def inside(self, theta: Array) -> Array:
+        logs = self.state(theta)[1]
+        common = logs.max(axis=0)
+        return theta + np.where(logs < common - 7, common - 3 - logs, 0.0).reshape(theta.shape)
+
+    def widened(self, theta: Array, amount: float) -> Array:
+        return self.off_boundary(theta) * (1 - amount)
+
+    def free(self, theta: Array) -> Array:
+        # The likeliest level anchors the others: it is the one that cannot run off to zero.
+        anchor = theta.reshape(len(theta), *self.shape).argmax(axis=-1)
+        return (np.arange(self.shape[1]) != anchor[..., None]).reshape(theta.shape)
+
+    def tables(self, theta: Array) -> Array:
+        by_stratum = self.state(theta)[0].transpose(0, 2, 1)
+        return by_stratum if self.stratum is None else by_stratum[..., self.stratum]
+
+
+@lru_cache(maxsize=32)
+def _layout(strata: int, levels: int) -> tuple[Array, Array]:
+    """Return, as (parameters, cells), which cell is a parameter's own and which are in its stratum."""
+    size, stratum = strata * levels, np.arange(strata * levels + 1) // levels
+    return np.eye(size, size + 1), 1.0 * (stratum[:-1, None] == stratum)

@@ -1,0 +1,103 @@
+"""The latent class law: its fit, its refits, and what it says of itself."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from proxyci.core.law import HiddenLaw, Prediction
+from proxyci.exceptions import Note, ProxyCIError
+from proxyci.laws.classes import LatentFit, Likelihood, fit_law
+from proxyci.laws.classes.draws import Draws, prepare_draws
+from proxyci.laws.classes.prediction import Bridged
+from proxyci.laws.classes.strength import measure_strength, shape_notes, strength_notes
+from proxyci.laws.classes.working import Working, identified, refit, working_law
+from proxyci.methods.method import Plan
+from proxyci.nuisance.missingness import SLIGHT
+from proxyci.numerics.types import Array
+from proxyci.study import HiddenStudy, Sample
+
+
+@dataclass(frozen=True, eq=False)
+class ClassLaw(HiddenLaw[HiddenStudy]):
+    """``fit`` is the joint fit, and ``doubts`` are those about the proxies, or None where it was already reviewed."""
+
+    sample: Sample[HiddenStudy]
+    plan: Plan[HiddenStudy]
+    working: Working
+    likelihood: Likelihood
+    fit: LatentFit
+    doubts: tuple[Note, ...] | None = None
+    draws: Draws | None = None
+
+    def predict(self, sample: Sample[HiddenStudy], propensity: Array) -> Prediction:
+        return Bridged(self.working, self.plan, (self.sample, self.likelihood), sample, propensity)
+
+    def for_draws(self) -> ClassLaw:
+        return replace(self, draws=prepare_draws(self.sample, self.working, self.likelihood))
+
+    def refit(self, sample: Sample[HiddenStudy], *, fold: bool) -> ClassLaw:
+        near = None if fold or self.draws is None else self.draws.refit(sample, self.plan)
+        # A pseudo-observation keeps a level that a fold's training rows lack from being impossible.
+        working, likelihood = near or refit(sample, self.plan, self.working, penalty=float(fold), drawn=not fold)
+        if not (fold or working.fit.converged):
+            raise ProxyCIError("The latent class fit did not converge.")
+        return ClassLaw(sample, self.plan, working, likelihood, working.fit)
+
+    @property
+    def stackable(self) -> bool:
+        return self.plan.settings.procedure == "joint"
+
+    @property
+    def needs_sandwich(self) -> bool:
+        return self.stackable and bool(self.working.passed_over)
+
+    def results(self, sample: Sample[HiddenStudy]) -> list[tuple[Array, int]]:
+        pairs = zip(sample.study.proxies, self.working.law.codings, strict=True)
+        return [line for proxy, coding in pairs for line in zip(coding.read(proxy), coding.widths, strict=True)]
+
+    def notes(self) -> list[Note]:
+        return [*(() if self.doubts is None else (*self.working.fit.notes, *self.doubts)), *self.working.notes]
+
+    def facts(self) -> list[tuple[str, str]]:
+        passed = self.working.passed_over.get(None)
+        facts = [("Law speaks alone", f"{passed:,} rows")] if passed else []
+        return facts + ([("Proxy laws", "projected score")] if self.working.projected else [])
+
+    def remarks(self) -> list[str]:
+        remarks = []
+        if passed := self.working.passed_over:
+            parts = ", ".join(f"{name}: {rows:,}" for name, rows in passed.items() if name is not None)
+            remarks.append(
+                f"{passed[None]:,} rows had no chance, or one under {SLIGHT:g}, of a proxy that they lack ({parts}). "
+                "For them the law speaks alone on what it would have shown, so an error in one proxy's model may reach "
+                "the estimate."
+            )
+        if self.working.projected:
+            remarks.append(
+                "The estimate uses proxy laws from the projected score, which a wrong outcome model cannot bend. The "
+                "class shares, accuracies and laws shown are from the joint maximum likelihood fit."
+            )
+        return remarks
+
+
+def _doubts(sample: Sample[HiddenStudy], likelihood: Likelihood, theta: Array) -> tuple[Note, ...]:
+    study = sample.study
+    names = [proxy.name for proxy in study.proxies]
+    notes = shape_notes(likelihood.bare, theta, sample.size, names)
+    if len(likelihood.families) > 1:
+        strength = measure_strength(likelihood, theta, sample.size, quick=sample.counts is None)
+        names += [] if study.validation is None else [study.validation.outcome.name]
+        notes = [*strength_notes(strength, names, len(theta)), *notes]
+    return tuple(notes)
+
+
+def class_law(sample: Sample[HiddenStudy], plan: Plan[HiddenStudy], fit: LatentFit | None) -> ClassLaw:
+    """Fit and review the law, or go on from a fit that has been reviewed."""
+    fresh = fit is None
+    if fit is None:
+        fit, likelihood = fit_law(sample.study, sample.weights, plan.rule, plan.settings, plan.seed, sample.counts)
+    else:
+        likelihood = fit.law.bind_all(sample.study, sample.weights)
+    working = working_law(sample, plan, fit, likelihood)
+    doubts = _doubts(sample, likelihood, working.law.theta) if fresh else None
+    return ClassLaw(sample, plan, identified(sample, plan, working, likelihood), likelihood, fit, doubts)

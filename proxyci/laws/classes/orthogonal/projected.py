@@ -1,0 +1,280 @@
+"""Proxy laws that a wrong outcome model cannot bend.
+
+With S the score for the proxies' parameters and T = P(Y | X, A, C) − m(A, C), the bracket
+
+    U = S − B T,        B = E(S Tᵀ | A, C) E(T Tᵀ | A, C)⁺,
+
+has mean zero in every class, and so under any class probabilities. Its sum is set to zero, with that of the
+outcome model's own score.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from copy import copy
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from proxyci.laws.classes.likelihood import Likelihood
+from proxyci.laws.classes.orthogonal.nodes import Nodes, find_nodes
+from proxyci.laws.classes.orthogonal.points import Points, count_cells, make_points, whiten
+from proxyci.laws.classes.orthogonal.restart import restart
+from proxyci.nuisance.missingness import MissingnessModel, Patterns
+from proxyci.numerics.arrays import chunks, normalise
+from proxyci.numerics.arrow import Matrix, dense, with_rows
+from proxyci.numerics.optimise import Root, find_root
+from proxyci.numerics.types import Array
+
+_STEP, _FIRST_ROWS = 1e-6, 10_000
+_LISTED, _DRAWN = 2048, 768
+"""The most results that a node lists in any case, and the number that it otherwise draws."""
+_SHARP, _NEGLIGIBLE = 0.02, 0.5
+"""Under this confusion, and this product of it and the misfit, mending moves the estimate by under 0.01 SE."""
+
+
+class Projection:
+    """The projected equations of ``size`` effective rows, with nodes and points laid out for the law ``theta``."""
+
+    def __init__(
+        self, likelihood: Likelihood, theta: Array, arm: Array, patterns: Patterns | None, size: float
+    ) -> None:
+        self.likelihood, self._theta, self._patterns = likelihood, theta, patterns
+        # A large study gets more nodes, to keep their error far below the standard error.
+        cells, target = count_cells(likelihood, patterns), 12 if size < 2e4 else 32 if size < 1e6 else 64
+        most = int(min(np.clip(2**17 / cells, 64, 256), max(size / 10, 24)))
+        self.nodes = nodes = find_nodes(likelihood, theta, arm, patterns, most, target * (4 if cells <= 256 else 1))
+        listed = cells <= _LISTED or (nodes.exact and len(nodes) * cells <= 2**17)
+        self._draws = None if listed else max(_DRAWN, 2**14 // len(nodes), 4 * likelihood.common(theta).size)
+        self.exact = listed and nodes.exact
+        self._last: dict[bytes, tuple[Array, Array]] = {}
+
+    @cached_property
+    def points(self) -> Points:
+        """The results that expectations run over."""
+        return make_points(self.nodes, self._theta, self._patterns, self._draws)
+
+    def _regression(self, theta: Array) -> tuple[Array, Array]:
+        """Return the local scores' covariances with T, (G, R, W, R), and E(T Tᵀ)⁺, (G, R, R)."""
+        if theta.tobytes() in self._last:
+            return self._last[theta.tobytes()]
+        squares, crosses = [], []
+        for _, mass, posterior, scores in self.points.scores(theta):
+            surprise, by_class = scores[:, :, 0], mass[:, None] * posterior
+            weighted = (surprise * mass[:, None]).swapaxes(1, 2)
+            # A class's scores have mean zero, so taking T from its mean in that class removes only sampling error.
+            typical = by_class @ surprise.swapaxes(1, 2) / (by_class.sum(axis=2, keepdims=True) + 1e-300)
+            moments = scores @ np.concatenate([weighted, mass[..., None]], axis=2)[:, None]
+            squares.append(moments[:, :, 0, :-1])
+            crosses.append(moments[..., :-1] - moments[..., -1:] * typical[:, :, None])
+        white = whiten(np.concatenate(squares))
+        found = np.concatenate(crosses), white @ white.swapaxes(1, 2)
+        self._last = {theta.tobytes(): found}
+        return found
+
+    def coefficients(self, theta: Array) -> Array:
+        """Return B for the local scores, (G, R, W, R)."""
+        crosses, inverse = self._regression(theta)
+        return crosses @ inverse[:, None]
+
+    def of_draw(self, likelihood: Likelihood, rows: Array, chances: MissingnessModel | None) -> Projection:
+        """Return what gives `nuisance_bias` and `coefficients` for some of the rows. The nodes keep their settings."""
+        draw = copy(self)
+        draw.likelihood, draw._last = likelihood, {}
+        draw.nodes = Nodes(likelihood, self.nodes.node[rows], self.nodes.rows, self.nodes.exact)
+        if self._patterns is None or chances is None:
+            draw.points = self.points
+        else:
+            draw.points = make_points(self.nodes, self._theta, replace(self._patterns, chances=chances), self._draws)
+        return draw
+
+    def nuisance_bias(self, theta: Array, coefficients: Array | None = None) -> Array:
+        """Return the sum of B T, (R, D), perhaps with a B that is at hand."""
+        coefficients = self.coefficients(theta) if coefficients is None else coefficients
+        nodes, total = self.nodes, np.zeros(theta.shape)
+        surprise = self.likelihood.surprise(theta) * self.likelihood.weights
+        for column, parameters in nodes.columns:
+            sums = [np.bincount(nodes.node, line, len(nodes)) for line in surprise * column]
+            total[:, parameters] = np.einsum("gjwi,ig->jw", coefficients, sums)[:, nodes.layout[0][parameters]]
+        return total
+
+    def residual(self, theta: Array) -> Array:
+        """Return the sum of the equations, (R, D), with the penalty's gradient."""
+        return self.likelihood.evaluate(theta)[1] - self.nuisance_bias(theta)
+
+    def bias_by_row(self, theta: Array, directions: Array) -> Array:
+        """Return ``directions @ (B T)`` in every row, (m, n), for (m, R, D) directions."""
+        likelihood, (local, _) = self.likelihood, self.nodes.layout
+        by_node, surprise = self.coefficients(theta), likelihood.surprise(theta)
+        total = np.zeros((len(directions), likelihood.n))
+        for column, parameters in self.nodes.columns:
+            combined = np.einsum("mjd,gjdi->gmi", directions[..., parameters], by_node[:, :, local[parameters]])
+            for rows in chunks(likelihood.n):
+                part = np.einsum("nmi,in->mn", combined[self.nodes.node[rows]], surprise[:, rows])
+                total[:, rows] += part * column[rows]
+        return total
+
+    def moments(self, theta: Array) -> tuple[Array, Array, Array]:
+        """Return each node's second moments of the local scores and of the brackets, and E(T Tᵀ)⁺."""
+        scores = self.points.moments(theta)[0]
+        own = slice(None, None, scores.shape[1] // len(theta))
+        white = whiten(scores[:, own, own])
+        explained = scores[:, :, own] @ white
+        return scores, scores - explained @ explained.swapaxes(1, 2), white @ white.swapaxes(1, 2)
+
+    def _sums(self, theta: Array) -> Array:
+        """Return the sum of T in each node, (G, R)."""
+        likelihood, node = self.likelihood, self.nodes.node
+        return np.array([np.bincount(node, line * likelihood.weights) for line in likelihood.surprise(theta)]).T
+
+    def misfit(self, theta: Array) -> float:
+        """Return the mean square of the nodes' sums of T in standard errors, which chance makes about one."""
+        weights, node = self.likelihood.weights, self.nodes.node
+        squares = np.array([np.bincount(node, line**2 * weights) for line in self.likelihood.surprise(theta)]).T
+        return float((self._sums(theta) ** 2 / (squares + 0.1)).mean())
+
+    def _tilt(self, theta: Array, inverse: Array) -> Array:
+        """Estimate each node's true class probabilities over the model's, shrunk to one as far as noise explains."""
+        nodes, sums = self.nodes, self._sums(theta)
+        step = np.einsum("gij,gj->gi", inverse, sums) / nodes.sizes[:, None]
+        prior = normalise(self.likelihood.take(nodes.rows).logits(theta))[0].T
+        shrink = max(1 - len(nodes) * (len(theta) - 1) / ((step * sums).sum() + 1e-300), 0.0)
+        return np.maximum(1 + shrink * (step - (prior * step).sum(axis=1, keepdims=True)), 1e-3)
+
+    def bent(self, theta: Array) -> bool:
+        """Tell whether the outcome model's misfit is beyond chance."""
+        return bool(self.misfit(theta) > 1 + 3 * np.sqrt(2 / len(self.nodes)))
+
+    @property
+    def small(self) -> bool:
+        """Whether the equations are a few sums over all results, cheap to solve and difference exactly."""
+        size = self.points.base.size * self.likelihood.common(self._theta).size
+        return self.points.exact and not self.likelihood.penalty and size < 2**19
+
+    def slopes(self, theta: Array) -> Matrix:
+        """Return minus the equations' derivative for a sandwich, (R * D, R * D)."""
+        likelihood = self.likelihood
+        if self.small and likelihood.n * theta.size < 2**21:
+            whole, centre = dense(likelihood.information(theta)), self.nuisance_bias(theta)
+            # A site with hardly any cases has a coefficient that is known too poorly for its own slope to hold.
+            vague = np.tile(np.arange(likelihood.width) < len(likelihood.x), len(theta)) & (whole.diagonal() < 1)
+            vague &= (free := likelihood.free(theta).ravel())
+            if vague.any():
+                whole[:, vague] = dense(self.observed_slopes(theta))[:, vague]
+            for i in np.flatnonzero(free & ~vague):
+                moved = theta + _STEP * (np.arange(theta.size) == i).reshape(theta.shape)
+                whole[:, i] += (self.nuisance_bias(moved) - centre).ravel() / _STEP
+            return whole
+        total = self.observed_slopes(theta)
+        if self.bent(theta):
+            brackets = np.tile(np.arange(likelihood.width) >= len(likelihood.x), len(theta))
+            total = with_rows(total, brackets, self.expected_slopes(theta))
+        return total
+
+    def observed_slopes(self, theta: Array) -> Matrix:
+        """Return minus the equations' derivative, (R * D, R * D), if the outcome model is about right.
+
+        It is the observed information less what T explains. With few rows a level, only that has the right size.
+        """
+        crosses, inverse = self._regression(theta)
+        flat = crosses.reshape(len(crosses), -1, len(theta))
+        explained = flat @ inverse @ flat.swapaxes(1, 2)
+        explained[:, :: crosses.shape[2]] = 0.0
+        return self.likelihood.information(theta) - self.nodes.lift(explained)
+
+    def expected_slopes(self, theta: Array) -> Matrix:
+        """Return minus the equations' expected derivative, (R * D, R * D), whatever the outcome model.
+
+        That of the bracket is its own variance, with each class's columns scaled to its true share.
+        """
+        likelihood, nodes = self.likelihood, self.nodes
+        scores, brackets, inverse = self.moments(theta)
+        width = scores.shape[1] // len(theta)
+        brackets *= self._tilt(theta, inverse).repeat(width, axis=1)[:, None]
+        brackets[:, ::width] = scores[:, ::width]
+        total = nodes.lift(brackets) + likelihood.stated_information(theta)
+        if likelihood.pseudo is not None:
+            # The nodes' rows stand for all, but are not in every site.
+            if likelihood.places is None:
+                likelihood = likelihood.take(nodes.rows, nodes.sizes, likelihood.penalty)
+            total = total + likelihood.penalty_information()
+        return total
+
+
+def _confusion(likelihood: Likelihood, theta: Array) -> float:
+    """Return the largest share of a class indicator's variance that a row's results leave unexplained."""
+    posterior, weights = likelihood.posterior(theta)[0], likelihood.weights / likelihood.weights.sum()
+    shares = posterior @ weights
+    return float(((posterior * (1 - posterior)) @ weights / (shares * (1 - shares))).max())
+
+
+def _plainly_negligible(
+    likelihood: Likelihood, theta: Array, arm: Array, patterns: Patterns | None, size: float, confusion: float
+) -> bool:
+    """Tell from some of many rows that the leak would be negligible even if their misfit were all real."""
+    if (stride := likelihood.n // _FIRST_ROWS) < 4:
+        return False
+    rows = np.arange(0, likelihood.n, stride)
+    some = Projection(likelihood.take(rows), theta, arm[rows], patterns and patterns.take(rows), size)
+    return not some.exact and confusion * np.sqrt(2 * stride * some.misfit(theta) * len(some.nodes)) < _NEGLIGIBLE
+
+
+def project(
+    likelihood: Likelihood, theta: Array, arm: Array, patterns: Patterns | None, size: float, known: Array | None = None
+) -> Root:
+    """Solve the projected equations, from the joint fit ``theta``, or from the ``known`` root of rows like these."""
+    # The misfit reaches the proxies' laws, and these the estimate, only as far as the classes are confused.
+    confusion = _confusion(likelihood, theta)
+    if confusion < _SHARP and _plainly_negligible(likelihood, theta, arm, patterns, size, confusion):
+        return Root(theta, True, 0)
+    projection = Projection(likelihood, theta, arm, patterns, size)
+    nuisance_bias = confusion * np.sqrt(projection.misfit(theta) * len(projection.nodes))
+    if nuisance_bias < (_NEGLIGIBLE if confusion < _SHARP and not projection.exact else 1e-6):
+        return Root(theta, True, 0)
+    # A draw's own noise looks like misfit, and without a penalty a root may lie many steps out on the boundary.
+    if known is not None and not likelihood.penalty:
+        start = likelihood.off_boundary(known)
+        there = Projection(likelihood, start, arm, patterns, size)
+        if (root := _solve(there, there.expected_slopes, start, 25, rough=True)).converged:
+            return root
+    if bent := projection.bent(theta):
+        theta = restart(likelihood, theta, arm, patterns)
+        projection = Projection(likelihood, theta, arm, patterns, size)
+    start = theta if likelihood.penalty else likelihood.inside(theta)
+    near = not bent and np.array_equal(start, theta)
+    if near and (root := _solve(projection, projection.observed_slopes, theta, 25)).converged:
+        return root
+    for _ in range(3):
+        root = _solve(projection, projection.expected_slopes, start, 100)
+        if projection.exact or not root.converged or _distance(projection, theta, root.theta) < 0.05:
+            break
+        # Nodes and points that were laid out for a law far from this one are laid out again.
+        theta = start = root.theta
+        projection = Projection(likelihood, theta, arm, patterns, size)
+    return root
+
+
+def _solve(
+    projection: Projection, slopes: Callable[[Array], Matrix], start: Array, max_iter: int, *, rough: bool = False
+) -> Root:
+    """Find the root: if ``rough``, only to a hundredth of a standard error."""
+    likelihood = projection.likelihood
+    total = float(likelihood.weights.sum())
+    return find_root(
+        projection.residual,
+        lambda theta: (slopes(theta), likelihood.free(theta).ravel()),
+        start,
+        total,
+        tol=(1e-12 if (projection.exact or projection.small) and not rough else 1e-4) * max(1.0, total / 1e4),
+        # A logit on its way to the boundary needs a new derivative at every step.
+        patience=1 if projection.small and not rough else 8,
+        max_iter=max_iter,
+    )
+
+
+def _distance(projection: Projection, first: Array, second: Array) -> float:
+    """Return the mean total variation between the nodes' laws under two sets of parameters."""
+    (before, classes), (after, others) = projection.points.weigh(first), projection.points.weigh(second)
+    gaps = np.abs(classes * before.ravel() - others * after.ravel()).sum(axis=0).reshape(before.shape).sum(axis=1)
+    return float(gaps @ projection.nodes.sizes / projection.nodes.sizes.sum() / 2)

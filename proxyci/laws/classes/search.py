@@ -1,0 +1,248 @@
+"""The search for the highest maximum: EM on all starts at once, then Newton steps on the best."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from proxyci.exceptions import ProxyCIError
+from proxyci.laws.classes.likelihood import Likelihood
+from proxyci.laws.classes.louis import are_wide_tables
+from proxyci.laws.classes.pooling import carried, pooled
+from proxyci.laws.classes.starts import starts
+from proxyci.numerics.arrays import rows_at
+from proxyci.numerics.arrow import Matrix
+from proxyci.numerics.optimise import Optimum, maximise
+from proxyci.numerics.types import Array
+from proxyci.study import Anchor
+
+SCREEN_ROWS = 3000
+_SAME = 0.03
+"""Two fits whose class probabilities differ by less than this on average are climbing one hill."""
+
+
+@dataclass(frozen=True)
+class Search:
+    """The distinct maxima, best first, and how many of the starts were led to each."""
+
+    optima: tuple[Optimum, ...]
+    reached: tuple[int, ...]
+    n_starts: int
+
+
+def default_starts(n_classes: int) -> int:
+    """Return the number of starts. Local maxima multiply with the classes."""
+    return {1: 1, 2: 8, 3: 24}.get(n_classes, 48)
+
+
+def climb(
+    likelihood: Likelihood,
+    theta: Array,
+    *,
+    tol: float = 1e-10,
+    max_iter: int = 500,
+    movable: Array | None = None,
+) -> Optimum:
+    """Go from ``theta`` to the nearest maximum, changing only the ``movable`` columns."""
+    n, size = likelihood.n, likelihood.common(theta).size
+    # Rent or buy: take as many gradient steps between Hessians as one Hessian costs.
+    work = len(likelihood.core.x) / 2 + 4 + likelihood.cost
+    gradient_cost = 1e5 * len(likelihood.families) + 3 * n * len(theta) * work
+    counted = are_wide_tables(likelihood.families)
+    by_row = 3 * len(theta) * work if counted else size * (size + 100) * len(theta) / 80
+    # A Hessian from 150 rows a parameter gains a digit with each step, unless a rare level has few of them.
+    sparse = counted or any(not family.batched and family.coding.n_levels > 3 for family in likelihood.families)
+    stride = max(n // max(100_000 if sparse else 15_000, 150 * size, n // 25), 1)
+    stride = stride if likelihood.places is None else 1  # each site's own curvature needs all its rows
+    hessian_cost = 3e5 + n / stride * by_row + size**2 * (size + 300) / 3
+    least, most = (1 if stride == 1 else 5 if sparse else 6), (5 if sparse else 15)
+    patience = int(np.clip(hessian_cost / gradient_cost, least, most))
+    if differenced := likelihood.n_shared and size > 24:
+        patience = 6
+
+    def curvature(point: Array, calls: int) -> tuple[Matrix, Array]:
+        free = likelihood.free(point) if movable is None else likelihood.free(point) & movable
+        if differenced and calls < 8:
+            return likelihood.score_products(point), free.ravel()
+        if stride > 1 and calls < 3:
+            thinned = replace(likelihood.thinned(stride), stated=()).information(point) * stride
+            return thinned + likelihood.stated_information(point), free.ravel()
+        # Where the Hessian is dear, first try EM's own metric, which is enough for sharp proxies.
+        if calls == 0 and patience > 5 and n > 2 * SCREEN_ROWS and not sparse:
+            return likelihood.information(point, observed=False), free.ravel()
+        return likelihood.information(point), free.ravel()
+
+    return maximise(
+        likelihood.evaluate,
+        curvature,
+        np.ascontiguousarray(theta),
+        patience=patience,
+        # With ten million rows, 0.003 standard errors. A site must get near enough to the boundary to be seen there.
+        tol=max(tol, 1e-12 * n) if likelihood.places is None and n > 10 * SCREEN_ROWS else tol,
+        max_iter=max_iter,
+        move=likelihood.move,
+        abandon=lambda point: bool(likelihood.collapsed(point)),
+    )
+
+
+def subsample(likelihood: Likelihood, size: int, rng: np.random.Generator) -> tuple[Likelihood, Array | slice]:
+    """Draw about ``size`` rows in proportion to their weights. A penalty covers the levels left out.
+
+    Any sites are pooled.
+    """
+    if likelihood.n <= 1.5 * size:
+        return pooled(likelihood), slice(None)
+    rows, counts = np.unique(rows_at(likelihood.weights, np.sort(rng.random(size))), return_counts=True)
+    return pooled(likelihood.take(rows, counts.astype(float), max(likelihood.penalty, 0.5))), rows
+
+
+def search(
+    likelihood: Likelihood,
+    anchor: Anchor,
+    n_starts: int,
+    rng: np.random.Generator,
+    *,
+    lead: Array | None = None,
+    max_iter: int = 500,
+    rough: bool = False,
+) -> Search:
+    """Maximise from many starts. ``lead``, (R, n), is a start that wins any tie. ``rough`` needs only the height."""
+    if lead is not None and (n_starts == 1 or not all(family.batched for family in likelihood.families)):
+        return Search((_follow(likelihood, lead, rng, max_iter),), (1,), 1)
+
+    small, rows = subsample(likelihood, SCREEN_ROWS, rng)
+    posteriors = ([] if lead is None else [lead[:, rows]]) + starts(small, anchor, n_starts, rng)
+    optima, reached = _refine(
+        small, np.array(posteriors[:n_starts]), lead is not None, max_iter, small is likelihood and not rough
+    )
+    if small is not likelihood:
+        # A subsample cannot rank close rivals, so each of them goes on to all the rows.
+        best = max(optimum.value for optimum in optima if _proper(small, optimum) >= _proper(small, optima[0]))
+        rivals = [i for i, optimum in enumerate(optima) if optimum.value > best - 15][:3]
+        thetas = [likelihood.off_boundary(carried(optima[i].theta, small, likelihood)) for i in rivals]
+        optima = [climb(likelihood, theta, max_iter=max_iter) for theta in thetas]
+        optima, reached = rank_maxima(likelihood, optima, [reached[i] for i in rivals])
+    return Search(tuple(optima), tuple(reached), n_starts)
+
+
+def start_at(likelihood: Likelihood, posterior: Array) -> Array:
+    """Return parameters that fit class probabilities, (R, n), however small a class is."""
+    sizes = posterior @ likelihood.weights
+    # From equal shares, a step of the class model gains about 1 in the logit of a small class.
+    steps = np.clip(np.log(sizes.max() / max(sizes.min(), 1e-9)) + 1, 3, 15)
+    return likelihood.from_posterior(posterior, steps=int(steps))
+
+
+def _follow(likelihood: Likelihood, lead: Array, rng: np.random.Generator, max_iter: int) -> Optimum:
+    """Climb from one start."""
+    batched = all(family.batched for family in likelihood.families)
+    small, rows = subsample(likelihood, (3 if batched else 10) * SCREEN_ROWS, rng)
+    theta = small.off_boundary(start_at(small, lead[:, rows]))
+    if batched and not isinstance(rows, slice):  # a subsample's rare levels are mere noise, and counting all is cheap
+        resp = lead * likelihood.weights
+        theta[:, len(small.x) :] = np.hstack([family.update(resp) for family in likelihood.families])
+    if batched or isinstance(rows, slice):
+        return climb(likelihood, carried(small.off_boundary(theta), small, likelihood), max_iter=max_iter)
+    # The start has no slopes. A subsample finds large ones cheaply, but gives small ones only noise.
+    few = subsample(small, 2 * SCREEN_ROWS, rng)[0].take(slice(None), penalty=10.0)
+    rough = small.off_boundary(climb(few, theta, tol=3.0).theta)
+    theta = max(theta, rough, key=lambda point: small.evaluate(point)[0])
+    # The last digits are dear here, and move no parameter by a hundredth of its standard error.
+    return climb(likelihood, carried(theta, small, likelihood), tol=1e-4, max_iter=max_iter)
+
+
+def _screen(likelihood: Likelihood, posteriors: Array) -> tuple[Array, Array, Array]:
+    """Run EM on every start together. Returns their parameters, objectives and class probabilities."""
+    theta = likelihood.from_posterior(posteriors, steps=2)
+    step = likelihood.expect(theta)
+    values, posteriors, prior, active = step.value, step.posterior, step.prior, np.arange(len(theta))
+    work = posteriors.size * (len(likelihood.families) + len(likelihood.x))
+    rounds = 12 if likelihood.n_classes <= 2 else int(np.clip(1e8 / work, 25, 150))
+    # Merged rows may stand for very many, and a row's share of the tolerance is that among a thousand.
+    gains, close = np.zeros(len(theta)), 0.01 * max(likelihood.weights.sum() / 1000, 1.0)
+    for done in range(rounds):
+        theta[active] = likelihood.update(theta[active], posteriors[active], prior)
+        step = likelihood.expect(theta[active])
+        gains[active] = np.abs(step.value - values[active])
+        values[active], posteriors[active] = np.where(np.isfinite(step.value), step.value, -np.inf), step.posterior
+        # Once the leaders agree and have settled, the laggards could only join them or lose.
+        leaders = np.argsort(-values)[: max(len(theta) // 2, 2)]
+        if np.ptp(values[leaders]) < close and gains[leaders].max() < close:
+            break
+        # A start stops when it has settled, or could not catch up at its present pace.
+        reach = values[active] + gains[active] * (rounds - done) + _margin(likelihood)
+        going = (gains[active] > 1e-3) & ((reach > values.max()) | (done < 8))
+        if not going.any():
+            break
+        active, prior = active[going], step.prior[going]
+    return theta, values, posteriors
+
+
+def _margin(likelihood: Likelihood) -> float:
+    """Return how far a start may trail the best and still be worth following."""
+    return 8 + likelihood.width / 4
+
+
+def _refine(
+    likelihood: Likelihood, posteriors: Array, has_lead: bool, max_iter: int, final: bool
+) -> tuple[list[Optimum], list[int]]:
+    theta, values, posteriors = _screen(likelihood, posteriors)
+    order = sorted(np.flatnonzero(np.isfinite(values)), key=lambda s: (not (has_lead and s == 0), -values[s]))
+    optima: list[Optimum] = []
+    reached: list[int] = []
+    hills: list[tuple[Array, int]] = []
+    climbs, best = 0, -np.inf
+    for s in order:
+        hill = next((i for seen, i in hills if _distance(likelihood, seen, posteriors[s]) < _SAME), None)
+        if hill is None:
+            hopeless = values[s] < best - _margin(likelihood)
+            if hopeless or (best > -np.inf and climbs >= (2 if likelihood.n_classes == 2 else 8)):
+                continue
+            start, climbs = likelihood.off_boundary(theta[s]), climbs + 1
+            try:
+                optimum = climb(likelihood, start, tol=1e-10 if final else 1e-3, max_iter=max_iter)
+            except np.linalg.LinAlgError:
+                continue
+            gap = 1e-5 if final else 1e-2
+            hill = next((i for i, other in enumerate(optima) if abs(other.value - optimum.value) < gap), len(optima))
+            if hill == len(optima):
+                optima.append(optimum)
+                reached.append(0)
+                hills.append((likelihood.expect(optimum.theta).posterior, hill))
+                best = max(best, optimum.value) if _proper(likelihood, optimum) else best
+            hills.append((posteriors[s], hill))
+        reached[hill] += 1
+    if not optima:
+        raise ProxyCIError(
+            "No start gave a finite likelihood. Look for extreme values in the proxies, or use families='binned'."
+        )
+    return rank_maxima(likelihood, optima, reached)
+
+
+def rank_maxima(likelihood: Likelihood, optima: list[Optimum], reached: list[int]) -> tuple[list[Optimum], list[int]]:
+    """Sort the maxima, proper ones first, and merge those of equal height into the earliest."""
+    counts: dict[int, int] = {}
+    for i, optimum in enumerate(optima):
+        twin = next((k for k in counts if abs(optima[k].value - optimum.value) < 1e-5), i)
+        counts[twin] = counts.get(twin, 0) + reached[i]
+    order = sorted(counts, key=lambda i: (not _proper(likelihood, optima[i]), -optima[i].value))
+    return [optima[i] for i in order], [counts[i] for i in order]
+
+
+def _proper(likelihood: Likelihood, optimum: Optimum) -> bool:
+    """Tell a real maximum from a spike, where a density hugs a handful of rows."""
+    sizes = [family.size for family in likelihood.families if not family.discrete]
+    if not sizes:
+        return True
+    if likelihood.collapsed(optimum.theta):
+        return False
+    return bool((likelihood.posterior(optimum.theta)[0] @ likelihood.weights).min() > 2 * sum(sizes))
+
+
+def _distance(likelihood: Likelihood, first: Array, second: Array) -> float:
+    """Return how far two sets of class probabilities differ, whatever their labels."""
+    if likelihood.allowed is not None:
+        return float((np.abs(first - second) @ likelihood.weights).max() / likelihood.weights.sum())
+    gaps = np.abs(first[:, None] - second) @ likelihood.weights / likelihood.weights.sum()
+    return float(max(gaps.min(axis=0).max(), gaps.min(axis=1).max()))

@@ -1,0 +1,183 @@
+"""The checks that every fit runs: each proxy separates the classes, and a density has the right shape."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtrc
+
+from proxyci.exceptions import AssumptionWarning, Note, ProxyCIError, WeakProxyWarning
+from proxyci.laws.classes.families import Density, Family, Partial
+from proxyci.laws.classes.likelihood import Likelihood
+from proxyci.numerics.arrays import chunks, inverse_on_range, normalise, one_hot
+from proxyci.numerics.types import Array
+from proxyci.study.levels import listing, rows_text
+
+LEVEL = 0.001
+TELLING = 50
+"""The rows under which a real relation may well not show."""
+_FIRST_ROWS = 5000
+
+
+def too_rare(uncommon: Array | float, rows: Array | float) -> Array:
+    """Tell whether so few rows lie off a proxy's commonest value that a real relation may well not show."""
+    return np.asarray(uncommon < np.minimum(TELLING, rows / 10))
+
+
+@dataclass(frozen=True)
+class Strength:
+    """For each proxy, the canonical correlation that it needs to be positive, and the test that it is zero.
+
+    ``uncommon`` is the share of its ``rows`` that are not at its commonest level.
+    """
+
+    correlation: Array
+    pvalue: Array
+    rows: Array
+    uncommon: Array
+
+    @property
+    def weak(self) -> Array:
+        """The mask of proxies too weak to trust."""
+        return self.pvalue > LEVEL
+
+    @property
+    def rare(self) -> Array:
+        """The mask of those that are so nearly constant that even a good proxy might not show its strength."""
+        return self.weak & too_rare(self.uncommon * self.rows, self.rows)
+
+
+def _features(family: Family, piece: Likelihood) -> tuple[Array, Array]:
+    """Return the columns to adjust for, and indicators of the proxy's levels."""
+    controls = [np.ones((1, piece.n))] + ([] if piece.allowed is None else [piece.allowed])
+    for column in family.context:
+        strata = family.coding.strata
+        controls.append(
+            column[None] if strata is None or column.dtype.kind == "f" else one_hot(column, strata.shape[1])
+        )
+    levels = family.coding.n_levels
+    if isinstance(family, Partial):  # a row with some parts counts evenly for each level that it may be at
+        return np.vstack(controls), family.completed(np.zeros((1, family.size)))[0]
+    kept = levels if family.discrete else min(levels, 2 * piece.n_classes + 1)
+    return np.vstack(controls), one_hot(family.codes.astype(int) * kept // levels, kept)
+
+
+def _whiten(covariance: Array) -> Array:
+    values, vectors = np.linalg.eigh(covariance)
+    return vectors[:, values > 1e-10] / np.sqrt(values[values > 1e-10])
+
+
+def _measure(likelihood: Likelihood, theta: Array, size: float) -> Strength:
+    classes, count = likelihood.n_classes, len(likelihood.families)
+    grams: list[Array] = [np.zeros(1)] * count
+    widths = [0] * count
+    for rows in chunks(likelihood.n):
+        piece = likelihood.take(rows)
+        densities = [family.log_density(family.state(own))[0] for family, own in piece.split(theta)]
+        total = piece.logits(theta) + sum(densities)
+        for k, family in enumerate(piece.families):
+            controls, levels = _features(family, piece)
+            columns = np.vstack([controls, levels, normalise(total - densities[k])[0]])
+            grams[k], widths[k] = (
+                grams[k] + (columns * (piece.weights * family.seen)) @ columns.T,
+                len(controls),
+            )
+    needed = classes - 1 if likelihood.allowed is None else int(likelihood.allowed.sum(axis=0).max()) - 1
+    results = []
+    for gram, c in zip(grams, widths, strict=True):
+        seen, gram = size * gram[0, 0] / likelihood.weights.sum(), gram / (gram[0, 0] or 1.0)
+        partial = gram[c:, c:] - gram[c:, :c] @ inverse_on_range(gram[:c, :c], 1e-10)[0] @ gram[:c, c:]
+        x, y = _whiten(partial[:-classes, :-classes]), _whiten(partial[-classes:, -classes:])
+        rank = min(x.shape[1], needed)
+        uncommon = 1 - gram[0, c:-classes].max()
+        if not 0 < rank <= y.shape[1]:
+            results.append((0.0, 1.0, seen, uncommon))
+            continue
+        tail = np.linalg.svd(x.T @ partial[:-classes, -classes:] @ y, compute_uv=False)[rank - 1 :]
+        freedom = (x.shape[1] - rank + 1) * (y.shape[1] - rank + 1)
+        results.append((tail[0], chdtrc(freedom, seen * tail @ tail), seen, uncommon))
+    return Strength(*np.array(results).T)
+
+
+def measure_strength(likelihood: Likelihood, theta: Array, size: float, *, quick: bool = False) -> Strength:
+    """Correlate each proxy with the class probabilities that the rest of its row gives.
+
+    A proxy separates R classes if R − 1 canonical correlations are positive, or one fewer than its
+    levels. Leaving it out of the probabilities keeps it from vouching for itself. ``size`` is the
+    effective number of rows, and ``quick`` accepts a sample of the rows that leaves no doubt.
+    """
+    stride = likelihood.n // _FIRST_ROWS
+    if quick and stride > 1:
+        first = _measure(likelihood.take(slice(None, None, stride)), theta, min(size / stride, _FIRST_ROWS))
+        if (first.pvalue < 1e-12).all():
+            return first
+    return _measure(likelihood, theta, size)
+
+
+def _weakness_advice(count: int, n_classes: int) -> str:
+    first = "Leave it out or replace it" if count > 3 else "Add or substitute a better proxy"
+    return f"{first}{', shorten support=' * (n_classes > 2)}, or use method='pooled', which assumes more."
+
+
+def strength_notes(strength: Strength, names: list[str], n_classes: int) -> list[Note]:
+    """Warn of each weak proxy, and refuse proxies that cannot identify the support at all."""
+    # With enough rows, a correlation is not merely unproven but known to be negligible.
+    useless = strength.weak & (strength.correlation + 2 / np.sqrt(np.maximum(strength.rows, 1)) < 0.15)
+    if (strength.pvalue > 0.05).all() or (~useless).sum() < 2:
+        weak = ", ".join(repr(name) for name, flag in zip(names, strength.weak, strict=True) if flag)
+        rare = [name for name, flag in zip(names, strength.rare, strict=True) if flag]
+        raise ProxyCIError(
+            f"Too few proxies are informative to identify {n_classes} classes: {weak} do not separate them beyond "
+            "sampling error. Use proxies that are related to the outcome, more rows, or a shorter support=."
+            + f" Nearly all rows have one value of {listing(rare)}."
+            * bool(rare)
+        )
+    causes = [
+        f"too rare to trust: all but about {rows_text(round(share * rows))} have one value, so"
+        if rare
+        else "too weak to trust:"
+        for share, rows, rare in zip(strength.uncommon, strength.rows, strength.rare, strict=True)
+    ]
+    return [
+        Note.warning(
+            WeakProxyWarning,
+            f"The proxy {name!r} is {cause} it does not clearly separate the {n_classes} classes "
+            f"(correlation {correlation:.2f} with what the rest of its row says of Y, p = {p:.2g}). The estimate "
+            f"and its interval may be unreliable. {_weakness_advice(len(names), n_classes)}",
+        )
+        for name, cause, correlation, p, weak in zip(
+            names, causes, strength.correlation, strength.pvalue, strength.weak, strict=True
+        )
+        if weak
+    ]
+
+
+def shape_notes(likelihood: Likelihood, theta: Array, size: float, names: list[str]) -> list[Note]:
+    """Compare each continuous proxy's counts by bin with those that its fitted mixture expects."""
+    notes = []
+    for k, name in enumerate(names):
+        if not isinstance(density := likelihood.families[k], Density):
+            continue
+        levels = density.coding.n_levels
+        counts = np.zeros((2, levels))
+        for rows in chunks(likelihood.n):
+            piece = likelihood.take(rows)
+            family, own = piece.split(theta)[k]
+            # Who has the proxy may depend on the others, and so on the class.
+            classes = normalise(piece.logits(theta))[0] if piece.complete else piece.expect(theta).posterior
+            mass, tables = classes * (piece.weights * family.observed), family.tables(own)
+            counts[0] += np.bincount(family.codes, piece.weights, levels + 1)[:-1]
+            counts[1] += np.einsum("jln,jn->l", tables, mass if family.context else mass.sum(axis=1, keepdims=True))
+        counts *= size / likelihood.weights.sum()
+        # Neighbouring bins are joined until each holds about ten rows.
+        joined = np.unique(np.cumsum(counts.mean(axis=0)) // 10, return_inverse=True)[1]
+        seen, expected = (np.bincount(joined, line) for line in counts)
+        statistic = 2 * (seen * np.log(np.maximum(seen, 1e-300) / np.maximum(expected, 1e-300))).sum()
+        if len(seen) > 1 and (p := chdtrc(len(seen) - 1, max(statistic, 0.0))) < LEVEL:
+            text = (
+                f"The data reject a {density.shape_name} law for {name!r} within classes (p = {p:.1g}), and a wrong "
+                "shape can bias the estimate badly. Use families='binned' for it."
+            )
+            notes.append(Note.warning(AssumptionWarning, text))
+    return notes

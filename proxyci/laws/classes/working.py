@@ -1,0 +1,132 @@
+"""The law that the bridges work with: the latent class fit or its projection, and the chances of gaps."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from proxyci.exceptions import AssumptionWarning, ConvergenceWarning, LabelWarning, Note, ProxyCIError
+from proxyci.laws.classes import LatentFit, Law, Likelihood, refit_law
+from proxyci.laws.classes.labels import Labeller
+from proxyci.laws.classes.orthogonal.projected import project
+from proxyci.laws.classes.orthogonal.rank import NO_ROWS, check_rank
+from proxyci.methods.method import Plan
+from proxyci.nuisance.missingness import MissingnessModel, Patterns, fit_missingness
+from proxyci.numerics.types import Array
+from proxyci.study import HiddenStudy, Sample
+
+
+@dataclass(frozen=True, eq=False)
+class Working:
+    """``law`` is that of ``fit``, unless it is ``projected``. ``missingness`` is None if there are no gaps.
+
+    Attributes
+    ----------
+    passed_over : dict
+        For each part of a proxy, and under None for any, the rows that lack it and had only a slight chance of it.
+    with_checks : Chances or None
+        The chances of the gaps and of the checks together, if there are checked rows.
+    """
+
+    fit: LatentFit
+    law: Law
+    missingness: MissingnessModel | None
+    projected: bool
+    passed_over: dict[str | None, int]
+    notes: tuple[Note, ...] = ()
+    with_checks: MissingnessModel | None = None
+
+    def missingness_of(self, likelihood: Likelihood) -> MissingnessModel | None:
+        """Return the chances of a likelihood's gaps."""
+        return self.missingness if likelihood.checks is None else self.with_checks
+
+    def patterns(self, sample: Sample[HiddenStudy], likelihood: Likelihood) -> Patterns | None:
+        """Set up the chances in a sample's rows."""
+        missingness = self.missingness_of(likelihood)
+        return None if missingness is None else missingness.bind(sample.study, likelihood)
+
+
+def _projected(
+    working: Working,
+    sample: Sample[HiddenStudy],
+    plan: Plan[HiddenStudy],
+    likelihood: Likelihood,
+    patterns: Patterns | None,
+    known: Array | None = None,
+) -> Working:
+    """Solve the projected equations. ``known`` is the root for rows much like these."""
+    # A lone proxy's law is the stated one, which no outcome model can bend.
+    if not plan.projects or len(likelihood.families) == 1:
+        return working
+    root = project(likelihood, working.fit.law.theta, sample.treatment.arm, patterns, sample.size, known)
+    if root.converged:
+        fit, labeller = working.fit, Labeller(sample.study, likelihood, plan.rule)
+        theta = labeller.ordered(root.theta)
+        # Doubts about the labels are those of the law that is used.
+        doubts = labeller.review(theta, fit.shares * sample.weights.sum(), sample.counts)[1:]
+        notes = (*(note for note in fit.notes if note.category != LabelWarning.__name__), *doubts)
+        return replace(working, fit=replace(fit, notes=notes), law=replace(fit.law, theta=theta), projected=True)
+    text = (
+        "The projected equations for the proxies' laws have no solution near the joint fit, so that fit was used, and "
+        "an error in the outcome model can bias the estimate. This comes of weak proxies, few rows or a wrong "
+        "model: see diagnostics()."
+    )
+    return replace(working, notes=(*working.notes, Note.warning(ConvergenceWarning, text)))
+
+
+def working_law(
+    sample: Sample[HiddenStudy], plan: Plan[HiddenStudy], fit: LatentFit, likelihood: Likelihood
+) -> Working:
+    """Go on from the latent class fit to all rows."""
+    with_checks = fit_missingness(sample.study, likelihood, sample.counts) if likelihood.checks else None
+    working = Working(
+        fit, fit.law, fit_missingness(sample.study, likelihood.bare, sample.counts), False, {}, (), with_checks
+    )
+    return _projected(working, sample, plan, likelihood, working.patterns(sample, likelihood))
+
+
+def identified(
+    sample: Sample[HiddenStudy], plan: Plan[HiddenStudy], working: Working, likelihood: Likelihood
+) -> Working:
+    """Refuse a law that the data leave undetermined, and count the rows for which it speaks alone."""
+    study, fit, patterns = sample.study, working.fit, working.patterns(sample, likelihood)
+    if plan.omega is not None:
+        return working
+    worth, notes = check_rank(
+        likelihood, working.law.theta, sample.treatment.arm, patterns, sample.size, projected=plan.projects
+    )
+    if worth < NO_ROWS:
+        raise ProxyCIError(notes[0].text)
+    likelihood = likelihood.bare
+    if (patterns := working.patterns(sample, likelihood)) is None:
+        return replace(working, notes=(*working.notes, *notes))
+    if fit.procedure != "joint" and patterns.chances.vary:
+        text = (
+            f"nuisance={fit.procedure!r} is biased unless proxies are missing completely at random, and here the gaps "
+            "depend on the arm, the covariates or other proxies. Leave nuisance= at its default."
+        )
+        notes.append(Note.warning(AssumptionWarning, text))
+    marked, names = patterns.passed_over(likelihood.digits), [p.name for proxy in study.proxies for p in proxy.parts]
+    masks = zip([None, *names], [np.logical_or.reduce(marked), *marked], strict=True)
+    counts = {name: sample.count(mask) for name, mask in masks if mask.any()}
+    return replace(working, passed_over=counts, notes=(*working.notes, *notes))
+
+
+def with_missingness(working: Working, sample: Sample[HiddenStudy], likelihood: Likelihood) -> Working:
+    """Fit the chances again to other rows, with the same splits, and drop what was said of the old ones."""
+    missingness = working.missingness and working.missingness.refit(sample.study, likelihood.bare)
+    with_checks = working.with_checks and working.with_checks.refit(sample.study, likelihood)
+    return replace(working, missingness=missingness, with_checks=with_checks, passed_over={}, notes=())
+
+
+def refit(
+    sample: Sample[HiddenStudy], plan: Plan[HiddenStudy], working: Working, penalty: float = 0.0, *, drawn: bool = False
+) -> tuple[Working, Likelihood]:
+    """Fit it all again to a fold or a bootstrap draw, with the same bins and the same splits of the chances."""
+    fit, likelihood = refit_law(sample.study, sample.weights, plan.rule, working.fit, penalty)
+    again = replace(with_missingness(working, sample, likelihood), fit=fit, law=fit.law, projected=False)
+    if working.projected:
+        known = working.law.theta if drawn else None
+        again = _projected(again, sample, plan, likelihood, again.patterns(sample, likelihood), known)
+    return again, likelihood

@@ -1,0 +1,86 @@
+"""What is asked of a trait's likelihood, with or without a grid. D is the number of parameters."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+
+import numpy as np
+
+from proxyci.laws.trait.standardiser import Standardiser
+from proxyci.numerics.optimise import Optimum, maximise
+from proxyci.numerics.types import Array
+from proxyci.study import ClassStudy
+
+
+class TraitLikelihood(ABC):
+    """The likelihood of some weighted rows.
+
+    Attributes
+    ----------
+    free : (D,) boolean array
+        False for the parameters that set the scale.
+    """
+
+    free: Array
+    patience = 1
+
+    def __init__(self, standardiser: Standardiser, study: ClassStudy, weights: Array | None) -> None:
+        self.standardiser, self.study = standardiser, study
+        self.weights = np.ones(study.n) if weights is None else weights
+        self._curvature: dict[bytes, Array] = {}
+
+    @abstractmethod
+    def evaluate(self, theta: Array) -> tuple[float, Array]:
+        """Return the objective, and its gradient."""
+
+    @abstractmethod
+    def information(self, theta: Array) -> Array:
+        """Return minus its Hessian, (D, D)."""
+
+    @abstractmethod
+    def scores(self, theta: Array) -> Iterator[tuple[slice, Array]]:
+        """Give a few rows at a time, with their (D, rows) scores."""
+
+    @abstractmethod
+    def by_row(self, theta: Array) -> Array:
+        """Return each row's log-likelihood, on the scale of the user's columns."""
+
+    @abstractmethod
+    def posterior(self, theta: Array, tail: float) -> Array:
+        """Return u's mean and SD given all that a row shows, and the points that cut off ``tail`` each way: (4, n)."""
+
+    @abstractmethod
+    def products(self, theta: Array, pairs: Array) -> Array:
+        """Return each row's score for a correlation between the errors of (m, 2) pairs of columns: (m, n)."""
+
+    @abstractmethod
+    def loadings(self, theta: Array) -> Array:
+        """Return each column's slope in u, (K,). That of a measurement is in its standardised values."""
+
+    @abstractmethod
+    def structural(self, theta: Array) -> Array:
+        """Return the parameters of u's own law."""
+
+    def climb(self, theta: Array, max_iter: int = 500, tol: float = 1e-9) -> Optimum:
+        """Maximise the objective."""
+        return maximise(
+            self.evaluate,
+            lambda point, calls: (self.information(point), self.free),
+            theta,
+            patience=self.patience,
+            tol=tol,
+            max_iter=max_iter,
+        )
+
+    def carry(self, theta: Array, slope: Array) -> Array:
+        """Return the influence values, (m, n), of quantities whose (m, D) slope in θ is given."""
+        free, direction = self.free, np.zeros(slope.shape)
+        if (key := theta.tobytes()) not in self._curvature:
+            self._curvature = {key: self.information(theta)[np.ix_(free, free)]}
+        information = self._curvature[key]
+        direction[:, free] = np.linalg.lstsq(information, slope[:, free].T, rcond=1e-13)[0].T * self.weights.sum()
+        influence = np.empty((len(slope), self.study.n))
+        for rows, scores in self.scores(theta):
+            influence[:, rows] = direction @ scores
+        return influence

@@ -1,0 +1,1 @@
+"""A hidden variable that is verified in a subsample, with no assumption on the proxies."""

@@ -1,0 +1,126 @@
+"""What stands for the outcome in rows that a screen passes over. No check can speak of them, so an assumption must."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from proxyci.core.law import Term
+from proxyci.estimands.arm_means.solution import Solution
+from proxyci.exceptions import Note, ProxyCIError
+from proxyci.laws.classes import terms
+from proxyci.laws.classes.hidden import ClassLaw, class_law
+from proxyci.laws.validated.verification import VerificationModel
+from proxyci.methods.method import Plan
+from proxyci.methods.plug_in import LIKELIHOOD
+from proxyci.numerics.arrays import chunks, one_hot
+from proxyci.numerics.types import Array
+from proxyci.study import HiddenStudy, Sample
+
+
+class Unverified(ABC):
+    """An assumption about the rows that are passed over."""
+
+    @abstractmethod
+    def omega(self, study: HiddenStudy) -> Array:
+        """Return their class probabilities, (T, n), for a study of such rows alone."""
+
+    @abstractmethod
+    def assumption(self, study: HiddenStudy) -> str:
+        """State the assumption."""
+
+    def refit(self, sample: Sample[HiddenStudy]) -> Unverified:
+        """Fit whatever it estimates to a bootstrap draw."""
+        return self
+
+    def term(self, solution: Solution, rows: Array) -> Term | None:
+        """Return what the error in that estimate adds, given the rows that are passed over."""
+        return None
+
+    def notes(self) -> list[Note]:
+        """Return the warnings of its fit."""
+        return []
+
+
+@dataclass(frozen=True, eq=False)
+class Trusted(Unverified):
+    """The screen is right wherever it is not checked."""
+
+    model: VerificationModel
+
+    def omega(self, study: HiddenStudy) -> Array:
+        codes, count = self.model.layout.codes(study), len(study.support.labels)
+        classes = np.zeros(study.n, dtype=int)
+        for cell in reversed(self.model.screen):
+            classes[cell.holds(study.treatment.arm, codes)] = (count - 1) * cell.high
+        return one_hot(classes, count)
+
+    def assumption(self, study: HiddenStudy) -> str:
+        labels, screen, layout = study.support.labels, self.model.screen, self.model.layout
+        taken = "; ".join(f"Y = {labels[-cell.high]} where {cell.words(study, layout)}" for cell in screen)
+        missed = (
+            " If it misses cases, every risk is too low, and so is the difference, by the factor of its sensitivity. "
+            "The risk ratio still holds if that is the same in all arms."
+        )
+        return (
+            f"The estimate assumes that the screen is never wrong there: {taken}."
+            f"{missed * (not any(cell.high for cell in screen))} To do without this, check a few such rows, give the "
+            "screen's sensitivity in accuracy=, or add a proxy that errs independently."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Modelled(Unverified):
+    """The latent class law, fitted with the checked rows, gives their class probabilities."""
+
+    law: ClassLaw
+
+    def omega(self, study: HiddenStudy) -> Array:
+        law = replace(self.law.working.law, penalty=0.0)
+        return law.bind(study).posterior(law.theta)[0]
+
+    def assumption(self, study: HiddenStudy) -> str:
+        stated = " that the stated accuracy holds here," if study.accuracy else ""
+        return (
+            f"For them the estimate assumes the latent class model, fitted with the checked rows:{stated} that the "
+            "proxies err independently, with rates that vary only as measurement= says, and that the outcome model is "
+            "right. To do without this, check a few such rows."
+        )
+
+    def refit(self, sample: Sample[HiddenStudy]) -> Modelled:
+        return Modelled(self.law.refit(sample, fold=False))
+
+    def term(self, solution: Solution, rows: Array) -> Term:
+        law, theta = self.law, self.law.working.law.theta
+        arms, slope = one_hot(solution.arm, len(solution.beta)), np.zeros((*solution.beta.shape, theta.size))
+        for some in (rows[piece] for piece in chunks(len(rows), 8192)):
+            piece = law.likelihood.bare.take(some)
+            step, loadings = piece.expect(theta), arms[:, None, some] * solution.omega_slope[:, some]
+            scores = piece.scores(step)
+            for j, posterior in enumerate(step.posterior):
+                # A class probability's log moves by the score were that class known, less the row's own.
+                known = piece.scores(replace(step, posterior=one_hot(np.full(len(some), j), len(theta))))
+                weighted = loadings * posterior
+                slope[:, j] += weighted @ known.T - weighted @ scores.T
+        return terms.through_law(law.sample, slope, law.working, law.likelihood)
+
+    def notes(self) -> list[Note]:
+        return [note for note in self.law.notes() if note.category]
+
+
+def fit_unverified(sample: Sample[HiddenStudy], plan: Plan[HiddenStudy], model: VerificationModel) -> Unverified | None:
+    """Take the weakest assumption that identifies the rows that are passed over, if there are any."""
+    study = sample.study
+    if not model.screen:
+        return None
+    stated = {accuracy.of_class for accuracy in study.accuracy}
+    if len(study.proxies) > 1 or all(int(not cell.high) in stated for cell in model.screen):
+        return Modelled(class_law(sample, plan.under(LIKELIHOOD), None))
+    if study.support.values is None:
+        raise ProxyCIError(
+            f"No row with {model.screen[0].words(study, model.layout)} was checked, so their outcome is not "
+            "identified. Check a few of them, or add a proxy that errs independently."
+        )
+    return Trusted(model)
