@@ -22,6 +22,12 @@ class Factor(Protocol):
 F = TypeVar("F", bound=Factor)
 CHUNK = 16384
 """Rows handled at once: enough to hide Python's overhead, few enough to stay in cache."""
+TYPICAL_ROWS = 2000
+"""The size of a subsample that only has to show typical values of the covariates."""
+PILOT_ROWS = 5000
+"""The size of a subsample for starting values, a Hessian, a first look at a test, or a diagnostic."""
+PRECISE_ROWS = 20_000
+"""The size of a subsample whose means enter a standard error, and so must be good to a percent."""
 
 
 def chunks(n: int, size: int = CHUNK) -> Iterator[slice]:
@@ -128,6 +134,65 @@ def rows_at(weights: Array, quantiles: Array) -> Array:
     """Return the rows at some quantiles of the cumulative weight, so that each is drawn in proportion to its own."""
     total = np.cumsum(weights)
     return np.searchsorted(total, quantiles * total[-1])
+
+
+def subsample(
+    weights: Array, size: int, *, strata: Array | None = None, importance: Array | None = None
+) -> tuple[Rows, Array]:
+    """Draw between ``size`` and twice as many rows, with weights that stand for all.
+
+    The draw is systematic, with probability proportional to weight. A study's rows are in a seeded random order, so it
+    needs no seed of its own. With equal weights it takes every k-th row, where k is ``n // size``. A row that is too
+    heavy for its turn, such as one with a large count, is taken once and keeps its weight.
+
+    Parameters
+    ----------
+    weights : (n,) array
+        Each row's whole weight, counts included.
+    size : int
+    strata : (n,) array, optional
+        Each stratum gets a draw of that size, in order of first appearance.
+    importance : (n,) array, optional
+        What the probabilities are proportional to, in place of the weights.
+
+    Returns
+    -------
+    rows : slice or integer array
+        ``slice(None)`` if there are fewer than twice ``size``.
+    weights : array
+        Over the probabilities of being drawn, so that a weighted sum estimates that of all rows.
+    """
+    n, importance = len(weights), weights if importance is None else importance
+    if n < 2 * size:
+        return slice(None), weights
+    if strata is None:
+        rows, raised = _systematic(importance, size)
+        return rows, weights[rows] * raised
+    first, stratum = groups([strata], n)
+    draws = [(own, *_systematic(importance[own], size)) for own in members(stratum, len(first))]
+    rows = np.concatenate([own[drawn] for own, drawn, _ in draws])
+    return rows, weights[rows] * np.concatenate([raised for *_, raised in draws])
+
+
+def _systematic(importance: Array, size: int) -> tuple[Array, Array]:
+    """Return the rows of a systematic sample, and one over their probabilities of being drawn."""
+    n = len(importance)
+    stride = max(n // size, 1)
+    if stride == 1 or importance.min() == importance.max():
+        rows = np.arange(0, n, stride)
+        return rows, np.full(len(rows), float(stride))
+    if np.count_nonzero(importance) <= n / stride:
+        rows = np.flatnonzero(importance)
+        return rows, np.ones(len(rows))
+    # Rows that are certain to be drawn leave their surplus to the others, which can make more rows certain.
+    certain, count = np.zeros(n, dtype=bool), -1
+    while count < (count := int(certain.sum())) and count < n / stride:
+        interval = importance[~certain].sum() / (n / stride - count)
+        certain = importance >= interval
+    probability = np.minimum(importance / interval, 1.0)
+    passed = np.floor(np.cumsum(np.where(certain, 0.0, probability)) + 0.5)
+    rows = np.flatnonzero(certain | (np.diff(passed, prepend=0.0) > 0))
+    return rows, 1 / probability[rows]
 
 
 def inverse_on_range(matrix: Array, floor: float) -> tuple[Array, Array]:

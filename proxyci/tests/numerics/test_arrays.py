@@ -1,10 +1,11 @@
 """The array tools against NumPy's and SciPy's own."""
 
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import logsumexp, softmax
 
-from proxyci.numerics.arrays import groups, inverse_on_range, normalise
+from proxyci.numerics.arrays import groups, inverse_on_range, normalise, subsample
 
 
 def test_groups_are_the_distinct_rows():
@@ -28,3 +29,28 @@ def test_a_singular_matrix_is_inverted_on_its_range():
     assert_allclose(matrix @ inverse @ matrix, matrix, atol=1e-9)
     assert flat.shape == (5, 2)
     assert_allclose(matrix @ flat, 0, atol=1e-9)
+
+
+def test_a_subsample_of_equal_weights_is_every_kth_row():
+    assert subsample(np.ones(199), 100)[0] == slice(None)
+    rows, weights = subsample(np.full(750, 2.0), 100)
+    assert_array_equal(rows, np.arange(750)[::7])
+    assert_array_equal(weights, 14.0)
+
+
+@pytest.mark.parametrize("spread", [0.3, 2.0, 8.0])
+def test_a_subsample_of_unequal_weights_stands_for_all_rows(spread):
+    rng = np.random.default_rng(0)
+    weights, values = rng.lognormal(sigma=spread, size=50_000), rng.random(50_000)
+    rows, standing = subsample(weights, 2000)
+    assert len(np.unique(rows)) == len(rows) == pytest.approx(2000, abs=1)
+    assert_allclose(standing.sum(), weights.sum(), rtol=1e-3)
+    # Three standard errors of the mean of as many equally weighted rows.
+    assert abs(np.average(values[rows], weights=standing) - np.average(values, weights=weights)) < 3 / np.sqrt(24_000)
+
+
+def test_a_subsample_keeps_a_rare_stratum_and_rows_of_importance():
+    rare, weights = np.arange(10_000) % 1000 == 1, np.ones(10_000)
+    for keywords in ({"strata": rare}, {"importance": 1 + 1e6 * rare}, {"importance": 1.0 * rare}):
+        rows, standing = subsample(weights, 100, **keywords)
+        assert_array_equal(standing[rare[rows]], np.ones(10))
