@@ -11,7 +11,6 @@ from proxyci.laws.classes.families import Tabular
 from proxyci.laws.classes.law import allowed_classes
 from proxyci.laws.classes.likelihood import Likelihood
 from proxyci.laws.classes.thresholds import find_thresholds
-from proxyci.numerics.arrays import one_hot
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy
 
@@ -73,9 +72,8 @@ class Bins:
         ]
 
     def plain(self, codings: list[Coding]) -> Likelihood:
-        """Return the likelihood of plain tables given the arm alone, under which rows merge into a few cells."""
-        study, treatment = self.study, self.study.treatment
-        x = np.ones((1, study.n)) if treatment is None else one_hot(treatment.arm, len(treatment.levels))
+        """Return the likelihood of plain tables given the group alone, under which rows merge into a few cells."""
+        study, x = self.study, self.study.grouping.indicators()
         tables = tuple(Tabular(c, c.codes(proxy), None) for c, proxy in zip(codings, study.proxies, strict=True))
         return Likelihood(x, tables, self.weights, self.n_classes, allowed_classes(study))
 

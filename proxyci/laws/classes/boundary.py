@@ -27,8 +27,8 @@ def _errors(study: ClassStudy, accuracy: Accuracy, weights: Array) -> str:
     """Set a test's results beside the errors that one statement alone would give."""
     proxy, result = study.proxies[accuracy.proxy], "negative" if accuracy.of_class else "positive"
     weights = weights * proxy.parts[0].observed
-    if accuracy.group is not None and study.treatment is not None:
-        weights = weights * (study.treatment.arm == accuracy.group)
+    if accuracy.group is not None:
+        weights = weights * (study.grouping.index == accuracy.group)
     if not weights.any():
         return ""
     seen = weights @ (proxy.parts[0].values != accuracy.level) / weights.sum()
@@ -42,18 +42,18 @@ def boundary_notes(study: ClassStudy, law: Law, weights: Array, scarce: Array) -
     """Name the stated accuracies that explain a class away: in some rows, or in all if it is ``scarce``, (R,)."""
     if not study.accuracy:
         return []
-    notes, treatment = [], study.treatment
+    notes, grouping = [], study.grouping
     for j, rows in enumerate(ruled_out(study, law.class_probabilities(study), weights) | scarce[:, None]):
         found = (_errors(study, own, weights * rows) for own in study.accuracy if own.of_class != j)
         if not (facts := "; ".join(sorted(filter(None, found)))):
             continue
-        where, reported = f"{weights @ rows / weights.sum():.0%} of the rows", treatment is None
+        where, reported = f"{weights @ rows / weights.sum():.0%} of the rows", len(grouping) == 1
         if rows.all():
             where, reported = "the rows used", True
-        elif treatment is not None and (arms := np.setdiff1d(treatment.arm, treatment.arm[~rows])).size:
-            levels = " or ".join(str(treatment.levels[a]) for a in arms)
-            where, reported = f"the rows with {treatment.name} = {levels}", True
-            where = where if np.isin(treatment.arm[rows], arms).all() else f"{where}, and some others"
+        elif (whole := np.setdiff1d(grouping.index, grouping.index[~rows])).size:
+            levels = " or ".join(str(grouping.levels[g]) for g in whole)
+            where, reported = f"the rows with {grouping.name} = {levels}", True
+            where = where if np.isin(grouping.index[rows], whole).all() else f"{where}, and some others"
         text = (
             f"The fitted share of Y = {study.support.labels[j]} is at or near zero in {where}: {facts}. Report the "
             "interval, and not the estimate alone. If the stated errors exceed these results by more than chance, "

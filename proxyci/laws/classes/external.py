@@ -87,9 +87,9 @@ def place(study: ClassStudy, accuracy: Accuracy, family: Family) -> ExternalAccu
             "combinations of a few discrete covariates. Simplify measurement= for it."
         )
     strata = np.arange(family.shape[0])
-    if accuracy.group is not None and study.treatment is not None:
+    if accuracy.group is not None:
         stratum = np.zeros(study.n, dtype=int) if family.stratum is None else family.stratum
-        own = study.treatment.arm == accuracy.group
+        own = study.grouping.index == accuracy.group
         strata = np.unique(stratum[own])
         if np.isin(stratum[~own], strata).any():
             raise ProxyCIError(f"The accuracy of {name!r} differs by arm, so its measurement= needs the treatment.")

@@ -27,11 +27,11 @@ def find_thresholds(study: ClassStudy, weights: Array) -> list[tuple[Array, ...]
     found: list[list[tuple[float, float]]] = [[] for _ in parts]
     gaps = [~part.observed for part in parts] if any(part.levels is None for part in parts) else []
     if any(gap.any() for gap in gaps):
-        values, treatment = np.array([part.numbers() for part in parts]), study.treatment
-        arms = [np.arange(study.n)] if treatment is None else members(treatment.arm, len(treatment.levels))
+        values, grouping = np.array([part.numbers() for part in parts]), study.grouping
+        by_group = members(grouping.index, len(grouping))
         for target, gap in enumerate(gaps):
             others = [k for k in range(len(parts)) if k != target]
-            for rows in arms:
+            for rows in by_group:
                 if _best(values, others, gap, weights, rows[:: len(rows) // _FIRST_ROWS + 1])[0] > _CLEAR:
                     for k, value, clarity in _steps(values, others, gap, weights, rows, _DEPTH):
                         found[k].append((clarity, value))

@@ -7,7 +7,7 @@ import numpy as np
 from proxyci.exceptions import ProxyCIError
 from proxyci.laws.classes.bridges.merging import joint_table, plan_blocks
 from proxyci.laws.classes.bridges.problem import Bridge, Group, Problem
-from proxyci.numerics.arrays import chunks
+from proxyci.numerics.arrays import chunks, inverse_on_range, members
 from proxyci.numerics.types import Array
 
 
@@ -22,6 +22,16 @@ def pooled(problem: Problem) -> Bridge:
         return omega
 
     return bridge
+
+
+def pooled_from_rows(prior: Array, posterior: Array, weights: Array, group: Array) -> Array:
+    """Return ω, (R, n), with V and E(T Tᵀ) averaged over each group's own rows. It needs no more of the law."""
+    omega = np.empty(posterior.shape)
+    for rows in filter(len, members(group, int(group.max()) + 1)):
+        own, mass = prior[:, rows], weights[rows] / weights[rows].sum()
+        residual, variance = posterior[:, rows] - own, np.diag(own @ mass) - (own * mass) @ own.T
+        omega[:, rows] = own + variance @ inverse_on_range((residual * mass) @ residual.T, 1e-10)[0] @ residual
+    return omega
 
 
 class _Plan:

@@ -1,4 +1,4 @@
-"""Expectations under the law given the arm and the covariates, and what is built on them.
+"""Expectations under the law given the group and the covariates, and what is built on them.
 
 Rows in like settings share a node, and each node has points: every result that a row there could show,
 or a fixed sample of them. A row's own scores are always exact. Only the coefficients that combine them

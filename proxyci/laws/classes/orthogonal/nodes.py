@@ -127,17 +127,17 @@ class Nodes:
 
 
 def find_nodes(
-    likelihood: Likelihood, theta: Array, arm: Array, patterns: Patterns | None, most: int, target: int
+    likelihood: Likelihood, theta: Array, group: Array, patterns: Patterns | None, most: int, target: int
 ) -> Nodes:
     """Give each setting a node if there are at most ``most``, and otherwise lay about ``target`` on a grid."""
     n, contexts = likelihood.n, [column for family in likelihood.families for column in family.context]
-    keys = [arm, *(() if likelihood.allowed is None else likelihood.allowed)]
+    keys = [group, *(() if likelihood.allowed is None else likelihood.allowed)]
     keys += [column for column in contexts if column.dtype.kind != "f"]
     slopes = [*telling(likelihood.x), *(column for column in contexts if column.dtype.kind == "f")]
     if patterns is not None:
         digits = likelihood.digits
-        by_arm = [patterns.slopes(a, digits) for a in range(len(patterns.chances.arms))]
-        slopes += telling(patterns.z) if any(map(len, by_arm)) else []
+        by_group = [patterns.slopes(g, digits) for g in range(group.max() + 1)]
+        slopes += telling(patterns.z) if any(map(len, by_group)) else []
     if (found := distinct([*keys, *slopes], n, most)) is not None:
         return Nodes(likelihood, found[1], found[0], True)
 
@@ -147,7 +147,7 @@ def find_nodes(
     for own in members(stratum, len(first)):
         features = select(linear, own)
         if patterns is not None:
-            features = np.vstack([features, _reduced(by_arm[arm[own[0]]]) @ patterns.z[:, own]])
+            features = np.vstack([features, _reduced(by_group[group[own[0]]]) @ patterns.z[:, own]])
         cell, central = _grid(features, likelihood.weights[own], target / len(first))
         node[own] = cell + len(rows)
         rows += own[central].tolist()

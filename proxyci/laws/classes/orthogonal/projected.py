@@ -38,13 +38,13 @@ class Projection:
     """The projected equations of ``size`` effective rows, with nodes and points laid out for the law ``theta``."""
 
     def __init__(
-        self, likelihood: Likelihood, theta: Array, arm: Array, patterns: Patterns | None, size: float
+        self, likelihood: Likelihood, theta: Array, group: Array, patterns: Patterns | None, size: float
     ) -> None:
         self.likelihood, self._theta, self._patterns = likelihood, theta, patterns
         # A large study gets more nodes, to keep their error far below the standard error.
         cells, target = count_cells(likelihood, patterns), 12 if size < 2e4 else 32 if size < 1e6 else 64
         most = int(min(np.clip(2**17 / cells, 64, 256), max(size / 10, 24)))
-        self.nodes = nodes = find_nodes(likelihood, theta, arm, patterns, most, target * (4 if cells <= 256 else 1))
+        self.nodes = nodes = find_nodes(likelihood, theta, group, patterns, most, target * (4 if cells <= 256 else 1))
         listed = cells <= _LISTED or (nodes.exact and len(nodes) * cells <= 2**17)
         self._draws = None if listed else max(_DRAWN, 2**14 // len(nodes), 4 * likelihood.common(theta).size)
         self.exact = listed and nodes.exact
@@ -210,37 +210,42 @@ def _confusion(likelihood: Likelihood, theta: Array) -> float:
 
 
 def _plainly_negligible(
-    likelihood: Likelihood, theta: Array, arm: Array, patterns: Patterns | None, size: float, confusion: float
+    likelihood: Likelihood, theta: Array, group: Array, patterns: Patterns | None, size: float, confusion: float
 ) -> bool:
     """Tell from some of many rows that the leak would be negligible even if their misfit were all real."""
     if (stride := likelihood.n // _FIRST_ROWS) < 4:
         return False
     rows = np.arange(0, likelihood.n, stride)
-    some = Projection(likelihood.take(rows), theta, arm[rows], patterns and patterns.take(rows), size)
+    some = Projection(likelihood.take(rows), theta, group[rows], patterns and patterns.take(rows), size)
     return not some.exact and confusion * np.sqrt(2 * stride * some.misfit(theta) * len(some.nodes)) < _NEGLIGIBLE
 
 
 def project(
-    likelihood: Likelihood, theta: Array, arm: Array, patterns: Patterns | None, size: float, known: Array | None = None
+    likelihood: Likelihood,
+    theta: Array,
+    group: Array,
+    patterns: Patterns | None,
+    size: float,
+    known: Array | None = None,
 ) -> Root:
     """Solve the projected equations, from the joint fit ``theta``, or from the ``known`` root of rows like these."""
     # The misfit reaches the proxies' laws, and these the estimate, only as far as the classes are confused.
     confusion = _confusion(likelihood, theta)
-    if confusion < _SHARP and _plainly_negligible(likelihood, theta, arm, patterns, size, confusion):
+    if confusion < _SHARP and _plainly_negligible(likelihood, theta, group, patterns, size, confusion):
         return Root(theta, True, 0)
-    projection = Projection(likelihood, theta, arm, patterns, size)
+    projection = Projection(likelihood, theta, group, patterns, size)
     nuisance_bias = confusion * np.sqrt(projection.misfit(theta) * len(projection.nodes))
     if nuisance_bias < (_NEGLIGIBLE if confusion < _SHARP and not projection.exact else 1e-6):
         return Root(theta, True, 0)
     # A draw's own noise looks like misfit, and without a penalty a root may lie many steps out on the boundary.
     if known is not None and not likelihood.penalty:
         start = likelihood.off_boundary(known)
-        there = Projection(likelihood, start, arm, patterns, size)
+        there = Projection(likelihood, start, group, patterns, size)
         if (root := _solve(there, there.expected_slopes, start, 25, rough=True)).converged:
             return root
     if bent := projection.bent(theta):
-        theta = restart(likelihood, theta, arm, patterns)
-        projection = Projection(likelihood, theta, arm, patterns, size)
+        theta = restart(likelihood, theta, group, patterns)
+        projection = Projection(likelihood, theta, group, patterns, size)
     start = theta if likelihood.penalty else likelihood.inside(theta)
     near = not bent and np.array_equal(start, theta)
     if near and (root := _solve(projection, projection.observed_slopes, theta, 25)).converged:
@@ -251,7 +256,7 @@ def project(
             break
         # Nodes and points that were laid out for a law far from this one are laid out again.
         theta = start = root.theta
-        projection = Projection(likelihood, theta, arm, patterns, size)
+        projection = Projection(likelihood, theta, group, patterns, size)
     return root
 
 

@@ -31,9 +31,9 @@ def _spread(matrix: Matrix, slopes: Array) -> Array:
     return invert(matrix, _steady_inverse) @ slopes.T
 
 
-def _shares(likelihood: Likelihood, theta: Array, arm: Array) -> tuple[Array, Array]:
-    """Return each arm's class shares, (arms * R,), and their slopes in the outcome model, (arms * R, R * q)."""
-    loadings = one_hot(arm, int(arm.max()) + 1) * likelihood.weights
+def _shares(likelihood: Likelihood, theta: Array, group: Array) -> tuple[Array, Array]:
+    """Return each group's class shares, (groups * R,), and their slopes in the outcome model, (groups * R, R * q)."""
+    loadings = one_hot(group, int(group.max()) + 1) * likelihood.weights
     loadings /= loadings.sum(axis=1, keepdims=True)
     shares, slopes = np.zeros(1), np.zeros(1)
     for rows in chunks(likelihood.n):
@@ -44,10 +44,10 @@ def _shares(likelihood: Likelihood, theta: Array, arm: Array) -> tuple[Array, Ar
 
 
 def worth(
-    likelihood: Likelihood, theta: Array, arm: Array, patterns: Patterns | None, size: float, *, projected: bool
+    likelihood: Likelihood, theta: Array, group: Array, patterns: Patterns | None, size: float, *, projected: bool
 ) -> Array:
-    """Return, for each arm's share of each class, how many rows of known class would give it as precisely."""
-    projection, free = Projection(likelihood, theta, arm, patterns, size), likelihood.free(theta)
+    """Return, for each group's share of each class, how many rows of known class would give it as precisely."""
+    projection, free = Projection(likelihood, theta, group, patterns, size), likelihood.free(theta)
     scores, brackets, _ = projection.moments(theta)
     logit = np.zeros(theta.shape, dtype=bool)
     logit[:, : len(likelihood.x)] = True
@@ -61,7 +61,7 @@ def worth(
         outer = (chosen @ (projection.nodes.lift(brackets) * scale + stated))[:, rest]
     else:
         outer = others[:, rest] - cross @ _spread(inner, cross)
-    shares, slopes = _shares(likelihood, theta, arm)
+    shares, slopes = _shares(likelihood, theta, group)
     slopes = slopes[:, free[logit]]
     direct = _spread(inner, slopes)
     passed = (cross @ direct).T
@@ -70,7 +70,7 @@ def worth(
 
 
 def check_rank(
-    likelihood: Likelihood, theta: Array, arm: Array, patterns: Patterns | None, size: float, *, projected: bool
+    likelihood: Likelihood, theta: Array, group: Array, patterns: Patterns | None, size: float, *, projected: bool
 ) -> tuple[float, list[Note]]:
     """Return the least worth that gaps, too few proxies or their dependence are to blame for, and any warning.
 
@@ -80,10 +80,10 @@ def check_rank(
     stated = len(likelihood.families) == 1  # a lone proxy's whole law
     if stated or (not few and (patterns is None or likelihood.bare.complete)):
         return np.inf, []
-    left = worth(likelihood, theta, arm, patterns, size, projected=projected)
+    left = worth(likelihood, theta, group, patterns, size, projected=projected)
     if left.min() < _FEW_ROWS:
         # A small study is not to blame for being small.
-        whole = size / (arm.max() + 1) if few else worth(likelihood, theta, arm, None, size, projected=projected)
+        whole = size / (group.max() + 1) if few else worth(likelihood, theta, group, None, size, projected=projected)
         left = np.where(left < _SMALL_SHARE * whole, left, np.inf)
     if left.min() >= _FEW_ROWS:
         return float(left.min()), []

@@ -16,9 +16,9 @@ from proxyci.numerics.types import Array
 from proxyci.study import Anchor
 
 
-def restart(likelihood: Likelihood, theta: Array, arm: Array, patterns: Patterns | None) -> Array:
+def restart(likelihood: Likelihood, theta: Array, group: Array, patterns: Patterns | None) -> Array:
     """Return parameters whose proxy laws maximise the likelihood with free class shares in each of a few nodes."""
-    nodes, q = find_nodes(likelihood, theta, arm, patterns, 40, 20), len(likelihood.x)
+    nodes, q = find_nodes(likelihood, theta, group, patterns, 40, 20), len(likelihood.x)
     rows = np.arange(0, likelihood.n, max(1, likelihood.n // (10 * SCREEN_ROWS)))
     some = likelihood.take(rows, penalty=1.0)
     kinds, node = np.unique(nodes.node[rows], return_inverse=True)
