@@ -105,43 +105,50 @@ class WorkingModel:
         marks[0], marks[sites.run] = alone[0], alone[1:] | (alone[0] and self.sites.names[0] == "Intercept")
         return marks
 
-    def units(self, weights: Array, cluster: Array | None) -> tuple[Array, Array, Array, Array]:
-        """Find the heavy units. Return them, their (m, units) stretches, and each line's 1 / df and unseen share."""
+    def units(self, weights: Array, cluster: Array | None, counts: Array | None) -> tuple[Array, Array, Array, Array]:
+        """Find the heavy units. Return them, their (m, units) stretches, and each line's 1 / df and unseen share.
+
+        ``weights`` are of single observations. A row's count adds to its cluster, or else makes so many equal units.
+        """
         from scipy.sparse import csr_array
 
-        values, vectors = np.linalg.eigh((self.x * weights) @ self.x.T)
+        times = 1.0 if counts is None else counts
+        within, summed = 1.0 if cluster is None else times, weights * times
+        values, vectors = np.linalg.eigh((self.x * summed) @ self.x.T)
         kept = values > 1e-12 * values[-1]
         root = vectors[:, kept] / np.sqrt(values[kept])
         z = self.x.T @ root
 
         def totals(values: Array) -> Array:
-            return values if cluster is None else np.bincount(cluster, values)
+            return values if cluster is None else np.bincount(cluster, values * within)
 
         leverage = totals(weights * np.einsum("np,np->n", z, z))
         heavy, found = np.flatnonzero(leverage > LIGHT), []
         # Some directions are borne by one cluster alone, and so leave no residual.
         exact = np.zeros((0, z.shape[1]))
         for g in () if cluster is None else np.flatnonzero(leverage > WHOLE):
-            values, vectors = np.linalg.eigh((z[cluster == g].T * weights[cluster == g]) @ z[cluster == g])
+            values, vectors = np.linalg.eigh((z[cluster == g].T * summed[cluster == g]) @ z[cluster == g])
             exact = np.vstack([exact, vectors.T[values > WHOLE]])
-        (rows, unit), squares = _members(heavy, cluster), (z.T * weights**2) @ z
+        (rows, unit), squares = _members(heavy, cluster), (z.T * (weights * summed)) @ z
+        copies = counts if counts is not None and cluster is None else np.ones(len(leverage))
         gather = csr_array((np.ones(len(rows)), (unit, rows)), shape=(len(heavy), len(z)))
 
         def sums(values: Array) -> Array:
-            return csr_array((values[gather.indices], gather.indices, gather.indptr), gather.shape) @ z
+            return csr_array(((values * within)[gather.indices], gather.indices, gather.indptr), gather.shape) @ z
 
         for line in self.lines @ root:
             part = weights * (z @ line)
-            part /= max(np.linalg.norm(part), 1e-300)
+            part /= max(np.linalg.norm(part * np.sqrt(times)), 1e-300)
             # The residuals of units g and k have the covariance x_g y_k + y_g x_k, and if g = k their share besides.
             share, x = totals(part**2), sums(part)
             y = x @ squares / 2 - sums(part * weights)
             own, both = share[heavy], (x * y).sum(axis=1)
             whole = own + 2 * both <= (1 - WHOLE) * own + 1e-14
             stretch = np.divide(own, own + 2 * both, out=np.ones(len(own)), where=~whole)
-            xx, yy, xy = ((first.T * stretch) @ second for first, second in ((x, x), (y, y), (x, y)))
-            between = 2 * (xx * yy + xy * xy.T).sum() - 4 * ((stretch * both) ** 2).sum()
-            found.append((stretch, share @ share + between, ((exact @ line) ** 2).sum() / max(line @ line, 1e-300)))
+            xx, yy, xy = ((first.T * (stretch * copies[heavy])) @ second for first, second in ((x, x), (y, y), (x, y)))
+            between = 2 * (xx * yy + xy * xy.T).sum() - 4 * (copies[heavy] * (stretch * both) ** 2).sum()
+            unseen = ((exact @ line) ** 2).sum() / max(line @ line, 1e-300)
+            found.append((stretch, share @ (share * copies) + between, unseen))
         stretches, satterthwaite, unseen = map(np.array, zip(*found, strict=True))
         return heavy, stretches, satterthwaite, unseen
 
@@ -156,7 +163,11 @@ def law_notes(study: Study) -> list[Note]:
     if not is_survey(study):
         return []
     survey, ones = study.survey, np.ones(study.n)
-    satterthwaite = WorkingModel.mean(ones).units(ones if survey.weights is None else survey.weights, survey.cluster)[2]
+    weights, cluster = (
+        ones if survey.weights is None else survey.weights,
+        survey.cluster if survey.copies is None else None,
+    )
+    satterthwaite = WorkingModel.mean(ones).units(weights, cluster, survey.counts)[2]
     df, design = 1 / np.minimum(satterthwaite, 1), degrees_of_freedom(survey)
     text = (
         f"Too few clusters bear the latent model's estimates (in effect as few as {df[0] + 1:.0f}) for the design's "
@@ -188,13 +199,15 @@ def reduce_bias(
     if not count or not is_adjusted(study):
         return np.ones(count), Adjustment.none(count)
     weights = np.ones(study.n) if survey.weights is None else survey.weights
-    heavy, stretch, satterthwaite, unseen = model.units(weights, survey.cluster)
+    heavy, stretch, satterthwaite, unseen = model.units(weights, survey.cluster, survey.counts)
     if survey.stratum is None:
-        even, usual, least, _ = model.units(np.ones(study.n), None)
+        even, usual, least, _ = model.units(np.ones(study.n), None, survey.counts)
         before, satterthwaite = np.ones((len(stretch), study.n)), np.maximum(satterthwaite - least, 0.0)
         before[:, even] = usual
         rise = np.maximum(stretch / before[:, heavy] - 1, 0.0)
+        rise *= 1 if survey.counts is None else survey.counts[heavy]
     else:
+        weights = survey.row_weights(study.n)
         rise = stretch - len(survey.stratum) / (len(survey.stratum) - 1)
     varies = variance > 0
     total = np.maximum(variance + (_totals(influence, count, heavy, weights, survey.cluster) ** 2 * rise).sum(1), 0.0)

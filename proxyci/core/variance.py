@@ -1,7 +1,8 @@
 """Design-based variances, degrees of freedom and bootstrap weights.
 
 Clusters are taken as drawn with replacement within strata, as in R's ``survey`` package. Rows
-that were dropped, or had zero weight, lie outside the domain, as after its ``subset()``.
+that were dropped, or had zero weight, lie outside the domain, as after its ``subset()``. A row with a count
+gives what that many equal rows would.
 """
 
 from __future__ import annotations
@@ -27,7 +28,7 @@ def covariance(influence: Array, survey: Survey, *, finite: bool = False) -> Arr
     Parameters
     ----------
     influence : (p, n) float array
-        Not multiplied by the weights, and with a weighted mean of zero.
+        Those of one observation, not multiplied by its weight or count, and with a weighted mean of zero.
     survey : Survey
     finite : bool
         Whether to correct for a finite population. A check of a model is not about that population, and does not.
@@ -43,23 +44,29 @@ def covariance(influence: Array, survey: Survey, *, finite: bool = False) -> Arr
         If strata with one cluster leave the variance undefined.
     """
     p, n = influence.shape
-    weights = survey.weights
+    weights = survey.weights if survey.counts is None else survey.row_weights(n)
     total = n if weights is None else weights.sum()
     if survey.replicates is not None:
-        full, factors = np.ones(n) if weights is None else weights, survey.replicates.factors
+        full, factors = survey.row_weights(n), survey.replicates.factors
         sizes = factors @ full
         means = (factors @ (influence * full).T) / np.where(sizes > 0, sizes, np.nan)[:, None]
         return replicate_covariance(means, influence @ full / total, survey.replicates)
     if survey.cluster is None or survey.stratum is None:
-        return _sum_of_squares(influence, weights) / total**2
+        scale = weights if survey.counts is None else weights / np.sqrt(survey.counts)
+        return _sum_of_squares(influence, scale) / total**2
 
     cluster, stratum = survey.cluster, survey.stratum
     to_mean, inflation = _stratum_factors(cluster, stratum, survey, finite)
-    totals = np.empty((p, len(stratum)))
+    totals, copies = np.empty((p, len(stratum))), _copies(stratum, survey)
     for values, out in zip(influence, totals, strict=True):
         out[:] = np.bincount(cluster, values if weights is None else values * weights, len(stratum))
-        out -= (np.bincount(stratum, out) * to_mean)[stratum]
-    return _sum_of_squares(totals, np.sqrt(inflation)[stratum]) / total**2
+        out -= (np.bincount(stratum, out) * to_mean)[stratum] * copies
+    return _sum_of_squares(totals, np.sqrt(inflation[stratum] / copies)) / total**2
+
+
+def _copies(stratum: Array, survey: Survey) -> Array:
+    """Return the number of equal clusters that each one stands for."""
+    return np.broadcast_to(1, len(stratum)) if survey.copies is None else survey.copies
 
 
 def _stratum_factors(cluster: Array, stratum: Array, survey: Survey, finite: bool) -> tuple[Array, Array]:
@@ -81,7 +88,7 @@ def _with_sites(lines: SiteLines, survey: Survey, finite: bool) -> Array:
     from scipy.sparse import csr_array
 
     n, cluster, stratum = lines.shape[1], survey.cluster, survey.stratum
-    weights = np.ones(n) if survey.weights is None else survey.weights
+    weights = survey.row_weights(n)
     weighted = lines * (weights / weights.sum())
     if survey.replicates is not None:
         sizes = survey.replicates.factors @ weights / weights.sum()
@@ -89,17 +96,19 @@ def _with_sites(lines: SiteLines, survey: Survey, finite: bool) -> Array:
         means /= np.where(sizes > 0, sizes, np.nan)[:, None]
         return replicate_covariance(means, weighted @ np.ones(n), survey.replicates)
     if cluster is None or stratum is None:
-        return dense(gram(weighted))
+        return dense(gram(weighted) if survey.counts is None else gram(weighted, 1 / survey.counts))
     to_mean, inflation = _stratum_factors(cluster, stratum, survey, finite)
     totals = weighted.sparse() @ csr_array((np.sqrt(inflation)[stratum[cluster]], (np.arange(n), cluster)))
     own = stratum[: totals.shape[1]]
     centres = totals @ csr_array((np.sqrt(to_mean)[own], (np.arange(len(own)), own)))
+    if survey.copies is not None:
+        totals = totals.multiply(survey.copies[: len(own)] ** -0.5).tocsr()
     return (totals @ totals.T).toarray() - (centres @ centres.T).toarray()
 
 
 def centred_covariance(lines: Lines, survey: Survey, *, finite: bool = False) -> Array:
     """Estimate the covariance of the weighted mean of any lines, as `covariance` does for those of mean zero."""
-    weights = np.ones(lines.shape[1]) if survey.weights is None else survey.weights
+    weights = survey.row_weights(lines.shape[1])
     mean = lines @ weights / weights.sum()
     if not isinstance(lines, SiteLines):
         return covariance(lines - mean[:, None], survey, finite=finite)
@@ -110,13 +119,14 @@ def centred_covariance(lines: Lines, survey: Survey, *, finite: bool = False) ->
 
 def design_effect(scores: Lines, survey: Survey) -> float:
     """Return the mean eigenvalue of the design's covariance of some scores, over that of a simple random sample."""
-    weights = np.ones(scores.shape[1]) if survey.weights is None else survey.weights
+    weights = survey.row_weights(scores.shape[1])
     mean = scores @ weights / weights.sum()
     values, vectors = np.linalg.eigh(dense(gram(scores, weights)) / weights.sum() - np.outer(mean, mean))
     if not (kept := values > 1e-8 * values[-1]).any():
         return 1.0
     white = vectors[:, kept] / np.sqrt(values[kept])
-    return float((white * (centred_covariance(scores, survey) @ white)).sum() * len(weights) / kept.sum())
+    nobs = len(weights) if survey.counts is None else survey.counts.sum()
+    return float((white * (centred_covariance(scores, survey) @ white)).sum() * nobs / kept.sum())
 
 
 def replicate_covariance(estimates: Array, full: Array, replicates: Replicates) -> Array:
@@ -134,7 +144,7 @@ def domain_freedom(survey: Survey, rows: Array) -> float:
     if domain.replicates is None or domain.replicates.df_given:
         return degrees_of_freedom(domain)
     weights = domain.replicates.factors * (1.0 if domain.weights is None else domain.weights)
-    return float(max(count_independent(weights) - 1, 1))
+    return float(max(count_independent(weights if domain.counts is None else weights * domain.counts**0.5) - 1, 1))
 
 
 def degrees_of_freedom(survey: Survey) -> float:
@@ -154,14 +164,14 @@ def degrees_of_freedom(survey: Survey) -> float:
         return float(survey.replicates.df)
     if survey.cluster is None or survey.stratum is None:
         return float("inf")
-    filled = _filled(survey.cluster, survey.stratum)
+    filled = _filled(survey.cluster, survey.stratum, survey)
     return float(max(filled.sum() - np.count_nonzero(filled), 1))
 
 
 def resample(survey: Survey, n: int, rng: np.random.Generator) -> Array:
     """Draw the weights of one bootstrap replicate.
 
-    Without clusters, rows are drawn with replacement. With them, ``m - 1`` of each stratum's
+    Without clusters, observations are drawn with replacement. With them, ``m - 1`` of each stratum's
     ``m`` clusters are, and their counts are multiplied by ``m / (m - 1)`` (Rao and Wu's rescaled
     bootstrap), so that a total's variance over draws is that of the linearisation.
 
@@ -175,22 +185,28 @@ def resample(survey: Survey, n: int, rng: np.random.Generator) -> Array:
     Returns
     -------
     (n,) float array
-        The sampling weights times each row's multiplier. Rows that were not drawn get zero.
+        The sampling weights times the summed multipliers of each row's observations. Rows that were not drawn
+        get zero.
 
     Raises
     ------
     ProxyCIError
         If a stratum has one cluster and the draws cannot follow ``survey.lonely``.
     """
-    if survey.cluster is None or survey.stratum is None:
+    counts = survey.counts
+    if survey.cluster is not None and survey.stratum is not None:
+        factor = _rao_wu(survey.cluster, survey.stratum, survey, rng)[survey.cluster] * (
+            1 if counts is None else counts
+        )
+    elif counts is None:
         factor = np.bincount(rng.integers(n, size=n), minlength=n).astype(float)
     else:
-        factor = _rao_wu(survey.cluster, survey.stratum, survey, rng)[survey.cluster]
+        factor = rng.multinomial(counts.sum(), counts / counts.sum()).astype(float)
     return factor if survey.weights is None else factor * survey.weights
 
 
 def _rao_wu(cluster: Array, stratum: Array, survey: Survey, rng: np.random.Generator) -> Array:
-    """Draw each cluster's multiplier."""
+    """Draw each cluster's multiplier, or the mean of those of its copies."""
     (sizes, _, lonely), option = _strata(cluster, stratum, survey), survey.lonely
     if option == "average" and lonely.any():
         # Stretching the other strata's multipliers would make some weights negative.
@@ -198,9 +214,14 @@ def _rao_wu(cluster: Array, stratum: Array, survey: Survey, rng: np.random.Gener
             "The bootstrap cannot give a stratum with one cluster the average variance of the others. "
             "Use lonely_psu='adjust', merge that stratum with a similar one, or choose another cov_type."
         )
-    home = np.repeat(np.arange(len(sizes)), np.maximum(sizes - 1, 0))
-    picks = (np.cumsum(sizes) - sizes)[home] + rng.integers(sizes[home])
-    counts = np.bincount(np.argsort(stratum, kind="stable")[picks], minlength=len(stratum))
+    draws, order = np.maximum(sizes - 1, 0), np.argsort(stratum, kind="stable")
+    if survey.copies is None:
+        home = np.repeat(np.arange(len(sizes)), draws)
+        picks = (np.cumsum(sizes) - sizes)[home] + rng.integers(sizes[home])
+        counts = np.bincount(order[picks], minlength=len(stratum))
+    else:
+        counts = np.empty(len(stratum))
+        counts[order] = _multinomials(draws, np.bincount(stratum), survey.copies[order], rng) / survey.copies[order]
     factor = counts * (sizes / np.maximum(sizes - 1, 1))[stratum]
     alone = lonely[stratum]
     # A multiplier of 0 or 2 has mean and variance one, so it adds the cluster's squared total.
@@ -208,15 +229,32 @@ def _rao_wu(cluster: Array, stratum: Array, survey: Survey, rng: np.random.Gener
     return factor if survey.fraction is None else 1 + np.sqrt(1 - survey.fraction)[stratum] * (factor - 1)
 
 
-def _filled(cluster: Array, stratum: Array) -> Array:
+def _multinomials(draws: Array, lengths: Array, sizes: Array, rng: np.random.Generator) -> Array:
+    """Share each number of ``draws`` among its run of cells, with probabilities in proportion to their ``sizes``.
+
+    The runs have the given ``lengths``. All are halved at once, and a binomial draw divides each one's number.
+    """
+    cumulative, drawn = np.append(0, np.cumsum(sizes)), np.zeros(len(sizes))
+    start, stop = np.cumsum(lengths) - lengths, np.cumsum(lengths)
+    while len(draws):
+        single, longer = stop - start == 1, stop - start > 1
+        drawn[start[single]] = draws[single]
+        start, stop, draws = start[longer], stop[longer], draws[longer]
+        middle = (start + stop) // 2
+        left = rng.binomial(draws, (cumulative[middle] - cumulative[start]) / (cumulative[stop] - cumulative[start]))
+        start, stop, draws = np.append(start, middle), np.append(middle, stop), np.append(left, draws - left)
+    return drawn
+
+
+def _filled(cluster: Array, stratum: Array, survey: Survey) -> Array:
     """Count each stratum's clusters that have rows."""
-    return np.bincount(stratum, np.bincount(cluster, minlength=len(stratum)) > 0)
+    return np.bincount(stratum, (np.bincount(cluster, minlength=len(stratum)) > 0) * _copies(stratum, survey))
 
 
 def _strata(cluster: Array, stratum: Array, survey: Survey) -> tuple[Array, Array, Array]:
     """Give each stratum's number of clusters, whether it has rows, and whether it is lonely."""
-    sizes = np.bincount(stratum)
-    occupied = _filled(cluster, stratum) > 0
+    sizes = np.bincount(stratum, survey.copies).astype(np.int64)
+    occupied = _filled(cluster, stratum, survey) > 0
     lonely, option = occupied & (sizes == 1), survey.lonely
     if survey.fraction is not None:  # a stratum that was sampled whole has no variance to miss
         lonely &= survey.fraction < CENSUS

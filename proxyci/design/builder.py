@@ -164,7 +164,7 @@ class Builder:
         """Evaluate an observed outcome, which is missing where a column that it reads is."""
         factor, seen = self._factors[formula.left or ""], self.selection.narrowed()
         seen.require(factor.variables)
-        if factor.column_name is not None or seen.n == self.selection.n:
+        if factor.column_name is not None or seen.nobs == self.selection.nobs:
             return self.left(formula)
         seen.settle()
         column, rows = (

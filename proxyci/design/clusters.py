@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any
@@ -75,9 +76,14 @@ def _fractions(column: Column, rows: Array, strata: Array, sizes: Array, labels:
 
 def build_clusters(
     columns: Mapping[str, Column], used: Array, repeats: Array | None, lonely: str
-) -> tuple[Array, Array, Array | None]:
-    """Return `Survey`'s ``cluster``, ``stratum`` and ``fraction``. ``used`` and ``repeats`` are by row of the input."""
-    rows = np.arange(len(used)) if repeats is None else np.repeat(np.arange(len(used)), repeats)
+) -> tuple[Array, Array, Array | None, Array | None]:
+    """Return `Survey`'s ``cluster``, ``stratum``, ``fraction`` and ``copies``.
+
+    ``used`` and ``repeats`` are by row of the input.
+    """
+    rows = np.arange(len(used)) if repeats is None else np.flatnonzero(repeats)
+    if repeats is not None and not os.environ.get("PROXYCI_KEEP_COUNTS"):
+        rows, repeats = np.repeat(np.arange(len(used)), repeats), None
     strata, labels = _identifiers(columns["strata"]) if "strata" in columns else (np.zeros(len(used), np.int64), [0])
     groups = _identifiers(columns["groups"])[0] if "groups" in columns else np.zeros(len(used), np.int64)
     rows = rows[((strata >= 0) & (groups >= 0))[rows]]
@@ -92,7 +98,8 @@ def build_clusters(
             f"{title('groups', columns['groups'])} puts all the rows used in one cluster, which leaves no way "
             "to estimate a variance. Check the column, or leave groups out."
         )
-    sizes = np.bincount(stratum)
+    copies = None if repeats is None or "groups" in columns else repeats[rows]
+    sizes = np.bincount(stratum, copies)
     fraction = (
         _fractions(columns["fpc"], rows, strata[rows], sizes, labels) if "fpc" in columns else np.zeros(len(sizes))
     )
@@ -109,7 +116,7 @@ def build_clusters(
         found = listing(labels[i] for i in np.flatnonzero(alone).tolist())
         where = title("strata", columns["strata"]) if "strata" in columns else "the survey"
         raise ProxyCIError(f"These strata of {where} have a single cluster: {found}. {remedy}")
-    return cluster, (np.cumsum(sizes > 0) - 1)[stratum], fraction[sizes > 0] if "fpc" in columns else None
+    return cluster, (np.cumsum(sizes > 0) - 1)[stratum], fraction[sizes > 0] if "fpc" in columns else None, copies
 
 
 def cluster_notes(columns: Mapping[str, Column], survey: Survey, arms: Arms | Treatment | None) -> list[Note]:

@@ -220,7 +220,7 @@ class Condition:
         try:
             factor = Factor(ast.unparse(node), self.source)
             selection.require(factor.variables)
-            if not selection.n:
+            if not selection.nobs:
                 return selection.used, selection.used
             selection.settle()
             found = as_mask(factor.evaluate(factor.read(selection)))

@@ -142,7 +142,9 @@ def _weights(study: Study) -> Iterator[Role]:
     names, kept = study.survey.names, study.origin.kept
     if study.survey.weights is not None:
         yield "the weights", Variable(names["weights"], study.survey.weights)
-    if "freq_weights" in names and kept is not None:
+    if study.survey.counts is not None:
+        yield "the frequencies", Variable(names["freq_weights"], study.survey.counts.astype(float))
+    elif "freq_weights" in names and kept is not None:
         yield "the frequencies", Variable(names["freq_weights"], np.bincount(kept)[kept].astype(float))
 
 

@@ -65,9 +65,9 @@ def _check_trait(study: ClassStudy) -> None:
         return
     if count == 1 or (count == 2 and len(study.outcome.names) == 1):
         raise ProxyCIError(trait_ways_out(count))
-    if study.n <= parameters:
+    if study.nobs <= parameters:
         raise ProxyCIError(
-            f"There are too few rows for the model: {rows_text(study.n)} for about {parameters} parameters. "
+            f"There are too few rows for the model: {rows_text(study.nobs)} for about {parameters} parameters. "
             "Use more data, or fewer covariates or proxies."
         )
 
@@ -106,8 +106,8 @@ def check_enough(study: ClassStudy) -> None:
         + (0 if proxy.measurement is None else len(proxy.measurement.names) - 1)
         for proxy in proxies
     )
-    if study.n <= parameters and study.validation is None:
+    if study.nobs <= parameters and study.validation is None:
         raise ProxyCIError(
-            f"There are too few rows for the model: {rows_text(study.n)} for at least {parameters} parameters. "
+            f"There are too few rows for the model: {rows_text(study.nobs)} for at least {parameters} parameters. "
             "Use more data, fewer classes or covariates, or proxies with fewer levels."
         )

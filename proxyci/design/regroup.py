@@ -65,7 +65,7 @@ def regrouped(study: S, keywords: Any) -> S:
             f"cov_type='cluster' needs the clusters themselves, as a model keeps no other column. {_HOW}"
         )
     column, used, repeats = _by_row(study.origin, groups)
-    cluster, stratum, _ = build_clusters({"groups": column}, used, repeats, survey.lonely)
+    cluster, stratum, *_ = build_clusters({"groups": column}, used, repeats, survey.lonely)
     cluster = study.origin.from_input_order(cluster)
     if not survey.independent:
         if survey.cluster is not None and np.array_equal(pd.factorize(cluster)[0], pd.factorize(survey.cluster)[0]):

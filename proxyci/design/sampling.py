@@ -81,13 +81,15 @@ class Sampling:
                 )
         names = {keyword: column.name for keyword, column in columns.items()}
         weights = columns["weights"].take(selection.kept).floats() if "weights" in columns else None
-        cluster = stratum = fraction = replicates = None
+        cluster = stratum = fraction = copies = replicates = None
         if self.replicate_weights is not None:
             given = self.replicate_weights, self.replicate_type, self.replicate_kwds
             replicates = read_replicates(selection, columns.get("weights"), *given, notes)
             names["replicate_weights"] = f"{len(replicates.scales)}, {replicates.kind}"
         if columns.keys() & {"groups", "strata", "fpc"}:
-            cluster, stratum, fraction = build_clusters(columns, selection.used, selection.repeats, self.lonely_psu)
+            cluster, stratum, fraction, copies = build_clusters(
+                columns, selection.used, selection.repeats, self.lonely_psu
+            )
         if (
             weights is None
             and fraction is not None
@@ -100,10 +102,10 @@ class Sampling:
         if weights is not None:
             with np.errstate(under="ignore"):
                 weights /= weights.max()  # the sum of huge weights could overflow
-                weights /= weights.mean()
+                weights /= np.average(weights, weights=selection.counts)
             if not weights.min() > 0:
                 raise ProxyCIError("The weights span over 300 orders of magnitude. Set the smallest to 0.")
-        return Survey(weights, cluster, stratum, self.lonely_psu, names, fraction, replicates)
+        return Survey(weights, cluster, stratum, self.lonely_psu, names, fraction, replicates, selection.counts, copies)
 
 
 def _amounts(keyword: str, column: Column) -> Array:

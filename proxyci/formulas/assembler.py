@@ -126,7 +126,7 @@ class Assembler:
         groups = [group for group in layout(formula.terms, numeric) if group]
         names = [[self.blocks[code].names(full) for code, full in group] for group in groups]
         widths = [prod(map(len, parts)) for parts in names]
-        total, n = sum(widths) + (() in formula.terms), self.selection.n
+        total, n = sum(widths) + (() in formula.terms), self.selection.nobs
         factor = self._site_factor(formula, groups) if sites else None
         terms = {":".join(code for code, _ in group): width for group, width in zip(groups, widths, strict=True)}
         others = {term: width for term, width in terms.items() if term != factor}
@@ -184,7 +184,7 @@ class Assembler:
         for code in single:
             if self.factors[code].column_name is None and not self.factors[code].notes():
                 text = (
-                    f"{code} is {listing(self.blocks[code].levels or ())} in all {rows_text(self.selection.n)}. "
+                    f"{code} is {listing(self.blocks[code].levels or ())} in all {rows_text(self.selection.nobs)}. "
                     "Check the values that it is compared with."
                 )
                 self.notes.append(Note.warning(InputWarning, text))

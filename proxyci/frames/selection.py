@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterable
 
 import numpy as np
@@ -28,15 +29,26 @@ def _one_value(column: Column) -> bool:
 
 
 class Selection:
-    """The rows of a source that are used. Rows are left out first, and columns are taken after."""
+    """The rows of a source that are used. Rows are left out first, and columns are taken after.
+
+    Attributes
+    ----------
+    nobs : int
+        The number of observations still in use.
+    repeats : integer array or None
+        The ``freq_weights`` of every row of the input.
+    kept, counts : integer array or None
+        After `settle`, the positions of the rows used and their ``freq_weights``.
+    """
 
     def __init__(self, source: Source) -> None:
         if source.n == 0:
             raise ProxyCIError("The data have no rows.")
         self.source = source
-        self.n = self._eligible = source.n
+        self.nobs = self._eligible = source.n
         self.kept: Array | None = None
         self.repeats: Array | None = None
+        self.counts: Array | None = None
         self._out: Array | None = None
         self._lacking: dict[str, int] = {}
         self._dropped: dict[str, int] = {}
@@ -44,7 +56,12 @@ class Selection:
 
     def repeat(self, counts: Array) -> None:
         """Let each row stand for so many equal rows."""
-        self.repeats, self.n = counts, int(counts.sum())
+        self.repeats, self.nobs = counts, int(counts.sum())
+
+    @property
+    def n(self) -> int:
+        """The number of rows used, once they are settled."""
+        return self.source.n if self.kept is None else len(self.kept)
 
     @property
     def used(self) -> Array:
@@ -55,7 +72,7 @@ class Selection:
     def narrowed(self) -> Selection:
         """Start another selection from the rows in use."""
         other = Selection(self.source)
-        other.n, other.repeats, other._out = self.n, self.repeats, self._out
+        other.nobs, other.repeats, other._out = self.nobs, self.repeats, self._out
         return other
 
     def count(self, mask: Array | None) -> int:
@@ -72,13 +89,13 @@ class Selection:
             return
         self._dropped[reason] = count
         self._out = mask if self._out is None else self._out | mask
-        self.n -= count
+        self.nobs -= count
 
     def require(self, names: Iterable[str], missing: str = "drop") -> None:
         """Leave out or refuse the rows that lack one of these columns."""
         masks = {name: self.source.column(name).missing for name in names}
         self._lacking = {name: count for name, mask in masks.items() if (count := self.count(mask))}
-        self._eligible = self.n
+        self._eligible = self.nobs
         for name, mask in masks.items():
             if missing == "raise" and (count := self.count(mask)):
                 raise ProxyCIError(
@@ -88,21 +105,24 @@ class Selection:
 
     def settle(self) -> Origin:
         """Fix the rows."""
-        if self.n == 0:
+        if self.nobs == 0:
             reasons = "; ".join(f"{reason}: {rows_text(count)}" for reason, count in self._dropped.items())
             hint = ONE_ROW_A_VISIT * (len(self._lacking) > 1)
             raise ProxyCIError(f"No rows are left ({reasons}). Check those columns.{hint}")
         self.kept = None if self._out is None else np.flatnonzero(~self._out)
-        if self.repeats is not None:
+        if self.repeats is not None and os.environ.get("PROXYCI_KEEP_COUNTS"):
+            self.kept = np.flatnonzero(self.used)
+            self.counts = self.repeats[self.kept]
+        elif self.repeats is not None:
             self.kept = np.repeat(np.flatnonzero(self.used), self.repeats[self.used])
         index = pd.RangeIndex(self.source.n) if self.source.index is None else self.source.index
-        return Origin(self.source.n, self.kept, store_index(index), self._dropped)
+        return Origin(self.source.n, self.kept, store_index(index), self._dropped, self.counts)
 
     def check_kept(self, names: Iterable[str]) -> None:
         """Refuse a column that has values, but only in rows that lack something else."""
         for name in names if self._lacking else ():
             mask = self.source.column(name).missing
-            if mask is not None and self.count(mask) == self.n and not mask.all():
+            if mask is not None and self.count(mask) == self.nobs and not mask.all():
                 raise ProxyCIError(
                     f"{name!r} has values only in rows that were dropped, as they lack {listing(self._lacking)}."
                     + ONE_ROW_A_VISIT
@@ -116,7 +136,7 @@ class Selection:
             for name, count in self._lacking.items()
             if _one_value(whole := self.source.column(name)) and (column := whole.take(self.kept).discrete(1))
         ]
-        if not texts and (lost := self._eligible - self.n) > _MANY_LOST * self._eligible:
+        if not texts and (lost := self._eligible - self.nobs) > _MANY_LOST * self._eligible:
             worst = sorted(self._lacking.items(), key=lambda pair: -pair[1])[:3]
             causes = ", ".join(f"{name!r} is missing in {count:,}" for name, count in worst)
             texts.append(

@@ -109,8 +109,8 @@ class Model(Stored, Remembering, Generic[S]):
 
     @property
     def nobs(self) -> int:
-        """The number of rows that the model holds."""
-        return self._study.n
+        """The number of observations that the model holds."""
+        return self._study.nobs if self._study.n else 0
 
     @property
     def endog_names(self) -> str:

@@ -82,6 +82,8 @@ def _keys(study: Study) -> Iterator[Array]:
         yield survey.weights
     if survey.replicates is not None:
         yield _coefficients(len(survey.replicates.factors)) @ survey.replicates.factors
+    if survey.counts is not None:
+        yield survey.counts
 
 
 def _order(study: Study) -> Array:
@@ -103,16 +105,13 @@ def _survey(survey: Survey, order: Array) -> Survey:
         return survey
     # Each row is a cluster of its own, and the bootstrap draws clusters by their numbers.
     unused = np.flatnonzero(np.bincount(survey.cluster, minlength=len(survey.stratum)) == 0)
-    return replace(survey, cluster=np.arange(len(order)), stratum=survey.stratum[np.append(survey.cluster, unused)])
+    clusters = np.append(survey.cluster, unused)
+    copies = None if survey.copies is None else survey.copies[clusters]
+    return replace(survey, cluster=np.arange(len(order)), stratum=survey.stratum[clusters], copies=copies)
 
 
 def _reordered(study: S, order: Array) -> S:
-    kept = study.origin.kept
-    return replace(
-        study.take(order),
-        survey=_survey(study.survey, order),
-        origin=replace(study.origin, kept=order if kept is None else kept[order]),
-    )
+    return replace(study.take(order), survey=_survey(study.survey, order), origin=study.origin.take(order))
 
 
 def shuffled(study: S) -> S:
@@ -126,7 +125,7 @@ def needs_shuffling(study: Study) -> bool:
     In a small study of a standardised trait without gaps it reaches only a starting value. Left in the input's order,
     such a fit gives the numbers of earlier releases to the last bit, as the check of those releases asks.
     """
-    if not isinstance(study, ClassStudy) or study.has_units or study.n > _WHOLE_ROWS:
+    if not isinstance(study, ClassStudy) or study.has_units or study.nobs > _WHOLE_ROWS:
         return True
     return not all(variable.observed.all() for variable in study.measures)
 

@@ -50,7 +50,7 @@ class Survey:
     Attributes
     ----------
     weights : (n,) float array, or None
-        Positive, with mean one.
+        Positive, with mean one over the observations.
     cluster : (n,) integer array, or None
         Positions in ``stratum``. None without groups and strata. With strata alone, each row of
         the input is a cluster.
@@ -67,6 +67,9 @@ class Survey:
         They take the place of clusters and strata.
     counts : (n,) integer array, or None
         How many equal observations each row stands for. Each of them has the row's weight.
+    copies : (clusters,) integer array, or None
+        How many equal clusters each one stands for. Only with counts and without groups, where every observation is a
+        cluster: a row's observations are then that many clusters, and not one.
     """
 
     weights: Array | None = None
@@ -77,6 +80,7 @@ class Survey:
     fraction: Array | None = None
     replicates: Replicates | None = None
     counts: Array | None = None
+    copies: Array | None = None
 
     def row_weights(self, n: int) -> Array:
         """Return the summed weight of the observations that each of the ``n`` rows stands for."""
@@ -130,18 +134,21 @@ class Origin:
     ----------
     n_input : int
     kept : (n,) integer array, or None
-        Positions in the input, each as often as its ``freq_weights``. None if every row is used once, and in its place.
+        Positions in the input. None if every row is used once, and in its place.
     index : StoredIndex
         The input's whole index.
     dropped : dict
         The number of rows left out for each reason, such as ``"missing age"`` or
         ``"zero weight"``. Each row is counted once.
+    counts : (n,) integer array, or None
+        The ``freq_weights`` of the rows used, by which a table of results repeats them.
     """
 
     n_input: int
     kept: Array | None = None
     index: StoredIndex = field(default_factory=lambda: StoredIndex())
     dropped: dict[str, int] = field(default_factory=dict)
+    counts: Array | None = None
 
     @property
     def in_input_order(self) -> bool:
@@ -152,6 +159,19 @@ class Origin:
     def input_order(self) -> Rows:
         """The rows used, in the order that they had in the input."""
         return slice(None) if self.kept is None else np.argsort(self.kept, kind="stable")
+
+    @property
+    def observations(self) -> Rows:
+        """The same, with each row as often as its count. This grows with the counts: it is for a user's tables."""
+        if self.counts is None:
+            return self.input_order
+        order = np.arange(len(self.counts))[self.input_order]
+        return np.repeat(order, self.counts[order])
+
+    def take(self, rows: Array) -> Origin:
+        """Keep some rows, in a new order."""
+        kept, counts = rows if self.kept is None else self.kept[rows], self.counts
+        return replace(self, kept=kept, counts=None if counts is None else counts[rows])
 
     def from_input_order(self, values: Array) -> Array:
         """Put values of the rows used, which are in the input's order, in that of the study."""
