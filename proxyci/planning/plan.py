@@ -14,11 +14,9 @@ import pandas as pd
 
 from proxyci.arguments import real_number, strict, whole_number
 from proxyci.exceptions import AssumptionWarning, Note, ProxyCIError, SmallSampleWarning, announce
-from proxyci.planning.binary import Binary
-from proxyci.planning.inputs import check_keys, read_outcome, share
-from proxyci.planning.outcome import Outcome
-from proxyci.planning.power import LEAST_UNITS, Allocation, Spread, allocate, rows_needed
-from proxyci.report import curves
+from proxyci.planning.outcomes import BinaryOutcome, Outcome, check_keys, read_outcome, share
+from proxyci.planning.power import LEAST_UNITS, Allocation, Asymptotics, allocate, rows_needed
+from proxyci.report import plots
 from proxyci.study.levels import listing
 
 if TYPE_CHECKING:
@@ -36,24 +34,24 @@ class Setting:
 
     outcome: Outcome
     allocation: Allocation
-    checked: float
+    verified: float
     alpha: float
     costs: Mapping[str, float]
 
     @property
     def default(self) -> str | None:
         """The estimator that ``fit()`` would take, if any."""
-        return "validated" if self.checked else next(iter(self.outcome.by_law(self.allocation.shares, 0, 1)), None)
+        return "validated" if self.verified else next(iter(self.outcome.by_law(self.allocation.shares, 0, 1)), None)
 
-    def spread(self, estimator: str, n: float) -> Spread:
+    def asymptotics(self, estimator: str, n: float) -> Asymptotics:
         """Describe one estimator in n rows."""
         if estimator == "validated":
-            return self.outcome.validated(self.checked)
-        return self.outcome.estimators(self.allocation.shares, self.checked, n)[estimator]
+            return self.outcome.validated(self.verified)
+        return self.outcome.estimators(self.allocation.shares, self.verified, n)[estimator]
 
     def power(self, estimator: str, n: float) -> float:
         """Return an estimator's power in n rows."""
-        return self.allocation.power(self.spread(estimator, n), n, self.alpha)
+        return self.allocation.power(self.asymptotics(estimator, n), n, self.alpha)
 
     def rows(self, estimator: str, power: float) -> float:
         """Return the rows that an estimator needs, in whole clusters."""
@@ -65,7 +63,7 @@ class Setting:
         proxies = {f"naive: {name}": self.costs[name] * tested for name, tested in by_proxy}
         if estimator == "oracle":
             return self.costs["person"] + self.costs.get("check", np.nan)
-        whole = sum(proxies.values()) + self.checked * self.costs.get("check", 0.0)
+        whole = sum(proxies.values()) + self.verified * self.costs.get("check", 0.0)
         return self.costs["person"] + proxies.get(estimator, whole)
 
 
@@ -105,15 +103,15 @@ class StudyPlan(pd.DataFrame):
                 )
             ]
         if "check" in setting.costs:
-            options["checks"] = [replace(setting, checked=checked) for checked in _SHARES]
+            options["checks"] = [replace(setting, verified=verified) for verified in _SHARES]
         rows = {}
         for label, settings in options.items():
             with suppress(ProxyCIError):  # one more proxy may be too many to plan with
                 sized = [(one.default, one, one.rows(one.default, self._target)) for one in settings if one.default]
-                found = [(name, one.checked, n, n * one.price(name)) for name, one, n in sized]
+                found = [(name, one.verified, n, n * one.price(name)) for name, one, n in sized]
                 if found:
                     best = min(found, key=lambda line: line[-1])
-                    way = "more checks" if best[1] >= setting.checked else "fewer checks"
+                    way = "more checks" if best[1] >= setting.verified else "fewer checks"
                     rows[way if label == "checks" else label] = best
         table = pd.DataFrame.from_dict(rows, orient="index", columns=["estimator", "validated", "n", "cost"])
         return table.rename_axis("buy").sort_values("cost", kind="stable")
@@ -128,14 +126,14 @@ class StudyPlan(pd.DataFrame):
         setting, sizes = self._setting, self["n"][np.isfinite(self["n"])]
         grid = np.linspace(0, 1.6 * min(sizes.max(), 2 * sizes.median()), 101)[1:]
         table = pd.DataFrame({name: [setting.power(name, n) for n in grid] for name in self.index}, grid)
-        return curves.power(table, self._target, ax=ax)
+        return plots.power(table, self._target, ax=ax)
 
 
-def _costs(costs: Any, outcome: Outcome, checked: float) -> dict[str, float]:
+def _costs(costs: Any, outcome: Outcome, verified: float) -> dict[str, float]:
     if costs is None:
         return {}
     check_keys("costs", costs, ["person", "check", *outcome.names], "{'person': 100, 'check': 300, 'W': 20}")
-    if lacking := [key for key in ("person", *outcome.names, *["check"] * (checked > 0)) if key not in costs]:
+    if lacking := [key for key in ("person", *outcome.names, *["check"] * (verified > 0)) if key not in costs]:
         raise ProxyCIError(f"costs lacks {lacking}. Give 0 for whatever is free.")
     return {key: real_number(f"The cost of {key!r}", value, 0, np.inf) for key, value in costs.items()}
 
@@ -152,7 +150,7 @@ def _check_size(setting: Setting, n: int) -> None:
         )
 
 
-def _dead_ends(setting: Setting, sizes: Mapping[str, float], target: float) -> list[Note]:
+def _infeasibility_notes(setting: Setting, sizes: Mapping[str, float], target: float) -> list[Note]:
     """Warn of a study that cannot identify the effect, or that no number of rows would give the power."""
     texts = []
     if setting.default is None:
@@ -169,26 +167,26 @@ def _dead_ends(setting: Setting, sizes: Mapping[str, float], target: float) -> l
     return [Note.warning(AssumptionWarning, text) for text in texts]
 
 
-def _doubts(setting: Setting, n: float) -> list[Note]:
+def _small_sample_notes(setting: Setting, n: float) -> list[Note]:
     """Warn of a study that is too small for asymptotic variances, or whose third test is too rare."""
-    outcome, rows, notes = setting.outcome, n * setting.allocation.shares * (setting.checked or 1), list[Note]()
-    # Without checks the fit needs the rows that have its three most often given proxies, or all that there are.
-    given = setting.checked or np.sort(outcome.tested)[-3:].min()
+    outcome, rows, notes = setting.outcome, n * setting.allocation.shares * (setting.verified or 1), list[Note]()
+    # Without verified rows the fit needs the rows that have its three most often given proxies, or all that there are.
+    given = setting.verified or np.sort(outcome.tested)[-3:].min()
     if (few := n * setting.allocation.shares.min() * given) < _FEW_CASES and (
-        few < rows.min() or not isinstance(outcome, Binary)
+        few < rows.min() or not isinstance(outcome, BinaryOutcome)
     ):
-        what = "checked rows" if setting.checked else "rows" if given == 1 else "rows with a proxy that the fit needs"
+        what = "checked rows" if setting.verified else "rows" if given == 1 else "rows with a proxy that the fit needs"
         text = (
             f"With {n:,.0f} rows an arm has about {few:.1f} {what}. The plan rests on large-sample variances, and may "
             "then be off, or the fit may fail. Simulate the study too."
         )
         notes.append(Note.warning(SmallSampleWarning, text))
-    if not isinstance(outcome, Binary):
+    if not isinstance(outcome, BinaryOutcome):
         return notes
     if (cases := (rows * np.minimum(outcome.risks, 1 - outcome.risks)).min()) < _FEW_CASES:
         text = (
-            f"With {n:,.0f} rows an arm has about {cases:.1f} {'checked ' * bool(setting.checked)}cases, or non-cases. "
-            "The plan rests on large-sample variances, and may then be off. Simulate the study too."
+            f"With {n:,.0f} rows an arm has about {cases:.1f} {'checked ' * bool(setting.verified)}cases, or "
+            "non-cases. The plan rests on large-sample variances, and may then be off. Simulate the study too."
         )
         notes.append(Note.warning(SmallSampleWarning, text))
     if (outcome.tested >= _RARE_TEST).sum() < 3 <= len(outcome.names):
@@ -274,26 +272,27 @@ def plan_study(
     if clusters[1] and clusters[0] == 1:
         raise ProxyCIError("icc is a correlation within clusters, so it needs their cluster_size too.")
     allocation = allocate(share("treated", treated), real_number("confounding", confounding, 0.5, 0.951), *clusters)
-    checked = (
+    verified = (
         0.0 if isinstance(validated, int | float) and validated == 0 else share("validated", validated, whole=True)
     )
-    setting, lines = Setting(outcome, allocation, checked, alpha, _costs(costs, outcome, checked)), {}
+    setting, lines = Setting(outcome, allocation, verified, alpha, _costs(costs, outcome, verified)), {}
     if n is not None:
         _check_size(setting, n := whole_number("n", n, 4))
-    for name in outcome.estimators(allocation.shares, checked, 1):
+    for name in outcome.estimators(allocation.shares, verified, 1):
         rows = setting.rows(name, target) if n is None else n
         some = min(rows, 1e12)  # another study's error may leave the power short with any number
-        spread = setting.spread(name, some)
+        asymptotics = setting.asymptotics(name, some)
         lines[name] = {
             "n": rows,
             "power": setting.power(name, some),
-            "se": allocation.variance(spread, some) ** 0.5,
-            "bias": spread.effect - outcome.oracle.effect,
+            "se": allocation.variance(asymptotics, some) ** 0.5,
+            "bias": asymptotics.effect - outcome.oracle.effect,
         } | ({"cost": rows * setting.price(name)} if setting.costs else {})
     plan, default = StudyPlan(pd.DataFrame.from_dict(lines, orient="index").rename_axis("estimator")), setting.default
     default = default or f"naive: {outcome.names[0]}"
     plan._setting, plan._target = setting, target if n is None else min(lines[default]["power"], 1 - 1e-9)
-    announce(_dead_ends(setting, plan["n"].to_dict(), target) + _doubts(setting, lines[default]["n"]))
+    notes = _infeasibility_notes(setting, plan["n"].to_dict(), target)
+    announce(notes + _small_sample_notes(setting, lines[default]["n"]))
     if setting.costs and len(buys := plan.buys()):
         plan.attrs["best_buy"] = buys.index[0]
     return plan

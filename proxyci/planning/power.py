@@ -18,21 +18,21 @@ LEAST_UNITS = 2 - 1e-9
 
 
 @dataclass(frozen=True)
-class Spread:
-    """How an estimator varies.
+class Asymptotics:
+    """An estimator's limit and asymptotic variance.
 
     Attributes
     ----------
     effect : float
         What it estimates.
     by_arm : (2,) array
-        The variance of the outcome's stand-in.
+        The variance of Ω, which takes the outcome's place.
     true : (2,) array
         The part of that which is the outcome's own, and which the members of a cluster share.
     law : float
         What the fitted law adds, times the rows.
     risks : (2,) array or None
-    checked : float
+    verified : float
         Where the estimate rests on this share of the rows, and is a difference of those risks.
     """
 
@@ -41,7 +41,7 @@ class Spread:
     true: Array
     law: float = 0.0
     risks: Array | None = None
-    checked: float = 1.0
+    verified: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -59,29 +59,31 @@ class Allocation:
     cluster_size: float = 1.0
     icc: float = 0.0
 
-    def _by_arm(self, spread: Spread, n: float) -> Array:
-        return (spread.by_arm + (self.cluster_size - 1) * self.icc * spread.true) * self.inverse / n
+    def _by_arm(self, asymptotics: Asymptotics, n: float) -> Array:
+        return (asymptotics.by_arm + (self.cluster_size - 1) * self.icc * asymptotics.true) * self.inverse / n
 
-    def variance(self, spread: Spread, n: float) -> float:
+    def variance(self, asymptotics: Asymptotics, n: float) -> float:
         """Return the estimate's variance in n rows."""
-        return float(self._by_arm(spread, n).sum()) + spread.law / n
+        return float(self._by_arm(asymptotics, n).sum()) + asymptotics.law / n
 
-    def _widening(self, spread: Spread, n: float, alpha: float) -> float:
-        """Return how much farther toward zero the score interval reaches because the checked cases are few."""
-        if (risks := spread.risks) is None:
+    def _widening(self, asymptotics: Asymptotics, n: float, alpha: float) -> float:
+        """Return how much farther toward zero the score interval reaches because the verified cases are few."""
+        if (risks := asymptotics.risks) is None:
             return 0.0
-        known, toward = (1 - 2 * risks, np.ones(2, bool), self._by_arm(spread, n), np.zeros(2), np.eye(2)), [1, -1]
+        known, toward = (1 - 2 * risks, np.ones(2, bool), self._by_arm(asymptotics, n), np.zeros(2), np.eye(2)), [1, -1]
         few, every = (
             Means(risks, self.inverse / (n * share), *known).reach(
-                np.sign(spread.effect) * np.array(toward), -ndtri(alpha / 2), np.inf
+                np.sign(asymptotics.effect) * np.array(toward), -ndtri(alpha / 2), np.inf
             )
-            for share in (spread.checked, 1.0)
+            for share in (asymptotics.verified, 1.0)
         )
         return few - every
 
-    def power(self, spread: Spread, n: float, alpha: float) -> float:
+    def power(self, asymptotics: Asymptotics, n: float, alpha: float) -> float:
         """Return the chance that a two-sided test rejects no effect."""
-        shift = max(abs(spread.effect) - self._widening(spread, n, alpha), 0.0) / math.sqrt(self.variance(spread, n))
+        shift = max(abs(asymptotics.effect) - self._widening(asymptotics, n, alpha), 0.0) / math.sqrt(
+            self.variance(asymptotics, n)
+        )
         clusters = self.shares * n / self.cluster_size
         if clusters.min() < LEAST_UNITS:
             return 0.0

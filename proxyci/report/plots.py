@@ -1,4 +1,4 @@
-"""Plots of estimates and checks. They need matplotlib, which is imported on first use."""
+"""Plots of estimates, checks and plans. They need matplotlib, which is imported on first use."""
 
 from __future__ import annotations
 
@@ -24,6 +24,7 @@ __all__ = [
     "distributions",
     "forest",
     "overlap",
+    "power",
     "proxy_laws",
     "sensitivity_curve",
     "shared_error",
@@ -305,6 +306,21 @@ def shared_error(table: pd.DataFrame, *, ylabel: str, ax: Axes | None = None) ->
     ax.set_xlabel(f"Assumed {along} of the class for the true outcome", **PLAIN)
     ax.set_ylabel(canvas.label(ylabel, 45), **PLAIN)
     canvas.legend(ax, handles, names, loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=3)
+    return canvas.figure_of(ax)
+
+
+def power(table: pd.DataFrame, target: float, *, ax: Axes | None = None) -> Figure:
+    """Plot a column of powers for each estimator against the index, which counts rows. Naive ones are dotted."""
+    ax = canvas.axes(ax, 7.2)
+    handles: list[canvas.Handle] = []
+    for i, name in enumerate(table):
+        style = ":" if str(name).startswith("naive") else "-"
+        handles += ax.plot(table.index.to_numpy(), table[name].to_numpy(), style, color=canvas.colour(i))
+    ax.axhline(target, linestyle="--", **GUIDE)
+    ax.set(xlim=(0, table.index.max()), ylim=(0, 1))
+    ax.set_xlabel("Rows in both arms together", **PLAIN)
+    ax.set_ylabel("Power", **PLAIN)
+    canvas.legend(ax, handles, table.columns, **_BESIDE)
     return canvas.figure_of(ax)
 
 

@@ -54,7 +54,7 @@ class Table:
 
 
 @dataclass(frozen=True)
-class Column:
+class SizedColumn:
     """A column's position in its table, and its width in characters."""
 
     position: int
@@ -75,12 +75,12 @@ def one_line(text: str) -> str:
     )
 
 
-def span(columns: list[Column]) -> int:
+def span(columns: list[SizedColumn]) -> int:
     """Give the width of columns set side by side."""
     return sum(column.width for column in columns) + GAP * (len(columns) - 1)
 
 
-def fit(table: Table, page: int, measure: Callable[[str], int]) -> list[list[Column]]:
+def fit(table: Table, page: int, measure: Callable[[str], int]) -> list[list[SizedColumn]]:
     """Choose column widths for a page, never breaking a number.
 
     Parameters
@@ -102,7 +102,7 @@ def fit(table: Table, page: int, measure: Callable[[str], int]) -> list[list[Col
         body = max((measure(row[j]) for row in table.rows), default=0)
         word = min(max(map(measure, title.split()), default=1), _NARROWEST)
         wanted.append(max(body, measure(title), 1))
-        least.append(Column(j, max(body, word) if numeric else min(wanted[j], _NARROWEST), numeric))
+        least.append(SizedColumn(j, max(body, word) if numeric else min(wanted[j], _NARROWEST), numeric))
 
     stubs = least[: table.stubs]
     panels = [list(stubs)]
@@ -113,7 +113,7 @@ def fit(table: Table, page: int, measure: Callable[[str], int]) -> list[list[Col
     return [_widen(panel, wanted, page) for panel in panels]
 
 
-def _widen(panel: list[Column], wanted: list[int], page: int) -> list[Column]:
+def _widen(panel: list[SizedColumn], wanted: list[int], page: int) -> list[SizedColumn]:
     """Hand out spare room to the narrowest columns first, so that only the longest text wraps."""
     widths = {column.position: column.width for column in panel}
     for _ in range(page - span(panel)):
@@ -121,4 +121,4 @@ def _widen(panel: list[Column], wanted: list[int], page: int) -> list[Column]:
         if not short:
             break
         widths[min(short, key=widths.__getitem__)] += 1
-    return [Column(column.position, widths[column.position], column.numeric) for column in panel]
+    return [SizedColumn(column.position, widths[column.position], column.numeric) for column in panel]

@@ -30,8 +30,7 @@ from proxyci.results.storage import Absent, Stored
 from proxyci.study import Study
 
 if TYPE_CHECKING:
-    from proxyci.report.frames import FrameSummary
-    from proxyci.report.summary import Summary
+    from proxyci.report.summary import FrameSummary, Summary
 
 
 S = TypeVar("S", bound=Study, covariant=True)
@@ -216,7 +215,7 @@ class Results(Hypotheses, Stored, Remembering, Generic[S]):
             As in `summary`.
         float_format : str
         """
-        from proxyci.report.frames import FrameSummary
+        from proxyci.report.summary import FrameSummary
 
         summary, table = self.summary(alpha, checks=checks, yname=yname, xname=xname, title=title), self._table(alpha)
         table.insert(2, "statistic", self.tvalues)

@@ -19,8 +19,8 @@ from statsmodels.iolib.table import SimpleTable
 
 from proxyci.exceptions import ProxyCIError
 from proxyci.report.formats import count, number, pvalue
+from proxyci.report.latex import escape
 from proxyci.report.summary import Summary, Table
-from proxyci.report.tex_escape import escape
 
 NAMES = [
     "<script>alert('x')</script>",
