@@ -1,29 +1,119 @@
-"""One more column for the outcome model beneath a bridge: whatever curvature and interaction the proxies clearly show.
+"""Basis expansions for the penalised regressions: main effects, squares, and products with the groups.
 
-A bridge mends a wrong outcome model given the proxies' laws. With items or gaps the misfit also leaks into those laws,
-and this column takes most of it away first.
+A model lists its terms in blocks, and the columns of a block share a ridge penalty. The columns are scaled alike, so
+that no penalty depends on a covariate's units or on its place in a formula.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
 
-from proxyci.numerics.arrays import chunks, effective_size, one_hot
+from proxyci.numerics.arrays import chunks, effective_size
 from proxyci.numerics.ridge import fit_linear_ridge
+from proxyci.numerics.sites import Lines, SiteLines
 from proxyci.numerics.types import Array
-from proxyci.study import ClassStudy
+from proxyci.study import ClassStudy, Design, SiteColumns, project, whitener
 
 _FEW_COVARIATES, _FEW_PAIRS = 10, 15
 """Up to so many, all enter. Of more, only those that a score test picks out."""
 _FARTHEST = 4.0
-_NO_PAIRS = np.empty((0, 2), dtype=np.intp)
-_BELIEF = 0.01
+"""The standard deviations at which a covariate is winsorised, so that no outlier decides a coefficient."""
+_PRIOR_DF = 0.01
 _CLEAR = 12.0
 """The χ² that the shrunken terms must explain. Chance seldom gives it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    """The weighted mean, standard deviation and range of p columns, each (p, 1).
+
+    Attributes
+    ----------
+    continuous : (p,) boolean array
+        The columns with more than two values.
+    """
+
+    centre: Array
+    sd: Array
+    range: Array
+    continuous: Array
+
+    @classmethod
+    def fit(cls, x: Array, weights: Array | None) -> Scaling:
+        """Measure (p, n) columns."""
+        centre = np.average(x, axis=1, weights=weights)[:, None]
+        sd = np.sqrt(np.average((x - centre) ** 2, axis=1, weights=weights))[:, None]
+        low, high = x.min(axis=1)[:, None], x.max(axis=1)[:, None]
+        return cls(centre, sd, high - low, ((x > low) & (x < high)).any(axis=1))
+
+
+def contrasts(index: Array, count: int) -> Array:
+    """Return the indicators of all groups but the first, centred as if the groups were of one size: (count − 1, n)."""
+    return (index == np.arange(1, count)[:, None]) - 1 / count
+
+
+def squares(columns: Iterable[Array]) -> list[Array]:
+    """Square columns whose standard deviation is a half, winsorised."""
+    return [np.minimum(column**2, (_FARTHEST / 2) ** 2) for column in columns]
+
+
+def products(first: Iterable[Array], second: Sequence[Array] | Array) -> list[Array]:
+    """Multiply each of the first columns by each of the second."""
+    return [a * b for a in first for b in second]
+
+
+def stack_blocks(
+    unpenalised: Array, blocks: Iterable[Sequence[Array] | Array], sites: SiteColumns | None = None
+) -> tuple[Lines, Array]:
+    """Stack blocks of columns under some (q, n) that are not penalised. Also give each column's block, theirs being 0.
+
+    Sites are a last block, so that many small effects do not shrink the covariates' along with them.
+    """
+    kept = [unpenalised, *(block for block in blocks if len(block))]
+    x = np.array([column for block in kept for column in block], dtype=float)
+    sizes = [*map(len, kept), *([] if sites is None else [len(sites.labels)])]
+    return x if sites is None else SiteLines.of(x, sites.site, sizes[-1]), np.repeat(np.arange(len(sizes)), sizes)
+
+
+@dataclass(frozen=True, eq=False)
+class Span:
+    """Orthonormal columns that span some designs, but for the constant. They average zero in the reference group.
+
+    Attributes
+    ----------
+    transforms : tuple of (r, p) arrays
+        One for each design.
+    centre : (r, 1) array
+    """
+
+    transforms: tuple[Array, ...]
+    centre: Array
+
+    @classmethod
+    def fit(cls, designs: Sequence[Design], weights: Array, counts: Array | None = None) -> Span:
+        """Find the columns. Row i stands for ``counts[i]`` observations."""
+        whiteners, nobs = [whitener(design) for design in designs], len(weights) if counts is None else counts.sum()
+        total, gram = np.zeros(1), np.zeros(1)
+        for rows in chunks(len(weights), 8192):
+            x = np.vstack([white @ design.matrix(rows=rows) for white, design in zip(whiteners, designs, strict=True)])
+            counted = x if counts is None else x * counts[rows]
+            total, gram = total + counted.sum(axis=1) / nobs, gram + counted @ x.T / nobs
+        values, vectors = np.linalg.eigh(gram - np.outer(total, total))
+        kept = values > 1e-9
+        pieces = np.split(vectors[:, kept] / np.sqrt(values[kept]), np.cumsum([len(w) for w in whiteners])[:-1])
+        raw = cls(tuple(piece.T @ white for piece, white in zip(pieces, whiteners, strict=True)), np.zeros((1, 1)))
+        reference = raw.columns([design.at(0) for design in designs])
+        return replace(raw, centre=(reference @ weights)[:, None] / weights.sum())
+
+    def columns(self, designs: Sequence[Design]) -> Array:
+        """Return them, (r, n)."""
+        total, *rest = (project(own, design) for own, design in zip(self.transforms, designs, strict=True))
+        total -= self.centre
+        return sum(rest, total)
 
 
 def _screened(statistics: Array, few: int) -> Array:
@@ -31,16 +121,35 @@ def _screened(statistics: Array, few: int) -> Array:
     return (len(statistics) <= few) | (statistics.max(axis=1, initial=0) > 2 * np.log(max(statistics.size, 1)))
 
 
+def _standardised(columns: Array, centre: Array, sd: Array) -> Array:
+    return ((columns - centre) / sd).clip(-_FARTHEST, _FARTHEST)
+
+
+def _terms(z: Array, curved: int, pairs: Iterable[Sequence[int]], by_group: Array) -> list[Array]:
+    """Return the blocks of terms in standardised covariates, of which the first ``curved`` are continuous."""
+    smooth = z[:curved]
+    quadratic, crossed = smooth**2 - 1, np.array([z[first] * z[second] for first, second in pairs])
+    finer = np.vstack([smooth * (quadratic - 2) / 2, np.abs(smooth), np.cos(2 * smooth)])
+    marks = by_group[:, None]
+    blocks = quadratic, marks * z, marks * quadratic, crossed, finer, marks * finer
+    return [block.reshape(-1, z.shape[1]) for block in blocks]
+
+
 @dataclass(frozen=True, eq=False)
 class Expansion:
-    """The column, of variance one.
+    """One more column, of variance one, for an outcome model: whatever curvature and interaction the proxies show.
+
+    A bridge corrects a wrong outcome model given the proxies' laws. With items or missing values the misfit also
+    biases those laws, and this column takes most of it away first.
 
     Attributes
     ----------
     curved, plain : tuple of int
-        The outcome model's columns that do not involve the treatment, with many values and with two.
+        The outcome model's columns that do not involve the grouping variable, with many values and with two.
     centre, spread : arrays
         Of those columns.
+    arms : int
+        The number of groups, or one if the outcome model does not tell them apart.
     coefficients : array
         On the outcome model's orthonormal columns, and then on the terms.
     pairs : (m, 2) integer array or None
@@ -56,73 +165,59 @@ class Expansion:
     pairs: Array | None = None
 
     @classmethod
-    def _of(cls, study: ClassStudy, curved: Sequence[int], plain: Sequence[int], pairs: Array = _NO_PAIRS) -> Expansion:
-        """Lay out the terms of some columns."""
-        design = study.outcome.with_aliased()
-        columns = design.matrix(among=[*curved, *plain])
-        arms = len(study.treatment.levels) if study.treatment is not None and design.by_arm else 1
-        centre, spread = columns.mean(axis=1)[:, None], columns.std(axis=1)[:, None]
-        return cls(tuple(curved), tuple(plain), centre, spread, arms, np.empty(0), pairs)
-
-    @classmethod
-    def _chosen(cls, study: ClassStudy, scores: Array) -> Expansion:
+    def _choose(cls, study: ClassStudy, scores: Array, counts: Array | None) -> Expansion:
         """Choose the columns and their pairs by the weighted residuals, and never by their places in the formula."""
-        design = study.outcome.with_aliased()
-        apart = design.higher_order | design.by_arm.keys()
-        counts = {i: len(np.unique(c)) for i, c in enumerate(design.columns) if i not in apart}
-        curved = [i for i, count in counts.items() if count > 2]
-        plain = [i for i, count in counts.items() if count == 2]
+        design, grouping = study.outcome.with_aliased(), study.grouping
+        apart = design.higher_order.union(design.grouped)
+        among = np.array([i for i in range(len(design.columns)) if i not in apart], dtype=np.intp)
+        scaling = Scaling.fit(x := design.matrix(among=among), counts)
+        curved = np.flatnonzero(scaling.continuous)
+        used = np.append(curved, np.flatnonzero(~scaling.continuous & (scaling.range[:, 0] > 0)))
+        among, centre, sd = among[used], scaling.centre[used], scaling.sd[used]
+        z, n_groups = _standardised(x[used], centre, sd), len(grouping) if design.grouped else 1
+        variances, by_group = scores**2 if counts is None else scores**2 / counts, contrasts(grouping.index, n_groups)
 
-        def statistics(i: int) -> Array:
-            terms = np.vstack(cls._of(study, [i], [])._terms(study, None, slice(None)))
-            return (terms @ scores) ** 2 / np.maximum(terms**2 @ scores**2, 1e-300)
+        def statistics(column: Array) -> Array:
+            terms = np.vstack(_terms(column[None], 1, (), by_group))
+            return (terms @ scores) ** 2 / np.maximum(terms**2 @ variances, 1e-300)
 
-        z = cls._of(study, curved, plain)._standardised(study, slice(None))
-        first, second = np.triu_indices(len(z), 1)
-        crossed = ((z * scores) @ z.T) ** 2 / np.maximum((z * scores) ** 2 @ z.T**2, 1e-300)
-        paired = np.array(curved + plain, dtype=np.intp)[np.array([first, second]).T]
-        paired = paired[_screened(crossed[first, second, None], _FEW_PAIRS)]
-        if curved:
-            clear = _screened(np.array([statistics(i) for i in curved]), _FEW_COVARIATES)
-            curved = np.array(curved)[clear | np.isin(curved, paired)].tolist()
-        place = np.zeros(len(design.columns), dtype=np.intp)
-        place[curved + plain] = np.arange(len(curved + plain))
-        return cls._of(study, curved, plain, place[paired])
+        pairs = np.array(np.triu_indices(len(z), 1)).T
+        crossed = ((z * scores) @ z.T) ** 2 / np.maximum((z**2 * variances) @ z.T**2, 1e-300)
+        pairs = pairs[_screened(crossed[pairs[:, 0], pairs[:, 1], None], _FEW_PAIRS)]
+        kept = np.ones(len(z), dtype=bool)
+        if len(curved):
+            kept[: len(curved)] = _screened(np.array([*map(statistics, z[: len(curved)])]), _FEW_COVARIATES)
+            kept[pairs] = True
+        curved, plain = np.split(among[kept], [kept[: len(curved)].sum()])
+        columns = tuple(curved.tolist()), tuple(plain.tolist())
+        return cls(*columns, centre[kept], sd[kept], n_groups, np.empty(0), (np.cumsum(kept) - 1)[pairs])
 
     @classmethod
-    def fit(cls, study: ClassStudy, x: Array, residuals: Array, weights: Array) -> Expansion | None:
+    def fit(
+        cls, study: ClassStudy, x: Array, residuals: Array, weights: Array, counts: Array | None = None
+    ) -> Expansion | None:
         """Regress the proxies' common residual on the terms, given the model's own (p, n) columns."""
-        expansion = cls._chosen(study, weights * residuals)
-        groups = [x, *(group for group in expansion._terms(study, None, slice(None)) if len(group))]
-        if len(groups) == 1:
+        expansion = cls._choose(study, weights * residuals, counts)
+        lines, block = stack_blocks(x, expansion._blocks(study.outcome.with_aliased(), study.grouping.index))
+        if not block.any():
             return None
-        every, group = np.vstack(groups), np.repeat(np.arange(len(groups)), [len(own) for own in groups])
-        coefficients = fit_linear_ridge(every, residuals, weights, group, _BELIEF)[0]
-        coefficients[: len(x)] -= np.linalg.lstsq(
-            (x * weights) @ x.T, (x * weights) @ (coefficients @ every), rcond=1e-10
-        )[0]
+        every = np.asarray(lines)
+        coefficients = fit_linear_ridge(every, residuals, weights, block, _PRIOR_DF, counts)[0]
+        weighted = x * weights
+        coefficients[: len(x)] -= np.linalg.lstsq(weighted @ x.T, weighted @ (coefficients @ every), rcond=1e-10)[0]
         variance, noise = (np.average(values**2, weights=weights) for values in (coefficients @ every, residuals))
-        if variance * effective_size(weights) < _CLEAR * noise:
+        if variance * effective_size(weights, counts) < _CLEAR * noise:
             return None
         return replace(expansion, coefficients=coefficients / np.sqrt(variance))
 
-    def _standardised(self, study: ClassStudy, rows: slice) -> Array:
-        columns = study.outcome.with_aliased().matrix(rows=rows, among=self.curved + self.plain)
-        return ((columns - self.centre) / self.spread).clip(-_FARTHEST, _FARTHEST)
+    def _blocks(self, design: Design, group: Array, rows: slice = slice(None)) -> list[Array]:
+        z = _standardised(design.matrix(rows=rows, among=self.curved + self.plain), self.centre, self.spread)
+        pairs = combinations(range(min(len(z), 6)), 2) if self.pairs is None else self.pairs
+        return _terms(z, len(self.curved), pairs, contrasts(group[rows], self.arms))
 
-    def _terms(self, study: ClassStudy, arm: int | None, rows: slice) -> list[Array]:
-        """Return the groups of terms, which are shrunk together."""
-        z = self._standardised(study, rows)
-        n, paired = z.shape[1], combinations(range(min(len(z), 6)), 2) if self.pairs is None else self.pairs
-        own = 0 if self.arms == 1 or study.treatment is None else study.treatment.arm[rows]
-        marks = one_hot(np.broadcast_to(own if arm is None else arm, n), self.arms)[1:, None] - 1 / self.arms
-        curved = z[: len(self.curved)]
-        squares, pairs = curved**2 - 1, [z[first] * z[second] for first, second in paired]
-        finer = np.vstack([curved * (squares - 2) / 2, np.abs(curved), np.cos(2 * curved)])
-        groups = squares, marks * z, marks * squares, np.array(pairs), finer, marks * finer
-        return [group.reshape(-1, n) for group in groups]
-
-    def column(self, study: ClassStudy, x: Array, arm: int | None) -> Array:
-        """Return it, (n,), given the model's own columns under the same arm."""
-        pieces = (np.vstack([x[:, rows], *self._terms(study, arm, rows)]) for rows in chunks(study.n))
+    def column(self, study: ClassStudy, x: Array, arm: int | None = None) -> Array:
+        """Return it, (n,), given the model's own columns."""
+        study = study if arm is None else study.at(arm)
+        design, group = study.outcome.with_aliased(), study.grouping.index
+        pieces = (np.vstack([x[:, rows], *self._blocks(design, group, rows)]) for rows in chunks(study.n))
         return np.concatenate([self.coefficients @ piece for piece in pieces])

@@ -169,7 +169,9 @@ def fit_ridge(x: Lines, levels: Array, count: int, weights: Array, group: Array,
     return Ridge(theta, penalties.added(information))
 
 
-def fit_linear_ridge(x: Array, values: Array, weights: Array, group: Array, belief: float) -> tuple[Array, Array]:
+def fit_linear_ridge(
+    x: Array, values: Array, weights: Array, group: Array, belief: float, counts: Array | None = None
+) -> tuple[Array, Array]:
     """Fit numbers as `fit_ridge` fits levels. Return the coefficients and the penalised Gram matrix."""
     centre = np.average(values, weights=weights)
     scale = np.sqrt(np.average((values - centre) ** 2, weights=weights)) or 1.0
@@ -179,6 +181,6 @@ def fit_linear_ridge(x: Array, values: Array, weights: Array, group: Array, beli
         penalties.tune(gram / noise, target / noise)
         penalised = dense(penalties.added(gram, noise))
         inverse = np.linalg.inv(penalised)
-        left = max(1 - (inverse * gram).sum() / max(weights.sum(), len(y)), 0.2)
+        left = max(1 - (inverse * gram).sum() / max(weights.sum(), len(y) if counts is None else counts.sum()), 0.2)
         noise = max(np.average((y - inverse @ target @ x) ** 2, weights=weights) / left, 1e-4)
     return scale * inverse @ target + centre * np.eye(len(x))[0], penalised

@@ -1,0 +1,278 @@
+"""The missingness model: the probability of each pattern of missing proxies, under missingness at random.
+
+Within each group, the proxies' parts are put in an order. Each is observed with a probability that depends on the
+covariates, and on the parts before it: their results, and whether they were observed.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Protocol, TypeVar, cast
+
+import numpy as np
+
+from proxyci.nuisance.missingness_tree import GroupRows, Leaf, Steps, Tree, find_order, leaves, parts_read, refit
+from proxyci.numerics.arrays import effective_size, members, select
+from proxyci.numerics.sites import Lines, SiteLines, stack
+from proxyci.numerics.types import Array
+from proxyci.study import ClassStudy, SiteColumns, gathered, is_broadcast
+
+MIN_PROBABILITY = 0.1
+"""Below this probability of having a proxy, positivity fails: the rows that have it cannot stand for the rest."""
+SLIGHT = MIN_PROBABILITY
+P = TypeVar("P", bound="DiscreteProxies")
+
+
+class DiscreteProxies(Protocol):
+    """Weighted rows of proxies that have levels or bins, as a latent class likelihood holds them."""
+
+    @property
+    def weights(self) -> Array:
+        """The rows' weights, (n,)."""
+
+    @property
+    def digits(self) -> Array:
+        """The level of every part of every proxy, (parts, n)."""
+
+    @property
+    def widths(self) -> Array:
+        """Each part's number of levels, which is also its level where it is missing."""
+
+    @property
+    def complete(self) -> bool:
+        """Whether every row has every proxy."""
+
+    def showing(self: P, digits: Array) -> P:
+        """Hide the parts that are missing in ``digits``."""
+
+    def simulate(self, theta: Array, rng: np.random.Generator) -> DiscreteProxies:
+        """Draw every proxy anew."""
+
+
+def _covariates(study: ClassStudy) -> tuple[Array, SiteColumns | None]:
+    """Stack every column that any model of the study reads, but for the sites."""
+    columns, sites = gathered(study.designs(), lambda design, i: not is_broadcast(design.columns[i]))
+    support, indicators = study.support, []
+    if support.stratum is not None and support.allowed is not None:
+        indicators = [line == kind for line in support.stratum for kind in range(1, len(support.allowed))]
+    return np.array([*columns.values(), *indicators], dtype=float).reshape(-1, study.n), sites
+
+
+@dataclass(frozen=True, eq=False)
+class _GroupModel:
+    """One group's trees, whose covariates are ``whitener @ (columns − centre)``.
+
+    With sites, each has its own ``centre``, and one more covariate: its indicator, times its ``scale``.
+    """
+
+    centre: Array
+    whitener: Array
+    scale: Array | None
+    steps: Steps = ()
+
+    @classmethod
+    def whitening(cls, x: Array, mass: Array, site: Array | None, count: int) -> _GroupModel:
+        """Make (p, n) columns orthonormal, under weights that sum to one."""
+        shares = None if site is None else np.bincount(site, mass, count)
+        if site is None or shares is None:
+            centre = own = (x @ mass)[:, None]
+        else:
+            centre = np.reshape([np.bincount(site, line * mass, count) for line in x], (-1, count))
+            centre /= np.maximum(shares, 1e-300)
+            own = centre[:, site]
+        spread = np.where(np.ptp(x, axis=1) > 0, np.abs(x - (x @ mass)[:, None]).max(axis=1), np.inf)
+        x = (x - own) / spread[:, None]
+        values, vectors = np.linalg.eigh((x * mass) @ x.T)
+        kept = values > 1e-11 * max(values.max(initial=0.0), 1e-6)
+        scale = None if shares is None else np.where(shares > 0, shares, np.inf) ** -0.5
+        return cls(centre, (vectors[:, kept] / np.sqrt(values[kept])).T / spread, scale)
+
+    def covariates(self, x: Array, site: Array | None) -> Lines:
+        """Return those of some rows."""
+        if site is None or self.scale is None:
+            return self.whitener @ (x - self.centre)
+        return SiteLines.of(self.whitener @ (x - self.centre[:, site]), site, len(self.scale), self.scale[site])
+
+    def lines_of(self, z: Lines) -> Array:
+        """Mark its own among the covariates of all groups, which are padded with zeros to the same number."""
+        line = np.arange(len(z))
+        return (line < len(self.whitener)) | (line >= len(z.common if isinstance(z, SiteLines) else z))
+
+
+@dataclass(frozen=True, eq=False)
+class MissingnessModel:
+    """The fitted models of all groups, apart from any rows."""
+
+    groups: tuple[_GroupModel, ...]
+
+    @property
+    def completely_at_random(self) -> bool:
+        """Whether missingness depends on no other proxy and no covariate, and differs little between the groups."""
+        shares: list[dict[int, float]] = [{} for _ in self.groups]
+        for model, own in zip(self.groups, shares, strict=True):
+            for part, tree in model.steps:
+                if not isinstance(tree, Leaf) or tree.coefficients is not None:
+                    return False
+                own[part] = tree.share
+        return all(np.ptp([own.get(part, 1.0) for own in shares]) <= MIN_PROBABILITY for part in set().union(*shares))
+
+    @property
+    def vary(self) -> bool:
+        """The opposite."""
+        return not self.completely_at_random
+
+    @property
+    def arms(self) -> tuple[_GroupModel, ...]:
+        """The groups."""
+        return self.groups
+
+    @property
+    def deciding(self) -> set[int]:
+        """The parts whose results decide whether another is observed."""
+        return {part for model in self.groups for _, tree in model.steps for part in parts_read(tree)}
+
+    def bind(self, study: ClassStudy, proxies: DiscreteProxies) -> Patterns:
+        """Set up a study's rows."""
+        group, (columns, sites) = study.grouping.index, _covariates(study)
+        z, local = np.zeros((max(len(model.whitener) for model in self.groups), study.n)), np.zeros(study.n)
+        for model, rows in zip(self.groups, members(group, len(self.groups)), strict=True):
+            own = model.covariates(columns[:, rows], None if sites is None else sites.site[rows])
+            if isinstance(own, SiteLines):
+                local[rows], own = own.values[0], own.common
+            z[: len(own), rows] = own
+        lines = z if sites is None else SiteLines.of(z, sites.site, len(sites.labels), local)
+        return Patterns(self, group, lines, proxies.widths)
+
+    def refit(self, study: ClassStudy, proxies: DiscreteProxies) -> MissingnessModel:
+        """Fit the probabilities to a fold or a bootstrap draw, with the same order and splits."""
+        digits, widths, groups = proxies.digits, proxies.widths, []
+        for model, rows, z in self.bind(study, proxies).by_group():
+            data = GroupRows(digits, widths, z, proxies.weights)
+            steps = tuple((part, refit(tree, data, part, rows)) for part, tree in model.steps)
+            groups.append(replace(model, steps=steps))
+        return MissingnessModel(tuple(groups))
+
+
+@dataclass(frozen=True, eq=False)
+class Patterns:
+    """The missingness model in some rows. Its methods take their results as ``digits``, (parts, n).
+
+    Attributes
+    ----------
+    group : (n,) integer array
+    z : (p, n) array or SiteLines
+        Each row's covariates, as its group's model takes them.
+    widths : (parts,) integer array
+        The digit that says that a part is missing.
+    """
+
+    chances: MissingnessModel
+    group: Array
+    z: Lines
+    widths: Array
+
+    @property
+    def model(self) -> MissingnessModel:
+        """The model."""
+        return self.chances
+
+    def take(self, rows: Array) -> Patterns:
+        """Keep some rows."""
+        return replace(self, group=self.group[rows], z=select(self.z, rows))
+
+    def by_group(self) -> Iterator[tuple[_GroupModel, Array, Lines]]:
+        """Give each group's model, its rows, and the covariates of all rows as it takes them."""
+        z, groups = self.z, self.model.groups
+        for model, rows in zip(groups, members(self.group, len(groups)), strict=True):
+            yield model, rows, z[model.lines_of(z)] if isinstance(z, SiteLines) else z[: len(model.whitener)]
+
+    def _steps(self) -> Iterator[tuple[int, Tree, Array, Lines]]:
+        return ((part, tree, rows, z) for model, rows, z in self.by_group() for part, tree in model.steps)
+
+    @property
+    def incomplete(self) -> Array:
+        """The mask of the parts that are ever missing."""
+        return np.isin(np.arange(len(self.widths)), [part for model in self.model.groups for part, _ in model.steps])
+
+    gappy = incomplete
+
+    def probability(self, digits: Array) -> Array:
+        """Return the probability of each row's pattern, given its results."""
+        total, missing = np.ones(len(self.group)), digits == self.widths[:, None]
+        for part, tree, rows, z in self._steps():
+            for leaf, own, _ in leaves(tree, digits, rows):
+                observed = leaf.probability(z, own)
+                total[own] *= np.where(missing[part, own], 1 - observed, observed)
+            missing[part, rows] = False
+        return total * ~missing.any(axis=0)
+
+    def hide(self, complete: P, uniform: Array) -> P:
+        """Draw which of some complete results are missing, by (parts, n) ``uniform`` numbers."""
+        digits = complete.digits
+        for part, tree, rows, z in self._steps():
+            for leaf, own, _ in leaves(tree, digits, rows):
+                digits[part, own[uniform[part, own] >= leaf.probability(z, own)]] = self.widths[part]
+        return complete.showing(digits)
+
+    def without_positivity(self, digits: Array) -> Array:
+        """Mark, as (parts, n), the missing values that were unlikely to be observed.
+
+        Those that only follow from an earlier missing value do not count, nor do rows that have no proxy at all.
+        """
+        missing = digits == self.widths[:, None]
+        marked = np.zeros(missing.shape, dtype=bool)
+        for part, tree, rows, z in self._steps():
+            for leaf, own, path in leaves(tree, digits, rows[missing[part, rows]]):
+                unlikely = leaf.probability(z, own) < MIN_PROBABILITY
+                marked[part, own] = unlikely & ~missing[list(path)][:, own].any(axis=0)
+        return marked & ~missing.all(axis=0)
+
+    passed_over = without_positivity
+
+    def scores(self, digits: Array) -> Iterator[tuple[Array, Lines]]:
+        """Give the rows of each leaf whose probability is not 0 or 1, and their (m, rows) scores for its parameters."""
+        for part, tree, rows, z in self._steps():
+            for leaf, own, _ in leaves(tree, digits, rows):
+                if 0 < leaf.share < 1:
+                    x = stack([np.ones((1, len(own))), *([] if leaf.coefficients is None else [z[:, own]])])
+                    yield own, x * ((digits[part, own] < self.widths[part]) - leaf.probability(z, own))
+
+    def slopes(self, group: int, digits: Array) -> Array:
+        """Return one group's slopes on ``z``, a line for each leaf, scaled by the root of its share of the rows."""
+        model, rows, lines = self.model.groups[group], np.flatnonzero(self.group == group), []
+        for _, tree in model.steps:
+            for leaf, own, _ in leaves(tree, digits, rows):
+                if leaf.coefficients is not None:
+                    slopes = np.zeros(len(self.z))
+                    slopes[model.lines_of(self.z)] = leaf.coefficients[1:]
+                    lines.append(slopes * np.sqrt(len(own) / max(len(rows), 1)))
+        return np.array(lines).reshape(len(lines), len(self.z))
+
+
+def fit_missingness(
+    study: ClassStudy, proxies: DiscreteProxies, counts: Array | None = None
+) -> MissingnessModel | None:
+    """Fit the model, unless no proxy is missing. Row i stands for ``counts[i]`` equal observations."""
+    if proxies.complete:
+        return None
+    (columns, sites), digits, grouping, groups = _covariates(study), proxies.digits, study.grouping, []
+    weights = proxies.weights * (effective_size(proxies.weights, counts) / proxies.weights.sum())
+    for rows in members(grouping.index, len(grouping)):
+        x, site, own = select(columns, rows), None if sites is None else sites.site[rows], weights[rows]
+        model = _GroupModel.whitening(x, own / own.sum(), site, 0 if sites is None else len(sites.labels))
+        steps = find_order(GroupRows(select(digits, rows), proxies.widths, model.covariates(x, site), own))
+        groups.append(replace(model, steps=steps))
+    return MissingnessModel(tuple(groups))
+
+
+def fit_patterns(study: ClassStudy, proxies: DiscreteProxies, counts: Array | None = None) -> Patterns | None:
+    """Fit the model to a study's rows and set it up there, unless no proxy is missing."""
+    model = fit_missingness(study, proxies, counts)
+    return None if model is None else model.bind(study, proxies)
+
+
+def simulate(proxies: P, theta: Array, patterns: Patterns | None, rng: np.random.Generator) -> P:
+    """Draw the proxies of some rows anew, and then which of them are missing."""
+    drawn = cast(P, proxies.simulate(theta, rng))
+    return drawn if patterns is None else patterns.hide(drawn, rng.random((len(patterns.widths), len(drawn.weights))))
