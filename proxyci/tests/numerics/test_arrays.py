@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import logsumexp, softmax
 
 from proxyci.numerics.arrays import groups, inverse_on_range, normalise, subsample
+from proxyci.numerics.ranks import normal_scores, quantiles
 
 
 def test_groups_are_the_distinct_rows():
@@ -54,3 +55,11 @@ def test_a_subsample_keeps_a_rare_stratum_and_rows_of_importance():
     for keywords in ({"strata": rare}, {"importance": 1 + 1e6 * rare}, {"importance": 1.0 * rare}):
         rows, standing = subsample(weights, 100, **keywords)
         assert_array_equal(standing[rare[rows]], np.ones(10))
+
+
+def test_ranks_and_quantiles_with_counts_are_those_of_the_repeated_values():
+    rng = np.random.default_rng(0)
+    values, counts, levels = rng.normal(size=40).round(1), rng.integers(1, 5, 40), np.linspace(0, 1, 23)
+    assert_allclose(quantiles(values, levels, counts), np.quantile(values.repeat(counts), levels), atol=1e-12)
+    values[3] = np.nan
+    assert_allclose(normal_scores(values, counts).repeat(counts), normal_scores(values.repeat(counts)))
