@@ -4,54 +4,43 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from proxyci.core.delta import is_overall
+from proxyci.core.estimand import Estimand, Linearised
 from proxyci.core.law import HiddenLaw
 from proxyci.core.options import Options
+from proxyci.core.stack import cross_fit
 from proxyci.core.variance import resample
-from proxyci.estimands.arm_means.equation import solve
-from proxyci.estimands.arm_means.nuisances import Nuisances, cross_fit, predict
 from proxyci.exceptions import ConvergenceWarning, Note, ProxyCIError
-from proxyci.nuisance.regression import Regression
-from proxyci.nuisance.response import fit_response
 from proxyci.numerics.parallel import run
 from proxyci.numerics.types import Array
-from proxyci.study import ClassStudy, E, Sample, Survey
+from proxyci.study import ClassStudy, Sample, Study, Survey
 
 _BATCH = 10
 
 
-def _reported(sample: Sample[E], nuisances: Nuisances, options: Options, law: HiddenLaw[E]) -> Array:
-    response = fit_response(sample, nuisances.omega, law)
-    beta = overall = solve(sample, nuisances, response, options).beta
-    if law.transformation is None:
-        return beta
-    if law.transformation.reads_overall and not is_overall(sample.study, options):
-        overall = solve(sample, nuisances, response, replace(options, population=None), overall=True).beta
-    return law.transformation.apply(beta, overall[..., 0])
-
-
-def _refit(sample: Sample[E], options: Options, law: HiddenLaw[E], model: Regression | None) -> Array:
+def _refit(sample: Sample[Study], estimand: Estimand[Any, Any, Any], law: HiddenLaw[Any], options: Options) -> Array:
     law = law.refit(sample, fold=False)
-    if sample.given.get("folds") is None:
-        splits = [predict(sample, sample, options, law, model)[0]]
-    else:
-        splits = cross_fit(sample, sample.given.get("folds"), options, law, 1, False)
-    beta = np.mean([_reported(sample, split, options, law) for split in splits], axis=0)
+    splits, response = cross_fit(sample, estimand, law, options), law.response(sample)
+
+    def solve(nuisances: Any, which: Estimand[Any, Any, Any]) -> Linearised:
+        return Linearised(which.solve(sample, nuisances, response).beta, None)
+
+    beta = np.mean([estimand.reported(sample, law, partial(solve, split)).beta for split in splits], axis=0)
     if not np.isfinite(beta).all():
         raise ProxyCIError("The estimate was not finite.")
     return beta.ravel()
 
 
 def _draws(
-    sample: Sample[E],
+    sample: Sample[Study],
     place: Array | slice,
     survey: Survey,
+    estimand: Estimand[Any, Any, Any],
+    law: HiddenLaw[Any],
     options: Options,
-    law: HiddenLaw[E],
-    model: Regression | None,
     numbers: range,
 ) -> list[Array | str]:
     """Return each draw's estimate, or why it failed. A draw depends on its number alone."""
@@ -72,18 +61,19 @@ def _draws(
         rows = np.flatnonzero(weights)
         try:
             draw = replace(drawn.take(rows, weights[rows]), rows=rows)
-            results.append(_refit(draw, options, law, model) if len(rows) else "No rows.")
+            results.append(_refit(draw, estimand, law, options) if len(rows) else "No rows.")
         except (ProxyCIError, np.linalg.LinAlgError) as error:
             results.append(str(error))
     return results
 
 
-def stated_covariance(sample: Sample[E], options: Options, law: HiddenLaw[E], model: Regression | None) -> Array | None:
+def external_covariance(
+    sample: Sample[Study], estimand: Estimand[Any, Any, Any], law: HiddenLaw[Any], options: Options
+) -> Array | None:
     """Return what any other studies' counts add to the covariance of β, from refits on either side of each."""
     study, slopes = sample.study, list[Array]()
     if not isinstance(study, ClassStudy) or not study.accuracy:
         return None
-    law = law.for_draws()
     for i, stated in enumerate(study.accuracy):
         if stated.tested is not None:
             sd, ends = np.sqrt(stated.share * (1 - stated.share) / stated.size), []
@@ -91,24 +81,21 @@ def stated_covariance(sample: Sample[E], options: Options, law: HiddenLaw[E], mo
             for share in (stated.share - step, stated.share + step):
                 moved = replace(stated, right=share * stated.size, tested=stated.size)
                 other = replace(study, accuracy=(*study.accuracy[:i], moved, *study.accuracy[i + 1 :]))
-                ends.append(_refit(replace(sample, study=other, rows=np.arange(study.n)), options, law, model))
+                ends.append(_refit(replace(sample, study=other, rows=np.arange(study.n)), estimand, law, options))
             slopes.append((ends[1] - ends[0]) * sd / (2 * step))
     return np.transpose(slopes) @ slopes if slopes else None
 
 
 def bootstrap(
-    sample: Sample[E],
+    sample: Sample[Study],
     place: Array | slice,
+    estimand: Estimand[Any, Any, Any],
+    law: HiddenLaw[Any],
     options: Options,
-    law: HiddenLaw[E],
-    model: Regression | None,
     n_jobs: int | None,
     progress: bool | None,
 ) -> tuple[Array, list[Note]]:
-    """Return β in each draw, or in each of a survey's own replicates, (draws, P), with NaN for a failed one.
-
-    ``model`` is the treatment model of all rows, from which each draw's starts.
-    """
+    """Return β in each draw, or in each of a survey's own replicates, (draws, P), with NaN for a failed one."""
     replicates = sample.study.survey.replicates
     if replicates is not None and replicates.factors.min() < 0:
         raise ProxyCIError(
@@ -116,7 +103,7 @@ def bootstrap(
         )
     count = options.n_boot if replicates is None else len(replicates.scales)
     batches = [range(start, min(start + _BATCH, count)) for start in range(0, count, _BATCH)]
-    task = partial(_draws, sample, place, sample.study.survey, options, law.for_draws(), model)
+    task = partial(_draws, sample, place, sample.study.survey, estimand, law, options)
     results = [draw for batch in run(task, batches, n_jobs, progress, "Bootstrap, tens of draws") for draw in batch]
     reasons = [draw for draw in results if isinstance(draw, str)]
     good = [draw for draw in results if not isinstance(draw, str)]

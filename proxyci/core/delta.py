@@ -1,4 +1,4 @@
-"""From the means of several functions of an outcome to what is reported: a standardised effect, a risk, a quantile."""
+"""The delta method, by central differences."""
 
 from __future__ import annotations
 
@@ -7,49 +7,55 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from proxyci.core.options import Options
 from proxyci.numerics.types import Array
-from proxyci.study import Study
 
-_STEP = 1e-6
+STEP = 1e-6
+"""The step of a numerical derivative, relative to its parameter's scale."""
 
 
-def is_overall(study: Study, options: Options) -> bool:
-    """Tell whether the estimand is each arm's mean over everyone."""
-    return options.population is None and study.modifiers is None
+def jacobian(function: Callable[[Array], Array], point: Array, steps: Array | float | None = None) -> Array:
+    """Return the slopes of a function's flattened value in a flattened point.
+
+    By default each step is in proportion to its entry, or to a hundredth of the largest.
+    """
+    if steps is None:
+        steps = STEP * np.maximum(np.abs(point.ravel()), np.abs(point).max() * 1e-2 or 1.0)
+    columns = []
+    for i, step in enumerate(np.broadcast_to(steps, point.size)):
+        move = np.zeros(point.shape)
+        move.flat[i] = step
+        columns.append((function(point + move) - function(point - move)).ravel() / (2 * step))
+    return np.array(columns).T
 
 
 @dataclass(frozen=True, eq=False)
 class Transformation:
-    """A smooth function of β, (arms, T, d), and of the arms' means over everyone, (arms, T).
+    """From the means of T functions of a continuous variable to what is reported: a standardised mean, a quantile.
+
+    It is a smooth function of their coefficients β, (groups, T, d), and of their marginal means, (groups, T).
 
     Attributes
     ----------
     apply : callable
         Gives the reported β, which may have another T.
-    reads_overall : bool
+    reads_marginal : bool
         Whether it reads its second argument.
     shares : bool
         Whether what it gives are the shares of classes.
-    stand_in : callable
-        Takes ω and the means over everyone to the ω of what is reported, or to None if there is no such thing.
+    omega : callable
+        Takes ω and the marginal means to the ω of what is reported, or to None if there is no such thing.
     """
 
     apply: Callable[[Array, Array], Array]
-    reads_overall: bool = True
+    reads_marginal: bool = True
     shares: bool = False
-    stand_in: Callable[[Array, Array], Array | None] = lambda omega, overall: None
+    omega: Callable[[Array, Array], Array | None] = lambda omega, marginal: None
 
-    def linearised(self, own: tuple[Array, Array], overall: tuple[Array, Array]) -> tuple[Array, Array]:
-        """Convert β and its (P, n) influence values, given the same for the means over everyone."""
-        beta, means = own[0], overall[0][..., 0]
-        if overall[0] is beta:  # one slope then, so that what is fixed by definition has none at all
-            return self.apply(beta, means), _slopes(lambda b: self.apply(b, b[..., 0]), beta) @ own[1]
-        through_means = _slopes(lambda m: self.apply(beta, m), means) @ overall[1]
-        return self.apply(beta, means), _slopes(lambda b: self.apply(b, means), beta) @ own[1] + through_means
-
-
-def _slopes(function: Callable[[Array], Array], point: Array) -> Array:
-    steps = _STEP * np.maximum(np.abs(point.ravel()), np.abs(point).max() * 1e-2 or 1.0)
-    moves = np.diag(steps).reshape(-1, *point.shape)
-    return np.array([(function(point + move) - function(point - move)).ravel() for move in moves]).T / (2 * steps)
+    def differential(self, beta: Array, marginal: Array) -> Callable[[Array, Array], Array]:
+        """Return the linear map from changes in β and in the marginal β to those in what is reported."""
+        if marginal is beta:  # one slope then, so that what is fixed by definition has none at all
+            both = jacobian(lambda b: self.apply(b, b[..., 0]), beta)
+            return lambda own, _: both @ own
+        by_beta = jacobian(lambda b: self.apply(b, marginal[..., 0]), beta)
+        by_means = jacobian(lambda means: self.apply(beta, means), marginal[..., 0])
+        return lambda own, other: by_beta @ own + by_means @ other

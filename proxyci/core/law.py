@@ -1,38 +1,51 @@
-"""What an estimate asks of a law of the outcome. Nothing else in this package knows which kind of law it has.
+"""What the core asks of the law of a hidden variable L.
 
-T is the number of classes or levels, or of the functions of a continuous outcome whose means are wanted.
+A law gives each row ω, with E(ω_l | L, X) = 1(L = l), and the regression m = E(ω | X). X is every column of the study's
+formulas, and its grouping variable. T counts the values of L, or the functions of a continuous L that ω stands for.
 """
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Generic
 
+import numpy as np
+
 from proxyci.core.delta import Transformation
-from proxyci.estimands.arm_means.solution import Solution
-from proxyci.exceptions import Note
+from proxyci.core.sandwich import GLMBlock, Slope
+from proxyci.exceptions import Note, OverlapWarning
 from proxyci.numerics.types import Array
-from proxyci.study import E, Sample
+from proxyci.study import ClassStudy, Sample, Study
+from proxyci.study.studies import S
+
+RARE = 0.05
+"""The probability of being observed under which a row's weight is warned of."""
+_IDENTITY = Transformation(lambda beta, marginal: beta, reads_marginal=False)
 
 Listing = tuple[str, tuple[tuple[str, ...], ...]]
 """A table's title and its lines, the first of which is the header."""
 
 
 @dataclass(frozen=True, eq=False)
-class Term:
-    """What a law's own error adds to an estimate's.
+class Loadings:
+    """How an estimate depends on a law: in each group g, through the (T, d) sums of ω and of m with these weights.
 
     Attributes
     ----------
-    by_row : (P, n) array
-        Its part of the influence values.
-    outside : (P, P) array or zero
-        The covariance that comes from other samples than these rows.
+    omega : (d, n) array
+        A row's ω enters the sums of its own group.
+    means : callable or None
+        Gives the (d, n) weights, in group g's sums, of m with every row set to g. None if the law's m is not used.
     """
 
-    by_row: Array
-    outside: Array | float = 0.0
+    omega: Array
+    means: Callable[[int], Array] | None = None
+
+    def by_group(self, study: Study) -> Array:
+        """Return the weights of ω in each group's sums, (groups, d, n)."""
+        return study.grouping.indicators()[:, None] * self.omega
 
 
 class Prediction(ABC):
@@ -41,12 +54,12 @@ class Prediction(ABC):
     @property
     @abstractmethod
     def means(self) -> Array:
-        """The outcome's mean under each arm, (arms, T, n)."""
+        """m, with every row set to each group in turn: (groups, T, n)."""
 
     @property
     @abstractmethod
     def omega(self) -> Array | None:
-        """The outcome's stand-in, (T, n), with NaN in a row that has none. None if the effect is read off m alone."""
+        """ω, (T, n), with NaN in a row that has none. None if the estimate is to be read off m alone."""
 
     @property
     @abstractmethod
@@ -54,15 +67,20 @@ class Prediction(ABC):
         """The same in the rows that the law was fitted to, for a learner to fit m on."""
 
     @abstractmethod
-    def term(self, solution: Solution, influence: Array, *, stacked: bool) -> Term | None:
-        """Return what the law's own error adds to the (P, n) influence values, in the rows that it was fitted to.
+    def pullback(self, loadings: Loadings, *, stacked: bool) -> Iterable[Slope]:
+        """Give each of the law's blocks, with the (groups, T, d, D) slope of the sums in it.
 
-        Unless ``stacked``, that is only the part which remains when every model is right.
+        The rows are those that the law was fitted to. Unless ``stacked``, slopes that vanish when every model is right
+        are left out.
         """
+
+    def missingness_term(self, influence: Array) -> Array | float:
+        """Return what a fitted model of the proxies' missingness adds to stacked (P, n) influence values."""
+        return 0.0
 
     @property
     def case_weights(self) -> Array | None:
-        """How many rows each row's outcome stands for, (n,), where that is not one throughout."""
+        """How many rows each row's ω stands for, (n,), where that is not one throughout."""
         return None
 
     def notes(self) -> list[Note]:
@@ -70,20 +88,57 @@ class Prediction(ABC):
         return []
 
 
-class HiddenLaw(ABC, Generic[E]):
+@dataclass(frozen=True, eq=False)
+class Response:
+    """Which rows have ω, each row's fitted probability of that, and the logit that gives it."""
+
+    observed: Array
+    probability: Array
+    block: GLMBlock
+
+    @property
+    def weights(self) -> Array:
+        """The inverse probability weights, (n,)."""
+        return self.observed / self.probability
+
+    def slope(self, weighted: Array) -> Slope:
+        """Return the slope of the sums of (P, n) terms, each of which is in proportion to its row's weight."""
+        return self.block, -(weighted * (1 - self.probability)) @ self.block.x.T
+
+    def notes(self, sample: Sample[Study]) -> list[Note]:
+        """Warn where hardly any row has ω."""
+        if not (rare := self.probability < RARE).any():
+            return []
+        text = (
+            f"{sample.count(rare):,} rows have a chance below {RARE} of having Ω (the least is "
+            f"{self.probability.min():.2g}), so their outcome rests on a few heavy weights or on the outcome model. "
+            "Restrict the population."
+        )
+        return [Note.warning(OverlapWarning, text)]
+
+
+class HiddenLaw(ABC, Generic[S]):
     """A law that is fitted to some rows."""
 
     @abstractmethod
-    def predict(self, sample: Sample[E], propensity: Array) -> Prediction:
-        """Evaluate the law in any rows, given their (arms, n) propensities."""
+    def predict(self, sample: Sample[S], importance: Array | None = None) -> Prediction:
+        """Evaluate the law in any rows.
+
+        ``importance``, (groups, n), is how much each row would weigh in the estimate's variance, were it in each group.
+        It may set the variance of ω, and never its mean. By default a row weighs in its own group alone.
+        """
 
     @abstractmethod
-    def refit(self, sample: Sample[E], *, fold: bool) -> HiddenLaw[E]:
+    def refit(self, sample: Sample[S], *, fold: bool) -> HiddenLaw[S]:
         """Fit the law again, to a fold's training rows or to a bootstrap draw."""
 
-    def for_draws(self) -> HiddenLaw[E]:
+    def for_draws(self) -> HiddenLaw[S]:
         """Return the law with whatever its refits to bootstrap draws can share. Each draw gives its ``rows``."""
         return self
+
+    def response(self, sample: Sample[S]) -> Response | None:
+        """Model which rows have ω, unless all do."""
+        return None
 
     @property
     def transformation(self) -> Transformation | None:
@@ -99,10 +154,6 @@ class HiddenLaw(ABC, Generic[E]):
     def needs_sandwich(self) -> bool:
         """Whether these data call for the stacked covariance, where the user has not chosen one."""
         return False
-
-    def results(self, sample: Sample[E]) -> list[tuple[Array, int]]:
-        """Return what else may have decided who has ω: each result's level by row, and the level that marks a gap."""
-        return []
 
     def notes(self) -> list[Note]:
         """Return the fit's remarks and warnings."""
@@ -123,3 +174,46 @@ class HiddenLaw(ABC, Generic[E]):
     def remarks(self) -> list[str]:
         """Return sentences for the foot of the summary."""
         return []
+
+
+def subgroup_points(study: Study) -> Array:
+    """Return the modifiers' rows of the subgroups, if each has a coefficient of its own. Otherwise there is one."""
+    modifiers = study.modifiers
+    return modifiers.points if modifiers and modifiers.saturated else np.ones((1, 1))
+
+
+def subgroup_index(study: Study) -> Array:
+    """Return each row's position among those subgroups."""
+    modifiers = study.modifiers
+    return modifiers.subgroup() if modifiers and modifiers.saturated else np.zeros(study.n, dtype=np.intp)
+
+
+@dataclass(frozen=True, eq=False)
+class Exceedance:
+    """The probabilities of exceeding (groups, subgroups, m) cuts, in the law's own units.
+
+    For a variable without units, its first two moments come first, so that the transformation can standardise it.
+    """
+
+    cuts: Array
+    transformation: Transformation = _IDENTITY
+
+
+class ContinuousLaw(HiddenLaw[ClassStudy]):
+    """The law of a continuous variable. By itself it gives ω for the mean."""
+
+    @abstractmethod
+    def for_tails(self) -> ContinuousLaw:
+        """Return the law that serves for the tails."""
+
+    @abstractmethod
+    def about(self, exceedance: Exceedance) -> ContinuousLaw:
+        """Return that law, with ω for some tails."""
+
+    @abstractmethod
+    def typical(self) -> Array:
+        """Return values, in the law's own units, that are spread about as the variable is."""
+
+    def standard(self, marginal: Array) -> tuple[float, float]:
+        """Return the centre and the scale that standardise the variable, given the (groups, T) marginal means."""
+        return 0.0, 1.0

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from proxyci.core import wald
-from proxyci.core.estimator import Estimate
 from proxyci.core.variance import covariance
 from proxyci.design.identify import check_enough
 from proxyci.diagnostics import respecify as amend
@@ -17,6 +16,7 @@ from proxyci.diagnostics.check import LEVEL, Check, listed
 from proxyci.diagnostics.findings import Respecified, advised, allowing
 from proxyci.diagnostics.one_step import one_step_estimates
 from proxyci.diagnostics.stepwise import FEW, State
+from proxyci.estimands.arm_means.estimand import ArmEstimate
 from proxyci.exceptions import ProxyCIError
 from proxyci.laws.classes import LatentFit
 from proxyci.laws.classes.search import climb
@@ -51,7 +51,7 @@ class Hausman:
     plan: Plan[HiddenStudy]
     fit: LatentFit
     contrast: Array
-    made: dict[str, Estimate] = field(default_factory=dict)
+    made: dict[str, ArmEstimate] = field(default_factory=dict)
 
     def plain(self, method: Method[HiddenStudy]) -> Plan[HiddenStudy]:
         """Plan one. Among many proxies, the law's term is dear, and that of a robust method is negligible."""
@@ -59,13 +59,13 @@ class Hausman:
         cov_type = "stacked" if self.plan.settings.procedure == "joint" and not spared else "influence"
         return replace(self.plan.under(method).parametric(), cov_type=cov_type)
 
-    def by(self, method: Method[HiddenStudy]) -> Estimate:
+    def by(self, method: Method[HiddenStudy]) -> ArmEstimate:
         """Make one from all the proxies, once."""
         if method.name not in self.made:
             self.made[method.name] = estimate(self.study, self.plain(method), self.fit)
         return self.made[method.name]
 
-    def difference(self, base: Estimate, other: Estimate) -> Difference:
+    def difference(self, base: ArmEstimate, other: ArmEstimate) -> Difference:
         """Compare two, as Hausman would."""
         contrast = self.contrast
         gap = contrast @ (other.beta - base.beta).ravel()

@@ -8,14 +8,13 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from proxyci.core.estimator import Estimate
-from proxyci.core.options import Options
 from proxyci.core.wald import critical_value
 from proxyci.diagnostics import respecify as amend
 from proxyci.diagnostics.call import Call
 from proxyci.diagnostics.check import Check, listed
 from proxyci.diagnostics.suite import effect_change
-from proxyci.estimands.arm_means.equation import inverse_propensity
+from proxyci.estimands.arm_means.equation import ArmOptions, inverse_propensity
+from proxyci.estimands.arm_means.estimand import ArmEstimate
 from proxyci.estimands.arm_means.overlap import least_propensity, threshold
 from proxyci.exceptions import ProxyCIError
 from proxyci.methods import Plan, estimate
@@ -24,7 +23,7 @@ from proxyci.numerics.types import Array
 from proxyci.study import E, EffectStudy, HiddenStudy, gathered
 
 
-def _arm_weights(study: EffectStudy, options: Options, propensity: Array) -> tuple[Array, Array]:
+def _arm_weights(study: EffectStudy, options: ArmOptions, propensity: Array) -> tuple[Array, Array]:
     """Return each arm's (arms, n) weights, before and after weighting by the propensity."""
     arm, sampling = study.treatment.arm, study.survey.weights
     before = one_hot(arm, len(propensity)) * (1.0 if sampling is None else sampling)
@@ -32,7 +31,7 @@ def _arm_weights(study: EffectStudy, options: Options, propensity: Array) -> tup
     return before / before.sum(axis=1, keepdims=True), after / after.sum(axis=1, keepdims=True)
 
 
-def _overlap_check(study: EffectStudy, options: Options, propensity: Array) -> Check:
+def _overlap_check(study: EffectStudy, options: ArmOptions, propensity: Array) -> Check:
     """Count extreme propensities, and the rows that each arm is worth after weighting."""
     after, limit = _arm_weights(study, options, propensity)[1], threshold(len(propensity))
     table = pd.DataFrame(
@@ -57,7 +56,7 @@ def _overlap_check(study: EffectStudy, options: Options, propensity: Array) -> C
     )
 
 
-def balance_table(study: EffectStudy, options: Options, propensity: Array) -> pd.DataFrame:
+def balance_table(study: EffectStudy, options: ArmOptions, propensity: Array) -> pd.DataFrame:
     """Return each covariate's standardised difference, between the two arms where it is largest."""
     before, after = _arm_weights(study, options, propensity)
     designs = study.treatment.design, study.outcome
@@ -83,7 +82,7 @@ def balance_table(study: EffectStudy, options: Options, propensity: Array) -> pd
     return pd.DataFrame([rows[name] for name in order], order, ["unweighted", "weighted"], dtype=float)
 
 
-def _balance_check(study: EffectStudy, options: Options, propensity: Array) -> Check:
+def _balance_check(study: EffectStudy, options: ArmOptions, propensity: Array) -> Check:
     """Flag differences that remain after weighting, if chance does not explain them."""
     table = balance_table(study, options, propensity)
     checked = "Whether weighting brings each covariate's standardised difference under 0.1, or within chance."
@@ -100,7 +99,7 @@ def _balance_check(study: EffectStudy, options: Options, propensity: Array) -> C
 
 
 def weighting_checks(
-    study: E, plan: Plan[E], own: Estimate, names: list[str], contrast: Array, call: Call
+    study: E, plan: Plan[E], own: ArmEstimate, names: list[str], contrast: Array, call: Call
 ) -> dict[str, Check]:
     """Check overlap and balance, and try the remedy for each problem."""
     checks = {

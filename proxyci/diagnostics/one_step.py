@@ -6,10 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from proxyci.core.options import Options
-from proxyci.estimands.arm_means.equation import solve
-from proxyci.estimands.arm_means.nuisances import Nuisances
-from proxyci.estimands.arm_means.solution import Solution
+from proxyci.estimands.arm_means.equation import ArmNuisances, ArmOptions, ArmSolution, solve
 from proxyci.laws.classes import Law
 from proxyci.laws.classes.inputs import class_means
 from proxyci.numerics.arrays import inverse_on_range, members, normalise
@@ -17,7 +14,7 @@ from proxyci.numerics.types import Array
 from proxyci.study import HiddenStudy, Sample
 
 
-def _solved(study: HiddenStudy, options: Options, propensity: Array, means: Array, posterior: Array) -> Solution:
+def _solved(study: HiddenStudy, options: ArmOptions, propensity: Array, means: Array, posterior: Array) -> ArmSolution:
     """Solve with the linear bridge, whose slope is here each arm's own, from its rows."""
     sample = Sample.of(study)
     omega = np.empty(posterior.shape)
@@ -25,17 +22,17 @@ def _solved(study: HiddenStudy, options: Options, propensity: Array, means: Arra
         prior, weights = mean[:, rows], sample.weights[rows] / sample.weights[rows].sum()
         surprise, variance = posterior[:, rows] - prior, np.diag(prior @ weights) - (prior * weights) @ prior.T
         omega[:, rows] = prior + variance @ inverse_on_range((surprise * weights) @ surprise.T, 1e-10)[0] @ surprise
-    return solve(sample, Nuisances(propensity, means, omega), None, options)
+    return solve(sample, ArmNuisances(propensity=propensity, means=means, omega=omega), None, options)
 
 
-def one_step_estimate(study: HiddenStudy, options: Options, law: Law, propensity: Array) -> Array:
+def one_step_estimate(study: HiddenStudy, options: ArmOptions, law: Law, propensity: Array) -> Array:
     """Return β, flattened."""
     posterior = law.bind(study).posterior(law.theta)[0]
     return _solved(study, options, propensity, class_means(study, law), posterior).beta.ravel()
 
 
 def one_step_estimates(
-    study: HiddenStudy, options: Options, law: Law, propensity: Array, contrast: Array, chosen: Sequence[int]
+    study: HiddenStudy, options: ArmOptions, law: Law, propensity: Array, contrast: Array, chosen: Sequence[int]
 ) -> tuple[Array, Array]:
     """Ignore each chosen proxy in turn, with no refit. Gives the first effect's moves, and how clear each is."""
     likelihood, means = law.bind(study), class_means(study, law)

@@ -8,11 +8,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from proxyci.core.collapse import collapse
+from proxyci.core.options import collapse
 from proxyci.core.variance import covariance
 from proxyci.core.wald import standard_errors
-from proxyci.estimands.arm_means.equation import solve
-from proxyci.estimands.arm_means.nuisances import Nuisances
+from proxyci.estimands.arm_means.equation import ArmNuisances, importance, solve
 from proxyci.exceptions import ProxyCIError
 from proxyci.laws.classes import LatentFit
 from proxyci.laws.classes.bridges import Bridge, Problem
@@ -81,8 +80,12 @@ class SensitivityCurve:
         means, omega = class_means(sample.study, replace(self.law, theta=theta)), None
         try:
             if build is not None:
-                omega = self._corrected(build, theta, class_shares(sample, self.propensity, means), correlation)
-            solution = solve(sample, Nuisances(self.propensity, means, omega), None, self.plan)
+                omega = self._corrected(
+                    build, theta, class_shares(sample, importance(self.propensity), means), correlation
+                )
+            solution = solve(
+                sample, ArmNuisances(propensity=self.propensity, means=means, omega=omega), None, self.plan
+            )
         except (ProxyCIError, np.linalg.LinAlgError):
             return np.nan, np.nan
         spread = covariance(solution.influence.reshape(solution.beta.size, -1)[:, self.place], sample.study.survey)

@@ -9,7 +9,6 @@ from typing import cast
 import numpy as np
 
 from proxyci.core import wald
-from proxyci.core.estimator import Estimate
 from proxyci.diagnostics.agreement import Hausman, leave_one_out_check, pooled_check
 from proxyci.diagnostics.call import Call
 from proxyci.diagnostics.change_in_estimate import ChangeInEstimate
@@ -20,6 +19,7 @@ from proxyci.diagnostics.hui_walter import hui_walter_check, rests_on_hui_walter
 from proxyci.diagnostics.one_step import one_step_estimate
 from proxyci.diagnostics.stepwise import State, is_narrow
 from proxyci.diagnostics.strength import identification_check, starts_check, strength_check
+from proxyci.estimands.arm_means.estimand import ArmEstimate
 from proxyci.exceptions import ProxyCIError
 from proxyci.laws.classes import LatentFit
 from proxyci.methods import Method, Plan, estimate, usual_methods
@@ -34,7 +34,7 @@ def _method_for(study: E, plan: Plan[E]) -> Method[E]:
 
 
 def effect_change(
-    study: E, plan: Plan[E], own: Estimate, names: list[str], contrast: Array, call: Call
+    study: E, plan: Plan[E], own: ArmEstimate, names: list[str], contrast: Array, call: Call
 ) -> ChangeInEstimate[E]:
     """Gauge the effects ``contrast @ β``. A refit has no learners or folds, so it is measured from one like it."""
     values, scale = contrast @ own.beta.ravel(), study.scale.values

@@ -11,16 +11,16 @@ import pandas as pd
 from scipy.special import chdtrc, ndtri
 
 from proxyci.core import wald
-from proxyci.core.collapse import collapse
-from proxyci.core.estimator import Estimate
+from proxyci.core.options import collapse
 from proxyci.core.variance import covariance, degrees_of_freedom
 from proxyci.diagnostics.change_in_estimate import ChangeInEstimate
 from proxyci.diagnostics.check import LEVEL, Check, listed
 from proxyci.diagnostics.hui_walter import hui_walter_notes
+from proxyci.estimands.arm_means.estimand import ArmEstimate
 from proxyci.exceptions import AssumptionWarning, Note, ProxyCIError
 from proxyci.laws.classes import LatentFit
+from proxyci.laws.validated.verification import checks_of, fit_verification
 from proxyci.methods import EFFICIENT, VALIDATED, Plan, estimate
-from proxyci.methods.validated import checks_of, fit_verification
 from proxyci.numerics.arrays import inverse_on_range, one_hot
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, HiddenStudy, Proxy, Variable, project, whitener
@@ -134,7 +134,7 @@ def _sentences(table: pd.DataFrame, level: float) -> str:
     return " ".join(f"{starts[kind]} {listed(found, 3)}." for kind, found in names.items() if found)
 
 
-def _impossible(study: HiddenStudy, found: Estimate) -> list[Note]:
+def _impossible(study: HiddenStudy, found: ArmEstimate) -> list[Note]:
     """Warn if a stated accuracy puts a class's share clearly under zero."""
     least = found.beta.ravel() - ndtri(_ALARM) * np.sqrt(found.covariance.diagonal().clip(0))
     if not study.accuracy or study.modifiers is not None or least.min() > -1e-9:
@@ -147,7 +147,7 @@ def _impossible(study: HiddenStudy, found: Estimate) -> list[Note]:
     return [Note.warning(AssumptionWarning, text)]
 
 
-def design_notes(study: HiddenStudy, plan: Plan[HiddenStudy], found: Estimate) -> list[Note]:
+def design_notes(study: HiddenStudy, plan: Plan[HiddenStudy], found: ArmEstimate) -> list[Note]:
     """Warn where the data plainly break what lets the latent class law rest on few proxies, or on outside truth."""
     return [
         *hui_walter_notes(study),
@@ -181,7 +181,7 @@ def _against_proxies(study: HiddenStudy, plan: Plan[HiddenStudy], fit: LatentFit
     """Compare the validated estimate with the proxies' own, in the effects and in every arm's class shares."""
     plan = plan.parametric()
     try:
-        checked: Estimate = estimate(study, plan.under(VALIDATED))
+        checked: ArmEstimate = estimate(study, plan.under(VALIDATED))
         alone = estimate(study.without_truth(), plan.under(EFFICIENT), fit)
     except ProxyCIError:
         return []

@@ -8,22 +8,15 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import cast
 
 import numpy as np
 
-from proxyci.core.collapse import collapse
-from proxyci.core.continuous import ContinuousLaw, Exceedance, subgroup_points
 from proxyci.core.delta import Transformation
-from proxyci.core.estimator import Estimate, estimate_on
-from proxyci.core.options import Options
-from proxyci.estimands.arm_means.equation import solve
-from proxyci.estimands.arm_means.nuisances import Nuisances
+from proxyci.core.estimator import estimate_on
+from proxyci.core.law import ContinuousLaw, Exceedance, subgroup_index, subgroup_points
+from proxyci.estimands.arm_means.equation import ArmNuisances, ArmOptions, solve
+from proxyci.estimands.arm_means.estimand import ArmEstimate, ArmMeans
 from proxyci.exceptions import ProxyCIError
-from proxyci.laws.trait import TraitFit
-from proxyci.laws.trait.bridges.tilted import subgroups
-from proxyci.laws.trait.scale import standard
-from proxyci.methods.method import Plan
 from proxyci.numerics.arrays import chunks
 from proxyci.numerics.types import Array
 from proxyci.study import HiddenStudy, Sample
@@ -80,67 +73,53 @@ def _falling(values: Array) -> Array:
     return (np.minimum.accumulate(values, -1) + np.maximum.accumulate(values[..., ::-1], -1)[..., ::-1]) / 2
 
 
-def _curve(law: ContinuousLaw, sample: Sample[HiddenStudy], options: Options, propensity: Array) -> Curve:
+def fit_curve(law: ContinuousLaw, sample: Sample[HiddenStudy], options: ArmOptions, propensity: Array) -> Curve:
     """Estimate the curve, given the (arms, n) propensities."""
     study, typical, points = sample.study, law.typical(), subgroup_points(sample.study)
     low, high = typical.min() - 0.3 * typical.std(), typical.max() + 0.3 * typical.std()
     cuts = np.union1d(np.linspace(low, high, _POINTS), np.quantile(typical, np.linspace(0.01, 0.99, _POINTS)))
     cuts, cells, above = cuts[np.diff(cuts, prepend=-np.inf) > 1e-6 * (high - low)], (len(propensity), len(points)), []
     for some in chunks(len(cuts), max(_CELLS // (study.n * len(points)), 2)):
-        prediction = law.about(Exceedance(np.broadcast_to(cuts[some], (*cells, len(cuts[some]))))).predict(
-            sample, propensity
-        )
-        nuisances = Nuisances(propensity, prediction.means, prediction.omega)
+        prediction = law.about(Exceedance(np.broadcast_to(cuts[some], (*cells, len(cuts[some]))))).predict(sample)
+        nuisances = ArmNuisances(propensity=propensity, means=prediction.means, omega=prediction.omega)
         above.append((solve(sample, nuisances, None, options).beta @ points.T)[:, -len(cuts[some]) :].swapaxes(1, 2))
     centre, scale = 0.0, 1.0
     if not study.has_units:
-        centre, scale = standard(
-            study, solve(sample, nuisances, None, Options(clip=options.clip), overall=True).beta[..., 0]
+        centre, scale = law.standard(
+            solve(sample, nuisances, None, ArmOptions(clip=options.clip), marginal=True).beta[..., 0]
         )
     bearing = np.ones(study.n) if sample.counts is None else sample.counts
     bearing = bearing if prediction.case_weights is None else bearing * (prediction.case_weights > 0)
-    cell = study.treatment.arm.astype(np.intp) * len(points) + subgroups(study, len(points))
+    cell = study.treatment.arm.astype(np.intp) * len(points) + subgroup_index(study)
     sizes = np.maximum(np.bincount(cell, bearing, cells[0] * cells[1]).reshape(cells), 1.0)
     return Curve(cuts, _falling(np.dstack(above)), sizes, centre, scale)
 
 
 @dataclass(frozen=True, eq=False)
-class Shape:
-    """What one tail leaves for the next: the law that serves them, unless checked rows do, and its curve."""
+class Tails:
+    """Estimates from collapsed rows, the law that serves for their tails, and its curve."""
 
-    fit: TraitFit | None
+    sample: Sample[HiddenStudy]
+    place: Array | slice
+    options: ArmOptions
+    law: ContinuousLaw
     curve: Curve
 
-
-class Tails:
-    """Estimates for a study, given the (arms, n) propensities of its mean, and what is known of its law."""
-
-    def __init__(
-        self, study: HiddenStudy, plan: Plan[HiddenStudy], propensity: Array, known: Shape | TraitFit | None
-    ) -> None:
-        (self.sample, self.place), method = collapse(study, plan), plan.method
-        fit = known.fit if isinstance(known, Shape) else known
-        law = method.resume(self.sample, plan, fit) if fit and method.resume else method.law(self.sample, plan, None)
-        self.law, fit = cast("ContinuousLaw", law).for_tails()
-        merged = np.empty((len(propensity), self.sample.study.n))
-        merged[:, self.place] = propensity
-        self.shape = known if isinstance(known, Shape) else Shape(fit, _curve(self.law, self.sample, plan, merged))
-        self.study, self.plan, self.points = study, plan, subgroup_points(study)
-
-    def _estimate(self, cuts: Array, convert: Callable[[Array, float, float], Array], *, shares: bool) -> Estimate:
+    def _estimate(self, cuts: Array, convert: Callable[[Array, float, float], Array], *, shares: bool) -> ArmEstimate:
         """``convert`` takes the (arms, subgroups, m) chances above the cuts, and the outcome's centre and scale."""
-        study, points, back = self.study, self.points, np.linalg.inv(self.points).T
+        study, points = self.sample.study, subgroup_points(self.sample.study)
+        back = np.linalg.inv(points).T
 
-        def apply(beta: Array, overall: Array) -> Array:
+        def apply(beta: Array, marginal: Array) -> Array:
             above = (beta[:, -cuts.shape[2] :] @ points.T).swapaxes(1, 2)
-            return convert(above, *standard(study, overall)).swapaxes(1, 2) @ back
+            return convert(above, *self.law.standard(marginal)).swapaxes(1, 2) @ back
 
         law = self.law.about(Exceedance(cuts, Transformation(apply, not study.has_units, shares)))
-        return estimate_on(self.sample, self.place, self.plan, law)
+        return estimate_on(self.sample, self.place, ArmMeans.of(self.sample, self.options), law, self.options)
 
-    def exceeding(self, value: float) -> Estimate:
+    def exceeding(self, value: float) -> ArmEstimate:
         """Estimate the shares of the outcome up to a value and above it."""
-        curve = self.shape.curve
+        curve = self.curve
         cut = curve.centre + curve.scale * value
         if not curve.cuts[0] < cut < curve.cuts[-1]:
             low, high = (curve.cuts[[0, -1]] - curve.centre) / curve.scale
@@ -156,9 +135,9 @@ class Tails:
 
         return self._estimate(np.full(density.shape, cut), convert, shares=True)
 
-    def quantiles(self, levels: Array) -> Estimate:
+    def quantiles(self, levels: Array) -> ArmEstimate:
         """Estimate the quantiles at some levels."""
-        curve = self.shape.curve
+        curve = self.curve
         if (beyond := curve.sizes.min() * np.minimum(levels, 1 - levels)).min() < _FEWEST_BEYOND:
             raise ProxyCIError(
                 f"The quantile {levels[beyond.argmin()]:g} is too far out: of the {curve.sizes.min():,.0f} rows "

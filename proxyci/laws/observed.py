@@ -1,19 +1,20 @@
-"""Augmented inverse probability weighting of an outcome that is seen."""
+"""A variable that is seen is its own ω. Other laws too may take m from a regression of their ω."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
 
-from proxyci.core.law import HiddenLaw, Prediction, Term
-from proxyci.estimands.arm_means.solution import Solution
-from proxyci.methods.method import Method
+from proxyci.core.law import HiddenLaw, Loadings, Prediction, Response
+from proxyci.core.sandwich import Slope
 from proxyci.nuisance.regression import Regression, fit_linear, fit_logit
+from proxyci.nuisance.response import fit_response
 from proxyci.numerics.arrays import one_hot
 from proxyci.numerics.types import Array
-from proxyci.study import EffectStudy, ObservedStudy, Sample, Variable, whitener
+from proxyci.study import ObservedStudy, Sample, Study, Variable, whitener
 
 
 def _columns(response: Variable) -> Array:
@@ -27,7 +28,7 @@ class Regressed(Prediction):
     """ω is given, and m is its regression on the outcome formula."""
 
     def __init__(
-        self, train: Sample[EffectStudy], test: Sample[EffectStudy], targets: Array, omega: Array, ridge: float = 0.0
+        self, train: Sample[Study], test: Sample[Study], targets: Array, omega: Array, ridge: float = 0.0
     ) -> None:
         self.train, self.test, self._targets, self._omega, self._ridge = train, test, targets, omega, ridge
 
@@ -49,18 +50,14 @@ class Regressed(Prediction):
 
     @property
     def means(self) -> Array:
-        return np.array(
-            [self.model.predict(self.test.study.outcome, a) for a in range(len(self.test.treatment.levels))]
-        )
+        design = self.test.study.outcome
+        return np.array([self.model.predict(design.at(group)) for group in range(len(self.test.study.grouping))])
 
-    def term(self, solution: Solution, influence: Array, *, stacked: bool) -> Term | None:
-        if not stacked:
-            return None
-        model, design = self.model, self.test.study.outcome
-        slopes = [model.gradient(design, solution.mean_slope(a), a) for a in range(len(solution.beta))]
-        slope = np.swapaxes(slopes, 1, 2).reshape(solution.beta.size, *model.coefficients.shape)
-        residuals = np.nan_to_num(self.omega - model.predict(design))
-        return Term(self.test.weights.sum() * model.effect(slope, design, residuals))
+    def pullback(self, loadings: Loadings, *, stacked: bool) -> Iterator[Slope]:
+        if stacked and loadings.means is not None:
+            model, design, groups = self.model, self.test.study.outcome, range(len(self.test.study.grouping))
+            slope = np.array([model.gradient(design.at(group), loadings.means(group)) for group in groups])
+            yield model.block(design, np.nan_to_num(self.omega - model.predict(design))), slope
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +66,7 @@ class ObservedLaw(HiddenLaw[ObservedStudy]):
 
     train: Sample[ObservedStudy]
 
-    def predict(self, sample: Sample[ObservedStudy], propensity: Array) -> Prediction:
+    def predict(self, sample: Sample[ObservedStudy], importance: Array | None = None) -> Prediction:
         omega = _columns(sample.study.response)
         targets = omega if sample is self.train else _columns(self.train.study.response)
         return Regressed(self.train, sample, targets, omega)
@@ -77,10 +74,5 @@ class ObservedLaw(HiddenLaw[ObservedStudy]):
     def refit(self, sample: Sample[ObservedStudy], *, fold: bool) -> ObservedLaw:
         return ObservedLaw(sample)
 
-
-AIPW: Method[ObservedStudy] = Method(
-    name="aipw",
-    shown="AIPW",
-    assumes="AIPW takes the outcome as it was recorded. It survives a wrong treatment or outcome model.",
-    law=lambda sample, plan, fit: ObservedLaw(sample),
-)
+    def response(self, sample: Sample[ObservedStudy]) -> Response | None:
+        return fit_response(sample, sample.study.response.observed)

@@ -1,20 +1,14 @@
-"""The methods: each joins a law of the outcome, and perhaps a bridge, to the estimating equation.
+"""The methods: each is a record that names a law, and how ω is had from it.
 
-A new method is a file here that makes a `Method`, and a line of METHODS.
+A new method is a `Method`, and a line of METHODS.
 """
 
-from proxyci.laws.observed import AIPW
 from proxyci.methods import trait
-from proxyci.methods.efficient import EFFICIENT
-from proxyci.methods.majority import MAJORITY
+from proxyci.methods.classes import EFFICIENT, LIKELIHOOD, MAJORITY, OWN, POOLED
 from proxyci.methods.method import Method, Plan
-from proxyci.methods.own import OWN
-from proxyci.methods.plug_in import LIKELIHOOD
-from proxyci.methods.pooled import POOLED
-from proxyci.methods.running import estimate, off_boundary, prepare
-from proxyci.methods.trait import TRAIT_METHODS
-from proxyci.methods.validated import CHECKED_ALONE, VALIDATED
-from proxyci.study import HiddenStudy
+from proxyci.methods.running import Shape, estimate, estimate_means, prepare, tails_of
+from proxyci.methods.validated import AIPW, CHECKED_ALONE, VALIDATED
+from proxyci.study import ClassStudy
 
 __all__ = [
     "AIPW",
@@ -24,32 +18,30 @@ __all__ = [
     "METHODS",
     "OWN",
     "POOLED",
-    "TRAIT_METHODS",
     "VALIDATED",
     "Method",
     "Plan",
+    "Shape",
     "estimate",
+    "estimate_means",
     "methods_for",
-    "off_boundary",
     "prepare",
+    "tails_of",
     "usual_methods",
 ]
 
-METHODS: list[Method[HiddenStudy]] = [
-    VALIDATED,
-    EFFICIENT,
-    MAJORITY,
-    POOLED,
-    LIKELIHOOD,
+METHODS: list[Method[ClassStudy]] = [
+    *(VALIDATED, EFFICIENT, MAJORITY, POOLED, LIKELIHOOD),
+    *(trait.CHECKED, trait.EFFICIENT, trait.MAJORITY, trait.POOLED, trait.LIKELIHOOD),
 ]
 """What ``method=`` can name, in the order of ``compare()`` and of the choice of a default."""
 
 
-def methods_for(study: HiddenStudy) -> list[Method[HiddenStudy]]:
-    """List the methods for a study's kind of outcome."""
-    return METHODS if study.trait is None else TRAIT_METHODS
+def methods_for(study: ClassStudy) -> list[Method[ClassStudy]]:
+    """List the methods for a study's kind of hidden variable."""
+    return [method for method in METHODS if method.for_trait == (study.trait is not None)]
 
 
-def usual_methods(like: Method) -> tuple[Method[HiddenStudy], Method[HiddenStudy]]:
-    """Return the efficient and pooled methods, for the kind of outcome that another serves."""
+def usual_methods(like: Method) -> tuple[Method[ClassStudy], Method[ClassStudy]]:
+    """Return the efficient and pooled methods, for the kind of hidden variable that another serves."""
     return (trait.EFFICIENT, trait.POOLED) if like.for_trait else (EFFICIENT, POOLED)

@@ -3,22 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from typing import Generic, TypeVar, cast
+from dataclasses import dataclass, replace
+from typing import Any, Generic, TypeVar, cast
 
 from proxyci.core.law import HiddenLaw
-from proxyci.core.options import COV_TYPES, Options
-from proxyci.exceptions import ProxyCIError, check_choice
-from proxyci.laws.classes import LatentFit, Rule, Settings
-from proxyci.laws.classes.bridges import Basis, Bridge, Problem
+from proxyci.core.options import COV_TYPES
+from proxyci.estimands.arm_means.equation import ArmOptions
+from proxyci.estimands.arm_means.estimand import ArmMeans
+from proxyci.exceptions import Note, ProxyCIError, check_choice
+from proxyci.laws.classes import LatentFit, Settings
+from proxyci.laws.classes.options import LawOptions, Weighting
 from proxyci.laws.trait import TraitFit
-from proxyci.study import E, EffectStudy, Sample
+from proxyci.numerics.types import Array
+from proxyci.study import Sample, Study
 
-F = TypeVar("F", bound=EffectStudy)
+F = TypeVar("F", bound=Study)
+S_contra = TypeVar("S_contra", bound=Study, contravariant=True)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Method(Generic[E]):
+class Method(Weighting, Generic[S_contra]):
     """One way to estimate an effect. Other code asks this record, and never compares its name.
 
     Attributes
@@ -29,20 +33,14 @@ class Method(Generic[E]):
         The summary's sentence on what it assumes.
     law : callable
         Fits the outcome's law to a sample. It may go on from a latent class fit that is at hand.
-    bridge : callable or None
-        Builds ω from a latent class law.
-    covariances : tuple of str
-        The values of ``cov_type=`` that hold for it, best first.
     refusal : callable
         Says why it cannot serve a study, or returns nothing.
     default : callable
         Says why it is a study's default, or returns nothing. The first method that has a reason is the default.
+    notes : callable
+        Warns of what it must assume in a study, beyond the usual.
     shown : str
         Its name in a summary, if that differs.
-    has_omega : bool
-        If not, the effect is read off the law's means alone.
-    takes_basis : bool
-        Whether ω is built from ``basis=``, and so from a continuous proxy's values and not its bins.
     takes_law : bool
         Whether it rests on the law of the outcome and its proxies.
     resume : callable or None
@@ -53,27 +51,19 @@ class Method(Generic[E]):
 
     name: str
     assumes: str
-    law: Callable[[Sample[E], Plan[E], LatentFit | None], HiddenLaw[E]]
-    bridge: Callable[[Problem], Bridge] | None = None
-    covariances: tuple[str, ...] = COV_TYPES
-    refusal: Callable[[E], str] = lambda study: ""
-    default: Callable[[E], str] = lambda study: ""
+    law: Callable[[Sample[S_contra], LawOptions, LatentFit | None], HiddenLaw[Any]]
+    refusal: Callable[[S_contra], str] = lambda study: ""
+    default: Callable[[S_contra], str] = lambda study: ""
+    notes: Callable[[S_contra], list[Note]] = lambda study: []
     shown: str = ""
-    has_omega: bool = True
-    takes_basis: bool = False
     takes_law: bool = True
-    resume: Callable[[Sample[E], Plan[E], TraitFit], HiddenLaw[E]] | None = None
+    resume: Callable[[Sample[S_contra], LawOptions, TraitFit], HiddenLaw[Any]] | None = None
     for_trait: bool = False
 
     @property
     def key(self) -> str:
         """The name under which it is saved."""
         return "trait " * self.for_trait + self.name
-
-    @property
-    def robust(self) -> bool:
-        """Whether the estimate is insensitive to a small error in one fitted law."""
-        return "influence" in self.covariances
 
     def default_cov_type(self, settings: Settings) -> str:
         """Return the best covariance that these settings allow."""
@@ -82,28 +72,20 @@ class Method(Generic[E]):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Plan(Options, Generic[E]):
+class Plan(ArmOptions, LawOptions, Generic[S_contra]):
     """All the choices of one fit.
 
     Attributes
     ----------
-    projected : bool
-        Whether a bridge takes the proxies' laws from the projected equations, which start from the joint fit.
     reason : str
         Why the method was chosen, if the user left it open.
     """
 
-    method: Method[E]
-    rule: Rule = field(default_factory=Rule)
-    settings: Settings = field(default_factory=Settings)
-    bases: tuple[Basis, ...] = ()
-    projected: bool = False
+    method: Method[S_contra]
     reason: str = ""
 
-    @property
-    def projects(self) -> bool:
-        """Whether this fit solves the projected equations."""
-        return self.projected and self.method.bridge is not None
+    def balancing_weights(self, sample: Sample[Any]) -> Array:
+        return ArmMeans.of(sample, self).balancing_weights(sample)
 
     def under(self, method: Method[F]) -> Plan[F]:
         """Plan the same fit by another method, with its default covariance and without what it has no use for."""
@@ -112,7 +94,7 @@ class Plan(Options, Generic[E]):
         )
         return plan if method.has_omega else plan.parametric()
 
-    def parametric(self) -> Plan[E]:
+    def parametric(self) -> Plan[S_contra]:
         """Plan the same fit without learners or folds."""
         return replace(self, folds=None, propensity_learner=None, outcome_learner=None, validation_learner=None)
 

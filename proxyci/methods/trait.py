@@ -2,21 +2,21 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
-from proxyci.laws.trait.hidden import TraitOutcome, resumed, trait_law
-from proxyci.laws.trait.invariance import ALL, ANCHOR, MOST, at_every_level, eligible, in_every_arm
+from proxyci.exceptions import AssumptionWarning, Note
+from proxyci.laws.trait.hidden import resumed, trait_law
+from proxyci.laws.trait.invariance import ALL, ANCHOR, MOST, Invariance, at_every_level, eligible, in_every_arm
 from proxyci.laws.validated.continuous import checked_law, screened
 from proxyci.methods.method import Method
 from proxyci.methods.validated import CHECKED_ALONE, VALIDATED
-from proxyci.study import HiddenStudy
+from proxyci.study import ClassStudy
 from proxyci.study.links import find_screen
-
-__all__ = ["CHECKED", "EFFICIENT", "MAJORITY", "POOLED", "TRAIT_CHECKED_ALONE", "TRAIT_METHODS", "TraitOutcome"]
 
 _SURVIVES = "It survives a wrong treatment or outcome model."
 
 
-def _unchecked(study: HiddenStudy) -> str:
+def _unchecked(study: ClassStudy) -> str:
     if study.validation is not None and (cells := screened(study)):
         return (
             f"No row with {cells} was checked, so the checks do not identify the outcome there. Check a few such rows, "
@@ -25,7 +25,28 @@ def _unchecked(study: HiddenStudy) -> str:
     return VALIDATED.refusal(study)
 
 
-def _needs_three(study: HiddenStudy, count: int) -> str:
+def _extrapolated(study: ClassStudy) -> list[Note]:
+    if study.validation is None or not (cells := screened(study)):
+        return []
+    text = (
+        f"No row with {cells} was checked. For those rows the estimate assumes that the proxies relate to the "
+        "outcome as they do in the checked rows. To do without this, check a few of them."
+    )
+    return [Note.warning(AssumptionWarning, text)]
+
+
+def _by_law(invariance: Invariance, **fields: Any) -> Method[ClassStudy]:
+    """Make a method that rests on the trait's law, with some proxies taken as invariant."""
+    return Method(
+        law=lambda sample, plan, fit: trait_law(sample, plan, invariance),
+        resume=partial(resumed, invariance),
+        notes=_extrapolated,
+        for_trait=True,
+        **fields,
+    )
+
+
+def _needs_three(study: ClassStudy, count: int) -> str:
     other = "validated" if study.validation else "pooled"
     text = "The efficient and majority methods need at least three proxies or blocks"
     if len(study.proxies) < 3:
@@ -41,7 +62,7 @@ def _needs_three(study: HiddenStudy, count: int) -> str:
     ) * (count < 3)
 
 
-def _needs_anchor(study: HiddenStudy) -> str:
+def _needs_anchor(study: ClassStudy) -> str:
     if not study.anchored:
         return (
             "For a continuous outcome the efficient method trusts one proxy for the scale. Name it with anchor=, or "
@@ -59,70 +80,60 @@ def _needs_anchor(study: HiddenStudy) -> str:
     return _needs_three(study, 3)
 
 
-def _why_pooled(study: HiddenStudy) -> str:
+def _why_pooled(study: ClassStudy) -> str:
     if study.validation is not None:
         return "the checks pass over some kinds of row"
     return ("some kinds of row lack the anchor" if study.anchored else "no anchor was named") * (len(study.proxies) > 2)
 
 
-CHECKED: Method[HiddenStudy] = replace(
+CHECKED: Method[ClassStudy] = replace(
     VALIDATED,
     law=lambda sample, plan, fit: checked_law(sample, plan),
     refusal=_unchecked,
     default=lambda study: "" if _unchecked(study) else VALIDATED.default(study),
     for_trait=True,
 )
-EFFICIENT: Method[HiddenStudy] = Method(
+EFFICIENT = _by_law(
+    ANCHOR,
     name="efficient",
     assumes=(
         "The efficient method assumes that the anchor's mean is Y, so that neither the treatment nor a covariate "
         f"shifts it. The other proxies may be shifted, and serve for its gaps and for the tails. {_SURVIVES}"
     ),
-    law=lambda sample, plan, fit: trait_law(sample, plan, ANCHOR),
-    resume=partial(resumed, ANCHOR),
     refusal=_needs_anchor,
     default=lambda study: "" if _needs_anchor(study) else "an anchor was named",
-    for_trait=True,
 )
-MAJORITY: Method[HiddenStudy] = Method(
+MAJORITY = _by_law(
+    MOST,
     name="majority",
     assumes=(
         "The majority method takes the median of the proxies' own effects. It assumes that the treatment shifts "
         f"under half of them, and that their errors are independent. {_SURVIVES}"
     ),
-    law=lambda sample, plan, fit: trait_law(sample, plan, MOST),
-    resume=partial(resumed, MOST),
     refusal=lambda study: _needs_three(study, len(eligible(study))),
     covariances=("stacked", "bootstrap"),
-    for_trait=True,
 )
-POOLED: Method[HiddenStudy] = Method(
+POOLED = _by_law(
+    ALL,
     name="pooled",
     assumes=(
         "The pooled method assumes that no proxy is shifted, but as measurement= says, and that their errors are "
         "independent. Given that, it survives a wrong treatment or outcome model."
     ),
-    law=lambda sample, plan, fit: trait_law(sample, plan, ALL),
-    resume=partial(resumed, ALL),
     default=_why_pooled,
     covariances=("stacked", "bootstrap"),
-    for_trait=True,
 )
-LIKELIHOOD: Method[HiddenStudy] = Method(
+LIKELIHOOD = _by_law(
+    ALL,
     name="likelihood",
     assumes=(
         "The likelihood method is the MIMIC model. It assumes that no proxy is shifted, but as measurement= says, "
         "that their errors are independent, and that the outcome model is right. It survives no wrong model."
     ),
-    law=lambda sample, plan, fit: trait_law(sample, plan, ALL),
-    resume=partial(resumed, ALL),
     covariances=("stacked", "bootstrap"),
     has_omega=False,
-    for_trait=True,
 )
 
-TRAIT_METHODS = [CHECKED, EFFICIENT, MAJORITY, POOLED, LIKELIHOOD]
-"""What ``method=`` can name, in the order of ``compare()`` and of the choice of a default."""
 
 TRAIT_CHECKED_ALONE = replace(
     CHECKED_ALONE,

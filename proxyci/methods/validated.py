@@ -1,18 +1,16 @@
-"""The methods that rest on a checked subsample, and assume nothing of the proxies."""
+"""The methods that rest on an outcome that is seen, in all rows or in a verified subsample."""
 
-from proxyci.laws.validated.hidden import ValidatedLaw, validated_law
-from proxyci.laws.validated.verification import Verification, checks_of, fit_verification
+from proxyci.laws.observed import ObservedLaw
+from proxyci.laws.validated.hidden import validated_law
 from proxyci.methods.method import Method
-from proxyci.study import HiddenStudy
-
-__all__ = ["CHECKED_ALONE", "VALIDATED", "ValidatedLaw", "Verification", "checks_of", "fit_verification"]
+from proxyci.study import ClassStudy, ObservedStudy
 
 
-def _refusal(study: HiddenStudy) -> str:
+def _refusal(study: ClassStudy) -> str:
     return "" if study.validation else "method='validated' needs a checked subsample: pass validation= to from_formula."
 
 
-VALIDATED: Method[HiddenStudy] = Method(
+VALIDATED: Method[ClassStudy] = Method(
     name="validated",
     assumes=(
         "The validated method assumes nothing of the proxies' errors. It takes the checks as right, and assumes that "
@@ -25,10 +23,17 @@ VALIDATED: Method[HiddenStudy] = Method(
     takes_law=False,
 )
 
-CHECKED_ALONE: Method[HiddenStudy] = Method(
+CHECKED_ALONE: Method[ClassStudy] = Method(
     name="checked rows alone",
     assumes="The checked rows are weighted by their chances, and the proxies predict nothing.",
     law=lambda sample, plan, fit: validated_law(sample, plan, proxies=False),
     refusal=_refusal,
     takes_law=False,
+)
+
+AIPW: Method[ObservedStudy] = Method(
+    name="aipw",
+    shown="AIPW",
+    assumes="AIPW takes the outcome as it was recorded. It survives a wrong treatment or outcome model.",
+    law=lambda sample, plan, fit: ObservedLaw(sample),
 )

@@ -6,16 +6,17 @@ from dataclasses import replace
 from typing import Any, Generic, TypeVar, cast
 
 from proxyci.arguments import strict
-from proxyci.core.collapse import collapse
-from proxyci.core.estimator import Estimate, estimate_on
 from proxyci.core.law import HiddenLaw
+from proxyci.core.options import collapse
 from proxyci.design.trait import refuse_for_trait
 from proxyci.diagnostics.truth import design_notes
+from proxyci.estimands.arm_means.estimand import ArmEstimate
 from proxyci.exceptions import announce, check_choice
 from proxyci.laws.classes import PROCEDURES
 from proxyci.laws.classes.hidden import ClassLaw, class_law
 from proxyci.laws.trait import TraitFit, all_measured
-from proxyci.methods import LIKELIHOOD, Plan, off_boundary, prepare, trait
+from proxyci.laws.trait.hidden import TraitOutcome
+from proxyci.methods import LIKELIHOOD, Plan, estimate_means, prepare, trait
 from proxyci.models import keywords, reach
 from proxyci.models.base import Model
 from proxyci.models.latent import LatentClassModel
@@ -212,13 +213,13 @@ class HiddenOutcomeModel(Model[HiddenStudy], Generic[R]):
 
     def _run(
         self, plan: Plan[HiddenStudy], n_jobs: int | None, progress: bool | None, *, keep_cov_type: bool
-    ) -> tuple[R, HiddenLaw[HiddenStudy]]:
+    ) -> tuple[R, HiddenLaw[Any]]:
         study = self._study
         with numerics():
             sample, place, law = prepare(study, plan)
             if law.needs_sandwich and not (keep_cov_type or plan.has_learner) and "stacked" in plan.method.covariances:
                 plan = replace(plan, cov_type="stacked")
-            estimate = off_boundary(study, plan, law, estimate_on(sample, place, plan, law, n_jobs, progress))
+            estimate = estimate_means(sample, place, plan, law, n_jobs, progress)
             if study.trait is not None:
                 return self._continuous_results(plan, estimate, law), law
             doubts = design_notes(study, plan, estimate) if plan.method.takes_law and plan.omega is None else []
@@ -244,9 +245,9 @@ class HiddenOutcomeModel(Model[HiddenStudy], Generic[R]):
         with numerics():
             return self._latent_results(class_law(collapse(self._rows(), plan)[0], plan, None))
 
-    def _continuous_results(self, plan: Plan[HiddenStudy], estimate: Estimate, law: HiddenLaw[HiddenStudy]) -> R:
+    def _continuous_results(self, plan: Plan[HiddenStudy], estimate: ArmEstimate, law: HiddenLaw[Any]) -> R:
         results = self._continuous_class(self, plan, estimate, list(self._study.notes))
-        if isinstance(law, trait.TraitOutcome) and (law.fit.law.grid is not None or all_measured(self._study)):
+        if isinstance(law, TraitOutcome) and (law.fit.law.grid is not None or all_measured(self._study)):
             vars(results)["latent"] = self._trait_results(plan, law.fit)
         return results
 
@@ -258,4 +259,4 @@ class HiddenOutcomeModel(Model[HiddenStudy], Generic[R]):
         """Fit a trait's whole law, for results whose method did not."""
         plan = plan if plan.method.takes_law else plan.under(trait.POOLED)
         with numerics():
-            return self._trait_results(plan, cast("trait.TraitOutcome", prepare(self._rows(), plan)[2]).shaped())
+            return self._trait_results(plan, cast("TraitOutcome", prepare(self._rows(), plan)[2]).shaped())

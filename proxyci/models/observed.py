@@ -6,12 +6,11 @@ from dataclasses import replace
 from typing import Any
 
 from proxyci.arguments import extends, strict
-from proxyci.core.estimator import estimate_on
 from proxyci.design import observed_study
 from proxyci.design.sampling import Sampling
 from proxyci.exceptions import announce
 from proxyci.frames.scope import formula_scope
-from proxyci.methods import AIPW, prepare
+from proxyci.methods import AIPW, estimate_means, prepare
 from proxyci.models import reach
 from proxyci.models.base import Model
 from proxyci.models.keywords import read_plan
@@ -138,7 +137,7 @@ class ObservedOutcomeATE(Model[ObservedStudy]):
         plan.check()
         with numerics():
             sample, place, law = prepare(study, plan)
-            estimate = estimate_on(sample, place, plan, law, n_jobs, progress)
+            estimate = estimate_means(sample, place, plan, law, n_jobs, progress)
         results = EffectResults(model, plan, estimate, list(study.notes))
         results._notes += model._reach_notes(reach.of_plan(study, plan), n_boot=n_boot, start_params=start_params)
         announce(results._notes[len(self._study.notes) :])

@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from proxyci.core.sandwich import GLMBlock
 from proxyci.numerics import logit
 from proxyci.numerics.arrays import chunks, inner, normalise, select
 from proxyci.numerics.arrow import Matrix, flat_directions, invert, on_range, plus_diagonal, restrict
@@ -40,9 +41,9 @@ class Regression:
     logit: bool = True
     converged: bool = True
 
-    def predict(self, design: Design, arm: int | None = None) -> Array:
-        """Return the fitted means, (T, n), as observed or with every row set to one arm."""
-        linear = project(self.coefficients @ self.whitener, design, arm)
+    def predict(self, design: Design) -> Array:
+        """Return the fitted means, (T, n)."""
+        linear = project(self.coefficients @ self.whitener, design)
         return normalise(linear)[0] if self.logit else linear
 
     def refit(self, design: Design, targets: Array, weights: Array) -> Regression | None:
@@ -63,22 +64,19 @@ class Regression:
                 model = replace(model, coefficients=found[0], information=found[1], converged=found[2])
         return model if model.converged else self
 
-    def gradient(self, design: Design, loadings: Array, arm: int | None = None) -> Array:
-        """Differentiate ``loadings @ predict().T``, (m, T), by the coefficients: (m, T, T, p)."""
-        x = whitened(self.whitener, design, arm)
+    def gradient(self, design: Design, loadings: Array) -> Array:
+        """Differentiate ``predict() @ loadings.T``, (T, d), by the free coefficients: (T, d, D)."""
+        x = whitened(self.whitener, design)
         if self.logit:
-            return logit.mean_gradient(x, normalise(self.coefficients @ x)[0], loadings)
-        return (loadings @ x.T)[:, None, None] * np.eye(len(self.coefficients))[:, :, None]
+            slope = logit.mean_gradient(x, normalise(self.coefficients @ x)[0], loadings)[:, :, 1:]
+        else:
+            slope = (loadings @ x.T)[:, None, None] * np.eye(len(self.coefficients))[:, :, None]
+        return slope.reshape(*slope.shape[:2], -1).swapaxes(0, 1)
 
-    def effect(self, slope: Array, design: Design, residuals: Array) -> Array:
-        """Return how a unit of each row's weight moves quantities whose (m, T, p) slope is given: (m, n)."""
-        first, inverse = int(self.logit), invert(self.information, on_range(_FLAT))
-        directions = slope[:, first:].reshape(-1, len(inverse)) @ inverse
-        by_level = directions.reshape(len(slope), -1, len(self.whitener)).transpose(1, 0, 2)
-        total = np.zeros((len(slope), residuals.shape[1]))
-        for direction, residual in zip(by_level, residuals[first:], strict=True):
-            total += project(direction @ self.whitener, design) * residual
-        return total
+    def block(self, design: Design, residuals: Array) -> GLMBlock:
+        """Return its score equations, given the (T, n) residuals of the rows that it was fitted to."""
+        inverse = invert(self.information, on_range(_FLAT))
+        return GLMBlock(inverse, whitened(self.whitener, design), residuals[int(self.logit) :])
 
     def flat_directions(self) -> Array:
         """Return, on the design's own scale, the directions in which the likelihood has no maximum."""

@@ -2,54 +2,50 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from math import prod
 
 import numpy as np
 
-from proxyci.core.law import HiddenLaw
+from proxyci.core.law import Response
 from proxyci.exceptions import ProxyCIError
-from proxyci.nuisance.regression import Regression, fit_logit
+from proxyci.nuisance.regression import fit_logit
 from proxyci.numerics.arrays import one_hot
 from proxyci.numerics.types import Array
-from proxyci.study import Design, E, Sample, SiteColumns, gathered, whitener
+from proxyci.study import Design, Sample, SiteColumns, Study, gathered, whitener
 
 _JOINT = 16
 
 
-@dataclass(frozen=True, eq=False)
-class Response:
-    """Which rows have ω, and each row's fitted chance of that."""
+def fit_response(sample: Sample[Study], observed: Array, results: Sequence[tuple[Array, int]] = ()) -> Response | None:
+    """Regress having ω on the group, all covariates, and the proxies that rows without it mostly have.
 
-    usable: Array
-    chance: Array
-    design: Design
-    model: Regression
-
-
-def fit_response(sample: Sample[E], omega: Array | None, law: HiddenLaw[E]) -> Response | None:
-    """Regress having ω on the arm, all covariates, and the proxies that rows without it mostly have."""
-    if omega is None or (usable := ~np.isnan(omega[0])).all():
+    ``results`` has each proxy's level by row, and the level that marks a missing value.
+    """
+    if observed.all():
         return None
-    study, treatment = sample.study, sample.treatment
-    for a, level in enumerate(treatment.levels):
-        if not usable[treatment.arm == a].any():
-            raise ProxyCIError(f"No row with {treatment.name} = {level} has a value to stand for the outcome.")
-    columns = [*one_hot(treatment.arm, len(treatment.levels))]
+    study, grouping = sample.study, sample.study.grouping
+    for level, seen in zip(grouping.levels, np.bincount(grouping.index, observed, len(grouping)), strict=True):
+        if not seen:
+            where = f" with {grouping.name} = {level}" * (len(grouping) > 1)
+            raise ProxyCIError(f"No row{where} has a value to stand for the outcome.")
     covariates, sites = gathered(study.designs(), lambda design, i: True)
-    columns += covariates.values()
-    columns += _results(law.results(sample), usable, min(_JOINT, sample.count(usable) / 25))
+    columns = [*grouping.indicators(), *covariates.values()]
+    columns += _results(results, observed, min(_JOINT, sample.count(observed) / 25))
     design, white = _independent(columns, sites)
-    model = fit_logit(design, white, one_hot(usable, 2), sample.weights, shrink=design)
-    return Response(usable, model.predict(design)[1], design, model)
+    targets = one_hot(observed, 2)
+    model = fit_logit(design, white, targets, sample.weights, shrink=design)
+    fitted = model.predict(design)
+    return Response(observed, fitted[1], model.block(design, targets - fitted))
 
 
-def _results(parts: list[tuple[Array, int]], usable: Array, most: float) -> list[Array]:
+def _results(parts: Sequence[tuple[Array, int]], observed: Array, most: float) -> list[Array]:
     """Return indicators of the results that may have decided who has ω: their joint levels, if at ``most`` so many.
 
     A stray gap in one of them is itself a cause of having none, so such a row is given the average.
     """
-    known = [(levels, width) for levels, width in parts if (levels[~usable] < width).mean() > 0.5]
+    known = [(levels, width) for levels, width in parts if (levels[~observed] < width).mean() > 0.5]
     if known and prod(width for _, width in known) <= most:
         widths = [width for _, width in known]
         joint = np.ravel_multi_index([levels for levels, _ in known], widths, mode="clip")

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from proxyci.core import wald
-from proxyci.core.estimator import Estimate
+from proxyci.estimands.arm_means.estimand import ArmEstimate
 from proxyci.exceptions import Note, ProxyCIError, ProxyCIWarning
 from proxyci.laws.classes import LatentFit
 from proxyci.methods import AIPW, CHECKED_ALONE, EFFICIENT, Method, Plan, estimate, methods_for, usual_methods
@@ -19,7 +19,7 @@ from proxyci.results.estimands import linear_table, parameters
 from proxyci.study import EffectStudy, HiddenStudy, ObservedStudy, Variable
 
 
-def _effects(study: EffectStudy, population: int | None, found: Estimate, alpha: float) -> pd.DataFrame:
+def _effects(study: EffectStudy, population: int | None, found: ArmEstimate, alpha: float) -> pd.DataFrame:
     names, matrix, effects = parameters(study, population)
     return linear_table(found, matrix[:effects], names[:effects], alpha)
 
@@ -34,9 +34,9 @@ def _as_outcome(study: HiddenStudy, part: Variable) -> ObservedStudy:
     return ObservedStudy(response=part, **{field.name: getattr(study, field.name) for field in fields(EffectStudy)})
 
 
-def _in_part(study: HiddenStudy, plan: Plan[HiddenStudy]) -> dict[str, Callable[[], Estimate]]:
+def _in_part(study: HiddenStudy, plan: Plan[HiddenStudy]) -> dict[str, Callable[[], ArmEstimate]]:
     """List the estimates from one source alone, where a study has two, or without its random effect."""
-    rows: dict[str, Callable[[], Estimate]] = {}
+    rows: dict[str, Callable[[], ArmEstimate]] = {}
     if study.validation is not None:
         rows[CHECKED_ALONE.name] = partial(checked_alone, study, plan)
     # Without checks, a trait that has no anchor would be in other units.
@@ -48,21 +48,21 @@ def _in_part(study: HiddenStudy, plan: Plan[HiddenStudy]) -> dict[str, Callable[
     return rows
 
 
-def checked_alone(study: HiddenStudy, plan: Plan[HiddenStudy]) -> Estimate:
+def checked_alone(study: HiddenStudy, plan: Plan[HiddenStudy]) -> ArmEstimate:
     """Estimate from the checked rows, with no help from the proxies."""
     return estimate(study, plan.under(CHECKED_ALONE if study.trait is None else TRAIT_CHECKED_ALONE))
 
 
 def compare(
-    study: HiddenStudy, plan: Plan[HiddenStudy], fit: Callable[[], LatentFit], own: Estimate, alpha: float
+    study: HiddenStudy, plan: Plan[HiddenStudy], fit: Callable[[], LatentFit], own: ArmEstimate, alpha: float
 ) -> tuple[pd.DataFrame, list[Note]]:
     """Return the table of ``compare()``, and why any of its rows is empty."""
 
-    def by(method: Method[HiddenStudy]) -> Estimate:
+    def by(method: Method[HiddenStudy]) -> ArmEstimate:
         return estimate(study, plan.under(method), fit() if method.takes_law and not method.for_trait else None)
 
     tables, reasons = {plan.method.name: _effects(study, plan.population, own, alpha)}, {}
-    methods: dict[str, Callable[[], Estimate]] = {
+    methods: dict[str, Callable[[], ArmEstimate]] = {
         m.name: partial(by, m) for m in methods_for(study) if not m.refusal(study)
     }
     methods |= _in_part(study, plan)

@@ -11,17 +11,17 @@ import pandas as pd
 
 from proxyci.arguments import real_number
 from proxyci.core import wald
-from proxyci.core.estimator import Estimate
 from proxyci.diagnostics.change_in_estimate import ChangeInEstimate
 from proxyci.diagnostics.check import Check
 from proxyci.diagnostics.sensitivity import e_values
 from proxyci.diagnostics.suite import effect_change
 from proxyci.diagnostics.trait import Seen, effect_checks, validation_check
 from proxyci.estimands.arm_means.allocation import Predictive
-from proxyci.estimands.tails import Shape, Tails
+from proxyci.estimands.arm_means.estimand import ArmEstimate
+from proxyci.estimands.tails import Tails
 from proxyci.exceptions import ProxyCIError, announce
 from proxyci.frames.index import frame_by_row
-from proxyci.methods import Plan
+from proxyci.methods import Plan, Shape, tails_of
 from proxyci.numerics.parallel import numerics
 from proxyci.numerics.types import Array
 from proxyci.report import plots
@@ -94,11 +94,10 @@ class ContinuousResults(ProxyOutcomeResults):
         self._points()
         study, known = self._rows(step), self._shape or (self.latent._fit if self._options.method.takes_law else None)
         with numerics():
-            tails = Tails(study, self._options, self._estimate.propensity, known)
-        self._shape = tails.shape
+            tails, self._shape = tails_of(study, self._options, self._estimate.propensity, known)
         return tails
 
-    def _announce(self, found: Estimate) -> None:
+    def _announce(self, found: ArmEstimate) -> None:
         announce(note for note in found.notes if note not in self._notes)
 
     def effects(self, alpha: float = 0.05, *, event: Any = None, above: float | None = None) -> pd.DataFrame:
@@ -185,7 +184,7 @@ class ContinuousResults(ProxyOutcomeResults):
         pandas.DataFrame
             Indexed by the outcome's value, with a column for each arm, within each subgroup if there are any.
         """
-        curve = (self._shape or self._tails("density()").shape).curve
+        curve = (self._shape or self._tails("density()")).curve
         ends, subgroups = curve.quantiles(np.array([0.002, 0.998])), self._points()[0]
         values = np.linspace(ends.min(), ends.max(), 201)
         keys = [subgroups, wording.as_keys(self._treatment.levels)]

@@ -9,7 +9,7 @@ from statsmodels.stats.contrast import ContrastResults
 
 from proxyci.core import wald
 from proxyci.core.bias_reduction import Adjustment, adjusted_rows
-from proxyci.core.estimator import Estimate
+from proxyci.estimands.arm_means.estimand import ArmEstimate
 from proxyci.numerics.types import Array
 from proxyci.results import intervals
 
@@ -17,7 +17,7 @@ from proxyci.results import intervals
 class CorrectedContrasts(ContrastResults):
     """Tests of ``matrix @ β = null``, whose p-values and intervals are those of ``pvalues`` and ``conf_int``."""
 
-    def __init__(self, estimate: Estimate, matrix: Array, null: Array, sd: Array) -> None:
+    def __init__(self, estimate: ArmEstimate, matrix: Array, null: Array, sd: Array) -> None:
         effect, none = matrix @ estimate.beta.ravel(), np.empty((0, 0))
         statistic = wald.ratio(effect - null, sd)
         if np.isfinite(estimate.df):

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from proxyci.core.bias_reduction import Adjustment
-from proxyci.core.estimator import Estimate
 from proxyci.diagnostics.balance import balance_table, weighting_checks
 from proxyci.diagnostics.check import Check
 from proxyci.diagnostics.sensitivity import e_values
 from proxyci.estimands.arm_means.equation import clipped
+from proxyci.estimands.arm_means.estimand import ArmEstimate
 from proxyci.exceptions import Note, ProxyCIError, announce
 from proxyci.frames.index import frame_by_row
 from proxyci.methods import Plan
@@ -49,7 +49,7 @@ class EffectResults(Results[E]):
         The model that was fitted.
     """
 
-    def __init__(self, model: Fitted[E], options: Plan[E], estimate: Estimate, notes: list[Note]) -> None:
+    def __init__(self, model: Fitted[E], options: Plan[E], estimate: ArmEstimate, notes: list[Note]) -> None:
         self.model, self._options, self._estimate = model, options, estimate
         self._sample_counts = count_sample(self._study)
         self._folds = (0, 0) if options.folds is None else (len(np.unique(options.folds[0])), len(options.folds))

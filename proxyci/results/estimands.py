@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from proxyci.core import wald
-from proxyci.core.estimator import Estimate
+from proxyci.estimands.arm_means.estimand import ArmEstimate
 from proxyci.estimands.arm_means.small_sample import fits_modifiers
 from proxyci.exceptions import AssumptionWarning, Note, ProxyCIError
 from proxyci.frames.words import locate
@@ -91,7 +91,7 @@ def range_note(where: str, risk: float, *, stated: bool = False) -> Note:
     )
 
 
-def range_notes(study: EffectStudy, estimate: Estimate) -> list[Note]:
+def range_notes(study: EffectStudy, estimate: ArmEstimate) -> list[Note]:
     """Warn of each arm's probabilities outside [0, 1]."""
     labels, treatment = study.scale.labels, study.treatment
     if study.modifiers is not None or not labels:
@@ -104,7 +104,7 @@ def range_notes(study: EffectStudy, estimate: Estimate) -> list[Note]:
     ]
 
 
-def alerts(study: EffectStudy, estimate: Estimate) -> list[str]:
+def alerts(study: EffectStudy, estimate: ArmEstimate) -> list[str]:
     """Say if a probability is so far outside [0, 1] that nothing else in the summary should be believed."""
     labels, treatment, modifiers = study.scale.labels, study.treatment, study.modifiers
     points = np.ones((1, 1)) if modifiers is None else modifiers.points
@@ -142,7 +142,7 @@ def modification_notes(study: EffectStudy, method: Method) -> list[Note]:
     return [Note.warning(AssumptionWarning, text)]
 
 
-def risk_measures(estimate: Estimate, pair: Array, alpha: float) -> pd.DataFrame:
+def risk_measures(estimate: ArmEstimate, pair: Array, alpha: float) -> pd.DataFrame:
     """Return RD, RR and OR for the two risks ``pair @ β``, the reference first."""
     risks, spread = pair @ estimate.beta.ravel(), pair @ estimate.covariance @ pair.T
     positive = np.where((risks > _ROUNDING) & ~outside(risks), risks, np.nan)
@@ -162,7 +162,7 @@ def risk_measures(estimate: Estimate, pair: Array, alpha: float) -> pd.DataFrame
 
 
 def risk_table(
-    estimate: Estimate, treatment: Treatment, indicator: Array, subgroups: list[str], points: Array, alpha: float
+    estimate: ArmEstimate, treatment: Treatment, indicator: Array, subgroups: list[str], points: Array, alpha: float
 ) -> tuple[pd.DataFrame, list[Note]]:
     """Return those of an event, for each arm against the reference in each subgroup, and any risk out of range."""
     tables, notes = {}, []
@@ -178,6 +178,6 @@ def risk_table(
     return table.droplevel([i for i, drop in enumerate([not subgroups[0], len(treatment.levels) == 2]) if drop]), notes
 
 
-def linear_table(estimate: Estimate, matrix: Array, index: pd.Index | list[str], alpha: float) -> pd.DataFrame:
+def linear_table(estimate: ArmEstimate, matrix: Array, index: pd.Index | list[str], alpha: float) -> pd.DataFrame:
     """Return estimates, intervals and tests of ``matrix @ β``."""
     return pd.DataFrame(intervals.rows(estimate, matrix, alpha), index, wald.COLUMNS)

@@ -7,14 +7,14 @@ from scipy.special import chdtri, stdtr, stdtrit
 
 from proxyci.core import wald
 from proxyci.core.bias_reduction import Adjustment
-from proxyci.core.estimator import Estimate
+from proxyci.estimands.arm_means.estimand import ArmEstimate
 from proxyci.estimands.arm_means.score import Means, cell_means
 from proxyci.estimands.arm_means.small_sample import Correction
 from proxyci.numerics.arrays import chunks, groups
 from proxyci.numerics.types import Array
 
 
-def degrees_of_freedom(estimate: Estimate, matrix: Array) -> Array:
+def degrees_of_freedom(estimate: ArmEstimate, matrix: Array) -> Array:
     """Return those of each line of ``matrix @ β``."""
     if estimate.correction is None:
         if estimate.subgroups is not None and len(matrix):
@@ -24,14 +24,14 @@ def degrees_of_freedom(estimate: Estimate, matrix: Array) -> Array:
     return np.concatenate(pieces)
 
 
-def adjustment(estimate: Estimate, matrix: Array) -> Adjustment:
+def adjustment(estimate: ArmEstimate, matrix: Array) -> Adjustment:
     """Return the correction of ``matrix @ β`` for leverage and degrees of freedom, without that for few cases."""
     wide, plain = (wald.standard_errors(matrix, own.covariance) for own in (estimate.correction or estimate, estimate))
     scale = np.divide(wide, plain, out=np.ones(len(matrix)), where=plain > 0)
     return Adjustment(scale, degrees_of_freedom(estimate, matrix))
 
 
-def _split(estimate: Estimate, matrix: Array) -> tuple[Means, Array, Array] | None:
+def _split(estimate: ArmEstimate, matrix: Array) -> tuple[Means, Array, Array] | None:
     """Write (q, P) lines as (q, m) weights on one mean in each of m cells, if they can be, and give the cells."""
     correction = estimate.correction
     if correction is None or correction.case is None:
@@ -51,13 +51,13 @@ def _split(estimate: Estimate, matrix: Array) -> tuple[Means, Array, Array] | No
     return means, weights, cells
 
 
-def scored(estimate: Estimate, matrix: Array) -> Array:
+def scored(estimate: ArmEstimate, matrix: Array) -> Array:
     """Return the mask of lines that have a score interval, which needs no standard error."""
     splits = [_split(estimate, line[None]) for line in matrix]
     return np.array([split is not None and split[0].case.any() for split in splits])
 
 
-def rows(estimate: Estimate, matrix: Array, alpha: float, null: Array | float = 0.0, scale: float = 1.0) -> Array:
+def rows(estimate: ArmEstimate, matrix: Array, alpha: float, null: Array | float = 0.0, scale: float = 1.0) -> Array:
     """Return a table with ``wald.COLUMNS`` for ``matrix @ β``.
 
     The tests are against ``null``. Standard errors, and the distances to the ends, are multiplied by ``scale``.
@@ -95,7 +95,7 @@ def rows(estimate: Estimate, matrix: Array, alpha: float, null: Array | float = 
     return table
 
 
-def ratio_limits(estimate: Estimate, pair: Array, alpha: float) -> Array:
+def ratio_limits(estimate: ArmEstimate, pair: Array, alpha: float) -> Array:
     """Return the intervals of the risk ratio and the odds ratio, (2, 2), for ``pair @ β`` with the reference first.
 
     MOVER's limit for the difference is its extreme on an ellipse about the two risks. A ratio's limit is its own
@@ -131,7 +131,7 @@ def _extreme(risks: Array, radii: Array, correlation: float, side: int, odds: bo
     return float(ratios[best])
 
 
-def joint(estimate: Estimate, correction: Correction, matrix: Array, null: Array) -> tuple[float, int, float]:
+def joint(estimate: ArmEstimate, correction: Correction, matrix: Array, null: Array) -> tuple[float, int, float]:
     """Return the statistic for ``matrix @ β = null``, its rank, and its covariance's degrees of freedom."""
     gaps, spread = matrix @ estimate.beta.ravel() - null, matrix @ correction.covariance @ matrix.T
     estimated: Array | float = 1.0
@@ -158,7 +158,7 @@ def joint(estimate: Estimate, correction: Correction, matrix: Array, null: Array
     return float(chdtri(1, pvalue) if np.isinf(df) else stdtrit(df, pvalue / 2) ** 2), 1, df
 
 
-def remarks(estimate: Estimate, names: list[str], matrix: Array) -> list[str]:
+def remarks(estimate: ArmEstimate, names: list[str], matrix: Array) -> list[str]:
     """Tell the summary's reader why an interval is not the estimate ± 1.96 standard errors."""
     if estimate.subgroups is not None and estimate.subgroups.df.min() < estimate.df:
         return [f"Each subgroup has its own degrees of freedom, as few as {estimate.subgroups.df.min():.0f}."]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from proxyci.core.collapse import collapse
+from proxyci.core.options import collapse
 from proxyci.estimands.arm_means.allocation import Predictive, allocate, variance_components
 from proxyci.exceptions import ProxyCIError
 from proxyci.frames.index import align, frame_by_row

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from proxyci.core import wald
-from proxyci.core.estimator import Estimate
 from proxyci.diagnostics.sensitivity import SensitivityCurve
+from proxyci.estimands.arm_means.estimand import ArmEstimate
 from proxyci.exceptions import AssumptionWarning, ConvergenceWarning, Note, ProxyCIError, check_choice
 from proxyci.laws.classes import LatentFit
 from proxyci.methods import Plan
@@ -40,7 +40,7 @@ def correlation_table(
     study: HiddenStudy,
     plan: Plan[HiddenStudy],
     fit: LatentFit,
-    estimate: Estimate,
+    estimate: ArmEstimate,
     line: Array,
     pair: Sequence[str],
     correlations: Sequence[float],
@@ -76,7 +76,7 @@ def _accuracies(keyword: str, given: Any) -> Array:
 
 
 def shared_error_table(
-    study: EffectStudy, estimate: Estimate, line: Array, is_effect: bool, grid: tuple[Any, Any], alpha: float
+    study: EffectStudy, estimate: ArmEstimate, line: Array, is_effect: bool, grid: tuple[Any, Any], alpha: float
 ) -> tuple[pd.DataFrame, list[Note]]:
     """Correct ``line @ β`` as Rogan and Gladen would, for every pair of a sensitivity and a specificity."""
     if len(study.scale.labels) != 2:

@@ -21,12 +21,12 @@ import pandas as pd
 
 from proxyci import study
 from proxyci.core.bias_reduction import Adjustment
-from proxyci.core.estimator import Estimate
 from proxyci.diagnostics.call import Call
 from proxyci.diagnostics.check import Check
+from proxyci.estimands.arm_means.estimand import ArmEstimate
 from proxyci.estimands.arm_means.small_sample import Correction
 from proxyci.estimands.arm_means.subgroups import Subgroups
-from proxyci.estimands.tails import Curve, Shape
+from proxyci.estimands.tails import Curve
 from proxyci.exceptions import Note, ProxyCIError
 from proxyci.laws.classes import LatentFit, Law, Rule, Settings
 from proxyci.laws.classes.bridges import Basis
@@ -36,7 +36,7 @@ from proxyci.laws.classes.tables import LawTables, ProxyTable
 from proxyci.laws.trait import TraitFit, TraitLaw
 from proxyci.laws.trait.grid import Grid
 from proxyci.laws.trait.standardiser import Span, Standardiser
-from proxyci.methods import AIPW, METHODS, OWN, TRAIT_METHODS, Method, Plan
+from proxyci.methods import AIPW, METHODS, OWN, Method, Plan, Shape
 from proxyci.nuisance.basis import Expansion
 from proxyci.nuisance.learners import name as name_of
 from proxyci.numerics.types import Array
@@ -60,7 +60,7 @@ _RECORDS: dict[str, type] = {
     "Correction": Correction,
     "Curve": Curve,
     "Design": study.Design,
-    "Estimate": Estimate,
+    "Estimate": ArmEstimate,
     "Grid": Grid,
     "HiddenStudy": study.HiddenStudy,
     "LatentFit": LatentFit,
@@ -199,7 +199,7 @@ def _decode_anew(value: Any, seen: Seen) -> Any:
     if tag == "record":
         return _RECORDS[value["name"]](**_named(value["name"], _decode(value["state"], seen)))
     if tag == "method":
-        methods: tuple[Method, ...] = (*METHODS, *TRAIT_METHODS, AIPW, OWN)
+        methods: tuple[Method, ...] = (*METHODS, AIPW, OWN)
         return {method.key: method for method in methods}[value["name"]]
     if tag == "family":
         return FAMILIES[value["name"]]

@@ -85,7 +85,7 @@ class LatentTraitResults(LawResults):
 
     def _scores(self, study: ClassStudy) -> Array:
         likelihood, theta = self._fit.law.bind(study, study.survey.weights), self._fit.law.theta
-        scores = likelihood.carry(theta, np.eye(len(theta))[likelihood.free])
+        scores = likelihood.block(theta).influence(np.eye(len(theta))[likelihood.free], likelihood.weights.sum())
         return scores / np.maximum(scores.std(axis=1, keepdims=True), 1e-300)
 
     @property

@@ -85,7 +85,7 @@ def trait_tables(study: ClassStudy, law: TraitLaw) -> TraitTables:
     slope, count, whole = np.zeros((len(values), len(theta))), len(keys), describer.population(theta)
     for i in np.flatnonzero(likelihood.free):
         slope[:, i] = (numbers(theta + _STEP * (np.arange(len(theta)) == i)) - values) / _STEP
-    influence = likelihood.carry(theta, slope)
+    influence = likelihood.block(theta).influence(slope, likelihood.weights.sum())
     influence -= (influence @ weights / weights.sum())[:, None]
     spread, skewness = covariance(influence, study.survey, finite=True), 0.0
     of_terms = of_coefficients = None

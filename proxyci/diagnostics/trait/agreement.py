@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 
 from proxyci.core import wald
-from proxyci.core.collapse import collapse
-from proxyci.core.estimator import Estimate, estimate_on
+from proxyci.core.options import collapse
 from proxyci.diagnostics.change_in_estimate import ChangeInEstimate
 from proxyci.diagnostics.check import LEVEL, Check, listed
+from proxyci.estimands.arm_means.estimand import ArmEstimate
 from proxyci.laws.trait import TraitFit
 from proxyci.laws.trait.hidden import trait_law
 from proxyci.laws.trait.invariance import MOST
-from proxyci.methods import Plan
+from proxyci.methods import Plan, estimate_means
 from proxyci.methods.trait import EFFICIENT, MAJORITY
 from proxyci.numerics.types import Array
 from proxyci.study import HiddenStudy
@@ -27,7 +27,7 @@ CHECKED = "Whether the proxies' own effects agree, once each is put on the outco
 
 
 def agreement_check(
-    change: ChangeInEstimate[HiddenStudy], plan: Plan[HiddenStudy], own: Estimate, contrast: Array
+    change: ChangeInEstimate[HiddenStudy], plan: Plan[HiddenStudy], own: ArmEstimate, contrast: Array
 ) -> tuple[Check, TraitFit | None]:
     """Test the (m, P) effects. Also give the law in which the proxies may be shifted."""
     study, count = change.study, len(contrast)
@@ -41,7 +41,7 @@ def agreement_check(
     law = replace(trait_law(sample, plain, MOST, strict=False), each=True)
     if not law.fit.identified:
         return Check("not testable", CHECKED, "The loadings are not identified.", brief="loadings not identified"), None
-    found, names = estimate_on(sample, place, plain, law), [study.proxies[k].name for k in law.voters]
+    found, names = estimate_means(sample, place, plain, law), [study.proxies[k].name for k in law.voters]
     arms, _, width = own.beta.shape
     lines = np.einsum("mad,kt->kmatd", contrast.reshape(count, arms, width), np.eye(len(names))).reshape(
         len(names), count, -1
@@ -76,12 +76,12 @@ def agreement_check(
     return _advised(change, check, plan, median, agreed), law.fit
 
 
-def _agree(lines: Array, found: Estimate) -> bool:
+def _agree(lines: Array, found: ArmEstimate) -> bool:
     """Tell whether chance explains the differences between some proxies' (proxies, m, P) effects."""
     return not _pvalue(lines, found) < LEVEL
 
 
-def _pvalue(lines: Array, found: Estimate) -> float:
+def _pvalue(lines: Array, found: ArmEstimate) -> float:
     gaps, spread = (lines[1:] - lines[0]).reshape(-1, found.beta.size), (found.correction or found).covariance
     return wald.joint_pvalue(*wald.quadratic_form(gaps @ found.beta.ravel(), gaps @ spread @ gaps.T), found.df)
 

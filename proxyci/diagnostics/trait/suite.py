@@ -8,13 +8,13 @@ from typing import cast
 
 import numpy as np
 
-from proxyci.core.estimator import Estimate
 from proxyci.diagnostics.call import Call
 from proxyci.diagnostics.change_in_estimate import ChangeInEstimate
 from proxyci.diagnostics.check import Check, listed
 from proxyci.diagnostics.trait.agreement import CHECKED, agreement_check
 from proxyci.diagnostics.trait.dependence import dependence_check
 from proxyci.diagnostics.trait.shape import shape_check
+from proxyci.estimands.arm_means.estimand import ArmEstimate
 from proxyci.exceptions import ProxyCIError
 from proxyci.laws.trait import TraitLaw, fit_trait
 from proxyci.laws.trait.describe import Describer
@@ -59,7 +59,7 @@ def law_checks(change: ChangeInEstimate[ClassStudy], seen: Seen, *, bears: bool 
 
 
 def effect_checks(
-    change: ChangeInEstimate[HiddenStudy], seen: Seen, plan: Plan[HiddenStudy], own: Estimate, contrast: Array
+    change: ChangeInEstimate[HiddenStudy], seen: Seen, plan: Plan[HiddenStudy], own: ArmEstimate, contrast: Array
 ) -> dict[str, Check]:
     """Run those of an effect too. The law's allow for shifts, lest one pass for another fault."""
     try:

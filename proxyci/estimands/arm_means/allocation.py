@@ -6,10 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from proxyci.core.options import Options
 from proxyci.core.variance import covariance
-from proxyci.estimands.arm_means.equation import solve
-from proxyci.estimands.arm_means.nuisances import Nuisances
+from proxyci.estimands.arm_means.equation import ArmNuisances, ArmOptions, solve
 from proxyci.exceptions import ProxyCIError
 from proxyci.laws.observed import Regressed
 from proxyci.numerics.types import Array
@@ -40,19 +38,24 @@ class VarianceComponents:
 
 
 def variance_components(
-    study: HiddenStudy, options: Options, propensity: Array, prospect: Predictive, effects: Array
+    study: HiddenStudy, options: ArmOptions, propensity: Array, prospect: Predictive, effects: Array
 ) -> VarianceComponents:
     """Split the variance of (effects, P) lines, given what checks would find."""
     guess, variance = prospect.guess, np.broadcast_to(prospect.variance, study.n)
     sample = Sample.of(study)
-    solution = solve(sample, Nuisances(propensity, Regressed(sample, sample, guess, guess).means, guess), None, options)
+    solution = solve(
+        sample,
+        ArmNuisances(propensity=propensity, means=Regressed(sample, sample, guess, guess).means, omega=guess),
+        None,
+        options,
+    )
     settled = covariance(
         effects @ solution.influence.reshape(solution.beta.size, -1), study.survey, finite=True
     ).diagonal()
     by_row = np.empty((len(effects), study.n))
     for a, lines in enumerate(effects.reshape(len(effects), *solution.beta.shape).swapaxes(0, 1)):
-        rows = np.flatnonzero(solution.arm == a)
-        values, own = lines @ solution.omega_slope[:, rows], guess[:, rows]
+        rows = np.flatnonzero(study.treatment.arm == a)
+        values, own = lines @ solution.loadings().omega[:, rows], guess[:, rows]
         if study.trait is None:
             by_row[:, rows] = (values**2 * own).sum(axis=1) - (values * own).sum(axis=1) ** 2
         else:

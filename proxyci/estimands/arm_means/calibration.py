@@ -8,11 +8,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from proxyci.core.options import Options
 from proxyci.core.variance import covariance, degrees_of_freedom
 from proxyci.core.wald import critical_value
-from proxyci.estimands.arm_means.equation import in_own_arm
-from proxyci.estimands.arm_means.nuisances import Nuisances
+from proxyci.estimands.arm_means.equation import ArmNuisances, ArmOptions, in_own_arm
 from proxyci.exceptions import AssumptionWarning, Note
 from proxyci.nuisance import learners
 from proxyci.numerics.arrays import one_hot
@@ -87,7 +85,7 @@ def _outcome_text(study: EffectStudy, arm: Array, omega: Array, fitted: Array, l
 
 
 def calibration_notes(
-    sample: Sample[EffectStudy], place: Array | slice, nuisances: Nuisances, options: Options
+    sample: Sample[EffectStudy], place: Array | slice, nuisances: ArmNuisances, options: ArmOptions
 ) -> list[Note]:
     """Warn of propensities, or of a learner's outcomes, that the data contradict."""
     study, arm, texts = sample.study, sample.treatment.arm, []

@@ -1,20 +1,15 @@
-"""Warnings about rows that have almost no chance of an arm, or of a bridge."""
+"""Warnings about rows that have almost no chance of an arm."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from proxyci.core.options import Options
-from proxyci.estimands.arm_means.equation import clipped
-from proxyci.estimands.arm_means.nuisances import Nuisances
+from proxyci.estimands.arm_means.equation import ArmNuisances, ArmOptions, clipped
 from proxyci.estimands.arm_means.separation import NO_CHANCE, separation
 from proxyci.exceptions import ConvergenceWarning, Note, OverlapWarning, ProxyCIError
 from proxyci.nuisance.regression import Regression
-from proxyci.nuisance.response import Response
 from proxyci.numerics.types import Array
 from proxyci.study import EffectStudy, Sample
-
-_RARE = 0.05
 
 
 def threshold(arms: int) -> float:
@@ -28,7 +23,7 @@ def least_propensity(propensity: Array, population: int | None) -> Array:
 
 
 def check_overlap(
-    sample: Sample[EffectStudy], nuisances: Nuisances, options: Options, model: Regression | None
+    sample: Sample[EffectStudy], nuisances: ArmNuisances, options: ArmOptions, model: Regression | None
 ) -> list[Note]:
     """Refuse arms that do not overlap at all, and warn of extreme propensities."""
     propensity, name = nuisances.propensity, sample.treatment.name
@@ -65,15 +60,3 @@ def check_overlap(
         moved = sample.count((clipped(propensity, options.clip) != propensity).any(axis=0))
         notes.append(Note(f"Propensities were clipped to [{options.clip:g}, {1 - options.clip:g}] in {moved:,} rows."))
     return notes
-
-
-def check_response(sample: Sample[EffectStudy], response: Response | None) -> list[Note]:
-    """Warn where hardly any row has an observed outcome, or the user's own Ω."""
-    if response is None or not (rare := response.chance < _RARE).any():
-        return []
-    text = (
-        f"{sample.count(rare):,} rows have a chance below {_RARE} of having Ω (the least is "
-        f"{response.chance.min():.2g}), so their outcome rests on a few heavy weights or on the outcome model. "
-        "Restrict the population."
-    )
-    return [Note.warning(OverlapWarning, text)]

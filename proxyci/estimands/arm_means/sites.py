@@ -2,38 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 
-from proxyci.core.options import Options
-from proxyci.estimands.arm_means.equation import in_own_arm
+from proxyci.estimands.arm_means.equation import ArmOptions, in_own_arm
 from proxyci.exceptions import AssumptionWarning, Note, SmallSampleWarning
 from proxyci.numerics.types import Array
 from proxyci.study import Design, EffectStudy, Sample
+from proxyci.study.factors import confined, factors
 from proxyci.study.levels import listing
 
 _NAMED = 20
 _NO_CASE, _UNSEEN = 0.5, 0.1
 _MANY, _FEW_ROWS = 16, 20
-
-
-def factors(design: Design) -> Iterator[tuple[str, list[str], Array]]:
-    """Give the code, the levels and each row's level, for every factor that has a coefficient for each level."""
-    if (sites := design.sites) is not None:
-        yield sites.name, list(sites.labels), sites.site
-    plan, plain = design.recipe.get("columns", ()), design.plain
-    for code, factor in design.recipe.get("factors", {}).items():
-        own = [i for i in plain if i < len(plan) and len(plan[i]) == 1 and plan[i][0][0] == code]
-        levels = factor.get("levels") or []
-        if 0 < len(levels) - 1 <= len(own) and own[0] not in design.by_arm and (sites is None or code != sites.name):
-            full = plan[own[0]][0][1]
-            coded = factor["matrices"].get(full, np.eye(len(levels))[:, 1 - full :])[:, [plan[i][0][2] for i in own]]
-            # Any coding of full rank gives back the level's number as a linear function of its columns.
-            coded = np.column_stack([coded, np.ones(len(levels))])
-            line = np.linalg.lstsq(coded, np.arange(len(levels)), rcond=None)[0]
-            number = sum((weight * plain[i] for weight, i in zip(line, own, strict=False)), line[-1])
-            yield code, [str(level) for level in levels], np.rint(number).astype(np.intp)
 
 
 def name_levels(design: Design, marks: Callable[[Array, int], Array]) -> tuple[str, Array]:
@@ -46,7 +28,7 @@ def name_levels(design: Design, marks: Callable[[Array, int], Array]) -> tuple[s
     return ", or ".join(texts), rows
 
 
-def size_notes(sample: Sample[EffectStudy], options: Options) -> list[Note]:
+def size_notes(sample: Sample[EffectStudy], options: ArmOptions) -> list[Note]:
     """Warn of sites so small that the models fit the noise in them, which no sandwich counts."""
     designs = [sample.study.outcome] * (options.outcome_learner is None)
     designs += [sample.treatment.design] * (options.propensity_learner is None and options.propensity is None)
@@ -64,23 +46,9 @@ def size_notes(sample: Sample[EffectStudy], options: Options) -> list[Note]:
     return []
 
 
-def confined(study: EffectStudy, unit: Array) -> tuple[float, str]:
-    """Find the factor with most rows at levels that lie in one unit. Return the share of those rows, and its code."""
-    found = [(0.0, "")]
-    for code, levels, level in (*factors(study.treatment.design), *factors(study.outcome)):
-        home = np.zeros(len(levels), dtype=unit.dtype)
-        home[level] = unit
-        found.append((float((np.bincount(level, home[level] != unit)[level] == 0).mean()), code))
-    return max(found)
-
-
 def fold_notes(sample: Sample[EffectStudy]) -> list[Note]:
     """Warn if many rows are predicted by models that have never seen their level of a factor."""
-    share, code = (
-        (0.0, "")
-        if sample.given.get("folds") is None
-        else max(confined(sample.study, line) for line in sample.given.get("folds"))
-    )
+    share, code = max((confined(sample.study, line) for line in sample.given.get("folds", ())), default=(0.0, ""))
     text = (
         f"{share:.0%} of the rows are at a level of {code} that no other fold has, so the cross-fitted models cannot "
         "adjust for it, and the estimate may be confounded. Merge levels, or give folds= that split each."

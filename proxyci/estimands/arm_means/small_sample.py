@@ -138,7 +138,7 @@ def correct(
     else:
         leverage = by_projection(frame, modifiers.design)
     # The user's own Ω is spread over the two end classes, which gives no probabilities if there are more.
-    discrete = shares and cells and beta.shape[1] > 1 and (options.omega is None or beta.shape[1] == 2)
+    discrete = shares and cells and beta.shape[1] > 1 and ("omega" not in frame.sample.given or beta.shape[1] == 2)
     case = leverage.variance.diagonal(axis1=1, axis2=2)[:, None] * _free(frame, leverage) if discrete else None
     case = None if case is None else np.broadcast_to(case, beta.shape).copy()
     if is_survey(study):

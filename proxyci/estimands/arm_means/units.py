@@ -11,8 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from proxyci.core.options import Options
-from proxyci.estimands.arm_means.equation import inverse_propensity
+from proxyci.estimands.arm_means.equation import ArmOptions, inverse_propensity
 from proxyci.numerics.arrays import chunks
 from proxyci.numerics.types import Array, Rows
 from proxyci.study import EffectStudy, Sample
@@ -49,7 +48,7 @@ class Frame:
 
     sample: Sample[EffectStudy]
     place: Array | slice
-    options: Options
+    options: ArmOptions
     propensity: Array | None
     case_weights: Array | None = None
 

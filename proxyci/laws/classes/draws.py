@@ -9,13 +9,13 @@ import numpy as np
 from proxyci.laws.classes import Likelihood
 from proxyci.laws.classes.families.tabular import LIFTED
 from proxyci.laws.classes.labels import Labeller
+from proxyci.laws.classes.options import LawOptions
 from proxyci.laws.classes.orthogonal.projected import Projection
 from proxyci.laws.classes.working import Working, with_missingness
-from proxyci.methods.method import Plan
 from proxyci.numerics.arrow import dense
 from proxyci.numerics.optimise import WarmStart
 from proxyci.numerics.types import Array
-from proxyci.study import HiddenStudy, Sample
+from proxyci.study import ClassStudy, Sample
 
 _STILL = 1.0
 """The standard errors, over all parameters, that a draw may move before B follows. B enters only times the misfit."""
@@ -49,7 +49,7 @@ class Draws:
     warm_start: WarmStart
     orthogonal: _Orthogonal | None
 
-    def refit(self, sample: Sample[HiddenStudy], plan: Plan[HiddenStudy]) -> tuple[Working, Likelihood] | None:
+    def refit(self, sample: Sample[ClassStudy], plan: LawOptions) -> tuple[Working, Likelihood] | None:
         """Solve a draw's equations, or return None if it needs a search of its own."""
         law, rows, orthogonal, moved = self.working.law, np.asarray(sample.rows), self.orthogonal, 0.0
         if sample.study.accuracy:  # other studies' counts are drawn too
@@ -76,7 +76,7 @@ class Draws:
         return replace(working, law=replace(law, theta=theta)), likelihood
 
 
-def prepare_draws(sample: Sample[HiddenStudy], working: Working, likelihood: Likelihood) -> Draws | None:
+def prepare_draws(sample: Sample[ClassStudy], working: Working, likelihood: Likelihood) -> Draws | None:
     """Set up the draws, unless they are too unlike the fit: a site's few rows are, and a two-step fit has no root."""
     if likelihood.places is not None or working.fit.procedure != "joint" or not working.fit.converged:
         return None
@@ -91,7 +91,7 @@ def prepare_draws(sample: Sample[HiddenStudy], working: Working, likelihood: Lik
         slopes, orthogonal = likelihood.information(inside), None
     else:
         patterns = working.patterns(sample, likelihood)
-        projection = Projection(likelihood, inside, sample.treatment.arm, patterns, sample.size)
+        projection = Projection(likelihood, inside, sample.study.grouping.index, patterns, sample.size)
         slopes, orthogonal = projection.observed_slopes(inside), _Orthogonal.at(projection, logs, inside)
     slopes = dense(slopes) + np.diag((likelihood.evaluate(inside)[1] * logs).ravel())
     units = np.exp(inside * logs)[free]

@@ -4,38 +4,41 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-from proxyci.core.law import HiddenLaw, Prediction
+import numpy as np
+
+from proxyci.core.law import HiddenLaw, Prediction, Response
 from proxyci.exceptions import Note, ProxyCIError
 from proxyci.laws.classes import LatentFit, Likelihood, fit_law
 from proxyci.laws.classes.draws import Draws, prepare_draws
+from proxyci.laws.classes.options import LawOptions
 from proxyci.laws.classes.prediction import Bridged
 from proxyci.laws.classes.strength import measure_strength, shape_notes, strength_notes
 from proxyci.laws.classes.working import Working, identified, refit, working_law
-from proxyci.methods.method import Plan
 from proxyci.nuisance.missingness import SLIGHT
+from proxyci.nuisance.response import fit_response
 from proxyci.numerics.types import Array
-from proxyci.study import HiddenStudy, Sample
+from proxyci.study import ClassStudy, Sample
 
 
 @dataclass(frozen=True, eq=False)
-class ClassLaw(HiddenLaw[HiddenStudy]):
+class ClassLaw(HiddenLaw[ClassStudy]):
     """``fit`` is the joint fit, and ``doubts`` are those about the proxies, or None where it was already reviewed."""
 
-    sample: Sample[HiddenStudy]
-    plan: Plan[HiddenStudy]
+    sample: Sample[ClassStudy]
+    plan: LawOptions
     working: Working
     likelihood: Likelihood
     fit: LatentFit
     doubts: tuple[Note, ...] | None = None
     draws: Draws | None = None
 
-    def predict(self, sample: Sample[HiddenStudy], propensity: Array) -> Prediction:
-        return Bridged(self.working, self.plan, (self.sample, self.likelihood), sample, propensity)
+    def predict(self, sample: Sample[ClassStudy], importance: Array | None = None) -> Prediction:
+        return Bridged(self.working, self.plan, (self.sample, self.likelihood), sample, importance)
 
     def for_draws(self) -> ClassLaw:
         return replace(self, draws=prepare_draws(self.sample, self.working, self.likelihood))
 
-    def refit(self, sample: Sample[HiddenStudy], *, fold: bool) -> ClassLaw:
+    def refit(self, sample: Sample[ClassStudy], *, fold: bool) -> ClassLaw:
         near = None if fold or self.draws is None else self.draws.refit(sample, self.plan)
         # A pseudo-observation keeps a level that a fold's training rows lack from being impossible.
         working, likelihood = near or refit(sample, self.plan, self.working, penalty=float(fold), drawn=not fold)
@@ -51,9 +54,12 @@ class ClassLaw(HiddenLaw[HiddenStudy]):
     def needs_sandwich(self) -> bool:
         return self.stackable and bool(self.working.passed_over)
 
-    def results(self, sample: Sample[HiddenStudy]) -> list[tuple[Array, int]]:
+    def response(self, sample: Sample[ClassStudy]) -> Response | None:
+        if (omega := sample.given.get("omega")) is None:
+            return None
         pairs = zip(sample.study.proxies, self.working.law.codings, strict=True)
-        return [line for proxy, coding in pairs for line in zip(coding.read(proxy), coding.widths, strict=True)]
+        results = [line for proxy, coding in pairs for line in zip(coding.read(proxy), coding.widths, strict=True)]
+        return fit_response(sample, ~np.isnan(omega), results)
 
     def notes(self) -> list[Note]:
         return [*(() if self.doubts is None else (*self.working.fit.notes, *self.doubts)), *self.working.notes]
@@ -80,7 +86,7 @@ class ClassLaw(HiddenLaw[HiddenStudy]):
         return remarks
 
 
-def _doubts(sample: Sample[HiddenStudy], likelihood: Likelihood, theta: Array) -> tuple[Note, ...]:
+def _doubts(sample: Sample[ClassStudy], likelihood: Likelihood, theta: Array) -> tuple[Note, ...]:
     study = sample.study
     names = [proxy.name for proxy in study.proxies]
     notes = shape_notes(likelihood.bare, theta, sample.size, names)
@@ -91,7 +97,7 @@ def _doubts(sample: Sample[HiddenStudy], likelihood: Likelihood, theta: Array) -
     return tuple(notes)
 
 
-def class_law(sample: Sample[HiddenStudy], plan: Plan[HiddenStudy], fit: LatentFit | None) -> ClassLaw:
+def class_law(sample: Sample[ClassStudy], plan: LawOptions, fit: LatentFit | None) -> ClassLaw:
     """Fit and review the law, or go on from a fit that has been reviewed."""
     fresh = fit is None
     if fit is None:

@@ -2,25 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 
-from proxyci.core.law import Prediction, Term
-from proxyci.estimands.arm_means.solution import Solution
+from proxyci.core.law import RARE, Loadings, Prediction
+from proxyci.core.sandwich import Slope
 from proxyci.exceptions import Note, OverlapWarning
 from proxyci.laws.classes import Likelihood, terms
 from proxyci.laws.classes.bridges import Problem
 from proxyci.laws.classes.bridges.augmentation import Augmented, augment
 from proxyci.laws.classes.bridges.linear import linear_bridge
 from proxyci.laws.classes.inputs import bridge_problem, class_means, class_shares
+from proxyci.laws.classes.options import LawOptions
 from proxyci.laws.classes.working import Working
-from proxyci.methods.method import Plan
 from proxyci.numerics.types import Array
-from proxyci.study import HiddenStudy, Sample
-
-_RARE = 0.05
+from proxyci.study import ClassStudy, Sample
 
 
 class Bridged(Prediction):
@@ -29,31 +27,31 @@ class Bridged(Prediction):
     def __init__(
         self,
         working: Working,
-        plan: Plan[HiddenStudy],
-        fitted: tuple[Sample[HiddenStudy], Likelihood],
-        sample: Sample[HiddenStudy],
-        propensity: Array,
+        plan: LawOptions,
+        fitted: tuple[Sample[ClassStudy], Likelihood],
+        sample: Sample[ClassStudy],
+        importance: Array | None,
     ) -> None:
-        self.working, self.plan, self.sample, self.propensity = working, plan, sample, propensity
+        self.working, self.plan, self.sample, self.importance = working, plan, sample, importance
         self.train, self.likelihood = fitted
 
     @cached_property
     def means(self) -> Array:
         return class_means(self.sample.study, self.working.law)
 
-    def _problem(self, sample: Sample[HiddenStudy]) -> Problem:
+    def _problem(self, sample: Sample[ClassStudy]) -> Problem:
         law = self.working.law
         likelihood = self.likelihood.bare if sample is self.train else law.bind(sample.study, sample.weights)
-        shares = class_shares(self.sample, self.propensity, self.means)
+        shares = class_shares(self.sample, self.importance, self.means)
         return bridge_problem(sample, self.plan.bases, law, likelihood, shares)
 
-    def _bridge(self, sample: Sample[HiddenStudy]) -> tuple[Array | None, Augmented | None]:
+    def _bridge(self, sample: Sample[ClassStudy]) -> tuple[Array | None, Augmented | None]:
         """Return ω in a sample's rows, and how it was carried to those with gaps."""
         method, values = self.plan.method, sample.study.support.values
-        if sample.given.get("omega") is not None and values is not None:
+        if (given := sample.given.get("omega")) is not None and values is not None:
             # The user's Ω is spread over the two end classes, so that values @ ω gives it back.
             omega = np.zeros((len(values), sample.study.n))
-            omega[-1] = (sample.given.get("omega") - values[0]) / (values[-1] - values[0])
+            omega[-1] = (given - values[0]) / (values[-1] - values[0])
             omega[0] = 1 - omega[-1]
             return omega, None
         if method.bridge is None:
@@ -84,30 +82,32 @@ class Bridged(Prediction):
     def targets(self) -> Array | None:
         return self.omega if self.sample is self.train else self._bridge(self.train)[0]
 
-    def term(self, solution: Solution, influence: Array, *, stacked: bool) -> Term | None:
-        sample, working, method, augmented = self.sample, self.working, self.plan.method, self._augmented
-        # Where gaps leave the law to speak alone, its error matters even when every model is right.
+    def pullback(self, loadings: Loadings, *, stacked: bool) -> Iterator[Slope]:
+        study, law, method, augmented = self.sample.study, self.working.law, self.plan.method, self._augmented
+        # Where the law stands in for proxies that a row could not have had, its error matters even if it is right.
         if not stacked and (augmented is None or augmented.nuisance_bias is None):
-            return None
-        slope = np.zeros((*solution.beta.shape, *working.law.theta.shape))
-        if stacked and self.plan.outcome_learner is None:
-            slope += terms.mean_slope(sample.study, solution, working.law, self.means)
+            return
+        slope = np.zeros((len(study.grouping), len(law.theta), len(loadings.omega), *law.theta.shape))
+        if stacked and loadings.means is not None:
+            slope += terms.mean_slope(study, loadings.means, law, self.means)
         if augmented is not None:
-            slope += terms.bias_slope(solution, augmented)
+            slope += terms.bias_slope(study, loadings.omega, augmented)
         elif method.bridge is not None:
-            slope += terms.bridge_slope(solution, method.bridge, self._problem(sample), by_value=method.takes_basis)
-        term = terms.through_law(sample, slope, working, self.likelihood)
-        if not stacked or augmented is None:
-            return term
-        missingness = terms.missingness_term(sample, influence + term.by_row, working, self.likelihood.bare)
-        return replace(term, by_row=term.by_row + missingness)
+            problem = self._problem(self.sample)
+            slope += terms.bridge_slope(loadings.omega, method.bridge, problem, by_value=method.takes_basis)
+        yield terms.law_block(self.sample, self.working, self.likelihood), slope.reshape(*slope.shape[:3], -1)
+
+    def missingness_term(self, influence: Array) -> Array | float:
+        if self._augmented is None:
+            return 0.0
+        return terms.missingness_term(self.sample, influence, self.working, self.likelihood.bare)
 
     def notes(self) -> list[Note]:
-        if self._augmented is None or not (rare := self._augmented.kept < _RARE).any():
+        if self._augmented is None or not (rare := self._augmented.kept < RARE).any():
             return []
         text = (
             f"{self.sample.count(rare):,} rows are of a kind that is hardly ever tested: the gaps leave under "
-            f"{_RARE:.0%} of what the proxies would say of them, so their outcome rests on a few heavy weights or on "
+            f"{RARE:.0%} of what the proxies would say of them, so their outcome rests on a few heavy weights or on "
             "the outcome model. Add a proxy that such rows have, or restrict the population."
         )
         return [Note.warning(OverlapWarning, text)]

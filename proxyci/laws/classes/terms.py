@@ -1,14 +1,14 @@
-"""The latent class law's terms in the sandwich. A slope has β's shape, and then the law's."""
+"""The latent class law's block of the sandwich, and the (groups, R, d, R, D) slopes of `Loadings`' sums in it."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from proxyci.core.law import Term
-from proxyci.estimands.arm_means.solution import Solution
+from proxyci.core.sandwich import Block
 from proxyci.laws.classes import Law, Likelihood
 from proxyci.laws.classes.bridges import Bridge, Problem
 from proxyci.laws.classes.bridges.augmentation import Augmented
@@ -19,7 +19,7 @@ from proxyci.numerics.arrow import Matrix, invert, on_range, plus_diagonal, rest
 from proxyci.numerics.logit import mean_gradient
 from proxyci.numerics.sites import forms, gram
 from proxyci.numerics.types import Array
-from proxyci.study import HiddenStudy, Sample, whitened
+from proxyci.study import ClassStudy, Sample, whitened
 
 _STEP = 1e-5
 _FLAT = 1e-6
@@ -28,16 +28,16 @@ _LEAST_INFORMATION = 0.1
 """A logit with a standard error of three already spans its risk's whole range, and with more would only seem to."""
 
 
-def mean_slope(study: HiddenStudy, solution: Solution, law: Law, means: Array) -> Array:
-    """Return the slope of β in the law through m."""
-    slope = np.zeros((*solution.beta.shape, *law.theta.shape))
-    for a, mean in enumerate(means):
-        x = whitened(law.whitener, study.outcome, a)
-        slope[a, ..., : len(x)] = mean_gradient(x, mean, solution.mean_slope(a)).swapaxes(0, 1)
-    return slope
+def mean_slope(study: ClassStudy, loadings: Callable[[int], Array], law: Law, means: Array) -> Array:
+    """Return the slope through m."""
+    slopes = []
+    for group, mean in enumerate(means):
+        x = whitened(law.whitener, study.outcome.at(group))
+        slopes.append(mean_gradient(x, mean, loadings(group)).swapaxes(0, 1))
+    return np.pad(np.array(slopes), [(0, 0)] * 4 + [(0, law.theta.shape[1] - len(x))])
 
 
-def missingness_term(sample: Sample[HiddenStudy], influence: Array, working: Working, likelihood: Likelihood) -> Array:
+def missingness_term(sample: Sample[ClassStudy], influence: Array, working: Working, likelihood: Likelihood) -> Array:
     """Account for the fitted chances of gaps, which take from the (P, n) influence its regression on their scores.
 
     That is zero if the outcome model is right, so it is shrunk by the share that noise would explain.
@@ -52,18 +52,20 @@ def missingness_term(sample: Sample[HiddenStudy], influence: Array, working: Wor
     return term * max(1 - noise.sum() / ((term**2 @ weights).sum() + 1e-300), 0.0)
 
 
-def bias_slope(solution: Solution, augmented: Augmented) -> Array:
-    """Return the slope of β in the law through ω*, without differencing it.
+def bias_slope(study: ClassStudy, loadings: Array, augmented: Augmented) -> Array:
+    """Return the slope through ω*, without differencing it.
 
     Its mean in each class stays put when the law and ω* move together, so moving ω* alone changes that mean by
     minus its covariance with the score. ω* itself says how common each class is among the rows.
     """
-    nodes, loadings = augmented.nodes, solution.omega_slope
+    nodes = augmented.nodes
     if augmented.nuisance_bias is None:
         return np.zeros(1)
     totals = np.array([nodes.totals(line * augmented.omega) for line in loadings])
-    arms = one_hot(solution.arm[nodes.rows], len(solution.beta))
-    return -np.einsum("ag,gijp,dgjp->aidjp", arms, augmented.nuisance_bias[..., nodes.layout[0]], totals, optimize=True)
+    member = one_hot(study.grouping.index[nodes.rows], len(study.grouping))
+    return -np.einsum(
+        "ag,gijp,dgjp->aidjp", member, augmented.nuisance_bias[..., nodes.layout[0]], totals, optimize=True
+    )
 
 
 def _pseudoinverse(matrix: Array, _: Array) -> Array:
@@ -79,36 +81,56 @@ def _floored(information: Matrix, likelihood: Likelihood, theta: Array) -> Matri
     return plus_diagonal(information, of_outcome * np.maximum(_LEAST_INFORMATION - information.diagonal(), 0.0))
 
 
-def through_law(sample: Sample[HiddenStudy], slope: Array, working: Working, likelihood: Likelihood) -> Term:
-    """Return the law's term, given the (..., R, D) slope of β in it and the likelihood that it was fitted by."""
-    theta = working.law.theta
-    slope, free = slope.reshape(-1, theta.size), likelihood.free(theta).ravel()
-    cells, place = likelihood.merged()
-    directions = np.zeros(slope.shape)
-    if not working.projected:
-        information = _floored(cells.information(theta), likelihood, theta)
+@dataclass(frozen=True, eq=False)
+class ClassBlock(Block):
+    """The likelihood's score equations at ``theta``, or with a ``projection`` the projected ones."""
+
+    likelihood: Likelihood
+    theta: Array
+    projection: Projection | None = None
+
+    @cached_property
+    def _cells(self) -> tuple[Likelihood, Array | slice]:
+        return self.likelihood.merged()
+
+    def solve(self, slope: Array) -> Array:
+        theta, projection, directions = self.theta, self.projection, np.zeros(slope.shape)
+        information = self._cells[0].information(theta) if projection is None else projection.slopes(theta)
         # A probability on the boundary has no information and no score: it is held where it is.
-        directions[:, free] = slope[:, free] @ invert(restrict(information, free), on_range(_FLAT))
-        by_row = cells.project_scores(theta, directions)[:, place]
-    else:
-        patterns = working.patterns(sample, likelihood)
-        projection = Projection(likelihood, theta, sample.treatment.arm, patterns, sample.size)
-        slopes = _floored(projection.slopes(theta), likelihood, theta)
-        directions[:, free] = slope[:, free] @ invert(restrict(slopes, free), _pseudoinverse)
-        bias_by_row = projection.bias_by_row(theta, directions.reshape(-1, *theta.shape))
-        by_row = cells.project_scores(theta, directions)[:, place] - bias_by_row
-    outside = directions @ likelihood.stated_noise(theta)
-    return Term(sample.weights.sum() * by_row, outside @ outside.T)
+        free = self.likelihood.free(theta).ravel()
+        information = restrict(_floored(information, self.likelihood, theta), free)
+        inverse = invert(information, on_range(_FLAT) if projection is None else _pseudoinverse)
+        directions[:, free] = slope[:, free] @ inverse
+        return directions
+
+    def scores(self, directions: Array) -> Array:
+        cells, place = self._cells
+        scores = cells.project_scores(self.theta, directions)[:, place]
+        if self.projection is None:
+            return scores
+        return scores - self.projection.bias_by_row(self.theta, directions.reshape(-1, *self.theta.shape))
+
+    def external(self) -> Array:
+        return self.likelihood.stated_noise(self.theta)
 
 
-def bridge_slope(solution: Solution, build: Callable[[Problem], Bridge], whole: Problem, *, by_value: bool) -> Array:
-    """Return the slope of β in the law through ω, by differences on one row of each kind."""
+def law_block(sample: Sample[ClassStudy], working: Working, likelihood: Likelihood) -> ClassBlock:
+    """Return the equations that the working law solves, given the likelihood that it was fitted by."""
+    theta = working.law.theta
+    if not working.projected:
+        return ClassBlock(likelihood, theta)
+    patterns, group = working.patterns(sample, likelihood), sample.study.grouping.index
+    return ClassBlock(likelihood, theta, Projection(likelihood, theta, group, patterns, sample.size))
+
+
+def bridge_slope(loadings: Array, build: Callable[[Problem], Bridge], whole: Problem, *, by_value: bool) -> Array:
+    """Return the slope through ω, by differences on one row of each kind."""
     likelihood, theta = whole.likelihood, whole.theta
     keys = [whole.arm, *(() if likelihood.allowed is None else likelihood.allowed)]
     for family in likelihood.families:
         keys += [family.response if by_value else family.codes, *family.context]
     rows, kind = groups(keys, likelihood.n)
-    loadings = np.array([np.bincount(kind, line) for line in solution.omega_slope])
+    loadings = np.array([np.bincount(kind, line) for line in loadings])
     if len(rows) > 2 * _SLOPE_ROWS:
         # The slope is a mean, so a sample of the kinds, drawn by their weight, is precise enough.
         size = np.abs(loadings).sum(axis=0)
@@ -116,12 +138,12 @@ def bridge_slope(solution: Solution, build: Callable[[Problem], Bridge], whole: 
         drawn = np.flatnonzero(np.diff(np.floor(np.cumsum(chance)), prepend=0.0))
         rows, loadings = rows[drawn], loadings[:, drawn] / chance[drawn]
     bridge = build(replace(whole, likelihood=likelihood.take(rows), arm=whole.arm[rows]))
-    by_arm = (one_hot(whole.arm[rows], len(solution.beta))[:, None] * loadings).transpose(0, 2, 1)
+    by_group = (one_hot(whole.arm[rows], len(whole.shares))[:, None] * loadings).transpose(0, 2, 1)
     centre = bridge(theta)
-    slope = np.zeros((*solution.beta.shape, *theta.shape))
+    slope = np.zeros((len(by_group), len(theta), len(loadings), *theta.shape))
     for j, column in np.argwhere(likelihood.free(theta)):
         if column >= len(likelihood.x):
             moved = theta.copy()
             moved[j, column] += _STEP
-            slope[..., j, column] = (bridge(moved) - centre) @ by_arm / _STEP
+            slope[..., j, column] = (bridge(moved) - centre) @ by_group / _STEP
     return slope

@@ -9,12 +9,12 @@ import numpy as np
 from proxyci.exceptions import AssumptionWarning, ConvergenceWarning, LabelWarning, Note, ProxyCIError
 from proxyci.laws.classes import LatentFit, Law, Likelihood, refit_law
 from proxyci.laws.classes.labels import Labeller
+from proxyci.laws.classes.options import LawOptions
 from proxyci.laws.classes.orthogonal.projected import project
 from proxyci.laws.classes.orthogonal.rank import NO_ROWS, check_rank
-from proxyci.methods.method import Plan
 from proxyci.nuisance.missingness import MissingnessModel, Patterns, fit_missingness
 from proxyci.numerics.types import Array
-from proxyci.study import HiddenStudy, Sample
+from proxyci.study import ClassStudy, Sample
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +41,7 @@ class Working:
         """Return the chances of a likelihood's gaps."""
         return self.missingness if likelihood.checks is None else self.with_checks
 
-    def patterns(self, sample: Sample[HiddenStudy], likelihood: Likelihood) -> Patterns | None:
+    def patterns(self, sample: Sample[ClassStudy], likelihood: Likelihood) -> Patterns | None:
         """Set up the chances in a sample's rows."""
         missingness = self.missingness_of(likelihood)
         return None if missingness is None else missingness.bind(sample.study, likelihood)
@@ -49,8 +49,8 @@ class Working:
 
 def _projected(
     working: Working,
-    sample: Sample[HiddenStudy],
-    plan: Plan[HiddenStudy],
+    sample: Sample[ClassStudy],
+    plan: LawOptions,
     likelihood: Likelihood,
     patterns: Patterns | None,
     known: Array | None = None,
@@ -59,7 +59,7 @@ def _projected(
     # A lone proxy's law is the stated one, which no outcome model can bend.
     if not plan.projects or len(likelihood.families) == 1:
         return working
-    root = project(likelihood, working.fit.law.theta, sample.treatment.arm, patterns, sample.size, known)
+    root = project(likelihood, working.fit.law.theta, sample.study.grouping.index, patterns, sample.size, known)
     if root.converged:
         fit, labeller = working.fit, Labeller(sample.study, likelihood, plan.rule)
         theta = labeller.ordered(root.theta)
@@ -75,9 +75,7 @@ def _projected(
     return replace(working, notes=(*working.notes, Note.warning(ConvergenceWarning, text)))
 
 
-def working_law(
-    sample: Sample[HiddenStudy], plan: Plan[HiddenStudy], fit: LatentFit, likelihood: Likelihood
-) -> Working:
+def working_law(sample: Sample[ClassStudy], plan: LawOptions, fit: LatentFit, likelihood: Likelihood) -> Working:
     """Go on from the latent class fit to all rows."""
     with_checks = fit_missingness(sample.study, likelihood, sample.counts) if likelihood.checks else None
     working = Working(
@@ -86,15 +84,13 @@ def working_law(
     return _projected(working, sample, plan, likelihood, working.patterns(sample, likelihood))
 
 
-def identified(
-    sample: Sample[HiddenStudy], plan: Plan[HiddenStudy], working: Working, likelihood: Likelihood
-) -> Working:
+def identified(sample: Sample[ClassStudy], plan: LawOptions, working: Working, likelihood: Likelihood) -> Working:
     """Refuse a law that the data leave undetermined, and count the rows for which it speaks alone."""
     study, fit, patterns = sample.study, working.fit, working.patterns(sample, likelihood)
     if plan.omega is not None:
         return working
     worth, notes = check_rank(
-        likelihood, working.law.theta, sample.treatment.arm, patterns, sample.size, projected=plan.projects
+        likelihood, working.law.theta, sample.study.grouping.index, patterns, sample.size, projected=plan.projects
     )
     if worth < NO_ROWS:
         raise ProxyCIError(notes[0].text)
@@ -113,7 +109,7 @@ def identified(
     return replace(working, passed_over=counts, notes=(*working.notes, *notes))
 
 
-def with_missingness(working: Working, sample: Sample[HiddenStudy], likelihood: Likelihood) -> Working:
+def with_missingness(working: Working, sample: Sample[ClassStudy], likelihood: Likelihood) -> Working:
     """Fit the chances again to other rows, with the same splits, and drop what was said of the old ones."""
     missingness = working.missingness and working.missingness.refit(sample.study, likelihood.bare)
     with_checks = working.with_checks and working.with_checks.refit(sample.study, likelihood)
@@ -121,7 +117,7 @@ def with_missingness(working: Working, sample: Sample[HiddenStudy], likelihood: 
 
 
 def refit(
-    sample: Sample[HiddenStudy], plan: Plan[HiddenStudy], working: Working, penalty: float = 0.0, *, drawn: bool = False
+    sample: Sample[ClassStudy], plan: LawOptions, working: Working, penalty: float = 0.0, *, drawn: bool = False
 ) -> tuple[Working, Likelihood]:
     """Fit it all again to a fold or a bootstrap draw, with the same bins and the same splits of the chances."""
     fit, likelihood = refit_law(sample.study, sample.weights, plan.rule, working.fit, penalty)

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import cast
 
 import numpy as np
 
-from proxyci.core.continuous import ContinuousLaw, Exceedance, subgroup_points
 from proxyci.core.delta import Transformation
-from proxyci.core.law import Prediction, Term
-from proxyci.estimands.arm_means.equation import inverse_propensity
-from proxyci.estimands.arm_means.solution import Solution
-from proxyci.exceptions import AssumptionWarning, Note, WeakProxyWarning
+from proxyci.core.law import ContinuousLaw, Exceedance, Loadings, Prediction, subgroup_points
+from proxyci.core.sandwich import Slope
+from proxyci.exceptions import Note, WeakProxyWarning
+from proxyci.laws.classes.options import LawOptions
 from proxyci.laws.observed import Regressed
 from proxyci.laws.trait import (
     Gridded,
@@ -30,16 +30,11 @@ from proxyci.laws.trait import (
 )
 from proxyci.laws.trait.bridges import Bridge, Functions, LinearBridge, Slopes, TiltedBridge
 from proxyci.laws.trait.invariance import Invariance, censored_anchor, eligible, whole_anchor
-from proxyci.laws.trait.scale import mean_transformation
+from proxyci.laws.trait.scale import mean_transformation, standard
 from proxyci.laws.trait.standardiser import columns_of, leading_column
-from proxyci.laws.validated.continuous import screened
-from proxyci.methods.method import Plan
-from proxyci.nuisance.regression import fit_logit
-from proxyci.numerics.arrays import one_hot
 from proxyci.numerics.types import Array
-from proxyci.study import HiddenStudy, Sample, whitener
+from proxyci.study import ClassStudy, Sample
 
-_STEADY_CLIP = 0.02
 _BLIND = 1.0
 """The information, in units of the outcome's variance, under which a reliability is less than a half."""
 
@@ -58,8 +53,8 @@ class TraitOutcome(ContinuousLaw):
         The bridge of all rows, in a law that is fitted again to some.
     """
 
-    sample: Sample[HiddenStudy]
-    plan: Plan[HiddenStudy]
+    sample: Sample[ClassStudy]
+    plan: LawOptions
     invariance: Invariance
     task: Task
     fit: TraitFit
@@ -72,26 +67,16 @@ class TraitOutcome(ContinuousLaw):
     def voters(self) -> list[int]:
         """The proxies whose own effects are among the series."""
         wanted = self.invariance.votes and self.exceedance is None
-        return [k for k in eligible(cast("HiddenStudy", self.task.study)) if wanted and k not in self.fit.unrelated]
+        return [k for k in eligible(cast("ClassStudy", self.task.study)) if wanted and k not in self.fit.unrelated]
 
     @cached_property
     def anchor_alone(self) -> bool:
         """Whether the anchor's own values are ω, so that the law has no part in the estimate."""
-        return self.invariance.own and self.exceedance is None and whole_anchor(cast("HiddenStudy", self.task.study))
-
-    def _to_population(self) -> Array:
-        """Weight each arm's rows to the population, by the known chances or a plain logit."""
-        sample, treatment = self.sample, self.sample.treatment
-        chances, arms = sample.given.get("propensity"), one_hot(treatment.arm, len(treatment.levels))
-        if chances is None:
-            chances = fit_logit(treatment.design, whitener(treatment.design), arms, sample.weights).predict(
-                treatment.design
-            )
-        return sample.weights * inverse_propensity(chances, treatment.arm, replace(self.plan, clip=_STEADY_CLIP))
+        return self.invariance.own and self.exceedance is None and whole_anchor(cast("ClassStudy", self.task.study))
 
     def _functions(self, gridded: Gridded) -> Functions:
         study, (offset, factor) = self.sample.study, self.fit.law.units
-        cells = len(study.treatment.levels), len(subgroup_points(study))
+        cells = len(study.grouping), len(subgroup_points(study))
         count = 2 if not study.has_units else int(self.exceedance is None)
         table, index = gridded.grid.functions[1 : 1 + count], np.broadcast_to(np.arange(count), (*cells, count))
         if self.exceedance is None:
@@ -109,7 +94,7 @@ class TraitOutcome(ContinuousLaw):
         if self.fixed is not None:
             return self.fixed
         if isinstance(likelihood, Gridded):
-            weights = self._to_population() if self.plan.method.has_omega else None
+            weights = self.plan.balancing_weights(self.sample) if self.plan.method.has_omega else None
             return TiltedBridge(likelihood, theta, self._functions(likelihood), weights, self.voters)
         blocks = [
             range(len(self.fit.law.standardiser.centre))[self.fit.law.standardiser.blocks[k]] for k in self.voters
@@ -130,7 +115,7 @@ class TraitOutcome(ContinuousLaw):
         """What takes the bridge's series to those of the outcome."""
         return self.fit.law.units if self.exceedance is None else (0.0, 1.0)
 
-    def predict(self, sample: Sample[HiddenStudy], propensity: Array) -> Prediction:
+    def predict(self, sample: Sample[ClassStudy], importance: Array | None = None) -> Prediction:
         if self.anchor_alone:
             old, new = (
                 rows.study.measures[leading_column(rows.study)].imputed()[None] for rows in (self.sample, sample)
@@ -138,7 +123,7 @@ class TraitOutcome(ContinuousLaw):
             return Regressed(self.sample, sample, old, new)
         return _Bridged(self, sample)
 
-    def refit(self, sample: Sample[HiddenStudy], *, fold: bool) -> TraitOutcome:
+    def refit(self, sample: Sample[ClassStudy], *, fold: bool) -> TraitOutcome:
         if self.anchor_alone:
             return replace(self, sample=sample)
         fit, likelihood = refit_trait(self.fit, sample.study, sample.weights, self.plan.settings.max_iter)
@@ -156,10 +141,13 @@ class TraitOutcome(ContinuousLaw):
         study = self.sample.study
         return self.fit if all_measured(study) else self._on_grid(flexible=_needs_shape(study), strict=False)
 
-    def for_tails(self) -> tuple[TraitOutcome, TraitFit]:
+    def for_tails(self) -> TraitOutcome:
         if (fit := self._on_grid(flexible=self.sample.study.flexible, strict=True)) is self.fit:
-            return self, fit
-        return replace(self, fit=fit, likelihood=fit.law.bind(self.sample.study, self.sample.weights)), fit
+            return self
+        return replace(self, fit=fit, likelihood=fit.law.bind(self.sample.study, self.sample.weights))
+
+    def standard(self, marginal: Array) -> tuple[float, float]:
+        return standard(self.sample.study, marginal)
 
     def about(self, exceedance: Exceedance) -> TraitOutcome:
         return replace(self, exceedance=exceedance)
@@ -176,12 +164,6 @@ class TraitOutcome(ContinuousLaw):
         notes = [*self.fit.notes, *(() if self.anchor_alone else self.bridge.notes())]
         if self.exceedance is not None and isinstance(self.likelihood, Gridded):
             notes += _blind_notes(self.likelihood, self.fit.law, self.exceedance.cuts)
-        if self.sample.study.validation is not None and (cells := screened(self.sample.study)):
-            text = (
-                f"No row with {cells} was checked. For those rows the estimate assumes that the proxies relate to the "
-                "outcome as they do in the checked rows. To do without this, check a few of them."
-            )
-            notes.append(Note.warning(AssumptionWarning, text))
         return notes
 
     def unreached(self) -> dict[str, str]:
@@ -215,7 +197,7 @@ def _blind_notes(gridded: Gridded, law: TraitLaw, cuts: Array) -> list[Note]:
 
 
 class _Bridged(Prediction):
-    def __init__(self, law: TraitOutcome, sample: Sample[HiddenStudy]) -> None:
+    def __init__(self, law: TraitOutcome, sample: Sample[ClassStudy]) -> None:
         self.law, self.theta = law, law.fit.law.theta
         self.likelihood = law.likelihood if sample is law.sample else law.fit.law.bind(sample.study, sample.weights)
 
@@ -236,37 +218,33 @@ class _Bridged(Prediction):
     def targets(self) -> Array | None:
         return self.omega if self.likelihood is self.law.likelihood else _Bridged(self.law, self.law.sample).omega
 
-    def term(self, solution: Solution, influence: Array, *, stacked: bool) -> Term:
-        arms = one_hot(solution.arm, len(solution.beta))
-        slopes = Slopes(
-            np.array([solution.mean_slope(a) for a in range(len(arms))]), arms[:, None] * solution.omega_slope
-        )
-        slope = self.law.units[1] * self.law.bridge.slope(self.likelihood, self.theta, slopes)
-        return Term(self.likelihood.carry(self.theta, slope.reshape(len(influence), -1)))
+    def pullback(self, loadings: Loadings, *, stacked: bool) -> Iterator[Slope]:
+        omega, means = loadings.by_group(self.likelihood.study), loadings.means
+        slopes = Slopes(np.zeros(omega.shape) if means is None else np.array([*map(means, range(len(omega)))]), omega)
+        slope = self.law.bridge.slope(self.likelihood, self.theta, slopes)
+        yield self.likelihood.block(self.theta), self.law.units[1] * slope
 
 
-def _needs_shape(study: HiddenStudy) -> bool:
+def _needs_shape(study: ClassStudy) -> bool:
     """Tell whether the mean's law is flexible: what lies beyond a limit of detection depends on the outcome's shape."""
     return study.censored and study.flexible
 
 
-def _task(sample: Sample[HiddenStudy], plan: Plan[HiddenStudy], strict: bool) -> Task:
+def _task(sample: Sample[ClassStudy], plan: LawOptions, strict: bool) -> Task:
     study, bridged = sample.study, plan.method.has_omega
     exact = all_measured(study) and all(column.observed.all() for column in columns_of(study))
     given = study, sample.weights, sample.counts, plan.settings, plan.seed
     return Task(*given, strict=strict, roomy=bridged, expanded=bridged and not exact)
 
 
-def resumed(
-    invariance: Invariance, sample: Sample[HiddenStudy], plan: Plan[HiddenStudy], fit: TraitFit
-) -> TraitOutcome:
+def resumed(invariance: Invariance, sample: Sample[ClassStudy], plan: LawOptions, fit: TraitFit) -> TraitOutcome:
     """Take up a law that was fitted to these rows."""
     task = replace(_task(sample, plan, False), freed=np.flatnonzero(fit.law.standardiser.freed).tolist())
     return TraitOutcome(sample, plan, invariance, task, fit, fit.law.bind(sample.study, sample.weights))
 
 
 def trait_law(
-    sample: Sample[HiddenStudy], plan: Plan[HiddenStudy], invariance: Invariance, *, strict: bool = True
+    sample: Sample[ClassStudy], plan: LawOptions, invariance: Invariance, *, strict: bool = True
 ) -> TraitOutcome:
     """Fit the law that the mean needs: as a rule a normal one, and for an uncensored anchor's own mean a linear one.
 

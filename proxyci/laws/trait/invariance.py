@@ -11,35 +11,35 @@ from proxyci.exceptions import ProxyCIError
 from proxyci.laws.trait import Task, fit_linear
 from proxyci.laws.trait.misfit import ADDS_NOTHING
 from proxyci.laws.trait.standardiser import leading_column
-from proxyci.study import HiddenStudy, Variable
+from proxyci.study import ClassStudy, Variable
 from proxyci.study.links import out_of_reach
 
 _FEW = 0.05
 
 
-def in_every_arm(study: HiddenStudy, variable: Variable) -> bool:
+def in_every_arm(study: ClassStudy, variable: Variable) -> bool:
     """Tell whether each arm has some row with a value."""
-    seen, treatment = variable.observed, study.treatment
-    return bool(seen.all() or np.bincount(treatment.arm, seen, len(treatment.levels)).all())
+    seen, grouping = variable.observed, study.grouping
+    return bool(seen.all() or np.bincount(grouping.index, seen, len(grouping)).all())
 
 
-def at_every_level(study: HiddenStudy, variable: Variable) -> bool:
+def at_every_level(study: ClassStudy, variable: Variable) -> bool:
     """Tell whether its rows can estimate the outcome model, but for a few rows, such as those of a small site."""
     return out_of_reach(study.outcome, variable.observed) <= _FEW
 
 
-def censored_anchor(study: HiddenStudy) -> bool:
+def censored_anchor(study: ClassStudy) -> bool:
     """Tell whether some of the anchor's values lie beyond a limit, where only the law can say what they are."""
     return study.proxies[study.anchor.proxy].censored and study.measures[leading_column(study)].censored
 
 
-def whole_anchor(study: HiddenStudy) -> bool:
+def whole_anchor(study: ClassStudy) -> bool:
     """Tell whether the anchor gives the units and has no gaps or limits, so that it stands for the outcome as it is."""
     whole = bool(study.measures[leading_column(study)].observed.all())
     return study.validation is None and whole and not censored_anchor(study)
 
 
-def eligible(study: HiddenStudy) -> list[int]:
+def eligible(study: ClassStudy) -> list[int]:
     """List the proxies that have an effect of their own to show: the unshifted ones that all kinds of row have."""
     return [
         k
@@ -54,7 +54,7 @@ def trusting(task: Task, k: int) -> Task:
     return replace(task, freed=[other for other in range(len(task.study.proxies)) if other != k])
 
 
-def _central(study: HiddenStudy, task: Task) -> Task:
+def _central(study: ClassStudy, task: Task) -> Task:
     """Trust a proxy that is typical: in the half whose effects lie nearest the median, and then in all its slopes."""
     voters = eligible(study)
     fit, linear = fit_linear(trusting(task, study.anchor.proxy if study.anchor.proxy in voters else voters[0]))
@@ -89,7 +89,7 @@ class Invariance:
         Whether the effect is the median of the proxies' own.
     """
 
-    task: Callable[[HiddenStudy, Task], Task]
+    task: Callable[[ClassStudy, Task], Task]
     own: bool = False
     votes: bool = False
 

@@ -4,9 +4,12 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from proxyci.core.sandwich import Block
 from proxyci.laws.trait.standardiser import Standardiser
 from proxyci.numerics.optimise import Optimum, maximise
 from proxyci.numerics.types import Array
@@ -28,7 +31,7 @@ class TraitLikelihood(ABC):
     def __init__(self, standardiser: Standardiser, study: ClassStudy, weights: Array | None) -> None:
         self.standardiser, self.study = standardiser, study
         self.weights = np.ones(study.n) if weights is None else weights
-        self._curvature: dict[bytes, Array] = {}
+        self._block: TraitBlock | None = None
 
     @abstractmethod
     def evaluate(self, theta: Array) -> tuple[float, Array]:
@@ -73,14 +76,31 @@ class TraitLikelihood(ABC):
             max_iter=max_iter,
         )
 
-    def carry(self, theta: Array, slope: Array) -> Array:
-        """Return the influence values, (m, n), of quantities whose (m, D) slope in θ is given."""
-        free, direction = self.free, np.zeros(slope.shape)
-        if (key := theta.tobytes()) not in self._curvature:
-            self._curvature = {key: self.information(theta)[np.ix_(free, free)]}
-        information = self._curvature[key]
-        direction[:, free] = np.linalg.lstsq(information, slope[:, free].T, rcond=1e-13)[0].T * self.weights.sum()
-        influence = np.empty((len(slope), self.study.n))
-        for rows, scores in self.scores(theta):
-            influence[:, rows] = direction @ scores
-        return influence
+    def block(self, theta: Array) -> TraitBlock:
+        """Return the score equations at their root. The last are kept, since every tail and quantile needs them."""
+        if self._block is None or not np.array_equal(self._block.theta, theta):
+            self._block = TraitBlock(self, theta)
+        return self._block
+
+
+@dataclass(frozen=True, eq=False)
+class TraitBlock(Block):
+    """A trait's score equations at ``theta``."""
+
+    likelihood: TraitLikelihood
+    theta: Array
+
+    @cached_property
+    def _information(self) -> Array:
+        return self.likelihood.information(self.theta)[np.ix_(self.likelihood.free, self.likelihood.free)]
+
+    def solve(self, slope: Array) -> Array:
+        free, directions = self.likelihood.free, np.zeros(slope.shape)
+        directions[:, free] = np.linalg.lstsq(self._information, slope[:, free].T, rcond=1e-13)[0].T
+        return directions
+
+    def scores(self, directions: Array) -> Array:
+        projected = np.empty((len(directions), self.likelihood.study.n))
+        for rows, scores in self.likelihood.scores(self.theta):
+            projected[:, rows] = directions @ scores
+        return projected

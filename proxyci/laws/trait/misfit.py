@@ -136,7 +136,7 @@ def unidentified_notes(linear: Linear, theta: Array, *, strict: bool) -> list[No
 
 def _error(linear: Linear, theta: Array, slope: Array, counts: Array | None) -> float:
     """Return the standard error of one function of θ, were the rows independent."""
-    influence, weights = linear.carry(theta, slope[None])[0], linear.weights
+    influence, weights = linear.block(theta).influence(slope[None], linear.weights.sum())[0], linear.weights
     return float(np.sqrt(influence**2 @ (weights**2 / (1 if counts is None else counts))) / weights.sum())
 
 

@@ -7,19 +7,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtr
 
-from proxyci.core.continuous import ContinuousLaw, Exceedance
 from proxyci.core.delta import Transformation
-from proxyci.laws.trait.bridges.tilted import subgroups
+from proxyci.core.law import ContinuousLaw, Exceedance, subgroup_index
+from proxyci.core.sandwich import Slope
+from proxyci.laws.classes.options import LawOptions
 from proxyci.laws.validated.columns import Layout
 from proxyci.laws.validated.hidden import ValidatedLaw, validated_law
 from proxyci.laws.validated.structural_zeros import find_structural_zeros
 from proxyci.laws.validated.verification import Verification, VerificationModel, checked_values, checks_of
-from proxyci.methods.method import Plan
 from proxyci.numerics.types import Array
-from proxyci.study import HiddenStudy, Sample
+from proxyci.study import ClassStudy, Sample
 
 
-def screened(study: HiddenStudy) -> str:
+def screened(study: ClassStudy) -> str:
     """Describe the rows that are never checked, or return nothing."""
     checks, sample = (
         checks_of(study),
@@ -38,29 +38,29 @@ class CheckedTrait(ValidatedLaw, ContinuousLaw):
 
     exceedance: Exceedance | None = None
 
-    def _cuts(self, exceedance: Exceedance, study: HiddenStudy) -> Array:
-        return exceedance.cuts[study.treatment.arm, subgroups(study, exceedance.cuts.shape[1])].T
+    def _cuts(self, exceedance: Exceedance, study: ClassStudy) -> Array:
+        return exceedance.cuts[study.grouping.index, subgroup_index(study)].T
 
-    def completed(self, study: HiddenStudy, verification: Verification, imputation: Array) -> Array:
+    def completed(self, study: ClassStudy, verification: Verification, imputation: Array) -> Array:
         if self.exceedance is None:
             return imputation
         errors = (checked_values(self.sample.study) - self.imputation.own)[0]
         spread = np.sqrt(np.average(errors**2, weights=self.sample.weights * self.verification.checked))
         return ndtr((imputation - self._cuts(self.exceedance, study)) / max(spread, 1e-300))
 
-    def truth(self, study: HiddenStudy) -> Array:
+    def truth(self, study: ClassStudy) -> Array:
         values = checked_values(study)
         return values if self.exceedance is None else 1.0 * (values > self._cuts(self.exceedance, study))
 
-    def through_imputation(self, loadings: Array) -> Array | None:
+    def through_imputation(self, loadings: Array) -> Slope | None:
         return super().through_imputation(loadings) if self.exceedance is None else None
 
     @property
     def transformation(self) -> Transformation | None:
         return None if self.exceedance is None else self.exceedance.transformation
 
-    def for_tails(self) -> tuple[CheckedTrait, None]:
-        return self, None
+    def for_tails(self) -> CheckedTrait:
+        return self
 
     def about(self, exceedance: Exceedance) -> CheckedTrait:
         return replace(self, exceedance=exceedance)
@@ -72,7 +72,7 @@ class CheckedTrait(ValidatedLaw, ContinuousLaw):
         return [("Trusted for the scale", "the checked rows"), *super().facts()]
 
 
-def checked_law(sample: Sample[HiddenStudy], plan: Plan[HiddenStudy], *, proxies: bool = True) -> CheckedTrait:
+def checked_law(sample: Sample[ClassStudy], plan: LawOptions, *, proxies: bool = True) -> CheckedTrait:
     """Fit ρ and Q."""
     law = validated_law(sample, plan, proxies=proxies)
     return CheckedTrait(sample, plan, law.model, law.verification, law.inputs, law.imputation, None)

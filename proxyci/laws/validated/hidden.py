@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
 
-from proxyci.core.law import HiddenLaw, Listing, Prediction, Term
-from proxyci.estimands.arm_means.solution import Solution
+from proxyci.core.law import HiddenLaw, Listing, Loadings, Prediction
+from proxyci.core.sandwich import GLMBlock, Slope
 from proxyci.exceptions import Note
 from proxyci.laws.classes.law import allowed_classes
+from proxyci.laws.classes.options import LawOptions
 from proxyci.laws.observed import Regressed
 from proxyci.laws.validated import wording
 from proxyci.laws.validated.imputation import Imputation, Inputs, fit_imputation, own_law
@@ -23,10 +25,9 @@ from proxyci.laws.validated.verification import (
     fit_verification,
     ignoring_proxies,
 )
-from proxyci.methods.method import Plan
-from proxyci.numerics.arrays import one_hot
+from proxyci.numerics.arrow import invert
 from proxyci.numerics.types import Array
-from proxyci.study import HiddenStudy, Sample
+from proxyci.study import ClassStudy, Sample
 
 _STEADYING = 0.25
 """The penalty on each of m's coefficients, for every unchecked row that a checked one stands for."""
@@ -34,18 +35,18 @@ V = TypeVar("V", bound="ValidatedLaw")
 
 
 @dataclass(frozen=True, eq=False)
-class ValidatedLaw(HiddenLaw[HiddenStudy]):
+class ValidatedLaw(HiddenLaw[ClassStudy]):
     """``verification`` and ``imputation.own`` are those of the rows of ``sample``."""
 
-    sample: Sample[HiddenStudy]
-    plan: Plan[HiddenStudy]
+    sample: Sample[ClassStudy]
+    plan: LawOptions
     model: VerificationModel
     verification: Verification
     inputs: Inputs
     imputation: Imputation
     unverified: Unverified | None
 
-    def completed(self, study: HiddenStudy, verification: Verification, imputation: Array) -> Array:
+    def completed(self, study: ClassStudy, verification: Verification, imputation: Array) -> Array:
         """Keep Q within each row's support, and put the assumption in the rows that are passed over."""
         allowed = allowed_classes(study)
         if allowed is None:
@@ -57,15 +58,15 @@ class ValidatedLaw(HiddenLaw[HiddenStudy]):
             imputation[:, rows] = self.unverified.omega(study.take(rows))
         return imputation
 
-    def truth(self, study: HiddenStudy) -> Array:
+    def truth(self, study: ClassStudy) -> Array:
         """Return what Ω stands for, (T, n), in the checked rows."""
         return checked_values(study)
 
-    def through_imputation(self, loadings: Array) -> Array | None:
-        """Return how a unit of each row's weight moves ``loadings @ best.T``, (m, T, n), if that can be had."""
-        return self.imputation.effect(loadings)
+    def through_imputation(self, loadings: Array) -> Slope | None:
+        """Return Q's block, and the (m, T, D) slope of ``loadings @ best.T`` in it, if that can be had."""
+        return self.imputation.pullback(loadings)
 
-    def _corrected(self, study: HiddenStudy, verification: Verification, imputation: Array) -> Array:
+    def _corrected(self, study: ClassStudy, verification: Verification, imputation: Array) -> Array:
         weight = verification.weight
         return (1 - weight) * imputation + weight * self.truth(study)
 
@@ -79,14 +80,14 @@ class ValidatedLaw(HiddenLaw[HiddenStudy]):
         """Ω in its own rows, (T, n)."""
         return self._corrected(self.sample.study, self.verification, self.best)
 
-    def predict(self, sample: Sample[HiddenStudy], propensity: Array) -> Prediction:
+    def predict(self, sample: Sample[ClassStudy], importance: Array | None = None) -> Prediction:
         if sample is self.sample:
             return Corrected(self, sample, self.omega)
         study, verification = sample.study, self.model.bind(sample.study)
         imputation = self.completed(study, verification, self.imputation.predict(study))
         return Corrected(self, sample, self._corrected(study, verification, imputation))
 
-    def refit(self: V, sample: Sample[HiddenStudy], *, fold: bool) -> V:
+    def refit(self: V, sample: Sample[ClassStudy], *, fold: bool) -> V:
         # A fold refits Q and m. The few parameters of ρ and of a latent class law stay those of all rows.
         model, verification = (self.model, self.model.bind(sample.study)) if fold else self.model.refit(sample)
         unverified = self.unverified if fold or self.unverified is None else self.unverified.refit(sample)
@@ -136,7 +137,7 @@ class ValidatedLaw(HiddenLaw[HiddenStudy]):
 class Corrected(Regressed):
     """Ω in some rows, and its regression m. Ω can lie far outside [0, 1], so a light penalty steadies m."""
 
-    def __init__(self, law: ValidatedLaw, sample: Sample[HiddenStudy], omega: Array) -> None:
+    def __init__(self, law: ValidatedLaw, sample: Sample[ClassStudy], omega: Array) -> None:
         weights, verification = law.sample.weights, law.verification
         ridge = _STEADYING * (weights @ ~verification.unverified / (weights @ verification.checked) - 1)
         super().__init__(law.sample, sample, law.omega, omega, ridge)
@@ -146,35 +147,29 @@ class Corrected(Regressed):
     def case_weights(self) -> Array | None:
         return self.law.verification.weight + self.law.verification.unverified
 
-    def term(self, solution: Solution, influence: Array, *, stacked: bool) -> Term:
-        law, verification, total = self.law, self.law.verification, self.law.sample.weights.sum()
-        arms, (_, count, d) = one_hot(solution.arm, len(solution.beta)), solution.beta.shape
-        loadings = (arms[:, None] * solution.omega_slope).reshape(-1, law.sample.study.n)
-        moves = np.zeros((len(loadings), count, law.sample.study.n))
+    def pullback(self, loadings: Loadings, *, stacked: bool) -> Iterator[Slope]:
+        law, verification, by_group = self.law, self.law.verification, loadings.by_group(self.test.study)
+        lines, checked = by_group.reshape(-1, by_group.shape[2]), verification.checked
+
+        def arranged(slope: Array) -> Array:
+            return slope.reshape(*by_group.shape[:2], len(law.omega), -1).swapaxes(1, 2)
+
         # Q's error cancels where ρ is right. It remains in rows that had hardly any chance of a check.
-        if (
-            not verification.checked.all()
-            and (through := law.through_imputation(loadings * (1 - verification.weight - verification.unverified)))
-            is not None
-        ):
-            moves += through
-        if law.model.model is not None and verification.x is not None:
-            rows = np.flatnonzero(verification.checked)
-            lost = loadings[:, None, rows] * (law.best - law.omega)[:, rows] * (1 - verification.chance[rows])
-            slope = lost.reshape(-1, len(rows)) @ verification.x[:, rows].T
-            surprise = np.broadcast_to(verification.checked - verification.chance, (2, len(verification.chance)))
-            moves += law.model.model.effect(np.stack([slope, slope], axis=1), verification.x, surprise).reshape(
-                moves.shape
-            )
-        by_row = total * moves.reshape(len(arms), d, count, -1).swapaxes(1, 2).reshape(influence.shape)
-        unverified = (
-            None if law.unverified is None else law.unverified.term(solution, np.flatnonzero(verification.unverified))
-        )
-        others = [term for term in (super().term(solution, influence, stacked=stacked), unverified) if term is not None]
-        return Term(sum((term.by_row for term in others), by_row), sum(term.outside for term in others))
+        if not checked.all():
+            through = law.through_imputation(lines * (1 - verification.weight - verification.unverified))
+            if through is not None:
+                yield through[0], arranged(through[1])
+        if (model := law.model.model) is not None and (x := verification.x) is not None:
+            rows = np.flatnonzero(checked)
+            lost = lines[:, None, rows] * (law.best - law.omega)[:, rows] * (1 - verification.chance[rows])
+            block = GLMBlock(invert(model.information), x, (checked - verification.chance)[None])
+            yield block, arranged(lost.reshape(-1, len(rows)) @ x[:, rows].T)
+        if law.unverified is not None:
+            yield from law.unverified.pullback(by_group, np.flatnonzero(verification.unverified))
+        yield from super().pullback(loadings, stacked=stacked)
 
 
-def validated_law(sample: Sample[HiddenStudy], plan: Plan[HiddenStudy], *, proxies: bool = True) -> ValidatedLaw:
+def validated_law(sample: Sample[ClassStudy], plan: LawOptions, *, proxies: bool = True) -> ValidatedLaw:
     """Fit ρ and Q. Without ``proxies``, they lend the estimate nothing."""
     model, verification = fit_verification(sample)
     if not proxies:

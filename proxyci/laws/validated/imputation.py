@@ -7,25 +7,27 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from proxyci.core.sandwich import GLMBlock, Slope
 from proxyci.exceptions import ProxyCIError
 from proxyci.laws.classes import Law, Rule, fit_law
+from proxyci.laws.classes.options import LawOptions
 from proxyci.laws.validated.columns import Layout
 from proxyci.laws.validated.verification import checked_values, checks_of
-from proxyci.methods.method import Plan
 from proxyci.nuisance.learners import learn
 from proxyci.numerics.arrays import members, normalise, one_hot
+from proxyci.numerics.arrow import invert
 from proxyci.numerics.logit import mean_gradient
 from proxyci.numerics.ridge import Ridge, fit_linear_ridge, fit_ridge
 from proxyci.numerics.sites import Lines
 from proxyci.numerics.types import Array
-from proxyci.study import HiddenStudy, Sample
+from proxyci.study import ClassStudy, Sample
 
 _BELIEF = 0.5
 _FOLDS = 5
 _SURE = 1e-3
 
 
-def own_law(sample: Sample[HiddenStudy], plan: Plan[HiddenStudy]) -> Law | None:
+def own_law(sample: Sample[ClassStudy], plan: LawOptions) -> Law | None:
     """Fit the classes to the proxies alone, if they can find any. Their names do not matter."""
     if len(sample.study.proxies) < 3 or sample.study.trait is not None:
         return None
@@ -45,18 +47,18 @@ class Inputs:
     law: Law | None
     proxies: bool = True
 
-    def _odds(self, study: HiddenStudy) -> list[Array]:
+    def _odds(self, study: ClassStudy) -> list[Array]:
         if self.law is None:
             return []
         logs = np.log(replace(self.law, penalty=0.0).bind(study).posterior(self.law.theta)[0] + _SURE)
         return list((logs - logs.mean(axis=0))[int(len(logs) == 2) :] * 2)
 
-    def columns(self, study: HiddenStudy) -> tuple[Lines, Array]:
+    def columns(self, study: ClassStudy) -> tuple[Lines, Array]:
         """Return the regression's columns, and their groups."""
         layout = self.layout
         return layout.for_outcome(study, self._odds(study)) if self.proxies else layout.without_proxies(study)
 
-    def features(self, study: HiddenStudy) -> tuple[list[str], Array]:
+    def features(self, study: ClassStudy) -> tuple[list[str], Array]:
         """Return a learner's columns, after their names."""
         return self.layout.for_learner(study, self._odds(study))
 
@@ -67,18 +69,18 @@ class Imputation(ABC):
     own: Array
 
     @abstractmethod
-    def predict(self, study: HiddenStudy) -> Array:
+    def predict(self, study: ClassStudy) -> Array:
         """Return Q in other rows, (T, n)."""
 
-    def effect(self, loadings: Array) -> Array | None:
-        """Return how a unit of each row's weight moves ``loadings @ own.T``, (m, T, n), if that can be had."""
+    def pullback(self, loadings: Array) -> Slope | None:
+        """Return its block, and the (m, T, D) slope of ``loadings @ own.T`` in it, unless it has no equations."""
         return None
 
 
 class RidgeImputation(Imputation):
     """A penalised logit on the checked rows. Each row, or each cluster, is left out of its own prediction."""
 
-    def __init__(self, sample: Sample[HiddenStudy], inputs: Inputs) -> None:
+    def __init__(self, sample: Sample[ClassStudy], inputs: Inputs) -> None:
         checks, count = checks_of(sample.study), len(sample.study.support.labels)
         self.inputs, self.rows = inputs, np.flatnonzero(checks.checked)
         self.x, group = inputs.columns(sample.study)
@@ -95,21 +97,19 @@ class RidgeImputation(Imputation):
         for cluster, theirs in zip(clusters, self.model.without_units(x, self.levels, weights, unit), strict=True):
             self.own[:, inside[cluster]] = normalise(theirs @ self.x[:, inside[cluster]])[0]
 
-    def predict(self, study: HiddenStudy) -> Array:
+    def predict(self, study: ClassStudy) -> Array:
         return self.model.predict(self.inputs.columns(study)[0])
 
-    def effect(self, loadings: Array) -> Array:
-        slope, count = mean_gradient(self.x, self.own, loadings), len(self.own)
-        residuals = one_hot(self.levels, count) - self.own[:, self.rows]
-        total = np.zeros((len(loadings) * count, self.x.shape[1]))
-        total[:, self.rows] = self.model.effect(slope.reshape(len(total), count, -1), self.x[:, self.rows], residuals)
-        return total.reshape(len(loadings), count, -1)
+    def pullback(self, loadings: Array) -> Slope:
+        residuals, slope = np.zeros(self.own.shape), mean_gradient(self.x, self.own, loadings)[:, :, 1:]
+        residuals[:, self.rows] = one_hot(self.levels, len(self.own)) - self.own[:, self.rows]
+        return GLMBlock(invert(self.model.information), self.x, residuals[1:]), slope.reshape(*slope.shape[:2], -1)
 
 
 class LinearImputation(Imputation):
     """The same for a continuous outcome, by penalised least squares."""
 
-    def __init__(self, sample: Sample[HiddenStudy], inputs: Inputs) -> None:
+    def __init__(self, sample: Sample[ClassStudy], inputs: Inputs) -> None:
         checks = checks_of(sample.study)
         self.inputs, self.rows = inputs, np.flatnonzero(checks.checked)
         lines, group = inputs.columns(sample.study)
@@ -130,19 +130,19 @@ class LinearImputation(Imputation):
                 step = np.linalg.solve(self.gram - weighted @ x[:, own].T, weighted @ residuals[own])
                 self.own[0, theirs] -= step @ self.x[:, theirs]
 
-    def predict(self, study: HiddenStudy) -> Array:
+    def predict(self, study: ClassStudy) -> Array:
         return (self.coefficients @ self.inputs.columns(study)[0])[None]
 
-    def effect(self, loadings: Array) -> Array:
-        total, direction = np.zeros(loadings.shape), np.linalg.solve(self.gram, self.x @ loadings.T).T
-        total[:, self.rows] = direction @ self.x[:, self.rows] * (self.values - self.own[0, self.rows])
-        return total[:, None]
+    def pullback(self, loadings: Array) -> Slope:
+        residuals = np.zeros(self.own.shape)
+        residuals[0, self.rows] = self.values - self.own[0, self.rows]
+        return GLMBlock(np.linalg.inv(self.gram), self.x, residuals), (loadings @ self.x.T)[:, None]
 
 
 class LearnedImputation(Imputation):
     """The user's learner, in five folds that keep clusters whole."""
 
-    def __init__(self, sample: Sample[HiddenStudy], inputs: Inputs, learner: object, seed: int) -> None:
+    def __init__(self, sample: Sample[ClassStudy], inputs: Inputs, learner: object, seed: int) -> None:
         self.sample, self.inputs, self.learner, self.seed = sample, inputs, learner, seed
         self.checks, (self.names, self.x) = checks_of(sample.study), inputs.features(sample.study)
         cluster = self.checks.cluster
@@ -163,11 +163,11 @@ class LearnedImputation(Imputation):
             self.learner, self.names, self.x[:, rows], self.values[:, rows], self.sample.weights[rows], new, self.seed
         )
 
-    def predict(self, study: HiddenStudy) -> Array:
+    def predict(self, study: ClassStudy) -> Array:
         return self._learn(True, self.inputs.features(study)[1])
 
 
-def fit_imputation(sample: Sample[HiddenStudy], inputs: Inputs, plan: Plan[HiddenStudy]) -> Imputation:
+def fit_imputation(sample: Sample[ClassStudy], inputs: Inputs, plan: LawOptions) -> Imputation:
     """Fit Q to a sample's checked rows."""
     if not checks_of(sample.study).checked.any():
         raise ProxyCIError("A fold's training rows, or a bootstrap draw, have no checked row. Check more rows.")

@@ -7,37 +7,35 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from proxyci.core.law import Term
-from proxyci.estimands.arm_means.solution import Solution
+from proxyci.core.sandwich import Slope
 from proxyci.exceptions import Note, ProxyCIError
 from proxyci.laws.classes import terms
 from proxyci.laws.classes.hidden import ClassLaw, class_law
+from proxyci.laws.classes.options import LawOptions
 from proxyci.laws.validated.verification import VerificationModel
-from proxyci.methods.method import Plan
-from proxyci.methods.plug_in import LIKELIHOOD
 from proxyci.numerics.arrays import chunks, one_hot
 from proxyci.numerics.types import Array
-from proxyci.study import HiddenStudy, Sample
+from proxyci.study import ClassStudy, Sample
 
 
 class Unverified(ABC):
     """An assumption about the rows that are passed over."""
 
     @abstractmethod
-    def omega(self, study: HiddenStudy) -> Array:
+    def omega(self, study: ClassStudy) -> Array:
         """Return their class probabilities, (T, n), for a study of such rows alone."""
 
     @abstractmethod
-    def assumption(self, study: HiddenStudy) -> str:
+    def assumption(self, study: ClassStudy) -> str:
         """State the assumption."""
 
-    def refit(self, sample: Sample[HiddenStudy]) -> Unverified:
+    def refit(self, sample: Sample[ClassStudy]) -> Unverified:
         """Fit whatever it estimates to a bootstrap draw."""
         return self
 
-    def term(self, solution: Solution, rows: Array) -> Term | None:
-        """Return what the error in that estimate adds, given the rows that are passed over."""
-        return None
+    def pullback(self, loadings: Array, rows: Array) -> list[Slope]:
+        """Give its block, if it has one, and the slope of some rows' sums of ω, with (groups, d, n) weights."""
+        return []
 
     def notes(self) -> list[Note]:
         """Return the warnings of its fit."""
@@ -50,14 +48,14 @@ class Trusted(Unverified):
 
     model: VerificationModel
 
-    def omega(self, study: HiddenStudy) -> Array:
+    def omega(self, study: ClassStudy) -> Array:
         codes, count = self.model.layout.codes(study), len(study.support.labels)
         classes = np.zeros(study.n, dtype=int)
         for cell in reversed(self.model.screen):
-            classes[cell.holds(study.treatment.arm, codes)] = (count - 1) * cell.high
+            classes[cell.holds(study.grouping.index, codes)] = (count - 1) * cell.high
         return one_hot(classes, count)
 
-    def assumption(self, study: HiddenStudy) -> str:
+    def assumption(self, study: ClassStudy) -> str:
         labels, screen, layout = study.support.labels, self.model.screen, self.model.layout
         taken = "; ".join(f"Y = {labels[-cell.high]} where {cell.words(study, layout)}" for cell in screen)
         missed = (
@@ -77,11 +75,11 @@ class Modelled(Unverified):
 
     law: ClassLaw
 
-    def omega(self, study: HiddenStudy) -> Array:
+    def omega(self, study: ClassStudy) -> Array:
         law = replace(self.law.working.law, penalty=0.0)
         return law.bind(study).posterior(law.theta)[0]
 
-    def assumption(self, study: HiddenStudy) -> str:
+    def assumption(self, study: ClassStudy) -> str:
         stated = " that the stated accuracy holds here," if study.accuracy else ""
         return (
             f"For them the estimate assumes the latent class model, fitted with the checked rows:{stated} that the "
@@ -89,35 +87,35 @@ class Modelled(Unverified):
             "right. To do without this, check a few such rows."
         )
 
-    def refit(self, sample: Sample[HiddenStudy]) -> Modelled:
+    def refit(self, sample: Sample[ClassStudy]) -> Modelled:
         return Modelled(self.law.refit(sample, fold=False))
 
-    def term(self, solution: Solution, rows: Array) -> Term:
+    def pullback(self, loadings: Array, rows: Array) -> list[Slope]:
         law, theta = self.law, self.law.working.law.theta
-        arms, slope = one_hot(solution.arm, len(solution.beta)), np.zeros((*solution.beta.shape, theta.size))
+        slope = np.zeros((len(loadings), len(theta), loadings.shape[1], theta.size))
         for some in (rows[piece] for piece in chunks(len(rows), 8192)):
             piece = law.likelihood.bare.take(some)
-            step, loadings = piece.expect(theta), arms[:, None, some] * solution.omega_slope[:, some]
+            step = piece.expect(theta)
             scores = piece.scores(step)
             for j, posterior in enumerate(step.posterior):
                 # A class probability's log moves by the score were that class known, less the row's own.
                 known = piece.scores(replace(step, posterior=one_hot(np.full(len(some), j), len(theta))))
-                weighted = loadings * posterior
+                weighted = loadings[..., some] * posterior
                 slope[:, j] += weighted @ known.T - weighted @ scores.T
-        return terms.through_law(law.sample, slope, law.working, law.likelihood)
+        return [(terms.law_block(law.sample, law.working, law.likelihood), slope)]
 
     def notes(self) -> list[Note]:
         return [note for note in self.law.notes() if note.category]
 
 
-def fit_unverified(sample: Sample[HiddenStudy], plan: Plan[HiddenStudy], model: VerificationModel) -> Unverified | None:
+def fit_unverified(sample: Sample[ClassStudy], plan: LawOptions, model: VerificationModel) -> Unverified | None:
     """Take the weakest assumption that identifies the rows that are passed over, if there are any."""
     study = sample.study
     if not model.screen:
         return None
     stated = {accuracy.of_class for accuracy in study.accuracy}
     if len(study.proxies) > 1 or all(int(not cell.high) in stated for cell in model.screen):
-        return Modelled(class_law(sample, plan.under(LIKELIHOOD), None))
+        return Modelled(class_law(sample, replace(plan, projected=False, omega=None), None))
     if study.support.values is None:
         raise ProxyCIError(
             f"No row with {model.screen[0].words(study, model.layout)} was checked, so their outcome is not "

@@ -6,8 +6,8 @@ import numpy as np
 
 from proxyci.core.law import Listing
 from proxyci.exceptions import AssumptionWarning, Note, OverlapWarning, SmallSampleWarning
+from proxyci.laws.classes.options import LawOptions
 from proxyci.laws.validated.verification import Verification, VerificationModel, checks_of
-from proxyci.methods.method import Plan
 from proxyci.nuisance import learners
 from proxyci.study import HiddenStudy, Sample
 
@@ -18,7 +18,7 @@ _SLIGHT = 0.1
 _UNEVEN = 5.0
 
 
-def facts(sample: Sample[HiddenStudy], verification: Verification, plan: Plan[HiddenStudy]) -> list[tuple[str, str]]:
+def facts(sample: Sample[HiddenStudy], verification: Verification, plan: LawOptions) -> list[tuple[str, str]]:
     """Describe the checks and the prediction."""
     checks, learner = checks_of(sample.study), plan.validation_learner
     source = "known" if checks.chance is not None else "estimated" if checks.model is None else checks.model.formula
@@ -70,7 +70,7 @@ def sparse_data_notes(sample: Sample[HiddenStudy], verification: Verification) -
     return [Note.warning(SmallSampleWarning, text)]
 
 
-def reach_notes(sample: Sample[HiddenStudy], verification: Verification, plan: Plan[HiddenStudy]) -> list[Note]:
+def reach_notes(sample: Sample[HiddenStudy], verification: Verification, plan: LawOptions) -> list[Note]:
     """Warn of many rows among which hardly a check was to be expected, and of stated chances that cannot be right."""
     counts = (np.ones(len(verification.chance)) if sample.counts is None else sample.counts)[~verification.unverified]
     chance, texts = verification.chance[~verification.unverified], []

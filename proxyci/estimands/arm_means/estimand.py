@@ -1,0 +1,177 @@
+"""Each arm's mean as an estimand of the core: its nuisances, its warnings, and its small-sample correction."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from proxyci.core.estimand import Estimand, Estimate, Linearised, Solution, Stack
+from proxyci.core.estimator import mean_of_splits
+from proxyci.core.law import HiddenLaw, Response
+from proxyci.estimands.arm_means.calibration import calibration_notes
+from proxyci.estimands.arm_means.equation import ArmNuisances, ArmOptions, importance, inverse_propensity, solve
+from proxyci.estimands.arm_means.overlap import check_overlap
+from proxyci.estimands.arm_means.sites import class_notes, fold_notes, size_notes
+from proxyci.estimands.arm_means.small_sample import Correction, correct
+from proxyci.estimands.arm_means.subgroups import Subgroups
+from proxyci.estimands.arm_means.units import Frame
+from proxyci.exceptions import Note, ProxyCIError
+from proxyci.nuisance.learners import informative_columns, learn
+from proxyci.nuisance.regression import Regression, fit_logit
+from proxyci.numerics.types import Array, Rows
+from proxyci.study import Design, EffectStudy, Sample, whitener
+
+_BALANCING_CLIP = 0.02
+
+
+@dataclass(frozen=True, kw_only=True)
+class ArmEstimate(Estimate):
+    """An estimate whose β is (arms, T, d).
+
+    Attributes
+    ----------
+    propensity : (arms, n) array
+    correction : Correction or None
+        None for a survey, and in results that were saved without one. Intervals are then Wald's.
+    subgroups : Subgroups or None
+        In a survey, the degrees of freedom of subgroups that each have a coefficient.
+    """
+
+    propensity: Array
+    correction: Correction | None = None
+    subgroups: Subgroups | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class ArmMeans(Estimand[EffectStudy, ArmNuisances, ArmEstimate]):
+    """The mean of the outcome under each arm, projected on any modifiers.
+
+    Attributes
+    ----------
+    whitener : (p, p) array
+        That of the treatment model in all rows, so that a column which a fold or a draw lacks stays bounded.
+    start : Regression or None
+        The treatment model of all rows, from which that of a bootstrap draw starts.
+    marginal : bool
+        Whether the modifiers are left out.
+    """
+
+    options: ArmOptions
+    whitener: Array
+    start: Regression | None = None
+    marginal: bool = False
+
+    @classmethod
+    def of(cls, sample: Sample[EffectStudy], options: ArmOptions) -> ArmMeans:
+        """Set the estimand up for all the rows of a study."""
+        return cls(options, whitener(sample.treatment.design))
+
+    def _logit(self, sample: Sample[EffectStudy], shrink: Design | None = None) -> Regression:
+        arms = sample.study.grouping.indicators()
+        return fit_logit(sample.treatment.design, self.whitener, arms, sample.weights, shrink=shrink)
+
+    def _propensity(self, train: Sample[EffectStudy], test: Sample[EffectStudy]) -> tuple[Array, Regression | None]:
+        old, new, arms = train.treatment.design, test.treatment.design, train.study.grouping.indicators()
+        if not arms.any(axis=1).all():
+            raise ProxyCIError(f"An arm of {train.treatment.name!r} has no rows to fit the models on.")
+        if (known := test.given.get("propensity")) is not None:
+            return known, None
+        if (learner := self.options.propensity_learner) is not None:
+            return self._learned(learner, (old, new), None, slice(None), arms, train.weights), None
+        if self.start is None or (model := self.start.refit(old, arms, train.weights)) is None:
+            model = self._logit(train, None if train is test else old.with_rows_of(new))
+        return model.predict(new), model
+
+    def _learned(
+        self,
+        learner: object,
+        designs: tuple[Design, Design],
+        arm: int | None,
+        rows: Rows,
+        targets: Array,
+        weights: Array,
+        shares: bool = True,
+    ) -> Array:
+        """Learn the arms from some ``rows`` of the first design, or the outcome in one arm, and predict the second."""
+        old, new = designs if arm is None else (design.at(arm) for design in designs)
+        columns = informative_columns(*designs, arm)
+        names, x = [old.names[i] for i in columns], old.matrix(rows=rows, among=columns)
+        data = targets[:, rows], weights[rows], new.matrix(among=columns)
+        return learn(learner, names, x, *data, self.options.seed, shares, classify=arm is None)
+
+    def nuisances(self, train: Sample[EffectStudy], test: Sample[EffectStudy], law: HiddenLaw[Any]) -> ArmNuisances:
+        propensity, model = self._propensity(train, test)
+        prediction, learner = law.predict(test, importance(propensity)), self.options.outcome_learner
+        if learner is None or (targets := prediction.targets) is None:
+            means = prediction.means
+        else:
+            rows = [np.flatnonzero((train.treatment.arm == a) & ~np.isnan(targets[0])) for a in range(len(propensity))]
+            if not all(map(len, rows)):
+                raise ProxyCIError(
+                    "An arm has no training rows with an outcome, so the outcome_learner cannot be fitted."
+                )
+            designs, data = (train.study.outcome, test.study.outcome), (targets, train.weights)
+            shares = law.transformation is None
+            means = np.array([self._learned(learner, designs, a, own, *data, shares) for a, own in enumerate(rows)])
+        return ArmNuisances(
+            omega=prediction.omega, prediction=prediction, propensity=propensity, means=means, treatment_model=model
+        )
+
+    def balancing_weights(self, sample: Sample[EffectStudy]) -> Array:
+        """Weight each arm's rows to the population, by the known propensities or a plain logit."""
+        if (propensity := sample.given.get("propensity")) is None:
+            propensity = self._logit(sample).predict(sample.treatment.design)
+        bounded = replace(self.options, clip=_BALANCING_CLIP)
+        return sample.weights * inverse_propensity(propensity, sample.treatment.arm, bounded)
+
+    def for_draws(self, nuisances: ArmNuisances) -> ArmMeans:
+        return replace(self, start=nuisances.treatment_model)
+
+    def solve(self, sample: Sample[EffectStudy], nuisances: ArmNuisances, response: Response | None) -> Solution:
+        return solve(sample, nuisances, response, self.options, marginal=self.marginal)
+
+    def reported(
+        self, sample: Sample[EffectStudy], law: HiddenLaw[Any], solve: Callable[[ArmMeans], Linearised]
+    ) -> Linearised:
+        own = marginal = solve(self)
+        if (transformation := law.transformation) is None:
+            return own
+        if transformation.reads_marginal and (self.options.population is not None or sample.study.modifiers):
+            marginal = solve(replace(self, options=replace(self.options, population=None), marginal=True))
+        means, errors = marginal.beta[..., 0], own.errors
+        if errors:
+            errors = tuple(map(transformation.differential(own.beta, marginal.beta), errors, marginal.errors))
+        omega = None if own.omega is None else transformation.omega(own.omega, means)
+        return Linearised(transformation.apply(own.beta, means), omega, errors)
+
+    def notes(self, stack: Stack[EffectStudy, ArmNuisances]) -> list[Note]:
+        sample, nuisances, options = stack.sample, stack.splits[0], self.options
+        model, cross_fitted = nuisances.treatment_model, options.folds is not None
+        if cross_fitted and options.propensity is None and options.propensity_learner is None:
+            model = self._logit(sample)
+        notes = [*check_overlap(sample, nuisances, options, model), *size_notes(sample, options), *fold_notes(sample)]
+        notes += calibration_notes(sample, stack.place, nuisances, options)
+        if stack.law.transformation is None and options.outcome_learner is None and not cross_fitted:
+            notes += class_notes(sample, nuisances.means)
+        return notes
+
+    def finish(self, stack: Stack[EffectStudy, ArmNuisances], estimate: Estimate) -> ArmEstimate:
+        first, case_weights, transformation = stack.splits[0], stack.prediction.case_weights, stack.law.transformation
+        if case_weights is None and stack.response is not None:
+            case_weights = stack.response.weights
+        frame = Frame(
+            stack.sample, stack.place, self.options, None if first.omega is None else first.propensity, case_weights
+        )
+        shares = transformation is None or transformation.shares
+        covariance, correction, subgroups, notes = correct(
+            frame, estimate.beta, estimate.influence, estimate.covariance, shares=shares
+        )
+        return ArmEstimate(
+            **vars(replace(estimate, covariance=covariance, notes=(*estimate.notes, *notes))),
+            propensity=mean_of_splits([split.propensity for split in stack.splits])[:, stack.place],
+            correction=correction,
+            subgroups=subgroups,
+        )

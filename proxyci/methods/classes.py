@@ -1,0 +1,91 @@
+"""The methods that rest on a latent class law. They differ in their bridge, and so in what they survive."""
+
+from proxyci.laws.classes.bridges.efficient import efficient
+from proxyci.laws.classes.bridges.majority import majority
+from proxyci.laws.classes.bridges.pooled import pooled
+from proxyci.laws.classes.hidden import class_law
+from proxyci.methods.method import Method
+from proxyci.study import ClassStudy
+
+_INDEPENDENT_ERRORS = (
+    "assumes that the proxies err independently given Y, the treatment and the covariates. It survives a wrong "
+    "treatment or outcome model, and removes the first-order error from one proxy's wrong model. If error rates may "
+    "differ by arm or covariate, say so in measurement=."
+)
+
+
+def _needs_three(study: ClassStudy) -> str:
+    """Refuse a study in which no proxy can be outvoted."""
+    other = "validated" if study.validation else "pooled"
+    if study.dependent:
+        return (
+            "The efficient and majority methods let independent proxies outvote each other, so they cannot serve "
+            f"dependence=. Use method={other!r}."
+        )
+    if len(study.proxies) < 3:
+        return (
+            "The efficient and majority methods need at least three proxies or blocks, so that one can be outvoted. "
+            f"With {len(study.proxies)}, use method={other!r}."
+        )
+    return ""
+
+
+EFFICIENT: Method[ClassStudy] = Method(
+    name="efficient",
+    assumes=f"The efficient method {_INDEPENDENT_ERRORS}",
+    law=class_law,
+    bridge=efficient,
+    refusal=_needs_three,
+    default=lambda study: "" if _needs_three(study) else "there are three or more proxies and no checked rows",
+)
+
+
+MAJORITY: Method[ClassStudy] = Method(
+    name="majority",
+    assumes=f"The majority method {_INDEPENDENT_ERRORS}",
+    law=class_law,
+    refusal=_needs_three,
+    bridge=majority,
+    takes_basis=True,
+)
+
+
+def _why_pooled(study: ClassStudy) -> str:
+    if study.dependent:
+        return "the proxies share a random effect"
+    return "an accuracy is stated, and there are under three proxies" if study.accuracy else ""
+
+
+POOLED: Method[ClassStudy] = Method(
+    name="pooled",
+    assumes=(
+        "In exchange for a narrower interval, the pooled method assumes that every proxy's model is right: "
+        "errors independent but for any dependence=, with rates that vary only as measurement= says. Given "
+        "that, it survives a wrong treatment or outcome model."
+    ),
+    law=class_law,
+    bridge=pooled,
+    default=_why_pooled,
+    covariances=("stacked", "bootstrap"),
+)
+
+
+LIKELIHOOD: Method[ClassStudy] = Method(
+    name="likelihood",
+    assumes=(
+        "In exchange for a narrower interval, the likelihood method assumes that the outcome model and every "
+        "proxy's model are right: errors independent but for any dependence=, with rates that vary only as "
+        "measurement= says. It survives no wrong model."
+    ),
+    law=class_law,
+    covariances=("stacked", "bootstrap"),
+    has_omega=False,
+)
+
+
+OWN: Method[ClassStudy] = Method(
+    name="own",
+    shown="own Ω",
+    assumes="Ω was given by the user. Its mean given Y is assumed to be Y, and no error from fitting it is counted.",
+    law=class_law,
+)
