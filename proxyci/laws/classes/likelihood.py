@@ -197,16 +197,16 @@ class Likelihood(Layout):
 
     # All rows
 
-    def _steps(self, theta: Array) -> Iterable[tuple[Likelihood, Expectation]]:
+    def steps(self, theta: Array) -> Iterable[tuple[slice, Likelihood, Expectation]]:
         """Run an E step on each chunk. The last is kept if small, since a gradient and a Hessian both need it."""
         if self.n * (12 + self.cost) > _KEPT:
-            return ((piece, piece.expect(theta)) for _, piece in self._each())
+            return ((rows, piece, piece.expect(theta)) for rows, piece in self._each())
         key = theta.tobytes()
         steps = self._last.get(key)
         if steps is None:
             self._last.clear()
             steps = self._last[key] = [piece.expect(theta) for _, piece in self._each()]
-        return zip((piece for _, piece in self._each()), steps, strict=True)
+        return ((rows, piece, step) for (rows, piece), step in zip(self._each(), steps, strict=True))
 
     @cached_property
     def _last(self) -> dict[bytes, list[Expectation]]:
@@ -215,7 +215,7 @@ class Likelihood(Layout):
     def evaluate(self, theta: Array) -> tuple[float, Array]:
         """Return the penalised log-likelihood and its gradient."""
         value, gradient = 0.0, np.zeros(theta.shape)
-        for piece, step in self._steps(theta):
+        for _, piece, step in self.steps(theta):
             value += float(step.value)
             gradient += piece.gradient(step)
         for own, slope in (statement.evaluate(theta, self.blocks) for statement in self._counted):
@@ -224,12 +224,12 @@ class Likelihood(Layout):
 
     def information(self, theta: Array, observed: bool = True) -> Matrix:
         """Return minus the Hessian, (R * D, R * D), or what it would be were the classes seen."""
-        parts = (piece._with_border(step, observed) for piece, step in self._steps(theta))
+        parts = (piece._with_border(step, observed) for _, piece, step in self.steps(theta))
         return summed(parts) + self.stated_information(theta)
 
     def score_products(self, theta: Array) -> Matrix:
         """Return a stand-in for the information that needs no second derivative: the scores' sum of squares."""
-        parts = (gram(piece.scores(step) * np.sqrt(piece.weights)) for piece, step in self._steps(theta))
+        parts = (gram(piece.scores(step) * np.sqrt(piece.weights)) for _, piece, step in self.steps(theta))
         return plus_diagonal(summed(parts) + self.stated_information(theta), 0.01)
 
     def penalty_information(self) -> Matrix:
@@ -248,19 +248,27 @@ class Likelihood(Layout):
     def posterior(self, theta: Array) -> tuple[Array, float]:
         """Return P(class | row), (R, n), and the log-likelihood without its penalty."""
         posterior, value = np.empty((self.n_classes, self.n)), 0.0
-        for (rows, _), (piece, step) in zip(self._each(), self._steps(theta), strict=True):
+        for rows, piece, step in self.steps(theta):
             posterior[:, rows] = step.posterior
             value += float(step.by_row @ piece.weights)
         return posterior, value
 
+    def confusion(self, theta: Array) -> float:
+        """Return the largest share of a class indicator's variance, given the covariates, that the proxies leave."""
+        left, whole = np.zeros((2, self.n_classes))
+        for _, piece, step in self.steps(theta):
+            left += (step.posterior * (1 - step.posterior)) @ piece.weights
+            whole += (step.prior * (1 - step.prior)) @ piece.weights
+        return float(((left + 1e-300) / (np.maximum(whole, left) + 1e-300)).max())
+
     def by_row(self, theta: Array) -> Array:
         """Return each row's log-likelihood."""
-        return np.concatenate([step.by_row for _, step in self._steps(theta)])
+        return np.concatenate([step.by_row for *_, step in self.steps(theta)])
 
     def surprise(self, theta: Array) -> Array:
         """Return T, (R, n): each row's class probabilities, less those that its covariates alone give."""
         surprise = np.empty((self.n_classes, self.n))
-        for (rows, _), (_, step) in zip(self._each(), self._steps(theta), strict=True):
+        for rows, _, step in self.steps(theta):
             surprise[:, rows] = step.surprise
         return surprise
 
@@ -269,9 +277,26 @@ class Likelihood(Layout):
         free = self.free(theta).ravel()
         return beside([piece.scores(piece.expect(theta))[free] for _, piece in self._each()])
 
+    def _projected_scores(self, step: Expectation, matrix: Array) -> Array:
+        if self.places is not None or self.n_shared:
+            return matrix @ self.scores(step)
+        by_class, q = matrix.reshape(len(matrix), self.n_classes, self.width), len(self.x)
+        total = np.zeros((len(matrix), self.n))
+        for j, own in enumerate(by_class.swapaxes(0, 1)):
+            triples = zip((self._joint or self).families, step.states, self.blocks, strict=True)
+            proxies = sum(family.projected_scores(state, j, own[:, block]) for family, state, block in triples)
+            total += step.posterior[j] * (
+                proxies if self._joint is None else np.take(proxies, self._joint.kind, axis=1)
+            )
+            total += (step.posterior[j] - step.prior[j]) * (own[:, :q] @ self.x)
+        return total
+
     def project_scores(self, theta: Array, matrix: Array) -> Array:
         """Return ``matrix @ scores``, (len(matrix), n)."""
-        return np.hstack([matrix @ piece.scores(piece.expect(theta)) for _, piece in self._each()])
+        total = np.empty((len(matrix), self.n))
+        for rows, piece, step in self.steps(theta):
+            total[:, rows] = piece._projected_scores(step, matrix)
+        return total
 
     def free(self, theta: Array) -> Array:
         """Return the (R, D) mask of the parameters that are not redundant."""

@@ -21,11 +21,12 @@ import numpy as np
 from proxyci.laws.classes import Likelihood
 from proxyci.laws.classes.bridges.problem import Bridge, Problem
 from proxyci.laws.classes.orthogonal import Nodes, Points, count_cells, find_nodes, local_scores, make_points, whiten
+from proxyci.laws.classes.orthogonal.points import LISTED, resolution_for_gaps
 from proxyci.nuisance.missingness import SLIGHT, Patterns
 from proxyci.numerics.arrays import chunks, normalise
 from proxyci.numerics.types import Array
 
-_LISTED, _DRAWN = 4096, 3072
+_DRAWN = 3072
 _LEAST = 0.01
 """The floor on the share of the information on the class that the gaps leave."""
 
@@ -63,15 +64,16 @@ def lay_out(problem: Problem, patterns: Patterns | None, *, thinned: bool = True
     size = int(min(cells, max(_DRAWN, 8 * width)))
     affordable = int(min(2**17 / size, 2e10 / (width**2 * (size + 30 * width))))
     target = min(np.clip(problem.size**0.45, 16, 256), affordable)
-    if (
-        patterns is not None and thinned
-    ):  # the correction, and so its error, shrinks with the share of rows that have gaps
+    resolution = 1.0
+    if patterns is not None and thinned:
+        # The correction, and so its error, shrinks with the share of rows that have gaps, and with the confusion.
         whole = np.logical_and.reduce([family.observed for family in likelihood.families])
-        target *= min(np.sqrt(10 * np.average(~whole, weights=likelihood.weights)), 1.0)
+        resolution = resolution_for_gaps(likelihood, problem.theta, patterns)
+        target *= min(np.sqrt(10 * np.average(~whole, weights=likelihood.weights)), resolution)
     most = int(min(2 * affordable, 256, max(problem.size / 10, 24)))
     nodes = find_nodes(likelihood, problem.theta, problem.arm, patterns, most, int(target))
-    listed = cells <= _LISTED or (nodes.exact and len(nodes) * cells <= 2**18)
-    return nodes, None if listed else max(size, 2**15 // len(nodes))
+    listed = cells <= LISTED or (nodes.exact and len(nodes) * cells <= 2**18)
+    return nodes, None if listed else max(size, int(resolution * 2**15) // len(nodes))
 
 
 def _moments(build: Callable[[Problem], Bridge], problem: Problem, points: Points) -> tuple[Array, Array]:

@@ -193,6 +193,10 @@ class Family(ABC, Generic[State]):
     def scores(self, state: State, j: int) -> Array:
         """Return each row's score if it were of class j, (size, n)."""
 
+    def projected_scores(self, state: State, j: int, matrix: Array) -> Array:
+        """Return ``matrix @ scores(state, j)``."""
+        return matrix @ self.scores(state, j)
+
     @abstractmethod
     def update(self, resp: Array) -> Array:
         """Return the parameters that fit ``resp``."""

@@ -113,6 +113,16 @@ class Tabular(Family[tuple[Array, Array]]):
         own = state[0][j : j + 1], state[1][j : j + 1]
         return self.scores_by_cell(own)[0].take(self.cells, axis=1, mode="clip")
 
+    def projected_scores(self, state: tuple[Array, Array], j: int, matrix: Array) -> Array:
+        own = state[0][j : j + 1], state[1][j : j + 1]
+        return (matrix @ self.scores_by_cell(own)[0]).take(self.cells, axis=1, mode="clip")
+
+    def local_scores(self, theta: Array) -> Array:
+        strata, levels = self.shape
+        by_cell = np.zeros((len(theta), levels, self.size + 1))
+        by_cell[..., :-1] = np.tile(np.eye(levels), strata) - self.state(theta)[0].swapaxes(1, 2).repeat(levels, axis=2)
+        return by_cell.take(self.cells, axis=2, mode="clip")
+
     def move(self, theta: Array, step: Array) -> Array:
         # Without a penalty a level would land on zero, from which there is no return.
         if self.pseudo is None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from proxyci.laws.classes.likelihood import Likelihood
 from proxyci.nuisance.missingness import Patterns
-from proxyci.numerics.arrays import chunks, distinct, groups, members, select
+from proxyci.numerics.arrays import CHUNK, chunks, distinct, groups, members, select
 from proxyci.numerics.arrow import Arrow, Matrix
 from proxyci.numerics.sites import SiteLines, telling
 from proxyci.numerics.types import Array
@@ -93,10 +93,12 @@ class Nodes:
     def _grams(self) -> Array:
         size = 1 + sum(map(len, self._designs))
         grams = np.zeros((len(self), size, size))
-        for gram, rows in zip(grams, self.members, strict=True):
-            for some in (rows[piece] for piece in chunks(len(rows))):
-                z = np.vstack([np.ones(len(some)), *(design[:, some] for design in self._designs)])
-                gram += (z * self.likelihood.weights[some]) @ z.T
+        for rows in chunks(self.likelihood.n, max(2**19 // size, CHUNK)):
+            root = np.sqrt(self.likelihood.weights[rows])
+            z = np.vstack([root, *(design[:, rows] * root for design in self._designs)])
+            for gram, own in zip(grams, members(self.node[rows], len(self)), strict=True):
+                some = z.take(own, axis=1)
+                gram += some @ some.T
         return grams
 
     def lift(self, moments: Array) -> Matrix:

@@ -18,6 +18,8 @@ from proxyci.nuisance.missingness import Patterns
 from proxyci.numerics.arrays import chunks, groups, normalise
 from proxyci.numerics.types import Array
 
+LISTED = 4096
+"""The most results that a bridge's nodes list in any case."""
 _NUMBERS = 2**19
 """The local scores that are held at once."""
 
@@ -115,6 +117,15 @@ def count_cells(likelihood: Likelihood, patterns: Patterns | None) -> float:
     return prod(counts)
 
 
+def resolution_for_gaps(likelihood: Likelihood, theta: Array, patterns: Patterns | None) -> float:
+    """Return the share of the usual nodes and points that an expectation about the gaps needs.
+
+    Whatever the gaps take from a bridge is at most the uncertainty about the class that a row's results leave. So where
+    many proxies leave little, few nodes will do. Results that can be listed are cheap enough as they are.
+    """
+    return 1.0 if count_cells(likelihood, patterns) <= LISTED else min(10 * likelihood.confusion(theta) ** 0.5, 1.0)
+
+
 def _states(family: Family, gappy: Array) -> tuple[Array, Array]:
     """List what one proxy can show: a level that each state may hide, and its (parts, states) digits."""
     coding, hidden = family.coding, np.array(list(product(*([False, True][: 1 + gap] for gap in gappy)))).T
@@ -152,7 +163,8 @@ def _even(index: Array, dimensions: int) -> Array:
     """Return points of a Kronecker sequence, (dimensions, n), which fill the unit cube more evenly than random ones."""
     numbers = np.arange(2, 20 * dimensions + 10)
     primes = numbers[(numbers % numbers[:, None] == 0).sum(axis=0) == 1][:dimensions]
-    return (np.sqrt(primes)[:, None] * (index + 0.5)) % 1.0
+    points = np.sqrt(primes)[:, None] * (index + 0.5)
+    return np.subtract(points, np.floor(points), out=points)
 
 
 def _drawn(nodes: Nodes, theta: Array, patterns: Patterns | None, size: int) -> Points:

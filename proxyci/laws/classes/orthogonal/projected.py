@@ -12,7 +12,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from copy import copy
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -26,29 +26,57 @@ from proxyci.numerics.arrays import chunks, normalise
 from proxyci.numerics.arrow import Matrix, dense, with_rows
 from proxyci.numerics.optimise import Root, find_root
 from proxyci.numerics.types import Array
+from proxyci.study import is_broadcast
 
-_STEP, _FIRST_ROWS = 1e-6, 10_000
+_STEP = 1e-6
 _LISTED, _DRAWN = 2048, 768
 """The most results that a node lists in any case, and the number that it otherwise draws."""
-_SHARP, _NEGLIGIBLE = 0.02, 0.5
-"""Under this confusion, and this product of it and the misfit, mending moves the estimate by under 0.01 SE."""
+_NEGLIGIBLE = 0.05
+"""The outcome model's misfit, in standard errors, times the confusion to the power 3/2, under which B T fades out.
+
+A tenth of that product bounds how far B T moves the estimate, in its standard errors. From half of this value down B T
+is gone, and the joint fit is the root. The target for speed needs that: solving adds half to the time of the paper's
+third design at 100,000 rows, and moves its estimate by 0.0001 standard errors.
+"""
+
+
+@dataclass(frozen=True)
+class _Sums:
+    """The weighted sums of T in each node, (G, R), those of T², and those of T times each of `Nodes.columns`."""
+
+    plain: Array
+    squares: Array
+    by_column: Array
 
 
 class Projection:
-    """The projected equations of ``size`` effective rows, with nodes and points laid out for the law ``theta``."""
+    """The projected equations of ``size`` effective rows, with nodes and points laid out for the law ``theta``.
+
+    A ``resolution`` under one lays out that share of the usual nodes and points.
+    """
 
     def __init__(
-        self, likelihood: Likelihood, theta: Array, group: Array, patterns: Patterns | None, size: float
+        self,
+        likelihood: Likelihood,
+        theta: Array,
+        group: Array,
+        patterns: Patterns | None,
+        size: float,
+        resolution: float = 1.0,
     ) -> None:
         self.likelihood, self._theta, self._patterns = likelihood, theta, patterns
         # A large study gets more nodes, to keep their error far below the standard error.
         cells, target = count_cells(likelihood, patterns), 12 if size < 2e4 else 32 if size < 1e6 else 64
         most = int(min(np.clip(2**17 / cells, 64, 256), max(size / 10, 24)))
-        self.nodes = nodes = find_nodes(likelihood, theta, group, patterns, most, target * (4 if cells <= 256 else 1))
+        target = int(resolution * target * (4 if cells <= 256 else 1))
+        self.nodes = nodes = find_nodes(likelihood, theta, group, patterns, most, target)
         listed = cells <= _LISTED or (nodes.exact and len(nodes) * cells <= 2**17)
-        self._draws = None if listed else max(_DRAWN, 2**14 // len(nodes), 4 * likelihood.common(theta).size)
+        self._draws = (
+            None if listed else max(_DRAWN, int(resolution * 2**14) // len(nodes), 4 * likelihood.common(theta).size)
+        )
         self.exact = listed and nodes.exact
         self._last: dict[bytes, tuple[Array, Array]] = {}
+        self._last_sums: dict[bytes, _Sums] = {}
 
     @cached_property
     def points(self) -> Points:
@@ -81,7 +109,7 @@ class Projection:
     def of_draw(self, likelihood: Likelihood, rows: Array, chances: MissingnessModel | None) -> Projection:
         """Return what gives `nuisance_bias` and `coefficients` for some of the rows. The nodes keep their settings."""
         draw = copy(self)
-        draw.likelihood, draw._last = likelihood, {}
+        draw.likelihood, draw._last, draw._last_sums = likelihood, {}, {}
         draw.nodes = Nodes(likelihood, self.nodes.node[rows], self.nodes.rows, self.nodes.exact)
         if self._patterns is None or chances is None:
             draw.points = self.points
@@ -89,19 +117,31 @@ class Projection:
             draw.points = make_points(self.nodes, self._theta, replace(self._patterns, chances=chances), self._draws)
         return draw
 
+    def _sums(self, theta: Array) -> _Sums:
+        """Sum T by node, in one pass over the rows."""
+        if (key := theta.tobytes()) not in self._last_sums:
+            nodes = self.nodes
+            sums = np.zeros((2 + len(nodes.columns), len(nodes), len(theta)))
+            for rows, piece, step in self.likelihood.steps(theta):
+                node = nodes.node[rows]
+                for j, line in enumerate(step.surprise):
+                    weighted = line * piece.weights
+                    plain = np.bincount(node, weighted, len(nodes))
+                    sums[0, :, j] += plain
+                    for total, column in zip(sums[1:], [line, *(c[rows] for c, _ in nodes.columns)], strict=True):
+                        total[:, j] += (
+                            plain if is_broadcast(column) else np.bincount(node, weighted * column, len(nodes))
+                        )
+            self._last_sums = {key: _Sums(sums[0], sums[1], sums[2:])}
+        return self._last_sums[key]
+
     def nuisance_bias(self, theta: Array, coefficients: Array | None = None) -> Array:
         """Return the sum of B T, (R, D), perhaps with a B that is at hand."""
         coefficients = self.coefficients(theta) if coefficients is None else coefficients
         nodes, total = self.nodes, np.zeros(theta.shape)
-        surprise = self.likelihood.surprise(theta) * self.likelihood.weights
-        for column, parameters in nodes.columns:
-            sums = [np.bincount(nodes.node, line, len(nodes)) for line in surprise * column]
-            total[:, parameters] = np.einsum("gjwi,ig->jw", coefficients, sums)[:, nodes.layout[0][parameters]]
+        for (_, parameters), sums in zip(nodes.columns, self._sums(theta).by_column, strict=True):
+            total[:, parameters] = np.einsum("gjwi,gi->jw", coefficients, sums)[:, nodes.layout[0][parameters]]
         return total
-
-    def residual(self, theta: Array) -> Array:
-        """Return the sum of the equations, (R, D), with the penalty's gradient."""
-        return self.likelihood.evaluate(theta)[1] - self.nuisance_bias(theta)
 
     def bias_by_row(self, theta: Array, directions: Array) -> Array:
         """Return ``directions @ (B T)`` in every row, (m, n), for (m, R, D) directions."""
@@ -123,20 +163,14 @@ class Projection:
         explained = scores[:, :, own] @ white
         return scores, scores - explained @ explained.swapaxes(1, 2), white @ white.swapaxes(1, 2)
 
-    def _sums(self, theta: Array) -> Array:
-        """Return the sum of T in each node, (G, R)."""
-        likelihood, node = self.likelihood, self.nodes.node
-        return np.array([np.bincount(node, line * likelihood.weights) for line in likelihood.surprise(theta)]).T
-
     def misfit(self, theta: Array) -> float:
         """Return the mean square of the nodes' sums of T in standard errors, which chance makes about one."""
-        weights, node = self.likelihood.weights, self.nodes.node
-        squares = np.array([np.bincount(node, line**2 * weights) for line in self.likelihood.surprise(theta)]).T
-        return float((self._sums(theta) ** 2 / (squares + 0.1)).mean())
+        sums = self._sums(theta)
+        return float((sums.plain**2 / (sums.squares + 0.1)).mean())
 
     def _tilt(self, theta: Array, inverse: Array) -> Array:
         """Estimate each node's true class probabilities over the model's, shrunk to one as far as noise explains."""
-        nodes, sums = self.nodes, self._sums(theta)
+        nodes, sums = self.nodes, self._sums(theta).plain
         step = np.einsum("gij,gj->gi", inverse, sums) / nodes.sizes[:, None]
         prior = normalise(self.likelihood.take(nodes.rows).logits(theta))[0].T
         shrink = max(1 - len(nodes) * (len(theta) - 1) / ((step * sums).sum() + 1e-300), 0.0)
@@ -202,22 +236,16 @@ class Projection:
         return total
 
 
-def _confusion(likelihood: Likelihood, theta: Array) -> float:
-    """Return the largest share of a class indicator's variance that a row's results leave unexplained."""
-    posterior, weights = likelihood.posterior(theta)[0], likelihood.weights / likelihood.weights.sum()
-    shares = posterior @ weights
-    return float(((posterior * (1 - posterior)) @ weights / (shares * (1 - shares))).max())
-
-
-def _plainly_negligible(
-    likelihood: Likelihood, theta: Array, group: Array, patterns: Patterns | None, size: float, confusion: float
-) -> bool:
-    """Tell from some of many rows that the leak would be negligible even if their misfit were all real."""
-    if (stride := likelihood.n // _FIRST_ROWS) < 4:
-        return False
-    rows = np.arange(0, likelihood.n, stride)
-    some = Projection(likelihood.take(rows), theta, group[rows], patterns and patterns.take(rows), size)
-    return not some.exact and confusion * np.sqrt(2 * stride * some.misfit(theta) * len(some.nodes)) < _NEGLIGIBLE
+def _share_needed(projection: Projection, theta: Array) -> float:
+    """Return the multiple of B T that the equations take: one, unless it could hardly move the estimate."""
+    # The misfit reaches the proxies' laws, and these the estimate, only as far as the classes are confused.
+    misfit, confusion = (
+        np.sqrt(projection.misfit(theta) * len(projection.nodes)),
+        projection.likelihood.confusion(theta),
+    )
+    if projection.exact:  # sums over all results are cheap, and all that is left out is rounding error
+        return float(confusion * misfit > 1e-6)
+    return float(np.clip(2 * misfit * confusion**1.5 / _NEGLIGIBLE - 1, 0.0, 1.0))
 
 
 def project(
@@ -229,29 +257,24 @@ def project(
     known: Array | None = None,
 ) -> Root:
     """Solve the projected equations, from the joint fit ``theta``, or from the ``known`` root of rows like these."""
-    # The misfit reaches the proxies' laws, and these the estimate, only as far as the classes are confused.
-    confusion = _confusion(likelihood, theta)
-    if confusion < _SHARP and _plainly_negligible(likelihood, theta, group, patterns, size, confusion):
-        return Root(theta, True, 0)
     projection = Projection(likelihood, theta, group, patterns, size)
-    nuisance_bias = confusion * np.sqrt(projection.misfit(theta) * len(projection.nodes))
-    if nuisance_bias < (_NEGLIGIBLE if confusion < _SHARP and not projection.exact else 1e-6):
+    if not (share := _share_needed(projection, theta)):
         return Root(theta, True, 0)
     # A draw's own noise looks like misfit, and without a penalty a root may lie many steps out on the boundary.
     if known is not None and not likelihood.penalty:
         start = likelihood.off_boundary(known)
         there = Projection(likelihood, start, group, patterns, size)
-        if (root := _solve(there, there.expected_slopes, start, 25, rough=True)).converged:
+        if (root := _solve(there, share, there.expected_slopes, start, 25, rough=True)).converged:
             return root
     if bent := projection.bent(theta):
         theta = restart(likelihood, theta, group, patterns)
         projection = Projection(likelihood, theta, group, patterns, size)
     start = theta if likelihood.penalty else likelihood.inside(theta)
     near = not bent and np.array_equal(start, theta)
-    if near and (root := _solve(projection, projection.observed_slopes, theta, 25)).converged:
+    if near and (root := _solve(projection, share, projection.observed_slopes, theta, 25)).converged:
         return root
     for _ in range(3):
-        root = _solve(projection, projection.expected_slopes, start, 100)
+        root = _solve(projection, share, projection.expected_slopes, start, 100)
         if projection.exact or not root.converged or _distance(projection, theta, root.theta) < 0.05:
             break
         # Nodes and points that were laid out for a law far from this one are laid out again.
@@ -261,13 +284,19 @@ def project(
 
 
 def _solve(
-    projection: Projection, slopes: Callable[[Array], Matrix], start: Array, max_iter: int, *, rough: bool = False
+    projection: Projection,
+    share: float,
+    slopes: Callable[[Array], Matrix],
+    start: Array,
+    max_iter: int,
+    *,
+    rough: bool = False,
 ) -> Root:
-    """Find the root: if ``rough``, only to a hundredth of a standard error."""
+    """Find the root of the score less ``share`` times B T: if ``rough``, only to a hundredth of a standard error."""
     likelihood = projection.likelihood
     total = float(likelihood.weights.sum())
     return find_root(
-        projection.residual,
+        lambda theta: likelihood.evaluate(theta)[1] - share * projection.nuisance_bias(theta),
         lambda theta: (slopes(theta), likelihood.free(theta).ravel()),
         start,
         total,

@@ -6,6 +6,7 @@ import numpy as np
 
 from proxyci.exceptions import AssumptionWarning, Note
 from proxyci.laws.classes.likelihood import Likelihood
+from proxyci.laws.classes.orthogonal.points import resolution_for_gaps
 from proxyci.laws.classes.orthogonal.projected import Projection
 from proxyci.nuisance.missingness import Patterns
 from proxyci.numerics.arrays import chunks, normalise, one_hot
@@ -43,11 +44,10 @@ def _shares(likelihood: Likelihood, theta: Array, group: Array) -> tuple[Array, 
     return shares.ravel(), slopes.reshape(shares.size, -1)
 
 
-def worth(
-    likelihood: Likelihood, theta: Array, group: Array, patterns: Patterns | None, size: float, *, projected: bool
-) -> Array:
+def worth(projection: Projection, theta: Array, group: Array, size: float, *, projected: bool) -> Array:
     """Return, for each group's share of each class, how many rows of known class would give it as precisely."""
-    projection, free = Projection(likelihood, theta, group, patterns, size), likelihood.free(theta)
+    likelihood = projection.likelihood
+    free = likelihood.free(theta)
     scores, brackets, _ = projection.moments(theta)
     logit = np.zeros(theta.shape, dtype=bool)
     logit[:, : len(likelihood.x)] = True
@@ -80,10 +80,19 @@ def check_rank(
     stated = len(likelihood.families) == 1  # a lone proxy's whole law
     if stated or (not few and (patterns is None or likelihood.bare.complete)):
         return np.inf, []
-    left = worth(likelihood, theta, group, patterns, size, projected=projected)
+
+    def worth_with(gaps: Patterns | None, resolution: float = 1.0) -> Array:
+        projection = Projection(likelihood, theta, group, gaps, size, resolution)
+        return worth(projection, theta, group, size, projected=projected)
+
+    # Fewer nodes can only lose rank, so a coarse pass that finds enough settles the matter.
+    resolution = 1.0 if few else resolution_for_gaps(likelihood, theta, patterns)
+    left = worth_with(patterns, resolution)
+    if resolution < 1 and left.min() < _FEW_ROWS:
+        left = worth_with(patterns)
     if left.min() < _FEW_ROWS:
         # A small study is not to blame for being small.
-        whole = size / (group.max() + 1) if few else worth(likelihood, theta, group, None, size, projected=projected)
+        whole = size / (group.max() + 1) if few else worth_with(None)
         left = np.where(left < _SMALL_SHARE * whole, left, np.inf)
     if left.min() >= _FEW_ROWS:
         return float(left.min()), []
