@@ -9,7 +9,14 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 from scipy.special import expit, softmax
 
-from proxyci import AssumptionWarning, LatentClassModel, OverlapWarning, ProxyCIError, ProxyOutcomeATE
+from proxyci import (
+    AssumptionWarning,
+    LatentClassModel,
+    ObservedOutcomeATE,
+    OverlapWarning,
+    ProxyCIError,
+    ProxyOutcomeATE,
+)
 from proxyci.tests.studies import draw, keep, population, rows
 
 pytestmark = pytest.mark.filterwarnings("error::proxyci.ProxyCIWarning")
@@ -254,3 +261,15 @@ def test_scattered_gaps_in_many_items_beat_complete_cases():
     whole, complete = (model(some, support=(0, 1, 2)).fit() for some in (data, data.dropna()))
     assert whole.bse["ATE"] < 0.7 * complete.bse["ATE"]
     assert abs(whole.params["ATE"] - (y[a == 1].mean() - y[a == 0].mean())) < 2 * whole.bse["ATE"]
+
+
+@pytest.mark.parametrize("method", ["efficient", "pooled"])
+def test_gaps_that_leave_every_class_certain_add_no_noise(method):
+    rng, n = np.random.default_rng(0), 2000
+    c = rng.normal(size=n)
+    a = 1 * (rng.random(n) < expit(0.6 * c))
+    y = rng.random(n) < expit(bent(a, c))
+    answers = np.where(rng.random((24, n)) < 0.1, np.nan, y ^ (rng.random((24, n)) < 0.07))
+    data = pd.DataFrame({"A": a, "C": c, "Y": 1 * y, **{f"X{k}": line for k, line in enumerate(answers)}})
+    oracle = ObservedOutcomeATE.from_formula("A ~ C", data, outcome="Y ~ A + C").fit()
+    assert (np.abs(model(data).fit(method).params - oracle.params) < 0.005 * oracle.bse).all()

@@ -61,14 +61,14 @@ def lay_out(problem: Problem, patterns: Patterns | None, *, thinned: bool = True
     likelihood = problem.likelihood
     cells = count_cells(likelihood, patterns)
     width = likelihood.n_classes * sum(family.layout[0].max() + 1 for family in likelihood.families)
-    size = int(min(cells, max(_DRAWN, 8 * width)))
+    thinned &= patterns is not None
+    resolution = resolution_for_gaps(likelihood, problem.theta, patterns) if thinned else 1.0
+    size = int(min(cells, max(resolution * _DRAWN, 8 * width, _DRAWN / 4)))
     affordable = int(min(2**17 / size, 2e10 / (width**2 * (size + 30 * width))))
     target = min(np.clip(problem.size**0.45, 16, 256), affordable)
-    resolution = 1.0
-    if patterns is not None and thinned:
+    if thinned:
         # The correction, and so its error, shrinks with the share of rows that have gaps, and with the confusion.
         whole = np.logical_and.reduce([family.observed for family in likelihood.families])
-        resolution = resolution_for_gaps(likelihood, problem.theta, patterns)
         target *= min(np.sqrt(10 * np.average(~whole, weights=likelihood.weights)), resolution)
     most = int(min(2 * affordable, 256, max(problem.size / 10, 24)))
     nodes = find_nodes(likelihood, problem.theta, problem.arm, patterns, most, int(target))

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from proxyci.exceptions import ProxyCIError
-from proxyci.laws.classes.bridges.merging import joint_table, plan_blocks
+from proxyci.laws.classes.bridges.merging import joint_table
 from proxyci.laws.classes.bridges.problem import Bridge, Group, Problem
 from proxyci.numerics.arrays import chunks, one_hot
 from proxyci.numerics.types import Array
@@ -54,7 +54,7 @@ class _Plan:
             budget = 2**14
         else:
             budget = cells if cells <= 2**18 and (group.peers <= 8 or group.size >= 1000) else 2**16
-        self.blocks = plan_blocks(tables, budget)
+        self.blocks = problem.blocks(tables, budget)
         self.cells = group.cells(self.blocks)
 
     def solve(self, theta: Array) -> Array | None:

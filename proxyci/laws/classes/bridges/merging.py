@@ -6,7 +6,7 @@ Blocks are independent given the class, as their members are, so a bridge over t
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 from math import prod
 
 import numpy as np
@@ -25,6 +25,14 @@ class Merge:
     second: int | None
     level: Array
 
+    @cached_property
+    def _indicators(self) -> Array:
+        return one_hot(self.level.ravel(), int(self.level.max()) + 1)
+
+    def summed(self, joint: Array) -> Array:
+        """Sum the (pairs, m) probabilities of the pairs by their new level."""
+        return joint if (self.level.ravel() == np.arange(len(joint))).all() else self._indicators @ joint
+
 
 @dataclass(frozen=True)
 class Blocks:
@@ -40,7 +48,7 @@ class Blocks:
             joint = nodes[merge.first]
             if merge.second is not None:
                 joint = _outer(joint, nodes.pop(merge.second))
-            nodes[merge.first] = one_hot(merge.level.ravel(), int(merge.level.max()) + 1) @ joint
+            nodes[merge.first] = merge.summed(joint)
         return nodes
 
     def cells(self, codes: list[Array]) -> Array:
@@ -100,9 +108,8 @@ def plan_blocks(tables: list[Array], budget: int) -> Blocks:
             shape = (len(nodes[first]), len(nodes[second]))
             joint = _outer(nodes[first], nodes.pop(second))
             strength[first] += strength.pop(second)
-        level = _coarsen(joint, most)
-        nodes[first] = one_hot(level, int(level.max()) + 1) @ joint
-        merges.append(Merge(first, second, level.reshape(shape)))
+        merges.append(Merge(first, second, _coarsen(joint, most).reshape(shape)))
+        nodes[first] = merges[-1].summed(joint)
     return Blocks(tuple(merges), tuple(map(len, nodes)))
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from proxyci.exceptions import ProxyCIError
-from proxyci.laws.classes.bridges.merging import joint_table, plan_blocks
+from proxyci.laws.classes.bridges.merging import joint_table
 from proxyci.laws.classes.bridges.problem import Bridge, Group, Problem
 from proxyci.numerics.arrays import chunks, inverse_on_range, members
 from proxyci.numerics.types import Array
@@ -37,7 +37,7 @@ def pooled_from_rows(prior: Array, posterior: Array, weights: Array, group: Arra
 class _Plan:
     def __init__(self, problem: Problem, group: Group) -> None:
         self.group = group
-        self.blocks = plan_blocks(group.reference(problem.theta), 2**12 if any(group.varies) else 2**14)
+        self.blocks = problem.blocks(group.reference(problem.theta), 2**12 if any(group.varies) else 2**14)
         self.cells, self.partial = group.cells(self.blocks), np.flatnonzero(~group.whole)
 
     def solve(self, theta: Array) -> Array:

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from proxyci.laws.classes import Likelihood
 from proxyci.laws.classes.bridges.bases import Basis
-from proxyci.laws.classes.bridges.merging import Blocks
+from proxyci.laws.classes.bridges.merging import Blocks, plan_blocks
 from proxyci.laws.classes.families import Family
 from proxyci.numerics.arrays import chunks, distinct, groups, members
 from proxyci.numerics.types import Array
@@ -58,6 +58,14 @@ class Problem:
     size: float = np.inf
     points: tuple[Likelihood, Array] | None = None
     gaps: bool = False
+    _blocks: dict[tuple[int, bytes], Blocks] = field(default_factory=dict, repr=False)
+
+    def blocks(self, tables: list[Array], budget: int) -> Blocks:
+        """Plan the merging of some tables, once for all the groups and all the points that have them."""
+        key = budget, b"".join(table.tobytes() for table in tables)
+        if key not in self._blocks:
+            self._blocks[key] = plan_blocks(tables, budget)
+        return self._blocks[key]
 
     def at(self, points: Likelihood, source: Array) -> Problem:
         """Ask for the same bridge in other rows."""

@@ -75,12 +75,26 @@ class Points:
         """Return the local scores' second moments, (G, P, P), and those with (m, G * S) values, (G, m, P)."""
         by_node = np.empty((0, *self.base.shape)) if values is None else values.reshape(-1, *self.base.shape)
         squares, crosses = [], []
-        for run, mass, _, scores in self.scores(theta):
+        for run, mass, posterior, scores in self.scores(theta):
+            own = by_node[:, run].swapaxes(0, 1)
+            if values is not None and not self.exact:
+                mass = _raked(mass, posterior, posterior[..., 0] - scores[:, :, 0, 0])
             root = np.sqrt(mass)[:, None]
             scaled = (scores * root[:, None]).reshape(len(mass), -1, mass.shape[1])
             squares.append(scaled @ scaled.swapaxes(1, 2))
-            crosses.append((by_node[:, run].swapaxes(0, 1) * root) @ scaled.swapaxes(1, 2))
+            cross = ((own * root) @ scaled.swapaxes(1, 2)).reshape(*own.shape[:2], *scores.shape[1:3])
+            # A class's scores have mean zero, so taking the values from their mean in it removes only sampling error.
+            by_class = (mass[:, None] * posterior).swapaxes(1, 2)
+            typical = own @ by_class / (by_class.sum(axis=1, keepdims=True) + 1e-300)
+            cross[..., 1:] -= typical[..., None] * (scores @ mass[:, None, :, None])[:, None, :, 1:, 0]
+            crosses.append(cross.reshape(*own.shape[:2], scaled.shape[1]))
         return np.concatenate(squares), np.concatenate(crosses)
+
+
+def _raked(mass: Array, posterior: Array, prior: Array) -> Array:
+    """Rake drawn points' (g, S) probabilities one step toward the (g, R) class shares that they should have."""
+    ratios = prior / ((posterior @ mass[..., None])[..., 0] + 1e-300)
+    return mass * np.maximum(ratios[:, None] @ posterior, 0.0)[:, 0]
 
 
 def local_scores(likelihood: Likelihood, theta: Array, step: Expectation) -> Array:
@@ -123,7 +137,7 @@ def resolution_for_gaps(likelihood: Likelihood, theta: Array, patterns: Patterns
     Whatever the gaps take from a bridge is at most the uncertainty about the class that a row's results leave. So where
     many proxies leave little, few nodes will do. Results that can be listed are cheap enough as they are.
     """
-    return 1.0 if count_cells(likelihood, patterns) <= LISTED else min(10 * likelihood.confusion(theta) ** 0.5, 1.0)
+    return 1.0 if count_cells(likelihood, patterns) <= LISTED else min(5 * likelihood.confusion(theta) ** 0.5, 1.0)
 
 
 def _states(family: Family, gappy: Array) -> tuple[Array, Array]:
