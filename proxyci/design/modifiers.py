@@ -8,11 +8,11 @@ from proxyci.exceptions import InputWarning, Note
 from proxyci.formulas.assembler import Assembler
 from proxyci.formulas.syntax import Formula
 from proxyci.frames.columns import Column
-from proxyci.frames.limits import FEW_VALUES, MAX_SUBGROUPS
+from proxyci.frames.limits import FEW_VALUES, MAX_SITES, MAX_SUBGROUPS
 from proxyci.study import Modifiers
 
 
-def _grouping_columns(formula: Formula, assembler: Assembler) -> list[Column | None]:
+def _grouping_columns(formula: Formula, assembler: Assembler, most: int) -> list[Column | None]:
     """Group by a categorical factor's own levels, and by the columns that a numeric one reads."""
     columns: dict[str, Column | None] = {}
     for code in formula.factors:
@@ -22,7 +22,7 @@ def _grouping_columns(formula: Formula, assembler: Assembler) -> list[Column | N
             columns[name] = Column(name, block.values[None], block.levels)
         else:
             for name in factor.variables:
-                columns[name] = assembler.selection.covariate(name).discrete(MAX_SUBGROUPS)
+                columns[name] = assembler.selection.covariate(name).discrete(most)
     return list(columns.values())
 
 
@@ -35,7 +35,7 @@ def _line_notes(formula: Formula, assembler: Assembler) -> list[Note]:
         name = assembler.factors[code].column_name
         if name is None or assembler.blocks[code].levels is not None or read.count(name) > 1:
             continue
-        coded = assembler.selection.covariate(name).discrete(MAX_SUBGROUPS if name in declared else 2 * FEW_VALUES)
+        coded = assembler.selection.covariate(name).discrete(MAX_SITES if name in declared else 2 * FEW_VALUES)
         levels = () if coded is None else coded.levels or ()
         if len(levels) > 2 and all(isinstance(level, int) for level in levels):
             text = (
@@ -47,17 +47,18 @@ def _line_notes(formula: Formula, assembler: Assembler) -> list[Note]:
 
 
 def build_modifiers(formula: Formula, assembler: Assembler, notes: list[Note]) -> Modifiers:
-    """Build the modifiers' design, and list their joint values if these are few."""
+    """Build the modifiers' design, and list their joint values if these are few, or each has a coefficient."""
     design = assembler.design(formula)
     notes += _line_notes(formula, assembler)
     no_subgroups = Modifiers(design, (), np.empty((0, len(design.names))))
     joint = np.zeros(assembler.selection.n, dtype=np.int64)
     labels: list[tuple[str, ...]] = [()]
-    for column in _grouping_columns(formula, assembler):
+    most = max(MAX_SUBGROUPS, len(design.names))
+    for column in _grouping_columns(formula, assembler, most):
         if column is None or column.levels is None:
             return no_subgroups
         size = len(column.levels)
-        coded = Column("", joint * size + column.values).discrete(MAX_SUBGROUPS)
+        coded = Column("", joint * size + column.values).discrete(most)
         if coded is None:
             return no_subgroups
         joint = coded.values.astype(np.int64)

@@ -7,14 +7,16 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 import pandas as pd
 
+from proxyci.core import wald
 from proxyci.design import new_design
 from proxyci.exceptions import ProxyCIError
 from proxyci.frames.index import restore_index
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import chunks, groups
+from proxyci.numerics.types import Array, Rows
 from proxyci.report import plots
 from proxyci.report.formats import pvalue
 from proxyci.report.table import Table
-from proxyci.results import estimands, wording
+from proxyci.results import intervals, wording
 from proxyci.results.base import Fitted
 from proxyci.results.hidden import ProxyOutcomeResults
 from proxyci.study import HiddenStudy, Modifiers
@@ -54,13 +56,14 @@ class ConditionalResults(ProxyOutcomeResults):
             )
         return list(modifiers.subgroups), modifiers.points
 
-    def _at(self, points: Array, index: pd.Index, alpha: float) -> pd.DataFrame:
-        """Return each effect at (m, d) rows of the modifiers' design."""
+    def _at(self, points: Array, index: pd.Index, alpha: float, rows: Rows = slice(None)) -> pd.DataFrame:
+        """Return each effect at (m, d) points of the modifiers' design. ``rows`` picks the point of each label."""
         (names, matrix, _), first = self._parameters, self._modifiers.design.names[0]
         width, tables = points.shape[1], {}
         for start in range(0, len(names), width):
-            label = "ATE" + names[start].removeprefix(first)
-            tables[label] = estimands.linear_table(self._estimate, points @ matrix[start : start + width], index, alpha)
+            label, lines = "ATE" + names[start].removeprefix(first), matrix[start : start + width]
+            found = [intervals.rows(self._estimate, points[some] @ lines, alpha) for some in chunks(len(points), 4096)]
+            tables[label] = pd.DataFrame(np.concatenate(found)[rows], index, wald.COLUMNS)
         return tables["ATE"] if len(tables) == 1 else pd.concat(tables)
 
     def subgroups(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -100,7 +103,8 @@ class ConditionalResults(ProxyOutcomeResults):
             design, origin = self._modifiers.design, self._rows("predict() without data").origin
         else:
             design, origin = new_design(self._modifiers.design, data, self._scope())
-        return self._at(design.matrix(rows=origin.input_order).T, restore_index(origin), alpha)
+        first, kind = groups(design.telling, len(design.columns[0]))
+        return self._at(design.matrix(rows=first).T, restore_index(origin), alpha, kind[origin.observations])
 
     def modification_test(self) -> ContrastResults:
         """Test that the effect does not vary with the modifiers.

@@ -14,6 +14,7 @@ from proxyci.estimands.arm_means.small_sample import fits_modifiers
 from proxyci.exceptions import AssumptionWarning, Note, ProxyCIError
 from proxyci.frames.words import locate
 from proxyci.methods import Method
+from proxyci.numerics.arrays import chunks
 from proxyci.numerics.types import Array
 from proxyci.results import intervals
 from proxyci.study import ClassStudy, EffectStudy, Scale, Treatment
@@ -110,8 +111,8 @@ def alerts(study: EffectStudy, estimate: ArmEstimate) -> list[str]:
     points = np.ones((1, 1)) if modifiers is None else modifiers.points
     if not labels or not len(points):
         return []
-    lines = np.kron(np.eye(len(treatment.levels) * len(labels)), points)
-    risks, errors = lines @ estimate.beta.ravel(), wald.standard_errors(lines, estimate.covariance)
+    blocks = (estimate.covariance[own, own] for own in chunks(estimate.beta.size, points.shape[1]))
+    risks, errors = (estimate.beta @ points.T).ravel(), np.ravel([wald.standard_errors(points, own) for own in blocks])
     excess = np.abs(risks - 0.5) - 0.5
     # A small subgroup's risk strays far by chance alone.
     far = excess > (np.minimum(_FAR, 3 * errors + 1e-3) if modifiers is None else np.maximum(_FAR, 3 * errors))
@@ -131,7 +132,7 @@ def alerts(study: EffectStudy, estimate: ArmEstimate) -> list[str]:
 
 def modification_notes(study: EffectStudy, method: Method) -> list[Note]:
     """Warn where a method has only the outcome model, and that has no term by which a modifier could act."""
-    if study.modifiers is None or method.has_omega or fits_modifiers(study, len(study.treatment.levels)):
+    if study.modifiers is None or method.has_omega or fits_modifiers(study):
         return []
     formula, scale = study.modifiers.design.formula.lstrip("~ "), " on the logit" * bool(study.scale.labels)
     text = (

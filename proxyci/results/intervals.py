@@ -10,7 +10,6 @@ from proxyci.core.bias_reduction import Adjustment
 from proxyci.estimands.arm_means.estimand import ArmEstimate
 from proxyci.estimands.arm_means.score import Means, cell_means
 from proxyci.estimands.arm_means.small_sample import Correction
-from proxyci.numerics.arrays import chunks, groups
 from proxyci.numerics.types import Array
 
 
@@ -20,8 +19,7 @@ def degrees_of_freedom(estimate: ArmEstimate, matrix: Array) -> Array:
         if estimate.subgroups is not None and len(matrix):
             return estimate.subgroups.degrees_of_freedom(matrix, estimate.covariance, estimate.df)
         return np.full(len(matrix), estimate.df)
-    pieces = [estimate.correction.degrees_of_freedom(matrix[rows], estimate.df) for rows in chunks(len(matrix))]
-    return np.concatenate(pieces)
+    return estimate.correction.degrees_of_freedom(matrix, estimate.df)
 
 
 def adjustment(estimate: ArmEstimate, matrix: Array) -> Adjustment:
@@ -74,20 +72,16 @@ def rows(estimate: ArmEstimate, matrix: Array, alpha: float, null: Array | float
     critical, se = -stdtrit(df, alpha / 2), scale * wald.standard_errors(matrix, correction.covariance)
     # On the side where a projected risk's variance grows, an end δ away takes the variance halfway there,
     # as on a scale that makes the variance constant: δ² = t² (se² + slope δ).
-    slope = scale / 2 * np.concatenate([correction.variance_slopes(matrix[part]) for part in chunks(len(matrix))])
-    lean = np.maximum(np.outer(critical**2 * slope / 2, [-1, 1]), 0.0)
+    slope = scale / 2 * correction.variance_slopes(matrix)
+    shift = np.maximum(np.outer(critical**2 * slope / 2, [-1, 1]), 0.0)
     pvalues = 2 * stdtr(df, -np.abs(wald.ratio(gaps, np.sqrt(se**2 + np.maximum(slope * gaps, 0.0)))))
-    ends = np.column_stack([(lean + np.hypot(lean, (critical * se)[:, None])) * [-1, 1], pvalues])
+    ends = np.column_stack([(shift + np.hypot(shift, (critical * se)[:, None])) * [-1, 1], pvalues])
     if correction.case is not None:
-        # predict() repeats each subgroup's line for all its rows.
-        first, kind = groups([*matrix.T, np.broadcast_to(null, len(matrix))], len(matrix))
-        ends = ends[first]
-        for end, i in zip(ends, first, strict=True):
+        for i, end in enumerate(ends):
             if (split := _split(estimate, matrix[i : i + 1])) is not None:
                 means, weights = split[0], scale * split[1][0]
                 below, above = (means.reach(side * weights, critical[i], df[i]) for side in (-1, 1))
                 end[:] = -below, above, means.pvalue(weights, gaps[i], df[i])
-        ends = ends[kind]
     table[:, 2:4], table[:, 4] = values[:, None] + ends[:, :2], ends[:, 2]
     if correction.case is not None:
         # A risk with no cases ends at zero, and not at a rounding error from it.

@@ -13,11 +13,11 @@ from proxyci.core.estimator import mean_of_splits
 from proxyci.core.law import HiddenLaw, Response
 from proxyci.estimands.arm_means.calibration import calibration_notes
 from proxyci.estimands.arm_means.equation import ArmNuisances, ArmOptions, importance, inverse_propensity, solve
+from proxyci.estimands.arm_means.leverage import Weighting
 from proxyci.estimands.arm_means.overlap import check_overlap
 from proxyci.estimands.arm_means.sites import class_notes, fold_notes, size_notes
 from proxyci.estimands.arm_means.small_sample import Correction, correct
 from proxyci.estimands.arm_means.subgroups import Subgroups
-from proxyci.estimands.arm_means.units import Frame
 from proxyci.exceptions import Note, ProxyCIError
 from proxyci.nuisance.learners import informative_columns, learn
 from proxyci.nuisance.regression import Regression, fit_logit
@@ -162,12 +162,12 @@ class ArmMeans(Estimand[EffectStudy, ArmNuisances, ArmEstimate]):
         first, case_weights, transformation = stack.splits[0], stack.prediction.case_weights, stack.law.transformation
         if case_weights is None and stack.response is not None:
             case_weights = stack.response.weights
-        frame = Frame(
+        weighting = Weighting(
             stack.sample, stack.place, self.options, None if first.omega is None else first.propensity, case_weights
         )
         shares = transformation is None or transformation.shares
         covariance, correction, subgroups, notes = correct(
-            frame, estimate.beta, estimate.influence, estimate.covariance, shares=shares
+            weighting, estimate.beta, estimate.influence, estimate.covariance, shares=shares
         )
         return ArmEstimate(
             **vars(replace(estimate, covariance=covariance, notes=(*estimate.notes, *notes))),

@@ -6,11 +6,10 @@ import numpy as np
 from scipy.special import stdtr, stdtrit
 
 from proxyci.core.variance import degrees_of_freedom
-from proxyci.estimands.arm_means.leverage import Leverage
+from proxyci.estimands.arm_means.leverage import Leverage, Weighting
 from proxyci.estimands.arm_means.subgroups import Subgroups
-from proxyci.estimands.arm_means.units import Frame
 from proxyci.exceptions import Note, SmallSampleWarning
-from proxyci.numerics.arrays import chunks
+from proxyci.numerics.arrays import chunks, effective_size
 from proxyci.numerics.types import Array
 from proxyci.study import Survey
 from proxyci.study.levels import listing
@@ -19,28 +18,28 @@ _LEAST_COVERAGE = 0.92
 _FEW_CASES = 10
 
 
-def _places(frame: Frame, mask: Array) -> str:
+def _places(weighting: Weighting, mask: Array) -> str:
     """Name the arms, or the arms in subgroups, of an (arms, 1) or (arms, subgroups) mask."""
-    treatment, modifiers = frame.sample.treatment, frame.sample.study.modifiers
+    treatment, modifiers = weighting.sample.treatment, weighting.sample.study.modifiers
     subgroups = [""] if modifiers is None or mask.shape[1] == 1 else [f" where {s}" for s in modifiers.subgroups]
     return listing(f"{treatment.name} = {treatment.levels[a]}{subgroups[s]}" for a, s in np.argwhere(mask))
 
 
-def unit_notes(frame: Frame, leverage: Leverage, case: Array | None) -> list[Note]:
+def unit_notes(weighting: Weighting, leverage: Leverage, case: Array | None) -> list[Note]:
     """Warn where an estimate rests on one unit or none, which leaves nothing to estimate its variance from."""
-    study, unknown = frame.sample.study, leverage.unknown
+    study, inestimable = weighting.sample.study, leverage.inestimable
     clustered = study.survey.cluster is not None
     if clustered and study.modifiers is None:
         return []  # the model warned of an arm in one cluster when it was built
     if not clustered and case is not None and case.shape[1] == 2:
-        # One row gives a score interval, so only a cell that no unit has a share in is left.
-        unknown = unknown & (leverage.calibration == 1).all(axis=0)
-    if not unknown.any():
+        # One row gives a score interval, so only an empty cell is left.
+        inestimable = leverage.empty
+    if not inestimable.any():
         return []
     text = (
-        f"Under {_places(frame, unknown)}, an estimate rests on one {'cluster' if clustered else 'row'} or none, so "
-        "its variance cannot be estimated, and intervals and tests that involve it do not hold. Merge rare arms or "
-        "subgroups, or leave them out."
+        f"Under {_places(weighting, inestimable)}, an estimate rests on one {'cluster' if clustered else 'row'} or "
+        "none, so its variance cannot be estimated, and intervals and tests that involve it do not hold. Merge rare "
+        "arms or subgroups, or leave them out."
     )
     return [Note.warning(SmallSampleWarning, text)]
 
@@ -56,17 +55,18 @@ def replicate_notes(survey: Survey) -> list[Note]:
     """Warn where a few replicates bear the variance of a mean, as when they leave out one huge cluster."""
     if (replicates := survey.replicates) is None:
         return []
-    weights = np.ones(replicates.factors.shape[1]) if survey.weights is None else survey.weights
+    weights = survey.row_weights(replicates.factors.shape[1])
+    root_squares = weights if survey.counts is None else weights / np.sqrt(survey.counts)
     sizes, products = replicates.factors @ weights, np.zeros(1)
     kept = sizes > 0
     for rows in chunks(len(weights)):
-        # Each replicate's mean less the full one, for independent rows of variance one.
-        gaps = (replicates.factors[kept, rows] / sizes[kept, None] - 1 / weights.sum()) * weights[rows]
+        # Each replicate's mean less the full one, for independent observations of variance one.
+        gaps = (replicates.factors[kept, rows] / sizes[kept, None] - 1 / weights.sum()) * root_squares[rows]
         gaps *= np.sqrt(replicates.scales[kept, None])
         products = products + gaps @ gaps.T
     if not (total := np.trace(products)) > 0:
         return []
-    df, excess = total**2 / (products**2).sum(), total * weights.sum() ** 2 / (weights @ weights)
+    df, excess = total**2 / (products**2).sum(), total * effective_size(weights, survey.counts)
     if 1 - 2 * stdtr(df, stdtrit(replicates.df, 0.025) * np.sqrt(max(excess, 1.0))) >= _LEAST_COVERAGE:
         return []
     text = (
@@ -78,22 +78,22 @@ def replicate_notes(survey: Survey) -> list[Note]:
 
 
 def survey_notes(
-    frame: Frame, leverage: Leverage, beta: Array, case: Array | None, subgroups: Subgroups | None
+    weighting: Weighting, leverage: Leverage, beta: Array, case: Array | None, subgroups: Subgroups | None
 ) -> list[Note]:
     """Warn where a survey's Wald intervals, which are not corrected, would cover too seldom."""
     variance, d = leverage.variance.diagonal(axis1=1, axis2=2), beta.shape[2]
     satterthwaite = leverage.satterthwaite.diagonal().reshape(len(beta), -1)
     satterthwaite = satterthwaite if satterthwaite.shape[1] == d else satterthwaite[:, :: d + 1]
     df = (variance**2 / np.maximum(satterthwaite, 1e-12 * variance**2 + 1e-300)).clip(1, None)
-    design = degrees_of_freedom(frame.sample.study.survey)
+    design = degrees_of_freedom(weighting.sample.study.survey)
     few = too_few(df, np.array([design]) if subgroups is None else subgroups.df)
-    few = (few if leverage.unknown.shape == few.shape else few.any(axis=1, keepdims=True)) | leverage.unknown
+    few = (few if leverage.inestimable.shape == few.shape else few.any(axis=1, keepdims=True)) | leverage.inestimable
     texts = []
     if few.any():
-        least = 1 if leverage.unknown.any() else df.min() + 1
+        least = 1 if leverage.inestimable.any() else df.min() + 1
         texts.append(
-            f"Too few clusters bear the estimates under {_places(frame, few)} (in effect as few as {least:.0f}) for "
-            f"the design's {design:.0f} degrees of freedom, so their intervals are too narrow. A survey's are not "
+            f"Too few clusters bear the estimates under {_places(weighting, few)} (in effect as few as {least:.0f}) "
+            f"for the design's {design:.0f} degrees of freedom, so their intervals are too narrow. A survey's are not "
             "corrected. Merge rare arms or subgroups, or give groups= without weights= or strata= if the design allows."
         )
     if case is not None and case.shape[1] == 2:
@@ -101,7 +101,7 @@ def survey_notes(
         rare &= case[:, 0] > 0
         if rare.any():
             texts.append(
-                f"Under {_places(frame, rare)} there are in effect fewer than {_FEW_CASES} cases, or non-cases, so "
+                f"Under {_places(weighting, rare)} there are in effect fewer than {_FEW_CASES} cases, or non-cases, so "
                 "intervals may be too narrow. A survey's are not corrected. Merge rare arms or subgroups."
             )
-    return [Note.warning(SmallSampleWarning, text) for text in texts] + replicate_notes(frame.sample.study.survey)
+    return [Note.warning(SmallSampleWarning, text) for text in texts] + replicate_notes(weighting.sample.study.survey)

@@ -1,14 +1,15 @@
 """Intervals and tests with few clusters, rows or cases, against textbook intervals and naive matrices."""
 
 import io
+import tracemalloc
 import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from patsy import dmatrix
 from scipy import stats
-from scipy.linalg import fractional_matrix_power
 from scipy.special import expit
 from statsmodels.stats.proportion import confint_proportions_2indep, proportion_confint
 
@@ -40,10 +41,10 @@ def bell_mccaffrey(x, y, cluster, line):
     rest, columns = np.eye(len(x)) - x @ bread @ x.T, []
     for g in np.unique(cluster):
         own = cluster == g
-        columns.append(rest[:, own] @ fractional_matrix_power(rest[np.ix_(own, own)], -0.5) @ x[own] @ bread @ line)
-    columns = np.real(columns)
-    values = np.linalg.eigvalsh(columns @ columns.T)
-    return np.linalg.norm(columns @ y), values.sum() ** 2 / (values**2).sum()
+        values, vectors = np.linalg.eigh(rest[np.ix_(own, own)])
+        columns.append(rest[:, own] @ (vectors * values**-0.5 @ vectors.T @ x[own] @ (bread @ line)))
+    products = np.inner(columns, columns)
+    return np.linalg.norm(columns @ y), np.trace(products) ** 2 / (products**2).sum()
 
 
 @pytest.mark.parametrize(
@@ -129,6 +130,53 @@ def test_a_projection_on_clusters_gets_cr2():
     se, df = bell_mccaffrey(x, res.omega.to_numpy(), d.G.to_numpy(), np.array([0, 0, 1, 0]))
     # The outcome model is a logit, and the degrees of freedom of a projection are approximate.
     assert_allclose([res.bse.iloc[0], res.t_test(np.array([[1, 0]])).df_denom], [se, df], rtol=0.1)
+
+
+def sites(n, levels):
+    """Equal sites, each with half its rows treated, and measurements. Unequal clusters cut across sites and arms."""
+    rng, rows = np.random.default_rng(5), np.arange(n)
+    d = pd.DataFrame({"S": rows % levels, "A": rows // levels % 2, "x": rng.normal(size=n)})
+    y = d.A + d.x + rng.normal(size=n)
+    return d.assign(G=(rng.random(n) ** 2 * n / 4).astype(int), **{k: y + rng.normal(size=n) / 2 for k in THREE})
+
+
+@pytest.mark.parametrize("groups", [None, "G"])
+@pytest.mark.parametrize(
+    ("modifiers", "levels", "tolerance"), [("C(S)", 60, 1e-6), ("C(S) + x", 60, 0.02), ("C(S) * bs(x, df=3)", 6, 0.1)]
+)
+def test_wide_modifiers_get_bell_and_mccaffrey(modifiers, levels, tolerance, groups):
+    """CR2 is exact. So are the degrees of freedom, but for a projection."""
+    linear_model = pytest.importorskip("sklearn.linear_model")
+    d = sites(720, levels)
+    model = ProxyOutcomeCATE.from_formula(
+        "A ~ 1", d, proxies=THREE, modifiers=modifiers, groups=groups, support="continuous", anchor="W"
+    )
+    # With these nuisances the estimate is the least-squares regression of Ω.
+    res = model.fit(outcome_learner=linear_model.LinearRegression(), n_folds=1)
+    x, cluster = np.asarray(dmatrix(modifiers, d)), d.G.to_numpy() if groups else np.arange(len(d))
+    for row, found in res.predict(d).iloc[[1, 40]].iterrows():
+        line = np.r_[0 * x[row], x[row]]
+        se, df = bell_mccaffrey(np.c_[x, x * d[["A"]].to_numpy()], res.omega.to_numpy(), cluster, line)
+        if groups:
+            assert_allclose(found.se, se, rtol=1e-6)
+        assert_allclose(found.upper - found.estimate, se * stats.t.ppf(0.975, df), rtol=tolerance)
+
+
+@pytest.mark.filterwarnings("ignore::proxyci.ProxyCIWarning")
+@pytest.mark.parametrize("groups", [None, "G"])
+@pytest.mark.parametrize("modifiers", ["C(S)", "C(S) + x"])
+def test_memory_follows_the_influence_values(modifiers, groups):
+    d = sites(2400, 60)
+    d[THREE] = 1 * (d[THREE] > 0.5)
+    model = ProxyOutcomeCATE.from_formula("A ~ 1", d, proxies=THREE, modifiers=modifiers, outcome="~ A", groups=groups)
+    tracemalloc.start()
+    res = model.fit()
+    res.modification_test(), res.predict(d[:5])
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * (2 * 2 * 60 * len(d) * 8)
+    if modifiers == "C(S)":
+        assert_allclose(res.subgroups(), res.effects().xs("RD", level=-1))
 
 
 FITS = {
