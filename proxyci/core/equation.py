@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -69,33 +70,35 @@ class Equation(Estimand[Study, Nuisances, Estimate]):
         weights = np.ones(study.n) if response is None else response.weights
         weighted = np.nan_to_num(omega) * weights
 
-        def scores(beta: Array) -> Array:
-            return sum((line * self.phi(beta, study, level) for level, line in enumerate(weighted)), np.zeros(1))
+        def phi(beta: Array) -> Array:
+            return np.stack([self.phi(beta, study, level) for level in range(len(omega))], axis=1)
 
-        beta, inverse = _root(scores, share, sample.size, np.asarray(self.start(study), dtype=float))
-        slope = np.stack([inverse @ self.phi(beta, study, level) for level in range(len(omega))], axis=1)
-        return _Root(beta, inverse @ scores(beta), share, slope * (share * weights), group)
+        beta, inverse = _root(phi, weighted * share, sample.size, np.asarray(self.start(study), dtype=float))
+        by_level = np.tensordot(inverse, phi(beta), 1)
+        return _Root(beta, (by_level * weighted).sum(axis=1), share, by_level * (share * weights), group)
 
     def finish(self, stack: Stack[Study, Nuisances], estimate: Estimate) -> Estimate:
         return estimate
 
 
-def _root(scores: Callable[[Array], Array], share: Array, size: float, start: Array) -> tuple[Array, Array]:
-    """Return the root of the (P, n) scores' weighted mean, and the inverse of minus its Jacobian there."""
+def _root(phi: Callable[[Array], Array], weights: Array, size: float, start: Array) -> tuple[Array, Array]:
+    """Return the root of the (P, T, n) φ summed with (T, n) weights, and the inverse of minus its Jacobian there."""
     from scipy.optimize import root
 
     def mean(beta: Array) -> Array:
-        return scores(beta) @ share
+        return np.tensordot(phi(beta), weights, 2)
 
-    beta, steps = root(mean, start, method="hybr", options={"xtol": 1e-12}).x, None
-    try:
-        for _ in range(2):  # the first pass finds the standard errors, which no covariate's units can mislead
-            inverse = np.linalg.inv(-jacobian(mean, beta, steps))
-            steps = _CLOSE * np.sqrt((inverse @ scores(beta)) ** 2 @ share / size)
-        if (np.abs(inverse @ mean(beta)) <= steps).all():
+    def scaled(beta: Array, se: Array | None) -> tuple[Array, Array]:
+        """Return that inverse at a point, and roughly the standard errors. They free the search of any units."""
+        inverse = np.linalg.inv(-jacobian(mean, beta, None if se is None else _CLOSE * se))
+        return inverse, np.sqrt(np.tensordot(np.tensordot(inverse, phi(beta), 1) ** 2, np.abs(weights), 2) / size)
+
+    with suppress(np.linalg.LinAlgError):
+        inverse, se = scaled(start, scaled(start, None)[1])
+        beta = start + se * root(lambda z: inverse @ mean(start + se * z) / se, np.zeros(len(start)), tol=1e-12).x
+        inverse, there = scaled(beta, se)
+        if (np.abs(inverse @ mean(beta)) <= _CLOSE * np.minimum(se, there)).all():
             return beta, inverse
-    except np.linalg.LinAlgError:
-        pass
     raise ProxyCIError(
         "The estimating equation has no root that the data determine. In a small study the negative weights of a "
         "bridge can cause that. Use method='pooled', fewer terms, or another start."

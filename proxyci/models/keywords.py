@@ -112,7 +112,9 @@ def read_omega(study: ClassStudy, omega: Any) -> Array:
         values = _numbers(study, omega, "omega")
     else:
         parts = study.measures
-        frame = frame_by_row(study.origin, np.array([part.numbers() for part in parts]), [part.name for part in parts])
+        frame = frame_by_row(
+            study.origin, np.array([part.numbers() for part in parts]), [part.name for part in parts], expand=False
+        )
         index = frame.index
         try:
             given = omega(frame)

@@ -26,11 +26,10 @@ from proxyci.models import reach
 from proxyci.models.base import Model
 from proxyci.models.keywords import read_rule, read_seed, read_settings
 from proxyci.nuisance.missingness import fit_patterns
-from proxyci.numerics.arrays import effective_size
 from proxyci.numerics.parallel import numerics
 from proxyci.results import LatentClassResults
 from proxyci.results.latent import refuse_truth
-from proxyci.study import ClassStudy
+from proxyci.study import ClassStudy, Sample
 
 _PLAIN = Settings(penalty=0.0, adaptive=False)
 
@@ -156,15 +155,15 @@ class LatentClassModel(Model[ClassStudy]):
         return results
 
     def _fit(self, settings: Settings, seed: int) -> LatentClassResults:
-        study = self._study
-        weights = np.ones(study.n) if study.survey.weights is None else study.survey.weights
+        study, sample = self._study, Sample.of(self._study)
         with numerics():
-            fit, likelihood = fit_law(study, weights, self._rule, settings, seed)
+            fit, likelihood = fit_law(study, sample.weights, self._rule, settings, seed, sample.counts)
             names = [proxy.name for proxy in study.proxies]
-            notes = [*fit.notes, *shape_notes(likelihood.bare, fit.law.theta, effective_size(weights), names)]
+            notes = [*fit.notes, *shape_notes(likelihood.bare, fit.law.theta, sample.size, names)]
             if len(fit.shares) > 1:
-                given = likelihood, fit.law.theta, np.zeros(study.n, dtype=int), fit_patterns(study, likelihood)
-                notes += check_rank(*given, effective_size(weights), projected=False)[1] + hui_walter_notes(study)
+                patterns = fit_patterns(study, likelihood, sample.counts)
+                given = likelihood, fit.law.theta, np.zeros(study.n, dtype=int), patterns, sample.size
+                notes += check_rank(*given, projected=False)[1] + hui_walter_notes(study)
         return LatentClassResults(self, fit, (self._rule, settings, seed), [*study.notes, *notes])
 
     @strict

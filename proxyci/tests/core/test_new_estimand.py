@@ -89,24 +89,25 @@ def test_read_off_the_law_it_is_the_latent_class_regression():
     assert_allclose(errors(found), np.ravel(expected.bse), rtol=5e-3)
 
 
-def assert_influence_is_the_derivative(estimate, data, study, within):
-    """Compare, in standard errors, with the estimate's own derivative in the rows' weights."""
+def distance_from_the_derivative(estimate, data, study):
+    """Compare the influence values, in standard errors, with the estimate's own derivative in the rows' weights."""
     found, direction = estimate(data), np.random.default_rng(1).normal(size=len(data))
     ends = [estimate(data.assign(w=data.w * (1 + step * direction))).beta for step in (0.01, -0.01)]
     moved = (data.w * direction).to_numpy()[study.origin.kept] / data.w.sum()
-    assert (np.abs(found.influence @ moved - (ends[0] - ends[1]) / 0.02) < within * errors(found)).all()
+    return (np.abs(found.influence @ moved - (ends[0] - ends[1]) / 0.02) / errors(found)).max()
 
 
 @pytest.mark.parametrize("method", METHODS)
 def test_the_stacked_influence_is_the_estimates_derivative(method):
     data, keywords = draw(8000), {"weights": "w"} | ({"validation": "chart"} if method == "validated" else {})
     study = model(data, **keywords)._study
-    assert_influence_is_the_derivative(lambda d: fit(d, method, keywords), data, study, 0.05)
+    assert distance_from_the_derivative(lambda d: fit(d, method, keywords), data, study) < 0.05
 
 
-def test_without_the_stack_the_pooled_error_would_be_too_small():
-    data = draw(8000)
-    assert errors(fit(data, "pooled", cov_type="influence"))[0] < 0.8 * errors(fit(data, "pooled"))[0]
+def test_without_the_stack_the_pooled_influence_would_be_wrong():
+    data, keywords = draw(8000), {"weights": "w"}
+    study = model(data, **keywords)._study
+    assert distance_from_the_derivative(lambda d: fit(d, "pooled", keywords, cov_type="influence"), data, study) > 0.25
 
 
 def test_rows_that_lack_an_observed_outcome_are_weighted_for():
@@ -116,7 +117,7 @@ def test_rows_that_lack_an_observed_outcome_are_weighted_for():
     def study(d):
         return ObservedOutcomeATE.from_formula("old ~ dose", d, outcome="seen ~ old + dose", weights="w")._study
 
-    assert_influence_is_the_derivative(lambda d: solve(study(d), methods.AIPW), data, study(data), 0.02)
+    assert distance_from_the_derivative(lambda d: solve(study(d), methods.AIPW), data, study(data)) < 0.02
 
 
 @pytest.mark.parametrize(
@@ -140,9 +141,9 @@ def test_missing_proxies_and_folds_are_served():
 
 def test_a_covariates_units_do_not_matter():
     data = draw(3000)
-    found, scaled = fit(data, "efficient"), fit(data.assign(dose=data.dose * 1e5), "efficient")
-    assert_allclose(scaled.beta * [1, 1e5, 1], found.beta, rtol=1e-5)
-    assert_allclose(errors(scaled) * [1, 1e5, 1], errors(found), rtol=1e-4)
+    found, scaled = fit(data, "efficient"), fit(data.assign(dose=data.dose * 1e7), "efficient")
+    assert_allclose(scaled.beta * [1, 1e7, 1], found.beta, rtol=1e-5)
+    assert_allclose(errors(scaled) * [1, 1e7, 1], errors(found), rtol=1e-4)
 
 
 def test_an_equation_without_a_root_is_refused():
