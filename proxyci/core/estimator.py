@@ -19,9 +19,10 @@ from proxyci.study import Sample
 from proxyci.study.studies import S
 
 
-def mean_of_splits(arrays: list[Array]) -> Array:
-    """Average over the splits into folds, with no copy if there is one."""
-    return arrays[0] if len(arrays) == 1 else np.mean(arrays, axis=0)
+def by_study_row(splits: list[Array], place: Array | slice) -> Array:
+    """Average values over the splits into folds, and give each of the study's rows those of its ``place``."""
+    values = splits[0] if len(splits) == 1 else np.mean(splits, axis=0)
+    return values if isinstance(place, slice) else values.take(place, axis=-1)
 
 
 def estimate_on(
@@ -42,15 +43,15 @@ def estimate_on(
     betas, spreads, omegas, total = [], [], [], np.zeros(1)
     for split in splits:
         found = estimand.reported(sample, law, partial(linearise, stack, split, options))
-        influence, external = found.errors[0][:, place], found.errors[1] @ found.errors[1].T
+        influence, external = by_study_row([found.errors[0]], place), found.errors[1] @ found.errors[1].T
         betas.append(found.beta)
         omegas += [] if found.omega is None else [found.omega]
         spreads.append(covariance(influence, survey, finite=True) + external)
         total = influence if len(splits) == 1 else total + influence / len(splits)
-    beta = mean_of_splits(betas)
+    beta = np.mean(betas, axis=0)
     # Each split's distance from their mean adds to its variance (Chernozhukov and others, 2018).
     gaps = (np.array(betas) - beta).reshape(len(betas), -1)
-    spread, draws = mean_of_splits(spreads) + gaps.T @ gaps / len(gaps), None
+    spread, draws = np.mean(spreads, axis=0) + gaps.T @ gaps / len(gaps), None
     if not (np.isfinite(beta).all() and np.isfinite(spread).all()):
         raise ProxyCIError(
             "The estimate or its variance is not finite. Look for extreme values in the outcome, the proxies "
@@ -74,7 +75,7 @@ def estimate_on(
         covariance=spread,
         df=degrees_of_freedom(survey),
         influence=total,
-        omega=mean_of_splits(omegas)[:, place] if omegas else None,
+        omega=by_study_row(omegas, place) if omegas else None,
         draws=draws,
         n_unbridged=0 if response is None else sample.count(~response.observed),
         notes=tuple(notes),

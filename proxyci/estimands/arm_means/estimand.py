@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from proxyci.core.estimand import Estimand, Estimate, Linearised, Solution, Stack
-from proxyci.core.estimator import mean_of_splits
+from proxyci.core.estimator import by_study_row
 from proxyci.core.law import HiddenLaw, Response
 from proxyci.estimands.arm_means.calibration import calibration_notes
 from proxyci.estimands.arm_means.equation import ArmNuisances, ArmOptions, importance, inverse_propensity, solve
@@ -171,7 +171,7 @@ class ArmMeans(Estimand[EffectStudy, ArmNuisances, ArmEstimate]):
         )
         return ArmEstimate(
             **vars(replace(estimate, covariance=covariance, notes=(*estimate.notes, *notes))),
-            propensity=mean_of_splits([split.propensity for split in stack.splits])[:, stack.place],
+            propensity=by_study_row([split.propensity for split in stack.splits], stack.place),
             correction=correction,
             subgroups=subgroups,
         )
