@@ -12,7 +12,7 @@ from typing import Any
 from proxyci.design.accuracy import differs_by_arm, read_accuracy
 from proxyci.design.builder import Builder
 from proxyci.design.censoring import allow_for_limits
-from proxyci.design.copies import check_distinct, check_not_covariates
+from proxyci.design.copies import check_distinct
 from proxyci.design.dependence import read_dependence
 from proxyci.design.derived import check_not_derived
 from proxyci.design.extremes import bin_extremes
@@ -39,7 +39,7 @@ from proxyci.exceptions import Note, check_choice
 from proxyci.formulas.syntax import Formula, parse, parse_right
 from proxyci.frames.scope import Scope
 from proxyci.frames.source import Source
-from proxyci.study import Anchor, ClassStudy, HiddenStudy, ObservedStudy, Proxy, Reading, Trait, Variable
+from proxyci.study import Anchor, ClassStudy, HiddenStudy, ObservedStudy, Proxy, Reading, Trait
 from proxyci.study.studies import C
 
 Known = Mapping[str, Reading]
@@ -70,12 +70,8 @@ def _finish(
     check_trait(study)
     study = builder.settle(study)
     study = allow_for_limits(bin_extremes(study, known, builder.notes), known, builder.notes)
-    check_not_covariates(study, "proxy")
-    check_not_covariates(study, "validation column", [] if study.validation is None else [study.validation.outcome])
     check_enough(study)
-    treatment = study.treatment
-    arms = None if treatment is None else Variable(treatment.name, treatment.arm, treatment.levels)
-    builder.notes += check_distinct(study.proxies, arms) + check_not_derived(study)
+    builder.notes += check_distinct(study) + check_not_derived(study)
     builder.notes += check_linked(study) + filled_skip_notes(study) + direction_notes(study)
     return builder.finish(study)
 
@@ -241,6 +237,4 @@ def observed_study(
         survey=builder.survey,
         origin=builder.origin,
     )
-    study = builder.settle(study)
-    check_not_covariates(study, "outcome")
-    return builder.finish(study)
+    return builder.finish(builder.settle(study))

@@ -173,7 +173,7 @@ class Builder:
         )
         values = np.full(len(rows), np.nan) if column.levels is None else np.full(len(rows), -1, column.values.dtype)
         values[rows] = column.values
-        return replace(column, values=values, missing=~rows)
+        return replace(column, values=values, missing=~rows, counts=self.selection.counts)
 
     def arms(self, formula: Formula, reference: Any) -> Arms:
         """Code the left side of the treatment model."""

@@ -1,7 +1,7 @@
 """Measurements whose values pile up at a limit of detection.
 
-The rows beyond a limit share one recorded value: the limit itself, or a stand-in such as half of it or zero. A stand-in
-lies apart from the other values, and the limit is then taken to be where these begin.
+The rows beyond a limit share one recorded value: the limit itself, or a substitute such as half of it or zero. A
+substitute lies apart from the other values, and the limit is then taken to be where these begin.
 """
 
 from __future__ import annotations
@@ -13,11 +13,13 @@ import numpy as np
 from scipy.special import gammainc, ndtr, ndtri
 
 from proxyci.exceptions import InputWarning, Note, ProxyCIError
+from proxyci.frames.columns import Column
 from proxyci.frames.limits import FEW_VALUES
 from proxyci.frames.missing_codes import check_numbers
-from proxyci.numerics.ranks import midranks, normal_scores, unit_scaled
+from proxyci.numerics.ranks import midranks, normal_scores, quantiles, unit_scaled
 from proxyci.numerics.types import Array
-from proxyci.study import Limit, Proxy, Reading, Variable
+from proxyci.study import ClassStudy, Limit, Proxy, Reading, Variable
+from proxyci.study.counts import correlations, count, counts_of, moments, value_counts
 from proxyci.study.levels import listing, rows_text
 from proxyci.study.studies import C
 
@@ -26,7 +28,7 @@ _LEAST_SHARE, _DRAWN = 0.005, 10_000
 _EXCESS, _LEVEL = 1.5, 1e-3
 """A pile has clearly more than so many times the rows that its neighbours lead one to expect, at this level."""
 _APART = 12
-"""A stand-in lies farther from the other values than so many times the distance between two of their rows."""
+"""A substituted value lies farther from the other values than so many times the distance between two of their rows."""
 _CLEAR = 3.5
 _ALONE = 10
 """A pile amid other values has so many times the rows of any of them, which no preferred digit has."""
@@ -57,39 +59,45 @@ def _is_pile(counts: Array) -> bool:
     return bool(unlikely and counts[0] >= _LEAST_SHARE * counts.sum())
 
 
-def _thins_out(rest: Array, scores: Array, step: float) -> bool:
-    """Tell whether sorted values grow sparse toward the first, as a tail does. At a limit they break off."""
-    return any(
-        (rest[k] - rest[0] - step) / (scores[k] - scores[0])
-        > most * (rest[end] - rest[k] + step) / (scores[end] - scores[k])
-        for k, most in _THINNING.items()
-        if (end := min(11 * k, len(rest) // 2)) > 3 * k
-    )
+def _order_statistics(points: Array, counts: Array, ranks: list[int]) -> tuple[Array, Array]:
+    """Return the values and the normal scores at some ranks, from 0, among the observations past the first point."""
+    positions = counts[0] + np.array(ranks)
+    return points[np.searchsorted(np.cumsum(counts), positions, "right")], ndtri((positions + 0.5) / counts.sum())
 
 
-def _lies_within(values: Array, others: Sequence[Variable]) -> bool:
+def _thins_out(points: Array, counts: Array, step: float) -> bool:
+    """Tell whether the values past the first grow sparse toward it, as a tail does. At a limit they break off."""
+    for k, most in _THINNING.items():
+        if (end := min(11 * k, counts[1:].sum() // 2)) > 3 * k:
+            (outer, inner), (outer_z, inner_z) = np.diff(_order_statistics(points, counts, [0, k, end]))
+            if (outer - step) / outer_z > most * (inner + step) / inner_z:
+                return True
+    return False
+
+
+def _lies_within(values: Array, others: Sequence[Variable], counts: Array | None) -> bool:
     """Tell whether the other proxies put the rows at the least of some values clearly above those just beyond it."""
     pile, score = values == np.nanmin(values), np.zeros(len(values))
     rest = ~np.isnan(values) & ~pile
-    ranks = normal_scores(values[rest])
+    ranks = normal_scores(values[rest], weights := counts_of(counts, rest))
     for other in others:
-        own = np.nan_to_num(normal_scores(other.numbers()))
-        score += own * (own[rest] @ ranks)
-    sides = score[pile], score[rest][ranks <= np.quantile(ranks, 0.2)]
-    return bool(sides[0].mean() - sides[1].mean() > _CLEAR * np.sqrt(sum(side.var() / len(side) for side in sides)))
+        own = np.nan_to_num(normal_scores(other.numbers(), counts))
+        score += own * np.average(own[rest] * ranks, weights=weights)
+    rest[rest] = ranks <= quantiles(ranks, np.array([0.2]), weights)
+    means, variances = np.transpose([moments(score[side], counts_of(counts, side)) for side in (pile, rest)])
+    return bool(means[0] - means[1] > _CLEAR * np.sqrt(np.sum(variances / [count(pile, counts), count(rest, counts)])))
 
 
 def _floor(points: Array, counts: Array) -> Limit | None:
     """Describe the pile at the first of some rising values, unless the others are a whole law by themselves."""
-    rest, share, steps = np.repeat(points[1:], counts[1:]), counts[0] / counts.sum(), np.diff(points[1:])[:_NEIGHBOURS]
-    scores = ndtri((counts[0] + np.arange(len(rest)) + 0.5) / counts.sum())
+    share, steps = counts[0] / counts.sum(), np.diff(points[1:])[:_NEIGHBOURS]
     gap, step = points[1] - points[0], steps.min()
     apart = gap > max(1.5 * steps.max(), _APART * steps.sum() / counts[1 : 1 + len(steps)].sum())
-    if (apart or points[0] == 0) and _thins_out(rest, scores, step):
+    if (apart or points[0] == 0) and _thins_out(points, counts, step):
         return None
     limit = points[1] - step / 2 if apart else points[0] + min(gap, step) / 2  # half a step allows for rounding
-    half, z = len(rest) // 2, ndtri(share)
-    sd = (rest[half] - limit) / (scores[half] - z)
+    ((median,), (score,)), z = _order_statistics(points, counts, [counts[1:].sum() // 2]), ndtri(share)
+    sd = (median - limit) / (score - z)
     return float(points[0]), float(limit), float(limit - sd * (z + np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi) / share))
 
 
@@ -112,21 +120,23 @@ def _inner_pile(name: str, points: Array, counts: Array, censored: bool) -> list
     return [Note.warning(InputWarning, text)]
 
 
-def _find_limits(part: Variable, others: Sequence[Variable]) -> tuple[Variable, list[str], list[Note]]:
+def _find_limits(
+    part: Variable, others: Sequence[Variable], counts: Array | None
+) -> tuple[Variable, list[str], list[Note]]:
     """Give a column its limits and a phrase for each, and name any other pile."""
-    if not _may_pile(part.values):
+    if counts is None and not _may_pile(part.values):
         return part, [], []
-    points, counts = np.unique(part.values[part.observed], return_counts=True)
+    points, frequencies = value_counts(part.values, counts)
     if len(points) <= FEW_VALUES:
         return part, [], []
     found: dict[int, Limit] = {}
     phrases, notes = [], []
     for sign, end, beyond in ((1, "lowest", "below"), (-1, "highest", "above")):
-        own, rows = sign * points[::sign], counts[::sign]
+        own, rows = sign * points[::sign], frequencies[::sign]
         if not _is_pile(rows):
             continue
-        pile = f"a pile of {_rows_at(sign * own[0], rows[0], int(counts.sum()))}, its {end} value"
-        if (limit := _floor(own, rows)) is None or _lies_within(sign * part.values, others):
+        pile = f"a pile of {_rows_at(sign * own[0], rows[0], rows.sum())}, its {end} value"
+        if (limit := _floor(own, rows)) is None or _lies_within(sign * part.values, others, counts):
             why = "the other proxies are not extreme in those rows" if limit else "its other values thin out toward it"
             text = (
                 f"The proxy {part.name!r} has {pile}. That is used as a number, since {why}. If it is a code for a "
@@ -136,28 +146,34 @@ def _find_limits(part: Variable, others: Sequence[Variable]) -> tuple[Variable, 
             continue
         found[sign] = sign * limit[0], sign * limit[1], sign * limit[2]
         phrases.append(f"{pile}, as a limit of detection leaves of values {beyond} {found[sign][1] + 0.0:.3g}")
-    notes += _inner_pile(part.name, points, counts, bool(found))
+    notes += _inner_pile(part.name, points, frequencies, bool(found))
     return replace(part, floor=found.get(1), ceiling=found.get(-1)), phrases, notes
 
 
-def _lognormal(part: Variable, others: Sequence[Variable]) -> Variable | None:
+def _lognormal(part: Variable, others: Sequence[Variable], counts: Array | None) -> Variable | None:
     """Give a marker the means that a log-normal law has beyond its limits, if its logarithm is what is linear.
 
     A normal law would put such a concentration's censored values far below zero.
     """
-    rows, sides = np.flatnonzero(part.observed & (part.sides() == 0)), part.sides()[part.observed]
+    rows = part.observed & (part.sides() == 0)
     if (values := part.values[rows]).min() <= 0 or (part.floor and part.floor[0] < 0):
         return None
-    scores = ndtri((np.sum(sides < 0) + midranks(values)) / len(sides))
-    plain, logged = (1 - np.corrcoef(own, scores)[0, 1] ** 2 for own in (unit_scaled(values), np.log(values)))
+    weights = counts_of(counts, rows)
+    scores = ndtri((count(part.sides() < 0, counts) + midranks(values, weights)) / count(part.observed, counts))
+    plain, logged = (
+        1 - correlations(np.array([own, scores]), weights)[0, 1] ** 2 for own in (unit_scaled(values), np.log(values))
+    )
     links = [(0.0, 0.0)]
     for other in others:
-        if (both := other.observed[rows]).sum() > _NEIGHBOURS and np.ptp(theirs := other.numbers()[rows][both]):
-            pairs = unit_scaled(np.array([values[both], theirs])), (np.log(values[both]), normal_scores(theirs))
-            links.append((abs(np.corrcoef(*pairs[0])[0, 1]), abs(np.corrcoef(*pairs[1])[0, 1])))
+        if count(both := other.observed[rows], weights) > _NEIGHBOURS and np.ptp(theirs := other.numbers()[rows][both]):
+            own, paired = values[both], counts_of(weights, both)
+            matrix = correlations(
+                unit_scaled(np.array([own, theirs, np.log(own), normal_scores(theirs, paired)])), paired
+            )
+            links.append((abs(matrix[0, 1]), abs(matrix[2, 3])))
     if plain < max(_SKEWED, 2 * logged) or np.subtract(*np.max(links, axis=0)) > 0:
         return None
-    sd, centre = np.polyfit(scores, np.log(values), 1)
+    sd, centre = np.polyfit(scores, np.log(values), 1, w=None if weights is None else np.sqrt(weights))
 
     def filled(limit: Limit | None, side: int) -> Limit | None:
         z = -side * (np.log(limit[1]) - centre) / sd if limit else 0.0
@@ -167,15 +183,15 @@ def _lognormal(part: Variable, others: Sequence[Variable]) -> Variable | None:
 
 
 def _law_for(
-    proxy: Proxy, others: Sequence[Variable], known: Mapping[str, Reading], trait: bool, anchor: bool
+    study: ClassStudy, proxy: Proxy, others: Sequence[Variable], known: Mapping[str, Reading], anchor: bool
 ) -> tuple[Proxy, str]:
     """Choose the law of a measurement with limits, and say which it is. In bins, a pile is a level of its own."""
     parts, readings = proxy.parts, known.values()
     binned = replace(proxy, family=next(family for family in readings if family.binned))
     in_bins = f"so {proxy.name!r} is binned, with the censored values in the end bin."
-    if not trait:
+    if study.trait is None:
         return binned, f"No normal law within classes gives that, {in_bins}"
-    if len(parts) == 1 and (skewed := _lognormal(parts[0], others)):
+    if len(parts) == 1 and (skewed := _lognormal(parts[0], others, study.survey.counts)):
         if not anchor:
             return binned, f"It is too skewed for a censored normal law, {in_bins}"
         means = " or ".join(f"{limit[2]:.3g}" for limit in (skewed.floor, skewed.ceiling) if limit)
@@ -208,18 +224,18 @@ def allow_for_limits(study: C, known: Mapping[str, Reading], notes: list[Note]) 
         others = [part for other in study.proxies if other is not proxy for part in other.parts if part.directed]
         for part in proxy.parts:
             if part.levels is None and family.censors:
-                part, phrases, piles = _find_limits(part, others)
+                part, phrases, piles = _find_limits(part, others, study.survey.counts)
                 findings += [f"The proxy {part.name!r} has {', and '.join(phrases)}."] * bool(phrases)
                 notes += piles * (family.continuous and warn)
             if part.levels is None:
                 plain = np.where(part.sides() == 0, part.values, np.nan) if part.censored else part.values
-                check_numbers(part.name, plain, "The proxy", notes)
+                check_numbers(Column(part.name, plain, counts=study.survey.counts), "The proxy", notes)
             parts.append(part)
         if findings and not family.continuous:
             notes.append(Note(" ".join([*findings, "Its bins allow for that."])))
         elif findings:
             anchor = study.anchored and study.anchor.proxy == k and warn
-            proxies[k], law = _law_for(replace(proxy, parts=tuple(parts)), others, known, bool(study.trait), anchor)
+            proxies[k], law = _law_for(study, replace(proxy, parts=tuple(parts)), others, known, anchor)
             literal = f"If the piled values are real, pass families={{{parts[0].name!r}: 'uncensored'}}."
             text = " ".join([*findings, law, literal])
             notes.append(Note.warning(InputWarning, text) if warn else Note(text))

@@ -13,8 +13,9 @@ from proxyci.exceptions import InputWarning, Note, ProxyCIError
 from proxyci.frames.limits import FEW_VALUES
 from proxyci.numerics.arrays import groups, normalise
 from proxyci.numerics.ranks import unit_scaled
-from proxyci.numerics.types import Array
+from proxyci.numerics.types import Array, Rows
 from proxyci.study import ClassStudy, Variable
+from proxyci.study.counts import correlations, moments
 from proxyci.study.levels import listing, rows_text
 
 _HEAD, _SAMPLE = 512, 10_000
@@ -25,67 +26,91 @@ _UNEXPLAINED = 0.01
 _NEAR, _NEAR_ROWS = 0.6, 20
 """What is close to a step, in SDs of the score within a level, and the rows that must lie so close on each side."""
 _UNLIKELY, _CERTAIN = 5.0, 15.0
-"""Minus the log of the chance that a perfect test would look so, from which it is warned of, and refused."""
+"""The evidence from which a derivation is warned of, and refused."""
 
 
-class Finding(NamedTuple):
-    """A column, the mask of those that it is computed from, how, and in how many rows."""
+class Derivation(NamedTuple):
+    """A column, the mask of those that it is computed from, how, and in how many observations.
+
+    ``evidence`` is minus the log of the probability that a perfect test would look so.
+    """
 
     column: int
     sources: Array
     how: str
-    rows: int
-    surprise: float = np.inf
+    nobs: int
+    evidence: float = np.inf
 
 
-def _relations(values: Array) -> tuple[Array, Array]:
-    """Return the complete rows of (K, n) columns, and the projection on the combinations that are constant there."""
-    complete = unit_scaled(values[:, ~np.isnan(values).any(axis=0)])
-    if complete.shape[1] < len(values) + _SPARE_ROWS or not np.ptp(complete, axis=1).all():
-        return complete, np.zeros((len(values),) * 2)
-    sizes, vectors = np.linalg.eigh(np.corrcoef(complete))
-    return complete, (vectors * (sizes < 1e-10)) @ vectors.T
+class Responses(NamedTuple):
+    """(K, n) values of the proxies, and the number of observations in each row."""
+
+    values: Array
+    counts: Array
+
+    @property
+    def nobs(self) -> int:
+        """The number of observations."""
+        return int(self.counts.sum())
+
+    @property
+    def varies(self) -> bool:
+        """Whether no column is constant."""
+        return bool(np.ptp(self.values, axis=1).all())
+
+    def complete(self, columns: Rows = slice(None)) -> Responses:
+        """Keep some columns, free of their units, and the rows that have them all."""
+        rows = ~np.isnan(values := self.values[columns]).any(axis=0)
+        return Responses(unit_scaled(values.compress(rows, axis=1)), self.counts[rows])
 
 
-def _may_be_linear(sample: Array) -> bool:
+def _relations(complete: Responses) -> Array:
+    """Return the projection on the combinations of columns that are constant."""
+    if complete.nobs < len(complete.values) + _SPARE_ROWS or not complete.varies:
+        return np.zeros((len(complete.values),) * 2)
+    sizes, vectors = np.linalg.eigh(correlations(*complete))
+    return (vectors * (sizes < 1e-10)) @ vectors.T
+
+
+def _may_be_linear(sample: Responses) -> bool:
     """Tell whether some rows leave it open that a column is a weighted sum of others, up to rounding."""
-    complete = unit_scaled(sample[:, ~np.isnan(sample).any(axis=0)])
-    if complete.shape[1] < _HEAD or not np.ptp(complete, axis=1).all():
+    if (complete := sample.complete()).nobs < _HEAD or not complete.varies:
         return True
-    return bool(np.linalg.eigvalsh(np.corrcoef(complete))[0] < 2 * _UNEXPLAINED)
+    return bool(np.linalg.eigvalsh(correlations(*complete))[0] < 2 * _UNEXPLAINED)
 
 
-def _linear(values: Array) -> Finding | None:
+def _linear(responses: Responses) -> Derivation | None:
     """Find a weighted sum. It varies more than its terms, so it has the greatest weight once all are standardised."""
-    relations = _relations(values)[1]
+    relations = _relations(responses.complete())
     total = int(relations.diagonal().argmax())
     if (involved := np.abs(relations[total]) > 1e-4).sum() < 3:
         return None
-    complete, relations = _relations(values[involved])
-    # Any relation of so many terms fits that many kinds of row, so only the other rows are evidence.
-    kinds = np.sort(np.bincount(groups(complete, complete.shape[1])[1]))
-    if not relations.any() or kinds[: -len(complete)].sum() < _NEAR_ROWS // 2:
+    values, counts = complete = responses.complete(involved)
+    # Any relation of so many terms fits that many patterns, so only the other rows are evidence.
+    patterns = np.sort(np.bincount(groups(values, len(counts))[1], counts))
+    if not _relations(complete).any() or patterns[: -len(values)].sum() < _NEAR_ROWS // 2:
         return None
     involved[total] = False
-    return Finding(total, involved, "a sum, a mean or another linear function", complete.shape[1])
+    return Derivation(total, involved, "a sum, a mean or another linear function", complete.nobs)
 
 
-def _rounded(values: Array) -> Finding | None:
+def _rounded(responses: Responses) -> Derivation | None:
     """Find a weighted sum that was rounded: in every row, the others give it to within half a step."""
-    complete, relations = _relations(values)
-    if relations.any() or complete.shape[1] < 2 * len(values) + _SPARE_ROWS or not np.ptp(complete, axis=1).all():
+    values, counts = complete = responses.complete()
+    if (nobs := complete.nobs) < 2 * len(values) + _SPARE_ROWS or not complete.varies or _relations(complete).any():
         return None
-    precision, rows = np.linalg.inv(np.corrcoef(complete)), complete.shape[1]
+    precision = np.linalg.inv(correlations(values, counts))
     total, left = int(precision.diagonal().argmax()), 1 / precision.diagonal().max()
-    if left > _UNEXPLAINED or len(points := np.unique(complete[total])) <= FEW_VALUES:
+    if left > _UNEXPLAINED or len(points := np.unique(values[total])) <= FEW_VALUES:
         return None
-    standard = (complete - complete.mean(axis=1, keepdims=True)) / complete.std(axis=1, keepdims=True)
-    farthest = np.abs(precision[total] @ standard).max() * left * complete[total].std()
-    if farthest > np.diff(points).min() * (0.5 + 3 * np.sqrt(len(values) / rows)):  # the fit has errors too
+    means, variances = moments(values, counts)
+    residuals = (precision[total] / np.sqrt(variances)) @ (values - means[:, None]) * left * np.sqrt(variances[total])
+    # The fit has errors too.
+    if np.abs(residuals).max() > np.diff(points).min() * (0.5 + 3 * np.sqrt(len(values) / nobs)):
         return None
-    sources = precision[total] ** 2 * left / precision.diagonal() > 25 / rows
+    sources = precision[total] ** 2 * left / precision.diagonal() > 25 / nobs
     sources[total] = False
-    return Finding(total, sources, "a rounded sum or mean", rows) if sources.sum() > 1 else None
+    return Derivation(total, sources, "a rounded sum or mean", nobs) if sources.sum() > 1 else None
 
 
 def _scores(values: Array) -> Iterator[Array]:
@@ -98,37 +123,40 @@ def _scores(values: Array) -> Iterator[Array]:
     yield from (np.fmax.reduce(values), np.fmin.reduce(values))
 
 
-def _follows(column: Array, score: Array) -> tuple[Array, Array] | None:
-    """If a column is a monotone function of a score, return both in the score's order."""
-    both = ~np.isnan(column + score)
-    order = np.argsort(score[both])
-    column, score = column[both][order], score[both][order]
+def _monotone_order(column: Array, score: Array) -> Array | None:
+    """If a column is a monotone function of a score, return the rows that have both, in the score's order."""
+    rows = np.flatnonzero(~np.isnan(column + score))
+    rows = rows[np.argsort(score[rows])]
+    column, score = column[rows], score[rows]
     moves = np.diff(score) > 1e-9 * np.abs(score).max(initial=0.0)
     steps = np.diff(column)
     steps[np.abs(steps) <= 1e-6 * np.abs(column).max(initial=0.0)] = 0.0
-    return None if steps[~moves].any() or not ((steps >= 0).all() or (steps <= 0).all()) else (column, score)
+    return None if steps[~moves].any() or not ((steps >= 0).all() or (steps <= 0).all()) else rows
 
 
-def _is_sharp(column: Array, score: Array) -> bool:
+def _is_sharp(column: Array, score: Array, counts: Array) -> bool:
     """Tell whether many rows lie close to both sides of the column's steps. A perfect test leaves a gap there."""
-    if len(column) < 2 * _SPARE_ROWS:
+    if counts.sum() < 2 * _SPARE_ROWS:
         return False
-    level, steps = np.unique(column, return_inverse=True)[1], np.flatnonzero(np.diff(column))
-    counts, score = np.bincount(level), unit_scaled(score)
-    within = (score - (np.bincount(level, score) / counts)[level]).std()
-    if len(counts) > FEW_VALUES or within <= 1e-9 * score.std():
-        return bool(np.sort(counts)[:-2].sum() >= _NEAR_ROWS)
-    below = steps + 1 - np.searchsorted(score, score[steps + 1] - _NEAR * within)
-    above = np.searchsorted(score, score[steps] + _NEAR * within, "right") - steps - 1
+    level, starts = np.unique(column, return_inverse=True)[1], np.flatnonzero(np.diff(column)) + 1
+    sizes, score = np.bincount(level, counts), unit_scaled(score)
+    within = np.sqrt(moments(score - (np.bincount(level, score * counts) / sizes)[level], counts)[1])
+    if len(sizes) > FEW_VALUES or within <= 1e-9 * np.sqrt(moments(score, counts)[1]):
+        return bool(np.sort(sizes)[:-2].sum() >= _NEAR_ROWS)
+    before = np.append(0, np.cumsum(counts))
+    below = before[starts] - before[np.searchsorted(score, score[starts] - _NEAR * within)]
+    above = before[np.searchsorted(score, score[starts - 1] + _NEAR * within, "right")] - before[starts]
     return bool(np.minimum(below, above).clip(0).sum() >= _NEAR_ROWS)
 
 
-def _rows_scored(column: Array, items: Array) -> int:
-    """Count the rows that show a column to be a monotone function of a score of (m, n) items, and of no one item."""
+def _count_scored(column: Array, items: Array, counts: Array) -> int:
+    """Count the observations that show a column to be a monotone function of a score of items, and of no one item."""
     for score in _scores(items):
-        found = _follows(column, score)
-        if found and _is_sharp(*found) and not any(_follows(column, item) for item in items):
-            return len(found[0])
+        rows = _monotone_order(column, score)
+        if rows is None or not _is_sharp(column[rows], score[rows], counts[rows]):
+            continue
+        if all(_monotone_order(column, item) is None for item in items):
+            return int(counts[rows].sum())
     return 0
 
 
@@ -138,92 +166,100 @@ def _aligned(items: Array, weights: Array) -> Array:
     return np.where((weights * weights.sum() < 0)[:, None], ends[:, None] - items, items)
 
 
-def _scored(sample: Array, values: Callable[[], Array]) -> Finding | None:
+def _scored(sample: Responses, whole: Callable[[], Responses]) -> Derivation | None:
     """Find a monotone function of some columns' score. A regression on them says which, and which are reversed."""
-    known, scaled = ~np.isnan(sample), unit_scaled(sample)
-    centred = np.nan_to_num(scaled - (np.nansum(scaled, axis=1) / np.maximum(known.sum(axis=1), 1))[:, None])
-    centred /= np.sqrt((centred**2).sum(axis=1, keepdims=True)) + 1e-300
-    precision = np.linalg.inv(centred @ centred.T + 1e-8 * np.eye(len(sample)))
+    known, scaled, size = ~np.isnan(sample.values), unit_scaled(sample.values), len(sample.values)
+    scaled[~known] = 0.0
+    means = scaled @ sample.counts / np.maximum(known @ sample.counts, 1)
+    centred = (scaled - means[:, None]) * known
+    products = (centred * sample.counts) @ centred.T
+    lengths = np.sqrt(products.diagonal()) + 1e-300
+    precision = np.linalg.inv(products / lengths / lengths[:, None] + 1e-8 * np.eye(size))
     for k in np.argsort(-precision.diagonal(), kind="stable"):
-        if not (head := sample[:, np.flatnonzero(known[k])[:_HEAD]]).size:
+        if not (head := sample.values[:, np.flatnonzero(known[k])[:_HEAD]]).size:
             continue
-        weights = np.where(np.arange(len(sample)) == k, 0.0, -precision[k])
+        weights = np.where(np.arange(size) == k, 0.0, -precision[k])
         order = np.array([j for j in np.argsort(-np.abs(weights)) if j != k])
         drops = np.abs(weights[order[1:-1]]) / (np.abs(weights[order[2:]]) + 1e-12)
-        for count in dict.fromkeys([*(2 + np.argsort(-drops)[:3]), len(order)]):
-            chosen = np.bincount(order[:count], minlength=len(sample)) > 0
-            promising = any(_follows(head[k], score) for score in _scores(_aligned(head[chosen], weights[chosen])))
-            if promising and (rows := _rows_scored(values()[k], _aligned(values()[chosen], weights[chosen]))):
-                return Finding(int(k), chosen, "a function of the total, the mean or an extreme", rows)
+        for terms in dict.fromkeys([*(2 + np.argsort(-drops)[:3]), len(order)]):
+            chosen = np.bincount(order[:terms], minlength=size) > 0
+            if all(_monotone_order(head[k], s) is None for s in _scores(_aligned(head[chosen], weights[chosen]))):
+                continue
+            values, counts = whole()
+            if nobs := _count_scored(values[k], _aligned(values[chosen], weights[chosen]), counts):
+                return Derivation(int(k), chosen, "a function of the total, the mean or an extreme", nobs)
     return None
 
 
-def _is_function(codes: Array, k: int) -> bool:
-    others = np.delete(codes, k, axis=0)
-    first, cell = groups(others, codes.shape[1])
-    return len(first) < codes.shape[1] and bool((codes[k, first][cell] == codes[k]).all())
+def _is_function(codes: Array, k: int, nobs: int) -> bool:
+    """Tell whether some observations agree in all lines but the k-th, and any that do agree in that too."""
+    first, cell = groups(np.delete(codes, k, axis=0), codes.shape[1])
+    return len(first) < nobs and bool((codes[k, first][cell] == codes[k]).all())
 
 
-def _tabular(parts: Sequence[Variable]) -> Finding | None:
+def _evidence(own: Array, others: Array, counts: Array) -> float:
+    """Return minus the log of the probability that an item is constant in each pattern of others, were it the outcome."""
+    first, cell = groups(others, len(own))
+    logs = np.log(np.bincount(own, counts) + 0.5)[:, None]
+    for line in others:
+        size = line.max() + 1
+        table = np.bincount(own * size + line, counts, len(logs) * size).reshape(-1, size) + 0.5
+        logs = logs + np.log(table / table.sum(axis=1, keepdims=True))[:, line[first]]
+    return float(-normalise((logs - normalise(logs)[1]) * np.bincount(cell, counts))[1].sum())
+
+
+def _tabular(parts: Sequence[Variable], counts: Array) -> Derivation | None:
     """Find an item that is any function of other items, such as a rule for a composite diagnosis.
 
     Many good tests nearly fix a perfect one too. So the item must be constant among equal rows far more surely than
     if it were the outcome itself, and the others erred independently.
     """
-    items = np.array([part.levels is not None for part in parts])
-    if items.sum() < 3:
+    items = np.flatnonzero([part.levels is not None for part in parts])
+    if len(items) < 3:
         return None
-    columns, found = [part.values for part in compress(parts, items)], []
+    columns, found = [parts[i].values for i in items], []
     rows = np.flatnonzero(np.logical_and.reduce([column >= 0 for column in columns]))
-    head = np.array([column[rows[:_HEAD]] for column in columns])
-    tried = [k for k in range(len(head)) if len(rows) > _SPARE_ROWS and _is_function(head, k)]
+    head, counts = np.array([column[rows[:_HEAD]] for column in columns]), counts[rows]
+    if (nobs := int(counts.sum())) <= _SPARE_ROWS:
+        return None
+    tried = [k for k in range(len(head)) if _is_function(head, k, counts[:_HEAD].sum())]
     codes = np.array([column[rows] for column in columns]) if tried else head
-    for k in tried:
-        if not _is_function(codes, k):
-            continue
+    for k in (k for k in tried if _is_function(codes, k, nobs)):
         kept = np.ones(len(codes), dtype=bool)
         for j in np.delete(np.arange(len(codes)), k):
             kept[j] = False
-            kept[j] = kept.sum() < 2 or not _is_function(codes[kept], int(kept[:k].sum()))
-        kept[k], own = False, codes[k].astype(np.intp)
-        first, cell = groups(codes[kept], len(own))
-        logs = np.log(np.bincount(own) + 0.5)[:, None]
-        for line in codes[kept].astype(np.intp):
-            table = (
-                np.bincount(own * (size := line.max() + 1) + line, minlength=len(logs) * size).reshape(-1, size) + 0.5
-            )
-            logs = logs + np.log(table / table.sum(axis=1, keepdims=True))[:, line[first]]
-        surprise = -normalise((logs - normalise(logs)[1]) * np.bincount(cell))[1].sum()
-        if kept.sum() > 1 and surprise > _UNLIKELY:
-            sources = np.zeros(len(parts), dtype=bool)
-            sources[items] = kept
-            found.append(Finding(int(np.flatnonzero(items)[k]), sources, "a function", len(own), surprise))
-    return max(found, key=lambda finding: finding.surprise, default=None)
+            kept[j] = kept.sum() < 2 or not _is_function(codes[kept], int(kept[:k].sum()), nobs)
+        kept[k] = False
+        evidence = _evidence(codes[k].astype(np.intp), codes[kept].astype(np.intp), counts)
+        if kept.sum() > 1 and evidence > _UNLIKELY:
+            sources = np.isin(np.arange(len(parts)), items[kept])
+            found.append(Derivation(int(items[k]), sources, "a function", nobs, evidence))
+    return max(found, key=lambda derivation: derivation.evidence, default=None)
+
+
+def _find(parts: Sequence[Variable], counts: Array) -> Derivation | None:
+    def responses(rows: slice) -> Responses:
+        return Responses(np.array([part.take(rows).numbers() for part in parts]), counts[rows])
+
+    sample, whole = responses(slice(_SAMPLE)), cache(lambda: responses(slice(None)))
+    found = (_linear(whole()) or _rounded(whole())) if _may_be_linear(sample) else None
+    return found or _scored(sample, whole) or _tabular(parts, counts)
 
 
 def check_not_derived(study: ClassStudy) -> list[Note]:
-    """Refuse a proxy that is computed from several others. Checked rows, which assume nothing of them, only warn."""
-    parts = study.measures
-    if len(parts) < 3:
+    """Refuse a proxy that is computed from several others. With a validation sample, which allows that, only warn."""
+    parts, counts = study.measures, study.survey.counts
+    if len(parts) < 3 or (found := _find(parts, np.broadcast_to(1, study.n) if counts is None else counts)) is None:
         return []
+    k, sources, how, nobs, evidence = found
     block = np.repeat(np.arange(len(study.proxies)), [len(proxy.parts) for proxy in study.proxies])
-    some = slice(_SAMPLE)
-    sample, values = (
-        np.array([part.take(some).numbers() for part in parts]),
-        cache(lambda: np.array([part.numbers() for part in parts])),
-    )
-    found = (_linear(values()) or _rounded(values())) if _may_be_linear(sample) else None
-    if (found := found or _scored(sample, values) or _tabular(parts)) is None:
-        return []
-    k, sources, how, rows, surprise = found
-    measured = study.proxies[block[k]].family.continuous
-    if (block[sources] == block[k]).all() and not measured:
+    if (block[sources] == block[k]).all() and not study.proxies[block[k]].family.continuous:
         return []
     text = (
         f"The proxy {parts[k].name!r} is {how} of {listing(part.name for part in compress(parts, sources))}, in all "
-        f"{rows_text(rows)} that show it, so it only repeats their errors. Proxies must err independently: leave "
+        f"{rows_text(nobs)} that show it, so it only repeats their errors. Proxies must err independently: leave "
         f"{parts[k].name!r} out, or keep it and leave those out."
     )
-    if study.validation is None and surprise > _CERTAIN:
+    if study.validation is None and evidence > _CERTAIN:
         raise ProxyCIError(text)
     return [Note.warning(InputWarning, text)]

@@ -157,12 +157,14 @@ def filled_skip_notes(study: ClassStudy) -> list[Note]:
     """
     for screen in (part for part in study.measures if part.levels and study.trait and not study.has_truth):
         for level in (0, len(screen.levels or ()) - 1):
-            if len(rows := np.flatnonzero(screen.values == level)) < _FILLED:
+            if study.count(rows := screen.values == level) < _FILLED:
                 continue
-            names = [part.name for part in study.measures if part is not screen and _is_filled(part, screen, rows)]
+            names = [
+                part.name for part in study.measures if part is not screen and _is_filled(study, part, screen, rows)
+            ]
             if len(names) > 1:
                 text = (
-                    f"Each of {listing(names)} has one value in all {rows_text(len(rows))} where {screen.name!r} is "
+                    f"Each of {listing(names)} has one value in all {rows_text(study.count(rows))} where {screen.name!r} is "
                     f"{(screen.levels or ())[level]}, as if it was skipped there and filled in. Such values only "
                     "repeat that answer, and can bias the estimate badly. Set them to NaN."
                 )
@@ -172,15 +174,13 @@ def filled_skip_notes(study: ClassStudy) -> list[Note]:
     return []
 
 
-def _is_filled(part: Variable, screen: Variable, rows: Array) -> bool:
+def _is_filled(study: ClassStudy, part: Variable, screen: Variable, rows: Array) -> bool:
     """Tell whether a column has one value in some rows, though by the screen's other rows many of them would differ."""
-    value = part.values[rows[0]]
-    if not (part.values[rows[:_FILLED]] == value).all() or not (part.values[rows] == value).all():
+    first = int(rows.argmax())
+    if not part.observed[first] or ((other := part.values != part.values[first]) & rows).any():
         return False
-    differing = np.count_nonzero(screen.observed & part.observed & (part.values != value))
-    return bool(
-        part.take(rows[:1]).observed[0] and differing * len(rows) >= _FILLED * (screen.observed.sum() - len(rows))
-    )
+    differing = study.count(screen.observed & part.observed & other)
+    return differing * study.count(rows) >= _FILLED * study.count(screen.observed & ~rows)
 
 
 def check_linked(study: ClassStudy) -> list[Note]:

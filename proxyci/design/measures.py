@@ -142,9 +142,8 @@ def note_reversed_coding(name: str, levels: Sequence[Level], reading: str, remed
 
 def continuous(column: Column, role: str, notes: list[Note]) -> Variable:
     """Code a numeric column as floats."""
-    values = column.floats()
-    check_numbers(column.name, values, role, notes)
-    return Variable(column.name, values)
+    check_numbers(column, role, notes)
+    return Variable(column.name, column.floats())
 
 
 def check_varies(column: Column, role: str) -> None:

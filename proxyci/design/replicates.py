@@ -17,6 +17,7 @@ from proxyci.frames.tables import named_columns
 from proxyci.numerics.arrays import count_independent
 from proxyci.numerics.types import Array
 from proxyci.study import Replicates
+from proxyci.study.counts import counts_of
 from proxyci.study.levels import listing, rows_text
 
 _KINDS = ("jk1", "jkn", "jk2", "brr", "fay", "sdr", "bootstrap", "other")
@@ -55,7 +56,7 @@ def _weights(selection: Selection, given: Any, full: Column | None) -> Array:
                 f"The replicate weight {column.name!r} is missing in {rows_text(count)} that would be used. Set it to "
                 "0 in the rows that a replicate leaves out."
             )
-        column.take(selection.kept)  # which refuses infinities
+        selection.take(column)  # which refuses infinities
     return np.array([column.floats() for column in columns])
 
 
@@ -135,18 +136,23 @@ def read_replicates(
     with np.errstate(all="ignore"):
         # The design is that of the whole sample, whichever rows are used.
         listed = np.isfinite(usual := weights.mean(axis=0)) & (usual != 0)
+        if selection.repeats is not None:
+            listed &= selection.repeats > 0
         sampled = listed & (full > 0) & np.isfinite(full)
         # A row that a weight of zero puts outside a domain still has its replicates, which average to its own.
         factors = weights / np.where(full > 0, full, usual) if combined else weights
+        counts = counts_of(selection.repeats, sampled)
         if sampled.any():
-            check_combined(usual[sampled], None if column is None else full[sampled], combined)
+            check_combined(usual[sampled], None if column is None else full[sampled], counts, combined)
         if not (factors[:, used].sum(axis=1) > 0).sum() > 1 or not np.ptp(factors[:, used], axis=0).any():
             raise ProxyCIError("The replicate_weights do not differ in the rows used, so they give no variance.")
         scales = _scales(kind, options, _rows(factors, listed & ~np.isinf(full)))
         own = bool({"scale", "rscales"} & options.keys())
-        notes += declaration_notes(_rows(factors, sampled), scales, kind, weighted=column is not None, own_scales=own)
+        notes += declaration_notes(
+            _rows(factors, sampled), counts, scales, kind, weighted=column is not None, own_scales=own
+        )
     if "degf" not in options:
-        df = count_independent(weights[:, used]) - 1.0
+        df = count_independent(weights[:, used] * (1 if selection.counts is None else selection.counts**0.5)) - 1.0
     elif (df := real_number("degf", options["degf"], 1, np.inf)) > len(scales):
         text = f"degf={df:g} is more than {len(scales)} replicates can give, so the intervals are too narrow."
         notes.append(Note.warning(InputWarning, text))

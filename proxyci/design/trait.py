@@ -121,8 +121,8 @@ def check_trait(study: ClassStudy) -> None:
             "measurement= lets the treatment shift every proxy, which cannot be told from an effect on a continuous "
             "outcome. Name the shifted proxies in a dict, trust one with anchor=, or give validation=."
         )
-    if study.validation is not None and (count := int(study.validation.checked.sum())) < _FEWEST_CHECKS:
+    if study.validation is not None and (verified := study.count(study.validation.checked)) < _FEWEST_CHECKS:
         raise ProxyCIError(
-            f"{study.validation.outcome.name!r} has a value in only {rows_text(count)}. A continuous outcome needs at "
+            f"{study.validation.outcome.name!r} has a value in only {rows_text(verified)}. A continuous outcome needs at "
             f"least {_FEWEST_CHECKS} checked rows."
         )

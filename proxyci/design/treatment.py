@@ -9,7 +9,7 @@ import numpy as np
 from proxyci.design.measures import blank_hint, in_order_of_bands, note_reversed_coding
 from proxyci.exceptions import Note, ProxyCIError
 from proxyci.formulas.arms import Arms
-from proxyci.frames.columns import Column, level_counts
+from proxyci.frames.columns import Column
 from proxyci.frames.known import in_known_levels
 from proxyci.frames.limits import FEW_VALUES, MAX_ARMS
 from proxyci.frames.missing_codes import check_levels
@@ -63,7 +63,7 @@ def code_arms(raw: Column, reference: Any, notes: list[Note]) -> Arms:
     if reference is None:
         column = in_order_of_bands(column, "The treatment", "name the control with reference=", notes)
         levels = column.levels or ()
-    counts = level_counts(column.values, len(levels))
+    counts = column.level_counts()
     check_levels(column, "The treatment", reference is None, notes, of_results=False)
     if counts.min() < 2:
         lone = [level for level, count in zip(levels, counts, strict=True) if count < 2]

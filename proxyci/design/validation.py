@@ -17,8 +17,10 @@ from proxyci.formulas.syntax import parse_right
 from proxyci.frames.columns import Column, recode
 from proxyci.frames.limits import MAX_LEVELS
 from proxyci.frames.words import locate, plain_order
+from proxyci.numerics.ranks import unit_scaled
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, Design, Support, Validation, Variable
+from proxyci.study.counts import correlations, count, counts_of
 from proxyci.study.direction import dissent
 from proxyci.study.levels import listing, rows_text
 
@@ -27,7 +29,7 @@ _ROLE = "The validation column"
 
 def _column(builder: Builder, given: Any, keyword: str) -> Column:
     """Read a column by its name, or from an array, in the rows used."""
-    return builder.selection.source.given(given, keyword).take(builder.selection.kept)
+    return builder.selection.take(builder.selection.source.given(given, keyword))
 
 
 def _classes(found: Variable, numeric: bool, support: Support) -> list[int]:
@@ -82,12 +84,12 @@ def _known_chance(builder: Builder, given: Any, checked: Array) -> Array:
         if not column.numeric:
             raise ProxyCIError(f"validation_prob must hold chances, and {column.name!r} holds words.")
         chance = column.floats()
-    if bad := int(np.count_nonzero(~((chance >= 0) & (chance <= 1)))):
+    if bad := count(~((chance >= 0) & (chance <= 1)), builder.survey.counts):
         raise ProxyCIError(
             f"validation_prob must be a chance from 0 to 1 in every row, checked or not. It is missing or outside "
             f"that range in {rows_text(bad)}."
         )
-    if bad := int(np.count_nonzero(checked & (chance == 0))):
+    if bad := count(checked & (chance == 0), builder.survey.counts):
         raise ProxyCIError(
             f"validation_prob is zero in {rows_text(bad)} that were checked. A checked row had some chance of it."
         )
@@ -101,9 +103,9 @@ def _chance_model(builder: Builder, text: str, outcome: str) -> Design:
     for name in dict.fromkeys(name for factor in factors.values() for name in factor.variables):
         if name == outcome:
             raise ProxyCIError(f"validation_prob cannot depend on {name!r}, which is known only in the checked rows.")
-        if count := selection.count(selection.source.column(name).missing):
+        if gaps := selection.count(selection.source.column(name).missing):
             raise ProxyCIError(
-                f"{name!r}, in validation_prob, is missing in {rows_text(count)}. Give the gaps a level of their own "
+                f"{name!r}, in validation_prob, is missing in {rows_text(gaps)}. Give the gaps a level of their own "
                 "in a new column, or leave validation_prob out: the default model allows for gaps."
             )
     return replace(Assembler(selection, factors, None, None).design(formula, sites=builder.sites), recipe={})
@@ -142,7 +144,7 @@ def check_validation(study: ClassStudy) -> None:
     if support.allowed is not None and support.stratum is not None:
         line = 0 if treatment is None or len(support.stratum) == 1 else treatment.arm
         stratum = support.stratum[line, np.arange(study.n)]
-        if bad := int(np.count_nonzero(~support.allowed[stratum[checked], outcome.values[checked]])):
+        if bad := study.count(checked & ~support.allowed[stratum, outcome.values]):
             raise ProxyCIError(
                 f"{_ROLE} {outcome.name!r} has a value outside the support of the row's stratum in {rows_text(bad)}."
             )
@@ -155,8 +157,10 @@ def direction_notes(study: ClassStudy) -> list[Note]:
     outcome, signs = study.validation.outcome.numbers(), []
     for part in study.measures:
         both = study.validation.checked & part.observed
-        x, y = (values[both] - values[both].sum() / max(both.sum(), 1) for values in (part.numbers(), outcome))
-        signs.append(np.sign(x @ y) * (both.sum() * (x @ y) ** 2 > 9 * (x @ x) * (y @ y)))
+        pair = np.array([part.numbers()[both], outcome[both]])
+        varies = both.any() and np.ptp(pair, axis=1).all()
+        r = correlations(unit_scaled(pair), counts_of(study.survey.counts, both))[0, 1] if varies else 0.0
+        signs.append(np.sign(r) * (study.count(both) * r**2 > 9))
     if not (against := dissent(study.measures, signs, support=1)):
         return []
     text = (

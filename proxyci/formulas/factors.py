@@ -16,7 +16,7 @@ from proxyci.exceptions import InputWarning, Note, ProxyCIError, suggest
 from proxyci.formulas.expression import Expression, compile_factor, odd_names_in
 from proxyci.formulas.operators import Speller, flag, number, truth
 from proxyci.formulas.probes import from_probe, to_probe
-from proxyci.formulas.transforms import STANDARD, Categories, Stateful, standard, to_plain
+from proxyci.formulas.transforms import STANDARD, Categories, Stateful, observation_rows, standard, to_plain
 from proxyci.formulas.views import choose_types, own_type, same_values, series, with_times
 from proxyci.frames.columns import Column
 from proxyci.frames.index import length
@@ -74,6 +74,7 @@ class Factor:
         self._probe: Probe | None = None
         self._native: dict[str, str] = {} if recipe is None else recipe.get("native", {})
         self._labels: pd.Index | None = None
+        self._counts: Array | None = None
         self._typed, self._doubted = False, list[str]()
         if recipe is not None and recipe.get("removed"):
             raise ProxyCIError(
@@ -91,7 +92,7 @@ class Factor:
                 self.variables.append(name)
             else:
                 self._constants[name] = self._constant(name)
-        self._calls = [self._function(i, name) for i, name in enumerate(self.expression.calls)]
+        self._restart()
         if not self.variables:
             raise ProxyCIError(f"{code} in a formula reads no column of the data. Remove it.")
         self._words = self._find_words() if recipe is None else recipe["words"]
@@ -145,15 +146,28 @@ class Factor:
         if (index := selection.source.index) is not None and len(self._standard) < len(self._calls):
             # A function of the user's may pair its argument with a series of its own, by label.
             self._labels = index if selection.kept is None else index[selection.kept]
-        if self._saved is None and not self._typed:
-            self._typed = True
+        first = self._saved is None and not self._typed
+        if first:
+            self._typed, self._counts = True, selection.counts
+            self._restart()
             self._choose_types(selection, plain, given or {})
         own = {name: selection.native(name) for name in self._native if name in plain and not self._is_timed(name)}
         for name, column in own.items():
             if own_type(column) != (kind := self._native[name]):  # new rows may come in another
                 whole = kind == "integer" and plain[name].numeric and not (plain[name].floats() % 1).any()
                 own[name] = Column(name, plain[name].floats().astype(np.int64)) if whole else plain[name]
-        return plain | own | {name: self._times(selection, name) for name in plain if self._is_timed(name)}
+        columns = plain | own | {name: self._times(selection, name) for name in plain if self._is_timed(name)}
+        if first and self._counts is not None and self.expression.program is not None:
+            self._try_by_row({**columns, **(given or {})})
+        return columns
+
+    def _try_by_row(self, columns: Mapping[str, Column]) -> None:
+        """Find out if a table's rows will do. A factor that depends on other rows must see every observation."""
+        try:
+            self.check_portable(columns, self.evaluate(columns))
+        except ProxyCIError:  # as from pandas.qcut, where a table has few distinct rows
+            self.portable = False
+        self._restart()
 
     def _choose_types(self, selection: Selection, plain: Mapping[str, Column], given: Mapping[str, Column]) -> None:
         expression, whole = self.expression, {name: self._source.column(name) for name in plain}
@@ -187,10 +201,15 @@ class Factor:
     def _retyped(self, own: Mapping[str, Column]) -> Factor:
         """Start afresh, with these columns in their own types."""
         self._native = {name: own_type(column) or "integer" for name, column in own.items()}
-        self._standard, self._unmatched, self.declared = [], None, None
-        self._calls = [self._function(i, name) for i, name in enumerate(self.expression.calls)]
+        self._unmatched, self.declared = None, None
+        self._restart()
         self._words = self._find_words()
         return self
+
+    def _restart(self) -> None:
+        """Look up the functions, so that any stateful ones have yet to learn."""
+        self._standard = []
+        self._calls = [self._function(i, name) for i, name in enumerate(self.expression.calls)]
 
     def _as_in_fit(self, column: Column) -> Column:
         """Give a column the levels, spelling and order that it had in the data of the fit."""
@@ -249,13 +268,29 @@ class Factor:
             )
         if not hasattr(function, "__patsy_stateful_transform__"):
             return function
-        return Stateful(function, None if self._saved is None else self._saved["states"].get(position))
+        state = None if self._saved is None else self._saved["states"].get(position)
+        return Stateful(function, state, self._counts if self.portable else None)
 
     def evaluate(self, columns: Mapping[str, Column]) -> Column:
         """Compute the factor from the columns that it reads, none of which has missing values."""
-        program, first = self.expression.program, columns[self.variables[0]]
-        if program is None:
-            return first
+        if self.expression.program is None:
+            return columns[self.variables[0]]
+        if self._counts is None or self.portable:
+            column = self._run(columns, self._labels)
+            own = self._counts if self._counts is not None and len(self._counts) == len(column.values) else None
+            return replace(column, counts=own).take(None)
+        rows = observation_rows(self._counts)
+        expanded = {name: column.take(rows) for name, column in columns.items()}
+        each = self._run(expanded, None if self._labels is None else self._labels[rows]).take(None)
+        column = replace(each.take(np.cumsum(self._counts) - 1), counts=self._counts)
+        if not same_values(column.take(rows), each):
+            raise ProxyCIError(
+                f"{self.code} differs among the equal rows that freq_weights counts. Compute it as a column of the data."
+            )
+        return column
+
+    def _run(self, columns: Mapping[str, Column], labels: pd.Index | None) -> Column:
+        first = columns[self.variables[0]]
         columns = {name: self._as_in_fit(column) for name, column in columns.items()}
         speller, as_category = Speller(columns), "C" in self.expression.calls or "cat" in self.expression.attributes
         names: dict[str, Any] = {"_number": number, "_truth": truth, "_flag": flag, "_spelt": speller}
@@ -270,11 +305,11 @@ class Factor:
                 columns[name].sound()
             keep = as_category or name in self._native
             names[f"_value{i}"] = (
-                _labelled(series(columns[name], keep), name, self._labels) if name in columns else self._constants[name]
+                _labelled(series(columns[name], keep), name, labels) if name in columns else self._constants[name]
             )
         try:
             with np.errstate(all="ignore"):
-                value = eval(program, names)
+                value = eval(self.expression.program or "", names)
         except Exception as error:  # the user's own code may raise anything
             for column in columns.values():
                 if not column.dated or self.expression.smooth:
@@ -301,13 +336,13 @@ class Factor:
                 f"{self.code} is undefined (NaN) in {rows_text(int(column.missing.sum()))} whose columns are "
                 "not missing. Change the term, or leave those rows out."
             )
-        return column.take(None)
+        return column
 
     def check_portable(self, columns: Mapping[str, Column], whole: Column) -> None:
         """Find out if a row's value depends on other rows, as in ``x - x.mean()``."""
         plain_calls = all(name in STANDARD and name in self._standard for name in self.expression.calls)
         elementwise = all(isinstance(vars(np).get(a), np.ufunc) for a in self.expression.attributes)
-        if plain_calls and elementwise:
+        if (plain_calls and elementwise) or not self.portable:
             return
         n = len(whole.values)
         # A statistic of the column, such as its median, shows itself at one end or the other.

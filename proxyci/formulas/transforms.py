@@ -9,7 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import patsy.builtins
+from patsy.splines import BS
 
+from proxyci.exceptions import ProxyCIError
+from proxyci.frames.limits import MAX_EXPANDED
+from proxyci.numerics.ranks import quantiles
 from proxyci.numerics.types import Array
 
 
@@ -22,14 +26,23 @@ class Categories:
     levels: Any = None
 
 
-class Standardize:
+class Counting:
+    """A stateful transform whose ``memorize_chunk`` takes the rows' counts, as the keyword ``_counts``."""
+
+
+class Standardize(Counting):
     """patsy's transform of this name, without its loop over the rows."""
 
-    def memorize_chunk(self, x: Array, center: bool = True, rescale: bool = True, ddof: int = 0) -> None:
+    def memorize_chunk(
+        self, x: Array, center: bool = True, rescale: bool = True, ddof: int = 0, *, _counts: Array | None = None
+    ) -> None:
         """Learn the mean and the standard deviation from all rows at once."""
         x = np.asarray(x, dtype=float)
-        self.mean = x.mean(axis=0) if center else 0.0
-        self.scale = x.std(axis=0, ddof=ddof if ddof < len(x) else 0) if rescale else 1.0
+        nobs, mean = len(x) if _counts is None else _counts.sum(), np.average(x, axis=0, weights=_counts)
+        self.mean, self.scale = mean if center else 0.0, 1.0
+        if rescale:
+            variance = np.average(np.square(x - mean), axis=0, weights=_counts)
+            self.scale = np.sqrt(variance * (nobs / (nobs - ddof) if ddof < nobs else 1.0))
 
     def memorize_finish(self) -> None:
         """Let a constant through, for the rank check to drop and name."""
@@ -43,14 +56,37 @@ class Standardize:
 class Center(Standardize):
     """patsy's transform of this name, with a state in ordinary floats."""
 
-    def memorize_chunk(self, x: Array) -> None:  # type: ignore[override]
+    def memorize_chunk(self, x: Array, *, _counts: Array | None = None) -> None:  # type: ignore[override]
         """Learn the mean."""
-        super().memorize_chunk(x, rescale=False)
+        super().memorize_chunk(x, rescale=False, _counts=_counts)
+
+
+class BSpline(BS, Counting):  # type: ignore[misc]
+    """patsy's ``bs``, whose default knots are the quantiles of the observations, and not of a table's rows."""
+
+    def memorize_chunk(
+        self,
+        x: Array,
+        df: int | None = None,
+        knots: Any = None,
+        degree: int = 3,
+        include_intercept: bool = False,
+        lower_bound: float | None = None,
+        upper_bound: float | None = None,
+        *,
+        _counts: Array | None = None,
+    ) -> None:
+        """Learn the knots."""
+        inner = 0 if df is None else df - degree - bool(include_intercept)
+        if _counts is not None and knots is None and inner > 0:
+            knots = quantiles(np.ravel(x).astype(float), np.linspace(0, 1, inner + 2)[1:-1], _counts)
+        super().memorize_chunk(x, df, knots, degree, include_intercept, lower_bound, upper_bound)
 
 
 STANDARD: dict[str, Any] = {
     **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__ if name != "Q"},
     "C": Categories,
+    "bs": patsy.stateful_transform(BSpline),
     "center": patsy.stateful_transform(Center),
     "standardize": patsy.stateful_transform(Standardize),
     "scale": patsy.stateful_transform(Standardize),
@@ -82,10 +118,25 @@ def to_plain(value: Any) -> Any:
     raise TypeError(f"{type(value).__name__} is not a plain value")
 
 
-class Stateful:
-    """One call of a stateful transform. It learns from its first use, unless given a state."""
+def observation_rows(counts: Array) -> Array:
+    """List each row as often as its count, for a function that reads a whole column and takes no weights."""
+    if counts.sum() > MAX_EXPANDED:
+        raise ProxyCIError(
+            f"A term whose value depends on other rows needs all {counts.sum():,} that freq_weights counts, and the "
+            f"limit is {MAX_EXPANDED:,}. Use center(), standardize(), bs() or fixed cut points, or compute it as a "
+            "column of the data."
+        )
+    return np.repeat(np.arange(len(counts)), counts)
 
-    def __init__(self, function: Any, state: dict[str, Any] | None = None) -> None:
+
+class Stateful:
+    """One call of a stateful transform. It learns from its first use, unless given a state.
+
+    ``counts`` are those of the rows that it will learn from.
+    """
+
+    def __init__(self, function: Any, state: dict[str, Any] | None = None, counts: Array | None = None) -> None:
+        self._counts = counts
         self.transform = function.__patsy_stateful_transform__()
         self.learnt = state is not None
         vars(self.transform).update(state or {})
@@ -94,10 +145,18 @@ class Stateful:
         """Transform the arguments."""
         arrays = [np.asarray(arg) if isinstance(arg, pd.Series) else arg for arg in args]
         if not self.learnt:
-            self.transform.memorize_chunk(*arrays, **keywords)
-            self.transform.memorize_finish()
-            self.learnt = True
+            self._learn(arrays, keywords)
         return self.transform.transform(*arrays, **keywords)
+
+    def _learn(self, arrays: list[Any], keywords: dict[str, Any]) -> None:
+        if isinstance(self.transform, Counting):
+            keywords = {**keywords, "_counts": self._counts}
+        elif self._counts is not None:
+            rows, n = observation_rows(self._counts), len(self._counts)
+            arrays = [arg[rows] if isinstance(arg, np.ndarray) and arg.shape[:1] == (n,) else arg for arg in arrays]
+        self.transform.memorize_chunk(*arrays, **keywords)
+        self.transform.memorize_finish()
+        self.learnt = True
 
     def state(self) -> dict[str, Any]:
         """Return what was learnt, as plain values."""

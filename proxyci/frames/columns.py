@@ -13,6 +13,7 @@ import pandas as pd
 from proxyci.exceptions import ProxyCIError
 from proxyci.frames.words import as_number, is_padded
 from proxyci.numerics.types import Array
+from proxyci.study.counts import count, counts_of, level_counts
 from proxyci.study.levels import Level, plain, rows_text
 
 _HEAD = 1024
@@ -46,6 +47,8 @@ class Column:
         In such a column, of the kind "time", what ``values`` are positions in.
     dated : bool
         Whether the levels are dates or times, or text that is written as they are.
+    counts : integer array, or None
+        The observations that each row stands for.
     """
 
     name: str
@@ -59,6 +62,7 @@ class Column:
     times: Column | None = None
     distinct: Any = None
     dated: bool = False
+    counts: Array | None = None
 
     @property
     def numeric(self) -> bool:
@@ -104,15 +108,20 @@ class Column:
         """Copy the rows used. Levels that no longer occur go, and infinities are refused."""
         values = self.values.copy() if kept is None else self.values[kept]
         missing = self.missing if kept is None or self.missing is None else or_none(self.missing[kept])
+        counts = self.counts if kept is None else counts_of(self.counts, kept)
         if self.levels is not None:
-            return replace(self, values=values, missing=missing, native=None, times=None).occurring()
+            return replace(self, values=values, missing=missing, counts=counts, native=None, times=None).occurring()
         if self.distinct is not None:
-            return replace(self, values=values)
-        if values.dtype.kind == "f" and (count := np.count_nonzero(np.isinf(values))):
+            return replace(self, values=values, counts=counts)
+        if values.dtype.kind == "f" and (infinite := count(np.isinf(values), counts)):
             raise ProxyCIError(
-                f"{self.name!r} is infinite in {rows_text(int(count))}. Correct those values, or set them to NaN."
+                f"{self.name!r} is infinite in {rows_text(infinite)}. Correct those values, or set them to NaN."
             )
-        return Column(self.name, values, missing=missing)
+        return Column(self.name, values, missing=missing, counts=counts)
+
+    def level_counts(self) -> Array:
+        """Count the observations at each level."""
+        return level_counts(self.values, len(self.levels or ()), self.counts)
 
     def occurring(self) -> Column:
         """Leave out the levels that no row has."""
@@ -135,25 +144,20 @@ class Column:
         if self.values.ndim > 1:
             return None
         coded = _code_numbers(self.values, most)
-        return coded and Column(self.name, coded[0], tuple(map(plain, coded[1])), missing=self.missing)
+        return coded and Column(
+            self.name, coded[0], tuple(map(plain, coded[1])), missing=self.missing, counts=self.counts
+        )
 
 
-def code_type(count: int) -> type:
+def code_type(levels: int) -> type:
     """Return the smallest signed integer type that can count the levels."""
-    return np.int8 if count < 2**7 else np.int16 if count < 2**15 else np.int64
+    return np.int8 if levels < 2**7 else np.int16 if levels < 2**15 else np.int64
 
 
 def recode(codes: Array, position: Sequence[int] | Array) -> Array:
     """Send each code to its new position, and keep -1 for missing."""
     table = np.append(position, -1)
     return table.astype(code_type(int(table.max()) + 1))[codes]
-
-
-def level_counts(codes: Array, count: int) -> Array:
-    """Count the rows of each level."""
-    if count <= 8:
-        return np.array([np.count_nonzero(codes == level) for level in range(count)], dtype=int)
-    return np.bincount(codes[codes >= 0], minlength=count)
 
 
 def _merge_rounding(ascending: list[Any]) -> tuple[list[int], list[Any]]:

@@ -9,10 +9,11 @@ from itertools import combinations
 import numpy as np
 
 from proxyci.exceptions import InputWarning, Note, ProxyCIError
-from proxyci.frames.columns import Column, level_counts
+from proxyci.frames.columns import Column
 from proxyci.frames.limits import FEW_VALUES
 from proxyci.frames.words import as_number, denies_a_result, fold, is_degree, is_non_answer, plain_order
 from proxyci.numerics.types import Array
+from proxyci.study.counts import value_counts
 from proxyci.study.levels import Level, listing, plain
 
 _MOST_CODES = 6
@@ -79,7 +80,7 @@ def _at_end(points: Array, counts: Array) -> list[float]:
     return found
 
 
-def far_codes(values: Array) -> list[Level]:
+def far_codes(values: Array, counts: Array | None = None) -> list[Level]:
     """Find the values at either end of a column that look like codes.
 
     That is a pile of rows beyond a gap, a negative whole number among values that cannot be negative, or a number
@@ -88,7 +89,7 @@ def far_codes(values: Array) -> list[Level]:
     ends = float(np.fmin.reduce(values)), float(np.fmax.reduce(values))
     if not any(np.isfinite(end) and _typed(end) for end in ends):
         return []
-    points, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+    points, counts = value_counts(values, counts)
     with np.errstate(over="ignore"):
         return [
             plain(code) for code in sorted({*_at_end(points[::-1], counts[::-1]), *_at_end(points, counts)}) if code
@@ -161,14 +162,14 @@ def _odd_levels(column: Column, of_results: bool = False) -> tuple[list[Level], 
     levels = column.levels or ()
     if len(levels) < 3 or (column.kind == "ordered" and column.numeric):
         return [], False
-    counts = level_counts(column.values, len(levels))
+    counts = column.level_counts()
     if not column.numeric:
         return _odd_words(column, counts, of_results)
     odd = _odd_numbers(column, counts)
     if not odd and set(levels) == {-1, 0, 1} and counts[levels.index(-1)] < 0.4 * np.sort(counts)[1]:
         return [-1], True
     if not odd:
-        codes = far_codes(np.repeat(np.array(levels, dtype=float), counts.clip(max=100)))
+        codes = far_codes(np.array(levels, dtype=float)[counts > 0], counts[counts > 0].clip(max=100))
         return codes, all(-7 < float(code) < 0 for code in codes)
     usual = [float(level) for level in levels if level not in odd]
     thins_out = len(usual) > 3 and counts[levels.index(max(usual))] < 10
@@ -204,17 +205,17 @@ def _warn_of_numbers(role: str, name: str, codes: Sequence[Level], notes: list[N
     notes.append(Note.warning(InputWarning, text))
 
 
-def check_numbers(name: str, values: Array, role: str, notes: list[Note]) -> None:
+def check_numbers(column: Column, role: str, notes: list[Note]) -> None:
     """Warn of codes among the values of a continuous column."""
-    if codes := far_codes(values):
-        _warn_of_numbers(role, name, codes, notes)
+    if codes := far_codes(column.floats(), column.counts):
+        _warn_of_numbers(role, column.name, codes, notes)
 
 
 def covariate_codes(column: Column) -> list[Level]:
     """Find the codes in a covariate that is used as a number."""
     if column.values.ndim > 1 or not column.numeric:
         return []
-    if (codes := far_codes(column.floats())) or (coded := column.discrete(FEW_VALUES)) is None:
+    if (codes := far_codes(column.floats(), column.counts)) or (coded := column.discrete(FEW_VALUES)) is None:
         return codes
     odd, may_be_real = _odd_levels(coded)
     return [] if may_be_real and odd != [-1] else [level for level in odd if _CODE.fullmatch(str(level))]

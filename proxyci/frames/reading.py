@@ -14,13 +14,14 @@ import numpy as np
 import pandas as pd
 
 from proxyci.exceptions import ProxyCIError
-from proxyci.frames.columns import Column, level_counts, or_none, recode
+from proxyci.frames.columns import Column, or_none, recode
 from proxyci.frames.containers import Coded, unwrap
 from proxyci.frames.limits import FEW_VALUES
 from proxyci.frames.spelling import has_decimal_comma, is_date, is_formatted_number, is_nearly_number, unit_of
 from proxyci.frames.times import SPANS, TIMES, coded_times, wall_clock
 from proxyci.frames.words import as_number, spelling_keys, trim
 from proxyci.numerics.types import Array
+from proxyci.study.counts import level_counts
 from proxyci.study.levels import Level, listing, plain, rows_text
 
 _BLANK = frozenset({"", "nan", "NaN", "<NA>", "NaT"})

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -146,21 +147,25 @@ class Selection:
             )
         return [Note.warning(InputWarning, text) for text in texts]
 
+    def take(self, column: Column) -> Column:
+        """Copy the rows used of a column of the input, with their counts."""
+        return (column if self.counts is None else replace(column, counts=self.repeats)).take(self.kept)
+
     def single(self, name: str) -> Column:
         """Copy the rows used of a column that must hold one value a row."""
         column = self.source.column(name)
         if column.values.ndim > 1:
             raise ProxyCIError(f"{name!r} has {column.values.shape[1]} columns, where one is needed.")
-        return (column.as_categories() if column.holds_codes and column.merges_texts else column).take(self.kept)
+        return self.take(column.as_categories() if column.holds_codes and column.merges_texts else column)
 
     def native(self, name: str) -> Column:
         """Copy the rows used of a column, in its own type."""
         column = self.source.column(name)
-        return (column.native or column).take(self.kept)
+        return self.take(column.native or column)
 
     def covariate(self, name: str) -> Column:
         """Return the one copy of a column that all formulas share. Numbers are floats."""
         if name not in self._taken:
-            column = self.source.column(name).take(self.kept)
-            self._taken[name] = Column(name, column.floats()) if column.levels is None else column
+            column = self.take(self.source.column(name))
+            self._taken[name] = Column(name, column.floats(), counts=self.counts) if column.levels is None else column
         return self._taken[name]

@@ -9,6 +9,7 @@ import numpy as np
 from proxyci.numerics.arrays import groups
 from proxyci.numerics.ranks import unit_scaled
 from proxyci.numerics.types import Array
+from proxyci.study.counts import counts_of, level_counts
 from proxyci.study.design import Design
 from proxyci.study.studies import ClassStudy
 from proxyci.study.variables import Proxy, Variable
@@ -62,29 +63,32 @@ def open_directions(x: Array, ties: Sequence[tuple[Array, Design | None]]) -> Ar
     return vectors[:, values < _NOTHING].T
 
 
-def out_of_reach(design: Design, mask: Array) -> float:
+def out_of_reach(design: Design, mask: Array, counts: Array | None = None) -> float:
     """Return the share of rows whose mean no regression in the masked rows gives, as at a level that these lack."""
     if mask.all() or not mask.any():
-        return 1 - float(mask.mean())
+        return 1 - float(np.average(mask, weights=counts))
     x = orthonormal(design.matrix(among=design.plain))[0]
     values = open_directions(x, [(mask, None)]) @ x
     beyond = (np.abs(values - values[:, [mask.argmax()]]) > 1e-4).any(axis=0)
     if (sites := design.sites) is not None:
         beyond |= sites.means(mask)[sites.site] == 0
-    return float(beyond.mean())
+    return float(np.average(beyond, weights=counts))
 
 
 def find_screen(study: ClassStudy) -> tuple[Variable, str] | None:
     """Find an item at only one of whose levels the other proxies are seen, and that level."""
     masks = np.array([seen(proxy) for proxy in study.proxies])
-    if (alone := masks.sum(axis=0, dtype=np.int8) == 1).sum() <= _MOST_SLIPS:
+    if study.count(alone := masks.sum(axis=0, dtype=np.int8) == 1) <= _MOST_SLIPS:
         return None
     for proxy, mask in zip(study.proxies, masks, strict=True):
         if len(proxy.parts) > 1 or (levels := (part := proxy.parts[0]).levels) is None:
             continue
-        if (mask & alone).sum() <= _MOST_SLIPS:
+        if study.count(mask & alone) <= _MOST_SLIPS:
             continue
-        asked, skipped = (np.bincount(part.values[mask & rows], minlength=len(levels)) for rows in (~alone, alone))
+        asked, skipped = (
+            level_counts(part.values[rows], len(levels), counts_of(study.survey.counts, rows))
+            for rows in (mask & ~alone, mask & alone)
+        )
         slips, level = asked.sum() - asked.max(), int(asked.argmax())
         stopped = skipped.sum() - skipped[level]
         if asked.any() and stopped > _MOST_SLIPS and slips <= min(_SLIPS * stopped, _MOST_SLIPS):

@@ -10,6 +10,7 @@ import numpy as np
 
 from proxyci.numerics.arrays import distinct, effective_size
 from proxyci.numerics.types import Array, Rows
+from proxyci.study.counts import count, counts_of
 from proxyci.study.studies import EffectStudy, S, Study
 from proxyci.study.variables import Treatment
 
@@ -59,19 +60,20 @@ class Sample(Generic[S_co]):
         return Sample(
             self.study.take(rows),
             self.weights[rows] if weights is None else weights,
-            None if self.counts is None else self.counts[rows],
+            counts_of(self.counts, rows),
             {keyword: values[..., rows] for keyword, values in self.given.items()},
         )
 
     def count(self, mask: Array) -> int:
         """Count the observations behind a mask."""
-        return int(mask.sum() if self.counts is None else self.counts[mask].sum())
+        return count(mask, self.counts)
 
     def collapsed(self) -> tuple[Sample[S_co], Array | slice]:
         """Let one row stand for all that equal it, if that halves the work. Also give each row's new place."""
         study, lines = self.study, [line for values in self.given.values() for line in np.atleast_2d(values)]
         columns = {id(column): column for column in [*study.columns(), *lines]}
-        if not study.mergeable or (found := distinct(columns.values(), study.n, study.n // 2)) is None:
+        most = (study.n if self.counts is None else int(self.counts.sum())) // 2
+        if not study.mergeable or (found := distinct(columns.values(), study.n, min(most, study.n))) is None:
             return self, slice(None)
         first, place = found
         counts = np.bincount(place, self.counts).astype(np.int64)

@@ -10,6 +10,7 @@ import numpy as np
 
 from proxyci.exceptions import Note
 from proxyci.numerics.types import Array, Rows
+from proxyci.study.counts import count
 from proxyci.study.design import Design
 from proxyci.study.rows import Origin, Survey
 from proxyci.study.truth import Accuracy, Validation
@@ -42,6 +43,10 @@ class Study:
         if self.survey.counts is not None:
             return int(self.survey.counts.sum())
         return self.origin.n_input if self.origin.kept is None else len(self.origin.kept)
+
+    def count(self, mask: Array) -> int:
+        """Count the observations behind a mask over all the rows."""
+        return count(mask, self.survey.counts)
 
     @property
     def grouping(self) -> Grouping:
