@@ -16,7 +16,7 @@ from proxyci.core.variance import resample
 from proxyci.exceptions import ConvergenceWarning, Note, ProxyCIError
 from proxyci.numerics.parallel import run
 from proxyci.numerics.types import Array
-from proxyci.study import ClassStudy, Sample, Study, Survey
+from proxyci.study import ClassStudy, Sample, Study
 
 _BATCH = 10
 
@@ -37,7 +37,6 @@ def _refit(sample: Sample[Study], estimand: Estimand[Any, Any, Any], law: Hidden
 def _draws(
     sample: Sample[Study],
     place: Array | slice,
-    survey: Survey,
     estimand: Estimand[Any, Any, Any],
     law: HiddenLaw[Any],
     options: Options,
@@ -45,17 +44,14 @@ def _draws(
 ) -> list[Array | str]:
     """Return each draw's estimate, or why it failed. A draw depends on its number alone."""
     results: list[Array | str] = []
-    n = sample.study.n if isinstance(place, slice) else len(place)
+    survey, n = sample.study.survey, sample.study.n if isinstance(place, slice) else len(place)
     for number in numbers:
         rng = np.random.default_rng([options.seed, 2, number])
         if survey.replicates is None:
             weights, drawn = resample(survey, n, rng), replace(sample, study=sample.study.redrawn(rng))
         else:
-            weights, drawn = (
-                survey.replicates.factors[number] * (1.0 if survey.weights is None else survey.weights),
-                sample,
-            )
-            weights *= n / max(weights.sum(), 1e-300)
+            weights, drawn = survey.replicates.factors[number] * survey.row_weights(n), sample
+            weights *= sample.study.nobs / max(weights.sum(), 1e-300)
         if not isinstance(place, slice):
             weights = np.bincount(place, weights, sample.study.n)
         rows = np.flatnonzero(weights)
@@ -74,12 +70,12 @@ def external_covariance(
     study, slopes = sample.study, list[Array]()
     if not isinstance(study, ClassStudy) or not study.accuracy:
         return None
-    for i, stated in enumerate(study.accuracy):
-        if stated.tested is not None:
-            sd, ends = np.sqrt(stated.share * (1 - stated.share) / stated.size), []
-            step = min(sd, stated.share, 1 - stated.share) / 2
-            for share in (stated.share - step, stated.share + step):
-                moved = replace(stated, right=share * stated.size, tested=stated.size)
+    for i, external in enumerate(study.accuracy):
+        if external.tested is not None:
+            sd, ends = np.sqrt(external.share * (1 - external.share) / external.size), []
+            step = min(sd, external.share, 1 - external.share) / 2
+            for share in (external.share - step, external.share + step):
+                moved = replace(external, right=share * external.size, tested=external.size)
                 other = replace(study, accuracy=(*study.accuracy[:i], moved, *study.accuracy[i + 1 :]))
                 ends.append(_refit(replace(sample, study=other, rows=np.arange(study.n)), estimand, law, options))
             slopes.append((ends[1] - ends[0]) * sd / (2 * step))
@@ -103,7 +99,7 @@ def bootstrap(
         )
     count = options.n_boot if replicates is None else len(replicates.scales)
     batches = [range(start, min(start + _BATCH, count)) for start in range(0, count, _BATCH)]
-    task = partial(_draws, sample, place, sample.study.survey, estimand, law, options)
+    task = partial(_draws, sample, place, estimand, law, options)
     results = [draw for batch in run(task, batches, n_jobs, progress, "Bootstrap, tens of draws") for draw in batch]
     reasons = [draw for draw in results if isinstance(draw, str)]
     good = [draw for draw in results if not isinstance(draw, str)]

@@ -198,7 +198,7 @@ def _is_function(codes: Array, k: int, nobs: int) -> bool:
 
 
 def _evidence(own: Array, others: Array, counts: Array) -> float:
-    """Return minus the log of the probability that an item is constant in each pattern of others, were it the outcome."""
+    """Return minus the log of the probability that the true outcome would be constant in each pattern."""
     first, cell = groups(others, len(own))
     logs = np.log(np.bincount(own, counts) + 0.5)[:, None]
     for line in others:

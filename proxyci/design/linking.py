@@ -164,9 +164,9 @@ def filled_skip_notes(study: ClassStudy) -> list[Note]:
             ]
             if len(names) > 1:
                 text = (
-                    f"Each of {listing(names)} has one value in all {rows_text(study.count(rows))} where {screen.name!r} is "
-                    f"{(screen.levels or ())[level]}, as if it was skipped there and filled in. Such values only "
-                    "repeat that answer, and can bias the estimate badly. Set them to NaN."
+                    f"Each of {listing(names)} has one value in all {rows_text(study.count(rows))} where "
+                    f"{screen.name!r} is {(screen.levels or ())[level]}, as if it was skipped there and filled in. "
+                    "Such values only repeat that answer, and can bias the estimate badly. Set them to NaN."
                 )
                 if len(names) == len(study.measures) - 1:  # the likelihood then has no finite maximum
                     raise ProxyCIError(text)

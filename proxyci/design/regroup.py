@@ -14,6 +14,7 @@ from proxyci.exceptions import ProxyCIError
 from proxyci.frames.columns import Column
 from proxyci.frames.index import in_row_order, length, restore_index
 from proxyci.frames.reading import read_column
+from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, Origin, shuffled
 from proxyci.study.studies import S
 
@@ -31,27 +32,31 @@ def _groups(keywords: Any) -> Any:
     return (keywords or {}).get("groups")
 
 
-def _by_row(origin: Origin, groups: Any) -> tuple[Column, Any, Any]:
-    """Read a label for each row of the input or, as statsmodels has them, for each row used."""
-    name, kept = "cov_kwds' groups", origin.kept
-    if kept is not None and length(groups) == len(kept) != origin.n_input:
-        labelled, origin = origin, replace(origin, n_input=len(kept))
-        kept = None
-    else:
-        labelled = replace(origin, kept=None)
-    index = restore_index(labelled) if isinstance(groups, pd.Series | pd.DataFrame) else None
-    label = getattr(groups, "name", None)
-    column = read_column(
-        label if isinstance(label, str) else "groups", in_row_order(groups, origin.n_input, index, name), as_text=True
+def _clusters(origin: Origin, groups: Any, lonely: str) -> tuple[Column, Array, Array]:
+    """Read a label for each row of the input or, as statsmodels has them, for each row used.
+
+    Returns the labels, and `Survey`'s ``cluster`` and ``stratum``.
+    """
+    name, kept = "cov_kwds' groups", np.arange(origin.n_input) if origin.kept is None else origin.kept
+    used = np.bincount(kept, minlength=origin.n_input) > 0
+    given = np.flatnonzero(used) if length(groups) == used.sum() else np.arange(origin.n_input)
+    index = (
+        restore_index(Origin(origin.n_input, given, origin.index))
+        if isinstance(groups, pd.Series | pd.DataFrame)
+        else None
     )
-    counts = np.ones(origin.n_input, int) if kept is None else np.bincount(kept, minlength=origin.n_input)
+    label = getattr(groups, "name", None)
+    values = in_row_order(groups, len(given), index, name)
+    column = read_column(label if isinstance(label, str) else "groups", values, as_text=True)
     if column.values.ndim > 1:
         raise ProxyCIError(
             f"{name} has several columns, and clusters in two ways are not supported. Give the outermost."
         )
-    if column.missing is not None and counts[column.missing].any():
+    if column.missing is not None and used[given][column.missing].any():
         raise ProxyCIError(f"{name} is missing in some rows that are used. Fill it in.")
-    return column, counts > 0, np.maximum(counts, 1)
+    present = None if origin.empty is None else np.isin(given, origin.empty, invert=True).astype(int)
+    cluster, stratum, *_ = build_clusters({"groups": column}, used[given], present, lonely)
+    return column, cluster[np.cumsum(used)[kept] - 1], stratum
 
 
 def regrouped(study: S, keywords: Any) -> S:
@@ -64,11 +69,13 @@ def regrouped(study: S, keywords: Any) -> S:
         raise ProxyCIError(
             f"cov_type='cluster' needs the clusters themselves, as a model keeps no other column. {_HOW}"
         )
-    column, used, repeats = _by_row(study.origin, groups)
-    cluster, stratum, *_ = build_clusters({"groups": column}, used, repeats, survey.lonely)
-    cluster = study.origin.from_input_order(cluster)
+    column, cluster, stratum = _clusters(study.origin, groups, survey.lonely)
     if not survey.independent:
-        if survey.cluster is not None and np.array_equal(pd.factorize(cluster)[0], pd.factorize(survey.cluster)[0]):
+        if (
+            survey.cluster is not None
+            and survey.copies is None
+            and np.array_equal(pd.factorize(cluster)[0], pd.factorize(survey.cluster)[0])
+        ):
             return study
         raise ProxyCIError("The model has a sampling design already. Give all of it to from_formula, and no cov_kwds.")
     survey = replace(survey, cluster=cluster, stratum=stratum, names=survey.names | {"groups": column.name})

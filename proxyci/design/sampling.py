@@ -65,7 +65,7 @@ class Sampling:
         if "freq_weights" in columns:
             selection.repeat(_counts(columns["freq_weights"]))
         if self.subset is not None:
-            selection.drop(~read_subset(source, self.subset, notes), "outside subset")
+            selection.drop(~read_subset(source, self.subset, "freq_weights" in columns, notes), "outside subset")
         if "weights" in columns:
             selection.drop(_amounts("weights", columns["weights"]) == 0, "zero weight")
         return selection

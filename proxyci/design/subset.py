@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from proxyci.design.condition import as_mask, by_condition
-from proxyci.exceptions import Note, ProxyCIError
+from proxyci.exceptions import InputWarning, Note, ProxyCIError
 from proxyci.frames.containers import as_series
 from proxyci.frames.index import length
 from proxyci.frames.source import Source
 from proxyci.frames.tables import library, with_labels
 from proxyci.numerics.types import Array
+
+_SUMMARY = re.compile(
+    r"\.((?:nan)?(?:mean|median|quantile|percentile|std|var|sum)|average|count|mode|rank|qcut|transform|value_counts)\("
+)
 
 
 def _by_label(source: Source, labels: Any) -> Array:
@@ -32,10 +37,19 @@ def _by_label(source: Source, labels: Any) -> Array:
     return np.isin(np.arange(source.n), chosen)
 
 
-def read_subset(source: Source, subset: Any, notes: list[Note]) -> Array:
-    """Mark the rows of a mask, of a column or condition such as ``"age >= 60"``, or of a list of index labels."""
+def read_subset(source: Source, subset: Any, counted: bool, notes: list[Note]) -> Array:
+    """Mark the rows of a mask, of a column or condition such as ``"age >= 60"``, or of a list of index labels.
+
+    ``counted`` says that the rows have ``freq_weights``.
+    """
     if isinstance(subset, str):
         if subset not in source.labels:
+            if counted and (found := _SUMMARY.search(subset)):
+                text = (
+                    f"In subset=, {found[1]}() reads each row of the table once, as DataFrame.query does, whatever its "
+                    "freq_weights. For that of the rows which they count, compute it beforehand."
+                )
+                notes.append(Note.warning(InputWarning, text))
             return by_condition(source, subset, notes)
         if (mask := as_mask(source.given(subset, "subset"))) is None:
             raise ProxyCIError(f"subset={subset!r} must be true or false in each row, as 'age >= 60' is.")

@@ -123,6 +123,6 @@ def check_trait(study: ClassStudy) -> None:
         )
     if study.validation is not None and (verified := study.count(study.validation.checked)) < _FEWEST_CHECKS:
         raise ProxyCIError(
-            f"{study.validation.outcome.name!r} has a value in only {rows_text(verified)}. A continuous outcome needs at "
-            f"least {_FEWEST_CHECKS} checked rows."
+            f"{study.validation.outcome.name!r} has a value in only {rows_text(verified)}. A continuous outcome "
+            f"needs at least {_FEWEST_CHECKS} checked rows."
         )

@@ -285,7 +285,7 @@ class Factor:
         column = replace(each.take(np.cumsum(self._counts) - 1), counts=self._counts)
         if not same_values(column.take(rows), each):
             raise ProxyCIError(
-                f"{self.code} differs among the equal rows that freq_weights counts. Compute it as a column of the data."
+                f"{self.code} differs among the equal rows that freq_weights counts. Compute it as a column."
             )
         return column
 
@@ -354,9 +354,10 @@ class Factor:
             try:
                 part = self.evaluate({name: column.take(rows) for name, column in columns.items()})
             except ProxyCIError:
+                part = None
+            if part is None or not same_values(part, whole.take(rows)):
                 self.portable = False
                 return
-            self.portable = self.portable and same_values(part, whole.take(rows))
 
     def _check_unchanged(self, probe: Probe) -> None:
         """Refuse a function of the user's that no longer gives, on some rows of the fit, what it gave then."""

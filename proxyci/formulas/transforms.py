@@ -12,9 +12,9 @@ import patsy.builtins
 from patsy.splines import BS
 
 from proxyci.exceptions import ProxyCIError
-from proxyci.frames.limits import MAX_EXPANDED
 from proxyci.numerics.ranks import quantiles
 from proxyci.numerics.types import Array
+from proxyci.study.rows import MAX_EXPANDED
 
 
 @dataclass(frozen=True)

@@ -113,10 +113,9 @@ class Column:
             return replace(self, values=values, missing=missing, counts=counts, native=None, times=None).occurring()
         if self.distinct is not None:
             return replace(self, values=values, counts=counts)
-        if values.dtype.kind == "f" and (infinite := count(np.isinf(values), counts)):
-            raise ProxyCIError(
-                f"{self.name!r} is infinite in {rows_text(infinite)}. Correct those values, or set them to NaN."
-            )
+        if values.dtype.kind == "f" and (infinite := np.isinf(values)).any():
+            rows = rows_text(count(infinite.reshape(len(values), -1).any(axis=1), counts))
+            raise ProxyCIError(f"{self.name!r} is infinite in {rows}. Correct those values, or set them to NaN.")
         return Column(self.name, values, missing=missing, counts=counts)
 
     def level_counts(self) -> Array:

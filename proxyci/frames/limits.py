@@ -11,8 +11,6 @@ MANY_SITES, MAX_SITES = 16, 5000
 """Levels of the one factor in a treatment or outcome model whose indicators are never written out."""
 MAX_COUNT = 999_999_999
 """The observations that ``freq_weights`` stand for: the most from which NumPy draws without replacement."""
-MAX_EXPANDED = 50_000_000
-"""The most of them for which a column is ever written out."""
 
 MAX_SUBGROUPS = 50
 MAX_KEPT_VALUES = 60

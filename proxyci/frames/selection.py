@@ -117,7 +117,8 @@ class Selection:
         elif self.repeats is not None:
             self.kept = np.repeat(np.flatnonzero(self.used), self.repeats[self.used])
         index = pd.RangeIndex(self.source.n) if self.source.index is None else self.source.index
-        return Origin(self.source.n, self.kept, store_index(index), self._dropped, self.counts)
+        empty = None if self.repeats is None else np.flatnonzero(self.repeats == 0)
+        return Origin(self.source.n, self.kept, store_index(index), self._dropped, self.counts, empty)
 
     def check_kept(self, names: Iterable[str]) -> None:
         """Refuse a column that has values, but only in rows that lack something else."""

@@ -77,9 +77,13 @@ class Model(Stored, Remembering, Generic[S]):
             study = shuffled(study)
         if cov_kwds is not None or kind == "cluster":
             study = regrouped(study, cov_kwds)
+        return self._on(study), None if kind in ("cluster", "hc0") else cov_type
+
+    def _on(self: M, study: Study) -> M:
+        """Return this model on another arrangement of its rows."""
         model = self if study is self._study else copy.copy(self)
         model._study = study
-        return model, None if kind in ("cluster", "hc0") else cov_type
+        return model
 
     def _sandwiched(self: M, cov_type: str | None, cov_kwds: Any) -> M:
         """Do the same for a model whose only covariance is the sandwich."""

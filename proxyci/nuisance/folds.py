@@ -2,30 +2,48 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from proxyci.exceptions import ProxyCIError
+from proxyci.numerics.arrays import members
 from proxyci.numerics.types import Array
 from proxyci.study import Study
 from proxyci.study.factors import confined
+from proxyci.study.order import split_rows
+from proxyci.study.studies import S
+
+_BLOCKS = 8
+"""The blocks of observations in each fold of a table, if the cross-fitting is repeated. Each repeat deals them anew."""
 
 
 def whole_clusters(study: Study) -> Array | None:
     """Return the clusters that folds keep whole. A model with a term for each must see some rows of each."""
-    cluster = study.survey.cluster
-    return None if cluster is None or confined(study, cluster)[0] > 0.5 else cluster
+    survey = study.survey
+    if survey.cluster is None or survey.copies is not None:
+        return None
+    return None if confined(study, survey.cluster, survey.counts)[0] > 0.5 else survey.cluster
 
 
-def make_folds(study: Study, n_folds: int, n_repeats: int, seed: int) -> Array:
-    """Return (repeats, n) fold numbers that keep clusters whole and spread each group evenly."""
-    group, cluster = study.grouping.index, whole_clusters(study)
+def draw_folds(study: S, n_folds: int, n_repeats: int, seed: int) -> tuple[S, Array]:
+    """Draw folds that keep clusters whole and spread each group evenly.
+
+    Returns
+    -------
+    study : Study
+        Where a row's count is shared among folds, it has a row for each share.
+    folds : (repeats, n) integer array
+    """
+    cluster, counts, rng = whole_clusters(study), study.survey.counts, np.random.default_rng([seed, 1])
     unit = np.arange(study.n) if cluster is None else np.unique(cluster, return_inverse=True)[1]
-    sizes = np.bincount(unit)
-    if len(sizes) < n_folds:
+    sizes = np.bincount(unit, counts)
+    if (units := study.nobs if cluster is None else len(sizes)) < n_folds:
         what = "rows" if cluster is None else "clusters"
-        raise ProxyCIError(f"n_folds={n_folds} is more than the {len(sizes)} {what}. Use fewer folds.")
-    mix = np.bincount(unit, group) / sizes
-    rng = np.random.default_rng([seed, 1])
+        raise ProxyCIError(f"n_folds={n_folds} is more than the {units} {what}. Use fewer folds.")
+    if cluster is None and counts is not None:
+        return _split_counts(study, counts, n_folds, n_repeats, rng)
+    mix = np.bincount(unit, study.grouping.index * (1 if counts is None else counts)) / sizes
     folds = np.empty((n_repeats, study.n), dtype=np.min_scalar_type(n_folds))
     for line in folds:
         # Units in order of their mix of groups are dealt in rounds, each round in a new order.
@@ -34,7 +52,35 @@ def make_folds(study: Study, n_folds: int, n_repeats: int, seed: int) -> Array:
         fold = np.empty(len(sizes), dtype=int)
         fold[order] = rounds.ravel()[: len(sizes)]
         line[:] = fold[unit]
-    return folds
+    return study, folds
+
+
+def _partition(counts: Array, blocks: int, rng: np.random.Generator) -> Iterator[tuple[Array, Array]]:
+    """Part some rows' observations at random into blocks of equal size. Give each block's rows and their counts."""
+    left = counts.copy()
+    for remaining in range(blocks, 0, -1):
+        drawn = rng.multivariate_hypergeometric(left, left.sum() // remaining)
+        left -= drawn
+        yield np.flatnonzero(drawn), drawn[drawn > 0]
+
+
+def _split_counts(study: S, counts: Array, n_folds: int, n_repeats: int, rng: np.random.Generator) -> tuple[S, Array]:
+    """Split a table's observations as its expanded rows would be split, at a cost that does not grow with them."""
+    rows, shares, folds = [], [], []
+    for own in members(study.grouping.index, len(study.grouping)):
+        blocks = min(n_folds * (1 if n_repeats == 1 else _BLOCKS), int(counts[own].sum()))
+        dealt = np.array([rng.permutation(n_folds)[rng.permutation(blocks) % n_folds] for _ in range(n_repeats)])
+        for fold, (chosen, drawn) in zip(dealt.T, _partition(counts[own], blocks, rng), strict=True):
+            rows.append(own[chosen])
+            shares.append(drawn)
+            folds.append(np.repeat(fold[:, None].astype(np.min_scalar_type(n_folds)), len(chosen), axis=1))
+    order = rng.permutation(sum(map(len, rows)))
+    return split_rows(study, np.concatenate(rows)[order], np.concatenate(shares)[order]), np.hstack(folds)[:, order]
+
+
+def make_folds(study: Study, n_folds: int, n_repeats: int, seed: int) -> Array:
+    """Return the folds alone."""
+    return draw_folds(study, n_folds, n_repeats, seed)[1]
 
 
 def check_folds(study: Study, folds: Array) -> None:

@@ -29,12 +29,12 @@ def factors(design: Design) -> Iterator[tuple[str, list[str], Array]]:
             yield code, [str(level) for level in levels], np.rint(number).astype(np.intp)
 
 
-def confined(study: Study, unit: Array) -> tuple[float, str]:
+def confined(study: Study, unit: Array, counts: Array | None = None) -> tuple[float, str]:
     """Find the factor with most rows at levels that lie in one unit. Return the share of those rows, and its code."""
     found = [(0.0, "")]
     designs = [*([] if study.treatment is None else [study.treatment.design]), study.outcome]
     for code, levels, level in (factor for design in designs for factor in factors(design)):
         home = np.zeros(len(levels), dtype=unit.dtype)
         home[level] = unit
-        found.append((float((np.bincount(level, home[level] != unit)[level] == 0).mean()), code))
+        found.append((float(np.average(np.bincount(level, home[level] != unit)[level] == 0, weights=counts)), code))
     return max(found)

@@ -99,19 +99,32 @@ def _order(study: Study) -> Array:
     return order[np.random.default_rng(sum(ties[:2])).permutation(study.n)]
 
 
-def _survey(survey: Survey, order: Array) -> Survey:
-    survey = survey.take(order)
+def _reordered(study: S, order: Array) -> S:
+    survey = study.survey.take(order)
+    return replace(study.take(order), survey=_renumbered(survey), origin=study.origin.take(order))
+
+
+def _renumbered(survey: Survey) -> Survey:
+    """Where each row is a cluster of its own, number the clusters as the rows, since the bootstrap draws by number."""
     if survey.cluster is None or survey.stratum is None or "groups" in survey.names:
         return survey
-    # Each row is a cluster of its own, and the bootstrap draws clusters by their numbers.
     unused = np.flatnonzero(np.bincount(survey.cluster, minlength=len(survey.stratum)) == 0)
-    clusters = np.append(survey.cluster, unused)
-    copies = None if survey.copies is None else survey.copies[clusters]
-    return replace(survey, cluster=np.arange(len(order)), stratum=survey.stratum[clusters], copies=copies)
+    return replace(
+        survey,
+        cluster=np.arange(len(survey.cluster)),
+        stratum=survey.stratum[np.append(survey.cluster, unused)],
+        copies=None
+        if survey.copies is None or survey.counts is None
+        else np.append(survey.counts, survey.copies[unused]),
+    )
 
 
-def _reordered(study: S, order: Array) -> S:
-    return replace(study.take(order), survey=_survey(study.survey, order), origin=study.origin.take(order))
+def split_rows(study: S, rows: Array, counts: Array) -> S:
+    """Share out each row's count among copies of that row. ``rows`` says which row each copy is of."""
+    survey = study.survey
+    weights = None if survey.weights is None else survey.weights[rows]
+    survey = _renumbered(replace(survey.take(rows), weights=weights, counts=counts))
+    return replace(study.take(rows), survey=survey, origin=replace(study.origin.take(rows), counts=counts))
 
 
 def shuffled(study: S) -> S:

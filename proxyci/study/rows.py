@@ -7,10 +7,13 @@ from typing import TypedDict
 
 import numpy as np
 
+from proxyci.exceptions import ProxyCIError
 from proxyci.numerics.types import Array, Rows
 
 CENSUS = 1 - 1e-7
 """The sampling fraction from which a stratum counts as sampled whole."""
+MAX_EXPANDED = 50_000_000
+"""The most observations behind a table of counts for which a column is ever written out."""
 
 
 @dataclass(frozen=True)
@@ -97,6 +100,12 @@ class Survey:
         """Whether the rows are independent, and of equal weight."""
         return self.independent and self.weights is None
 
+    @property
+    def complex(self) -> bool:
+        """Whether it has strata, replicates or a finite population, or both weights and clusters."""
+        given = self.names.keys()
+        return bool(given & {"strata", "replicate_weights", "fpc"}) or given >= {"weights", "groups"}
+
     def take(self, rows: Rows, weights: Array | None = None) -> Survey:
         """Keep some rows as a domain, perhaps with new weights."""
         if weights is None and self.weights is not None:
@@ -142,6 +151,8 @@ class Origin:
         ``"zero weight"``. Each row is counted once.
     counts : (n,) integer array, or None
         The ``freq_weights`` of the rows used, by which a table of results repeats them.
+    empty : integer array, or None
+        The positions in the input of the rows whose count is zero, which are not even outside a domain.
     """
 
     n_input: int
@@ -149,6 +160,7 @@ class Origin:
     index: StoredIndex = field(default_factory=lambda: StoredIndex())
     dropped: dict[str, int] = field(default_factory=dict)
     counts: Array | None = None
+    empty: Array | None = None
 
     @property
     def in_input_order(self) -> bool:
@@ -165,6 +177,11 @@ class Origin:
         """The same, with each row as often as its count. This grows with the counts: it is for a user's tables."""
         if self.counts is None:
             return self.input_order
+        if self.counts.sum() > MAX_EXPANDED:
+            raise ProxyCIError(
+                f"That table has a line for each of the {self.counts.sum():,} rows that freq_weights counts, and the "
+                f"limit is {MAX_EXPANDED:,}. Where a method takes data, pass it the table of counts."
+            )
         order = np.arange(len(self.counts))[self.input_order]
         return np.repeat(order, self.counts[order])
 
