@@ -1,7 +1,8 @@
 """Bell and McCaffrey's correction, for the parameters of a fitted law.
 
 Each is taken as a coefficient of a weighted regression, such as a mean among the members of a class. The working model
-and the units, which are clusters or else rows, are those of ``leverage``.
+has independent errors of equal variance, and a unit is a cluster or else an observation. A complex survey's intervals
+are not corrected, and are warned of where they would be too narrow.
 """
 
 from __future__ import annotations
@@ -10,22 +11,25 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import stdtr, stdtrit
 
 from proxyci.core import wald
 from proxyci.core.variance import degrees_of_freedom
-from proxyci.estimands.arm_means.leverage import LIGHT, WHOLE
-from proxyci.estimands.arm_means.small_sample import is_survey
-from proxyci.estimands.arm_means.sparse_data import replicate_notes, too_few
 from proxyci.exceptions import Note, SmallSampleWarning
-from proxyci.numerics.arrays import chunks
+from proxyci.numerics.arrays import chunks, effective_size
 from proxyci.numerics.types import Array
-from proxyci.study import Design, Study, project, whitener
+from proxyci.study import Design, Study, Survey, project, whitener
 
 Influence = Callable[[Array], Array]
 """From the numbers of some rows to how a unit of each one's weight moves m estimates, (m, rows)."""
-_CELLS = 4_000_000
-_UNSEEN = 0.05
+LOW_LEVERAGE = 1e-3
+"""The leverage below which a unit is left as it is. That moves a variance by about this share of itself."""
+FULL_LEVERAGE = 1 - 1e-8
+"""The leverage at which a unit is fitted exactly, and leaves no residual."""
+_LEAST_COVERAGE = 0.92
+"""That of a 95% interval, below which it is warned of."""
+_BATCH = 4_000_000  # influence values held at a time
+_INESTIMABLE = 0.05
 """The share of a variance that may lie in units which are fitted exactly, and so show none of it."""
 
 
@@ -106,9 +110,19 @@ class WorkingModel:
         return marks
 
     def units(self, weights: Array, cluster: Array | None, counts: Array | None) -> tuple[Array, Array, Array, Array]:
-        """Find the heavy units. Return them, their (m, units) stretches, and each line's 1 / df and unseen share.
+        """Find the units of high leverage.
 
         ``weights`` are of single observations. A row's count adds to its cluster, or else makes so many equal units.
+
+        Returns
+        -------
+        units : integer array
+        inflation : (m, units) array
+            What multiplies the squared residual of each.
+        satterthwaite : (m,) array
+            One over each line's degrees of freedom.
+        inestimable : (m,) array
+            The share of each line's variance that lies in units which are fitted exactly.
         """
         from scipy.sparse import csr_array
 
@@ -123,15 +137,15 @@ class WorkingModel:
             return values if cluster is None else np.bincount(cluster, values * within)
 
         leverage = totals(weights * np.einsum("np,np->n", z, z))
-        heavy, found = np.flatnonzero(leverage > LIGHT), []
+        high, found = np.flatnonzero(leverage > LOW_LEVERAGE), []
         # Some directions are borne by one cluster alone, and so leave no residual.
         exact = np.zeros((0, z.shape[1]))
-        for g in () if cluster is None else np.flatnonzero(leverage > WHOLE):
+        for g in () if cluster is None else np.flatnonzero(leverage > FULL_LEVERAGE):
             values, vectors = np.linalg.eigh((z[cluster == g].T * summed[cluster == g]) @ z[cluster == g])
-            exact = np.vstack([exact, vectors.T[values > WHOLE]])
-        (rows, unit), squares = _members(heavy, cluster), (z.T * (weights * summed)) @ z
+            exact = np.vstack([exact, vectors.T[values > FULL_LEVERAGE]])
+        (rows, unit), squares = _members(high, cluster), (z.T * (weights * summed)) @ z
         copies = counts if counts is not None and cluster is None else np.ones(len(leverage))
-        gather = csr_array((np.ones(len(rows)), (unit, rows)), shape=(len(heavy), len(z)))
+        gather = csr_array((np.ones(len(rows)), (unit, rows)), shape=(len(high), len(z)))
 
         def sums(values: Array) -> Array:
             return csr_array(((values * within)[gather.indices], gather.indices, gather.indptr), gather.shape) @ z
@@ -142,25 +156,58 @@ class WorkingModel:
             # The residuals of units g and k have the covariance x_g y_k + y_g x_k, and if g = k their share besides.
             share, x = totals(part**2), sums(part)
             y = x @ squares / 2 - sums(part * weights)
-            own, both = share[heavy], (x * y).sum(axis=1)
-            whole = own + 2 * both <= (1 - WHOLE) * own + 1e-14
-            stretch = np.divide(own, own + 2 * both, out=np.ones(len(own)), where=~whole)
-            xx, yy, xy = ((first.T * (stretch * copies[heavy])) @ second for first, second in ((x, x), (y, y), (x, y)))
-            between = 2 * (xx * yy + xy * xy.T).sum() - 4 * (copies[heavy] * (stretch * both) ** 2).sum()
-            unseen = ((exact @ line) ** 2).sum() / max(line @ line, 1e-300)
-            found.append((stretch, share @ (share * copies) + between, unseen))
-        stretches, satterthwaite, unseen = map(np.array, zip(*found, strict=True))
-        return heavy, stretches, satterthwaite, unseen
+            own, both = share[high], (x * y).sum(axis=1)
+            whole = own + 2 * both <= (1 - FULL_LEVERAGE) * own + 1e-14
+            inflation = np.divide(own, own + 2 * both, out=np.ones(len(own)), where=~whole)
+            xx, yy, xy = ((first.T * (inflation * copies[high])) @ second for first, second in ((x, x), (y, y), (x, y)))
+            between = 2 * (xx * yy + xy * xy.T).sum() - 4 * (copies[high] * (inflation * both) ** 2).sum()
+            inestimable = ((exact @ line) ** 2).sum() / max(line @ line, 1e-300)
+            found.append((inflation, share @ (share * copies) + between, inestimable))
+        inflations, satterthwaite, inestimable = map(np.array, zip(*found, strict=True))
+        return high, inflations, satterthwaite, inestimable
+
+
+def too_few(df: Array, used: Array) -> Array:
+    """Mark the estimates with ``df`` degrees of freedom whose uncorrected intervals, on ``used``, cover too seldom."""
+    # A mean of ν + 1 equal clusters has ν degrees of freedom, and its sandwich is short by ν / (ν + 1).
+    reach = -stdtrit(used, 0.025) * np.sqrt(np.minimum(df / (df + 1) * (used + 1) / used, 1.0))
+    return 1 - 2 * stdtr(df, -reach) < _LEAST_COVERAGE
+
+
+def replicate_notes(survey: Survey) -> list[Note]:
+    """Warn where a few replicates bear the variance of a mean, as when they leave out one huge cluster."""
+    if (replicates := survey.replicates) is None:
+        return []
+    weights = survey.row_weights(replicates.factors.shape[1])
+    root_squares = weights if survey.counts is None else weights / np.sqrt(survey.counts)
+    sizes, products = replicates.factors @ weights, np.zeros(1)
+    kept = sizes > 0
+    for rows in chunks(len(weights)):
+        # Each replicate's mean less the full one, for independent observations of variance one.
+        gaps = (replicates.factors[kept, rows] / sizes[kept, None] - 1 / weights.sum()) * root_squares[rows]
+        gaps *= np.sqrt(replicates.scales[kept, None])
+        products = products + gaps @ gaps.T
+    if not (total := np.trace(products)) > 0:
+        return []
+    df, excess = total**2 / (products**2).sum(), total * effective_size(weights, survey.counts)
+    if 1 - 2 * stdtr(df, stdtrit(replicates.df, 0.025) * np.sqrt(max(excess, 1.0))) >= _LEAST_COVERAGE:
+        return []
+    text = (
+        f"Too few replicates bear the variance (in effect {df:.1f} degrees of freedom, for the design's "
+        f"{replicates.df:.0f}), as when one cluster has much of the weight, so intervals are too narrow. Give "
+        f"replicate_kwds={{'degf': {df:.0f}}}."
+    )
+    return [Note.warning(SmallSampleWarning, text)]
 
 
 def is_adjusted(study: Study) -> bool:
     """Tell whether a law's intervals are corrected: with weights or with clusters, but not in a survey."""
-    return not (study.survey.simple or is_survey(study))
+    return not (study.survey.simple or study.survey.complex)
 
 
 def law_notes(study: Study) -> list[Note]:
     """Warn where a law's intervals in a survey, which are not corrected, would cover too seldom."""
-    if not is_survey(study):
+    if not study.survey.complex:
         return []
     survey, ones = study.survey, np.ones(study.n)
     weights, cluster = (
@@ -177,12 +224,12 @@ def law_notes(study: Study) -> list[Note]:
     return [Note.warning(SmallSampleWarning, text)] if too_few(df, np.array([design]))[0] else replicate_notes(survey)
 
 
-def _totals(influence: Influence, count: int, heavy: Array, weights: Array, cluster: Array | None) -> Array:
-    """Return the heavy units' parts in the estimates, (m, units)."""
-    (rows, unit), totals = _members(heavy, cluster), np.zeros((count, len(heavy)))
-    for some in chunks(len(rows), max(_CELLS // count, 1)) if len(rows) else ():
+def _totals(influence: Influence, count: int, high: Array, weights: Array, cluster: Array | None) -> Array:
+    """Return some units' parts in the estimates, (m, units)."""
+    (rows, unit), totals = _members(high, cluster), np.zeros((count, len(high)))
+    for some in chunks(len(rows), max(_BATCH // count, 1)) if len(rows) else ():
         for values, total in zip(influence(rows[some]) * weights[rows[some]], totals, strict=True):
-            total += np.bincount(unit[some], values, len(heavy))
+            total += np.bincount(unit[some], values, len(high))
     return totals
 
 
@@ -199,24 +246,24 @@ def reduce_bias(
     if not count or not is_adjusted(study):
         return np.ones(count), Adjustment.none(count)
     weights = np.ones(study.n) if survey.weights is None else survey.weights
-    heavy, stretch, satterthwaite, unseen = model.units(weights, survey.cluster, survey.counts)
+    high, inflation, satterthwaite, inestimable = model.units(weights, survey.cluster, survey.counts)
     if survey.stratum is None:
         even, usual, least, _ = model.units(np.ones(study.n), None, survey.counts)
-        before, satterthwaite = np.ones((len(stretch), study.n)), np.maximum(satterthwaite - least, 0.0)
+        before, satterthwaite = np.ones((len(inflation), study.n)), np.maximum(satterthwaite - least, 0.0)
         before[:, even] = usual
-        rise = np.maximum(stretch / before[:, heavy] - 1, 0.0)
-        rise *= 1 if survey.counts is None else survey.counts[heavy]
+        rise = np.maximum(inflation / before[:, high] - 1, 0.0)
+        rise *= 1 if survey.counts is None else survey.counts[high]
     else:
         weights = survey.row_weights(study.n)
-        rise = stretch - len(survey.stratum) / (len(survey.stratum) - 1)
+        rise = inflation - len(survey.stratum) / (len(survey.stratum) - 1)
     varies = variance > 0
-    total = np.maximum(variance + (_totals(influence, count, heavy, weights, survey.cluster) ** 2 * rise).sum(1), 0.0)
+    total = np.maximum(variance + (_totals(influence, count, high, weights, survey.cluster) ** 2 * rise).sum(1), 0.0)
     scale = np.sqrt(np.divide(total, variance, out=np.ones(count), where=varies))
     own = np.divide(total - outside, total, out=np.zeros(count), where=varies & (total > 0)).clip(0, 1)
     df = 1 / np.clip(satterthwaite * own**2, 1 / wald.NORMAL_DF, 1)
     if survey.stratum is None:
         return np.ones(count), Adjustment(scale, df)
-    unknown = ((unseen > _UNSEEN) | model.confined(survey.cluster)) & (own > 1e-6)
+    unknown = ((inestimable > _INESTIMABLE) | model.confined(survey.cluster)) & (own > 1e-6)
     return np.where(unknown, np.nan, scale), Adjustment(np.ones(count), df)
 
 

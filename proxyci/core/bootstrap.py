@@ -51,7 +51,7 @@ def _draws(
             weights, drawn = resample(survey, n, rng), replace(sample, study=sample.study.redrawn(rng))
         else:
             weights, drawn = survey.replicates.factors[number] * survey.row_weights(n), sample
-            weights *= sample.study.nobs / max(weights.sum(), 1e-300)
+            weights *= (n if survey.counts is None else survey.counts.sum()) / max(weights.sum(), 1e-300)
         if not isinstance(place, slice):
             weights = np.bincount(place, weights, sample.study.n)
         rows = np.flatnonzero(weights)
