@@ -164,7 +164,7 @@ class HiddenOutcomeModel(Model[HiddenStudy], Generic[R]):
         check_choice("nuisance", nuisance, ("projected", *PROCEDURES))
         projected = nuisance == "projected"
         settings = keywords.read_settings("joint" if projected else nuisance, n_starts, penalty, bins, max_iter)
-        shared = keywords.read_plan(
+        study, shared = keywords.read_plan(
             study,
             chosen,
             seed=seed,
@@ -192,6 +192,7 @@ class HiddenOutcomeModel(Model[HiddenStudy], Generic[R]):
         )
         plan.check()
         keywords.check_width("validation_learner", validation_learner, self._study.designs())
+        model = model._on(study)
         results, law = model._run(plan, n_jobs, progress, keep_cov_type=cov_type is not None)
         results._notes += model._reach_notes(
             reach.of_hidden(study, plan, law),

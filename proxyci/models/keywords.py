@@ -162,8 +162,8 @@ def _read_propensity(study: EffectStudy, propensity: Any) -> Array:
 
 
 def _read_folds(
-    study: EffectStudy, folds: Any, n_folds: Any, n_repeats: Any, has_learner: bool, seed: int
-) -> Array | None:
+    study: E, folds: Any, n_folds: Any, n_repeats: Any, has_learner: bool, seed: int
+) -> tuple[E, Array | None]:
     n_repeats = whole_number("n_repeats", n_repeats, 1, 1000)
     if folds is not None:
         if n_folds is not None or n_repeats > 1:
@@ -178,10 +178,10 @@ def _read_folds(
         if n_folds == 1:
             if n_repeats > 1:
                 raise ProxyCIError("n_repeats repeats the cross-fitting, so it needs n_folds of two or more.")
-            return None
-        numbers = make_folds(study, n_folds, n_repeats, seed)
+            return study, None
+        study, numbers = make_folds(study, n_folds, n_repeats, seed)
     check_folds(study, numbers)
-    return numbers
+    return study, numbers
 
 
 def read_plan(
@@ -198,8 +198,8 @@ def read_plan(
     outcome_learner: Any,
     clip: Any,
     n_boot: Any,
-) -> Plan[E]:
-    """Check the keywords that hidden and observed outcomes share."""
+) -> tuple[E, Plan[E]]:
+    """Check the keywords that hidden and observed outcomes share. Also return the study, whose rows folds may split."""
     discrete = isinstance(study, ObservedStudy) and study.response.levels is not None
     check_learner("propensity_learner", propensity_learner, needs="classifier")
     check_learner("outcome_learner", outcome_learner, needs=None if discrete else "regressor")
@@ -208,10 +208,11 @@ def read_plan(
     if n_jobs is not None and not whole_number("n_jobs", n_jobs, -1024):
         raise ProxyCIError("n_jobs must not be zero. Use -1 for all cores.")
     seed, has_learner = read_seed(seed), propensity_learner is not None or outcome_learner is not None
-    return Plan(
+    study, numbers = _read_folds(study, folds, n_folds, n_repeats, has_learner, seed)
+    return study, Plan(
         method=method,
         seed=seed,
-        folds=_read_folds(study, folds, n_folds, n_repeats, has_learner, seed),
+        folds=numbers,
         own_folds=folds is not None,
         propensity=None if propensity is None else _read_propensity(study, propensity),
         propensity_learner=propensity_learner,

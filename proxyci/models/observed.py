@@ -119,7 +119,7 @@ class ObservedOutcomeATE(Model[ObservedStudy]):
         """
         model, cov_type = self._clustered(cov_type, cov_kwds)
         study = model._study
-        plan = read_plan(
+        study, plan = read_plan(
             study,
             AIPW,
             seed=seed,
@@ -138,7 +138,7 @@ class ObservedOutcomeATE(Model[ObservedStudy]):
         with numerics():
             sample, place, law = prepare(study, plan)
             estimate = estimate_means(sample, place, plan, law, n_jobs, progress)
-        results = EffectResults(model, plan, estimate, list(study.notes))
+        results = EffectResults(model._on(study), plan, estimate, list(study.notes))
         results._notes += model._reach_notes(reach.of_plan(study, plan), n_boot=n_boot, start_params=start_params)
         announce(results._notes[len(self._study.notes) :])
         return results

@@ -26,7 +26,7 @@ def whole_clusters(study: Study) -> Array | None:
     return None if confined(study, survey.cluster, survey.counts)[0] > 0.5 else survey.cluster
 
 
-def draw_folds(study: S, n_folds: int, n_repeats: int, seed: int) -> tuple[S, Array]:
+def make_folds(study: S, n_folds: int, n_repeats: int, seed: int) -> tuple[S, Array]:
     """Draw folds that keep clusters whole and spread each group evenly.
 
     Returns
@@ -76,11 +76,6 @@ def _split_counts(study: S, counts: Array, n_folds: int, n_repeats: int, rng: np
             folds.append(np.repeat(fold[:, None].astype(np.min_scalar_type(n_folds)), len(chosen), axis=1))
     order = rng.permutation(sum(map(len, rows)))
     return split_rows(study, np.concatenate(rows)[order], np.concatenate(shares)[order]), np.hstack(folds)[:, order]
-
-
-def make_folds(study: Study, n_folds: int, n_repeats: int, seed: int) -> Array:
-    """Return the folds alone."""
-    return draw_folds(study, n_folds, n_repeats, seed)[1]
 
 
 def check_folds(study: Study, folds: Array) -> None:

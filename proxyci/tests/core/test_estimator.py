@@ -223,7 +223,7 @@ def test_failed_draws_are_counted_and_progress_is_shown(data, monkeypatch, capsy
 
 
 def folds_of(model, n_folds, n_repeats):
-    return make_folds(model._study, n_folds, n_repeats, 0)[:, model._study.origin.input_order]
+    return make_folds(model._study, n_folds, n_repeats, 0)[1][:, model._study.origin.input_order]
 
 
 def test_folds_balance_the_arms_and_keep_clusters_whole(data):

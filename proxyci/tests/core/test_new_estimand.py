@@ -134,7 +134,7 @@ def test_the_bootstrap_agrees_with_the_sandwich(method, keywords):
 def test_missing_proxies_and_folds_are_served():
     study = model(draw(8000), proxies=["W", "Z", "U"])._study
     whole = solve(study, methods.EFFICIENT)
-    crossed = solve(study, methods.EFFICIENT, folds=make_folds(study, 3, 1, 0))
+    crossed = solve(study, methods.EFFICIENT, folds=make_folds(study, 3, 1, 0)[1])
     assert (np.abs(whole.beta - TRUTH) < 3 * errors(whole)).all()
     assert 0 < np.abs((crossed.beta - whole.beta) / errors(whole)).max() < 0.5
 
