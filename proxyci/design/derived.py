@@ -237,6 +237,15 @@ def _tabular(parts: Sequence[Variable], counts: Array) -> Derivation | None:
     return max(found, key=lambda derivation: derivation.evidence, default=None)
 
 
+def _each_varies_alone(parts: Sequence[Variable]) -> bool:
+    """Tell whether all are items, and the first rows show each to vary while the others stay the same."""
+    if not all(0 < len(part.levels or ()) <= FEW_VALUES for part in parts):
+        return False
+    head = np.array([part.values[:_HEAD] for part in parts])
+    head = head[:, (head >= 0).all(axis=0)]
+    return head.size > 0 and not any(_is_function(head, k, head.shape[1] + 1) for k in range(len(head)))
+
+
 def _find(parts: Sequence[Variable], counts: Array) -> Derivation | None:
     def responses(rows: slice) -> Responses:
         return Responses(np.array([part.take(rows).numbers() for part in parts]), counts[rows])
@@ -249,7 +258,9 @@ def _find(parts: Sequence[Variable], counts: Array) -> Derivation | None:
 def check_not_derived(study: ClassStudy) -> list[Note]:
     """Refuse a proxy that is computed from several others. With a validation sample, which allows that, only warn."""
     parts, counts = study.measures, study.survey.counts
-    if len(parts) < 3 or (found := _find(parts, np.broadcast_to(1, study.n) if counts is None else counts)) is None:
+    if len(parts) < 3 or _each_varies_alone(parts):
+        return []
+    if (found := _find(parts, np.broadcast_to(1, study.n) if counts is None else counts)) is None:
         return []
     k, sources, how, nobs, evidence = found
     block = np.repeat(np.arange(len(study.proxies)), [len(proxy.parts) for proxy in study.proxies])

@@ -215,7 +215,9 @@ def covariate_codes(column: Column) -> list[Level]:
     """Find the codes in a covariate that is used as a number."""
     if column.values.ndim > 1 or not column.numeric:
         return []
-    if (codes := far_codes(column.floats(), column.counts)) or (coded := column.discrete(FEW_VALUES)) is None:
+    if (((values := column.floats()) == 0) | (values == 1)).all():
+        return []
+    if (codes := far_codes(values, column.counts)) or (coded := column.discrete(FEW_VALUES)) is None:
         return codes
     odd, may_be_real = _odd_levels(coded)
     return [] if may_be_real and odd != [-1] else [level for level in odd if _CODE.fullmatch(str(level))]

@@ -12,6 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from proxyci.numerics.arrays import distinct
 from proxyci.numerics.types import Array
 from proxyci.study.design import Design, is_broadcast
 from proxyci.study.rows import Survey
@@ -19,6 +20,7 @@ from proxyci.study.studies import ClassStudy, S, Study
 
 _WHOLE_ROWS = 5000
 """The most rows of which no estimate or check of a trait takes a subsample."""
+_PATTERNS = 2000
 
 
 def _coefficients(count: int) -> Array:
@@ -30,10 +32,11 @@ def _skew(mean: float) -> float:
     return round(mean - 0.5, 9)
 
 
-def _key(n: int, designs: Sequence[Design], others: Mapping[str, Array]) -> Array:
+def _key(n: int, designs: Sequence[Design], others: Mapping[str, Array], sizes: Array | None) -> Array:
     """Return a weighted sum of columns, which tells unequal rows apart.
 
     Each column is scaled by its range. Its weight then goes by its mean, and not by its place in a formula.
+    ``sizes`` are the numbers of equal rows that these stand for.
     """
     columns = dict(others)
     for design in map(Design.with_aliased, designs):
@@ -43,38 +46,47 @@ def _key(n: int, designs: Sequence[Design], others: Mapping[str, Array]) -> Arra
         if column.dtype.kind == "f" and (missing := np.isnan(column)).any():
             columns |= {name: np.where(missing, np.fmin.reduce(column), column), f"{name} is missing": missing}
     ends = {name: (float(column.min()), float(column.max())) for name, column in columns.items()}
-    ranges = {name: (low, high - low) for name, (low, high) in ends.items() if 0 < high - low < np.inf}
-    skews = {name: _skew(float(np.mean((columns[name] - low) / width))) for name, (low, width) in ranges.items()}
+    varied = [name for name, (low, high) in ends.items() if 0 < high - low < np.inf]
+    key, buffer = np.zeros(n), np.empty(n)
+
+    def scaled(name: str) -> Array:
+        low, high = ends[name]
+        return np.divide(np.subtract(columns[name], low, out=buffer), high - low, out=buffer)
+
+    skews = {name: _skew(float(np.average(scaled(name), weights=sizes))) for name in varied}
     # Sites count as their indicators would.
     factors = {tuple(d.names[i] for i in d.sites.run): d.sites.site for d in designs if d.sites is not None}
     for names, site in factors.items():
-        shares = np.bincount(site, minlength=len(names) + 1)[1:] / n
+        shares = np.bincount(site, sizes, len(names) + 1)[1:] / (n if sizes is None else sizes.sum())
         skews |= dict(zip(names, map(_skew, shares.tolist()), strict=True))
 
     ranked = sorted(skews, key=lambda name: (-abs(skews[name]), name))
     weights = {name: -c if skews[name] > 0 else c for name, c in zip(ranked, _coefficients(len(ranked)), strict=True)}
-    key = np.zeros(n)
-    for name, (low, width) in ranges.items():
-        key += (columns[name] - low) / width * weights[name]
+    for name in varied:
+        key += np.multiply(scaled(name), weights[name], out=buffer)
     for names, site in factors.items():
         key += np.array([0.0, *(weights[name] for name in names)])[site]
     return key
 
 
-def _keys(study: Study) -> Iterator[Array]:
+def _keys(study: Study, sizes: Array | None = None) -> Iterator[Array]:
     """Give the keys to sort by. Each breaks the ties of those before, so as a rule the confounders decide alone."""
     n, treatment, survey = study.n, study.treatment, study.survey
-    yield _key(n, [study.outcome], {}) if treatment is None else _key(n, [treatment.design], {"": treatment.arm})
+    yield (
+        _key(n, [study.outcome], {}, sizes)
+        if treatment is None
+        else _key(n, [treatment.design], {"": treatment.arm}, sizes)
+    )
 
     designs, others = study.designs(), {variable.name: variable.values for variable in study.measures}
     if isinstance(study, ClassStudy):
         strata = () if study.support.stratum is None else study.support.stratum
-        others |= {f"support_by={arm}": line for arm, line in enumerate(strata)}
-        if (checks := study.validation) is not None:
-            others["validation="] = checks.outcome.values
-            others |= {} if checks.chance is None else {"validation_prob=": checks.chance}
-            designs += [] if checks.model is None else [checks.model]
-    yield _key(n, designs, others)
+        others |= {f"support_by={group}": line for group, line in enumerate(strata)}
+        if (validation := study.validation) is not None:
+            others["validation="] = validation.outcome.values
+            others |= {} if validation.chance is None else {"validation_prob=": validation.chance}
+            designs += [] if validation.model is None else [validation.model]
+    yield _key(n, designs, others, sizes)
 
     if survey.cluster is not None and survey.stratum is not None:
         yield survey.cluster if "groups" in survey.names else survey.stratum[survey.cluster]
@@ -86,17 +98,53 @@ def _keys(study: Study) -> Iterator[Array]:
         yield survey.counts
 
 
-def _order(study: Study) -> Array:
-    rank, ties = np.zeros(study.n), []
-    for key in _keys(study):
-        key = rank + (key - key.min()) / (2 * np.ptp(key) or 1.0)
-        order = np.argsort(key)
-        if (steps := np.diff(key[order]) > 0).all():
+def _argsort(key: Array) -> tuple[Array, Array]:
+    """Return the stable order of non-negative keys, and the mask of the places in it after which they rise.
+
+    A key's leading bits and its row's number are sorted as one integer. That reads memory in sequence, and so is
+    several times as quick as ``np.argsort``. Only the keys that those bits leave tied are then compared in full.
+    """
+    bits = len(key).bit_length()
+    packed = (key * (2.0 ** (62 - bits) / (key.max() or 1.0))).astype(np.int64)
+    packed <<= bits
+    packed |= np.arange(len(key))
+    packed.sort()
+    order = packed & (2**bits - 1)
+    packed >>= bits
+    rises = packed[1:] != packed[:-1]
+    tied = np.flatnonzero(np.append(~rises, False) | np.append(False, ~rises))
+    if (np.diff(full := key[order[tied]]) < 0).any():
+        exact = np.argsort(full, kind="stable")
+        order[tied], full = order[tied][exact], full[exact]
+    rises[tied[:-1]] = np.diff(full) > 0
+    return order, rises
+
+
+def _sorted(n: int, keys: Iterator[Array], sizes: Array | None = None) -> tuple[Array, Array, int]:
+    """Sort by each key in turn, until no rows tie. Return the order, the ranks, and a seed that the ties give."""
+    rank, ties = np.zeros(n, dtype=np.intp), []
+    for key in keys:
+        order, rises = _argsort(rank + (key - key.min()) / (2 * np.ptp(key) or 1.0))
+        if sizes is None and rises.all():
             break
-        rank[order] = np.append(0, np.cumsum(steps))
-        ties.append(int(np.square(np.bincount(rank.astype(np.intp))).sum()))
+        rank[order] = np.append(0, np.cumsum(rises))
+        ties.append(int(np.square(np.bincount(rank, sizes).astype(np.int64)).sum()))
     # Sorted tables of counts are much alike. With one seed, they would all get the same errors of simulation.
-    return order[np.random.default_rng(sum(ties[:2])).permutation(study.n)]
+    return order, rank, sum(ties[:2])
+
+
+def _order(study: Study) -> Array:
+    plain = study.survey.simple and study.survey.counts is None and study.n > _WHOLE_ROWS
+    if plain and (patterns := distinct(study.columns(), study.n, _PATTERNS)) is not None:
+        # Discrete rows are sorted as their few patterns are, and then by counting.
+        first, place = patterns
+        sizes = np.bincount(place)
+        _, rank, seed = _sorted(len(first), _keys(study.take(first), sizes), sizes)
+        order = np.argsort(rank.astype(np.min_scalar_type(len(first)))[place], kind="stable")
+    else:
+        order, _, seed = _sorted(study.n, _keys(study))
+    np.random.default_rng(seed).shuffle(order)
+    return order
 
 
 def _reordered(study: S, order: Array) -> S:

@@ -8,7 +8,7 @@ import numpy as np
 
 from proxyci.numerics.arrays import one_hot
 from proxyci.numerics.types import Array, Rows
-from proxyci.study.design import Design
+from proxyci.study.design import Design, project
 from proxyci.study.levels import Level
 
 Limit = tuple[float, float, float]
@@ -271,7 +271,7 @@ class Modifiers:
     ----------
     design : Design
     subgroups : tuple of str
-        Where the modifiers' columns take at most 50 joint values, a label such as
+        Where the modifiers' columns take at most 50 joint values, or each has a coefficient, a label such as
         ``"female=1, race=black"`` for each that occurs. Otherwise empty.
     points : (subgroups, p) float array
         The design's row for each subgroup.
@@ -286,7 +286,7 @@ class Modifiers:
         """Whether each subgroup has a coefficient of its own."""
         return len(self.subgroups) == len(self.design.names)
 
-    def subgroup(self, rows: Rows = slice(None)) -> Array:
+    def subgroup(self) -> Array:
         """Return each row's position in ``subgroups``, which must be saturated."""
         numbering = np.linalg.solve(self.points, np.arange(len(self.points)))
-        return np.rint(numbering @ self.design.matrix(rows=rows)).astype(np.intp)
+        return np.rint(project(numbering[None], self.design)[0]).astype(np.intp)
