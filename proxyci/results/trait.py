@@ -20,17 +20,17 @@ from proxyci.frames.index import frame_by_row
 from proxyci.laws.classes import Settings
 from proxyci.laws.trait import TraitFit
 from proxyci.laws.trait.describe import LOADING, RELIABILITY, THRESHOLD
+from proxyci.laws.trait.tables import TraitTables, trait_tables
 from proxyci.numerics.parallel import numerics
 from proxyci.numerics.types import Array
 from proxyci.report import plots
 from proxyci.report.formats import count, number
 from proxyci.report.table import Table
-from proxyci.results import wording
+from proxyci.results import laws, wording
 from proxyci.results.base import Fitted
 from proxyci.results.checks import Diagnostics, untestable
 from proxyci.results.fitted_law import LawResults
 from proxyci.results.sample_counts import count_sample
-from proxyci.results.trait_tables import TraitTables, proxies_table, trait_tables
 from proxyci.study import ClassStudy
 
 if TYPE_CHECKING:
@@ -108,7 +108,7 @@ class LatentTraitResults(LawResults):
             thresholds, the shifts of ``measurement``, and the reliability. A shifted proxy's intercept or thresholds
             are those at its average shift.
         """
-        return self._numbers.frame(self.df_resid, alpha)
+        return laws.trait_terms(self._numbers, self.df_resid, alpha)
 
     def loadings(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return each proxy's slope in the outcome, with standard errors and intervals.
@@ -211,7 +211,7 @@ class LatentTraitResults(LawResults):
         ]
 
     def _proxy_tables(self, alpha: float) -> list[Table]:
-        return [proxies_table(self._study, self._fit.law, self._numbers, self.df_resid, alpha)]
+        return [laws.trait_proxies_table(self._study, self._fit.law, self._numbers, self.df_resid, alpha)]
 
     def _summary(self, alpha: float, checks: bool) -> Summary:
         from proxyci.report.summary import Summary
