@@ -12,8 +12,8 @@ from itertools import combinations
 
 import numpy as np
 
+from proxyci.nuisance.ridge import ridge_linear
 from proxyci.numerics.arrays import chunks, effective_size
-from proxyci.numerics.ridge import fit_linear_ridge
 from proxyci.numerics.sites import Lines, SiteLines
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, Design, SiteColumns, project, whitener
@@ -29,26 +29,27 @@ _CLEAR = 12.0
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
-    """The weighted mean, standard deviation and range of p columns, each (p, 1).
+    """The weighted mean, standard deviation and range of p columns, each (p, 1). A constant's spreads are one.
 
     Attributes
     ----------
-    continuous : (p,) boolean array
-        The columns with more than two values.
+    varying, continuous : (p,) boolean arrays
+        The columns with more than one value, and with more than two.
     """
 
     centre: Array
     sd: Array
     range: Array
+    varying: Array
     continuous: Array
 
     @classmethod
     def fit(cls, x: Array, weights: Array | None) -> Scaling:
         """Measure (p, n) columns."""
-        centre = np.average(x, axis=1, weights=weights)[:, None]
-        sd = np.sqrt(np.average((x - centre) ** 2, axis=1, weights=weights))[:, None]
-        low, high = x.min(axis=1)[:, None], x.max(axis=1)[:, None]
-        return cls(centre, sd, high - low, ((x > low) & (x < high)).any(axis=1))
+        mass = np.full(x.shape[1], 1 / x.shape[1]) if weights is None else weights / weights.sum()
+        centre, low, high = (x @ mass)[:, None], x.min(axis=1)[:, None], x.max(axis=1)[:, None]
+        sd, width = np.where(high > low, [np.sqrt((x - centre) ** 2 @ mass)[:, None], high - low], 1.0)
+        return cls(centre, sd, width, (high > low)[:, 0], ((x > low) & (x < high)).any(axis=1))
 
 
 def contrasts(index: Array, count: int) -> Array:
@@ -172,7 +173,7 @@ class Expansion:
         among = np.array([i for i in range(len(design.columns)) if i not in apart], dtype=np.intp)
         scaling = Scaling.fit(x := design.matrix(among=among), counts)
         curved = np.flatnonzero(scaling.continuous)
-        used = np.append(curved, np.flatnonzero(~scaling.continuous & (scaling.range[:, 0] > 0)))
+        used = np.append(curved, np.flatnonzero(~scaling.continuous & scaling.varying))
         among, centre, sd = among[used], scaling.centre[used], scaling.sd[used]
         z, n_groups = _standardised(x[used], centre, sd), len(grouping) if design.grouped else 1
         variances, by_group = scores**2 if counts is None else scores**2 / counts, contrasts(grouping.index, n_groups)
@@ -202,7 +203,7 @@ class Expansion:
         if not block.any():
             return None
         every = np.asarray(lines)
-        coefficients = fit_linear_ridge(every, residuals, weights, block, _PRIOR_DF, counts)[0]
+        coefficients = ridge_linear(every, residuals, weights, block, _PRIOR_DF, counts).coefficients[0]
         weighted = x * weights
         coefficients[: len(x)] -= np.linalg.lstsq(weighted @ x.T, weighted @ (coefficients @ every), rcond=1e-10)[0]
         variance, noise = (np.average(values**2, weights=weights) for values in (coefficients @ every, residuals))

@@ -16,6 +16,8 @@ from proxyci.study import Design
 from proxyci.study.levels import listing
 
 _UNSUPERVISED = ("clusterer", "density_estimator", "DensityEstimator", "outlier_detector")
+_MOST_ROWS = 200_000
+"""The most rows that a table of counts is expanded to."""
 
 
 def check_learner(keyword: str, learner: Any, *, needs: str | None) -> None:
@@ -40,22 +42,34 @@ def name(learner: Any) -> str:
     return str(getattr(learner, "shown_as", type(learner).__name__))
 
 
-def informative_columns(old: Design, new: Design, arm: int | None) -> list[int]:
-    """List the columns but the intercept and those that, with every row set to one arm, are constant or repeats.
+def informative_columns(old: Design, new: Design, group: int | None) -> list[int]:
+    """List the columns but the intercept and those that, with every row set to one group, are constant or repeats.
 
     The two designs have all the rows between them, so every fold gets the same columns.
     """
-    kept = [i for i, name in enumerate(old.names) if i not in old.by_arm and name != "Intercept"]
-    if arm is None or not old.by_arm:
+    kept = [i for i, name in enumerate(old.names) if i not in old.grouped and name != "Intercept"]
+    if group is None:
         return kept
+    designs = old.at(group), new.at(group)
 
     def column(i: int) -> Array:
-        return np.hstack([design.matrix(arm, among=[i])[0] for design in (old, new)])
+        return np.hstack([design.columns[i] for design in designs])
 
-    for i in sorted(old.by_arm):
+    for i in sorted(old.grouped):
         if np.ptp(own := column(i)) > 0 and not any(np.array_equal(own, column(j)) for j in kept):
             kept.append(i)
     return kept
+
+
+def _repeated(x: Array, targets: Array, weights: Array, counts: Array) -> tuple[Array, Array, Array]:
+    """Give each observation a row, or in a large table each equal share of them.
+
+    A learner's leaves, bootstrap samples and own folds count rows and not weights. On the few rows of a table, a tree
+    would make no split.
+    """
+    copies = np.ceil(counts * min(_MOST_ROWS / counts.sum(), 1.0)).astype(np.intp)
+    rows = np.random.default_rng(0).permutation(np.arange(len(counts)).repeat(copies))
+    return x[:, rows], targets[:, rows], (weights / copies)[rows]
 
 
 def _fitted(learner: Any, x: Any, y: Array, weights: Array | None, seed: int) -> Any:
@@ -73,7 +87,7 @@ def _fitted(learner: Any, x: Any, y: Array, weights: Array | None, seed: int) ->
 
 
 def _classified(learner: Any, x: Any, targets: Array, weights: Array | None, new: Any, seed: int) -> Array:
-    # XGBoost, for one, takes only the labels 0 to K − 1, and an arm or a fold may lack a level.
+    # XGBoost, for one, takes only the labels 0 to K − 1, and a group or a fold may lack a level.
     present, labels = np.unique(targets.argmax(axis=0), return_inverse=True)
     result = np.zeros((len(targets), len(new)))
     result[present] = probabilities(_fitted(learner, x, labels, weights, seed), new, x, labels, weights)
@@ -103,15 +117,19 @@ def learn(
     shares: bool = True,
     *,
     classify: bool = False,
+    counts: Array | None = None,
 ) -> Array:
     """Fit (T, n) targets on (p, n) features, and predict at ``new``: (T, m).
 
     Several targets that are ``shares`` sum to one. A classifier needs them to be indicators. The learner gets a data
     frame with these ``names``, or an array if it fails on that: some libraries refuse a name such as ``g[T.b]``.
-    With ``classify``, it is asked for probabilities whatever its tags say.
+    With ``classify``, it is asked for probabilities whatever its tags say. Row i stands for ``counts[i]``
+    observations, which share its weight.
     """
     if not len(x) or not np.ptp(targets, axis=1).any():
         return np.zeros((len(targets), new.shape[1])) + (targets @ weights / weights.sum())[:, None]
+    if counts is not None and counts.max() > 1:
+        x, targets, weights = _repeated(x, targets, weights, counts)
     given, errors = weights if np.any(weights != 1) else None, []
     for form in (lambda values: pd.DataFrame(values.T.copy(), columns=list(names)), lambda values: values.T.copy()):
         try:

@@ -13,10 +13,9 @@ from functools import cache, cached_property
 import numpy as np
 from scipy.special import chdtrc, expit, logit
 
-from proxyci.numerics.arrays import TYPICAL_ROWS, chunks, select, subsample
-from proxyci.numerics.arrow import Matrix, plus_diagonal
-from proxyci.numerics.optimise import maximise
-from proxyci.numerics.sites import Lines, SiteLines, gram, stack
+from proxyci.numerics.arrays import TYPICAL_ROWS, chunks, one_hot, select, subsample
+from proxyci.numerics.logit import LogitLikelihood
+from proxyci.numerics.sites import Lines, SiteLines, stack
 from proxyci.numerics.types import Array
 
 _LEVEL = 0.05
@@ -136,18 +135,10 @@ def _fit_leaf(seen: Array, z: Lines, weights: Array, *, slopes: bool | None = No
         return Leaf(share)
     x = stack([np.ones((1, len(seen))), z])
     ridge = np.append(0.0, np.full(len(z), count / _SLOPE_VARIANCE))
-
-    def evaluate(theta: Array) -> tuple[float, Array]:
-        linear = theta @ x
-        value = weights @ (seen * linear - np.logaddexp(0.0, linear)) - ridge @ theta**2 / 2
-        return float(value), x @ (weights * (seen - expit(linear))) - ridge * theta
-
-    def curvature(theta: Array, calls: int) -> tuple[Matrix, Array]:
-        chance = expit(theta @ x)
-        return plus_diagonal(gram(x, weights * chance * (1 - chance)), ridge), np.ones(len(x), dtype=bool)
-
-    start = np.append(logit(share), np.zeros(len(z)))
-    return Leaf(share, maximise(evaluate, curvature, start, tol=1e-4, max_iter=50).theta)
+    start = np.zeros((2, len(x)))
+    start[1, 0] = logit(share)
+    optimum = LogitLikelihood(x, one_hot(seen, 2), weights).maximise(start, ridge, tol=1e-4, max_iter=50)[0]
+    return Leaf(share, optimum.theta[1])
 
 
 def refit(tree: Tree, data: GroupRows, part: int, rows: Array) -> Tree:

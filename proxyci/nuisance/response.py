@@ -16,6 +16,7 @@ from proxyci.numerics.types import Array
 from proxyci.study import Design, Sample, SiteColumns, Study, gathered, whitener
 
 _JOINT = 16
+"""The most joint results that get an indicator each."""
 
 
 def fit_response(sample: Sample[Study], observed: Array, results: Sequence[tuple[Array, int]] = ()) -> Response | None:
@@ -32,21 +33,22 @@ def fit_response(sample: Sample[Study], observed: Array, results: Sequence[tuple
             raise ProxyCIError(f"No row{where} has a value to stand for the outcome.")
     covariates, sites = gathered(study.designs(), lambda design, i: True)
     columns = [*grouping.indicators(), *covariates.values()]
-    columns += _results(results, observed, min(_JOINT, sample.count(observed) / 25))
-    design, white = _independent(columns, sites)
+    counts = np.ones(study.n) if sample.counts is None else sample.counts
+    design, white = _full_rank(columns + _results(results, observed, counts), sites)
     targets = one_hot(observed, 2)
-    model = fit_logit(design, white, targets, sample.weights, shrink=design)
+    model = fit_logit(design, white, targets, sample.weights, shrink=design, counts=sample.counts)
     fitted = model.predict(design)
     return Response(observed, fitted[1], model.block(design, targets - fitted))
 
 
-def _results(parts: Sequence[tuple[Array, int]], observed: Array, most: float) -> list[Array]:
-    """Return indicators of the results that may have decided who has ω: their joint levels, if at ``most`` so many.
+def _results(parts: Sequence[tuple[Array, int]], observed: Array, counts: Array) -> list[Array]:
+    """Return indicators of the results that may have decided who has ω: their joint levels, if those are few.
 
-    A stray gap in one of them is itself a cause of having none, so such a row is given the average.
+    A stray missing value in one of them is itself a cause of having none, so such a row is given the average.
     """
-    known = [(levels, width) for levels, width in parts if (levels[~observed] < width).mean() > 0.5]
-    if known and prod(width for _, width in known) <= most:
+    lacking = counts * ~observed
+    known = [(levels, width) for levels, width in parts if lacking @ (levels < width) > lacking.sum() / 2]
+    if known and prod(width for _, width in known) <= min(_JOINT, counts @ observed / 25):
         widths = [width for _, width in known]
         joint = np.ravel_multi_index([levels for levels, _ in known], widths, mode="clip")
         seen = np.logical_and.reduce([levels < width for levels, width in known])
@@ -54,11 +56,11 @@ def _results(parts: Sequence[tuple[Array, int]], observed: Array, most: float) -
     columns: list[Array] = []
     for levels, width in known:
         indicators, seen = one_hot(levels, width)[1:], levels < width
-        columns += list(np.where(seen, indicators, indicators.sum(axis=1, keepdims=True) / max(seen.sum(), 1)))
+        columns += list(np.where(seen, indicators, (indicators @ counts)[:, None] / max(counts @ seen, 1)))
     return columns
 
 
-def _independent(columns: list[Array], sites: SiteColumns | None) -> tuple[Design, Array]:
+def _full_rank(columns: list[Array], sites: SiteColumns | None) -> tuple[Design, Array]:
     """Return a design of full rank that spans the columns and any sites, and its whitener."""
     x = np.array([(c - c.mean()) / (c.std() or 1.0) for c in columns if np.ptp(c) > 0])
     if sites is not None:

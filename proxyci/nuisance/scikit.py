@@ -80,8 +80,8 @@ def _check_takes_weights(learner: Any) -> None:
     parameters = inspect.signature(learner.fit).parameters
     if "sample_weight" not in parameters and not any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
         raise ProxyCIError(
-            f"{type(learner).__name__} takes no sample_weight, which sampling weights and the bootstrap need. "
-            "Use a learner that does."
+            f"{type(learner).__name__} takes no sample_weight, which sampling weights, the bootstrap and very "
+            "large freq_weights need. Use a learner that does."
         )
 
 

@@ -14,7 +14,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from proxyci.nuisance.basis import Scaling, Span, products, squares, stack_blocks
-from proxyci.numerics.ridge import Ridge, fit_ridge
+from proxyci.nuisance.regression import Regression
+from proxyci.nuisance.ridge import ridge_logit
 from proxyci.numerics.sites import Lines
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, Design, gathered, higher_order
@@ -40,11 +41,10 @@ def _columns(study: ClassStudy, span: Span, scaling: Scaling, known: Sequence[Ar
 
     Only the main effects are orthonormal, since squares would depend on their rotation.
     """
-    varying, groups = scaling.range[:, 0] > 0, study.grouping.indicators()[1:] - 0.5
-    z = (_covariates(study) - scaling.centre)[varying] / (2 * scaling.sd[varying])
+    z, groups = (_covariates(study) - scaling.centre) / (2 * scaling.sd), study.grouping.indicators()[1:] - 0.5
     own = [values.clip(-4, 4) / 2 for values in known]
     main = [*own, *span.columns(_designs(study)) / 2, *groups]
-    finer = squares([*own, *z[scaling.continuous[varying]]]) + products(groups, [*own, *z])
+    finer = squares([*own, *z[scaling.continuous]]) + products(groups, [*own, *z[scaling.varying]])
     return stack_blocks(np.ones((1, study.n)), [main, finer])
 
 
@@ -54,7 +54,7 @@ class InverseProbability:
 
     span: Span
     scaling: Scaling
-    model: Ridge
+    model: Regression
 
     @classmethod
     def fit(
@@ -63,9 +63,7 @@ class InverseProbability:
         """Fit each row's share, as that part of a success and the rest of a failure."""
         span, scaling = Span.fit(_designs(study), weights, counts), Scaling.fit(_covariates(study), weights)
         (x, block), share = _columns(study, span, scaling, known), share.clip(0, 1)
-        masses = np.concatenate([weights * (1 - share), weights * share])
-        levels, rows = np.divmod(kept := np.flatnonzero(masses > 1e-9), study.n)
-        return cls(span, scaling, fit_ridge(x[:, rows], levels, 2, masses[kept], block, _PRIOR_DF))
+        return cls(span, scaling, ridge_logit(x, np.array([1 - share, share]), weights, block, _PRIOR_DF))
 
     def of(self, study: ClassStudy, known: Sequence[Array] = ()) -> Array:
         """Return each row's weight."""

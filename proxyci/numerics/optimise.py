@@ -36,6 +36,7 @@ def maximise(
     max_iter: int = 500,
     abandon: Callable[[Array], bool] | None = None,
     move: Callable[[Array, Array], Array] = np.add,
+    concave: bool = False,
 ) -> Optimum:
     """Climb from ``theta`` until the gain that a Newton step predicts is under ``tol``.
 
@@ -52,19 +53,22 @@ def maximise(
         Stops the search, unconverged, at a point that is not worth refining.
     move
         Takes a point and a step to the next point. It may bend the path, but not its first direction.
+    concave
+        Says that the objective is strictly so. Newton's steps then need no trust region, and are only halved.
     """
     value, gradient = evaluate(theta)
     age, calls, predicted, earlier = patience, 0, np.inf, np.inf
+    rule, longest, backtrack = (None, np.inf, 0.5) if concave else (_trust_region, 2 * RADIUS, 0.3)
     for iteration in range(1, max_iter + 1):
         # So near the top, the last Hessian is good for one more step, and for more if each gains several digits.
         if age >= patience + (predicted < 1e-2) + (predicted < min(1e-3 * earlier, 1e-5)):
             information, free = curvature(theta, calls)
-            inverse = invert(restrict(information, free), _climbing, gradient.ravel()[free])
+            inverse = invert(restrict(information, free), rule, gradient.ravel()[free])
             age, calls = 0, calls + 1
         slope = gradient.ravel()[free]
         direction = inverse @ slope
         earlier, predicted = predicted, float(slope @ direction)
-        length = min(1.0, 2 * RADIUS / max(np.abs(direction).max(initial=0.0), 1e-300))
+        length = min(1.0, longest / max(np.abs(direction).max(initial=0.0), 1e-300))
         if predicted < min(tol, _NOTHING) and np.abs(direction).max(initial=0.0) < _NOTHING**0.5:
             step = np.zeros(theta.shape)  # so short a step needs no trial
             step.ravel()[free] = direction
@@ -77,7 +81,7 @@ def maximise(
             trial_value, trial_gradient = evaluate(trial)
             if trial_value >= value + 1e-4 * length * predicted - noise:
                 break
-            length *= 0.3
+            length *= backtrack
         else:
             if age == 0:
                 return Optimum(theta, value, predicted < 1e-6, iteration)
@@ -93,7 +97,7 @@ def maximise(
     return Optimum(theta, value, False, iteration)
 
 
-def _climbing(information: Array, gradient: Array) -> Array:
+def _trust_region(information: Array, gradient: Array) -> Array:
     """Invert the curvature so that the step climbs out of saddles and stays within RADIUS."""
     if information.ndim == 2 and len(information) > _SMALL:
         # Near a maximum neither is needed, and a Cholesky factor is several times as quick.

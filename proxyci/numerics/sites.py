@@ -167,12 +167,12 @@ def telling(lines: Lines) -> list[Array]:
     return [*lines.common, *(() if lines.local is None else lines.local), lines.site]
 
 
-def mean_squares(lines: Lines) -> Array:
-    """Return those of a whitened design's lines: one, or a site's share of the rows."""
+def mean_squares(lines: Lines, counts: Array | None = None) -> Array:
+    """Return those of a whitened design's lines: one, or a site's share of the observations."""
     if not isinstance(lines, SiteLines):
         return np.ones(len(lines))
-    shares = np.bincount(lines.site, minlength=lines.count) / len(lines.site)
-    return lines.places.gather(np.ones(len(lines.common)), shares[:, None])
+    sizes = np.bincount(lines.site, counts, lines.count)
+    return lines.places.gather(np.ones(len(lines.common)), sizes[:, None] / sizes.sum())
 
 
 def forms(inverse: Array | Inverse, x: Lines) -> Array:

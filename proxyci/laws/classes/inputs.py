@@ -15,10 +15,9 @@ def bridge_problem(
 ) -> Problem:
     """Gather what a bridge needs for a sample's rows."""
     names = tuple(proxy.name for proxy in sample.study.proxies)
-    study, gaps = sample.study, not likelihood.complete
-    return Problem(
-        likelihood, law.theta, study.grouping.index, shares, names, bases, study.nobs, sample.counts, gaps=gaps
-    )
+    size = sample.study.nobs
+    gaps = not likelihood.complete
+    return Problem(likelihood, law.theta, sample.study.grouping.index, shares, names, bases, size, gaps=gaps)
 
 
 def class_shares(sample: Sample[ClassStudy], importance: Array | None, means: Array) -> Array:

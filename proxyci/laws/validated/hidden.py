@@ -8,46 +8,46 @@ from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
+from scipy.special import ndtr
 
-from proxyci.core.law import HiddenLaw, Listing, Loadings, Prediction
-from proxyci.core.sandwich import GLMBlock, Slope
+from proxyci.core.delta import Transformation
+from proxyci.core.law import ContinuousLaw, Exceedance, HiddenLaw, Listing, Loadings, Prediction, subgroup_index
+from proxyci.core.sandwich import Slope
 from proxyci.exceptions import Note
 from proxyci.laws.classes.law import allowed_classes
 from proxyci.laws.classes.options import LawOptions
 from proxyci.laws.observed import Regressed
 from proxyci.laws.validated import wording
-from proxyci.laws.validated.imputation import Imputation, Inputs, fit_imputation, own_law
-from proxyci.laws.validated.unverified import Modelled, Unverified, fit_unverified
+from proxyci.laws.validated.imputation import Imputation, ImputationModel, unsupervised_law
+from proxyci.laws.validated.unverified import LatentClasses, Unverified, fit_unverified
 from proxyci.laws.validated.verification import (
     Verification,
     VerificationModel,
     checked_values,
     fit_verification,
-    ignoring_proxies,
 )
-from proxyci.numerics.arrow import invert
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, Sample
 
-_STEADYING = 0.25
-"""The penalty on each of m's coefficients, for every unchecked row that a checked one stands for."""
+_RIDGE = 0.25
+"""The penalty on each of m's coefficients, for every unverified row that a verified one stands for."""
 V = TypeVar("V", bound="ValidatedLaw")
 
 
 @dataclass(frozen=True, eq=False)
 class ValidatedLaw(HiddenLaw[ClassStudy]):
-    """``verification`` and ``imputation.own`` are those of the rows of ``sample``."""
+    """``verification`` and ``imputation.fitted`` are those of the rows of ``sample``."""
 
     sample: Sample[ClassStudy]
-    plan: LawOptions
-    model: VerificationModel
+    options: LawOptions
+    verification_model: VerificationModel
     verification: Verification
-    inputs: Inputs
+    imputation_model: ImputationModel
     imputation: Imputation
     unverified: Unverified | None
 
     def completed(self, study: ClassStudy, verification: Verification, imputation: Array) -> Array:
-        """Keep Q within each row's support, and put the assumption in the rows that are passed over."""
+        """Keep Q within each row's support, and put the assumption in the unverified stratum."""
         allowed = allowed_classes(study)
         if allowed is None:
             imputation = imputation.copy()
@@ -59,65 +59,70 @@ class ValidatedLaw(HiddenLaw[ClassStudy]):
         return imputation
 
     def truth(self, study: ClassStudy) -> Array:
-        """Return what Ω stands for, (T, n), in the checked rows."""
+        """Return what Ω stands for, (T, n), in the verified rows."""
         return checked_values(study)
 
     def through_imputation(self, loadings: Array) -> Slope | None:
         """Return Q's block, and the (m, T, D) slope of ``loadings @ best.T`` in it, if that can be had."""
         return self.imputation.pullback(loadings)
 
-    def _corrected(self, study: ClassStudy, verification: Verification, imputation: Array) -> Array:
+    def _augmented(self, study: ClassStudy, verification: Verification, imputation: Array) -> Array:
         weight = verification.weight
         return (1 - weight) * imputation + weight * self.truth(study)
 
     @cached_property
     def best(self) -> Array:
         """Q in its own rows, (T, n)."""
-        return self.completed(self.sample.study, self.verification, self.imputation.own)
+        return self.completed(self.sample.study, self.verification, self.imputation.fitted)
 
     @cached_property
     def omega(self) -> Array:
         """Ω in its own rows, (T, n)."""
-        return self._corrected(self.sample.study, self.verification, self.best)
+        return self._augmented(self.sample.study, self.verification, self.best)
 
     def predict(self, sample: Sample[ClassStudy], importance: Array | None = None) -> Prediction:
         if sample is self.sample:
-            return Corrected(self, sample, self.omega)
-        study, verification = sample.study, self.model.bind(sample.study)
+            return _Augmented(self, sample, self.omega)
+        study, verification = sample.study, self.verification_model.bind(sample.study)
         imputation = self.completed(study, verification, self.imputation.predict(study))
-        return Corrected(self, sample, self._corrected(study, verification, imputation))
+        return _Augmented(self, sample, self._augmented(study, verification, imputation))
 
     def refit(self: V, sample: Sample[ClassStudy], *, fold: bool) -> V:
         # A fold refits Q and m. The few parameters of ρ and of a latent class law stay those of all rows.
-        model, verification = (self.model, self.model.bind(sample.study)) if fold else self.model.refit(sample)
-        unverified = self.unverified if fold or self.unverified is None else self.unverified.refit(sample)
-        imputation = fit_imputation(sample, self.inputs, self.plan)
+        model, unverified = self.verification_model, self.unverified
+        if fold:
+            verification = model.bind(sample.study)
+        else:
+            (model, verification), unverified = model.fit(sample), unverified and unverified.refit(sample)
+        imputation = self.imputation_model.fit(sample, self.options)
         return replace(
-            self, sample=sample, model=model, verification=verification, imputation=imputation, unverified=unverified
+            self,
+            sample=sample,
+            verification_model=model,
+            verification=verification,
+            imputation=imputation,
+            unverified=unverified,
         )
 
     def notes(self) -> list[Note]:
-        notes = wording.sparse_data_notes(self.sample, self.verification) + wording.reach_notes(
-            self.sample, self.verification, self.plan
-        )
+        sample, verification = self.sample, self.verification
+        notes = wording.sparse_data_notes(sample, verification)
+        notes += wording.positivity_notes(sample, verification, self.options)
         if self.unverified is None:
             return notes
-        assumption = self.unverified.assumption(self.sample.study)
-        return [
-            wording.screen_note(self.sample, self.model, self.verification, assumption),
-            *self.unverified.notes(),
-            *notes,
-        ]
+        assumption = self.unverified.assumption(sample.study)
+        first = wording.structural_zero_note(sample, self.verification_model, verification, assumption)
+        return [first, *self.unverified.notes(), *notes]
 
     def unreached(self) -> dict[str, str]:
-        if isinstance(self.unverified, Modelled):
+        if isinstance(self.unverified, LatentClasses):
             return {}
         elsewhere = "serves only res.latent, compare() and the checks"
         keywords = ["accuracy", "dependence", "equal_loadings", "nuisance", "penalty", "anchor", "shape"]
         keywords += ["order_by"] * (self.unverified is None)
-        keywords += ["n_starts", "max_iter", "bins"] * (self.inputs.law is None)
+        keywords += ["n_starts", "max_iter", "bins"] * (self.imputation_model.law is None)
         reasons = dict.fromkeys(keywords, f"it rests on the checked rows, and the proxies' model {elsewhere}")
-        if self.inputs.law is None:
+        if self.imputation_model.law is None:
             reasons["measurement"] = f"only by the covariates that it adds, and otherwise {elsewhere}"
             reasons["families"] = f"only by which proxies it reads as numbers, and otherwise {elsewhere}"
         else:
@@ -128,18 +133,58 @@ class ValidatedLaw(HiddenLaw[ClassStudy]):
         return reasons
 
     def facts(self) -> list[tuple[str, str]]:
-        return wording.facts(self.sample, self.verification, self.plan)
+        return wording.facts(self.sample, self.verification, self.options)
 
     def tables(self) -> list[Listing]:
         return wording.accuracy_tables(self.sample, self.verification)
 
 
-class Corrected(Regressed):
-    """Ω in some rows, and its regression m. Ω can lie far outside [0, 1], so a light penalty steadies m."""
+@dataclass(frozen=True, eq=False)
+class ValidatedTrait(ValidatedLaw, ContinuousLaw):
+    """A continuous outcome. For a tail, Q is the probability that its prediction plus a normal error exceeds a cut."""
+
+    exceedance: Exceedance | None = None
+
+    def _cuts(self, exceedance: Exceedance, study: ClassStudy) -> Array:
+        return exceedance.cuts[study.grouping.index, subgroup_index(study)].T
+
+    def completed(self, study: ClassStudy, verification: Verification, imputation: Array) -> Array:
+        if self.exceedance is None:
+            return imputation
+        errors = (checked_values(self.sample.study) - self.imputation.fitted)[0]
+        spread = np.sqrt(np.average(errors**2, weights=self.sample.weights * self.verification.checked))
+        return ndtr((imputation - self._cuts(self.exceedance, study)) / max(spread, 1e-300))
+
+    def truth(self, study: ClassStudy) -> Array:
+        values = checked_values(study)
+        return values if self.exceedance is None else 1.0 * (values > self._cuts(self.exceedance, study))
+
+    def through_imputation(self, loadings: Array) -> Slope | None:
+        return super().through_imputation(loadings) if self.exceedance is None else None
+
+    @property
+    def transformation(self) -> Transformation | None:
+        return None if self.exceedance is None else self.exceedance.transformation
+
+    def for_tails(self) -> ValidatedTrait:
+        return self
+
+    def about(self, exceedance: Exceedance) -> ValidatedTrait:
+        return replace(self, exceedance=exceedance)
+
+    def typical(self) -> Array:
+        return checked_values(self.sample.study)[0, self.verification.checked]
+
+    def facts(self) -> list[tuple[str, str]]:
+        return [("Trusted for the scale", "the checked rows"), *super().facts()]
+
+
+class _Augmented(Regressed):
+    """Ω in some rows, and its regression m. Ω can lie far outside [0, 1], so a light penalty keeps m finite."""
 
     def __init__(self, law: ValidatedLaw, sample: Sample[ClassStudy], omega: Array) -> None:
         weights, verification = law.sample.weights, law.verification
-        ridge = _STEADYING * (weights @ ~verification.unverified / (weights @ verification.checked) - 1)
+        ridge = _RIDGE * (weights @ ~verification.unverified / (weights @ verification.checked) - 1)
         super().__init__(law.sample, sample, law.omega, omega, ridge)
         self.law = law
 
@@ -154,35 +199,30 @@ class Corrected(Regressed):
         def arranged(slope: Array) -> Array:
             return slope.reshape(*by_group.shape[:2], len(law.omega), -1).swapaxes(1, 2)
 
-        # Q's error cancels where ρ is right. It remains in rows that had hardly any chance of a check.
+        # Q's error cancels where ρ is right. It remains in rows that had hardly any chance of being verified.
         if not checked.all():
             through = law.through_imputation(lines * (1 - verification.weight - verification.unverified))
             if through is not None:
                 yield through[0], arranged(through[1])
-        if (model := law.model.model) is not None and (x := verification.x) is not None:
+        if (logit := law.verification_model.logit) is not None and (x := verification.x) is not None:
             rows = np.flatnonzero(checked)
             lost = lines[:, None, rows] * (law.best - law.omega)[:, rows] * (1 - verification.chance[rows])
-            block = GLMBlock(invert(model.information), x, (checked - verification.chance)[None])
+            block = logit.block(x, np.outer([-1, 1], checked - verification.chance))
             yield block, arranged(lost.reshape(-1, len(rows)) @ x[:, rows].T)
         if law.unverified is not None:
             yield from law.unverified.pullback(by_group, np.flatnonzero(verification.unverified))
         yield from super().pullback(loadings, stacked=stacked)
 
 
-def validated_law(sample: Sample[ClassStudy], plan: LawOptions, *, proxies: bool = True) -> ValidatedLaw:
-    """Fit ρ and Q. Without ``proxies``, they lend the estimate nothing."""
+def validated_law(sample: Sample[ClassStudy], options: LawOptions, *, proxies: bool = True) -> ValidatedLaw:
+    """Fit ρ and Q. Without ``proxies``, they lend the estimate no precision."""
     model, verification = fit_verification(sample)
     if not proxies:
-        model, verification = ignoring_proxies(sample, model, verification)
-    helps = proxies and not verification.checked.all()
-    inputs = Inputs(model.layout, own_law(sample, plan) if helps else None, helps)
-    imputation = fit_imputation(sample, inputs, plan)
-    return ValidatedLaw(
-        sample,
-        plan,
-        model,
-        verification,
-        inputs,
-        imputation,
-        None if sample.study.trait else fit_unverified(sample, plan, model),
-    )
+        # Probabilities that are fitted on the proxies post-stratify by them, unless they count as known.
+        verification = replace(verification, x=None)
+    proxies &= not verification.checked.all()
+    imputation_model = ImputationModel(model.layout, unsupervised_law(sample, options) if proxies else None, proxies)
+    fitted = sample, options, model, verification, imputation_model, imputation_model.fit(sample, options)
+    if sample.study.trait is None:
+        return ValidatedLaw(*fitted, fit_unverified(sample, options, model))
+    return ValidatedTrait(*fitted, None)

@@ -1,4 +1,4 @@
-"""What stands for the outcome in rows that a screen passes over. No check can speak of them, so an assumption must."""
+"""The unverified stratum: the rows in structural zeros of verification. Only an assumption identifies their outcome."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from proxyci.study import ClassStudy, Sample
 
 
 class Unverified(ABC):
-    """An assumption about the rows that are passed over."""
+    """An assumption about the outcome in the unverified stratum."""
 
     @abstractmethod
     def omega(self, study: ClassStudy) -> Array:
@@ -44,34 +44,31 @@ class Unverified(ABC):
 
 @dataclass(frozen=True, eq=False)
 class Trusted(Unverified):
-    """The screen is right wherever it is not checked."""
+    """The screen is right wherever nobody is verified."""
 
     model: VerificationModel
 
     def omega(self, study: ClassStudy) -> Array:
-        codes, count = self.model.layout.codes(study), len(study.support.labels)
-        classes = np.zeros(study.n, dtype=int)
-        for cell in reversed(self.model.screen):
-            classes[cell.holds(study.grouping.index, codes)] = (count - 1) * cell.high
-        return one_hot(classes, count)
+        high, count = np.array([cell.high for cell in self.model.screen]), len(study.support.labels)
+        return one_hot((count - 1) * high[self.model.cells(study).argmax(axis=0)], count)
 
     def assumption(self, study: ClassStudy) -> str:
-        labels, screen, layout = study.support.labels, self.model.screen, self.model.layout
-        taken = "; ".join(f"Y = {labels[-cell.high]} where {cell.words(study, layout)}" for cell in screen)
+        labels, cells, predictors = study.support.labels, self.model.screen, self.model.layout
+        taken = "; ".join(f"Y = {labels[-cell.high]} where {cell.describe(study, predictors)}" for cell in cells)
         missed = (
             " If it misses cases, every risk is too low, and so is the difference, by the factor of its sensitivity. "
             "The risk ratio still holds if that is the same in all arms."
         )
         return (
             f"The estimate assumes that the screen is never wrong there: {taken}."
-            f"{missed * (not any(cell.high for cell in screen))} To do without this, check a few such rows, give the "
+            f"{missed * (not any(cell.high for cell in cells))} To do without this, check a few such rows, give the "
             "screen's sensitivity in accuracy=, or add a proxy that errs independently."
         )
 
 
 @dataclass(frozen=True, eq=False)
-class Modelled(Unverified):
-    """The latent class law, fitted with the checked rows, gives their class probabilities."""
+class LatentClasses(Unverified):
+    """The latent class law, fitted with the verified rows, gives their class probabilities."""
 
     law: ClassLaw
 
@@ -87,8 +84,8 @@ class Modelled(Unverified):
             "right. To do without this, check a few such rows."
         )
 
-    def refit(self, sample: Sample[ClassStudy]) -> Modelled:
-        return Modelled(self.law.refit(sample, fold=False))
+    def refit(self, sample: Sample[ClassStudy]) -> LatentClasses:
+        return LatentClasses(self.law.refit(sample, fold=False))
 
     def pullback(self, loadings: Array, rows: Array) -> list[Slope]:
         law, theta = self.law, self.law.working.law.theta
@@ -108,17 +105,17 @@ class Modelled(Unverified):
         return [note for note in self.law.notes() if note.category]
 
 
-def fit_unverified(sample: Sample[ClassStudy], plan: LawOptions, model: VerificationModel) -> Unverified | None:
-    """Take the weakest assumption that identifies the rows that are passed over, if there are any."""
+def fit_unverified(sample: Sample[ClassStudy], options: LawOptions, model: VerificationModel) -> Unverified | None:
+    """Take the weakest assumption that identifies the unverified stratum, if there is one."""
     study = sample.study
     if not model.screen:
         return None
     stated = {accuracy.of_class for accuracy in study.accuracy}
     if len(study.proxies) > 1 or all(int(not cell.high) in stated for cell in model.screen):
-        return Modelled(class_law(sample, replace(plan, projected=False, omega=None), None))
+        return LatentClasses(class_law(sample, replace(options, projected=False, omega=None), None))
     if study.support.values is None:
         raise ProxyCIError(
-            f"No row with {model.screen[0].words(study, model.layout)} was checked, so their outcome is not "
+            f"No row with {model.screen[0].describe(study, model.layout)} was checked, so their outcome is not "
             "identified. Check a few of them, or add a proxy that errs independently."
         )
     return Trusted(model)

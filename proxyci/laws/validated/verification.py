@@ -1,49 +1,118 @@
-"""ρ, each row's chance of being checked."""
+"""ρ, each row's probability of being verified, and its structural zeros.
+
+Those are the proxies' results at which nobody is verified, as when only those who screen positive are.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from proxyci.exceptions import ProxyCIError
-from proxyci.laws.validated.columns import Layout
-from proxyci.laws.validated.structural_zeros import Cell, find_structural_zeros
-from proxyci.numerics.arrays import one_hot
-from proxyci.numerics.ridge import Ridge, fit_ridge
+from proxyci.laws.validated.predictors import Predictors
+from proxyci.nuisance.regression import Regression
+from proxyci.nuisance.ridge import ridge_logit
+from proxyci.numerics.arrays import groups, one_hot
 from proxyci.numerics.sites import Lines, stack
 from proxyci.numerics.types import Array
-from proxyci.study import HiddenStudy, Sample, Validation, whitened, whitener
+from proxyci.study import ClassStudy, Sample, Validation, whitened, whitener
 
-_BELIEF = 0.01
-_CLEAR = 10.0
-"""A gain in log-likelihood that shrunken coefficients seldom reach by chance."""
+_PRIOR_DF = 0.01
+_EXPECTED = 10.0
+"""With this many verified rows expected in a cell, none at all is a rule and no accident."""
 
 
-def checks_of(study: HiddenStudy) -> Validation:
-    """Return a study's checked rows."""
+def checks_of(study: ClassStudy) -> Validation:
+    """Return a study's validation subsample."""
     if study.validation is None:
         raise ProxyCIError("This needs a checked subsample: pass validation= to from_formula.")
     return study.validation
 
 
-def checked_values(study: HiddenStudy) -> Array:
-    """Return the checked outcome as (T, n) indicators, or as one line of numbers. It is zero in the other rows."""
+def checked_values(study: ClassStudy) -> Array:
+    """Return the verified outcome as (T, n) indicators, or as one line of numbers. It is zero in the other rows."""
     values = checks_of(study).outcome.values
     return one_hot(values, len(study.support.labels)) if study.trait is None else np.nan_to_num(values)[None]
 
 
+@dataclass(frozen=True)
+class Cell:
+    """Rows with some ``codes`` of some parts, in one group or in all. ``high`` says if they lie above the verified."""
+
+    group: int | None
+    codes: dict[int, int]
+    high: bool = False
+
+    @property
+    def arm(self) -> int | None:
+        """The group."""
+        return self.group
+
+    def holds(self, group: Array, codes: Array) -> Array:
+        """Return the mask of its rows."""
+        inside = np.ones(len(group), dtype=bool) if self.group is None else group == self.group
+        return np.all([inside, *(codes[k] == code for k, code in self.codes.items())], axis=0)
+
+    def describe(self, study: ClassStudy, predictors: Predictors) -> str:
+        """Describe its rows."""
+        grouping = study.grouping
+        parts = [predictors.parts[k].describe(study.measures[k], code) for k, code in self.codes.items()]
+        return " and ".join(
+            parts + ([] if self.group is None else [f"{grouping.name} = {grouping.levels[self.group]}"])
+        )
+
+
+def _candidates(predictors: Predictors, n_groups: int) -> Iterator[tuple[Cell, list[Cell]]]:
+    """Give the cells, widest first, each with the wider sets whose rates it might share."""
+    widths, patterns = [part.width for part in predictors.parts], predictors.patterns.T
+    for group in (None, *range(n_groups * (n_groups > 1))):
+        for k, width in enumerate(widths):
+            for code in range(width * (width > 1)):
+                yield Cell(group, {k: code}), [Cell(group, {}), *([] if group is None else [Cell(None, {k: code})])]
+        for pattern in patterns[np.less(patterns, widths).all(axis=1) & (len(widths) > 1)]:
+            codes = dict(enumerate(pattern.tolist()))
+            margins = [Cell(group, {k: code}) for k, code in codes.items()]
+            yield Cell(group, codes), margins + ([] if group is None else [Cell(None, codes)])
+
+
+def _structural_zeros(sample: Sample[ClassStudy], predictors: Predictors, eligible: Array) -> tuple[Cell, ...]:
+    """Find the cells that have no eligible row, though like rows would give them many."""
+    study, grouping, codes = sample.study, sample.study.grouping, predictors.codes(sample.study)
+    first, kind = groups([grouping.index, *codes], study.n)
+    counts = np.ones(study.n) if sample.counts is None else sample.counts
+    total, hits = np.bincount(kind, counts), np.bincount(kind, counts * eligible)
+    if hits.all():
+        return ()
+    group, codes = grouping.index[first], codes[:, first]
+    score = np.bincount(kind, counts * predictors.scores(study).sum(axis=0)) / total
+    left, found = np.ones(len(first), dtype=bool), []
+
+    def rate(cell: Cell) -> float:
+        own = left & cell.holds(group, codes)
+        return float(hits[own].sum() / total[own].sum())
+
+    for cell, wider in _candidates(predictors, len(grouping)):
+        own = left & cell.holds(group, codes)
+        if own.any() and not hits[own].any() and total[own].sum() * min(map(rate, wider)) >= _EXPECTED:
+            above = np.average(score[own], weights=total[own]) > np.average(score, weights=hits)
+            found.append(replace(cell, high=bool(above) == (study.anchor.sign > 0)))
+            left &= ~own
+    return tuple(found)
+
+
 @dataclass(frozen=True, eq=False)
 class Verification:
-    """The chances in some rows, all (n,).
+    """Who is verified in some rows, and with what probability. All are (n,).
 
     Attributes
     ----------
     checked, unverified : boolean arrays
-        The rows that were checked, and those that the screen passes over.
+        The rows that were verified, and those in a structural zero.
     chance : array
     x : (p, n) array or None
-        The columns of the chance's model. None if the chances count as known.
+        The columns of the probability's model. None if it counts as known.
     """
 
     checked: Array
@@ -59,75 +128,74 @@ class Verification:
 
 @dataclass(frozen=True, eq=False)
 class VerificationModel:
-    """Who is checked, apart from any rows. ``model`` is None if the chances are known, or all are one.
+    """The model of who is verified, apart from any rows.
 
-    Without ``proxies``, the default model has only the arm and the covariates.
+    Attributes
+    ----------
+    whitener : array or None
+        That of the user's own formula, if there is one.
+    logit : Regression or None
+        None if the probabilities are known, or all are one.
     """
 
-    layout: Layout
+    layout: Predictors
     screen: tuple[Cell, ...]
-    white: Array | None = None
-    model: Ridge | None = None
-    proxies: bool = True
+    whitener: Array | None
+    logit: Regression | None = None
 
-    def screen_words(self, study: HiddenStudy) -> str:
-        """Describe the rows that are never checked, or return nothing."""
-        return "; or ".join(cell.words(study, self.layout) for cell in self.screen)
+    @classmethod
+    def of(cls, sample: Sample[ClassStudy]) -> VerificationModel:
+        """Find the columns and the structural zeros, and fit nothing yet."""
+        validation = checks_of(sample.study)
+        eligible = validation.checked if validation.chance is None else validation.chance > 0
+        predictors = Predictors.fit(sample, eligible)
+        white = None if validation.model is None else whitener(validation.model)
+        return cls(predictors, _structural_zeros(sample, predictors, eligible), white)
 
-    def _columns(self, study: HiddenStudy) -> tuple[Lines, Array]:
-        if (design := checks_of(study).model) is None or self.white is None:
-            return self.layout.for_chance(study) if self.proxies else self.layout.without_proxies(study)
-        x = stack([np.ones((1, study.n)), whitened(self.white, design)])
+    def describe_zeros(self, study: ClassStudy) -> str:
+        """Describe the rows that are never verified, or return nothing."""
+        return "; or ".join(cell.describe(study, self.layout) for cell in self.screen)
+
+    screen_words = describe_zeros
+
+    def cells(self, study: ClassStudy) -> Array:
+        """Mark the rows of each structural zero, (cells, n)."""
+        if not self.screen:
+            return np.empty((0, study.n), dtype=bool)
+        group, codes = study.grouping.index, self.layout.codes(study)
+        return np.array([cell.holds(group, codes) for cell in self.screen])
+
+    def _columns(self, study: ClassStudy) -> tuple[Lines, Array]:
+        if (design := checks_of(study).model) is None or self.whitener is None:
+            return self.layout.for_verification(study)
+        x = stack([np.ones((1, study.n)), whitened(self.whitener, design)])
         return x, np.zeros(len(x), dtype=int)
 
-    def _unseen(self, study: HiddenStudy) -> Array:
-        codes = self.layout.codes(study) if self.screen else np.empty(0)
-        return np.any([np.zeros(study.n, dtype=bool), *(c.holds(study.treatment.arm, codes) for c in self.screen)], 0)
+    def bind(self, study: ClassStudy, x: Lines | None = None) -> Verification:
+        """Evaluate the probabilities in any rows, whose columns ``x`` may be at hand."""
+        validation, unverified = checks_of(study), np.logical_or.reduce(self.cells(study))
+        if self.logit is None:
+            known = 1.0 * ~unverified if validation.chance is None else validation.chance
+            return Verification(validation.checked, unverified, known)
+        x = self._columns(study)[0] if x is None else x
+        return Verification(validation.checked, unverified, self.logit.predict(x)[1] * ~unverified, x)
 
-    def _odds(self, study: HiddenStudy, x: Lines | None) -> Verification:
-        checks, unverified = checks_of(study), self._unseen(study)
-        if self.model is None or x is None:
-            return Verification(
-                checks.checked, unverified, 1.0 * ~unverified if checks.chance is None else checks.chance
-            )
-        return Verification(checks.checked, unverified, self.model.predict(x)[1] * ~unverified, x)
-
-    def bind(self, study: HiddenStudy) -> Verification:
-        """Evaluate the chances in any rows."""
-        return self._odds(study, None if self.model is None else self._columns(study)[0])
-
-    def refit(self, sample: Sample[HiddenStudy]) -> tuple[VerificationModel, Verification]:
-        """Fit the chances to some rows, with the same columns and screen."""
-        study, checks = sample.study, checks_of(sample.study)
-        reached = ~self._unseen(study)
-        if checks.chance is not None or checks.checked[reached].all():
-            fitted = replace(self, model=None)
-            return fitted, fitted._odds(study, None)
-        x, group = self._columns(study)
-        model = fit_ridge(x, checks.checked.astype(int), 2, sample.weights * reached, group, _BELIEF)
-        fitted = replace(self, model=model)
-        return fitted, fitted._odds(study, x)
+    def fit(self, sample: Sample[ClassStudy]) -> tuple[VerificationModel, Verification]:
+        """Fit the probabilities to some rows, with the same columns and structural zeros."""
+        study, validation = sample.study, checks_of(sample.study)
+        eligible, x, logit = ~self.cells(study).any(axis=0), None, None
+        if validation.chance is None and not validation.checked[eligible].all():
+            x, block = self._columns(study)
+            logit = ridge_logit(x, one_hot(validation.checked, 2), sample.weights * eligible, block, _PRIOR_DF)
+        fitted = replace(self, logit=logit)
+        return fitted, fitted.bind(study, x)
 
 
-def fit_verification(sample: Sample[HiddenStudy]) -> tuple[VerificationModel, Verification]:
-    """Find who was checked, and with what chance."""
-    checks = checks_of(sample.study)
-    marked = checks.checked if checks.chance is None else checks.chance > 0
-    layout = Layout.fit(sample, marked)
-    white = None if checks.model is None else whitener(checks.model)
-    return VerificationModel(layout, find_structural_zeros(sample, layout, marked), white).refit(sample)
+def fit_verification(sample: Sample[ClassStudy]) -> tuple[VerificationModel, Verification]:
+    """Find who was verified, and with what probability."""
+    return VerificationModel.of(sample).fit(sample)
 
 
-def ignoring_proxies(
-    sample: Sample[HiddenStudy], checking: VerificationModel, odds: Verification
-) -> tuple[VerificationModel, Verification]:
-    """Return chances through which the proxies lend no precision.
-
-    Chances that are fitted on the proxies post-stratify by them. So these leave the proxies out, or, if the checks
-    clearly depend on them, count as known.
-    """
-    plain, theirs = replace(checking, proxies=False).refit(sample)
-    fits = [sample.weights @ np.log(np.where(o.checked, o.chance, 1 - o.chance)) for o in (odds, theirs)]
-    if checks_of(sample.study).model is None and (fits[0] - fits[1]) * sample.size / sample.weights.sum() < _CLEAR:
-        return plain, theirs
-    return checking, replace(odds, x=None)
+def screened(study: ClassStudy) -> str:
+    """Describe the rows that are never verified, or return nothing."""
+    return VerificationModel.of(Sample.of(study)).describe_zeros(study)

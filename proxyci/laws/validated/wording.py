@@ -1,4 +1,4 @@
-"""What a validated fit says of its checked rows."""
+"""What a validated fit says of its verified rows."""
 
 from __future__ import annotations
 
@@ -9,34 +9,33 @@ from proxyci.exceptions import AssumptionWarning, Note, OverlapWarning, SmallSam
 from proxyci.laws.classes.options import LawOptions
 from proxyci.laws.validated.verification import Verification, VerificationModel, checks_of
 from proxyci.nuisance import learners
-from proxyci.study import HiddenStudy, Sample
+from proxyci.study import ClassStudy, Sample
 
 _FEW_CASES = 10
-_FEW_CHECKS, _LARGE_SHARE = 2.0, 0.05
-_SLIGHT = 0.1
-"""The share of the mean chance under which a chance is almost none."""
-_UNEVEN = 5.0
+_FEW_VERIFIED, _LARGE_SHARE = 2.0, 0.05
+"""Positivity fails if so few verified rows are expected among the least likely, and these are so large a share."""
+_NEAR_ZERO = 0.1
+"""The share of the mean probability of verification under which one is almost zero."""
+_FAR = 5.0
+"""The standard errors by which the number verified may differ from what the stated probabilities give."""
 
 
-def facts(sample: Sample[HiddenStudy], verification: Verification, plan: LawOptions) -> list[tuple[str, str]]:
-    """Describe the checks and the prediction."""
-    checks, learner = checks_of(sample.study), plan.validation_learner
-    source = "known" if checks.chance is not None else "estimated" if checks.model is None else checks.model.formula
+def facts(sample: Sample[ClassStudy], verification: Verification, options: LawOptions) -> list[tuple[str, str]]:
+    """Describe the verification and the imputation model."""
+    validation, learner = checks_of(sample.study), options.validation_learner
+    estimated = "estimated" if validation.model is None else validation.model.formula
     low, high = (f"{value:.2g}" for value in (verification.chance.min(), verification.chance.max()))
+    source, span = estimated if validation.chance is None else "known", low if low == high else f"{low} to {high}"
+    default = "penalised logit" if sample.study.trait is None else "penalised regression"
     return [
         ("Proxies", ", ".join(part.name for part in sample.study.measures)),
-        ("Chance of a check", f"{source} ({low if low == high else f'{low} to {high}'})"),
-        (
-            "Prediction of Y",
-            f"penalised {'regression' if sample.study.trait else 'logit'}"
-            if learner is None
-            else learners.name(learner),
-        ),
+        ("Chance of a check", f"{source} ({span})"),
+        ("Prediction of Y", default if learner is None else learners.name(learner)),
     ]
 
 
-def accuracy_tables(sample: Sample[HiddenStudy], verification: Verification) -> list[Listing]:
-    """Give each binary proxy's sensitivity and specificity, where the checked rows identify them."""
+def accuracy_tables(sample: Sample[ClassStudy], verification: Verification) -> list[Listing]:
+    """Give each binary proxy's sensitivity and specificity, where the verified rows identify them."""
     study, lines = sample.study, []
     if len(study.support.labels) != 2 or verification.unverified.any():
         return []
@@ -56,8 +55,8 @@ def accuracy_tables(sample: Sample[HiddenStudy], verification: Verification) -> 
     return [("Accuracy in the checked rows, weighted by their chances", (header, *lines))] if lines else []
 
 
-def sparse_data_notes(sample: Sample[HiddenStudy], verification: Verification) -> list[Note]:
-    """Warn if the checks found too few rows of a class to learn how the proxies err in it."""
+def sparse_data_notes(sample: Sample[ClassStudy], verification: Verification) -> list[Note]:
+    """Warn if too few verified rows are of a class to learn how the proxies err in it."""
     study, outcome = sample.study, checks_of(sample.study).outcome
     found = [sample.count(outcome.values == j) for j in range(len(study.support.labels))]
     if verification.checked.all() or not found or min(found) >= _FEW_CASES:
@@ -70,46 +69,39 @@ def sparse_data_notes(sample: Sample[HiddenStudy], verification: Verification) -
     return [Note.warning(SmallSampleWarning, text)]
 
 
-def reach_notes(sample: Sample[HiddenStudy], verification: Verification, plan: LawOptions) -> list[Note]:
-    """Warn of many rows among which hardly a check was to be expected, and of stated chances that cannot be right."""
-    counts = (np.ones(len(verification.chance)) if sample.counts is None else sample.counts)[~verification.unverified]
-    chance, texts = verification.chance[~verification.unverified], []
-    expected, checked = chance @ counts, sample.count(verification.checked)
-    # Whole clusters may have been drawn, and then the number of checks varies more.
-    cluster, each = checks_of(sample.study).cluster, counts * chance * (1 - chance)
-    size = (
-        1.0
-        if cluster is None
-        else np.bincount(cluster[~verification.unverified], counts)[cluster[~verification.unverified]]
-    )
-    if abs(checked - expected) > _UNEVEN * np.sqrt((each * size).sum() + 1):
+def positivity_notes(sample: Sample[ClassStudy], verification: Verification, options: LawOptions) -> list[Note]:
+    """Warn of stated probabilities that cannot be right, and of many rows among which hardly one could be verified."""
+    eligible, texts = ~verification.unverified, []
+    counts = (np.ones(len(eligible)) if sample.counts is None else sample.counts)[eligible]
+    probability, cluster = verification.chance[eligible], checks_of(sample.study).cluster
+    expected, verified = probability @ counts, sample.count(verification.checked)
+    # Whole clusters may have been drawn, and then the number verified varies more.
+    size = 1.0 if cluster is None else np.bincount(cluster[eligible], counts)[cluster[eligible]]
+    if abs(verified - expected) > _FAR * np.sqrt((counts * probability * (1 - probability) * size).sum() + 1):
         texts.append(
-            f"By validation_prob about {expected:,.0f} rows would be checked, and {checked:,} were. If the stated "
+            f"By validation_prob about {expected:,.0f} rows would be checked, and {verified:,} were. If the stated "
             "chances are wrong, so may the estimate be. Correct them, or leave them out to have them estimated."
         )
-    if chance.min() < _SLIGHT * expected / counts.sum():
-        order = np.argsort(chance)
-        below = np.append(0.0, np.cumsum((chance * counts)[order]))
-        rows = float(
-            np.interp(_FEW_CHECKS, below + 1e-12 * np.arange(len(below)), np.append(0, counts[order].cumsum()))
-        )
-        if rows / counts.sum() > max(_LARGE_SHARE, _FEW_CHECKS / (_SLIGHT * expected)):
-            missing = plan.validation_learner is not None and plan.cov_type != "bootstrap"
+    if probability.min() < _NEAR_ZERO * expected / counts.sum():
+        order = np.argsort(probability)
+        below = np.append(0.0, np.cumsum((probability * counts)[order])) + 1e-12 * np.arange(len(order) + 1)
+        rows = float(np.interp(_FEW_VERIFIED, below, np.append(0, counts[order].cumsum())))
+        if rows / counts.sum() > max(_LARGE_SHARE, _FEW_VERIFIED / (_NEAR_ZERO * expected)):
             texts.append(
                 f"About {rows:,.0f} rows had almost no chance of a check, so their outcome is not identified. The "
                 "estimate assumes that the prediction of Y, fitted to other kinds of row, holds for them too. Check "
                 "some of them, or restrict the population."
-                + missing
-                * " The standard errors leave out the learner's error there: use cov_type='bootstrap'."
             )
+            if options.validation_learner is not None and options.cov_type != "bootstrap":
+                texts[-1] += " The standard errors leave out the learner's error there: use cov_type='bootstrap'."
     return [Note.warning(OverlapWarning, text) for text in texts]
 
 
-def screen_note(
-    sample: Sample[HiddenStudy], model: VerificationModel, verification: Verification, assumption: str
+def structural_zero_note(
+    sample: Sample[ClassStudy], model: VerificationModel, verification: Verification, assumption: str
 ) -> Note:
-    """Say which rows are never checked, what that leaves open, and what is assumed."""
-    cells = model.screen_words(sample.study)
+    """Say which rows are never verified, what that leaves open, and what is assumed."""
+    cells = model.describe_zeros(sample.study)
     text = (
         f"None of the {sample.count(verification.unverified):,} rows with {cells} was checked. Their outcome is "
         "therefore not identified by the checks, and nor are the screen's sensitivity, the risks or the effect. "

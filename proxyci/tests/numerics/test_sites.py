@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from proxyci.nuisance.ridge import ridge_logit
 from proxyci.numerics import logit
 from proxyci.numerics.arrays import one_hot
 from proxyci.numerics.arrow import diagonal_of_product, flat_directions, invert, on_range, plus_diagonal, restrict
-from proxyci.numerics.ridge import fit_ridge
 from proxyci.numerics.sites import SiteLines, forms, gram, stack
 
 
@@ -56,7 +56,11 @@ def test_a_ridge_fit_and_its_left_out_units(lines, count):
     x, written, rng = lines
     levels, weights = 1 * (written[0] + written[4] > rng.logistic(size=300)), np.ones(300)
     designs, unit = [stack([np.ones((1, 300)), own]) for own in (x, written)], rng.integers(9, size=300)
-    fits = [fit_ridge(own, levels, count, weights, np.repeat([0, 1, 2], [1, 3, 7]), 0.5) for own in designs]
+    targets, block = one_hot(levels, count), np.repeat([0, 1, 2], [1, 3, 7])
+    fits = [ridge_logit(own, targets, weights, block, 0.5) for own in designs]
     assert_allclose(fits[0].coefficients, fits[1].coefficients, atol=1e-8)
-    left = [list(fit.without_units(own, levels, weights, unit)) for fit, own in zip(fits, designs, strict=True)]
+    left = [
+        [without.coefficients for without in fit.leave_clusters_out(own, targets, weights, unit)]
+        for fit, own in zip(fits, designs, strict=True)
+    ]
     assert_allclose(*left, atol=1e-6)
