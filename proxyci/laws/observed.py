@@ -44,7 +44,11 @@ class Regressed(Prediction):
     def model(self) -> Regression:
         """The regression, on the training rows that have ω."""
         old, new, targets = self.train.study.outcome, self.test.study.outcome, self.targets
-        fit = partial(fit_logit, ridge=self._ridge) if self.train.study.scale.labels else fit_linear
+        fit = (
+            partial(fit_logit, ridge=self._ridge, counts=self.train.counts)
+            if self.train.study.scale.labels
+            else fit_linear
+        )
         white = whitener(old if self.train is self.test else old.with_rows_of(new))
         return fit(old, white, np.nan_to_num(targets), self.train.weights * ~np.isnan(targets[0]))
 

@@ -71,7 +71,9 @@ class ArmMeans(Estimand[EffectStudy, ArmNuisances, ArmEstimate]):
 
     def _logit(self, sample: Sample[EffectStudy], shrink: Design | None = None) -> Regression:
         arms = sample.study.grouping.indicators()
-        return fit_logit(sample.treatment.design, self.whitener, arms, sample.weights, shrink=shrink)
+        return fit_logit(
+            sample.treatment.design, self.whitener, arms, sample.weights, shrink=shrink, counts=sample.counts
+        )
 
     def _propensity(self, train: Sample[EffectStudy], test: Sample[EffectStudy]) -> tuple[Array, Regression | None]:
         old, new, arms = train.treatment.design, test.treatment.design, train.study.grouping.indicators()
@@ -80,7 +82,7 @@ class ArmMeans(Estimand[EffectStudy, ArmNuisances, ArmEstimate]):
         if (known := test.given.get("propensity")) is not None:
             return known, None
         if (learner := self.options.propensity_learner) is not None:
-            return self._learned(learner, (old, new), None, slice(None), arms, train.weights), None
+            return self._learned(learner, (old, new), None, slice(None), arms, train), None
         if self.start is None or (model := self.start.refit(old, arms, train.weights)) is None:
             model = self._logit(train, None if train is test else old.with_rows_of(new))
         return model.predict(new), model
@@ -92,15 +94,16 @@ class ArmMeans(Estimand[EffectStudy, ArmNuisances, ArmEstimate]):
         arm: int | None,
         rows: Rows,
         targets: Array,
-        weights: Array,
+        train: Sample[EffectStudy],
         shares: bool = True,
     ) -> Array:
         """Learn the arms from some ``rows`` of the first design, or the outcome in one arm, and predict the second."""
         old, new = designs if arm is None else (design.at(arm) for design in designs)
         columns = informative_columns(*designs, arm)
         names, x = [old.names[i] for i in columns], old.matrix(rows=rows, among=columns)
-        data = targets[:, rows], weights[rows], new.matrix(among=columns)
-        return learn(learner, names, x, *data, self.options.seed, shares, classify=arm is None)
+        data = targets[:, rows], train.weights[rows], new.matrix(among=columns)
+        counts = None if train.counts is None else train.counts[rows]
+        return learn(learner, names, x, *data, self.options.seed, shares, classify=arm is None, counts=counts)
 
     def nuisances(self, train: Sample[EffectStudy], test: Sample[EffectStudy], law: HiddenLaw[Any]) -> ArmNuisances:
         propensity, model = self._propensity(train, test)
@@ -113,7 +116,7 @@ class ArmMeans(Estimand[EffectStudy, ArmNuisances, ArmEstimate]):
                 raise ProxyCIError(
                     "An arm has no training rows with an outcome, so the outcome_learner cannot be fitted."
                 )
-            designs, data = (train.study.outcome, test.study.outcome), (targets, train.weights)
+            designs, data = (train.study.outcome, test.study.outcome), (targets, train)
             shares = law.transformation is None
             means = np.array([self._learned(learner, designs, a, own, *data, shares) for a, own in enumerate(rows)])
         return ArmNuisances(
