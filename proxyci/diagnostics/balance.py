@@ -1,4 +1,4 @@
-"""Overlap, and the covariates' balance between arms."""
+"""The checks of the treatment model: overlap, and the covariates' balance between arms."""
 
 from __future__ import annotations
 
@@ -9,51 +9,69 @@ import numpy as np
 import pandas as pd
 
 from proxyci.core.wald import critical_value
-from proxyci.diagnostics import respecify as amend
-from proxyci.diagnostics.call import Call
-from proxyci.diagnostics.check import Check, listed
-from proxyci.diagnostics.suite import effect_change
+from proxyci.diagnostics.change_in_estimate import ChangeInEffect
+from proxyci.diagnostics.check import FAILURES, Check, finding, listed
+from proxyci.diagnostics.respecify import Respecification, richer_treatment
 from proxyci.estimands.arm_means.equation import ArmOptions, inverse_propensity
-from proxyci.estimands.arm_means.estimand import ArmEstimate
 from proxyci.estimands.arm_means.overlap import least_propensity, threshold
-from proxyci.exceptions import ProxyCIError
-from proxyci.methods import Plan, estimate
-from proxyci.numerics.arrays import effective_size, one_hot
+from proxyci.methods import estimate
+from proxyci.numerics.arrays import effective_size
 from proxyci.numerics.types import Array
-from proxyci.study import E, EffectStudy, HiddenStudy, gathered
+from proxyci.study import E, EffectStudy, Sample, gathered
 
 
 def _arm_weights(study: EffectStudy, options: ArmOptions, propensity: Array) -> tuple[Array, Array]:
     """Return each arm's (arms, n) weights, before and after weighting by the propensity."""
-    arm, sampling = study.treatment.arm, study.survey.weights
-    before = one_hot(arm, len(propensity)) * (1.0 if sampling is None else sampling)
-    after = before * inverse_propensity(propensity, arm, options)
+    before = study.grouping.indicators() * study.survey.row_weights(study.n)
+    after = before * inverse_propensity(propensity, study.treatment.arm, options)
     return before / before.sum(axis=1, keepdims=True), after / after.sum(axis=1, keepdims=True)
 
 
-def _overlap_check(study: EffectStudy, options: ArmOptions, propensity: Array) -> Check:
-    """Count extreme propensities, and the rows that each arm is worth after weighting."""
-    after, limit = _arm_weights(study, options, propensity)[1], threshold(len(propensity))
-    table = pd.DataFrame(
-        {
-            "rows": np.bincount(study.treatment.arm),
-            "effective rows": [effective_size(weights) for weights in after],
-            "least propensity": propensity.min(axis=1),
-        },
-        pd.Index(study.treatment.levels, name=study.treatment.name),
-    )
-    least = least_propensity(propensity, options.population)
-    checked = f"Whether every row has a propensity of at least {limit:.2g} for each arm that is needed."
-    if (least < limit).any():
-        found = f"{(least < limit).sum():,} rows do not. The least is {least.min():.2g}."
-        return Check("problem", checked, found, table=table, brief=f"{(least < limit).sum():,} extreme rows")
-    return Check(
-        "ok",
-        checked,
-        f"All do. The least is {least.min():.2g}.",
-        table=table,
-        brief=f"least propensity {least.min():.2g}",
-    )
+def _effective_sizes(effect: ChangeInEffect[E]) -> Array:
+    """Return the number of observations that each arm is worth after weighting."""
+    after = _arm_weights(effect.study, effect.plan, effect.own.propensity)[1]
+    return np.array([effective_size(weights, effect.study.survey.counts) for weights in after])
+
+
+def _reweighting(
+    effect: ChangeInEffect[E], check: Check, respecified: Respecification[E], advice: str, lead: str
+) -> Check:
+    """Add the estimate under other weights, and its call. It is measured from one like it with the fit's own."""
+    plan = replace(effect.plan.parametric(), cov_type="influence", propensity=effect.own.propensity)
+    try:
+        base = estimate(effect.study, plan, effect.fit)
+        other = estimate(respecified.study, respecified.applied(plan), effect.fit)
+    except FAILURES:
+        return effect.sized(replace(check, advice=advice), None)
+    check = replace(check, advice=advice, calls=(str(respecified.written(effect.call, effect.study)),))
+    return effect.sized(check, effect.values + effect.contrast @ (other.beta - base.beta).ravel(), lead)
+
+
+def overlap_limit(effect: ChangeInEffect[E]) -> float:
+    """Return the least propensity that passes."""
+    return threshold(len(effect.own.propensity))
+
+
+def overlap_check(effect: ChangeInEffect[E]) -> Check:
+    """Count extreme propensities, and try clipping them."""
+    study, plan, propensity, limit = effect.study, effect.plan, effect.own.propensity, overlap_limit(effect)
+    columns = {
+        "rows": np.bincount(study.treatment.arm, study.survey.counts).astype(np.int64),
+        "effective rows": _effective_sizes(effect),
+        "least propensity": propensity.min(axis=1),
+    }
+    table = pd.DataFrame(columns, pd.Index(study.treatment.levels, name=study.treatment.name))
+    needed = least_propensity(propensity, plan.population)
+    least, extreme = needed.min(), Sample.of(study).count(needed < limit)
+    if not extreme:
+        return finding("ok", f"All do. The least is {least:.2g}.", f"least propensity {least:.2g}", table=table)
+    found = f"{extreme:,} rows do not. The least is {least:.2g}."
+    check, clip = finding("problem", found, f"{extreme:,} extreme rows", table=table), float(f"{limit:.2g}")
+    if plan.clip is not None and plan.clip >= clip:
+        clip = min(2 * plan.clip, 0.9 / len(propensity))
+    advice = "Restrict the population to those who could be in each arm, or clip the propensities and report it."
+    clipped = Respecification(study=study, options={"clip": clip})
+    return _reweighting(effect, check, clipped, advice, f"Clipping at {clip:g}")
 
 
 def balance_table(study: EffectStudy, options: ArmOptions, propensity: Array) -> pd.DataFrame:
@@ -82,66 +100,22 @@ def balance_table(study: EffectStudy, options: ArmOptions, propensity: Array) ->
     return pd.DataFrame([rows[name] for name in order], order, ["unweighted", "weighted"], dtype=float)
 
 
-def _balance_check(study: EffectStudy, options: ArmOptions, propensity: Array) -> Check:
-    """Flag differences that remain after weighting, if chance does not explain them."""
-    table = balance_table(study, options, propensity)
-    checked = "Whether weighting brings each covariate's standardised difference under 0.1, or within chance."
-    if table.empty:
-        return Check("not testable", checked, "There are no covariates.", brief="no covariates")
-    variances = np.sort([1 / effective_size(w) for w in _arm_weights(study, options, propensity)[1]])
-    chance = critical_value(0.05 / len(table), np.inf) * np.sqrt(variances[-2:].sum())
+def balance_check(effect: ChangeInEffect[E]) -> Check:
+    """Flag differences that remain after weighting, if chance does not explain them, and try a larger model."""
+    study, plan = effect.study, effect.plan
+    if (table := balance_table(study, plan, effect.own.propensity)).empty:
+        return finding("not testable", "There are no covariates.", "no covariates")
+    chance = critical_value(0.05 / len(table), np.inf) * np.sqrt(np.sort(1 / _effective_sizes(effect))[-2:].sum())
     gaps = table["weighted"].abs()
     found = f"The largest is {gaps.max():.2f} ({gaps.idxmax()}), against {table['unweighted'].abs().max():.2f} before."
-    if (off := gaps > max(0.1, chance)).any():
-        names = list(table.index[off])
-        return Check("problem", checked, f"{found} Unbalanced: {listed(names)}.", table=table, brief=listed(names, 2))
-    return Check("ok", checked, found, table=table, brief=f"largest difference {gaps.max():.2f}")
-
-
-def weighting_checks(
-    study: E, plan: Plan[E], own: ArmEstimate, names: list[str], contrast: Array, call: Call
-) -> dict[str, Check]:
-    """Check overlap and balance, and try the remedy for each problem."""
-    checks = {
-        "overlap": _overlap_check(study, plan, own.propensity),
-        "balance": _balance_check(study, plan, own.propensity),
-    }
-
-    def tried(check: Check, changed: E, other: Plan[E], advised: Call | None, advice: str, lead: str) -> Check:
-        change, plain = (
-            effect_change(study, plan, own, names, contrast, call),
-            replace(plan.parametric(), cov_type="influence"),
-        )
-        try:
-            base = estimate(study, replace(plain, propensity=own.propensity))
-            after = (
-                change.values
-                + contrast
-                @ (estimate(changed, replace(other.parametric(), cov_type="influence")).beta - base.beta).ravel()
-            )
-        except ProxyCIError:
-            after, advised = None, None
-        calls = () if advised is None else (str(advised),)
-        return change.sized(replace(check, advice=advice, calls=calls), after if advised else None, lead)
-
-    if checks["overlap"].status == "problem":
-        limit = float(f"{threshold(len(own.propensity)):.2g}")
-        clip = limit if plan.clip is None or plan.clip < limit else min(2 * plan.clip, 0.9 / len(own.propensity))
-        advice = "Restrict the population to those who could be in each arm, or clip the propensities and report it."
-        other = replace(plan, propensity=own.propensity, clip=clip)
-        checks["overlap"] = tried(
-            checks["overlap"], study, other, call.fitting(clip=clip), advice, f"Clipping at {clip:g}"
-        )
-    if checks["balance"].status == "problem":
-        richer = amend.richer_treatment(study)
-        advised: Call | None = call.fitting(propensity=None, propensity_learner=None)
-        advised = advised and advised.building(formula=amend.treatment_formula(richer.treatment))
-        if isinstance(study, HiddenStudy) and advised:
-            advised = advised.building(outcome=study.outcome.formula)
-        advice, lead = "Enlarge the treatment model.", "A larger treatment model"
-        if len(richer.treatment.design.names) == len(study.treatment.design.names):
-            advice, lead = "Fit the treatment model, with no learner or known propensities.", "The logit"
-            if plan.propensity is None and plan.propensity_learner is None:
-                advice, advised = "Add interactions to the treatment model, or give a propensity_learner.", None
-        checks["balance"] = tried(checks["balance"], richer, replace(plan, propensity=None), advised, advice, lead)
-    return checks
+    if not (names := list(table.index[gaps > max(0.1, chance)])):
+        return finding("ok", found, f"largest difference {gaps.max():.2f}", table=table)
+    check = finding("problem", f"{found} Unbalanced: {listed(names)}.", listed(names, 2), table=table)
+    logit = Respecification(study=richer_treatment(study), options={"propensity": None, "propensity_learner": None})
+    if len(logit.study.treatment.design.names) > len(study.treatment.design.names):
+        return _reweighting(effect, check, logit, "Enlarge the treatment model.", "A larger treatment model")
+    if plan.propensity is not None or plan.propensity_learner is not None:
+        advice = "Fit the treatment model, with no learner or known propensities."
+        return _reweighting(effect, check, logit, advice, "The logit")
+    advice = "Add interactions to the treatment model, or give a propensity_learner."
+    return effect.sized(replace(check, advice=advice), None)

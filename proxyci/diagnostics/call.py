@@ -62,7 +62,7 @@ class Call:
 _BY_ROW = {"data", "weights", "groups", "strata", "validation", "validation_prob", "propensity", "folds", "omega"}
 _BY_ROW |= {"freq_weights", "subset", "cov_kwds", "eval_env"}
 _MAY_BE_BY_ROW: dict[str, type] = {"fpc": Mapping, "replicate_weights": pd.Index}
-_IDLE = {"cls", "self", "start_params"}
+_NOT_QUOTED = {"cls", "self", "start_params"}
 
 
 def _plain(value: object) -> object:
@@ -103,5 +103,5 @@ def _quoted(keyword: str, value: object, data: object, scope: Scope) -> str:
 
 def quoted(arguments: Mapping[str, object], scope: Scope) -> dict[str, str]:
     """Write each argument as a literal, or else by the user's name for it, or else by its keyword's."""
-    given = {key: value for key, value in arguments.items() if value is not None and key not in _IDLE}
+    given = {key: value for key, value in arguments.items() if value is not None and key not in _NOT_QUOTED}
     return {key: _quoted(key, value, given.get("data"), scope) for key, value in given.items()}

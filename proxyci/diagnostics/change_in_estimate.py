@@ -1,56 +1,77 @@
-"""The estimate that the checks are about: how far a change moves it, and the calls that would make the change."""
+"""The estimate that the checks are about: how far a respecification moves it, and the call that would make it."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Generic
+from functools import cached_property
+from typing import Any, Generic, cast
 
 import numpy as np
 
+from proxyci.core import wald
 from proxyci.diagnostics.call import Call
-from proxyci.diagnostics.check import Check
+from proxyci.diagnostics.check import FAILURES, Check
+from proxyci.diagnostics.respecify import Respecification
+from proxyci.diagnostics.stepwise import is_narrow
+from proxyci.estimands.arm_means.equation import ArmNuisances, ArmSolution, in_own_arm, solve
+from proxyci.estimands.arm_means.estimand import ArmEstimate
 from proxyci.laws.classes import LatentFit
+from proxyci.laws.classes.bridges.pooled import pooled_from_rows
+from proxyci.laws.classes.inputs import class_means
+from proxyci.methods import Method, Plan, estimate, usual_methods
 from proxyci.numerics.types import Array
+from proxyci.study import ClassStudy, E, HiddenStudy, Sample
 from proxyci.study.studies import S
 
-MATTERS = 0.5
+MATERIAL = 0.5
 """The move, in standard errors, that costs a 95% interval three points of its coverage."""
 _LARGE = 0.05
 """A move that is large whatever the standard error, as a share of the outcome's range."""
+Baseline = tuple[Array, str]
+"""The estimates once other faults are allowed for, and those faults in words."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class ChangeInEstimate(Generic[S]):
-    """Some estimates, all (m,), and what is needed to make them again.
-
-    Attributes
-    ----------
-    influence : (m, n) array or None
-        Their whole influence values, the law's term included.
-    span : float
-        The range of the outcome.
-    again : callable
-        Makes them from a changed study and, if the method takes one, the law fitted to it.
-    suited : callable
-        Fits the keywords of ``fit`` to a changed study.
-    plans : bool
-        Whether the results have ``plan_validation``.
-    earlier : (array, str) or None
-        The estimates once other faults are allowed for, and those faults in words. A move is measured from there.
-    """
+class ChangeInEstimate(ABC, Generic[S]):
+    """Some estimates and their standard errors, all (m,), with the study and the call that gave them."""
 
     study: S
     call: Call
     names: list[str]
     values: Array
     errors: Array
-    again: Callable[[S, LatentFit | None], Array]
-    suited: Callable[[Call, S], Call] = lambda call, study: call
-    influence: Array | None = None
-    span: float = 1.0
-    plans: bool = False
-    earlier: tuple[Array, str] | None = None
+
+    @abstractmethod
+    def _refitted(self, respecified: Respecification[S]) -> Array:
+        """Make the estimates again."""
+
+    def _options_for(self, study: S) -> dict[str, Any]:
+        """Return the keywords of ``fit`` that must change for a changed study."""
+        return {}
+
+    @property
+    def influence(self) -> Array | None:
+        """The estimates' whole (m, n) influence values, the law's term included, if they are known."""
+        return None
+
+    @property
+    def span(self) -> float:
+        """The range of the outcome."""
+        return 1.0
+
+    def after(self, respecified: Respecification[S] | None) -> Array | None:
+        """Return the estimates of a changed analysis, or None if there is none or they cannot be had."""
+        try:
+            return None if respecified is None else self._refitted(respecified)
+        except FAILURES:
+            return None
+
+    def call_for(self, respecified: Respecification[S]) -> str:
+        """Write the user's call, changed to give that analysis."""
+        return str(respecified.written(self.call, self.study).fitting(**self._options_for(respecified.study)))
+
+    # Sizes
 
     def standardised(self, moves: Array) -> Array:
         """Return the sizes of moves in standard errors, and zero where there is none."""
@@ -61,21 +82,25 @@ class ChangeInEstimate(Generic[S]):
         places = 1 - np.floor(np.log10(self.errors[i])) if self.errors[i] > 0 else 3
         return f"{value:.{int(np.clip(places, 0, 8))}f}"
 
-    def matters(self, blur: Array) -> bool:
-        """Tell whether doubt of this half-width is both large, and beyond the estimates' own intervals."""
-        return bool(((blur > _LARGE * self.span) & (blur > 1.96 * self.errors)).any())
+    def matters(self, margin: Array) -> bool:
+        """Tell whether a margin of error is both large, and wider than the estimates' own."""
+        return bool(((margin > _LARGE * self.span) & (margin > 1.96 * self.errors)).any())
 
-    def reach(self, moves: Array) -> str:
+    def largest(self, moves: Array) -> str:
         """Name the estimate that could move most, and say how far."""
         i = int(self.standardised(moves).argmax())
         return f"{self.names[i]} by {self.digits(moves[i], i)}"
 
-    def sized(self, check: Check, after: Array | None, lead: str = "Allowing for it") -> Check:
+    # Advice
+
+    def sized(
+        self, check: Check, after: Array | None, lead: str = "Allowing for it", baseline: Baseline | None = None
+    ) -> Check:
         """Add to a problem the estimates ``after`` it is allowed for. None says that they cannot be had."""
         if after is None or not np.isfinite(after).all():
             found = f"{check.found} How far this moves the estimate cannot be told from these data."
             return replace(check, found=found, brief=f"{check.brief}; size unknown", material=True)
-        before, given = (self.values, "") if self.earlier is None else self.earlier
+        before, given = baseline or (self.values, "")
         sizes = self.standardised(after - before)
         i = int(sizes.argmax())
         old, new, move = (self.digits(values[i], i) for values in (before, after, np.abs(after - before)))
@@ -86,19 +111,126 @@ class ChangeInEstimate(Generic[S]):
             found=f"{check.found} {lead} takes {self.names[i]} from {old} to about {new}{size}.",
             brief=f"{check.brief}; moves {self.names[i]} by {move}",
             estimate=float(after[0]),
-            material=check.material or bool(max(sizes[i], self.standardised(after - self.values).max()) >= MATTERS),
+            material=check.material or bool(max(sizes[i], self.standardised(after - self.values).max()) >= MATERIAL),
         )
 
-    def outside(self, check: Check, lead: str) -> Check:
-        """Point to checked rows, for a fault that the proxies cannot mend or whose repair they cannot confirm."""
-        if getattr(self.study, "validation", None) is not None and self.plans:
+    def advised(
+        self,
+        check: Check,
+        respecified: Respecification[S] | None,
+        after: Array | None,
+        advice: str,
+        lead: str = "Allowing for it",
+        baseline: Baseline | None = None,
+    ) -> Check:
+        """Add a respecification's call, and its estimates. Without them, no model of the proxies is a remedy."""
+        if respecified is None or after is None:
+            return self.needing_validation(self.sized(check, None), "No model of these proxies mends this.")
+        return self.sized(replace(check, advice=advice, calls=(self.call_for(respecified),)), after, lead, baseline)
+
+    def allowing(self, check: Check, respecified: Respecification[S] | None, advice: str, lead: str) -> Check:
+        """Do as `advised` does, with estimates that are yet to be made."""
+        return self.advised(check, respecified, self.after(respecified), advice, lead)
+
+    def needing_validation(self, check: Check, lead: str) -> Check:
+        """Point to verified rows, for a fault whose remedy the proxies cannot give or cannot confirm."""
+        words, calls = "Check the true outcome in some rows, and pass it as validation=.", []
+        if isinstance(self.study, HiddenStudy) and self.study.validation is not None:
             words = "Use the validated method, which assumes nothing of the proxies."
-            dropped = dict.fromkeys(("cov_type", "basis", "n_basis", "omega"))
-            calls = [str(self.call.fitting(method="validated", **dropped))]
-        else:
-            words = "Check the true outcome in some rows, and pass it as validation=."
-            rows = max(min(self.study.n // 10, 500), 1)
-            calls = [f"{self.call}.plan_validation({rows})"] if self.plans else []
-            words += " The last call chooses the rows." * self.plans
+            calls = [str(self.call.fitting(method="validated", cov_type=None, basis=None, n_basis=None, omega=None))]
+        elif isinstance(self.study, HiddenStudy):
+            words += " The last call chooses the rows."
+            calls = [f"{self.call}.plan_validation({max(min(self.study.nobs // 10, 500), 1)})"]
         before = "" if check.advice == Check.advice else f"{check.advice} "
         return replace(check, advice=f"{before}{lead} {words}", calls=(*check.calls, *calls), material=True)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ChangeInShare(ChangeInEstimate[ClassStudy]):
+    """The share of the highest class of a latent class model, which is fitted by ``fit``."""
+
+    fit: LatentFit
+
+    def _refitted(self, respecified: Respecification[ClassStudy]) -> Array:
+        return (respecified.fit or self.fit).shares[-1:]
+
+    def _options_for(self, study: ClassStudy) -> dict[str, Any]:
+        return {} if self.fit.procedure == "joint" else {"nuisance": None}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ChangeInEffect(ChangeInEstimate[E]):
+    """The effects ``contrast @ β`` of the estimate ``own``. ``fit`` is the latent class fit behind it, if any."""
+
+    plan: Plan[E]
+    own: ArmEstimate
+    contrast: Array
+    fit: LatentFit | None = None
+
+    @staticmethod
+    def of(
+        study: E, plan: Plan[E], own: ArmEstimate, names: list[str], contrast: Array, call: Call
+    ) -> ChangeInEffect[E]:
+        """Take the effects from an estimate."""
+        values, errors = contrast @ own.beta.ravel(), wald.standard_errors(contrast, own.covariance)
+        return ChangeInEffect(
+            study=study, call=call, names=names, values=values, errors=errors, plan=plan, own=own, contrast=contrast
+        )
+
+    @property
+    def influence(self) -> Array | None:
+        # Under the bootstrap, a method that passes on the law's error has no term for it in its influence values.
+        method = self.plan.method
+        whole = self.plan.cov_type != "bootstrap" or method.robust or not method.has_omega
+        return self.contrast @ self.own.influence if whole else None
+
+    @property
+    def span(self) -> float:
+        values = self.study.scale.values
+        return float(np.ptp(values)) if values is not None and len(values) > 1 else 1.0
+
+    @property
+    def parametric(self) -> bool:
+        """Whether the estimate has no learners or folds, as a refit has none."""
+        return self.plan.folds is None and not self.plan.has_learner and self.plan.validation_learner is None
+
+    def one_step(self, study: HiddenStudy, means: Array, posterior: Array) -> ArmSolution:
+        """Solve from a law's class probabilities alone, for where the method's own bridge would be too dear."""
+        sample, arm = Sample.of(study), study.treatment.arm
+        omega = pooled_from_rows(in_own_arm(means, arm), posterior, sample.weights, arm)
+        nuisances = ArmNuisances(propensity=self.own.propensity, means=means, omega=omega)
+        return solve(sample, nuisances, None, self.plan.parametric())
+
+    def _method_for(self, study: E) -> Method[E]:
+        """Keep the user's method if it serves a changed study."""
+        methods = self.plan.method, *cast("tuple[Method[E], ...]", usual_methods(self.plan.method))
+        return next(method for method in methods[self.plan.omega is not None :] if not method.refusal(study))
+
+    def _options_for(self, study: E) -> dict[str, Any]:
+        plan, method, options = self.plan, self._method_for(study), dict[str, Any]()
+        if method is not plan.method:
+            by_default = method.default(study) and not getattr(study, "validation", None)
+            options = dict.fromkeys(("omega", "cov_type", "basis", "n_basis"))
+            options["method"] = None if by_default else method.name
+        elif plan.has_learner and method.robust and plan.cov_type == "stacked":
+            options["cov_type"] = None
+        return options if plan.settings.procedure == "joint" else options | {"nuisance": None}
+
+    def _parametric(self, study: E, fit: LatentFit | None) -> Array:
+        plan, settings = self.plan.under(self._method_for(study)), replace(self.plan.settings, procedure="joint")
+        plan = replace(plan.parametric(), cov_type="influence", settings=settings, bases=())
+        return self.contrast @ estimate(study, plan, fit).beta.ravel()
+
+    @cached_property
+    def _offset(self) -> Array | float:
+        """What learners and folds add to the estimates, so that a refit's move is measured from one like it."""
+        if self.parametric or self.plan.omega is not None:
+            return 0.0
+        return self.values - self._parametric(self.study, self.fit if self.plan.settings.procedure == "joint" else None)
+
+    def _refitted(self, respecified: Respecification[E]) -> Array:
+        study, fit = respecified.study, respecified.fit
+        if fit is None or not isinstance(study, HiddenStudy) or not study.dependent or is_narrow(study):
+            return self._parametric(study, fit) + self._offset
+        solution = self.one_step(study, class_means(study, fit.law), fit.law.bind(study).posterior(fit.law.theta)[0])
+        return self.contrast @ solution.beta.ravel() + self._offset

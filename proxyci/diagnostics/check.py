@@ -1,15 +1,22 @@
-"""The outcome of one check."""
+"""A diagnostic, the outcome of running it, and the runner of a list of them."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from typing import Generic, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from proxyci.exceptions import ProxyCIError
 from proxyci.report import checklist
 from proxyci.report.formats import pvalue
 
+A = TypeVar("A")
+
+FAILURES = ProxyCIError, np.linalg.LinAlgError
+"""What a refit raises if the data cannot support it."""
 LEVEL = 0.01
 """The level of each check's test. A fit has up to five, so a sound one fails any about 5% of the time."""
 TITLES = {
@@ -86,6 +93,42 @@ class Check:
 
     def _repr_html_(self) -> str:
         return checklist.as_html("", [self._entry(whole=True)])
+
+
+def finding(status: str, found: str, brief: str, pvalue: float = np.nan, table: pd.DataFrame | None = None) -> Check:
+    """Start the outcome of a diagnostic. The runner adds what was checked."""
+    return Check(status, "", found, pvalue=pvalue, table=pd.DataFrame() if table is None else table, brief=brief)
+
+
+@dataclass(frozen=True)
+class Diagnostic(Generic[A]):
+    """One check of a fitted analysis.
+
+    Attributes
+    ----------
+    name : str
+        Its key in `TITLES`.
+    checked : str or callable
+        What it asks, in a sentence.
+    """
+
+    name: str
+    checked: str | Callable[[A], str]
+    run: Callable[[A], Check]
+    applies: Callable[[A], bool] = lambda analysis: True
+
+
+def run_checks(diagnostics: Iterable[Diagnostic[A]], analysis: A) -> dict[str, Check]:
+    """Run the diagnostics that apply. One whose refit fails says so, and does not stop the others."""
+    checks = {}
+    for diagnostic in (own for own in diagnostics if own.applies(analysis)):
+        try:
+            check = diagnostic.run(analysis)
+        except FAILURES as error:
+            check = finding("not testable", str(error), "a refit failed")
+        checked = diagnostic.checked if isinstance(diagnostic.checked, str) else diagnostic.checked(analysis)
+        checks[diagnostic.name] = replace(check, checked=checked, name=diagnostic.name)
+    return checks
 
 
 def listed(names: list[str], most: int = 5) -> str:

@@ -11,19 +11,14 @@ from proxyci.core import wald
 from proxyci.core.variance import covariance, degrees_of_freedom
 from proxyci.design.trait import CONTINUUM
 from proxyci.diagnostics.change_in_estimate import ChangeInEstimate
-from proxyci.diagnostics.check import LEVEL, Check
-from proxyci.diagnostics.stepwise import State
-from proxyci.exceptions import ProxyCIError
+from proxyci.diagnostics.check import FAILURES, LEVEL, Check, finding
+from proxyci.diagnostics.stepwise import Candidate
 from proxyci.laws.classes import Law
 from proxyci.laws.trait import Task, fit_grid, fit_linear
-from proxyci.laws.trait.score_tests import some_rows
-from proxyci.study import ClassStudy, Design, Trait
+from proxyci.laws.trait.score_tests import thinned_study
+from proxyci.study import ClassStudy, Design, HiddenStudy, Sample, Trait
 
 _ROWS, _FARTHEST = 4000, 4.0
-_CHECKED = (
-    "Whether one normal trait, with the same families and bins, gives the proxies a higher likelihood than the classes "
-    "do (Vuong's test). The trait gets no credit for having fewer parameters."
-)
 _FOR_CLASSES = ("n_classes", "support", "functional", "labelling", "equal_loadings")
 
 
@@ -46,51 +41,44 @@ def _without_sites(design: Design, law: Law) -> Design:
     return Design(design.formula, names, (np.ones(len(effect)), *sites.plain[1:], effect), by_arm)
 
 
-def continuum_check(change: ChangeInEstimate[ClassStudy], state: State) -> Check:
-    """Compare the two laws row by row, in some thousands of rows."""
-    (study, weights), law = some_rows(state.study, _ROWS), replace(state.fit.law, penalty=0.0)
+def continuum_check(change: ChangeInEstimate[ClassStudy], model: Candidate) -> Check:
+    """Compare the two laws row by row, in some thousands of rows (Vuong's test)."""
+    study, law = thinned_study(model.study, _ROWS), replace(model.fit.law, penalty=0.0)
     plain = replace(study, outcome=_without_sites(study.outcome, law), support=CONTINUUM, trait=Trait(flexible=False))
-    task = Task(plain, weights, strict=False)
+    sample = Sample.of(plain)
+    task, rows = Task(plain, sample.weights, sample.counts, strict=False), sample.count(np.ones(study.n, dtype=bool))
     codings = tuple(None if p.family.continuous else c for p, c in zip(study.proxies, law.codings, strict=True))
     try:
         fit, gridded = fit_grid(task, *fit_linear(task), flexible=False, codings=codings)
-    except (ProxyCIError, np.linalg.LinAlgError):
-        return Check("not testable", _CHECKED, "No trait could be fitted to these proxies.", brief="no trait fits")
+    except FAILURES:
+        return finding("not testable", "No trait could be fitted to these proxies.", "no trait fits")
     trait, classes, size = gridded.by_row(fit.law.theta), law.bind(study).by_row(law.theta), int(gridded.free.sum())
-    gain = float(np.average(trait - classes, weights=weights))
+    gain = float(np.average(trait - classes, weights=sample.weights))
     error = np.sqrt(covariance((trait - classes - gain)[None], study.survey)[0, 0])
     # In some of the rows the classes keep their fit to all, and so only that share of their own overfitting.
     # Both have the benefit of the sites' effects.
-    own = state.fit.n_parameters - (len(study.outcome.names) - len(plain.outcome.names))
-    excess = max(size - own * study.n / state.study.n, 0.0) * (weights @ weights) / weights.sum() ** 2
-    z = (gain - excess) / max(error, 1e-300)
-    pvalue = float(wald.two_sided(np.array(z), degrees_of_freedom(study.survey))) / 2
-    columns = {
-        "llf": [classes @ weights, trait @ weights],
-        "n_parameters": [state.fit.n_parameters, size],
-        "rows": study.n,
-    }
-    check = Check(
-        "ok", _CHECKED, "", pvalue=pvalue if z > 0 else 1 - pvalue, table=pd.DataFrame(columns, ["classes", "trait"])
-    )
-    if check.pvalue >= LEVEL:
-        return replace(
-            check, found="The classes describe the proxies at least as well.", brief="classes fit as well or better"
-        )
-    call = change.call.building(**dict.fromkeys(_FOR_CLASSES))
-    call = replace(call, fitted={key: text for key, text in call.fitted.items() if key in ("seed", "bins")})
-    call = call.building(support="continuous") if change.plans else replace(call, model="LatentTraitModel")
+    own = model.fit.n_parameters - (len(study.outcome.names) - len(plain.outcome.names))
+    z = (gain - max(size - own * rows / model.study.nobs, 0.0) / sample.size) / max(error, 1e-300)
+    tail = float(wald.two_sided(np.array(z), degrees_of_freedom(study.survey))) / 2
+    heights = [classes @ sample.weights, trait @ sample.weights]
+    columns = {"llf": heights, "n_parameters": [model.fit.n_parameters, size], "rows": rows}
+    pvalue, table = tail if z > 0 else 1 - tail, pd.DataFrame(columns, ["classes", "trait"])
+    if pvalue >= LEVEL:
+        found = "The classes describe the proxies at least as well."
+        return finding("ok", found, "classes fit as well or better", pvalue, table)
     found = (
-        f"A continuous trait describes the proxies better than the classes do, by {gain * study.n:,.0f} in the "
-        f"log-likelihood of {study.n:,} rows. The classes then only cut a continuum, at a place that the fit chose."
+        f"A continuous trait describes the proxies better than the classes do, by {gain * rows:,.0f} in the "
+        f"log-likelihood of {rows:,} rows. The classes then only cut a continuum, at a place that the fit chose."
     )
     advice = "Estimate on a continuous outcome. If the outcome truly is a class, its proxies share errors."
-    return replace(
-        check,
-        status="problem",
-        found=found,
-        advice=advice,
-        brief="a continuous trait fits better",
-        calls=(str(call),),
-        material=True,
-    )
+    check = finding("problem", found, "a continuous trait fits better", pvalue, table)
+    return replace(check, advice=advice, calls=(_as_trait(change),), material=True)
+
+
+def _as_trait(change: ChangeInEstimate[ClassStudy]) -> str:
+    """Write the user's call for a continuous outcome."""
+    call = change.call.building(**dict.fromkeys(_FOR_CLASSES))
+    call = replace(call, fitted={key: text for key, text in call.fitted.items() if key in ("seed", "bins")})
+    if isinstance(change.study, HiddenStudy):
+        return str(call.building(support="continuous"))
+    return str(replace(call, model="LatentTraitModel"))

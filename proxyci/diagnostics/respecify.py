@@ -1,24 +1,93 @@
-"""Changes to a study that allow for a fault, each with the keywords of ``from_formula`` that would make it."""
+"""Respecifications: changes to an analysis that allow for a fault. Its refit and its printed call follow from each."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from proxyci.design.dependence import unfit_to_share
 from proxyci.diagnostics.call import Call
 from proxyci.formulas.collinear import independent, independent_within
-from proxyci.laws.classes import Law
+from proxyci.laws.classes import LatentFit, Law
 from proxyci.laws.classes.families.discrete import BINNED
 from proxyci.numerics.types import Array
-from proxyci.study import Anchor, ClassStudy, Design, E, Proxy, Treatment, Variable
-from proxyci.study.studies import C
+from proxyci.study import Anchor, ClassStudy, Design, E, Proxy, Study, Treatment, Variable
+from proxyci.study.studies import C, S
 
-Column = tuple[str, Array, tuple[Array, ...]]
+Record = TypeVar("Record")
+Term = tuple[str, Array, tuple[Array, ...]]
 """A formula's term, one of its columns, and that column under each arm if it involves the treatment."""
 _ROWS_PER_COLUMN, _MOST_COLUMNS = 20, 60
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Respecification(Generic[S]):
+    """A changed analysis.
+
+    Attributes
+    ----------
+    study : Study
+        The keywords of ``from_formula`` are read from it, since results keep no data frame to build it from them.
+    options : mapping
+        The keywords of ``fit`` that change. None takes one out.
+    fit : LatentFit or None
+        The latent class law of that study, if it has been fitted.
+    """
+
+    study: S
+    options: Mapping[str, Any] = field(default_factory=dict)
+    fit: LatentFit | None = None
+
+    def applied(self, record: Record) -> Record:
+        """Set those of the options that are fields of a plan, or of a law's settings."""
+        own = {key: value for key, value in self.options.items() if hasattr(record, key)}
+        return replace(record, **own)  # type: ignore[type-var]
+
+    def written(self, call: Call, old: Study) -> Call:
+        """Change the call that gave the ``old`` study so that it gives this analysis."""
+        before, after = _keywords(old), _keywords(self.study)
+        changes = {key: value for key, value in after.items() if value != before[key]}
+        if "formula" in changes and "outcome" in after:  # by default it would follow the formula
+            changes["outcome"] = after["outcome"]
+        if "proxies" in changes:
+            changes |= {key: after[key] for key in ("measurement", "families", "dependence") if key in call.built}
+            call = call.fitting(basis=None, n_basis=None)
+            if isinstance(self.study, ClassStudy) and self.study.anchor != Anchor():
+                changes["order_by"] = after["order_by"]
+            elif "order_by" not in call.built:
+                changes.pop("order_by", None)
+        if "families" not in call.built:
+            changes.pop("families", None)
+        return call.building(**changes).fitting(**self.options)
+
+
+def _keywords(study: Study) -> dict[str, object]:
+    """Return those keywords of ``from_formula`` that a respecification can change."""
+    treatment = study.treatment
+    formula: dict[str, object] = {"formula": treatment and f"{_left(treatment)} {treatment.design.formula}"}
+    if not isinstance(study, ClassStudy):
+        return formula
+
+    def by_proxy(values: list[str | None]) -> object:
+        named = {p.parts[0].name: value for p, value in zip(study.proxies, values, strict=True) if value is not None}
+        return values[0] if len(set(values)) == 1 else named
+
+    shared, anchor = [proxy.name for proxy in study.proxies if proxy.shared], study.anchor
+    return formula | {
+        "proxies": [tuple(part.name for part in p.parts) if len(p.parts) > 1 else p.name for p in study.proxies],
+        "outcome": study.outcome.formula,
+        "measurement": by_proxy([p.measurement.formula if p.measurement else None for p in study.proxies]),
+        "families": by_proxy([proxy.family.name for proxy in study.proxies]),
+        "order_by": "-" * (anchor.sign < 0) + _anchor_part(study).name,
+        "dependence": len(shared) == len(study.proxies) or shared or None,
+        "equal_loadings": study.equal_loadings or None,
+    }
+
+
+# Larger formulas
 
 
 def _left(treatment: Treatment) -> str:
@@ -26,7 +95,7 @@ def _left(treatment: Treatment) -> str:
     return treatment.name if left is None else left["code"]
 
 
-def _covariates(design: Design) -> list[Column]:
+def _covariates(design: Design) -> list[Term]:
     """List the columns that do not involve the treatment, but for any sites'."""
     plan = design.recipe.get("columns", ())
     return [
@@ -36,7 +105,7 @@ def _covariates(design: Design) -> list[Column]:
     ]
 
 
-def _squares(design: Design) -> list[Column]:
+def _squares(design: Design) -> list[Term]:
     factors = design.recipe.get("factors", {})
     return [
         (f"I({term}**2)", column**2.0, ())
@@ -45,7 +114,7 @@ def _squares(design: Design) -> list[Column]:
     ]
 
 
-def _by_arm(treatment: Treatment, columns: Iterable[Column]) -> list[Column]:
+def _by_arm(treatment: Treatment, columns: Iterable[Term]) -> list[Term]:
     """Multiply columns by each arm but the first. The constant's term is empty."""
     arms = range(len(treatment.levels))
     return [
@@ -59,7 +128,7 @@ def _by_arm(treatment: Treatment, columns: Iterable[Column]) -> list[Column]:
     ]
 
 
-def _extended(design: Design, extra: Sequence[Column]) -> Design:
+def _extended(design: Design, extra: Sequence[Term]) -> Design:
     """Add those columns that add to the rank. The result is for fitting, and cannot be rebuilt on new rows."""
     old, plain, sites = len(design.columns), tuple(design.plain.values()), design.sites
     every = [*plain, *(column for _, column, _ in extra)]
@@ -92,10 +161,6 @@ def _with_sites(design: Design, other: Design) -> Design:
     )
 
 
-def _has_room(design: Design, extra: list[Column]) -> bool:
-    return len(design.plain) + len(extra) <= min(len(design.columns[0]) / _ROWS_PER_COLUMN, _MOST_COLUMNS)
-
-
 def richer_outcome(study: C) -> C | None:
     """Give the outcome model every confounder, their squares and, if there is room, their products with the arms."""
     if (treatment := study.treatment) is None:
@@ -104,7 +169,8 @@ def richer_outcome(study: C) -> C | None:
     extra = [*_by_arm(treatment, [constant]), *plain, *_squares(treatment.design), *_squares(study.outcome)]
     design = _extended(_with_sites(study.outcome, treatment.design), extra)
     products = _by_arm(treatment, _covariates(treatment.design))
-    design = _extended(design, products) if _has_room(design, products) else design
+    if len(design.plain) + len(products) <= min(study.nobs / _ROWS_PER_COLUMN, _MOST_COLUMNS):
+        design = _extended(design, products)
     return replace(study, outcome=design) if len(design.columns) > len(study.outcome.columns) else None
 
 
@@ -117,11 +183,6 @@ def richer_treatment(study: E) -> E:
     )
 
 
-def treatment_formula(treatment: Treatment) -> str:
-    """Write the treatment model with its left side."""
-    return f"{_left(treatment)} {treatment.design.formula}"
-
-
 def by_arm(study: C, names: Sequence[str]) -> C | None:
     """Let some proxies' laws differ by arm."""
     if (treatment := study.treatment) is None:
@@ -132,6 +193,9 @@ def by_arm(study: C, names: Sequence[str]) -> C | None:
         replace(p, measurement=_extended(p.measurement or plain, arms)) if p.name in names else p for p in study.proxies
     ]
     return replace(study, proxies=tuple(proxies))
+
+
+# Other proxies
 
 
 def _anchor_part(study: ClassStudy) -> Variable:
@@ -186,36 +250,3 @@ def without(study: C, k: int, law: Law) -> C | None:
             return None
         anchor, sign = study.proxies[np.abs(rises).argmax()].parts[0], int(np.sign(rises[np.abs(rises).argmax()]))
     return _with_proxies(study, rest, anchor, sign)
-
-
-def _keywords(study: ClassStudy) -> dict[str, object]:
-    def by_proxy(values: list[str | None]) -> object:
-        named = {p.parts[0].name: value for p, value in zip(study.proxies, values, strict=True) if value is not None}
-        return values[0] if len(set(values)) == 1 else named
-
-    shared, anchor = [proxy.name for proxy in study.proxies if proxy.shared], study.anchor
-    return {
-        "proxies": [tuple(part.name for part in p.parts) if len(p.parts) > 1 else p.name for p in study.proxies],
-        "outcome": study.outcome.formula,
-        "measurement": by_proxy([p.measurement.formula if p.measurement else None for p in study.proxies]),
-        "families": by_proxy([proxy.family.name for proxy in study.proxies]),
-        "order_by": "-" * (anchor.sign < 0) + _anchor_part(study).name,
-        "dependence": len(shared) == len(study.proxies) or shared or None,
-        "equal_loadings": study.equal_loadings or None,
-    }
-
-
-def rewritten(call: Call, old: ClassStudy, new: ClassStudy) -> Call:
-    """Change a call that builds one study so that it builds another."""
-    before, after = _keywords(old), _keywords(new)
-    changes = {key: value for key, value in after.items() if value != before[key]}
-    if "proxies" in changes:
-        changes |= {key: after[key] for key in ("measurement", "families", "dependence") if key in call.built}
-        call = call.fitting(basis=None, n_basis=None)
-    if "families" not in call.built:
-        changes.pop("families", None)
-    if new.anchor != Anchor():
-        changes["order_by"] = after["order_by"]
-    elif "order_by" not in call.built:
-        changes.pop("order_by", None)
-    return call.building(**changes)

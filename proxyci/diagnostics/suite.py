@@ -1,119 +1,305 @@
-"""Which checks a fit gets, and the gauge of its estimate."""
+"""The diagnostics of each kind of law and of the treatment model, and which of them a fit gets."""
 
 from __future__ import annotations
 
-from dataclasses import replace
-from functools import cache
-from typing import cast
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, cast
 
 import numpy as np
 
-from proxyci.core import wald
-from proxyci.diagnostics.agreement import Hausman, leave_one_out_check, pooled_check
+from proxyci.diagnostics import agreement, balance, continuum, identification, trait_effects, trait_law, validation
 from proxyci.diagnostics.call import Call
-from proxyci.diagnostics.change_in_estimate import ChangeInEstimate
-from proxyci.diagnostics.check import Check
-from proxyci.diagnostics.continuum import continuum_check, may_be_continuous
-from proxyci.diagnostics.findings import law_checks
-from proxyci.diagnostics.hui_walter import hui_walter_check, rests_on_hui_walter
-from proxyci.diagnostics.one_step import one_step_estimate
-from proxyci.diagnostics.stepwise import State, is_narrow
-from proxyci.diagnostics.strength import identification_check, starts_check, strength_check
-from proxyci.estimands.arm_means.estimand import ArmEstimate
-from proxyci.exceptions import ProxyCIError
-from proxyci.laws.classes import LatentFit
-from proxyci.methods import Method, Plan, estimate, usual_methods
-from proxyci.numerics.types import Array
-from proxyci.study import ClassStudy, E, HiddenStudy
+from proxyci.diagnostics.change_in_estimate import ChangeInEffect, ChangeInEstimate, ChangeInShare
+from proxyci.diagnostics.check import FAILURES, Check, Diagnostic, run_checks
+from proxyci.diagnostics.findings import Findings, law_findings
+from proxyci.diagnostics.hausman import SideEstimates
+from proxyci.diagnostics.stepwise import Candidate
+from proxyci.diagnostics.trait_law import ChangeInReliability, TraitModel
+from proxyci.laws.classes import LatentFit, Rule, Settings
+from proxyci.laws.classes.strength import LEVEL as STRENGTH_LEVEL
+from proxyci.laws.trait import TraitFit
+from proxyci.laws.trait.invariance import whole_anchor
+from proxyci.methods.trait import EFFICIENT
+from proxyci.numerics.arrays import PRECISE_ROWS
+from proxyci.numerics.types import Array, Rows
+from proxyci.study import ClassStudy, E, HiddenStudy, Sample
+from proxyci.study.studies import S
 
 
-def _method_for(study: E, plan: Plan[E]) -> Method[E]:
-    """Keep the user's method if it serves a changed study."""
-    methods = plan.method, *cast("tuple[Method[E], ...]", usual_methods(plan.method))
-    return next(method for method in methods[plan.omega is not None :] if not method.refusal(study))
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """What a diagnostic is run on: some estimates from the proxies."""
+
+    change: ChangeInEstimate[Any]
+
+    @property
+    def study(self) -> ClassStudy:
+        """The study that they come from."""
+        return self.change.study
+
+    @property
+    def is_effect(self) -> bool:
+        """Whether they are effects, and not a description of the law."""
+        return isinstance(self.change, ChangeInEffect)
+
+    @property
+    def effect(self) -> ChangeInEffect[HiddenStudy]:
+        """The same, if they are."""
+        return cast("ChangeInEffect[HiddenStudy]", self.change)
 
 
-def effect_change(
-    study: E, plan: Plan[E], own: ArmEstimate, names: list[str], contrast: Array, call: Call
-) -> ChangeInEstimate[E]:
-    """Gauge the effects ``contrast @ β``. A refit has no learners or folds, so it is measured from one like it."""
-    values, scale = contrast @ own.beta.ravel(), study.scale.values
+@dataclass(frozen=True, eq=False)
+class ClassAnalysis(Analysis):
+    """One that rests on latent classes, with the work that its diagnostics share."""
 
-    def plainly(changed: E, fit: LatentFit | None) -> Array:
-        method, settings = _method_for(changed, plan), replace(plan.settings, procedure="joint")
-        plain = replace(plan.under(method).parametric(), cov_type="influence", settings=settings, bases=())
-        if fit is not None and isinstance(changed, HiddenStudy) and changed.dependent and not is_narrow(changed):
-            return contrast @ one_step_estimate(changed, plain, fit.law, own.propensity)
-        return contrast @ estimate(changed, plain, fit).beta.ravel()
+    model: Candidate
 
-    @cache
-    def offset() -> Array | float:
-        alike = plan.folds is None and not plan.has_learner and plan.validation_learner is None
-        return 0.0 if alike or plan.omega is not None else values - plainly(study, None)
+    @property
+    def has_three(self) -> bool:
+        """Whether there are enough proxies to test their law."""
+        return len(self.study.proxies) > 2
 
-    def suited(given: Call, changed: E) -> Call:
-        method = _method_for(changed, plan)
-        if method is not plan.method:
-            given = given.fitting(**dict.fromkeys(("method", "omega", "cov_type", "basis", "n_basis")))
-            given = (
-                given
-                if method.default(changed) and not getattr(changed, "validation", None)
-                else given.fitting(method=method.name)
-            )
-        if plan.has_learner and method.robust and given.fitted.get("cov_type") == '"stacked"':
-            given = given.fitting(cov_type=None)
-        return given if plan.settings.procedure == "joint" else given.fitting(nuisance=None)
+    @property
+    def has_classes(self) -> bool:
+        """Whether there is more than one class."""
+        return len(self.model.fit.shares) > 1
 
-    # Under the bootstrap, a method that passes on the law's error has no term for it in its influence values.
-    whole = plan.cov_type != "bootstrap" or plan.method.robust or not plan.method.has_omega
-    return ChangeInEstimate(
-        study=study,
-        call=call,
-        names=names,
-        values=values,
-        errors=wald.standard_errors(contrast, own.covariance),
-        again=lambda changed, fit: plainly(changed, fit) + offset(),
-        suited=suited,
-        influence=contrast @ own.influence if whole else None,
-        span=float(np.ptp(scale)) if scale is not None and len(scale) > 1 else 1.0,
-        plans=isinstance(study, HiddenStudy),
+    @cached_property
+    def findings(self) -> Findings:
+        """The score tests, with their remedies."""
+        return law_findings(self.change, self.model)
+
+    @cached_property
+    def sides(self) -> SideEstimates:
+        """Other estimates of an effect, from the proxies alone."""
+        return SideEstimates(self.effect, self.model.alone)
+
+
+@dataclass(frozen=True, eq=False)
+class TraitAnalysis(Analysis):
+    """One that rests on a continuous trait, with the work that its diagnostics share."""
+
+    fitted: TraitModel
+
+    @cached_property
+    def own_effects(self) -> tuple[Check, TraitFit | None]:
+        """The check of the proxies' own effects, and the law in which they may be shifted."""
+        return trait_effects.own_effects_check(self.effect)
+
+    @cached_property
+    def model(self) -> TraitModel:
+        """The law to test. That of an effect allows for shifts, lest one pass for another fault."""
+        with suppress(*FAILURES):
+            if self.is_effect and (shifted := self.own_effects[1]) is not None:
+                return replace(self.fitted, fit=shifted)
+        return self.fitted
+
+    @property
+    def bears(self) -> bool:
+        """Whether the law bears on the estimates. It does not on an anchor's own mean."""
+        return not (self.is_effect and self.effect.plan.method is EFFICIENT and whole_anchor(self.study))
+
+
+_CLASS_VALIDATION: Diagnostic[ClassAnalysis] = Diagnostic(
+    "validation",
+    "Whether the checked rows contradict what the proxies say alone, or show errors that differ by arm or are shared "
+    "between proxies (Bonferroni's adjustment).",
+    lambda a: validation.validation_check(a.effect, a.sides if a.has_three else None),
+    lambda a: a.is_effect and a.study.validation is not None,
+)
+
+CLASS_CHECKS: list[Diagnostic[ClassAnalysis]] = [
+    _CLASS_VALIDATION,
+    Diagnostic(
+        "variation",
+        "Whether the risk varies enough with the treatment and the covariates for two proxies to identify it.",
+        lambda a: identification.hui_walter_check(a.change),
+        lambda a: identification.rests_on_hui_walter(a.study),
+    ),
+    Diagnostic(
+        "identification",
+        "Whether the data tell the classes from the random effect, by the rank of the equations.",
+        lambda a: identification.identification_check(a.change, a.model),
+        lambda a: a.study.dependent and a.has_classes,
+    ),
+    Diagnostic(
+        "strength",
+        f"Whether each proxy separates the classes beyond sampling error (p below {STRENGTH_LEVEL}).",
+        lambda a: identification.strength_check(a.change, a.model),
+        lambda a: a.has_three and a.has_classes,
+    ),
+    Diagnostic(
+        "trait",
+        "Whether one normal trait, with the same families and bins, gives the proxies a higher likelihood than the "
+        "classes do (Vuong's test). The trait gets no credit for having fewer parameters.",
+        lambda a: continuum.continuum_check(a.change, a.model),
+        lambda a: continuum.may_be_continuous(a.study),
+    ),
+    Diagnostic(
+        "dependence",
+        lambda a: (
+            "Whether each pair of proxies is uncorrelated given the class"
+            f"{' and the random effect' * a.study.dependent} (Holm's adjustment over pairs)."
+        ),
+        lambda a: a.findings.checks["dependence"],
+        lambda a: a.has_three,
+    ),
+    Diagnostic(
+        "arms",
+        "Whether each proxy's law, class by class, is the same in every arm (Holm's adjustment).",
+        lambda a: a.findings.checks["arms"],
+        lambda a: a.has_three and a.study.treatment is not None,
+    ),
+    Diagnostic(
+        "outcome",
+        lambda a: f"Whether the classes follow the outcome model {a.study.outcome.formula!r} (Holm's adjustment).",
+        lambda a: a.findings.checks["outcome"],
+        lambda a: a.has_three and a.study.treatment is not None,
+    ),
+    Diagnostic(
+        "pooled",
+        "Whether the efficient estimate agrees with the pooled one, as it must if every proxy's model is right.",
+        lambda a: agreement.pooled_check(a.sides, a.model, a.findings.fullest),
+        lambda a: a.has_three and a.is_effect,
+    ),
+    Diagnostic(
+        "leave_one_out",
+        "Whether the estimate stays the same when each proxy in turn is left out (Holm's adjustment).",
+        lambda a: agreement.leave_one_out_check(a.sides, a.model, a.findings.fullest),
+        lambda a: a.has_three and a.is_effect,
+    ),
+    Diagnostic(
+        "starts",
+        "Whether the fit converged, and several starts led to its maximum.",
+        lambda a: identification.starts_check(a.change, a.model),
+    ),
+]
+
+_TRAIT_VALIDATION: Diagnostic[Any] = Diagnostic(
+    "validation",
+    "Whether the validated estimate agrees with one that trusts the proxies not to be shifted.",
+    lambda a: trait_effects.validation_check(a.effect),
+    lambda a: a.is_effect and a.study.validation is not None,
+)
+
+TRAIT_CHECKS: list[Diagnostic[TraitAnalysis]] = [
+    _TRAIT_VALIDATION,
+    Diagnostic(
+        "strength",
+        "Whether each proxy is related to the others, given the covariates.",
+        lambda a: trait_law.strength_check(a.model),
+    ),
+    Diagnostic(
+        "effects",
+        "Whether the proxies' own effects agree, once each is put on the outcome's scale.",
+        lambda a: a.own_effects[0],
+        lambda a: a.is_effect,
+    ),
+    Diagnostic(
+        "dependence",
+        "Whether each pair of proxies is uncorrelated given the outcome (Holm's adjustment over pairs).",
+        lambda a: trait_law.dependence_check(a.change, a.model, bears=a.bears),
+    ),
+    Diagnostic(
+        "shape",
+        "Whether each measurement's errors are symmetric with one variance, and, under shape='normal', whether the "
+        "outcome is normal given the covariates (Holm's adjustment).",
+        lambda a: trait_law.shape_check(a.change, a.model, bears=a.bears),
+    ),
+]
+
+TREATMENT_CHECKS: list[Diagnostic[ChangeInEffect[Any]]] = [
+    Diagnostic(
+        "overlap",
+        lambda effect: (
+            f"Whether every row has a propensity of at least {balance.overlap_limit(effect):.2g} for each arm that is "
+            "needed."
+        ),
+        balance.overlap_check,
+    ),
+    Diagnostic(
+        "balance",
+        "Whether weighting brings each covariate's standardised difference under 0.1, or within chance.",
+        balance.balance_check,
+    ),
+]
+
+
+def _tabulated(study: S, by_row: Mapping[str, Array | None]) -> tuple[S, Rows]:
+    """Turn many rows of few kinds into a table of counts. Also give the place of one row of each kind.
+
+    Rows are of one kind only if they are equal in their weight, their cluster, and the arrays ``by_row``.
+    """
+    survey, keys = study.survey, {**by_row, "weights": study.survey.weights, "cluster": study.survey.cluster}
+    if study.n <= PRECISE_ROWS or survey.replicates is not None:
+        return study, slice(None)
+    table, place = Sample.of(study, {name: key for name, key in keys.items() if key is not None}).collapsed()
+    if isinstance(place, slice):
+        return study, place
+    rows = np.empty(table.study.n, dtype=np.intp)
+    rows[place] = np.arange(study.n)
+    survey = replace(
+        survey, weights=table.given.get("weights"), cluster=table.given.get("cluster"), counts=table.counts
     )
+    return replace(table.study, survey=survey), rows
 
 
-def share_change(study: ClassStudy, fit: LatentFit, errors: Array, call: Call) -> ChangeInEstimate[ClassStudy]:
-    """Gauge the share of the highest class."""
-    return ChangeInEstimate(
-        study=study,
-        call=call,
-        names=[f"the share of class {study.support.labels[-1]}"],
-        values=fit.shares[-1:],
-        errors=errors[-1:],
-        again=lambda changed, refit: (refit or fit).shares[-1:],
-        suited=lambda given, changed: given if fit.procedure == "joint" else given.fitting(nuisance=None),
+def _tabulated_effect(effect: ChangeInEffect[E]) -> ChangeInEffect[E]:
+    plan, own, by_row = effect.plan, effect.own, effect.plan.by_row()
+    study, rows = _tabulated(effect.study, by_row)
+    if study is effect.study:
+        return effect
+    given: dict[str, Any] = {name: values[..., rows] for name, values in by_row.items() if values is not None}
+    own = replace(own, influence=own.influence[:, rows], propensity=own.propensity[:, rows], omega=None)
+    return replace(effect, study=study, plan=replace(plan, **given), own=own)
+
+
+def _of_classes(effect: ChangeInEffect[Any], fit: LatentFit) -> ClassAnalysis:
+    plan = effect.plan
+    model = Candidate(
+        study=effect.study, fit=fit, rule=plan.rule, settings=plan.settings, seed=plan.seed, influence=effect.influence
     )
+    return ClassAnalysis(effect, model)
 
 
-def class_checks(change: ChangeInEstimate[ClassStudy], state: State, sides: Hausman | None = None) -> dict[str, Check]:
-    """Run the checks of a latent class law. With ``sides``, also those of an effect that rests on it."""
-    study, checks = state.study, {}
-    if rests_on_hui_walter(study):
-        checks["variation"] = check = hui_walter_check(study)
-        if check.status == "problem":
-            checks["variation"] = change.outside(change.sized(check, None), "Failing that, nothing here mends it.")
-    if study.dependent and len(state.fit.shares) > 1:
-        checks["identification"] = identification_check(change, state)
-    if len(study.proxies) > 2:
-        if len(state.fit.shares) > 1:
-            checks["strength"] = strength_check(change, state)
-        found, respecified = law_checks(change, state)
-        checks |= found
-        for name, run in {"pooled": pooled_check, "leave_one_out": leave_one_out_check}.items() if sides else ():
-            try:
-                checks[name] = run(change, state, cast("Hausman", sides), respecified)
-            except (ProxyCIError, np.linalg.LinAlgError) as error:
-                checks[name] = Check(
-                    "not testable", "Whether other estimates agree.", str(error), brief="a refit failed"
-                )
-    if may_be_continuous(study):
-        checks["trait"] = continuum_check(change, state)
-    return {**checks, "starts": starts_check(change, state)}
+def effect_checks(effect: ChangeInEffect[Any], fit: LatentFit | TraitFit | None = None) -> dict[str, Check]:
+    """Run the checks that bear on an effect. ``fit`` is that of the law which it rests on, if it rests on one."""
+    effect, checks = _tabulated_effect(effect), {}
+    if isinstance(fit, LatentFit):
+        effect = replace(effect, fit=fit)
+        checks = run_checks(CLASS_CHECKS, _of_classes(effect, fit))
+    elif fit is not None:
+        checks = run_checks(TRAIT_CHECKS, TraitAnalysis(effect, TraitModel(effect.study, fit, effect.plan.settings)))
+    return checks | run_checks(TREATMENT_CHECKS, effect)
+
+
+def proxies_against_validation(effect: ChangeInEffect[HiddenStudy], fit: Callable[[], LatentFit]) -> Check:
+    """Hold the proxies to the verified rows, for a validated estimate. It stands even if ``fit`` finds them no law."""
+    effect, sides = _tabulated_effect(effect), None
+    if effect.study.trait is not None:
+        return run_checks([_TRAIT_VALIDATION], Analysis(effect))["validation"]
+    with suppress(*FAILURES):
+        sides = _of_classes(effect, fit()).sides if len(effect.study.proxies) > 2 else None
+    diagnostic: Diagnostic[Any] = replace(_CLASS_VALIDATION, run=lambda _: validation.validation_check(effect, sides))
+    return run_checks([diagnostic], Analysis(effect))["validation"]
+
+
+def class_checks(
+    study: ClassStudy, fit: LatentFit, rule: Rule, settings: Settings, seed: int, share_errors: Array, call: Call
+) -> dict[str, Check]:
+    """Run the checks of a latent class model. They are sized by the share of its highest class."""
+    study, names = _tabulated(study, {})[0], [f"the share of class {study.support.labels[-1]}"]
+    share = ChangeInShare(
+        study=study, call=call, names=names, values=fit.shares[-1:], errors=share_errors[-1:], fit=fit
+    )
+    model = Candidate(study=study, fit=fit, rule=rule, settings=settings, seed=seed)
+    return run_checks(CLASS_CHECKS, ClassAnalysis(share, model))
+
+
+def trait_checks(study: ClassStudy, fit: TraitFit, settings: Settings, call: Call) -> dict[str, Check]:
+    """Run the checks of a latent trait model. They are sized by the reliability of its scores."""
+    model = TraitModel(_tabulated(study, {})[0], fit, settings)
+    return run_checks(TRAIT_CHECKS, TraitAnalysis(ChangeInReliability.of(model, call), model))

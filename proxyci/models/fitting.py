@@ -9,7 +9,7 @@ from proxyci.arguments import strict
 from proxyci.core.law import HiddenLaw
 from proxyci.core.options import collapse
 from proxyci.design.trait import refuse_for_trait
-from proxyci.diagnostics.truth import design_notes
+from proxyci.diagnostics.validation import design_notes
 from proxyci.estimands.arm_means.estimand import ArmEstimate
 from proxyci.exceptions import announce, check_choice
 from proxyci.laws.classes import PROCEDURES

@@ -15,7 +15,7 @@ from proxyci.design import class_study
 from proxyci.design.identify import check_enough
 from proxyci.design.sampling import Sampling
 from proxyci.design.support import class_support
-from proxyci.diagnostics.hui_walter import hui_walter_notes
+from proxyci.diagnostics.identification import hui_walter_notes
 from proxyci.exceptions import LabelWarning, ProxyCIError, SmallSampleWarning, announce
 from proxyci.frames.scope import formula_scope
 from proxyci.laws.classes import Functional, Rule, Settings, fit_law

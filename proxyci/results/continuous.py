@@ -11,11 +11,7 @@ import pandas as pd
 
 from proxyci.arguments import real_number
 from proxyci.core import wald
-from proxyci.diagnostics.change_in_estimate import ChangeInEstimate
-from proxyci.diagnostics.check import Check
 from proxyci.diagnostics.sensitivity import e_values
-from proxyci.diagnostics.suite import effect_change
-from proxyci.diagnostics.trait import Seen, effect_checks, validation_check
 from proxyci.estimands.arm_means.allocation import Predictive
 from proxyci.estimands.arm_means.estimand import ArmEstimate
 from proxyci.estimands.tails import Tails
@@ -27,7 +23,6 @@ from proxyci.numerics.types import Array
 from proxyci.report import plots
 from proxyci.results import estimands, wording
 from proxyci.results.conditional import ConditionalResults
-from proxyci.results.effect import EffectResults
 from proxyci.results.hidden import ProxyOutcomeResults
 from proxyci.results.trait import LatentTraitResults
 from proxyci.study import HiddenStudy
@@ -224,26 +219,6 @@ class ContinuousResults(ProxyOutcomeResults):
     def shared_error(self, *args: Any, **kwargs: Any) -> pd.DataFrame:
         """Refuse: this is for classes."""
         _for_classes("shared_error()")
-
-    @property
-    def _gauge(self) -> tuple[ChangeInEstimate[HiddenStudy], Array]:
-        """The gauge of the effects, and their lines on β."""
-        study, (names, matrix, effects) = self._rows("diagnostics()"), self._parameters
-        lines = matrix[:effects]
-        return effect_change(study, self._options, self._estimate, names[:effects], lines, self._call), lines
-
-    def _run_checks(self) -> dict[str, Check]:
-        checks, plan, (change, lines) = EffectResults._run_checks(self), self._options, self._gauge
-        if not plan.method.takes_law:
-            return checks
-        checks |= effect_checks(change, Seen(self._study, self.latent._fit, plan.settings), plan, self._estimate, lines)
-        return checks if self._study.validation is None else checks | {"validation": self._against_checked}
-
-    @cached_property
-    def _against_checked(self) -> Check:
-        change, lines = self._gauge
-        with numerics():
-            return validation_check(change, self._options, lines)
 
     def _guess(self) -> Predictive:
         mean, sd = self._study.origin.from_input_order(self.latent.predict()[["estimate", "se"]].to_numpy()).T

@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 
 from proxyci.core.bias_reduction import Adjustment
-from proxyci.diagnostics.balance import balance_table, weighting_checks
+from proxyci.diagnostics.balance import balance_table
+from proxyci.diagnostics.change_in_estimate import ChangeInEffect
 from proxyci.diagnostics.check import Check
 from proxyci.diagnostics.sensitivity import e_values
+from proxyci.diagnostics.suite import effect_checks
 from proxyci.estimands.arm_means.equation import clipped
 from proxyci.estimands.arm_means.estimand import ArmEstimate
 from proxyci.exceptions import Note, ProxyCIError, announce
@@ -223,11 +225,13 @@ class EffectResults(Results[E]):
         """
         return e_values(self.effects(alpha, event=event))
 
+    def _checked_effect(self) -> ChangeInEffect[E]:
+        """Give the effects, as the checks take them."""
+        study, (names, matrix, effects) = self._rows("diagnostics()"), self._parameters
+        return ChangeInEffect.of(study, self._options, self._estimate, names[:effects], matrix[:effects], self._call)
+
     def _run_checks(self) -> dict[str, Check]:
-        names, matrix, effects = self._parameters
-        return weighting_checks(
-            self._study, self._options, self._estimate, names[:effects], matrix[:effects], self._call
-        )
+        return effect_checks(self._checked_effect())
 
     def _side_checks(self) -> dict[str, Check]:
         """Give the checks that do not bear on the estimate, and so are in no summary."""

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Protocol, cast
 
@@ -13,13 +12,9 @@ import pandas as pd
 
 from proxyci.arguments import whole_number
 from proxyci.core import wald
-from proxyci.diagnostics.agreement import Hausman
 from proxyci.diagnostics.call import quoted
-from proxyci.diagnostics.change_in_estimate import ChangeInEstimate
 from proxyci.diagnostics.check import Check
-from proxyci.diagnostics.stepwise import State
-from proxyci.diagnostics.suite import class_checks, effect_change
-from proxyci.diagnostics.truth import validation_check
+from proxyci.diagnostics.suite import effect_checks, proxies_against_validation
 from proxyci.estimands.arm_means.allocation import Predictive
 from proxyci.exceptions import ProxyCIError, announce, check_choice
 from proxyci.frames.index import frame_by_row
@@ -36,7 +31,7 @@ from proxyci.results.effect import EffectResults
 from proxyci.results.latent import LatentClassResults, refuse_truth
 from proxyci.results.planning import plan_checks
 from proxyci.results.sensitivity import correlation_table, shared_error_table
-from proxyci.study import ClassStudy, HiddenStudy
+from proxyci.study import HiddenStudy
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -129,36 +124,12 @@ class ProxyOutcomeResults(EffectResults[HiddenStudy]):
         return table
 
     def _run_checks(self) -> dict[str, Check]:
-        study, plan, (names, matrix, effects) = self._study, self._options, self._parameters
-        if not plan.method.takes_law:
-            return super()._run_checks()
-        change = cast(
-            "ChangeInEstimate[ClassStudy]",
-            effect_change(study, plan, self._estimate, names[:effects], matrix[:effects], self._call),
-        )
-        state = State(
-            study=study,
-            fit=self.latent._fit,
-            rule=plan.rule,
-            settings=plan.settings,
-            seed=plan.seed,
-            influence=change.influence,
-        )
-        alone = state.alone if len(study.proxies) > 2 else None
-        checks = class_checks(
-            change, state, None if alone is None else Hausman(study.without_truth(), plan, alone, matrix[:effects])
-        )
-        if study.validation is not None:
-            checks["validation"] = validation_check(study, plan, alone, matrix[:effects], change)
-        return checks | super()._run_checks()
+        return effect_checks(self._checked_effect(), self.latent._fit if self._options.method.takes_law else None)
 
     @cached_property
     def _against_checked(self) -> Check:
-        study, plan, (_, matrix, effects), alone = self._rows("diagnostics()"), self._options, self._parameters, None
         with numerics():
-            with suppress(ProxyCIError):  # the validated estimate stands even if the proxies have no law
-                alone = self.latent._state().alone if len(study.proxies) > 2 else None
-            return validation_check(study, plan, alone, matrix[:effects], None)
+            return proxies_against_validation(self._checked_effect(), lambda: self.latent._fit)
 
     def _side_checks(self) -> dict[str, Check]:
         return {} if self._options.method.takes_law else {"validation": self._against_checked}

@@ -15,8 +15,7 @@ from proxyci.core.bias_reduction import Adjustment, law_notes
 from proxyci.core.variance import degrees_of_freedom
 from proxyci.design import new_rows
 from proxyci.diagnostics.check import Check
-from proxyci.diagnostics.stepwise import State
-from proxyci.diagnostics.suite import class_checks, share_change
+from proxyci.diagnostics.suite import class_checks
 from proxyci.exceptions import Note, ProxyCIError, check_choice
 from proxyci.frames.index import frame_by_row
 from proxyci.laws.classes import LatentFit, Rule, Settings
@@ -257,11 +256,9 @@ class LatentClassResults(LawResults):
         p = (1 + np.count_nonzero(~(draws < statistic - 1e-6))) / (n_boot + 1)
         return pd.Series({"statistic": statistic, "pvalue": p, "n_boot": n_boot, "n_failed": np.isnan(draws).sum()})
 
-    def _state(self) -> State:
-        return State(study=self._study, fit=self._fit, rule=self._rule, settings=self._settings, seed=self._seed)
-
     def _run_checks(self) -> dict[str, Check]:
-        return class_checks(share_change(self._study, self._fit, self._law_tables.share_se, self._call), self._state())
+        errors = self._law_tables.share_se
+        return class_checks(self._study, self._fit, self._rule, self._settings, self._seed, errors, self._call)
 
     def diagnostics(self) -> Diagnostics:
         """Check the proxies' strength and independence, and the search for the maximum.

@@ -14,7 +14,7 @@ from proxyci.core.bias_reduction import Adjustment, law_notes
 from proxyci.core.variance import degrees_of_freedom
 from proxyci.design import new_rows
 from proxyci.diagnostics.check import Check
-from proxyci.diagnostics.trait import Seen, law_checks, reliability_change
+from proxyci.diagnostics.suite import trait_checks
 from proxyci.exceptions import Note, ProxyCIError, check_choice
 from proxyci.frames.index import frame_by_row
 from proxyci.laws.classes import Settings
@@ -187,8 +187,7 @@ class LatentTraitResults(LawResults):
         return frame_by_row(study.origin, values, wald.COLUMNS[: len(values)])
 
     def _run_checks(self) -> dict[str, Check]:
-        seen = Seen(self._study, self._fit, self._settings)
-        return law_checks(reliability_change(seen, self._call), seen)
+        return trait_checks(self._study, self._fit, self._settings, self._call)
 
     def diagnostics(self) -> Diagnostics:
         """Check the proxies' strength and independence, and the outcome's shape.

@@ -1,15 +1,18 @@
-"""Score tests of a trait's law, in at most some thousands of rows."""
+"""Score tests of a trait's law: of residual correlations, of a normal trait, and of normal errors."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
+from proxyci.core import wald
 from proxyci.core.variance import covariance, degrees_of_freedom
-from proxyci.laws.classes import Settings
-from proxyci.laws.trait import Task, TraitFit, TraitLikelihood
+from proxyci.laws.classes.checks.score_tests import ScoreTest
+from proxyci.laws.trait import Gridded, TraitLikelihood
+from proxyci.laws.trait.grid.measured import MeasuredRows
 from proxyci.laws.trait.start import draw_rows
+from proxyci.numerics.arrays import effective_size
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy
 
@@ -17,57 +20,29 @@ _NO_FREEDOM = 2e-3
 """The share of a statistic's variance under which the fit has taken it all."""
 
 
-def some_rows(study: ClassStudy, most: float) -> tuple[ClassStudy, Array]:
-    """Keep about ``most`` rows, with a survey design of their own, and give their weights."""
-    survey = study.survey
-    weights = np.ones(study.n) if survey.weights is None else survey.weights
+def thinned_study(study: ClassStudy, most: float) -> ClassStudy:
+    """Keep about ``most`` rows, with a survey design of their own."""
     if study.n <= most:
-        return study, weights
-    rows, weights = draw_rows(study, weights, int(most))
-    return replace(study.take(rows), survey=survey.take(rows, weights)), weights / weights.mean()
+        return study
+    survey, weights = study.survey, study.survey.row_weights(study.n)
+    rows, raised = draw_rows(study, weights, int(most))
+    if survey.counts is not None:
+        # The observations of a row are drawn or left together. So one that is left to chance is worth just one.
+        counts = survey.counts.copy()
+        counts[rows[raised > weights[rows]]] = 1
+        copies = survey.copies
+        if copies is not None and survey.cluster is not None:
+            (copies := copies.copy())[survey.cluster] = counts
+        survey, raised = replace(survey, counts=counts, copies=copies), raised / counts[rows]
+    return replace(study.take(rows), survey=survey.take(rows, raised))
 
 
-@dataclass(frozen=True, eq=False)
-class Seen:
-    """A study, and a law that is fitted to it."""
+def _adjusted(likelihood: TraitLikelihood, theta: Array, statistics: Array) -> tuple[Array, Array, Array]:
+    """Take from (m, n) statistics all that the fit can absorb (Neyman's C(α)).
 
-    study: ClassStudy
-    fit: TraitFit
-    settings: Settings
-
-    def task(self, most: float = np.inf) -> Task:
-        """Set the same fit again, in about ``most`` rows."""
-        freed, bridged = np.flatnonzero(self.fit.law.standardiser.freed).tolist(), self.study.treatment is not None
-        task = Task(*some_rows(self.study, most), settings=self.settings, freed=freed, strict=False)
-        return replace(task, roomy=bridged, expanded=bridged)
-
-
-@dataclass(frozen=True, eq=False)
-class Tested:
-    """The means of m statistics, once all that the fit can absorb is taken out of them (Neyman's C(α)).
-
-    Attributes
-    ----------
-    means : (m,) array
-        In standard deviations of one row's value.
-    covariance : (m, m) array
-    free : (m,) boolean array
-        Whether anything is left to test.
+    Returns their means, in standard deviations of one observation's value, the covariance of those, and the mask of
+    the statistics of which anything is left to test.
     """
-
-    means: Array
-    covariance: Array
-    free: Array
-    df: float
-
-    @property
-    def z(self) -> Array:
-        """Each one's test statistic, or NaN."""
-        return np.where(self.free, self.means / np.sqrt(self.covariance.diagonal()), np.nan)
-
-
-def score_test(likelihood: TraitLikelihood, theta: Array, statistics: Array) -> Tested:
-    """Test that (m, n) statistics have a mean of zero."""
     scores = np.hstack([own[likelihood.free] for _, own in likelihood.scores(theta)])
     shares, survey = likelihood.weights / likelihood.weights.sum(), likelihood.study.survey
     scores /= np.sqrt(scores**2 @ shares)[:, None] + 1e-300
@@ -76,6 +51,37 @@ def score_test(likelihood: TraitLikelihood, theta: Array, statistics: Array) -> 
     variances = left**2 @ shares
     left /= np.sqrt(variances)[:, None] + 1e-300
     # The fitted parameters use up rows, as in a regression. The variance is that under the hypothesis, about zero.
-    means, inflation = left @ shares, 1 / max(1 - len(scores) * (shares @ shares), 0.1)
-    spread = (covariance(left - means[:, None], survey) + np.outer(means, means) * (shares @ shares)) * inflation
-    return Tested(means, spread, variances > _NO_FREEDOM * (statistics**2 @ shares), degrees_of_freedom(survey))
+    means, size = left @ shares, effective_size(shares, survey.counts)
+    spread = covariance(left - means[:, None], survey) + np.outer(means, means) / size
+    return means, spread / max(1 - len(scores) / size, 0.1), variances > _NO_FREEDOM * (statistics**2 @ shares)
+
+
+def _test(means: Array, spread: Array, df: float, free: bool = True) -> ScoreTest:
+    statistic, rank = wald.quadratic_form(means, spread) if free else (np.nan, 0)
+    return ScoreTest(statistic, rank, wald.joint_pvalue(statistic, rank, df), means, 1.96 * np.sqrt(spread.diagonal()))
+
+
+def score_tests(likelihood: TraitLikelihood, theta: Array, statistics: Array) -> list[ScoreTest]:
+    """Test that each of (m, n) statistics has a mean of zero."""
+    (means, spread, free), df = _adjusted(likelihood, theta, statistics), degrees_of_freedom(likelihood.study.survey)
+    return [_test(means[[i]], spread[i, i].reshape(1, 1), df, free[i]) for i in range(len(means))]
+
+
+def normality_test(gridded: Gridded, theta: Array) -> ScoreTest:
+    """Test a normal law against the splines of a flexible one."""
+    splines = np.hstack([gridded.grid.functions[3:] @ (step.posterior - step.prior) for step in gridded.steps(theta)])
+    return _test(*_adjusted(gridded, theta, splines)[:2], degrees_of_freedom(gridded.study.survey))
+
+
+def error_tests(gridded: Gridded, theta: Array) -> dict[str, ScoreTest]:
+    """Test each measurement for skewed errors, and for errors that grow with the outcome."""
+    found: dict[str, list[Array]] = {}
+    for step in gridded.steps(theta):
+        for proxy, evaluated in zip(gridded.study.proxies, step.proxies, strict=False):
+            if isinstance(evaluated, MeasuredRows) and len(proxy.parts) == 1:
+                second, third = evaluated.hermite()
+                terms = {"skewed errors": third, "uneven errors": second * gridded.grid.nodes[:, None]}
+                for fault, values in terms.items():
+                    found.setdefault(f"{fault} in {proxy.name}", []).append((values * step.posterior).sum(axis=0))
+    scores = np.array([np.concatenate(pieces) for pieces in found.values()])
+    return dict(zip(found, score_tests(gridded, theta, scores), strict=True))

@@ -1,47 +1,49 @@
-"""The departures that a law is tested for: dependent pairs, errors that differ by arm, and a wrong outcome model."""
+"""The departures that a law is tested for: dependent pairs, errors that differ by group, and a wrong outcome model."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property, partial
 from itertools import combinations, islice
 
 import numpy as np
 import pandas as pd
 from scipy.special import log_ndtr
 
-from proxyci.diagnostics.check import LEVEL
-from proxyci.laws.classes.checks.moments import Moment, MomentTests, Shown, Tested, results_table
+from proxyci.core import wald
+from proxyci.laws.classes.checks.score_tests import Moment, MomentTests, Residuals, ScoreTest
 from proxyci.laws.classes.orthogonal.projected import Projection
-from proxyci.numerics.arrays import effective_size
 from proxyci.numerics.types import Array
 
 _DIRECTIONS = 6
-"""The leak is a smooth function of the covariates, so a few directions hold nearly all of it."""
+"""The nuisance bias is a smooth function of the covariates, so a few directions hold nearly all of it."""
 
 
 @dataclass(frozen=True, eq=False)
-class Scan:
-    """The tests of one kind, in the order of their table."""
+class Indices:
+    """The score tests of one kind of departure, with their labels. Together they are tested at ``level``."""
 
-    tests: list[Tested]
-    table: pd.DataFrame
+    tests: list[ScoreTest]
+    labels: pd.Index
+    level: float
+
+    @cached_property
+    def adjusted(self) -> Array:
+        """The p-values, with Holm's adjustment."""
+        return wald.holm(np.array([test.pvalue for test in self.tests]))
 
     @property
     def pvalue(self) -> float:
-        """The least adjusted p-value, or NaN if nothing could be tested."""
-        return float(self.table["adjusted"].min()) if self.tests else np.nan
+        """The least of those, or NaN if nothing could be tested."""
+        return float(np.fmin.reduce(self.adjusted, initial=np.nan))
 
-    @property
-    def order(self) -> Array:
-        """The tests' positions, the clearest first."""
-        return np.argsort(-self._evidence, kind="stable")
+    @cached_property
+    def z(self) -> Array:
+        """The signed statistics, where each departure is one number."""
+        return np.array([test.z for test in self.tests])
 
-    @property
-    def failed(self) -> list[int]:
-        """The positions of the tests that fail, the clearest first."""
-        return [int(i) for i in self.order if self.table["adjusted"].iloc[i] < LEVEL]
-
-    @property
+    @cached_property
     def _evidence(self) -> Array:
         """About minus the log p-values, which themselves underflow."""
         statistic, df = np.nan_to_num(np.array([(t.statistic, t.df) for t in self.tests]).reshape(-1, 2).T)
@@ -52,82 +54,103 @@ class Scan:
         """That of the clearest test."""
         return float(self._evidence.max(initial=0.0))
 
+    @property
+    def order(self) -> Array:
+        """The tests' positions, the clearest first."""
+        return np.argsort(-self._evidence, kind="stable")
+
+    @cached_property
+    def failed(self) -> list[int]:
+        """The positions of the tests that fail, the clearest first."""
+        return [int(i) for i in self.order if self.adjusted[i] < self.level]
+
+    def table(self) -> pd.DataFrame:
+        """Lay out the tests."""
+        rows = [(test.statistic, test.df, test.pvalue) for test in self.tests]
+        return pd.DataFrame(rows, self.labels, ["chi2", "df", "pvalue"]).assign(adjusted=self.adjusted)
+
+    def correlations(self) -> pd.DataFrame:
+        """Lay out tests of residual correlations."""
+        table = self.table().drop(columns=["chi2", "df"])
+        table.insert(0, "z", self.z)
+        return table.assign(correlation=np.clip([test.estimate for test in self.tests], -1, 1))
+
+
+@dataclass(frozen=True, eq=False)
+class ModificationIndices:
+    """The tests of local independence, of measurement invariance over the groups, and of the outcome model."""
+
+    dependence: Indices
+    invariance: Indices
+    outcome: Indices
+
 
 def _pairs(tests: MomentTests) -> dict[object, Moment]:
     """Return each pair's product of errors. Its unit is their correlation within classes."""
-    (shares, variances), names = tests.spreads(), [proxy.name for proxy in tests.study.proxies]
+    (shares, variances), names = tests.variances(), [proxy.name for proxy in tests.study.proxies]
 
     def moment(k: int, other: int) -> Moment:
         unit = shares @ (variances[k] * variances[other]) / np.sqrt((variances[[k, other]] @ shares).prod())
-        return Moment(
-            lambda shown: (shown.chances * shown.errors[k] * shown.errors[other]).sum(axis=(0, 1))[None], units=unit
-        )
+        return Moment(lambda own: (own.states * own.errors[k] * own.errors[other]).sum(axis=(0, 1))[None], units=unit)
 
     return {(names[k], names[other]): moment(k, other) for k, other in combinations(range(len(names)), 2)}
 
 
-def _arms(tests: MomentTests) -> dict[object, Moment]:
-    """Return each proxy's errors by arm and class. Their unit is its mean rank, or its chance of being positive."""
-    study, variances = tests.study, tests.spreads()[1]
-    arms = range(1, 0 if study.treatment is None else len(study.treatment.levels))
+def _by_group(tests: MomentTests) -> dict[object, Moment]:
+    """Return each proxy's errors by group and class. Their unit is its mean rank, or its chance of being positive."""
+    study, variances = tests.study, tests.variances()[1]
+    groups = range(1, len(study.grouping))
 
     def moment(k: int) -> Moment:
-        def values(shown: Shown) -> Array:
-            errors = (shown.chances * shown.errors[k]).sum(axis=1)
-            return np.vstack([(tests.arm[shown.rows] == a) * errors for a in arms])
+        def values(own: Residuals) -> Array:
+            errors = (own.states * own.errors[k]).sum(axis=1)
+            return np.vstack([(tests.group[own.rows] == g) * errors for g in groups])
 
-        return Moment(values, len(arms) * variances.shape[1], units=np.tile(variances[k], len(arms)))
+        return Moment(values, len(groups) * variances.shape[1], units=np.tile(variances[k], len(groups)))
 
-    pairs = enumerate(study.proxies if arms else ())
-    return {proxy.name: moment(k) for k, proxy in pairs if not (proxy.measurement and proxy.measurement.by_arm)}
+    pairs = enumerate(study.proxies if groups else ())
+    return {proxy.name: moment(k) for k, proxy in pairs if not (proxy.measurement and proxy.measurement.grouped)}
 
 
-def _leak(tests: MomentTests) -> Moment:
+def _nuisance_bias(tests: MomentTests) -> Moment:
     """Return B T, whose sum is what the projected equations lack at the joint fit."""
-    likelihood = tests.likelihood
-    projection = Projection(likelihood, tests.theta, tests.arm, tests.patterns, effective_size(likelihood.weights))
-    nodes = projection.nodes
-    coefficients, columns = projection.coefficients(tests.theta), nodes.columns
+    projection = Projection(tests.likelihood, tests.theta, tests.group, tests.patterns, tests.size)
+    nodes, coefficients, classes = projection.nodes, projection.coefficients(tests.theta), len(tests.theta)
+    columns = [column for column, _ in nodes.columns]
+    # For each column of the proxies' designs, B by node: (nodes, lines, classes).
+    parts = [coefficients[:, :, nodes.layout[0][own]].reshape(len(nodes), -1, classes) for _, own in nodes.columns]
+    ends = np.cumsum([part.shape[1] for part in parts])
 
-    def values(shown: Shown) -> Array:
-        node, parts = nodes.node[shown.rows], []
-        for column, parameters in columns:
-            own = coefficients[:, :, nodes.layout[0][parameters]].reshape(len(nodes), -1, len(tests.theta))
-            parts.append(np.einsum("npi,in->pn", own[node], shown.surprise) * column[shown.rows])
-        return np.vstack(parts)
+    def products(parts: list[Array], own: Residuals) -> list[Array]:
+        node, pairs = nodes.node[own.rows], zip(parts, columns, strict=True)
+        return [np.einsum("jpn,jn->pn", b.T.take(node, axis=2), own.classes * column[own.rows]) for b, column in pairs]
 
-    return Moment(values, len(tests.theta) * int(sum(parameters.sum() for _, parameters in columns)), _DIRECTIONS)
+    def combine(matrix: Array) -> Callable[[Residuals], Array]:
+        pieces = np.split(matrix, ends[:-1], axis=1)
+        combined = partial(products, [piece @ part for piece, part in zip(pieces, parts, strict=True)])
+        return lambda own: np.add.reduce(combined(own))
+
+    return Moment(lambda own: np.vstack(products(parts, own)), int(ends[-1]), _DIRECTIONS, combine=combine)
 
 
-def _outcome(tests: MomentTests) -> dict[object, Moment]:
-    """Return the leak, and T times each covariate of the treatment model that the outcome model lacks."""
-    study = tests.study
-    if study.treatment is None:
-        return {}
+def _outcome(tests: MomentTests, omitted: dict[str, Array]) -> dict[object, Moment]:
+    """Return the nuisance bias, and T times each covariate that the outcome model lacks."""
 
     def moment(column: Array) -> Moment:
-        standard = (column - column.mean()) / column.std()
-        return Moment(lambda shown: shown.surprise[1:] * standard[shown.rows], len(tests.theta) - 1)
+        centred = column - np.average(column, weights=tests.study.survey.counts)
+        standard = centred / centred.std()
+        return Moment(lambda own: own.classes[1:] * standard[own.rows], len(tests.theta) - 1)
 
-    design, present = study.treatment.design, set(study.outcome.names)
-    columns = {design.names[i]: column for i, column in design.plain.items() if design.names[i] not in present}
-    if (sites := design.sites) is not None and not present.issuperset(design.names[i] for i in sites.run):
-        # Sites confound as far as their risk goes with their share of an arm.
-        columns[sites.name] = sites.means(tests.arm == 0)[sites.site]
-    omitted: dict[object, Moment] = {f"leaving out {name}": moment(c) for name, c in columns.items() if np.ptp(c) > 0}
-    return {"its form": _leak(tests), **omitted}
+    moments: dict[object, Moment] = {"its form": _nuisance_bias(tests)}
+    moments.update((f"leaving out {name}", moment(column)) for name, column in omitted.items() if np.ptp(column) > 0)
+    return moments
 
 
-def scan_law(tests: MomentTests) -> dict[str, Scan]:
-    """Run all the tests, in one pass over the rows."""
-    kinds = {"dependence": _pairs(tests), "arms": _arms(tests), "outcome": _outcome(tests)}
-    results, scans = iter(tests.test([moment for own in kinds.values() for moment in own.values()])), {}
-    for kind, moments in kinds.items():
-        own = list(islice(results, len(moments)))
-        scans[kind] = Scan(own, results_table(own, pd.Index(list(moments))))
-    pairs = scans["dependence"]
-    correlation = np.array([test.fault[0] if test.df else np.nan for test in pairs.tests]).clip(-1, 1)
-    pairs.table.insert(0, "z", np.sign(correlation) * np.sqrt(pairs.table.pop("chi2")))
-    del pairs.table["df"]
-    pairs.table["correlation"] = correlation
-    return scans
+def modification_indices(tests: MomentTests, omitted: dict[str, Array] | None, level: float) -> ModificationIndices:
+    """Run all the tests together.
+
+    ``omitted`` holds, by name, the covariates that the outcome model might need. With None, that model is not tested.
+    """
+    kinds = _pairs(tests), _by_group(tests), {} if omitted is None else _outcome(tests, omitted)
+    results = iter(tests.test([moment for own in kinds for moment in own.values()]))
+    return ModificationIndices(*(Indices(list(islice(results, len(own))), pd.Index(list(own)), level) for own in kinds))

@@ -1,4 +1,4 @@
-"""What the checked rows show of the proxies' errors."""
+"""What the verified rows show of the proxies' errors, and the warnings that a fit with outside truth gives unasked."""
 
 from __future__ import annotations
 
@@ -8,32 +8,32 @@ from itertools import combinations
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, ndtri
+from scipy.special import ndtri
 
 from proxyci.core import wald
+from proxyci.core.estimand import Estimate
 from proxyci.core.options import collapse
 from proxyci.core.variance import covariance, degrees_of_freedom
-from proxyci.diagnostics.change_in_estimate import ChangeInEstimate
-from proxyci.diagnostics.check import LEVEL, Check, listed
-from proxyci.diagnostics.hui_walter import hui_walter_notes
-from proxyci.estimands.arm_means.estimand import ArmEstimate
+from proxyci.diagnostics.change_in_estimate import ChangeInEffect
+from proxyci.diagnostics.check import LEVEL, Check, finding, listed
+from proxyci.diagnostics.hausman import Hausman, SideEstimates
+from proxyci.diagnostics.identification import hui_walter_notes, rank_scores
 from proxyci.exceptions import AssumptionWarning, Note, ProxyCIError
-from proxyci.laws.classes import LatentFit
 from proxyci.laws.validated.verification import checks_of, fit_verification
 from proxyci.methods import EFFICIENT, VALIDATED, Plan, estimate
 from proxyci.numerics.arrays import inverse_on_range, one_hot
 from proxyci.numerics.types import Array
-from proxyci.study import ClassStudy, HiddenStudy, Proxy, Variable, project, whitener
+from proxyci.study import HiddenStudy, Proxy, project, whitener
 
 _ALARM = 0.005
 """The level at which a fit warns unasked."""
 _FEWEST = 8
-Finding = tuple[str, str, float]
+_Test = tuple[str, str, float]
 """The kind of a test, what it was of, and its p-value."""
 
 
-class _Rows:
-    """The checked rows, each weighted to stand for the rows like it."""
+class _VerifiedRows:
+    """The verified rows, each weighted by one over its probability of verification."""
 
     def __init__(self, study: HiddenStudy, plan: Plan[HiddenStudy]) -> None:
         sample, place = collapse(study, plan.parametric())
@@ -43,10 +43,11 @@ class _Rows:
         # A screen that differs by arm would itself make the arms differ.
         for cell in checking.screen:
             kept &= ~cell.holds(np.full(len(kept), cell.arm or 0), codes)
-        self.survey, self.screen, self.n = study.survey, checking.screen_words(study), len(merged)
-        self.rows = np.flatnonzero(kept[merged])
+        self.survey, self.screen, self.n = study.survey, checking.screen_words(study), study.n
+        self.rows, weights = np.flatnonzero(kept[merged]), study.survey.row_weights(study.n)
         self.study, self.inverse = sample.study.take(merged[self.rows]), odds.weight[merged[self.rows]]
-        self.weights = self.inverse * (1.0 if self.survey.weights is None else self.survey.weights[self.rows])
+        self.counts = np.ones(len(self.rows)) if self.survey.counts is None else self.survey.counts[self.rows]
+        self.weights, self.total = self.inverse * weights[self.rows], weights.sum()
         self.outcome = checks_of(self.study).outcome
 
     def controls(self, *proxies: Proxy) -> Array:
@@ -57,67 +58,61 @@ class _Rows:
     def pvalue(self, first: Array, second: Array, controls: Array, among: Array) -> float:
         """Test that two columns are uncorrelated given the controls, or return NaN if that cannot be told."""
         weights = self.weights * among
-        dual = inverse_on_range((controls * weights) @ controls.T, 1e-8)[0] @ controls
+        gram = (controls * weights) @ controls.T
+        dual = inverse_on_range(gram, max(1e-8, 1e-13 * gram[0, 0]))[0] @ controls
         a, b = ((line - (line * weights) @ controls.T @ dual) * among for line in (first * among, second * among))
-        if among.sum() < _FEWEST or min(np.abs(a).max(), np.abs(b).max()) < 1e-6:
+        if self.counts @ among < _FEWEST or min(np.abs(a).max(), np.abs(b).max()) < 1e-6:
             return np.nan
-        terms, scale = np.zeros((1, self.n)), self.n if self.survey.weights is None else self.survey.weights.sum()
+        terms, product = np.zeros((1, self.n)), float(weights @ (a * b))
         terms[0, self.rows] = self.inverse * a * b
-        total = float(weights @ (a * b))
         # With rare errors either variance alone rejects too often: the sandwich, or that of independent columns.
-        sandwich = covariance(terms - total / scale, self.survey)[0, 0] * scale**2
-        plain = (weights**2 @ a**2) * (weights @ b**2) / weights.sum()
-        return float(wald.two_sided(np.array(total / np.sqrt(max(sandwich, plain))), degrees_of_freedom(self.survey)))
+        sandwich = covariance(terms - product / self.total, self.survey)[0, 0] * self.total**2
+        plain = (weights**2 / self.counts @ a**2) * (weights @ b**2) / weights.sum()
+        z = product / np.sqrt(max(sandwich, plain))
+        return float(wald.two_sided(np.array(z), degrees_of_freedom(self.survey)))
 
 
-def _lines(part: Variable) -> list[Array]:
-    """Return a part's ranks, or the indicators of levels that have no order. Gaps are zero."""
-    if part.directed:
-        return [np.nan_to_num(pd.Series(part.numbers()).rank(pct=True).to_numpy())]
-    return list(one_hot(part.values, len(part.levels or ()))[1:])
-
-
-def _least(pvalues: list[float]) -> float:
-    """Combine tests by Bonferroni's rule."""
+def _bonferroni(pvalues: list[float]) -> float:
     found = [p for p in pvalues if not np.isnan(p)]
     return min(min(found) * len(found), 1.0) if found else np.nan
 
 
-def _together(rows: _Rows, arms: Array) -> float:
+def _together(rows: _VerifiedRows, arms: Array) -> float:
     """Test whether the proxies, summed, read higher in one arm than in another given the outcome."""
-    study, outcome = rows.study, rows.outcome
-    classes, total = one_hot(outcome.values, len(study.support.labels)), np.zeros(study.n)
+    study, counts = rows.study, rows.counts
+    classes, total = one_hot(rows.outcome.values, len(study.support.labels)), np.zeros(study.n)
     parts = [part for proxy in study.proxies if proxy.measurement is None for part in proxy.parts if part.directed]
     for part in parts:
-        line, seen = _lines(part)[0], classes * part.observed
-        means = seen @ line / np.maximum(seen.sum(axis=1), 1)
+        line, seen = rank_scores(part, counts)[0], classes * part.observed
+        means = seen @ (line * counts) / np.maximum(seen @ counts, 1)
         errors = line - means @ seen
-        total += np.sign(means[-1] - means[0]) * errors / (errors.std() or 1.0)
-    return _least([rows.pvalue(total, arm, classes, np.ones(study.n, dtype=bool)) for arm in arms if parts])
+        total += np.sign(means[-1] - means[0]) * errors / (np.sqrt(errors**2 @ counts / max(counts.sum(), 1)) or 1.0)
+    return _bonferroni([rows.pvalue(total, arm, classes, np.ones(study.n, dtype=bool)) for arm in arms if parts])
 
 
-def _findings(rows: _Rows) -> Iterator[Finding]:
+def _tests(rows: _VerifiedRows) -> Iterator[_Test]:
+    """Test, class by class, for errors that differ by arm and for errors that two proxies share."""
     study = rows.study
-    arms = one_hot(study.treatment.arm, len(study.treatment.levels))[int(len(study.treatment.levels) == 2) :]
+    arms = study.grouping.indicators()[int(len(study.grouping) == 2) :]
     yield "overall", "the proxies taken together", _together(rows, arms)
-    parts = [(proxy, part, _lines(part)) for proxy in study.proxies for part in proxy.parts]
+    parts = [(proxy, part, rank_scores(part, rows.counts)) for proxy in study.proxies for part in proxy.parts]
     for j, label in enumerate(study.support.labels):
         own = rows.outcome.values == j
         for proxy, part, lines in parts:
             given = rows.controls(proxy), own & part.observed
             tests = [rows.pvalue(line, arm, *given) for line in lines for arm in arms]
-            yield "by arm", f"{part.name} where Y = {label}", _least(tests)
+            yield "by arm", f"{part.name} where Y = {label}", _bonferroni(tests)
         # A screen on several proxies would itself make them dependent.
         for (one, first, these), (other, second, those) in combinations([] if rows.screen else parts, 2):
             if one is not other:
                 given = rows.controls(one, other), own & first.observed & second.observed
                 tests = [rows.pvalue(a, b, *given) for a in these for b in those]
-                yield "shared", f"{first.name} and {second.name} where Y = {label}", _least(tests)
+                yield "shared", f"{first.name} and {second.name} where Y = {label}", _bonferroni(tests)
 
 
-def _table(findings: list[Finding]) -> pd.DataFrame:
+def _table(tests: list[_Test]) -> pd.DataFrame:
     """Tabulate the tests that could be made. Each kind has an equal share of the level."""
-    table = pd.DataFrame(findings, columns=["test", "of", "pvalue"]).dropna()
+    table = pd.DataFrame(tests, columns=["test", "of", "pvalue"]).dropna()
     tests = table.groupby("test")["pvalue"].transform("size") * table["test"].nunique()
     return table.assign(adjusted=np.minimum(table["pvalue"] * tests, 1.0)).set_index(["test", "of"])
 
@@ -134,7 +129,7 @@ def _sentences(table: pd.DataFrame, level: float) -> str:
     return " ".join(f"{starts[kind]} {listed(found, 3)}." for kind, found in names.items() if found)
 
 
-def _impossible(study: HiddenStudy, found: ArmEstimate) -> list[Note]:
+def _impossible(study: HiddenStudy, found: Estimate) -> list[Note]:
     """Warn if a stated accuracy puts a class's share clearly under zero."""
     least = found.beta.ravel() - ndtri(_ALARM) * np.sqrt(found.covariance.diagonal().clip(0))
     if not study.accuracy or study.modifiers is not None or least.min() > -1e-9:
@@ -147,7 +142,7 @@ def _impossible(study: HiddenStudy, found: ArmEstimate) -> list[Note]:
     return [Note.warning(AssumptionWarning, text)]
 
 
-def design_notes(study: HiddenStudy, plan: Plan[HiddenStudy], found: ArmEstimate) -> list[Note]:
+def design_notes(study: HiddenStudy, plan: Plan[HiddenStudy], found: Estimate) -> list[Note]:
     """Warn where the data plainly break what lets the latent class law rest on few proxies, or on outside truth."""
     return [
         *hui_walter_notes(study),
@@ -157,7 +152,7 @@ def design_notes(study: HiddenStudy, plan: Plan[HiddenStudy], found: ArmEstimate
 
 
 def _contradicted(study: HiddenStudy, plan: Plan[HiddenStudy]) -> list[Note]:
-    rows, notes = _Rows(study, plan), []
+    rows, notes = _VerifiedRows(study, plan), []
     if rows.screen:
         text = f"No row with {rows.screen} was checked, so the checks do not identify the outcome there."
         if len(study.proxies) > 1 or study.accuracy:
@@ -167,7 +162,7 @@ def _contradicted(study: HiddenStudy, plan: Plan[HiddenStudy]) -> list[Note]:
                 " The estimate assumes that the errors are the same at every risk, and rests on how the risk varies."
             )
             notes.append(Note.warning(AssumptionWarning, text))
-    table = _table(list(_findings(rows)))
+    table = _table(list(_tests(rows)))
     if found := _sentences(table, _ALARM):
         text = (
             f"The checked rows show that this method's assumptions fail (p = {table['adjusted'].min():.2g}), so the "
@@ -177,63 +172,38 @@ def _contradicted(study: HiddenStudy, plan: Plan[HiddenStudy]) -> list[Note]:
     return notes
 
 
-def _against_proxies(study: HiddenStudy, plan: Plan[HiddenStudy], fit: LatentFit, effects: Array) -> list[Finding]:
+def _against_proxies(sides: SideEstimates, validated: Estimate) -> list[_Test]:
     """Compare the validated estimate with the proxies' own, in the effects and in every arm's class shares."""
-    plan = plan.parametric()
     try:
-        checked: ArmEstimate = estimate(study, plan.under(VALIDATED))
-        alone = estimate(study.without_truth(), plan.under(EFFICIENT), fit)
+        alone = sides.by(EFFICIENT, "influence")
     except ProxyCIError:
         return []
-    gap, findings = (checked.beta - alone.beta).ravel(), []
-    spread = covariance(checked.influence - alone.influence, study.survey)
-    for name, matrix in {"the effect": effects, "the risks": np.eye(len(gap))}.items():
-        variance = matrix @ spread @ matrix.T
-        inverse, flat = inverse_on_range(variance, 1e-9 * variance.diagonal().max() + 1e-300)
-        if rank := len(matrix) - flat.shape[1]:
-            findings.append(("alone", name, float(chdtrc(rank, matrix @ gap @ inverse @ matrix @ gap))))
-    return findings
+    contrasts = {"the effect": sides.effect.contrast, "the risks": np.eye(alone.beta.size)}
+    tests = {name: Hausman.between(alone, validated, own, sides.study.survey) for name, own in contrasts.items()}
+    return [("alone", name, test.pvalue) for name, test in tests.items()]
 
 
-def validation_check(
-    study: HiddenStudy,
-    plan: Plan[HiddenStudy],
-    fit: LatentFit | None,
-    effects: Array,
-    change: ChangeInEstimate[ClassStudy] | None,
-) -> Check:
-    """Hold the proxies to the checked rows.
-
-    ``fit`` is that of the proxies alone, if they have one, and ``change`` is of an estimate that rests on their law.
-    """
-    checked = (
-        "Whether the checked rows contradict what the proxies say alone, or show errors that differ by arm or are "
-        "shared between proxies (Bonferroni's adjustment)."
-    )
-    findings = [] if fit is None else _against_proxies(study, plan, fit, effects)
-    table = _table([*findings, *_findings(_Rows(study, plan))])
-    if table.empty:
-        found = "The checked rows are too few, or their proxies do not vary."
-        return Check("not testable", checked, found, brief="too few to test")
-    pvalue = float(table["adjusted"].min())
-    check = Check(
-        "ok",
-        checked,
-        f"None of {len(table)} tests shows it.",
-        pvalue=pvalue,
-        table=table,
-        brief="they agree with the proxies",
-    )
+def validation_check(effect: ChangeInEffect[HiddenStudy], sides: SideEstimates | None) -> Check:
+    """Hold the proxies to the verified rows. ``sides`` are the estimates of the proxies alone, if they have any."""
+    study, plan, validated = effect.study, effect.plan, effect.own
+    if plan.method.takes_law or not (effect.parametric and plan.cov_type == "influence"):
+        validated = estimate(study, plan.parametric().under(VALIDATED))
+    tests = [] if sides is None else _against_proxies(sides, validated)
+    if (table := _table([*tests, *_tests(_VerifiedRows(study, plan))])).empty:
+        return finding("not testable", "The checked rows are too few, or their proxies do not vary.", "too few to test")
+    pvalue, after = float(table["adjusted"].min()), effect.contrast @ validated.beta.ravel()
     if pvalue < LEVEL:
-        check = replace(check, status="problem", found=_sentences(table, LEVEL), brief="they contradict the law")
-    if change is None:
-        advice = "Nothing: the validated estimate allows for all this. Report no other."
-        return replace(check, advice=advice) if pvalue < LEVEL else check
-    validated = estimate(study, plan.parametric().under(VALIDATED))
-    after = effects @ validated.beta.ravel()
-    if pvalue < LEVEL:
-        return change.outside(change.sized(check, after, "The validated method"), "The law cannot be trusted.")
-    blur = 1.96 * np.sqrt(np.maximum(wald.standard_errors(effects, validated.covariance) ** 2 - change.errors**2, 0.0))
-    reach = change.reach(np.abs(after - change.values) + blur)
-    check = replace(check, found=f"{check.found} They leave open a fault that would move {reach}.")
-    return replace(check, status="inconclusive", brief=f"could move {reach}") if change.matters(blur) else check
+        check = finding("problem", _sentences(table, LEVEL), "they contradict the law", pvalue, table)
+        if not plan.method.takes_law:
+            return replace(check, advice="Nothing: the validated estimate allows for all this. Report no other.")
+        return effect.needing_validation(
+            effect.sized(check, after, "The validated method"), "The law cannot be trusted."
+        )
+    check = finding("ok", f"None of {len(table)} tests shows it.", "they agree with the proxies", pvalue, table)
+    if not plan.method.takes_law:
+        return check
+    variances = wald.standard_errors(effect.contrast, validated.covariance) ** 2 - effect.errors**2
+    margin = 1.96 * np.sqrt(np.maximum(variances, 0.0))
+    largest = effect.largest(np.abs(after - effect.values) + margin)
+    check = replace(check, found=f"{check.found} They leave open a fault that would move {largest}.")
+    return replace(check, status="inconclusive", brief=f"could move {largest}") if effect.matters(margin) else check
