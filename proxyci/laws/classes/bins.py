@@ -27,20 +27,29 @@ class Bins:
     the first codings are the pilot's. If not, they are final, and do not depend on the classes.
     """
 
-    def __init__(self, study: ClassStudy, weights: Array, size: float, asked: int | None, *, adaptive: bool) -> None:
-        self.study, self.weights, self.size, self.asked = study, weights, size, asked
+    def __init__(
+        self,
+        study: ClassStudy,
+        weights: Array,
+        size: float,
+        asked: int | None,
+        *,
+        adaptive: bool,
+        counts: Array | None = None,
+    ) -> None:
+        self.study, self.weights, self.counts, self.size, self.asked = study, weights, counts, size, asked
         self.n_classes = len(study.support.labels)
-        thresholds = find_thresholds(study, weights * (size / weights.sum()))
-        self.coders = [Coder(proxy, None, own) for proxy, own in zip(study.proxies, thresholds, strict=True)]
+        thresholds = find_thresholds(study, weights * (size / weights.sum()), counts)
+        self.coders = [Coder(proxy, None, own, counts) for proxy, own in zip(study.proxies, thresholds, strict=True)]
         self.codings: list[Coding] = []
         for coder, proxy in zip(self.coders, study.proxies, strict=True):
             count = pilot_bins(proxy, size, self.n_classes) if adaptive else asked or number_of_bins(proxy, size, 3)
-            self.codings.append(with_measurement(coder.even(weights, size, count), proxy, size))
+            self.codings.append(with_measurement(coder.even(weights, size, count), proxy, size, counts))
 
     def detrend(self, k: int, trend: Trend) -> None:
         """Take a trend out of proxy k, and give it the pilot's bins again."""
         proxy = self.study.proxies[k]
-        self.coders[k] = Coder(proxy, trend)
+        self.coders[k] = Coder(proxy, trend, counts=self.counts)
         self._recode(k, self.coders[k].even(self.weights, self.size, pilot_bins(proxy, self.size, self.n_classes)))
 
     def balance(self, posterior: Array, *, binned: bool) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise, product
 from math import prod
 
@@ -10,13 +11,12 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from proxyci.exceptions import ProxyCIError
-from proxyci.numerics.arrays import distinct
+from proxyci.numerics.arrays import CHUNK, chunks, distinct
 from proxyci.numerics.types import Array
 from proxyci.study import Proxy, Variable, project, whitener
 
 MAX_BINS = 24
 MAX_BLOCK_LEVELS = 500
-_CACHED = 2**19
 _ROWS_PER_BIN = 5
 
 
@@ -133,14 +133,22 @@ def pilot_bins(proxy: Proxy, size: float, n_classes: int) -> int:
 class Coder:
     """Codes one proxy, with as many choices of bins as are asked for and one sort.
 
-    ``thresholds`` has, for each part, values that take the place of the nearest edges.
+    ``thresholds`` has, for each part, values that take the place of the nearest edges. Row i stands for ``counts[i]``
+    observations.
     """
 
-    def __init__(self, proxy: Proxy, trend: Trend | None = None, thresholds: tuple[Array, ...] | None = None) -> None:
+    def __init__(
+        self,
+        proxy: Proxy,
+        trend: Trend | None = None,
+        thresholds: tuple[Array, ...] | None = None,
+        counts: Array | None = None,
+    ) -> None:
+        self.counts = counts
         self.proxy, self.trend = proxy if trend is None else trend.removed(proxy), trend
         self.thresholds = thresholds or (np.empty(0),) * len(proxy.parts)
         pairs = zip(self.proxy.parts, self.thresholds, strict=True)
-        self._sorted = [_Sorted(part, own) if part.levels is None else None for part, own in pairs]
+        self._sorted = [_Sorted(part, own, counts) if part.levels is None else None for part, own in pairs]
 
     def even(self, weights: Array, size: float, bins: int) -> Coding:
         """Bin evenly in normal scores, so that a rare class in a tail has a bin."""
@@ -148,10 +156,11 @@ class Coder:
         return self._code(weights, ndtr(np.linspace(ndtri(tail), -ndtri(tail), bins - 1)))
 
     def fine(self, mass: Array, bins: int) -> Coding:
-        """Bin at even quantiles of ``mass``, which gives every class the same total."""
-        if len(mass) > 2 * _ROWS_PER_BIN * bins:
+        """Bin at even quantiles of ``mass``, which gives every class the same total. No few observations fill a bin."""
+        counts, nobs = (1, len(mass)) if self.counts is None else (self.counts, self.counts.sum())
+        if nobs > 2 * _ROWS_PER_BIN * bins:
             for _ in range(3):
-                mass = np.minimum(mass, mass.sum() / (_ROWS_PER_BIN * bins))
+                mass = np.minimum(mass, counts * (mass.sum() / (_ROWS_PER_BIN * bins)))
         return self._code(mass, np.arange(1, bins) / bins)
 
     def _code(self, mass: Array, quantiles: Array) -> Coding:
@@ -176,7 +185,9 @@ class Coder:
         )
         first = self._sorted[0]
         if first and self.proxy.family.continuous:
-            return replace(coding, location=float(first.values.mean()), scale=float(first.values.std()) or 1.0)
+            location = float(np.average(first.values, weights=first.counts))
+            scale = float(np.sqrt(np.average((first.values - location) ** 2, weights=first.counts)))
+            return replace(coding, location=location, scale=scale or 1.0)
         return coding
 
     def _block_cells(self, edges: tuple[Array | None, ...], widths: tuple[int, ...]) -> Array:
@@ -210,7 +221,7 @@ def _with_unseen(cells: Array, partial: Array, widths: tuple[int, ...]) -> Array
     return np.union1d(cells, np.array(extra, dtype=cells.dtype))
 
 
-def with_measurement(coding: Coding, proxy: Proxy, size: float) -> Coding:
+def with_measurement(coding: Coding, proxy: Proxy, size: float, counts: Array | None) -> Coding:
     """Add to a coding what it needs of the proxy's measurement design."""
     design = proxy.measurement
     if design is None:
@@ -222,28 +233,38 @@ def with_measurement(coding: Coding, proxy: Proxy, size: float) -> Coding:
     white, stiffness = whitener(design), None
     if strata is None and proxy.family.binned and len(proxy.parts) == 1:
         # It grows more slowly than the data's own information, so in the limit no shape is imposed.
-        constant = white @ [column.mean() for column in design.columns]
-        stiffness = 0.2 * np.sqrt(size) * (np.eye(len(white)) - np.outer(constant, constant))
+        covariance = np.cov(project(white, design), aweights=counts, ddof=0)
+        stiffness = 0.2 * np.sqrt(size) * covariance.reshape(len(white), -1)
     return replace(coding, whitener=white, strata=strata, stiffness=stiffness)
 
 
 class _Sorted:
     """A continuous column's observed values in order, with the places where a cut may fall."""
 
-    def __init__(self, part: Variable, thresholds: Array) -> None:
-        seen = part.observed
-        whole = seen.all()
-        self.values = part.values if whole else part.values[seen]
-        self.order = np.argsort(self.values) if whole else np.flatnonzero(seen)[np.argsort(self.values)]
-        # Sorting again is quicker than fetching very many values from all over memory.
-        self.values = np.sort(self.values) if len(self.order) > _CACHED else part.values[self.order]
+    def __init__(self, part: Variable, thresholds: Array, counts: Array | None) -> None:
+        self._part, seen = part, part.observed
+        self.values = np.sort(part.values if seen.all() else part.values[seen])
+        self.counts = None if counts is None else counts[self._order]
         self.starts = np.flatnonzero(np.append(True, self.values[1:] > self.values[:-1]))
         self.fixed = np.searchsorted(self.starts, np.searchsorted(self.values, thresholds, side="right")) - 1
 
+    @cached_property
+    def _order(self) -> Array:
+        seen, values = self._part.observed, self._part.values
+        return np.argsort(values) if seen.all() else np.flatnonzero(seen)[np.argsort(values[seen])]
+
+    def _middle(self, rows: slice) -> float:
+        """Return the mean of the middle half of the observations in a run of the values."""
+        values = self.values[rows]
+        if self.counts is None:
+            return float(values[len(values) // 4 : len(values) - len(values) // 4].mean())
+        ends = np.append(0, np.cumsum(self.counts[rows]))
+        return float(np.average(values, weights=np.diff(ends.clip(ends[-1] // 4, ends[-1] - ends[-1] // 4))))
+
     def cut(self, mass: Array, quantiles: Array) -> tuple[Array, Array, tuple[str, ...]]:
         """Return the edges nearest the quantiles that split no tie, and each bin's score and label."""
-        by_value = mass[self.order]
-        if len(self.starts) < len(by_value):
+        by_value = mass[: len(self.values)] if mass.min() == mass.max() else mass.take(self._order)
+        if len(self.starts) < (len(by_value) if self.counts is None else self.counts.sum()):
             # A heap of ties, as at zero or a detection limit, fills one bin and leaves the rest.
             by_value = np.add.reduceat(by_value, self.starts)
             for _ in range(8):
@@ -258,7 +279,7 @@ class _Sorted:
         first = self.starts[1:][np.unique(gaps)]
         values = self.values
         edges = values[first - 1] / 2 + values[first] / 2
-        middles = [part[len(part) // 4 : len(part) - len(part) // 4].mean() for part in np.split(values, first)]
+        middles = [self._middle(slice(*ends)) for ends in pairwise([0, *first, len(values)])]
         return edges, np.array(middles), _bin_labels(edges)
 
 
@@ -276,10 +297,15 @@ def _bin_labels(edges: Array) -> tuple[str, ...]:
 def _digits(proxy: Proxy, edges: tuple[Array | None, ...], widths: tuple[int, ...]) -> Array:
     digits = np.empty((len(widths), len(proxy.parts[0].values)), dtype=np.int16)
     for line, part, cuts, width in zip(digits, proxy.parts, edges, widths, strict=True):
-        level = part.values if cuts is None else np.zeros(len(part.values), dtype=np.int8)
-        for cut in () if cuts is None else cuts:
-            level += part.values > cut
-        line[:] = level
+        if cuts is None:
+            line[:] = part.values
+        else:
+            for rows in chunks(len(line), 4 * CHUNK):
+                values = part.values[rows]
+                level = np.zeros(len(values), dtype=np.int8 if len(cuts) < 127 else np.int16)
+                for cut in cuts:
+                    level += (values > cut).view(np.int8)
+                line[rows] = level
         line[~part.observed] = width
     return digits
 

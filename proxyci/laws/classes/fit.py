@@ -16,7 +16,7 @@ from proxyci.laws.classes.pilot import run_pilot
 from proxyci.laws.classes.procedures import PROCEDURES, Task
 from proxyci.laws.classes.random_effect.loadings import bound_notes, search_loadings, with_effect
 from proxyci.laws.classes.search import climb, default_starts
-from proxyci.numerics.arrays import effective_size
+from proxyci.numerics.arrays import PILOT_ROWS, effective_size, subsample
 from proxyci.numerics.optimise import Optimum
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, whitener
@@ -83,7 +83,7 @@ def fit_law(
     adaptive, piloted = settings.adaptive and len(study.proxies) > 2, len(study.proxies) > 2 or not study.has_truth
     penalty, rebin = _usual_penalty(study) if settings.penalty is None else settings.penalty, binned and adaptive
 
-    bins = Bins(study, weights, effective_size(weights, counts), settings.bins, adaptive=adaptive)
+    bins = Bins(study, weights, effective_size(weights, counts), settings.bins, adaptive=adaptive, counts=counts)
     piloted &= rebin or any(proxy.measurement for proxy in study.proxies)
     pilot = run_pilot(bins, n_starts, rng, rebin=rebin) if piloted else None
     law = Law(whitener(study.outcome), tuple(bins.codings), np.empty((n_classes, 0)), penalty)
@@ -94,7 +94,7 @@ def fit_law(
     task = Task(study, likelihood, rule, 1 if rebin else n_starts, rng, lead, settings.max_iter)
     found, optimum = PROCEDURES[settings.procedure](task)
     law = replace(law, theta=optimum.theta)
-    if settings.penalty is None and not penalty and _separated(study, law):
+    if settings.penalty is None and not penalty and _separated(study, law, weights):
         return fit_law(study, weights, rule, replace(settings, penalty=1.0), seed, counts)
     if study.dependent:
         law = replace(with_effect(study, law, likelihood), restrained=settings.penalty != 0)
@@ -166,12 +166,13 @@ def _review(task: Task, law: Law, optimum: Optimum, sizes: Array, counts: Array 
     return notes + (explained or _scarcity(task.study, sizes))
 
 
-def _separated(study: ClassStudy, law: Law) -> bool:
+def _separated(study: ClassStudy, law: Law, weights: Array) -> bool:
     """Tell whether a mixture of densities has run off to classes that the covariates alone decide."""
     if not any(proxy.family.continuous for proxy in study.proxies):
         return False
-    certain = law.class_probabilities(study.take(slice(None, None, max(1, study.n // 5000)))).max(axis=0) > 1 - 1e-4
-    return bool(certain.mean() > 0.75)
+    rows, mass = subsample(weights, PILOT_ROWS)
+    certain = law.class_probabilities(study.take(rows)).max(axis=0) > 1 - 1e-4
+    return bool(np.average(certain, weights=mass) > 0.75)
 
 
 def _trouble(study: ClassStudy, likelihood: Likelihood, optimum: Optimum) -> list[Note]:

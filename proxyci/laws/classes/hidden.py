@@ -14,7 +14,7 @@ from proxyci.laws.classes.options import LawOptions
 from proxyci.laws.classes.prediction import Bridged
 from proxyci.laws.classes.strength import measure_strength, shape_notes, strength_notes
 from proxyci.laws.classes.working import Working, identified, refit, working_law
-from proxyci.nuisance.missingness import SLIGHT
+from proxyci.nuisance.missingness import MIN_PROBABILITY
 from proxyci.nuisance.response import fit_response
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, Sample
@@ -66,7 +66,7 @@ class ClassLaw(HiddenLaw[ClassStudy]):
 
     def facts(self) -> list[tuple[str, str]]:
         passed = self.working.passed_over.get(None)
-        facts = [("Law speaks alone", f"{passed:,} rows")] if passed else []
+        facts = [("Extrapolated", f"{passed:,} rows")] if passed else []
         return facts + ([("Proxy laws", "projected score")] if self.working.projected else [])
 
     def remarks(self) -> list[str]:
@@ -74,13 +74,13 @@ class ClassLaw(HiddenLaw[ClassStudy]):
         if passed := self.working.passed_over:
             parts = ", ".join(f"{name}: {rows:,}" for name, rows in passed.items() if name is not None)
             remarks.append(
-                f"{passed[None]:,} rows had no chance, or one under {SLIGHT:g}, of a proxy that they lack ({parts}). "
-                "For them the law speaks alone on what it would have shown, so an error in one proxy's model may reach "
-                "the estimate."
+                f"{passed[None]:,} rows had no chance, or one under {MIN_PROBABILITY:g}, of a proxy that they lack "
+                f"({parts}). What it would have shown for them is extrapolated from the fitted law, so an error in one "
+                "proxy's model may reach the estimate."
             )
         if self.working.projected:
             remarks.append(
-                "The estimate uses proxy laws from the projected score, which a wrong outcome model cannot bend. The "
+                "The estimate uses proxy laws from the projected score, which a wrong outcome model cannot bias. The "
                 "class shares, accuracies and laws shown are from the joint maximum likelihood fit."
             )
         return remarks
@@ -91,7 +91,7 @@ def _doubts(sample: Sample[ClassStudy], likelihood: Likelihood, theta: Array) ->
     names = [proxy.name for proxy in study.proxies]
     notes = shape_notes(likelihood.bare, theta, sample.size, names)
     if len(likelihood.families) > 1:
-        strength = measure_strength(likelihood, theta, sample.size, quick=sample.counts is None)
+        strength = measure_strength(likelihood, theta, sample.size, quick=True)
         names += [] if study.validation is None else [study.validation.outcome.name]
         notes = [*strength_notes(strength, names, len(theta)), *notes]
     return tuple(notes)

@@ -15,9 +15,10 @@ def bridge_problem(
 ) -> Problem:
     """Gather what a bridge needs for a sample's rows."""
     names = tuple(proxy.name for proxy in sample.study.proxies)
-    size = sample.study.nobs
-    gaps = not likelihood.complete
-    return Problem(likelihood, law.theta, sample.study.grouping.index, shares, names, bases, size, gaps=gaps)
+    study, gaps = sample.study, not likelihood.complete
+    return Problem(
+        likelihood, law.theta, study.grouping.index, shares, names, bases, study.nobs, sample.counts, gaps=gaps
+    )
 
 
 def class_shares(sample: Sample[ClassStudy], importance: Array | None, means: Array) -> Array:

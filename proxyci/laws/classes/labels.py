@@ -11,7 +11,7 @@ from proxyci.exceptions import LabelWarning, Note, ProxyCIError
 from proxyci.laws.classes.families import Family
 from proxyci.laws.classes.likelihood import Likelihood
 from proxyci.laws.classes.search import climb
-from proxyci.numerics.arrays import distinct, effective_size
+from proxyci.numerics.arrays import distinct, effective_size, subsample
 from proxyci.numerics.optimise import Optimum
 from proxyci.numerics.types import Array
 from proxyci.study import Anchor, ClassStudy
@@ -58,8 +58,8 @@ class Strata:
         found = distinct(columns, likelihood.n, _CONTEXTS) if columns else None
         self.of_row = None if found is None else found[1]
         if found is None:
-            self.rows = np.arange(0, likelihood.n, max(1, likelihood.n // _CONTEXTS) if columns else likelihood.n)
-            mass = likelihood.weights[self.rows]
+            rows, mass = subsample(likelihood.weights, _CONTEXTS) if columns else (slice(1), np.ones(1))
+            self.rows = np.arange(*rows.indices(likelihood.n)) if isinstance(rows, slice) else rows
         else:
             self.rows, mass = found[0], np.bincount(found[1], likelihood.weights)
         self.mass = mass / mass.sum()

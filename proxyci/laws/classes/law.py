@@ -20,7 +20,7 @@ from proxyci.study import ClassStudy, project, whitened
 
 @dataclass(frozen=True)
 class Law:
-    """P(Y | A, C), and each proxy's law given Y.
+    """P(Y | X), where X is the covariates and the grouping variable, and each proxy's law given Y.
 
     Attributes
     ----------
@@ -77,18 +77,17 @@ class Law:
         stated = tuple(place(study, accuracy, bare.families[accuracy.proxy]) for accuracy in study.accuracy)
         return replace(bare, families=(*bare.families, *checks), stated=stated)
 
-    def class_probabilities(self, study: ClassStudy, arm: int | None = None) -> Array:
-        """Return P(Y = j | A, C), (R, n), as observed or with every row set to one arm."""
-        logits, allowed = project(self.coefficients, study.outcome, arm), allowed_classes(study, arm)
+    def class_probabilities(self, study: ClassStudy) -> Array:
+        """Return P(Y = j | X), (R, n)."""
+        logits, allowed = project(self.coefficients, study.outcome), allowed_classes(study)
         return normalise(logits if allowed is None else np.where(allowed, logits, BARRED))[0]
 
 
-def allowed_classes(study: ClassStudy, arm: int | None = None) -> Array | None:
+def allowed_classes(study: ClassStudy) -> Array | None:
     """Return the (R, n) mask of the classes in each row's support, or None if all rows have all."""
     support = study.support
     if support.allowed is None or support.stratum is None:
         return None
-    if study.treatment is None or len(support.stratum) == 1:
+    if len(support.stratum) == 1:
         return support.allowed.T[:, support.stratum[0]]
-    arms = study.treatment.arm if arm is None else arm
-    return support.allowed.T[:, support.stratum[arms, np.arange(study.n)]]
+    return support.allowed.T[:, support.stratum[study.grouping.index, np.arange(study.n)]]

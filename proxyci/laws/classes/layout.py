@@ -16,7 +16,7 @@ from proxyci.laws.classes.external import ExternalAccuracy
 from proxyci.laws.classes.families import Family, with_gaps
 from proxyci.laws.classes.families.checked import Checked
 from proxyci.laws.classes.patterns import few_kinds
-from proxyci.numerics.arrays import CHUNK, chunks, distinct, select
+from proxyci.numerics.arrays import CHUNK, chunks, distinct, select, subsample
 from proxyci.numerics.arrow import Arrow, Matrix, Places
 from proxyci.numerics.sites import Lines, SiteLines, telling
 from proxyci.numerics.types import Array, Rows
@@ -191,9 +191,9 @@ class Layout:
         ends = np.cumsum([len(family.coding.widths) for family in self.families])[:-1]
         return replace(self, families=tuple(map(with_gaps, self.families, np.split(digits, ends))))
 
-    def thinned(self: L, stride: int) -> L:
-        """Keep one row in ``stride``, copied so that they lie together in memory."""
-        return self.take(np.arange(0, self.n, stride))
+    def thinned(self: L, size: int) -> L:
+        """Keep a subsample of the rows, whose weights and pseudo-observations stand for those of all."""
+        return self.take(*subsample(self.weights, size), self.penalty)
 
     @property
     def penalty(self) -> float:

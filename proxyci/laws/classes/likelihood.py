@@ -152,7 +152,7 @@ class Likelihood(Layout):
         An error is the (L,) score of the proxy's level less its mean, and broadcasts to that shape.
         """
         pairs = zip(scores, self.split(theta), strict=True)
-        errors = [score @ family.completed(own) - score @ family.tables(own) for score, (family, own) in pairs]
+        errors = [family.centred(own, score) for score, (family, own) in pairs]
         return step.posterior[:, None], [error[:, None] for error in errors]
 
     def scores(self, step: Expectation) -> Lines:
@@ -277,14 +277,15 @@ class Likelihood(Layout):
         free = self.free(theta).ravel()
         return beside([piece.scores(piece.expect(theta))[free] for _, piece in self._each()])
 
-    def _projected_scores(self, step: Expectation, matrix: Array) -> Array:
-        if self.places is not None or self.n_shared:
+    def combined_scores(self, step: Expectation, matrix: Array) -> Array:
+        """Return ``matrix @ scores(step)``. Unless the matrix is tall, each proxy's part is found by itself."""
+        if self.places is not None or self.n_shared or len(matrix) * len(self.families) > 4 * self.width:
             return matrix @ self.scores(step)
         by_class, q = matrix.reshape(len(matrix), self.n_classes, self.width), len(self.x)
         total = np.zeros((len(matrix), self.n))
         for j, own in enumerate(by_class.swapaxes(0, 1)):
             triples = zip((self._joint or self).families, step.states, self.blocks, strict=True)
-            proxies = sum(family.projected_scores(state, j, own[:, block]) for family, state, block in triples)
+            proxies = sum(family.combined_scores(state, j, own[:, block]) for family, state, block in triples)
             total += step.posterior[j] * (
                 proxies if self._joint is None else np.take(proxies, self._joint.kind, axis=1)
             )
@@ -295,7 +296,7 @@ class Likelihood(Layout):
         """Return ``matrix @ scores``, (len(matrix), n)."""
         total = np.empty((len(matrix), self.n))
         for rows, piece, step in self.steps(theta):
-            total[:, rows] = piece._projected_scores(step, matrix)
+            total[:, rows] = piece.combined_scores(step, matrix)
         return total
 
     def free(self, theta: Array) -> Array:

@@ -30,7 +30,7 @@ def run_pilot(bins: Bins, n_starts: int, rng: np.random.Generator, *, rebin: boo
     found, cells, posterior = _coarse(bins, n_starts, rng)
     if not rebin:
         return Pilot(found, posterior)
-    trends = find_trends(bins.study, bins.weights, bins.codings, posterior)
+    trends = find_trends(bins.study, bins.weights, bins.counts, bins.codings, posterior)
     # A threshold lies on the marker's own scale, and would be blurred by taking out a trend.
     trends = [None if len(coder.thresholds[0]) else trend for coder, trend in zip(bins.coders, trends, strict=True)]
     for k, trend in enumerate(trends):

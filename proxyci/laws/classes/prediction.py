@@ -13,7 +13,7 @@ from proxyci.exceptions import Note, OverlapWarning
 from proxyci.laws.classes import Likelihood, terms
 from proxyci.laws.classes.bridges import Problem
 from proxyci.laws.classes.bridges.augmentation import Augmented, augment
-from proxyci.laws.classes.bridges.linear import linear_bridge
+from proxyci.laws.classes.bridges.pooled import pooled_at_nodes
 from proxyci.laws.classes.inputs import bridge_problem, class_means, class_shares
 from proxyci.laws.classes.options import LawOptions
 from proxyci.laws.classes.working import Working
@@ -59,7 +59,7 @@ class Bridged(Prediction):
         problem = self._problem(sample)
         patterns = self.working.patterns(sample, problem.likelihood)
         if sample.study.dependent:
-            augmented = linear_bridge(problem, patterns)
+            augmented = pooled_at_nodes(problem, patterns)
         elif patterns is None:
             return method.bridge(problem)(problem.theta), None
         else:

@@ -66,7 +66,7 @@ def climb(
         if differenced and calls < 8:
             return likelihood.score_products(point), free.ravel()
         if stride > 1 and calls < 3:
-            thinned = replace(likelihood.thinned(stride), stated=()).information(point) * stride
+            thinned = replace(likelihood.thinned(n // stride), stated=()).information(point)
             return thinned + likelihood.stated_information(point), free.ravel()
         # Where the Hessian is dear, first try EM's own metric, which is enough for sharp proxies.
         if calls == 0 and patience > 5 and n > 2 * SCREEN_ROWS and not sparse:
@@ -86,7 +86,7 @@ def climb(
     )
 
 
-def subsample(likelihood: Likelihood, size: int, rng: np.random.Generator) -> tuple[Likelihood, Array | slice]:
+def draw_rows(likelihood: Likelihood, size: int, rng: np.random.Generator) -> tuple[Likelihood, Array | slice]:
     """Draw about ``size`` rows in proportion to their weights. A penalty covers the levels left out.
 
     Any sites are pooled.
@@ -111,7 +111,7 @@ def search(
     if lead is not None and (n_starts == 1 or not all(family.batched for family in likelihood.families)):
         return Search((_follow(likelihood, lead, rng, max_iter),), (1,), 1)
 
-    small, rows = subsample(likelihood, SCREEN_ROWS, rng)
+    small, rows = draw_rows(likelihood, SCREEN_ROWS, rng)
     posteriors = ([] if lead is None else [lead[:, rows]]) + starts(small, anchor, n_starts, rng)
     optima, reached = _refine(
         small, np.array(posteriors[:n_starts]), lead is not None, max_iter, small is likelihood and not rough
@@ -137,7 +137,7 @@ def start_at(likelihood: Likelihood, posterior: Array) -> Array:
 def _follow(likelihood: Likelihood, lead: Array, rng: np.random.Generator, max_iter: int) -> Optimum:
     """Climb from one start."""
     batched = all(family.batched for family in likelihood.families)
-    small, rows = subsample(likelihood, (3 if batched else 10) * SCREEN_ROWS, rng)
+    small, rows = draw_rows(likelihood, (3 if batched else 10) * SCREEN_ROWS, rng)
     theta = small.off_boundary(start_at(small, lead[:, rows]))
     if batched and not isinstance(rows, slice):  # a subsample's rare levels are mere noise, and counting all is cheap
         resp = lead * likelihood.weights
@@ -145,7 +145,7 @@ def _follow(likelihood: Likelihood, lead: Array, rng: np.random.Generator, max_i
     if batched or isinstance(rows, slice):
         return climb(likelihood, carried(small.off_boundary(theta), small, likelihood), max_iter=max_iter)
     # The start has no slopes. A subsample finds large ones cheaply, but gives small ones only noise.
-    few = subsample(small, 2 * SCREEN_ROWS, rng)[0].take(slice(None), penalty=10.0)
+    few = draw_rows(small, 2 * SCREEN_ROWS, rng)[0].take(slice(None), penalty=10.0)
     rough = small.off_boundary(climb(few, theta, tol=3.0).theta)
     theta = max(theta, rough, key=lambda point: small.evaluate(point)[0])
     # The last digits are dear here, and move no parameter by a hundredth of its standard error.

@@ -10,14 +10,13 @@ from scipy.special import chdtrc
 from proxyci.exceptions import AssumptionWarning, Note, ProxyCIError, WeakProxyWarning
 from proxyci.laws.classes.families import Density, Family, Partial
 from proxyci.laws.classes.likelihood import Likelihood
-from proxyci.numerics.arrays import chunks, inverse_on_range, normalise, one_hot
+from proxyci.numerics.arrays import PILOT_ROWS, chunks, inverse_on_range, normalise, one_hot
 from proxyci.numerics.types import Array
 from proxyci.study.levels import listing, rows_text
 
 LEVEL = 0.001
 TELLING = 50
 """The rows under which a real relation may well not show."""
-_FIRST_ROWS = 5000
 
 
 def too_rare(uncommon: Array | float, rows: Array | float) -> Array:
@@ -107,9 +106,9 @@ def measure_strength(likelihood: Likelihood, theta: Array, size: float, *, quick
     levels. Leaving it out of the probabilities keeps it from vouching for itself. ``size`` is the
     effective number of rows, and ``quick`` accepts a sample of the rows that leaves no doubt.
     """
-    stride = likelihood.n // _FIRST_ROWS
-    if quick and stride > 1:
-        first = _measure(likelihood.take(slice(None, None, stride)), theta, min(size / stride, _FIRST_ROWS))
+    if quick and likelihood.n >= 2 * PILOT_ROWS:
+        some = likelihood.thinned(PILOT_ROWS)
+        first = _measure(some, theta, min(size * some.n / likelihood.n, PILOT_ROWS))
         if (first.pvalue < 1e-12).all():
             return first
     return _measure(likelihood, theta, size)

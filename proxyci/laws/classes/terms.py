@@ -14,7 +14,7 @@ from proxyci.laws.classes.bridges import Bridge, Problem
 from proxyci.laws.classes.bridges.augmentation import Augmented
 from proxyci.laws.classes.orthogonal.projected import Projection
 from proxyci.laws.classes.working import Working
-from proxyci.numerics.arrays import groups, one_hot
+from proxyci.numerics.arrays import PRECISE_ROWS, groups, one_hot, subsample
 from proxyci.numerics.arrow import Matrix, invert, on_range, plus_diagonal, restrict
 from proxyci.numerics.logit import mean_gradient
 from proxyci.numerics.sites import forms, gram
@@ -23,7 +23,6 @@ from proxyci.study import ClassStudy, Sample, whitened
 
 _STEP = 1e-5
 _FLAT = 1e-6
-_SLOPE_ROWS = 20_000
 _LEAST_INFORMATION = 0.1
 """A logit with a standard error of three already spans its risk's whole range, and with more would only seem to."""
 
@@ -126,19 +125,16 @@ def law_block(sample: Sample[ClassStudy], working: Working, likelihood: Likeliho
 def bridge_slope(loadings: Array, build: Callable[[Problem], Bridge], whole: Problem, *, by_value: bool) -> Array:
     """Return the slope through ω, by differences on one row of each kind."""
     likelihood, theta = whole.likelihood, whole.theta
-    keys = [whole.arm, *(() if likelihood.allowed is None else likelihood.allowed)]
+    keys = [whole.group, *(() if likelihood.allowed is None else likelihood.allowed)]
     for family in likelihood.families:
         keys += [family.response if by_value else family.codes, *family.context]
     rows, kind = groups(keys, likelihood.n)
     loadings = np.array([np.bincount(kind, line) for line in loadings])
-    if len(rows) > 2 * _SLOPE_ROWS:
-        # The slope is a mean, so a sample of the kinds, drawn by their weight, is precise enough.
-        size = np.abs(loadings).sum(axis=0)
-        chance = np.minimum(size * (_SLOPE_ROWS / size.sum()), 1.0)
-        drawn = np.flatnonzero(np.diff(np.floor(np.cumsum(chance)), prepend=0.0))
-        rows, loadings = rows[drawn], loadings[:, drawn] / chance[drawn]
-    bridge = build(replace(whole, likelihood=likelihood.take(rows), arm=whole.arm[rows]))
-    by_group = (one_hot(whole.arm[rows], len(whole.shares))[:, None] * loadings).transpose(0, 2, 1)
+    # The slope is a mean, so a sample of the distinct rows, drawn by their loadings, is precise enough.
+    drawn, raised = subsample(np.ones(len(rows)), PRECISE_ROWS, importance=np.abs(loadings).sum(axis=0))
+    rows, loadings, counts = rows[drawn], loadings[:, drawn] * raised, np.bincount(kind, whole.counts)[drawn] * raised
+    bridge = build(replace(whole, likelihood=likelihood.take(rows), group=whole.group[rows], counts=counts))
+    by_group = (one_hot(whole.group[rows], len(whole.shares))[:, None] * loadings).transpose(0, 2, 1)
     centre = bridge(theta)
     slope = np.zeros((len(by_group), len(theta), len(loadings), *theta.shape))
     for j, column in np.argwhere(likelihood.free(theta)):

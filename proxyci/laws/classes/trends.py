@@ -15,24 +15,26 @@ from proxyci.laws.classes.law import allowed_classes
 from proxyci.laws.classes.likelihood import Likelihood
 from proxyci.laws.classes.pooling import pooled
 from proxyci.laws.classes.search import climb
-from proxyci.numerics.arrays import effective_size, inverse_on_range, one_hot
+from proxyci.numerics.arrays import PILOT_ROWS, effective_size, inverse_on_range, one_hot
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, Proxy, project, whitened, whitener
 
-_ROWS = 5000
 _ROUNDS = 8
-_CLEAR = 25
-"""The fall in a score statistic that shows a trend to be real."""
+_CRITICAL = 25
+"""The fall in a score statistic that shows a trend to be real. A trend of noise would only break a marker's ties."""
 
 
-def find_trends(study: ClassStudy, weights: Array, codings: list[Coding], lead: Array) -> list[Trend | None]:
+def find_trends(
+    study: ClassStudy, weights: Array, counts: Array | None, codings: list[Coding], lead: Array
+) -> list[Trend | None]:
     """Alternate between fitting plain tables and fitting each trend within the classes that they give."""
     trends: list[Trend | None] = [None] * len(codings)
     wanted = [k for k, coding in enumerate(codings) if coding.stiffness is not None]
     if not wanted:
         return trends
-    rows = np.flatnonzero(np.any([study.proxies[k].parts[0].observed for k in wanted], axis=0))
-    rows = rows if len(rows) <= _ROWS else np.random.default_rng(0).choice(rows, _ROWS, replace=False)
+    counts = np.ones(study.n, dtype=int) if counts is None else counts
+    rows = _observations(counts * np.any([study.proxies[k].parts[0].observed for k in wanted], axis=0))
+    weights = weights / counts
     study, weights, posterior = study.take(rows), weights[rows] / weights[rows].mean(), lead[:, rows]
     x, size = whitened(whitener(study.outcome), study.outcome), effective_size(weights)
     wanted = [k for k in wanted if study.proxies[k].parts[0].observed.sum() >= 50]
@@ -55,6 +57,14 @@ def find_trends(study: ClassStudy, weights: Array, codings: list[Coding], lead: 
     return trends
 
 
+def _observations(counts: Array) -> Array:
+    """Return the row of each observation, or of a simple random sample of them."""
+    ends = np.cumsum(counts)
+    total = int(ends[-1])
+    drawn = np.arange(total) if total <= PILOT_ROWS else np.random.default_rng(0).choice(total, PILOT_ROWS, False)
+    return np.searchsorted(ends, drawn, side="right")
+
+
 def _best(proxy: Proxy, mass: Array) -> Trend | None:
     """Return the additive or proportional trend that leaves the least dependence, if either clearly helps."""
     seen = proxy.parts[0].observed
@@ -70,7 +80,7 @@ def _best(proxy: Proxy, mass: Array) -> Trend | None:
         options.append((_dependence(trend.removed(proxy).parts[0].values, z, mass), trend))
     left, trend = min(options, key=lambda option: option[0])
     plain = _dependence(values, z, mass)
-    return trend if left < min(plain - _CLEAR, 0.7 * plain) else None
+    return trend if left < min(plain - _CRITICAL, 0.7 * plain) else None
 
 
 def _within(z: Array, mass: Array) -> Array:

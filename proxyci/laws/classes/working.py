@@ -97,13 +97,16 @@ def identified(sample: Sample[ClassStudy], plan: LawOptions, working: Working, l
     likelihood = likelihood.bare
     if (patterns := working.patterns(sample, likelihood)) is None:
         return replace(working, notes=(*working.notes, *notes))
-    if fit.procedure != "joint" and patterns.chances.vary:
+    if fit.procedure != "joint" and not patterns.model.completely_at_random:
         text = (
             f"nuisance={fit.procedure!r} is biased unless proxies are missing completely at random, and here the gaps "
             "depend on the arm, the covariates or other proxies. Leave nuisance= at its default."
         )
         notes.append(Note.warning(AssumptionWarning, text))
-    marked, names = patterns.passed_over(likelihood.digits), [p.name for proxy in study.proxies for p in proxy.parts]
+    marked, names = (
+        patterns.without_positivity(likelihood.digits),
+        [p.name for proxy in study.proxies for p in proxy.parts],
+    )
     masks = zip([None, *names], [np.logical_or.reduce(marked), *marked], strict=True)
     counts = {name: sample.count(mask) for name, mask in masks if mask.any()}
     return replace(working, passed_over=counts, notes=(*working.notes, *notes))

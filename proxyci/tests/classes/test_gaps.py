@@ -158,17 +158,17 @@ def test_a_marker_may_decide_by_a_threshold_inside_a_bin(rule):
     assert abs(counted - np.sum(~done)) <= between
 
 
-def test_the_summary_counts_the_rows_for_which_the_law_speaks_alone():
+def test_the_summary_counts_the_rows_that_are_extrapolated():
     cells = population()[0]
     alone, shared = (model(draw(tiebreaker(cells, rest), 3000, 0)).fit() for rest in (0.0, 0.3))
     agree = draw(tiebreaker(cells), 3000, 0).X2.isna().sum()
-    assert f"Law speaks alone: {agree:,} rows" in words(alone) and alone.cov_type == "stacked"
-    assert "speaks alone" not in words(shared) and shared.cov_type == "influence"
+    assert f"Extrapolated: {agree:,} rows" in words(alone) and alone.cov_type == "stacked"
+    assert "Extrapolated" not in words(shared) and shared.cov_type == "influence"
     assert alone.omega.notna().all()
 
 
 @pytest.mark.thorough
-def test_the_error_of_the_law_is_counted_wherever_it_speaks_alone():
+def test_the_error_of_the_law_is_counted_wherever_it_is_extrapolated():
     built = model(draw(tiebreaker(population()[0]), 4000, 0))
     drawn = built.fit(cov_type="bootstrap", n_boot=200)
     for res in (built.fit(), built.fit(cov_type="influence"), built.fit(cov_type="influence", n_folds=2)):

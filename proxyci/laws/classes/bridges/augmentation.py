@@ -22,7 +22,7 @@ from proxyci.laws.classes import Likelihood
 from proxyci.laws.classes.bridges.problem import Bridge, Problem
 from proxyci.laws.classes.orthogonal import Nodes, Points, count_cells, find_nodes, local_scores, make_points, whiten
 from proxyci.laws.classes.orthogonal.points import LISTED, resolution_for_gaps
-from proxyci.nuisance.missingness import SLIGHT, Patterns
+from proxyci.nuisance.missingness import MIN_PROBABILITY, Patterns
 from proxyci.numerics.arrays import chunks, normalise
 from proxyci.numerics.types import Array
 
@@ -71,7 +71,7 @@ def lay_out(problem: Problem, patterns: Patterns | None, *, thinned: bool = True
         whole = np.logical_and.reduce([family.observed for family in likelihood.families])
         target *= min(np.sqrt(10 * np.average(~whole, weights=likelihood.weights)), resolution)
     most = int(min(2 * affordable, 256, max(problem.size / 10, 24)))
-    nodes = find_nodes(likelihood, problem.theta, problem.arm, patterns, most, int(target))
+    nodes = find_nodes(likelihood, problem.theta, problem.group, patterns, most, int(target))
     listed = cells <= LISTED or (nodes.exact and len(nodes) * cells <= 2**18)
     return nodes, None if listed else max(size, int(resolution * 2**15) // len(nodes))
 
@@ -115,7 +115,7 @@ def augment(build: Callable[[Problem], Bridge], problem: Problem, patterns: Patt
     slopes, binds = np.zeros(had.shape), not robust
     if robust:
         # Rows that lack every proxy cost all directions alike, and call for weights rather than for the floor.
-        floor = SLIGHT * np.clip(kept, _LEAST, 1.0)
+        floor = MIN_PROBABILITY * np.clip(kept, _LEAST, 1.0)
         inverse, least = floored_inverse(observed, full, floor[:, None])
         slopes, binds = (wanted - had) @ inverse, bool((least < floor).any())
     slopes[..., own] += (wanted - had - slopes @ observed)[..., own] @ by_class

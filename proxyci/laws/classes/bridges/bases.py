@@ -37,7 +37,7 @@ class Moments:
     means : (F, R, n or 1) array
         The paper's M.
     square : (F, F) array
-        The mean of q q', over classes and rows. It weights the left inverse where F exceeds R.
+        The mean of q q', over classes and observations. It weights the left inverse where F exceeds R.
     """
 
     at_rows: Array
@@ -86,13 +86,16 @@ def _own(kind: Any, x: Array) -> Array:
     return np.vstack(columns).reshape(-1, *x.shape)
 
 
-def moments(family: Family, theta: Array, basis: Basis) -> Moments:
+def moments(family: Family, theta: Array, basis: Basis, counts: Array) -> Moments:
     """Evaluate a basis in the rows, and its moments under each class's own law."""
     classes, coding, kind = len(theta), family.coding, basis.kind
     if kind is None or len(coding.widths) > 1:
         kind = "indicator" if family.discrete else "polynomial"
+    shares = counts / counts.sum() if family.context else np.ones(1)
     if kind == "indicator" or (kind == "radon-nikodym" and family.discrete):
-        return _from_tables(family.completed(theta), np.maximum(family.tables(theta), 1e-12), kind == "radon-nikodym")
+        return _from_tables(
+            family.completed(theta), np.maximum(family.tables(theta), 1e-12), shares, kind == "radon-nikodym"
+        )
 
     size = basis.size or (classes if kind == "polynomial" else classes + 2)
     nodes, mass = family.quadrature(theta, nodes=size + 1 if kind == "polynomial" else 0)
@@ -107,15 +110,15 @@ def moments(family: Family, theta: Array, basis: Basis) -> Moments:
     at_nodes = functions(nodes)
     weighted = at_nodes * mass
     flat = np.broadcast_to(at_nodes, weighted.shape).reshape(len(at_nodes), -1)
-    square = flat @ weighted.reshape(len(flat), -1).T / weighted.shape[-1]
+    square = flat @ (weighted * shares).reshape(len(flat), -1).T
     at_rows, means = functions(family.numbers[None, None])[None, :, 0, 0], weighted.sum(axis=2)
     if not family.observed.all():
         at_rows = np.where(family.observed, at_rows, means.swapaxes(0, 1))
     return Moments(at_rows, means, square)
 
 
-def _from_tables(q: Array, tables: Array, ratios: bool) -> Moments:
+def _from_tables(q: Array, tables: Array, shares: Array, ratios: bool) -> Moments:
     if not ratios:
-        return Moments(q, tables.transpose(1, 0, 2), np.diag(tables.sum(axis=0).mean(axis=1)))
+        return Moments(q, tables.transpose(1, 0, 2), np.diag(tables.sum(axis=0) @ shares))
     share = tables / tables.sum(axis=0)
     return Moments((share * q[:, None]).sum(axis=2), np.einsum("iln,jln->ijn", share, tables), np.eye(len(tables)))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
+from functools import lru_cache, partial
 from math import prod
 
 import numpy as np
@@ -10,7 +10,7 @@ from scipy.linalg import lapack
 
 from proxyci.exceptions import ProxyCIError
 from proxyci.laws.classes.bridges.merging import joint_table
-from proxyci.laws.classes.bridges.problem import Bridge, Group, Problem
+from proxyci.laws.classes.bridges.problem import Bridge, Problem, Stratum
 from proxyci.numerics.arrays import chunks, one_hot
 from proxyci.numerics.types import Array
 
@@ -20,65 +20,51 @@ _TOLERANCE = 1e-6
 
 
 def efficient(problem: Problem) -> Bridge:
-    """Plan one solution for each arm and measurement stratum."""
+    """Plan one solution for each stratum."""
     likelihood = problem.likelihood
     # A table with fewer levels than classes has no left inverse to carry it to a reference.
     narrow = any(f.context and f.coding.n_levels < likelihood.n_classes for f in likelihood.families)
-    plans = [_Plan(problem, group) for group in problem.split(every_context=narrow)]
-
-    def bridge(theta: Array) -> Array:
-        omega = np.empty((likelihood.n_classes, problem.target.n))
-        for plan in plans:
-            values = plan.solve(theta)
-            if values is None:
-                raise ProxyCIError(
-                    f"The proxies {', '.join(map(repr, problem.names))} admit no bridge: too few of them tell the "
-                    f"{len(plan.group.classes)} classes apart. Add an informative proxy, shorten support=, "
-                    "simplify measurement=, or use method='pooled', which assumes more."
-                )
-            plan.group.store(omega, values)
-        return omega
-
-    return bridge
+    return problem.by_stratum(partial(_solver, problem), every_context=narrow)
 
 
-class _Plan:
-    """One group's blocks, and where each of its rows falls among their cells."""
+def _budget(problem: Problem, stratum: Stratum, cells: int) -> int:
+    """Return the most joint cells that a stratum may list."""
+    if any(stratum.varies) or stratum.peers > 64:
+        return 2**12
+    if problem.gaps:
+        return 2**14
+    return cells if cells <= 2**18 and (stratum.peers <= 8 or stratum.size >= 1000) else 2**16
 
-    def __init__(self, problem: Problem, group: Group) -> None:
-        self.group, tables = group, group.reference(problem.theta)
-        cells = prod(map(len, tables))
-        if any(group.varies) or group.peers > 64:
-            budget = 2**12
-        elif problem.gaps:
-            budget = 2**14
-        else:
-            budget = cells if cells <= 2**18 and (group.peers <= 8 or group.size >= 1000) else 2**16
-        self.blocks = problem.blocks(tables, budget)
-        self.cells = group.cells(self.blocks)
 
-    def solve(self, theta: Array) -> Array | None:
-        group = self.group
-        reference = group.reference(theta)
-        table = least_variance(self.blocks.combine(reference), group.shares)
-        if table is None:
-            return None
+def _solver(problem: Problem, stratum: Stratum) -> Bridge:
+    tables = stratum.reference(problem.theta)
+    blocks = problem.blocks(tables, _budget(problem, stratum, prod(map(len, tables))))
+    cells = stratum.cells(blocks)
+
+    def solve(theta: Array) -> Array:
+        reference = stratum.reference(theta)
+        if (table := least_variance(blocks.combine(reference), stratum.shares)) is None:
+            raise ProxyCIError(
+                f"The proxies {', '.join(map(repr, problem.names))} admit no bridge: too few of them tell the "
+                f"{len(stratum.classes)} classes apart. Add an informative proxy, shorten support=, "
+                "simplify measurement=, or use method='pooled', which assumes more."
+            )
 
         def average(levels: list[Array], rows: Array) -> Array:
             vectors = [
-                _transport(q, group.by_row(theta, i, rows), reference[i]) if group.varies[i] else q
+                _transport(q, stratum.by_row(theta, i, rows), reference[i]) if stratum.varies[i] else q
                 for i, q in enumerate(levels)
             ]
-            return self.blocks.average(table, vectors)
+            return blocks.average(table, vectors)
 
-        values = table.take(self.cells, axis=1)
-        whole, partial = np.flatnonzero(group.whole), np.flatnonzero(~group.whole)
-        for rows in (whole[piece] for piece in chunks(len(whole), 4096) if any(group.varies) and len(whole)):
-            levels = [one_hot(codes[rows], len(typical)) for codes, typical in zip(group.codes, reference, strict=True)]
-            values[:, rows] = average(levels, rows)
-        if len(partial):
-            values[:, partial] = group.expected(theta, partial, average)
-        return values
+        values = table.take(cells, axis=1)
+        if any(stratum.varies) and len(whole := np.flatnonzero(stratum.whole)):
+            for rows in (whole[piece] for piece in chunks(len(whole), 4096)):
+                pairs = zip(stratum.codes, reference, strict=True)
+                values[:, rows] = average([one_hot(codes[rows], len(own)) for codes, own in pairs], rows)
+        return stratum.with_gaps(values, theta, average)
+
+    return solve
 
 
 def _transport(q: Array, own: Array, reference: Array) -> Array:

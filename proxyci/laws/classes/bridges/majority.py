@@ -33,6 +33,7 @@ def majority(problem: Problem) -> Bridge:
     bases = problem.bases or (Basis(),) * len(problem.names)
     size = 2048 if any(family.context for family in likelihood.families) else 65536
     pieces = [(rows, problem.target.take(rows)) for rows in chunks(problem.target.n, size)]
+    counts = np.ones(problem.target.n) if problem.counts is None or problem.points is not None else problem.counts
 
     def bridge(theta: Array) -> Array:
         omega = np.empty((likelihood.n_classes, problem.target.n))
@@ -40,7 +41,7 @@ def majority(problem: Problem) -> Bridge:
             votes = []
             for (family, own), basis, name in zip(piece.split(theta), bases, problem.names, strict=True):
                 floor = 0.0 if family.discrete else _CHANCE / problem.size
-                votes.append(_unbiased(moments(family, own, basis), piece.allowed, name, floor))
+                votes.append(_unbiased(moments(family, own, basis, counts[rows]), piece.allowed, name, floor))
             if piece.complete:
                 omega[:, rows] = vote([h[0] for h in votes])
             else:

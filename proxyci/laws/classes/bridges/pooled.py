@@ -1,55 +1,51 @@
-"""The class probabilities given all proxies, corrected so that their mean in each class is its indicator."""
+"""The pooled bridge: the posterior given all proxies, corrected so that its mean in each class is the indicator.
+
+With T the posterior less a prior m, and V the variance of the class indicators under m,
+
+    ω = m + V E(T Tᵀ)⁺ T.
+
+T has mean zero under m, and its mean moves with the true class probabilities by E(T Tᵀ) V⁺. So ω has the right mean in
+every class, whatever m is. The three functions here differ in m, and in how they take the expectation.
+"""
 
 from __future__ import annotations
+
+from functools import partial
 
 import numpy as np
 
 from proxyci.exceptions import ProxyCIError
-from proxyci.laws.classes.bridges.merging import joint_table
-from proxyci.laws.classes.bridges.problem import Bridge, Group, Problem
-from proxyci.numerics.arrays import chunks, inverse_on_range, members
+from proxyci.laws.classes.bridges.augmentation import Augmented, floored_inverse, lay_out
+from proxyci.laws.classes.bridges.merging import Blocks, joint_table
+from proxyci.laws.classes.bridges.problem import Bridge, Problem, Stratum
+from proxyci.laws.classes.orthogonal import make_points
+from proxyci.nuisance.missingness import Patterns
+from proxyci.numerics.arrays import chunks, members, normalise
 from proxyci.numerics.types import Array
+
+_LEAST = 1e-4
+"""The floor on the share of V that E(T Tᵀ) has in any direction."""
 
 
 def pooled(problem: Problem) -> Bridge:
-    """Plan one solution for each arm and measurement stratum."""
-    plans = [_Plan(problem, group) for group in problem.split()]
+    """Take each stratum's class shares for m, and sum over the joint table.
 
-    def bridge(theta: Array) -> Array:
-        omega = np.empty((problem.likelihood.n_classes, problem.target.n))
-        for plan in plans:
-            plan.group.store(omega, plan.solve(theta))
-        return omega
-
-    return bridge
+    The formula is then the posterior, times the inverse of its matrix of means by class.
+    """
+    return problem.by_stratum(partial(_solver, problem))
 
 
-def pooled_from_rows(prior: Array, posterior: Array, weights: Array, group: Array) -> Array:
-    """Return ω, (R, n), with V and E(T Tᵀ) averaged over each group's own rows. It needs no more of the law."""
-    omega = np.empty(posterior.shape)
-    for rows in filter(len, members(group, int(group.max()) + 1)):
-        own, mass = prior[:, rows], weights[rows] / weights[rows].sum()
-        residual, variance = posterior[:, rows] - own, np.diag(own @ mass) - (own * mass) @ own.T
-        omega[:, rows] = own + variance @ inverse_on_range((residual * mass) @ residual.T, 1e-10)[0] @ residual
-    return omega
+def _solver(problem: Problem, stratum: Stratum) -> Bridge:
+    blocks = problem.blocks(stratum.reference(problem.theta), 2**12 if any(stratum.varies) else 2**14)
+    cells = stratum.cells(blocks)
 
-
-class _Plan:
-    def __init__(self, problem: Problem, group: Group) -> None:
-        self.group = group
-        self.blocks = problem.blocks(group.reference(problem.theta), 2**12 if any(group.varies) else 2**14)
-        self.cells, self.partial = group.cells(self.blocks), np.flatnonzero(~group.whole)
-
-    def solve(self, theta: Array) -> Array:
-        group = self.group
-        given = joint_table(self.blocks.combine(group.reference(theta)))
-        score = given * group.shares[:, None]
-        score /= score.sum(axis=0)
-        values = score.take(self.cells, axis=1)
-        if len(self.partial):
-            values[:, self.partial] = group.expected(theta, self.partial, lambda q, _: self.blocks.average(score, q))
-        means = self._means(theta, score) if any(group.varies) else (score @ given.T)[None]
-        if not np.abs(np.linalg.det(means)).min() > 1e-9 ** (len(score) - 1) / 2:
+    def solve(theta: Array) -> Array:
+        given = joint_table(blocks.combine(stratum.reference(theta)))
+        posterior = given * stratum.shares[:, None]
+        posterior /= posterior.sum(axis=0)
+        values = stratum.with_gaps(posterior.take(cells, axis=1), theta, lambda q, _: blocks.average(posterior, q))
+        means = _means(stratum, blocks, theta, posterior) if any(stratum.varies) else (posterior @ given.T)[None]
+        if not np.abs(np.linalg.det(means)).min() > 1e-9 ** (len(posterior) - 1) / 2:
             raise ProxyCIError(
                 "The proxies, even taken together, do not tell the classes apart. Add an informative proxy, "
                 "or shorten support=."
@@ -57,13 +53,55 @@ class _Plan:
         inverse = np.linalg.inv(means)
         return inverse[0] @ values if len(inverse) == 1 else np.einsum("nij,jn->in", inverse, values)
 
-    def _means(self, theta: Array, score: Array) -> Array:
-        """Return E[score_i | Y = j] in each row, (rows, i, j)."""
-        group, classes = self.group, len(score)
-        first, kind = group.settings
-        means = np.empty((len(first), classes, classes))
-        for piece in chunks(len(first), 4096):
-            tables = [group.by_row(theta, i, first[piece]) for i in range(len(group.codes))]
-            for j in range(classes):
-                means[piece, :, j] = self.blocks.average(score, [table[:, j] for table in tables]).T
-        return means[kind]
+    return solve
+
+
+def _means(stratum: Stratum, blocks: Blocks, theta: Array, posterior: Array) -> Array:
+    """Return E(posterior_i | Y = j) in each row, (rows, i, j)."""
+    (first, setting), classes = stratum.settings, len(posterior)
+    means = np.empty((len(first), classes, classes))
+    for piece in chunks(len(first), 4096):
+        tables = [stratum.by_row(theta, i, first[piece]) for i in range(len(stratum.codes))]
+        for j in range(classes):
+            means[piece, :, j] = blocks.average(posterior, [table[:, j] for table in tables]).T
+    return means[setting]
+
+
+def _slopes(variance: Array, squares: Array) -> Array:
+    """Return V E(T Tᵀ)⁺, given both as (G, R, R)."""
+    return variance @ floored_inverse(squares, variance, _LEAST)[0]
+
+
+def pooled_from_rows(prior: Array, posterior: Array, weights: Array, group: Array) -> Array:
+    """Take each row's own m, and average over its group's rows. That needs no more of the law, and gives ω, (R, n)."""
+    omega = np.empty(posterior.shape)
+    for rows in filter(len, members(group, int(group.max()) + 1)):
+        own, mass = prior.take(rows, axis=1), weights[rows] / weights[rows].sum()
+        score, variance = posterior.take(rows, axis=1) - own, np.diag(own @ mass) - (own * mass) @ own.T
+        omega[:, rows] = own + _slopes(variance[None], ((score * mass) @ score.T)[None])[0] @ score
+    return omega
+
+
+def pooled_at_nodes(problem: Problem, patterns: Patterns | None) -> Augmented:
+    """Take each row's own m, and sum over its node's points. That serves a law whose joint table is not a product.
+
+    The error of a node matters only in product with that of m.
+    """
+    likelihood, theta = problem.likelihood, problem.theta
+    nodes, size = lay_out(problem, patterns, thinned=False)
+    observed = make_points(nodes, theta, patterns, size).moments(theta)[0]
+    own, prior = slice(None, None, observed.shape[1] // len(theta)), normalise(likelihood.logits(theta))[0]
+    typical = prior[:, nodes.rows].T
+    variance = typical[..., None] * (np.eye(len(theta)) - typical[:, None])
+    by_class = _slopes(variance, observed[:, own, own])
+    omega = prior + np.einsum("nij,jn->in", by_class[nodes.node], likelihood.surprise(theta))
+
+    slopes, kept = np.zeros((len(nodes), len(theta), observed.shape[1])), np.ones(len(nodes))
+    slopes[..., own] = by_class
+    nuisance_bias = (slopes @ observed).reshape(len(nodes), len(theta), len(theta), -1)
+    if patterns is not None:
+        full = make_points(nodes, theta, None, size).moments(theta)[0]
+        kept = floored_inverse(observed[:, own, own], full[:, own, own], _LEAST)[1]
+    return Augmented(
+        omega, nodes, slopes, nuisance_bias / np.maximum(typical, 1e-12)[:, None, :, None], kept[nodes.node]
+    )

@@ -1,4 +1,4 @@
-"""What every bridge starts from, and the groups of rows that can share one solution."""
+"""What every bridge starts from, and the strata of rows that can share one solution."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from proxyci.laws.classes import Likelihood
 from proxyci.laws.classes.bridges.bases import Basis
 from proxyci.laws.classes.bridges.merging import Blocks, plan_blocks
 from proxyci.laws.classes.families import Family
-from proxyci.numerics.arrays import chunks, distinct, groups, members
+from proxyci.numerics.arrays import TYPICAL_ROWS, chunks, distinct, groups, members, subsample
 from proxyci.numerics.types import Array
 
 Bridge = Callable[[Array], Array]
@@ -24,7 +24,6 @@ Every discrete choice is made beforehand, so that the function is smooth and can
 FLOOR = 1e-10
 """The least probability of a level, so that a bridge is defined in every cell."""
 _CONTEXTS = 32
-_REFERENCE_ROWS = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,14 +34,17 @@ class Problem:
     ----------
     theta : (R, D) array
         The fitted parameters.
-    arm : (n,) integer array
-    shares : (arms, R) array
+    group : (n,) integer array
+        The level of the grouping variable.
+    shares : (groups, R) array
         The class shares for which a bridge is tuned. They set its variance, never its validity.
     names : tuple of str
     bases : tuple of Basis
         Each proxy's, for the paper's weights.
     size : float
-        The number of rows in the whole study.
+        The number of observations in the whole study.
+    counts : (n,) array or None
+        The observations that each row stands for.
     points : (Likelihood, integer array) or None
         Other rows at which to evaluate the same bridge, and the row whose setting each of them has.
     gaps : bool
@@ -51,17 +53,18 @@ class Problem:
 
     likelihood: Likelihood
     theta: Array
-    arm: Array
+    group: Array
     shares: Array
     names: tuple[str, ...]
     bases: tuple[Basis, ...] = ()
     size: float = np.inf
+    counts: Array | None = None
     points: tuple[Likelihood, Array] | None = None
     gaps: bool = False
     _blocks: dict[tuple[int, bytes], Blocks] = field(default_factory=dict, repr=False)
 
     def blocks(self, tables: list[Array], budget: int) -> Blocks:
-        """Plan the merging of some tables, once for all the groups and all the points that have them."""
+        """Plan the merging of some tables, once for all the strata and all the points that have them."""
         key = budget, b"".join(table.tobytes() for table in tables)
         if key not in self._blocks:
             self._blocks[key] = plan_blocks(tables, budget)
@@ -71,43 +74,57 @@ class Problem:
         """Ask for the same bridge in other rows."""
         return replace(self, points=(points, source))
 
+    def by_stratum(self, solver: Callable[[Stratum], Bridge], *, every_context: bool = False) -> Bridge:
+        """Make one bridge of the strata's own, each of which gives its (classes, rows) values."""
+        solvers = [(stratum, solver(stratum)) for stratum in self._split(every_context=every_context)]
+
+        def bridge(theta: Array) -> Array:
+            omega = np.zeros((self.likelihood.n_classes, self.target.n))
+            for stratum, solve in solvers:
+                for j, line in zip(stratum.classes, solve(theta), strict=True):
+                    omega[j][stratum.rows] = line
+            return omega
+
+        return bridge
+
     @property
     def target(self) -> Likelihood:
         """The rows that get ω."""
         return self.likelihood if self.points is None else self.points[0]
 
-    def split(self, *, every_context: bool = False) -> list[Group]:
-        """Group the rows by arm and support, and by measurement covariates if they take few values."""
+    def _split(self, *, every_context: bool) -> list[Stratum]:
+        """Stratify the rows by group and support, and by measurement covariates if they take few values."""
         likelihood, n = self.likelihood, self.likelihood.n
-        columns = [self.arm, *(() if likelihood.allowed is None else likelihood.allowed)]
+        columns = [self.group, *(() if likelihood.allowed is None else likelihood.allowed)]
         contexts = [column for family in likelihood.families for column in family.context]
         found = distinct(contexts, n, None if every_context else _CONTEXTS) if contexts else None
-        first, group = groups(columns if found is None else [*columns, found[1]], n)
-        own = members(group, len(first))
-        asked = own if self.points is None else members(group[self.points[1]], len(first))
-        return [Group(self, *pair, len(own)) for pair in zip(own, asked, strict=True) if len(pair[1])]
+        first, stratum = groups(columns if found is None else [*columns, found[1]], n)
+        own = members(stratum, len(first))
+        asked = own if self.points is None else members(stratum[self.points[1]], len(first))
+        return [Stratum(self, *pair, len(own)) for pair in zip(own, asked, strict=True) if len(pair[1])]
 
 
-class Group:
+class Stratum:
     """The ``rows`` of the target that share one of ``peers`` solutions, found for the problem's ``own`` rows.
 
     Tables here are (L, classes).
     """
 
     def __init__(self, problem: Problem, own: Array, rows: Array, peers: int) -> None:
-        self.size, self.peers = len(own), peers
+        counts = np.broadcast_to(1, len(own)) if problem.counts is None else problem.counts[own]
+        self.size, self.peers = counts.sum(), peers
         likelihood, self.target, self.rows = problem.likelihood, problem.target, rows
         allowed, self.blocks = likelihood.allowed, likelihood.blocks
         self.classes = np.arange(likelihood.n_classes) if allowed is None else np.flatnonzero(allowed[:, own[0]])
-        shares = problem.shares[problem.arm[own[0]], self.classes]
+        shares = problem.shares[problem.group[own[0]], self.classes]
         self.shares = shares / shares.sum()
         self.families = self.target.families
         self.codes = [family.codes[rows] for family in self.families]
         self.varies = [any(np.ptp(c[own]) > 1e-12 for c in family.context) for family in likelihood.families]
         self._last: dict[int, tuple[bytes, Array]] = {}
-        spread = own[:: max(1, len(own) // _REFERENCE_ROWS)]
+        some, self._mass = subsample(counts, TYPICAL_ROWS)
         self._typical = [
-            family.take(spread if varies else own[:1])
+            family.take(own[some] if varies else own[:1])
             for family, varies in zip(likelihood.families, self.varies, strict=True)
         ]
         whole = [codes < family.coding.n_levels for codes, family in zip(self.codes, self.families, strict=True)]
@@ -122,21 +139,20 @@ class Group:
         """Return each row's joint cell, which means nothing in a row with gaps."""
         return blocks.cells(self.codes if self.whole.all() else [codes * self.whole for codes in self.codes])
 
-    def expected(self, theta: Array, rows: Array, average: Callable[[list[Array], Array], Array]) -> Array:
-        """Return the mean of a function of all proxies given what some of the group's rows show: (classes, rows).
+    def with_gaps(self, values: Array, theta: Array, average: Callable[[list[Array], Array], Array]) -> Array:
+        """In the rows with gaps, set the (classes, rows) values of a function of all proxies to its conditional mean.
 
         The function is linear in each proxy's (L, m) indicators. ``average`` takes those, and the m rows.
         """
-        values = np.zeros((len(self.classes), len(rows)))
-        for piece in chunks(len(rows), 4096):
-            some, kind = self.target.take(self.rows[rows[piece]]), np.arange(piece.stop - piece.start)
-            posterior, first = some.expect(theta).posterior, kind
-            if not any(self.varies):
-                first, kind = groups(some.digits, some.n)
+        incomplete = np.flatnonzero(~self.whole)
+        for rows in filter(len, (incomplete[piece] for piece in chunks(len(incomplete), 4096))):
+            some = self.target.take(self.rows[rows])
+            first, pattern = (np.arange(some.n),) * 2 if any(self.varies) else groups(some.digits, some.n)
             filled = [family.take(first).completed(own) for family, own in some.split(theta)]
+            posterior, total = some.expect(theta).posterior, np.zeros((len(values), some.n))
             for j in self.classes:
-                levels = [proxy[j % len(proxy)] for proxy in filled]
-                values[:, piece] += posterior[j] * average(levels, rows[piece][first])[:, kind]
+                total += posterior[j] * average([proxy[j % len(proxy)] for proxy in filled], rows[first])[:, pattern]
+            values[:, rows] = total
         return values
 
     def _tables(self, family: Family, theta: Array) -> Array:
@@ -149,16 +165,11 @@ class Group:
         for i, (family, block) in enumerate(zip(self._typical, self.blocks, strict=True)):
             key = theta[:, block].tobytes()
             if i not in self._last or self._last[i][0] != key:
-                self._last[i] = key, self._tables(family, theta[:, block]).mean(axis=2)
+                tables = self._tables(family, theta[:, block])
+                self._last[i] = key, np.average(tables, 2, self._mass) if self.varies[i] else tables[..., 0]
         return [table for _, table in self._last.values()]
 
     def by_row(self, theta: Array, i: int, rows: Array) -> Array:
-        """Return the i-th proxy's table in some of the group's rows, (L, classes, rows or 1)."""
+        """Return the i-th proxy's table in some of the stratum's rows, (L, classes, rows or 1)."""
         family = self.families[i].take(self.rows[rows]) if self.varies[i] else self._typical[i]
         return self._tables(family, theta[:, self.blocks[i]])
-
-    def store(self, omega: Array, values: Array) -> None:
-        """Write the group's (classes, rows) values into ω, with zero for a class it cannot have."""
-        place = dict(zip(self.classes.tolist(), values, strict=True))
-        for j, line in enumerate(omega):
-            line[self.rows] = place.get(j, 0.0)

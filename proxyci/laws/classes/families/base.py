@@ -151,6 +151,10 @@ class Family(ABC, Generic[State]):
         levels = one_hot(self.codes, self.coding.n_levels)[None]
         return levels if self.observed.all() else np.where(self.observed, levels, self.tables(theta))
 
+    def centred(self, theta: Array, score: Array) -> Array:
+        """Return the mean of the levels' (L,) ``score`` given what the row shows, less that given the class: (R, n)."""
+        return (score.take(self.codes, mode="clip") - score @ self.tables(theta)) * self.observed
+
     # In one setting of the covariates the law has a few local parameters, such as the levels' logits. Each
     # parameter of the family is the slope of one of those on the constant, or on a column of ``design``.
 
@@ -193,7 +197,7 @@ class Family(ABC, Generic[State]):
     def scores(self, state: State, j: int) -> Array:
         """Return each row's score if it were of class j, (size, n)."""
 
-    def projected_scores(self, state: State, j: int, matrix: Array) -> Array:
+    def combined_scores(self, state: State, j: int, matrix: Array) -> Array:
         """Return ``matrix @ scores(state, j)``."""
         return matrix @ self.scores(state, j)
 

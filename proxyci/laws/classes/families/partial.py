@@ -141,6 +141,9 @@ class Partial(Family[State]):
         levels[:, options.family.codes, options.rows[options.owner]] = self.state(theta)[2]
         return levels
 
+    def centred(self, theta: Array, score: Array) -> Array:
+        return score @ self.completed(theta) - score @ self.tables(theta)
+
     # The law itself is that of ``whole``.
 
     @property

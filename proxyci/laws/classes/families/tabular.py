@@ -113,7 +113,7 @@ class Tabular(Family[tuple[Array, Array]]):
         own = state[0][j : j + 1], state[1][j : j + 1]
         return self.scores_by_cell(own)[0].take(self.cells, axis=1, mode="clip")
 
-    def projected_scores(self, state: tuple[Array, Array], j: int, matrix: Array) -> Array:
+    def combined_scores(self, state: tuple[Array, Array], j: int, matrix: Array) -> Array:
         own = state[0][j : j + 1], state[1][j : j + 1]
         return (matrix @ self.scores_by_cell(own)[0]).take(self.cells, axis=1, mode="clip")
 

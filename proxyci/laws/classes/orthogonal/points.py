@@ -117,7 +117,7 @@ def whiten(moments: Array) -> Array:
 
 def _gappy(likelihood: Likelihood, patterns: Patterns | None) -> list[Array]:
     ends = np.cumsum([len(family.coding.widths) for family in likelihood.families])
-    return np.split(np.zeros(ends[-1], dtype=bool) if patterns is None else patterns.gappy, ends[:-1])
+    return np.split(np.zeros(ends[-1], dtype=bool) if patterns is None else patterns.incomplete, ends[:-1])
 
 
 def count_cells(likelihood: Likelihood, patterns: Patterns | None) -> float:

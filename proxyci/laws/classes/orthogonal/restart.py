@@ -11,7 +11,7 @@ from proxyci.laws.classes.orthogonal.nodes import find_nodes
 from proxyci.laws.classes.search import SCREEN_ROWS, climb
 from proxyci.laws.classes.starts import ordered_start
 from proxyci.nuisance.missingness import Patterns
-from proxyci.numerics.arrays import one_hot
+from proxyci.numerics.arrays import one_hot, subsample
 from proxyci.numerics.types import Array
 from proxyci.study import Anchor
 
@@ -19,8 +19,8 @@ from proxyci.study import Anchor
 def restart(likelihood: Likelihood, theta: Array, group: Array, patterns: Patterns | None) -> Array:
     """Return parameters whose proxy laws maximise the likelihood with free class shares in each of a few nodes."""
     nodes, q = find_nodes(likelihood, theta, group, patterns, 40, 20), len(likelihood.x)
-    rows = np.arange(0, likelihood.n, max(1, likelihood.n // (10 * SCREEN_ROWS)))
-    some = likelihood.take(rows, penalty=1.0)
+    rows, weights = subsample(likelihood.weights, 10 * SCREEN_ROWS)
+    some = likelihood.take(rows, weights * (len(weights) / likelihood.n), penalty=1.0)
     kinds, node = np.unique(nodes.node[rows], return_inverse=True)
     free = replace(some, x=one_hot(node, len(kinds)))
     # From the joint fit's classes without its slopes, from those slopes, and from the proxies alone.

@@ -11,7 +11,7 @@ from proxyci.laws.classes.law import Law
 from proxyci.laws.classes.likelihood import Likelihood
 from proxyci.laws.classes.pooling import carried
 from proxyci.laws.classes.random_effect.mixture import GREATEST, loading, parameter_of
-from proxyci.laws.classes.search import SCREEN_ROWS, Search, climb, rank_maxima, start_at, subsample
+from proxyci.laws.classes.search import SCREEN_ROWS, Search, climb, draw_rows, rank_maxima, start_at
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy
 
@@ -48,7 +48,7 @@ def _starts(likelihood: Likelihood, theta: Array, equal: bool) -> list[Array]:
 def search_loadings(likelihood: Likelihood, law: Law, n_starts: int, rng: np.random.Generator, max_iter: int) -> Search:
     """Climb from up to four starts: on a subsample if the rows are many, and then from the best on all."""
     cells = likelihood.merged()[0]
-    small = subsample(cells, 2 * SCREEN_ROWS, rng)[0]
+    small = draw_rows(cells, 2 * SCREEN_ROWS, rng)[0]
     starts = _starts(small, carried(law.theta, cells, small), law.equal)[:n_starts]
     rough = sorted((climb(small, start, tol=1e-3, max_iter=max_iter) for start in starts), key=lambda top: -top.value)
     hills = [next(i for i, other in enumerate(rough) if other.value - top.value < 0.05) for top in rough]
