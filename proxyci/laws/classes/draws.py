@@ -17,6 +17,13 @@ from proxyci.numerics.optimise import WarmStart
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, Sample
 
+_STILL = 1.0
+"""The standard errors, over all parameters, that a draw may move before B follows. B enters only times the misfit.
+
+It sets the work of the solver, and no equation. The bootstrap's speed needs it: following every step doubles the time
+on the paper's first design. A fixed schedule will not do, as it leaves a far draw off by 0.1 standard errors.
+"""
+
 
 @dataclass(frozen=True, eq=False)
 class _Orthogonal:
@@ -48,7 +55,7 @@ class Draws:
 
     def refit(self, sample: Sample[ClassStudy], plan: LawOptions) -> tuple[Working, Likelihood] | None:
         """Solve a draw's equations, or return None if it needs a search of its own."""
-        law, rows, orthogonal, calls = self.working.law, np.asarray(sample.rows), self.orthogonal, 0
+        law, rows, orthogonal, moved = self.working.law, np.asarray(sample.rows), self.orthogonal, 0.0
         if sample.study.accuracy:  # other studies' counts are drawn too
             likelihood = law.bind_all(sample.study, sample.weights)
         else:
@@ -58,11 +65,10 @@ class Draws:
             projection = orthogonal.projection.of_draw(likelihood, rows, working.missingness_of(likelihood))
             orthogonal = replace(orthogonal, projection=projection)
 
-        def residual(theta: Array, _: float) -> Array:
-            nonlocal orthogonal, calls
-            # The first step goes nearly all the way, and B enters only times the misfit, so it follows only that step.
-            if (calls := calls + 1) == 2 and orthogonal is not None:
-                orthogonal = _Orthogonal.at(orthogonal.projection, orthogonal.logs, theta)
+        def residual(theta: Array, step: float) -> Array:
+            nonlocal orthogonal, moved
+            if orthogonal is not None and (moved := moved + step) > _STILL:
+                orthogonal, moved = _Orthogonal.at(orthogonal.projection, orthogonal.logs, theta), 0.0
             return likelihood.evaluate(theta)[1] - (0.0 if orthogonal is None else orthogonal.nuisance_bias(theta))
 
         if (theta := self.warm_start.root(residual)) is None:

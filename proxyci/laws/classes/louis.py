@@ -68,10 +68,11 @@ def counted(
     posterior: Array,
     weights: Array,
     joint: Joint | None,
+    pairs: Sequence[tuple[int, int]] | None = None,
 ) -> Products:
     """Count the rows by pairs of cells: a table's scores are linear in the indicators of its cells.
 
-    With ``joint``, the families are its own.
+    With ``joint``, the families are its own. ``pairs`` are those of classes, by default all that differ.
     """
     tables, q = [family for family in families if isinstance(family, Tabular)], len(x)
     cells, sizes = [table.cells.astype(np.intp) for table in tables], [table.size + 1 for table in tables]
@@ -82,7 +83,7 @@ def counted(
     for a, (table, state, span) in enumerate(zip(tables, states, spans, strict=True)):
         maps[:, span.start - a : span.stop - a - 1, span] = table.scores_by_cell(cast(tuple[Array, Array], state))
 
-    pairs = list(combinations(range(len(posterior)), 2))
+    pairs = pairs or list(combinations(range(len(posterior)), 2))
     masses = [weights * posterior[j] * posterior[k] for j, k in pairs]
     grams = np.zeros((len(pairs), ends[-1], ends[-1]))
     for i, (gram, mass) in enumerate(zip(grams, masses, strict=True)):

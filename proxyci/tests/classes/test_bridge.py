@@ -138,7 +138,9 @@ def test_laws_that_vary_by_row_are_bridged_in_every_row(method):
     families = tuple(Logistic(f.coding, np.tile(f.codes, 40), None, x) for f in base.likelihood.families)
     own = [np.stack([np.log(t), s], axis=2).reshape(2, -1) for t, s in zip(tables, slopes, strict=True)]
     likelihood = Likelihood(x[:1], families, x[0], 2)
-    problem = replace(base, likelihood=likelihood, theta=np.hstack([np.zeros((2, 1)), *own]), group=np.zeros(40 * n, int))
+    problem = replace(
+        base, likelihood=likelihood, theta=np.hstack([np.zeros((2, 1)), *own]), group=np.zeros(40 * n, int)
+    )
     omega = omega_of(method, problem).reshape(2, 40, n)
     for i in (0, 17, 39):
         tilted = [table * np.exp(grid[i] * slope) for table, slope in zip(tables, slopes, strict=True)]

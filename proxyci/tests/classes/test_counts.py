@@ -8,6 +8,7 @@ from scipy.special import expit
 
 from proxyci import ProxyOutcomeATE
 
+pytestmark = pytest.mark.filterwarnings("ignore:The data reject a normal law", "ignore:.*has a pile")
 MARKERS = ["W", "Z", "V"]
 
 
