@@ -10,14 +10,15 @@ import pandas as pd
 
 from proxyci.exceptions import ProxyCIError
 from proxyci.nuisance.predictions import PredictionError, means, probabilities
-from proxyci.nuisance.scikit import declared_type, fit_weighted, fresh, is_classifier
+from proxyci.nuisance.scikit import declared_type, fit_weighted, fresh, is_classifier, takes_weights
 from proxyci.numerics.types import Array
 from proxyci.study import Design
 from proxyci.study.levels import listing
+from proxyci.study.rows import MAX_EXPANDED
 
 _UNSUPERVISED = ("clusterer", "density_estimator", "DensityEstimator", "outlier_detector")
 _MOST_ROWS = 200_000
-"""The most rows that a table of counts is expanded to."""
+"""The most rows that a table of counts is expanded to, for a learner that can take the rest as weights."""
 
 
 def check_learner(keyword: str, learner: Any, *, needs: str | None) -> None:
@@ -61,13 +62,13 @@ def informative_columns(old: Design, new: Design, group: int | None) -> list[int
     return kept
 
 
-def _repeated(x: Array, targets: Array, weights: Array, counts: Array) -> tuple[Array, Array, Array]:
-    """Give each observation a row, or in a large table each equal share of them.
+def _repeated(x: Array, targets: Array, weights: Array, counts: Array, most: int) -> tuple[Array, Array, Array]:
+    """Give each observation a row, or, if there are more than ``most``, each equal share of them.
 
     A learner's leaves, bootstrap samples and own folds count rows and not weights. On the few rows of a table, a tree
     would make no split.
     """
-    copies = np.ceil(counts * min(_MOST_ROWS / counts.sum(), 1.0)).astype(np.intp)
+    copies = np.ceil(counts * min(most / counts.sum(), 1.0)).astype(np.intp)
     rows = np.random.default_rng(0).permutation(np.arange(len(counts)).repeat(copies))
     return x[:, rows], targets[:, rows], (weights / copies)[rows]
 
@@ -129,7 +130,8 @@ def learn(
     if not len(x) or not np.ptp(targets, axis=1).any():
         return np.zeros((len(targets), new.shape[1])) + (targets @ weights / weights.sum())[:, None]
     if counts is not None and counts.max() > 1:
-        x, targets, weights = _repeated(x, targets, weights, counts)
+        most = _MOST_ROWS if takes_weights(learner) else MAX_EXPANDED
+        x, targets, weights = _repeated(x, targets, weights, counts, most)
     given, errors = weights if np.any(weights != 1) else None, []
     for form in (lambda values: pd.DataFrame(values.T.copy(), columns=list(names)), lambda values: values.T.copy()):
         try:

@@ -71,23 +71,27 @@ def _weighted(pipeline: type) -> type:
     return type(pipeline.__name__, (pipeline,), {"fit": fit})
 
 
-def _check_takes_weights(learner: Any) -> None:
+def _last_step(learner: Any) -> Any:
     if hasattr(learner, "steps"):
-        _check_takes_weights(learner.steps[-1][1])
-        return
+        return _last_step(learner.steps[-1][1])
     if not hasattr(learner, "fit"):
         raise ProxyCIError(f"A pipeline must end in an estimator, not in {learner!r}.")
-    parameters = inspect.signature(learner.fit).parameters
-    if "sample_weight" not in parameters and not any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
-        raise ProxyCIError(
-            f"{type(learner).__name__} takes no sample_weight, which sampling weights, the bootstrap and very "
-            "large freq_weights need. Use a learner that does."
-        )
+    return learner
+
+
+def takes_weights(learner: Any) -> bool:
+    """Tell whether a learner, or a pipeline's last step, accepts ``sample_weight``."""
+    parameters = inspect.signature(_last_step(learner).fit).parameters
+    return "sample_weight" in parameters or any(p.kind is p.VAR_KEYWORD for p in parameters.values())
 
 
 def fit_weighted(model: Any, x: Any, y: Array, weights: Array) -> None:
     """Fit a fresh learner. Weights go where the user has routed them, and otherwise to each final step."""
-    _check_takes_weights(model)
+    if not takes_weights(model):
+        raise ProxyCIError(
+            f"{type(_last_step(model)).__name__} takes no sample_weight, which sampling weights and the bootstrap "
+            "need. Use a learner that does."
+        )
     parts = list({id(part): part for part in _parts(model)}.values())
     try:
         from sklearn import config_context

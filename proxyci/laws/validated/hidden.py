@@ -216,10 +216,7 @@ class _Augmented(Regressed):
 
 def validated_law(sample: Sample[ClassStudy], options: LawOptions, *, proxies: bool = True) -> ValidatedLaw:
     """Fit ρ and Q. Without ``proxies``, they lend the estimate no precision."""
-    model, verification = fit_verification(sample)
-    if not proxies:
-        # Probabilities that are fitted on the proxies post-stratify by them, unless they count as known.
-        verification = replace(verification, x=None)
+    model, verification = fit_verification(sample, proxies=proxies)
     proxies &= not verification.checked.all()
     imputation_model = ImputationModel(model.layout, unsupervised_law(sample, options) if proxies else None, proxies)
     fitted = sample, options, model, verification, imputation_model, imputation_model.fit(sample, options)

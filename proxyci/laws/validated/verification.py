@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import expit
 
 from proxyci.exceptions import ProxyCIError
 from proxyci.laws.validated.predictors import Predictors
@@ -20,6 +21,8 @@ from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, Sample, Validation, whitened, whitener
 
 _PRIOR_DF = 0.01
+_LOG_PRIOR_ODDS = 10.0
+"""That verification does not depend on the proxies. Their penalised coefficients seldom gain as much by chance."""
 _EXPECTED = 10.0
 """With this many verified rows expected in a cell, none at all is a rule and no accident."""
 
@@ -191,9 +194,40 @@ class VerificationModel:
         return fitted, fitted.bind(study, x)
 
 
-def fit_verification(sample: Sample[ClassStudy]) -> tuple[VerificationModel, Verification]:
-    """Find who was verified, and with what probability."""
-    return VerificationModel.of(sample).fit(sample)
+@dataclass(frozen=True, eq=False)
+class _ProxyFreeModel(VerificationModel):
+    """Probabilities through which the proxies lend no precision.
+
+    Those that are fitted on the proxies post-stratify by them. So these are averaged with those of a ``reduced`` logit
+    that has none, whose ``share`` falls smoothly with the evidence against it. They then count as known.
+    """
+
+    reduced: Regression | None = None
+    share: float = 0.0
+
+    def bind(self, study: ClassStudy, x: Lines | None = None) -> Verification:
+        full = replace(super().bind(study, x), x=None)
+        if self.reduced is None:
+            return full
+        reduced = self.reduced.predict(self.layout.without_proxies(study)[0])[1] * ~full.unverified
+        return replace(full, chance=full.chance + self.share * (reduced - full.chance))
+
+    def fit(self, sample: Sample[ClassStudy]) -> tuple[VerificationModel, Verification]:
+        model, full = VerificationModel.fit(replace(self, reduced=None), sample)
+        if model.logit is None or model.whitener is not None:
+            return model, full
+        (x, block), rows = self.layout.without_proxies(sample.study), ~full.unverified
+        targets = one_hot(full.checked, 2)
+        reduced = ridge_logit(x, targets, sample.weights * rows, block, _PRIOR_DF)
+        ratios = np.where(full.checked, full.chance, 1 - full.chance) / (targets * reduced.predict(x)).sum(axis=0)
+        gain = sample.weights[rows] @ np.log(ratios[rows]) * sample.size / sample.weights.sum()
+        fitted = replace(self, logit=model.logit, reduced=reduced, share=float(expit(_LOG_PRIOR_ODDS - gain)))
+        return fitted, fitted.bind(sample.study)
+
+
+def fit_verification(sample: Sample[ClassStudy], *, proxies: bool = True) -> tuple[VerificationModel, Verification]:
+    """Find who was verified, and with what probability. Without ``proxies``, they serve only to avoid a bias."""
+    return (VerificationModel if proxies else _ProxyFreeModel).of(sample).fit(sample)
 
 
 def screened(study: ClassStudy) -> str:
