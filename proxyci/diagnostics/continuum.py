@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -16,9 +17,14 @@ from proxyci.diagnostics.stepwise import Candidate
 from proxyci.laws.classes import Law
 from proxyci.laws.trait import Task, fit_grid, fit_linear
 from proxyci.laws.trait.score_tests import thinned_study
+from proxyci.numerics.arrays import PRECISE_ROWS
 from proxyci.study import ClassStudy, Design, HiddenStudy, Sample, Trait
 
-_ROWS, _FARTHEST = 4000, 4.0
+_ROWS, _FIRST_ROWS = 4000, 1000
+_DECISIVE = 5.0
+"""The standard errors by which the classes must lead in the first rows for the rest to be spared."""
+_FARTHEST = 4.0
+"""The most that a site's effect may lie from the median one, in logits."""
 _FOR_CLASSES = ("n_classes", "support", "functional", "labelling", "equal_loadings")
 
 
@@ -41,17 +47,14 @@ def _without_sites(design: Design, law: Law) -> Design:
     return Design(design.formula, names, (np.ones(len(effect)), *sites.plain[1:], effect), by_arm)
 
 
-def continuum_check(change: ChangeInEstimate[ClassStudy], model: Candidate) -> Check:
-    """Compare the two laws row by row, in some thousands of rows (Vuong's test)."""
-    study, law = thinned_study(model.study, _ROWS), replace(model.fit.law, penalty=0.0)
+def _vuong(model: Candidate, most: int) -> tuple[float, float, pd.DataFrame]:
+    """Compare the two laws in about ``most`` rows. Returns z, the trait's mean gain in log-likelihood, and a table."""
+    study, law = thinned_study(model.study, most), replace(model.fit.law, penalty=0.0)
     plain = replace(study, outcome=_without_sites(study.outcome, law), support=CONTINUUM, trait=Trait(flexible=False))
     sample = Sample.of(plain)
     task, rows = Task(plain, sample.weights, sample.counts, strict=False), sample.count(np.ones(study.n, dtype=bool))
     codings = tuple(None if p.family.continuous else c for p, c in zip(study.proxies, law.codings, strict=True))
-    try:
-        fit, gridded = fit_grid(task, *fit_linear(task), flexible=False, codings=codings)
-    except FAILURES:
-        return finding("not testable", "No trait could be fitted to these proxies.", "no trait fits")
+    fit, gridded = fit_grid(task, *fit_linear(task), flexible=False, codings=codings)
     trait, classes, size = gridded.by_row(fit.law.theta), law.bind(study).by_row(law.theta), int(gridded.free.sum())
     gain = float(np.average(trait - classes, weights=sample.weights))
     error = np.sqrt(covariance((trait - classes - gain)[None], study.survey)[0, 0])
@@ -59,11 +62,27 @@ def continuum_check(change: ChangeInEstimate[ClassStudy], model: Candidate) -> C
     # Both have the benefit of the sites' effects.
     own = model.fit.n_parameters - (len(study.outcome.names) - len(plain.outcome.names))
     z = (gain - max(size - own * rows / model.study.nobs, 0.0) / sample.size) / max(error, 1e-300)
-    tail = float(wald.two_sided(np.array(z), degrees_of_freedom(study.survey))) / 2
     heights = [classes @ sample.weights, trait @ sample.weights]
     columns = {"llf": heights, "n_parameters": [model.fit.n_parameters, size], "rows": rows}
-    pvalue, table = tail if z > 0 else 1 - tail, pd.DataFrame(columns, ["classes", "trait"])
-    if pvalue >= LEVEL:
+    return z, gain, pd.DataFrame(columns, ["classes", "trait"])
+
+
+def _first_look(model: Candidate) -> tuple[float, float, pd.DataFrame] | None:
+    """Compare them in a few of many rows, if that leaves no doubt that the classes fit better."""
+    with suppress(*FAILURES):
+        if model.study.n > PRECISE_ROWS and (found := _vuong(model, _FIRST_ROWS))[0] < -_DECISIVE:
+            return found
+    return None
+
+
+def continuum_check(change: ChangeInEstimate[ClassStudy], model: Candidate) -> Check:
+    """Compare the two laws row by row, in some thousands of rows (Vuong's test)."""
+    try:
+        z, gain, table = _first_look(model) or _vuong(model, _ROWS)
+    except FAILURES:
+        return finding("not testable", "No trait could be fitted to these proxies.", "no trait fits")
+    tail, rows = float(wald.two_sided(np.array(z), degrees_of_freedom(model.study.survey))) / 2, table["rows"].iloc[0]
+    if (pvalue := tail if z > 0 else 1 - tail) >= LEVEL:
         found = "The classes describe the proxies at least as well."
         return finding("ok", found, "classes fit as well or better", pvalue, table)
     found = (

@@ -25,6 +25,7 @@ from proxyci.numerics.types import Array
 from proxyci.study import HiddenStudy
 
 _STRIDE = 0.1
+"""The longest step in the correlation between two fits."""
 
 
 def e_value(risk_ratio: Array) -> Array:
@@ -38,7 +39,7 @@ class SensitivityCurve:
 
     The law is refitted with that correlation. The bridge then has mean B e_Y in place of e_Y, where B
     is found by summing over the results that a row could show, and B⁻¹ ω takes its place. The
-    propensities and the chances of gaps stay as they were.
+    propensities and the missingness model stay as they were.
     """
 
     def __init__(
@@ -93,23 +94,23 @@ class SensitivityCurve:
 
     def _corrected(self, build: Callable[[Problem], Bridge], theta: Array, shares: Array, correlation: float) -> Array:
         problem = bridge_problem(self.sample, self.plan.bases, replace(self.law, theta=theta), self.likelihood, shares)
-        respecified = (
+        augmented = (
             None if self.patterns is None else augment(build, problem, self.patterns, robust=self.plan.method.robust)
         )
-        omega = build(problem)(theta) if respecified is None else respecified.omega
+        omega = build(problem)(theta) if augmented is None else augmented.omega
         if not correlation:
             return omega
         nodes, size = lay_out(problem, self.patterns)
         points = make_points(nodes, theta, self.patterns, size)
         values = build(problem.at(points.likelihood, points.source))(theta)
-        if respecified is not None:
+        if augmented is not None:
             by_node = np.arange(points.base.size).reshape(points.base.shape)
-            add_scores(values, points.likelihood, theta, respecified.slopes, by_node)
+            add_scores(values, points.likelihood, theta, augmented.slopes, by_node)
         (mass, posterior), shape = points.weigh(theta), (len(theta), *points.base.shape)
         by_class = posterior.reshape(shape) * mass
         by_class /= by_class.sum(axis=2, keepdims=True) + 1e-300
         change = by_class * np.expm1(Pair(points.likelihood, self.pair).offset(theta, correlation)[0]).reshape(shape)
-        # The change in the chances sums to zero, so measuring ω from the indicator removes only sampling error.
+        # The change in the probabilities sums to zero, so measuring ω from the indicator removes only sampling error.
         means = np.einsum("igs,jgs->gij", values.reshape(shape), change)
         means += np.eye(len(theta)) * (1 - change.sum(axis=2).T[:, None])
         for inverse, rows in zip(np.linalg.inv(means), nodes.members, strict=True):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -20,12 +20,13 @@ from proxyci.diagnostics.stepwise import Candidate
 from proxyci.diagnostics.trait_law import ChangeInReliability, TraitModel
 from proxyci.laws.classes import LatentFit, Rule, Settings
 from proxyci.laws.classes.strength import LEVEL as STRENGTH_LEVEL
+from proxyci.laws.delta import as_counts
 from proxyci.laws.trait import TraitFit
 from proxyci.laws.trait.invariance import whole_anchor
 from proxyci.methods.trait import EFFICIENT
 from proxyci.numerics.arrays import PRECISE_ROWS
 from proxyci.numerics.types import Array, Rows
-from proxyci.study import ClassStudy, E, HiddenStudy, Sample
+from proxyci.study import ClassStudy, E, HiddenStudy
 from proxyci.study.studies import S
 
 
@@ -228,33 +229,21 @@ TREATMENT_CHECKS: list[Diagnostic[ChangeInEffect[Any]]] = [
 ]
 
 
-def _tabulated(study: S, by_row: Mapping[str, Array | None]) -> tuple[S, Rows]:
-    """Turn many rows of few kinds into a table of counts. Also give the place of one row of each kind.
-
-    Rows are of one kind only if they are equal in their weight, their cluster, and the arrays ``by_row``.
-    """
-    survey, keys = study.survey, {**by_row, "weights": study.survey.weights, "cluster": study.survey.cluster}
-    if study.n <= PRECISE_ROWS or survey.replicates is not None:
-        return study, slice(None)
-    table, place = Sample.of(study, {name: key for name, key in keys.items() if key is not None}).collapsed()
-    if isinstance(place, slice):
-        return study, place
-    rows = np.empty(table.study.n, dtype=np.intp)
-    rows[place] = np.arange(study.n)
-    survey = replace(
-        survey, weights=table.given.get("weights"), cluster=table.given.get("cluster"), counts=table.counts
-    )
-    return replace(table.study, survey=survey), rows
+def _tabulated(study: S, *by_row: Array) -> tuple[S, Rows]:
+    """Turn many rows of few kinds, which ``by_row`` also tell apart, into a table of counts. Also give its rows."""
+    many = study.n > PRECISE_ROWS and study.mergeable
+    return as_counts(study, *by_row) if many else (study, slice(None))
 
 
 def _tabulated_effect(effect: ChangeInEffect[E]) -> ChangeInEffect[E]:
-    plan, own, by_row = effect.plan, effect.own, effect.plan.by_row()
-    study, rows = _tabulated(effect.study, by_row)
+    plan, own = effect.plan, effect.own
+    given = {name: values for name, values in plan.by_row().items() if values is not None}
+    study, rows = _tabulated(effect.study, *(line for values in given.values() for line in np.atleast_2d(values)))
     if study is effect.study:
         return effect
-    given: dict[str, Any] = {name: values[..., rows] for name, values in by_row.items() if values is not None}
+    taken: dict[str, Any] = {name: values[..., rows] for name, values in given.items()}
     own = replace(own, influence=own.influence[:, rows], propensity=own.propensity[:, rows], omega=None)
-    return replace(effect, study=study, plan=replace(plan, **given), own=own)
+    return replace(effect, study=study, plan=replace(plan, **taken), own=own)
 
 
 def _of_classes(effect: ChangeInEffect[Any], fit: LatentFit) -> ClassAnalysis:
@@ -291,7 +280,7 @@ def class_checks(
     study: ClassStudy, fit: LatentFit, rule: Rule, settings: Settings, seed: int, share_errors: Array, call: Call
 ) -> dict[str, Check]:
     """Run the checks of a latent class model. They are sized by the share of its highest class."""
-    study, names = _tabulated(study, {})[0], [f"the share of class {study.support.labels[-1]}"]
+    study, names = _tabulated(study)[0], [f"the share of class {study.support.labels[-1]}"]
     share = ChangeInShare(
         study=study, call=call, names=names, values=fit.shares[-1:], errors=share_errors[-1:], fit=fit
     )
@@ -301,5 +290,5 @@ def class_checks(
 
 def trait_checks(study: ClassStudy, fit: TraitFit, settings: Settings, call: Call) -> dict[str, Check]:
     """Run the checks of a latent trait model. They are sized by the reliability of its scores."""
-    model = TraitModel(_tabulated(study, {})[0], fit, settings)
+    model = TraitModel(_tabulated(study)[0], fit, settings)
     return run_checks(TRAIT_CHECKS, TraitAnalysis(ChangeInReliability.of(model, call), model))

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.polynomial.legendre import leggauss
 from scipy.special import ndtr, ndtri
 
+from proxyci.core.delta import jacobian
 from proxyci.laws.classes import Likelihood
 from proxyci.laws.classes.families import Family
 from proxyci.numerics.arrays import chunks, groups
@@ -13,7 +14,6 @@ from proxyci.numerics.optimise import Optimum, maximise
 from proxyci.numerics.types import Array
 
 _NODES, _MASS = leggauss(24)
-_STEP = 1e-6
 
 
 def _span(family: Family, theta: Array) -> Array:
@@ -23,6 +23,11 @@ def _span(family: Family, theta: Array) -> Array:
     ends = np.concatenate([np.zeros_like(through[:, :1]), through], axis=1)
     rows = np.arange(len(family.codes)) if ends.shape[2] > 1 else 0
     return np.array([ends[:, family.codes, rows], ends[:, family.codes + 1, rows]])
+
+
+def _through_spans(family: Family, theta: Array, weights: Array) -> Array:
+    """Differentiate each class's sum of its spans, with (2, R, n) weights, in that class's own parameters."""
+    return jacobian(lambda shift: (_span(family, theta + shift) * weights).sum(axis=(0, 2)), np.zeros(family.size))
 
 
 def log_ratio(u: Array, v: Array, correlation: float) -> tuple[Array, Array, Array]:
@@ -85,9 +90,7 @@ class Coupled(Pair):
             resp[:, rows] = step.posterior * piece.weights
         mass = np.array([np.bincount(self.kind, line[self.both]) for line in resp])
         for family, block, slope in zip(self.families, self.blocks, slopes, strict=True):
-            for column, shift in enumerate(_STEP * np.eye(family.size), block.start):
-                change = _span(family, theta[:, block] + shift) - _span(family, theta[:, block] - shift)
-                gradient[:, column] += (change * slope * mass).sum(axis=(0, 2)) / (2 * _STEP)
+            gradient[:, block] += _through_spans(family, theta[:, block], slope * mass)
         return value, gradient
 
     def fit(self, theta: Array, correlation: float) -> Optimum:

@@ -174,7 +174,7 @@ class MomentTests:
         for rows in chunks(likelihood.n, _PIECE if len(slopes) > 32 else 2 * _PIECE):
             step, residuals = self._residuals(piece := likelihood.take(rows), rows)
             raw = np.vstack([function(residuals) for function in functions])
-            np.subtract(raw, slopes @ piece.scores(step), out=values[:, rows])
+            np.subtract(raw, piece.combined_scores(step, slopes), out=values[:, rows])
             # A departure biases an estimate by the covariance of its score with the influence values.
             bias += (self.influence[:, rows] * weights[rows]) @ raw.T
         means, spans = values @ weights, _spans([len(own.whitener) for own in moments])
