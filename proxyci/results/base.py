@@ -114,7 +114,7 @@ class Results(Hypotheses, Stored, Remembering, Generic[S]):
 
     @property
     def nobs(self) -> int:
-        """The number of rows used."""
+        """The number of observations used: the rows, or the sum of their ``freq_weights``."""
         return self._sample_counts.n
 
     @property

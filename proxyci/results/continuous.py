@@ -12,7 +12,6 @@ import pandas as pd
 from proxyci.arguments import real_number
 from proxyci.core import wald
 from proxyci.diagnostics.sensitivity import e_values
-from proxyci.estimands.arm_means.allocation import Predictive
 from proxyci.estimands.arm_means.estimand import ArmEstimate
 from proxyci.estimands.tails import Tails
 from proxyci.exceptions import ProxyCIError, announce
@@ -67,10 +66,7 @@ class ContinuousResults(ProxyOutcomeResults):
         Under the efficient and majority methods, all proxies but one have intercepts in the outcome model's terms.
         The validated method has none, and gives that of the pooled one.
         """
-        self._rows("latent")
-        latent = cast("_Traits", self.model)._fit_trait(self._options)
-        latent._fitted_with = self._fitted_with
-        return latent
+        return self._fit_latent(cast("_Traits", self.model)._fit_trait)
 
     @property
     def omega_weights(self) -> pd.DataFrame:
@@ -79,7 +75,7 @@ class ContinuousResults(ProxyOutcomeResults):
 
     @property
     def omega(self) -> pd.Series:
-        """Ω by row: the stand-in whose mean given the treatment and the covariates is that of Y."""
+        """Ω by row: the pseudo-outcome whose mean given the treatment and the covariates is that of Y."""
         origin = self._rows("omega").origin
         if self._estimate.omega is None:
             raise ProxyCIError(f"method={self.method!r} has no single Ω. latent.predict() gives each row's score.")
@@ -98,7 +94,7 @@ class ContinuousResults(ProxyOutcomeResults):
     def effects(self, alpha: float = 0.05, *, event: Any = None, above: float | None = None) -> pd.DataFrame:
         """Return the risk difference, risk ratio and odds ratio of the outcome's exceeding a value.
 
-        They are free of the measurement error that blurs a single proxy's tails. Each call is a new estimate, with
+        They are free of the measurement error that widens a single proxy's tails. Each call is a new estimate, with
         this fit's folds, learners and covariance.
 
         Parameters
@@ -199,15 +195,6 @@ class ContinuousResults(ProxyOutcomeResults):
         """
         return plots.densities(self.density(), xlabel=f"Y, {wording.scale_words(self._study)}", ax=ax)
 
-    def plot_proxies(self, *, ax: Any = None) -> Figure:
-        """Plot each proxy's reliability, and return the figure.
-
-        Parameters
-        ----------
-        ax : matplotlib.axes.Axes, optional
-        """
-        return self.latent.plot_proxies(ax=ax)
-
     def distribution(self, alpha: float = 0.05) -> pd.DataFrame:
         """Refuse: a continuous outcome has `quantiles` and `density`."""
         _for_classes("distribution()", " Use quantiles(), density() or effects(above=).")
@@ -219,16 +206,6 @@ class ContinuousResults(ProxyOutcomeResults):
     def shared_error(self, *args: Any, **kwargs: Any) -> pd.DataFrame:
         """Refuse: this is for classes."""
         _for_classes("shared_error()")
-
-    def _guess(self) -> Predictive:
-        mean, sd = self._study.origin.from_input_order(self.latent.predict()[["estimate", "se"]].to_numpy()).T
-        return Predictive(mean[None], sd**2)
-
-    def _law_facts(self) -> list[tuple[str, str]]:
-        return self.latent._law_facts()
-
-    def _law_remarks(self) -> list[str]:
-        return []
 
 
 class ContinuousConditionalResults(ConditionalResults, ContinuousResults):

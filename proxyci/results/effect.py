@@ -55,10 +55,8 @@ class EffectResults(Results[E]):
         self.model, self._options, self._estimate = model, options, estimate
         self._sample_counts = count_sample(self._study)
         self._folds = (0, 0) if options.folds is None else (len(np.unique(options.folds[0])), len(options.folds))
-        doubts = estimands.range_notes(self._study, estimate) + estimands.modification_notes(
-            self._study, options.method
-        )
-        self._notes = (*notes, *estimate.notes, *doubts)
+        own = estimands.range_notes(self._study, estimate) + estimands.modification_notes(self._study, options.method)
+        self._notes = (*notes, *estimate.notes, *own)
 
     @property
     def _treatment(self) -> Treatment:
@@ -292,10 +290,9 @@ class EffectResults(Results[E]):
         ----------
         ax : matplotlib.axes.Axes, optional
         """
-        rows, weights = self._study.origin.input_order, self._study.survey.weights
-        return plots.overlap(
-            self.propensity, self._treatment.arm[rows], None if weights is None else weights[rows], ax=ax
-        )
+        study, values = self._rows("plot_overlap()"), clipped(self._estimate.propensity, self._options.clip)
+        propensity = pd.DataFrame(values.T, columns=self._treatment.levels)
+        return plots.overlap(propensity, self._treatment.arm, study.survey.row_weights(study.n), ax=ax)
 
     def plot_balance(self, *, ax: Axes | None = None) -> Figure:
         """Plot the covariates' standardised differences before and after weighting, and return the figure.

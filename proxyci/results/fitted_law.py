@@ -4,35 +4,59 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtri
 
 from proxyci.core import wald
-from proxyci.core.bias_reduction import Adjustment, adjusted_rows
-from proxyci.core.variance import design_effect
+from proxyci.core.bias_reduction import Adjustment, adjusted_rows, law_notes
+from proxyci.core.variance import degrees_of_freedom, design_effect
+from proxyci.design import new_rows
+from proxyci.exceptions import Note, check_choice
+from proxyci.frames.scope import Scope
+from proxyci.laws.classes import LatentFit, Settings
+from proxyci.laws.trait import TraitFit
 from proxyci.numerics.parallel import numerics
 from proxyci.numerics.sites import Lines
 from proxyci.numerics.types import Array
 from proxyci.report.formats import count, number
-from proxyci.results.base import Results
+from proxyci.report.table import Table
+from proxyci.results import wording
+from proxyci.results.allocation import Predictive
+from proxyci.results.base import Fitted, Results
+from proxyci.results.checks import Diagnostics, untestable
+from proxyci.results.sample_counts import count_sample
 from proxyci.study import ClassStudy
 
 if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults
 
+    from proxyci.report.summary import Summary
+
 _ROWS = 100_000
+"""Of independent rows, this many give the design effect."""
 
 
 class LawResults(Results[ClassStudy]):
-    """A subclass gives ``llf`` and ``n_parameters``."""
+    """A subclass gives the law's own tables, ``llf`` and ``n_parameters``."""
 
     cov_type = "sandwich"
-    _df: float
+    _title: str
+    _fit: LatentFit | TraitFit
     _by_design = False
     """Results that were saved without it keep the criteria that they had."""
+
+    def __init__(self, model: Fitted[ClassStudy], settings: Settings, notes: list[Note]) -> None:
+        self.model, self._settings, self._notes = model, settings, (*notes, *law_notes(model._study))
+        self._sample_counts, self._df = count_sample(self._study), degrees_of_freedom(self._study.survey)
+        self._by_design = True
+
+    @property
+    def converged(self) -> bool:
+        """Whether the fit converged, from the start that was chosen."""
+        return self._fit.converged
 
     @property
     def _names(self) -> list[str]:
@@ -79,13 +103,6 @@ class LawResults(Results[ClassStudy]):
         pvalue = wald.joint_pvalue(statistic, rank, df)
         return float(chdtri(rank, pvalue)) if pvalue > 0 else statistic, rank, most
 
-    def _interval_remarks(self) -> list[str]:
-        text = (
-            "Intervals and p-values are corrected for leverage, with Bell and McCaffrey's degrees of freedom, so they "
-            "do not follow from the standard errors alone."
-        )
-        return [] if self._coefficient_adjustment is None else [text]
-
     @property
     def llf(self) -> float:
         """The log-likelihood, without any penalty. Weights are scaled to a mean of one."""
@@ -129,11 +146,70 @@ class LawResults(Results[ClassStudy]):
         """Sclove's BIC, with (n + 2) / 24 in place of n."""
         return self._criterion(np.log((self.nobs / self.design_effect + 2) / 24))
 
-    def _criteria(self) -> list[tuple[str, str]]:
+    def _rows_to_predict(self, data: Any, which: str, scope: Scope) -> ClassStudy:
+        check_choice("which", which, ("posterior", "prior"))
+        if data is None:
+            return self._rows("predict() without data")
+        return new_rows(self._study, data, scope, need_proxies=which == "posterior")
+
+    def _predictive(self) -> Predictive:
+        """Predict each row's outcome from its covariates and proxies."""
+        raise NotImplementedError
+
+    def diagnostics(self) -> Diagnostics:
+        """Check the proxies' strength and independence, and the search for the maximum or a trait's shape.
+
+        Returns
+        -------
+        Diagnostics
+        """
+        return Diagnostics(self._checks, untestable(self._study))
+
+    # The summary. That of an effect also shows `_law_facts`, `_proxy_tables` and `_table_remarks`.
+
+    def _law_facts(self) -> wording.Facts:
+        raise NotImplementedError
+
+    def _proxy_tables(self, alpha: float) -> list[Table]:
+        raise NotImplementedError
+
+    def _table_remarks(self) -> list[str]:
+        return []
+
+    def _criteria(self) -> wording.Facts:
         values = {"AIC": self.aic, "BIC": self.bic, "Adjusted BIC": self.adjusted_bic}
         values = values if self.design_effect == 1 else {"Design effect": self.design_effect, **values}
         return [("Parameters", count(self.n_parameters)), *((name, number(value, 2)) for name, value in values.items())]
 
+    def _description(self) -> tuple[wording.Facts, str]:
+        """Return the facts of the model and its fit, and the title of the table of `params`."""
+        raise NotImplementedError
+
+    def _summary(self, alpha: float, checks: bool) -> Summary:
+        from proxyci.report.summary import Summary
+
+        own, title = self._description()
+        facts = [
+            *wording.sample_facts(self._study, self._sample_counts),
+            ("Rows lacking a proxy", count(self._sample_counts.incomplete)),
+            *wording.truth_facts(self._study, self._sample_counts),
+            *own,
+        ]
+        estimates = wording.estimates_table(title, self._table(alpha), alpha, self.use_t)
+        tables = ([estimates] if estimates.rows else []) + self._proxy_tables(alpha)
+        notes = wording.note_texts(self._notes) + self._table_remarks()
+        if self._coefficient_adjustment is not None:
+            notes.append(
+                "Intervals and p-values are corrected for leverage, with Bell and McCaffrey's degrees of freedom, so "
+                "they do not follow from the standard errors alone."
+            )
+        return Summary(self._title, facts, tables, notes, self._checks_table(checks))
+
+    def remove_data(self) -> None:
+        """Drop every row of the data. The estimates, the summary and predictions for new rows remain."""
+        self._checks_table(True)
+        self._drop_rows()
+
     def _drop_rows(self) -> None:
-        vars(self)["design_effect"] = self.design_effect
-        Results.remove_data(self)
+        self._covariance, self.design_effect  # noqa: B018  (both are computed late, and then kept)
+        super().remove_data()

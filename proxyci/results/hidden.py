@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Protocol, cast
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,6 @@ from proxyci.core import wald
 from proxyci.diagnostics.call import quoted
 from proxyci.diagnostics.check import Check
 from proxyci.diagnostics.suite import effect_checks, proxies_against_validation
-from proxyci.estimands.arm_means.allocation import Predictive
 from proxyci.exceptions import ProxyCIError, announce, check_choice
 from proxyci.frames.index import frame_by_row
 from proxyci.frames.scope import caller_scope
@@ -25,17 +24,20 @@ from proxyci.report import plots
 from proxyci.report.formats import count
 from proxyci.report.table import Table
 from proxyci.results import wording
+from proxyci.results.allocation import plan_validation
 from proxyci.results.checks import untestable
 from proxyci.results.comparison import checked_alone, compare
 from proxyci.results.effect import EffectResults
+from proxyci.results.fitted_law import LawResults
 from proxyci.results.latent import LatentClassResults, refuse_truth
-from proxyci.results.planning import plan_checks
 from proxyci.results.sensitivity import correlation_table, shared_error_table
 from proxyci.study import HiddenStudy
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+L = TypeVar("L", bound=LawResults)
 
 
 class _Classes(Protocol):
@@ -62,8 +64,11 @@ class ProxyOutcomeResults(EffectResults[HiddenStudy]):
 
         The validated method has no need of it, so there it is fitted when it is first asked for.
         """
+        return self._fit_latent(cast("_Classes", self.model)._fit_classes)
+
+    def _fit_latent(self, fit: Callable[[Plan[HiddenStudy]], L]) -> L:
         self._rows("latent")
-        latent = cast("_Classes", self.model)._fit_classes(self._options)
+        latent = fit(self._options)
         latent._fitted_with = self._fitted_with
         return latent
 
@@ -92,7 +97,7 @@ class ProxyOutcomeResults(EffectResults[HiddenStudy]):
 
     @property
     def omega(self) -> pd.Series:
-        """Ω by row: the stand-in whose mean given Y, the treatment and the covariates is Y."""
+        """Ω by row: the pseudo-outcome whose mean given Y, the treatment and the covariates is Y."""
         values = self._study.scale.values
         if values is None:
             raise ProxyCIError("An unordered outcome has no mean, and so no Ω. Use omega_weights.")
@@ -140,7 +145,7 @@ class ProxyOutcomeResults(EffectResults[HiddenStudy]):
     def plan_validation(self, n: int, seed: int = 0, by: Any = None) -> pd.DataFrame:
         """Choose whom to check next, for the least standard error of the effect.
 
-        Rows whose outcome is most in doubt, and that weigh most, get the highest chances. None gets under a
+        Rows whose outcome is least certain, and that weigh most, get the highest chances. None gets under a
         quarter of the mean chance in this round. If a random choice would find only a few dozen cases, it can give
         the narrower interval, which allows for cases missed among the rows that are seldom checked.
 
@@ -164,13 +169,8 @@ class ProxyOutcomeResults(EffectResults[HiddenStudy]):
         """
         study, n, seed = self._rows("plan_validation()"), whole_number("n", n, 1), whole_number("seed", seed, 0)
         with numerics():
-            guess = self._guess() if study.validation is None else None
-            return plan_checks(study, self._options, guess, self._estimate.propensity, n, seed, by)
-
-    def _guess(self) -> Predictive:
-        """Predict each row's outcome from the proxies alone."""
-        law = self.latent._fit.law
-        return Predictive(law.bind(self._study).posterior(law.theta)[0])
+            known = self.latent._predictive() if study.validation is None else None
+            return plan_validation(study, self._options, known, self._estimate.propensity, n, seed, by)
 
     @cached_property
     def _worth(self) -> float:
@@ -265,26 +265,15 @@ class ProxyOutcomeResults(EffectResults[HiddenStudy]):
         facts, unbridged = super()._facts(), self._estimate.n_unbridged
         facts += wording.truth_facts(self._study, self._sample_counts, by_law=self._options.method.takes_law)
         if not self._options.method.takes_law:
-            worth = (
-                []
-                if np.isnan(self._worth)
-                else [("Proxies were worth", f"{count(round(self._worth))} more checked rows")]
-            )
-            return [*facts, *worth, *self._estimate.facts]
+            if not np.isnan(self._worth):
+                facts.append(("Proxies were worth", f"{count(self._worth)} more checked rows"))
+            return [*facts, *self._estimate.facts]
         handled = "bridged from the rest" if self._options.method.has_omega else "by full-information likelihood"
-        if self._sample_counts.incomplete > unbridged:
-            facts.append(
-                ("Some proxies missing", f"{count(self._sample_counts.incomplete - unbridged)} rows, {handled}")
-            )
+        if (bridged := self._sample_counts.incomplete - unbridged) > 0:
+            facts.append(("Some proxies missing", f"{count(bridged)} rows, {handled}"))
         if unbridged:
             facts.append(("Too few proxies", f"{count(unbridged)} rows, by inverse probability weights"))
-        return [*facts, *self._estimate.facts, *self._law_facts()]
-
-    def _law_facts(self) -> list[tuple[str, str]]:
-        return wording.law_facts(self.latent._fit)
-
-    def _law_remarks(self) -> list[str]:
-        return self.latent._table_remarks()
+        return [*facts, *self._estimate.facts, *self.latent._law_facts()]
 
     def _tables(self, alpha: float) -> list[Table]:
         tables = super()._tables(alpha) + [
@@ -295,7 +284,7 @@ class ProxyOutcomeResults(EffectResults[HiddenStudy]):
     def _remarks(self) -> list[str]:
         (first, *rest), plan = super()._remarks(), self._options
         why = f" It is the default here, as the one that assumes least, because {plan.reason}." if plan.reason else ""
-        rest += self._law_remarks() if plan.method.takes_law else []
+        rest += self.latent._table_remarks() if plan.method.takes_law else []
         return [first, plan.method.assumes + why, *self._estimate.remarks, *rest]
 
     def plot_compare(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:
@@ -310,12 +299,12 @@ class ProxyOutcomeResults(EffectResults[HiddenStudy]):
         return plots.forest(wording.flat(self.compare(alpha)), xlabel=names[0] if effects == 1 else "Effect", ax=ax)
 
     def plot_proxies(self, *, ax: Axes | Sequence[Axes] | None = None) -> Figure:
-        """Plot each proxy's law by class, and return the figure.
+        """Plot each proxy's law by class, or its reliability for a continuous outcome, and return the figure.
 
         Parameters
         ----------
         ax : matplotlib.axes.Axes or sequence of them, optional
-            One for all proxies, or one for each.
+            One for all proxies, or for classes one for each.
         """
         return self.latent.plot_proxies(ax=ax)
 

@@ -11,12 +11,10 @@ import pandas as pd
 
 from proxyci.arguments import whole_number
 from proxyci.core import wald
-from proxyci.core.bias_reduction import Adjustment, law_notes
-from proxyci.core.variance import degrees_of_freedom
-from proxyci.design import new_rows
+from proxyci.core.bias_reduction import Adjustment
 from proxyci.diagnostics.check import Check
 from proxyci.diagnostics.suite import class_checks
-from proxyci.exceptions import Note, ProxyCIError, check_choice
+from proxyci.exceptions import Note, ProxyCIError
 from proxyci.frames.index import frame_by_row
 from proxyci.laws.classes import LatentFit, Rule, Settings
 from proxyci.laws.classes.checks.likelihood_ratio import likelihood_ratio_draws
@@ -26,22 +24,19 @@ from proxyci.numerics.parallel import numerics
 from proxyci.numerics.sites import Lines
 from proxyci.numerics.types import Array
 from proxyci.report import plots
-from proxyci.report.formats import count, number
+from proxyci.report.formats import number
 from proxyci.report.table import Table
 from proxyci.results import laws, wording
+from proxyci.results.allocation import Predictive
 from proxyci.results.base import Fitted
-from proxyci.results.checks import Diagnostics, untestable
 from proxyci.results.fitted_law import LawResults
 from proxyci.results.grouping import read_groups
 from proxyci.results.removal import bare_rule
-from proxyci.results.sample_counts import count_sample
 from proxyci.study import ClassStudy
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-    from proxyci.report.summary import Summary
 
 
 def refuse_truth(study: ClassStudy, step: str, *, dependent: bool = False) -> None:
@@ -64,16 +59,16 @@ class LatentClassResults(LawResults):
     model : LatentClassModel
     """
 
+    _title = "Latent class model"
+    _fit: LatentFit
     _rule, _settings = Rule(binding=False), Settings()
 
     def __init__(
         self, model: Fitted[ClassStudy], fit: LatentFit, how: tuple[Rule, Settings, int], notes: list[Note]
     ) -> None:
-        self._rule, self._settings, seed = how
-        self.model, self._fit, self._seed, self._notes = model, fit, seed, (*notes, *law_notes(model._study))
-        self._sample_counts, self._df = count_sample(self._study), degrees_of_freedom(self._study.survey)
+        self._fit, (self._rule, settings, self._seed) = fit, how
+        super().__init__(model, settings, notes)
         self._computed: LawTables | None = None
-        self._by_design = True
 
     @property
     def _law_tables(self) -> LawTables:
@@ -116,17 +111,12 @@ class LatentClassResults(LawResults):
         return self._fit.n_parameters
 
     def _scores(self, study: ClassStudy) -> Lines:
-        return self._fit.law.bind_all(study, study.survey.weights).all_scores(self._fit.law.theta)
+        return self._fit.law.bind_all(study, study.survey.row_weights(study.n)).all_scores(self._fit.law.theta)
 
     @property
     def entropy(self) -> float:
         """Relative entropy: one if every row's class is certain, and zero if the proxies say nothing."""
         return self._law_tables.entropy
-
-    @property
-    def converged(self) -> bool:
-        """Whether the fit converged, from the start that was chosen."""
-        return self._fit.converged
 
     @property
     def class_shares(self) -> pd.Series:
@@ -219,15 +209,13 @@ class LatentClassResults(LawResults):
         pandas.DataFrame
             One column for each class. A row that lacks a covariate is left out.
         """
-        check_choice("which", which, ("posterior", "prior"))
-        law = replace(self._fit.law, penalty=0.0)
-        if data is None:
-            study = self._rows("predict() without data")
-        else:
-            study = new_rows(self._study, data, self._scope(), need_proxies=which == "posterior")
+        study, law = self._rows_to_predict(data, which, self._scope()), replace(self._fit.law, penalty=0.0)
         with numerics():
             values = law.class_probabilities(study) if which == "prior" else law.bind(study).posterior(law.theta)[0]
         return frame_by_row(study.origin, values, self.class_shares.index)
+
+    def _predictive(self) -> Predictive:
+        return Predictive(self._fit.law.bind(self._study).posterior(self._fit.law.theta)[0])
 
     def bootstrap_lrt(
         self, n_boot: int = 99, *, seed: int = 0, n_jobs: int | None = None, progress: bool | None = None
@@ -260,14 +248,8 @@ class LatentClassResults(LawResults):
         errors = self._law_tables.share_se
         return class_checks(self._study, self._fit, self._rule, self._settings, self._seed, errors, self._call)
 
-    def diagnostics(self) -> Diagnostics:
-        """Check the proxies' strength and independence, and the search for the maximum.
-
-        Returns
-        -------
-        Diagnostics
-        """
-        return Diagnostics(self._checks, untestable(self._study))
+    def _law_facts(self) -> wording.Facts:
+        return wording.law_facts(self._fit)
 
     def _proxy_tables(self, alpha: float) -> list[Table]:
         described = wording.proxies_table(self._study, self._fit)
@@ -283,24 +265,9 @@ class LatentClassResults(LawResults):
             )
         return remarks
 
-    def _summary(self, alpha: float, checks: bool) -> Summary:
-        from proxyci.report.summary import Summary
-
-        facts = [
-            *wording.sample_facts(self._study, self._sample_counts),
-            ("Rows lacking a proxy", count(self._sample_counts.incomplete)),
-            *wording.truth_facts(self._study, self._sample_counts),
-            ("Class model", self._study.outcome.formula),
-            *wording.law_facts(self._fit),
-            *self._criteria(),
-            ("Entropy", number(self.entropy, 3)),
-        ]
-        logits = wording.estimates_table(
-            f"Logit of each class against Y = {self._labels[0]}", self._table(alpha), alpha, self.use_t
-        )
-        tables = ([logits] if logits.rows else []) + self._proxy_tables(alpha)
-        notes = wording.note_texts(self._notes) + self._table_remarks() + self._interval_remarks()
-        return Summary("Latent class model", facts, tables, notes, self._checks_table(checks))
+    def _description(self) -> tuple[wording.Facts, str]:
+        facts = [("Class model", self._study.outcome.formula), *self._law_facts(), *self._criteria()]
+        return [*facts, ("Entropy", number(self.entropy, 3))], f"Logit of each class against Y = {self._labels[0]}"
 
     def plot_proxies(self, *, ax: Axes | Sequence[Axes] | None = None) -> Figure:
         """Plot each proxy's law by class, and return the figure.
@@ -320,11 +287,6 @@ class LatentClassResults(LawResults):
                     panels[name] = pd.DataFrame(chances.T, coding.labels, self._labels)
         return plots.proxy_laws(panels, ax=ax)
 
-    def remove_data(self) -> None:
-        """Drop every row of the data. The estimates, the summary and predictions for new rows remain."""
-        self._checks_table(True)
-        self._drop_rows()
-
     def _drop_rows(self) -> None:
-        self._computed, self._rule = self._law_tables, bare_rule(self._rule)
+        self._rule = bare_rule(self._rule)
         super()._drop_rows()

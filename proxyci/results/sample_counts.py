@@ -11,7 +11,10 @@ from proxyci.study import ClassStudy, Study
 
 @dataclass(frozen=True)
 class SampleCounts:
-    """``incomplete`` counts the rows that lack some proxy, and ``clusters`` and ``strata`` those with rows."""
+    """Counts of observations, which outlive the rows.
+
+    ``incomplete`` counts those that lack some proxy, and ``clusters`` and ``strata`` the ones that have observations.
+    """
 
     n: int
     by_arm: tuple[int, ...]
@@ -22,8 +25,8 @@ class SampleCounts:
 
 
 def count_sample(study: Study) -> SampleCounts:
-    """Count the rows."""
-    by_arm = () if study.treatment is None else tuple(np.bincount(study.treatment.arm).tolist())
+    """Count the observations."""
+    by_arm = () if (treatment := study.treatment) is None else np.bincount(treatment.arm, study.survey.counts)
     complete = np.ones(study.n, dtype=bool)
     for variable in study.measures:
         complete &= variable.observed
@@ -31,6 +34,6 @@ def count_sample(study: Study) -> SampleCounts:
     if survey.cluster is not None and survey.stratum is not None:
         filled = np.flatnonzero(np.bincount(survey.cluster))
         clusters, strata = len(filled), len(np.unique(survey.stratum[filled]))
-    checks = study.validation if isinstance(study, ClassStudy) else None
-    checked = 0 if checks is None else int(checks.checked.sum())
-    return SampleCounts(study.n, by_arm, int(study.n - complete.sum()), clusters, strata, checked)
+    validation = study.validation if isinstance(study, ClassStudy) else None
+    verified = 0 if validation is None else study.count(validation.checked)
+    return SampleCounts(study.nobs, tuple(map(int, by_arm)), study.count(~complete), clusters, strata, verified)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -10,12 +9,10 @@ import numpy as np
 import pandas as pd
 
 from proxyci.core import wald
-from proxyci.core.bias_reduction import Adjustment, law_notes
-from proxyci.core.variance import degrees_of_freedom
-from proxyci.design import new_rows
+from proxyci.core.bias_reduction import Adjustment
 from proxyci.diagnostics.check import Check
 from proxyci.diagnostics.suite import trait_checks
-from proxyci.exceptions import Note, ProxyCIError, check_choice
+from proxyci.exceptions import Note, ProxyCIError
 from proxyci.frames.index import frame_by_row
 from proxyci.laws.classes import Settings
 from proxyci.laws.trait import TraitFit
@@ -24,20 +21,17 @@ from proxyci.laws.trait.tables import TraitTables, trait_tables
 from proxyci.numerics.parallel import numerics
 from proxyci.numerics.types import Array
 from proxyci.report import plots
-from proxyci.report.formats import count, number
+from proxyci.report.formats import number
 from proxyci.report.table import Table
 from proxyci.results import laws, wording
+from proxyci.results.allocation import Predictive
 from proxyci.results.base import Fitted
-from proxyci.results.checks import Diagnostics, untestable
 from proxyci.results.fitted_law import LawResults
-from proxyci.results.sample_counts import count_sample
 from proxyci.study import ClassStudy
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-    from proxyci.report.summary import Summary
 
 
 class LatentTraitResults(LawResults):
@@ -51,10 +45,12 @@ class LatentTraitResults(LawResults):
     model : LatentTraitModel
     """
 
+    _title = "Latent trait model"
+    _fit: TraitFit
+
     def __init__(self, model: Fitted[ClassStudy], fit: TraitFit, settings: Settings, notes: list[Note]) -> None:
-        self.model, self._fit, self._settings, self._notes = model, fit, settings, (*notes, *law_notes(model._study))
-        self._sample_counts, self._df = count_sample(self._study), degrees_of_freedom(self._study.survey)
-        self._by_design = True
+        self._fit = fit
+        super().__init__(model, settings, notes)
 
     @cached_property
     def _numbers(self) -> TraitTables:
@@ -84,14 +80,9 @@ class LatentTraitResults(LawResults):
         return self._numbers.n_parameters
 
     def _scores(self, study: ClassStudy) -> Array:
-        likelihood, theta = self._fit.law.bind(study, study.survey.weights), self._fit.law.theta
+        likelihood, theta = self._fit.law.bind(study, study.survey.row_weights(study.n)), self._fit.law.theta
         scores = likelihood.block(theta).influence(np.eye(len(theta))[likelihood.free], likelihood.weights.sum())
         return scores / np.maximum(scores.std(axis=1, keepdims=True), 1e-300)
-
-    @property
-    def converged(self) -> bool:
-        """Whether the fit converged."""
-        return self._fit.converged
 
     def proxy_laws(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return every parameter of each proxy's law, with standard errors and intervals.
@@ -173,32 +164,27 @@ class LatentTraitResults(LawResults):
             The outcome's mean ``estimate`` and its SD ``se``, with the law taken as known. The posterior also has
             ``lower`` and ``upper``. A row that lacks a covariate is left out.
         """
-        check_choice("which", which, ("posterior", "prior"))
         wald.critical_value(alpha, np.inf)
+        study = self._rows_to_predict(data, which, self._scope())
+        values = self._predicted(study, which, alpha)
+        return frame_by_row(study.origin, values, wald.COLUMNS[: len(values)])
+
+    def _predicted(self, study: ClassStudy, which: str, alpha: float) -> Array:
+        """Return the columns of `predict`, by row of the study."""
         law, (offset, factor) = self._fit.law, self._numbers.units
-        if data is None:
-            study = self._rows("predict() without data")
-        else:
-            study = new_rows(self._study, data, self._scope(), need_proxies=which == "posterior")
         with numerics():
             values = law.moments(study) if which == "prior" else law.bind(study).posterior(law.theta, alpha / 2)
         values[1] = np.sqrt(values[1]) if which == "prior" else values[1]
-        values = factor * values + offset * (np.arange(len(values)) != 1)[:, None]
-        return frame_by_row(study.origin, values, wald.COLUMNS[: len(values)])
+        return factor * values + offset * (np.arange(len(values)) != 1)[:, None]
+
+    def _predictive(self) -> Predictive:
+        mean, sd, *_ = self._predicted(self._study, "posterior", 0.05)
+        return Predictive(mean[None], sd**2)
 
     def _run_checks(self) -> dict[str, Check]:
         return trait_checks(self._study, self._fit, self._settings, self._call)
 
-    def diagnostics(self) -> Diagnostics:
-        """Check the proxies' strength and independence, and the outcome's shape.
-
-        Returns
-        -------
-        Diagnostics
-        """
-        return Diagnostics(self._checks, untestable(self._study))
-
-    def _law_facts(self) -> list[tuple[str, str]]:
+    def _law_facts(self) -> wording.Facts:
         grid = self._fit.law.grid
         shape = "normal for the mean, flexible for the tails" if self._study.flexible else "normal"
         if grid is not None and grid.flexible:
@@ -212,24 +198,9 @@ class LatentTraitResults(LawResults):
     def _proxy_tables(self, alpha: float) -> list[Table]:
         return [laws.trait_proxies_table(self._study, self._fit.law, self._numbers, self.df_resid, alpha)]
 
-    def _summary(self, alpha: float, checks: bool) -> Summary:
-        from proxyci.report.summary import Summary
-
-        study = self._study
-        facts = [
-            *wording.sample_facts(study, self._sample_counts),
-            ("Rows lacking a proxy", count(self._sample_counts.incomplete)),
-            *wording.truth_facts(study, self._sample_counts),
-            ("Trait model", study.outcome.formula),
-            ("SD of Y", number(self._numbers.sd, 3)),
-            *self._law_facts(),
-            *self._criteria(),
-        ]
-        tables = [wording.estimates_table("Regression of Y", self._table(alpha), alpha, self.use_t)]
-        notes = wording.note_texts(self._notes) + self._interval_remarks()
-        return Summary(
-            "Latent trait model", facts, tables + self._proxy_tables(alpha), notes, self._checks_table(checks)
-        )
+    def _description(self) -> tuple[wording.Facts, str]:
+        facts = [("Trait model", self._study.outcome.formula), ("SD of Y", number(self._numbers.sd, 3))]
+        return [*facts, *self._law_facts(), *self._criteria()], "Regression of Y"
 
     def plot_proxies(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:
         """Draw a forest plot of `reliability`, and return the figure.
@@ -240,12 +211,3 @@ class LatentTraitResults(LawResults):
         ax : matplotlib.axes.Axes, optional
         """
         return plots.forest(self.reliability(alpha), xlabel="Reliability", ax=ax)
-
-    def remove_data(self) -> None:
-        """Drop every row of the data. The estimates, the summary and predictions for new rows remain."""
-        self._checks_table(True)
-        self._drop_rows()
-
-    def _drop_rows(self) -> None:
-        self._numbers = replace(self._numbers)
-        super()._drop_rows()

@@ -24,14 +24,15 @@ _REWEIGHTED = "Take out class_weight, scale_pos_weight or any resampling, or wra
 
 
 def _mean(values: Array, survey: Survey) -> Array:
-    return np.asarray(np.average(values, axis=-1, weights=survey.weights))
+    return np.asarray(np.average(values, axis=-1, weights=survey.row_weights(values.shape[-1])))
 
 
 def _beyond_chance(lines: Array, variances: Array, survey: Survey) -> Array:
     """Test that each line has mean zero. ``variances`` are those of its rows if so, which a rare arm does not show."""
-    weights, means = np.ones(lines.shape[1]) if survey.weights is None else survey.weights, _mean(lines, survey)
-    spread = np.fmax(covariance(lines - means[:, None], survey).diagonal(), variances @ weights**2 / weights.sum() ** 2)
-    return np.abs(means) > critical_value(_ALPHA / len(lines), degrees_of_freedom(survey)) * np.sqrt(spread)
+    weights, means = survey.row_weights(lines.shape[1]), _mean(lines, survey)
+    squares = (weights / weights.sum()) ** 2 / (1 if survey.counts is None else survey.counts)
+    variance = np.fmax(covariance(lines - means[:, None], survey).diagonal(), variances @ squares)
+    return np.abs(means) > critical_value(_ALPHA / len(lines), degrees_of_freedom(survey)) * np.sqrt(variance)
 
 
 def _propensity_text(study: EffectStudy, arm: Array, propensity: Array, learner: object) -> str | None:

@@ -15,15 +15,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from proxyci.core.bias_reduction import FULL_LEVERAGE, LOW_LEVERAGE
 from proxyci.estimands.arm_means.equation import ArmOptions, inverse_propensity
 from proxyci.numerics.arrays import CHUNK, chunks, groups, select
 from proxyci.numerics.types import Array, Rows
 from proxyci.study import Design, EffectStudy, Modifiers, Sample, whitener
 
-LIGHT = 1e-3
-"""The leverage below which a unit is left as it is. That moves a variance by about this share of itself."""
-WHOLE = 1 - 1e-8
-"""The leverage at which a unit is fitted exactly, and leaves no residual."""
 _MOST_PAIRS = 300
 """The most products of coefficients, over all arms, whose moments are kept. Beyond it only squares are."""
 
@@ -219,12 +216,12 @@ def by_cells(weighting: Weighting, modifiers: Modifiers | None) -> Leverage:
     total[empty] = squares[empty] = 1.0
     variance, clustered = squares / total**2, weighting.sample.study.survey.cluster is not None
     units = Units(weighting, np.empty(0, dtype=np.intp))
-    if clustered or largest > LIGHT * total.min():
-        least = LIGHT * min(d, 10) if clustered else LIGHT
+    if clustered or largest > LOW_LEVERAGE * total.min():
+        least = LOW_LEVERAGE * min(d, 10) if clustered else LOW_LEVERAGE
         units = Units.of_high_leverage(weighting, lambda chunk: chunk.weight / total[cell_of(chunk)], least)
 
     unit, cell, share, own = _sums_by_unit_and_cell(units, cell_of, total)
-    inestimable = empty | (np.bincount(cell, share > WHOLE, size) > 0)
+    inestimable = empty | (np.bincount(cell, share > FULL_LEVERAGE, size) > 0)
     # A unit with share h and variance q has a residual of variance q (1 − h)² + h² (Q − q).
     residual = own * (1 - share) ** 2 + share**2 * np.maximum(variance[cell] - own, 0.0)
     factor = np.sqrt(np.divide(own, residual, out=np.ones(len(own)), where=(residual > 0) & ~inestimable[cell]))
@@ -288,7 +285,7 @@ class _HatBlocks:
 
     def power(self, exponent: float, columns: Array) -> Array:
         """Multiply each unit's (d, m) columns by a power of I − H, except where the unit is fitted exactly."""
-        rise = np.where(self.values > WHOLE, 1.0, 1 - self.values) ** exponent - 1
+        rise = np.where(self.values > FULL_LEVERAGE, 1.0, 1 - self.values) ** exponent - 1
         return columns + self.vectors @ (rise[..., None] * (self.vectors.swapaxes(1, 2) @ columns))
 
 
@@ -310,7 +307,7 @@ def by_projection(weighting: Weighting, design: Design) -> Leverage:
             found[chunk.arm == a] = ((orthonormal[a] @ x.compress(chunk.arm == a, axis=1)) ** 2).sum(axis=0)
         return found * chunk.weight
 
-    units, narrow = Units.of_high_leverage(weighting, leverage, LIGHT * min(d, 10)), arms * d * d <= _MOST_PAIRS
+    units, narrow = Units.of_high_leverage(weighting, leverage, LOW_LEVERAGE * min(d, 10)), arms * d * d <= _MOST_PAIRS
     third_moments = np.zeros((arms, d, d, d)) if narrow and weighting.sample.study.survey.cluster is None else None
     variances, copies = np.zeros((len(units), arms, d * d if narrow else d)), units.copies
     empty, blocks = ~seen.all(axis=1, keepdims=True), list[tuple[int, _HatBlocks]]()
@@ -321,7 +318,7 @@ def by_projection(weighting: Weighting, design: Design) -> Leverage:
         z *= np.sqrt(times)[:, None]
         vectors, lengths, _ = np.linalg.svd(z, full_matrices=False)
         blocks.append((a, hat := _HatBlocks(unit, vectors, lengths**2)))
-        inestimable[a] |= (hat.values > WHOLE).any()
+        inestimable[a] |= (hat.values > FULL_LEVERAGE).any()
         # Residuals of different units are correlated. Dividing each squared variance by 1 − h allows for that,
         # exactly so for equal units.
         parts = _times(root[a], hat.power(-0.25, z * scale))

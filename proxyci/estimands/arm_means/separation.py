@@ -12,6 +12,7 @@ from proxyci.nuisance.regression import Regression, fit_logit
 from proxyci.numerics.arrays import one_hot
 from proxyci.numerics.types import Array
 from proxyci.study import Design, EffectStudy, Sample, whitener
+from proxyci.study.counts import moments
 from proxyci.study.levels import listing
 
 NO_CHANCE = 1e-6
@@ -52,11 +53,11 @@ def _separated_by(sample: Sample[EffectStudy], places: Iterable[int]) -> Array:
     return _ruled_out(model.at_limit(design, arms, sample.weights), design)
 
 
-def _suspects(model: Regression, design: Design) -> dict[str, list[int]]:
+def _undetermined_terms(model: Regression, design: Design, counts: Array | None) -> dict[str, list[int]]:
     """Keep the terms whose coefficients the other rows do not fix. Under complete separation that is all of them."""
-    spreads = np.ones(len(design.names))
-    spreads[list(design.plain)] = [column.std() for column in design.plain.values()]
-    sizes = np.linalg.norm(model.flat_directions(), axis=0) * spreads
+    sds = np.ones(len(design.names))
+    sds[list(design.plain)] = [np.sqrt(moments(column, counts)[1]) for column in design.plain.values()]
+    sizes = np.linalg.norm(model.flat_directions(), axis=0) * sds
     return {name: own for name, own in _terms(design).items() if sizes[own].max() > 1e-4 * sizes.max()}
 
 
@@ -83,7 +84,7 @@ def _cause(sample: Sample[EffectStudy], model: Regression, arms: Array, rows: Ar
     where, named = name_levels(design, lacks_an_arm)
     if named[rows].all() and not rows.all():
         return f"the levels where {where}"
-    terms = _suspects(model, design)
+    terms = _undetermined_terms(model, design, sample.counts)
     alone = {name: _separated_by(sample, own)[rows] for name, own in terms.items()}
     if enough := [name for name, own in alone.items() if own.all()]:
         return f"the values of {listing(sorted(enough), _NAMED)}"

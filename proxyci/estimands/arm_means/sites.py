@@ -48,7 +48,8 @@ def size_notes(sample: Sample[EffectStudy], options: ArmOptions) -> list[Note]:
 
 def fold_notes(sample: Sample[EffectStudy]) -> list[Note]:
     """Warn if many rows are predicted by models that have never seen their level of a factor."""
-    share, code = max((confined(sample.study, line) for line in sample.given.get("folds", ())), default=(0.0, ""))
+    found = (confined(sample.study, folds, sample.counts) for folds in sample.given.get("folds", ()))
+    share, code = max(found, default=(0.0, ""))
     text = (
         f"{share:.0%} of the rows are at a level of {code} that no other fold has, so the cross-fitted models cannot "
         "adjust for it, and the estimate may be confounded. Merge levels, or give folds= that split each."

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -102,12 +102,6 @@ class Correction:
         return float(np.clip(rank * (rank + 1) / satterthwaite, 1, most)) if satterthwaite > 0 else most
 
 
-def is_survey(study: Study) -> bool:
-    """Tell whether a study has strata, replicates or a finite population, or both weights and clusters."""
-    given = study.survey.names
-    return bool(given.keys() & {"strata", "replicate_weights", "fpc"}) or ("weights" in given and "groups" in given)
-
-
 def fits_modifiers(study: Study) -> bool:
     """Tell whether the outcome model lets each arm's difference from the reference vary with the modifiers."""
     if study.modifiers is None or not (outcome := study.outcome).grouped:
@@ -142,6 +136,8 @@ def correct(
     shares : bool
         Whether several lines of β are the shares of classes.
     """
+    if weighting.sample.study.survey.simple and not isinstance(weighting.place, slice):
+        weighting, influence = _collapsed(weighting, weighting.place, influence)
     study, options = weighting.sample.study, weighting.options
     modifiers, clustered = study.modifiers, study.survey.cluster is not None
     cells = modifiers is None or modifiers.saturated
@@ -152,7 +148,7 @@ def correct(
     # The user's own Ω is spread over the two end classes, which gives no probabilities if there are more.
     if shares and cells and beta.shape[1] > 1 and ("omega" not in weighting.sample.given or beta.shape[1] == 2):
         case = leverage.variance.diagonal(axis1=1, axis2=2)[:, None] * _free_classes(weighting, beta.shape)
-    if is_survey(study):
+    if study.survey.complex:
         subgroups = subgroup_freedom(weighting)
         return covariance, None, subgroups, survey_notes(weighting, leverage, beta, case, subgroups)
 
@@ -171,6 +167,14 @@ def correct(
     correction = Correction(covariance + change, leverage.basis, leverage.variance, leverage.satterthwaite, case, skew)
     reported = correction.covariance if clustered and not resampled else covariance
     return reported, correction, None, unit_notes(weighting, leverage, case)
+
+
+def _collapsed(weighting: Weighting, place: Array, influence: Array) -> tuple[Weighting, Array]:
+    """Put the sample's rows and their counts in the place of a study's independent rows of equal weight."""
+    sample, one_of_each = weighting.sample, np.empty(weighting.sample.study.n, dtype=np.intp)
+    one_of_each[place] = np.arange(len(place))
+    study = replace(sample.study, survey=replace(sample.study.survey, counts=sample.counts))
+    return replace(weighting, sample=replace(sample, study=study), place=slice(None)), influence[:, one_of_each]
 
 
 def _change_in_sandwich(weighting: Weighting, leverage: Leverage, influence: Array) -> Array:

@@ -3,18 +3,15 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import stdtr, stdtrit
 
+from proxyci.core.bias_reduction import replicate_notes, too_few
 from proxyci.core.variance import degrees_of_freedom
 from proxyci.estimands.arm_means.leverage import Leverage, Weighting
 from proxyci.estimands.arm_means.subgroups import Subgroups
 from proxyci.exceptions import Note, SmallSampleWarning
-from proxyci.numerics.arrays import chunks, effective_size
 from proxyci.numerics.types import Array
-from proxyci.study import Survey
 from proxyci.study.levels import listing
 
-_LEAST_COVERAGE = 0.92
 _FEW_CASES = 10
 
 
@@ -40,39 +37,6 @@ def unit_notes(weighting: Weighting, leverage: Leverage, case: Array | None) -> 
         f"Under {_places(weighting, inestimable)}, an estimate rests on one {'cluster' if clustered else 'row'} or "
         "none, so its variance cannot be estimated, and intervals and tests that involve it do not hold. Merge rare "
         "arms or subgroups, or leave them out."
-    )
-    return [Note.warning(SmallSampleWarning, text)]
-
-
-def too_few(df: Array, used: Array) -> Array:
-    """Mark the estimates with ``df`` degrees of freedom whose uncorrected intervals, on ``used``, cover too seldom."""
-    # A mean of ν + 1 equal clusters has ν degrees of freedom, and its sandwich is short by ν / (ν + 1).
-    reach = -stdtrit(used, 0.025) * np.sqrt(np.minimum(df / (df + 1) * (used + 1) / used, 1.0))
-    return 1 - 2 * stdtr(df, -reach) < _LEAST_COVERAGE
-
-
-def replicate_notes(survey: Survey) -> list[Note]:
-    """Warn where a few replicates bear the variance of a mean, as when they leave out one huge cluster."""
-    if (replicates := survey.replicates) is None:
-        return []
-    weights = survey.row_weights(replicates.factors.shape[1])
-    root_squares = weights if survey.counts is None else weights / np.sqrt(survey.counts)
-    sizes, products = replicates.factors @ weights, np.zeros(1)
-    kept = sizes > 0
-    for rows in chunks(len(weights)):
-        # Each replicate's mean less the full one, for independent observations of variance one.
-        gaps = (replicates.factors[kept, rows] / sizes[kept, None] - 1 / weights.sum()) * root_squares[rows]
-        gaps *= np.sqrt(replicates.scales[kept, None])
-        products = products + gaps @ gaps.T
-    if not (total := np.trace(products)) > 0:
-        return []
-    df, excess = total**2 / (products**2).sum(), total * effective_size(weights, survey.counts)
-    if 1 - 2 * stdtr(df, stdtrit(replicates.df, 0.025) * np.sqrt(max(excess, 1.0))) >= _LEAST_COVERAGE:
-        return []
-    text = (
-        f"Too few replicates bear the variance (in effect {df:.1f} degrees of freedom, for the design's "
-        f"{replicates.df:.0f}), as when one cluster has much of the weight, so intervals are too narrow. Give "
-        f"replicate_kwds={{'degf': {df:.0f}}}."
     )
     return [Note.warning(SmallSampleWarning, text)]
 
