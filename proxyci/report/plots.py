@@ -133,7 +133,7 @@ def overlap(propensity: pd.DataFrame, arm: Array, weights: Array | None = None, 
     binary = len(names) == 2
     handles = []
     for a in [1] if binary else range(len(names)):
-        chance = propensity.iloc[:, a].to_numpy(dtype=float)
+        chance = propensity.iloc[:, a].to_numpy(dtype=float).round(7)  # a fitted half lies on the edge of two bins
         for sign, group in ((1, arm == a), (-1, arm != a)):
             mass = np.histogram(chance[group], edges, weights=weights[group])[0]
             tint = canvas.colour(int(sign > 0) if binary else a)
