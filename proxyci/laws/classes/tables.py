@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
+from itertools import combinations_with_replacement
 
 import numpy as np
 
@@ -14,10 +15,11 @@ from proxyci.core.sandwich import Block
 from proxyci.core.wald import standard_errors
 from proxyci.laws.classes import LatentFit, Likelihood
 from proxyci.laws.classes.boundary import rogan_gladen, ruled_out, stated_tests
+from proxyci.laws.classes.louis import are_wide_tables, counted
 from proxyci.laws.classes.random_effect.mixture import loading
 from proxyci.laws.delta import DeltaMethod, as_counts
-from proxyci.numerics.arrays import PILOT_ROWS, chunks, effective_size, normalise, one_hot, subsample
-from proxyci.numerics.arrow import dense, flat_directions, invert, on_range, restrict, summed
+from proxyci.numerics.arrays import CHUNK, PILOT_ROWS, chunks, effective_size, normalise, one_hot, subsample
+from proxyci.numerics.arrow import Matrix, dense, flat_directions, invert, on_range, restrict, summed
 from proxyci.numerics.logit import mean_gradient
 from proxyci.numerics.sites import Lines, gram
 from proxyci.numerics.types import Array, Rows
@@ -87,6 +89,27 @@ class LawTables:
     loading_adjustment: Adjustment | None = None
 
 
+def _multiplied_products(likelihood: Likelihood, theta: Array) -> Matrix:
+    """Return the weighted sum of the scores' outer products."""
+    return gram(likelihood.scores(likelihood.expect(theta)) * np.sqrt(likelihood.weights))
+
+
+def _counted_products(likelihood: Likelihood, theta: Array) -> Matrix:
+    """Return the same by counting pairs of cells, where every proxy's law is a table.
+
+    A row's score is the posterior mean of vectors that hold the class model's own score, and the proxies' in one class.
+    """
+    step, classes, q = likelihood.expect(theta), len(theta), len(likelihood.x)
+    lines = (step.surprise[1:, None] * likelihood.x).reshape(-1, likelihood.n)
+    places = np.arange(theta.size).reshape(theta.shape)
+    own = [np.append(places[1:, :q], places[j, q:]) for j in range(classes)]
+    total, pairs = np.zeros((theta.size, theta.size)), list(combinations_with_replacement(range(classes), 2))
+    products = counted(lines, likelihood.families, step.states, step.posterior, likelihood.weights, None, pairs)
+    for j, k, _, _, cross in products:
+        total[np.ix_(own[j], own[k])] += cross / 2 if j == k else cross
+    return total + total.T
+
+
 class _FreeParameters(Block):
     """The likelihood's score equations at ``theta``, for the parameters that are not redundant.
 
@@ -116,8 +139,13 @@ class _FreeParameters(Block):
 
     def products(self, multipliers: Array) -> Array:
         """Return the sum over the rows of their scores' outer products, each times a multiplier."""
-        pieces = (self.likelihood.take(rows, multipliers[rows]) for rows in chunks(self.likelihood.n, 4096))
-        total = summed(gram(piece.scores(piece.expect(self.theta)) * np.sqrt(piece.weights)) for piece in pieces)
+        likelihood = self.likelihood
+        narrow = likelihood.places is None and 2 * len(likelihood.x) <= likelihood.width
+        by_counting = narrow and not likelihood.n_shared and are_wide_tables(likelihood.families)
+        rule, size = (_counted_products, CHUNK) if by_counting else (_multiplied_products, CHUNK // 4)
+        total = summed(
+            rule(likelihood.take(rows, multipliers[rows]), self.theta) for rows in chunks(likelihood.n, size)
+        )
         return dense(restrict(total, self.free.ravel()))
 
     def slope(self, function: Callable[[Array], Array], columns: slice) -> Array:

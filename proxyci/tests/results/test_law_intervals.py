@@ -236,3 +236,21 @@ def test_refitted_replicates_add_the_error_of_stated_counts(method, right):
     )
     added = (exact.params / (right / size - 0.1)) ** 2 * right * (size - right) / size**3
     assert_allclose(counted.bse**2 - exact.bse**2, added, rtol=0.02)
+
+
+@pytest.mark.parametrize("classes", [1, 2, 3])
+def test_counted_products_of_scores_are_those_of_one_stratum(classes):
+    """A survey writes out every row's scores. Independent rows with many levels count them instead."""
+    rng = np.random.default_rng(0)
+    df = pd.DataFrame({"x": rng.normal(size=3000), "z": rng.integers(2, size=3000), "w": rng.uniform(1, 2, 3000)})
+    y = np.digitize(df.x + rng.logistic(size=3000), np.linspace(-3, 3, classes + 1)[1:-1])
+    for name in TESTS:
+        levels = np.where(rng.random(3000) < 0.3, rng.integers(6, size=3000), 2 * y + rng.integers(2, size=3000))
+        df[name] = np.where(rng.random(3000) < 0.05, np.nan, levels)
+    keywords = {"proxies": TESTS, "n_classes": classes, "measurement": {"W": "~ z"}, "weights": "w"}
+    rows, survey = (
+        LatentClassModel.from_formula("~ x", df, strata=strata, **keywords).fit(penalty=0)
+        for strata in (None, np.zeros(3000))
+    )
+    assert_allclose(rows.cov_params(), survey.cov_params() * 2999 / 3000, rtol=1e-5)
+    assert_allclose(rows.proxy_laws()["se"], survey.proxy_laws()["se"] * np.sqrt(2999 / 3000), rtol=1e-5)
