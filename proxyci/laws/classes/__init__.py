@@ -1,10 +1,9 @@
 """The full-data law: families, starts, the search and labelling."""
 
-from proxyci.laws.classes.fit import LatentFit, Settings, fit_law, refit_law
+from proxyci.laws.classes.fit import PROCEDURES, LatentFit, Settings, fit_law, refit_law
 from proxyci.laws.classes.labels import FUNCTIONALS, Functional, Rule
 from proxyci.laws.classes.law import Law
 from proxyci.laws.classes.likelihood import Likelihood
-from proxyci.laws.classes.procedures import PROCEDURES
 
 __all__ = [
     "FUNCTIONALS",

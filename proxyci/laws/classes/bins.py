@@ -1,8 +1,15 @@
-"""The proxies' codings while they are being chosen."""
+"""The choice of the proxies' bins.
+
+A gap that depends on where a marker lies within its bin is no longer at random given the bin. So the thresholds at
+which other tests are ordered become edges. They are the steps of a shallow regression tree for each gap, on the other
+proxies' own values.
+"""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +17,7 @@ from proxyci.laws.classes.coding import MAX_BINS, Coder, Coding, Trend, number_o
 from proxyci.laws.classes.families import Tabular
 from proxyci.laws.classes.law import allowed_classes
 from proxyci.laws.classes.likelihood import Likelihood
-from proxyci.laws.classes.thresholds import find_thresholds
+from proxyci.numerics.arrays import PRECISE_ROWS, members, subsample
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy
 
@@ -53,7 +60,7 @@ class Bins:
         self._recode(k, self.coders[k].even(self.weights, self.size, pilot_bins(proxy, self.size, self.n_classes)))
 
     def balance(self, posterior: Array, *, binned: bool) -> None:
-        """Give the binned proxies, or else the continuous ones, final bins in which every class has the same say."""
+        """Cut the binned proxies, or else the continuous ones, at the quantiles of equally weighted classes."""
         mass = self._mass(posterior)
         for k, proxy in enumerate(self.study.proxies):
             if proxy.family.numeric and proxy.family.binned == binned:
@@ -66,12 +73,12 @@ class Bins:
         codings = [coder.fine(mass, pilot_bins(coder.proxy, self.size, self.n_classes)) for coder in self.coders]
         return [self._following(k, coding, posterior, _OWN) for k, coding in enumerate(codings)]
 
-    def follow_rare(self, posterior: Array, doubt: float) -> None:
+    def follow_rare(self, posterior: Array, weight: float) -> None:
         """Move the pseudo-observations of the present codings to the bins that mark a rare class.
 
-        They also shrink a class whose markers really do overlap the rest, so they go with ``doubt``, from 0 to 1.
+        They also shrink a class whose markers really do overlap the rest, so they are scaled by ``weight``, 0 to 1.
         """
-        self.codings = [self._following(k, coding, posterior, _OWN * doubt) for k, coding in enumerate(self.codings)]
+        self.codings = [self._following(k, coding, posterior, _OWN * weight) for k, coding in enumerate(self.codings)]
 
     def ranks(self) -> list[Coding]:
         """Return codings whose levels stand for each single marker's normal scores."""
@@ -105,3 +112,79 @@ class Bins:
     def _recode(self, k: int, coding: Coding) -> None:
         old = self.codings[k]
         self.codings[k] = replace(coding, whitener=old.whitener, strata=old.strata, stiffness=old.stiffness)
+
+
+_DEPTH, _MOST = 4, 4
+_CRITICAL = 25.0
+"""The χ² of a step that chance would not give, wherever it was sought."""
+_LEAST_STEP = 0.15
+_FEWEST = 10
+"""The observations that a step needs on each side, and of each kind."""
+
+
+def find_thresholds(study: ClassStudy, weights: Array, counts: Array | None) -> list[tuple[Array, ...]]:
+    """Return the thresholds of each part of each proxy, the clearest first. The weights sum to the effective size."""
+    parts = [part for proxy in study.proxies for part in proxy.parts]
+    found: list[list[tuple[float, float]]] = [[] for _ in parts]
+    gaps = [~part.observed for part in parts] if any(part.levels is None for part in parts) else []
+    if any(gap.any() for gap in gaps):
+        values, grouping = np.array([part.numbers() for part in parts]), study.grouping
+        counts = np.ones(study.n, dtype=int) if counts is None else counts
+        for rows in members(grouping.index, len(grouping)):
+            # A first look at some of the rows spares the search where nothing decides the gaps.
+            some = rows[subsample(weights[rows], PRECISE_ROWS // 2)[0]]
+            for target, gap in enumerate(gaps):
+                tree = _GapTree(values, target, gap, weights, counts)
+                for step in tree.steps(rows, _DEPTH) if tree.best(some).statistic > _CRITICAL else ():
+                    found[step.part].append((step.statistic * step.height**4, step.value))
+    cuts = (np.array([value for _, value in sorted(own, reverse=True)[:_MOST]]) for own in found)
+    return [tuple(next(cuts) for _ in proxy.parts) for proxy in study.proxies]
+
+
+class _Split(NamedTuple):
+    """A step in the share of gaps: its χ², and the part and the value at which it lies."""
+
+    statistic: float = 0.0
+    part: int = 0
+    value: float = 0.0
+    height: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class _GapTree:
+    """The regression tree for the ``gap`` in the ``target`` part, on the (parts, n) ``values`` of the others."""
+
+    values: Array
+    target: int
+    gap: Array
+    weights: Array
+    counts: Array
+
+    def steps(self, rows: Array, depth: int) -> Iterator[_Split]:
+        """Give the high steps among the tree's splits."""
+        if (split := self.best(rows)).statistic > _CRITICAL:
+            if split.height > _LEAST_STEP:
+                yield split
+            values = self.values[split.part, rows]
+            for side in (values <= split.value, values > split.value) if depth > 1 else ():
+                yield from self.steps(rows[side], depth - 1)
+
+    def best(self, rows: Array) -> _Split:
+        """Return the split of the largest χ²."""
+        if np.bincount(self.gap[rows], self.counts[rows], 2).min() < _FEWEST:
+            return _Split()
+        return max([_Split(), *(self._best_on(k, rows) for k in range(len(self.values)) if k != self.target)])
+
+    def _best_on(self, k: int, rows: Array) -> _Split:
+        rows = rows[~np.isnan(self.values[k, rows])]
+        rows = rows[np.argsort(self.values[k, rows])]
+        x, weights, below = self.values[k, rows], self.weights[rows], np.cumsum(self.counts[rows])
+        mass, lacking, ends = np.cumsum(weights), np.cumsum(weights * self.gap[rows]), np.flatnonzero(x[1:] > x[:-1])
+        ends = ends[(below[ends] >= _FEWEST) & (below[ends] <= below[-1:] - _FEWEST)]
+        if not len(ends) or not 0 < lacking[-1] < mass[-1]:
+            return _Split()
+        share, left, right = lacking[-1] / mass[-1], mass[ends], mass[-1] - mass[ends]
+        heights = lacking[ends] / left - (lacking[-1] - lacking[ends]) / right
+        statistics = heights**2 / (share * (1 - share) * (1 / left + 1 / right))
+        i = statistics.argmax()
+        return _Split(float(statistics[i]), k, float(x[ends[i]] / 2 + x[ends[i] + 1] / 2), float(abs(heights[i])))

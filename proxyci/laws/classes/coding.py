@@ -302,7 +302,7 @@ def _digits(proxy: Proxy, edges: tuple[Array | None, ...], widths: tuple[int, ..
         else:
             for rows in chunks(len(line), 4 * CHUNK):
                 values = part.values[rows]
-                level = np.zeros(len(values), dtype=np.int8 if len(cuts) < 127 else np.int16)
+                level: Array = np.zeros(len(values), dtype=np.int8 if len(cuts) < 127 else np.int16)
                 for cut in cuts:
                     level += (values > cut).view(np.int8)
                 line[rows] = level

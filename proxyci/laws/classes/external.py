@@ -1,4 +1,4 @@
-"""A stated accuracy's part in the likelihood: another study's counts, or parameters that are held still."""
+"""Outside truth in the likelihood: verified outcomes, and a stated accuracy's counts or fixed parameters."""
 
 from __future__ import annotations
 
@@ -9,12 +9,14 @@ import numpy as np
 from scipy.special import expit, log_expit, logit
 
 from proxyci.exceptions import ProxyCIError
+from proxyci.laws.classes.coding import Coding
 from proxyci.laws.classes.families import Family, Tabular
+from proxyci.laws.classes.families.base import BARRED
 from proxyci.numerics.types import Array
-from proxyci.study import Accuracy, ClassStudy
+from proxyci.study import Accuracy, ClassStudy, Variable
 
 _SURE = 25.0
-"""The logit that stands for a chance of one."""
+"""The logit that stands for a probability of one."""
 _OVERWHELMING = 1e9
 
 
@@ -79,7 +81,7 @@ class ExternalAccuracy:
 
 
 def place(study: ClassStudy, accuracy: Accuracy, family: Family) -> ExternalAccuracy:
-    """Find the strata of a proxy's table that a statement speaks of."""
+    """Find the strata of a proxy's table that a statement refers to."""
     name = study.proxies[accuracy.proxy].name
     if not isinstance(family, Tabular):
         raise ProxyCIError(
@@ -95,3 +97,53 @@ def place(study: ClassStudy, accuracy: Accuracy, family: Family) -> ExternalAccu
             raise ProxyCIError(f"The accuracy of {name!r} differs by arm, so its measurement= needs the treatment.")
     lone = len(study.proxies) == 1 and study.validation is None
     return ExternalAccuracy(accuracy, 2 * strata + accuracy.level, 2 * strata + 1 - accuracy.level, lone)
+
+
+@dataclass(frozen=True, eq=False)
+class Verified(Family[None]):
+    """The levels are the classes."""
+
+    @classmethod
+    def of(cls, outcome: Variable) -> Verified:
+        """Set up a validation column."""
+        labels = outcome.levels or ()
+        classes = np.arange(len(labels))
+        coding = Coding((None,), (len(labels),), classes, classes[None].astype(float), labels)
+        return cls(coding, np.where(outcome.observed, outcome.values, len(labels)).astype(np.int16), None)
+
+    @property
+    def size(self) -> int:
+        return 0
+
+    @property
+    def layout(self) -> tuple[Array, Array]:
+        return np.empty(0, dtype=int), np.empty(0, dtype=int)
+
+    def local_scores(self, theta: Array) -> Array:
+        return np.empty((len(theta), 0, len(self.codes)))
+
+    def state(self, theta: Array) -> None:
+        return None
+
+    def log_density(self, state: None) -> tuple[Array, float]:
+        classes = self.coding.n_levels
+        logs = np.column_stack([BARRED * (1 - np.eye(classes)), np.zeros(classes)])
+        return logs.take(self.codes, axis=1), 0.0
+
+    def gradient(self, state: None, resp: Array) -> Array:
+        return self.update(resp)
+
+    def information(self, state: None, resp: Array) -> Array:
+        return np.empty((len(resp), 0, 0))
+
+    def scores(self, state: None, j: int) -> Array:
+        return np.empty((0, len(self.codes)))
+
+    def update(self, resp: Array) -> Array:
+        return np.empty((*resp.shape[:-1], 0))
+
+    def free(self, theta: Array) -> Array:
+        return np.empty(theta.shape, dtype=bool)
+
+    def tables(self, theta: Array) -> Array:
+        return np.eye(len(theta))[..., None]

@@ -52,7 +52,7 @@ class ClassLaw(HiddenLaw[ClassStudy]):
 
     @property
     def needs_sandwich(self) -> bool:
-        return self.stackable and bool(self.working.passed_over)
+        return self.stackable and bool(self.working.extrapolated)
 
     def response(self, sample: Sample[ClassStudy]) -> Response | None:
         if (omega := sample.given.get("omega")) is None:
@@ -65,13 +65,13 @@ class ClassLaw(HiddenLaw[ClassStudy]):
         return [*(() if self.doubts is None else (*self.working.fit.notes, *self.doubts)), *self.working.notes]
 
     def facts(self) -> list[tuple[str, str]]:
-        passed = self.working.passed_over.get(None)
+        passed = self.working.extrapolated.get(None)
         facts = [("Extrapolated", f"{passed:,} rows")] if passed else []
         return facts + ([("Proxy laws", "projected score")] if self.working.projected else [])
 
     def remarks(self) -> list[str]:
         remarks = []
-        if passed := self.working.passed_over:
+        if passed := self.working.extrapolated:
             parts = ", ".join(f"{name}: {rows:,}" for name, rows in passed.items() if name is not None)
             remarks.append(
                 f"{passed[None]:,} rows had no chance, or one under {MIN_PROBABILITY:g}, of a proxy that they lack "
@@ -86,7 +86,7 @@ class ClassLaw(HiddenLaw[ClassStudy]):
         return remarks
 
 
-def _doubts(sample: Sample[ClassStudy], likelihood: Likelihood, theta: Array) -> tuple[Note, ...]:
+def _proxy_warnings(sample: Sample[ClassStudy], likelihood: Likelihood, theta: Array) -> tuple[Note, ...]:
     study = sample.study
     names = [proxy.name for proxy in study.proxies]
     notes = shape_notes(likelihood.bare, theta, sample.size, names)
@@ -105,5 +105,5 @@ def class_law(sample: Sample[ClassStudy], plan: LawOptions, fit: LatentFit | Non
     else:
         likelihood = fit.law.bind_all(sample.study, sample.weights)
     working = working_law(sample, plan, fit, likelihood)
-    doubts = _doubts(sample, likelihood, working.law.theta) if fresh else None
+    doubts = _proxy_warnings(sample, likelihood, working.law.theta) if fresh else None
     return ClassLaw(sample, plan, identified(sample, plan, working, likelihood), likelihood, fit, doubts)

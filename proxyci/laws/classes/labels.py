@@ -192,21 +192,23 @@ class Labeller:
         return self.study.proxies[self.anchor.proxy].parts[self.anchor.part].name
 
     def review(self, theta: Array, sizes: Array, counts: Array | None) -> list[Note]:
-        """Say how the classes were named, and warn of each doubt. ``sizes`` are the classes' weights."""
+        """Say how the classes were named, and warn where that is unreliable. ``sizes`` are the classes' weights."""
         if self.likelihood.has_truth:
-            named = Note(f"The {'checked rows' if self.likelihood.checks else 'stated accuracies'} named the classes.")
-            doubt = None if self.likelihood.checks else self._outvoted(theta)
-            return [named, *([Note.warning(LabelWarning, doubt)] if doubt else [])]
+            named = Note(
+                f"The {'checked rows' if self.likelihood.verified else 'stated accuracies'} named the classes."
+            )
+            problem = None if self.likelihood.verified else self._against_wording(theta)
+            return [named, *([Note.warning(LabelWarning, problem)] if problem else [])]
         values = self.strata.average(self.values(theta))
         notes = [Note(self._sentence(values))]
         if len(theta) < 2:
             return notes
         # The highest class is read as the ill one even where nobody asked for an order.
-        doubts = [self._contrary(theta) or self._outvoted(theta)]
-        doubts += [self._crossing(theta), self._mismatch(values)] if self.rule.binding else []
+        warnings = [self._against_others(theta) or self._against_wording(theta)]
+        warnings += [self._crossing(theta), self._mismatch(values)] if self.rule.binding else []
         if self.rule.functional == "mean" and (self.rule.binding or len(theta) == 2):
-            doubts.append(self._close(theta, sizes / sizes.sum() * effective_size(self.likelihood.weights, counts)))
-        return notes + [Note.warning(LabelWarning, doubt) for doubt in doubts if doubt]
+            warnings.append(self._close(theta, sizes / sizes.sum() * effective_size(self.likelihood.weights, counts)))
+        return notes + [Note.warning(LabelWarning, text) for text in warnings if text]
 
     def _sentence(self, values: Array) -> str:
         labels, rule = self.study.support.labels, self.rule
@@ -231,7 +233,7 @@ class Labeller:
             "name in order_by a proxy that is ordered in every stratum."
         )
 
-    def _contrary(self, theta: Array) -> str | None:
+    def _against_others(self, theta: Array) -> str | None:
         """Find an anchor that runs against every other proxy that has a direction."""
         allowed = self.strata.allowed
         ends = np.array([allowed.argmax(axis=0), len(theta) - 1 - allowed[::-1].argmax(axis=0)])
@@ -257,7 +259,7 @@ class Labeller:
             )
         return None
 
-    def _outvoted(self, theta: Array) -> str | None:
+    def _against_wording(self, theta: Array) -> str | None:
         """Find proxies whose own words or values say that the highest class is the lowest."""
         study, parts, signs = self.study, [], []
         for k, proxy in enumerate(study.proxies):

@@ -8,9 +8,9 @@ from functools import partial
 import numpy as np
 
 from proxyci.laws.classes.coding import Coding
-from proxyci.laws.classes.external import place
+from proxyci.laws.classes.external import Verified, place
 from proxyci.laws.classes.families import kind_of
-from proxyci.laws.classes.families.checked import BARRED, Checked
+from proxyci.laws.classes.families.base import BARRED
 from proxyci.laws.classes.likelihood import Likelihood
 from proxyci.laws.classes.random_effect.likelihood import RandomEffectLikelihood
 from proxyci.numerics.arrays import normalise
@@ -73,9 +73,9 @@ class Law:
         bare = self.bind(study, weights)
         if not study.has_truth:
             return bare
-        checks = () if study.validation is None else (Checked.of(study.validation.outcome),)
+        verified = () if study.validation is None else (Verified.of(study.validation.outcome),)
         stated = tuple(place(study, accuracy, bare.families[accuracy.proxy]) for accuracy in study.accuracy)
-        return replace(bare, families=(*bare.families, *checks), stated=stated)
+        return replace(bare, families=(*bare.families, *verified), stated=stated)
 
     def class_probabilities(self, study: ClassStudy) -> Array:
         """Return P(Y = j | X), (R, n)."""

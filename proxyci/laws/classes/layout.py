@@ -12,10 +12,9 @@ from typing import TypeVar
 
 import numpy as np
 
-from proxyci.laws.classes.external import ExternalAccuracy
+from proxyci.laws.classes.external import ExternalAccuracy, Verified
 from proxyci.laws.classes.families import Family, with_gaps
-from proxyci.laws.classes.families.checked import Checked
-from proxyci.laws.classes.patterns import few_kinds
+from proxyci.laws.classes.families.tabular import few_patterns
 from proxyci.numerics.arrays import CHUNK, chunks, distinct, select, subsample
 from proxyci.numerics.arrow import Arrow, Matrix, Places
 from proxyci.numerics.sites import Lines, SiteLines, telling
@@ -37,7 +36,7 @@ class Layout:
         The classes that each row can have.
     pseudo : (n,) array or None
         The penalty, as the weight of a pseudo-observation of every class at each row.
-    stated : tuple of Stated
+    stated : tuple of ExternalAccuracy
         Accuracies from outside. They enter the sums over all rows, and not an E step.
     """
 
@@ -123,14 +122,14 @@ class Layout:
     # Outside truth
 
     @property
-    def checks(self) -> Checked | None:
-        """The checked outcomes, which are the last family if there are any."""
-        return last if isinstance(last := self.families[-1], Checked) else None
+    def verified(self) -> Verified | None:
+        """The verified outcomes, which are the last family if there are any."""
+        return last if isinstance(last := self.families[-1], Verified) else None
 
     @property
     def has_truth(self) -> bool:
         """Whether outside truth enters it, and so says which class is which."""
-        return self.checks is not None or bool(self.stated)
+        return self.verified is not None or bool(self.stated)
 
     @property
     def bare(self: L) -> L:
@@ -139,7 +138,7 @@ class Layout:
 
     @cached_property
     def _bare(self: L) -> L:
-        return replace(self, families=self.families[: -1 if self.checks else None], stated=())
+        return replace(self, families=self.families[: -1 if self.verified else None], stated=())
 
     @property
     def _counted(self) -> list[ExternalAccuracy]:
@@ -161,7 +160,7 @@ class Layout:
         return sum((statement.information(theta, self.blocks) for statement in self._counted), 0.0)
 
     def without_prior(self: L) -> L:
-        """Leave out what only steadies the fit, and is no evidence."""
+        """Leave out any prior, which regularises the fit and is no evidence."""
         return self
 
     def stated_noise(self, theta: Array) -> Array:
@@ -211,7 +210,7 @@ class Layout:
     @cached_property
     def pieces(self: L) -> list[tuple[slice, L]]:
         """The rows in chunks, which bound the memory of a pass."""
-        size = 8 * CHUNK if few_kinds(self.families) else CHUNK if self.core.width <= 256 else CHUNK // 4
+        size = 8 * CHUNK if few_patterns(self.families) else CHUNK if self.core.width <= 256 else CHUNK // 4
         return [(rows, self.take(rows)) for rows in chunks(self.n, size)] if self.n > size else []
 
     def _each(self: L) -> list[tuple[slice, L]]:

@@ -9,10 +9,10 @@ from functools import cached_property
 import numpy as np
 
 from proxyci.laws.classes.families import Family
-from proxyci.laws.classes.families.checked import BARRED
+from proxyci.laws.classes.families.base import BARRED
+from proxyci.laws.classes.families.tabular import ResponsePatterns
 from proxyci.laws.classes.layout import Layout
 from proxyci.laws.classes.louis import are_wide_tables, counted, lost_at_sites, lost_information, multiplied
-from proxyci.laws.classes.patterns import Joint
 from proxyci.numerics import logit
 from proxyci.numerics.arrays import inner, normalise
 from proxyci.numerics.arrow import Arrow, Matrix, plus_diagonal, restrict, solve, summed
@@ -33,12 +33,12 @@ class Expectation:
     states: tuple[object, ...]
 
     @property
-    def surprise(self) -> Array:
-        """T, the posterior less the prior, (R, n). It is as precise in a class that is all but certain as elsewhere."""
-        surprise = self.posterior - self.prior
+    def logit_score(self) -> Array:
+        """T, the score for the class logits: the posterior less the prior, (R, n), precise even in a certain class."""
+        logit_score = self.posterior - self.prior
         if not (certain := self.prior > 0.999).any():
-            return surprise
-        return np.where(certain, -surprise.sum(axis=0, where=~certain), surprise)
+            return logit_score
+        return np.where(certain, -logit_score.sum(axis=0, where=~certain), logit_score)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,12 +48,13 @@ class Likelihood(Layout):
     # One chunk
 
     @cached_property
-    def _joint(self) -> Joint | None:
-        return Joint.of(self.families)
+    def _tabulated(self) -> ResponsePatterns | None:
+        return ResponsePatterns.of(self.families)
 
-    def _by_kind(self, resp: Array) -> tuple[tuple[Family, ...], Array]:
-        """Return the families and ``resp``, with rows of one kind merged if that is quicker."""
-        return (self.families, resp) if self._joint is None else (self._joint.families, self._joint.sums(resp))
+    def _by_pattern(self, resp: Array) -> tuple[tuple[Family, ...], Array]:
+        """Return the families and ``resp``, with rows of one response pattern merged if that is quicker."""
+        patterns = self._tabulated
+        return (self.families, resp) if patterns is None else (patterns.families, patterns.sums(resp))
 
     def logits(self, theta: Array) -> Array:
         """Return the classes' logits given the covariates."""
@@ -72,18 +73,18 @@ class Likelihood(Layout):
         value: Array | float = 0.0
         if self.pseudo is not None:
             value = ((logs if self.allowed is None else logs * self.allowed) @ self.pseudo).sum(axis=-1)
-        states, joint = [], self._joint if offset is None and theta.ndim == 2 else None
-        logs = logs if joint is None else np.zeros((len(theta), len(joint.families[0].codes)))
-        for family, block in zip((joint or self).families, self.blocks, strict=True):
+        states, patterns = [], self._tabulated if offset is None and theta.ndim == 2 else None
+        logs = logs if patterns is None else np.zeros((len(theta), len(patterns.families[0].codes)))
+        for family, block in zip((patterns or self).families, self.blocks, strict=True):
             states.append(family.state(theta[..., block]))
             density, penalty = family.log_density(states[-1])
             logs += density
             value = value + penalty
-        if joint is None:
+        if patterns is None:
             posterior, total = normalise(logs if offset is None else logs + offset)
             by_row = total[..., 0, :]
         else:
-            posterior, by_row = joint.posterior(prior, logs)
+            posterior, by_row = patterns.posterior(prior, logs)
         return Expectation(prior, posterior, by_row, value + by_row @ self.weights, tuple(states))
 
     @cached_property
@@ -104,7 +105,7 @@ class Likelihood(Layout):
     def gradient(self, step: Expectation) -> Array:
         """Return the gradient, (R, D), at an E step."""
         resp = step.posterior * self.weights
-        families, counts = self._by_kind(resp)
+        families, counts = self._by_pattern(resp)
         parts = [family.gradient(state, counts) for family, state in zip(families, step.states, strict=True)]
         return np.concatenate([self._class_gradient(resp, step.prior), *parts], axis=1)
 
@@ -147,7 +148,7 @@ class Likelihood(Layout):
         return [family.local_scores(own) for family, own in self.split(theta)]
 
     def residuals(self, theta: Array, step: Expectation, scores: list[Array]) -> tuple[Array, list[Array]]:
-        """Return the chance of each state in which the proxies are independent, (R, Q, n), and their errors there.
+        """Return the probability of each state in which the proxies are independent, (R, Q, n), and their errors there.
 
         An error is the (L,) score of the proxy's level less its mean, and broadcasts to that shape.
         """
@@ -181,14 +182,14 @@ class Likelihood(Layout):
 
     def _information(self, step: Expectation, observed: bool) -> Array:
         classes, q = self.n_classes, len(self.x)
-        (families, resp), diagonal = self._by_kind(step.posterior * self.weights), np.arange(classes)
+        (families, resp), diagonal = self._by_pattern(step.posterior * self.weights), np.arange(classes)
         total = np.zeros((classes, self.width, classes, self.width))
         prior = logit.dense_information(self._common_lines, step.prior, self._class_weights[1])
         total[:, :q, :, :q] = prior.reshape(classes, q, classes, q)
         for family, block, state in zip(families, self.blocks, step.states, strict=True):
             total[diagonal, block, diagonal, block] = family.information(state, resp)
-        if observed and (self._joint or (self.n > 400 and are_wide_tables(families))) and not self.n_shared:
-            products = counted(self._common_lines, families, step.states, step.posterior, self.weights, self._joint)
+        if observed and (self._tabulated or (self.n > 400 and are_wide_tables(families))) and not self.n_shared:
+            products = counted(self._common_lines, families, step.states, step.posterior, self.weights, self._tabulated)
             total -= lost_information(products, total.shape)
         elif observed:
             scores = [self.class_scores(step, j) for j in range(classes)]
@@ -228,7 +229,7 @@ class Likelihood(Layout):
         return summed(parts) + self.stated_information(theta)
 
     def score_products(self, theta: Array) -> Matrix:
-        """Return a stand-in for the information that needs no second derivative: the scores' sum of squares."""
+        """Return the outer product of the scores (BHHH), which estimates the information with no second derivative."""
         parts = (gram(piece.scores(step) * np.sqrt(piece.weights)) for _, piece, step in self.steps(theta))
         return plus_diagonal(summed(parts) + self.stated_information(theta), 0.01)
 
@@ -253,8 +254,8 @@ class Likelihood(Layout):
             value += float(step.by_row @ piece.weights)
         return posterior, value
 
-    def confusion(self, theta: Array) -> float:
-        """Return the largest share of a class indicator's variance, given the covariates, that the proxies leave."""
+    def missing_information(self, theta: Array) -> float:
+        """Return the fraction of missing information: the largest share of a class's variance that proxies leave."""
         left, whole = np.zeros((2, self.n_classes))
         for _, piece, step in self.steps(theta):
             left += (step.posterior * (1 - step.posterior)) @ piece.weights
@@ -265,12 +266,12 @@ class Likelihood(Layout):
         """Return each row's log-likelihood."""
         return np.concatenate([step.by_row for *_, step in self.steps(theta)])
 
-    def surprise(self, theta: Array) -> Array:
+    def logit_score(self, theta: Array) -> Array:
         """Return T, (R, n): each row's class probabilities, less those that its covariates alone give."""
-        surprise = np.empty((self.n_classes, self.n))
+        logit_score = np.empty((self.n_classes, self.n))
         for rows, _, step in self.steps(theta):
-            surprise[:, rows] = step.surprise
-        return surprise
+            logit_score[:, rows] = step.logit_score
+        return logit_score
 
     def all_scores(self, theta: Array) -> Lines:
         """Return each row's score for the free parameters."""
@@ -282,13 +283,11 @@ class Likelihood(Layout):
         if self.places is not None or self.n_shared or len(matrix) * len(self.families) > 4 * self.width:
             return matrix @ self.scores(step)
         by_class, q = matrix.reshape(len(matrix), self.n_classes, self.width), len(self.x)
-        total = np.zeros((len(matrix), self.n))
+        total, patterns = np.zeros((len(matrix), self.n)), self._tabulated
         for j, own in enumerate(by_class.swapaxes(0, 1)):
-            triples = zip((self._joint or self).families, step.states, self.blocks, strict=True)
+            triples = zip((patterns or self).families, step.states, self.blocks, strict=True)
             proxies = sum(family.combined_scores(state, j, own[:, block]) for family, state, block in triples)
-            total += step.posterior[j] * (
-                proxies if self._joint is None else np.take(proxies, self._joint.kind, axis=1)
-            )
+            total += step.posterior[j] * (proxies if patterns is None else np.take(proxies, patterns.pattern, axis=1))
             total += (step.posterior[j] - step.prior[j]) * (own[:, :q] @ self.x)
         return total
 

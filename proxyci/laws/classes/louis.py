@@ -13,7 +13,7 @@ from typing import cast
 import numpy as np
 
 from proxyci.laws.classes.families import Family, Tabular
-from proxyci.laws.classes.patterns import Joint
+from proxyci.laws.classes.families.tabular import ResponsePatterns
 from proxyci.numerics.arrays import chunks, inner
 from proxyci.numerics.sites import SiteLines
 from proxyci.numerics.types import Array
@@ -67,12 +67,12 @@ def counted(
     states: Sequence[object],
     posterior: Array,
     weights: Array,
-    joint: Joint | None,
+    patterns: ResponsePatterns | None,
     pairs: Sequence[tuple[int, int]] | None = None,
 ) -> Products:
     """Count the rows by pairs of cells: a table's scores are linear in the indicators of its cells.
 
-    With ``joint``, the families are its own. ``pairs`` are those of classes, by default all that differ.
+    With ``patterns``, the families are its own. ``pairs`` are those of classes, by default all that differ.
     """
     tables, q = [family for family in families if isinstance(family, Tabular)], len(x)
     cells, sizes = [table.cells.astype(np.intp) for table in tables], [table.size + 1 for table in tables]
@@ -89,8 +89,8 @@ def counted(
     for i, (gram, mass) in enumerate(zip(grams, masses, strict=True)):
         weighted = x * mass
         gram[:q, :q] = inner(weighted, x) / 2
-        if joint is not None:
-            weighted, mass = joint.sums(weighted), joint.sums(mass[None])[0]
+        if patterns is not None:
+            weighted, mass = patterns.sums(weighted), patterns.sums(mass[None])[0]
             masses[i] = mass
         for cell, size, span in zip(cells, sizes, spans, strict=True):
             gram[:q, span] = np.reshape([np.bincount(cell, line, size) for line in weighted], (q, size))

@@ -9,17 +9,17 @@ import numpy as np
 from proxyci.exceptions import ProxyCIError
 from proxyci.laws.classes.likelihood import Likelihood
 from proxyci.laws.classes.louis import are_wide_tables
-from proxyci.laws.classes.pooling import carried, pooled
 from proxyci.laws.classes.starts import starts
 from proxyci.numerics.arrays import rows_at
 from proxyci.numerics.arrow import Matrix
 from proxyci.numerics.optimise import Optimum, maximise
+from proxyci.numerics.sites import SiteLines
 from proxyci.numerics.types import Array
 from proxyci.study import Anchor
 
-SCREEN_ROWS = 3000
+START_ROWS = 3000
 _SAME = 0.03
-"""Two fits whose class probabilities differ by less than this on average are climbing one hill."""
+"""Two fits whose class probabilities differ by less than this on average lead to the same mode."""
 
 
 @dataclass(frozen=True)
@@ -68,8 +68,8 @@ def climb(
         if stride > 1 and calls < 3:
             thinned = replace(likelihood.thinned(n // stride), stated=()).information(point)
             return thinned + likelihood.stated_information(point), free.ravel()
-        # Where the Hessian is dear, first try EM's own metric, which is enough for sharp proxies.
-        if calls == 0 and patience > 5 and n > 2 * SCREEN_ROWS and not sparse:
+        # Where the Hessian is costly, first try EM's own metric, which is enough for sharp proxies.
+        if calls == 0 and patience > 5 and n > 2 * START_ROWS and not sparse:
             return likelihood.information(point, observed=False), free.ravel()
         return likelihood.information(point), free.ravel()
 
@@ -79,7 +79,7 @@ def climb(
         np.ascontiguousarray(theta),
         patience=patience,
         # With ten million rows, 0.003 standard errors. A site must get near enough to the boundary to be seen there.
-        tol=max(tol, 1e-12 * n) if likelihood.places is None and n > 10 * SCREEN_ROWS else tol,
+        tol=max(tol, 1e-12 * n) if likelihood.places is None and n > 10 * START_ROWS else tol,
         max_iter=max_iter,
         move=likelihood.move,
         abandon=lambda point: bool(likelihood.collapsed(point)),
@@ -111,7 +111,7 @@ def search(
     if lead is not None and (n_starts == 1 or not all(family.batched for family in likelihood.families)):
         return Search((_follow(likelihood, lead, rng, max_iter),), (1,), 1)
 
-    small, rows = draw_rows(likelihood, SCREEN_ROWS, rng)
+    small, rows = draw_rows(likelihood, START_ROWS, rng)
     posteriors = ([] if lead is None else [lead[:, rows]]) + starts(small, anchor, n_starts, rng)
     optima, reached = _refine(
         small, np.array(posteriors[:n_starts]), lead is not None, max_iter, small is likelihood and not rough
@@ -137,7 +137,7 @@ def start_at(likelihood: Likelihood, posterior: Array) -> Array:
 def _follow(likelihood: Likelihood, lead: Array, rng: np.random.Generator, max_iter: int) -> Optimum:
     """Climb from one start."""
     batched = all(family.batched for family in likelihood.families)
-    small, rows = draw_rows(likelihood, (3 if batched else 10) * SCREEN_ROWS, rng)
+    small, rows = draw_rows(likelihood, (3 if batched else 10) * START_ROWS, rng)
     theta = small.off_boundary(start_at(small, lead[:, rows]))
     if batched and not isinstance(rows, slice):  # a subsample's rare levels are mere noise, and counting all is cheap
         resp = lead * likelihood.weights
@@ -145,14 +145,14 @@ def _follow(likelihood: Likelihood, lead: Array, rng: np.random.Generator, max_i
     if batched or isinstance(rows, slice):
         return climb(likelihood, carried(small.off_boundary(theta), small, likelihood), max_iter=max_iter)
     # The start has no slopes. A subsample finds large ones cheaply, but gives small ones only noise.
-    few = draw_rows(small, 2 * SCREEN_ROWS, rng)[0].take(slice(None), penalty=10.0)
+    few = draw_rows(small, 2 * START_ROWS, rng)[0].take(slice(None), penalty=10.0)
     rough = small.off_boundary(climb(few, theta, tol=3.0).theta)
     theta = max(theta, rough, key=lambda point: small.evaluate(point)[0])
-    # The last digits are dear here, and move no parameter by a hundredth of its standard error.
+    # The last digits are costly here, and move no parameter by a hundredth of its standard error.
     return climb(likelihood, carried(theta, small, likelihood), tol=1e-4, max_iter=max_iter)
 
 
-def _screen(likelihood: Likelihood, posteriors: Array) -> tuple[Array, Array, Array]:
+def _short_runs(likelihood: Likelihood, posteriors: Array) -> tuple[Array, Array, Array]:
     """Run EM on every start together. Returns their parameters, objectives and class probabilities."""
     theta = likelihood.from_posterior(posteriors, steps=2)
     step = likelihood.expect(theta)
@@ -187,15 +187,15 @@ def _margin(likelihood: Likelihood) -> float:
 def _refine(
     likelihood: Likelihood, posteriors: Array, has_lead: bool, max_iter: int, final: bool
 ) -> tuple[list[Optimum], list[int]]:
-    theta, values, posteriors = _screen(likelihood, posteriors)
+    theta, values, posteriors = _short_runs(likelihood, posteriors)
     order = sorted(np.flatnonzero(np.isfinite(values)), key=lambda s: (not (has_lead and s == 0), -values[s]))
     optima: list[Optimum] = []
     reached: list[int] = []
-    hills: list[tuple[Array, int]] = []
+    modes: list[tuple[Array, int]] = []
     climbs, best = 0, -np.inf
     for s in order:
-        hill = next((i for seen, i in hills if _distance(likelihood, seen, posteriors[s]) < _SAME), None)
-        if hill is None:
+        mode = next((i for seen, i in modes if _distance(likelihood, seen, posteriors[s]) < _SAME), None)
+        if mode is None:
             hopeless = values[s] < best - _margin(likelihood)
             if hopeless or (best > -np.inf and climbs >= (2 if likelihood.n_classes == 2 else 8)):
                 continue
@@ -205,14 +205,14 @@ def _refine(
             except np.linalg.LinAlgError:
                 continue
             gap = 1e-5 if final else 1e-2
-            hill = next((i for i, other in enumerate(optima) if abs(other.value - optimum.value) < gap), len(optima))
-            if hill == len(optima):
+            mode = next((i for i, other in enumerate(optima) if abs(other.value - optimum.value) < gap), len(optima))
+            if mode == len(optima):
                 optima.append(optimum)
                 reached.append(0)
-                hills.append((likelihood.expect(optimum.theta).posterior, hill))
+                modes.append((likelihood.expect(optimum.theta).posterior, mode))
                 best = max(best, optimum.value) if _proper(likelihood, optimum) else best
-            hills.append((posteriors[s], hill))
-        reached[hill] += 1
+            modes.append((posteriors[s], mode))
+        reached[mode] += 1
     if not optima:
         raise ProxyCIError(
             "No start gave a finite likelihood. Look for extreme values in the proxies, or use families='binned'."
@@ -246,3 +246,19 @@ def _distance(likelihood: Likelihood, first: Array, second: Array) -> float:
         return float((np.abs(first - second) @ likelihood.weights).max() / likelihood.weights.sum())
     gaps = np.abs(first[:, None] - second) @ likelihood.weights / likelihood.weights.sum()
     return float(max(gaps.min(axis=0).max(), gaps.min(axis=1).max()))
+
+
+def pooled(likelihood: Likelihood) -> Likelihood:
+    """Make one site of all."""
+    if not isinstance(x := likelihood.x, SiteLines):
+        return likelihood
+    return replace(likelihood, x=np.vstack([x.common, np.ones(likelihood.n)]))
+
+
+def carried(theta: Array, source: Likelihood, target: Likelihood) -> Array:
+    """Carry parameters between a likelihood and its pooled form, in either direction."""
+    if len(source.x) == len(target.x):
+        return theta
+    common = min(len(source.x), len(target.x)) - 1
+    intercepts = np.median(theta[:, common : len(source.x)] - theta[0, common : len(source.x)], axis=1, keepdims=True)
+    return np.hstack([theta[:, :common], intercepts.repeat(len(target.x) - common, axis=1), theta[:, len(source.x) :]])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from proxyci.laws.classes.families.checked import BARRED
+from proxyci.laws.classes.families.base import BARRED
 from proxyci.laws.classes.likelihood import Likelihood
 from proxyci.numerics.arrays import normalise
 from proxyci.numerics.types import Array

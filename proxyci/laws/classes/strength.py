@@ -10,7 +10,7 @@ from scipy.special import chdtrc
 from proxyci.exceptions import AssumptionWarning, Note, ProxyCIError, WeakProxyWarning
 from proxyci.laws.classes.families import Density, Family, Partial
 from proxyci.laws.classes.likelihood import Likelihood
-from proxyci.numerics.arrays import PILOT_ROWS, chunks, inverse_on_range, normalise, one_hot
+from proxyci.numerics.arrays import PILOT_ROWS, chunks, inner, inverse_on_range, normalise, one_hot
 from proxyci.numerics.types import Array
 from proxyci.study.levels import listing, rows_text
 
@@ -47,19 +47,33 @@ class Strength:
         return self.weak & too_rare(self.uncommon * self.rows, self.rows)
 
 
-def _features(family: Family, piece: Likelihood) -> tuple[Array, Array]:
-    """Return the columns to adjust for, and indicators of the proxy's levels."""
-    controls = [np.ones((1, piece.n))] + ([] if piece.allowed is None else [piece.allowed])
+def _controls(family: Family, piece: Likelihood) -> Array:
+    """Return the columns to adjust for: a constant, the support, and the measurement covariates."""
+    controls, strata = (
+        [np.ones((1, piece.n))] + ([] if piece.allowed is None else [piece.allowed]),
+        family.coding.strata,
+    )
     for column in family.context:
-        strata = family.coding.strata
         controls.append(
             column[None] if strata is None or column.dtype.kind == "f" else one_hot(column, strata.shape[1])
         )
-    levels = family.coding.n_levels
+    return np.vstack(controls)
+
+
+def _gram(family: Family, controls: Array, posterior: Array, weights: Array) -> Array:
+    """Return the weighted products of the controls, the indicators of the proxy's levels, and the posterior."""
+    weights, levels, others = weights * family.seen, family.coding.n_levels, np.vstack([controls, posterior])
+    weighted = others * weights
     if isinstance(family, Partial):  # a row with some parts counts evenly for each level that it may be at
-        return np.vstack(controls), family.completed(np.zeros((1, family.size)))[0]
-    kept = levels if family.discrete else min(levels, 2 * piece.n_classes + 1)
-    return np.vstack(controls), one_hot(family.codes.astype(int) * kept // levels, kept)
+        indicators = family.completed(np.zeros((1, family.size)))[0]
+        own, cross = (indicators * weights) @ indicators.T, weighted @ indicators.T
+    else:
+        kept = levels if family.discrete else min(levels, 2 * len(posterior) + 1)
+        codes = family.codes.astype(np.intp) * kept // levels
+        cross = np.array([np.bincount(codes, line, kept + 1)[:kept] for line in weighted])
+        own = np.diag(cross[0])
+    order = np.r_[: len(controls), len(others) : len(others) + len(own), len(controls) : len(others)]
+    return np.block([[inner(weighted, others), cross], [cross.T, own]])[np.ix_(order, order)]
 
 
 def _whiten(covariance: Array) -> Array:
@@ -76,12 +90,9 @@ def _measure(likelihood: Likelihood, theta: Array, size: float) -> Strength:
         densities = [family.log_density(family.state(own))[0] for family, own in piece.split(theta)]
         total = piece.logits(theta) + sum(densities)
         for k, family in enumerate(piece.families):
-            controls, levels = _features(family, piece)
-            columns = np.vstack([controls, levels, normalise(total - densities[k])[0]])
-            grams[k], widths[k] = (
-                grams[k] + (columns * (piece.weights * family.seen)) @ columns.T,
-                len(controls),
-            )
+            controls = _controls(family, piece)
+            grams[k] = grams[k] + _gram(family, controls, normalise(total - densities[k])[0], piece.weights)
+            widths[k] = len(controls)
     needed = classes - 1 if likelihood.allowed is None else int(likelihood.allowed.sum(axis=0).max()) - 1
     results = []
     for gram, c in zip(grams, widths, strict=True):
@@ -103,8 +114,8 @@ def measure_strength(likelihood: Likelihood, theta: Array, size: float, *, quick
     """Correlate each proxy with the class probabilities that the rest of its row gives.
 
     A proxy separates R classes if R − 1 canonical correlations are positive, or one fewer than its
-    levels. Leaving it out of the probabilities keeps it from vouching for itself. ``size`` is the
-    effective number of rows, and ``quick`` accepts a sample of the rows that leaves no doubt.
+    levels. Leaving it out of the probabilities keeps it from being correlated with itself. ``size`` is the
+    effective number of rows, and ``quick`` accepts a sample of the rows in which every proxy is clearly strong.
     """
     if quick and likelihood.n >= 2 * PILOT_ROWS:
         some = likelihood.thinned(PILOT_ROWS)

@@ -15,8 +15,8 @@ from proxyci.study import Anchor
 
 def _oriented(likelihood: Likelihood, posterior: Array) -> Array:
     """Put (R, n) class probabilities in the order that agrees best with the outside truth."""
-    if likelihood.checks is not None:
-        known = one_hot(likelihood.checks.codes, len(posterior))
+    if likelihood.verified is not None:
+        known = one_hot(likelihood.verified.codes, len(posterior))
     else:
         known = np.zeros(posterior.shape)
         for accuracy in (statement.accuracy for statement in likelihood.stated):
@@ -28,11 +28,11 @@ def _oriented(likelihood: Likelihood, posterior: Array) -> Array:
     return posterior[linear_sum_assignment(np.log(together + 1e-9), maximize=True)[1]]
 
 
-def _from_checks(likelihood: Likelihood) -> list[Array]:
-    """Start from each proxy's table in the checked rows, if there are any."""
-    if likelihood.checks is None:
+def _from_verified(likelihood: Likelihood) -> list[Array]:
+    """Start from each proxy's table in the verified rows, if there are any."""
+    if likelihood.verified is None:
         return []
-    known = one_hot(likelihood.checks.codes, likelihood.n_classes) * likelihood.weights
+    known = one_hot(likelihood.verified.codes, likelihood.n_classes) * likelihood.weights
     if np.count_nonzero(~known.any(axis=1)) > 1:
         raise ProxyCIError("Several classes occur in no checked row, so the checks cannot tell which is which.")
     tables = [
@@ -45,17 +45,17 @@ def _from_checks(likelihood: Likelihood) -> list[Array]:
 def supervised_search(
     likelihood: Likelihood, anchor: Anchor, n_starts: int, rng: np.random.Generator, lead: Array | None, max_iter: int
 ) -> Search:
-    """Climb from what the checked rows say, and from the best that the proxies alone find."""
-    bare, starts = likelihood.bare, _from_checks(likelihood)
+    """Climb from what the verified rows say, and from the best that the proxies alone find."""
+    bare, starts = likelihood.bare, _from_verified(likelihood)
     if len(bare.families) > 2:
         optima = search(bare, anchor, n_starts, rng, lead=lead, max_iter=max_iter, rough=True).optima[:2]
         found = [0.98 * bare.posterior(optimum.theta)[0] + 0.02 / bare.n_classes for optimum in optima]
     else:
         found = [ordered_start(bare, anchor)]
     starts += [_oriented(likelihood, posterior) for posterior in found]
-    if likelihood.checks is not None:
-        known = one_hot(likelihood.checks.codes, likelihood.n_classes)
-        starts = [np.where(likelihood.checks.observed, known, posterior) for posterior in starts]
+    if likelihood.verified is not None:
+        known = one_hot(likelihood.verified.codes, likelihood.n_classes)
+        starts = [np.where(likelihood.verified.observed, known, posterior) for posterior in starts]
     thetas = (likelihood.off_boundary(start_at(likelihood, posterior)) for posterior in starts)
     maxima = [climb(likelihood, theta, max_iter=max_iter) for theta in thetas]
     ranked, reached = rank_maxima(likelihood, maxima, [1] * len(maxima))

@@ -123,16 +123,20 @@ def law_block(sample: Sample[ClassStudy], working: Working, likelihood: Likeliho
 
 
 def bridge_slope(loadings: Array, build: Callable[[Problem], Bridge], whole: Problem, *, by_value: bool) -> Array:
-    """Return the slope through ω, by differences on one row of each kind."""
+    """Return the slope through ω, by differences on the distinct rows."""
     likelihood, theta = whole.likelihood, whole.theta
     keys = [whole.group, *(() if likelihood.allowed is None else likelihood.allowed)]
     for family in likelihood.families:
         keys += [family.response if by_value else family.codes, *family.context]
-    rows, kind = groups(keys, likelihood.n)
-    loadings = np.array([np.bincount(kind, line) for line in loadings])
+    rows, pattern = groups(keys, likelihood.n)
+    loadings = np.array([np.bincount(pattern, line) for line in loadings])
     # The slope is a mean, so a sample of the distinct rows, drawn by their loadings, is precise enough.
     drawn, raised = subsample(np.ones(len(rows)), PRECISE_ROWS, importance=np.abs(loadings).sum(axis=0))
-    rows, loadings, counts = rows[drawn], loadings[:, drawn] * raised, np.bincount(kind, whole.counts)[drawn] * raised
+    rows, loadings, counts = (
+        rows[drawn],
+        loadings[:, drawn] * raised,
+        np.bincount(pattern, whole.counts)[drawn] * raised,
+    )
     bridge = build(replace(whole, likelihood=likelihood.take(rows), group=whole.group[rows], counts=counts))
     by_group = (one_hot(whole.group[rows], len(whole.shares))[:, None] * loadings).transpose(0, 2, 1)
     centre = bridge(theta)

@@ -13,8 +13,7 @@ from proxyci.laws.classes.coding import Coder, Coding, Trend, pilot_bins
 from proxyci.laws.classes.families import Tabular
 from proxyci.laws.classes.law import allowed_classes
 from proxyci.laws.classes.likelihood import Likelihood
-from proxyci.laws.classes.pooling import pooled
-from proxyci.laws.classes.search import climb
+from proxyci.laws.classes.search import climb, pooled
 from proxyci.numerics.arrays import PILOT_ROWS, effective_size, inverse_on_range, one_hot
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, Proxy, project, whitened, whitener

@@ -1,4 +1,4 @@
-"""The law that the bridges work with: the latent class fit or its projection, and the chances of gaps."""
+"""The law that the bridges work with: the latent class fit or its projection, and the missingness model."""
 
 from __future__ import annotations
 
@@ -23,26 +23,26 @@ class Working:
 
     Attributes
     ----------
-    passed_over : dict
-        For each part of a proxy, and under None for any, the rows that lack it and had only a slight chance of it.
-    with_checks : Chances or None
-        The chances of the gaps and of the checks together, if there are checked rows.
+    extrapolated : dict
+        For each part of a proxy, and under None for any, the rows that lack it and were very unlikely to have it.
+    with_verified : MissingnessModel or None
+        The model of the gaps and of verification together, if there are verified rows.
     """
 
     fit: LatentFit
     law: Law
     missingness: MissingnessModel | None
     projected: bool
-    passed_over: dict[str | None, int]
+    extrapolated: dict[str | None, int]
     notes: tuple[Note, ...] = ()
-    with_checks: MissingnessModel | None = None
+    with_verified: MissingnessModel | None = None
 
     def missingness_of(self, likelihood: Likelihood) -> MissingnessModel | None:
-        """Return the chances of a likelihood's gaps."""
-        return self.missingness if likelihood.checks is None else self.with_checks
+        """Return the model of a likelihood's gaps."""
+        return self.missingness if likelihood.verified is None else self.with_verified
 
     def patterns(self, sample: Sample[ClassStudy], likelihood: Likelihood) -> Patterns | None:
-        """Set up the chances in a sample's rows."""
+        """Set up that model in a sample's rows."""
         missingness = self.missingness_of(likelihood)
         return None if missingness is None else missingness.bind(sample.study, likelihood)
 
@@ -56,16 +56,16 @@ def _projected(
     known: Array | None = None,
 ) -> Working:
     """Solve the projected equations. ``known`` is the root for rows much like these."""
-    # A lone proxy's law is the stated one, which no outcome model can bend.
+    # A lone proxy's law is the stated one, which no outcome model can bias.
     if not plan.projects or len(likelihood.families) == 1:
         return working
     root = project(likelihood, working.fit.law.theta, sample.study.grouping.index, patterns, sample.size, known)
     if root.converged:
         fit, labeller = working.fit, Labeller(sample.study, likelihood, plan.rule)
         theta = labeller.ordered(root.theta)
-        # Doubts about the labels are those of the law that is used.
-        doubts = labeller.review(theta, fit.shares * sample.weights.sum(), sample.counts)[1:]
-        notes = (*(note for note in fit.notes if note.category != LabelWarning.__name__), *doubts)
+        # Warnings about the labels are those of the law that is used.
+        warnings = labeller.review(theta, fit.shares * sample.weights.sum(), sample.counts)[1:]
+        notes = (*(note for note in fit.notes if note.category != LabelWarning.__name__), *warnings)
         return replace(working, fit=replace(fit, notes=notes), law=replace(fit.law, theta=theta), projected=True)
     text = (
         "The projected equations for the proxies' laws have no solution near the joint fit, so that fit was used, and "
@@ -77,22 +77,22 @@ def _projected(
 
 def working_law(sample: Sample[ClassStudy], plan: LawOptions, fit: LatentFit, likelihood: Likelihood) -> Working:
     """Go on from the latent class fit to all rows."""
-    with_checks = fit_missingness(sample.study, likelihood, sample.counts) if likelihood.checks else None
+    with_verified = fit_missingness(sample.study, likelihood, sample.counts) if likelihood.verified else None
     working = Working(
-        fit, fit.law, fit_missingness(sample.study, likelihood.bare, sample.counts), False, {}, (), with_checks
+        fit, fit.law, fit_missingness(sample.study, likelihood.bare, sample.counts), False, {}, (), with_verified
     )
     return _projected(working, sample, plan, likelihood, working.patterns(sample, likelihood))
 
 
 def identified(sample: Sample[ClassStudy], plan: LawOptions, working: Working, likelihood: Likelihood) -> Working:
-    """Refuse a law that the data leave undetermined, and count the rows for which it speaks alone."""
+    """Refuse a law that the data leave undetermined, and count the rows that it is extrapolated to."""
     study, fit, patterns = sample.study, working.fit, working.patterns(sample, likelihood)
     if plan.omega is not None:
         return working
-    worth, notes = check_rank(
+    effective_rows, notes = check_rank(
         likelihood, working.law.theta, sample.study.grouping.index, patterns, sample.size, projected=plan.projects
     )
-    if worth < NO_ROWS:
+    if effective_rows < NO_ROWS:
         raise ProxyCIError(notes[0].text)
     likelihood = likelihood.bare
     if (patterns := working.patterns(sample, likelihood)) is None:
@@ -109,20 +109,20 @@ def identified(sample: Sample[ClassStudy], plan: LawOptions, working: Working, l
     )
     masks = zip([None, *names], [np.logical_or.reduce(marked), *marked], strict=True)
     counts = {name: sample.count(mask) for name, mask in masks if mask.any()}
-    return replace(working, passed_over=counts, notes=(*working.notes, *notes))
+    return replace(working, extrapolated=counts, notes=(*working.notes, *notes))
 
 
 def with_missingness(working: Working, sample: Sample[ClassStudy], likelihood: Likelihood) -> Working:
-    """Fit the chances again to other rows, with the same splits, and drop what was said of the old ones."""
+    """Fit the missingness model again to other rows, with the same splits, and drop what was said of the old ones."""
     missingness = working.missingness and working.missingness.refit(sample.study, likelihood.bare)
-    with_checks = working.with_checks and working.with_checks.refit(sample.study, likelihood)
-    return replace(working, missingness=missingness, with_checks=with_checks, passed_over={}, notes=())
+    with_verified = working.with_verified and working.with_verified.refit(sample.study, likelihood)
+    return replace(working, missingness=missingness, with_verified=with_verified, extrapolated={}, notes=())
 
 
 def refit(
     sample: Sample[ClassStudy], plan: LawOptions, working: Working, penalty: float = 0.0, *, drawn: bool = False
 ) -> tuple[Working, Likelihood]:
-    """Fit it all again to a fold or a bootstrap draw, with the same bins and the same splits of the chances."""
+    """Fit it all again to a fold or a bootstrap draw, with the same bins and the same missingness trees."""
     fit, likelihood = refit_law(sample.study, sample.weights, plan.rule, working.fit, penalty)
     again = replace(with_missingness(working, sample, likelihood), fit=fit, law=fit.law, projected=False)
     if working.projected:

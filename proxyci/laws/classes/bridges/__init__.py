@@ -1,4 +1,4 @@
-"""From the law to ω, the observable stand-in for each class's indicator. Ω is ``values @ ω``."""
+"""From the law to ω, an observable unbiased estimate of each class's indicator. Ω is ``values @ ω``."""
 
 from proxyci.laws.classes.bridges.bases import BASES, Basis
 from proxyci.laws.classes.bridges.problem import Bridge, Problem

@@ -7,8 +7,8 @@ rests. Add the multiple of D that gives it back:
 
     ω* = E(ω | O) + [E(ω Dᵀ) without gaps − E(E(ω | O) Dᵀ)] E(D Dᵀ)⁺ D.
 
-D has mean zero whoever is tested, so ω* is unbiased if the outcome model or the chances are right. The inverse
-plays the part of weights by inverse chances, and like them needs a floor.
+D has mean zero whoever is tested, so ω* is unbiased if the outcome model or the missingness model is right. The inverse
+plays the part of inverse probability weights, and like them needs a floor.
 """
 
 from __future__ import annotations
@@ -67,7 +67,7 @@ def lay_out(problem: Problem, patterns: Patterns | None, *, thinned: bool = True
     affordable = int(min(2**17 / size, 2e10 / (width**2 * (size + 30 * width))))
     target = min(np.clip(problem.size**0.45, 16, 256), affordable)
     if thinned:
-        # The correction, and so its error, shrinks with the share of rows that have gaps, and with the confusion.
+        # The correction, and so its error, shrinks with the share of incomplete rows and the missing information.
         whole = np.logical_and.reduce([family.observed for family in likelihood.families])
         target *= min(np.sqrt(10 * np.average(~whole, weights=likelihood.weights)), resolution)
     most = int(min(2 * affordable, 256, max(problem.size / 10, 24)))

@@ -94,7 +94,7 @@ def pooled_at_nodes(problem: Problem, patterns: Patterns | None) -> Augmented:
     typical = prior[:, nodes.rows].T
     variance = typical[..., None] * (np.eye(len(theta)) - typical[:, None])
     by_class = _slopes(variance, observed[:, own, own])
-    omega = prior + np.einsum("nij,jn->in", by_class[nodes.node], likelihood.surprise(theta))
+    omega = prior + np.einsum("nij,jn->in", by_class[nodes.node], likelihood.logit_score(theta))
 
     slopes, kept = np.zeros((len(nodes), len(theta), observed.shape[1])), np.ones(len(nodes))
     slopes[..., own] = by_class

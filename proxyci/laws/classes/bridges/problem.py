@@ -48,7 +48,7 @@ class Problem:
     points : (Likelihood, integer array) or None
         Other rows at which to evaluate the same bridge, and the row whose setting each of them has.
     gaps : bool
-        Whether the study has gaps, which make a large table dear.
+        Whether the study has gaps, which make a large table costly.
     """
 
     likelihood: Likelihood

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from proxyci.laws.classes.families.base import Density, Family
+from proxyci.laws.classes.families.base import Density, Family, Kind
 from proxyci.laws.classes.families.discrete import BINNED, CATEGORICAL
 from proxyci.laws.classes.families.gaussian import GAUSSIAN, UNCENSORED
-from proxyci.laws.classes.families.kind import Kind
 from proxyci.laws.classes.families.logistic import Logistic
 from proxyci.laws.classes.families.partial import Partial, with_gaps
 from proxyci.laws.classes.families.tabular import Tabular

@@ -1,8 +1,9 @@
-"""What a family of proxy laws must provide."""
+"""What a family of proxy laws must provide, and the record by which it is known."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import ClassVar, Generic, TypeVar
 
@@ -11,13 +12,17 @@ import numpy as np
 from proxyci.laws.classes.coding import Coding
 from proxyci.numerics.arrays import one_hot, select
 from proxyci.numerics.types import Array, Rows
+from proxyci.study import Proxy, Reading, project
+
+BARRED = -1e4
+"""The logit of a class that a row cannot have. Its exponential is zero, and sums stay finite."""
 
 State = TypeVar("State")
 """What a family computes once for a point, and passes between its own methods."""
 
 
-def straightened(probabilities: Array, step: Array) -> Array:
-    """Bend a step in the logits so that it is a straight line in the probabilities, (..., L).
+def linear_in_probabilities(probabilities: Array, step: Array) -> Array:
+    """Turn a step in the logits into a straight line in the probabilities, (..., L).
 
     Newton's method then lands a nearly empty level on its maximum at once, and not by factors of e.
     """
@@ -147,7 +152,7 @@ class Family(ABC, Generic[State]):
         return self.with_codes(np.where(self.observed, codes, self.codes))
 
     def completed(self, theta: Array) -> Array:
-        """Return the chance of each level given the class and what the row shows, (R or 1, L, n)."""
+        """Return the probability of each level given the class and what the row shows, (R or 1, L, n)."""
         levels = one_hot(self.codes, self.coding.n_levels)[None]
         return levels if self.observed.all() else np.where(self.observed, levels, self.tables(theta))
 
@@ -229,3 +234,26 @@ class Density(Family[State]):
     @abstractmethod
     def log_density_at(self, theta: Array, values: Array) -> Array:
         """Return each class's log density, up to a constant, at values on the proxy's own scale: (R, *values.shape)."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Kind(Reading):
+    """One value of ``families=``.
+
+    Attributes
+    ----------
+    build : callable
+        Sets up the family in a proxy's rows.
+    by_level : callable or None
+        Takes what ``described`` gives, (R, rows), to the probability of each level. None if it is that already.
+    """
+
+    build: Callable[[Proxy, Coding], Family]
+    by_level: Callable[[Array, Coding], Array] | None = None
+
+
+def whitened(proxy: Proxy, coding: Coding) -> Array | None:
+    """Return the measurement design in orthonormal columns, (d, n), if there is one."""
+    if proxy.measurement is None or coding.whitener is None:
+        return None
+    return project(coding.whitener, proxy.measurement)

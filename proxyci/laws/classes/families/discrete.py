@@ -6,8 +6,7 @@ import numpy as np
 
 from proxyci.exceptions import ProxyCIError
 from proxyci.laws.classes.coding import Coding
-from proxyci.laws.classes.families.base import Family
-from proxyci.laws.classes.families.kind import Kind, whitened
+from proxyci.laws.classes.families.base import Family, Kind, whitened
 from proxyci.laws.classes.families.logistic import Logistic
 from proxyci.laws.classes.families.partial import with_gaps
 from proxyci.laws.classes.families.tabular import Tabular

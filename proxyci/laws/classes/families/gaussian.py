@@ -11,8 +11,7 @@ from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import ndtr, ndtri
 
 from proxyci.laws.classes.coding import Coding
-from proxyci.laws.classes.families.base import Density
-from proxyci.laws.classes.families.kind import Kind, whitened
+from proxyci.laws.classes.families.base import Density, Kind, whitened
 from proxyci.numerics.types import Array
 from proxyci.study import Proxy
 
@@ -81,7 +80,7 @@ class Gaussian(Density[State]):
         return by_row if self._present is None else by_row * self._present
 
     def _prior(self, n_classes: int) -> tuple[float, float]:
-        """The pseudo-observations' number and variance. They steady the spread and leave the mean."""
+        """The pseudo-observations' number and variance. They regularise the spread and leave the mean."""
         return 0.0 if self.pseudo is None else float(self.pseudo.sum()), 1 / n_classes**2
 
     def moments(self, theta: Array) -> tuple[Array, Array]:

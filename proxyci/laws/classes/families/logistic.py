@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from proxyci.laws.classes.families.base import Family, straightened
+from proxyci.laws.classes.families.base import Family, linear_in_probabilities
 from proxyci.numerics import logit
 from proxyci.numerics.arrays import normalise, one_hot
 from proxyci.numerics.types import Array
@@ -57,8 +57,8 @@ class Logistic(Family[tuple[Array, Array, Array]]):
         """The penalty's matrix. It lets a bin that a class hardly reaches take its slopes from its neighbours."""
         if self.pseudo is None or self.coding.stiffness is None:
             return np.zeros((self.size, self.size))
-        bends = np.diff(np.eye(self.coding.n_levels), 2, axis=0)
-        return self.pseudo.sum() * np.kron(bends.T @ bends, self.coding.stiffness)
+        differences = np.diff(np.eye(self.coding.n_levels), 2, axis=0)
+        return self.pseudo.sum() * np.kron(differences.T @ differences, self.coding.stiffness)
 
     @cached_property
     def _spread(self) -> Array:
@@ -126,7 +126,7 @@ class Logistic(Family[tuple[Array, Array, Array]]):
             return theta + step
         constant = self.x.mean(axis=1)
         logits, change = (self._coefficients(part) @ constant for part in (theta, step))
-        extra = straightened(normalise(logits, axis=-1)[0], change) - change
+        extra = linear_in_probabilities(normalise(logits, axis=-1)[0], change) - change
         return theta + step + (extra[..., None] * constant).reshape(theta.shape)
 
     def inside(self, theta: Array) -> Array:

@@ -1,13 +1,18 @@
-"""Levels with free probabilities: one table, or one for each stratum of a saturated design."""
+"""Levels with free probabilities: one table, or one for each stratum of a saturated design.
+
+Tables need their sums only once for each response pattern, whatever the covariates of its rows.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from math import prod
 
 import numpy as np
 
-from proxyci.laws.classes.families.base import Family, straightened
+from proxyci.laws.classes.families.base import Family, linear_in_probabilities
 from proxyci.numerics.arrays import normalise, one_hot
 from proxyci.numerics.types import Array
 
@@ -128,7 +133,7 @@ class Tabular(Family[tuple[Array, Array]]):
         if self.pseudo is None:
             return theta + step
         probabilities = self.state(theta)[0]
-        return theta + straightened(probabilities, step.reshape(probabilities.shape)).reshape(theta.shape)
+        return theta + linear_in_probabilities(probabilities, step.reshape(probabilities.shape)).reshape(theta.shape)
 
     def update(self, resp: Array) -> Array:
         counts = np.maximum(self._counts(resp), 1e-12)
@@ -160,3 +165,51 @@ def _layout(strata: int, levels: int) -> tuple[Array, Array]:
     """Return, as (parameters, cells), which cell is a parameter's own and which are in its stratum."""
     size, stratum = strata * levels, np.arange(strata * levels + 1) // levels
     return np.eye(size, size + 1), 1.0 * (stratum[:-1, None] == stratum)
+
+
+_FEWEST_ROWS, _MOST_CELLS = 1500, 2**16
+
+
+def few_patterns(families: Sequence[Family]) -> bool:
+    """Tell whether every law is a table, and their joint cells can be listed."""
+    return all(isinstance(f, Tabular) for f in families) and prod(f.size + 1 for f in families) <= _MOST_CELLS
+
+
+@dataclass(frozen=True, eq=False)
+class ResponsePatterns:
+    """``families`` have one row of each pattern, and ``pattern`` is that of every row."""
+
+    families: tuple[Family, ...]
+    pattern: Array
+
+    @classmethod
+    def of(cls, families: Sequence[Family]) -> ResponsePatterns | None:
+        """Find the patterns, if every law is a table and they are much fewer than the rows."""
+        tables, n = [family for family in families if isinstance(family, Tabular)], len(families[0].codes)
+        if n < _FEWEST_ROWS or not few_patterns(families):
+            return None
+        cell = np.zeros(n, dtype=np.intp)
+        for table in tables:
+            cell *= table.size + 1
+            cell += table.cells
+        row = np.full(cell.max() + 1, -1)
+        row[cell] = np.arange(n)
+        if 3 * len(rows := row[row >= 0]) > n:
+            return None
+        pattern, pseudo = (np.cumsum(row >= 0) - 1)[cell], tables[0].pseudo
+        pseudo = None if pseudo is None else np.bincount(pattern, pseudo)
+        return cls(tuple(table.take(rows, pseudo) for table in tables), pattern)
+
+    def sums(self, lines: Array) -> Array:
+        """Sum (m, n) lines within each pattern."""
+        count = len(self.families[0].codes)
+        return np.array([np.bincount(self.pattern, line) for line in lines]).reshape(len(lines), count)
+
+    def posterior(self, prior: Array, densities: Array) -> tuple[Array, Array]:
+        """Return each row's posterior and log-likelihood, given each pattern's (R, patterns) log densities."""
+        top = densities.max(axis=0)
+        posterior = np.exp(densities - top).take(self.pattern, axis=1, mode="clip")
+        posterior *= prior
+        total = posterior.sum(axis=0)
+        posterior *= 1 / total
+        return posterior, np.add(np.log(total, out=total), top.take(self.pattern, mode="clip"), out=total)

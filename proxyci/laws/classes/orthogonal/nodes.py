@@ -16,7 +16,7 @@ from proxyci.numerics.sites import SiteLines, telling
 from proxyci.numerics.types import Array
 
 _FINEST = 0.05
-"""The narrowest node that is worth having, in logits."""
+"""The narrowest node that is laid out, in logits."""
 _AXES = 4
 
 

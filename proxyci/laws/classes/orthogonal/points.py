@@ -11,7 +11,7 @@ from math import prod
 import numpy as np
 
 from proxyci.laws.classes.families import Family
-from proxyci.laws.classes.families.checked import BARRED
+from proxyci.laws.classes.families.base import BARRED
 from proxyci.laws.classes.likelihood import Expectation, Likelihood
 from proxyci.laws.classes.orthogonal.nodes import Nodes
 from proxyci.nuisance.missingness import Patterns
@@ -33,7 +33,7 @@ class Points:
     source : (G * S,) integer array
         The row of the data whose setting each has.
     base : (G, S) array
-        A point's chance is this times its density, up to a factor for the node.
+        A point's probability is this times its density, up to a factor for the node.
     exact : bool
         Whether they are all the results that there can be.
     """
@@ -59,12 +59,12 @@ class Points:
         return normalise(logs, axis=-1)[0]
 
     def weigh(self, theta: Array) -> tuple[Array, Array]:
-        """Return each point's chance, (G, S), and its class probabilities, (R, G * S)."""
+        """Return each point's probability, (G, S), and its class probabilities, (R, G * S)."""
         steps = [(run, piece.expect(theta)) for run, piece in self._pieces]
         return np.vstack([self._mass(step, run) for run, step in steps]), np.hstack([s.posterior for _, s in steps])
 
     def scores(self, theta: Array) -> Iterator[tuple[slice, Array, Array, Array]]:
-        """For runs of g nodes, give the chances (g, S), class probabilities (g, R, S) and scores (g, R, W, S)."""
+        """For runs of g nodes, give the probabilities (g, S), class probabilities (g, R, S) and scores (g, R, W, S)."""
         for run, piece in self._pieces:
             step = piece.expect(theta)
             mass, scores = self._mass(step, run), local_scores(piece, theta, step)
@@ -101,7 +101,7 @@ def local_scores(likelihood: Likelihood, theta: Array, step: Expectation) -> Arr
     """Return each row's local scores, (R, W, n)."""
     parts = likelihood.local_scores(theta, step)
     scores = np.empty((len(theta), 1 + sum(part.shape[1] for part in parts), likelihood.n))
-    scores[:, 0], start = step.surprise, 1
+    scores[:, 0], start = step.logit_score, 1
     for part in parts:
         np.multiply(part, step.posterior[:, None], out=scores[:, start : start + part.shape[1]])
         start += part.shape[1]
@@ -115,7 +115,7 @@ def whiten(moments: Array) -> Array:
     return scale[..., None] * vectors / np.sqrt(np.where(values > 1e-9, values, np.inf))[:, None]
 
 
-def _gappy(likelihood: Likelihood, patterns: Patterns | None) -> list[Array]:
+def _incomplete(likelihood: Likelihood, patterns: Patterns | None) -> list[Array]:
     ends = np.cumsum([len(family.coding.widths) for family in likelihood.families])
     return np.split(np.zeros(ends[-1], dtype=bool) if patterns is None else patterns.incomplete, ends[:-1])
 
@@ -125,9 +125,9 @@ def count_cells(likelihood: Likelihood, patterns: Patterns | None) -> float:
     if not all(family.discrete for family in likelihood.families):
         return np.inf
     counts = []
-    for family, gappy in zip(likelihood.families, _gappy(likelihood, patterns), strict=True):
-        every = prod(float(width + gap) for width, gap in zip(family.coding.widths, gappy, strict=True))
-        counts.append(min(every, family.coding.n_levels * 2.0 ** gappy.sum()))
+    for family, incomplete in zip(likelihood.families, _incomplete(likelihood, patterns), strict=True):
+        every = prod(float(width + gap) for width, gap in zip(family.coding.widths, incomplete, strict=True))
+        counts.append(min(every, family.coding.n_levels * 2.0 ** incomplete.sum()))
     return prod(counts)
 
 
@@ -137,14 +137,18 @@ def resolution_for_gaps(likelihood: Likelihood, theta: Array, patterns: Patterns
     Whatever the gaps take from a bridge is at most the uncertainty about the class that a row's results leave. So where
     many proxies leave little, few nodes will do. Results that can be listed are cheap enough as they are.
     """
-    return 1.0 if count_cells(likelihood, patterns) <= LISTED else min(5 * likelihood.confusion(theta) ** 0.5, 1.0)
+    return (
+        1.0
+        if count_cells(likelihood, patterns) <= LISTED
+        else min(5 * likelihood.missing_information(theta) ** 0.5, 1.0)
+    )
 
 
-def _states(family: Family, gappy: Array) -> tuple[Array, Array]:
+def _states(family: Family, incomplete: Array) -> tuple[Array, Array]:
     """List what one proxy can show: a level that each state may hide, and its (parts, states) digits."""
-    coding, hidden = family.coding, np.array(list(product(*([False, True][: 1 + gap] for gap in gappy)))).T
+    coding, hidden = family.coding, np.array(list(product(*([False, True][: 1 + gap] for gap in incomplete)))).T
     digits = np.where(hidden[..., None], np.array(coding.widths)[:, None, None], coding.digits[:, None])
-    digits = digits.reshape(len(gappy), -1)
+    digits = digits.reshape(len(incomplete), -1)
     first = groups(digits, digits.shape[1])[0]
     return first % coding.n_levels, digits[:, first]
 
@@ -161,7 +165,7 @@ def _settings(nodes: Nodes, size: int) -> tuple[Array, Likelihood]:
 
 
 def _listed(nodes: Nodes, patterns: Patterns | None) -> Points:
-    states = list(map(_states, nodes.likelihood.families, _gappy(nodes.likelihood, patterns)))
+    states = list(map(_states, nodes.likelihood.families, _incomplete(nodes.likelihood, patterns)))
     shape = [len(codes) for codes, _ in states]
     source, rows = _settings(nodes, prod(shape))
     chosen = [np.tile(index, len(nodes)) for index in np.unravel_index(np.arange(prod(shape)), shape)]

@@ -1,8 +1,9 @@
-"""Proxy laws that a wrong outcome model cannot bend.
+"""The projected score, whose proxy laws a wrong outcome model cannot bias.
 
-With S the score for the proxies' parameters and T = P(Y | X, A, C) − m(A, C), the bracket
+With S the score for the proxies' parameters and T = P(Y | proxies, X) − m(X) the score for the class logits, the
+orthogonal score
 
-    U = S − B T,        B = E(S Tᵀ | A, C) E(T Tᵀ | A, C)⁺,
+    U = S − B T,        B = E(S Tᵀ | X) E(T Tᵀ | X)⁺,
 
 has mean zero in every class, and so under any class probabilities. Its sum is set to zero, with that of the
 outcome model's own score.
@@ -20,23 +21,24 @@ import numpy as np
 from proxyci.laws.classes.likelihood import Likelihood
 from proxyci.laws.classes.orthogonal.nodes import Nodes, find_nodes
 from proxyci.laws.classes.orthogonal.points import Points, count_cells, make_points, whiten
-from proxyci.laws.classes.orthogonal.restart import restart
+from proxyci.laws.classes.search import START_ROWS, climb
+from proxyci.laws.classes.starts import ordered_start
 from proxyci.nuisance.missingness import MissingnessModel, Patterns
-from proxyci.numerics.arrays import chunks, normalise
+from proxyci.numerics.arrays import chunks, normalise, one_hot, subsample
 from proxyci.numerics.arrow import Matrix, dense, with_rows
 from proxyci.numerics.optimise import Root, find_root
 from proxyci.numerics.types import Array
-from proxyci.study import is_broadcast
+from proxyci.study import Anchor, is_broadcast
 
 _STEP = 1e-6
 _LISTED, _DRAWN = 2048, 768
 """The most results that a node lists in any case, and the number that it otherwise draws."""
 _NEGLIGIBLE = 0.05
-"""The outcome model's misfit, in standard errors, times the confusion to the power 3/2, under which B T fades out.
+"""The misfit in standard errors, times the missing information to the power 3/2, under which B T fades out.
 
-A tenth of that product bounds how far B T moves the estimate, in its standard errors. From half of this value down B T
-is gone, and the joint fit is the root. The target for speed needs that: solving adds half to the time of the paper's
-third design at 100,000 rows, and moves its estimate by 0.0001 standard errors.
+In simulations B T moved the estimate by at most 0.15 times that product, in its own standard errors. From half of this
+value down, B T is gone and the joint fit is the root. The target for speed needs that: solving adds half to the time
+of the paper's third design at 100,000 rows, and moves its estimate by 0.0001 standard errors.
 """
 
 
@@ -89,10 +91,10 @@ class Projection:
             return self._last[theta.tobytes()]
         squares, crosses = [], []
         for _, mass, posterior, scores in self.points.scores(theta):
-            surprise, by_class = scores[:, :, 0], mass[:, None] * posterior
-            weighted = (surprise * mass[:, None]).swapaxes(1, 2)
+            logit_score, by_class = scores[:, :, 0], mass[:, None] * posterior
+            weighted = (logit_score * mass[:, None]).swapaxes(1, 2)
             # A class's scores have mean zero, so taking T from its mean in that class removes only sampling error.
-            typical = by_class @ surprise.swapaxes(1, 2) / (by_class.sum(axis=2, keepdims=True) + 1e-300)
+            typical = by_class @ logit_score.swapaxes(1, 2) / (by_class.sum(axis=2, keepdims=True) + 1e-300)
             moments = scores @ np.concatenate([weighted, mass[..., None]], axis=2)[:, None]
             squares.append(moments[:, :, 0, :-1])
             crosses.append(moments[..., :-1] - moments[..., -1:] * typical[:, :, None])
@@ -124,7 +126,7 @@ class Projection:
             sums = np.zeros((2 + len(nodes.columns), len(nodes), len(theta)))
             for rows, piece, step in self.likelihood.steps(theta):
                 node = nodes.node[rows]
-                for j, line in enumerate(step.surprise):
+                for j, line in enumerate(step.logit_score):
                     weighted = line * piece.weights
                     plain = np.bincount(node, weighted, len(nodes))
                     sums[0, :, j] += plain
@@ -146,17 +148,17 @@ class Projection:
     def bias_by_row(self, theta: Array, directions: Array) -> Array:
         """Return ``directions @ (B T)`` in every row, (m, n), for (m, R, D) directions."""
         likelihood, (local, _) = self.likelihood, self.nodes.layout
-        by_node, surprise = self.coefficients(theta), likelihood.surprise(theta)
+        by_node, logit_score = self.coefficients(theta), likelihood.logit_score(theta)
         total = np.zeros((len(directions), likelihood.n))
         for column, parameters in self.nodes.columns:
             combined = np.einsum("mjd,gjdi->gmi", directions[..., parameters], by_node[:, :, local[parameters]])
             for rows in chunks(likelihood.n):
-                part = np.einsum("nmi,in->mn", combined[self.nodes.node[rows]], surprise[:, rows])
+                part = np.einsum("nmi,in->mn", combined[self.nodes.node[rows]], logit_score[:, rows])
                 total[:, rows] += part * column[rows]
         return total
 
     def moments(self, theta: Array) -> tuple[Array, Array, Array]:
-        """Return each node's second moments of the local scores and of the brackets, and E(T Tᵀ)⁺."""
+        """Return each node's second moments of the local scores and of the orthogonal scores, and E(T Tᵀ)⁺."""
         scores = self.points.moments(theta)[0]
         own = slice(None, None, scores.shape[1] // len(theta))
         white = whiten(scores[:, own, own])
@@ -168,7 +170,7 @@ class Projection:
         sums = self._sums(theta)
         return float((sums.plain**2 / (sums.squares + 0.1)).mean())
 
-    def _tilt(self, theta: Array, inverse: Array) -> Array:
+    def _share_ratios(self, theta: Array, inverse: Array) -> Array:
         """Estimate each node's true class probabilities over the model's, shrunk to one as far as noise explains."""
         nodes, sums = self.nodes, self._sums(theta).plain
         step = np.einsum("gij,gj->gi", inverse, sums) / nodes.sizes[:, None]
@@ -176,7 +178,7 @@ class Projection:
         shrink = max(1 - len(nodes) * (len(theta) - 1) / ((step * sums).sum() + 1e-300), 0.0)
         return np.maximum(1 + shrink * (step - (prior * step).sum(axis=1, keepdims=True)), 1e-3)
 
-    def bent(self, theta: Array) -> bool:
+    def misspecified(self, theta: Array) -> bool:
         """Tell whether the outcome model's misfit is beyond chance."""
         return bool(self.misfit(theta) > 1 + 3 * np.sqrt(2 / len(self.nodes)))
 
@@ -191,19 +193,19 @@ class Projection:
         likelihood = self.likelihood
         if self.small and likelihood.n * theta.size < 2**21:
             whole, centre = dense(likelihood.information(theta)), self.nuisance_bias(theta)
-            # A site with hardly any cases has a coefficient that is known too poorly for its own slope to hold.
-            vague = np.tile(np.arange(likelihood.width) < len(likelihood.x), len(theta)) & (whole.diagonal() < 1)
-            vague &= (free := likelihood.free(theta).ravel())
-            if vague.any():
-                whole[:, vague] = dense(self.observed_slopes(theta))[:, vague]
-            for i in np.flatnonzero(free & ~vague):
+            # A site with hardly any cases has too flat a likelihood for differences, and takes analytic slopes.
+            imprecise = np.tile(np.arange(likelihood.width) < len(likelihood.x), len(theta)) & (whole.diagonal() < 1)
+            imprecise &= (free := likelihood.free(theta).ravel())
+            if imprecise.any():
+                whole[:, imprecise] = dense(self.observed_slopes(theta))[:, imprecise]
+            for i in np.flatnonzero(free & ~imprecise):
                 moved = theta + _STEP * (np.arange(theta.size) == i).reshape(theta.shape)
                 whole[:, i] += (self.nuisance_bias(moved) - centre).ravel() / _STEP
             return whole
         total = self.observed_slopes(theta)
-        if self.bent(theta):
-            brackets = np.tile(np.arange(likelihood.width) >= len(likelihood.x), len(theta))
-            total = with_rows(total, brackets, self.expected_slopes(theta))
+        if self.misspecified(theta):
+            orthogonal = np.tile(np.arange(likelihood.width) >= len(likelihood.x), len(theta))
+            total = with_rows(total, orthogonal, self.expected_slopes(theta))
         return total
 
     def observed_slopes(self, theta: Array) -> Matrix:
@@ -220,14 +222,14 @@ class Projection:
     def expected_slopes(self, theta: Array) -> Matrix:
         """Return minus the equations' expected derivative, (R * D, R * D), whatever the outcome model.
 
-        That of the bracket is its own variance, with each class's columns scaled to its true share.
+        That of the orthogonal score is its own variance, with each class's columns scaled to its true share.
         """
         likelihood, nodes = self.likelihood, self.nodes
-        scores, brackets, inverse = self.moments(theta)
+        scores, orthogonal, inverse = self.moments(theta)
         width = scores.shape[1] // len(theta)
-        brackets *= self._tilt(theta, inverse).repeat(width, axis=1)[:, None]
-        brackets[:, ::width] = scores[:, ::width]
-        total = nodes.lift(brackets) + likelihood.stated_information(theta)
+        orthogonal *= self._share_ratios(theta, inverse).repeat(width, axis=1)[:, None]
+        orthogonal[:, ::width] = scores[:, ::width]
+        total = nodes.lift(orthogonal) + likelihood.stated_information(theta)
         if likelihood.pseudo is not None:
             # The nodes' rows stand for all, but are not in every site.
             if likelihood.places is None:
@@ -238,14 +240,12 @@ class Projection:
 
 def _share_needed(projection: Projection, theta: Array) -> float:
     """Return the multiple of B T that the equations take: one, unless it could hardly move the estimate."""
-    # The misfit reaches the proxies' laws, and these the estimate, only as far as the classes are confused.
-    misfit, confusion = (
-        np.sqrt(projection.misfit(theta) * len(projection.nodes)),
-        projection.likelihood.confusion(theta),
-    )
+    # The misfit reaches the proxies' laws, and these the estimate, only as far as the classes are uncertain.
+    misfit = np.sqrt(projection.misfit(theta) * len(projection.nodes))
+    missing = projection.likelihood.missing_information(theta)
     if projection.exact:  # sums over all results are cheap, and all that is left out is rounding error
-        return float(confusion * misfit > 1e-6)
-    return float(np.clip(2 * misfit * confusion**1.5 / _NEGLIGIBLE - 1, 0.0, 1.0))
+        return float(missing * misfit > 1e-6)
+    return float(np.clip(2 * misfit * missing**1.5 / _NEGLIGIBLE - 1, 0.0, 1.0))
 
 
 def project(
@@ -266,11 +266,11 @@ def project(
         there = Projection(likelihood, start, group, patterns, size)
         if (root := _solve(there, share, there.expected_slopes, start, 25, rough=True)).converged:
             return root
-    if bent := projection.bent(theta):
+    if misspecified := projection.misspecified(theta):
         theta = restart(likelihood, theta, group, patterns)
         projection = Projection(likelihood, theta, group, patterns, size)
     start = theta if likelihood.penalty else likelihood.inside(theta)
-    near = not bent and np.array_equal(start, theta)
+    near = not misspecified and np.array_equal(start, theta)
     if near and (root := _solve(projection, share, projection.observed_slopes, theta, 25)).converged:
         return root
     for _ in range(3):
@@ -312,3 +312,25 @@ def _distance(projection: Projection, first: Array, second: Array) -> float:
     (before, classes), (after, others) = projection.points.weigh(first), projection.points.weigh(second)
     gaps = np.abs(classes * before.ravel() - others * after.ravel()).sum(axis=0).reshape(before.shape).sum(axis=1)
     return float(gaps @ projection.nodes.sizes / projection.nodes.sizes.sum() / 2)
+
+
+def restart(likelihood: Likelihood, theta: Array, group: Array, patterns: Patterns | None) -> Array:
+    """Return parameters whose proxy laws maximise the likelihood with free class shares in each of a few nodes.
+
+    A badly misspecified outcome model can bias the joint fit so far that it leads to a false root.
+    """
+    nodes, q = find_nodes(likelihood, theta, group, patterns, 40, 20), len(likelihood.x)
+    rows, weights = subsample(likelihood.weights, 10 * START_ROWS)
+    some = likelihood.take(rows, weights * (len(weights) / likelihood.n), penalty=1.0)
+    present, node = np.unique(nodes.node[rows], return_inverse=True)
+    free = replace(some, x=one_hot(node, len(present)))
+    # From the joint fit's classes without its slopes, from those slopes, and from the proxies alone.
+    afresh = free.from_posterior(0.9 * some.posterior(theta)[0] + 0.1 / len(theta))
+    kept = np.hstack([afresh[:, : len(present)], likelihood.inside(theta)[:, q:]])
+    best = climb(free, afresh, tol=1e-3, max_iter=100)
+    for start in (kept, free.from_posterior(ordered_start(free, Anchor()))):
+        other = climb(free, start, tol=1e-3, max_iter=100)
+        best = other if other.value > best.value + 1 else best  # a tie keeps the joint fit's labels
+    start = np.hstack([np.zeros((len(theta), q)), best.theta[:, len(free.x) :]])
+    some = some if likelihood.places is None else likelihood.take(slice(None), penalty=1.0)
+    return climb(some, start, tol=1e-3, max_iter=50, movable=np.arange(theta.shape[1]) < q).theta

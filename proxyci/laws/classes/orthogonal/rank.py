@@ -16,11 +16,11 @@ from proxyci.numerics.types import Array
 from proxyci.study.levels import rows_text
 
 NO_ROWS = 0.01
-"""A worth under which the equations are singular."""
+"""The effective sample size under which the equations are singular."""
 _FEW_ROWS, _SMALL_SHARE = 30.0, 0.05
 
 
-def _steady_inverse(matrix: Array, _: Array) -> Array:
+def _scaled_inverse(matrix: Array, _: Array) -> Array:
     """Each parameter is in units of its own information, so one on the boundary counts too."""
     scale = 1 / np.sqrt(np.abs(matrix.diagonal(axis1=-2, axis2=-1)) + 1e-24)[..., None]
     values, vectors = np.linalg.eigh(matrix * scale * scale.swapaxes(-1, -2))
@@ -29,7 +29,7 @@ def _steady_inverse(matrix: Array, _: Array) -> Array:
 
 def _spread(matrix: Matrix, slopes: Array) -> Array:
     """Return M⁻¹ slopesᵀ."""
-    return invert(matrix, _steady_inverse) @ slopes.T
+    return invert(matrix, _scaled_inverse) @ slopes.T
 
 
 def _shares(likelihood: Likelihood, theta: Array, group: Array) -> tuple[Array, Array]:
@@ -44,11 +44,11 @@ def _shares(likelihood: Likelihood, theta: Array, group: Array) -> tuple[Array, 
     return shares.ravel(), slopes.reshape(shares.size, -1)
 
 
-def worth(projection: Projection, theta: Array, group: Array, size: float, *, projected: bool) -> Array:
+def effective_rows(projection: Projection, theta: Array, group: Array, size: float, *, projected: bool) -> Array:
     """Return, for each group's share of each class, how many rows of known class would give it as precisely."""
     likelihood = projection.likelihood
     free = likelihood.free(theta)
-    scores, brackets, _ = projection.moments(theta)
+    scores, orthogonal, _ = projection.moments(theta)
     logit = np.zeros(theta.shape, dtype=bool)
     logit[:, : len(likelihood.x)] = True
     own, rest = (free & logit).ravel(), (free & ~logit).ravel()
@@ -58,7 +58,7 @@ def worth(projection: Projection, theta: Array, group: Array, size: float, *, pr
     others = chosen @ information
     inner, cross = restrict(information, own), others[:, own]
     if projected:
-        outer = (chosen @ (projection.nodes.lift(brackets) * scale + stated))[:, rest]
+        outer = (chosen @ (projection.nodes.lift(orthogonal) * scale + stated))[:, rest]
     else:
         outer = others[:, rest] - cross @ _spread(inner, cross)
     shares, slopes = _shares(likelihood, theta, group)
@@ -72,27 +72,27 @@ def worth(projection: Projection, theta: Array, group: Array, size: float, *, pr
 def check_rank(
     likelihood: Likelihood, theta: Array, group: Array, patterns: Patterns | None, size: float, *, projected: bool
 ) -> tuple[float, list[Note]]:
-    """Return the least worth that gaps, too few proxies or their dependence are to blame for, and any warning.
+    """Return the least effective size, if gaps, too few proxies or their dependence make it small, and any warning.
 
-    Noise in a fit always adds a little rank, but no more than a few dozen rows' worth, however many rows there are.
+    Noise in a fit always adds a little rank, but no more than a few dozen rows would, however many rows there are.
     """
     few = len(likelihood.bare.families) < 3 or bool(likelihood.n_shared)
     stated = len(likelihood.families) == 1  # a lone proxy's whole law
     if stated or (not few and (patterns is None or likelihood.bare.complete)):
         return np.inf, []
 
-    def worth_with(gaps: Patterns | None, resolution: float = 1.0) -> Array:
+    def rows_with(gaps: Patterns | None, resolution: float = 1.0) -> Array:
         projection = Projection(likelihood, theta, group, gaps, size, resolution)
-        return worth(projection, theta, group, size, projected=projected)
+        return effective_rows(projection, theta, group, size, projected=projected)
 
     # Fewer nodes can only lose rank, so a coarse pass that finds enough settles the matter.
     resolution = 1.0 if few else resolution_for_gaps(likelihood, theta, patterns)
-    left = worth_with(patterns, resolution)
+    left = rows_with(patterns, resolution)
     if resolution < 1 and left.min() < _FEW_ROWS:
-        left = worth_with(patterns)
+        left = rows_with(patterns)
     if left.min() < _FEW_ROWS:
         # A small study is not to blame for being small.
-        whole = size / (group.max() + 1) if few else worth_with(None)
+        whole = size / (group.max() + 1) if few else rows_with(None)
         left = np.where(left < _SMALL_SHARE * whole, left, np.inf)
     if left.min() >= _FEW_ROWS:
         return float(left.min()), []

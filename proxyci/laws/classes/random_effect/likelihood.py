@@ -9,7 +9,14 @@ import numpy as np
 from scipy.special import expit, log_expit, ndtr, ndtri
 
 from proxyci.laws.classes.likelihood import Expectation, Likelihood
-from proxyci.laws.classes.random_effect.mixture import GREATEST, Kinds, Mixture, level_means, loading, parameter_of
+from proxyci.laws.classes.random_effect.mixture import (
+    GREATEST,
+    MemberPatterns,
+    Mixture,
+    level_means,
+    loading,
+    parameter_of,
+)
 from proxyci.numerics.types import Array
 
 _TIE = 1e8
@@ -25,7 +32,7 @@ class Mixed(Expectation):
 
     mixture: Mixture
     thetas: list[Array]
-    stretch: Array
+    b_slope: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,8 +57,8 @@ class RandomEffectLikelihood(Likelihood):
         return [k for k, sign in enumerate(self.signs) if sign]
 
     @cached_property
-    def _kinds(self) -> Kinds:
-        return Kinds.of([self.families[k] for k in self.members])
+    def _patterns(self) -> MemberPatterns:
+        return MemberPatterns.of([self.families[k] for k in self.members])
 
     @cached_property
     def _columns(self) -> Array:
@@ -60,48 +67,48 @@ class RandomEffectLikelihood(Likelihood):
 
     def _mixture(self, theta: Array) -> tuple[Mixture, list[Array]]:
         thetas, signs = [theta[:, self.blocks[k]] for k in self.members], [self.signs[k] for k in self.members]
-        return Mixture.at(self._kinds, thetas, loading(theta[:, -1]), signs), thetas
+        return Mixture.at(self._patterns, thetas, loading(theta[:, -1]), signs), thetas
 
     def coupling(self, theta: Array) -> Array:
-        return self._mixture(theta)[0].offset.T[:, self._kinds.kind]
+        return self._mixture(theta)[0].offset.T[:, self._patterns.pattern]
 
     def expect(self, theta: Array, offset: Array | None = None) -> Mixed:
         mixture, thetas = self._mixture(theta)
-        own = mixture.offset.T[:, self._kinds.kind]
+        own = mixture.offset.T[:, self._patterns.pattern]
         step = super().expect(theta, own if offset is None else own + offset)
         b = loading(theta[:, -1])
-        return Mixed(**vars(step), mixture=mixture, thetas=thetas, stretch=b * (1 - (b / GREATEST) ** 2) / 2)
+        return Mixed(**vars(step), mixture=mixture, thetas=thetas, b_slope=b * (1 - (b / GREATEST) ** 2) / 2)
 
     def gradient(self, step: Expectation) -> Array:
         total, step = np.pad(super().gradient(step), ((0, 0), (0, 1))), _mixed(step)
-        total[:, self._columns] += step.mixture.gradient(self._kinds.totals(step.posterior * self.weights))
-        total[:, -1] *= step.stretch
+        total[:, self._columns] += step.mixture.gradient(self._patterns.totals(step.posterior * self.weights))
+        total[:, -1] *= step.b_slope
         return total
 
     def class_scores(self, step: Expectation, j: int) -> Array:
         total, step = np.pad(super().class_scores(step, j), ((0, 1), (0, 0))), _mixed(step)
-        (parts, last), kinds = step.mixture.local_scores, self._kinds
-        for k, member, local, place in zip(self.members, step.mixture.members, parts, kinds.places, strict=True):
-            total[self.blocks[k]] += member.lifted(local[j : j + 1], place)[0][:, kinds.kind]
-        total[-1] = last[j, kinds.kind] * step.stretch[j]
+        (parts, last), patterns = step.mixture.local_scores, self._patterns
+        for k, member, local, place in zip(self.members, step.mixture.members, parts, patterns.places, strict=True):
+            total[self.blocks[k]] += member.lifted(local[j : j + 1], place)[0][:, patterns.pattern]
+        total[-1] = last[j, patterns.pattern] * step.b_slope[j]
         return total
 
     def local_scores(self, theta: Array, step: Expectation) -> list[Array]:
-        parts, step, kind = super().local_scores(theta, step), _mixed(step), self._kinds.kind
+        parts, step, pattern = super().local_scores(theta, step), _mixed(step), self._patterns.pattern
         extra, last = step.mixture.local_scores
         for k, local in zip(self.members, extra, strict=True):
-            parts[k] = parts[k] + local[..., kind]
-        return [*parts, (last * step.stretch[:, None])[:, None, kind]]
+            parts[k] = parts[k] + local[..., pattern]
+        return [*parts, (last * step.b_slope[:, None])[:, None, pattern]]
 
     def _information(self, step: Expectation, observed: bool) -> Array:
         total, step = super()._information(step, observed).reshape((self.n_classes, self.width) * 2), _mixed(step)
-        totals, b = self._kinds.totals(step.posterior * self.weights), step.mixture.members[0].b
+        totals, b = self._patterns.totals(step.posterior * self.weights), step.mixture.members[0].b
         hessian = step.mixture.hessian(totals, step.thetas)
-        hessian[:, -1] *= step.stretch[:, None]
-        hessian[:, :, -1] *= step.stretch[:, None]
+        hessian[:, -1] *= step.b_slope[:, None]
+        hessian[:, :, -1] *= step.b_slope[:, None]
         # Under the prior no loading is on the boundary, and the curvature is that in b².
         turn = (b / GREATEST) ** 2 - 1 if self.restrained else 1 - 3 * (b / GREATEST) ** 2
-        hessian[:, -1, -1] += step.mixture.gradient(totals)[:, -1] * step.stretch * turn / 2
+        hessian[:, -1, -1] += step.mixture.gradient(totals)[:, -1] * step.b_slope * turn / 2
         for j, own in enumerate(hessian):
             total[j, :, j][np.ix_(self._columns, self._columns)] -= own
         return total.reshape(self.n_classes * self.width, -1)
@@ -112,7 +119,7 @@ class RandomEffectLikelihood(Likelihood):
             family = self.families[k]
             means = level_means(family, own, loading(theta[:, -1]), self.signs[k], scores[k])
             plain[k] = (scores[k].take(family.codes, mode="clip") - means) * family.observed
-        return step.posterior[:, None] * step.mixture.given.transpose(1, 2, 0)[..., self._kinds.kind], plain
+        return step.posterior[:, None] * step.mixture.given.transpose(1, 2, 0)[..., self._patterns.pattern], plain
 
     # Equal loadings, and their prior, are statements about the parameters, as an accuracy from outside is. The prior,
     # √b exp(−b² / 2), keeps a weakly identified fit from trading the classes' separation for ever larger loadings, and

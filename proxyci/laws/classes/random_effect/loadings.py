@@ -1,4 +1,4 @@
-"""The search for the loadings, from a fit without them, and the doubts about what it finds."""
+"""The search for the loadings, from a fit without them, and the warning of one at its bound."""
 
 from __future__ import annotations
 
@@ -9,9 +9,8 @@ import numpy as np
 from proxyci.exceptions import AssumptionWarning, Note
 from proxyci.laws.classes.law import Law
 from proxyci.laws.classes.likelihood import Likelihood
-from proxyci.laws.classes.pooling import carried
 from proxyci.laws.classes.random_effect.mixture import GREATEST, loading, parameter_of
-from proxyci.laws.classes.search import SCREEN_ROWS, Search, climb, draw_rows, rank_maxima, start_at
+from proxyci.laws.classes.search import START_ROWS, Search, carried, climb, draw_rows, rank_maxima, start_at
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy
 
@@ -38,8 +37,8 @@ def _starts(likelihood: Likelihood, theta: Array, equal: bool) -> list[Array]:
     posterior = likelihood.posterior(theta)[0]
     shares, ends = posterior @ likelihood.weights / likelihood.weights.sum(), np.linspace(0.3, 1.2, len(theta))
     starts = []
-    for blur, b in [(0.1, 0 * ends + 0.5), (0.3, 0 * ends + 1), (0.2, ends), (0.2, ends[::-1])][: 2 if equal else 4]:
-        start = start_at(likelihood, (1 - blur) * posterior + blur * shares[:, None])
+    for mixing, b in [(0.1, 0 * ends + 0.5), (0.3, 0 * ends + 1), (0.2, ends), (0.2, ends[::-1])][: 2 if equal else 4]:
+        start = start_at(likelihood, (1 - mixing) * posterior + mixing * shares[:, None])
         start[:, -1] = parameter_of(b)
         starts.append(likelihood.off_boundary(start))
     return starts
@@ -48,14 +47,14 @@ def _starts(likelihood: Likelihood, theta: Array, equal: bool) -> list[Array]:
 def search_loadings(likelihood: Likelihood, law: Law, n_starts: int, rng: np.random.Generator, max_iter: int) -> Search:
     """Climb from up to four starts: on a subsample if the rows are many, and then from the best on all."""
     cells = likelihood.merged()[0]
-    small = draw_rows(cells, 2 * SCREEN_ROWS, rng)[0]
+    small = draw_rows(cells, 2 * START_ROWS, rng)[0]
     starts = _starts(small, carried(law.theta, cells, small), law.equal)[:n_starts]
     rough = sorted((climb(small, start, tol=1e-3, max_iter=max_iter) for start in starts), key=lambda top: -top.value)
-    hills = [next(i for i, other in enumerate(rough) if other.value - top.value < 0.05) for top in rough]
-    rivals = [i for i in dict.fromkeys(hills) if rough[i].value > rough[0].value - 10]
+    modes = [next(i for i, other in enumerate(rough) if other.value - top.value < 0.05) for top in rough]
+    rivals = [i for i in dict.fromkeys(modes) if rough[i].value > rough[0].value - 10]
     thetas = [cells.off_boundary(carried(rough[i].theta, small, cells)) for i in rivals]
     optima = [climb(cells, theta, tol=1e-8, max_iter=max_iter) for theta in thetas]
-    optima, reached = rank_maxima(cells, optima, [hills.count(i) for i in rivals])
+    optima, reached = rank_maxima(cells, optima, [modes.count(i) for i in rivals])
     return Search(tuple(optima), tuple(reached), len(starts))
 
 

@@ -1,8 +1,8 @@
 """The random effect, summed out on a grid.
 
-Given class j and U ~ N(0, 1), a proxy is at or below a level with chance Φ(z √(1 + b²) − s b U). There b is the class's
-loading, s the proxy's direction, and Φ(z) its chance given the class alone. So each proxy keeps its own family, which
-is now its margin, and the effect only multiplies a row's density by a Gaussian copula.
+Given class j and U ~ N(0, 1), a proxy is at or below a level with probability Φ(z √(1 + b²) − s b U). There b is the
+class's loading, s the proxy's direction, and Φ(z) its probability given the class alone. So each proxy keeps its own
+family, which is now its margin, and the effect only multiplies a row's density by a Gaussian copula.
 """
 
 from __future__ import annotations
@@ -38,7 +38,7 @@ def parameter_of(b: Array | float) -> Array:
 
 
 def _thresholds(tables: Array) -> tuple[Array, Array, Array]:
-    """Return the chance below each of the L + 1 ends of (R, L, m) levels, that above it, and z."""
+    """Return the probability below each of the L + 1 ends of (R, L, m) levels, that above it, and z."""
     none = np.zeros_like(tables[:, :1])
     below = np.concatenate([none, np.cumsum(tables, axis=1)], axis=1)
     above = np.concatenate([np.cumsum(tables[:, ::-1], axis=1)[:, ::-1], none], axis=1)
@@ -62,7 +62,7 @@ def level_means(family: Family, theta: Array, b: Array, sign: int, score: Array)
 
 
 class Member:
-    """One proxy's part in the copula, for the m kinds of row that are its ``family``'s."""
+    """One proxy's part in the copula, for the m response patterns that are its ``family``'s."""
 
     def __init__(self, family: Family, theta: Array, b: Array, sign: int) -> None:
         self.family, self.b, self.sign, self.tables = family, b, sign, _floored(family, theta)
@@ -71,7 +71,7 @@ class Member:
         self.below, self.above, z = (part[:, self.ends, rows] for part in _thresholds(self.tables))
         self.z = z.transpose(1, 2, 0)
         self.at = _shifted(self.z, b, sign)
-        # Each chance is a difference in whichever tail keeps its digits.
+        # Each probability is a difference in whichever tail keeps its digits.
         tails = ndtr(self.at * np.where(self.at[0] > 0, -1, 1))
         self.chance = np.maximum(np.abs(tails[1] - tails[0]), 1e-200)
         self.margin = np.where(seen, self.tables[:, self.ends[0], rows], 1.0)
@@ -79,7 +79,7 @@ class Member:
 
     @cached_property
     def pulls(self) -> Array:
-        """The slopes of the log chance in the shifted lower and upper thresholds, (2, m, R, Q)."""
+        """The slopes of the log probability in the shifted lower and upper thresholds, (2, m, R, Q)."""
         return np.exp(-(self.at**2) / 2) / self.chance * (np.array([-1, 1]) / np.sqrt(2 * np.pi))[:, None, None, None]
 
     @cached_property
@@ -101,55 +101,55 @@ class Member:
         local.append((tables - one_hot(family.codes, levels)) * family.observed)
         return np.array(local)
 
-    def lifted(self, local: Array, kind: Array | slice = slice(None)) -> Array:
+    def lifted(self, local: Array, pattern: Array | slice = slice(None)) -> Array:
         """Take (R, L, m) slopes in the levels' logits to the family's parameters."""
         level, column = self.family.layout
         if not len(design := self.family.design):
             return local
-        return local[:, level] * np.vstack([np.ones(design.shape[1]), design])[:, kind][column]
+        return local[:, level] * np.vstack([np.ones(design.shape[1]), design])[:, pattern][column]
 
 
 @dataclass(frozen=True, eq=False)
-class Kinds:
+class MemberPatterns:
     """Rows that are alike in the proxies that share the effect.
 
     Attributes
     ----------
-    kind : (n,) integer array
+    pattern : (n,) integer array
     families, places : tuple
-        For each proxy, one row of each of its own kinds, and which of those each joint kind has.
+        For each proxy, one row of each of its own patterns, and which of those each joint pattern has.
     """
 
-    kind: Array
+    pattern: Array
     families: tuple[Family, ...]
     places: tuple[Array, ...]
 
     @classmethod
-    def of(cls, families: Sequence[Family]) -> Kinds:
+    def of(cls, families: Sequence[Family]) -> MemberPatterns:
         """Group some rows."""
         n = len(families[0].codes)
         own = [groups([family.codes, *family.context], n) for family in families]
-        first, kind = groups([place for _, place in own], n)
+        first, pattern = groups([place for _, place in own], n)
         few = tuple(family.take(rows) for family, (rows, _) in zip(families, own, strict=True))
-        return cls(kind, few, tuple(place[first] for _, place in own))
+        return cls(pattern, few, tuple(place[first] for _, place in own))
 
     @cached_property
     def incidence(self) -> list[sparse.csr_array]:
-        """For each proxy, the matrix that sums the joint kinds by its own."""
+        """For each proxy, the matrix that sums the joint patterns by its own."""
         rows = np.arange(len(self.places[0]))
         return [sparse.csr_array((np.ones(len(rows)), (place, rows))) for place in self.places]
 
     def totals(self, values: Array) -> Array:
-        """Sum (R, n) values by kind, (kinds, R)."""
-        return np.array([np.bincount(self.kind, line) for line in values]).T
+        """Sum (R, n) values by pattern, (patterns, R)."""
+        return np.array([np.bincount(self.pattern, line) for line in values]).T
 
 
 class Mixture:
-    """The copula in every kind of row. ``given``, (kinds, R, Q), is the law of U given the row and its class."""
+    """The copula in every pattern. ``given``, (patterns, R, Q), is the law of U given the row and its class."""
 
-    def __init__(self, kinds: Kinds, members: list[Member], logs: Array | None = None) -> None:
-        self.kinds, self.members = kinds, members
-        pairs = zip(members, kinds.places, strict=True)
+    def __init__(self, patterns: MemberPatterns, members: list[Member], logs: Array | None = None) -> None:
+        self.patterns, self.members = patterns, members
+        pairs = zip(members, patterns.places, strict=True)
         self.logs = sum((member.logs[place] for member, place in pairs), np.log(MASS)) if logs is None else logs
         top = self.logs.max(axis=2, keepdims=True)
         self.given = np.exp(self.logs - top)
@@ -158,15 +158,15 @@ class Mixture:
         self.offset = (top + np.log(total))[..., 0]
 
     @classmethod
-    def at(cls, kinds: Kinds, thetas: Sequence[Array], b: Array, signs: Sequence[int]) -> Mixture:
+    def at(cls, patterns: MemberPatterns, thetas: Sequence[Array], b: Array, signs: Sequence[int]) -> Mixture:
         """Evaluate the copula, given each proxy's parameters."""
-        given = zip(kinds.families, thetas, signs, strict=True)
-        return cls(kinds, [Member(family, theta, b, sign) for family, theta, sign in given])
+        given = zip(patterns.families, thetas, signs, strict=True)
+        return cls(patterns, [Member(family, theta, b, sign) for family, theta, sign in given])
 
     def gradient(self, totals: Array) -> Array:
         """Return the slope of ``totals`` times the offset, in each proxy's parameters and then b: (R, sizes + 1)."""
         mass, parts, last = (self.given * totals[..., None]).reshape(len(totals), -1), [], np.zeros(totals.shape[1])
-        for member, incidence in zip(self.members, self.kinds.incidence, strict=True):
+        for member, incidence in zip(self.members, self.patterns.incidence, strict=True):
             own = (incidence @ mass).reshape(member.logs.shape)
             amounts = np.array([*np.einsum("emjq,mjq->emj", member.pulls, own), own.sum(axis=2)])
             parts.append(member.lifted(np.einsum("emj,ejlm->jlm", amounts, member.chain)).sum(axis=2))
@@ -175,9 +175,9 @@ class Mixture:
 
     @cached_property
     def local_scores(self) -> tuple[list[Array], Array]:
-        """The offset's slopes in each proxy's logits, (R, L, kinds), and in b, (R, kinds)."""
+        """The offset's slopes in each proxy's logits, (R, L, patterns), and in b, (R, patterns)."""
         parts, last = [], np.zeros(self.offset.T.shape)
-        for member, place in zip(self.members, self.kinds.places, strict=True):
+        for member, place in zip(self.members, self.patterns.places, strict=True):
             low, high, own = (
                 np.einsum("kjq,kjq->jk", part[place], self.given) for part in (*member.pulls, member.by_loading)
             )
@@ -189,13 +189,15 @@ class Mixture:
     def hessian(self, totals: Array, thetas: Sequence[Array]) -> Array:
         """Difference the gradient, (R, sizes + 1, sizes + 1). The classes do not interact, so all step at once."""
         members, b, centre, lines = self.members, self.members[0].b, self.gradient(totals), []
-        for k, (old, theta, place) in enumerate(zip(members, thetas, self.kinds.places, strict=True)):
+        for k, (old, theta, place) in enumerate(zip(members, thetas, self.patterns.places, strict=True)):
             for step in _STEP * np.eye(old.family.size):
                 new = Member(old.family, theta + step, b, old.sign)
                 moved = Mixture(
-                    self.kinds, [*members[:k], new, *members[k + 1 :]], self.logs + (new.logs - old.logs)[place]
+                    self.patterns, [*members[:k], new, *members[k + 1 :]], self.logs + (new.logs - old.logs)[place]
                 )
                 lines.append(moved.gradient(totals) - centre)
-        lines.append(Mixture.at(self.kinds, thetas, b + _STEP, [old.sign for old in members]).gradient(totals) - centre)
+        lines.append(
+            Mixture.at(self.patterns, thetas, b + _STEP, [old.sign for old in members]).gradient(totals) - centre
+        )
         slopes = np.stack(lines, axis=1) / _STEP
         return (slopes + slopes.swapaxes(1, 2)) / 2
