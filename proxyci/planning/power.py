@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import nctdtr, ndtr, ndtri, stdtrit
 
-from proxyci.estimands.arm_means.score import Means
+from proxyci.estimands.arm_means.score import CellMeans
 from proxyci.numerics.types import Array
 
 _MOST_ROWS = 1e12
@@ -72,7 +72,7 @@ class Allocation:
             return 0.0
         known, toward = (1 - 2 * risks, np.ones(2, bool), self._by_arm(asymptotics, n), np.zeros(2), np.eye(2)), [1, -1]
         few, every = (
-            Means(risks, self.inverse / (n * share), *known).reach(
+            CellMeans(risks, self.inverse / (n * share), *known).margin(
                 np.sign(asymptotics.effect) * np.array(toward), -ndtri(alpha / 2), np.inf
             )
             for share in (asymptotics.verified, 1.0)

@@ -1,4 +1,4 @@
-"""statsmodels' results of a ``t_test``, with corrected intervals. Import it where it is used, as statsmodels is."""
+"""statsmodels' results of tests, plain or with corrected intervals. Import it where it is used, as statsmodels is."""
 
 from __future__ import annotations
 
@@ -12,6 +12,25 @@ from proxyci.core.bias_reduction import Adjustment, adjusted_rows
 from proxyci.estimands.arm_means.estimand import ArmEstimate
 from proxyci.numerics.types import Array
 from proxyci.results import intervals
+
+
+def wald_tests(effect: Array, null: Array, sd: Array, df: Array | float) -> ContrastResults:
+    """Test estimates one by one, with no correction."""
+    if np.isfinite(df).any():
+        return ContrastResults(effect=effect, t=(effect - null) / sd, sd=sd, df_denom=df)
+    return ContrastResults(effect=effect, statistic=(effect - null) / sd, sd=sd, distribution="norm")
+
+
+def joint_test(statistic: float, rank: int, df: float, use_f: bool, scalar: bool) -> ContrastResults:
+    """Report Wald's statistic as χ² or as F. ``df`` are the degrees of freedom of its covariance."""
+    if not use_f:
+        chi2 = statistic if scalar else np.array([[statistic]])
+        return ContrastResults(chi2=chi2, statistic=chi2, df_denom=rank, distribution="chi2", distargs=(rank,))
+    f, denominator = wald.adjusted(statistic, rank, df) if np.isfinite(df) else (statistic / rank, df)
+    test = ContrastResults(F=f if scalar else np.array([[f]]), df_num=rank, df_denom=min(denominator, 1e9))
+    if np.isinf(df):  # which SciPy's F does not take
+        test.df_denom, test.pvalue = df, np.float64(wald.joint_pvalue(statistic, rank, df))
+    return test
 
 
 class CorrectedContrasts(ContrastResults):

@@ -107,9 +107,9 @@ class EffectResults(Results[E]):
             return super()._single_tests(matrix, null, sd)
         return CorrectedContrasts(self._estimate, matrix @ self._parameters[1], null, sd)
 
-    def _joint_statistic(self, matrix: Array, null: Array, spread: Array) -> tuple[float, int, float]:
+    def _joint_statistic(self, matrix: Array, null: Array, covariance: Array) -> tuple[float, int, float]:
         if self._estimate.correction is None:
-            statistic, rank, df = super()._joint_statistic(matrix, null, spread)
+            statistic, rank, df = super()._joint_statistic(matrix, null, covariance)
             return statistic, rank, self._freedom(matrix).max() if rank == 1 else df
         return intervals.joint(self._estimate, self._estimate.correction, matrix @ self._parameters[1], null)
 

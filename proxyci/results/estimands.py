@@ -145,13 +145,13 @@ def modification_notes(study: EffectStudy, method: Method) -> list[Note]:
 
 def risk_measures(estimate: ArmEstimate, pair: Array, alpha: float) -> pd.DataFrame:
     """Return RD, RR and OR for the two risks ``pair @ β``, the reference first."""
-    risks, spread = pair @ estimate.beta.ravel(), pair @ estimate.covariance @ pair.T
+    risks, covariance = pair @ estimate.beta.ravel(), pair @ estimate.covariance @ pair.T
     positive = np.where((risks > _ROUNDING) & ~outside(risks), risks, np.nan)
     inner = np.where(positive < 1 - _ROUNDING, positive, np.nan)
     links = np.array([risks, np.log(positive), np.log(inner / (1 - inner))])
     slopes = np.array([np.ones(2), 1 / positive, 1 / (inner * (1 - inner))]) * [-1, 1]
     df = estimate.df if estimate.subgroups is None else intervals.degrees_of_freedom(estimate, pair[1:] - pair[:1])[0]
-    table = wald.rows(links[:, 1] - links[:, 0], wald.standard_errors(slopes, spread), df, alpha)
+    table = wald.rows(links[:, 1] - links[:, 0], wald.standard_errors(slopes, covariance), df, alpha)
     with np.errstate(over="ignore"):
         table[1:, [0, 2, 3]] = np.exp(table[1:, [0, 2, 3]])
     table[1:, 1] *= table[1:, 0]

@@ -89,9 +89,9 @@ class LawResults(Results[ClassStudy]):
             return super()._single_tests(matrix, null, sd)
         return AdjustedContrasts(matrix @ self._values, null, sd, self._adjustment(matrix), use_t=self.use_t)
 
-    def _joint_statistic(self, matrix: Array, null: Array, spread: Array) -> tuple[float, int, float]:
+    def _joint_statistic(self, matrix: Array, null: Array, covariance: Array) -> tuple[float, int, float]:
         if (own := self._coefficient_adjustment) is None:
-            return super()._joint_statistic(matrix, null, spread)
+            return super()._joint_statistic(matrix, null, covariance)
         lines = matrix * own.scale
         statistic, rank, most = super()._joint_statistic(
             matrix, null, lines @ np.nan_to_num(self._covariance) @ lines.T

@@ -51,28 +51,6 @@ def _by_name(keyword: str, given: Any, names: list[str], *, rows: bool = False) 
     return values[_places(keyword, index, names) if set(index) & set(names) else order]
 
 
-def wald_tests(effect: Array, null: Array, sd: Array, df: Array | float) -> ContrastResults:
-    """Test estimates one by one, with no correction."""
-    from statsmodels.stats.contrast import ContrastResults
-
-    if np.isfinite(df).any():
-        return ContrastResults(effect=effect, t=(effect - null) / sd, sd=sd, df_denom=df)
-    return ContrastResults(effect=effect, statistic=(effect - null) / sd, sd=sd, distribution="norm")
-
-
-def _joint_test(statistic: float, rank: int, df: float, use_f: bool, scalar: bool) -> ContrastResults:
-    from statsmodels.stats.contrast import ContrastResults
-
-    if not use_f:
-        chi2 = statistic if scalar else np.array([[statistic]])
-        return ContrastResults(chi2=chi2, statistic=chi2, df_denom=rank, distribution="chi2", distargs=(rank,))
-    f, denominator = wald.adjusted(statistic, rank, df) if np.isfinite(df) else (statistic / rank, df)
-    test = ContrastResults(F=f if scalar else np.array([[f]]), df_num=rank, df_denom=min(denominator, 1e9))
-    if np.isinf(df):  # which SciPy's F does not take
-        test.df_denom, test.pvalue = df, np.float64(wald.joint_pvalue(statistic, rank, df))
-    return test
-
-
 class Hypotheses:
     """A subclass gives ``_names``, ``_values``, ``_covariance`` and ``df_resid``."""
 
@@ -110,14 +88,14 @@ class Hypotheses:
         except (PatsyError, ValueError, TypeError) as error:
             reason = getattr(error, "message", error)
             raise ProxyCIError(f"Cannot read the hypothesis ({reason}). The parameters are {self._names}.") from None
-        matrix, used, covariance = constraint.coefs, constraint.coefs.any(axis=0), self._covariance
+        matrix, used, of_params = constraint.coefs, constraint.coefs.any(axis=0), self._covariance
         if cov_p is not None:
-            covariance = _square("cov_p", _by_name("cov_p", cov_p, self._names, rows=True), len(used))
-        spread = matrix[:, used] @ covariance[np.ix_(used, used)] @ matrix[:, used].T
-        size = np.abs(matrix[:, used]) @ np.sqrt(np.maximum(covariance.diagonal()[used], 0.0))
-        if not ((spread.diagonal() > 1e-12 * size**2) | self._scored(matrix)).all():
+            of_params = _square("cov_p", _by_name("cov_p", cov_p, self._names, rows=True), len(used))
+        covariance = matrix[:, used] @ of_params[np.ix_(used, used)] @ matrix[:, used].T
+        size = np.abs(matrix[:, used]) @ np.sqrt(np.maximum(of_params.diagonal()[used], 0.0))
+        if not ((covariance.diagonal() > 1e-12 * size**2) | self._scored(matrix)).all():
             raise ProxyCIError("The hypothesis involves a quantity that is fixed, or has no standard error.")
-        return matrix, constraint.constants.ravel(), spread
+        return matrix, constraint.constants.ravel(), covariance
 
     def _freedom(self, matrix: Array) -> Array:
         """Return the degrees of freedom of each line of ``matrix @ params``."""
@@ -128,11 +106,13 @@ class Hypotheses:
         return np.zeros(len(matrix), dtype=bool)
 
     def _single_tests(self, matrix: Array, null: Array, sd: Array) -> ContrastResults:
+        from proxyci.results.contrasts import wald_tests
+
         return wald_tests(matrix @ self._values, null, sd, self.df_resid)
 
-    def _joint_statistic(self, matrix: Array, null: Array, spread: Array) -> tuple[float, int, float]:
+    def _joint_statistic(self, matrix: Array, null: Array, covariance: Array) -> tuple[float, int, float]:
         """Return Wald's statistic, its rank, and the degrees of freedom of its covariance."""
-        return *wald.quadratic_form(matrix @ self._values - null, spread), self.df_resid
+        return *wald.quadratic_form(matrix @ self._values - null, covariance), self.df_resid
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> ContrastResults:
         """Test linear hypotheses one by one.
@@ -150,8 +130,10 @@ class Hypotheses:
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        matrix, null, spread = self._constraint(r_matrix, cov_p)
-        sd, normal = np.sqrt(np.maximum(spread.diagonal(), 0.0)), use_t is not None and not use_t and self.use_t
+        from proxyci.results.contrasts import wald_tests
+
+        matrix, null, covariance = self._constraint(r_matrix, cov_p)
+        sd, normal = np.sqrt(np.maximum(covariance.diagonal(), 0.0)), use_t is not None and not use_t and self.use_t
         if normal or cov_p is not None:
             return wald_tests(matrix @ self._values, null, sd, np.inf if normal else self.df_resid)
         return self._single_tests(matrix, null, sd)
@@ -184,24 +166,26 @@ class Hypotheses:
         -------
         statsmodels.stats.contrast.ContrastResults
         """
+        from proxyci.results.contrasts import joint_test
+
         if isinstance(cov_p, Integral | np.bool_):
             scalar, cov_p = bool(cov_p), None
-        matrix, null, spread = self._constraint(r_matrix, cov_p)
+        matrix, null, covariance = self._constraint(r_matrix, cov_p)
         gaps, normal = matrix @ self._values - null, use_f is not None and not use_f and self.use_t
         if invcov is not None:
-            spread = np.linalg.pinv(_square("invcov", invcov, len(matrix)))
+            covariance = np.linalg.pinv(_square("invcov", invcov, len(matrix)))
         if normal or cov_p is not None or invcov is not None:
-            statistic, rank, df = *wald.quadratic_form(gaps, spread), np.inf if normal else self.df_resid
+            statistic, rank, df = *wald.quadratic_form(gaps, covariance), np.inf if normal else self.df_resid
         else:
-            statistic, rank, df = self._joint_statistic(matrix, null, spread)
-        sd = np.sqrt(np.where(spread.diagonal() > 0, spread.diagonal(), np.inf))
-        values, vectors = np.linalg.eigh(spread / sd / sd[:, None])
+            statistic, rank, df = self._joint_statistic(matrix, null, covariance)
+        sd = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), np.inf))
+        values, vectors = np.linalg.eigh(covariance / sd / sd[:, None])
         gaps = gaps / sd
         contradiction = np.abs(gaps @ vectors[:, : len(values) - rank]).sum() > 1e-4 * (1 + np.abs(gaps).max())
         rank = rank if df_constraints is None else whole_number("df_constraints", df_constraints, 1)
         if rank > df or contradiction:
             raise ProxyCIError("The hypotheses contradict each other, or outnumber the design's degrees of freedom.")
-        return _joint_test(statistic, rank, df, bool(use_f or np.isfinite(df)), scalar is None or bool(scalar))
+        return joint_test(statistic, rank, df, bool(use_f or np.isfinite(df)), scalar is None or bool(scalar))
 
     def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> ContrastResults:
         """Give `wald_test` as an F statistic.

@@ -8,7 +8,7 @@ from scipy.special import chdtri, stdtr, stdtrit
 from proxyci.core import wald
 from proxyci.core.bias_reduction import Adjustment
 from proxyci.estimands.arm_means.estimand import ArmEstimate
-from proxyci.estimands.arm_means.score import Means, cell_means
+from proxyci.estimands.arm_means.score import CellMeans, cell_means
 from proxyci.estimands.arm_means.small_sample import Correction
 from proxyci.numerics.types import Array
 
@@ -29,7 +29,7 @@ def adjustment(estimate: ArmEstimate, matrix: Array) -> Adjustment:
     return Adjustment(scale, degrees_of_freedom(estimate, matrix))
 
 
-def _split(estimate: ArmEstimate, matrix: Array) -> tuple[Means, Array, Array] | None:
+def _in_cells(estimate: ArmEstimate, matrix: Array) -> tuple[CellMeans, Array, Array] | None:
     """Write (q, P) lines as (q, m) weights on one mean in each of m cells, if they can be, and give the cells."""
     correction = estimate.correction
     if correction is None or correction.case is None:
@@ -51,8 +51,8 @@ def _split(estimate: ArmEstimate, matrix: Array) -> tuple[Means, Array, Array] |
 
 def scored(estimate: ArmEstimate, matrix: Array) -> Array:
     """Return the mask of lines that have a score interval, which needs no standard error."""
-    splits = [_split(estimate, line[None]) for line in matrix]
-    return np.array([split is not None and split[0].case.any() for split in splits])
+    each = [_in_cells(estimate, line[None]) for line in matrix]
+    return np.array([found is not None and found[0].case.any() for found in each])
 
 
 def rows(estimate: ArmEstimate, matrix: Array, alpha: float, null: Array | float = 0.0, scale: float = 1.0) -> Array:
@@ -78,9 +78,9 @@ def rows(estimate: ArmEstimate, matrix: Array, alpha: float, null: Array | float
     ends = np.column_stack([(shift + np.hypot(shift, (critical * se)[:, None])) * [-1, 1], pvalues])
     if correction.case is not None:
         for i, end in enumerate(ends):
-            if (split := _split(estimate, matrix[i : i + 1])) is not None:
-                means, weights = split[0], scale * split[1][0]
-                below, above = (means.reach(side * weights, critical[i], df[i]) for side in (-1, 1))
+            if (found := _in_cells(estimate, matrix[i : i + 1])) is not None:
+                means, weights = found[0], scale * found[1][0]
+                below, above = (means.margin(side * weights, critical[i], df[i]) for side in (-1, 1))
                 end[:] = -below, above, means.pvalue(weights, gaps[i], df[i])
     table[:, 2:4], table[:, 4] = values[:, None] + ends[:, :2], ends[:, 2]
     if correction.case is not None:
@@ -96,15 +96,15 @@ def ratio_limits(estimate: ArmEstimate, pair: Array, alpha: float) -> Array:
     extreme on that ellipse, as in Fieller's interval, so all three exclude no effect together.
     """
     difference = pair[1:] - pair[:1]
-    df, split = min(degrees_of_freedom(estimate, difference)[0], wald.NORMAL_DF), _split(estimate, pair)
+    df, found = min(degrees_of_freedom(estimate, difference)[0], wald.NORMAL_DF), _in_cells(estimate, pair)
     critical, risks, limits = wald.critical_value(alpha, df), pair @ estimate.beta.ravel(), np.empty((2, 2))
     for column, side in enumerate((-1, 1)):
-        if split is None:
-            spread = pair @ (estimate.correction or estimate).covariance @ pair.T
-            sd = np.sqrt(np.maximum(spread.diagonal(), 1e-300))
-            radii, correlation = critical * sd, spread[0, 1] / sd.prod()
+        if found is None:
+            covariance = pair @ (estimate.correction or estimate).covariance @ pair.T
+            sd = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
+            radii, correlation = critical * sd, covariance[0, 1] / sd.prod()
         else:
-            radii, correlation = split[0].distances(critical, df, np.array([-side, side])), split[0].correlation[0, 1]
+            radii, correlation = found[0].distances(critical, df, np.array([-side, side])), found[0].correlation[0, 1]
         for row, odds in enumerate((False, True)):
             limits[row, column] = _extreme(risks, radii, float(np.clip(correlation, -1, 1)), side, odds)
     return limits
@@ -127,15 +127,15 @@ def _extreme(risks: Array, radii: Array, correlation: float, side: int, odds: bo
 
 def joint(estimate: ArmEstimate, correction: Correction, matrix: Array, null: Array) -> tuple[float, int, float]:
     """Return the statistic for ``matrix @ β = null``, its rank, and its covariance's degrees of freedom."""
-    gaps, spread = matrix @ estimate.beta.ravel() - null, matrix @ correction.covariance @ matrix.T
+    gaps, covariance = matrix @ estimate.beta.ravel() - null, matrix @ correction.covariance @ matrix.T
     estimated: Array | float = 1.0
-    if (split := _split(estimate, matrix)) is not None:
-        means, weights, cells = split
+    if (found := _in_cells(estimate, matrix)) is not None:
+        means, weights, cells = found
         under_null = means.null_covariance(weights, gaps)
-        spread = weights @ under_null @ weights.T
+        covariance = weights @ under_null @ weights.T
         estimated = np.ones(len(correction.satterthwaite))
         estimated[cells] = np.minimum(means.estimated / np.maximum(under_null.diagonal(), 1e-300), 1.0)
-    statistic, rank = wald.quadratic_form(gaps, spread)
+    statistic, rank = wald.quadratic_form(gaps, covariance)
     if rank != 1:
         df = correction.joint_degrees_of_freedom(matrix, estimate.df, estimated)
         if np.isfinite(estimate.df) or rank > df:
@@ -144,7 +144,7 @@ def joint(estimate: ArmEstimate, correction: Correction, matrix: Array, null: Ar
         pvalue = wald.joint_pvalue(statistic, rank, min(df, wald.NORMAL_DF))
         return float(chdtri(rank, pvalue)) if pvalue > 0 else statistic, rank, np.inf
     # One hypothesis has an interval, and must have that interval's p-value.
-    line = [spread.diagonal().argmax()]
+    line = [covariance.diagonal().argmax()]
     pvalue = max(rows(estimate, matrix[line], 0.05, null[line])[0, 4], 1e-300)
     df = degrees_of_freedom(estimate, matrix[line])[0] if np.isfinite(estimate.df) else np.inf
     if pvalue == 1e-300:

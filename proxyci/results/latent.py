@@ -30,7 +30,6 @@ from proxyci.results import laws, wording
 from proxyci.results.allocation import Predictive
 from proxyci.results.base import Fitted
 from proxyci.results.fitted_law import LawResults
-from proxyci.results.grouping import read_groups
 from proxyci.results.removal import bare_rule
 from proxyci.study import ClassStudy
 
@@ -80,7 +79,7 @@ class LatentClassResults(LawResults):
     def _tables_by(self, by: Any) -> tuple[LawTables, str | None]:
         if by is None:
             return self._law_tables, None
-        name, labels, group = read_groups(self._rows("by="), by)
+        name, labels, group = laws.read_groups(self._rows("by="), by)
         with numerics():
             return law_tables(self._study, self._fit, (labels, group)), name
 

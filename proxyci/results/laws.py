@@ -1,8 +1,9 @@
-"""The proxies' fitted laws as data frames and as tables of a summary."""
+"""The proxies' fitted laws as data frames and as tables of a summary, and the groups within which they are shown."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,10 @@ from scipy.special import expit, logit
 
 from proxyci.core import wald
 from proxyci.core.bias_reduction import Adjustment, adjusted_rows
+from proxyci.exceptions import ProxyCIError
+from proxyci.formulas.expression import compile_factor
+from proxyci.frames.index import align
+from proxyci.frames.limits import MAX_SUBGROUPS
 from proxyci.laws.classes.tables import LawTables, ProxyTable
 from proxyci.laws.trait import TraitLaw
 from proxyci.laws.trait.describe import LOADING, RELIABILITY
@@ -18,7 +23,8 @@ from proxyci.numerics.types import Array
 from proxyci.report.formats import MISSING, number
 from proxyci.report.table import Table
 from proxyci.results.wording import as_keys
-from proxyci.study import ClassStudy
+from proxyci.study import ClassStudy, Design
+from proxyci.study.levels import plain
 
 _COLUMNS = wald.COLUMNS[:4]
 
@@ -31,10 +37,10 @@ def probability_rows(
     alpha: float,
     adjustment: Adjustment | None = None,
 ) -> Array:
-    """Return probabilities, standard errors and score intervals, as `inference.score` makes them for a risk.
+    """Return probabilities, standard errors and score intervals, as `CellMeans` makes them for a risk.
 
     ``rows`` is the effective number that each is a share of. Only that binomial part of the variance vanishes at 0
-    and 1: the rest is the doubt about who is in the class. Results that were saved without it have logit intervals.
+    and 1: the rest comes of not knowing who is in the class. Results saved without it have logit intervals.
     """
     inner = estimate.clip(1e-12, 1 - 1e-12)
     if rows is None:
@@ -42,10 +48,10 @@ def probability_rows(
         return np.column_stack([estimate, se, ends])
     adjustment = adjustment or Adjustment.none(len(se))
     square, variance = adjustment.critical_values(df, alpha) ** 2, (se * adjustment.scale.ravel()) ** 2
-    case = square * np.minimum(1 / np.maximum(rows, 1e-9), variance / (inner * (1 - inner)))
-    slope = case * (1 - 2 * estimate)
-    reach = np.sqrt(slope**2 + 4 * (1 + case) * square * variance)
-    ends = estimate + (slope + np.outer([-1, 1], reach)) / (2 * (1 + case))
+    binomial = square * np.minimum(1 / np.maximum(rows, 1e-9), variance / (inner * (1 - inner)))
+    slope = binomial * (1 - 2 * estimate)
+    root = np.sqrt(slope**2 + 4 * (1 + binomial) * square * variance)
+    ends = estimate + (slope + np.outer([-1, 1], root)) / (2 * (1 + binomial))
     return np.column_stack([estimate, se, *ends.clip(0, 1)])
 
 
@@ -176,3 +182,51 @@ def trait_proxies_table(study: ClassStudy, law: TraitLaw, tables: TraitTables, d
     if all(row[-1] == "nothing" for row in rows):
         header, rows = header[:-1], [row[:-1] for row in rows]
     return Table("Proxies", header, rows)
+
+
+def _recovered_column(design: Design, name: str) -> tuple[Array, Any] | None:
+    """Recover a column's positions and values from a design in which it is a term of its own."""
+    for code, factor in design.recipe["factors"].items():
+        expression = compile_factor(code, tuple(factor["odd_names"]))
+        terms = zip(design.recipe["columns"], design.columns, strict=True)
+        own = [(pieces[0], column) for pieces, column in terms if len(pieces) == 1 and pieces[0][0] == code]
+        whole = expression.program is None or code.replace(" ", "").startswith(f"C({name},")
+        if not own or not (code == name or (whole and factor["variables"] == [name])):
+            continue
+        if (levels := factor["levels"]) is None:
+            return pd.factorize(own[0][1], sort=True)
+        unit = np.eye(len(levels))
+        coded = np.array([factor["matrices"].get(full, unit[:, 1 - full :])[:, j] for (_, full, j), _ in own])
+        if np.unique(coded, axis=1).shape[1] == len(levels):
+            nearness = coded.T @ np.array([column for _, column in own]) - (coded**2).sum(axis=0)[:, None] / 2
+            return nearness.argmax(axis=0), levels
+    return None
+
+
+def _named_groups(study: ClassStudy, name: str) -> tuple[Array, Any]:
+    designs, treatment = [p.measurement for p in study.proxies if p.measurement is not None], study.treatment
+    if treatment is not None and name == treatment.name and any(design.by_arm for design in designs):
+        return treatment.arm, treatment.levels
+    if found := next(filter(None, (_recovered_column(design, name) for design in designs)), None):
+        return found
+    if any(name in factor["variables"] for design in designs for factor in design.recipe["factors"].values()):
+        raise ProxyCIError(f"{name!r} is no term of its own in measurement=. Pass the column, as by=data[{name!r}].")
+    raise ProxyCIError(
+        f"No proxy's law depends on {name!r} in this model, so it would be the same in every group by assumption. "
+        f"Fit again with measurement='~ C({name})'."
+    )
+
+
+def read_groups(study: ClassStudy, by: Any) -> tuple[str, tuple[str, ...], Array]:
+    """Return the grouping's name, its labels, and each row's group. A row in none has −1."""
+    if isinstance(by, str):
+        name, (group, values) = by, _named_groups(study, by)
+    elif all(proxy.measurement is None for proxy in study.proxies):
+        raise ProxyCIError("Without measurement=, each proxy's law is the same in every group by assumption.")
+    elif (labels := align(study.origin, by, "by", labels=True)).ndim > 1:
+        raise ProxyCIError("by must give one group for each row.")
+    else:
+        name, (group, values) = str(getattr(by, "name", None) or "group"), pd.factorize(labels, sort=True)
+    if len(values) > MAX_SUBGROUPS:
+        raise ProxyCIError(f"{name!r} has over {MAX_SUBGROUPS} values. Cut it into groups, and pass those as by=.")
+    return name, tuple(str(plain(value)) for value in values), group

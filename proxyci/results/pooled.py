@@ -89,8 +89,8 @@ class PooledResults(Results[Study]):
         """Pool lines on the parameters, with the variances that their intervals use."""
         variances = [((matrix @ np.nan_to_num(fit._covariance)) * matrix).sum(axis=1) for fit in self.fits]
         unknown = (matrix != 0) @ np.isnan(self._covariance.diagonal())
-        rises, complete = self._adjustments(matrix)
-        within = np.where(unknown, np.nan, np.maximum(variances, 0.0)) * rises
+        inflation, complete = self._adjustments(matrix)
+        within = np.where(unknown, np.nan, np.maximum(variances, 0.0)) * inflation
         return rubin.combine(self._each @ matrix.T, within, complete)
 
     @property
@@ -113,10 +113,10 @@ class PooledResults(Results[Study]):
         found = self._pooled(matrix)
         return AdjustedContrasts(found.estimate, null, sd, Adjustment(wald.ratio(found.se, sd), found.df), use_t=True)
 
-    def _joint_statistic(self, matrix: Array, null: Array, spread: Array) -> tuple[float, int, float]:
-        rises, complete = self._adjustments(matrix)
+    def _joint_statistic(self, matrix: Array, null: Array, covariance: Array) -> tuple[float, int, float]:
+        inflation, complete = self._adjustments(matrix)
         each = [matrix @ np.nan_to_num(fit._covariance) @ matrix.T for fit in self.fits]
-        within = np.mean(each * np.sqrt(rises[:, None] * rises[:, :, None]), axis=0)
+        within = np.mean(each * np.sqrt(inflation[:, None] * inflation[:, :, None]), axis=0)
         statistic, rank, df = rubin.joint(self._each @ matrix.T - null, within, complete.min())
         df = min(df, wald.NORMAL_DF)
         return statistic * (df + rank - 1) / df, rank, df + rank - 1  # which `wald.adjusted` turns into that F
@@ -134,11 +134,11 @@ class PooledResults(Results[Study]):
         errors[:, ratio] /= values[:, ratio]
         values[:, ratio] = np.log(values[:, ratio])
         lines = _lines(self._study, len(self._names), len(index))
-        rises, complete = self._adjustments(lines)
+        inflation, complete = self._adjustments(lines)
         if method != "subgroups" and self._study.modifiers is not None:
-            rises, complete = rises.max(axis=1, keepdims=True), complete.min()
+            inflation, complete = inflation.max(axis=1, keepdims=True), complete.min()
         plain = rubin.combine(values, errors**2, complete).se
-        rows = _rows(rubin.combine(values, errors**2 * rises, complete), plain, alpha)
+        rows = _rows(rubin.combine(values, errors**2 * inflation, complete), plain, alpha)
         rows[np.ix_(ratio, [0, 2, 3])] = np.exp(rows[np.ix_(ratio, [0, 2, 3])])
         rows[ratio, 1] *= rows[ratio, 0]
         return pd.DataFrame(rows, index, wald.COLUMNS)

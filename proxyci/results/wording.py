@@ -103,12 +103,8 @@ def sample_facts(study: Study, sample_counts: SampleCounts) -> Facts:
     ]
     if study.treatment is not None:
         for a, (level, rows) in enumerate(zip(study.treatment.levels, sample_counts.by_arm, strict=True)):
-            facts.append(
-                (
-                    "Treated arm" if a else "Reference arm",
-                    f"{study.treatment.name} = {level} ({count(rows)} rows)",
-                )
-            )
+            role = "Treated arm" if a else "Reference arm"
+            facts.append((role, f"{study.treatment.name} = {level} ({count(rows)} rows)"))
     if isinstance(study, ObservedStudy):
         facts.append(("Outcome", f"{study.response.name} ({_coding(study.response)})"))
     elif isinstance(study, ClassStudy) and study.trait is not None:
@@ -121,12 +117,10 @@ def sample_facts(study: Study, sample_counts: SampleCounts) -> Facts:
 
 
 def truth_facts(study: ClassStudy, sample_counts: SampleCounts, *, by_law: bool = True) -> Facts:
-    """Describe the checked rows and the stated accuracies. ``by_law`` says if the method fits the proxies' law."""
-    facts = (
-        []
-        if study.validation is None
-        else [("Checked rows", f"{count(sample_counts.checked)} ({study.validation.outcome.name})")]
-    )
+    """Describe the verified rows and the stated accuracies. ``by_law`` says if the method fits the proxies' law."""
+    facts = []
+    if study.validation is not None:
+        facts.append(("Checked rows", f"{count(sample_counts.checked)} ({study.validation.outcome.name})"))
     for stated in study.accuracy:
         amount = f"{stated.right:g} (exact)" if stated.tested is None else f"{stated.right:.0f} of {stated.tested:.0f}"
         if stated.group is not None and study.treatment is not None:
@@ -195,15 +189,8 @@ def proxies_table(study: ClassStudy, fit: LatentFit) -> Table:
 def estimates_table(title: str, table: pd.DataFrame, alpha: float, use_t: bool | None = None) -> Table:
     """Format estimates and intervals, with the test statistic unless ``use_t`` is None."""
     letter = "t" if use_t else "z"
-    header = [
-        "",
-        "estimate",
-        "std err",
-        letter,
-        "p" if use_t is None else f"P>|{letter}|",
-        f"[{alpha / 2:g}",
-        f"{1 - alpha / 2:g}]",
-    ]
+    p_label = "p" if use_t is None else f"P>|{letter}|"
+    header = ["", "estimate", "std err", letter, p_label, f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     rows = []
     for name, (estimate, se, lower, upper, p) in flat(table).iterrows():
         statistic = f"{estimate / se:.2f}" if se > 0 else MISSING

@@ -26,7 +26,7 @@ _NO_CASE = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
-class Means:
+class CellMeans:
     """Means of m different cells, each of a variable that runs from 0 to 1. All are (m,) unless stated.
 
     Attributes
@@ -52,8 +52,8 @@ class Means:
 
     def _binomial(self, variance: Array, case: Array) -> Array:
         """Return k, or less if the variance would otherwise reach zero before the risk reaches 0 or 1."""
-        spread = self.value * (1 - self.value)
-        return np.minimum(case, np.divide(variance, spread, out=case.copy(), where=spread > 0))
+        bernoulli = self.value * (1 - self.value)
+        return np.minimum(case, np.divide(variance, bernoulli, out=case.copy(), where=bernoulli > 0))
 
     def distances(self, critical: float, df: float, sides: Array) -> Array:
         """Return how far each interval reaches, upward where ``sides`` is 1 and downward where it is −1."""
@@ -66,7 +66,7 @@ class Means:
         room = np.where(sides > 0, 1 - self.value, self.value)
         return np.where(room < _NO_CASE * self.case, np.maximum(distance, room * (1 + 1e-6)), distance)
 
-    def reach(self, weights: Array, critical: float, df: float) -> float:
+    def margin(self, weights: Array, critical: float, df: float) -> float:
         """Return how far above its estimate the interval of ``weights @ value`` ends."""
         parts = weights * self.distances(critical, df, np.sign(weights))
         return float(np.sqrt(max(parts @ self.correlation @ parts, 0.0)))
@@ -76,7 +76,7 @@ class Means:
         from scipy.optimize import brentq
 
         def beyond(critical: float) -> float:
-            return self.reach(weights if gap > 0 else -weights, critical, df) - abs(gap)
+            return self.margin(weights if gap > 0 else -weights, critical, df) - abs(gap)
 
         if not (self.case + self.known + self.estimated).any():
             return float("nan")
@@ -104,15 +104,17 @@ class Means:
         for _ in range(100):
             sd = np.sqrt(self.variance_at(values))
             covariance = self.correlation * sd * sd[:, None]
-            lean = covariance @ weights.T
-            step = self.value - lean @ np.linalg.lstsq(weights @ lean, gaps, rcond=1e-12)[0] - values
+            cross = covariance @ weights.T
+            step = self.value - cross @ np.linalg.lstsq(weights @ cross, gaps, rcond=1e-12)[0] - values
             if (np.abs(step) <= 1e-7 * sd).all():
                 break
             values = values + step / 2
         return covariance
 
 
-def cell_means(correction: Correction, case: Array, beta: Array, clustered: bool, cells: Array, scores: Array) -> Means:
+def cell_means(
+    correction: Correction, case: Array, beta: Array, clustered: bool, cells: Array, scores: Array
+) -> CellMeans:
     """Gather the means of (m, T) ``scores``, each from 0 to 1, in ``cells`` numbered by arm and then subgroup."""
     arm, subgroup = np.divmod(cells, len(correction.basis))
     lines = np.zeros((len(cells), *beta.shape))
@@ -139,4 +141,4 @@ def cell_means(correction: Correction, case: Array, beta: Array, clustered: bool
     sd = np.where(variance > 1e-10 * k**2, np.sqrt(variance), np.inf)
     correlation = (covariance / sd / sd[:, None]).clip(-1, 1)
     np.fill_diagonal(correlation, 1.0)
-    return Means(value, k, skew, risk, known, estimated, correlation)
+    return CellMeans(value, k, skew, risk, known, estimated, correlation)

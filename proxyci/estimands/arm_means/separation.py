@@ -7,12 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from proxyci.estimands.arm_means.sites import factors, name_levels
+from proxyci.estimands.arm_means.sites import name_levels
 from proxyci.nuisance.regression import Regression, fit_logit
 from proxyci.numerics.arrays import one_hot
 from proxyci.numerics.types import Array
 from proxyci.study import Design, EffectStudy, Sample, whitener
 from proxyci.study.counts import moments
+from proxyci.study.factors import factors
 from proxyci.study.levels import listing
 
 NO_CHANCE = 1e-6
