@@ -33,14 +33,14 @@ if TYPE_CHECKING:
     from proxyci.report.summary import FrameSummary, Summary
 
 
-S = TypeVar("S", bound=Study, covariant=True)
+S_co = TypeVar("S_co", bound=Study, covariant=True)
 
 
-class Fitted(Protocol[S]):
+class Fitted(Protocol[S_co]):
     """What results know of their model."""
 
     @property
-    def _study(self) -> S: ...
+    def _study(self) -> S_co: ...
 
     @property
     def exog_names(self) -> list[str]:
@@ -52,13 +52,13 @@ class Fitted(Protocol[S]):
     @property
     def _functions(self) -> Scope: ...
 
-    def _without_rows(self) -> Fitted[S]: ...
+    def _without_rows(self) -> Fitted[S_co]: ...
 
 
-class Results(Hypotheses, Stored, Remembering, Generic[S]):
+class Results(Hypotheses, Stored, Remembering, Generic[S_co]):
     """A subclass gives ``_names``, ``_values``, ``_covariance`` and ``df_resid``."""
 
-    model: Fitted[S]
+    model: Fitted[S_co]
     _sample_counts: SampleCounts
     _notes: tuple[Note, ...]
     _fitted_with: Mapping[str, str] = {}
@@ -94,15 +94,15 @@ class Results(Hypotheses, Stored, Remembering, Generic[S]):
         return checks_table(self._checks if self._study.n or "_checks" in vars(self) else None) if wanted else None
 
     @property
-    def _results(self) -> Results[S]:
+    def _results(self) -> Results[S_co]:
         """What statsmodels' MICE takes for the results inside a wrapper."""
         return self
 
     @property
-    def _study(self) -> S:
+    def _study(self) -> S_co:
         return self.model._study
 
-    def _rows(self, what: str) -> S:
+    def _rows(self, what: str) -> S_co:
         """Return the study, for something that needs its rows."""
         if not self._study.n:
             raise ProxyCIError(f"{what} needs the rows of the data, which remove_data() took out. Fit the model again.")

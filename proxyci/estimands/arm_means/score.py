@@ -50,18 +50,18 @@ class CellMeans:
     estimated: Array
     correlation: Array
 
-    def _binomial(self, variance: Array, case: Array) -> Array:
+    def _binomial(self, variance: Array, k: Array) -> Array:
         """Return k, or less if the variance would otherwise reach zero before the risk reaches 0 or 1."""
         bernoulli = self.value * (1 - self.value)
-        return np.minimum(case, np.divide(variance, bernoulli, out=case.copy(), where=bernoulli > 0))
+        return np.minimum(k, np.divide(variance, bernoulli, out=k.copy(), where=bernoulli > 0))
 
     def distances(self, critical: float, df: float, sides: Array) -> Array:
-        """Return how far each interval reaches, upward where ``sides`` is 1 and downward where it is −1."""
+        """Return how far each interval extends, upward where ``sides`` is 1 and downward where it is −1."""
         z = critical if np.isinf(df) else min(critical, -ndtri(wald.two_sided(np.array(critical), df) / 2))
-        level, case = z**2 * self.known + critical**2 * self.estimated, z**2 * self.case
-        least, skew = self._binomial(level, case), sides * self.skew
-        slope = np.where(skew > 0, case, least) * skew
-        curve = 1 + self.risk * (least + (case - least) * skew.clip(0, 1) ** 2)
+        level, most = z**2 * self.known + critical**2 * self.estimated, z**2 * self.case
+        least, skew = self._binomial(level, most), sides * self.skew
+        slope = np.where(skew > 0, most, least) * skew
+        curve = 1 + self.risk * (least + (most - least) * skew.clip(0, 1) ** 2)
         distance = (slope + np.sqrt(slope**2 + 4 * curve * level)) / (2 * curve)
         room = np.where(sides > 0, 1 - self.value, self.value)
         return np.where(room < _NO_CASE * self.case, np.maximum(distance, room * (1 + 1e-6)), distance)
@@ -93,9 +93,10 @@ class CellMeans:
         """Return the variances, were the means ``values``."""
         variance, step = self.known + self.estimated, values.clip(0, 1) - self.value
         change = self.skew * step - self.risk * step**2
-        moved = variance + np.where(change > 0, self.case, self._binomial(variance, self.case)) * change
+        k = self.case
+        moved = variance + np.where(change > 0, k, self._binomial(variance, k)) * change
         # No cell is taken as known exactly: a tenth of one case's variance is always left.
-        return np.maximum(moved, self.case**2 / 10)
+        return np.maximum(moved, k**2 / 10)
 
     def null_covariance(self, weights: Array, gaps: Array) -> Array:
         """Return the means' covariance where (q, m) ``weights @ value`` is less by ``gaps``, as a score test does."""
