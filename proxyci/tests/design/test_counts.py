@@ -1,12 +1,19 @@
 """Tables of counts are their expanded rows."""
 
+import re
+import warnings
+from dataclasses import replace
+from decimal import Decimal
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from proxyci import LatentClassModel, LatentTraitModel
+from proxyci import LatentClassModel, LatentTraitModel, ObservedOutcomeATE, ProxyOutcomeCATE
 from proxyci.tests.inputs import KINDS, PROXIES, assert_same, build, fit, holed, refused, warned
+from proxyci.tests.scenarios import CALLS, MEASURES, TESTS, Call, classes, quantity, study
 
 pytestmark = pytest.mark.filterwarnings("error::proxyci.InputWarning")
 
@@ -35,12 +42,61 @@ def test_counts_equal_their_rows(table, kind, design):
     assert ours ^ theirs == {"['Frequencies', 'n']"}
 
 
-@pytest.mark.parametrize("options", [{"cov_type": "bootstrap", "n_boot": 8}, {"n_folds": 3}])
-def test_draws_and_folds_are_of_the_rows(table, options):
-    counted, rows = build(table, "g", freq_weights=table.n).fit(**options), build(expanded(table), "g").fit(**options)
-    assert_same(counted, rows, 1e-10)
-    ours, theirs = (res.influence.reset_index().round(9).sort_values(["index", "ATE"]) for res in (counted, rows))
-    assert_allclose(ours, theirs, atol=1e-8)
+EVERY_KIND = {name: call for name, call in CALLS.items() if name not in ("counts", "folds", "bootstrap")} | {
+    "stacked": classes(options={"cov_type": "stacked"}),
+    "clusters": classes(groups="psu"),
+    "weights": classes(weights="w"),
+    "strata": classes(strata="stratum", fpc=0.1),
+    "own folds": classes(options={"folds": lambda df: df.g}),
+    "own omega": classes(options={"omega": lambda proxies: 1.25 * proxies.W - 0.125}, proxies=TESTS),
+    "replicate refits": replace(CALLS["replicates"], options={"cov_type": "bootstrap"}),
+    "slopes": classes(model=ProxyOutcomeCATE, modifiers="~ x0"),
+    "known verification": classes(validation="chart", validation_prob="chance"),
+    "censored": quantity(proxies=["floored", "Zt", "Vt"], anchor="Zt"),
+    "observed quantity": Call(ObservedOutcomeATE, {"outcome": "Wt"}),
+    "flexible trait": Call(LatentTraitModel, {"proxies": MEASURES, "anchor": "Wt"}, left=""),
+}
+NUMBER = re.compile(r"(?<![\w.])-?\d[\d,]*\.?\d*(?:e[+-]?\d+)?")
+
+
+@cache
+def uneven_table():
+    """The counts go with the values, so whatever takes a row for one observation is far off."""
+    df = study(500, 1).assign(floored=lambda d: d.Wt.clip(lower=-0.5))
+    return df.assign(n=df.times - 1 + df.Y * (1 + df.A) + 2 * (df.x0 > 0.5))
+
+
+def assert_same_text(ours, theirs):
+    """Compare the words, and the numbers to their last digit or so."""
+    lines = ([" ".join(line.split()) for line in text.splitlines() if line.strip(" =-")] for text in (ours, theirs))
+    ours, theirs = ([line for line in own if not line.startswith("Frequencies")] for own in lines)
+    assert [NUMBER.sub("#", line) for line in ours] == [NUMBER.sub("#", line) for line in theirs]
+    for one, other in zip(ours, theirs, strict=True):
+        for pair in zip(NUMBER.findall(one), NUMBER.findall(other), strict=True):
+            first, second = (Decimal(number.replace(",", "").rstrip(".")) for number in pair)
+            digit = Decimal(1).scaleb(exponent) if (exponent := first.as_tuple().exponent) else 0
+            assert abs(first - second) <= digit + abs(first) / 500, (one, other)
+
+
+@pytest.mark.parametrize("name", EVERY_KIND)
+def test_every_kind_of_fit_is_that_of_the_rows(name):
+    call, table = EVERY_KIND[name], uneven_table()
+
+    def fitted(df, **keywords):
+        folds = {"folds": call.options["folds"](df)} if "folds" in call.options else {}
+        return call.fit(df, keywords=keywords, **folds)
+
+    counted, rows = fitted(table, freq_weights="n"), fitted(expanded(table))
+    assert counted.model._study.n <= len(table) < counted.nobs == rows.nobs
+    se = np.asarray(rows.bse) + 1e-9
+    for figures in (lambda res: res.params, lambda res: res.bse, lambda res: res.conf_int().T):
+        assert_allclose(figures(counted) / se, figures(rows) / se, atol=1e-3)
+    by_row = [res.influence if call.left else res.predict() for res in (counted, rows)]
+    pd.testing.assert_frame_equal(*by_row, atol=1e-3 * np.abs(by_row[1]).max(axis=None))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        assert_same_text(str(counted.summary()), str(rows.summary()))
+        assert_same_text(*(str(res.diagnostics()) for res in (counted, rows)))
 
 
 def test_arrays_are_given_by_row_of_the_table(table):
