@@ -209,7 +209,7 @@ def _rao_wu(cluster: Array, stratum: Array, survey: Survey, rng: np.random.Gener
     """Draw each cluster's multiplier, or the mean of those of its copies."""
     (sizes, _, lonely), option = _strata(cluster, stratum, survey), survey.lonely
     if option == "average" and lonely.any():
-        # Stretching the other strata's multipliers would make some weights negative.
+        # Inflating the other strata's multipliers would make some weights negative.
         raise ProxyCIError(
             "The bootstrap cannot give a stratum with one cluster the average variance of the others. "
             "Use lonely_psu='adjust', merge that stratum with a similar one, or choose another cov_type."

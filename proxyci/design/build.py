@@ -11,13 +11,12 @@ from typing import Any
 
 from proxyci.design.accuracy import differs_by_arm, read_accuracy
 from proxyci.design.builder import Builder
-from proxyci.design.censoring import allow_for_limits
 from proxyci.design.copies import check_distinct
 from proxyci.design.dependence import read_dependence
 from proxyci.design.derived import check_not_derived
-from proxyci.design.extremes import bin_extremes
 from proxyci.design.identify import check_enough
 from proxyci.design.linking import check_linked, filled_skip_notes
+from proxyci.design.markers import allow_for_limits, bin_extremes
 from proxyci.design.measures import code_response, note_reversed_coding
 from proxyci.design.modifiers import build_modifiers
 from proxyci.design.proxies import Names, by_proxy, code_proxy, find_anchor, proxy_names
@@ -64,8 +63,8 @@ def _finish(
     builder: Builder, study: C, names: Names, known: Known, validation: Any, validation_prob: Any, accuracy: Any
 ) -> C:
     """Add the outside truth, and check the proxies as a whole."""
-    checks = read_validation(builder, study.support, validation, validation_prob)
-    study = replace(study, validation=checks, accuracy=read_accuracy(study, accuracy, names))
+    verified = read_validation(builder, study.support, validation, validation_prob)
+    study = replace(study, validation=verified, accuracy=read_accuracy(study, accuracy, names))
     check_validation(study)
     check_trait(study)
     study = builder.settle(study)
@@ -115,25 +114,25 @@ def hidden_study(
     if is_continuous(support):
         given = {"support_by": support_by, "accuracy": accuracy, "dependence": dependence or None}
         refuse_for_trait(**given, labelling=None if labelling == "order" else labelling)
-        trait, lead = read_trait(shape, anchor, order_by, names)
+        trait, leading = read_trait(shape, anchor, order_by, names)
     else:
         refuse_for_classes(anchor, shape)
-        lead = find_anchor(order_by, names)
+        leading = find_anchor(order_by, names)
     assignment, formulas = hidden_formulas(
         formula, outcome, _measurement(measurement, names, accuracy, formula), modifiers
     )
     notes: list[Note] = []
     if trait is not None and validation is None:
-        formulas = with_one_unshifted(formulas, measurement, names, trait, lead, notes)
+        formulas = with_one_unshifted(formulas, measurement, names, trait, leading, notes)
     builder = Builder(source, formulas, [part for block in names for part in block], by, trait is None, **sampling)
     builder.notes += notes
     arms = builder.arms(assignment, reference)
     treatment, model = builder.treatment(assignment, arms), builder.outcome()
     classes = CONTINUUM if trait else build_support(support, by, labelling, builder.selection, arms)
     # Classes that are named by words are matched to the levels by name. Otherwise the levels' order counts.
-    # Checked rows name the classes themselves.
+    # Verified rows name the classes themselves.
     directed = classes.values is not None and validation is None
-    coded = _proxies(builder, names, families, known, lead if directed else None, trait)
+    coded = _proxies(builder, names, families, known, leading if directed else None, trait)
     if directed and order_by is None and anchor is None and (first := coded[0].parts[0]).levels:
         remedy = f"pass order_by={'-' + first.name!r}"
         note_reversed_coding(first.name, first.levels, "the lowest", remedy, builder.notes)
@@ -145,7 +144,7 @@ def hidden_study(
         modifiers=build_modifiers(formulas.modifiers, builder.assembler, builder.notes) if formulas.modifiers else None,
         proxies=coded,
         support=classes,
-        anchor=lead,
+        anchor=leading,
         trait=trait,
     )
     study = read_dependence(study, dependence, equal_loadings)
@@ -204,10 +203,10 @@ def trait_study(
 ) -> ClassStudy:
     """Check and code the data of a latent trait model."""
     source, names, notes = Source(data, scope), proxy_names(proxies), list[Note]()
-    trait, lead = read_trait(shape, anchor, order_by, names)
+    trait, leading = read_trait(shape, anchor, order_by, names)
     formulas = Formulas(None, parse_right(formula, "formula"), measurement_formulas(measurement, names), None)
     if validation is None:
-        formulas = with_one_unshifted(formulas, measurement, names, trait, lead, notes)
+        formulas = with_one_unshifted(formulas, measurement, names, trait, leading, notes)
     builder = Builder(source, formulas, [part for block in names for part in block], (), False, **sampling)
     builder.notes += notes
     study = ClassStudy(
@@ -215,8 +214,8 @@ def trait_study(
         survey=builder.survey,
         origin=builder.origin,
         support=CONTINUUM,
-        proxies=_proxies(builder, names, families, known, lead if validation is None else None, trait),
-        anchor=lead,
+        proxies=_proxies(builder, names, families, known, leading if validation is None else None, trait),
+        anchor=leading,
         trait=trait,
     )
     return _finish(builder, study, names, known, validation, None, None)

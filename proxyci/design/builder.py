@@ -15,8 +15,8 @@ from proxyci.design.roles import Formulas, check_roles, left_column, left_name
 from proxyci.design.sampling import Sampling, table_notes
 from proxyci.design.treatment import code_arms
 from proxyci.exceptions import InputWarning, Note, ProxyCIError
-from proxyci.formulas.arms import Arms
 from proxyci.formulas.assembler import Assembler
+from proxyci.formulas.evaluated import Arms
 from proxyci.formulas.factors import Factor
 from proxyci.formulas.syntax import Formula
 from proxyci.frames.columns import Column
@@ -24,11 +24,10 @@ from proxyci.frames.limits import FEW_VALUES
 from proxyci.frames.missing_codes import check_covariate
 from proxyci.frames.selection import Selection
 from proxyci.frames.source import Source
-from proxyci.frames.spelling import is_formatted_number, is_nearly_number
-from proxyci.frames.words import as_number
+from proxyci.frames.words import as_number, is_formatted_number, is_nearly_number
 from proxyci.study import Design, Study, Treatment, needs_shuffling, shuffled, unshuffled
+from proxyci.study.design import ArmsRecipe
 from proxyci.study.levels import listing
-from proxyci.study.recipes import ArmsRecipe
 
 S = TypeVar("S", bound=Study)
 
@@ -68,7 +67,7 @@ def _formatted_notes(column: Column) -> list[Note]:
 
 
 def _type_notes(name: str, column: Column, factor: Factor, as_levels: bool) -> list[Note]:
-    """Say how a column that stands alone in a formula was taken, where its type leaves that in doubt."""
+    """Say how a column that stands alone in a formula was taken, where its type leaves that open."""
     notes: list[Note] = []
     if factor.expression.as_factor:
         return notes

@@ -13,7 +13,7 @@ from proxyci.numerics.arrays import one_hot
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, Design, Variable
 from proxyci.study.levels import listing, rows_text
-from proxyci.study.links import find_screen, linked_sets, open_directions, orthonormal, seen
+from proxyci.study.links import answered, find_screen, linked_sets, orthonormal, unidentified_directions
 
 _FILLED = 50
 _OTHER_ROWS = "or check the outcome in some rows of each (validation=)"
@@ -24,7 +24,7 @@ def _names(study: ClassStudy, chosen: Array) -> str:
 
 
 def _compared(study: ClassStudy) -> tuple[Array, list[str]]:
-    """Return the columns along which the outcome is compared, and their names. With checks, only the arms."""
+    """Return the columns along which the outcome is compared, and their names. With validation, only the arms."""
     design, treatment = study.outcome, study.treatment
     among = list(range(len(design.names)) if len(design.names) <= MAX_COLUMNS else design.plain)
     among = among if study.validation is None else []
@@ -33,14 +33,14 @@ def _compared(study: ClassStudy) -> tuple[Array, list[str]]:
     return np.vstack([arms, design.matrix(among=among)]), [*names, *(design.names[i] for i in among)]
 
 
-def _unlinked(study: ClassStudy, masks: Array, ties: list[tuple[Array, Design | None]]) -> str:
-    """Describe the kinds of row that no chain of the ties links, or return nothing."""
-    (columns, names), rows = _compared(study), np.logical_or.reduce([*masks, *(mask for mask, _ in ties)])
+def _unlinked(study: ClassStudy, masks: Array, links: list[tuple[Array, Design | None]]) -> str:
+    """Describe the kinds of row that no chain of links joins, or return nothing."""
+    (columns, names), rows = _compared(study), np.logical_or.reduce([*masks, *(mask for mask, _ in links)])
     if not len(columns):
         return ""
     kept = np.flatnonzero(rows)
     x, loadings = orthonormal(columns[:, kept])
-    directions = open_directions(x, [(mask[kept], shifts and shifts.take(kept)) for mask, shifts in ties])
+    directions = unidentified_directions(x, [(mask[kept], shifts and shifts.take(kept)) for mask, shifts in links])
     if not len(directions):
         return ""
     values, masks, treatment = directions @ x, masks[:, kept], study.treatment
@@ -72,16 +72,16 @@ def _apart(study: ClassStudy, sets: Array) -> str:
 
 def _trait_notes(study: ClassStudy, masks: Array) -> list[Note]:
     """A proxy's own intercept absorbs any change in the outcome that no other rows of that proxy show."""
-    ties = [(part.observed, proxy.measurement) for proxy in study.proxies for part in proxy.parts]
-    checks = [] if study.validation is None else [study.validation.checked]
-    ties += [(mask, None) for mask in checks]
-    plain = np.array([mask for mask, shifts in ties if shifts is None], dtype=bool).reshape(-1, study.n)
-    if not (plain.any(axis=0).all() and not linked_sets(plain).any()) and (text := _unlinked(study, masks, ties)):
+    links = [(part.observed, proxy.measurement) for proxy in study.proxies for part in proxy.parts]
+    verified = [] if study.validation is None else [study.validation.checked]
+    links += [(mask, None) for mask in verified]
+    plain = np.array([mask for mask, shifts in links if shifts is None], dtype=bool).reshape(-1, study.n)
+    if not (plain.any(axis=0).all() and not linked_sets(plain).any()) and (text := _unlinked(study, masks, links)):
         raise ProxyCIError(
             f"{text} A difference in the outcome between them cannot be told from one in the proxies, so it is not "
             f"identified. Give them a proxy in common that measurement= does not shift, {_OTHER_ROWS}."
         )
-    if checks or not (sets := linked_sets(masks)).any():
+    if verified or not (sets := linked_sets(masks)).any():
         return []
     if len(study.outcome.names) == 1:
         raise ProxyCIError(
@@ -185,7 +185,7 @@ def _is_filled(study: ClassStudy, part: Variable, screen: Variable, rows: Array)
 
 def check_linked(study: ClassStudy) -> list[Note]:
     """Refuse a design whose gaps or shifts leave the outcome unidentified, and say where only a model links it."""
-    masks = np.array([seen(proxy) for proxy in study.proxies])
+    masks = np.array([answered(proxy) for proxy in study.proxies])
     if masks.all():
         return [] if study.trait is None else _trait_notes(study, masks)
     if not study.has_truth and masks.sum(axis=0, dtype=np.int8).max() == 1:

@@ -13,13 +13,13 @@ from proxyci.exceptions import ProxyCIError
 from proxyci.formulas.assembler import Assembler
 from proxyci.formulas.evaluated import constant
 from proxyci.formulas.factors import Factor
-from proxyci.frames.known import in_known_levels
+from proxyci.frames.columns import in_known_levels
 from proxyci.frames.scope import Scope
 from proxyci.frames.selection import Selection
 from proxyci.frames.source import Source
 from proxyci.study import ClassStudy, Design, Origin, Survey, Variable
+from proxyci.study.design import ArmsRecipe, Recipe
 from proxyci.study.levels import listing
-from proxyci.study.recipes import ArmsRecipe, Recipe
 
 
 def _prepare(

@@ -23,6 +23,8 @@ from proxyci.numerics.types import Array
 from proxyci.study import Survey
 from proxyci.study.levels import listing, rows_text
 
+_POPULATION = 50_000_000
+
 
 @dataclass(frozen=True, kw_only=True)
 class Sampling:
@@ -63,7 +65,7 @@ class Sampling:
         """Leave out the rows that are outside the sample or the subset."""
         selection = Selection(source)
         if "freq_weights" in columns:
-            selection.repeat(_counts(columns["freq_weights"]))
+            selection.repeat(_frequencies(columns["freq_weights"]))
         if self.subset is not None:
             selection.drop(~read_subset(source, self.subset, "freq_weights" in columns, notes), "outside subset")
         if "weights" in columns:
@@ -121,7 +123,7 @@ def _amounts(keyword: str, column: Column) -> Array:
     return weights
 
 
-def _counts(column: Column) -> Array:
+def _frequencies(column: Column) -> Array:
     counts, name = _amounts("freq_weights", column), title("freq_weights", column)
     counts = np.where(np.isnan(counts), 1, counts)  # refused later, if the row is used
     whole = np.isfinite(counts) & np.isclose(counts, np.round(counts), rtol=1e-9, atol=1e-9)
@@ -138,8 +140,21 @@ def _counts(column: Column) -> Array:
     return np.round(counts).astype(np.int64)
 
 
+def _population_notes(column: Column, counts: Array) -> list[Note]:
+    """Warn of counts that add up to a nation. A true table of many cells has some that are nearly empty."""
+    if len(counts) < 1000 or counts.min() <= 10 or counts.sum() <= _POPULATION:
+        return []
+    text = (
+        f"{title('freq_weights', column)} counts {counts.sum():,} rows, and over ten in each of {len(counts):,}, as a "
+        "survey's sampling weights do. If it holds those, the standard errors are far too small: give it in weights=."
+    )
+    return [Note.warning(InputWarning, text)]
+
+
 def table_notes(columns: Mapping[str, Column], selection: Selection, names: Sequence[str]) -> list[Note]:
-    """Warn of sampling weights that look like the counts of a table: whole numbers, on patterns that seldom repeat."""
+    """Warn of sampling weights that look like counts, being whole numbers on distinct patterns, or the converse."""
+    if selection.counts is not None:
+        return _population_notes(columns["freq_weights"], selection.counts)
     if columns.keys() != {"weights"} or selection.n > 100_000:
         return []
     counts = columns["weights"].take(selection.kept).floats()

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from proxyci.exceptions import ProxyCIError
-from proxyci.formulas.arms import Arms
+from proxyci.formulas.evaluated import Arms
 from proxyci.frames.columns import Column, code_type
 from proxyci.frames.limits import MAX_CLASSES, MAX_LEVELS
 from proxyci.frames.selection import Selection

@@ -17,7 +17,7 @@ from proxyci.study import Anchor, ClassStudy, Proxy, Reading, Support, Trait
 from proxyci.study.levels import listing, rows_text
 
 CONTINUUM = Support((), np.ones(1))
-_FEWEST_CHECKS = 10
+_FEWEST_VERIFIED = 10
 
 
 def is_continuous(support: Any) -> bool:
@@ -49,10 +49,10 @@ def read_trait(shape: Any, anchor: Any, order_by: Any, names: Names) -> tuple[Tr
         return trait, find_anchor(order_by, names)
     if not isinstance(anchor, str | int | np.integer) or str(anchor) not in parts:
         raise ProxyCIError(f"anchor={anchor!r} is not one of the proxies ({listing(parts)})." + suggest(anchor, parts))
-    lead = find_anchor(anchor, names)
-    if order_by is not None and find_anchor(order_by, names) != lead:
+    leading = find_anchor(anchor, names)
+    if order_by is not None and find_anchor(order_by, names) != leading:
         raise ProxyCIError(f"The outcome rises with its anchor {anchor!r}, so leave out order_by={order_by!r}.")
-    return trait, lead
+    return trait, leading
 
 
 def trait_families(known: Mapping[str, Reading]) -> dict[str, Reading]:
@@ -68,14 +68,14 @@ def as_measurements(proxy: Proxy, known: Mapping[str, Reading]) -> Proxy:
 
 
 def with_one_unshifted(
-    formulas: Formulas, measurement: Any, names: Names, trait: Trait, lead: Anchor, notes: list[Note]
+    formulas: Formulas, measurement: Any, names: Names, trait: Trait, leading: Anchor, notes: list[Note]
 ) -> Formulas:
     """Take from the leading proxy the terms that could not be told from a change in the outcome itself."""
-    models, name = list(formulas.measurement), names[lead.proxy][lead.part]
-    if (own := models[lead.proxy]) is None:
+    models, name = list(formulas.measurement), names[leading.proxy][leading.part]
+    if (own := models[leading.proxy]) is None:
         return formulas
     if trait.anchored:
-        if isinstance(measurement, Mapping) and by_proxy(measurement, names, "measurement")[lead.proxy]:
+        if isinstance(measurement, Mapping) and by_proxy(measurement, names, "measurement")[leading.proxy]:
             raise ProxyCIError(
                 f"The outcome is the mean of its anchor {name!r}, so nothing else can shift that proxy. Take it out "
                 "of measurement=, or choose another anchor."
@@ -94,7 +94,7 @@ def with_one_unshifted(
             )
             notes.append(Note(text))
     right = " + ".join(":".join(term) for term in kept if term)
-    models[lead.proxy] = parse_right(f"~ {right}", "measurement") if right else None
+    models[leading.proxy] = parse_right(f"~ {right}", "measurement") if right else None
     return replace(formulas, measurement=models)
 
 
@@ -121,8 +121,8 @@ def check_trait(study: ClassStudy) -> None:
             "measurement= lets the treatment shift every proxy, which cannot be told from an effect on a continuous "
             "outcome. Name the shifted proxies in a dict, trust one with anchor=, or give validation=."
         )
-    if study.validation is not None and (verified := study.count(study.validation.checked)) < _FEWEST_CHECKS:
+    if study.validation is not None and (verified := study.count(study.validation.checked)) < _FEWEST_VERIFIED:
         raise ProxyCIError(
             f"{study.validation.outcome.name!r} has a value in only {rows_text(verified)}. A continuous outcome "
-            f"needs at least {_FEWEST_CHECKS} checked rows."
+            f"needs at least {_FEWEST_VERIFIED} checked rows."
         )

@@ -8,14 +8,13 @@ import numpy as np
 
 from proxyci.design.measures import blank_hint, in_order_of_bands, note_reversed_coding
 from proxyci.exceptions import Note, ProxyCIError
-from proxyci.formulas.arms import Arms
-from proxyci.frames.columns import Column
-from proxyci.frames.known import in_known_levels
+from proxyci.formulas.evaluated import Arms
+from proxyci.frames.columns import Column, in_known_levels
 from proxyci.frames.limits import FEW_VALUES, MAX_ARMS
 from proxyci.frames.missing_codes import check_levels
 from proxyci.frames.words import bands_order, locate, merely_alphabetical, plain_control, plain_order, runs_downward
+from proxyci.study.design import ArmsRecipe
 from proxyci.study.levels import listing
-from proxyci.study.recipes import ArmsRecipe
 
 
 def _default_reference(column: Column, notes: list[Note]) -> int:

@@ -76,9 +76,9 @@ def _quantity(raw: Column, notes: list[Note]) -> Variable:
     return continuous(raw, _ROLE, notes)
 
 
-def _known_chance(builder: Builder, given: Any, checked: Array) -> Array:
+def _known_probability(builder: Builder, given: Any, verified: Array) -> Array:
     if isinstance(given, Real) and not isinstance(given, bool):
-        chance = np.full(len(checked), float(given))
+        chance = np.full(len(verified), float(given))
     else:
         column = _column(builder, given, "validation_prob").sound()
         if not column.numeric:
@@ -89,14 +89,14 @@ def _known_chance(builder: Builder, given: Any, checked: Array) -> Array:
             f"validation_prob must be a chance from 0 to 1 in every row, checked or not. It is missing or outside "
             f"that range in {rows_text(bad)}."
         )
-    if bad := count(checked & (chance == 0), builder.survey.counts):
+    if bad := count(verified & (chance == 0), builder.survey.counts):
         raise ProxyCIError(
             f"validation_prob is zero in {rows_text(bad)} that were checked. A checked row had some chance of it."
         )
     return chance
 
 
-def _chance_model(builder: Builder, text: str, outcome: str) -> Design:
+def _verification_model(builder: Builder, text: str, outcome: str) -> Design:
     """Evaluate a formula that, unlike all others, may name the proxies. It never drops a row."""
     selection, formula = builder.selection, parse_right(text, "validation_prob")
     factors = {code: Factor(code, selection.source) for code in formula.factors}
@@ -112,7 +112,7 @@ def _chance_model(builder: Builder, text: str, outcome: str) -> Design:
 
 
 def read_validation(builder: Builder, support: Support, validation: Any, validation_prob: Any) -> Validation | None:
-    """Code the checked outcome, and what the user says of each row's chance of a check."""
+    """Code the verified outcome, and what the user says of each row's verification probability."""
     if validation is None:
         if validation_prob is not None:
             raise ProxyCIError("validation_prob is the chance of being checked, so it needs validation= too.")
@@ -121,21 +121,21 @@ def read_validation(builder: Builder, support: Support, validation: Any, validat
     outcome = _outcome(raw, support, builder.notes) if support.labels else _quantity(raw, builder.notes)
     record = Validation(outcome, cluster=builder.survey.cluster if "groups" in builder.survey.names else None)
     if isinstance(validation_prob, str) and "~" in validation_prob:
-        return replace(record, model=_chance_model(builder, validation_prob, outcome.name))
+        return replace(record, model=_verification_model(builder, validation_prob, outcome.name))
     if validation_prob is None:
         return record
-    return replace(record, chance=_known_chance(builder, validation_prob, outcome.observed))
+    return replace(record, chance=_known_probability(builder, validation_prob, outcome.observed))
 
 
 def check_validation(study: ClassStudy) -> None:
-    """Refuse checks that leave out an arm, or that contradict the study's other parts."""
+    """Refuse a validation sample that leaves out an arm, or that contradicts the study's other parts."""
     if study.validation is None:
         return
-    outcome, checked, treatment = study.validation.outcome, study.validation.checked, study.treatment
+    outcome, verified, treatment = study.validation.outcome, study.validation.checked, study.treatment
     if outcome.name in [part.name for part in study.measures]:
         raise ProxyCIError(f"{outcome.name!r} is both the validation column and a proxy. Take it out of proxies.")
     for a, level in enumerate(() if treatment is None else treatment.levels):
-        if treatment is not None and not checked[treatment.arm == a].any():
+        if treatment is not None and not verified[treatment.arm == a].any():
             raise ProxyCIError(
                 f"There is no checked row in the arm {treatment.name} = {level}: {outcome.name!r} is missing in all "
                 "of its rows. Every arm needs some."
@@ -144,14 +144,14 @@ def check_validation(study: ClassStudy) -> None:
     if support.allowed is not None and support.stratum is not None:
         line = 0 if treatment is None or len(support.stratum) == 1 else treatment.arm
         stratum = support.stratum[line, np.arange(study.n)]
-        if bad := study.count(checked & ~support.allowed[stratum, outcome.values]):
+        if bad := study.count(verified & ~support.allowed[stratum, outcome.values]):
             raise ProxyCIError(
                 f"{_ROLE} {outcome.name!r} has a value outside the support of the row's stratum in {rows_text(bad)}."
             )
 
 
 def direction_notes(study: ClassStudy) -> list[Note]:
-    """Warn if the checked outcome is highest where the proxies' own words or values say that it is lowest."""
+    """Warn if the verified outcome is highest where the proxies' own words or values say that it is lowest."""
     if study.validation is None or not study.support.labels or study.support.values is None:
         return []
     outcome, signs = study.validation.outcome.numbers(), []

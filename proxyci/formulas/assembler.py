@@ -9,17 +9,16 @@ from math import prod
 import numpy as np
 
 from proxyci.exceptions import InputWarning, Note, ProxyCIError
-from proxyci.formulas.arms import Arms
-from proxyci.formulas.collinear import aliases, independent, independent_within, needless_sites
-from proxyci.formulas.evaluated import Evaluated, constant, evaluate
+from proxyci.formulas.collinear import aliases, independent, independent_within, redundant_sites
+from proxyci.formulas.evaluated import Arms, Evaluated, constant, evaluate
 from proxyci.formulas.factors import Factor
 from proxyci.formulas.syntax import Formula, Terms, layout
 from proxyci.frames.limits import FEW_VALUES, MANY_SITES, MAX_COLUMNS
 from proxyci.frames.selection import Selection
 from proxyci.numerics.types import Array
 from proxyci.study import Design, SiteColumns, is_broadcast
+from proxyci.study.design import ArmsRecipe, FactorRecipe, Pieces, Recipe
 from proxyci.study.levels import listing, rows_text
-from proxyci.study.recipes import ArmsRecipe, FactorRecipe, Pieces, Recipe
 
 
 def _multiply(left: Array, right: Array) -> Array:
@@ -151,8 +150,8 @@ class Assembler:
         start, stop = run.start - intercept, run.stop - intercept
         before = independent([self._column(pieces) for pieces in plan[:start]], True)[0] if intercept else []
         earlier = [self._column(plan[i]) for i in before]
-        needless = needless_sites(earlier, self._sites(factor, plan[start:stop])[0])
-        if not (own := [i for i in range(start, stop) if i - start + 1 not in needless]):
+        redundant = redundant_sites(earlier, self._sites(factor, plan[start:stop])[0])
+        if not (own := [i for i in range(start, stop) if i - start + 1 not in redundant]):
             return self._independent(plan, intercept, None)
         site = self._sites(factor, [plan[i] for i in own])[0]
         later = independent_within([*earlier, *(self._column(pieces) for pieces in plan[stop:])], site)

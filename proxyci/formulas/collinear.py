@@ -9,7 +9,7 @@ import numpy as np
 from proxyci.numerics.types import Array
 
 _DEPENDENT = 1e-7  # the share of a centred column that the earlier ones leave unexplained, as in R's lm
-_CLEAR = 1e-4
+_INDEPENDENT = 1e-4
 _ROUNDING = 1e-14
 _CHUNK = 2**20  # numbers held at a time
 
@@ -34,7 +34,7 @@ def _triangle(columns: Sequence[Array]) -> Array | None:
         block = block / unit[:, None] - shift[:, None]
         triangle = np.asarray(np.linalg.qr(np.hstack([triangle.T, block]).T, mode="r"))
         start, size = start + size, min(8 * size, max(_CHUNK // p, 4 * p))
-        floor = _CLEAR * np.abs(triangle).max(axis=0) + 100 * _ROUNDING * np.abs(triangle[0, 0] * shift)
+        floor = _INDEPENDENT * np.abs(triangle).max(axis=0) + 100 * _ROUNDING * np.abs(triangle[0, 0] * shift)
         if (np.abs(triangle.diagonal()) > floor).all():
             return None
     triangle[0] += triangle[0, 0] * shift
@@ -98,11 +98,11 @@ def independent_within(columns: Sequence[Array], site: Array) -> list[int]:
     return [varied[i] for i in independent([gaps[i] for i in varied], True)[0]]
 
 
-def needless_sites(columns: Sequence[Array], site: Array) -> list[int]:
+def redundant_sites(columns: Sequence[Array], site: Array) -> list[int]:
     """List the sites whose indicators depend on the constant, these independent columns, and the earlier indicators.
 
     Site 0 has no indicator. Each combination of the columns that is constant within sites, as a region is, makes the
-    last site that sets it apart from the others needless.
+    last site that sets it apart from the others redundant.
     """
     kept = independent_within(columns, site)
     if len(kept) == len(columns):
@@ -112,12 +112,12 @@ def needless_sites(columns: Sequence[Array], site: Array) -> list[int]:
     within, levels = np.array(gaps) / scale, np.array([column[first] - column[first[0]] for column in columns]) / scale
     if kept:
         levels[rest] -= np.linalg.lstsq(within[kept].T, within[rest].T, rcond=None)[0].T @ levels[kept]
-    left, needless = np.linalg.qr(levels[rest].T)[0], []
+    left, redundant = np.linalg.qr(levels[rest].T)[0], []
     for _ in range(left.shape[1]):
         sizes = np.linalg.norm(left, axis=1)
-        needless.append(last := int(np.flatnonzero(sizes > _DEPENDENT * sizes.max())[-1]))
+        redundant.append(last := int(np.flatnonzero(sizes > _DEPENDENT * sizes.max())[-1]))
         left = left - np.outer(left @ left[last], left[last]) / sizes[last] ** 2
-    return needless
+    return redundant
 
 
 def aliases(dropped: Mapping[str, Array], kept: Mapping[str, Array]) -> dict[str, dict[str, float]]:

@@ -1,4 +1,4 @@
-"""A factor's columns, before they are multiplied into terms."""
+"""A factor's columns, as observed and under each arm, before they are multiplied into terms."""
 
 from __future__ import annotations
 
@@ -10,20 +10,51 @@ from patsy import Sum, Treatment
 from patsy.contrasts import code_contrast_matrix
 
 from proxyci.exceptions import ProxyCIError
-from proxyci.formulas.arms import Arms
 from proxyci.formulas.factors import Factor
 from proxyci.formulas.views import same_values
-from proxyci.frames.columns import Column
-from proxyci.frames.known import in_known_levels
+from proxyci.frames.columns import Column, in_known_levels
 from proxyci.frames.limits import MAX_SITES
 from proxyci.frames.selection import Selection
 from proxyci.frames.words import locate
 from proxyci.numerics.types import Array
 from proxyci.study import is_broadcast
+from proxyci.study.design import FactorRecipe
 from proxyci.study.levels import Level, listing, plain
-from proxyci.study.recipes import FactorRecipe
 
 _FEW_CODES = 20
+
+
+@dataclass(frozen=True)
+class Arms:
+    """The coded treatment.
+
+    Attributes
+    ----------
+    name : str
+        The column's name, or the code of the expression that defines the treatment.
+    arm : (n,) integer array
+    levels : tuple
+        The user's own values, the reference first.
+    kind : str
+        The ``Column.kind`` of those values.
+    """
+
+    name: str
+    arm: Array
+    levels: tuple[Level, ...]
+    kind: str
+
+    def codes(self, arm: int | None) -> Array:
+        """Return the arms as observed, or with every row set to one."""
+        return self.arm if arm is None else np.broadcast_to(np.int8(arm), self.arm.shape)
+
+    def column(self, arm: int | None, own_values: bool) -> Column:
+        """Show the treatment to an expression: as 0 and 1, or in the user's own values."""
+        codes = self.codes(arm)
+        if len(self.levels) == 2 and not own_values:
+            return Column(self.name, codes.astype(np.int64))
+        column = Column(self.name, codes, self.levels, "boolean" if self.kind == "boolean" else "text")
+        return Column(self.name, column.floats()) if column.numeric and self.kind != "boolean" else column
 
 
 def constant(value: float, n: int) -> Array:

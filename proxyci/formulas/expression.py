@@ -31,7 +31,7 @@ _SMOOTH = {
     "exp",
     "sqrt",
 }
-_ROUGH = (
+_NOT_ARITHMETIC = (
     ast.Compare
     | ast.Subscript
     | ast.BoolOp
@@ -164,7 +164,7 @@ def _is_smooth(tree: ast.AST) -> bool:
         joins_text = isinstance(node, ast.BinOp) and any(
             isinstance(getattr(side, "value", 0), str) for side in (node.left, node.right)
         )
-        if isinstance(node, _ROUGH) or joins_text or name not in (None, *_SMOOTH):
+        if isinstance(node, _NOT_ARITHMETIC) or joins_text or name not in (None, *_SMOOTH):
             return False
     return True
 

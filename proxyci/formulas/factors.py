@@ -14,33 +14,24 @@ import patsy.builtins
 
 from proxyci.exceptions import InputWarning, Note, ProxyCIError, suggest
 from proxyci.formulas.expression import Expression, compile_factor, odd_names_in
+from proxyci.formulas.lookups import from_probe, probe_rows, to_plain, to_probe
 from proxyci.formulas.operators import Speller, flag, number, truth
-from proxyci.formulas.probes import from_probe, to_probe
-from proxyci.formulas.transforms import STANDARD, Categories, Stateful, observation_rows, standard, to_plain
+from proxyci.formulas.transforms import STANDARD, Categories, Stateful, observation_rows, standard
 from proxyci.formulas.views import choose_types, own_type, same_values, series, with_times
-from proxyci.frames.columns import Column
+from proxyci.frames.columns import Column, in_known_levels
 from proxyci.frames.index import length
-from proxyci.frames.known import in_known_levels
 from proxyci.frames.limits import MAX_KEPT_VALUES, MAX_LEVELS
-from proxyci.frames.reading import read_column
+from proxyci.frames.reading import in_time_type, read_column
 from proxyci.frames.selection import Selection
 from proxyci.frames.source import Source
 from proxyci.frames.tables import column_labels
-from proxyci.frames.times import in_time_type
 from proxyci.frames.words import locate
 from proxyci.numerics.types import Array
+from proxyci.study.counts import count
+from proxyci.study.design import FactorRecipe, Probe, Words
 from proxyci.study.levels import listing, rows_text
-from proxyci.study.recipes import FactorRecipe, Probe, Words
 
 FILLERS = frozenset({"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"})
-
-
-def _labelled(values: pd.Series | Array, name: str, labels: pd.Index | None) -> pd.Series | Array:
-    if isinstance(values, pd.Series):
-        values.name = name
-        if labels is not None and len(labels) == len(values):
-            values.index = labels
-    return values
 
 
 class Factor:
@@ -75,7 +66,7 @@ class Factor:
         self._native: dict[str, str] = {} if recipe is None else recipe.get("native", {})
         self._labels: pd.Index | None = None
         self._counts: Array | None = None
-        self._typed, self._doubted = False, list[str]()
+        self._typed, self._ambiguous = False, list[str]()
         if recipe is not None and recipe.get("removed"):
             raise ProxyCIError(
                 f"{code} cannot be applied to new rows, as it read a long array or dict that remove_data() took "
@@ -128,7 +119,7 @@ class Factor:
                 f"{name!r} was of type {self._native[name].removeprefix('time ')} in the fit, and held dates, times, "
                 "periods or intervals. Convert it to that type."
             )
-        return column.take(selection.kept)
+        return selection.take(column)
 
     def _find_words(self) -> Words:
         """Give the kind of each column of words that it reads, and its levels unless they are many."""
@@ -179,7 +170,7 @@ class Factor:
                 elif declared and own_type(column.native or column) == "integer":
                     self._native[name] = "integer"
             return
-        times = {name: column.times.take(selection.kept) for name, column in whole.items() if column.times}
+        times = {name: selection.take(column.times) for name, column in whole.items() if column.times}
         if expression.smooth and len(self._standard) == len(expression.calls) and not times:
             return
         convertible = [name for name, column in whole.items() if column.numeric or column.native is not None]
@@ -193,10 +184,10 @@ class Factor:
             except ProxyCIError:
                 return None
 
-        names, doubtful = choose_types(trial, own, categories="C" in expression.calls) if own else ([], False)
+        names, ambiguous = choose_types(trial, own, categories="C" in expression.calls) if own else ([], False)
         chosen = {name: own[name] for name in names}
         self._retyped(with_times(trial, chosen, times) if times else chosen)
-        self._doubted = [name for name in names if doubtful and whole[name].texts and not whole[name].merges_texts]
+        self._ambiguous = [name for name in names if ambiguous and whole[name].texts and not whole[name].merges_texts]
 
     def _retyped(self, own: Mapping[str, Column]) -> Factor:
         """Start afresh, with these columns in their own types."""
@@ -275,14 +266,12 @@ class Factor:
         """Compute the factor from the columns that it reads, none of which has missing values."""
         if self.expression.program is None:
             return columns[self.variables[0]]
-        if self._counts is None or self.portable:
-            column = self._run(columns, self._labels)
-            own = self._counts if self._counts is not None and len(self._counts) == len(column.values) else None
-            return replace(column, counts=own).take(None)
-        rows = observation_rows(self._counts)
-        expanded = {name: column.take(rows) for name, column in columns.items()}
-        each = self._run(expanded, None if self._labels is None else self._labels[rows]).take(None)
-        column = replace(each.take(np.cumsum(self._counts) - 1), counts=self._counts)
+        if (counts := self._counts) is None or self.portable:
+            return self._run(columns, self._labels)
+        rows = observation_rows(counts)
+        expanded = {name: replace(column.take(rows), counts=None) for name, column in columns.items()}
+        each = self._run(expanded, None if self._labels is None else self._labels[rows])
+        column = replace(each.take(np.cumsum(counts) - 1), counts=counts)
         if not same_values(column.take(rows), each):
             raise ProxyCIError(
                 f"{self.code} differs among the equal rows that freq_weights counts. Compute it as a column."
@@ -290,23 +279,18 @@ class Factor:
         return column
 
     def _run(self, columns: Mapping[str, Column], labels: pd.Index | None) -> Column:
-        first = columns[self.variables[0]]
+        n, counts = len(columns[self.variables[0]].values), [c.counts for c in columns.values() if c.counts is not None]
         columns = {name: self._as_in_fit(column) for name, column in columns.items()}
         speller, as_category = Speller(columns), "C" in self.expression.calls or "cat" in self.expression.attributes
         names: dict[str, Any] = {"_number": number, "_truth": truth, "_flag": flag, "_spelt": speller}
         names |= {f"_call{i}": function for i, function in enumerate(self._calls)}
         for i, name in enumerate(self.expression.names):
-            if (
-                name in columns
-                and name not in self.expression.compared
-                and self._saved is None
-                and not columns[name].dated
-            ):
-                columns[name].sound()
-            keep = as_category or name in self._native
-            names[f"_value{i}"] = (
-                _labelled(series(columns[name], keep), name, labels) if name in columns else self._constants[name]
-            )
+            if (column := columns.get(name)) is None:
+                names[f"_value{i}"] = self._constants[name]
+                continue
+            if name not in self.expression.compared and self._saved is None and not column.dated:
+                column.sound()
+            names[f"_value{i}"] = series(column, as_category or name in self._native, labels)
         try:
             with np.errstate(all="ignore"):
                 value = eval(self.expression.program or "", names)
@@ -324,19 +308,20 @@ class Factor:
             self._unmatched = speller.unmatched
         if isinstance(value, Categories):
             self.declared, value = replace(value, data=None), value.data
-        if length(value) != len(first.values):
+        if length(value) != n:
             raise ProxyCIError(f"{self.code} does not give one value for each row. Correct the term.")
         column = read_column(self.code, value)
         if column.from_text and self.declared is None:  # as from g.astype(str)
             self.declared = Categories(None)
         if self.declared is not None or column.levels is not None:
             column = column.as_categories()
+        column = replace(column, counts=counts[0] if counts else None)
         if column.missing is not None:
             raise ProxyCIError(
-                f"{self.code} is undefined (NaN) in {rows_text(int(column.missing.sum()))} whose columns are "
-                "not missing. Change the term, or leave those rows out."
+                f"{self.code} is undefined (NaN) in {rows_text(count(column.missing, column.counts))} whose columns "
+                "are not missing. Change the term, or leave those rows out."
             )
-        return column
+        return column.take(None)
 
     def check_portable(self, columns: Mapping[str, Column], whole: Column) -> None:
         """Find out if a row's value depends on other rows, as in ``x - x.mean()``."""
@@ -344,20 +329,15 @@ class Factor:
         elementwise = all(isinstance(vars(np).get(a), np.ufunc) for a in self.expression.attributes)
         if (plain_calls and elementwise) or not self.portable:
             return
-        n = len(whole.values)
-        # A statistic of the column, such as its median, shows itself at one end or the other.
-        ends = [end(c.values) for c in columns.values() if c.values.ndim == 1 for end in (np.argmin, np.argmax)]
-        spread = np.unique([*range(n - 1, -1, -max(2, n // 7)), *ends])[::-1]
-        some = [column.take(spread) for column in (whole, *columns.values())]
-        self._probe = to_probe(some)
-        for rows in (spread, *(np.array([row]) for row in {n // 2, *ends})):
-            try:
-                part = self.evaluate({name: column.take(rows) for name, column in columns.items()})
-            except ProxyCIError:
-                part = None
-            if part is None or not same_values(part, whole.take(rows)):
-                self.portable = False
-                return
+        spread, *others = probe_rows(columns.values(), counted=self._counts is not None)
+        self._probe = to_probe([column.take(spread) for column in (whole, *columns.values())])
+        try:
+            self.portable = all(
+                same_values(self.evaluate({name: c.take(rows) for name, c in columns.items()}), whole.take(rows))
+                for rows in (spread, *others)
+            )
+        except ProxyCIError:
+            self.portable = False
 
     def _check_unchanged(self, probe: Probe) -> None:
         """Refuse a function of the user's that no longer gives, on some rows of the fit, what it gave then."""
@@ -376,7 +356,7 @@ class Factor:
                 f"{name!r} holds numbers as text, and {self.code} gets that text. As numbers they would give other "
                 "values. If they are numbers, convert the column with pandas.to_numeric.",
             )
-            for name in self._doubted
+            for name in self._ambiguous
         ]
         for name, given in (self._unmatched or {}).items():
             column = self._source.column(name)

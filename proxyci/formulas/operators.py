@@ -14,8 +14,7 @@ import pandas as pd
 
 from proxyci.exceptions import ProxyCIError
 from proxyci.frames.columns import Column
-from proxyci.frames.spelling import is_iso_date
-from proxyci.frames.words import as_number, locate, ranks_as_text
+from proxyci.frames.words import as_number, is_iso_date, locate, ranks_as_text
 from proxyci.study.levels import listing
 
 

@@ -1,4 +1,4 @@
-"""The functions that every formula knows, and the saving of what they learn from the data."""
+"""The functions that every formula knows, and the transforms that learn from the data."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ import patsy.builtins
 from patsy.splines import BS
 
 from proxyci.exceptions import ProxyCIError
+from proxyci.formulas.lookups import to_plain
 from proxyci.numerics.ranks import quantiles
 from proxyci.numerics.types import Array
 from proxyci.study.rows import MAX_EXPANDED
@@ -99,23 +100,6 @@ STANDARD: dict[str, Any] = {
 def standard(name: str) -> Any:
     """Look a name up among the functions that need no import. None if it is not one."""
     return STANDARD.get(name, getattr(builtins, name, None))
-
-
-def to_plain(value: Any) -> Any:
-    """Copy a value as built-in types and arrays without objects, or raise TypeError."""
-    if isinstance(value, pd.Series | pd.Index):
-        value = value.to_numpy()
-    if isinstance(value, np.ndarray | np.generic):
-        if value.dtype.kind == "O":
-            return to_plain(value.tolist())
-        return value.item() if value.ndim == 0 and value.dtype.kind in "biufU" else np.array(value)
-    if value is None or type(value) in (bool, int, float, str):
-        return value
-    if type(value) in (list, tuple):
-        return type(value)(map(to_plain, value))
-    if type(value) is dict:
-        return {to_plain(key): to_plain(item) for key, item in value.items()}
-    raise TypeError(f"{type(value).__name__} is not a plain value")
 
 
 def observation_rows(counts: Array) -> Array:

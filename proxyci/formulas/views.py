@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from proxyci.frames.columns import Column
-from proxyci.frames.times import time_type
+from proxyci.frames.reading import time_type
 from proxyci.numerics.types import Array
 
 Trial = Callable[[Mapping[str, Column]], Column | None]
@@ -31,12 +31,20 @@ def own_type(column: Column) -> str | None:
     )
 
 
-def series(column: Column, as_category: bool) -> pd.Series | Array:
-    """Show a column to an expression."""
-    if column.kind == "time":
-        return pd.Series(column.distinct[column.values], dtype=column.distinct.dtype)
+def series(column: Column, as_category: bool, labels: pd.Index | None) -> pd.Series | Array:
+    """Show a column to an expression, under its name and, if it has all the rows, with their labels."""
     if column.values.ndim > 1:
         return column.values.copy()
+    values = _typed(column, as_category)
+    values.name = column.name
+    if labels is not None and len(labels) == len(values):
+        values.index = labels
+    return values
+
+
+def _typed(column: Column, as_category: bool) -> pd.Series:
+    if column.kind == "time":
+        return pd.Series(column.distinct[column.values], dtype=column.distinct.dtype)
     if column.levels is None:
         narrow = column.values.dtype.kind in "iu" and column.values.itemsize < 8
         return pd.Series(column.values.astype(np.int64 if narrow else column.values.dtype))
@@ -87,7 +95,7 @@ def with_times(trial: Trial, chosen: Mapping[str, Column], times: Mapping[str, C
 
 
 def choose_types(trial: Trial, own: Mapping[str, Column], *, categories: bool) -> tuple[list[str], bool]:
-    """Name the columns that keep their own types, and tell whether numbers would give another sound result.
+    """Name the columns that keep their own types, and tell whether numbers would give another plausible result.
 
     ``categories`` says that the result is declared to be categorical.
     """

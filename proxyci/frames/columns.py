@@ -11,10 +11,11 @@ import numpy as np
 import pandas as pd
 
 from proxyci.exceptions import ProxyCIError
-from proxyci.frames.words import as_number, is_padded
+from proxyci.frames.limits import MAX_COLUMNS
+from proxyci.frames.words import as_number, is_padded, locate
 from proxyci.numerics.types import Array
 from proxyci.study.counts import count, counts_of, level_counts
-from proxyci.study.levels import Level, plain, rows_text
+from proxyci.study.levels import Level, listing, plain, rows_text
 
 _HEAD = 1024
 _FEW_CODES = 20
@@ -195,3 +196,21 @@ def _code_numbers(values: Array, most: int) -> tuple[Array, list[Any]] | None:
 def or_none(mask: Array) -> Array | None:
     """Return a mask, unless it marks nothing."""
     return mask if mask.any() else None
+
+
+def in_known_levels(column: Column, levels: Sequence[Level]) -> Array:
+    """Code a column by the levels of the fit, and refuse any other."""
+    coded = column.discrete(MAX_COLUMNS)
+    if coded is None:
+        raise ProxyCIError(
+            f"{column.name!r} has over {MAX_COLUMNS} distinct values, but the model knows only "
+            f"{listing(levels)}. Code it as it was coded in the fit."
+        )
+    found = coded.levels or ()
+    position = locate(found, levels)
+    if unseen := [level for level, i in zip(found, position, strict=True) if i < 0]:
+        raise ProxyCIError(
+            f"{column.name!r} has {listing(unseen)}, which the model does not know. Its levels are "
+            f"{listing(levels, 12)}. Recode those rows, or leave them out."
+        )
+    return recode(coded.values, np.array(position, dtype=int))

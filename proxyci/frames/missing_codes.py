@@ -19,6 +19,10 @@ from proxyci.study.levels import Level, listing, plain
 _MOST_CODES = 6
 _NEIGHBOURS = 10
 _REPEATED = re.compile(r"(6{2,}|7{2,}|8{2,}|9+[5-9])")
+_CODE = re.compile(r"-\d|-?(7+|8+|9+|9+[78]|66+)")
+_RARE = 0.05
+_FINAL = ("yes", "true", "positive", "detected", "reactive")
+"""Results than which nothing is more, unless it says so, as "strongly positive" does."""
 
 
 def _typed(value: float) -> float | None:
@@ -43,7 +47,7 @@ def _is_edge(codes: Array, rows: Array, counts: Array) -> bool:
     return bool(rows.sum() >= 10 and not thins_out and np.abs(rows - usual).max() > max(usual / 2, 3.5 * usual**0.5))
 
 
-def _is_spike(codes: Array, rows: Array, rest: Array, counts: Array) -> bool:
+def _stands_apart(codes: Array, rows: Array, rest: Array, counts: Array) -> bool:
     """Tell whether some values, the nearest first, stand apart from the rest, whose nearest is last."""
     gap, size, largest = abs(codes[0] - rest[-1]), np.abs(codes).min(), np.abs(rest[-_NEIGHBOURS:]).max()
     steps = np.abs(np.diff(rest[-_NEIGHBOURS - 1 :]))
@@ -62,7 +66,7 @@ def _is_spike(codes: Array, rows: Array, rest: Array, counts: Array) -> bool:
     inner = slice(_MOST_CODES if len(rest) > 3 * _MOST_CODES else 0, None)  # the far end may have codes too
     below = np.cumsum(counts[inner])
     spread = np.ptp(rest[inner][np.searchsorted(below, np.array([0.16, 0.84]) * below[-1])]) / 2
-    # Where every value has many rows, as a site's size does, only a gap after an unbroken run is telling.
+    # Where every value has many rows, as a site's size does, only a gap after an unbroken run is evidence.
     piled, unbroken = pile >= max(5, 3 * np.median(counts[-_NEIGHBOURS:])), steps.max() < 2.5 * steps.min()
     return bool(gap > spread and (gap > 3 * steps.max() if piled else unbroken and gap > 5 * steps.max()))
 
@@ -75,12 +79,12 @@ def _at_end(points: Array, counts: Array) -> list[float]:
         if (value := _typed(float(points[-k]))) is None:
             break
         typed.insert(0, value)
-        if _is_spike(np.array(typed), counts[-k:], points[:-k], counts[:-k]):
+        if _stands_apart(np.array(typed), counts[-k:], points[:-k], counts[:-k]):
             found = list(typed)
     return found
 
 
-def far_codes(values: Array, counts: Array | None = None) -> list[Level]:
+def outlying_codes(values: Array, counts: Array | None = None) -> list[Level]:
     """Find the values at either end of a column that look like codes.
 
     That is a pile of rows beyond a gap, a negative whole number among values that cannot be negative, or a number
@@ -94,12 +98,6 @@ def far_codes(values: Array, counts: Array | None = None) -> list[Level]:
         return [
             plain(code) for code in sorted({*_at_end(points[::-1], counts[::-1]), *_at_end(points, counts)}) if code
         ]
-
-
-_CODE = re.compile(r"-\d|-?(7+|8+|9+|9+[78]|66+)")
-_RARE = 0.05
-_FINAL = ("yes", "true", "positive", "detected", "reactive")
-"""Results than which nothing is more, unless it says so, as "strongly positive" does."""
 
 
 def _beside_results(column: Column, counts: Array) -> tuple[list[int], list[int]]:
@@ -152,9 +150,9 @@ def _odd_numbers(column: Column, counts: Array) -> list[Level]:
     apart = all(level < 0 or level >= max(scale) + gap for level in odd)
     share = sum(count for level, count in zip(levels, counts, strict=True) if level in odd) / counts.sum()
     # A scale may well run from -1, or doses from 0 to 8, but then those values are not rare.
-    blatant = typical and all(abs(level) >= 9 for level in odd)
+    obvious = typical and all(abs(level) >= 9 for level in odd)
     rare = share < (_RARE if -1 in odd and 0 in scale else 0.15) and (typical or len(scale) == 2)
-    return list(odd) if apart and (blatant or rare) else []
+    return list(odd) if apart and (obvious or rare) else []
 
 
 def _odd_levels(column: Column, of_results: bool = False) -> tuple[list[Level], bool]:
@@ -169,7 +167,7 @@ def _odd_levels(column: Column, of_results: bool = False) -> tuple[list[Level], 
     if not odd and set(levels) == {-1, 0, 1} and counts[levels.index(-1)] < 0.4 * np.sort(counts)[1]:
         return [-1], True
     if not odd:
-        codes = far_codes(np.array(levels, dtype=float)[counts > 0], counts[counts > 0].clip(max=100))
+        codes = outlying_codes(np.array(levels, dtype=float)[counts > 0], counts[counts > 0].clip(max=100))
         return codes, all(-7 < float(code) < 0 for code in codes)
     usual = [float(level) for level in levels if level not in odd]
     thins_out = len(usual) > 3 and counts[levels.index(max(usual))] < 10
@@ -207,7 +205,7 @@ def _warn_of_numbers(role: str, name: str, codes: Sequence[Level], notes: list[N
 
 def check_numbers(column: Column, role: str, notes: list[Note]) -> None:
     """Warn of codes among the values of a continuous column."""
-    if codes := far_codes(column.floats(), column.counts):
+    if codes := outlying_codes(column.floats(), column.counts):
         _warn_of_numbers(role, column.name, codes, notes)
 
 
@@ -217,7 +215,7 @@ def covariate_codes(column: Column) -> list[Level]:
         return []
     if (((values := column.floats()) == 0) | (values == 1)).all():
         return []
-    if (codes := far_codes(values, column.counts)) or (coded := column.discrete(FEW_VALUES)) is None:
+    if (codes := outlying_codes(values, column.counts)) or (coded := column.discrete(FEW_VALUES)) is None:
         return codes
     odd, may_be_real = _odd_levels(coded)
     return [] if may_be_real and odd != [-1] else [level for level in odd if _CODE.fullmatch(str(level))]

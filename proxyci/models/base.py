@@ -10,7 +10,7 @@ from types import MappingProxyType
 from typing import Any, Generic, TypeVar
 
 from proxyci.arguments import Remembering
-from proxyci.design.regroup import regrouped
+from proxyci.design.clusters import regrouped
 from proxyci.diagnostics.call import Call, literal, quoted
 from proxyci.exceptions import Note, ProxyCIError, announce, check_choice
 from proxyci.frames.scope import Scope, caller_scope, formula_scope
@@ -92,7 +92,7 @@ class Model(Stored, Remembering, Generic[S]):
         return model
 
     def _reach_notes(self, reasons: Mapping[str, str], **options: object) -> tuple[Note, ...]:
-        """Remark on the keywords that a fit passes over, of ``from_formula`` and among the ``options`` of ``fit``."""
+        """Remark on the keywords that a fit does not use, of ``from_formula`` and among the ``options`` of ``fit``."""
         built = {} if self._call is None else self._call.built
         defaults = inspect.signature(type(self).from_formula).parameters  # type: ignore[attr-defined]
         given = [key for key, text in built.items() if key in defaults and text != literal(defaults[key].default)]

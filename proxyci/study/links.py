@@ -14,12 +14,12 @@ from proxyci.study.design import Design
 from proxyci.study.studies import ClassStudy
 from proxyci.study.variables import Proxy, Variable
 
-_NOTHING = 1e-10
-_SLIPS, _MOST_SLIPS = 0.02, 20
+_ZERO = 1e-10
+_VIOLATIONS, _MOST_VIOLATIONS = 0.02, 20
 """The share and the number of rows that may break a skip pattern."""
 
 
-def seen(proxy: Proxy) -> Array:
+def answered(proxy: Proxy) -> Array:
     """Return the (n,) mask of the rows that have any part of a proxy."""
     return np.logical_or.reduce([part.observed for part in proxy.parts])
 
@@ -41,18 +41,18 @@ def orthonormal(columns: Array) -> tuple[Array, Array]:
     centred = (columns - columns.mean(axis=1, keepdims=True)) * (np.ptp(columns, axis=1) > 0)[:, None]
     centred /= np.where((spread := centred.std(axis=1, keepdims=True)) > 0, spread, 1.0)
     values, vectors = np.linalg.eigh(centred @ centred.T / columns.shape[1])
-    loadings = (vectors[:, values > _NOTHING] / np.sqrt(values[values > _NOTHING])).T
+    loadings = (vectors[:, values > _ZERO] / np.sqrt(values[values > _ZERO])).T
     return loadings @ centred, loadings
 
 
-def open_directions(x: Array, ties: Sequence[tuple[Array, Design | None]]) -> Array:
-    """Find the (m, r) combinations of orthonormal columns that every tie could absorb.
+def unidentified_directions(x: Array, links: Sequence[tuple[Array, Design | None]]) -> Array:
+    """Find the (m, r) combinations of orthonormal columns that every link could absorb.
 
-    A tie is a proxy's mask of rows, and the design of its shifts. Its intercept and shifts absorb a combination that
+    A link is a proxy's mask of rows, and the design of its shifts. Its intercept and shifts absorb a combination that
     they span in those rows, so that the proxy says nothing of how the outcome changes with it.
     """
     left = np.zeros((len(x), len(x)))
-    for mask, shifts in ties:
+    for mask, shifts in links:
         if mask.any():
             own = x[:, mask] - x[:, mask].mean(axis=1, keepdims=True)
             if shifts is not None:
@@ -60,7 +60,7 @@ def open_directions(x: Array, ties: Sequence[tuple[Array, Design | None]]) -> Ar
                 own -= own @ z.T @ z / z.shape[1]
             left += own @ own.T / x.shape[1]
     values, vectors = np.linalg.eigh(left)
-    return vectors[:, values < _NOTHING].T
+    return vectors[:, values < _ZERO].T
 
 
 def out_of_reach(design: Design, mask: Array, counts: Array | None = None) -> float:
@@ -68,7 +68,7 @@ def out_of_reach(design: Design, mask: Array, counts: Array | None = None) -> fl
     if mask.all() or not mask.any():
         return 1 - float(np.average(mask, weights=counts))
     x = orthonormal(design.matrix(among=design.plain))[0]
-    values = open_directions(x, [(mask, None)]) @ x
+    values = unidentified_directions(x, [(mask, None)]) @ x
     beyond = (np.abs(values - values[:, [mask.argmax()]]) > 1e-4).any(axis=0)
     if (sites := design.sites) is not None:
         beyond |= sites.means(mask)[sites.site] == 0
@@ -76,21 +76,21 @@ def out_of_reach(design: Design, mask: Array, counts: Array | None = None) -> fl
 
 
 def find_screen(study: ClassStudy) -> tuple[Variable, str] | None:
-    """Find an item at only one of whose levels the other proxies are seen, and that level."""
-    masks = np.array([seen(proxy) for proxy in study.proxies])
-    if study.count(alone := masks.sum(axis=0, dtype=np.int8) == 1) <= _MOST_SLIPS:
+    """Find a screening item: one at only one of whose levels the other proxies are observed, and that level."""
+    masks = np.array([answered(proxy) for proxy in study.proxies])
+    if study.count(alone := masks.sum(axis=0, dtype=np.int8) == 1) <= _MOST_VIOLATIONS:
         return None
     for proxy, mask in zip(study.proxies, masks, strict=True):
         if len(proxy.parts) > 1 or (levels := (part := proxy.parts[0]).levels) is None:
             continue
-        if study.count(mask & alone) <= _MOST_SLIPS:
+        if study.count(mask & alone) <= _MOST_VIOLATIONS:
             continue
         asked, skipped = (
             level_counts(part.values[rows], len(levels), counts_of(study.survey.counts, rows))
             for rows in (mask & ~alone, mask & alone)
         )
-        slips, level = asked.sum() - asked.max(), int(asked.argmax())
+        violations, level = asked.sum() - asked.max(), int(asked.argmax())
         stopped = skipped.sum() - skipped[level]
-        if asked.any() and stopped > _MOST_SLIPS and slips <= min(_SLIPS * stopped, _MOST_SLIPS):
+        if asked.any() and stopped > _MOST_VIOLATIONS and violations <= min(_VIOLATIONS * stopped, _MOST_VIOLATIONS):
             return part, levels[level]
     return None

@@ -14,16 +14,16 @@ from proxyci.study.variables import Variable
 
 @dataclass(frozen=True)
 class Validation:
-    """The rows whose outcome was checked.
+    """The rows whose outcome was verified.
 
     Attributes
     ----------
     outcome : Variable
         Its levels are the support's. A continuous outcome has none.
     chance : (n,) array or None
-        Each row's chance of a check, if it is known.
+        Each row's verification probability, if it is known.
     model : Design or None
-        The user's own model of that chance.
+        The user's own model of that probability.
     cluster : (n,) integer array or None
         The survey's clusters, kept by row, since a row's outcome is predicted from other clusters.
     """
@@ -35,7 +35,7 @@ class Validation:
 
     @property
     def checked(self) -> Array:
-        """The (n,) mask of the checked rows."""
+        """The (n,) mask of the verified rows."""
         return self.outcome.observed
 
     def columns(self) -> Iterator[Array]:

@@ -85,7 +85,7 @@ class Variable:
 
 @dataclass(frozen=True, kw_only=True)
 class Reading:
-    """How a family of proxy laws takes its columns. ``latent.families`` adds the law itself.
+    """How a family of proxy laws takes its columns. ``laws.classes.families`` adds the law itself.
 
     Attributes
     ----------

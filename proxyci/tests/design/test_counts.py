@@ -1,18 +1,28 @@
 """Tables of counts are their expanded rows."""
 
 import re
+import tracemalloc
 import warnings
 from dataclasses import replace
 from decimal import Decimal
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 
-from proxyci import LatentClassModel, LatentTraitModel, ObservedOutcomeATE, ProxyOutcomeCATE
-from proxyci.tests.inputs import KINDS, PROXIES, assert_same, build, fit, holed, refused, warned
+from proxyci import (
+    LatentClassModel,
+    LatentTraitModel,
+    ObservedOutcomeATE,
+    ProxyCIError,
+    ProxyOutcomeATE,
+    ProxyOutcomeCATE,
+)
+from proxyci.nuisance.folds import make_folds
+from proxyci.tests.inputs import KINDS, PROXIES, assert_same, build, clean, fit, holed, refused, warned
 from proxyci.tests.scenarios import CALLS, MEASURES, TESTS, Call, classes, quantity, study
 
 pytestmark = pytest.mark.filterwarnings("error::proxyci.InputWarning")
@@ -99,10 +109,133 @@ def test_every_kind_of_fit_is_that_of_the_rows(name):
         assert_same_text(*(str(res.diagnostics()) for res in (counted, rows)))
 
 
+def cells():
+    df = study(4000, 1).assign(x=lambda d: 1 * (d.x0 > 0))
+    return df.groupby(["A", "x", *TESTS]).size().reset_index(name="n")
+
+
+@pytest.mark.parametrize("design", [{}, {"strata": "x", "fpc": 0.5}])
+def test_the_bootstrap_draws_observations(design):
+    def fitted(df, seed, **keywords):
+        model = ObservedOutcomeATE.from_formula("A ~ x", df, outcome="W", **design, **keywords)
+        return model.fit(cov_type="bootstrap", n_boot=300, seed=seed)
+
+    counted, rows = fitted(cells(), 0, freq_weights="n"), fitted(expanded(cells()), 1)
+    assert_allclose(counted.params, rows.params)
+    assert_allclose(counted.bse, rows.bse, rtol=4 / np.sqrt(300))
+    assert stats.ks_2samp(counted.bootstrap_draws["ATE"], rows.bootstrap_draws["ATE"]).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("repeats", [1, 2])
+def test_folds_split_the_observations_at_random(repeats):
+    table, draws = cells(), 400
+    whole = build(table, freq_weights="n")._study
+    held = np.empty((draws, repeats, len(table)))
+    for seed in range(draws):
+        split, folds = make_folds(whole, 3, repeats, seed)
+        assert_array_equal(np.bincount(split.origin.kept, split.survey.counts), table.n)
+        held[seed] = [np.bincount(split.origin.kept, split.survey.counts * (line == 0)) for line in folds]
+    # A fold is a third of each arm, drawn without replacement.
+    arm = table.groupby("A").n.transform("sum")
+    law = stats.hypergeom(arm, table.n, arm // 3)
+    z = (held - table.n.to_numpy() / 3) / law.std()
+    assert np.abs(z.mean(axis=0)).max() < 4 / np.sqrt(draws)
+    assert z.var() == pytest.approx(1, abs=0.05)
+    assert repeats == 1 or abs((z[:, 0] * z[:, 1]).mean()) < 0.06
+
+
+@pytest.mark.parametrize("design", [{}, {"weights": "w"}, {"strata": "x", "fpc": 0.5}, {"groups": "site"}])
+def test_cross_fitting_a_table(design):
+    table = pd.concat([cells().assign(site=site) for site in range(6)], ignore_index=True).assign(w=lambda d: 1 + d.x)
+    table["n"] = np.random.default_rng(0).poisson(table.n / 2)
+    counted, rows = (
+        ProxyOutcomeATE.from_formula("A ~ x", df, proxies=TESTS, **design, **more).fit(n_folds=3, n_repeats=2)
+        for df, more in ((table, {"freq_weights": "n"}), (expanded(table), {}))
+    )
+    assert_allclose(counted.params, rows.params, atol=0.1 * rows.bse.min())
+    assert_allclose(counted.bse, rows.bse, rtol=0.01 + 0.1 * ("groups" in design))
+    assert (counted.nobs, counted.df_inference) == (rows.nobs, rows.df_inference)
+    pd.testing.assert_index_equal(counted.influence.index, rows.influence.index)
+
+
+def test_an_arm_in_one_row_can_be_cross_fitted():
+    table = pd.DataFrame({"A": [0, 0, 1], "y": [0.5, 1.5, 2.5], "n": [30, 50, 20]})
+    model = ObservedOutcomeATE.from_formula("A ~ 1", table, outcome="y", freq_weights="n")
+    assert model.fit(n_folds=5).params["ATE"] == pytest.approx(2.5 - 90 / 80)
+
+
+@pytest.mark.parametrize("options", [{}, {"n_folds": 2}, {"cov_type": "bootstrap", "n_boot": 3}])
+def test_counts_are_never_written_out(options):
+    table = cells().assign(n=lambda d: d.n * 200_000)
+    model = partial(build, table, "center(x)", freq_weights="n", strata="x")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        tracemalloc.start()
+        res = model().fit(**options)
+        res.summary()
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+    assert res.nobs == 800_000_000 and peak < 50e6
+    with pytest.raises(ProxyCIError, match="a line for each of the 800,000,000 rows"):
+        _ = res.influence
+
+
+TERMS = ["standardize(x, ddof=1)", "center(x)", "bs(x, df=5)", "cr(x, df=3, constraints='center')", "pd.qcut(x, 3)"]
+TERMS += ["I(x - x.mean())", "x.rank()", "np.minimum(g, g.quantile(0.7))", "center(x - x.median())", "center(A):x"]
+
+
+@pytest.mark.parametrize("term", TERMS)
+def test_terms_read_the_observations(term):
+    table = clean().assign(n=lambda d: 1 + 3 * (d.x > 0) + 9 * (d.g == 1))
+    counted, rows = (
+        build(df, "1", "observed", outcome=f"W ~ A + {term}", **more)._study.outcome.matrix()
+        for df, more in ((table, {"freq_weights": "n"}), (expanded(table), {}))
+    )
+    assert_allclose(*(np.unique(x.round(8), axis=1) for x in (counted, rows)), atol=2e-8)
+
+
+def test_terms_and_subsets_that_cannot(table):
+    refused("differs among the equal rows", table, "g.cumsum()", freq_weights="n")
+    refused("Use center", table.assign(n=table.n * 10**6), "I(g - g.mean())", freq_weights="n")
+    warned(r"mean\(\) reads each row of the table once", table, "g", freq_weights="n", subset="site > site.mean()")
+
+
+UNTIDY = {
+    "code": (lambda df: df.assign(Z=df.Z.mask(df.index % 50 == 0, 3)), {}),
+    "code in a covariate": (lambda df: df.assign(g=df.g.mask(df.index % 90 == 0, -9)), {}),
+    "copy": (lambda df: df.assign(V=1 - df.Z), {}),
+    "copied covariate": (lambda df: df.assign(g=df.W), {}),
+    "total": (lambda df: df.assign(V=df.W + df.Z), {}),
+    "composite": (lambda df: df.assign(V=df.W ^ df.Z), {}),
+    "floor": (lambda df: df.assign(V=df.marker.round(1).clip(lower=5)), {"families": {"V": "gaussian"}}),
+    "outliers": (lambda df: df.assign(V=np.exp(4 * df.marker.round())), {"families": {"V": "gaussian"}}),
+    "skip": (lambda df: df.assign(Z=df.Z.where(df.W == 1), V=df.V.where(df.W == 1)), {}),
+    "reversed truth": (lambda df: df.assign(t=(1 - df.W).where(df.index % 3 == 0)), {"validation": "t"}),
+}
+
+
+@pytest.mark.parametrize("name", UNTIDY)
+def test_a_table_is_checked_as_its_rows_are(name):
+    change, keywords = UNTIDY[name]
+    df = change(clean())
+    df = df[[column for column in ("A", "g", *PROXIES, "t") if column in df]]
+
+    def findings(data, **more):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            try:
+                return [note.text for note in build(data, "g", **keywords, **more)._study.notes]
+            except ProxyCIError as error:
+                return [str(error)]
+
+    table = df.groupby(list(df), dropna=False).size().reset_index(name="n")
+    assert findings(table, freq_weights="n") == findings(df) != []
+
+
 def test_arrays_are_given_by_row_of_the_table(table):
     table["p"] = 0.4 + table.female.fillna(0) / 5
     counted, rows = build(table, "g", freq_weights="n"), build(expanded(table), "g")
-    for given in (lambda d: {"propensity": d.p}, lambda d: {"cov_type": "cluster", "cov_kwds": {"groups": d.region}}):
+    for given in (lambda d: {"propensity": d.p}, lambda d: {"cov_type": "cluster", "cov_kwds": {"groups": d.site}}):
         assert_same(counted.fit(**given(table)), rows.fit(**given(expanded(table))))
 
 
@@ -136,6 +269,8 @@ def test_counts_given_as_sampling_weights_are_warned_of():
     cells = df.groupby([*PROXIES, "A", "g"]).size().reset_index(name="people")
     warned("weights='people' looks like the counts of a table.*freq_weights=", cells, "C(g)", weights="people")
     fit(df, "C(g)", weights=(100 * df.wt).round())
+    people = pd.concat([df] * 3, ignore_index=True)
+    warned("as a survey's sampling weights do", people, "C(g)", freq_weights=(50_000 * people.wt).round())
 
 
 @pytest.mark.parametrize(

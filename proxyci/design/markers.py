@@ -1,7 +1,7 @@
-"""Measurements whose values pile up at a limit of detection.
+"""Continuous proxies that a normal law does not describe: those with limits of detection, or with extreme values.
 
-The rows beyond a limit share one recorded value: the limit itself, or a substitute such as half of it or zero. A
-substitute lies apart from the other values, and the limit is then taken to be where these begin.
+The rows beyond a limit share one recorded value, and so form a pile: the limit itself, or a substitute such as half of
+it or zero. A substitute lies apart from the other values, and the limit is then taken to be where these begin.
 """
 
 from __future__ import annotations
@@ -24,26 +24,29 @@ from proxyci.study.levels import listing, rows_text
 from proxyci.study.studies import C
 
 _NEIGHBOURS = 10
-_LEAST_SHARE, _DRAWN = 0.005, 10_000
+_LEAST_SHARE, _SAMPLE = 0.005, 10_000
 _EXCESS, _LEVEL = 1.5, 1e-3
 """A pile has clearly more than so many times the rows that its neighbours lead one to expect, at this level."""
 _APART = 12
 """A substituted value lies farther from the other values than so many times the distance between two of their rows."""
-_CLEAR = 3.5
-_ALONE = 10
+_CRITICAL_Z = 3.5
+_ISOLATED = 10
 """A pile amid other values has so many times the rows of any of them, which no preferred digit has."""
 _THINNING = {10: 3.0, 40: 2.0}
 """How much farther apart than the next ones so many end values may lie by chance, about once in 100,000 columns."""
 _SKEWED = 0.02
 """The share of a marker's variance that its normal scores must leave, for its logarithm to be tried."""
+_FEWEST_PAIRED = 30
+_KURTOSIS, _CORRELATION = 10.0, 0.6
+"""A column is extreme above this kurtosis, if its values have under this correlation with their normal scores."""
 
 
 def _may_pile(values: Array) -> bool:
     """Spare a long column its sorting if no two of some thousands of rows, in which any pile would show, are equal."""
-    if len(values) <= _DRAWN:
+    if len(values) <= _SAMPLE:
         return True
-    some = values[:_DRAWN]
-    return len(np.unique(known := some[~np.isnan(some)])) < max(len(known), _DRAWN / 2)
+    some = values[:_SAMPLE]
+    return len(np.unique(known := some[~np.isnan(some)])) < max(len(known), _SAMPLE / 2)
 
 
 def _is_pile(counts: Array) -> bool:
@@ -85,7 +88,9 @@ def _lies_within(values: Array, others: Sequence[Variable], counts: Array | None
         score += own * np.average(own[rest] * ranks, weights=weights)
     rest[rest] = ranks <= quantiles(ranks, np.array([0.2]), weights)
     means, variances = np.transpose([moments(score[side], counts_of(counts, side)) for side in (pile, rest)])
-    return bool(means[0] - means[1] > _CLEAR * np.sqrt(np.sum(variances / [count(pile, counts), count(rest, counts)])))
+    return bool(
+        means[0] - means[1] > _CRITICAL_Z * np.sqrt(np.sum(variances / [count(pile, counts), count(rest, counts)]))
+    )
 
 
 def _floor(points: Array, counts: Array) -> Limit | None:
@@ -109,7 +114,7 @@ def _inner_pile(name: str, points: Array, counts: Array, censored: bool) -> list
     """Name a pile that is at neither end, as a second limit or one arm's own limit leaves."""
     inner = counts[1:-1]
     ranked = np.sort(inner)[::-1]
-    piles = np.flatnonzero(inner >= max(_ALONE * ranked[3], 0.02 * counts.sum(), 2 * _ALONE)) + 1
+    piles = np.flatnonzero(inner >= max(_ISOLATED * ranked[3], 0.02 * counts.sum(), 2 * _ISOLATED)) + 1
     if not len(piles) or not (censored or 2 * len(points) > counts.sum() - counts[piles].sum()):
         return []
     text = (
@@ -163,15 +168,15 @@ def _lognormal(part: Variable, others: Sequence[Variable], counts: Array | None)
     plain, logged = (
         1 - correlations(np.array([own, scores]), weights)[0, 1] ** 2 for own in (unit_scaled(values), np.log(values))
     )
-    links = [(0.0, 0.0)]
+    pairs = [(0.0, 0.0)]
     for other in others:
         if count(both := other.observed[rows], weights) > _NEIGHBOURS and np.ptp(theirs := other.numbers()[rows][both]):
             own, paired = values[both], counts_of(weights, both)
             matrix = correlations(
                 unit_scaled(np.array([own, theirs, np.log(own), normal_scores(theirs, paired)])), paired
             )
-            links.append((abs(matrix[0, 1]), abs(matrix[2, 3])))
-    if plain < max(_SKEWED, 2 * logged) or np.subtract(*np.max(links, axis=0)) > 0:
+            pairs.append((abs(matrix[0, 1]), abs(matrix[2, 3])))
+    if plain < max(_SKEWED, 2 * logged) or np.subtract(*np.max(pairs, axis=0)) > 0:
         return None
     sd, centre = np.polyfit(scores, np.log(values), 1, w=None if weights is None else np.sqrt(weights))
 
@@ -215,7 +220,7 @@ def _law_for(
 def allow_for_limits(study: C, known: Mapping[str, Reading], notes: list[Note]) -> C:
     """Find the proxies' limits, and give each a law that allows for them.
 
-    ``notes`` receives what is found, and the warnings of codes among the other values. With checked rows a limit is
+    ``notes`` receives what is found, and the warnings of codes among the other values. With verified rows a limit is
     only remarked on, since their estimate rests on no proxy's law.
     """
     proxies, warn = list(study.proxies), study.validation is None
@@ -239,4 +244,49 @@ def allow_for_limits(study: C, known: Mapping[str, Reading], notes: list[Note]) 
             literal = f"If the piled values are real, pass families={{{parts[0].name!r}: 'uncensored'}}."
             text = " ".join([*findings, law, literal])
             notes.append(Note.warning(InputWarning, text) if warn else Note(text))
+    return replace(study, proxies=tuple(proxies))
+
+
+def _greatest_correlation(own: Array, others: list[Array], counts: Array | None) -> float:
+    """Return a column's greatest correlation with any other, each in the rows that have both."""
+    greatest = 0.0
+    for other in others:
+        both = ~np.isnan(own + other)
+        pair = unit_scaled(np.array([own, other])[:, both])
+        if count(both, counts) > _FEWEST_PAIRED and np.ptp(pair, axis=1).all():
+            greatest = max(greatest, abs(correlations(pair, counts_of(counts, both))[0, 1]))
+    return greatest
+
+
+def _is_extreme(values: Array, parts: list[Variable], counts: Array | None) -> bool:
+    """Tell whether a few extreme values hide what a column's ranks share with other columns."""
+    values = unit_scaled(values)
+    rows = ~np.isnan(values) if np.isnan(values.sum()) else slice(None)
+    known, weights = values[rows], counts_of(counts, rows)
+    standard = (values - np.average(known, weights=weights)) / np.ptp(known)
+    squares = np.square(standard[rows])
+    if np.average(np.square(squares), weights=weights) < _KURTOSIS * np.average(squares, weights=weights) ** 2:
+        return False
+    ranks, others = normal_scores(values, counts), [part.numbers() for part in parts]
+    if _greatest_correlation(standard, [ranks], counts) >= _CORRELATION:
+        return False
+    by_ranks = _greatest_correlation(ranks, [normal_scores(other, counts) for other in others], counts)
+    return _greatest_correlation(standard, others, counts) < by_ranks
+
+
+def bin_extremes(study: C, known: Mapping[str, Reading], notes: list[Note]) -> C:
+    """Bin each such measurement, but for the anchor. With validation, which needs no proxy's law, none is binned."""
+    binned, proxies = next(family for family in known.values() if family.binned), list(study.proxies)
+    for k, proxy in enumerate(study.proxies if study.validation is None else ()):
+        free = proxy.family.continuous and proxy.family.censors and not (study.anchored and study.anchor.proxy == k)
+        if not free or len(proxy.parts) > 1:
+            continue
+        others = [part for part in study.measures if part is not proxy.parts[0]]
+        if _is_extreme(proxy.parts[0].values, others, study.survey.counts):
+            proxies[k] = replace(proxy, family=binned)
+            text = (
+                f"The proxy {proxy.name!r} is so skewed or heavy-tailed that a few values hide how it goes with the "
+                "others, so it is binned. To keep it as a measurement, transform it (a log often serves)."
+            )
+            notes.append(Note.warning(InputWarning, text))
     return replace(study, proxies=tuple(proxies))
