@@ -14,6 +14,11 @@ import numpy as np
 
 from proxyci.study.levels import Level, plain
 
+
+def _words(text: str) -> list[str]:
+    return text.split(", ")
+
+
 _SHORT = {"y": "yes", "n": "no", "pos": "positive", "neg": "negative", "+": "positive", "-": "negative"}
 _SEXES = {"f": "female", "female": "female", "m": "male", "male": "male"}
 _CONTROLS = frozenset(
@@ -93,10 +98,6 @@ _DATE = re.compile(
     rf"|\d\d?\.? [^\W\d]{{3,9}},? \d{{4}}|[A-Za-z]{{3,9}}\.? \d\d?, \d{{4}})(,?[ T]\d.*)?|{_CLOCK}"
 )
 _ISO = re.compile(r"\d{4}(-\d\d(-\d\d([ T]\d\d:.*)?)?)?")
-
-
-def _words(text: str) -> list[str]:
-    return text.split(", ")
 
 
 def trim(word: str) -> str:

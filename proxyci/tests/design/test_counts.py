@@ -28,6 +28,11 @@ from proxyci.tests.scenarios import CALLS, MEASURES, TESTS, Call, classes, quant
 pytestmark = pytest.mark.filterwarnings("error::proxyci.InputWarning")
 
 
+@pytest.fixture(autouse=True)
+def _counts_are_kept(monkeypatch):
+    monkeypatch.setenv("PROXYCI_KEEP_COUNTS", "1")
+
+
 @pytest.fixture
 def table():
     df = holed().assign(site=lambda d: d.site % 12, wt=lambda d: 1 + d.g / 2)
@@ -154,7 +159,7 @@ def test_cross_fitting_a_table(design):
     )
     assert_allclose(counted.params, rows.params, atol=0.1 * rows.bse.min())
     assert_allclose(counted.bse, rows.bse, rtol=0.01 + 0.1 * ("groups" in design))
-    assert (counted.nobs, counted.df_inference) == (rows.nobs, rows.df_inference)
+    assert (counted.nobs, counted.df_resid) == (rows.nobs, rows.df_resid)
     pd.testing.assert_index_equal(counted.influence.index, rows.influence.index)
 
 
@@ -201,7 +206,7 @@ def test_terms_and_subsets_that_cannot(table):
 
 
 UNTIDY = {
-    "code": (lambda df: df.assign(Z=df.Z.mask(df.index % 50 == 0, 3)), {}),
+    "code": (lambda df: df.assign(Z=df.Z.mask(df.index % 50 == 0, 7)), {}),
     "code in a covariate": (lambda df: df.assign(g=df.g.mask(df.index % 90 == 0, -9)), {}),
     "copy": (lambda df: df.assign(V=1 - df.Z), {}),
     "copied covariate": (lambda df: df.assign(g=df.W), {}),
