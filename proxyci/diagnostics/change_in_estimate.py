@@ -18,7 +18,7 @@ from proxyci.estimands.arm_means.equation import ArmNuisances, ArmSolution, in_o
 from proxyci.estimands.arm_means.estimand import ArmEstimate
 from proxyci.laws.classes import LatentFit
 from proxyci.laws.classes.bridges.pooled import pooled_from_rows
-from proxyci.laws.classes.inputs import class_means
+from proxyci.laws.classes.prediction import class_means
 from proxyci.methods import Method, Plan, estimate, usual_methods
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, E, HiddenStudy, Sample

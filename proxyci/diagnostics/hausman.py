@@ -20,7 +20,7 @@ from proxyci.estimands.arm_means.equation import ArmNuisances, ArmSolution
 from proxyci.estimands.arm_means.estimand import ArmEstimate, ArmMeans
 from proxyci.exceptions import Note, ProxyCIError
 from proxyci.laws.classes import LatentFit
-from proxyci.laws.classes.inputs import class_means
+from proxyci.laws.classes.prediction import class_means
 from proxyci.laws.classes.search import climb
 from proxyci.methods import Method, Plan, estimate, prepare
 from proxyci.numerics.arrays import normalise

@@ -15,10 +15,10 @@ from proxyci.estimands.arm_means.equation import ArmNuisances, importance, solve
 from proxyci.exceptions import ProxyCIError
 from proxyci.laws.classes import LatentFit
 from proxyci.laws.classes.bridges import Bridge, Problem
-from proxyci.laws.classes.bridges.augmentation import add_scores, augment, lay_out
+from proxyci.laws.classes.bridges.augmentation import add_scores, augment, choose_nodes
 from proxyci.laws.classes.checks.copula import Coupled, Pair
-from proxyci.laws.classes.inputs import bridge_problem, class_means, class_shares
 from proxyci.laws.classes.orthogonal import make_points
+from proxyci.laws.classes.prediction import bridge_problem, class_means, class_shares
 from proxyci.methods import Plan
 from proxyci.nuisance.missingness import fit_patterns
 from proxyci.numerics.types import Array
@@ -100,7 +100,7 @@ class SensitivityCurve:
         omega = build(problem)(theta) if augmented is None else augmented.omega
         if not correlation:
             return omega
-        nodes, size = lay_out(problem, self.patterns)
+        nodes, size = choose_nodes(problem, self.patterns)
         points = make_points(nodes, theta, self.patterns, size)
         values = build(problem.at(points.likelihood, points.source))(theta)
         if augmented is not None:

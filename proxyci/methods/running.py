@@ -14,8 +14,8 @@ from proxyci.estimands.arm_means.estimand import ArmEstimate, ArmMeans
 from proxyci.estimands.tails import Curve, Tails, fit_curve
 from proxyci.exceptions import Note, ProxyCIError, SmallSampleWarning
 from proxyci.laws.classes import LatentFit
-from proxyci.laws.classes.boundary import NO_CHANCE
 from proxyci.laws.classes.hidden import ClassLaw
+from proxyci.laws.classes.supervised import NO_CHANCE
 from proxyci.laws.trait import TraitFit
 from proxyci.laws.trait.hidden import TraitOutcome
 from proxyci.methods.classes import POOLED

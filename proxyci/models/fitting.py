@@ -237,7 +237,7 @@ class HiddenOutcomeModel(Model[HiddenStudy], Generic[R]):
             model,
             law.fit,
             (self._rule, law.plan.settings, law.plan.seed),
-            [*self._study.notes, *law.fit.notes, *(law.doubts or ())],
+            [*self._study.notes, *law.fit.notes, *(law.warnings or ())],
         )
 
     def _fit_classes(self, plan: Plan[HiddenStudy]) -> LatentClassResults:

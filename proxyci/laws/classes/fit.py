@@ -9,7 +9,6 @@ import numpy as np
 
 from proxyci.exceptions import ConvergenceWarning, Note, ProxyCIError
 from proxyci.laws.classes.bins import Bins
-from proxyci.laws.classes.boundary import boundary_notes
 from proxyci.laws.classes.labels import Labeller, Rule
 from proxyci.laws.classes.law import Law
 from proxyci.laws.classes.likelihood import Likelihood
@@ -17,7 +16,7 @@ from proxyci.laws.classes.pilot import run_pilot
 from proxyci.laws.classes.random_effect.loadings import bound_notes, search_loadings, with_effect
 from proxyci.laws.classes.search import Search, climb, default_starts, search
 from proxyci.laws.classes.starts import spectral_weights
-from proxyci.laws.classes.supervised import supervised_search
+from proxyci.laws.classes.supervised import boundary_notes, supervised_search
 from proxyci.numerics.arrays import PILOT_ROWS, effective_size, subsample
 from proxyci.numerics.optimise import Optimum
 from proxyci.numerics.types import Array

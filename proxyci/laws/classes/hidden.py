@@ -22,14 +22,14 @@ from proxyci.study import ClassStudy, Sample
 
 @dataclass(frozen=True, eq=False)
 class ClassLaw(HiddenLaw[ClassStudy]):
-    """``fit`` is the joint fit, and ``doubts`` are those about the proxies, or None where it was already reviewed."""
+    """``fit`` is the joint fit, and ``warnings`` are those about the proxies, or None where it was already reviewed."""
 
     sample: Sample[ClassStudy]
     plan: LawOptions
     working: Working
     likelihood: Likelihood
     fit: LatentFit
-    doubts: tuple[Note, ...] | None = None
+    warnings: tuple[Note, ...] | None = None
     draws: Draws | None = None
 
     def predict(self, sample: Sample[ClassStudy], importance: Array | None = None) -> Prediction:
@@ -62,7 +62,7 @@ class ClassLaw(HiddenLaw[ClassStudy]):
         return fit_response(sample, ~np.isnan(omega), results)
 
     def notes(self) -> list[Note]:
-        return [*(() if self.doubts is None else (*self.working.fit.notes, *self.doubts)), *self.working.notes]
+        return [*(() if self.warnings is None else (*self.working.fit.notes, *self.warnings)), *self.working.notes]
 
     def facts(self) -> list[tuple[str, str]]:
         passed = self.working.extrapolated.get(None)
@@ -105,5 +105,5 @@ def class_law(sample: Sample[ClassStudy], plan: LawOptions, fit: LatentFit | Non
     else:
         likelihood = fit.law.bind_all(sample.study, sample.weights)
     working = working_law(sample, plan, fit, likelihood)
-    doubts = _proxy_warnings(sample, likelihood, working.law.theta) if fresh else None
-    return ClassLaw(sample, plan, identified(sample, plan, working, likelihood), likelihood, fit, doubts)
+    warnings = _proxy_warnings(sample, likelihood, working.law.theta) if fresh else None
+    return ClassLaw(sample, plan, identified(sample, plan, working, likelihood), likelihood, fit, warnings)

@@ -75,7 +75,7 @@ class Law:
             return bare
         verified = () if study.validation is None else (Verified.of(study.validation.outcome),)
         stated = tuple(place(study, accuracy, bare.families[accuracy.proxy]) for accuracy in study.accuracy)
-        return replace(bare, families=(*bare.families, *verified), stated=stated)
+        return replace(bare, families=(*bare.families, *verified), external=stated)
 
     def class_probabilities(self, study: ClassStudy) -> Array:
         """Return P(Y = j | X), (R, n)."""

@@ -36,7 +36,7 @@ class Layout:
         The classes that each row can have.
     pseudo : (n,) array or None
         The penalty, as the weight of a pseudo-observation of every class at each row.
-    stated : tuple of ExternalAccuracy
+    external : tuple of ExternalAccuracy
         Accuracies from outside. They enter the sums over all rows, and not an E step.
     """
 
@@ -46,7 +46,7 @@ class Layout:
     n_classes: int
     allowed: Array | None = None
     pseudo: Array | None = None
-    stated: tuple[ExternalAccuracy, ...] = ()
+    external: tuple[ExternalAccuracy, ...] = ()
 
     @property
     def n(self) -> int:
@@ -129,7 +129,7 @@ class Layout:
     @property
     def has_truth(self) -> bool:
         """Whether outside truth enters it, and so says which class is which."""
-        return self.verified is not None or bool(self.stated)
+        return self.verified is not None or bool(self.external)
 
     @property
     def bare(self: L) -> L:
@@ -138,32 +138,32 @@ class Layout:
 
     @cached_property
     def _bare(self: L) -> L:
-        return replace(self, families=self.families[: -1 if self.verified else None], stated=())
+        return replace(self, families=self.families[: -1 if self.verified else None], external=())
 
     @property
     def _counted(self) -> list[ExternalAccuracy]:
-        return [statement for statement in self.stated if not statement.exact]
+        return [statement for statement in self.external if not statement.exact]
 
     def held(self, theta: Array, *, counts_too: bool = False) -> Array:
         """Put the exact accuracies into the parameters."""
-        for statement in self.stated:
+        for statement in self.external:
             if statement.exact or counts_too:
                 statement.impose(theta := theta.copy(), self.blocks)
         return theta
 
-    def stated_information(self, theta: Array) -> Matrix | float:
+    def external_information(self, theta: Array) -> Matrix | float:
         """Return the information in the other studies' counts."""
-        own = self.core._stated_information(self.common(theta))
+        own = self.core._external_information(self.common(theta))
         return own if self.places is None else Arrow.of(self.places, own)
 
-    def _stated_information(self, theta: Array) -> Array | float:
+    def _external_information(self, theta: Array) -> Array | float:
         return sum((statement.information(theta, self.blocks) for statement in self._counted), 0.0)
 
     def without_prior(self: L) -> L:
         """Leave out any prior, which regularises the fit and is no evidence."""
         return self
 
-    def stated_noise(self, theta: Array) -> Array:
+    def external_noise(self, theta: Array) -> Array:
         """Return N, (R * D, counts), such that N Nᵀ is the variance that those counts give the gradient."""
         return np.array([statement.noise(theta, self.blocks) for statement in self._counted]).reshape(-1, theta.size).T
 

@@ -226,17 +226,17 @@ class Likelihood(Layout):
     def information(self, theta: Array, observed: bool = True) -> Matrix:
         """Return minus the Hessian, (R * D, R * D), or what it would be were the classes seen."""
         parts = (piece._with_border(step, observed) for _, piece, step in self.steps(theta))
-        return summed(parts) + self.stated_information(theta)
+        return summed(parts) + self.external_information(theta)
 
     def score_products(self, theta: Array) -> Matrix:
         """Return the outer product of the scores (BHHH), which estimates the information with no second derivative."""
         parts = (gram(piece.scores(step) * np.sqrt(piece.weights)) for _, piece, step in self.steps(theta))
-        return plus_diagonal(summed(parts) + self.stated_information(theta), 0.01)
+        return plus_diagonal(summed(parts) + self.external_information(theta), 0.01)
 
     def penalty_information(self) -> Matrix:
         """Return the information in the pseudo-observations, which are spread evenly over the levels."""
         even = np.zeros((self.n_classes, self.width))
-        return replace(self, weights=np.zeros(self.n), stated=()).information(even, observed=False)
+        return replace(self, weights=np.zeros(self.n), external=()).information(even, observed=False)
 
     def move(self, theta: Array, step: Array) -> Array:
         """Take a Newton step, along the path that suits each family."""
@@ -304,7 +304,7 @@ class Likelihood(Layout):
         mask[0, : len(self.x)] = False
         for (family, own), block in zip(self.split(theta), self.blocks, strict=True):
             mask[:, block] = family.free(own)
-        for j, right, wrong in (statement.places(self.blocks) for statement in self.stated if statement.exact):
+        for j, right, wrong in (statement.places(self.blocks) for statement in self.external if statement.exact):
             mask[j, right] = mask[j, wrong] = False
         return mask
 

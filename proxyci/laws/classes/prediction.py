@@ -1,4 +1,4 @@
-"""A latent class law's m and ω in some rows."""
+"""A latent class law's m and ω in some rows, and what a bridge needs of that law."""
 
 from __future__ import annotations
 
@@ -10,11 +10,10 @@ import numpy as np
 from proxyci.core.law import RARE, Loadings, Prediction
 from proxyci.core.sandwich import Slope
 from proxyci.exceptions import Note, OverlapWarning
-from proxyci.laws.classes import Likelihood, terms
-from proxyci.laws.classes.bridges import Problem
+from proxyci.laws.classes import Law, Likelihood, sandwich
+from proxyci.laws.classes.bridges import Basis, Problem
 from proxyci.laws.classes.bridges.augmentation import Augmented, augment
 from proxyci.laws.classes.bridges.pooled import pooled_at_nodes
-from proxyci.laws.classes.inputs import bridge_problem, class_means, class_shares
 from proxyci.laws.classes.options import LawOptions
 from proxyci.laws.classes.working import Working
 from proxyci.numerics.types import Array
@@ -89,18 +88,18 @@ class Bridged(Prediction):
             return
         slope = np.zeros((len(study.grouping), len(law.theta), len(loadings.omega), *law.theta.shape))
         if stacked and loadings.means is not None:
-            slope += terms.mean_slope(study, loadings.means, law, self.means)
+            slope += sandwich.mean_slope(study, loadings.means, law, self.means)
         if augmented is not None:
-            slope += terms.bias_slope(study, loadings.omega, augmented)
+            slope += sandwich.bias_slope(study, loadings.omega, augmented)
         elif method.bridge is not None:
             problem = self._problem(self.sample)
-            slope += terms.bridge_slope(loadings.omega, method.bridge, problem, by_value=method.takes_basis)
-        yield terms.law_block(self.sample, self.working, self.likelihood), slope.reshape(*slope.shape[:3], -1)
+            slope += sandwich.bridge_slope(loadings.omega, method.bridge, problem, by_value=method.takes_basis)
+        yield sandwich.law_block(self.sample, self.working, self.likelihood), slope.reshape(*slope.shape[:3], -1)
 
     def missingness_term(self, influence: Array) -> Array | float:
         if self._augmented is None:
             return 0.0
-        return terms.missingness_term(self.sample, influence, self.working, self.likelihood.bare)
+        return sandwich.missingness_term(self.sample, influence, self.working, self.likelihood.bare)
 
     def notes(self) -> list[Note]:
         if self._augmented is None or not (rare := self._augmented.kept < RARE).any():
@@ -111,3 +110,26 @@ class Bridged(Prediction):
             "the outcome model. Add a proxy that such rows have, or restrict the population."
         )
         return [Note.warning(OverlapWarning, text)]
+
+
+def bridge_problem(
+    sample: Sample[ClassStudy], bases: tuple[Basis, ...], law: Law, likelihood: Likelihood, shares: Array
+) -> Problem:
+    """Gather what a bridge needs for a sample's rows."""
+    names = tuple(proxy.name for proxy in sample.study.proxies)
+    study, gaps = sample.study, not likelihood.complete
+    return Problem(
+        likelihood, law.theta, study.grouping.index, shares, names, bases, study.nobs, sample.counts, gaps=gaps
+    )
+
+
+def class_shares(sample: Sample[ClassStudy], importance: Array | None, means: Array) -> Array:
+    """Average each group's class probabilities as its rows enter the estimate's variance."""
+    importance = sample.study.grouping.indicators() if importance is None else importance
+    shares = np.array([m @ (sample.weights * line) for m, line in zip(means, importance, strict=True)])
+    return np.maximum(shares / shares.sum(axis=1, keepdims=True), 1e-3)
+
+
+def class_means(study: ClassStudy, law: Law) -> Array:
+    """Return the class probabilities with every row set to each group in turn, (groups, R, n)."""
+    return np.array([law.class_probabilities(study.at(group)) for group in range(len(study.grouping))])

@@ -66,8 +66,8 @@ def climb(
         if differenced and calls < 8:
             return likelihood.score_products(point), free.ravel()
         if stride > 1 and calls < 3:
-            thinned = replace(likelihood.thinned(n // stride), stated=()).information(point)
-            return thinned + likelihood.stated_information(point), free.ravel()
+            thinned = replace(likelihood.thinned(n // stride), external=()).information(point)
+            return thinned + likelihood.external_information(point), free.ravel()
         # Where the Hessian is costly, first try EM's own metric, which is enough for sharp proxies.
         if calls == 0 and patience > 5 and n > 2 * START_ROWS and not sparse:
             return likelihood.information(point, observed=False), free.ravel()

@@ -15,13 +15,13 @@ from proxyci.numerics.types import Array
 from proxyci.study.levels import listing, rows_text
 
 LEVEL = 0.001
-TELLING = 50
+MIN_UNCOMMON = 50
 """The rows under which a real relation may well not show."""
 
 
 def too_rare(uncommon: Array | float, rows: Array | float) -> Array:
     """Tell whether so few rows lie off a proxy's commonest value that a real relation may well not show."""
-    return np.asarray(uncommon < np.minimum(TELLING, rows / 10))
+    return np.asarray(uncommon < np.minimum(MIN_UNCOMMON, rows / 10))
 
 
 @dataclass(frozen=True)

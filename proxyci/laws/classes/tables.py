@@ -14,9 +14,9 @@ from proxyci.core.delta import STEP, jacobian
 from proxyci.core.sandwich import Block
 from proxyci.core.wald import standard_errors
 from proxyci.laws.classes import LatentFit, Likelihood
-from proxyci.laws.classes.boundary import rogan_gladen, ruled_out, stated_tests
 from proxyci.laws.classes.louis import are_wide_tables, counted
 from proxyci.laws.classes.random_effect.mixture import loading
+from proxyci.laws.classes.supervised import rogan_gladen, ruled_out, stated_tests
 from proxyci.laws.delta import DeltaMethod, as_counts
 from proxyci.numerics.arrays import CHUNK, PILOT_ROWS, chunks, effective_size, normalise, one_hot, subsample
 from proxyci.numerics.arrow import Matrix, dense, flat_directions, invert, on_range, restrict, summed
@@ -131,7 +131,7 @@ class _FreeParameters(Block):
         return self.likelihood.project_scores(self.theta, matrix)
 
     def external(self) -> Array:
-        return self.likelihood.stated_noise(self.theta)[self.free.ravel()]
+        return self.likelihood.external_noise(self.theta)[self.free.ravel()]
 
     def scores_of(self, rows: Rows) -> Lines:
         """Write out some rows' scores."""

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from proxyci.exceptions import AssumptionWarning, LabelWarning, Note, ProxyCIError, WeakProxyWarning
-from proxyci.laws.classes.strength import TELLING, too_rare
+from proxyci.laws.classes.strength import MIN_UNCOMMON, too_rare
 from proxyci.laws.trait.linear import Linear
 from proxyci.laws.trait.standardiser import columns_of, leading_column
 from proxyci.laws.trait.start import MomentStarts
@@ -33,10 +33,10 @@ def _why_silent(look: MomentStarts, j: int, by_ranks: Array) -> tuple[str, str]:
         return cause, "Transform a skewed or heavy-tailed proxy (a log often serves), or bin it with families=."
     values, size = column.numbers()[paired], look.size or effective_size(look.weights)
     rows = np.bincount(np.unique(values, return_inverse=True)[1], look.weights[paired]) * size / look.weights.sum()
-    if size < min(TELLING, look.study.n / 2):
+    if size < min(MIN_UNCOMMON, look.study.n / 2):
         cause = f"shows no relation to the others, since the unequal weights leave only about {rows_text(round(size))}"
         return cause, "Trim the greatest weights."
-    if (common := rows.sum()) < min(TELLING, size / 4):
+    if (common := rows.sum()) < min(MIN_UNCOMMON, size / 4):
         cause = f"is seen with another proxy in only about {rows_text(round(common))}, too few to show their relation"
         return cause, "Give it to more rows that have the others, or leave it out."
     if too_rare(rare := common - rows.max(), common):

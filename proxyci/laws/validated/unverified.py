@@ -9,7 +9,7 @@ import numpy as np
 
 from proxyci.core.sandwich import Slope
 from proxyci.exceptions import Note, ProxyCIError
-from proxyci.laws.classes import terms
+from proxyci.laws.classes import sandwich
 from proxyci.laws.classes.hidden import ClassLaw, class_law
 from proxyci.laws.classes.options import LawOptions
 from proxyci.laws.validated.verification import VerificationModel
@@ -99,7 +99,7 @@ class LatentClasses(Unverified):
                 known = piece.scores(replace(step, posterior=one_hot(np.full(len(some), j), len(theta))))
                 weighted = loadings[..., some] * posterior
                 slope[:, j] += weighted @ known.T - weighted @ scores.T
-        return [(terms.law_block(law.sample, law.working, law.likelihood), slope)]
+        return [(sandwich.law_block(law.sample, law.working, law.likelihood), slope)]
 
     def notes(self) -> list[Note]:
         return [note for note in self.law.notes() if note.category]

@@ -53,7 +53,7 @@ class Augmented:
     kept: Array
 
 
-def lay_out(problem: Problem, patterns: Patterns | None, *, thinned: bool = True) -> tuple[Nodes, int | None]:
+def choose_nodes(problem: Problem, patterns: Patterns | None, *, thinned: bool = True) -> tuple[Nodes, int | None]:
     """Choose the nodes, and how many points each draws, if it cannot list them all.
 
     They are ``thinned`` where they serve only to correct the rows with gaps.
@@ -106,7 +106,7 @@ def add_scores(omega: Array, likelihood: Likelihood, theta: Array, slopes: Array
 def augment(build: Callable[[Problem], Bridge], problem: Problem, patterns: Patterns, *, robust: bool) -> Augmented:
     """Return ω*. A bridge that is not ``robust`` to a proxy's law gets back only its covariance with T."""
     likelihood, theta = problem.likelihood, problem.theta
-    nodes, size = lay_out(problem, patterns)
+    nodes, size = choose_nodes(problem, patterns)
     (full, wanted), (observed, had) = (
         _moments(build, problem, make_points(nodes, theta, gaps, size)) for gaps in (None, patterns)
     )

@@ -15,7 +15,7 @@ from functools import partial
 import numpy as np
 
 from proxyci.exceptions import ProxyCIError
-from proxyci.laws.classes.bridges.augmentation import Augmented, floored_inverse, lay_out
+from proxyci.laws.classes.bridges.augmentation import Augmented, choose_nodes, floored_inverse
 from proxyci.laws.classes.bridges.merging import Blocks, joint_table
 from proxyci.laws.classes.bridges.problem import Bridge, Problem, Stratum
 from proxyci.laws.classes.orthogonal import make_points
@@ -88,7 +88,7 @@ def pooled_at_nodes(problem: Problem, patterns: Patterns | None) -> Augmented:
     The error of a node matters only in product with that of m.
     """
     likelihood, theta = problem.likelihood, problem.theta
-    nodes, size = lay_out(problem, patterns, thinned=False)
+    nodes, size = choose_nodes(problem, patterns, thinned=False)
     observed = make_points(nodes, theta, patterns, size).moments(theta)[0]
     own, prior = slice(None, None, observed.shape[1] // len(theta)), normalise(likelihood.logits(theta))[0]
     typical = prior[:, nodes.rows].T

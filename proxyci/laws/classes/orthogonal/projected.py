@@ -229,7 +229,7 @@ class Projection:
         width = scores.shape[1] // len(theta)
         orthogonal *= self._share_ratios(theta, inverse).repeat(width, axis=1)[:, None]
         orthogonal[:, ::width] = scores[:, ::width]
-        total = nodes.lift(orthogonal) + likelihood.stated_information(theta)
+        total = nodes.lift(orthogonal) + likelihood.external_information(theta)
         if likelihood.pseudo is not None:
             # The nodes' rows stand for all, but are not in every site.
             if likelihood.places is None:

@@ -52,7 +52,7 @@ def effective_rows(projection: Projection, theta: Array, group: Array, size: flo
     logit = np.zeros(theta.shape, dtype=bool)
     logit[:, : len(likelihood.x)] = True
     own, rest = (free & logit).ravel(), (free & ~logit).ravel()
-    scale, stated = size / likelihood.weights.sum(), likelihood.without_prior().stated_information(theta)
+    scale, stated = size / likelihood.weights.sum(), likelihood.without_prior().external_information(theta)
     information = projection.nodes.lift(scores) * scale + stated
     chosen = one_hot(np.where(rest, np.cumsum(rest) - 1, -1), rest.sum())
     others = chosen @ information

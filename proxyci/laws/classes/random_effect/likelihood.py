@@ -143,13 +143,13 @@ class RandomEffectLikelihood(Likelihood):
         sizes = self.restrained * np.sqrt(_LIFT) * expit(-theta[:, -1])
         return np.kron(np.diag(sizes), np.eye(self.width)[:, -1:])
 
-    def _stated_information(self, theta: Array) -> Array | float:
+    def _external_information(self, theta: Array) -> Array | float:
         last, root = np.diag(np.arange(self.width) == self.width - 1), self._prior_root(theta)
         tie = _TIE * self.equal * (np.eye(len(theta)) - 1 / len(theta))
-        return super()._stated_information(theta) + np.kron(tie, last) + root @ root.T
+        return super()._external_information(theta) + np.kron(tie, last) + root @ root.T
 
-    def stated_noise(self, theta: Array) -> Array:
-        return np.hstack([super().stated_noise(theta), self._prior_root(theta)])
+    def external_noise(self, theta: Array) -> Array:
+        return np.hstack([super().external_noise(theta), self._prior_root(theta)])
 
     def n_parameters(self, theta: Array) -> int:
         return super().n_parameters(theta) - self.equal * (len(theta) - 1)

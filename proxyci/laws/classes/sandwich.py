@@ -110,7 +110,7 @@ class ClassBlock(Block):
         return scores - self.projection.bias_by_row(self.theta, directions.reshape(-1, *self.theta.shape))
 
     def external(self) -> Array:
-        return self.likelihood.stated_noise(self.theta)
+        return self.likelihood.external_noise(self.theta)
 
 
 def law_block(sample: Sample[ClassStudy], working: Working, likelihood: Likelihood) -> ClassBlock:
