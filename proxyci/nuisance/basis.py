@@ -23,8 +23,12 @@ _FEW_COVARIATES, _FEW_PAIRS = 10, 15
 _FARTHEST = 4.0
 """The standard deviations at which a covariate is winsorised, so that no outlier decides a coefficient."""
 _PRIOR_DF = 0.01
-_CLEAR = 12.0
-"""The χ² that the shrunken terms must explain. Chance seldom gives it."""
+_LEAST_CHI2 = 12.0
+"""What the penalised terms must explain, for an outcome model to get them. Chance seldom gives it.
+
+The benchmark ``trait_features`` needs the terms: without them, the SD under a curved model with missing proxies rises
+from 0.052 to 0.075. Given to every model, they move a sound one's estimate by a tenth of its SE, for nothing.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -207,7 +211,7 @@ class Expansion:
         weighted = x * weights
         coefficients[: len(x)] -= np.linalg.lstsq(weighted @ x.T, weighted @ (coefficients @ every), rcond=1e-10)[0]
         variance, noise = (np.average(values**2, weights=weights) for values in (coefficients @ every, residuals))
-        if variance * effective_size(weights, counts) < _CLEAR * noise:
+        if variance * effective_size(weights, counts) < _LEAST_CHI2 * noise:
             return None
         return replace(expansion, coefficients=coefficients / np.sqrt(variance))
 

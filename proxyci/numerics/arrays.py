@@ -11,7 +11,7 @@ from pandas import factorize
 from proxyci.numerics.types import Array, Rows
 
 
-class Factor(Protocol):
+class RowIndexed(Protocol):
     """Lines of n rows: an array, or what is multiplied and cut as one is."""
 
     @property
@@ -19,7 +19,7 @@ class Factor(Protocol):
     def __getitem__(self, key: Any, /) -> Any: ...
 
 
-F = TypeVar("F", bound=Factor)
+F = TypeVar("F", bound=RowIndexed)
 CHUNK = 16384
 """Rows handled at once: enough to hide Python's overhead, few enough to stay in cache."""
 TYPICAL_ROWS = 2000
@@ -58,7 +58,7 @@ def _shares(shares: Array, top: Array, axis: int) -> tuple[Array, Array]:
     return shares, np.add(np.log(total, out=total), top, out=total)
 
 
-def inner(first: Array, second: Factor) -> Array:
+def inner(first: Array, second: RowIndexed) -> Array:
     """Return ``first @ second.T``. With few lines of many rows, BLAS is quicker one pair of lines at a time."""
     if not isinstance(second, np.ndarray) or first.ndim > 2 or first.shape[1] < 2000 or len(first) * len(second) > 16:
         return first @ second.T

@@ -17,7 +17,7 @@ import numpy as np
 from proxyci.numerics.arrays import inverse_on_range
 from proxyci.numerics.types import Array
 
-Rule = Callable[[Array, Array], Array]
+Inverter = Callable[[Array, Array], Array]
 """Inverts (..., m, m) matrices, given the (..., m) vectors that they are wanted for."""
 
 
@@ -147,14 +147,14 @@ class Arrow(_Operator):
         whole[local, core], whole[core, local] = self.below, self.right
         return whole
 
-    def inverse(self, rule: Rule, vector: Array | None = None) -> Inverse:
-        """Invert each site's block by a rule, and then what is left of the core."""
+    def inverse(self, inverter: Inverter, vector: Array | None = None) -> Inverse:
+        """Invert each site's block by an inverter, and then what is left of the core."""
         vector = np.zeros(len(self)) if vector is None else vector
         core, local = vector[self.places.core], vector[self.places.local]
-        blocks = rule(self.blocks, local)
+        blocks = inverter(self.blocks, local)
         below, right = blocks @ self.below, blocks.swapaxes(1, 2) @ self.right
         left = self.core - _over_sites(self.right, below)
-        return Inverse(self.places, rule(left, core - _over_sites(right, local)), below, right, blocks, left)
+        return Inverse(self.places, inverter(left, core - _over_sites(right, local)), below, right, blocks, left)
 
 
 @dataclass(frozen=True, eq=False)
@@ -238,12 +238,12 @@ def plus_diagonal(matrix: Matrix, values: Array | float, between: Array | None =
     return replace(matrix, core=matrix.core + np.kron(between, np.diag(core)), blocks=matrix.blocks + blocks)
 
 
-def invert(matrix: Matrix, rule: Rule | None = None, vector: Array | None = None) -> Array | Inverse:
-    """Invert a matrix, exactly or by a rule."""
-    rule = rule or (lambda square, _: np.linalg.inv(square))
+def invert(matrix: Matrix, inverter: Inverter | None = None, vector: Array | None = None) -> Array | Inverse:
+    """Invert a matrix, exactly or by an inverter."""
+    inverter = inverter or (lambda square, _: np.linalg.inv(square))
     if isinstance(matrix, Arrow):
-        return matrix.inverse(rule, vector)
-    return rule(matrix, np.zeros(len(matrix)) if vector is None else vector)
+        return matrix.inverse(inverter, vector)
+    return inverter(matrix, np.zeros(len(matrix)) if vector is None else vector)
 
 
 def solve(matrix: Matrix, values: Array) -> Array:
@@ -251,14 +251,14 @@ def solve(matrix: Matrix, values: Array) -> Array:
     return invert(matrix) @ values if isinstance(matrix, Arrow) else np.linalg.solve(matrix, values)
 
 
-def on_range(floor: float) -> Rule:
-    """Make the rule that inverts a symmetric matrix only where its eigenvalues exceed ``floor``."""
+def on_range(floor: float) -> Inverter:
+    """Make an inverter of symmetric matrices that inverts only where its eigenvalues exceed ``floor``."""
 
-    def rule(square: Array, _: Array) -> Array:
+    def inverter(square: Array, _: Array) -> Array:
         values, vectors = np.linalg.eigh(square)
         return (vectors / np.where(values > floor, values, np.inf)[..., None, :]) @ vectors.swapaxes(-1, -2)
 
-    return rule
+    return inverter
 
 
 def flat_directions(matrix: Matrix, floor: float) -> Array:

@@ -1,4 +1,9 @@
-"""Newton's method for a maximum, and scoring steps for the root of estimating equations."""
+"""The optimisers. Parameters are logits or standardised, so the length of a step has a scale.
+
+`maximise` is Newton's method with a line search, and fits every likelihood. Estimating equations have no objective to
+search along: `find_root` solves them by Fisher scoring, and `WarmStart` by the chord method from the root of like ones.
+Both are sped up by Anderson's mixing.
+"""
 
 from __future__ import annotations
 
@@ -12,8 +17,21 @@ from proxyci.numerics.arrow import Inverse, Matrix, invert, plus_diagonal, restr
 from proxyci.numerics.types import Array
 
 RADIUS = 3.0
-"""The longest step along any axis. Parameters are logits or standardised, so this has a scale."""
-_SMALL, _NOTHING = 40, 1e-6
+"""The trust region of a Newton step, along each principal axis."""
+_FEW_PARAMETERS = 40
+_NEGLIGIBLE_GAIN = 1e-6
+_ROOT_RADIUS = 1.5
+"""The longest scoring step, along any axis."""
+_MEMORY = 6
+"""The earlier points that are mixed into a scoring step."""
+_ENOUGH = 1e-4
+"""A search for a root that cannot reach its tolerance has still succeeded if it came within 0.01 standard errors."""
+_NEAR = 1e-3
+"""A step's squared length, in one row's information, under which the equations are nearly linear."""
+_CHORD_STEPS, _CHORD_TOL = 12, 1e-3
+"""The most steps from a warm start, and the last one's squared length in standard errors. It leaves a fifth as much."""
+_FLOOR = 1e-9
+"""The least probability that such a step may reach."""
 
 
 @dataclass(frozen=True)
@@ -46,7 +64,7 @@ def maximise(
         Gives the objective and its gradient, which has the shape of ``theta``.
     curvature
         Given the point and the number of earlier calls, gives minus the Hessian over the
-        flattened parameters, or a stand-in for it, and the mask of parameters that may move.
+        flattened parameters, or an approximation to it, and the mask of parameters that may move.
     patience
         The number of steps taken with one Hessian.
     abandon
@@ -58,18 +76,18 @@ def maximise(
     """
     value, gradient = evaluate(theta)
     age, calls, predicted, earlier = patience, 0, np.inf, np.inf
-    rule, longest, backtrack = (None, np.inf, 0.5) if concave else (_trust_region, 2 * RADIUS, 0.3)
+    inverter, longest, backtrack = (None, np.inf, 0.5) if concave else (_trust_region, 2 * RADIUS, 0.3)
     for iteration in range(1, max_iter + 1):
         # So near the top, the last Hessian is good for one more step, and for more if each gains several digits.
         if age >= patience + (predicted < 1e-2) + (predicted < min(1e-3 * earlier, 1e-5)):
             information, free = curvature(theta, calls)
-            inverse = invert(restrict(information, free), rule, gradient.ravel()[free])
+            inverse = invert(restrict(information, free), inverter, gradient.ravel()[free])
             age, calls = 0, calls + 1
         slope = gradient.ravel()[free]
         direction = inverse @ slope
         earlier, predicted = predicted, float(slope @ direction)
         length = min(1.0, longest / max(np.abs(direction).max(initial=0.0), 1e-300))
-        if predicted < min(tol, _NOTHING) and np.abs(direction).max(initial=0.0) < _NOTHING**0.5:
+        if predicted < min(tol, _NEGLIGIBLE_GAIN) and np.abs(direction).max(initial=0.0) < _NEGLIGIBLE_GAIN**0.5:
             step = np.zeros(theta.shape)  # so short a step needs no trial
             step.ravel()[free] = direction
             return Optimum(move(theta, step), value + predicted / 2, True, iteration)
@@ -84,7 +102,7 @@ def maximise(
             length *= backtrack
         else:
             if age == 0:
-                return Optimum(theta, value, predicted < 1e-6, iteration)
+                return Optimum(theta, value, predicted < _NEGLIGIBLE_GAIN, iteration)
             age = patience + 2
             continue
         theta, value, gradient, age = trial, trial_value, trial_gradient, age + 1
@@ -99,7 +117,7 @@ def maximise(
 
 def _trust_region(information: Array, gradient: Array) -> Array:
     """Invert the curvature so that the step climbs out of saddles and stays within RADIUS."""
-    if information.ndim == 2 and len(information) > _SMALL:
+    if information.ndim == 2 and len(information) > _FEW_PARAMETERS:
         # Near a maximum neither is needed, and a Cholesky factor is several times as quick.
         factor, failed = lapack.dpotrf(information + 1e-14 * np.abs(information).max() * np.eye(len(information)))
         if not failed and np.linalg.norm((root := lapack.dtrtri(factor)[0]) @ (gradient @ root)) < RADIUS:
@@ -112,24 +130,16 @@ def _trust_region(information: Array, gradient: Array) -> Array:
 
 
 def _bfgs(inverse: Array | Inverse, step: Array, change: Array) -> Array | Inverse:
-    bend = step @ change
-    if not bend > 0:
+    """Update an inverse Hessian by a step and the fall in the gradient along it."""
+    curvature = step @ change
+    if not curvature > 0:
         return inverse
     image = inverse @ change
-    other = (step * (bend + change @ image) / (2 * bend) - image) / bend
+    other = (step * (curvature + change @ image) / (2 * curvature) - image) / curvature
     if isinstance(inverse, Inverse):
         return replace(inverse, updates=(*inverse.updates, (step, other)))
     half = np.outer(step, other)
     return inverse + half + half.T
-
-
-_LONGEST = 1.5
-"""The longest step along any axis. Parameters are logits or standardised, so this has a scale."""
-_MEMORY = 6
-_ENOUGH = 1e-4
-"""A search that cannot reach its tolerance has still succeeded if it came within 0.01 standard errors."""
-_NEAR = 1e-3
-"""A step's squared length, in one row's information, under which the equations are nearly linear."""
 
 
 @dataclass(frozen=True)
@@ -184,12 +194,12 @@ def find_root(
         near = length < _NEAR * size
         best = min(best, (length, iteration, theta))
         # A logit on its way to the boundary is far from linear, however little it matters.
-        running = bool(((np.abs(step) > 0.3) & (np.abs(own) < 0.01) & (np.abs(own) > tol)).any())
-        history = [*history[-_MEMORY:], (theta.ravel()[free], own)] if near and not running else []
+        diverging = bool(((np.abs(step) > 0.3) & (np.abs(own) < 0.01) & (np.abs(own) > tol)).any())
+        history = [*history[-_MEMORY:], (theta.ravel()[free], own)] if near and not diverging else []
         taken = rate * step
         if len(history) > 1:
             points, residuals = (np.array(part).T for part in zip(*history, strict=True))
-            taken = mixed(points, solve(damped, residuals), np.sqrt(diagonal), rate)
+            taken = _anderson(points, solve(damped, residuals), np.sqrt(diagonal), rate)
         trial = _moved(theta, free, taken)
         after = residual(trial)
         ahead = after.ravel()[free] @ step / (own @ step)
@@ -205,11 +215,11 @@ def find_root(
 
 def _moved(theta: Array, free: Array, step: Array) -> Array:
     moved = theta.copy()
-    moved.ravel()[free] += step / max(np.abs(step).max(initial=0.0) / _LONGEST, 1.0)
+    moved.ravel()[free] += step / max(np.abs(step).max(initial=0.0) / _ROOT_RADIUS, 1.0)
     return moved
 
 
-def mixed(points: Array, steps: Array, scale: Array, rate: float = 1.0) -> Array:
+def _anderson(points: Array, steps: Array, scale: Array, rate: float = 1.0) -> Array:
     """Step from the mixture of the last (P, m) points at which their steps, taken as linear, are least."""
     moves, changes = np.diff(points), np.diff(steps)
     sizes = np.linalg.norm(changes * scale[:, None], axis=0) + 1e-300
@@ -217,17 +227,12 @@ def mixed(points: Array, steps: Array, scale: Array, rate: float = 1.0) -> Array
     return rate * (steps[:, -1] - changes @ mix) - moves @ mix
 
 
-# Every bootstrap draw steps from a known root by the derivative there, so none computes its own. A probability is moved
-# on its own scale and not as a logit: the boundary is then one step away, in either direction.
-_FLOOR = 1e-9
-_MOST_STEPS = 12
-_CLOSE = 1e-3
-"""The squared length, in standard errors, of a last step. What it leaves is about a fifth as long."""
-
-
 @dataclass(frozen=True, eq=False)
 class WarmStart:
     """A known root, and the equations' slopes over its free parameters.
+
+    Every bootstrap draw steps from it by those slopes, so none computes its own. A probability is moved on its own
+    scale and not as a logit: the boundary is then one step away, in either direction.
 
     Attributes
     ----------
@@ -269,7 +274,7 @@ class WarmStart:
         point, length = np.where(self.logs, np.maximum(np.exp(point * self.logs), _FLOOR), point), np.inf
         points: list[Array] = []
         steps: list[Array] = []
-        for _ in range(_MOST_STEPS):
+        for _ in range(_CHORD_STEPS):
             values = residual(self._parameters(point), np.sqrt(length) if points else 0.0)[self.free]
             values /= np.where(self.logs, point, 1.0)
             try:
@@ -280,8 +285,8 @@ class WarmStart:
             if not length < 2 * before:
                 return None
             points, steps = [*points, point], [*steps, step]
-            point = point + (mixed(np.array(points).T, np.array(steps).T, scale) if len(points) > 2 else step)
+            point = point + (_anderson(np.array(points).T, np.array(steps).T, scale) if len(points) > 2 else step)
             point = np.where(self.logs, np.maximum(point, _FLOOR), point)
-            if length < _CLOSE:
+            if length < _CHORD_TOL:
                 return self._parameters(point)
         return None
