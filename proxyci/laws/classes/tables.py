@@ -100,7 +100,7 @@ def _counted_products(likelihood: Likelihood, theta: Array) -> Matrix:
     A row's score is the posterior mean of vectors that hold the class model's own score, and the proxies' in one class.
     """
     step, classes, q = likelihood.expect(theta), len(theta), len(likelihood.x)
-    lines = (step.surprise[1:, None] * likelihood.x).reshape(-1, likelihood.n)
+    lines = (step.logit_score[1:, None] * likelihood.x).reshape(-1, likelihood.n)
     places = np.arange(theta.size).reshape(theta.shape)
     own = [np.append(places[1:, :q], places[j, q:]) for j in range(classes)]
     total, pairs = np.zeros((theta.size, theta.size)), list(combinations_with_replacement(range(classes), 2))
@@ -232,7 +232,8 @@ def _proxy_table(
     elif design is not None and design.grouped:
         labels = tuple(f"{study.grouping.name} = {level}" for level in study.grouping.levels)
         settings = study.grouping.indicators()
-    rows, weights = slice(1), likelihood.weights[:1]
+    rows: Rows = slice(1)  # one row serves a law that is the same in all
+    weights = likelihood.weights[rows]
     if family.context:
         size = PILOT_ROWS if likelihood.places is None else max(PILOT_ROWS, 25 * len(likelihood.x))
         rows, weights = subsample(likelihood.weights, size, strata=None if by is None else by[1])
