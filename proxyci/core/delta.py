@@ -13,10 +13,13 @@ STEP = 1e-6
 """The step of a numerical derivative, relative to its parameter's scale."""
 
 
-def jacobian(function: Callable[[Array], Array], point: Array, steps: Array | float | None = None) -> Array:
+def jacobian(
+    function: Callable[[Array], Array], point: Array, steps: Array | float | None = None, value: Array | None = None
+) -> Array:
     """Return the slopes of a function's flattened value in a flattened point.
 
-    By default each step is in proportion to its entry, or to a hundredth of the largest.
+    By default each step is in proportion to its entry, or to a hundredth of the largest. Given the function's
+    ``value`` at the point, the differences are one-sided, at half the cost.
     """
     if steps is None:
         steps = STEP * np.maximum(np.abs(point.ravel()), np.abs(point).max() * 1e-2 or 1.0)
@@ -24,7 +27,8 @@ def jacobian(function: Callable[[Array], Array], point: Array, steps: Array | fl
     for i, step in enumerate(np.broadcast_to(steps, point.size)):
         move = np.zeros(point.shape)
         move.flat[i] = step
-        columns.append((function(point + move) - function(point - move)).ravel() / (2 * step))
+        below, span = (function(point - move), 2 * step) if value is None else (value, step)
+        columns.append((function(point + move) - below).ravel() / span)
     return np.array(columns).T
 
 

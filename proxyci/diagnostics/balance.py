@@ -13,7 +13,7 @@ from proxyci.diagnostics.change_in_estimate import ChangeInEffect
 from proxyci.diagnostics.check import FAILURES, Check, finding, listed
 from proxyci.diagnostics.respecify import Respecification, richer_treatment
 from proxyci.estimands.arm_means.equation import ArmOptions, inverse_propensity
-from proxyci.estimands.arm_means.overlap import least_propensity, threshold
+from proxyci.estimands.arm_means.positivity import least_propensity, threshold
 from proxyci.methods import estimate
 from proxyci.numerics.arrays import effective_size
 from proxyci.numerics.types import Array

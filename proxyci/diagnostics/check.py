@@ -11,7 +11,7 @@ import pandas as pd
 
 from proxyci.exceptions import ProxyCIError
 from proxyci.report import checklist
-from proxyci.report.formats import pvalue
+from proxyci.report.table import pvalue
 
 A = TypeVar("A")
 

@@ -16,7 +16,7 @@ from proxyci.exceptions import Note, ProxyCIError, announce, check_choice
 from proxyci.frames.scope import Scope, caller_scope, formula_scope
 from proxyci.laws.classes import Rule
 from proxyci.models.reach import reach_notes
-from proxyci.results.removal import bare_rule, without_rows
+from proxyci.results.base import bare_rule, without_rows
 from proxyci.results.storage import Stored
 from proxyci.study import Study, needs_shuffling, shuffled
 from proxyci.study.studies import S

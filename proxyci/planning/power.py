@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import nctdtr, ndtr, ndtri, stdtrit
 
-from proxyci.estimands.arm_means.score import CellMeans
+from proxyci.estimands.arm_means.score_intervals import CellMeans
 from proxyci.numerics.types import Array
 
 _MOST_ROWS = 1e12

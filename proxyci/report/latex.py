@@ -6,8 +6,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
-from proxyci.report.formats import MISSING
-from proxyci.report.table import SizedColumn, Table, fit, looks_numeric, one_line, span
+from proxyci.report.table import MISSING, SizedColumn, Table, fit, looks_numeric, one_line, span
 
 _PAGE = 74  # digits of \small type across the article class's line
 _LINES = 40  # a tabular cannot break across pages, so a longer table is cut into several

@@ -7,8 +7,7 @@ import unicodedata
 from collections.abc import Sequence
 from itertools import zip_longest
 
-from proxyci.report.formats import MISSING
-from proxyci.report.table import GAP, SizedColumn, Table, fit, one_line, span
+from proxyci.report.table import GAP, MISSING, SizedColumn, Table, fit, one_line, span
 
 _NARROW, _WIDE = 78, 88
 _GUTTER = 4

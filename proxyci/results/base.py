@@ -1,4 +1,4 @@
-"""The part of statsmodels' results interface that follows from estimates and their covariance."""
+"""The part of statsmodels' results interface that all results share, and what ``remove_data`` leaves."""
 
 from __future__ import annotations
 
@@ -18,16 +18,21 @@ from proxyci.core.bias_reduction import Adjustment
 from proxyci.diagnostics.call import Call, quoted
 from proxyci.diagnostics.check import Check
 from proxyci.exceptions import Note, ProxyCIError
+from proxyci.formulas.lookups import without_lookups
 from proxyci.frames.scope import Scope, caller_scope
+from proxyci.laws.classes import Rule
+from proxyci.methods import Plan
+from proxyci.nuisance import learners
 from proxyci.numerics.parallel import numerics
 from proxyci.numerics.types import Array
 from proxyci.report.table import Table
 from proxyci.results.checks import checks_table, named
 from proxyci.results.files import Name
 from proxyci.results.hypotheses import Hypotheses
-from proxyci.results.sample_counts import SampleCounts
 from proxyci.results.storage import Absent, Stored
-from proxyci.study import Study
+from proxyci.results.wording import SampleCounts
+from proxyci.study import E, Origin, Study, Survey
+from proxyci.study.studies import S
 
 if TYPE_CHECKING:
     from proxyci.report.summary import FrameSummary, Summary
@@ -246,3 +251,39 @@ class Results(Hypotheses, Stored, Remembering, Generic[S_co]):
             saved = copy.copy(self)
             saved.remove_data()
         Stored.save(saved, fname)
+
+
+def without_rows(study: S) -> S:
+    """Return a study's description alone: its names, levels and recipes."""
+    return replace(
+        study.take(np.empty(0, dtype=int)).with_designs(without_lookups),
+        survey=Survey(lonely=study.survey.lonely, names=study.survey.names),
+        origin=Origin(study.origin.n_input, dropped=study.origin.dropped),
+    )
+
+
+def bare_rule(rule: Rule) -> Rule:
+    """Forget a function of the user's, which may close over the data."""
+    return replace(rule, functional=Absent("The labelling functional")) if callable(rule.functional) else rule
+
+
+def bare_plan(plan: Plan[E]) -> Plan[E]:
+    """Forget what is given by row, and the user's learners and functions, which may hold the data."""
+
+    def emptied(values: Array | None) -> Array | None:
+        return None if values is None else np.empty((0, 0))
+
+    def named(learner: object) -> Absent | None:
+        return None if learner is None else Absent(learners.name(learner))
+
+    return replace(
+        plan,
+        rule=bare_rule(plan.rule),
+        bases=(),
+        folds=emptied(plan.folds),
+        propensity=emptied(plan.propensity),
+        omega=emptied(plan.omega),
+        propensity_learner=named(plan.propensity_learner),
+        outcome_learner=named(plan.outcome_learner),
+        validation_learner=named(plan.validation_learner),
+    )

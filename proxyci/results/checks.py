@@ -10,8 +10,7 @@ import pandas as pd
 
 from proxyci.diagnostics.check import LEVEL, TITLES, Check
 from proxyci.report import checklist
-from proxyci.report.formats import pvalue
-from proxyci.report.table import Table
+from proxyci.report.table import Table, pvalue
 from proxyci.study import ClassStudy
 
 if TYPE_CHECKING:

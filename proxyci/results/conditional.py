@@ -14,8 +14,7 @@ from proxyci.frames.index import restore_index
 from proxyci.numerics.arrays import chunks, groups
 from proxyci.numerics.types import Array, Rows
 from proxyci.report import plots
-from proxyci.report.formats import pvalue
-from proxyci.report.table import Table
+from proxyci.report.table import Table, pvalue
 from proxyci.results import intervals, wording
 from proxyci.results.base import Fitted
 from proxyci.results.hidden import ProxyOutcomeResults

@@ -22,13 +22,11 @@ from proxyci.methods import Plan
 from proxyci.numerics.parallel import numerics
 from proxyci.numerics.types import Array
 from proxyci.report import plots
-from proxyci.report.formats import count
-from proxyci.report.table import Table
+from proxyci.report.table import Table, count
 from proxyci.results import estimands, intervals, wording
-from proxyci.results.base import Fitted, Results
+from proxyci.results.base import Fitted, Results, bare_plan
 from proxyci.results.checks import UNTESTABLE, Diagnostics
-from proxyci.results.removal import bare_plan
-from proxyci.results.sample_counts import count_sample
+from proxyci.results.wording import count_sample
 from proxyci.study import E, ObservedStudy, Treatment
 
 if TYPE_CHECKING:

@@ -21,13 +21,12 @@ from proxyci.laws.trait import TraitFit
 from proxyci.numerics.parallel import numerics
 from proxyci.numerics.sites import Lines
 from proxyci.numerics.types import Array
-from proxyci.report.formats import count, number
-from proxyci.report.table import Table
+from proxyci.report.table import Table, count, number
 from proxyci.results import wording
 from proxyci.results.allocation import Predictive
 from proxyci.results.base import Fitted, Results
 from proxyci.results.checks import Diagnostics, untestable
-from proxyci.results.sample_counts import count_sample
+from proxyci.results.wording import count_sample
 from proxyci.study import ClassStudy
 
 if TYPE_CHECKING:

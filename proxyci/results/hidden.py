@@ -21,8 +21,7 @@ from proxyci.frames.scope import caller_scope
 from proxyci.methods import Plan
 from proxyci.numerics.parallel import numerics
 from proxyci.report import plots
-from proxyci.report.formats import count
-from proxyci.report.table import Table
+from proxyci.report.table import Table, count
 from proxyci.results import wording
 from proxyci.results.allocation import plan_validation
 from proxyci.results.checks import untestable
@@ -182,8 +181,10 @@ class ProxyOutcomeResults(EffectResults[HiddenStudy]):
         except ProxyCIError:
             return np.nan
         before, after = ((matrix[:effects] @ e.covariance * matrix[:effects]).sum() for e in (alone, self._estimate))
-        unchecked = self._sample_counts.n - self._sample_counts.checked
-        return float(np.clip(self._sample_counts.checked * (before / after - 1), 0, unchecked)) if after > 0 else np.nan
+        unchecked = self._sample_counts.n - self._sample_counts.verified
+        return (
+            float(np.clip(self._sample_counts.verified * (before / after - 1), 0, unchecked)) if after > 0 else np.nan
+        )
 
     def sensitivity(
         self,

@@ -8,7 +8,7 @@ from scipy.special import chdtri, stdtr, stdtrit
 from proxyci.core import wald
 from proxyci.core.bias_reduction import Adjustment
 from proxyci.estimands.arm_means.estimand import ArmEstimate
-from proxyci.estimands.arm_means.score import CellMeans, cell_means
+from proxyci.estimands.arm_means.score_intervals import CellMeans, cell_means
 from proxyci.estimands.arm_means.small_sample import Correction
 from proxyci.numerics.types import Array
 
@@ -32,7 +32,7 @@ def adjustment(estimate: ArmEstimate, matrix: Array) -> Adjustment:
 def _in_cells(estimate: ArmEstimate, matrix: Array) -> tuple[CellMeans, Array, Array] | None:
     """Write (q, P) lines as (q, m) weights on one mean in each of m cells, if they can be, and give the cells."""
     correction = estimate.correction
-    if correction is None or correction.case is None:
+    if correction is None or correction.inverse_size is None:
         return None
     lines = correction.coordinates(matrix).swapaxes(2, 3).reshape(len(matrix), -1, estimate.beta.shape[1])
     sizes = np.ptp(lines, axis=2)
@@ -45,14 +45,16 @@ def _in_cells(estimate: ArmEstimate, matrix: Array) -> tuple[CellMeans, Array, A
     weights = (lines * centred).sum(axis=2) / (centred**2).sum(axis=1) * (sizes > 0)
     if not sizes.any(axis=1).all() or np.abs(weights[..., None] * centred - lines).max() > 1e-7 * sizes.max():
         return None
-    means = cell_means(correction, correction.case, estimate.beta, bool(np.isfinite(estimate.df)), cells, scores)
+    means = cell_means(
+        correction, correction.inverse_size, estimate.beta, bool(np.isfinite(estimate.df)), cells, scores
+    )
     return means, weights, cells
 
 
 def scored(estimate: ArmEstimate, matrix: Array) -> Array:
     """Return the mask of lines that have a score interval, which needs no standard error."""
     each = [_in_cells(estimate, line[None]) for line in matrix]
-    return np.array([found is not None and found[0].case.any() for found in each])
+    return np.array([found is not None and found[0].inverse_size.any() for found in each])
 
 
 def rows(estimate: ArmEstimate, matrix: Array, alpha: float, null: Array | float = 0.0, scale: float = 1.0) -> Array:
@@ -76,14 +78,14 @@ def rows(estimate: ArmEstimate, matrix: Array, alpha: float, null: Array | float
     shift = np.maximum(np.outer(critical**2 * slope / 2, [-1, 1]), 0.0)
     pvalues = 2 * stdtr(df, -np.abs(wald.ratio(gaps, np.sqrt(se**2 + np.maximum(slope * gaps, 0.0)))))
     ends = np.column_stack([(shift + np.hypot(shift, (critical * se)[:, None])) * [-1, 1], pvalues])
-    if correction.case is not None:
+    if correction.inverse_size is not None:
         for i, end in enumerate(ends):
             if (found := _in_cells(estimate, matrix[i : i + 1])) is not None:
                 means, weights = found[0], scale * found[1][0]
                 below, above = (means.margin(side * weights, critical[i], df[i]) for side in (-1, 1))
                 end[:] = -below, above, means.pvalue(weights, gaps[i], df[i])
     table[:, 2:4], table[:, 4] = values[:, None] + ends[:, :2], ends[:, 2]
-    if correction.case is not None:
+    if correction.inverse_size is not None:
         # A risk with no cases ends at zero, and not at a rounding error from it.
         table[np.abs(table[:, 2]) < 1e-12, 2] = 0.0
     return table
@@ -158,7 +160,7 @@ def remarks(estimate: ArmEstimate, names: list[str], matrix: Array) -> list[str]
         return [f"Each subgroup has its own degrees of freedom, as few as {estimate.subgroups.df.min():.0f}."]
     if estimate.correction is None:
         return []
-    kind = "corrected for leverage" if estimate.correction.case is None else "of the score type"
+    kind = "corrected for leverage" if estimate.correction.inverse_size is None else "of the score type"
     text = f"Intervals and p-values are {kind}"
     if np.isfinite(estimate.df):
         df = degrees_of_freedom(estimate, matrix)

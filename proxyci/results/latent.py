@@ -24,13 +24,11 @@ from proxyci.numerics.parallel import numerics
 from proxyci.numerics.sites import Lines
 from proxyci.numerics.types import Array
 from proxyci.report import plots
-from proxyci.report.formats import number
-from proxyci.report.table import Table
+from proxyci.report.table import Table, number
 from proxyci.results import laws, wording
 from proxyci.results.allocation import Predictive
-from proxyci.results.base import Fitted
+from proxyci.results.base import Fitted, bare_rule
 from proxyci.results.fitted_law import LawResults
-from proxyci.results.removal import bare_rule
 from proxyci.study import ClassStudy
 
 if TYPE_CHECKING:

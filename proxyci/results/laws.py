@@ -20,8 +20,7 @@ from proxyci.laws.trait import TraitLaw
 from proxyci.laws.trait.describe import LOADING, RELIABILITY
 from proxyci.laws.trait.tables import TraitTables
 from proxyci.numerics.types import Array
-from proxyci.report.formats import MISSING, number
-from proxyci.report.table import Table
+from proxyci.report.table import MISSING, Table, number
 from proxyci.results.wording import as_keys
 from proxyci.study import ClassStudy, Design
 from proxyci.study.levels import plain

@@ -24,8 +24,7 @@ from proxyci.core.bias_reduction import Adjustment
 from proxyci.diagnostics.call import Call
 from proxyci.diagnostics.check import Check
 from proxyci.estimands.arm_means.estimand import ArmEstimate
-from proxyci.estimands.arm_means.small_sample import Correction
-from proxyci.estimands.arm_means.subgroups import Subgroups
+from proxyci.estimands.arm_means.small_sample import Correction, Subgroups
 from proxyci.estimands.tails import Curve
 from proxyci.exceptions import Note, ProxyCIError
 from proxyci.laws.classes import LatentFit, Law, Rule, Settings
@@ -36,14 +35,14 @@ from proxyci.laws.classes.tables import LawTables, ProxyTable
 from proxyci.laws.trait import TraitFit, TraitLaw
 from proxyci.laws.trait.grid import Grid
 from proxyci.laws.trait.standardiser import Span, Standardiser
+from proxyci.laws.trait.tables import TraitTables
 from proxyci.methods import AIPW, METHODS, OWN, Method, Plan, Shape
 from proxyci.nuisance.basis import Expansion
 from proxyci.nuisance.learners import name as name_of
 from proxyci.numerics.types import Array
 from proxyci.results import files
 from proxyci.results.migrations import FORMAT_VERSION, TAG, State, migrated
-from proxyci.results.sample_counts import SampleCounts
-from proxyci.results.trait_tables import TraitTables
+from proxyci.results.wording import SampleCounts
 
 _RECORDS: dict[str, type] = {
     "Accuracy": study.Accuracy,
@@ -96,8 +95,9 @@ _KEYS = {record: key for key, record in _RECORDS.items()}
 _FIELDS = {
     "Accuracy": {"arm": "group"},
     "Blueprint": {"bend": "expansion"},
+    "Census": {"checked": "verified"},
     "Check": {"grave": "material"},
-    "Correction": {"wobble": "satterthwaite"},
+    "Correction": {"case": "inverse_size", "wobble": "satterthwaite"},
     "TraitLaw": {"blueprint": "standardiser"},
     "object": {"_census": "_sample_counts"},
 }

@@ -21,8 +21,7 @@ from proxyci.laws.trait.tables import TraitTables, trait_tables
 from proxyci.numerics.parallel import numerics
 from proxyci.numerics.types import Array
 from proxyci.report import plots
-from proxyci.report.formats import number
-from proxyci.report.table import Table
+from proxyci.report.table import Table, number
 from proxyci.results import laws, wording
 from proxyci.results.allocation import Predictive
 from proxyci.results.base import Fitted

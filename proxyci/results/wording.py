@@ -1,8 +1,9 @@
-"""The facts, tables and sentences of summaries."""
+"""The counts, facts, tables and sentences of summaries."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -11,10 +12,39 @@ from proxyci.exceptions import Note
 from proxyci.laws.classes import LatentFit
 from proxyci.methods import Plan
 from proxyci.nuisance import learners
-from proxyci.report.formats import MISSING, count, number, pvalue
-from proxyci.report.table import Table
-from proxyci.results.sample_counts import SampleCounts
+from proxyci.report.table import MISSING, Table, count, number, pvalue
 from proxyci.study import ClassStudy, EffectStudy, ObservedStudy, Proxy, Study, Variable
+
+
+@dataclass(frozen=True)
+class SampleCounts:
+    """Counts of observations, which outlive the rows.
+
+    ``incomplete`` counts those that lack some proxy, and ``clusters`` and ``strata`` the ones that have observations.
+    """
+
+    n: int
+    by_arm: tuple[int, ...]
+    incomplete: int
+    clusters: int
+    strata: int
+    verified: int = 0
+
+
+def count_sample(study: Study) -> SampleCounts:
+    """Count the observations."""
+    by_arm = () if (treatment := study.treatment) is None else np.bincount(treatment.arm, study.survey.counts)
+    complete = np.ones(study.n, dtype=bool)
+    for variable in study.measures:
+        complete &= variable.observed
+    survey, clusters, strata = study.survey, 0, 0
+    if survey.cluster is not None and survey.stratum is not None:
+        filled = np.flatnonzero(np.bincount(survey.cluster))
+        clusters, strata = len(filled), len(np.unique(survey.stratum[filled]))
+    validation = study.validation if isinstance(study, ClassStudy) else None
+    verified = 0 if validation is None else study.count(validation.checked)
+    return SampleCounts(study.nobs, tuple(map(int, by_arm)), study.count(~complete), clusters, strata, verified)
+
 
 Facts = list[tuple[str, str]]
 _DESIGN = {
@@ -120,7 +150,7 @@ def truth_facts(study: ClassStudy, sample_counts: SampleCounts, *, by_law: bool 
     """Describe the verified rows and the stated accuracies. ``by_law`` says if the method fits the proxies' law."""
     facts = []
     if study.validation is not None:
-        facts.append(("Checked rows", f"{count(sample_counts.checked)} ({study.validation.outcome.name})"))
+        facts.append(("Checked rows", f"{count(sample_counts.verified)} ({study.validation.outcome.name})"))
     for stated in study.accuracy:
         amount = f"{stated.right:g} (exact)" if stated.tested is None else f"{stated.right:.0f} of {stated.tested:.0f}"
         if stated.group is not None and study.treatment is not None:

@@ -11,13 +11,11 @@ import numpy as np
 from proxyci.core.estimand import Estimand, Estimate, Linearised, Solution, Stack
 from proxyci.core.estimator import by_study_row
 from proxyci.core.law import HiddenLaw, Response
-from proxyci.estimands.arm_means.calibration import calibration_notes
 from proxyci.estimands.arm_means.equation import ArmNuisances, ArmOptions, importance, inverse_propensity, solve
 from proxyci.estimands.arm_means.leverage import Weighting
-from proxyci.estimands.arm_means.overlap import check_overlap
-from proxyci.estimands.arm_means.sites import class_notes, fold_notes, size_notes
-from proxyci.estimands.arm_means.small_sample import Correction, correct
-from proxyci.estimands.arm_means.subgroups import Subgroups
+from proxyci.estimands.arm_means.nuisance_warnings import calibration_notes, class_notes, fold_notes, small_site_notes
+from proxyci.estimands.arm_means.positivity import overlap_notes
+from proxyci.estimands.arm_means.small_sample import Correction, Subgroups, correct
 from proxyci.exceptions import Note, ProxyCIError
 from proxyci.nuisance.learners import informative_columns, learn
 from proxyci.nuisance.regression import Regression, fit_logit
@@ -155,7 +153,11 @@ class ArmMeans(Estimand[EffectStudy, ArmNuisances, ArmEstimate]):
         model, cross_fitted = nuisances.treatment_model, options.folds is not None
         if cross_fitted and options.propensity is None and options.propensity_learner is None:
             model = self._logit(sample)
-        notes = [*check_overlap(sample, nuisances, options, model), *size_notes(sample, options), *fold_notes(sample)]
+        notes = [
+            *overlap_notes(sample, nuisances, options, model),
+            *small_site_notes(sample, options),
+            *fold_notes(sample),
+        ]
         notes += calibration_notes(sample, stack.place, nuisances, options)
         if stack.law.transformation is None and options.outcome_learner is None and not cross_fitted:
             notes += class_notes(sample, nuisances.means)

@@ -1,4 +1,7 @@
-"""What intervals need, beyond a covariance, to hold with few clusters, rows or cases."""
+"""What intervals need, beyond a covariance, to hold with few clusters, rows or cases.
+
+Where no correction is made, or none is enough, a warning of sparse data takes its place.
+"""
 
 from __future__ import annotations
 
@@ -8,14 +11,17 @@ from functools import cached_property
 import numpy as np
 
 from proxyci.core import wald
+from proxyci.core.bias_reduction import replicate_notes, too_few
+from proxyci.core.variance import degrees_of_freedom, domain_freedom
 from proxyci.estimands.arm_means.leverage import Leverage, Weighting, by_cells, by_projection
-from proxyci.estimands.arm_means.sparse_data import survey_notes, unit_notes
-from proxyci.estimands.arm_means.subgroups import Subgroups, subgroup_freedom
-from proxyci.exceptions import Note
+from proxyci.exceptions import Note, SmallSampleWarning
 from proxyci.nuisance.folds import whole_clusters
-from proxyci.numerics.arrays import PILOT_ROWS, subsample
+from proxyci.numerics.arrays import PILOT_ROWS, members, subsample
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, Study
+from proxyci.study.levels import listing
+
+_FEW_CASES = 10
 
 
 @dataclass(frozen=True)
@@ -28,7 +34,7 @@ class Correction:
         That of β, corrected for leverage.
     basis, variance, satterthwaite : arrays
         As in `Leverage`.
-    case : (arms, T, d) array or None
+    inverse_size : (arms, T, d) array or None
         k, one over the effective number of rows of each arm in each subgroup. It is zero for a class that
         cannot vary there, and None unless β holds the classes' probabilities in subgroups.
     skew : (arms, d, d, d) array or None
@@ -39,7 +45,7 @@ class Correction:
     basis: Array
     variance: Array
     satterthwaite: Array
-    case: Array | None
+    inverse_size: Array | None
     skew: Array | None = None
 
     @cached_property
@@ -102,6 +108,37 @@ class Correction:
         return float(np.clip(rank * (rank + 1) / satterthwaite, 1, most)) if satterthwaite > 0 else most
 
 
+@dataclass(frozen=True)
+class Subgroups:
+    """The degrees of freedom of a survey's subgroups, each of which may lie in only a few of its clusters.
+
+    ``points``, (d, d), has each subgroup's row of the modifiers' design, and ``df`` its degrees of freedom.
+    """
+
+    points: Array
+    df: Array
+
+    @cached_property
+    def _inverse(self) -> Array:
+        return np.linalg.inv(self.points)
+
+    def degrees_of_freedom(self, matrix: Array, covariance: Array, most: float) -> Array:
+        """Return those of (m, P) lines on β: one subgroup's own, or Satterthwaite's for several."""
+        lines = matrix.reshape(len(matrix), -1, len(self.df)) @ self._inverse
+        sizes, by_line = np.abs(lines).max(axis=1), covariance.reshape(lines.shape[1:] * 2)
+        involved = np.flatnonzero((sizes > 1e-12 * sizes.max(axis=1, keepdims=True)).any(axis=0))
+        variances, points = np.zeros(sizes.T.shape), self.points[involved]
+        within = np.einsum("gi,kilg->gkl", points, by_line @ points.T)
+        variances[involved] = np.einsum("mkg,gkl,mlg->gm", lines[..., involved], within, lines[..., involved]).clip(
+            0, None
+        )
+        satterthwaite = (1 / self.df) @ variances**2
+        found = np.divide(
+            variances.sum(axis=0) ** 2, satterthwaite, out=np.full(len(matrix), most), where=satterthwaite > 0
+        )
+        return np.minimum(found.round(9), most)
+
+
 def fits_modifiers(study: Study) -> bool:
     """Tell whether the outcome model lets each arm's difference from the reference vary with the modifiers."""
     if study.modifiers is None or not (outcome := study.outcome).grouped:
@@ -144,13 +181,13 @@ def correct(
     leverage = (
         by_cells(weighting, modifiers) if modifiers is None or cells else by_projection(weighting, modifiers.design)
     )
-    case = None
+    inverse_size = None
     # The user's own Ω is spread over the two end classes, which gives no probabilities if there are more.
     if shares and cells and beta.shape[1] > 1 and ("omega" not in weighting.sample.given or beta.shape[1] == 2):
-        case = leverage.variance.diagonal(axis1=1, axis2=2)[:, None] * _free_classes(weighting, beta.shape)
+        inverse_size = leverage.variance.diagonal(axis1=1, axis2=2)[:, None] * _free_classes(weighting, beta.shape)
     if study.survey.complex:
-        subgroups = subgroup_freedom(weighting)
-        return covariance, None, subgroups, survey_notes(weighting, leverage, beta, case, subgroups)
+        subgroups = _subgroup_freedom(weighting)
+        return covariance, None, subgroups, _survey_notes(weighting, leverage, beta, inverse_size, subgroups)
 
     resampled, change = options.cov_type == "bootstrap", _change_in_sandwich(weighting, leverage, influence)
     if resampled:
@@ -164,9 +201,11 @@ def correct(
     inverse = np.linalg.inv(leverage.basis)
     for _ in range(2):  # back to β's own coordinates, on each side
         change = (change.reshape(-1, len(inverse)) @ inverse.T).reshape(change.shape).T
-    correction = Correction(covariance + change, leverage.basis, leverage.variance, leverage.satterthwaite, case, skew)
+    correction = Correction(
+        covariance + change, leverage.basis, leverage.variance, leverage.satterthwaite, inverse_size, skew
+    )
     reported = correction.covariance if clustered and not resampled else covariance
-    return reported, correction, None, unit_notes(weighting, leverage, case)
+    return reported, correction, None, _unit_notes(weighting, leverage, inverse_size)
 
 
 def _collapsed(weighting: Weighting, place: Array, influence: Array) -> tuple[Weighting, Array]:
@@ -209,3 +248,68 @@ def _free_classes(weighting: Weighting, shape: tuple[int, ...]) -> Array:
     counts = [np.bincount(line * np.intp(d) + subgroup, member, len(allowed) * d) for line in study.support.stratum]
     present = np.reshape(counts, (weighting.arms, len(allowed), d)) > 0
     return (allowed.T @ present) & (~(allowed & (allowed.sum(axis=1) == 1)[:, None]).T @ present)
+
+
+def _subgroup_freedom(weighting: Weighting) -> Subgroups | None:
+    """Count each subgroup's own degrees of freedom, unless the modifiers' formula lets them borrow from each other."""
+    modifiers, survey = weighting.sample.study.modifiers, weighting.sample.study.survey
+    if modifiers is None or not modifiers.saturated:
+        return None
+    rows = members(modifiers.subgroup()[weighting.place], len(modifiers.subgroups))
+    return Subgroups(modifiers.points, np.array([domain_freedom(survey, own) for own in rows]))
+
+
+def _places(weighting: Weighting, mask: Array) -> str:
+    """Name the arms, or the arms in subgroups, of an (arms, 1) or (arms, subgroups) mask."""
+    treatment, modifiers = weighting.sample.treatment, weighting.sample.study.modifiers
+    subgroups = [""] if modifiers is None or mask.shape[1] == 1 else [f" where {s}" for s in modifiers.subgroups]
+    return listing(f"{treatment.name} = {treatment.levels[a]}{subgroups[s]}" for a, s in np.argwhere(mask))
+
+
+def _unit_notes(weighting: Weighting, leverage: Leverage, inverse_size: Array | None) -> list[Note]:
+    """Warn where an estimate rests on one unit or none, which leaves nothing to estimate its variance from."""
+    study, inestimable = weighting.sample.study, leverage.inestimable
+    clustered = study.survey.cluster is not None
+    if clustered and study.modifiers is None:
+        return []  # the model warned of an arm in one cluster when it was built
+    if not clustered and inverse_size is not None and inverse_size.shape[1] == 2:
+        # One row gives a score interval, so only an empty cell is left.
+        inestimable = leverage.empty
+    if not inestimable.any():
+        return []
+    text = (
+        f"Under {_places(weighting, inestimable)}, an estimate rests on one {'cluster' if clustered else 'row'} or "
+        "none, so its variance cannot be estimated, and intervals and tests that involve it do not hold. Merge rare "
+        "arms or subgroups, or leave them out."
+    )
+    return [Note.warning(SmallSampleWarning, text)]
+
+
+def _survey_notes(
+    weighting: Weighting, leverage: Leverage, beta: Array, inverse_size: Array | None, subgroups: Subgroups | None
+) -> list[Note]:
+    """Warn where a survey's Wald intervals, which are not corrected, would cover too seldom."""
+    variance, d = leverage.variance.diagonal(axis1=1, axis2=2), beta.shape[2]
+    satterthwaite = leverage.satterthwaite.diagonal().reshape(len(beta), -1)
+    satterthwaite = satterthwaite if satterthwaite.shape[1] == d else satterthwaite[:, :: d + 1]
+    df = (variance**2 / np.maximum(satterthwaite, 1e-12 * variance**2 + 1e-300)).clip(1, None)
+    design = degrees_of_freedom(weighting.sample.study.survey)
+    few = too_few(df, np.array([design]) if subgroups is None else subgroups.df)
+    few = (few if leverage.inestimable.shape == few.shape else few.any(axis=1, keepdims=True)) | leverage.inestimable
+    texts = []
+    if few.any():
+        least = 1 if leverage.inestimable.any() else df.min() + 1
+        texts.append(
+            f"Too few clusters bear the estimates under {_places(weighting, few)} (in effect as few as {least:.0f}) "
+            f"for the design's {design:.0f} degrees of freedom, so their intervals are too narrow. A survey's are not "
+            "corrected. Merge rare arms or subgroups, or give groups= without weights= or strata= if the design allows."
+        )
+    if inverse_size is not None and inverse_size.shape[1] == 2:
+        rare = (beta @ leverage.basis.T).min(axis=1) < _FEW_CASES * inverse_size[:, 0]
+        rare &= inverse_size[:, 0] > 0
+        if rare.any():
+            texts.append(
+                f"Under {_places(weighting, rare)} there are in effect fewer than {_FEW_CASES} cases, or non-cases, so "
+                "intervals may be too narrow. A survey's are not corrected. Merge rare arms or subgroups."
+            )
+    return [Note.warning(SmallSampleWarning, text) for text in texts] + replicate_notes(weighting.sample.study.survey)

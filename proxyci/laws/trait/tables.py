@@ -76,7 +76,7 @@ def trait_tables(study: ClassStudy, law: TraitLaw) -> TraitTables:
 
     values, keys = numbers(theta[free]), tuple((name, term) for name, term, _ in describer.terms(theta))
     slope, count, population = np.zeros((len(values), len(theta))), len(keys), describer.population(theta)
-    slope[:, free] = jacobian(numbers, theta[free], STEP)
+    slope[:, free] = jacobian(numbers, theta[free], STEP, values)
     delta = DeltaMethod(block, study, partial(select, block.scores(np.eye(len(theta)))))
     covariance, of_terms, of_coefficients = slope @ delta.covariance @ slope.T, None, None
     if is_adjusted(study):

@@ -18,9 +18,9 @@ from statsmodels.iolib import summary as statsmodels_summary
 from statsmodels.iolib.table import SimpleTable
 
 from proxyci.exceptions import ProxyCIError
-from proxyci.report.formats import count, number, pvalue
 from proxyci.report.latex import escape
 from proxyci.report.summary import Summary, Table
+from proxyci.report.table import count, number, pvalue
 
 NAMES = [
     "<script>alert('x')</script>",

@@ -1,13 +1,14 @@
-"""Finds the terms of the treatment model that rule out an arm. The answer does not depend on their order or units."""
+"""Positivity: rows that have almost no chance of an arm, and the terms of the treatment model that rule one out."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 import numpy as np
 
-from proxyci.estimands.arm_means.sites import name_levels
+from proxyci.estimands.arm_means.equation import ArmNuisances, ArmOptions, clipped
+from proxyci.exceptions import ConvergenceWarning, Note, OverlapWarning, ProxyCIError
 from proxyci.nuisance.regression import Regression, fit_logit
 from proxyci.numerics.arrays import one_hot
 from proxyci.numerics.types import Array
@@ -18,6 +19,16 @@ from proxyci.study.levels import listing
 
 NO_CHANCE = 1e-6
 _NAMED = 20
+
+
+def name_levels(design: Design, marks: Callable[[Array, int], Array]) -> tuple[str, Array]:
+    """Name the levels that ``marks`` picks, given each row's level and their number. Also mark those levels' rows."""
+    texts, rows = [], np.zeros(len(design.columns[0]), dtype=bool)
+    for code, levels, level in factors(design):
+        if (marked := marks(level, len(levels)) & (np.bincount(level, minlength=len(levels)) > 0)).any():
+            texts.append(f"{code} is {listing([levels[i] for i in np.flatnonzero(marked)], _NAMED)}")
+            rows |= marked[level]
+    return ", or ".join(texts), rows
 
 
 def _ruled_out(model: Regression, design: Design) -> Array:
@@ -63,7 +74,10 @@ def _undetermined_terms(model: Regression, design: Design, counts: Array | None)
 
 
 def separation(sample: Sample[EffectStudy], model: Regression | None) -> tuple[Array, str]:
-    """Mark the rows for which the treatment model rules out an arm, and say what does so, if there are any."""
+    """Mark the rows for which the treatment model rules out an arm, and say what does so, if there are any.
+
+    The answer does not depend on the order of the terms, or on their units.
+    """
     if model is None:
         return np.zeros(sample.study.n, dtype=bool), ""
     design, arms = sample.treatment.design, one_hot(sample.treatment.arm, len(sample.treatment.levels))
@@ -94,3 +108,53 @@ def _cause(sample: Sample[EffectStudy], model: Regression, arms: Array, rows: Ar
     rest = {name: [i for other, own in terms.items() if other != name for i in own] for name in terms}
     needed = sorted(name for name, others in rest.items() if not _separated_by(sample, others)[rows].all())
     return f"the values of {listing(needed, _NAMED)} together" if needed else "the covariates together"
+
+
+def threshold(arms: int) -> float:
+    """Return the propensity below which overlap is poor: 0.01 for two arms."""
+    return 0.02 / arms
+
+
+def least_propensity(propensity: Array, population: int | None) -> Array:
+    """Return each row's least chance of an arm that must stand in for the population."""
+    return (propensity if population is None else np.delete(propensity, population, axis=0)).min(axis=0)
+
+
+def overlap_notes(
+    sample: Sample[EffectStudy], nuisances: ArmNuisances, options: ArmOptions, model: Regression | None
+) -> list[Note]:
+    """Refuse arms that do not overlap at all, and warn of extreme propensities."""
+    propensity, name = nuisances.propensity, sample.treatment.name
+    least, limit = least_propensity(propensity, options.population), threshold(len(propensity))
+    separated, cause = separation(sample, model)
+    # Rows at a threshold keep a fitted chance of each arm, so the estimate exists, and gets the warning below.
+    fitted = model.predict(sample.treatment.design) if model is not None and cause else propensity
+    if (fitted.min(axis=0) < NO_CHANCE).all():
+        raise ProxyCIError(
+            f"There is no overlap: {cause or 'the covariates'} predict {name!r} perfectly (complete separation), "
+            "so no row has a counterpart in another arm. Remove what the treatment determines from the formula, "
+            "or use more data."
+        )
+    notes = []
+    if cause and (options.population is None or (least < limit).any()):
+        text = (
+            f"Separation in the treatment model: {cause} rule out an arm of {name!r} for "
+            f"{sample.count(separated):,} rows, whose effect is then pure extrapolation. Merge rare "
+            "levels, or leave those rows out."
+        )
+        notes.append(Note.warning(OverlapWarning, text))
+    elif model is not None and not model.converged:
+        notes.append(Note.warning(ConvergenceWarning, "The treatment model did not converge. Simplify it."))
+    if (least < limit).any():
+        remedy = (
+            "Restrict the population, or set clip=." if options.clip is None else "Clipping trades variance for bias."
+        )
+        text = (
+            f"Poor overlap: {sample.count(least < limit):,} rows have a propensity below {limit:.2g} for some arm "
+            f"of {name!r} (the least is {least.min():.2g}). {remedy}"
+        )
+        notes.append(Note.warning(OverlapWarning, text))
+    if options.clip is not None:
+        moved = sample.count((clipped(propensity, options.clip) != propensity).any(axis=0))
+        notes.append(Note(f"Propensities were clipped to [{options.clip:g}, {1 - options.clip:g}] in {moved:,} rows."))
+    return notes

@@ -31,7 +31,7 @@ class CellMeans:
 
     Attributes
     ----------
-    value, case, skew : arrays
+    value, inverse_size, skew : arrays
         The estimates, k and γ.
     risk : boolean array
         Whether the variable takes two values.
@@ -43,7 +43,7 @@ class CellMeans:
     """
 
     value: Array
-    case: Array
+    inverse_size: Array
     skew: Array
     risk: Array
     known: Array
@@ -58,13 +58,13 @@ class CellMeans:
     def distances(self, critical: float, df: float, sides: Array) -> Array:
         """Return how far each interval extends, upward where ``sides`` is 1 and downward where it is −1."""
         z = critical if np.isinf(df) else min(critical, -ndtri(wald.two_sided(np.array(critical), df) / 2))
-        level, most = z**2 * self.known + critical**2 * self.estimated, z**2 * self.case
+        level, most = z**2 * self.known + critical**2 * self.estimated, z**2 * self.inverse_size
         least, skew = self._binomial(level, most), sides * self.skew
         slope = np.where(skew > 0, most, least) * skew
         curve = 1 + self.risk * (least + (most - least) * skew.clip(0, 1) ** 2)
         distance = (slope + np.sqrt(slope**2 + 4 * curve * level)) / (2 * curve)
         room = np.where(sides > 0, 1 - self.value, self.value)
-        return np.where(room < _NO_CASE * self.case, np.maximum(distance, room * (1 + 1e-6)), distance)
+        return np.where(room < _NO_CASE * self.inverse_size, np.maximum(distance, room * (1 + 1e-6)), distance)
 
     def margin(self, weights: Array, critical: float, df: float) -> float:
         """Return how far above its estimate the interval of ``weights @ value`` ends."""
@@ -78,7 +78,7 @@ class CellMeans:
         def beyond(critical: float) -> float:
             return self.margin(weights if gap > 0 else -weights, critical, df) - abs(gap)
 
-        if not (self.case + self.known + self.estimated).any():
+        if not (self.inverse_size + self.known + self.estimated).any():
             return float("nan")
         if beyond(0.0) >= 0:
             return 1.0
@@ -93,7 +93,7 @@ class CellMeans:
         """Return the variances, were the means ``values``."""
         variance, step = self.known + self.estimated, values.clip(0, 1) - self.value
         change = self.skew * step - self.risk * step**2
-        k = self.case
+        k = self.inverse_size
         moved = variance + np.where(change > 0, k, self._binomial(variance, k)) * change
         # No cell is taken as known exactly: a tenth of one case's variance is always left.
         return np.maximum(moved, k**2 / 10)
@@ -114,7 +114,7 @@ class CellMeans:
 
 
 def cell_means(
-    correction: Correction, case: Array, beta: Array, clustered: bool, cells: Array, scores: Array
+    correction: Correction, inverse_size: Array, beta: Array, clustered: bool, cells: Array, scores: Array
 ) -> CellMeans:
     """Gather the means of (m, T) ``scores``, each from 0 to 1, in ``cells`` numbered by arm and then subgroup."""
     arm, subgroup = np.divmod(cells, len(correction.basis))
@@ -122,9 +122,9 @@ def cell_means(
     lines[np.arange(len(cells)), arm] = scores[:, :, None] * correction.basis[subgroup, None]
     lines = lines.reshape(len(cells), beta.size)
     value, covariance = lines @ beta.ravel(), lines @ correction.covariance @ lines.T
-    variance, free = np.maximum(covariance.diagonal(), 0.0), case[arm, :, subgroup] > 0
+    variance, free = np.maximum(covariance.diagonal(), 0.0), inverse_size[arm, :, subgroup] > 0
     varies = np.where(free, scores, 0).max(axis=1) > np.where(free, scores, 1).min(axis=1)
-    k, risk = case[arm, :, subgroup].max(axis=1) * varies, (scores * (1 - scores) < 1e-9).all(axis=1)
+    k, risk = inverse_size[arm, :, subgroup].max(axis=1) * varies, (scores * (1 - scores) < 1e-9).all(axis=1)
 
     # Half a case, spread over the classes, keeps γ defined when one class has every row.
     shares = np.maximum((beta @ correction.basis.T)[arm, :, subgroup], 0) + k[:, None] / (2 * beta.shape[1]) + 1e-12

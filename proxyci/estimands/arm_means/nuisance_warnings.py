@@ -1,7 +1,8 @@
-"""Calibration in the large: whether given or learnt nuisances average to what they predict.
+"""Warnings that the data contradict a nuisance, or that a factor's levels are too small for its model.
 
-A logit with an intercept does so by construction. A finding must be both material and beyond chance: the first spares a
-forest's small bias in a large study, and the second spares few rows, few clusters and uneven weights.
+Calibration in the large asks whether given or learnt nuisances average to what they predict. A logit with an intercept
+does so by construction. A finding must be both material and beyond chance: the first spares a forest's small bias in a
+large study, and the second spares few rows, few clusters and uneven weights.
 """
 
 from __future__ import annotations
@@ -11,15 +12,19 @@ import numpy as np
 from proxyci.core.variance import covariance, degrees_of_freedom
 from proxyci.core.wald import critical_value
 from proxyci.estimands.arm_means.equation import ArmNuisances, ArmOptions, in_own_arm
-from proxyci.exceptions import AssumptionWarning, Note
+from proxyci.estimands.arm_means.positivity import name_levels
+from proxyci.exceptions import AssumptionWarning, Note, SmallSampleWarning
 from proxyci.nuisance import learners
 from proxyci.numerics.arrays import one_hot
 from proxyci.numerics.types import Array
 from proxyci.study import EffectStudy, Sample, Survey
+from proxyci.study.factors import confined, factors
 
 _ALPHA = 0.001
 _MATERIAL = 0.1
 """Of an arm's share, or of the outcome's standard deviation. The first moves a standard error by about as much."""
+_NO_CASE, _UNSEEN = 0.5, 0.1
+_MANY, _FEW_ROWS = 16, 20
 _REWEIGHTED = "Take out class_weight, scale_pos_weight or any resampling, or wrap it in CalibratedClassifierCV."
 
 
@@ -96,3 +101,52 @@ def calibration_notes(
         omega, fitted = nuisances.omega[:, place], in_own_arm(nuisances.means, arm)[:, place]
         texts.append(_outcome_text(study, arm[place], omega, fitted, options.outcome_learner))
     return [Note.warning(AssumptionWarning, text) for text in texts if text is not None]
+
+
+def small_site_notes(sample: Sample[EffectStudy], options: ArmOptions) -> list[Note]:
+    """Warn of sites so small that the models fit the noise in them, which no sandwich counts."""
+    designs = [sample.study.outcome] * (options.outcome_learner is None)
+    designs += [sample.treatment.design] * (options.propensity_learner is None and options.propensity is None)
+    n = sample.study.n if sample.counts is None else sample.counts.sum()
+    for design in designs:
+        # Only a design with this many columns can have such a factor, so few need their levels recovered.
+        for code, levels, _ in factors(design) if len(design.names) >= _MANY else ():
+            if len(levels) >= _MANY and (rows := n / len(levels)) < _FEW_ROWS:
+                text = (
+                    f"The {len(levels):,} levels of {code} have {rows:.3g} rows each on average. With under "
+                    f"{_FEW_ROWS}, a coefficient for each fits much of the noise, and intervals may be too narrow. "
+                    "Merge small levels, or adjust for what describes them and give the factor as groups=."
+                )
+                return [Note.warning(SmallSampleWarning, text)]
+    return []
+
+
+def fold_notes(sample: Sample[EffectStudy]) -> list[Note]:
+    """Warn if many rows are predicted by models that have never seen their level of a factor."""
+    found = (confined(sample.study, folds, sample.counts) for folds in sample.given.get("folds", ()))
+    share, code = max(found, default=(0.0, ""))
+    text = (
+        f"{share:.0%} of the rows are at a level of {code} that no other fold has, so the cross-fitted models cannot "
+        "adjust for it, and the estimate may be confounded. Merge levels, or give folds= that split each."
+    )
+    return [Note.warning(AssumptionWarning, text)] if share > _UNSEEN else []
+
+
+def class_notes(sample: Sample[EffectStudy], means: Array) -> list[Note]:
+    """Name the levels in which the outcome model, whose (arms, T, n) shares are given, finds none of a class."""
+    study, notes = sample.study, []
+    if not study.outcome.recipe.get("factors") or len(labels := study.scale.labels) != means.shape[1]:
+        return []
+    for j, label in enumerate(labels):
+
+        def marks(level: Array, count: int, j: int = j) -> Array:
+            own = in_own_arm(means[:, j], sample.treatment.arm)
+            return np.bincount(level, own if sample.counts is None else own * sample.counts, count) < _NO_CASE
+
+        if where := name_levels(study.outcome, marks)[0]:
+            text = (
+                f"The outcome model finds no row with {study.scale.name} = {label} where {where}. Those rows stay in "
+                "the analysis, with a fitted chance of it near zero in every arm."
+            )
+            notes.append(Note(text))
+    return notes

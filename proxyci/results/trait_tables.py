@@ -1,5 +1,0 @@
-"""Where `storage` finds the record."""
-
-from proxyci.laws.trait.tables import TraitTables
-
-__all__ = ["TraitTables"]
