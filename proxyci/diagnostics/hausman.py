@@ -32,7 +32,7 @@ _LEAST_ERROR = 0.25
 
 Where two estimators nearly coincide, their difference is ruled by terms that no sandwich has.
 """
-_LARGE_CLASS = 10_000
+LARGE_CLASS = 10_000
 """From this effective size of the smallest class, a study is large: terms of second order are negligible."""
 
 
@@ -116,7 +116,7 @@ class SideEstimates:
 
     @cached_property
     def _large(self) -> bool:
-        return Sample.of(self.study).size * self.fit.shares.min() >= _LARGE_CLASS
+        return Sample.of(self.study).size * self.fit.shares.min() >= LARGE_CLASS
 
     def _plan(self, method: Method[HiddenStudy]) -> Plan[HiddenStudy]:
         plan, study = self.effect.plan.under(method).parametric(), self.study

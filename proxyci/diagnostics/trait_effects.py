@@ -15,7 +15,7 @@ from proxyci.core import wald
 from proxyci.core.options import collapse
 from proxyci.diagnostics.change_in_estimate import ChangeInEffect
 from proxyci.diagnostics.check import FAILURES, LEVEL, Check, finding, listed
-from proxyci.diagnostics.hausman import Hausman
+from proxyci.diagnostics.hausman import LARGE_CLASS, Hausman
 from proxyci.estimands.arm_means.estimand import ArmEstimate
 from proxyci.laws.trait import TraitFit
 from proxyci.laws.trait.hidden import trait_law
@@ -23,7 +23,7 @@ from proxyci.laws.trait.invariance import MOST
 from proxyci.methods import estimate, estimate_means
 from proxyci.methods.trait import CHECKED, EFFICIENT, MAJORITY, POOLED
 from proxyci.numerics.types import Array
-from proxyci.study import HiddenStudy
+from proxyci.study import HiddenStudy, Sample
 
 
 def _equality(lines: Array, found: ArmEstimate) -> float:
@@ -38,7 +38,8 @@ def own_effects_check(effect: ChangeInEffect[HiddenStudy]) -> tuple[Check, Trait
     if MAJORITY.refusal(study):
         return finding("not testable", "That takes three unshifted proxies.", "it needs three proxies"), None
     plain = plan.under(MAJORITY).parametric()
-    if plan.propensity_learner is not None:
+    # To first order the propensities' error is the same in each proxy's effect, so a large study can do without it.
+    if plan.propensity_learner is not None or Sample.of(study).size >= len(study.grouping) * LARGE_CLASS:
         plain = replace(plain, propensity=effect.own.propensity)
     sample, place = collapse(study, plain)
     law = replace(trait_law(sample, plain, MOST, strict=False), each=True)

@@ -18,7 +18,7 @@ from proxyci.core.variance import covariance, degrees_of_freedom
 from proxyci.laws.classes import Law, Likelihood
 from proxyci.laws.classes.likelihood import Expectation
 from proxyci.nuisance.missingness import fit_patterns, simulate
-from proxyci.numerics.arrays import PRECISE_ROWS, chunks, normalise, rows_at
+from proxyci.numerics.arrays import PRECISE_ROWS, chunks, distinct, normalise, rows_at
 from proxyci.numerics.arrow import Matrix, invert, on_range, summed
 from proxyci.numerics.sites import gram
 from proxyci.numerics.types import Array
@@ -145,15 +145,25 @@ class MomentTests:
         step = piece.expect(self.theta)
         return step, Residuals(rows, *piece.residuals(self.theta, step, self._ranks), step.posterior - step.prior)
 
+    def _collapsed(self) -> tuple[Likelihood, Array]:
+        """Return the simulated rows, with equal ones as one, and the row of the study that each was drawn for."""
+        responses = (family.response for family in self._simulated.families)
+        if (found := distinct([self._rows, *responses], PRECISE_ROWS, PRECISE_ROWS // 2)) is None:
+            return self._simulated, self._rows
+        return self._simulated.take(found[0], np.bincount(found[1]).astype(float)), self._rows[found[0]]
+
     def _standardise(self, moments: Sequence[Moment]) -> list[_Standardised]:
         """Regress the moments on the law's scores in the simulated rows, and give what is left a unit variance."""
         spans, free = _spans([moment.size for moment in moments]), self.likelihood.free(self.theta).ravel()
         squares, crosses, own = list[Matrix](), np.zeros(1), [np.zeros(1)] * len(spans)
-        for rows in chunks(PRECISE_ROWS, _PIECE):
-            step, residuals = self._residuals(piece := self._simulated.take(rows), self._rows[rows])
-            scores, raw = piece.scores(step)[free], np.vstack([moment.values(residuals) for moment in moments])
-            squares, crosses = [*squares, gram(scores) * (1 / PRECISE_ROWS)], crosses + raw @ scores.T / PRECISE_ROWS
-            own = [total + raw[span] @ raw[span].T / PRECISE_ROWS for total, span in zip(own, spans, strict=True)]
+        simulated, source = self._collapsed()
+        for rows in chunks(simulated.n, _PIECE):
+            step, residuals = self._residuals(piece := simulated.take(rows), source[rows])
+            root = np.sqrt(piece.weights / PRECISE_ROWS)
+            scores, raw = piece.scores(step)[free] * root, np.vstack([moment.values(residuals) for moment in moments])
+            raw *= root
+            squares, crosses = [*squares, gram(scores)], crosses + raw @ scores.T
+            own = [total + raw[span] @ raw[span].T for total, span in zip(own, spans, strict=True)]
         slopes, found = np.zeros((len(crosses), len(free))), []
         slopes[:, free] = crosses @ invert(summed(squares), on_range(1e-11))
         for moment, span, square in zip(moments, spans, own, strict=True):

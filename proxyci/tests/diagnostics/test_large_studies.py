@@ -1,0 +1,94 @@
+"""The short cuts that the checks take in a large study lose nothing."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.special import ndtri
+
+from proxyci import ProxyOutcomeATE
+from proxyci.diagnostics import continuum, hausman, suite, trait_effects
+from proxyci.tests.shared import draw, names
+from proxyci.tests.trait import studies as traits
+
+pytestmark = pytest.mark.filterwarnings("ignore::proxyci.ProxyCIWarning")
+
+
+def z(pvalues):
+    return -ndtri(np.asarray(pvalues) / 2)
+
+
+def flipped(data, share):
+    """Make X2 positive in a share of the treated."""
+    return data.assign(X2=data.X2.mask((data.A == 1) & (np.random.default_rng(1).random(len(data)) < share), 1))
+
+
+def with_and_without(monkeypatch, model, *thresholds):
+    """Return the checks, and those with no study counted as large."""
+    quick = model.fit().diagnostics()
+    for module, name in thresholds:
+        monkeypatch.setattr(module, name, 10**9)
+    return quick, model.fit().diagnostics()
+
+
+@pytest.mark.parametrize(
+    ("law", "keywords"),
+    [
+        ({}, {}),
+        ({}, {"formula": "A ~ 1", "outcome": "~ A + C"}),
+        ({"bend": 0.8}, {}),
+        ({"gaps": 0.08}, {}),
+        ({}, {"weights": "w", "groups": "site"}),
+    ],
+    ids=["plain", "wrong propensity", "wrong outcome model", "gaps", "survey"],
+)
+def test_hausman_tests_equal_those_with_the_whole_sandwich(monkeypatch, law, keywords):
+    data = flipped(draw(45_000, **law), 0.03)
+    model = ProxyOutcomeATE.from_formula(data=data, proxies=names(), **{"formula": "A ~ C"} | keywords)
+    quick, whole = with_and_without(monkeypatch, model, (hausman, "LARGE_CLASS"))
+    assert "pooled" in whole.problems and quick.problems == whole.problems
+    assert quick["pooled"].pvalue != whole["pooled"].pvalue
+    assert_allclose(z(quick["pooled"].pvalue), z(whole["pooled"].pvalue), rtol=0.05)
+    assert_allclose(*(z(own["leave_one_out"].table["pvalue"]) for own in (quick, whole)), rtol=0.05, atol=0.05)
+
+
+@pytest.mark.parametrize("design", [{}, {"weights": "w", "groups": "site"}])
+def test_collapsed_rows_have_the_checks_of_all(monkeypatch, design):
+    data = flipped(draw(30_000, count=3), 0.04).eval("C = 1 * (C > 0)").assign(w=lambda d: d.w.round())
+    model = ProxyOutcomeATE.from_formula("A ~ C", data, proxies=names(3), **design)
+    quick, whole = with_and_without(monkeypatch, model, (suite, "PRECISE_ROWS"))
+    assert "arms" in whole.problems and quick.problems == whole.problems
+    assert_allclose(quick["arms"].table["chi2"], whole["arms"].table["chi2"], rtol=0.1, atol=0.1)
+    assert_allclose(quick["arms"].estimate, whole["arms"].estimate, rtol=1e-5)
+    for name in ("strength", "pooled", "overlap", "balance"):
+        assert_allclose(quick[name].table, whole[name].table, rtol=1e-4, atol=1e-9)
+
+
+@pytest.mark.parametrize(("fault", "seen"), [("arms", 0.015), ("dependence", 0.02), ("outcome", 0.06)])
+def test_a_fault_that_only_all_the_rows_can_show_is_found(fault, seen):
+    data = draw(300_000, count=3, levels=None, **{"bend": seen} if fault == "outcome" else {})
+    if fault == "arms":
+        data["X2"] += 2 * seen * data.A
+    elif fault == "dependence":
+        data[["X1", "X2"]] += np.sqrt(seen) * np.random.default_rng(1).normal(size=(len(data), 1))
+    whole, part = (
+        ProxyOutcomeATE.from_formula("A ~ C", rows, proxies=names(3)).fit() for rows in (data, data[:10_000])
+    )
+    assert whole.diagnostics()[fault].pvalue < 1e-4 < 0.01 < part.diagnostics()[fault].pvalue
+
+
+def test_the_first_rows_settle_only_that_classes_fit_better(monkeypatch):
+    markers = ProxyOutcomeATE.from_formula("A ~ C", draw(21_000, count=3, levels=None), proxies=names(3))
+    trait = ProxyOutcomeATE.from_formula("A ~ C", traits.draw("linear", 21_000), proxies=traits.THREE)
+    quick = [model.fit().diagnostics()["trait"] for model in (markers, trait)]
+    assert [check.status for check in quick] == ["ok", "problem"]
+    assert quick[0].table["rows"].max() < 1200 and quick[1].table["rows"].min() > 3500
+    monkeypatch.setattr(continuum, "PRECISE_ROWS", 10**9)
+    assert markers.fit().diagnostics()["trait"].status == "ok"
+
+
+def test_a_trait_s_own_effects_are_tested_as_with_the_whole_sandwich(monkeypatch):
+    data = traits.draw("curved", 25_000)
+    model = traits.model(data.assign(V=data.V + 0.05 * data.A))
+    quick, whole = with_and_without(monkeypatch, model, (trait_effects, "LARGE_CLASS"))
+    assert quick["effects"].status == "problem" and quick["effects"].pvalue != whole["effects"].pvalue
+    assert_allclose(z(quick["effects"].pvalue), z(whole["effects"].pvalue), rtol=0.02)
