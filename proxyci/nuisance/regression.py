@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -13,7 +12,7 @@ from proxyci.numerics.arrays import PILOT_ROWS, members, normalise, select, subs
 from proxyci.numerics.arrow import Matrix, flat_directions, invert, on_range, solve
 from proxyci.numerics.logit import LogitLikelihood
 from proxyci.numerics.optimise import WarmStart
-from proxyci.numerics.sites import Lines, SiteLines, forms, gram, mean_squares
+from proxyci.numerics.sites import Lines, SiteLines, forms, gram, mean_squares, on_own_sites
 from proxyci.numerics.types import Array
 from proxyci.study import Design, project, whitened
 
@@ -86,18 +85,19 @@ class Regression:
         linear[self._free] -= np.linalg.solve(identity - leverage @ variance, pull)[:, :, 0].T
         return self._mean(linear)
 
-    def leave_clusters_out(self, x: Lines, targets: Array, weights: Array, cluster: Array) -> Iterator[Regression]:
-        """Give the fit without each cluster of the fitted rows in turn, likewise. It keeps its old information."""
-        fitted = self.predict(x)
+    def leave_clusters_out(self, x: Lines, targets: Array, weights: Array, cluster: Array) -> Array:
+        """Return each row's means had its cluster been left out, likewise. Rows that were not fitted have no weight."""
+        linear, inverse = self.coefficients @ x, invert(self.information)
+        fitted, inside = self._mean(linear), members(cluster, cluster.max() + 1)
         residuals = (targets - fitted)[self._free] * weights
-        for rows in members(cluster, cluster.max() + 1):
-            own, coefficients = x[:, rows], self.coefficients.copy()
-            lost = (
-                logit.free_information(own, fitted[:, rows], weights[rows]) if self.logit else gram(own, weights[rows])
-            )
-            step = solve(self.information - lost, (residuals[:, rows] @ own.T).ravel())
-            coefficients[self._free] -= step.reshape(len(residuals), -1)
-            yield replace(self, coefficients=coefficients)
+        for rows in (inside[number] for number in np.unique(cluster[weights > 0])):
+            every, information = on_own_sites(x[:, rows], self.information, inverse)
+            own, used = every[:, weights[rows] > 0], rows[weights[rows] > 0]
+            mass = weights[used]
+            lost = logit.free_information(own, fitted[:, used], mass) if self.logit else gram(own, mass)
+            step = solve(information - lost, (residuals[:, used] @ own.T).ravel())
+            linear[self._free, rows] -= step.reshape(len(residuals), -1) @ every
+        return self._mean(linear)
 
     def refit(self, design: Design, targets: Array, weights: Array) -> Regression | None:
         """Fit a logit to rows much like its own, or return None if they are not. It keeps its old information."""

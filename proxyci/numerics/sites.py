@@ -188,6 +188,20 @@ def forms(inverse: Array | Inverse, x: Lines) -> Array:
     return common + own * (cross + cross.swapaxes(1, 2) + own * entries.blocks[x.site])
 
 
+def on_own_sites(x: Lines, matrix: Matrix, inverse: Array | Inverse) -> tuple[Lines, Matrix]:
+    """Drop the sites that some rows lack, and eliminate their parameters from a matrix over T sets of coefficients.
+
+    Equations that involve only these rows then have the same solution, at a cost that does not grow with the sites.
+    """
+    if not (isinstance(x, SiteLines) and isinstance(matrix, Arrow) and isinstance(inverse, Inverse)):
+        return x, matrix
+    kept, site = np.unique(x.site, return_inverse=True)
+    own = SiteLines(Places.of(len(x.common), len(kept)), x.common, x.local, site)
+    core = inverse.left + np.tensordot(matrix.right[kept], inverse.below[kept], ((0, 1), (0, 1)))
+    places = Places.joined([own.places] * (len(matrix) // len(x)))
+    return own, Arrow(places, core, matrix.below[kept], matrix.right[kept], matrix.blocks[kept])
+
+
 def hastened(x: Lines, coefficients: Array, step: Array) -> Array:
     """Return a logit's (levels, Q) coefficients after a Newton step.
 

@@ -18,7 +18,6 @@ from proxyci.laws.validated.predictors import Predictors
 from proxyci.laws.validated.verification import checked_values, checks_of
 from proxyci.nuisance.learners import learn
 from proxyci.nuisance.ridge import ridge_linear, ridge_logit
-from proxyci.numerics.arrays import members
 from proxyci.numerics.sites import Lines
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, Sample
@@ -99,31 +98,29 @@ class _RidgeImputation(Imputation):
 
     def __init__(self, model: ImputationModel, sample: Sample[ClassStudy]) -> None:
         study, validation = sample.study, checks_of(sample.study)
-        self.model, self.rows, (self.x, block) = model, np.flatnonzero(validation.checked), model.columns(study)
-        rows, counts = self.rows, None if sample.counts is None else sample.counts[self.rows]
-        x, self.targets, weights = self.x[:, rows], checked_values(study)[:, rows], sample.weights[rows]
+        self.model, (self.x, block), rows = model, model.columns(study), np.flatnonzero(validation.checked)
+        values, counts = checked_values(study), None if sample.counts is None else sample.counts[rows]
+        x, targets, weights = self.x[:, rows], values[:, rows], sample.weights[rows]
         if study.trait is None:
-            self.regression = ridge_logit(x, self.targets, weights, block, _PRIOR_DF)
+            self.regression = ridge_logit(x, targets, weights, block, _PRIOR_DF)
         else:  # a continuous outcome's models have no sites
-            self.regression = ridge_linear(np.asarray(x), self.targets[0], weights, block, _PRIOR_DF, counts)
-        self.fitted = self.regression.predict(self.x)
-        if (cluster := validation.cluster) is None:
+            self.regression = ridge_linear(np.asarray(x), targets[0], weights, block, _PRIOR_DF, counts)
+        if (cluster := validation.cluster) is not None and np.ptp(cluster[rows]):
+            self.fitted = self.regression.leave_clusters_out(
+                self.x, values, sample.weights * validation.checked, cluster
+            )
+        else:
             single = weights if counts is None else weights / counts
-            self.fitted[:, rows] = self.regression.leave_one_out(x, self.targets, single)
-        elif np.ptp(cluster[rows]):
-            clusters, among = np.unique(cluster[rows], return_inverse=True)
-            inside, fits = members(cluster, cluster.max() + 1), self.regression.leave_clusters_out
-            for number, without in zip(clusters, fits(x, self.targets, weights, among), strict=True):
-                self.fitted[:, inside[number]] = without.predict(self.x[:, inside[number]])
+            self.fitted = self.regression.predict(self.x)
+            self.fitted[:, rows] = self.regression.leave_one_out(x, targets, single)
+        self.residuals = (values - self.fitted) * validation.checked
 
     def predict(self, study: ClassStudy) -> Array:
         return self.regression.predict(self.model.columns(study)[0])
 
     def pullback(self, loadings: Array) -> Slope:
-        residuals = np.zeros(self.fitted.shape)
-        residuals[:, self.rows] = self.targets - self.fitted[:, self.rows]
         slope = self.regression.gradient(self.x, loadings, self.fitted)
-        return self.regression.block(self.x, residuals), slope.swapaxes(0, 1)
+        return self.regression.block(self.x, self.residuals), slope.swapaxes(0, 1)
 
 
 def _fold_counts(sample: Sample[ClassStudy], seed: int) -> Array:

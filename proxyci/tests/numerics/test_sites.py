@@ -59,8 +59,6 @@ def test_a_ridge_fit_and_its_left_out_units(lines, count):
     targets, block = one_hot(levels, count), np.repeat([0, 1, 2], [1, 3, 7])
     fits = [ridge_logit(own, targets, weights, block, 0.5) for own in designs]
     assert_allclose(fits[0].coefficients, fits[1].coefficients, atol=1e-8)
-    left = [
-        [without.coefficients for without in fit.leave_clusters_out(own, targets, weights, unit)]
-        for fit, own in zip(fits, designs, strict=True)
-    ]
+    unit[x.site < 3] = 9 + x.site[x.site < 3]
+    left = [fit.leave_clusters_out(own, targets, weights, unit) for fit, own in zip(fits, designs, strict=True)]
     assert_allclose(*left, atol=1e-6)
