@@ -126,16 +126,15 @@ def find_thresholds(study: ClassStudy, weights: Array, counts: Array | None) -> 
     """Return the thresholds of each part of each proxy, the clearest first. The weights sum to the effective size."""
     parts = [part for proxy in study.proxies for part in proxy.parts]
     found: list[list[tuple[float, float]]] = [[] for _ in parts]
-    gaps = [~part.observed for part in parts] if any(part.levels is None for part in parts) else []
-    if any(gap.any() for gap in gaps):
-        values, grouping = np.array([part.numbers() for part in parts]), study.grouping
-        counts = np.ones(study.n, dtype=int) if counts is None else counts
+    numeric = any(part.levels is None for part in parts)
+    if numeric and (targets := [k for k, part in enumerate(parts) if not part.observed.all()]):
+        counts, grouping = np.ones(study.n, dtype=int) if counts is None else counts, study.grouping
+        trees = _GapTrees(np.array([part.numbers() for part in parts]), weights, counts)
         for rows in members(grouping.index, len(grouping)):
             # A first look at some of the rows spares the search where nothing decides the gaps.
             some = rows[subsample(weights[rows], PRECISE_ROWS // 2)[0]]
-            for target, gap in enumerate(gaps):
-                tree = _GapTree(values, target, gap, weights, counts)
-                for step in tree.steps(rows, _DEPTH) if tree.best(some).statistic > _CRITICAL else ():
+            for target, split in zip(targets, trees.best(some, targets), strict=True):
+                for step in trees.steps(rows, target, _DEPTH) if split.statistic > _CRITICAL else ():
                     found[step.part].append((step.statistic * step.height**4, step.value))
     cuts = (np.array([value for _, value in sorted(own, reverse=True)[:_MOST]]) for own in found)
     return [tuple(next(cuts) for _ in proxy.parts) for proxy in study.proxies]
@@ -151,40 +150,42 @@ class _Split(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class _GapTree:
-    """The regression tree for the ``gap`` in the ``target`` part, on the (parts, n) ``values`` of the others."""
+class _GapTrees:
+    """The regression trees for the gaps in each part, on the others. ``values`` is (parts, n), with NaN at a gap."""
 
     values: Array
-    target: int
-    gap: Array
     weights: Array
     counts: Array
 
-    def steps(self, rows: Array, depth: int) -> Iterator[_Split]:
-        """Give the high steps among the tree's splits."""
-        if (split := self.best(rows)).statistic > _CRITICAL:
+    def steps(self, rows: Array, target: int, depth: int) -> Iterator[_Split]:
+        """Give the high steps among the splits of one part's tree."""
+        if (split := self.best(rows, [target])[0]).statistic > _CRITICAL:
             if split.height > _LEAST_STEP:
                 yield split
             values = self.values[split.part, rows]
             for side in (values <= split.value, values > split.value) if depth > 1 else ():
-                yield from self.steps(rows[side], depth - 1)
+                yield from self.steps(rows[side], target, depth - 1)
 
-    def best(self, rows: Array) -> _Split:
-        """Return the split of the largest χ²."""
-        if np.bincount(self.gap[rows], self.counts[rows], 2).min() < _FEWEST:
-            return _Split()
-        return max([_Split(), *(self._best_on(k, rows) for k in range(len(self.values)) if k != self.target)])
+    def best(self, rows: Array, targets: list[int]) -> list[_Split]:
+        """Return the split of the largest χ² for the gaps in each of some parts."""
+        gaps, counts = np.isnan(self.values[np.ix_(targets, rows)]), self.counts[rows]
+        enough = np.minimum(gaps @ counts, ~gaps @ counts) >= _FEWEST
+        # Where a part is seen it has no gap, so it never splits its own tree.
+        by_part = [self._best_on(k, rows, gaps * enough[:, None]) for k in range(len(self.values))]
+        return [max(splits) for splits in zip(*by_part, strict=True)]
 
-    def _best_on(self, k: int, rows: Array) -> _Split:
-        rows = rows[~np.isnan(self.values[k, rows])]
-        rows = rows[np.argsort(self.values[k, rows])]
-        x, weights, below = self.values[k, rows], self.weights[rows], np.cumsum(self.counts[rows])
-        mass, lacking, ends = np.cumsum(weights), np.cumsum(weights * self.gap[rows]), np.flatnonzero(x[1:] > x[:-1])
-        ends = ends[(below[ends] >= _FEWEST) & (below[ends] <= below[-1:] - _FEWEST)]
-        if not len(ends) or not 0 < lacking[-1] < mass[-1]:
-            return _Split()
-        share, left, right = lacking[-1] / mass[-1], mass[ends], mass[-1] - mass[ends]
-        heights = lacking[ends] / left - (lacking[-1] - lacking[ends]) / right
-        statistics = heights**2 / (share * (1 - share) * (1 / left + 1 / right))
-        i = statistics.argmax()
-        return _Split(float(statistics[i]), k, float(x[ends[i]] / 2 + x[ends[i] + 1] / 2), float(abs(heights[i])))
+    def _best_on(self, k: int, rows: Array, gaps: Array) -> list[_Split]:
+        order = np.argsort(values := self.values[k, rows])[: np.count_nonzero(~np.isnan(values))]
+        x, weights, below = values[order], self.weights[rows[order]], np.cumsum(self.counts[rows[order]])
+        ends = np.flatnonzero((x[1:] > x[:-1]) & (below[:-1] >= _FEWEST) & (below[:-1] <= below[-1:] - _FEWEST))
+        if not (len(ends) and gaps.any()):
+            return [_Split()] * len(gaps)
+        mass, lacking = np.cumsum(weights), np.cumsum(weights * gaps.take(order, axis=1), axis=1)
+        share, left, right, before = lacking[:, -1] / mass[-1], mass[ends], mass[-1] - mass[ends], lacking[:, ends]
+        heights = before / left - (lacking[:, -1:] - before) / right
+        variances = np.where((share > 0) & (share < 1), share * (1 - share), np.inf)
+        statistics = heights**2 / (variances[:, None] * (1 / left + 1 / right))
+        return [
+            _Split(statistics[t, i], k, x[ends[i]] / 2 + x[ends[i] + 1] / 2, abs(heights[t, i]))
+            for t, i in enumerate(statistics.argmax(axis=1))
+        ]
