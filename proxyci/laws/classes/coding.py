@@ -18,6 +18,7 @@ from proxyci.study import Proxy, Variable, project, whitener
 MAX_BINS = 24
 MAX_BLOCK_LEVELS = 500
 _ROWS_PER_BIN = 5
+_BUCKETS = 2048
 
 
 @dataclass(frozen=True)
@@ -245,8 +246,8 @@ class _Sorted:
         self._part, seen = part, part.observed
         self.values = np.sort(part.values if seen.all() else part.values[seen])
         self.counts = None if counts is None else counts[self._order]
-        self.starts = np.flatnonzero(np.append(True, self.values[1:] > self.values[:-1]))
-        self.fixed = np.searchsorted(self.starts, np.searchsorted(self.values, thresholds, side="right")) - 1
+        self.thresholds, self.rises = thresholds, self.values[1:] > self.values[:-1]
+        self.tied = not self.rises.all() or (self.counts is not None and self.counts.sum() > len(self.counts))
 
     @cached_property
     def _order(self) -> Array:
@@ -261,22 +262,57 @@ class _Sorted:
         ends = np.append(0, np.cumsum(self.counts[rows]))
         return float(np.average(values, weights=np.diff(ends.clip(ends[-1] // 4, ends[-1] - ends[-1] // 4))))
 
+    def _by_value(self, mass: Array, bins: int) -> tuple[Array, Array]:
+        """Return the place in ``values`` at which each distinct value starts, and its mass."""
+        starts, by_value = np.flatnonzero(np.append(True, self.rises)), mass.take(self._order)
+        if self.tied:
+            # A heap of ties, as at zero or a detection limit, fills one bin and leaves the rest.
+            by_value = np.add.reduceat(by_value, starts)
+            for _ in range(8):
+                by_value = np.minimum(by_value, by_value.sum() / bins)
+        return starts, by_value
+
+    def _bucket(self, values: Array) -> Array:
+        """Return each value's cell in a fine histogram, and one past the last for NaN."""
+        tail = len(self.values) // 200
+        low, high = self.values[tail], self.values[-tail - 1]
+        return np.fmin((values.clip(low, high) - low) / (high - low) * (_BUCKETS - 1), _BUCKETS).astype(np.int16)
+
+    @cached_property
+    def _histogram(self) -> tuple[Array, Array]:
+        """Each row's bucket, and the place in ``values`` at which each bucket starts."""
+        values = self._part.values
+        buckets = [self._bucket(values[rows]) for rows in chunks(len(values), 4 * CHUNK)]
+        sizes = np.sum([np.bincount(some, minlength=_BUCKETS + 1) for some in buckets], axis=0)
+        return np.concatenate(buckets), np.append(0, np.cumsum(sizes[:-1]))
+
+    def _by_bucket(self, mass: Array, quantiles: Array) -> tuple[Array, Array]:
+        """Do as `_by_value` without ties, but sort only the buckets that hold a quantile. Each other one is a run."""
+        (bucket, starts), pieces = self._histogram, list(chunks(len(mass), 4 * CHUNK))
+        totals = np.sum([np.bincount(bucket[some], mass[some], _BUCKETS + 1) for some in pieces], axis=0)[:-1]
+        opened = np.zeros(_BUCKETS + 1, dtype=bool)
+        opened[np.searchsorted(np.cumsum(totals)[:-1], quantiles * totals.sum())] = True
+        rows = np.concatenate([np.flatnonzero(opened.take(bucket[some])) + some.start for some in pieces])
+        rows, closed = rows[np.argsort(self._part.values[rows])], ~opened[:-1] & (np.diff(starts) > 0)
+        starts = np.concatenate([starts[:-1][closed], np.searchsorted(self.values, self._part.values[rows])])
+        order = np.argsort(starts, kind="stable")
+        return starts[order], np.concatenate([totals[closed], mass[rows]])[order]
+
     def cut(self, mass: Array, quantiles: Array) -> tuple[Array, Array, tuple[str, ...]]:
         """Return the edges nearest the quantiles that split no tie, and each bin's score and label."""
-        by_value = mass[: len(self.values)] if mass.min() == mass.max() else mass.take(self._order)
-        if len(self.starts) < (len(by_value) if self.counts is None else self.counts.sum()):
-            # A heap of ties, as at zero or a detection limit, fills one bin and leaves the rest.
-            by_value = np.add.reduceat(by_value, self.starts)
-            for _ in range(8):
-                by_value = np.minimum(by_value, by_value.sum() / (len(quantiles) + 1))
+        if self.tied or len(self.thresholds) or len(self.values) < CHUNK:
+            starts, by_value = self._by_value(mass, len(quantiles) + 1)
+        else:
+            starts, by_value = self._by_bucket(mass, quantiles)
         below = np.cumsum(by_value)[:-1] / by_value.sum()
         right = np.searchsorted(below, quantiles).clip(max=len(below) - 1)
         left = np.maximum(right - 1, 0)
         gaps = np.where(quantiles - below[left] < below[right] - quantiles, left, right) if len(below) else left[:0]
-        if len(self.fixed) and len(gaps):
-            nearest = np.abs(below[gaps] - below[self.fixed, None]).argmin(axis=1)
-            gaps[nearest[::-1]] = self.fixed[::-1]  # of two that want one edge, the first has it
-        first = self.starts[1:][np.unique(gaps)]
+        if len(self.thresholds) and len(gaps):
+            fixed = np.searchsorted(starts, np.searchsorted(self.values, self.thresholds, side="right")) - 1
+            nearest = np.abs(below[gaps] - below[fixed, None]).argmin(axis=1)
+            gaps[nearest[::-1]] = fixed[::-1]  # of two that want one edge, the first has it
+        first = starts[1:][np.unique(gaps)]
         values = self.values
         edges = values[first - 1] / 2 + values[first] / 2
         middles = [self._middle(slice(*ends)) for ends in pairwise([0, *first, len(values)])]

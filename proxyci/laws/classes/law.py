@@ -13,7 +13,7 @@ from proxyci.laws.classes.families import kind_of
 from proxyci.laws.classes.families.base import BARRED
 from proxyci.laws.classes.likelihood import Likelihood
 from proxyci.laws.classes.random_effect.likelihood import RandomEffectLikelihood
-from proxyci.numerics.arrays import normalise
+from proxyci.numerics.arrays import CHUNK, chunks, normalise
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, project, whitened
 
@@ -80,7 +80,10 @@ class Law:
     def class_probabilities(self, study: ClassStudy) -> Array:
         """Return P(Y = j | X), (R, n)."""
         logits, allowed = project(self.coefficients, study.outcome), allowed_classes(study)
-        return normalise(logits if allowed is None else np.where(allowed, logits, BARRED))[0]
+        for rows in chunks(study.n, 4 * CHUNK):
+            own = logits[:, rows]
+            own[:] = normalise(own if allowed is None else np.where(allowed[:, rows], own, BARRED))[0]
+        return logits
 
 
 def allowed_classes(study: ClassStudy) -> Array | None:

@@ -20,6 +20,7 @@ from proxyci.laws.classes.likelihood import Likelihood
 from proxyci.laws.classes.search import Search, climb, search, start_at
 from proxyci.laws.classes.starts import leading_score
 from proxyci.laws.classes.trends import find_trends
+from proxyci.numerics.arrays import select
 from proxyci.numerics.types import Array
 
 
@@ -64,7 +65,7 @@ def _coarse(bins: Bins, n_starts: int, rng: np.random.Generator) -> tuple[Search
     best = found.optima[0]
     if cells.allowed is not None:
         best = Labeller(bins.study, cells, Rule()).choose(found.optima)[1]
-    return found, cells, cells.posterior(best.theta)[0][:, place]
+    return found, cells, select(cells.posterior(best.theta)[0], place)
 
 
 def _trend_notes(bins: Bins) -> list[Note]:
@@ -178,7 +179,7 @@ class _Cells:
         if len(posterior) > 1:
             theta = climb(likelihood, likelihood.off_boundary(theta), tol=1e-6).theta
         posterior, llf = likelihood.posterior(theta)
-        return posterior[:, self.place], self.scale * llf
+        return select(posterior, self.place), self.scale * llf
 
 
 def _has_rare(bins: Bins, posterior: Array) -> bool:

@@ -132,4 +132,7 @@ def class_shares(sample: Sample[ClassStudy], importance: Array | None, means: Ar
 
 def class_means(study: ClassStudy, law: Law) -> Array:
     """Return the class probabilities with every row set to each group in turn, (groups, R, n)."""
-    return np.array([law.class_probabilities(study.at(group)) for group in range(len(study.grouping))])
+    means = np.empty((len(study.grouping), len(law.theta), study.n))
+    for group, own in enumerate(means):
+        own[:] = law.class_probabilities(study.at(group))
+    return means

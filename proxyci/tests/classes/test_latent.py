@@ -14,7 +14,10 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 from proxyci import AssumptionWarning, ConvergenceWarning, LatentClassModel, ProxyCIError
 from proxyci.laws.classes import search
+from proxyci.laws.classes.coding import Coder
+from proxyci.laws.classes.families import FAMILIES
 from proxyci.simulation import DESIGNS
+from proxyci.study import Proxy, Variable
 from proxyci.tests.exact import random_population
 
 THREE = ["W", "Z", "V"]
@@ -240,3 +243,15 @@ def test_the_criteria_and_the_bootstrap_test_find_the_number_of_classes():
 def test_the_bootstrap_test_refuses_a_survey():
     with pytest.raises(ProxyCIError, match="not valid with"):
         model(DESIGNS["tests"].sample(300, seed=0), weights=np.linspace(1, 2, 300)).fit().bootstrap_lrt()
+
+
+@pytest.mark.parametrize("shape", [lambda x: x, lambda x: np.exp(4 * x), lambda x: np.where(x > 1, 1e9 * x, x)])
+def test_many_rows_are_cut_at_their_weighted_quantiles(shape):
+    rng, n = np.random.default_rng(0), 40_000
+    values, mass = shape(rng.normal(size=n)), rng.exponential(size=n)
+    values[rng.random(n) < 0.1] = np.nan
+    edges = Coder(Proxy("W", (Variable("W", values),), FAMILIES["binned"])).fine(mass, 12).edges[0]
+    order = np.argsort(values)[: np.isfinite(values).sum()]
+    below = np.cumsum(mass[order]) / mass[order].sum()
+    last = np.abs(below - np.arange(1, 12)[:, None] / 12).argmin(axis=1)
+    assert_allclose(edges, (values[order][last] + values[order][last + 1]) / 2, rtol=1e-14)
