@@ -211,8 +211,8 @@ class ContinuousLaw(HiddenLaw[ClassStudy]):
         """Return that law, with ω for some tails."""
 
     @abstractmethod
-    def typical(self) -> Array:
-        """Return values, in the law's own units, that are spread about as the variable is."""
+    def typical(self) -> tuple[Array, Array | None]:
+        """Return values, in the law's own units, that are spread about as the variable is, and any counts of them."""
 
     def standard(self, marginal: Array) -> tuple[float, float]:
         """Return the centre and the scale that standardise the variable, given the (groups, T) marginal means."""

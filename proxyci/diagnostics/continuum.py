@@ -15,7 +15,7 @@ from proxyci.diagnostics.change_in_estimate import ChangeInEstimate
 from proxyci.diagnostics.check import FAILURES, LEVEL, Check, finding
 from proxyci.diagnostics.stepwise import Candidate
 from proxyci.laws.classes import Law
-from proxyci.laws.trait import Task, fit_grid, fit_linear
+from proxyci.laws.trait import Specification, fit_linear, fit_quadrature
 from proxyci.laws.trait.score_tests import thinned_study
 from proxyci.numerics.arrays import PRECISE_ROWS
 from proxyci.study import ClassStudy, Design, HiddenStudy, Sample, Trait
@@ -52,10 +52,17 @@ def _vuong(model: Candidate, most: int) -> tuple[float, float, pd.DataFrame]:
     study, law = thinned_study(model.study, most), replace(model.fit.law, penalty=0.0)
     plain = replace(study, outcome=_without_sites(study.outcome, law), support=CONTINUUM, trait=Trait(flexible=False))
     sample = Sample.of(plain)
-    task, rows = Task(plain, sample.weights, sample.counts, strict=False), sample.count(np.ones(study.n, dtype=bool))
+    spec, rows = (
+        Specification(replace(sample, study=plain), refuse_misfit=False),
+        sample.count(np.ones(study.n, dtype=bool)),
+    )
     codings = tuple(None if p.family.continuous else c for p, c in zip(study.proxies, law.codings, strict=True))
-    fit, gridded = fit_grid(task, *fit_linear(task), flexible=False, codings=codings)
-    trait, classes, size = gridded.by_row(fit.law.theta), law.bind(study).by_row(law.theta), int(gridded.free.sum())
+    fit, likelihood = fit_quadrature(spec, *fit_linear(spec), flexible=False, codings=codings)
+    trait, classes, size = (
+        likelihood.by_row(fit.law.theta),
+        law.bind(study).by_row(law.theta),
+        int(likelihood.free.sum()),
+    )
     gain = float(np.average(trait - classes, weights=sample.weights))
     error = np.sqrt(covariance((trait - classes - gain)[None], study.survey)[0, 0])
     # In some of the rows the classes keep their fit to all, and so only that share of their own overfitting.

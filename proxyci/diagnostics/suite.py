@@ -22,7 +22,7 @@ from proxyci.laws.classes import LatentFit, Rule, Settings
 from proxyci.laws.classes.strength import LEVEL as STRENGTH_LEVEL
 from proxyci.laws.delta import as_counts
 from proxyci.laws.trait import TraitFit
-from proxyci.laws.trait.invariance import whole_anchor
+from proxyci.laws.trait.invariance import complete_anchor
 from proxyci.methods.trait import EFFICIENT
 from proxyci.numerics.arrays import PRECISE_ROWS
 from proxyci.numerics.types import Array, Rows
@@ -101,7 +101,7 @@ class TraitAnalysis(Analysis):
     @property
     def bears(self) -> bool:
         """Whether the law bears on the estimates. It does not on an anchor's own mean."""
-        return not (self.is_effect and self.effect.plan.method is EFFICIENT and whole_anchor(self.study))
+        return not (self.is_effect and self.effect.plan.method is EFFICIENT and complete_anchor(self.study))
 
 
 _CLASS_VALIDATION: Diagnostic[ClassAnalysis] = Diagnostic(

@@ -42,13 +42,13 @@ def own_effects_check(effect: ChangeInEffect[HiddenStudy]) -> tuple[Check, Trait
     if plan.propensity_learner is not None or Sample.of(study).size >= len(study.grouping) * LARGE_CLASS:
         plain = replace(plain, propensity=effect.own.propensity)
     sample, place = collapse(study, plain)
-    law = replace(trait_law(sample, plain, MOST, strict=False), each=True)
+    law = replace(trait_law(sample, plain, MOST, refuse_misfit=False), each=True)
     if not law.fit.identified:
         return finding("not testable", "The loadings are not identified.", "loadings not identified"), None
-    found, names = estimate_means(sample, place, plain, law), [study.proxies[k].name for k in law.voters]
+    found, names = estimate_means(sample, place, plain, law), [study.proxies[k].name for k in law.in_median]
     by_arm = effect.contrast.reshape(count, len(effect.own.beta), -1)
     lines = np.einsum("mad,kt->kmatd", by_arm, np.eye(len(names))).reshape(len(names), count, -1)
-    anchor = law.voters.index(study.anchor.proxy) if plan.method is EFFICIENT else None
+    anchor = law.in_median.index(study.anchor.proxy) if plan.method is EFFICIENT else None
     return _described(effect, names, lines, found, anchor), law.fit
 
 

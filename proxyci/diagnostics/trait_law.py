@@ -14,8 +14,8 @@ from proxyci.diagnostics.change_in_estimate import ChangeInEstimate
 from proxyci.diagnostics.check import LEVEL, Check, finding, listed
 from proxyci.diagnostics.respecify import Respecification
 from proxyci.laws.classes import Settings
-from proxyci.laws.trait import Task, TraitFit, TraitLaw, fit_grid, fit_linear, fit_trait
-from proxyci.laws.trait.describe import Describer
+from proxyci.laws.trait import Specification, TraitFit, TraitLaw, fit_linear, fit_quadrature, fit_trait
+from proxyci.laws.trait.law import Describer
 from proxyci.laws.trait.misfit import ADDS_NOTHING
 from proxyci.laws.trait.score_tests import error_tests, normality_test, score_tests, thinned_study
 from proxyci.numerics.arrays import PILOT_ROWS, TYPICAL_ROWS
@@ -38,12 +38,15 @@ class TraitModel:
     fit: TraitFit
     settings: Settings
 
-    def task(self, most: float = np.inf) -> Task:
+    def specification(self, most: float = np.inf) -> Specification:
         """Set the same fit again, in about ``most`` rows."""
-        freed, bridged = np.flatnonzero(self.fit.law.standardiser.freed).tolist(), self.study.treatment is not None
+        noninvariant, bridged = (
+            np.flatnonzero(self.fit.law.standardiser.noninvariant).tolist(),
+            self.study.treatment is not None,
+        )
         sample = Sample.of(thinned_study(self.study, most))
-        task = Task(sample.study, sample.weights, sample.counts, settings=self.settings, freed=freed, strict=False)
-        return replace(task, roomy=bridged, expanded=bridged)
+        spec = Specification(sample, settings=self.settings, noninvariant=noninvariant, refuse_misfit=False)
+        return replace(spec, interactions=bridged, basis_expansion=bridged)
 
 
 def _reliability(study: ClassStudy, law: TraitLaw) -> Array:
@@ -68,13 +71,13 @@ class ChangeInReliability(ChangeInEstimate[ClassStudy]):
 
     def _refitted(self, respecified: Respecification[ClassStudy]) -> Array:
         study = respecified.study
-        task = replace(replace(self.model, study=study).task(), freed=())
-        return _reliability(study, fit_trait(task, flexible=study.flexible)[0].law)
+        spec = replace(replace(self.model, study=study).specification(), noninvariant=())
+        return _reliability(study, fit_trait(spec, flexible=study.flexible)[0].law)
 
 
 def strength_check(model: TraitModel) -> Check:
     """Report the proxies that the fit found to be unrelated to the rest."""
-    if not (names := [model.study.proxies[k].name for k in model.fit.unrelated]):
+    if not (names := [model.study.proxies[k].name for k in model.fit.uncorrelated]):
         return finding("ok", "All are.", "all are related to the rest")
     said = [note.text.split(f"{ADDS_NOTHING}. ") for note in model.fit.notes if f"{ADDS_NOTHING}. " in note.text]
     found, advice = " ".join(f"{cause}{ADDS_NOTHING}." for cause, _ in said), " ".join(remedy for _, remedy in said)
@@ -134,14 +137,14 @@ def shape_check(change: ChangeInEstimate[ClassStudy], model: TraitModel, *, bear
     measured = any(proxy.family.continuous and len(proxy.parts) == 1 for proxy in study.proxies)
     if study.flexible and not measured:
         return finding("not testable", "The shape is estimated, not assumed.", "not assumed")
-    task = model.task(PILOT_ROWS)
-    first, pvalues, slight = fit_linear(task), {}, []
+    spec = model.specification(PILOT_ROWS)
+    first, pvalues, slight = fit_linear(spec), {}, []
     if not study.flexible:
-        fit, gridded = fit_grid(task, *first, flexible=False)
-        pvalues["an outcome that is not normal"] = normality_test(gridded, fit.law.theta).pvalue
+        fit, likelihood = fit_quadrature(spec, *first, flexible=False)
+        pvalues["an outcome that is not normal"] = normality_test(likelihood, fit.law.theta).pvalue
     if measured:
-        fit, gridded = fit_grid(task, *first, flexible=True)
-        tests = error_tests(gridded, fit.law.theta)
+        fit, likelihood = fit_quadrature(spec, *first, flexible=True)
+        tests = error_tests(likelihood, fit.law.theta)
         pvalues |= {name: test.pvalue for name, test in tests.items()}
         slight = [name for name, test in tests.items() if abs(test.estimate) <= _SLIGHT]
     table = pd.DataFrame({"pvalue": wald.holm(np.array(list(pvalues.values())))}, list(pvalues))

@@ -18,8 +18,10 @@ from proxyci.estimands.arm_means.equation import ArmNuisances, ArmOptions, solve
 from proxyci.estimands.arm_means.estimand import ArmEstimate, ArmMeans
 from proxyci.exceptions import ProxyCIError
 from proxyci.numerics.arrays import chunks
+from proxyci.numerics.ranks import quantiles
 from proxyci.numerics.types import Array
 from proxyci.study import HiddenStudy, Sample
+from proxyci.study.counts import moments
 
 _POINTS, _CELLS = 32, 4_000_000
 _FEWEST_BEYOND = 5
@@ -75,9 +77,10 @@ def _falling(values: Array) -> Array:
 
 def fit_curve(law: ContinuousLaw, sample: Sample[HiddenStudy], options: ArmOptions, propensity: Array) -> Curve:
     """Estimate the curve, given the (arms, n) propensities."""
-    study, typical, points = sample.study, law.typical(), subgroup_points(sample.study)
-    low, high = typical.min() - 0.3 * typical.std(), typical.max() + 0.3 * typical.std()
-    cuts = np.union1d(np.linspace(low, high, _POINTS), np.quantile(typical, np.linspace(0.01, 0.99, _POINTS)))
+    study, (typical, counts), points = sample.study, law.typical(), subgroup_points(sample.study)
+    margin = 0.3 * np.sqrt(moments(typical, counts)[1])
+    low, high = typical.min() - margin, typical.max() + margin
+    cuts = np.union1d(np.linspace(low, high, _POINTS), quantiles(typical, np.linspace(0.01, 0.99, _POINTS), counts))
     cuts, cells, above = cuts[np.diff(cuts, prepend=-np.inf) > 1e-6 * (high - low)], (len(propensity), len(points)), []
     for some in chunks(len(cuts), max(_CELLS // (study.n * len(points)), 2)):
         prediction = law.about(Exceedance(np.broadcast_to(cuts[some], (*cells, len(cuts[some]))))).predict(sample)

@@ -6,7 +6,7 @@ from typing import Any
 
 from proxyci.exceptions import AssumptionWarning, Note
 from proxyci.laws.trait.hidden import resumed, trait_law
-from proxyci.laws.trait.invariance import ALL, ANCHOR, MOST, Invariance, at_every_level, eligible, in_every_arm
+from proxyci.laws.trait.invariance import ALL, ANCHOR, MOST, Invariance, at_every_level, candidates, in_every_group
 from proxyci.laws.validated.continuous import checked_law, screened
 from proxyci.methods.method import Method
 from proxyci.methods.validated import CHECKED_ALONE, VALIDATED
@@ -70,9 +70,9 @@ def _needs_anchor(study: ClassStudy) -> str:
         )
     if study.proxies[study.anchor.proxy].measurement is not None:
         return "The efficient method takes the anchor as unshifted, and measurement= shifts it. Use method='validated'."
-    if not in_every_arm(study, anchor := study.proxies[study.anchor.proxy].parts[study.anchor.part]):
+    if not in_every_group(study, anchor := study.proxies[study.anchor.proxy].parts[study.anchor.part]):
         return f"The anchor {anchor.name!r} is missing in a whole arm, so it shows no effect. Use method='pooled'."
-    if not at_every_level(study, anchor):
+    if not at_every_level(study, anchor, study.survey.counts):
         return (
             f"The anchor {anchor.name!r} is missing at a whole level of a covariate, so only the other proxies show "
             "the outcome there. Use method='pooled'."
@@ -110,7 +110,7 @@ MAJORITY = _by_law(
         "The majority method takes the median of the proxies' own effects. It assumes that the treatment shifts "
         f"under half of them, and that their errors are independent. {_SURVIVES}"
     ),
-    refusal=lambda study: _needs_three(study, len(eligible(study))),
+    refusal=lambda study: _needs_three(study, len(candidates(study, study.survey.counts))),
     covariances=("stacked", "bootstrap"),
 )
 POOLED = _by_law(

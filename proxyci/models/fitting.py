@@ -260,4 +260,4 @@ class HiddenOutcomeModel(Model[HiddenStudy], Generic[R]):
         """Fit a trait's whole law, for results whose method did not."""
         plan = plan if plan.method.takes_law else plan.under(trait.POOLED)
         with numerics():
-            return self._trait_results(plan, cast("TraitOutcome", prepare(self._rows(), plan)[2]).shaped())
+            return self._trait_results(plan, cast("TraitOutcome", prepare(self._rows(), plan)[2]).reported_fit())

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 from proxyci.arguments import extends, strict
@@ -11,7 +10,7 @@ from proxyci.design.sampling import Sampling
 from proxyci.exceptions import announce
 from proxyci.frames.scope import formula_scope
 from proxyci.laws.classes.families import FAMILIES
-from proxyci.laws.trait import Task, fit_trait
+from proxyci.laws.trait import Specification, fit_trait
 from proxyci.models import reach
 from proxyci.models.base import Model
 from proxyci.models.keywords import read_seed, read_settings
@@ -125,10 +124,9 @@ class LatentTraitModel(Model[ClassStudy]):
         """
         model = self._sandwiched(cov_type, cov_kwds)
         study, settings = model._study, read_settings("joint", n_starts, None, bins, max_iter)
-        sample = Sample.of(study).collapsed()[0]
-        task = Task(sample.study, sample.weights, sample.counts)
+        spec = Specification(Sample.of(study).collapsed()[0], settings, read_seed(seed))
         with numerics():
-            fit = fit_trait(replace(task, settings=settings, seed=read_seed(seed)), flexible=study.flexible)[0]
+            fit = fit_trait(spec, flexible=study.flexible)[0]
         results = LatentTraitResults(model, fit, settings, [*study.notes, *fit.notes])
         results._notes += self._reach_notes(reach.of_law(study, settings), bins=bins, start_params=start_params)
         announce(results._notes[len(self._study.notes) :])

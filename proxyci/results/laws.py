@@ -17,7 +17,7 @@ from proxyci.frames.index import align
 from proxyci.frames.limits import MAX_SUBGROUPS
 from proxyci.laws.classes.tables import LawTables, ProxyTable
 from proxyci.laws.trait import TraitLaw
-from proxyci.laws.trait.describe import LOADING, RELIABILITY
+from proxyci.laws.trait.law import LOADING, RELIABILITY
 from proxyci.laws.trait.tables import TraitTables
 from proxyci.numerics.types import Array
 from proxyci.report.table import MISSING, Table, number
@@ -164,9 +164,9 @@ def trait_terms(tables: TraitTables, df: float, alpha: float) -> pd.DataFrame:
 def trait_proxies_table(study: ClassStudy, law: TraitLaw, tables: TraitTables, df: float, alpha: float) -> Table:
     """Give each column a line of a summary: its family, loading and reliability, and what shifts it."""
     frame, rows = trait_terms(tables, df, alpha), list[tuple[str, ...]]()
-    for proxy, freed in zip(study.proxies, law.standardiser.freed, strict=True):
+    for proxy, noninvariant in zip(study.proxies, law.standardiser.noninvariant, strict=True):
         own = [] if proxy.measurement is None else [proxy.measurement.formula.lstrip("~ ")]
-        shifted = " + ".join(["outcome model's terms"] * freed + own) or "nothing"
+        shifted = " + ".join(["outcome model's terms"] * noninvariant + own) or "nothing"
         for part in proxy.parts:
             family = "graded" if part.directed and len(proxy.parts) == 1 else "nominal"
             family = "measurement" if proxy.family.continuous else "binned, " * (part.levels is None) + family

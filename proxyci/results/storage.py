@@ -33,11 +33,11 @@ from proxyci.laws.classes.coding import Coding, Trend
 from proxyci.laws.classes.families import FAMILIES
 from proxyci.laws.classes.tables import LawTables, ProxyTable
 from proxyci.laws.trait import TraitFit, TraitLaw
-from proxyci.laws.trait.grid import Grid
-from proxyci.laws.trait.standardiser import Span, Standardiser
+from proxyci.laws.trait.quadrature.grid import Grid
+from proxyci.laws.trait.standardiser import Standardiser
 from proxyci.laws.trait.tables import TraitTables
 from proxyci.methods import AIPW, METHODS, OWN, Method, Plan, Shape
-from proxyci.nuisance.basis import Expansion
+from proxyci.nuisance.basis import Expansion, Span
 from proxyci.nuisance.learners import name as name_of
 from proxyci.numerics.types import Array
 from proxyci.results import files
@@ -94,10 +94,12 @@ _RECORDS: dict[str, type] = {
 _KEYS = {record: key for key, record in _RECORDS.items()}
 _FIELDS = {
     "Accuracy": {"arm": "group"},
-    "Blueprint": {"bend": "expansion"},
+    "Blueprint": {"bend": "expansion", "freed": "noninvariant", "fences": "winsor_limits"},
     "Census": {"checked": "verified"},
     "Check": {"grave": "material"},
     "Correction": {"case": "inverse_size", "wobble": "satterthwaite"},
+    "Grid": {"arms": "n_groups", "steadying": "interaction_penalty"},
+    "TraitFit": {"unrelated": "uncorrelated"},
     "TraitLaw": {"blueprint": "standardiser"},
     "object": {"_census": "_sample_counts"},
 }

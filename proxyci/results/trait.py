@@ -16,7 +16,7 @@ from proxyci.exceptions import Note, ProxyCIError
 from proxyci.frames.index import frame_by_row
 from proxyci.laws.classes import Settings
 from proxyci.laws.trait import TraitFit
-from proxyci.laws.trait.describe import LOADING, RELIABILITY, THRESHOLD
+from proxyci.laws.trait.law import LOADING, RELIABILITY, THRESHOLD
 from proxyci.laws.trait.tables import TraitTables, trait_tables
 from proxyci.numerics.parallel import numerics
 from proxyci.numerics.types import Array

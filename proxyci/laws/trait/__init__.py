@@ -1,23 +1,23 @@
-"""The law of a continuous hidden outcome, a *trait*, and of its proxies."""
+"""The law of a continuous hidden outcome, a latent *trait*, and of its proxies.
 
-from proxyci.laws.trait.fit import fit_linear, fit_trait, refit_trait
-from proxyci.laws.trait.grid import Gridded
+It is a one-factor model with covariates. In the words of factor analysis each column of a proxy is an *indicator*: a
+measurement, if it is continuous, or an item. A *shift* is a covariate's direct effect on an indicator, which item
+response theory calls uniform differential item functioning. A proxy without one is *invariant*.
+"""
+
+from proxyci.laws.trait.fit import Specification, all_measured, fit_linear, fit_quadrature, fit_trait
 from proxyci.laws.trait.law import TraitFit, TraitLaw
 from proxyci.laws.trait.likelihood import TraitLikelihood
-from proxyci.laws.trait.linear import Linear
-from proxyci.laws.trait.quadrature import fit_grid
-from proxyci.laws.trait.task import Task, all_measured
+from proxyci.laws.trait.quadrature.likelihood import QuadratureLikelihood
 
 __all__ = [
-    "Gridded",
-    "Linear",
-    "Task",
+    "QuadratureLikelihood",
+    "Specification",
     "TraitFit",
     "TraitLaw",
     "TraitLikelihood",
     "all_measured",
-    "fit_grid",
     "fit_linear",
+    "fit_quadrature",
     "fit_trait",
-    "refit_trait",
 ]

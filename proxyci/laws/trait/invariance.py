@@ -1,4 +1,7 @@
-"""Which proxies a method trusts for the scale. The others get intercepts in the treatment and the covariates."""
+"""Measurement invariance: which proxies set the scale, and how their effects become the one that is reported.
+
+The others are noninvariant: the grouping variable and the covariates have direct effects on them.
+"""
 
 from __future__ import annotations
 
@@ -7,93 +10,145 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from proxyci.core.delta import Transformation
 from proxyci.exceptions import ProxyCIError
-from proxyci.laws.trait import Task, fit_linear
+from proxyci.laws.trait.fit import Specification, fit_linear
 from proxyci.laws.trait.misfit import ADDS_NOTHING
-from proxyci.laws.trait.standardiser import leading_column
-from proxyci.study import ClassStudy, Variable
+from proxyci.laws.trait.standardiser import anchor_position
+from proxyci.numerics.types import Array
+from proxyci.study import ClassStudy, Variable, project, whitener
 from proxyci.study.links import out_of_reach
 
 _FEW = 0.05
 
 
-def in_every_arm(study: ClassStudy, variable: Variable) -> bool:
-    """Tell whether each arm has some row with a value."""
-    seen, grouping = variable.observed, study.grouping
-    return bool(seen.all() or np.bincount(grouping.index, seen, len(grouping)).all())
+def in_every_group(study: ClassStudy, variable: Variable) -> bool:
+    """Tell whether each group has some row with a value."""
+    observed, grouping = variable.observed, study.grouping
+    return bool(observed.all() or np.bincount(grouping.index, observed, len(grouping)).all())
 
 
-def at_every_level(study: ClassStudy, variable: Variable) -> bool:
+def at_every_level(study: ClassStudy, variable: Variable, counts: Array | None) -> bool:
     """Tell whether its rows can estimate the outcome model, but for a few rows, such as those of a small site."""
-    return out_of_reach(study.outcome, variable.observed) <= _FEW
+    return out_of_reach(study.outcome, variable.observed, counts) <= _FEW
 
 
 def censored_anchor(study: ClassStudy) -> bool:
     """Tell whether some of the anchor's values lie beyond a limit, where only the law can say what they are."""
-    return study.proxies[study.anchor.proxy].censored and study.measures[leading_column(study)].censored
+    return study.proxies[study.anchor.proxy].censored and study.measures[anchor_position(study)].censored
 
 
-def whole_anchor(study: ClassStudy) -> bool:
-    """Tell whether the anchor gives the units and has no gaps or limits, so that it stands for the outcome as it is."""
-    whole = bool(study.measures[leading_column(study)].observed.all())
-    return study.validation is None and whole and not censored_anchor(study)
+def complete_anchor(study: ClassStudy) -> bool:
+    """Tell whether the anchor gives the units and is never missing or censored, so that it is its own ω."""
+    complete = bool(study.measures[anchor_position(study)].observed.all())
+    return study.validation is None and complete and not censored_anchor(study)
 
 
-def eligible(study: ClassStudy) -> list[int]:
-    """List the proxies that have an effect of their own to show: the unshifted ones that all kinds of row have."""
+def candidates(study: ClassStudy, counts: Array | None) -> list[int]:
+    """List the proxies that may be invariant: all kinds of row have them, and no group is said to shift them."""
     return [
         k
         for k, proxy in enumerate(study.proxies)
-        if not (proxy.measurement and proxy.measurement.by_arm)
-        and all(in_every_arm(study, part) and at_every_level(study, part) for part in proxy.parts)
+        if not (proxy.measurement and proxy.measurement.grouped)
+        and all(in_every_group(study, part) and at_every_level(study, part, counts) for part in proxy.parts)
     ]
 
 
-def trusting(task: Task, k: int) -> Task:
-    """Free every proxy but one."""
-    return replace(task, freed=[other for other in range(len(task.study.proxies)) if other != k])
+def _only_invariant(spec: Specification, k: int) -> Specification:
+    return replace(spec, noninvariant=[other for other in range(len(spec.sample.study.proxies)) if other != k])
 
 
-def _central(study: ClassStudy, task: Task) -> Task:
-    """Trust a proxy that is typical: in the half whose effects lie nearest the median, and then in all its slopes."""
-    voters = eligible(study)
-    fit, linear = fit_linear(trusting(task, study.anchor.proxy if study.anchor.proxy in voters else voters[0]))
-    if len(voters := [k for k in voters if k not in fit.unrelated]) < 3:
+def _typical_invariant(spec: Specification) -> Specification:
+    """Take as invariant the medoid, by all its slopes, of the half of the proxies whose effects are nearest the median.
+
+    An anchor is taken if it is in that half.
+    """
+    study, counts = spec.sample.study, spec.sample.counts
+    anchor, among = study.anchor.proxy, candidates(study, counts)
+    fit, linear = fit_linear(_only_invariant(spec, anchor if anchor in among else among[0]))
+    if len(among := [k for k in among if k not in fit.uncorrelated]) < 3:
         found = " ".join(note.text for note in fit.notes if ADDS_NOTHING in note.text)
         raise ProxyCIError(f"The majority method needs three unshifted proxies that go with the others. {found}")
-    named, blocks = linear.unpack(fit.law.theta), [linear.standardiser.blocks[k] for k in voters]
+    named, blocks = linear.unpack(fit.law.theta), [linear.standardiser.blocks[k] for k in among]
     slopes = np.array(
         [named.loadings[b] @ named.means[b, 1:] / (named.loadings[b] @ named.loadings[b]) for b in blocks]
     )
-    arms = np.array([design[1:].mean(axis=1) for design in linear.by_arm])
-    effects = slopes @ (arms - arms[0]).T
-    off = ((effects - np.median(effects, axis=0)) ** 2).sum(axis=1)
-    apart = np.linalg.norm(slopes[:, None] - slopes, axis=2).sum(axis=1)
-    near = np.argsort(off, kind="stable")[: len(voters) // 2 + 1]
-    if study.anchored and study.anchor.proxy in np.take(voters, near):
-        return trusting(task, study.anchor.proxy)
-    return trusting(task, voters[near[apart[near].argmin()]])
+    designs = (linear.columns(study.at(g))[1:] for g in range(len(study.grouping)))
+    centres = np.array([np.average(design, 1, counts) for design in designs])
+    effects = slopes @ (centres - centres[0]).T
+    from_median = ((effects - np.median(effects, axis=0)) ** 2).sum(axis=1)
+    from_others = np.linalg.norm(slopes[:, None] - slopes, axis=2).sum(axis=1)
+    near = np.argsort(from_median, kind="stable")[: len(among) // 2 + 1]
+    if study.anchored and anchor in np.take(among, near):
+        return _only_invariant(spec, anchor)
+    return _only_invariant(spec, among[near[from_others[near].argmin()]])
 
 
 @dataclass(frozen=True)
 class Invariance:
-    """One way to fix the scale.
+    """One assumption of which proxies are invariant.
 
     Attributes
     ----------
-    task : callable
-        Takes the plain task of the law's fit to this method's.
-    own : bool
+    specify : callable
+        Names the noninvariant proxies in a specification.
+    by_anchor : bool
         Whether the mean is the anchor's own.
-    votes : bool
+    by_median : bool
         Whether the effect is the median of the proxies' own.
     """
 
-    task: Callable[[ClassStudy, Task], Task]
-    own: bool = False
-    votes: bool = False
+    specify: Callable[[Specification], Specification]
+    by_anchor: bool = False
+    by_median: bool = False
 
 
-ALL = Invariance(lambda study, task: task)
-ANCHOR = Invariance(lambda study, task: trusting(task, study.anchor.proxy), own=True)
-MOST = Invariance(_central, votes=True)
+ALL = Invariance(lambda spec: spec)
+ANCHOR = Invariance(lambda spec: _only_invariant(spec, spec.sample.study.anchor.proxy), by_anchor=True)
+MOST = Invariance(_typical_invariant, by_median=True)
+
+
+def standard(study: ClassStudy, marginal: Array) -> tuple[float, float]:
+    """Return u's mean and SD in the reference group, from the means of u and u², if they are to standardise it."""
+    if study.has_units:
+        return 0.0, 1.0
+    if not (variance := marginal[0, 1] - marginal[0, 0] ** 2) > 0:
+        raise ProxyCIError(
+            "The outcome's variance in the reference arm is estimated as negative, so it cannot be standardised. The "
+            "proxies are too weak for so few rows. Give it units with anchor=."
+        )
+    return float(marginal[0, 0]), float(np.sqrt(variance))
+
+
+def _constant(study: ClassStudy) -> Array:
+    """Return the coefficients with which the modifiers' columns sum to one."""
+    if study.modifiers is None:
+        return np.ones(1)
+    white = whitener(study.modifiers.design)
+    return project(white, study.modifiers.design).mean(axis=1) @ white
+
+
+def mean_transformation(study: ClassStudy, count: int, *, each: bool = False) -> Transformation | None:
+    """Standardise the mean if it has no units, and take the median of any proxies' own effects.
+
+    The targets are u, u² if the outcome has no units, and then ``count`` proxies' own. With ``each``, every proxy's own
+    effect is reported, and not their median.
+    """
+    if study.has_units and not count:
+        return None
+    constant = _constant(study)
+
+    def apply(beta: Array, marginal: Array) -> Array:
+        (centre, scale), chosen = standard(study, marginal), beta[:, :1]
+        if count:
+            effects = beta[:, -count:] - beta[:1, -count:]
+            order = np.argsort(marginal[:, -count:] - marginal[:1, -count:], axis=1)[:, [(count - 1) // 2, count // 2]]
+            median = np.take_along_axis(effects, order[..., None], axis=1).mean(axis=1, keepdims=True)
+            chosen = beta[:1, :1] + (effects if each else median)
+        return (chosen - centre * constant) / scale
+
+    def of_omega(omega: Array, marginal: Array) -> Array | None:
+        centre, scale = standard(study, marginal)
+        return None if count else (omega[:1] - centre) / scale
+
+    return Transformation(apply, omega=of_omega)

@@ -1,32 +1,40 @@
-"""The fitted law of a trait, apart from any rows."""
+"""A trait's fitted law, and its parameters on the outcome's scale: loadings, thresholds, reliabilities, regression."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from proxyci.exceptions import Note
-from proxyci.laws.trait.grid import Grid, Gridded
-from proxyci.laws.trait.grid.prior import Prior
 from proxyci.laws.trait.likelihood import TraitLikelihood
-from proxyci.laws.trait.linear import Linear
+from proxyci.laws.trait.linear import LinearLikelihood
+from proxyci.laws.trait.quadrature.grid import Grid, LatentRegression
+from proxyci.laws.trait.quadrature.items import GradedResponse, NominalResponse
+from proxyci.laws.trait.quadrature.likelihood import QuadratureLikelihood
+from proxyci.laws.trait.quadrature.measurements import NormalResponse
+from proxyci.laws.trait.quadrature.response import ResponseModel
 from proxyci.laws.trait.standardiser import Standardiser
-from proxyci.numerics.arrays import chunks
 from proxyci.numerics.types import Array
-from proxyci.study import ClassStudy
+from proxyci.study import ClassStudy, project, whitener
+
+LOADING, RELIABILITY, THRESHOLD = "loading", "reliability", ">= "
+Entry = tuple[str, str, float]
+"""An indicator's name, a parameter's name, and the value."""
 
 
 @dataclass(frozen=True, eq=False)
 class TraitLaw:
-    """The law of u given the covariates, and of each proxy given u.
+    """The law of u given the covariates, and of each proxy given u, apart from any rows.
 
     Attributes
     ----------
     theta : (D,) array
-        As in ``linear`` if there is no grid, and otherwise as in ``grid.likelihood``.
+        That of a `LinearLikelihood` if there is no grid, and otherwise of a `QuadratureLikelihood`.
     units : (float, float)
-        The outcome is ``units[0] + units[1] * u``. Without an anchor or checks, it is u until it is standardised.
+        The outcome is ``units[0] + units[1] * u``. With no anchor and no validation it is u, until it is standardised.
     """
 
     standardiser: Standardiser
@@ -37,25 +45,157 @@ class TraitLaw:
     def bind(self, study: ClassStudy, weights: Array | None = None) -> TraitLikelihood:
         """Set up the likelihood in a study's rows."""
         if self.grid is None:
-            return Linear(self.standardiser, study, weights)
-        return Gridded(self.standardiser, self.grid, study, weights)
+            return LinearLikelihood(self.standardiser, study, weights)
+        return QuadratureLikelihood(self.standardiser, self.grid, study, weights)
 
-    def moments(self, study: ClassStudy, arm: int | None = None) -> Array:
-        """Return u's mean and variance given the covariates, (2, n), as observed or with every row set to one arm."""
-        if self.grid is None:
-            x, pairs = self.standardiser.covariates(study, arm), sum(b * (b + 1) // 2 for b in self.standardiser.sizes)
-            return np.array([self.theta[: len(x)] @ x, np.full(study.n, self.theta[-pairs - 1])])
-        prior = Prior(self.standardiser, self.grid, study, arm)
-        sums = np.hstack([self.grid.functions[1:3] @ prior.masses(self.theta, rows) for rows in chunks(study.n, 2048)])
-        return np.array([sums[0], sums[1] - sums[0] ** 2])
+    def moments(self, study: ClassStudy) -> Array:
+        """Return u's mean and variance given the covariates, (2, n)."""
+        return self.moments_in(study)(self.theta)
+
+    def moments_in(self, study: ClassStudy) -> Callable[[Array], Array]:
+        """Return those as a function of θ."""
+        if self.grid is not None:
+            return LatentRegression(self.standardiser, self.grid, study).moments
+        x, errors = self.standardiser.covariates(study), int(np.tril(self.standardiser.within).sum())
+        return lambda theta: np.array([theta[: len(x)] @ x, np.full(study.n, theta[-errors - 1])])
 
 
 @dataclass(frozen=True, eq=False)
 class TraitFit:
-    """A law, and what its fit found. ``unrelated`` lists the proxies that say nothing of the others."""
+    """A law, and what its fit found. ``uncorrelated`` lists the proxies that have no relation to the others."""
 
     law: TraitLaw
     converged: bool
     notes: tuple[Note, ...] = ()
-    unrelated: tuple[int, ...] = ()
+    uncorrelated: tuple[int, ...] = ()
     identified: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    """The marginal law of u, were every row in the reference group. The outcome is ``offset + factor * u``.
+
+    Attributes
+    ----------
+    masses : (G,) array or None
+        At the nodes of any grid.
+    coefficients : (p,) array
+        The projection of the outcome's mean on the outcome model's columns.
+    """
+
+    offset: float
+    factor: float
+    variance: float
+    masses: Array | None
+    coefficients: Array
+
+
+class Describer:
+    """Gives a law's reported parameters at any θ, for the delta method.
+
+    A finite difference moves one entry of θ, so whatever that leaves as it was is kept, and not computed again.
+    """
+
+    def __init__(self, law: TraitLaw, likelihood: TraitLikelihood) -> None:
+        self.law, self.likelihood, self.study = law, likelihood, likelihood.study
+        self._shares, white = likelihood.weights / likelihood.weights.sum(), whitener(self.study.outcome)
+        x, reference = project(white, self.study.outcome), self.study.at(0)
+        self._least_squares = white.T @ np.linalg.lstsq((x * self._shares) @ x.T, x * self._shares, rcond=None)[0]
+        self._observed = law.moments_in(self.study)
+        self._prior = None if law.grid is None else LatentRegression(law.standardiser, law.grid, reference)
+        self._reference = law.moments_in(reference) if self._prior is None else self._prior.moments
+        self._populations: dict[bytes, Population] = {}
+        self._entries: dict[tuple[int, bytes, Population], list[Entry]] = {}
+
+    def population(self, theta: Array) -> Population:
+        """Describe u, which takes a pass over the rows."""
+        if (key := self.likelihood.structural(theta).tobytes()) in self._populations:
+            return self._populations[key]
+        means, variances = self._reference(theta)
+        mean = float(self._shares @ means)
+        variance = float(self._shares @ (variances + (means - mean) ** 2))
+        offset, factor = self.law.units if self.study.has_units else (-mean / np.sqrt(variance), 1 / np.sqrt(variance))
+        masses = None if self._prior is None else self._prior.marginal(theta, self._shares)
+        fitted = offset + factor * (self._observed(theta)[0] if self.study.outcome.grouped else means)
+        self._populations[key] = Population(offset, factor, variance, masses, self._least_squares @ fitted)
+        return self._populations[key]
+
+    def terms(self, theta: Array) -> Iterator[Entry]:
+        """Describe every proxy."""
+        whole = self.population(theta)
+        for k, (describe, *own) in enumerate(self._parameters(theta)[: len(self.study.proxies)]):
+            if (key := (k, b"".join(part.tobytes() for part in own), whole)) not in self._entries:
+                self._entries[key] = list(describe(k, whole, *own))
+            yield from self._entries[key]
+
+    def _parameters(self, theta: Array) -> list[tuple]:
+        """Give for each block the method that describes it, and then the arrays that this takes."""
+        likelihood = self.likelihood
+        if isinstance(likelihood, QuadratureLikelihood):
+            return [(partial(self._response, model), own) for model, own in likelihood.paired(theta)]
+        assert isinstance(likelihood, LinearLikelihood)
+        named = likelihood.unpack(theta)
+        return [
+            (self._measurement, named.loadings[block], *likelihood.intercepts(named, block), named.errors[block, block])
+            for block in self.law.standardiser.blocks
+        ]
+
+    def _response(self, model: ResponseModel, k: int, whole: Population, theta: Array) -> Iterator[Entry]:
+        if isinstance(model, NormalResponse):
+            loadings, shifts, rest = model.split(theta)
+            yield from self._measurement(k, whole, loadings, rest, shifts, model.errors(theta))
+        elif isinstance(model, GradedResponse):
+            yield from self._graded(k, whole, model, theta)
+        elif isinstance(model, NominalResponse):
+            yield from self._nominal(k, whole, model, theta)
+
+    def _shifts(self, k: int, name: str, shifts: Array) -> Iterator[Entry]:
+        """Give the direct effects that the user asked for with ``measurement=``."""
+        design, span = self.study.proxies[k].measurement, self.law.standardiser.shifts[k]
+        if design is not None and span is not None and not self.law.standardiser.noninvariant[k]:
+            pairs = zip(design.names, shifts @ span.transforms[0], strict=True)
+            yield from ((name, f"shift by {column}", value) for column, value in pairs if column != "Intercept")
+
+    def _measurement(
+        self, k: int, whole: Population, loadings: Array, intercepts: Array, shifts: Array, errors: Array
+    ) -> Iterator[Entry]:
+        standardiser, parts = self.law.standardiser, self.study.proxies[k].parts
+        centres, spreads = standardiser.centre[standardiser.blocks[k]], standardiser.spread[standardiser.blocks[k]]
+        for j, part in enumerate(parts):
+            loading, common = spreads[j] * loadings[j] / whole.factor, loadings[j] ** 2 * whole.variance
+            yield part.name, LOADING, loading
+            yield part.name, "intercept", centres[j] + spreads[j] * intercepts[j] - loading * whole.offset
+            yield part.name, "residual variance", spreads[j] ** 2 * errors[j, j]
+            for i, other in enumerate(parts[:j]):
+                yield part.name, f"residual covariance with {other.name}", spreads[i] * spreads[j] * errors[i, j]
+            yield from self._shifts(k, part.name, spreads[j] * shifts[j])
+            yield part.name, RELIABILITY, common / (common + errors[j, j])
+
+    def _labels(self, k: int, j: int) -> tuple[str, ...]:
+        coding, proxy = self.law.standardiser.codings[k], self.study.proxies[k]
+        return proxy.parts[j].levels or (() if coding is None else coding.labels)
+
+    def _graded(self, k: int, whole: Population, model: GradedResponse, theta: Array) -> Iterator[Entry]:
+        name, (loadings, shifts, thresholds) = self.study.proxies[k].name, model.split(theta)
+        yield name, LOADING, (loading := loadings[0] / whole.factor)
+        for label, threshold in zip(self._labels(k, 0)[1:], thresholds, strict=True):
+            yield name, THRESHOLD + label, threshold + loading * whole.offset
+        yield from self._shifts(k, name, shifts[0])
+        yield name, RELIABILITY, _reliability(np.arange(model.levels), model.probabilities(theta), whole)
+
+    def _nominal(self, k: int, whole: Population, model: NominalResponse, theta: Array) -> Iterator[Entry]:
+        (loadings, shifts, _), probabilities = model.split(theta), model.probabilities(theta)
+        for j, part in enumerate(self.study.proxies[k].parts):
+            lines, step = np.flatnonzero(model.part == j), 2 / (model.widths[j, 0] - 1) if part.directed else 1.0
+            names = [part.name] if part.directed else [f"{part.name}[{label}]" for label in self._labels(k, j)[1:]]
+            for name, line in zip(names, lines, strict=True):
+                yield name, LOADING, step * loadings[line] / whole.factor
+                yield from self._shifts(k, name, step * shifts[line])
+            yield part.name, RELIABILITY, _reliability(loadings[lines] @ model.scoring[lines], probabilities, whole)
+
+
+def _reliability(scores: Array, probabilities: Array, whole: Population) -> float:
+    """Return the share of the variance of an item's (levels,) scores that is the variance of its true score."""
+    masses, true_score = np.asarray(whole.masses), scores @ probabilities
+    mean = true_score @ masses
+    return float((true_score - mean) ** 2 @ masses / ((scores - mean) ** 2 @ probabilities @ masses + 1e-300))

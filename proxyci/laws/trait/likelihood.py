@@ -1,4 +1,4 @@
-"""What is asked of a trait's likelihood, with or without a grid. D is the number of parameters."""
+"""What is asked of a trait's likelihood, in closed form or by quadrature. D is the number of parameters."""
 
 from __future__ import annotations
 
@@ -22,7 +22,9 @@ class TraitLikelihood(ABC):
     Attributes
     ----------
     free : (D,) boolean array
-        False for the parameters that set the scale.
+        False for the parameters that are fixed to set the scale.
+    patience : int
+        The number of Newton steps that one Hessian serves.
     """
 
     free: Array
@@ -35,7 +37,7 @@ class TraitLikelihood(ABC):
 
     @abstractmethod
     def evaluate(self, theta: Array) -> tuple[float, Array]:
-        """Return the objective, and its gradient."""
+        """Return the log-likelihood with any penalty, and its gradient."""
 
     @abstractmethod
     def information(self, theta: Array) -> Array:
@@ -51,22 +53,22 @@ class TraitLikelihood(ABC):
 
     @abstractmethod
     def posterior(self, theta: Array, tail: float) -> Array:
-        """Return u's mean and SD given all that a row shows, and the points that cut off ``tail`` each way: (4, n)."""
+        """Return u's posterior mean (the EAP score) and SD, and the points that cut off ``tail`` each way: (4, n)."""
 
     @abstractmethod
     def products(self, theta: Array, pairs: Array) -> Array:
-        """Return each row's score for a correlation between the errors of (m, 2) pairs of columns: (m, n)."""
+        """Return each row's score for a correlation between the errors of (m, 2) pairs of indicators: (m, n)."""
 
     @abstractmethod
     def loadings(self, theta: Array) -> Array:
-        """Return each column's slope in u, (K,). That of a measurement is in its standardised values."""
+        """Return each indicator's slope in u, (K,). That of a measurement is in its standardised values."""
 
     @abstractmethod
     def structural(self, theta: Array) -> Array:
-        """Return the parameters of u's own law."""
+        """Return the parameters of the structural model: the law of u given the covariates."""
 
-    def climb(self, theta: Array, max_iter: int = 500, tol: float = 1e-9) -> Optimum:
-        """Maximise the objective."""
+    def maximise(self, theta: Array, max_iter: int = 500, tol: float = 1e-9) -> Optimum:
+        """Maximise the objective, by Newton's method."""
         return maximise(
             self.evaluate,
             lambda point, calls: (self.information(point), self.free),
@@ -91,12 +93,13 @@ class TraitBlock(Block):
     theta: Array
 
     @cached_property
-    def _information(self) -> Array:
+    def information(self) -> Array:
+        """That of the free parameters."""
         return self.likelihood.information(self.theta)[np.ix_(self.likelihood.free, self.likelihood.free)]
 
     def solve(self, slope: Array) -> Array:
         free, directions = self.likelihood.free, np.zeros(slope.shape)
-        directions[:, free] = np.linalg.lstsq(self._information, slope[:, free].T, rcond=1e-13)[0].T
+        directions[:, free] = np.linalg.lstsq(self.information, slope[:, free].T, rcond=1e-13)[0].T
         return directions
 
     def scores(self, directions: Array) -> Array:

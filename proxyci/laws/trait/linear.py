@@ -1,11 +1,12 @@
-"""A normal trait seen through linear columns with normal errors. It needs no grid.
+"""The linear one-factor model with covariates (MIMIC), whose likelihood is normal and needs no quadrature.
 
-With d the constant and all the designs' columns, the K columns are normal with mean M d and covariance Σ:
+With d the constant and all the designs' columns, the K indicators have mean M d and covariance Σ:
 
     M = S + λ β',      Σ = τ² λ λ' + Θ.
 
-Θ is block diagonal, and is not held positive, so that a negative variance shows. The likelihood needs only one Gram
-matrix for each pattern of gaps. θ is the entries of β and S that exist, then λ, τ² and Θ's lower triangle.
+β is the latent regression, λ the loadings, τ² the trait's residual variance, and S the intercepts and direct effects.
+Θ is block diagonal. It is not held positive, so that a Heywood case shows. θ is the entries of β and S that are
+parameters, then λ, τ² and the lower triangle of Θ. Below, r = X − M d and z = Σ⁻¹ r, over a row's observed columns.
 """
 
 from __future__ import annotations
@@ -18,14 +19,21 @@ import numpy as np
 from scipy.special import ndtri
 
 from proxyci.laws.trait.likelihood import TraitLikelihood
+from proxyci.laws.trait.missing import FactorPrecision, MissingPatterns, Precision, factor_precisions
 from proxyci.laws.trait.standardiser import Standardiser
-from proxyci.numerics.arrays import chunks, groups, members
+from proxyci.numerics.arrays import chunks
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy
 
+_FEW_PATTERNS = 256
+"""Up to so many patterns of missing values, a Gram matrix for each is always the quicker way."""
+_NEARLY_EXACT = 1e-6
+"""The error variance of a validated outcome where Θ has to be inverted."""
+_CELLS = 2**20
+
 
 @dataclass(frozen=True, eq=False)
-class Parameters:
+class FactorParameters:
     """θ by name.
 
     Attributes
@@ -34,7 +42,9 @@ class Parameters:
         β, and then S.
     loadings : (K,) array
     variance : float
+        τ².
     errors : (K, K) array
+        Θ.
     """
 
     coefficients: Array
@@ -42,217 +52,243 @@ class Parameters:
     variance: float
     errors: Array
 
-    @property
+    @cached_property
     def means(self) -> Array:
         """M."""
         return self.coefficients[1:] + np.outer(self.loadings, self.coefficients[0])
 
-    @property
+    @cached_property
     def covariance(self) -> Array:
         """Σ."""
         return self.variance * np.outer(self.loadings, self.loadings) + self.errors
 
 
-class Gaps:
-    """The patterns of a (K, n) mask of observed values.
-
-    Attributes
-    ----------
-    seen : (patterns, K) boolean array
-    kind : (n,) integer array
-    """
-
-    def __init__(self, mask: Array) -> None:
-        n = mask.shape[1]
-        first, self.kind = (np.zeros(min(n, 1), dtype=int), np.zeros(n, dtype=int)) if mask.all() else groups(mask, n)
-        self.seen = mask[:, first].T
-
-    @cached_property
-    def rows(self) -> list[Array] | list[slice]:
-        """Each pattern's rows."""
-        return [slice(None)] if len(self.seen) == 1 else members(self.kind, len(self.seen))
-
-    def padded(self, covariance: Array) -> Array:
-        """Return each pattern's covariance, (patterns, K, K), with the identity's entries at its gaps."""
-        return np.where(self.seen[:, :, None] & self.seen[:, None], covariance, np.eye(len(covariance)))
-
-    def inverses(self, covariance: Array) -> Array:
-        """Return their inverses, with zeros at the gaps."""
-        return np.linalg.inv(self.padded(covariance)) * (self.seen[:, :, None] & self.seen[:, None])
-
-    def times(self, matrices: Array, values: Array, rows: slice = slice(None)) -> Array:
-        """Multiply some rows' (K, rows) values by their patterns' (m, K) matrices."""
-        if len(matrices) == 1:
-            return matrices[0] @ values
-        kind, result = self.kind[rows], np.empty((matrices.shape[1], values.shape[1]))
-        for some in chunks(len(kind), 2**18 // matrices[0].size + 1):
-            result[:, some] = np.einsum("njk,kn->jn", matrices[kind[some]], values[:, some])
-        return result
-
-
-class Linear(TraitLikelihood):
-    """See the module.
+class LinearLikelihood(TraitLikelihood):
+    """The model's likelihood. It is summed by pattern of missing values, or by row if most rows have their own.
 
     Attributes
     ----------
     values : (K, n) array
-        Zero at the gaps.
-    exists : (1 + K, q) boolean array
+        X, with zeros where it is missing.
+    design : (q, n) array
+        d.
+    estimated : (1 + K, q) boolean array
         The entries of β and S that are parameters.
     pairs : tuple of two integer arrays
         Those of Θ.
+    loading_place : slice
+        Where θ has λ. β and S come before it, and τ² next.
     """
 
     def __init__(self, standardiser: Standardiser, study: ClassStudy, weights: Array | None = None) -> None:
         super().__init__(standardiser, study, weights)
-        values = standardiser.values(study)
-        missing = np.isnan(values)
-        values[missing] = 0.0
-        self.values, self.gaps = values, Gaps(~missing)
-        outcome, count = standardiser.outcome, len(values)
-        spans = [outcome, *standardiser.shifts, *[None] * standardiser.checked]
+        self.values = standardiser.values(study)
+        self._observed = ~np.isnan(self.values)
+        self.values[~self._observed] = 0.0
+        self.patterns, count = MissingPatterns.of(self._observed), len(self.values)
+        self._by_pattern = len(self.patterns) <= max(_FEW_PATTERNS, 2 * study.n / count)
+
+        spans = [standardiser.outcome, *standardiser.shifts, *[None] * standardiser.validated]
         self._spans = list({id(span): span for span in spans if span is not None}.values())
         owner = np.repeat([0, *map(id, self._spans)], [1, *(len(span.centre) for span in self._spans)])
         lines = np.repeat([id(span) for span in spans], [1, *standardiser.sizes])
-        self.exists = (owner == lines[:, None]) | (owner == 0)
+        self.estimated = (owner == lines[:, None]) | (owner == 0)
         if standardiser.expansion is not None:
-            self.exists = np.insert(self.exists, 1 + len(outcome.centre), np.arange(len(lines)) == 0, axis=1)
-        block = np.repeat(np.arange(len(standardiser.sizes)), standardiser.sizes)
-        self.pairs = np.nonzero(np.tril(block == block[:, None]))
-        self.n_means = int(self.exists.sum())
-        self.free = np.ones(self.n_means + count + 1 + len(self.pairs[0]), dtype=bool)
-        self.free[[self.exists[: 1 + standardiser.reference].sum(), self.n_means + standardiser.reference]] = False
-        self.free[-1] = not standardiser.checked
-        self.design = self.columns()
+            after_outcome = 1 + len(standardiser.outcome.centre)
+            self.estimated = np.insert(self.estimated, after_outcome, np.arange(len(lines)) == 0, axis=1)
+        self.design, self.pairs = self.columns(study), np.nonzero(np.tril(standardiser.within))
 
-    def columns(self, arm: int | None = None) -> Array:
-        """Return d, (q, n), as observed or with every row set to one arm."""
-        standardiser = self.standardiser
-        x = standardiser.covariates(self.study, arm)
+        first, reference = int(self.estimated.sum()), standardiser.reference
+        self.loading_place = slice(first, first + count)
+        self.free = np.ones(first + count + 1 + len(self.pairs[0]), dtype=bool)
+        self.free[[self.estimated[: 1 + reference].sum(), first + reference]] = False
+        self.free[-1] = not standardiser.validated
+
+    def columns(self, study: ClassStudy) -> Array:
+        """Return d in a study's rows, (q, n)."""
+        x = self.standardiser.covariates(study)
         if len(self._spans) == 1:
             return x
-        made = dict(zip(map(id, standardiser.shifts), standardiser.shifting(self.study, arm), strict=False))
+        made = dict(zip(map(id, self.standardiser.shifts), self.standardiser.shift_columns(study), strict=False))
         return np.vstack([x, *(made[id(span)] for span in self._spans[1:])])
 
-    @cached_property
-    def by_arm(self) -> list[Array]:
-        """d with every row set to each arm in turn."""
-        return [self.columns(arm) for arm in range(len(self.study.treatment.levels) if self.study.treatment else 1)]
-
-    def unpack(self, theta: Array) -> Parameters:
+    def unpack(self, theta: Array) -> FactorParameters:
         """Name the parts of θ."""
-        count, start = len(self.values), self.n_means
-        coefficients, errors = np.zeros(self.exists.shape), np.zeros((count, count))
-        coefficients[self.exists] = theta[:start]
-        errors[self.pairs] = errors.T[self.pairs] = theta[start + count + 1 :]
-        return Parameters(coefficients, theta[start : start + count], float(theta[start + count]), errors)
+        count, place = len(self.values), self.loading_place
+        coefficients, errors = np.zeros(self.estimated.shape), np.zeros((count, count))
+        coefficients[self.estimated] = theta[: place.start]
+        errors[self.pairs] = errors.T[self.pairs] = theta[place.stop + 1 :]
+        return FactorParameters(coefficients, theta[place], float(theta[place.stop]), errors)
 
-    def pack(self, named: Parameters) -> Array:
+    def pack(self, named: FactorParameters) -> Array:
         """Make θ."""
-        parts = named.coefficients[self.exists], named.loadings, [named.variance], named.errors[self.pairs]
+        parts = named.coefficients[self.estimated], named.loadings, [named.variance], named.errors[self.pairs]
         return np.concatenate(parts)
 
-    def _chain(self, named: Parameters, slopes: Array) -> Array:
-        """Turn (..., K, q + K) slopes in [M, Σ] into (..., D) slopes in θ."""
-        means, covariance = np.split(slopes, [len(self.design)], axis=-1)
-        both, (first, second) = covariance + covariance.swapaxes(-1, -2), self.pairs
-        lean = both @ named.loadings
+    def intercepts(self, named: FactorParameters, block: slice) -> tuple[Array, Array]:
+        """Return a block's (parts,) intercepts, and its (parts, r) direct effects."""
+        own = named.coefficients[1:][block][:, self.estimated[1 + block.start]]
+        return own[:, 0], own[:, 1:]
+
+    def differentiate(self, named: FactorParameters, a: Array, d: Array | None, b: Array) -> Array:
+        """Return the gradient in θ of a'(M d + Σ b), (D, rows), for fixed vectors by row. None is a d of zero."""
+        (first, second), (lines, columns), place = self.pairs, np.nonzero(self.estimated), self.loading_place
+        along_a, along_b = named.loadings @ a, named.loadings @ b
+        gradient = np.zeros((len(self.free), *np.broadcast(along_a, along_b, 0 if d is None else d[0]).shape))
+        gradient[place] = named.variance * (a * along_b + b * along_a)
+        gradient[place.stop] = along_a * along_b
+        gradient[place.stop + 1 :] = (a[first] * b[second] + a[second] * b[first]) / (1 + (first == second)[:, None])
+        if d is not None:
+            gradient[: place.start] = np.vstack([along_a, a])[lines] * d[columns]
+            gradient[place] += a * (named.coefficients[0] @ d)
+        return gradient
+
+    def _chain_rule(self, named: FactorParameters, gradient: Array) -> Array:
+        """Turn a (K, q + K) gradient in [M, Σ] into one in θ."""
+        by_mean, by_covariance = np.hsplit(gradient, [len(self.design)])
+        both, (first, second) = by_covariance + by_covariance.T, self.pairs
+        along = both @ named.loadings
         parts = (
-            np.concatenate([(named.loadings @ means)[..., None, :], means], axis=-2)[..., self.exists],
-            means @ named.coefficients[0] + named.variance * lean,
-            (lean @ named.loadings / 2)[..., None],
-            both[..., first, second] / (1 + (first == second)),
+            np.vstack([named.loadings @ by_mean, by_mean])[self.estimated],
+            by_mean @ named.coefficients[0] + named.variance * along,
+            [along @ named.loadings / 2],
+            both[first, second] / (1 + (first == second)),
         )
-        return np.concatenate(parts, axis=-1)
+        return np.concatenate(parts)
+
+    def _jacobian(self, named: FactorParameters) -> Array:
+        """Return the derivative of [M, Σ], (K, q + K, D)."""
+        count, q = len(self.values), len(self.design)
+        d, b = np.split(np.tile(np.eye(q + count), count), [q])
+        jacobian = self.differentiate(named, np.repeat(np.eye(count), q + count, axis=1), d, b)
+        return np.ascontiguousarray(jacobian.T).reshape(count, q + count, -1)
+
+    def _factor_precisions(self, named: FactorParameters) -> Iterator[tuple[slice, FactorPrecision]]:
+        errors = named.errors.copy()
+        errors[-1, -1] += _NEARLY_EXACT * self.standardiser.validated
+        blocks = [(patterns, errors[block, block]) for block, patterns in self._block_patterns]
+        return factor_precisions(blocks, self.standardiser.within, named.loadings, named.variance)
+
+    @cached_property
+    def _block_patterns(self) -> list[tuple[slice, MissingPatterns]]:
+        return [(block, MissingPatterns.of(self._observed[block])) for block in self.standardiser.blocks]
+
+    def _residuals(self, named: FactorParameters, rows: slice) -> Array:
+        return self.values[:, rows] - named.means @ self.design[:, rows]
+
+    def residuals(self, named: FactorParameters) -> Iterator[tuple[slice, Precision, Array]]:
+        """Give a few rows at a time, with their Σ⁻¹ and their (K, rows) r."""
+        precisions = self.patterns.precisions(named.covariance) if self._by_pattern else self._factor_precisions(named)
+        return ((rows, precision, self._residuals(named, rows)) for rows, precision in precisions)
 
     @cached_property
     def _grams(self) -> Array:
         stacked = np.vstack([self.design, self.values])
         stacked *= np.sqrt(self.weights)
-        return np.array([(own := stacked[:, rows]) @ own.T for rows in self.gaps.rows])
+        return np.array([(own := stacked[:, rows]) @ own.T for rows in self.patterns.rows])
 
-    def _sums(self, named: Parameters) -> tuple[Array, Array, Array, float]:
-        """With r = X − M d and z = Σ⁻¹ r, return each pattern's Σ⁻¹, its sums of z d' and z z' − Σ⁻¹, and all z'r."""
-        inverses, q = self.gaps.inverses(named.covariance), len(self.design)
+    def _pattern_sums(self, named: FactorParameters) -> tuple[Array, Array, Array, float]:
+        """Return each pattern's Σ⁻¹ and its sums of z d' and of z z' − Σ⁻¹, and the sum of all z'r."""
+        inverses, q = self.patterns.inverses(named.covariance), len(self.design)
         residual = np.hstack([-named.means, np.eye(len(self.values))])
         scaled = inverses @ residual
         crossed = scaled @ self._grams
         squares = crossed @ scaled.swapaxes(1, 2) - self._grams[:, :1, :1] * inverses
         return inverses, crossed[..., :q], squares, float((crossed * residual).sum())
 
-    def _log_determinants(self, named: Parameters) -> Array:
-        return 2 * np.log(np.linalg.cholesky(self.gaps.padded(named.covariance)).diagonal(0, 1, 2)).sum(axis=1)
+    def _sums(self, named: FactorParameters) -> tuple[float, Array, Array]:
+        """Return the sums over all rows of z'r + log det Σ, of z d', and of z z' − Σ⁻¹."""
+        if self._by_pattern:
+            logs = self.patterns.log_determinants(named.covariance)
+            _, crossed, squares, total = self._pattern_sums(named)
+            return total + float(self._grams[:, 0, 0] @ logs), crossed.sum(axis=0), squares.sum(axis=0)
+        total, crossed, squares = 0.0, np.zeros(named.means.shape), np.zeros(named.errors.shape)
+        for rows, precision in self._factor_precisions(named):
+            z, weights = precision.times(residuals := self._residuals(named, rows)), self.weights[rows]
+            total += float(((z * residuals).sum(axis=0) + precision.log_determinants) @ weights)
+            crossed += (z * weights) @ self.design[:, rows].T
+            squares += (z * weights) @ z.T - precision.total(weights)
+        return total, crossed, squares
 
     def evaluate(self, theta: Array) -> tuple[float, Array]:
         named = self.unpack(theta)
         try:
-            logs = self._log_determinants(named)
+            deviance, crossed, squares = self._sums(named)
         except np.linalg.LinAlgError:
             return -np.inf, np.zeros(len(theta))
-        _, crossed, squares, total = self._sums(named)
-        slopes = np.hstack([crossed.sum(axis=0), squares.sum(axis=0) / 2])
-        return -(total + float(self._grams[:, 0, 0] @ logs)) / 2, self._chain(named, slopes)
+        return -deviance / 2, self._chain_rule(named, np.hstack([crossed, squares / 2]))
 
     def information(self, theta: Array) -> Array:
-        named, count, q = self.unpack(theta), len(self.values), len(self.design)
-        inverses, crossed, squares, _ = self._sums(named)
-        inner = np.block(
-            [
-                [self._grams[:, :q, :q], crossed.swapaxes(1, 2)],
-                [crossed, squares + self._grams[:, :1, :1] * inverses / 2],
-            ]
-        )
-        size = count * (q + count)
-        moments = np.tensordot(inverses, inner, (0, 0)).transpose(0, 2, 1, 3).reshape(size, size)
-        unit = np.eye(size).reshape(size, count, q + count)
-        jacobian = self._chain(named, unit)
-        # M and Σ are themselves curved in θ.
-        by_mean, by_covariance, curved = crossed.sum(axis=0), squares.sum(axis=0), np.zeros((len(theta),) * 2)
-        own, p = slice(self.n_means, self.n_means + count), int(self.exists[0].sum())
-        curved[own, :p], curved[own, own.stop] = by_mean[:, :p], by_covariance @ named.loadings
-        curved[own, own] = named.variance * by_covariance / 2
-        return jacobian.T @ moments @ jacobian - curved - curved.T
+        """Chain the information on [M, Σ] to θ. With v = (d, z), a row's is Σ⁻¹ ⊗ (v v' − diag(0, Σ⁻¹) / 2)."""
+        named, place, p = self.unpack(theta), self.loading_place, int(self.estimated[0].sum())
+        information = self._pattern_information(named) if self._by_pattern else self._row_information(named)
+        # M and Σ have second derivatives of their own.
+        (_, by_mean, by_covariance), second = self._sums(named), np.zeros(information.shape)
+        second[place, :p], second[place, place.stop] = by_mean[:, :p], by_covariance @ named.loadings
+        second[place, place] = named.variance * by_covariance / 2
+        return information - second - second.T
 
-    def _scaled(self, named: Parameters, inverses: Array, rows: slice = slice(None)) -> tuple[Array, Array]:
-        """Return X − M d and z."""
-        residuals = self.values[:, rows] - named.means @ self.design[:, rows]
-        return residuals, self.gaps.times(inverses, residuals, rows)
+    def _pattern_information(self, named: FactorParameters) -> Array:
+        (inverses, crossed, squares, _), q = self._pattern_sums(named), len(self.design)
+        upper = [self._grams[:, :q, :q], crossed.swapaxes(1, 2)]
+        inner = np.block([upper, [crossed, squares + self._grams[:, :1, :1] * inverses / 2]])
+        count, width, size = (jacobian := self._jacobian(named)).shape
+        information = np.zeros((size, size))
+        for some in chunks(count, _CELLS // (count * width**2)):
+            moments = np.tensordot(inverses[..., some], inner, (0, 0)).transpose(0, 2, 1, 3).reshape(count * width, -1)
+            information += jacobian.reshape(-1, size).T @ moments @ jacobian[some].reshape(-1, size)
+        return information
+
+    def _row_information(self, named: FactorParameters) -> Array:
+        """Expand Σ⁻¹ = Θ⁻¹ − c a a'. The terms with Θ⁻¹ on the left are block diagonal, and the rest have rank one."""
+        jacobian, (first, second), q = self._jacobian(named), np.nonzero(self.standardiser.within), len(self.design)
+        width, size = jacobian.shape[1:]
+        moments, information = np.zeros((len(first), width, width)), np.zeros((size, size))
+        for rows, precision in self._factor_precisions(named):
+            a, c, d, weights = precision.a, precision.c, self.design[:, rows], self.weights[rows]
+            v, errors = np.vstack([d, precision.times(self._residuals(named, rows))]), precision.errors * weights
+            for total, own in zip(moments, errors, strict=True):
+                total += (v * own) @ v.T
+                total[q:, q:] += (a * (c * own)) @ a.T
+            moments[:, q + first, q + second] -= errors @ precision.errors.T / 2
+            of_mean, of_variance = self.differentiate(named, a, d, v[q:]), c * self.differentiate(named, a, None, a)
+            information -= (of_mean * (c * weights)) @ of_mean.T + (of_variance * weights) @ of_variance.T / 2
+        return information + jacobian[first].reshape(-1, size).T @ (moments @ jacobian[second]).reshape(-1, size)
 
     def scores(self, theta: Array) -> Iterator[tuple[slice, Array]]:
-        named, (first, second), (lines, columns) = self.unpack(theta), self.pairs, np.nonzero(self.exists)
-        inverses, halves = self.gaps.inverses(named.covariance), 1 + (first == second)[:, None]
-        for rows in chunks(self.study.n, 4096):
-            z, kind, d = self._scaled(named, inverses, rows)[1], self.gaps.kind[rows], self.design[:, rows]
-            total, lean = named.loadings @ z, (inverses @ named.loadings).T[:, kind]
-            parts = (
-                np.vstack([total, z])[lines] * d[columns],
-                z * (named.coefficients[0] @ d + named.variance * total) - named.variance * lean,
-                (total**2 - named.loadings @ lean) / 2,
-                (z[first] * z[second] - inverses[:, first, second].T[:, kind]) / halves,
-            )
-            yield rows, np.vstack(parts)
+        named, (first, second), place = self.unpack(theta), self.pairs, self.loading_place
+        for rows, precision, residuals in self.residuals(named):
+            z, along = precision.times(residuals), precision.times(named.loadings[:, None])
+            scores = self.differentiate(named, z, self.design[:, rows], z / 2)
+            scores[place] -= named.variance * along
+            scores[place.stop] -= named.loadings @ along / 2
+            scores[place.stop + 1 :] -= precision.entries(first, second) / (1 + (first == second)[:, None])
+            yield rows, scores
 
     def by_row(self, theta: Array) -> Array:
-        named = self.unpack(theta)
-        residuals, z = self._scaled(named, self.gaps.inverses(named.covariance))
-        constants = self._log_determinants(named) + self.gaps.seen @ np.log(2 * np.pi * self.standardiser.spread**2)
-        return -((residuals * z).sum(axis=0) + constants[self.gaps.kind]) / 2
+        deviances = np.log(2 * np.pi * self.standardiser.spread**2) @ self._observed
+        for rows, precision, residuals in self.residuals(self.unpack(theta)):
+            deviances[rows] += (residuals * precision.times(residuals)).sum(axis=0) + precision.log_determinants
+        return -deviances / 2
 
     def posterior(self, theta: Array, tail: float) -> Array:
-        named = self.unpack(theta)
-        inverses, link = self.gaps.inverses(named.covariance), named.variance * named.loadings
-        mean = named.coefficients[0] @ self.design + link @ self._scaled(named, inverses)[1]
-        sd = np.sqrt(np.maximum(named.variance - inverses @ link @ link, 0.0))[self.gaps.kind]
+        named, sd = self.unpack(theta), np.empty(self.study.n)
+        mean, covariance = named.coefficients[0] @ self.design, named.variance * named.loadings
+        for rows, precision, residuals in self.residuals(named):
+            regression = precision.times(covariance[:, None])
+            mean[rows] += (regression * residuals).sum(axis=0)
+            sd[rows] = np.sqrt(np.maximum(named.variance - covariance @ regression, 0.0))
         return np.array([mean, sd, mean + ndtri(tail) * sd, mean - ndtri(tail) * sd])
 
     def products(self, theta: Array, pairs: Array) -> Array:
-        named, (first, second) = self.unpack(theta), pairs.T
-        inverses = self.gaps.inverses(named.covariance)
-        z = self._scaled(named, inverses)[1]
-        return z[first] * z[second] - inverses[:, first, second].T[:, self.gaps.kind]
+        (first, second), products = pairs.T, np.empty((len(pairs), self.study.n))
+        for rows, precision, residuals in self.residuals(self.unpack(theta)):
+            z = precision.times(residuals)
+            products[:, rows] = z[first] * z[second] - precision.entries(first, second)
+        return products
 
     def loadings(self, theta: Array) -> Array:
-        return self.unpack(theta).loadings
+        return theta[self.loading_place]
 
     def structural(self, theta: Array) -> Array:
-        return np.append(theta[: self.exists[0].sum()], self.unpack(theta).variance)
+        return np.append(theta[: self.estimated[0].sum()], theta[self.loading_place.stop])

@@ -1,4 +1,7 @@
-"""Proxies that one trait cannot describe, each named by its cause."""
+"""Proxies that one trait cannot describe: uncorrelated ones, a reversed sign, unidentified loadings, Heywood cases.
+
+With ``refuse``, a misfit that leaves no valid estimate is an error. Otherwise it is a warning.
+"""
 
 from __future__ import annotations
 
@@ -8,67 +11,65 @@ import numpy as np
 
 from proxyci.exceptions import AssumptionWarning, LabelWarning, Note, ProxyCIError, WeakProxyWarning
 from proxyci.laws.classes.strength import MIN_UNCOMMON, too_rare
-from proxyci.laws.trait.linear import Linear
-from proxyci.laws.trait.standardiser import columns_of, leading_column
+from proxyci.laws.trait.linear import LinearLikelihood
+from proxyci.laws.trait.standardiser import anchor_position, indicators_of
 from proxyci.laws.trait.start import MomentStarts
-from proxyci.numerics.arrays import effective_size
 from proxyci.numerics.types import Array
-from proxyci.study import ClassStudy
+from proxyci.study import ClassStudy, Sample
 from proxyci.study.direction import dissent
 from proxyci.study.levels import listing, rows_text
 
-_LEVEL, _CLEAR = 0.01, 2.58
-_FLAT = 1e-7
-"""The information a row under which a direction is not determined."""
+_LEVEL, _CRITICAL = 0.01, 2.58
+_SINGULAR = 1e-7
+"""The eigenvalue of one observation's information under which a direction is not identified."""
 _SLIGHT = -0.05
-"""A negative variance, as a share of the column's own, that a very precise measurement gives by chance."""
+"""A negative variance, as a share of the indicator's own, that a very precise measurement gives by chance."""
 _UNRELATED, ADDS_NOTHING = "is unrelated to the other proxies, given the covariates", "adds nothing"
 
 
-def _why_silent(look: MomentStarts, j: int, by_ranks: Array) -> tuple[str, str]:
-    """Say why a column shows no correlation with the others, and what to do."""
-    column, paired = look.study.measures[j], look.paired()[j]
+def _why_uncorrelated(starts: MomentStarts, j: int, by_ranks: Array) -> tuple[str, str]:
+    """Say why an indicator shows no correlation with the others, and what to do. ``by_ranks`` are p-values."""
     if by_ranks[j] <= _LEVEL / 10:
         cause = "goes with the other proxies in its ranks, but extreme values, in it or in them, hide that"
         return cause, "Transform a skewed or heavy-tailed proxy (a log often serves), or bin it with families=."
-    values, size = column.numbers()[paired], look.size or effective_size(look.weights)
-    rows = np.bincount(np.unique(values, return_inverse=True)[1], look.weights[paired]) * size / look.weights.sum()
-    if size < min(MIN_UNCOMMON, look.study.n / 2):
+    paired, size, weights = starts.paired()[j], starts.sample.size, starts.weights
+    if size < min(MIN_UNCOMMON, starts.sample.count(weights > 0) / 2):
         cause = f"shows no relation to the others, since the unequal weights leave only about {rows_text(round(size))}"
         return cause, "Trim the greatest weights."
-    if (common := rows.sum()) < min(MIN_UNCOMMON, size / 4):
+    level = np.unique(starts.study.measures[j].numbers()[paired], return_inverse=True)[1]
+    by_level = np.bincount(level, weights[paired]) * size / weights.sum()
+    if (common := by_level.sum()) < min(MIN_UNCOMMON, size / 4):
         cause = f"is seen with another proxy in only about {rows_text(round(common))}, too few to show their relation"
         return cause, "Give it to more rows that have the others, or leave it out."
-    if too_rare(rare := common - rows.max(), common):
-        cause = (
-            f"is too rare to show how it goes with the others: all but about {rows_text(round(rare))} have one value"
-        )
+    if too_rare(rare := common - by_level.max(), common):
+        others = rows_text(round(rare))
+        cause = f"is too rare to show how it goes with the others: all but about {others} have one value"
         return cause, "Combine it with another item, or leave it out."
     return _UNRELATED, "Check its coding, or leave it out."
 
 
-def unrelated_proxies(look: MomentStarts, *, strict: bool) -> tuple[tuple[int, ...], list[Note]]:
-    """Find the proxies that say nothing of the others. Unless ``strict``, too few others are no refusal.
+def uncorrelated_proxies(starts: MomentStarts, *, refuse: bool) -> tuple[tuple[int, ...], list[Note]]:
+    """Find the proxies that have no partial correlation with the others. ``refuse`` applies if too few are left.
 
-    One that decides which rows have the others is not among them: in those rows it hardly varies.
+    A screening item is not among them, since it hardly varies in the rows that have the others.
     """
-    study, silent = look.study, look.unrelatedness() > _LEVEL
-    if not silent[: len(study.measures)].any():
+    study, blocks, null = starts.study, starts.standardiser.blocks, starts.pvalues() > _LEVEL
+    if not null[: len(study.measures)].any():
         return (), []
-    silent, by_ranks, blocks = silent & ~look.screening(), look.unrelatedness(by_ranks=True), look.standardiser.blocks
-    found = tuple(k for k in range(len(study.proxies)) if silent[blocks[k]].all())
+    null, by_ranks = null & ~starts.screening(), starts.pvalues(by_ranks=True)
+    found = tuple(k for k in range(len(study.proxies)) if null[blocks[k]].all())
     causes: dict[tuple[str, str], list[str]] = {}
     for k in found:
-        telling = blocks[k].start + int(by_ranks[blocks[k]].argmin())
-        causes.setdefault(_why_silent(look, telling, by_ranks), []).append(study.proxies[k].name)
+        strongest = blocks[k].start + int(by_ranks[blocks[k]].argmin())
+        causes.setdefault(_why_uncorrelated(starts, strongest, by_ranks), []).append(study.proxies[k].name)
     if len(found) == len(study.proxies) and study.validation is None and {c for c, _ in causes} == {_UNRELATED}:
         raise ProxyCIError(
             f"The proxies {listing(proxy.name for proxy in study.proxies)} are unrelated to each other, given the "
             "covariates, so they measure no common outcome."
         )
-    if study.validation is None and silent[lead := leading_column(study)]:
+    if study.validation is None and null[lead := anchor_position(study)]:
         role, sets, keyword = ("anchor", "units", "anchor") if study.anchored else ("proxy", "sign", "order_by")
-        cause, remedy = _why_silent(look, lead, by_ranks)
+        cause, remedy = _why_uncorrelated(starts, lead, by_ranks)
         remedy = remedy.removesuffix(".").removesuffix(", or leave it out")
         raise ProxyCIError(
             f"The {role} {study.measures[lead].name!r} {cause}, so it cannot set the outcome's {sets}. {remedy}, or "
@@ -77,7 +78,7 @@ def unrelated_proxies(look: MomentStarts, *, strict: bool) -> tuple[tuple[int, .
     texts = [
         (f"{'Each of ' * (len(own) > 1)}{listing(own)} {cause}", remedy) for (cause, remedy), own in causes.items()
     ]
-    if found and strict and study.validation is None and len(study.proxies) - len(found) < 3:
+    if found and refuse and study.validation is None and len(study.proxies) - len(found) < 3:
         text, remedy = texts[0]
         remedy = remedy.replace("leave it out", "use another proxy in its place")
         raise ProxyCIError(f"{text}, and the rest are too few to identify the outcome. {remedy}")
@@ -85,10 +86,10 @@ def unrelated_proxies(look: MomentStarts, *, strict: bool) -> tuple[tuple[int, .
 
 
 def sign_notes(study: ClassStudy, loadings: Array) -> list[Note]:
-    """Warn if the proxies' words or values contradict the sign, or if most run against one that set it by default."""
+    """Warn if the proxies' labels contradict the trait's sign, or if the first proxy seems to be reverse-scored."""
     if study.has_units or study.trait is None:
         return []
-    parts, lead = study.measures, leading_column(study)
+    parts, lead = study.measures, anchor_position(study)
     signs = np.sign(loadings[: len(parts)]) * np.sign(loadings[lead]) * study.anchor.sign
     if found := dissent(parts, signs * (np.arange(len(parts)) != (lead if study.anchor.sign < 0 else -1))):
         other = ("-" if study.anchor.sign > 0 else "") + parts[lead].name
@@ -110,67 +111,64 @@ def sign_notes(study: ClassStudy, loadings: Array) -> list[Note]:
     return [Note.warning(LabelWarning, text)]
 
 
-def unidentified_notes(linear: Linear, theta: Array, *, strict: bool) -> list[Note]:
-    """Say if the gaps or the shifts leave the trait's variance open, and with it the loadings."""
-    free, study = linear.free, linear.study
-    values, vectors = np.linalg.eigh(linear.information(theta)[np.ix_(free, free)])
-    place = int(free[: linear.n_means + len(linear.values)].sum())
-    if np.abs(vectors[place, np.abs(values) < _FLAT * linear.weights.sum()]).max(initial=0.0) < 0.01:
+def unidentified_notes(linear: LinearLikelihood, theta: Array, counts: Array | None, *, refuse: bool) -> list[Note]:
+    """Say if missing values or direct effects leave the trait's variance unidentified, and with it the loadings."""
+    study, (values, vectors) = linear.study, np.linalg.eigh(linear.block(theta).information)
+    place = int(linear.free[: linear.loading_place.stop].sum())
+    if np.abs(vectors[place, np.abs(values) < _SINGULAR * linear.weights.sum()]).max(initial=0.0) < 0.01:
         return []
-    apart = np.argwhere(np.triu(1.0 * linear.gaps.seen.T @ linear.gaps.seen == 0))
-    names = [column.name for column in columns_of(study)]
-    cause = "measurement= leaves too few proxies unshifted"
-    if not study.has_truth and len(
-        screens := np.flatnonzero(MomentStarts(linear.standardiser, study, linear.weights, None).screening())
-    ):
+    apart = np.argwhere(np.triu(1.0 * linear.patterns.observed.T @ linear.patterns.observed == 0))
+    screens = np.flatnonzero(MomentStarts(linear.standardiser, Sample(study, linear.weights, counts)).screening())
+    names, cause = [column.name for column in indicators_of(study)], "measurement= leaves too few proxies unshifted"
+    if len(screens) and not study.has_truth:
         cause = f"some are seen only at certain values of {listing(names[j] for j in screens)}, as under a skip pattern"
     elif len(apart):
         cause = f"no row has both {names[apart[0, 0]]!r} and {names[apart[0, 1]]!r}"
     text = (
         f"The proxies' loadings are not identified: {cause}. Add a proxy, or trust more of them with method='pooled'."
     )
-    if strict:
+    if refuse:
         raise ProxyCIError(text)
     return [Note.warning(AssumptionWarning, text)]
 
 
-def _error(linear: Linear, theta: Array, slope: Array, counts: Array | None) -> float:
-    """Return the standard error of one function of θ, were the rows independent."""
+def _standard_error(linear: LinearLikelihood, theta: Array, slope: Array, counts: Array | None) -> float:
+    """Return that of one function of θ, were the observations independent."""
     influence, weights = linear.block(theta).influence(slope[None], linear.weights.sum())[0], linear.weights
     return float(np.sqrt(influence**2 @ (weights**2 / (1 if counts is None else counts))) / weights.sum())
 
 
-def residual_notes(
-    linear: Linear, theta: Array, counts: Array | None, among: Iterable[int], *, strict: bool
+def heywood_notes(
+    linear: LinearLikelihood, theta: Array, counts: Array | None, among: Iterable[int], *, refuse: bool
 ) -> list[Note]:
-    """Name each of some measurements whose errors have a negative variance."""
+    """Name the Heywood cases among some measurements: those whose errors have a negative variance."""
     errors, (first, second), notes = linear.unpack(theta).errors, linear.pairs, []
     for k in among:
         block, name, line = linear.standardiser.blocks[k], linear.study.proxies[k].name, np.zeros(len(errors))
-        sizes, vectors = np.linalg.eigh(errors[block, block])
-        if (value := sizes[0]) >= 0:
+        values, vectors = np.linalg.eigh(errors[block, block])
+        if (value := values[0]) >= 0:
             continue
         line[block] = vectors[:, 0]
         slope = np.append(np.zeros(len(theta) - len(first)), line[first] * line[second] * (2 - (first == second)))
-        error = _error(linear, theta, slope, counts)
+        error = _standard_error(linear, theta, slope, counts)
         text = (
             f"The residual variance of {name!r} is negative ({value:.2g} of its whole variance, standard error "
             f"{error:.2g}): it agrees with the other proxies more than one trait with independent errors allows. It "
             "may be computed from another proxy, or share errors with one. Put such proxies in a block."
         )
-        if value < -_CLEAR * error and strict:
+        if value < -_CRITICAL * error and refuse:
             raise ProxyCIError(text)
         slight = Note(f"The residual variance of {name!r} is negative, within sampling error: it is nearly exact.")
-        notes.append(slight if value > max(_SLIGHT, -_CLEAR * error) else Note.warning(AssumptionWarning, text))
+        notes.append(slight if value > max(_SLIGHT, -_CRITICAL * error) else Note.warning(AssumptionWarning, text))
     return notes
 
 
-def variance_notes(linear: Linear, theta: Array, counts: Array | None, *, strict: bool) -> list[Note]:
-    """Say if the trait's variance is not clearly positive, as when two proxies have too little else to identify it."""
+def variance_notes(linear: LinearLikelihood, theta: Array, counts: Array | None, *, refuse: bool) -> list[Note]:
+    """Say if the trait's variance is not positive, or with two proxies, which only covariates identify, not clearly."""
     study, variance = linear.study, linear.unpack(theta).variance
     two = len(study.proxies) == 2 and study.validation is None
-    slope = np.eye(len(theta))[linear.n_means + len(linear.values)]
-    if variance > (_CLEAR * _error(linear, theta, slope, counts) if two else 0.0):
+    slope = 1.0 * (np.arange(len(theta)) == linear.loading_place.stop)
+    if variance > (_CRITICAL * _standard_error(linear, theta, slope, counts) if two else 0.0):
         return []
     text = (
         "The outcome's own variance is estimated as negative: no one trait gives the signs of the correlations between "
@@ -181,6 +179,6 @@ def variance_notes(linear: Linear, theta: Array, counts: Array | None, *, strict
             "Two proxies identify the outcome only as far as the treatment and covariates move it, and here they "
             "hardly do. No estimate can be trusted. Add a proxy, or checked rows in validation=."
         )
-    if strict and variance <= 0:
+    if refuse and variance <= 0:
         raise ProxyCIError(text)
     return [Note.warning(WeakProxyWarning if two else AssumptionWarning, text)]

@@ -9,8 +9,8 @@ import numpy as np
 from proxyci.core import wald
 from proxyci.core.variance import covariance, degrees_of_freedom
 from proxyci.laws.classes.checks.score_tests import ScoreTest
-from proxyci.laws.trait import Gridded, TraitLikelihood
-from proxyci.laws.trait.grid.measured import MeasuredRows
+from proxyci.laws.trait import QuadratureLikelihood, TraitLikelihood
+from proxyci.laws.trait.quadrature.measurements import NormalNodes
 from proxyci.laws.trait.start import draw_rows
 from proxyci.numerics.arrays import effective_size
 from proxyci.numerics.types import Array
@@ -25,7 +25,7 @@ def thinned_study(study: ClassStudy, most: float) -> ClassStudy:
     if study.n <= most:
         return study
     survey, weights = study.survey, study.survey.row_weights(study.n)
-    rows, raised = draw_rows(study, weights, int(most))
+    rows, raised = draw_rows(study, weights, int(most), study.survey.counts)
     if survey.counts is not None:
         # The observations of a row are drawn or left together. So one that is left to chance is worth just one.
         counts = survey.counts.copy()
@@ -67,21 +67,23 @@ def score_tests(likelihood: TraitLikelihood, theta: Array, statistics: Array) ->
     return [_test(means[[i]], spread[i, i].reshape(1, 1), df, free[i]) for i in range(len(means))]
 
 
-def normality_test(gridded: Gridded, theta: Array) -> ScoreTest:
+def normality_test(likelihood: QuadratureLikelihood, theta: Array) -> ScoreTest:
     """Test a normal law against the splines of a flexible one."""
-    splines = np.hstack([gridded.grid.functions[3:] @ (step.posterior - step.prior) for step in gridded.steps(theta)])
-    return _test(*_adjusted(gridded, theta, splines)[:2], degrees_of_freedom(gridded.study.survey))
+    splines = np.hstack(
+        [likelihood.grid.functions[3:] @ (step.posterior - step.prior) for step in likelihood.steps(theta)]
+    )
+    return _test(*_adjusted(likelihood, theta, splines)[:2], degrees_of_freedom(likelihood.study.survey))
 
 
-def error_tests(gridded: Gridded, theta: Array) -> dict[str, ScoreTest]:
+def error_tests(likelihood: QuadratureLikelihood, theta: Array) -> dict[str, ScoreTest]:
     """Test each measurement for skewed errors, and for errors that grow with the outcome."""
     found: dict[str, list[Array]] = {}
-    for step in gridded.steps(theta):
-        for proxy, evaluated in zip(gridded.study.proxies, step.proxies, strict=False):
-            if isinstance(evaluated, MeasuredRows) and len(proxy.parts) == 1:
-                second, third = evaluated.hermite()
-                terms = {"skewed errors": third, "uneven errors": second * gridded.grid.nodes[:, None]}
+    for step in likelihood.steps(theta):
+        for proxy, nodes in zip(likelihood.study.proxies, step.proxies, strict=False):
+            if isinstance(nodes, NormalNodes) and len(proxy.parts) == 1:
+                second, third = nodes.hermite()
+                terms = {"skewed errors": third, "uneven errors": second * likelihood.grid.nodes[:, None]}
                 for fault, values in terms.items():
                     found.setdefault(f"{fault} in {proxy.name}", []).append((values * step.posterior).sum(axis=0))
     scores = np.array([np.concatenate(pieces) for pieces in found.values()])
-    return dict(zip(found, score_tests(gridded, theta, scores), strict=True))
+    return dict(zip(found, score_tests(likelihood, theta, scores), strict=True))

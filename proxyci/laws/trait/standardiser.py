@@ -1,161 +1,145 @@
-"""How a study's rows become the standardised arrays that a trait's likelihood reads.
+"""How a study's rows become the standardised indicators and covariates that a trait's likelihood reads.
 
-The trait is fitted as u, on the scale of one *reference* column whose intercept and loading are held still. So u means
-the same in every fold and bootstrap draw. A checked outcome is one more column, the last, and has no error.
+The trait is fitted as u, on the scale of one *reference indicator* whose intercept and loading are fixed. So u means
+the same in every fold and bootstrap draw. A validated outcome is one more indicator, the last, and has no error.
 """
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 
 from proxyci.laws.classes.coding import Coding
-from proxyci.nuisance.basis import Expansion
-from proxyci.numerics.arrays import chunks
+from proxyci.nuisance.basis import Expansion, Span
+from proxyci.numerics.ranks import quantiles
 from proxyci.numerics.types import Array
-from proxyci.study import ClassStudy, Design, Variable, project, whitener
-
-
-@dataclass(frozen=True, eq=False)
-class Span:
-    """Orthonormal columns that span some designs, but for the constant. They average zero under the reference arm.
-
-    Attributes
-    ----------
-    transforms : tuple of (r, p) arrays
-        One for each design.
-    centre : (r, 1) array
-    """
-
-    transforms: tuple[Array, ...]
-    centre: Array
-
-    @classmethod
-    def fit(cls, designs: Sequence[Design], weights: Array) -> Span:
-        """Find the columns."""
-        whiteners = [whitener(design) for design in designs]
-        total, gram = np.zeros(1), np.zeros(1)
-        for rows in chunks(len(weights), 8192):
-            x = np.vstack([white @ design.matrix(rows=rows) for white, design in zip(whiteners, designs, strict=True)])
-            total, gram = total + x.sum(axis=1) / len(weights), gram + x @ x.T / len(weights)
-        values, vectors = np.linalg.eigh(gram - np.outer(total, total))
-        kept = values > 1e-9
-        pieces = np.split(vectors[:, kept] / np.sqrt(values[kept]), np.cumsum([len(w) for w in whiteners])[:-1])
-        raw = cls(tuple(piece.T @ white for piece, white in zip(pieces, whiteners, strict=True)), np.zeros((1, 1)))
-        return replace(raw, centre=(raw.columns(designs, 0) @ weights)[:, None] / weights.sum())
-
-    def columns(self, designs: Sequence[Design], arm: int | None = None) -> Array:
-        """Return them, (r, n), as observed or with every row set to one arm."""
-        total, *rest = (project(own, design, arm) for own, design in zip(self.transforms, designs, strict=True))
-        total -= self.centre
-        return sum(rest, total)
+from proxyci.study import ClassStudy, Design, Sample, Variable
+from proxyci.study.counts import counts_of, moments
 
 
 @dataclass(frozen=True, eq=False)
 class Standardiser:
-    """The recipe of the arrays. K counts the proxies' parts, and any checked outcome.
+    """The fitted transformations, which serve any rows. K counts the indicators.
 
     Attributes
     ----------
     outcome : Span
+        The covariates of the latent regression.
     shifts : tuple of Span or None
-        What each proxy's intercept depends on.
-    freed : tuple of bool
-        Whether that includes the outcome model's columns.
+        The covariates that have direct effects on each proxy: uniform differential item functioning.
+    noninvariant : tuple of bool
+        Whether these include all those of the latent regression.
     sizes : tuple of int
-        The columns in each block. A checked outcome is a block of its own.
+        The indicators in each block. A validated outcome is a block of its own.
     centre, spread : (K,) arrays
+        Each indicator's mean and SD.
     reference : int
     codings : tuple of Coding or None
-        Each item's levels, and None for a measurement. Empty if every column is taken as a number.
-    expansion : Bend or None
-    fences : (2, K) array or None
-        The bounds within which binned columns are held when they are taken as numbers.
+        Each item's levels, and None for a measurement. Empty if every indicator is taken as a number.
+    expansion : Expansion or None
+        One more covariate, for what the outcome model misses.
+    winsor_limits : (2, K) array or None
+        Where a binned indicator is winsorised when it is taken as a number.
     """
 
     outcome: Span
     shifts: tuple[Span | None, ...]
-    freed: tuple[bool, ...]
+    noninvariant: tuple[bool, ...]
     sizes: tuple[int, ...]
     centre: Array
     spread: Array
     reference: int = 0
     codings: tuple[Coding | None, ...] = ()
     expansion: Expansion | None = None
-    fences: Array | None = None
+    winsor_limits: Array | None = None
 
     @classmethod
-    def fit(cls, study: ClassStudy, weights: Array, freed: Collection[int] = ()) -> Standardiser:
-        """Lay out a study, in which the proxies ``freed`` get intercepts in the outcome model's columns."""
-        outcome, flags = Span.fit([study.outcome], weights), tuple(k in freed for k in range(len(study.proxies)))
+    def fit(cls, sample: Sample[ClassStudy], noninvariant: Collection[int] = ()) -> Standardiser:
+        """Fit the transformations. The outcome model's columns get direct effects on the ``noninvariant`` proxies."""
+        study, weights, counts = sample.study, sample.weights, sample.counts
+        outcome = Span.fit([study.outcome], weights, counts)
+        flags = tuple(k in noninvariant for k in range(len(study.proxies)))
         spans: dict[tuple[str | None, bool], Span | None] = {(None, False): None, (None, True): outcome}
         shifts = []
         for k, (proxy, flag) in enumerate(zip(study.proxies, flags, strict=True)):
             key = None if proxy.measurement is None else proxy.measurement.formula, flag
             if key not in spans:
-                spans[key] = Span.fit(_designs(study, k, flag), weights)
+                spans[key] = Span.fit(_shift_designs(study, k, flag), weights, counts)
             shifts.append(spans[key])
+
         sizes = (*(len(proxy.parts) for proxy in study.proxies), *[1] * (study.validation is not None))
-        known = [column.imputed()[column.observed] for column in columns_of(study)]
         binned = [proxy.family.binned and part.levels is None for proxy in study.proxies for part in proxy.parts]
-        fences = np.repeat([[-np.inf], [np.inf]], len(known), axis=1)
-        for j in np.flatnonzero(binned):
-            fences[:, j] = _fences(known[j])
-            known[j] = known[j].clip(*fences[:, j])
-        centre, spread = np.array([(values.mean(), values.std() or 1.0) for values in known]).T
-        return cls(outcome, tuple(shifts), flags, sizes, centre, spread, fences=fences if any(binned) else None)
+        limits, found = np.repeat([[-np.inf], [np.inf]], sum(sizes), axis=1), []
+        for j, column in enumerate(indicators_of(study)):
+            values, own = column.imputed()[column.observed], counts_of(counts, column.observed)
+            if j < len(binned) and binned[j]:
+                limits[:, j] = _winsor_limits(values, own)
+                values = values.clip(*limits[:, j])
+            found.append(moments(values, own))
+        centre, variance = np.array(found).T
+        spread = np.where(variance > 0, np.sqrt(variance), 1.0)
+        return cls(outcome, tuple(shifts), flags, sizes, centre, spread, winsor_limits=limits if any(binned) else None)
 
     @property
-    def checked(self) -> bool:
-        """Whether the last column is a checked outcome."""
+    def validated(self) -> bool:
+        """Whether the last indicator is a validated outcome."""
         return len(self.sizes) > len(self.shifts)
 
-    @property
+    @cached_property
     def blocks(self) -> list[slice]:
-        """Each block's columns."""
+        """Each block's indicators."""
         return [slice(low, high) for low, high in pairwise(np.cumsum([0, *self.sizes]).tolist())]
 
+    @cached_property
+    def within(self) -> Array:
+        """The (K, K) mask of the pairs of indicators that are in one block."""
+        block = np.repeat(np.arange(len(self.sizes)), self.sizes)
+        return np.equal.outer(block, block)
+
     def values(self, study: ClassStudy) -> Array:
-        """Return the standardised columns, (K, n), with NaN at gaps. New rows have no checks."""
+        """Return the standardised indicators, (K, n), with NaN where missing. New rows have no validated outcome."""
         values = np.full((len(self.centre), study.n), np.nan)
-        for line, column, centre, spread in zip(values, columns_of(study), self.centre, self.spread, strict=False):
+        for line, column, centre, spread in zip(values, indicators_of(study), self.centre, self.spread, strict=False):
             line[:] = (column.imputed() - centre) / spread
-        return values if self.fences is None else values.clip(*((self.fences - self.centre) / self.spread)[..., None])
+        if self.winsor_limits is None:
+            return values
+        return values.clip(*((self.winsor_limits - self.centre) / self.spread)[..., None])
 
-    def covariates(self, study: ClassStudy, arm: int | None = None) -> Array:
-        """Return the constant, the outcome model's columns and any bend, (p, n)."""
-        x = np.vstack([np.ones(study.n), self.outcome.columns([study.outcome], arm)])
-        return x if self.expansion is None else np.vstack([x, self.expansion.column(study, x, arm)])
+    def covariates(self, study: ClassStudy) -> Array:
+        """Return the constant, the outcome model's orthonormal columns and any basis expansion, (p, n)."""
+        x = np.vstack([np.ones(study.n), self.outcome.columns([study.outcome])])
+        return x if self.expansion is None else np.vstack([x, self.expansion.column(study, x)])
 
-    def shifting(self, study: ClassStudy, arm: int | None = None) -> list[Array]:
-        """Return each block's (r, n) columns of shifts. Blocks with the same ones share an array."""
+    def shift_columns(self, study: ClassStudy) -> list[Array]:
+        """Return the (r, n) covariates with direct effects on each block. Blocks with the same ones share an array."""
         made = {id(None): np.empty((0, study.n))}
         for k, span in enumerate(self.shifts):
             if span is not None and id(span) not in made:
-                made[id(span)] = span.columns(_designs(study, k, self.freed[k]), arm)
-        return [made[id(span)] for span in (*self.shifts, *[None] * self.checked)]
+                made[id(span)] = span.columns(_shift_designs(study, k, self.noninvariant[k]))
+        return [made[id(span)] for span in (*self.shifts, *[None] * self.validated)]
 
 
-def _fences(values: Array) -> tuple[float, float]:
-    """Return bounds that a normal column hardly ever passes, so that the few values that bins make harmless stay so."""
-    low, high = np.quantile(values, [0.1, 0.9])
+def _winsor_limits(values: Array, counts: Array | None) -> tuple[float, float]:
+    """Return limits that a normal variable hardly ever passes, so that outliers are as harmless as they are in bins."""
+    low, high = quantiles(values, [0.1, 0.9], counts)
     reach = 1.5 * (high - low) or np.inf
     return low - reach, high + reach
 
 
-def _designs(study: ClassStudy, k: int, freed: bool) -> list[Design]:
+def _shift_designs(study: ClassStudy, k: int, noninvariant: bool) -> list[Design]:
     own = study.proxies[k].measurement
-    return [study.outcome] * freed + ([] if own is None else [own])
+    return [study.outcome] * noninvariant + ([] if own is None else [own])
 
 
-def columns_of(study: ClassStudy) -> list[Variable]:
-    """List the proxies' parts, and then any checked outcome."""
+def indicators_of(study: ClassStudy) -> list[Variable]:
+    """List the proxies' parts, and then any validated outcome."""
     return [*study.measures, *([] if study.validation is None else [study.validation.outcome])]
 
 
-def leading_column(study: ClassStudy) -> int:
-    """Return the position of the anchor, or of the ``order_by`` column."""
+def anchor_position(study: ClassStudy) -> int:
+    """Return the position among them of the anchor, or of the ``order_by`` column."""
     return sum(len(proxy.parts) for proxy in study.proxies[: study.anchor.proxy]) + study.anchor.part

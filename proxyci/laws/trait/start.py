@@ -1,165 +1,160 @@
-"""A first look at the columns: how they are related given the covariates, and a linear law to start from."""
+"""Moment estimates from the indicators' partial correlations: starting values, and tests for unrelated proxies."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtr
 
-from proxyci.laws.trait.linear import Linear, Parameters
-from proxyci.laws.trait.standardiser import Standardiser, columns_of, leading_column
+from proxyci.laws.trait.linear import FactorParameters, LinearLikelihood
+from proxyci.laws.trait.standardiser import Standardiser, anchor_position, indicators_of
 from proxyci.nuisance.basis import Expansion
-from proxyci.numerics.arrays import effective_size, one_hot
+from proxyci.numerics.arrays import PRECISE_ROWS, one_hot
 from proxyci.numerics.ranks import normal_scores
 from proxyci.numerics.types import Array
-from proxyci.study import ClassStudy
+from proxyci.study import ClassStudy, Sample
 
-_ROWS = 20_000
-_NARROWED, _FEWEST_COMMON = 0.3, 30
-
-
-def draw_rows(study: ClassStudy, weights: Array, most: int) -> tuple[Array, Array]:
-    """Draw about ``most`` rows, with weights that stand for all. Heavy rows and those with a rare column are kept."""
-    chance = weights / weights.sum()
-    for seen in (column.observed for column in columns_of(study)):
-        chance = np.maximum(chance, seen / (10 * max(seen.sum(), 1)))
-    chance = np.minimum(chance * most, 1.0)
-    rows = np.flatnonzero(np.random.default_rng(0).random(study.n) < chance)
-    return rows, weights[rows] / chance[rows]
+_RESTRICTED, _FEWEST_COMMON = 0.3, 30
+"""A range is restricted if it keeps under this share of the variance, in more than so many observations."""
 
 
-def thinned(study: ClassStudy, weights: Array, most: int) -> tuple[ClassStudy, Array]:
-    """Keep such rows of a study that has more."""
-    if study.n <= most:
-        return study, weights
-    rows, weights = draw_rows(study, weights, most)
-    return study.take(rows), weights
+def draw_rows(study: ClassStudy, weights: Array, most: int, counts: Array | None = None) -> tuple[Array, Array]:
+    """Draw a Poisson sample of about ``most`` rows, with weights that stand for all.
+
+    The probabilities are proportional to the weights, but higher in rows that have a rarely observed indicator.
+    """
+    probability = weights / weights.sum()
+    for column in indicators_of(study):
+        observed = column.observed if counts is None else column.observed * counts
+        probability = np.maximum(probability, observed / (10 * max(observed.sum(), 1)))
+    probability = np.minimum(probability * most, 1.0)
+    rows = np.flatnonzero(np.random.default_rng(0).random(study.n) < probability)
+    return rows, weights[rows] / probability[rows]
 
 
-def _residuals(values: Array, x: Array, weights: Array) -> tuple[Array, Array]:
-    """Regress each column on x where it is seen. Return the coefficients, and the residuals with zero at the gaps."""
-    coefficients, seen, whole = np.empty((len(values), len(x))), ~np.isnan(values), (x * weights) @ x.T
-    for line, own, mask in zip(coefficients, np.nan_to_num(values), seen, strict=True):
+def thinned(sample: Sample[ClassStudy], most: int) -> Sample[ClassStudy]:
+    """Keep such a sample of the rows, if there are more."""
+    if sample.study.n <= most:
+        return sample
+    return sample.take(*draw_rows(sample.study, sample.weights, most, sample.counts))
+
+
+def _regressions(values: Array, x: Array, weights: Array) -> tuple[Array, Array]:
+    """Regress each line on x where it is observed. Return the coefficients, and the residuals with zeros elsewhere."""
+    coefficients, observed, whole = np.empty((len(values), len(x))), ~np.isnan(values), (x * weights) @ x.T
+    for line, own, mask in zip(coefficients, np.nan_to_num(values), observed, strict=True):
         gram = whole if mask.all() else (x * (weights * mask)) @ x.T
         line[:] = np.linalg.lstsq(gram, x @ (weights * own), rcond=1e-10)[0]
-    return coefficients, np.where(seen, values - coefficients @ x, 0.0)
+    return coefficients, np.where(observed, values - coefficients @ x, 0.0)
 
 
-def _correlations(residuals: Array, seen: Array, weights: Array) -> Array:
-    squares = (residuals**2 * weights) @ seen.T
+def _correlations(residuals: Array, observed: Array, weights: Array) -> Array:
+    """Correlate each pair of lines in the rows that have both."""
+    squares = (residuals**2 * weights) @ observed.T
     return (residuals * weights) @ residuals.T / np.sqrt(np.maximum(squares * squares.T, 1e-300))
 
 
 class MomentStarts:
-    """The columns' regressions on the covariates, in some thousands of rows.
+    """The indicators' regressions on the covariates, in at most some thousands of rows.
 
     Attributes
     ----------
     correlation : (K, K) array
         Of the residuals.
     between : (K, K) boolean array
-        The pairs that are in different blocks, and have rows in common.
+        The pairs that are in different blocks, and are observed together.
     """
 
-    def __init__(self, standardiser: Standardiser, study: ClassStudy, weights: Array, counts: Array | None) -> None:
-        self.size = effective_size(weights, counts) if counts is not None or study.n <= _ROWS else None
-        self.study, self.weights = (study, weights) if counts is not None else thinned(study, weights, _ROWS)
-        self.standardiser, values, self.x = (
-            standardiser,
-            standardiser.values(self.study),
-            standardiser.covariates(self.study),
-        )
-        self.seen, self.block = ~np.isnan(values), np.repeat(np.arange(len(standardiser.sizes)), standardiser.sizes)
-        self.coefficients, self.residuals = _residuals(values, self.x, self.weights)
-        self.variances = self.residuals**2 @ self.weights / np.maximum(self.seen @ self.weights, 1e-300)
-        self.correlation = _correlations(self.residuals, self.seen, self.weights)
-        self.between = (self.block != self.block[:, None]) & (1.0 * self.seen @ self.seen.T > 2)
+    def __init__(self, standardiser: Standardiser, sample: Sample[ClassStudy]) -> None:
+        self.standardiser, self.sample = standardiser, thinned(sample, PRECISE_ROWS)
+        self.study, self.weights, counts = self.sample.study, self.sample.weights, self.sample.counts
+        values, self.x = standardiser.values(self.study), standardiser.covariates(self.study)
+        self.observed = ~np.isnan(values)
+        self.coefficients, self.residuals = _regressions(values, self.x, self.weights)
+        self.variances = self.residuals**2 @ self.weights / np.maximum(self.observed @ self.weights, 1e-300)
+        self.correlation = _correlations(self.residuals, self.observed, self.weights)
+        together = self.observed * (1.0 if counts is None else 1.0 * counts) @ self.observed.T
+        self.between = ~standardiser.within & (together > 2)
 
-    def ranks(self) -> Array:
-        """Return the columns' normal scores, which no extreme value sways."""
-        return np.array([normal_scores(column) for column in self.standardiser.values(self.study)])
+    def _normal_scores(self) -> Array:
+        return np.array([normal_scores(line, self.sample.counts) for line in self.standardiser.values(self.study)])
 
     def paired(self) -> Array:
-        """Mark, for each column, the rows in which another block is seen with it."""
-        return self.seen & (self.between @ self.seen)
+        """Mark, for each indicator, the rows in which another block is observed with it."""
+        return self.observed & (self.between @ self.observed)
 
     def screening(self) -> Array:
-        """Mark the columns that vary far less in the rows that have some other proxy than in all their own."""
-        ranks, masses = np.nan_to_num(self.ranks()), self.seen * self.weights
-        total, first, second = (own @ masses.T for own in (1.0 * self.seen, ranks, ranks**2))
+        """Mark the screening items: those whose range is restricted in the rows that have some other proxy."""
+        ranks, masses = np.nan_to_num(self._normal_scores()), self.observed * self.weights
+        total, first, second = (own @ masses.T for own in (1.0 * self.observed, ranks, ranks**2))
         variances = (second - first**2 / np.maximum(total, 1e-300)) / np.maximum(total, 1e-300)
-        common = total / self.weights.sum() * (self.size or effective_size(self.weights))
-        narrowed = (variances < _NARROWED * variances.diagonal()[:, None]) & (common > _FEWEST_COMMON)
-        return np.asarray((narrowed & self.between).any(axis=1))
+        common = total / self.weights.sum() * self.sample.size
+        restricted = (variances < _RESTRICTED * variances.diagonal()[:, None]) & (common > _FEWEST_COMMON)
+        return np.asarray((restricted & self.between).any(axis=1))
 
-    def unrelatedness(self, *, by_ranks: bool = False) -> Array:
-        """Return each column's p-value for being unrelated, given the covariates, to the columns of other blocks."""
-        residuals = _residuals(self.ranks(), self.x, self.weights)[1] if by_ranks else self.residuals
-        lines, owner = [*residuals], list(range(len(self.seen)))
-        for k, column in enumerate(columns_of(self.study)):
+    def pvalues(self, *, by_ranks: bool = False) -> Array:
+        """Test each indicator for having no partial correlation with any of another block (Fisher's z, Bonferroni)."""
+        residuals = _regressions(self._normal_scores(), self.x, self.weights)[1] if by_ranks else self.residuals
+        count = len(residuals)
+        lines, owner = [*residuals], list(range(count))
+        for k, column in enumerate(indicators_of(self.study)):
             if not column.directed:
-                marks = np.where(self.seen[k], one_hot(column.values, len(column.levels or ())), np.nan)
-                lines, owner = [*lines, *_residuals(marks, self.x, self.weights)[1]], owner + [k] * len(marks)
-        # Many faint correlations may add up, so each column also meets the signed sum of the others.
-        lines += [*(np.sign(np.outer(*[self.pattern()] * 2)) * self.between) @ residuals]
-        count, seen = len(self.seen), np.vstack([self.seen[owner], self.between @ self.seen])
-        correlation = _correlations(np.array(lines), seen, self.weights)[: len(owner)]
-        size = self.size or effective_size(self.weights)
-        common = (seen[: len(owner)] * self.weights) @ seen.T * size / self.weights.sum()
-        apart = np.hstack(
-            [self.between[np.ix_(owner, owner)], one_hot(np.array(owner), count).T * self.between.any(axis=1) > 0]
-        )
+                dummies = np.where(self.observed[k], one_hot(column.values, len(column.levels or ())), np.nan)
+                lines, owner = [*lines, *_regressions(dummies, self.x, self.weights)[1]], owner + [k] * len(dummies)
+        # Many small correlations may add up, so each indicator is also correlated with its rest score.
+        lines += [*(np.sign(np.outer(self.loadings, self.loadings)) * self.between) @ residuals]
+        observed = np.vstack([self.observed[owner], self.between @ self.observed])
+        correlation = _correlations(np.array(lines), observed, self.weights)[: len(owner)]
+        common = (observed[: len(owner)] * self.weights) @ observed.T * self.sample.size / self.weights.sum()
+        with_rest = one_hot(np.array(owner), count).T * self.between.any(axis=1) > 0
+        tested = np.hstack([self.between[np.ix_(owner, owner)], with_rest])
         z = np.arctanh(np.abs(correlation).clip(0, 1 - 1e-12)) * np.sqrt(np.maximum(common - len(self.x) - 2, 0))
-        own = [z[np.equal(owner, k)][apart[np.equal(owner, k)]] for k in range(count)]
+        own = [z[np.equal(owner, k)][tested[np.equal(owner, k)]] for k in range(count)]
         return np.array([min(2 * len(values) * ndtr(-values.max()), 1.0) if len(values) else 0.0 for values in own])
 
-    def pattern(self) -> Array:
-        """Return each residual's correlation with a principal factor, which no block's own correlations pull."""
+    @cached_property
+    def loadings(self) -> Array:
+        """The standardised loadings, by principal axis factoring of the correlations between blocks."""
         values, vectors = np.linalg.eigh(np.where(self.between, self.correlation, 0.0))
-        pattern = vectors[:, -1] * np.sqrt(max(values[-1], 1e-4))
+        loadings = vectors[:, -1] * np.sqrt(max(values[-1], 1e-4))
         for _ in range(8):
-            values, vectors = np.linalg.eigh(np.where(self.between, self.correlation, np.outer(pattern, pattern)))
-            pattern = (vectors[:, -1] * np.sqrt(max(values[-1], 1e-4))).clip(-0.95, 0.95)
-        return pattern
+            values, vectors = np.linalg.eigh(np.where(self.between, self.correlation, np.outer(loadings, loadings)))
+            loadings = (vectors[:, -1] * np.sqrt(max(values[-1], 1e-4))).clip(-0.95, 0.95)
+        return loadings
 
     def expansion(self) -> Expansion | None:
-        """Find what the outcome model clearly misses of the columns' weighted mean."""
-        pattern = self.pattern()
-        worth = pattern**2 @ self.seen
-        mean = pattern / np.sqrt(self.variances + 1e-12) @ self.residuals / np.maximum(worth, 1e-12)
-        return Expansion.fit(self.study, self.x, mean, self.weights * worth / worth.max())
+        """Find the curvature and interaction that the outcome model clearly leaves in the factor scores."""
+        precision = self.loadings**2 @ self.observed
+        scores = self.loadings / np.sqrt(self.variances + 1e-12) @ self.residuals / np.maximum(precision, 1e-12)
+        return Expansion.fit(self.study, self.x, scores, self.weights * precision / precision.max(), self.sample.counts)
 
     def reference(self) -> int:
-        """Choose the column that sets the scale of u: that with the units, or else the most telling ordered one."""
-        study = self.study
-        if study.has_units:
-            return len(self.seen) - 1 if self.standardiser.checked else leading_column(study)
-        alone = np.array(self.standardiser.sizes)[self.block] == 1
-        worth = self.pattern() ** 2 * np.sqrt(self.seen.mean(axis=1)) * (1 + alone)
-        return int(np.argmax(worth * [column.directed for column in study.measures]))
+        """Choose the reference indicator: that with the outcome's units, or else the most informative ordered one."""
+        if self.study.has_units:
+            return len(self.observed) - 1 if self.standardiser.validated else anchor_position(self.study)
+        alone = self.standardiser.within.sum(axis=1) == 1
+        merit = self.loadings**2 * np.sqrt(np.average(self.observed, 1, self.sample.counts)) * (1 + alone)
+        return int(np.argmax(merit * [column.directed for column in self.study.measures]))
 
-    def start(self, linear: Linear, pattern: Array) -> Array:
-        """Return a θ with about this pattern, in which u has a mean of zero and a variance of one."""
-        standardiser, reference, spreads = (
-            linear.standardiser,
-            linear.standardiser.reference,
-            np.sqrt(self.variances + 1e-12),
-        )
-        lead, sign = reference if self.study.has_units else leading_column(self.study), self.study.anchor.sign
-        pattern = pattern * np.copysign(1.0, pattern[lead] * (1 if self.study.has_units else sign))
-        pattern[reference] = (
-            1.0 if standardiser.checked else np.copysign(max(abs(pattern[reference]), 0.2), pattern[reference])
-        )
-        loadings, p = pattern * spreads, len(self.x)
-        freed = np.repeat([*standardiser.freed, *[False] * standardiser.checked], standardiser.sizes)
-        trust = loadings / spreads**2 * ~freed
-        slopes = trust @ self.coefficients[:, 1:] / max(trust @ loadings, 1e-12)
+    def start(self, linear: LinearLikelihood, standardised: Array) -> Array:
+        """Return a θ with about these standardised loadings, in which u has a mean of zero and a variance of one."""
+        study, standardiser, p = self.study, linear.standardiser, len(self.x)
+        reference, sds = standardiser.reference, np.sqrt(self.variances + 1e-12)
+        lead, sign = (reference, 1) if study.has_units else (anchor_position(study), study.anchor.sign)
+        standardised = standardised * np.copysign(1.0, standardised[lead] * sign)
+        own = standardised[reference]
+        standardised[reference] = 1.0 if standardiser.validated else np.copysign(max(abs(own), 0.2), own)
+        loadings = standardised * sds
+
+        noninvariant = np.repeat([*standardiser.noninvariant, *[False] * standardiser.validated], standardiser.sizes)
+        score_weights = loadings / sds**2 * ~noninvariant
+        slopes = score_weights @ self.coefficients[:, 1:] / max(score_weights @ loadings, 1e-12)
         scale = np.sqrt(1 + slopes @ slopes)
-        errors = np.where(self.block == self.block[:, None], self.correlation - np.outer(pattern, pattern), 0.0) / 2
-        errors[np.diag_indices(len(errors))] = np.maximum(1 - pattern**2, np.abs(errors).sum(axis=1))
-        coefficients = np.zeros(linear.exists.shape)
+        coefficients = np.zeros(linear.estimated.shape)
         coefficients[0, 1:p], coefficients[1:, 0] = slopes / scale, self.coefficients[:, 0]
         coefficients[1:, 1:p] = self.coefficients[:, 1:] - np.outer(loadings, slopes)
-        named = Parameters(coefficients, loadings * scale, 1 / scale**2, errors * np.outer(spreads, spreads))
-        return linear.pack(replace(named, coefficients=coefficients * linear.exists))
+
+        errors = np.where(standardiser.within, self.correlation - np.outer(standardised, standardised), 0.0) / 2
+        errors[np.diag_indices(len(errors))] = np.maximum(1 - standardised**2, np.abs(errors).sum(axis=1))
+        return linear.pack(FactorParameters(coefficients, loadings * scale, 1 / scale**2, errors * np.outer(sds, sds)))

@@ -12,7 +12,7 @@ from proxyci.core.bias_reduction import Adjustment, WorkingModel, is_adjusted, j
 from proxyci.core.delta import STEP, jacobian
 from proxyci.laws.delta import DeltaMethod, as_counts
 from proxyci.laws.trait import TraitLaw
-from proxyci.laws.trait.describe import Describer
+from proxyci.laws.trait.law import Describer
 from proxyci.numerics.arrays import select
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy

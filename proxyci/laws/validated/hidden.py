@@ -28,6 +28,7 @@ from proxyci.laws.validated.verification import (
 )
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, Sample
+from proxyci.study.counts import counts_of
 
 _RIDGE = 0.25
 """The penalty on each of m's coefficients, for every unverified row that a verified one stands for."""
@@ -172,8 +173,9 @@ class ValidatedTrait(ValidatedLaw, ContinuousLaw):
     def about(self, exceedance: Exceedance) -> ValidatedTrait:
         return replace(self, exceedance=exceedance)
 
-    def typical(self) -> Array:
-        return checked_values(self.sample.study)[0, self.verification.checked]
+    def typical(self) -> tuple[Array, Array | None]:
+        verified = self.verification.checked
+        return checked_values(self.sample.study)[0, verified], counts_of(self.sample.counts, verified)
 
     def facts(self) -> list[tuple[str, str]]:
         return [("Trusted for the scale", "the checked rows"), *super().facts()]

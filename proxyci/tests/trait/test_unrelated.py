@@ -38,7 +38,7 @@ def test_a_measurement_that_screens_for_the_others_is_related_to_them():
     data = draw(n=1500)
     band = data["W"].between(1.5, 1.8)
     res = model(data.assign(Z=data["Z"].where(band), V=data["V"].where(band)), anchor="W")
-    assert res.fit("likelihood").latent._fit.unrelated == ()
+    assert res.fit("likelihood").latent._fit.uncorrelated == ()
 
 
 @pytest.mark.parametrize("kind", ["log-normal", "Cauchy"])

@@ -1,174 +1,223 @@
-"""Bridges for linear measurements. They are exact for any law of the outcome.
+"""Bridges for the linear factor model, in the notation of `laws.trait.linear`. They need no normality.
 
-The pooled stand-in is the measurements' weighted mean. A column's own is the column itself, on the scale of u.
+With missing values each ω is augmented: a prediction, plus a residual times an inverse probability weight. In place of
+the probability is the share of an error in the latent regression that a row's residual can be expected to show.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
+from proxyci.core.law import Loadings
 from proxyci.exceptions import Note, OverlapWarning
-from proxyci.laws.trait import Linear
-from proxyci.laws.trait.bridges.series import Bridge, Slopes
-from proxyci.laws.trait.linear import Gaps, Parameters
-from proxyci.nuisance.weighting import LEAST, InverseProbability
+from proxyci.laws.trait.bridges import TraitBridge, add_by_group, mean_weights
+from proxyci.laws.trait.linear import FactorParameters, LinearLikelihood
+from proxyci.nuisance.weighting import MAX_WEIGHT, InverseProbability
 from proxyci.numerics.arrays import chunks
 from proxyci.numerics.types import Array
 
-_STEP = 1e-7
 _MANY = 0.05
-_NARROW = 60
-"""The most columns of the design, times coefficients of an arm, for which condensing the rows saves time."""
+"""The share of rows at the greatest inverse probability weight that is warned of."""
 
 
-@dataclass(frozen=True, eq=False)
-class _Rows:
-    """What the series read of each row. ``stretches`` are those of single columns, and ``stretch`` that of all."""
-
-    values: Array
-    design: Array
-    by_arm: list[Array]
-    gaps: Gaps
-    stretch: Array | float
-    stretches: dict[int, Array]
+def _score_weights(linear: LinearLikelihood, named: FactorParameters) -> Array:
+    """Return each row's Σ⁻¹ λ, (K, n)."""
+    weights = np.empty(linear.values.shape)
+    for rows, precision, _ in linear.residuals(named):
+        weights[:, rows] = precision.times(named.loadings[:, None])
+    return weights
 
 
-def _few_points(columns: Array, weights: Array) -> tuple[Array, Array]:
-    """Find 2r − 1 points and weights that sum any quadratic as these (r, n) columns do. The first is the constant."""
-    gram = np.sum([(columns[:, rows] * weights[rows]) @ columns[:, rows].T for rows in chunks(len(weights), 8192)], 0)
-    sizes, axes = np.linalg.eigh(gram[1:, 1:])
-    lean, points = gram[0, 1:] @ axes, np.hstack([axes, -axes, np.zeros((len(axes), 1))])
-    masses = np.concatenate([(sizes + lean) / 2, (sizes - lean) / 2, [gram[0, 0] - sizes.sum()]])
-    return np.vstack([np.ones(len(masses)), points]), masses
+class FactorScoreBridge(TraitBridge[LinearLikelihood]):
+    """The targets are u and, if ``squared``, u². In a complete row, ω for u is Bartlett's factor score.
+
+    With F = λ'Σ⁻¹λ of a complete row, the residual is e = λ'z / F. Its variance is λ'Σ⁻¹λ / F² of the row itself, and
+    e² less that is the residual for u².
+    """
+
+    def __init__(self, linear: LinearLikelihood, theta: Array, counts: Array | None, *, squared: bool) -> None:
+        self.count, self._weighting, self._square_factor = 1 + squared, None, 1.0
+        if not linear.patterns.observed.all():
+            named, study, weights = linear.unpack(theta), linear.study, linear.weights
+            full = np.linalg.solve(named.covariance, named.loadings)
+            share = named.loadings @ _score_weights(linear, named) / (named.loadings @ full)
+            self._weighting = InverseProbability.fit(study, weights, share, counts=counts)
+            self._square_factor = 1 / np.average((share * self._weighting.of(study)) ** 2, weights=weights)
+
+    def _weights(self, linear: LinearLikelihood) -> Array:
+        return np.ones(linear.study.n) if self._weighting is None else self._weighting.of(linear.study)
+
+    def values(self, likelihood: LinearLikelihood, theta: Array) -> tuple[Array, Array]:
+        named, study, weights = likelihood.unpack(theta), likelihood.study, self._weights(likelihood)
+        beta, full = named.coefficients[0], named.loadings @ np.linalg.solve(named.covariance, named.loadings)
+        residual, variance = np.empty((2, study.n))
+        for rows, precision, residuals in likelihood.residuals(named):
+            a = precision.times(named.loadings[:, None]) / full
+            residual[rows], variance[rows] = (a * residuals).sum(axis=0), named.loadings @ a / full
+        means = np.array([beta @ likelihood.columns(study.at(g)) for g in range(len(study.grouping))])
+        omega = (fitted := beta @ likelihood.design) + weights * residual
+        if self.count == 1:
+            return means[:, None], omega[None]
+        excess = self._square_factor * weights**2 * (residual**2 - variance)
+        square = fitted * (2 * omega - fitted) + named.variance + excess
+        return np.stack([means, means**2 + named.variance], axis=1), np.array([omega, square])
+
+    def _gradients(self, linear: LinearLikelihood, named: FactorParameters) -> Iterator[tuple[slice, int, Array]]:
+        """Give a few rows at a time, with a target and the (D, rows) gradient of its ω."""
+        place, p, weights = linear.loading_place, linear.estimated[0].sum(), self._weights(linear)
+
+        def information(a: Array) -> tuple[Array, Array]:
+            """Return λ'Σ⁻¹λ and its gradient, given a = Σ⁻¹ λ."""
+            gradient = -linear.differentiate(named, a, None, a)
+            gradient[place] += 2 * a
+            return named.loadings @ a, gradient
+
+        full, of_full = information(np.linalg.solve(named.covariance, named.loadings[:, None]))
+        for rows, precision, residuals in linear.residuals(named):
+            a, z, d = precision.times(named.loadings[:, None]), precision.times(residuals), linear.design[:, rows]
+            residual, weight = named.loadings @ z / full, weights[rows]
+            of_residual = linear.differentiate(named, -a / full, d, z) - of_full / full * residual
+            of_residual[place] += z / full
+            of_omega = weight * of_residual
+            of_omega[:p] += d[:p]
+            yield rows, 0, of_omega
+            if self.count > 1:
+                own, of_own = information(a)
+                of_excess = 2 * residual * of_residual - (of_own - 2 * of_full * own / full) / full**2
+                of_square = 2 * (named.coefficients[0] @ d) * of_omega + self._square_factor * weight**2 * of_excess
+                of_square[:p] += 2 * weight * residual * d[:p]
+                of_square[place.stop] += 1.0
+                yield rows, 1, of_square
+
+    def slope(self, likelihood: LinearLikelihood, theta: Array, sums: Loadings) -> Array:
+        named, study, p = likelihood.unpack(theta), likelihood.study, likelihood.estimated[0].sum()
+        grouping = study.grouping
+        slope = np.zeros((len(grouping), self.count, len(sums.omega), len(theta)))
+        for rows, t, gradient in self._gradients(likelihood, named):
+            add_by_group(slope[:, t], grouping.index[rows], sums.omega[:, rows], gradient)
+        for g, weights in mean_weights(study, sums):
+            own, x = slope[g], likelihood.standardiser.covariates(study.at(g))
+            own[0, :, :p] += weights @ x.T
+            if self.count > 1:
+                own[1, :, :p] += 2 * weights @ (x * (theta[:p] @ x)).T
+                own[1, :, likelihood.loading_place.stop] += weights.sum(axis=1)
+        return slope
 
 
-def _condensed(rows: _Rows, slopes: Slopes) -> tuple[_Rows, Slopes]:
-    """Put a few points in the place of rows without gaps, in which every series is at most a quadratic."""
-    whole, q, pieces, weights = np.vstack([rows.design, rows.values]), len(rows.design), [], []
-    for which, a, j in np.ndindex(2, *slopes.means.shape[:2]):
-        points, masses = (
-            _few_points(whole, slopes.omega[a, j]) if which else _few_points(rows.by_arm[a], slopes.means[a, j])
-        )
-        pieces.append(np.pad(points, ((0, len(whole) - len(points)), (0, 0))))
-        weights.append(np.zeros((2, *slopes.means.shape[:2], len(masses))))
-        weights[-1][which, a, j] = masses
-    design, values = np.split(np.hstack(pieces), [q])
-    few = _Rows(values, design, [design] * len(rows.by_arm), Gaps(np.ones(values.shape, dtype=bool)), 1.0, {})
-    return few, Slopes(*np.concatenate(weights, axis=-1))
+class IndicatorBridge(TraitBridge[LinearLikelihood]):
+    """Each target is u as one list of indicators shows it, direct effects and all.
 
+    An indicator's ω is its value less its intercept, over its loading. One that is sometimes missing is predicted from
+    the complete indicators, and its residual is its regression on all that a row shows, less that prediction.
 
-class LinearBridge(Bridge[Linear]):
-    """The series are u if ``pooled``, u² if ``squared``, and then each list of columns in ``own``."""
+    Attributes
+    ----------
+    listed : integer array
+        The indicators that are in some list.
+    mix : (T, listed) array
+        Their weights in each list, in proportion to their reliabilities.
+    complete : (K,) boolean array
+    """
 
     def __init__(
-        self, linear: Linear, theta: Array, *, pooled: bool, squared: bool, own: Sequence[Sequence[int]] = ()
+        self, linear: LinearLikelihood, theta: Array, counts: Array | None, lists: Sequence[Sequence[int]]
     ) -> None:
-        named, gaps, study, weights = linear.unpack(theta), linear.gaps, linear.study, linear.weights
-        self.pooled, self.squared, self.complete = pooled, squared, np.asarray(gaps.seen.all(axis=0))
-        self.columns = sorted({k for columns in own for k in columns})
-        worth = named.loadings**2 / named.covariance.diagonal()
-        marks = np.array([np.isin(self.columns, columns) for columns in own]).reshape(len(own), len(self.columns))
-        self.mix = marks * worth[self.columns] / (marks @ worth[self.columns])[:, None]
-        lean = gaps.inverses(named.covariance) @ named.loadings
-        self.stretch, self.second, self.stretches, self.leaning = None, 1.0, {}, {}
-        if pooled and not self.complete.all():
-            share = (lean @ named.loadings / self._full(named))[gaps.kind]
-            self.stretch = InverseProbability.fit(study, weights, share)
-            self.second = 1 / np.average((share * self.stretch.of(study)) ** 2, weights=weights)
-        for k in (k for k in self.columns if not self.complete[k]):
-            sure = self._given_complete(named)[k] @ named.loadings[self.complete]
-            share = ((lean @ named.covariance[k] - sure) / (named.loadings[k] - sure))[gaps.kind]
-            self.stretches[k] = InverseProbability.fit(
-                study, weights, share, known := list(linear.values[self.complete])
-            )
-            self.leaning[study.measures[k].name] = np.average(
-                self.stretches[k].of(study, known) >= 1 / LEAST, weights=weights
-            )
+        named, study, weights = linear.unpack(theta), linear.study, linear.weights
+        self.listed, self.complete = np.unique(np.concatenate(lists)), np.asarray(linear.patterns.observed.all(axis=0))
+        reliability = (named.loadings**2 / named.covariance.diagonal())[self.listed]
+        self.mix = np.array([np.isin(self.listed, own) for own in lists]) * reliability
+        self.mix /= self.mix.sum(axis=1, keepdims=True)
+        self._weightings: dict[int, InverseProbability] = {}
+        self._extrapolated: dict[str, float] = {}
+        if len(incomplete := self.listed[~self.complete[self.listed]]):
+            known, shown = list(linear.values[self.complete]), _score_weights(linear, named)
+            predicted = named.covariance @ self._complete_precision(named) @ named.loadings
+            for k in incomplete:
+                share = (named.covariance[k] @ shown - predicted[k]) / (named.loadings[k] - predicted[k])
+                self._weightings[k] = InverseProbability.fit(study, weights, share, known, counts)
+                capped = self._weightings[k].of(study, known) >= MAX_WEIGHT
+                self._extrapolated[study.measures[k].name] = float(np.average(capped, weights=weights))
 
-    @staticmethod
-    def _full(named: Parameters) -> float:
-        return float(named.loadings @ np.linalg.solve(named.covariance, named.loadings))
+    def _complete_precision(self, named: FactorParameters) -> Array:
+        """Return Σ⁻¹ of the complete indicators, with zeros for the others."""
+        precision, among = np.zeros(named.errors.shape), np.ix_(self.complete, self.complete)
+        precision[among] = np.linalg.inv(named.covariance[among])
+        return precision
 
-    def _given_complete(self, named: Parameters) -> Array:
-        """Return each column's regression on those without gaps."""
-        covariance = named.covariance[self.complete]
-        return np.linalg.solve(covariance[:, self.complete], covariance).T
+    def _augmented(
+        self, linear: LinearLikelihood, named: FactorParameters
+    ) -> Iterator[tuple[slice, int, Array, Array, Array]]:
+        """Give each incomplete indicator's augmented values in a few rows, in two parts that add up.
 
-    def _rows(self, linear: Linear) -> _Rows:
-        study, known = linear.study, list(linear.values[self.complete])
-        stretches = {k: model.of(study, known) for k, model in self.stretches.items()}
-        stretch = 1.0 if self.stretch is None else self.stretch.of(study)
-        return _Rows(linear.values, linear.design, linear.by_arm, linear.gaps, stretch, stretches)
+        A part is a weight times the regression on some columns. Its gradient is that of a'(M d + Σ z), and with the
+        rows, the indicator and the values come a and z.
+        """
+        if not self._weightings:
+            return
+        known, complete = list(linear.values[self.complete]), self._complete_precision(named)
+        weights = {k: model.of(linear.study, known) for k, model in self._weightings.items()}
+        for rows, precision, residuals in linear.residuals(named):
+            both = [(times, times(residuals)) for times in (precision.times, partial(np.matmul, complete))]
+            for k, weight in weights.items():
+                mean, unit = linear.values[k, rows] - residuals[k], np.eye(len(complete))[:, [k]]
+                for share, (times, z) in zip((weight[rows], 1 - weight[rows]), both, strict=True):
+                    a = share * (unit - times(named.covariance[:, [k]]))
+                    yield rows, k, share * (mean + named.covariance[k] @ z), a, z
 
-    def _series(self, rows: _Rows, named: Parameters, intercepts: Array) -> tuple[Array, Array]:
-        """Return m and ω. The columns' intercepts come apart from θ, so that the two can be moved apart."""
-        beta, gaps, centres = named.coefficients[0], rows.gaps, named.means
-        inverses, residuals = gaps.inverses(named.covariance), rows.values - centres @ rows.design
-        means: list[list[Array]] = []
-        omega: list[Array] = []
-        if self.pooled:
-            lean = inverses @ named.loadings / self._full(named)
-            own, fitted = gaps.times(lean[:, None], residuals)[0], beta @ rows.design
-            means, omega = [[beta @ design for design in rows.by_arm]], [fitted + rows.stretch * own]
-        if self.squared:
-            excess = own**2 - (lean @ named.loadings / self._full(named))[gaps.kind]
-            means.append([mean**2 + named.variance for mean in means[0]])
-            omega.append(fitted * (2 * omega[0] - fitted) + named.variance + self.second * rows.stretch**2 * excess)
-        if self.columns:
-            filled = residuals.copy()
-            for k, factor in rows.stretches.items():
-                sure = self._given_complete(named)[k] @ residuals[self.complete]
-                filled[k] = sure + factor * (gaps.times((named.covariance[k] @ inverses)[:, None], residuals)[0] - sure)
-            scaled = self.mix / named.loadings[self.columns]
-            lines = scaled @ centres[self.columns]
-            lines[:, 0] -= scaled @ intercepts[self.columns]
-            means += [[line @ design for design in rows.by_arm] for line in lines]
-            omega += [*(lines @ rows.design + scaled @ filled[self.columns])]
-        return np.array(means).swapaxes(0, 1), np.array(omega)
+    def _means(self, named: FactorParameters) -> Array:
+        """Return the coefficients of d in each listed indicator's m."""
+        lines = named.means.copy()
+        lines[:, 0] -= named.coefficients[1:, 0]
+        return lines[self.listed] / named.loadings[self.listed, None]
 
-    def values(self, likelihood: Linear, theta: Array) -> tuple[Array, Array]:
-        named = likelihood.unpack(theta)
-        return self._series(self._rows(likelihood), named, named.coefficients[1:, 0])
+    def _omega(self, linear: LinearLikelihood, named: FactorParameters) -> Array:
+        """Return each listed indicator's ω."""
+        values = linear.values[self.listed] * self.complete[self.listed, None]
+        for rows, k, part, _, _ in self._augmented(linear, named):
+            values[np.searchsorted(self.listed, k), rows] += part
+        return (values - named.coefficients[1 + self.listed, :1]) / named.loadings[self.listed, None]
 
-    def slope(self, likelihood: Linear, theta: Array, slopes: Slopes) -> Array:
-        """Use differences. One move of a linear predictor in every row serves for all its coefficients."""
-        rows, named = self._rows(likelihood), likelihood.unpack(theta)
-        if self.complete.all() and len(rows.design) * slopes.means.shape[1] <= _NARROW:
-            rows, slopes = _condensed(rows, slopes)
-        intercepts = named.coefficients[1:, 0]
-        means, omega = self._series(rows, named, intercepts)
-        slope = np.zeros((*means.shape[:2], slopes.means.shape[1], len(theta)))
+    def values(self, likelihood: LinearLikelihood, theta: Array) -> tuple[Array, Array]:
+        named, study = likelihood.unpack(theta), likelihood.study
+        lines = self.mix @ self._means(named)
+        means = np.array([lines @ likelihood.columns(study.at(g)) for g in range(len(study.grouping))])
+        return means, self.mix @ self._omega(likelihood, named)
 
-        def moves(other: Parameters, others: Array = intercepts) -> tuple[Array, Array]:
-            after = self._series(rows, other, others)
-            return (after[0] - means) / _STEP, (after[1] - omega) / _STEP
-
-        def total(by_mean: Array, by_omega: Array) -> Array:
-            return by_mean @ slopes.means.swapaxes(1, 2) + by_omega @ slopes.omega.swapaxes(1, 2)
-
-        starts = np.cumsum([0, *likelihood.exists.sum(axis=1)])
-        for line, exists in enumerate(likelihood.exists):
-            moved = named.coefficients.copy()
-            moved[line, 0] += _STEP
-            by_mean, by_omega = moves(replace(named, coefficients=moved))
-            for a, design in enumerate(rows.by_arm):
-                own = (by_mean[a, :, None] * slopes.means[a]) @ design[exists].T
-                own += (by_omega[:, None] * slopes.omega[a]) @ rows.design[exists].T
-                slope[a, ..., starts[line] : starts[line + 1]] = own
-            if line - 1 in self.columns:
-                slope[..., starts[line]] += total(*moves(named, intercepts + _STEP * np.eye(len(intercepts))[line - 1]))
-        for i in np.flatnonzero(likelihood.free & (np.arange(len(theta)) >= likelihood.n_means)):
-            slope[..., i] = total(*moves(likelihood.unpack(theta + _STEP * (np.arange(len(theta)) == i))))
-        return slope
+    def slope(self, likelihood: LinearLikelihood, theta: Array, sums: Loadings) -> Array:
+        named, study, listed, grouping = (
+            likelihood.unpack(theta),
+            likelihood.study,
+            self.listed,
+            likelihood.study.grouping,
+        )
+        # The quotient rule needs the slopes of the numerators, the sums themselves, and the sums of the weights.
+        slope = np.zeros((len(grouping), len(listed), len(sums.omega), len(theta)))
+        totals = np.zeros((len(grouping), len(sums.omega), len(listed) + 1))
+        omega = np.vstack([self._omega(likelihood, named), np.ones(study.n)])
+        for rows in chunks(study.n, 4096):
+            add_by_group(totals, grouping.index[rows], sums.omega[:, rows], omega[:, rows])
+        for rows, k, _, a, z in self._augmented(likelihood, named):
+            gradient = likelihood.differentiate(named, a, likelihood.design[:, rows], z)
+            add_by_group(slope[:, np.searchsorted(listed, k)], grouping.index[rows], sums.omega[:, rows], gradient)
+        units = np.eye(len(named.loadings))[listed, :, None]
+        for g, weights in mean_weights(study, sums):
+            summed = likelihood.columns(study.at(g)) @ weights.T
+            totals[g] += np.vstack([self._means(named) @ summed, summed[0]]).T
+            slope[g] += [likelihood.differentiate(named, unit, summed, 0 * unit).T for unit in units]
+        intercepts = np.cumsum(likelihood.estimated.sum(axis=1))
+        for j, k in enumerate(listed):
+            slope[:, j, :, intercepts[k]] -= totals[..., -1]
+            slope[:, j, :, likelihood.loading_place.start + k] -= totals[..., j]
+        return np.einsum("tj,gjdp->gtdp", self.mix / named.loadings[listed], slope, optimize=True)
 
     def notes(self) -> list[Note]:
         texts = [
             f"About {share:.0%} of the rows had almost no chance of {name!r}. For them the estimate assumes that its "
             "linear relation to the other proxies and the covariates, fitted to other kinds of row, still holds."
-            for name, share in self.leaning.items()
+            for name, share in self._extrapolated.items()
             if share > _MANY
         ]
         return [Note.warning(OverlapWarning, text) for text in texts]

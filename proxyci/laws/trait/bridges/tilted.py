@@ -1,184 +1,208 @@
-"""The bridge on a grid, for any function g of u.
+"""The bridge by quadrature, for any function g of u.
 
-A row's posterior mean of g is pulled toward its prior, and so passes on a wrong outcome model. Let t be some functions
-of u and the covariates, and e the change in their means from the prior to the posterior. Then
+A row's posterior mean of g is shrunk toward its prior, and so passes on a wrong outcome model. Take that error for an
+exponential tilt of the prior by some functions t of u and the covariates, and let e be the change in their means from
+the prior to the posterior. Then
 
     ω = E(g | row) + k'e,      k = mean(Var_prior t − Var_posterior t)⁻¹ mean(Cov_posterior(t, g)),
 
-undoes that pull, to first order, for any tilt of the prior by t. The means run over an arm's rows, weighted to its
-population. Under the law e has a mean of zero whatever k is, and for any gaps at random.
+is unbiased to first order under every such tilt. The means run over a *cell*, which is a group's rows in one subgroup,
+weighted to the population. Under the law e has a mean of zero whatever k is, also with values missing at random.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
-from proxyci.laws.trait import Gridded
-from proxyci.laws.trait.bridges.series import Bridge, Slopes
-from proxyci.laws.trait.grid import Step
-from proxyci.laws.trait.grid.prior import Prior, covariances
-from proxyci.laws.trait.standardiser import columns_of
+from proxyci.core.law import Loadings, subgroup_index
+from proxyci.laws.trait.bridges import TraitBridge, add_by_group, mean_weights
+from proxyci.laws.trait.quadrature.grid import LatentRegression, covariances
+from proxyci.laws.trait.quadrature.likelihood import NodePosterior, QuadratureLikelihood
+from proxyci.laws.trait.standardiser import indicators_of
 from proxyci.nuisance.weighting import InverseProbability
-from proxyci.numerics.arrays import effective_size
+from proxyci.numerics.arrays import effective_size, members
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy
+from proxyci.study.counts import counts_of, moments
 
-_FAINT = 0.03
-"""A tilt of which the proxies keep under this share of the information is undone only in part."""
+_LEAST_RELIABILITY = 0.03
+"""A tilt of which the proxies keep under this share of the information is corrected only in part."""
 
 
-@dataclass(frozen=True, eq=False)
-class Functions:
-    """The series. A cell is an arm in a subgroup, and each has its own.
+def _expect(functions: Array, cell: Array, masses: Array) -> Array:
+    """Return each row's means, (..., rows), of its cell's (cells, ..., G) functions. One cell's may serve for all."""
+    lines = functions.reshape(len(functions), -1, len(masses))
+    if len(lines) == 1:
+        return (lines[0] @ masses).reshape(*functions.shape[1:-1], -1)
+    means = np.empty((len(cell), lines.shape[1]))
+    for own, rows in zip(lines, members(cell, len(lines)), strict=True):
+        means[rows] = masses.T[rows] @ own.T
+    return means.T.reshape(*functions.shape[1:-1], -1)
+
+
+def _centred(values: Array, masses: Array) -> Array:
+    """Return (G, rows) masses times the values' deviations from their means. Sums against these are covariances."""
+    products = values * masses
+    products -= products.sum(axis=0) * masses
+    return products
+
+
+class TiltedBridge(TraitBridge[QuadratureLikelihood]):
+    """After the given targets come those of the proxies in ``own``: the first target plus the proxy's direct effects.
+
+    The tilts are u times 1, the standardised prior mean, its square and the inverse probability weight; u² times the
+    first two; and any spline.
 
     Attributes
     ----------
-    table : (m, G) array
-    index : (arms, subgroups, T) integer array
-        Lines of the table.
-    """
-
-    table: Array
-    index: Array
-
-
-def subgroups(study: ClassStudy, count: int) -> Array:
-    """Number each row's subgroup of the modifiers, of which there are ``count``."""
-    if count == 1 or study.modifiers is None:
-        return np.zeros(study.n, dtype=np.intp)
-    return study.modifiers.subgroup()
-
-
-def _pick(values: Array, lines: Array) -> Array:
-    """Take each row's own (T, rows) lines of (m, ..., rows) values."""
-    return np.take_along_axis(values, lines.reshape(len(lines), *[1] * (values.ndim - 2), -1), axis=0)
-
-
-class TiltedBridge(Bridge[Gridded]):
-    """After the series of ``functions`` come those of the proxies in ``own``: the first series plus the proxy's shift.
-
-    ``weights`` take each arm's rows to the population. Without them there is no correction.
+    targets : (cells, T, G) array
+        Or (1, T, G), if all cells have the same. The subgroups of the first group come first.
+    which : (tilts,) integer array
+        Each tilt's function of u, among the grid's.
+    k : (cells, T, tilts) array
     """
 
     def __init__(
-        self, gridded: Gridded, theta: Array, functions: Functions, weights: Array | None, own: Sequence[int] = ()
+        self,
+        likelihood: QuadratureLikelihood,
+        theta: Array,
+        counts: Array | None,
+        targets: Array,
+        weights: Array | None,
+        own: Sequence[int] = (),
     ) -> None:
-        self.functions, self.own, self.stretch, self.standard = functions, own, None, (0.0, 1.0)
-        self._size = size = len(gridded.grid.functions)
-        self.which = np.array([1, 1, 1, 1, 2, 2, *range(3, size * gridded.grid.flexible)])
-        self.k = np.zeros((functions.index[..., 0].size, functions.index.shape[2], len(self.which)))
+        """``targets`` is (groups, subgroups, T, G). Without ``weights`` to the population, ω is not corrected."""
+        grid, study, self.own, self._subgroups = likelihood.grid, likelihood.study, own, targets.shape[1]
+        targets = targets.reshape(-1, *targets.shape[2:])
+        self.targets = targets[:1] if (targets == targets[0]).all() else targets
+        self.which = np.array([1, 1, 1, 1, 2, 2, *range(3, len(grid.functions) * grid.flexible)])
+        self.k, self._weighting, self._standard = np.zeros((*targets.shape[:2], len(self.which))), None, (0.0, 1.0)
+        self._place = self.which == np.arange(1, len(grid.functions))[:, None]
         if weights is None:
             return
-        u = gridded.grid.functions[1:3]
-        fitted = np.concatenate([u[0] @ gridded.prior.masses(theta, rows) for rows in gridded.pieces()])
-        self.standard = float(fitted.mean()), float(fitted.std()) + 1e-3
-        if not all(column.observed.all() for column in columns_of(gridded.study)):
-            variances = [[covariances(u[:1], m)[1][0, 0] for m in (s.posterior, s.prior)] for s in gridded.steps(theta)]
-            self.stretch = InverseProbability.fit(gridded.study, gridded.weights, 1 - np.divide(*np.hstack(variances)))
-        self._fit(gridded, theta, weights)
+        fitted = [grid.nodes @ likelihood.prior.masses(theta, rows) for rows in likelihood.prior.pieces()]
+        mean, variance = moments(np.concatenate(fitted), counts)
+        self._standard = float(mean), float(np.sqrt(variance)) + 1e-3
+        if not all(column.observed.all() for column in indicators_of(study)):
+            u, steps = grid.functions[1:2], likelihood.steps(theta)
+            after, before = np.hstack([[covariances(u, m)[1][0, 0] for m in (s.posterior, s.prior)] for s in steps])
+            self._weighting = InverseProbability.fit(study, likelihood.weights, 1 - after / before, counts=counts)
+        self._fit(likelihood, theta, weights, counts)
 
-    def _rows(self, gridded: Gridded, theta: Array) -> Iterator[tuple[Step, Array, Array, Array]]:
-        """Give each step with its rows' subgroups and cells, and the (tilts, rows) factors of their functions."""
-        study, count = gridded.study, self.functions.index.shape[1]
-        group, stretch = subgroups(study, count), np.zeros(study.n) if self.stretch is None else self.stretch.of(study)
-        cell = group + count * (0 if study.treatment is None else study.treatment.arm.astype(np.intp))
-        for step in gridded.steps(theta):
-            mean = gridded.grid.nodes @ step.prior
-            place, multipliers = (
-                ((mean - self.standard[0]) / self.standard[1]).clip(-3, 3),
-                np.ones((len(self.which), len(mean))),
-            )
-            multipliers[[1, 2, 3, 5]] = place, place**2, stretch[step.rows], place
-            yield step, group[step.rows], cell[step.rows], multipliers
+    def _cells(self, study: ClassStudy) -> Array:
+        return subgroup_index(study) + self._subgroups * study.grouping.index.astype(np.intp)
 
-    def _lines(self, cell: Array) -> Array:
-        return self.functions.index.reshape(len(self.k), -1)[cell].T
+    def _steps(self, likelihood: QuadratureLikelihood, theta: Array) -> Iterator[tuple[NodePosterior, Array, Array]]:
+        """Give each E-step with its rows' cells, and the (tilts, rows) multipliers of the tilts' functions."""
+        study, (centre, scale) = likelihood.study, self._standard
+        cells, weights = self._cells(study), np.zeros(study.n) if self._weighting is None else self._weighting.of(study)
+        for step in likelihood.steps(theta):
+            mean = ((likelihood.grid.nodes @ step.prior - centre) / scale).clip(-3, 3)
+            multipliers = np.ones((len(self.which), len(mean)))
+            multipliers[[1, 2, 3, 5]] = mean, mean**2, weights[step.rows], mean
+            yield step, cells[step.rows], multipliers
 
-    def _fit(self, gridded: Gridded, theta: Array, weights: Array) -> None:
-        basis, table, which = gridded.grid.functions, self.functions.table, self.which
-        (prior, lost), pull = np.zeros((2, len(self.k), len(which), len(which))), np.zeros(self.k.shape)
-        cells = []
-        for step, _, cell, multipliers in self._rows(gridded, theta):
+    def _fit(self, likelihood: QuadratureLikelihood, theta: Array, weights: Array, counts: Array | None) -> None:
+        basis, which = likelihood.grid.functions, self.which
+        (prior, posterior), crossed = np.zeros((2, len(self.k), len(which), len(which))), np.zeros(self.k.shape)
+        products = self.targets[:, :, None] * basis
+        for step, cell, multipliers in self._steps(likelihood, theta):
             before, (means, after) = covariances(basis, step.prior)[1], covariances(basis, step.posterior)
-            both = ((table[:, None] * basis).reshape(-1, basis.shape[1]) @ step.posterior).reshape(
-                len(table), *means.shape
+            both = (
+                _expect(products, cell, step.posterior) - _expect(self.targets, cell, step.posterior)[:, None] * means
             )
-            both = _pick(both - (table @ step.posterior)[:, None] * means, self._lines(cell))[:, which] * multipliers
-            products = multipliers[:, None] * multipliers
-            shares = (cell == np.arange(len(self.k))[:, None]) * weights[step.rows]
-            for total, terms in (
-                (prior, before[which][:, which] * products),
-                (lost, after[which][:, which] * products),
-                (pull, both),
-            ):
-                total += np.tensordot(shares, terms, (1, 2))
-            cells.append(cell)
-        for c in np.unique(cell := np.concatenate(cells)):
+            pairs, shares = (
+                multipliers[:, None] * multipliers,
+                (cell == np.arange(len(self.k))[:, None]) * weights[step.rows],
+            )
+            prior += np.tensordot(shares, before[which][:, which] * pairs, (1, 2))
+            posterior += np.tensordot(shares, after[which][:, which] * pairs, (1, 2))
+            crossed += np.tensordot(shares, both[:, which] * multipliers, (1, 2))
+        for c, rows in enumerate(members(self._cells(likelihood.study), len(self.k))):
+            if not len(rows):
+                continue
+            # The inverse is regularised along the canonical variates of the tilts that the proxies hardly measure.
             scale = 1 / np.sqrt(np.where(prior[c].diagonal() > 0, prior[c].diagonal(), np.inf))
             values, vectors = np.linalg.eigh(prior[c] * scale * scale[:, None])
             white = scale[:, None] * vectors[:, values > 1e-7] / np.sqrt(values[values > 1e-7])
-            kept, vectors = np.linalg.eigh(white.T @ (prior[c] - lost[c]) @ white)
-            faint, axes = _FAINT + 1 / np.sqrt(effective_size(weights[cell == c])), white @ vectors
-            self.k[c] = pull[c] @ (axes * np.maximum(kept, 0.0) / np.maximum(kept, faint) ** 2) @ axes.T
+            reliability, vectors = np.linalg.eigh(white.T @ (prior[c] - posterior[c]) @ white)
+            least, axes = (
+                _LEAST_RELIABILITY + 1 / np.sqrt(effective_size(weights[rows], counts_of(counts, rows))),
+                white @ vectors,
+            )
+            self.k[c] = (
+                crossed[c] @ (axes * np.maximum(reliability, 0.0) / np.maximum(reliability, least) ** 2) @ axes.T
+            )
 
     def _coefficients(self, cell: Array, multipliers: Array) -> Array:
-        """Return each row's coefficients of the grid's functions, but the constant, in k't: (T, J − 1, rows)."""
-        place = self.which == np.arange(1, self._size)[:, None]
-        return place @ (self.k[cell].transpose(1, 2, 0) * multipliers)
+        """Return each row's coefficients in k't of the grid's functions but the constant: (T, J − 1, rows)."""
+        return self._place @ (self.k[cell].transpose(1, 2, 0) * multipliers)
 
-    def _priors(self, gridded: Gridded) -> list[Prior]:
-        arms = range(len(self.functions.index))
-        return [Prior(gridded.standardiser, gridded.grid, gridded.study, arm) for arm in arms]
+    def _priors(
+        self, likelihood: QuadratureLikelihood, theta: Array, group: int
+    ) -> Iterator[tuple[LatentRegression, slice, Array, Array]]:
+        """Set every row to one group. Give its regression, and a few rows at a time with their cells and priors."""
+        study = likelihood.study.at(group)
+        regression, cells = LatentRegression(likelihood.standardiser, likelihood.grid, study), self._cells(study)
+        return ((regression, rows, cells[rows], regression.masses(theta, rows)) for rows in regression.pieces())
 
-    def _shifts(self, gridded: Gridded, theta: Array) -> Iterator[tuple[Array, Array, Array, Array]]:
-        """Give each own proxy's (r,) shift in u, its (r, D) slope in θ, and its columns by arm and as observed."""
-        by_arm = [
-            gridded.standardiser.shifting(gridded.study, a) for a in range(len(self.functions.index) * bool(self.own))
-        ]
+    def _direct_effects(self, likelihood: QuadratureLikelihood, theta: Array) -> Iterator[tuple[int, Array, Array]]:
+        """Give each proxy in ``own``, with its (r,) direct effects on the scale of u, and their (r, D) slope in θ."""
         for k in self.own:
-            family, place = gridded.families[k], gridded.places[k]
-            loadings, shifts, _ = family.split(theta[place])
-            size, slope = loadings @ loadings, np.zeros((len(family.z), len(theta)))
-            shift = loadings @ shifts / size
-            own = np.hstack([shifts.T - 2 * np.outer(shift, loadings), np.kron(loadings, np.eye(len(shift)))])
-            slope[:, place.start : place.start + family.first] = own / size
-            yield shift, slope, np.array([columns[k] for columns in by_arm]), family.z
+            model, place = likelihood.models[k], likelihood.places[k]
+            loadings, shifts, _ = model.split(theta[place])
+            size, slope = loadings @ loadings, np.zeros((len(model.z), len(theta)))
+            effects = loadings @ shifts / size
+            own = np.hstack([shifts.T - 2 * np.outer(effects, loadings), np.kron(loadings, np.eye(len(effects)))])
+            slope[:, place.start : place.start + model.first] = own / size
+            yield k, effects, slope
 
-    def values(self, likelihood: Gridded, theta: Array) -> tuple[Array, Array]:
-        (arms, _, count), table, priors = self.functions.index.shape, self.functions.table, self._priors(likelihood)
-        means, omega = (
-            np.empty((arms, count + len(self.own), n := likelihood.study.n)),
-            np.empty((count + len(self.own), n)),
-        )
-        for step, group, cell, multipliers in self._rows(likelihood, theta):
+    def values(self, likelihood: QuadratureLikelihood, theta: Array) -> tuple[Array, Array]:
+        study, count, direct = likelihood.study, self.k.shape[1], list(self._direct_effects(likelihood, theta))
+        omega = np.empty((count + len(direct), study.n))
+        for step, cell, multipliers in self._steps(likelihood, theta):
             change = likelihood.grid.functions[1:] @ (step.posterior - step.prior)
-            own = _pick(table @ step.posterior, self._lines(cell))
-            omega[:count, step.rows] = own + (self._coefficients(cell, multipliers) * change).sum(axis=1)
-            for a, prior in enumerate(priors):
-                means[a, :count, step.rows] = _pick(
-                    table @ prior.masses(theta, step.rows), self.functions.index[a, group].T
-                )
-        for j, (shift, _, by_arm, observed) in enumerate(self._shifts(likelihood, theta), count):
-            means[:, j], omega[j] = means[:, 0] + shift @ by_arm, omega[0] + shift @ observed
+            correction = (self._coefficients(cell, multipliers) * change).sum(axis=1)
+            omega[:count, step.rows] = _expect(self.targets, cell, step.posterior) + correction
+        for t, (k, effects, _) in enumerate(direct, count):
+            omega[t] = omega[0] + effects @ likelihood.models[k].z
+        means = np.empty((len(study.grouping), *omega.shape))
+        for g, own in enumerate(means):
+            for _, rows, cell, prior in self._priors(likelihood, theta, g):
+                own[:count, rows] = _expect(self.targets, cell, prior)
+            columns = likelihood.standardiser.shift_columns(study.at(g)) if direct else []
+            for t, (k, effects, _) in enumerate(direct, count):
+                own[t] = own[0] + effects @ columns[k]
         return means, omega
 
-    def slope(self, likelihood: Gridded, theta: Array, slopes: Slopes) -> Array:
-        (arms, _, count), table, priors = self.functions.index.shape, self.functions.table, self._priors(likelihood)
-        basis, size = likelihood.grid.functions[1:], likelihood.prior.size
-        slope = np.zeros((arms, count + len(self.own), slopes.means.shape[1], len(theta)))
-        for step, group, cell, multipliers in self._rows(likelihood, theta):
-            rows, (change, own) = step.rows, np.split(step.slopes(np.vstack([basis, table])), [len(basis)])
-            change[:, :size] -= likelihood.prior.slopes(step.prior, basis, rows)
-            by_omega = _pick(own, self._lines(cell)) + np.einsum(
-                "tjn,jpn->tpn", self._coefficients(cell, multipliers), change
-            )
-            for a, prior in enumerate(priors):
-                by_mean = _pick(prior.slopes(prior.masses(theta, rows), table, rows), self.functions.index[a, group].T)
-                slope[a, :count] += slopes.omega[a, :, rows] @ by_omega.swapaxes(1, 2)
-                slope[a, :count, :, :size] += slopes.means[a, :, rows] @ by_mean.swapaxes(1, 2)
-        for j, (_, own, by_arm, observed) in enumerate(self._shifts(likelihood, theta), count):
-            slope[:, j] = slope[:, 0] + (slopes.means @ by_arm.swapaxes(1, 2) + slopes.omega @ observed.T) @ own
+    def _at_nodes(self, target: int, cell: Array) -> Array:
+        """Return each row's own target, (G, rows), or the (G, 1) of all."""
+        return self.targets[:, target].T if len(self.targets) == 1 else self.targets[:, target].T.take(cell, axis=1)
+
+    def slope(self, likelihood: QuadratureLikelihood, theta: Array, sums: Loadings) -> Array:
+        """The derivative of a prior or a posterior mean is the covariance with the complete-data score."""
+        study, count, direct = likelihood.study, self.k.shape[1], list(self._direct_effects(likelihood, theta))
+        group, basis = study.grouping.index, likelihood.grid.functions[1:]
+        slope = np.zeros((len(study.grouping), count + len(direct), len(sums.omega), len(theta)))
+        for step, cell, multipliers in self._steps(likelihood, theta):
+            rows = step.rows
+            for t, coefficients in enumerate(self._coefficients(cell, multipliers)):
+                tilt = basis.T @ coefficients
+                masses = _centred(self._at_nodes(t, cell) + tilt, step.posterior)
+                gradient = step.summed_scores(masses, masses - _centred(tilt, step.prior))
+                add_by_group(slope[:, t], group[rows], sums.omega[:, rows], gradient)
+            for t, (k, _, of_effects) in enumerate(direct, count):
+                summed = np.zeros((len(slope), len(sums.omega), len(of_effects)))
+                add_by_group(summed, group[rows], sums.omega[:, rows], likelihood.models[k].z[:, rows])
+                slope[:, t] += summed @ of_effects
+        for g, weights in mean_weights(study, sums):
+            for regression, rows, cell, prior in self._priors(likelihood, theta, g):
+                for t, own in enumerate(slope[g, :count, :, : regression.size]):
+                    own += weights[:, rows] @ regression.scores(_centred(self._at_nodes(t, cell), prior), rows).T
+            columns = likelihood.standardiser.shift_columns(study.at(g)) if direct else []
+            for t, (k, _, of_effects) in enumerate(direct, count):
+                slope[g, t] += weights @ columns[k].T @ of_effects
+        slope[:, count:] += slope[:, :1]
         return slope
