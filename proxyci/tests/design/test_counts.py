@@ -81,12 +81,18 @@ def uneven_table():
     return df.assign(n=df.times - 1 + df.Y * (1 + df.A) + 2 * (df.x0 > 0.5))
 
 
+def summary_text(res):
+    """Write a summary with one fact to a line, so that one fact more moves no other."""
+    summary = res.summary()
+    return "\n".join([*(" | ".join(map(str, row)) for table in summary.tables for row in table.data), *summary.extra_txt])
+
+
 def assert_same_text(ours, theirs):
     """Compare the words, and the numbers to their last digit or so."""
-    lines = ([" ".join(line.split()) for line in text.splitlines() if line.strip(" =-")] for text in (ours, theirs))
-    ours, theirs = ([line for line in own if not line.startswith("Frequencies")] for own in lines)
-    assert [NUMBER.sub("#", line) for line in ours] == [NUMBER.sub("#", line) for line in theirs]
+    ours, theirs = ([line for line in text.splitlines() if "Frequencies" not in line] for text in (ours, theirs))
+    assert len(ours) == len(theirs), set(ours) ^ set(theirs)
     for one, other in zip(ours, theirs, strict=True):
+        assert NUMBER.sub("#", one).split() == NUMBER.sub("#", other).split(), (one, other)
         for pair in zip(NUMBER.findall(one), NUMBER.findall(other), strict=True):
             first, second = (Decimal(number.replace(",", "").rstrip(".")) for number in pair)
             digit = Decimal(1).scaleb(exponent) if (exponent := first.as_tuple().exponent) else 0
@@ -110,7 +116,7 @@ def test_every_kind_of_fit_is_that_of_the_rows(name):
     pd.testing.assert_frame_equal(*by_row, atol=1e-3 * np.abs(by_row[1]).max(axis=None))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        assert_same_text(str(counted.summary()), str(rows.summary()))
+        assert_same_text(summary_text(counted), summary_text(rows))
         assert_same_text(*(str(res.diagnostics()) for res in (counted, rows)))
 
 
