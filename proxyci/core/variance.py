@@ -218,7 +218,7 @@ def _rao_wu(cluster: Array, stratum: Array, survey: Survey, rng: np.random.Gener
     if survey.copies is None:
         home = np.repeat(np.arange(len(sizes)), draws)
         picks = (np.cumsum(sizes) - sizes)[home] + rng.integers(sizes[home])
-        counts = np.bincount(order[picks], minlength=len(stratum))
+        counts = np.bincount(order[picks], minlength=len(stratum)).astype(float)
     else:
         counts = np.empty(len(stratum))
         counts[order] = _multinomials(draws, np.bincount(stratum), survey.copies[order], rng) / survey.copies[order]

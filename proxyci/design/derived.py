@@ -217,7 +217,7 @@ def _tabular(parts: Sequence[Variable], counts: Array) -> Derivation | None:
     items = np.flatnonzero([part.levels is not None for part in parts])
     if len(items) < 3:
         return None
-    columns, found = [parts[i].values for i in items], []
+    columns, found = [parts[i].values for i in items.tolist()], []
     rows = np.flatnonzero(np.logical_and.reduce([column >= 0 for column in columns]))
     head, counts = np.array([column[rows[:_HEAD]] for column in columns]), counts[rows]
     if (nobs := int(counts.sum())) <= _SPARE_ROWS:

@@ -34,6 +34,9 @@ class Counting:
 class Standardize(Counting):
     """patsy's transform of this name, without its loop over the rows."""
 
+    mean: Array | float
+    scale: Array | float
+
     def memorize_chunk(
         self, x: Array, center: bool = True, rescale: bool = True, ddof: int = 0, *, _counts: Array | None = None
     ) -> None:
@@ -62,7 +65,7 @@ class Center(Standardize):
         super().memorize_chunk(x, rescale=False, _counts=_counts)
 
 
-class BSpline(BS, Counting):  # type: ignore[misc]
+class BSpline(BS, Counting):
     """patsy's ``bs``, whose default knots are the quantiles of the observations, and not of a table's rows."""
 
     def memorize_chunk(

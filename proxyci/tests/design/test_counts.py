@@ -84,7 +84,8 @@ def uneven_table():
 def summary_text(res):
     """Write a summary with one fact to a line, so that one fact more moves no other."""
     summary = res.summary()
-    return "\n".join([*(" | ".join(map(str, row)) for table in summary.tables for row in table.data), *summary.extra_txt])
+    rows = (row for table in (*summary.tables, summary.checks) if table is not None for row in table.data)
+    return "\n".join([*(" | ".join(map(str, row)) for row in rows), *summary.notes, *summary.alerts])
 
 
 def assert_same_text(ours, theirs):
