@@ -200,10 +200,10 @@ def or_none(mask: Array) -> Array | None:
 
 def in_known_levels(column: Column, levels: Sequence[Level]) -> Array:
     """Code a column by the levels of the fit, and refuse any other."""
-    coded = column.discrete(MAX_COLUMNS)
+    coded = column.discrete(most := max(MAX_COLUMNS, 2 * len(levels)))
     if coded is None:
         raise ProxyCIError(
-            f"{column.name!r} has over {MAX_COLUMNS} distinct values, but the model knows only "
+            f"{column.name!r} has over {most:,} distinct values, but the model knows only "
             f"{listing(levels)}. Code it as it was coded in the fit."
         )
     found = coded.levels or ()

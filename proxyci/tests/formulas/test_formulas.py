@@ -361,3 +361,9 @@ def test_columns_read_through_a_frame_are_refused():
         ProxyOutcomeATE.from_formula("A ~ df.x", df, proxies=PROXIES)
     with pytest.raises(ProxyCIError, match="from_formula"):
         type(build(df))(df.A, df.x)
+
+
+def test_many_sites_may_be_numbered():
+    df = pd.concat([clean()] * 12, ignore_index=True).assign(site=lambda d: d.index % 601)
+    numbered, named = (build(data, "x + C(site)", "observed").fit() for data in (df, df.astype({"site": "category"})))
+    np.testing.assert_allclose(numbered.params, named.params)
