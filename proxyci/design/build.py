@@ -12,14 +12,12 @@ from typing import Any
 from proxyci.design.accuracy import differs_by_arm, read_accuracy
 from proxyci.design.builder import Builder
 from proxyci.design.copies import check_distinct
-from proxyci.design.dependence import read_dependence
 from proxyci.design.derived import check_not_derived
-from proxyci.design.identify import check_enough
-from proxyci.design.linking import check_linked, filled_skip_notes
+from proxyci.design.identification import check_enough, check_linked, filled_skip_notes
 from proxyci.design.markers import allow_for_limits, bin_extremes
 from proxyci.design.measures import code_response, note_reversed_coding
 from proxyci.design.modifiers import build_modifiers
-from proxyci.design.proxies import Names, by_proxy, code_proxy, find_anchor, proxy_names
+from proxyci.design.proxies import Names, by_proxy, code_proxy, find_anchor, proxy_names, read_dependence
 from proxyci.design.roles import Formulas, hidden_formulas, measurement_formulas, observed_formulas
 from proxyci.design.support import build_support, class_support, support_columns
 from proxyci.design.trait import (
@@ -36,12 +34,11 @@ from proxyci.design.trait import (
 from proxyci.design.validation import check_validation, direction_notes, read_validation
 from proxyci.exceptions import Note, check_choice
 from proxyci.formulas.syntax import Formula, parse, parse_right
-from proxyci.frames.scope import Scope
-from proxyci.frames.source import Source
-from proxyci.study import Anchor, ClassStudy, HiddenStudy, ObservedStudy, Proxy, Reading, Trait
+from proxyci.frames.source import Scope, Source
+from proxyci.study import Anchor, ClassStudy, FamilySpec, HiddenStudy, ObservedStudy, Proxy, Trait
 from proxyci.study.studies import C
 
-Known = Mapping[str, Reading]
+Known = Mapping[str, FamilySpec]
 
 
 def _proxies(

@@ -179,7 +179,7 @@ class Builder:
         column = self.left(formula)
         # Arms are levels in any case, and doses such as "0.5%" need no order once their control is named.
         if reference is not None and all(is_formatted_number(str(level)) for level in column.levels or ()):
-            column = replace(column, fault=None)
+            column = replace(column, ambiguity=None)
         return code_arms(column, reference, self.notes)
 
     def treatment(self, formula: Formula, arms: Arms) -> Treatment:

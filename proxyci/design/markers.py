@@ -18,7 +18,7 @@ from proxyci.frames.limits import FEW_VALUES
 from proxyci.frames.missing_codes import check_numbers
 from proxyci.numerics.ranks import midranks, normal_scores, quantiles, unit_scaled
 from proxyci.numerics.types import Array
-from proxyci.study import ClassStudy, Limit, Proxy, Reading, Variable
+from proxyci.study import ClassStudy, FamilySpec, Limit, Proxy, Variable
 from proxyci.study.counts import correlations, count, counts_of, moments, value_counts
 from proxyci.study.levels import listing, rows_text
 from proxyci.study.studies import C
@@ -188,7 +188,7 @@ def _lognormal(part: Variable, others: Sequence[Variable], counts: Array | None)
 
 
 def _law_for(
-    study: ClassStudy, proxy: Proxy, others: Sequence[Variable], known: Mapping[str, Reading], anchor: bool
+    study: ClassStudy, proxy: Proxy, others: Sequence[Variable], known: Mapping[str, FamilySpec], anchor: bool
 ) -> tuple[Proxy, str]:
     """Choose the law of a measurement with limits, and say which it is. In bins, a pile is a level of its own."""
     parts, readings = proxy.parts, known.values()
@@ -217,7 +217,7 @@ def _law_for(
     return binned, f"Some rows are censored in two parts of one block, {in_bins}"
 
 
-def allow_for_limits(study: C, known: Mapping[str, Reading], notes: list[Note]) -> C:
+def allow_for_limits(study: C, known: Mapping[str, FamilySpec], notes: list[Note]) -> C:
     """Find the proxies' limits, and give each a law that allows for them.
 
     ``notes`` receives what is found, and the warnings of codes among the other values. With verified rows a limit is
@@ -274,7 +274,7 @@ def _is_extreme(values: Array, parts: list[Variable], counts: Array | None) -> b
     return _greatest_correlation(standard, others, counts) < by_ranks
 
 
-def bin_extremes(study: C, known: Mapping[str, Reading], notes: list[Note]) -> C:
+def bin_extremes(study: C, known: Mapping[str, FamilySpec], notes: list[Note]) -> C:
     """Bin each such measurement, but for the anchor. With validation, which needs no proxy's law, none is binned."""
     binned, proxies = next(family for family in known.values() if family.binned), list(study.proxies)
     for k, proxy in enumerate(study.proxies if study.validation is None else ()):

@@ -114,10 +114,12 @@ def categorical(column: Column, role: str, direction_matters: bool, notes: list[
             "of the effect rests on it. Code it as numbers, or as an ordered category with the lowest first"
             + (", or name another proxy with order_by=." if "order_by" in role else ".")
         )
-    return Variable(column.name, column.values, tuple(map(str, column.levels or ())), scores, directed, _says(column))
+    return Variable(
+        column.name, column.values, tuple(map(str, column.levels or ())), scores, directed, _polarity(column)
+    )
 
 
-def _says(column: Column) -> int:
+def _polarity(column: Column) -> int:
     """Grade how plainly a column's own levels, lowest first, say that the last is the ill one."""
     words = [str(level) for level in column.levels or ()]
     if column.numeric:
@@ -160,7 +162,7 @@ def code_response(raw: Column, outcome_type: str | None, notes: list[Note]) -> V
     role = "The outcome"
     if outcome_type is not None:
         check_choice("outcome_type", outcome_type, ("binary", "ordinal", "continuous"))
-    column = raw.sound().discrete(MAX_LEVELS)
+    column = raw.unambiguous().discrete(MAX_LEVELS)
     levels = () if column is None else column.levels or ()
     check_varies(column or raw, role)
     if outcome_type is None:

@@ -14,9 +14,8 @@ from proxyci.formulas.assembler import Assembler
 from proxyci.formulas.evaluated import constant
 from proxyci.formulas.factors import Factor
 from proxyci.frames.columns import in_known_levels
-from proxyci.frames.scope import Scope
 from proxyci.frames.selection import Selection
-from proxyci.frames.source import Source
+from proxyci.frames.source import Scope, Source
 from proxyci.study import ClassStudy, Design, Origin, Survey, Variable
 from proxyci.study.design import ArmsRecipe, Recipe
 from proxyci.study.levels import listing
@@ -45,7 +44,7 @@ def _recode(part: Variable, selection: Selection) -> Variable:
     column = selection.single(part.name)
     if part.levels is not None:
         return replace(part, values=in_known_levels(column, part.levels))
-    if not column.sound().numeric:
+    if not column.unambiguous().numeric:
         raise ProxyCIError(
             f"The proxy {part.name!r} holds words ({listing(column.levels or ())}), but held numbers in the fit."
         )

@@ -1,8 +1,9 @@
-"""The ``proxies``, ``families``, ``measurement`` and ``order_by`` keywords."""
+"""The ``proxies``, ``families``, ``order_by``, ``dependence`` and ``equal_loadings`` keywords."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,9 @@ from proxyci.design.measures import categorical, check_varies
 from proxyci.exceptions import Note, ProxyCIError, check_choice, suggest
 from proxyci.frames.columns import Column
 from proxyci.frames.limits import FEW_VALUES, MAX_LEVELS, MAX_PROXIES
-from proxyci.study import Anchor, Design, Proxy, Reading, Variable
+from proxyci.study import Anchor, Design, FamilySpec, Proxy, Variable
 from proxyci.study.levels import listing
+from proxyci.study.studies import C
 
 Names = list[tuple[str, ...]]
 """For each proxy, the names of its parts."""
@@ -72,10 +74,10 @@ def find_anchor(order_by: Any, names: Names) -> Anchor:
     )
 
 
-def _code_part(raw: Column, family: Reading | None, is_anchor: bool, notes: list[Note]) -> Variable:
+def _code_part(raw: Column, family: FamilySpec | None, is_anchor: bool, notes: list[Note]) -> Variable:
     role = "The order_by proxy" if is_anchor else "The proxy"
     by_levels = not raw.numeric or (raw.kind == "ordered" if family is None else not family.numeric)
-    column = raw.sound().discrete(MAX_LEVELS if by_levels else FEW_VALUES)
+    column = raw.unambiguous().discrete(MAX_LEVELS if by_levels else FEW_VALUES)
     check_varies(column or raw, "The proxy")
     if by_levels and column is None:
         remedy = "Use families='binned'" if raw.numeric else "Merge levels, or code it as numbers"
@@ -97,7 +99,7 @@ def _code_part(raw: Column, family: Reading | None, is_anchor: bool, notes: list
 def code_proxy(
     columns: list[Column],
     asked: Any,
-    known: Mapping[str, Reading],
+    known: Mapping[str, FamilySpec],
     anchor: int | None,
     measurement: Design | None,
     notes: list[Note],
@@ -124,7 +126,7 @@ def code_proxy(
     family = known.get(asked)
     if family is not None and len(columns) > 1 and not family.blocks:
         raise ProxyCIError(f"The block {name!r} cannot be {asked}. Use 'binned' or 'categorical' for it.")
-    if family is not None and family.numeric and not any(column.sound().numeric for column in columns):
+    if family is not None and family.numeric and not any(column.unambiguous().numeric for column in columns):
         raise ProxyCIError(
             f"The proxy {name!r} holds words ({listing(columns[0].levels or ())}), so it cannot be {asked}. "
             "Use 'categorical' for it: families may be a dict by proxy."
@@ -133,3 +135,46 @@ def code_proxy(
     numeric = any(part.levels is None for part in parts)
     default = next(kind for kind in known.values() if (kind.binned if numeric else not kind.numeric))
     return Proxy(name, parts, family or default, measurement)
+
+
+def random_effect_refusal(proxy: Proxy) -> str:
+    """Say why a proxy cannot share a random effect, or return nothing."""
+    part = proxy.parts[0]
+    if len(proxy.parts) > 1:
+        return "is a block. Give its parts as proxies of their own"
+    if proxy.family.continuous:
+        return f"is {proxy.family.name}. Use families='binned' for it"
+    if not part.directed and len(part.levels or ()) > 2:
+        return "has levels with no order. Code them as numbers or as an ordered category"
+    return ""
+
+
+def _named(study: C, dependence: Any) -> list[str]:
+    owners = {part.name: proxy.name for proxy in study.proxies for part in proxy.parts}
+    if isinstance(dependence, bool | np.bool_) or dependence is None:
+        return [proxy.name for proxy in study.proxies] if dependence else []
+    if isinstance(dependence, str | Mapping) or not np.iterable(dependence):
+        raise ProxyCIError(f"dependence must be True, or a list of the proxies that share errors, not {dependence!r}.")
+    given = list(dependence)
+    for name in given:
+        if str(name) not in owners:
+            raise ProxyCIError(f"dependence names {name!r}, which is not a proxy.{suggest(name, owners)}")
+    return list(dict.fromkeys(owners[str(name)] for name in given))
+
+
+def read_dependence(study: C, dependence: Any, equal_loadings: Any) -> C:
+    """Mark the proxies that share a random effect."""
+    names = _named(study, dependence)
+    if not isinstance(equal_loadings, bool | np.bool_):
+        raise ProxyCIError(f"equal_loadings must be True or False, not {equal_loadings!r}.")
+    if equal_loadings and not names:
+        raise ProxyCIError("equal_loadings is about the random effect, so it needs dependence= too.")
+    for proxy in study.proxies:
+        if proxy.name in names and (why := random_effect_refusal(proxy)):
+            raise ProxyCIError(
+                f"dependence= needs binary, ordered or binned proxies, and {proxy.name!r} {why}, or list the others."
+            )
+    if len(names) == 1:
+        raise ProxyCIError(f"dependence= needs at least two proxies to share an error, and has only {names[0]!r}.")
+    proxies = tuple(replace(proxy, random_effect=proxy.name in names) for proxy in study.proxies)
+    return replace(study, proxies=proxies, equal_loadings=bool(equal_loadings))

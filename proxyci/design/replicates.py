@@ -146,7 +146,7 @@ def _weights(selection: Selection, given: Any, full: Column | None) -> Array:
             raise ProxyCIError(
                 f"{column.name!r} is the full weight, and no replicate. Take it out of replicate_weights."
             )
-        if not column.sound().numeric:
+        if not column.unambiguous().numeric:
             raise ProxyCIError(f"The replicate weight {column.name!r} holds words ({listing(column.levels or ())}).")
         if count := selection.count(column.missing):
             raise ProxyCIError(

@@ -112,7 +112,7 @@ class Sampling:
 
 def _amounts(keyword: str, column: Column) -> Array:
     name = title(keyword, column)
-    if not column.sound().numeric:
+    if not column.unambiguous().numeric:
         raise ProxyCIError(f"{name} holds words ({listing(column.levels or ())}). Weights must be numbers.")
     weights = column.floats()
     if (negative := weights < 0).any():

@@ -63,7 +63,7 @@ def _attributes(node: ast.AST) -> set[str]:
 
 def _is_as_meant(node: ast.AST, column: Column) -> bool:
     """Tell whether pandas sees a column as a part means it. Text may stand for numbers, unless it is asked for."""
-    return column.dated or not (column.fault or column.from_text) or bool(_attributes(node) & _SEES_TEXT)
+    return column.dated or not (column.ambiguity or column.from_text) or bool(_attributes(node) & _SEES_TEXT)
 
 
 class Condition:
@@ -247,7 +247,7 @@ class Condition:
             raise refusal from None
         for own in map(self.source.column, names):
             if not (own.dated and own.times):
-                own.sound()
+                own.unambiguous()
             if own.kind == "text" and not own.numeric and not own.times:
                 self._warn(f"{_shown(node)} compares {own.name!r} as text, in the order of the alphabet.")
         (selection := Selection(self.source)).require(names)

@@ -13,7 +13,7 @@ from proxyci.design.proxies import Names, by_proxy, find_anchor
 from proxyci.design.roles import Formulas
 from proxyci.exceptions import Note, ProxyCIError, check_choice, suggest
 from proxyci.formulas.syntax import parse_right
-from proxyci.study import Anchor, ClassStudy, Proxy, Reading, Support, Trait
+from proxyci.study import Anchor, ClassStudy, FamilySpec, Proxy, Support, Trait
 from proxyci.study.levels import listing, rows_text
 
 CONTINUUM = Support((), np.ones(1))
@@ -55,12 +55,12 @@ def read_trait(shape: Any, anchor: Any, order_by: Any, names: Names) -> tuple[Tr
     return trait, leading
 
 
-def trait_families(known: Mapping[str, Reading]) -> dict[str, Reading]:
+def trait_families(known: Mapping[str, FamilySpec]) -> dict[str, FamilySpec]:
     """Let measurements form blocks, as their errors may be correlated."""
     return {name: replace(family, blocks=True) if family.continuous else family for name, family in known.items()}
 
 
-def as_measurements(proxy: Proxy, known: Mapping[str, Reading]) -> Proxy:
+def as_measurements(proxy: Proxy, known: Mapping[str, FamilySpec]) -> Proxy:
     """Take a proxy whose parts all have many values as measurements, which classes would bin."""
     if any(part.levels is not None for part in proxy.parts):
         return proxy
@@ -121,7 +121,7 @@ def check_trait(study: ClassStudy) -> None:
             "measurement= lets the treatment shift every proxy, which cannot be told from an effect on a continuous "
             "outcome. Name the shifted proxies in a dict, trust one with anchor=, or give validation=."
         )
-    if study.validation is not None and (verified := study.count(study.validation.checked)) < _FEWEST_VERIFIED:
+    if study.validation is not None and (verified := study.count(study.validation.verified)) < _FEWEST_VERIFIED:
         raise ProxyCIError(
             f"{study.validation.outcome.name!r} has a value in only {rows_text(verified)}. A continuous outcome "
             f"needs at least {_FEWEST_VERIFIED} checked rows."

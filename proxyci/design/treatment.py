@@ -47,7 +47,7 @@ def _default_reference(column: Column, notes: list[Note]) -> int:
 def code_arms(raw: Column, reference: Any, notes: list[Note]) -> Arms:
     """Code the treatment, and refuse one that has no plain arms."""
     name = raw.name
-    column = raw.sound().discrete(MAX_ARMS)
+    column = raw.unambiguous().discrete(MAX_ARMS)
     levels = () if column is None else column.levels or ()
     if column is None or (len(levels) > FEW_VALUES and any(isinstance(level, float) for level in levels)):
         raise ProxyCIError(

@@ -21,8 +21,8 @@ from proxyci.numerics.ranks import unit_scaled
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, Design, Support, Validation, Variable
 from proxyci.study.counts import correlations, count, counts_of
-from proxyci.study.direction import dissent
 from proxyci.study.levels import listing, rows_text
+from proxyci.study.variables import contradicting
 
 _ROLE = "The validation column"
 
@@ -46,7 +46,7 @@ def _classes(found: Variable, numeric: bool, support: Support) -> list[int]:
 
 
 def _outcome(raw: Column, support: Support, notes: list[Note]) -> Variable:
-    column = raw.sound().discrete(MAX_LEVELS)
+    column = raw.unambiguous().discrete(MAX_LEVELS)
     remedy = (
         f"It must hold the values of support= ({listing(support.labels)}), and be blank where a row was not checked."
     )
@@ -67,12 +67,12 @@ def _outcome(raw: Column, support: Support, notes: list[Note]) -> Variable:
 
 
 def _quantity(raw: Column, notes: list[Note]) -> Variable:
-    if not raw.sound().numeric:
+    if not raw.unambiguous().numeric:
         raise ProxyCIError(
             f"{_ROLE} {raw.name!r} holds words ({listing(raw.levels or ())}), and the outcome is continuous. It must "
             "hold numbers, and be blank where a row was not checked."
         )
-    check_varies(raw.sound().discrete(MAX_LEVELS) or raw, _ROLE)
+    check_varies(raw.unambiguous().discrete(MAX_LEVELS) or raw, _ROLE)
     return continuous(raw, _ROLE, notes)
 
 
@@ -80,7 +80,7 @@ def _known_probability(builder: Builder, given: Any, verified: Array) -> Array:
     if isinstance(given, Real) and not isinstance(given, bool):
         chance = np.full(len(verified), float(given))
     else:
-        column = _column(builder, given, "validation_prob").sound()
+        column = _column(builder, given, "validation_prob").unambiguous()
         if not column.numeric:
             raise ProxyCIError(f"validation_prob must hold chances, and {column.name!r} holds words.")
         chance = column.floats()
@@ -124,14 +124,14 @@ def read_validation(builder: Builder, support: Support, validation: Any, validat
         return replace(record, model=_verification_model(builder, validation_prob, outcome.name))
     if validation_prob is None:
         return record
-    return replace(record, chance=_known_probability(builder, validation_prob, outcome.observed))
+    return replace(record, probability=_known_probability(builder, validation_prob, outcome.observed))
 
 
 def check_validation(study: ClassStudy) -> None:
     """Refuse a validation sample that leaves out an arm, or that contradicts the study's other parts."""
     if study.validation is None:
         return
-    outcome, verified, treatment = study.validation.outcome, study.validation.checked, study.treatment
+    outcome, verified, treatment = study.validation.outcome, study.validation.verified, study.treatment
     if outcome.name in [part.name for part in study.measures]:
         raise ProxyCIError(f"{outcome.name!r} is both the validation column and a proxy. Take it out of proxies.")
     for a, level in enumerate(() if treatment is None else treatment.levels):
@@ -156,12 +156,12 @@ def direction_notes(study: ClassStudy) -> list[Note]:
         return []
     outcome, signs = study.validation.outcome.numbers(), []
     for part in study.measures:
-        both = study.validation.checked & part.observed
+        both = study.validation.verified & part.observed
         pair = np.array([part.numbers()[both], outcome[both]])
         varies = both.any() and np.ptp(pair, axis=1).all()
         r = correlations(unit_scaled(pair), counts_of(study.survey.counts, both))[0, 1] if varies else 0.0
         signs.append(np.sign(r) * (study.count(both) * r**2 > 9))
-    if not (against := dissent(study.measures, signs, support=1)):
+    if not (against := contradicting(study.measures, signs, support=1)):
         return []
     text = (
         f"{study.validation.outcome.name!r} is lowest where the proxies show {against}, as a column coded 1 = yes, "

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from proxyci.frames.scope import Scope
+from proxyci.frames.source import Scope
 from proxyci.frames.tables import column_labels
 
 _LINE = 74

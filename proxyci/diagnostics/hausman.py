@@ -13,7 +13,7 @@ from proxyci.core.estimand import Estimate, Solution, Stack
 from proxyci.core.estimator import estimate_on
 from proxyci.core.law import Loadings, Response
 from proxyci.core.variance import covariance
-from proxyci.design.identify import check_enough
+from proxyci.design.identification import check_enough
 from proxyci.diagnostics.change_in_estimate import ChangeInEffect
 from proxyci.diagnostics.stepwise import FEW
 from proxyci.estimands.arm_means.equation import ArmNuisances, ArmSolution
@@ -152,7 +152,7 @@ class SideEstimates:
         block = law.bind(study.take(slice(0, 1))).blocks[k]
         study = replace(study, proxies=study.proxies[:k] + study.proxies[k + 1 :], anchor=Anchor())
         check_enough(study)
-        if sum(proxy.shared for proxy in study.proxies) == 1:
+        if sum(proxy.random_effect for proxy in study.proxies) == 1:
             raise ProxyCIError("One proxy cannot share an effect.")
         codings, signs = law.codings[:k] + law.codings[k + 1 :], law.signs[:k] + law.signs[k + 1 :]
         law = replace(law, codings=codings, signs=signs, theta=np.delete(law.theta, block, axis=1))

@@ -8,7 +8,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from proxyci.design.dependence import unfit_to_share
+from proxyci.design.proxies import random_effect_refusal
 from proxyci.diagnostics.call import Call
 from proxyci.formulas.collinear import independent, independent_within
 from proxyci.laws.classes import LatentFit, Law
@@ -75,7 +75,7 @@ def _keywords(study: Study) -> dict[str, object]:
         named = {p.parts[0].name: value for p, value in zip(study.proxies, values, strict=True) if value is not None}
         return values[0] if len(set(values)) == 1 else named
 
-    shared, anchor = [proxy.name for proxy in study.proxies if proxy.shared], study.anchor
+    shared, anchor = [proxy.name for proxy in study.proxies if proxy.random_effect], study.anchor
     return formula | {
         "proxies": [tuple(part.name for part in p.parts) if len(p.parts) > 1 else p.name for p in study.proxies],
         "outcome": study.outcome.formula,
@@ -211,7 +211,7 @@ def _with_proxies(study: C, proxies: Sequence[Proxy], anchor: Variable, sign: in
 
 
 def _is_free(study: ClassStudy, k: int) -> bool:
-    return not study.proxies[k].shared and all(statement.proxy != k for statement in study.accuracy)
+    return not study.proxies[k].random_effect and all(statement.proxy != k for statement in study.accuracy)
 
 
 def joined(study: C, first: int, second: int) -> C | None:
@@ -229,16 +229,18 @@ def joined(study: C, first: int, second: int) -> C | None:
 
 def sharing(study: C, names: Sequence[str] | None = None) -> C | None:
     """Let some proxies, or all that can, share a random effect, if that is a change."""
-    able = [not unfit_to_share(proxy) and (names is None or proxy.name in names) for proxy in study.proxies]
-    if sum(able) <= max(sum(proxy.shared for proxy in study.proxies), 1):
+    able = [not random_effect_refusal(proxy) and (names is None or proxy.name in names) for proxy in study.proxies]
+    if sum(able) <= max(sum(proxy.random_effect for proxy in study.proxies), 1):
         return None
-    return replace(study, proxies=tuple(replace(p, shared=own) for p, own in zip(study.proxies, able, strict=True)))
+    return replace(
+        study, proxies=tuple(replace(p, random_effect=own) for p, own in zip(study.proxies, able, strict=True))
+    )
 
 
 def without(study: C, k: int, law: Law) -> C | None:
     """Leave a proxy out. If it labels the classes, that falls to the ordered one that ``law`` separates best."""
     rest, anchor, sign = study.proxies[:k] + study.proxies[k + 1 :], _anchor_part(study), study.anchor.sign
-    if any(statement.proxy == k for statement in study.accuracy) or sum(proxy.shared for proxy in rest) == 1:
+    if any(statement.proxy == k for statement in study.accuracy) or sum(proxy.random_effect for proxy in rest) == 1:
         return None
     if study.anchor.proxy == k:
         rises = np.zeros(len(study.proxies))

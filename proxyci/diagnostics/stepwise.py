@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from proxyci.design.identify import check_enough
+from proxyci.design.identification import check_enough
 from proxyci.diagnostics import respecify
 from proxyci.diagnostics.check import FAILURES, LEVEL
 from proxyci.diagnostics.respecify import Respecification

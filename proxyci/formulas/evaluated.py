@@ -157,7 +157,7 @@ def _levels(factor: Factor, column: Column) -> Column:
     """Give a categorical factor its levels, before any memory is spent on its columns."""
     declared = factor.declared
     if declared is None or len(column.levels or ()) > _FEW_CODES:
-        column.sound()
+        column.unambiguous()
     coded = column.discrete(MAX_SITES)
     if coded is None:
         raise ProxyCIError(
@@ -217,7 +217,7 @@ def evaluate(factor: Factor, selection: Selection, arms: Arms | None, saved: Fac
 
     if levels is not None:
         arrays = [r.values if r.levels == levels else in_known_levels(r, levels) for r in results]
-    elif all(result.sound().numeric for result in results):
+    elif all(result.unambiguous().numeric for result in results):
         arrays = [result.floats() for result in results]
     else:
         raise ProxyCIError(

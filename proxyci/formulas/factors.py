@@ -14,8 +14,8 @@ import patsy.builtins
 
 from proxyci.exceptions import InputWarning, Note, ProxyCIError, suggest
 from proxyci.formulas.expression import Expression, compile_factor, odd_names_in
-from proxyci.formulas.lookups import from_probe, probe_rows, to_plain, to_probe
 from proxyci.formulas.operators import Speller, flag, number, truth
+from proxyci.formulas.saving import from_probe, probe_rows, to_plain, to_probe
 from proxyci.formulas.transforms import STANDARD, Categories, Stateful, observation_rows, standard
 from proxyci.formulas.views import choose_types, own_type, same_values, series, with_times
 from proxyci.frames.columns import Column, in_known_levels
@@ -205,7 +205,7 @@ class Factor:
     def _as_in_fit(self, column: Column) -> Column:
         """Give a column the levels, spelling and order that it had in the data of the fit."""
         if column.name not in self._words:
-            if self._saved is not None and not column.sound().numeric:
+            if self._saved is not None and not column.unambiguous().numeric:
                 raise ProxyCIError(
                     f"{column.name!r} holds words ({listing(column.levels or ())}), but held numbers in the fit."
                 )
@@ -217,7 +217,7 @@ class Factor:
         if levels is None or (coded_arms and column.name not in self._native):
             return column
         return Column(
-            column.name, in_known_levels(column, levels), levels, kind, fault=column.fault, dated=column.dated
+            column.name, in_known_levels(column, levels), levels, kind, ambiguity=column.ambiguity, dated=column.dated
         )
 
     def _is_variable(self, name: str) -> bool:
@@ -289,7 +289,7 @@ class Factor:
                 names[f"_value{i}"] = self._constants[name]
                 continue
             if name not in self.expression.compared and self._saved is None and not column.dated:
-                column.sound()
+                column.unambiguous()
             names[f"_value{i}"] = series(column, as_category or name in self._native, labels)
         try:
             with np.errstate(all="ignore"):
@@ -297,7 +297,7 @@ class Factor:
         except Exception as error:  # the user's own code may raise anything
             for column in columns.values():
                 if not column.dated or self.expression.smooth:
-                    column.sound()
+                    column.unambiguous()
             if isinstance(error, ProxyCIError):
                 raise
             raise ProxyCIError(

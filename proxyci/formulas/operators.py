@@ -67,7 +67,7 @@ class Speller:
             return operand
         if ranked and column.kind == "text" and _in_order_as_text(operand, _texts(column)):
             return operand
-        if ranked and not column.sound().numeric and column.kind != "ordered":
+        if ranked and not column.unambiguous().numeric and column.kind != "ordered":
             raise ProxyCIError(
                 f"{name!r} holds words ({listing(column.levels or ())}) with no order, so they cannot be ranked. "
                 "Make it an ordered category, or use .isin([...])."
@@ -82,7 +82,7 @@ class Speller:
         if not isinstance(value, str):
             if column.numeric or not isinstance(value, int | float | np.number):
                 return value
-            column.sound()
+            column.unambiguous()
         elif column.numeric and (found := as_number(value.strip())) is not None:
             return found
         levels = (0, 1) if column.levels is None else column.levels

@@ -12,7 +12,7 @@ import patsy.builtins
 from patsy.splines import BS
 
 from proxyci.exceptions import ProxyCIError
-from proxyci.formulas.lookups import to_plain
+from proxyci.formulas.saving import to_plain
 from proxyci.numerics.ranks import quantiles
 from proxyci.numerics.types import Array
 from proxyci.study.rows import MAX_EXPANDED

@@ -35,7 +35,7 @@ class Column:
     kind : {"number", "boolean", "text", "category", "ordered", "time"}
     missing : boolean array, or None
         None if every row has a value.
-    fault : str, or None
+    ambiguity : str, or None
         Why the levels should not be taken for categories unless the user says that they are.
     from_text : bool
         Whether these are numbers that were written as text.
@@ -57,7 +57,7 @@ class Column:
     levels: tuple[Level, ...] | None = None
     kind: str = "number"
     missing: Array | None = None
-    fault: str | None = None
+    ambiguity: str | None = None
     from_text: bool = False
     native: Column | None = None
     times: Column | None = None
@@ -93,10 +93,10 @@ class Column:
             return self
         return self.native
 
-    def sound(self) -> Column:
+    def unambiguous(self) -> Column:
         """Return the column, unless it mixes numbers with text or holds dates."""
-        if self.fault is not None:
-            raise ProxyCIError(self.fault)
+        if self.ambiguity is not None:
+            raise ProxyCIError(self.ambiguity)
         return self
 
     def floats(self) -> Array:

@@ -211,10 +211,10 @@ def _from_words(name: str, codes: Array, distinct: Sequence[Any], cleaned: list[
     column = _coded(name, codes, found, kind)
     levels = [_place(level)[1] for level in column.levels or ()]
     if kind == "text":
-        fault = _stray_text(name, levels, level_counts(column.values, len(levels)))
-        dated = fault == _dates_text(name) or all(is_date(str(level)) for level in levels)
-        return replace(column, fault=fault, dated=dated)
-    return replace(column, fault=_partly_labelled(name, distinct, levels))
+        ambiguity = _stray_text(name, levels, level_counts(column.values, len(levels)))
+        dated = ambiguity == _dates_text(name) or all(is_date(str(level)) for level in levels)
+        return replace(column, ambiguity=ambiguity, dated=dated)
+    return replace(column, ambiguity=_partly_labelled(name, distinct, levels))
 
 
 def _from_codes(name: str, codes: Array, distinct: Sequence[Any], kind: str, as_text: bool) -> Column:
@@ -248,7 +248,7 @@ def _from_times(name: str, codes: Array, distinct: Any) -> Column:
         coded_times(name, codes, distinct),
     )
     native = wall_clock(times) if len(distinct) else None
-    return replace(column, fault=_dates_text(name), native=native, times=times, dated=True)
+    return replace(column, ambiguity=_dates_text(name), native=native, times=times, dated=True)
 
 
 def _from_category(name: str, values: Coded, as_text: bool) -> Column:

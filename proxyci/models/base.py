@@ -13,7 +13,7 @@ from proxyci.arguments import Remembering
 from proxyci.design.clusters import regrouped
 from proxyci.diagnostics.call import Call, literal, quoted
 from proxyci.exceptions import Note, ProxyCIError, announce, check_choice
-from proxyci.frames.scope import Scope, caller_scope, formula_scope
+from proxyci.frames.source import Scope, caller_scope, formula_scope
 from proxyci.laws.classes import Rule
 from proxyci.models.reach import reach_notes
 from proxyci.results.base import bare_rule, without_rows

@@ -9,7 +9,7 @@ import numpy as np
 from proxyci.arguments import extends
 from proxyci.design import hidden_study
 from proxyci.exceptions import ProxyCIError
-from proxyci.frames.scope import formula_scope
+from proxyci.frames.source import formula_scope
 from proxyci.frames.words import locate
 from proxyci.laws.classes import Rule
 from proxyci.laws.classes.families import FAMILIES

@@ -7,7 +7,7 @@ from typing import Any
 from proxyci.arguments import extends
 from proxyci.design import hidden_study
 from proxyci.design.sampling import Sampling
-from proxyci.frames.scope import formula_scope
+from proxyci.frames.source import formula_scope
 from proxyci.laws.classes import Functional
 from proxyci.laws.classes.families import FAMILIES
 from proxyci.models import keywords

@@ -12,12 +12,12 @@ import pandas as pd
 
 from proxyci.arguments import extends, strict
 from proxyci.design import class_study
-from proxyci.design.identify import check_enough
+from proxyci.design.identification import check_enough
 from proxyci.design.sampling import Sampling
 from proxyci.design.support import class_support
 from proxyci.diagnostics.identification import hui_walter_notes
 from proxyci.exceptions import LabelWarning, ProxyCIError, SmallSampleWarning, announce
-from proxyci.frames.scope import formula_scope
+from proxyci.frames.source import formula_scope
 from proxyci.laws.classes import Functional, Rule, Settings, fit_law
 from proxyci.laws.classes.families import FAMILIES
 from proxyci.laws.classes.orthogonal.rank import check_rank

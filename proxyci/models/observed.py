@@ -9,7 +9,7 @@ from proxyci.arguments import extends, strict
 from proxyci.design import observed_study
 from proxyci.design.sampling import Sampling
 from proxyci.exceptions import announce
-from proxyci.frames.scope import formula_scope
+from proxyci.frames.source import formula_scope
 from proxyci.methods import AIPW, estimate_means, prepare
 from proxyci.models import reach
 from proxyci.models.base import Model

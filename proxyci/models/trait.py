@@ -8,7 +8,7 @@ from proxyci.arguments import extends, strict
 from proxyci.design import trait_study
 from proxyci.design.sampling import Sampling
 from proxyci.exceptions import announce
-from proxyci.frames.scope import formula_scope
+from proxyci.frames.source import formula_scope
 from proxyci.laws.classes.families import FAMILIES
 from proxyci.laws.trait import Specification, fit_trait
 from proxyci.models import reach

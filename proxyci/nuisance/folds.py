@@ -10,9 +10,8 @@ from proxyci.exceptions import ProxyCIError
 from proxyci.numerics.arrays import members
 from proxyci.numerics.types import Array
 from proxyci.study import Study
-from proxyci.study.factors import confined
 from proxyci.study.order import split_rows
-from proxyci.study.studies import S
+from proxyci.study.studies import S, confined
 
 _BLOCKS = 8
 """The blocks of observations in each fold of a table, if the cross-fitting is repeated. Each repeat deals them anew."""

@@ -18,8 +18,8 @@ from proxyci.core.bias_reduction import Adjustment
 from proxyci.diagnostics.call import Call, quoted
 from proxyci.diagnostics.check import Check
 from proxyci.exceptions import Note, ProxyCIError
-from proxyci.formulas.lookups import without_lookups
-from proxyci.frames.scope import Scope, caller_scope
+from proxyci.formulas.saving import without_lookups
+from proxyci.frames.source import Scope, caller_scope
 from proxyci.laws.classes import Rule
 from proxyci.methods import Plan
 from proxyci.nuisance import learners

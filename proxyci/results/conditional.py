@@ -102,7 +102,7 @@ class ConditionalResults(ProxyOutcomeResults):
             design, origin = self._modifiers.design, self._rows("predict() without data").origin
         else:
             design, origin = new_design(self._modifiers.design, data, self._scope())
-        first, kind = groups(design.telling, len(design.columns[0]))
+        first, kind = groups(design.key_columns, len(design.columns[0]))
         return self._at(design.matrix(rows=first).T, restore_index(origin), alpha, kind[origin.observations])
 
     def modification_test(self) -> ContrastResults:

@@ -15,7 +15,7 @@ from proxyci.core.bias_reduction import Adjustment, adjusted_rows, law_notes
 from proxyci.core.variance import degrees_of_freedom, design_effect
 from proxyci.design import new_rows
 from proxyci.exceptions import Note, check_choice
-from proxyci.frames.scope import Scope
+from proxyci.frames.source import Scope
 from proxyci.laws.classes import LatentFit, Settings
 from proxyci.laws.trait import TraitFit
 from proxyci.numerics.parallel import numerics

@@ -17,7 +17,7 @@ from proxyci.diagnostics.check import Check
 from proxyci.diagnostics.suite import effect_checks, proxies_against_validation
 from proxyci.exceptions import ProxyCIError, announce, check_choice
 from proxyci.frames.index import frame_by_row
-from proxyci.frames.scope import caller_scope
+from proxyci.frames.source import caller_scope
 from proxyci.methods import Plan
 from proxyci.numerics.parallel import numerics
 from proxyci.report import plots

@@ -148,7 +148,7 @@ def summary_tables(study: ClassStudy, tables: LawTables, df: float, alpha: float
         classes = (f"Y = {label}" for label in study.support.labels)
         result.append(Table("Law of each proxy, by class", ("", "level", *classes), list(laws), 2))
     if (shared := loadings(study, tables, df, alpha)) is not None:
-        names = ", ".join(proxy.name for proxy in study.proxies if proxy.shared)
+        names = ", ".join(proxy.name for proxy in study.proxies if proxy.random_effect)
         header = ("", "loading", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]", "correlation")
         rows = [(f"Y = {y}", *map(_share, row)) for y, row in zip(study.support.labels, shared.to_numpy(), strict=True)]
         result.append(Table(f"Random effect shared by {names}", header, rows))

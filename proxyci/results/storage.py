@@ -93,6 +93,9 @@ _RECORDS: dict[str, type] = {
 """Each record by the key that it is saved under, which never changes."""
 _KEYS = {record: key for key, record in _RECORDS.items()}
 _FIELDS = {
+    "Proxy": {"shared": "random_effect"},
+    "Validation": {"chance": "probability"},
+    "Variable": {"says": "polarity"},
     "Accuracy": {"arm": "group"},
     "Blueprint": {"bend": "expansion", "freed": "noninvariant", "fences": "winsor_limits"},
     "Census": {"checked": "verified"},
@@ -170,7 +173,7 @@ def _encode_anew(value: Any, seen: Seen) -> object:
         return {TAG: "object", "name": value._stored_as, "state": _encode(_keyed("object", vars(value)), seen)}
     if isinstance(value, Method):
         return {TAG: "method", "name": value.key}
-    if isinstance(value, study.Reading):
+    if isinstance(value, study.FamilySpec):
         return {TAG: "family", "name": value.name}
     if key := _KEYS.get(type(value)):
         state = {field.name: _encode(getattr(value, field.name), seen) for field in fields(value)}

@@ -42,7 +42,7 @@ def count_sample(study: Study) -> SampleCounts:
         filled = np.flatnonzero(np.bincount(survey.cluster))
         clusters, strata = len(filled), len(np.unique(survey.stratum[filled]))
     validation = study.validation if isinstance(study, ClassStudy) else None
-    verified = 0 if validation is None else study.count(validation.checked)
+    verified = 0 if validation is None else study.count(validation.verified)
     return SampleCounts(study.nobs, tuple(map(int, by_arm)), study.count(~complete), clusters, strata, verified)
 
 

@@ -12,11 +12,11 @@ from proxyci.study.studies import ClassStudy, EffectStudy, HiddenStudy, Observed
 from proxyci.study.truth import Accuracy, Validation
 from proxyci.study.variables import (
     Anchor,
+    FamilySpec,
     Grouping,
     Limit,
     Modifiers,
     Proxy,
-    Reading,
     Scale,
     Support,
     Trait,
@@ -31,6 +31,7 @@ __all__ = [
     "Design",
     "E",
     "EffectStudy",
+    "FamilySpec",
     "Grouping",
     "HiddenStudy",
     "Limit",
@@ -38,7 +39,6 @@ __all__ = [
     "ObservedStudy",
     "Origin",
     "Proxy",
-    "Reading",
     "Replicates",
     "Sample",
     "Scale",

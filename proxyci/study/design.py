@@ -206,7 +206,7 @@ class Design:
         return replace(self, names=(*self.names, *extra), columns=(*self.columns, *extra.values())) if extra else self
 
     @property
-    def telling(self) -> list[Array]:
+    def key_columns(self) -> list[Array]:
         """Columns that tell the rows apart as the design does."""
         return [*self.plain.values(), *([] if self.sites is None else [self.sites.site])]
 

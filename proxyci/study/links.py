@@ -63,7 +63,7 @@ def unidentified_directions(x: Array, links: Sequence[tuple[Array, Design | None
     return vectors[:, values < _ZERO].T
 
 
-def out_of_reach(design: Design, mask: Array, counts: Array | None = None) -> float:
+def extrapolated_share(design: Design, mask: Array, counts: Array | None = None) -> float:
     """Return the share of rows whose mean no regression in the masked rows gives, as at a level that these lack."""
     if mask.all() or not mask.any():
         return 1 - float(np.average(mask, weights=counts))

@@ -84,7 +84,7 @@ def _keys(study: Study, sizes: Array | None = None) -> Iterator[Array]:
         others |= {f"support_by={group}": line for group, line in enumerate(strata)}
         if (validation := study.validation) is not None:
             others["validation="] = validation.outcome.values
-            others |= {} if validation.chance is None else {"validation_prob=": validation.chance}
+            others |= {} if validation.probability is None else {"validation_prob=": validation.probability}
             designs += [] if validation.model is None else [validation.model]
     yield _key(n, designs, others, sizes)
 

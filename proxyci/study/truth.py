@@ -20,7 +20,7 @@ class Validation:
     ----------
     outcome : Variable
         Its levels are the support's. A continuous outcome has none.
-    chance : (n,) array or None
+    probability : (n,) array or None
         Each row's verification probability, if it is known.
     model : Design or None
         The user's own model of that probability.
@@ -29,24 +29,24 @@ class Validation:
     """
 
     outcome: Variable
-    chance: Array | None = None
+    probability: Array | None = None
     model: Design | None = None
     cluster: Array | None = None
 
     @property
-    def checked(self) -> Array:
+    def verified(self) -> Array:
         """The (n,) mask of the verified rows."""
         return self.outcome.observed
 
     def columns(self) -> Iterator[Array]:
         """Give every column that tells one row from another."""
-        yield from (column for column in (self.outcome.values, self.chance, self.cluster) if column is not None)
-        yield from () if self.model is None else self.model.telling
+        yield from (column for column in (self.outcome.values, self.probability, self.cluster) if column is not None)
+        yield from () if self.model is None else self.model.key_columns
 
     def take(self, rows: Rows) -> Validation:
         """Keep some rows."""
-        chance, cluster = (None if values is None else values[rows] for values in (self.chance, self.cluster))
-        return Validation(self.outcome.take(rows), chance, self.model and self.model.take(rows), cluster)
+        probability, cluster = (None if values is None else values[rows] for values in (self.probability, self.cluster))
+        return Validation(self.outcome.take(rows), probability, self.model and self.model.take(rows), cluster)
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ class Accuracy:
 
     @property
     def share(self) -> float:
-        """The chance of being right."""
+        """The probability of being right."""
         return (self.right or 0.5 * (self.tested is not None)) / self.size
 
     def redrawn(self, rng: np.random.Generator) -> Accuracy:

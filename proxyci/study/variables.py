@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from proxyci.numerics.arrays import one_hot
 from proxyci.numerics.types import Array, Rows
 from proxyci.study.design import Design, project
-from proxyci.study.levels import Level
+from proxyci.study.levels import Level, listing
 
 Limit = tuple[float, float, float]
 """The value that censored rows record, the limit of detection, and roughly the mean of the values beyond it."""
@@ -31,7 +32,7 @@ class Variable:
         Each level's number: its own value if the column is numeric, else 0, 1, 2, ...
     directed : bool
         False for words whose order is not known. Their scores then carry no meaning.
-    says : int
+    polarity : int
         How plainly its levels say that the highest is the ill one: 2 for words such as "positive", 1 for "yes" or
         for 1 beside 0, and otherwise 0.
     floor, ceiling : Limit or None
@@ -43,7 +44,7 @@ class Variable:
     levels: tuple[str, ...] | None = None
     scores: Array | None = None
     directed: bool = True
-    says: int = 0
+    polarity: int = 0
     floor: Limit | None = None
     ceiling: Limit | None = None
 
@@ -84,7 +85,7 @@ class Variable:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Reading:
+class FamilySpec:
     """How a family of proxy laws takes its columns. ``laws.classes.families`` adds the law itself.
 
     Attributes
@@ -130,15 +131,15 @@ class Proxy:
         If it is numeric, some part has no levels. Otherwise all have.
     measurement : Design or None
         What the proxy's law depends on besides the hidden outcome. It spans a constant.
-    shared : bool
+    random_effect : bool
         Whether it shares a random effect with others.
     """
 
     name: str
     parts: tuple[Variable, ...]
-    family: Reading
+    family: FamilySpec
     measurement: Design | None = None
-    shared: bool = False
+    random_effect: bool = False
 
     @property
     def censored(self) -> bool:
@@ -290,3 +291,17 @@ class Modifiers:
         """Return each row's position in ``subgroups``, which must be saturated."""
         numbering = np.linalg.solve(self.points, np.arange(len(self.points)))
         return np.rint(project(numbering[None], self.design)[0]).astype(np.intp)
+
+
+def contradicting(parts: Sequence[Variable], signs: Sequence[float], support: int = 0) -> str:
+    """Name the proxies that outvote the rest, with the level that then marks the lowest outcome. Empty if none do.
+
+    ``signs`` has 1 for each part that rises with the outcome, −1 if it falls, and 0 if it has no say. Words such as
+    "positive" decide, and only if they tie do yes and no, or 1 and 0. ``support`` is one more vote of the latter.
+    """
+    for polarity, total in ((2, 0.0), (1, float(support))):
+        voters = [(part, sign) for part, sign in zip(parts, signs, strict=True) if part.polarity == polarity]
+        if total := total + sum(sign for _, sign in voters):
+            against = [f"{part.name} = {(part.levels or ())[-1]}" for part, sign in voters if sign < 0]
+            return listing(against) if total < 0 else ""
+    return ""

@@ -18,7 +18,7 @@ from proxyci.nuisance import learners
 from proxyci.numerics.arrays import one_hot
 from proxyci.numerics.types import Array
 from proxyci.study import EffectStudy, Sample, Survey
-from proxyci.study.factors import confined, factors
+from proxyci.study.studies import confined, factors
 
 _ALPHA = 0.001
 _MATERIAL = 0.1

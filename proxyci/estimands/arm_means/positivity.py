@@ -14,8 +14,8 @@ from proxyci.numerics.arrays import one_hot
 from proxyci.numerics.types import Array
 from proxyci.study import Design, EffectStudy, Sample, whitener
 from proxyci.study.counts import moments
-from proxyci.study.factors import factors
 from proxyci.study.levels import listing
+from proxyci.study.studies import factors
 
 NO_CHANCE = 1e-6
 _NAMED = 20

@@ -15,7 +15,7 @@ from proxyci.numerics.arrays import distinct, effective_size, subsample
 from proxyci.numerics.optimise import Optimum
 from proxyci.numerics.types import Array
 from proxyci.study import Anchor, ClassStudy
-from proxyci.study.direction import dissent
+from proxyci.study.variables import contradicting
 
 Functional = str | Callable[[Array, Array], float]
 FUNCTIONALS = ("mean", "median", "mode")
@@ -265,13 +265,13 @@ class Labeller:
         for k, proxy in enumerate(study.proxies):
             for j, part in enumerate(proxy.parts):
                 # order_by="-W" says that W's own words are not to be believed.
-                if part.says and part.scores is not None and Anchor(k, j, -1) != self.anchor:
+                if part.polarity and part.scores is not None and Anchor(k, j, -1) != self.anchor:
                     means = self.strata.average(self.profile(theta, k, j))
                     parts.append(part)
                     signs.append(
                         np.sign(means[-1] - means[0]) * (abs(means[-1] - means[0]) > 0.1 * np.ptp(part.scores))
                     )
-        if self.rule.kind == "value" or not (against := dissent(parts, signs)):
+        if self.rule.kind == "value" or not (against := contradicting(parts, signs)):
             return None
         other = ("-" if self.anchor.sign > 0 else "") + self._name
         remedy = "check accuracy=" if self.likelihood.has_truth else f"pass order_by={other!r}"

@@ -17,7 +17,7 @@ from proxyci.laws.trait.misfit import ADDS_NOTHING
 from proxyci.laws.trait.standardiser import anchor_position
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, Variable, project, whitener
-from proxyci.study.links import out_of_reach
+from proxyci.study.links import extrapolated_share
 
 _FEW = 0.05
 
@@ -30,7 +30,7 @@ def in_every_group(study: ClassStudy, variable: Variable) -> bool:
 
 def at_every_level(study: ClassStudy, variable: Variable, counts: Array | None) -> bool:
     """Tell whether its rows can estimate the outcome model, but for a few rows, such as those of a small site."""
-    return out_of_reach(study.outcome, variable.observed, counts) <= _FEW
+    return extrapolated_share(study.outcome, variable.observed, counts) <= _FEW
 
 
 def censored_anchor(study: ClassStudy) -> bool:

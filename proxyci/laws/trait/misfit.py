@@ -16,8 +16,8 @@ from proxyci.laws.trait.standardiser import anchor_position, indicators_of
 from proxyci.laws.trait.start import MomentStarts
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, Sample
-from proxyci.study.direction import dissent
 from proxyci.study.levels import listing, rows_text
+from proxyci.study.variables import contradicting
 
 _LEVEL, _CRITICAL = 0.01, 2.58
 _SINGULAR = 1e-7
@@ -91,7 +91,7 @@ def sign_notes(study: ClassStudy, loadings: Array) -> list[Note]:
         return []
     parts, lead = study.measures, anchor_position(study)
     signs = np.sign(loadings[: len(parts)]) * np.sign(loadings[lead]) * study.anchor.sign
-    if found := dissent(parts, signs * (np.arange(len(parts)) != (lead if study.anchor.sign < 0 else -1))):
+    if found := contradicting(parts, signs * (np.arange(len(parts)) != (lead if study.anchor.sign < 0 else -1))):
         other = ("-" if study.anchor.sign > 0 else "") + parts[lead].name
         text = (
             f"The outcome is taken as highest where {found} is rarest. If that means ill, the outcome is reversed, and "

@@ -86,7 +86,7 @@ class ImputationModel:
 
     def fit(self, sample: Sample[ClassStudy], options: LawOptions) -> Imputation:
         """Fit Q to a sample's verified rows."""
-        if not checks_of(sample.study).checked.any():
+        if not checks_of(sample.study).verified.any():
             raise ProxyCIError("A fold's training rows, or a bootstrap draw, have no checked row. Check more rows.")
         if options.validation_learner is None or not self.proxies:
             return _RidgeImputation(self, sample)
@@ -98,7 +98,7 @@ class _RidgeImputation(Imputation):
 
     def __init__(self, model: ImputationModel, sample: Sample[ClassStudy]) -> None:
         study, validation = sample.study, checks_of(sample.study)
-        self.model, (self.x, block), rows = model, model.columns(study), np.flatnonzero(validation.checked)
+        self.model, (self.x, block), rows = model, model.columns(study), np.flatnonzero(validation.verified)
         values, counts = checked_values(study), None if sample.counts is None else sample.counts[rows]
         x, targets, weights = self.x[:, rows], values[:, rows], sample.weights[rows]
         if study.trait is None:
@@ -107,13 +107,13 @@ class _RidgeImputation(Imputation):
             self.regression = ridge_linear(np.asarray(x), targets[0], weights, block, _PRIOR_DF, counts)
         if (cluster := validation.cluster) is not None and np.ptp(cluster[rows]):
             self.fitted = self.regression.leave_clusters_out(
-                self.x, values, sample.weights * validation.checked, cluster
+                self.x, values, sample.weights * validation.verified, cluster
             )
         else:
             single = weights if counts is None else weights / counts
             self.fitted = self.regression.predict(self.x)
             self.fitted[:, rows] = self.regression.leave_one_out(x, targets, single)
-        self.residuals = (values - self.fitted) * validation.checked
+        self.residuals = (values - self.fitted) * validation.verified
 
     def predict(self, study: ClassStudy) -> Array:
         return self.regression.predict(self.model.columns(study)[0])
@@ -130,7 +130,7 @@ def _fold_counts(sample: Sample[ClassStudy], seed: int) -> Array:
     unit = np.arange(n) if validation.cluster is None else np.unique(validation.cluster, return_inverse=True)[1]
     # The verified units are dealt first, so that every fold has its share of them.
     shuffled = np.random.default_rng([seed, 3]).random(unit.max() + 1)
-    order, folds = np.lexsort((shuffled, np.bincount(unit, validation.checked) == 0)), np.arange(_FOLDS)[:, None]
+    order, folds = np.lexsort((shuffled, np.bincount(unit, validation.verified) == 0)), np.arange(_FOLDS)[:, None]
     if validation.cluster is not None:
         return counts * (order.argsort()[unit] % _FOLDS == folds)
     first = (np.cumsum(counts[order]) - counts[order])[order.argsort()]
@@ -152,7 +152,7 @@ class _LearnedImputation(Imputation):
 
     def _learn(self, counts: Array, new: Array) -> Array:
         """Predict at ``new`` from so many observations of each verified row."""
-        if not len(rows := np.flatnonzero(counts * checks_of(self.sample.study).checked)):
+        if not len(rows := np.flatnonzero(counts * checks_of(self.sample.study).verified)):
             raise ProxyCIError("All checked rows are in one cluster, so the validation_learner cannot be cross-fitted.")
         data = self.x[:, rows], self.targets[:, rows], self.sample.weights[rows] / self.counts[rows] * counts[rows]
         return learn(self.learner, self.names, *data, new, self.seed, counts=counts[rows])

@@ -150,7 +150,7 @@ class VerificationModel:
     def of(cls, sample: Sample[ClassStudy]) -> VerificationModel:
         """Find the columns and the structural zeros, and fit nothing yet."""
         validation = checks_of(sample.study)
-        eligible = validation.checked if validation.chance is None else validation.chance > 0
+        eligible = validation.verified if validation.probability is None else validation.probability > 0
         predictors = Predictors.fit(sample, eligible)
         white = None if validation.model is None else whitener(validation.model)
         return cls(predictors, _structural_zeros(sample, predictors, eligible), white)
@@ -178,18 +178,18 @@ class VerificationModel:
         """Evaluate the probabilities in any rows, whose columns ``x`` may be at hand."""
         validation, unverified = checks_of(study), np.logical_or.reduce(self.cells(study))
         if self.logit is None:
-            known = 1.0 * ~unverified if validation.chance is None else validation.chance
-            return Verification(validation.checked, unverified, known)
+            known = 1.0 * ~unverified if validation.probability is None else validation.probability
+            return Verification(validation.verified, unverified, known)
         x = self._columns(study)[0] if x is None else x
-        return Verification(validation.checked, unverified, self.logit.predict(x)[1] * ~unverified, x)
+        return Verification(validation.verified, unverified, self.logit.predict(x)[1] * ~unverified, x)
 
     def fit(self, sample: Sample[ClassStudy]) -> tuple[VerificationModel, Verification]:
         """Fit the probabilities to some rows, with the same columns and structural zeros."""
         study, validation = sample.study, checks_of(sample.study)
         eligible, x, logit = ~self.cells(study).any(axis=0), None, None
-        if validation.chance is None and not validation.checked[eligible].all():
+        if validation.probability is None and not validation.verified[eligible].all():
             x, block = self._columns(study)
-            logit = ridge_logit(x, one_hot(validation.checked, 2), sample.weights * eligible, block, _PRIOR_DF)
+            logit = ridge_logit(x, one_hot(validation.verified, 2), sample.weights * eligible, block, _PRIOR_DF)
         fitted = replace(self, logit=logit)
         return fitted, fitted.bind(study, x)
 

@@ -25,7 +25,7 @@ def facts(sample: Sample[ClassStudy], verification: Verification, options: LawOp
     validation, learner = checks_of(sample.study), options.validation_learner
     estimated = "estimated" if validation.model is None else validation.model.formula
     low, high = (f"{value:.2g}" for value in (verification.chance.min(), verification.chance.max()))
-    source, span = estimated if validation.chance is None else "known", low if low == high else f"{low} to {high}"
+    source, span = estimated if validation.probability is None else "known", low if low == high else f"{low} to {high}"
     default = "penalised logit" if sample.study.trait is None else "penalised regression"
     return [
         ("Proxies", ", ".join(part.name for part in sample.study.measures)),

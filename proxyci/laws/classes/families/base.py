@@ -12,7 +12,7 @@ import numpy as np
 from proxyci.laws.classes.coding import Coding
 from proxyci.numerics.arrays import one_hot, select
 from proxyci.numerics.types import Array, Rows
-from proxyci.study import Proxy, Reading, project
+from proxyci.study import FamilySpec, Proxy, project
 
 BARRED = -1e4
 """The logit of a class that a row cannot have. Its exponential is zero, and sums stay finite."""
@@ -237,7 +237,7 @@ class Density(Family[State]):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Kind(Reading):
+class Kind(FamilySpec):
     """One value of ``families=``.
 
     Attributes

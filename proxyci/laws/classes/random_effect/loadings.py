@@ -19,7 +19,7 @@ _NEAR_BOUND = 0.97
 
 def with_effect(study: ClassStudy, law: Law, likelihood: Likelihood) -> Law:
     """Add loadings of about zero to a law. A proxy's direction is that in which it agrees with the rest."""
-    members = [k for k, proxy in enumerate(study.proxies) if proxy.shared]
+    members = [k for k, proxy in enumerate(study.proxies) if proxy.random_effect]
     lines = []
     for family in (likelihood.families[k] for k in members):
         weights = likelihood.weights * family.observed
