@@ -10,6 +10,7 @@ import numpy as np
 
 from proxyci.core.law import Response
 from proxyci.exceptions import ProxyCIError
+from proxyci.nuisance.basis import Scaling
 from proxyci.nuisance.regression import fit_logit
 from proxyci.numerics.arrays import one_hot
 from proxyci.numerics.types import Array
@@ -62,11 +63,13 @@ def _results(parts: Sequence[tuple[Array, int]], observed: Array, counts: Array)
 
 def _full_rank(columns: list[Array], sites: SiteColumns | None) -> tuple[Design, Array]:
     """Return a design of full rank that spans the columns and any sites, and its whitener."""
-    x = np.array([(c - c.mean()) / (c.std() or 1.0) for c in columns if np.ptp(c) > 0])
+    scaling = Scaling.fit(x := np.array(columns), None)
+    x = ((x - scaling.centre) / scaling.sd)[scaling.varying]
     if sites is not None:
-        x -= np.array([sites.means(line)[sites.site] for line in x])
+        for line in x:
+            line -= sites.means(line)[sites.site]
     values, vectors = np.linalg.eigh(x @ x.T / x.shape[1])
-    kept = values > 1e-11 * max(values[-1], 1.0)
+    kept = values > 1e-11 * values.max(initial=1.0)
     basis = (np.ones(x.shape[1]), *((vectors[:, kept] / np.sqrt(values[kept])).T @ x))
     every = basis if sites is None else replace(sites, plain=basis, start=1)
     design = Design("", ("Intercept", *[""] * (len(every) - 1)), every)

@@ -20,12 +20,7 @@ from proxyci.laws.observed import Regressed
 from proxyci.laws.validated import wording
 from proxyci.laws.validated.imputation import Imputation, ImputationModel, unsupervised_law
 from proxyci.laws.validated.unverified import LatentClasses, Unverified, fit_unverified
-from proxyci.laws.validated.verification import (
-    Verification,
-    VerificationModel,
-    checked_values,
-    fit_verification,
-)
+from proxyci.laws.validated.verification import Verification, VerificationModel, checked_values, fit_verification
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, Sample
 from proxyci.study.counts import counts_of

@@ -62,9 +62,9 @@ class Cell:
         """Describe its rows."""
         grouping = study.grouping
         parts = [predictors.parts[k].describe(study.measures[k], code) for k, code in self.codes.items()]
-        return " and ".join(
-            parts + ([] if self.group is None else [f"{grouping.name} = {grouping.levels[self.group]}"])
-        )
+        if self.group is not None:
+            parts.append(f"{grouping.name} = {grouping.levels[self.group]}")
+        return " and ".join(parts)
 
 
 def _candidates(predictors: Predictors, n_groups: int) -> Iterator[tuple[Cell, list[Cell]]]:

@@ -12,6 +12,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from proxyci import (
     AssumptionWarning,
+    LatentClassModel,
     ObservedOutcomeATE,
     OverlapWarning,
     ProxyCIError,
@@ -19,6 +20,9 @@ from proxyci import (
     ProxyOutcomeCATE,
     SmallSampleWarning,
 )
+from proxyci.methods import VALIDATED, Plan, prepare
+from proxyci.nuisance.response import fit_response
+from proxyci.study import Sample
 from proxyci.tests.truth import THREE, checking, draw, effect, errors, model, risk, said, validated
 
 pytestmark = pytest.mark.filterwarnings("error::proxyci.ProxyCIWarning")
@@ -261,3 +265,19 @@ def test_options_that_do_not_apply_are_refused(small):
         validated(small, proxies=["W"]).fit("efficient")
     with pytest.raises(ProxyCIError, match="proxies alone"):
         validated(small).fit().sensitivity(("W", "Z"))
+
+
+@pytest.mark.parametrize("formula", ["~ 1", "~ C"])
+@pytest.mark.parametrize(("negatives", "learner"), [(0.05, None), (0.05, LogisticRegression()), (0.0, None)])
+def test_a_study_without_a_treatment_gets_its_prevalence(formula, negatives, learner):
+    data = draw(20_000, 10)
+    data = checking(data, np.where(data.W, 0.3, negatives))
+    study = LatentClassModel.from_formula(formula, data, proxies=THREE, validation="chart")._study
+    sample, _, law = prepare(study, Plan(method=VALIDATED, validation_learner=learner))
+    assert np.average(law.omega[1], weights=sample.weights) == pytest.approx(data.Y.mean(), abs=0.02)
+    assert any("rows with W = 0 was checked" in note.text for note in law.notes()) == (not negatives)
+
+
+def test_without_groups_or_covariates_the_response_model_is_the_share():
+    sample = Sample.of(LatentClassModel.from_formula("~ 1", draw(1000), proxies=THREE)._study)
+    assert fit_response(sample, np.arange(1000) < 300).probability == pytest.approx(0.3, abs=1e-3)
