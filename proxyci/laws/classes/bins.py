@@ -25,6 +25,12 @@ RARE = 0.1
 """The share under which a class is rare."""
 _OWN, _EVEN = 3.0, 0.1
 """With a rare class, the most pseudo-observations that follow it, and those that keep every level off zero."""
+_DEPTH, _MOST = 4, 4
+_CRITICAL = 25.0
+"""The χ² of a step that chance would not give, wherever it was sought."""
+_LEAST_STEP = 0.15
+_FEWEST = 10
+"""The observations that a step needs on each side, and of each kind."""
 
 
 class Bins:
@@ -42,7 +48,7 @@ class Bins:
         asked: int | None,
         *,
         adaptive: bool,
-        counts: Array | None = None,
+        counts: Array | None,
     ) -> None:
         self.study, self.weights, self.counts, self.size, self.asked = study, weights, counts, size, asked
         self.n_classes = len(study.support.labels)
@@ -112,14 +118,6 @@ class Bins:
     def _recode(self, k: int, coding: Coding) -> None:
         old = self.codings[k]
         self.codings[k] = replace(coding, whitener=old.whitener, strata=old.strata, stiffness=old.stiffness)
-
-
-_DEPTH, _MOST = 4, 4
-_CRITICAL = 25.0
-"""The χ² of a step that chance would not give, wherever it was sought."""
-_LEAST_STEP = 0.15
-_FEWEST = 10
-"""The observations that a step needs on each side, and of each kind."""
 
 
 def find_thresholds(study: ClassStudy, weights: Array, counts: Array | None) -> list[tuple[Array, ...]]:

@@ -22,6 +22,48 @@ from proxyci.numerics.optimise import Optimum
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, whitener
 
+_FEW_ROWS = 5
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How to fit the law. None leaves the choice to the data.
+
+    Without ``adaptive``, bins do not depend on the classes, so fits with more or fewer can be compared.
+    """
+
+    procedure: str = "joint"
+    n_starts: int | None = None
+    penalty: float | None = None
+    bins: int | None = None
+    max_iter: int = 500
+    adaptive: bool = True
+
+
+@dataclass(frozen=True)
+class LatentFit:
+    """A labelled law, and the record of the search for it.
+
+    Attributes
+    ----------
+    llf : float
+        The log-likelihood, without the penalty.
+    shares : (R,) array
+    maxima : tuple of (float, int)
+        For each distinct maximum, the chosen one first, its objective and the starts led to it.
+    """
+
+    law: Law
+    llf: float
+    shares: Array
+    n_parameters: int
+    converged: bool
+    iterations: int
+    procedure: str
+    n_starts: int
+    maxima: tuple[tuple[float, int], ...]
+    notes: tuple[Note, ...]
+
 
 @dataclass(frozen=True)
 class Task:
@@ -104,49 +146,6 @@ PROCEDURES: dict[str, Callable[[Task], tuple[Search, Optimum]]] = {
     "two-step": _two_step,
     "eigen": _eigen,
 }
-
-
-_FEW_ROWS = 5
-
-
-@dataclass(frozen=True)
-class Settings:
-    """How to fit the law. None leaves the choice to the data.
-
-    Without ``adaptive``, bins do not depend on the classes, so fits with more or fewer can be compared.
-    """
-
-    procedure: str = "joint"
-    n_starts: int | None = None
-    penalty: float | None = None
-    bins: int | None = None
-    max_iter: int = 500
-    adaptive: bool = True
-
-
-@dataclass(frozen=True)
-class LatentFit:
-    """A labelled law, and the record of the search for it.
-
-    Attributes
-    ----------
-    llf : float
-        The log-likelihood, without the penalty.
-    shares : (R,) array
-    maxima : tuple of (float, int)
-        For each distinct maximum, the chosen one first, its objective and the starts led to it.
-    """
-
-    law: Law
-    llf: float
-    shares: Array
-    n_parameters: int
-    converged: bool
-    iterations: int
-    procedure: str
-    n_starts: int
-    maxima: tuple[tuple[float, int], ...]
-    notes: tuple[Note, ...]
 
 
 def _usual_penalty(study: ClassStudy) -> float:

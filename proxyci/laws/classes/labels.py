@@ -194,9 +194,8 @@ class Labeller:
     def review(self, theta: Array, sizes: Array, counts: Array | None) -> list[Note]:
         """Say how the classes were named, and warn where that is unreliable. ``sizes`` are the classes' weights."""
         if self.likelihood.has_truth:
-            named = Note(
-                f"The {'checked rows' if self.likelihood.verified else 'stated accuracies'} named the classes."
-            )
+            source = "checked rows" if self.likelihood.verified else "stated accuracies"
+            named = Note(f"The {source} named the classes.")
             problem = None if self.likelihood.verified else self._against_wording(theta)
             return [named, *([Note.warning(LabelWarning, problem)] if problem else [])]
         values = self.strata.average(self.values(theta))

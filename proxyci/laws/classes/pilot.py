@@ -23,6 +23,11 @@ from proxyci.laws.classes.trends import find_trends
 from proxyci.numerics.arrays import select
 from proxyci.numerics.types import Array
 
+_FIRST_SHARE = 0.02
+_ROUNDS = 3
+_CLOSE = 2.0
+"""A difference in log-likelihood that decides nothing."""
+
 
 @dataclass(frozen=True)
 class Pilot:
@@ -93,12 +98,6 @@ def _class_notes(classes: Classes, chance: float) -> list[Note]:
         )
         notes.append(Note.warning(WeakProxyWarning, text))
     return notes
-
-
-_FIRST_SHARE = 0.02
-_ROUNDS = 3
-_CLOSE = 2.0
-"""A difference in log-likelihood that decides nothing."""
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,11 @@ from proxyci.numerics.arrays import one_hot
 from proxyci.numerics.types import Array
 from proxyci.study import Accuracy, Anchor, ClassStudy
 
+NO_CHANCE = 1e-5
+"""A fitted logit never reaches zero. Under this it is on its way there."""
+_TAIL = 0.05
+"""The share of the rows that may be under it merely because they lie far out on a covariate."""
+
 
 def _oriented(likelihood: Likelihood, posterior: Array) -> Array:
     """Put (R, n) class probabilities in the order that agrees best with the outside truth."""
@@ -61,12 +66,6 @@ def supervised_search(
     maxima = [climb(likelihood, theta, max_iter=max_iter) for theta in thetas]
     ranked, reached = rank_maxima(likelihood, maxima, [1] * len(maxima))
     return Search(tuple(ranked), tuple(reached), len(starts))
-
-
-NO_CHANCE = 1e-5
-"""A fitted logit never reaches zero. Under this it is on its way there."""
-_TAIL = 0.05
-"""The share of the rows that may be under it merely because they lie far out on a covariate."""
 
 
 def ruled_out(study: ClassStudy, prior: Array, weights: Array) -> Array:

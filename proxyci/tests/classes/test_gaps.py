@@ -17,6 +17,12 @@ from proxyci import (
     ProxyCIError,
     ProxyOutcomeATE,
 )
+from proxyci.laws.classes.bridges.efficient import efficient
+from proxyci.laws.classes.bridges.majority import majority
+from proxyci.laws.classes.bridges.pooled import pooled
+from proxyci.laws.classes.hidden import class_law
+from proxyci.laws.classes.options import LawOptions, Weighting
+from proxyci.study import Sample
 from proxyci.tests.studies import draw, keep, population, rows
 
 pytestmark = pytest.mark.filterwarnings("error::proxyci.ProxyCIWarning")
@@ -273,3 +279,14 @@ def test_gaps_that_leave_every_class_certain_add_no_noise(method):
     data = pd.DataFrame({"A": a, "C": c, "Y": 1 * y, **{f"X{k}": line for k, line in enumerate(answers)}})
     oracle = ObservedOutcomeATE.from_formula("A ~ C", data, outcome="Y ~ A + C").fit()
     assert (np.abs(model(data).fit(method).params - oracle.params) < 0.005 * oracle.bse).all()
+
+
+@pytest.mark.parametrize("bridge", [efficient, majority, pooled])
+def test_a_study_with_no_treatment_has_a_bridge_too(bridge):
+    cells = tiebreaker(population(bent)[0], 0.3)
+    built = LatentClassModel.from_formula("~ A + C", rows(cells, 50_000), proxies=["X0", "X1", "X2"], weights="w")
+    sample = Sample.of(built._study)
+    with np.errstate(all="ignore"):
+        law = class_law(sample, LawOptions(method=Weighting(bridge=bridge), projected=True), None)
+        prevalence = np.average(law.predict(sample).omega[1], weights=sample.weights)
+    assert_allclose(prevalence, np.average(cells.Y, weights=cells.p), atol=2e-4)

@@ -18,6 +18,7 @@ from proxyci.numerics.types import Array
 
 LIFTED = -10.0
 """The log probability to which a level is lifted off the boundary."""
+_FEWEST_ROWS, _MOST_CELLS = 1500, 2**16
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,9 +166,6 @@ def _layout(strata: int, levels: int) -> tuple[Array, Array]:
     """Return, as (parameters, cells), which cell is a parameter's own and which are in its stratum."""
     size, stratum = strata * levels, np.arange(strata * levels + 1) // levels
     return np.eye(size, size + 1), 1.0 * (stratum[:-1, None] == stratum)
-
-
-_FEWEST_ROWS, _MOST_CELLS = 1500, 2**16
 
 
 def few_patterns(families: Sequence[Family]) -> bool:

@@ -137,11 +137,9 @@ def resolution_for_gaps(likelihood: Likelihood, theta: Array, patterns: Patterns
     Whatever the gaps take from a bridge is at most the uncertainty about the class that a row's results leave. So where
     many proxies leave little, few nodes will do. Results that can be listed are cheap enough as they are.
     """
-    return (
-        1.0
-        if count_cells(likelihood, patterns) <= LISTED
-        else min(5 * likelihood.missing_information(theta) ** 0.5, 1.0)
-    )
+    if count_cells(likelihood, patterns) <= LISTED:
+        return 1.0
+    return min(5 * likelihood.missing_information(theta) ** 0.5, 1.0)
 
 
 def _states(family: Family, incomplete: Array) -> tuple[Array, Array]:
