@@ -41,7 +41,7 @@ def _explained(change: ChangeInEstimate[ClassStudy], check: Check, fullest: Chec
     """Put a disagreement down to the faults that other checks found."""
     found = f"{check.found} Allowing for the other checks' findings gives about {change.digits(fullest.estimate)}."
     advice = "Nothing more than those checks advise."
-    return replace(check, found=found, advice=advice, estimate=fullest.estimate, material=fullest.material)
+    return replace(check, found=found, advice=advice, estimate=fullest.estimate, grave=fullest.grave)
 
 
 def pooled_check(sides: SideEstimates, model: Candidate, fullest: Check | None) -> Check:
@@ -65,11 +65,11 @@ def pooled_check(sides: SideEstimates, model: Candidate, fullest: Check | None) 
         return _explained(change, check, fullest)
     if model.indices["dependence"].failed:
         advice = "Follow the other checks. No choice of method mends shared errors."
-        return replace(check, advice=advice, material=bool(change.standardised(test.gap).max() >= MATERIAL))
+        return replace(check, advice=advice, grave=bool(change.standardised(test.gap).max() >= MATERIAL))
     names = [p.name for p in model.study.proxies if not (p.measurement and p.measurement.grouped)]
     freed = model.refit(respecify.by_arm(model.study, names)) if names else None
     advice = "The commonest cause is errors that differ by arm, so let them."
-    return change.allowing(replace(check, material=True), freed, advice, "Letting all errors differ by arm")
+    return change.allowing(replace(check, grave=True), freed, advice, "Letting all errors differ by arm")
 
 
 def _leave_out(

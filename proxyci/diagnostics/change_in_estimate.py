@@ -99,7 +99,7 @@ class ChangeInEstimate(ABC, Generic[S]):
         """Add to a problem the estimates ``after`` it is allowed for. None says that they cannot be had."""
         if after is None or not np.isfinite(after).all():
             found = f"{check.found} How far this moves the estimate cannot be told from these data."
-            return replace(check, found=found, brief=f"{check.brief}; size unknown", material=True)
+            return replace(check, found=found, brief=f"{check.brief}; size unknown", grave=True)
         before, given = baseline or (self.values, "")
         sizes = self.standardised(after - before)
         i = int(sizes.argmax())
@@ -111,7 +111,7 @@ class ChangeInEstimate(ABC, Generic[S]):
             found=f"{check.found} {lead} takes {self.names[i]} from {old} to about {new}{size}.",
             brief=f"{check.brief}; moves {self.names[i]} by {move}",
             estimate=float(after[0]),
-            material=check.material or bool(max(sizes[i], self.standardised(after - self.values).max()) >= MATERIAL),
+            grave=check.grave or bool(max(sizes[i], self.standardised(after - self.values).max()) >= MATERIAL),
         )
 
     def advised(
@@ -142,7 +142,7 @@ class ChangeInEstimate(ABC, Generic[S]):
             words += " The last call chooses the rows."
             calls = [f"{self.call}.plan_validation({max(min(self.study.nobs // 10, 500), 1)})"]
         before = "" if check.advice == Check.advice else f"{check.advice} "
-        return replace(check, advice=f"{before}{lead} {words}", calls=(*check.calls, *calls), material=True)
+        return replace(check, advice=f"{before}{lead} {words}", calls=(*check.calls, *calls), grave=True)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -59,7 +59,7 @@ class Check:
     estimate : float
         Roughly the first of ``params`` once the fault is allowed for, or NaN. For a latent class model, the share
         of the highest class.
-    material : bool
+    grave : bool
         Whether a problem moves the estimate by half a standard error or more, or by an amount that cannot be known.
     name : str
         Its key in `Diagnostics`.
@@ -74,7 +74,7 @@ class Check:
     brief: str = ""
     calls: tuple[str, ...] = ()
     estimate: float = np.nan
-    material: bool = False
+    grave: bool = False
     name: str = ""
 
     def _entry(self, *, whole: bool) -> checklist.Entry:

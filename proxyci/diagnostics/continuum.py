@@ -98,7 +98,7 @@ def continuum_check(change: ChangeInEstimate[ClassStudy], model: Candidate) -> C
     )
     advice = "Estimate on a continuous outcome. If the outcome truly is a class, its proxies share errors."
     check = finding("problem", found, "a continuous trait fits better", pvalue, table)
-    return replace(check, advice=advice, calls=(_as_trait(change),), material=True)
+    return replace(check, advice=advice, calls=(_as_trait(change),), grave=True)
 
 
 def _as_trait(change: ChangeInEstimate[ClassStudy]) -> str:

@@ -92,7 +92,7 @@ def _advised(effect: ChangeInEffect[HiddenStudy], check: Check, median: Array, *
     if agreed:
         return check
     found = f"{check.found} No majority agrees, so only an argument from outside the data can say which is right."
-    return replace(check, found=found, material=True)
+    return replace(check, found=found, grave=True)
 
 
 def validation_check(effect: ChangeInEffect[HiddenStudy]) -> Check:

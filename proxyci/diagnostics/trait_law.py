@@ -161,4 +161,4 @@ def shape_check(change: ChangeInEstimate[ClassStudy], model: TraitModel, *, bear
     brief = f"{listed(failed, 1)}; bears on {'censored values' if material else 'tails'}"
     check = finding("problem", f"The data show {listed(failed)}. {rests}", brief, table["pvalue"].min(), table)
     calls = (str(change.call.building(shape=None)),) * wrong_law
-    return replace(check, advice=" ".join(advice), material=material, calls=calls)
+    return replace(check, advice=" ".join(advice), grave=material, calls=calls)

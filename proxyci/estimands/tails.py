@@ -1,7 +1,7 @@
 """A continuous outcome's law under each arm: its risks above a value, its quantiles and its density.
 
 One pass without standard errors gives the whole curve, and with it the place and the density of what is asked. The
-estimate there is then a full one, with the user's folds, learners and covariance, and one Newton step mends the place.
+estimate there is then a full one, with the user's folds, learners and covariance, and one Newton step corrects the place.
 """
 
 from __future__ import annotations

@@ -12,7 +12,7 @@ from proxyci.estimands.arm_means.equation import ArmOptions
 from proxyci.estimands.arm_means.estimand import ArmMeans
 from proxyci.exceptions import Note, ProxyCIError, check_choice
 from proxyci.laws.classes import LatentFit, Settings
-from proxyci.laws.classes.options import LawOptions, Weighting
+from proxyci.laws.classes.options import Bridging, LawOptions
 from proxyci.laws.trait import TraitFit
 from proxyci.numerics.types import Array
 from proxyci.study import Sample, Study
@@ -22,7 +22,7 @@ S_contra = TypeVar("S_contra", bound=Study, contravariant=True)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Method(Weighting, Generic[S_contra]):
+class Method(Bridging, Generic[S_contra]):
     """One way to estimate an effect. Other code asks this record, and never compares its name.
 
     Attributes

@@ -1,4 +1,4 @@
-"""The methods for a continuous outcome. They differ in which proxies they trust not to be shifted by the treatment."""
+"""The methods for a continuous outcome. They differ in which proxies they take as invariant across the arms."""
 
 from dataclasses import replace
 from functools import partial

@@ -128,7 +128,7 @@ class HiddenOutcomeModel(Model[HiddenStudy], Generic[R]):
             Your own Ω, in place of ``method``: one value for each row of the data, or a function of a
             data frame of the proxies, in which levels that are words stand as 0, 1, 2, ...
         nuisance : {"projected", "joint", "two-step", "eigen"}
-            How the proxies' laws are fitted: by equations that a wrong outcome model cannot bend, by maximum
+            How the proxies' laws are fitted: by equations that a wrong outcome model cannot bias, by maximum
             likelihood, by the paper's two-step EM, or by its eigendecomposition alone. Under the first,
             ``latent`` and the likelihood method keep the maximum likelihood fit.
         n_starts : int, optional
@@ -223,8 +223,8 @@ class HiddenOutcomeModel(Model[HiddenStudy], Generic[R]):
             estimate = estimate_means(sample, place, plan, law, n_jobs, progress)
             if study.trait is not None:
                 return self._continuous_results(plan, estimate, law), law
-            doubts = design_notes(study, plan, estimate) if plan.method.takes_law and plan.omega is None else []
-        results = self._results_class(self, plan, estimate, [*study.notes, *doubts])
+            notes = design_notes(study, plan, estimate) if plan.method.takes_law and plan.omega is None else []
+        results = self._results_class(self, plan, estimate, [*study.notes, *notes])
         if isinstance(law, ClassLaw):
             results.latent = self._latent_results(law)
         elif plan.method.takes_law:

@@ -11,7 +11,7 @@ from proxyci.methods import Plan
 from proxyci.study import ClassStudy, EffectStudy, HiddenStudy, Study
 
 Reasons = dict[str, str]
-"""For each keyword that would be passed over, why. One that is passed over in part has "only" and what it does."""
+"""For each keyword that would go unused, why. One that is used in part has "only" and what it does."""
 
 
 def reach_notes(given: Iterable[str], reasons: Mapping[str, str]) -> list[Note]:

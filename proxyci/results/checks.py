@@ -51,7 +51,7 @@ def named(checks: Mapping[str, Check]) -> dict[str, Check]:
 
 
 def _ranked(checks: Mapping[str, Check]) -> list[Check]:
-    return sorted(checks.values(), key=lambda check: (_ORDER.index(check.status), not check.material))
+    return sorted(checks.values(), key=lambda check: (_ORDER.index(check.status), not check.grave))
 
 
 def verdict(checks: Mapping[str, Check]) -> str:
@@ -61,7 +61,7 @@ def verdict(checks: Mapping[str, Check]) -> str:
         doubts = statuses.count("inconclusive")
         return "Checks: no fault found" + f", but {doubts} inconclusive" * bool(doubts) + "."
     head = f"Checks: {count} problem{'s' * (count > 1)}"
-    if any(check.material for check in checks.values()):
+    if any(check.grave for check in checks.values()):
         return f"{head}. Do not trust this estimate."
     return f"{head}, of little effect on the estimate."
 

@@ -99,7 +99,6 @@ _FIELDS = {
     "Accuracy": {"arm": "group"},
     "Blueprint": {"bend": "expansion", "freed": "noninvariant", "fences": "winsor_limits"},
     "Census": {"checked": "verified"},
-    "Check": {"grave": "material"},
     "Correction": {"case": "inverse_size", "wobble": "satterthwaite"},
     "Grid": {"arms": "n_groups", "steadying": "interaction_penalty"},
     "TraitFit": {"unrelated": "uncorrelated"},

@@ -14,7 +14,7 @@ from proxyci.study import Sample, Study
 
 
 @dataclass(frozen=True, kw_only=True)
-class Weighting:
+class Bridging:
     """How a method gets ω from a law.
 
     Attributes
@@ -52,7 +52,7 @@ class LawOptions(Options):
         The user's own Ω.
     """
 
-    method: Weighting
+    method: Bridging
     rule: Rule = field(default_factory=Rule)
     settings: Settings = field(default_factory=Settings)
     bases: tuple[Basis, ...] = ()

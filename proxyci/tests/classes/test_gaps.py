@@ -21,7 +21,7 @@ from proxyci.laws.classes.bridges.efficient import efficient
 from proxyci.laws.classes.bridges.majority import majority
 from proxyci.laws.classes.bridges.pooled import pooled
 from proxyci.laws.classes.hidden import class_law
-from proxyci.laws.classes.options import LawOptions, Weighting
+from proxyci.laws.classes.options import Bridging, LawOptions
 from proxyci.study import Sample
 from proxyci.tests.studies import draw, keep, population, rows
 
@@ -287,6 +287,6 @@ def test_a_study_with_no_treatment_has_a_bridge_too(bridge):
     built = LatentClassModel.from_formula("~ A + C", rows(cells, 50_000), proxies=["X0", "X1", "X2"], weights="w")
     sample = Sample.of(built._study)
     with np.errstate(all="ignore"):
-        law = class_law(sample, LawOptions(method=Weighting(bridge=bridge), projected=True), None)
+        law = class_law(sample, LawOptions(method=Bridging(bridge=bridge), projected=True), None)
         prevalence = np.average(law.predict(sample).omega[1], weights=sample.weights)
     assert_allclose(prevalence, np.average(cells.Y, weights=cells.p), atol=2e-4)

@@ -129,7 +129,7 @@ def test_errors_that_are_not_normal_are_grave_only_with_a_limit():
     data = draw(n=1500)
     data["W"] = data["Y"] + np.random.default_rng(2).exponential(size=1500) - 5
     check = censored(data.assign(W=floored(data["W"])), anchor="W").fit().diagnostics()["shape"]
-    assert "skewed errors in W" in check.found and check.material
+    assert "skewed errors in W" in check.found and check.grave
 
 
 def test_a_concentration_is_never_taken_to_be_negative():

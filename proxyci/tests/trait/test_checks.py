@@ -36,7 +36,7 @@ def test_a_shift_is_grave_for_the_anchor_only_if_it_is_outvoted():
         check = (
             model(data.assign(**{shifted: data[shifted] + 0.5 * data["A"]}), anchor="W").fit().diagnostics()["effects"]
         )
-        assert (check.status, check.material) == ("problem", material)
+        assert (check.status, check.grave) == ("problem", material)
 
 
 def test_sex_shifts_the_measures_of_obesity(read):
@@ -111,7 +111,7 @@ def test_shared_errors_do_not_condemn_the_anchor_s_own_mean(read):
     built = model(read("star"), formula="small ~ female + free_lunch", proxies=scores, anchor="readk")
     for method, material in (("efficient", False), ("pooled", True)):
         check = built.fit(method).diagnostics()["dependence"]
-        assert (check.status, check.material) == ("problem", material)
+        assert (check.status, check.grave) == ("problem", material)
 
 
 def test_checked_rows_reveal_a_shift_of_every_proxy():
@@ -121,5 +121,5 @@ def test_checked_rows_reveal_a_shift_of_every_proxy():
     built = ProxyOutcomeATE.from_formula("A ~ C", data, proxies=THREE, support="continuous", validation="chart")
     res, checks = built.fit(), built.fit("pooled").diagnostics()
     assert res.diagnostics()["validation"].status == "problem" and "Do not trust" not in str(res.summary())
-    assert checks["validation"].material and checks["effects"].status == "ok"
+    assert checks["validation"].grave and checks["effects"].status == "ok"
     assert follow(checks["validation"], data).params["ATE"] == pytest.approx(checks["validation"].estimate)
