@@ -18,18 +18,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-__all__ = [
-    "balance",
-    "densities",
-    "distributions",
-    "forest",
-    "overlap",
-    "power",
-    "proxy_laws",
-    "sensitivity_curve",
-    "shared_error",
-]
-
 _MOST_ROWS = 60
 _BESIDE: dict[str, object] = {"loc": "upper left", "bbox_to_anchor": (1.0, 1.0)}  # covers no data
 

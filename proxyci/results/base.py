@@ -168,7 +168,7 @@ class Results(Hypotheses, Stored, Remembering, Generic[S_co]):
 
     def _adjustment(self, matrix: Array) -> Adjustment:
         """Return what the design asks of Wald's intervals for ``matrix @ params``."""
-        return Adjustment.none(len(matrix), self._freedom(matrix))
+        return Adjustment.none(len(matrix), self.df_resid)
 
     def _summary(self, alpha: float, checks: bool) -> Summary:
         raise NotImplementedError

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from statsmodels.stats.contrast import ContrastResults
 
 from proxyci.core import wald
 from proxyci.core.bias_reduction import Adjustment, adjusted_rows
-from proxyci.estimands.arm_means.estimand import ArmEstimate
 from proxyci.numerics.types import Array
-from proxyci.results import intervals
 
 
 def wald_tests(effect: Array, null: Array, sd: Array, df: Array | float) -> ContrastResults:
@@ -34,18 +33,19 @@ def joint_test(statistic: float, rank: int, df: float, use_f: bool, scalar: bool
 
 
 class CorrectedContrasts(ContrastResults):
-    """Tests of ``matrix @ β = null``, whose p-values and intervals are those of ``pvalues`` and ``conf_int``."""
+    """Tests of ``effect = null``, whose p-values and intervals are those of ``pvalues`` and ``conf_int``.
 
-    def __init__(self, estimate: ArmEstimate, matrix: Array, null: Array, sd: Array) -> None:
-        effect, none = matrix @ estimate.beta.ravel(), np.empty((0, 0))
-        statistic = wald.ratio(effect - null, sd)
-        if np.isfinite(estimate.df):
-            df = intervals.degrees_of_freedom(estimate, matrix)
-            super().__init__(effect=effect, t=statistic, sd=sd, df_denom=df if len(df) > 1 else float(df[0]))
-        else:
+    ``table`` gives ``wald.COLUMNS`` from alpha and the null values. ``df`` is None for a statistic that is shown as z.
+    """
+
+    def __init__(self, table: Callable[[float, Array], Array], null: Array, sd: Array, df: Array | None) -> None:
+        self._table, self._null, first = table, null, table(0.05, null)
+        effect, statistic = first[:, 0], wald.ratio(first[:, 0] - null, sd)
+        if df is None:
             super().__init__(effect=effect, statistic=statistic, sd=sd, distribution="norm")
-        self._estimate, self._matrix = replace(estimate, influence=none, propensity=none, omega=None), matrix
-        self.pvalue = np.squeeze(intervals.rows(estimate, matrix, 0.05, null)[:, 4])
+        else:
+            super().__init__(effect=effect, t=statistic, sd=sd, df_denom=df if len(df) > 1 else float(df[0]))
+        self.pvalue = np.squeeze(first[:, 4])
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Return each hypothesis's interval, as a row.
@@ -55,27 +55,16 @@ class CorrectedContrasts(ContrastResults):
         alpha : float
             0.05 gives 95% intervals.
         """
-        return intervals.rows(self._estimate, self._matrix, alpha)[:, 2:4]
+        return self._table(alpha, self._null)[:, 2:4]
 
 
-class AdjustedContrasts(ContrastResults):
-    """Tests of ``effect = null``, by Wald's intervals under an adjustment."""
+def _adjusted_table(effect: Array, sd: Array, adjustment: Adjustment, alpha: float, null: Array) -> Array:
+    table = adjusted_rows(effect, sd, np.inf, alpha, adjustment)
+    table[:, 4] = adjusted_rows(effect - null, sd, np.inf, alpha, adjustment)[:, 4]
+    return table
 
-    def __init__(self, effect: Array, null: Array, sd: Array, adjustment: Adjustment, *, use_t: bool) -> None:
-        statistic, df = wald.ratio(effect - null, sd), np.minimum(adjustment.df, wald.NORMAL_DF)
-        if use_t:
-            super().__init__(effect=effect, t=statistic, sd=sd, df_denom=df if len(df) > 1 else float(df[0]))
-        else:
-            super().__init__(effect=effect, statistic=statistic, sd=sd, distribution="norm")
-        self._adjustment = adjustment
-        self.pvalue = np.squeeze(adjusted_rows(effect - null, sd, np.inf, 0.05, adjustment)[:, 4])
 
-    def conf_int(self, alpha: float = 0.05) -> Array:
-        """Return each hypothesis's interval, as a row.
-
-        Parameters
-        ----------
-        alpha : float
-            0.05 gives 95% intervals.
-        """
-        return adjusted_rows(self.effect, self.sd, np.inf, alpha, self._adjustment)[:, 2:4]
+def adjusted_tests(effect: Array, null: Array, sd: Array, adjustment: Adjustment, use_t: bool) -> ContrastResults:
+    """Test estimates one by one, by Wald's intervals under an adjustment."""
+    df = np.minimum(adjustment.df, wald.NORMAL_DF) if use_t else None
+    return CorrectedContrasts(partial(_adjusted_table, effect, sd, adjustment), null, sd, df)

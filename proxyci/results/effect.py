@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -57,6 +58,11 @@ class EffectResults(Results[E]):
         self._notes = (*notes, *estimate.notes, *own)
 
     @property
+    def _bare_estimate(self) -> ArmEstimate:
+        """The estimate without what it has by row."""
+        return replace(self._estimate, influence=np.empty((0, 0)), propensity=np.empty((0, 0)), omega=None)
+
+    @property
     def _treatment(self) -> Treatment:
         return self._study.treatment
 
@@ -86,13 +92,13 @@ class EffectResults(Results[E]):
         return estimands.linear_table(self._estimate, self._parameters[1], self._names, alpha)
 
     def _freedom(self, matrix: Array) -> Array:
-        if not self.use_t:
-            return super()._freedom(matrix)
-        return intervals.degrees_of_freedom(self._estimate, matrix @ self._parameters[1])
+        """Return the degrees of freedom of each line of ``matrix @ params``, or infinity if the design has none."""
+        own = intervals.degrees_of_freedom(self._estimate, matrix @ self._parameters[1])
+        return own if self.use_t else np.full(len(matrix), np.inf)
 
     def _adjustment(self, matrix: Array) -> Adjustment:
         if self.use_t or "weights" not in self._study.survey.names:
-            return super()._adjustment(matrix)
+            return Adjustment.none(len(matrix), self._freedom(matrix))
         return intervals.adjustment(self._estimate, matrix @ self._parameters[1])
 
     def _scored(self, matrix: Array) -> Array:
@@ -103,7 +109,8 @@ class EffectResults(Results[E]):
 
         if self._estimate.correction is None and self._estimate.subgroups is None:
             return super()._single_tests(matrix, null, sd)
-        return CorrectedContrasts(self._estimate, matrix @ self._parameters[1], null, sd)
+        table = partial(intervals.rows, self._bare_estimate, matrix @ self._parameters[1])
+        return CorrectedContrasts(table, null, sd, self._freedom(matrix) if self.use_t else None)
 
     def _joint_statistic(self, matrix: Array, null: Array, covariance: Array) -> tuple[float, int, float]:
         if self._estimate.correction is None:
@@ -322,6 +329,4 @@ class EffectResults(Results[E]):
         """
         self._checks_table(True)
         super().remove_data()
-        none = np.empty((0, 0))
-        self._estimate = replace(self._estimate, influence=none, propensity=none, omega=None)
-        self._options = bare_plan(self._options)
+        self._estimate, self._options = self._bare_estimate, bare_plan(self._options)

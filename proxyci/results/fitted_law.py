@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtri
 
 from proxyci.core import wald
 from proxyci.core.bias_reduction import Adjustment, adjusted_rows, law_notes
@@ -26,7 +25,7 @@ from proxyci.results import wording
 from proxyci.results.allocation import Predictive
 from proxyci.results.base import Fitted, Results
 from proxyci.results.checks import Diagnostics, untestable
-from proxyci.results.wording import count_sample
+from proxyci.results.intervals import as_chi2
 from proxyci.study import ClassStudy
 
 if TYPE_CHECKING:
@@ -49,7 +48,7 @@ class LawResults(Results[ClassStudy]):
 
     def __init__(self, model: Fitted[ClassStudy], settings: Settings, notes: list[Note]) -> None:
         self.model, self._settings, self._notes = model, settings, (*notes, *law_notes(model._study))
-        self._sample_counts, self._df = count_sample(self._study), degrees_of_freedom(self._study.survey)
+        self._sample_counts, self._df = wording.count_sample(self._study), degrees_of_freedom(self._study.survey)
         self._by_design = True
 
     @property
@@ -82,25 +81,19 @@ class LawResults(Results[ClassStudy]):
         return replace(found, df=np.minimum(found.df, self.df_resid))
 
     def _single_tests(self, matrix: Array, null: Array, sd: Array) -> ContrastResults:
-        from proxyci.results.contrasts import AdjustedContrasts
+        from proxyci.results.contrasts import adjusted_tests
 
         if self._coefficient_adjustment is None:
             return super()._single_tests(matrix, null, sd)
-        return AdjustedContrasts(matrix @ self._values, null, sd, self._adjustment(matrix), use_t=self.use_t)
+        return adjusted_tests(matrix @ self._values, null, sd, self._adjustment(matrix), self.use_t)
 
     def _joint_statistic(self, matrix: Array, null: Array, covariance: Array) -> tuple[float, int, float]:
         if (own := self._coefficient_adjustment) is None:
             return super()._joint_statistic(matrix, null, covariance)
-        lines = matrix * own.scale
-        statistic, rank, most = super()._joint_statistic(
-            matrix, null, lines @ np.nan_to_num(self._covariance) @ lines.T
-        )
+        covariance = (lines := matrix * own.scale) @ np.nan_to_num(self._covariance) @ lines.T
+        statistic, rank, most = super()._joint_statistic(matrix, null, covariance)
         df = min(max(self._adjustment(matrix).df.min(), rank), most)
-        if self.use_t:
-            return statistic, rank, df
-        # Without clusters the test is reported as χ², so give the χ² that has Hotelling's p-value.
-        pvalue = wald.joint_pvalue(statistic, rank, df)
-        return float(chdtri(rank, pvalue)) if pvalue > 0 else statistic, rank, most
+        return (statistic, rank, df) if self.use_t else as_chi2(statistic, rank, df)
 
     @property
     def llf(self) -> float:

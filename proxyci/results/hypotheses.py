@@ -93,13 +93,9 @@ class Hypotheses:
             of_params = _square("cov_p", _by_name("cov_p", cov_p, self._names, rows=True), len(used))
         covariance = matrix[:, used] @ of_params[np.ix_(used, used)] @ matrix[:, used].T
         size = np.abs(matrix[:, used]) @ np.sqrt(np.maximum(of_params.diagonal()[used], 0.0))
-        if not ((covariance.diagonal() > 1e-12 * size**2) | self._scored(matrix)).all():
+        if not self._scored(matrix[~(covariance.diagonal() > 1e-12 * size**2)]).all():
             raise ProxyCIError("The hypothesis involves a quantity that is fixed, or has no standard error.")
         return matrix, constraint.constants.ravel(), covariance
-
-    def _freedom(self, matrix: Array) -> Array:
-        """Return the degrees of freedom of each line of ``matrix @ params``."""
-        return np.full(len(matrix), self.df_resid)
 
     def _scored(self, matrix: Array) -> Array:
         """Return the mask of hypotheses that can be tested without a standard error."""

@@ -15,11 +15,11 @@ from proxyci.numerics.types import Array
 
 def degrees_of_freedom(estimate: ArmEstimate, matrix: Array) -> Array:
     """Return those of each line of ``matrix @ β``."""
-    if estimate.correction is None:
-        if estimate.subgroups is not None and len(matrix):
-            return estimate.subgroups.degrees_of_freedom(matrix, estimate.covariance, estimate.df)
-        return np.full(len(matrix), estimate.df)
-    return estimate.correction.degrees_of_freedom(matrix, estimate.df)
+    if estimate.correction is not None:
+        return estimate.correction.degrees_of_freedom(matrix, estimate.df)
+    if estimate.subgroups is not None and len(matrix):
+        return estimate.subgroups.degrees_of_freedom(matrix, estimate.covariance, estimate.df)
+    return np.full(len(matrix), estimate.df)
 
 
 def adjustment(estimate: ArmEstimate, matrix: Array) -> Adjustment:
@@ -45,10 +45,8 @@ def _in_cells(estimate: ArmEstimate, matrix: Array) -> tuple[CellMeans, Array, A
     weights = (lines * centred).sum(axis=2) / (centred**2).sum(axis=1) * (sizes > 0)
     if not sizes.any(axis=1).all() or np.abs(weights[..., None] * centred - lines).max() > 1e-7 * sizes.max():
         return None
-    means = cell_means(
-        correction, correction.inverse_size, estimate.beta, bool(np.isfinite(estimate.df)), cells, scores
-    )
-    return means, weights, cells
+    clustered = bool(np.isfinite(estimate.df))
+    return cell_means(correction, correction.inverse_size, estimate.beta, clustered, cells, scores), weights, cells
 
 
 def scored(estimate: ArmEstimate, matrix: Array) -> Array:
@@ -127,6 +125,12 @@ def _extreme(risks: Array, radii: Array, correlation: float, side: int, odds: bo
     return float(ratios[best])
 
 
+def as_chi2(statistic: float, rank: int, df: float) -> tuple[float, int, float]:
+    """Restate Hotelling's test as the χ² that has its p-value, which is how it is reported without clusters."""
+    pvalue = wald.joint_pvalue(statistic, rank, min(df, wald.NORMAL_DF))
+    return float(chdtri(rank, pvalue)) if pvalue > 0 else statistic, rank, np.inf
+
+
 def joint(estimate: ArmEstimate, correction: Correction, matrix: Array, null: Array) -> tuple[float, int, float]:
     """Return the statistic for ``matrix @ β = null``, its rank, and its covariance's degrees of freedom."""
     gaps, covariance = matrix @ estimate.beta.ravel() - null, matrix @ correction.covariance @ matrix.T
@@ -140,11 +144,7 @@ def joint(estimate: ArmEstimate, correction: Correction, matrix: Array, null: Ar
     statistic, rank = wald.quadratic_form(gaps, covariance)
     if rank != 1:
         df = correction.joint_degrees_of_freedom(matrix, estimate.df, estimated)
-        if np.isfinite(estimate.df) or rank > df:
-            return statistic, rank, df
-        # Without clusters the test is reported as χ², so give the χ² that has Hotelling's p-value.
-        pvalue = wald.joint_pvalue(statistic, rank, min(df, wald.NORMAL_DF))
-        return float(chdtri(rank, pvalue)) if pvalue > 0 else statistic, rank, np.inf
+        return (statistic, rank, df) if np.isfinite(estimate.df) or rank > df else as_chi2(statistic, rank, df)
     # One hypothesis has an interval, and must have that interval's p-value.
     line = [covariance.diagonal().argmax()]
     pvalue = max(rows(estimate, matrix[line], 0.05, null[line])[0, 4], 1e-300)

@@ -107,10 +107,10 @@ class PooledResults(Results[Study]):
         return pd.DataFrame(_rows(found, self.bse.to_numpy(), alpha), self._names, wald.COLUMNS)
 
     def _single_tests(self, matrix: Array, null: Array, sd: Array) -> ContrastResults:
-        from proxyci.results.contrasts import AdjustedContrasts
+        from proxyci.results.contrasts import adjusted_tests
 
         found = self._pooled(matrix)
-        return AdjustedContrasts(found.estimate, null, sd, Adjustment(wald.ratio(found.se, sd), found.df), use_t=True)
+        return adjusted_tests(found.estimate, null, sd, Adjustment(wald.ratio(found.se, sd), found.df), use_t=True)
 
     def _joint_statistic(self, matrix: Array, null: Array, covariance: Array) -> tuple[float, int, float]:
         inflation, complete = self._adjustments(matrix)

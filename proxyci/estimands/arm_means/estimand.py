@@ -167,9 +167,11 @@ class ArmMeans(Estimand[EffectStudy, ArmNuisances, ArmEstimate]):
         first, case_weights, transformation = stack.splits[0], stack.prediction.case_weights, stack.law.transformation
         if case_weights is None and stack.response is not None:
             case_weights = stack.response.weights
-        weighting = Weighting(
-            stack.sample, stack.place, self.options, None if first.omega is None else first.propensity, case_weights
-        )
+        inverse = np.ones(stack.sample.study.n)
+        if first.omega is not None:
+            inverse = inverse_propensity(first.propensity, stack.sample.treatment.arm, self.options)
+            inverse *= 1.0 if case_weights is None else case_weights
+        weighting = Weighting(stack.sample, stack.place, self.options, inverse)
         shares = transformation is None or transformation.shares
         covariance, correction, subgroups, notes = correct(
             weighting, estimate.beta, estimate.influence, estimate.covariance, shares=shares

@@ -16,150 +16,83 @@ from dataclasses import dataclass
 import numpy as np
 
 from proxyci.core.bias_reduction import FULL_LEVERAGE, LOW_LEVERAGE
-from proxyci.estimands.arm_means.equation import ArmOptions, inverse_propensity
-from proxyci.numerics.arrays import CHUNK, chunks, groups, select
-from proxyci.numerics.types import Array, Rows
-from proxyci.study import Design, EffectStudy, Modifiers, Sample, whitener
+from proxyci.estimands.arm_means.equation import ArmOptions
+from proxyci.numerics.arrays import CHUNK, chunks, groups
+from proxyci.numerics.types import Array
+from proxyci.study import Design, EffectStudy, Modifiers, Sample, project, whitener
 
 _MOST_PAIRS = 300
 """The most products of coefficients, over all arms, whose moments are kept. Beyond it only squares are."""
 
 
-@dataclass(frozen=True, eq=False)
-class WeightedRows:
-    """Some of the study's rows. The arrays are (m,).
-
-    Attributes
-    ----------
-    rows, collapsed : slice or array
-        Their places in the study, and in the sample.
-    arm, counts : arrays
-    sampling : array
-        One observation's sampling weight.
-    weight : array
-        v, that weight times g / π.
-    """
-
-    rows: Rows
-    collapsed: Rows
-    arm: Array
-    counts: Array
-    sampling: Array
-    weight: Array
-
-
-@dataclass(frozen=True, eq=False)
 class Weighting:
-    """The inverse probability weights of a study's rows, which are formed a chunk at a time.
+    """The study's rows, as each arm's weighted regression sees them.
+
+    Parameters
+    ----------
+    sample, place
+        The collapsed rows, and each row's place among them.
+    options : ArmOptions
+    inverse_probability : array
+        By row of the sample: g / π and any case weight, or one if the estimate uses neither.
 
     Attributes
     ----------
-    sample : Sample
-    place : (n,) array or slice
-        Each row's place in the sample.
-    options : ArmOptions
-    propensity : (arms, rows of the sample) array or None
-        None if the estimate does not use it.
-    case_weights : array or None
-        As in `Prediction`.
+    arm, counts, cluster : (n,) arrays
+        The last is None if the units are observations.
+    sampling, weight : (n,) arrays
+        One observation's sampling weight, and v, which is that times its inverse probability.
+    rows : (n,) array or None
+        Where equal rows are taken as one with a count, a row of the study for each.
     """
 
-    sample: Sample[EffectStudy]
-    place: Array | slice
-    options: ArmOptions
-    propensity: Array | None
-    case_weights: Array | None = None
+    def __init__(
+        self, sample: Sample[EffectStudy], place: Array | slice, options: ArmOptions, inverse_probability: Array
+    ) -> None:
+        survey, counts, self.rows = sample.study.survey, sample.study.survey.counts, None
+        if survey.simple and not isinstance(place, slice):
+            self.rows = np.empty(sample.study.n, dtype=np.intp)
+            self.rows[place] = np.arange(len(place))
+            place, counts = slice(None), sample.counts
+        self.sample, self.place, self.options, self.arms = sample, place, options, len(sample.treatment.levels)
+        self.arm, self.cluster = sample.treatment.arm[place], survey.cluster if survey.copies is None else None
+        ones = np.broadcast_to(1.0, len(self.arm))
+        self.counts, self.sampling = (ones if own is None else own for own in (counts, survey.weights))
+        self.weight = self.sampling * inverse_probability[place]
 
     @property
-    def n(self) -> int:
-        """The number of the study's rows."""
-        return self.sample.study.n if isinstance(self.place, slice) else len(self.place)
-
-    @property
-    def arms(self) -> int:
-        """The number of arms."""
-        return len(self.sample.treatment.levels)
-
-    @property
-    def cluster(self) -> Array | None:
-        """Each row's cluster, or None if the units are observations."""
-        survey = self.sample.study.survey
-        return survey.cluster if survey.copies is None else None
-
-    def take(self, rows: Rows) -> WeightedRows:
-        """Gather some rows."""
-        collapsed, survey = rows if isinstance(self.place, slice) else self.place[rows], self.sample.study.survey
-        arm = self.sample.treatment.arm[collapsed].astype(np.intp)
-        counts, sampling = (np.ones(len(arm)) if own is None else own[rows] for own in (survey.counts, survey.weights))
-        weight = sampling
-        if self.propensity is not None:
-            weight = weight * inverse_propensity(select(self.propensity, collapsed), arm, self.options)
-            weight = weight if self.case_weights is None else weight * self.case_weights[collapsed]
-        return WeightedRows(rows, collapsed, arm, counts, sampling, weight)
-
-    def chunks(self) -> Iterator[WeightedRows]:
-        """Go through all rows."""
-        return map(self.take, chunks(self.n))
-
-    def in_population(self, chunk: WeightedRows) -> Array:
-        """Return the rows' summed weights in the population of the effect."""
-        population, weights = self.options.population, chunk.sampling * chunk.counts
-        return weights if population is None else weights * (chunk.arm == population)
+    def in_population(self) -> Array:
+        """The rows' summed weights in the population of the effect."""
+        population, weights = self.options.population, self.sampling * self.counts
+        return weights if population is None else weights * (self.arm == population)
 
 
-@dataclass(frozen=True, eq=False)
 class Units:
-    """Some sampling units. ``chosen`` holds the numbers of clusters if there are any, and otherwise of rows."""
+    """The sampling units whose observations' leverages add to over ``least``. All add to a constant, so they are few.
 
-    weighting: Weighting
-    chosen: Array
+    Attributes
+    ----------
+    rows, unit, observations : (m,) arrays
+        Their rows, the unit of each, and the number of observations that it gives to one such unit.
+    copies : (units,) array
+        The number of equal units that each stands for.
+    """
 
-    @classmethod
-    def of_high_leverage(cls, weighting: Weighting, leverage: Callable[[WeightedRows], Array], least: float) -> Units:
-        """Choose those whose observations' leverages add to over ``least``. All add to a constant, so they are few."""
+    def __init__(self, weighting: Weighting, leverage: Array, least: float) -> None:
         least *= 1 + 1e-9  # rounding must not decide for a cell of just 1 / least equal observations
-        if (cluster := weighting.cluster) is None:
-            return cls(weighting, np.flatnonzero(np.concatenate([leverage(own) > least for own in weighting.chunks()])))
-        total = np.zeros(cluster.max() + 1)
-        for chunk in weighting.chunks():
-            np.add.at(total, cluster[chunk.rows], leverage(chunk) * chunk.counts)
-        return cls(weighting, np.flatnonzero(total > least))
+        cluster, counts = weighting.cluster, weighting.counts
+        if cluster is None:
+            self.rows = np.flatnonzero(leverage > least)
+            self.unit, self.copies = np.arange(len(self.rows)), counts[self.rows]
+            self.observations = np.ones(len(self.rows))
+        else:
+            high = np.bincount(cluster, leverage * counts) > least
+            self.rows = np.flatnonzero(high[cluster])
+            self.unit, self.copies = (np.cumsum(high) - 1)[cluster[self.rows]], np.ones(high.sum())
+            self.observations = counts[self.rows]
 
     def __len__(self) -> int:
-        return len(self.chosen)
-
-    @property
-    def copies(self) -> Array:
-        """The number of equal units that each stands for."""
-        counts = self.weighting.sample.study.survey.counts
-        return counts[self.chosen] if counts is not None and self.weighting.cluster is None else np.ones(len(self))
-
-    def observations(self, chunk: WeightedRows) -> Array | float:
-        """Return the number of observations that each row gives to one unit."""
-        return 1.0 if self.weighting.cluster is None else chunk.counts
-
-    def members(self) -> tuple[Array, Array]:
-        """Return the units' rows, and each one's position in ``chosen``."""
-        if (cluster := self.weighting.cluster) is None or not len(self):
-            return self.chosen, np.arange(len(self))
-        position = np.full(cluster.max() + 1, -1, dtype=np.int32)
-        position[self.chosen] = np.arange(len(self))
-        rows = np.flatnonzero((position >= 0)[cluster])
-        return rows, position[cluster[rows]]
-
-    def chunks(self) -> Iterator[tuple[WeightedRows, Array]]:
-        """Go through `members`."""
-        rows, unit = self.members()
-        return ((self.weighting.take(rows[some]), unit[some].astype(np.intp)) for some in chunks(len(rows)))
-
-    def totals(self, influence: Array) -> Array:
-        """Return each unit's part in the weighted mean of (P, n) influence values, (P, units)."""
-        totals, whole = np.zeros((len(influence), len(self))), self.weighting.sample.weights.sum()
-        for chunk, unit in self.chunks():
-            weights = chunk.sampling * self.observations(chunk) / whole
-            for values, total in zip(influence, totals, strict=True):
-                total += np.bincount(unit, values[chunk.rows] * weights, len(self))
-        return totals
+        return len(self.copies)
 
 
 @dataclass(frozen=True, eq=False)
@@ -200,27 +133,21 @@ def by_cells(weighting: Weighting, modifiers: Modifiers | None) -> Leverage:
     """Treat each arm in each subgroup of any saturated modifiers as a weighted mean."""
     points = np.ones((1, 1)) if modifiers is None else modifiers.points
     arms, d, size = weighting.arms, len(points), weighting.arms * len(points)
-    subgroup = None if modifiers is None else modifiers.subgroup()
-
-    def cell_of(chunk: WeightedRows) -> Array:
-        return chunk.arm if subgroup is None else chunk.arm * d + subgroup[chunk.collapsed]
-
-    total, squares, population, largest = np.zeros(size), np.zeros(size), np.zeros(d), 0.0
-    for chunk in weighting.chunks():
-        cell, summed, largest = cell_of(chunk), chunk.weight * chunk.counts, max(largest, chunk.weight.max())
-        total += np.bincount(cell, summed, size)
-        squares += np.bincount(cell, summed * chunk.weight, size)
-        if subgroup is not None:
-            population += np.bincount(subgroup[chunk.collapsed], weighting.in_population(chunk), d)
+    subgroup = np.zeros(1, np.intp) if modifiers is None else modifiers.subgroup()[weighting.place]
+    cells, summed = weighting.arm * np.intp(d) + subgroup, weighting.weight * weighting.counts
+    total, squares = np.bincount(cells, summed, size), np.bincount(cells, summed * weighting.weight, size)
     empty = total == 0
     total[empty] = squares[empty] = 1.0
-    variance, clustered = squares / total**2, weighting.sample.study.survey.cluster is not None
-    units = Units(weighting, np.empty(0, dtype=np.intp))
-    if clustered or largest > LOW_LEVERAGE * total.min():
-        least = LOW_LEVERAGE * min(d, 10) if clustered else LOW_LEVERAGE
-        units = Units.of_high_leverage(weighting, lambda chunk: chunk.weight / total[cell_of(chunk)], least)
+    variance, shares = squares / total**2, weighting.weight / total[cells]
+    units = Units(
+        weighting, shares, LOW_LEVERAGE * (1 if weighting.sample.study.survey.cluster is None else min(d, 10))
+    )
 
-    unit, cell, share, own = _sums_by_unit_and_cell(units, cell_of, total)
+    # Each unit is listed once for each cell that it meets.
+    cells, shares = cells[units.rows], shares[units.rows]
+    first, entry = groups([units.unit, cells], len(cells)) if len(units) else (cells, cells)
+    unit, cell = units.unit[first], cells[first]
+    share, own = (np.bincount(entry, shares**power * units.observations) for power in (1, 2))
     inestimable = empty | (np.bincount(cell, share > FULL_LEVERAGE, size) > 0)
     # A unit with share h and variance q has a residual of variance q (1 − h)² + h² (Q − q).
     residual = own * (1 - share) ** 2 + share**2 * np.maximum(variance[cell] - own, 0.0)
@@ -228,7 +155,7 @@ def by_cells(weighting: Weighting, modifiers: Modifiers | None) -> Leverage:
 
     # The entries are tr(E E') for two cells. Off its diagonal, the residuals' covariance E is x w' + w x'.
     x = factor * share * ~inestimable[cell]
-    w, product = variance[cell] * x / 2 - factor * own, _cross_products(units, unit, cell, size)
+    w, product = variance[cell] * x / 2 - factor * own, _cross_products(unit, cell, units.copies, size)
     cross = product(x, w)
     satterthwaite = (
         product(own, own) + 2 * (product(x, x) * product(w, w) + cross * cross.T) - 4 * product(x * w, x * w)
@@ -236,43 +163,21 @@ def by_cells(weighting: Weighting, modifiers: Modifiers | None) -> Leverage:
     satterthwaite[empty, empty] = 1.0
 
     def adjust(parts: Array, calibrate: bool) -> None:
-        ratio = np.where(share > 0, population[cell % d] / total[cell], 1.0) if calibrate else 1.0
-        parts[cell // d, :, cell % d, unit] *= (factor * ratio)[:, None]
+        ratio = np.bincount(subgroup, weighting.in_population, d)[cell % d] / total[cell] if calibrate else 1.0
+        parts[cell // d, :, cell % d, unit] *= np.where(share > 0, factor * ratio, 1.0)[:, None]
 
     variances = variance.reshape(arms, d, 1) * np.eye(d)
     return Leverage(points, variances, satterthwaite, units, adjust, empty.reshape(-1, d), inestimable.reshape(-1, d))
 
 
-def _sums_by_unit_and_cell(
-    units: Units, cell_of: Callable[[WeightedRows], Array], total: Array
-) -> tuple[Array, Array, Array, Array]:
-    """List each unit in each cell that it meets, with the sums of its observations' shares and squared shares."""
-
-    def summed(key: Array, *values: Array) -> tuple[Array, ...]:
-        if units.weighting.cluster is None or not len(key):
-            return key, *values
-        first, place = groups([key], len(key))
-        return key[first], *(np.bincount(place, own) for own in values)
-
-    pieces = []
-    for chunk, unit in units.chunks():
-        share = chunk.weight / total[cell := cell_of(chunk)]
-        times = units.observations(chunk)
-        pieces.append(summed(unit * len(total) + cell, share * times, share**2 * times))
-    key, share, squares = summed(*map(np.concatenate, zip(*pieces, strict=True)))
-    return key // len(total), key % len(total), share, squares
-
-
-def _cross_products(units: Units, unit: Array, cell: Array, size: int) -> Callable[[Array, Array], Array]:
+def _cross_products(unit: Array, cell: Array, copies: Array, size: int) -> Callable[[Array, Array], Array]:
     """Return the function A'B, of two (units, cells) matrices that are given by their entries at these places."""
-    if units.weighting.cluster is None:
-        return lambda a, b: np.diag(np.bincount(cell, a * b * units.copies[unit], size)).astype(float)
+    if len(unit) == len(copies):  # no unit meets two cells
+        return lambda a, b: np.diag(np.bincount(cell, a * b * copies[unit], size)).astype(float)
     from scipy.sparse import csr_array
 
-    def matrix(entries: Array) -> csr_array:
-        return csr_array((entries, (unit, cell)), (len(units), size))
-
-    return lambda a, b: (matrix(a).T @ matrix(b)).toarray()
+    places, shape = (unit, cell), (len(copies), size)
+    return lambda a, b: (csr_array((a, places), shape).T @ csr_array((b, places), shape)).toarray()
 
 
 @dataclass(frozen=True, eq=False)
@@ -295,37 +200,39 @@ def by_projection(weighting: Weighting, design: Design) -> Leverage:
     # Of all orthonormal columns these are nearest to the design's own, so a rare level keeps one to itself.
     left, _, right = np.linalg.svd(white)
     white = (left @ right).T @ white
-    gram, squares, population, centre = _moments(weighting, design, white)
+    z, weight, members = project(white, design)[:, weighting.place], weighting.weight, weighting.in_population
+    population, centre = (z * members) @ z.T, z @ members / members.sum()
+    gram, squares = np.empty((2, arms, d, d))
+    for a, rows in enumerate(by_arm := [np.flatnonzero(weighting.arm == a) for a in range(arms)]):
+        own = z[:, rows] * np.sqrt(weighting.counts[rows] * weight[rows])
+        gram[a], squares[a] = own @ own.T, (own * weight[rows]) @ own.T
     values, vectors = np.linalg.eigh(gram)
     seen = values > 1e-10 * values[:, -1:]
     root = (vectors * np.where(seen, values, values[:, -1:])[:, None] ** -0.5) @ vectors.swapaxes(1, 2)
-    orthonormal = root @ white
+    for a, rows in enumerate(by_arm):  # now orthonormal within each arm, under the weights
+        z[:, rows] = root[a] @ z[:, rows] * np.sqrt(weight[rows])
 
-    def leverage(chunk: WeightedRows) -> Array:
-        x, found = design.matrix(rows=chunk.collapsed), np.empty(len(chunk.arm))
-        for a in range(arms):
-            found[chunk.arm == a] = ((orthonormal[a] @ x.compress(chunk.arm == a, axis=1)) ** 2).sum(axis=0)
-        return found * chunk.weight
-
-    units, narrow = Units.of_high_leverage(weighting, leverage, LOW_LEVERAGE * min(d, 10)), arms * d * d <= _MOST_PAIRS
+    units, narrow = (
+        Units(weighting, np.einsum("jn,jn->n", z, z), LOW_LEVERAGE * min(d, 10)),
+        arms * d * d <= _MOST_PAIRS,
+    )
     third_moments = np.zeros((arms, d, d, d)) if narrow and weighting.sample.study.survey.cluster is None else None
     variances, copies = np.zeros((len(units), arms, d * d if narrow else d)), units.copies
     empty, blocks = ~seen.all(axis=1, keepdims=True), list[tuple[int, _HatBlocks]]()
     inestimable = empty.copy()
-    for a, unit, chunk, times in _batches(units):
-        scale = np.sqrt(chunk.weight.reshape(times.shape))[:, None]
-        z = (orthonormal[a] @ design.matrix(rows=chunk.collapsed)).reshape(d, *times.shape).swapaxes(0, 1) * scale
-        z *= np.sqrt(times)[:, None]
-        vectors, lengths, _ = np.linalg.svd(z, full_matrices=False)
+    for a, unit, rows, observations in _batches(units, weighting.arm[units.rows]):
+        block = z[:, rows].swapaxes(0, 1) * np.sqrt(observations)[:, None]
+        vectors, lengths, _ = np.linalg.svd(block, full_matrices=False)
+        block *= np.sqrt(weight[rows])[:, None]
         blocks.append((a, hat := _HatBlocks(unit, vectors, lengths**2)))
         inestimable[a] |= (hat.values > FULL_LEVERAGE).any()
         # Residuals of different units are correlated. Dividing each squared variance by 1 − h allows for that,
         # exactly so for equal units.
-        parts = _times(root[a], hat.power(-0.25, z * scale))
+        parts = _times(root[a], hat.power(-0.25, block))
         own = (parts @ parts.swapaxes(1, 2)).reshape(len(unit), -1) if narrow else (parts**2).sum(axis=2)
         variances[unit, a] = own * np.sqrt(copies[unit, None])
         if third_moments is not None:
-            u = root[a] @ (z * scale)[..., 0].T
+            u = root[a] @ block[..., 0].T
             third_moments[a] += np.einsum("in,jn,kn->ijk", u * copies[unit], u, u)
 
     def adjust(parts: Array, calibrate: bool) -> None:
@@ -340,38 +247,22 @@ def by_projection(weighting: Weighting, design: Design) -> Leverage:
     return Leverage(basis, variance, flat.T @ flat, units, adjust, empty, inestimable, third_moments, centre)
 
 
-def _moments(weighting: Weighting, design: Design, white: Array) -> tuple[Array, Array, Array, Array]:
-    """Return each arm's Σ v z z' and Σ v² z z' for the whitened columns, and the population's Σ z z' and mean."""
-    d = len(white)
-    gram, squares = np.zeros((2, weighting.arms, d, d))
-    population, sums, size = np.zeros((d, d)), np.zeros(d), 0.0
-    for chunk in weighting.chunks():
-        z, member = white @ design.matrix(rows=chunk.collapsed), weighting.in_population(chunk)
-        population, sums, size = population + (z * member) @ z.T, sums + z @ member, size + member.sum()
-        for a in range(weighting.arms):
-            own, weight, counts = (part.compress(chunk.arm == a, axis=-1) for part in (z, chunk.weight, chunk.counts))
-            gram[a] += (own * (weight * counts)) @ own.T
-            squares[a] += (own * (weight**2 * counts)) @ own.T
-    return gram, squares, population, sums / size
+def _batches(units: Units, arm: Array) -> Iterator[tuple[int, Array, Array, Array]]:
+    """Go through each arm's units, in batches of g that have up to m rows in it. ``arm`` is that of the units' rows.
 
-
-def _batches(units: Units) -> Iterator[tuple[int, Array, WeightedRows, Array]]:
-    """Go through each arm's units, in batches of g that have up to m rows in it.
-
-    Give the arm, the units, their g * m rows, and the (g, m) observations in each. A smaller unit is padded with none.
+    Give the arm, the units, their (g, m) rows, and the observations in each. A smaller unit is padded with none.
     """
-    weighting, (rows, unit) = units.weighting, units.members()
-    arm = weighting.sample.treatment.arm[rows if isinstance(weighting.place, slice) else weighting.place[rows]]
-    for a in range(weighting.arms):
-        own, sizes = rows[arm == a], np.bincount(unit[arm == a], minlength=len(units))
-        own = own[np.argsort(unit[arm == a].astype(np.min_scalar_type(len(units))), kind="stable")]
+    for a in np.flatnonzero(np.bincount(arm)):
+        own = np.flatnonzero(arm == a)
+        own = own[np.argsort(units.unit[own].astype(np.min_scalar_type(len(units))), kind="stable")]
+        sizes = np.bincount(units.unit[own])
         starts, magnitude = np.cumsum(sizes) - sizes, np.frexp(sizes)[1]
         for like in (np.flatnonzero(magnitude == k) for k in np.unique(magnitude[sizes > 0])):
             steps = np.arange(sizes[like].max())
             for some in (like[part] for part in chunks(len(like), CHUNK // 4 // len(steps))):
                 real = steps < sizes[some, None]
-                chunk = weighting.take(own[(starts[some, None] + steps * real).ravel()])
-                yield a, some, chunk, (real.ravel() * units.observations(chunk)).reshape(real.shape)
+                places = own[starts[some, None] + steps * real]
+                yield a, some, units.rows[places], units.observations[places] * real
 
 
 def _times(matrix: Array, columns: Array) -> Array:

@@ -5,7 +5,7 @@ Where no correction is made, or none is enough, a warning of sparse data takes i
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -127,15 +127,11 @@ class Subgroups:
         lines = matrix.reshape(len(matrix), -1, len(self.df)) @ self._inverse
         sizes, by_line = np.abs(lines).max(axis=1), covariance.reshape(lines.shape[1:] * 2)
         involved = np.flatnonzero((sizes > 1e-12 * sizes.max(axis=1, keepdims=True)).any(axis=0))
-        variances, points = np.zeros(sizes.T.shape), self.points[involved]
+        lines, points = lines[..., involved], self.points[involved]
         within = np.einsum("gi,kilg->gkl", points, by_line @ points.T)
-        variances[involved] = np.einsum("mkg,gkl,mlg->gm", lines[..., involved], within, lines[..., involved]).clip(
-            0, None
-        )
-        satterthwaite = (1 / self.df) @ variances**2
-        found = np.divide(
-            variances.sum(axis=0) ** 2, satterthwaite, out=np.full(len(matrix), most), where=satterthwaite > 0
-        )
+        variances = np.einsum("mkg,gkl,mlg->mg", lines, within, lines).clip(0, None)
+        total, satterthwaite = variances.sum(axis=1), variances**2 @ (1 / self.df[involved])
+        found = np.divide(total**2, satterthwaite, out=np.full(len(matrix), most), where=satterthwaite > 0)
         return np.minimum(found.round(9), most)
 
 
@@ -144,12 +140,10 @@ def fits_modifiers(study: Study) -> bool:
     if study.modifiers is None or not (outcome := study.outcome).grouped:
         return False
     rows = subsample(np.ones(study.n), PILOT_ROWS)[0]
-    modifiers, reference = (
-        study.modifiers.design.matrix(rows=rows).T,
-        outcome.at(0).matrix(rows=rows, among=outcome.grouped),
-    )
-    for a in range(1, len(study.grouping)):
-        change = outcome.at(a).matrix(rows=rows, among=outcome.grouped) - reference
+    modifiers, by_arm = study.modifiers.design.matrix(rows=rows).T, map(outcome.at, range(len(study.grouping)))
+    reference = next(by_arm).matrix(rows=rows, among=outcome.grouped)
+    for design in by_arm:
+        change = design.matrix(rows=rows, among=outcome.grouped) - reference
         change = change[change.any(axis=1)].T
         change /= np.abs(change).max(axis=0)
         fitted = change @ np.linalg.lstsq(change, modifiers, rcond=None)[0]
@@ -173,17 +167,13 @@ def correct(
     shares : bool
         Whether several lines of β are the shares of classes.
     """
-    if weighting.sample.study.survey.simple and not isinstance(weighting.place, slice):
-        weighting, influence = _collapsed(weighting, weighting.place, influence)
     study, options = weighting.sample.study, weighting.options
     modifiers, clustered = study.modifiers, study.survey.cluster is not None
-    cells = modifiers is None or modifiers.saturated
-    leverage = (
-        by_cells(weighting, modifiers) if modifiers is None or cells else by_projection(weighting, modifiers.design)
-    )
+    projected = None if modifiers is None or modifiers.saturated else modifiers.design
+    leverage = by_cells(weighting, modifiers) if projected is None else by_projection(weighting, projected)
     inverse_size = None
     # The user's own Ω is spread over the two end classes, which gives no probabilities if there are more.
-    if shares and cells and beta.shape[1] > 1 and ("omega" not in weighting.sample.given or beta.shape[1] == 2):
+    if shares and not projected and beta.shape[1] > 1 and ("omega" not in weighting.sample.given or beta.shape[1] == 2):
         inverse_size = leverage.variance.diagonal(axis1=1, axis2=2)[:, None] * _free_classes(weighting, beta.shape)
     if study.survey.complex:
         subgroups = _subgroup_freedom(weighting)
@@ -201,19 +191,10 @@ def correct(
     inverse = np.linalg.inv(leverage.basis)
     for _ in range(2):  # back to β's own coordinates, on each side
         change = (change.reshape(-1, len(inverse)) @ inverse.T).reshape(change.shape).T
-    correction = Correction(
-        covariance + change, leverage.basis, leverage.variance, leverage.satterthwaite, inverse_size, skew
-    )
+    model = leverage.basis, leverage.variance, leverage.satterthwaite
+    correction = Correction(covariance + change, *model, inverse_size, skew)
     reported = correction.covariance if clustered and not resampled else covariance
     return reported, correction, None, _unit_notes(weighting, leverage, inverse_size)
-
-
-def _collapsed(weighting: Weighting, place: Array, influence: Array) -> tuple[Weighting, Array]:
-    """Put the sample's rows and their counts in the place of a study's independent rows of equal weight."""
-    sample, one_of_each = weighting.sample, np.empty(weighting.sample.study.n, dtype=np.intp)
-    one_of_each[place] = np.arange(len(place))
-    study = replace(sample.study, survey=replace(sample.study.survey, counts=sample.counts))
-    return replace(weighting, sample=replace(sample, study=study), place=slice(None)), influence[:, one_of_each]
 
 
 def _change_in_sandwich(weighting: Weighting, leverage: Leverage, influence: Array) -> Array:
@@ -223,8 +204,11 @@ def _change_in_sandwich(weighting: Weighting, leverage: Leverage, influence: Arr
     held_out = options.folds is not None and study.modifiers is None and whole_clusters(study) is not None
     if held_out or not len(units):
         return np.zeros((len(influence), len(influence)))
-    totals = units.totals(influence)
-    totals *= np.sqrt(units.copies)
+    rows = units.rows if weighting.rows is None else weighting.rows[units.rows]
+    weights = weighting.sampling[units.rows] * units.observations * np.sqrt(units.copies)[units.unit]
+    weights, totals = weights / weighting.sample.weights.sum(), np.empty((len(influence), len(units)))
+    for values, total in zip(influence, totals, strict=True):
+        total[:] = np.bincount(units.unit, values[rows] * weights)
     for own in totals.reshape(-1, len(leverage.basis), len(units)):
         own[:] = leverage.basis @ own
     clusters = study.survey.stratum
