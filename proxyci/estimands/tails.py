@@ -1,7 +1,7 @@
 """A continuous outcome's law under each arm: its risks above a value, its quantiles and its density.
 
-One pass without standard errors gives the whole curve, and with it the place and the density of what is asked. The
-estimate there is then a full one, with the user's folds, learners and covariance, and one Newton step corrects the place.
+One pass without standard errors gives the whole survival curve, and with it an initial value of what is asked, and the
+density there. The result is a one-step estimator from that value, with the user's folds, learners and covariance.
 """
 
 from __future__ import annotations
@@ -13,8 +13,8 @@ import numpy as np
 
 from proxyci.core.delta import Transformation
 from proxyci.core.estimator import estimate_on
-from proxyci.core.law import ContinuousLaw, Exceedance, subgroup_index, subgroup_points
-from proxyci.estimands.arm_means.equation import ArmNuisances, ArmOptions, solve
+from proxyci.core.law import ContinuousLaw, Exceedance, Prediction, subgroup_index, subgroup_points
+from proxyci.estimands.arm_means.equation import ArmOptions, in_own_arm, inverse_propensity
 from proxyci.estimands.arm_means.estimand import ArmEstimate, ArmMeans
 from proxyci.exceptions import ProxyCIError
 from proxyci.numerics.arrays import chunks
@@ -23,13 +23,14 @@ from proxyci.numerics.types import Array
 from proxyci.study import HiddenStudy, Sample
 from proxyci.study.counts import moments
 
-_POINTS, _CELLS = 32, 4_000_000
-_FEWEST_BEYOND = 5
+_POINTS, _FEWEST_BEYOND = 32, 5
+_VALUES, _FEWEST_CUTS = 4_000_000, 8
+"""The curve is estimated at so many cuts at a time that they take this many values, but at no fewer than these."""
 
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """Each cell's chance of exceeding some values, in the law's own units. A cell is an arm in a subgroup.
+    """Each cell's probability of exceeding some values, in the law's own units. A cell is an arm in a subgroup.
 
     Attributes
     ----------
@@ -37,7 +38,7 @@ class Curve:
     above : (arms, subgroups, m) array
         It falls, from one to zero.
     sizes : (arms, subgroups) array
-        The rows that bear each cell's.
+        The observations on which each cell's rests.
     centre, scale : float
         What standardises an outcome without units.
     """
@@ -48,7 +49,7 @@ class Curve:
     centre: float
     scale: float
 
-    def _each(self, points: Array, *, inverse: bool) -> Array:
+    def _interpolate(self, points: Array, *, inverse: bool) -> Array:
         from scipy.interpolate import PchipInterpolator
 
         lines, fine = self.above.reshape(-1, len(self.cuts)), np.linspace(0, len(self.cuts) - 1, 16 * len(self.cuts))
@@ -61,41 +62,59 @@ class Curve:
 
     def quantiles(self, levels: Array) -> Array:
         """Return each cell's, (arms, subgroups, m)."""
-        return self._each(levels, inverse=True)
+        return self._interpolate(levels, inverse=True)
 
     def density(self, points: Array) -> Array:
         """Return each cell's at (m,) or (arms, subgroups, m) points, over a window that narrows as the rows grow."""
         width = 0.5 * np.diff(self.quantiles(np.array([0.25, 0.75]))) * self.sizes[..., None] ** -0.2
-        return (self._each(points - width, inverse=False) - self._each(points + width, inverse=False)) / (2 * width)
+        return (self._interpolate(points - width, inverse=False) - self._interpolate(points + width, inverse=False)) / (
+            2 * width
+        )
 
 
-def _falling(values: Array) -> Array:
-    """Make estimated chances fall within [0, 1], by the mean of the least curve above them and the greatest below."""
+def _monotone(values: Array) -> Array:
+    """Make estimated probabilities fall within [0, 1], by the mean of their least majorant and greatest minorant."""
     values = values.clip(0, 1)
     return (np.minimum.accumulate(values, -1) + np.maximum.accumulate(values[..., ::-1], -1)[..., ::-1]) / 2
 
 
-def fit_curve(law: ContinuousLaw, sample: Sample[HiddenStudy], options: ArmOptions, propensity: Array) -> Curve:
-    """Estimate the curve, given the (arms, n) propensities."""
-    study, (typical, counts), points = sample.study, law.typical(), subgroup_points(sample.study)
+def _cuts(law: ContinuousLaw) -> Array:
+    """Spread values over the outcome's range, both evenly and by its quantiles."""
+    typical, counts = law.typical()
     margin = 0.3 * np.sqrt(moments(typical, counts)[1])
     low, high = typical.min() - margin, typical.max() + margin
     cuts = np.union1d(np.linspace(low, high, _POINTS), quantiles(typical, np.linspace(0.01, 0.99, _POINTS), counts))
-    cuts, cells, above = cuts[np.diff(cuts, prepend=-np.inf) > 1e-6 * (high - low)], (len(propensity), len(points)), []
-    for some in chunks(len(cuts), max(_CELLS // (study.n * len(points)), 2)):
+    return cuts[np.diff(cuts, prepend=-np.inf) > 1e-6 * (high - low)]
+
+
+def _cell_means(
+    sample: Sample[HiddenStudy], prediction: Prediction, propensity: Array, options: ArmOptions, subgroup: Array
+) -> Array:
+    """Return each cell's AIPW means, (arms, subgroups, T), without the influence values that `solve` would hold."""
+    arm, means = sample.treatment.arm, prediction.means
+    weights = sample.weights if options.population is None else sample.weights * (arm == options.population)
+    totals = np.bincount(subgroup, weights)
+    sums = np.array([[np.bincount(subgroup, weights * line) for line in own] for own in means]).swapaxes(1, 2)
+    if prediction.omega is not None:
+        cell = arm.astype(np.intp) * len(totals) + subgroup
+        inverse_weights = sample.weights * inverse_propensity(propensity, arm, options)
+        for t, residuals in enumerate(prediction.omega - in_own_arm(means, arm)):
+            sums[..., t] += np.bincount(cell, inverse_weights * residuals, sums[..., t].size).reshape(sums.shape[:2])
+    return sums / totals[:, None]
+
+
+def fit_curve(law: ContinuousLaw, sample: Sample[HiddenStudy], options: ArmOptions, propensity: Array) -> Curve:
+    """Estimate the curve, given the (arms, n) propensities."""
+    study, cuts, subgroup, above = sample.study, _cuts(law), subgroup_index(sample.study), []
+    cells = len(propensity), len(subgroup_points(study))
+    for some in chunks(len(cuts), max(_VALUES // study.n, _FEWEST_CUTS)):
         prediction = law.about(Exceedance(np.broadcast_to(cuts[some], (*cells, len(cuts[some]))))).predict(sample)
-        nuisances = ArmNuisances(propensity=propensity, means=prediction.means, omega=prediction.omega)
-        above.append((solve(sample, nuisances, None, options).beta @ points.T)[:, -len(cuts[some]) :].swapaxes(1, 2))
-    centre, scale = 0.0, 1.0
-    if not study.has_units:
-        centre, scale = law.standard(
-            solve(sample, nuisances, None, ArmOptions(clip=options.clip), marginal=True).beta[..., 0]
-        )
-    bearing = np.ones(study.n) if sample.counts is None else sample.counts
-    bearing = bearing if prediction.case_weights is None else bearing * (prediction.case_weights > 0)
-    cell = study.treatment.arm.astype(np.intp) * len(points) + subgroup_index(study)
-    sizes = np.maximum(np.bincount(cell, bearing, cells[0] * cells[1]).reshape(cells), 1.0)
-    return Curve(cuts, _falling(np.dstack(above)), sizes, centre, scale)
+        above.append(_cell_means(sample, prediction, propensity, options, subgroup)[..., -len(cuts[some]) :])
+    everyone = _cell_means(sample, prediction, propensity, ArmOptions(clip=options.clip), 0 * subgroup)[:, 0]
+    counts = np.ones(study.n) if sample.counts is None else sample.counts
+    counts = counts if prediction.case_weights is None else counts * (prediction.case_weights > 0)
+    sizes = np.bincount(study.treatment.arm.astype(np.intp) * cells[1] + subgroup, counts, cells[0] * cells[1])
+    return Curve(cuts, _monotone(np.dstack(above)), np.maximum(sizes.reshape(cells), 1.0), *law.standard(everyone))
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +128,7 @@ class Tails:
     curve: Curve
 
     def _estimate(self, cuts: Array, convert: Callable[[Array, float, float], Array], *, shares: bool) -> ArmEstimate:
-        """``convert`` takes the (arms, subgroups, m) chances above the cuts, and the outcome's centre and scale."""
+        """``convert`` takes the cuts' (arms, subgroups, m) exceedances, and the outcome's centre and scale."""
         study, points = self.sample.study, subgroup_points(self.sample.study)
         back = np.linalg.inv(points).T
 

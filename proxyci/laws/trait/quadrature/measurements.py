@@ -86,10 +86,15 @@ class NormalNodes(NodeLikelihood):
         return model.stacked(times_u, plain, np.concatenate([plain, by_root], axis=1), self.rows)
 
     def information(self, masses: Array) -> Array:
-        """Difference the scores."""
-        one, steps = np.ones((1, len(masses))), STEP * np.eye(len(self.theta))
-        moved = [self.model.at(self.theta + step, self.rows).scores(masses, one)[0].sum(axis=1) for step in steps]
-        changes = self.scores(masses, one)[0].sum(axis=1) - np.array(moved)
+        """Difference the scores. A step in an intercept serves for all that part's shifts too."""
+        model, one, changes = self.model, np.ones((1, len(masses))), np.empty((len(self.theta),) * 2)
+        here, by_shift = self.scores(masses, one)[0], changes[model.lines : model.first]
+        for i in (*range(model.lines), *range(model.first, model.size)):
+            moved = model.at(self.theta + STEP * (np.arange(model.size) == i), self.rows)
+            change = here - moved.scores(masses, one)[0]
+            changes[i] = change.sum(axis=1)
+            if 0 <= (part := i - model.first) < model.lines:
+                by_shift[part * len(model.z) : (part + 1) * len(model.z)] = model.z[:, self.rows] @ change.T
         return (changes + changes.T) / (2 * STEP)
 
     def residuals(self) -> Array:
