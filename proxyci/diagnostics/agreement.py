@@ -1,31 +1,204 @@
-"""Whether another method, and other sets of proxies, give the same answer."""
+"""Hausman's test, and by it whether another method, and other sets of proxies, give the same answer."""
 
 from __future__ import annotations
 
-from collections.abc import Collection
-from dataclasses import replace
-from typing import cast
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from proxyci.core import wald
+from proxyci.core.estimand import Estimate, Solution, Stack
+from proxyci.core.estimator import estimate_on
+from proxyci.core.law import Loadings, Response
+from proxyci.core.variance import covariance
+from proxyci.design.identification import check_enough
 from proxyci.diagnostics import respecify
-from proxyci.diagnostics.change_in_estimate import MATERIAL, ChangeInEstimate
+from proxyci.diagnostics.change_in_estimate import MATERIAL, Change, ChangeInEffect
 from proxyci.diagnostics.check import LEVEL, Check, finding, listed
-from proxyci.diagnostics.hausman import Hausman, SideEstimates
 from proxyci.diagnostics.respecify import Respecification
 from proxyci.diagnostics.stepwise import FEW, Candidate
-from proxyci.exceptions import ProxyCIError
-from proxyci.methods import EFFICIENT, POOLED
-from proxyci.study import ClassStudy, Sample
+from proxyci.estimands.arm_means.equation import ArmNuisances, ArmSolution
+from proxyci.estimands.arm_means.estimand import ArmEstimate, ArmMeans
+from proxyci.exceptions import Note, ProxyCIError
+from proxyci.laws.classes import LatentFit
+from proxyci.laws.classes.prediction import class_means
+from proxyci.laws.classes.search import climb
+from proxyci.methods import EFFICIENT, POOLED, Method, Plan, estimate, prepare
+from proxyci.numerics.arrays import normalise
+from proxyci.numerics.types import Array
+from proxyci.study import Anchor, EffectStudy, HiddenStudy, Sample, Survey
 
+_LEAST_ERROR = 0.25
+"""The standard error of two side estimates' difference is taken to be at least this share of the first one's own.
+
+Where two estimators nearly coincide, their difference is ruled by terms that no sandwich has.
+"""
+LARGE_CLASS = 10_000
+"""From this effective size of the smallest class, a study is large: terms of second order are negligible."""
 _REFITTED = 2
 """Among many proxies, only this many are worth a refit: those that a one-step estimate finds to matter most."""
 _SUGGESTIVE = 0.05
 
 
-def _agreed(change: ChangeInEstimate[ClassStudy], check: Check, tests: Collection[Hausman]) -> Check:
+@dataclass(frozen=True, eq=False)
+class Hausman:
+    """The (m,) differences between two estimates of the same things, and the test that they are zero.
+
+    Attributes
+    ----------
+    covariance : (m, m) array
+    df : float
+        The design's degrees of freedom.
+    floor : (m, m) array or None
+        A least covariance. The statistic is the smaller of the two that they give.
+    """
+
+    gap: Array
+    covariance: Array
+    df: float
+    floor: Array | None = None
+
+    @staticmethod
+    def between(base: Estimate, other: Estimate, contrast: Array, survey: Survey) -> Hausman:
+        """Compare ``contrast @ β`` by the influence values, so that neither estimate need be efficient."""
+        influence = contrast @ other.influence - contrast @ base.influence
+        return Hausman(contrast @ (other.beta - base.beta).ravel(), covariance(influence, survey), base.df)
+
+    @property
+    def errors(self) -> Array:
+        """The differences' standard errors."""
+        return np.sqrt(self.covariance.diagonal())
+
+    @property
+    def bound(self) -> Array:
+        """The largest differences within the 95% intervals."""
+        return np.abs(self.gap) + 1.96 * self.errors
+
+    @property
+    def pvalue(self) -> float:
+        """That of Wald's statistic, or NaN if nothing can be tested."""
+        spreads = [self.covariance] if self.floor is None else [self.covariance, self.floor]
+        return wald.joint_pvalue(*min(wald.quadratic_form(self.gap, spread) for spread in spreads), self.df)
+
+
+class _KnownMeans(ArmSolution):
+    """A solution that takes m as known. It cancels from the difference of two estimates, and so does its error."""
+
+    def loadings(self) -> Loadings:
+        return replace(super().loadings(), means=None)
+
+
+class _ForDifferences(ArmMeans):
+    """The arms' means in a large study, with no warnings and no small-sample correction."""
+
+    def solve(self, sample: Sample[EffectStudy], nuisances: ArmNuisances, response: Response | None) -> Solution:
+        return _KnownMeans(**vars(super().solve(sample, nuisances, response)))
+
+    def notes(self, stack: Stack[EffectStudy, ArmNuisances]) -> list[Note]:
+        return []
+
+    def finish(self, stack: Stack[EffectStudy, ArmNuisances], estimate: Estimate) -> ArmEstimate:
+        return ArmEstimate(**vars(estimate), propensity=np.asarray(self.options.propensity))
+
+
+@dataclass(frozen=True, eq=False)
+class SideEstimates:
+    """Estimates of an effect from the proxies alone, whose law is ``fit``, with no learners or folds.
+
+    In a small study each has the whole stacked sandwich. In a large one each has only the terms that a difference
+    keeps to first order: none for a robust method, and that of the law through ω for another. Every row is used.
+    """
+
+    effect: ChangeInEffect[HiddenStudy]
+    fit: LatentFit
+    _made: dict[tuple[str, str], ArmEstimate] = field(default_factory=dict)
+
+    @cached_property
+    def study(self) -> HiddenStudy:
+        """The study of the proxies alone."""
+        return self.effect.study.without_truth()
+
+    @cached_property
+    def _large(self) -> bool:
+        return Sample.of(self.study).size * self.fit.shares.min() >= LARGE_CLASS
+
+    def _plan(self, method: Method[HiddenStudy]) -> Plan[HiddenStudy]:
+        plan, study = self.effect.plan.under(method).parametric(), self.study
+        if self._large and method.has_omega:
+            # An augmented bridge has the law's term anyway, and stacking would add that of the missingness model.
+            augmented = study.dependent or not all(part.observed.all() for part in study.measures)
+            stacked = not method.robust and not augmented
+            plan = replace(plan, propensity=self.effect.own.propensity)
+        else:  # among many proxies, the law's term is dear, and that of a robust method is negligible
+            stacked = not method.robust or len(study.proxies) <= FEW + 1
+        return replace(plan, cov_type="stacked" if stacked and plan.settings.procedure == "joint" else "influence")
+
+    def _estimate(self, study: HiddenStudy, plan: Plan[HiddenStudy], fit: LatentFit) -> ArmEstimate:
+        if not (self._large and plan.method.has_omega):
+            return estimate(study, plan, fit)
+        sample, place, law = prepare(study, plan, fit)
+        return estimate_on(sample, place, _ForDifferences.of(sample, plan), law, plan)
+
+    def by(self, method: Method[HiddenStudy], cov_type: str | None = None) -> ArmEstimate:
+        """Return the estimate from all the proxies. It is made once, and not at all if it is the user's own."""
+        plan, effect = self._plan(method), self.effect
+        plan = replace(plan, cov_type=cov_type or plan.cov_type)
+        same = method is effect.plan.method and plan.cov_type == effect.plan.cov_type == "influence"
+        if same and effect.parametric and effect.plan.omega is None and not effect.study.has_truth:
+            return effect.own
+        if (key := (method.name, plan.cov_type)) not in self._made:
+            self._made[key] = self._estimate(self.study, plan, self.fit)
+        return self._made[key]
+
+    def without(self, k: int, method: Method[HiddenStudy]) -> ArmEstimate:
+        """Estimate again without proxy k. The classes keep their labels, since that may be the ``order_by`` proxy."""
+        study, law, plan = self.study, self.fit.law, self._plan(method)
+        block = law.bind(study.take(slice(0, 1))).blocks[k]
+        study = replace(study, proxies=study.proxies[:k] + study.proxies[k + 1 :], anchor=Anchor())
+        check_enough(study)
+        if sum(proxy.random_effect for proxy in study.proxies) == 1:
+            raise ProxyCIError("One proxy cannot share an effect.")
+        codings, signs = law.codings[:k] + law.codings[k + 1 :], law.signs[:k] + law.signs[k + 1 :]
+        law = replace(law, codings=codings, signs=signs, theta=np.delete(law.theta, block, axis=1))
+        cells = law.bind(study, study.survey.row_weights(study.n)).merged()[0]
+        law = replace(law, theta=climb(cells, cells.off_boundary(law.theta), tol=1e-7).theta)
+        plan = replace(plan, bases=plan.bases[:k] + plan.bases[k + 1 :])
+        return self._estimate(study, plan, replace(self.fit, law=law, procedure="joint"))
+
+    def one_step_without(self, proxies: Sequence[int]) -> tuple[Array, Array]:
+        """Ignore each of some proxies in turn, with no refit. Gives the first effect's moves, and how clear each is."""
+        study, law, contrast = self.study, self.fit.law, self.effect.contrast
+        likelihood, means = law.bind(study), class_means(study, law)
+        densities = [family.log_density(family.state(own))[0] for family, own in likelihood.split(law.theta)]
+        total = likelihood.logits(law.theta) + sum(densities)
+        base, moves, sizes = self.effect.one_step(study, means, normalise(total)[0]), [], []
+        for k in proxies:
+            other = self.effect.one_step(study, means, normalise(total - densities[k])[0])
+            gaps = contrast @ (other.beta - base.beta).ravel()
+            variances = covariance(contrast @ (other.influence - base.influence), Survey(counts=study.survey.counts))
+            moves.append(gaps[0])
+            sizes.append(np.abs(gaps / np.sqrt(np.maximum(variances.diagonal(), 1e-300))).max())
+        return np.array(moves), np.array(sizes)
+
+    def compare(self, base: ArmEstimate, other: ArmEstimate) -> Hausman:
+        """Test whether two of them agree."""
+        contrast = self.effect.contrast
+        floor = _LEAST_ERROR**2 * contrast @ base.covariance @ contrast.T
+        return replace(Hausman.between(base, other, contrast, self.study.survey), floor=floor)
+
+    def first_effect(self, found: ArmEstimate) -> tuple[float, float]:
+        """Return the first effect of one of them, and its standard error."""
+        line = self.effect.contrast[:1]
+        return float(line[0] @ found.beta.ravel()), float(wald.standard_errors(line, found.covariance)[0])
+
+
+# The checks
+
+
+def _agreed(change: Change, check: Check, tests: Collection[Hausman]) -> Check:
     """Say how large a disagreement the data leave open."""
     if check.pvalue < _SUGGESTIVE and any(change.standardised(test.gap).max() > 1 for test in tests):
         found = f"{check.found} The gap is large, but it could be chance."
@@ -37,7 +210,7 @@ def _agreed(change: ChangeInEstimate[ClassStudy], check: Check, tests: Collectio
     return replace(check, found=found)
 
 
-def _explained(change: ChangeInEstimate[ClassStudy], check: Check, fullest: Check) -> Check:
+def _explained(change: Change, check: Check, fullest: Check) -> Check:
     """Put a disagreement down to the faults that other checks found."""
     found = f"{check.found} Allowing for the other checks' findings gives about {change.digits(fullest.estimate)}."
     advice = "Nothing more than those checks advise."
@@ -46,7 +219,7 @@ def _explained(change: ChangeInEstimate[ClassStudy], check: Check, fullest: Chec
 
 def pooled_check(sides: SideEstimates, model: Candidate, fullest: Check | None) -> Check:
     """Test the efficient against the pooled estimate. ``fullest`` is that of the law's `Findings`."""
-    change = cast("ChangeInEstimate[ClassStudy]", sides.effect)
+    change: Change = sides.effect
     if sides.fit.procedure != "joint":
         return finding("not testable", "This needs the joint fit.", "it needs the joint fit")
     try:
@@ -101,7 +274,8 @@ def _leave_out(
 
 def leave_one_out_check(sides: SideEstimates, model: Candidate, fullest: Check | None) -> Check:
     """Estimate again without each proxy in turn."""
-    change, proxies = cast("ChangeInEstimate[ClassStudy]", sides.effect), model.study.proxies
+    change: Change = sides.effect
+    proxies = model.study.proxies
     if len(proxies) < 4:
         return finding(
             "not testable", "All three proxies are needed, so none can be left out.", "it needs four proxies"

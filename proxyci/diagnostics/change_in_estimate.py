@@ -46,8 +46,8 @@ class ChangeInEstimate(ABC, Generic[S]):
     def _refitted(self, respecified: Respecification[S]) -> Array:
         """Make the estimates again."""
 
-    def _options_for(self, study: S) -> dict[str, Any]:
-        """Return the keywords of ``fit`` that must change for a changed study."""
+    def _options_for(self, respecified: Respecification[S]) -> dict[str, Any]:
+        """Return the keywords of ``fit`` that a respecification makes it necessary to change."""
         return {}
 
     @property
@@ -69,7 +69,7 @@ class ChangeInEstimate(ABC, Generic[S]):
 
     def call_for(self, respecified: Respecification[S]) -> str:
         """Write the user's call, changed to give that analysis."""
-        return str(respecified.written(self.call, self.study).fitting(**self._options_for(respecified.study)))
+        return str(respecified.written(self.call, self.study).fitting(**self._options_for(respecified)))
 
     # Sizes
 
@@ -145,6 +145,9 @@ class ChangeInEstimate(ABC, Generic[S]):
         return replace(check, advice=f"{before}{lead} {words}", calls=(*check.calls, *calls), grave=True)
 
 
+Change = ChangeInEstimate[Any]
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ChangeInShare(ChangeInEstimate[ClassStudy]):
     """The share of the highest class of a latent class model, which is fitted by ``fit``."""
@@ -154,7 +157,7 @@ class ChangeInShare(ChangeInEstimate[ClassStudy]):
     def _refitted(self, respecified: Respecification[ClassStudy]) -> Array:
         return (respecified.fit or self.fit).shares[-1:]
 
-    def _options_for(self, study: ClassStudy) -> dict[str, Any]:
+    def _options_for(self, respecified: Respecification[ClassStudy]) -> dict[str, Any]:
         return {} if self.fit.procedure == "joint" else {"nuisance": None}
 
 
@@ -206,13 +209,13 @@ class ChangeInEffect(ChangeInEstimate[E]):
         methods = self.plan.method, *cast("tuple[Method[E], ...]", usual_methods(self.plan.method))
         return next(method for method in methods[self.plan.omega is not None :] if not method.refusal(study))
 
-    def _options_for(self, study: E) -> dict[str, Any]:
-        plan, method, options = self.plan, self._method_for(study), dict[str, Any]()
-        if method is not plan.method:
+    def _options_for(self, respecified: Respecification[E]) -> dict[str, Any]:
+        plan, study, options = self.plan, respecified.study, dict[str, Any]()
+        if (method := self._method_for(study)) is not plan.method:
             by_default = method.default(study) and not getattr(study, "validation", None)
             options = dict.fromkeys(("omega", "cov_type", "basis", "n_basis"))
             options["method"] = None if by_default else method.name
-        elif plan.has_learner and method.robust and plan.cov_type == "stacked":
+        elif plan.has_learner and method.robust and respecified.options.get("cov_type") == "stacked":
             options["cov_type"] = None
         return options if plan.settings.procedure == "joint" else options | {"nuisance": None}
 

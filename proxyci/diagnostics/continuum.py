@@ -11,7 +11,7 @@ import pandas as pd
 from proxyci.core import wald
 from proxyci.core.variance import covariance, degrees_of_freedom
 from proxyci.design.trait import CONTINUUM
-from proxyci.diagnostics.change_in_estimate import ChangeInEstimate
+from proxyci.diagnostics.change_in_estimate import Change
 from proxyci.diagnostics.check import FAILURES, LEVEL, Check, finding
 from proxyci.diagnostics.stepwise import Candidate
 from proxyci.laws.classes import Law
@@ -82,7 +82,7 @@ def _first_look(model: Candidate) -> tuple[float, float, pd.DataFrame] | None:
     return None
 
 
-def continuum_check(change: ChangeInEstimate[ClassStudy], model: Candidate) -> Check:
+def continuum_check(change: Change, model: Candidate) -> Check:
     """Compare the two laws row by row, in some thousands of rows (Vuong's test)."""
     try:
         z, gain, table = _first_look(model) or _vuong(model, _ROWS)
@@ -101,7 +101,7 @@ def continuum_check(change: ChangeInEstimate[ClassStudy], model: Candidate) -> C
     return replace(check, advice=advice, calls=(_as_trait(change),), grave=True)
 
 
-def _as_trait(change: ChangeInEstimate[ClassStudy]) -> str:
+def _as_trait(change: Change) -> str:
     """Write the user's call for a continuous outcome."""
     call = change.call.building(**dict.fromkeys(_FOR_CLASSES))
     call = replace(call, fitted={key: text for key, text in call.fitted.items() if key in ("seed", "bins")})

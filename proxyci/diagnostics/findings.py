@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from proxyci.diagnostics.change_in_estimate import Baseline, ChangeInEstimate
+from proxyci.diagnostics.change_in_estimate import Baseline, Change
 from proxyci.diagnostics.check import Check, finding, listed
 from proxyci.diagnostics.respecify import Respecification
 from proxyci.diagnostics.stepwise import Candidate, Modification, clearest_pair, modify_stepwise
 from proxyci.laws.classes.checks.modification_indices import Indices
 from proxyci.numerics.types import Array
-from proxyci.study import ClassStudy
 
 _LOW_POWER = 0.1
 """A check has little power if it cannot tell a correlation, or a difference in a rate, of this size from none."""
@@ -21,12 +21,8 @@ _UNINFORMATIVE = 0.25
 _REMEDIES = {"dependence": "the blocks", "arms": "errors by arm", "outcome": "a larger outcome model"}
 
 
-@dataclass(frozen=True, eq=False)
-class Findings:
-    """The checks of dependence, errors by arm and the outcome model, which are decided together.
-
-    ``fullest`` is the one whose call allows for the most, unless that rests on a random effect, which may be no remedy.
-    """
+class Findings(NamedTuple):
+    """``fullest`` is the check whose call allows for the most, unless that is a random effect, which may not help."""
 
     checks: dict[str, Check]
     fullest: Check | None
@@ -37,7 +33,7 @@ def _tested(status: str, kind: str, indices: Indices, found: str, brief: str) ->
     return finding(status, found, brief, indices.pvalue, table)
 
 
-def _passed(change: ChangeInEstimate[ClassStudy], kind: str, model: Candidate, given: str) -> Check:
+def _passed(change: Change, kind: str, model: Candidate, given: str) -> Check:
     """Say what size of fault the data leave open."""
     indices = model.indices[kind]
     if kind == "arms" and not indices.tests:
@@ -64,9 +60,7 @@ def _passed(change: ChangeInEstimate[ClassStudy], kind: str, model: Candidate, g
     return replace(check, status="inconclusive", advice=advice) if weak else check
 
 
-def _dependence(
-    change: ChangeInEstimate[ClassStudy], step: Modification, after: Array | None, baseline: Baseline | None
-) -> Check:
+def _dependence(change: Change, step: Modification, after: Array | None, baseline: Baseline | None) -> Check:
     indices = step.before.indices["dependence"]
     if step.freed:
         names, verb = listed(step.freed), "it is" if len(step.freed) == 1 else "they are"
@@ -89,18 +83,14 @@ def _dependence(
     return check if after is None else change.needing_validation(check, caution)
 
 
-def _by_arm(
-    change: ChangeInEstimate[ClassStudy], step: Modification, after: Array | None, baseline: Baseline | None
-) -> Check:
+def _by_arm(change: Change, step: Modification, after: Array | None, baseline: Baseline | None) -> Check:
     indices = step.before.indices["arms"]
     names = step.freed or indices.labels[indices.failed].tolist()
     check = _tested("problem", "arms", indices, f"Error rates differ by arm for {listed(names)}.", listed(names, 2))
     return change.advised(check, step.after, after, "Let them differ, in measurement=.", baseline=baseline)
 
 
-def _outcome(
-    change: ChangeInEstimate[ClassStudy], step: Modification, after: Array | None, baseline: Baseline | None
-) -> Check:
+def _outcome(change: Change, step: Modification, after: Array | None, baseline: Baseline | None) -> Check:
     indices = step.before.indices["outcome"]
     found = f"The data reject {listed(indices.labels[indices.failed].tolist())}."
     check = _tested("problem", "outcome", indices, found, "it misfits")
@@ -117,7 +107,7 @@ def _outcome(
 _PROBLEMS = {"dependence": _dependence, "arms": _by_arm, "outcome": _outcome}
 
 
-def law_findings(change: ChangeInEstimate[ClassStudy], start: Candidate) -> Findings:
+def law_findings(change: Change, start: Candidate) -> Findings:
     """Modify the model stepwise, and describe each step. Its move is measured from the step before."""
     (steps, last), checks, remedies = modify_stepwise(start), {}, list[str]()
     baseline = fullest = None

@@ -10,7 +10,7 @@ from scipy.special import chdtrc
 
 from proxyci.core.variance import centred_covariance
 from proxyci.diagnostics import respecify
-from proxyci.diagnostics.change_in_estimate import ChangeInEstimate
+from proxyci.diagnostics.change_in_estimate import Change
 from proxyci.diagnostics.check import Check, finding, listed
 from proxyci.diagnostics.stepwise import Candidate, rank_condition
 from proxyci.exceptions import Note, WeakProxyWarning
@@ -79,7 +79,7 @@ def _hui_walter(study: ClassStudy) -> Check:
     return replace(finding("problem", text, "too little for two proxies", table=table), advice=advice)
 
 
-def hui_walter_check(change: ChangeInEstimate[ClassStudy]) -> Check:
+def hui_walter_check(change: Change) -> Check:
     """Test whether each of two proxies varies clearly with the treatment and the covariates."""
     if (check := _hui_walter(change.study)).status == "ok":
         return check
@@ -97,7 +97,7 @@ def hui_walter_notes(study: ClassStudy) -> list[Note]:
     return [Note.warning(WeakProxyWarning, text)]
 
 
-def strength_check(change: ChangeInEstimate[ClassStudy], model: Candidate) -> Check:
+def strength_check(change: Change, model: Candidate) -> Check:
     """Report the proxies' strength, and try leaving out the weakest if it is too weak."""
     strength = measure_strength(model.tests.likelihood, model.alone.law.theta, model.tests.size)
     names = [proxy.name for proxy in model.study.proxies]
@@ -113,7 +113,7 @@ def strength_check(change: ChangeInEstimate[ClassStudy], model: Candidate) -> Ch
     return change.allowing(check, rest, f"Leave {names[k]} out.", f"Leaving {names[k]} out")
 
 
-def identification_check(change: ChangeInEstimate[ClassStudy], model: Candidate) -> Check:
+def identification_check(change: Change, model: Candidate) -> Check:
     """Ask whether the data tell the classes from the random effect."""
     study, law = model.study, model.fit.law
     worth, notes = rank_condition(study, law.bind_all(study, study.survey.row_weights(study.n)), law.theta)
@@ -126,7 +126,7 @@ def identification_check(change: ChangeInEstimate[ClassStudy], model: Candidate)
     return change.allowing(finding("problem", found, "hardly identified"), equal, advice, lead)
 
 
-def starts_check(change: ChangeInEstimate[ClassStudy], model: Candidate) -> Check:
+def starts_check(change: Change, model: Candidate) -> Check:
     """Report how many starts led to the chosen maximum, and try a longer search if that may not be the highest."""
     fit = model.fit
     table = pd.DataFrame(fit.maxima, pd.RangeIndex(1, len(fit.maxima) + 1, name="maximum"), ["objective", "starts"])

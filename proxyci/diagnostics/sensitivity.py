@@ -11,6 +11,7 @@ import pandas as pd
 from proxyci.core.options import collapse
 from proxyci.core.variance import covariance
 from proxyci.core.wald import standard_errors
+from proxyci.diagnostics.check import FAILURES
 from proxyci.estimands.arm_means.equation import ArmNuisances, importance, solve
 from proxyci.exceptions import ProxyCIError
 from proxyci.laws.classes import LatentFit
@@ -78,25 +79,20 @@ class SensitivityCurve:
 
     def _estimate(self, theta: Array, correlation: float) -> tuple[float, float]:
         sample, build = self.sample, self.plan.method.bridge
-        means, omega = class_means(sample.study, replace(self.law, theta=theta)), None
+        means = class_means(sample.study, replace(self.law, theta=theta))
+        shares = class_shares(sample, importance(self.propensity), means)
         try:
-            if build is not None:
-                omega = self._corrected(
-                    build, theta, class_shares(sample, importance(self.propensity), means), correlation
-                )
-            solution = solve(
-                sample, ArmNuisances(propensity=self.propensity, means=means, omega=omega), None, self.plan
-            )
-        except (ProxyCIError, np.linalg.LinAlgError):
+            omega = None if build is None else self._corrected(build, theta, shares, correlation)
+            nuisances = ArmNuisances(propensity=self.propensity, means=means, omega=omega)
+            solution = solve(sample, nuisances, None, self.plan)
+        except FAILURES:
             return np.nan, np.nan
-        spread = covariance(solution.influence.reshape(solution.beta.size, -1)[:, self.place], sample.study.survey)
+        spread = covariance(solution.influence[:, self.place], sample.study.survey)
         return float(self.contrast @ solution.beta.ravel()), standard_errors(self.contrast[None], spread)[0]
 
     def _corrected(self, build: Callable[[Problem], Bridge], theta: Array, shares: Array, correlation: float) -> Array:
         problem = bridge_problem(self.sample, self.plan.bases, replace(self.law, theta=theta), self.likelihood, shares)
-        augmented = (
-            None if self.patterns is None else augment(build, problem, self.patterns, robust=self.plan.method.robust)
-        )
+        augmented = self.patterns and augment(build, problem, self.patterns, robust=self.plan.method.robust)
         omega = build(problem)(theta) if augmented is None else augmented.omega
         if not correlation:
             return omega
@@ -122,9 +118,5 @@ def e_values(effects: pd.DataFrame) -> pd.DataFrame:
     """Return the E-value of each risk ratio in a table of effects, and of the end of its interval nearer to one."""
     ratios = effects[effects.index.get_level_values(-1) == "RR"]
     nearest = np.minimum(np.maximum(ratios["lower"], 1.0), ratios["upper"])
-    values = {
-        "risk_ratio": ratios["estimate"],
-        "e_value": e_value(ratios["estimate"]),
-        "e_value_limit": e_value(nearest),
-    }
-    return pd.DataFrame(values)
+    estimate = ratios["estimate"]
+    return pd.DataFrame({"risk_ratio": estimate, "e_value": e_value(estimate), "e_value_limit": e_value(nearest)})

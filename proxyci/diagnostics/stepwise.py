@@ -85,7 +85,7 @@ class Candidate(Respecification[ClassStudy]):
     def indices(self) -> dict[str, Indices]:
         """Their results, by the name of the check."""
         found = modification_indices(self.tests, _omitted(self.study), LEVEL)
-        return {"dependence": found.dependence, "arms": found.invariance, "outcome": found.outcome}
+        return dict(zip(("dependence", "arms", "outcome"), found, strict=True))
 
     @property
     def aic(self) -> float:

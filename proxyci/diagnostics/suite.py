@@ -10,14 +10,14 @@ from typing import Any, cast
 
 import numpy as np
 
-from proxyci.diagnostics import agreement, balance, continuum, identification, trait_effects, trait_law, validation
+from proxyci.diagnostics import agreement, balance, continuum, identification, trait, validation
+from proxyci.diagnostics.agreement import SideEstimates
 from proxyci.diagnostics.call import Call
 from proxyci.diagnostics.change_in_estimate import ChangeInEffect, ChangeInEstimate, ChangeInShare
 from proxyci.diagnostics.check import FAILURES, Check, Diagnostic, run_checks
 from proxyci.diagnostics.findings import Findings, law_findings
-from proxyci.diagnostics.hausman import SideEstimates
 from proxyci.diagnostics.stepwise import Candidate
-from proxyci.diagnostics.trait_law import ChangeInReliability, TraitModel
+from proxyci.diagnostics.trait import ChangeInReliability, TraitModel
 from proxyci.laws.classes import LatentFit, Rule, Settings
 from proxyci.laws.classes.strength import LEVEL as STRENGTH_LEVEL
 from proxyci.laws.delta import as_counts
@@ -88,7 +88,7 @@ class TraitAnalysis(Analysis):
     @cached_property
     def own_effects(self) -> tuple[Check, TraitFit | None]:
         """The check of the proxies' own effects, and the law in which they may be shifted."""
-        return trait_effects.own_effects_check(self.effect)
+        return trait.own_effects_check(self.effect)
 
     @cached_property
     def model(self) -> TraitModel:
@@ -182,7 +182,7 @@ CLASS_CHECKS: list[Diagnostic[ClassAnalysis]] = [
 _TRAIT_VALIDATION: Diagnostic[Any] = Diagnostic(
     "validation",
     "Whether the validated estimate agrees with one that trusts the proxies not to be shifted.",
-    lambda a: trait_effects.validation_check(a.effect),
+    lambda a: trait.validation_check(a.effect),
     lambda a: a.is_effect and a.study.validation is not None,
 )
 
@@ -191,7 +191,7 @@ TRAIT_CHECKS: list[Diagnostic[TraitAnalysis]] = [
     Diagnostic(
         "strength",
         "Whether each proxy is related to the others, given the covariates.",
-        lambda a: trait_law.strength_check(a.model),
+        lambda a: trait.strength_check(a.model),
     ),
     Diagnostic(
         "effects",
@@ -202,13 +202,13 @@ TRAIT_CHECKS: list[Diagnostic[TraitAnalysis]] = [
     Diagnostic(
         "dependence",
         "Whether each pair of proxies is uncorrelated given the outcome (Holm's adjustment over pairs).",
-        lambda a: trait_law.dependence_check(a.change, a.model, bears=a.bears),
+        lambda a: trait.dependence_check(a.change, a.model, bears=a.bears),
     ),
     Diagnostic(
         "shape",
         "Whether each measurement's errors are symmetric with one variance, and, under shape='normal', whether the "
         "outcome is normal given the covariates (Holm's adjustment).",
-        lambda a: trait_law.shape_check(a.change, a.model, bears=a.bears),
+        lambda a: trait.shape_check(a.change, a.model, bears=a.bears),
     ),
 ]
 

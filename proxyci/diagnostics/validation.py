@@ -14,9 +14,9 @@ from proxyci.core import wald
 from proxyci.core.estimand import Estimate
 from proxyci.core.options import collapse
 from proxyci.core.variance import covariance, degrees_of_freedom
+from proxyci.diagnostics.agreement import Hausman, SideEstimates
 from proxyci.diagnostics.change_in_estimate import ChangeInEffect
 from proxyci.diagnostics.check import LEVEL, Check, finding, listed
-from proxyci.diagnostics.hausman import Hausman, SideEstimates
 from proxyci.diagnostics.identification import hui_walter_notes, rank_scores
 from proxyci.exceptions import AssumptionWarning, Note, ProxyCIError
 from proxyci.laws.validated.verification import checks_of, fit_verification

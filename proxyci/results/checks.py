@@ -58,8 +58,8 @@ def verdict(checks: Mapping[str, Check]) -> str:
     """Say in a sentence or two what the checks come to."""
     statuses = [check.status for check in checks.values()]
     if not (count := statuses.count("problem")):
-        doubts = statuses.count("inconclusive")
-        return "Checks: no fault found" + f", but {doubts} inconclusive" * bool(doubts) + "."
+        count = statuses.count("inconclusive")
+        return "Checks: no fault found" + f", but {count} inconclusive" * bool(count) + "."
     head = f"Checks: {count} problem{'s' * (count > 1)}"
     if any(check.grave for check in checks.values()):
         return f"{head}. Do not trust this estimate."

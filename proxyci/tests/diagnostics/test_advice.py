@@ -137,3 +137,14 @@ def test_the_guilty_pair_alone_is_named(pair):
         check = ProxyOutcomeATE.from_formula("A ~ C", df, proxies=names()).fit().diagnostics()["dependence"]
     assert (check.table["adjusted"] < 0.01).sum() > 1
     assert tuple(k for k in range(4) if f"X{k}" in check.found) == pair
+
+
+def test_advice_to_rely_on_a_learned_treatment_model_runs():
+    from sklearn.linear_model import LogisticRegression
+
+    df, rng = draw(6000, count=3), np.random.default_rng(1)
+    df["C"] = 2 * rng.integers(2, size=6000) + (df.Y ^ (rng.random(6000) < 0.1))  # the risk zigzags
+    model = ProxyOutcomeATE.from_formula("A ~ C", df, proxies=names(3), outcome="~ A * C + I(C**2)")
+    res = model.fit(propensity_learner=LogisticRegression(), n_folds=2)
+    assert "rely on the treatment model" in res.diagnostics()["outcome"].advice
+    assert "outcome" in follow(res, df=df, LogisticRegression=LogisticRegression)

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.special import ndtri
 
 from proxyci import ProxyOutcomeATE
-from proxyci.diagnostics import continuum, hausman, suite, trait_effects
+from proxyci.diagnostics import agreement, continuum, suite, trait
 from proxyci.tests.shared import draw, names
 from proxyci.tests.trait import studies as traits
 
@@ -44,7 +44,7 @@ def with_and_without(monkeypatch, model, *thresholds):
 def test_hausman_tests_equal_those_with_the_whole_sandwich(monkeypatch, law, keywords):
     data = flipped(draw(45_000, **law), 0.03)
     model = ProxyOutcomeATE.from_formula(data=data, proxies=names(), **{"formula": "A ~ C"} | keywords)
-    quick, whole = with_and_without(monkeypatch, model, (hausman, "LARGE_CLASS"))
+    quick, whole = with_and_without(monkeypatch, model, (agreement, "LARGE_CLASS"))
     assert "pooled" in whole.problems and quick.problems == whole.problems
     assert quick["pooled"].pvalue != whole["pooled"].pvalue
     assert_allclose(z(quick["pooled"].pvalue), z(whole["pooled"].pvalue), rtol=0.05)
@@ -63,13 +63,14 @@ def test_collapsed_rows_have_the_checks_of_all(monkeypatch, design):
         assert_allclose(quick[name].table, whole[name].table, rtol=1e-4, atol=1e-9)
 
 
-@pytest.mark.parametrize(("fault", "seen"), [("arms", 0.015), ("dependence", 0.02), ("outcome", 0.06)])
-def test_a_fault_that_only_all_the_rows_can_show_is_found(fault, seen):
-    data = draw(300_000, count=3, levels=None, **{"bend": seen} if fault == "outcome" else {})
+@pytest.mark.thorough
+@pytest.mark.parametrize(("fault", "size"), [("arms", 0.015), ("dependence", 0.02), ("outcome", 0.06)])
+def test_a_fault_that_only_all_the_rows_can_show_is_found(fault, size):
+    data = draw(300_000, count=3, levels=None, **{"bend": size} if fault == "outcome" else {})
     if fault == "arms":
-        data["X2"] += 2 * seen * data.A
+        data["X2"] += 2 * size * data.A
     elif fault == "dependence":
-        data[["X1", "X2"]] += np.sqrt(seen) * np.random.default_rng(1).normal(size=(len(data), 1))
+        data[["X1", "X2"]] += np.sqrt(size) * np.random.default_rng(1).normal(size=(len(data), 1))
     whole, part = (
         ProxyOutcomeATE.from_formula("A ~ C", rows, proxies=names(3)).fit() for rows in (data, data[:10_000])
     )
@@ -78,8 +79,8 @@ def test_a_fault_that_only_all_the_rows_can_show_is_found(fault, seen):
 
 def test_the_first_rows_settle_only_that_classes_fit_better(monkeypatch):
     markers = ProxyOutcomeATE.from_formula("A ~ C", draw(21_000, count=3, levels=None), proxies=names(3))
-    trait = ProxyOutcomeATE.from_formula("A ~ C", traits.draw("linear", 21_000), proxies=traits.THREE)
-    quick = [model.fit().diagnostics()["trait"] for model in (markers, trait)]
+    measures = ProxyOutcomeATE.from_formula("A ~ C", traits.draw("linear", 21_000), proxies=traits.THREE)
+    quick = [model.fit().diagnostics()["trait"] for model in (markers, measures)]
     assert [check.status for check in quick] == ["ok", "problem"]
     assert quick[0].table["rows"].max() < 1200 and quick[1].table["rows"].min() > 3500
     monkeypatch.setattr(continuum, "PRECISE_ROWS", 10**9)
@@ -89,6 +90,6 @@ def test_the_first_rows_settle_only_that_classes_fit_better(monkeypatch):
 def test_a_trait_s_own_effects_are_tested_as_with_the_whole_sandwich(monkeypatch):
     data = traits.draw("curved", 25_000)
     model = traits.model(data.assign(V=data.V + 0.05 * data.A))
-    quick, whole = with_and_without(monkeypatch, model, (trait_effects, "LARGE_CLASS"))
+    quick, whole = with_and_without(monkeypatch, model, (trait, "LARGE_CLASS"))
     assert quick["effects"].status == "problem" and quick["effects"].pvalue != whole["effects"].pvalue
     assert_allclose(z(quick["effects"].pvalue), z(whole["effects"].pvalue), rtol=0.02)

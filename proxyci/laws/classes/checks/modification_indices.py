@@ -76,15 +76,6 @@ class Indices:
         return table.assign(correlation=np.clip([test.estimate for test in self.tests], -1, 1))
 
 
-@dataclass(frozen=True, eq=False)
-class ModificationIndices:
-    """The tests of local independence, of measurement invariance over the groups, and of the outcome model."""
-
-    dependence: Indices
-    invariance: Indices
-    outcome: Indices
-
-
 def _pairs(tests: MomentTests) -> dict[object, Moment]:
     """Return each pair's product of errors. Its unit is their correlation within classes."""
     (shares, variances), names = tests.variances(), [proxy.name for proxy in tests.study.proxies]
@@ -97,7 +88,7 @@ def _pairs(tests: MomentTests) -> dict[object, Moment]:
 
 
 def _by_group(tests: MomentTests) -> dict[object, Moment]:
-    """Return each proxy's errors by group and class. Their unit is its mean rank, or its chance of being positive."""
+    """Return each proxy's errors by group and class. Their unit is its mean rank, or its rate of positives."""
     study, variances = tests.study, tests.variances()[1]
     groups = range(1, len(study.grouping))
 
@@ -146,11 +137,11 @@ def _outcome(tests: MomentTests, omitted: dict[str, Array]) -> dict[object, Mome
     return moments
 
 
-def modification_indices(tests: MomentTests, omitted: dict[str, Array] | None, level: float) -> ModificationIndices:
-    """Run all the tests together.
+def modification_indices(tests: MomentTests, omitted: dict[str, Array] | None, level: float) -> list[Indices]:
+    """Test local independence, measurement invariance over the groups, and the outcome model, in that order.
 
     ``omitted`` holds, by name, the covariates that the outcome model might need. With None, that model is not tested.
     """
     kinds = _pairs(tests), _by_group(tests), {} if omitted is None else _outcome(tests, omitted)
     results = iter(tests.test([moment for own in kinds for moment in own.values()]))
-    return ModificationIndices(*(Indices(list(islice(results, len(own))), pd.Index(list(own)), level) for own in kinds))
+    return [Indices(list(islice(results, len(own))), pd.Index(list(own)), level) for own in kinds]
