@@ -363,6 +363,7 @@ def test_columns_read_through_a_frame_are_refused():
         type(build(df))(df.A, df.x)
 
 
+@pytest.mark.filterwarnings("ignore::proxyci.ProxyCIWarning")
 def test_many_sites_may_be_numbered():
     df = pd.concat([clean()] * 12, ignore_index=True).assign(site=lambda d: d.index % 601)
     numbered, named = (build(data, "x + C(site)", "observed").fit() for data in (df, df.astype({"site": "category"})))
