@@ -8,6 +8,7 @@ from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from proxyci.exceptions import InputWarning, Note, ProxyCIError
 from proxyci.frames.limits import FEW_VALUES
@@ -175,8 +176,9 @@ def _scored(sample: Responses, whole: Callable[[], Responses]) -> Derivation | N
     products = (centred * sample.counts) @ centred.T
     lengths = np.sqrt(products.diagonal()) + 1e-300
     precision = np.linalg.inv(products / lengths / lengths[:, None] + 1e-8 * np.eye(size))
+    rows = np.argsort((~known).sum(axis=0, dtype=np.int8), kind="stable")  # only those without gaps can refute a total
     for k in np.argsort(-precision.diagonal(), kind="stable"):
-        if not (head := sample.values[:, np.flatnonzero(known[k])[:_HEAD]]).size:
+        if not (head := sample.values[:, rows[known[k, rows]][:_HEAD]]).size:
             continue
         weights = np.where(np.arange(size) == k, 0.0, -precision[k])
         order = np.array([j for j in np.argsort(-np.abs(weights)) if j != k])
@@ -191,10 +193,24 @@ def _scored(sample: Responses, whole: Callable[[], Responses]) -> Derivation | N
     return None
 
 
-def _is_function(codes: Array, k: int, nobs: int) -> bool:
-    """Tell whether some observations agree in all lines but the k-th, and any that do agree in that too."""
-    first, cell = groups(np.delete(codes, k, axis=0), codes.shape[1])
-    return len(first) < nobs and bool((codes[k, first][cell] == codes[k]).all())
+def _hashes(codes: Array) -> Array:
+    """Return (K, n) integers whose sum over any lines tells the patterns of those lines apart."""
+    table = np.random.default_rng(0).integers(2**56, size=(len(codes), int(codes.max(initial=0)) + 1))
+    return np.take_along_axis(table, codes, axis=1)
+
+
+def _is_function(own: Array, others: Array, nobs: float = np.inf) -> bool:
+    """Tell whether some observations have equal hashes of other items, and any that do are equal in this one too."""
+    cell, patterns = pd.factorize(others)
+    value = np.empty(len(patterns), dtype=own.dtype)
+    value[cell] = own
+    return len(patterns) < nobs and bool((value[cell] == own).all())
+
+
+def _functions(codes: Array, nobs: float = np.inf) -> list[int]:
+    """List the lines of (K, n) codes that are functions of all the others."""
+    total = (hashes := _hashes(codes)).sum(axis=0)
+    return [k for k, own in enumerate(codes) if _is_function(own, total - hashes[k], nobs)]
 
 
 def _evidence(own: Array, others: Array, counts: Array) -> float:
@@ -222,14 +238,14 @@ def _tabular(parts: Sequence[Variable], counts: Array) -> Derivation | None:
     head, counts = np.array([column[rows[:_HEAD]] for column in columns]), counts[rows]
     if (nobs := int(counts.sum())) <= _SPARE_ROWS:
         return None
-    tried = [k for k in range(len(head)) if _is_function(head, k, counts[:_HEAD].sum())]
-    codes = np.array([column[rows] for column in columns]) if tried else head
-    for k in (k for k in tried if _is_function(codes, k, nobs)):
-        kept = np.ones(len(codes), dtype=bool)
-        for j in np.delete(np.arange(len(codes)), k):
-            kept[j] = False
-            kept[j] = kept.sum() < 2 or not _is_function(codes[kept], int(kept[:k].sum()), nobs)
-        kept[k] = False
+    if not _functions(head, counts[:_HEAD].sum()):
+        return None
+    hashes = _hashes(codes := np.array([column[rows] for column in columns]))
+    for k in _functions(codes, nobs):
+        kept, key = np.arange(len(codes)) != k, hashes.sum(axis=0) - hashes[k]
+        for j in np.flatnonzero(kept):
+            if kept.sum() > 1 and _is_function(codes[k], key - hashes[j], nobs):
+                kept[j], key = False, key - hashes[j]
         evidence = _evidence(codes[k].astype(np.intp), codes[kept].astype(np.intp), counts)
         if kept.sum() > 1 and evidence > _UNLIKELY:
             sources = np.isin(np.arange(len(parts)), items[kept])
@@ -242,8 +258,7 @@ def _each_varies_alone(parts: Sequence[Variable]) -> bool:
     if not all(0 < len(part.levels or ()) <= FEW_VALUES for part in parts):
         return False
     head = np.array([part.values[:_HEAD] for part in parts])
-    head = head[:, (head >= 0).all(axis=0)]
-    return head.size > 0 and not any(_is_function(head, k, head.shape[1] + 1) for k in range(len(head)))
+    return not _functions(head[:, (head >= 0).all(axis=0)])
 
 
 def _find(parts: Sequence[Variable], counts: Array) -> Derivation | None:
