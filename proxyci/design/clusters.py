@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
@@ -87,8 +86,6 @@ def build_clusters(
     ``used`` and ``repeats`` are by row of the input.
     """
     rows = np.arange(len(used)) if repeats is None else np.flatnonzero(repeats)
-    if repeats is not None and not os.environ.get("PROXYCI_KEEP_COUNTS"):
-        rows, repeats = np.repeat(np.arange(len(used)), repeats), None
     strata, labels = _identifiers(columns["strata"]) if "strata" in columns else (np.zeros(len(used), np.int64), [0])
     groups = _identifiers(columns["groups"])[0] if "groups" in columns else np.zeros(len(used), np.int64)
     rows = rows[((strata >= 0) & (groups >= 0))[rows]]

@@ -130,8 +130,6 @@ def _weights(study: Study) -> Iterator[Role]:
         yield "the weights", Variable(survey.names["weights"], survey.weights)
     if survey.counts is not None:
         yield "the frequencies", Variable(survey.names["freq_weights"], survey.counts.astype(float))
-    elif "freq_weights" in survey.names and (kept := study.origin.kept) is not None:
-        yield "the frequencies", Variable(survey.names["freq_weights"], np.bincount(kept)[kept].astype(float))
 
 
 def _proportional(weights: Variable, outcome: Variable) -> bool:

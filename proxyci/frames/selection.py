@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterable
 from dataclasses import replace
 
@@ -110,12 +109,8 @@ class Selection:
             reasons = "; ".join(f"{reason}: {rows_text(count)}" for reason, count in self._dropped.items())
             hint = ONE_ROW_A_VISIT * (len(self._lacking) > 1)
             raise ProxyCIError(f"No rows are left ({reasons}). Check those columns.{hint}")
-        self.kept = None if self._out is None else np.flatnonzero(~self._out)
-        if self.repeats is not None and os.environ.get("PROXYCI_KEEP_COUNTS"):
-            self.kept = np.flatnonzero(self.used)
-            self.counts = self.repeats[self.kept]
-        elif self.repeats is not None:
-            self.kept = np.repeat(np.flatnonzero(self.used), self.repeats[self.used])
+        self.kept = None if self._out is None and self.repeats is None else np.flatnonzero(self.used)
+        self.counts = None if self.repeats is None else self.repeats[self.used]
         index = pd.RangeIndex(self.source.n) if self.source.index is None else self.source.index
         empty = None if self.repeats is None else np.flatnonzero(self.repeats == 0)
         return Origin(self.source.n, self.kept, store_index(index), self._dropped, self.counts, empty)

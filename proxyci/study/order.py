@@ -72,11 +72,8 @@ def _key(n: int, designs: Sequence[Design], others: Mapping[str, Array], sizes: 
 def _keys(study: Study, sizes: Array | None = None) -> Iterator[Array]:
     """Give the keys to sort by. Each breaks the ties of those before, so as a rule the confounders decide alone."""
     n, treatment, survey = study.n, study.treatment, study.survey
-    yield (
-        _key(n, [study.outcome], {}, sizes)
-        if treatment is None
-        else _key(n, [treatment.design], {"": treatment.arm}, sizes)
-    )
+    confounders = study.outcome if treatment is None else treatment.design
+    yield _key(n, [confounders], {} if treatment is None else {"": treatment.arm}, sizes)
 
     designs, others = study.designs(), {variable.name: variable.values for variable in study.measures}
     if isinstance(study, ClassStudy):
@@ -129,12 +126,13 @@ def _sorted(n: int, keys: Iterator[Array], sizes: Array | None = None) -> tuple[
             break
         rank[order] = np.append(0, np.cumsum(rises))
         ties.append(int(np.square(np.bincount(rank, sizes).astype(np.int64)).sum()))
-    # Sorted tables of counts are much alike. With one seed, they would all get the same errors of simulation.
+    # Sorted discrete samples are much alike. With one seed, they would all get the same errors of simulation.
     return order, rank, sum(ties[:2])
 
 
 def _order(study: Study) -> Array:
-    plain = study.survey.simple and study.survey.counts is None and study.n > _WHOLE_ROWS
+    counts = study.survey.counts
+    plain = study.survey.simple and counts is None and study.n > _WHOLE_ROWS
     if plain and (patterns := distinct(study.columns(), study.n, _PATTERNS)) is not None:
         # Discrete rows are sorted as their few patterns are, and then by counting.
         first, place = patterns
@@ -143,7 +141,7 @@ def _order(study: Study) -> Array:
         order = np.argsort(rank.astype(np.min_scalar_type(len(first)))[place], kind="stable")
     else:
         order, _, seed = _sorted(study.n, _keys(study))
-    np.random.default_rng(seed).shuffle(order)
+    np.random.default_rng(seed if counts is None else [seed, counts @ counts]).shuffle(order)
     return order
 
 
@@ -157,14 +155,10 @@ def _renumbered(survey: Survey) -> Survey:
     if survey.cluster is None or survey.stratum is None or "groups" in survey.names:
         return survey
     unused = np.flatnonzero(np.bincount(survey.cluster, minlength=len(survey.stratum)) == 0)
-    return replace(
-        survey,
-        cluster=np.arange(len(survey.cluster)),
-        stratum=survey.stratum[np.append(survey.cluster, unused)],
-        copies=None
-        if survey.copies is None or survey.counts is None
-        else np.append(survey.counts, survey.copies[unused]),
-    )
+    stratum, copies = survey.stratum[np.append(survey.cluster, unused)], survey.copies
+    if copies is not None and survey.counts is not None:
+        copies = np.append(survey.counts, copies[unused])
+    return replace(survey, cluster=np.arange(len(survey.cluster)), stratum=stratum, copies=copies)
 
 
 def split_rows(study: S, rows: Array, counts: Array) -> S:

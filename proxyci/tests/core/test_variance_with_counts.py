@@ -40,11 +40,6 @@ def lines(study):
     return np.array([study.response.values, study.treatment.arm * study.response.values**2])
 
 
-@pytest.fixture(autouse=True)
-def _counts_are_kept(monkeypatch):
-    monkeypatch.setenv("PROXYCI_KEEP_COUNTS", "1")
-
-
 @pytest.mark.parametrize("design", DESIGNS)
 def test_variances(design):
     def figures(study):

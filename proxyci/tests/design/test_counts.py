@@ -28,11 +28,6 @@ from proxyci.tests.scenarios import CALLS, MEASURES, TESTS, Call, classes, quant
 pytestmark = pytest.mark.filterwarnings("error::proxyci.InputWarning")
 
 
-@pytest.fixture(autouse=True)
-def _counts_are_kept(monkeypatch):
-    monkeypatch.setenv("PROXYCI_KEEP_COUNTS", "1")
-
-
 @pytest.fixture
 def table():
     df = holed().assign(site=lambda d: d.site % 12, wt=lambda d: 1 + d.g / 2)
