@@ -35,7 +35,8 @@ from proxyci.study import E, Origin, Study, Survey
 from proxyci.study.studies import S
 
 if TYPE_CHECKING:
-    from proxyci.report.summary import FrameSummary, Summary
+    from proxyci.report.frames import FrameSummary
+    from proxyci.report.summary import Summary
 
 
 S_co = TypeVar("S_co", bound=Study, covariant=True)
@@ -220,7 +221,7 @@ class Results(Hypotheses, Stored, Remembering, Generic[S_co]):
             As in `summary`.
         float_format : str
         """
-        from proxyci.report.summary import FrameSummary
+        from proxyci.report.frames import FrameSummary
 
         summary, table = self.summary(alpha, checks=checks, yname=yname, xname=xname, title=title), self._table(alpha)
         table.insert(2, "statistic", self.tvalues)

@@ -139,9 +139,8 @@ def by_cells(weighting: Weighting, modifiers: Modifiers | None) -> Leverage:
     empty = total == 0
     total[empty] = squares[empty] = 1.0
     variance, shares = squares / total**2, weighting.weight / total[cells]
-    units = Units(
-        weighting, shares, LOW_LEVERAGE * (1 if weighting.sample.study.survey.cluster is None else min(d, 10))
-    )
+    clustered = weighting.sample.study.survey.cluster is not None
+    units = Units(weighting, shares, LOW_LEVERAGE * (min(d, 10) if clustered else 1))
 
     # Each unit is listed once for each cell that it meets.
     cells, shares = cells[units.rows], shares[units.rows]
@@ -156,10 +155,8 @@ def by_cells(weighting: Weighting, modifiers: Modifiers | None) -> Leverage:
     # The entries are tr(E E') for two cells. Off its diagonal, the residuals' covariance E is x w' + w x'.
     x = factor * share * ~inestimable[cell]
     w, product = variance[cell] * x / 2 - factor * own, _cross_products(unit, cell, units.copies, size)
-    cross = product(x, w)
-    satterthwaite = (
-        product(own, own) + 2 * (product(x, x) * product(w, w) + cross * cross.T) - 4 * product(x * w, x * w)
-    )
+    cross, both = product(x, w), x * w
+    satterthwaite = product(own, own) + 2 * (product(x, x) * product(w, w) + cross * cross.T) - 4 * product(both, both)
     satterthwaite[empty, empty] = 1.0
 
     def adjust(parts: Array, calibrate: bool) -> None:
@@ -212,10 +209,8 @@ def by_projection(weighting: Weighting, design: Design) -> Leverage:
     for a, rows in enumerate(by_arm):  # now orthonormal within each arm, under the weights
         z[:, rows] = root[a] @ z[:, rows] * np.sqrt(weight[rows])
 
-    units, narrow = (
-        Units(weighting, np.einsum("jn,jn->n", z, z), LOW_LEVERAGE * min(d, 10)),
-        arms * d * d <= _MOST_PAIRS,
-    )
+    units = Units(weighting, np.einsum("jn,jn->n", z, z), LOW_LEVERAGE * min(d, 10))
+    narrow = arms * d * d <= _MOST_PAIRS
     third_moments = np.zeros((arms, d, d, d)) if narrow and weighting.sample.study.survey.cluster is None else None
     variances, copies = np.zeros((len(units), arms, d * d if narrow else d)), units.copies
     empty, blocks = ~seen.all(axis=1, keepdims=True), list[tuple[int, _HatBlocks]]()
@@ -238,9 +233,9 @@ def by_projection(weighting: Weighting, design: Design) -> Leverage:
     def adjust(parts: Array, calibrate: bool) -> None:
         inward = root @ (population if calibrate else gram)
         for a, hat in blocks:
-            unit = hat.unit[borne := hat.values[:, 0] > 0]
+            weighted = hat.values[:, 0] > 0  # a unit with no weight in this arm stays as it is
             adjusted = _times(root[a], hat.power(-0.5, _times(inward[a], parts[a][..., hat.unit].T)))
-            parts[a][..., unit] = adjusted[borne].T
+            parts[a][..., hat.unit[weighted]] = adjusted[weighted].T
 
     variance, flat = root @ root @ squares @ root @ root, variances.reshape(len(units), arms * variances.shape[2])
     basis = np.linalg.inv(white).T

@@ -107,11 +107,10 @@ def small_site_notes(sample: Sample[EffectStudy], options: ArmOptions) -> list[N
     """Warn of sites so small that the models fit the noise in them, which no sandwich counts."""
     designs = [sample.study.outcome] * (options.outcome_learner is None)
     designs += [sample.treatment.design] * (options.propensity_learner is None and options.propensity is None)
-    n = sample.study.n if sample.counts is None else sample.counts.sum()
     for design in designs:
         # Only a design with this many columns can have such a factor, so few need their levels recovered.
         for code, levels, _ in factors(design) if len(design.names) >= _MANY else ():
-            if len(levels) >= _MANY and (rows := n / len(levels)) < _FEW_ROWS:
+            if len(levels) >= _MANY and (rows := sample.study.nobs / len(levels)) < _FEW_ROWS:
                 text = (
                     f"The {len(levels):,} levels of {code} have {rows:.3g} rows each on average. With under "
                     f"{_FEW_ROWS}, a coefficient for each fits much of the noise, and intervals may be too narrow. "

@@ -10,7 +10,6 @@ import numpy as np
 from proxyci.estimands.arm_means.equation import ArmNuisances, ArmOptions, clipped
 from proxyci.exceptions import ConvergenceWarning, Note, OverlapWarning, ProxyCIError
 from proxyci.nuisance.regression import Regression, fit_logit
-from proxyci.numerics.arrays import one_hot
 from proxyci.numerics.types import Array
 from proxyci.study import Design, EffectStudy, Sample, whitener
 from proxyci.study.counts import moments
@@ -60,7 +59,7 @@ def _separated_by(sample: Sample[EffectStudy], places: Iterable[int]) -> Array:
     plain = (ones, *rows[sizes > 1e-9])
     columns = plain if sites is None else replace(sites, plain=plain, start=1)
     design = Design("", ("Intercept", *map(str, range(1, len(columns)))), columns)
-    arms = one_hot(sample.treatment.arm, len(sample.treatment.levels))
+    arms = sample.study.grouping.indicators()
     model = fit_logit(design, whitener(design), arms, sample.weights)
     return _ruled_out(model.at_limit(design, arms, sample.weights), design)
 
@@ -80,7 +79,7 @@ def separation(sample: Sample[EffectStudy], model: Regression | None) -> tuple[A
     """
     if model is None:
         return np.zeros(sample.study.n, dtype=bool), ""
-    design, arms = sample.treatment.design, one_hot(sample.treatment.arm, len(sample.treatment.levels))
+    design, arms = sample.treatment.design, sample.study.grouping.indicators()
     model = model.at_limit(design, arms, sample.weights)
     rows = _ruled_out(model, design)
     return rows, _cause(sample, model, arms, rows) if rows.any() else ""
@@ -116,7 +115,7 @@ def threshold(arms: int) -> float:
 
 
 def least_propensity(propensity: Array, population: int | None) -> Array:
-    """Return each row's least chance of an arm that must stand in for the population."""
+    """Return each row's least chance of an arm that must be weighted to the population."""
     return (propensity if population is None else np.delete(propensity, population, axis=0)).min(axis=0)
 
 
