@@ -141,11 +141,13 @@ def plan_validation(
     second = _second_round(np.sqrt(np.bincount(unit, relative) / sizes), least, unverified, n)
 
     probability, rng = first + (1 - first) * second[unit], np.random.default_rng([seed, 4])
-    frame, rows = frame_by_row(study.origin, probability[None], ["prob"]), study.origin.observations
-    if by is None and study.survey.counts is not None:  # a row's observations are drawn one by one
-        frame["chosen"] = _draw(second[rows], ~verified[rows], rng)
+    frame, origin = frame_by_row(study.origin, probability[None], ["prob"]), study.origin
+    if by is None and origin.counts is not None and origin.kept is not None:
+        # A row's observations are drawn one by one, in the study's order, which does not depend on the input's.
+        each = np.repeat(np.arange(study.n), origin.counts)
+        frame["chosen"] = _draw(second[each], ~verified[each], rng)[np.argsort(origin.kept[each], kind="stable")]
     else:
-        frame["chosen"] = (_draw(second, unverified, rng)[unit] & ~verified)[rows]
+        frame["chosen"] = (_draw(second, unverified, rng)[unit] & ~verified)[origin.observations]
     errors = np.sqrt(components.variances(probability))
     frame.attrs["std_err"] = float(errors[0]) if effects == 1 else dict(zip(names, errors.tolist(), strict=False))
     return frame

@@ -141,9 +141,8 @@ def summary_tables(study: ClassStudy, tables: LawTables, df: float, alpha: float
     result = []
     if tests:
         header: tuple[str, ...] = ("", "positive", "sensitivity", "specificity")
-        result.append(
-            Table(f"Accuracy of binary proxies, with {100 * (1 - alpha):g}% intervals", header, list(tests), 2)
-        )
+        title = f"Accuracy of binary proxies, with {100 * (1 - alpha):g}% intervals"
+        result.append(Table(title, header, list(tests), 2))
     if laws:
         classes = (f"Y = {label}" for label in study.support.labels)
         result.append(Table("Law of each proxy, by class", ("", "level", *classes), list(laws), 2))

@@ -143,10 +143,8 @@ class _FreeParameters(Block):
         narrow = likelihood.places is None and 2 * len(likelihood.x) <= likelihood.width
         by_counting = narrow and not likelihood.n_shared and are_wide_tables(likelihood.families)
         rule, size = (_counted_products, CHUNK) if by_counting else (_multiplied_products, CHUNK // 4)
-        total = summed(
-            rule(likelihood.take(rows, multipliers[rows]), self.theta) for rows in chunks(likelihood.n, size)
-        )
-        return dense(restrict(total, self.free.ravel()))
+        pieces = (likelihood.take(rows, multipliers[rows]) for rows in chunks(likelihood.n, size))
+        return dense(restrict(summed(rule(piece, self.theta) for piece in pieces), self.free.ravel()))
 
     def slope(self, function: Callable[[Array], Array], columns: slice) -> Array:
         """Differentiate a function of θ that reads only some of its columns."""
@@ -182,10 +180,7 @@ def _proxy_law(likelihood: Likelihood, k: int, settings: Array, theta: Array) ->
         if not family.context:
             return np.repeat(values[None, ..., 0], len(settings), axis=0)
         weights = settings[:, None, rows] * normalise(piece.logits(theta))[0] * piece.weights
-        total, mass = (
-            total + np.einsum("sjn,jln->sjl", weights, values),
-            mass + weights.sum(axis=2)[..., None],
-        )
+        total, mass = total + np.einsum("sjn,jln->sjl", weights, values), mass + weights.sum(axis=2)[..., None]
     return total / np.where(mass > 0, mass, np.nan)
 
 
@@ -238,19 +233,15 @@ def _proxy_table(
         size = PILOT_ROWS if likelihood.places is None else max(PILOT_ROWS, 25 * len(likelihood.x))
         rows, weights = subsample(likelihood.weights, size, strata=None if by is None else by[1])
     some = likelihood.take(rows, weights), k, settings[:, rows]
-    values, slope = (
-        _proxy_law(likelihood, k, settings, theta),
-        block.slope(partial(_proxy_law, *some), likelihood.blocks[k]),
-    )
+    values = _proxy_law(likelihood, k, settings, theta)
+    slope = block.slope(partial(_proxy_law, *some), likelihood.blocks[k])
     if family.context:
         slope += block.class_model_slope(_membership_slopes(*some, theta))
     continuous, averaged = proxy.family.continuous, design is not None and len(design.names) > len(labels)
     known = continuous | ~(np.minimum(values, 1 - values) < _BOUNDARY)
     measured = np.broadcast_to((settings if family.context else 1.0) * proxy.parts[0].observed, settings.shape)
     se, adjustment = _in_classes(block, delta, slope, known, (own * member for own in measured for member in posterior))
-    sizes = (
-        (measured * delta.weights) @ posterior.T * (effective_size(delta.weights, study.survey.counts) / delta.total)
-    )
+    sizes = effective_size(delta.weights, study.survey.counts) * (measured * delta.weights / delta.total) @ posterior.T
     return ProxyTable(labels, family.row_names, continuous, averaged, values, se, sizes, adjustment)
 
 
@@ -265,9 +256,8 @@ def _coefficients(
         return np.empty((0, 0)), None
     # With many sites the whitener is nearly all zeros.
     unwhiten = block_diag([csr_array(white.T)] * logits, format="csr")
-    flat = np.linalg.norm(unwhiten @ block.flat[own], axis=1) > _UNDETERMINED * np.tile(
-        np.linalg.norm(white, axis=0), logits
-    )
+    lengths = np.tile(np.linalg.norm(white, axis=0), logits)
+    flat = np.linalg.norm(unwhiten @ block.flat[own], axis=1) > _UNDETERMINED * lengths
     covariance = unwhiten @ (unwhiten @ delta.covariance[np.ix_(own, own)]).T
     covariance[flat] = covariance[:, flat] = np.nan
     if not is_adjusted(delta.study):
@@ -291,11 +281,8 @@ def _loadings(block: _FreeParameters, delta: DeltaMethod, posterior: Array) -> t
 def _share_errors(block: _FreeParameters, delta: DeltaMethod, prior: Array) -> tuple[Array, Adjustment | None]:
     """Return the shares' standard errors, in which the law's error and that of the covariates' sample go together."""
     study, likelihood, weights = delta.study, block.likelihood, delta.weights
-    values, slope = (
-        prior.copy(),
-        block.class_model_slope(mean_gradient(likelihood.x, prior, weights[None] / delta.total)),
-    )
-    known = ~block.undetermined(slope)
+    slope = block.class_model_slope(mean_gradient(likelihood.x, prior, weights[None] / delta.total))
+    values, known = prior.copy(), ~block.undetermined(slope)
     if (tests := stated_tests(study)) and len(rows := np.flatnonzero(ruled_out(study, prior, weights).any(axis=0))):
         # The likelihood is flat there, but the share is as uncertain as Rogan and Gladen's estimate of it.
         indicator = partial(rogan_gladen, likelihood.take(rows), tests)
