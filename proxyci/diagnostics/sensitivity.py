@@ -92,7 +92,8 @@ class SensitivityCurve:
 
     def _corrected(self, build: Callable[[Problem], Bridge], theta: Array, shares: Array, correlation: float) -> Array:
         problem = bridge_problem(self.sample, self.plan.bases, replace(self.law, theta=theta), self.likelihood, shares)
-        augmented = self.patterns and augment(build, problem, self.patterns, robust=self.plan.method.robust)
+        robust = self.plan.method.robust
+        augmented = None if self.patterns is None else augment(build, problem, self.patterns, robust=robust)
         omega = build(problem)(theta) if augmented is None else augmented.omega
         if not correlation:
             return omega

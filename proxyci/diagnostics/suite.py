@@ -232,7 +232,7 @@ TREATMENT_CHECKS: list[Diagnostic[ChangeInEffect[Any]]] = [
 def _tabulated(study: S, *by_row: Array) -> tuple[S, Rows]:
     """Turn many rows of few kinds, which ``by_row`` also tell apart, into a table of counts. Also give its rows."""
     many = study.n > PRECISE_ROWS and study.mergeable
-    return as_counts(study, *by_row) if many else (study, slice(None))
+    return cast("tuple[S, Rows]", as_counts(cast(ClassStudy, study), *by_row)) if many else (study, slice(None))
 
 
 def _tabulated_effect(effect: ChangeInEffect[E]) -> ChangeInEffect[E]:

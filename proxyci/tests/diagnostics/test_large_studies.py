@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.special import ndtri
 
-from proxyci import ProxyOutcomeATE
+from proxyci import ObservedOutcomeATE, ProxyOutcomeATE
 from proxyci.diagnostics import agreement, continuum, suite, trait
 from proxyci.tests.shared import draw, names
 from proxyci.tests.trait import studies as traits
@@ -22,12 +22,12 @@ def flipped(data, share):
     return data.assign(X2=data.X2.mask((data.A == 1) & (np.random.default_rng(1).random(len(data)) < share), 1))
 
 
-def with_and_without(monkeypatch, model, *thresholds):
+def with_and_without(monkeypatch, model, *thresholds, **options):
     """Return the checks, and those with no study counted as large."""
-    quick = model.fit().diagnostics()
+    quick = model.fit(**options).diagnostics()
     for module, name in thresholds:
         monkeypatch.setattr(module, name, 10**9)
-    return quick, model.fit().diagnostics()
+    return quick, model.fit(**options).diagnostics()
 
 
 @pytest.mark.parametrize(
@@ -61,6 +61,23 @@ def test_collapsed_rows_have_the_checks_of_all(monkeypatch, design):
     assert_allclose(quick["arms"].estimate, whole["arms"].estimate, rtol=1e-5)
     for name in ("strength", "pooled", "overlap", "balance"):
         assert_allclose(quick[name].table, whole[name].table, rtol=1e-4, atol=1e-9)
+
+
+@pytest.mark.parametrize("kind", ["observed", "validated", "hidden"])
+@pytest.mark.parametrize("given", ["n_folds", "propensity"])
+def test_collapsed_rows_keep_what_is_given_by_row(monkeypatch, kind, given):
+    data = draw(21_000, count=3).eval("C = 1 * (C > 0)")
+    options = {"n_folds": 2} if given == "n_folds" else {"propensity": np.where(data.w > 1, 0.5, 0.005)}
+    if kind == "observed":
+        model = ObservedOutcomeATE.from_formula("A ~ C", data, outcome="Y")
+    else:
+        model = ProxyOutcomeATE.from_formula(
+            "A ~ C", data, proxies=names(3), validation="chart" * (kind == "validated") or None
+        )
+    quick, whole = with_and_without(monkeypatch, model, (suite, "PRECISE_ROWS"), **options)
+    for name in set(whole) & {"validation", "pooled", "overlap", "balance"}:
+        assert quick[name].found == whole[name].found
+        assert_allclose(quick[name].table, whole[name].table, rtol=1e-3, atol=1e-9)
 
 
 @pytest.mark.thorough
