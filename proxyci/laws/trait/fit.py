@@ -242,7 +242,7 @@ def _place_grid(
         low, high = min(low, scores.min() - sd), max(high, scores.max() + sd)
         knots = 0.8 * quantiles(scores, ndtr(KNOTS), counts) + 0.2 * knots
     spacing = min(spacing, _VALIDATED_SPACING * sd) if pilot.standardiser.validated else spacing
-    return Grid.cover(low, high, spacing, knots, mean, sd)
+    return Grid.cover(low, high, spacing, knots, float(mean), sd)
 
 
 def _with_penalised_terms(

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -15,7 +14,6 @@ from proxyci.laws.trait.quadrature.grid import Grid, LatentRegression
 from proxyci.laws.trait.quadrature.items import GradedResponse, NominalResponse
 from proxyci.laws.trait.quadrature.likelihood import QuadratureLikelihood
 from proxyci.laws.trait.quadrature.measurements import NormalResponse
-from proxyci.laws.trait.quadrature.response import ResponseModel
 from proxyci.laws.trait.standardiser import Standardiser
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, project, whitener
@@ -91,10 +89,7 @@ class Population:
 
 
 class Describer:
-    """Gives a law's reported parameters at any θ, for the delta method.
-
-    A finite difference moves one entry of θ, so whatever that leaves as it was is kept, and not computed again.
-    """
+    """Gives a law's reported parameters at any θ, for the delta method."""
 
     def __init__(self, law: TraitLaw, likelihood: TraitLikelihood) -> None:
         self.law, self.likelihood, self.study = law, likelihood, likelihood.study
@@ -105,10 +100,9 @@ class Describer:
         self._prior = None if law.grid is None else LatentRegression(law.standardiser, law.grid, reference)
         self._reference = law.moments_in(reference) if self._prior is None else self._prior.moments
         self._populations: dict[bytes, Population] = {}
-        self._entries: dict[tuple[int, bytes, Population], list[Entry]] = {}
 
     def population(self, theta: Array) -> Population:
-        """Describe u, which takes a pass over the rows."""
+        """Describe u. That takes a pass over the rows, but only if the structural parameters are new."""
         if (key := self.likelihood.structural(theta).tobytes()) in self._populations:
             return self._populations[key]
         means, variances = self._reference(theta)
@@ -122,32 +116,20 @@ class Describer:
 
     def terms(self, theta: Array) -> Iterator[Entry]:
         """Describe every proxy."""
-        whole = self.population(theta)
-        for k, (describe, *own) in enumerate(self._parameters(theta)[: len(self.study.proxies)]):
-            if (key := (k, b"".join(part.tobytes() for part in own), whole)) not in self._entries:
-                self._entries[key] = list(describe(k, whole, *own))
-            yield from self._entries[key]
-
-    def _parameters(self, theta: Array) -> list[tuple]:
-        """Give for each block the method that describes it, and then the arrays that this takes."""
-        likelihood = self.likelihood
-        if isinstance(likelihood, QuadratureLikelihood):
-            return [(partial(self._response, model), own) for model, own in likelihood.paired(theta)]
-        assert isinstance(likelihood, LinearLikelihood)
-        named = likelihood.unpack(theta)
-        return [
-            (self._measurement, named.loadings[block], *likelihood.intercepts(named, block), named.errors[block, block])
-            for block in self.law.standardiser.blocks
-        ]
-
-    def _response(self, model: ResponseModel, k: int, whole: Population, theta: Array) -> Iterator[Entry]:
-        if isinstance(model, NormalResponse):
-            loadings, shifts, rest = model.split(theta)
-            yield from self._measurement(k, whole, loadings, rest, shifts, model.errors(theta))
-        elif isinstance(model, GradedResponse):
-            yield from self._graded(k, whole, model, theta)
-        elif isinstance(model, NominalResponse):
-            yield from self._nominal(k, whole, model, theta)
+        likelihood, whole, count = self.likelihood, self.population(theta), len(self.study.proxies)
+        if isinstance(likelihood, LinearLikelihood):
+            named = likelihood.unpack(theta)
+            for k, block in enumerate(self.law.standardiser.blocks[:count]):
+                loadings, (intercepts, shifts) = named.loadings[block], likelihood.intercepts(named, block)
+                yield from self._measurement(k, whole, loadings, shifts, intercepts, named.errors[block, block])
+        elif isinstance(likelihood, QuadratureLikelihood):
+            for k, (model, own) in enumerate(likelihood.paired(theta)[:count]):
+                if isinstance(model, NormalResponse):
+                    yield from self._measurement(k, whole, *model.split(own), model.errors(own))
+                elif isinstance(model, GradedResponse):
+                    yield from self._graded(k, whole, model, own)
+                elif isinstance(model, NominalResponse):
+                    yield from self._nominal(k, whole, model, own)
 
     def _shifts(self, k: int, name: str, shifts: Array) -> Iterator[Entry]:
         """Give the direct effects that the user asked for with ``measurement=``."""
@@ -157,7 +139,7 @@ class Describer:
             yield from ((name, f"shift by {column}", value) for column, value in pairs if column != "Intercept")
 
     def _measurement(
-        self, k: int, whole: Population, loadings: Array, intercepts: Array, shifts: Array, errors: Array
+        self, k: int, whole: Population, loadings: Array, shifts: Array, intercepts: Array, errors: Array
     ) -> Iterator[Entry]:
         standardiser, parts = self.law.standardiser, self.study.proxies[k].parts
         centres, spreads = standardiser.centre[standardiser.blocks[k]], standardiser.spread[standardiser.blocks[k]]

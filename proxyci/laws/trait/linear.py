@@ -19,7 +19,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from proxyci.laws.trait.likelihood import TraitLikelihood
-from proxyci.laws.trait.missing import FactorPrecision, MissingPatterns, Precision, factor_precisions
+from proxyci.laws.trait.missing import MissingPatterns, Precision, precisions
 from proxyci.laws.trait.standardiser import Standardiser
 from proxyci.numerics.arrays import chunks
 from proxyci.numerics.types import Array
@@ -148,13 +148,10 @@ class LinearLikelihood(TraitLikelihood):
         by_mean, by_covariance = np.hsplit(gradient, [len(self.design)])
         both, (first, second) = by_covariance + by_covariance.T, self.pairs
         along = both @ named.loadings
-        parts = (
-            np.vstack([named.loadings @ by_mean, by_mean])[self.estimated],
-            by_mean @ named.coefficients[0] + named.variance * along,
-            [along @ named.loadings / 2],
-            both[first, second] / (1 + (first == second)),
-        )
-        return np.concatenate(parts)
+        of_means = np.vstack([named.loadings @ by_mean, by_mean])[self.estimated]
+        of_loadings = by_mean @ named.coefficients[0] + named.variance * along
+        of_errors = both[first, second] / (1 + (first == second))
+        return np.concatenate([of_means, of_loadings, [along @ named.loadings / 2], of_errors])
 
     def _jacobian(self, named: FactorParameters) -> Array:
         """Return the derivative of [M, Σ], (K, q + K, D)."""
@@ -163,23 +160,17 @@ class LinearLikelihood(TraitLikelihood):
         jacobian = self.differentiate(named, np.repeat(np.eye(count), q + count, axis=1), d, b)
         return np.ascontiguousarray(jacobian.T).reshape(count, q + count, -1)
 
-    def _factor_precisions(self, named: FactorParameters) -> Iterator[tuple[slice, FactorPrecision]]:
-        errors = named.errors.copy()
-        errors[-1, -1] += _NEARLY_EXACT * self.standardiser.validated
-        blocks = [(patterns, errors[block, block]) for block, patterns in self._block_patterns]
-        return factor_precisions(blocks, self.standardiser.within, named.loadings, named.variance)
-
     @cached_property
     def _block_patterns(self) -> list[tuple[slice, MissingPatterns]]:
         return [(block, MissingPatterns.of(self._observed[block])) for block in self.standardiser.blocks]
 
-    def _residuals(self, named: FactorParameters, rows: slice) -> Array:
-        return self.values[:, rows] - named.means @ self.design[:, rows]
-
     def residuals(self, named: FactorParameters) -> Iterator[tuple[slice, Precision, Array]]:
         """Give a few rows at a time, with their Σ⁻¹ and their (K, rows) r."""
-        precisions = self.patterns.precisions(named.covariance) if self._by_pattern else self._factor_precisions(named)
-        return ((rows, precision, self._residuals(named, rows)) for rows, precision in precisions)
+        errors = named.errors.copy()
+        errors[-1, -1] += _NEARLY_EXACT * self.standardiser.validated
+        blocks = [(patterns, errors[block, block]) for block, patterns in self._block_patterns]
+        for rows, precision in precisions(blocks, self.standardiser.within, named.loadings, named.variance):
+            yield rows, precision, self.values[:, rows] - named.means @ self.design[:, rows]
 
     @cached_property
     def _grams(self) -> Array:
@@ -199,12 +190,14 @@ class LinearLikelihood(TraitLikelihood):
     def _sums(self, named: FactorParameters) -> tuple[float, Array, Array]:
         """Return the sums over all rows of z'r + log det Σ, of z d', and of z z' − Σ⁻¹."""
         if self._by_pattern:
-            logs = self.patterns.log_determinants(named.covariance)
+            logs = 2 * np.log(np.linalg.cholesky(self.patterns.padded(named.covariance)).diagonal(0, 1, 2)).sum(axis=1)
             _, crossed, squares, total = self._pattern_sums(named)
             return total + float(self._grams[:, 0, 0] @ logs), crossed.sum(axis=0), squares.sum(axis=0)
         total, crossed, squares = 0.0, np.zeros(named.means.shape), np.zeros(named.errors.shape)
-        for rows, precision in self._factor_precisions(named):
-            z, weights = precision.times(residuals := self._residuals(named, rows)), self.weights[rows]
+        for rows, precision, residuals in self.residuals(named):
+            if not precision.definite:
+                raise np.linalg.LinAlgError("The covariance is not positive definite.")
+            z, weights = precision.times(residuals), self.weights[rows]
             total += float(((z * residuals).sum(axis=0) + precision.log_determinants) @ weights)
             crossed += (z * weights) @ self.design[:, rows].T
             squares += (z * weights) @ z.T - precision.total(weights)
@@ -244,9 +237,9 @@ class LinearLikelihood(TraitLikelihood):
         jacobian, (first, second), q = self._jacobian(named), np.nonzero(self.standardiser.within), len(self.design)
         width, size = jacobian.shape[1:]
         moments, information = np.zeros((len(first), width, width)), np.zeros((size, size))
-        for rows, precision in self._factor_precisions(named):
+        for rows, precision, residuals in self.residuals(named):
             a, c, d, weights = precision.a, precision.c, self.design[:, rows], self.weights[rows]
-            v, errors = np.vstack([d, precision.times(self._residuals(named, rows))]), precision.errors * weights
+            v, errors = np.vstack([d, precision.times(residuals)]), precision.errors * weights
             for total, own in zip(moments, errors, strict=True):
                 total += (v * own) @ v.T
                 total[q:, q:] += (a * (c * own)) @ a.T
@@ -278,6 +271,7 @@ class LinearLikelihood(TraitLikelihood):
             regression = precision.times(covariance[:, None])
             mean[rows] += (regression * residuals).sum(axis=0)
             sd[rows] = np.sqrt(np.maximum(named.variance - covariance @ regression, 0.0))
+        sd[self._observed[-1] & self.standardiser.validated] = 0.0
         return np.array([mean, sd, mean + ndtri(tail) * sd, mean - ndtri(tail) * sd])
 
     def products(self, theta: Array, pairs: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -37,7 +38,12 @@ def thinned(sample: Sample[ClassStudy], most: int) -> Sample[ClassStudy]:
     """Keep such a sample of the rows, if there are more."""
     if sample.study.n <= most:
         return sample
-    return sample.take(*draw_rows(sample.study, sample.weights, most, sample.counts))
+    rows, weights = draw_rows(sample.study, sample.weights, most, sample.counts)
+    drawn = sample.take(rows, weights)
+    if drawn.counts is None:
+        return drawn
+    # A row's observations are drawn together, so one that is not sure to be drawn is worth only one.
+    return replace(drawn, counts=np.where(weights > sample.weights[rows], 1, drawn.counts))
 
 
 def _regressions(values: Array, x: Array, weights: Array) -> tuple[Array, Array]:

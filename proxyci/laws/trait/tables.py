@@ -31,7 +31,7 @@ class TraitTables:
     units : (float, float)
         The outcome is ``units[0] + units[1] * u``.
     sd, skewness : float
-        The outcome's own, were everyone in the reference arm.
+        The outcome's own, were everyone in the reference group.
     adjustment, coefficient_adjustment : Adjustment or None
         Of the terms' intervals, and of the coefficients'. None if they need none.
     """

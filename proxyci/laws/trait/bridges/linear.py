@@ -187,12 +187,8 @@ class IndicatorBridge(TraitBridge[LinearLikelihood]):
         return means, self.mix @ self._omega(likelihood, named)
 
     def slope(self, likelihood: LinearLikelihood, theta: Array, sums: Loadings) -> Array:
-        named, study, listed, grouping = (
-            likelihood.unpack(theta),
-            likelihood.study,
-            self.listed,
-            likelihood.study.grouping,
-        )
+        named, study, listed = likelihood.unpack(theta), likelihood.study, self.listed
+        grouping = study.grouping
         # The quotient rule needs the slopes of the numerators, the sums themselves, and the sums of the weights.
         slope = np.zeros((len(grouping), len(listed), len(sums.omega), len(theta)))
         totals = np.zeros((len(grouping), len(sums.omega), len(listed) + 1))

@@ -22,7 +22,7 @@ from proxyci.laws.trait.quadrature.grid import LatentRegression, covariances
 from proxyci.laws.trait.quadrature.likelihood import NodePosterior, QuadratureLikelihood
 from proxyci.laws.trait.standardiser import indicators_of
 from proxyci.nuisance.weighting import InverseProbability
-from proxyci.numerics.arrays import effective_size, members
+from proxyci.numerics.arrays import effective_size, members, one_hot
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy
 from proxyci.study.counts import counts_of, moments
@@ -110,31 +110,21 @@ class TiltedBridge(TraitBridge[QuadratureLikelihood]):
         products = self.targets[:, :, None] * basis
         for step, cell, multipliers in self._steps(likelihood, theta):
             before, (means, after) = covariances(basis, step.prior)[1], covariances(basis, step.posterior)
-            both = (
-                _expect(products, cell, step.posterior) - _expect(self.targets, cell, step.posterior)[:, None] * means
-            )
-            pairs, shares = (
-                multipliers[:, None] * multipliers,
-                (cell == np.arange(len(self.k))[:, None]) * weights[step.rows],
-            )
+            both = _expect(products, cell, step.posterior)
+            both -= _expect(self.targets, cell, step.posterior)[:, None] * means
+            pairs, shares = multipliers[:, None] * multipliers, one_hot(cell, len(self.k)) * weights[step.rows]
             prior += np.tensordot(shares, before[which][:, which] * pairs, (1, 2))
             posterior += np.tensordot(shares, after[which][:, which] * pairs, (1, 2))
             crossed += np.tensordot(shares, both[:, which] * multipliers, (1, 2))
-        for c, rows in enumerate(members(self._cells(likelihood.study), len(self.k))):
-            if not len(rows):
-                continue
+        for c in np.unique(cell := self._cells(likelihood.study)):
             # The inverse is regularised along the canonical variates of the tilts that the proxies hardly measure.
             scale = 1 / np.sqrt(np.where(prior[c].diagonal() > 0, prior[c].diagonal(), np.inf))
             values, vectors = np.linalg.eigh(prior[c] * scale * scale[:, None])
             white = scale[:, None] * vectors[:, values > 1e-7] / np.sqrt(values[values > 1e-7])
             reliability, vectors = np.linalg.eigh(white.T @ (prior[c] - posterior[c]) @ white)
-            least, axes = (
-                _LEAST_RELIABILITY + 1 / np.sqrt(effective_size(weights[rows], counts_of(counts, rows))),
-                white @ vectors,
-            )
-            self.k[c] = (
-                crossed[c] @ (axes * np.maximum(reliability, 0.0) / np.maximum(reliability, least) ** 2) @ axes.T
-            )
+            least = _LEAST_RELIABILITY + 1 / np.sqrt(effective_size(weights[cell == c], counts_of(counts, cell == c)))
+            axes, floored = white @ vectors, np.maximum(reliability, least)
+            self.k[c] = crossed[c] @ (axes * np.maximum(reliability, 0.0) / floored**2) @ axes.T
 
     def _coefficients(self, cell: Array, multipliers: Array) -> Array:
         """Return each row's coefficients in k't of the grid's functions but the constant: (T, J − 1, rows)."""

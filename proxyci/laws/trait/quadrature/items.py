@@ -18,7 +18,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from proxyci.laws.classes.coding import Coding
-from proxyci.laws.trait.quadrature.response import NodeLikelihood, ResponseModel
+from proxyci.laws.trait.quadrature import NodeLikelihood, ResponseModel
 from proxyci.numerics.arrays import groups, normalise, one_hot
 from proxyci.numerics.types import Array
 from proxyci.study import Proxy
@@ -179,11 +179,8 @@ class NominalResponse(ResponseModel):
 
     def make_reference(self, part: int) -> None:
         """Fix the α of the best determined cell that differs from the commonest in this part alone."""
-        line, commonest, others = (
-            int(np.argmax(self.part == part)),
-            self.totals.argmax(),
-            np.delete(self.cells, part, 0),
-        )
+        line, commonest = int(np.argmax(self.part == part)), self.totals.argmax()
+        others = np.delete(self.cells, part, 0)
         alone = (others == others[:, [commonest]]).all(axis=0)
         information = self.totals * (self.scoring[line] - self.scoring[line, commonest]) ** 2 * (alone + 1e-6)
         self.free[[line, self.first + information.argmax()]] = False
@@ -239,11 +236,9 @@ class _NominalNodes(NodeLikelihood):
         by_cell = np.vstack([model.scoring, np.repeat(model.scoring, r, axis=0), np.eye(cells)])
         which = np.concatenate([[0] * model.lines, np.tile(1 + np.arange(r), model.lines), [1 + r] * cells]).astype(int)
         squares, covariance = np.zeros((r + 2, r + 2, cells)), np.zeros((model.size, model.size))
+        x = np.pad(z, ((1, 1), (0, 0)), constant_values=1.0)
         for u, by_node, mass in zip(model.nodes, self.by_node.T, masses, strict=True):
-            probabilities, x = (
-                by_node[:, None] * by_row / (by_node @ by_row),
-                np.vstack([0 * mass + u, z, 0 * mass + 1]),
-            )
+            probabilities, x[0] = by_node[:, None] * by_row / (by_node @ by_row), u
             squares += (x[:, None] * (x * mass)) @ probabilities.T
             means = np.vstack([by_cell[: model.first] @ probabilities, probabilities]) * (x * np.sqrt(mass))[which]
             covariance -= means @ means.T

@@ -8,10 +8,10 @@ from itertools import pairwise
 import numpy as np
 
 from proxyci.laws.trait.likelihood import TraitLikelihood
+from proxyci.laws.trait.quadrature import ResponseModel
 from proxyci.laws.trait.quadrature.grid import Grid, LatentRegression, covariances, exponential_family
 from proxyci.laws.trait.quadrature.items import GradedResponse, NominalResponse
 from proxyci.laws.trait.quadrature.measurements import CensoredResponse, NormalResponse
-from proxyci.laws.trait.quadrature.response import ResponseModel
 from proxyci.laws.trait.standardiser import Standardiser
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy

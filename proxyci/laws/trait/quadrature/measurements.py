@@ -13,7 +13,7 @@ from scipy.special import erfcx, ndtr
 from proxyci.core.delta import STEP
 from proxyci.exceptions import ProxyCIError
 from proxyci.laws.trait.missing import MissingPatterns
-from proxyci.laws.trait.quadrature.response import NodeLikelihood, ResponseModel
+from proxyci.laws.trait.quadrature import NodeLikelihood, ResponseModel
 from proxyci.numerics.types import Array
 
 _LEAST = 1e-30
