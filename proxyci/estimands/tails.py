@@ -67,9 +67,8 @@ class Curve:
     def density(self, points: Array) -> Array:
         """Return each cell's at (m,) or (arms, subgroups, m) points, over a window that narrows as the rows grow."""
         width = 0.5 * np.diff(self.quantiles(np.array([0.25, 0.75]))) * self.sizes[..., None] ** -0.2
-        return (self._interpolate(points - width, inverse=False) - self._interpolate(points + width, inverse=False)) / (
-            2 * width
-        )
+        low, high = (self._interpolate(points + side * width, inverse=False) for side in (-1, 1))
+        return (low - high) / (2 * width)
 
 
 def _monotone(values: Array) -> Array:

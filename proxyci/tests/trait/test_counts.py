@@ -85,6 +85,8 @@ def test_equal_rows_of_items_are_collapsed_without_a_trace(table):
     data = table.loc[table.index.repeat(table["n"])].reset_index(drop=True)
     built = ProxyOutcomeATE.from_formula("A ~ sex", data, proxies=["yes", "grade", "colour"], support="continuous")
     # Known propensities that differ in the twelfth digit keep the rows apart.
-    collapsed, apart = (built.fit(propensity=0.45 + jitter * np.arange(len(data))) for jitter in (0.0, 1e-13))
+    collapsed, apart = (
+        built.fit(propensity=data["A"].mean() + jitter * np.arange(len(data))) for jitter in (0.0, 1e-13)
+    )
     assert_allclose(collapsed.params, apart.params, atol=1e-6)
     assert_same(collapsed.effects(above=0.5), apart.effects(above=0.5))
