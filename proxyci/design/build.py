@@ -20,48 +20,38 @@ from proxyci.design.modifiers import build_modifiers
 from proxyci.design.proxies import Names, by_proxy, code_proxy, find_anchor, proxy_names, read_dependence
 from proxyci.design.roles import Formulas, hidden_formulas, measurement_formulas, observed_formulas
 from proxyci.design.support import build_support, class_support, support_columns
-from proxyci.design.trait import (
-    CONTINUUM,
-    as_measurements,
-    check_trait,
-    is_continuous,
-    read_trait,
-    refuse_for_classes,
-    refuse_for_trait,
-    trait_families,
-    with_one_unshifted,
-)
+from proxyci.design.trait import CONTINUUM, check_trait, read_trait, refuse_for_trait, with_one_unshifted
 from proxyci.design.validation import check_validation, direction_notes, read_validation
-from proxyci.exceptions import Note, check_choice
+from proxyci.exceptions import Note, ProxyCIError, check_choice
 from proxyci.formulas.syntax import Formula, parse, parse_right
 from proxyci.frames.source import Scope, Source
-from proxyci.study import Anchor, ClassStudy, FamilySpec, HiddenStudy, ObservedStudy, Proxy, Trait
+from proxyci.study import Anchor, ClassStudy, FamilySpec, HiddenStudy, ObservedStudy, Proxy, Support
 from proxyci.study.studies import C
 
 Known = Mapping[str, FamilySpec]
 
 
 def _proxies(
-    builder: Builder, names: Names, families: Any, known: Known, anchor: Anchor | None, trait: Trait | None = None
+    builder: Builder, names: Names, families: Any, known: Known, anchor: Anchor | None, continuous: bool
 ) -> tuple[Proxy, ...]:
     """Code the proxies. ``anchor`` is None if no column's direction matters."""
-    known = known if trait is None else trait_families(known)
+    if continuous:  # measurements may then form blocks, as their errors may be correlated
+        known = {name: replace(family, blocks=family.blocks or family.continuous) for name, family in known.items()}
     coded, given = [], zip(names, by_proxy(families, names, "families"), builder.formulas.measurement, strict=True)
     for i, (block, family, formula) in enumerate(given):
         part = anchor.part if anchor is not None and i == anchor.proxy else None
         columns = [builder.selection.single(name) for name in block]
         design = builder.assembler.design(formula) if formula else None
         proxy = code_proxy(columns, family, known, part, design, builder.notes)
-        coded.append(proxy if trait is None or family is not None else as_measurements(proxy, known))
+        if continuous and family is None and all(part.levels is None for part in proxy.parts):
+            # Classes would bin it.
+            proxy = replace(proxy, family=next(family for family in known.values() if family.continuous))
+        coded.append(proxy)
     return tuple(coded)
 
 
-def _finish(
-    builder: Builder, study: C, names: Names, known: Known, validation: Any, validation_prob: Any, accuracy: Any
-) -> C:
-    """Add the outside truth, and check the proxies as a whole."""
-    verified = read_validation(builder, study.support, validation, validation_prob)
-    study = replace(study, validation=verified, accuracy=read_accuracy(study, accuracy, names))
+def _checked(builder: Builder, study: C, known: Known) -> C:
+    """Check the proxies and the outside truth as a whole."""
     check_validation(study)
     check_trait(study)
     study = builder.settle(study)
@@ -79,7 +69,8 @@ def _measurement(measurement: Any, names: Names, accuracy: Any, formula: str) ->
     return [parse_right(f"~ {left}", "measurement") if left and by_arm and not own else own for own, by_arm in pairs]
 
 
-def hidden_study(
+def _proxy_study(
+    kind: type[C],
     formula: str,
     data: Any,
     scope: Scope,
@@ -103,119 +94,71 @@ def hidden_study(
     anchor: Any = None,
     shape: Any = "flexible",
     **sampling: Any,
-) -> HiddenStudy:
-    """Check and code the data of an effect on a hidden outcome."""
+) -> C:
+    """Check and code the data of a hidden outcome.
+
+    ``kind`` is `HiddenStudy` for an effect on it, and ``formula`` is then the treatment model. It is `ClassStudy` for
+    its law alone, and ``formula`` is then the outcome model. A latent class model gives a `Support` as ``support``.
+    """
     check_choice("labelling", labelling, ("order", "value"))
-    source, names = Source(data, scope), proxy_names(proxies)
-    trait, by = None, support_columns(support_by)
-    if is_continuous(support):
+    source, names, by, notes = Source(data, scope), proxy_names(proxies), support_columns(support_by), list[Note]()
+    if isinstance(support, str) and support == "continuous":
         given = {"support_by": support_by, "accuracy": accuracy, "dependence": dependence or None}
         refuse_for_trait(**given, labelling=None if labelling == "order" else labelling)
-        trait, leading = read_trait(shape, anchor, order_by, names)
+        (trait, leading), support = read_trait(shape, anchor, order_by, names), CONTINUUM
+    elif anchor is not None or shape != "flexible":
+        keyword = "shape" if anchor is None else "anchor"
+        raise ProxyCIError(f"{keyword}= is for a continuous outcome, so it needs support='continuous'.")
     else:
-        refuse_for_classes(anchor, shape)
-        leading = find_anchor(order_by, names)
-    assignment, formulas = hidden_formulas(
-        formula, outcome, _measurement(measurement, names, accuracy, formula), modifiers
-    )
-    notes: list[Note] = []
+        trait, leading = None, find_anchor(order_by, names)
+    if effect := issubclass(kind, HiddenStudy):
+        formulas = hidden_formulas(formula, outcome, _measurement(measurement, names, accuracy, formula), modifiers)
+    else:
+        formulas = Formulas(None, parse_right(formula, "formula"), measurement_formulas(measurement, names), None)
     if trait is not None and validation is None:
         formulas = with_one_unshifted(formulas, measurement, names, trait, leading, notes)
+
     builder = Builder(source, formulas, [part for block in names for part in block], by, trait is None, **sampling)
     builder.notes += notes
-    arms = builder.arms(assignment, reference)
-    treatment, model = builder.treatment(assignment, arms), builder.outcome()
-    classes = CONTINUUM if trait else build_support(support, by, labelling, builder.selection, arms)
-    # Classes that are named by words are matched to the levels by name. Otherwise the levels' order counts.
-    # Verified rows name the classes themselves.
-    directed = classes.values is not None and validation is None
-    coded = _proxies(builder, names, families, known, leading if directed else None, trait)
-    if directed and order_by is None and anchor is None and (first := coded[0].parts[0]).levels:
+    treatment, model = builder.treatment(reference) if effect else None, builder.outcome()
+    if not isinstance(support, Support):
+        support = build_support(support, by, labelling, builder.selection, builder.assembler.arms)
+    # Classes that are named by words are matched to the levels by name, and verified rows name the classes themselves.
+    # Otherwise the order of the leading proxy's levels counts, but a latent class model needs one only if asked.
+    directed = (support.values is not None and validation is None) if effect or trait else order_by is not None
+    coded = _proxies(builder, names, families, known, leading if directed else None, trait is not None)
+    if effect and directed and order_by is None and anchor is None and (first := coded[0].parts[0]).levels:
         remedy = f"pass order_by={'-' + first.name!r}"
         note_reversed_coding(first.name, first.levels, "the lowest", remedy, builder.notes)
-    study = HiddenStudy(
+    study = kind(
         outcome=model,
         survey=builder.survey,
         origin=builder.origin,
         treatment=treatment,
         modifiers=build_modifiers(formulas.modifiers, builder.assembler, builder.notes) if formulas.modifiers else None,
         proxies=coded,
-        support=classes,
+        support=support,
         anchor=leading,
         trait=trait,
+        validation=read_validation(builder, support, validation, validation_prob),
     )
     study = read_dependence(study, dependence, equal_loadings)
-    return _finish(builder, study, names, known, validation, validation_prob, accuracy)
+    return _checked(builder, replace(study, accuracy=read_accuracy(study, accuracy, names)), known)
 
 
-def class_study(
-    formula: str,
-    data: Any,
-    scope: Scope,
-    known: Known,
-    *,
-    proxies: Any,
-    n_classes: int,
-    measurement: Any,
-    families: Any,
-    order_by: str | None,
-    validation: Any = None,
-    validation_prob: Any = None,
-    accuracy: Any = None,
-    dependence: Any = None,
-    equal_loadings: Any = False,
-    **sampling: Any,
-) -> ClassStudy:
-    """Check and code the data of a latent class model."""
-    source, names = Source(data, scope), proxy_names(proxies)
-    anchor, by_law = find_anchor(order_by, names), measurement_formulas(measurement, names)
-    formulas = Formulas(None, parse_right(formula, "formula"), by_law, None)
-    builder = Builder(source, formulas, [part for block in names for part in block], **sampling)
-    study = ClassStudy(
-        outcome=builder.outcome(),
-        survey=builder.survey,
-        origin=builder.origin,
-        support=class_support(n_classes),
-        proxies=_proxies(builder, names, families, known, None if order_by is None else anchor),
-        anchor=anchor,
-    )
-    study = read_dependence(study, dependence, equal_loadings)
-    return _finish(builder, study, names, known, validation, validation_prob, accuracy)
+def hidden_study(*call: Any, **keywords: Any) -> HiddenStudy:
+    """Make the study of an effect on a hidden outcome."""
+    return _proxy_study(HiddenStudy, *call, **keywords)
 
 
-def trait_study(
-    formula: str,
-    data: Any,
-    scope: Scope,
-    known: Known,
-    *,
-    proxies: Any,
-    shape: Any,
-    anchor: Any,
-    measurement: Any,
-    families: Any,
-    order_by: str | None,
-    validation: Any,
-    **sampling: Any,
-) -> ClassStudy:
-    """Check and code the data of a latent trait model."""
-    source, names, notes = Source(data, scope), proxy_names(proxies), list[Note]()
-    trait, leading = read_trait(shape, anchor, order_by, names)
-    formulas = Formulas(None, parse_right(formula, "formula"), measurement_formulas(measurement, names), None)
-    if validation is None:
-        formulas = with_one_unshifted(formulas, measurement, names, trait, leading, notes)
-    builder = Builder(source, formulas, [part for block in names for part in block], (), False, **sampling)
-    builder.notes += notes
-    study = ClassStudy(
-        outcome=builder.outcome(),
-        survey=builder.survey,
-        origin=builder.origin,
-        support=CONTINUUM,
-        proxies=_proxies(builder, names, families, known, leading if validation is None else None, trait),
-        anchor=leading,
-        trait=trait,
-    )
-    return _finish(builder, study, names, known, validation, None, None)
+def class_study(*call: Any, n_classes: Any, **keywords: Any) -> ClassStudy:
+    """Make the study of a latent class model."""
+    return _proxy_study(ClassStudy, *call, support=class_support(n_classes), **keywords)
+
+
+def trait_study(*call: Any, **keywords: Any) -> ClassStudy:
+    """Make the study of a latent trait model."""
+    return _proxy_study(ClassStudy, *call, support="continuous", **keywords)
 
 
 def observed_study(
@@ -223,12 +166,10 @@ def observed_study(
 ) -> ObservedStudy:
     """Check and code the data of an effect on an observed outcome."""
     source = Source(data, scope)
-    assignment, formulas = observed_formulas(formula, outcome, source.labels)
-    builder = Builder(source, formulas, **sampling)
-    arms = builder.arms(assignment, reference)
+    builder = Builder(source, observed_formulas(formula, outcome, source.labels), **sampling)
     study = ObservedStudy(
-        response=code_response(builder.response(formulas.outcome), outcome_type, builder.notes),
-        treatment=builder.treatment(assignment, arms),
+        treatment=builder.treatment(reference),
+        response=code_response(builder.response(), outcome_type, builder.notes),
         outcome=builder.outcome(),
         survey=builder.survey,
         origin=builder.origin,

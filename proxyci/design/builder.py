@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any, cast
 
 import numpy as np
 
@@ -16,7 +16,6 @@ from proxyci.design.sampling import Sampling, table_notes
 from proxyci.design.treatment import code_arms
 from proxyci.exceptions import InputWarning, Note, ProxyCIError
 from proxyci.formulas.assembler import Assembler
-from proxyci.formulas.evaluated import Arms
 from proxyci.formulas.factors import Factor
 from proxyci.formulas.syntax import Formula
 from proxyci.frames.columns import Column
@@ -25,11 +24,10 @@ from proxyci.frames.missing_codes import check_covariate
 from proxyci.frames.selection import Selection
 from proxyci.frames.source import Source
 from proxyci.frames.words import as_number, is_formatted_number, is_nearly_number
-from proxyci.study import Design, Study, Treatment, needs_shuffling, shuffled, unshuffled
+from proxyci.study import Design, Treatment, needs_shuffling, shuffled, unshuffled
 from proxyci.study.design import ArmsRecipe
 from proxyci.study.levels import listing
-
-S = TypeVar("S", bound=Study)
+from proxyci.study.studies import S
 
 _FINITE = (
     "With fpc, intervals are for the estimate that a census of the population would give. They leave out the chance "
@@ -149,42 +147,31 @@ class Builder:
         selection.check_kept([*parts, *outcome])
         self.survey = sampling.survey(self._columns, selection, self.notes)
         self.assembler = Assembler(selection, self._factors, None, None)
-        self.notes += selection.notes() + table_notes(
-            self._columns, selection, [*dict.fromkeys([*parts, *outcome, *needed])]
-        )
+        self.notes += selection.notes()
+        self.notes += table_notes(self._columns, selection, [*dict.fromkeys([*parts, *outcome, *needed])])
         self.notes += [note for name in (*parts, *outcome) for note in _formatted_notes(source.column(name))]
         self.notes += [Note(_FINITE)] * (sampling.fpc is not None)
 
-    def left(self, formula: Formula) -> Column:
-        """Evaluate a formula's left side."""
-        return left_column(self._factors[formula.left or ""], self.selection)
-
-    def response(self, formula: Formula) -> Column:
+    def response(self) -> Column:
         """Evaluate an observed outcome, which is missing where a column that it reads is."""
-        factor, seen = self._factors[formula.left or ""], self.selection.narrowed()
+        factor, seen = self._factors[self.formulas.outcome.left or ""], self.selection.narrowed()
         seen.require(factor.variables)
         if factor.column_name is not None or seen.nobs == self.selection.nobs:
-            return self.left(formula)
+            return left_column(factor, self.selection)
         seen.settle()
-        column, rows = (
-            left_column(factor, seen),
-            seen.used[slice(None) if self.origin.kept is None else self.origin.kept],
-        )
+        column, rows = left_column(factor, seen), seen.used[self.selection.used]
         values = np.full(len(rows), np.nan) if column.levels is None else np.full(len(rows), -1, column.values.dtype)
         values[rows] = column.values
         return replace(column, values=values, missing=~rows, counts=self.selection.counts)
 
-    def arms(self, formula: Formula, reference: Any) -> Arms:
-        """Code the left side of the treatment model."""
-        column = self.left(formula)
+    def treatment(self, reference: Any) -> Treatment:
+        """Code the arms and build the treatment model. Later designs can then be evaluated under each arm."""
+        formula = cast(Formula, self.formulas.treatment)
+        column = left_column(left := self._factors[formula.left or ""], self.selection)
         # Arms are levels in any case, and doses such as "0.5%" need no order once their control is named.
         if reference is not None and all(is_formatted_number(str(level)) for level in column.levels or ()):
             column = replace(column, ambiguity=None)
-        return code_arms(column, reference, self.notes)
-
-    def treatment(self, formula: Formula, arms: Arms) -> Treatment:
-        """Build the treatment model. Later designs can then be evaluated under each arm."""
-        left = self._factors[formula.left or ""]
+        arms = code_arms(column, reference, self.notes)
         recipe = ArmsRecipe(
             code=left.code, factor=left.recipe(), name=left_name(left), levels=list(arms.levels), kind=arms.kind
         )

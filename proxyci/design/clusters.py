@@ -78,13 +78,8 @@ def _fractions(column: Column, rows: Array, strata: Array, sizes: Array, labels:
     return np.nan_to_num(sizes / low if counts else low)
 
 
-def build_clusters(
-    columns: Mapping[str, Column], used: Array, repeats: Array | None, lonely: str
-) -> tuple[Array, Array, Array | None, Array | None]:
-    """Return `Survey`'s ``cluster``, ``stratum``, ``fraction`` and ``copies``.
-
-    ``used`` and ``repeats`` are by row of the input.
-    """
+def build_clusters(columns: Mapping[str, Column], used: Array, repeats: Array | None, lonely: str) -> Survey:
+    """Make a design of clusters and strata alone. ``used`` and ``repeats`` are by row of the input."""
     rows = np.arange(len(used)) if repeats is None else np.flatnonzero(repeats)
     strata, labels = _identifiers(columns["strata"]) if "strata" in columns else (np.zeros(len(used), np.int64), [0])
     groups = _identifiers(columns["groups"])[0] if "groups" in columns else np.zeros(len(used), np.int64)
@@ -102,11 +97,9 @@ def build_clusters(
         )
     copies = None if repeats is None or "groups" in columns else repeats[rows]
     sizes = np.bincount(stratum, copies)
-    fraction = (
-        _fractions(columns["fpc"], rows, strata[rows], sizes, labels) if "fpc" in columns else np.zeros(len(sizes))
-    )
+    fraction = _fractions(columns["fpc"], rows, strata[rows], sizes, labels) if "fpc" in columns else None
     # A stratum that has no row in use, or that was sampled whole, adds nothing to the variance.
-    varies = (np.bincount(stratum[cluster], minlength=len(sizes)) > 0) & (fraction < CENSUS)
+    varies = (np.bincount(stratum[cluster], minlength=len(sizes)) > 0) & (fraction is None or fraction < CENSUS)
     if not varies.any():
         raise ProxyCIError("fpc says that the whole population was sampled, which leaves no variance. Leave it out.")
     if (alone := varies & (sizes == 1)).any() and (lonely == "fail" or sizes.max() == 1):
@@ -118,7 +111,8 @@ def build_clusters(
         found = listing(labels[i] for i in np.flatnonzero(alone).tolist())
         where = title("strata", columns["strata"]) if "strata" in columns else "the survey"
         raise ProxyCIError(f"These strata of {where} have a single cluster: {found}. {remedy}")
-    return cluster, (np.cumsum(sizes > 0) - 1)[stratum], fraction[sizes > 0] if "fpc" in columns else None, copies
+    stratum, fraction = (np.cumsum(sizes > 0) - 1)[stratum], None if fraction is None else fraction[sizes > 0]
+    return Survey(cluster=cluster, stratum=stratum, lonely=lonely, fraction=fraction, copies=copies)
 
 
 def cluster_notes(columns: Mapping[str, Column], survey: Survey, arms: Arms | Treatment | None) -> list[Note]:
@@ -155,20 +149,13 @@ def _groups(keywords: Any) -> Any:
     return (keywords or {}).get("groups")
 
 
-def _clusters(origin: Origin, groups: Any, lonely: str) -> tuple[Column, Array, Array]:
-    """Read a label for each row of the input or, as statsmodels has them, for each row used.
-
-    Returns the labels, and `Survey`'s ``cluster`` and ``stratum``.
-    """
+def _clusters(origin: Origin, groups: Any, lonely: str) -> tuple[Column, Survey]:
+    """Read a label for each row of the input or, as statsmodels has them, for each row used. Also give their design."""
     name, kept = "cov_kwds' groups", np.arange(origin.n_input) if origin.kept is None else origin.kept
     used = np.bincount(kept, minlength=origin.n_input) > 0
     given = np.flatnonzero(used) if length(groups) == used.sum() else np.arange(origin.n_input)
-    index = (
-        restore_index(Origin(origin.n_input, given, origin.index))
-        if isinstance(groups, pd.Series | pd.DataFrame)
-        else None
-    )
-    label = getattr(groups, "name", None)
+    labelled, label = isinstance(groups, pd.Series | pd.DataFrame), getattr(groups, "name", None)
+    index = restore_index(Origin(origin.n_input, given, origin.index)) if labelled else None
     values = in_row_order(groups, len(given), index, name)
     column = read_column(label if isinstance(label, str) else "groups", values, as_text=True)
     if column.values.ndim > 1:
@@ -178,8 +165,7 @@ def _clusters(origin: Origin, groups: Any, lonely: str) -> tuple[Column, Array, 
     if column.missing is not None and used[given][column.missing].any():
         raise ProxyCIError(f"{name} is missing in some rows that are used. Fill it in.")
     present = None if origin.empty is None else np.isin(given, origin.empty, invert=True).astype(int)
-    cluster, stratum, *_ = build_clusters({"groups": column}, used[given], present, lonely)
-    return column, cluster[np.cumsum(used)[kept] - 1], stratum
+    return column, build_clusters({"groups": column}, used[given], present, lonely).take(np.cumsum(used)[kept] - 1)
 
 
 def regrouped(study: S, keywords: Any) -> S:
@@ -192,18 +178,17 @@ def regrouped(study: S, keywords: Any) -> S:
         raise ProxyCIError(
             f"cov_type='cluster' needs the clusters themselves, as a model keeps no other column. {_HOW}"
         )
-    column, cluster, stratum = _clusters(study.origin, groups, survey.lonely)
+    column, design = _clusters(study.origin, groups, survey.lonely)
     if not survey.independent:
-        if (
-            survey.cluster is not None
-            and survey.copies is None
-            and np.array_equal(pd.factorize(cluster)[0], pd.factorize(survey.cluster)[0])
-        ):
+        comparable = survey.cluster is not None and survey.copies is None
+        if comparable and np.array_equal(pd.factorize(design.cluster)[0], pd.factorize(survey.cluster)[0]):
             return study
         raise ProxyCIError("The model has a sampling design already. Give all of it to from_formula, and no cov_kwds.")
-    survey = replace(survey, cluster=cluster, stratum=stratum, names=survey.names | {"groups": column.name})
+    survey = replace(
+        survey, cluster=design.cluster, stratum=design.stratum, names=survey.names | {"groups": column.name}
+    )
     notes = cluster_notes({"groups": column}, survey, treatment)
     study = replace(study, survey=survey, notes=(*study.notes, *notes))
     if isinstance(study, ClassStudy) and study.validation is not None:
-        study = replace(study, validation=replace(study.validation, cluster=cluster))
+        study = replace(study, validation=replace(study.validation, cluster=design.cluster))
     return shuffled(study)

@@ -11,7 +11,6 @@ from math import prod
 
 import numpy as np
 
-from proxyci.design.trait import shifted_by_treatment
 from proxyci.exceptions import AssumptionWarning, Note, ProxyCIError
 from proxyci.frames.columns import Column
 from proxyci.frames.limits import MAX_COLUMNS, MAX_LEVELS
@@ -228,7 +227,7 @@ def _arm_notes(study: ClassStudy, masks: Array) -> list[Note]:
     if (treatment := study.treatment) is None or study.has_truth:
         return []
     has, notes = np.array([(masks & (treatment.arm == a)).any(axis=1) for a in range(len(treatment.levels))]), []
-    shared = (has.sum(axis=0) > 1) & ~np.array([shifted_by_treatment(proxy) for proxy in study.proxies])
+    shared = (has.sum(axis=0) > 1) & ~np.array([proxy.differential for proxy in study.proxies])
     for level, own in zip(treatment.levels, has, strict=True):
         if 0 < own.sum() < min(3, len(own)) and not (own & shared).any():
             text = (

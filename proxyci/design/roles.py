@@ -63,18 +63,16 @@ def _treatment_formula(formula: Any) -> Formula:
     return treatment
 
 
-def hidden_formulas(
-    formula: Any, outcome: Any, measurement: list[Formula | None], modifiers: Any
-) -> tuple[Formula, Formulas]:
-    """Return the treatment model and all formulas of a hidden outcome, with the default outcome model filled in."""
+def hidden_formulas(formula: Any, outcome: Any, measurement: list[Formula | None], modifiers: Any) -> Formulas:
+    """Parse the formulas of a hidden outcome, with the default outcome model filled in."""
     varying = None if modifiers is None else parse_right(modifiers, "modifiers")
     treatment = _treatment_formula(formula)
     model = parse_right(_default_outcome(treatment, varying, measurement) if outcome is None else outcome, "outcome")
-    return treatment, Formulas(treatment, model, measurement, varying)
+    return Formulas(treatment, model, measurement, varying)
 
 
-def observed_formulas(formula: Any, outcome: Any, columns: Iterable[str]) -> tuple[Formula, Formulas]:
-    """Return the treatment model and all formulas of an observed outcome, which may be given by its name alone."""
+def observed_formulas(formula: Any, outcome: Any, columns: Iterable[str]) -> Formulas:
+    """Parse the formulas of an observed outcome, which may be given by its name alone."""
     treatment = _treatment_formula(formula)
     default = _default_outcome(treatment, None, [])
     if isinstance(outcome, str) and outcome in columns:
@@ -83,7 +81,7 @@ def observed_formulas(formula: Any, outcome: Any, columns: Iterable[str]) -> tup
         outcome = f"{outcome} {default}"
     if outcome is None or (model := parse(outcome, "outcome")).left is None:
         raise ProxyCIError("outcome must name the observed outcome, as in outcome='W' or outcome='W ~ A + C'.")
-    return treatment, Formulas(treatment, model, [], None)
+    return Formulas(treatment, model, [], None)
 
 
 def left_name(factor: Factor) -> str:

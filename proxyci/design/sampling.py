@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 from typing import Any
 
@@ -82,22 +82,16 @@ class Sampling:
                     f"{remedy}, or leave those rows out."
                 )
         names = {keyword: column.name for keyword, column in columns.items()}
-        weights = columns["weights"].take(selection.kept).floats() if "weights" in columns else None
-        cluster = stratum = fraction = copies = replicates = None
+        weights = selection.take(columns["weights"]).floats() if "weights" in columns else None
+        design, replicates = Survey(lonely=self.lonely_psu), None
         if self.replicate_weights is not None:
             given = self.replicate_weights, self.replicate_type, self.replicate_kwds
             replicates = read_replicates(selection, columns.get("weights"), *given, notes)
             names["replicate_weights"] = f"{len(replicates.scales)}, {replicates.kind}"
         if columns.keys() & {"groups", "strata", "fpc"}:
-            cluster, stratum, fraction, copies = build_clusters(
-                columns, selection.used, selection.repeats, self.lonely_psu
-            )
-        if (
-            weights is None
-            and fraction is not None
-            and stratum is not None
-            and np.ptp(shares := fraction[stratum][cluster])
-        ):
+            design = build_clusters(columns, selection.used, selection.repeats, self.lonely_psu)
+        fraction, stratum = design.fraction if weights is None else None, design.stratum
+        if fraction is not None and stratum is not None and np.ptp(shares := fraction[stratum][design.cluster]):
             if not shares.all():
                 raise ProxyCIError("Without weights=, fpc gives them, so no stratum's sampling fraction can be zero.")
             weights, names["weights"] = 1 / shares, "from fpc"
@@ -107,7 +101,7 @@ class Sampling:
                 weights /= np.average(weights, weights=selection.counts)
             if not weights.min() > 0:
                 raise ProxyCIError("The weights span over 300 orders of magnitude. Set the smallest to 0.")
-        return Survey(weights, cluster, stratum, self.lonely_psu, names, fraction, replicates, selection.counts, copies)
+        return replace(design, weights=weights, names=names, replicates=replicates, counts=selection.counts)
 
 
 def _amounts(keyword: str, column: Column) -> Array:

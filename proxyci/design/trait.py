@@ -13,16 +13,11 @@ from proxyci.design.proxies import Names, by_proxy, find_anchor
 from proxyci.design.roles import Formulas
 from proxyci.exceptions import Note, ProxyCIError, check_choice, suggest
 from proxyci.formulas.syntax import parse_right
-from proxyci.study import Anchor, ClassStudy, FamilySpec, Proxy, Support, Trait
+from proxyci.study import Anchor, ClassStudy, Support, Trait
 from proxyci.study.levels import listing, rows_text
 
 CONTINUUM = Support((), np.ones(1))
 _FEWEST_VERIFIED = 10
-
-
-def is_continuous(support: Any) -> bool:
-    """Tell whether ``support`` asks for a continuous outcome."""
-    return isinstance(support, str) and support == "continuous"
 
 
 def refuse_for_trait(**given: object) -> None:
@@ -31,13 +26,6 @@ def refuse_for_trait(**given: object) -> None:
         if value is not None:
             hint = " Put related proxies in a block, as a tuple of names." * (keyword == "dependence")
             raise ProxyCIError(f"{keyword}= is for classes, and the outcome is continuous. Leave it out.{hint}")
-
-
-def refuse_for_classes(anchor: Any, shape: Any) -> None:
-    """Refuse the keywords of a continuous outcome."""
-    if anchor is not None or shape != "flexible":
-        keyword = "shape" if anchor is None else "anchor"
-        raise ProxyCIError(f"{keyword}= is for a continuous outcome, so it needs support='continuous'.")
 
 
 def read_trait(shape: Any, anchor: Any, order_by: Any, names: Names) -> tuple[Trait, Anchor]:
@@ -53,18 +41,6 @@ def read_trait(shape: Any, anchor: Any, order_by: Any, names: Names) -> tuple[Tr
     if order_by is not None and find_anchor(order_by, names) != leading:
         raise ProxyCIError(f"The outcome rises with its anchor {anchor!r}, so leave out order_by={order_by!r}.")
     return trait, leading
-
-
-def trait_families(known: Mapping[str, FamilySpec]) -> dict[str, FamilySpec]:
-    """Let measurements form blocks, as their errors may be correlated."""
-    return {name: replace(family, blocks=True) if family.continuous else family for name, family in known.items()}
-
-
-def as_measurements(proxy: Proxy, known: Mapping[str, FamilySpec]) -> Proxy:
-    """Take a proxy whose parts all have many values as measurements, which classes would bin."""
-    if any(part.levels is not None for part in proxy.parts):
-        return proxy
-    return replace(proxy, family=next(family for family in known.values() if family.continuous))
 
 
 def with_one_unshifted(
@@ -98,11 +74,6 @@ def with_one_unshifted(
     return replace(formulas, measurement=models)
 
 
-def shifted_by_treatment(proxy: Proxy) -> bool:
-    """Tell whether a proxy's measurement model involves the treatment."""
-    return proxy.measurement is not None and bool(proxy.measurement.by_arm)
-
-
 def check_trait(study: ClassStudy) -> None:
     """Refuse a continuous outcome that nothing gives a scale."""
     if study.trait is None:
@@ -116,7 +87,7 @@ def check_trait(study: ClassStudy) -> None:
             "measurement, or leave anchor= out for an outcome in standard deviations. If it is a measurement with few "
             f"values, say so with families={{{part.name!r}: 'gaussian'}}."
         )
-    if study.validation is None and all(map(shifted_by_treatment, study.proxies)):
+    if study.validation is None and all(proxy.differential for proxy in study.proxies):
         raise ProxyCIError(
             "measurement= lets the treatment shift every proxy, which cannot be told from an effect on a continuous "
             "outcome. Name the shifted proxies in a dict, trust one with anchor=, or give validation=."

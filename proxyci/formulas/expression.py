@@ -14,35 +14,10 @@ from proxyci.exceptions import ProxyCIError
 
 _MATCHING = ("isin", "map", "eq", "ne", "replace")
 _RANKING = ("lt", "le", "gt", "ge", "between")
-_SMOOTH = {
-    "I",
-    "Q",
-    "center",
-    "standardize",
-    "scale",
-    "bs",
-    "cr",
-    "cc",
-    "te",
-    "log",
-    "log2",
-    "log10",
-    "log1p",
-    "exp",
-    "sqrt",
-}
-_NOT_ARITHMETIC = (
-    ast.Compare
-    | ast.Subscript
-    | ast.BoolOp
-    | ast.Mod
-    | ast.FloorDiv
-    | ast.BitAnd
-    | ast.BitOr
-    | ast.Invert
-    | ast.LShift
-    | ast.RShift
-)
+_TRANSFORMS = ("I", "Q", "center", "standardize", "scale", "bs", "cr", "cc", "te")
+_SMOOTH = (*_TRANSFORMS, "log", "log2", "log10", "log1p", "exp", "sqrt")
+_ON_INTEGERS = ast.Mod | ast.FloorDiv | ast.BitAnd | ast.BitOr | ast.Invert | ast.LShift | ast.RShift
+_NOT_ARITHMETIC = ast.Compare | ast.Subscript | ast.BoolOp | _ON_INTEGERS
 
 
 @dataclass(frozen=True)

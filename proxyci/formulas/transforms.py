@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import builtins
+import inspect
 from dataclasses import dataclass
 from typing import Any
 
@@ -68,23 +69,14 @@ class Center(Standardize):
 class BSpline(BS, Counting):
     """patsy's ``bs``, whose default knots are the quantiles of the observations, and not of a table's rows."""
 
-    def memorize_chunk(
-        self,
-        x: Array,
-        df: int | None = None,
-        knots: Any = None,
-        degree: int = 3,
-        include_intercept: bool = False,
-        lower_bound: float | None = None,
-        upper_bound: float | None = None,
-        *,
-        _counts: Array | None = None,
-    ) -> None:
+    def memorize_chunk(self, x: Array, *args: Any, _counts: Array | None = None, **keywords: Any) -> None:
         """Learn the knots."""
-        inner = 0 if df is None else df - degree - bool(include_intercept)
-        if _counts is not None and knots is None and inner > 0:
-            knots = quantiles(np.ravel(x).astype(float), np.linspace(0, 1, inner + 2)[1:-1], _counts)
-        super().memorize_chunk(x, df, knots, degree, include_intercept, lower_bound, upper_bound)
+        (call := inspect.signature(super().memorize_chunk).bind(x, *args, **keywords)).apply_defaults()
+        given = call.arguments
+        inner = (given["df"] or 0) - given["degree"] - bool(given["include_intercept"])
+        if _counts is not None and given["knots"] is None and inner > 0:
+            given["knots"] = quantiles(np.ravel(x).astype(float), np.linspace(0, 1, inner + 2)[1:-1], _counts)
+        super().memorize_chunk(**given)
 
 
 STANDARD: dict[str, Any] = {

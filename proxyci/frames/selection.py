@@ -13,7 +13,7 @@ from proxyci.frames.columns import Column
 from proxyci.frames.index import store_index
 from proxyci.frames.source import Source
 from proxyci.numerics.types import Array
-from proxyci.study import Origin
+from proxyci.study import Origin, counts
 from proxyci.study.levels import listing, rows_text
 
 ONE_ROW_A_VISIT = (
@@ -54,9 +54,9 @@ class Selection:
         self._dropped: dict[str, int] = {}
         self._taken: dict[str, Column] = {}
 
-    def repeat(self, counts: Array) -> None:
+    def repeat(self, repeats: Array) -> None:
         """Let each row stand for so many equal rows."""
-        self.repeats, self.nobs = counts, int(counts.sum())
+        self.repeats, self.nobs = repeats, int(repeats.sum())
 
     @property
     def n(self) -> int:
@@ -79,8 +79,7 @@ class Selection:
         """Count the rows of a mask over the input that are still in use."""
         if mask is None:
             return 0
-        mask = mask if self._out is None else mask & ~self._out
-        return int(np.count_nonzero(mask) if self.repeats is None else self.repeats[mask].sum())
+        return counts.count(mask if self._out is None else mask & ~self._out, self.repeats)
 
     def drop(self, mask: Array | None, reason: str) -> None:
         """Leave rows out, and count those that no earlier reason took."""

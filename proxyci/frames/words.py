@@ -156,20 +156,7 @@ def is_degree(word: str, results: Sequence[str]) -> bool:
 
 def is_answer(word: str) -> bool:
     """Tell whether a word is a bare yes or no, whose direction depends on the question."""
-    return _meaning(word) in (
-        "yes",
-        "no",
-        "true",
-        "false",
-        "t",
-        "f",
-        "on",
-        "off",
-        "never",
-        "always",
-        "agree",
-        "disagree",
-    )
+    return _meaning(word) in _words("yes, no, true, false, t, f, on, off, never, always, agree, disagree")
 
 
 def _negates(word: str, other: str) -> bool:

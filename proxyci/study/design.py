@@ -210,11 +210,9 @@ class Design:
         """Columns that tell the rows apart as the design does."""
         return [*self.plain.values(), *([] if self.sites is None else [self.sites.site])]
 
-    def matrix(self, arm: int | None = None, rows: Rows = slice(None), among: Iterable[int] | None = None) -> Array:
-        """Stack the columns, or those at some positions, as (p, rows), as observed or with every row set to one arm."""
-        swapped = {} if arm is None else {i: arms[arm] for i, arms in self.by_arm.items()}
-        among = range(len(self.columns)) if among is None else among
-        lines = [(swapped[i] if i in swapped else self.columns[i])[rows] for i in among]
+    def matrix(self, *, rows: Rows = slice(None), among: Iterable[int] | None = None) -> Array:
+        """Stack the columns, or those at some positions, as (p, rows)."""
+        lines = [self.columns[i][rows] for i in (range(len(self.columns)) if among is None else among)]
         return np.array(lines, dtype=float) if lines else np.empty((0, len(self.columns[0][rows])))
 
     def take(self, rows: Rows, taken: dict[int, Array] | None = None) -> Design:
@@ -304,20 +302,20 @@ def whitener(design: Design) -> Array:
     return transform
 
 
-def project(matrix: Array, design: Design, arm: int | None = None) -> Array:
-    """Return ``matrix @ design.matrix(arm)`` without holding the whole design twice."""
+def project(matrix: Array, design: Design) -> Array:
+    """Return ``matrix @ design.matrix()`` without holding the whole design twice."""
     n, sites, among = len(design.columns[0]), design.sites, list(design.plain)
     result, common = np.empty((len(matrix), n)), matrix if sites is None else matrix[:, among]
     own = None if sites is None else np.pad(matrix[:, sites.start : sites.run.stop], ((0, 0), (1, 0)))
     for rows in chunks(n):
-        result[:, rows] = common @ design.matrix(arm, rows, among)
+        result[:, rows] = common @ design.matrix(rows=rows, among=among)
         if sites is not None and own is not None:
             result[:, rows] += own.take(sites.site[rows], axis=1)
     return result
 
 
-def whitened(white: Array, design: Design, arm: int | None = None) -> Lines:
+def whitened(white: Array, design: Design) -> Lines:
     """Apply a design's whitener, and keep any sites as they are."""
     if (sites := design.sites) is None:
-        return project(white, design, arm)
-    return SiteLines.of(project(white[: len(sites.plain) - 1], design, arm), sites.site, len(sites.labels))
+        return project(white, design)
+    return SiteLines.of(project(white[: len(sites.plain) - 1], design), sites.site, len(sites.labels))

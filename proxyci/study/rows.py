@@ -9,6 +9,7 @@ import numpy as np
 
 from proxyci.exceptions import ProxyCIError
 from proxyci.numerics.types import Array, Rows
+from proxyci.study.counts import counts_of
 
 CENSUS = 1 - 1e-7
 """The sampling fraction from which a stratum counts as sampled whole."""
@@ -110,7 +111,7 @@ class Survey:
         """Keep some rows as a domain, perhaps with new weights."""
         if weights is None and self.weights is not None:
             weights = self.weights[rows]
-        counts = None if self.counts is None else self.counts[rows]
+        counts = counts_of(self.counts, rows)
         return replace(
             self,
             weights=None if weights is None else weights / np.average(weights, weights=counts),
@@ -187,8 +188,7 @@ class Origin:
 
     def take(self, rows: Array) -> Origin:
         """Keep some rows, in a new order."""
-        kept, counts = rows if self.kept is None else self.kept[rows], self.counts
-        return replace(self, kept=kept, counts=None if counts is None else counts[rows])
+        return replace(self, kept=rows if self.kept is None else self.kept[rows], counts=counts_of(self.counts, rows))
 
     def from_input_order(self, values: Array) -> Array:
         """Put values of the rows used, which are in the input's order, in that of the study."""

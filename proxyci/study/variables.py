@@ -142,6 +142,11 @@ class Proxy:
     random_effect: bool = False
 
     @property
+    def differential(self) -> bool:
+        """Whether its measurement model involves the grouping variable."""
+        return self.measurement is not None and bool(self.measurement.grouped)
+
+    @property
     def censored(self) -> bool:
         """Whether it is a measurement whose law is censored at a limit of detection."""
         return self.family.continuous and self.family.censors and any(part.censored for part in self.parts)

@@ -57,6 +57,7 @@ EVERY_KIND = {name: call for name, call in CALLS.items() if name not in ("counts
     "clusters": classes(groups="psu"),
     "weights": classes(weights="w"),
     "strata": classes(strata="stratum", fpc=0.1),
+    "sites in strata": classes(terms=("C(site)",), strata="stratum", weights="w"),
     "own folds": classes(options={"folds": lambda df: df.g}),
     "own omega": classes(options={"omega": lambda proxies: 1.25 * proxies.W - 0.125}, proxies=TESTS),
     "replicate refits": replace(CALLS["replicates"], options={"cov_type": "bootstrap"}),
