@@ -32,11 +32,6 @@ STUDIES = {
 }
 
 
-@pytest.fixture(autouse=True)
-def kept_counts(monkeypatch):
-    monkeypatch.setenv("PROXYCI_KEEP_COUNTS", "1")
-
-
 def tabulated(n, proxies, others=(), **law):
     data = draw(n, **law)
     data = data.assign(C=data.C.round().clip(-1, 1), w=data.w.round(), site=data.site % 20, region=data.region % 2)
