@@ -19,8 +19,7 @@ from proxyci.frames.columns import Column
 from proxyci.frames.selection import Selection
 from proxyci.frames.source import Source
 from proxyci.frames.tables import named_columns
-from proxyci.numerics.arrays import count_independent
-from proxyci.numerics.ranks import quantiles
+from proxyci.numerics.arrays import count_independent, quantiles
 from proxyci.numerics.types import Array
 from proxyci.study import Replicates
 from proxyci.study.counts import counts_of, moments

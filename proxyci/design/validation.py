@@ -17,7 +17,7 @@ from proxyci.formulas.syntax import parse_right
 from proxyci.frames.columns import Column, recode
 from proxyci.frames.limits import MAX_LEVELS
 from proxyci.frames.words import locate, plain_order
-from proxyci.numerics.ranks import unit_scaled
+from proxyci.numerics.arrays import unit_scaled
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, Design, Support, Validation, Variable
 from proxyci.study.counts import correlations, count, counts_of

@@ -19,7 +19,7 @@ from proxyci.diagnostics.change_in_estimate import ChangeInEffect
 from proxyci.diagnostics.check import LEVEL, Check, finding, listed
 from proxyci.diagnostics.identification import hui_walter_notes, rank_scores
 from proxyci.exceptions import AssumptionWarning, Note, ProxyCIError
-from proxyci.laws.validated.verification import checks_of, fit_verification
+from proxyci.laws.validated.verification import fit_verification, validation_of
 from proxyci.methods import EFFICIENT, VALIDATED, Plan, estimate
 from proxyci.numerics.arrays import inverse_on_range, one_hot
 from proxyci.numerics.types import Array
@@ -37,18 +37,18 @@ class _VerifiedRows:
 
     def __init__(self, study: HiddenStudy, plan: Plan[HiddenStudy]) -> None:
         sample, place = collapse(study, plan.parametric())
-        checking, odds = fit_verification(sample)
+        model, verification = fit_verification(sample)
         merged = np.arange(sample.study.n)[place]
-        kept, codes = odds.checked.copy(), checking.layout.codes(sample.study)
+        kept, codes = verification.verified.copy(), model.predictors.codes(sample.study)
         # A screen that differs by arm would itself make the arms differ.
-        for cell in checking.screen:
-            kept &= ~cell.holds(np.full(len(kept), cell.arm or 0), codes)
-        self.survey, self.screen, self.n = study.survey, checking.screen_words(study), study.n
+        for cell in model.structural_zeros:
+            kept &= ~cell.holds(np.full(len(kept), cell.group or 0), codes)
+        self.survey, self.screen, self.n = study.survey, model.describe_zeros(study), study.n
         self.rows, weights = np.flatnonzero(kept[merged]), study.survey.row_weights(study.n)
-        self.study, self.inverse = sample.study.take(merged[self.rows]), odds.weight[merged[self.rows]]
+        self.study, self.inverse = sample.study.take(merged[self.rows]), verification.weight[merged[self.rows]]
         self.counts = np.ones(len(self.rows)) if self.survey.counts is None else self.survey.counts[self.rows]
         self.weights, self.total = self.inverse * weights[self.rows], weights.sum()
-        self.outcome = checks_of(self.study).outcome
+        self.outcome = validation_of(self.study).outcome
 
     def controls(self, *proxies: Proxy) -> Array:
         """Return the columns on which the proxies' errors are allowed to depend."""

@@ -11,7 +11,7 @@ import numpy as np
 from proxyci.core.law import HiddenLaw, Loadings, Prediction, Response
 from proxyci.core.sandwich import Slope
 from proxyci.nuisance.regression import Regression, fit_linear, fit_logit
-from proxyci.nuisance.response import fit_response
+from proxyci.nuisance.weighting import fit_response
 from proxyci.numerics.arrays import one_hot
 from proxyci.numerics.types import Array
 from proxyci.study import ObservedStudy, Sample, Study, Variable, whitener

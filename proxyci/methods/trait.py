@@ -7,7 +7,8 @@ from typing import Any
 from proxyci.exceptions import AssumptionWarning, Note
 from proxyci.laws.trait.hidden import resumed, trait_law
 from proxyci.laws.trait.invariance import ALL, ANCHOR, MOST, Invariance, at_every_level, candidates, in_every_group
-from proxyci.laws.validated.continuous import checked_law, screened
+from proxyci.laws.validated.hidden import validated_law
+from proxyci.laws.validated.verification import unverified_stratum
 from proxyci.methods.method import Method
 from proxyci.methods.validated import CHECKED_ALONE, VALIDATED
 from proxyci.study import ClassStudy
@@ -17,7 +18,7 @@ _SURVIVES = "It survives a wrong treatment or outcome model."
 
 
 def _unchecked(study: ClassStudy) -> str:
-    if study.validation is not None and (cells := screened(study)):
+    if study.validation is not None and (cells := unverified_stratum(study)):
         return (
             f"No row with {cells} was checked, so the checks do not identify the outcome there. Check a few such rows, "
             "or use method='pooled', which trusts the proxies' law."
@@ -26,7 +27,7 @@ def _unchecked(study: ClassStudy) -> str:
 
 
 def _extrapolated(study: ClassStudy) -> list[Note]:
-    if study.validation is None or not (cells := screened(study)):
+    if study.validation is None or not (cells := unverified_stratum(study)):
         return []
     text = (
         f"No row with {cells} was checked. For those rows the estimate assumes that the proxies relate to the "
@@ -88,7 +89,7 @@ def _why_pooled(study: ClassStudy) -> str:
 
 CHECKED: Method[ClassStudy] = replace(
     VALIDATED,
-    law=lambda sample, plan, fit: checked_law(sample, plan),
+    law=lambda sample, plan, fit: validated_law(sample, plan),
     refusal=_unchecked,
     default=lambda study: "" if _unchecked(study) else VALIDATED.default(study),
     for_trait=True,
@@ -137,7 +138,7 @@ LIKELIHOOD = _by_law(
 
 TRAIT_CHECKED_ALONE = replace(
     CHECKED_ALONE,
-    law=lambda sample, plan, fit: checked_law(sample, plan, proxies=False),
+    law=lambda sample, plan, fit: validated_law(sample, plan, proxies=False),
     refusal=_unchecked,
     for_trait=True,
 )

@@ -153,7 +153,7 @@ class Expansion:
         The outcome model's columns that do not involve the grouping variable, with many values and with two.
     centre, spread : arrays
         Of those columns.
-    arms : int
+    n_groups : int
         The number of groups, or one if the outcome model does not tell them apart.
     coefficients : array
         On the outcome model's orthonormal columns, and then on the terms.
@@ -165,7 +165,7 @@ class Expansion:
     plain: tuple[int, ...]
     centre: Array
     spread: Array
-    arms: int
+    n_groups: int
     coefficients: Array
     pairs: Array | None = None
 
@@ -218,11 +218,10 @@ class Expansion:
     def _blocks(self, design: Design, group: Array, rows: slice = slice(None)) -> list[Array]:
         z = _standardised(design.matrix(rows=rows, among=self.curved + self.plain), self.centre, self.spread)
         pairs = combinations(range(min(len(z), 6)), 2) if self.pairs is None else self.pairs
-        return _terms(z, len(self.curved), pairs, contrasts(group[rows], self.arms))
+        return _terms(z, len(self.curved), pairs, contrasts(group[rows], self.n_groups))
 
-    def column(self, study: ClassStudy, x: Array, arm: int | None = None) -> Array:
+    def column(self, study: ClassStudy, x: Array) -> Array:
         """Return it, (n,), given the model's own columns."""
-        study = study if arm is None else study.at(arm)
         design, group = study.outcome.with_aliased(), study.grouping.index
         pieces = (np.vstack([x[:, rows], *self._blocks(design, group, rows)]) for rows in chunks(study.n))
         return np.concatenate([self.coefficients @ piece for piece in pieces])

@@ -20,7 +20,6 @@ from proxyci.study import ClassStudy, SiteColumns, gathered, is_broadcast
 
 MIN_PROBABILITY = 0.1
 """Below this probability of having a proxy, positivity fails: the rows that have it cannot stand for the rest."""
-SLIGHT = MIN_PROBABILITY
 P = TypeVar("P", bound="DiscreteProxies")
 
 
@@ -118,16 +117,6 @@ class MissingnessModel:
         return all(np.ptp([own.get(part, 1.0) for own in shares]) <= MIN_PROBABILITY for part in set().union(*shares))
 
     @property
-    def vary(self) -> bool:
-        """The opposite."""
-        return not self.completely_at_random
-
-    @property
-    def arms(self) -> tuple[_GroupModel, ...]:
-        """The groups."""
-        return self.groups
-
-    @property
     def deciding(self) -> set[int]:
         """The parts whose results decide whether another is observed."""
         return {part for model in self.groups for _, tree in model.steps for part in parts_read(tree)}
@@ -167,15 +156,10 @@ class Patterns:
         The digit that says that a part is missing.
     """
 
-    chances: MissingnessModel
+    model: MissingnessModel
     group: Array
     z: Lines
     widths: Array
-
-    @property
-    def model(self) -> MissingnessModel:
-        """The model."""
-        return self.chances
 
     def take(self, rows: Array) -> Patterns:
         """Keep some rows."""
@@ -194,8 +178,6 @@ class Patterns:
     def incomplete(self) -> Array:
         """The mask of the parts that are ever missing."""
         return np.isin(np.arange(len(self.widths)), [part for model in self.model.groups for part, _ in model.steps])
-
-    gappy = incomplete
 
     def probability(self, digits: Array) -> Array:
         """Return the probability of each row's pattern, given its results."""
@@ -227,8 +209,6 @@ class Patterns:
                 unlikely = leaf.probability(z, own) < MIN_PROBABILITY
                 marked[part, own] = unlikely & ~missing[list(path)][:, own].any(axis=0)
         return marked & ~missing.all(axis=0)
-
-    passed_over = without_positivity
 
     def scores(self, digits: Array) -> Iterator[tuple[Array, Lines]]:
         """Give the rows of each leaf whose probability is not 0 or 1, and their (m, rows) scores for its parameters."""

@@ -13,7 +13,7 @@ import numpy as np
 from proxyci.numerics.arrays import chunks, inner, normalise, select
 from proxyci.numerics.arrow import Arrow, Matrix, Places, plus_diagonal, restrict, summed
 from proxyci.numerics.optimise import Optimum, maximise
-from proxyci.numerics.sites import Lines, SiteLines, hastened
+from proxyci.numerics.sites import Lines, SiteLines, overrelaxed
 from proxyci.numerics.types import Array, Rows
 
 
@@ -153,6 +153,6 @@ class LogitLikelihood:
             # The last point evaluated is the one that a step accepted, or is too near it to tell.
             return self._last[3] if ridge is None else plus_diagonal(self._last[3], ridge, shape), self._free
 
-        move = partial(hastened, self.x) if ridge is None else np.add
+        move = partial(overrelaxed, self.x) if ridge is None else np.add
         optimum = maximise(evaluate, curvature, start, tol=tol, max_iter=max_iter, move=move, concave=concave)
         return optimum, restrict(*curvature())

@@ -160,7 +160,7 @@ def gram(lines: Lines, weights: Array | None = None) -> Matrix:
     return first @ lines.T
 
 
-def telling(lines: Lines) -> list[Array]:
+def key_columns(lines: Lines) -> list[Array]:
     """List columns that tell the rows apart as the lines do."""
     if not isinstance(lines, SiteLines):
         return list(lines)
@@ -202,7 +202,7 @@ def on_own_sites(x: Lines, matrix: Matrix, inverse: Array | Inverse) -> tuple[Li
     return own, Arrow(places, core, matrix.below[kept], matrix.right[kept], matrix.blocks[kept])
 
 
-def hastened(x: Lines, coefficients: Array, step: Array) -> Array:
+def overrelaxed(x: Lines, coefficients: Array, step: Array) -> Array:
     """Return a logit's (levels, Q) coefficients after a Newton step.
 
     A site that lacks a level would reach the boundary by steps of one, with every other site waiting. So steps of

@@ -15,8 +15,8 @@ from proxyci.exceptions import ProxyCIError
 from proxyci.frames.index import align, frame_by_row
 from proxyci.laws.observed import Regressed
 from proxyci.laws.validated.hidden import validated_law
-from proxyci.laws.validated.unverified import Trusted
-from proxyci.laws.validated.verification import checked_values
+from proxyci.laws.validated.unverified import PerfectScreen
+from proxyci.laws.validated.verification import verified_outcome
 from proxyci.methods import Plan
 from proxyci.numerics.types import Array
 from proxyci.results.estimands import parameters
@@ -111,13 +111,21 @@ def _first_round(study: HiddenStudy, plan: Plan[HiddenStudy]) -> tuple[Predictiv
     """Return what verifying each row would find, its verification probability so far, and whether it is verified."""
     sample, place = collapse(study, plan)
     fitted = validated_law(sample, plan)
-    shares, verification = fitted.best.clip(1e-9, None), fitted.verification
+    shares, verification = fitted.imputed.clip(1e-9, None), fitted.verification
     if study.trait is not None:
-        errors = (checked_values(sample.study) - fitted.best)[0]
-        variance = float(np.average(errors**2, weights=sample.weights * verification.checked))
-        return Predictive(fitted.best[:, place], variance), verification.chance[place], verification.checked[place]
-    shares += verification.unverified * _UNKNOWN * isinstance(fitted.unverified, Trusted)
-    return Predictive((shares / shares.sum(axis=0))[:, place]), verification.chance[place], verification.checked[place]
+        errors = (verified_outcome(sample.study) - fitted.imputed)[0]
+        variance = float(np.average(errors**2, weights=sample.weights * verification.verified))
+        return (
+            Predictive(fitted.imputed[:, place], variance),
+            verification.probability[place],
+            verification.verified[place],
+        )
+    shares += verification.unverified * _UNKNOWN * isinstance(fitted.unverified, PerfectScreen)
+    return (
+        Predictive((shares / shares.sum(axis=0))[:, place]),
+        verification.probability[place],
+        verification.verified[place],
+    )
 
 
 def plan_validation(

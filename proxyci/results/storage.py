@@ -97,6 +97,7 @@ _FIELDS = {
     "Validation": {"chance": "probability"},
     "Variable": {"says": "polarity"},
     "Accuracy": {"arm": "group"},
+    "Bend": {"arms": "n_groups"},
     "Blueprint": {"bend": "expansion", "freed": "noninvariant", "fences": "winsor_limits"},
     "Census": {"checked": "verified"},
     "Correction": {"case": "inverse_size", "wobble": "satterthwaite"},

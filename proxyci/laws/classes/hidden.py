@@ -15,7 +15,7 @@ from proxyci.laws.classes.prediction import Bridged
 from proxyci.laws.classes.strength import measure_strength, shape_notes, strength_notes
 from proxyci.laws.classes.working import Working, identified, refit, working_law
 from proxyci.nuisance.missingness import MIN_PROBABILITY
-from proxyci.nuisance.response import fit_response
+from proxyci.nuisance.weighting import fit_response
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, Sample
 

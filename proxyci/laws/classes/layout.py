@@ -17,7 +17,7 @@ from proxyci.laws.classes.families import Family, with_gaps
 from proxyci.laws.classes.families.tabular import few_patterns
 from proxyci.numerics.arrays import CHUNK, chunks, distinct, select, subsample
 from proxyci.numerics.arrow import Arrow, Matrix, Places
-from proxyci.numerics.sites import Lines, SiteLines, telling
+from proxyci.numerics.sites import Lines, SiteLines, key_columns
 from proxyci.numerics.types import Array, Rows
 
 L = TypeVar("L", bound="Layout")
@@ -201,7 +201,7 @@ class Layout:
 
     def merged(self: L) -> tuple[L, Array | slice]:
         """Merge equal rows where that halves the work. Also gives each row's place in the result."""
-        columns = [*telling(self.x), *(c for family in self.families for c in (family.response, *family.context))]
+        columns = [*key_columns(self.x), *(c for family in self.families for c in (family.response, *family.context))]
         found = distinct([*columns, *(() if self.allowed is None else self.allowed)], self.n, self.n // 2)
         if found is None:
             return self, slice(None)

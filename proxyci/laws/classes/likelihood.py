@@ -16,7 +16,7 @@ from proxyci.laws.classes.louis import are_wide_tables, counted, lost_at_sites, 
 from proxyci.numerics import logit
 from proxyci.numerics.arrays import inner, normalise
 from proxyci.numerics.arrow import Arrow, Matrix, plus_diagonal, restrict, solve, summed
-from proxyci.numerics.sites import Lines, SiteLines, beside, gram, hastened
+from proxyci.numerics.sites import Lines, SiteLines, beside, gram, overrelaxed
 from proxyci.numerics.types import Array
 
 _KEPT = 8_000_000
@@ -241,7 +241,7 @@ class Likelihood(Layout):
     def move(self, theta: Array, step: Array) -> Array:
         """Take a Newton step, along the path that suits each family."""
         moved, q = theta + step, len(self.x)
-        moved[:, :q] = hastened(self.x, theta[:, :q], step[:, :q])
+        moved[:, :q] = overrelaxed(self.x, theta[:, :q], step[:, :q])
         for family, block in zip(self.families, self.blocks, strict=True):
             moved[:, block] = family.move(theta[:, block], step[:, block])
         return moved

@@ -15,7 +15,7 @@ import numpy as np
 
 from proxyci.laws.classes.coding import Coding
 from proxyci.nuisance.basis import Expansion, Span
-from proxyci.numerics.ranks import quantiles
+from proxyci.numerics.arrays import quantiles
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, Design, Sample, Variable
 from proxyci.study.counts import counts_of, moments

@@ -20,7 +20,7 @@ from proxyci.laws.observed import Regressed
 from proxyci.laws.validated import wording
 from proxyci.laws.validated.imputation import Imputation, ImputationModel, unsupervised_law
 from proxyci.laws.validated.unverified import LatentClasses, Unverified, fit_unverified
-from proxyci.laws.validated.verification import Verification, VerificationModel, checked_values, fit_verification
+from proxyci.laws.validated.verification import Verification, VerificationModel, fit_verification, verified_outcome
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, Sample
 from proxyci.study.counts import counts_of
@@ -56,10 +56,10 @@ class ValidatedLaw(HiddenLaw[ClassStudy]):
 
     def truth(self, study: ClassStudy) -> Array:
         """Return what Ω stands for, (T, n), in the verified rows."""
-        return checked_values(study)
+        return verified_outcome(study)
 
     def through_imputation(self, loadings: Array) -> Slope | None:
-        """Return Q's block, and the (m, T, D) slope of ``loadings @ best.T`` in it, if that can be had."""
+        """Return Q's block, and the (m, T, D) slope of ``loadings @ imputed.T`` in it, if that can be had."""
         return self.imputation.pullback(loadings)
 
     def _augmented(self, study: ClassStudy, verification: Verification, imputation: Array) -> Array:
@@ -67,14 +67,14 @@ class ValidatedLaw(HiddenLaw[ClassStudy]):
         return (1 - weight) * imputation + weight * self.truth(study)
 
     @cached_property
-    def best(self) -> Array:
+    def imputed(self) -> Array:
         """Q in its own rows, (T, n)."""
         return self.completed(self.sample.study, self.verification, self.imputation.fitted)
 
     @cached_property
     def omega(self) -> Array:
         """Ω in its own rows, (T, n)."""
-        return self._augmented(self.sample.study, self.verification, self.best)
+        return self._augmented(self.sample.study, self.verification, self.imputed)
 
     def predict(self, sample: Sample[ClassStudy], importance: Array | None = None) -> Prediction:
         if sample is self.sample:
@@ -124,7 +124,7 @@ class ValidatedLaw(HiddenLaw[ClassStudy]):
         else:
             reason = "only through the latent class model that is one of the checked outcome's predictors"
             reasons |= dict.fromkeys(("n_starts", "max_iter"), reason)
-        if self.verification.checked.all():
+        if self.verification.verified.all():
             reasons["validation_learner"] = "every row was checked, so no outcome is predicted"
         return reasons
 
@@ -147,12 +147,12 @@ class ValidatedTrait(ValidatedLaw, ContinuousLaw):
     def completed(self, study: ClassStudy, verification: Verification, imputation: Array) -> Array:
         if self.exceedance is None:
             return imputation
-        errors = (checked_values(self.sample.study) - self.imputation.fitted)[0]
-        spread = np.sqrt(np.average(errors**2, weights=self.sample.weights * self.verification.checked))
+        errors = (verified_outcome(self.sample.study) - self.imputation.fitted)[0]
+        spread = np.sqrt(np.average(errors**2, weights=self.sample.weights * self.verification.verified))
         return ndtr((imputation - self._cuts(self.exceedance, study)) / max(spread, 1e-300))
 
     def truth(self, study: ClassStudy) -> Array:
-        values = checked_values(study)
+        values = verified_outcome(study)
         return values if self.exceedance is None else 1.0 * (values > self._cuts(self.exceedance, study))
 
     def through_imputation(self, loadings: Array) -> Slope | None:
@@ -169,8 +169,8 @@ class ValidatedTrait(ValidatedLaw, ContinuousLaw):
         return replace(self, exceedance=exceedance)
 
     def typical(self) -> tuple[Array, Array | None]:
-        verified = self.verification.checked
-        return checked_values(self.sample.study)[0, verified], counts_of(self.sample.counts, verified)
+        verified = self.verification.verified
+        return verified_outcome(self.sample.study)[0, verified], counts_of(self.sample.counts, verified)
 
     def facts(self) -> list[tuple[str, str]]:
         return [("Trusted for the scale", "the checked rows"), *super().facts()]
@@ -181,7 +181,7 @@ class _Augmented(Regressed):
 
     def __init__(self, law: ValidatedLaw, sample: Sample[ClassStudy], omega: Array) -> None:
         weights, verification = law.sample.weights, law.verification
-        ridge = _RIDGE * (weights @ ~verification.unverified / (weights @ verification.checked) - 1)
+        ridge = _RIDGE * (weights @ ~verification.unverified / (weights @ verification.verified) - 1)
         super().__init__(law.sample, sample, law.omega, omega, ridge)
         self.law = law
 
@@ -191,20 +191,20 @@ class _Augmented(Regressed):
 
     def pullback(self, loadings: Loadings, *, stacked: bool) -> Iterator[Slope]:
         law, verification, by_group = self.law, self.law.verification, loadings.by_group(self.test.study)
-        lines, checked = by_group.reshape(-1, by_group.shape[2]), verification.checked
+        lines, verified = by_group.reshape(-1, by_group.shape[2]), verification.verified
 
         def arranged(slope: Array) -> Array:
             return slope.reshape(*by_group.shape[:2], len(law.omega), -1).swapaxes(1, 2)
 
         # Q's error cancels where ρ is right. It remains in rows that had hardly any chance of being verified.
-        if not checked.all():
+        if not verified.all():
             through = law.through_imputation(lines * (1 - verification.weight - verification.unverified))
             if through is not None:
                 yield through[0], arranged(through[1])
         if (logit := law.verification_model.logit) is not None and (x := verification.x) is not None:
-            rows = np.flatnonzero(checked)
-            lost = lines[:, None, rows] * (law.best - law.omega)[:, rows] * (1 - verification.chance[rows])
-            block = logit.block(x, np.outer([-1, 1], checked - verification.chance))
+            rows = np.flatnonzero(verified)
+            lost = lines[:, None, rows] * (law.imputed - law.omega)[:, rows] * (1 - verification.probability[rows])
+            block = logit.block(x, np.outer([-1, 1], verified - verification.probability))
             yield block, arranged(lost.reshape(-1, len(rows)) @ x[:, rows].T)
         if law.unverified is not None:
             yield from law.unverified.pullback(by_group, np.flatnonzero(verification.unverified))
@@ -214,8 +214,10 @@ class _Augmented(Regressed):
 def validated_law(sample: Sample[ClassStudy], options: LawOptions, *, proxies: bool = True) -> ValidatedLaw:
     """Fit ρ and Q. Without ``proxies``, they lend the estimate no precision."""
     model, verification = fit_verification(sample, proxies=proxies)
-    proxies &= not verification.checked.all()
-    imputation_model = ImputationModel(model.layout, unsupervised_law(sample, options) if proxies else None, proxies)
+    proxies &= not verification.verified.all()
+    imputation_model = ImputationModel(
+        model.predictors, unsupervised_law(sample, options) if proxies else None, proxies
+    )
     fitted = sample, options, model, verification, imputation_model, imputation_model.fit(sample, options)
     if sample.study.trait is None:
         return ValidatedLaw(*fitted, fit_unverified(sample, options, model))

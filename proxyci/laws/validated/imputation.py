@@ -15,7 +15,7 @@ from proxyci.exceptions import ProxyCIError
 from proxyci.laws.classes import Law, Rule, fit_law
 from proxyci.laws.classes.options import LawOptions
 from proxyci.laws.validated.predictors import Predictors
-from proxyci.laws.validated.verification import checked_values, checks_of
+from proxyci.laws.validated.verification import validation_of, verified_outcome
 from proxyci.nuisance.learners import learn
 from proxyci.nuisance.ridge import ridge_linear, ridge_logit
 from proxyci.numerics.sites import Lines
@@ -86,7 +86,7 @@ class ImputationModel:
 
     def fit(self, sample: Sample[ClassStudy], options: LawOptions) -> Imputation:
         """Fit Q to a sample's verified rows."""
-        if not checks_of(sample.study).verified.any():
+        if not validation_of(sample.study).verified.any():
             raise ProxyCIError("A fold's training rows, or a bootstrap draw, have no checked row. Check more rows.")
         if options.validation_learner is None or not self.proxies:
             return _RidgeImputation(self, sample)
@@ -97,9 +97,9 @@ class _RidgeImputation(Imputation):
     """A penalised logit, or least squares. Each observation, or each cluster, is left out of its own prediction."""
 
     def __init__(self, model: ImputationModel, sample: Sample[ClassStudy]) -> None:
-        study, validation = sample.study, checks_of(sample.study)
+        study, validation = sample.study, validation_of(sample.study)
         self.model, (self.x, block), rows = model, model.columns(study), np.flatnonzero(validation.verified)
-        values, counts = checked_values(study), None if sample.counts is None else sample.counts[rows]
+        values, counts = verified_outcome(study), None if sample.counts is None else sample.counts[rows]
         x, targets, weights = self.x[:, rows], values[:, rows], sample.weights[rows]
         if study.trait is None:
             self.regression = ridge_logit(x, targets, weights, block, _PRIOR_DF)
@@ -125,7 +125,7 @@ class _RidgeImputation(Imputation):
 
 def _fold_counts(sample: Sample[ClassStudy], seed: int) -> Array:
     """Deal the observations, or whole clusters, to folds. Return how many of each row's are in each: (folds, n)."""
-    validation, n = checks_of(sample.study), sample.study.n
+    validation, n = validation_of(sample.study), sample.study.n
     counts = np.ones(n, dtype=np.int64) if sample.counts is None else sample.counts
     unit = np.arange(n) if validation.cluster is None else np.unique(validation.cluster, return_inverse=True)[1]
     # The verified units are dealt first, so that every fold has its share of them.
@@ -142,7 +142,7 @@ class _LearnedImputation(Imputation):
 
     def __init__(self, model: ImputationModel, sample: Sample[ClassStudy], learner: object, seed: int) -> None:
         self.model, self.sample, self.learner, self.seed = model, sample, learner, seed
-        (self.names, self.x), self.targets = model.features(sample.study), checked_values(sample.study)
+        (self.names, self.x), self.targets = model.features(sample.study), verified_outcome(sample.study)
         by_fold = _fold_counts(sample, seed)
         self.counts, self.fitted = by_fold.sum(axis=0), np.zeros(self.targets.shape)
         for held_out in by_fold[by_fold.any(axis=1)]:
@@ -152,7 +152,7 @@ class _LearnedImputation(Imputation):
 
     def _learn(self, counts: Array, new: Array) -> Array:
         """Predict at ``new`` from so many observations of each verified row."""
-        if not len(rows := np.flatnonzero(counts * checks_of(self.sample.study).verified)):
+        if not len(rows := np.flatnonzero(counts * validation_of(self.sample.study).verified)):
             raise ProxyCIError("All checked rows are in one cluster, so the validation_learner cannot be cross-fitted.")
         data = self.x[:, rows], self.targets[:, rows], self.sample.weights[rows] / self.counts[rows] * counts[rows]
         return learn(self.learner, self.names, *data, new, self.seed, counts=counts[rows])

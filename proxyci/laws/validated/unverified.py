@@ -43,17 +43,17 @@ class Unverified(ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class Trusted(Unverified):
+class PerfectScreen(Unverified):
     """The screen is right wherever nobody is verified."""
 
     model: VerificationModel
 
     def omega(self, study: ClassStudy) -> Array:
-        high, count = np.array([cell.high for cell in self.model.screen]), len(study.support.labels)
+        high, count = np.array([cell.high for cell in self.model.structural_zeros]), len(study.support.labels)
         return one_hot((count - 1) * high[self.model.cells(study).argmax(axis=0)], count)
 
     def assumption(self, study: ClassStudy) -> str:
-        labels, cells, predictors = study.support.labels, self.model.screen, self.model.layout
+        labels, cells, predictors = study.support.labels, self.model.structural_zeros, self.model.predictors
         taken = "; ".join(f"Y = {labels[-cell.high]} where {cell.describe(study, predictors)}" for cell in cells)
         missed = (
             " If it misses cases, every risk is too low, and so is the difference, by the factor of its sensitivity. "
@@ -108,14 +108,15 @@ class LatentClasses(Unverified):
 def fit_unverified(sample: Sample[ClassStudy], options: LawOptions, model: VerificationModel) -> Unverified | None:
     """Take the weakest assumption that identifies the unverified stratum, if there is one."""
     study = sample.study
-    if not model.screen:
+    if not model.structural_zeros:
         return None
     stated = {accuracy.of_class for accuracy in study.accuracy}
-    if len(study.proxies) > 1 or all(int(not cell.high) in stated for cell in model.screen):
+    if len(study.proxies) > 1 or all(int(not cell.high) in stated for cell in model.structural_zeros):
         return LatentClasses(class_law(sample, replace(options, projected=False, omega=None), None))
     if study.support.values is None:
+        rows = model.structural_zeros[0].describe(study, model.predictors)
         raise ProxyCIError(
-            f"No row with {model.screen[0].describe(study, model.layout)} was checked, so their outcome is not "
+            f"No row with {rows} was checked, so their outcome is not "
             "identified. Check a few of them, or add a proxy that errs independently."
         )
-    return Trusted(model)
+    return PerfectScreen(model)

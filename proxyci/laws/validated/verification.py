@@ -27,16 +27,16 @@ _EXPECTED = 10.0
 """With this many verified rows expected in a cell, none at all is a rule and no accident."""
 
 
-def checks_of(study: ClassStudy) -> Validation:
+def validation_of(study: ClassStudy) -> Validation:
     """Return a study's validation subsample."""
     if study.validation is None:
         raise ProxyCIError("This needs a checked subsample: pass validation= to from_formula.")
     return study.validation
 
 
-def checked_values(study: ClassStudy) -> Array:
+def verified_outcome(study: ClassStudy) -> Array:
     """Return the verified outcome as (T, n) indicators, or as one line of numbers. It is zero in the other rows."""
-    values = checks_of(study).outcome.values
+    values = validation_of(study).outcome.values
     return one_hot(values, len(study.support.labels)) if study.trait is None else np.nan_to_num(values)[None]
 
 
@@ -47,11 +47,6 @@ class Cell:
     group: int | None
     codes: dict[int, int]
     high: bool = False
-
-    @property
-    def arm(self) -> int | None:
-        """The group."""
-        return self.group
 
     def holds(self, group: Array, codes: Array) -> Array:
         """Return the mask of its rows."""
@@ -111,22 +106,22 @@ class Verification:
 
     Attributes
     ----------
-    checked, unverified : boolean arrays
+    verified, unverified : boolean arrays
         The rows that were verified, and those in a structural zero.
-    chance : array
+    probability : array
     x : (p, n) array or None
         The columns of the probability's model. None if it counts as known.
     """
 
-    checked: Array
+    verified: Array
     unverified: Array
-    chance: Array
+    probability: Array
     x: Lines | None = None
 
     @property
     def weight(self) -> Array:
         """R / ρ."""
-        return np.divide(1.0, self.chance, out=np.zeros(len(self.chance)), where=self.checked)
+        return np.divide(1.0, self.probability, out=np.zeros(len(self.probability)), where=self.verified)
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,15 +136,15 @@ class VerificationModel:
         None if the probabilities are known, or all are one.
     """
 
-    layout: Predictors
-    screen: tuple[Cell, ...]
+    predictors: Predictors
+    structural_zeros: tuple[Cell, ...]
     whitener: Array | None
     logit: Regression | None = None
 
     @classmethod
     def of(cls, sample: Sample[ClassStudy]) -> VerificationModel:
         """Find the columns and the structural zeros, and fit nothing yet."""
-        validation = checks_of(sample.study)
+        validation = validation_of(sample.study)
         eligible = validation.verified if validation.probability is None else validation.probability > 0
         predictors = Predictors.fit(sample, eligible)
         white = None if validation.model is None else whitener(validation.model)
@@ -157,26 +152,24 @@ class VerificationModel:
 
     def describe_zeros(self, study: ClassStudy) -> str:
         """Describe the rows that are never verified, or return nothing."""
-        return "; or ".join(cell.describe(study, self.layout) for cell in self.screen)
-
-    screen_words = describe_zeros
+        return "; or ".join(cell.describe(study, self.predictors) for cell in self.structural_zeros)
 
     def cells(self, study: ClassStudy) -> Array:
         """Mark the rows of each structural zero, (cells, n)."""
-        if not self.screen:
+        if not self.structural_zeros:
             return np.empty((0, study.n), dtype=bool)
-        group, codes = study.grouping.index, self.layout.codes(study)
-        return np.array([cell.holds(group, codes) for cell in self.screen])
+        group, codes = study.grouping.index, self.predictors.codes(study)
+        return np.array([cell.holds(group, codes) for cell in self.structural_zeros])
 
     def _columns(self, study: ClassStudy) -> tuple[Lines, Array]:
-        if (design := checks_of(study).model) is None or self.whitener is None:
-            return self.layout.for_verification(study)
+        if (design := validation_of(study).model) is None or self.whitener is None:
+            return self.predictors.for_verification(study)
         x = stack([np.ones((1, study.n)), whitened(self.whitener, design)])
         return x, np.zeros(len(x), dtype=int)
 
     def bind(self, study: ClassStudy, x: Lines | None = None) -> Verification:
         """Evaluate the probabilities in any rows, whose columns ``x`` may be at hand."""
-        validation, unverified = checks_of(study), np.logical_or.reduce(self.cells(study))
+        validation, unverified = validation_of(study), np.logical_or.reduce(self.cells(study))
         if self.logit is None:
             known = 1.0 * ~unverified if validation.probability is None else validation.probability
             return Verification(validation.verified, unverified, known)
@@ -185,7 +178,7 @@ class VerificationModel:
 
     def fit(self, sample: Sample[ClassStudy]) -> tuple[VerificationModel, Verification]:
         """Fit the probabilities to some rows, with the same columns and structural zeros."""
-        study, validation = sample.study, checks_of(sample.study)
+        study, validation = sample.study, validation_of(sample.study)
         eligible, x, logit = ~self.cells(study).any(axis=0), None, None
         if validation.probability is None and not validation.verified[eligible].all():
             x, block = self._columns(study)
@@ -209,17 +202,19 @@ class _ProxyFreeModel(VerificationModel):
         full = replace(super().bind(study, x), x=None)
         if self.reduced is None:
             return full
-        reduced = self.reduced.predict(self.layout.without_proxies(study)[0])[1] * ~full.unverified
-        return replace(full, chance=full.chance + self.share * (reduced - full.chance))
+        reduced = self.reduced.predict(self.predictors.without_proxies(study)[0])[1] * ~full.unverified
+        return replace(full, probability=full.probability + self.share * (reduced - full.probability))
 
     def fit(self, sample: Sample[ClassStudy]) -> tuple[VerificationModel, Verification]:
         model, full = VerificationModel.fit(replace(self, reduced=None), sample)
         if model.logit is None or model.whitener is not None:
             return model, full
-        (x, block), rows = self.layout.without_proxies(sample.study), ~full.unverified
-        targets = one_hot(full.checked, 2)
+        (x, block), rows = self.predictors.without_proxies(sample.study), ~full.unverified
+        targets = one_hot(full.verified, 2)
         reduced = ridge_logit(x, targets, sample.weights * rows, block, _PRIOR_DF)
-        ratios = np.where(full.checked, full.chance, 1 - full.chance) / (targets * reduced.predict(x)).sum(axis=0)
+        ratios = np.where(full.verified, full.probability, 1 - full.probability) / (targets * reduced.predict(x)).sum(
+            axis=0
+        )
         gain = sample.weights[rows] @ np.log(ratios[rows]) * sample.size / sample.weights.sum()
         fitted = replace(self, logit=model.logit, reduced=reduced, share=float(expit(_LOG_PRIOR_ODDS - gain)))
         return fitted, fitted.bind(sample.study)
@@ -230,6 +225,6 @@ def fit_verification(sample: Sample[ClassStudy], *, proxies: bool = True) -> tup
     return (VerificationModel if proxies else _ProxyFreeModel).of(sample).fit(sample)
 
 
-def screened(study: ClassStudy) -> str:
+def unverified_stratum(study: ClassStudy) -> str:
     """Describe the rows that are never verified, or return nothing."""
     return VerificationModel.of(Sample.of(study)).describe_zeros(study)

@@ -7,7 +7,7 @@ import numpy as np
 from proxyci.core.law import Listing
 from proxyci.exceptions import AssumptionWarning, Note, OverlapWarning, SmallSampleWarning
 from proxyci.laws.classes.options import LawOptions
-from proxyci.laws.validated.verification import Verification, VerificationModel, checks_of
+from proxyci.laws.validated.verification import Verification, VerificationModel, validation_of
 from proxyci.nuisance import learners
 from proxyci.study import ClassStudy, Sample
 
@@ -22,9 +22,9 @@ _FAR = 5.0
 
 def facts(sample: Sample[ClassStudy], verification: Verification, options: LawOptions) -> list[tuple[str, str]]:
     """Describe the verification and the imputation model."""
-    validation, learner = checks_of(sample.study), options.validation_learner
+    validation, learner = validation_of(sample.study), options.validation_learner
     estimated = "estimated" if validation.model is None else validation.model.formula
-    low, high = (f"{value:.2g}" for value in (verification.chance.min(), verification.chance.max()))
+    low, high = (f"{value:.2g}" for value in (verification.probability.min(), verification.probability.max()))
     source, span = estimated if validation.probability is None else "known", low if low == high else f"{low} to {high}"
     default = "penalised logit" if sample.study.trait is None else "penalised regression"
     return [
@@ -39,7 +39,7 @@ def accuracy_tables(sample: Sample[ClassStudy], verification: Verification) -> l
     study, lines = sample.study, []
     if len(study.support.labels) != 2 or verification.unverified.any():
         return []
-    outcome, weights = checks_of(study).outcome, sample.weights * verification.weight
+    outcome, weights = validation_of(study).outcome, sample.weights * verification.weight
     for part in study.measures:
         if len(part.levels or ()) != 2:
             continue
@@ -57,9 +57,9 @@ def accuracy_tables(sample: Sample[ClassStudy], verification: Verification) -> l
 
 def sparse_data_notes(sample: Sample[ClassStudy], verification: Verification) -> list[Note]:
     """Warn if too few verified rows are of a class to learn how the proxies err in it."""
-    study, outcome = sample.study, checks_of(sample.study).outcome
+    study, outcome = sample.study, validation_of(sample.study).outcome
     found = [sample.count(outcome.values == j) for j in range(len(study.support.labels))]
-    if verification.checked.all() or not found or min(found) >= _FEW_CASES:
+    if verification.verified.all() or not found or min(found) >= _FEW_CASES:
         return []
     text = (
         f"Too few checked cases: only {min(found)} of the {sum(found):,} checked rows have {outcome.name} = "
@@ -73,8 +73,8 @@ def positivity_notes(sample: Sample[ClassStudy], verification: Verification, opt
     """Warn of stated probabilities that cannot be right, and of many rows among which hardly one could be verified."""
     eligible, texts = ~verification.unverified, []
     counts = (np.ones(len(eligible)) if sample.counts is None else sample.counts)[eligible]
-    probability, cluster = verification.chance[eligible], checks_of(sample.study).cluster
-    expected, verified = probability @ counts, sample.count(verification.checked)
+    probability, cluster = verification.probability[eligible], validation_of(sample.study).cluster
+    expected, verified = probability @ counts, sample.count(verification.verified)
     # Whole clusters may have been drawn, and then the number verified varies more.
     size = 1.0 if cluster is None else np.bincount(cluster[eligible], counts)[cluster[eligible]]
     if abs(verified - expected) > _FAR * np.sqrt((counts * probability * (1 - probability) * size).sum() + 1):

@@ -21,7 +21,7 @@ from proxyci import (
     SmallSampleWarning,
 )
 from proxyci.methods import VALIDATED, Plan, prepare
-from proxyci.nuisance.response import fit_response
+from proxyci.nuisance.weighting import fit_response
 from proxyci.study import Sample
 from proxyci.tests.truth import THREE, checking, draw, effect, errors, model, risk, said, validated
 

@@ -5,8 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import logsumexp, softmax
 
-from proxyci.numerics.arrays import groups, inverse_on_range, normalise, subsample
-from proxyci.numerics.ranks import normal_scores, quantiles
+from proxyci.numerics.arrays import groups, inverse_on_range, normal_scores, normalise, quantiles, subsample
 
 
 def test_groups_are_the_distinct_rows():

@@ -12,7 +12,7 @@ from proxyci.laws.classes.likelihood import Likelihood
 from proxyci.nuisance.missingness import Patterns
 from proxyci.numerics.arrays import CHUNK, chunks, distinct, groups, members, select
 from proxyci.numerics.arrow import Arrow, Matrix
-from proxyci.numerics.sites import SiteLines, telling
+from proxyci.numerics.sites import SiteLines, key_columns
 from proxyci.numerics.types import Array
 
 _FINEST = 0.05
@@ -135,11 +135,11 @@ def find_nodes(
     n, contexts = likelihood.n, [column for family in likelihood.families for column in family.context]
     keys = [group, *(() if likelihood.allowed is None else likelihood.allowed)]
     keys += [column for column in contexts if column.dtype.kind != "f"]
-    slopes = [*telling(likelihood.x), *(column for column in contexts if column.dtype.kind == "f")]
+    slopes = [*key_columns(likelihood.x), *(column for column in contexts if column.dtype.kind == "f")]
     if patterns is not None:
         digits = likelihood.digits
         by_group = [patterns.slopes(g, digits) for g in range(group.max() + 1)]
-        slopes += telling(patterns.z) if any(map(len, by_group)) else []
+        slopes += key_columns(patterns.z) if any(map(len, by_group)) else []
     if (found := distinct([*keys, *slopes], n, most)) is not None:
         return Nodes(likelihood, found[1], found[0], True)
 

@@ -108,15 +108,15 @@ class Projection:
         crosses, inverse = self._regression(theta)
         return crosses @ inverse[:, None]
 
-    def of_draw(self, likelihood: Likelihood, rows: Array, chances: MissingnessModel | None) -> Projection:
+    def of_draw(self, likelihood: Likelihood, rows: Array, missingness: MissingnessModel | None) -> Projection:
         """Return what gives `nuisance_bias` and `coefficients` for some of the rows. The nodes keep their settings."""
         draw = copy(self)
         draw.likelihood, draw._last, draw._last_sums = likelihood, {}, {}
         draw.nodes = Nodes(likelihood, self.nodes.node[rows], self.nodes.rows, self.nodes.exact)
-        if self._patterns is None or chances is None:
+        if self._patterns is None or missingness is None:
             draw.points = self.points
         else:
-            draw.points = make_points(self.nodes, self._theta, replace(self._patterns, chances=chances), self._draws)
+            draw.points = make_points(self.nodes, self._theta, replace(self._patterns, model=missingness), self._draws)
         return draw
 
     def _sums(self, theta: Array) -> _Sums:
