@@ -43,13 +43,13 @@ def too_few_for_classes(count: int) -> str:
 
 def _check_few(study: ClassStudy) -> None:
     """Refuse one or two proxies that nothing else helps to identify."""
-    count, stated = len(study.proxies), {(s.of_class, s.group) for s in study.accuracy}
+    count, external = len(study.proxies), {(s.of_class, s.group) for s in study.accuracy}
     if study.validation is not None or count > 2:
         return
-    if not stated and (count == 1 or len(study.outcome.names) == 1):
+    if not external and (count == 1 or len(study.outcome.names) == 1):
         raise ProxyCIError(too_few_for_classes(count))
     arms = [None] if study.treatment is None else range(len(study.treatment.levels))
-    if count == 1 and not all(stated & {(j, None), (j, arm)} for j in (0, 1) for arm in arms):
+    if count == 1 and not all(external & {(j, None), (j, arm)} for j in (0, 1) for arm in arms):
         raise ProxyCIError(
             f"With one proxy, accuracy= must give both the sensitivity and the specificity of "
             f"{study.proxies[0].name!r}, for every arm. Or add a second proxy, or a checked subsample in validation=."

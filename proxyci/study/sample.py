@@ -71,9 +71,8 @@ class Sample(Generic[S_co]):
     def collapsed(self) -> tuple[Sample[S_co], Array | slice]:
         """Let one row stand for all that equal it, if that halves the work. Also give each row's new place."""
         study, lines = self.study, [line for values in self.given.values() for line in np.atleast_2d(values)]
-        columns = {id(column): column for column in [*study.columns(), *lines]}
         most = (study.n if self.counts is None else int(self.counts.sum())) // 2
-        if not study.mergeable or (found := distinct(columns.values(), study.n, min(most, study.n))) is None:
+        if not study.mergeable or (found := distinct([*study.columns(), *lines], study.n, min(most, study.n))) is None:
             return self, slice(None)
         first, place = found
         counts = np.bincount(place, self.counts).astype(np.int64)

@@ -83,9 +83,10 @@ class Study:
 
     def columns(self) -> Iterator[Array]:
         """Give every column that tells one row from another."""
-        for design in self.designs():
-            yield from design.key_columns
-            yield from (column for arms in design.by_arm.values() for column in arms)
+        designs = self.designs()
+        columns = [column for design in designs for column in design.key_columns]
+        columns += [column for design in designs for arms in design.by_arm.values() for column in arms]
+        yield from {id(column): column for column in columns}.values()  # designs share theirs
         yield from (variable.values for variable in self.measures)
         yield from [] if self.treatment is None else [self.treatment.arm]
 
@@ -183,7 +184,7 @@ class ClassStudy(Study):
 
     @property
     def mergeable(self) -> bool:
-        # Bins are cut by the weight of each row, so rows with a continuous proxy stay apart.
+        # Rows with a continuous proxy seldom repeat, so they are not searched.
         return not any(proxy.family.numeric for proxy in self.proxies)
 
     def designs(self) -> list[Design]:
