@@ -16,7 +16,7 @@ from proxyci.nuisance.missingness_tree import GroupRows, Leaf, Steps, Tree, find
 from proxyci.numerics.arrays import effective_size, members, select
 from proxyci.numerics.sites import Lines, SiteLines, stack
 from proxyci.numerics.types import Array
-from proxyci.study import ClassStudy, SiteColumns, gathered, is_broadcast
+from proxyci.study import ClassStudy, gathered, is_broadcast
 
 MIN_PROBABILITY = 0.1
 """Below this probability of having a proxy, positivity fails: the rows that have it cannot stand for the rest."""
@@ -49,54 +49,45 @@ class DiscreteProxies(Protocol):
         """Draw every proxy anew."""
 
 
-def _covariates(study: ClassStudy) -> tuple[Array, SiteColumns | None]:
-    """Stack every column that any model of the study reads, but for the sites."""
+def _covariates(study: ClassStudy) -> tuple[Array, Array, int]:
+    """Stack every column that any model of the study reads, but for the sites. Also give those, and their number."""
     columns, sites = gathered(study.designs(), lambda design, i: not is_broadcast(design.columns[i]))
     support, indicators = study.support, []
     if support.stratum is not None and support.allowed is not None:
         indicators = [line == kind for line in support.stratum for kind in range(1, len(support.allowed))]
-    return np.array([*columns.values(), *indicators], dtype=float).reshape(-1, study.n), sites
+    x = np.array([*columns.values(), *indicators], dtype=float).reshape(-1, study.n)
+    return (x, np.zeros(study.n, dtype=np.intp), 1) if sites is None else (x, sites.site, len(sites.labels))
 
 
 @dataclass(frozen=True, eq=False)
 class _GroupModel:
-    """One group's trees, whose covariates are ``whitener @ (columns − centre)``.
+    """One group's trees, whose covariates are ``whitener @ (columns − centre)``. Those beyond its rank are zero.
 
-    With sites, each has its own ``centre``, and one more covariate: its indicator, times its ``scale``.
+    Each site has its own ``centre``, and one more covariate: its indicator, times its ``scale``. A study without
+    sites counts as one site, and lacks that covariate.
     """
 
     centre: Array
     whitener: Array
-    scale: Array | None
+    scale: Array
     steps: Steps = ()
 
     @classmethod
-    def whitening(cls, x: Array, mass: Array, site: Array | None, count: int) -> _GroupModel:
+    def whitening(cls, x: Array, mass: Array, site: Array, count: int) -> _GroupModel:
         """Make (p, n) columns orthonormal, under weights that sum to one."""
-        shares = None if site is None else np.bincount(site, mass, count)
-        if site is None or shares is None:
-            centre = own = (x @ mass)[:, None]
-        else:
-            centre = np.reshape([np.bincount(site, line * mass, count) for line in x], (-1, count))
-            centre /= np.maximum(shares, 1e-300)
-            own = centre[:, site]
+        shares = np.bincount(site, mass, count)
+        shares[shares == 0] = np.inf
+        centre = np.reshape([np.bincount(site, line * mass, count) for line in x], (-1, count)) / shares
         spread = np.where(np.ptp(x, axis=1) > 0, np.abs(x - (x @ mass)[:, None]).max(axis=1), np.inf)
-        x = (x - own) / spread[:, None]
+        x = (x - centre[:, site]) / spread[:, None]
         values, vectors = np.linalg.eigh((x * mass) @ x.T)
-        kept = values > 1e-11 * max(values.max(initial=0.0), 1e-6)
-        scale = None if shares is None else np.where(shares > 0, shares, np.inf) ** -0.5
-        return cls(centre, (vectors[:, kept] / np.sqrt(values[kept])).T / spread, scale)
+        values[values <= 1e-11 * values.max(initial=1e-6)] = np.inf
+        return cls(centre, (vectors / np.sqrt(values)).T / spread, shares**-0.5)
 
-    def covariates(self, x: Array, site: Array | None) -> Lines:
-        """Return those of some rows."""
-        if site is None or self.scale is None:
-            return self.whitener @ (x - self.centre)
-        return SiteLines.of(self.whitener @ (x - self.centre[:, site]), site, len(self.scale), self.scale[site])
-
-    def lines_of(self, z: Lines) -> Array:
-        """Mark its own among the covariates of all groups, which are padded with zeros to the same number."""
-        line = np.arange(len(z))
-        return (line < len(self.whitener)) | (line >= len(z.common if isinstance(z, SiteLines) else z))
+    @property
+    def df(self) -> int:
+        """The number of covariates. Sites' indicators span the constant, which is not one."""
+        return int(self.whitener.any(axis=1).sum()) + len(self.scale) - 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,23 +114,20 @@ class MissingnessModel:
 
     def bind(self, study: ClassStudy, proxies: DiscreteProxies) -> Patterns:
         """Set up a study's rows."""
-        group, (columns, sites) = study.grouping.index, _covariates(study)
-        z, local = np.zeros((max(len(model.whitener) for model in self.groups), study.n)), np.zeros(study.n)
+        group, (z, site, count), local = study.grouping.index, _covariates(study), np.empty(study.n)
         for model, rows in zip(self.groups, members(group, len(self.groups)), strict=True):
-            own = model.covariates(columns[:, rows], None if sites is None else sites.site[rows])
-            if isinstance(own, SiteLines):
-                local[rows], own = own.values[0], own.common
-            z[: len(own), rows] = own
-        lines = z if sites is None else SiteLines.of(z, sites.site, len(sites.labels), local)
-        return Patterns(self, group, lines, proxies.widths)
+            z[:, rows], local[rows] = (
+                model.whitener @ (z[:, rows] - model.centre[:, site[rows]]),
+                model.scale[site[rows]],
+            )
+        return Patterns(self, group, z if count == 1 else SiteLines.of(z, site, count, local), proxies.widths)
 
     def refit(self, study: ClassStudy, proxies: DiscreteProxies) -> MissingnessModel:
         """Fit the probabilities to a fold or a bootstrap draw, with the same order and splits."""
-        digits, widths, groups = proxies.digits, proxies.widths, []
-        for model, rows, z in self.bind(study, proxies).by_group():
-            data = GroupRows(digits, widths, z, proxies.weights)
-            steps = tuple((part, refit(tree, data, part, rows)) for part, tree in model.steps)
-            groups.append(replace(model, steps=steps))
+        patterns, digits, groups = self.bind(study, proxies), proxies.digits, []
+        for model, rows in patterns.by_group():
+            data = GroupRows(digits, patterns.widths, patterns.z, model.df, proxies.weights)
+            groups.append(replace(model, steps=tuple((k, refit(tree, data, k, rows)) for k, tree in model.steps)))
         return MissingnessModel(tuple(groups))
 
 
@@ -165,14 +153,12 @@ class Patterns:
         """Keep some rows."""
         return replace(self, group=self.group[rows], z=select(self.z, rows))
 
-    def by_group(self) -> Iterator[tuple[_GroupModel, Array, Lines]]:
-        """Give each group's model, its rows, and the covariates of all rows as it takes them."""
-        z, groups = self.z, self.model.groups
-        for model, rows in zip(groups, members(self.group, len(groups)), strict=True):
-            yield model, rows, z[model.lines_of(z)] if isinstance(z, SiteLines) else z[: len(model.whitener)]
+    def by_group(self) -> Iterator[tuple[_GroupModel, Array]]:
+        """Give each group's model, and its rows."""
+        return zip(self.model.groups, members(self.group, len(self.model.groups)), strict=True)
 
-    def _steps(self) -> Iterator[tuple[int, Tree, Array, Lines]]:
-        return ((part, tree, rows, z) for model, rows, z in self.by_group() for part, tree in model.steps)
+    def _steps(self) -> Iterator[tuple[int, Tree, Array]]:
+        return ((part, tree, rows) for model, rows in self.by_group() for part, tree in model.steps)
 
     @property
     def incomplete(self) -> Array:
@@ -182,9 +168,9 @@ class Patterns:
     def probability(self, digits: Array) -> Array:
         """Return the probability of each row's pattern, given its results."""
         total, missing = np.ones(len(self.group)), digits == self.widths[:, None]
-        for part, tree, rows, z in self._steps():
+        for part, tree, rows in self._steps():
             for leaf, own, _ in leaves(tree, digits, rows):
-                observed = leaf.probability(z, own)
+                observed = leaf.probability(self.z, own)
                 total[own] *= np.where(missing[part, own], 1 - observed, observed)
             missing[part, rows] = False
         return total * ~missing.any(axis=0)
@@ -192,9 +178,9 @@ class Patterns:
     def hide(self, complete: P, uniform: Array) -> P:
         """Draw which of some complete results are missing, by (parts, n) ``uniform`` numbers."""
         digits = complete.digits
-        for part, tree, rows, z in self._steps():
+        for part, tree, rows in self._steps():
             for leaf, own, _ in leaves(tree, digits, rows):
-                digits[part, own[uniform[part, own] >= leaf.probability(z, own)]] = self.widths[part]
+                digits[part, own[uniform[part, own] >= leaf.probability(self.z, own)]] = self.widths[part]
         return complete.showing(digits)
 
     def without_positivity(self, digits: Array) -> Array:
@@ -204,30 +190,30 @@ class Patterns:
         """
         missing = digits == self.widths[:, None]
         marked = np.zeros(missing.shape, dtype=bool)
-        for part, tree, rows, z in self._steps():
+        for part, tree, rows in self._steps():
             for leaf, own, path in leaves(tree, digits, rows[missing[part, rows]]):
-                unlikely = leaf.probability(z, own) < MIN_PROBABILITY
+                unlikely = leaf.probability(self.z, own) < MIN_PROBABILITY
                 marked[part, own] = unlikely & ~missing[list(path)][:, own].any(axis=0)
         return marked & ~missing.all(axis=0)
 
     def scores(self, digits: Array) -> Iterator[tuple[Array, Lines]]:
         """Give the rows of each leaf whose probability is not 0 or 1, and their (m, rows) scores for its parameters."""
-        for part, tree, rows, z in self._steps():
+        for part, tree, rows in self._steps():
             for leaf, own, _ in leaves(tree, digits, rows):
                 if 0 < leaf.share < 1:
-                    x = stack([np.ones((1, len(own))), *([] if leaf.coefficients is None else [z[:, own]])])
-                    yield own, x * ((digits[part, own] < self.widths[part]) - leaf.probability(z, own))
+                    x = stack([np.ones((1, len(own))), *([] if leaf.coefficients is None else [self.z[:, own]])])
+                    yield own, x * ((digits[part, own] < self.widths[part]) - leaf.probability(self.z, own))
 
     def slopes(self, group: int, digits: Array) -> Array:
         """Return one group's slopes on ``z``, a line for each leaf, scaled by the root of its share of the rows."""
-        model, rows, lines = self.model.groups[group], np.flatnonzero(self.group == group), []
-        for _, tree in model.steps:
-            for leaf, own, _ in leaves(tree, digits, rows):
-                if leaf.coefficients is not None:
-                    slopes = np.zeros(len(self.z))
-                    slopes[model.lines_of(self.z)] = leaf.coefficients[1:]
-                    lines.append(slopes * np.sqrt(len(own) / max(len(rows), 1)))
-        return np.array(lines).reshape(len(lines), len(self.z))
+        rows = np.flatnonzero(self.group == group)
+        lines = [
+            leaf.coefficients[1:] * np.sqrt(len(own) / max(len(rows), 1))
+            for _, tree in self.model.groups[group].steps
+            for leaf, own, _ in leaves(tree, digits, rows)
+            if leaf.coefficients is not None
+        ]
+        return np.reshape(lines, (len(lines), len(self.z)))
 
 
 def fit_missingness(
@@ -236,13 +222,14 @@ def fit_missingness(
     """Fit the model, unless no proxy is missing. Row i stands for ``counts[i]`` equal observations."""
     if proxies.complete:
         return None
-    (columns, sites), digits, grouping, groups = _covariates(study), proxies.digits, study.grouping, []
+    (x, site, count), digits, groups = _covariates(study), proxies.digits, []
     weights = proxies.weights * (effective_size(proxies.weights, counts) / proxies.weights.sum())
-    for rows in members(grouping.index, len(grouping)):
-        x, site, own = select(columns, rows), None if sites is None else sites.site[rows], weights[rows]
-        model = _GroupModel.whitening(x, own / own.sum(), site, 0 if sites is None else len(sites.labels))
-        steps = find_order(GroupRows(select(digits, rows), proxies.widths, model.covariates(x, site), own))
-        groups.append(replace(model, steps=steps))
+    for rows in members(study.grouping.index, len(study.grouping)):
+        groups.append(_GroupModel.whitening(select(x, rows), weights[rows] / weights[rows].sum(), site[rows], count))
+    patterns = MissingnessModel(tuple(groups)).bind(study, proxies)
+    for g, (model, rows) in enumerate(patterns.by_group()):
+        data = GroupRows(select(digits, rows), patterns.widths, select(patterns.z, rows), model.df, weights[rows])
+        groups[g] = replace(model, steps=find_order(data))
     return MissingnessModel(tuple(groups))
 
 

@@ -34,11 +34,15 @@ _CONTROLS = 20
 
 @dataclass(frozen=True, eq=False)
 class GroupRows:
-    """One group's rows. ``z`` is orthonormal and, but for sites, centred. ``weights`` sum to the effective size."""
+    """One group's rows, whose ``weights`` sum to their effective number.
+
+    ``z`` has ``df`` orthonormal covariates, which but for sites are centred. Any other line of it is zero.
+    """
 
     digits: Array
     widths: Array
     z: Lines
+    df: int
     weights: Array
 
     def observed(self, part: int, rows: Array) -> Array:
@@ -117,24 +121,18 @@ def _enough_events(seen: Array, weights: Array, parameters: int) -> bool:
     return bool(min(weights @ seen, weights @ ~seen) > _EVENTS_PER_PARAMETER * parameters)
 
 
-def _n_covariates(z: Lines) -> int:
-    """Count the covariates. Sites' indicators span the constant, which is not one."""
-    return len(z) - isinstance(z, SiteLines)
-
-
-def _fit_leaf(seen: Array, z: Lines, weights: Array, *, slopes: bool | None = None) -> Leaf:
+def _fit_leaf(seen: Array, z: Lines, df: int, weights: Array, *, slopes: bool | None = None) -> Leaf:
     """Fit the logit. Unless ``slopes`` decides, it has them only if a score test gives any sign of them."""
     if seen.all() or not seen.any():
         return Leaf(float(seen.all()))
-    total, count = weights.sum(), _n_covariates(z)
-    share = float(weights @ seen / total)
-    if slopes is None and _enough_events(seen, weights, count + 1):
+    share = float(weights @ seen / weights.sum())
+    if slopes is None and _enough_events(seen, weights, df + 1):
         score = z @ (weights * (seen - share))
-        slopes = count > 0 and chdtrc(count, score @ score / (total * share * (1 - share))) < _LEVEL
+        slopes = df > 0 and chdtrc(df, score @ score / (weights.sum() * share * (1 - share))) < _LEVEL
     if not slopes:
         return Leaf(share)
     x = stack([np.ones((1, len(seen))), z])
-    ridge = np.append(0.0, np.full(len(z), count / _SLOPE_VARIANCE))
+    ridge = np.append(0.0, np.full(len(z), df / _SLOPE_VARIANCE))
     start = np.zeros((2, len(x)))
     start[1, 0] = logit(share)
     optimum = LogitLikelihood(x, one_hot(seen, 2), weights).maximise(start, ridge, tol=1e-4, max_iter=50)[0]
@@ -147,7 +145,7 @@ def refit(tree: Tree, data: GroupRows, part: int, rows: Array) -> Tree:
         return tree
     if isinstance(tree, Leaf):
         slopes = tree.coefficients is not None
-        return _fit_leaf(data.observed(part, rows), data.z[:, rows], data.weights[rows], slopes=slopes)
+        return _fit_leaf(data.observed(part, rows), data.z[:, rows], data.df, data.weights[rows], slopes=slopes)
     inside = tree.levels[data.digits[tree.part, rows]]
     sides = refit(tree.inside, data, part, rows[inside]), refit(tree.outside, data, part, rows[~inside])
     return Split(tree.part, tree.levels, *sides)
@@ -189,9 +187,9 @@ class _Node:
     def __init__(self, data: GroupRows, target: int, rows: Array, depth: int = 0) -> None:
         self.data, self.target, self.rows, self.depth = data, target, rows, depth
         seen, z, weights = data.observed(target, rows), data.z[:, rows], data.weights[rows]
-        self.leaf = _fit_leaf(seen, z, weights)
+        self.leaf = _fit_leaf(seen, z, data.df, weights)
         fitted = self.leaf.probability(data.z, rows)
-        size = 1 if self.leaf.coefficients is None else 1 + _n_covariates(z)
+        size = 1 if self.leaf.coefficients is None else 1 + data.df
         self.cost = float(-2 * weights @ np.log(np.where(seen, fitted, 1 - fitted) + 1e-300) + 4 * size)
         self.children: dict[int, tuple[_Node, _Node]] = {}
         parts = len(data.widths)
@@ -199,15 +197,15 @@ class _Node:
         self.pvalues, self.statistics, self.pairs = np.ones(parts), np.zeros(parts), np.zeros((parts, parts))
         if depth < _DEPTH and _enough_events(seen, weights, 1):
             residual, variance = weights * (seen - fitted), weights * fitted * (1 - fitted)
-            z = z if _enough_events(seen, weights, 2 * _n_covariates(z) + 2) else np.empty((0, len(rows)))
-            self._test_pairs(residual, variance, self._test_splits(residual, variance, z))
+            z, df = (z, data.df) if _enough_events(seen, weights, 2 * data.df + 2) else (np.empty((0, len(rows))), 0)
+            self._test_pairs(residual, variance, self._test_splits(residual, variance, z, df))
 
-    def _test_splits(self, residual: Array, variance: Array, z: Lines) -> Array:
+    def _test_splits(self, residual: Array, variance: Array, z: Lines, df: int) -> Array:
         """Find each part's best split by score tests: of its intercept, and of that and its slopes.
 
         Returns each level's indicator of being inside its part's split, centred.
         """
-        data, total, count = self.data, variance.sum(), _n_covariates(z)
+        data, total = self.data, variance.sum()
         sums = data.by_level(stack([np.array([variance, residual]), z * residual]), self.rows)
         sums[:, 2:] -= np.outer(sums[:, 1], z @ variance / total)
         centred = np.zeros(len(sums))
@@ -222,9 +220,9 @@ class _Node:
             squares = scores**2 / np.where(usable, spread, np.inf)[..., None]
             alone, joint = squares[..., 0], squares.sum(axis=2)
             # Far in the tail every p-value is zero, so the statistics themselves rank the splits.
-            statistics = np.maximum(alone, joint - 2 * count)
+            statistics = np.maximum(alone, joint - 2 * df)
             best = np.arange(len(parts)), np.where(usable, statistics, -1.0).argmax(axis=1)
-            pvalues = np.minimum(chdtrc(1, alone[best]), chdtrc(count + 1, joint[best]))
+            pvalues = np.minimum(chdtrc(1, alone[best]), chdtrc(df + 1, joint[best]))
             self.usable[parts], self.statistics[parts] = usable.any(axis=1), statistics[best]
             self.pvalues[parts], self.inside[levels] = 2 * usable.sum(axis=1) * pvalues, splits[best[1]]
             centred[levels] = splits[best[1]] - share[best][:, None]
@@ -285,7 +283,7 @@ def find_order(data: GroupRows) -> Steps:
         return _search(data)
     controls, standing = subsample(data.weights[complete], size)
     rows, weights = np.append(cases, complete[controls]), np.append(data.weights[cases], standing)
-    steps = _search(GroupRows(select(data.digits, rows), data.widths, select(data.z, rows), weights))
+    steps = _search(GroupRows(select(data.digits, rows), data.widths, select(data.z, rows), data.df, weights))
     return tuple((part, refit(tree, data, part, np.arange(len(incomplete)))) for part, tree in steps)
 
 
