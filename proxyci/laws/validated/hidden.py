@@ -196,7 +196,7 @@ class _Augmented(Regressed):
         def arranged(slope: Array) -> Array:
             return slope.reshape(*by_group.shape[:2], len(law.omega), -1).swapaxes(1, 2)
 
-        # Q's error cancels where ρ is right. It remains in rows that had hardly any chance of being verified.
+        # Q's error cancels where ρ is right. It remains in rows that had a probability of verification near zero.
         if not verified.all():
             through = law.through_imputation(lines * (1 - verification.weight - verification.unverified))
             if through is not None:

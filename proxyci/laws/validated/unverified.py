@@ -116,7 +116,7 @@ def fit_unverified(sample: Sample[ClassStudy], options: LawOptions, model: Verif
     if study.support.values is None:
         rows = model.structural_zeros[0].describe(study, model.predictors)
         raise ProxyCIError(
-            f"No row with {rows} was checked, so their outcome is not "
-            "identified. Check a few of them, or add a proxy that errs independently."
+            f"No row with {rows} was checked, so their outcome is not identified. Check a few of them, or add a proxy "
+            "that errs independently."
         )
     return PerfectScreen(model)
