@@ -81,12 +81,8 @@ def _full_rank(columns: list[Array], sites: SiteColumns | None) -> tuple[Design,
     return design, np.eye(len(basis)) if sites is None else whitener(design)
 
 
-def _designs(study: ClassStudy) -> list[Design]:
-    return [study.outcome, *([] if study.treatment is None else [study.treatment.design])]
-
-
 def _covariates(study: ClassStudy) -> Array:
-    apart = higher_order(designs := [design.with_aliased() for design in _designs(study)])
+    apart = higher_order(designs := [design.with_aliased() for design in study.designs()])
     columns = gathered(designs, lambda design, i: i not in design.grouped and design.names[i] not in apart)[0]
     return np.array(list(columns.values())).reshape(-1, study.n)
 
@@ -98,7 +94,7 @@ def _columns(study: ClassStudy, span: Span, scaling: Scaling, known: Sequence[Ar
     """
     z, groups = (_covariates(study) - scaling.centre) / (2 * scaling.sd), study.grouping.indicators()[1:] - 0.5
     own = [values.clip(-4, 4) / 2 for values in known]
-    main = [*own, *span.columns(_designs(study)) / 2, *groups]
+    main = [*own, *span.columns(study.designs()) / 2, *groups]
     finer = squares([*own, *z[scaling.continuous]]) + products(groups, [*own, *z[scaling.varying]])
     return stack_blocks(np.ones((1, study.n)), [main, finer])
 
@@ -122,7 +118,7 @@ class InverseProbability:
         cls, study: ClassStudy, weights: Array, share: Array, known: Sequence[Array] = (), counts: Array | None = None
     ) -> InverseProbability:
         """Fit each row's share, as that part of a success and the rest of a failure."""
-        span, scaling = Span.fit(_designs(study), weights, counts), Scaling.fit(_covariates(study), weights)
+        span, scaling = Span.fit(study.designs(), weights, counts), Scaling.fit(_covariates(study), weights)
         (x, block), share = _columns(study, span, scaling, known), share.clip(0, 1)
         return cls(span, scaling, ridge_logit(x, np.array([1 - share, share]), weights, block, _PRIOR_DF))
 
