@@ -36,19 +36,12 @@ _FEWEST = 10
 class Bins:
     """Holds each proxy's coder and present coding.
 
-    ``size`` is the effective number of rows, and ``asked`` the user's number of bins. If ``adaptive``,
-    the first codings are the pilot's. If not, they are final, and do not depend on the classes.
+    ``asked`` is the user's number of bins. If ``adaptive``, the first codings are the pilot's. If not, they are final,
+    and do not depend on the classes.
     """
 
     def __init__(
-        self,
-        study: ClassStudy,
-        weights: Array,
-        size: float,
-        asked: int | None,
-        *,
-        adaptive: bool,
-        counts: Array | None,
+        self, study: ClassStudy, weights: Array, size: float, asked: int | None, *, adaptive: bool, counts: Array | None
     ) -> None:
         self.study, self.weights, self.counts, self.size, self.asked = study, weights, counts, size, asked
         self.n_classes = len(study.support.labels)

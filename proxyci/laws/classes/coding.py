@@ -139,11 +139,7 @@ class Coder:
     """
 
     def __init__(
-        self,
-        proxy: Proxy,
-        trend: Trend | None = None,
-        thresholds: tuple[Array, ...] | None = None,
-        counts: Array | None = None,
+        self, proxy: Proxy, trend: Trend | None = None, thresholds: tuple[Array, ...] = (), counts: Array | None = None
     ) -> None:
         self.counts = counts
         self.proxy, self.trend = proxy if trend is None else trend.removed(proxy), trend

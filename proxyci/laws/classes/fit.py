@@ -14,8 +14,7 @@ from proxyci.laws.classes.law import Law
 from proxyci.laws.classes.likelihood import Likelihood
 from proxyci.laws.classes.pilot import run_pilot
 from proxyci.laws.classes.random_effect.loadings import bound_notes, search_loadings, with_effect
-from proxyci.laws.classes.search import Search, climb, default_starts, search
-from proxyci.laws.classes.starts import spectral_weights
+from proxyci.laws.classes.search import Search, climb, default_starts, search, spectral_weights
 from proxyci.laws.classes.supervised import boundary_notes, supervised_search
 from proxyci.numerics.arrays import PILOT_ROWS, effective_size, subsample
 from proxyci.numerics.optimise import Optimum
@@ -183,19 +182,13 @@ def fit_law(
     if study.dependent:
         law = replace(with_effect(study, law, likelihood), restrained=settings.penalty != 0)
         likelihood = law.bind_all(study, weights)
-        task, found = (
-            replace(task, likelihood=likelihood),
-            search_loadings(likelihood, law, n_starts, rng, settings.max_iter),
-        )
+        task = replace(task, likelihood=likelihood)
+        found = search_loadings(likelihood, law, n_starts, rng, settings.max_iter)
         optimum = Labeller(study, likelihood, rule).label(found.optima[0])
         law = replace(law, theta=optimum.theta)
     posterior, llf = likelihood.posterior(law.theta)
     sizes = posterior @ weights
-    notes = (
-        _review(task, law, optimum, sizes, counts)
-        + bound_notes(study, law)
-        + ([] if pilot is None else list(pilot.notes))
-    )
+    notes = _review(task, law, optimum, sizes, counts) + bound_notes(study, law) + list(pilot.notes if pilot else ())
     record = pilot.search if pilot is not None and found.n_starts == 1 else found
     likelihood = _bin_densities(bins, likelihood, posterior)
     fit = LatentFit(

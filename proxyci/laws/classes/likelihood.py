@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -246,6 +246,13 @@ class Likelihood(Layout):
             moved[:, block] = family.move(theta[:, block], step[:, block])
         return moved
 
+    def _gather(self, theta: Array, count: int, lines: Callable[[Likelihood, Expectation], Array]) -> Array:
+        """Put side by side the ``count`` lines that a function gives for each chunk's rows."""
+        total = np.empty((count, self.n))
+        for rows, piece, step in self.steps(theta):
+            total[:, rows] = lines(piece, step)
+        return total
+
     def posterior(self, theta: Array) -> tuple[Array, float]:
         """Return P(class | row), (R, n), and the log-likelihood without its penalty."""
         posterior, value = np.empty((self.n_classes, self.n)), 0.0
@@ -264,14 +271,11 @@ class Likelihood(Layout):
 
     def by_row(self, theta: Array) -> Array:
         """Return each row's log-likelihood."""
-        return np.concatenate([step.by_row for *_, step in self.steps(theta)])
+        return self._gather(theta, 1, lambda _, step: step.by_row)[0]
 
     def logit_score(self, theta: Array) -> Array:
         """Return T, (R, n): each row's class probabilities, less those that its covariates alone give."""
-        logit_score = np.empty((self.n_classes, self.n))
-        for rows, _, step in self.steps(theta):
-            logit_score[:, rows] = step.logit_score
-        return logit_score
+        return self._gather(theta, len(theta), lambda _, step: step.logit_score)
 
     def all_scores(self, theta: Array) -> Lines:
         """Return each row's score for the free parameters."""
@@ -293,10 +297,7 @@ class Likelihood(Layout):
 
     def project_scores(self, theta: Array, matrix: Array) -> Array:
         """Return ``matrix @ scores``, (len(matrix), n)."""
-        total = np.empty((len(matrix), self.n))
-        for rows, piece, step in self.steps(theta):
-            total[:, rows] = piece.combined_scores(step, matrix)
-        return total
+        return self._gather(theta, len(matrix), lambda piece, step: piece.combined_scores(step, matrix))
 
     def free(self, theta: Array) -> Array:
         """Return the (R, D) mask of the parameters that are not redundant."""

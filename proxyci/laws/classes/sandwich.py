@@ -116,10 +116,7 @@ class ClassBlock(Block):
 def law_block(sample: Sample[ClassStudy], working: Working, likelihood: Likelihood) -> ClassBlock:
     """Return the equations that the working law solves, given the likelihood that it was fitted by."""
     theta = working.law.theta
-    if not working.projected:
-        return ClassBlock(likelihood, theta)
-    patterns, group = working.patterns(sample, likelihood), sample.study.grouping.index
-    return ClassBlock(likelihood, theta, Projection(likelihood, theta, group, patterns, sample.size))
+    return ClassBlock(likelihood, theta, working.projection(sample, likelihood, theta) if working.projected else None)
 
 
 def bridge_slope(loadings: Array, build: Callable[[Problem], Bridge], whole: Problem, *, by_value: bool) -> Array:

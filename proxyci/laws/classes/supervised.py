@@ -7,8 +7,7 @@ import numpy as np
 from proxyci.exceptions import AssumptionWarning, Note, ProxyCIError
 from proxyci.laws.classes.law import Law, allowed_classes
 from proxyci.laws.classes.likelihood import Likelihood
-from proxyci.laws.classes.search import Search, climb, rank_maxima, search, start_at
-from proxyci.laws.classes.starts import ordered_start, posterior_of
+from proxyci.laws.classes.search import Search, climb, ordered_start, posterior_of, rank_maxima, search, start_at
 from proxyci.numerics.arrays import one_hot
 from proxyci.numerics.types import Array
 from proxyci.study import Accuracy, Anchor, ClassStudy

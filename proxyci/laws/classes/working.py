@@ -10,7 +10,7 @@ from proxyci.exceptions import AssumptionWarning, ConvergenceWarning, LabelWarni
 from proxyci.laws.classes import LatentFit, Law, Likelihood, refit_law
 from proxyci.laws.classes.labels import Labeller
 from proxyci.laws.classes.options import LawOptions
-from proxyci.laws.classes.orthogonal.projected import project
+from proxyci.laws.classes.orthogonal.projected import Projection, project
 from proxyci.laws.classes.orthogonal.rank import NO_ROWS, check_rank
 from proxyci.nuisance.missingness import MissingnessModel, Patterns, fit_missingness
 from proxyci.numerics.types import Array
@@ -46,20 +46,21 @@ class Working:
         missingness = self.missingness_of(likelihood)
         return None if missingness is None else missingness.bind(sample.study, likelihood)
 
+    def projection(self, sample: Sample[ClassStudy], likelihood: Likelihood, theta: Array) -> Projection:
+        """Set up the projected equations in a sample's rows."""
+        return Projection(
+            likelihood, theta, sample.study.grouping.index, self.patterns(sample, likelihood), sample.size
+        )
+
 
 def _projected(
-    working: Working,
-    sample: Sample[ClassStudy],
-    plan: LawOptions,
-    likelihood: Likelihood,
-    patterns: Patterns | None,
-    known: Array | None = None,
+    working: Working, sample: Sample[ClassStudy], plan: LawOptions, likelihood: Likelihood, known: Array | None = None
 ) -> Working:
     """Solve the projected equations. ``known`` is the root for rows much like these."""
     # A lone proxy's law is the stated one, which no outcome model can bias.
     if not plan.projects or len(likelihood.families) == 1:
         return working
-    root = project(likelihood, working.fit.law.theta, sample.study.grouping.index, patterns, sample.size, known)
+    root = project(working.projection(sample, likelihood, working.fit.law.theta), known)
     if root.converged:
         fit, labeller = working.fit, Labeller(sample.study, likelihood, plan.rule)
         theta = labeller.ordered(root.theta)
@@ -81,7 +82,7 @@ def working_law(sample: Sample[ClassStudy], plan: LawOptions, fit: LatentFit, li
     working = Working(
         fit, fit.law, fit_missingness(sample.study, likelihood.bare, sample.counts), False, {}, (), with_verified
     )
-    return _projected(working, sample, plan, likelihood, working.patterns(sample, likelihood))
+    return _projected(working, sample, plan, likelihood)
 
 
 def identified(sample: Sample[ClassStudy], plan: LawOptions, working: Working, likelihood: Likelihood) -> Working:
@@ -127,5 +128,5 @@ def refit(
     again = replace(with_missingness(working, sample, likelihood), fit=fit, law=fit.law, projected=False)
     if working.projected:
         known = working.law.theta if drawn else None
-        again = _projected(again, sample, plan, likelihood, again.patterns(sample, likelihood), known)
+        again = _projected(again, sample, plan, likelihood, known)
     return again, likelihood

@@ -71,16 +71,8 @@ class Logistic(Family[tuple[Array, Array, Array]]):
 
     def state(self, theta: Array) -> tuple[Array, Array, Array]:
         coefficients = self._coefficients(theta)
-        # This is most of a fit's work, so it is done in place, from the first level where that cannot overflow.
-        shares = (coefficients - coefficients[:, :1]) @ self.x
-        if shares.max(initial=0.0) > 100:
-            shares, total = normalise(coefficients @ self.x)
-            return shares, total[:, 0], coefficients
-        np.exp(shares[:, 1:], out=shares[:, 1:])
-        shares[:, 0] = 1.0
-        total = shares.sum(axis=1)
-        shares *= 1 / total[:, None]
-        return shares, np.log(total) + coefficients[:, 0] @ self.x, coefficients
+        shares, total = normalise(coefficients @ self.x)
+        return shares, total[:, 0], coefficients
 
     def log_density(self, state: tuple[Array, Array, Array]) -> tuple[Array, Array | float]:
         _, total, coefficients = state

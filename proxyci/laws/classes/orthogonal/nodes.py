@@ -107,11 +107,17 @@ class Nodes:
         width, local, column = local.max() + 1, local[column >= 0], column[column >= 0]
         local = (local + width * np.arange(classes)[:, None]).ravel()
         column, total = np.tile(column, classes), np.zeros((len(local),) * 2)
-        for some in chunks(len(self), 2**20 // total.size):
-            total += np.einsum("gpq,gpq->pq", moments[some, local][..., local], self._grams[some, column][..., column])
+        own, q = slice(None, None, width), len(self._designs[0])
+        logit, proxy = np.flatnonzero(local % width == 0), np.flatnonzero(local % width)
+        # The outcome model can be wide, and its own block is one product.
+        block = np.tensordot(moments[:, own, own], self._grams[:, 1 : q + 1, 1 : q + 1], (0, 0))
+        total[np.ix_(logit, logit)] = block.swapaxes(1, 2).reshape(len(logit), len(logit))
+        for a, b in (np.ix_(proxy, np.arange(len(local))), np.ix_(logit, proxy)):
+            for some in chunks(len(self), 2**20 // max(a.size * b.size, 1)):
+                total[a, b] += (moments[some, local[a], local[b]] * self._grams[some, column[a], column[b]]).sum(axis=0)
         if self.likelihood.places is None:
             return total
-        sums, own = self._site_sums, slice(None, None, width)
+        sums = self._site_sums
         edges = np.zeros((2, sums.shape[1], classes, len(local)))
         for c in np.unique(column):
             these = local[column == c]

@@ -11,7 +11,6 @@ outcome model's own score.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -21,14 +20,13 @@ import numpy as np
 from proxyci.laws.classes.likelihood import Likelihood
 from proxyci.laws.classes.orthogonal.nodes import Nodes, find_nodes
 from proxyci.laws.classes.orthogonal.points import Points, count_cells, make_points, whiten
-from proxyci.laws.classes.search import START_ROWS, climb
-from proxyci.laws.classes.starts import ordered_start
+from proxyci.laws.classes.search import START_ROWS, climb, ordered_start
 from proxyci.nuisance.missingness import MissingnessModel, Patterns
 from proxyci.numerics.arrays import chunks, normalise, one_hot, subsample
 from proxyci.numerics.arrow import Matrix, dense, with_rows
 from proxyci.numerics.optimise import Root, find_root
 from proxyci.numerics.types import Array
-from proxyci.study import Anchor, is_broadcast
+from proxyci.study import Anchor
 
 _STEP = 1e-6
 _LISTED, _DRAWN = 2048, 768
@@ -42,48 +40,37 @@ of the paper's third design at 100,000 rows, and moves its estimate by 0.0001 st
 """
 
 
-@dataclass(frozen=True)
-class _Sums:
-    """The weighted sums of T in each node, (G, R), those of T², and those of T times each of `Nodes.columns`."""
-
-    plain: Array
-    squares: Array
-    by_column: Array
-
-
+@dataclass(eq=False)
 class Projection:
-    """The projected equations of ``size`` effective rows, with nodes and points laid out for the law ``theta``.
+    """The projected equations of ``size`` effective rows, with nodes and points laid out for the law ``centre``.
 
     A ``resolution`` under one lays out that share of the usual nodes and points.
     """
 
-    def __init__(
-        self,
-        likelihood: Likelihood,
-        theta: Array,
-        group: Array,
-        patterns: Patterns | None,
-        size: float,
-        resolution: float = 1.0,
-    ) -> None:
-        self.likelihood, self._theta, self._patterns = likelihood, theta, patterns
+    likelihood: Likelihood
+    centre: Array
+    group: Array
+    patterns: Patterns | None
+    size: float
+    resolution: float = 1.0
+
+    def __post_init__(self) -> None:
+        likelihood, size = self.likelihood, self.size
         # A large study gets more nodes, to keep their error far below the standard error.
-        cells, target = count_cells(likelihood, patterns), 12 if size < 2e4 else 32 if size < 1e6 else 64
+        cells, target = count_cells(likelihood, self.patterns), 12 if size < 2e4 else 32 if size < 1e6 else 64
         most = int(min(np.clip(2**17 / cells, 64, 256), max(size / 10, 24)))
-        target = int(resolution * target * (4 if cells <= 256 else 1))
-        self.nodes = nodes = find_nodes(likelihood, theta, group, patterns, most, target)
+        target = int(self.resolution * target * (4 if cells <= 256 else 1))
+        self.nodes = nodes = find_nodes(likelihood, self.centre, self.group, self.patterns, most, target)
         listed = cells <= _LISTED or (nodes.exact and len(nodes) * cells <= 2**17)
-        self._draws = (
-            None if listed else max(_DRAWN, int(resolution * 2**14) // len(nodes), 4 * likelihood.common(theta).size)
-        )
-        self.exact = listed and nodes.exact
+        draws = max(_DRAWN, int(self.resolution * 2**14) // len(nodes), 4 * likelihood.common(self.centre).size)
+        self._draws, self.exact = None if listed else draws, listed and nodes.exact
         self._last: dict[bytes, tuple[Array, Array]] = {}
-        self._last_sums: dict[bytes, _Sums] = {}
+        self._last_sums: dict[bytes, Array] = {}
 
     @cached_property
     def points(self) -> Points:
         """The results that expectations run over."""
-        return make_points(self.nodes, self._theta, self._patterns, self._draws)
+        return make_points(self.nodes, self.centre, self.patterns, self._draws)
 
     def _regression(self, theta: Array) -> tuple[Array, Array]:
         """Return the local scores' covariances with T, (G, R, W, R), and E(T Tᵀ)⁺, (G, R, R)."""
@@ -113,35 +100,31 @@ class Projection:
         draw = copy(self)
         draw.likelihood, draw._last, draw._last_sums = likelihood, {}, {}
         draw.nodes = Nodes(likelihood, self.nodes.node[rows], self.nodes.rows, self.nodes.exact)
-        if self._patterns is None or missingness is None:
+        if self.patterns is None or missingness is None:
             draw.points = self.points
         else:
-            draw.points = make_points(self.nodes, self._theta, replace(self._patterns, model=missingness), self._draws)
+            draw.points = make_points(self.nodes, self.centre, replace(self.patterns, model=missingness), self._draws)
         return draw
 
-    def _sums(self, theta: Array) -> _Sums:
-        """Sum T by node, in one pass over the rows."""
+    def _sums(self, theta: Array) -> Array:
+        """Return each node's weighted sums of T, of T², and of T times each of `Nodes.columns`: (2 + m, G, R)."""
         if (key := theta.tobytes()) not in self._last_sums:
             nodes = self.nodes
             sums = np.zeros((2 + len(nodes.columns), len(nodes), len(theta)))
             for rows, piece, step in self.likelihood.steps(theta):
-                node = nodes.node[rows]
                 for j, line in enumerate(step.logit_score):
-                    weighted = line * piece.weights
-                    plain = np.bincount(node, weighted, len(nodes))
-                    sums[0, :, j] += plain
-                    for total, column in zip(sums[1:], [line, *(c[rows] for c, _ in nodes.columns)], strict=True):
-                        total[:, j] += (
-                            plain if is_broadcast(column) else np.bincount(node, weighted * column, len(nodes))
-                        )
-            self._last_sums = {key: _Sums(sums[0], sums[1], sums[2:])}
+                    factors = [1.0, line, *(column[rows] for column, _ in nodes.columns)]
+                    sums[..., j] += [
+                        np.bincount(nodes.node[rows], line * piece.weights * f, len(nodes)) for f in factors
+                    ]
+            self._last_sums = {key: sums}
         return self._last_sums[key]
 
     def nuisance_bias(self, theta: Array, coefficients: Array | None = None) -> Array:
         """Return the sum of B T, (R, D), perhaps with a B that is at hand."""
         coefficients = self.coefficients(theta) if coefficients is None else coefficients
         nodes, total = self.nodes, np.zeros(theta.shape)
-        for (_, parameters), sums in zip(nodes.columns, self._sums(theta).by_column, strict=True):
+        for (_, parameters), sums in zip(nodes.columns, self._sums(theta)[2:], strict=True):
             total[:, parameters] = np.einsum("gjwi,gi->jw", coefficients, sums)[:, nodes.layout[0][parameters]]
         return total
 
@@ -168,11 +151,11 @@ class Projection:
     def misfit(self, theta: Array) -> float:
         """Return the mean square of the nodes' sums of T in standard errors, which chance makes about one."""
         sums = self._sums(theta)
-        return float((sums.plain**2 / (sums.squares + 0.1)).mean())
+        return float((sums[0] ** 2 / (sums[1] + 0.1)).mean())
 
     def _share_ratios(self, theta: Array, inverse: Array) -> Array:
         """Estimate each node's true class probabilities over the model's, shrunk to one as far as noise explains."""
-        nodes, sums = self.nodes, self._sums(theta).plain
+        nodes, sums = self.nodes, self._sums(theta)[0]
         step = np.einsum("gij,gj->gi", inverse, sums) / nodes.sizes[:, None]
         prior = normalise(self.likelihood.take(nodes.rows).logits(theta))[0].T
         shrink = max(1 - len(nodes) * (len(theta) - 1) / ((step * sums).sum() + 1e-300), 0.0)
@@ -185,7 +168,7 @@ class Projection:
     @property
     def small(self) -> bool:
         """Whether the equations are a few sums over all results, cheap to solve and difference exactly."""
-        size = self.points.base.size * self.likelihood.common(self._theta).size
+        size = self.points.base.size * self.likelihood.common(self.centre).size
         return self.points.exact and not self.likelihood.penalty and size < 2**19
 
     def slopes(self, theta: Array) -> Matrix:
@@ -238,73 +221,54 @@ class Projection:
         return total
 
 
-def _share_needed(projection: Projection, theta: Array) -> float:
+def _share_needed(projection: Projection) -> float:
     """Return the multiple of B T that the equations take: one, unless it could hardly move the estimate."""
     # The misfit reaches the proxies' laws, and these the estimate, only as far as the classes are uncertain.
-    misfit = np.sqrt(projection.misfit(theta) * len(projection.nodes))
-    missing = projection.likelihood.missing_information(theta)
+    misfit = np.sqrt(projection.misfit(projection.centre) * len(projection.nodes))
+    missing = projection.likelihood.missing_information(projection.centre)
     if projection.exact:  # sums over all results are cheap, and all that is left out is rounding error
         return float(missing * misfit > 1e-6)
     return float(np.clip(2 * misfit * missing**1.5 / _NEGLIGIBLE - 1, 0.0, 1.0))
 
 
-def project(
-    likelihood: Likelihood,
-    theta: Array,
-    group: Array,
-    patterns: Patterns | None,
-    size: float,
-    known: Array | None = None,
-) -> Root:
-    """Solve the projected equations, from the joint fit ``theta``, or from the ``known`` root of rows like these."""
-    projection = Projection(likelihood, theta, group, patterns, size)
-    if not (share := _share_needed(projection, theta)):
-        return Root(theta, True, 0)
+def project(projection: Projection, known: Array | None = None) -> Root:
+    """Solve the equations, from the joint fit at their centre, or from the ``known`` root of rows like these."""
+    likelihood, total = projection.likelihood, float(projection.likelihood.weights.sum())
+    if not (share := _share_needed(projection)):
+        return Root(projection.centre, True, 0)
+
+    def solve(own: Projection, start: Array, max_iter: int, *, near: bool = False, rough: bool = False) -> Root:
+        """Find the root: if ``rough``, only to a hundredth of a standard error."""
+        slopes = own.observed_slopes if near else own.expected_slopes
+        return find_root(
+            lambda theta: likelihood.evaluate(theta)[1] - share * own.nuisance_bias(theta),
+            lambda theta: (slopes(theta), likelihood.free(theta).ravel()),
+            start,
+            total,
+            tol=(1e-12 if (own.exact or own.small) and not rough else 1e-4) * max(1.0, total / 1e4),
+            # A logit on its way to the boundary needs a new derivative at every step.
+            patience=1 if own.small and not rough else 8,
+            max_iter=max_iter,
+        )
+
     # A draw's own noise looks like misfit, and without a penalty a root may lie many steps out on the boundary.
     if known is not None and not likelihood.penalty:
         start = likelihood.off_boundary(known)
-        there = Projection(likelihood, start, group, patterns, size)
-        if (root := _solve(there, share, there.expected_slopes, start, 25, rough=True)).converged:
+        if (root := solve(replace(projection, centre=start), start, 25, rough=True)).converged:
             return root
-    if misspecified := projection.misspecified(theta):
-        theta = restart(likelihood, theta, group, patterns)
-        projection = Projection(likelihood, theta, group, patterns, size)
-    start = theta if likelihood.penalty else likelihood.inside(theta)
-    near = not misspecified and np.array_equal(start, theta)
-    if near and (root := _solve(projection, share, projection.observed_slopes, theta, 25)).converged:
+    if misspecified := projection.misspecified(projection.centre):
+        projection = replace(projection, centre=_restart(projection))
+    start = projection.centre if likelihood.penalty else likelihood.inside(projection.centre)
+    near = not misspecified and np.array_equal(start, projection.centre)
+    if near and (root := solve(projection, start, 25, near=True)).converged:
         return root
     for _ in range(3):
-        root = _solve(projection, share, projection.expected_slopes, start, 100)
-        if projection.exact or not root.converged or _distance(projection, theta, root.theta) < 0.05:
+        root = solve(projection, start, 100)
+        if projection.exact or not root.converged or _distance(projection, projection.centre, root.theta) < 0.05:
             break
         # Nodes and points that were laid out for a law far from this one are laid out again.
-        theta = start = root.theta
-        projection = Projection(likelihood, theta, group, patterns, size)
+        start, projection = root.theta, replace(projection, centre=root.theta)
     return root
-
-
-def _solve(
-    projection: Projection,
-    share: float,
-    slopes: Callable[[Array], Matrix],
-    start: Array,
-    max_iter: int,
-    *,
-    rough: bool = False,
-) -> Root:
-    """Find the root of the score less ``share`` times B T: if ``rough``, only to a hundredth of a standard error."""
-    likelihood = projection.likelihood
-    total = float(likelihood.weights.sum())
-    return find_root(
-        lambda theta: likelihood.evaluate(theta)[1] - share * projection.nuisance_bias(theta),
-        lambda theta: (slopes(theta), likelihood.free(theta).ravel()),
-        start,
-        total,
-        tol=(1e-12 if (projection.exact or projection.small) and not rough else 1e-4) * max(1.0, total / 1e4),
-        # A logit on its way to the boundary needs a new derivative at every step.
-        patience=1 if projection.small and not rough else 8,
-        max_iter=max_iter,
-    )
 
 
 def _distance(projection: Projection, first: Array, second: Array) -> float:
@@ -314,12 +278,13 @@ def _distance(projection: Projection, first: Array, second: Array) -> float:
     return float(gaps @ projection.nodes.sizes / projection.nodes.sizes.sum() / 2)
 
 
-def restart(likelihood: Likelihood, theta: Array, group: Array, patterns: Patterns | None) -> Array:
+def _restart(projection: Projection) -> Array:
     """Return parameters whose proxy laws maximise the likelihood with free class shares in each of a few nodes.
 
     A badly misspecified outcome model can bias the joint fit so far that it leads to a false root.
     """
-    nodes, q = find_nodes(likelihood, theta, group, patterns, 40, 20), len(likelihood.x)
+    likelihood, theta = projection.likelihood, projection.centre
+    nodes, q = find_nodes(likelihood, theta, projection.group, projection.patterns, 40, 20), len(likelihood.x)
     rows, weights = subsample(likelihood.weights, 10 * START_ROWS)
     some = likelihood.take(rows, weights * (len(weights) / likelihood.n), penalty=1.0)
     present, node = np.unique(nodes.node[rows], return_inverse=True)

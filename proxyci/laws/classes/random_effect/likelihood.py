@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 from scipy.special import expit, log_expit, ndtr, ndtri
@@ -80,13 +81,13 @@ class RandomEffectLikelihood(Likelihood):
         return Mixed(**vars(step), mixture=mixture, thetas=thetas, b_slope=b * (1 - (b / GREATEST) ** 2) / 2)
 
     def gradient(self, step: Expectation) -> Array:
-        total, step = np.pad(super().gradient(step), ((0, 0), (0, 1))), _mixed(step)
+        total, step = np.pad(super().gradient(step), ((0, 0), (0, 1))), cast(Mixed, step)
         total[:, self._columns] += step.mixture.gradient(self._patterns.totals(step.posterior * self.weights))
         total[:, -1] *= step.b_slope
         return total
 
     def class_scores(self, step: Expectation, j: int) -> Array:
-        total, step = np.pad(super().class_scores(step, j), ((0, 1), (0, 0))), _mixed(step)
+        total, step = np.pad(super().class_scores(step, j), ((0, 1), (0, 0))), cast(Mixed, step)
         (parts, last), patterns = step.mixture.local_scores, self._patterns
         for k, member, local, place in zip(self.members, step.mixture.members, parts, patterns.places, strict=True):
             total[self.blocks[k]] += member.lifted(local[j : j + 1], place)[0][:, patterns.pattern]
@@ -94,14 +95,14 @@ class RandomEffectLikelihood(Likelihood):
         return total
 
     def local_scores(self, theta: Array, step: Expectation) -> list[Array]:
-        parts, step, pattern = super().local_scores(theta, step), _mixed(step), self._patterns.pattern
+        parts, step, pattern = super().local_scores(theta, step), cast(Mixed, step), self._patterns.pattern
         extra, last = step.mixture.local_scores
         for k, local in zip(self.members, extra, strict=True):
             parts[k] = parts[k] + local[..., pattern]
         return [*parts, (last * step.b_slope[:, None])[:, None, pattern]]
 
     def _information(self, step: Expectation, observed: bool) -> Array:
-        total, step = super()._information(step, observed).reshape((self.n_classes, self.width) * 2), _mixed(step)
+        total, step = super()._information(step, observed).reshape((self.n_classes, self.width) * 2), cast(Mixed, step)
         totals, b = self._patterns.totals(step.posterior * self.weights), step.mixture.members[0].b
         hessian = step.mixture.hessian(totals, step.thetas)
         hessian[:, -1] *= step.b_slope[:, None]
@@ -114,7 +115,7 @@ class RandomEffectLikelihood(Likelihood):
         return total.reshape(self.n_classes * self.width, -1)
 
     def residuals(self, theta: Array, step: Expectation, scores: list[Array]) -> tuple[Array, list[Array]]:
-        step, plain = _mixed(step), super().residuals(theta, step, scores)[1]
+        step, plain = cast(Mixed, step), super().residuals(theta, step, scores)[1]
         for k, own in zip(self.members, step.thetas, strict=True):
             family = self.families[k]
             means = level_means(family, own, loading(theta[:, -1]), self.signs[k], scores[k])
@@ -168,9 +169,3 @@ class RandomEffectLikelihood(Likelihood):
         for k in self.members:
             uniform[k] = ndtr((normal[k] + self.signs[k] * b * normal[-1]) / np.sqrt(1 + b**2))
         return super().drawn(theta, classes, uniform)
-
-
-def _mixed(step: Expectation) -> Mixed:
-    if not isinstance(step, Mixed):
-        raise TypeError("This E step is not of a likelihood with a random effect.")
-    return step
