@@ -29,7 +29,7 @@ from proxyci.laws.classes.search import climb
 from proxyci.methods import EFFICIENT, POOLED, Method, Plan, estimate, prepare
 from proxyci.numerics.arrays import normalise
 from proxyci.numerics.types import Array
-from proxyci.study import Anchor, EffectStudy, HiddenStudy, Sample, Survey
+from proxyci.study import Anchor, ClassStudy, EffectStudy, HiddenStudy, Sample, Survey
 
 _LEAST_ERROR = 0.25
 """The standard error of two side estimates' difference is taken to be at least this share of the first one's own.
@@ -37,10 +37,15 @@ _LEAST_ERROR = 0.25
 Where two estimators nearly coincide, their difference is ruled by terms that no sandwich has.
 """
 LARGE_CLASS = 10_000
-"""From this effective size of the smallest class, a study is large: terms of second order are negligible."""
+"""From this effective size of the smallest class, a study is large."""
 _REFITTED = 2
 """Among many proxies, only this many are worth a refit: those that a one-step estimate finds to matter most."""
 _SUGGESTIVE = 0.05
+
+
+def is_large(study: ClassStudy, fit: LatentFit) -> bool:
+    """Tell whether the smallest class is so large that terms of second order are negligible."""
+    return bool(Sample.of(study).size * fit.shares.min() >= LARGE_CLASS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,7 +128,7 @@ class SideEstimates:
 
     @cached_property
     def _large(self) -> bool:
-        return Sample.of(self.study).size * self.fit.shares.min() >= LARGE_CLASS
+        return is_large(self.study, self.fit)
 
     def _plan(self, method: Method[HiddenStudy]) -> Plan[HiddenStudy]:
         plan, study = self.effect.plan.under(method).parametric(), self.study

@@ -19,6 +19,8 @@ FAILURES = ProxyCIError, np.linalg.LinAlgError
 """What a refit raises if the data cannot support it."""
 LEVEL = 0.01
 """The level of each check's test. A fit has up to five, so a sound one fails any about 5% of the time."""
+SCREENED = "diagnostics() finds the cause."
+"""The advice on a problem that a summary has found, and has not followed up by refits."""
 TITLES = {
     "validation": "Checked rows",
     "variation": "Variation in risk",

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from proxyci.diagnostics.change_in_estimate import Baseline, Change
-from proxyci.diagnostics.check import Check, finding, listed
+from proxyci.diagnostics.change_in_estimate import MATERIAL, Baseline, Change
+from proxyci.diagnostics.check import SCREENED, Check, finding, listed
 from proxyci.diagnostics.respecify import Respecification
 from proxyci.diagnostics.stepwise import Candidate, Modification, clearest_pair, modify_stepwise
 from proxyci.laws.classes.checks.modification_indices import Indices
@@ -126,3 +126,21 @@ def law_findings(change: Change, start: Candidate) -> Findings:
         given = f", given {baseline[1]}" if explained and baseline else ""
         checks[kind] = _passed(change, kind, last if explained else start, given)
     return Findings(checks, fullest)
+
+
+def screened_findings(change: Change, model: Candidate) -> Findings:
+    """Report the tests as they stand, with no refit. One fault may then show in several, each sized to first order."""
+    checks = {}
+    for kind, indices in model.indices.items():
+        if not indices.failed:
+            checks[kind] = _passed(change, kind, model, "")
+            continue
+        label, grave = indices.labels[indices.failed[0]], False
+        brief = " and ".join(label) if kind == "dependence" else label
+        if model.influence is not None:
+            shifts = np.max([np.abs(indices.tests[i].shift) for i in indices.failed], axis=0)
+            brief += f"; moves {change.largest(shifts)} to first order"
+            grave = bool(change.standardised(shifts).max() >= MATERIAL)
+        checks[kind] = replace(_tested("problem", kind, indices, brief, brief), advice=SCREENED, grave=grave)
+    problems = [check for check in checks.values() if check.status == "problem"]
+    return Findings(checks, max(problems, key=lambda check: check.grave, default=None))

@@ -15,7 +15,7 @@ from proxyci.diagnostics.agreement import SideEstimates
 from proxyci.diagnostics.call import Call
 from proxyci.diagnostics.change_in_estimate import ChangeInEffect, ChangeInEstimate, ChangeInShare
 from proxyci.diagnostics.check import FAILURES, Check, Diagnostic, run_checks
-from proxyci.diagnostics.findings import Findings, law_findings
+from proxyci.diagnostics.findings import Findings, law_findings, screened_findings
 from proxyci.diagnostics.stepwise import Candidate
 from proxyci.diagnostics.trait import ChangeInReliability, TraitModel
 from proxyci.laws.classes import LatentFit, Rule, Settings
@@ -54,9 +54,13 @@ class Analysis:
 
 @dataclass(frozen=True, eq=False)
 class ClassAnalysis(Analysis):
-    """One that rests on latent classes, with the work that its diagnostics share."""
+    """One that rests on latent classes, with the work that its diagnostics share.
+
+    If it is to ``screen``, a large study's failed tests are not followed up by refits.
+    """
 
     model: Candidate
+    screen: bool = False
 
     @property
     def has_three(self) -> bool:
@@ -71,7 +75,8 @@ class ClassAnalysis(Analysis):
     @cached_property
     def findings(self) -> Findings:
         """The score tests, with their remedies."""
-        return law_findings(self.change, self.model)
+        quick = self.screen and agreement.is_large(self.study, self.model.fit)
+        return (screened_findings if quick else law_findings)(self.change, self.model)
 
     @cached_property
     def sides(self) -> SideEstimates:
@@ -246,20 +251,22 @@ def _tabulated_effect(effect: ChangeInEffect[E]) -> ChangeInEffect[E]:
     return replace(effect, study=study, plan=replace(plan, **taken), own=own)
 
 
-def _of_classes(effect: ChangeInEffect[Any], fit: LatentFit) -> ClassAnalysis:
+def _of_classes(effect: ChangeInEffect[Any], fit: LatentFit, screen: bool = False) -> ClassAnalysis:
     plan = effect.plan
     model = Candidate(
         study=effect.study, fit=fit, rule=plan.rule, settings=plan.settings, seed=plan.seed, influence=effect.influence
     )
-    return ClassAnalysis(effect, model)
+    return ClassAnalysis(effect, model, screen)
 
 
-def effect_checks(effect: ChangeInEffect[Any], fit: LatentFit | TraitFit | None = None) -> dict[str, Check]:
+def effect_checks(
+    effect: ChangeInEffect[Any], fit: LatentFit | TraitFit | None = None, screen: bool = False
+) -> dict[str, Check]:
     """Run the checks that bear on an effect. ``fit`` is that of the law which it rests on, if it rests on one."""
     effect, checks = _tabulated_effect(effect), {}
     if isinstance(fit, LatentFit):
         effect = replace(effect, fit=fit)
-        checks = run_checks(CLASS_CHECKS, _of_classes(effect, fit))
+        checks = run_checks(CLASS_CHECKS, _of_classes(effect, fit, screen))
     elif fit is not None:
         checks = run_checks(TRAIT_CHECKS, TraitAnalysis(effect, TraitModel(effect.study, fit, effect.plan.settings)))
     return checks | run_checks(TREATMENT_CHECKS, effect)
@@ -277,7 +284,14 @@ def proxies_against_validation(effect: ChangeInEffect[HiddenStudy], fit: Callabl
 
 
 def class_checks(
-    study: ClassStudy, fit: LatentFit, rule: Rule, settings: Settings, seed: int, share_errors: Array, call: Call
+    study: ClassStudy,
+    fit: LatentFit,
+    rule: Rule,
+    settings: Settings,
+    seed: int,
+    share_errors: Array,
+    call: Call,
+    screen: bool,
 ) -> dict[str, Check]:
     """Run the checks of a latent class model. They are sized by the share of its highest class."""
     study, names = _tabulated(study)[0], [f"the share of class {study.support.labels[-1]}"]
@@ -285,7 +299,7 @@ def class_checks(
         study=study, call=call, names=names, values=fit.shares[-1:], errors=share_errors[-1:], fit=fit
     )
     model = Candidate(study=study, fit=fit, rule=rule, settings=settings, seed=seed)
-    return run_checks(CLASS_CHECKS, ClassAnalysis(share, model))
+    return run_checks(CLASS_CHECKS, ClassAnalysis(share, model, screen))
 
 
 def trait_checks(study: ClassStudy, fit: TraitFit, settings: Settings, call: Call) -> dict[str, Check]:

@@ -26,7 +26,7 @@ from proxyci.nuisance import learners
 from proxyci.numerics.parallel import numerics
 from proxyci.numerics.types import Array
 from proxyci.report.table import Table
-from proxyci.results.checks import checks_table, named
+from proxyci.results.checks import checks_table, is_screen, named
 from proxyci.results.files import Name
 from proxyci.results.hypotheses import Hypotheses
 from proxyci.results.storage import Absent, Stored
@@ -83,21 +83,32 @@ class Results(Hypotheses, Stored, Remembering, Generic[S_co]):
         given = {name: function for name, function in self.model._functions.items() if not isinstance(function, Absent)}
         return ChainMap(given, dict(caller_scope(2)))
 
-    def _run_checks(self) -> dict[str, Check]:
-        """Run the checks that bear on the estimates."""
+    def _run_checks(self, screen: bool) -> dict[str, Check]:
+        """Run the checks that bear on the estimates. To ``screen`` is to leave out a large study's refits."""
         raise NotImplementedError
+
+    def _checked(self, screen: bool) -> dict[str, Check]:
+        self._rows("diagnostics()")
+        with numerics():
+            return named(self._run_checks(screen))
+
+    @cached_property
+    def _screened(self) -> dict[str, Check]:
+        return self._checked(screen=True)
 
     @cached_property
     def _checks(self) -> dict[str, Check]:
-        self._rows("diagnostics()")
-        with numerics():
-            return named(self._run_checks())
+        screened = vars(self).get("_screened")
+        return self._checked(screen=False) if screened is None or is_screen(screened) else screened
 
     def _checks_table(self, wanted: bool) -> Table | None:
-        """Give the checks' lines of a summary."""
+        """Give the checks' lines of a summary: those of ``diagnostics()`` if it has run."""
         if not isinstance(wanted, bool | np.bool_):
             raise ProxyCIError(f"checks must be True or False, not {wanted!r}.")
-        return checks_table(self._checks if self._study.n or "_checks" in vars(self) else None) if wanted else None
+        if not wanted:
+            return None
+        known = vars(self).get("_checks", vars(self).get("_screened"))
+        return checks_table(self._screened if known is None and self._study.n else known)
 
     @property
     def _results(self) -> Results[S_co]:
@@ -190,7 +201,8 @@ class Results(Hypotheses, Stored, Remembering, Generic[S_co]):
         alpha : float
             0.05 gives 95% intervals.
         checks : bool
-            Whether to show the checks that bear on the estimates. They take a few times as long as the fit, once.
+            Whether to show the checks that bear on the estimates. They take a few times as long as the fit, once. In
+            a large study, a failed test is sized to first order until ``diagnostics()`` has looked for its cause.
         yname, xname, title : optional
             As in statsmodels: a name for the outcome, one for each of `params`, and a title.
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from proxyci.diagnostics.check import LEVEL, TITLES, Check
+from proxyci.diagnostics.check import LEVEL, SCREENED, TITLES, Check
 from proxyci.report import checklist
 from proxyci.report.table import Table, pvalue
 from proxyci.study import ClassStudy
@@ -54,6 +54,11 @@ def _ranked(checks: Mapping[str, Check]) -> list[Check]:
     return sorted(checks.values(), key=lambda check: (_ORDER.index(check.status), not check.grave))
 
 
+def is_screen(checks: Mapping[str, Check]) -> bool:
+    """Tell whether some problem has yet to be followed up by refits."""
+    return any(check.advice == SCREENED for check in checks.values())
+
+
 def verdict(checks: Mapping[str, Check]) -> str:
     """Say in a sentence or two what the checks come to."""
     statuses = [check.status for check in checks.values()]
@@ -63,7 +68,7 @@ def verdict(checks: Mapping[str, Check]) -> str:
     head = f"Checks: {count} problem{'s' * (count > 1)}"
     if any(check.grave for check in checks.values()):
         return f"{head}. Do not trust this estimate."
-    return f"{head}, of little effect on the estimate."
+    return f"{head}." if is_screen(checks) else f"{head}, of little effect on the estimate."
 
 
 def checks_table(checks: Mapping[str, Check] | None) -> Table:

@@ -233,7 +233,7 @@ class EffectResults(Results[E]):
         study, (names, matrix, effects) = self._rows("diagnostics()"), self._parameters
         return ChangeInEffect.of(study, self._options, self._estimate, names[:effects], matrix[:effects], self._call)
 
-    def _run_checks(self) -> dict[str, Check]:
+    def _run_checks(self, screen: bool) -> dict[str, Check]:
         return effect_checks(self._checked_effect())
 
     def _side_checks(self) -> dict[str, Check]:

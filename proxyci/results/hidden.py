@@ -127,8 +127,10 @@ class ProxyOutcomeResults(EffectResults[HiddenStudy]):
         announce(notes)
         return table
 
-    def _run_checks(self) -> dict[str, Check]:
-        return effect_checks(self._checked_effect(), self.latent._fit if self._options.method.takes_law else None)
+    def _run_checks(self, screen: bool) -> dict[str, Check]:
+        return effect_checks(
+            self._checked_effect(), self.latent._fit if self._options.method.takes_law else None, screen
+        )
 
     @cached_property
     def _against_checked(self) -> Check:

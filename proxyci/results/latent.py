@@ -241,9 +241,9 @@ class LatentClassResults(LawResults):
         p = (1 + np.count_nonzero(~(draws < statistic - 1e-6))) / (n_boot + 1)
         return pd.Series({"statistic": statistic, "pvalue": p, "n_boot": n_boot, "n_failed": np.isnan(draws).sum()})
 
-    def _run_checks(self) -> dict[str, Check]:
+    def _run_checks(self, screen: bool) -> dict[str, Check]:
         errors = self._law_tables.share_se
-        return class_checks(self._study, self._fit, self._rule, self._settings, self._seed, errors, self._call)
+        return class_checks(self._study, self._fit, self._rule, self._settings, self._seed, errors, self._call, screen)
 
     def _law_facts(self) -> wording.Facts:
         return wording.law_facts(self._fit)

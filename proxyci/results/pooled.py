@@ -164,7 +164,7 @@ class PooledResults(Results[Study]):
         """
         return self._combined("subgroups", alpha)
 
-    def _run_checks(self) -> dict[str, Check]:
+    def _run_checks(self, screen: bool) -> dict[str, Check]:
         checks = {}
         for name in dict.fromkeys(name for fit in self.fits for name in fit._checks):
             found = [fit._checks[name] for fit in self.fits if name in fit._checks]

@@ -180,7 +180,7 @@ class LatentTraitResults(LawResults):
         mean, sd, *_ = self._predicted(self._study, "posterior", 0.05)
         return Predictive(mean[None], sd**2)
 
-    def _run_checks(self) -> dict[str, Check]:
+    def _run_checks(self, screen: bool) -> dict[str, Check]:
         return trait_checks(self._study, self._fit, self._settings, self._call)
 
     def _law_facts(self) -> wording.Facts:

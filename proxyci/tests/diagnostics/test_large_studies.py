@@ -1,12 +1,14 @@
 """The short cuts that the checks take in a large study lose nothing."""
 
+import copy
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.special import ndtri
 
 from proxyci import ObservedOutcomeATE, ProxyOutcomeATE
-from proxyci.diagnostics import agreement, continuum, suite, trait
+from proxyci.diagnostics import agreement, continuum, stepwise, suite, trait
 from proxyci.tests.shared import draw, names
 from proxyci.tests.trait import studies as traits
 
@@ -110,3 +112,39 @@ def test_a_trait_s_own_effects_are_tested_as_with_the_whole_sandwich(monkeypatch
     quick, whole = with_and_without(monkeypatch, model, (trait, "LARGE_CLASS"))
     assert quick["effects"].status == "problem" and quick["effects"].pvalue != whole["effects"].pvalue
     assert_allclose(z(quick["effects"].pvalue), z(whole["effects"].pvalue), rtol=0.02)
+
+
+def shared_errors(n):
+    """X1 copies X0 in a twentieth of the rows."""
+    data = draw(n, count=3)
+    data = data.assign(X1=data.X1.mask(np.random.default_rng(1).random(n) < 0.05, data.X0))
+    return ProxyOutcomeATE.from_formula("A ~ C", data, proxies=names(3)).fit()
+
+
+def test_a_large_studys_summary_names_the_failed_tests_and_leaves_the_refits_to_diagnostics(monkeypatch):
+    res, refits, refit = shared_errors(60_000), [], stepwise.Candidate.refit
+    monkeypatch.setattr(stepwise.Candidate, "refit", lambda *given, **more: refits.append(1) or refit(*given, **more))
+    screened = str(res.summary())
+    assert not refits
+    assert "Do not trust this estimate" in screened and "X0 and X1" in screened and "to first order" in screened
+    bare = copy.copy(res)
+    bare.remove_data()
+    assert str(bare.summary()) == screened
+
+    check = res.diagnostics()["dependence"]
+    assert refits and check.status == "problem" and check.grave and check.calls
+    assert check.brief[:20] in str(res.summary())
+
+
+def test_a_screen_never_says_that_a_fault_is_of_little_effect():
+    data = draw(60_000, count=3, bend=0.8)
+    res = ProxyOutcomeATE.from_formula("A ~ C", data, proxies=names(3)).fit()
+    text = str(res.summary())
+    assert "PROBLEM" in text and "little effect" not in text
+
+
+def test_a_sound_large_study_is_checked_once(monkeypatch):
+    res = ProxyOutcomeATE.from_formula("A ~ C", draw(60_000, count=3), proxies=names(3)).fit()
+    assert "no fault found" in str(res.summary())
+    monkeypatch.setattr(suite, "run_checks", None)
+    assert res.diagnostics().problems == []
