@@ -159,7 +159,7 @@ class _GapTrees:
 
     def best(self, rows: Array, targets: list[int]) -> list[_Split]:
         """Return the split of the largest χ² for the gaps in each of some parts."""
-        gaps, counts = np.isnan(self.values[np.ix_(targets, rows)]), self.counts[rows]
+        gaps, counts = np.isnan(self.values[np.array(targets)[:, None], rows]), self.counts[rows]
         enough = np.minimum(gaps @ counts, ~gaps @ counts) >= _FEWEST
         # Where a part is seen it has no gap, so it never splits its own tree.
         by_part = [self._best_on(k, rows, gaps * enough[:, None]) for k in range(len(self.values))]
