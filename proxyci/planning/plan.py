@@ -1,4 +1,7 @@
-"""The size and cost of a study that is yet to be done."""
+"""The size and cost of a study that is yet to be done.
+
+A pickled `StudyPlan` names this module, `Setting` and its fields, so none of them may be renamed.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +17,9 @@ import pandas as pd
 
 from proxyci.arguments import real_number, strict, whole_number
 from proxyci.exceptions import AssumptionWarning, Note, ProxyCIError, SmallSampleWarning, announce
-from proxyci.planning.outcomes import BinaryOutcome, Outcome, check_keys, read_outcome, share
+from proxyci.planning.binary import Binary
+from proxyci.planning.inputs import check_keys, read_outcome, share
+from proxyci.planning.outcome import Outcome
 from proxyci.planning.power import LEAST_UNITS, Allocation, Asymptotics, allocate, rows_needed
 from proxyci.report import plots
 from proxyci.study.levels import listing
@@ -30,24 +35,24 @@ _RARE_TEST = 0.1
 
 @dataclass(frozen=True, eq=False)
 class Setting:
-    """One way to run a study."""
+    """One way to run a study. ``checked`` is the share of the rows that is verified."""
 
     outcome: Outcome
     allocation: Allocation
-    verified: float
+    checked: float
     alpha: float
     costs: Mapping[str, float]
 
     @property
     def default(self) -> str | None:
         """The estimator that ``fit()`` would take, if any."""
-        return "validated" if self.verified else next(iter(self.outcome.by_law(self.allocation.shares, 0, 1)), None)
+        return "validated" if self.checked else next(iter(self.outcome.by_law(self.allocation.shares, 0, 1)), None)
 
     def asymptotics(self, estimator: str, n: float) -> Asymptotics:
         """Describe one estimator in n rows."""
         if estimator == "validated":
-            return self.outcome.validated(self.verified)
-        return self.outcome.estimators(self.allocation.shares, self.verified, n)[estimator]
+            return self.outcome.validated(self.checked)
+        return self.outcome.estimators(self.allocation.shares, self.checked, n)[estimator]
 
     def power(self, estimator: str, n: float) -> float:
         """Return an estimator's power in n rows."""
@@ -63,7 +68,7 @@ class Setting:
         proxies = {f"naive: {name}": self.costs[name] * tested for name, tested in by_proxy}
         if estimator == "oracle":
             return self.costs["person"] + self.costs.get("check", np.nan)
-        whole = sum(proxies.values()) + self.verified * self.costs.get("check", 0.0)
+        whole = sum(proxies.values()) + self.checked * self.costs.get("check", 0.0)
         return self.costs["person"] + proxies.get(estimator, whole)
 
 
@@ -103,15 +108,15 @@ class StudyPlan(pd.DataFrame):
                 )
             ]
         if "check" in setting.costs:
-            options["checks"] = [replace(setting, verified=verified) for verified in _SHARES]
+            options["checks"] = [replace(setting, checked=verified) for verified in _SHARES]
         rows = {}
         for label, settings in options.items():
             with suppress(ProxyCIError):  # one more proxy may be too many to plan with
                 sized = [(one.default, one, one.rows(one.default, self._target)) for one in settings if one.default]
-                found = [(name, one.verified, n, n * one.price(name)) for name, one, n in sized]
+                found = [(name, one.checked, n, n * one.price(name)) for name, one, n in sized]
                 if found:
                     best = min(found, key=lambda line: line[-1])
-                    way = "more checks" if best[1] >= setting.verified else "fewer checks"
+                    way = "more checks" if best[1] >= setting.checked else "fewer checks"
                     rows[way if label == "checks" else label] = best
         table = pd.DataFrame.from_dict(rows, orient="index", columns=["estimator", "validated", "n", "cost"])
         return table.rename_axis("buy").sort_values("cost", kind="stable")
@@ -169,23 +174,23 @@ def _infeasibility_notes(setting: Setting, sizes: Mapping[str, float], target: f
 
 def _small_sample_notes(setting: Setting, n: float) -> list[Note]:
     """Warn of a study that is too small for asymptotic variances, or whose third test is too rare."""
-    outcome, rows, notes = setting.outcome, n * setting.allocation.shares * (setting.verified or 1), list[Note]()
+    outcome, rows, notes = setting.outcome, n * setting.allocation.shares * (setting.checked or 1), list[Note]()
     # Without verified rows the fit needs the rows that have its three most often given proxies, or all that there are.
-    given = setting.verified or np.sort(outcome.tested)[-3:].min()
+    given = setting.checked or np.sort(outcome.tested)[-3:].min()
     if (few := n * setting.allocation.shares.min() * given) < _FEW_CASES and (
-        few < rows.min() or not isinstance(outcome, BinaryOutcome)
+        few < rows.min() or not isinstance(outcome, Binary)
     ):
-        what = "checked rows" if setting.verified else "rows" if given == 1 else "rows with a proxy that the fit needs"
+        what = "checked rows" if setting.checked else "rows" if given == 1 else "rows with a proxy that the fit needs"
         text = (
             f"With {n:,.0f} rows an arm has about {few:.1f} {what}. The plan rests on large-sample variances, and may "
             "then be off, or the fit may fail. Simulate the study too."
         )
         notes.append(Note.warning(SmallSampleWarning, text))
-    if not isinstance(outcome, BinaryOutcome):
+    if not isinstance(outcome, Binary):
         return notes
     if (cases := (rows * np.minimum(outcome.risks, 1 - outcome.risks)).min()) < _FEW_CASES:
         text = (
-            f"With {n:,.0f} rows an arm has about {cases:.1f} {'checked ' * bool(setting.verified)}cases, or "
+            f"With {n:,.0f} rows an arm has about {cases:.1f} {'checked ' * bool(setting.checked)}cases, or "
             "non-cases. The plan rests on large-sample variances, and may then be off. Simulate the study too."
         )
         notes.append(Note.warning(SmallSampleWarning, text))

@@ -1,4 +1,7 @@
-"""From an estimator's variance in each arm to its power, and back."""
+"""From an estimator's variance in each arm to its power, and back.
+
+A pickled `StudyPlan` names this module, `Allocation` and its fields, so none of them may be renamed.
+"""
 
 from __future__ import annotations
 

@@ -1,5 +1,9 @@
 """Plans against textbook formulas, and against the standard errors of fits to large samples."""
 
+import io
+import pickle
+from dataclasses import fields
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -159,3 +163,25 @@ def test_arm_without_two_units_is_refused_with_the_least_size(outcome, design, f
 def test_plan_that_cannot_be_relied_on_says_why(keywords, words):
     with pytest.warns(ProxyCIWarning, match=words):
         plan_study(**keywords)
+
+
+def test_a_pickled_plan_names_the_classes_and_fields_of_the_release():
+    """The names are listed, since a file would also pin the versions of NumPy and pandas."""
+    plans, named = [plan_study(**study, validated=0.2, costs=COSTS) for study in (THREE, MEASURED)], {}
+
+    class Recorder(pickle.Unpickler):
+        def find_class(self, module, name):
+            found = super().find_class(module, name)
+            if module.startswith("proxyci"):
+                named[f"{module}.{name}"] = getattr(found, "_metadata", None) or [own.name for own in fields(found)]
+            return found
+
+    for plan, loaded in zip(plans, Recorder(io.BytesIO(pickle.dumps(plans))).load(), strict=True):
+        assert loaded.buys().equals(plan.buys())
+    assert named == {
+        "proxyci.planning.plan.StudyPlan": ["_setting", "_target"],
+        "proxyci.planning.plan.Setting": ["outcome", "allocation", "checked", "alpha", "costs"],
+        "proxyci.planning.power.Allocation": ["shares", "inverse", "cluster_size", "icc"],
+        "proxyci.planning.binary.Binary": ["names", "tested", "risks", "rates", "sources"],
+        "proxyci.planning.measured.Measured": ["names", "tested", "effect", "noise"],
+    }
