@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from numbers import Real
 from typing import Any
 
@@ -25,6 +25,9 @@ from proxyci.nuisance.learners import check_learner
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, Design, E, EffectStudy, HiddenStudy, ObservedStudy, Study
 from proxyci.study.levels import listing
+from proxyci.study.rows import MAX_EXPANDED
+
+_ONE_OMEGA = "omega must give one finite number for each row, or NaN where a row has none."
 
 
 def read_rule(functional: Functional, labelling: str, *, binding: bool = True) -> Rule:
@@ -104,29 +107,38 @@ def _numbers(study: Study, values: Any, keyword: str) -> Array:
     return aligned.astype(float)
 
 
+def _evaluate_omega(study: ClassStudy, omega: Callable[[pd.DataFrame], Any]) -> Array:
+    """Call the user's function with a line for each observation, since it may read a whole column."""
+    if study.nobs > MAX_EXPANDED:
+        raise ProxyCIError(f"A function for omega= is given at most {MAX_EXPANDED:,} rows. Pass its values instead.")
+    parts, rows = study.measures, study.origin.observations
+    frame = frame_by_row(study.origin, np.array([part.numbers() for part in parts]), [part.name for part in parts])
+    index = frame.index
+    try:
+        given = omega(frame)
+        if (table := named_columns(given)) and len(table) == 1:
+            given = table[0][1]
+        labelled = isinstance(given, pd.Series) and not given.index.equals(pd.RangeIndex(len(index)))
+        each = np.array(in_row_order(given, len(index), index, "omega") if labelled else given, dtype=float)
+    except Exception as error:
+        raise ProxyCIError(f"omega failed on the data frame of the proxies: {error!r}") from error
+    if each.shape != index.shape:
+        raise ProxyCIError(_ONE_OMEGA)
+    values = np.empty(study.n)
+    values[rows] = each
+    if not np.allclose(values[rows], each, equal_nan=True):
+        raise ProxyCIError("omega differs among the equal rows that freq_weights counts. Compute it as a column.")
+    return values
+
+
 def read_omega(study: ClassStudy, omega: Any) -> Array:
     """Evaluate the user's Ω in the rows used."""
     if study.support.values is None:
         raise ProxyCIError("An unordered outcome has no mean, so it cannot take omega=.")
-    if not callable(omega):
-        values = _numbers(study, omega, "omega")
-    else:
-        parts = study.measures
-        frame = frame_by_row(
-            study.origin, np.array([part.numbers() for part in parts]), [part.name for part in parts], expand=False
-        )
-        index = frame.index
-        try:
-            given = omega(frame)
-            if (table := named_columns(given)) and len(table) == 1:
-                given = table[0][1]
-            labelled = isinstance(given, pd.Series) and not given.index.equals(pd.RangeIndex(study.n))
-            values = np.array(in_row_order(given, study.n, index, "omega") if labelled else given, dtype=float)
-        except Exception as error:
-            raise ProxyCIError(f"omega failed on the data frame of the proxies: {error!r}") from error
+    values = _evaluate_omega(study, omega) if callable(omega) else _numbers(study, omega, "omega")
     if values.shape != (study.n,) or np.isinf(values).any():
-        raise ProxyCIError("omega must give one finite number for each row, or NaN where a row has none.")
-    return study.origin.from_input_order(values) if callable(omega) else values
+        raise ProxyCIError(_ONE_OMEGA)
+    return values
 
 
 def _chances(study: Study, given: Any) -> Array:

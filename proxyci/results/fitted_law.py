@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from proxyci.report.summary import Summary
 
 _ROWS = 100_000
-"""Of independent rows, this many give the design effect."""
+"""Of independent rows, this many give the design effect. A table keeps all, since a few may hold most of its counts."""
 
 
 class LawResults(Results[ClassStudy]):
@@ -115,7 +115,7 @@ class LawResults(Results[ClassStudy]):
         study = self._study
         if study.survey.simple or not self._by_design:
             return 1.0
-        if study.survey.independent and (stride := study.n // _ROWS) > 1:
+        if study.survey.independent and study.survey.counts is None and (stride := study.n // _ROWS) > 1:
             study = replace(study.take(slice(None, None, stride)), survey=study.survey.take(slice(None, None, stride)))
         with numerics():
             return design_effect(self._scores(study), study.survey)

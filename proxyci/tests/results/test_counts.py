@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
-from proxyci import LatentClassModel, LatentTraitModel, ProxyOutcomeATE, ProxyOutcomeCATE
+from proxyci import LatentClassModel, LatentTraitModel, ProxyCIError, ProxyOutcomeATE, ProxyOutcomeCATE
 
 pytestmark = pytest.mark.filterwarnings("ignore::proxyci.ProxyCIWarning")
 PROXIES = ["W", "Z", "V"]
@@ -95,3 +95,22 @@ def test_the_plot_of_overlap():
     figures = [res.plot_overlap() for res in fits(ProxyOutcomeATE, "A ~ C(G)", weights="w")]
     assert_allclose(*([steps.get_data().values for steps in figure.axes[0].patches] for figure in figures))
     plt.close("all")
+
+
+@pytest.mark.parametrize("n_folds", [1, 2])
+def test_a_function_for_omega_sees_every_observation(n_folds):
+    table, rows = tables()
+    model = ProxyOutcomeATE.from_formula("A ~ S", table, proxies=PROXIES, freq_weights="n")
+    by_function = model.fit(omega=lambda x: x.W - x.W.mean() + 0.4, n_folds=n_folds)
+    assert_allclose(by_function.params, model.fit(omega=table.W - rows.W.mean() + 0.4, n_folds=n_folds).params)
+    with pytest.raises(ProxyCIError, match="differs among the equal rows"):
+        model.fit(omega=lambda x: np.arange(len(x)) % 2)
+
+
+def test_the_design_effect_of_a_long_table_keeps_its_heavy_rows(monkeypatch):
+    table = tables()[0]
+    table.loc[table.index[::40], "n"] *= 1000
+    model = LatentClassModel.from_formula("~ A", table, proxies=PROXIES, freq_weights="n", weights="w")
+    whole = model.fit().design_effect
+    monkeypatch.setattr("proxyci.results.fitted_law._ROWS", 50)
+    assert_allclose(model.fit().design_effect, whole, rtol=0.02)
