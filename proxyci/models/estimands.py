@@ -9,21 +9,14 @@ import numpy as np
 from proxyci.arguments import extends
 from proxyci.design import hidden_study
 from proxyci.exceptions import ProxyCIError
-from proxyci.frames.source import formula_scope
 from proxyci.frames.words import locate
-from proxyci.laws.classes import Rule
-from proxyci.laws.classes.families import FAMILIES
 from proxyci.models.fitting import HiddenOutcomeModel
 from proxyci.models.hidden import ProxyOutcomeATE
-from proxyci.models.keywords import read_rule
+from proxyci.models.keywords import read_model
 from proxyci.numerics.types import Array
-from proxyci.results import ConditionalResults, ContinuousConditionalResults, ContinuousResults, ProxyOutcomeResults
+from proxyci.results import ConditionalResults, ContinuousConditionalResults, ProxyOutcomeResults
 from proxyci.study import Treatment, project, whitener
 from proxyci.study.levels import listing
-
-
-def _pop_rule(common: dict[str, Any]) -> Rule:
-    return read_rule(common.pop("functional", "mean"), common.get("labelling", "order"))
 
 
 def _find_population(treatment: Treatment, population: Any) -> int:
@@ -55,8 +48,6 @@ class ProxyOutcomeATT(HiddenOutcomeModel[ProxyOutcomeResults]):
     ['ATC', 'POM0', 'POM1']
     """
 
-    _results_class, _continuous_class = ProxyOutcomeResults, ContinuousResults
-
     @classmethod
     @extends(ProxyOutcomeATE.from_formula)
     def from_formula(
@@ -83,8 +74,7 @@ class ProxyOutcomeATT(HiddenOutcomeModel[ProxyOutcomeResults]):
         -------
         ProxyOutcomeATT
         """
-        rule, scope = _pop_rule(common), formula_scope(common.pop("eval_env", None), 2)
-        study = hidden_study(formula, data, scope, FAMILIES, proxies=proxies, **common)
+        study, rule = read_model(hidden_study, formula, data, proxies=proxies, **common)
         return cls._build(study, _rule=rule, _population=_find_population(study.treatment, population))
 
 
@@ -127,8 +117,7 @@ class ProxyOutcomeCATE(HiddenOutcomeModel[ConditionalResults]):
         -------
         ProxyOutcomeCATE
         """
-        rule, scope = _pop_rule(common), formula_scope(common.pop("eval_env", None), 2)
-        study = hidden_study(formula, data, scope, FAMILIES, proxies=proxies, modifiers=modifiers, **common)
+        study, rule = read_model(hidden_study, formula, data, proxies=proxies, modifiers=modifiers, **common)
         if study.modifiers is None:
             raise ProxyCIError("modifiers must be a formula, such as '~ female + age'.")
         white = whitener(study.modifiers.design)

@@ -10,7 +10,6 @@ from proxyci.core.law import HiddenLaw
 from proxyci.core.options import collapse
 from proxyci.design.trait import refuse_for_trait
 from proxyci.diagnostics.validation import design_notes
-from proxyci.estimands.arm_means.estimand import ArmEstimate
 from proxyci.exceptions import announce, check_choice
 from proxyci.laws.classes import PROCEDURES
 from proxyci.laws.classes.hidden import ClassLaw, class_law
@@ -23,7 +22,7 @@ from proxyci.models.latent import LatentClassModel
 from proxyci.models.trait import LatentTraitModel
 from proxyci.nuisance.learners import check_learner
 from proxyci.numerics.parallel import numerics
-from proxyci.results import LatentClassResults, LatentTraitResults, ProxyOutcomeResults
+from proxyci.results import ContinuousResults, LatentClassResults, LatentTraitResults, ProxyOutcomeResults
 from proxyci.results.estimands import parameters
 from proxyci.study import HiddenStudy
 
@@ -34,8 +33,8 @@ class HiddenOutcomeModel(Model[HiddenStudy], Generic[R]):
     """A subclass gives ``from_formula``, and so the estimand."""
 
     _population: int | None = None
-    _results_class: type[R]
-    _continuous_class: type[R]
+    _results_class: type[ProxyOutcomeResults] = ProxyOutcomeResults
+    _continuous_class: type[ProxyOutcomeResults] = ContinuousResults
 
     @property
     def exog_names(self) -> list[str]:
@@ -153,6 +152,7 @@ class HiddenOutcomeModel(Model[HiddenStudy], Generic[R]):
         ProxyCIError
             If the options contradict each other, or the data cannot identify the effect.
         """
+        given = keywords.arguments(locals())
         drawn = cov_type == "bootstrap" or any(x is not None for x in (n_folds, propensity_learner, outcome_learner))
         model, cov_type = self._clustered(cov_type, cov_kwds, drawn=drawn)
         study = model._study
@@ -164,20 +164,7 @@ class HiddenOutcomeModel(Model[HiddenStudy], Generic[R]):
         check_choice("nuisance", nuisance, ("projected", *PROCEDURES))
         projected = nuisance == "projected"
         settings = keywords.read_settings("joint" if projected else nuisance, n_starts, penalty, bins, max_iter)
-        study, shared = keywords.read_plan(
-            study,
-            chosen,
-            seed=seed,
-            n_jobs=n_jobs,
-            n_folds=n_folds,
-            n_repeats=n_repeats,
-            folds=folds,
-            propensity=propensity,
-            propensity_learner=propensity_learner,
-            outcome_learner=outcome_learner,
-            clip=clip,
-            n_boot=n_boot,
-        )
+        study, shared = keywords.read_plan(study, chosen, **given)
         plan = replace(
             shared,
             cov_type=chosen.default_cov_type(settings) if cov_type is None else cov_type,
@@ -194,21 +181,7 @@ class HiddenOutcomeModel(Model[HiddenStudy], Generic[R]):
         keywords.check_width("validation_learner", validation_learner, self._study.designs())
         model = model._on(study)
         results, law = model._run(plan, n_jobs, progress, keep_cov_type=cov_type is not None)
-        results._notes += model._reach_notes(
-            reach.of_hidden(study, plan, law),
-            n_boot=n_boot,
-            propensity=propensity,
-            validation_learner=validation_learner,
-            clip=clip,
-            basis=basis,
-            n_basis=n_basis,
-            nuisance=nuisance,
-            n_starts=n_starts,
-            penalty=penalty,
-            bins=bins,
-            max_iter=max_iter,
-            start_params=start_params,
-        )
+        results._notes += model._reach_notes(reach.of_hidden(study, plan, law), **given)
         announce(results._notes[len(self._study.notes) :])
         return results
 
@@ -221,43 +194,33 @@ class HiddenOutcomeModel(Model[HiddenStudy], Generic[R]):
             if law.needs_sandwich and not (keep_cov_type or plan.has_learner) and "stacked" in plan.method.covariances:
                 plan = replace(plan, cov_type="stacked")
             estimate = estimate_means(sample, place, plan, law, n_jobs, progress)
-            if study.trait is not None:
-                return self._continuous_results(plan, estimate, law), law
-            notes = design_notes(study, plan, estimate) if plan.method.takes_law and plan.omega is None else []
-        results = self._results_class(self, plan, estimate, [*study.notes, *notes])
-        if isinstance(law, ClassLaw):
-            results.latent = self._latent_results(law)
-        elif plan.method.takes_law:
-            results.latent = self._fit_classes(plan)
-        return results, law
-
-    def _latent_results(self, law: ClassLaw) -> LatentClassResults:
-        model = LatentClassModel._derive(self._study, _rule=self._rule, **self._origins)
-        return LatentClassResults(
-            model,
-            law.fit,
-            (self._rule, law.plan.settings, law.plan.seed),
-            [*self._study.notes, *law.fit.notes, *(law.warnings or ())],
-        )
-
-    def _fit_classes(self, plan: Plan[HiddenStudy]) -> LatentClassResults:
-        """Fit the latent class law, for results whose method did not."""
-        plan = plan.under(LIKELIHOOD)
-        with numerics():
-            return self._latent_results(class_law(collapse(self._rows(), plan)[0], plan, None))
-
-    def _continuous_results(self, plan: Plan[HiddenStudy], estimate: ArmEstimate, law: HiddenLaw[Any]) -> R:
-        results = self._continuous_class(self, plan, estimate, list(self._study.notes))
-        if isinstance(law, TraitOutcome) and (law.fit.law.grid is not None or all_measured(self._study)):
+            by_classes = study.trait is None and plan.method.takes_law
+            notes = design_notes(study, plan, estimate) if by_classes and plan.omega is None else []
+        kind = self._results_class if study.trait is None else self._continuous_class
+        results = kind(self, plan, estimate, [*study.notes, *notes])
+        if isinstance(law, TraitOutcome) and (law.fit.law.grid is not None or all_measured(study)):
             vars(results)["latent"] = self._trait_results(plan, law.fit)
-        return results
+        elif isinstance(law, ClassLaw):
+            results.latent = self._class_results(law)
+        elif by_classes:
+            vars(results)["latent"] = self._fit_latent(plan)
+        return cast(R, results), law
+
+    def _fit_latent(self, plan: Plan[HiddenStudy]) -> LatentClassResults | LatentTraitResults:
+        """Fit the whole law of the outcome and its proxies, for results whose method did not."""
+        study = self._rows()
+        with numerics():
+            if study.trait is None:
+                plan = plan.under(LIKELIHOOD)
+                return self._class_results(class_law(collapse(study, plan)[0], plan, None))
+            plan = plan if plan.method.takes_law else plan.under(trait.POOLED)
+            return self._trait_results(plan, cast(TraitOutcome, prepare(study, plan)[2]).reported_fit())
+
+    def _class_results(self, law: ClassLaw) -> LatentClassResults:
+        model = LatentClassModel._derive(self._study, _rule=self._rule, **self._origins)
+        notes = [*self._study.notes, *law.fit.notes, *(law.warnings or ())]
+        return LatentClassResults(model, law.fit, (self._rule, law.plan.settings, law.plan.seed), notes)
 
     def _trait_results(self, plan: Plan[HiddenStudy], fit: TraitFit) -> LatentTraitResults:
         model = LatentTraitModel._derive(self._study, **self._origins)
         return LatentTraitResults(model, fit, plan.settings, [*self._study.notes, *fit.notes])
-
-    def _fit_trait(self, plan: Plan[HiddenStudy]) -> LatentTraitResults:
-        """Fit a trait's whole law, for results whose method did not."""
-        plan = plan if plan.method.takes_law else plan.under(trait.POOLED)
-        with numerics():
-            return self._trait_results(plan, cast("TraitOutcome", prepare(self._rows(), plan)[2]).reported_fit())

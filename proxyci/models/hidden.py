@@ -7,12 +7,10 @@ from typing import Any
 from proxyci.arguments import extends
 from proxyci.design import hidden_study
 from proxyci.design.sampling import Sampling
-from proxyci.frames.source import formula_scope
 from proxyci.laws.classes import Functional
-from proxyci.laws.classes.families import FAMILIES
-from proxyci.models import keywords
 from proxyci.models.fitting import HiddenOutcomeModel
-from proxyci.results import ContinuousResults, ProxyOutcomeResults
+from proxyci.models.keywords import arguments, read_model
+from proxyci.results import ProxyOutcomeResults
 
 
 class ProxyOutcomeATE(HiddenOutcomeModel[ProxyOutcomeResults]):
@@ -33,8 +31,6 @@ class ProxyOutcomeATE(HiddenOutcomeModel[ProxyOutcomeResults]):
     >>> print(res.params.round(1).to_dict())
     {'ATE': 0.6, 'POM0': 0.2, 'POM1': 0.8}
     """
-
-    _results_class, _continuous_class = ProxyOutcomeResults, ContinuousResults
 
     @classmethod
     @extends(Sampling)
@@ -147,28 +143,5 @@ class ProxyOutcomeATE(HiddenOutcomeModel[ProxyOutcomeResults]):
         ProxyCIError
             If the input is ambiguous or cannot be used.
         """
-        rule = keywords.read_rule(functional, labelling)
-        study = hidden_study(
-            formula,
-            data,
-            formula_scope(eval_env, 2),
-            FAMILIES,
-            proxies=proxies,
-            outcome=outcome,
-            measurement=measurement,
-            families=families,
-            support=support,
-            support_by=support_by,
-            anchor=anchor,
-            shape=shape,
-            order_by=order_by,
-            labelling=labelling,
-            validation=validation,
-            validation_prob=validation_prob,
-            accuracy=accuracy,
-            dependence=dependence,
-            equal_loadings=equal_loadings,
-            reference=reference,
-            **sampling,
-        )
+        study, rule = read_model(hidden_study, **arguments(locals()))
         return cls._build(study, _rule=rule)

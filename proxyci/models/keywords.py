@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
@@ -15,10 +15,12 @@ from proxyci.design.proxies import by_proxy
 from proxyci.exceptions import ProxyCIError, check_choice
 from proxyci.frames.index import align, frame_by_row, in_row_order
 from proxyci.frames.limits import MAX_COLUMNS, MAX_LEVELS
+from proxyci.frames.source import formula_scope
 from proxyci.frames.tables import named_columns
 from proxyci.frames.words import locate
 from proxyci.laws.classes import FUNCTIONALS, PROCEDURES, Functional, Rule, Settings
 from proxyci.laws.classes.bridges import BASES, Basis
+from proxyci.laws.classes.families import FAMILIES
 from proxyci.methods import EFFICIENT, METHODS, OWN, Method, Plan, methods_for
 from proxyci.nuisance.folds import check_folds, make_folds
 from proxyci.nuisance.learners import check_learner
@@ -26,15 +28,25 @@ from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, Design, E, EffectStudy, HiddenStudy, ObservedStudy, Study
 from proxyci.study.levels import listing
 from proxyci.study.rows import MAX_EXPANDED
+from proxyci.study.studies import C
 
 _ONE_OMEGA = "omega must give one finite number for each row, or NaN where a row has none."
 
 
-def read_rule(functional: Functional, labelling: str, *, binding: bool = True) -> Rule:
-    """Check the labelling rule."""
+def arguments(names: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a method's arguments by keyword, from its ``locals()`` on entry. Its ``**sampling`` are among them."""
+    given = {name: value for name, value in names.items() if name not in ("self", "cls", "sampling")}
+    return given | names.get("sampling", {})
+
+
+def read_model(
+    build: Callable[..., C], formula: str, data: Any, functional: Functional = "mean", eval_env: Any = None, **rest: Any
+) -> tuple[C, Rule]:
+    """Make a hidden outcome's study and its labelling rule. Only ``from_formula`` may call this, to find its caller."""
     if not callable(functional):
         check_choice("functional", functional, FUNCTIONALS)
-    return Rule(functional, labelling, binding)
+    study = build(formula, data, formula_scope(eval_env, 3), FAMILIES, **rest)
+    return study, Rule(functional, rest.get("labelling", "order"))
 
 
 def read_settings(nuisance: str, n_starts: Any, penalty: Any, bins: Any, max_iter: Any) -> Settings:
@@ -199,6 +211,7 @@ def _read_folds(
 def read_plan(
     study: E,
     method: Method[E],
+    /,
     *,
     seed: Any,
     n_jobs: Any,
@@ -210,6 +223,7 @@ def read_plan(
     outcome_learner: Any,
     clip: Any,
     n_boot: Any,
+    **others: Any,
 ) -> tuple[E, Plan[E]]:
     """Check the keywords that hidden and observed outcomes share. Also return the study, whose rows folds may split."""
     discrete = isinstance(study, ObservedStudy) and study.response.levels is not None

@@ -17,14 +17,12 @@ from proxyci.design.sampling import Sampling
 from proxyci.design.support import class_support
 from proxyci.diagnostics.identification import hui_walter_notes
 from proxyci.exceptions import LabelWarning, ProxyCIError, SmallSampleWarning, announce
-from proxyci.frames.source import formula_scope
 from proxyci.laws.classes import Functional, Rule, Settings, fit_law
-from proxyci.laws.classes.families import FAMILIES
 from proxyci.laws.classes.orthogonal.rank import check_rank
 from proxyci.laws.classes.strength import shape_notes
 from proxyci.models import reach
 from proxyci.models.base import Model
-from proxyci.models.keywords import read_rule, read_seed, read_settings
+from proxyci.models.keywords import arguments, read_model, read_seed, read_settings
 from proxyci.nuisance.missingness import fit_patterns
 from proxyci.numerics.parallel import numerics
 from proxyci.results import LatentClassResults
@@ -87,24 +85,8 @@ class LatentClassModel(Model[ClassStudy]):
         -------
         LatentClassModel
         """
-        rule = read_rule(functional, "order", binding=order_by is not None)
-        study = class_study(
-            formula,
-            data,
-            formula_scope(eval_env, 2),
-            FAMILIES,
-            proxies=proxies,
-            n_classes=n_classes,
-            measurement=measurement,
-            families=families,
-            order_by=order_by,
-            validation=validation,
-            accuracy=accuracy,
-            dependence=dependence,
-            equal_loadings=equal_loadings,
-            **sampling,
-        )
-        return cls._build(study, _rule=rule)
+        study, rule = read_model(class_study, **arguments(locals()))
+        return cls._build(study, _rule=replace(rule, binding=order_by is not None))
 
     @property
     def exog_names(self) -> list[str]:
@@ -213,7 +195,6 @@ class LatentClassModel(Model[ClassStudy]):
             names = ("llf", "n_parameters", "aic", "bic", "adjusted_bic", "entropy", "converged")
             rows[number] = {name: getattr(fit, name) for name in names} | {"smallest_share": fit.class_shares.min()}
             if n_boot and number > 1:
-                rows[number]["lrt_pvalue"] = fit.bootstrap_lrt(n_boot, seed=seed, n_jobs=n_jobs, progress=progress)[
-                    "pvalue"
-                ]
+                test = fit.bootstrap_lrt(n_boot, seed=seed, n_jobs=n_jobs, progress=progress)
+                rows[number]["lrt_pvalue"] = test["pvalue"]
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("n_classes")

@@ -13,7 +13,7 @@ from proxyci.frames.source import formula_scope
 from proxyci.methods import AIPW, estimate_means, prepare
 from proxyci.models import reach
 from proxyci.models.base import Model
-from proxyci.models.keywords import read_plan
+from proxyci.models.keywords import arguments, read_plan
 from proxyci.numerics.parallel import numerics
 from proxyci.results import EffectResults
 from proxyci.results.estimands import parameters
@@ -67,14 +67,9 @@ class ObservedOutcomeATE(Model[ObservedStudy]):
         -------
         ObservedOutcomeATE
         """
+        scope = formula_scope(eval_env, 2)
         study = observed_study(
-            formula,
-            data,
-            formula_scope(eval_env, 2),
-            outcome=outcome,
-            outcome_type=outcome_type,
-            reference=reference,
-            **sampling,
+            formula, data, scope, outcome=outcome, outcome_type=outcome_type, reference=reference, **sampling
         )
         return cls._build(study)
 
@@ -117,28 +112,15 @@ class ObservedOutcomeATE(Model[ObservedStudy]):
         -------
         EffectResults
         """
+        given = arguments(locals())
         model, cov_type = self._clustered(cov_type, cov_kwds)
-        study = model._study
-        study, plan = read_plan(
-            study,
-            AIPW,
-            seed=seed,
-            n_jobs=n_jobs,
-            n_folds=n_folds,
-            n_repeats=n_repeats,
-            folds=folds,
-            propensity=propensity,
-            propensity_learner=propensity_learner,
-            outcome_learner=outcome_learner,
-            clip=clip,
-            n_boot=n_boot,
-        )
+        study, plan = read_plan(model._study, AIPW, **given)
         plan = plan if cov_type is None else replace(plan, cov_type=cov_type)
         plan.check()
         with numerics():
             sample, place, law = prepare(study, plan)
             estimate = estimate_means(sample, place, plan, law, n_jobs, progress)
         results = EffectResults(model._on(study), plan, estimate, list(study.notes))
-        results._notes += model._reach_notes(reach.of_plan(study, plan), n_boot=n_boot, start_params=start_params)
+        results._notes += model._reach_notes(reach.of_plan(study, plan), **given)
         announce(results._notes[len(self._study.notes) :])
         return results

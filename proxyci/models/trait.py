@@ -8,12 +8,10 @@ from proxyci.arguments import extends, strict
 from proxyci.design import trait_study
 from proxyci.design.sampling import Sampling
 from proxyci.exceptions import announce
-from proxyci.frames.source import formula_scope
-from proxyci.laws.classes.families import FAMILIES
 from proxyci.laws.trait import Specification, fit_trait
 from proxyci.models import reach
 from proxyci.models.base import Model
-from proxyci.models.keywords import read_seed, read_settings
+from proxyci.models.keywords import arguments, read_model, read_seed, read_settings
 from proxyci.numerics.parallel import numerics
 from proxyci.results import LatentTraitResults
 from proxyci.study import ClassStudy, Sample
@@ -71,20 +69,7 @@ class LatentTraitModel(Model[ClassStudy]):
         -------
         LatentTraitModel
         """
-        study = trait_study(
-            formula,
-            data,
-            formula_scope(eval_env, 2),
-            FAMILIES,
-            proxies=proxies,
-            shape=shape,
-            anchor=anchor,
-            measurement=measurement,
-            families=families,
-            order_by=order_by,
-            validation=validation,
-            **sampling,
-        )
+        study, _ = read_model(trait_study, **arguments(locals()))
         return cls._build(study)
 
     @property

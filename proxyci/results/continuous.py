@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NoReturn, Protocol, cast
+from typing import TYPE_CHECKING, Any, NoReturn, cast
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ from proxyci.estimands.arm_means.estimand import ArmEstimate
 from proxyci.estimands.tails import Tails
 from proxyci.exceptions import ProxyCIError, announce
 from proxyci.frames.index import frame_by_row
-from proxyci.methods import Plan, Shape, tails_of
+from proxyci.methods import Shape, tails_of
 from proxyci.numerics.parallel import numerics
 from proxyci.numerics.types import Array
 from proxyci.report import plots
@@ -24,15 +24,10 @@ from proxyci.results import estimands, wording
 from proxyci.results.conditional import ConditionalResults
 from proxyci.results.hidden import ProxyOutcomeResults
 from proxyci.results.trait import LatentTraitResults
-from proxyci.study import HiddenStudy
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-
-class _Traits(Protocol):
-    def _fit_trait(self, plan: Plan[HiddenStudy]) -> LatentTraitResults: ...
 
 
 def _for_classes(step: str, instead: str = "") -> NoReturn:
@@ -66,7 +61,7 @@ class ContinuousResults(ProxyOutcomeResults):
         Under the efficient and majority methods, all proxies but one have intercepts in the outcome model's terms.
         The validated method has none, and gives that of the pooled one.
         """
-        return self._fit_latent(cast("_Traits", self.model)._fit_trait)
+        return cast(LatentTraitResults, super().latent)
 
     @property
     def omega_weights(self) -> pd.DataFrame:

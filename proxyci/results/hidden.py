@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Protocol, TypeVar, cast
+from typing import TYPE_CHECKING, Any, Protocol, cast
 
 import numpy as np
 import pandas as pd
@@ -27,7 +27,6 @@ from proxyci.results.allocation import plan_validation
 from proxyci.results.checks import untestable
 from proxyci.results.comparison import checked_alone, compare
 from proxyci.results.effect import EffectResults
-from proxyci.results.fitted_law import LawResults
 from proxyci.results.latent import LatentClassResults, refuse_truth
 from proxyci.results.sensitivity import correlation_table, shared_error_table
 from proxyci.study import HiddenStudy
@@ -36,11 +35,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-L = TypeVar("L", bound=LawResults)
 
-
-class _Classes(Protocol):
-    def _fit_classes(self, plan: Plan[HiddenStudy]) -> LatentClassResults: ...
+class _FitsLatent(Protocol):
+    def _fit_latent(self, plan: Plan[HiddenStudy]) -> Any: ...
 
 
 class ProxyOutcomeResults(EffectResults[HiddenStudy]):
@@ -63,11 +60,8 @@ class ProxyOutcomeResults(EffectResults[HiddenStudy]):
 
         The validated method has no need of it, so there it is fitted when it is first asked for.
         """
-        return self._fit_latent(cast("_Classes", self.model)._fit_classes)
-
-    def _fit_latent(self, fit: Callable[[Plan[HiddenStudy]], L]) -> L:
         self._rows("latent")
-        latent = fit(self._options)
+        latent = cast(_FitsLatent, self.model)._fit_latent(self._options)
         latent._fitted_with = self._fitted_with
         return latent
 
