@@ -39,7 +39,7 @@ class HiddenOutcomeModel(Model[HiddenStudy], Generic[R]):
     @property
     def exog_names(self) -> list[str]:
         """The names of the results' ``params``."""
-        return parameters(self._study, self._population)[0]
+        return parameters(self._study, self._population).names
 
     @strict
     def fit(
@@ -219,7 +219,7 @@ class HiddenOutcomeModel(Model[HiddenStudy], Generic[R]):
     def _class_results(self, law: ClassLaw) -> LatentClassResults:
         model = LatentClassModel._derive(self._study, _rule=self._rule, **self._origins)
         notes = [*self._study.notes, *law.fit.notes, *(law.warnings or ())]
-        return LatentClassResults(model, law.fit, (self._rule, law.plan.settings, law.plan.seed), notes)
+        return LatentClassResults(model, law.fit, self._rule, law.plan.settings, law.plan.seed, notes)
 
     def _trait_results(self, plan: Plan[HiddenStudy], fit: TraitFit) -> LatentTraitResults:
         model = LatentTraitModel._derive(self._study, **self._origins)

@@ -146,7 +146,7 @@ class LatentClassModel(Model[ClassStudy]):
                 patterns = fit_patterns(study, likelihood, sample.counts)
                 given = likelihood, fit.law.theta, np.zeros(study.n, dtype=int), patterns, sample.size
                 notes += check_rank(*given, projected=False)[1] + hui_walter_notes(study)
-        return LatentClassResults(self, fit, (self._rule, settings, seed), [*study.notes, *notes])
+        return LatentClassResults(self, fit, self._rule, settings, seed, [*study.notes, *notes])
 
     @strict
     def compare_classes(

@@ -76,7 +76,7 @@ class ObservedOutcomeATE(Model[ObservedStudy]):
     @property
     def exog_names(self) -> list[str]:
         """The names of the results' ``params``."""
-        return parameters(self._study, None)[0]
+        return parameters(self._study, None).names
 
     @strict
     def fit(

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, TypedDict, cast
+from typing import TYPE_CHECKING, Any, cast
 
 from proxyci.exceptions import ProxyCIError
-from proxyci.report.table import one_line
+from proxyci.report.table import joined, one_line
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -17,24 +17,10 @@ if TYPE_CHECKING:
 
     Handle = Artist | Container
 
+Style = dict[str, Any]
+"""Keywords for matplotlib's lines, bars and text."""
 
-class Style(TypedDict, total=False):
-    """Keywords for matplotlib's lines and bars."""
-
-    color: str
-    linewidth: float
-    zorder: int
-    hatch: str | None
-
-
-class Plain(TypedDict):
-    """Keywords for matplotlib's text."""
-
-    parse_math: bool
-    usetex: bool
-
-
-PLAIN: Plain = {"parse_math": False, "usetex": False}
+PLAIN: Style = {"parse_math": False, "usetex": False}
 """Text properties under which dollar signs and backslashes are ordinary characters."""
 
 GUIDE: Style = {"color": "0.45", "linewidth": 0.9, "zorder": 1}
@@ -86,8 +72,7 @@ def figure_of(ax: Axes) -> Figure:
 
 def label(value: object, width: int = 36) -> str:
     """Turn a name, or a MultiIndex's tuple of names, into wrapped text."""
-    text = ", ".join(map(str, value)) if isinstance(value, tuple) else str(value)
-    return textwrap.fill(one_line(text), width)
+    return textwrap.fill(one_line(joined(value)), width)
 
 
 def rows(ax: Axes | None, index: Iterable[object]) -> Axes:

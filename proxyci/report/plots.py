@@ -22,7 +22,7 @@ _MOST_ROWS = 60
 _BESIDE: dict[str, object] = {"loc": "upper left", "bbox_to_anchor": (1.0, 1.0)}  # covers no data
 
 
-def forest(table: pd.DataFrame, *, xlabel: str, null: float | None = 0.0, ax: Axes | None = None) -> Figure:
+def forest(table: pd.DataFrame, *, xlabel: str, ax: Axes | None = None) -> Figure:
     """Plot estimates and their intervals, one a row.
 
     Parameters
@@ -31,21 +31,18 @@ def forest(table: pd.DataFrame, *, xlabel: str, null: float | None = 0.0, ax: Ax
         Columns ``estimate``, ``lower`` and ``upper``, indexed by label. A row of NaN is marked as
         not estimated.
     xlabel : str
-    null : float or None
-        Where to draw the line of no effect.
     ax : matplotlib.axes.Axes, optional
 
     Returns
     -------
     matplotlib.figure.Figure
     """
-    estimate, lower, upper = _columns(table, "estimate", "lower", "upper")
+    estimate, lower, upper = _intervals(table)
     ax = canvas.rows(ax, table.index)
     y = np.arange(len(table))
     ax.plot(estimate, y, "s", color=canvas.colour(0), markersize=6, zorder=3)
     ax.hlines(y, lower, upper, color=canvas.colour(0), linewidth=1.6)
-    if null is not None:
-        ax.axvline(null, linestyle="--", **GUIDE)
+    ax.axvline(0, linestyle="--", **GUIDE)
     for row in y[np.isnan(estimate)]:
         ax.text(0.5, row, "not estimated", transform=ax.get_yaxis_transform(), ha="center", va="center")
     ax.set_xlabel(canvas.label(xlabel, 60), **PLAIN)
@@ -66,10 +63,7 @@ def proxy_laws(laws: Mapping[str, pd.DataFrame], *, ax: Axes | Sequence[Axes] | 
     -------
     matplotlib.figure.Figure
     """
-    if not laws:
-        raise ProxyCIError("There is no proxy to plot.")
-    classes = list(dict.fromkeys(name for law in laws.values() for name in law.columns))
-    key: dict[str, object] = {"title": "Hidden outcome"}
+    classes, title = next(iter(laws.values())).columns, "Hidden outcome"
     if ax is None:
         panels, room = _grid(len(laws), max(map(len, laws.values())), max(map(len, map(str, laws))))
     else:
@@ -79,24 +73,24 @@ def proxy_laws(laws: Mapping[str, pd.DataFrame], *, ax: Axes | Sequence[Axes] | 
         room = canvas.inches(panels[0])
 
     if len(panels) < len(laws):
-        handles = _side_by_side(panels[0], laws, classes, room)
+        handles = _side_by_side(panels[0], laws, room)
     else:
         panels = panels[: len(laws)]
         for panel, (name, law) in zip(panels, laws.items(), strict=True):
-            handles = _bars(panel, np.arange(len(law)), law, classes)
+            handles = _bars(panel, np.arange(len(law)), law)
             canvas.categories(panel, range(len(law)), law.index, room)
             panel.set_title(canvas.label(name, max(int(11 * room), 10)), fontsize=10, **PLAIN)
     figure = canvas.figure_of(panels[0])
     if ax is None:
         figure.supylabel("Probability within the class", fontsize=10)
-        canvas.legend(figure, handles, classes, loc="outside upper center", ncols=min(len(classes), 5), **key)
+        canvas.legend(figure, handles, classes, loc="outside upper center", ncols=min(len(classes), 5), title=title)
     else:
         panels[0].set_ylabel("Probability within the class")
-        canvas.legend(panels[-1], handles, classes, **_BESIDE, **key)
+        canvas.legend(panels[-1], handles, classes, title=title, **_BESIDE)
     return figure
 
 
-def overlap(propensity: pd.DataFrame, arm: Array, weights: Array | None = None, *, ax: Axes | None = None) -> Figure:
+def overlap(propensity: pd.DataFrame, arm: Array, weights: Array, *, ax: Axes | None = None) -> Figure:
     """Plot the chance of an arm among those who got it, mirrored by that among those who did not.
 
     Parameters
@@ -106,7 +100,7 @@ def overlap(propensity: pd.DataFrame, arm: Array, weights: Array | None = None, 
         Of two arms only the second is drawn, since it determines the first.
     arm : (n,) integer array
         The position of the arm that each row got.
-    weights : (n,) float array, optional
+    weights : (n,) float array
         Sampling weights.
     ax : matplotlib.axes.Axes, optional
 
@@ -115,8 +109,7 @@ def overlap(propensity: pd.DataFrame, arm: Array, weights: Array | None = None, 
     matplotlib.figure.Figure
     """
     ax = canvas.axes(ax, 7.0)
-    arm, names = np.asarray(arm), list(propensity.columns)
-    weights = np.ones(len(arm)) if weights is None else np.asarray(weights, dtype=float)
+    names = list(propensity.columns)
     edges = np.linspace(0, 1, 41)
     binary = len(names) == 2
     handles = []
@@ -154,7 +147,7 @@ def balance(table: pd.DataFrame, *, ax: Axes | None = None) -> Figure:
     -------
     matplotlib.figure.Figure
     """
-    before, after = _columns(table, "unweighted", "weighted")
+    before, after = table[["unweighted", "weighted"]].to_numpy(dtype=float).T
     first = [np.argsort(-np.abs(gaps), kind="stable")[:_MOST_ROWS] for gaps in (after, before)]
     shown = np.sort(list(dict.fromkeys(np.ravel(first, order="F").tolist()))[:_MOST_ROWS]).astype(int)
     ax, before, after = canvas.rows(ax, table.index[shown]), before[shown], after[shown]
@@ -183,7 +176,7 @@ def distributions(table: pd.DataFrame, *, ax: Axes | None = None) -> Figure:
     -------
     matplotlib.figure.Figure
     """
-    estimate, lower, upper = _columns(table, "estimate", "lower", "upper")
+    estimate, lower, upper = _intervals(table)
     arm, arms = pd.factorize(table.index.get_level_values(0))
     value, values = pd.factorize(table.index.get_level_values(1))
     ax = canvas.axes(ax, 7.0)
@@ -244,17 +237,11 @@ def sensitivity_curve(table: pd.DataFrame, *, pair: tuple[str, str], ylabel: str
     -------
     matplotlib.figure.Figure
     """
-    table = table.sort_index()
-    estimate, lower, upper = _columns(table, "estimate", "lower", "upper")
-    x = table.index.to_numpy(dtype=float)
     ax = canvas.axes(ax)
-    blue = canvas.colour(0)
-    handles: list[canvas.Handle] = [*ax.plot(x, estimate, "o-", color=blue, markersize=4, zorder=3)]
-    handles.append(ax.fill_between(x, lower, upper, color=blue, alpha=0.2, linewidth=1))
-    names = ["Estimate", "Confidence interval"]
+    handles, names = _band(ax, table, canvas.colour(0), 0.2), ["Estimate", "Confidence interval"]
     ax.axhline(0, linestyle="--", **GUIDE)
     ax.axvline(0, linestyle=":", **GUIDE)
-    failed = x[np.isnan(estimate)]
+    failed = table.index[table["estimate"].isna()]
     if len(failed):
         at_foot = np.full(len(failed), 0.02)
         handles += ax.plot(failed, at_foot, "x", color="0.3", transform=ax.get_xaxis_transform())
@@ -281,15 +268,10 @@ def shared_error(table: pd.DataFrame, *, ylabel: str, ax: Axes | None = None) ->
     matplotlib.figure.Figure
     """
     along, across = sorted(table.index.names, key=lambda name: -len(table.index.unique(name)))
-    ax, names = canvas.axes(ax), []
-    handles: list[canvas.Handle] = []
-    for i, value in enumerate(sorted(table.index.unique(across), reverse=True)):
-        line = table.xs(value, level=str(across)).sort_index()
-        estimate, lower, upper = _columns(line, "estimate", "lower", "upper")
-        x = line.index.to_numpy(dtype=float)
-        handles += ax.plot(x, estimate, "o-", color=canvas.colour(i), markersize=4, zorder=3)
-        ax.fill_between(x, lower, upper, color=canvas.colour(i), alpha=0.15, linewidth=1)
-        names.append(f"{str(across).capitalize()} {value:g}")
+    ax, values = canvas.axes(ax), sorted(table.index.unique(across), reverse=True)
+    lines = (table.xs(value, level=str(across)) for value in values)
+    handles = [_band(ax, line, canvas.colour(i), 0.15)[0] for i, line in enumerate(lines)]
+    names = [f"{str(across).capitalize()} {value:g}" for value in values]
     ax.axhline(0, linestyle="--", **GUIDE)
     ax.set_xlabel(f"Assumed {along} of the class for the true outcome", **PLAIN)
     ax.set_ylabel(canvas.label(ylabel, 45), **PLAIN)
@@ -312,11 +294,16 @@ def power(table: pd.DataFrame, target: float, *, ax: Axes | None = None) -> Figu
     return canvas.figure_of(ax)
 
 
-def _columns(table: pd.DataFrame, *names: str) -> list[Array]:
-    absent = [name for name in names if name not in table.columns]
-    if absent:
-        raise ProxyCIError(f"The table to plot lacks the columns {absent}.")
-    return [table[name].to_numpy(dtype=float, na_value=np.nan) for name in names]
+def _intervals(table: pd.DataFrame) -> Array:
+    return table[["estimate", "lower", "upper"]].to_numpy(dtype=float).T
+
+
+def _band(ax: Axes, table: pd.DataFrame, colour: str, alpha: float) -> list[canvas.Handle]:
+    """Draw estimates against their index as a line, and their intervals as a band. Return the two."""
+    table = table.sort_index()
+    x, (estimate, lower, upper) = table.index.to_numpy(dtype=float), _intervals(table)
+    line = ax.plot(x, estimate, "o-", color=colour, markersize=4, zorder=3)
+    return [*line, ax.fill_between(x, lower, upper, color=colour, alpha=alpha, linewidth=1)]
 
 
 def _grid(n: int, levels: int, letters: int) -> tuple[list[Axes], float]:
@@ -328,24 +315,18 @@ def _grid(n: int, levels: int, letters: int) -> tuple[list[Axes], float]:
     return [canvas.bare(figure.add_subplot(rows, columns, i + 1)) for i in range(n)], width - 0.5
 
 
-def _bars(ax: Axes, x: Array, law: pd.DataFrame, classes: list[object]) -> list[canvas.Handle]:
-    width = 0.8 / len(classes)
-    heights = law.reindex(columns=classes).to_numpy(dtype=float).T
-    return [
-        ax.bar(x + (j - (len(classes) - 1) / 2) * width, height, width, **canvas.fill(j))
-        for j, height in enumerate(heights)
-    ]
+def _bars(ax: Axes, x: Array, law: pd.DataFrame) -> list[canvas.Handle]:
+    width, centre = 0.8 / law.shape[1], (law.shape[1] - 1) / 2
+    return [ax.bar(x + (j - centre) * width, own, width, **canvas.fill(j)) for j, own in enumerate(law.to_numpy().T)]
 
 
-def _side_by_side(
-    ax: Axes, laws: Mapping[str, pd.DataFrame], classes: list[object], room: float
-) -> list[canvas.Handle]:
+def _side_by_side(ax: Axes, laws: Mapping[str, pd.DataFrame], room: float) -> list[canvas.Handle]:
     """Draw all proxies on one axes, with levels below and the proxies' names above."""
     sizes = np.array([len(law) for law in laws.values()])
     starts = np.cumsum(sizes + 1) - sizes - 1
     x = np.concatenate([start + np.arange(size) for start, size in zip(starts, sizes, strict=True)])
     stacked = pd.concat(list(laws.values()))
-    handles = _bars(ax, x, stacked, classes)
+    handles = _bars(ax, x, stacked)
     canvas.categories(ax, x, stacked.index, room * len(x) / (x[-1] + 2))
     shares = [int(12 * room * (size + 1) / (x[-1] + 2)) for size in sizes]  # characters that fit
     upright = min(shares) < 8

@@ -66,6 +66,11 @@ def count(n: float) -> str:
     return f"{round(float(n)):,}" if math.isfinite(n) else number(n)
 
 
+def joined(key: object) -> str:
+    """Format a label, or a MultiIndex's tuple of labels."""
+    return ", ".join(map(str, key)) if isinstance(key, tuple) else str(key)
+
+
 GAP = 2
 """The least number of characters between two columns."""
 

@@ -36,22 +36,13 @@ class Predictive:
     variance: Array | float = 0.0
 
 
-@dataclass(frozen=True, eq=False)
-class _VarianceComponents:
-    """The variance of some effects is ``fixed + by_row @ (1 / ρ)``: (effects,) and (effects, n)."""
-
-    fixed: Array
-    by_row: Array
-
-    def variances(self, probability: Array) -> Array:
-        """Return those to expect under some verification probabilities."""
-        return self.fixed + self.by_row @ (1 / probability)
-
-
 def _variance_components(
     study: HiddenStudy, plan: Plan[HiddenStudy], propensity: Array, predictive: Predictive, effects: Array
-) -> _VarianceComponents:
-    """Split the variance of (effects, P) lines into what verification cannot lessen, and each row's part."""
+) -> tuple[Array, Array]:
+    """Split the variance of (effects, P) lines into what verification cannot lessen, and each row's part.
+
+    Under verification probabilities ρ it is ``fixed + by_row @ (1 / ρ)``.
+    """
     mean, variance, sample = predictive.mean, np.broadcast_to(predictive.variance, study.n), Sample.of(study)
     nuisances = ArmNuisances(propensity=propensity, means=Regressed(sample, sample, mean, mean).means, omega=mean)
     solution = solve(sample, nuisances, None, plan)
@@ -65,7 +56,7 @@ def _variance_components(
         else:
             by_row[:, rows] = values[:, 0] ** 2 * variance[rows]
     # A row's loading is the sum of its observations', and they are verified one by one.
-    return _VarianceComponents(fixed, np.maximum(by_row, 0.0) / (1 if sample.counts is None else sample.counts))
+    return fixed, np.maximum(by_row, 0.0) / (1 if sample.counts is None else sample.counts)
 
 
 def _second_round(sd: Array, first: Array, unverified: Array, budget: int) -> Array:
@@ -111,21 +102,14 @@ def _first_round(study: HiddenStudy, plan: Plan[HiddenStudy]) -> tuple[Predictiv
     """Return what verifying each row would find, its verification probability so far, and whether it is verified."""
     sample, place = collapse(study, plan)
     fitted = validated_law(sample, plan)
-    shares, verification = fitted.imputed.clip(1e-9, None), fitted.verification
-    if study.trait is not None:
-        errors = (verified_outcome(sample.study) - fitted.imputed)[0]
+    mean, variance, verification = fitted.imputed, 0.0, fitted.verification
+    if study.trait is None:
+        mean = mean.clip(1e-9, None) + verification.unverified * _UNKNOWN * isinstance(fitted.unverified, PerfectScreen)
+        mean /= mean.sum(axis=0)
+    else:
+        errors = (verified_outcome(sample.study) - mean)[0]
         variance = float(np.average(errors**2, weights=sample.weights * verification.verified))
-        return (
-            Predictive(fitted.imputed[:, place], variance),
-            verification.probability[place],
-            verification.verified[place],
-        )
-    shares += verification.unverified * _UNKNOWN * isinstance(fitted.unverified, PerfectScreen)
-    return (
-        Predictive((shares / shares.sum(axis=0))[:, place]),
-        verification.probability[place],
-        verification.verified[place],
-    )
+    return Predictive(mean[:, place], variance), verification.probability[place], verification.verified[place]
 
 
 def plan_validation(
@@ -140,10 +124,10 @@ def plan_validation(
     sizes, unverified = np.bincount(unit, counts), np.bincount(unit, counts * ~verified)
     if n > (left := int(unverified.sum())):
         raise ProxyCIError(f"plan_validation cannot choose {n:,} rows: only {left:,} are not yet checked.")
-    components = _variance_components(study, plan, propensity, predictive, matrix[:effects])
+    fixed, by_row = _variance_components(study, plan, propensity, predictive, matrix[:effects])
     # Each effect counts in proportion to its own variance, or the one in the largest units would decide.
-    at_random = components.variances(np.full(study.n, 1 - (left - n) / sizes.sum()))
-    relative = (components.by_row / np.maximum(at_random, 1e-300)[:, None]).sum(axis=0)
+    at_random = fixed + by_row.sum(axis=1) / (1 - (left - n) / sizes.sum())
+    relative = (by_row / np.maximum(at_random, 1e-300)[:, None]).sum(axis=0)
     least = np.ones(len(sizes))
     np.minimum.at(least, unit, np.minimum(first, 1 - 1e-9))
     second = _second_round(np.sqrt(np.bincount(unit, relative) / sizes), least, unverified, n)
@@ -156,6 +140,6 @@ def plan_validation(
         frame["chosen"] = _draw(second[each], ~verified[each], rng)[np.argsort(origin.kept[each], kind="stable")]
     else:
         frame["chosen"] = (_draw(second, unverified, rng)[unit] & ~verified)[origin.observations]
-    errors = np.sqrt(components.variances(probability))
+    errors = np.sqrt(fixed + by_row @ (1 / probability))
     frame.attrs["std_err"] = float(errors[0]) if effects == 1 else dict(zip(names, errors.tolist(), strict=False))
     return frame

@@ -9,9 +9,8 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from proxyci.core import wald
 from proxyci.estimands.arm_means.estimand import ArmEstimate
-from proxyci.exceptions import Note, ProxyCIError, ProxyCIWarning
+from proxyci.exceptions import Note, ProxyCIError, ProxyCIWarning, announce
 from proxyci.laws.classes import LatentFit
 from proxyci.methods import AIPW, CHECKED_ALONE, EFFICIENT, Method, Plan, estimate, methods_for, usual_methods
 from proxyci.methods.trait import TRAIT_CHECKED_ALONE
@@ -55,35 +54,28 @@ def checked_alone(study: HiddenStudy, plan: Plan[HiddenStudy]) -> ArmEstimate:
 
 def compare(
     study: HiddenStudy, plan: Plan[HiddenStudy], fit: Callable[[], LatentFit], own: ArmEstimate, alpha: float
-) -> tuple[pd.DataFrame, list[Note]]:
-    """Return the table of ``compare()``, and why any of its rows is empty."""
+) -> pd.DataFrame:
+    """Return the table of ``compare()``, and warn of any row that is empty."""
 
     def by(method: Method[HiddenStudy]) -> ArmEstimate:
         return estimate(study, plan.under(method), fit() if method.takes_law and not method.for_trait else None)
 
-    tables, reasons = {plan.method.name: _effects(study, plan.population, own, alpha)}, {}
     methods: dict[str, Callable[[], ArmEstimate]] = {
         m.name: partial(by, m) for m in methods_for(study) if not m.refusal(study)
     }
-    methods |= _in_part(study, plan)
-    for label, run in methods.items():
+    methods |= _in_part(study, plan) | {plan.method.name: lambda: own}
+    parts = {f"naive: {part.name}": part for part in study.measures}
+    tables, notes, empty = {}, [], _effects(study, plan.population, own, alpha) * np.nan
+    for label in [*methods, *parts]:
         try:
-            if label not in tables:
-                tables[label] = _effects(study, plan.population, run(), alpha)
+            if label in methods:
+                tables[label] = _effects(study, plan.population, methods[label](), alpha)
+            else:
+                observed = _as_outcome(study, parts[label])
+                tables[label] = _effects(observed, plan.population, estimate(observed, plan.under(AIPW)), alpha)
         except ProxyCIError as error:
-            reasons[label] = str(error)
-    parts = {f"naive: {part.name}": part for proxy in study.proxies for part in proxy.parts}
-    for label, part in parts.items():
-        try:
-            observed = _as_outcome(study, part)
-            tables[label] = _effects(observed, plan.population, estimate(observed, plan.under(AIPW)), alpha)
-        except ProxyCIError as error:
-            reasons[label] = str(error)
-    empty = pd.DataFrame(np.nan, tables[plan.method.name].index, wald.COLUMNS)
-    order = dict.fromkeys([*methods, plan.method.name, *parts])
-    table = pd.concat({label: tables.get(label, empty) for label in order}, names=["estimator", "parameter"])
-    notes = [
-        Note.warning(ProxyCIWarning, f"compare() has no estimate for {label!r}: {why}")
-        for label, why in reasons.items()
-    ]
-    return table.droplevel(1) if len(empty) == 1 else table, notes
+            tables[label] = empty
+            notes.append(Note.warning(ProxyCIWarning, f"compare() has no estimate for {label!r}: {error}"))
+    announce(notes)
+    table = pd.concat(tables, names=["estimator", "parameter"])
+    return table.droplevel(1) if len(empty) == 1 else table

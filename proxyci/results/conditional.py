@@ -142,4 +142,4 @@ class ConditionalResults(ProxyOutcomeResults):
         alpha : float
         ax : matplotlib.axes.Axes, optional
         """
-        return plots.forest(wording.flat(self.subgroups(alpha)), xlabel="Effect", ax=ax)
+        return plots.forest(self.subgroups(alpha), xlabel="Effect", ax=ax)

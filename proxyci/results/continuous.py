@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Iterable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NoReturn, cast
 
@@ -12,9 +12,8 @@ import pandas as pd
 from proxyci.arguments import real_number
 from proxyci.core import wald
 from proxyci.diagnostics.sensitivity import e_values
-from proxyci.estimands.arm_means.estimand import ArmEstimate
 from proxyci.estimands.tails import Tails
-from proxyci.exceptions import ProxyCIError, announce
+from proxyci.exceptions import Note, ProxyCIError, announce
 from proxyci.frames.index import frame_by_row
 from proxyci.methods import Shape, tails_of
 from proxyci.numerics.parallel import numerics
@@ -83,8 +82,8 @@ class ContinuousResults(ProxyOutcomeResults):
             tails, self._shape = tails_of(study, self._options, self._estimate.propensity, known)
         return tails
 
-    def _announce(self, found: ArmEstimate) -> None:
-        announce(note for note in found.notes if note not in self._notes)
+    def _announce(self, notes: Iterable[Note]) -> None:
+        announce(note for note in notes if note not in self._notes)
 
     def effects(self, alpha: float = 0.05, *, event: Any = None, above: float | None = None) -> pd.DataFrame:
         """Return the risk difference, risk ratio and odds ratio of the outcome's exceeding a value.
@@ -120,7 +119,7 @@ class ContinuousResults(ProxyOutcomeResults):
         risks = (found.beta[:, 1] @ points.T).T.tolist()
         by_arm = [dict(zip(wording.as_keys(self._treatment.levels), own, strict=True)) for own in risks]
         table.attrs["risks"] = dict(zip(subgroups, by_arm, strict=True)) if subgroups[0] else by_arm[0]
-        self._announce(replace(found, notes=(*found.notes, *notes)))
+        self._announce([*found.notes, *notes])
         return table
 
     def quantiles(self, q: Any = (0.25, 0.5, 0.75), alpha: float = 0.05) -> pd.DataFrame:
@@ -149,7 +148,7 @@ class ContinuousResults(ProxyOutcomeResults):
             np.kron(line, np.kron(own, point)) for point in points for own in np.eye(len(levels)) for line in lines
         ]
         index = pd.MultiIndex.from_product([subgroups, levels, names], names=["subgroup", "quantile", "parameter"])
-        self._announce(found)
+        self._announce(found.notes)
         return estimands.linear_table(found, np.array(matrix), index if subgroups[0] else index.droplevel(0), alpha)
 
     def e_value(self, alpha: float = 0.05, *, event: Any = None, above: float | None = None) -> pd.DataFrame:

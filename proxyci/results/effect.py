@@ -27,7 +27,6 @@ from proxyci.report.table import Table, count
 from proxyci.results import estimands, intervals, wording
 from proxyci.results.base import Fitted, Results, bare_plan
 from proxyci.results.checks import UNTESTABLE, Diagnostics
-from proxyci.results.wording import count_sample
 from proxyci.study import E, ObservedStudy, Treatment
 
 if TYPE_CHECKING:
@@ -52,7 +51,7 @@ class EffectResults(Results[E]):
 
     def __init__(self, model: Fitted[E], options: Plan[E], estimate: ArmEstimate, notes: list[Note]) -> None:
         self.model, self._options, self._estimate = model, options, estimate
-        self._sample_counts = count_sample(self._study)
+        self._sample_counts = wording.count_sample(self._study)
         self._folds = (0, 0) if options.folds is None else (len(np.unique(options.folds[0])), len(options.folds))
         own = estimands.range_notes(self._study, estimate) + estimands.modification_notes(self._study, options.method)
         self._notes = (*notes, *estimate.notes, *own)
@@ -67,20 +66,20 @@ class EffectResults(Results[E]):
         return self._study.treatment
 
     @property
-    def _parameters(self) -> tuple[list[str], Array, int]:
+    def _parameters(self) -> estimands.Parameters:
         return estimands.parameters(self._study, self._options.population)
 
     @property
     def _names(self) -> list[str]:
-        return self._parameters[0]
+        return self._parameters.names
 
     @property
     def _values(self) -> Array:
-        return self._parameters[1] @ self._estimate.beta.ravel()
+        return self._parameters.matrix @ self._estimate.beta.ravel()
 
     @property
     def _covariance(self) -> Array:
-        matrix = self._parameters[1]
+        matrix = self._parameters.matrix
         return matrix @ self._estimate.covariance @ matrix.T
 
     @property
@@ -89,34 +88,34 @@ class EffectResults(Results[E]):
         return self._estimate.df
 
     def _table(self, alpha: float) -> pd.DataFrame:
-        return estimands.linear_table(self._estimate, self._parameters[1], self._names, alpha)
+        return estimands.linear_table(self._estimate, self._parameters.matrix, self._names, alpha)
 
     def _freedom(self, matrix: Array) -> Array:
         """Return the degrees of freedom of each line of ``matrix @ params``, or infinity if the design has none."""
-        own = intervals.degrees_of_freedom(self._estimate, matrix @ self._parameters[1])
+        own = intervals.degrees_of_freedom(self._estimate, matrix @ self._parameters.matrix)
         return own if self.use_t else np.full(len(matrix), np.inf)
 
     def _adjustment(self, matrix: Array) -> Adjustment:
         if self.use_t or "weights" not in self._study.survey.names:
             return Adjustment.none(len(matrix), self._freedom(matrix))
-        return intervals.adjustment(self._estimate, matrix @ self._parameters[1])
+        return intervals.adjustment(self._estimate, matrix @ self._parameters.matrix)
 
     def _scored(self, matrix: Array) -> Array:
-        return intervals.scored(self._estimate, matrix @ self._parameters[1])
+        return intervals.scored(self._estimate, matrix @ self._parameters.matrix)
 
     def _single_tests(self, matrix: Array, null: Array, sd: Array) -> ContrastResults:
         from proxyci.results.contrasts import CorrectedContrasts
 
         if self._estimate.correction is None and self._estimate.subgroups is None:
             return super()._single_tests(matrix, null, sd)
-        table = partial(intervals.rows, self._bare_estimate, matrix @ self._parameters[1])
+        table = partial(intervals.rows, self._bare_estimate, matrix @ self._parameters.matrix)
         return CorrectedContrasts(table, null, sd, self._freedom(matrix) if self.use_t else None)
 
     def _joint_statistic(self, matrix: Array, null: Array, covariance: Array) -> tuple[float, int, float]:
         if self._estimate.correction is None:
             statistic, rank, df = super()._joint_statistic(matrix, null, covariance)
             return statistic, rank, self._freedom(matrix).max() if rank == 1 else df
-        return intervals.joint(self._estimate, self._estimate.correction, matrix @ self._parameters[1], null)
+        return intervals.joint(self._estimate, self._estimate.correction, matrix @ self._parameters.matrix, null)
 
     @property
     def method(self) -> str:
@@ -148,7 +147,7 @@ class EffectResults(Results[E]):
     def bootstrap_draws(self) -> pd.DataFrame | None:
         """The parameters in each bootstrap draw, NaN for a failed one. None without the bootstrap."""
         draws = self._estimate.draws
-        return None if draws is None else pd.DataFrame(draws @ self._parameters[1].T, columns=self._names)
+        return None if draws is None else pd.DataFrame(draws @ self._parameters.matrix.T, columns=self._names)
 
     def _points(self) -> tuple[list[str], Array]:
         """Return the subgroups within which probabilities are estimated, and their rows of the basis."""
@@ -204,9 +203,8 @@ class EffectResults(Results[E]):
         index = pd.MultiIndex.from_product(keys, names=["subgroup", treatment.name, "value"])
         table = estimands.linear_table(self._estimate, matrix, index if subgroups[0] else index.droplevel(0), alpha)
         if subgroups[0] and (wrong := estimands.outside(table["estimate"].to_numpy())).any():
-            announce(
-                [estimands.range_note(f"the probability at {table.index[wrong][0]}", table["estimate"][wrong].iloc[0])]
-            )
+            first = wrong.argmax()
+            announce([estimands.range_note(f"the probability at {table.index[first]}", table["estimate"].iloc[first])])
         return table
 
     def e_value(self, alpha: float = 0.05, *, event: Any = None) -> pd.DataFrame:
@@ -272,7 +270,7 @@ class EffectResults(Results[E]):
     def _remarks(self) -> list[str]:
         return [
             wording.estimand_sentence(self._study, self._options.population),
-            *intervals.remarks(self._estimate, *self._parameters[:2]),
+            *intervals.remarks(self._estimate, self._names, self._parameters.matrix),
             *wording.note_texts(self._notes),
         ]
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -31,32 +31,30 @@ def arm_lines(levels: tuple[str, ...], effect: str, own: str) -> tuple[list[str]
     return names, np.vstack([unit[1:] - unit[0], unit])
 
 
-def parameters(study: EffectStudy, population: int | None) -> tuple[list[str], Array, int]:
-    """Return the parameters' names, their (p, P) matrix, and how many of the first are effects."""
+class Parameters(NamedTuple):
+    """The parameters' names, their (p, P) lines on β, and how many of the first are effects."""
+
+    names: list[str]
+    matrix: Array
+    n_effects: int
+
+
+def parameters(study: EffectStudy, population: int | None) -> Parameters:
+    """Give each effect and each arm's mean, or with modifiers each effect's coefficients."""
     levels, scale = study.treatment.levels, study.scale
-    unit, two = np.eye(len(levels)), len(levels) == 2
     stem = "ATE" if population is None else "ATC" if population == 0 else "ATT"
-    outcomes = (
-        [("", scale.values)]
-        if scale.values is not None
-        else [(f"[Y={label}]", line) for label, line in zip(scale.labels, np.eye(len(scale.labels)), strict=True)]
-    )
+    arms, lines = arm_lines(levels, stem if study.modifiers is None else "", "POM")
+    if scale.values is None:
+        outcomes, values = [f"[Y={label}]" for label in scale.labels], np.eye(len(scale.labels))
+    else:
+        outcomes, values = [""], scale.values[None]
+    names, matrix = [arm + outcome for arm in arms for outcome in outcomes], np.kron(lines, values)
+    effects = (len(levels) - 1) * len(outcomes)
     if study.modifiers is None:
-        arms = zip(*arm_lines(levels, stem, "POM"), strict=True)
-        named = [(arm + y, np.kron(line, values)) for arm, line in arms for y, values in outcomes]
-        return (
-            [name for name, _ in named],
-            np.array([line for _, line in named]),
-            (len(levels) - 1) * len(outcomes),
-        )
+        return Parameters(names, matrix, effects)
     columns = study.modifiers.design.names
-    blocks = [
-        (("" if two else f"[{levels[a]}]") + y, np.kron(unit[a] - unit[0], values))
-        for a in range(1, len(levels))
-        for y, values in outcomes
-    ]
-    names = [column + suffix for suffix, _ in blocks for column in columns]
-    return names, np.kron(np.array([line for _, line in blocks]), np.eye(len(columns))), len(names)
+    names = [column + suffix for suffix in names[:effects] for column in columns]
+    return Parameters(names, np.kron(matrix[:effects], np.eye(len(columns))), len(names))
 
 
 def event_indicator(scale: Scale, event: Any) -> Array:
@@ -83,13 +81,12 @@ def outside(risks: Array) -> Array:
 
 def range_note(where: str, risk: float, *, stated: bool = False) -> Note:
     """Warn of one estimated probability outside [0, 1]."""
-    return Note.warning(
-        AssumptionWarning,
+    text = (
         f"The estimate of {where} is {risk:.4g}, outside [0, 1]. It is not clipped, and no ratio is given from it. "
         "This comes of sampling error near a boundary, weak proxies or a wrong model."
-        + stated
-        * " A stated sensitivity or specificity gives it if its errors alone exceed the results seen.",
     )
+    cause = " A stated sensitivity or specificity gives it if its errors alone exceed the results seen."
+    return Note.warning(AssumptionWarning, text + cause * stated)
 
 
 def range_notes(study: EffectStudy, estimate: ArmEstimate) -> list[Note]:
@@ -121,9 +118,8 @@ def alerts(study: EffectStudy, estimate: ArmEstimate) -> list[str]:
         return []
     i = int(np.where(far, excess, 0.0).argmax())
     a, j, g = np.unravel_index(i, (len(treatment.levels), len(labels), len(points)))
-    where = f"{treatment.name} = {treatment.levels[a]}" + (
-        "" if modifiers is None else f", where {modifiers.subgroups[g]},"
-    )
+    subgroup = "" if modifiers is None else f", where {modifiers.subgroups[g]},"
+    where = f"{treatment.name} = {treatment.levels[a]}{subgroup}"
     return [
         f"The risk of Y = {labels[j]} under {where} is estimated at {risks[i]:.3g}, far outside [0, 1]. The proxies "
         "are too weak or the model is wrong. Do not trust the effect, its interval or its p-value."

@@ -15,7 +15,7 @@ from proxyci.core import wald
 from proxyci.diagnostics.call import quoted
 from proxyci.diagnostics.check import Check
 from proxyci.diagnostics.suite import effect_checks, proxies_against_validation
-from proxyci.exceptions import ProxyCIError, announce, check_choice
+from proxyci.exceptions import ProxyCIError, check_choice
 from proxyci.frames.index import frame_by_row
 from proxyci.frames.source import caller_scope
 from proxyci.methods import Plan
@@ -84,9 +84,7 @@ class ProxyOutcomeResults(EffectResults[HiddenStudy]):
         origin = self._rows("omega").origin
         if self._estimate.omega is None:
             raise ProxyCIError(f"method={self.method!r} has no Ω. latent.predict() gives class probabilities.")
-        return frame_by_row(
-            origin, self._estimate.omega, pd.Index(wording.as_keys(self._study.scale.labels), name="class")
-        )
+        return frame_by_row(origin, self._estimate.omega, wording.class_index(self._study))
 
     @property
     def omega(self) -> pd.Series:
@@ -117,9 +115,7 @@ class ProxyOutcomeResults(EffectResults[HiddenStudy]):
         """
         study = self._rows("compare()")
         with numerics():
-            table, notes = compare(study, self._options, lambda: self.latent._fit, self._estimate, alpha)
-        announce(notes)
-        return table
+            return compare(study, self._options, lambda: self.latent._fit, self._estimate, alpha)
 
     def _run_checks(self, screen: bool) -> dict[str, Check]:
         return effect_checks(
@@ -177,10 +173,15 @@ class ProxyOutcomeResults(EffectResults[HiddenStudy]):
         except ProxyCIError:
             return np.nan
         before, after = ((matrix[:effects] @ e.covariance * matrix[:effects]).sum() for e in (alone, self._estimate))
-        unchecked = self._sample_counts.n - self._sample_counts.verified
-        return (
-            float(np.clip(self._sample_counts.verified * (before / after - 1), 0, unchecked)) if after > 0 else np.nan
-        )
+        verified = self._sample_counts.verified
+        return float(np.clip(verified * (before / after - 1), 0, self.nobs - verified)) if after > 0 else np.nan
+
+    def _position(self, parameter: str | None) -> int:
+        """Find a name in `params`. None is the first."""
+        if parameter is None:
+            return 0
+        check_choice("parameter", parameter, self._names)
+        return self._names.index(parameter)
 
     def sensitivity(
         self,
@@ -211,18 +212,13 @@ class ProxyOutcomeResults(EffectResults[HiddenStudy]):
             Indexed by correlation, with the columns of `effects`. Each interval is approximate: the
             fit's own is scaled by the change in the spread of φ.
         """
-        study, (names, matrix, _) = self._rows("sensitivity()"), self._parameters
+        study = self._rows("sensitivity()")
         refuse_truth(study, "sensitivity()")
-        parameter = names[0] if parameter is None else parameter
-        check_choice("parameter", parameter, names)
+        line = self._parameters.matrix[self._position(parameter)]
         wald.critical_value(alpha, self.df_resid)
-        line = matrix[names.index(parameter)]
         with numerics():
-            table, notes = correlation_table(
-                study, self._options, self.latent._fit, self._estimate, line, pair, correlations, alpha
-            )
-        announce(notes)
-        return table
+            fit = self.latent._fit
+            return correlation_table(study, self._options, fit, self._estimate, line, pair, correlations, alpha)
 
     def shared_error(
         self,
@@ -251,12 +247,9 @@ class ProxyOutcomeResults(EffectResults[HiddenStudy]):
             Indexed by sensitivity and specificity, with the columns of `effects`. A warning says if some of them
             would put a true risk outside [0, 1].
         """
-        names, matrix, effects = self._parameters
-        check_choice("parameter", parameter := names[0] if parameter is None else parameter, names)
-        i, grid = names.index(parameter), (sensitivity, specificity)
-        table, notes = shared_error_table(self._study, self._estimate, matrix[i], i < effects, grid, alpha)
-        announce(notes)
-        return table
+        (_, matrix, effects), i = self._parameters, self._position(parameter)
+        grid = sensitivity, specificity
+        return shared_error_table(self._study, self._estimate, matrix[i], i < effects, grid, alpha)
 
     def _facts(self) -> list[tuple[str, str]]:
         facts, unbridged = super()._facts(), self._estimate.n_unbridged
@@ -273,9 +266,8 @@ class ProxyOutcomeResults(EffectResults[HiddenStudy]):
         return [*facts, *self._estimate.facts, *self.latent._law_facts()]
 
     def _tables(self, alpha: float) -> list[Table]:
-        tables = super()._tables(alpha) + [
-            Table(title, lines[0], list(lines[1:])) for title, lines in self._estimate.tables
-        ]
+        tables = super()._tables(alpha)
+        tables += [Table(title, header, rows) for title, (header, *rows) in self._estimate.tables]
         return tables + (self.latent._proxy_tables(alpha) if self._options.method.takes_law else [])
 
     def _remarks(self) -> list[str]:
@@ -293,7 +285,7 @@ class ProxyOutcomeResults(EffectResults[HiddenStudy]):
         ax : matplotlib.axes.Axes, optional
         """
         names, _, effects = self._parameters
-        return plots.forest(wording.flat(self.compare(alpha)), xlabel=names[0] if effects == 1 else "Effect", ax=ax)
+        return plots.forest(self.compare(alpha), xlabel=names[0] if effects == 1 else "Effect", ax=ax)
 
     def plot_proxies(self, *, ax: Axes | Sequence[Axes] | None = None) -> Figure:
         """Plot each proxy's law by class, or its reliability for a continuous outcome, and return the figure.

@@ -74,16 +74,14 @@ def rows(estimate: ArmEstimate, matrix: Array, alpha: float, null: Array | float
     # as on a scale that makes the variance constant: δ² = t² (se² + slope δ).
     slope = scale / 2 * correction.variance_slopes(matrix)
     shift = np.maximum(np.outer(critical**2 * slope / 2, [-1, 1]), 0.0)
-    pvalues = 2 * stdtr(df, -np.abs(wald.ratio(gaps, np.sqrt(se**2 + np.maximum(slope * gaps, 0.0)))))
-    ends = np.column_stack([(shift + np.hypot(shift, (critical * se)[:, None])) * [-1, 1], pvalues])
+    table[:, 2:4] = values[:, None] + (shift + np.hypot(shift, (critical * se)[:, None])) * [-1, 1]
+    table[:, 4] = 2 * stdtr(df, -np.abs(wald.ratio(gaps, np.sqrt(se**2 + np.maximum(slope * gaps, 0.0)))))
     if correction.inverse_size is not None:
-        for i, end in enumerate(ends):
+        for i, value in enumerate(values):
             if (found := _in_cells(estimate, matrix[i : i + 1])) is not None:
                 means, weights = found[0], scale * found[1][0]
                 below, above = (means.margin(side * weights, critical[i], df[i]) for side in (-1, 1))
-                end[:] = -below, above, means.pvalue(weights, gaps[i], df[i])
-    table[:, 2:4], table[:, 4] = values[:, None] + ends[:, :2], ends[:, 2]
-    if correction.inverse_size is not None:
+                table[i, 2:] = value - below, value + above, means.pvalue(weights, gaps[i], df[i])
         # A risk with no cases ends at zero, and not at a rounding error from it.
         table[np.abs(table[:, 2]) < 1e-12, 2] = 0.0
     return table

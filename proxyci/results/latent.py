@@ -61,9 +61,9 @@ class LatentClassResults(LawResults):
     _rule, _settings = Rule(binding=False), Settings()
 
     def __init__(
-        self, model: Fitted[ClassStudy], fit: LatentFit, how: tuple[Rule, Settings, int], notes: list[Note]
+        self, model: Fitted[ClassStudy], fit: LatentFit, rule: Rule, settings: Settings, seed: int, notes: list[Note]
     ) -> None:
-        self._fit, (self._rule, settings, self._seed) = fit, how
+        self._fit, self._rule, self._seed = fit, rule, seed
         super().__init__(model, settings, notes)
         self._computed: LawTables | None = None
 
@@ -80,10 +80,6 @@ class LatentClassResults(LawResults):
         name, labels, group = laws.read_groups(self._rows("by="), by)
         with numerics():
             return law_tables(self._study, self._fit, (labels, group)), name
-
-    @property
-    def _labels(self) -> tuple[str, ...]:
-        return self._study.support.labels
 
     @property
     def _values(self) -> Array:
@@ -118,9 +114,7 @@ class LatentClassResults(LawResults):
     @property
     def class_shares(self) -> pd.Series:
         """Each class's share of the population, from the lowest class."""
-        return pd.Series(
-            self._fit.shares, pd.Index(wording.as_keys(self._labels), name="class"), name="share", copy=True
-        )
+        return pd.Series(self._fit.shares, wording.class_index(self._study), name="share", copy=True)
 
     def shares(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the class shares with standard errors and intervals.
@@ -167,10 +161,7 @@ class LatentClassResults(LawResults):
             The treatment or a discrete column of ``measurement``, or else a group for each row of the data. By default
             a law is given by arm if it depends on the treatment, and averaged over other covariates.
         """
-        table = laws.accuracy(self._study, *self._tables_by(by), self.df_resid, alpha)
-        if table is None:
-            raise ProxyCIError("Sensitivity and specificity need two classes and a binary proxy. Use proxy_laws().")
-        return table
+        return laws.accuracy(self._study, *self._tables_by(by), self.df_resid, alpha)
 
     def loadings(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the loading of the shared random effect in each class, on the probit scale.
@@ -186,10 +177,7 @@ class LatentClassResults(LawResults):
             ``estimate``, ``se``, ``lower`` and ``upper``, and the ``correlation`` that the loading b gives to the
             normal variables beneath any two of the proxies, b² / (1 + b²). A loading of zero has no interval.
         """
-        table = laws.loadings(self._study, self._law_tables, self.df_resid, alpha)
-        if table is None:
-            raise ProxyCIError("This model has no random effect. Pass dependence= to from_formula.")
-        return table
+        return laws.loadings(self._study, self._law_tables, self.df_resid, alpha)
 
     def predict(self, data: Any = None, *, which: str = "posterior") -> pd.DataFrame:
         """Return each row's class probabilities.
@@ -246,7 +234,14 @@ class LatentClassResults(LawResults):
         return class_checks(self._study, self._fit, self._rule, self._settings, self._seed, errors, self._call, screen)
 
     def _law_facts(self) -> wording.Facts:
-        return wording.law_facts(self._fit)
+        fit = self._fit
+        starts = f"{fit.maxima[0][1]} of {fit.n_starts} starts agree" if fit.n_starts > 1 else "one start"
+        return [
+            ("Latent fit", fit.procedure + (f", penalty {fit.law.penalty:g}" if fit.law.penalty else "")),
+            ("Converged", f"{'yes' if fit.converged else 'NO'} ({starts})"),
+            ("Log-likelihood", number(fit.llf)),
+            ("Class shares", ", ".join(number(share, 3) for share in fit.shares)),
+        ]
 
     def _proxy_tables(self, alpha: float) -> list[Table]:
         described = wording.proxies_table(self._study, self._fit)
@@ -264,7 +259,8 @@ class LatentClassResults(LawResults):
 
     def _description(self) -> tuple[wording.Facts, str]:
         facts = [("Class model", self._study.outcome.formula), *self._law_facts(), *self._criteria()]
-        return [*facts, ("Entropy", number(self.entropy, 3))], f"Logit of each class against Y = {self._labels[0]}"
+        title = f"Logit of each class against Y = {self._study.support.labels[0]}"
+        return [*facts, ("Entropy", number(self.entropy, 3))], title
 
     def plot_proxies(self, *, ax: Axes | Sequence[Axes] | None = None) -> Figure:
         """Plot each proxy's law by class, and return the figure.
@@ -281,7 +277,7 @@ class LatentClassResults(LawResults):
                     by_level = kind_of(proxy).by_level
                     name = proxy.name + (setting and f", {setting}")
                     chances = values if by_level is None else by_level(values, coding)
-                    panels[name] = pd.DataFrame(chances.T, coding.labels, self._labels)
+                    panels[name] = pd.DataFrame(chances.T, coding.labels, self._study.support.labels)
         return plots.proxy_laws(panels, ax=ax)
 
     def _drop_rows(self) -> None:

@@ -21,7 +21,7 @@ from proxyci.laws.trait.law import LOADING, RELIABILITY
 from proxyci.laws.trait.tables import TraitTables
 from proxyci.numerics.types import Array
 from proxyci.report.table import MISSING, Table, number
-from proxyci.results.wording import as_keys
+from proxyci.results.wording import as_keys, class_index
 from proxyci.study import ClassStudy, Design
 from proxyci.study.levels import plain
 
@@ -91,8 +91,8 @@ def _positive(table: ProxyTable) -> int:
     return int(np.nansum(table.estimate[:, 1, 1] - table.estimate[:, 0, 1]) >= 0)
 
 
-def accuracy(study: ClassStudy, tables: LawTables, by: str | None, df: float, alpha: float) -> pd.DataFrame | None:
-    """Return the sensitivity and specificity of the binary proxies of two classes, if there are any."""
+def accuracy(study: ClassStudy, tables: LawTables, by: str | None, df: float, alpha: float) -> pd.DataFrame:
+    """Return the sensitivity and specificity of the binary proxies of two classes."""
     rows: dict[tuple[object, ...], Array] = {}
     for proxy, table in zip(study.proxies, tables.proxies, strict=True):
         if _is_test(table):
@@ -100,20 +100,22 @@ def accuracy(study: ClassStudy, tables: LawTables, by: str | None, df: float, al
             for setting, values in zip(_settings(table, by), _rows(table, df, alpha), strict=True):
                 rows[proxy.name, setting, "sensitivity"] = values[1, positive]
                 rows[proxy.name, setting, "specificity"] = values[0, 1 - positive]
-    return _frame(rows, ["proxy", by or "arm", "measure"]) if rows else None
+    if not rows:
+        raise ProxyCIError("Sensitivity and specificity need two classes and a binary proxy. Use proxy_laws().")
+    return _frame(rows, ["proxy", by or "arm", "measure"])
 
 
-def loadings(study: ClassStudy, tables: LawTables, df: float, alpha: float) -> pd.DataFrame | None:
-    """Return the random effect's loadings, if there is one. Their intervals are made for the correlation."""
+def loadings(study: ClassStudy, tables: LawTables, df: float, alpha: float) -> pd.DataFrame:
+    """Return the random effect's loadings. Their intervals are made for the correlation."""
     if tables.loadings is None:
-        return None
+        raise ProxyCIError("This model has no random effect. Pass dependence= to from_formula.")
     b, se = tables.loadings
     correlation = b**2 / (1 + b**2)
     error = se * 2 * b / (1 + b**2) ** 2
     ends = adjusted_rows(correlation, error, df, alpha, tables.loading_adjustment)[:, 2:4].clip(0, 1)
     with np.errstate(divide="ignore"):
         rows = np.column_stack([b, se, np.sqrt(ends / (1 - ends)), correlation])
-    return pd.DataFrame(rows, pd.Index(as_keys(study.support.labels), name="class"), [*_COLUMNS, "correlation"])
+    return pd.DataFrame(rows, class_index(study), [*_COLUMNS, "correlation"])
 
 
 def _share(value: float) -> str:
@@ -146,7 +148,8 @@ def summary_tables(study: ClassStudy, tables: LawTables, df: float, alpha: float
     if laws:
         classes = (f"Y = {label}" for label in study.support.labels)
         result.append(Table("Law of each proxy, by class", ("", "level", *classes), list(laws), 2))
-    if (shared := loadings(study, tables, df, alpha)) is not None:
+    if tables.loadings is not None:
+        shared = loadings(study, tables, df, alpha)
         names = ", ".join(proxy.name for proxy in study.proxies if proxy.random_effect)
         header = ("", "loading", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]", "correlation")
         rows = [(f"Y = {y}", *map(_share, row)) for y, row in zip(study.support.labels, shared.to_numpy(), strict=True)]

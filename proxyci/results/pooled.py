@@ -183,11 +183,8 @@ class PooledResults(Results[Study]):
         if isinstance(first, EffectResults):
             title = wording.title(first._study, first._options.population)
             facts += wording.method_facts(first._study, first._options, first._folds, 0, self.df_resid)
-            remarks = [
-                wording.estimand_sentence(first._study, first._options.population),
-                first._options.method.assumes,
-                *remarks,
-            ]
+            estimand = wording.estimand_sentence(first._study, first._options.population)
+            remarks = [estimand, first._options.method.assumes, *remarks]
             effects = [fit for fit in self.fits if isinstance(fit, EffectResults)]
             alerts = [text for fit in effects for text in estimands.alerts(fit._study, fit._estimate)][:1]
         lost = zip(self._names, self.df, self.frac_miss_info, strict=True)

@@ -11,7 +11,7 @@ import pandas as pd
 from proxyci.core import wald
 from proxyci.diagnostics.sensitivity import SensitivityCurve
 from proxyci.estimands.arm_means.estimand import ArmEstimate
-from proxyci.exceptions import AssumptionWarning, ConvergenceWarning, Note, ProxyCIError, check_choice
+from proxyci.exceptions import AssumptionWarning, ConvergenceWarning, Note, ProxyCIError, announce, check_choice
 from proxyci.laws.classes import LatentFit
 from proxyci.methods import Plan
 from proxyci.numerics.types import Array
@@ -45,7 +45,7 @@ def correlation_table(
     pair: Sequence[str],
     correlations: Sequence[float],
     alpha: float,
-) -> tuple[pd.DataFrame, list[Note]]:
+) -> pd.DataFrame:
     """Estimate ``line @ β`` under each correlation between two proxies within classes."""
     if plan.omega is not None:
         raise ProxyCIError("sensitivity() rebuilds Ω under each correlation, which it cannot do for your own.")
@@ -61,11 +61,10 @@ def correlation_table(
         shift = values[i] - centre
         table[i] = intervals.rows(estimate, line[None], alpha, -shift, scale[i])[0]
         table[i, [0, 2, 3]] += shift
-    notes = []
     if (failed := np.isnan(table[:, 0])).any():
         text = f"The law could not be fitted with the correlations {grid[failed].tolist()}, whose rows are NaN."
-        notes.append(Note.warning(ConvergenceWarning, text))
-    return pd.DataFrame(table, pd.Index(grid, name="correlation"), wald.COLUMNS), notes
+        announce([Note.warning(ConvergenceWarning, text)])
+    return pd.DataFrame(table, pd.Index(grid, name="correlation"), wald.COLUMNS)
 
 
 def _accuracies(keyword: str, given: Any) -> Array:
@@ -77,7 +76,7 @@ def _accuracies(keyword: str, given: Any) -> Array:
 
 def shared_error_table(
     study: EffectStudy, estimate: ArmEstimate, line: Array, is_effect: bool, grid: tuple[Any, Any], alpha: float
-) -> tuple[pd.DataFrame, list[Note]]:
+) -> pd.DataFrame:
     """Correct ``line @ β`` as Rogan and Gladen would, for every pair of a sensitivity and a specificity."""
     if len(study.scale.labels) != 2:
         raise ProxyCIError("shared_error() needs two classes, since it takes a sensitivity and a specificity.")
@@ -96,7 +95,7 @@ def shared_error_table(
         null = low * (1 - youden) + (high - low) * (1 - specificity)
         table[:, [0, 2, 3]] -= (null / youden)[:, None]
         table[:, 4] = [intervals.rows(estimate, line[None], alpha, value)[0, 4] for value in null]
-    notes, risks = [], estimate.beta[:, 1, 0]
+    risks = estimate.beta[:, 1, 0]
     impossible = (1 - specificity > risks.min()) | (sensitivity < risks.max())
     if study.modifiers is None and (impossible & (youden < 1)).any():
         text = (
@@ -104,5 +103,5 @@ def shared_error_table(
             f"{1 - risks.min():.3f} or a sensitivity under {risks.max():.3f} would put a true risk outside [0, 1]. "
             f"That holds in {impossible.sum()} of these rows."
         )
-        notes.append(Note.warning(AssumptionWarning, text))
-    return pd.DataFrame(table, index, wald.COLUMNS), notes
+        announce([Note.warning(AssumptionWarning, text)])
+    return pd.DataFrame(table, index, wald.COLUMNS)

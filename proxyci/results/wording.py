@@ -12,8 +12,8 @@ from proxyci.exceptions import Note
 from proxyci.laws.classes import LatentFit
 from proxyci.methods import Plan
 from proxyci.nuisance import learners
-from proxyci.report.table import MISSING, Table, count, number, pvalue
-from proxyci.study import ClassStudy, EffectStudy, ObservedStudy, Proxy, Study, Variable
+from proxyci.report.table import MISSING, Table, count, joined, number, pvalue
+from proxyci.study import ClassStudy, EffectStudy, ObservedStudy, Study, Variable
 
 
 @dataclass(frozen=True)
@@ -68,9 +68,9 @@ def as_keys(labels: Sequence[str]) -> list[str] | list[int] | list[float]:
     return [int(value) for value in values] if all(value.is_integer() for value in values) else values
 
 
-def flat(table: pd.DataFrame) -> pd.DataFrame:
-    """Join the levels of a table's index into one label."""
-    return table.set_axis([", ".join(map(str, key)) if isinstance(key, tuple) else str(key) for key in table.index])
+def class_index(study: Study) -> pd.Index:
+    """Index a table by the hidden outcome's classes."""
+    return pd.Index(as_keys(study.scale.labels), name="class")
 
 
 def title(study: Study, population: int | None) -> str:
@@ -185,35 +185,17 @@ def method_facts(study: EffectStudy, plan: Plan, folds: tuple[int, int], failed:
     return facts + ([] if plan.clip is None else [("Propensities clipped", f"at {plan.clip:g}")])
 
 
-def law_facts(fit: LatentFit) -> Facts:
-    """Describe the latent class fit."""
-    starts = f"{fit.maxima[0][1]} of {fit.n_starts} starts agree" if fit.n_starts > 1 else "one start"
-    return [
-        ("Latent fit", fit.procedure + (f", penalty {fit.law.penalty:g}" if fit.law.penalty else "")),
-        ("Converged", f"{'yes' if fit.converged else 'NO'} ({starts})"),
-        ("Log-likelihood", number(fit.llf)),
-        ("Class shares", ", ".join(number(share, 3) for share in fit.shares)),
-    ]
-
-
 def proxies_table(study: ClassStudy, fit: LatentFit) -> Table:
     """Show how each proxy was coded and modelled."""
-
-    def coding(proxy: Proxy, widths: tuple[int, ...]) -> str:
-        binned = proxy.family.binned
-        pairs = zip(proxy.parts, widths, strict=True)
-        return "; ".join(f"{width} bins" if binned and part.levels is None else _coding(part) for part, width in pairs)
-
-    rows = [
-        (
-            proxy.name,
-            proxy.family.name,
-            coding(proxy, c.widths),
-            "Y" if proxy.measurement is None else f"Y, {proxy.measurement.formula.lstrip('~ ')}",
+    rows: list[tuple[str, ...]] = []
+    for proxy, coding in zip(study.proxies, fit.law.codings, strict=True):
+        parts = (
+            f"{width} bins" if proxy.family.binned and part.levels is None else _coding(part)
+            for part, width in zip(proxy.parts, coding.widths, strict=True)
         )
-        for proxy, c in zip(study.proxies, fit.law.codings, strict=True)
-    ]
-    return Table("Proxies", ("", "family", "coding", "depends on"), list(rows))
+        depends = "Y" if proxy.measurement is None else f"Y, {proxy.measurement.formula.lstrip('~ ')}"
+        rows.append((proxy.name, proxy.family.name, "; ".join(parts), depends))
+    return Table("Proxies", ("", "family", "coding", "depends on"), rows)
 
 
 def estimates_table(title: str, table: pd.DataFrame, alpha: float, use_t: bool | None = None) -> Table:
@@ -222,9 +204,9 @@ def estimates_table(title: str, table: pd.DataFrame, alpha: float, use_t: bool |
     p_label = "p" if use_t is None else f"P>|{letter}|"
     header = ["", "estimate", "std err", letter, p_label, f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     rows = []
-    for name, (estimate, se, lower, upper, p) in flat(table).iterrows():
+    for name, (estimate, se, lower, upper, p) in table.iterrows():
         statistic = f"{estimate / se:.2f}" if se > 0 else MISSING
-        rows.append([str(name), number(estimate), number(se), statistic, pvalue(p), number(lower), number(upper)])
+        rows.append([joined(name), number(estimate), number(se), statistic, pvalue(p), number(lower), number(upper)])
     if use_t is None:
         for row in [header, *rows]:
             del row[3]

@@ -80,10 +80,10 @@ def test_draws_on_the_axes_given(name):
 
 
 def test_forest():
-    ax = PLOTS["forest"](null=1.0).axes[0]
+    ax = PLOTS["forest"]().axes[0]
     assert_allclose(ax.lines[0].get_xydata(), [[0.3, 0], [NAN, 1], [-0.2, 2]])
     assert_allclose(ax.collections[0].get_segments()[2], [[-0.3, 2], [0, 2]])
-    assert list(ax.lines[1].get_xdata()) == [1, 1] and ax.get_xlim()[1] >= 1
+    assert list(ax.lines[1].get_xdata()) == [0, 0]
     assert texts(ax.get_yticklabels()) == [ODD, "b", "c"] and ax.yaxis_inverted()
     assert [(t.get_text(), t.get_position()[1]) for t in ax.texts] == [("not estimated", 1)]
 
@@ -120,7 +120,7 @@ def test_overlap_weights_each_arm():
 
 def test_overlap_of_three_arms():
     chances = pd.DataFrame(np.random.default_rng(1).dirichlet([2, 2, 2], 30), columns=["a", "b", "c"])
-    ax = plots.overlap(chances, np.arange(30) % 3, None).axes[0]
+    ax = plots.overlap(chances, np.arange(30) % 3, np.ones(30)).axes[0]
     assert_allclose([patch.get_data().values.sum() for patch in ax.patches], [1, -1] * 3)
     assert texts(ax.get_legend().get_texts()) == ["a", "b", "c"]
 
