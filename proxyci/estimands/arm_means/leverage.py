@@ -257,7 +257,7 @@ def _batches(units: Units, arm: Array) -> Iterator[tuple[int, Array, Array, Arra
             for some in (like[part] for part in chunks(len(like), CHUNK // 4 // len(steps))):
                 real = steps < sizes[some, None]
                 places = own[starts[some, None] + steps * real]
-                yield a, some, units.rows[places], units.observations[places] * real
+                yield int(a), some, units.rows[places], units.observations[places] * real
 
 
 def _times(matrix: Array, columns: Array) -> Array:
