@@ -176,12 +176,7 @@ class Projection:
         likelihood = self.likelihood
         if self.small and likelihood.n * theta.size < 2**21:
             whole, centre = dense(likelihood.information(theta)), self.nuisance_bias(theta)
-            # A site with hardly any cases has too flat a likelihood for differences, and takes analytic slopes.
-            imprecise = np.tile(np.arange(likelihood.width) < len(likelihood.x), len(theta)) & (whole.diagonal() < 1)
-            imprecise &= (free := likelihood.free(theta).ravel())
-            if imprecise.any():
-                whole[:, imprecise] = dense(self.observed_slopes(theta))[:, imprecise]
-            for i in np.flatnonzero(free & ~imprecise):
+            for i in np.flatnonzero(likelihood.free(theta)):
                 moved = theta + _STEP * (np.arange(theta.size) == i).reshape(theta.shape)
                 whole[:, i] += (self.nuisance_bias(moved) - centre).ravel() / _STEP
             return whole
