@@ -87,7 +87,7 @@ def fit_trait(spec: Specification, *, flexible: bool) -> tuple[TraitFit, TraitLi
 
 def refit_trait(fit: TraitFit, sample: Sample[ClassStudy], max_iter: int) -> tuple[TraitFit, TraitLikelihood]:
     """Fit a law again to a fold or a bootstrap draw, on the same scale."""
-    likelihood = fit.law.bind(sample.study, sample.weights)
+    likelihood = fit.law.bind_sample(sample)
     found = likelihood.maximise(fit.law.theta, max_iter, 1e-5)
     if _convergence_notes(found) and fit.converged:
         raise ProxyCIError("The fit of the trait did not converge in a fold or a bootstrap draw. Simplify the model.")
@@ -107,12 +107,12 @@ def _convergence_notes(found: Optimum) -> list[Note]:
 
 def fit_linear(spec: Specification) -> tuple[TraitFit, LinearLikelihood]:
     """Fit the linear factor model, with every indicator taken as a measurement."""
-    sample, study, counts, refuse = spec.sample, spec.sample.study, spec.sample.counts, spec.refuse_misfit
+    sample, study, refuse = spec.sample, spec.sample.study, spec.refuse_misfit
     starts = MomentStarts(Standardiser.fit(sample, spec.noninvariant), sample)
     uncorrelated, notes = uncorrelated_proxies(starts, refuse=refuse)
     if spec.basis_expansion and (expansion := starts.expansion()) is not None:
         starts = MomentStarts(replace(starts.standardiser, expansion=expansion), sample)
-    linear = LinearLikelihood(replace(starts.standardiser, reference=starts.reference()), study, sample.weights)
+    linear = LinearLikelihood(replace(starts.standardiser, reference=starts.reference()), sample)
     found = _search(starts, linear, spec)
     theta, unconverged = found.theta, _convergence_notes(found)
     law = TraitLaw(linear.standardiser, theta, _units(linear, theta))
@@ -120,10 +120,10 @@ def fit_linear(spec: Specification) -> tuple[TraitFit, LinearLikelihood]:
         return TraitFit(law, found.converged, tuple(notes), uncorrelated, identified=False), linear
 
     notes += sign_notes(study, linear.loadings(theta))
-    unidentified = unidentified_notes(linear, theta, counts, refuse=refuse)
-    misfit = unidentified or variance_notes(linear, theta, counts, refuse=refuse)
+    unidentified = unidentified_notes(linear, theta, starts, refuse=refuse)
+    misfit = unidentified or variance_notes(linear, theta, refuse=refuse)
     if all_measured(study):  # items and censored values are not linear, and so can cause a spurious Heywood case
-        misfit = misfit or heywood_notes(linear, theta, counts, range(len(study.proxies)), refuse=refuse)
+        misfit = misfit or heywood_notes(linear, theta, range(len(study.proxies)), refuse=refuse)
         misfit += unconverged
     return TraitFit(law, found.converged, (*notes, *misfit), uncorrelated, not unidentified), linear
 
@@ -169,7 +169,7 @@ def fit_quadrature(
     scores = linear.posterior(first.law.theta, 0.5)[0] if measurements or standardiser.validated else None
 
     def on(grid: Grid, rows: Sample[ClassStudy] = few) -> QuadratureLikelihood:
-        return QuadratureLikelihood(standardiser, grid, rows.study, rows.weights)
+        return QuadratureLikelihood(standardiser, grid, rows)
 
     means = named.coefficients[0] @ linear.design
     marginal = np.add(moments(means, sample.counts), [0.0, named.variance])
@@ -195,7 +195,7 @@ def fit_quadrature(
     found = likelihood.maximise(theta, steps, 1e-6)
     law = replace(first.law, standardiser=standardiser, theta=found.theta, grid=grid)
     suspects = [] if all_measured(study) else _at_floor(likelihood, found.theta)
-    misfit = heywood_notes(linear, first.law.theta, sample.counts, suspects, refuse=spec.refuse_misfit)
+    misfit = heywood_notes(linear, first.law.theta, suspects, refuse=spec.refuse_misfit)
     notes = dict.fromkeys([*first.notes, *misfit, *_convergence_notes(found)])
     return replace(first, law=law, converged=found.converged, notes=tuple(notes)), likelihood
 
@@ -249,7 +249,7 @@ def _with_penalised_terms(
     grid: Grid, spec: Specification, linear: LinearLikelihood, named: FactorParameters, flexible: bool
 ) -> Grid:
     """Add the spline of a flexible shape, the interactions, and their ridge penalties."""
-    study, weights, index = spec.sample.study, spec.sample.weights, None
+    study, weights, index = linear.study, linear.weights, None
     total = float(weights.sum())
     if spec.interactions:
         beta = named.coefficients[0, linear.estimated[0]] * (np.arange(linear.estimated[0].sum()) > 0)

@@ -20,6 +20,8 @@ from proxyci.laws.trait.bridges.linear import FactorScoreBridge, IndicatorBridge
 from proxyci.laws.trait.bridges.tilted import TiltedBridge
 from proxyci.laws.trait.fit import Specification, all_measured, fit_linear, fit_quadrature, fit_trait, refit_trait
 from proxyci.laws.trait.invariance import (
+    ANCHOR,
+    MOST,
     Invariance,
     candidates,
     censored_anchor,
@@ -68,7 +70,7 @@ class TraitOutcome(ContinuousLaw):
     @cached_property
     def in_median(self) -> list[int]:
         """The proxies whose own effects are among the targets."""
-        if not self.invariance.by_median or self.exceedance is not None:
+        if self.invariance is not MOST or self.exceedance is not None:
             return []
         whole = self.spec.sample
         return [k for k in candidates(whole.study, whole.counts) if k not in self.fit.uncorrelated]
@@ -76,7 +78,7 @@ class TraitOutcome(ContinuousLaw):
     @cached_property
     def anchor_alone(self) -> bool:
         """Whether the anchor's own values are ω, so that the law has no part in the estimate."""
-        return self.invariance.by_anchor and self.exceedance is None and complete_anchor(self.spec.sample.study)
+        return self.invariance is ANCHOR and self.exceedance is None and complete_anchor(self.spec.sample.study)
 
     def _targets(self, grid: Grid) -> Array:
         """Return each cell's targets at the nodes, (groups, subgroups, T, G): any moments, and then any exceedances."""
@@ -90,29 +92,24 @@ class TraitOutcome(ContinuousLaw):
     @cached_property
     def bridge(self) -> TraitBridge:
         """The bridge for these targets."""
-        study, theta, counts = self.sample.study, self.fit.law.theta, self.sample.counts
+        study, theta = self.sample.study, self.fit.law.theta
         if self.fixed is not None:
             return self.fixed
         if isinstance(likelihood := self.likelihood, QuadratureLikelihood):
             weights = self.options.balancing_weights(self.sample) if self.options.method.has_omega else None
-            return TiltedBridge(likelihood, theta, counts, self._targets(likelihood.grid), weights, self.in_median)
+            return TiltedBridge(likelihood, theta, self._targets(likelihood.grid), weights, self.in_median)
         linear = cast("LinearLikelihood", likelihood)
-        if self.invariance.by_anchor:
-            return IndicatorBridge(linear, theta, counts, [[anchor_position(study)]])
-        pooled = FactorScoreBridge(linear, theta, counts, squared=not study.has_units)
+        if self.invariance is ANCHOR:
+            return IndicatorBridge(linear, theta, [[anchor_position(study)]])
+        pooled = FactorScoreBridge(linear, theta, squared=not study.has_units)
         blocks = [range(len(linear.values))[linear.standardiser.blocks[k]] for k in self.in_median]
-        return StackedBridge([pooled, IndicatorBridge(linear, theta, counts, blocks)]) if blocks else pooled
+        return StackedBridge([pooled, IndicatorBridge(linear, theta, blocks)]) if blocks else pooled
 
     @cached_property
     def transformation(self) -> Transformation | None:
         if self.exceedance is not None:
             return self.exceedance.transformation
         return mean_transformation(self.sample.study, len(self.in_median), each=self.each)
-
-    @property
-    def units(self) -> tuple[float, float]:
-        """The intercept and the slope that take the bridge's targets to those of the outcome."""
-        return self.fit.law.units if self.exceedance is None else (0.0, 1.0)
 
     def predict(self, sample: Sample[ClassStudy], importance: Array | None = None) -> Prediction:
         if self.anchor_alone:
@@ -143,7 +140,7 @@ class TraitOutcome(ContinuousLaw):
     def for_tails(self) -> TraitOutcome:
         if (fit := self._by_quadrature(flexible=self.sample.study.flexible, refuse_misfit=True)) is self.fit:
             return self
-        return replace(self, fit=fit, likelihood=fit.law.bind(self.sample.study, self.sample.weights))
+        return replace(self, fit=fit, likelihood=fit.law.bind_sample(self.sample))
 
     def standard(self, marginal: Array) -> tuple[float, float]:
         return standard(self.sample.study, marginal)
@@ -170,9 +167,8 @@ class TraitOutcome(ContinuousLaw):
             return []
         (_, within), (between, _) = moments(likelihood.prior.moments(law.theta), self.sample.counts)
         cuts = (self.exceedance.cuts - law.units[0]) / law.units[1]
-        least = np.interp(cuts, likelihood.grid.nodes, likelihood.test_information(law.theta)).min() * (
-            between + within
-        )
+        information = likelihood.test_information(law.theta) * (between + within)
+        least = np.interp(cuts, likelihood.grid.nodes, information).min()
         text = (
             f"Where this tail lies, the proxies measure the outcome with an error of {least**-0.5:.1f} times its own "
             "SD. The estimate then follows the fitted shape more than the data, and its interval does not allow for "
@@ -183,11 +179,11 @@ class TraitOutcome(ContinuousLaw):
     def unreached(self) -> dict[str, str]:
         elsewhere = "serves only res.latent, compare(), the checks, and tails and quantiles"
         reasons = {} if self.sample.study.censored else {"shape": f"the mean needs no shape, which {elsewhere}"}
-        if self.invariance.by_anchor and self.fit.law.grid is None:
+        if self.invariance is ANCHOR and self.fit.law.grid is None:
             keywords = ["bins", *["n_starts", "max_iter"] * self.anchor_alone]
             reasons |= dict.fromkeys(keywords, f"it rests on the anchor, and the other proxies' model {elsewhere}")
             reasons["families"] = f"only by how it reads the anchor, and otherwise {elsewhere}"
-        if self.invariance.by_anchor:
+        if self.invariance is ANCHOR:
             reasons["measurement"] = f"only by the covariates that it adds, and otherwise {elsewhere}"
         return reasons
 
@@ -199,14 +195,16 @@ class TraitOutcome(ContinuousLaw):
 
 
 class _TraitPrediction(Prediction):
+    """``offset`` and ``factor`` take the bridge's targets to those of the outcome."""
+
     def __init__(self, law: TraitOutcome, sample: Sample[ClassStudy]) -> None:
         self.law, self.theta = law, law.fit.law.theta
-        self.likelihood = law.likelihood if sample is law.sample else law.fit.law.bind(sample.study, sample.weights)
+        self.likelihood = law.likelihood if sample is law.sample else law.fit.law.bind_sample(sample)
+        self.offset, self.factor = law.fit.law.units if law.exceedance is None else (0.0, 1.0)
 
     @cached_property
     def _values(self) -> list[Array]:
-        offset, factor = self.law.units
-        return [offset + factor * values for values in self.law.bridge.values(self.likelihood, self.theta)]
+        return [self.offset + self.factor * values for values in self.law.bridge.values(self.likelihood, self.theta)]
 
     @property
     def means(self) -> Array:
@@ -222,7 +220,7 @@ class _TraitPrediction(Prediction):
 
     def pullback(self, loadings: Loadings, *, stacked: bool) -> Iterator[Slope]:
         slope = self.law.bridge.slope(self.likelihood, self.theta, loadings)
-        yield self.likelihood.block(self.theta), self.law.units[1] * slope
+        yield self.likelihood.block(self.theta), self.factor * slope
 
 
 def _mean_needs_shape(study: ClassStudy) -> bool:
@@ -243,7 +241,7 @@ def resumed(invariance: Invariance, sample: Sample[ClassStudy], options: LawOpti
     """Take up a law that was fitted to these rows."""
     noninvariant = np.flatnonzero(fit.law.standardiser.noninvariant).tolist()
     spec = replace(_specification(sample, options), noninvariant=noninvariant, refuse_misfit=False)
-    return TraitOutcome(sample, options, invariance, spec, fit, fit.law.bind(sample.study, sample.weights))
+    return TraitOutcome(sample, options, invariance, spec, fit, fit.law.bind_sample(sample))
 
 
 def trait_law(
@@ -253,7 +251,7 @@ def trait_law(
 
     Items say little of the shape beyond their thresholds, so a flexible one would only add noise to the trait's SD.
     """
-    linear = invariance.by_anchor and not censored_anchor(sample.study)
+    linear = invariance is ANCHOR and not censored_anchor(sample.study)
     spec = invariance.specify(replace(_specification(sample, options), refuse_misfit=refuse_misfit and not linear))
     fit, likelihood = fit_linear(spec) if linear else fit_trait(spec, flexible=_mean_needs_shape(sample.study))
     return TraitOutcome(sample, options, invariance, spec, fit, likelihood)

@@ -5,8 +5,8 @@ The others are noninvariant: the grouping variable and the covariates have direc
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from enum import Enum
 
 import numpy as np
 
@@ -84,28 +84,21 @@ def _typical_invariant(spec: Specification) -> Specification:
     return _only_invariant(spec, among[near[from_others[near].argmin()]])
 
 
-@dataclass(frozen=True)
-class Invariance:
-    """One assumption of which proxies are invariant.
+class Invariance(Enum):
+    """Which proxies are taken as invariant."""
 
-    Attributes
-    ----------
-    specify : callable
-        Names the noninvariant proxies in a specification.
-    by_anchor : bool
-        Whether the mean is the anchor's own.
-    by_median : bool
-        Whether the effect is the median of the proxies' own.
-    """
+    ALL = "all of them"
+    ANCHOR = "the anchor, whose own mean is the outcome's"
+    MOST = "over half, so that the effect is the median of the proxies' own"
 
-    specify: Callable[[Specification], Specification]
-    by_anchor: bool = False
-    by_median: bool = False
+    def specify(self, spec: Specification) -> Specification:
+        """Name the noninvariant proxies in a specification."""
+        if self is ANCHOR:
+            return _only_invariant(spec, spec.sample.study.anchor.proxy)
+        return _typical_invariant(spec) if self is MOST else spec
 
 
-ALL = Invariance(lambda spec: spec)
-ANCHOR = Invariance(lambda spec: _only_invariant(spec, spec.sample.study.anchor.proxy), by_anchor=True)
-MOST = Invariance(_typical_invariant, by_median=True)
+ALL, ANCHOR, MOST = Invariance
 
 
 def standard(study: ClassStudy, marginal: Array) -> tuple[float, float]:

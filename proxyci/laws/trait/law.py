@@ -16,7 +16,7 @@ from proxyci.laws.trait.quadrature.likelihood import QuadratureLikelihood
 from proxyci.laws.trait.quadrature.measurements import NormalResponse
 from proxyci.laws.trait.standardiser import Standardiser
 from proxyci.numerics.types import Array
-from proxyci.study import ClassStudy, project, whitener
+from proxyci.study import ClassStudy, Sample, project, whitener
 
 LOADING, RELIABILITY, THRESHOLD = "loading", "reliability", ">= "
 Entry = tuple[str, str, float]
@@ -42,9 +42,13 @@ class TraitLaw:
 
     def bind(self, study: ClassStudy, weights: Array | None = None) -> TraitLikelihood:
         """Set up the likelihood in a study's rows."""
+        return self.bind_sample(Sample(study, np.ones(study.n) if weights is None else weights))
+
+    def bind_sample(self, sample: Sample[ClassStudy]) -> TraitLikelihood:
+        """Set up the likelihood in a sample."""
         if self.grid is None:
-            return LinearLikelihood(self.standardiser, study, weights)
-        return QuadratureLikelihood(self.standardiser, self.grid, study, weights)
+            return LinearLikelihood(self.standardiser, sample)
+        return QuadratureLikelihood(self.standardiser, self.grid, sample)
 
     def moments(self, study: ClassStudy) -> Array:
         """Return u's mean and variance given the covariates, (2, n)."""
@@ -96,9 +100,8 @@ class Describer:
         self._shares, white = likelihood.weights / likelihood.weights.sum(), whitener(self.study.outcome)
         x, reference = project(white, self.study.outcome), self.study.at(0)
         self._least_squares = white.T @ np.linalg.lstsq((x * self._shares) @ x.T, x * self._shares, rcond=None)[0]
-        self._observed = law.moments_in(self.study)
+        self._observed, self._reference = law.moments_in(self.study), law.moments_in(reference)
         self._prior = None if law.grid is None else LatentRegression(law.standardiser, law.grid, reference)
-        self._reference = law.moments_in(reference) if self._prior is None else self._prior.moments
         self._populations: dict[bytes, Population] = {}
 
     def population(self, theta: Array) -> Population:

@@ -13,11 +13,11 @@ from proxyci.core.sandwich import Block
 from proxyci.laws.trait.standardiser import Standardiser
 from proxyci.numerics.optimise import Optimum, maximise
 from proxyci.numerics.types import Array
-from proxyci.study import ClassStudy
+from proxyci.study import ClassStudy, Sample
 
 
 class TraitLikelihood(ABC):
-    """The likelihood of some weighted rows.
+    """The likelihood of a sample.
 
     Attributes
     ----------
@@ -30,9 +30,9 @@ class TraitLikelihood(ABC):
     free: Array
     patience = 1
 
-    def __init__(self, standardiser: Standardiser, study: ClassStudy, weights: Array | None) -> None:
-        self.standardiser, self.study = standardiser, study
-        self.weights = np.ones(study.n) if weights is None else weights
+    def __init__(self, standardiser: Standardiser, sample: Sample[ClassStudy]) -> None:
+        self.standardiser, self.sample = standardiser, sample
+        self.study, self.weights, self.counts = sample.study, sample.weights, sample.counts
         self._block: TraitBlock | None = None
 
     @abstractmethod
@@ -67,7 +67,7 @@ class TraitLikelihood(ABC):
     def structural(self, theta: Array) -> Array:
         """Return the parameters of the structural model: the law of u given the covariates."""
 
-    def maximise(self, theta: Array, max_iter: int = 500, tol: float = 1e-9) -> Optimum:
+    def maximise(self, theta: Array, max_iter: int, tol: float = 1e-9) -> Optimum:
         """Maximise the objective, by Newton's method."""
         return maximise(
             self.evaluate,

@@ -23,7 +23,7 @@ from proxyci.laws.trait.missing import MissingPatterns, Precision, precisions
 from proxyci.laws.trait.standardiser import Standardiser
 from proxyci.numerics.arrays import chunks
 from proxyci.numerics.types import Array
-from proxyci.study import ClassStudy
+from proxyci.study import ClassStudy, Sample
 
 _FEW_PATTERNS = 256
 """Up to so many patterns of missing values, a Gram matrix for each is always the quicker way."""
@@ -80,13 +80,13 @@ class LinearLikelihood(TraitLikelihood):
         Where θ has λ. β and S come before it, and τ² next.
     """
 
-    def __init__(self, standardiser: Standardiser, study: ClassStudy, weights: Array | None = None) -> None:
-        super().__init__(standardiser, study, weights)
-        self.values = standardiser.values(study)
+    def __init__(self, standardiser: Standardiser, sample: Sample[ClassStudy]) -> None:
+        super().__init__(standardiser, sample)
+        self.values = standardiser.values(self.study)
         self._observed = ~np.isnan(self.values)
         self.values[~self._observed] = 0.0
         self.patterns, count = MissingPatterns.of(self._observed), len(self.values)
-        self._by_pattern = len(self.patterns) <= max(_FEW_PATTERNS, 2 * study.n / count)
+        self._by_pattern = len(self.patterns) <= max(_FEW_PATTERNS, 2 * self.study.n / count)
 
         spans = [standardiser.outcome, *standardiser.shifts, *[None] * standardiser.validated]
         self._spans = list({id(span): span for span in spans if span is not None}.values())
@@ -96,7 +96,7 @@ class LinearLikelihood(TraitLikelihood):
         if standardiser.expansion is not None:
             after_outcome = 1 + len(standardiser.outcome.centre)
             self.estimated = np.insert(self.estimated, after_outcome, np.arange(len(lines)) == 0, axis=1)
-        self.design, self.pairs = self.columns(study), np.nonzero(np.tril(standardiser.within))
+        self.design, self.pairs = self.columns(self.study), np.nonzero(np.tril(standardiser.within))
 
         first, reference = int(self.estimated.sum()), standardiser.reference
         self.loading_place = slice(first, first + count)
@@ -251,7 +251,7 @@ class LinearLikelihood(TraitLikelihood):
     def scores(self, theta: Array) -> Iterator[tuple[slice, Array]]:
         named, (first, second), place = self.unpack(theta), self.pairs, self.loading_place
         for rows, precision, residuals in self.residuals(named):
-            z, along = precision.times(residuals), precision.times(named.loadings[:, None])
+            z, along = precision.times(residuals), precision.score_weights
             scores = self.differentiate(named, z, self.design[:, rows], z / 2)
             scores[place] -= named.variance * along
             scores[place.stop] -= named.loadings @ along / 2
@@ -266,11 +266,10 @@ class LinearLikelihood(TraitLikelihood):
 
     def posterior(self, theta: Array, tail: float) -> Array:
         named, sd = self.unpack(theta), np.empty(self.study.n)
-        mean, covariance = named.coefficients[0] @ self.design, named.variance * named.loadings
+        mean = named.coefficients[0] @ self.design
         for rows, precision, residuals in self.residuals(named):
-            regression = precision.times(covariance[:, None])
-            mean[rows] += (regression * residuals).sum(axis=0)
-            sd[rows] = np.sqrt(np.maximum(named.variance - covariance @ regression, 0.0))
+            mean[rows] += named.variance * (precision.score_weights * residuals).sum(axis=0)
+            sd[rows] = np.sqrt(np.maximum(precision.c, 0.0))
         sd[self._observed[-1] & self.standardiser.validated] = 0.0
         return np.array([mean, sd, mean + ndtri(tail) * sd, mean - ndtri(tail) * sd])
 

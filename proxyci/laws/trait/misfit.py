@@ -15,7 +15,7 @@ from proxyci.laws.trait.linear import LinearLikelihood
 from proxyci.laws.trait.standardiser import anchor_position, indicators_of
 from proxyci.laws.trait.start import MomentStarts
 from proxyci.numerics.types import Array
-from proxyci.study import ClassStudy, Sample
+from proxyci.study import ClassStudy
 from proxyci.study.levels import listing, rows_text
 from proxyci.study.variables import contradicting
 
@@ -32,10 +32,11 @@ def _why_uncorrelated(starts: MomentStarts, j: int, by_ranks: Array) -> tuple[st
     if by_ranks[j] <= _LEVEL / 10:
         cause = "goes with the other proxies in its ranks, but extreme values, in it or in them, hide that"
         return cause, "Transform a skewed or heavy-tailed proxy (a log often serves), or bin it with families=."
-    paired, size, weights = starts.paired()[j], starts.sample.size, starts.weights
+    size, weights = starts.sample.size, starts.weights
     if size < min(MIN_UNCOMMON, starts.sample.count(weights > 0) / 2):
         cause = f"shows no relation to the others, since the unequal weights leave only about {rows_text(round(size))}"
         return cause, "Trim the greatest weights."
+    paired = starts.observed[j] & (starts.between[j] @ starts.observed)
     level = np.unique(starts.study.measures[j].numbers()[paired], return_inverse=True)[1]
     by_level = np.bincount(level, weights[paired]) * size / weights.sum()
     if (common := by_level.sum()) < min(MIN_UNCOMMON, size / 4):
@@ -111,14 +112,14 @@ def sign_notes(study: ClassStudy, loadings: Array) -> list[Note]:
     return [Note.warning(LabelWarning, text)]
 
 
-def unidentified_notes(linear: LinearLikelihood, theta: Array, counts: Array | None, *, refuse: bool) -> list[Note]:
+def unidentified_notes(linear: LinearLikelihood, theta: Array, starts: MomentStarts, *, refuse: bool) -> list[Note]:
     """Say if missing values or direct effects leave the trait's variance unidentified, and with it the loadings."""
     study, (values, vectors) = linear.study, np.linalg.eigh(linear.block(theta).information)
     place = int(linear.free[: linear.loading_place.stop].sum())
     if np.abs(vectors[place, np.abs(values) < _SINGULAR * linear.weights.sum()]).max(initial=0.0) < 0.01:
         return []
     apart = np.argwhere(np.triu(1.0 * linear.patterns.observed.T @ linear.patterns.observed == 0))
-    screens = np.flatnonzero(MomentStarts(linear.standardiser, Sample(study, linear.weights, counts)).screening())
+    screens = np.flatnonzero(starts.screening())
     names, cause = [column.name for column in indicators_of(study)], "measurement= leaves too few proxies unshifted"
     if len(screens) and not study.has_truth:
         cause = f"some are seen only at certain values of {listing(names[j] for j in screens)}, as under a skip pattern"
@@ -132,15 +133,13 @@ def unidentified_notes(linear: LinearLikelihood, theta: Array, counts: Array | N
     return [Note.warning(AssumptionWarning, text)]
 
 
-def _standard_error(linear: LinearLikelihood, theta: Array, slope: Array, counts: Array | None) -> float:
+def _standard_error(linear: LinearLikelihood, theta: Array, slope: Array) -> float:
     """Return that of one function of θ, were the observations independent."""
     influence, weights = linear.block(theta).influence(slope[None], linear.weights.sum())[0], linear.weights
-    return float(np.sqrt(influence**2 @ (weights**2 / (1 if counts is None else counts))) / weights.sum())
+    return float(np.sqrt(influence**2 @ (weights**2 / (1 if linear.counts is None else linear.counts))) / weights.sum())
 
 
-def heywood_notes(
-    linear: LinearLikelihood, theta: Array, counts: Array | None, among: Iterable[int], *, refuse: bool
-) -> list[Note]:
+def heywood_notes(linear: LinearLikelihood, theta: Array, among: Iterable[int], *, refuse: bool) -> list[Note]:
     """Name the Heywood cases among some measurements: those whose errors have a negative variance."""
     errors, (first, second), notes = linear.unpack(theta).errors, linear.pairs, []
     for k in among:
@@ -150,7 +149,7 @@ def heywood_notes(
             continue
         line[block] = vectors[:, 0]
         slope = np.append(np.zeros(len(theta) - len(first)), line[first] * line[second] * (2 - (first == second)))
-        error = _standard_error(linear, theta, slope, counts)
+        error = _standard_error(linear, theta, slope)
         text = (
             f"The residual variance of {name!r} is negative ({value:.2g} of its whole variance, standard error "
             f"{error:.2g}): it agrees with the other proxies more than one trait with independent errors allows. It "
@@ -163,12 +162,12 @@ def heywood_notes(
     return notes
 
 
-def variance_notes(linear: LinearLikelihood, theta: Array, counts: Array | None, *, refuse: bool) -> list[Note]:
+def variance_notes(linear: LinearLikelihood, theta: Array, *, refuse: bool) -> list[Note]:
     """Say if the trait's variance is not positive, or with two proxies, which only covariates identify, not clearly."""
     study, variance = linear.study, linear.unpack(theta).variance
     two = len(study.proxies) == 2 and study.validation is None
     slope = 1.0 * (np.arange(len(theta)) == linear.loading_place.stop)
-    if variance > (_CRITICAL * _standard_error(linear, theta, slope, counts) if two else 0.0):
+    if variance > (_CRITICAL * _standard_error(linear, theta, slope) if two else 0.0):
         return []
     text = (
         "The outcome's own variance is estimated as negative: no one trait gives the signs of the correlations between "

@@ -83,8 +83,10 @@ class Precision:
         The pairs of indicators that are in one block.
     errors : (pairs, rows) array
         Those entries of Θ⁻¹.
-    a : (K, rows) array
+    a, score_weights : (K, rows) arrays
+        The second is Σ⁻¹ λ.
     c, log_determinants : (rows,) arrays
+        The first is also the posterior variance of u.
     definite : bool
         Whether Σ is positive definite in every row.
     """
@@ -95,7 +97,8 @@ class Precision:
         self.a = self._errors_times(loadings[:, None])
         logs, negative = np.sum([lines[:2] for lines in blocks], axis=0)
         ratio = 1 + variance * (loadings @ self.a)
-        self.c, self.log_determinants = variance / ratio, logs + np.log(np.abs(ratio))
+        self.c, self.score_weights = variance / ratio, self.a / ratio
+        self.log_determinants = logs + np.log(np.abs(ratio))
         # A term of rank one can lift one eigenvalue past zero, and the determinants' ratio is then negative.
         self.definite = bool((negative == (ratio <= 0)).all()) and (variance > 0 or not negative.any())
 

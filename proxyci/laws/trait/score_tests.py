@@ -9,12 +9,13 @@ import numpy as np
 from proxyci.core import wald
 from proxyci.core.variance import covariance, degrees_of_freedom
 from proxyci.laws.classes.checks.score_tests import ScoreTest
-from proxyci.laws.trait import QuadratureLikelihood, TraitLikelihood
+from proxyci.laws.trait.likelihood import TraitLikelihood
+from proxyci.laws.trait.quadrature.likelihood import QuadratureLikelihood
 from proxyci.laws.trait.quadrature.measurements import NormalNodes
 from proxyci.laws.trait.start import draw_rows
 from proxyci.numerics.arrays import effective_size
 from proxyci.numerics.types import Array
-from proxyci.study import ClassStudy
+from proxyci.study import ClassStudy, Sample
 
 _NO_FREEDOM = 2e-3
 """The share of a statistic's variance under which the fit has taken it all."""
@@ -24,17 +25,13 @@ def thinned_study(study: ClassStudy, most: float) -> ClassStudy:
     """Keep about ``most`` rows, with a survey design of their own."""
     if study.n <= most:
         return study
-    survey, weights = study.survey, study.survey.row_weights(study.n)
-    rows, raised = draw_rows(study, weights, int(most), study.survey.counts)
-    if survey.counts is not None:
-        # The observations of a row are drawn or left together. So one that is left to chance is worth just one.
-        counts = survey.counts.copy()
-        counts[rows[raised > weights[rows]]] = 1
-        copies = survey.copies
-        if copies is not None and survey.cluster is not None:
-            (copies := copies.copy())[survey.cluster] = counts
-        survey, raised = replace(survey, counts=counts, copies=copies), raised / counts[rows]
-    return replace(study.take(rows), survey=survey.take(rows, raised))
+    rows, weights, counts = draw_rows(Sample.of(study), int(most))
+    survey = replace(study.survey.take(rows), counts=counts)
+    if counts is not None and survey.copies is not None:
+        copies = survey.copies.copy()
+        copies[survey.cluster] = counts
+        survey = replace(survey, copies=copies)
+    return replace(study.take(rows), survey=survey.take(slice(None), weights if counts is None else weights / counts))
 
 
 def _adjusted(likelihood: TraitLikelihood, theta: Array, statistics: Array) -> tuple[Array, Array, Array]:

@@ -19,30 +19,28 @@ _RESTRICTED, _FEWEST_COMMON = 0.3, 30
 """A range is restricted if it keeps under this share of the variance, in more than so many observations."""
 
 
-def draw_rows(study: ClassStudy, weights: Array, most: int, counts: Array | None = None) -> tuple[Array, Array]:
-    """Draw a Poisson sample of about ``most`` rows, with weights that stand for all.
+def draw_rows(sample: Sample[ClassStudy], most: int) -> tuple[Array, Array, Array | None]:
+    """Draw a Poisson sample of about ``most`` rows. Return them, weights that stand for all, and any counts.
 
-    The probabilities are proportional to the weights, but higher in rows that have a rarely observed indicator.
+    The probabilities are proportional to the weights, but higher in rows that have a rarely observed indicator. A row's
+    observations are drawn together, so one that is not sure to be drawn is worth only one.
     """
-    probability = weights / weights.sum()
-    for column in indicators_of(study):
+    probability, counts = sample.weights / sample.weights.sum(), sample.counts
+    for column in indicators_of(sample.study):
         observed = column.observed if counts is None else column.observed * counts
         probability = np.maximum(probability, observed / (10 * max(observed.sum(), 1)))
     probability = np.minimum(probability * most, 1.0)
-    rows = np.flatnonzero(np.random.default_rng(0).random(study.n) < probability)
-    return rows, weights[rows] / probability[rows]
+    rows = np.flatnonzero(np.random.default_rng(0).random(sample.study.n) < probability)
+    counts = None if counts is None else np.where(probability < 1, 1, counts)[rows]
+    return rows, sample.weights[rows] / probability[rows], counts
 
 
 def thinned(sample: Sample[ClassStudy], most: int) -> Sample[ClassStudy]:
     """Keep such a sample of the rows, if there are more."""
     if sample.study.n <= most:
         return sample
-    rows, weights = draw_rows(sample.study, sample.weights, most, sample.counts)
-    drawn = sample.take(rows, weights)
-    if drawn.counts is None:
-        return drawn
-    # A row's observations are drawn together, so one that is not sure to be drawn is worth only one.
-    return replace(drawn, counts=np.where(weights > sample.weights[rows], 1, drawn.counts))
+    rows, weights, counts = draw_rows(sample, most)
+    return replace(sample.take(rows, weights), counts=counts)
 
 
 def _regressions(values: Array, x: Array, weights: Array) -> tuple[Array, Array]:
@@ -84,10 +82,6 @@ class MomentStarts:
 
     def _normal_scores(self) -> Array:
         return np.array([normal_scores(line, self.sample.counts) for line in self.standardiser.values(self.study)])
-
-    def paired(self) -> Array:
-        """Mark, for each indicator, the rows in which another block is observed with it."""
-        return self.observed & (self.between @ self.observed)
 
     def screening(self) -> Array:
         """Mark the screening items: those whose range is restricted in the rows that have some other proxy."""

@@ -15,7 +15,7 @@ from proxyci.laws.trait import TraitLaw
 from proxyci.laws.trait.law import Describer
 from proxyci.numerics.arrays import select
 from proxyci.numerics.types import Array
-from proxyci.study import ClassStudy
+from proxyci.study import ClassStudy, Sample
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +66,7 @@ def _working_models(study: ClassStudy, keys: tuple[tuple[str, str], ...]) -> Ite
 def trait_tables(study: ClassStudy, law: TraitLaw) -> TraitTables:
     """Describe a law in the rows that it was fitted to."""
     study = as_counts(study)[0]
-    likelihood, theta = law.bind(study, study.survey.row_weights(study.n)), law.theta
+    likelihood, theta = law.bind_sample(Sample.of(study)), law.theta
     describer, block, free = Describer(law, likelihood), likelihood.block(theta), likelihood.free
 
     def numbers(parameters: Array) -> Array:

@@ -15,6 +15,7 @@ from proxyci.core.law import Loadings
 from proxyci.exceptions import Note, OverlapWarning
 from proxyci.laws.trait.bridges import TraitBridge, add_by_group, mean_weights
 from proxyci.laws.trait.linear import FactorParameters, LinearLikelihood
+from proxyci.laws.trait.missing import MissingPatterns
 from proxyci.nuisance.weighting import MAX_WEIGHT, InverseProbability
 from proxyci.numerics.arrays import chunks
 from proxyci.numerics.types import Array
@@ -27,7 +28,7 @@ def _score_weights(linear: LinearLikelihood, named: FactorParameters) -> Array:
     """Return each row's Σ⁻¹ λ, (K, n)."""
     weights = np.empty(linear.values.shape)
     for rows, precision, _ in linear.residuals(named):
-        weights[:, rows] = precision.times(named.loadings[:, None])
+        weights[:, rows] = precision.score_weights
     return weights
 
 
@@ -38,13 +39,13 @@ class FactorScoreBridge(TraitBridge[LinearLikelihood]):
     e² less that is the residual for u².
     """
 
-    def __init__(self, linear: LinearLikelihood, theta: Array, counts: Array | None, *, squared: bool) -> None:
+    def __init__(self, linear: LinearLikelihood, theta: Array, *, squared: bool) -> None:
         self.count, self._weighting, self._square_factor = 1 + squared, None, 1.0
         if not linear.patterns.observed.all():
             named, study, weights = linear.unpack(theta), linear.study, linear.weights
             full = np.linalg.solve(named.covariance, named.loadings)
             share = named.loadings @ _score_weights(linear, named) / (named.loadings @ full)
-            self._weighting = InverseProbability.fit(study, weights, share, counts=counts)
+            self._weighting = InverseProbability.fit(study, weights, share, counts=linear.counts)
             self._square_factor = 1 / np.average((share * self._weighting.of(study)) ** 2, weights=weights)
 
     def _weights(self, linear: LinearLikelihood) -> Array:
@@ -55,7 +56,7 @@ class FactorScoreBridge(TraitBridge[LinearLikelihood]):
         beta, full = named.coefficients[0], named.loadings @ np.linalg.solve(named.covariance, named.loadings)
         residual, variance = np.empty((2, study.n))
         for rows, precision, residuals in likelihood.residuals(named):
-            a = precision.times(named.loadings[:, None]) / full
+            a = precision.score_weights / full
             residual[rows], variance[rows] = (a * residuals).sum(axis=0), named.loadings @ a / full
         means = np.array([beta @ likelihood.columns(study.at(g)) for g in range(len(study.grouping))])
         omega = (fitted := beta @ likelihood.design) + weights * residual
@@ -77,7 +78,7 @@ class FactorScoreBridge(TraitBridge[LinearLikelihood]):
 
         full, of_full = information(np.linalg.solve(named.covariance, named.loadings[:, None]))
         for rows, precision, residuals in linear.residuals(named):
-            a, z, d = precision.times(named.loadings[:, None]), precision.times(residuals), linear.design[:, rows]
+            a, z, d = precision.score_weights, precision.times(residuals), linear.design[:, rows]
             residual, weight = named.loadings @ z / full, weights[rows]
             of_residual = linear.differentiate(named, -a / full, d, z) - of_full / full * residual
             of_residual[place] += z / full
@@ -122,9 +123,7 @@ class IndicatorBridge(TraitBridge[LinearLikelihood]):
     complete : (K,) boolean array
     """
 
-    def __init__(
-        self, linear: LinearLikelihood, theta: Array, counts: Array | None, lists: Sequence[Sequence[int]]
-    ) -> None:
+    def __init__(self, linear: LinearLikelihood, theta: Array, lists: Sequence[Sequence[int]]) -> None:
         named, study, weights = linear.unpack(theta), linear.study, linear.weights
         self.listed, self.complete = np.unique(np.concatenate(lists)), np.asarray(linear.patterns.observed.all(axis=0))
         reliability = (named.loadings**2 / named.covariance.diagonal())[self.listed]
@@ -137,15 +136,13 @@ class IndicatorBridge(TraitBridge[LinearLikelihood]):
             predicted = named.covariance @ self._complete_precision(named) @ named.loadings
             for k in incomplete:
                 share = (named.covariance[k] @ shown - predicted[k]) / (named.loadings[k] - predicted[k])
-                self._weightings[k] = InverseProbability.fit(study, weights, share, known, counts)
+                self._weightings[k] = InverseProbability.fit(study, weights, share, known, linear.counts)
                 capped = self._weightings[k].of(study, known) >= MAX_WEIGHT
                 self._extrapolated[study.measures[k].name] = float(np.average(capped, weights=weights))
 
     def _complete_precision(self, named: FactorParameters) -> Array:
         """Return Σ⁻¹ of the complete indicators, with zeros for the others."""
-        precision, among = np.zeros(named.errors.shape), np.ix_(self.complete, self.complete)
-        precision[among] = np.linalg.inv(named.covariance[among])
-        return precision
+        return MissingPatterns.of(self.complete[:, None]).inverses(named.covariance)[0]
 
     def _augmented(
         self, linear: LinearLikelihood, named: FactorParameters

@@ -65,13 +65,7 @@ class TiltedBridge(TraitBridge[QuadratureLikelihood]):
     """
 
     def __init__(
-        self,
-        likelihood: QuadratureLikelihood,
-        theta: Array,
-        counts: Array | None,
-        targets: Array,
-        weights: Array | None,
-        own: Sequence[int] = (),
+        self, likelihood: QuadratureLikelihood, theta: Array, targets: Array, weights: Array | None, own: Sequence[int]
     ) -> None:
         """``targets`` is (groups, subgroups, T, G). Without ``weights`` to the population, ω is not corrected."""
         grid, study, self.own, self._subgroups = likelihood.grid, likelihood.study, own, targets.shape[1]
@@ -83,13 +77,14 @@ class TiltedBridge(TraitBridge[QuadratureLikelihood]):
         if weights is None:
             return
         fitted = [grid.nodes @ likelihood.prior.masses(theta, rows) for rows in likelihood.prior.pieces()]
-        mean, variance = moments(np.concatenate(fitted), counts)
+        mean, variance = moments(np.concatenate(fitted), likelihood.counts)
         self._standard = float(mean), float(np.sqrt(variance)) + 1e-3
         if not all(column.observed.all() for column in indicators_of(study)):
             u, steps = grid.functions[1:2], likelihood.steps(theta)
             after, before = np.hstack([[covariances(u, m)[1][0, 0] for m in (s.posterior, s.prior)] for s in steps])
-            self._weighting = InverseProbability.fit(study, likelihood.weights, 1 - after / before, counts=counts)
-        self._fit(likelihood, theta, weights, counts)
+            share = 1 - after / before
+            self._weighting = InverseProbability.fit(study, likelihood.weights, share, counts=likelihood.counts)
+        self._fit(likelihood, theta, weights)
 
     def _cells(self, study: ClassStudy) -> Array:
         return subgroup_index(study) + self._subgroups * study.grouping.index.astype(np.intp)
@@ -104,8 +99,8 @@ class TiltedBridge(TraitBridge[QuadratureLikelihood]):
             multipliers[[1, 2, 3, 5]] = mean, mean**2, weights[step.rows], mean
             yield step, cells[step.rows], multipliers
 
-    def _fit(self, likelihood: QuadratureLikelihood, theta: Array, weights: Array, counts: Array | None) -> None:
-        basis, which = likelihood.grid.functions, self.which
+    def _fit(self, likelihood: QuadratureLikelihood, theta: Array, weights: Array) -> None:
+        basis, which, counts = likelihood.grid.functions, self.which, likelihood.counts
         (prior, posterior), crossed = np.zeros((2, len(self.k), len(which), len(which))), np.zeros(self.k.shape)
         products = self.targets[:, :, None] * basis
         for step, cell, multipliers in self._steps(likelihood, theta):
@@ -162,7 +157,7 @@ class TiltedBridge(TraitBridge[QuadratureLikelihood]):
         for g, own in enumerate(means):
             for _, rows, cell, prior in self._priors(likelihood, theta, g):
                 own[:count, rows] = _expect(self.targets, cell, prior)
-            columns = likelihood.standardiser.shift_columns(study.at(g)) if direct else []
+            columns = likelihood.standardiser.shift_columns(study.at(g))
             for t, (k, effects, _) in enumerate(direct, count):
                 own[t] = own[0] + effects @ columns[k]
         return means, omega
@@ -191,7 +186,7 @@ class TiltedBridge(TraitBridge[QuadratureLikelihood]):
             for regression, rows, cell, prior in self._priors(likelihood, theta, g):
                 for t, own in enumerate(slope[g, :count, :, : regression.size]):
                     own += weights[:, rows] @ regression.scores(_centred(self._at_nodes(t, cell), prior), rows).T
-            columns = likelihood.standardiser.shift_columns(study.at(g)) if direct else []
+            columns = likelihood.standardiser.shift_columns(study.at(g))
             for t, (k, _, of_effects) in enumerate(direct, count):
                 slope[g, t] += weights @ columns[k].T @ of_effects
         slope[:, count:] += slope[:, :1]

@@ -167,13 +167,6 @@ class LatentRegression:
         """Sum the complete-data scores against (G, rows) signed masses that total zero in each row: (D, rows)."""
         return (self.functions @ masses)[self.which] * self.columns(rows)
 
-    def slopes(self, masses: Array, functions: Array, rows: slice) -> Array:
-        """Return those scores' covariances with (m, G) functions, under each row's masses: (m, D, rows)."""
-        products = (functions[:, None] * self.functions).reshape(-1, functions.shape[1]) @ masses
-        crossed = products.reshape(len(functions), len(self.functions), -1)
-        crossed -= (functions @ masses)[:, None] * (self.functions @ masses)
-        return crossed[:, self.which] * self.columns(rows)
-
     def information(self, masses: Array, weights: Array, rows: slice) -> Array:
         """Return the complete-data information, (D, D)."""
         columns, crossed = self.columns(rows), covariances(self.functions, masses)[1]

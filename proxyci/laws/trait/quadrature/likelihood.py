@@ -14,7 +14,7 @@ from proxyci.laws.trait.quadrature.items import GradedResponse, NominalResponse
 from proxyci.laws.trait.quadrature.measurements import CensoredResponse, NormalResponse
 from proxyci.laws.trait.standardiser import Standardiser
 from proxyci.numerics.types import Array
-from proxyci.study import ClassStudy
+from proxyci.study import ClassStudy, Sample
 
 
 def _response_models(standardiser: Standardiser, grid: Grid, study: ClassStudy, weights: Array) -> list[ResponseModel]:
@@ -78,30 +78,25 @@ class NodePosterior:
         own = self.regression.scores(for_prior, self.rows)
         return np.vstack([own, *(proxy.scores(for_proxies, one)[0] for proxy in self.proxies)])
 
-    def moments(self, functions: Array) -> tuple[Array, Array, Array]:
-        """Return the posterior moments of (m, G) functions, and then of the proxies' sharp ones.
+    def moments(self) -> tuple[Array, Array, Array]:
+        """Return the posterior moments of the grid's functions but the constant, and then of the proxies' sharp ones.
 
         These are their (m, D, rows) covariances with the complete-data scores, their means and their own covariances.
         """
-        (means, own), with_one = (
-            covariances(functions, self.posterior),
-            np.vstack([np.ones(len(self.prior)), functions]),
-        )
-        sums = [proxy.scores(self.posterior, with_one) for proxy in self.proxies]
-        of_prior = self.regression.slopes(self.posterior, functions, self.rows)
+        functions = self.regression.functions
+        means, own = covariances(functions[1:], self.posterior)
+        sums = [proxy.scores(self.posterior, functions) for proxy in self.proxies]
+        of_prior = own[:, self.regression.which - 1] * self.regression.columns(self.rows)
         slopes = np.concatenate([of_prior, *(part[1:] - means[:, None] * part[0] for part in sums)], axis=1)
         if not len(sharp := np.array([function for proxy in self.proxies for function in proxy.sharp_functions()])):
             return slopes, means, own
         centres = (sharp * self.posterior).sum(axis=1)
         sharp -= centres[:, None]
         masses = sharp * self.posterior
-        crossed, within = functions @ masses, np.einsum("jgn,kgn->jkn", masses, sharp)
+        crossed, within = functions[1:] @ masses, np.einsum("jgn,kgn->jkn", masses, sharp)
         own = np.vstack([np.hstack([own, crossed.swapaxes(0, 1)]), np.hstack([crossed, within])])
-        return (
-            np.vstack([slopes, [self.summed_scores(each, each) for each in masses]]),
-            np.vstack([means, centres]),
-            own,
-        )
+        slopes = np.vstack([slopes, [self.summed_scores(each, each) for each in masses]])
+        return slopes, np.vstack([means, centres]), own
 
 
 class QuadratureLikelihood(TraitLikelihood):
@@ -117,10 +112,10 @@ class QuadratureLikelihood(TraitLikelihood):
 
     patience = 10
 
-    def __init__(self, standardiser: Standardiser, grid: Grid, study: ClassStudy, weights: Array | None = None) -> None:
-        super().__init__(standardiser, study, weights)
-        self.grid, self.prior = grid, LatentRegression(standardiser, grid, study)
-        self.models = _response_models(standardiser, grid, study, self.weights)
+    def __init__(self, standardiser: Standardiser, grid: Grid, sample: Sample[ClassStudy]) -> None:
+        super().__init__(standardiser, sample)
+        self.grid, self.prior = grid, LatentRegression(standardiser, grid, self.study)
+        self.models = _response_models(standardiser, grid, self.study, self.weights)
         ends = np.cumsum([self.prior.size, *(model.size for model in self.models)]).tolist()
         self.places = [slice(low, high) for low, high in pairwise(ends)]
         self.free = np.concatenate([np.ones(self.prior.size, dtype=bool), *(model.free for model in self.models)])
@@ -161,14 +156,14 @@ class QuadratureLikelihood(TraitLikelihood):
         measurements, and an item's score is so smooth that almost nothing is lost. A censored measurement adds the
         functions that make it exact.
         """
-        information, functions, size = self.penalty(theta)[2], self.grid.functions[1:], self.prior.size
+        information, size = self.penalty(theta)[2], self.prior.size
         for step in self.steps(theta):
             weights = self.weights[step.rows]
             information[:size, :size] += self.prior.information(step.prior, weights, step.rows)
             masses = step.posterior * weights
             for proxy, place in zip(step.proxies, self.places, strict=True):
                 information[place, place] += proxy.information(masses)
-            slopes, means, covariance = step.moments(functions)
+            slopes, means, covariance = step.moments()
             for j in range(len(slopes)):  # Gram-Schmidt, in every row at once
                 variance = np.maximum(covariance[j, j], 0.0) + 1e-11 * (1 + means[j] ** 2)
                 scaled, shares = slopes[j] * np.sqrt(weights / variance), covariance[j + 1 :, j] / variance
