@@ -15,7 +15,7 @@ from proxyci.diagnostics.change_in_estimate import Change
 from proxyci.diagnostics.check import FAILURES, LEVEL, Check, finding
 from proxyci.diagnostics.stepwise import Candidate
 from proxyci.laws.classes import Law
-from proxyci.laws.trait import Specification, fit_linear, fit_quadrature
+from proxyci.laws.trait.fit import Specification, fit_quadrature
 from proxyci.laws.trait.score_tests import thinned_study
 from proxyci.numerics.arrays import PRECISE_ROWS
 from proxyci.study import ClassStudy, Design, HiddenStudy, Sample, Trait
@@ -57,7 +57,7 @@ def _vuong(model: Candidate, most: int) -> tuple[float, float, pd.DataFrame]:
         sample.count(np.ones(study.n, dtype=bool)),
     )
     codings = tuple(None if p.family.continuous else c for p, c in zip(study.proxies, law.codings, strict=True))
-    fit, likelihood = fit_quadrature(spec, *fit_linear(spec), flexible=False, codings=codings)
+    fit, likelihood = fit_quadrature(spec, flexible=False, codings=codings)
     trait, classes, size = (
         likelihood.by_row(fit.law.theta),
         law.bind(study).by_row(law.theta),

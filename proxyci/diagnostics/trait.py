@@ -21,12 +21,13 @@ from proxyci.diagnostics.check import FAILURES, LEVEL, Check, finding, listed
 from proxyci.diagnostics.respecify import Respecification
 from proxyci.estimands.arm_means.estimand import ArmEstimate
 from proxyci.laws.classes import Settings
-from proxyci.laws.trait import Specification, TraitFit, TraitLaw, fit_linear, fit_quadrature, fit_trait
+from proxyci.laws.trait import TraitFit, TraitLaw
+from proxyci.laws.trait.fit import Specification, fit_quadrature, fit_trait
 from proxyci.laws.trait.hidden import trait_law
 from proxyci.laws.trait.invariance import MOST
-from proxyci.laws.trait.law import Describer
 from proxyci.laws.trait.misfit import ADDS_NOTHING
 from proxyci.laws.trait.score_tests import error_tests, normality_test, score_tests, thinned_study
+from proxyci.laws.trait.tables import Describer
 from proxyci.methods import estimate, estimate_means
 from proxyci.methods.trait import CHECKED, EFFICIENT, MAJORITY, POOLED
 from proxyci.numerics.arrays import PILOT_ROWS, TYPICAL_ROWS
@@ -58,7 +59,7 @@ class TraitModel:
 
 
 def _reliability(study: ClassStudy, law: TraitLaw) -> Array:
-    likelihood = law.bind(study, study.survey.row_weights(study.n))
+    likelihood = law.bind(Sample.of(study))
     unknown = np.average(likelihood.posterior(law.theta, 0.5)[1] ** 2, weights=likelihood.weights)
     return np.array([1 - unknown / Describer(law, likelihood).population(law.theta).variance])
 
@@ -108,7 +109,7 @@ def dependence_check(change: Change, model: TraitModel, *, bears: bool) -> Check
     if not len(pairs):
         return nothing
     some = thinned_study(study, max(min(_ROWS, _CELLS // len(pairs)), TYPICAL_ROWS))
-    likelihood = law.bind(some, some.survey.row_weights(some.n))
+    likelihood = law.bind(Sample.of(some))
     tests = score_tests(likelihood, law.theta, likelihood.products(law.theta, pairs))
     if not (made := [test for test in tests if test.df]):
         return nothing
@@ -146,12 +147,12 @@ def shape_check(change: Change, model: TraitModel, *, bears: bool) -> Check:
     if study.flexible and not measured:
         return finding("not testable", "The shape is estimated, not assumed.", "not assumed")
     spec = model.specification(PILOT_ROWS)
-    first, pvalues, slight = fit_linear(spec), {}, []
+    pvalues, slight = {}, []
     if not study.flexible:
-        fit, likelihood = fit_quadrature(spec, *first, flexible=False)
+        fit, likelihood = fit_quadrature(spec, flexible=False)
         pvalues["an outcome that is not normal"] = normality_test(likelihood, fit.law.theta).pvalue
     if measured:
-        fit, likelihood = fit_quadrature(spec, *first, flexible=True)
+        fit, likelihood = fit_quadrature(spec, flexible=True)
         tests = error_tests(likelihood, fit.law.theta)
         pvalues |= {name: test.pvalue for name, test in tests.items()}
         slight = [name for name, test in tests.items() if abs(test.estimate) <= _SLIGHT]

@@ -13,7 +13,8 @@ from proxyci.diagnostics.validation import design_notes
 from proxyci.exceptions import announce, check_choice
 from proxyci.laws.classes import PROCEDURES
 from proxyci.laws.classes.hidden import ClassLaw, class_law
-from proxyci.laws.trait import TraitFit, all_measured
+from proxyci.laws.trait import TraitFit
+from proxyci.laws.trait.fit import all_measured
 from proxyci.laws.trait.hidden import TraitOutcome
 from proxyci.methods import LIKELIHOOD, Plan, estimate_means, prepare, trait
 from proxyci.models import keywords, reach

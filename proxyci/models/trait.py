@@ -8,7 +8,7 @@ from proxyci.arguments import extends, strict
 from proxyci.design import trait_study
 from proxyci.design.sampling import Sampling
 from proxyci.exceptions import announce
-from proxyci.laws.trait import Specification, fit_trait
+from proxyci.laws.trait.fit import Specification, fit_trait
 from proxyci.models import reach
 from proxyci.models.base import Model
 from proxyci.models.keywords import arguments, read_model, read_seed, read_settings

@@ -16,8 +16,7 @@ from proxyci.exceptions import Note, ProxyCIError
 from proxyci.frames.index import frame_by_row
 from proxyci.laws.classes import Settings
 from proxyci.laws.trait import TraitFit
-from proxyci.laws.trait.law import LOADING, RELIABILITY, THRESHOLD
-from proxyci.laws.trait.tables import TraitTables, trait_tables
+from proxyci.laws.trait.tables import LOADING, RELIABILITY, THRESHOLD, TraitTables, trait_tables
 from proxyci.numerics.parallel import numerics
 from proxyci.numerics.types import Array
 from proxyci.report import plots
@@ -26,7 +25,7 @@ from proxyci.results import laws, wording
 from proxyci.results.allocation import Predictive
 from proxyci.results.base import Fitted
 from proxyci.results.fitted_law import LawResults
-from proxyci.study import ClassStudy
+from proxyci.study import ClassStudy, Sample
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -79,7 +78,7 @@ class LatentTraitResults(LawResults):
         return self._numbers.n_parameters
 
     def _scores(self, study: ClassStudy) -> Array:
-        likelihood, theta = self._fit.law.bind(study, study.survey.row_weights(study.n)), self._fit.law.theta
+        likelihood, theta = self._fit.law.bind(Sample.of(study)), self._fit.law.theta
         scores = likelihood.block(theta).influence(np.eye(len(theta))[likelihood.free], likelihood.weights.sum())
         return scores / np.maximum(scores.std(axis=1, keepdims=True), 1e-300)
 
@@ -172,8 +171,11 @@ class LatentTraitResults(LawResults):
         """Return the columns of `predict`, by row of the study."""
         law, (offset, factor) = self._fit.law, self._numbers.units
         with numerics():
-            values = law.moments(study) if which == "prior" else law.bind(study).posterior(law.theta, alpha / 2)
-        values[1] = np.sqrt(values[1]) if which == "prior" else values[1]
+            if which == "prior":
+                mean, variance = law.moments_in(study)(law.theta)
+                values = np.array([mean, np.sqrt(variance)])
+            else:
+                values = law.bind(Sample.of(study)).posterior(law.theta, alpha / 2)
         return factor * values + offset * (np.arange(len(values)) != 1)[:, None]
 
     def _predictive(self) -> Predictive:

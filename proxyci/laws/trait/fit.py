@@ -12,7 +12,7 @@ from proxyci.exceptions import ConvergenceWarning, Note, ProxyCIError
 from proxyci.laws.classes import Settings
 from proxyci.laws.classes.bins import Bins
 from proxyci.laws.classes.coding import Coding
-from proxyci.laws.trait.law import TraitFit, TraitLaw
+from proxyci.laws.trait import TraitFit, TraitLaw
 from proxyci.laws.trait.likelihood import TraitLikelihood
 from proxyci.laws.trait.linear import FactorParameters, LinearLikelihood
 from proxyci.laws.trait.misfit import (
@@ -79,15 +79,14 @@ def all_measured(study: ClassStudy) -> bool:
 
 def fit_trait(spec: Specification, *, flexible: bool) -> tuple[TraitFit, TraitLikelihood]:
     """Fit the law. Measurements of a normal trait need no quadrature."""
-    first, linear = fit_linear(spec)
     if all_measured(spec.sample.study) and not flexible:
-        return first, linear
-    return fit_quadrature(spec, first, linear, flexible=flexible)
+        return fit_linear(spec)
+    return fit_quadrature(spec, flexible=flexible)
 
 
 def refit_trait(fit: TraitFit, sample: Sample[ClassStudy], max_iter: int) -> tuple[TraitFit, TraitLikelihood]:
     """Fit a law again to a fold or a bootstrap draw, on the same scale."""
-    likelihood = fit.law.bind_sample(sample)
+    likelihood = fit.law.bind(sample)
     found = likelihood.maximise(fit.law.theta, max_iter, 1e-5)
     if _convergence_notes(found) and fit.converged:
         raise ProxyCIError("The fit of the trait did not converge in a fold or a bootstrap draw. Simplify the model.")
@@ -151,18 +150,14 @@ def _units(linear: LinearLikelihood, theta: Array) -> tuple[float, float]:
 
 
 def fit_quadrature(
-    spec: Specification,
-    first: TraitFit,
-    linear: LinearLikelihood,
-    *,
-    flexible: bool,
-    codings: tuple[Coding | None, ...] | None = None,
+    spec: Specification, *, flexible: bool, codings: tuple[Coding | None, ...] | None = None
 ) -> tuple[TraitFit, QuadratureLikelihood]:
-    """Go on from the linear model to each proxy's own response model, and to a flexible shape.
+    """Fit the linear model, and go on from it to each proxy's own response model and any flexible shape.
 
     A normal law in a pilot sample places the grid. The further terms are then added, and all rows fitted.
     """
     sample, study, steps = spec.sample, spec.sample.study, spec.settings.max_iter
+    first, linear = fit_linear(spec)
     standardiser = replace(linear.standardiser, codings=_codings(spec) if codings is None else codings)
     named, few = _admissible(linear, first.law.theta), thinned(sample, _PILOT_ROWS)
     measurements = [proxy for proxy in study.proxies if proxy.family.continuous]

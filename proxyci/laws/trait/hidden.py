@@ -15,6 +15,7 @@ from proxyci.core.sandwich import Slope
 from proxyci.exceptions import Note, WeakProxyWarning
 from proxyci.laws.classes.options import LawOptions
 from proxyci.laws.observed import Regressed
+from proxyci.laws.trait import TraitFit
 from proxyci.laws.trait.bridges import StackedBridge, TraitBridge
 from proxyci.laws.trait.bridges.linear import FactorScoreBridge, IndicatorBridge
 from proxyci.laws.trait.bridges.tilted import TiltedBridge
@@ -29,7 +30,6 @@ from proxyci.laws.trait.invariance import (
     mean_transformation,
     standard,
 )
-from proxyci.laws.trait.law import TraitFit
 from proxyci.laws.trait.likelihood import TraitLikelihood
 from proxyci.laws.trait.linear import LinearLikelihood
 from proxyci.laws.trait.quadrature.grid import Grid
@@ -129,7 +129,7 @@ class TraitOutcome(ContinuousLaw):
         if self.fit.law.grid is not None and self.fit.law.grid.flexible == flexible:
             return self.fit
         spec = replace(self.spec, basis_expansion=self.spec.interactions, refuse_misfit=refuse_misfit)
-        return fit_quadrature(spec, *fit_linear(spec), flexible=flexible)[0]
+        return fit_quadrature(spec, flexible=flexible)[0]
 
     def reported_fit(self) -> TraitFit:
         """Return the law to show. A mean by the anchor needs no item response models, but the items' table does."""
@@ -140,7 +140,7 @@ class TraitOutcome(ContinuousLaw):
     def for_tails(self) -> TraitOutcome:
         if (fit := self._by_quadrature(flexible=self.sample.study.flexible, refuse_misfit=True)) is self.fit:
             return self
-        return replace(self, fit=fit, likelihood=fit.law.bind_sample(self.sample))
+        return replace(self, fit=fit, likelihood=fit.law.bind(self.sample))
 
     def standard(self, marginal: Array) -> tuple[float, float]:
         return standard(self.sample.study, marginal)
@@ -199,7 +199,7 @@ class _TraitPrediction(Prediction):
 
     def __init__(self, law: TraitOutcome, sample: Sample[ClassStudy]) -> None:
         self.law, self.theta = law, law.fit.law.theta
-        self.likelihood = law.likelihood if sample is law.sample else law.fit.law.bind_sample(sample)
+        self.likelihood = law.likelihood if sample is law.sample else law.fit.law.bind(sample)
         self.offset, self.factor = law.fit.law.units if law.exceedance is None else (0.0, 1.0)
 
     @cached_property
@@ -241,7 +241,7 @@ def resumed(invariance: Invariance, sample: Sample[ClassStudy], options: LawOpti
     """Take up a law that was fitted to these rows."""
     noninvariant = np.flatnonzero(fit.law.standardiser.noninvariant).tolist()
     spec = replace(_specification(sample, options), noninvariant=noninvariant, refuse_misfit=False)
-    return TraitOutcome(sample, options, invariance, spec, fit, fit.law.bind_sample(sample))
+    return TraitOutcome(sample, options, invariance, spec, fit, fit.law.bind(sample))
 
 
 def trait_law(

@@ -18,6 +18,7 @@ from proxyci import (
 )
 from proxyci.numerics.parallel import numerics
 from proxyci.simulation import DESIGNS
+from proxyci.study import Sample
 from proxyci.tests.trait.studies import THREE, draw, model, population
 
 pytestmark = pytest.mark.filterwarnings("error::proxyci.exceptions.ProxyCIWarning")
@@ -101,7 +102,7 @@ def test_the_likelihood_and_the_scores_by_brute_force(limited):
 
 def test_the_information_equals_the_differences_of_the_scores(limited):
     res = limited[1]
-    likelihood = res._fit.law.bind(res._study)
+    likelihood = res._fit.law.bind(Sample.of(res._study))
     free, theta = likelihood.free, res._fit.law.theta + 0.003 * likelihood.free
     with numerics():
         ends = [

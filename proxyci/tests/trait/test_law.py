@@ -9,6 +9,7 @@ from scipy.stats import multivariate_normal, norm
 
 from proxyci import LatentClassModel, LatentTraitModel
 from proxyci.numerics.parallel import numerics
+from proxyci.study import Sample
 from proxyci.tests.trait.studies import SIX, THREE, draw, mixed
 
 PUBLISHED = {
@@ -78,7 +79,7 @@ def test_derivatives_equal_differences(keywords):
     data = mixed(300).assign(chart=lambda d: d["Y"].where(d.index % 4 == 0), V2=lambda d: d["Y"] + d["w"])
     data.loc[::5, "Z"], data.loc[::7, "grade"] = np.nan, np.nan
     res = fit(data, weights="w", **keywords)
-    likelihood, theta = res._fit.law.bind(res._study, res._study.survey.weights), res._fit.law.theta
+    likelihood, theta = res._fit.law.bind(Sample.of(res._study)), res._fit.law.theta
     free = likelihood.free
     theta = theta + 0.01 * free * np.random.default_rng(0).normal(size=len(theta))
     with numerics():
