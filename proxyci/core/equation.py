@@ -34,8 +34,8 @@ class _Root(Solution):
     def loadings(self) -> Loadings:
         lines = self.slope.reshape(-1, self.slope.shape[2])
         if self.group is None:
-            return Loadings(lines)
-        return Loadings(np.zeros(lines.shape), lambda group: lines * (self.group == group))
+            return Loadings(lambda: lines)
+        return Loadings(lambda: np.zeros(lines.shape), lambda group: lines * (self.group == group))
 
     def gather(self, slope: Array) -> Array:
         return np.einsum("gtptk->pk", slope.reshape(*slope.shape[:2], *self.slope.shape[:2], -1))

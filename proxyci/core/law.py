@@ -9,6 +9,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Generic
 
 import numpy as np
@@ -34,14 +35,19 @@ class Loadings:
 
     Attributes
     ----------
-    omega : (d, n) array
-        A row's ω enters the sums of its own group.
+    of_omega : callable
+        Gives the (d, n) weights of ω. A row's enters the sums of its own group.
     means : callable or None
         Gives the (d, n) weights, in group g's sums, of m with every row set to g. None if the law's m is not used.
     """
 
-    omega: Array
+    of_omega: Callable[[], Array]
     means: Callable[[int], Array] | None = None
+
+    @cached_property
+    def omega(self) -> Array:
+        """The weights of ω, which a law without a term in the sandwich never asks for."""
+        return self.of_omega()
 
     def by_group(self, study: Study) -> Array:
         """Return the weights of ω in each group's sums, (groups, d, n)."""
@@ -96,7 +102,7 @@ class Response:
     probability: Array
     block: GLMBlock
 
-    @property
+    @cached_property
     def weights(self) -> Array:
         """The inverse probability weights, (n,)."""
         return self.observed / self.probability

@@ -100,7 +100,7 @@ class _ForDifferences(ArmMeans):
     """The arms' means in a large study, with no warnings and no small-sample correction."""
 
     def solve(self, sample: Sample[EffectStudy], nuisances: ArmNuisances, response: Response | None) -> Solution:
-        return _KnownMeans(**vars(super().solve(sample, nuisances, response)))
+        return _KnownMeans(sample, nuisances, response, self.options)
 
     def notes(self, stack: Stack[EffectStudy, ArmNuisances]) -> list[Note]:
         return []

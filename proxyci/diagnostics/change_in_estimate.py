@@ -14,7 +14,7 @@ from proxyci.diagnostics.call import Call
 from proxyci.diagnostics.check import FAILURES, Check
 from proxyci.diagnostics.respecify import Respecification
 from proxyci.diagnostics.stepwise import is_narrow
-from proxyci.estimands.arm_means.equation import ArmNuisances, ArmSolution, in_own_arm, solve
+from proxyci.estimands.arm_means.equation import ArmNuisances, ArmSolution, in_own_arm
 from proxyci.estimands.arm_means.estimand import ArmEstimate
 from proxyci.laws.classes import LatentFit
 from proxyci.laws.classes.bridges.pooled import pooled_from_rows
@@ -202,7 +202,7 @@ class ChangeInEffect(ChangeInEstimate[E]):
         sample, arm = Sample.of(study), study.treatment.arm
         omega = pooled_from_rows(in_own_arm(means, arm), posterior, sample.weights, arm)
         nuisances = ArmNuisances(propensity=self.own.propensity, means=means, omega=omega)
-        return solve(sample, nuisances, None, self.plan.parametric())
+        return ArmSolution(sample, nuisances, None, self.plan.parametric())
 
     def _method_for(self, study: E) -> Method[E]:
         """Keep the user's method if it serves a changed study."""

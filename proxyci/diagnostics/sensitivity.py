@@ -12,7 +12,7 @@ from proxyci.core.options import collapse
 from proxyci.core.variance import covariance
 from proxyci.core.wald import standard_errors
 from proxyci.diagnostics.check import FAILURES
-from proxyci.estimands.arm_means.equation import ArmNuisances, importance, solve
+from proxyci.estimands.arm_means.equation import ArmNuisances, ArmSolution, importance
 from proxyci.exceptions import ProxyCIError
 from proxyci.laws.classes import LatentFit
 from proxyci.laws.classes.bridges import Bridge, Problem
@@ -84,7 +84,7 @@ class SensitivityCurve:
         try:
             omega = None if build is None else self._corrected(build, theta, shares, correlation)
             nuisances = ArmNuisances(propensity=self.propensity, means=means, omega=omega)
-            solution = solve(sample, nuisances, None, self.plan)
+            solution = ArmSolution(sample, nuisances, None, self.plan)
         except FAILURES:
             return np.nan, np.nan
         spread = covariance(solution.influence[:, self.place], sample.study.survey)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from proxyci.core.options import collapse
 from proxyci.core.variance import covariance
-from proxyci.estimands.arm_means.equation import ArmNuisances, solve
+from proxyci.estimands.arm_means.equation import ArmNuisances, ArmSolution
 from proxyci.exceptions import ProxyCIError
 from proxyci.frames.index import align, frame_by_row
 from proxyci.laws.observed import Regressed
@@ -45,7 +45,7 @@ def _variance_components(
     """
     mean, variance, sample = predictive.mean, np.broadcast_to(predictive.variance, study.n), Sample.of(study)
     nuisances = ArmNuisances(propensity=propensity, means=Regressed(sample, sample, mean, mean).means, omega=mean)
-    solution = solve(sample, nuisances, None, plan)
+    solution = ArmSolution(sample, nuisances, None, plan)
     fixed = covariance(effects @ solution.influence, study.survey, finite=True).diagonal()
     by_row, loadings = np.empty((len(effects), study.n)), solution.loadings().omega
     for a, lines in enumerate(effects.reshape(len(effects), *solution.beta.shape).swapaxes(0, 1)):

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,9 @@ from proxyci.exceptions import ProxyCIError
 from proxyci.nuisance.regression import Regression
 from proxyci.numerics.arrays import chunks, one_hot
 from proxyci.numerics.types import Array
-from proxyci.study import EffectStudy, Sample, Treatment, project, whitener
+from proxyci.study import EffectStudy, Sample, project, whitener
+
+_ALL = slice(None)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -100,107 +103,106 @@ def inverse_propensity(propensity: Array, arm: Array, options: ArmOptions) -> Ar
     return np.where(arm == options.population, 1.0, propensity[options.population] / own)
 
 
-@dataclass(frozen=True, eq=False)
 class ArmSolution(Solution):
-    """The solved equation.
+    """The solved equation. If ``marginal``, any modifiers are left out.
 
-    Attributes
-    ----------
-    projection : (d, n) array
-        β = Γ @ projection.T.
-    member : (n,) boolean array
-        Whether the row is in the population of the effect.
-    inverse_weight : (n,) array
-        What multiplies a row's residual.
-    residual : (T, n) array
-        ω − m in the row's own arm, times ``inverse_weight``.
+    It goes through the rows in chunks, and keeps nothing by row but the influence values.
     """
 
-    beta: Array
-    influence: Array
-    projection: Array
-    member: Array
-    inverse_weight: Array
-    residual: Array
-    treatment: Treatment
-    nuisances: ArmNuisances
-    options: ArmOptions
+    def __init__(
+        self,
+        sample: Sample[EffectStudy],
+        nuisances: ArmNuisances,
+        response: Response | None,
+        options: ArmOptions,
+        *,
+        marginal: bool = False,
+    ) -> None:
+        self.sample, self.nuisances, self.response, self.options = sample, nuisances, response, options
+        self.arm, self.total, n = sample.treatment.arm, sample.weights.sum(), sample.study.n
+        self.member = np.ones(n, dtype=bool) if options.population is None else self.arm == options.population
+        white, self.basis = np.ones((1, 1)), np.broadcast_to(1.0, (1, n))
+        if (modifiers := sample.study.modifiers) is not None and not marginal:
+            self.basis = project(white := whitener(modifiers.design), modifiers.design)
+        gram = np.zeros(white.shape)
+        for rows in chunks(n):
+            basis = np.ascontiguousarray(self.basis[:, rows])
+            gram += (basis * (self._shares(rows) * self.member[rows])) @ basis.T
+        if not np.linalg.eigvalsh(gram)[0] > 1e-12:
+            raise ProxyCIError("A subgroup of the modifiers has no rows in the population of the effect.")
+        dual, means = np.linalg.inv(gram), nuisances.means
+        beta, self.dual = np.zeros((*means.shape[:2], len(gram))), white.T @ dual
+
+        influence = np.empty((*beta.shape, n))
+        gamma = influence[:, :, 0]  # Γ waits there until β is known
+        for rows in chunks(n):
+            own = self.member[rows] * means[..., rows] + one_hot(self.arm[rows], len(means))[:, None] * self._residual(
+                rows
+            )
+            beta += own @ (dual @ self.basis[:, rows] * self._shares(rows)).T
+            gamma[..., rows] = own
+        for rows in chunks(n):
+            basis = self.basis[:, rows]
+            fitted = beta * basis if len(basis) == 1 else beta @ basis  # BLAS is slow at the first
+            centred = gamma[..., rows] - self.member[rows] * fitted
+            np.multiply(centred[:, :, None], self.dual @ basis, out=influence[..., rows])
+        self.beta, self.influence = beta @ white, influence.reshape(beta.size, n)
+
+    def _shares(self, rows: slice) -> Array:
+        return self.sample.weights[rows] / self.total
+
+    def _inverse_weight(self, rows: slice) -> Array:
+        """Return what multiplies each row's residual."""
+        arm, propensity = self.arm[rows], self.nuisances.propensity
+        if self.nuisances.omega is None:
+            return np.zeros(len(arm))
+        if not np.isfinite(weight := inverse_propensity(propensity[:, rows], arm, self.options)).all():
+            count = self.sample.count(~np.isfinite(inverse_propensity(propensity, self.arm, self.options)))
+            raise ProxyCIError(
+                f"{count:,} rows have a propensity of zero for the arm that they are in, so their weight is infinite. "
+                "Use a smoother propensity model, or set clip=."
+            )
+        return weight if self.response is None else weight * self.response.weights[rows]
+
+    def _residual(self, rows: slice) -> Array:
+        """Return ω − m in each row's own arm, times its inverse weight: (T, rows)."""
+        omega, means = self.nuisances.omega, self.nuisances.means[..., rows]
+        if omega is None:
+            return np.zeros(means.shape[1:])
+        residual = omega[:, rows] - in_own_arm(means, self.arm[rows])
+        if self.response is not None:
+            residual[:, ~self.response.observed[rows]] = 0.0
+        return residual * self._inverse_weight(rows)
+
+    @cached_property
+    def _projection(self) -> Array:
+        """β is Γ times the transpose of this (d, n) array."""
+        return self.dual @ self.basis * self._shares(_ALL)
 
     def loadings(self) -> Loadings:
-        def of_means(arm: int) -> Array:
-            return self.projection * (self.member - (self.treatment.arm == arm) * self.inverse_weight)
+        def of_omega() -> Array:
+            return self._projection * self._inverse_weight(_ALL)
 
-        return Loadings(
-            self.projection * self.inverse_weight, of_means if self.options.outcome_learner is None else None
-        )
+        def of_means(arm: int) -> Array:
+            return self._projection * (self.member - (self.arm == arm) * self._inverse_weight(_ALL))
+
+        return Loadings(of_omega, of_means if self.options.outcome_learner is None else None)
 
     def gather(self, slope: Array) -> Array:
         return slope.reshape(self.beta.size, -1)
 
     def weighted(self) -> Array:
-        arms = one_hot(self.treatment.arm, len(self.beta))
-        return (arms[:, None, None] * self.residual[:, None] * self.projection).reshape(self.beta.size, -1)
+        arms = one_hot(self.arm, len(self.beta))
+        return (arms[:, None, None] * self._residual(_ALL)[:, None] * self._projection).reshape(self.beta.size, -1)
 
     def slopes(self) -> Iterator[Slope]:
         model, propensity, options = self.nuisances.treatment_model, self.nuisances.propensity, self.options
         if model is None or self.nuisances.omega is None:
             return
-        arms, moves = one_hot(self.treatment.arm, len(propensity)), clipped(propensity, options.clip) == propensity
+        arms, moves = one_hot(self.arm, len(propensity)), clipped(propensity, options.clip) == propensity
         # The slope of log(g / π) in each arm's logit.
         log_slope = -(arms - propensity) * (arms * moves).sum(axis=0)
         if options.population is not None:
             log_slope += (np.eye(len(arms))[:, [options.population]] - propensity) * moves[options.population]
-        block, terms = model.block(self.treatment.design, arms - propensity), self.weighted()
+        block, terms = model.block(self.sample.treatment.design, arms - propensity), self.weighted()
         yield block, np.hstack([(terms * level) @ block.x.T for level in log_slope[1:]])
-
-
-def solve(
-    sample: Sample[EffectStudy],
-    nuisances: ArmNuisances,
-    response: Response | None,
-    options: ArmOptions,
-    *,
-    marginal: bool = False,
-) -> ArmSolution:
-    """Solve for β. If ``marginal``, any modifiers are left out."""
-    arm, means, n = sample.treatment.arm, nuisances.means, sample.study.n
-    weights = sample.weights / sample.weights.sum()
-    member = np.ones(n, dtype=bool) if options.population is None else arm == options.population
-    inverse_weight, residual = np.zeros(n), np.zeros(means.shape[1:])
-    if nuisances.omega is not None:
-        inverse_weight = inverse_propensity(nuisances.propensity, arm, options)
-        if not np.isfinite(inverse_weight).all():
-            raise ProxyCIError(
-                f"{sample.count(~np.isfinite(inverse_weight)):,} rows have a propensity of zero for the arm that they "
-                "are in, so their weight is infinite. Use a smoother propensity model, or set clip=."
-            )
-        residual = nuisances.omega - in_own_arm(means, arm)
-        if response is not None:
-            inverse_weight *= response.weights
-            residual[:, ~response.observed] = 0.0
-        residual *= inverse_weight
-
-    white, basis = np.ones((1, 1)), np.ones((1, n))
-    if sample.study.modifiers is not None and not marginal:
-        white = whitener(sample.study.modifiers.design)
-        basis = project(white, sample.study.modifiers.design)
-    gram = (basis * (weights * member)) @ basis.T
-    if not np.linalg.eigvalsh(gram)[0] > 1e-12:
-        raise ProxyCIError("A subgroup of the modifiers has no rows in the population of the effect.")
-    dual = np.linalg.inv(gram)
-    beta = np.zeros((*means.shape[:2], len(basis)))
-    influence, projection = np.empty((*beta.shape, n)), np.empty((len(basis), n))
-
-    def gamma(rows: slice) -> Array:
-        """Return Γ, (arms, T, rows)."""
-        return member[rows] * means[..., rows] + one_hot(arm[rows], len(means))[:, None] * residual[:, rows]
-
-    for rows in chunks(n):
-        beta += gamma(rows) @ (dual @ basis[:, rows] * weights[rows]).T
-    for rows in chunks(n):
-        scaled = white.T @ dual @ basis[:, rows]
-        fitted = beta * basis[:, rows] if len(basis) == 1 else beta @ basis[:, rows]  # BLAS is slow at the first
-        np.multiply((gamma(rows) - member[rows] * fitted)[:, :, None], scaled, out=influence[..., rows])
-        projection[:, rows] = scaled * weights[rows]
-    parts = influence.reshape(beta.size, n), projection, member, inverse_weight, residual
-    return ArmSolution(beta @ white, *parts, sample.treatment, nuisances, options)

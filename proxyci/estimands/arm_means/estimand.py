@@ -11,7 +11,7 @@ import numpy as np
 from proxyci.core.estimand import Estimand, Estimate, Linearised, Solution, Stack
 from proxyci.core.estimator import by_study_row
 from proxyci.core.law import HiddenLaw, Response
-from proxyci.estimands.arm_means.equation import ArmNuisances, ArmOptions, importance, inverse_propensity, solve
+from proxyci.estimands.arm_means.equation import ArmNuisances, ArmOptions, ArmSolution, importance, inverse_propensity
 from proxyci.estimands.arm_means.leverage import Weighting
 from proxyci.estimands.arm_means.nuisance_warnings import calibration_notes, class_notes, fold_notes, small_site_notes
 from proxyci.estimands.arm_means.positivity import overlap_notes
@@ -132,7 +132,7 @@ class ArmMeans(Estimand[EffectStudy, ArmNuisances, ArmEstimate]):
         return replace(self, start=nuisances.treatment_model)
 
     def solve(self, sample: Sample[EffectStudy], nuisances: ArmNuisances, response: Response | None) -> Solution:
-        return solve(sample, nuisances, response, self.options, marginal=self.marginal)
+        return ArmSolution(sample, nuisances, response, self.options, marginal=self.marginal)
 
     def reported(
         self, sample: Sample[EffectStudy], law: HiddenLaw[Any], solve: Callable[[ArmMeans], Linearised]

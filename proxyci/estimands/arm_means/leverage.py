@@ -58,7 +58,9 @@ class Weighting:
         self.arm, self.cluster = sample.treatment.arm[place], survey.cluster if survey.copies is None else None
         ones = np.broadcast_to(1.0, len(self.arm))
         self.counts, self.sampling = (ones if own is None else own for own in (counts, survey.weights))
-        self.weight = self.sampling * inverse_probability[place]
+        self.weight = (
+            inverse_probability[place] if survey.weights is None else self.sampling * inverse_probability[place]
+        )
 
     @property
     def in_population(self) -> Array:
@@ -134,8 +136,8 @@ def by_cells(weighting: Weighting, modifiers: Modifiers | None) -> Leverage:
     points = np.ones((1, 1)) if modifiers is None else modifiers.points
     arms, d, size = weighting.arms, len(points), weighting.arms * len(points)
     subgroup = np.zeros(1, np.intp) if modifiers is None else modifiers.subgroup()[weighting.place]
-    cells, summed = weighting.arm * np.intp(d) + subgroup, weighting.weight * weighting.counts
-    total, squares = np.bincount(cells, summed, size), np.bincount(cells, summed * weighting.weight, size)
+    cells = weighting.arm * np.intp(d) + subgroup
+    total, squares = (np.bincount(cells, weighting.weight**power * weighting.counts, size) for power in (1, 2))
     empty = total == 0
     total[empty] = squares[empty] = 1.0
     variance, shares = squares / total**2, weighting.weight / total[cells]

@@ -31,8 +31,9 @@ class Bridged(Prediction):
         sample: Sample[ClassStudy],
         importance: Array | None,
     ) -> None:
-        self.working, self.plan, self.sample, self.importance = working, plan, sample, importance
+        self.working, self.plan, self.sample = working, plan, sample
         self.train, self.likelihood = fitted
+        self.shares = class_shares(sample, importance, self.means)
 
     @cached_property
     def means(self) -> Array:
@@ -41,8 +42,7 @@ class Bridged(Prediction):
     def _problem(self, sample: Sample[ClassStudy]) -> Problem:
         law = self.working.law
         likelihood = self.likelihood.bare if sample is self.train else law.bind(sample.study, sample.weights)
-        shares = class_shares(self.sample, self.importance, self.means)
-        return bridge_problem(sample, self.plan.bases, law, likelihood, shares)
+        return bridge_problem(sample, self.plan.bases, law, likelihood, self.shares)
 
     def _bridge(self, sample: Sample[ClassStudy]) -> tuple[Array | None, Augmented | None]:
         """Return ω in a sample's rows, and how it was carried to those with gaps."""
