@@ -169,7 +169,7 @@ class Builder:
         formula = cast(Formula, self.formulas.treatment)
         column = left_column(left := self._factors[formula.left or ""], self.selection)
         # Arms are levels in any case, and doses such as "0.5%" need no order once their control is named.
-        if reference is not None and all(is_formatted_number(str(level)) for level in column.levels or ()):
+        if reference is not None and all(map(is_formatted_number, column.labels)):
             column = replace(column, ambiguity=None)
         arms = code_arms(column, reference, self.notes)
         recipe = ArmsRecipe(

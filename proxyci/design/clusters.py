@@ -56,9 +56,7 @@ def read_fpc(source: Source, fpc: Any, strata: Column | None) -> Column:
 def _fractions(column: Column, rows: Array, strata: Array, sizes: Array, labels: Sequence[Level] | Array) -> Array:
     """Turn population sizes, or sampling fractions, into the share of each stratum that was sampled."""
     name = title("fpc", column)
-    if not column.unambiguous().numeric:
-        raise ProxyCIError(f"{name} holds words ({listing(column.levels or ())}). It must hold numbers.")
-    values = column.floats()[rows]
+    values = column.numbers(name, ". It must hold numbers.")[rows]
     low, high = np.full(len(sizes), np.nan), np.full(len(sizes), np.nan)
     np.fmin.at(low, strata, values)
     np.fmax.at(high, strata, values)

@@ -148,9 +148,7 @@ def _exclusive(study: Study, measures: list[Role], covariates: Iterable[Column])
         if np.array_equal(proxy[1].observed, verified[1].observed):
             yield verified, proxy, "A proxy cannot check itself."
     yield from product(outcomes, treatment, [_ONE_ROLE])
-    read = [
-        Variable(c.name, c.values, tuple(map(str, c.levels or ())) or None) for c in covariates if c.values.ndim == 1
-    ]
+    read = [Variable(c.name, c.values, tuple(c.labels) or None) for c in covariates if c.values.ndim == 1]
     for covariate, role in product(read, measures + treatment):
         yield role, ("the covariate", covariate), _NO_COVARIATE
     if isinstance(study, ClassStudy) and study.support.stratum is not None:

@@ -17,7 +17,7 @@ from proxyci.study.levels import Level, listing
 
 def _check_given_order(column: Column, role: str, notes: list[Note]) -> None:
     """Question an order of words that may be only that of a file's codes, as ``read_stata`` gives."""
-    words = [str(level) for level in column.levels or ()]
+    words = column.labels
     start = f"{role} {column.name!r} is an ordered category that runs {listing(words)}"
     if runs_downward(words):
         raise ProxyCIError(
@@ -34,7 +34,7 @@ def _check_given_order(column: Column, role: str, notes: list[Note]) -> None:
 
 def in_order_of_bands(column: Column, role: str, remedy: str, notes: list[Note]) -> Column:
     """Reorder an ordered category whose bands a file has sorted by spelling, as "30+" before "<30"."""
-    order = bands_order([str(level) for level in column.levels or ()]) if column.kind == "ordered" else None
+    order = bands_order(column.labels) if column.kind == "ordered" else None
     if order is None:
         return column
     rising = column.reorder(order)
@@ -54,9 +54,8 @@ def note_labelled_numbers(column: Column, use: str, notes: list[Note]) -> None:
             f"{column.name!r} is a category of {len(levels):,} numbers, and is used as {use}. A value label in a Stata "
             "or SPSS file makes a measurement so. If it is one, convert it with .astype(float)."
         )
-        measured = (column.kind == "ordered" and len(levels) > 2 * FEW_VALUES) or any(
-            isinstance(v, float) for v in levels
-        )
+        long_scale = column.kind == "ordered" and len(levels) > 2 * FEW_VALUES
+        measured = long_scale or any(isinstance(level, float) for level in levels)
         notes.append(Note.warning(InputWarning, text) if measured and not column.texts else Note(text))
 
 
@@ -80,7 +79,7 @@ def categorical(column: Column, role: str, direction_matters: bool, notes: list[
         Receives the warnings.
     """
     column = in_order_of_bands(column, role, "code it as numbers", notes)
-    levels = column.levels or ()
+    levels, subject = column.levels or (), f"{role} {column.name!r}"
     check_levels(column, role, direction_matters, notes)
     note_labelled_numbers(column, "so many levels", notes)
     given, directed = list(range(len(levels))), True
@@ -89,12 +88,12 @@ def categorical(column: Column, role: str, direction_matters: bool, notes: list[
         order = sorted(given, key=lambda i: levels[i])
         if column.kind != "ordered" or order == given:
             column, scores = column.reorder(order), np.array(sorted(levels), dtype=float)
-    elif (by_meaning := plain_order([str(level) for level in levels])) is not None:
+    elif (by_meaning := plain_order(column.labels)) is not None:
         column = column.reorder(by_meaning)
         # Stata and SPSS files order labels by their codes, often 1 = yes and 2 = no.
         if column.kind == "ordered" and by_meaning != given and direction_matters:
             text = (
-                f"{role} {column.name!r} is an ordered category that runs {listing(levels)}, against the "
+                f"{subject} is an ordered category that runs {listing(levels)}, against the "
                 f"meaning of the words. It is read as rising in the order {listing(column.levels or ())}. "
                 "Code it as numbers to choose the order yourself."
             )
@@ -103,28 +102,23 @@ def categorical(column: Column, role: str, direction_matters: bool, notes: list[
         directed = column.kind == "ordered"
         if directed and direction_matters:
             _check_given_order(column, role, notes)
-        elif not directed and mixes_pairs([str(level) for level in levels]):
-            text = (
-                f"{role} {column.name!r} has {listing(levels)}, each a level of its own. Merge any that mean the same."
-            )
+        elif not directed and mixes_pairs(column.labels):
+            text = f"{subject} has {listing(levels)}, each a level of its own. Merge any that mean the same."
             notes.append(Note.warning(InputWarning, text))
     if direction_matters and not directed:
         raise ProxyCIError(
-            f"{role} {column.name!r} has the levels {listing(levels)}, whose order is not plain, and the sign "
+            f"{subject} has the levels {listing(levels)}, whose order is not plain, and the sign "
             "of the effect rests on it. Code it as numbers, or as an ordered category with the lowest first"
             + (", or name another proxy with order_by=." if "order_by" in role else ".")
         )
-    return Variable(
-        column.name, column.values, tuple(map(str, column.levels or ())), scores, directed, _polarity(column)
-    )
+    return Variable(column.name, column.values, tuple(column.labels), scores, directed, _polarity(column))
 
 
 def _polarity(column: Column) -> int:
     """Grade how plainly a column's own levels, lowest first, say that the last is the ill one."""
-    words = [str(level) for level in column.levels or ()]
     if column.numeric:
         return int(column.levels == (0, 1))
-    return 0 if plain_order(words) is None else 1 if any(map(is_answer, words)) else 2
+    return 0 if plain_order(column.labels) is None else 1 if any(map(is_answer, column.labels)) else 2
 
 
 def note_reversed_coding(name: str, levels: Sequence[Level], reading: str, remedy: str, notes: list[Note]) -> None:
@@ -140,12 +134,6 @@ def note_reversed_coding(name: str, levels: Sequence[Level], reading: str, remed
             f"the sign is reversed: {remedy}."
         )
         notes.append(Note.warning(InputWarning, text))
-
-
-def continuous(column: Column, role: str, notes: list[Note]) -> Variable:
-    """Code a numeric column as floats."""
-    check_numbers(column, role, notes)
-    return Variable(column.name, column.floats())
 
 
 def check_varies(column: Column, role: str) -> None:
@@ -170,12 +158,10 @@ def code_response(raw: Column, outcome_type: str | None, notes: list[Note]) -> V
         discrete = whole or len(levels) == 2 or raw.kind == "ordered" or not raw.numeric
         outcome_type = "ordinal" if discrete else "continuous"
     if outcome_type == "continuous":
-        if not raw.numeric:
-            raise ProxyCIError(
-                f"The outcome {raw.name!r} holds words ({listing(raw.levels or ())}), so it cannot be "
-                "continuous. Code it as numbers, or leave outcome_type out."
-            )
-        return continuous(raw, role, notes)
+        remedy = ", so it cannot be continuous. Code it as numbers, or leave outcome_type out."
+        values = raw.numbers(f"{role} {raw.name!r}", remedy)
+        check_numbers(raw, role, notes)
+        return Variable(raw.name, values)
     if column is None or (outcome_type == "binary" and len(levels) != 2):
         raise ProxyCIError(
             f"The outcome {raw.name!r} has {len(levels) or f'over {MAX_LEVELS}'} distinct values, too many to "

@@ -9,7 +9,6 @@ from typing import Any
 from proxyci.design.roles import left_column
 from proxyci.design.support import find_strata
 from proxyci.design.treatment import known_arms
-from proxyci.exceptions import ProxyCIError
 from proxyci.formulas.assembler import Assembler
 from proxyci.formulas.evaluated import constant
 from proxyci.formulas.factors import Factor
@@ -18,7 +17,6 @@ from proxyci.frames.selection import Selection
 from proxyci.frames.source import Scope, Source
 from proxyci.study import ClassStudy, Design, Origin, Survey, Variable
 from proxyci.study.design import ArmsRecipe, Recipe
-from proxyci.study.levels import listing
 
 
 def _prepare(
@@ -44,11 +42,7 @@ def _recode(part: Variable, selection: Selection) -> Variable:
     column = selection.single(part.name)
     if part.levels is not None:
         return replace(part, values=in_known_levels(column, part.levels))
-    if not column.unambiguous().numeric:
-        raise ProxyCIError(
-            f"The proxy {part.name!r} holds words ({listing(column.levels or ())}), but held numbers in the fit."
-        )
-    return replace(part, values=column.floats())
+    return replace(part, values=column.numbers(f"The proxy {part.name!r}", ", but held numbers in the fit."))
 
 
 def new_design(design: Design, data: Any, scope: Scope) -> tuple[Design, Origin]:

@@ -139,21 +139,20 @@ def _columns(source: Source, given: Any) -> list[Column]:
 
 def _weights(selection: Selection, given: Any, full: Column | None) -> Array:
     """Return the replicates in every row of the input, (R, n)."""
-    columns = _columns(selection.source, given)
-    for column in columns:
+    lines = []
+    for column in _columns(selection.source, given):
         if full is not None and column.name == full.name and column.name in selection.source.labels:
             raise ProxyCIError(
                 f"{column.name!r} is the full weight, and no replicate. Take it out of replicate_weights."
             )
-        if not column.unambiguous().numeric:
-            raise ProxyCIError(f"The replicate weight {column.name!r} holds words ({listing(column.levels or ())}).")
+        lines.append(column.numbers(f"The replicate weight {column.name!r}", "."))
         if count := selection.count(column.missing):
             raise ProxyCIError(
                 f"The replicate weight {column.name!r} is missing in {rows_text(count)} that would be used. Set it to "
                 "0 in the rows that a replicate leaves out."
             )
         selection.take(column)  # which refuses infinities
-    return np.array([column.floats() for column in columns])
+    return np.array(lines)
 
 
 def _options(kind: Any, keywords: Any) -> tuple[str, dict[str, Any]]:

@@ -106,9 +106,7 @@ class Sampling:
 
 def _amounts(keyword: str, column: Column) -> Array:
     name = title(keyword, column)
-    if not column.unambiguous().numeric:
-        raise ProxyCIError(f"{name} holds words ({listing(column.levels or ())}). Weights must be numbers.")
-    weights = column.floats()
+    weights = column.numbers(name, ". Weights must be numbers.")
     if (negative := weights < 0).any():
         raise ProxyCIError(
             f"{name} is negative in {rows_text(int(negative.sum()))} ({listing(pd.unique(weights[negative]))}). "

@@ -41,10 +41,9 @@ def as_mask(column: Column) -> Array | None:
     """Read true and false, 1 and 0, or yes and no. A gap is false."""
     if (coded := column.occurring().discrete(2)) is None:
         return None
-    levels = coded.levels or ()
     if coded.numeric:
-        return coded.floats() == 1 if set(levels) <= {0, 1} else None
-    order = plain_order([str(level) for level in levels])
+        return coded.floats() == 1 if set(coded.levels or ()) <= {0, 1} else None
+    order = plain_order(coded.labels)
     return None if order is None else coded.values == order[1]
 
 

@@ -25,8 +25,7 @@ def _default_reference(column: Column, notes: list[Note]) -> int:
         if len(levels) == 2 and 0 not in levels:
             note_reversed_coding(name, sorted(levels), "the control", f"pass reference={max(levels)}", notes)
         return levels.index(0) if 0 in levels else levels.index(min(levels))
-    words = [str(level) for level in levels]
-    order = plain_order(words)
+    order = plain_order(words := column.labels)
     control = plain_control(words) if order is None else order[0]
     if column.kind == "ordered" and control not in (None, 0):
         raise ProxyCIError(
@@ -78,7 +77,7 @@ def code_arms(raw: Column, reference: Any, notes: list[Note]) -> Arms:
         )
     order = list(range(len(levels)))
     if column.kind != "ordered":
-        words = None if column.numeric else plain_order([str(level) for level in levels])
+        words = None if column.numeric else plain_order(column.labels)
         order = words or sorted(order, key=lambda i: levels[i])
     column = column.reorder([first, *(i for i in order if i != first)])
     return Arms(name, column.values.astype(np.int8, copy=False), column.levels or (), column.kind)

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from proxyci.design.builder import Builder
-from proxyci.design.measures import categorical, check_varies, continuous
+from proxyci.design.measures import categorical, check_varies
 from proxyci.exceptions import LabelWarning, Note, ProxyCIError
 from proxyci.formulas.assembler import Assembler
 from proxyci.formulas.factors import Factor
 from proxyci.formulas.syntax import parse_right
 from proxyci.frames.columns import Column, recode
 from proxyci.frames.limits import MAX_LEVELS
+from proxyci.frames.missing_codes import check_numbers
 from proxyci.frames.words import locate, plain_order
 from proxyci.numerics.arrays import unit_scaled
 from proxyci.numerics.types import Array
@@ -67,13 +68,11 @@ def _outcome(raw: Column, support: Support, notes: list[Note]) -> Variable:
 
 
 def _quantity(raw: Column, notes: list[Note]) -> Variable:
-    if not raw.unambiguous().numeric:
-        raise ProxyCIError(
-            f"{_ROLE} {raw.name!r} holds words ({listing(raw.levels or ())}), and the outcome is continuous. It must "
-            "hold numbers, and be blank where a row was not checked."
-        )
-    check_varies(raw.unambiguous().discrete(MAX_LEVELS) or raw, _ROLE)
-    return continuous(raw, _ROLE, notes)
+    remedy = ", and the outcome is continuous. It must hold numbers, and be blank where a row was not checked."
+    values = raw.numbers(f"{_ROLE} {raw.name!r}", remedy)
+    check_varies(raw.discrete(MAX_LEVELS) or raw, _ROLE)
+    check_numbers(raw, _ROLE, notes)
+    return Variable(raw.name, values)
 
 
 def _known_probability(builder: Builder, given: Any, verified: Array) -> Array:

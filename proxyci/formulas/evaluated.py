@@ -217,12 +217,8 @@ def evaluate(factor: Factor, selection: Selection, arms: Arms | None, saved: Fac
 
     if levels is not None:
         arrays = [r.values if r.levels == levels else in_known_levels(r, levels) for r in results]
-    elif all(result.unambiguous().numeric for result in results):
-        arrays = [result.floats() for result in results]
     else:
-        raise ProxyCIError(
-            f"{factor.code} holds words ({listing(observed.levels or ())}), but held numbers in the fit."
-        )
+        arrays = [result.numbers(factor.code, ", but held numbers in the fit.") for result in results]
     values: dict[int | None, Array] = {None: arrays[0]}
     values.update(enumerate(arrays[1:]))
     block = Evaluated(factor.code, values, levels, factor.declared and factor.declared.contrast)

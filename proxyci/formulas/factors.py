@@ -205,10 +205,8 @@ class Factor:
     def _as_in_fit(self, column: Column) -> Column:
         """Give a column the levels, spelling and order that it had in the data of the fit."""
         if column.name not in self._words:
-            if self._saved is not None and not column.unambiguous().numeric:
-                raise ProxyCIError(
-                    f"{column.name!r} holds words ({listing(column.levels or ())}), but held numbers in the fit."
-                )
+            if self._saved is not None:
+                column.numbers(repr(column.name), ", but held numbers in the fit.")
             return column
         levels, kind = self._words[column.name]
         coded_arms = column.levels is None and self._source.column(column.name).levels is not None

@@ -18,10 +18,6 @@ from proxyci.frames.words import as_number, is_iso_date, locate, ranks_as_text
 from proxyci.study.levels import listing
 
 
-def _texts(column: Column) -> list[str]:
-    return [str(level) for level in column.levels or ()]
-
-
 def _in_order_as_text(operand: Any, words: list[str]) -> bool:
     """Tell whether the alphabet ranks some words against an operand as they are meant, as it does codes and dates."""
     if isinstance(operand, str) and ranks_as_text(words):
@@ -65,7 +61,7 @@ class Speller:
         """Respell one value, a collection of them, or the keys of a dict."""
         if (column := self._columns.get(name)) is None or column.values.dtype.kind in "mM" or column.kind == "time":
             return operand
-        if ranked and column.kind == "text" and _in_order_as_text(operand, _texts(column)):
+        if ranked and column.kind == "text" and _in_order_as_text(operand, column.labels):
             return operand
         if ranked and not column.unambiguous().numeric and column.kind != "ordered":
             raise ProxyCIError(

@@ -71,10 +71,14 @@ class Column:
         return self.levels is None or not any(isinstance(level, str) for level in self.levels)
 
     @property
+    def labels(self) -> list[str]:
+        """The levels as text."""
+        return [str(level) for level in self.levels or ()]
+
+    @property
     def texts(self) -> list[str]:
         """The distinct texts that were read as numbers."""
-        readable = self.native is not None and self.numeric and self.kind != "boolean"
-        return [str(level) for level in self.native.levels or ()] if readable and self.native else []
+        return self.native.labels if self.native and self.numeric and self.kind != "boolean" else []
 
     @property
     def merges_texts(self) -> bool:
@@ -105,6 +109,12 @@ class Column:
             return self.values.astype(float, copy=False)
         return np.array([*self.levels, np.nan], dtype=float)[self.values]
 
+    def numbers(self, subject: str, remedy: str) -> Array:
+        """Return `floats`, and refuse words with a message that begins with ``subject`` and ends with ``remedy``."""
+        if not self.unambiguous().numeric:
+            raise ProxyCIError(f"{subject} holds words ({listing(self.levels or ())}){remedy}")
+        return self.floats()
+
     def take(self, kept: Array | None) -> Column:
         """Copy the rows used. Levels that no longer occur go, and infinities are refused."""
         values = self.values.copy() if kept is None else self.values[kept]
@@ -125,9 +135,7 @@ class Column:
 
     def occurring(self) -> Column:
         """Leave out the levels that no row has."""
-        if self.levels is None:
-            return self
-        return self.reorder(np.flatnonzero(level_counts(self.values, len(self.levels))).tolist())
+        return self.reorder(np.flatnonzero(level_counts(self.values, len(self.levels or ()))).tolist())
 
     def reorder(self, order: Sequence[int]) -> Column:
         """Keep the levels at these positions, in this order."""

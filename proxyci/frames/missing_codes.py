@@ -102,7 +102,7 @@ def outlying_codes(values: Array, counts: Array | None = None) -> list[Level]:
 
 def _beside_results(column: Column, counts: Array) -> tuple[list[int], list[int]]:
     """Split words into the commonest set whose order is plain, in that order, and at most three others."""
-    words = [str(level) for level in column.levels or ()]
+    words = column.labels
     # "None" may be a missing value that was cast to text.
     present = [int(i) for i in np.argsort(-counts, kind="stable") if fold(words[i]) != "none"]
     for size in range(len(present), max(len(present) - 4, 1), -1) if len(present) <= FEW_VALUES else ():
@@ -114,7 +114,7 @@ def _beside_results(column: Column, counts: Array) -> tuple[list[int], list[int]
 
 def _odd_words(column: Column, counts: Array, of_results: bool) -> tuple[list[Level], bool]:
     """Find the odd words, and tell whether they may well be real. Any word may name an arm, but not a result."""
-    words, ordered = [str(level) for level in column.levels or ()], column.kind == "ordered"
+    words, ordered = column.labels, column.kind == "ordered"
     odd: list[Level] = [word for word in words if is_non_answer(word)]
     if ordered and words[0] not in odd and words[-1] not in odd:
         odd = []  # "No", "Not sure", "Yes" is a scale
