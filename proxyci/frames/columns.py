@@ -216,9 +216,9 @@ def in_known_levels(column: Column, levels: Sequence[Level]) -> Array:
         )
     found = coded.levels or ()
     position = locate(found, levels)
-    if unseen := [level for level, i in zip(found, position, strict=True) if i < 0]:
+    if unknown := [level for level, i in zip(found, position, strict=True) if i < 0]:
         raise ProxyCIError(
-            f"{column.name!r} has {listing(unseen)}, which the model does not know. Its levels are "
+            f"{column.name!r} has {listing(unknown)}, which the model does not know. Its levels are "
             f"{listing(levels, 12)}. Recode those rows, or leave them out."
         )
     return recode(coded.values, np.array(position, dtype=int))

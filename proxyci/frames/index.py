@@ -106,22 +106,18 @@ def _whole_index(origin: Origin) -> pd.Index:
     return load_index(origin.index) if origin.index else pd.RangeIndex(origin.n_input)
 
 
-def restore_index(origin: Origin, *, expand: bool = True) -> pd.Index:
-    """Return the input's labels of the rows used, in its own order. With ``expand``, a label repeats by its count."""
-    index, kept = _whole_index(origin), origin.kept
-    if kept is None:
+def restore_index(origin: Origin) -> pd.Index:
+    """Return the input's labels of the rows used, in its own order. A label repeats by its row's count."""
+    index = _whole_index(origin)
+    if origin.kept is None:
         return index
-    kept = kept[origin.observations if expand else origin.input_order]
+    kept = origin.kept[origin.observations]
     return index if np.array_equal(kept, np.arange(origin.n_input)) else index[kept]
 
 
-def frame_by_row(origin: Origin, lines: Array, columns: Any, *, expand: bool = True) -> pd.DataFrame:
-    """Return (columns, n) values of a study's rows, with the order and the labels that those had in the input.
-
-    With ``expand``, a table of counts gives a line for each observation.
-    """
-    rows = origin.observations if expand else origin.input_order
-    return pd.DataFrame(lines[:, rows].T, restore_index(origin, expand=expand), columns, copy=True)
+def frame_by_row(origin: Origin, lines: Array, columns: Any) -> pd.DataFrame:
+    """Return (columns, n) values of a study's rows, a line for each observation, in the input's order and labels."""
+    return pd.DataFrame(lines[:, origin.observations].T, restore_index(origin), columns, copy=True)
 
 
 def length(values: Any) -> int | None:

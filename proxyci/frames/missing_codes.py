@@ -95,9 +95,8 @@ def outlying_codes(values: Array, counts: Array | None = None) -> list[Level]:
         return []
     points, counts = value_counts(values, counts)
     with np.errstate(over="ignore"):
-        return [
-            plain(code) for code in sorted({*_at_end(points[::-1], counts[::-1]), *_at_end(points, counts)}) if code
-        ]
+        codes = {*_at_end(points[::-1], counts[::-1]), *_at_end(points, counts)}
+    return [plain(code) for code in sorted(codes) if code]
 
 
 def _beside_results(column: Column, counts: Array) -> tuple[list[int], list[int]]:
@@ -122,10 +121,9 @@ def _odd_words(column: Column, counts: Array, of_results: bool) -> tuple[list[Le
         return odd, False
     results, rest = _beside_results(column, counts)
     rare = counts[[i for i in rest if fold(words[i]) != "none"]].sum() <= _RARE * counts.sum()
-    if len(results) == 2 and (
-        slips := [words[i] for i in rest if (as_number(words[i]) is not None if ordered else rare)]
-    ):
-        return list(slips), False
+    slips: list[Level] = [words[i] for i in rest if (as_number(words[i]) is not None if ordered else rare)]
+    if slips and len(results) == 2:
+        return slips, False
     if not of_results:
         return [], False
     named = [words[i] for i in results]
@@ -174,25 +172,20 @@ def _odd_levels(column: Column, of_results: bool = False) -> tuple[list[Level], 
     return odd, thins_out and all(0 < float(level) < 10 for level in odd)
 
 
-def _levels_text(role: str, column: Column, odd: Sequence[Level]) -> str:
-    usual = [level for level in column.levels or () if level not in odd]
-    if column.numeric:
-        what, remedy = "a code for a missing answer", "make the column an ordered category"
-    else:
-        what, remedy = "a code for a missing answer, or a slip", "code the column as numbers"
-    return (
-        f"{role} {column.name!r} has {listing(odd)} beside {listing(usual)}, which looks like {what}. "
-        f"Set such values to NaN. If they are real, {remedy}."
-    )
-
-
 def check_levels(column: Column, role: str, refuse: bool, notes: list[Note], *, of_results: bool = True) -> None:
     """Warn of the odd levels of a discrete column, or refuse them."""
     odd, may_be_real = _odd_levels(column, of_results)
-    if odd and refuse and not may_be_real:
-        raise ProxyCIError(_levels_text(role, column, odd))
-    if odd:
-        notes.append(Note.warning(InputWarning, _levels_text(role, column, odd)))
+    if not odd:
+        return
+    usual = [level for level in column.levels or () if level not in odd]
+    remedy = "make the column an ordered category" if column.numeric else "code the column as numbers"
+    text = (
+        f"{role} {column.name!r} has {listing(odd)} beside {listing(usual)}, which looks like a code for a missing "
+        f"answer{'' if column.numeric else ', or a slip'}. Set such values to NaN. If they are real, {remedy}."
+    )
+    if refuse and not may_be_real:
+        raise ProxyCIError(text)
+    notes.append(Note.warning(InputWarning, text))
 
 
 def _warn_of_numbers(role: str, name: str, codes: Sequence[Level], notes: list[Note]) -> None:
@@ -209,11 +202,9 @@ def check_numbers(column: Column, role: str, notes: list[Note]) -> None:
         _warn_of_numbers(role, column.name, codes, notes)
 
 
-def covariate_codes(column: Column) -> list[Level]:
+def _covariate_codes(column: Column) -> list[Level]:
     """Find the codes in a covariate that is used as a number."""
-    if column.values.ndim > 1 or not column.numeric:
-        return []
-    if (((values := column.floats()) == 0) | (values == 1)).all():
+    if (values := column.floats()).ndim > 1 or ((values == 0) | (values == 1)).all():
         return []
     if (codes := outlying_codes(values, column.counts)) or (coded := column.discrete(FEW_VALUES)) is None:
         return codes
@@ -229,5 +220,5 @@ def check_covariate(column: Column, terms: Sequence[str], notes: list[Note]) -> 
     elif terms:
         # A term that names a code has dealt with it.
         named = {float(number) for term in terms for number in re.findall(r"(?<![\w.])-?\d+\.?\d*", term)}
-        if codes := [code for code in covariate_codes(column) if code not in named]:
+        if codes := [code for code in _covariate_codes(column) if code not in named]:
             _warn_of_numbers("The covariate", column.name, codes, notes)

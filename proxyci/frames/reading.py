@@ -71,7 +71,10 @@ def in_time_type(column: Column, wanted: str) -> Column | None:
         return column
     values, dtype = column.distinct, wanted.removeprefix("time ")
     if dtype == "object":  # the fit had dates, or times whose offsets differ
-        return None if not isinstance(values, pd.DatetimeIndex) else replace(column, distinct=_objects(values))
+        if not isinstance(values, pd.DatetimeIndex):
+            return None
+        objects = values.date if values.tz is None and values.is_normalized else values.to_pydatetime()
+        return replace(column, distinct=pd.Index(objects, dtype=object))
     if not dtype.startswith(("datetime64", "timedelta64")):
         return None
     try:
@@ -83,11 +86,6 @@ def in_time_type(column: Column, wanted: str) -> Column | None:
         ) from None
 
 
-def _objects(times: pd.DatetimeIndex) -> pd.Index:
-    whole_days = times.tz is None and times.is_normalized
-    return pd.Index(times.date if whole_days else times.to_pydatetime(), dtype=object)
-
-
 def _from_numbers(name: str, given: Array) -> Column:
     given = given.astype(given.dtype.newbyteorder("="), copy=False)
     if given.dtype.kind in "iu":
@@ -97,11 +95,9 @@ def _from_numbers(name: str, given: Array) -> Column:
     zeros = (values > 5.39e-79) & (values < 5.41e-79)
     if zeros.any() and not ((np.abs(values) < 1e-70) & (values != 0) & ~zeros).any():
         values = np.where(zeros, 0.0, values)
-    missing = np.isnan(values)
+    missing = np.isnan(values) if values.ndim == 1 else np.asarray(np.isnan(values).any(axis=1))
     native = Column(name, given) if given.itemsize < 8 and given.ndim == 1 else None
-    return Column(
-        name, values, missing=or_none(missing if missing.ndim == 1 else np.asarray(missing.any(axis=1))), native=native
-    )
+    return Column(name, values, missing=or_none(missing), native=native)
 
 
 def _from_integers(name: str, values: Array, missing: Array) -> Column:
@@ -203,9 +199,7 @@ def _from_words(name: str, codes: Array, distinct: Sequence[Any], cleaned: list[
         # Of the spellings of one word, the commonest stands for all.
         keys, counts = dict(zip(words, spelling_keys(words), strict=True)), level_counts(codes, len(found))
         spelling: dict[str, str] = {}
-        for _, word in sorted(
-            (-count, w) for count, w in zip(counts, found, strict=True) if w is not None and w in keys
-        ):
+        for _, word in sorted((-count, str(w)) for count, w in zip(counts, found, strict=True) if w in keys):
             spelling.setdefault(keys[word], word)
         found = [spelling[keys[level]] if level is not None and level in keys else level for level in found]
     column = _coded(name, codes, found, kind)
@@ -243,10 +237,8 @@ def _from_codes(name: str, codes: Array, distinct: Sequence[Any], kind: str, as_
 
 def _from_times(name: str, codes: Array, distinct: Any) -> Column:
     """Read dates or times, which only an expression such as ``day.dt.year`` can use."""
-    column, times = (
-        _from_codes(name, codes, [str(d) for d in distinct], "text", True),
-        coded_times(name, codes, distinct),
-    )
+    column = _from_codes(name, codes, [str(d) for d in distinct], "text", True)
+    times = coded_times(name, codes, distinct)
     native = wall_clock(times) if len(distinct) else None
     return replace(column, ambiguity=_dates_text(name), native=native, times=times, dated=True)
 

@@ -193,10 +193,11 @@ class Source:
 
     def lists_names(self, value: Any) -> bool:
         """Tell a list of columns' names from one with a word for each row."""
-        listed = (
-            isinstance(value, list | tuple | pd.Index) and len(value) > 0 and all(isinstance(v, str) for v in value)
+        if not isinstance(value, list | tuple | pd.Index) or not all(isinstance(name, str) for name in value):
+            return False
+        return len(value) > 0 and (
+            all(name in self.labels for name in value) or (len(value) != self.n and len(value) < 4)
         )
-        return listed and (all(name in self.labels for name in value) or (len(value) != self.n and len(value) < 4))
 
     def column(self, name: str, role: str = "in a formula", *, in_formula: bool = True) -> Column:
         """Read a column, with every row of the input."""

@@ -51,15 +51,13 @@ def _stored_index(table: Any) -> list[Any]:
     """Describe the index that an Arrow table keeps of the pandas frame that it was made from."""
     made = table.schema.pandas_metadata if library(table) == "pyarrow" and hasattr(table, "schema") else None
     levels = (made or {}).get("index_columns", [])
-    return [
-        level
-        for level in levels
-        if (
-            level in table.schema.names
-            if isinstance(level, str)
-            else len(range(level["start"], level["stop"], level["step"])) == len(table)
-        )
-    ]
+
+    def holds(level: Any) -> bool:
+        if isinstance(level, str):
+            return level in table.schema.names
+        return len(range(level["start"], level["stop"], level["step"])) == len(table)
+
+    return list(filter(holds, levels))
 
 
 def row_labels(table: Any) -> pd.Index | None:
@@ -161,9 +159,7 @@ def unwrap(values: Any) -> Any:
         return Coded(values.codes, values.categories.tolist(), bool(values.ordered), values.categories)
     if isinstance(values, pd.api.extensions.ExtensionArray):
         arrow = getattr(values.dtype, "pyarrow_dtype", None)
-        coded_or_timed = (
-            any(hasattr(arrow, mark) for mark in ("ordered", "extension_name")) or values.dtype.kind in "mM"
-        )
+        coded_or_timed = hasattr(arrow, "ordered") or hasattr(arrow, "extension_name") or values.dtype.kind in "mM"
         return _from_arrow(values.__arrow_array__()) if arrow is not None and coded_or_timed else values
     if isinstance(values, np.ma.MaskedArray):
         if values.dtype.kind == "f":

@@ -72,8 +72,8 @@ _CODE_BEFORE_LABEL = re.compile(r"^[(\[]?-?\d+[)\]]? ?[.:=_-]? ?(?=[^\W\d])")
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.IGNORECASE | re.ASCII)
 _INVISIBLE = "\N{ZERO WIDTH NO-BREAK SPACE}\N{ZERO WIDTH SPACE}"
 _DEBRIS = re.compile(r"\x1b\[[\d;]*m|</?[a-z]+ ?/?>|&nbsp;|[\x00-\x08\xad\u200b-\u200f\ufeff]|(?<=[^\W\d]{2})\.$")
-"""What copying leaves on a word: colour codes, tags, unseen characters and a full stop."""
-_EMPHASIS = re.compile(r"^(\*+|_+|`)(\w.*?)\1$")
+"""What copying leaves on a word: colour codes, tags, invisible characters and a full stop."""
+_MARKDOWN = re.compile(r"^(\*+|_+|`)(\w.*?)\1$")
 _DEGREES = frozenset(
     _words("maybe, possible, possibly, probable, probably, likely, partly, partial, some, somewhat, both")
 )
@@ -109,7 +109,7 @@ def fold(word: str) -> str:
     """Reduce a word to the form in which spellings are compared."""
     word = unicodedata.normalize("NFKC", word).strip().casefold().replace("\N{RIGHT SINGLE QUOTATION MARK}", "'")
     if not word.isalnum():
-        word = _EMPHASIS.sub(r"\2", _DEBRIS.sub("", word)).strip() or word
+        word = _MARKDOWN.sub(r"\2", _DEBRIS.sub("", word)).strip() or word
     return _SHORT.get(word) or " ".join(re.split(r"(?<=[a-z])[-_](?=[a-z])|\s+", word))
 
 
@@ -140,11 +140,6 @@ def denies_a_result(word: str, others: Sequence[str]) -> bool:
     known = word in _LOW or any(word in scale for scale in _SCALES)
     found = re.fullmatch(r"(?:\w+ )?not (?:yet )?(\w+)", word)
     return found is not None and not known and found[1] not in rest and len(others) > 1
-
-
-def is_low(word: str) -> bool:
-    """Tell whether a word plainly names the lowest result."""
-    return _meaning(word) in _LOW
 
 
 def is_degree(word: str, results: Sequence[str]) -> bool:
@@ -201,7 +196,7 @@ def merely_alphabetical(words: Sequence[str]) -> bool:
     ends = (_meaning(words[0]) in _LOW) + (_meaning(words[-1]) in _HIGH)
     if ends >= min(2, len(words) - 1):
         return False
-    graded = [re.search(r"\d|\b([a-z]|[ivx]+)\b", word, re.IGNORECASE) or is_low(word) for word in words]
+    graded = [re.search(r"\d|\b([a-z]|[ivx]+)\b", word, re.IGNORECASE) or _meaning(word) in _LOW for word in words]
     return not all(graded) and _alphabetical(words)
 
 

@@ -42,10 +42,6 @@ class Replicates:
     df: float
     df_given: bool = False
 
-    def take(self, rows: Rows) -> Replicates:
-        """Keep some rows."""
-        return replace(self, factors=self.factors[:, rows])
-
 
 @dataclass(frozen=True)
 class Survey:
@@ -117,7 +113,7 @@ class Survey:
             weights=None if weights is None else weights / np.average(weights, weights=counts),
             counts=counts,
             cluster=None if self.cluster is None else self.cluster[rows],
-            replicates=self.replicates and self.replicates.take(rows),
+            replicates=self.replicates and replace(self.replicates, factors=self.replicates.factors[:, rows]),
         )
 
 

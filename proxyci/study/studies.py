@@ -103,15 +103,12 @@ class Study:
     def take(self: S, rows: Rows) -> S:
         """Keep some rows of the variables. ``survey`` and ``origin`` still describe all rows."""
         taken: dict[int, Array] = {}
-        study = self.with_designs(lambda design: design.take(rows, taken))._take_measures(rows)
+        study = self.with_designs(lambda design: design.take(rows, taken))
         return replace(study, treatment=study.treatment and replace(study.treatment, arm=study.treatment.arm[rows]))
 
     def redrawn(self: S, rng: np.random.Generator) -> S:
         """Draw again, for a bootstrap, whatever came from a sample other than these rows."""
         return self
-
-    def _take_measures(self: S, rows: Rows) -> S:
-        raise NotImplementedError
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -200,10 +197,11 @@ class ClassStudy(Study):
         proxies = tuple(replace(p, measurement=p.measurement and change(p.measurement)) for p in self.proxies)
         return replace(super().with_designs(change), proxies=proxies)
 
-    def _take_measures(self: C, rows: Rows) -> C:
-        proxies = tuple(replace(p, parts=tuple(part.take(rows) for part in p.parts)) for p in self.proxies)
+    def take(self: C, rows: Rows) -> C:
+        study = super().take(rows)
+        proxies = tuple(replace(p, parts=tuple(part.take(rows) for part in p.parts)) for p in study.proxies)
         validation = self.validation and self.validation.take(rows)
-        return replace(self, proxies=proxies, support=self.support.take(rows), validation=validation)
+        return replace(study, proxies=proxies, support=self.support.take(rows), validation=validation)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -226,8 +224,8 @@ class ObservedStudy(EffectStudy):
         response = self.response
         return Scale(response.name, response.levels or (), response.scores if response.levels else np.ones(1))
 
-    def _take_measures(self: B, rows: Rows) -> B:
-        return replace(self, response=self.response.take(rows))
+    def take(self: B, rows: Rows) -> B:
+        return replace(super().take(rows), response=self.response.take(rows))
 
 
 def factors(design: Design) -> Iterator[tuple[str, list[str], Array]]:

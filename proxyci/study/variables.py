@@ -127,7 +127,7 @@ class Proxy:
     name : str
         The column's name, or the parts' names joined by ``" + "``.
     parts : tuple of Variable
-    family : Reading
+    family : FamilySpec
         If it is numeric, some part has no levels. Otherwise all have.
     measurement : Design or None
         What the proxy's law depends on besides the hidden outcome. It spans a constant.
@@ -153,11 +153,8 @@ class Proxy:
 
     def take(self, rows: Rows) -> Proxy:
         """Keep some rows."""
-        return replace(
-            self,
-            parts=tuple(part.take(rows) for part in self.parts),
-            measurement=None if self.measurement is None else self.measurement.take(rows),
-        )
+        parts = tuple(part.take(rows) for part in self.parts)
+        return replace(self, parts=parts, measurement=self.measurement and self.measurement.take(rows))
 
 
 @dataclass(frozen=True)
