@@ -45,7 +45,7 @@ def _proxies(
         proxy = code_proxy(columns, family, known, part, design, builder.notes)
         if continuous and family is None and all(part.levels is None for part in proxy.parts):
             # Classes would bin it.
-            proxy = replace(proxy, family=next(family for family in known.values() if family.continuous))
+            proxy = replace(proxy, family=known["gaussian"])
         coded.append(proxy)
     return tuple(coded)
 

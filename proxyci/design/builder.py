@@ -11,11 +11,12 @@ import numpy as np
 from proxyci.design.clusters import cluster_notes
 from proxyci.design.copies import check_copies
 from proxyci.design.measures import note_labelled_numbers
-from proxyci.design.roles import Formulas, check_roles, left_column, left_name
+from proxyci.design.roles import Formulas, check_roles, left_column
 from proxyci.design.sampling import Sampling, table_notes
 from proxyci.design.treatment import code_arms
 from proxyci.exceptions import InputWarning, Note, ProxyCIError
 from proxyci.formulas.assembler import Assembler
+from proxyci.formulas.evaluated import Arms
 from proxyci.formulas.factors import Factor
 from proxyci.formulas.syntax import Formula
 from proxyci.frames.columns import Column
@@ -48,58 +49,49 @@ def _drop_rows_without_proxies(selection: Selection, parts: Sequence[str]) -> No
         selection.drop(np.logical_and.reduce(masks), "no proxy")
 
 
-def _formatted_notes(column: Column) -> list[Note]:
+def _note_formatted(column: Column, notes: list[Note]) -> None:
     """Warn of a category of very many numbers in a cell's format, which a file's reader may have made."""
     if column.numeric or column.kind not in ("category", "ordered"):
-        return []
-    found = [level for level in column.levels or () if is_nearly_number(str(level))]
-    if len(found) <= 2 * FEW_VALUES or not (text := [level for level in found if as_number(str(level)) is None]):
-        return []
-    return [
-        Note.warning(
-            InputWarning,
-            f"{column.name!r} is a category of {len(found):,} numbers, written as {listing(text, 3)}, and each is a "
-            "level of its own. If it is a measurement, convert it to numbers.",
+        return
+    found = list(filter(is_nearly_number, column.labels))
+    if len(found) > 2 * FEW_VALUES and (written := [label for label in found if as_number(label) is None]):
+        text = (
+            f"{column.name!r} is a category of {len(found):,} numbers, written as {listing(written, 3)}, and each is a "
+            "level of its own. If it is a measurement, convert it to numbers."
         )
-    ]
+        notes.append(Note.warning(InputWarning, text))
 
 
-def _type_notes(name: str, column: Column, factor: Factor, as_levels: bool) -> list[Note]:
+def _note_type(column: Column, as_levels: bool, notes: list[Note]) -> None:
     """Say how a column that stands alone in a formula was taken, where its type leaves that open."""
-    notes: list[Note] = []
-    if factor.expression.as_factor:
-        return notes
     note_labelled_numbers(column.occurring(), "a factor", notes)
-    notes += _formatted_notes(column)
-    if not column.from_text:
-        return notes
-    if as_levels:
-        text = f"{name!r} holds codes such as {listing(column.texts, 3)}, and is used as a factor."
+    _note_formatted(column, notes)
+    if column.from_text and as_levels:
+        text = f"{column.name!r} holds codes such as {listing(column.texts, 3)}, and is used as a factor."
         text += " If they are numbers, convert the column with pandas.to_numeric. If not, say so with C()."
-        return [Note.warning(InputWarning, text) if len(column.texts) > 2 * FEW_VALUES else Note(text)]
-    text = f"{name!r} holds numbers as text, and is used as a number. For categories, use C()."
-    if column.merges_texts:
-        return [Note.warning(InputWarning, f"{text} Some are different texts for one number, as codes can be.")]
-    coded = column.discrete(FEW_VALUES)
-    return [Note(text)] if coded and len(coded.levels or ()) > 2 else []
+        notes.append(Note.warning(InputWarning, text) if len(column.texts) > 2 * FEW_VALUES else Note(text))
+    elif column.from_text:
+        text = f"{column.name!r} holds numbers as text, and is used as a number. For categories, use C()."
+        if column.merges_texts:
+            text += " Some are different texts for one number, as codes can be."
+            notes.append(Note.warning(InputWarning, text))
+        elif (coded := column.discrete(FEW_VALUES)) and len(coded.labels) > 2:
+            notes.append(Note(text))
 
 
 def _covariate_notes(assembler: Assembler) -> list[Note]:
     """Remark on the columns that the designs have read."""
     notes = [note for factor in assembler.factors.values() for note in factor.notes()]
-    as_number: dict[str, list[str]] = {}
+    numeric_terms: dict[str, list[str]] = {}
     for code, block in assembler.blocks.items():
-        factor = assembler.factors[code]
+        factor, as_levels = assembler.factors[code], block.levels is not None
+        is_numeric = not (as_levels and (factor.declared or factor.column_name))
         for name in factor.variables:
             if assembler.arms is None or name != assembler.arms.name:
-                as_number.setdefault(name, []).extend(
-                    [code] * (block.levels is None or not (factor.declared or factor.column_name))
-                )
-                if factor.column_name is not None:
-                    notes += _type_notes(
-                        name, assembler.selection.source.column(name), factor, block.levels is not None
-                    )
-    for name, terms in as_number.items():
+                numeric_terms.setdefault(name, []).extend([code] * is_numeric)
+                if factor.column_name is not None and not factor.expression.as_factor:
+                    _note_type(assembler.selection.source.column(name), as_levels, notes)
+    for name, terms in numeric_terms.items():
         check_covariate(assembler.selection.covariate(name), terms, notes)
     return notes
 
@@ -146,10 +138,11 @@ class Builder:
         self.origin = selection.settle()
         selection.check_kept([*parts, *outcome])
         self.survey = sampling.survey(self._columns, selection, self.notes)
-        self.assembler = Assembler(selection, self._factors, None, None)
+        self.assembler = Assembler(selection, self._factors)
         self.notes += selection.notes()
         self.notes += table_notes(self._columns, selection, [*dict.fromkeys([*parts, *outcome, *needed])])
-        self.notes += [note for name in (*parts, *outcome) for note in _formatted_notes(source.column(name))]
+        for name in (*parts, *outcome):
+            _note_formatted(source.column(name), self.notes)
         self.notes += [Note(_FINITE)] * (sampling.fpc is not None)
 
     def response(self) -> Column:
@@ -171,14 +164,14 @@ class Builder:
         # Arms are levels in any case, and doses such as "0.5%" need no order once their control is named.
         if reference is not None and all(map(is_formatted_number, column.labels)):
             column = replace(column, ambiguity=None)
-        arms = code_arms(column, reference, self.notes)
-        recipe = ArmsRecipe(
-            code=left.code, factor=left.recipe(), name=left_name(left), levels=list(arms.levels), kind=arms.kind
-        )
-        self.assembler = Assembler(self.selection, self._factors, arms, recipe)
+        column = code_arms(column, reference, self.notes)
+        name, levels = left.column_name or left.code, column.levels or ()
+        recipe = ArmsRecipe(code=left.code, factor=left.recipe(), name=name, levels=list(levels), kind=column.kind)
+        arms = Arms(column.name, column.values.astype(np.int8, copy=False), levels, recipe)
+        self.assembler = Assembler(self.selection, self._factors, arms)
         design = self.assembler.design(formula, sites=self.sites)
         design = replace(design, recipe={**design.recipe, "left": recipe})
-        return Treatment(arms.name, arms.arm, tuple(map(str, arms.levels)), design)
+        return Treatment(arms.name, arms.arm, tuple(column.labels), design)
 
     def outcome(self) -> Design:
         """Build the outcome model."""

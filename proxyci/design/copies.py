@@ -24,15 +24,11 @@ Role = tuple[str, Variable]
 """What a column is to the model, as "the treatment" is, and the column."""
 
 
-def _pairs(first: Variable, second: Variable, rows: slice) -> tuple[Array, Array]:
-    x, y = first.values[rows], second.values[rows]
-    both = (x >= 0 if first.levels else x == x) & (y >= 0 if second.levels else y == y)
-    return x[both], y[both]
-
-
 def _relation(first: Variable, second: Variable, rows: slice) -> str | None:
     """Return "same" for recodings of each other, "cut" if one is a step function of the other."""
-    x, y = _pairs(first, second, rows)
+    x, y = first.values[rows], second.values[rows]
+    both = (x >= 0 if first.levels else x == x) & (y >= 0 if second.levels else y == y)
+    x, y = x[both], y[both]
     if first.levels and second.levels:
         table = np.bincount(x.astype(np.intp) * len(second.levels) + y)
         cells = np.divmod(np.flatnonzero(table), len(second.levels))

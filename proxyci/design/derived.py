@@ -235,9 +235,7 @@ def _tabular(parts: Sequence[Variable], counts: Array) -> Derivation | None:
     columns, found = [parts[i].values for i in items.tolist()], []
     rows = np.flatnonzero(np.logical_and.reduce([column >= 0 for column in columns]))
     head, counts = np.array([column[rows[:_HEAD]] for column in columns]), counts[rows]
-    if (nobs := int(counts.sum())) <= _SPARE_ROWS:
-        return None
-    if not _functions(head, counts[:_HEAD].sum()):
+    if (nobs := int(counts.sum())) <= _SPARE_ROWS or not _functions(head, counts[:_HEAD].sum()):
         return None
     hashes = _hashes(codes := np.array([column[rows] for column in columns]))
     for k in _functions(codes, nobs):

@@ -20,6 +20,9 @@ from proxyci.study import ClassStudy, Design, Variable
 from proxyci.study.levels import listing, rows_text
 from proxyci.study.links import answered, find_screen, linked_sets, orthonormal, unidentified_directions
 
+_FILLED = 50
+_OTHER_ROWS = "or check the outcome in some rows of each (validation=)"
+
 
 def _part_levels(part: Variable) -> int:
     if part.levels is not None:
@@ -47,7 +50,7 @@ def _check_few(study: ClassStudy) -> None:
     if study.validation is not None or count > 2:
         return
     if not external and (count == 1 or len(study.outcome.names) == 1):
-        raise ProxyCIError(too_few_for_classes(count))
+        raise ProxyCIError((too_few_for_trait if study.trait else too_few_for_classes)(count))
     arms = [None] if study.treatment is None else range(len(study.treatment.levels))
     if count == 1 and not all(external & {(j, None), (j, arm)} for j in (0, 1) for arm in arms):
         raise ProxyCIError(
@@ -69,33 +72,17 @@ def too_few_for_trait(count: int) -> str:
     )
 
 
-def _check_trait(study: ClassStudy) -> None:
-    count, parameters = len(study.proxies), len(study.outcome.names) + 3 * len(study.measures)
-    if study.validation is not None:
-        return
-    if count == 1 or (count == 2 and len(study.outcome.names) == 1):
-        raise ProxyCIError(too_few_for_trait(count))
-    if study.nobs <= parameters:
-        raise ProxyCIError(
-            f"There are too few rows for the model: {rows_text(study.nobs)} for about {parameters} parameters. "
-            "Use more data, or fewer covariates or proxies."
-        )
-
-
-def check_enough(study: ClassStudy) -> None:
-    """Refuse proxies with too few levels, or data with too few rows, for the classes."""
-    if study.trait is not None:
-        return _check_trait(study)
-    allowed, proxies = study.support.allowed, study.proxies
-    classes = len(study.support.labels) if allowed is None else int(allowed.sum(axis=1).max())
-    levels = [prod(map(_part_levels, proxy.parts)) for proxy in proxies]
-    _check_few(study)
+def _check_levels(study: ClassStudy, classes: int) -> None:
+    """Refuse proxies with too few levels for the classes."""
     if study.has_truth:
-        enough = True
-    elif len(proxies) == 2:
+        return
+    proxies = study.proxies
+    levels = [prod(map(_part_levels, proxy.parts)) for proxy in proxies]
+    needed = classes * (1 + sum(size - 1 for size in levels))
+    if len(proxies) == 2:
         enough = min(levels) >= classes
     elif study.treatment is None:
-        enough = classes * (1 + sum(size - 1 for size in levels)) <= prod(levels)
+        enough = needed <= prod(levels)
     else:  # Kruskal's condition, which every further proxy helps to meet
         enough = classes == 1 or sum(min(size, classes) - 1 for size in levels) >= 2 * classes - 1
     if not enough:
@@ -104,27 +91,33 @@ def check_enough(study: ClassStudy) -> None:
             f"The proxies have too few levels to identify {classes} classes: {found}. "
             "Add proxies, use proxies with more levels, or ask for fewer classes."
         )
-    loadings = study.dependent * (1 if study.equal_loadings else classes)
-    needed = classes * (1 + sum(size - 1 for size in levels)) + loadings
-    if loadings and not study.has_truth and len(study.outcome.names) == 1 and needed > prod(levels):
+    needed += 1 if study.equal_loadings else classes
+    if study.dependent and len(study.outcome.names) == 1 and needed > prod(levels):
         raise ProxyCIError(
             f"dependence= is not identified here: the model has {needed - 1} parameters, and the proxies' joint table "
             f"only {prod(levels) - 1} degrees of freedom. Add a proxy, or a covariate with which the risk varies."
         )
-    parameters = (classes - 1) * len(study.outcome.names) + sum(
-        classes * sum(1 if part.levels is None else len(part.levels) - 1 for part in proxy.parts)
-        + (0 if proxy.measurement is None else len(proxy.measurement.names) - 1)
-        for proxy in proxies
-    )
+
+
+def check_enough(study: ClassStudy) -> None:
+    """Refuse too few proxies, proxies with too few levels, or data with too few rows."""
+    _check_few(study)
+    if study.trait is None:
+        allowed = study.support.allowed
+        classes = len(study.support.labels) if allowed is None else int(allowed.sum(axis=1).max())
+        _check_levels(study, classes)
+        parameters = (classes - 1) * len(study.outcome.names)
+        parameters += classes * sum(1 if part.levels is None else len(part.levels) - 1 for part in study.measures)
+        parameters += sum(len(proxy.measurement.names) - 1 for proxy in study.proxies if proxy.measurement)
+        bound, remedy = "at least", "fewer classes or covariates, or proxies with fewer levels"
+    else:
+        parameters = len(study.outcome.names) + 3 * len(study.measures)
+        bound, remedy = "about", "or fewer covariates or proxies"
     if study.nobs <= parameters and study.validation is None:
         raise ProxyCIError(
-            f"There are too few rows for the model: {rows_text(study.nobs)} for at least {parameters} parameters. "
-            "Use more data, fewer classes or covariates, or proxies with fewer levels."
+            f"There are too few rows for the model: {rows_text(study.nobs)} for {bound} {parameters} parameters. "
+            f"Use more data, {remedy}."
         )
-
-
-_FILLED = 50
-_OTHER_ROWS = "or check the outcome in some rows of each (validation=)"
 
 
 def _names(study: ClassStudy, chosen: Array) -> str:
@@ -168,9 +161,8 @@ def _unlinked(study: ClassStudy, masks: Array, links: list[tuple[Array, Design |
     if (both := has[0] & has[1]).any():
         text = f"{who} share only {_names(study, both)}, and measurement= lets that difference shift each."
     if study.anchored and not both[study.anchor.proxy]:
-        text += (
-            f" Only some of them have the anchor {study.proxies[study.anchor.proxy].parts[study.anchor.part].name!r}."
-        )
+        anchor = study.proxies[study.anchor.proxy].parts[study.anchor.part]
+        text += f" Only some of them have the anchor {anchor.name!r}."
     return text
 
 
@@ -216,10 +208,8 @@ def _class_notes(study: ClassStudy, masks: Array) -> list[Note]:
     remedy = f"Give them a proxy in common, state an accuracy in each (accuracy=), {_OTHER_ROWS}."
     if sum(own) <= max(whole, len(own)):
         raise ProxyCIError(f"{text}, and the difference between them is not identified. {remedy}")
-    text += (
-        f". They are matched only by the outcome model's common slopes, and a wrong match is a wrong result. {remedy}"
-    )
-    return [Note.warning(AssumptionWarning, text)]
+    text += ". They are matched only by the outcome model's common slopes, and a wrong match is a wrong result."
+    return [Note.warning(AssumptionWarning, f"{text} {remedy}")]
 
 
 def _arm_notes(study: ClassStudy, masks: Array) -> list[Note]:
@@ -248,13 +238,13 @@ def _screen_notes(study: ClassStudy) -> list[Note]:
         f"The other proxies are seen only where {found[0].name!r} is {found[1]}, as under a skip pattern, so the rows "
         "that have them cannot show how it is related to the outcome."
     )
-    remedy = "Give the other proxies to a random part of the skipped rows."
+    remedy = "the other proxies to a random part of the skipped rows."
     if len(study.outcome.names) > 1:
-        text += f" That rests on the outcome model, and on its terms' clearly moving the outcome. {remedy}"
-        return [Note.warning(AssumptionWarning, text)]
-    text += f" Without a covariate that moves the outcome, nothing identifies that. Add one. Or g{remedy[1:]}"
-    if study.trait is not None:
-        raise ProxyCIError(text)
+        text += f" That rests on the outcome model, and on its terms' clearly moving the outcome. Give {remedy}"
+    else:
+        text += f" Without a covariate that moves the outcome, nothing identifies that. Add one. Or give {remedy}"
+        if study.trait is not None:
+            raise ProxyCIError(text)
     return [Note.warning(AssumptionWarning, text)]
 
 
@@ -267,9 +257,8 @@ def filled_skip_notes(study: ClassStudy) -> list[Note]:
         for level in (0, len(screen.levels or ()) - 1):
             if study.count(rows := screen.values == level) < _FILLED:
                 continue
-            names = [
-                part.name for part in study.measures if part is not screen and _is_filled(study, part, screen, rows)
-            ]
+            others = (part for part in study.measures if part is not screen)
+            names = [part.name for part in others if _is_filled(study, part, screen, rows)]
             if len(names) > 1:
                 text = (
                     f"Each of {listing(names)} has one value in all {rows_text(study.count(rows))} where "

@@ -88,9 +88,8 @@ def _lies_within(values: Array, others: Sequence[Variable], counts: Array | None
         score += own * np.average(own[rest] * ranks, weights=weights)
     rest[rest] = ranks <= quantiles(ranks, np.array([0.2]), weights)
     means, variances = np.transpose([moments(score[side], counts_of(counts, side)) for side in (pile, rest)])
-    return bool(
-        means[0] - means[1] > _CRITICAL_Z * np.sqrt(np.sum(variances / [count(pile, counts), count(rest, counts)]))
-    )
+    error = np.sqrt(np.sum(variances / [count(pile, counts), count(rest, counts)]))
+    return bool(means[0] - means[1] > _CRITICAL_Z * error)
 
 
 def _floor(points: Array, counts: Array) -> Limit | None:
@@ -172,9 +171,8 @@ def _lognormal(part: Variable, others: Sequence[Variable], counts: Array | None)
     for other in others:
         if count(both := other.observed[rows], weights) > _NEIGHBOURS and np.ptp(theirs := other.numbers()[rows][both]):
             own, paired = values[both], counts_of(weights, both)
-            matrix = correlations(
-                unit_scaled(np.array([own, theirs, np.log(own), normal_scores(theirs, paired)])), paired
-            )
+            lines = np.array([own, theirs, np.log(own), normal_scores(theirs, paired)])
+            matrix = correlations(unit_scaled(lines), paired)
             pairs.append((abs(matrix[0, 1]), abs(matrix[2, 3])))
     if plain < max(_SKEWED, 2 * logged) or np.subtract(*np.max(pairs, axis=0)) > 0:
         return None
@@ -191,8 +189,7 @@ def _law_for(
     study: ClassStudy, proxy: Proxy, others: Sequence[Variable], known: Mapping[str, FamilySpec], anchor: bool
 ) -> tuple[Proxy, str]:
     """Choose the law of a measurement with limits, and say which it is. In bins, a pile is a level of its own."""
-    parts, readings = proxy.parts, known.values()
-    binned = replace(proxy, family=next(family for family in readings if family.binned))
+    parts, binned = proxy.parts, replace(proxy, family=known["binned"])
     in_bins = f"so {proxy.name!r} is binned, with the censored values in the end bin."
     if study.trait is None:
         return binned, f"No normal law within classes gives that, {in_bins}"
@@ -200,7 +197,7 @@ def _law_for(
         if not anchor:
             return binned, f"It is too skewed for a censored normal law, {in_bins}"
         means = " or ".join(f"{limit[2]:.3g}" for limit in (skewed.floor, skewed.ceiling) if limit)
-        return replace(proxy, parts=(skewed,), family=next(family for family in readings if not family.censors)), (
+        return replace(proxy, parts=(skewed,), family=known["uncensored"]), (
             f"It is too skewed for a censored normal law, so those rows count as {means}, the mean beyond the limit "
             "of a log-normal one. That is approximate, and no interval allows for it. Its logarithm would be "
             "modelled as censored."
@@ -276,14 +273,14 @@ def _is_extreme(values: Array, parts: list[Variable], counts: Array | None) -> b
 
 def bin_extremes(study: C, known: Mapping[str, FamilySpec], notes: list[Note]) -> C:
     """Bin each such measurement, but for the anchor. With validation, which needs no proxy's law, none is binned."""
-    binned, proxies = next(family for family in known.values() if family.binned), list(study.proxies)
+    proxies = list(study.proxies)
     for k, proxy in enumerate(study.proxies if study.validation is None else ()):
         free = proxy.family.continuous and proxy.family.censors and not (study.anchored and study.anchor.proxy == k)
         if not free or len(proxy.parts) > 1:
             continue
         others = [part for part in study.measures if part is not proxy.parts[0]]
         if _is_extreme(proxy.parts[0].values, others, study.survey.counts):
-            proxies[k] = replace(proxy, family=binned)
+            proxies[k] = replace(proxy, family=known["binned"])
             text = (
                 f"The proxy {proxy.name!r} is so skewed or heavy-tailed that a few values hide how it goes with the "
                 "others, so it is binned. To keep it as a measurement, transform it (a log often serves)."

@@ -8,14 +8,13 @@ from typing import Any
 
 from proxyci.design.roles import left_column
 from proxyci.design.support import find_strata
-from proxyci.design.treatment import known_arms
 from proxyci.formulas.assembler import Assembler
-from proxyci.formulas.evaluated import constant
+from proxyci.formulas.evaluated import Arms, constant
 from proxyci.formulas.factors import Factor
 from proxyci.frames.columns import in_known_levels
 from proxyci.frames.selection import Selection
 from proxyci.frames.source import Scope, Source
-from proxyci.study import ClassStudy, Design, Origin, Survey, Variable
+from proxyci.study import ClassStudy, Design, Origin, Proxy, Survey
 from proxyci.study.design import ArmsRecipe, Recipe
 
 
@@ -34,15 +33,23 @@ def _prepare(
     selection = Selection(source)
     selection.require(needed)
     origin = selection.settle()
-    arms = None if treatment is None else known_arms(left_column(factors[treatment["code"]], selection), treatment)
-    return Assembler(selection, factors, arms, treatment), origin
+    if treatment is None:
+        return Assembler(selection, factors), origin
+    column, levels = left_column(factors[treatment["code"]], selection), tuple(treatment["levels"])
+    arms = Arms(treatment["name"], in_known_levels(column, levels), levels, treatment)
+    return Assembler(selection, factors, arms), origin
 
 
-def _recode(part: Variable, selection: Selection) -> Variable:
-    column = selection.single(part.name)
-    if part.levels is not None:
-        return replace(part, values=in_known_levels(column, part.levels))
-    return replace(part, values=column.numbers(f"The proxy {part.name!r}", ", but held numbers in the fit."))
+def _recode(proxy: Proxy, assembler: Assembler) -> Proxy:
+    parts = []
+    for part in proxy.parts:
+        column = assembler.selection.single(part.name)
+        if part.levels is None:
+            values = column.numbers(f"The proxy {part.name!r}", ", but held numbers in the fit.")
+        else:
+            values = in_known_levels(column, part.levels)
+        parts.append(replace(part, values=values))
+    return replace(proxy, parts=tuple(parts), measurement=proxy.measurement and assembler.rebuild(proxy.measurement))
 
 
 def new_design(design: Design, data: Any, scope: Scope) -> tuple[Design, Origin]:
@@ -72,21 +79,22 @@ def new_rows(study: ClassStudy, data: Any, scope: Scope, *, need_proxies: bool) 
     """
     source = Source(data, scope)
     proxies = study.proxies if need_proxies else ()
-    for proxy in proxies:
-        for part in proxy.parts:
-            source.column(part.name, "a proxy", in_formula=False)
+    for part in study.measures if need_proxies else ():
+        source.column(part.name, "a proxy", in_formula=False)
     support, modifiers, treatment = study.support, study.modifiers, study.treatment
-    measurement = {id(p.measurement): p.measurement for p in proxies if p.measurement is not None}
-    designs = [study.outcome, *measurement.values(), *([modifiers.design] if modifiers else [])]
+    designs = [
+        study.outcome,
+        *(p.measurement for p in proxies if p.measurement),
+        *([modifiers.design] if modifiers else []),
+    ]
     by = support.by
     if treatment and treatment.name not in by and not any(d.recipe["treatment"] for d in designs):
         treatment = None
     assembler, origin = _prepare(source, designs, treatment.design.recipe["left"] if treatment else None, by)
     selection, arms = assembler.selection, assembler.arms
 
-    rebuilt = {key: assembler.rebuild(design) for key, design in measurement.items()}
     if treatment is not None and arms is not None:
-        recipe: Recipe = {"columns": [()], "factors": {}, "treatment": None, "left": treatment.design.recipe["left"]}
+        recipe: Recipe = {"columns": [()], "factors": {}, "treatment": None, "left": arms.recipe}
         intercept = Design("~ 1", ("Intercept",), (constant(1, selection.n),), recipe=recipe)
         treatment = replace(treatment, arm=arms.arm, design=intercept)
     if by:
@@ -96,14 +104,7 @@ def new_rows(study: ClassStudy, data: Any, scope: Scope, *, need_proxies: bool) 
         survey=Survey(),
         origin=origin,
         treatment=treatment,
-        proxies=tuple(
-            replace(
-                proxy,
-                parts=tuple(_recode(part, selection) for part in proxy.parts),
-                measurement=rebuilt.get(id(proxy.measurement)),
-            )
-            for proxy in proxies
-        ),
+        proxies=tuple(_recode(proxy, assembler) for proxy in proxies),
         support=support,
         anchor=study.anchor,
         trait=study.trait,

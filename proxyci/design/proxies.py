@@ -84,16 +84,16 @@ def _code_part(raw: Column, family: FamilySpec | None, is_anchor: bool, notes: l
         raise ProxyCIError(
             f"The proxy {raw.name!r} has over {MAX_LEVELS} levels, the limit for a categorical proxy. {remedy}."
         )
-    if column is not None:
-        if family is not None and len(column.levels or ()) < family.fewest:
-            raise ProxyCIError(
-                f"The proxy {raw.name!r} has only the values {listing(column.levels or ())}, too few for "
-                f"the {family.name} family. Use 'categorical' for it."
-            )
-        # Even where floats are wanted, the levels are checked, and an ordered category sets the scores.
-        variable = categorical(column, role, is_anchor, notes)
-        return variable if by_levels or family is None else Variable(raw.name, variable.numbers())
-    return Variable(raw.name, raw.floats())
+    if column is None:
+        return Variable(raw.name, raw.floats())
+    if family is not None and len(column.labels) < family.fewest:
+        raise ProxyCIError(
+            f"The proxy {raw.name!r} has only the values {listing(column.levels or ())}, too few for "
+            f"the {family.name} family. Use 'categorical' for it."
+        )
+    # Even where floats are wanted, the levels are checked, and an ordered category sets the scores.
+    variable = categorical(column, role, is_anchor, notes)
+    return variable if by_levels or family is None else Variable(raw.name, variable.numbers())
 
 
 def code_proxy(
@@ -113,7 +113,7 @@ def code_proxy(
     asked : str or None
         The family's name.
     known : dict
-        The families. By default a proxy gets the first that takes levels, or the first binned one if it has none.
+        The families. By default a proxy is categorical, or binned if some part has no levels.
     anchor : int or None
         The part whose direction sets the sign of the effect, if it is one of these.
     measurement : Design or None
@@ -132,8 +132,7 @@ def code_proxy(
             "Use 'categorical' for it: families may be a dict by proxy."
         )
     parts = tuple(_code_part(column, family, j == anchor, notes) for j, column in enumerate(columns))
-    numeric = any(part.levels is None for part in parts)
-    default = next(kind for kind in known.values() if (kind.binned if numeric else not kind.numeric))
+    default = known["binned" if any(part.levels is None for part in parts) else "categorical"]
     return Proxy(name, parts, family or default, measurement)
 
 

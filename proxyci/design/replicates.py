@@ -19,7 +19,7 @@ from proxyci.frames.columns import Column
 from proxyci.frames.selection import Selection
 from proxyci.frames.source import Source
 from proxyci.frames.tables import named_columns
-from proxyci.numerics.arrays import count_independent, quantiles
+from proxyci.numerics.arrays import count_independent, quantiles, select
 from proxyci.numerics.types import Array
 from proxyci.study import Replicates
 from proxyci.study.counts import counts_of, moments
@@ -41,7 +41,7 @@ def _relative_sd(values: Array, counts: Array | None) -> float:
     return float(np.sqrt(variance) / abs(mean))
 
 
-def check_combined(usual: Array, full: Array | None, counts: Array | None, combined: bool) -> None:
+def _check_combined(usual: Array, full: Array | None, counts: Array | None, combined: bool) -> None:
     """Refuse factors that are declared to be whole weights, and the converse. Either may have been rescaled.
 
     ``usual`` is each row's mean over the replicates.
@@ -85,15 +85,13 @@ def _scale_text(factors: Array, counts: Array | None, scales: Array, kind: str, 
     if not (varies := squares > 1e-9).any():
         return None
     low, usual, high = quantiles(squares[varies], np.array([0.1, 0.5, 0.9]), counts_of(counts, varies))
-    tolerance = (
-        _EXACT_TOLERANCE if high < 1.001 * low and kind in ("brr", "fay", "sdr") and not own_scales else _TOLERANCE
-    )
+    exact = high < 1.001 * low and kind in ("brr", "fay", "sdr") and not own_scales
+    tolerance = _EXACT_TOLERANCE if exact else _TOLERANCE
     # A finite population correction may lie in the user's scales, or in a bootstrap's factors.
     if usual < tolerance and high > (_LEAST_CORRECTION if own_scales or kind == "bootstrap" else 1 / tolerance):
         return None
-    hint = ""
-    if kind == "fay" and not own_scales:
-        hint = f" Their spread is that of rho={1 - np.sqrt(usual / scales.sum()):.2g}."
+    rho = 1 - np.sqrt(usual / scales.sum())
+    hint = f" Their spread is that of rho={rho:.2g}." if kind == "fay" and not own_scales else ""
     return (
         f"The replicate_weights do not vary as replicate_type={kind!r} and its replicate_kwds say, and would make "
         f"standard errors about {np.sqrt(usual):.2g} times what they should be.{hint} Check the kind, rho and the "
@@ -101,7 +99,7 @@ def _scale_text(factors: Array, counts: Array | None, scales: Array, kind: str, 
     )
 
 
-def declaration_notes(
+def _declaration_notes(
     factors: Array, counts: Array | None, scales: Array, kind: str, *, weighted: bool, own_scales: bool
 ) -> list[Note]:
     """Warn of (R, n) factors that belong to other full weights, or to other scales."""
@@ -238,12 +236,13 @@ def read_replicates(
         factors = weights / np.where(full > 0, full, usual) if combined else weights
         counts = counts_of(selection.repeats, sampled)
         if sampled.any():
-            check_combined(usual[sampled], None if column is None else full[sampled], counts, combined)
-        if not (factors[:, used].sum(axis=1) > 0).sum() > 1 or not np.ptp(factors[:, used], axis=0).any():
+            _check_combined(usual[sampled], None if column is None else full[sampled], counts, combined)
+        kept = select(factors, used)
+        if not (kept.sum(axis=1) > 0).sum() > 1 or not np.ptp(kept, axis=0).any():
             raise ProxyCIError("The replicate_weights do not differ in the rows used, so they give no variance.")
         scales = _scales(kind, options, _rows(factors, listed & ~np.isinf(full)))
         own = bool({"scale", "rscales"} & options.keys())
-        notes += declaration_notes(
+        notes += _declaration_notes(
             _rows(factors, sampled), counts, scales, kind, weighted=column is not None, own_scales=own
         )
     if "degf" not in options:
@@ -251,6 +250,4 @@ def read_replicates(
     elif (df := real_number("degf", options["degf"], 1, np.inf)) > len(scales):
         text = f"degf={df:g} is more than {len(scales)} replicates can give, so the intervals are too narrow."
         notes.append(Note.warning(InputWarning, text))
-    return Replicates(
-        kind, np.ascontiguousarray(factors[:, used]), scales, bool(options["mse"]), max(df, 1.0), "degf" in options
-    )
+    return Replicates(kind, kept, scales, bool(options["mse"]), max(df, 1.0), "degf" in options)

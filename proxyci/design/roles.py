@@ -84,11 +84,6 @@ def observed_formulas(formula: Any, outcome: Any, columns: Iterable[str]) -> For
     return Formulas(treatment, model, [], None)
 
 
-def left_name(factor: Factor) -> str:
-    """Name the variable on a formula's left side."""
-    return factor.column_name or factor.code
-
-
 def left_column(factor: Factor, selection: Selection) -> Column:
     """Evaluate a formula's left side on the rows used."""
     if factor.column_name is not None:
@@ -111,15 +106,11 @@ def check_roles(formulas: Formulas, factors: dict[str, Factor], proxies: Sequenc
     treatment = factors[formulas.treatment.left or ""] if formulas.treatment else None
     response = factors[formulas.outcome.left] if formulas.outcome.left else None
     measures = dict.fromkeys(proxies, "a proxy")
-    if response is not None:
-        # A change from baseline may be adjusted for the baseline.
-        measures.update(dict.fromkeys(response.variables[:1] if len(response.variables) == 1 else [], "the outcome"))
-    for name in treatment.variables if treatment else []:
-        if name in measures:
-            raise ProxyCIError(f"{name!r} is both the treatment and {measures[name]}. Give it one role.")
-    for name in strata:
-        if name in measures:
-            raise ProxyCIError(f"{name!r} is both in support_by and {measures[name]}. Give it one role.")
+    if response is not None and len(response.variables) == 1:  # a change from baseline may be adjusted for baseline
+        measures[response.variables[0]] = "the outcome"
+    for role, names in (("the treatment", treatment.variables if treatment else []), ("in support_by", strata)):
+        if clash := [name for name in names if name in measures]:
+            raise ProxyCIError(f"{clash[0]!r} is both {role} and {measures[clash[0]]}. Give it one role.")
     for label, formula in formulas.labelled():
         for factor in (factors[code] for code in formula.factors):
             if clash := [name for name in factor.variables if name in measures]:
@@ -132,8 +123,8 @@ def check_roles(formulas: Formulas, factors: dict[str, Factor], proxies: Sequenc
                 continue
             if label in ("the treatment model", "modifiers"):
                 raise ProxyCIError(
-                    f"{factor.code} involves the treatment {left_name(treatment)!r}, so it cannot be a "
-                    f"covariate in {label} ({formula.text!r}). Take it out of the formula."
+                    f"{factor.code} involves the treatment {treatment.column_name or treatment.code!r}, so it cannot "
+                    f"be a covariate in {label} ({formula.text!r}). Take it out of the formula."
                 )
             if treatment.column_name is None and factor is not treatment:
                 raise ProxyCIError(

@@ -4,16 +4,12 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
-
 from proxyci.design.measures import blank_hint, in_order_of_bands, note_reversed_coding
 from proxyci.exceptions import Note, ProxyCIError
-from proxyci.formulas.evaluated import Arms
-from proxyci.frames.columns import Column, in_known_levels
+from proxyci.frames.columns import Column
 from proxyci.frames.limits import FEW_VALUES, MAX_ARMS
 from proxyci.frames.missing_codes import check_levels
 from proxyci.frames.words import bands_order, locate, merely_alphabetical, plain_control, plain_order, runs_downward
-from proxyci.study.design import ArmsRecipe
 from proxyci.study.levels import listing
 
 
@@ -43,8 +39,8 @@ def _default_reference(column: Column, notes: list[Note]) -> int:
     return control or 0
 
 
-def code_arms(raw: Column, reference: Any, notes: list[Note]) -> Arms:
-    """Code the treatment, and refuse one that has no plain arms."""
+def code_arms(raw: Column, reference: Any, notes: list[Note]) -> Column:
+    """Code the treatment with the reference first, and refuse one that has no plain arms."""
     name = raw.name
     column = raw.unambiguous().discrete(MAX_ARMS)
     levels = () if column is None else column.levels or ()
@@ -79,11 +75,4 @@ def code_arms(raw: Column, reference: Any, notes: list[Note]) -> Arms:
     if column.kind != "ordered":
         words = None if column.numeric else plain_order(column.labels)
         order = words or sorted(order, key=lambda i: levels[i])
-    column = column.reorder([first, *(i for i in order if i != first)])
-    return Arms(name, column.values.astype(np.int8, copy=False), column.levels or (), column.kind)
-
-
-def known_arms(column: Column, recipe: ArmsRecipe) -> Arms:
-    """Code the treatment of new rows as it was coded in the fit."""
-    levels = tuple(recipe["levels"])
-    return Arms(recipe["name"], in_known_levels(column, levels), levels, recipe["kind"])
+    return column.reorder([first, *(i for i in order if i != first)])

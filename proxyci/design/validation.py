@@ -17,6 +17,7 @@ from proxyci.formulas.syntax import parse_right
 from proxyci.frames.columns import Column, recode
 from proxyci.frames.limits import MAX_LEVELS
 from proxyci.frames.missing_codes import check_numbers
+from proxyci.frames.selection import Selection
 from proxyci.frames.words import locate, plain_order
 from proxyci.numerics.arrays import unit_scaled
 from proxyci.numerics.types import Array
@@ -26,11 +27,6 @@ from proxyci.study.levels import listing, rows_text
 from proxyci.study.variables import contradicting
 
 _ROLE = "The validation column"
-
-
-def _column(builder: Builder, given: Any, keyword: str) -> Column:
-    """Read a column by its name, or from an array, in the rows used."""
-    return builder.selection.take(builder.selection.source.given(given, keyword))
 
 
 def _classes(found: Variable, numeric: bool, support: Support) -> list[int]:
@@ -75,24 +71,24 @@ def _quantity(raw: Column, notes: list[Note]) -> Variable:
     return Variable(raw.name, values)
 
 
-def _known_probability(builder: Builder, given: Any, verified: Array) -> Array:
+def _known_probability(selection: Selection, given: Any, verified: Array) -> Array:
     if isinstance(given, Real) and not isinstance(given, bool):
-        chance = np.full(len(verified), float(given))
+        probability = np.full(len(verified), float(given))
     else:
-        column = _column(builder, given, "validation_prob").unambiguous()
+        column = selection.take(selection.source.given(given, "validation_prob")).unambiguous()
         if not column.numeric:
             raise ProxyCIError(f"validation_prob must hold chances, and {column.name!r} holds words.")
-        chance = column.floats()
-    if bad := count(~((chance >= 0) & (chance <= 1)), builder.survey.counts):
+        probability = column.floats()
+    if bad := count(~((probability >= 0) & (probability <= 1)), selection.counts):
         raise ProxyCIError(
             f"validation_prob must be a chance from 0 to 1 in every row, checked or not. It is missing or outside "
             f"that range in {rows_text(bad)}."
         )
-    if bad := count(verified & (chance == 0), builder.survey.counts):
+    if bad := count(verified & (probability == 0), selection.counts):
         raise ProxyCIError(
             f"validation_prob is zero in {rows_text(bad)} that were checked. A checked row had some chance of it."
         )
-    return chance
+    return probability
 
 
 def _verification_model(builder: Builder, text: str, outcome: str) -> Design:
@@ -107,7 +103,7 @@ def _verification_model(builder: Builder, text: str, outcome: str) -> Design:
                 f"{name!r}, in validation_prob, is missing in {rows_text(gaps)}. Give the gaps a level of their own "
                 "in a new column, or leave validation_prob out: the default model allows for gaps."
             )
-    return replace(Assembler(selection, factors, None, None).design(formula, sites=builder.sites), recipe={})
+    return replace(Assembler(selection, factors).design(formula, sites=builder.sites), recipe={})
 
 
 def read_validation(builder: Builder, support: Support, validation: Any, validation_prob: Any) -> Validation | None:
@@ -116,14 +112,14 @@ def read_validation(builder: Builder, support: Support, validation: Any, validat
         if validation_prob is not None:
             raise ProxyCIError("validation_prob is the chance of being checked, so it needs validation= too.")
         return None
-    raw = _column(builder, validation, "validation")
+    raw = builder.selection.take(builder.selection.source.given(validation, "validation"))
     outcome = _outcome(raw, support, builder.notes) if support.labels else _quantity(raw, builder.notes)
     record = Validation(outcome, cluster=builder.survey.cluster if "groups" in builder.survey.names else None)
     if isinstance(validation_prob, str) and "~" in validation_prob:
         return replace(record, model=_verification_model(builder, validation_prob, outcome.name))
     if validation_prob is None:
         return record
-    return replace(record, probability=_known_probability(builder, validation_prob, outcome.observed))
+    return replace(record, probability=_known_probability(builder.selection, validation_prob, outcome.observed))
 
 
 def check_validation(study: ClassStudy) -> None:

@@ -17,8 +17,11 @@ from proxyci.frames.limits import FEW_VALUES, MANY_SITES, MAX_COLUMNS
 from proxyci.frames.selection import Selection
 from proxyci.numerics.types import Array
 from proxyci.study import Design, SiteColumns, is_broadcast
-from proxyci.study.design import ArmsRecipe, FactorRecipe, Pieces, Recipe
+from proxyci.study.design import FactorRecipe, Pieces, Recipe
 from proxyci.study.levels import listing, rows_text
+
+Named = list[tuple[str, Pieces]]
+"""Columns of a design, each with its name."""
 
 
 def _multiply(left: Array, right: Array) -> Array:
@@ -55,14 +58,11 @@ class Assembler:
     factors : dict
         The factors of every formula, by code.
     arms : Arms, or None
-    treatment : dict, or None
-        The recipe of the treatment, kept with each design that involves it.
     """
 
-    def __init__(
-        self, selection: Selection, factors: dict[str, Factor], arms: Arms | None, treatment: ArmsRecipe | None
-    ) -> None:
-        self.selection, self.factors, self.arms, self._treatment = selection, factors, arms, treatment
+    def __init__(self, selection: Selection, factors: dict[str, Factor], arms: Arms | None = None) -> None:
+        self.selection, self.factors, self.arms = selection, factors, arms
+        self._every_arm = range(0 if arms is None else len(arms.levels))
         self.blocks: dict[str, Evaluated] = {}
         self.notes: list[Note] = []
         self._columns: dict[tuple[Pieces, int | None], Array] = {((), None): constant(1, selection.n)}
@@ -86,16 +86,14 @@ class Assembler:
                 self._columns[key] = column
         return self._columns[key]
 
+    def _by_arm(self, pieces: Pieces) -> tuple[Array, ...]:
+        return tuple(self._column(pieces, arm) for arm in self._every_arm)
+
     def _finish(self, text: str, names: tuple[str, ...], recipe: Recipe) -> Design:
         plan = recipe["columns"]
-        every = range(0 if self.arms is None else len(self.arms.levels))
-        by_arm = {
-            i: tuple(self._column(pieces, arm) for arm in every)
-            for i, pieces in enumerate(plan)
-            if self._varies(pieces)
-        }
+        by_arm = {i: self._by_arm(pieces) for i, pieces in enumerate(plan) if self._varies(pieces)}
         if "sites" not in recipe:
-            return Design(text, names, tuple(self._column(pieces) for pieces in plan), by_arm, recipe)
+            return Design(text, names, tuple(map(self._column, plan)), by_arm, recipe)
         code = recipe["sites"]
         run = _run(plan, code)
         plain = tuple(self._column(pieces) for pieces in (*plan[: run.start], *plan[run.stop :]))
@@ -119,7 +117,7 @@ class Assembler:
         }
         return max((code for code in sizes if sizes[code] >= MANY_SITES), key=sizes.__getitem__, default=None)
 
-    def _plan(self, formula: Formula, sites: bool) -> tuple[list[tuple[str, Pieces]], str | None]:
+    def _plan(self, formula: Formula, sites: bool) -> tuple[Named, str | None]:
         """List the columns other than the intercept, with their names. With ``sites``, also choose that factor."""
         numeric = frozenset(code for code in formula.factors if self.blocks[code].levels is None)
         groups = [group for group in layout(formula.terms, numeric) if group]
@@ -158,24 +156,20 @@ class Assembler:
         after = [stop + i - len(before) for i in later if i >= len(before)]
         return [*(before if intercept else [0]), *own, *after], intercept
 
-    def _rank_over_arms(self, plan: list[tuple[str, Pieces]], factor: str | None) -> int:
+    def _rank_over_arms(self, plan: Named, factor: str | None) -> int:
         """Count the columns that would be independent, were each row seen in every arm."""
-        every = range(0 if self.arms is None else len(self.arms.levels))
-        plain = [pieces for _, pieces in plan if not _is_level(pieces, factor)]
-        stacked = [np.concatenate([self._column(pieces, arm) for arm in every]) for pieces in plain]
+        stacked = [np.concatenate(self._by_arm(pieces)) for _, pieces in plan if not _is_level(pieces, factor)]
         if factor is None:
             return len(independent(stacked, True)[0])
-        return len(independent_within(stacked, np.tile(self.blocks[factor].values[None], len(every)).astype(np.intp)))
+        site = np.tile(self.blocks[factor].values[None], len(self._every_arm))
+        return len(independent_within(stacked, site.astype(np.intp)))
 
-    def _note_dropped(
-        self, formula: Formula, plan: list[tuple[str, Pieces]], kept: list[int], factor: str | None
-    ) -> None:
-        dropped = [plan[i] for i in sorted(set(range(len(plan))) - set(kept))]
+    def _note_dropped(self, formula: Formula, kept: Named, dropped: Named, factor: str | None) -> None:
         single = [code for code in formula.factors if len(self.blocks[code].levels or "..") == 1]
         if names := [*single, *(name for name, _ in dropped)]:
             text = f"Dropped from {formula.text!r} as constant or collinear: {', '.join(names)}."
             treated = any(self._varies(pieces) for _, pieces in dropped)
-            if treated and self._rank_over_arms(plan, factor) > self._rank_over_arms([plan[i] for i in kept], factor):
+            if treated and self._rank_over_arms(kept + dropped, factor) > self._rank_over_arms(kept, factor):
                 text += " The data do not show the effect of the treatment in such a term."
                 self.notes.append(Note.warning(InputWarning, text))
             else:
@@ -208,25 +202,24 @@ class Assembler:
         self._note_ratios(formula)
         plan, factor = self._plan(formula, sites)
         kept, intercept = self._independent([pieces for _, pieces in plan], () in formula.terms, factor)
-        self._note_dropped(formula, plan, kept, factor)
         plan, dropped = [plan[i] for i in kept], [plan[i] for i in sorted(set(range(len(plan))) - set(kept))]
+        self._note_dropped(formula, plan, dropped, factor)
         if intercept:
             plan.insert(0, ("Intercept", ()))
             if () not in formula.terms:
                 self.notes.append(Note(f"An intercept was added to {formula.text!r}: every model needs one."))
+        treated = any(len(self.blocks[code].values) > 1 for code in formula.factors)
         recipe: Recipe = {
             "columns": [pieces for _, pieces in plan],
             "factors": {code: self._factor_recipe(code) for code in formula.factors},
-            "treatment": self._treatment if any(len(self.blocks[c].values) > 1 for c in formula.factors) else None,
+            "treatment": self.arms.recipe if self.arms and treated else None,
         }
         if factor is not None and any(_is_level(pieces, factor) for pieces in recipe["columns"][1:]):
             recipe["sites"] = factor
         design = self._finish(formula.text, tuple(name for name, _ in plan), recipe)
         numbers = {name: self._column(pieces) for name, pieces in dropped if self._is_covariate(pieces)}
         if numbers and design.sites is None:
-            others = {
-                name: design.columns[i] for i, (name, own) in enumerate(plan) if not own or self._is_covariate(own)
-            }
+            others = {name: self._column(pieces) for name, pieces in plan if not pieces or self._is_covariate(pieces)}
             recipe["aliased"] = aliases(numbers, others) if others else {}
         return self._designs.setdefault((formula.terms, sites), design)
 

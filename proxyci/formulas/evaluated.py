@@ -18,7 +18,7 @@ from proxyci.frames.selection import Selection
 from proxyci.frames.words import locate
 from proxyci.numerics.types import Array
 from proxyci.study import is_broadcast
-from proxyci.study.design import FactorRecipe
+from proxyci.study.design import ArmsRecipe, FactorRecipe
 from proxyci.study.levels import Level, listing, plain
 
 _FEW_CODES = 20
@@ -35,14 +35,14 @@ class Arms:
     arm : (n,) integer array
     levels : tuple
         The user's own values, the reference first.
-    kind : str
-        The ``Column.kind`` of those values.
+    recipe : ArmsRecipe
+        It is kept with each design that involves the treatment.
     """
 
     name: str
     arm: Array
     levels: tuple[Level, ...]
-    kind: str
+    recipe: ArmsRecipe
 
     def codes(self, arm: int | None) -> Array:
         """Return the arms as observed, or with every row set to one."""
@@ -50,11 +50,11 @@ class Arms:
 
     def column(self, arm: int | None, own_values: bool) -> Column:
         """Show the treatment to an expression: as 0 and 1, or in the user's own values."""
-        codes = self.codes(arm)
+        codes, boolean = self.codes(arm), self.recipe["kind"] == "boolean"
         if len(self.levels) == 2 and not own_values:
             return Column(self.name, codes.astype(np.int64))
-        column = Column(self.name, codes, self.levels, "boolean" if self.kind == "boolean" else "text")
-        return Column(self.name, column.floats()) if column.numeric and self.kind != "boolean" else column
+        column = Column(self.name, codes, self.levels, "boolean" if boolean else "text")
+        return Column(self.name, column.floats()) if column.numeric and not boolean else column
 
 
 def constant(value: float, n: int) -> Array:
@@ -106,9 +106,8 @@ class Evaluated:
             return [f"{self.name}[{'' if full else 'T.'}{level}]" for level in self.levels[not full :]]
         try:
             with np.errstate(all="ignore"):
-                coded = code_contrast_matrix(
-                    full, list(self.levels), _respelt(self.contrast, self.levels), default=Treatment
-                )
+                contrast = _respelt(self.contrast, self.levels)
+                coded = code_contrast_matrix(full, list(self.levels), contrast, default=Treatment)
             if len(coded.matrix) != len(self.levels) or not np.isfinite(coded.matrix).all():
                 raise ValueError("it needs a row of numbers for each level")
         except Exception as error:  # a contrast may be the user's own code
@@ -143,7 +142,7 @@ class Evaluated:
         return constant(column[0], len(values)) if same else column
 
 
-def treatment_block(code: str, arms: Arms, as_factor: bool) -> Evaluated:
+def _treatment_block(code: str, arms: Arms, as_factor: bool) -> Evaluated:
     """Code the treatment itself: two arms as 0 and 1, more as a factor."""
     every = range(len(arms.levels))
     if as_factor or len(every) > 2:
@@ -200,7 +199,7 @@ def evaluate(factor: Factor, selection: Selection, arms: Arms | None, saved: Fac
     With ``saved``, the levels and contrasts are those of the fit.
     """
     if arms is not None and arms.name in (factor.code, factor.column_name):
-        return treatment_block(factor.code, arms, factor.expression.as_factor)
+        return _treatment_block(factor.code, arms, factor.expression.as_factor)
     treated = arms if arms is not None and arms.name in factor.variables else None
     given = {} if treated is None else {treated.name: treated.column(None, treated.name in factor.expression.compared)}
     inputs = factor.read(selection, given)

@@ -9,6 +9,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from functools import lru_cache
 from types import CodeType
+from typing import TypeGuard
 
 from proxyci.exceptions import ProxyCIError
 
@@ -26,7 +27,6 @@ class Expression:
 
     Attributes
     ----------
-    code : str
     names : tuple of str
         The values that it reads. The program knows the i-th as ``_value{i}``.
     calls : tuple of str
@@ -43,7 +43,6 @@ class Expression:
         Whether it is plain arithmetic, to which a column's type can make no difference but rounding or overflow.
     """
 
-    code: str
     names: tuple[str, ...]
     calls: tuple[str, ...] = ()
     program: CodeType | None = None
@@ -74,7 +73,7 @@ class _Rewriter(ast.NodeTransformer):
             return self.odd.get(node.id, node.id)
         if isinstance(node, ast.Attribute):
             return self.odd.get(ast.unparse(node))
-        if _calls(node, "Q") and isinstance(node, ast.Call) and len(node.args) == 1:
+        if _calls(node, "Q") and len(node.args) == 1:
             quoted = node.args[0]
             return str(quoted.value) if isinstance(quoted, ast.Constant) else None
         return None
@@ -127,7 +126,7 @@ def _route_operands(node: ast.AST, subjects: list[str | None]) -> None:
             node.args[first] = _through("_spelt", *given)
 
 
-def _calls(node: ast.AST, function: str) -> bool:
+def _calls(node: ast.AST, function: str) -> TypeGuard[ast.Call]:
     return isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and node.func.id == function
 
 
@@ -148,7 +147,7 @@ def _is_smooth(tree: ast.AST) -> bool:
 def compile_factor(code: str, odd_names: tuple[str, ...] = ()) -> Expression:
     """Compile a factor, given the columns in it whose names Python would misread."""
     if code in odd_names:
-        return Expression(code, (code,))
+        return Expression((code,))
     try:
         tree = ast.parse(code, mode="eval")
     except (SyntaxError, ValueError):
@@ -162,14 +161,12 @@ def compile_factor(code: str, odd_names: tuple[str, ...] = ()) -> Expression:
     if isinstance(body, ast.BinOp) and isinstance(body.op, ast.BitOr) and isinstance(body.left, ast.Constant):
         raise ProxyCIError(f"({code}) is a random effect, which formulas do not take. Name clusters with groups=.")
     if (name := rewriter.name_of(body)) is not None:
-        return Expression(code, (name,))
-    simple = _calls(body, "C") and isinstance(body, ast.Call) and len(body.args) == 1 and not body.keywords
-    if simple and isinstance(body, ast.Call) and (name := rewriter.name_of(body.args[0])) is not None:
-        return Expression(code, (name,), as_factor=True, compared=frozenset([name]))
+        return Expression((name,))
+    if _calls(body, "C") and len(body.args) == 1 and not body.keywords and (name := rewriter.name_of(body.args[0])):
+        return Expression((name,), as_factor=True, compared=frozenset([name]))
     smooth = _is_smooth(tree)
     tree.body = rewriter.visit(body)  # type: ignore[assignment]
     return Expression(
-        code,
         tuple(rewriter.names),
         tuple(rewriter.calls),
         compile(ast.fix_missing_locations(tree), "<formula>", "eval"),

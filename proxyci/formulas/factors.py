@@ -13,7 +13,7 @@ import pandas as pd
 import patsy.builtins
 
 from proxyci.exceptions import InputWarning, Note, ProxyCIError, suggest
-from proxyci.formulas.expression import Expression, compile_factor, odd_names_in
+from proxyci.formulas.expression import compile_factor, odd_names_in
 from proxyci.formulas.operators import Speller, flag, number, truth
 from proxyci.formulas.saving import from_probe, probe_rows, to_plain, to_probe
 from proxyci.formulas.transforms import STANDARD, Categories, Stateful, observation_rows, standard
@@ -55,7 +55,7 @@ class Factor:
     def __init__(self, code: str, source: Source, recipe: FactorRecipe | None = None) -> None:
         self.code, self._source, self._saved = code, source, recipe
         self._odd = odd_names_in(code, source.labels) if recipe is None else tuple(recipe["odd_names"])
-        self.expression: Expression = compile_factor(code, self._odd)
+        self.expression = compile_factor(code, self._odd)
         self.declared = Categories(None) if self.expression.as_factor else None
         self.variables: list[str] = []
         self.portable = True
@@ -87,9 +87,8 @@ class Factor:
         if not self.variables:
             raise ProxyCIError(f"{code} in a formula reads no column of the data. Remove it.")
         self._words = self._find_words() if recipe is None else recipe["words"]
-        if FILLERS & self.expression.attributes and any(
-            source.column(name).missing is not None for name in self.variables
-        ):
+        gaps = any(source.column(name).missing is not None for name in self.variables)
+        if gaps and FILLERS & self.expression.attributes:
             raise ProxyCIError(
                 f"{code} handles missing values, but rows that lack a covariate are left out before "
                 "formulas are evaluated. Compute it as a column of the data."
@@ -105,11 +104,11 @@ class Factor:
     def _is_timed(self, name: str) -> bool:
         return self._native.get(name, "").startswith("time ")
 
-    def _as_seen(self, column: Column) -> Column:
+    def _as_seen(self, name: str) -> Column:
         """Return a whole column in the type that the expression sees it in."""
-        if column.name not in self._native:
-            return column
-        return (column.times if self._is_timed(column.name) else column.native) or column
+        column = self._source.column(name)
+        own = column.times if self._is_timed(name) else column.native
+        return own if own and name in self._native else column
 
     def _times(self, selection: Selection, name: str) -> Column:
         """Copy the rows used of a column of times, in the type that it had in the fit."""
@@ -124,8 +123,7 @@ class Factor:
     def _find_words(self) -> Words:
         """Give the kind of each column of words that it reads, and its levels unless they are many."""
         words = {}
-        for column in [] if self.expression.program is None else map(self._source.column, self.variables):
-            column = self._as_seen(column)
+        for column in [] if self.expression.program is None else map(self._as_seen, self.variables):
             if column.levels and (not column.numeric or column.name in self._native):
                 most = MAX_LEVELS if column.kind == "ordered" else 0 if column.dated else MAX_KEPT_VALUES
                 words[column.name] = column.levels if len(column.levels) <= most else None, column.kind
@@ -348,23 +346,17 @@ class Factor:
 
     def notes(self) -> list[Note]:
         """Warn of text that may be meant as numbers, and of comparisons with values that a column never takes."""
-        notes = [
-            Note.warning(
-                InputWarning,
-                f"{name!r} holds numbers as text, and {self.code} gets that text. As numbers they would give other "
-                "values. If they are numbers, convert the column with pandas.to_numeric.",
-            )
+        texts = [
+            f"{name!r} holds numbers as text, and {self.code} gets that text. As numbers they would give other "
+            "values. If they are numbers, convert the column with pandas.to_numeric."
             for name in self._ambiguous
         ]
         for name, given in (self._unmatched or {}).items():
-            column = self._source.column(name)
-            levels = self._as_seen(column).levels
-            if not (values := [v for v, i in zip(given, locate(given, levels or ()), strict=True) if i < 0]):
-                continue
-            holds = "It holds numbers" if levels is None else f"Its levels are {listing(levels, 12)}"
-            text = f"{self.code} compares {name!r} with {listing(values)}, which it never is. {holds}."
-            notes.append(Note.warning(InputWarning, text))
-        return notes
+            levels = self._as_seen(name).levels
+            if values := [v for v, i in zip(given, locate(given, levels or ()), strict=True) if i < 0]:
+                holds = "It holds numbers" if levels is None else f"Its levels are {listing(levels, 12)}"
+                texts.append(f"{self.code} compares {name!r} with {listing(values)}, which it never is. {holds}.")
+        return [Note.warning(InputWarning, text) for text in texts]
 
     def recipe(self) -> FactorRecipe:
         """Return what new rows need, as plain values."""

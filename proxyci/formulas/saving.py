@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -84,14 +84,8 @@ def to_probe(columns: Sequence[Column]) -> Probe | None:
     return probe
 
 
-def _times(name: str, stored: Any) -> Column:
-    times = load_index(stored)
-    return Column(name, np.arange(len(times)), kind="time", distinct=times)
-
-
-def from_probe(probe: Probe) -> list[Column]:
+def from_probe(probe: Probe) -> Iterator[Column]:
     """Undo `to_probe`."""
-    return [
-        _times(name, values) if kind == "time" else Column(name, values, levels, kind)
-        for name, values, levels, kind in probe
-    ]
+    for name, values, levels, kind in probe:
+        times = load_index(values) if kind == "time" else None
+        yield Column(name, values if times is None else np.arange(len(times)), levels, kind, distinct=times)

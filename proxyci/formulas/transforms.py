@@ -28,11 +28,7 @@ class Categories:
     levels: Any = None
 
 
-class Counting:
-    """A stateful transform whose ``memorize_chunk`` takes the rows' counts, as the keyword ``_counts``."""
-
-
-class Standardize(Counting):
+class Standardize:
     """patsy's transform of this name, without its loop over the rows."""
 
     mean: Array | float
@@ -66,7 +62,7 @@ class Center(Standardize):
         super().memorize_chunk(x, rescale=False, _counts=_counts)
 
 
-class BSpline(BS, Counting):
+class BSpline(BS):
     """patsy's ``bs``, whose default knots are the quantiles of the observations, and not of a table's rows."""
 
     def memorize_chunk(self, x: Array, *args: Any, _counts: Array | None = None, **keywords: Any) -> None:
@@ -128,7 +124,7 @@ class Stateful:
         return self.transform.transform(*arrays, **keywords)
 
     def _learn(self, arrays: list[Any], keywords: dict[str, Any]) -> None:
-        if isinstance(self.transform, Counting):
+        if isinstance(self.transform, Standardize | BSpline):  # which take the counts as weights
             keywords = {**keywords, "_counts": self._counts}
         elif self._counts is not None:
             rows, n = observation_rows(self._counts), len(self._counts)

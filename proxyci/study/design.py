@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TypedDict, overload
+from typing import Any, TypedDict, overload
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from proxyci.study.levels import Level
 
 Pieces = tuple[tuple[str, bool, int], ...]
 """The parts whose product is a column: each a factor's code, its coding and a position."""
-Probe = list[tuple[str, Array, tuple[Level, ...] | None, str]]
+Probe = list[tuple[str, Any, tuple[Level, ...] | None, str]]
 """A few rows of a factor's value and then of its inputs, each with its name, levels and kind."""
 Words = dict[str, tuple[tuple[Level, ...] | None, str]]
 """For each column of words, its levels unless they are many, and its kind."""
