@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from proxyci.design.measures import categorical, check_varies
+from proxyci.design.variables import categorical, check_varies
 from proxyci.exceptions import Note, ProxyCIError, check_choice, suggest
 from proxyci.frames.columns import Column
 from proxyci.frames.limits import FEW_VALUES, MAX_LEVELS, MAX_PROXIES

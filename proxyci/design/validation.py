@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from proxyci.design.builder import Builder
-from proxyci.design.measures import categorical, check_varies
+from proxyci.design.variables import categorical, check_varies
 from proxyci.exceptions import LabelWarning, Note, ProxyCIError
 from proxyci.formulas.assembler import Assembler
 from proxyci.formulas.factors import Factor

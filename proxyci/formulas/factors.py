@@ -13,8 +13,7 @@ import pandas as pd
 import patsy.builtins
 
 from proxyci.exceptions import InputWarning, Note, ProxyCIError, suggest
-from proxyci.formulas.expression import compile_factor, odd_names_in
-from proxyci.formulas.operators import Speller, flag, number, truth
+from proxyci.formulas.expression import Speller, compile_factor, flag, number, odd_names_in, truth
 from proxyci.formulas.saving import from_probe, probe_rows, to_plain, to_probe
 from proxyci.formulas.transforms import STANDARD, Categories, Stateful, observation_rows, standard
 from proxyci.formulas.views import choose_types, own_type, same_values, series, with_times

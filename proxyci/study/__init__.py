@@ -7,8 +7,7 @@ rows `shuffled`.
 from proxyci.study.design import Design, SiteColumns, gathered, higher_order, is_broadcast, project, whitened, whitener
 from proxyci.study.order import needs_shuffling, shuffled, unshuffled
 from proxyci.study.rows import Origin, Replicates, Survey
-from proxyci.study.sample import E, Sample
-from proxyci.study.studies import ClassStudy, EffectStudy, HiddenStudy, ObservedStudy, Study
+from proxyci.study.studies import ClassStudy, E, EffectStudy, HiddenStudy, ObservedStudy, Sample, Study
 from proxyci.study.truth import Accuracy, Validation
 from proxyci.study.variables import (
     Anchor,

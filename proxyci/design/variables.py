@@ -1,16 +1,26 @@
-"""Proxies and observed outcomes, coded as levels in their right order or as floats."""
+"""Proxies, observed outcomes and the treatment, coded as levels in their right order or as floats."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from proxyci.exceptions import InputWarning, Note, ProxyCIError, check_choice
 from proxyci.frames.columns import Column
-from proxyci.frames.limits import FEW_VALUES, MAX_LEVELS
+from proxyci.frames.limits import FEW_VALUES, MAX_ARMS, MAX_LEVELS
 from proxyci.frames.missing_codes import check_levels, check_numbers
-from proxyci.frames.words import bands_order, is_answer, merely_alphabetical, mixes_pairs, plain_order, runs_downward
+from proxyci.frames.words import (
+    bands_order,
+    is_answer,
+    locate,
+    merely_alphabetical,
+    mixes_pairs,
+    plain_control,
+    plain_order,
+    runs_downward,
+)
 from proxyci.study import Variable
 from proxyci.study.levels import Level, listing
 
@@ -32,7 +42,7 @@ def _check_given_order(column: Column, role: str, notes: list[Note]) -> None:
         notes.append(Note.warning(InputWarning, text))
 
 
-def in_order_of_bands(column: Column, role: str, remedy: str, notes: list[Note]) -> Column:
+def _in_order_of_bands(column: Column, role: str, remedy: str, notes: list[Note]) -> Column:
     """Reorder an ordered category whose bands a file has sorted by spelling, as "30+" before "<30"."""
     order = bands_order(column.labels) if column.kind == "ordered" else None
     if order is None:
@@ -59,7 +69,7 @@ def note_labelled_numbers(column: Column, use: str, notes: list[Note]) -> None:
         notes.append(Note.warning(InputWarning, text) if measured and not column.texts else Note(text))
 
 
-def blank_hint(levels: Sequence[Level]) -> str:
+def _blank_hint(levels: Sequence[Level]) -> str:
     """Point to the likeliest cause of a column with one value."""
     return " If a blank stands for no, as an unticked box does, fill it in." * (len(levels) == 1)
 
@@ -78,7 +88,7 @@ def categorical(column: Column, role: str, direction_matters: bool, notes: list[
     notes : list of Note
         Receives the warnings.
     """
-    column = in_order_of_bands(column, role, "code it as numbers", notes)
+    column = _in_order_of_bands(column, role, "code it as numbers", notes)
     levels, subject = column.levels or (), f"{role} {column.name!r}"
     check_levels(column, role, direction_matters, notes)
     note_labelled_numbers(column, "so many levels", notes)
@@ -141,7 +151,7 @@ def check_varies(column: Column, role: str) -> None:
     if column.levels is not None and len(column.levels) < 2:
         found = f"is constant ({listing(column.levels)})" if column.levels else "is missing"
         raise ProxyCIError(
-            f"{role} {column.name!r} {found} in all the rows used. Choose another column.{blank_hint(column.levels)}"
+            f"{role} {column.name!r} {found} in all the rows used. Choose another column.{_blank_hint(column.levels)}"
         )
 
 
@@ -170,3 +180,68 @@ def code_response(raw: Column, outcome_type: str | None, notes: list[Note]) -> V
     if len(levels) == 2 and raw.kind != "ordered" and raw.numeric:
         note_reversed_coding(raw.name, sorted(levels), "no event", "recode it", notes)
     return categorical(column, role, True, notes)
+
+
+def _default_reference(column: Column, notes: list[Note]) -> int:
+    name, levels = column.name, column.levels or ()
+    if column.numeric:
+        if column.kind == "ordered":
+            return 0
+        if len(levels) == 2 and 0 not in levels:
+            note_reversed_coding(name, sorted(levels), "the control", f"pass reference={max(levels)}", notes)
+        return levels.index(0) if 0 in levels else levels.index(min(levels))
+    order = plain_order(words := column.labels)
+    control = plain_control(words) if order is None else order[0]
+    if column.kind == "ordered" and control not in (None, 0):
+        raise ProxyCIError(
+            f"The treatment {name!r} is an ordered category that starts at {words[0]!r}, yet "
+            f"{words[control or 0]!r} reads as the control. Say which it is with reference=."
+        )
+    if control is None and (column.kind != "ordered" or runs_downward(words)):
+        raise ProxyCIError(
+            f"It is not plain which level of the treatment {name!r} ({listing(words)}) is the control. "
+            f"Name it with reference=, such as reference={words[(bands_order(words) or [0])[0]]!r}."
+        )
+    if control is None and merely_alphabetical(words):
+        text = f"{words[0]!r} is the control as the first level of {name!r}, whose order is alphabetical."
+        notes.append(Note(f"{text} If a file gave it that order, name the control with reference=."))
+    return control or 0
+
+
+def code_arms(raw: Column, reference: Any, notes: list[Note]) -> Column:
+    """Code the treatment with the reference first, and refuse one that has no plain arms."""
+    name = raw.name
+    column = raw.unambiguous().discrete(MAX_ARMS)
+    levels = () if column is None else column.levels or ()
+    if column is None or (len(levels) > FEW_VALUES and any(isinstance(level, float) for level in levels)):
+        raise ProxyCIError(
+            f"The treatment {name!r} looks continuous, or has more than {MAX_ARMS} arms. "
+            "Cut it into a few groups, for example with pandas.cut."
+        )
+    if len(levels) < 2:
+        raise ProxyCIError(
+            f"The treatment {name!r} has one arm ({listing(levels)}) in the rows used. An effect needs two."
+            + _blank_hint(levels)
+        )
+    if reference is None:
+        column = _in_order_of_bands(column, "The treatment", "name the control with reference=", notes)
+        levels = column.levels or ()
+    counts = column.level_counts()
+    check_levels(column, "The treatment", reference is None, notes, of_results=False)
+    if counts.min() < 2:
+        lone = [level for level, count in zip(levels, counts, strict=True) if count < 2]
+        raise ProxyCIError(
+            f"The treatment {name!r} has too few rows in an arm: one row each for {listing(lone)}. "
+            "Merge or leave out such arms, or cut a continuous treatment into groups."
+        )
+    first = _default_reference(column, notes) if reference is None else locate([reference], levels)[0]
+    if first < 0:
+        raise ProxyCIError(
+            f"reference={reference!r} is not a level of the treatment {name!r}. "
+            f"Choose from {listing(levels, MAX_ARMS)}."
+        )
+    order = list(range(len(levels)))
+    if column.kind != "ordered":
+        words = None if column.numeric else plain_order(column.labels)
+        order = words or sorted(order, key=lambda i: levels[i])
+    return column.reorder([first, *(i for i in order if i != first)])
