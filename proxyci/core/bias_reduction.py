@@ -16,7 +16,7 @@ from scipy.special import stdtr, stdtrit
 from proxyci.core import wald
 from proxyci.core.variance import degrees_of_freedom
 from proxyci.exceptions import Note, SmallSampleWarning
-from proxyci.numerics.arrays import chunks, effective_size
+from proxyci.numerics.arrays import chunks, effective_size, whitening
 from proxyci.numerics.types import Array
 from proxyci.study import Design, Study, Survey, project, whitener
 
@@ -128,9 +128,7 @@ class WorkingModel:
 
         times = 1.0 if counts is None else counts
         within, summed = 1.0 if cluster is None else times, weights * times
-        values, vectors = np.linalg.eigh((self.x * summed) @ self.x.T)
-        kept = values > 1e-12 * values[-1]
-        root = vectors[:, kept] / np.sqrt(values[kept])
+        root = whitening((self.x * summed) @ self.x.T, relative=1e-12)
         z = self.x.T @ root
 
         def totals(values: Array) -> Array:
@@ -210,10 +208,8 @@ def law_notes(study: Study) -> list[Note]:
     if not study.survey.complex:
         return []
     survey, ones = study.survey, np.ones(study.n)
-    weights, cluster = (
-        ones if survey.weights is None else survey.weights,
-        survey.cluster if survey.copies is None else None,
-    )
+    weights = ones if survey.weights is None else survey.weights
+    cluster = survey.cluster if survey.copies is None else None
     satterthwaite = WorkingModel.mean(ones).units(weights, cluster, survey.counts)[2]
     df, design = 1 / np.minimum(satterthwaite, 1), degrees_of_freedom(survey)
     text = (

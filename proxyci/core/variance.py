@@ -7,27 +7,23 @@ gives what that many equal rows would.
 
 from __future__ import annotations
 
-from typing import cast
-
 import numpy as np
 
 from proxyci.exceptions import ProxyCIError
-from proxyci.numerics.arrays import count_independent
-from proxyci.numerics.arrow import dense
+from proxyci.numerics.arrays import chunks, count_independent, whitening
+from proxyci.numerics.arrow import dense, summed
 from proxyci.numerics.sites import Lines, SiteLines, gram, stack
 from proxyci.numerics.types import Array
 from proxyci.study import Replicates, Survey
 from proxyci.study.rows import CENSUS
 
-_BLOCK = 16_384  # rows at a time, so that no weighted copy of the influence values is made
 
-
-def covariance(influence: Array, survey: Survey, *, finite: bool = False) -> Array:
+def covariance(influence: Lines, survey: Survey, *, finite: bool = False) -> Array:
     """Estimate the covariance of the weighted mean of the influence values.
 
     Parameters
     ----------
-    influence : (p, n) float array
+    influence : (p, n) float array or SiteLines
         Those of one observation, not multiplied by its weight or count, and with a weighted mean of zero.
     survey : Survey
     finite : bool
@@ -55,9 +51,18 @@ def covariance(influence: Array, survey: Survey, *, finite: bool = False) -> Arr
         scale = weights if survey.counts is None else weights / np.sqrt(survey.counts)
         return _sum_of_squares(influence, scale) / total**2
 
-    cluster, stratum = survey.cluster, survey.stratum
+    cluster, stratum, copies = survey.cluster, survey.stratum, _copies(survey.stratum, survey)
     to_mean, inflation = _stratum_factors(cluster, stratum, survey, finite)
-    totals, copies = np.empty((p, len(stratum))), _copies(stratum, survey)
+    if isinstance(influence, SiteLines):
+        from scipy.sparse import csr_array
+
+        # Centred totals would be dense, so the centres' squares are subtracted instead.
+        membership = csr_array((survey.row_weights(n) * np.sqrt(inflation)[stratum[cluster]], (np.arange(n), cluster)))
+        sums, own = influence.sparse() @ membership, stratum[: membership.shape[1]]
+        centres = sums @ csr_array((np.sqrt(to_mean)[own], (np.arange(len(own)), own)))
+        sums = sums.multiply(copies[: len(own)] ** -0.5).tocsr()
+        return ((sums @ sums.T).toarray() - (centres @ centres.T).toarray()) / total**2
+    totals = np.empty((p, len(stratum)))
     for values, out in zip(influence, totals, strict=True):
         out[:] = np.bincount(cluster, values if weights is None else values * weights, len(stratum))
         out -= (np.bincount(stratum, out) * to_mean)[stratum] * copies
@@ -83,36 +88,13 @@ def _stratum_factors(cluster: Array, stratum: Array, survey: Survey, finite: boo
     return centred / np.maximum(sizes, 1), inflation
 
 
-def _with_sites(lines: SiteLines, survey: Survey, finite: bool) -> Array:
-    """Do as `covariance` does, and never write the lines out."""
-    from scipy.sparse import csr_array
-
-    n, cluster, stratum = lines.shape[1], survey.cluster, survey.stratum
-    weights = survey.row_weights(n)
-    weighted = lines * (weights / weights.sum())
-    if survey.replicates is not None:
-        sizes = survey.replicates.factors @ weights / weights.sum()
-        means = np.array([weighted @ line for line in survey.replicates.factors])
-        means /= np.where(sizes > 0, sizes, np.nan)[:, None]
-        return replicate_covariance(means, weighted @ np.ones(n), survey.replicates)
-    if cluster is None or stratum is None:
-        return dense(gram(weighted) if survey.counts is None else gram(weighted, 1 / survey.counts))
-    to_mean, inflation = _stratum_factors(cluster, stratum, survey, finite)
-    totals = weighted.sparse() @ csr_array((np.sqrt(inflation)[stratum[cluster]], (np.arange(n), cluster)))
-    own = stratum[: totals.shape[1]]
-    centres = totals @ csr_array((np.sqrt(to_mean)[own], (np.arange(len(own)), own)))
-    if survey.copies is not None:
-        totals = totals.multiply(survey.copies[: len(own)] ** -0.5).tocsr()
-    return (totals @ totals.T).toarray() - (centres @ centres.T).toarray()
-
-
 def centred_covariance(lines: Lines, survey: Survey, *, finite: bool = False) -> Array:
     """Estimate the covariance of the weighted mean of any lines, as `covariance` does for those of mean zero."""
     weights = survey.row_weights(lines.shape[1])
     mean = lines @ weights / weights.sum()
     if not isinstance(lines, SiteLines):
         return covariance(lines - mean[:, None], survey, finite=finite)
-    total = _with_sites(cast(SiteLines, stack([lines, np.ones((1, len(weights)))])), survey, finite)
+    total = covariance(stack([lines, np.ones((1, len(weights)))]), survey, finite=finite)
     cross = np.outer(total[:-1, -1] - total[-1, -1] * mean / 2, mean)
     return total[:-1, :-1] - cross - cross.T
 
@@ -121,12 +103,11 @@ def design_effect(scores: Lines, survey: Survey) -> float:
     """Return the mean eigenvalue of the design's covariance of some scores, over that of a simple random sample."""
     weights = survey.row_weights(scores.shape[1])
     mean = scores @ weights / weights.sum()
-    values, vectors = np.linalg.eigh(dense(gram(scores, weights)) / weights.sum() - np.outer(mean, mean))
-    if not (kept := values > 1e-8 * values[-1]).any():
+    white = whitening(dense(gram(scores, weights)) / weights.sum() - np.outer(mean, mean), relative=1e-8)
+    if not white.size:
         return 1.0
-    white = vectors[:, kept] / np.sqrt(values[kept])
     nobs = len(weights) if survey.counts is None else survey.counts.sum()
-    return float((white * (centred_covariance(scores, survey) @ white)).sum() * nobs / kept.sum())
+    return float((white * (centred_covariance(scores, survey) @ white)).sum() * nobs / white.shape[1])
 
 
 def replicate_covariance(estimates: Array, full: Array, replicates: Replicates) -> Array:
@@ -195,9 +176,8 @@ def resample(survey: Survey, n: int, rng: np.random.Generator) -> Array:
     """
     counts = survey.counts
     if survey.cluster is not None and survey.stratum is not None:
-        factor = _rao_wu(survey.cluster, survey.stratum, survey, rng)[survey.cluster] * (
-            1 if counts is None else counts
-        )
+        factor = _rao_wu(survey.cluster, survey.stratum, survey, rng)[survey.cluster]
+        factor *= 1 if counts is None else counts
     elif counts is None:
         factor = np.bincount(rng.integers(n, size=n), minlength=n).astype(float)
     else:
@@ -271,12 +251,7 @@ def _strata(cluster: Array, stratum: Array, survey: Survey) -> tuple[Array, Arra
     return sizes, occupied, lonely
 
 
-def _sum_of_squares(values: Array, scale: Array | None) -> Array:
-    """Return ``Σ scale² v v'`` over the columns ``v``."""
-    result = np.zeros((len(values), len(values)))
-    for start in range(0, values.shape[1], _BLOCK):
-        block = values[:, start : start + _BLOCK]
-        if scale is not None:
-            block = block * scale[start : start + _BLOCK]
-        result += block @ block.T
-    return result
+def _sum_of_squares(values: Lines, scale: Array | None) -> Array:
+    """Return ``Σ scale² v v'`` over the columns ``v``, in chunks, so that no scaled copy of them all is made."""
+    pieces = (values[:, rows] if scale is None else values[:, rows] * scale[rows] for rows in chunks(values.shape[1]))
+    return dense(summed(map(gram, pieces)))

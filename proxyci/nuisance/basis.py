@@ -13,7 +13,7 @@ from itertools import combinations
 import numpy as np
 
 from proxyci.nuisance.ridge import ridge_linear
-from proxyci.numerics.arrays import chunks, effective_size
+from proxyci.numerics.arrays import chunks, effective_size, whitening
 from proxyci.numerics.sites import Lines, SiteLines
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, Design, SiteColumns, project, whitener
@@ -107,9 +107,8 @@ class Span:
             x = np.vstack([white @ design.matrix(rows=rows) for white, design in zip(whiteners, designs, strict=True)])
             counted = x if counts is None else x * counts[rows]
             total, gram = total + counted.sum(axis=1) / nobs, gram + counted @ x.T / nobs
-        values, vectors = np.linalg.eigh(gram - np.outer(total, total))
-        kept = values > 1e-9
-        pieces = np.split(vectors[:, kept] / np.sqrt(values[kept]), np.cumsum([len(w) for w in whiteners])[:-1])
+        combined = whitening(gram - np.outer(total, total), floor=1e-9)
+        pieces = np.split(combined, np.cumsum([len(white) for white in whiteners])[:-1])
         raw = cls(tuple(piece.T @ white for piece, white in zip(pieces, whiteners, strict=True)), np.zeros((1, 1)))
         reference = raw.columns([design.at(0) for design in designs])
         return replace(raw, centre=(reference @ weights)[:, None] / weights.sum())

@@ -13,7 +13,7 @@ from proxyci.exceptions import ProxyCIError
 from proxyci.nuisance.basis import Scaling, Span, products, squares, stack_blocks
 from proxyci.nuisance.regression import Regression, fit_logit
 from proxyci.nuisance.ridge import ridge_logit
-from proxyci.numerics.arrays import one_hot
+from proxyci.numerics.arrays import one_hot, whitening
 from proxyci.numerics.sites import Lines
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, Design, Sample, SiteColumns, Study, gathered, higher_order, whitener
@@ -73,9 +73,7 @@ def _full_rank(columns: list[Array], sites: SiteColumns | None) -> tuple[Design,
     if sites is not None:
         for line in x:
             line -= sites.means(line)[sites.site]
-    values, vectors = np.linalg.eigh(x @ x.T / x.shape[1])
-    kept = values > 1e-11 * values.max(initial=1.0)
-    basis = (np.ones(x.shape[1]), *((vectors[:, kept] / np.sqrt(values[kept])).T @ x))
+    basis = (np.ones(x.shape[1]), *(whitening(x @ x.T / x.shape[1], floor=1e-11, relative=1e-11).T @ x))
     every = basis if sites is None else replace(sites, plain=basis, start=1)
     design = Design("", ("Intercept", *[""] * (len(every) - 1)), every)
     return design, np.eye(len(basis)) if sites is None else whitener(design)

@@ -206,6 +206,13 @@ def inverse_on_range(matrix: Array, floor: float) -> tuple[Array, Array]:
     return (vectors[:, kept] / values[kept]) @ vectors[:, kept].T, vectors[:, ~kept]
 
 
+def whitening(matrix: Array, *, floor: float = 0.0, relative: float = 0.0) -> Array:
+    """Return W such that ``W.T @ matrix @ W`` is the identity, over the eigenvalues that exceed both floors."""
+    values, vectors = np.linalg.eigh(matrix)
+    kept = values > max(floor, relative * values.max(initial=0.0))
+    return vectors[:, kept] / np.sqrt(values[kept])
+
+
 def effective_size(weights: Array, counts: Array | None = None) -> float:
     """Return Kish's effective sample size, where row i stands for ``counts[i]`` equal rows."""
     squares = weights @ (weights if counts is None else weights / counts)
