@@ -116,10 +116,8 @@ class MissingnessModel:
         """Set up a study's rows."""
         group, (z, site, count), local = study.grouping.index, _covariates(study), np.empty(study.n)
         for model, rows in zip(self.groups, members(group, len(self.groups)), strict=True):
-            z[:, rows], local[rows] = (
-                model.whitener @ (z[:, rows] - model.centre[:, site[rows]]),
-                model.scale[site[rows]],
-            )
+            z[:, rows] = model.whitener @ (z[:, rows] - model.centre[:, site[rows]])
+            local[rows] = model.scale[site[rows]]
         return Patterns(self, group, z if count == 1 else SiteLines.of(z, site, count, local), proxies.widths)
 
     def refit(self, study: ClassStudy, proxies: DiscreteProxies) -> MissingnessModel:
@@ -216,10 +214,8 @@ class Patterns:
         return np.reshape(lines, (len(lines), len(self.z)))
 
 
-def fit_missingness(
-    study: ClassStudy, proxies: DiscreteProxies, counts: Array | None = None
-) -> MissingnessModel | None:
-    """Fit the model, unless no proxy is missing. Row i stands for ``counts[i]`` equal observations."""
+def fit_patterns(study: ClassStudy, proxies: DiscreteProxies, counts: Array | None = None) -> Patterns | None:
+    """Fit the model and set it up in its rows, unless no proxy is missing. Row i has ``counts[i]`` observations."""
     if proxies.complete:
         return None
     (x, site, count), digits, groups = _covariates(study), proxies.digits, []
@@ -230,13 +226,13 @@ def fit_missingness(
     for g, (model, rows) in enumerate(patterns.by_group()):
         data = GroupRows(select(digits, rows), patterns.widths, select(patterns.z, rows), model.df, weights[rows])
         groups[g] = replace(model, steps=find_order(data))
-    return MissingnessModel(tuple(groups))
+    return replace(patterns, model=MissingnessModel(tuple(groups)))
 
 
-def fit_patterns(study: ClassStudy, proxies: DiscreteProxies, counts: Array | None = None) -> Patterns | None:
-    """Fit the model to a study's rows and set it up there, unless no proxy is missing."""
-    model = fit_missingness(study, proxies, counts)
-    return None if model is None else model.bind(study, proxies)
+def fit_missingness(study: ClassStudy, proxies: DiscreteProxies, counts: Array | None) -> MissingnessModel | None:
+    """Do as `fit_patterns` does, and keep the model alone."""
+    patterns = fit_patterns(study, proxies, counts)
+    return None if patterns is None else patterns.model
 
 
 def simulate(proxies: P, theta: Array, patterns: Patterns | None, rng: np.random.Generator) -> P:

@@ -62,10 +62,8 @@ class GroupRows:
         for piece in chunks(len(rows)):
             levels = (self.digits.T[rows[piece]] + self.offsets[:-1]).ravel()
             starts = np.arange(0, len(levels) + 1, parts, dtype=levels.dtype)
-            indicators, own = (
-                csc_array((np.ones(len(levels)), levels, starts), (len(total), len(starts) - 1)),
-                lines[:, piece],
-            )
+            indicators = csc_array((np.ones(len(levels)), levels, starts), (len(total), len(starts) - 1))
+            own = lines[:, piece]
             total += (indicators @ own.sparse().T).toarray() if isinstance(own, SiteLines) else indicators @ own.T
         return total
 

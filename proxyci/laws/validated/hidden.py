@@ -18,7 +18,7 @@ from proxyci.laws.classes.law import allowed_classes
 from proxyci.laws.classes.options import LawOptions
 from proxyci.laws.observed import Regressed
 from proxyci.laws.validated import wording
-from proxyci.laws.validated.imputation import Imputation, ImputationModel, unsupervised_law
+from proxyci.laws.validated.imputation import Imputation, ImputationModel, RidgeImputation, unsupervised_law
 from proxyci.laws.validated.unverified import LatentClasses, Unverified, fit_unverified
 from proxyci.laws.validated.verification import Verification, VerificationModel, fit_verification, verified_outcome
 from proxyci.numerics.types import Array
@@ -60,7 +60,7 @@ class ValidatedLaw(HiddenLaw[ClassStudy]):
 
     def through_imputation(self, loadings: Array) -> Slope | None:
         """Return Q's block, and the (m, T, D) slope of ``loadings @ imputed.T`` in it, if that can be had."""
-        return self.imputation.pullback(loadings)
+        return self.imputation.pullback(loadings) if isinstance(self.imputation, RidgeImputation) else None
 
     def _augmented(self, study: ClassStudy, verification: Verification, imputation: Array) -> Array:
         weight = verification.weight
@@ -215,9 +215,8 @@ def validated_law(sample: Sample[ClassStudy], options: LawOptions, *, proxies: b
     """Fit ρ and Q. Without ``proxies``, they lend the estimate no precision."""
     model, verification = fit_verification(sample, proxies=proxies)
     proxies &= not verification.verified.all()
-    imputation_model = ImputationModel(
-        model.predictors, unsupervised_law(sample, options) if proxies else None, proxies
-    )
+    classes = unsupervised_law(sample, options) if proxies else None
+    imputation_model = ImputationModel(model.predictors, classes, proxies)
     fitted = sample, options, model, verification, imputation_model, imputation_model.fit(sample, options)
     if sample.study.trait is None:
         return ValidatedLaw(*fitted, fit_unverified(sample, options, model))

@@ -5,7 +5,6 @@ It is fitted to the verified rows, and no row's Q has seen its own outcome.
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,6 +20,7 @@ from proxyci.nuisance.ridge import ridge_linear, ridge_logit
 from proxyci.numerics.sites import Lines
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, Sample
+from proxyci.study.counts import counts_of
 
 _PRIOR_DF = 0.5
 _FOLDS = 5
@@ -37,20 +37,6 @@ def unsupervised_law(sample: Sample[ClassStudy], options: LawOptions) -> Law | N
         study = sample.study.without_truth().independent()
         return fit_law(study, sample.weights, Rule(binding=False), settings, options.seed, sample.counts)[0].law
     except (ProxyCIError, np.linalg.LinAlgError):
-        return None
-
-
-class Imputation(ABC):
-    """Q, as fitted to some rows. ``fitted``, (T, n), is its value in those rows."""
-
-    fitted: Array
-
-    @abstractmethod
-    def predict(self, study: ClassStudy) -> Array:
-        """Return Q in other rows, (T, n)."""
-
-    def pullback(self, loadings: Array) -> Slope | None:
-        """Return its block, and the (m, T, D) slope of ``loadings @ fitted.T`` in it, unless it has no equations."""
         return None
 
 
@@ -89,26 +75,25 @@ class ImputationModel:
         if not validation_of(sample.study).verified.any():
             raise ProxyCIError("A fold's training rows, or a bootstrap draw, have no checked row. Check more rows.")
         if options.validation_learner is None or not self.proxies:
-            return _RidgeImputation(self, sample)
+            return RidgeImputation(self, sample)
         return _LearnedImputation(self, sample, options.validation_learner, options.seed)
 
 
-class _RidgeImputation(Imputation):
+class RidgeImputation:
     """A penalised logit, or least squares. Each observation, or each cluster, is left out of its own prediction."""
 
     def __init__(self, model: ImputationModel, sample: Sample[ClassStudy]) -> None:
         study, validation = sample.study, validation_of(sample.study)
         self.model, (self.x, block), rows = model, model.columns(study), np.flatnonzero(validation.verified)
-        values, counts = verified_outcome(study), None if sample.counts is None else sample.counts[rows]
+        values, counts = verified_outcome(study), counts_of(sample.counts, rows)
         x, targets, weights = self.x[:, rows], values[:, rows], sample.weights[rows]
         if study.trait is None:
             self.regression = ridge_logit(x, targets, weights, block, _PRIOR_DF)
         else:  # a continuous outcome's models have no sites
             self.regression = ridge_linear(np.asarray(x), targets[0], weights, block, _PRIOR_DF, counts)
         if (cluster := validation.cluster) is not None and np.ptp(cluster[rows]):
-            self.fitted = self.regression.leave_clusters_out(
-                self.x, values, sample.weights * validation.verified, cluster
-            )
+            fitted_to = sample.weights * validation.verified
+            self.fitted = self.regression.leave_clusters_out(self.x, values, fitted_to, cluster)
         else:
             single = weights if counts is None else weights / counts
             self.fitted = self.regression.predict(self.x)
@@ -116,9 +101,11 @@ class _RidgeImputation(Imputation):
         self.residuals = (values - self.fitted) * validation.verified
 
     def predict(self, study: ClassStudy) -> Array:
+        """Return Q in other rows, (T, n)."""
         return self.regression.predict(self.model.columns(study)[0])
 
     def pullback(self, loadings: Array) -> Slope:
+        """Return its block, and the (m, T, D) slope of ``loadings @ fitted.T`` in it."""
         slope = self.regression.gradient(self.x, loadings, self.fitted)
         return self.regression.block(self.x, self.residuals), slope.swapaxes(0, 1)
 
@@ -137,7 +124,7 @@ def _fold_counts(sample: Sample[ClassStudy], seed: int) -> Array:
     return counts // _FOLDS + ((folds - first) % _FOLDS < counts % _FOLDS)
 
 
-class _LearnedImputation(Imputation):
+class _LearnedImputation:
     """The user's learner, cross-fitted. A row whose observations are in several folds gets their mean prediction."""
 
     def __init__(self, model: ImputationModel, sample: Sample[ClassStudy], learner: object, seed: int) -> None:
@@ -158,4 +145,9 @@ class _LearnedImputation(Imputation):
         return learn(self.learner, self.names, *data, new, self.seed, counts=counts[rows])
 
     def predict(self, study: ClassStudy) -> Array:
+        """Return Q in other rows, (T, n)."""
         return self._learn(self.counts, self.model.features(study)[1])
+
+
+Imputation = RidgeImputation | _LearnedImputation
+"""Q, as fitted to some rows. ``fitted``, (T, n), is its value in those rows."""

@@ -78,10 +78,8 @@ class ProxyBasis:
             knots = np.unique(values[order[rows_at(counts[order], _KNOTS)]])
             knots = knots if len(knots) > 1 else values[order[[0, -1]]]
             values = values.clip(knots[0], knots[-1])
-        scaling, width = (
-            Scaling.fit(values[None], counts),
-            len(variable.levels or ()) if cuts is None else len(cuts) + 1,
-        )
+        scaling = Scaling.fit(values[None], counts)
+        width = len(variable.levels or ()) if cuts is None else len(cuts) + 1
         return cls(width, not seen.all(), scaling.centre.item(), scaling.sd.item(), cuts, knots)
 
     def codes(self, variable: Variable) -> Array:

@@ -212,9 +212,8 @@ class _ProxyFreeModel(VerificationModel):
         (x, block), rows = self.predictors.without_proxies(sample.study), ~full.unverified
         targets = one_hot(full.verified, 2)
         reduced = ridge_logit(x, targets, sample.weights * rows, block, _PRIOR_DF)
-        ratios = np.where(full.verified, full.probability, 1 - full.probability) / (targets * reduced.predict(x)).sum(
-            axis=0
-        )
+        likelihoods = np.where(full.verified, full.probability, 1 - full.probability)
+        ratios = likelihoods / (targets * reduced.predict(x)).sum(axis=0)
         gain = sample.weights[rows] @ np.log(ratios[rows]) * sample.size / sample.weights.sum()
         fitted = replace(self, logit=model.logit, reduced=reduced, share=float(expit(_LOG_PRIOR_ODDS - gain)))
         return fitted, fitted.bind(sample.study)
