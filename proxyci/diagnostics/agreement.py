@@ -282,9 +282,8 @@ def leave_one_out_check(sides: SideEstimates, model: Candidate, fullest: Check |
     change: Change = sides.effect
     proxies = model.study.proxies
     if len(proxies) < 4:
-        return finding(
-            "not testable", "All three proxies are needed, so none can be left out.", "it needs four proxies"
-        )
+        found = "All three proxies are needed, so none can be left out."
+        return finding("not testable", found, "it needs four proxies")
     # Without a proxy that decided who had another, the gaps would no longer be at random.
     owner, patterns = np.repeat(np.arange(len(proxies)), [len(p.parts) for p in proxies]), model.tests.patterns
     screens = sorted({int(owner[part]) for part in (patterns.model.deciding if patterns else ())})

@@ -47,21 +47,16 @@ def _reweighting(
     return effect.sized(check, effect.values + effect.contrast @ (other.beta - base.beta).ravel(), lead)
 
 
-def overlap_limit(effect: ChangeInEffect[E]) -> float:
-    """Return the least propensity that passes."""
-    return threshold(len(effect.own.propensity))
-
-
 def overlap_check(effect: ChangeInEffect[E]) -> Check:
     """Count extreme propensities, and try clipping them."""
-    study, plan, propensity, limit = effect.study, effect.plan, effect.own.propensity, overlap_limit(effect)
+    study, plan, propensity = effect.study, effect.plan, effect.own.propensity
     columns = {
         "rows": np.bincount(study.treatment.arm, study.survey.counts).astype(np.int64),
         "effective rows": _effective_sizes(effect),
         "least propensity": propensity.min(axis=1),
     }
     table = pd.DataFrame(columns, pd.Index(study.treatment.levels, name=study.treatment.name))
-    needed = least_propensity(propensity, plan.population)
+    needed, limit = least_propensity(propensity, plan.population), threshold(len(propensity))
     least, extreme = needed.min(), Sample.of(study).count(needed < limit)
     if not extreme:
         return finding("ok", f"All do. The least is {least:.2g}.", f"least propensity {least:.2g}", table=table)
@@ -90,9 +85,8 @@ def balance_table(study: EffectStudy, options: ArmOptions, propensity: Array) ->
     if sites is not None:
         names = next(design.names for design in designs if design.sites is sites)
         shares = np.array([[np.bincount(sites.site, line) for line in weights] for weights in (before, after)]).T
-        rows = {
-            names[i]: largest(own[:, 0], own[:, 1], own[:, 0]) for i, own in zip(sites.run, shares[1:], strict=True)
-        }
+        for i, own in zip(sites.run, shares[1:], strict=True):
+            rows[names[i]] = largest(own[:, 0], own[:, 1], own[:, 0])
     for name, column in columns.items():
         column = (column - column.mean()) / np.ptp(column)
         rows[name] = largest(before @ column, after @ column, before @ column**2)

@@ -82,9 +82,7 @@ class Check:
     def _entry(self, *, whole: bool) -> checklist.Entry:
         result = self.status.upper() if self.status == "problem" else self.status
         if (whole or self.status == "problem") and np.isfinite(self.pvalue):
-            result += (
-                f" (p {pvalue(self.pvalue).replace('<', '< ') if self.pvalue < 0.001 else '= ' + pvalue(self.pvalue)})"
-            )
+            result += " (p < 0.001)" if self.pvalue < 0.001 else f" (p = {pvalue(self.pvalue)})"
         paragraphs = [("Checked", self.checked)] * whole + [("Found", self.found)]
         paragraphs += [("To do", self.advice)] * (self.advice != Check.advice)
         shown = tuple(paragraphs) if whole or self.status == "problem" else ()

@@ -52,21 +52,15 @@ def _vuong(model: Candidate, most: int) -> tuple[float, float, pd.DataFrame]:
     study, law = thinned_study(model.study, most), replace(model.fit.law, penalty=0.0)
     plain = replace(study, outcome=_without_sites(study.outcome, law), support=CONTINUUM, trait=Trait(flexible=False))
     sample = Sample.of(plain)
-    spec, rows = (
-        Specification(replace(sample, study=plain), refuse_misfit=False),
-        sample.count(np.ones(study.n, dtype=bool)),
-    )
+    spec, rows = Specification(sample, refuse_misfit=False), sample.count(np.ones(study.n, dtype=bool))
     codings = tuple(None if p.family.continuous else c for p, c in zip(study.proxies, law.codings, strict=True))
     fit, likelihood = fit_quadrature(spec, flexible=False, codings=codings)
-    trait, classes, size = (
-        likelihood.by_row(fit.law.theta),
-        law.bind(study).by_row(law.theta),
-        int(likelihood.free.sum()),
-    )
+    trait, classes = likelihood.by_row(fit.law.theta), law.bind(study).by_row(law.theta)
     gain = float(np.average(trait - classes, weights=sample.weights))
     error = np.sqrt(covariance((trait - classes - gain)[None], study.survey)[0, 0])
     # In some of the rows the classes keep their fit to all, and so only that share of their own overfitting.
     # Both have the benefit of the sites' effects.
+    size = int(likelihood.free.sum())
     own = model.fit.n_parameters - (len(study.outcome.names) - len(plain.outcome.names))
     z = (gain - max(size - own * rows / model.study.nobs, 0.0) / sample.size) / max(error, 1e-300)
     heights = [classes @ sample.weights, trait @ sample.weights]
@@ -75,7 +69,7 @@ def _vuong(model: Candidate, most: int) -> tuple[float, float, pd.DataFrame]:
 
 
 def _first_look(model: Candidate) -> tuple[float, float, pd.DataFrame] | None:
-    """Compare them in a few of many rows, if that leaves no doubt that the classes fit better."""
+    """Compare them in a few of many rows, if that shows clearly that the classes fit better."""
     with suppress(*FAILURES):
         if model.study.n > PRECISE_ROWS and (found := _vuong(model, _FIRST_ROWS))[0] < -_DECISIVE:
             return found

@@ -116,13 +116,9 @@ def _squares(design: Design) -> list[Term]:
 
 def _by_arm(treatment: Treatment, columns: Iterable[Term]) -> list[Term]:
     """Multiply columns by each arm but the first. The constant's term is empty."""
-    arms = range(len(treatment.levels))
+    left, arms = _left(treatment), range(len(treatment.levels))
     return [
-        (
-            f"{_left(treatment)}:{term}".rstrip(":"),
-            column * (treatment.arm == a),
-            tuple(column * (b == a) for b in arms),
-        )
+        (f"{left}:{term}".rstrip(":"), column * (treatment.arm == a), tuple(column * (b == a) for b in arms))
         for term, column, _ in columns
         for a in arms[1:]
     ]
@@ -178,9 +174,8 @@ def richer_treatment(study: E) -> E:
     """Give the treatment model the outcome model's covariates, and the squares of all."""
     design = study.treatment.design
     extra = [*_covariates(study.outcome), *_squares(design), *_squares(study.outcome)]
-    return replace(
-        study, treatment=replace(study.treatment, design=_extended(_with_sites(design, study.outcome), extra))
-    )
+    design = _extended(_with_sites(design, study.outcome), extra)
+    return replace(study, treatment=replace(study.treatment, design=design))
 
 
 def by_arm(study: C, names: Sequence[str]) -> C | None:
@@ -232,9 +227,8 @@ def sharing(study: C, names: Sequence[str] | None = None) -> C | None:
     able = [not random_effect_refusal(proxy) and (names is None or proxy.name in names) for proxy in study.proxies]
     if sum(able) <= max(sum(proxy.random_effect for proxy in study.proxies), 1):
         return None
-    return replace(
-        study, proxies=tuple(replace(p, random_effect=own) for p, own in zip(study.proxies, able, strict=True))
-    )
+    proxies = (replace(proxy, random_effect=own) for proxy, own in zip(study.proxies, able, strict=True))
+    return replace(study, proxies=tuple(proxies))
 
 
 def without(study: C, k: int, law: Law) -> C | None:

@@ -199,12 +199,8 @@ def _allow_errors_by_arm(start: Candidate) -> Modification:
     return Modification(start, freed, model if freed else None)
 
 
-def _enlarge_outcome(start: Candidate) -> Modification:
-    return Modification(start, [], start.refit(respecify.richer_outcome(start.study)))
-
-
 _MODIFY: dict[str, Callable[[Candidate], Modification]] = {
-    "outcome": _enlarge_outcome,
+    "outcome": lambda start: Modification(start, [], start.refit(respecify.richer_outcome(start.study))),
     "arms": _allow_errors_by_arm,
     "dependence": _allow_dependence,
 }

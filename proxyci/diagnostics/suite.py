@@ -18,6 +18,7 @@ from proxyci.diagnostics.check import FAILURES, Check, Diagnostic, run_checks
 from proxyci.diagnostics.findings import Findings, law_findings, screened_findings
 from proxyci.diagnostics.stepwise import Candidate
 from proxyci.diagnostics.trait import ChangeInReliability, TraitModel
+from proxyci.estimands.arm_means.positivity import threshold
 from proxyci.laws.classes import LatentFit, Rule, Settings
 from proxyci.laws.classes.strength import LEVEL as STRENGTH_LEVEL
 from proxyci.laws.delta import as_counts
@@ -221,8 +222,8 @@ TREATMENT_CHECKS: list[Diagnostic[ChangeInEffect[Any]]] = [
     Diagnostic(
         "overlap",
         lambda effect: (
-            f"Whether every row has a propensity of at least {balance.overlap_limit(effect):.2g} for each arm that is "
-            "needed."
+            f"Whether every row has a propensity of at least {threshold(len(effect.own.propensity)):.2g} for each arm "
+            "that is needed."
         ),
         balance.overlap_check,
     ),

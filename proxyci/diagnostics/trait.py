@@ -93,13 +93,6 @@ def strength_check(model: TraitModel) -> Check:
     return replace(finding("problem", found, f"{listed(names, 2)} {ADDS_NOTHING}"), advice=advice)
 
 
-def _blocked(study: ClassStudy, first: int, second: int) -> Respecification[ClassStudy] | None:
-    changed = respecify.joined(study, first, second)
-    if changed is None or (len(changed.proxies) < 3 and changed.validation is None):
-        return None
-    return Respecification(study=changed)
-
-
 def dependence_check(change: Change, model: TraitModel, *, bears: bool) -> Check:
     """Test each pair of columns in different blocks. If that ``bears`` on the estimate, try the clearest as one."""
     study, law = model.study, model.fit.law
@@ -136,7 +129,9 @@ def dependence_check(change: Change, model: TraitModel, *, bears: bool) -> Check
         found = f"{found} The mean is the anchor's own and does not rest on this, but tails and quantiles do."
         advice = "Before you report a tail, join the pair in a block, and check again."
         return replace(check, found=found, advice=advice, brief=f"{check.brief}; bears on tails")
-    blocked = _blocked(study, *block[pairs[worst]])
+    identified = len(study.proxies) > 3 or study.validation is not None
+    joined = respecify.joined(study, *block[pairs[worst]]) if identified else None
+    blocked = None if joined is None else Respecification(study=joined)
     return change.allowing(check, blocked, "Join the pair in a block, and check again.", "A block")
 
 

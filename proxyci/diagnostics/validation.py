@@ -144,15 +144,10 @@ def _impossible(study: HiddenStudy, found: Estimate) -> list[Note]:
 
 def design_notes(study: HiddenStudy, plan: Plan[HiddenStudy], found: Estimate) -> list[Note]:
     """Warn where the data plainly break what lets the latent class law rest on few proxies, or on outside truth."""
-    return [
-        *hui_walter_notes(study),
-        *_impossible(study, found),
-        *([] if study.validation is None else _contradicted(study, plan)),
-    ]
-
-
-def _contradicted(study: HiddenStudy, plan: Plan[HiddenStudy]) -> list[Note]:
-    rows, notes = _VerifiedRows(study, plan), []
+    notes = hui_walter_notes(study) + _impossible(study, found)
+    if study.validation is None:
+        return notes
+    rows = _VerifiedRows(study, plan)
     if rows.screen:
         text = f"No row with {rows.screen} was checked, so the checks do not identify the outcome there."
         if len(study.proxies) > 1 or study.accuracy:
@@ -163,10 +158,10 @@ def _contradicted(study: HiddenStudy, plan: Plan[HiddenStudy]) -> list[Note]:
             )
             notes.append(Note.warning(AssumptionWarning, text))
     table = _table(list(_tests(rows)))
-    if found := _sentences(table, _ALARM):
+    if faults := _sentences(table, _ALARM):
         text = (
             f"The checked rows show that this method's assumptions fail (p = {table['adjusted'].min():.2g}), so the "
-            f"estimate may be biased. {found} Use method='validated', which assumes nothing of the proxies."
+            f"estimate may be biased. {faults} Use method='validated', which assumes nothing of the proxies."
         )
         notes.append(Note.warning(AssumptionWarning, text))
     return notes
@@ -196,9 +191,8 @@ def validation_check(effect: ChangeInEffect[HiddenStudy], sides: SideEstimates |
         check = finding("problem", _sentences(table, LEVEL), "they contradict the law", pvalue, table)
         if not plan.method.takes_law:
             return replace(check, advice="Nothing: the validated estimate allows for all this. Report no other.")
-        return effect.needing_validation(
-            effect.sized(check, after, "The validated method"), "The law cannot be trusted."
-        )
+        check = effect.sized(check, after, "The validated method")
+        return effect.needing_validation(check, "The law cannot be trusted.")
     check = finding("ok", f"None of {len(table)} tests shows it.", "they agree with the proxies", pvalue, table)
     if not plan.method.takes_law:
         return check
