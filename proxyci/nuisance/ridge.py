@@ -14,7 +14,7 @@ from proxyci.numerics.types import Array
 _UNPENALISED = 1e-7
 """The penalty of block 0. It only keeps a separated fit finite."""
 _LEAST, _MOST = 0.02, 1e5
-_TUNING_STEPS = 6
+_TUNING_STEPS, _PILOT_STEPS = 6, 10
 
 
 class _Penalties:
@@ -84,9 +84,14 @@ def ridge_logit(x: Lines, targets: Array, weights: Array, block: Array, prior_df
         theta = optimum.theta
         if optimum.converged and done >= 2:
             break
-    optimum, information = likelihood.maximise(theta, penalties.by_column, tol=tol, concave=True)
     if large:
-        information = penalties.added(free_information(x, normalise(optimum.theta @ x)[0], weights))
+        optimum = likelihood.maximise(theta, penalties.by_column, tol=tol, max_iter=_PILOT_STEPS, concave=True)[0]
+        if optimum.converged:
+            information = free_information(x, normalise(optimum.theta @ x)[0], weights)
+            return Regression(optimum.theta, penalties.added(information))
+        # Near separation a few rows hold all the information, and a subsample misses them.
+        theta, likelihood = optimum.theta, LogitLikelihood(x, targets, weights)
+    optimum, information = likelihood.maximise(theta, penalties.by_column, tol=tol, concave=True)
     return Regression(optimum.theta, information)
 
 

@@ -8,6 +8,7 @@ from scipy.special import softmax
 
 from proxyci.nuisance.ridge import ridge_linear, ridge_logit
 from proxyci.numerics.arrays import one_hot
+from proxyci.numerics.logit import LogitLikelihood
 
 N = 600
 UNPENALISED = np.zeros(3, dtype=int)
@@ -47,3 +48,14 @@ def test_rows_and_clusters_are_left_out_as_by_fitting_again(rows, lines, share, 
         else whole.leave_clusters_out(x, targets, weights, cluster)
     )
     assert np.abs(ours[:, own] - again).max() < share * np.abs(whole.predict(x[:, own]) - again).max()
+
+
+def test_a_large_separated_ridge_logit_reaches_its_maximum(monkeypatch):
+    # The few rows at the boundary hold all the information, and a subsample misses them.
+    z = np.random.default_rng(0).normal(size=(3, 60_000))
+    x, targets = np.vstack([np.ones(z.shape[1]), z, z**2]), np.array([z[0] > 1, z[0] <= 1], dtype=float)
+    passes, at = [], LogitLikelihood.at
+    monkeypatch.setattr(LogitLikelihood, "at", lambda *given: passes.append(1) or at(*given))
+    fit = ridge_logit(x, targets, np.ones(z.shape[1]), np.array([0, 1, 1, 1, 2, 2, 2]), 0.01)
+    assert abs((targets - fit.predict(x))[0].sum()) < 0.01  # the constant's score equation
+    assert len(passes) < 100
