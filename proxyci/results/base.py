@@ -174,9 +174,8 @@ class Results(Hypotheses, Stored, Remembering, Generic[S_co]):
         return pd.DataFrame(self._table(alpha)[["lower", "upper"]].to_numpy(), self._names)
 
     def _table(self, alpha: float) -> pd.DataFrame:
-        return pd.DataFrame(
-            wald.rows(self._values, self.bse.to_numpy(), self.df_resid, alpha), self._names, wald.COLUMNS
-        )
+        """Return the estimates with their intervals."""
+        raise NotImplementedError
 
     def _adjustment(self, matrix: Array) -> Adjustment:
         """Return what the design asks of Wald's intervals for ``matrix @ params``."""

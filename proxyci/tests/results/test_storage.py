@@ -71,6 +71,17 @@ def test_results_and_models_survive(kind, route):
     pd.testing.assert_series_equal(refit.params, result.params, check_exact=True)
 
 
+@pytest.mark.parametrize("options", [{}, {"n_folds": 2}])
+def test_a_table_of_counts_survives(options):
+    table = clean().groupby([*PROXIES, "A", "g", "region"]).size().reset_index(name="n")
+    result = build(table, "C(g)", freq_weights="n", strata="region").fit(**options)
+    twin = saved_and_loaded(result)
+    assert twin.nobs == len(twin.influence) == table.n.sum() > len(table)
+    pd.testing.assert_frame_equal(twin.influence, result.influence, check_exact=True)
+    assert str(twin.summary()) == str(result.summary())
+    pd.testing.assert_series_equal(twin.model.fit().bse, result.model.fit().bse, check_exact=True)
+
+
 def test_checks_run_on_loaded_results():
     result = expected()
     twin = saved_and_loaded(result)
