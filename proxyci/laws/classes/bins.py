@@ -100,8 +100,7 @@ class Bins:
         proxy, levels, mass = self.study.proxies[k], coding.n_levels, posterior * self.weights
         if not proxy.family.binned:
             return coding
-        codes = coding.codes(proxy).astype(np.intp)
-        counts = np.array([np.bincount(codes, row, levels + 1)[:-1] for row in mass]) + 1e-12
+        counts = Tabular(coding, coding.codes(proxy), None).totals(mass) + 1e-12
         rare = counts[mass.sum(axis=1) < RARE * mass.sum()]
         excess = np.maximum(rare / rare.sum(axis=1, keepdims=True) - counts.sum(axis=0) / counts.sum(), 0.0).sum(axis=0)
         if not excess.sum() > 1e-9:

@@ -14,6 +14,7 @@ from proxyci.exceptions import ProxyCIError
 from proxyci.numerics.arrays import CHUNK, chunks, distinct
 from proxyci.numerics.types import Array
 from proxyci.study import Proxy, Variable, project, whitener
+from proxyci.study.counts import moments
 
 MAX_BINS = 24
 MAX_BLOCK_LEVELS = 500
@@ -96,7 +97,7 @@ class Coding:
 
     def codes(self, proxy: Proxy) -> Array:
         """Return each row's level, or L where the proxy or any part of it is missing."""
-        joint, seen = _joint(proxy if self.trend is None else self.trend.removed(proxy), self.edges, self.widths)
+        joint, seen = _joint(self.read(proxy), self.widths)
         if len(proxy.parts) > 1:
             position = np.searchsorted(self.cells, joint).clip(max=self.n_levels - 1)
             if np.any(seen & (self.cells[position] != joint)):
@@ -182,22 +183,21 @@ class Coder:
         )
         first = self._sorted[0]
         if first and self.proxy.family.continuous:
-            location = float(np.average(first.values, weights=first.counts))
-            scale = float(np.sqrt(np.average((first.values - location) ** 2, weights=first.counts)))
-            return replace(coding, location=location, scale=scale or 1.0)
+            mean, variance = moments(first.values, first.counts)
+            return replace(coding, location=float(mean), scale=float(np.sqrt(variance)) or 1.0)
         return coding
 
     def _block_cells(self, edges: tuple[Array | None, ...], widths: tuple[int, ...]) -> Array:
-        cells = np.empty(0, dtype=np.int64)
+        digits, cells = _digits(self.proxy, edges, widths), np.empty(0, dtype=np.int64)
         if np.prod(widths, dtype=float) < 2**62:
-            joint, seen = _joint(self.proxy, edges, widths)
+            joint, seen = _joint(digits, widths)
             cells = np.unique(joint[seen])
         if not 2 <= len(cells) <= MAX_BLOCK_LEVELS:
             raise ProxyCIError(
                 f"The parts of the block {self.proxy.name!r} must take from 2 to {MAX_BLOCK_LEVELS} joint "
                 "values in the rows that have them all. Use fewer parts, or sum them into one score."
             )
-        return _with_unseen(cells, _digits(self.proxy, edges, widths)[:, ~seen], widths)
+        return _with_implied(cells, digits[:, ~seen], widths)
 
 
 def _levels(part: Variable) -> tuple[Array, tuple[str, ...]]:
@@ -205,7 +205,7 @@ def _levels(part: Variable) -> tuple[Array, tuple[str, ...]]:
     return np.arange(len(levels), dtype=float) if part.scores is None else part.scores, levels
 
 
-def _with_unseen(cells: Array, partial: Array, widths: tuple[int, ...]) -> Array:
+def _with_implied(cells: Array, partial: Array, widths: tuple[int, ...]) -> Array:
     """Add the cells that rows with some parts must be in, as when a second part follows only a positive first."""
     known, gap, added = np.array(np.unravel_index(cells, widths)), np.array(widths)[:, None], []
     for state in np.unique(partial, axis=1).T[:, :, None]:
@@ -342,8 +342,7 @@ def _digits(proxy: Proxy, edges: tuple[Array | None, ...], widths: tuple[int, ..
     return digits
 
 
-def _joint(proxy: Proxy, edges: tuple[Array | None, ...], widths: tuple[int, ...]) -> tuple[Array, Array]:
+def _joint(digits: Array, widths: tuple[int, ...]) -> tuple[Array, Array]:
     """Return the parts' levels as one mixed-radix number a row, and the mask of rows with every part."""
-    digits = _digits(proxy, edges, widths)
     seen = np.logical_and.reduce(digits < np.array(widths, dtype=np.int16)[:, None])
     return digits[0] if len(digits) == 1 else np.ravel_multi_index(tuple(digits), widths, mode="clip"), seen

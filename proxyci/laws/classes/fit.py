@@ -98,7 +98,7 @@ class Task:
                 f"nuisance={procedure!r} needs three proxies, and has no use for validation=, accuracy= or "
                 "dependence=. Leave nuisance= at its default."
             )
-        if self.likelihood.allowed is not None or any(family.context for family in self.likelihood.families):
+        if self.likelihood.supports or self.likelihood.contexts:
             raise ProxyCIError(
                 f"nuisance={procedure!r} fits the proxies' laws without covariates, so it cannot serve measurement= "
                 "or support_by=. Use nuisance='joint'."

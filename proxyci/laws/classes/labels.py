@@ -53,8 +53,7 @@ class Strata:
     """
 
     def __init__(self, likelihood: Likelihood) -> None:
-        columns = [column for family in likelihood.families for column in family.context]
-        columns += [] if likelihood.allowed is None else list(likelihood.allowed)
+        columns = likelihood.contexts + likelihood.supports
         found = distinct(columns, likelihood.n, _CONTEXTS) if columns else None
         self.of_row = None if found is None else found[1]
         if found is None:

@@ -60,9 +60,14 @@ class Layout:
         return tuple(map(slice, ends[:-1], ends[1:]))
 
     @cached_property
+    def whole(self) -> Array:
+        """The (n,) mask of rows that have every proxy."""
+        return np.logical_and.reduce([family.observed for family in self.families])
+
+    @property
     def complete(self) -> bool:
-        """Whether every row has every proxy."""
-        return all(family.observed.all() for family in self.families)
+        """Whether all rows do."""
+        return bool(self.whole.all())
 
     @property
     def digits(self) -> Array:
@@ -73,6 +78,16 @@ class Layout:
     def widths(self) -> Array:
         """Each part's number of levels, which is also its level at a gap."""
         return np.array([width for family in self.families for width in family.coding.widths])
+
+    @property
+    def contexts(self) -> list[Array]:
+        """The columns, besides the class, that the proxies' laws depend on."""
+        return [column for family in self.families for column in family.context]
+
+    @property
+    def supports(self) -> list[Array]:
+        """The lines of ``allowed``, which tell the rows' supports apart."""
+        return [] if self.allowed is None else list(self.allowed)
 
     @property
     def width(self) -> int:
@@ -202,17 +217,17 @@ class Layout:
     def merged(self: L) -> tuple[L, Array | slice]:
         """Merge equal rows where that halves the work. Also gives each row's place in the result."""
         columns = [*key_columns(self.x), *(c for family in self.families for c in (family.response, *family.context))]
-        found = distinct([*columns, *(() if self.allowed is None else self.allowed)], self.n, self.n // 2)
+        found = distinct([*columns, *self.supports], self.n, self.n // 2)
         if found is None:
             return self, slice(None)
         return self.take(found[0], np.bincount(found[1], self.weights), self.penalty), found[1]
 
-    @cached_property
     def pieces(self: L) -> list[tuple[slice, L]]:
-        """The rows in chunks, which bound the memory of a pass."""
+        """Return the rows in chunks, which bound the memory of a pass."""
+        # A single chunk is not cached, since a likelihood that held itself would outlive its last use.
+        return self._chunks or [(slice(None), self)]
+
+    @cached_property
+    def _chunks(self: L) -> list[tuple[slice, L]]:
         size = 8 * CHUNK if few_patterns(self.families) else CHUNK if self.core.width <= 256 else CHUNK // 4
         return [(rows, self.take(rows)) for rows in chunks(self.n, size)] if self.n > size else []
-
-    def _each(self: L) -> list[tuple[slice, L]]:
-        # Not cached, since a likelihood that held itself would outlive its last use.
-        return self.pieces or [(slice(None), self)]

@@ -61,6 +61,10 @@ class Likelihood(Layout):
         logits = theta[..., : len(self.x)] @ self.x
         return logits if self.allowed is None else np.where(self.allowed, logits, BARRED)
 
+    def prior(self, theta: Array) -> Array:
+        """Return the class probabilities given the covariates."""
+        return normalise(self.logits(theta))[0]
+
     def coupling(self, theta: Array) -> Array | float:
         """Return what the proxies' dependence adds to the log densities of their families, (R, n)."""
         return 0.0
@@ -134,9 +138,8 @@ class Likelihood(Layout):
         """Return parameters that fit given class probabilities."""
         theta = np.zeros((*posterior.shape[:-1], self.width))
         for _ in range(steps - 1):
-            prior = normalise(self.logits(theta))[0]
-            theta[..., : len(self.x)] = self.class_step(theta[..., : len(self.x)], posterior, prior)
-        return self.held(self.update(theta, posterior, normalise(self.logits(theta))[0]), counts_too=True)
+            theta[..., : len(self.x)] = self.class_step(theta[..., : len(self.x)], posterior, self.prior(theta))
+        return self.held(self.update(theta, posterior, self.prior(theta)), counts_too=True)
 
     def class_scores(self, step: Expectation, j: int) -> Array:
         """Return the design, and under it the proxies' scores if every row were of class j: (D, n). Ask ``core``."""
@@ -201,13 +204,11 @@ class Likelihood(Layout):
     def steps(self, theta: Array) -> Iterable[tuple[slice, Likelihood, Expectation]]:
         """Run an E step on each chunk. The last is kept if small, since a gradient and a Hessian both need it."""
         if self.n * (12 + self.cost) > _KEPT:
-            return ((rows, piece, piece.expect(theta)) for rows, piece in self._each())
-        key = theta.tobytes()
-        steps = self._last.get(key)
-        if steps is None:
+            return ((rows, piece, piece.expect(theta)) for rows, piece in self.pieces())
+        if (key := theta.tobytes()) not in self._last:
             self._last.clear()
-            steps = self._last[key] = [piece.expect(theta) for _, piece in self._each()]
-        return ((rows, piece, step) for (rows, piece), step in zip(self._each(), steps, strict=True))
+            self._last[key] = [piece.expect(theta) for _, piece in self.pieces()]
+        return ((rows, piece, step) for (rows, piece), step in zip(self.pieces(), self._last[key], strict=True))
 
     @cached_property
     def _last(self) -> dict[bytes, list[Expectation]]:
@@ -280,7 +281,7 @@ class Likelihood(Layout):
     def all_scores(self, theta: Array) -> Lines:
         """Return each row's score for the free parameters."""
         free = self.free(theta).ravel()
-        return beside([piece.scores(piece.expect(theta))[free] for _, piece in self._each()])
+        return beside([piece.scores(piece.expect(theta))[free] for _, piece in self.pieces()])
 
     def combined_scores(self, step: Expectation, matrix: Array) -> Array:
         """Return ``matrix @ scores(step)``. Unless the matrix is tall, each proxy's part is found by itself."""
@@ -333,6 +334,6 @@ class Likelihood(Layout):
 
     def simulate(self, theta: Array, rng: np.random.Generator) -> Likelihood:
         """Draw every proxy anew for these rows."""
-        below = np.cumsum(normalise(self.logits(theta))[0], axis=0)[:-1]
+        below = np.cumsum(self.prior(theta), axis=0)[:-1]
         classes = (below < rng.random(self.n)).sum(axis=0)
         return self.drawn(theta, classes, rng.random((len(self.families) + self.n_shared, self.n)))

@@ -81,7 +81,7 @@ def counted(
     maps = np.zeros((len(posterior), ends[-1] - len(tables), ends[-1]))
     maps[:, :q, :q] = np.eye(q)
     for a, (table, state, span) in enumerate(zip(tables, states, spans, strict=True)):
-        maps[:, span.start - a : span.stop - a - 1, span] = table.scores_by_cell(cast(tuple[Array, Array], state))
+        maps[:, span.start - a : span.stop - a - 1, span] = table.scores_by_cell(cast(tuple[Array, Array], state)[0])
 
     pairs = pairs or list(combinations(range(len(posterior)), 2))
     masses = [weights * posterior[j] * posterior[k] for j, k in pairs]

@@ -122,7 +122,7 @@ def law_block(sample: Sample[ClassStudy], working: Working, likelihood: Likeliho
 def bridge_slope(loadings: Array, build: Callable[[Problem], Bridge], whole: Problem, *, by_value: bool) -> Array:
     """Return the slope through ω, by differences on the distinct rows."""
     likelihood, theta = whole.likelihood, whole.theta
-    keys = [whole.group, *(() if likelihood.allowed is None else likelihood.allowed)]
+    keys = [whole.group, *likelihood.supports]
     for family in likelihood.families:
         keys += [family.response if by_value else family.codes, *family.context]
     rows, pattern = groups(keys, likelihood.n)

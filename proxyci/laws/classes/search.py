@@ -272,11 +272,8 @@ def starts(likelihood: Likelihood, anchor: Anchor, count: int, rng: np.random.Ge
     weights = spectral_weights(likelihood) if likelihood.allowed is None and len(likelihood.families) > 2 else None
     found = []
     if weights is not None:
-        tables = []
-        for family, unbiased in zip(likelihood.families, weights, strict=True):
-            levels = family.coding.n_levels
-            counts = [np.bincount(family.codes, row * likelihood.weights, levels + 1)[:-1] for row in unbiased]
-            tables.append(np.maximum(counts, 0.0) + 0.5)
+        pairs = zip(likelihood.families, weights, strict=True)
+        tables = [np.maximum(family.totals(own * likelihood.weights), 0.0) + 0.5 for family, own in pairs]
         found.append(posterior_of(likelihood, tables))
     found.append(ordered_start(likelihood, anchor))
     while len(found) < count:
@@ -331,9 +328,9 @@ def posterior_of(likelihood: Likelihood, tables: list[Array]) -> Array:
     """Return soft class probabilities, given each proxy's (R, L) counts."""
     logs = np.zeros((likelihood.n_classes, likelihood.n))
     for family, table in zip(likelihood.families, tables, strict=True):
-        padded = np.zeros((len(table), table.shape[1] + 1))
-        padded[:, :-1] = np.log(table / table.sum(axis=1, keepdims=True))
-        logs += padded[:, family.codes]
+        logs += np.column_stack([np.log(table / table.sum(axis=1, keepdims=True)), np.zeros(len(table))])[
+            :, family.codes
+        ]
     return _soften(likelihood, logs)
 
 

@@ -49,15 +49,9 @@ class Strength:
 
 def _controls(family: Family, piece: Likelihood) -> Array:
     """Return the columns to adjust for: a constant, the support, and the measurement covariates."""
-    controls, strata = (
-        [np.ones((1, piece.n))] + ([] if piece.allowed is None else [piece.allowed]),
-        family.coding.strata,
-    )
-    for column in family.context:
-        controls.append(
-            column[None] if strata is None or column.dtype.kind == "f" else one_hot(column, strata.shape[1])
-        )
-    return np.vstack(controls)
+    strata = family.coding.strata
+    context = [c if strata is None or c.dtype.kind == "f" else one_hot(c, strata.shape[1]) for c in family.context]
+    return np.vstack([np.ones(piece.n), *piece.supports, *context])
 
 
 def _gram(family: Family, controls: Array, posterior: Array, weights: Array) -> Array:
@@ -125,11 +119,6 @@ def measure_strength(likelihood: Likelihood, theta: Array, size: float, *, quick
     return _measure(likelihood, theta, size)
 
 
-def _weakness_advice(count: int, n_classes: int) -> str:
-    first = "Leave it out or replace it" if count > 3 else "Add or substitute a better proxy"
-    return f"{first}{', shorten support=' * (n_classes > 2)}, or use method='pooled', which assumes more."
-
-
 def strength_notes(strength: Strength, names: list[str], n_classes: int) -> list[Note]:
     """Warn of each weak proxy, and refuse proxies that cannot identify the support at all."""
     # With enough rows, a correlation is not merely unproven but known to be negligible.
@@ -143,24 +132,18 @@ def strength_notes(strength: Strength, names: list[str], n_classes: int) -> list
             + f" Nearly all rows have one value of {listing(rare)}."
             * bool(rare)
         )
-    causes = [
-        f"too rare to trust: all but about {rows_text(round(share * rows))} have one value, so"
-        if rare
-        else "too weak to trust:"
-        for share, rows, rare in zip(strength.uncommon, strength.rows, strength.rare, strict=True)
-    ]
-    return [
-        Note.warning(
-            WeakProxyWarning,
-            f"The proxy {name!r} is {cause} it does not clearly separate the {n_classes} classes "
-            f"(correlation {correlation:.2f} with what the rest of its row says of Y, p = {p:.2g}). The estimate "
-            f"and its interval may be unreliable. {_weakness_advice(len(names), n_classes)}",
+    advice, notes = "Leave it out or replace it" if len(names) > 3 else "Add or substitute a better proxy", []
+    for k in np.flatnonzero(strength.weak):
+        uncommon = rows_text(round(strength.uncommon[k] * strength.rows[k]))
+        cause = f"rare to trust: all but about {uncommon} have one value, so" if strength.rare[k] else "weak to trust:"
+        text = (
+            f"The proxy {names[k]!r} is too {cause} it does not clearly separate the {n_classes} classes (correlation "
+            f"{strength.correlation[k]:.2f} with what the rest of its row says of Y, p = {strength.pvalue[k]:.2g}). "
+            f"The estimate and its interval may be unreliable. {advice}{', shorten support=' * (n_classes > 2)}, or "
+            "use method='pooled', which assumes more."
         )
-        for name, cause, correlation, p, weak in zip(
-            names, causes, strength.correlation, strength.pvalue, strength.weak, strict=True
-        )
-        if weak
-    ]
+        notes.append(Note.warning(WeakProxyWarning, text))
+    return notes
 
 
 def shape_notes(likelihood: Likelihood, theta: Array, size: float, names: list[str]) -> list[Note]:
@@ -169,15 +152,13 @@ def shape_notes(likelihood: Likelihood, theta: Array, size: float, names: list[s
     for k, name in enumerate(names):
         if not isinstance(density := likelihood.families[k], Density):
             continue
-        levels = density.coding.n_levels
-        counts = np.zeros((2, levels))
-        for rows in chunks(likelihood.n):
-            piece = likelihood.take(rows)
+        counts = np.zeros((2, density.coding.n_levels))
+        for _, piece in likelihood.pieces():
             family, own = piece.split(theta)[k]
             # Who has the proxy may depend on the others, and so on the class.
-            classes = normalise(piece.logits(theta))[0] if piece.complete else piece.expect(theta).posterior
+            classes = piece.prior(theta) if piece.complete else piece.expect(theta).posterior
             mass, tables = classes * (piece.weights * family.observed), family.tables(own)
-            counts[0] += np.bincount(family.codes, piece.weights, levels + 1)[:-1]
+            counts[0] += family.totals(piece.weights[None])[0]
             counts[1] += np.einsum("jln,jn->l", tables, mass if family.context else mass.sum(axis=1, keepdims=True))
         counts *= size / likelihood.weights.sum()
         # Neighbouring bins are joined until each holds about ten rows.

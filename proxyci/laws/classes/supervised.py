@@ -40,11 +40,7 @@ def _from_verified(likelihood: Likelihood) -> list[Array]:
     known = one_hot(likelihood.verified.codes, likelihood.n_classes) * likelihood.weights
     if np.count_nonzero(~known.any(axis=1)) > 1:
         raise ProxyCIError("Several classes occur in no checked row, so the checks cannot tell which is which.")
-    tables = [
-        np.array([np.bincount(family.codes, line, family.coding.n_levels + 1)[:-1] + 0.5 for line in known])
-        for family in likelihood.bare.families
-    ]
-    return [posterior_of(likelihood.bare, tables)]
+    return [posterior_of(likelihood.bare, [family.totals(known) + 0.5 for family in likelihood.bare.families])]
 
 
 def supervised_search(

@@ -21,9 +21,9 @@ import numpy as np
 from proxyci.laws.classes import Likelihood
 from proxyci.laws.classes.bridges.problem import Bridge, Problem
 from proxyci.laws.classes.orthogonal import Nodes, Points, count_cells, find_nodes, local_scores, make_points, whiten
-from proxyci.laws.classes.orthogonal.points import LISTED, resolution_for_gaps
+from proxyci.laws.classes.orthogonal.points import LISTED, count_local, resolution_for_gaps
 from proxyci.nuisance.missingness import MIN_PROBABILITY, Patterns
-from proxyci.numerics.arrays import chunks, normalise
+from proxyci.numerics.arrays import chunks
 from proxyci.numerics.types import Array
 
 _DRAWN = 3072
@@ -59,8 +59,7 @@ def choose_nodes(problem: Problem, patterns: Patterns | None, *, thinned: bool =
     They are ``thinned`` where they serve only to correct the rows with gaps.
     """
     likelihood = problem.likelihood
-    cells = count_cells(likelihood, patterns)
-    width = likelihood.n_classes * sum(family.layout[0].max() + 1 for family in likelihood.families)
+    cells, width = count_cells(likelihood, patterns), count_local(likelihood)
     thinned &= patterns is not None
     resolution = resolution_for_gaps(likelihood, problem.theta, patterns) if thinned else 1.0
     size = int(min(cells, max(resolution * _DRAWN, 8 * width, _DRAWN / 4)))
@@ -68,8 +67,7 @@ def choose_nodes(problem: Problem, patterns: Patterns | None, *, thinned: bool =
     target = min(np.clip(problem.size**0.45, 16, 256), affordable)
     if thinned:
         # The correction, and so its error, shrinks with the share of incomplete rows and the missing information.
-        whole = np.logical_and.reduce([family.observed for family in likelihood.families])
-        target *= min(np.sqrt(10 * np.average(~whole, weights=likelihood.weights)), resolution)
+        target *= min(np.sqrt(10 * np.average(~likelihood.whole, weights=likelihood.weights)), resolution)
     most = int(min(2 * affordable, 256, max(problem.size / 10, 24)))
     nodes = find_nodes(likelihood, problem.theta, problem.group, patterns, most, int(target))
     listed = cells <= LISTED or (nodes.exact and len(nodes) * cells <= 2**18)
@@ -80,7 +78,7 @@ def _moments(build: Callable[[Problem], Bridge], problem: Problem, points: Point
     """Return each node's E(D Dᵀ), and the bridge's covariance with D."""
     theta = problem.theta
     omega = build(problem.at(points.likelihood, points.source))(theta)
-    return points.moments(theta, omega - normalise(points.likelihood.logits(theta))[0])
+    return points.moments(theta, omega - points.likelihood.prior(theta))
 
 
 def floored_inverse(observed: Array, full: Array, floor: Array | float) -> tuple[Array, Array]:
@@ -124,7 +122,7 @@ def augment(build: Callable[[Problem], Bridge], problem: Problem, patterns: Patt
     add_scores(omega, likelihood, theta, slopes, nodes.members)
     nuisance_bias = None
     if binds:
-        prior = normalise(likelihood.take(nodes.rows).logits(theta))[0].T
+        prior = likelihood.take(nodes.rows).prior(theta).T
         nuisance_bias = (had + slopes @ observed - robust * wanted).reshape(len(nodes), len(theta), len(theta), -1)
         nuisance_bias /= np.maximum(prior, 1e-12)[:, None, :, None]
     return Augmented(omega, nodes, slopes, nuisance_bias, kept[nodes.node])

@@ -93,9 +93,11 @@ def moments(family: Family, theta: Array, basis: Basis, counts: Array) -> Moment
         kind = "indicator" if family.discrete else "polynomial"
     shares = counts / counts.sum() if family.context else np.ones(1)
     if kind == "indicator" or (kind == "radon-nikodym" and family.discrete):
-        return _from_tables(
-            family.completed(theta), np.maximum(family.tables(theta), 1e-12), shares, kind == "radon-nikodym"
-        )
+        q, tables = family.completed(theta), np.maximum(family.tables(theta), 1e-12)
+        if kind == "indicator":
+            return Moments(q, tables.transpose(1, 0, 2), np.diag(tables.sum(axis=0) @ shares))
+        ratios = tables / tables.sum(axis=0)
+        return Moments((ratios * q[:, None]).sum(axis=2), np.einsum("iln,jln->ijn", ratios, tables), np.eye(classes))
 
     size = basis.size or (classes if kind == "polynomial" else classes + 2)
     nodes, mass = family.quadrature(theta, nodes=size + 1 if kind == "polynomial" else 0)
@@ -115,10 +117,3 @@ def moments(family: Family, theta: Array, basis: Basis, counts: Array) -> Moment
     if not family.observed.all():
         at_rows = np.where(family.observed, at_rows, means.swapaxes(0, 1))
     return Moments(at_rows, means, square)
-
-
-def _from_tables(q: Array, tables: Array, shares: Array, ratios: bool) -> Moments:
-    if not ratios:
-        return Moments(q, tables.transpose(1, 0, 2), np.diag(tables.sum(axis=0) @ shares))
-    share = tables / tables.sum(axis=0)
-    return Moments((share * q[:, None]).sum(axis=2), np.einsum("iln,jln->ijn", share, tables), np.eye(len(tables)))

@@ -31,7 +31,7 @@ def majority(problem: Problem) -> Bridge:
                 f"and {name!r} has {family.coding.n_levels}. Use method='efficient'."
             )
     bases = problem.bases or (Basis(),) * len(problem.names)
-    size = 2048 if any(family.context for family in likelihood.families) else 65536
+    size = 2048 if likelihood.contexts else 65536
     pieces = [(rows, problem.target.take(rows)) for rows in chunks(problem.target.n, size)]
     counts = np.ones(problem.target.n) if problem.counts is None or problem.points is not None else problem.counts
 

@@ -20,7 +20,7 @@ from proxyci.laws.classes.bridges.merging import Blocks, joint_table
 from proxyci.laws.classes.bridges.problem import Bridge, Problem, Stratum
 from proxyci.laws.classes.orthogonal import make_points
 from proxyci.nuisance.missingness import Patterns
-from proxyci.numerics.arrays import chunks, members, normalise
+from proxyci.numerics.arrays import chunks, members
 from proxyci.numerics.types import Array
 
 _LEAST = 1e-4
@@ -90,7 +90,7 @@ def pooled_at_nodes(problem: Problem, patterns: Patterns | None) -> Augmented:
     likelihood, theta = problem.likelihood, problem.theta
     nodes, size = choose_nodes(problem, patterns, thinned=False)
     observed = make_points(nodes, theta, patterns, size).moments(theta)[0]
-    own, prior = slice(None, None, observed.shape[1] // len(theta)), normalise(likelihood.logits(theta))[0]
+    own, prior = slice(None, None, observed.shape[1] // len(theta)), likelihood.prior(theta)
     typical = prior[:, nodes.rows].T
     variance = typical[..., None] * (np.eye(len(theta)) - typical[:, None])
     by_class = _slopes(variance, observed[:, own, own])
@@ -99,9 +99,8 @@ def pooled_at_nodes(problem: Problem, patterns: Patterns | None) -> Augmented:
     slopes, kept = np.zeros((len(nodes), len(theta), observed.shape[1])), np.ones(len(nodes))
     slopes[..., own] = by_class
     nuisance_bias = (slopes @ observed).reshape(len(nodes), len(theta), len(theta), -1)
+    nuisance_bias /= np.maximum(typical, 1e-12)[:, None, :, None]
     if patterns is not None:
         full = make_points(nodes, theta, None, size).moments(theta)[0]
         kept = floored_inverse(observed[:, own, own], full[:, own, own], _LEAST)[1]
-    return Augmented(
-        omega, nodes, slopes, nuisance_bias / np.maximum(typical, 1e-12)[:, None, :, None], kept[nodes.node]
-    )
+    return Augmented(omega, nodes, slopes, nuisance_bias, kept[nodes.node])

@@ -94,9 +94,7 @@ class Problem:
 
     def _split(self, *, every_context: bool) -> list[Stratum]:
         """Stratify the rows by group and support, and by measurement covariates if they take few values."""
-        likelihood, n = self.likelihood, self.likelihood.n
-        columns = [self.group, *(() if likelihood.allowed is None else likelihood.allowed)]
-        contexts = [column for family in likelihood.families for column in family.context]
+        n, contexts, columns = self.likelihood.n, self.likelihood.contexts, [self.group, *self.likelihood.supports]
         found = distinct(contexts, n, None if every_context else _CONTEXTS) if contexts else None
         first, stratum = groups(columns if found is None else [*columns, found[1]], n)
         own = members(stratum, len(first))
@@ -127,13 +125,12 @@ class Stratum:
             family.take(own[some] if varies else own[:1])
             for family, varies in zip(likelihood.families, self.varies, strict=True)
         ]
-        whole = [codes < family.coding.n_levels for codes, family in zip(self.codes, self.families, strict=True)]
-        self.whole = np.logical_and.reduce(whole)
+        self.whole = self.target.whole[rows]
 
     @cached_property
     def settings(self) -> tuple[Array, Array]:
         """One row of each setting of the measurement covariates, and the setting of every row."""
-        return groups([c[self.rows] for family in self.families for c in family.context], len(self.rows))
+        return groups([column[self.rows] for column in self.target.contexts], len(self.rows))
 
     def cells(self, blocks: Blocks) -> Array:
         """Return each row's joint cell, which means nothing in a row with gaps."""

@@ -9,7 +9,7 @@ from scipy.special import ndtr, ndtri
 from proxyci.core.delta import jacobian
 from proxyci.laws.classes import Likelihood
 from proxyci.laws.classes.families import Family
-from proxyci.numerics.arrays import chunks, groups
+from proxyci.numerics.arrays import groups
 from proxyci.numerics.optimise import Optimum, maximise
 from proxyci.numerics.types import Array
 
@@ -77,14 +77,13 @@ class Coupled(Pair):
     def __init__(self, likelihood: Likelihood, pair: tuple[int, int]) -> None:
         self.cells = likelihood.merged()[0]
         super().__init__(self.cells, pair)
-        self.pieces = [(rows, self.cells.take(rows)) for rows in chunks(self.cells.n)]
 
     def evaluate(self, theta: Array, correlation: float) -> tuple[float, Array]:
         """Return the log-likelihood and its gradient."""
         offset, slopes = self.offset(theta, correlation)
         resp = np.zeros(offset.shape)
         value, gradient = 0.0, np.zeros(theta.shape)
-        for rows, piece in self.pieces:
+        for rows, piece in self.cells.pieces():
             step = piece.expect(theta, offset[:, rows])
             value, gradient = value + float(step.value), gradient + piece.gradient(step)
             resp[:, rows] = step.posterior * piece.weights

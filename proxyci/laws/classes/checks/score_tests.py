@@ -18,7 +18,7 @@ from proxyci.core.variance import covariance, degrees_of_freedom
 from proxyci.laws.classes import Law, Likelihood
 from proxyci.laws.classes.likelihood import Expectation
 from proxyci.nuisance.missingness import fit_patterns, simulate
-from proxyci.numerics.arrays import PRECISE_ROWS, chunks, distinct, normalise, rows_at
+from proxyci.numerics.arrays import PRECISE_ROWS, chunks, distinct, rows_at
 from proxyci.numerics.arrow import Matrix, invert, on_range, summed
 from proxyci.numerics.sites import gram
 from proxyci.numerics.types import Array
@@ -131,7 +131,7 @@ class MomentTests:
         tables = [family.tables(own) for family, own in some.split(self.theta)]
         pairs = zip(self._ranks, tables, strict=True)
         variances = [(rank**2 @ table - (rank @ table) ** 2).mean(axis=1) for rank, table in pairs]
-        return normalise(some.logits(self.theta))[0].mean(axis=1), np.maximum(variances, 1e-12)
+        return some.prior(self.theta).mean(axis=1), np.maximum(variances, 1e-12)
 
     def test(self, moments: Sequence[Moment]) -> list[ScoreTest]:
         """Test each moment."""
@@ -176,10 +176,8 @@ class MomentTests:
     def _test(self, moments: Sequence[_Standardised]) -> list[ScoreTest]:
         """Evaluate the standardised moments in every row."""
         likelihood, slopes = self.likelihood, np.vstack([own.slopes for own in moments])
-        weights, functions = (
-            likelihood.weights / likelihood.weights.sum(),
-            [m.moment.combined(m.whitener) for m in moments],
-        )
+        weights = likelihood.weights / likelihood.weights.sum()
+        functions = [own.moment.combined(own.whitener) for own in moments]
         values, bias = np.empty((len(slopes), likelihood.n)), np.zeros((len(self.influence), len(slopes)))
         for rows in chunks(likelihood.n, _PIECE if len(slopes) > 32 else 2 * _PIECE):
             step, residuals = self._residuals(piece := likelihood.take(rows), rows)

@@ -111,6 +111,11 @@ class Family(ABC, Generic[State]):
         """Put these rows at other levels, or at L for a gap."""
         return replace(self, codes=codes.astype(np.int16))
 
+    def totals(self, lines: Array) -> Array:
+        """Sum (m, n) lines over the rows at each level: (m, L)."""
+        codes = self.codes.astype(np.intp)
+        return np.array([np.bincount(codes, line, self.coding.n_levels + 1)[:-1] for line in lines])
+
     def collapsed(self, theta: Array) -> bool:
         """Tell whether the law has shrunk onto a point, where the likelihood has no bound."""
         return False

@@ -65,7 +65,7 @@ class Logistic(Family[tuple[Array, Array, Array]]):
         levels = self.coding.n_levels
         return np.full(levels, 1 / levels) if self.coding.spread is None else self.coding.spread
 
-    def _totals(self, resp: Array) -> Array:
+    def _row_weights(self, resp: Array) -> Array:
         totals = resp * self.observed
         return totals if self.pseudo is None else totals + self.pseudo * self._spread.sum()
 
@@ -87,21 +87,16 @@ class Logistic(Family[tuple[Array, Array, Array]]):
         return logs, float(penalty.sum() - np.vdot(flat @ self._roughness, flat) / 2)
 
     def gradient(self, state: tuple[Array, Array, Array], resp: Array) -> Array:
-        levels = self.coding.n_levels
-        codes = self.codes.astype(np.intp)
-        seen = np.array([[np.bincount(codes, line, levels + 1)[:-1] for line in own * self.x] for own in resp])
+        seen = np.array([self.totals(own * self.x) for own in resp])
         if self.pseudo is not None:
             seen += (self.x @ self.pseudo)[:, None] * self._spread
-        expected = (self._totals(resp)[:, None] * self.x) @ state[0].transpose(0, 2, 1)
+        expected = (self._row_weights(resp)[:, None] * self.x) @ state[0].transpose(0, 2, 1)
         pull = state[2].reshape(len(resp), -1) @ self._roughness
         return (seen - expected).transpose(0, 2, 1).reshape(len(resp), -1) - pull
 
     def information(self, state: tuple[Array, Array, Array], resp: Array) -> Array:
-        pairs = zip(state[0], self._totals(resp), strict=True)
-        return (
-            np.array([logit.information(self.x, probabilities, total) for probabilities, total in pairs])
-            + self._roughness
-        )
+        pairs = zip(state[0], self._row_weights(resp), strict=True)
+        return np.array([logit.information(self.x, *pair) for pair in pairs]) + self._roughness
 
     def scores(self, state: tuple[Array, Array, Array], j: int) -> Array:
         return logit.scores(self.x * self.observed, one_hot(self.codes, self.coding.n_levels) - state[0][j])

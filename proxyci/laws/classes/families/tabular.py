@@ -75,12 +75,9 @@ class Tabular(Family[tuple[Array, Array]]):
         """The pseudo-count of each cell, (G, 1 or L): a stratum's is spread over its levels as the coding says."""
         if self.pseudo is None:
             return 0.0
-        total = (
-            self.pseudo.sum()
-            if self.stratum is None
-            else np.bincount(self.stratum, self.pseudo, self.shape[0])[:, None]
-        )
-        return total / self.shape[1] if self.coding.spread is None else total * self.coding.spread
+        strata, levels = self.shape
+        total = self.pseudo.sum() if self.stratum is None else np.bincount(self.stratum, self.pseudo, strata)[:, None]
+        return total / levels if self.coding.spread is None else total * self.coding.spread
 
     def _counts(self, resp: Array) -> Array:
         if resp.ndim > 2 or len(self.codes) * self.size < 20_000:
@@ -108,20 +105,18 @@ class Tabular(Family[tuple[Array, Array]]):
 
     def information(self, state: tuple[Array, Array], resp: Array) -> Array:
         expected = state[0] * self._counts(resp).sum(axis=-1, keepdims=True)
-        return self.scores_by_cell(state)[..., :-1] * expected.reshape(-1, 1, self.size)
+        return self.scores_by_cell(state[0])[..., :-1] * expected.reshape(-1, 1, self.size)
 
-    def scores_by_cell(self, state: tuple[Array, Array]) -> Array:
-        """Return the score of a row in each cell, the last of them missing: (R, size, size + 1)."""
+    def scores_by_cell(self, probabilities: Array) -> Array:
+        """Return the score of a row in each cell, the last of them missing: (R or 1, size, size + 1)."""
         own, together = _layout(*self.shape)
-        return own - state[0].reshape(-1, self.size, 1) * together
+        return own - probabilities.reshape(-1, self.size, 1) * together
 
     def scores(self, state: tuple[Array, Array], j: int) -> Array:
-        own = state[0][j : j + 1], state[1][j : j + 1]
-        return self.scores_by_cell(own)[0].take(self.cells, axis=1, mode="clip")
+        return self.scores_by_cell(state[0][j])[0].take(self.cells, axis=1, mode="clip")
 
     def combined_scores(self, state: tuple[Array, Array], j: int, matrix: Array) -> Array:
-        own = state[0][j : j + 1], state[1][j : j + 1]
-        return (matrix @ self.scores_by_cell(own)[0]).take(self.cells, axis=1, mode="clip")
+        return (matrix @ self.scores_by_cell(state[0][j])[0]).take(self.cells, axis=1, mode="clip")
 
     def local_scores(self, theta: Array) -> Array:
         strata, levels = self.shape

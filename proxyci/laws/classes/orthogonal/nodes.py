@@ -138,9 +138,8 @@ def find_nodes(
     likelihood: Likelihood, theta: Array, group: Array, patterns: Patterns | None, most: int, target: int
 ) -> Nodes:
     """Give each setting a node if there are at most ``most``, and otherwise lay about ``target`` on a grid."""
-    n, contexts = likelihood.n, [column for family in likelihood.families for column in family.context]
-    keys = [group, *(() if likelihood.allowed is None else likelihood.allowed)]
-    keys += [column for column in contexts if column.dtype.kind != "f"]
+    n, contexts = likelihood.n, likelihood.contexts
+    keys = [group, *likelihood.supports, *(column for column in contexts if column.dtype.kind != "f")]
     slopes = [*key_columns(likelihood.x), *(column for column in contexts if column.dtype.kind == "f")]
     if patterns is not None:
         digits = likelihood.digits

@@ -46,10 +46,7 @@ class Points:
     @cached_property
     def _pieces(self) -> list[tuple[slice, Likelihood]]:
         count, size = self.base.shape
-        width = self.likelihood.n_classes * sum(
-            family.layout[0].max(initial=-1) + 1 for family in self.likelihood.families
-        )
-        runs = list(chunks(count, _NUMBERS // (size * width)))
+        runs = list(chunks(count, _NUMBERS // (size * count_local(self.likelihood))))
         if len(runs) == 1:
             return [(runs[0], self.likelihood)]
         return [(run, self.likelihood.take(slice(run.start * size, run.stop * size))) for run in runs]
@@ -95,6 +92,11 @@ def _raked(mass: Array, posterior: Array, prior: Array) -> Array:
     """Rake drawn points' (g, S) probabilities one step toward the (g, R) class shares that they should have."""
     ratios = prior / ((posterior @ mass[..., None])[..., 0] + 1e-300)
     return mass * np.maximum(ratios[:, None] @ posterior, 0.0)[:, 0]
+
+
+def count_local(likelihood: Likelihood) -> int:
+    """Count the local parameters of all proxies in all classes."""
+    return likelihood.n_classes * sum(family.layout[0].max(initial=-1) + 1 for family in likelihood.families)
 
 
 def local_scores(likelihood: Likelihood, theta: Array, step: Expectation) -> Array:
@@ -193,7 +195,7 @@ def _drawn(nodes: Nodes, theta: Array, patterns: Patterns | None, size: int) -> 
     allowed = np.ones((len(theta), len(nodes)), dtype=bool) if typical.allowed is None else typical.allowed
     place = np.arange(size) * allowed.sum(axis=0)[:, None] // size
     classes = (np.cumsum(allowed, axis=0)[..., None] <= place).sum(axis=0)
-    start = size * normalise(typical.logits(theta))[0][-1].argsort(kind="stable").argsort()
+    start = size * typical.prior(theta)[-1].argsort(kind="stable").argsort()
     uniform = _even((start[:, None] + np.arange(size)).ravel(), count + len(rows.widths) + rows.n_shared)
 
     wide, rises = theta.copy(), []

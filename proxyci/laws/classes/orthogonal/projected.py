@@ -22,7 +22,7 @@ from proxyci.laws.classes.orthogonal.nodes import Nodes, find_nodes
 from proxyci.laws.classes.orthogonal.points import Points, count_cells, make_points, whiten
 from proxyci.laws.classes.search import START_ROWS, climb, ordered_start
 from proxyci.nuisance.missingness import MissingnessModel, Patterns
-from proxyci.numerics.arrays import chunks, normalise, one_hot, subsample
+from proxyci.numerics.arrays import chunks, one_hot, subsample
 from proxyci.numerics.arrow import Matrix, dense, with_rows
 from proxyci.numerics.optimise import Root, find_root
 from proxyci.numerics.types import Array
@@ -157,7 +157,7 @@ class Projection:
         """Estimate each node's true class probabilities over the model's, shrunk to one as far as noise explains."""
         nodes, sums = self.nodes, self._sums(theta)[0]
         step = np.einsum("gij,gj->gi", inverse, sums) / nodes.sizes[:, None]
-        prior = normalise(self.likelihood.take(nodes.rows).logits(theta))[0].T
+        prior = self.likelihood.take(nodes.rows).prior(theta).T
         shrink = max(1 - len(nodes) * (len(theta) - 1) / ((step * sums).sum() + 1e-300), 0.0)
         return np.maximum(1 + shrink * (step - (prior * step).sum(axis=1, keepdims=True)), 1e-3)
 

@@ -9,7 +9,7 @@ from proxyci.laws.classes.likelihood import Likelihood
 from proxyci.laws.classes.orthogonal.points import resolution_for_gaps
 from proxyci.laws.classes.orthogonal.projected import Projection
 from proxyci.nuisance.missingness import Patterns
-from proxyci.numerics.arrays import chunks, normalise, one_hot
+from proxyci.numerics.arrays import one_hot
 from proxyci.numerics.arrow import Matrix, invert, restrict
 from proxyci.numerics.logit import mean_gradient
 from proxyci.numerics.types import Array
@@ -37,9 +37,8 @@ def _shares(likelihood: Likelihood, theta: Array, group: Array) -> tuple[Array, 
     loadings = one_hot(group, int(group.max()) + 1) * likelihood.weights
     loadings /= loadings.sum(axis=1, keepdims=True)
     shares, slopes = np.zeros(1), np.zeros(1)
-    for rows in chunks(likelihood.n):
-        piece = likelihood.take(rows)
-        prior = normalise(piece.logits(theta))[0]
+    for rows, piece in likelihood.pieces():
+        prior = piece.prior(theta)
         shares, slopes = shares + loadings[:, rows] @ prior.T, slopes + mean_gradient(piece.x, prior, loadings[:, rows])
     return shares.ravel(), slopes.reshape(shares.size, -1)
 

@@ -10,14 +10,7 @@ import numpy as np
 from scipy.special import expit, log_expit, ndtr, ndtri
 
 from proxyci.laws.classes.likelihood import Expectation, Likelihood
-from proxyci.laws.classes.random_effect.mixture import (
-    GREATEST,
-    MemberPatterns,
-    Mixture,
-    level_means,
-    loading,
-    parameter_of,
-)
+from proxyci.laws.classes.random_effect.mixture import GREATEST, Member, MemberPatterns, Mixture, loading, parameter_of
 from proxyci.numerics.types import Array
 
 _TIE = 1e8
@@ -29,10 +22,9 @@ _START, _SMALL, _NONE, _LARGE = map(parameter_of, (0.5, 0.2, 0.03, 0.99 * GREATE
 
 @dataclass(frozen=True)
 class Mixed(Expectation):
-    """An E step, with the copula, its proxies' parameters, and the (R,) slopes of b in its own."""
+    """An E step, with the copula, and the (R,) slopes of b in its own."""
 
     mixture: Mixture
-    thetas: list[Array]
     b_slope: Array
 
 
@@ -66,19 +58,18 @@ class RandomEffectLikelihood(Likelihood):
         """The columns of the parameter matrix that the copula depends on."""
         return np.r_[(*(self.blocks[k] for k in self.members), self.width - 1)]
 
-    def _mixture(self, theta: Array) -> tuple[Mixture, list[Array]]:
-        thetas, signs = [theta[:, self.blocks[k]] for k in self.members], [self.signs[k] for k in self.members]
-        return Mixture.at(self._patterns, thetas, loading(theta[:, -1]), signs), thetas
+    def _mixture(self, theta: Array) -> Mixture:
+        b, pairs = loading(theta[:, -1]), zip(self.members, self._patterns.families, strict=True)
+        return Mixture(self._patterns, [Member(own, theta[:, self.blocks[k]], b, self.signs[k]) for k, own in pairs])
 
     def coupling(self, theta: Array) -> Array:
-        return self._mixture(theta)[0].offset.T[:, self._patterns.pattern]
+        return self._mixture(theta).offset.T[:, self._patterns.pattern]
 
     def expect(self, theta: Array, offset: Array | None = None) -> Mixed:
-        mixture, thetas = self._mixture(theta)
+        mixture, b = self._mixture(theta), loading(theta[:, -1])
         own = mixture.offset.T[:, self._patterns.pattern]
         step = super().expect(theta, own if offset is None else own + offset)
-        b = loading(theta[:, -1])
-        return Mixed(**vars(step), mixture=mixture, thetas=thetas, b_slope=b * (1 - (b / GREATEST) ** 2) / 2)
+        return Mixed(**vars(step), mixture=mixture, b_slope=b * (1 - (b / GREATEST) ** 2) / 2)
 
     def gradient(self, step: Expectation) -> Array:
         total, step = np.pad(super().gradient(step), ((0, 0), (0, 1))), cast(Mixed, step)
@@ -104,7 +95,7 @@ class RandomEffectLikelihood(Likelihood):
     def _information(self, step: Expectation, observed: bool) -> Array:
         total, step = super()._information(step, observed).reshape((self.n_classes, self.width) * 2), cast(Mixed, step)
         totals, b = self._patterns.totals(step.posterior * self.weights), step.mixture.members[0].b
-        hessian = step.mixture.hessian(totals, step.thetas)
+        hessian = step.mixture.hessian(totals)
         hessian[:, -1] *= step.b_slope[:, None]
         hessian[:, :, -1] *= step.b_slope[:, None]
         # Under the prior no loading is on the boundary, and the curvature is that in b².
@@ -116,9 +107,9 @@ class RandomEffectLikelihood(Likelihood):
 
     def residuals(self, theta: Array, step: Expectation, scores: list[Array]) -> tuple[Array, list[Array]]:
         step, plain = cast(Mixed, step), super().residuals(theta, step, scores)[1]
-        for k, own in zip(self.members, step.thetas, strict=True):
-            family = self.families[k]
-            means = level_means(family, own, loading(theta[:, -1]), self.signs[k], scores[k])
+        for k, member, place in zip(self.members, step.mixture.members, self._patterns.places, strict=True):
+            family, means = self.families[k], member.level_means(scores[k])
+            means = means[..., place[self._patterns.pattern]] if family.context else means
             plain[k] = (scores[k].take(family.codes, mode="clip") - means) * family.observed
         return step.posterior[:, None] * step.mixture.given.transpose(1, 2, 0)[..., self._patterns.pattern], plain
 

@@ -45,37 +45,32 @@ def _thresholds(tables: Array) -> tuple[Array, Array, Array]:
     return below, above, (ndtri(np.minimum(below, above)) * np.where(below < above, 1, -1)).clip(-_FAR, _FAR)
 
 
-def _floored(family: Family, theta: Array) -> Array:
-    tables = family.tables(theta) + _FLOOR
-    return tables / tables.sum(axis=1, keepdims=True)
-
-
-def _shifted(z: Array, b: Array, sign: int) -> Array:
-    """Take (..., R) thresholds to each point of the grid, (..., R, Q)."""
-    return (z * np.sqrt(1 + b**2))[..., None] - sign * b[:, None] * GRID
-
-
-def level_means(family: Family, theta: Array, b: Array, sign: int, score: Array) -> Array:
-    """Return the mean of the levels' ``score`` given the class and U, (R, Q, n or 1)."""
-    z = _thresholds(_floored(family, theta))[2][:, 1:-1].transpose(1, 2, 0)
-    return score[0] + np.einsum("l,lnjq->jqn", np.diff(score), ndtr(-_shifted(z, b, sign)))
-
-
 class Member:
     """One proxy's part in the copula, for the m response patterns that are its ``family``'s."""
 
     def __init__(self, family: Family, theta: Array, b: Array, sign: int) -> None:
-        self.family, self.b, self.sign, self.tables = family, b, sign, _floored(family, theta)
+        self.family, self.theta, self.b, self.sign = family, theta, b, sign
+        tables = family.tables(theta) + _FLOOR
+        self.tables = tables / tables.sum(axis=1, keepdims=True)
         seen, rows = family.observed, np.arange(len(family.codes)) if self.tables.shape[2] > 1 else 0
         self.ends = np.array([family.codes * seen, family.codes + seen])
         self.below, self.above, z = (part[:, self.ends, rows] for part in _thresholds(self.tables))
         self.z = z.transpose(1, 2, 0)
-        self.at = _shifted(self.z, b, sign)
+        self.at = self._shifted(self.z)
         # Each probability is a difference in whichever tail keeps its digits.
         tails = ndtr(self.at * np.where(self.at[0] > 0, -1, 1))
         self.chance = np.maximum(np.abs(tails[1] - tails[0]), 1e-200)
         self.margin = np.where(seen, self.tables[:, self.ends[0], rows], 1.0)
         self.logs = np.log(self.chance / self.margin.T[..., None])
+
+    def _shifted(self, z: Array) -> Array:
+        """Take (..., R) thresholds to each point of the grid, (..., R, Q)."""
+        return (z * np.sqrt(1 + self.b**2))[..., None] - self.sign * self.b[:, None] * GRID
+
+    def level_means(self, score: Array) -> Array:
+        """Return the mean of the levels' ``score`` given the class and U, (R, Q, m or 1)."""
+        z = _thresholds(self.tables)[2][:, 1:-1].transpose(1, 2, 0)
+        return score[0] + np.einsum("l,lmjq->jqm", np.diff(score), ndtr(-self._shifted(z)))
 
     @cached_property
     def pulls(self) -> Array:
@@ -91,13 +86,11 @@ class Member:
     def chain(self) -> Array:
         """The slopes in the levels' logits of both shifted thresholds, and of minus the log margin: (3, R, L, m)."""
         family, tables, levels = self.family, self.tables, self.tables.shape[1]
-        stretch = np.sqrt(2 * np.pi * (1 + self.b**2)) * np.exp(self.z**2 / 2) * (np.abs(self.z) < _FAR)
-        local = [
-            tables
-            * np.where(np.arange(levels)[:, None] < end, self.above[:, [e]], -self.below[:, [e]])
-            * own.T[:, None]
-            for e, (end, own) in enumerate(zip(self.ends, stretch, strict=True))
-        ]
+        scale = np.sqrt(2 * np.pi * (1 + self.b**2)) * np.exp(self.z**2 / 2) * (np.abs(self.z) < _FAR)
+        local = []
+        for e, end in enumerate(self.ends):
+            side = np.where(np.arange(levels)[:, None] < end, self.above[:, [e]], -self.below[:, [e]])
+            local.append(tables * side * scale[e].T[:, None])
         local.append((tables - one_hot(family.codes, levels)) * family.observed)
         return np.array(local)
 
@@ -157,12 +150,6 @@ class Mixture:
         self.given /= total
         self.offset = (top + np.log(total))[..., 0]
 
-    @classmethod
-    def at(cls, patterns: MemberPatterns, thetas: Sequence[Array], b: Array, signs: Sequence[int]) -> Mixture:
-        """Evaluate the copula, given each proxy's parameters."""
-        given = zip(patterns.families, thetas, signs, strict=True)
-        return cls(patterns, [Member(family, theta, b, sign) for family, theta, sign in given])
-
     def gradient(self, totals: Array) -> Array:
         """Return the slope of ``totals`` times the offset, in each proxy's parameters and then b: (R, sizes + 1)."""
         mass, parts, last = (self.given * totals[..., None]).reshape(len(totals), -1), [], np.zeros(totals.shape[1])
@@ -186,18 +173,15 @@ class Mixture:
             last += own
         return parts, last
 
-    def hessian(self, totals: Array, thetas: Sequence[Array]) -> Array:
+    def hessian(self, totals: Array) -> Array:
         """Difference the gradient, (R, sizes + 1, sizes + 1). The classes do not interact, so all step at once."""
-        members, b, centre, lines = self.members, self.members[0].b, self.gradient(totals), []
-        for k, (old, theta, place) in enumerate(zip(members, thetas, self.patterns.places, strict=True)):
+        members, moved = self.members, []
+        for k, (old, place) in enumerate(zip(members, self.patterns.places, strict=True)):
             for step in _STEP * np.eye(old.family.size):
-                new = Member(old.family, theta + step, b, old.sign)
-                moved = Mixture(
-                    self.patterns, [*members[:k], new, *members[k + 1 :]], self.logs + (new.logs - old.logs)[place]
-                )
-                lines.append(moved.gradient(totals) - centre)
-        lines.append(
-            Mixture.at(self.patterns, thetas, b + _STEP, [old.sign for old in members]).gradient(totals) - centre
-        )
-        slopes = np.stack(lines, axis=1) / _STEP
+                new = Member(old.family, old.theta + step, old.b, old.sign)
+                logs = self.logs + (new.logs - old.logs)[place]
+                moved.append(Mixture(self.patterns, [*members[:k], new, *members[k + 1 :]], logs).gradient(totals))
+        loaded = [Member(old.family, old.theta, old.b + _STEP, old.sign) for old in members]
+        moved.append(Mixture(self.patterns, loaded).gradient(totals))
+        slopes = (np.stack(moved, axis=1) - self.gradient(totals)[:, None]) / _STEP
         return (slopes + slopes.swapaxes(1, 2)) / 2
