@@ -7,14 +7,26 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from proxyci.exceptions import ConvergenceWarning, Note, ProxyCIError
+from proxyci.exceptions import AssumptionWarning, ConvergenceWarning, Note, ProxyCIError
 from proxyci.laws.classes.bins import Bins
 from proxyci.laws.classes.labels import Labeller, Rule
 from proxyci.laws.classes.law import Law
 from proxyci.laws.classes.likelihood import Likelihood
 from proxyci.laws.classes.pilot import run_pilot
-from proxyci.laws.classes.random_effect.loadings import bound_notes, search_loadings, with_effect
-from proxyci.laws.classes.search import Search, climb, default_starts, search, spectral_weights
+from proxyci.laws.classes.random_effect.mixture import GREATEST, loading, parameter_of
+from proxyci.laws.classes.search import (
+    START_ROWS,
+    Search,
+    by_cell,
+    climb,
+    converted,
+    default_starts,
+    draw_rows,
+    rank_maxima,
+    search,
+    spectral_weights,
+    start_at,
+)
 from proxyci.laws.classes.supervised import boundary_notes, supervised_search
 from proxyci.numerics.arrays import PILOT_ROWS, effective_size, subsample
 from proxyci.numerics.optimise import Optimum
@@ -22,6 +34,7 @@ from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, whitener
 
 _FEW_ROWS = 5
+_NEAR_BOUND = 0.97
 
 
 @dataclass(frozen=True)
@@ -79,9 +92,7 @@ class Task:
     def solve(self, likelihood: Likelihood) -> tuple[Search, Optimum]:
         """Search and label, on merged rows."""
         cells, place = likelihood.merged()
-        lead = self.lead
-        if lead is not None and cells is not likelihood:
-            lead = np.array([np.bincount(np.asarray(place), row * likelihood.weights) for row in lead]) / cells.weights
+        lead = None if self.lead is None else by_cell(self.lead, likelihood.weights, place)
         if cells.has_truth:
             found = supervised_search(cells, self.study.anchor, self.n_starts, self.rng, lead, self.max_iter)
             return found, found.optima[0]
@@ -180,15 +191,18 @@ def fit_law(
     if settings.penalty is None and not penalty and _separated(study, law, weights):
         return fit_law(study, weights, rule, replace(settings, penalty=1.0), seed, counts)
     if study.dependent:
-        law = replace(with_effect(study, law, likelihood), restrained=settings.penalty != 0)
+        law = replace(_with_effect(study, law, likelihood), restrained=settings.penalty != 0)
         likelihood = law.bind_all(study, weights)
-        task = replace(task, likelihood=likelihood)
-        found = search_loadings(likelihood, law, n_starts, rng, settings.max_iter)
+        found = _search_loadings(replace(task, likelihood=likelihood, n_starts=n_starts), law)
         optimum = Labeller(study, likelihood, rule).label(found.optima[0])
         law = replace(law, theta=optimum.theta)
     posterior, llf = likelihood.posterior(law.theta)
     sizes = posterior @ weights
-    notes = _review(task, law, optimum, sizes, counts) + bound_notes(study, law) + list(pilot.notes if pilot else ())
+    labeller = Labeller(study, likelihood, rule)
+    labeller.check_ties(law.theta)
+    notes = labeller.review(law.theta, sizes, counts) + _convergence_notes(study, likelihood, optimum)
+    notes += boundary_notes(study, law, weights, sizes < _FEW_ROWS) or _sparse_notes(study, sizes)
+    notes += _bound_notes(study, law) + list(pilot.notes if pilot else ())
     record = pilot.search if pilot is not None and found.n_starts == 1 else found
     likelihood = _bin_densities(bins, likelihood, posterior)
     fit = LatentFit(
@@ -222,6 +236,46 @@ def refit_law(
     return replace(fit, law=replace(law, theta=optimum.theta), converged=optimum.converged), likelihood
 
 
+def _with_effect(study: ClassStudy, law: Law, likelihood: Likelihood) -> Law:
+    """Add loadings of about zero to a law. A proxy's direction is that in which it agrees with the rest."""
+    members = [k for k, proxy in enumerate(study.proxies) if proxy.random_effect]
+    lines = []
+    for family in (likelihood.families[k] for k in members):
+        weights = likelihood.weights * family.observed
+        centred = (family.codes - np.average(family.codes, weights=weights)) * np.sqrt(weights)
+        lines.append(centred / (np.linalg.norm(centred) or 1.0))
+    leading = np.linalg.eigh(np.array(lines) @ np.array(lines).T)[1][:, -1]
+    signs = np.zeros(len(study.proxies), dtype=int)
+    signs[members] = np.where(leading * leading[0] < 0, -1, 1)
+    theta = np.pad(law.theta, ((0, 0), (0, 1)), constant_values=parameter_of(1e-3))
+    return replace(law, theta=theta, signs=tuple(signs.tolist()), equal=study.equal_loadings)
+
+
+def _loading_starts(likelihood: Likelihood, theta: Array, equal: bool) -> list[Array]:
+    """A shared error looks like accuracy, so a start with larger loadings has blunter proxies."""
+    posterior = likelihood.posterior(theta)[0]
+    shares, ends = posterior @ likelihood.weights / likelihood.weights.sum(), np.linspace(0.3, 1.2, len(theta))
+    starts = []
+    for mixing, b in [(0.1, 0 * ends + 0.5), (0.3, 0 * ends + 1), (0.2, ends), (0.2, ends[::-1])][: 2 if equal else 4]:
+        start = start_at(likelihood, (1 - mixing) * posterior + mixing * shares[:, None])
+        start[:, -1] = parameter_of(b)
+        starts.append(likelihood.off_boundary(start))
+    return starts
+
+
+def _search_loadings(task: Task, law: Law) -> Search:
+    """Climb from up to four starts: on a subsample if the rows are many, and then from the best on all."""
+    cells, max_iter = task.likelihood.merged()[0], task.max_iter
+    small = draw_rows(cells, 2 * START_ROWS, task.rng)[0]
+    starts = _loading_starts(small, converted(law.theta, cells, small), law.equal)[: task.n_starts]
+    coarse = sorted((climb(small, start, tol=1e-3, max_iter=max_iter) for start in starts), key=lambda top: -top.value)
+    modes = [next(i for i, other in enumerate(coarse) if other.value - top.value < 0.05) for top in coarse]
+    rivals = [i for i in dict.fromkeys(modes) if coarse[i].value > coarse[0].value - 10]
+    thetas = [cells.off_boundary(converted(coarse[i].theta, small, cells)) for i in rivals]
+    optima = [climb(cells, theta, tol=1e-8, max_iter=max_iter) for theta in thetas]
+    return rank_maxima(cells, optima, [modes.count(i) for i in rivals], len(starts))
+
+
 def _bin_densities(bins: Bins, likelihood: Likelihood, posterior: Array) -> Likelihood:
     """Give the continuous proxies the bins that the bridges will use. Their laws do not depend on these."""
     if all(family.discrete for family in likelihood.families):
@@ -232,15 +286,6 @@ def _bin_densities(bins: Bins, likelihood: Likelihood, posterior: Array) -> Like
         for family, coding, proxy in zip(likelihood.bare.families, bins.codings, bins.study.proxies, strict=True)
     ]
     return replace(likelihood, families=(*recoded, *likelihood.families[len(recoded) :]))
-
-
-def _review(task: Task, law: Law, optimum: Optimum, sizes: Array, counts: Array | None) -> list[Note]:
-    """Say how the classes were named, and warn where that, or the maximum, is unreliable."""
-    labeller = Labeller(task.study, task.likelihood, task.rule)
-    labeller.check_ties(optimum.theta)
-    notes = labeller.review(optimum.theta, sizes, counts) + _convergence_notes(task.study, task.likelihood, optimum)
-    explained = boundary_notes(task.study, law, task.likelihood.weights, sizes < _FEW_ROWS)
-    return notes + (explained or _sparse_notes(task.study, sizes))
 
 
 def _separated(study: ClassStudy, law: Law, weights: Array) -> bool:
@@ -274,3 +319,15 @@ def _sparse_notes(study: ClassStudy, sizes: Array) -> list[Note]:
         f"its law. Use {'more data' if study.has_truth else 'fewer classes, or more data'}."
     )
     return [Note.warning(ConvergenceWarning, text)]
+
+
+def _bound_notes(study: ClassStudy, law: Law) -> list[Note]:
+    """Warn of a loading at its bound."""
+    if not law.signs or (b := loading(law.theta[:, -1])).max() < _NEAR_BOUND * GREATEST:
+        return []
+    text = (
+        f"The loading of the random effect ran to its bound in the class Y = {study.support.labels[b.argmax()]}, where "
+        "the proxies would then be near copies of each other. The fit is not to be trusted. Try equal_loadings=True, "
+        "or check some rows (validation=)."
+    )
+    return [Note.warning(AssumptionWarning, text)]

@@ -15,8 +15,8 @@ from proxyci.laws.classes.options import LawOptions
 from proxyci.laws.classes.orthogonal.projected import Projection
 from proxyci.laws.classes.prediction import Bridged
 from proxyci.laws.classes.strength import measure_strength, shape_notes, strength_notes
-from proxyci.laws.classes.working import Working, identified, refit, with_missingness, working_law
-from proxyci.nuisance.missingness import MIN_PROBABILITY
+from proxyci.laws.classes.working import Working
+from proxyci.nuisance.missingness import MIN_PROBABILITY, fit_missingness
 from proxyci.nuisance.weighting import fit_response
 from proxyci.numerics.arrow import dense
 from proxyci.numerics.optimise import WarmStart
@@ -32,30 +32,37 @@ on the paper's first design. A fixed schedule will not do, as it leaves a far dr
 
 
 @dataclass(frozen=True, eq=False)
-class ClassLaw(HiddenLaw[ClassStudy]):
-    """``fit`` is the joint fit, and ``warnings`` are those about the proxies, or None where it was already reviewed."""
+class ClassLaw(Working, HiddenLaw[ClassStudy]):
+    """``warnings`` are those about the proxies, or None where the fit was already reviewed."""
 
-    sample: Sample[ClassStudy]
-    plan: LawOptions
-    working: Working
-    likelihood: Likelihood
-    fit: LatentFit
     warnings: tuple[Note, ...] | None = None
     draws: Draws | None = None
 
+    @property
+    def working(self) -> ClassLaw:
+        return self
+
     def predict(self, sample: Sample[ClassStudy], importance: Array | None = None) -> Prediction:
-        return Bridged(self.working, self.plan, (self.sample, self.likelihood), sample, importance)
+        return Bridged(self, sample, importance)
 
     def for_draws(self) -> ClassLaw:
-        return replace(self, draws=prepare_draws(self.sample, self.working, self.likelihood))
+        return replace(self, draws=prepare_draws(self))
 
     def refit(self, sample: Sample[ClassStudy], *, fold: bool) -> ClassLaw:
-        near = None if fold or self.draws is None else self.draws.refit(sample, self.plan)
+        if not fold and self.draws is not None and (near := self.draws.refit(self, sample)) is not None:
+            return near
         # A pseudo-observation keeps a level that a fold's training rows lack from being impossible.
-        working, likelihood = near or refit(sample, self.plan, self.working, penalty=float(fold), drawn=not fold)
-        if not (fold or working.fit.converged):
+        fit, likelihood = self.joint_fit(sample, penalty=float(fold))
+        if not (fold or fit.converged):
             raise ProxyCIError("The latent class fit did not converge.")
-        return ClassLaw(sample, self.plan, working, likelihood, working.fit)
+        again = self.in_rows(sample, likelihood, fit)
+        return again.with_projection(None if fold else self.law.theta) if self.projected else again
+
+    def in_rows(self, sample: Sample[ClassStudy], likelihood: Likelihood, fit: LatentFit) -> ClassLaw:
+        """Take a joint fit to other rows, and fit the missingness model to them with the same splits."""
+        missingness = self.missingness and self.missingness.refit(sample.study, likelihood.bare)
+        with_verified = self.with_verified and self.with_verified.refit(sample.study, likelihood)
+        return ClassLaw(sample, self.plan, likelihood, fit, fit.law, missingness, with_verified)
 
     @property
     def stackable(self) -> bool:
@@ -63,33 +70,33 @@ class ClassLaw(HiddenLaw[ClassStudy]):
 
     @property
     def needs_sandwich(self) -> bool:
-        return self.stackable and bool(self.working.extrapolated)
+        return self.stackable and bool(self.extrapolated)
 
     def response(self, sample: Sample[ClassStudy]) -> Response | None:
         if (omega := sample.given.get("omega")) is None:
             return None
-        pairs = zip(sample.study.proxies, self.working.law.codings, strict=True)
+        pairs = zip(sample.study.proxies, self.law.codings, strict=True)
         results = [line for proxy, coding in pairs for line in zip(coding.read(proxy), coding.widths, strict=True)]
         return fit_response(sample, ~np.isnan(omega), results)
 
     def notes(self) -> list[Note]:
-        return [*(() if self.warnings is None else (*self.working.fit.notes, *self.warnings)), *self.working.notes]
+        return [*(() if self.warnings is None else (*self.fit_notes, *self.warnings)), *self.own_notes]
 
     def facts(self) -> list[tuple[str, str]]:
-        passed = self.working.extrapolated.get(None)
+        passed = self.extrapolated.get(None)
         facts = [("Extrapolated", f"{passed:,} rows")] if passed else []
-        return facts + ([("Proxy laws", "projected score")] if self.working.projected else [])
+        return facts + ([("Proxy laws", "projected score")] if self.projected else [])
 
     def remarks(self) -> list[str]:
         remarks = []
-        if passed := self.working.extrapolated:
+        if passed := self.extrapolated:
             parts = ", ".join(f"{name}: {rows:,}" for name, rows in passed.items() if name is not None)
             remarks.append(
                 f"{passed[None]:,} rows had no chance, or one under {MIN_PROBABILITY:g}, of a proxy that they lack "
                 f"({parts}). What it would have shown for them is extrapolated from the fitted law, so an error in one "
                 "proxy's model may reach the estimate."
             )
-        if self.working.projected:
+        if self.projected:
             remarks.append(
                 "The estimate uses proxy laws from the projected score, which a wrong outcome model cannot bias. The "
                 "class shares, accuracies and laws shown are from the joint maximum likelihood fit."
@@ -110,14 +117,17 @@ def _proxy_warnings(sample: Sample[ClassStudy], likelihood: Likelihood, theta: A
 
 def class_law(sample: Sample[ClassStudy], plan: LawOptions, fit: LatentFit | None) -> ClassLaw:
     """Fit and review the law, or go on from a fit that has been reviewed."""
-    fresh = fit is None
+    study, fresh = sample.study, fit is None
     if fit is None:
-        fit, likelihood = fit_law(sample.study, sample.weights, plan.rule, plan.settings, plan.seed, sample.counts)
+        fit, likelihood = fit_law(study, sample.weights, plan.rule, plan.settings, plan.seed, sample.counts)
     else:
-        likelihood = fit.law.bind_all(sample.study, sample.weights)
-    working = working_law(sample, plan, fit, likelihood)
-    warnings = _proxy_warnings(sample, likelihood, working.law.theta) if fresh else None
-    return ClassLaw(sample, plan, identified(sample, plan, working, likelihood), likelihood, fit, warnings)
+        likelihood = fit.law.bind_all(study, sample.weights)
+    missingness = fit_missingness(study, likelihood.bare, sample.counts)
+    with_verified = fit_missingness(study, likelihood, sample.counts) if likelihood.verified else None
+    found = ClassLaw(sample, plan, likelihood, fit, fit.law, missingness, with_verified, fit_notes=fit.notes)
+    found = found.with_projection()
+    warnings = _proxy_warnings(sample, likelihood, found.law.theta) if fresh else None
+    return replace(found.identified(), warnings=warnings)
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,21 +153,19 @@ class _Orthogonal:
 class Draws:
     """What all bootstrap draws share. ``orthogonal`` is None if the working law is the joint fit."""
 
-    working: Working
-    likelihood: Likelihood
     warm_start: WarmStart
     orthogonal: _Orthogonal | None
 
-    def refit(self, sample: Sample[ClassStudy], plan: LawOptions) -> tuple[Working, Likelihood] | None:
+    def refit(self, fitted: ClassLaw, sample: Sample[ClassStudy]) -> ClassLaw | None:
         """Solve a draw's equations, or return None if it needs a search of its own."""
-        law, rows, orthogonal, moved = self.working.law, np.asarray(sample.rows), self.orthogonal, 0.0
+        law, rows, orthogonal, moved = fitted.law, np.asarray(sample.rows), self.orthogonal, 0.0
         if sample.study.accuracy:  # other studies' counts are drawn too
             likelihood = law.bind_all(sample.study, sample.weights)
         else:
-            likelihood = self.likelihood.take(rows, sample.weights, law.penalty)
-        working = with_missingness(self.working, sample, likelihood)
+            likelihood = fitted.likelihood.take(rows, sample.weights, law.penalty)
+        draw = fitted.in_rows(sample, likelihood, fitted.fit)
         if orthogonal is not None:
-            projection = orthogonal.projection.of_draw(likelihood, rows, working.missingness_of(likelihood))
+            projection = orthogonal.projection.of_draw(likelihood, rows, draw.missingness_of(likelihood))
             orthogonal = replace(orthogonal, projection=projection)
 
         def residual(theta: Array, step: float) -> Array:
@@ -168,15 +176,16 @@ class Draws:
 
         if (theta := self.warm_start.root(residual)) is None:
             return None
-        labeller = Labeller(sample.study, likelihood, plan.rule)
+        labeller = Labeller(sample.study, likelihood, fitted.plan.rule)
         if not likelihood.has_truth and labeller.crossed(theta).any():
             return None
         labeller.check_ties(theta)
-        return replace(working, law=replace(law, theta=theta)), likelihood
+        return replace(draw, law=replace(law, theta=theta), projected=fitted.projected)
 
 
-def prepare_draws(sample: Sample[ClassStudy], working: Working, likelihood: Likelihood) -> Draws | None:
+def prepare_draws(working: Working) -> Draws | None:
     """Set up the draws, unless they are too unlike the fit: a site's few rows are, and a two-step fit has no root."""
+    likelihood = working.likelihood
     if likelihood.places is not None or working.fit.procedure != "joint" or not working.fit.converged:
         return None
     theta, free, logs = working.law.theta, likelihood.free(working.law.theta), np.zeros(likelihood.width, dtype=bool)
@@ -189,9 +198,9 @@ def prepare_draws(sample: Sample[ClassStudy], working: Working, likelihood: Like
     if np.array_equal(working.law.theta, working.fit.law.theta):
         slopes, orthogonal = likelihood.information(inside), None
     else:
-        projection = working.projection(sample, likelihood, inside)
+        projection = working.projection(inside)
         slopes, orthogonal = projection.observed_slopes(inside), _Orthogonal.at(projection, logs, inside)
     slopes = dense(slopes) + np.diag((likelihood.evaluate(inside)[1] * logs).ravel())
     units = np.exp(inside * logs)[free]
     warm_start = WarmStart(theta, free, logs[free], slopes[np.ix_(free.ravel(), free.ravel())] / units / units[:, None])
-    return Draws(working, likelihood, warm_start, orthogonal)
+    return Draws(warm_start, orthogonal)

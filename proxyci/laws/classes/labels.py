@@ -120,9 +120,8 @@ class Labeller:
         self.study, self.likelihood, self.rule = study, likelihood, rule
         self.strata = Strata(likelihood)
         self.anchor: Anchor = study.anchor
-        self.goal = (
-            targets(study) if rule.kind == "value" and not likelihood.has_truth else np.arange(likelihood.n_classes)
-        )
+        by_value = rule.kind == "value" and not likelihood.has_truth
+        self.goal = targets(study) if by_value else np.arange(likelihood.n_classes)
 
     def profile(self, theta: Array, k: int, part: int = 0, functional: Functional = "mean") -> Array:
         """Return a functional of proxy k in each class and stratum."""
@@ -163,9 +162,8 @@ class Labeller:
         sources = self._sources(self.values(optimum.theta), strata.allowed)[:, strata.of_row]
         posterior = np.take_along_axis(likelihood.posterior(optimum.theta)[0], sources, axis=0)
         other = climb(likelihood, likelihood.off_boundary(likelihood.from_posterior(posterior, steps=6)))
-        slack = np.inf if likelihood.allowed is not None else 1e-4
-        if self.rule.binding and all(family.context for family in likelihood.families):
-            slack = np.inf
+        forced = likelihood.supports or (self.rule.binding and all(family.context for family in likelihood.families))
+        slack = np.inf if forced else 1e-4
         return other if other.value > optimum.value - slack and not self.crossed(other.theta).any() else optimum
 
     def choose(self, optima: tuple[Optimum, ...]) -> tuple[int, Optimum]:
@@ -264,11 +262,9 @@ class Labeller:
             for j, part in enumerate(proxy.parts):
                 # order_by="-W" says that W's own words are not to be believed.
                 if part.polarity and part.scores is not None and Anchor(k, j, -1) != self.anchor:
-                    means = self.strata.average(self.profile(theta, k, j))
+                    low, high = self.strata.average(self.profile(theta, k, j))[[0, -1]]
                     parts.append(part)
-                    signs.append(
-                        np.sign(means[-1] - means[0]) * (abs(means[-1] - means[0]) > 0.1 * np.ptp(part.scores))
-                    )
+                    signs.append(np.sign(high - low) * (abs(high - low) > 0.1 * np.ptp(part.scores)))
         if self.rule.kind == "value" or not (against := contradicting(parts, signs)):
             return None
         other = ("-" if self.anchor.sign > 0 else "") + self._name

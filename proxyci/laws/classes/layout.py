@@ -101,7 +101,7 @@ class Layout:
 
     @property
     def cost(self) -> int:
-        """The rough work of one row's density in one class, in table look-ups."""
+        """The approximate work of one row's density in one class, in table look-ups."""
         return sum(family.cost for family in self.families)
 
     def split(self, theta: Array) -> list[tuple[Family, Array]]:

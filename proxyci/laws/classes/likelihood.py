@@ -323,7 +323,7 @@ class Likelihood(Layout):
         return self.held(np.hstack([theta[:, : len(self.x)], *(f.inside(own) for f, own in self.split(theta))]))
 
     def collapsed(self, theta: Array) -> list[int]:
-        """List the proxies whose law has shrunk onto a point."""
+        """List the proxies whose law has collapsed onto a point."""
         return [k for k, (family, own) in enumerate(self.split(theta)) if family.collapsed(own)]
 
     def drawn(self, theta: Array, classes: Array, uniform: Array) -> Likelihood:

@@ -20,10 +20,10 @@ from proxyci.laws.classes.families import Tabular
 from proxyci.laws.classes.labels import Labeller, Rule
 from proxyci.laws.classes.law import allowed_classes
 from proxyci.laws.classes.likelihood import Likelihood
-from proxyci.laws.classes.search import Search, climb, leading_score, pooled, search, start_at
+from proxyci.laws.classes.search import Search, by_cell, climb, leading_score, pooled, search, start_at
 from proxyci.numerics.arrays import PILOT_ROWS, effective_size, inverse_on_range, one_hot, select
 from proxyci.numerics.types import Array
-from proxyci.study import ClassStudy, Proxy, project, whitened, whitener
+from proxyci.study import Proxy, project, whitened, whitener
 
 _FIRST_SHARE = 0.02
 _ROUNDS = 3
@@ -45,41 +45,38 @@ class Pilot:
 
 def run_pilot(bins: Bins, n_starts: int, rng: np.random.Generator, *, rebin: bool) -> Pilot:
     """Find the classes. With ``rebin``, also take out trends and leave the final codings in ``bins``."""
-    found, cells, posterior = _coarse(bins, n_starts, rng)
+    found, coarse, posterior = _coarse(bins, n_starts, rng)
     if not rebin:
         return Pilot(found, posterior)
-    trends = find_trends(bins.study, bins.weights, bins.counts, bins.codings, posterior)
-    # A threshold lies on the marker's own scale, and would differ by row once a trend is taken out.
-    trends = [None if len(coder.thresholds[0]) else trend for coder, trend in zip(bins.coders, trends, strict=True)]
-    for k, trend in enumerate(trends):
-        if trend is not None:
-            bins.detrend(k, trend)
-    if any(trends):
-        found, cells, posterior = _coarse(bins, n_starts, rng)
-    notes = _trend_notes(bins)
+    if notes := _detrend(bins, posterior):
+        found, coarse, posterior = _coarse(bins, n_starts, rng)
+    cells = coarse.cells
     # Where supports differ, no class can be dropped or added freely.
     if bins.n_classes == 1 or cells.allowed is not None or clearly_separated(cells, found.optima[0].theta, bins.size):
         bins.balance(posterior, binned=True)
         return Pilot(found, posterior, tuple(notes))
-    classes = best_classes(bins, posterior)
+    classes = best_classes(bins, coarse, posterior)
     bins.balance(classes.posterior, binned=True)
     if classes.rare:
         bins.follow_rare(classes.posterior, prior_weight(classes.gain, cells))
     return Pilot(found, classes.posterior, (*notes, *_class_notes(classes, chance_gain(cells))))
 
 
-def _coarse(bins: Bins, n_starts: int, rng: np.random.Generator) -> tuple[Search, Likelihood, Array]:
-    cells, place = bins.plain(bins.codings).merged()
-    cells = cells.take(slice(None), penalty=1.0)
-    found = search(cells, bins.study.anchor, n_starts, rng)
-    best = found.optima[0]
-    if cells.allowed is not None:
-        best = Labeller(bins.study, cells, Rule()).choose(found.optima)[1]
-    return found, cells, select(cells.posterior(best.theta)[0], place)
+def _coarse(bins: Bins, n_starts: int, rng: np.random.Generator) -> tuple[Search, _Cells, Array]:
+    coarse = _Cells(bins, bins.codings)
+    found = search(cells := coarse.cells, bins.study.anchor, n_starts, rng)
+    best = found.optima[0] if cells.allowed is None else Labeller(bins.study, cells, Rule()).choose(found.optima)[1]
+    return found, coarse, select(cells.posterior(best.theta)[0], coarse.place)
 
 
-def _trend_notes(bins: Bins) -> list[Note]:
-    names = [coder.proxy.name for coder in bins.coders if coder.trend is not None]
+def _detrend(bins: Bins, posterior: Array) -> list[Note]:
+    """Take any trends out of the markers, and say so."""
+    names = []
+    for k, trend in enumerate(find_trends(bins, posterior)):
+        # A threshold lies on the marker's own scale, and would differ by row once a trend is taken out.
+        if trend is not None and not len(bins.coders[k].thresholds[0]):
+            bins.detrend(k, trend)
+            names.append(bins.study.proxies[k].name)
     text = (
         f"The trend in the measurement covariates that all classes share was taken out of {', '.join(names)} before "
         "binning. Their bins are of values carried to the mean of those covariates."
@@ -143,9 +140,8 @@ def clearly_separated(cells: Likelihood, theta: Array, size: float) -> bool:
     return bool(shares.min() >= RARE and prior_weight(size * np.square(least).sum() / 2, cells) < 1)
 
 
-def best_classes(bins: Bins, pilot: Array) -> Classes:
+def best_classes(bins: Bins, coarse: _Cells, pilot: Array) -> Classes:
     """Return the best fit with a rare class, or the pilot's classes if they are common and gain more."""
-    coarse = _Cells(bins, bins.plain(bins.codings))
     fewer, floor = coarse.fit(max(_merges(pilot), key=coarse.height))
     own = Classes(pilot, coarse.fit(pilot)[1] - floor, rare=False)
     added = [_grow(bins, start, fewer) for start in _rare_starts(bins, fewer)]
@@ -160,17 +156,14 @@ def best_classes(bins: Bins, pilot: Array) -> Classes:
 class _Cells:
     """Plain tables on merged rows, for any number of classes. Heights are on the scale of the effective size."""
 
-    def __init__(self, bins: Bins, whole: Likelihood) -> None:
-        cells, self.place = whole.merged()
-        self.cells, self.weights = cells.take(slice(None), penalty=1.0), whole.weights
-        self.scale = bins.size / whole.weights.sum()
+    def __init__(self, bins: Bins, codings: list[Coding]) -> None:
+        cells, self.place = bins.plain(codings).merged()
+        self.cells, self.weights = cells.take(slice(None), penalty=1.0), bins.weights
+        self.scale = bins.size / bins.weights.sum()
 
     def _start(self, posterior: Array) -> tuple[Likelihood, Array]:
-        if not isinstance(self.place, slice):
-            posterior = np.array([np.bincount(self.place, row * self.weights) for row in posterior])
-            posterior /= self.cells.weights
         likelihood = replace(self.cells, n_classes=len(posterior))
-        return likelihood, start_at(likelihood, posterior)
+        return likelihood, start_at(likelihood, by_cell(posterior, self.weights, self.place))
 
     def height(self, posterior: Array) -> float:
         """Return the log-likelihood of the law that fits given class probabilities."""
@@ -214,29 +207,28 @@ def _rare_starts(bins: Bins, fewer: Array) -> list[Array]:
 def _grow(bins: Bins, posterior: Array, fewer: Array) -> Classes:
     """Alternate between bins that suit the classes and classes that fit the bins."""
     for _ in range(_ROUNDS):
-        cells = _Cells(bins, bins.plain(bins.trial(posterior)))
+        cells = _Cells(bins, bins.trial(posterior))
         posterior, llf = cells.fit(posterior)
         if not _has_rare(bins, posterior):
             return Classes(posterior, -np.inf, rare=False)
     return Classes(posterior, llf - cells.fit(fewer)[1], rare=True)
 
 
-def find_trends(
-    study: ClassStudy, weights: Array, counts: Array | None, codings: list[Coding], lead: Array
-) -> list[Trend | None]:
+def find_trends(bins: Bins, lead: Array) -> list[Trend | None]:
     """Alternate between fitting plain tables and fitting each trend within the classes that they give.
 
     A logit for the bin follows a shift of a skewed marker only roughly, and the error grows fast with
     the shift. Any function of one proxy and the covariates is still a proxy, so the shift that the
     classes share is removed first, and the logit is left with what differs between them.
     """
+    study, codings = bins.study, bins.codings
     trends: list[Trend | None] = [None] * len(codings)
     wanted = [k for k, coding in enumerate(codings) if coding.stiffness is not None]
     if not wanted:
         return trends
-    counts = np.ones(study.n, dtype=int) if counts is None else counts
+    counts = np.ones(study.n, dtype=int) if bins.counts is None else bins.counts
     rows = _observations(counts * np.any([study.proxies[k].parts[0].observed for k in wanted], axis=0))
-    weights = weights / counts
+    weights = bins.weights / counts
     study, weights, posterior = study.take(rows), weights[rows] / weights[rows].mean(), lead[:, rows]
     x, size = whitened(whitener(study.outcome), study.outcome), effective_size(weights)
     wanted = [k for k in wanted if study.proxies[k].parts[0].observed.sum() >= 50]
@@ -248,10 +240,8 @@ def find_trends(
             tables[k] = Tabular(coding, coding.codes(proxy), None)
         likelihood = Likelihood(x, tuple(tables), weights, len(lead), allowed_classes(study))
         likelihood = pooled(likelihood).take(slice(None), penalty=1.0)
-        before, posterior = (
-            posterior,
-            likelihood.posterior(climb(likelihood, likelihood.from_posterior(posterior), tol=0.01).theta)[0],
-        )
+        theta = climb(likelihood, likelihood.from_posterior(posterior), tol=0.01).theta
+        before, posterior = posterior, likelihood.posterior(theta)[0]
         for k in wanted:
             trends[k] = _best_trend(study.proxies[k], posterior * weights * (size / study.n))
         if not any(trends) or np.abs(posterior - before).mean() < 0.01:

@@ -108,25 +108,32 @@ def search(
     *,
     lead: Array | None = None,
     max_iter: int = 500,
-    rough: bool = False,
+    coarse: bool = False,
 ) -> Search:
-    """Maximise from many starts. ``lead``, (R, n), is a start that wins any tie. ``rough`` needs only the height."""
+    """Maximise from many starts. ``lead``, (R, n), is a start that wins any tie. ``coarse`` needs only the height."""
     if lead is not None and (n_starts == 1 or not all(family.batched for family in likelihood.families)):
         return Search((_follow(likelihood, lead, rng, max_iter),), (1,), 1)
 
     small, rows = draw_rows(likelihood, START_ROWS, rng)
     posteriors = ([] if lead is None else [lead[:, rows]]) + starts(small, anchor, n_starts, rng)
-    optima, reached = _refine(
-        small, np.array(posteriors[:n_starts]), lead is not None, max_iter, small is likelihood and not rough
-    )
-    if small is not likelihood:
-        # A subsample cannot rank close rivals, so each of them goes on to all the rows.
-        best = max(optimum.value for optimum in optima if _proper(small, optimum) >= _proper(small, optima[0]))
-        rivals = [i for i, optimum in enumerate(optima) if optimum.value > best - 15][:3]
-        thetas = [likelihood.off_boundary(carried(optima[i].theta, small, likelihood)) for i in rivals]
-        optima = [climb(likelihood, theta, max_iter=max_iter) for theta in thetas]
-        optima, reached = rank_maxima(likelihood, optima, [reached[i] for i in rivals])
-    return Search(tuple(optima), tuple(reached), n_starts)
+    final = small is likelihood and not coarse
+    found = _refine(small, np.array(posteriors[:n_starts]), lead is not None, max_iter, final)
+    if small is likelihood:
+        return found
+    # A subsample cannot rank close rivals, so each of them goes on to all the rows.
+    optima = found.optima
+    best = max(optimum.value for optimum in optima if _proper(small, optimum) >= _proper(small, optima[0]))
+    rivals = [i for i, optimum in enumerate(optima) if optimum.value > best - 15][:3]
+    thetas = [likelihood.off_boundary(converted(optima[i].theta, small, likelihood)) for i in rivals]
+    maxima = [climb(likelihood, theta, max_iter=max_iter) for theta in thetas]
+    return rank_maxima(likelihood, maxima, [found.reached[i] for i in rivals], n_starts)
+
+
+def by_cell(posterior: Array, weights: Array, place: Array | slice) -> Array:
+    """Average (R, n) class probabilities over the rows that `Likelihood.merged` puts in each place."""
+    if isinstance(place, slice):
+        return posterior
+    return np.array([np.bincount(place, line * weights) for line in posterior]) / np.bincount(place, weights)
 
 
 def start_at(likelihood: Likelihood, posterior: Array) -> Array:
@@ -146,13 +153,13 @@ def _follow(likelihood: Likelihood, lead: Array, rng: np.random.Generator, max_i
         resp = lead * likelihood.weights
         theta[:, len(small.x) :] = np.hstack([family.update(resp) for family in likelihood.families])
     if batched or isinstance(rows, slice):
-        return climb(likelihood, carried(small.off_boundary(theta), small, likelihood), max_iter=max_iter)
+        return climb(likelihood, converted(small.off_boundary(theta), small, likelihood), max_iter=max_iter)
     # The start has no slopes. A subsample finds large ones cheaply, but gives small ones only noise.
     few = draw_rows(small, 2 * START_ROWS, rng)[0].take(slice(None), penalty=10.0)
-    rough = small.off_boundary(climb(few, theta, tol=3.0).theta)
-    theta = max(theta, rough, key=lambda point: small.evaluate(point)[0])
+    coarse = small.off_boundary(climb(few, theta, tol=3.0).theta)
+    theta = max(theta, coarse, key=lambda point: small.evaluate(point)[0])
     # The last digits are costly here, and move no parameter by a hundredth of its standard error.
-    return climb(likelihood, carried(theta, small, likelihood), tol=1e-4, max_iter=max_iter)
+    return climb(likelihood, converted(theta, small, likelihood), tol=1e-4, max_iter=max_iter)
 
 
 def _short_runs(likelihood: Likelihood, posteriors: Array) -> tuple[Array, Array, Array]:
@@ -187,9 +194,7 @@ def _margin(likelihood: Likelihood) -> float:
     return 8 + likelihood.width / 4
 
 
-def _refine(
-    likelihood: Likelihood, posteriors: Array, has_lead: bool, max_iter: int, final: bool
-) -> tuple[list[Optimum], list[int]]:
+def _refine(likelihood: Likelihood, posteriors: Array, has_lead: bool, max_iter: int, final: bool) -> Search:
     theta, values, posteriors = _short_runs(likelihood, posteriors)
     order = sorted(np.flatnonzero(np.isfinite(values)), key=lambda s: (not (has_lead and s == 0), -values[s]))
     optima: list[Optimum] = []
@@ -220,21 +225,21 @@ def _refine(
         raise ProxyCIError(
             "No start gave a finite likelihood. Look for extreme values in the proxies, or use families='binned'."
         )
-    return rank_maxima(likelihood, optima, reached)
+    return rank_maxima(likelihood, optima, reached, len(theta))
 
 
-def rank_maxima(likelihood: Likelihood, optima: list[Optimum], reached: list[int]) -> tuple[list[Optimum], list[int]]:
+def rank_maxima(likelihood: Likelihood, optima: list[Optimum], reached: list[int], n_starts: int) -> Search:
     """Sort the maxima, proper ones first, and merge those of equal height into the earliest."""
     counts: dict[int, int] = {}
     for i, optimum in enumerate(optima):
         twin = next((k for k in counts if abs(optima[k].value - optimum.value) < 1e-5), i)
         counts[twin] = counts.get(twin, 0) + reached[i]
     order = sorted(counts, key=lambda i: (not _proper(likelihood, optima[i]), -optima[i].value))
-    return [optima[i] for i in order], [counts[i] for i in order]
+    return Search(tuple(optima[i] for i in order), tuple(counts[i] for i in order), n_starts)
 
 
 def _proper(likelihood: Likelihood, optimum: Optimum) -> bool:
-    """Tell a real maximum from a spike, where a density hugs a handful of rows."""
+    """Tell a real maximum from a spurious one, where a density fits a handful of rows."""
     sizes = [family.size for family in likelihood.families if not family.discrete]
     if not sizes:
         return True
@@ -258,8 +263,8 @@ def pooled(likelihood: Likelihood) -> Likelihood:
     return replace(likelihood, x=np.vstack([x.common, np.ones(likelihood.n)]))
 
 
-def carried(theta: Array, source: Likelihood, target: Likelihood) -> Array:
-    """Carry parameters between a likelihood and its pooled form, in either direction."""
+def converted(theta: Array, source: Likelihood, target: Likelihood) -> Array:
+    """Convert parameters between a likelihood and its pooled form, in either direction."""
     if len(source.x) == len(target.x):
         return theta
     common = min(len(source.x), len(target.x)) - 1
@@ -354,22 +359,20 @@ def _leading_axis(ranks: Array, weights: Array) -> Array:
     return np.linalg.eigh((ranks * weights) @ ranks.T)[1][:, -1]
 
 
-def leading_score(likelihood: Likelihood) -> Array:
-    """Return each row's place on the first principal component of the proxies' levels, of either sign."""
+def leading_score(likelihood: Likelihood, anchor: Anchor | None = None) -> Array:
+    """Return each row's place on the first principal component of the proxies' levels, which rises with any anchor."""
     ranks = _ranks(likelihood)
-    return _leading_axis(ranks, likelihood.weights) @ ranks
+    axis = _leading_axis(ranks, likelihood.weights)
+    return (axis if anchor is None or axis[anchor.proxy] * anchor.sign >= 0 else -axis) @ ranks
 
 
 def ordered_start(likelihood: Likelihood, anchor: Anchor) -> Array:
     """Cut the proxies' first principal component into R runs, by k-means."""
-    ranks, weights, classes = _ranks(likelihood), likelihood.weights, likelihood.n_classes
-    axis = _leading_axis(ranks, weights)
-    score = (axis if axis[anchor.proxy] * anchor.sign >= 0 else -axis) @ ranks
+    score, weights, classes = leading_score(likelihood, anchor), likelihood.weights, likelihood.n_classes
     width = (score.max() - score.min()) / classes or 1.0
     centres = score.min() + width * (np.arange(classes) + 0.5)
     for _ in range(4):
         run = np.searchsorted((centres[1:] + centres[:-1]) / 2, score)
-        centres = (np.bincount(run, weights * score, classes) + 1e-9 * centres) / (
-            np.bincount(run, weights, classes) + 1e-9
-        )
+        totals, sizes = np.bincount(run, weights * score, classes), np.bincount(run, weights, classes)
+        centres = (totals + 1e-9 * centres) / (sizes + 1e-9)
     return _soften(likelihood, -4 * ((score - centres[:, None]) / width) ** 2)

@@ -49,7 +49,7 @@ def supervised_search(
     """Climb from what the verified rows say, and from the best that the proxies alone find."""
     bare, starts = likelihood.bare, _from_verified(likelihood)
     if len(bare.families) > 2:
-        optima = search(bare, anchor, n_starts, rng, lead=lead, max_iter=max_iter, rough=True).optima[:2]
+        optima = search(bare, anchor, n_starts, rng, lead=lead, max_iter=max_iter, coarse=True).optima[:2]
         found = [0.98 * bare.posterior(optimum.theta)[0] + 0.02 / bare.n_classes for optimum in optima]
     else:
         found = [ordered_start(bare, anchor)]
@@ -59,8 +59,7 @@ def supervised_search(
         starts = [np.where(likelihood.verified.observed, known, posterior) for posterior in starts]
     thetas = (likelihood.off_boundary(start_at(likelihood, posterior)) for posterior in starts)
     maxima = [climb(likelihood, theta, max_iter=max_iter) for theta in thetas]
-    ranked, reached = rank_maxima(likelihood, maxima, [1] * len(maxima))
-    return Search(tuple(ranked), tuple(reached), len(starts))
+    return rank_maxima(likelihood, maxima, [1] * len(maxima), len(starts))
 
 
 def ruled_out(study: ClassStudy, prior: Array, weights: Array) -> Array:

@@ -23,7 +23,7 @@ def _statistic(study: ClassStudy, likelihood: Likelihood, rng: np.random.Generat
     cells, heights = likelihood.merged()[0], []
     for classes in (likelihood.n_classes, likelihood.n_classes - 1):
         model = replace(cells, n_classes=classes)
-        theta = search(model, study.anchor, default_starts(classes), rng, rough=True).optima[0].theta
+        theta = search(model, study.anchor, default_starts(classes), rng, coarse=True).optima[0].theta
         heights.append(model.posterior(theta)[1])
     return max(2 * (heights[0] - heights[1]), 0.0), theta
 

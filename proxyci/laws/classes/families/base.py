@@ -98,7 +98,7 @@ class Family(ABC, Generic[State]):
 
     @property
     def cost(self) -> int:
-        """The rough work of one density, in table look-ups."""
+        """The approximate work of one density, in table look-ups."""
         return 1
 
     def take(self, rows: Rows, pseudo: Array | None = None) -> Family:
@@ -117,7 +117,7 @@ class Family(ABC, Generic[State]):
         return np.array([np.bincount(codes, line, self.coding.n_levels + 1)[:-1] for line in lines])
 
     def collapsed(self, theta: Array) -> bool:
-        """Tell whether the law has shrunk onto a point, where the likelihood has no bound."""
+        """Tell whether the law has collapsed onto a point, where the likelihood has no bound."""
         return False
 
     def off_boundary(self, theta: Array) -> Array:

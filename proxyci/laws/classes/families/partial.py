@@ -111,7 +111,7 @@ class Partial(Family[State]):
         mass = options.spread(resp, state[2])
         total = self.whole.information(state[0], resp) + options.family.information(state[1], mass)
         for j, (own, shares) in enumerate(zip(total, state[2], strict=True)):
-            # Louis's identity again: the unseen parts cost the variance of the score over the options.
+            # Louis's identity again: the missing parts cost the variance of the score over the options.
             scores = options.family.scores(state[1], j)
             scores = scores - options.total(scores * shares)[:, options.owner]
             own -= (scores * mass[j]) @ scores.T

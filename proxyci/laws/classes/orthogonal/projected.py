@@ -232,24 +232,24 @@ def project(projection: Projection, known: Array | None = None) -> Root:
     if not (share := _share_needed(projection)):
         return Root(projection.centre, True, 0)
 
-    def solve(own: Projection, start: Array, max_iter: int, *, near: bool = False, rough: bool = False) -> Root:
-        """Find the root: if ``rough``, only to a hundredth of a standard error."""
+    def solve(own: Projection, start: Array, max_iter: int, *, near: bool = False, coarse: bool = False) -> Root:
+        """Find the root: if ``coarse``, only to a hundredth of a standard error."""
         slopes = own.observed_slopes if near else own.expected_slopes
         return find_root(
             lambda theta: likelihood.evaluate(theta)[1] - share * own.nuisance_bias(theta),
             lambda theta: (slopes(theta), likelihood.free(theta).ravel()),
             start,
             total,
-            tol=(1e-12 if (own.exact or own.small) and not rough else 1e-4) * max(1.0, total / 1e4),
+            tol=(1e-12 if (own.exact or own.small) and not coarse else 1e-4) * max(1.0, total / 1e4),
             # A logit on its way to the boundary needs a new derivative at every step.
-            patience=1 if own.small and not rough else 8,
+            patience=1 if own.small and not coarse else 8,
             max_iter=max_iter,
         )
 
     # A draw's own noise looks like misfit, and without a penalty a root may lie many steps out on the boundary.
     if known is not None and not likelihood.penalty:
         start = likelihood.off_boundary(known)
-        if (root := solve(replace(projection, centre=start), start, 25, rough=True)).converged:
+        if (root := solve(replace(projection, centre=start), start, 25, coarse=True)).converged:
             return root
     if misspecified := projection.misspecified(projection.centre):
         projection = replace(projection, centre=_restart(projection))
