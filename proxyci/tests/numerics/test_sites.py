@@ -4,11 +4,13 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from proxyci.core.variance import centred_covariance
 from proxyci.nuisance.ridge import ridge_logit
 from proxyci.numerics import logit
 from proxyci.numerics.arrays import one_hot
 from proxyci.numerics.arrow import diagonal_of_product, flat_directions, invert, on_range, plus_diagonal, restrict
 from proxyci.numerics.sites import SiteLines, forms, gram, stack
+from proxyci.tests.core.test_variance_with_counts import DESIGNS, studies
 
 
 @pytest.fixture
@@ -62,3 +64,12 @@ def test_a_ridge_fit_and_its_left_out_units(lines, count):
     unit[x.site < 3] = 9 + x.site[x.site < 3]
     left = [fit.leave_clusters_out(own, targets, weights, unit) for fit, own in zip(fits, designs, strict=True)]
     assert_allclose(*left, atol=1e-6)
+
+
+@pytest.mark.parametrize("design", DESIGNS)
+def test_a_surveys_covariance_is_that_of_the_lines_written_out(design):
+    for study in studies(DESIGNS[design]):
+        values, site = np.random.default_rng(0).normal(size=(3, study.n)), np.arange(study.n) % 4
+        sited, written = SiteLines.of(values[:2], site, 4, values[2]), [*values[:2], *values[2] * np.eye(4)[:, site]]
+        found, expected = (centred_covariance(own, study.survey, finite=True) for own in (sited, np.array(written)))
+        assert_allclose(found, expected, atol=1e-14)
