@@ -129,15 +129,16 @@ def law_findings(change: Change, start: Candidate) -> Findings:
 
 
 def screened_findings(change: Change, model: Candidate) -> Findings:
-    """Report the tests as they stand, with no refit. One fault may then show in several, each sized to first order."""
+    """Report the tests as they stand, with no refit. One fault may then show in several."""
     checks = {}
     for kind, indices in model.indices.items():
         if not indices.failed:
             checks[kind] = _passed(change, kind, model, "")
             continue
         label, grave = indices.labels[indices.failed[0]], False
-        brief = " and ".join(label) if kind == "dependence" else label
-        if model.influence is not None:
+        brief = {"dependence": " and ".join(label), "arms": label, "outcome": "it misfits"}[kind]
+        # The outcome model's test names no larger model, so it has no move to give.
+        if model.influence is not None and kind != "outcome":
             shifts = np.max([np.abs(indices.tests[i].shift) for i in indices.failed], axis=0)
             brief += f"; moves {change.largest(shifts)} to first order"
             grave = bool(change.standardised(shifts).max() >= MATERIAL)

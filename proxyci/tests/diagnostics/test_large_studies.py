@@ -141,6 +141,8 @@ def test_a_screen_never_says_that_a_fault_is_of_little_effect():
     res = ProxyOutcomeATE.from_formula("A ~ C", data, proxies=names(3)).fit()
     text = str(res.summary())
     assert "PROBLEM" in text and "little effect" not in text
+    assert not any(check.grave for check in res.diagnostics().values())
+    assert "Do not trust" not in text
 
 
 def test_a_sound_large_study_is_checked_once(monkeypatch):
