@@ -123,10 +123,6 @@ class Task:
         return climb(self.likelihood, theta, max_iter=self.max_iter, movable=np.arange(theta.shape[1]) < q)
 
 
-def _joint(task: Task) -> tuple[Search, Optimum]:
-    return task.solve(task.likelihood)
-
-
 def _two_step(task: Task) -> tuple[Search, Optimum]:
     """Fit the mixture without covariates, then the hidden outcome's model."""
     likelihood = task.without_covariates("two-step")
@@ -152,7 +148,7 @@ def _eigen(task: Task) -> tuple[Search, Optimum]:
 
 
 PROCEDURES: dict[str, Callable[[Task], tuple[Search, Optimum]]] = {
-    "joint": _joint,
+    "joint": lambda task: task.solve(task.likelihood),
     "two-step": _two_step,
     "eigen": _eigen,
 }

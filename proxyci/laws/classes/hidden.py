@@ -83,16 +83,15 @@ class ClassLaw(Working, HiddenLaw[ClassStudy]):
         return [*(() if self.warnings is None else (*self.fit_notes, *self.warnings)), *self.own_notes]
 
     def facts(self) -> list[tuple[str, str]]:
-        passed = self.extrapolated.get(None)
-        facts = [("Extrapolated", f"{passed:,} rows")] if passed else []
+        facts = [("Extrapolated", f"{self.extrapolated[None]:,} rows")] if self.extrapolated else []
         return facts + ([("Proxy laws", "projected score")] if self.projected else [])
 
     def remarks(self) -> list[str]:
         remarks = []
-        if passed := self.extrapolated:
-            parts = ", ".join(f"{name}: {rows:,}" for name, rows in passed.items() if name is not None)
+        if lacking := self.extrapolated:
+            parts = ", ".join(f"{name}: {rows:,}" for name, rows in lacking.items() if name is not None)
             remarks.append(
-                f"{passed[None]:,} rows had no chance, or one under {MIN_PROBABILITY:g}, of a proxy that they lack "
+                f"{lacking[None]:,} rows had no chance, or one under {MIN_PROBABILITY:g}, of a proxy that they lack "
                 f"({parts}). What it would have shown for them is extrapolated from the fitted law, so an error in one "
                 "proxy's model may reach the estimate."
             )

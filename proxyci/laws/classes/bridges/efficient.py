@@ -22,7 +22,7 @@ _TOLERANCE = 1e-6
 def efficient(problem: Problem) -> Bridge:
     """Plan one solution for each stratum."""
     likelihood = problem.likelihood
-    # A table with fewer levels than classes has no left inverse to carry it to a reference.
+    # A table with fewer levels than classes has no left inverse to map it to a reference.
     narrow = any(f.context and f.coding.n_levels < likelihood.n_classes for f in likelihood.families)
     return problem.by_stratum(partial(_solver, problem), every_context=narrow)
 

@@ -112,11 +112,10 @@ class Projection:
             nodes = self.nodes
             sums = np.zeros((2 + len(nodes.columns), len(nodes), len(theta)))
             for rows, piece, step in self.likelihood.steps(theta):
+                node = nodes.node[rows]
                 for j, line in enumerate(step.logit_score):
                     factors = [1.0, line, *(column[rows] for column, _ in nodes.columns)]
-                    sums[..., j] += [
-                        np.bincount(nodes.node[rows], line * piece.weights * f, len(nodes)) for f in factors
-                    ]
+                    sums[..., j] += [np.bincount(node, line * piece.weights * f, len(nodes)) for f in factors]
             self._last_sums = {key: sums}
         return self._last_sums[key]
 

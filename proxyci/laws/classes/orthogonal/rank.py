@@ -43,9 +43,9 @@ def _shares(likelihood: Likelihood, theta: Array, group: Array) -> tuple[Array, 
     return shares.ravel(), slopes.reshape(shares.size, -1)
 
 
-def effective_rows(projection: Projection, theta: Array, group: Array, size: float, *, projected: bool) -> Array:
+def effective_rows(projection: Projection, *, projected: bool) -> Array:
     """Return, for each group's share of each class, how many rows of known class would give it as precisely."""
-    likelihood = projection.likelihood
+    likelihood, theta, size = projection.likelihood, projection.centre, projection.size
     free = likelihood.free(theta)
     scores, orthogonal, _ = projection.moments(theta)
     logit = np.zeros(theta.shape, dtype=bool)
@@ -60,7 +60,7 @@ def effective_rows(projection: Projection, theta: Array, group: Array, size: flo
         outer = (chosen @ (projection.nodes.lift(orthogonal) * scale + stated))[:, rest]
     else:
         outer = others[:, rest] - cross @ _spread(inner, cross)
-    shares, slopes = _shares(likelihood, theta, group)
+    shares, slopes = _shares(likelihood, theta, projection.group)
     slopes = slopes[:, free[logit]]
     direct = _spread(inner, slopes)
     passed = (cross @ direct).T
@@ -81,8 +81,7 @@ def check_rank(
         return np.inf, []
 
     def rows_with(gaps: Patterns | None, resolution: float = 1.0) -> Array:
-        projection = Projection(likelihood, theta, group, gaps, size, resolution)
-        return effective_rows(projection, theta, group, size, projected=projected)
+        return effective_rows(Projection(likelihood, theta, group, gaps, size, resolution), projected=projected)
 
     # Fewer nodes can only lose rank, so a coarse pass that finds enough settles the matter.
     resolution = 1.0 if few else resolution_for_gaps(likelihood, theta, patterns)
@@ -93,13 +92,9 @@ def check_rank(
         # A small study is not to blame for being small.
         whole = size / (group.max() + 1) if few else rows_with(None)
         left = np.where(left < _SMALL_SHARE * whole, left, np.inf)
-    if left.min() >= _FEW_ROWS:
-        return float(left.min()), []
-    amount = (
-        "nothing"
-        if left.min() < NO_ROWS
-        else f"no more than {rows_text(max(round(left.min()), 1))} of known class would"
-    )
+    if (least := float(left.min())) >= _FEW_ROWS:
+        return least, []
+    amount = "nothing" if least < NO_ROWS else f"no more than {rows_text(max(round(least), 1))} of known class would"
     cause, remedy = "The pattern of missing proxies does", "Give all the tests to a random part of the rows"
     if likelihood.n_shared:
         cause = "With a shared random effect, these proxies do"
@@ -112,4 +107,4 @@ def check_rank(
         f"another estimate would fit as well. {remedy}, simplify measurement=, or add a covariate with which the risk "
         "varies."
     )
-    return float(left.min()), [Note.warning(AssumptionWarning, text)]
+    return least, [Note.warning(AssumptionWarning, text)]
