@@ -15,7 +15,6 @@ from proxyci.exceptions import ProxyCIError
 from proxyci.frames.index import align, frame_by_row
 from proxyci.laws.observed import Regressed
 from proxyci.laws.validated.hidden import validated_law
-from proxyci.laws.validated.unverified import PerfectScreen
 from proxyci.laws.validated.verification import verified_outcome
 from proxyci.methods import Plan
 from proxyci.numerics.types import Array
@@ -104,7 +103,7 @@ def _first_round(study: HiddenStudy, plan: Plan[HiddenStudy]) -> tuple[Predictiv
     fitted = validated_law(sample, plan)
     mean, variance, verification = fitted.imputed, 0.0, fitted.verification
     if study.trait is None:
-        mean = mean.clip(1e-9, None) + verification.unverified * _UNKNOWN * isinstance(fitted.unverified, PerfectScreen)
+        mean = mean.clip(1e-9, None) + verification.unverified * _UNKNOWN * (fitted.classes is None)
         mean /= mean.sum(axis=0)
     else:
         errors = (verified_outcome(sample.study) - mean)[0]

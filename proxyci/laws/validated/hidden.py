@@ -19,7 +19,7 @@ from proxyci.laws.classes.options import LawOptions
 from proxyci.laws.observed import Regressed
 from proxyci.laws.validated import wording
 from proxyci.laws.validated.imputation import Imputation, ImputationModel, RidgeImputation, unsupervised_law
-from proxyci.laws.validated.unverified import LatentClasses, Unverified, fit_unverified
+from proxyci.laws.validated.unverified import LatentClasses, fit_unverified, screen_assumption, screened_classes
 from proxyci.laws.validated.verification import Verification, VerificationModel, fit_verification, verified_outcome
 from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, Sample
@@ -32,7 +32,10 @@ V = TypeVar("V", bound="ValidatedLaw")
 
 @dataclass(frozen=True, eq=False)
 class ValidatedLaw(HiddenLaw[ClassStudy]):
-    """``verification`` and ``imputation.fitted`` are those of the rows of ``sample``."""
+    """``verification`` and ``imputation.fitted`` are those of the rows of ``sample``.
+
+    Any unverified stratum rests on the latent ``classes`` or, without them, on a perfect screen.
+    """
 
     sample: Sample[ClassStudy]
     options: LawOptions
@@ -40,7 +43,7 @@ class ValidatedLaw(HiddenLaw[ClassStudy]):
     verification: Verification
     imputation_model: ImputationModel
     imputation: Imputation
-    unverified: Unverified | None
+    classes: LatentClasses | None
 
     def completed(self, study: ClassStudy, verification: Verification, imputation: Array) -> Array:
         """Keep Q within each row's support, and put the assumption in the unverified stratum."""
@@ -50,8 +53,9 @@ class ValidatedLaw(HiddenLaw[ClassStudy]):
         else:
             imputation = np.maximum(imputation, 1e-9) * allowed
             imputation /= imputation.sum(axis=0)
-        if self.unverified is not None and len(rows := np.flatnonzero(verification.unverified)):
-            imputation[:, rows] = self.unverified.omega(study.take(rows))
+        if len(rows := np.flatnonzero(verification.unverified)):
+            own, model = study.take(rows), self.verification_model
+            imputation[:, rows] = self.classes.omega(own) if self.classes else screened_classes(own, model)
         return imputation
 
     def truth(self, study: ClassStudy) -> Array:
@@ -85,37 +89,30 @@ class ValidatedLaw(HiddenLaw[ClassStudy]):
 
     def refit(self: V, sample: Sample[ClassStudy], *, fold: bool) -> V:
         # A fold refits Q and m. The few parameters of ρ and of a latent class law stay those of all rows.
-        model, unverified = self.verification_model, self.unverified
+        model, classes = self.verification_model, self.classes
         if fold:
             verification = model.bind(sample.study)
         else:
-            (model, verification), unverified = model.fit(sample), unverified and unverified.refit(sample)
-        imputation = self.imputation_model.fit(sample, self.options)
-        return replace(
-            self,
-            sample=sample,
-            verification_model=model,
-            verification=verification,
-            imputation=imputation,
-            unverified=unverified,
-        )
+            (model, verification), classes = model.fit(sample), classes and classes.refit(sample)
+        law = replace(self, sample=sample, verification_model=model, verification=verification, classes=classes)
+        return replace(law, imputation=self.imputation_model.fit(sample, self.options))
 
     def notes(self) -> list[Note]:
-        sample, verification = self.sample, self.verification
+        sample, model, verification, classes = self.sample, self.verification_model, self.verification, self.classes
         notes = wording.sparse_data_notes(sample, verification)
         notes += wording.positivity_notes(sample, verification, self.options)
-        if self.unverified is None:
+        if not model.structural_zeros:
             return notes
-        assumption = self.unverified.assumption(sample.study)
-        first = wording.structural_zero_note(sample, self.verification_model, verification, assumption)
-        return [first, *self.unverified.notes(), *notes]
+        assumption = classes.assumption(sample.study) if classes else screen_assumption(sample.study, model)
+        first = wording.structural_zero_note(sample, model, verification, assumption)
+        return [first, *(classes.notes() if classes else ()), *notes]
 
     def unreached(self) -> dict[str, str]:
-        if isinstance(self.unverified, LatentClasses):
+        if self.classes is not None:
             return {}
         elsewhere = "serves only res.latent, compare() and the checks"
         keywords = ["accuracy", "dependence", "equal_loadings", "nuisance", "penalty", "anchor", "shape"]
-        keywords += ["order_by"] * (self.unverified is None)
+        keywords += ["order_by"] * (not self.verification_model.structural_zeros)
         keywords += ["n_starts", "max_iter", "bins"] * (self.imputation_model.law is None)
         reasons = dict.fromkeys(keywords, f"it rests on the checked rows, and the proxies' model {elsewhere}")
         if self.imputation_model.law is None:
@@ -206,8 +203,8 @@ class _Augmented(Regressed):
             lost = lines[:, None, rows] * (law.imputed - law.omega)[:, rows] * (1 - verification.probability[rows])
             block = logit.block(x, np.outer([-1, 1], verified - verification.probability))
             yield block, arranged(lost.reshape(-1, len(rows)) @ x[:, rows].T)
-        if law.unverified is not None:
-            yield from law.unverified.pullback(by_group, np.flatnonzero(verification.unverified))
+        if law.classes is not None:
+            yield law.classes.pullback(by_group, np.flatnonzero(verification.unverified))
         yield from super().pullback(loadings, stacked=stacked)
 
 
@@ -215,8 +212,8 @@ def validated_law(sample: Sample[ClassStudy], options: LawOptions, *, proxies: b
     """Fit ρ and Q. Without ``proxies``, they lend the estimate no precision."""
     model, verification = fit_verification(sample, proxies=proxies)
     proxies &= not verification.verified.all()
-    classes = unsupervised_law(sample, options) if proxies else None
-    imputation_model = ImputationModel(model.predictors, classes, proxies)
+    unsupervised = unsupervised_law(sample, options) if proxies else None
+    imputation_model = ImputationModel(model.predictors, unsupervised, proxies)
     fitted = sample, options, model, verification, imputation_model, imputation_model.fit(sample, options)
     if sample.study.trait is None:
         return ValidatedLaw(*fitted, fit_unverified(sample, options, model))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,65 +17,40 @@ from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, Sample
 
 
-class Unverified(ABC):
-    """An assumption about the outcome in the unverified stratum."""
+def screened_classes(study: ClassStudy, model: VerificationModel) -> Array:
+    """Return the (T, n) classes of unverified rows, if the screen is right wherever nobody is verified."""
+    high, count = np.array([cell.high for cell in model.structural_zeros]), len(study.support.labels)
+    return one_hot((count - 1) * high[model.cells(study).argmax(axis=0)], count)
 
-    @abstractmethod
-    def omega(self, study: ClassStudy) -> Array:
-        """Return their class probabilities, (T, n), for a study of such rows alone."""
 
-    @abstractmethod
-    def assumption(self, study: ClassStudy) -> str:
-        """State the assumption."""
-
-    def refit(self, sample: Sample[ClassStudy]) -> Unverified:
-        """Fit whatever it estimates to a bootstrap draw."""
-        return self
-
-    def pullback(self, loadings: Array, rows: Array) -> list[Slope]:
-        """Give its block, if it has one, and the slope of some rows' sums of ω, with (groups, d, n) weights."""
-        return []
-
-    def notes(self) -> list[Note]:
-        """Return the warnings of its fit."""
-        return []
+def screen_assumption(study: ClassStudy, model: VerificationModel) -> str:
+    """State that assumption."""
+    labels, cells = study.support.labels, model.structural_zeros
+    taken = "; ".join(f"Y = {labels[-cell.high]} where {cell.describe(study, model.predictors)}" for cell in cells)
+    missed = (
+        " If it misses cases, every risk is too low, and so is the difference, by the factor of its sensitivity. "
+        "The risk ratio still holds if that is the same in all arms."
+    )
+    return (
+        f"The estimate assumes that the screen is never wrong there: {taken}."
+        f"{missed * (not any(cell.high for cell in cells))} To do without this, check a few such rows, give the "
+        "screen's sensitivity in accuracy=, or add a proxy that errs independently."
+    )
 
 
 @dataclass(frozen=True, eq=False)
-class PerfectScreen(Unverified):
-    """The screen is right wherever nobody is verified."""
-
-    model: VerificationModel
-
-    def omega(self, study: ClassStudy) -> Array:
-        high, count = np.array([cell.high for cell in self.model.structural_zeros]), len(study.support.labels)
-        return one_hot((count - 1) * high[self.model.cells(study).argmax(axis=0)], count)
-
-    def assumption(self, study: ClassStudy) -> str:
-        labels, cells, predictors = study.support.labels, self.model.structural_zeros, self.model.predictors
-        taken = "; ".join(f"Y = {labels[-cell.high]} where {cell.describe(study, predictors)}" for cell in cells)
-        missed = (
-            " If it misses cases, every risk is too low, and so is the difference, by the factor of its sensitivity. "
-            "The risk ratio still holds if that is the same in all arms."
-        )
-        return (
-            f"The estimate assumes that the screen is never wrong there: {taken}."
-            f"{missed * (not any(cell.high for cell in cells))} To do without this, check a few such rows, give the "
-            "screen's sensitivity in accuracy=, or add a proxy that errs independently."
-        )
-
-
-@dataclass(frozen=True, eq=False)
-class LatentClasses(Unverified):
+class LatentClasses:
     """The latent class law, fitted with the verified rows, gives their class probabilities."""
 
     law: ClassLaw
 
     def omega(self, study: ClassStudy) -> Array:
+        """Return them, (T, n), for a study of such rows alone."""
         law = replace(self.law.working.law, penalty=0.0)
         return law.bind(study).posterior(law.theta)[0]
 
     def assumption(self, study: ClassStudy) -> str:
+        """State the assumption."""
         stated = " that the stated accuracy holds here," if study.accuracy else ""
         return (
             f"For them the estimate assumes the latent class model, fitted with the checked rows:{stated} that the "
@@ -85,9 +59,11 @@ class LatentClasses(Unverified):
         )
 
     def refit(self, sample: Sample[ClassStudy]) -> LatentClasses:
+        """Fit the law to a bootstrap draw."""
         return LatentClasses(self.law.refit(sample, fold=False))
 
-    def pullback(self, loadings: Array, rows: Array) -> list[Slope]:
+    def pullback(self, loadings: Array, rows: Array) -> Slope:
+        """Give its block, and the slope of some rows' sums of ω, with (groups, d, n) weights."""
         law, theta = self.law, self.law.working.law.theta
         slope = np.zeros((len(loadings), len(theta), loadings.shape[1], theta.size))
         for some in (rows[piece] for piece in chunks(len(rows), 8192)):
@@ -99,14 +75,15 @@ class LatentClasses(Unverified):
                 known = piece.scores(replace(step, posterior=one_hot(np.full(len(some), j), len(theta))))
                 weighted = loadings[..., some] * posterior
                 slope[:, j] += weighted @ known.T - weighted @ scores.T
-        return [(sandwich.law_block(law.sample, law.working, law.likelihood), slope)]
+        return sandwich.law_block(law.sample, law.working, law.likelihood), slope
 
     def notes(self) -> list[Note]:
+        """Return the warnings of its fit."""
         return [note for note in self.law.notes() if note.category]
 
 
-def fit_unverified(sample: Sample[ClassStudy], options: LawOptions, model: VerificationModel) -> Unverified | None:
-    """Take the weakest assumption that identifies the unverified stratum, if there is one."""
+def fit_unverified(sample: Sample[ClassStudy], options: LawOptions, model: VerificationModel) -> LatentClasses | None:
+    """Fit latent classes for any unverified stratum, if they are identified. Otherwise the screen counts as perfect."""
     study = sample.study
     if not model.structural_zeros:
         return None
@@ -119,4 +96,4 @@ def fit_unverified(sample: Sample[ClassStudy], options: LawOptions, model: Verif
             f"No row with {rows} was checked, so their outcome is not identified. Check a few of them, or add a proxy "
             "that errs independently."
         )
-    return PerfectScreen(model)
+    return None
