@@ -8,7 +8,7 @@ import numpy as np
 
 from proxyci.core.law import HiddenLaw, Prediction, Response
 from proxyci.exceptions import Note, ProxyCIError
-from proxyci.laws.classes import LatentFit, Likelihood, fit_law
+from proxyci.laws.classes import LatentFit, Likelihood, fit_law, refit_law
 from proxyci.laws.classes.families.tabular import LIFTED
 from proxyci.laws.classes.labels import Labeller
 from proxyci.laws.classes.options import LawOptions
@@ -38,10 +38,6 @@ class ClassLaw(Working, HiddenLaw[ClassStudy]):
     warnings: tuple[Note, ...] | None = None
     draws: Draws | None = None
 
-    @property
-    def working(self) -> ClassLaw:
-        return self
-
     def predict(self, sample: Sample[ClassStudy], importance: Array | None = None) -> Prediction:
         return Bridged(self, sample, importance)
 
@@ -52,7 +48,7 @@ class ClassLaw(Working, HiddenLaw[ClassStudy]):
         if not fold and self.draws is not None and (near := self.draws.refit(self, sample)) is not None:
             return near
         # A pseudo-observation keeps a level that a fold's training rows lack from being impossible.
-        fit, likelihood = self.joint_fit(sample, penalty=float(fold))
+        fit, likelihood = refit_law(sample.study, sample.weights, self.plan.rule, self.fit, float(fold))
         if not (fold or fit.converged):
             raise ProxyCIError("The latent class fit did not converge.")
         again = self.in_rows(sample, likelihood, fit)

@@ -10,7 +10,7 @@ import numpy as np
 
 from proxyci.core.sandwich import Block
 from proxyci.exceptions import AssumptionWarning, ConvergenceWarning, LabelWarning, Note, ProxyCIError
-from proxyci.laws.classes import LatentFit, Law, Likelihood, refit_law
+from proxyci.laws.classes import LatentFit, Law, Likelihood
 from proxyci.laws.classes.labels import Labeller
 from proxyci.laws.classes.options import LawOptions
 from proxyci.laws.classes.orthogonal.projected import Projection, project
@@ -71,10 +71,6 @@ class Working:
     def block(self) -> ClassBlock:
         """Return the equations that ``law`` solves."""
         return ClassBlock(self.likelihood, self.law.theta, self.projection(self.law.theta) if self.projected else None)
-
-    def joint_fit(self, sample: Sample[ClassStudy], penalty: float) -> tuple[LatentFit, Likelihood]:
-        """Fit the law again to a fold or a bootstrap draw, with the same bins."""
-        return refit_law(sample.study, sample.weights, self.plan.rule, self.fit, penalty)
 
     def with_projection(self: W, known: Array | None = None) -> W:
         """Solve the projected equations. ``known`` is the root for rows much like these."""

@@ -8,7 +8,6 @@ import numpy as np
 
 from proxyci.core.sandwich import Slope
 from proxyci.exceptions import Note, ProxyCIError
-from proxyci.laws.classes import sandwich
 from proxyci.laws.classes.hidden import ClassLaw, class_law
 from proxyci.laws.classes.options import LawOptions
 from proxyci.laws.validated.verification import VerificationModel
@@ -46,7 +45,7 @@ class LatentClasses:
 
     def omega(self, study: ClassStudy) -> Array:
         """Return them, (T, n), for a study of such rows alone."""
-        law = replace(self.law.working.law, penalty=0.0)
+        law = replace(self.law.law, penalty=0.0)
         return law.bind(study).posterior(law.theta)[0]
 
     def assumption(self, study: ClassStudy) -> str:
@@ -64,7 +63,7 @@ class LatentClasses:
 
     def pullback(self, loadings: Array, rows: Array) -> Slope:
         """Give its block, and the slope of some rows' sums of ω, with (groups, d, n) weights."""
-        law, theta = self.law, self.law.working.law.theta
+        law, theta = self.law, self.law.law.theta
         slope = np.zeros((len(loadings), len(theta), loadings.shape[1], theta.size))
         for some in (rows[piece] for piece in chunks(len(rows), 8192)):
             piece = law.likelihood.bare.take(some)
@@ -75,7 +74,7 @@ class LatentClasses:
                 known = piece.scores(replace(step, posterior=one_hot(np.full(len(some), j), len(theta))))
                 weighted = loadings[..., some] * posterior
                 slope[:, j] += weighted @ known.T - weighted @ scores.T
-        return sandwich.law_block(law.sample, law.working, law.likelihood), slope
+        return law.block(), slope
 
     def notes(self) -> list[Note]:
         """Return the warnings of its fit."""

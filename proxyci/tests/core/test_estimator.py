@@ -23,7 +23,7 @@ from proxyci import (
     ProxyOutcomeATT,
     ProxyOutcomeCATE,
 )
-from proxyci.laws.classes import prediction, working
+from proxyci.laws.classes import hidden, prediction
 from proxyci.nuisance.folds import make_folds
 from proxyci.numerics.optimise import WarmStart
 from proxyci.simulation import DESIGNS
@@ -196,8 +196,8 @@ def test_workers_do_not_change_the_result(data):
 )
 def test_draws_from_the_fit_are_those_of_a_search_in_each(monkeypatch, design, n, method, keywords):
     model, searches = DESIGNS[design].model(DESIGNS[design].sample(n, seed=1), **keywords), []
-    refit = working.refit_law
-    monkeypatch.setattr(working, "refit_law", lambda *given: searches.append(1) or refit(*given))
+    refit = hidden.refit_law
+    monkeypatch.setattr(hidden, "refit_law", lambda *given: searches.append(1) or refit(*given))
     quick = model.fit(method, cov_type="bootstrap", n_boot=15).bootstrap_draws
     assert len(searches) < 4
     monkeypatch.setattr(WarmStart, "root", lambda *given: None)
@@ -207,13 +207,13 @@ def test_draws_from_the_fit_are_those_of_a_search_in_each(monkeypatch, design, n
 
 
 def test_failed_draws_are_counted_and_progress_is_shown(data, monkeypatch, capsys):
-    refit, calls = working.refit_law, iter(range(20))
+    refit, calls = hidden.refit_law, iter(range(20))
 
     def sometimes(*given):
         fit, likelihood = refit(*given)
         return replace(fit, converged=next(calls) % 5 > 0), likelihood
 
-    monkeypatch.setattr(working, "refit_law", sometimes)
+    monkeypatch.setattr(hidden, "refit_law", sometimes)
     monkeypatch.setattr(WarmStart, "root", lambda *given: None)
     with pytest.warns(ConvergenceWarning, match="4 of 20 bootstrap draws failed"):
         res = DESIGN.model(data).fit(cov_type="bootstrap", n_boot=20, progress=True)
