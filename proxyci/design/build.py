@@ -9,7 +9,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from proxyci.design.accuracy import differs_by_arm, read_accuracy
 from proxyci.design.builder import Builder, build_modifiers
 from proxyci.design.copies import check_distinct
 from proxyci.design.derived import check_not_derived
@@ -17,9 +16,17 @@ from proxyci.design.identification import check_enough, check_linked, filled_ski
 from proxyci.design.markers import allow_for_limits, bin_extremes
 from proxyci.design.proxies import Names, by_proxy, code_proxy, find_anchor, proxy_names, read_dependence
 from proxyci.design.roles import Formulas, hidden_formulas, measurement_formulas, observed_formulas
-from proxyci.design.support import build_support, class_support, support_columns
-from proxyci.design.trait import CONTINUUM, check_trait, read_trait, refuse_for_trait, with_one_unshifted
-from proxyci.design.validation import check_validation, direction_notes, read_validation
+from proxyci.design.support import (
+    CONTINUUM,
+    build_support,
+    check_trait,
+    class_support,
+    read_trait,
+    refuse_for_trait,
+    support_columns,
+    with_one_unshifted,
+)
+from proxyci.design.truth import check_validation, differs_by_arm, direction_notes, read_accuracy, read_validation
 from proxyci.design.variables import code_response, note_reversed_coding
 from proxyci.exceptions import Note, ProxyCIError, check_choice
 from proxyci.formulas.syntax import Formula, parse, parse_right

@@ -31,16 +31,27 @@ def _part_levels(part: Variable) -> int:
     return MAX_LEVELS if coded is None else len(coded.levels or ())
 
 
-def too_few_for_classes(count: int) -> str:
+def too_few_text(study: ClassStudy) -> str:
     """Say that one or two proxies are too few by themselves, and what would serve."""
-    pair = (
-        " Or, if the risk varies with the treatment or covariates and the two proxies' errors do not, ask for "
-        "method='pooled' or 'likelihood' (Hui and Walter)."
-    )
+    if study.trait is None:
+        remedy = (
+            "Give some outside truth: a checked subsample in validation=, or a test's sensitivity and specificity in "
+            "accuracy=."
+        )
+        pair = (
+            " Or, if the risk varies with the treatment or covariates and the two proxies' errors do not, ask for "
+            "method='pooled' or 'likelihood' (Hui and Walter)."
+        )
+    else:
+        remedy = "Give a checked subsample in validation=, or take one proxy as the outcome with ObservedOutcomeATE."
+        pair = (
+            " Or, if the treatment or covariates move the outcome and shift neither proxy, ask for method='pooled' or "
+            "'likelihood'."
+        )
+    count, kind = len(study.proxies), "continuous" if study.trait else "hidden"
     return (
-        f"At least three proxies are needed to identify a hidden outcome by themselves, and {count} "
-        f"{'was' if count == 1 else 'were'} given. A tuple of names counts as one. Give some outside truth: a checked "
-        f"subsample in validation=, or a test's sensitivity and specificity in accuracy=.{pair if count == 2 else ''}"
+        f"At least three proxies are needed to identify a {kind} outcome by themselves, and {count} "
+        f"{'was' if count == 1 else 'were'} given. A tuple of names counts as one. {remedy}{pair if count == 2 else ''}"
     )
 
 
@@ -50,26 +61,13 @@ def _check_few(study: ClassStudy) -> None:
     if study.validation is not None or count > 2:
         return
     if not external and (count == 1 or len(study.outcome.names) == 1):
-        raise ProxyCIError((too_few_for_trait if study.trait else too_few_for_classes)(count))
+        raise ProxyCIError(too_few_text(study))
     arms = [None] if study.treatment is None else range(len(study.treatment.levels))
     if count == 1 and not all(external & {(j, None), (j, arm)} for j in (0, 1) for arm in arms):
         raise ProxyCIError(
             f"With one proxy, accuracy= must give both the sensitivity and the specificity of "
             f"{study.proxies[0].name!r}, for every arm. Or add a second proxy, or a checked subsample in validation=."
         )
-
-
-def too_few_for_trait(count: int) -> str:
-    """Say the same of a continuous outcome."""
-    pair = (
-        " Or, if the treatment or covariates move the outcome and shift neither proxy, ask for method='pooled' or "
-        "'likelihood'."
-    )
-    return (
-        f"At least three proxies are needed to identify a continuous outcome by themselves, and {count} "
-        f"{'was' if count == 1 else 'were'} given. A tuple of names counts as one. Give a checked subsample in "
-        f"validation=, or take one proxy as the outcome with ObservedOutcomeATE.{pair if count == 2 else ''}"
-    )
 
 
 def _check_levels(study: ClassStudy, classes: int) -> None:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from proxyci.core import wald
 from proxyci.core.variance import covariance, degrees_of_freedom
-from proxyci.design.trait import CONTINUUM
+from proxyci.design.support import CONTINUUM
 from proxyci.diagnostics.change_in_estimate import Change
 from proxyci.diagnostics.check import FAILURES, LEVEL, Check, finding
 from proxyci.diagnostics.stepwise import Candidate

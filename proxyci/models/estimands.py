@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from proxyci.arguments import extends
-from proxyci.design import hidden_study
+from proxyci.design.build import hidden_study
 from proxyci.exceptions import ProxyCIError
 from proxyci.frames.words import locate
 from proxyci.models.fitting import HiddenOutcomeModel

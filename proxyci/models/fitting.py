@@ -8,7 +8,7 @@ from typing import Any, Generic, TypeVar, cast
 from proxyci.arguments import strict
 from proxyci.core.law import HiddenLaw
 from proxyci.core.options import collapse
-from proxyci.design.trait import refuse_for_trait
+from proxyci.design.support import refuse_for_trait
 from proxyci.diagnostics.validation import design_notes
 from proxyci.exceptions import announce, check_choice
 from proxyci.laws.classes import PROCEDURES

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from proxyci.arguments import extends
-from proxyci.design import hidden_study
+from proxyci.design.build import hidden_study
 from proxyci.design.sampling import Sampling
 from proxyci.laws.classes import Functional
 from proxyci.models.fitting import HiddenOutcomeModel

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from proxyci.arguments import real_number, whole_number
-from proxyci.design.identification import too_few_for_classes, too_few_for_trait
+from proxyci.design.identification import too_few_text
 from proxyci.design.proxies import by_proxy
 from proxyci.exceptions import ProxyCIError, check_choice
 from proxyci.frames.index import align, frame_by_row, in_row_order
@@ -90,7 +90,7 @@ def read_method(study: HiddenStudy, name: Any, omega: Any) -> tuple[Method[Hidde
     for method in methods.values():
         if reason := method.default(study):
             return method, reason
-    raise ProxyCIError((too_few_for_trait if study.trait else too_few_for_classes)(len(study.proxies)))
+    raise ProxyCIError(too_few_text(study))
 
 
 def read_bases(study: ClassStudy, method: Method[HiddenStudy], basis: Any, n_basis: Any) -> tuple[Basis, ...]:

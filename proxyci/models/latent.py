@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from proxyci.arguments import extends, strict
-from proxyci.design import class_study
+from proxyci.design.build import class_study
 from proxyci.design.identification import check_enough
 from proxyci.design.sampling import Sampling
 from proxyci.design.support import class_support

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from proxyci.arguments import extends, strict
-from proxyci.design import observed_study
+from proxyci.design.build import observed_study
 from proxyci.design.sampling import Sampling
 from proxyci.exceptions import announce
 from proxyci.frames.source import formula_scope

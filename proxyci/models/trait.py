@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from proxyci.arguments import extends, strict
-from proxyci.design import trait_study
+from proxyci.design.build import trait_study
 from proxyci.design.sampling import Sampling
 from proxyci.exceptions import announce
 from proxyci.laws.trait.fit import Specification, fit_trait

@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 from proxyci.arguments import real_number, strict, whole_number
-from proxyci.design.accuracy import MEASURES, amounts
+from proxyci.design.truth import MEASURES, amounts
 from proxyci.exceptions import AssumptionWarning, Note, ProxyCIError, SmallSampleWarning, announce, suggest
 from proxyci.numerics.types import Array
 from proxyci.planning.binary import Binary

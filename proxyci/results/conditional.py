@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from proxyci.core import wald
-from proxyci.design import new_design
+from proxyci.design.predict import new_design
 from proxyci.exceptions import ProxyCIError
 from proxyci.frames.index import restore_index
 from proxyci.numerics.arrays import chunks, groups

@@ -12,7 +12,7 @@ import pandas as pd
 from proxyci.core import wald
 from proxyci.core.bias_reduction import Adjustment, adjusted_rows, law_notes
 from proxyci.core.variance import degrees_of_freedom, design_effect
-from proxyci.design import new_rows
+from proxyci.design.predict import new_rows
 from proxyci.exceptions import Note, check_choice
 from proxyci.frames.source import Scope
 from proxyci.laws.classes import LatentFit, Settings

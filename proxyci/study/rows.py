@@ -185,9 +185,3 @@ class Origin:
     def take(self, rows: Array) -> Origin:
         """Keep some rows, in a new order."""
         return replace(self, kept=rows if self.kept is None else self.kept[rows], counts=counts_of(self.counts, rows))
-
-    def from_input_order(self, values: Array) -> Array:
-        """Put values of the rows used, which are in the input's order, in that of the study."""
-        placed = np.empty_like(values)
-        placed[self.input_order] = values
-        return placed

@@ -41,7 +41,7 @@ def bias(classes, method, wrong, size=1.0):
     theta, noise = fit.law.theta.copy(), np.random.default_rng(0).uniform(-1, 1, fit.law.theta.shape)
     for name in set(wrong) - {"pi"}:
         theta[:, blocks[name]] += size * noise[:, blocks[name]]
-    treated = (PROPENSITY[::-1] if "pi" in wrong else PROPENSITY)[study.origin.from_input_order(data.C.to_numpy())]
+    treated = (PROPENSITY[::-1] if "pi" in wrong else PROPENSITY)[data.C.to_numpy()[study.origin.kept]]
     options = replace(res._options, method=NAMED[method], propensity=np.array([1 - treated, treated]))
     beta = estimate(study, options, replace(fit, law=replace(fit.law, theta=theta))).beta[..., 0]
     return np.abs(beta - SHARE_OF_C @ population.outcome).max()

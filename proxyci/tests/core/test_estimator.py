@@ -82,7 +82,7 @@ def test_the_estimate_equals_the_papers_closed_form(data, method):
 def test_three_perfect_proxies_give_plain_aipw(data, method):
     # Identical columns are refused as a slip, so they are put in after the input is checked.
     model = DESIGN.model(data)
-    truth = model._study.origin.from_input_order(data.Y.to_numpy())
+    truth = data.Y.to_numpy()[model._study.origin.kept]
     perfect = [replace(p, parts=(replace(p.parts[0], values=truth),)) for p in model._study.proxies]
     model._study = replace(model._study, proxies=tuple(perfect))
     res, oracle = model.fit(method), ObservedOutcomeATE.from_formula("A ~ C", data, outcome="Y").fit()

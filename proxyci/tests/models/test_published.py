@@ -154,6 +154,6 @@ def test_the_weighted_analysis_uses_the_design_that_was_checked_against_r(nhanes
     by_stratum = totals.groupby([nhanes.stratum, nhanes.psu]).sum().groupby(level=0)
     assert_allclose(res.bse, np.sqrt((by_stratum.var() * by_stratum.count()).sum()), rtol=1e-10)
     study = res.model._study
-    influence = study.origin.from_input_order(res.influence.to_numpy())
+    influence = res.influence.to_numpy()[study.origin.input_order.argsort()]
     assert_allclose(res.cov_params(), covariance(influence.T, study.survey))
     assert res.df_resid == 94
