@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import expit, logit, ndtri, softmax
 
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 from proxyci.simulation import DESIGNS
 
 Generator = np.random.Generator

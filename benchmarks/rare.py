@@ -11,7 +11,7 @@ from scipy.special import expit, softmax
 
 from benchmarks.cells import Cells, estimating
 from proxyci import ProxyOutcomeATE
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -16,8 +16,7 @@ from scipy.special import stdtr, stdtrit
 from proxyci.core import wald
 from proxyci.core.variance import degrees_of_freedom
 from proxyci.exceptions import Note, SmallSampleWarning
-from proxyci.numerics.arrays import chunks, effective_size, whitening
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array, chunks, effective_size, whitening
 from proxyci.study import Design, Study, Survey, project, whitener
 
 Influence = Callable[[Array], Array]

@@ -14,8 +14,8 @@ from proxyci.core.options import Options
 from proxyci.core.stack import cross_fit
 from proxyci.core.variance import resample
 from proxyci.exceptions import ConvergenceWarning, Note, ProxyCIError
+from proxyci.numerics.arrays import Array
 from proxyci.numerics.parallel import run
-from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, Sample, Study
 
 _BATCH = 10

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 
 STEP = 1e-6
 """The step of a numerical derivative, relative to its parameter's scale."""

@@ -14,7 +14,7 @@ from proxyci.core.delta import jacobian
 from proxyci.core.estimand import Estimand, Estimate, Nuisances, Solution, Stack
 from proxyci.core.law import HiddenLaw, Loadings, Response
 from proxyci.exceptions import ProxyCIError
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 from proxyci.study import Sample, Study
 
 _CLOSE = 1e-3

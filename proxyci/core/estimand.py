@@ -12,7 +12,7 @@ import numpy as np
 from proxyci.core.law import HiddenLaw, Listing, Loadings, Prediction, Response
 from proxyci.core.sandwich import Slope
 from proxyci.exceptions import Note
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 from proxyci.study import Sample
 from proxyci.study.studies import S
 

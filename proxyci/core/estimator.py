@@ -14,7 +14,7 @@ from proxyci.core.options import Options
 from proxyci.core.stack import cross_fit, linearise
 from proxyci.core.variance import covariance, degrees_of_freedom, replicate_covariance
 from proxyci.exceptions import ProxyCIError
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 from proxyci.study import Sample
 from proxyci.study.studies import S
 

@@ -17,7 +17,7 @@ import numpy as np
 from proxyci.core.delta import Transformation
 from proxyci.core.sandwich import GLMBlock, Slope
 from proxyci.exceptions import Note, OverlapWarning
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 from proxyci.study import ClassStudy, Sample, Study
 from proxyci.study.studies import S
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 from proxyci.study import Sample
 from proxyci.study.studies import S
 

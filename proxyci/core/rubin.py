@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from proxyci.core.wald import whitened
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 
 
 @dataclass(frozen=True)

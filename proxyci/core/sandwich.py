@@ -12,9 +12,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from proxyci.numerics.arrays import Array
 from proxyci.numerics.arrow import Inverse
 from proxyci.numerics.sites import Lines
-from proxyci.numerics.types import Array
 
 
 class Block(ABC):

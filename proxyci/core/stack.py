@@ -11,8 +11,8 @@ from proxyci.core.estimand import Estimand, Linearised, N, R, Stack
 from proxyci.core.law import HiddenLaw
 from proxyci.core.options import Options
 from proxyci.core.sandwich import sandwich
+from proxyci.numerics.arrays import Array
 from proxyci.numerics.parallel import run
-from proxyci.numerics.types import Array
 from proxyci.study import Sample
 from proxyci.study.studies import S
 

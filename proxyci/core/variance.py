@@ -10,10 +10,9 @@ from __future__ import annotations
 import numpy as np
 
 from proxyci.exceptions import ProxyCIError
-from proxyci.numerics.arrays import chunks, count_independent, whitening
+from proxyci.numerics.arrays import Array, chunks, count_independent, whitening
 from proxyci.numerics.arrow import dense, summed
 from proxyci.numerics.sites import Lines, SiteLines, gram, stack
-from proxyci.numerics.types import Array
 from proxyci.study import Replicates, Survey
 from proxyci.study.rows import CENSUS
 

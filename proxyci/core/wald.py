@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import chdtrc, fdtrc, ndtr, ndtri, stdtr, stdtrit
 
 from proxyci.exceptions import ProxyCIError
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 
 COLUMNS = ("estimate", "se", "lower", "upper", "pvalue")
 NORMAL_DF = 1e10

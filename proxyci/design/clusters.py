@@ -17,7 +17,7 @@ from proxyci.frames.index import in_row_order, length, restore_index
 from proxyci.frames.reading import read_column
 from proxyci.frames.source import Source
 from proxyci.frames.words import locate
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 from proxyci.study import ClassStudy, Origin, Survey, Treatment, shuffled
 from proxyci.study.levels import Level, listing
 from proxyci.study.rows import CENSUS

@@ -10,7 +10,7 @@ import numpy as np
 
 from proxyci.exceptions import InputWarning, Note, ProxyCIError
 from proxyci.frames.columns import Column
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 from proxyci.study import ClassStudy, Study, Variable, is_broadcast
 from proxyci.study.counts import counts_of, value_counts
 from proxyci.study.levels import rows_text

@@ -12,8 +12,7 @@ import pandas as pd
 
 from proxyci.exceptions import InputWarning, Note, ProxyCIError
 from proxyci.frames.limits import FEW_VALUES
-from proxyci.numerics.arrays import groups, normalise, unit_scaled
-from proxyci.numerics.types import Array, Rows
+from proxyci.numerics.arrays import Array, Rows, groups, normalise, unit_scaled
 from proxyci.study import ClassStudy, Variable
 from proxyci.study.counts import correlations, moments
 from proxyci.study.levels import listing, rows_text

@@ -14,8 +14,7 @@ import numpy as np
 from proxyci.exceptions import AssumptionWarning, Note, ProxyCIError
 from proxyci.frames.columns import Column
 from proxyci.frames.limits import MAX_COLUMNS, MAX_LEVELS
-from proxyci.numerics.arrays import one_hot
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array, one_hot
 from proxyci.study import ClassStudy, Design, Variable
 from proxyci.study.levels import listing, rows_text
 from proxyci.study.links import answered, find_screen, linked_sets, orthonormal, unidentified_directions

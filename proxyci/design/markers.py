@@ -16,8 +16,7 @@ from proxyci.exceptions import InputWarning, Note, ProxyCIError
 from proxyci.frames.columns import Column
 from proxyci.frames.limits import FEW_VALUES
 from proxyci.frames.missing_codes import check_numbers
-from proxyci.numerics.arrays import midranks, normal_scores, quantiles, unit_scaled
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array, midranks, normal_scores, quantiles, unit_scaled
 from proxyci.study import ClassStudy, FamilySpec, Limit, Proxy, Variable
 from proxyci.study.counts import correlations, count, counts_of, moments, value_counts
 from proxyci.study.levels import listing, rows_text

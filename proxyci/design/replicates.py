@@ -19,8 +19,7 @@ from proxyci.frames.columns import Column
 from proxyci.frames.selection import Selection
 from proxyci.frames.source import Source
 from proxyci.frames.tables import named_columns
-from proxyci.numerics.arrays import count_independent, quantiles, select
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array, count_independent, quantiles, select
 from proxyci.study import Replicates
 from proxyci.study.counts import counts_of, moments
 from proxyci.study.levels import listing, rows_text

@@ -18,8 +18,7 @@ from proxyci.frames.columns import Column
 from proxyci.frames.limits import FEW_VALUES, MAX_COUNT
 from proxyci.frames.selection import Selection
 from proxyci.frames.source import Source
-from proxyci.numerics.arrays import groups
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array, groups
 from proxyci.study import Survey
 from proxyci.study.levels import listing, rows_text
 

@@ -25,7 +25,7 @@ from proxyci.frames.selection import Selection
 from proxyci.frames.source import Source
 from proxyci.frames.tables import as_series, library, with_labels
 from proxyci.frames.words import plain_order
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 
 _TOKEN = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`((?:``|[^`])+)`|(@[^\W\d]\w*)|[&|]""")
 _WORDS = {"&": " and ", "|": " or "}

@@ -20,7 +20,7 @@ from proxyci.frames.columns import Column, code_type
 from proxyci.frames.limits import MAX_CLASSES, MAX_LEVELS
 from proxyci.frames.selection import Selection
 from proxyci.frames.words import locate
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 from proxyci.study import Anchor, ClassStudy, Support, Trait
 from proxyci.study.levels import Level, listing, plain, rows_text
 

@@ -21,8 +21,7 @@ from proxyci.frames.limits import MAX_LEVELS
 from proxyci.frames.missing_codes import check_numbers
 from proxyci.frames.selection import Selection
 from proxyci.frames.words import locate, plain_order
-from proxyci.numerics.arrays import unit_scaled
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array, unit_scaled
 from proxyci.study import Accuracy, ClassStudy, Design, Support, Validation, Variable
 from proxyci.study.counts import correlations, count, counts_of
 from proxyci.study.levels import listing, rows_text

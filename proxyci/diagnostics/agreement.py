@@ -27,8 +27,7 @@ from proxyci.laws.classes import LatentFit
 from proxyci.laws.classes.prediction import class_means
 from proxyci.laws.classes.search import climb
 from proxyci.methods import EFFICIENT, POOLED, Method, Plan, estimate, prepare
-from proxyci.numerics.arrays import normalise
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array, normalise
 from proxyci.study import Anchor, ClassStudy, EffectStudy, HiddenStudy, Sample, Survey
 
 _LEAST_ERROR = 0.25

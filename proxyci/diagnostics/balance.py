@@ -15,8 +15,7 @@ from proxyci.diagnostics.respecify import Respecification, richer_treatment
 from proxyci.estimands.arm_means.equation import ArmOptions, inverse_propensity
 from proxyci.estimands.arm_means.positivity import least_propensity, threshold
 from proxyci.methods import estimate
-from proxyci.numerics.arrays import effective_size
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array, effective_size
 from proxyci.study import E, EffectStudy, Sample, gathered
 
 

@@ -20,7 +20,7 @@ from proxyci.laws.classes import LatentFit
 from proxyci.laws.classes.bridges.pooled import pooled_from_rows
 from proxyci.laws.classes.prediction import class_means
 from proxyci.methods import Method, Plan, estimate, usual_methods
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 from proxyci.study import ClassStudy, E, HiddenStudy, Sample
 from proxyci.study.studies import S
 

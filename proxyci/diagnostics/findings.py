@@ -12,7 +12,7 @@ from proxyci.diagnostics.check import SCREENED, Check, finding, listed
 from proxyci.diagnostics.respecify import Respecification
 from proxyci.diagnostics.stepwise import Candidate, Modification, clearest_pair, modify_stepwise
 from proxyci.laws.classes.checks.modification_indices import Indices
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 
 _LOW_POWER = 0.1
 """A check has little power if it cannot tell a correlation, or a difference in a rate, of this size from none."""

@@ -15,9 +15,8 @@ from proxyci.diagnostics.check import Check, finding, listed
 from proxyci.diagnostics.stepwise import Candidate, rank_condition
 from proxyci.exceptions import Note, WeakProxyWarning
 from proxyci.laws.classes.strength import measure_strength
-from proxyci.numerics.arrays import inverse_on_range, midranks, one_hot
+from proxyci.numerics.arrays import Array, inverse_on_range, midranks, one_hot
 from proxyci.numerics.sites import gram, mean_squares, stack
-from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, Proxy, Variable, project, whitened, whitener
 
 _ENOUGH = 20.0

@@ -13,7 +13,7 @@ from proxyci.diagnostics.call import Call
 from proxyci.formulas.collinear import independent, independent_within
 from proxyci.laws.classes import LatentFit, Law
 from proxyci.laws.classes.families import BINNED
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 from proxyci.study import Anchor, ClassStudy, Design, E, Proxy, Study, Treatment, Variable
 from proxyci.study.studies import C, S
 

@@ -22,7 +22,7 @@ from proxyci.laws.classes.orthogonal import make_points
 from proxyci.laws.classes.prediction import bridge_problem, class_means, class_shares
 from proxyci.methods import Plan
 from proxyci.nuisance.missingness import fit_patterns
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 from proxyci.study import HiddenStudy
 
 _STRIDE = 0.1

@@ -21,7 +21,7 @@ from proxyci.laws.classes.checks.score_tests import MomentTests
 from proxyci.laws.classes.orthogonal.rank import check_rank
 from proxyci.laws.classes.search import climb
 from proxyci.nuisance.missingness import fit_patterns
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 from proxyci.study import ClassStudy, Sample
 
 FEW = 5

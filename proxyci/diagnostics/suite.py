@@ -25,8 +25,7 @@ from proxyci.laws.delta import as_counts
 from proxyci.laws.trait import TraitFit
 from proxyci.laws.trait.invariance import complete_anchor
 from proxyci.methods.trait import EFFICIENT
-from proxyci.numerics.arrays import PRECISE_ROWS
-from proxyci.numerics.types import Array, Rows
+from proxyci.numerics.arrays import PRECISE_ROWS, Array, Rows
 from proxyci.study import ClassStudy, E, HiddenStudy
 from proxyci.study.studies import S
 

@@ -30,8 +30,7 @@ from proxyci.laws.trait.score_tests import error_tests, normality_test, score_te
 from proxyci.laws.trait.tables import Describer
 from proxyci.methods import estimate, estimate_means
 from proxyci.methods.trait import CHECKED, EFFICIENT, MAJORITY, POOLED
-from proxyci.numerics.arrays import PILOT_ROWS, TYPICAL_ROWS
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import PILOT_ROWS, TYPICAL_ROWS, Array
 from proxyci.study import ClassStudy, HiddenStudy, Sample
 
 _ROWS, _CELLS = 30_000, 6_000_000

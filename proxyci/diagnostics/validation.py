@@ -21,8 +21,7 @@ from proxyci.diagnostics.identification import hui_walter_notes, rank_scores
 from proxyci.exceptions import AssumptionWarning, Note, ProxyCIError
 from proxyci.laws.validated.verification import fit_verification, validation_of
 from proxyci.methods import EFFICIENT, VALIDATED, Plan, estimate
-from proxyci.numerics.arrays import inverse_on_range, one_hot
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array, inverse_on_range, one_hot
 from proxyci.study import HiddenStudy, Proxy, project, whitener
 
 _ALARM = 0.005

@@ -17,8 +17,7 @@ from proxyci.core.law import ContinuousLaw, Exceedance, Prediction, subgroup_ind
 from proxyci.estimands.arm_means.equation import ArmOptions, in_own_arm, inverse_propensity
 from proxyci.estimands.arm_means.estimand import ArmEstimate, ArmMeans
 from proxyci.exceptions import ProxyCIError
-from proxyci.numerics.arrays import chunks, quantiles
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array, chunks, quantiles
 from proxyci.study import HiddenStudy, Sample
 from proxyci.study.counts import moments
 

@@ -15,7 +15,7 @@ from proxyci.formulas.factors import Factor
 from proxyci.formulas.syntax import Formula, Terms, layout
 from proxyci.frames.limits import FEW_VALUES, MANY_SITES, MAX_COLUMNS
 from proxyci.frames.selection import Selection
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 from proxyci.study import Design, SiteColumns, is_broadcast
 from proxyci.study.design import FactorRecipe, Pieces, Recipe
 from proxyci.study.levels import listing, rows_text

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 
 _DEPENDENT = 1e-7  # the share of a centred column that the earlier ones leave unexplained, as in R's lm
 _INDEPENDENT = 1e-4

@@ -16,7 +16,7 @@ from proxyci.frames.columns import Column, in_known_levels
 from proxyci.frames.limits import MAX_SITES
 from proxyci.frames.selection import Selection
 from proxyci.frames.words import locate
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 from proxyci.study import is_broadcast
 from proxyci.study.design import ArmsRecipe, FactorRecipe
 from proxyci.study.levels import Level, listing, plain

@@ -25,7 +25,7 @@ from proxyci.frames.selection import Selection
 from proxyci.frames.source import Source
 from proxyci.frames.tables import column_labels
 from proxyci.frames.words import locate
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 from proxyci.study.counts import count
 from proxyci.study.design import FactorRecipe, Probe, Words
 from proxyci.study.levels import listing, rows_text

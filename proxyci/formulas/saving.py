@@ -12,7 +12,7 @@ import pandas as pd
 from proxyci.frames.columns import Column
 from proxyci.frames.index import load_index, store_index
 from proxyci.frames.limits import MAX_KEPT_VALUES
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 from proxyci.study import Design
 from proxyci.study.design import FactorRecipe, Probe
 

@@ -14,8 +14,7 @@ from patsy.splines import BS
 
 from proxyci.exceptions import ProxyCIError
 from proxyci.formulas.saving import to_plain
-from proxyci.numerics.arrays import quantiles
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array, quantiles
 from proxyci.study.rows import MAX_EXPANDED
 
 

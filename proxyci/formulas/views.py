@@ -14,7 +14,7 @@ import pandas as pd
 
 from proxyci.frames.columns import Column
 from proxyci.frames.reading import time_type
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 
 Trial = Callable[[Mapping[str, Column]], Column | None]
 """Evaluates an expression with some columns in their own types. None if that fails."""

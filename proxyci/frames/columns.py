@@ -13,7 +13,7 @@ import pandas as pd
 from proxyci.exceptions import ProxyCIError
 from proxyci.frames.limits import MAX_COLUMNS
 from proxyci.frames.words import as_number, is_padded, locate
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 from proxyci.study.counts import count, counts_of, level_counts
 from proxyci.study.levels import Level, listing, plain, rows_text
 

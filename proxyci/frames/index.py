@@ -12,7 +12,7 @@ import pandas as pd
 from proxyci.exceptions import ProxyCIError
 from proxyci.frames.reading import read_column
 from proxyci.frames.tables import with_labels
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 from proxyci.study import Origin
 from proxyci.study.rows import StoredIndex
 

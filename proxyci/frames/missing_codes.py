@@ -12,7 +12,7 @@ from proxyci.exceptions import InputWarning, Note, ProxyCIError
 from proxyci.frames.columns import Column
 from proxyci.frames.limits import FEW_VALUES
 from proxyci.frames.words import as_number, denies_a_result, fold, is_degree, is_non_answer, plain_order
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 from proxyci.study.counts import value_counts
 from proxyci.study.levels import Level, listing, plain
 

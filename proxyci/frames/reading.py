@@ -31,7 +31,7 @@ from proxyci.frames.words import (
     trim,
     unit_of,
 )
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 from proxyci.study.counts import level_counts
 from proxyci.study.levels import Level, listing, plain, rows_text
 

@@ -12,7 +12,7 @@ from proxyci.exceptions import InputWarning, Note, ProxyCIError
 from proxyci.frames.columns import Column
 from proxyci.frames.index import store_index
 from proxyci.frames.source import Source
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 from proxyci.study import Origin, counts
 from proxyci.study.levels import listing, rows_text
 

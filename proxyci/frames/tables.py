@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 
 
 def library(values: Any) -> str:

@@ -11,9 +11,8 @@ import numpy as np
 from proxyci.core.bias_reduction import Adjustment, WorkingModel, is_adjusted, reduce_bias
 from proxyci.core.sandwich import Block, sandwich
 from proxyci.core.variance import centred_covariance, covariance
-from proxyci.numerics.arrays import distinct, select
+from proxyci.numerics.arrays import Array, Rows, distinct, select
 from proxyci.numerics.sites import Lines
-from proxyci.numerics.types import Array, Rows
 from proxyci.study import ClassStudy
 
 

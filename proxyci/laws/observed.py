@@ -12,8 +12,7 @@ from proxyci.core.law import HiddenLaw, Loadings, Prediction, Response
 from proxyci.core.sandwich import Slope
 from proxyci.nuisance.regression import Regression, fit_linear, fit_logit
 from proxyci.nuisance.weighting import fit_response
-from proxyci.numerics.arrays import one_hot
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array, one_hot
 from proxyci.study import ObservedStudy, Sample, Study, Variable, whitener
 
 

@@ -14,7 +14,7 @@ from proxyci.exceptions import Note, ProxyCIError, check_choice
 from proxyci.laws.classes import LatentFit, Settings
 from proxyci.laws.classes.options import Bridging, LawOptions
 from proxyci.laws.trait import TraitFit
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 from proxyci.study import Sample, Study
 
 F = TypeVar("F", bound=Study)

@@ -20,7 +20,7 @@ from proxyci.laws.trait import TraitFit
 from proxyci.laws.trait.hidden import TraitOutcome
 from proxyci.methods.classes import POOLED
 from proxyci.methods.method import Plan
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 from proxyci.study import E, EffectStudy, HiddenStudy, Sample, project
 from proxyci.study.studies import S
 

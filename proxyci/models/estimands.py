@@ -13,7 +13,7 @@ from proxyci.frames.words import locate
 from proxyci.models.fitting import HiddenOutcomeModel
 from proxyci.models.hidden import ProxyOutcomeATE
 from proxyci.models.keywords import read_model
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 from proxyci.results import ConditionalResults, ContinuousConditionalResults, ProxyOutcomeResults
 from proxyci.study import Treatment, project, whitener
 from proxyci.study.levels import listing

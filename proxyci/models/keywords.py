@@ -24,7 +24,7 @@ from proxyci.laws.classes.families import FAMILIES
 from proxyci.methods import EFFICIENT, METHODS, OWN, Method, Plan, methods_for
 from proxyci.nuisance.folds import check_folds, make_folds
 from proxyci.nuisance.learners import check_learner
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 from proxyci.study import ClassStudy, Design, E, EffectStudy, HiddenStudy, ObservedStudy, Study
 from proxyci.study.levels import listing
 from proxyci.study.rows import MAX_EXPANDED

@@ -13,9 +13,8 @@ from itertools import combinations
 import numpy as np
 
 from proxyci.nuisance.ridge import ridge_linear
-from proxyci.numerics.arrays import chunks, effective_size, whitening
+from proxyci.numerics.arrays import Array, chunks, effective_size, whitening
 from proxyci.numerics.sites import Lines, SiteLines
-from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, Design, SiteColumns, project, whitener
 
 _FEW_COVARIATES, _FEW_PAIRS = 10, 15

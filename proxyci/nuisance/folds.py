@@ -7,8 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from proxyci.exceptions import ProxyCIError
-from proxyci.numerics.arrays import members
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array, members
 from proxyci.study import Study
 from proxyci.study.order import split_rows
 from proxyci.study.studies import S, confined

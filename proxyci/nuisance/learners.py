@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from proxyci.exceptions import ProxyCIError
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 from proxyci.study import Design
 from proxyci.study.levels import listing
 from proxyci.study.rows import MAX_EXPANDED

@@ -13,9 +13,8 @@ from typing import Protocol, TypeVar, cast
 import numpy as np
 
 from proxyci.nuisance.missingness_tree import GroupRows, Leaf, Steps, Tree, find_order, leaves, parts_read, refit
-from proxyci.numerics.arrays import effective_size, members, select
+from proxyci.numerics.arrays import Array, effective_size, members, select
 from proxyci.numerics.sites import Lines, SiteLines, stack
-from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, gathered, is_broadcast
 
 MIN_PROBABILITY = 0.1

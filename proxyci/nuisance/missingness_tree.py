@@ -13,10 +13,9 @@ from functools import cache, cached_property
 import numpy as np
 from scipy.special import chdtrc, expit, logit
 
-from proxyci.numerics.arrays import TYPICAL_ROWS, chunks, one_hot, select, subsample
+from proxyci.numerics.arrays import TYPICAL_ROWS, Array, chunks, one_hot, select, subsample
 from proxyci.numerics.logit import LogitLikelihood
 from proxyci.numerics.sites import Lines, SiteLines, stack
-from proxyci.numerics.types import Array
 
 _LEVEL = 0.05
 """The level of the test for a split, over all that could be made. A needless one costs time, but no validity."""

@@ -8,12 +8,11 @@ import numpy as np
 
 from proxyci.core.sandwich import GLMBlock
 from proxyci.numerics import logit
-from proxyci.numerics.arrays import PILOT_ROWS, members, normalise, select, subsample
+from proxyci.numerics.arrays import PILOT_ROWS, Array, members, normalise, select, subsample
 from proxyci.numerics.arrow import Matrix, flat_directions, invert, on_range, solve
 from proxyci.numerics.logit import LogitLikelihood
 from proxyci.numerics.optimise import WarmStart
 from proxyci.numerics.sites import Lines, SiteLines, forms, gram, mean_squares, on_own_sites
-from proxyci.numerics.types import Array
 from proxyci.study import Design, project, whitened
 
 _RESTARTS = 8

@@ -5,11 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from proxyci.nuisance.regression import Regression
-from proxyci.numerics.arrays import PILOT_ROWS, normalise, subsample
+from proxyci.numerics.arrays import PILOT_ROWS, Array, normalise, subsample
 from proxyci.numerics.arrow import Matrix, dense, diagonal_of_product, invert, plus_diagonal, restrict
 from proxyci.numerics.logit import LogitLikelihood, free_information, penalty_shape
 from proxyci.numerics.sites import Lines, SiteLines, beside
-from proxyci.numerics.types import Array
 
 _UNPENALISED = 1e-7
 """The penalty of block 0. It only keeps a separated fit finite."""

@@ -13,9 +13,8 @@ from proxyci.exceptions import ProxyCIError
 from proxyci.nuisance.basis import Scaling, Span, products, squares, stack_blocks
 from proxyci.nuisance.regression import Regression, fit_logit
 from proxyci.nuisance.ridge import ridge_logit
-from proxyci.numerics.arrays import one_hot, whitening
+from proxyci.numerics.arrays import Array, one_hot, whitening
 from proxyci.numerics.sites import Lines
-from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, Design, Sample, SiteColumns, Study, gathered, higher_order, whitener
 
 MAX_WEIGHT = 50.0

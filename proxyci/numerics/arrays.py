@@ -1,15 +1,17 @@
-"""Array tools shared by the numerical packages. Rows always run along the last axis."""
+"""Array types and tools that every package shares. Rows always run along the last axis."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, Protocol, TypeVar, cast
+from typing import Any, Protocol, TypeAlias, TypeVar, cast
 
 import numpy as np
 from pandas import factorize
 from scipy.special import ndtri
 
-from proxyci.numerics.types import Array, Rows
+Array: TypeAlias = np.ndarray
+Rows = slice | Array
+"""A selection of rows: a slice, positions or a boolean mask."""
 
 
 class RowIndexed(Protocol):

@@ -14,8 +14,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from proxyci.numerics.arrays import inverse_on_range
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array, inverse_on_range
 
 Inverter = Callable[[Array, Array], Array]
 """Inverts (..., m, m) matrices, given the (..., m) vectors that they are wanted for."""

@@ -10,11 +10,10 @@ from functools import partial
 
 import numpy as np
 
-from proxyci.numerics.arrays import chunks, inner, normalise, select
+from proxyci.numerics.arrays import Array, Rows, chunks, inner, normalise, select
 from proxyci.numerics.arrow import Arrow, Matrix, Places, plus_diagonal, restrict, summed
 from proxyci.numerics.optimise import Optimum, maximise
 from proxyci.numerics.sites import Lines, SiteLines, overrelaxed
-from proxyci.numerics.types import Array, Rows
 
 
 def information(x: Lines, probabilities: Array, weights: Array) -> Matrix:

@@ -13,8 +13,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import lapack
 
+from proxyci.numerics.arrays import Array
 from proxyci.numerics.arrow import Inverse, Matrix, invert, plus_diagonal, restrict, solve
-from proxyci.numerics.types import Array
 
 RADIUS = 3.0
 """The trust region of a Newton step, along each principal axis."""

@@ -8,9 +8,8 @@ from typing import TYPE_CHECKING, TypeAlias, overload
 
 import numpy as np
 
-from proxyci.numerics.arrays import inner, select
+from proxyci.numerics.arrays import Array, Rows, inner, select
 from proxyci.numerics.arrow import Arrow, Inverse, Matrix, Places
-from proxyci.numerics.types import Array, Rows
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

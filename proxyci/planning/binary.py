@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 from proxyci.planning.outcome import Outcome, patterns
 from proxyci.planning.power import Asymptotics
 

@@ -9,7 +9,7 @@ from typing import TypeVar
 import numpy as np
 
 from proxyci.exceptions import ProxyCIError
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 from proxyci.planning.power import Asymptotics
 
 O = TypeVar("O", bound="Outcome")  # noqa: E741

@@ -19,7 +19,7 @@ import pandas as pd
 from proxyci.arguments import real_number, strict, whole_number
 from proxyci.design.truth import MEASURES, amounts
 from proxyci.exceptions import AssumptionWarning, Note, ProxyCIError, SmallSampleWarning, announce, suggest
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 from proxyci.planning.binary import Binary
 from proxyci.planning.measured import Measured
 from proxyci.planning.outcome import Outcome

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import nctdtr, ndtr, ndtri, stdtrit
 
 from proxyci.estimands.arm_means.score_intervals import CellMeans
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 
 _MOST_ROWS = 1e12
 LEAST_UNITS = 2 - 1e-9

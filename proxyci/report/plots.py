@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from proxyci.exceptions import ProxyCIError
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 from proxyci.report import canvas
 from proxyci.report.canvas import GUIDE, PLAIN
 

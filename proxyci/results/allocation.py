@@ -17,7 +17,7 @@ from proxyci.laws.observed import Regressed
 from proxyci.laws.validated.hidden import validated_law
 from proxyci.laws.validated.verification import verified_outcome
 from proxyci.methods import Plan
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 from proxyci.results.estimands import parameters
 from proxyci.study import HiddenStudy, Sample
 

@@ -23,8 +23,8 @@ from proxyci.frames.source import Scope, caller_scope
 from proxyci.laws.classes import Rule
 from proxyci.methods import Plan
 from proxyci.nuisance import learners
+from proxyci.numerics.arrays import Array
 from proxyci.numerics.parallel import numerics
-from proxyci.numerics.types import Array
 from proxyci.report.table import Table
 from proxyci.results.checks import checks_table, is_screen, named
 from proxyci.results.files import Name

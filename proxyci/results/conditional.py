@@ -11,8 +11,7 @@ from proxyci.core import wald
 from proxyci.design.predict import new_design
 from proxyci.exceptions import ProxyCIError
 from proxyci.frames.index import restore_index
-from proxyci.numerics.arrays import chunks, groups
-from proxyci.numerics.types import Array, Rows
+from proxyci.numerics.arrays import Array, Rows, chunks, groups
 from proxyci.report import plots
 from proxyci.report.table import Table, pvalue
 from proxyci.results import intervals, wording

@@ -16,8 +16,8 @@ from proxyci.estimands.tails import Tails
 from proxyci.exceptions import Note, ProxyCIError, announce
 from proxyci.frames.index import frame_by_row
 from proxyci.methods import Shape, tails_of
+from proxyci.numerics.arrays import Array
 from proxyci.numerics.parallel import numerics
-from proxyci.numerics.types import Array
 from proxyci.report import plots
 from proxyci.results import estimands, wording
 from proxyci.results.conditional import ConditionalResults

@@ -10,7 +10,7 @@ from statsmodels.stats.contrast import ContrastResults
 
 from proxyci.core import wald
 from proxyci.core.bias_reduction import Adjustment, adjusted_rows
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 
 
 def wald_tests(effect: Array, null: Array, sd: Array, df: Array | float) -> ContrastResults:

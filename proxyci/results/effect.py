@@ -20,8 +20,8 @@ from proxyci.estimands.arm_means.estimand import ArmEstimate
 from proxyci.exceptions import Note, ProxyCIError, announce
 from proxyci.frames.index import frame_by_row
 from proxyci.methods import Plan
+from proxyci.numerics.arrays import Array
 from proxyci.numerics.parallel import numerics
-from proxyci.numerics.types import Array
 from proxyci.report import plots
 from proxyci.report.table import Table, count
 from proxyci.results import estimands, intervals, wording

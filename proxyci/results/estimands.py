@@ -14,8 +14,7 @@ from proxyci.estimands.arm_means.small_sample import fits_modifiers
 from proxyci.exceptions import AssumptionWarning, Note, ProxyCIError
 from proxyci.frames.words import locate
 from proxyci.methods import Method
-from proxyci.numerics.arrays import chunks
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array, chunks
 from proxyci.results import intervals
 from proxyci.study import ClassStudy, EffectStudy, Scale, Treatment
 from proxyci.study.levels import listing

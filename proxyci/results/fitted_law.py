@@ -17,9 +17,9 @@ from proxyci.exceptions import Note, check_choice
 from proxyci.frames.source import Scope
 from proxyci.laws.classes import LatentFit, Settings
 from proxyci.laws.trait import TraitFit
+from proxyci.numerics.arrays import Array
 from proxyci.numerics.parallel import numerics
 from proxyci.numerics.sites import Lines
-from proxyci.numerics.types import Array
 from proxyci.report.table import Table, count, number
 from proxyci.results import wording
 from proxyci.results.allocation import Predictive

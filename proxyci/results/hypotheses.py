@@ -12,7 +12,7 @@ from proxyci.arguments import whole_number
 from proxyci.core import wald
 from proxyci.exceptions import ProxyCIError
 from proxyci.frames.tables import named_columns
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 
 if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults

@@ -10,7 +10,7 @@ from proxyci.core.bias_reduction import Adjustment
 from proxyci.estimands.arm_means.estimand import ArmEstimate
 from proxyci.estimands.arm_means.score_intervals import CellMeans, cell_means
 from proxyci.estimands.arm_means.small_sample import Correction
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 
 
 def degrees_of_freedom(estimate: ArmEstimate, matrix: Array) -> Array:

@@ -20,9 +20,9 @@ from proxyci.laws.classes import LatentFit, Rule, Settings
 from proxyci.laws.classes.checks.likelihood_ratio import likelihood_ratio_draws
 from proxyci.laws.classes.families import kind_of
 from proxyci.laws.classes.tables import LawTables, law_tables
+from proxyci.numerics.arrays import Array
 from proxyci.numerics.parallel import numerics
 from proxyci.numerics.sites import Lines
-from proxyci.numerics.types import Array
 from proxyci.report import plots
 from proxyci.report.table import Table, number
 from proxyci.results import laws, wording

@@ -18,7 +18,7 @@ from proxyci.frames.limits import MAX_SUBGROUPS
 from proxyci.laws.classes.tables import LawTables, ProxyTable
 from proxyci.laws.trait import TraitLaw
 from proxyci.laws.trait.tables import LOADING, RELIABILITY, TraitTables
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 from proxyci.report.table import MISSING, Table, number
 from proxyci.results.wording import as_keys, class_index
 from proxyci.study import ClassStudy, Design

@@ -15,7 +15,7 @@ from proxyci.core import rubin, wald
 from proxyci.core.bias_reduction import Adjustment
 from proxyci.diagnostics.check import Check
 from proxyci.exceptions import InputWarning, Note, ProxyCIError, announce
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 from proxyci.report.table import Table, count, number
 from proxyci.results import estimands, wording
 from proxyci.results.base import Results

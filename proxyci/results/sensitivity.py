@@ -14,7 +14,7 @@ from proxyci.estimands.arm_means.estimand import ArmEstimate
 from proxyci.exceptions import AssumptionWarning, ConvergenceWarning, Note, ProxyCIError, announce, check_choice
 from proxyci.laws.classes import LatentFit
 from proxyci.methods import Plan
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 from proxyci.results import intervals
 from proxyci.study import EffectStudy, HiddenStudy
 

@@ -39,7 +39,7 @@ from proxyci.laws.trait.tables import TraitTables
 from proxyci.methods import AIPW, METHODS, OWN, Method, Plan, Shape
 from proxyci.nuisance.basis import Expansion, Span
 from proxyci.nuisance.learners import name as name_of
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 from proxyci.results import files
 from proxyci.results.migrations import FORMAT_VERSION, TAG, State, migrated
 from proxyci.results.wording import SampleCounts

@@ -17,8 +17,8 @@ from proxyci.frames.index import frame_by_row
 from proxyci.laws.classes import Settings
 from proxyci.laws.trait import TraitFit
 from proxyci.laws.trait.tables import LOADING, RELIABILITY, THRESHOLD, TraitTables, trait_tables
+from proxyci.numerics.arrays import Array
 from proxyci.numerics.parallel import numerics
-from proxyci.numerics.types import Array
 from proxyci.report import plots
 from proxyci.report.table import Table, number
 from proxyci.results import laws, wording

@@ -15,7 +15,7 @@ from scipy.special import expit, logit, softmax
 
 from proxyci.arguments import whole_number
 from proxyci.models import ProxyOutcomeATE
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 
 Generator = np.random.Generator
 

@@ -12,8 +12,8 @@ import pandas as pd
 
 from proxyci.arguments import whole_number
 from proxyci.exceptions import ProxyCIError, ProxyCIWarning
+from proxyci.numerics.arrays import Array
 from proxyci.numerics.parallel import run
-from proxyci.numerics.types import Array
 
 Estimator = Callable[[pd.DataFrame], Any]
 

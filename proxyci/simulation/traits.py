@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, ndtri
 
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 
 Outcome = Callable[[Array, Array | int, Array], Array]
 _SLOPES, _THRESHOLDS = np.linspace(1, 2, 6), np.array([-1.0, 0.5, 2.0])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from proxyci.numerics.types import Array, Rows
+from proxyci.numerics.arrays import Array, Rows
 
 
 def counts_of(counts: Array | None, rows: Rows) -> Array | None:

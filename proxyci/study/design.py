@@ -8,9 +8,8 @@ from typing import Any, TypedDict, overload
 
 import numpy as np
 
-from proxyci.numerics.arrays import chunks
+from proxyci.numerics.arrays import Array, Rows, chunks
 from proxyci.numerics.sites import Lines, SiteLines
-from proxyci.numerics.types import Array, Rows
 from proxyci.study.levels import Level
 
 Pieces = tuple[tuple[str, bool, int], ...]

@@ -6,8 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from proxyci.numerics.arrays import groups, unit_scaled
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array, groups, unit_scaled
 from proxyci.study.counts import counts_of, level_counts
 from proxyci.study.design import Design
 from proxyci.study.studies import ClassStudy

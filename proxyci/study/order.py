@@ -12,8 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from proxyci.numerics.arrays import distinct
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array, distinct
 from proxyci.study.design import Design, is_broadcast
 from proxyci.study.rows import Survey
 from proxyci.study.studies import ClassStudy, S, Study

@@ -8,7 +8,7 @@ from typing import TypedDict
 import numpy as np
 
 from proxyci.exceptions import ProxyCIError
-from proxyci.numerics.types import Array, Rows
+from proxyci.numerics.arrays import Array, Rows
 from proxyci.study.counts import counts_of
 
 CENSUS = 1 - 1e-7

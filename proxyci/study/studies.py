@@ -9,8 +9,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from proxyci.exceptions import Note
-from proxyci.numerics.arrays import distinct, effective_size
-from proxyci.numerics.types import Array, Rows
+from proxyci.numerics.arrays import Array, Rows, distinct, effective_size
 from proxyci.study.counts import count, counts_of
 from proxyci.study.design import Design
 from proxyci.study.rows import Origin, Survey

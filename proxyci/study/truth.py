@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from proxyci.numerics.types import Array, Rows
+from proxyci.numerics.arrays import Array, Rows
 from proxyci.study.design import Design
 from proxyci.study.variables import Variable
 

@@ -7,8 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from proxyci.numerics.arrays import one_hot
-from proxyci.numerics.types import Array, Rows
+from proxyci.numerics.arrays import Array, Rows, one_hot
 from proxyci.study.design import Design, project
 from proxyci.study.levels import Level, listing
 

@@ -22,8 +22,7 @@ from proxyci.core.options import Options
 from proxyci.core.sandwich import Slope
 from proxyci.exceptions import ProxyCIError
 from proxyci.nuisance.regression import Regression
-from proxyci.numerics.arrays import chunks, one_hot
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array, chunks, one_hot
 from proxyci.study import EffectStudy, Sample, project, whitener
 
 _ALL = slice(None)

@@ -19,7 +19,7 @@ from proxyci.estimands.arm_means.small_sample import Correction, Subgroups, corr
 from proxyci.exceptions import Note, ProxyCIError
 from proxyci.nuisance.learners import informative_columns, learn
 from proxyci.nuisance.regression import Regression, fit_logit
-from proxyci.numerics.types import Array, Rows
+from proxyci.numerics.arrays import Array, Rows
 from proxyci.study import Design, EffectStudy, Sample, whitener
 
 _BALANCING_CLIP = 0.02

@@ -17,8 +17,7 @@ import numpy as np
 
 from proxyci.core.bias_reduction import FULL_LEVERAGE, LOW_LEVERAGE
 from proxyci.estimands.arm_means.equation import ArmOptions
-from proxyci.numerics.arrays import CHUNK, chunks, groups
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import CHUNK, Array, chunks, groups
 from proxyci.study import Design, EffectStudy, Modifiers, Sample, project, whitener
 
 _MOST_PAIRS = 300

@@ -15,8 +15,7 @@ from proxyci.estimands.arm_means.equation import ArmNuisances, ArmOptions, in_ow
 from proxyci.estimands.arm_means.positivity import name_levels
 from proxyci.exceptions import AssumptionWarning, Note, SmallSampleWarning
 from proxyci.nuisance import learners
-from proxyci.numerics.arrays import one_hot
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array, one_hot
 from proxyci.study import EffectStudy, Sample, Survey
 from proxyci.study.studies import confined, factors
 

@@ -10,7 +10,7 @@ import numpy as np
 from proxyci.estimands.arm_means.equation import ArmNuisances, ArmOptions, clipped
 from proxyci.exceptions import ConvergenceWarning, Note, OverlapWarning, ProxyCIError
 from proxyci.nuisance.regression import Regression, fit_logit
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 from proxyci.study import Design, EffectStudy, Sample, whitener
 from proxyci.study.counts import moments
 from proxyci.study.levels import listing

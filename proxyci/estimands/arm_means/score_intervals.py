@@ -19,7 +19,7 @@ from scipy.special import ndtri
 
 from proxyci.core import wald
 from proxyci.estimands.arm_means.small_sample import Correction
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 
 _NO_CASE = 1e-5
 """A fitted logit never reaches zero. Under this many cases there are none."""

@@ -16,8 +16,7 @@ from proxyci.core.variance import degrees_of_freedom, domain_freedom
 from proxyci.estimands.arm_means.leverage import Leverage, Weighting, by_cells, by_projection
 from proxyci.exceptions import Note, SmallSampleWarning
 from proxyci.nuisance.folds import whole_clusters
-from proxyci.numerics.arrays import PILOT_ROWS, members, subsample
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import PILOT_ROWS, Array, members, subsample
 from proxyci.study import ClassStudy, Study
 from proxyci.study.levels import listing
 

@@ -17,8 +17,7 @@ from proxyci.laws.classes.coding import MAX_BINS, Coder, Coding, Trend, number_o
 from proxyci.laws.classes.families import Tabular
 from proxyci.laws.classes.law import allowed_classes
 from proxyci.laws.classes.likelihood import Likelihood
-from proxyci.numerics.arrays import PRECISE_ROWS, members, subsample
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import PRECISE_ROWS, Array, members, subsample
 from proxyci.study import ClassStudy
 
 RARE = 0.1

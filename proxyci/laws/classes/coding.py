@@ -11,8 +11,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from proxyci.exceptions import ProxyCIError
-from proxyci.numerics.arrays import CHUNK, chunks, distinct
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import CHUNK, Array, chunks, distinct
 from proxyci.study import Proxy, Variable, project, whitener
 from proxyci.study.counts import moments
 

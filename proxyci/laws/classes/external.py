@@ -12,7 +12,7 @@ from proxyci.exceptions import ProxyCIError
 from proxyci.laws.classes.coding import Coding
 from proxyci.laws.classes.families import Family, Tabular
 from proxyci.laws.classes.families.base import BARRED
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 from proxyci.study import Accuracy, ClassStudy, Variable
 
 _SURE = 25.0

@@ -28,9 +28,8 @@ from proxyci.laws.classes.search import (
     start_at,
 )
 from proxyci.laws.classes.supervised import boundary_notes, supervised_search
-from proxyci.numerics.arrays import PILOT_ROWS, effective_size, subsample
+from proxyci.numerics.arrays import PILOT_ROWS, Array, effective_size, subsample
 from proxyci.numerics.optimise import Optimum
-from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, whitener
 
 _FEW_ROWS = 5

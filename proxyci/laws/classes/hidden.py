@@ -18,9 +18,9 @@ from proxyci.laws.classes.strength import measure_strength, shape_notes, strengt
 from proxyci.laws.classes.working import Working
 from proxyci.nuisance.missingness import MIN_PROBABILITY, fit_missingness
 from proxyci.nuisance.weighting import fit_response
+from proxyci.numerics.arrays import Array
 from proxyci.numerics.arrow import dense
 from proxyci.numerics.optimise import WarmStart
-from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, Sample
 
 _STILL = 1.0

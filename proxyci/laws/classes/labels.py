@@ -11,9 +11,8 @@ from proxyci.exceptions import LabelWarning, Note, ProxyCIError
 from proxyci.laws.classes.families import Family
 from proxyci.laws.classes.likelihood import Likelihood
 from proxyci.laws.classes.search import climb
-from proxyci.numerics.arrays import distinct, effective_size, subsample
+from proxyci.numerics.arrays import Array, distinct, effective_size, subsample
 from proxyci.numerics.optimise import Optimum
-from proxyci.numerics.types import Array
 from proxyci.study import Anchor, ClassStudy
 from proxyci.study.variables import contradicting
 

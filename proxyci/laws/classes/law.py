@@ -13,8 +13,7 @@ from proxyci.laws.classes.families import kind_of
 from proxyci.laws.classes.families.base import BARRED
 from proxyci.laws.classes.likelihood import Likelihood
 from proxyci.laws.classes.random_effect.likelihood import RandomEffectLikelihood
-from proxyci.numerics.arrays import CHUNK, chunks, normalise
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import CHUNK, Array, chunks, normalise
 from proxyci.study import ClassStudy, project, whitened
 
 

@@ -15,10 +15,9 @@ import numpy as np
 from proxyci.laws.classes.external import ExternalAccuracy, Verified
 from proxyci.laws.classes.families import Family, with_gaps
 from proxyci.laws.classes.families.tabular import few_patterns
-from proxyci.numerics.arrays import CHUNK, chunks, distinct, select, subsample
+from proxyci.numerics.arrays import CHUNK, Array, Rows, chunks, distinct, select, subsample
 from proxyci.numerics.arrow import Arrow, Matrix, Places
 from proxyci.numerics.sites import Lines, SiteLines, key_columns
-from proxyci.numerics.types import Array, Rows
 
 L = TypeVar("L", bound="Layout")
 

@@ -14,10 +14,9 @@ from proxyci.laws.classes.families.tabular import ResponsePatterns
 from proxyci.laws.classes.layout import Layout
 from proxyci.laws.classes.louis import are_wide_tables, counted, lost_at_sites, lost_information, multiplied
 from proxyci.numerics import logit
-from proxyci.numerics.arrays import inner, normalise
+from proxyci.numerics.arrays import Array, inner, normalise
 from proxyci.numerics.arrow import Arrow, Matrix, plus_diagonal, restrict, solve, summed
 from proxyci.numerics.sites import Lines, SiteLines, beside, gram, overrelaxed
-from proxyci.numerics.types import Array
 
 _KEPT = 8_000_000
 

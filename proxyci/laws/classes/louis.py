@@ -14,9 +14,8 @@ import numpy as np
 
 from proxyci.laws.classes.families import Family, Tabular
 from proxyci.laws.classes.families.tabular import ResponsePatterns
-from proxyci.numerics.arrays import chunks, inner
+from proxyci.numerics.arrays import Array, chunks, inner
 from proxyci.numerics.sites import SiteLines
-from proxyci.numerics.types import Array
 
 Products = Iterator[tuple[int, int, Array, Array, Array]]
 """For each pair of classes j and k, the weighted sums of s_j s_j', s_k s_k' and s_j s_k'."""

@@ -9,7 +9,7 @@ from typing import Any
 from proxyci.core.options import COV_TYPES, Options
 from proxyci.laws.classes import Rule, Settings
 from proxyci.laws.classes.bridges import Basis, Bridge, Problem
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 from proxyci.study import Sample, Study
 
 

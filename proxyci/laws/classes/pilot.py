@@ -21,8 +21,7 @@ from proxyci.laws.classes.labels import Labeller, Rule
 from proxyci.laws.classes.law import allowed_classes
 from proxyci.laws.classes.likelihood import Likelihood
 from proxyci.laws.classes.search import Search, by_cell, climb, leading_score, pooled, search, start_at
-from proxyci.numerics.arrays import PILOT_ROWS, effective_size, inverse_on_range, one_hot, select
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import PILOT_ROWS, Array, effective_size, inverse_on_range, one_hot, select
 from proxyci.study import Proxy, project, whitened, whitener
 
 _FIRST_SHARE = 0.02

@@ -16,11 +16,10 @@ from proxyci.laws.classes.bridges import Basis, Bridge, Problem
 from proxyci.laws.classes.bridges.augmentation import Augmented, augment
 from proxyci.laws.classes.bridges.pooled import pooled_at_nodes
 from proxyci.laws.classes.working import FLAT, Working
-from proxyci.numerics.arrays import PRECISE_ROWS, groups, one_hot, subsample
+from proxyci.numerics.arrays import PRECISE_ROWS, Array, groups, one_hot, subsample
 from proxyci.numerics.arrow import invert, on_range
 from proxyci.numerics.logit import mean_gradient
 from proxyci.numerics.sites import forms, gram
-from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, Sample, whitened
 
 _STEP = 1e-5

@@ -13,11 +13,10 @@ from proxyci.exceptions import ProxyCIError
 from proxyci.laws.classes.families.base import BARRED
 from proxyci.laws.classes.likelihood import Likelihood
 from proxyci.laws.classes.louis import are_wide_tables
-from proxyci.numerics.arrays import normalise, rows_at
+from proxyci.numerics.arrays import Array, normalise, rows_at
 from proxyci.numerics.arrow import Matrix
 from proxyci.numerics.optimise import Optimum, maximise
 from proxyci.numerics.sites import SiteLines
-from proxyci.numerics.types import Array
 from proxyci.study import Anchor
 
 START_ROWS = 3000

@@ -10,8 +10,7 @@ from scipy.special import chdtrc
 from proxyci.exceptions import AssumptionWarning, Note, ProxyCIError, WeakProxyWarning
 from proxyci.laws.classes.families import Density, Family, Partial
 from proxyci.laws.classes.likelihood import Likelihood
-from proxyci.numerics.arrays import PILOT_ROWS, chunks, inner, inverse_on_range, normalise, one_hot
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import PILOT_ROWS, Array, chunks, inner, inverse_on_range, normalise, one_hot
 from proxyci.study.levels import listing, rows_text
 
 LEVEL = 0.001

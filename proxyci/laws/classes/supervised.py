@@ -8,8 +8,7 @@ from proxyci.exceptions import AssumptionWarning, Note, ProxyCIError
 from proxyci.laws.classes.law import Law, allowed_classes
 from proxyci.laws.classes.likelihood import Likelihood
 from proxyci.laws.classes.search import Search, climb, ordered_start, posterior_of, rank_maxima, search, start_at
-from proxyci.numerics.arrays import one_hot
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array, one_hot
 from proxyci.study import Accuracy, Anchor, ClassStudy
 
 NO_CHANCE = 1e-5

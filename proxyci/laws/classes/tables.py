@@ -18,11 +18,20 @@ from proxyci.laws.classes.louis import are_wide_tables, counted
 from proxyci.laws.classes.random_effect.mixture import loading
 from proxyci.laws.classes.supervised import rogan_gladen, ruled_out, stated_tests
 from proxyci.laws.delta import DeltaMethod, as_counts
-from proxyci.numerics.arrays import CHUNK, PILOT_ROWS, chunks, effective_size, normalise, one_hot, subsample
+from proxyci.numerics.arrays import (
+    CHUNK,
+    PILOT_ROWS,
+    Array,
+    Rows,
+    chunks,
+    effective_size,
+    normalise,
+    one_hot,
+    subsample,
+)
 from proxyci.numerics.arrow import Matrix, dense, flat_directions, invert, on_range, restrict, summed
 from proxyci.numerics.logit import mean_gradient
 from proxyci.numerics.sites import Lines, gram
-from proxyci.numerics.types import Array, Rows
 from proxyci.study import ClassStudy
 
 _BOUNDARY = 1e-6

@@ -16,8 +16,8 @@ from proxyci.laws.classes.options import LawOptions
 from proxyci.laws.classes.orthogonal.projected import Projection, project
 from proxyci.laws.classes.orthogonal.rank import NO_ROWS, check_rank
 from proxyci.nuisance.missingness import MissingnessModel, Patterns
+from proxyci.numerics.arrays import Array
 from proxyci.numerics.arrow import Matrix, invert, on_range, plus_diagonal, restrict
-from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, Sample
 
 FLAT = 1e-6

@@ -18,7 +18,7 @@ from proxyci.laws.trait.linear import LinearLikelihood
 from proxyci.laws.trait.quadrature.grid import Grid, LatentRegression
 from proxyci.laws.trait.quadrature.likelihood import QuadratureLikelihood
 from proxyci.laws.trait.standardiser import Standardiser
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 from proxyci.study import ClassStudy, Sample
 
 

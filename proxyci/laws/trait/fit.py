@@ -27,9 +27,8 @@ from proxyci.laws.trait.quadrature.likelihood import QuadratureLikelihood
 from proxyci.laws.trait.quadrature.measurements import NormalResponse
 from proxyci.laws.trait.standardiser import Standardiser, anchor_position
 from proxyci.laws.trait.start import MomentStarts, thinned
-from proxyci.numerics.arrays import quantiles
+from proxyci.numerics.arrays import Array, quantiles
 from proxyci.numerics.optimise import Optimum
-from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, Sample
 from proxyci.study.counts import moments
 

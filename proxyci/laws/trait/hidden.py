@@ -35,7 +35,7 @@ from proxyci.laws.trait.linear import LinearLikelihood
 from proxyci.laws.trait.quadrature.grid import Grid
 from proxyci.laws.trait.quadrature.likelihood import QuadratureLikelihood
 from proxyci.laws.trait.standardiser import anchor_position, indicators_of
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 from proxyci.study import ClassStudy, Sample
 from proxyci.study.counts import moments
 

@@ -15,7 +15,7 @@ from proxyci.exceptions import ProxyCIError
 from proxyci.laws.trait.fit import Specification, fit_linear
 from proxyci.laws.trait.misfit import ADDS_NOTHING
 from proxyci.laws.trait.standardiser import anchor_position
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 from proxyci.study import ClassStudy, Variable, project, whitener
 from proxyci.study.links import extrapolated_share
 

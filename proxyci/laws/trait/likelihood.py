@@ -11,8 +11,8 @@ import numpy as np
 
 from proxyci.core.sandwich import Block
 from proxyci.laws.trait.standardiser import Standardiser
+from proxyci.numerics.arrays import Array
 from proxyci.numerics.optimise import Optimum, maximise
-from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, Sample
 
 

@@ -21,8 +21,7 @@ from scipy.special import ndtri
 from proxyci.laws.trait.likelihood import TraitLikelihood
 from proxyci.laws.trait.missing import MissingPatterns, Precision, precisions
 from proxyci.laws.trait.standardiser import Standardiser
-from proxyci.numerics.arrays import chunks
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array, chunks
 from proxyci.study import ClassStudy, Sample
 
 _FEW_PATTERNS = 256

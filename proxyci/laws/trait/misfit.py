@@ -14,7 +14,7 @@ from proxyci.laws.classes.strength import MIN_UNCOMMON, too_rare
 from proxyci.laws.trait.linear import LinearLikelihood
 from proxyci.laws.trait.standardiser import anchor_position, indicators_of
 from proxyci.laws.trait.start import MomentStarts
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 from proxyci.study import ClassStudy
 from proxyci.study.levels import listing, rows_text
 from proxyci.study.variables import contradicting

@@ -12,8 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from proxyci.numerics.arrays import chunks, groups, members, one_hot
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array, chunks, groups, members, one_hot
 
 _ROWS, _CELLS = 4096, 2**18
 """The most rows, and the most entries of their matrices, that are handled at once."""

@@ -13,8 +13,7 @@ from proxyci.laws.trait.likelihood import TraitLikelihood
 from proxyci.laws.trait.quadrature.likelihood import QuadratureLikelihood
 from proxyci.laws.trait.quadrature.measurements import NormalNodes
 from proxyci.laws.trait.start import draw_rows
-from proxyci.numerics.arrays import effective_size
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array, effective_size
 from proxyci.study import ClassStudy, Sample
 
 _NO_FREEDOM = 2e-3

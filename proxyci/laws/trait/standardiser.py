@@ -15,8 +15,7 @@ import numpy as np
 
 from proxyci.laws.classes.coding import Coding
 from proxyci.nuisance.basis import Expansion, Span
-from proxyci.numerics.arrays import quantiles
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array, quantiles
 from proxyci.study import ClassStudy, Design, Sample, Variable
 from proxyci.study.counts import counts_of, moments
 

@@ -11,8 +11,7 @@ from scipy.special import ndtr
 from proxyci.laws.trait.linear import FactorParameters, LinearLikelihood
 from proxyci.laws.trait.standardiser import Standardiser, anchor_position, indicators_of
 from proxyci.nuisance.basis import Expansion
-from proxyci.numerics.arrays import PRECISE_ROWS, normal_scores, one_hot
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import PRECISE_ROWS, Array, normal_scores, one_hot
 from proxyci.study import ClassStudy, Sample
 
 _RESTRICTED, _FEWEST_COMMON = 0.3, 30

@@ -18,8 +18,7 @@ from proxyci.laws.trait.quadrature.grid import LatentRegression
 from proxyci.laws.trait.quadrature.items import GradedResponse, NominalResponse
 from proxyci.laws.trait.quadrature.likelihood import QuadratureLikelihood
 from proxyci.laws.trait.quadrature.measurements import NormalResponse
-from proxyci.numerics.arrays import select
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array, select
 from proxyci.study import ClassStudy, Sample, project, whitener
 
 LOADING, RELIABILITY, THRESHOLD = "loading", "reliability", ">= "

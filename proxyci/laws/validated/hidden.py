@@ -21,7 +21,7 @@ from proxyci.laws.validated import wording
 from proxyci.laws.validated.imputation import Imputation, ImputationModel, RidgeImputation, unsupervised_law
 from proxyci.laws.validated.unverified import LatentClasses, fit_unverified, screen_assumption, screened_classes
 from proxyci.laws.validated.verification import Verification, VerificationModel, fit_verification, verified_outcome
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 from proxyci.study import ClassStudy, Sample
 from proxyci.study.counts import counts_of
 

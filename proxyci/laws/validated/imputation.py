@@ -17,8 +17,8 @@ from proxyci.laws.validated.predictors import Predictors
 from proxyci.laws.validated.verification import validation_of, verified_outcome
 from proxyci.nuisance.learners import learn
 from proxyci.nuisance.ridge import ridge_linear, ridge_logit
+from proxyci.numerics.arrays import Array
 from proxyci.numerics.sites import Lines
-from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, Sample
 from proxyci.study.counts import counts_of
 

@@ -9,9 +9,8 @@ from itertools import combinations, pairwise
 import numpy as np
 
 from proxyci.nuisance.basis import Scaling, contrasts, products, squares, stack_blocks
-from proxyci.numerics.arrays import groups, one_hot, rows_at
+from proxyci.numerics.arrays import Array, groups, one_hot, rows_at
 from proxyci.numerics.sites import Lines
-from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, Design, Sample, SiteColumns, Variable, gathered, higher_order, is_broadcast
 
 _FEW_LEVELS = 5

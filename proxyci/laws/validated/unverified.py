@@ -11,8 +11,7 @@ from proxyci.exceptions import Note, ProxyCIError
 from proxyci.laws.classes.hidden import ClassLaw, class_law
 from proxyci.laws.classes.options import LawOptions
 from proxyci.laws.validated.verification import VerificationModel
-from proxyci.numerics.arrays import chunks, one_hot
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array, chunks, one_hot
 from proxyci.study import ClassStudy, Sample
 
 

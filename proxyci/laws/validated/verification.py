@@ -15,9 +15,8 @@ from proxyci.exceptions import ProxyCIError
 from proxyci.laws.validated.predictors import Predictors
 from proxyci.nuisance.regression import Regression
 from proxyci.nuisance.ridge import ridge_logit
-from proxyci.numerics.arrays import groups, one_hot
+from proxyci.numerics.arrays import Array, groups, one_hot
 from proxyci.numerics.sites import Lines, stack
-from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, Sample, Validation, whitened, whitener
 
 _PRIOR_DF = 0.01

@@ -23,8 +23,7 @@ from proxyci.laws.classes.bridges.problem import Bridge, Problem
 from proxyci.laws.classes.orthogonal import Nodes, Points, count_cells, find_nodes, local_scores, make_points, whiten
 from proxyci.laws.classes.orthogonal.points import LISTED, count_local, resolution_for_gaps
 from proxyci.nuisance.missingness import MIN_PROBABILITY, Patterns
-from proxyci.numerics.arrays import chunks
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array, chunks
 
 _DRAWN = 3072
 _LEAST = 0.01

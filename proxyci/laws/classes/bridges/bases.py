@@ -10,8 +10,7 @@ import numpy as np
 
 from proxyci.exceptions import ProxyCIError
 from proxyci.laws.classes.families import Density, Family
-from proxyci.numerics.arrays import normalise
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array, normalise
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,7 @@ from scipy.linalg import lapack
 from proxyci.exceptions import ProxyCIError
 from proxyci.laws.classes.bridges.merging import joint_table
 from proxyci.laws.classes.bridges.problem import Bridge, Problem, Stratum
-from proxyci.numerics.arrays import chunks, one_hot
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array, chunks, one_hot
 
 _RIDGE = 1e-11
 _TOLERANCE = 1e-6

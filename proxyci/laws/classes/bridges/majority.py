@@ -9,8 +9,7 @@ import numpy as np
 from proxyci.exceptions import ProxyCIError
 from proxyci.laws.classes.bridges.bases import Basis, Moments, moments
 from proxyci.laws.classes.bridges.problem import Bridge, Problem
-from proxyci.numerics.arrays import chunks
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array, chunks
 
 _CHANCE = 10.83
 """χ² at the level of the weak proxy's warning. Over n, it is a squared correlation that chance could give.

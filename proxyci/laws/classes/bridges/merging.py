@@ -11,8 +11,7 @@ from math import prod
 
 import numpy as np
 
-from proxyci.numerics.arrays import chunks, one_hot
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array, chunks, one_hot
 
 _LEVELS = 16
 

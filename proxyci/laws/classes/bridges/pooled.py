@@ -20,8 +20,7 @@ from proxyci.laws.classes.bridges.merging import Blocks, joint_table
 from proxyci.laws.classes.bridges.problem import Bridge, Problem, Stratum
 from proxyci.laws.classes.orthogonal import make_points
 from proxyci.nuisance.missingness import Patterns
-from proxyci.numerics.arrays import chunks, members
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array, chunks, members
 
 _LEAST = 1e-4
 """The floor on the share of V that E(T Tᵀ) has in any direction."""

@@ -12,8 +12,7 @@ from proxyci.laws.classes import Likelihood
 from proxyci.laws.classes.bridges.bases import Basis
 from proxyci.laws.classes.bridges.merging import Blocks, plan_blocks
 from proxyci.laws.classes.families import Family
-from proxyci.numerics.arrays import TYPICAL_ROWS, chunks, distinct, groups, members, subsample
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import TYPICAL_ROWS, Array, chunks, distinct, groups, members, subsample
 
 Bridge = Callable[[Array], Array]
 """Takes the law's parameters to ω, (R, n). In a row with gaps it gives the mean of ω given what the row shows.

@@ -9,9 +9,8 @@ from scipy.special import ndtr, ndtri
 from proxyci.core.delta import jacobian
 from proxyci.laws.classes import Likelihood
 from proxyci.laws.classes.families import Family
-from proxyci.numerics.arrays import groups
+from proxyci.numerics.arrays import Array, groups
 from proxyci.numerics.optimise import Optimum, maximise
-from proxyci.numerics.types import Array
 
 _NODES, _MASS = leggauss(24)
 

@@ -13,8 +13,8 @@ from proxyci.laws.classes import LatentFit, Likelihood
 from proxyci.laws.classes.orthogonal import count_cells, find_nodes, make_points
 from proxyci.laws.classes.search import default_starts, search
 from proxyci.nuisance.missingness import fit_patterns, simulate
+from proxyci.numerics.arrays import Array
 from proxyci.numerics.parallel import run
-from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy
 
 

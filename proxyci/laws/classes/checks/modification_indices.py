@@ -14,7 +14,7 @@ from scipy.special import log_ndtr
 from proxyci.core import wald
 from proxyci.laws.classes.checks.score_tests import Moment, MomentTests, Residuals, ScoreTest
 from proxyci.laws.classes.orthogonal.projected import Projection
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 
 _DIRECTIONS = 6
 """The nuisance bias is a smooth function of the covariates, so a few directions hold nearly all of it."""

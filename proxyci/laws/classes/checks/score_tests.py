@@ -18,10 +18,9 @@ from proxyci.core.variance import covariance, degrees_of_freedom
 from proxyci.laws.classes import Law, Likelihood
 from proxyci.laws.classes.likelihood import Expectation
 from proxyci.nuisance.missingness import fit_patterns, simulate
-from proxyci.numerics.arrays import PRECISE_ROWS, chunks, distinct, rows_at
+from proxyci.numerics.arrays import PRECISE_ROWS, Array, chunks, distinct, rows_at
 from proxyci.numerics.arrow import Matrix, invert, on_range, summed
 from proxyci.numerics.sites import gram
-from proxyci.numerics.types import Array
 from proxyci.study import ClassStudy, Sample
 
 _PIECE = 4096

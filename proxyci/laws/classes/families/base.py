@@ -10,8 +10,7 @@ from typing import ClassVar, Generic, TypeVar
 import numpy as np
 
 from proxyci.laws.classes.coding import Coding
-from proxyci.numerics.arrays import one_hot, select
-from proxyci.numerics.types import Array, Rows
+from proxyci.numerics.arrays import Array, Rows, one_hot, select
 from proxyci.study import FamilySpec, Proxy, project
 
 BARRED = -1e4

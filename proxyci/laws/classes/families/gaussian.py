@@ -12,7 +12,7 @@ from scipy.special import ndtr, ndtri
 
 from proxyci.laws.classes.coding import Coding
 from proxyci.laws.classes.families.base import Density, Kind, whitened
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 from proxyci.study import Proxy
 
 LOG_SD_FLOOR = np.log(1e-4)

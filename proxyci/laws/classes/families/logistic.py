@@ -9,8 +9,7 @@ import numpy as np
 
 from proxyci.laws.classes.families.base import Family, linear_in_probabilities
 from proxyci.numerics import logit
-from proxyci.numerics.arrays import normalise, one_hot
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array, normalise, one_hot
 
 
 @dataclass(frozen=True, eq=False)

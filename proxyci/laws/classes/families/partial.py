@@ -8,8 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from proxyci.laws.classes.families.base import Family
-from proxyci.numerics.arrays import groups, select
-from proxyci.numerics.types import Array, Rows
+from proxyci.numerics.arrays import Array, Rows, groups, select
 
 State = tuple[object, object, Array, Array]
 """The states of ``whole`` and of the options, each option's share of its row's density, and the log of that density."""

@@ -13,8 +13,7 @@ from math import prod
 import numpy as np
 
 from proxyci.laws.classes.families.base import Family, linear_in_probabilities
-from proxyci.numerics.arrays import normalise, one_hot
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array, normalise, one_hot
 
 LIFTED = -10.0
 """The log probability to which a level is lifted off the boundary."""

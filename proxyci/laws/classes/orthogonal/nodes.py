@@ -10,10 +10,9 @@ import numpy as np
 
 from proxyci.laws.classes.likelihood import Likelihood
 from proxyci.nuisance.missingness import Patterns
-from proxyci.numerics.arrays import CHUNK, chunks, distinct, groups, members, select
+from proxyci.numerics.arrays import CHUNK, Array, chunks, distinct, groups, members, select
 from proxyci.numerics.arrow import Arrow, Matrix
 from proxyci.numerics.sites import SiteLines, key_columns
-from proxyci.numerics.types import Array
 
 _FINEST = 0.05
 """The narrowest node that is laid out, in logits."""

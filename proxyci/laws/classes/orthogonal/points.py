@@ -15,8 +15,7 @@ from proxyci.laws.classes.families.base import BARRED
 from proxyci.laws.classes.likelihood import Expectation, Likelihood
 from proxyci.laws.classes.orthogonal.nodes import Nodes
 from proxyci.nuisance.missingness import Patterns
-from proxyci.numerics.arrays import chunks, groups, normalise
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array, chunks, groups, normalise
 
 LISTED = 4096
 """The most results that a bridge's nodes list in any case."""

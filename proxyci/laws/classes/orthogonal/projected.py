@@ -22,10 +22,9 @@ from proxyci.laws.classes.orthogonal.nodes import Nodes, find_nodes
 from proxyci.laws.classes.orthogonal.points import Points, count_cells, make_points, whiten
 from proxyci.laws.classes.search import START_ROWS, climb, ordered_start
 from proxyci.nuisance.missingness import MissingnessModel, Patterns
-from proxyci.numerics.arrays import chunks, one_hot, subsample
+from proxyci.numerics.arrays import Array, chunks, one_hot, subsample
 from proxyci.numerics.arrow import Matrix, dense, with_rows
 from proxyci.numerics.optimise import Root, find_root
-from proxyci.numerics.types import Array
 from proxyci.study import Anchor
 
 _STEP = 1e-6

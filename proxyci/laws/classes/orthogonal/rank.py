@@ -9,10 +9,9 @@ from proxyci.laws.classes.likelihood import Likelihood
 from proxyci.laws.classes.orthogonal.points import resolution_for_gaps
 from proxyci.laws.classes.orthogonal.projected import Projection
 from proxyci.nuisance.missingness import Patterns
-from proxyci.numerics.arrays import one_hot
+from proxyci.numerics.arrays import Array, one_hot
 from proxyci.numerics.arrow import Matrix, invert, restrict
 from proxyci.numerics.logit import mean_gradient
-from proxyci.numerics.types import Array
 from proxyci.study.levels import rows_text
 
 NO_ROWS = 0.01

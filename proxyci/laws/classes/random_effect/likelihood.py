@@ -11,7 +11,7 @@ from scipy.special import expit, log_expit, ndtr, ndtri
 
 from proxyci.laws.classes.likelihood import Expectation, Likelihood
 from proxyci.laws.classes.random_effect.mixture import GREATEST, Member, MemberPatterns, Mixture, loading, parameter_of
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 
 _TIE = 1e8
 """The weight of the penalty that holds the classes' loadings equal."""

@@ -16,8 +16,7 @@ from scipy import sparse
 from scipy.special import expit, logit, ndtr, ndtri
 
 from proxyci.laws.classes.families import Family
-from proxyci.numerics.arrays import groups, one_hot
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array, groups, one_hot
 
 GRID = np.linspace(-5.5, 5.5, 45)
 """Many proxies make a narrow peak in U, which even steps follow better than Gauss and Hermite's."""

@@ -12,8 +12,7 @@ import numpy as np
 from proxyci.core.law import Loadings
 from proxyci.exceptions import Note
 from proxyci.laws.trait.likelihood import TraitLikelihood
-from proxyci.numerics.arrays import one_hot
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array, one_hot
 from proxyci.study import ClassStudy
 
 L = TypeVar("L", bound=TraitLikelihood)

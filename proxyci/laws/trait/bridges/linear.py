@@ -17,8 +17,7 @@ from proxyci.laws.trait.bridges import TraitBridge, add_by_group, mean_weights
 from proxyci.laws.trait.linear import FactorParameters, LinearLikelihood
 from proxyci.laws.trait.missing import MissingPatterns
 from proxyci.nuisance.weighting import MAX_WEIGHT, InverseProbability
-from proxyci.numerics.arrays import chunks
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array, chunks
 
 _MANY = 0.05
 """The share of rows at the greatest inverse probability weight that is warned of."""

@@ -22,8 +22,7 @@ from proxyci.laws.trait.quadrature.grid import LatentRegression, covariances
 from proxyci.laws.trait.quadrature.likelihood import NodePosterior, QuadratureLikelihood
 from proxyci.laws.trait.standardiser import indicators_of
 from proxyci.nuisance.weighting import InverseProbability
-from proxyci.numerics.arrays import effective_size, members, one_hot
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array, effective_size, members, one_hot
 from proxyci.study import ClassStudy
 from proxyci.study.counts import counts_of, moments
 

@@ -10,7 +10,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 
 _RIDGE = 1e-3
 

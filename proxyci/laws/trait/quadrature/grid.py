@@ -17,8 +17,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from proxyci.laws.trait.standardiser import Standardiser
-from proxyci.numerics.arrays import chunks, one_hot
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array, chunks, one_hot
 from proxyci.study import ClassStudy
 
 KNOTS = np.array([-2.0, -1.3, -0.65, 0.0, 0.65, 1.3, 2.0])

@@ -19,8 +19,7 @@ from scipy.special import expit, logit
 
 from proxyci.laws.classes.coding import Coding
 from proxyci.laws.trait.quadrature import NodeLikelihood, ResponseModel
-from proxyci.numerics.arrays import groups, normalise, one_hot
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array, groups, normalise, one_hot
 from proxyci.study import Proxy
 
 _BARRIER = 1e-3

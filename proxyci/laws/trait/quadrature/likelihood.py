@@ -13,7 +13,7 @@ from proxyci.laws.trait.quadrature.grid import Grid, LatentRegression, covarianc
 from proxyci.laws.trait.quadrature.items import GradedResponse, NominalResponse
 from proxyci.laws.trait.quadrature.measurements import CensoredResponse, NormalResponse
 from proxyci.laws.trait.standardiser import Standardiser
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 from proxyci.study import ClassStudy, Sample
 
 

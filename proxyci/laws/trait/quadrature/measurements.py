@@ -14,7 +14,7 @@ from proxyci.core.delta import STEP
 from proxyci.exceptions import ProxyCIError
 from proxyci.laws.trait.missing import MissingPatterns
 from proxyci.laws.trait.quadrature import NodeLikelihood, ResponseModel
-from proxyci.numerics.types import Array
+from proxyci.numerics.arrays import Array
 
 _LEAST = 1e-30
 """The least probability of lying beyond a limit, so that a product of ten does not underflow."""
