@@ -94,20 +94,22 @@ def distinct(columns: Iterable[Array], n: int, most: int | None = None) -> tuple
         if n > 4096 and column.dtype.kind == "f" and column[0] in (0, 1) and (column == (ones := column == 1)).all():
             column = ones
         if column.dtype.kind in "ib" and n:
-            codes = column.astype(np.int64) - int(column.min())
-            width = int(codes.max()) + 1
+            codes, low = column, int(column.min())
+            width = int(column.max()) - low + 1
         else:
             # A continuous column shows itself in its first rows, which saves hashing the rest.
             if most < n and n > 4096 and len(np.unique(column[:4096])) > min(most, 4090):
                 return None
             codes, values = factorize(column)
-            codes, width = codes + 1, len(values) + 1
+            low, width = -1, len(values) + 1
         if size * width > 2**62:
             key, values = factorize(key)
             size = len(values)
         if size > most and size * width > 2**62:
             return None
-        key, size = key * width + codes, size * width
+        key *= width
+        key += codes.astype(np.int64) - low if low else codes
+        size *= width
     if n > 2000 and size <= n:  # a table is quicker than a hash
         first = np.full(size, n)
         first[key[::-1]] = np.arange(n - 1, -1, -1)

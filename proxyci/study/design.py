@@ -216,7 +216,8 @@ class Design:
 
     def take(self, rows: Rows, taken: dict[int, Array] | None = None) -> Design:
         """Keep some rows. Designs that are given one dict, ``taken``, go on sharing their columns."""
-        n, sites, taken = len(self.columns[0][rows]), self.sites, {} if taken is None else taken
+        sites, taken = self.sites, {} if taken is None else taken
+        n = len(rows) if isinstance(rows, np.ndarray) and rows.dtype != bool else len(self.columns[0][rows])
 
         def cut(column: Array) -> Array:
             if id(column) not in taken:
