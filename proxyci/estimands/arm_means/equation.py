@@ -135,9 +135,8 @@ class ArmSolution(Solution):
         influence = np.empty((*beta.shape, n))
         gamma = influence[:, :, 0]  # Γ waits there until β is known
         for rows in chunks(n):
-            own = self.member[rows] * means[..., rows] + one_hot(self.arm[rows], len(means))[:, None] * self._residual(
-                rows
-            )
+            arms = one_hot(self.arm[rows], len(means))[:, None]
+            own = self.member[rows] * means[..., rows] + arms * self._residual(rows)
             beta += own @ (dual @ self.basis[:, rows] * self._shares(rows)).T
             gamma[..., rows] = own
         for rows in chunks(n):
