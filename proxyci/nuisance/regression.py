@@ -160,7 +160,7 @@ def fit_logit(
         whitener = _rewhitened(whitener, design, counts)
     x = whitened(whitener, design)
     if shrink is not None:
-        sizes = None if shrink.sites is None else np.bincount(shrink.sites.site)
+        sizes: Array | None = None if shrink.sites is None else np.bincount(shrink.sites.site)
         if counts is not None and isinstance(x, SiteLines):
             sizes = np.bincount(x.site, counts)
         targets, weights = _with_pseudo_observations(x, targets, weights, sizes, counts)

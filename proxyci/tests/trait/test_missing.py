@@ -103,7 +103,7 @@ def test_a_bridges_slope_equals_differences(proxies, method, tails):
         law = law.for_tails().about(Exceedance(rng.normal(size=(2, 2, 2)))) if tails else law
         likelihood, theta, bridge = law.likelihood, law.fit.law.theta, law.bridge
         of_omega, of_means = rng.normal(size=(3, 300)), rng.normal(size=(2, 3, 300))
-        loadings = Loadings(of_omega, of_means.__getitem__)
+        loadings = Loadings(lambda: of_omega, of_means.__getitem__)
         slope = bridge.slope(likelihood, theta, loadings)
         if hasattr(bridge, "_standard"):  # the tilts' multipliers are held fixed, since they multiply residuals
             multipliers = [own for _, _, own in bridge._steps(likelihood, theta)]
