@@ -77,11 +77,13 @@ class Linearised(NamedTuple):
     """β and its ω, from one split into folds. A bootstrap draw has no ``errors``.
 
     They are the (P, n) influence values, and a (P, k) root of the covariance that comes from other studies.
+    ``scale_influence`` is as in `Estimate`.
     """
 
     beta: Array
     omega: Array | None
     errors: tuple[Array, ...] = ()
+    scale_influence: Array | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -101,6 +103,8 @@ class Estimate:
         The rows that have no ω.
     facts, tables, remarks : tuple
         What the law adds to the summary.
+    scale_influence : (n,) array or None
+        That of the logarithm of the SD by which a variable without units is divided, where a check needs it apart.
     """
 
     beta: Array
@@ -114,6 +118,7 @@ class Estimate:
     facts: tuple[tuple[str, str], ...] = ()
     remarks: tuple[str, ...] = ()
     tables: tuple[Listing, ...] = ()
+    scale_influence: Array | None = None
 
 
 N = TypeVar("N", bound=Nuisances)

@@ -40,12 +40,13 @@ def estimate_on(
     stack = Stack(sample, place, law, splits, prediction, response)
     notes = [*law.notes(), *estimand.notes(stack)]
 
-    betas, spreads, omegas, total = [], [], [], np.zeros(1)
+    betas, spreads, omegas, scales, total = [], [], [], [], np.zeros(1)
     for split in splits:
         found = estimand.reported(sample, law, partial(linearise, stack, split, options))
         influence, external = by_study_row([found.errors[0]], place), found.errors[1] @ found.errors[1].T
         betas.append(found.beta)
         omegas += [] if found.omega is None else [found.omega]
+        scales += [] if found.scale_influence is None else [found.scale_influence]
         spreads.append(covariance(influence, survey, finite=True) + external)
         total = influence if len(splits) == 1 else total + influence / len(splits)
     beta = np.mean(betas, axis=0)
@@ -82,5 +83,6 @@ def estimate_on(
         facts=tuple(law.facts()),
         tables=tuple(law.tables()),
         remarks=tuple(law.remarks()),
+        scale_influence=by_study_row(scales, place) if scales else None,
     )
     return estimand.finish(stack, estimate)
