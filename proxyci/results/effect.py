@@ -59,7 +59,8 @@ class EffectResults(Results[E]):
     @property
     def _bare_estimate(self) -> ArmEstimate:
         """The estimate without what it has by row."""
-        return replace(self._estimate, influence=np.empty((0, 0)), propensity=np.empty((0, 0)), omega=None)
+        empty = np.empty((0, 0))
+        return replace(self._estimate, influence=empty, propensity=empty, omega=None, scale_influence=None)
 
     @property
     def _treatment(self) -> Treatment:
