@@ -9,11 +9,12 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from proxyci.design.builder import Builder, build_modifiers
+from proxyci.design.builder import Builder
 from proxyci.design.copies import check_distinct
 from proxyci.design.derived import check_not_derived
 from proxyci.design.identification import check_enough, check_linked, filled_skip_notes
 from proxyci.design.markers import allow_for_limits, bin_extremes
+from proxyci.design.modifiers import build_modifiers
 from proxyci.design.proxies import Names, by_proxy, code_proxy, find_anchor, proxy_names, read_dependence
 from proxyci.design.roles import Formulas, hidden_formulas, measurement_formulas, observed_formulas
 from proxyci.design.support import (

@@ -108,5 +108,5 @@ def new_rows(study: ClassStudy, data: Any, scope: Scope, *, need_proxies: bool) 
         support=support,
         anchor=study.anchor,
         trait=study.trait,
-        modifiers=modifiers and replace(modifiers, design=assembler.rebuild(modifiers.design)),
+        modifiers=modifiers and replace(modifiers, design=assembler.rebuild(modifiers.design), variables={}),
     )

@@ -106,6 +106,7 @@ class Study:
         """Keep some rows of the variables. ``survey`` and ``origin`` still describe all rows."""
         taken: dict[int, Array] = {}
         study = self.with_designs(lambda design: design.take(rows, taken))
+        study = replace(study, modifiers=study.modifiers and study.modifiers.with_rows(rows))
         return replace(study, treatment=study.treatment and replace(study.treatment, arm=study.treatment.arm[rows]))
 
     def redrawn(self: S, rng: np.random.Generator) -> S:

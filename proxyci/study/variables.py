@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -277,11 +277,18 @@ class Modifiers:
         ``"female=1, race=black"`` for each that occurs. Otherwise empty.
     points : (subgroups, p) float array
         The design's row for each subgroup.
+    variables : dict of Variable
+        What the formula reads, by its code in a formula. A number has ``scores``, or else no ``levels``.
     """
 
     design: Design
     subgroups: tuple[str, ...]
     points: Array
+    variables: dict[str, Variable] = field(default_factory=dict)
+
+    def with_rows(self, rows: Rows) -> Modifiers:
+        """Keep some rows of the variables. The design's are taken with the study's other designs."""
+        return replace(self, variables={code: variable.take(rows) for code, variable in self.variables.items()})
 
     @property
     def saturated(self) -> bool:
