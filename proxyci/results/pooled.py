@@ -140,7 +140,7 @@ class PooledResults(Results[Study]):
         rows = _rows(rubin.combine(values, errors**2 * inflation, complete), plain, alpha)
         rows[np.ix_(ratio, [0, 2, 3])] = np.exp(rows[np.ix_(ratio, [0, 2, 3])])
         rows[ratio, 1] *= rows[ratio, 0]
-        return pd.DataFrame(rows, index, wald.COLUMNS)
+        return pd.DataFrame(rows, index, tables[0].columns)
 
     def effects(self, alpha: float = 0.05, **keywords: Any) -> pd.DataFrame:
         """Pool the fits' `EffectResults.effects`, the ratios on the log scale.
