@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import wraps
 from numbers import Integral, Real
 from typing import Any, ParamSpec, TypeVar
@@ -31,13 +31,14 @@ def strict(function: Callable[P, T]) -> Callable[P, T]:
     return _checked(function, inspect.signature(function))
 
 
-def extends(other: Callable[..., Any]) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """Like ``strict``, for a function whose ``**keywords`` are the optional ones of another."""
+def extends(other: Callable[..., Any], without: Collection[str] = ()) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """Like ``strict``, for a function whose ``**keywords`` are the optional ones of another, but for some."""
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
         signature = inspect.signature(function)
         own = list(signature.parameters.values())[:-1]
-        rest = [p for name, p in inspect.signature(other).parameters.items() if name not in signature.parameters]
+        named = {*signature.parameters, *without}
+        rest = [p for name, p in inspect.signature(other).parameters.items() if name not in named]
         return _checked(function, signature.replace(parameters=own + rest))
 
     return decorate

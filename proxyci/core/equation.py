@@ -6,19 +6,25 @@ from abc import abstractmethod
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from proxyci.core.delta import jacobian
-from proxyci.core.estimand import Estimand, Estimate, Nuisances, Solution, Stack
+from proxyci.core.estimand import Estimand, Estimate, Nuisances, Parameters, Solution, Stack
 from proxyci.core.law import HiddenLaw, Loadings, Response
 from proxyci.exceptions import ProxyCIError
 from proxyci.numerics.arrays import Array
-from proxyci.study import Sample, Study
+from proxyci.study import Sample
+from proxyci.study.studies import S
 
 _CLOSE = 1e-3
 """In standard errors: the step of the Jacobian's differences, and how near its root β must be."""
+NO_ROOT = (
+    "The estimating equation has no root that the data determine. In a small study the negative weights of a "
+    "bridge can cause that. Use method='pooled', fewer terms, or another start."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,24 +50,40 @@ class _Root(Solution):
         return self.influence * self.share
 
 
-class Equation(Estimand[Study, Nuisances, Estimate]):
+class Equation(Estimand[S, Nuisances, Estimate]):
     """Solves Σ w Σ_l ω_l φ(β; l, X) = 0. The equations of any parametric nuisance can be stacked in φ."""
 
-    @abstractmethod
-    def start(self, study: Study) -> Array:
-        """Return a starting value of β, (P,)."""
+    def parameters(self, study: S) -> Parameters:
+        """Name what is reported."""
+        return Parameters.of([f"x{i}" for i in range(len(self.start(study)))])
+
+    def start(self, study: S) -> Array:
+        """Return a starting value of β, (P,), unless the equation finds its own `root`."""
+        raise NotImplementedError
 
     @abstractmethod
-    def phi(self, beta: Array, study: Study, level: int) -> Array:
+    def phi(self, beta: Array, study: S, level: int) -> Array:
         """Return φ in every row, (P, n), were the hidden variable at one of its levels."""
 
-    def nuisances(self, train: Sample[Study], test: Sample[Study], law: HiddenLaw[Any]) -> Nuisances:
+    def _phi(self, study: S, beta: Array) -> Array:
+        return np.stack([self.phi(beta, study, level) for level in range(len(study.scale.labels))], axis=1)
+
+    def root(self, sample: Sample[S], weights: Array) -> tuple[Array, Array]:
+        """Return the root of φ summed with (T, n) weights, and the inverse of minus its Jacobian there."""
+        start = np.asarray(self.start(sample.study), dtype=float)
+        return _root(partial(self._phi, sample.study), weights, sample.size, start)
+
+    def without_rows(self) -> Equation[S]:
+        """Forget any function of the user's, which may close over the data."""
+        return self
+
+    def nuisances(self, train: Sample[S], test: Sample[S], law: HiddenLaw[Any]) -> Nuisances:
         if not test.study.scale.labels:
             raise ProxyCIError("This estimand sums over the hidden variable's values, so it must be discrete.")
         prediction = law.predict(test)
         return Nuisances(omega=prediction.omega, prediction=prediction)
 
-    def solve(self, sample: Sample[Study], nuisances: Nuisances, response: Response | None) -> Solution:
+    def solve(self, sample: Sample[S], nuisances: Nuisances, response: Response | None) -> Solution:
         study, share, omega, group = sample.study, sample.weights / sample.weights.sum(), nuisances.omega, None
         if omega is None:
             assert nuisances.prediction is not None  # only a law with ω is cross-fitted
@@ -69,20 +91,16 @@ class Equation(Estimand[Study, Nuisances, Estimate]):
             omega = nuisances.prediction.means[group, :, np.arange(study.n)].T
         weights = np.ones(study.n) if response is None else response.weights
         weighted = np.nan_to_num(omega) * weights
-
-        def phi(beta: Array) -> Array:
-            return np.stack([self.phi(beta, study, level) for level in range(len(omega))], axis=1)
-
-        beta, inverse = _root(phi, weighted * share, sample.size, np.asarray(self.start(study), dtype=float))
-        by_level = np.tensordot(inverse, phi(beta), 1)
+        beta, inverse = self.root(sample, weighted * share)
+        by_level = np.tensordot(inverse, self._phi(study, beta), 1)
         return _Root(beta, (by_level * weighted).sum(axis=1), share, by_level * (share * weights), group)
 
-    def finish(self, stack: Stack[Study, Nuisances], estimate: Estimate) -> Estimate:
+    def finish(self, stack: Stack[S, Nuisances], estimate: Estimate) -> Estimate:
         return estimate
 
 
 def _root(phi: Callable[[Array], Array], weights: Array, size: float, start: Array) -> tuple[Array, Array]:
-    """Return the root of the (P, T, n) φ summed with (T, n) weights, and the inverse of minus its Jacobian there."""
+    """Search for it, given the (P, T, n) φ and the effective number of rows."""
     from scipy.optimize import root
 
     def mean(beta: Array) -> Array:
@@ -99,7 +117,4 @@ def _root(phi: Callable[[Array], Array], weights: Array, size: float, start: Arr
         inverse, there = scaled(beta, se)
         if (np.abs(inverse @ mean(beta)) <= _CLOSE * np.minimum(se, there)).all():
             return beta, inverse
-    raise ProxyCIError(
-        "The estimating equation has no root that the data determine. In a small study the negative weights of a "
-        "bridge can cause that. Use method='pooled', fewer terms, or another start."
-    )
+    raise ProxyCIError(NO_ROOT)

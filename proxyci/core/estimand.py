@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -71,6 +71,19 @@ class Solution(ABC):
     def slopes(self) -> Iterable[Slope]:
         """Give the block of each of the estimand's own parametric nuisances, with the (P, D) slope of β in it."""
         return ()
+
+
+class Parameters(NamedTuple):
+    """The parameters' names, their (p, P) lines on β, and how many of the first are effects."""
+
+    names: list[str]
+    matrix: Array
+    n_effects: int
+
+    @staticmethod
+    def of(names: Sequence[str]) -> Parameters:
+        """Report β as it is."""
+        return Parameters(list(names), np.eye(len(names)), len(names))
 
 
 class Linearised(NamedTuple):

@@ -32,7 +32,7 @@ from proxyci.design.variables import code_response, note_reversed_coding
 from proxyci.exceptions import Note, ProxyCIError, check_choice
 from proxyci.formulas.syntax import Formula, parse, parse_right
 from proxyci.frames.source import Scope, Source
-from proxyci.study import Anchor, ClassStudy, FamilySpec, HiddenStudy, ObservedStudy, Proxy, Support
+from proxyci.study import Anchor, ClassStudy, EquationStudy, FamilySpec, HiddenStudy, ObservedStudy, Proxy, Support
 from proxyci.study.studies import C
 
 Known = Mapping[str, FamilySpec]
@@ -78,7 +78,7 @@ def _measurement(measurement: Any, names: Names, accuracy: Any, formula: str) ->
 
 def _proxy_study(
     kind: type[C],
-    formula: str,
+    formula: Any,
     data: Any,
     scope: Scope,
     known: Known,
@@ -106,6 +106,7 @@ def _proxy_study(
 
     ``kind`` is `HiddenStudy` for an effect on it, and ``formula`` is then the treatment model. It is `ClassStudy` for
     its law alone, and ``formula`` is then the outcome model. A latent class model gives a `Support` as ``support``.
+    For an `EquationStudy`, ``formula`` is its `Roles`.
     """
     check_choice("labelling", labelling, ("order", "value"))
     source, names, by, notes = Source(data, scope), proxy_names(proxies), support_columns(support_by), list[Note]()
@@ -118,7 +119,11 @@ def _proxy_study(
         raise ProxyCIError(f"{keyword}= is for a continuous outcome, so it needs support='continuous'.")
     else:
         trait, leading = None, find_anchor(order_by, names)
-    if effect := issubclass(kind, HiddenStudy):
+    equation, effect = formula if issubclass(kind, EquationStudy) else None, issubclass(kind, HiddenStudy)
+    if equation is not None:
+        source = equation.source(source, [part for block in names for part in block])
+        formulas = equation.formulas(source, measurement_formulas(measurement, names))
+    elif effect:
         formulas = hidden_formulas(formula, outcome, _measurement(measurement, names, accuracy, formula), modifiers)
     else:
         formulas = Formulas(None, parse_right(formula, "formula"), measurement_formulas(measurement, names), None)
@@ -132,9 +137,10 @@ def _proxy_study(
         support = build_support(support, by, labelling, builder.selection, builder.assembler.arms)
     # Classes that are named by words are matched to the levels by name, and verified rows name the classes themselves.
     # Otherwise the order of the leading proxy's levels counts, but a latent class model needs one only if asked.
-    directed = (support.values is not None and validation is None) if effect or trait else order_by is not None
+    labelled = kind is not ClassStudy
+    directed = (support.values is not None and validation is None) if labelled or trait else order_by is not None
     coded = _proxies(builder, names, families, known, leading if directed else None, trait is not None)
-    if effect and directed and order_by is None and anchor is None and (first := coded[0].parts[0]).levels:
+    if labelled and directed and order_by is None and anchor is None and (first := coded[0].parts[0]).levels:
         remedy = f"pass order_by={'-' + first.name!r}"
         note_reversed_coding(first.name, first.levels, "the lowest", remedy, builder.notes)
     study = kind(
@@ -148,6 +154,7 @@ def _proxy_study(
         anchor=leading,
         trait=trait,
         validation=read_validation(builder, support, validation, validation_prob),
+        **{} if equation is None else equation.fields(builder, support),
     )
     study = read_dependence(study, dependence, equal_loadings)
     return _checked(builder, replace(study, accuracy=read_accuracy(study, accuracy, names)), known)
@@ -156,6 +163,11 @@ def _proxy_study(
 def hidden_study(*call: Any, **keywords: Any) -> HiddenStudy:
     """Make the study of an effect on a hidden outcome."""
     return _proxy_study(HiddenStudy, *call, **keywords)
+
+
+def equation_study(*call: Any, **keywords: Any) -> EquationStudy:
+    """Make the study of an equation, from its `Roles`."""
+    return _proxy_study(EquationStudy, *call, **keywords)
 
 
 def class_study(*call: Any, n_classes: Any, **keywords: Any) -> ClassStudy:

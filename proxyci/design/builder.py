@@ -24,7 +24,7 @@ from proxyci.frames.missing_codes import check_covariate
 from proxyci.frames.selection import Selection
 from proxyci.frames.source import Source
 from proxyci.frames.words import as_number, is_formatted_number, is_nearly_number
-from proxyci.study import Design, Treatment, needs_shuffling, shuffled, unshuffled
+from proxyci.study import Design, EquationStudy, Treatment, needs_shuffling, shuffled, unshuffled
 from proxyci.study.design import ArmsRecipe
 from proxyci.study.levels import listing
 from proxyci.study.studies import S
@@ -127,7 +127,7 @@ class Builder:
                 raise ProxyCIError(f"{column.name!r} is both a proxy and {keyword}=. Give it one role.")
         self.notes: list[Note] = []
         self.selection = selection = sampling.select(source, self._columns, self.notes)
-        if formulas.treatment is None:  # with an effect to estimate, such rows belong to its population
+        if formulas.treatment is None and not formulas.equations:  # such rows belong to an estimand's population
             _drop_rows_without_proxies(selection, parts)
         read = {code: factor.variables for code, factor in self._factors.items()}
         # A row that lacks only its observed outcome belongs to the population too.
@@ -188,7 +188,8 @@ class Builder:
     def settle(self, study: S) -> S:
         """Check a study's columns against each other, and take its rows out of the input's order."""
         right = (self._factors[code] for _, formula in self.formulas.labelled() for code in formula.factors)
-        left = self._factors[self.formulas.treatment.left or ""].variables if self.formulas.treatment else ()
+        left = self._factors[self.formulas.treatment.left or ""].variables if self.formulas.treatment else []
+        left = [study.hidden] if isinstance(study, EquationStudy) else left
         names = dict.fromkeys(name for factor in right for name in factor.variables if name not in left)
         check_copies(study, map(self.selection.covariate, names))
         return shuffled(study)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 from proxyci.design.proxies import Names, by_proxy
@@ -16,16 +16,21 @@ from proxyci.frames.selection import Selection
 
 @dataclass(frozen=True)
 class Formulas:
-    """Every formula of a model. The left side of ``outcome`` is an observed outcome."""
+    """Every formula of a model. The left side of ``outcome`` is an observed outcome.
+
+    ``equations`` are those of an estimating equation, by their names in messages.
+    """
 
     treatment: Formula | None
     outcome: Formula
     measurement: list[Formula | None]
     modifiers: Formula | None
+    equations: Mapping[str, Formula] = field(default_factory=dict)
 
     def labelled(self) -> list[tuple[str, Formula]]:
         """List the formulas that were given, each with its name for messages."""
         pairs = [
+            *self.equations.items(),
             ("the treatment model", self.treatment),
             ("modifiers", self.modifiers),
             *(("measurement", formula) for formula in self.measurement),

@@ -34,6 +34,7 @@ TITLES = {
     "outcome": "Outcome model",
     "pooled": "Against pooled",
     "leave_one_out": "Leaving one out",
+    "modifiers": "Modifiers' formula",
     "overlap": "Overlap",
     "balance": "Covariate balance",
     "starts": "Search",

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,7 +23,7 @@ from proxyci.exceptions import AssumptionWarning, Note, ProxyCIError
 from proxyci.laws.validated.verification import fit_verification, validation_of
 from proxyci.methods import EFFICIENT, VALIDATED, Plan, estimate
 from proxyci.numerics.arrays import Array, inverse_on_range, one_hot
-from proxyci.study import HiddenStudy, Proxy, project, whitener
+from proxyci.study import ClassStudy, HiddenStudy, Proxy, project, whitener
 
 _ALARM = 0.005
 """The level at which a fit warns unasked."""
@@ -34,7 +35,7 @@ _Test = tuple[str, str, float]
 class _VerifiedRows:
     """The verified rows, each weighted by one over its probability of verification."""
 
-    def __init__(self, study: HiddenStudy, plan: Plan[HiddenStudy]) -> None:
+    def __init__(self, study: ClassStudy, plan: Plan[Any]) -> None:
         sample, place = collapse(study, plan.parametric())
         model, verification = fit_verification(sample)
         merged = np.arange(sample.study.n)[place]
@@ -92,7 +93,7 @@ def _together(rows: _VerifiedRows, arms: Array) -> float:
 def _tests(rows: _VerifiedRows) -> Iterator[_Test]:
     """Test, class by class, for errors that differ by arm and for errors that two proxies share."""
     study = rows.study
-    arms = study.grouping.indicators()[int(len(study.grouping) == 2) :]
+    arms = study.grouping.indicators()[int(len(study.grouping) <= 2) :]
     yield "overall", "the proxies taken together", _together(rows, arms)
     parts = [(proxy, part, rank_scores(part, rows.counts)) for proxy in study.proxies for part in proxy.parts]
     for j, label in enumerate(study.support.labels):
@@ -141,9 +142,9 @@ def _impossible(study: HiddenStudy, found: Estimate) -> list[Note]:
     return [Note.warning(AssumptionWarning, text)]
 
 
-def design_notes(study: HiddenStudy, plan: Plan[HiddenStudy], found: Estimate) -> list[Note]:
+def design_notes(study: ClassStudy, plan: Plan[Any], found: Estimate) -> list[Note]:
     """Warn where the data plainly break what lets the latent class law rest on few proxies, or on outside truth."""
-    notes = hui_walter_notes(study) + _impossible(study, found)
+    notes = hui_walter_notes(study) + (_impossible(study, found) if isinstance(study, HiddenStudy) else [])
     if study.validation is None:
         return notes
     rows = _VerifiedRows(study, plan)

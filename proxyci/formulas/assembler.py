@@ -66,7 +66,7 @@ class Assembler:
         self.blocks: dict[str, Evaluated] = {}
         self.notes: list[Note] = []
         self._columns: dict[tuple[Pieces, int | None], Array] = {((), None): constant(1, selection.n)}
-        self._designs: dict[tuple[Terms, bool], Design] = {}
+        self._designs: dict[tuple[Terms, bool, bool], Design] = {}
 
     def _varies(self, pieces: Pieces) -> bool:
         return any(len(self.blocks[code].values) > 1 for code, _, _ in pieces)
@@ -192,10 +192,10 @@ class Assembler:
                 )
                 self.notes.append(Note.warning(InputWarning, text))
 
-    def design(self, formula: Formula, *, sites: bool = False) -> Design:
-        """Build the design of a formula: of full rank, and spanning a constant. Only if asked may it have ``sites``."""
-        if (formula.terms, sites) in self._designs:
-            return self._designs[formula.terms, sites]
+    def design(self, formula: Formula, *, sites: bool = False, constant: bool = True) -> Design:
+        """Build a formula's design, of full rank. If asked, it may have ``sites``, and need not span a ``constant``."""
+        if (key := (formula.terms, sites, constant or () in formula.terms)) in self._designs:
+            return self._designs[key]
         for code in formula.factors:
             if code not in self.blocks:
                 self.blocks[code] = evaluate(self.factors[code], self.selection, self.arms)
@@ -204,7 +204,7 @@ class Assembler:
         kept, intercept = self._independent([pieces for _, pieces in plan], () in formula.terms, factor)
         plan, dropped = [plan[i] for i in kept], [plan[i] for i in sorted(set(range(len(plan))) - set(kept))]
         self._note_dropped(formula, plan, dropped, factor)
-        if intercept:
+        if intercept and key[2]:
             plan.insert(0, ("Intercept", ()))
             if () not in formula.terms:
                 self.notes.append(Note(f"An intercept was added to {formula.text!r}: every model needs one."))
@@ -221,7 +221,7 @@ class Assembler:
         if numbers and design.sites is None:
             others = {name: self._column(pieces) for name, pieces in plan if not pieces or self._is_covariate(pieces)}
             recipe["aliased"] = aliases(numbers, others) if others else {}
-        return self._designs.setdefault((formula.terms, sites), design)
+        return self._designs.setdefault(key, design)
 
     def _is_covariate(self, pieces: Pieces) -> bool:
         return len(pieces) == 1 and self.blocks[pieces[0][0]].levels is None and not self._varies(pieces)

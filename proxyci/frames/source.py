@@ -82,6 +82,7 @@ class Source:
         self._by_position: str | None = None
         self._by_label: str | None = None
         self._read: dict[str, Column] = {}
+        self._set: frozenset[str] = frozenset()
 
     def _add_clean_names(self) -> None:
         """Let a header with stray spaces or decomposed accents answer to its name as one would type it."""
@@ -104,8 +105,16 @@ class Source:
         other.scope, other._n, other._read = scope, self.n, dict(self._read)
         return other
 
+    def setting(self, column: Column) -> Source:
+        """Return the same data, in which formulas read a name as this column. A keyword still reads the data's own."""
+        other = self.within(self.scope)
+        other._read[column.name], other._set = column, self._set | {column.name}
+        return other
+
     def has(self, name: str) -> bool:
         """Tell whether a name of a formula stands for a value in each row."""
+        if name in self._set:
+            return True
         if name in self.labels:
             return not isinstance(self.data, Mapping) or self._fits(self.data[self.labels[name]])
         return name in self.scope and self._fits(self.scope[name])

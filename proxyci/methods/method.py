@@ -6,6 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar, cast
 
+from proxyci.core.equation import Equation
+from proxyci.core.estimand import Estimand
 from proxyci.core.law import HiddenLaw
 from proxyci.core.options import COV_TYPES
 from proxyci.estimands.arm_means.equation import ArmOptions
@@ -79,13 +81,20 @@ class Plan(ArmOptions, LawOptions, Generic[S_contra]):
     ----------
     reason : str
         Why the method was chosen, if the user left it open.
+    equation : Equation or None
+        The estimand, unless that is each arm's mean.
     """
 
     method: Method[S_contra]
     reason: str = ""
+    equation: Equation[Any] | None = None
+
+    def estimand(self, sample: Sample[Any]) -> Estimand[Any, Any, Any]:
+        """Set the estimand up for all the rows of a study."""
+        return self.equation or ArmMeans.of(sample, self)
 
     def balancing_weights(self, sample: Sample[Any]) -> Array:
-        return ArmMeans.of(sample, self).balancing_weights(sample)
+        return sample.weights if self.equation else ArmMeans.of(sample, self).balancing_weights(sample)
 
     def under(self, method: Method[F]) -> Plan[F]:
         """Plan the same fit by another method, with its default covariance and without what it has no use for."""

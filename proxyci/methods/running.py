@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from typing import Any, cast, overload
 
 import numpy as np
 
+from proxyci.core.estimand import Estimate
 from proxyci.core.estimator import estimate_on
 from proxyci.core.law import ContinuousLaw, HiddenLaw
 from proxyci.core.options import collapse
-from proxyci.estimands.arm_means.estimand import ArmEstimate, ArmMeans
+from proxyci.estimands.arm_means.estimand import ArmEstimate
 from proxyci.estimands.tails import Curve, Tails, fit_curve
 from proxyci.exceptions import Note, ProxyCIError, SmallSampleWarning
 from proxyci.laws.classes import LatentFit
@@ -21,7 +22,7 @@ from proxyci.laws.trait.hidden import TraitOutcome
 from proxyci.methods.classes import POOLED
 from proxyci.methods.method import Plan
 from proxyci.numerics.arrays import Array
-from proxyci.study import E, EffectStudy, HiddenStudy, Sample, project
+from proxyci.study import E, HiddenStudy, Sample, Study, project
 from proxyci.study.studies import S
 
 
@@ -34,27 +35,31 @@ def prepare(study: S, plan: Plan[S], fit: LatentFit | None = None) -> tuple[Samp
 
 
 def estimate_means(
-    sample: Sample[EffectStudy],
+    sample: Sample[Study],
     place: Array | slice,
     plan: Plan[Any],
     law: HiddenLaw[Any],
     n_jobs: int | None = None,
     progress: bool | None = False,
-) -> ArmEstimate:
-    """Estimate each arm's mean from what `prepare` gives."""
-    found = estimate_on(sample, place, ArmMeans.of(sample, plan), law, plan, n_jobs, progress)
+) -> Any:
+    """Solve for the plan's estimand, from what `prepare` gives."""
+    found = estimate_on(sample, place, plan.estimand(sample), law, plan, n_jobs, progress)
     found = replace(found, notes=(*plan.method.notes(sample.study), *found.notes))
-    return _off_boundary(sample, place, plan, law, found)
+    return _off_boundary(sample, place, plan, law, found) if isinstance(found, ArmEstimate) else found
 
 
-def estimate(study: E, plan: Plan[E], fit: LatentFit | None = None) -> ArmEstimate:
+@overload
+def estimate(study: E, plan: Plan[E], fit: LatentFit | None = None) -> ArmEstimate: ...
+@overload
+def estimate(study: S, plan: Plan[S], fit: LatentFit | None = None) -> Estimate: ...
+def estimate(study: S, plan: Plan[S], fit: LatentFit | None = None) -> Estimate:
     """Make a side estimate, from the latent class fit that is at hand."""
     sample, place, law = prepare(study, plan, fit)
     return estimate_means(sample, place, plan, law)
 
 
 def _off_boundary(
-    sample: Sample[EffectStudy], place: Array | slice, plan: Plan[Any], law: HiddenLaw[Any], found: ArmEstimate
+    sample: Sample[Study], place: Array | slice, plan: Plan[Any], law: HiddenLaw[Any], found: ArmEstimate
 ) -> ArmEstimate:
     """Give the pooled method's covariance to a risk that is read off the law as 0 or 1, and would have none.
 

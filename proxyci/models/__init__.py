@@ -1,6 +1,7 @@
 """The public classes. They only wire the other packages together."""
 
 from proxyci.models.estimands import ProxyOutcomeATT, ProxyOutcomeCATE
+from proxyci.models.glm import ProxyGLM
 from proxyci.models.hidden import ProxyOutcomeATE
 from proxyci.models.latent import LatentClassModel
 from proxyci.models.observed import ObservedOutcomeATE
@@ -10,6 +11,7 @@ __all__ = [
     "LatentClassModel",
     "LatentTraitModel",
     "ObservedOutcomeATE",
+    "ProxyGLM",
     "ProxyOutcomeATE",
     "ProxyOutcomeATT",
     "ProxyOutcomeCATE",

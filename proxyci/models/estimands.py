@@ -10,12 +10,12 @@ from proxyci.arguments import extends
 from proxyci.design.build import hidden_study
 from proxyci.exceptions import ProxyCIError
 from proxyci.frames.words import locate
-from proxyci.models.fitting import HiddenOutcomeModel
+from proxyci.models.fitting import ProxyModel
 from proxyci.models.hidden import ProxyOutcomeATE
 from proxyci.models.keywords import read_model
 from proxyci.numerics.arrays import Array
 from proxyci.results import ConditionalResults, ContinuousConditionalResults, ProxyOutcomeResults
-from proxyci.study import Treatment, project, whitener
+from proxyci.study import HiddenStudy, Treatment, project, whitener
 from proxyci.study.levels import listing
 
 
@@ -33,7 +33,7 @@ def _find_population(treatment: Treatment, population: Any) -> int:
     return arm
 
 
-class ProxyOutcomeATT(HiddenOutcomeModel[ProxyOutcomeResults]):
+class ProxyOutcomeATT(ProxyModel[HiddenStudy, ProxyOutcomeResults]):
     """The effect on a hidden outcome among the treated, or among the members of any one arm.
 
     Build it with `from_formula`. The parameter is ``ATT``, or ``ATC`` among the controls, and the
@@ -78,7 +78,7 @@ class ProxyOutcomeATT(HiddenOutcomeModel[ProxyOutcomeResults]):
         return cls._build(study, _rule=rule, _population=_find_population(study.treatment, population))
 
 
-class ProxyOutcomeCATE(HiddenOutcomeModel[ConditionalResults]):
+class ProxyOutcomeCATE(ProxyModel[HiddenStudy, ConditionalResults]):
     """Effects on a hidden outcome by subgroup, or projected on a formula.
 
     Build it with `from_formula`. Its ``fit`` returns `ConditionalResults`.

@@ -1,4 +1,4 @@
-"""The fit that every model of an effect on a hidden outcome shares."""
+"""The fit that every model shares that estimates something of a hidden variable."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any, Generic, TypeVar, cast
 
 from proxyci.arguments import strict
+from proxyci.core.equation import Equation
 from proxyci.core.law import HiddenLaw
 from proxyci.core.options import collapse
 from proxyci.design.support import refuse_for_trait
@@ -25,22 +26,24 @@ from proxyci.nuisance.learners import check_learner
 from proxyci.numerics.parallel import numerics
 from proxyci.results import ContinuousResults, LatentClassResults, LatentTraitResults, ProxyOutcomeResults
 from proxyci.results.estimands import parameters
-from proxyci.study import HiddenStudy
+from proxyci.results.proxy import ProxyResults
+from proxyci.study.studies import C
 
-R = TypeVar("R", bound=ProxyOutcomeResults)
+R = TypeVar("R", bound="ProxyResults[Any]")
 
 
-class HiddenOutcomeModel(Model[HiddenStudy], Generic[R]):
+class ProxyModel(Model[C], Generic[C, R]):
     """A subclass gives ``from_formula``, and so the estimand."""
 
     _population: int | None = None
-    _results_class: type[ProxyOutcomeResults] = ProxyOutcomeResults
-    _continuous_class: type[ProxyOutcomeResults] = ContinuousResults
+    _estimand: Equation[Any] | None = None
+    _results_class: type[ProxyResults[Any]] = ProxyOutcomeResults
+    _continuous_class: type[ProxyResults[Any]] = ContinuousResults
 
     @property
     def exog_names(self) -> list[str]:
         """The names of the results' ``params``."""
-        return parameters(self._study, self._population).names
+        return parameters(self._study, self._population, self._estimand).names
 
     @strict
     def fit(
@@ -170,6 +173,7 @@ class HiddenOutcomeModel(Model[HiddenStudy], Generic[R]):
             shared,
             cov_type=chosen.default_cov_type(settings) if cov_type is None else cov_type,
             population=self._population,
+            equation=self._estimand,
             rule=self._rule,
             settings=settings,
             bases=keywords.read_bases(study, chosen, basis, n_basis),
@@ -187,7 +191,7 @@ class HiddenOutcomeModel(Model[HiddenStudy], Generic[R]):
         return results
 
     def _run(
-        self, plan: Plan[HiddenStudy], n_jobs: int | None, progress: bool | None, *, keep_cov_type: bool
+        self, plan: Plan[C], n_jobs: int | None, progress: bool | None, *, keep_cov_type: bool
     ) -> tuple[R, HiddenLaw[Any]]:
         study = self._study
         with numerics():
@@ -207,7 +211,7 @@ class HiddenOutcomeModel(Model[HiddenStudy], Generic[R]):
             vars(results)["latent"] = self._fit_latent(plan)
         return cast(R, results), law
 
-    def _fit_latent(self, plan: Plan[HiddenStudy]) -> LatentClassResults | LatentTraitResults:
+    def _fit_latent(self, plan: Plan[C]) -> LatentClassResults | LatentTraitResults:
         """Fit the whole law of the outcome and its proxies, for results whose method did not."""
         study = self._rows()
         with numerics():
@@ -222,6 +226,6 @@ class HiddenOutcomeModel(Model[HiddenStudy], Generic[R]):
         notes = [*self._study.notes, *law.fit.notes, *(law.warnings or ())]
         return LatentClassResults(model, law.fit, self._rule, law.plan.settings, law.plan.seed, notes)
 
-    def _trait_results(self, plan: Plan[HiddenStudy], fit: TraitFit) -> LatentTraitResults:
+    def _trait_results(self, plan: Plan[C], fit: TraitFit) -> LatentTraitResults:
         model = LatentTraitModel._derive(self._study, **self._origins)
         return LatentTraitResults(model, fit, plan.settings, [*self._study.notes, *fit.notes])

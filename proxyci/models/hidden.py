@@ -8,12 +8,13 @@ from proxyci.arguments import extends
 from proxyci.design.build import hidden_study
 from proxyci.design.sampling import Sampling
 from proxyci.laws.classes import Functional
-from proxyci.models.fitting import HiddenOutcomeModel
+from proxyci.models.fitting import ProxyModel
 from proxyci.models.keywords import arguments, read_model
 from proxyci.results import ProxyOutcomeResults
+from proxyci.study import HiddenStudy
 
 
-class ProxyOutcomeATE(HiddenOutcomeModel[ProxyOutcomeResults]):
+class ProxyOutcomeATE(ProxyModel[HiddenStudy, ProxyOutcomeResults]):
     """The average treatment effect on an outcome that is seen through imperfect proxies.
 
     Build it with `from_formula`.

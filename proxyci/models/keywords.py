@@ -25,10 +25,10 @@ from proxyci.methods import EFFICIENT, METHODS, OWN, Method, Plan, methods_for
 from proxyci.nuisance.folds import check_folds, make_folds
 from proxyci.nuisance.learners import check_learner
 from proxyci.numerics.arrays import Array
-from proxyci.study import ClassStudy, Design, E, EffectStudy, HiddenStudy, ObservedStudy, Study
+from proxyci.study import ClassStudy, Design, ObservedStudy, Study
 from proxyci.study.levels import listing
 from proxyci.study.rows import MAX_EXPANDED
-from proxyci.study.studies import C
+from proxyci.study.studies import C, S
 
 _ONE_OMEGA = "omega must give one finite number for each row, or NaN where a row has none."
 
@@ -40,7 +40,7 @@ def arguments(names: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def read_model(
-    build: Callable[..., C], formula: str, data: Any, functional: Functional = "mean", eval_env: Any = None, **rest: Any
+    build: Callable[..., C], formula: Any, data: Any, functional: Functional = "mean", eval_env: Any = None, **rest: Any
 ) -> tuple[C, Rule]:
     """Make a hidden outcome's study and its labelling rule. Only ``from_formula`` may call this, to find its caller."""
     if not callable(functional):
@@ -78,7 +78,7 @@ def read_seed(seed: Any) -> int:
     return whole_number("seed", seed, 0)
 
 
-def read_method(study: HiddenStudy, name: Any, omega: Any) -> tuple[Method[HiddenStudy], str]:
+def read_method(study: ClassStudy, name: Any, omega: Any) -> tuple[Method[ClassStudy], str]:
     """Find the method's record, and the reason for it if the user named none. The user's own Ω takes its place."""
     methods = {method.name: method for method in methods_for(study)}
     if name is not None:
@@ -93,7 +93,7 @@ def read_method(study: HiddenStudy, name: Any, omega: Any) -> tuple[Method[Hidde
     raise ProxyCIError(too_few_text(study))
 
 
-def read_bases(study: ClassStudy, method: Method[HiddenStudy], basis: Any, n_basis: Any) -> tuple[Basis, ...]:
+def read_bases(study: ClassStudy, method: Method[ClassStudy], basis: Any, n_basis: Any) -> tuple[Basis, ...]:
     """Check each proxy's basis for the paper's weights."""
     if basis is None and n_basis is None:
         return ()
@@ -157,9 +157,9 @@ def _chances(study: Study, given: Any) -> Array:
     return np.full(study.n, float(given)) if isinstance(given, Real) else _numbers(study, given, "propensity")
 
 
-def _by_arm(study: EffectStudy, table: list[tuple[Any, Any]]) -> Array:
+def _by_arm(study: Study, table: list[tuple[Any, Any]]) -> Array:
     """Match a table's columns to the arms by name."""
-    levels, labels = study.treatment.levels, [label for label, _ in table]
+    levels, labels = study.grouping.levels, [label for label, _ in table]
     order = locate(levels, labels)
     if labels == [f"column_{i}" for i in range(len(labels))]:  # which polars calls those that have no names
         order = list(range(len(labels)))
@@ -173,8 +173,8 @@ def _by_arm(study: EffectStudy, table: list[tuple[Any, Any]]) -> Array:
     return columns[0] if len(columns) == 1 else np.column_stack(columns)
 
 
-def _read_propensity(study: EffectStudy, propensity: Any) -> Array:
-    levels, table = study.treatment.levels, named_columns(propensity)
+def _read_propensity(study: Study, propensity: Any) -> Array:
+    levels, table = study.grouping.levels, named_columns(propensity)
     values = _chances(study, propensity) if table is None else _by_arm(study, table)
     values = np.array([1 - values, values]) if values.ndim == 1 else np.ascontiguousarray(values.T)
     if len(values) != len(levels) or not (values > 0).all() or np.abs(values.sum(axis=0) - 1).max() > 1e-5:
@@ -186,8 +186,8 @@ def _read_propensity(study: EffectStudy, propensity: Any) -> Array:
 
 
 def _read_folds(
-    study: E, folds: Any, n_folds: Any, n_repeats: Any, has_learner: bool, seed: int
-) -> tuple[E, Array | None]:
+    study: S, folds: Any, n_folds: Any, n_repeats: Any, has_learner: bool, seed: int
+) -> tuple[S, Array | None]:
     n_repeats = whole_number("n_repeats", n_repeats, 1, 1000)
     if folds is not None:
         if n_folds is not None or n_repeats > 1:
@@ -209,8 +209,8 @@ def _read_folds(
 
 
 def read_plan(
-    study: E,
-    method: Method[E],
+    study: S,
+    method: Method[S],
     /,
     *,
     seed: Any,
@@ -224,12 +224,12 @@ def read_plan(
     clip: Any,
     n_boot: Any,
     **others: Any,
-) -> tuple[E, Plan[E]]:
+) -> tuple[S, Plan[S]]:
     """Check the keywords that hidden and observed outcomes share. Also return the study, whose rows folds may split."""
     discrete = isinstance(study, ObservedStudy) and study.response.levels is not None
     check_learner("propensity_learner", propensity_learner, needs="classifier")
     check_learner("outcome_learner", outcome_learner, needs=None if discrete else "regressor")
-    check_width("propensity_learner", propensity_learner, [study.treatment.design])
+    check_width("propensity_learner", propensity_learner, [study.treatment.design] if study.treatment else [])
     check_width("outcome_learner", outcome_learner, [study.outcome])
     if n_jobs is not None and not whole_number("n_jobs", n_jobs, -1024):
         raise ProxyCIError("n_jobs must not be zero. Use -1 for all cores.")
@@ -243,6 +243,6 @@ def read_plan(
         propensity=None if propensity is None else _read_propensity(study, propensity),
         propensity_learner=propensity_learner,
         outcome_learner=outcome_learner,
-        clip=None if clip is None else real_number("clip", clip, 0, 1 / len(study.treatment.levels)),
+        clip=None if clip is None else real_number("clip", clip, 0, 1 / len(study.grouping.levels)),
         n_boot=Plan.n_boot if n_boot is None else whole_number("n_boot", n_boot, 2),
     )

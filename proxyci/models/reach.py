@@ -8,7 +8,8 @@ from proxyci.core.law import HiddenLaw
 from proxyci.exceptions import Note
 from proxyci.laws.classes import Settings
 from proxyci.methods import Plan
-from proxyci.study import ClassStudy, EffectStudy, HiddenStudy, Study
+from proxyci.study import ClassStudy, Study
+from proxyci.study.studies import C
 
 Reasons = dict[str, str]
 """For each keyword that would go unused, why. One that is used in part has "only" and what it does."""
@@ -38,7 +39,7 @@ def of_study(study: Study) -> Reasons:
     return reasons
 
 
-def of_plan(study: EffectStudy, plan: Plan) -> Reasons:
+def of_plan(study: Study, plan: Plan) -> Reasons:
     """Give those that hold for every effect."""
     reasons = of_study(study)
     if plan.cov_type != "bootstrap":
@@ -74,7 +75,7 @@ def of_law(study: ClassStudy, settings: Settings, *, bridged: bool = False) -> R
     return reasons
 
 
-def of_hidden(study: HiddenStudy, plan: Plan[HiddenStudy], law: HiddenLaw[HiddenStudy]) -> Reasons:
+def of_hidden(study: C, plan: Plan[C], law: HiddenLaw[C]) -> Reasons:
     """Give all those of an effect on a hidden outcome."""
     reasons = of_law(study, plan.settings, bridged=plan.method.bridge is not None) | of_plan(study, plan)
     if study.trait is None and plan.settings.procedure == "joint":

@@ -4,6 +4,7 @@ from proxyci.results.checks import Diagnostics
 from proxyci.results.conditional import ConditionalResults
 from proxyci.results.continuous import ContinuousConditionalResults, ContinuousResults
 from proxyci.results.effect import EffectResults
+from proxyci.results.glm import ProxyGLMResults
 from proxyci.results.hidden import ProxyOutcomeResults
 from proxyci.results.latent import LatentClassResults
 from proxyci.results.pooled import PooledResults, pool
@@ -18,6 +19,7 @@ __all__ = [
     "LatentClassResults",
     "LatentTraitResults",
     "PooledResults",
+    "ProxyGLMResults",
     "ProxyOutcomeResults",
     "pool",
 ]

@@ -31,7 +31,7 @@ from proxyci.results.files import Name
 from proxyci.results.hypotheses import Hypotheses
 from proxyci.results.storage import Absent, Stored
 from proxyci.results.wording import SampleCounts
-from proxyci.study import E, Origin, Study, Survey
+from proxyci.study import Origin, Study, Survey
 from proxyci.study.studies import S
 
 if TYPE_CHECKING:
@@ -279,7 +279,7 @@ def bare_rule(rule: Rule) -> Rule:
     return replace(rule, functional=Absent("The labelling functional")) if callable(rule.functional) else rule
 
 
-def bare_plan(plan: Plan[E]) -> Plan[E]:
+def bare_plan(plan: Plan[S]) -> Plan[S]:
     """Forget what is given by row, and the user's learners and functions, which may hold the data."""
 
     def emptied(values: Array | None) -> Array | None:
@@ -291,6 +291,7 @@ def bare_plan(plan: Plan[E]) -> Plan[E]:
     return replace(
         plan,
         rule=bare_rule(plan.rule),
+        equation=plan.equation and plan.equation.without_rows(),
         bases=(),
         folds=emptied(plan.folds),
         propensity=emptied(plan.propensity),

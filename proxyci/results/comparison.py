@@ -5,21 +5,25 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import fields, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from proxyci.estimands.arm_means.estimand import ArmEstimate
+from proxyci.core.estimand import Estimate
 from proxyci.exceptions import Note, ProxyCIError, ProxyCIWarning, announce
+from proxyci.frames.columns import recode
+from proxyci.frames.words import locate
 from proxyci.laws.classes import LatentFit
 from proxyci.methods import AIPW, CHECKED_ALONE, EFFICIENT, Method, Plan, estimate, methods_for, usual_methods
 from proxyci.methods.trait import TRAIT_CHECKED_ALONE
 from proxyci.results.estimands import linear_table, parameters
-from proxyci.study import EffectStudy, HiddenStudy, ObservedStudy, Variable
+from proxyci.study import ClassStudy, EffectStudy, HiddenStudy, ObservedStudy, Study, Validation, Variable
+from proxyci.study.studies import C
 
 
-def _effects(study: EffectStudy, population: int | None, found: ArmEstimate, alpha: float) -> pd.DataFrame:
-    names, matrix, effects = parameters(study, population)
+def _effects(study: Study, plan: Plan[Any], found: Estimate, alpha: float) -> pd.DataFrame:
+    names, matrix, effects = parameters(study, plan.population, plan.equation)
     return linear_table(found, matrix[:effects], names[:effects], alpha)
 
 
@@ -33,9 +37,31 @@ def _as_outcome(study: HiddenStudy, part: Variable) -> ObservedStudy:
     return ObservedStudy(response=part, **{field.name: getattr(study, field.name) for field in fields(EffectStudy)})
 
 
-def _in_part(study: HiddenStudy, plan: Plan[HiddenStudy]) -> dict[str, Callable[[], ArmEstimate]]:
+def _as_verified(study: C, part: Variable) -> C:
+    """Take a proxy's levels for the classes, as if it verified every row that has it."""
+    if study.trait is not None:
+        return replace(study, validation=Validation(Variable(part.name, part.numbers())))
+    support, levels, anchor = study.support, part.levels or (), study.anchor
+    sign = anchor.sign if part is study.proxies[anchor.proxy].parts[anchor.part] else 1
+    classes = locate(levels, support.labels) if support.values is None else list(range(len(levels)))[::sign]
+    if sorted(classes) != list(range(len(support.labels))) or not (part.directed or support.values is None):
+        raise ProxyCIError(f"its values do not stand one for one for those of {study.scale.name!r}.")
+    scores = np.arange(len(levels), dtype=float) if support.values is None else support.values
+    taken = Variable(part.name, recode(part.values, classes), support.labels, scores, support.values is not None)
+    return replace(study, validation=Validation(taken), accuracy=())
+
+
+def _naive(study: ClassStudy, plan: Plan[Any], part: Variable, alpha: float) -> pd.DataFrame:
+    """Estimate as if one proxy were the hidden variable."""
+    if isinstance(study, HiddenStudy):
+        observed = _as_outcome(study, part)
+        return _effects(observed, plan, estimate(observed, plan.under(AIPW)), alpha)
+    return _effects(study, plan, checked_alone(_as_verified(study, part), plan), alpha)
+
+
+def _in_part(study: C, plan: Plan[C]) -> dict[str, Callable[[], Estimate]]:
     """List the estimates from one source alone, where a study has two, or without its random effect."""
-    rows: dict[str, Callable[[], ArmEstimate]] = {}
+    rows: dict[str, Callable[[], Estimate]] = {}
     if study.validation is not None:
         rows[CHECKED_ALONE.name] = partial(checked_alone, study, plan)
     # Without checks, a trait that has no anchor would be in other units.
@@ -47,32 +73,29 @@ def _in_part(study: HiddenStudy, plan: Plan[HiddenStudy]) -> dict[str, Callable[
     return rows
 
 
-def checked_alone(study: HiddenStudy, plan: Plan[HiddenStudy]) -> ArmEstimate:
+def checked_alone(study: C, plan: Plan[C]) -> Estimate:
     """Estimate from the checked rows, with no help from the proxies."""
     return estimate(study, plan.under(CHECKED_ALONE if study.trait is None else TRAIT_CHECKED_ALONE))
 
 
-def compare(
-    study: HiddenStudy, plan: Plan[HiddenStudy], fit: Callable[[], LatentFit], own: ArmEstimate, alpha: float
-) -> pd.DataFrame:
+def compare(study: C, plan: Plan[C], fit: Callable[[], LatentFit], own: Estimate, alpha: float) -> pd.DataFrame:
     """Return the table of ``compare()``, and warn of any row that is empty."""
 
-    def by(method: Method[HiddenStudy]) -> ArmEstimate:
+    def by(method: Method[C]) -> Estimate:
         return estimate(study, plan.under(method), fit() if method.takes_law and not method.for_trait else None)
 
-    methods: dict[str, Callable[[], ArmEstimate]] = {
+    methods: dict[str, Callable[[], Estimate]] = {
         m.name: partial(by, m) for m in methods_for(study) if not m.refusal(study)
     }
     methods |= _in_part(study, plan) | {plan.method.name: lambda: own}
     parts = {f"naive: {part.name}": part for part in study.measures}
-    tables, notes, empty = {}, [], _effects(study, plan.population, own, alpha) * np.nan
+    tables, notes, empty = {}, [], _effects(study, plan, own, alpha) * np.nan
     for label in [*methods, *parts]:
         try:
             if label in methods:
-                tables[label] = _effects(study, plan.population, methods[label](), alpha)
+                tables[label] = _effects(study, plan, methods[label](), alpha)
             else:
-                observed = _as_outcome(study, parts[label])
-                tables[label] = _effects(observed, plan.population, estimate(observed, plan.under(AIPW)), alpha)
+                tables[label] = _naive(study, plan, parts[label], alpha)
         except ProxyCIError as error:
             tables[label] = empty
             notes.append(Note.warning(ProxyCIWarning, f"compare() has no estimate for {label!r}: {error}"))

@@ -19,25 +19,22 @@ from proxyci.estimands.arm_means.equation import clipped
 from proxyci.estimands.arm_means.estimand import ArmEstimate
 from proxyci.exceptions import Note, ProxyCIError, announce
 from proxyci.frames.index import frame_by_row
-from proxyci.methods import Plan
 from proxyci.numerics.arrays import Array
 from proxyci.numerics.parallel import numerics
 from proxyci.report import plots
-from proxyci.report.table import Table, count
+from proxyci.report.table import Table
 from proxyci.results import estimands, intervals, wording
-from proxyci.results.base import Fitted, Results, bare_plan
-from proxyci.results.checks import UNTESTABLE, Diagnostics
-from proxyci.study import E, ObservedStudy, Treatment
+from proxyci.results.checks import UNTESTABLE
+from proxyci.results.estimate import EstimateResults
+from proxyci.study import E, Treatment
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
     from statsmodels.stats.contrast import ContrastResults
 
-    from proxyci.report.summary import Summary
 
-
-class EffectResults(Results[E]):
+class EffectResults(EstimateResults[E]):
     """An estimated effect, as `ObservedOutcomeATE.fit` returns it.
 
     With two arms `params` holds ``ATE`` and the potential outcome means ``POM0`` (the reference
@@ -49,47 +46,20 @@ class EffectResults(Results[E]):
         The model that was fitted.
     """
 
-    def __init__(self, model: Fitted[E], options: Plan[E], estimate: ArmEstimate, notes: list[Note]) -> None:
-        self.model, self._options, self._estimate = model, options, estimate
-        self._sample_counts = wording.count_sample(self._study)
-        self._folds = (0, 0) if options.folds is None else (len(np.unique(options.folds[0])), len(options.folds))
-        own = estimands.range_notes(self._study, estimate) + estimands.modification_notes(self._study, options.method)
-        self._notes = (*notes, *estimate.notes, *own)
+    _estimate: ArmEstimate
+
+    def _own_notes(self) -> list[Note]:
+        study, method = self._study, self._options.method
+        return estimands.range_notes(study, self._estimate) + estimands.modification_notes(study, method)
 
     @property
     def _bare_estimate(self) -> ArmEstimate:
-        """The estimate without what it has by row."""
         empty = np.empty((0, 0))
         return replace(self._estimate, influence=empty, propensity=empty, omega=None, scale_influence=None)
 
     @property
     def _treatment(self) -> Treatment:
         return self._study.treatment
-
-    @property
-    def _parameters(self) -> estimands.Parameters:
-        return estimands.parameters(self._study, self._options.population)
-
-    @property
-    def _names(self) -> list[str]:
-        return self._parameters.names
-
-    @property
-    def _values(self) -> Array:
-        return self._parameters.matrix @ self._estimate.beta.ravel()
-
-    @property
-    def _covariance(self) -> Array:
-        matrix = self._parameters.matrix
-        return matrix @ self._estimate.covariance @ matrix.T
-
-    @property
-    def df_resid(self) -> float:
-        """The design's degrees of freedom: clusters less strata, or infinite without either."""
-        return self._estimate.df
-
-    def _table(self, alpha: float) -> pd.DataFrame:
-        return estimands.linear_table(self._estimate, self._parameters.matrix, self._names, alpha)
 
     def _freedom(self, matrix: Array) -> Array:
         """Return the degrees of freedom of each line of ``matrix @ params``, or infinity if the design has none."""
@@ -119,36 +89,10 @@ class EffectResults(Results[E]):
         return intervals.joint(self._estimate, self._estimate.correction, matrix @ self._parameters.matrix, null)
 
     @property
-    def method(self) -> str:
-        """The estimator's name."""
-        return self._options.method.name
-
-    @property
-    def cov_type(self) -> str:
-        """How the covariance was estimated."""
-        return self._options.cov_type
-
-    @property
-    def influence(self) -> pd.DataFrame:
-        """The influence values φ by row and parameter, on the input's index.
-
-        Their weighted mean is zero, and they are not multiplied by the sampling weights. Under
-        ``cov_type="stacked"`` they include the terms for the fitted nuisances.
-        """
-        names, matrix, _ = self._parameters
-        return frame_by_row(self._rows("influence").origin, matrix @ self._estimate.influence, names)
-
-    @property
     def propensity(self) -> pd.DataFrame:
         """Each row's probability of each arm, as used: out of fold and clipped, if that was asked for."""
         origin, values = self._rows("propensity").origin, clipped(self._estimate.propensity, self._options.clip)
         return frame_by_row(origin, values, self._treatment.levels)
-
-    @property
-    def bootstrap_draws(self) -> pd.DataFrame | None:
-        """The parameters in each bootstrap draw, NaN for a failed one. None without the bootstrap."""
-        draws = self._estimate.draws
-        return None if draws is None else pd.DataFrame(draws @ self._parameters.matrix.T, columns=self._names)
 
     def _points(self) -> tuple[list[str], Array]:
         """Return the subgroups within which probabilities are estimated, and their rows of the basis."""
@@ -235,57 +179,33 @@ class EffectResults(Results[E]):
     def _run_checks(self, screen: bool) -> dict[str, Check]:
         return effect_checks(self._checked_effect())
 
-    def _side_checks(self) -> dict[str, Check]:
-        """Give the checks that do not bear on the estimate, and so are in no summary."""
-        return {}
-
     def _untestable(self) -> tuple[str, ...]:
-        return ()
+        return UNTESTABLE[:2]
 
-    def diagnostics(self) -> Diagnostics:
-        """Check the assumptions that data can check, and list those that they cannot. The checks are run once.
+    @property
+    def _title(self) -> str:
+        return wording.title(self._study, self._options.population)
 
-        Returns
-        -------
-        Diagnostics
-        """
-        return Diagnostics(self._checks | self._side_checks(), (*UNTESTABLE[:2], *self._untestable()))
+    @property
+    def _meaning(self) -> str:
+        return wording.estimand_sentence(self._study, self._options.population)
 
-    def _facts(self) -> list[tuple[str, str]]:
-        failed = 0 if self._estimate.draws is None else int(np.isnan(self._estimate.draws[:, 0]).sum())
-        gaps = self._sample_counts.incomplete * isinstance(self._study, ObservedStudy)
-        return [
-            *wording.sample_facts(self._study, self._sample_counts),
-            *[("Outcome missing", f"{count(gaps)} rows, by inverse probability weights")] * (gaps > 0),
-            *wording.method_facts(self._study, self._options, self._folds, failed, self.df_resid),
-        ]
+    def _model_facts(self) -> wording.Facts:
+        return wording.nuisance_facts(self._study, self._options)
+
+    def _remarks(self) -> list[str]:
+        first, *rest = super()._remarks()
+        return [first, *intervals.remarks(self._estimate, self._names, self._parameters.matrix), *rest]
+
+    def _alerts(self) -> list[str]:
+        return estimands.alerts(self._study, self._estimate)
 
     def _tables(self, alpha: float) -> list[Table]:
-        tables = [wording.estimates_table("", self._table(alpha), alpha, self.use_t)]
-        scale = self._study.scale
+        tables, scale = super()._tables(alpha), self._study.scale
         if len(scale.labels) == 2 and scale.values is not None and self._study.modifiers is None:
             ratios = self._effects(alpha, None)[0].drop("RD", level=None if len(self._treatment.levels) == 2 else -1)
             tables.append(wording.estimates_table(f"Ratios of the risk of Y = {scale.labels[1]}", ratios, alpha))
         return tables
-
-    def _remarks(self) -> list[str]:
-        return [
-            wording.estimand_sentence(self._study, self._options.population),
-            *intervals.remarks(self._estimate, self._names, self._parameters.matrix),
-            *wording.note_texts(self._notes),
-        ]
-
-    def _summary(self, alpha: float, checks: bool) -> Summary:
-        from proxyci.report.summary import Summary
-
-        return Summary(
-            wording.title(self._study, self._options.population),
-            self._facts(),
-            self._tables(alpha),
-            self._remarks(),
-            self._checks_table(checks),
-            estimands.alerts(self._study, self._estimate),
-        )
 
     def plot_overlap(self, *, ax: Axes | None = None) -> Figure:
         """Plot the propensities in each arm, and return the figure.
@@ -320,12 +240,3 @@ class EffectResults(Results[E]):
         if self._study.modifiers is not None:
             raise ProxyCIError("There is one distribution for each subgroup. Use distribution(), or plot_subgroups().")
         return plots.distributions(self.distribution(alpha), ax=ax)
-
-    def remove_data(self) -> None:
-        """Drop every row of the data, and all that is kept by row. The model that was fitted keeps its own.
-
-        The estimates, tests, effects, distribution and summary remain, so the checks are run first.
-        """
-        self._checks_table(True)
-        super().remove_data()
-        self._estimate, self._options = self._bare_estimate, bare_plan(self._options)

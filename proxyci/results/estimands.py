@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from proxyci.core import wald
+from proxyci.core.equation import Equation
+from proxyci.core.estimand import Estimate, Parameters
 from proxyci.estimands.arm_means.estimand import ArmEstimate
 from proxyci.estimands.arm_means.small_sample import fits_modifiers
 from proxyci.exceptions import AssumptionWarning, Note, ProxyCIError
@@ -16,7 +18,7 @@ from proxyci.frames.words import locate
 from proxyci.methods import Method
 from proxyci.numerics.arrays import Array, chunks
 from proxyci.results import intervals
-from proxyci.study import ClassStudy, EffectStudy, Scale, Treatment
+from proxyci.study import ClassStudy, EffectStudy, Scale, Study, Treatment
 from proxyci.study.levels import listing
 
 _ROUNDING, _FAR = 1e-9, 0.05
@@ -30,17 +32,11 @@ def arm_lines(levels: tuple[str, ...], effect: str, own: str) -> tuple[list[str]
     return names, np.vstack([unit[1:] - unit[0], unit])
 
 
-class Parameters(NamedTuple):
-    """The parameters' names, their (p, P) lines on β, and how many of the first are effects."""
-
-    names: list[str]
-    matrix: Array
-    n_effects: int
-
-
-def parameters(study: EffectStudy, population: int | None) -> Parameters:
-    """Give each effect and each arm's mean, or with modifiers each effect's coefficients."""
-    levels, scale = study.treatment.levels, study.scale
+def parameters(study: Study, population: int | None, equation: Equation[Any] | None = None) -> Parameters:
+    """Give an equation's own, or else each effect and each arm's mean, or with modifiers each effect's coefficients."""
+    if equation is not None:
+        return equation.parameters(study)
+    levels, scale = study.grouping.levels, study.scale
     stem = "ATE" if population is None else "ATC" if population == 0 else "ATT"
     arms, lines = arm_lines(levels, stem if study.modifiers is None else "", "POM")
     if scale.values is None:
@@ -174,6 +170,9 @@ def risk_table(
     return table.droplevel([i for i, drop in enumerate([not subgroups[0], len(treatment.levels) == 2]) if drop]), notes
 
 
-def linear_table(estimate: ArmEstimate, matrix: Array, index: pd.Index | list[str], alpha: float) -> pd.DataFrame:
+def linear_table(estimate: Estimate, matrix: Array, index: pd.Index | list[str], alpha: float) -> pd.DataFrame:
     """Return estimates, intervals and tests of ``matrix @ β``."""
-    return pd.DataFrame(intervals.rows(estimate, matrix, alpha), index, wald.COLUMNS)
+    if isinstance(estimate, ArmEstimate):
+        return pd.DataFrame(intervals.rows(estimate, matrix, alpha), index, wald.COLUMNS)
+    values, errors = matrix @ estimate.beta.ravel(), wald.standard_errors(matrix, estimate.covariance)
+    return pd.DataFrame(wald.rows(values, errors, estimate.df, alpha), index, wald.COLUMNS)

@@ -2,32 +2,22 @@
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Protocol, cast
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from proxyci.arguments import whole_number
 from proxyci.core import wald
-from proxyci.diagnostics.call import quoted
 from proxyci.diagnostics.check import Check
 from proxyci.diagnostics.suite import effect_checks, proxies_against_validation
-from proxyci.exceptions import ProxyCIError, check_choice
-from proxyci.frames.index import frame_by_row
-from proxyci.frames.source import caller_scope
-from proxyci.methods import Plan
 from proxyci.numerics.parallel import numerics
 from proxyci.report import plots
-from proxyci.report.table import Table, count
-from proxyci.results import wording
 from proxyci.results.allocation import plan_validation
-from proxyci.results.checks import untestable
-from proxyci.results.comparison import checked_alone, compare
 from proxyci.results.effect import EffectResults
-from proxyci.results.latent import LatentClassResults, refuse_truth
+from proxyci.results.latent import refuse_truth
+from proxyci.results.proxy import ProxyResults
 from proxyci.results.sensitivity import correlation_table, shared_error_table
 from proxyci.study import HiddenStudy
 
@@ -36,11 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class _FitsLatent(Protocol):
-    def _fit_latent(self, plan: Plan[HiddenStudy]) -> Any: ...
-
-
-class ProxyOutcomeResults(EffectResults[HiddenStudy]):
+class ProxyOutcomeResults(ProxyResults[HiddenStudy], EffectResults[HiddenStudy]):
     """An estimated effect on a hidden outcome, as `ProxyOutcomeATE.fit` returns it.
 
     With two arms `params` holds ``ATE`` (or ``ATT`` or ``ATC``) and the potential outcome means
@@ -54,69 +40,6 @@ class ProxyOutcomeResults(EffectResults[HiddenStudy]):
         The model that was fitted.
     """
 
-    @cached_property
-    def latent(self) -> LatentClassResults:
-        """The full-data law, fitted to all rows and any outside truth. Under ``nuisance="projected"``, the joint fit.
-
-        The validated method has no need of it, so there it is fitted when it is first asked for.
-        """
-        self._rows("latent")
-        latent = cast(_FitsLatent, self.model)._fit_latent(self._options)
-        latent._fitted_with = self._fitted_with
-        return latent
-
-    def _remember(self, arguments: Mapping[str, object]) -> None:
-        self._fitted_with = quoted(arguments, caller_scope(2))
-        if "latent" in vars(self):
-            self.latent._fitted_with = self._fitted_with
-
-    @property
-    def converged(self) -> bool:
-        """Whether the latent class fit converged, from the start that was chosen. True if the method needs none."""
-        return self.latent.converged if self._options.method.takes_law else True
-
-    @property
-    def omega_weights(self) -> pd.DataFrame:
-        """The weights ω by row and class, whose mean given Y is the indicator of the class.
-
-        With gaps, that mean also runs over who is tested.
-        """
-        origin = self._rows("omega").origin
-        if self._estimate.omega is None:
-            raise ProxyCIError(f"method={self.method!r} has no Ω. latent.predict() gives class probabilities.")
-        return frame_by_row(origin, self._estimate.omega, wording.class_index(self._study))
-
-    @property
-    def omega(self) -> pd.Series:
-        """Ω by row: the pseudo-outcome whose mean given Y, the treatment and the covariates is Y."""
-        values = self._study.scale.values
-        if values is None:
-            raise ProxyCIError("An unordered outcome has no mean, and so no Ω. Use omega_weights.")
-        return (self.omega_weights @ values).rename("omega")
-
-    def compare(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Set every method, and each proxy taken as if it were the outcome, side by side.
-
-        The methods share this fit's law, folds and propensity model. Each other method has its
-        default covariance. A proxy stands on its own scale, with a binary one as 0 and 1. With outside truth,
-        the rows ``checked rows alone`` and ``proxies alone`` show what each source says by itself.
-        With ``dependence``, the row ``if independent`` is the default without it.
-
-        Parameters
-        ----------
-        alpha : float
-            0.05 gives 95% intervals.
-
-        Returns
-        -------
-        pandas.DataFrame
-            Indexed by estimator, and by parameter if there are several effects, with the columns of
-            `effects`. An estimator that cannot serve these data has NaN, and a warning says why.
-        """
-        study = self._rows("compare()")
-        with numerics():
-            return compare(study, self._options, lambda: self.latent._fit, self._estimate, alpha)
-
     def _run_checks(self, screen: bool) -> dict[str, Check]:
         return effect_checks(
             self._checked_effect(), self.latent._fit if self._options.method.takes_law else None, screen
@@ -129,9 +52,6 @@ class ProxyOutcomeResults(EffectResults[HiddenStudy]):
 
     def _side_checks(self) -> dict[str, Check]:
         return {} if self._options.method.takes_law else {"validation": self._against_checked}
-
-    def _untestable(self) -> tuple[str, ...]:
-        return untestable(self._study, by_law=self._options.method.takes_law)
 
     def plan_validation(self, n: int, seed: int = 0, by: Any = None) -> pd.DataFrame:
         """Choose whom to check next, for the least standard error of the effect.
@@ -162,26 +82,6 @@ class ProxyOutcomeResults(EffectResults[HiddenStudy]):
         with numerics():
             known = self.latent._predictive() if study.validation is None else None
             return plan_validation(study, self._options, known, self._estimate.propensity, n, seed, by)
-
-    @cached_property
-    def _worth(self) -> float:
-        """How many more checked rows would do, without the proxies, what these do with them. NaN if unknown."""
-        _, matrix, effects = self._parameters
-        try:
-            with numerics():
-                alone = checked_alone(self._rows("summary()"), self._options.parametric())
-        except ProxyCIError:
-            return np.nan
-        before, after = ((matrix[:effects] @ e.covariance * matrix[:effects]).sum() for e in (alone, self._estimate))
-        verified = self._sample_counts.verified
-        return float(np.clip(verified * (before / after - 1), 0, self.nobs - verified)) if after > 0 else np.nan
-
-    def _position(self, parameter: str | None) -> int:
-        """Find a name in `params`. None is the first."""
-        if parameter is None:
-            return 0
-        check_choice("parameter", parameter, self._names)
-        return self._names.index(parameter)
 
     def sensitivity(
         self,
@@ -251,52 +151,6 @@ class ProxyOutcomeResults(EffectResults[HiddenStudy]):
         grid = sensitivity, specificity
         return shared_error_table(self._study, self._estimate, matrix[i], i < effects, grid, alpha)
 
-    def _facts(self) -> list[tuple[str, str]]:
-        facts, unbridged = super()._facts(), self._estimate.n_unbridged
-        facts += wording.truth_facts(self._study, self._sample_counts, by_law=self._options.method.takes_law)
-        if not self._options.method.takes_law:
-            if not np.isnan(self._worth):
-                facts.append(("Proxies were worth", f"{count(self._worth)} more checked rows"))
-            return [*facts, *self._estimate.facts]
-        handled = "bridged from the rest" if self._options.method.has_omega else "by full-information likelihood"
-        if (bridged := self._sample_counts.incomplete - unbridged) > 0:
-            facts.append(("Some proxies missing", f"{count(bridged)} rows, {handled}"))
-        if unbridged:
-            facts.append(("Too few proxies", f"{count(unbridged)} rows, by inverse probability weights"))
-        return [*facts, *self._estimate.facts, *self.latent._law_facts()]
-
-    def _tables(self, alpha: float) -> list[Table]:
-        tables = super()._tables(alpha)
-        tables += [Table(title, header, rows) for title, (header, *rows) in self._estimate.tables]
-        return tables + (self.latent._proxy_tables(alpha) if self._options.method.takes_law else [])
-
-    def _remarks(self) -> list[str]:
-        (first, *rest), plan = super()._remarks(), self._options
-        why = f" It is the default here, as the one that assumes least, because {plan.reason}." if plan.reason else ""
-        rest += self.latent._table_remarks() if plan.method.takes_law else []
-        return [first, plan.method.assumes + why, *self._estimate.remarks, *rest]
-
-    def plot_compare(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:
-        """Draw a forest plot of `compare`, and return the figure.
-
-        Parameters
-        ----------
-        alpha : float
-        ax : matplotlib.axes.Axes, optional
-        """
-        names, _, effects = self._parameters
-        return plots.forest(self.compare(alpha), xlabel=names[0] if effects == 1 else "Effect", ax=ax)
-
-    def plot_proxies(self, *, ax: Axes | Sequence[Axes] | None = None) -> Figure:
-        """Plot each proxy's law by class, or its reliability for a continuous outcome, and return the figure.
-
-        Parameters
-        ----------
-        ax : matplotlib.axes.Axes or sequence of them, optional
-            One for all proxies, or for classes one for each.
-        """
-        return self.latent.plot_proxies(ax=ax)
-
     def plot_sensitivity(
         self,
         pair: tuple[str, str],
@@ -336,14 +190,3 @@ class ProxyOutcomeResults(EffectResults[HiddenStudy]):
         """
         table = self.shared_error(sensitivity, specificity, parameter=parameter, alpha=alpha)
         return plots.shared_error(table, ylabel=parameter or self._names[0], ax=ax)
-
-    def remove_data(self) -> None:
-        """Drop every row of the data, and all that is kept by row. The model that was fitted keeps its own.
-
-        The estimates, tests, effects, distribution and summary remain.
-        """
-        self._facts(), self._checks_table(True)  # what the summary computes late
-        if "latent" in vars(self):
-            self.latent = copy.copy(self.latent)
-            self.latent._drop_rows()
-        super().remove_data()

@@ -17,9 +17,9 @@ from proxyci.diagnostics.check import Check
 from proxyci.exceptions import InputWarning, Note, ProxyCIError, announce
 from proxyci.numerics.arrays import Array
 from proxyci.report.table import Table, count, number
-from proxyci.results import estimands, wording
+from proxyci.results import wording
 from proxyci.results.base import Results
-from proxyci.results.effect import EffectResults
+from proxyci.results.estimate import EstimateResults
 from proxyci.study import ClassStudy, Study
 
 if TYPE_CHECKING:
@@ -180,13 +180,10 @@ class PooledResults(Results[Study]):
         first, title, alerts = self.fits[0], "Latent model", list[str]()
         facts = [("Imputations", count(len(self.fits))), *wording.sample_facts(self._study, self._sample_counts)]
         remarks = ["The rows by arm are those of the first fit. The degrees of freedom are Barnard and Rubin's."]
-        if isinstance(first, EffectResults):
-            title = wording.title(first._study, first._options.population)
-            facts += wording.method_facts(first._study, first._options, first._folds, 0, self.df_resid)
-            estimand = wording.estimand_sentence(first._study, first._options.population)
-            remarks = [estimand, first._options.method.assumes, *remarks]
-            effects = [fit for fit in self.fits if isinstance(fit, EffectResults)]
-            alerts = [text for fit in effects for text in estimands.alerts(fit._study, fit._estimate)][:1]
+        if isinstance(first, EstimateResults):
+            title, facts = first._title, facts + first._method_facts()
+            remarks = [first._meaning, first._options.method.assumes, *remarks]
+            alerts = [text for fit in self.fits if isinstance(fit, EstimateResults) for text in fit._alerts()][:1]
         lost = zip(self._names, self.df, self.frac_miss_info, strict=True)
         rows: list[tuple[str, ...]] = [(name, number(df, 1), number(share, 3)) for name, df, share in lost]
         tables = [

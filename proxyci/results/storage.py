@@ -21,10 +21,12 @@ import pandas as pd
 
 from proxyci import study
 from proxyci.core.bias_reduction import Adjustment
+from proxyci.core.estimand import Estimate
 from proxyci.diagnostics.call import Call
 from proxyci.diagnostics.check import Check
 from proxyci.estimands.arm_means.estimand import ArmEstimate
 from proxyci.estimands.arm_means.small_sample import Correction, Subgroups
+from proxyci.estimands.glm import Coefficients
 from proxyci.estimands.tails import Curve
 from proxyci.exceptions import Note, ProxyCIError
 from proxyci.laws.classes import LatentFit, Law, Rule, Settings
@@ -56,9 +58,12 @@ _RECORDS: dict[str, type] = {
     "Check": Check,
     "ClassStudy": study.ClassStudy,
     "Coding": Coding,
+    "Coefficients": Coefficients,
     "Correction": Correction,
     "Curve": Curve,
     "Design": study.Design,
+    "EquationEstimate": Estimate,
+    "EquationStudy": study.EquationStudy,
     "Estimate": ArmEstimate,
     "Grid": Grid,
     "HiddenStudy": study.HiddenStudy,

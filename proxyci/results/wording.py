@@ -13,7 +13,7 @@ from proxyci.laws.classes import LatentFit
 from proxyci.methods import Plan
 from proxyci.nuisance import learners
 from proxyci.report.table import MISSING, Table, count, joined, number, pvalue
-from proxyci.study import ClassStudy, EffectStudy, ObservedStudy, Study, Variable
+from proxyci.study import ClassStudy, EffectStudy, EquationStudy, ObservedStudy, Study, Variable
 
 
 @dataclass(frozen=True)
@@ -137,6 +137,9 @@ def sample_facts(study: Study, sample_counts: SampleCounts) -> Facts:
             facts.append((role, f"{study.treatment.name} = {level} ({count(rows)} rows)"))
     if isinstance(study, ObservedStudy):
         facts.append(("Outcome", f"{study.response.name} ({_coding(study.response)})"))
+    elif isinstance(study, EquationStudy):
+        values = f"continuous, {scale_words(study)}" if study.trait else f"in {{{', '.join(study.scale.labels)}}}"
+        facts.append(("Hidden variable", f"{study.hidden} {values}"))
     elif isinstance(study, ClassStudy) and study.trait is not None:
         facts.append(("Hidden outcome", f"continuous Y, {scale_words(study)}"))
     elif study.treatment is not None:
@@ -160,8 +163,8 @@ def truth_facts(study: ClassStudy, sample_counts: SampleCounts, *, by_law: bool 
     return facts
 
 
-def method_facts(study: EffectStudy, plan: Plan, folds: tuple[int, int], failed: int, df: float) -> Facts:
-    """Describe the estimator and its nuisance models."""
+def nuisance_facts(study: EffectStudy, plan: Plan) -> Facts:
+    """Describe the treatment and outcome models."""
     treatment, outcome = study.treatment.design.formula, study.outcome.formula
     if plan.propensity is not None:
         treatment = "known propensities"
@@ -169,6 +172,11 @@ def method_facts(study: EffectStudy, plan: Plan, folds: tuple[int, int], failed:
         treatment = f"{learners.name(plan.propensity_learner)} on {treatment}"
     if plan.outcome_learner is not None:
         outcome = f"{learners.name(plan.outcome_learner)} on {outcome}"
+    return [("Treatment model", treatment), ("Outcome model", outcome)]
+
+
+def method_facts(study: Study, plan: Plan, models: Facts, folds: tuple[int, int], failed: int, df: float) -> Facts:
+    """Describe the estimator, given the lines on its models."""
     covariance = plan.cov_type
     if covariance == "bootstrap" and "replicate_weights" in study.survey.names:
         covariance = f"refitted in each replicate ({count(failed)} failed)"
@@ -177,8 +185,7 @@ def method_facts(study: EffectStudy, plan: Plan, folds: tuple[int, int], failed:
     facts = [
         ("Method", plan.method.shown or plan.method.name),
         ("Covariance", covariance + (f", {count(df)} design df" if np.isfinite(df) else "")),
-        ("Treatment model", treatment),
-        ("Outcome model", outcome),
+        *models,
     ]
     if folds[0]:
         facts.append(("Cross-fitting", f"{folds[0]} folds" + (f", {folds[1]} splits" if folds[1] > 1 else "")))
@@ -193,7 +200,9 @@ def proxies_table(study: ClassStudy, fit: LatentFit) -> Table:
             f"{width} bins" if proxy.family.binned and part.levels is None else _coding(part)
             for part, width in zip(proxy.parts, coding.widths, strict=True)
         )
-        depends = "Y" if proxy.measurement is None else f"Y, {proxy.measurement.formula.lstrip('~ ')}"
+        depends = study.scale.name + (
+            "" if proxy.measurement is None else f", {proxy.measurement.formula.lstrip('~ ')}"
+        )
         rows.append((proxy.name, proxy.family.name, "; ".join(parts), depends))
     return Table("Proxies", ("", "family", "coding", "depends on"), rows)
 

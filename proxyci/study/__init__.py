@@ -5,6 +5,7 @@ rows `shuffled`.
 """
 
 from proxyci.study.design import Design, SiteColumns, gathered, higher_order, is_broadcast, project, whitened, whitener
+from proxyci.study.equation import EquationStudy
 from proxyci.study.order import needs_shuffling, shuffled, unshuffled
 from proxyci.study.rows import Origin, Replicates, Survey
 from proxyci.study.studies import ClassStudy, E, EffectStudy, HiddenStudy, ObservedStudy, Sample, Study
@@ -30,6 +31,7 @@ __all__ = [
     "Design",
     "E",
     "EffectStudy",
+    "EquationStudy",
     "FamilySpec",
     "Grouping",
     "HiddenStudy",
