@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+from proxyci.design.auxiliary import add_auxiliary, build_auxiliary, drop_out_notes, only_measured, read_auxiliary
 from proxyci.design.builder import Builder
 from proxyci.design.copies import check_distinct
 from proxyci.design.derived import check_not_derived
@@ -65,7 +66,7 @@ def _checked(builder: Builder, study: C, known: Known) -> C:
     study = allow_for_limits(bin_extremes(study, known, builder.notes), known, builder.notes)
     check_enough(study)
     builder.notes += check_distinct(study) + check_not_derived(study)
-    builder.notes += check_linked(study) + filled_skip_notes(study) + direction_notes(study)
+    builder.notes += check_linked(study) + filled_skip_notes(study) + direction_notes(study) + drop_out_notes(study)
     return builder.finish(study)
 
 
@@ -86,6 +87,7 @@ def _proxy_study(
     proxies: Any,
     outcome: str | None = None,
     measurement: Any = None,
+    auxiliary: Any = None,
     families: Any = None,
     support: Any = (0, 1),
     support_by: Any = None,
@@ -129,9 +131,11 @@ def _proxy_study(
         formulas = Formulas(None, parse_right(formula, "formula"), measurement_formulas(measurement, names), None)
     if trait is not None and validation is None:
         formulas = with_one_unshifted(formulas, measurement, names, trait, leading, notes)
+    formulas = replace(formulas, auxiliary=read_auxiliary(auxiliary, source.labels))
 
     builder = Builder(source, formulas, [part for block in names for part in block], by, trait is None, **sampling)
     builder.notes += notes
+    add_auxiliary(builder, measurement, names, trait, leading, validated=validation is not None)
     treatment, model = builder.treatment(reference) if effect else None, builder.outcome()
     if not isinstance(support, Support):
         support = build_support(support, by, labelling, builder.selection, builder.assembler.arms)
@@ -149,6 +153,8 @@ def _proxy_study(
         origin=builder.origin,
         treatment=treatment,
         modifiers=build_modifiers(formulas.modifiers, builder.assembler, builder.notes) if formulas.modifiers else None,
+        auxiliary=build_auxiliary(builder),
+        only_measured=only_measured(builder, outcome),
         proxies=coded,
         support=support,
         anchor=leading,

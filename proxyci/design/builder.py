@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any, cast
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from proxyci.design.clusters import cluster_notes
 from proxyci.design.copies import check_copies
-from proxyci.design.roles import Formulas, check_roles, left_column
+from proxyci.design.roles import Formulas, check_auxiliary, check_roles, left_column
 from proxyci.design.sampling import Sampling, table_notes
 from proxyci.design.variables import code_arms, note_labelled_numbers
 from proxyci.exceptions import InputWarning, Note, ProxyCIError
@@ -120,6 +120,8 @@ class Builder:
         for name in by:
             source.column(name, "support_by", in_formula=False)
         check_roles(formulas, self._factors, parts, by)
+        self.auxiliary = self.variables(formulas.auxiliary.factors if formulas.auxiliary else ())
+        check_auxiliary(formulas, self._factors, self.auxiliary)
         self._columns = sampling.read(source)
         for keyword, column in self._columns.items():
             given = getattr(sampling, keyword)
@@ -143,6 +145,15 @@ class Builder:
         for name in (*parts, *outcome):
             _note_formatted(source.column(name), self.notes)
         self.notes += [Note(_FINITE)] * (sampling.fpc is not None)
+
+    def variables(self, codes: Iterable[str]) -> list[str]:
+        """List the columns that some factors read."""
+        return list(dict.fromkeys(name for code in codes for name in self._factors[code].variables))
+
+    def rewrite(self, formulas: Formulas) -> None:
+        """Take other formulas of the same columns, before any design is built."""
+        self.formulas = formulas
+        self._factors.update(_bind(formulas, self.selection.source) | self._factors)
 
     def response(self) -> Column:
         """Evaluate an observed outcome, which is missing where a column that it reads is."""

@@ -109,4 +109,5 @@ def new_rows(study: ClassStudy, data: Any, scope: Scope, *, need_proxies: bool) 
         anchor=study.anchor,
         trait=study.trait,
         modifiers=modifiers and replace(modifiers, design=assembler.rebuild(modifiers.design), variables={}),
+        auxiliary=study.auxiliary and replace(study.auxiliary, adjusted=assembler.rebuild(study.adjusted)),
     )

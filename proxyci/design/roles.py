@@ -26,6 +26,7 @@ class Formulas:
     measurement: list[Formula | None]
     modifiers: Formula | None
     equations: Mapping[str, Formula] = field(default_factory=dict)
+    auxiliary: Formula | None = None
 
     def labelled(self) -> list[tuple[str, Formula]]:
         """List the formulas that were given, each with its name for messages."""
@@ -35,6 +36,7 @@ class Formulas:
             ("modifiers", self.modifiers),
             *(("measurement", formula) for formula in self.measurement),
             ("the outcome model", self.outcome),
+            ("auxiliary", self.auxiliary),
         ]
         return [(label, formula) for label, formula in pairs if formula is not None]
 
@@ -104,6 +106,19 @@ def left_column(factor: Factor, selection: Selection) -> Column:
         raise ProxyCIError(f"{factor.code} has several columns, but the left side of a formula needs one.")
     factor.check_portable(inputs, column)
     return column
+
+
+def check_auxiliary(formulas: Formulas, factors: dict[str, Factor], names: Sequence[str]) -> None:
+    """Refuse an auxiliary column in any formula but those of the hidden variable's law."""
+    for label, formula in formulas.labelled():
+        if label in ("measurement", "the outcome model", "auxiliary"):
+            continue
+        read = (name for code in filter(None, [formula.left, *formula.factors]) for name in factors[code].variables)
+        if clash := [name for name in read if name in names]:
+            raise ProxyCIError(
+                f"{clash[0]!r} is both auxiliary and in {label}. An auxiliary column may follow the treatment, and is "
+                "never adjusted for. Give it one role. Its products with other columns go in measurement= or outcome=."
+            )
 
 
 def check_roles(formulas: Formulas, factors: dict[str, Factor], proxies: Sequence[str], strata: Sequence[str]) -> None:

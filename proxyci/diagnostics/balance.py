@@ -71,7 +71,7 @@ def overlap_check(effect: ChangeInEffect[E]) -> Check:
 def balance_table(study: EffectStudy, options: ArmOptions, propensity: Array) -> pd.DataFrame:
     """Return each covariate's standardised difference, between the two arms where it is largest."""
     before, after = _arm_weights(study, options, propensity)
-    designs = study.treatment.design, study.outcome
+    designs = study.treatment.design, study.adjusted
     columns, sites = gathered(designs, lambda design, i: i not in design.by_arm and np.ptp(design.columns[i]) > 0)
     first, second = np.array(list(combinations(range(len(before)), 2))).T
 

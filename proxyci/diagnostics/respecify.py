@@ -8,6 +8,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from proxyci.design.auxiliary import written_out
 from proxyci.design.proxies import random_effect_refusal
 from proxyci.diagnostics.call import Call
 from proxyci.formulas.collinear import independent, independent_within
@@ -79,7 +80,7 @@ def _keywords(study: Study) -> dict[str, object]:
     return formula | {
         "proxies": [tuple(part.name for part in p.parts) if len(p.parts) > 1 else p.name for p in study.proxies],
         "outcome": study.outcome.formula,
-        "measurement": by_proxy([p.measurement.formula if p.measurement else None for p in study.proxies]),
+        "measurement": by_proxy([written_out(p.measurement, study.auxiliary) for p in study.proxies]),
         "families": by_proxy([proxy.family.name for proxy in study.proxies]),
         "order_by": "-" * (anchor.sign < 0) + _anchor_part(study).name,
         "dependence": len(shared) == len(study.proxies) or shared or None,
@@ -161,20 +162,30 @@ def richer_outcome(study: C) -> C | None:
     """Give the outcome model every confounder, their squares and, if there is room, their products with the arms."""
     if (treatment := study.treatment) is None:
         return None
-    plain, constant = [*_covariates(treatment.design), *_covariates(study.outcome)], ("", np.ones(study.n), ())
-    extra = [*_by_arm(treatment, [constant]), *plain, *_squares(treatment.design), *_squares(study.outcome)]
-    design = _extended(_with_sites(study.outcome, treatment.design), extra)
-    products = _by_arm(treatment, _covariates(treatment.design))
-    if len(design.plain) + len(products) <= min(study.nobs / _ROWS_PER_COLUMN, _MOST_COLUMNS):
-        design = _extended(design, products)
-    return replace(study, outcome=design) if len(design.columns) > len(study.outcome.columns) else None
+    confounders, constant, auxiliary = _covariates(treatment.design), ("", np.ones(study.n), ()), study.auxiliary
+
+    def curved(design: Design) -> Design:
+        extra = [*_by_arm(treatment, [constant]), *confounders, *_squares(treatment.design), *_squares(design)]
+        return _extended(_with_sites(design, treatment.design), extra)
+
+    design, products = curved(study.outcome), _by_arm(treatment, confounders)
+    adjusted = {term for term, _, _ in _covariates(study.adjusted)}
+    later = _by_arm(treatment, [term for term in _covariates(study.outcome) if term[0] not in adjusted])
+    if len(design.plain) + len(products) + len(later) <= min(study.nobs / _ROWS_PER_COLUMN, _MOST_COLUMNS):
+        design = _extended(design, [*products, *later])
+    else:
+        products = []
+    if len(design.columns) <= len(study.outcome.columns):
+        return None
+    auxiliary = auxiliary and replace(auxiliary, adjusted=_extended(curved(auxiliary.adjusted), products))
+    return replace(study, outcome=design, auxiliary=auxiliary)
 
 
 def richer_treatment(study: E) -> E:
-    """Give the treatment model the outcome model's covariates, and the squares of all."""
+    """Give the treatment model the outcome model's covariates, but for auxiliary ones, and the squares of all."""
     design = study.treatment.design
-    extra = [*_covariates(study.outcome), *_squares(design), *_squares(study.outcome)]
-    design = _extended(_with_sites(design, study.outcome), extra)
+    extra = [*_covariates(study.adjusted), *_squares(design), *_squares(study.adjusted)]
+    design = _extended(_with_sites(design, study.adjusted), extra)
     return replace(study, treatment=replace(study.treatment, design=design))
 
 

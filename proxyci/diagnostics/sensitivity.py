@@ -22,6 +22,7 @@ from proxyci.laws.classes.orthogonal import make_points
 from proxyci.laws.classes.prediction import bridge_problem, class_means, class_shares
 from proxyci.methods import Plan
 from proxyci.nuisance.missingness import fit_patterns
+from proxyci.nuisance.outcome_regression import marginal_means
 from proxyci.numerics.arrays import Array
 from proxyci.study import HiddenStudy
 
@@ -83,6 +84,7 @@ class SensitivityCurve:
         shares = class_shares(sample, importance(self.propensity), means)
         try:
             omega = None if build is None else self._corrected(build, theta, shares, correlation)
+            means, omega = marginal_means(sample, means, omega)
             nuisances = ArmNuisances(propensity=self.propensity, means=means, omega=omega)
             solution = ArmSolution(sample, nuisances, None, self.plan)
         except FAILURES:

@@ -17,6 +17,7 @@ from proxyci.core.law import ContinuousLaw, Exceedance, Prediction, subgroup_ind
 from proxyci.estimands.arm_means.equation import ArmOptions, in_own_arm, inverse_propensity
 from proxyci.estimands.arm_means.estimand import ArmEstimate, ArmMeans
 from proxyci.exceptions import ProxyCIError
+from proxyci.nuisance.outcome_regression import marginalised
 from proxyci.numerics.arrays import Array, chunks, quantiles
 from proxyci.study import HiddenStudy, Sample
 from proxyci.study.counts import moments
@@ -106,6 +107,7 @@ def fit_curve(law: ContinuousLaw, sample: Sample[HiddenStudy], options: ArmOptio
     cells = len(propensity), len(subgroup_points(study))
     for some in chunks(len(cuts), max(_VALUES // study.n, _FEWEST_CUTS)):
         prediction = law.about(Exceedance(np.broadcast_to(cuts[some], (*cells, len(cuts[some]))))).predict(sample)
+        prediction = marginalised(prediction, sample, sample)
         above.append(_cell_means(sample, prediction, propensity, options, subgroup)[..., -len(cuts[some]) :])
     everyone = _cell_means(sample, prediction, propensity, ArmOptions(clip=options.clip), 0 * subgroup)[:, 0]
     counts = np.ones(study.n) if sample.counts is None else sample.counts

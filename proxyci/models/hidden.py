@@ -43,6 +43,7 @@ class ProxyOutcomeATE(ProxyModel[HiddenStudy, ProxyOutcomeResults]):
         proxies: Any,
         outcome: str | None = None,
         measurement: Any = None,
+        auxiliary: Any = None,
         families: Any = None,
         support: Any = (0, 1),
         support_by: Any = None,
@@ -76,6 +77,10 @@ class ProxyOutcomeATE(ProxyModel[HiddenStudy, ProxyOutcomeResults]):
             right side and every term of ``measurement``.
         measurement : str or dict, optional
             What the proxies' laws depend on besides Y: ``"~ A"`` for all, or ``{"V": "~ A + age"}``.
+        auxiliary : str or list of str, optional
+            Columns or terms that may follow the treatment, such as the number of visits. They enter the outcome's law,
+            each proxy's unless its ``measurement`` names them or is ``"~ 1"``, and the models of who is checked and
+            who is lost. They are never adjusted for. A skewed count enters by its log.
         families : str or dict, optional
             "categorical", "binned" or "gaussian", for all proxies or by proxy. By default categorical
             for words or at most ten values, and otherwise binned, or Gaussian for a continuous outcome.
@@ -119,7 +124,7 @@ class ProxyOutcomeATE(ProxyModel[HiddenStudy, ProxyOutcomeResults]):
         lonely_psu : {"fail", "adjust", "average", "remove", "certainty"}
             What a stratum with one cluster adds to the variance, as in R's ``survey`` package.
         missing : {"drop", "raise"}
-            For rows that lack the treatment or a covariate. A missing proxy never drops a row.
+            For rows that lack the treatment, a covariate or an auxiliary column. A missing proxy never drops a row.
         freq_weights : str or array_like, optional
             The number of equal rows that each row stands for. Results by row repeat its label so many times.
         replicate_weights : list of str or DataFrame, optional

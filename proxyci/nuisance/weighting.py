@@ -9,6 +9,7 @@ from math import prod
 import numpy as np
 
 from proxyci.core.law import Response
+from proxyci.core.sandwich import Slope
 from proxyci.exceptions import ProxyCIError
 from proxyci.nuisance.basis import Scaling, Span, products, squares, stack_blocks
 from proxyci.nuisance.regression import Regression, fit_logit
@@ -98,7 +99,7 @@ def _columns(study: ClassStudy, span: Span, scaling: Scaling, known: Sequence[Ar
 
 @dataclass(frozen=True, eq=False)
 class InverseProbability:
-    """The weights of rows that lack some proxies of a continuous outcome.
+    """The weights of rows that lack some proxies of a continuous outcome, or that stand for any that drop out.
 
     Such a row passes on only a share of an error in the outcome model. Its residual is weighted by one over the share
     to be expected of rows like it, by a penalised logit on the group, the covariates and any columns that are never
@@ -122,3 +123,10 @@ class InverseProbability:
     def of(self, study: ClassStudy, known: Sequence[Array] = ()) -> Array:
         """Return each row's weight."""
         return 1 / np.maximum(self.model.predict(_columns(study, self.span, self.scaling, known)[0])[1], 1 / MAX_WEIGHT)
+
+    def slope(self, study: ClassStudy, share: Array, weighted: Array) -> Slope:
+        """Return its block, and the slope in it of the sums of (..., n) terms that are in proportion to the weights."""
+        x = _columns(study, self.span, self.scaling, ())[0]
+        fitted = self.model.predict(x)
+        lines = -(weighted * (fitted[0] * (fitted[1] > 1 / MAX_WEIGHT))).reshape(-1, study.n) @ x.T
+        return self.model.block(x, np.array([1 - share, share]) - fitted), lines.reshape(*weighted.shape[:-1], -1)

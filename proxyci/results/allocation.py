@@ -13,10 +13,10 @@ from proxyci.core.variance import covariance
 from proxyci.estimands.arm_means.equation import ArmNuisances, ArmSolution
 from proxyci.exceptions import ProxyCIError
 from proxyci.frames.index import align, frame_by_row
-from proxyci.laws.observed import Regressed
 from proxyci.laws.validated.hidden import validated_law
 from proxyci.laws.validated.verification import verified_outcome
 from proxyci.methods import Plan
+from proxyci.nuisance.outcome_regression import Regressed, marginalised
 from proxyci.numerics.arrays import Array
 from proxyci.results.estimands import parameters
 from proxyci.study import HiddenStudy, Sample
@@ -43,7 +43,8 @@ def _variance_components(
     Under verification probabilities ρ it is ``fixed + by_row @ (1 / ρ)``.
     """
     mean, variance, sample = predictive.mean, np.broadcast_to(predictive.variance, study.n), Sample.of(study)
-    nuisances = ArmNuisances(propensity=propensity, means=Regressed(sample, sample, mean, mean).means, omega=mean)
+    means = marginalised(Regressed(sample, sample, mean, mean), sample, sample).means
+    nuisances = ArmNuisances(propensity=propensity, means=means, omega=mean)
     solution = ArmSolution(sample, nuisances, None, plan)
     fixed = covariance(effects @ solution.influence, study.survey, finite=True).diagonal()
     by_row, loadings = np.empty((len(effects), study.n)), solution.loadings().omega

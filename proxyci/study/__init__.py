@@ -12,6 +12,7 @@ from proxyci.study.studies import ClassStudy, E, EffectStudy, HiddenStudy, Obser
 from proxyci.study.truth import Accuracy, Validation
 from proxyci.study.variables import (
     Anchor,
+    Auxiliary,
     FamilySpec,
     Grouping,
     Limit,
@@ -27,6 +28,7 @@ from proxyci.study.variables import (
 __all__ = [
     "Accuracy",
     "Anchor",
+    "Auxiliary",
     "ClassStudy",
     "Design",
     "E",

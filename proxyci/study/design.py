@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypedDict, overload
 
@@ -193,6 +193,19 @@ class Design:
         }
         codes = {i: {code for code, _, _ in plan[i]} for i in self.plain if i < len(plan)}
         return {i for i, own in codes.items() if (len(own) > 1 and own <= main and own & numeric) or own & functions}
+
+    def reading(self, names: Collection[str]) -> list[int]:
+        """List the positions of the columns that read any of some variables."""
+        plan, factors = self.recipe.get("columns", ()), self.recipe.get("factors", {})
+        read = {code for code, factor in factors.items() if any(name in names for name in factor["variables"])}
+        return [i for i, pieces in enumerate(plan) if any(code in read for code, _, _ in pieces)]
+
+    def without(self, names: Collection[str]) -> Design:
+        """Put zeros in those columns."""
+        if not (own := self.reading(names)):
+            return self
+        columns = (np.broadcast_to(0.0, len(column)) if i in own else column for i, column in enumerate(self.columns))
+        return replace(self, columns=tuple(columns), by_arm={i: c for i, c in self.by_arm.items() if i not in own})
 
     def with_aliased(self) -> Design:
         """Put back the covariates that were dropped as collinear, since which of them went is a matter of order."""

@@ -14,7 +14,18 @@ from proxyci.study.counts import count, counts_of
 from proxyci.study.design import Design
 from proxyci.study.rows import Origin, Survey
 from proxyci.study.truth import Accuracy, Validation
-from proxyci.study.variables import Anchor, Grouping, Modifiers, Proxy, Scale, Support, Trait, Treatment, Variable
+from proxyci.study.variables import (
+    Anchor,
+    Auxiliary,
+    Grouping,
+    Modifiers,
+    Proxy,
+    Scale,
+    Support,
+    Trait,
+    Treatment,
+    Variable,
+)
 
 S = TypeVar("S", bound="Study")
 C = TypeVar("C", bound="ClassStudy")
@@ -25,14 +36,29 @@ S_co = TypeVar("S_co", bound="Study", covariant=True)
 
 @dataclass(frozen=True, kw_only=True)
 class Study:
-    """What every model has. ``outcome`` is the design of the outcome model."""
+    """What every model has.
+
+    Attributes
+    ----------
+    outcome : Design
+        That of the outcome model, with any auxiliary variables.
+    only_measured : tuple of str
+        The columns that the user named in ``measurement=`` alone.
+    """
 
     outcome: Design
     survey: Survey
     origin: Origin
     treatment: Treatment | None = None
     modifiers: Modifiers | None = None
+    auxiliary: Auxiliary | None = None
+    only_measured: tuple[str, ...] = ()
     notes: tuple[Note, ...] = ()
+
+    @property
+    def adjusted(self) -> Design:
+        """The part of the outcome model that an estimand may hold fixed."""
+        return self.outcome if self.auxiliary is None else self.auxiliary.adjusted
 
     @property
     def n(self) -> int:
@@ -94,12 +120,13 @@ class Study:
 
     def with_designs(self: S, change: Callable[[Design], Design]) -> S:
         """Change every design."""
-        treatment, modifiers = self.treatment, self.modifiers
+        treatment, modifiers, auxiliary = self.treatment, self.modifiers, self.auxiliary
         return replace(
             self,
             outcome=change(self.outcome),
             treatment=treatment and replace(treatment, design=change(treatment.design)),
             modifiers=modifiers and replace(modifiers, design=change(modifiers.design)),
+            auxiliary=auxiliary and replace(auxiliary, adjusted=change(auxiliary.adjusted)),
         )
 
     def take(self: S, rows: Rows) -> S:
@@ -162,6 +189,14 @@ class ClassStudy(Study):
     def has_truth(self) -> bool:
         """Whether anything is known of the classes from outside the proxies."""
         return self.validation is not None or bool(self.accuracy)
+
+    @property
+    def lost(self) -> Array:
+        """The mask of the rows that have no proxy, and were not verified."""
+        lost = np.ones(self.n, dtype=bool) if self.validation is None else ~self.validation.verified
+        for variable in self.measures:
+            lost &= ~variable.observed
+        return lost
 
     def without_truth(self: C) -> C:
         """Return the study of the proxies alone."""

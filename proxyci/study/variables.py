@@ -204,6 +204,22 @@ class Grouping:
 
 
 @dataclass(frozen=True)
+class Auxiliary:
+    """Variables that may follow the treatment. The law is fitted given them, and no estimand is.
+
+    Attributes
+    ----------
+    names : tuple of str
+        Their columns.
+    adjusted : Design
+        The terms of the outcome model that read none of them.
+    """
+
+    names: tuple[str, ...]
+    adjusted: Design
+
+
+@dataclass(frozen=True)
 class Support:
     """The R values of the hidden outcome.
 

@@ -184,7 +184,9 @@ class ArmSolution(Solution):
         def of_means(arm: int) -> Array:
             return self._projection * (self.member - (self.arm == arm) * self._inverse_weight(_ALL))
 
-        return Loadings(of_omega, of_means if self.options.outcome_learner is None else None)
+        # An m that was fitted by folds has no prediction, and with auxiliary variables the law's m is not like it.
+        like_law = self.sample.study.auxiliary is None or self.nuisances.prediction is not None
+        return Loadings(of_omega, of_means if self.options.outcome_learner is None and like_law else None)
 
     def gather(self, slope: Array) -> Array:
         return slope.reshape(self.beta.size, -1)

@@ -8,16 +8,19 @@ from typing import Any
 
 import numpy as np
 
+from proxyci.core.delta import jacobian
 from proxyci.core.estimand import Estimand, Estimate, Linearised, Solution, Stack
 from proxyci.core.estimator import by_study_row
-from proxyci.core.law import HiddenLaw, Response
+from proxyci.core.law import ContinuousLaw, HiddenLaw, Response
 from proxyci.estimands.arm_means.equation import ArmNuisances, ArmOptions, ArmSolution, importance, inverse_propensity
 from proxyci.estimands.arm_means.leverage import Weighting
+from proxyci.estimands.arm_means.mediators import mediator_notes
 from proxyci.estimands.arm_means.nuisance_warnings import calibration_notes, class_notes, fold_notes, small_site_notes
 from proxyci.estimands.arm_means.positivity import overlap_notes
 from proxyci.estimands.arm_means.small_sample import Correction, Subgroups, correct
 from proxyci.exceptions import Note, ProxyCIError
 from proxyci.nuisance.learners import informative_columns, learn
+from proxyci.nuisance.outcome_regression import Refitted, marginalised
 from proxyci.nuisance.regression import Regression, fit_logit
 from proxyci.numerics.arrays import Array, Rows
 from proxyci.study import Design, EffectStudy, Sample, whitener
@@ -105,7 +108,8 @@ class ArmMeans(Estimand[EffectStudy, ArmNuisances, ArmEstimate]):
 
     def nuisances(self, train: Sample[EffectStudy], test: Sample[EffectStudy], law: HiddenLaw[Any]) -> ArmNuisances:
         propensity, model = self._propensity(train, test)
-        prediction, learner = law.predict(test, importance(propensity)), self.options.outcome_learner
+        prediction = marginalised(law.predict(test, importance(propensity)), train, test)
+        learner = self.options.outcome_learner
         if learner is None or (targets := prediction.targets) is None:
             means = prediction.means
         else:
@@ -114,7 +118,7 @@ class ArmMeans(Estimand[EffectStudy, ArmNuisances, ArmEstimate]):
                 raise ProxyCIError(
                     "An arm has no training rows with an outcome, so the outcome_learner cannot be fitted."
                 )
-            designs, data = (train.study.outcome, test.study.outcome), (targets, train)
+            designs, data = (train.study.adjusted, test.study.adjusted), (targets, train)
             shares = law.transformation is None
             means = np.array([self._learned(learner, designs, a, own, *data, shares) for a, own in enumerate(rows)])
         return ArmNuisances(
@@ -146,7 +150,10 @@ class ArmMeans(Estimand[EffectStudy, ArmNuisances, ArmEstimate]):
         if errors:
             errors = tuple(map(transformation.differential(own.beta, marginal.beta), errors, marginal.errors))
         omega = None if own.omega is None else transformation.omega(own.omega, means)
-        return Linearised(transformation.apply(own.beta, means), omega, errors)
+        scale = None
+        if errors and sample.study.modifiers and isinstance(law, ContinuousLaw) and marginal is not own:
+            scale = jacobian(lambda moved: np.log(law.standard(moved)[1:]), means)[0] @ marginal.errors[0]
+        return Linearised(transformation.apply(own.beta, means), omega, errors, scale)
 
     def notes(self, stack: Stack[EffectStudy, ArmNuisances]) -> list[Note]:
         sample, nuisances, options = stack.sample, stack.splits[0], self.options
@@ -157,6 +164,7 @@ class ArmMeans(Estimand[EffectStudy, ArmNuisances, ArmEstimate]):
             *overlap_notes(sample, nuisances, options, model),
             *small_site_notes(sample, options),
             *fold_notes(sample),
+            *mediator_notes(sample, stack.place, nuisances.propensity),
         ]
         notes += calibration_notes(sample, stack.place, nuisances, options)
         if stack.law.transformation is None and options.outcome_learner is None and not cross_fitted:
@@ -176,6 +184,8 @@ class ArmMeans(Estimand[EffectStudy, ArmNuisances, ArmEstimate]):
         covariance, correction, subgroups, notes = correct(
             weighting, estimate.beta, estimate.influence, estimate.covariance, shares=shares
         )
+        if isinstance(stack.prediction, Refitted) and stack.prediction.imputed:
+            estimate = replace(estimate, omega=None)
         return ArmEstimate(
             **vars(replace(estimate, covariance=covariance, notes=(*estimate.notes, *notes))),
             propensity=by_study_row([split.propensity for split in stack.splits], stack.place),

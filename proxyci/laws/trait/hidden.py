@@ -14,7 +14,6 @@ from proxyci.core.law import ContinuousLaw, Exceedance, Loadings, Prediction, su
 from proxyci.core.sandwich import Slope
 from proxyci.exceptions import Note, WeakProxyWarning
 from proxyci.laws.classes.options import LawOptions
-from proxyci.laws.observed import Regressed
 from proxyci.laws.trait import TraitFit
 from proxyci.laws.trait.bridges import StackedBridge, TraitBridge
 from proxyci.laws.trait.bridges.linear import FactorScoreBridge, IndicatorBridge
@@ -35,6 +34,7 @@ from proxyci.laws.trait.linear import LinearLikelihood
 from proxyci.laws.trait.quadrature.grid import Grid
 from proxyci.laws.trait.quadrature.likelihood import QuadratureLikelihood
 from proxyci.laws.trait.standardiser import anchor_position, indicators_of
+from proxyci.nuisance.outcome_regression import Regressed
 from proxyci.numerics.arrays import Array
 from proxyci.study import ClassStudy, Sample
 from proxyci.study.counts import moments

@@ -7,7 +7,7 @@ the same in every fold and bootstrap draw. A validated outcome is one more indic
 from __future__ import annotations
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 
@@ -31,7 +31,7 @@ class Standardiser:
     shifts : tuple of Span or None
         The covariates that have direct effects on each proxy: uniform differential item functioning.
     noninvariant : tuple of bool
-        Whether these include all those of the latent regression.
+        Whether these include all those of the latent regression, but for auxiliary variables.
     sizes : tuple of int
         The indicators in each block. A validated outcome is a block of its own.
     centre, spread : (K,) arrays
@@ -62,7 +62,8 @@ class Standardiser:
         study, weights, counts = sample.study, sample.weights, sample.counts
         outcome = Span.fit([study.outcome], weights, counts)
         flags = tuple(k in noninvariant for k in range(len(study.proxies)))
-        spans: dict[tuple[str | None, bool], Span | None] = {(None, False): None, (None, True): outcome}
+        spans: dict[tuple[str | None, bool], Span | None] = {(None, False): None}
+        spans |= {(None, True): outcome} if study.auxiliary is None else {}
         shifts = []
         for k, (proxy, flag) in enumerate(zip(study.proxies, flags, strict=True)):
             key = None if proxy.measurement is None else proxy.measurement.formula, flag
@@ -122,6 +123,14 @@ class Standardiser:
         return [made[id(span)] for span in (*self.shifts, *[None] * self.validated)]
 
 
+def without_auxiliary(study: ClassStudy) -> ClassStudy:
+    """Take from the proxies any shifts by auxiliary variables, which are no part of their own effects."""
+    if (auxiliary := study.auxiliary) is None:
+        return study
+    proxies = (replace(p, measurement=p.measurement and p.measurement.without(auxiliary.names)) for p in study.proxies)
+    return replace(study, proxies=tuple(proxies))
+
+
 def _winsor_limits(values: Array, counts: Array | None) -> tuple[float, float]:
     """Return limits that a normal variable hardly ever passes, so that outliers are as harmless as they are in bins."""
     low, high = quantiles(values, [0.1, 0.9], counts)
@@ -131,7 +140,7 @@ def _winsor_limits(values: Array, counts: Array | None) -> tuple[float, float]:
 
 def _shift_designs(study: ClassStudy, k: int, noninvariant: bool) -> list[Design]:
     own = study.proxies[k].measurement
-    return [study.outcome] * noninvariant + ([] if own is None else [own])
+    return [study.adjusted] * noninvariant + ([] if own is None else [own])
 
 
 def indicators_of(study: ClassStudy) -> list[Variable]:

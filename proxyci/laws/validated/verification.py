@@ -15,6 +15,7 @@ from proxyci.exceptions import ProxyCIError
 from proxyci.laws.validated.predictors import Predictors
 from proxyci.nuisance.regression import Regression
 from proxyci.nuisance.ridge import ridge_logit
+from proxyci.nuisance.weighting import InverseProbability
 from proxyci.numerics.arrays import Array, groups, one_hot
 from proxyci.numerics.sites import Lines, stack
 from proxyci.study import ClassStudy, Sample, Validation, whitened, whitener
@@ -110,12 +111,20 @@ class Verification:
     probability : array
     x : (p, n) array or None
         The columns of the probability's model. None if it counts as known.
+    lost : boolean array or False
+        The rows that dropped out before any could be verified.
     """
 
     verified: Array
     unverified: Array
     probability: Array
     x: Lines | None = None
+    lost: Array | np.bool_ = np.False_
+
+    @property
+    def eligible(self) -> Array:
+        """The rows that could be verified."""
+        return ~(self.unverified | self.lost)
 
     @property
     def weight(self) -> Array:
@@ -133,12 +142,18 @@ class VerificationModel:
         That of the user's own formula, if there is one.
     logit : Regression or None
         None if the probabilities are known, or all are one.
+    drop_out : bool
+        Whether some rows have no proxy, and none of them is verified. The probabilities are then those of the rest.
+    retention : InverseProbability or None
+        The weights with which the rest stand for those rows.
     """
 
     predictors: Predictors
     structural_zeros: tuple[Cell, ...]
     whitener: Array | None
     logit: Regression | None = None
+    drop_out: bool = False
+    retention: InverseProbability | None = None
 
     @classmethod
     def of(cls, sample: Sample[ClassStudy]) -> VerificationModel:
@@ -147,7 +162,9 @@ class VerificationModel:
         eligible = validation.verified if validation.probability is None else validation.probability > 0
         predictors = Predictors.fit(sample, eligible)
         white = None if validation.model is None else whitener(validation.model)
-        return cls(predictors, _structural_zeros(sample, predictors, eligible), white)
+        blank = sample.study.without_truth().lost
+        drop_out = bool(blank.any() and not (blank & validation.verified).any())
+        return cls(predictors, _structural_zeros(sample, predictors, eligible), white, drop_out=drop_out)
 
     def describe_zeros(self, study: ClassStudy) -> str:
         """Describe the rows that are never verified, or return nothing."""
@@ -169,20 +186,24 @@ class VerificationModel:
     def bind(self, study: ClassStudy, x: Lines | None = None) -> Verification:
         """Evaluate the probabilities in any rows, whose columns ``x`` may be at hand."""
         validation, unverified = validation_of(study), np.logical_or.reduce(self.cells(study))
+        lost = study.lost if self.drop_out else np.False_
         if self.logit is None:
             known = 1.0 * ~unverified if validation.probability is None else validation.probability
-            return Verification(validation.verified, unverified, known)
+            return Verification(validation.verified, unverified, known * ~lost, lost=lost)
         x = self._columns(study)[0] if x is None else x
-        return Verification(validation.verified, unverified, self.logit.predict(x)[1] * ~unverified, x)
+        return Verification(validation.verified, unverified, self.logit.predict(x)[1] * ~(unverified | lost), x, lost)
 
     def fit(self, sample: Sample[ClassStudy]) -> tuple[VerificationModel, Verification]:
         """Fit the probabilities to some rows, with the same columns and structural zeros."""
         study, validation = sample.study, validation_of(sample.study)
-        eligible, x, logit = ~self.cells(study).any(axis=0), None, None
+        eligible, x, logit, retention = ~self.cells(study).any(axis=0), None, None, None
+        if self.drop_out:
+            eligible &= (retained := ~study.lost)
+            retention = InverseProbability.fit(study, sample.weights, 1.0 * retained, counts=sample.counts)
         if validation.probability is None and not validation.verified[eligible].all():
             x, block = self._columns(study)
             logit = ridge_logit(x, one_hot(validation.verified, 2), sample.weights * eligible, block, _PRIOR_DF)
-        fitted = replace(self, logit=logit)
+        fitted = replace(self, logit=logit, retention=retention)
         return fitted, fitted.bind(study, x)
 
 
@@ -201,20 +222,21 @@ class _ProxyFreeModel(VerificationModel):
         full = replace(super().bind(study, x), x=None)
         if self.reduced is None:
             return full
-        reduced = self.reduced.predict(self.predictors.without_proxies(study)[0])[1] * ~full.unverified
+        reduced = self.reduced.predict(self.predictors.without_proxies(study)[0])[1] * full.eligible
         return replace(full, probability=full.probability + self.share * (reduced - full.probability))
 
     def fit(self, sample: Sample[ClassStudy]) -> tuple[VerificationModel, Verification]:
         model, full = VerificationModel.fit(replace(self, reduced=None), sample)
         if model.logit is None or model.whitener is not None:
             return model, full
-        (x, block), rows = self.predictors.without_proxies(sample.study), ~full.unverified
+        (x, block), rows = self.predictors.without_proxies(sample.study), full.eligible
         targets = one_hot(full.verified, 2)
         reduced = ridge_logit(x, targets, sample.weights * rows, block, _PRIOR_DF)
         likelihoods = np.where(full.verified, full.probability, 1 - full.probability)
         ratios = likelihoods / (targets * reduced.predict(x)).sum(axis=0)
         gain = sample.weights[rows] @ np.log(ratios[rows]) * sample.size / sample.weights.sum()
-        fitted = replace(self, logit=model.logit, reduced=reduced, share=float(expit(_LOG_PRIOR_ODDS - gain)))
+        share = float(expit(_LOG_PRIOR_ODDS - gain))
+        fitted = replace(self, logit=model.logit, retention=model.retention, reduced=reduced, share=share)
         return fitted, fitted.bind(sample.study)
 
 

@@ -16,6 +16,7 @@ from proxyci.exceptions import Note, OverlapWarning
 from proxyci.laws.trait.bridges import TraitBridge, add_by_group, mean_weights
 from proxyci.laws.trait.linear import FactorParameters, LinearLikelihood
 from proxyci.laws.trait.missing import MissingPatterns
+from proxyci.laws.trait.standardiser import without_auxiliary
 from proxyci.nuisance.weighting import MAX_WEIGHT, InverseProbability
 from proxyci.numerics.arrays import Array, chunks
 
@@ -29,6 +30,11 @@ def _score_weights(linear: LinearLikelihood, named: FactorParameters) -> Array:
     for rows, precision, _ in linear.residuals(named):
         weights[:, rows] = precision.score_weights
     return weights
+
+
+def _auxiliary_part(linear: LinearLikelihood) -> Array:
+    """Return the part of d by which auxiliary variables shift the indicators, (q, n)."""
+    return linear.design - linear.columns(without_auxiliary(linear.study))
 
 
 class FactorScoreBridge(TraitBridge[LinearLikelihood]):
@@ -108,7 +114,7 @@ class FactorScoreBridge(TraitBridge[LinearLikelihood]):
 
 
 class IndicatorBridge(TraitBridge[LinearLikelihood]):
-    """Each target is u as one list of indicators shows it, direct effects and all.
+    """Each target is u as one list of indicators shows it, with all direct effects but those of auxiliary variables.
 
     An indicator's ω is its value less its intercept, over its loading. One that is sometimes missing is predicted from
     the complete indicators, and its residual is its regression on all that a row shows, less that prediction.
@@ -174,10 +180,12 @@ class IndicatorBridge(TraitBridge[LinearLikelihood]):
         values = linear.values[self.listed] * self.complete[self.listed, None]
         for rows, k, part, _, _ in self._augmented(linear, named):
             values[np.searchsorted(self.listed, k), rows] += part
+        if linear.study.auxiliary is not None:
+            values -= named.coefficients[1 + self.listed] @ _auxiliary_part(linear)
         return (values - named.coefficients[1 + self.listed, :1]) / named.loadings[self.listed, None]
 
     def values(self, likelihood: LinearLikelihood, theta: Array) -> tuple[Array, Array]:
-        named, study = likelihood.unpack(theta), likelihood.study
+        named, study = likelihood.unpack(theta), without_auxiliary(likelihood.study)
         lines = self.mix @ self._means(named)
         means = np.array([lines @ likelihood.columns(study.at(g)) for g in range(len(study.grouping))])
         return means, self.mix @ self._omega(likelihood, named)
@@ -196,11 +204,15 @@ class IndicatorBridge(TraitBridge[LinearLikelihood]):
             add_by_group(slope[:, np.searchsorted(listed, k)], grouping.index[rows], sums.omega[:, rows], gradient)
         units = np.eye(len(named.loadings))[listed, :, None]
         for g, weights in mean_weights(study, sums):
-            summed = likelihood.columns(study.at(g)) @ weights.T
+            summed = likelihood.columns(without_auxiliary(study).at(g)) @ weights.T
             totals[g] += np.vstack([self._means(named) @ summed, summed[0]]).T
             slope[g] += [likelihood.differentiate(named, unit, summed, 0 * unit).T for unit in units]
         intercepts = np.cumsum(likelihood.estimated.sum(axis=1))
+        auxiliary = np.zeros((*totals.shape[:2], len(likelihood.design)))
+        if study.auxiliary is not None:
+            add_by_group(auxiliary, grouping.index, sums.omega, _auxiliary_part(likelihood))
         for j, k in enumerate(listed):
+            slope[:, j, :, intercepts[k] : intercepts[k + 1]] -= auxiliary[..., likelihood.estimated[1 + k]]
             slope[:, j, :, intercepts[k]] -= totals[..., -1]
             slope[:, j, :, likelihood.loading_place.start + k] -= totals[..., j]
         return np.einsum("tj,gjdp->gtdp", self.mix / named.loadings[listed], slope, optimize=True)

@@ -20,7 +20,7 @@ from proxyci.core.law import Loadings, subgroup_index
 from proxyci.laws.trait.bridges import TraitBridge, add_by_group, mean_weights
 from proxyci.laws.trait.quadrature.grid import LatentRegression, covariances
 from proxyci.laws.trait.quadrature.likelihood import NodePosterior, QuadratureLikelihood
-from proxyci.laws.trait.standardiser import indicators_of
+from proxyci.laws.trait.standardiser import indicators_of, without_auxiliary
 from proxyci.nuisance.weighting import InverseProbability
 from proxyci.numerics.arrays import Array, effective_size, members, one_hot
 from proxyci.study import ClassStudy
@@ -46,6 +46,11 @@ def _centred(values: Array, masses: Array) -> Array:
     products = values * masses
     products -= products.sum(axis=0) * masses
     return products
+
+
+def _shifts(likelihood: QuadratureLikelihood, study: ClassStudy) -> list[Array]:
+    """Return the covariates whose direct effects are part of each proxy's own effect."""
+    return likelihood.standardiser.shift_columns(without_auxiliary(study))
 
 
 class TiltedBridge(TraitBridge[QuadratureLikelihood]):
@@ -150,13 +155,14 @@ class TiltedBridge(TraitBridge[QuadratureLikelihood]):
             change = likelihood.grid.functions[1:] @ (step.posterior - step.prior)
             correction = (self._coefficients(cell, multipliers) * change).sum(axis=1)
             omega[:count, step.rows] = _expect(self.targets, cell, step.posterior) + correction
+        shifts = _shifts(likelihood, study) if direct else []
         for t, (k, effects, _) in enumerate(direct, count):
-            omega[t] = omega[0] + effects @ likelihood.models[k].z
+            omega[t] = omega[0] + effects @ shifts[k]
         means = np.empty((len(study.grouping), *omega.shape))
         for g, own in enumerate(means):
             for _, rows, cell, prior in self._priors(likelihood, theta, g):
                 own[:count, rows] = _expect(self.targets, cell, prior)
-            columns = likelihood.standardiser.shift_columns(study.at(g))
+            columns = _shifts(likelihood, study.at(g))
             for t, (k, effects, _) in enumerate(direct, count):
                 own[t] = own[0] + effects @ columns[k]
         return means, omega
@@ -169,6 +175,7 @@ class TiltedBridge(TraitBridge[QuadratureLikelihood]):
         """The derivative of a prior or a posterior mean is the covariance with the complete-data score."""
         study, count, direct = likelihood.study, self.k.shape[1], list(self._direct_effects(likelihood, theta))
         group, basis = study.grouping.index, likelihood.grid.functions[1:]
+        shifts = _shifts(likelihood, study) if direct else []
         slope = np.zeros((len(study.grouping), count + len(direct), len(sums.omega), len(theta)))
         for step, cell, multipliers in self._steps(likelihood, theta):
             rows = step.rows
@@ -179,13 +186,13 @@ class TiltedBridge(TraitBridge[QuadratureLikelihood]):
                 add_by_group(slope[:, t], group[rows], sums.omega[:, rows], gradient)
             for t, (k, _, of_effects) in enumerate(direct, count):
                 summed = np.zeros((len(slope), len(sums.omega), len(of_effects)))
-                add_by_group(summed, group[rows], sums.omega[:, rows], likelihood.models[k].z[:, rows])
+                add_by_group(summed, group[rows], sums.omega[:, rows], shifts[k][:, rows])
                 slope[:, t] += summed @ of_effects
         for g, weights in mean_weights(study, sums):
             for regression, rows, cell, prior in self._priors(likelihood, theta, g):
                 for t, own in enumerate(slope[g, :count, :, : regression.size]):
                     own += weights[:, rows] @ regression.scores(_centred(self._at_nodes(t, cell), prior), rows).T
-            columns = likelihood.standardiser.shift_columns(study.at(g))
+            columns = _shifts(likelihood, study.at(g))
             for t, (k, _, of_effects) in enumerate(direct, count):
                 slope[g, t] += weights @ columns[k].T @ of_effects
         slope[:, count:] += slope[:, :1]

@@ -1,0 +1,180 @@
+"""Auxiliary variables: where they enter a study's formulas, and what is said of them and of drop-out."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from proxyci.design.builder import Builder
+from proxyci.design.proxies import Names, by_proxy
+from proxyci.exceptions import AssumptionWarning, InputWarning, Note, ProxyCIError
+from proxyci.formulas.syntax import Formula, parse_right
+from proxyci.frames.columns import Column
+from proxyci.numerics.arrays import Array
+from proxyci.study import Anchor, Auxiliary, ClassStudy, Design, Trait
+from proxyci.study.levels import listing, rows_text
+
+_SKEWED = 1.0
+"""The skewness beyond which a column that is never negative may enter by its log."""
+Term = tuple[str, ...]
+
+
+def _code(name: str) -> str:
+    return name if name.isidentifier() else f"Q({name!r})"
+
+
+def _mentions(text: str, name: str) -> bool:
+    """Tell whether a formula names a column, if only to remove it."""
+    return bool(re.search(rf"(?<![\w.]){re.escape(name)}(?!\w|\s*\()", text))
+
+
+def _extended(formula: Formula | None, terms: Iterable[Term], keyword: str) -> Formula | None:
+    added, own = [":".join(term) for term in terms], [] if formula is None or formula.right == "1" else [formula.right]
+    return parse_right("~ " + " + ".join(own + added), keyword) if added else formula
+
+
+def read_auxiliary(auxiliary: Any, columns: Collection[str]) -> Formula | None:
+    """Parse a list of names and terms, or one formula."""
+    given = [auxiliary] if isinstance(auxiliary, str) else [] if auxiliary is None else auxiliary
+    listed = list(given) if isinstance(given, list | tuple | pd.Index) else [None]
+    if not all(isinstance(item, str) and item.strip(" ~") for item in listed):
+        raise ProxyCIError("auxiliary must list column names or terms, such as ['visits'] or ['sqrt(visits)'].")
+    terms = [_code(item) if item in columns else item.strip().removeprefix("~") for item in listed]
+    formula = parse_right("~ " + " + ".join(terms), "auxiliary") if terms else None
+    return formula if formula and formula.factors else None
+
+
+def _skewness(values: Array, counts: Array | None) -> float:
+    centred = values / np.abs(values).max()
+    centred -= np.average(centred, weights=counts)
+    return float(np.average(centred**3, weights=counts) / np.average(centred**2, weights=counts) ** 1.5)
+
+
+def _unskewed(code: str, column: Column) -> str:
+    """Take the log of a skewed count or amount, whose few large values would otherwise decide every slope."""
+    values = column.values
+    if column.levels is not None or values.ndim > 1 or values.min() < 0 or column.discrete(2) is not None:
+        return code
+    name, logs = ("log", np.log(values)) if values.min() > 0 else ("log1p", np.log1p(values))
+    before, after = _skewness(values, column.counts), _skewness(logs, column.counts)
+    return f"{name}({code})" if before > max(_SKEWED, abs(after)) else code
+
+
+def _terms(builder: Builder, formula: Formula) -> dict[Term, list[str]]:
+    """Give each auxiliary term as it is to enter, with the columns that it reads."""
+    factors, terms = builder.assembler.factors, {}
+    for term in filter(None, formula.terms):
+        names, first = builder.variables(term), factors[term[0]]
+        if len(term) == 1 and first.column_name is not None and first.declared is None:
+            term = (_unskewed(first.code, builder.selection.covariate(first.column_name)),)
+        terms[term] = names
+    return terms
+
+
+def _missing_notes(builder: Builder) -> list[Note]:
+    """Warn of the rows that were left out for lack of an auxiliary value."""
+    texts = [
+        f"The auxiliary column {name!r} is missing in {rows_text(count)}, which were dropped. Whether it was recorded "
+        "may follow the treatment or the outcome, and the rows that are left then give a biased effect. Fill it in, "
+        "with zero or a level of its own if a blank means none, or impute it and use pool()."
+        for name in builder.auxiliary
+        if (count := builder.origin.dropped.get(f"missing {name}"))
+    ]
+    return [Note.warning(InputWarning, text) for text in texts]
+
+
+def _unshifted(
+    builder: Builder, models: Sequence[Formula | None], leading: Anchor, name: str, *, chosen: bool
+) -> list[Formula | None]:
+    """Keep from a trait's leading proxy each auxiliary variable that would otherwise shift every proxy."""
+    read = [set(builder.variables(model.factors)) if model else set() for model in models]
+    others, own = read[: leading.proxy] + read[leading.proxy + 1 :], models[leading.proxy]
+    if not (common := [column for column in builder.auxiliary if all(column in names for names in others)]):
+        return list(models)
+    kept = [term for term in own.terms if term and not set(common) & set(builder.variables(term))] if own else []
+    text = (
+        f"A shift of every proxy by {listing(common)} cannot be told from a change in the outcome, so the estimate "
+        f"assumes that {name!r} is not shifted by it."
+    )
+    remedy = " It was taken as the first in the list. Name the proxy that you trust in anchor= or order_by=."
+    builder.notes.append(Note(text) if chosen else Note.warning(AssumptionWarning, text + remedy))
+    return [_extended(None, kept, "measurement") if k == leading.proxy else model for k, model in enumerate(models)]
+
+
+def add_auxiliary(
+    builder: Builder, measurement: Any, names: Names, trait: Trait | None, leading: Anchor, *, validated: bool
+) -> None:
+    """Add the auxiliary terms to the outcome model and to each proxy's, unless that names their columns itself."""
+    formulas = builder.formulas
+    if formulas.auxiliary is None:
+        return
+    builder.notes += _missing_notes(builder)
+    terms, texts = _terms(builder, formulas.auxiliary), by_proxy(measurement, names, "measurement")
+
+    def lacking(text: str | None) -> list[Term]:
+        return [term for term, columns in terms.items() if not any(_mentions(text or "", name) for name in columns)]
+
+    models = []
+    for k, (model, text) in enumerate(zip(formulas.measurement, texts, strict=True)):
+        constant = text is not None and text.strip(" ~") == "1"
+        anchor = trait is not None and trait.anchored and k == leading.proxy
+        models.append(model if constant or anchor else _extended(model, lacking(text), "measurement"))
+    outcome = _extended(formulas.outcome, lacking(formulas.outcome.right), "outcome") or formulas.outcome
+    builder.rewrite(replace(formulas, outcome=outcome, measurement=models))
+    if trait is not None and not trait.anchored and not validated:
+        chosen = trait.oriented or (isinstance(measurement, Mapping) and texts[leading.proxy] is not None)
+        models = _unshifted(builder, models, leading, names[leading.proxy][leading.part], chosen=chosen)
+        builder.rewrite(replace(builder.formulas, measurement=models))
+
+
+def build_auxiliary(builder: Builder) -> Auxiliary | None:
+    """Build the outcome model without the auxiliary terms."""
+    if not (names := builder.auxiliary):
+        return None
+    terms = [term for term in builder.formulas.outcome.terms if term and not set(names) & set(builder.variables(term))]
+    formula = _extended(None, terms, "outcome") or parse_right("~ 1", "outcome")
+    return Auxiliary(tuple(names), builder.assembler.design(formula, sites=builder.sites))
+
+
+def only_measured(builder: Builder, outcome: Any) -> tuple[str, ...]:
+    """List the columns that ``measurement=`` names, and no other keyword. ``outcome`` is as the user gave it."""
+    formulas, named = builder.formulas, {*builder.auxiliary}
+    if formulas.treatment is None:
+        return ()
+    for formula in filter(None, [formulas.treatment, formulas.modifiers, outcome and formulas.outcome]):
+        named.update(builder.variables(filter(None, [formula.left, *formula.factors])))
+    read = builder.variables(code for model in filter(None, formulas.measurement) for code in model.factors)
+    return tuple(name for name in read if name not in named)
+
+
+def written_out(measurement: Design | None, auxiliary: Auxiliary | None) -> str | None:
+    """Write a proxy's model so that `add_auxiliary` leaves it as it is."""
+    text = None if measurement is None else measurement.formula
+    if auxiliary is None:
+        return text
+    if text is None:
+        return "~ 1"
+    return text + "".join(f" + {_code(name)} - {_code(name)}" for name in auxiliary.names if not _mentions(text, name))
+
+
+def drop_out_notes(study: ClassStudy) -> list[Note]:
+    """Name the rows that show nothing of their outcome, and say what is assumed of them."""
+    if not (count := study.count(study.lost)):
+        return []
+    given = "treatment and covariates" if study.treatment else "covariates"
+    if study.auxiliary is None:
+        remedy = " If it depends on something later, such as visits or an earlier test, name that in auxiliary=."
+    else:
+        given, remedy = f"{given}, and the same {listing(study.auxiliary.names)}", ""
+    share = f"{count / study.nobs:.0%}" if 200 * count > study.nobs else "under 1%"
+    text = (
+        f"Drop-out: every proxy is missing in {count:,} of the rows ({share}). They stay in the population, and are "
+        f"assumed to be lost at random, with outcomes like those of other rows with the same {given}. No data can "
+        f"check that.{remedy}"
+    )
+    return [Note(text)]
