@@ -29,8 +29,11 @@ def adjustment(estimate: ArmEstimate, matrix: Array) -> Adjustment:
     return Adjustment(scale, degrees_of_freedom(estimate, matrix))
 
 
-def _in_cells(estimate: ArmEstimate, matrix: Array) -> tuple[CellMeans, Array, Array] | None:
-    """Write (q, P) lines as (q, m) weights on one mean in each of m cells, if they can be, and give the cells."""
+def _in_cells(estimate: ArmEstimate, matrix: Array, *, ratio: bool = False) -> tuple[CellMeans, Array, Array] | None:
+    """Write (q, P) lines as (q, m) weights on one mean in each of m cells, if they can be, and give the cells.
+
+    The lines may be the two terms of a ``ratio``.
+    """
     correction = estimate.correction
     if correction is None or correction.inverse_size is None:
         return None
@@ -45,8 +48,9 @@ def _in_cells(estimate: ArmEstimate, matrix: Array) -> tuple[CellMeans, Array, A
     weights = (lines * centred).sum(axis=2) / (centred**2).sum(axis=1) * (sizes > 0)
     if not sizes.any(axis=1).all() or np.abs(weights[..., None] * centred - lines).max() > 1e-7 * sizes.max():
         return None
-    clustered = bool(np.isfinite(estimate.df))
-    return cell_means(correction, correction.inverse_size, estimate.beta, clustered, cells, scores), weights, cells
+    clustered, compared = bool(np.isfinite(estimate.df)), ratio or np.abs(lines.sum(axis=1)).max() < 1e-7 * sizes.max()
+    given = correction, correction.inverse_size, estimate.beta, cells, scores
+    return cell_means(*given, clustered=clustered, compared=compared), weights, cells
 
 
 def scored(estimate: ArmEstimate, matrix: Array) -> Array:
@@ -94,7 +98,8 @@ def ratio_limits(estimate: ArmEstimate, pair: Array, alpha: float) -> Array:
     extreme on that ellipse, as in Fieller's interval, so all three exclude no effect together.
     """
     difference = pair[1:] - pair[:1]
-    df, found = min(degrees_of_freedom(estimate, difference)[0], wald.NORMAL_DF), _in_cells(estimate, pair)
+    df = min(degrees_of_freedom(estimate, difference)[0], wald.NORMAL_DF)
+    found = _in_cells(estimate, pair, ratio=True)
     critical, risks, limits = wald.critical_value(alpha, df), pair @ estimate.beta.ravel(), np.empty((2, 2))
     for column, side in enumerate((-1, 1)):
         if found is None:

@@ -8,6 +8,11 @@ just when cases happen to be few. Here, as in Wilson's, each end takes the varia
 with δ the distance from the estimate, k one over the effective number of rows, and γ = 1 − 2 × the risk.
 A mean of over two values has its third central moment over its second for γ, and no last term. The cells'
 distances are then combined as standard errors would be (MOVER: Newcombe, 1998; Zou and Donner, 2008).
+
+Under a validation subsample k is about the weight of one verified row, however much of the outcome the proxies
+explain. That lets a risk's interval allow for cases that both they and the checks missed. Such cases raise the risks of
+all cells, and largely cancel from a comparison, where MOVER would put all of them in one cell. So there k is only that
+of the binomial whose variance is V, and V is at least what half of one wrongly predicted row would give.
 """
 
 from __future__ import annotations
@@ -114,9 +119,19 @@ class CellMeans:
 
 
 def cell_means(
-    correction: Correction, inverse_size: Array, beta: Array, clustered: bool, cells: Array, scores: Array
+    correction: Correction,
+    inverse_size: Array,
+    beta: Array,
+    cells: Array,
+    scores: Array,
+    *,
+    clustered: bool,
+    compared: bool,
 ) -> CellMeans:
-    """Gather the means of (m, T) ``scores``, each from 0 to 1, in ``cells`` numbered by arm and then subgroup."""
+    """Gather the means of (m, T) ``scores``, each from 0 to 1, in ``cells`` numbered by arm and then subgroup.
+
+    They are ``compared`` if what is wanted of them would not move were they all to rise alike.
+    """
     arm, subgroup = np.divmod(cells, len(correction.basis))
     lines = np.zeros((len(cells), *beta.shape))
     lines[np.arange(len(cells)), arm] = scores[:, :, None] * correction.basis[subgroup, None]
@@ -130,9 +145,16 @@ def cell_means(
     shares = np.maximum((beta @ correction.basis.T)[arm, :, subgroup], 0) + k[:, None] / (2 * beta.shape[1]) + 1e-12
     shares /= shares.sum(axis=1, keepdims=True)
     centred = scores - (shares * scores).sum(axis=1, keepdims=True)
-    skew = np.where(risk, 1 - 2 * value, (shares * centred**3).sum(axis=1) / (shares * centred**2).sum(axis=1))
+    spread = (shares * centred**2).sum(axis=1)
+    skew = np.where(risk, 1 - 2 * value, (shares * centred**3).sum(axis=1) / spread)
+    spread = np.where(risk, np.maximum(value * (1 - value), 0.0), spread)
+    if compared and correction.imputed is not None:
+        imputed = k * correction.imputed[arm, subgroup]
+        one_error = imputed / np.where(risk, 1, beta.shape[1] - 1)
+        variance = np.maximum(variance, np.minimum(one_error**2 / 2, imputed * spread))
+        k = np.divide(variance, spread, out=k.copy(), where=spread > 0).clip(k - imputed, k)
 
-    binomial = k * risk * np.maximum(value * (1 - value), 0.0)
+    binomial = k * risk * spread
     # Clusters with equal shares of cases give a variance of zero, where the binomial one is the least credible.
     known, estimated = np.where(variance < 1e-12 * binomial, binomial, 0.0), variance
     if not clustered:

@@ -38,6 +38,8 @@ class Correction:
         cannot vary there, and None unless β holds the classes' probabilities in subgroups.
     skew : (arms, d, d, d) array or None
         For the projection of a risk on independent rows, `Leverage`'s ``third_moments`` times 1 − 2 × the arm's risk.
+    imputed : (arms, d) array or None
+        Under a validation subsample, the share of each cell's observations that bear no weight of their own.
     """
 
     covariance: Array
@@ -46,6 +48,7 @@ class Correction:
     satterthwaite: Array
     inverse_size: Array | None
     skew: Array | None = None
+    imputed: Array | None = None
 
     @cached_property
     def _inverse_basis(self) -> Array:
@@ -191,7 +194,8 @@ def correct(
     for _ in range(2):  # back to β's own coordinates, on each side
         change = (change.reshape(-1, len(inverse)) @ inverse.T).reshape(change.shape).T
     model = leverage.basis, leverage.variance, leverage.satterthwaite
-    correction = Correction(covariance + change, *model, inverse_size, skew)
+    imputed = None if inverse_size is None else _imputed_shares(weighting, beta.shape[2])
+    correction = Correction(covariance + change, *model, inverse_size, skew, imputed)
     reported = correction.covariance if clustered and not resampled else covariance
     return reported, correction, None, _unit_notes(weighting, leverage, inverse_size)
 
@@ -217,6 +221,17 @@ def _change_in_sandwich(weighting: Weighting, leverage: Leverage, influence: Arr
     calibrate = options.cov_type == "influence" and fits_modifiers(study)
     leverage.adjust(totals.reshape(weighting.arms, -1, len(leverage.basis), len(units)), calibrate)
     return totals @ totals.T - plain
+
+
+def _imputed_shares(weighting: Weighting, d: int) -> Array | None:
+    """Return the (arms, d) shares of observations whose outcome is predicted from the verified ones, if any is."""
+    study = weighting.sample.study
+    if not isinstance(study, ClassStudy) or study.validation is None or weighting.weight.all():
+        return None
+    subgroup = 0 if study.modifiers is None else study.modifiers.subgroup()[weighting.place]
+    cells, counts = weighting.arm * np.intp(d) + subgroup, weighting.counts
+    part, whole = (np.bincount(cells, own, weighting.arms * d) for own in (counts * (weighting.weight == 0), counts))
+    return (part / np.maximum(whole, 1)).reshape(-1, d)
 
 
 def _free_classes(weighting: Weighting, shape: tuple[int, ...]) -> Array:
