@@ -13,21 +13,23 @@ from scipy.special import ndtri
 
 from proxyci.core import wald
 from proxyci.core.estimand import Estimate
-from proxyci.core.options import collapse
-from proxyci.core.variance import covariance, degrees_of_freedom
+from proxyci.core.variance import centred_covariance, covariance, degrees_of_freedom
 from proxyci.diagnostics.agreement import Hausman, SideEstimates
 from proxyci.diagnostics.change_in_estimate import ChangeInEffect
 from proxyci.diagnostics.check import LEVEL, Check, finding, listed
 from proxyci.diagnostics.identification import hui_walter_notes, rank_scores
 from proxyci.exceptions import AssumptionWarning, Note, ProxyCIError
-from proxyci.laws.validated.verification import fit_verification, validation_of
+from proxyci.laws.classes import LatentFit
+from proxyci.laws.validated.unverified import rests_on_classes
+from proxyci.laws.validated.verification import VerificationModel, fit_verification, validation_of
 from proxyci.methods import EFFICIENT, VALIDATED, Plan, estimate
 from proxyci.numerics.arrays import Array, inverse_on_range, one_hot
-from proxyci.study import ClassStudy, HiddenStudy, Proxy, project, whitener
+from proxyci.study import ClassStudy, HiddenStudy, Proxy, Sample, project, whitener
 
 _ALARM = 0.005
 """The level at which a fit warns unasked."""
 _FEWEST = 8
+_INSTEAD = "The accuracy() of a validated fit comes from the checked rows alone."
 _Test = tuple[str, str, float]
 """The kind of a test, what it was of, and its p-value."""
 
@@ -35,8 +37,8 @@ _Test = tuple[str, str, float]
 class _VerifiedRows:
     """The verified rows, each weighted by one over its probability of verification."""
 
-    def __init__(self, study: ClassStudy, plan: Plan[Any]) -> None:
-        sample, place = collapse(study, plan.parametric())
+    def __init__(self, study: ClassStudy) -> None:
+        sample, place = Sample.of(study).collapsed()
         model, verification = fit_verification(sample)
         merged = np.arange(sample.study.n)[place]
         kept, codes = verification.verified.copy(), model.predictors.codes(sample.study)
@@ -104,10 +106,37 @@ def _tests(rows: _VerifiedRows) -> Iterator[_Test]:
             yield "by arm", f"{part.name} where Y = {label}", _bonferroni(tests)
         # A screen on several proxies would itself make them dependent.
         for (one, first, these), (other, second, those) in combinations([] if rows.screen else parts, 2):
-            if one is not other:
+            if one is not other and not (one.random_effect and other.random_effect):
                 given = rows.controls(one, other), own & first.observed & second.observed
                 tests = [rows.pvalue(a, b, *given) for a in these for b in those]
                 yield "shared", f"{first.name} and {second.name} where Y = {label}", _bonferroni(tests)
+
+
+def _calibration(rows: _VerifiedRows, fit: LatentFit) -> Iterator[_Test]:
+    """Test the law's class probabilities against the verified outcomes: overall, by their size, and along each proxy.
+
+    These are given all that decides who is verified, so the tests hold under any screen, and need no weights for it.
+    """
+    study, law, weights = rows.study, replace(fit.law, penalty=0.0), rows.weights / rows.inverse
+    if rows.counts.sum() < _FEWEST:
+        return
+    posterior, terms = law.bind(study).posterior(law.theta)[0], np.zeros((1, rows.n))
+    scores = {f"along {part.name}": rank_scores(part, rows.counts) for part in study.measures}
+
+    def pvalue(j: int, line: Array) -> float:
+        terms[0, rows.rows] = line * ((rows.outcome.values == j) - posterior[j])
+        # As in a score test, the variance is at least the law's own. The law was fitted to these rows, which errs safe.
+        plain = (weights * line) ** 2 / rows.counts @ (posterior[j] * (1 - posterior[j]))
+        variance = max(centred_covariance(terms, rows.survey)[0, 0] * rows.total**2, plain)
+        z = weights @ terms[0, rows.rows] / np.sqrt(variance) if variance > 1e-12 else np.nan
+        return float(wald.two_sided(np.array(z), degrees_of_freedom(rows.survey)))
+
+    for j in range(len(posterior) == 2, len(posterior)):
+        name = f"Y = {study.support.labels[j]}"
+        yield "predicted", f"{name} overall", pvalue(j, np.ones(study.n))
+        for words, lines in ({"where it is surest": posterior[j : j + 1]} | scores).items():
+            centred = lines - (lines @ weights / weights.sum())[:, None]
+            yield "predicted", f"{name} {words}", _bonferroni([pvalue(j, line) for line in centred])
 
 
 def _table(tests: list[_Test]) -> pd.DataFrame:
@@ -120,6 +149,7 @@ def _table(tests: list[_Test]) -> pd.DataFrame:
 def _sentences(table: pd.DataFrame, level: float) -> str:
     starts = {
         "alone": "They contradict what the proxies say alone of",
+        "predicted": "The latent class model mispredicts",
         "overall": "One arm reads higher, given the outcome, on",
         "by arm": "Errors differ by arm in",
         "shared": "Errors are shared between",
@@ -147,7 +177,7 @@ def design_notes(study: ClassStudy, plan: Plan[Any], found: Estimate) -> list[No
     notes = hui_walter_notes(study) + (_impossible(study, found) if isinstance(study, HiddenStudy) else [])
     if study.validation is None:
         return notes
-    rows = _VerifiedRows(study, plan)
+    rows = _VerifiedRows(study)
     if rows.screen:
         text = f"No row with {rows.screen} was checked, so the checks do not identify the outcome there."
         if len(study.proxies) > 1 or study.accuracy:
@@ -167,6 +197,41 @@ def design_notes(study: ClassStudy, plan: Plan[Any], found: Estimate) -> list[No
     return notes
 
 
+def _against_law(study: ClassStudy, fit: LatentFit) -> pd.DataFrame:
+    rows = _VerifiedRows(study)
+    return _table([*_calibration(rows, fit), *_tests(rows)])
+
+
+def contradiction_notes(study: ClassStudy, fit: LatentFit) -> list[Note]:
+    """Warn where any verified rows plainly contradict a latent class model."""
+    if study.validation is None or not (faults := _sentences(table := _against_law(study, fit), _ALARM)):
+        return []
+    text = (
+        f"The checked rows contradict the latent class model (p = {table['adjusted'].min():.2g}), so do not report its "
+        f"accuracies, shares or predictions. {faults} {_INSTEAD}"
+    )
+    return [Note.warning(AssumptionWarning, text)]
+
+
+def leans_on_classes(study: ClassStudy) -> bool:
+    """Tell whether a validated estimate takes the outcome of some rows from the latent class model."""
+    return study.trait is None and rests_on_classes(study, VerificationModel.of(Sample.of(study)))
+
+
+def _finding(table: pd.DataFrame) -> Check:
+    if table.empty:
+        return finding("not testable", "The checked rows are too few, or their proxies do not vary.", "too few to test")
+    if (pvalue := float(table["adjusted"].min())) < LEVEL:
+        return finding("problem", _sentences(table, LEVEL), "they contradict the law", pvalue, table)
+    return finding("ok", f"None of {len(table)} tests shows it.", "they agree with the proxies", pvalue, table)
+
+
+def law_check(study: ClassStudy, fit: LatentFit) -> Check:
+    """Hold a latent class model itself to the verified rows."""
+    check = _finding(_against_law(study, fit))
+    return replace(check, advice=_INSTEAD, grave=True) if check.status == "problem" else check
+
+
 def _against_proxies(sides: SideEstimates, validated: Estimate) -> list[_Test]:
     """Compare the validated estimate with the proxies' own, in the effects and in every arm's class shares."""
     try:
@@ -178,23 +243,35 @@ def _against_proxies(sides: SideEstimates, validated: Estimate) -> list[_Test]:
     return [("alone", name, test.pvalue) for name, test in tests.items()]
 
 
+def _in_screened_study(effect: ChangeInEffect[HiddenStudy], rows: _VerifiedRows, check: Check) -> Check:
+    """Finish the check where every method takes some rows from the law, so that no estimate can size a fault."""
+    if check.status == "problem":
+        return effect.needing_validation(effect.sized(check, None), "The estimate leans on that model.")
+    found = f"{check.found} But they say nothing of the rows with {rows.screen}, where the estimate leans on the law."
+    advice = "Check some of those rows."
+    return replace(
+        check, status="inconclusive", found=found, brief="some kinds of row were never checked", advice=advice
+    )
+
+
 def validation_check(effect: ChangeInEffect[HiddenStudy], sides: SideEstimates | None) -> Check:
     """Hold the proxies to the verified rows. ``sides`` are the estimates of the proxies alone, if they have any."""
     study, plan, validated = effect.study, effect.plan, effect.own
     if plan.method.takes_law or not (effect.parametric and plan.cov_type == "influence"):
         validated = estimate(study, plan.parametric().under(VALIDATED))
-    tests = [] if sides is None else _against_proxies(sides, validated)
-    if (table := _table([*tests, *_tests(_VerifiedRows(study, plan))])).empty:
-        return finding("not testable", "The checked rows are too few, or their proxies do not vary.", "too few to test")
-    pvalue, after = float(table["adjusted"].min()), effect.contrast @ validated.beta.ravel()
-    if pvalue < LEVEL:
-        check = finding("problem", _sentences(table, LEVEL), "they contradict the law", pvalue, table)
+    rows, tests = _VerifiedRows(study), [] if sides is None else _against_proxies(sides, validated)
+    if rows.screen and effect.fit is not None:
+        return _in_screened_study(
+            effect, rows, _finding(_table([*tests, *_calibration(rows, effect.fit), *_tests(rows)]))
+        )
+    check, after = _finding(_table([*tests, *_tests(rows)])), effect.contrast @ validated.beta.ravel()
+    if check.status == "problem":
         if not plan.method.takes_law:
             return replace(check, advice="Nothing: the validated estimate allows for all this. Report no other.")
-        check = effect.sized(check, after, "The validated method")
-        return effect.needing_validation(check, "The law cannot be trusted.")
-    check = finding("ok", f"None of {len(table)} tests shows it.", "they agree with the proxies", pvalue, table)
-    if not plan.method.takes_law:
+        return effect.needing_validation(
+            effect.sized(check, after, "The validated method"), "The law cannot be trusted."
+        )
+    if check.status != "ok" or not plan.method.takes_law:
         return check
     variances = wald.standard_errors(effect.contrast, validated.covariance) ** 2 - effect.errors**2
     margin = 1.96 * np.sqrt(np.maximum(variances, 0.0))

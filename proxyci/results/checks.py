@@ -31,14 +31,19 @@ _OF_A_TRAIT = (
 _ORDER = ("problem", "inconclusive", "ok", "not testable")
 
 
-def untestable(study: ClassStudy, *, by_law: bool = True) -> tuple[str, ...]:
-    """List what no data can check of the measurement. ``by_law`` says if the estimate rests on the proxies' law."""
+def untestable(study: ClassStudy, *, by_law: bool = True, leans: bool = False) -> tuple[str, ...]:
+    """List what no data can check of the measurement.
+
+    The estimate is ``by_law`` if it rests on the proxies' law, and ``leans`` on it if only an unverified stratum does.
+    """
     found = [] if not by_law else list(UNTESTABLE[3:] if study.has_truth else UNTESTABLE[2:])
     if by_law and study.trait is not None:
         found = list(_OF_A_TRAIT[2 * study.has_truth :])
     if study.validation is not None:
         found.append("that the checks are right, and that who was checked depends on nothing unrecorded")
-    if by_law and study.accuracy:
+    if leans:
+        found.append("that the latent class model holds for the kinds of row that were never checked")
+    if (by_law or leans) and study.accuracy:
         found.append("that the stated accuracy holds in this population")
     if by_law and len(study.proxies) < 3 and study.validation is None:
         found.append("that errors are independent, and vary only as measurement= says: that takes three proxies")

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from proxyci.core.delta import Transformation
-from proxyci.core.law import ContinuousLaw, Exceedance, HiddenLaw, Listing, Loadings, Prediction, subgroup_index
+from proxyci.core.law import ContinuousLaw, Exceedance, HiddenLaw, Loadings, Prediction, subgroup_index
 from proxyci.core.sandwich import Slope
 from proxyci.exceptions import Note
 from proxyci.laws.classes.law import allowed_classes
@@ -128,9 +128,6 @@ class ValidatedLaw(HiddenLaw[ClassStudy]):
     def facts(self) -> list[tuple[str, str]]:
         return wording.facts(self.sample, self.verification, self.options)
 
-    def tables(self) -> list[Listing]:
-        return wording.accuracy_tables(self.sample, self.verification)
-
 
 @dataclass(frozen=True, eq=False)
 class ValidatedTrait(ValidatedLaw, ContinuousLaw):
@@ -173,6 +170,13 @@ class ValidatedTrait(ValidatedLaw, ContinuousLaw):
         return [("Trusted for the scale", "the checked rows"), *super().facts()]
 
 
+def through_verification(model: VerificationModel, verification: Verification, terms: Array) -> Iterator[Slope]:
+    """Give ρ's block if it was fitted, and the slope of the sums of (m, verified rows) terms that are divided by ρ."""
+    if model.logit is not None and (x := verification.x) is not None:
+        rows, residual = np.flatnonzero(verification.verified), verification.verified - verification.probability
+        yield model.logit.block(x, np.outer([-1, 1], residual)), -(terms * residual[rows]) @ x[:, rows].T
+
+
 class _Augmented(Regressed):
     """Ω in some rows, and its regression m. Ω can lie far outside [0, 1], so a light penalty keeps m finite."""
 
@@ -198,11 +202,9 @@ class _Augmented(Regressed):
             through = law.through_imputation(lines * (1 - verification.weight - verification.unverified))
             if through is not None:
                 yield through[0], arranged(through[1])
-        if (logit := law.verification_model.logit) is not None and (x := verification.x) is not None:
-            rows = np.flatnonzero(verified)
-            lost = lines[:, None, rows] * (law.imputed - law.omega)[:, rows] * (1 - verification.probability[rows])
-            block = logit.block(x, np.outer([-1, 1], verified - verification.probability))
-            yield block, arranged(lost.reshape(-1, len(rows)) @ x[:, rows].T)
+        terms = lines[:, None, verified] * (law.omega - law.imputed)[:, verified]
+        for block, slope in through_verification(law.verification_model, verification, np.vstack(terms)):
+            yield block, arranged(slope)
         if law.classes is not None:
             yield law.classes.pullback(by_group, np.flatnonzero(verification.unverified))
         yield from super().pullback(loadings, stacked=stacked)

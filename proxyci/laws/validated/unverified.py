@@ -80,15 +80,18 @@ class LatentClasses:
         return [note for note in self.law.notes() if note.category]
 
 
+def rests_on_classes(study: ClassStudy, model: VerificationModel) -> bool:
+    """Tell whether there is an unverified stratum, and enough to identify latent classes for it."""
+    stated, cells = {accuracy.of_class for accuracy in study.accuracy}, model.structural_zeros
+    return bool(cells) and (len(study.proxies) > 1 or all(int(not cell.high) in stated for cell in cells))
+
+
 def fit_unverified(sample: Sample[ClassStudy], options: LawOptions, model: VerificationModel) -> LatentClasses | None:
     """Fit latent classes for any unverified stratum, if they are identified. Otherwise the screen counts as perfect."""
     study = sample.study
-    if not model.structural_zeros:
-        return None
-    stated = {accuracy.of_class for accuracy in study.accuracy}
-    if len(study.proxies) > 1 or all(int(not cell.high) in stated for cell in model.structural_zeros):
+    if rests_on_classes(study, model):
         return LatentClasses(class_law(sample, replace(options, projected=False, omega=None), None))
-    if study.support.values is None:
+    if model.structural_zeros and study.support.values is None:
         rows = model.structural_zeros[0].describe(study, model.predictors)
         raise ProxyCIError(
             f"No row with {rows} was checked, so their outcome is not identified. Check a few of them, or add a proxy "

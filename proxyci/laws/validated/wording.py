@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from proxyci.core.law import Listing
 from proxyci.exceptions import AssumptionWarning, Note, OverlapWarning, SmallSampleWarning
 from proxyci.laws.classes.options import LawOptions
 from proxyci.laws.validated.verification import Verification, VerificationModel, validation_of
@@ -32,27 +31,6 @@ def facts(sample: Sample[ClassStudy], verification: Verification, options: LawOp
         ("Chance of a check", f"{source} ({span})"),
         ("Prediction of Y", default if learner is None else learners.name(learner)),
     ]
-
-
-def accuracy_tables(sample: Sample[ClassStudy], verification: Verification) -> list[Listing]:
-    """Give each binary proxy's sensitivity and specificity, where the verified rows identify them."""
-    study, lines = sample.study, []
-    if len(study.support.labels) != 2 or verification.unverified.any():
-        return []
-    outcome, weights = validation_of(study).outcome, sample.weights * verification.weight
-    for part in study.measures:
-        if len(part.levels or ()) != 2:
-            continue
-        masks = [[(outcome.values == j) & (part.values == level) for level in (0, 1)] for j in (0, 1)]
-        table = np.array([[weights @ mask for mask in line] for line in masks])
-        if table.sum(axis=1).all():
-            table /= table.sum(axis=1, keepdims=True)
-            positive = int(table[1, 1] >= table[0, 1])
-            cases, others = (f"{sample.count(masks[j][0] | masks[j][1]):,}" for j in (1, 0))
-            name = f"{part.name} = {(part.levels or ())[positive]}"
-            lines.append((name, f"{table[1, positive]:.3f}", cases, f"{table[0, 1 - positive]:.3f}", others))
-    header = ("", "sensitivity", "cases", "specificity", "non-cases")
-    return [("Accuracy in the checked rows, weighted by their chances", (header, *lines))] if lines else []
 
 
 def sparse_data_notes(sample: Sample[ClassStudy], verification: Verification) -> list[Note]:
