@@ -103,7 +103,9 @@ def summary_tables(study: ClassStudy, table: pd.DataFrame | None, alpha: float) 
     names = table["positive"] + (" for " + table["event"] if len(study.support.labels) > 2 else "")
     interval, tables = f"{100 * (1 - alpha):g}% interval", []
     for first, what in ((0, "Accuracy"), (2, "Predictive values")):
-        rows = [(names.iloc[i], *cells[i], *cells[i + 1]) for i in range(first, len(table), len(MEASURES))]
+        rows: list[tuple[str, ...]] = [
+            (names.iloc[i], *cells[i], *cells[i + 1]) for i in range(first, len(table), len(MEASURES))
+        ]
         if rows := [row for row in rows if row[1] != MISSING or row[4] != MISSING]:
             header = "", MEASURES[first], "n", interval, MEASURES[first + 1], "n", interval
             tables.append(Table(f"{what} in the checked rows, weighted by their chances", header, rows))

@@ -185,7 +185,7 @@ def checked_accuracy(
                     lines.append(pd.DataFrame({**names, "measure": MEASURES, **found}))
     verification = rows.verification
     df = domain_freedom(study.survey, np.flatnonzero(verification.verified))
-    left_out = rows.sample.count((verification.probability == 0) & ~verification.unverified)
+    left_out = rows.sample.count((verification.probability == 0) & verification.eligible)
     return pd.concat(lines, ignore_index=True).assign(df=df, left_out=left_out)
 
 

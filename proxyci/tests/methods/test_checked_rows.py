@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from statsmodels.stats.proportion import proportion_confint
 
-from proxyci import AssumptionWarning, LatentClassModel, ProxyCIError
+from proxyci import AssumptionWarning, LatentClassModel, ProxyCIError, ProxyGLM
 from proxyci.tests.truth import ACCURACY, THREE, checking, draw, effect, model, said, validated
 
 pytestmark = pytest.mark.filterwarnings("error::proxyci.ProxyCIWarning")
@@ -162,3 +162,16 @@ def test_a_stratified_review_has_about_the_width_of_its_spread():
     # The ratios' limits still reach 1 where the difference's reach 0.
     table = res.effects(alpha=res.pvalues["ATE"])
     assert np.abs(table[["lower", "upper"]].to_numpy() - [[0], [1], [1]]).min(axis=1) == pytest.approx(0, abs=1e-5)
+
+
+def test_a_regression_without_a_treatment_has_the_same(review, fitted):
+    res = ProxyGLM.from_formula(
+        "Y ~ C", review, hidden="Y", proxies=THREE, validation="chart", validation_prob="p"
+    ).fit()
+    pd.testing.assert_frame_equal(res.accuracy(), fitted.accuracy())
+    data = draw(4000, 5, shared=0.15)
+    with pytest.warns(AssumptionWarning, match="assumes the latent class model"):
+        res = ProxyGLM.from_formula(
+            "Y ~ C", checking(data, 0.2 * (data.W + data.Z + data.V > 1)), hidden="Y", proxies=THREE, validation="chart"
+        ).fit()
+    assert "Do not trust" in said(res)

@@ -28,12 +28,12 @@ def test_the_plan_beats_a_random_tenth():
     assert errors(res, effect(base=-3.75)) < 3
 
 
-@pytest.mark.parametrize(("n", "narrower"), [(5000, False), (10_000, False), (50_000, True)])
-def test_the_interval_gains_only_with_enough_cases(n, narrower):
+@pytest.mark.parametrize("n", [5000, 10_000, 50_000])
+def test_the_plan_narrows_the_interval_too(n):
     data = draw(n, **RARE)
     fits = follow(checking(data, 0.0), model(data).fit().plan_validation(n // 10)), validated(data).fit()
     planned, random = (np.ptp(res.conf_int().loc["ATE"].to_numpy()) for res in fits)
-    assert (planned < random) == narrower
+    assert planned < random
 
 
 def test_a_second_round_counts_the_first():
