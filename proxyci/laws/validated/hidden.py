@@ -16,11 +16,12 @@ from proxyci.core.sandwich import Slope
 from proxyci.exceptions import Note
 from proxyci.laws.classes.law import allowed_classes
 from proxyci.laws.classes.options import LawOptions
-from proxyci.laws.observed import Regressed
 from proxyci.laws.validated import wording
+from proxyci.laws.validated.drop_out import AfterDropOut
 from proxyci.laws.validated.imputation import Imputation, ImputationModel, RidgeImputation, unsupervised_law
 from proxyci.laws.validated.unverified import LatentClasses, fit_unverified, screen_assumption, screened_classes
 from proxyci.laws.validated.verification import Verification, VerificationModel, fit_verification, verified_outcome
+from proxyci.nuisance.outcome_regression import Regressed
 from proxyci.numerics.arrays import Array
 from proxyci.study import ClassStudy, Sample
 from proxyci.study.counts import counts_of
@@ -81,6 +82,10 @@ class ValidatedLaw(HiddenLaw[ClassStudy]):
         return self._augmented(self.sample.study, self.verification, self.imputed)
 
     def predict(self, sample: Sample[ClassStudy], importance: Array | None = None) -> Prediction:
+        prediction, retention = self._predict(sample), self.verification_model.retention
+        return prediction if retention is None else AfterDropOut(prediction, retention, self.sample, sample)
+
+    def _predict(self, sample: Sample[ClassStudy]) -> Prediction:
         if sample is self.sample:
             return _Augmented(self, sample, self.omega)
         study, verification = sample.study, self.verification_model.bind(sample.study)

@@ -49,7 +49,7 @@ def sparse_data_notes(sample: Sample[ClassStudy], verification: Verification) ->
 
 def positivity_notes(sample: Sample[ClassStudy], verification: Verification, options: LawOptions) -> list[Note]:
     """Warn of stated probabilities that cannot be right, and of many rows among which hardly one could be verified."""
-    eligible, texts = ~verification.unverified, []
+    eligible, texts = verification.eligible, []
     counts = (np.ones(len(eligible)) if sample.counts is None else sample.counts)[eligible]
     probability, cluster = verification.probability[eligible], validation_of(sample.study).cluster
     expected, verified = probability @ counts, sample.count(verification.verified)
