@@ -47,7 +47,7 @@ def dense_information(x: Array, probabilities: Array, weights: Array) -> Array:
     """Return `information` for a design without sites."""
     *batch, levels, n = probabilities.shape
     p = len(x)
-    if levels > 3 and not batch:
+    if levels > 3 and not batch and (weights >= 0).all():
         # With many levels one large product beats a small one for each pair.
         spread = (probabilities[:, None] * (x * np.sqrt(weights))).reshape(-1, n)
         total = -(spread @ spread.T).reshape(levels, p, levels, p)

@@ -12,6 +12,7 @@ from proxyci.core import wald
 from proxyci.core.equation import Equation
 from proxyci.core.estimand import Estimate, Parameters
 from proxyci.estimands.arm_means.estimand import ArmEstimate
+from proxyci.estimands.arm_means.parameters import arm_lines, arm_parameters  # noqa: F401
 from proxyci.estimands.arm_means.small_sample import fits_modifiers
 from proxyci.exceptions import AssumptionWarning, Note, ProxyCIError
 from proxyci.frames.words import locate
@@ -24,32 +25,9 @@ from proxyci.study.levels import listing
 _ROUNDING, _FAR = 1e-9, 0.05
 
 
-def arm_lines(levels: tuple[str, ...], effect: str, own: str) -> tuple[list[str], Array]:
-    """Name each arm's difference from the reference and then each arm's own value, and give their lines."""
-    unit, two = np.eye(len(levels)), len(levels) == 2
-    names = [effect if two else f"{effect}[{level}]" for level in levels[1:]]
-    names += [f"{own}{a}" if two else f"{own}[{level}]" for a, level in enumerate(levels)]
-    return names, np.vstack([unit[1:] - unit[0], unit])
-
-
 def parameters(study: Study, population: int | None, equation: Equation[Any] | None = None) -> Parameters:
-    """Give an equation's own, or else each effect and each arm's mean, or with modifiers each effect's coefficients."""
-    if equation is not None:
-        return equation.parameters(study)
-    levels, scale = study.grouping.levels, study.scale
-    stem = "ATE" if population is None else "ATC" if population == 0 else "ATT"
-    arms, lines = arm_lines(levels, stem if study.modifiers is None else "", "POM")
-    if scale.values is None:
-        outcomes, values = [f"[Y={label}]" for label in scale.labels], np.eye(len(scale.labels))
-    else:
-        outcomes, values = [""], scale.values[None]
-    names, matrix = [arm + outcome for arm in arms for outcome in outcomes], np.kron(lines, values)
-    effects = (len(levels) - 1) * len(outcomes)
-    if study.modifiers is None:
-        return Parameters(names, matrix, effects)
-    columns = study.modifiers.design.names
-    names = [column + suffix for suffix in names[:effects] for column in columns]
-    return Parameters(names, np.kron(matrix[:effects], np.eye(len(columns))), len(names))
+    """Give an equation's own, or else those of the arms' means."""
+    return arm_parameters(study, population) if equation is None else equation.parameters(study)
 
 
 def event_indicator(scale: Scale, event: Any) -> Array:
@@ -84,7 +62,7 @@ def range_note(where: str, risk: float, *, stated: bool = False) -> Note:
     return Note.warning(AssumptionWarning, text + cause * stated)
 
 
-def range_notes(study: EffectStudy, estimate: ArmEstimate) -> list[Note]:
+def range_notes(study: EffectStudy, estimate: Estimate) -> list[Note]:
     """Warn of each arm's probabilities outside [0, 1]."""
     labels, treatment = study.scale.labels, study.treatment
     if study.modifiers is not None or not labels:
@@ -97,7 +75,7 @@ def range_notes(study: EffectStudy, estimate: ArmEstimate) -> list[Note]:
     ]
 
 
-def alerts(study: EffectStudy, estimate: ArmEstimate) -> list[str]:
+def alerts(study: EffectStudy, estimate: Estimate) -> list[str]:
     """Say if a probability is so far outside [0, 1] that nothing else in the summary should be believed."""
     labels, treatment, modifiers = study.scale.labels, study.treatment, study.modifiers
     points = np.ones((1, 1)) if modifiers is None else modifiers.points
@@ -134,19 +112,21 @@ def modification_notes(study: EffectStudy, method: Method) -> list[Note]:
     return [Note.warning(AssumptionWarning, text)]
 
 
-def risk_measures(estimate: ArmEstimate, pair: Array, alpha: float) -> pd.DataFrame:
+def risk_measures(estimate: Estimate, pair: Array, alpha: float) -> pd.DataFrame:
     """Return RD, RR and OR for the two risks ``pair @ β``, the reference first."""
     risks, covariance = pair @ estimate.beta.ravel(), pair @ estimate.covariance @ pair.T
     positive = np.where((risks > _ROUNDING) & ~outside(risks), risks, np.nan)
     inner = np.where(positive < 1 - _ROUNDING, positive, np.nan)
     links = np.array([risks, np.log(positive), np.log(inner / (1 - inner))])
     slopes = np.array([np.ones(2), 1 / positive, 1 / (inner * (1 - inner))]) * [-1, 1]
-    df = estimate.df if estimate.subgroups is None else intervals.degrees_of_freedom(estimate, pair[1:] - pair[:1])[0]
+    df = estimate.df
+    if isinstance(estimate, ArmEstimate) and estimate.subgroups is not None:
+        df = intervals.degrees_of_freedom(estimate, pair[1:] - pair[:1])[0]
     table = wald.rows(links[:, 1] - links[:, 0], wald.standard_errors(slopes, covariance), df, alpha)
     with np.errstate(over="ignore"):
         table[1:, [0, 2, 3]] = np.exp(table[1:, [0, 2, 3]])
     table[1:, 1] *= table[1:, 0]
-    if estimate.correction is not None:
+    if isinstance(estimate, ArmEstimate) and estimate.correction is not None:
         table[0, 2:] = intervals.rows(estimate, pair[1:] - pair[:1], alpha)[0, 2:]
         if not outside(risks).any():
             table[1:, 2:4], table[1:, 4] = intervals.ratio_limits(estimate, pair, alpha), table[0, 4]
@@ -154,7 +134,7 @@ def risk_measures(estimate: ArmEstimate, pair: Array, alpha: float) -> pd.DataFr
 
 
 def risk_table(
-    estimate: ArmEstimate, treatment: Treatment, indicator: Array, subgroups: list[str], points: Array, alpha: float
+    estimate: Estimate, treatment: Treatment, indicator: Array, subgroups: list[str], points: Array, alpha: float
 ) -> tuple[pd.DataFrame, list[Note]]:
     """Return those of an event, for each arm against the reference in each subgroup, and any risk out of range."""
     tables, notes = {}, []

@@ -1,0 +1,142 @@
+"""What is reported of each arm's mean, whichever variable is hidden: risks, their ratios, and distributions."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from proxyci.diagnostics.sensitivity import e_values
+from proxyci.exceptions import Note, ProxyCIError, announce
+from proxyci.numerics.arrays import Array
+from proxyci.report import plots
+from proxyci.report.table import Table
+from proxyci.results import estimands, wording
+from proxyci.results.estimate import EstimateResults
+from proxyci.study import EffectStudy, Treatment
+from proxyci.study.studies import S
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class ArmResults(EstimateResults[S]):
+    """The results of an estimate whose β is (arms, values of the outcome, modifiers' columns)."""
+
+    @property
+    def _of_arms(self) -> EffectStudy:
+        """A study that names the arms and the outcome's values. It need have no rows."""
+        raise NotImplementedError
+
+    def _own_notes(self) -> list[Note]:
+        study, method = self._of_arms, self._options.method
+        return estimands.range_notes(study, self._estimate) + estimands.modification_notes(study, method)
+
+    @property
+    def _treatment(self) -> Treatment:
+        return self._of_arms.treatment
+
+    def _points(self) -> tuple[list[str], Array]:
+        """Return the subgroups within which probabilities are estimated, and their rows of the basis."""
+        return [""], np.ones((1, 1))
+
+    def effects(self, alpha: float = 0.05, *, event: Any = None) -> pd.DataFrame:
+        """Return the risk difference, risk ratio and odds ratio.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+        event : value or list of values, optional
+            The values of the outcome that count as the event. For two ordered values it is the higher.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Rows ``RD``, ``RR`` and ``OR``, within each arm if there are over two, and each subgroup.
+            Columns ``estimate``, ``se``, ``lower``, ``upper`` and ``pvalue``. The three share one
+            test, and a ratio's interval may reach 0 or infinity. In a survey a ratio's interval and test
+            are made on the log scale. A ratio is NaN, with a warning, if a risk in it lies outside [0, 1].
+        """
+        table, notes = self._effects(alpha, event)
+        announce(notes)
+        return table
+
+    def _effects(self, alpha: float, event: Any) -> tuple[pd.DataFrame, list[Note]]:
+        indicator = estimands.event_indicator(self._of_arms.scale, event)
+        return estimands.risk_table(self._estimate, self._treatment, indicator, *self._points(), alpha)
+
+    def distribution(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return P(Y(a) = y) for each arm a and value y. Nothing is clipped to [0, 1].
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by arm and value, within each subgroup if there are any, with the columns of `effects`.
+        """
+        labels, treatment = self._of_arms.scale.labels, self._treatment
+        if not labels or (self._options.omega is not None and len(labels) > 2):
+            raise ProxyCIError(
+                "A continuous outcome, or your own Ω for over two values, gives means but no distribution."
+            )
+        subgroups, points = self._points()
+        matrix = np.vstack([np.kron(np.eye(len(treatment.levels) * len(labels)), point) for point in points])
+        keys = [subgroups, wording.as_keys(treatment.levels), wording.as_keys(labels)]
+        index = pd.MultiIndex.from_product(keys, names=["subgroup", treatment.name, "value"])
+        table = estimands.linear_table(self._estimate, matrix, index if subgroups[0] else index.droplevel(0), alpha)
+        if subgroups[0] and (wrong := estimands.outside(table["estimate"].to_numpy())).any():
+            first = wrong.argmax()
+            announce([estimands.range_note(f"the probability at {table.index[first]}", table["estimate"].iloc[first])])
+        return table
+
+    def e_value(self, alpha: float = 0.05, *, event: Any = None) -> pd.DataFrame:
+        """Return the E-value for unmeasured confounding (VanderWeele and Ding, 2017).
+
+        It is the least risk ratio that a confounder must have, with both the treatment and the
+        outcome, to explain the effect away.
+
+        Parameters
+        ----------
+        alpha, event
+            As in `effects`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each risk ratio, with columns ``risk_ratio``, ``e_value`` and
+            ``e_value_limit``, the last for the end of the interval that is nearer to one.
+        """
+        return e_values(self.effects(alpha, event=event))
+
+    @property
+    def _meaning(self) -> str:
+        return wording.estimand_sentence(self._of_arms, self._options.population)
+
+    def _alerts(self) -> list[str]:
+        return estimands.alerts(self._of_arms, self._estimate)
+
+    def _tables(self, alpha: float) -> list[Table]:
+        tables, scale = super()._tables(alpha), self._of_arms.scale
+        if len(scale.labels) == 2 and scale.values is not None and self._of_arms.modifiers is None:
+            ratios = self._effects(alpha, None)[0].drop("RD", level=None if len(self._treatment.levels) == 2 else -1)
+            tables.append(wording.estimates_table(f"Ratios of the risk of Y = {scale.labels[1]}", ratios, alpha))
+        return tables
+
+    def plot_distribution(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:
+        """Plot the outcome's distribution under each arm, and return the figure.
+
+        Parameters
+        ----------
+        alpha : float
+        ax : matplotlib.axes.Axes, optional
+        """
+        if self._of_arms.modifiers is not None:
+            raise ProxyCIError("There is one distribution for each subgroup. Use distribution(), or plot_subgroups().")
+        return plots.distributions(self.distribution(alpha), ax=ax)
