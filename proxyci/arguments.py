@@ -47,19 +47,22 @@ def extends(other: Callable[..., Any], without: Collection[str] = ()) -> Callabl
 def _checked(function: Callable[P, T], signature: inspect.Signature) -> Callable[P, T]:
     known = [name for name in signature.parameters if name not in ("self", "cls")]
 
+    name = function.__qualname__.removesuffix(".__init__").rpartition(".")[2]
+
     @wraps(function)
     def checked(*args: P.args, **kwargs: P.kwargs) -> T:
         for keyword in kwargs:
             if keyword not in known:
                 hint = suggest(keyword, known) or f" It takes {', '.join(known)}."
-                raise _CallError(f"{function.__name__}() has no keyword {keyword!r}.{hint}")
+                raise _CallError(f"{name}() has no keyword {keyword!r}.{hint}")
         try:
             bound = signature.bind(*args, **kwargs)
         except TypeError as error:
-            raise _CallError(f"{function.__name__}(): {error}.") from None
+            raise _CallError(f"{name}(): {error}.") from None
         result = function(*args, **kwargs)
-        if isinstance(result, Remembering):
-            result._remember(bound.arguments)
+        made = args[0] if function.__name__ == "__init__" else result
+        if isinstance(made, Remembering):
+            made._remember(bound.arguments)
         return result
 
     vars(checked)["__signature__"] = signature

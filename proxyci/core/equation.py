@@ -1,4 +1,4 @@
-"""An estimand that is given by its φ alone: the equation that one would solve with a discrete L in hand."""
+"""An estimand that is given by its φ alone: the equation that one would solve with L in hand."""
 
 from __future__ import annotations
 
@@ -6,8 +6,7 @@ from abc import abstractmethod
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,16 +14,22 @@ from proxyci.core.delta import jacobian
 from proxyci.core.estimand import Estimand, Estimate, Nuisances, Parameters, Solution, Stack
 from proxyci.core.law import HiddenLaw, Loadings, Response
 from proxyci.exceptions import ProxyCIError
-from proxyci.numerics.arrays import Array
+from proxyci.numerics.arrays import PILOT_ROWS, Array, subsample
 from proxyci.study import Sample
 from proxyci.study.studies import S
 
 _CLOSE = 1e-3
 """In standard errors: the step of the Jacobian's differences, and how near its root β must be."""
+_STRIDE = 0.1
+"""In standard errors, the step over which the Jacobian must still hold."""
 NO_ROOT = (
     "The estimating equation has no root that the data determine. In a small study the negative weights of a "
-    "bridge can cause that. Use method='pooled', fewer terms, or another start."
+    "bridge can cause that. Use method='pooled', or fewer terms."
 )
+
+
+class NoRootError(ProxyCIError):
+    """Estimating equations have no root that the data determine."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +58,15 @@ class _Root(Solution):
 class Equation(Estimand[S, Nuisances, Estimate]):
     """Solves Σ w Σ_l ω_l φ(β; l, X) = 0. The equations of any parametric nuisance can be stacked in φ."""
 
+    def is_linear(self, study: S) -> bool:
+        """Tell whether φ is linear in the hidden variable, which may then be continuous."""
+        return False
+
+    @staticmethod
+    def values(study: S) -> Array | None:
+        """Return the hidden variable's value at each level, if it has numbers. A linear φ needs only 0 and 1."""
+        return study.scale.values if study.scale.labels else np.array([0.0, 1.0])
+
     def parameters(self, study: S) -> Parameters:
         """Name what is reported."""
         return Parameters.of([f"x{i}" for i in range(len(self.start(study)))])
@@ -65,21 +79,39 @@ class Equation(Estimand[S, Nuisances, Estimate]):
     def phi(self, beta: Array, study: S, level: int) -> Array:
         """Return φ in every row, (P, n), were the hidden variable at one of its levels."""
 
-    def _phi(self, study: S, beta: Array) -> Array:
-        return np.stack([self.phi(beta, study, level) for level in range(len(study.scale.labels))], axis=1)
+    def on(self, study: S) -> Callable[[Array], list[Array]]:
+        """Return the function from β to φ at each level, in a study's rows."""
+        return lambda beta: [self.phi(beta, study, level) for level in range(len(study.scale.labels) or 2)]
 
     def root(self, sample: Sample[S], weights: Array) -> tuple[Array, Array]:
         """Return the root of φ summed with (T, n) weights, and the inverse of minus its Jacobian there."""
-        start = np.asarray(self.start(sample.study), dtype=float)
-        return _root(partial(self._phi, sample.study), weights, sample.size, start)
+        beta, near = np.asarray(self.start(sample.study), dtype=float), None
+        rows, raised = subsample(sample.weights, PILOT_ROWS)
+        if len(raised) < sample.study.n:  # most of the search is done in a few rows
+            with suppress(ProxyCIError):
+                few = weights[:, rows] * (raised / np.maximum(sample.weights[rows], 1e-300))
+                near = _search(self.on(sample.study.take(rows)), few, sample.size, beta)
+        phi = self.on(sample.study)
+        with suppress(NoRootError):
+            if near is not None:
+                return _search(phi, weights, sample.size, near.beta, near)[:2]
+        return _search(phi, weights, sample.size, beta)[:2]
 
     def without_rows(self) -> Equation[S]:
         """Forget any function of the user's, which may close over the data."""
         return self
 
     def nuisances(self, train: Sample[S], test: Sample[S], law: HiddenLaw[Any]) -> Nuisances:
-        if not test.study.scale.labels:
-            raise ProxyCIError("This estimand sums over the hidden variable's values, so it must be discrete.")
+        if not test.study.scale.labels and not self.is_linear(test.study):
+            raise ProxyCIError(
+                "The proxies of a continuous hidden variable give its mean alone, and this estimating function is not "
+                "linear in it. The variable must be discrete: give its values in support=."
+            )
+        if law.transformation is not None:
+            raise ProxyCIError(
+                "This model needs a continuous hidden variable in units of its own, from anchor= or validation=, and a "
+                "method other than 'majority'. LatentTraitModel regresses a trait that has no units."
+            )
         prediction = law.predict(test)
         return Nuisances(omega=prediction.omega, prediction=prediction)
 
@@ -90,31 +122,55 @@ class Equation(Estimand[S, Nuisances, Estimate]):
             group = study.grouping.index
             omega = nuisances.prediction.means[group, :, np.arange(study.n)].T
         weights = np.ones(study.n) if response is None else response.weights
-        weighted = np.nan_to_num(omega) * weights
+        continuous = not study.scale.labels
+        weighted = np.nan_to_num(np.vstack([1 - omega, omega]) if continuous else omega) * weights
         beta, inverse = self.root(sample, weighted * share)
-        by_level = np.tensordot(inverse, self._phi(study, beta), 1)
-        return _Root(beta, (by_level * weighted).sum(axis=1), share, by_level * (share * weights), group)
+        by_level = np.stack([inverse @ phi for phi in self.on(study)(beta)], axis=1)
+        slope = (np.diff(by_level, axis=1) if continuous else by_level) * (share * weights)
+        return _Root(beta, np.einsum("ptn,tn->pn", by_level, weighted), share, slope, group)
 
     def finish(self, stack: Stack[S, Nuisances], estimate: Estimate) -> Estimate:
         return estimate
 
 
-def _root(phi: Callable[[Array], Array], weights: Array, size: float, start: Array) -> tuple[Array, Array]:
-    """Search for it, given the (P, T, n) φ and the effective number of rows."""
+class _Point(NamedTuple):
+    """β, the inverse of minus the Jacobian there, and roughly the standard errors, which free the search of units."""
+
+    beta: Array
+    inverse: Array
+    se: Array
+
+
+def _search(
+    phi: Callable[[Array], list[Array]], weights: Array, size: float, start: Array, near: _Point | None = None
+) -> _Point:
+    """Find the root, given the effective number of rows. The slopes of a point that is ``near`` serve for the start."""
     from scipy.optimize import root
 
     def mean(beta: Array) -> Array:
-        return np.tensordot(phi(beta), weights, 2)
+        return np.add.reduce([own @ weight for own, weight in zip(phi(beta), weights, strict=True)])
 
-    def scaled(beta: Array, se: Array | None) -> tuple[Array, Array]:
-        """Return that inverse at a point, and roughly the standard errors. They free the search of any units."""
+    def at(beta: Array, se: Array | None) -> _Point:
         inverse = np.linalg.inv(-jacobian(mean, beta, None if se is None else _CLOSE * se))
-        return inverse, np.sqrt(np.tensordot(np.tensordot(inverse, phi(beta), 1) ** 2, np.abs(weights), 2) / size)
+        squares = sum((inverse @ own) ** 2 @ np.abs(weight) for own, weight in zip(phi(beta), weights, strict=True))
+        # A parameter that has no error of its own still needs a scale.
+        return _Point(
+            beta, inverse, np.maximum(np.sqrt(squares / size), 1e-6 * (np.abs(beta).max() or 1.0) * (squares == 0))
+        )
 
-    with suppress(np.linalg.LinAlgError):
-        inverse, se = scaled(start, scaled(start, None)[1])
-        beta = start + se * root(lambda z: inverse @ mean(start + se * z) / se, np.zeros(len(start)), tol=1e-12).x
-        inverse, there = scaled(beta, se)
-        if (np.abs(inverse @ mean(beta)) <= _CLOSE * np.minimum(se, there)).all():
-            return beta, inverse
-    raise ProxyCIError(NO_ROOT)
+    with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+        _, inverse, se = near or at(start, at(start, None).se)
+        unit = np.eye(len(start))
+        found = root(
+            lambda z: -inverse @ mean(start + se * z) / se,
+            0 * start,
+            jac=None if near is None else lambda z: unit,
+            tol=1e-10,
+        )
+        end = at(start + se * found.x, se)
+        if (np.abs(end.inverse @ mean(end.beta)) <= _CLOSE * np.minimum(se, end.se)).all():
+            # The slopes of a step function, taken so finely, say nothing of how it moves over a standard error.
+            step = end.inverse @ (mean(end.beta - _STRIDE * end.se) - mean(end.beta + _STRIDE * end.se)) / (2 * _STRIDE)
+            if (np.abs(step / end.se - 1) < 0.5).all():
+                return end
+    raise NoRootError(NO_ROOT)

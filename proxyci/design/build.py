@@ -70,10 +70,9 @@ def _checked(builder: Builder, study: C, known: Known) -> C:
     return builder.finish(study)
 
 
-def _measurement(measurement: Any, names: Names, accuracy: Any, formula: str) -> list[Formula | None]:
-    """Parse the measurement models. A proxy that has none, and an accuracy by arm, gets the treatment."""
+def _measurement(measurement: Any, names: Names, accuracy: Any, left: str | None) -> list[Formula | None]:
+    """Parse the measurement models. A proxy that has none, and an accuracy by group, gets the grouping variable."""
     pairs = zip(measurement_formulas(measurement, names), differs_by_arm(accuracy, names), strict=True)
-    left = parse(formula, "formula").left
     return [parse_right(f"~ {left}", "measurement") if left and by_arm and not own else own for own, by_arm in pairs]
 
 
@@ -124,9 +123,11 @@ def _proxy_study(
     equation, effect = formula if issubclass(kind, EquationStudy) else None, issubclass(kind, HiddenStudy)
     if equation is not None:
         source = equation.source(source, [part for block in names for part in block])
-        formulas = equation.formulas(source, measurement_formulas(measurement, names))
+        left = next(reversed(equation.left_sides(source)), None)
+        formulas = equation.formulas(source, _measurement(measurement, names, accuracy, left))
     elif effect:
-        formulas = hidden_formulas(formula, outcome, _measurement(measurement, names, accuracy, formula), modifiers)
+        left = parse(formula, "formula").left
+        formulas = hidden_formulas(formula, outcome, _measurement(measurement, names, accuracy, left), modifiers)
     else:
         formulas = Formulas(None, parse_right(formula, "formula"), measurement_formulas(measurement, names), None)
     if trait is not None and validation is None:

@@ -86,6 +86,11 @@ class Roles(ABC):
         """Tell whether a factor involves the hidden variable."""
         return self.hidden in Factor(code, source).variables
 
+    def left_sides(self, source: Source) -> list[str]:
+        """List those that are observed. The last is the outcome."""
+        codes = dict.fromkeys(formula.left for formula in self.equations(source).values())
+        return [code for code in codes if code is not None and not self.reads(code, source)]
+
     def _observed_terms(self, formulas: Iterable[Formula], source: Source) -> Iterator[tuple[str, ...]]:
         for formula in formulas:
             for term in (*formula.terms, *[(formula.left,)] * (formula.left is not None)):
@@ -135,7 +140,9 @@ class Roles(ABC):
     def fields(self, builder: Builder, support: Support) -> Mapping[str, Any]:
         """Give those of an `EquationStudy` that other studies lack."""
         models, observed = self.parts(builder, support)
-        return {"hidden": self.hidden, "models": models, "observed": observed}
+        # Recall bias comes of the other side of an equation. Without an observed one, any regressor may shift errors.
+        tested = self.left_sides(builder.selection.source) or builder.formulas.outcome.factors
+        return {"hidden": self.hidden, "models": models, "observed": observed, "tested": tuple(tested)}
 
 
 class _Stacked(Selection):

@@ -61,7 +61,7 @@ def _check_few(study: ClassStudy) -> None:
         return
     if not external and (count == 1 or len(study.outcome.names) == 1):
         raise ProxyCIError(too_few_text(study))
-    arms = [None] if study.treatment is None else range(len(study.treatment.levels))
+    arms = range(len(study.grouping))
     if count == 1 and not all(external & {(j, None), (j, arm)} for j in (0, 1) for arm in arms):
         raise ProxyCIError(
             f"With one proxy, accuracy= must give both the sensitivity and the specificity of "

@@ -94,10 +94,11 @@ def _positive_level(study: ClassStudy, k: int) -> int:
 def _arm(study: ClassStudy, key: object, what: str) -> int | None:
     if key is _EVERY_ARM:
         return None
-    if study.treatment is None:
-        raise ProxyCIError(f"{what} is given by arm, and this model has no treatment.")
-    if (arm := locate([key], study.treatment.levels)[0]) < 0:
-        raise ProxyCIError(f"{what} is given for {key!r}, and the arms are {listing(study.treatment.levels)}.")
+    if len(grouping := study.grouping) == 1:
+        raise ProxyCIError(f"{what} is given by arm, and this model has no treatment, nor an observed binary outcome.")
+    if (arm := locate([key], grouping.levels)[0]) < 0:
+        kinds = "arms" if study.treatment else f"levels of {grouping.name!r}"
+        raise ProxyCIError(f"{what} is given for {key!r}, and the {kinds} are {listing(grouping.levels)}.")
     return arm
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -18,12 +19,14 @@ from proxyci.design.identification import check_enough
 from proxyci.diagnostics import respecify
 from proxyci.diagnostics.change_in_estimate import MATERIAL, Change, ChangeInEffect
 from proxyci.diagnostics.check import LEVEL, Check, finding, listed
+from proxyci.diagnostics.findings import along
 from proxyci.diagnostics.respecify import Respecification
 from proxyci.diagnostics.stepwise import FEW, Candidate
 from proxyci.estimands.arm_means.equation import ArmNuisances, ArmSolution
 from proxyci.estimands.arm_means.estimand import ArmEstimate, ArmMeans
 from proxyci.exceptions import Note, ProxyCIError
 from proxyci.laws.classes import LatentFit
+from proxyci.laws.classes.checks.modification_indices import differential_pairs
 from proxyci.laws.classes.prediction import class_means
 from proxyci.laws.classes.search import climb
 from proxyci.methods import EFFICIENT, POOLED, Method, Plan, estimate, prepare
@@ -116,12 +119,12 @@ class SideEstimates:
     keeps to first order: none for a robust method, and that of the law through ω for another. Every row is used.
     """
 
-    effect: ChangeInEffect[HiddenStudy]
+    effect: ChangeInEffect[ClassStudy]
     fit: LatentFit
-    _made: dict[tuple[str, str], ArmEstimate] = field(default_factory=dict)
+    _made: dict[tuple[str, str], Estimate] = field(default_factory=dict)
 
     @cached_property
-    def study(self) -> HiddenStudy:
+    def study(self) -> ClassStudy:
         """The study of the proxies alone."""
         return self.effect.study.without_truth()
 
@@ -129,24 +132,24 @@ class SideEstimates:
     def _large(self) -> bool:
         return is_large(self.study, self.fit)
 
-    def _plan(self, method: Method[HiddenStudy]) -> Plan[HiddenStudy]:
+    def _plan(self, method: Method[ClassStudy]) -> Plan[ClassStudy]:
         plan, study = self.effect.plan.under(method).parametric(), self.study
         if self._large and method.has_omega:
             # An augmented bridge has the law's term anyway, and stacking would add that of the missingness model.
             augmented = study.dependent or not all(part.observed.all() for part in study.measures)
             stacked = not method.robust and not augmented
-            plan = replace(plan, propensity=self.effect.own.propensity)
+            plan = replace(plan, propensity=self.effect.propensity)
         else:  # among many proxies, the law's term is dear, and that of a robust method is negligible
             stacked = not method.robust or len(study.proxies) <= FEW + 1
         return replace(plan, cov_type="stacked" if stacked and plan.settings.procedure == "joint" else "influence")
 
-    def _estimate(self, study: HiddenStudy, plan: Plan[HiddenStudy], fit: LatentFit) -> ArmEstimate:
-        if not (self._large and plan.method.has_omega):
+    def _estimate(self, study: ClassStudy, plan: Plan[ClassStudy], fit: LatentFit) -> Estimate:
+        if not (self._large and plan.method.has_omega and plan.equation is None):
             return estimate(study, plan, fit)
-        sample, place, law = prepare(study, plan, fit)
+        sample, place, law = prepare(cast(HiddenStudy, study), cast("Plan[HiddenStudy]", plan), fit)
         return estimate_on(sample, place, _ForDifferences.of(sample, plan), law, plan)
 
-    def by(self, method: Method[HiddenStudy], cov_type: str | None = None) -> ArmEstimate:
+    def by(self, method: Method[ClassStudy], cov_type: str | None = None) -> Estimate:
         """Return the estimate from all the proxies. It is made once, and not at all if it is the user's own."""
         plan, effect = self._plan(method), self.effect
         plan = replace(plan, cov_type=cov_type or plan.cov_type)
@@ -157,7 +160,7 @@ class SideEstimates:
             self._made[key] = self._estimate(self.study, plan, self.fit)
         return self._made[key]
 
-    def without(self, k: int, method: Method[HiddenStudy]) -> ArmEstimate:
+    def without(self, k: int, method: Method[ClassStudy]) -> Estimate:
         """Estimate again without proxy k. The classes keep their labels, since that may be the ``order_by`` proxy."""
         study, law, plan = self.study, self.fit.law, self._plan(method)
         block = law.bind(study.take(slice(0, 1))).blocks[k]
@@ -187,13 +190,13 @@ class SideEstimates:
             sizes.append(np.abs(gaps / np.sqrt(np.maximum(variances.diagonal(), 1e-300))).max())
         return np.array(moves), np.array(sizes)
 
-    def compare(self, base: ArmEstimate, other: ArmEstimate) -> Hausman:
+    def compare(self, base: Estimate, other: Estimate) -> Hausman:
         """Test whether two of them agree."""
         contrast = self.effect.contrast
         floor = _LEAST_ERROR**2 * contrast @ base.covariance @ contrast.T
         return replace(Hausman.between(base, other, contrast, self.study.survey), floor=floor)
 
-    def first_effect(self, found: ArmEstimate) -> tuple[float, float]:
+    def first_effect(self, found: Estimate) -> tuple[float, float]:
         """Return the first effect of one of them, and its standard error."""
         line = self.effect.contrast[:1]
         return float(line[0] @ found.beta.ravel()), float(wald.standard_errors(line, found.covariance)[0])
@@ -243,10 +246,10 @@ def pooled_check(sides: SideEstimates, model: Candidate, fullest: Check | None) 
     if model.indices["dependence"].failed:
         advice = "Follow the other checks. No choice of method mends shared errors."
         return replace(check, advice=advice, grave=bool(change.standardised(test.gap).max() >= MATERIAL))
-    names = [p.name for p in model.study.proxies if not (p.measurement and p.measurement.grouped)]
-    freed = model.refit(respecify.by_arm(model.study, names)) if names else None
-    advice = "The commonest cause is errors that differ by arm, so let them."
-    return change.allowing(replace(check, grave=True), freed, advice, "Letting all errors differ by arm")
+    labels, where = list(differential_pairs(model.study)), along(model.study)
+    freed = model.refit(respecify.differential(model.study, labels)) if labels else None
+    advice = f"The commonest cause is errors that differ {where}, so let them."
+    return change.allowing(replace(check, grave=True), freed, advice, f"Letting all errors differ {where}")
 
 
 def _leave_out(

@@ -28,7 +28,7 @@ def _arm_weights(study: EffectStudy, options: ArmOptions, propensity: Array) -> 
 
 def _effective_sizes(effect: ChangeInEffect[E]) -> Array:
     """Return the number of observations that each arm is worth after weighting."""
-    after = _arm_weights(effect.study, effect.plan, effect.own.propensity)[1]
+    after = _arm_weights(effect.study, effect.plan, effect.of_arms.propensity)[1]
     return np.array([effective_size(weights, effect.study.survey.counts) for weights in after])
 
 
@@ -36,7 +36,7 @@ def _reweighting(
     effect: ChangeInEffect[E], check: Check, respecified: Respecification[E], advice: str, lead: str
 ) -> Check:
     """Add the estimate under other weights, and its call. It is measured from one like it with the fit's own."""
-    plan = replace(effect.plan.parametric(), cov_type="influence", propensity=effect.own.propensity)
+    plan = replace(effect.plan.parametric(), cov_type="influence", propensity=effect.of_arms.propensity)
     try:
         base = estimate(effect.study, plan, effect.fit)
         other = estimate(respecified.study, respecified.applied(plan), effect.fit)
@@ -48,7 +48,7 @@ def _reweighting(
 
 def overlap_check(effect: ChangeInEffect[E]) -> Check:
     """Count extreme propensities, and try clipping them."""
-    study, plan, propensity = effect.study, effect.plan, effect.own.propensity
+    study, plan, propensity = effect.study, effect.plan, effect.of_arms.propensity
     columns = {
         "rows": np.bincount(study.treatment.arm, study.survey.counts).astype(np.int64),
         "effective rows": _effective_sizes(effect),
@@ -96,7 +96,7 @@ def balance_table(study: EffectStudy, options: ArmOptions, propensity: Array) ->
 def balance_check(effect: ChangeInEffect[E]) -> Check:
     """Flag differences that remain after weighting, if chance does not explain them, and try a larger model."""
     study, plan = effect.study, effect.plan
-    if (table := balance_table(study, plan, effect.own.propensity)).empty:
+    if (table := balance_table(study, plan, effect.of_arms.propensity)).empty:
         return finding("not testable", "There are no covariates.", "no covariates")
     chance = critical_value(0.05 / len(table), np.inf) * np.sqrt(np.sort(1 / _effective_sizes(effect))[-2:].sum())
     gaps = table["weighted"].abs()

@@ -12,6 +12,7 @@ from proxyci.frames.source import Scope
 from proxyci.frames.tables import column_labels
 
 _LINE = 74
+_POSITIONAL = ("formula", "psi", "data")
 
 
 def literal(value: object) -> str:
@@ -49,11 +50,11 @@ class Call:
         return replace(self, fitted=_changed(self.fitted, changes))
 
     def __str__(self) -> str:
-        first = [self.built[key] for key in ("formula", "data") if key in self.built] or ["..."]
-        rest = [f"{key}={text}" for key, text in self.built.items() if key not in ("formula", "data")]
+        first = [self.built[key] for key in _POSITIONAL if key in self.built] or ["..."]
+        rest = [f"{key}={text}" for key, text in self.built.items() if key not in _POSITIONAL]
         options = [self.fitted["method"]] if "method" in self.fitted else []
         options += [f"{key}={text}" for key, text in self.fitted.items() if key != "method"]
-        head, tail = f"{self.model}.from_formula(", f").fit({', '.join(options)})"
+        head, tail = f"{self.model}{'' if 'psi' in self.built else '.from_formula'}(", f").fit({', '.join(options)})"
         if len(short := head + ", ".join(first + rest) + tail) <= _LINE:
             return short
         return "\n".join([head, f"    {', '.join(first)},", *(f"    {line}," for line in rest), tail])

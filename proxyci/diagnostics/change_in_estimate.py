@@ -10,18 +10,20 @@ from typing import Any, Generic, cast
 import numpy as np
 
 from proxyci.core import wald
+from proxyci.core.estimand import Estimate, Nuisances, Solution
 from proxyci.diagnostics.call import Call
 from proxyci.diagnostics.check import FAILURES, Check
 from proxyci.diagnostics.respecify import Respecification
 from proxyci.diagnostics.stepwise import is_narrow
-from proxyci.estimands.arm_means.equation import ArmNuisances, ArmSolution, in_own_arm
+from proxyci.estimands.arm_means.equation import ArmNuisances, in_own_arm
 from proxyci.estimands.arm_means.estimand import ArmEstimate
 from proxyci.laws.classes import LatentFit
 from proxyci.laws.classes.bridges.pooled import pooled_from_rows
 from proxyci.laws.classes.prediction import class_means
 from proxyci.methods import Method, Plan, estimate, usual_methods
+from proxyci.nuisance.outcome_regression import marginal_means
 from proxyci.numerics.arrays import Array
-from proxyci.study import ClassStudy, E, HiddenStudy, Sample
+from proxyci.study import ClassStudy, EquationStudy, HiddenStudy, Sample
 from proxyci.study.studies import S
 
 MATERIAL = 0.5
@@ -135,7 +137,7 @@ class ChangeInEstimate(ABC, Generic[S]):
     def needing_validation(self, check: Check, lead: str) -> Check:
         """Point to verified rows, for a fault whose remedy the proxies cannot give or cannot confirm."""
         words, calls = "Check the true outcome in some rows, and pass it as validation=.", []
-        if isinstance(self.study, HiddenStudy) and self.study.validation is not None:
+        if isinstance(self.study, HiddenStudy | EquationStudy) and self.study.validation is not None:
             words = "Use the validated method, which assumes nothing of the proxies."
             calls = [str(self.call.fitting(method="validated", cov_type=None, basis=None, n_basis=None, omega=None))]
         elif isinstance(self.study, HiddenStudy):
@@ -162,18 +164,16 @@ class ChangeInShare(ChangeInEstimate[ClassStudy]):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class ChangeInEffect(ChangeInEstimate[E]):
+class ChangeInEffect(ChangeInEstimate[S]):
     """The effects ``contrast @ β`` of the estimate ``own``. ``fit`` is the latent class fit behind it, if any."""
 
-    plan: Plan[E]
-    own: ArmEstimate
+    plan: Plan[S]
+    own: Estimate
     contrast: Array
     fit: LatentFit | None = None
 
     @staticmethod
-    def of(
-        study: E, plan: Plan[E], own: ArmEstimate, names: list[str], contrast: Array, call: Call
-    ) -> ChangeInEffect[E]:
+    def of(study: S, plan: Plan[S], own: Estimate, names: list[str], contrast: Array, call: Call) -> ChangeInEffect[S]:
         """Take the effects from an estimate."""
         values, errors = contrast @ own.beta.ravel(), wald.standard_errors(contrast, own.covariance)
         return ChangeInEffect(
@@ -189,27 +189,42 @@ class ChangeInEffect(ChangeInEstimate[E]):
 
     @property
     def span(self) -> float:
+        if self.plan.equation is not None:  # its parameters have no range
+            return 0.0
         values = self.study.scale.values
         return float(np.ptp(values)) if values is not None and len(values) > 1 else 1.0
+
+    @property
+    def of_arms(self) -> ArmEstimate:
+        """The estimate, if it is one of the arms' means."""
+        return cast(ArmEstimate, self.own)
+
+    @property
+    def propensity(self) -> Array | None:
+        """The (arms, n) propensities of an effect of observed arms."""
+        return self.own.propensity if isinstance(self.own, ArmEstimate) else None
 
     @property
     def parametric(self) -> bool:
         """Whether the estimate has no learners or folds, as a refit has none."""
         return self.plan.folds is None and not self.plan.has_learner and self.plan.validation_learner is None
 
-    def one_step(self, study: HiddenStudy, means: Array, posterior: Array) -> ArmSolution:
+    def one_step(self, study: ClassStudy, means: Array, posterior: Array) -> Solution:
         """Solve from a law's class probabilities alone, for where the method's own bridge would be too dear."""
-        sample, arm = Sample.of(study), study.treatment.arm
-        omega = pooled_from_rows(in_own_arm(means, arm), posterior, sample.weights, arm)
-        nuisances = ArmNuisances(propensity=self.own.propensity, means=means, omega=omega)
-        return ArmSolution(sample, nuisances, None, self.plan.parametric())
+        sample, group = Sample.of(study), study.grouping.index
+        omega = pooled_from_rows(in_own_arm(means, group), posterior, sample.weights, group)
+        nuisances = Nuisances(omega=omega)
+        if (propensity := self.propensity) is not None:
+            means = marginal_means(sample, means, omega)[0]
+            nuisances = ArmNuisances(propensity=propensity, means=means, omega=omega)
+        return self.plan.parametric().estimand(sample).solve(sample, nuisances, None)
 
-    def _method_for(self, study: E) -> Method[E]:
+    def _method_for(self, study: S) -> Method[S]:
         """Keep the user's method if it serves a changed study."""
-        methods = self.plan.method, *cast("tuple[Method[E], ...]", usual_methods(self.plan.method))
+        methods = self.plan.method, *cast("tuple[Method[S], ...]", usual_methods(self.plan.method))
         return next(method for method in methods[self.plan.omega is not None :] if not method.refusal(study))
 
-    def _options_for(self, respecified: Respecification[E]) -> dict[str, Any]:
+    def _options_for(self, respecified: Respecification[S]) -> dict[str, Any]:
         plan, study, options = self.plan, respecified.study, dict[str, Any]()
         if (method := self._method_for(study)) is not plan.method:
             by_default = method.default(study) and not getattr(study, "validation", None)
@@ -219,7 +234,7 @@ class ChangeInEffect(ChangeInEstimate[E]):
             options["cov_type"] = None
         return options if plan.settings.procedure == "joint" else options | {"nuisance": None}
 
-    def _parametric(self, study: E, fit: LatentFit | None) -> Array:
+    def _parametric(self, study: S, fit: LatentFit | None) -> Array:
         plan, settings = self.plan.under(self._method_for(study)), replace(self.plan.settings, procedure="joint")
         plan = replace(plan.parametric(), cov_type="influence", settings=settings, bases=())
         return self.contrast @ estimate(study, plan, fit).beta.ravel()
@@ -231,9 +246,9 @@ class ChangeInEffect(ChangeInEstimate[E]):
             return 0.0
         return self.values - self._parametric(self.study, self.fit if self.plan.settings.procedure == "joint" else None)
 
-    def _refitted(self, respecified: Respecification[E]) -> Array:
+    def _refitted(self, respecified: Respecification[S]) -> Array:
         study, fit = respecified.study, respecified.fit
-        if fit is None or not isinstance(study, HiddenStudy) or not study.dependent or is_narrow(study):
+        if fit is None or not isinstance(study, ClassStudy) or not study.dependent or is_narrow(study):
             return self._parametric(study, fit) + self._offset
         solution = self.one_step(study, class_means(study, fit.law), fit.law.bind(study).posterior(fit.law.theta)[0])
         return self.contrast @ solution.beta.ravel() + self._offset

@@ -18,7 +18,7 @@ from proxyci.laws.classes import Law
 from proxyci.laws.trait.fit import Specification, fit_quadrature
 from proxyci.laws.trait.score_tests import thinned_study
 from proxyci.numerics.arrays import PRECISE_ROWS
-from proxyci.study import ClassStudy, Design, HiddenStudy, Sample, Trait
+from proxyci.study import ClassStudy, Design, EquationStudy, HiddenStudy, Sample, Trait
 
 _ROWS, _FIRST_ROWS = 4000, 1000
 _DECISIVE = 5.0
@@ -99,6 +99,6 @@ def _as_trait(change: Change) -> str:
     """Write the user's call for a continuous outcome."""
     call = change.call.building(**dict.fromkeys(_FOR_CLASSES))
     call = replace(call, fitted={key: text for key, text in call.fitted.items() if key in ("seed", "bins")})
-    if isinstance(change.study, HiddenStudy):
+    if isinstance(change.study, HiddenStudy | EquationStudy):
         return str(call.building(support="continuous"))
     return str(replace(call, model="LatentTraitModel"))

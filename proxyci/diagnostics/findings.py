@@ -13,12 +13,13 @@ from proxyci.diagnostics.respecify import Respecification
 from proxyci.diagnostics.stepwise import Candidate, Modification, clearest_pair, modify_stepwise
 from proxyci.laws.classes.checks.modification_indices import Indices
 from proxyci.numerics.arrays import Array
+from proxyci.study import EquationStudy, Study
 
 _LOW_POWER = 0.1
 """A check has little power if it cannot tell a correlation, or a difference in a rate, of this size from none."""
 _UNINFORMATIVE = 0.25
 """Such a check is inconclusive if that could move the estimate by a standard error, or leaves this much open."""
-_REMEDIES = {"dependence": "the blocks", "arms": "errors by arm", "outcome": "a larger outcome model"}
+_REMEDIES = {"dependence": "the blocks", "arms": "errors {along}", "outcome": "a larger {model}"}
 
 
 class Findings(NamedTuple):
@@ -26,6 +27,21 @@ class Findings(NamedTuple):
 
     checks: dict[str, Check]
     fullest: Check | None
+
+
+def along(study: Study) -> str:
+    """Say along what the proxies' errors are tested."""
+    names = list(study.differential())
+    return "by arm" if study.treatment else f"with {names[0] if len(names) == 1 else 'the observed variables'}"
+
+
+def prior_model(study: Study) -> tuple[str, str]:
+    """Name the model of the classes given the covariates, and its keyword."""
+    return (
+        (f"working model of {study.hidden}", "given=")
+        if isinstance(study, EquationStudy)
+        else ("outcome model", "outcome=")
+    )
 
 
 def _tested(status: str, kind: str, indices: Indices, found: str, brief: str) -> Check:
@@ -37,7 +53,7 @@ def _passed(change: Change, kind: str, model: Candidate, given: str) -> Check:
     """Say what size of fault the data leave open."""
     indices = model.indices[kind]
     if kind == "arms" and not indices.tests:
-        found = "Not assumed: measurement= lets every law differ by arm."
+        found = f"Not assumed: measurement= lets every law differ {along(model.study)}."
         return _tested("not testable", kind, indices, found, "not assumed")
     if np.isnan(indices.pvalue):
         found = "The model leaves no freedom to test this."
@@ -83,10 +99,12 @@ def _dependence(change: Change, step: Modification, after: Array | None, baselin
     return check if after is None else change.needing_validation(check, caution)
 
 
-def _by_arm(change: Change, step: Modification, after: Array | None, baseline: Baseline | None) -> Check:
+def _differential(change: Change, step: Modification, after: Array | None, baseline: Baseline | None) -> Check:
     indices = step.before.indices["arms"]
     names = step.freed or indices.labels[indices.failed].tolist()
-    check = _tested("problem", "arms", indices, f"Error rates differ by arm for {listed(names)}.", listed(names, 2))
+    check = _tested(
+        "problem", "arms", indices, f"Error rates differ {along(change.study)} for {listed(names)}.", listed(names, 2)
+    )
     return change.advised(check, step.after, after, "Let them differ, in measurement=.", baseline=baseline)
 
 
@@ -95,16 +113,18 @@ def _outcome(change: Change, step: Modification, after: Array | None, baseline: 
     found = f"The data reject {listed(indices.labels[indices.failed].tolist())}."
     check = _tested("problem", "outcome", indices, found, "it misfits")
     caution = "Until it fits, do not report the likelihood method or the proxies' accuracies, which the misfit biases."
+    model, keyword = prior_model(change.study)
     if step.after is None:
         stacked = Respecification(study=change.study, options={"cov_type": "stacked"})
         call = str(change.call) if "cov_type" in change.call.fitted else change.call_for(stacked)
-        advice = f"Add splines or other covariates to outcome=, or rely on the treatment model, as here. {caution}"
+        instead = ", or rely on the treatment model, as here" * (change.study.treatment is not None)
+        advice = f"Add splines or other covariates to {keyword}{instead}. {caution}"
         return change.sized(replace(check, advice=advice, calls=(call,)), None)
     rest = " Some misfit remains even so: try splines." * bool(step.after.indices["outcome"].failed)
-    return change.advised(check, step.after, after, f"Enlarge the outcome model.{rest} {caution}", baseline=baseline)
+    return change.advised(check, step.after, after, f"Enlarge the {model}.{rest} {caution}", baseline=baseline)
 
 
-_PROBLEMS = {"dependence": _dependence, "arms": _by_arm, "outcome": _outcome}
+_PROBLEMS = {"dependence": _dependence, "arms": _differential, "outcome": _outcome}
 
 
 def law_findings(change: Change, start: Candidate) -> Findings:
@@ -116,7 +136,8 @@ def law_findings(change: Change, start: Candidate) -> Findings:
         checks[kind] = _PROBLEMS[kind](change, step, after, baseline)
         kept = step.after is last or any(other.before is step.after for other in steps.values())
         if after is not None and kept:
-            remedies.append(_REMEDIES[kind] if step.freed or kind != "dependence" else "a random effect")
+            remedy = _REMEDIES[kind].format(along=along(change.study), model=prior_model(change.study)[0])
+            remedies.append(remedy if step.freed or kind != "dependence" else "a random effect")
             baseline, fullest = (after, " and ".join(remedies)), checks[kind]
     if "dependence" in steps and not steps["dependence"].freed:
         fullest = None

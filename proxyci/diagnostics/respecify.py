@@ -13,9 +13,10 @@ from proxyci.design.proxies import random_effect_refusal
 from proxyci.diagnostics.call import Call
 from proxyci.formulas.collinear import independent, independent_within
 from proxyci.laws.classes import LatentFit, Law
+from proxyci.laws.classes.checks.modification_indices import differential_pairs
 from proxyci.laws.classes.families import BINNED
 from proxyci.numerics.arrays import Array
-from proxyci.study import Anchor, ClassStudy, Design, E, Proxy, Study, Treatment, Variable
+from proxyci.study import Anchor, ClassStudy, Design, E, EquationStudy, Proxy, Study, Treatment, Variable
 from proxyci.study.studies import C, S
 
 Record = TypeVar("Record")
@@ -79,7 +80,7 @@ def _keywords(study: Study) -> dict[str, object]:
     shared, anchor = [proxy.name for proxy in study.proxies if proxy.random_effect], study.anchor
     return formula | {
         "proxies": [tuple(part.name for part in p.parts) if len(p.parts) > 1 else p.name for p in study.proxies],
-        "outcome": study.outcome.formula,
+        "given" if isinstance(study, EquationStudy) else "outcome": study.outcome.formula,
         "measurement": by_proxy([written_out(p.measurement, study.auxiliary) for p in study.proxies]),
         "families": by_proxy([proxy.family.name for proxy in study.proxies]),
         "order_by": "-" * (anchor.sign < 0) + _anchor_part(study).name,
@@ -158,10 +159,28 @@ def _with_sites(design: Design, other: Design) -> Design:
     )
 
 
+def _has_room(study: Study, design: Design, extra: int) -> bool:
+    return len(design.plain) + extra <= min(study.nobs / _ROWS_PER_COLUMN, _MOST_COLUMNS)
+
+
+def _richer_working(study: C) -> C | None:
+    """Give an equation's working model its covariates' squares, and their products with an observed outcome."""
+    design, variables = _extended(study.outcome, _squares(study.outcome)), study.differential()
+    products: list[Term] = [
+        (f"{name}:{term}", line * column, ())
+        for name, lines in variables.items()
+        for term, column, _ in _covariates(study.outcome)
+        for line in lines
+        if len(variables) == 1 and name not in term.split(":")
+    ]
+    design = _extended(design, products) if _has_room(study, design, len(products)) else design
+    return replace(study, outcome=design) if len(design.columns) > len(study.outcome.columns) else None
+
+
 def richer_outcome(study: C) -> C | None:
     """Give the outcome model every confounder, their squares and, if there is room, their products with the arms."""
     if (treatment := study.treatment) is None:
-        return None
+        return _richer_working(study)
     confounders, constant, auxiliary = _covariates(treatment.design), ("", np.ones(study.n), ()), study.auxiliary
 
     def curved(design: Design) -> Design:
@@ -171,7 +190,7 @@ def richer_outcome(study: C) -> C | None:
     design, products = curved(study.outcome), _by_arm(treatment, confounders)
     adjusted = {term for term, _, _ in _covariates(study.adjusted)}
     later = _by_arm(treatment, [term for term in _covariates(study.outcome) if term[0] not in adjusted])
-    if len(design.plain) + len(products) + len(later) <= min(study.nobs / _ROWS_PER_COLUMN, _MOST_COLUMNS):
+    if _has_room(study, design, len(products) + len(later)):
         design = _extended(design, [*products, *later])
     else:
         products = []
@@ -189,15 +208,13 @@ def richer_treatment(study: E) -> E:
     return replace(study, treatment=replace(study.treatment, design=design))
 
 
-def by_arm(study: C, names: Sequence[str]) -> C | None:
-    """Let some proxies' laws differ by arm."""
-    if (treatment := study.treatment) is None:
-        return None
-    ones = np.ones(study.n)
-    plain, arms = Design("~ 1", ("Intercept",), (ones,)), _by_arm(treatment, [("", ones, ())])
-    proxies = [
-        replace(p, measurement=_extended(p.measurement or plain, arms)) if p.name in names else p for p in study.proxies
-    ]
+def differential(study: C, labels: Sequence[str]) -> C:
+    """Let some proxies' laws differ by arm, or with other variables, as `differential_pairs` labels them."""
+    ones, proxies, pairs = np.ones(study.n), list(study.proxies), differential_pairs(study)
+    plain = Design("~ 1", ("Intercept",), (ones,))
+    for k, name, lines in (pairs[label] for label in labels):
+        terms = _by_arm(study.treatment, [("", ones, ())]) if study.treatment else [(name, line, ()) for line in lines]
+        proxies[k] = replace(proxies[k], measurement=_extended(proxies[k].measurement or plain, terms))
     return replace(study, proxies=tuple(proxies))
 
 

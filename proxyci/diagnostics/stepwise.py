@@ -22,7 +22,7 @@ from proxyci.laws.classes.orthogonal.rank import check_rank
 from proxyci.laws.classes.search import climb
 from proxyci.nuisance.missingness import fit_patterns
 from proxyci.numerics.arrays import Array
-from proxyci.study import ClassStudy, Sample
+from proxyci.study import ClassStudy, EquationStudy, Sample
 
 FEW = 5
 """Up to this many proxies, one fault can pass for another, and refits are cheap."""
@@ -38,13 +38,13 @@ def rank_condition(study: ClassStudy, likelihood: Likelihood, theta: Array) -> t
     """Return how many rows of known class a law's equations are worth, and a warning if that is too few."""
     sample = Sample.of(study)
     given = study.grouping.index, fit_patterns(study, likelihood, sample.counts), sample.size
-    return check_rank(likelihood, theta, *given, projected=study.treatment is not None)
+    return check_rank(likelihood, theta, *given, projected=type(study) is not ClassStudy)
 
 
 def _omitted(study: ClassStudy) -> dict[str, Array] | None:
-    """Return the covariates of the treatment model that the outcome model lacks, or None without a treatment."""
+    """Return the covariates of the treatment model that the outcome model lacks, or None for a law alone."""
     if (treatment := study.treatment) is None:
-        return None
+        return {} if isinstance(study, EquationStudy) else None
     design, present = treatment.design, set(study.outcome.names)
     columns = {design.names[i]: column for i, column in design.plain.items() if design.names[i] not in present}
     if (sites := design.sites) is not None and not present.issuperset(design.names[i] for i in sites.run):
@@ -185,7 +185,7 @@ def _allow_dependence(start: Candidate) -> Modification:
     return blocked if enough and (shared is None or model.aic < shared.aic + 1) else Modification(start, [], shared)
 
 
-def _allow_errors_by_arm(start: Candidate) -> Modification:
+def _allow_differential(start: Candidate) -> Modification:
     """Free the clearest proxy, and then any that still differ."""
     model, freed = start, list[str]()
     for count in (1, None) if len(start.study.proxies) <= FEW else (None,):
@@ -193,7 +193,7 @@ def _allow_errors_by_arm(start: Candidate) -> Modification:
         names = indices.labels[indices.failed[:count]].tolist()
         if not names or (freed and indices.evidence < model.indices["dependence"].evidence):
             break
-        if (new := model.refit(respecify.by_arm(model.study, names))) is None:
+        if (new := model.refit(respecify.differential(model.study, names))) is None:
             break
         model, freed = new, freed + names
     return Modification(start, freed, model if freed else None)
@@ -201,7 +201,7 @@ def _allow_errors_by_arm(start: Candidate) -> Modification:
 
 _MODIFY: dict[str, Callable[[Candidate], Modification]] = {
     "outcome": lambda start: Modification(start, [], start.refit(respecify.richer_outcome(start.study))),
-    "arms": _allow_errors_by_arm,
+    "arms": _allow_differential,
     "dependence": _allow_dependence,
 }
 

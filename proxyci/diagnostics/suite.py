@@ -15,9 +15,10 @@ from proxyci.diagnostics.agreement import SideEstimates
 from proxyci.diagnostics.call import Call
 from proxyci.diagnostics.change_in_estimate import ChangeInEffect, ChangeInEstimate, ChangeInShare
 from proxyci.diagnostics.check import FAILURES, Check, Diagnostic, run_checks
-from proxyci.diagnostics.findings import Findings, law_findings, screened_findings
+from proxyci.diagnostics.findings import Findings, along, law_findings, screened_findings
 from proxyci.diagnostics.stepwise import Candidate
 from proxyci.diagnostics.trait import ChangeInReliability, TraitModel
+from proxyci.estimands.arm_means.estimand import ArmEstimate
 from proxyci.estimands.arm_means.positivity import threshold
 from proxyci.laws.classes import LatentFit, Rule, Settings
 from proxyci.laws.classes.strength import LEVEL as STRENGTH_LEVEL
@@ -26,7 +27,7 @@ from proxyci.laws.trait import TraitFit
 from proxyci.laws.trait.invariance import complete_anchor
 from proxyci.methods.trait import EFFICIENT
 from proxyci.numerics.arrays import PRECISE_ROWS, Array, Rows
-from proxyci.study import ClassStudy, E, HiddenStudy
+from proxyci.study import ClassStudy, EquationStudy
 from proxyci.study.studies import S
 
 
@@ -47,9 +48,9 @@ class Analysis:
         return isinstance(self.change, ChangeInEffect)
 
     @property
-    def effect(self) -> ChangeInEffect[HiddenStudy]:
+    def effect(self) -> ChangeInEffect[Any]:
         """The same, if they are."""
-        return cast("ChangeInEffect[HiddenStudy]", self.change)
+        return cast("ChangeInEffect[Any]", self.change)
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +77,8 @@ class ClassAnalysis(Analysis):
     def findings(self) -> Findings:
         """The score tests, with their remedies."""
         quick = self.screen and agreement.is_large(self.study, self.model.fit)
+        # The user did not choose an equation's working model, so its misfit must not pass for another fault.
+        quick = quick and not (isinstance(self.study, EquationStudy) and self.model.indices["outcome"].failed)
         return (screened_findings if quick else law_findings)(self.change, self.model)
 
     @cached_property
@@ -99,7 +102,7 @@ class TraitAnalysis(Analysis):
     def model(self) -> TraitModel:
         """The law to test. That of an effect allows for shifts, lest one pass for another fault."""
         with suppress(*FAILURES):
-            if self.is_effect and (shifted := self.own_effects[1]) is not None:
+            if self.study.treatment and self.is_effect and (shifted := self.own_effects[1]) is not None:
                 return replace(self.fitted, fit=shifted)
         return self.fitted
 
@@ -160,10 +163,25 @@ CLASS_CHECKS: list[Diagnostic[ClassAnalysis]] = [
         lambda a: a.has_three and a.study.treatment is not None,
     ),
     Diagnostic(
+        "differential",
+        lambda a: (
+            f"Whether each proxy's law, class by class, stays the same {along(a.study)}, as it does not under recall "
+            "bias (Holm's adjustment)."
+        ),
+        lambda a: a.findings.checks["arms"],
+        lambda a: a.has_three and isinstance(a.study, EquationStudy) and bool(a.study.tested),
+    ),
+    Diagnostic(
         "outcome",
         lambda a: f"Whether the classes follow the outcome model {a.study.outcome.formula!r} (Holm's adjustment).",
         lambda a: a.findings.checks["outcome"],
         lambda a: a.has_three and a.study.treatment is not None,
+    ),
+    Diagnostic(
+        "working",
+        lambda a: f"Whether the classes follow the working model {a.study.outcome.formula!r}, as this method assumes.",
+        lambda a: a.findings.checks["outcome"],
+        lambda a: a.has_three and isinstance(a.study, EquationStudy) and not a.effect.plan.method.has_omega,
     ),
     Diagnostic(
         "pooled",
@@ -202,7 +220,7 @@ TRAIT_CHECKS: list[Diagnostic[TraitAnalysis]] = [
         "effects",
         "Whether the proxies' own effects agree, once each is put on the outcome's scale.",
         lambda a: a.own_effects[0],
-        lambda a: a.is_effect,
+        lambda a: a.is_effect and a.study.treatment is not None,
     ),
     Diagnostic(
         "dependence",
@@ -221,7 +239,7 @@ TREATMENT_CHECKS: list[Diagnostic[ChangeInEffect[Any]]] = [
     Diagnostic(
         "overlap",
         lambda effect: (
-            f"Whether every row has a propensity of at least {threshold(len(effect.own.propensity)):.2g} for each arm "
+            f"Whether every row has a propensity of at least {threshold(len(effect.study.grouping)):.2g} for each arm "
             "that is needed."
         ),
         balance.overlap_check,
@@ -240,14 +258,15 @@ def _tabulated(study: S, *by_row: Array) -> tuple[S, Rows]:
     return cast("tuple[S, Rows]", as_counts(cast(ClassStudy, study), *by_row)) if many else (study, slice(None))
 
 
-def _tabulated_effect(effect: ChangeInEffect[E]) -> ChangeInEffect[E]:
+def _tabulated_effect(effect: ChangeInEffect[S]) -> ChangeInEffect[S]:
     plan, own = effect.plan, effect.own
     given = {name: values for name, values in plan.by_row().items() if values is not None}
     study, rows = _tabulated(effect.study, *(line for values in given.values() for line in np.atleast_2d(values)))
     if study is effect.study:
         return effect
     taken: dict[str, Any] = {name: values[..., rows] for name, values in given.items()}
-    own = replace(own, influence=own.influence[:, rows], propensity=own.propensity[:, rows], omega=None)
+    own = replace(own, influence=own.influence[:, rows], omega=None)
+    own = replace(own, propensity=own.propensity[:, rows]) if isinstance(own, ArmEstimate) else own
     return replace(effect, study=study, plan=replace(plan, **taken), own=own)
 
 
@@ -269,10 +288,10 @@ def effect_checks(
         checks = run_checks(CLASS_CHECKS, _of_classes(effect, fit, screen))
     elif fit is not None:
         checks = run_checks(TRAIT_CHECKS, TraitAnalysis(effect, TraitModel(effect.study, fit, effect.plan.settings)))
-    return checks | run_checks(TREATMENT_CHECKS, effect)
+    return checks | run_checks(TREATMENT_CHECKS if effect.study.treatment else [], effect)
 
 
-def proxies_against_validation(effect: ChangeInEffect[HiddenStudy], fit: Callable[[], LatentFit]) -> Check:
+def proxies_against_validation(effect: ChangeInEffect[Any], fit: Callable[[], LatentFit]) -> Check:
     """Hold the proxies to the verified rows, for a validated estimate. It stands even if ``fit`` finds them no law."""
     effect, sides = _tabulated_effect(effect), None
     if effect.study.trait is not None:

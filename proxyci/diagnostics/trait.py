@@ -184,7 +184,7 @@ def own_effects_check(effect: ChangeInEffect[HiddenStudy]) -> tuple[Check, Trait
     plain = plan.under(MAJORITY).parametric()
     # To first order the propensities' error is the same in each proxy's effect, so a large study can do without it.
     if plan.propensity_learner is not None or Sample.of(study).size >= len(study.grouping) * LARGE_CLASS:
-        plain = replace(plain, propensity=effect.own.propensity)
+        plain = replace(plain, propensity=effect.of_arms.propensity)
     sample, place = collapse(study, plain)
     law = replace(trait_law(sample, plain, MOST, refuse_misfit=False), each=True)
     if not law.fit.identified:

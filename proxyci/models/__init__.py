@@ -6,11 +6,13 @@ from proxyci.models.hidden import ProxyOutcomeATE
 from proxyci.models.latent import LatentClassModel
 from proxyci.models.observed import ObservedOutcomeATE
 from proxyci.models.trait import LatentTraitModel
+from proxyci.models.user_equation import ProxyEquation
 
 __all__ = [
     "LatentClassModel",
     "LatentTraitModel",
     "ObservedOutcomeATE",
+    "ProxyEquation",
     "ProxyGLM",
     "ProxyOutcomeATE",
     "ProxyOutcomeATT",

@@ -94,7 +94,7 @@ class Model(Stored, Remembering, Generic[S]):
     def _reach_notes(self, reasons: Mapping[str, str], **options: object) -> tuple[Note, ...]:
         """Remark on the keywords that a fit does not use, of ``from_formula`` and among the ``options`` of ``fit``."""
         built = {} if self._call is None else self._call.built
-        defaults = inspect.signature(type(self).from_formula).parameters  # type: ignore[attr-defined]
+        defaults = inspect.signature(getattr(type(self), "from_formula", type(self))).parameters
         given = [key for key, text in built.items() if key in defaults and text != literal(defaults[key].default)]
         defaults = inspect.signature(type(self).fit).parameters  # type: ignore[attr-defined]
         for key, value in options.items():

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, TypeVar
 
 from proxyci.arguments import extends
 from proxyci.core.equation import Equation
 from proxyci.models.fitting import ProxyModel, R
 from proxyci.study import EquationStudy
+
+M = TypeVar("M", bound="EquationModel[Any]")
 
 OF_ARMS = ("propensity", "propensity_learner", "outcome_learner", "clip", "omega")
 """The keywords of ``fit`` that only an effect of observed arms on a hidden outcome has a use for."""
@@ -19,6 +21,11 @@ class EquationModel(ProxyModel[EquationStudy, R]):
     """A subclass gives ``from_formula``, which sets the estimand."""
 
     _estimand: Equation[EquationStudy]
+
+    def _without_rows(self: M) -> M:
+        bare = super()._without_rows()
+        bare._estimand = self._estimand.without_rows()
+        return bare
 
     @extends(ProxyModel.fit, without=OF_ARMS)
     def fit(self, method: str | None = None, **options: Any) -> R:

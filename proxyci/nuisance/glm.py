@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from proxyci.exceptions import ProxyCIError
+from proxyci.core.equation import NoRootError
 from proxyci.numerics.arrays import Array, chunks
 from proxyci.study import Design, project, whitener
 
@@ -17,10 +17,6 @@ _CANONICAL = {("Binomial", "Logit"), ("Poisson", "Log"), ("Gaussian", "Identity"
 _MAX_STEPS, _MAX_HALVINGS = 100, 30
 _CLOSE = 1e-6
 """In standard errors, the last step of Newton's method. The error after it is about its square."""
-
-
-class NoRootError(ProxyCIError):
-    """The score equations have no root that the data determine."""
 
 
 class FittedMeans(NamedTuple):

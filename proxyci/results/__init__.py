@@ -9,6 +9,7 @@ from proxyci.results.hidden import ProxyOutcomeResults
 from proxyci.results.latent import LatentClassResults
 from proxyci.results.pooled import PooledResults, pool
 from proxyci.results.trait import LatentTraitResults
+from proxyci.results.user_equation import ProxyEquationResults
 
 __all__ = [
     "ConditionalResults",
@@ -19,6 +20,7 @@ __all__ = [
     "LatentClassResults",
     "LatentTraitResults",
     "PooledResults",
+    "ProxyEquationResults",
     "ProxyGLMResults",
     "ProxyOutcomeResults",
     "pool",

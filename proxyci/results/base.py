@@ -108,7 +108,8 @@ class Results(Hypotheses, Stored, Remembering, Generic[S_co]):
         if not wanted:
             return None
         known = vars(self).get("_checks", vars(self).get("_screened"))
-        return checks_table(self._screened if known is None and self._study.n else known)
+        known = self._screened if known is None and self._study.n else known
+        return None if known == {} else checks_table(known)
 
     @property
     def _results(self) -> Results[S_co]:

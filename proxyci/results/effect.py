@@ -11,10 +11,7 @@ import pandas as pd
 
 from proxyci.core.bias_reduction import Adjustment
 from proxyci.diagnostics.balance import balance_table
-from proxyci.diagnostics.change_in_estimate import ChangeInEffect
-from proxyci.diagnostics.check import Check
 from proxyci.diagnostics.sensitivity import e_values
-from proxyci.diagnostics.suite import effect_checks
 from proxyci.estimands.arm_means.equation import clipped
 from proxyci.estimands.arm_means.estimand import ArmEstimate
 from proxyci.exceptions import Note, ProxyCIError, announce
@@ -170,14 +167,6 @@ class EffectResults(EstimateResults[E]):
             ``e_value_limit``, the last for the end of the interval that is nearer to one.
         """
         return e_values(self.effects(alpha, event=event))
-
-    def _checked_effect(self) -> ChangeInEffect[E]:
-        """Give the effects, as the checks take them."""
-        study, (names, matrix, effects) = self._rows("diagnostics()"), self._parameters
-        return ChangeInEffect.of(study, self._options, self._estimate, names[:effects], matrix[:effects], self._call)
-
-    def _run_checks(self, screen: bool) -> dict[str, Check]:
-        return effect_checks(self._checked_effect())
 
     def _untestable(self) -> tuple[str, ...]:
         return UNTESTABLE[:2]

@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from proxyci.core.estimand import Estimate, Parameters
+from proxyci.diagnostics.change_in_estimate import ChangeInEffect
 from proxyci.diagnostics.check import Check
+from proxyci.diagnostics.suite import effect_checks
 from proxyci.exceptions import Note
 from proxyci.frames.index import frame_by_row
 from proxyci.methods import Plan
@@ -93,6 +95,14 @@ class EstimateResults(Results[S]):
         """The parameters in each bootstrap draw, NaN for a failed one. None without the bootstrap."""
         draws = self._estimate.draws
         return None if draws is None else pd.DataFrame(draws @ self._parameters.matrix.T, columns=self._names)
+
+    def _checked_effect(self) -> ChangeInEffect[S]:
+        """Give the effects, as the checks take them."""
+        study, (names, matrix, effects) = self._rows("diagnostics()"), self._parameters
+        return ChangeInEffect.of(study, self._options, self._estimate, names[:effects], matrix[:effects], self._call)
+
+    def _run_checks(self, screen: bool) -> dict[str, Check]:
+        return effect_checks(self._checked_effect())
 
     def _side_checks(self) -> dict[str, Check]:
         """Give the checks that do not bear on the estimate, and so are in no summary."""

@@ -3,15 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from proxyci.arguments import whole_number
 from proxyci.core import wald
-from proxyci.diagnostics.check import Check
-from proxyci.diagnostics.suite import effect_checks, proxies_against_validation
 from proxyci.numerics.parallel import numerics
 from proxyci.report import plots
 from proxyci.results.allocation import plan_validation
@@ -39,19 +36,6 @@ class ProxyOutcomeResults(ProxyResults[HiddenStudy], EffectResults[HiddenStudy])
     model : object
         The model that was fitted.
     """
-
-    def _run_checks(self, screen: bool) -> dict[str, Check]:
-        return effect_checks(
-            self._checked_effect(), self.latent._fit if self._options.method.takes_law else None, screen
-        )
-
-    @cached_property
-    def _against_checked(self) -> Check:
-        with numerics():
-            return proxies_against_validation(self._checked_effect(), lambda: self.latent._fit)
-
-    def _side_checks(self) -> dict[str, Check]:
-        return {} if self._options.method.takes_law else {"validation": self._against_checked}
 
     def plan_validation(self, n: int, seed: int = 0, by: Any = None) -> pd.DataFrame:
         """Choose whom to check next, for the least standard error of the effect.

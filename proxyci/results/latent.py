@@ -259,7 +259,7 @@ class LatentClassResults(LawResults):
 
     def _description(self) -> tuple[wording.Facts, str]:
         facts = [("Class model", self._study.outcome.formula), *self._law_facts(), *self._criteria()]
-        title = f"Logit of each class against Y = {self._study.support.labels[0]}"
+        title = f"Logit of each class against {self._study.scale.name} = {self._study.support.labels[0]}"
         return [*facts, ("Entropy", number(self.entropy, 3))], title
 
     def plot_proxies(self, *, ax: Axes | Sequence[Axes] | None = None) -> Figure:

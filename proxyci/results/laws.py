@@ -145,13 +145,16 @@ def summary_tables(study: ClassStudy, tables: LawTables, df: float, alpha: float
         title = f"Accuracy of binary proxies, with {100 * (1 - alpha):g}% intervals"
         result.append(Table(title, header, list(tests), 2))
     if laws:
-        classes = (f"Y = {label}" for label in study.support.labels)
+        classes = (f"{study.scale.name} = {label}" for label in study.support.labels)
         result.append(Table("Law of each proxy, by class", ("", "level", *classes), list(laws), 2))
     if tables.loadings is not None:
         shared = loadings(study, tables, df, alpha)
         names = ", ".join(proxy.name for proxy in study.proxies if proxy.random_effect)
         header = ("", "loading", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]", "correlation")
-        rows = [(f"Y = {y}", *map(_share, row)) for y, row in zip(study.support.labels, shared.to_numpy(), strict=True)]
+        rows = [
+            (f"{study.scale.name} = {y}", *map(_share, row))
+            for y, row in zip(study.support.labels, shared.to_numpy(), strict=True)
+        ]
         result.append(Table(f"Random effect shared by {names}", header, rows))
     return result
 

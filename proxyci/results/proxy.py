@@ -12,6 +12,7 @@ import pandas as pd
 
 from proxyci.diagnostics.call import quoted
 from proxyci.diagnostics.check import Check
+from proxyci.diagnostics.suite import effect_checks, proxies_against_validation
 from proxyci.exceptions import ProxyCIError, check_choice
 from proxyci.frames.index import frame_by_row
 from proxyci.frames.source import caller_scope
@@ -141,7 +142,17 @@ class ProxyResults(EstimateResults[C]):
         super().remove_data()
 
     def _run_checks(self, screen: bool) -> dict[str, Check]:
-        return self.latent._run_checks(screen) if self._options.method.takes_law else {}
+        return effect_checks(
+            self._checked_effect(), self.latent._fit if self._options.method.takes_law else None, screen
+        )
+
+    @cached_property
+    def _against_checked(self) -> Check:
+        with numerics():
+            return proxies_against_validation(self._checked_effect(), lambda: self.latent._fit)
+
+    def _side_checks(self) -> dict[str, Check]:
+        return {} if self._options.method.takes_law else {"validation": self._against_checked}
 
     def _facts(self) -> list[tuple[str, str]]:
         facts, unbridged = super()._facts(), self._estimate.n_unbridged

@@ -28,6 +28,7 @@ from proxyci.estimands.arm_means.estimand import ArmEstimate
 from proxyci.estimands.arm_means.small_sample import Correction, Subgroups
 from proxyci.estimands.glm import Coefficients
 from proxyci.estimands.tails import Curve
+from proxyci.estimands.user_equation import UserEquation
 from proxyci.exceptions import Note, ProxyCIError
 from proxyci.laws.classes import LatentFit, Law, Rule, Settings
 from proxyci.laws.classes.bridges import Basis
@@ -50,6 +51,7 @@ _RECORDS: dict[str, type] = {
     "Accuracy": study.Accuracy,
     "Adjustment": Adjustment,
     "Anchor": study.Anchor,
+    "Auxiliary": study.Auxiliary,
     "Basis": Basis,
     "Bend": Expansion,
     "Blueprint": Standardiser,
@@ -92,6 +94,7 @@ _RECORDS: dict[str, type] = {
     "TraitTables": TraitTables,
     "Treatment": study.Treatment,
     "Trend": Trend,
+    "UserEquation": UserEquation,
     "Validation": study.Validation,
     "Variable": study.Variable,
 }

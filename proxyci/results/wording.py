@@ -156,8 +156,8 @@ def truth_facts(study: ClassStudy, sample_counts: SampleCounts, *, by_law: bool 
         facts.append(("Checked rows", f"{count(sample_counts.verified)} ({study.validation.outcome.name})"))
     for stated in study.accuracy:
         amount = f"{stated.right:g} (exact)" if stated.tested is None else f"{stated.right:.0f} of {stated.tested:.0f}"
-        if stated.group is not None and study.treatment is not None:
-            amount += f", where {study.treatment.name} = {study.treatment.levels[stated.group]}"
+        if stated.group is not None:
+            amount += f", where {study.grouping.name} = {study.grouping.levels[stated.group]}"
         amount += "" if by_law else ", for the latent class model only"
         facts.append((f"Stated {stated.measure}", f"{study.proxies[stated.proxy].name}: {amount}"))
     return facts

@@ -6,10 +6,12 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
+import numpy as np
+
 from proxyci.numerics.arrays import Array, Rows
 from proxyci.study.design import Design
 from proxyci.study.studies import ClassStudy
-from proxyci.study.variables import Scale, Variable
+from proxyci.study.variables import Grouping, Scale, Variable
 
 Q = TypeVar("Q", bound="EquationStudy")
 ByClass = tuple[Design, ...]
@@ -30,12 +32,31 @@ class EquationStudy(ClassStudy):
     models : dict
         The equation's own formulas, by their roles.
     observed : dict
-        Its other columns, such as a response or an offset, by their roles.
+        Its other columns, such as a response or an offset, by their roles. A "response" of two levels groups the rows.
+    tested : tuple of str
+        The factors of ``outcome`` on which the proxies' errors are suspected to depend.
     """
 
     hidden: str
     models: dict[str, ByClass] = field(default_factory=dict)
     observed: dict[str, Variable] = field(default_factory=dict)
+    tested: tuple[str, ...] = ()
+
+    @property
+    def grouping(self) -> Grouping:
+        response = self.observed.get("response")
+        if response is None or response.levels is None or len(response.levels) != 2 or not response.observed.all():
+            return super().grouping
+        return Grouping(response.name, response.values, response.levels)
+
+    def differential(self) -> dict[str, Array]:
+        plan, plain = self.outcome.recipe["columns"], self.outcome.plain
+        codes = {i: pieces[0][0] for i, pieces in enumerate(plan) if len(pieces) == 1 and i in plain}
+        lines = {code: [plain[i] for i, own in codes.items() if own == code] for code in self.tested}
+        return {code: np.array(own) for code, own in lines.items() if own}
+
+    def allows(self, measurement: Design | None, name: str) -> bool:
+        return measurement is not None and any(own == name or own.startswith(f"{name}[") for own in measurement.names)
 
     @property
     def scale(self) -> Scale:

@@ -83,6 +83,14 @@ class Study:
             return Grouping("", np.zeros(self.n, dtype=np.int8), ("",))
         return Grouping(treatment.name, treatment.arm, treatment.levels)
 
+    def differential(self) -> dict[str, Array]:
+        """Give the (lines, n) columns of each variable on which the proxies' errors are suspected to depend."""
+        return {} if self.treatment is None else {self.treatment.name: self.grouping.indicators()[1:]}
+
+    def allows(self, measurement: Design | None, name: str) -> bool:
+        """Tell whether a measurement model has one of those variables."""
+        return bool(measurement and measurement.grouped)
+
     def at(self: S, group: int) -> S:
         """Set every row to one group."""
         if self.treatment is None:

@@ -310,8 +310,8 @@ def _sparse_notes(study: ClassStudy, sizes: Array) -> list[Note]:
     if sizes.min() >= _FEW_ROWS:
         return []
     text = (
-        f"The class Y = {study.support.labels[sizes.argmin()]} holds only {sizes.min():.1f} rows, too few to estimate "
-        f"its law. Use {'more data' if study.has_truth else 'fewer classes, or more data'}."
+        f"The class {study.scale.name} = {study.support.labels[sizes.argmin()]} holds only {sizes.min():.1f} rows, "
+        f"too few to estimate its law. Use {'more data' if study.has_truth else 'fewer classes, or more data'}."
     )
     return [Note.warning(ConvergenceWarning, text)]
 
@@ -321,8 +321,8 @@ def _bound_notes(study: ClassStudy, law: Law) -> list[Note]:
     if not law.signs or (b := loading(law.theta[:, -1])).max() < _NEAR_BOUND * GREATEST:
         return []
     text = (
-        f"The loading of the random effect ran to its bound in the class Y = {study.support.labels[b.argmax()]}, where "
-        "the proxies would then be near copies of each other. The fit is not to be trusted. Try equal_loadings=True, "
-        "or check some rows (validation=)."
+        f"The loading of the random effect ran to its bound in the class {study.scale.name} = "
+        f"{study.support.labels[b.argmax()]}, where the proxies would then be near copies of each other. The fit is "
+        "not to be trusted. Try equal_loadings=True, or check some rows (validation=)."
     )
     return [Note.warning(AssumptionWarning, text)]

@@ -187,6 +187,10 @@ class Labeller:
     def _name(self) -> str:
         return self.study.proxies[self.anchor.proxy].parts[self.anchor.part].name
 
+    @property
+    def _hidden(self) -> str:
+        return self.study.scale.name
+
     def review(self, theta: Array, sizes: Array, counts: Array | None) -> list[Note]:
         """Say how the classes were named, and warn where that is unreliable. ``sizes`` are the classes' weights."""
         if self.likelihood.has_truth:
@@ -210,12 +214,14 @@ class Labeller:
         values = np.where(np.abs(values) < 1e-6 * np.abs(values).max(), 0.0, values)
         if rule.kind == "value":
             shown = "" if self.study.support.values is None else f" ({_listed(values)})"
-            return f"Each class was given the value of Y nearest to its {rule.name} of {self._name}{shown}."
+            return (
+                f"Each class was given the value of {self._hidden} nearest to its {rule.name} of {self._name}{shown}."
+            )
         end, trend = ("highest", "rise") if self.anchor.sign > 0 else ("lowest", "fall")
         against = f" ({values[-1]:.3g}, against {_listed(values[-2::-1])})" if len(values) > 1 else ""
         return (
-            f"The class with the {end} {rule.name} of {self._name}{against} was taken as the highest Y, "
-            f"Y = {labels[-1]}, because {self._name} is assumed to {trend} with Y (order_by)."
+            f"The class with the {end} {rule.name} of {self._name}{against} was taken as the highest {self._hidden}, "
+            f"{self._hidden} = {labels[-1]}, because {self._name} is assumed to {trend} with {self._hidden} (order_by)."
         )
 
     def _crossing(self, theta: Array) -> str | None:
@@ -242,15 +248,15 @@ class Labeller:
         against = (np.array(rises) < 0).all(axis=0)
         if against.any() and not against.all():
             return (
-                f"In {self.strata.mass @ against:.1%} of the rows, and not in the rest, every other proxy falls "
-                f"where {self._name!r} puts the highest Y: the order of the classes crosses between strata. "
+                f"In {self.strata.mass @ against:.1%} of the rows, and not in the rest, every other proxy falls where "
+                f"{self._name!r} puts the highest {self._hidden}: the order of the classes crosses between strata. "
                 "Simplify measurement=, or name another proxy in order_by."
             )
         if against.all() and self.anchor.sign > 0:
             return (
-                f"{self._name!r} sets which class is the highest Y, but runs against all the other proxies, as a "
-                f"column coded 1 = yes, 2 = no does. If it falls with Y, the effect's sign is reversed: pass "
-                f"order_by={'-' + self._name!r}. If the others do, recode them."
+                f"{self._name!r} sets which class is the highest {self._hidden}, but runs against all the other "
+                f"proxies, as a column coded 1 = yes, 2 = no does. If it falls with {self._hidden}, the effect's sign "
+                f"is reversed: pass order_by={'-' + self._name!r}. If the others do, recode them."
             )
         return None
 
@@ -269,8 +275,8 @@ class Labeller:
         other = ("-" if self.anchor.sign > 0 else "") + self._name
         remedy = "check accuracy=" if self.likelihood.has_truth else f"pass order_by={other!r}"
         return (
-            f"The class taken as the highest Y has {against} least often. If that means ill, the classes are swapped, "
-            f"and an effect's sign with them: {remedy}. If it means well, recode it."
+            f"The class taken as the highest {self._hidden} has {against} least often. If that means ill, the classes "
+            f"are swapped, and an effect's sign with them: {remedy}. If it means well, recode it."
         )
 
     def _mismatch(self, values: Array) -> str | None:
@@ -280,8 +286,8 @@ class Labeller:
         if self.rule.kind != "value" or not (far.any() or np.any(nearest != np.arange(len(values)))):
             return None
         return (
-            f"The {self.rule.name} of {self._name!r} should equal Y, but by class it is {_listed(values)} where the "
-            f"support has {_listed(self.goal)}. Check support=, or use labelling='order'."
+            f"The {self.rule.name} of {self._name!r} should equal {self._hidden}, but by class it is "
+            f"{_listed(values)} where the support has {_listed(self.goal)}. Check support=, or use labelling='order'."
         )
 
     def _close(self, theta: Array, sizes: Array) -> str | None:
@@ -296,8 +302,9 @@ class Labeller:
             return None
         low, high = self.study.support.labels[close[0] : close[0] + 2]
         return (
-            f"The mean of {self._name!r} is the same, within sampling error, for Y = {low} and Y = {high}, so these "
-            "two labels may be swapped. Name in order_by a proxy that separates them."
+            f"The mean of {self._name!r} is the same, within sampling error, for {self._hidden} = {low} and "
+            f"{self._hidden} = {high}, so these two labels may be swapped. Name in order_by a proxy that separates "
+            "them."
         )
 
 

@@ -137,9 +137,9 @@ def strength_notes(strength: Strength, names: list[str], n_classes: int) -> list
         cause = f"rare to trust: all but about {uncommon} have one value, so" if strength.rare[k] else "weak to trust:"
         text = (
             f"The proxy {names[k]!r} is too {cause} it does not clearly separate the {n_classes} classes (correlation "
-            f"{strength.correlation[k]:.2f} with what the rest of its row says of Y, p = {strength.pvalue[k]:.2g}). "
-            f"The estimate and its interval may be unreliable. {advice}{', shorten support=' * (n_classes > 2)}, or "
-            "use method='pooled', which assumes more."
+            f"{strength.correlation[k]:.2f} with what the rest of its row says of the class, p = "
+            f"{strength.pvalue[k]:.2g}). The estimate and its interval may be unreliable. "
+            f"{advice}{', shorten support=' * (n_classes > 2)}, or use method='pooled', which assumes more."
         )
         notes.append(Note.warning(WeakProxyWarning, text))
     return notes

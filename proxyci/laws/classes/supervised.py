@@ -100,9 +100,9 @@ def boundary_notes(study: ClassStudy, law: Law, weights: Array, scarce: Array) -
             where, reported = f"the rows with {grouping.name} = {levels}", True
             where = where if np.isin(grouping.index[rows], whole).all() else f"{where}, and some others"
         text = (
-            f"The fitted share of Y = {study.support.labels[j]} is at or near zero in {where}: {facts}. Report the "
-            "interval, and not the estimate alone. If the stated errors exceed these results by more than chance, "
-            "that accuracy does not hold here: check accuracy=."
+            f"The fitted share of {study.scale.name} = {study.support.labels[j]} is at or near zero in {where}: "
+            f"{facts}. Report the interval, and not the estimate alone. If the stated errors exceed these results by "
+            "more than chance, that accuracy does not hold here: check accuracy=."
         )
         notes.append(Note.warning(AssumptionWarning, text) if reported else Note(text))
     return notes

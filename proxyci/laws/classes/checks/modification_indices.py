@@ -1,4 +1,4 @@
-"""The departures that a law is tested for: dependent pairs, errors that differ by group, and a wrong outcome model."""
+"""The departures that a law is tested for: dependent pairs, differential errors, and a wrong outcome model."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ from proxyci.core import wald
 from proxyci.laws.classes.checks.score_tests import Moment, MomentTests, Residuals, ScoreTest
 from proxyci.laws.classes.orthogonal.projected import Projection
 from proxyci.numerics.arrays import Array
+from proxyci.study import ClassStudy
 
 _DIRECTIONS = 6
 """The nuisance bias is a smooth function of the covariates, so a few directions hold nearly all of it."""
@@ -87,20 +88,36 @@ def _pairs(tests: MomentTests) -> dict[object, Moment]:
     return {(names[k], names[other]): moment(k, other) for k, other in combinations(range(len(names)), 2)}
 
 
-def _by_group(tests: MomentTests) -> dict[object, Moment]:
-    """Return each proxy's errors by group and class. Their unit is its mean rank, or its rate of positives."""
-    study, variances = tests.study, tests.variances()[1]
-    groups = range(1, len(study.grouping))
+def differential_pairs(study: ClassStudy) -> dict[str, tuple[int, str, Array]]:
+    """Give by its label each proxy and variable whose independence is assumed, with that variable's columns."""
+    variables = study.differential()
+    return {
+        proxy.name + f" with {name}" * (len(variables) > 1): (k, name, lines)
+        for k, proxy in enumerate(study.proxies)
+        for name, lines in variables.items()
+        if not study.allows(proxy.measurement, name)
+    }
 
-    def moment(k: int) -> Moment:
+
+def _differential(tests: MomentTests) -> dict[object, Moment]:
+    """Return each proxy's errors by class, times a variable. Their unit is its mean rank, or its rate of positives."""
+    variances = tests.variances()[1]
+
+    def moment(k: int, columns: Array) -> Moment:
+        binary = ((columns == 0) | (columns == 1)).all()
+        lines = (
+            columns
+            if binary
+            else (columns - columns.mean(axis=1, keepdims=True)) / (2 * columns.std(axis=1, keepdims=True))
+        )
+
         def values(own: Residuals) -> Array:
             errors = (own.states * own.errors[k]).sum(axis=1)
-            return np.vstack([(tests.group[own.rows] == g) * errors for g in groups])
+            return np.vstack([line[own.rows] * errors for line in lines])
 
-        return Moment(values, len(groups) * variances.shape[1], units=np.tile(variances[k], len(groups)))
+        return Moment(values, len(lines) * variances.shape[1], units=np.tile(variances[k], len(lines)))
 
-    pairs = enumerate(study.proxies if groups else ())
-    return {proxy.name: moment(k) for k, proxy in pairs if not (proxy.measurement and proxy.measurement.grouped)}
+    return {label: moment(k, columns) for label, (k, _, columns) in differential_pairs(tests.study).items()}
 
 
 def _nuisance_bias(tests: MomentTests) -> Moment:
@@ -138,10 +155,10 @@ def _outcome(tests: MomentTests, omitted: dict[str, Array]) -> dict[object, Mome
 
 
 def modification_indices(tests: MomentTests, omitted: dict[str, Array] | None, level: float) -> list[Indices]:
-    """Test local independence, measurement invariance over the groups, and the outcome model, in that order.
+    """Test local independence, nondifferential errors, and the outcome model, in that order.
 
     ``omitted`` holds, by name, the covariates that the outcome model might need. With None, that model is not tested.
     """
-    kinds = _pairs(tests), _by_group(tests), {} if omitted is None else _outcome(tests, omitted)
+    kinds = _pairs(tests), _differential(tests), {} if omitted is None else _outcome(tests, omitted)
     results = iter(tests.test([moment for own in kinds for moment in own.values()]))
     return [Indices(list(islice(results, len(own))), pd.Index(list(own)), level) for own in kinds]
