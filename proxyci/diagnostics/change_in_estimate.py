@@ -20,6 +20,7 @@ from proxyci.estimands.arm_means.estimand import ArmEstimate
 from proxyci.laws.classes import LatentFit
 from proxyci.laws.classes.bridges.pooled import pooled_from_rows
 from proxyci.laws.classes.prediction import class_means
+from proxyci.laws.validated.verification import unverified_stratum
 from proxyci.methods import Method, Plan, estimate, usual_methods
 from proxyci.nuisance.outcome_regression import marginal_means
 from proxyci.numerics.arrays import Array
@@ -137,7 +138,10 @@ class ChangeInEstimate(ABC, Generic[S]):
     def needing_validation(self, check: Check, lead: str) -> Check:
         """Point to verified rows, for a fault whose remedy the proxies cannot give or cannot confirm."""
         words, calls = "Check the true outcome in some rows, and pass it as validation=.", []
-        if isinstance(self.study, HiddenStudy | EquationStudy) and self.study.validation is not None:
+        study = self.study if isinstance(self.study, HiddenStudy | EquationStudy) else None
+        if study is not None and study.validation is not None and (cells := unverified_stratum(study)):
+            words = f"Check some rows with {cells}, so that the estimate need not assume it there."
+        elif study is not None and study.validation is not None:
             words = "Use the validated method, which assumes nothing of the proxies."
             calls = [str(self.call.fitting(method="validated", cov_type=None, basis=None, n_basis=None, omega=None))]
         elif isinstance(self.study, HiddenStudy):

@@ -69,6 +69,11 @@ class ClassAnalysis(Analysis):
         return len(self.study.proxies) > 2
 
     @property
+    def has_sides(self) -> bool:
+        """Whether it is an effect whose method has others like it, from the proxies alone."""
+        return self.has_three and self.is_effect and self.effect.plan.method.takes_law
+
+    @property
     def has_classes(self) -> bool:
         """Whether there is more than one class."""
         return len(self.model.fit.shares) > 1
@@ -122,6 +127,13 @@ _CLASS_VALIDATION: Diagnostic[ClassAnalysis] = Diagnostic(
 
 CLASS_CHECKS: list[Diagnostic[ClassAnalysis]] = [
     _CLASS_VALIDATION,
+    Diagnostic(
+        "validation",
+        "Whether the checked rows have the outcomes that the law predicts, and show no errors that it rules out "
+        "(Bonferroni's adjustment).",
+        lambda a: validation.law_check(a.study, a.model.fit),
+        lambda a: not a.is_effect and a.study.validation is not None,
+    ),
     Diagnostic(
         "variation",
         "Whether the risk varies enough with the treatment and the covariates for two proxies to identify it.",
@@ -187,13 +199,13 @@ CLASS_CHECKS: list[Diagnostic[ClassAnalysis]] = [
         "pooled",
         "Whether the efficient estimate agrees with the pooled one, as it must if every proxy's model is right.",
         lambda a: agreement.pooled_check(a.sides, a.model, a.findings.fullest),
-        lambda a: a.has_three and a.is_effect,
+        lambda a: a.has_sides,
     ),
     Diagnostic(
         "leave_one_out",
         "Whether the estimate stays the same when each proxy in turn is left out (Holm's adjustment).",
         lambda a: agreement.leave_one_out_check(a.sides, a.model, a.findings.fullest),
-        lambda a: a.has_three and a.is_effect,
+        lambda a: a.has_sides,
     ),
     Diagnostic(
         "starts",

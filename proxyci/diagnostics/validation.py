@@ -93,23 +93,30 @@ def _together(rows: _VerifiedRows, arms: Array) -> float:
 
 
 def _tests(rows: _VerifiedRows) -> Iterator[_Test]:
-    """Test, class by class, for errors that differ by arm and for errors that two proxies share."""
+    """Test, class by class, for differential errors and for errors that two proxies share."""
     study = rows.study
-    arms = study.grouping.indicators()[int(len(study.grouping) <= 2) :]
-    yield "overall", "the proxies taken together", _together(rows, arms)
+    hidden, by_arm = study.scale.name, study.treatment is not None
+    if by_arm:
+        variables = {"": study.grouping.indicators()[int(len(study.grouping) == 2) :]}
+        yield "overall", "the proxies taken together", _together(rows, variables[""])
+    else:
+        variables = {f" with {name}": lines for name, lines in study.differential().items()}
+        yield from (("shifted", name.strip(), _together(rows, lines)) for name, lines in variables.items())
     parts = [(proxy, part, rank_scores(part, rows.counts)) for proxy in study.proxies for part in proxy.parts]
     for j, label in enumerate(study.support.labels):
         own = rows.outcome.values == j
         for proxy, part, lines in parts:
             given = rows.controls(proxy), own & part.observed
-            tests = [rows.pvalue(line, arm, *given) for line in lines for arm in arms]
-            yield "by arm", f"{part.name} where Y = {label}", _bonferroni(tests)
+            for name, columns in variables.items():
+                tests = [rows.pvalue(line, column, *given) for line in lines for column in columns]
+                of = f"{part.name}{name} where {hidden} = {label}"
+                yield "by arm" if by_arm else "differential", of, _bonferroni(tests)
         # A screen on several proxies would itself make them dependent.
         for (one, first, these), (other, second, those) in combinations([] if rows.screen else parts, 2):
             if one is not other and not (one.random_effect and other.random_effect):
                 given = rows.controls(one, other), own & first.observed & second.observed
                 tests = [rows.pvalue(a, b, *given) for a in these for b in those]
-                yield "shared", f"{first.name} and {second.name} where Y = {label}", _bonferroni(tests)
+                yield "shared", f"{first.name} and {second.name} where {hidden} = {label}", _bonferroni(tests)
 
 
 def _calibration(rows: _VerifiedRows, fit: LatentFit) -> Iterator[_Test]:
@@ -132,7 +139,7 @@ def _calibration(rows: _VerifiedRows, fit: LatentFit) -> Iterator[_Test]:
         return float(wald.two_sided(np.array(z), degrees_of_freedom(rows.survey)))
 
     for j in range(len(posterior) == 2, len(posterior)):
-        name = f"Y = {study.support.labels[j]}"
+        name = f"{study.scale.name} = {study.support.labels[j]}"
         yield "predicted", f"{name} overall", pvalue(j, np.ones(study.n))
         for words, lines in ({"where it is surest": posterior[j : j + 1]} | scores).items():
             centred = lines - (lines @ weights / weights.sum())[:, None]
@@ -152,6 +159,8 @@ def _sentences(table: pd.DataFrame, level: float) -> str:
         "predicted": "The latent class model mispredicts",
         "overall": "One arm reads higher, given the outcome, on",
         "by arm": "Errors differ by arm in",
+        "shifted": "Within the classes, the proxies taken together vary",
+        "differential": "Errors vary in",
         "shared": "Errors are shared between",
     }
     failed = table[table["adjusted"] < level].sort_values("adjusted").index
@@ -238,7 +247,9 @@ def _against_proxies(sides: SideEstimates, validated: Estimate) -> list[_Test]:
         alone = sides.by(EFFICIENT, "influence")
     except ProxyCIError:
         return []
-    contrasts = {"the effect": sides.effect.contrast, "the risks": np.eye(alone.beta.size)}
+    contrasts = {"the estimates": sides.effect.contrast}
+    if sides.effect.plan.equation is None:
+        contrasts = {"the effect": sides.effect.contrast, "the risks": np.eye(alone.beta.size)}
     tests = {name: Hausman.between(alone, validated, own, sides.study.survey) for name, own in contrasts.items()}
     return [("alone", name, test.pvalue) for name, test in tests.items()]
 

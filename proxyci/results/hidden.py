@@ -41,8 +41,7 @@ class ProxyOutcomeResults(ProxyResults[HiddenStudy], EffectResults[HiddenStudy])
         """Choose whom to check next, for the least standard error of the effect.
 
         Rows whose outcome is least certain, and that weigh most, get the highest chances. None gets under a
-        quarter of the mean chance in this round. If a random choice would find only a few dozen cases, it can give
-        the narrower interval, which allows for cases missed among the rows that are seldom checked.
+        quarter of the mean chance in this round.
 
         Parameters
         ----------

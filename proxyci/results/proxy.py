@@ -13,14 +13,15 @@ import pandas as pd
 from proxyci.diagnostics.call import quoted
 from proxyci.diagnostics.check import Check
 from proxyci.diagnostics.suite import effect_checks, proxies_against_validation
-from proxyci.exceptions import ProxyCIError, check_choice
+from proxyci.diagnostics.validation import contradiction_notes, leans_on_classes
+from proxyci.exceptions import Note, ProxyCIError, announce, check_choice
 from proxyci.frames.index import frame_by_row
 from proxyci.frames.source import caller_scope
 from proxyci.methods import Plan
 from proxyci.numerics.parallel import numerics
 from proxyci.report import plots
 from proxyci.report.table import Table, count
-from proxyci.results import wording
+from proxyci.results import accuracy, wording
 from proxyci.results.checks import untestable
 from proxyci.results.comparison import checked_alone, compare
 from proxyci.results.estimate import EstimateResults
@@ -39,16 +40,73 @@ class _FitsLatent(Protocol):
 class ProxyResults(EstimateResults[C]):
     """What is said of the proxies, their law and the methods, whatever the estimand."""
 
+    _contradictions: tuple[Note, ...] = ()
+
     @cached_property
     def latent(self) -> LatentClassResults:
         """The full-data law, fitted to all rows and any outside truth. Under ``nuisance="projected"``, the joint fit.
 
-        The validated method has no need of it, so there it is fitted when it is first asked for.
+        The validated method has no need of it, so there it is fitted when it is first asked for, and warns if the
+        checked rows contradict it.
         """
+        latent = self._fitted_latent
+        announce(self._contradictions)
+        return latent
+
+    @cached_property
+    def _fitted_latent(self) -> LatentClassResults:
         self._rows("latent")
         latent = cast(_FitsLatent, self.model)._fit_latent(self._options)
         latent._fitted_with = self._fitted_with
-        return latent
+        if isinstance(latent, LatentClassResults):
+            with numerics():
+                self._contradictions = tuple(contradiction_notes(self._study, latent._fit))
+            latent._notes += self._contradictions
+        return cast(LatentClassResults, latent)
+
+    @property
+    def _latent(self) -> LatentClassResults:
+        """`latent`, for a step that does not show it, and so need not warn of it."""
+        return vars(self).get("latent") or self._fitted_latent
+
+    @cached_property
+    def _leans(self) -> bool:
+        """Whether a validated estimate takes some rows from the latent class model."""
+        return not self._options.method.takes_law and self._study.n > 0 and leans_on_classes(self._study)
+
+    @cached_property
+    def _accuracy(self) -> pd.DataFrame | None:
+        return accuracy.tabulate(self._study) if self._study.n and not accuracy.refusal(self._study) else None
+
+    def accuracy(self, alpha: float = 0.05, *, cutoffs: Any = None, by: Any = None) -> pd.DataFrame:
+        """Return each proxy's sensitivity, specificity and predictive values in the checked rows.
+
+        The rows are weighted by one over their chance of a check, and by any sampling weights. No model of the proxies
+        enters. A measure is NaN if it involves a kind of row that was never checked.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals, of the score type.
+        cutoffs : dict, optional
+            By proxy, one or more values from which it counts as positive. By default an ordered proxy is cut at each
+            of up to five values, or else at three quantiles.
+        by : str or array_like, optional
+            The treatment's name, or a group for each row of the data.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate``, ``se``, ``lower``, ``upper``, and the ``n`` checked rows of the denominator. It is indexed by
+            proxy (as ``"W"``, or ``"codes >= 2"``), by event with over two classes, by any group, and by measure:
+            ``sensitivity``, ``specificity``, ``PPV`` and ``NPV``. With two classes, ``attrs["positive"]`` has each
+            proxy's positive result.
+        """
+        if why := accuracy.refusal(self._study):
+            raise ProxyCIError(why)
+        if cutoffs is not None or by is not None or (table := self._accuracy) is None:
+            table = accuracy.tabulate(self._rows("accuracy()"), cutoffs, by)
+        return accuracy.frame(self._study, table, alpha)
 
     def _remember(self, arguments: Mapping[str, object]) -> None:
         self._fitted_with = quoted(arguments, caller_scope(2))
@@ -100,7 +158,7 @@ class ProxyResults(EstimateResults[C]):
         """
         study = self._rows("compare()")
         with numerics():
-            return compare(study, self._options, lambda: self.latent._fit, self._estimate, alpha)
+            return compare(study, self._options, lambda: self._latent._fit, self._estimate, alpha)
 
     def _position(self, parameter: str | None) -> int:
         """Find a name in `params`. None is the first."""
@@ -135,24 +193,24 @@ class ProxyResults(EstimateResults[C]):
 
         The estimates, tests, effects, distribution and summary remain.
         """
-        self._facts(), self._checks_table(True)  # what the summary computes late
-        if "latent" in vars(self):
-            self.latent = copy.copy(self.latent)
-            self.latent._drop_rows()
+        self._facts(), self._checks_table(True), self._accuracy, self._leans  # what the summary computes late
+        for name in vars(self).keys() & {"latent", "_fitted_latent"}:
+            vars(self)[name] = copy.copy(vars(self)[name])
+            vars(self)[name]._drop_rows()
         super().remove_data()
 
     def _run_checks(self, screen: bool) -> dict[str, Check]:
-        return effect_checks(
-            self._checked_effect(), self.latent._fit if self._options.method.takes_law else None, screen
-        )
+        by_law = self._options.method.takes_law or self._leans
+        return effect_checks(self._checked_effect(), self._latent._fit if by_law else None, screen)
 
     @cached_property
     def _against_checked(self) -> Check:
         with numerics():
-            return proxies_against_validation(self._checked_effect(), lambda: self.latent._fit)
+            return proxies_against_validation(self._checked_effect(), lambda: self._latent._fit)
 
     def _side_checks(self) -> dict[str, Check]:
-        return {} if self._options.method.takes_law else {"validation": self._against_checked}
+        shown = self._options.method.takes_law or "validation" in self._checks
+        return {} if shown else {"validation": self._against_checked}
 
     def _facts(self) -> list[tuple[str, str]]:
         facts, unbridged = super()._facts(), self._estimate.n_unbridged
@@ -171,16 +229,20 @@ class ProxyResults(EstimateResults[C]):
     def _tables(self, alpha: float) -> list[Table]:
         tables = super()._tables(alpha)
         tables += [Table(title, header, rows) for title, (header, *rows) in self._estimate.tables]
-        return tables + (self.latent._proxy_tables(alpha) if self._options.method.takes_law else [])
+        if self._options.method.takes_law:
+            return tables + self.latent._proxy_tables(alpha)
+        # Results that were saved with a table of the checked rows keep it.
+        return tables + ([] if self._estimate.tables else accuracy.summary_tables(self._study, self._accuracy, alpha))
 
     def _remarks(self) -> list[str]:
         (first, *rest), plan = super()._remarks(), self._options
         why = f" It is the default here, as the one that assumes least, because {plan.reason}." if plan.reason else ""
-        rest += self.latent._table_remarks() if plan.method.takes_law else []
+        rest += self.latent._table_remarks() if plan.method.takes_law else accuracy.remarks(self._accuracy)
         return [first, plan.method.assumes + why, *self._estimate.remarks, *rest]
 
     def _untestable(self) -> tuple[str, ...]:
-        return *super()._untestable(), *untestable(self._study, by_law=self._options.method.takes_law)
+        own = untestable(self._study, by_law=self._options.method.takes_law, leans=self._leans)
+        return *super()._untestable(), *own
 
     @cached_property
     def _worth(self) -> float:

@@ -73,6 +73,7 @@ def test_four_proxies_are_left_out_in_turn_and_checked_rows_are_heard():
     assert len(regression(data, proxies=[*TESTS, "U"]).fit().diagnostics()["leave_one_out"].table) == 4
     check = regression(data, validation="chart").fit().diagnostics()["validation"]
     assert check.status == "problem"
+    assert "W with ill where E = " in check.found
 
 
 def test_an_accuracy_by_outcome_gives_the_textbook_correction():
