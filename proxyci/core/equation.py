@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from abc import abstractmethod
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -15,7 +14,7 @@ from proxyci.core.estimand import Estimand, Estimate, Nuisances, Parameters, Sol
 from proxyci.core.law import HiddenLaw, Loadings, Response
 from proxyci.exceptions import ProxyCIError
 from proxyci.numerics.arrays import PILOT_ROWS, Array, subsample
-from proxyci.study import Sample
+from proxyci.study import Sample, Study
 from proxyci.study.studies import S
 
 _CLOSE = 1e-3
@@ -33,7 +32,7 @@ class NoRootError(ProxyCIError):
 
 
 @dataclass(frozen=True, eq=False)
-class _Root(Solution):
+class Root(Solution):
     """``slope``, (P, T, n), is that of β in each row's ω, or in its m where ``group`` is given."""
 
     beta: Array
@@ -53,6 +52,15 @@ class _Root(Solution):
 
     def weighted(self) -> Array:
         return self.influence * self.share
+
+
+def class_weights(study: Study, nuisances: Nuisances) -> tuple[Array, Array | None]:
+    """Return ω, (T, n). Where the law has none, return its m, and the group that each row's is taken in."""
+    if nuisances.omega is not None:
+        return nuisances.omega, None
+    assert nuisances.prediction is not None  # only a law with ω is cross-fitted
+    group = study.grouping.index
+    return nuisances.prediction.means[group, :, np.arange(study.n)].T, group
 
 
 class Equation(Estimand[S, Nuisances, Estimate]):
@@ -75,9 +83,9 @@ class Equation(Estimand[S, Nuisances, Estimate]):
         """Return a starting value of β, (P,), unless the equation finds its own `root`."""
         raise NotImplementedError
 
-    @abstractmethod
     def phi(self, beta: Array, study: S, level: int) -> Array:
-        """Return φ in every row, (P, n), were the hidden variable at one of its levels."""
+        """Return φ by row, (P, n), were the hidden variable at one of its levels, unless `solve` is overridden."""
+        raise NotImplementedError
 
     def on(self, study: S) -> Callable[[Array], list[Array]]:
         """Return the function from β to φ at each level, in a study's rows."""
@@ -116,18 +124,15 @@ class Equation(Estimand[S, Nuisances, Estimate]):
         return Nuisances(omega=prediction.omega, prediction=prediction)
 
     def solve(self, sample: Sample[S], nuisances: Nuisances, response: Response | None) -> Solution:
-        study, share, omega, group = sample.study, sample.weights / sample.weights.sum(), nuisances.omega, None
-        if omega is None:
-            assert nuisances.prediction is not None  # only a law with ω is cross-fitted
-            group = study.grouping.index
-            omega = nuisances.prediction.means[group, :, np.arange(study.n)].T
+        study, share = sample.study, sample.weights / sample.weights.sum()
+        omega, group = class_weights(study, nuisances)
         weights = np.ones(study.n) if response is None else response.weights
         continuous = not study.scale.labels
         weighted = np.nan_to_num(np.vstack([1 - omega, omega]) if continuous else omega) * weights
         beta, inverse = self.root(sample, weighted * share)
         by_level = np.stack([inverse @ phi for phi in self.on(study)(beta)], axis=1)
         slope = (np.diff(by_level, axis=1) if continuous else by_level) * (share * weights)
-        return _Root(beta, np.einsum("ptn,tn->pn", by_level, weighted), share, slope, group)
+        return Root(beta, np.einsum("ptn,tn->pn", by_level, weighted), share, slope, group)
 
     def finish(self, stack: Stack[S, Nuisances], estimate: Estimate) -> Estimate:
         return estimate
