@@ -24,6 +24,7 @@ from proxyci.frames.missing_codes import check_covariate
 from proxyci.frames.selection import Selection
 from proxyci.frames.source import Source
 from proxyci.frames.words import as_number, is_formatted_number, is_nearly_number
+from proxyci.numerics.arrays import Array
 from proxyci.study import Design, EquationStudy, Treatment, needs_shuffling, shuffled, unshuffled
 from proxyci.study.design import ArmsRecipe
 from proxyci.study.levels import listing
@@ -155,11 +156,15 @@ class Builder:
         self.formulas = formulas
         self._factors.update(_bind(formulas, self.selection.source) | self._factors)
 
-    def response(self) -> Column:
-        """Evaluate an observed outcome, which is missing where a column that it reads is."""
-        factor, seen = self._factors[self.formulas.outcome.left or ""], self.selection.narrowed()
+    def response(self, code: str | None = None, lacking: Array | None = None) -> Column:
+        """Evaluate an observed outcome, by default the outcome model's.
+
+        It is missing where a column that it reads is, and in the rows of the input that ``lacking`` marks.
+        """
+        factor, seen = self._factors[code or self.formulas.outcome.left or ""], self.selection.narrowed()
         seen.require(factor.variables)
-        if factor.column_name is not None or seen.nobs == self.selection.nobs:
+        seen.drop(lacking, "no outcome")
+        if (factor.column_name is not None and lacking is None) or seen.nobs == self.selection.nobs:
             return left_column(factor, self.selection)
         seen.settle()
         column, rows = left_column(factor, seen), seen.used[self.selection.used]
@@ -167,33 +172,44 @@ class Builder:
         values[rows] = column.values
         return replace(column, values=values, missing=~rows, counts=self.selection.counts)
 
-    def treatment(self, reference: Any) -> Treatment:
-        """Code the arms and build the treatment model. Later designs can then be evaluated under each arm."""
-        formula = cast(Formula, self.formulas.treatment)
-        column = left_column(left := self._factors[formula.left or ""], self.selection)
+    def arms(self, code: str, reference: Any, column: Column | None = None) -> Arms:
+        """Code the arms of a formula's left side, whose ``column`` is by default that of the data."""
+        column = column or left_column(self._factors[code], self.selection)
         # Arms are levels in any case, and doses such as "0.5%" need no order once their control is named.
         if reference is not None and all(map(is_formatted_number, column.labels)):
             column = replace(column, ambiguity=None)
-        column = code_arms(column, reference, self.notes)
+        left, column = self._factors[code], code_arms(column, reference, self.notes)
         name, levels = left.column_name or left.code, column.levels or ()
         recipe = ArmsRecipe(code=left.code, factor=left.recipe(), name=name, levels=list(levels), kind=column.kind)
-        arms = Arms(column.name, column.values.astype(np.int8, copy=False), levels, recipe)
+        return Arms(column.name, column.values.astype(np.int8, copy=False), levels, recipe)
+
+    def treatment(self, reference: Any) -> Treatment:
+        """Code the arms and build the treatment model. Later designs can then be evaluated under each arm."""
+        formula = cast(Formula, self.formulas.treatment)
+        arms = self.arms(formula.left or "", reference)
         self.assembler = Assembler(self.selection, self._factors, arms)
         design = self.assembler.design(formula, sites=self.sites)
-        design = replace(design, recipe={**design.recipe, "left": recipe})
-        return Treatment(arms.name, arms.arm, tuple(column.labels), design)
+        design = replace(design, recipe={**design.recipe, "left": arms.recipe})
+        return Treatment(arms.name, arms.arm, tuple(map(str, arms.levels)), design)
+
+    def note_clusters(self, arms: Arms | None) -> None:
+        """Warn of too few clusters, in all or in an arm."""
+        self.notes += cluster_notes(self._columns, self.survey, arms)
+
+    def note_no_treatment(self, formula: str, name: str) -> None:
+        """Warn of an outcome model without the treatment."""
+        text = (
+            f"The outcome model {formula!r} leaves out the treatment {name!r}, and so assumes "
+            "that it has no effect. Add it to outcome= unless that is intended."
+        )
+        self.notes.append(Note.warning(InputWarning, text))
 
     def outcome(self) -> Design:
         """Build the outcome model."""
-        arms = self.assembler.arms
-        self.notes += cluster_notes(self._columns, self.survey, arms)
+        self.note_clusters(arms := self.assembler.arms)
         model = self.assembler.design(self.formulas.outcome, sites=self.sites)
         if arms is not None and model.recipe["treatment"] is None:
-            text = (
-                f"The outcome model {model.formula!r} leaves out the treatment {arms.name!r}, and so assumes "
-                "that it has no effect. Add it to outcome= unless that is intended."
-            )
-            self.notes.append(Note.warning(InputWarning, text))
+            self.note_no_treatment(model.formula, arms.name)
         return model
 
     def settle(self, study: S) -> S:

@@ -16,6 +16,7 @@ from proxyci.design.identification import check_enough
 from proxyci.design.sampling import Sampling
 from proxyci.design.support import class_support
 from proxyci.diagnostics.identification import hui_walter_notes
+from proxyci.diagnostics.validation import contradiction_notes
 from proxyci.exceptions import LabelWarning, ProxyCIError, SmallSampleWarning, announce
 from proxyci.laws.classes import Functional, Rule, Settings, fit_law
 from proxyci.laws.classes.orthogonal.rank import check_rank
@@ -133,6 +134,8 @@ class LatentClassModel(Model[ClassStudy]):
         results = self._sandwiched(cov_type, cov_kwds)._fit(settings, read_seed(seed))
         reasons = reach.of_law(self._study, settings)
         results._notes += self._reach_notes(reasons, n_starts=n_starts, bins=bins, start_params=start_params)
+        with numerics():
+            results._notes += tuple(contradiction_notes(results._study, results._fit))
         announce(results._notes[len(self._study.notes) :])
         return results
 

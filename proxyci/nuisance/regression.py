@@ -170,7 +170,7 @@ def fit_logit(
     elif ridge:
         start = np.outer(logs - logs[0], np.linalg.lstsq((x * weights) @ x.T, x @ weights, rcond=1e-10)[0])
     elif len(weights) >= 4 * PILOT_ROWS:
-        rows, standing = subsample(weights, PILOT_ROWS)
+        rows, standing = subsample(weights, PILOT_ROWS, importance=np.abs(weights))
         few = select(x, rows)
         pilot = LogitLikelihood(few, *_with_pseudo_observations(few, targets[:, rows], standing / standing.mean()))
         start = pilot.maximise(start, tol=1e-2)[0].theta
