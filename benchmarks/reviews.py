@@ -84,6 +84,6 @@ def reviews() -> Cells:
     ]
     for name, draw, charts in designs:
         labels, sample = {"proxies": name, "charts": "{} + {}".format(*charts)}, partial(_reviewed, draw, charts)
-        cases = sample(1_000_000, np.random.default_rng(0)).query("Y == 1")
+        cases = sample(200_000, np.random.default_rng(0)).query("Y == 1")
         look = partial(_fit, float((cases["code"] > 0).mean()))
         yield Cell(name_of(labels), partial(watching, sample, look, _ROWS, False), partial(_rows, labels))

@@ -39,12 +39,12 @@ class _Test:
     rows: Array
 
 
-def _events(study: ClassStudy, part: Variable) -> Iterator[tuple[str, Array, int | None]]:
+def _events(study: ClassStudy, part: Variable, *, cut: bool) -> Iterator[tuple[str, Array, int | None]]:
     """Give what a proxy is to detect: its name, a mask of the classes, and any level that stands for it."""
     labels, levels, classes = study.support.labels, part.levels or (), np.arange(len(study.support.labels))
     if len(labels) == 2:
         yield f"Y = {labels[1]}", classes == 1, None
-    elif set(levels) == set(labels) or study.support.values is None:
+    elif (set(levels) == set(labels) and not cut) or study.support.values is None:
         for j, label in enumerate(labels):
             yield f"Y = {label}", classes == j, levels.index(label) if label in levels else None
     else:
@@ -58,9 +58,9 @@ def _usual_cutoffs(values: Array, weights: Array, steps: list[float]) -> Array:
     order = np.argsort(values)
     places = np.searchsorted(points, values[order[rows_at(weights[order], _QUANTILES - 1e-9)]], "right")
     cutoffs = points[np.minimum(places, len(points) - 1)]
-    # A marker's are rounded, to a tenth or less of their range.
-    if len(points) > len(values) / 10 and (spread := np.ptp(cutoffs)) > 0:
-        cutoffs = cutoffs.round(1 - int(np.floor(np.log10(spread))))
+    if (spread := np.ptp(cutoffs)) > 0:  # they are rounded up, by under a tenth of their range
+        scale = 10.0 ** max(1 - np.floor(np.log10(spread)), 0)
+        cutoffs = np.ceil((cutoffs * scale).round(6)) / scale
     return np.union1d(cutoffs, steps)
 
 
@@ -89,11 +89,10 @@ class _CheckedRows:
         levels, seen = part.levels or (), part.observed
         if given is None and (level is not None or len(levels) == 2 or not part.directed):
             rising = [i for i in range(len(levels)) if self._rises(part, part.values == i, classes)]
-            for i in [level] if level is not None else rising[-1:] if len(levels) == 2 else rising:
+            binary = len(levels) == len(classes) == 2
+            for i in [level] if level is not None else rising[-1:] if binary else rising:
                 positive = f"{part.name} = {levels[i]}"
-                yield _Test(
-                    part.name if level is not None or len(levels) == 2 else positive, positive, part.values == i
-                )
+                yield _Test(part.name if binary or level is not None else positive, positive, part.values == i)
             return
         basis = self.model.predictors.parts[k]
         sign = 1 if self._rises(part, basis.score(part), classes) else -1
@@ -117,10 +116,8 @@ class _CheckedRows:
         sizes = np.maximum(among @ self.weights, 1e-300)[:, None]
         terms = (right - among * (right @ self.weights)[:, None] / sizes) / sizes
         influence = terms * self.verification.weight * total
-        verified = self.verification.verified
-        sandwich(
-            through_verification(self.model, self.verification, (terms * self.weights)[:, verified]), total, influence
-        )
+        weighted = (terms * self.weights)[:, self.verification.verified]
+        sandwich(through_verification(self.model, self.verification, weighted), total, influence)
         plain = centred_covariance(influence, Survey(survey.weights, counts=survey.counts)).diagonal()
         return plain, plain if survey.independent else centred_covariance(influence, survey).diagonal()
 
@@ -177,7 +174,7 @@ def checked_accuracy(
     study, kept = as_counts(study, group)
     rows, group, lines = _CheckedRows(study), group[kept], []
     for k, part in enumerate(study.measures):
-        for event, classes, level in _events(study, part):
+        for event, classes, level in _events(study, part, cut=part.name in cutoffs):
             for test in rows.tests(k, classes, level, cutoffs.get(part.name)):
                 for g, label in enumerate(labels):
                     names = {"proxy": test.name, "positive": test.positive, "event": event, "group": label}
