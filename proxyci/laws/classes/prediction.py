@@ -20,7 +20,7 @@ from proxyci.numerics.arrays import PRECISE_ROWS, Array, groups, one_hot, subsam
 from proxyci.numerics.arrow import invert, on_range
 from proxyci.numerics.logit import mean_gradient
 from proxyci.numerics.sites import forms, gram
-from proxyci.study import ClassStudy, Sample, whitened
+from proxyci.study import ClassStudy, EquationStudy, Sample, whitened
 
 _STEP = 1e-5
 
@@ -129,7 +129,9 @@ def bridge_problem(
     """Gather what a bridge needs for a sample's rows."""
     names = tuple(proxy.name for proxy in sample.study.proxies)
     group, nobs, gaps = sample.study.grouping.index, sample.study.nobs, not likelihood.complete
-    return Problem(likelihood, law.theta, group, shares, names, bases, nobs, sample.counts, gaps=gaps)
+    # The working model of a hidden regressor reads the outcome, and so tells much more than the shares do.
+    own = isinstance(sample.study, EquationStudy)
+    return Problem(likelihood, law.theta, group, shares, names, bases, nobs, sample.counts, gaps=gaps, own_priors=own)
 
 
 def class_shares(sample: Sample[ClassStudy], importance: Array | None, means: Array) -> Array:
@@ -164,7 +166,7 @@ def _bias_slope(study: ClassStudy, loadings: Array, augmented: Augmented) -> Arr
 def _bridge_slope(loadings: Array, build: Callable[[Problem], Bridge], whole: Problem, *, by_value: bool) -> Array:
     """Return the slope through ω, by differences on the distinct rows."""
     likelihood, theta = whole.likelihood, whole.theta
-    keys = [whole.group, *likelihood.supports]
+    keys = [whole.by_prior().group, *likelihood.supports]
     for family in likelihood.families:
         keys += [family.response if by_value else family.codes, *family.context]
     rows, pattern = groups(keys, likelihood.n)

@@ -31,6 +31,7 @@ def pooled(problem: Problem) -> Bridge:
 
     The formula is then the posterior, times the inverse of its matrix of means by class.
     """
+    problem = problem.by_prior()
     return problem.by_stratum(partial(_solver, problem))
 
 

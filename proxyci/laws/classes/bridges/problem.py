@@ -23,6 +23,8 @@ Every discrete choice is made beforehand, so that the function is smooth and can
 FLOOR = 1e-10
 """The least probability of a level, so that a bridge is defined in every cell."""
 _CONTEXTS = 32
+_STEPS, _FARTHEST = {2: 5, 3: 2, 4: 1}, 2.0
+"""By the number of classes, the steps to either side in which a prior is rounded, and the log ratio that they span."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +50,8 @@ class Problem:
         Other rows at which to evaluate the same bridge, and the row whose setting each of them has.
     gaps : bool
         Whether the study has gaps, which make a large table costly.
+    own_priors : bool
+        Whether a bridge may be tuned for each row's own class probabilities, in place of its group's ``shares``.
     """
 
     likelihood: Likelihood
@@ -60,6 +64,7 @@ class Problem:
     counts: Array | None = None
     points: tuple[Likelihood, Array] | None = None
     gaps: bool = False
+    own_priors: bool = False
     _blocks: dict[tuple[int, bytes], Blocks] = field(default_factory=dict, repr=False)
 
     def blocks(self, tables: list[Array], budget: int) -> Blocks:
@@ -68,6 +73,17 @@ class Problem:
         if key not in self._blocks:
             self._blocks[key] = plan_blocks(tables, budget)
         return self._blocks[key]
+
+    def by_prior(self) -> Problem:
+        """Split the groups by their rows' class probabilities, rounded so that few solutions serve all rows."""
+        if not self.own_priors or (steps := _STEPS.get(len(self.theta))) is None:
+            return self
+        ratios = np.log(np.maximum(self.likelihood.prior(self.theta), FLOOR)) - np.log(self.shares).T[:, self.group]
+        keys = np.rint((ratios - ratios.mean(axis=0)) * (steps / _FARTHEST)).clip(-steps, steps)
+        first, group = groups([self.group, *keys.astype(np.int8)], len(self.group))
+        shares = self.shares[self.group[first]] * np.exp(keys[:, first].T * (_FARTHEST / steps))
+        shares = np.maximum(shares / shares.sum(axis=1, keepdims=True), self.shares.min(initial=0.01))
+        return replace(self, group=group, shares=shares, own_priors=False)
 
     def at(self, points: Likelihood, source: Array) -> Problem:
         """Ask for the same bridge in other rows."""
