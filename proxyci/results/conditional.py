@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
@@ -9,9 +11,12 @@ import pandas as pd
 
 from proxyci.core import wald
 from proxyci.design.predict import new_design
-from proxyci.exceptions import ProxyCIError
+from proxyci.diagnostics.check import Check, finding
+from proxyci.diagnostics.modifiers import modifiers_check, own_effects
+from proxyci.exceptions import AssumptionWarning, Note, ProxyCIError, announce
 from proxyci.frames.index import restore_index
 from proxyci.numerics.arrays import Array, Rows, chunks, groups
+from proxyci.numerics.parallel import numerics
 from proxyci.report import plots
 from proxyci.report.table import Table, pvalue
 from proxyci.results import intervals, wording
@@ -29,12 +34,17 @@ class _Modified(Fitted[HiddenStudy], Protocol):
     _constant: Array
 
 
+def _p(value: float) -> str:
+    return f"p {pvalue(value)}".replace("p 0", "p = 0").replace("p 1", "p = 1")
+
+
 class ConditionalResults(ProxyOutcomeResults):
     """Effects that vary with modifiers, as `ProxyOutcomeCATE.fit` returns them.
 
     `params` holds the coefficients of the least-squares projection of the effect on the modifiers'
     formula. With over two arms each name ends in ``[arm]``. Where the formula has a coefficient
-    for every subgroup, `effects` and `distribution` are given by subgroup.
+    for every subgroup, `effects` and `distribution` are given by subgroup. Any other formula is
+    tested by `lack_of_fit`.
     """
 
     model: _Modified
@@ -44,6 +54,47 @@ class ConditionalResults(ProxyOutcomeResults):
         if self._study.modifiers is None:
             raise ProxyCIError("These results have no modifiers. Fit a ProxyOutcomeCATE.")
         return self._study.modifiers
+
+    @property
+    def _is_projection(self) -> bool:
+        """Whether the formula ties the effects of some subgroups to those of others."""
+        modifiers = self._modifiers
+        return not modifiers.saturated and bool(modifiers.design.recipe["factors"])
+
+    @cached_property
+    def _lack_of_fit(self) -> Check:
+        if not self._study.n:
+            found = "The rows of the data were removed before the formula was tested. Fit the model again."
+            return replace(finding("not testable", found, "no rows"), name="modifiers")
+        by_classes = self._study.trait is None and self._options.method.takes_law
+        with numerics():
+            effect = replace(self._checked_effect(), fit=self.latent._fit if by_classes else None)
+            return modifiers_check(effect, self._modifiers)
+
+    def lack_of_fit(self) -> Check:
+        """Test the modifiers' formula against the subgroups' own effects. The test is run once, and outlasts the rows.
+
+        Returns
+        -------
+        ~proxyci.diagnostics.check.Check
+            Its ``table`` has each subgroup's ``rows``, its ``fitted`` effect, its ``own`` with ``se`` and ``df``, and
+            the ``z`` of their difference. A number with many values is cut at its quantiles.
+        """
+        if not self._is_projection:
+            raise ProxyCIError(
+                f"{self._modifiers.design.formula!r} gives each subgroup its own effect, so there is nothing to test."
+            )
+        return replace(self._lack_of_fit, table=self._lack_of_fit.table.copy())
+
+    def _misfit(self) -> list[Note]:
+        """Warn if the subgroups' own effects contradict the formula."""
+        if not self._is_projection or (check := self._lack_of_fit).status != "problem":
+            return []
+        text = f"{check.found} {check.advice} lack_of_fit() has the subgroups' own effects"
+        return [Note.warning(AssumptionWarning, text + " and the whole call" * bool(check.calls) + ".")]
+
+    def _run_checks(self, screen: bool) -> dict[str, Check]:
+        return super()._run_checks(screen) | ({"modifiers": self._lack_of_fit} if self._is_projection else {})
 
     def _points(self) -> tuple[list[str], Array]:
         modifiers = self._modifiers
@@ -62,7 +113,17 @@ class ConditionalResults(ProxyOutcomeResults):
             label, lines = "ATE" + names[start].removeprefix(first), matrix[start : start + width]
             found = [intervals.rows(self._estimate, points[some] @ lines, alpha) for some in chunks(len(points), 4096)]
             tables[label] = pd.DataFrame(np.concatenate(found)[rows], index, wald.COLUMNS)
-        return tables["ATE"] if len(tables) == 1 else pd.concat(tables)
+        table = tables["ATE"] if len(tables) == 1 else pd.concat(tables)
+        return table.rename_axis(columns=self._fitted_by) if self._is_projection else table
+
+    @property
+    def _fitted_by(self) -> str:
+        return f"fitted by {self._modifiers.design.formula}"
+
+    def _subgroups(self, alpha: float) -> pd.DataFrame:
+        if not self._modifiers.subgroups:
+            raise ProxyCIError("The modifiers take too many values to list. Use predict() at the values of interest.")
+        return self._at(self._modifiers.points, pd.Index(self._modifiers.subgroups, name="subgroup"), alpha)
 
     def subgroups(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the effect at each combination of discrete modifiers.
@@ -76,11 +137,11 @@ class ConditionalResults(ProxyOutcomeResults):
         -------
         pandas.DataFrame
             With the columns of `effects`. Unless the formula has all interactions, these are
-            values of the projection.
+            values of the projection: the header says so, and a warning says if `lack_of_fit` rejects it.
         """
-        if not self._modifiers.subgroups:
-            raise ProxyCIError("The modifiers take too many values to list. Use predict() at the values of interest.")
-        return self._at(self._modifiers.points, pd.Index(self._modifiers.subgroups, name="subgroup"), alpha)
+        table = self._subgroups(alpha)
+        announce(self._misfit())
+        return table
 
     def predict(self, data: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """Return the projected effect in each row.
@@ -95,14 +156,17 @@ class ConditionalResults(ProxyOutcomeResults):
         Returns
         -------
         pandas.DataFrame
-            With the columns of `effects`. A row that lacks a modifier is left out.
+            With the columns of `effects`. A row that lacks a modifier is left out. The header and any warning are
+            as in `subgroups`.
         """
         if data is None:
             design, origin = self._modifiers.design, self._rows("predict() without data").origin
         else:
             design, origin = new_design(self._modifiers.design, data, self._scope())
         first, kind = groups(design.key_columns, len(design.columns[0]))
-        return self._at(design.matrix(rows=first).T, restore_index(origin), alpha, kind[origin.observations])
+        table = self._at(design.matrix(rows=first).T, restore_index(origin), alpha, kind[origin.observations])
+        announce(self._misfit())
+        return table
 
     def modification_test(self) -> ContrastResults:
         """Test that the effect does not vary with the modifiers.
@@ -121,24 +185,47 @@ class ConditionalResults(ProxyOutcomeResults):
 
     def _facts(self) -> list[tuple[str, str]]:
         try:
-            test = f"p {pvalue(float(self.modification_test().pvalue))}".replace("p 0", "p = 0").replace("p 1", "p = 1")
+            test = _p(float(self.modification_test().pvalue))
         except ProxyCIError:
             test = "not testable"
         return [*super()._facts(), ("Modifiers", self._modifiers.design.formula), ("No modification", test)]
 
+    def _own_effects(self, alpha: float) -> pd.DataFrame | None:
+        """Return the own effects of the subgroups that are listed, where they are not the fitted ones."""
+        if not self._is_projection or self._lack_of_fit.table.empty:
+            return None
+        table = own_effects(self._lack_of_fit.table, alpha)
+        return table[table.index.get_level_values(-1).isin(self._modifiers.subgroups)]
+
     def _tables(self, alpha: float) -> list[Table]:
         tables = super()._tables(alpha)
         if self._modifiers.subgroups:
-            title = "Effect by subgroup" + ("" if self._modifiers.saturated else ", as projected")
-            tables.insert(1, wording.estimates_table(title, self.subgroups(alpha), alpha))
+            title = "Effect by subgroup" + ", as projected on the modifiers' formula" * self._is_projection
+            tables.insert(1, wording.estimates_table(title, self._subgroups(alpha), alpha))
+            if self._misfit() and (own := self._own_effects(alpha)) is not None:
+                tables.insert(2, wording.estimates_table("Each subgroup's own effect", own, alpha))
         return tables
+
+    def _remarks(self) -> list[str]:
+        if not self._is_projection:
+            return super()._remarks()
+        (first, *rest), check = super()._remarks(), self._lack_of_fit
+        test = f"is untested. {check.found}" if np.isnan(check.pvalue) else f"has {_p(check.pvalue)}."
+        fitted = f"Effects are thus {self._fitted_by}, and are not each subgroup's own. Its lack of fit {test}"
+        return [f"{first} {fitted}", *rest, *wording.note_texts(self._misfit())]
 
     def plot_subgroups(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:
         """Draw a forest plot of `subgroups`, and return the figure.
+
+        Values of a projection are marked as fitted, and each has the subgroup's own effect under it.
 
         Parameters
         ----------
         alpha : float
         ax : matplotlib.axes.Axes, optional
         """
-        return plots.forest(self.subgroups(alpha), xlabel="Effect", ax=ax)
+        table = self.subgroups(alpha)
+        if not self._is_projection:
+            return plots.forest(table, xlabel="Effect", ax=ax)
+        fitted = self._fitted_by + ", which misfits" * bool(self._misfit())
+        return plots.fitted_forest(table, self._own_effects(alpha), fitted=fitted, ax=ax)
