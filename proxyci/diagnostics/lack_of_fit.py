@@ -135,7 +135,7 @@ class Partition:
         whole += np.block([[moved @ self._centres, moved], [moved.T, np.diag(short)]])
         left = whole[d:] - fitted @ whole[:d]
         spread = left[:, d:] - left[:, :d] @ fitted.T
-        z = wald.ratio(sums, np.sqrt(np.maximum(spread.diagonal(), 0.0)) * self.free)
+        z = wald.ratio(sums, np.sqrt(np.maximum(spread.diagonal(), 0.0)) * self.free * (self.freedom > 0))
         # Replicates keep their strata, so they have no more degrees of freedom than the cell with fewest.
         df = degrees_of_freedom(projection.survey) if projection.survey.replicates is None else self.freedom.min()
         if np.isnan(z).all():

@@ -213,7 +213,7 @@ def _advised(check: Check, effect: ChangeInEffect[HiddenStudy], formula: str, co
     call = effect.call.building(modifiers=formula)
     if "outcome" in call.built:
         left = study.treatment.design.recipe["left"]["code"]
-        call = call.building(outcome=f"{study.outcome.formula} + {left} * ({formula.lstrip('~ ')})")
+        call = call.building(outcome=f"{study.adjusted.formula} + {left} * ({formula.lstrip('~ ')})")
     return replace(check, advice=f"Fit again with modifiers={formula!r}.", calls=(str(call),))
 
 
@@ -238,7 +238,7 @@ def _run(effect: ChangeInEffect[HiddenStudy], modifiers: Modifiers) -> Check:
     }
     pvalues = np.array([pvalue for pvalue, _ in tests.values()])
     if np.isnan(pvalues).all():
-        return finding("not testable", "The subgroups are too many for the rows.", "too many subgroups")
+        return finding("not testable", "The subgroups are too many for the rows or clusters.", "too many subgroups")
 
     worst, pvalues = list(tests)[int(np.nanargmin(pvalues))], wald.holm(pvalues)
     tables = {crossed: own.table(crossed, tests[crossed][1]) for crossed in dict.fromkeys([*listed, worst])}
