@@ -31,7 +31,7 @@ def _unstratified(survey: Survey) -> Survey:
     return replace(survey, stratum=np.zeros_like(survey.stratum), fraction=None)
 
 
-class Projection:
+class LeastSquares:
     """Weighted least squares on a design, under a sampling design.
 
     Attributes
@@ -63,7 +63,7 @@ class Projection:
 class Partition:
     """A projection's rows in ``count`` cells, none of them empty. ``cell`` is (n,)."""
 
-    projection: Projection
+    projection: LeastSquares
     cell: Array
     count: int
 

@@ -18,7 +18,7 @@ from proxyci.core import wald
 from proxyci.core.variance import covariance
 from proxyci.diagnostics.change_in_estimate import ChangeInEffect
 from proxyci.diagnostics.check import LEVEL, Check, Diagnostic, finding, run_checks
-from proxyci.diagnostics.lack_of_fit import Partition, Projection
+from proxyci.diagnostics.lack_of_fit import LeastSquares, Partition
 from proxyci.estimands.arm_means.estimand import ArmEstimate
 from proxyci.formulas.syntax import parse_right
 from proxyci.frames.columns import code_type
@@ -32,7 +32,7 @@ _FEW_ROWS = 5
 _MOST_CELLS = 2 * MAX_COLUMNS
 
 
-class _Split(NamedTuple):
+class _Classification(NamedTuple):
     """One variable's part in the labels of subgroups, each row's position among those, and its term in a formula.
 
     A number that is binned has a spline for its term. ``columns`` are the term's, with the constant.
@@ -45,13 +45,13 @@ class _Split(NamedTuple):
     columns: int
 
 
-def _by_level(code: str, variable: Variable) -> _Split:
+def _by_level(code: str, variable: Variable) -> _Classification:
     labels = [f"{variable.name}={level}" for level in variable.levels or ()]
     term = f"C({code})" if variable.scores is not None and len(labels) > 2 else code
-    return _Split(code, labels, variable.values, term, len(labels))
+    return _Classification(code, labels, variable.values, term, len(labels))
 
 
-def _terms(splits: Sequence[_Split]) -> list[str]:
+def _terms(splits: Sequence[_Classification]) -> list[str]:
     return [split.term for split in splits]
 
 
@@ -61,7 +61,7 @@ def _reads(modifiers: Modifiers, factor: str, code: str) -> bool:
     return factor == code or name in modifiers.design.recipe["factors"][factor]["variables"]
 
 
-def _split(modifiers: Modifiers, code: str, counts: Array | None) -> _Split:
+def _split(modifiers: Modifiers, code: str, counts: Array | None) -> _Classification:
     """Split by level, or a number with many values at its quantiles: into fifths for a line, and more for a curve."""
     variable, factors = modifiers.variables[code], modifiers.design.recipe["factors"]
     if variable.levels is not None and (variable.scores is None or len(variable.levels) <= FEW_VALUES):
@@ -79,14 +79,14 @@ def _split(modifiers: Modifiers, code: str, counts: Array | None) -> _Split:
     labels += [f"{low}<{variable.name}<={high}" for low, high in pairwise(texts)]
     if len(ends) > 1:
         labels[-1] = f"{variable.name}>{texts[-2]}"
-    return _Split(code, labels, np.searchsorted(ends, values), f"bs({code}, df={width + 3})", width + 4)
+    return _Classification(code, labels, np.searchsorted(ends, values), f"bs({code}, df={width + 3})", width + 4)
 
 
 @dataclass(frozen=True, eq=False)
 class _Crossed:
     """The subgroups of some variables taken together, in the order of `Modifiers.subgroups`."""
 
-    splits: Sequence[_Split]
+    splits: Sequence[_Classification]
     partition: Partition
 
     @property
@@ -100,14 +100,14 @@ class _Crossed:
         return [", ".join(split.labels[split.level[row]] for split in self.splits) for row in rows]
 
 
-def _crossed(splits: Sequence[_Split], projection: Projection) -> _Crossed:
+def _crossed(splits: Sequence[_Classification], projection: LeastSquares) -> _Crossed:
     cell = np.zeros(len(projection.shares), dtype=np.intp)
     for split in splits:
         cell, occurring = pd.factorize(cell * len(split.labels) + split.level, sort=True)
     return _Crossed(splits, Partition(projection, cell.astype(code_type(len(occurring))), len(occurring)))
 
 
-def _alternatives(splits: Sequence[_Split], projection: Projection) -> Iterator[_Crossed]:
+def _alternatives(splits: Sequence[_Classification], projection: LeastSquares) -> Iterator[_Crossed]:
     """Give the subgroups of each variable, of each pair and of all together, unless most would be too small."""
     most = min(projection.counts.sum() / _FEW_ROWS, _MOST_CELLS)
     for size in sorted({1, 2, len(splits)}):
@@ -133,7 +133,7 @@ class _OwnEffects:
     """The (effects, n) ``residuals`` of the effects' pseudo-outcomes about their projections, and what follows."""
 
     def __init__(self, effect: ChangeInEffect[HiddenStudy], modifiers: Modifiers) -> None:
-        self.effect, self.projection = effect, Projection(modifiers.design, effect.study.survey)
+        self.effect, self.projection = effect, LeastSquares(modifiers.design, effect.study.survey)
         self.design, self.source = modifiers.design, _with_pseudo_outcomes(effect)
         self.lines = effect.contrast.reshape(-1, len(self.design.names), effect.contrast.shape[1])
         self.names = ["ATE" + name.removeprefix(self.design.names[0]) for name in effect.names[:: self.lines.shape[1]]]

@@ -205,3 +205,10 @@ def test_a_subgroup_without_an_arm_has_no_effect_of_its_own():
 def test_subgroups_of_one_cluster_each_are_not_passed():
     res = model(study(corner, 3000), "~ C(site) + male", outcome="~ A + x", groups="site").fit()
     assert res.lack_of_fit().status == "not testable" and "is untested" in " ".join(res.summary(checks=False).notes)
+
+
+def test_advice_leaves_an_auxiliary_column_out_of_the_outcome_formula():
+    df = study(corner).assign(visits=lambda d: d.A + d.grade)
+    check = model(df, outcome="~ A + x", auxiliary=["visits"]).fit().lack_of_fit()
+    assert 'outcome="~ A + x + A * (male * old)"' in check.calls[0]
+    assert (abs(followed(check, df).subgroups()["estimate"] - [0, 0, 0, 0.35]) < 3 * check.table["se"]).all()
