@@ -118,6 +118,8 @@ class Estimate:
         What the law adds to the summary.
     scale_influence : (n,) array or None
         That of the logarithm of the SD by which a variable without units is divided, where a check needs it apart.
+    weight : float or None
+        The robust bridge's share of an adaptive estimate.
     """
 
     beta: Array
@@ -131,6 +133,7 @@ class Estimate:
     facts: tuple[tuple[str, str], ...] = ()
     remarks: tuple[str, ...] = ()
     tables: tuple[Listing, ...] = ()
+    weight: float | None = None
     scale_influence: Array | None = None
 
 

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from proxyci.core.adaptive import AdaptiveLaw, adapt
 from proxyci.core.bootstrap import bootstrap, external_covariance
 from proxyci.core.estimand import Estimand, Estimate, N, R, Stack
 from proxyci.core.law import HiddenLaw
 from proxyci.core.options import Options
 from proxyci.core.stack import cross_fit, linearise
 from proxyci.core.variance import covariance, degrees_of_freedom, replicate_covariance
-from proxyci.exceptions import ProxyCIError
+from proxyci.exceptions import Note, ProxyCIError
 from proxyci.numerics.arrays import Array
 from proxyci.study import Sample
 from proxyci.study.studies import S
@@ -35,10 +36,14 @@ def estimate_on(
     progress: bool | None = False,
 ) -> R:
     """Estimate from collapsed rows and the law fitted to them. ``place`` gives each of the study's rows its own."""
+    weight, bias, refused = None, None, tuple[Note, ...]()
+    if isinstance(law, AdaptiveLaw):
+        weight, bias, refused = adapt(sample, place, estimand, law, options, n_jobs)
+        law = law.weighted(weight)
     survey, splits = sample.study.survey, cross_fit(sample, estimand, law, options, n_jobs, progress)
     prediction, response = splits[0].prediction or law.predict(sample, splits[0].importance), law.response(sample)
     stack = Stack(sample, place, law, splits, prediction, response)
-    notes = [*law.notes(), *estimand.notes(stack)]
+    notes = [*law.notes(), *refused, *estimand.notes(stack)]
 
     betas, spreads, omegas, scales, total = [], [], [], [], np.zeros(1)
     for split in splits:
@@ -73,7 +78,7 @@ def estimate_on(
 
     estimate = Estimate(
         beta=beta,
-        covariance=spread,
+        covariance=spread if bias is None else spread + bias @ bias.T,
         df=degrees_of_freedom(survey),
         influence=total,
         omega=by_study_row(omegas, place) if omegas else None,
@@ -84,5 +89,6 @@ def estimate_on(
         tables=tuple(law.tables()),
         remarks=tuple(law.remarks()),
         scale_influence=by_study_row(scales, place) if scales else None,
+        weight=weight,
     )
     return estimand.finish(stack, estimate)

@@ -4,13 +4,14 @@ A new method is a `Method`, and a line of METHODS.
 """
 
 from proxyci.methods import trait
-from proxyci.methods.classes import EFFICIENT, LIKELIHOOD, MAJORITY, OWN, POOLED
+from proxyci.methods.classes import ADAPTIVE, EFFICIENT, LIKELIHOOD, MAJORITY, OWN, POOLED
 from proxyci.methods.method import Method, Plan
 from proxyci.methods.running import Shape, estimate, estimate_means, prepare, tails_of
 from proxyci.methods.validated import AIPW, CHECKED_ALONE, VALIDATED
 from proxyci.study import ClassStudy
 
 __all__ = [
+    "ADAPTIVE",
     "AIPW",
     "CHECKED_ALONE",
     "EFFICIENT",
@@ -31,7 +32,7 @@ __all__ = [
 ]
 
 METHODS: list[Method[ClassStudy]] = [
-    *(VALIDATED, EFFICIENT, MAJORITY, POOLED, LIKELIHOOD),
+    *(VALIDATED, EFFICIENT, MAJORITY, POOLED, LIKELIHOOD, ADAPTIVE),
     *(trait.CHECKED, trait.EFFICIENT, trait.MAJORITY, trait.POOLED, trait.LIKELIHOOD),
 ]
 """What ``method=`` can name, in the order of ``compare()`` and of the choice of a default."""

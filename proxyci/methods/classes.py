@@ -1,5 +1,6 @@
 """The methods that rest on a latent class law. They differ in their bridge, and so in what they survive."""
 
+from proxyci.laws.classes.adaptive import adaptive_law
 from proxyci.laws.classes.bridges.efficient import efficient
 from proxyci.laws.classes.bridges.majority import majority
 from proxyci.laws.classes.bridges.pooled import pooled
@@ -19,13 +20,13 @@ def _needs_three(study: ClassStudy) -> str:
     other = "validated" if study.validation else "pooled"
     if study.dependent:
         return (
-            "The efficient and majority methods let independent proxies outvote each other, so they cannot serve "
-            f"dependence=. Use method={other!r}."
+            "The efficient, majority and adaptive methods let independent proxies outvote each other, so they cannot "
+            f"serve dependence=. Use method={other!r}."
         )
     if len(study.proxies) < 3:
         return (
-            "The efficient and majority methods need at least three proxies or blocks, so that one can be outvoted. "
-            f"With {len(study.proxies)}, use method={other!r}."
+            "The efficient, majority and adaptive methods need at least three proxies or blocks, so that one can be "
+            f"outvoted. With {len(study.proxies)}, use method={other!r}."
         )
     return ""
 
@@ -80,6 +81,22 @@ LIKELIHOOD: Method[ClassStudy] = Method(
     law=class_law,
     covariances=("stacked", "bootstrap"),
     has_omega=False,
+)
+
+
+ADAPTIVE: Method[ClassStudy] = Method(
+    name="adaptive",
+    assumes=(
+        "The adaptive method is a weighted mean of the efficient and pooled ones. It assumes that the proxies err "
+        "independently, with rates whose log odds differ between the groups compared as a normal prior says, unless "
+        "measurement= models them. Its standard errors include the bias to be expected from that. So its intervals "
+        "hold on average over such differences, and not for each one: a large difference can make them miss."
+    ),
+    law=adaptive_law,
+    bridge=pooled,
+    refusal=_needs_three,
+    covariances=("stacked", "bootstrap"),
+    takes_prior=True,
 )
 
 

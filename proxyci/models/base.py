@@ -98,7 +98,8 @@ class Model(Stored, Remembering, Generic[S]):
         given = [key for key, text in built.items() if key in defaults and text != literal(defaults[key].default)]
         defaults = inspect.signature(type(self).fit).parameters  # type: ignore[attr-defined]
         for key, value in options.items():
-            given += [key] * (value is not None and (defaults[key].default is None or value != defaults[key].default))
+            if value is not None and (defaults[key].default is None or value != defaults[key].default):
+                given.append(key)
         return tuple(reach_notes(given, reasons))
 
     def _rows(self) -> S:

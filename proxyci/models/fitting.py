@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any, Generic, TypeVar, cast
 
-from proxyci.arguments import strict
+from proxyci.arguments import real_number, strict
 from proxyci.core.equation import Equation
 from proxyci.core.law import HiddenLaw
 from proxyci.core.options import collapse
@@ -14,6 +14,7 @@ from proxyci.diagnostics.validation import design_notes
 from proxyci.exceptions import announce, check_choice
 from proxyci.laws.classes import PROCEDURES
 from proxyci.laws.classes.hidden import ClassLaw, class_law
+from proxyci.laws.classes.options import PRIOR_SD
 from proxyci.laws.trait import TraitFit
 from proxyci.laws.trait.fit import all_measured
 from proxyci.laws.trait.hidden import TraitOutcome
@@ -26,6 +27,7 @@ from proxyci.nuisance.learners import check_learner
 from proxyci.numerics.parallel import numerics
 from proxyci.results import ContinuousResults, LatentClassResults, LatentTraitResults, ProxyOutcomeResults
 from proxyci.results.estimands import parameters
+from proxyci.results.precision import advised
 from proxyci.results.proxy import ProxyResults
 from proxyci.study.studies import C
 
@@ -44,6 +46,11 @@ class ProxyModel(Model[C], Generic[C, R]):
     def exog_names(self) -> list[str]:
         """The names of the results' ``params``."""
         return parameters(self._study, self._population, self._estimand).names
+
+    @property
+    def _arms(self) -> tuple[str, ...]:
+        """Those to which ``propensity`` and ``clip`` refer."""
+        return self._study.grouping.levels
 
     @strict
     def fit(
@@ -67,6 +74,7 @@ class ProxyModel(Model[C], Generic[C, R]):
         basis: Any = None,
         n_basis: Any = None,
         omega: Any = None,
+        prior_sd: float = PRIOR_SD,
         nuisance: str = "projected",
         n_starts: int | None = None,
         penalty: float | None = None,
@@ -80,16 +88,17 @@ class ProxyModel(Model[C], Generic[C, R]):
 
         Parameters
         ----------
-        method : {"validated", "efficient", "majority", "pooled", "likelihood"}, optional
+        method : {"validated", "efficient", "majority", "pooled", "likelihood", "adaptive"}, optional
             The proxies corrected by the checked rows, the least-variance bridge, the paper's weights, or one of
             two methods that give narrower intervals by trusting every proxy's model. By default the one that
             assumes least: "validated" with ``validation``, else "pooled" with ``dependence``, else "efficient" with
             three or more proxies, else "pooled" with ``accuracy``. For a continuous outcome, "efficient" trusts the
             anchor alone and is the default if there is one, "majority" takes the median of the proxies' own effects,
             "pooled" trusts them all and is the default otherwise, and "likelihood" is the MIMIC model.
+            For classes, "adaptive" lies between "efficient" and "pooled", and suits a small study with a weak proxy.
         cov_type : {"influence", "stacked", "bootstrap", "cluster"}, optional
             The variance of φ, the sandwich over all estimating equations, or refits on resampled
-            data. By default "influence", or "stacked" for the pooled and likelihood methods, and where some
+            data. By default "influence", or "stacked" for pooled, likelihood and adaptive, and where some
             rows had almost no chance of a proxy. A continuous outcome has "stacked" where it can. With
             ``replicate_weights``, "bootstrap" refits in each replicate. "cluster" is the default with ``cov_kwds``.
         cov_kwds : dict, optional
@@ -130,6 +139,10 @@ class ProxyModel(Model[C], Generic[C, R]):
         omega : array_like or callable, optional
             Your own Ω, in place of ``method``: one value for each row of the data, or a function of a
             data frame of the proxies, in which levels that are words stand as 0, 1, 2, ...
+        prior_sd : float
+            For the adaptive method: the SD of the difference between two arms in the log odds of each error rate.
+            A larger one leans more on the efficient method. Without arms, the difference is between two levels
+            of an observed variable, or over two of its SDs.
         nuisance : {"projected", "joint", "two-step", "eigen"}
             How the proxies' laws are fitted: by equations that a wrong outcome model cannot bias, by maximum
             likelihood, by the paper's two-step EM, or by its eigendecomposition alone. Under the first,
@@ -168,7 +181,7 @@ class ProxyModel(Model[C], Generic[C, R]):
         check_choice("nuisance", nuisance, ("projected", *PROCEDURES))
         projected = nuisance == "projected"
         settings = keywords.read_settings("joint" if projected else nuisance, n_starts, penalty, bins, max_iter)
-        study, shared = keywords.read_plan(study, chosen, **given)
+        study, shared = keywords.read_plan(study, chosen, self._arms, **given)
         plan = replace(
             shared,
             cov_type=chosen.default_cov_type(settings) if cov_type is None else cov_type,
@@ -178,6 +191,7 @@ class ProxyModel(Model[C], Generic[C, R]):
             settings=settings,
             bases=keywords.read_bases(study, chosen, basis, n_basis),
             omega=None if omega is None else keywords.read_omega(study, omega),
+            prior_sd=real_number("prior_sd", prior_sd, 0, 1000),
             projected=projected,
             validation_learner=validation_learner,
             reason=reason,
@@ -201,6 +215,7 @@ class ProxyModel(Model[C], Generic[C, R]):
             estimate = estimate_means(sample, place, plan, law, n_jobs, progress)
             by_classes = study.trait is None and plan.method.takes_law
             notes = design_notes(study, plan, estimate) if by_classes and plan.omega is None else []
+            estimate = advised(sample, place, plan, law, estimate)
         kind = self._results_class if study.trait is None else self._continuous_class
         results = kind(self, plan, estimate, [*study.notes, *notes])
         if isinstance(law, TraitOutcome) and (law.fit.law.grid is not None or all_measured(study)):

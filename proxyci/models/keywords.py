@@ -21,7 +21,7 @@ from proxyci.frames.words import locate
 from proxyci.laws.classes import FUNCTIONALS, PROCEDURES, Functional, Rule, Settings
 from proxyci.laws.classes.bridges import BASES, Basis
 from proxyci.laws.classes.families import FAMILIES
-from proxyci.methods import EFFICIENT, METHODS, OWN, Method, Plan, methods_for
+from proxyci.methods import ADAPTIVE, EFFICIENT, METHODS, OWN, Method, Plan, methods_for
 from proxyci.nuisance.folds import check_folds, make_folds
 from proxyci.nuisance.learners import check_learner
 from proxyci.numerics.arrays import Array
@@ -81,6 +81,8 @@ def read_seed(seed: Any) -> int:
 def read_method(study: ClassStudy, name: Any, omega: Any) -> tuple[Method[ClassStudy], str]:
     """Find the method's record, and the reason for it if the user named none. The user's own Ω takes its place."""
     methods = {method.name: method for method in methods_for(study)}
+    if study.trait is not None and isinstance(name, str) and name == ADAPTIVE.name:
+        raise ProxyCIError(f"method={name!r} serves classes. For a continuous variable, use {listing(methods)}.")
     if name is not None:
         check_choice("method", name, methods)
     if omega is not None and name is not None and methods[name] is not EFFICIENT:
@@ -157,9 +159,9 @@ def _chances(study: Study, given: Any) -> Array:
     return np.full(study.n, float(given)) if isinstance(given, Real) else _numbers(study, given, "propensity")
 
 
-def _by_arm(study: Study, table: list[tuple[Any, Any]]) -> Array:
+def _by_arm(study: Study, levels: Sequence[str], table: list[tuple[Any, Any]]) -> Array:
     """Match a table's columns to the arms by name."""
-    levels, labels = study.grouping.levels, [label for label, _ in table]
+    labels = [label for label, _ in table]
     order = locate(levels, labels)
     if labels == [f"column_{i}" for i in range(len(labels))]:  # which polars calls those that have no names
         order = list(range(len(labels)))
@@ -173,9 +175,9 @@ def _by_arm(study: Study, table: list[tuple[Any, Any]]) -> Array:
     return columns[0] if len(columns) == 1 else np.column_stack(columns)
 
 
-def _read_propensity(study: Study, propensity: Any) -> Array:
-    levels, table = study.grouping.levels, named_columns(propensity)
-    values = _chances(study, propensity) if table is None else _by_arm(study, table)
+def _read_propensity(study: Study, levels: Sequence[str], propensity: Any) -> Array:
+    table = named_columns(propensity)
+    values = _chances(study, propensity) if table is None else _by_arm(study, levels, table)
     values = np.array([1 - values, values]) if values.ndim == 1 else np.ascontiguousarray(values.T)
     if len(values) != len(levels) or not (values > 0).all() or np.abs(values.sum(axis=0) - 1).max() > 1e-5:
         raise ProxyCIError(
@@ -211,6 +213,7 @@ def _read_folds(
 def read_plan(
     study: S,
     method: Method[S],
+    arms: Sequence[str] = (),
     /,
     *,
     seed: Any,
@@ -226,6 +229,7 @@ def read_plan(
     **others: Any,
 ) -> tuple[S, Plan[S]]:
     """Check the keywords that hidden and observed outcomes share. Also return the study, whose rows folds may split."""
+    arms = arms or study.grouping.levels
     discrete = isinstance(study, ObservedStudy) and study.response.levels is not None
     check_learner("propensity_learner", propensity_learner, needs="classifier")
     check_learner("outcome_learner", outcome_learner, needs=None if discrete else "regressor")
@@ -240,9 +244,9 @@ def read_plan(
         seed=seed,
         folds=numbers,
         own_folds=folds is not None,
-        propensity=None if propensity is None else _read_propensity(study, propensity),
+        propensity=None if propensity is None else _read_propensity(study, arms, propensity),
         propensity_learner=propensity_learner,
         outcome_learner=outcome_learner,
-        clip=None if clip is None else real_number("clip", clip, 0, 1 / len(study.grouping.levels)),
+        clip=None if clip is None else real_number("clip", clip, 0, 1 / len(arms)),
         n_boot=Plan.n_boot if n_boot is None else whole_number("n_boot", n_boot, 2),
     )

@@ -46,7 +46,7 @@ def of_plan(study: Study, plan: Plan) -> Reasons:
         reasons["n_boot"] = "draws are made under cov_type='bootstrap' alone"
     elif study.survey.replicates is not None:
         reasons["n_boot"] = "the bootstrap refits in each of the survey's own replicates"
-    if not plan.method.has_omega:
+    if not plan.method.has_omega and study.auxiliary is None:
         reason = f"the {plan.method.name} method uses no propensity, which serves only res.propensity and compare()"
         reasons |= dict.fromkeys(("propensity", "clip"), reason)
     return reasons
@@ -83,6 +83,8 @@ def of_hidden(study: C, plan: Plan[C], law: HiddenLaw[C]) -> Reasons:
             reasons["nuisance"] = "this method always has the joint fit, and the choice serves only compare()"
         elif len(study.proxies) == 1 and study.validation is None:
             reasons["nuisance"] = "a lone proxy's law is the stated one"
+    if not plan.method.takes_prior:
+        reasons["prior_sd"] = "it sets the weight of method='adaptive', which is for classes, here or in compare()"
     if plan.method.takes_law:
         reasons["validation_prob"] = (
             "the likelihood needs no chances of a check, which serve only method='validated', compare() and the checks"

@@ -22,7 +22,8 @@ from proxyci.study import ClassStudy, EffectStudy, HiddenStudy, ObservedStudy, S
 from proxyci.study.studies import C
 
 
-def _effects(study: Study, plan: Plan[Any], found: Estimate, alpha: float) -> pd.DataFrame:
+def effects_table(study: Study, plan: Plan[Any], found: Estimate, alpha: float) -> pd.DataFrame:
+    """Return an estimate's effects, with their intervals."""
     names, matrix, effects = parameters(study, plan.population, plan.equation)
     return linear_table(found, matrix[:effects], names[:effects], alpha)
 
@@ -55,8 +56,8 @@ def _naive(study: ClassStudy, plan: Plan[Any], part: Variable, alpha: float) -> 
     """Estimate as if one proxy were the hidden variable."""
     if isinstance(study, HiddenStudy):
         observed = _as_outcome(study, part)
-        return _effects(observed, plan, estimate(observed, plan.under(AIPW)), alpha)
-    return _effects(study, plan, checked_alone(_as_verified(study, part), plan), alpha)
+        return effects_table(observed, plan, estimate(observed, plan.under(AIPW)), alpha)
+    return effects_table(study, plan, checked_alone(_as_verified(study, part), plan), alpha)
 
 
 def _in_part(study: C, plan: Plan[C]) -> dict[str, Callable[[], Estimate]]:
@@ -89,11 +90,11 @@ def compare(study: C, plan: Plan[C], fit: Callable[[], LatentFit], own: Estimate
     }
     methods |= _in_part(study, plan) | {plan.method.name: lambda: own}
     parts = {f"naive: {part.name}": part for part in study.measures}
-    tables, notes, empty = {}, [], _effects(study, plan, own, alpha) * np.nan
+    tables, notes, empty = {}, [], effects_table(study, plan, own, alpha) * np.nan
     for label in [*methods, *parts]:
         try:
             if label in methods:
-                tables[label] = _effects(study, plan, methods[label](), alpha)
+                tables[label] = effects_table(study, plan, methods[label](), alpha)
             else:
                 tables[label] = _naive(study, plan, parts[label], alpha)
         except ProxyCIError as error:

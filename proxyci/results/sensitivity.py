@@ -13,7 +13,7 @@ from proxyci.diagnostics.sensitivity import SensitivityCurve
 from proxyci.estimands.arm_means.estimand import ArmEstimate
 from proxyci.exceptions import AssumptionWarning, ConvergenceWarning, Note, ProxyCIError, announce, check_choice
 from proxyci.laws.classes import LatentFit
-from proxyci.methods import Plan
+from proxyci.methods import EFFICIENT, POOLED, Plan
 from proxyci.numerics.arrays import Array
 from proxyci.results import intervals
 from proxyci.study import EffectStudy, HiddenStudy
@@ -52,8 +52,10 @@ def correlation_table(
     grid = _numbers(correlations)
     if not len(grid) or not (np.abs(grid) <= 0.9).all():
         raise ProxyCIError(f"correlations must be numbers from -0.9 to 0.9, not {correlations!r}.")
-    curve = SensitivityCurve(study, plan, fit, estimate.propensity, _pair(study, pair), line)
-    (centre, spread), *rest = curve.trace(np.append(0.0, grid))
+    given, weight = (fit, estimate.propensity, _pair(study, pair), line), estimate.weight
+    parts = [(plan, 1.0)] if weight is None else [(plan.under(EFFICIENT), weight), (plan.under(POOLED), 1 - weight)]
+    traces = [share * SensitivityCurve(study, own, *given).trace(np.append(0.0, grid)) for own, share in parts if share]
+    (centre, spread), *rest = np.sum(traces, axis=0)
     values, spreads = np.array(rest).T
     scale = spreads / spread if plan.method.has_omega else np.where(np.isnan(values), np.nan, 1.0)
     table = np.full((len(grid), len(wald.COLUMNS)), np.nan)

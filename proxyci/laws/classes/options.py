@@ -12,6 +12,9 @@ from proxyci.laws.classes.bridges import Basis, Bridge, Problem
 from proxyci.numerics.arrays import Array
 from proxyci.study import Sample, Study
 
+PRIOR_SD = 0.6
+"""How much the log odds of an error rate are taken to differ between two groups, unless the user says otherwise."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class Bridging:
@@ -27,12 +30,15 @@ class Bridging:
         If not, the estimate is read off the law's means alone.
     takes_basis : bool
         Whether ω is built from ``basis=``, and so from a continuous proxy's values and not its bins.
+    takes_prior : bool
+        Whether ``prior_sd=`` reaches it.
     """
 
     bridge: Callable[[Problem], Bridge] | None = None
     covariances: tuple[str, ...] = COV_TYPES
     has_omega: bool = True
     takes_basis: bool = False
+    takes_prior: bool = False
 
     @property
     def robust(self) -> bool:
@@ -59,6 +65,7 @@ class LawOptions(Options):
     projected: bool = False
     omega: Array | None = None
     validation_learner: Any = None
+    prior_sd: float = PRIOR_SD
 
     @property
     def projects(self) -> bool:

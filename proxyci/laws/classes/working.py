@@ -17,7 +17,7 @@ from proxyci.laws.classes.orthogonal.projected import Projection, project
 from proxyci.laws.classes.orthogonal.rank import NO_ROWS, check_rank
 from proxyci.nuisance.missingness import MissingnessModel, Patterns
 from proxyci.numerics.arrays import Array
-from proxyci.numerics.arrow import Matrix, invert, on_range, plus_diagonal, restrict
+from proxyci.numerics.arrow import Inverse, Matrix, invert, on_range, plus_diagonal, restrict
 from proxyci.study import ClassStudy, Sample
 
 FLAT = 1e-6
@@ -141,13 +141,18 @@ class ClassBlock(Block):
     def _cells(self) -> tuple[Likelihood, Array | slice]:
         return self.likelihood.merged()
 
-    def solve(self, slope: Array) -> Array:
-        theta, projection, directions = self.theta, self.projection, np.zeros(slope.shape)
+    @cached_property
+    def _inverse(self) -> tuple[Array, Array | Inverse]:
+        """The mask of the free parameters, and the inverse of their information."""
+        theta, projection = self.theta, self.projection
         information = self._cells[0].information(theta) if projection is None else projection.slopes(theta)
         # A probability on the boundary has no information and no score: it is held where it is.
         free = self.likelihood.free(theta).ravel()
         information = restrict(_floored(information, self.likelihood, theta), free)
-        inverse = invert(information, on_range(FLAT) if projection is None else _pseudoinverse)
+        return free, invert(information, on_range(FLAT) if projection is None else _pseudoinverse)
+
+    def solve(self, slope: Array) -> Array:
+        (free, inverse), directions = self._inverse, np.zeros(slope.shape)
         directions[:, free] = slope[:, free] @ inverse
         return directions
 

@@ -90,7 +90,8 @@ def test_too_few_informative_proxies_are_refused(data):
 
 def test_compare_equals_separate_fits(data):
     table = DESIGN.model(data).fit().compare()
-    fits = {method: DESIGN.model(data).fit(method) for method in ("efficient", "majority", "pooled", "likelihood")}
+    names = ("efficient", "majority", "pooled", "likelihood", "adaptive")
+    fits = {method: DESIGN.model(data).fit(method) for method in names}
     fits |= {f"naive: {name}": ObservedOutcomeATE.from_formula("A ~ C", data, outcome=name).fit() for name in "WZV"}
     expected = pd.DataFrame({name: [fit.params["ATE"], fit.bse["ATE"]] for name, fit in fits.items()}).T
     assert list(table.index) == list(fits)
