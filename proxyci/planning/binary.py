@@ -67,7 +67,8 @@ class Binary(Outcome):
         """Ω is the risk's own score. The rates come from both arms, the verified rows and any other study."""
         plain, known = self._by_arm
         whole = (1 - verified) * plain + verified * known
-        of_rates = np.tensordot(shares, whole[:, 1:, 1:] - whole[:, 1:, :1] * whole[:, :1, 1:] / whole[:, :1, :1], 1)
+        in_arms = whole[:, 1:, 1:] - whole[:, 1:, :1] * whole[:, :1, 1:] / whole[:, :1, :1]
+        of_rates = np.tensordot(shares, in_arms, 1)
         if len(self.names) < 3 and not verified:
             of_rates = of_rates + np.diag(
                 (np.minimum(self.sources / n, 1e12) / (self.rates * (1 - self.rates))).ravel()
@@ -76,7 +77,10 @@ class Binary(Outcome):
         slope, verified_slope = slopes[1] - slopes[0], verified_slopes[1] - verified_slopes[0]
         # Ω's covariance with the rates' influence is (slope - verified_slope) times their variance.
         law = slope @ np.linalg.solve(of_rates, 2 * verified_slope - slope)
-        return replace(self.oracle, by_arm=1 / plain[:, 0, 0], law=float(law))
+        # A rate that is higher in the treated moves their Ω, and also the fitted rates, by which both arms are judged.
+        bias = slopes[1] - np.linalg.solve(of_rates, slope) @ in_arms[1] * shares[1]
+        differential = float(np.linalg.norm(bias * (self.rates * (1 - self.rates)).ravel()))
+        return replace(self.oracle, by_arm=1 / plain[:, 0, 0], law=float(law), differential=differential)
 
     def by_law(self, shares: Array, verified: float, n: float) -> dict[str, Asymptotics]:
         found = {}

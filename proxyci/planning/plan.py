@@ -19,6 +19,7 @@ import pandas as pd
 from proxyci.arguments import real_number, strict, whole_number
 from proxyci.design.truth import MEASURES, amounts
 from proxyci.exceptions import AssumptionWarning, Note, ProxyCIError, SmallSampleWarning, announce, suggest
+from proxyci.laws.classes.options import PRIOR_SD
 from proxyci.numerics.arrays import Array
 from proxyci.planning.binary import Binary
 from proxyci.planning.measured import Measured
@@ -47,17 +48,27 @@ class Setting:
     checked: float
     alpha: float
     costs: Mapping[str, float]
+    prior_sd: float = PRIOR_SD
 
     @property
     def default(self) -> str | None:
         """The estimator that ``fit()`` would take, if any."""
         return "validated" if self.checked else next(iter(self.outcome.by_law(self.allocation.shares, 0, 1)), None)
 
+    def estimators(self, n: float) -> dict[str, Asymptotics]:
+        """Describe every estimator in n rows. The adaptive one follows the two that it mixes."""
+        found = self.outcome.estimators(self.allocation.shares, self.checked, n)
+        if "efficient" not in found or (bias := found["pooled"].differential) is None:
+            return found
+        adaptive = self.allocation.adaptive(found["efficient"], found["pooled"], self.prior_sd * bias, n)
+        before = list(found)[: list(found).index("pooled") + 1]
+        return {name: found[name] for name in before} | {"adaptive": adaptive} | found
+
     def asymptotics(self, estimator: str, n: float) -> Asymptotics:
         """Describe one estimator in n rows."""
         if estimator == "validated":
             return self.outcome.validated(self.checked)
-        return self.outcome.estimators(self.allocation.shares, self.checked, n)[estimator]
+        return self.estimators(n)[estimator]
 
     def power(self, estimator: str, n: float) -> float:
         """Return an estimator's power in n rows."""
@@ -285,6 +296,7 @@ def plan_study(
     cluster_size: float = 1,
     icc: float = 0.0,
     costs: Any = None,
+    prior_sd: float = PRIOR_SD,
 ) -> StudyPlan:
     """Give the rows that each estimator needs to find an effect on a hidden outcome, or its power with so many.
 
@@ -318,6 +330,8 @@ def plan_study(
         The rows in each cluster, which is treated whole, and the true outcome's correlation within one.
     costs : dict, optional
         The price of a ``"person"``, of each proxy by its name, and of a ``"check"``.
+    prior_sd : float
+        For the adaptive method, as in `ProxyOutcomeATE.fit`.
 
     Returns
     -------
@@ -344,10 +358,11 @@ def plan_study(
     verified = (
         0.0 if isinstance(validated, int | float) and validated == 0 else _share("validated", validated, whole=True)
     )
-    setting, lines = Setting(outcome, allocation, verified, alpha, _costs(costs, outcome, verified)), {}
+    prior_sd, lines = real_number("prior_sd", prior_sd, 0, 1000), {}
+    setting = Setting(outcome, allocation, verified, alpha, _costs(costs, outcome, verified), prior_sd)
     if n is not None:
         _check_size(setting, n := whole_number("n", n, 4))
-    for name in outcome.estimators(allocation.shares, verified, 1):
+    for name in setting.estimators(1):
         rows = setting.rows(name, target) if n is None else n
         some = min(rows, 1e12)  # another study's error may leave the power short with any number
         asymptotics = setting.asymptotics(name, some)

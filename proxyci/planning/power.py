@@ -7,11 +7,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import nctdtr, ndtr, ndtri, stdtrit
 
+from proxyci.core.adaptive import best_weight
 from proxyci.estimands.arm_means.score_intervals import CellMeans
 from proxyci.numerics.arrays import Array
 
@@ -37,6 +38,8 @@ class Asymptotics:
     risks : (2,) array or None
     verified : float
         Where the estimate rests on this share of the rows, and is a difference of those risks.
+    differential : float or None
+        The SD of its bias, were each error rate's log odds to differ between the arms with an SD of one.
     """
 
     effect: float
@@ -45,6 +48,7 @@ class Asymptotics:
     law: float = 0.0
     risks: Array | None = None
     verified: float = 1.0
+    differential: float | None = None
 
 
 @dataclass(frozen=True)
@@ -68,6 +72,11 @@ class Allocation:
     def variance(self, asymptotics: Asymptotics, n: float) -> float:
         """Return the estimate's variance in n rows."""
         return float(self._by_arm(asymptotics, n).sum()) + asymptotics.law / n
+
+    def adaptive(self, efficient: Asymptotics, pooled: Asymptotics, bias: float, n: float) -> Asymptotics:
+        """Mix the two in n rows, given the SD of the pooled one's bias. What is left of that counts as variance."""
+        gap = max(self.variance(efficient, n) - self.variance(pooled, n), 0.0)
+        return replace(pooled, law=pooled.law + n * gap * best_weight(bias**2, gap), differential=None)
 
     def _widening(self, asymptotics: Asymptotics, n: float, alpha: float) -> float:
         """Return how much farther toward zero the score interval reaches because the verified cases are few."""

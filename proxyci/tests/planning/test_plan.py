@@ -180,7 +180,7 @@ def test_a_pickled_plan_names_the_classes_and_fields_of_the_release():
         assert loaded.buys().equals(plan.buys())
     assert named == {
         "proxyci.planning.plan.StudyPlan": ["_setting", "_target"],
-        "proxyci.planning.plan.Setting": ["outcome", "allocation", "checked", "alpha", "costs"],
+        "proxyci.planning.plan.Setting": ["outcome", "allocation", "checked", "alpha", "costs", "prior_sd"],
         "proxyci.planning.power.Allocation": ["shares", "inverse", "cluster_size", "icc"],
         "proxyci.planning.binary.Binary": ["names", "tested", "risks", "rates", "sources"],
         "proxyci.planning.measured.Measured": ["names", "tested", "effect", "noise"],
