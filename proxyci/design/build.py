@@ -120,9 +120,10 @@ def _proxy_study(
         raise ProxyCIError(f"{keyword}= is for a continuous outcome, so it needs support='continuous'.")
     else:
         trait, leading = None, find_anchor(order_by, names)
+    parts = [part for block in names for part in block]
     equation, effect = formula if issubclass(kind, EquationStudy) else None, issubclass(kind, HiddenStudy)
     if equation is not None:
-        source = equation.source(source, [part for block in names for part in block])
+        source = equation.source(source, parts)
         left = next(reversed(equation.left_sides(source)), None)
         formulas = equation.formulas(source, _measurement(measurement, names, accuracy, left))
     elif effect:
@@ -134,7 +135,8 @@ def _proxy_study(
         formulas = with_one_unshifted(formulas, measurement, names, trait, leading, notes)
     formulas = replace(formulas, auxiliary=read_auxiliary(auxiliary, source.labels))
 
-    builder = Builder(source, formulas, [part for block in names for part in block], by, trait is None, **sampling)
+    falling = names[leading.proxy][leading.part] * (leading.sign < 0)
+    builder = Builder(source, formulas, parts, by, trait is None, falling, **sampling)
     builder.notes += notes
     add_auxiliary(builder, measurement, names, trait, leading, validated=validation is not None)
     treatment, model = builder.treatment(reference) if effect else None, builder.outcome()

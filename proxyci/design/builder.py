@@ -100,7 +100,7 @@ class Builder:
     """Chooses the rows, and gathers the notes while the parts of a study are built on them.
 
     ``parts`` are the proxies' columns and ``by`` those of ``support_by``. ``sites`` says whether the treatment and
-    outcome models may have them. The other keywords are those of ``from_formula``.
+    outcome models may have them. ``falling`` is a proxy that falls with the outcome. The other keywords are those of ``from_formula``.
     """
 
     def __init__(
@@ -110,6 +110,7 @@ class Builder:
         parts: Sequence[str] = (),
         by: Sequence[str] = (),
         sites: bool = True,
+        falling: str = "",
         /,
         **keywords: Any,
     ) -> None:
@@ -126,7 +127,14 @@ class Builder:
         self._columns = sampling.read(source)
         for keyword, column in self._columns.items():
             given = getattr(sampling, keyword)
-            if column.name in parts and (isinstance(given, str) or source.lists_names(given)):
+            if column.name not in parts or not (isinstance(given, str) or source.lists_names(given)):
+                continue
+            if keyword == "strata" and sampling.case_control is None and not {"weights", "fpc"} & self._columns.keys():
+                raise ProxyCIError(
+                    f"strata= says that the rows were sampled on the proxy {column.name!r}, so they stand for their "
+                    f"population only with weights=. Or give case_control={column.name!r} and case_prevalence=."
+                )
+            if keyword != "strata":
                 raise ProxyCIError(f"{column.name!r} is both a proxy and {keyword}=. Give it one role.")
         self.notes: list[Note] = []
         self.selection = selection = sampling.select(source, self._columns, self.notes)
@@ -139,7 +147,7 @@ class Builder:
         selection.require(needed, sampling.missing)
         self.origin = selection.settle()
         selection.check_kept([*parts, *outcome])
-        self.survey = sampling.survey(self._columns, selection, self.notes)
+        self.survey = sampling.survey(self._columns, selection, falling, self.notes)
         self.assembler = Assembler(selection, self._factors)
         self.notes += selection.notes()
         self.notes += table_notes(self._columns, selection, [*dict.fromkeys([*parts, *outcome, *needed])])

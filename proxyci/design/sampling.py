@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from proxyci.design.case_control import CaseControl
 from proxyci.design.clusters import LONELY, build_clusters, read_fpc, title
 from proxyci.design.replicates import read_replicates
 from proxyci.design.subset import read_subset
@@ -40,6 +41,8 @@ class Sampling:
     replicate_kwds: Mapping[str, Any] | None = None
     fpc: Any = None
     subset: Any = None
+    case_control: Any = None
+    case_prevalence: Any = None
 
     def __post_init__(self) -> None:
         check_choice("missing", self.missing, ("drop", "raise"))
@@ -49,6 +52,11 @@ class Sampling:
         for keyword in ("groups", "strata", "fpc") if self.replicate_weights is not None else ():
             if getattr(self, keyword) is not None:
                 raise ProxyCIError(f"replicate_weights stand for the whole design, so leave out {keyword}=.")
+        for keyword in ("replicate_weights", "fpc") if self.case_prevalence is not None else ():
+            if getattr(self, keyword) is not None:
+                raise ProxyCIError(
+                    f"{keyword}= and case_prevalence= each say how the sample stands for its population. Give one."
+                )
 
     def read(self, source: Source) -> dict[str, Column]:
         """Read the columns that were given, by name or as arrays."""
@@ -71,8 +79,8 @@ class Sampling:
             selection.drop(_amounts("weights", columns["weights"]) == 0, "zero weight")
         return selection
 
-    def survey(self, columns: Mapping[str, Column], selection: Selection, notes: list[Note]) -> Survey:
-        """Make the sampling design of the rows used."""
+    def survey(self, columns: Mapping[str, Column], selection: Selection, falling: str, notes: list[Note]) -> Survey:
+        """Make the sampling design of the rows used. ``falling`` names any proxy that is positive at its lowest."""
         for keyword, column in columns.items():
             if count := selection.count(column.missing):
                 remedy = "Set the weight to 0 for rows outside the sample" if keyword == "weights" else "Fill it in"
@@ -80,7 +88,10 @@ class Sampling:
                     f"{title(keyword, column)} is missing in {rows_text(count)} that would be used. "
                     f"{remedy}, or leave those rows out."
                 )
-        names = {keyword: column.name for keyword, column in columns.items()}
+        cases = CaseControl.read(selection.source, self.case_control, self.case_prevalence, falling, notes)
+        if cases is not None:
+            columns = {**columns, **cases.restoring(columns, selection.repeats, notes)}
+        names = {keyword: column.name for keyword, column in columns.items()} | (cases.names if cases else {})
         weights = selection.take(columns["weights"]).floats() if "weights" in columns else None
         design, replicates = Survey(lonely=self.lonely_psu), None
         if self.replicate_weights is not None:

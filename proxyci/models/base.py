@@ -39,8 +39,14 @@ class Model(Stored, Remembering, Generic[S]):
     @classmethod
     def _build(cls: type[M], study: Study, **attributes: object) -> M:
         """Make the model of the user's call."""
+        model = cls._derive(study, **attributes)
+        model._check_sampling()
         announce(study.notes)
-        return cls._derive(study, **attributes)
+        return model
+
+    def _check_sampling(self) -> None:
+        """Refuse cases and controls that do not identify the estimand."""
+        self._study.survey.need_population("this model's parameters")
 
     @classmethod
     def _derive(cls: type[M], study: Study, **attributes: object) -> M:

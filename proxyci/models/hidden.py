@@ -135,6 +135,11 @@ class ProxyOutcomeATE(ProxyModel[HiddenStudy, ProxyOutcomeResults]):
             R's ``svrepdesign``.
         fpc : str, float, dict or array_like, optional
             Each stratum's population size, in clusters, or its sampling fraction.
+        case_control : str, optional
+            The binary column, as a rule a proxy, on which the rows were sampled.
+        case_prevalence : float, optional
+            The share of the source population that is positive on it. It gives the weights, with the cases and the
+            controls as strata. Without it, only `ProxyGLM` can be fitted, for what is then identified.
         subset : array_like or str, optional
             The rows to use: a mask, index labels, or a condition such as ``"age >= 60"``. The design stays whole.
         eval_env : dict, patsy.EvalEnvironment or int, optional

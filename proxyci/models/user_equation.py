@@ -82,5 +82,6 @@ class ProxyEquation(EquationModel[ProxyEquationResults]):
         roles = FunctionRoles(hidden=hidden, given=given)
         self._study, self._rule = read_model(equation_study, roles, data, proxies=proxies, **common)
         self._estimand = equation = UserEquation(psi, *_read_start(start), roles.types)
+        self._check_sampling()
         equation.check(self._study)
         announce(self._study.notes)

@@ -49,6 +49,8 @@ def count_sample(study: Study) -> SampleCounts:
 Facts = list[tuple[str, str]]
 _DESIGN = {
     "freq_weights": "Frequencies",
+    "case_control": "Sampled on",
+    "case_prevalence": "Its prevalence",
     "weights": "Weights",
     "groups": "Clusters",
     "strata": "Strata",

@@ -103,6 +103,20 @@ class Survey:
         given = self.names.keys()
         return bool(given & {"strata", "replicate_weights", "fpc"}) or given >= {"weights", "groups"}
 
+    @property
+    def sampled_on(self) -> str | None:
+        """The column on which cases and controls were drawn, if no weights restore their source population."""
+        known = "case_control" not in self.names or "case_prevalence" in self.names
+        return None if known else self.names["case_control"].rpartition(" = ")[0]
+
+    def need_population(self, what: str) -> None:
+        """Refuse something that such a sample does not identify."""
+        if (name := self.sampled_on) is not None:
+            raise ProxyCIError(
+                f"The rows were sampled on {name!r}, so they do not identify {what}. Give case_prevalence=, the share "
+                "of the source population that is positive on it. Without that, ProxyGLM can give odds ratios."
+            )
+
     def take(self, rows: Rows, weights: Array | None = None) -> Survey:
         """Keep some rows as a domain, perhaps with new weights."""
         if weights is None and self.weights is not None:
