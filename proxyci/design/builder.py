@@ -100,7 +100,8 @@ class Builder:
     """Chooses the rows, and gathers the notes while the parts of a study are built on them.
 
     ``parts`` are the proxies' columns and ``by`` those of ``support_by``. ``sites`` says whether the treatment and
-    outcome models may have them. ``falling`` is a proxy that falls with the outcome. The other keywords are those of ``from_formula``.
+    outcome models may have them. ``falling`` is a proxy that falls with the outcome.
+    The other keywords are those of ``from_formula``.
     """
 
     def __init__(

@@ -219,11 +219,11 @@ class ProxyModel(Model[C], Generic[C, R]):
         kind = self._results_class if study.trait is None else self._continuous_class
         results = kind(self, plan, estimate, [*study.notes, *notes])
         if isinstance(law, TraitOutcome) and (law.fit.law.grid is not None or all_measured(study)):
-            vars(results)["latent"] = self._trait_results(plan, law.fit)
+            vars(results)["_fitted_latent"] = self._trait_results(plan, law.fit)
         elif isinstance(law, ClassLaw):
-            results.latent = self._class_results(law)
+            results._fitted_latent = self._class_results(law)
         elif by_classes:
-            vars(results)["latent"] = self._fit_latent(plan)
+            vars(results)["_fitted_latent"] = self._fit_latent(plan)
         return cast(R, results), law
 
     def _fit_latent(self, plan: Plan[C]) -> LatentClassResults | LatentTraitResults:

@@ -49,6 +49,7 @@ class ProxyResults(EstimateResults[C]):
         The validated method has no need of it, so there it is fitted when it is first asked for, and warns if the
         checked rows contradict it.
         """
+        self._need_population("the proxies' law")
         latent = self._fitted_latent
         announce(self._contradictions)
         return latent
@@ -68,6 +69,15 @@ class ProxyResults(EstimateResults[C]):
     def _latent(self) -> LatentClassResults:
         """`latent`, for a step that does not show it, and so need not warn of it."""
         return vars(self).get("latent") or self._fitted_latent
+
+    @property
+    def _sampled_on_proxy(self) -> bool:
+        """Whether the proxies' law in these rows is not that of their source population."""
+        return self._study.survey.sampled_on in [part.name for part in self._study.measures]
+
+    def _need_population(self, what: str) -> None:
+        if self._sampled_on_proxy:
+            self._study.survey.need_population(what)
 
     @cached_property
     def _leans(self) -> bool:
@@ -102,6 +112,7 @@ class ProxyResults(EstimateResults[C]):
             ``sensitivity``, ``specificity``, ``PPV`` and ``NPV``. With two classes, ``attrs["positive"]`` has each
             proxy's positive result.
         """
+        self._need_population("the proxies' accuracy")
         if why := accuracy.refusal(self._study):
             raise ProxyCIError(why)
         if cutoffs is not None or by is not None or (table := self._accuracy) is None:
@@ -110,13 +121,13 @@ class ProxyResults(EstimateResults[C]):
 
     def _remember(self, arguments: Mapping[str, object]) -> None:
         self._fitted_with = quoted(arguments, caller_scope(2))
-        if "latent" in vars(self):
-            self.latent._fitted_with = self._fitted_with
+        if "_fitted_latent" in vars(self):
+            self._fitted_latent._fitted_with = self._fitted_with
 
     @property
     def converged(self) -> bool:
         """Whether the latent class fit converged, from the start that was chosen. True if the method needs none."""
-        return self.latent.converged if self._options.method.takes_law else True
+        return self._latent.converged if self._options.method.takes_law else True
 
     @property
     def omega_weights(self) -> pd.DataFrame:
@@ -194,9 +205,9 @@ class ProxyResults(EstimateResults[C]):
         The estimates, tests, effects, distribution and summary remain.
         """
         self._facts(), self._checks_table(True), self._accuracy, self._leans  # what the summary computes late
-        for name in vars(self).keys() & {"latent", "_fitted_latent"}:
-            vars(self)[name] = copy.copy(vars(self)[name])
-            vars(self)[name]._drop_rows()
+        if fitted := vars(self).keys() & {"latent", "_fitted_latent"}:
+            (bare := copy.copy(self._latent))._drop_rows()
+            vars(self).update(dict.fromkeys(fitted, bare))
         super().remove_data()
 
     def _run_checks(self, screen: bool) -> dict[str, Check]:
@@ -224,20 +235,27 @@ class ProxyResults(EstimateResults[C]):
             facts.append(("Some proxies missing", f"{count(bridged)} rows, {handled}"))
         if unbridged:
             facts.append(("Too few proxies", f"{count(unbridged)} rows, by inverse probability weights"))
-        return [*facts, *self._estimate.facts, *self.latent._law_facts()]
+        of_law = [
+            fact
+            for fact in self._latent._law_facts()
+            if not (self._study.survey.sampled_on and fact[0] == "Class shares")
+        ]
+        return [*facts, *self._estimate.facts, *of_law]
 
     def _tables(self, alpha: float) -> list[Table]:
         tables = super()._tables(alpha)
         tables += [Table(title, header, rows) for title, (header, *rows) in self._estimate.tables]
+        if self._sampled_on_proxy:
+            return tables
         if self._options.method.takes_law:
-            return tables + self.latent._proxy_tables(alpha)
+            return tables + self._latent._proxy_tables(alpha)
         # Results that were saved with a table of the checked rows keep it.
         return tables + ([] if self._estimate.tables else accuracy.summary_tables(self._study, self._accuracy, alpha))
 
     def _remarks(self) -> list[str]:
         (first, *rest), plan = super()._remarks(), self._options
         why = f" It is the default here, as the one that assumes least, because {plan.reason}." if plan.reason else ""
-        rest += self.latent._table_remarks() if plan.method.takes_law else accuracy.remarks(self._accuracy)
+        rest += self._latent._table_remarks() if plan.method.takes_law else accuracy.remarks(self._accuracy)
         return [first, plan.method.assumes + why, *self._estimate.remarks, *rest]
 
     def _untestable(self) -> tuple[str, ...]:
