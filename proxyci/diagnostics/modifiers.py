@@ -23,7 +23,7 @@ from proxyci.estimands.arm_means.estimand import ArmEstimate
 from proxyci.formulas.syntax import parse_right
 from proxyci.frames.columns import code_type
 from proxyci.frames.limits import FEW_VALUES, MAX_COLUMNS
-from proxyci.methods import estimate, usual_methods
+from proxyci.methods import Plan, estimate, usual_methods
 from proxyci.numerics.arrays import Array, quantiles
 from proxyci.study import HiddenStudy, Modifiers, Variable, project
 
@@ -124,7 +124,7 @@ def _with_pseudo_outcomes(effect: ChangeInEffect[HiddenStudy]) -> ArmEstimate:
     plan = effect.plan
     if plan.method.has_omega and effect.influence is not None:
         return effect.own
-    side = plan.under(plan.method if plan.method.has_omega else usual_methods(plan.method)[1])
+    side: Plan[HiddenStudy] = plan.under(plan.method if plan.method.has_omega else usual_methods(plan.method)[1])
     side = replace(side, cov_type="influence") if side.cov_type == "bootstrap" else side
     return estimate(effect.study, side, effect.fit)
 
