@@ -130,6 +130,11 @@ class ProxyResults(EstimateResults[C]):
         return self._latent.converged if self._options.method.takes_law else True
 
     @property
+    def weight(self) -> float | None:
+        """The efficient method's share of an adaptive estimate. The rest is pooled's. None for any other method."""
+        return self._estimate.weight
+
+    @property
     def omega_weights(self) -> pd.DataFrame:
         """The weights ω by row and class, whose mean given Y is the indicator of the class.
 

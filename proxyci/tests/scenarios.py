@@ -85,6 +85,7 @@ CALLS = {
     "majority": classes("majority", [*TESTS, "U"]),
     "pooled": classes("pooled"),
     "likelihood": classes("likelihood"),
+    "adaptive": classes("adaptive", ["W", "Z", "Vm"]),
     "validated": classes(validation="chart"),
     "checked and pooled": classes("pooled", validation="chart"),
     "stated accuracy": classes(proxies=["W"], accuracy=STATED),

@@ -12,7 +12,8 @@ from proxyci.tests.scenarios import CALLS, MARKERS, MEASURES, TESTS, classes, qu
 
 DF = study(700, 1).assign(e=lambda d: 0.4 + 0.2 * d.x0.rank(pct=True), screen=lambda d: d.Y.where(d.W == 1))
 DF["floored"] = DF.Wt.clip(lower=-0.5)
-NAMES = ["efficient", "majority", "pooled", "likelihood", "validated", "anchor", "median", "mimic", "observed"]
+NAMES = ["efficient", "majority", "pooled", "likelihood", "adaptive", "validated"]
+NAMES += ["anchor", "median", "mimic", "observed"]
 FITS = {name: CALLS[name] for name in [*NAMES, "checked and pooled", "stated accuracy", "checked quantity"]} | {
     "one checked proxy": classes(proxies=["W"], validation="chart"),
     "a screen": classes(proxies=["W"], validation="screen"),
@@ -68,7 +69,7 @@ def changes(call):
     }
     fitted = {"n_boot": 3, "n_folds": 2, "n_repeats": 2, "folds": DF.g, "propensity": DF.e, "clip": 0.499}
     fitted |= {"basis": "spline", "n_basis": 3, "nuisance": "two-step", "n_starts": 3, "penalty": 20, "bins": 3}
-    return built, fitted | {"max_iter": 2, "start_params": [0, 0]}
+    return built, fitted | {"max_iter": 2, "start_params": [0, 0], "prior_sd": 2.0}
 
 
 @pytest.mark.parametrize("name", FITS)
