@@ -9,9 +9,8 @@ from proxyci.methods.method import Method
 from proxyci.study import ClassStudy
 
 _INDEPENDENT_ERRORS = (
-    "assumes that the proxies err independently given Y, the treatment and the covariates. It survives a wrong "
-    "treatment or outcome model, and removes the first-order error from one proxy's wrong model. If error rates may "
-    "differ by arm or covariate, say so in measurement=."
+    "assumes that the proxies err independently given $hidden$others. It survives a wrong $nuisances, and removes "
+    "the first-order error from one proxy's wrong model. If error rates may differ $along, say so in measurement=."
 )
 
 
@@ -62,7 +61,7 @@ POOLED: Method[ClassStudy] = Method(
     assumes=(
         "In exchange for a narrower interval, the pooled method assumes that every proxy's model is right: "
         "errors independent but for any dependence=, with rates that vary only as measurement= says. Given "
-        "that, it survives a wrong treatment or outcome model."
+        "that, it survives a wrong $nuisances."
     ),
     law=class_law,
     bridge=pooled,
@@ -74,7 +73,7 @@ POOLED: Method[ClassStudy] = Method(
 LIKELIHOOD: Method[ClassStudy] = Method(
     name="likelihood",
     assumes=(
-        "In exchange for a narrower interval, the likelihood method assumes that the outcome model and every "
+        "In exchange for a narrower interval, the likelihood method assumes that the $prior and every "
         "proxy's model are right: errors independent but for any dependence=, with rates that vary only as "
         "measurement= says. It survives no wrong model."
     ),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from string import Template
 from typing import Any, Generic, TypeVar, cast
 
 from proxyci.core.equation import Equation
@@ -17,7 +18,7 @@ from proxyci.laws.classes import LatentFit, Settings
 from proxyci.laws.classes.options import Bridging, LawOptions
 from proxyci.laws.trait import TraitFit
 from proxyci.numerics.arrays import Array
-from proxyci.study import Sample, Study
+from proxyci.study import EquationStudy, Sample, Study
 
 F = TypeVar("F", bound=Study)
 S_contra = TypeVar("S_contra", bound=Study, contravariant=True)
@@ -32,7 +33,7 @@ class Method(Bridging, Generic[S_contra]):
     name : str
         The value of ``method=``.
     assumes : str
-        The summary's sentence on what it assumes.
+        The summary's sentence on what it assumes. `assumptions` fills in any ``$`` words.
     law : callable
         Fits the outcome's law to a sample. It may go on from a latent class fit that is at hand.
     refusal : callable
@@ -66,6 +67,24 @@ class Method(Bridging, Generic[S_contra]):
     def key(self) -> str:
         """The name under which it is saved."""
         return "trait " * self.for_trait + self.name
+
+    def assumptions(self, study: Study) -> str:
+        """Say what it assumes, in the words of a study's kind."""
+        words = {
+            "others": ", the treatment and the covariates",
+            "along": "by arm or covariate",
+            "nuisances": "treatment or outcome model",
+            "prior": "outcome model",
+        }
+        if isinstance(study, EquationStudy):
+            prior = f"working model of {study.hidden} on the observed variables (given=)"
+            words = {
+                "others": " and the model's observed variables",
+                "along": "with any of those",
+                "nuisances": prior,
+                "prior": prior,
+            }
+        return Template(self.assumes).safe_substitute(words, hidden=study.scale.name)
 
     def default_cov_type(self, settings: Settings) -> str:
         """Return the best covariance that these settings allow."""

@@ -14,7 +14,7 @@ from proxyci.methods.validated import CHECKED_ALONE, VALIDATED
 from proxyci.study import ClassStudy
 from proxyci.study.links import find_screen
 
-_SURVIVES = "It survives a wrong treatment or outcome model."
+_SURVIVES = "It survives a wrong $nuisances."
 
 
 def _unchecked(study: ClassStudy) -> str:
@@ -98,7 +98,7 @@ EFFICIENT = _by_law(
     ANCHOR,
     name="efficient",
     assumes=(
-        "The efficient method assumes that the anchor's mean is Y, so that neither the treatment nor a covariate "
+        "The efficient method assumes that the anchor's mean is $hidden, so that neither the treatment nor a covariate "
         f"shifts it. The other proxies may be shifted, and serve for its gaps and for the tails. {_SURVIVES}"
     ),
     refusal=_needs_anchor,
@@ -119,7 +119,7 @@ POOLED = _by_law(
     name="pooled",
     assumes=(
         "The pooled method assumes that no proxy is shifted, but as measurement= says, and that their errors are "
-        "independent. Given that, it survives a wrong treatment or outcome model."
+        "independent. Given that, it survives a wrong $nuisances."
     ),
     default=_why_pooled,
     covariances=("stacked", "bootstrap"),
@@ -129,7 +129,7 @@ LIKELIHOOD = _by_law(
     name="likelihood",
     assumes=(
         "The likelihood method is the MIMIC model. It assumes that no proxy is shifted, but as measurement= says, "
-        "that their errors are independent, and that the outcome model is right. It survives no wrong model."
+        "that their errors are independent, and that the $prior is right. It survives no wrong model."
     ),
     covariances=("stacked", "bootstrap"),
     has_omega=False,

@@ -14,8 +14,7 @@ VALIDATED: Method[ClassStudy] = Method(
     name="validated",
     assumes=(
         "The validated method assumes nothing of the proxies' errors. It takes the checks as right, and assumes that "
-        "who was checked depends only on the proxies, the treatment and the covariates. It survives a wrong treatment "
-        "or outcome model."
+        "who was checked depends only on the proxies$others. It survives a wrong $nuisances."
     ),
     law=lambda sample, plan, fit: validated_law(sample, plan),
     refusal=_refusal,
@@ -34,6 +33,6 @@ CHECKED_ALONE: Method[ClassStudy] = Method(
 AIPW: Method[ObservedStudy] = Method(
     name="aipw",
     shown="AIPW",
-    assumes="AIPW takes the outcome as it was recorded. It survives a wrong treatment or outcome model.",
+    assumes="AIPW takes the outcome as it was recorded. It survives a wrong $nuisances.",
     law=lambda sample, plan, fit: ObservedLaw(sample),
 )

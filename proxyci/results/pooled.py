@@ -182,7 +182,7 @@ class PooledResults(Results[Study]):
         remarks = ["The rows by arm are those of the first fit. The degrees of freedom are Barnard and Rubin's."]
         if isinstance(first, EstimateResults):
             title, facts = first._title, facts + first._method_facts()
-            remarks = [first._meaning, first._options.method.assumes, *remarks]
+            remarks = [first._meaning, first._options.method.assumptions(first._study), *remarks]
             alerts = [text for fit in self.fits if isinstance(fit, EstimateResults) for text in fit._alerts()][:1]
         lost = zip(self._names, self.df, self.frac_miss_info, strict=True)
         rows: list[tuple[str, ...]] = [(name, number(df, 1), number(share, 3)) for name, df, share in lost]

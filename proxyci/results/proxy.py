@@ -261,7 +261,7 @@ class ProxyResults(EstimateResults[C]):
         (first, *rest), plan = super()._remarks(), self._options
         why = f" It is the default here, as the one that assumes least, because {plan.reason}." if plan.reason else ""
         rest += self._latent._table_remarks() if plan.method.takes_law else accuracy.remarks(self._accuracy)
-        return [first, plan.method.assumes + why, *self._estimate.remarks, *rest]
+        return [first, plan.method.assumptions(self._study) + why, *self._estimate.remarks, *rest]
 
     def _untestable(self) -> tuple[str, ...]:
         own = untestable(self._study, by_law=self._options.method.takes_law, leans=self._leans)

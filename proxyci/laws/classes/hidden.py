@@ -21,7 +21,7 @@ from proxyci.nuisance.weighting import fit_response
 from proxyci.numerics.arrays import Array
 from proxyci.numerics.arrow import dense
 from proxyci.numerics.optimise import WarmStart
-from proxyci.study import ClassStudy, Sample
+from proxyci.study import ClassStudy, EquationStudy, Sample
 
 _STILL = 1.0
 """The standard errors, over all parameters, that a draw may move before B follows. B enters only times the misfit.
@@ -92,8 +92,9 @@ class ClassLaw(Working, HiddenLaw[ClassStudy]):
                 "proxy's model may reach the estimate."
             )
         if self.projected:
+            model = "working" if isinstance(self.sample.study, EquationStudy) else "outcome"
             remarks.append(
-                "The estimate uses proxy laws from the projected score, which a wrong outcome model cannot bias. The "
+                f"The estimate uses proxy laws from the projected score, which a wrong {model} model cannot bias. The "
                 "class shares, accuracies and laws shown are from the joint maximum likelihood fit."
             )
         return remarks

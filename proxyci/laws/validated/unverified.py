@@ -24,7 +24,9 @@ def screened_classes(study: ClassStudy, model: VerificationModel) -> Array:
 def screen_assumption(study: ClassStudy, model: VerificationModel) -> str:
     """State that assumption."""
     labels, cells = study.support.labels, model.structural_zeros
-    taken = "; ".join(f"Y = {labels[-cell.high]} where {cell.describe(study, model.predictors)}" for cell in cells)
+    taken = "; ".join(
+        f"{study.scale.name} = {labels[-cell.high]} where {cell.describe(study, model.predictors)}" for cell in cells
+    )
     missed = (
         " If it misses cases, every risk is too low, and so is the difference, by the factor of its sensitivity. "
         "The risk ratio still holds if that is the same in all arms."

@@ -29,7 +29,7 @@ def facts(sample: Sample[ClassStudy], verification: Verification, options: LawOp
     return [
         ("Proxies", ", ".join(part.name for part in sample.study.measures)),
         ("Chance of a check", f"{source} ({span})"),
-        ("Prediction of Y", default if learner is None else learners.name(learner)),
+        (f"Prediction of {sample.study.scale.name}", default if learner is None else learners.name(learner)),
     ]
 
 
