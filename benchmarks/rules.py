@@ -337,6 +337,13 @@ RULES = {
             )
         ],
     ),
+    "lack_of_fit": Rule(
+        [
+            rate("rejected", high=LEVEL).only("right | *"),
+            rate("p under 0.05", high=0.05).only("right | *"),
+            rate("rejected", low=POWER).only("wrong | *"),
+        ]
+    ),
     "guilty": Rule(
         [
             rate("dependence found", low=POWER),

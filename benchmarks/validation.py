@@ -9,7 +9,20 @@ from dataclasses import replace
 
 import pandas as pd
 
-from benchmarks import cache, criteria, exact, levels, power, rare, sites, small_samples, studies, traits, truth
+from benchmarks import (
+    cache,
+    criteria,
+    exact,
+    levels,
+    power,
+    rare,
+    sites,
+    small_samples,
+    studies,
+    subgroups,
+    traits,
+    truth,
+)
 from benchmarks.cache import Status, Table
 from benchmarks.rules import RULES
 from benchmarks.store import Store
@@ -52,6 +65,7 @@ TABLES = {
         (levels.weakness, 1000),
         (levels.checks, 500),
         (levels.guilty, 200),
+        (subgroups.lack_of_fit, 200),
     ]
 }
 
