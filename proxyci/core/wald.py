@@ -32,6 +32,20 @@ def two_sided(statistic: Array, df: Array | float) -> Array:
     return 2 * (ndtr(-np.abs(statistic)) if np.isinf(df).all() else stdtr(df, -np.abs(statistic)))
 
 
+def statistics(gaps: Array, se: Array, pvalues: Array, df: Array | float) -> Array:
+    """Return the statistics that have these two-sided p-values, with the signs of the ``gaps`` from the null.
+
+    For a score test that is the signed root of its statistic, and for Wald's the gap over its standard error.
+    """
+    plain, df, least = ratio(gaps, se), np.minimum(df, NORMAL_DF), 1e-300
+    tails = np.maximum(pvalues, least) / 2
+    size = np.abs(np.where(df < NORMAL_DF, stdtrit(df, tails), ndtri(tails)))
+    size = np.where(pvalues < least, np.fmax(size, np.abs(plain)), size)
+    return np.where(
+        np.isclose(two_sided(plain, df), pvalues, rtol=1e-7, atol=0) & (pvalues > 0), plain, np.sign(gaps) * size
+    )
+
+
 def standard_errors(matrix: Array, covariance: Array) -> Array:
     """Return the standard errors of ``matrix @ estimate``."""
     return np.sqrt(np.maximum(((matrix @ covariance) * matrix).sum(axis=1), 0.0))

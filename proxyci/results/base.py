@@ -30,7 +30,7 @@ from proxyci.results.checks import checks_table, is_screen, named
 from proxyci.results.files import Name
 from proxyci.results.hypotheses import Hypotheses
 from proxyci.results.storage import Absent, Stored
-from proxyci.results.wording import SampleCounts
+from proxyci.results.wording import SampleCounts, estimates_table, statistic_remarks, with_statistics
 from proxyci.study import Origin, Study, Survey
 from proxyci.study.studies import S
 
@@ -152,7 +152,7 @@ class Results(Hypotheses, Stored, Remembering, Generic[S_co]):
 
     @property
     def tvalues(self) -> pd.Series:
-        """The estimates over their standard errors."""
+        """The estimates over their standard errors. A summary prints instead the statistics of `pvalues`' tests."""
         return pd.Series(wald.ratio(self._values, self.bse.to_numpy()), self._names)
 
     @property
@@ -181,6 +181,18 @@ class Results(Hypotheses, Stored, Remembering, Generic[S_co]):
     def _adjustment(self, matrix: Array) -> Adjustment:
         """Return what the design asks of Wald's intervals for ``matrix @ params``."""
         return Adjustment.none(len(matrix), self.df_resid)
+
+    @property
+    def _test_freedom(self) -> Array:
+        """The degrees of freedom of each parameter's printed statistic: infinite for a z."""
+        count = len(self._names)
+        return self._adjustment(np.eye(count)).df if self.use_t and count else np.full(count, np.inf)
+
+    def _estimates_table(self, title: str, alpha: float) -> Table:
+        return estimates_table(title, self._table(alpha), alpha, self.use_t, self._test_freedom)
+
+    def _statistic_remarks(self) -> list[str]:
+        return statistic_remarks(self._table(0.05), self._test_freedom, self.df_resid)
 
     def _summary(self, alpha: float, checks: bool) -> Summary:
         raise NotImplementedError
@@ -236,8 +248,7 @@ class Results(Hypotheses, Stored, Remembering, Generic[S_co]):
         from proxyci.report.frames import FrameSummary
 
         summary, table = self.summary(alpha, checks=checks, yname=yname, xname=xname, title=title), self._table(alpha)
-        table.insert(2, "statistic", self.tvalues)
-        letter = "t" if self.use_t else "z"
+        table, letter = with_statistics(table, self._test_freedom), "t" if self.use_t else "z"
         table = table[["estimate", "se", "statistic", "pvalue", "lower", "upper"]].set_axis(
             ["Coef.", "Std.Err.", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"], axis=1
         )

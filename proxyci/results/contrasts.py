@@ -36,16 +36,18 @@ class CorrectedContrasts(ContrastResults):
     """Tests of ``effect = null``, whose p-values and intervals are those of ``pvalues`` and ``conf_int``.
 
     ``table`` gives ``wald.COLUMNS`` from alpha and the null values. ``df`` is None for a statistic that is shown as z.
+    ``statistic``, which is printed, is the one that the p-value follows from. ``tvalue`` is Wald's, as ``tvalues`` are.
     """
 
     def __init__(self, table: Callable[[float, Array], Array], null: Array, sd: Array, df: Array | None) -> None:
         self._table, self._null, first = table, null, table(0.05, null)
-        effect, statistic = first[:, 0], wald.ratio(first[:, 0] - null, sd)
+        effect = first[:, 0]
+        statistic = wald.statistics(effect - null, sd, first[:, 4], np.inf if df is None else df)
         if df is None:
             super().__init__(effect=effect, statistic=statistic, sd=sd, distribution="norm")
         else:
             super().__init__(effect=effect, t=statistic, sd=sd, df_denom=df if len(df) > 1 else float(df[0]))
-        self.pvalue = np.squeeze(first[:, 4])
+        self.tvalue, self.pvalue = wald.ratio(effect - null, sd), np.squeeze(first[:, 4])
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Return each hypothesis's interval, as a row.

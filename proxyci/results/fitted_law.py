@@ -187,7 +187,7 @@ class LawResults(Results[ClassStudy]):
             *wording.truth_facts(self._study, self._sample_counts),
             *own,
         ]
-        estimates = wording.estimates_table(title, self._table(alpha), alpha, self.use_t)
+        estimates = self._estimates_table(title, alpha)
         tables = ([estimates] if estimates.rows else []) + self._proxy_tables(alpha)
         notes = wording.note_texts(self._notes) + self._table_remarks()
         if self._coefficient_adjustment is not None:
@@ -195,7 +195,7 @@ class LawResults(Results[ClassStudy]):
                 "Intervals and p-values are corrected for leverage, with Bell and McCaffrey's degrees of freedom, so "
                 "they do not follow from the standard errors alone."
             )
-        return Summary(self._title, facts, tables, notes, self._checks_table(checks))
+        return Summary(self._title, facts, tables, notes + self._statistic_remarks(), self._checks_table(checks))
 
     def remove_data(self) -> None:
         """Drop every row of the data. The estimates, the summary and predictions for new rows remain."""

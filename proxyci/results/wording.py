@@ -8,10 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from proxyci.core import wald
 from proxyci.exceptions import Note
 from proxyci.laws.classes import LatentFit
 from proxyci.methods import Plan
 from proxyci.nuisance import learners
+from proxyci.numerics.arrays import Array
 from proxyci.report.table import MISSING, Table, count, joined, number, pvalue
 from proxyci.study import ClassStudy, EffectStudy, EquationStudy, ObservedStudy, Study, Variable
 
@@ -47,6 +49,7 @@ def count_sample(study: Study) -> SampleCounts:
 
 
 Facts = list[tuple[str, str]]
+_LISTED = 10
 _DESIGN = {
     "freq_weights": "Frequencies",
     "case_control": "Sampled on",
@@ -167,7 +170,7 @@ def truth_facts(study: ClassStudy, sample_counts: SampleCounts, *, by_law: bool 
 
 def nuisance_facts(study: EffectStudy, plan: Plan) -> Facts:
     """Describe the treatment and outcome models."""
-    treatment, outcome = study.treatment.design.formula, study.outcome.formula
+    treatment, outcome = study.treatment.design.formula, study.adjusted.formula
     if plan.propensity is not None:
         treatment = "known propensities"
     elif plan.propensity_learner is not None:
@@ -189,6 +192,8 @@ def method_facts(study: Study, plan: Plan, models: Facts, folds: tuple[int, int]
         ("Covariance", covariance + (f", {count(df)} design df" if np.isfinite(df) else "")),
         *models,
     ]
+    if study.auxiliary is not None:
+        facts.append(("Auxiliary", f"{', '.join(study.auxiliary.names)}; given them, Y {study.outcome.formula}"))
     if folds[0]:
         facts.append(("Cross-fitting", f"{folds[0]} folds" + (f", {folds[1]} splits" if folds[1] > 1 else "")))
     return facts + ([] if plan.clip is None else [("Propensities clipped", f"at {plan.clip:g}")])
@@ -209,14 +214,37 @@ def proxies_table(study: ClassStudy, fit: LatentFit) -> Table:
     return Table("Proxies", ("", "family", "coding", "depends on"), rows)
 
 
-def estimates_table(title: str, table: pd.DataFrame, alpha: float, use_t: bool | None = None) -> Table:
-    """Format estimates and intervals, with the test statistic unless ``use_t`` is None."""
+def with_statistics(table: pd.DataFrame, df: Array | float) -> pd.DataFrame:
+    """Add to a table of ``wald.COLUMNS`` the statistics that its p-values follow from, on ``df`` degrees of freedom."""
+    estimate, se, p = table[["estimate", "se", "pvalue"]].to_numpy(dtype=float).T
+    return table.assign(statistic=wald.statistics(estimate, se, p, df))
+
+
+def statistic_remarks(table: pd.DataFrame, df: Array, design: float) -> list[str]:
+    """Say what the statistics of a table are, unless they are Wald's on the ``design``'s degrees of freedom."""
+    remarks, plain = [], wald.ratio(*table[["estimate", "se"]].to_numpy(dtype=float).T)
+    letter = "t" if np.isfinite(df).any() else "z"
+    if not np.allclose(with_statistics(table, df)["statistic"], plain, equal_nan=True):
+        remarks.append(
+            f"{letter} is the statistic of the test that gives p, and not the estimate over its standard error."
+        )
+    if (df < design).any():
+        each = ", ".join(f"{own:.1f} for {joined(name)}" for name, own in zip(table.index, df, strict=True))
+        each = each if len(df) <= _LISTED else f"{df.min():.1f} to {df.max():.1f}, and t_test() has each as df_denom"
+        remarks.append(f"The degrees of freedom of t are {each}.")
+    return remarks and [" ".join(remarks)]
+
+
+def estimates_table(
+    title: str, table: pd.DataFrame, alpha: float, use_t: bool | None = None, df: Array | float = np.inf
+) -> Table:
+    """Format estimates and intervals, with the test statistic on ``df`` degrees of freedom unless ``use_t`` is None."""
     letter = "t" if use_t else "z"
     p_label = "p" if use_t is None else f"P>|{letter}|"
     header = ["", "estimate", "std err", letter, p_label, f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     rows = []
-    for name, (estimate, se, lower, upper, p) in table.iterrows():
-        statistic = f"{estimate / se:.2f}" if se > 0 else MISSING
+    for name, (estimate, se, lower, upper, p, value) in with_statistics(table, df).iterrows():
+        statistic = MISSING if np.isnan(value) else f"{value:.2f}"
         rows.append([joined(name), number(estimate), number(se), statistic, pvalue(p), number(lower), number(upper)])
     if use_t is None:
         for row in [header, *rows]:
