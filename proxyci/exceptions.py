@@ -54,7 +54,7 @@ class AssumptionWarning(ProxyCIWarning):
 
 
 class SmallSampleWarning(ProxyCIWarning):
-    """An arm has too few clusters, rows or cases for its intervals to hold, and no correction is enough."""
+    """An arm has too few clusters, rows or cases for its intervals to be trusted, even when corrected."""
 
 
 _KINDS: list[type[Warning]] = [ProxyCIWarning, *ProxyCIWarning.__subclasses__()]

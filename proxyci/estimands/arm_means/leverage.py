@@ -17,11 +17,23 @@ import numpy as np
 
 from proxyci.core.bias_reduction import FULL_LEVERAGE, LOW_LEVERAGE
 from proxyci.estimands.arm_means.equation import ArmOptions
+from proxyci.nuisance.weighting import fit_response
 from proxyci.numerics.arrays import CHUNK, Array, chunks, groups
-from proxyci.study import Design, EffectStudy, Modifiers, Sample, project, whitener
+from proxyci.study import ClassStudy, Design, EffectStudy, Modifiers, Sample, project, whitener
 
 _MOST_PAIRS = 300
 """The most products of coefficients, over all arms, whose moments are kept. Beyond it only squares are."""
+
+
+def _without_lost(sample: Sample[EffectStudy], weights: Array) -> Array:
+    """Hand the weight of rows that have no proxy to the rows like them, on which their part of the estimate rests."""
+    study = sample.study
+    if not isinstance(study, ClassStudy) or not weights[lost := study.lost].any():
+        return weights
+    if not np.bincount(study.grouping.index, ~lost).all():
+        return weights * ~lost
+    response = fit_response(sample, ~lost)
+    return weights if response is None else weights * response.weights
 
 
 class Weighting:
@@ -55,6 +67,7 @@ class Weighting:
             place, counts = slice(None), sample.counts
         self.sample, self.place, self.options, self.arms = sample, place, options, len(sample.treatment.levels)
         self.arm, self.cluster = sample.treatment.arm[place], survey.cluster if survey.copies is None else None
+        inverse_probability = _without_lost(sample, inverse_probability)
         ones = np.broadcast_to(1.0, len(self.arm))
         self.counts, self.sampling = (ones if own is None else own for own in (counts, survey.weights))
         self.weight = (
