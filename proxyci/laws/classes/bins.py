@@ -65,10 +65,10 @@ class Bins:
                 count = self.asked or number_of_bins(proxy, self.size, self.n_classes)
                 self._recode(k, self.coders[k].fine(mass, count))
 
-    def trial(self, posterior: Array) -> list[Coding]:
-        """Return codings with as many bins as the pilot's, and pseudo-observations, that suit a rare class."""
-        mass = self._mass(posterior)
-        codings = [coder.fine(mass, pilot_bins(coder.proxy, self.size, self.n_classes)) for coder in self.coders]
+    def trial(self, posterior: Array, fewer: int = 0) -> list[Coding]:
+        """Return codings with the pilot's number of bins or ``fewer``, and pseudo-observations, for a rare class."""
+        mass, counts = self._mass(posterior), (pilot_bins(c.proxy, self.size, self.n_classes) for c in self.coders)
+        codings = [coder.fine(mass, max(count - fewer, 3)) for coder, count in zip(self.coders, counts, strict=True)]
         return [self._following(k, coding, posterior, _OWN) for k, coding in enumerate(codings)]
 
     def follow_rare(self, posterior: Array, weight: float) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from proxyci.core.law import HiddenLaw, Prediction, Response
 from proxyci.exceptions import Note, ProxyCIError
 from proxyci.laws.classes import LatentFit, Likelihood, fit_law, refit_law
+from proxyci.laws.classes.bins import RARE
 from proxyci.laws.classes.families.tabular import LIFTED
 from proxyci.laws.classes.labels import Labeller
 from proxyci.laws.classes.options import LawOptions
@@ -66,7 +67,9 @@ class ClassLaw(Working, HiddenLaw[ClassStudy]):
 
     @property
     def needs_sandwich(self) -> bool:
-        return self.stackable and bool(self.extrapolated)
+        # A rare class has few rows to a bin, so its law's error is too large to be of the second order.
+        sparse = self.fit.shares.min() < RARE and any(proxy.family.binned for proxy in self.sample.study.proxies)
+        return self.stackable and bool(self.extrapolated or sparse)
 
     def response(self, sample: Sample[ClassStudy]) -> Response | None:
         if (omega := sample.given.get("omega")) is None:

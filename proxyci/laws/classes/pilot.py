@@ -22,12 +22,16 @@ from proxyci.laws.classes.law import allowed_classes
 from proxyci.laws.classes.likelihood import Likelihood
 from proxyci.laws.classes.search import Search, by_cell, climb, leading_score, pooled, search, start_at
 from proxyci.numerics.arrays import PILOT_ROWS, Array, effective_size, inverse_on_range, one_hot, select
+from proxyci.numerics.arrow import invert, on_range, restrict
+from proxyci.numerics.logit import mean_gradient
 from proxyci.study import Proxy, project, whitened, whitener
 
 _FIRST_SHARE = 0.02
 _ROUNDS = 3
 _CLOSE = 2.0
 """A difference in log-likelihood that decides nothing."""
+_RIVAL = 5.0
+"""One that chance often gives between two places for a class, as each fits the noise in its own bins."""
 _TREND_ROUNDS = 8
 _CRITICAL = 25
 """The fall in a score statistic that shows a trend to be real. A trend of noise would only break a marker's ties."""
@@ -98,6 +102,13 @@ def _class_notes(classes: Classes, chance: float) -> list[Note]:
             "found, so its share and the effects may be far off. Use more rows, or add a proxy."
         )
         notes.append(Note.warning(WeakProxyWarning, text))
+    elif classes.contested:
+        text = (
+            f"The data do not clearly show which {count} classes there are: a fit with one rare class does nearly as "
+            "well as this one, in which all are common. The shares and the effects may be far off. Use more rows, or "
+            "add a proxy."
+        )
+        notes.append(Note.warning(WeakProxyWarning, text))
     return notes
 
 
@@ -105,12 +116,14 @@ def _class_notes(classes: Classes, chance: float) -> list[Note]:
 class Classes:
     """A fit's class probabilities, (R, n), and the log-likelihood that it gains over one class fewer on its bins.
 
-    Fits on different bins have no common likelihood, but their gains can be compared.
+    Fits on different bins have no common likelihood, but their gains can be compared. Common classes are ``contested``
+    if a rare one gains nearly as much.
     """
 
     posterior: Array
     gain: float
     rare: bool
+    contested: bool = False
 
 
 def chance_gain(cells: Likelihood) -> float:
@@ -119,9 +132,13 @@ def chance_gain(cells: Likelihood) -> float:
 
 
 def prior_weight(gain: float, cells: Likelihood) -> float:
-    """Return 1 for a gain of up to three times chance's, and less in proportion beyond that."""
+    """Return 1 for a gain of up to three times chance's, and fade as its square beyond that.
+
+    The pseudo-observations offset the admixture that chance gives a class, and that goes as the data grow clear. What
+    is left of them then only shrinks a class whose markers do overlap the rest.
+    """
     clear = 3 * chance_gain(cells)
-    return clear / max(gain, clear)
+    return (clear / max(gain, clear)) ** 2
 
 
 def clearly_separated(cells: Likelihood, theta: Array, size: float) -> bool:
@@ -136,7 +153,17 @@ def clearly_separated(cells: Likelihood, theta: Array, size: float) -> bool:
         if table.shape[1] >= len(shares):
             factors.append(table * np.sqrt(seen * shares[:, None] / (shares @ table)))
     least = [np.linalg.svd(a.T @ b, compute_uv=False)[len(shares) - 1] for a, b in combinations(factors, 2)]
-    return bool(shares.min() >= RARE and prior_weight(size * np.square(least).sum() / 2, cells) < 1)
+    # A rare class with an admixture can pass for a common one, but its share is then far from certain.
+    common = (shares - 2 * _share_errors(cells, theta, size)).min() >= RARE
+    return bool(common and prior_weight(size * np.square(least).sum() / 2, cells) < 1)
+
+
+def _share_errors(cells: Likelihood, theta: Array, size: float) -> Array:
+    """Return the standard errors of the classes' shares, by the information in ``size`` independent rows."""
+    slope, total, free = np.zeros((len(theta), *theta.shape)), cells.weights.sum(), cells.free(theta)
+    slope[..., : len(cells.x)] = mean_gradient(cells.x, cells.prior(theta), cells.weights[None] / total)[0]
+    inverse = invert(restrict(cells.information(theta), free.ravel()), on_range(1e-9))
+    return np.sqrt(np.abs((slope[:, free] @ inverse * slope[:, free]).sum(axis=1)) * total / size)
 
 
 def best_classes(bins: Bins, coarse: _Cells, pilot: Array) -> Classes:
@@ -147,9 +174,19 @@ def best_classes(bins: Bins, coarse: _Cells, pilot: Array) -> Classes:
     if _has_rare(bins, pilot) and (grown := _grow(bins, pilot, fewer)).rare:
         own = grown
     best = max(added, key=lambda found: found.gain)
+    if len(rivals := [found for found in added if found.gain > best.gain - _RIVAL]) > 1:
+        # With fewer bins a real class keeps most of its gain, and one of noise does not.
+        best = max(rivals, key=lambda found: found.gain + _coarser_gain(bins, found.posterior, fewer))
     # The pilot's starts are random, so a tie goes to an added class, which no seed can change.
     favoured = own.rare or best.gain > chance_gain(coarse.cells)
-    return best if best.gain > own.gain - _CLOSE * favoured else own
+    if best.gain > own.gain - _CLOSE * favoured:
+        return best
+    return replace(own, contested=not own.rare and best.gain > own.gain - _RIVAL)
+
+
+def _coarser_gain(bins: Bins, posterior: Array, fewer: Array) -> float:
+    cells = _Cells(bins, bins.trial(posterior, fewer=2))
+    return cells.fit(posterior)[1] - cells.fit(fewer)[1]
 
 
 class _Cells:
