@@ -5,16 +5,17 @@ from __future__ import annotations
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from proxyci.design.builder import Builder
 from proxyci.design.proxies import Names, by_proxy
+from proxyci.design.roles import Formulas
 from proxyci.exceptions import AssumptionWarning, InputWarning, Note, ProxyCIError
+from proxyci.formulas.evaluated import evaluate
 from proxyci.formulas.syntax import Formula, parse_right
-from proxyci.frames.columns import Column
 from proxyci.numerics.arrays import Array
 from proxyci.study import Anchor, Auxiliary, ClassStudy, Design, Trait
 from proxyci.study.levels import listing, rows_text
@@ -55,25 +56,33 @@ def _skewness(values: Array, counts: Array | None) -> float:
     return float(np.average(centred**3, weights=counts) / np.average(centred**2, weights=counts) ** 1.5)
 
 
-def _unskewed(code: str, column: Column) -> str:
+def _unskewed(code: str, values: Array, counts: Array | None) -> str:
     """Take the log of a skewed count or amount, whose few large values would otherwise decide every slope."""
-    values = column.values
-    if column.levels is not None or values.ndim > 1 or values.min() < 0 or column.discrete(2) is not None:
+    if values.min() < 0:
         return code
     name, logs = ("log", np.log(values)) if values.min() > 0 else ("log1p", np.log1p(values))
-    before, after = _skewness(values, column.counts), _skewness(logs, column.counts)
-    return f"{name}({code})" if before > max(_SKEWED, abs(after)) else code
+    return f"{name}({code})" if _skewness(values, counts) > max(_SKEWED, abs(_skewness(logs, counts))) else code
 
 
-def _terms(builder: Builder, formula: Formula) -> dict[Term, list[str]]:
-    """Give each auxiliary term as it is to enter, with the columns that it reads."""
-    factors, terms = builder.assembler.factors, {}
-    for term in filter(None, formula.terms):
-        names, first = builder.variables(term), factors[term[0]]
-        if len(term) == 1 and first.column_name is not None and first.declared is None:
-            term = (_unskewed(first.code, builder.selection.covariate(first.column_name)),)
-        terms[term] = names
-    return terms
+class _Term(NamedTuple):
+    """An auxiliary term as it is to enter, the columns that it reads, and whether it is a number with many values."""
+
+    codes: Term
+    names: list[str]
+    continuous: bool
+
+    @classmethod
+    def of(cls, builder: Builder, codes: Term) -> _Term:
+        factor, selection, names = builder.assembler.factors[codes[0]], builder.selection, builder.variables(codes)
+        block = evaluate(factor, selection, None)
+        values = block.values[None]
+        if len(codes) > 1 or block.levels is not None or values.ndim > 1 or len(np.unique(values)) < 3:
+            return cls(codes, names, False)
+        return cls((_unskewed(factor.code, values, selection.counts),) if factor.column_name else codes, names, True)
+
+    def named_in(self, text: str | None) -> bool:
+        """Tell whether the user's own formula says how it enters."""
+        return any(_mentions(text or "", name) for name in self.names)
 
 
 def _missing_notes(builder: Builder) -> list[Note]:
@@ -106,27 +115,47 @@ def _unshifted(
     return [_extended(None, kept, "measurement") if k == leading.proxy else model for k, model in enumerate(models)]
 
 
+def _outcome_model(formulas: Formulas, terms: Sequence[_Term]) -> Formula:
+    """Add the terms, with their squares and their products with the treatment.
+
+    The outcome's law given what it causes is seldom as plain as its law given its causes.
+    """
+    model, left = formulas.outcome, formulas.treatment and formulas.treatment.left
+    wanted = [term.codes for term in terms] + [(f"I({term.codes[0]}**2)",) for term in terms if term.continuous]
+    wanted += [(left, *term.codes) for term in terms if left and left in model.factors]
+    held = set(map(frozenset, model.terms))
+    return _extended(model, [codes for codes in wanted if frozenset(codes) not in held], "outcome") or model
+
+
 def add_auxiliary(
-    builder: Builder, measurement: Any, names: Names, trait: Trait | None, leading: Anchor, *, validated: bool
+    builder: Builder,
+    names: Names,
+    trait: Trait | None,
+    leading: Anchor,
+    *,
+    outcome: str | None,
+    measurement: Any,
+    accuracy: Any,
+    validation: Any,
 ) -> None:
-    """Add the auxiliary terms to the outcome model and to each proxy's, unless that names their columns itself."""
-    formulas = builder.formulas
-    if formulas.auxiliary is None:
+    """Add the auxiliary terms to the outcome model and to each proxy's. The keywords are as the user gave them."""
+    if (formulas := builder.formulas).auxiliary is None:
         return
     builder.notes += _missing_notes(builder)
-    terms, texts = _terms(builder, formulas.auxiliary), by_proxy(measurement, names, "measurement")
-
-    def lacking(text: str | None) -> list[Term]:
-        return [term for term, columns in terms.items() if not any(_mentions(text or "", name) for name in columns)]
-
-    models = []
-    for k, (model, text) in enumerate(zip(formulas.measurement, texts, strict=True)):
-        constant = text is not None and text.strip(" ~") == "1"
-        anchor = trait is not None and trait.anchored and k == leading.proxy
-        models.append(model if constant or anchor else _extended(model, lacking(text), "measurement"))
-    outcome = _extended(formulas.outcome, lacking(formulas.outcome.right), "outcome") or formulas.outcome
-    builder.rewrite(replace(formulas, outcome=outcome, measurement=models))
-    if trait is not None and not trait.anchored and not validated:
+    terms = [_Term.of(builder, codes) for codes in formulas.auxiliary.terms if codes]
+    texts, models = by_proxy(measurement, names, "measurement"), list(formulas.measurement)
+    fixed = {k: "has a stated accuracy" for k, given in enumerate(by_proxy(accuracy, names, "accuracy")) if given}
+    fixed |= {leading.proxy: "is the anchor"} if trait is not None and trait.anchored else {}
+    for k, text in enumerate(texts):
+        lacking = [term for term in terms if not term.named_in(text) and (text or "").strip(" ~") != "1"]
+        if k not in fixed:
+            models[k] = _extended(models[k], [term.codes for term in lacking], "measurement")
+        elif columns := dict.fromkeys(name for term in lacking for name in term.names):
+            proxy = " + ".join(names[k])
+            builder.notes.append(Note(f"{proxy!r} {fixed[k]}, so its errors are taken as free of {listing(columns)}."))
+    model = _outcome_model(formulas, [term for term in terms if not term.named_in(outcome)])
+    builder.rewrite(replace(formulas, outcome=model, measurement=models))
+    if trait is not None and not trait.anchored and validation is None:
         chosen = trait.oriented or (isinstance(measurement, Mapping) and texts[leading.proxy] is not None)
         models = _unshifted(builder, models, leading, names[leading.proxy][leading.part], chosen=chosen)
         builder.rewrite(replace(builder.formulas, measurement=models))

@@ -138,7 +138,8 @@ def _proxy_study(
     falling = names[leading.proxy][leading.part] * (leading.sign < 0)
     builder = Builder(source, formulas, parts, by, trait is None, falling, **sampling)
     builder.notes += notes
-    add_auxiliary(builder, measurement, names, trait, leading, validated=validation is not None)
+    given = {"outcome": outcome, "measurement": measurement, "accuracy": accuracy, "validation": validation}
+    add_auxiliary(builder, names, trait, leading, **given)
     treatment, model = builder.treatment(reference) if effect else None, builder.outcome()
     if not isinstance(support, Support):
         support = build_support(support, by, labelling, builder.selection, builder.assembler.arms)

@@ -188,13 +188,8 @@ def richer_outcome(study: C) -> C | None:
         return _extended(_with_sites(design, treatment.design), extra)
 
     design, products = curved(study.outcome), _by_arm(treatment, confounders)
-    adjusted = {term for term, _, _ in _covariates(study.adjusted)}
-    later = _by_arm(treatment, [term for term in _covariates(study.outcome) if term[0] not in adjusted])
-    if _has_room(study, design, len(products) + len(later)):
-        design = _extended(design, [*products, *later])
-    else:
-        products = []
-    if len(design.columns) <= len(study.outcome.columns):
+    products = products if _has_room(study, design, len(products)) else []
+    if len((design := _extended(design, products)).columns) <= len(study.outcome.columns):
         return None
     auxiliary = auxiliary and replace(auxiliary, adjusted=_extended(curved(auxiliary.adjusted), products))
     return replace(study, outcome=design, auxiliary=auxiliary)

@@ -74,7 +74,7 @@ class ProxyOutcomeATE(ProxyModel[HiddenStudy, ProxyOutcomeResults]):
             ``validation`` or ``accuracy`` three are needed, or two if the risk varies enough.
         outcome : str, optional
             The hidden outcome's model, as ``"~ A * age"``. By default, the treatment, the formula's
-            right side and every term of ``measurement``.
+            right side and every term of ``measurement``. Terms that read ``auxiliary`` columns are not adjusted for.
         measurement : str or dict, optional
             What the proxies' laws depend on besides Y: ``"~ A"`` for all, or ``{"V": "~ A + age"}``.
         auxiliary : str or list of str, optional
