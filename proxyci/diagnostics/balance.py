@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,44 +20,68 @@ from proxyci.numerics.arrays import Array, effective_size
 from proxyci.study import E, EffectStudy, Sample, gathered
 
 
-def _arm_weights(study: EffectStudy, options: ArmOptions, propensity: Array) -> tuple[Array, Array]:
-    """Return each arm's (arms, n) weights, before and after weighting by the propensity."""
-    before = study.grouping.indicators() * study.survey.row_weights(study.n)
-    after = before * inverse_propensity(propensity, study.treatment.arm, options)
-    return before / before.sum(axis=1, keepdims=True), after / after.sum(axis=1, keepdims=True)
+@dataclass(frozen=True, eq=False)
+class ArmRows:
+    """The rows that are weighted, with their (arms, n) propensities."""
 
+    sample: Sample[EffectStudy]
+    options: ArmOptions
+    propensity: Array
 
-def _effective_sizes(effect: ChangeInEffect[E]) -> Array:
-    """Return the number of observations that each arm is worth after weighting."""
-    after = _arm_weights(effect.study, effect.plan, effect.of_arms.propensity)[1]
-    return np.array([effective_size(weights, effect.study.survey.counts) for weights in after])
+    @staticmethod
+    def of(effect: ChangeInEffect[E]) -> ArmRows:
+        """Take those of an effect of observed arms."""
+        return ArmRows(Sample.of(effect.study), effect.plan, effect.of_arms.propensity)
+
+    def weights(self) -> tuple[Array, Array]:
+        """Return each arm's (arms, n) weights, before and after weighting by the propensity."""
+        before = self.sample.study.grouping.indicators() * self.sample.weights
+        after = before * inverse_propensity(self.propensity, self.sample.treatment.arm, self.options)
+        return before / before.sum(axis=1, keepdims=True), after / after.sum(axis=1, keepdims=True)
+
+    def sizes(self) -> Array:
+        """Return the number of observations in each arm."""
+        return np.bincount(self.sample.treatment.arm, self.sample.counts)
+
+    def effective_sizes(self) -> Array:
+        """Return the number of observations that each arm is worth after weighting."""
+        return np.array([effective_size(weights, self.sample.counts) for weights in self.weights()[1]])
+
+    def count_below(self, chance: Array, limit: float) -> int:
+        """Count the observations that have a chance below a limit."""
+        return self.sample.count(chance < limit)
+
+    def move(self, effect: ChangeInEffect[Any], respecified: Respecification[Any]) -> Array:
+        """Return the change in β under other weights. It is measured from an estimate like it with the fit's own."""
+        plan = replace(effect.plan.parametric(), cov_type="influence", propensity=self.propensity)
+        base = estimate(effect.study, plan, effect.fit)
+        return estimate(respecified.study, respecified.applied(plan), effect.fit).beta - base.beta
 
 
 def _reweighting(
-    effect: ChangeInEffect[E], check: Check, respecified: Respecification[E], advice: str, lead: str
+    effect: ChangeInEffect[E], rows: ArmRows, check: Check, respecified: Respecification[E], advice: str, lead: str
 ) -> Check:
-    """Add the estimate under other weights, and its call. It is measured from one like it with the fit's own."""
-    plan = replace(effect.plan.parametric(), cov_type="influence", propensity=effect.of_arms.propensity)
+    """Add the estimate under other weights, and its call."""
     try:
-        base = estimate(effect.study, plan, effect.fit)
-        other = estimate(respecified.study, respecified.applied(plan), effect.fit)
+        move = rows.move(effect, respecified)
     except FAILURES:
         return effect.sized(replace(check, advice=advice), None)
     check = replace(check, advice=advice, calls=(str(respecified.written(effect.call, effect.study)),))
-    return effect.sized(check, effect.values + effect.contrast @ (other.beta - base.beta).ravel(), lead)
+    return effect.sized(check, effect.values + effect.contrast @ move.ravel(), lead)
 
 
-def overlap_check(effect: ChangeInEffect[E]) -> Check:
-    """Count extreme propensities, and try clipping them."""
-    study, plan, propensity = effect.study, effect.plan, effect.of_arms.propensity
+def overlap_check(effect: ChangeInEffect[E], rows: ArmRows | None = None) -> Check:
+    """Count extreme propensities, and try clipping them. By default the ``rows`` are the effect's own."""
+    rows = rows or ArmRows.of(effect)
+    study, plan, propensity = effect.study, effect.plan, rows.propensity
     columns = {
-        "rows": np.bincount(study.treatment.arm, study.survey.counts).astype(np.int64),
-        "effective rows": _effective_sizes(effect),
+        "rows": np.rint(rows.sizes()).astype(np.int64),
+        "effective rows": rows.effective_sizes(),
         "least propensity": propensity.min(axis=1),
     }
     table = pd.DataFrame(columns, pd.Index(study.treatment.levels, name=study.treatment.name))
     needed, limit = least_propensity(propensity, plan.population), threshold(len(propensity))
-    least, extreme = needed.min(), Sample.of(study).count(needed < limit)
+    least, extreme = needed.min(), rows.count_below(needed, limit)
     if not extreme:
         return finding("ok", f"All do. The least is {least:.2g}.", f"least propensity {least:.2g}", table=table)
     found = f"{extreme:,} rows do not. The least is {least:.2g}."
@@ -65,12 +90,17 @@ def overlap_check(effect: ChangeInEffect[E]) -> Check:
         clip = min(2 * plan.clip, 0.9 / len(propensity))
     advice = "Restrict the population to those who could be in each arm, or clip the propensities and report it."
     clipped = Respecification(study=study, options={"clip": clip})
-    return _reweighting(effect, check, clipped, advice, f"Clipping at {clip:g}")
+    return _reweighting(effect, rows, check, clipped, advice, f"Clipping at {clip:g}")
 
 
 def balance_table(study: EffectStudy, options: ArmOptions, propensity: Array) -> pd.DataFrame:
     """Return each covariate's standardised difference, between the two arms where it is largest."""
-    before, after = _arm_weights(study, options, propensity)
+    return differences(ArmRows(Sample.of(study), options, propensity))
+
+
+def differences(weighted: ArmRows) -> pd.DataFrame:
+    """Do so in any rows."""
+    study, (before, after) = weighted.sample.study, weighted.weights()
     designs = study.treatment.design, study.adjusted
     columns, sites = gathered(designs, lambda design, i: i not in design.by_arm and np.ptp(design.columns[i]) > 0)
     first, second = np.array(list(combinations(range(len(before)), 2))).T
@@ -93,12 +123,12 @@ def balance_table(study: EffectStudy, options: ArmOptions, propensity: Array) ->
     return pd.DataFrame([rows[name] for name in order], order, ["unweighted", "weighted"], dtype=float)
 
 
-def balance_check(effect: ChangeInEffect[E]) -> Check:
+def balance_check(effect: ChangeInEffect[E], rows: ArmRows | None = None) -> Check:
     """Flag differences that remain after weighting, if chance does not explain them, and try a larger model."""
-    study, plan = effect.study, effect.plan
-    if (table := balance_table(study, plan, effect.of_arms.propensity)).empty:
+    study, plan, rows = effect.study, effect.plan, rows or ArmRows.of(effect)
+    if (table := differences(rows)).empty:
         return finding("not testable", "There are no covariates.", "no covariates")
-    chance = critical_value(0.05 / len(table), np.inf) * np.sqrt(np.sort(1 / _effective_sizes(effect))[-2:].sum())
+    chance = critical_value(0.05 / len(table), np.inf) * np.sqrt(np.sort(1 / rows.effective_sizes())[-2:].sum())
     gaps = table["weighted"].abs()
     found = f"The largest is {gaps.max():.2f} ({gaps.idxmax()}), against {table['unweighted'].abs().max():.2f} before."
     if not (names := list(table.index[gaps > max(0.1, chance)])):
@@ -106,9 +136,9 @@ def balance_check(effect: ChangeInEffect[E]) -> Check:
     check = finding("problem", f"{found} Unbalanced: {listed(names)}.", listed(names, 2), table=table)
     logit = Respecification(study=richer_treatment(study), options={"propensity": None, "propensity_learner": None})
     if len(logit.study.treatment.design.names) > len(study.treatment.design.names):
-        return _reweighting(effect, check, logit, "Enlarge the treatment model.", "A larger treatment model")
+        return _reweighting(effect, rows, check, logit, "Enlarge the treatment model.", "A larger treatment model")
     if plan.propensity is not None or plan.propensity_learner is not None:
         advice = "Fit the treatment model, with no learner or known propensities."
-        return _reweighting(effect, check, logit, advice, "The logit")
+        return _reweighting(effect, rows, check, logit, advice, "The logit")
     advice = "Add interactions to the treatment model, or give a propensity_learner."
     return effect.sized(replace(check, advice=advice), None)
