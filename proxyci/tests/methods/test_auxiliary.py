@@ -288,7 +288,7 @@ def test_counts_order_and_saving():
     res.save(file := io.BytesIO(), remove_data=True)
     file.seek(0)
     for loaded in (type(res).load(file), pickle.loads(pickle.dumps(res))):
-        assert "Auxiliary:" in str(loaded.summary(checks=False))
+        assert "log(visits)" in str(loaded.summary(checks=False))
         assert loaded.latent.predict(d.head()).equals(res.latent.predict(d.head()))
 
 
