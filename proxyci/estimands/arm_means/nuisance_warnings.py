@@ -39,10 +39,10 @@ def _beyond_chance(lines: Array, variances: Array, survey: Survey) -> Array:
     return np.abs(means) > critical_value(_ALPHA / len(lines), degrees_of_freedom(survey)) * np.sqrt(variance)
 
 
-def _propensity_text(study: EffectStudy, arm: Array, propensity: Array, learner: object) -> str | None:
+def _propensity_text(study: EffectStudy, members: Array, propensity: Array, learner: object) -> str | None:
     survey, name, levels = study.survey, study.treatment.name, study.treatment.levels
     first = int(len(levels) == 2)  # the second of two arms tells all
-    members, propensity = one_hot(arm, len(levels))[first:], propensity[first:]
+    members, propensity = members[first:], propensity[first:]
     shares, means = _mean(members, survey), _mean(propensity, survey)
     source = "The given propensities" if learner is None else f"The propensities of {learners.name(learner)}"
     harm = "The weights are then wrong, and with them the standard errors and perhaps the estimate."
@@ -89,17 +89,25 @@ def _outcome_text(study: EffectStudy, arm: Array, omega: Array, fitted: Array, l
     return None
 
 
+def propensity_notes(study: EffectStudy, members: Array, propensity: Array, learner: object) -> list[Note]:
+    """Warn of propensities that the (arms, n) indicators of the arms, or unbiased estimates of them, contradict."""
+    text = _propensity_text(study, members, propensity, learner)
+    return [] if text is None else [Note.warning(AssumptionWarning, text)]
+
+
 def calibration_notes(
     sample: Sample[EffectStudy], place: Array | slice, nuisances: ArmNuisances, options: ArmOptions
 ) -> list[Note]:
     """Warn of propensities, or of a learner's outcomes, that the data contradict."""
-    study, arm, texts = sample.study, sample.treatment.arm, []
+    study, arm, notes = sample.study, sample.treatment.arm, []
     if options.propensity is not None or options.propensity_learner is not None:
-        texts.append(_propensity_text(study, arm[place], nuisances.propensity[:, place], options.propensity_learner))
+        members = one_hot(arm[place], len(nuisances.propensity))
+        notes += propensity_notes(study, members, nuisances.propensity[:, place], options.propensity_learner)
     if options.outcome_learner is not None and nuisances.omega is not None:
         omega, fitted = nuisances.omega[:, place], in_own_arm(nuisances.means, arm)[:, place]
-        texts.append(_outcome_text(study, arm[place], omega, fitted, options.outcome_learner))
-    return [Note.warning(AssumptionWarning, text) for text in texts if text is not None]
+        if text := _outcome_text(study, arm[place], omega, fitted, options.outcome_learner):
+            notes.append(Note.warning(AssumptionWarning, text))
+    return notes
 
 
 def small_site_notes(sample: Sample[EffectStudy], options: ArmOptions) -> list[Note]:
