@@ -147,10 +147,10 @@ class EstimateResults(Results[S]):
         ]
 
     def _tables(self, alpha: float) -> list[Table]:
-        return [wording.estimates_table("", self._table(alpha), alpha, self.use_t)]
+        return [self._estimates_table("", alpha)]
 
     def _remarks(self) -> list[str]:
-        return [self._meaning, *wording.note_texts(self._notes)]
+        return [self._meaning, *self._statistic_remarks(), *wording.note_texts(self._notes)]
 
     def _alerts(self) -> list[str]:
         """Say if nothing else in the summary should be believed."""

@@ -34,6 +34,7 @@ from proxyci.laws.classes import LatentFit, Law, Rule, Settings
 from proxyci.laws.classes.bridges import Basis
 from proxyci.laws.classes.coding import Coding, Trend
 from proxyci.laws.classes.families import FAMILIES
+from proxyci.laws.classes.profile import Profile
 from proxyci.laws.classes.tables import LawTables, ProxyTable
 from proxyci.laws.trait import TraitFit, TraitLaw
 from proxyci.laws.trait.quadrature.grid import Grid
@@ -77,6 +78,7 @@ _RECORDS: dict[str, type] = {
     "ObservedStudy": study.ObservedStudy,
     "Origin": study.Origin,
     "Plan": Plan,
+    "Profile": Profile,
     "Proxy": study.Proxy,
     "ProxyTable": ProxyTable,
     "Replicates": study.Replicates,
