@@ -80,6 +80,11 @@ class LawResults(Results[ClassStudy]):
         found = own.of_lines(matrix, self._covariance)
         return replace(found, df=np.minimum(found.df, self.df_resid))
 
+    @property
+    def _test_freedom(self) -> Array:
+        own = self._coefficient_adjustment if self.use_t else None
+        return np.minimum((own or Adjustment.none(len(self._names))).df, self.df_resid)
+
     def _single_tests(self, matrix: Array, null: Array, sd: Array) -> ContrastResults:
         from proxyci.results.contrasts import adjusted_tests
 
