@@ -91,8 +91,8 @@ class Diagnostics(Mapping[str, Check]):
     """The checks of a fit's assumptions, by name. Printed, it shows the problems first.
 
     The names are ``validation``, ``variation``, ``identification``, ``strength``, ``trait``, ``effects``,
-    ``dependence``, ``arms``, ``shape``, ``outcome``, ``pooled``, ``leave_one_out``, ``overlap``, ``balance`` and
-    ``starts``, as far as they apply to the model. Each is a `~proxyci.diagnostics.check.Check`.
+    ``dependence``, ``arms``, ``shape``, ``outcome``, ``pooled``, ``leave_one_out``, ``modifiers``, ``overlap``,
+    ``balance`` and ``starts``, as far as they apply to the model. Each is a `~proxyci.diagnostics.check.Check`.
 
     Attributes
     ----------
