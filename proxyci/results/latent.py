@@ -19,7 +19,7 @@ from proxyci.frames.index import frame_by_row
 from proxyci.laws.classes import LatentFit, Rule, Settings
 from proxyci.laws.classes.checks.likelihood_ratio import likelihood_ratio_draws
 from proxyci.laws.classes.families import kind_of
-from proxyci.laws.classes.tables import LawTables, law_tables
+from proxyci.laws.classes.tables import Groups, LawTables, law_tables, with_profiles
 from proxyci.numerics.arrays import Array
 from proxyci.numerics.parallel import numerics
 from proxyci.numerics.sites import Lines
@@ -49,7 +49,7 @@ class LatentClassResults(LawResults):
 
     `params` holds the coefficients of each class's logit against the lowest class. With over two
     classes, each name ends in ``[class]``. Standard errors come from the sandwich. They are NaN
-    for a probability of 0 or 1, and for whatever the data do not determine.
+    for a probability of 0 or 1, which still has an interval, and for whatever the data do not determine.
 
     Attributes
     ----------
@@ -74,12 +74,24 @@ class LatentClassResults(LawResults):
                 self._computed = law_tables(self._study, self._fit)
         return self._computed
 
-    def _tables_by(self, by: Any) -> tuple[LawTables, str | None]:
+    def _profiled(self, tables: LawTables, by: Groups | None, *, tests_only: bool) -> LawTables:
+        """Give the probabilities near 0 or 1 their profiles. These are dear, so only where their limits are shown."""
+        with numerics():
+            proxies = tuple(
+                with_profiles(self._study, self._fit, k, table, by) if table.is_test or not tests_only else table
+                for k, table in enumerate(tables.proxies)
+            )
+        return replace(tables, proxies=proxies)
+
+    def _tables_by(self, by: Any, *, tests_only: bool) -> tuple[LawTables, str | None]:
         if by is None:
+            if self._study.n:
+                self._computed = self._profiled(self._law_tables, None, tests_only=tests_only)
             return self._law_tables, None
         name, labels, group = laws.read_groups(self._rows("by="), by)
         with numerics():
-            return law_tables(self._study, self._fit, (labels, group)), name
+            tables = law_tables(self._study, self._fit, (labels, group))
+        return self._profiled(tables, (labels, group), tests_only=tests_only), name
 
     @property
     def _values(self) -> Array:
@@ -135,7 +147,7 @@ class LatentClassResults(LawResults):
         Parameters
         ----------
         alpha : float
-            0.05 gives 95% intervals, of the score type for probabilities.
+            0.05 gives 95% intervals, for probabilities as in `accuracy`.
         by : str or array_like, optional
             As in `accuracy`.
 
@@ -146,7 +158,7 @@ class LatentClassResults(LawResults):
             Gaussian proxy has the levels "mean" and "sd". A law that depends on covariates is averaged
             over the members of the class.
         """
-        return laws.proxy_laws(self._study, *self._tables_by(by), self.df_resid, alpha)
+        return laws.proxy_laws(self._study, *self._tables_by(by, tests_only=False), self.df_resid, alpha)
 
     def accuracy(self, alpha: float = 0.05, *, by: Any = None) -> pd.DataFrame:
         """Return the sensitivity and specificity of each binary proxy of two classes.
@@ -156,12 +168,12 @@ class LatentClassResults(LawResults):
         Parameters
         ----------
         alpha : float
-            0.05 gives 95% intervals, of the score type.
+            0.05 gives 95% intervals: of the score type, or near 0 or 1 from the profile likelihood.
         by : str or array_like, optional
             The treatment or a discrete column of ``measurement``, or else a group for each row of the data. By default
             a law is given by arm if it depends on the treatment, and averaged over other covariates.
         """
-        return laws.accuracy(self._study, *self._tables_by(by), self.df_resid, alpha)
+        return laws.accuracy(self._study, *self._tables_by(by, tests_only=True), self.df_resid, alpha)
 
     def loadings(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the loading of the shared random effect in each class, on the probit scale.
@@ -244,17 +256,20 @@ class LatentClassResults(LawResults):
         ]
 
     def _proxy_tables(self, alpha: float) -> list[Table]:
-        described = wording.proxies_table(self._study, self._fit)
-        return [described, *laws.summary_tables(self._study, self._law_tables, self.df_resid, alpha)]
+        described, tables = wording.proxies_table(self._study, self._fit), self._tables_by(None, tests_only=True)[0]
+        return [described, *laws.summary_tables(self._study, tables, self.df_resid, alpha)]
 
     def _table_remarks(self) -> list[str]:
-        tables, remarks = self._law_tables.proxies, []
+        tables, remarks = self._tables_by(None, tests_only=True)[0].proxies, []
         if any(table.averaged for table in tables):
             remarks.append("A law that depends on covariates is shown averaged over the members of each class.")
-        if any(np.isnan(table.se).any() for table in tables if table.estimate.shape[1:] == (2, 2)):
+        tests = [table for table in tables if table.is_test]
+        if any(profile and len(profile.roots) for table in tests for profile in table.profiles or ()):
             remarks.append(
-                "A dash marks an estimate with no interval: on the boundary, undetermined, or not from the joint fit."
+                "An accuracy at or near 0 or 1 has its inner limit from the profile likelihood, or Wilson's."
             )
+        if any(np.isnan(laws.law_rows(table, self.df_resid, 0.05)[..., 2:]).any() for table in tests):
+            remarks.append("A dash marks an estimate with no interval: undetermined, or not from the joint fit.")
         return remarks
 
     def _description(self) -> tuple[wording.Facts, str]:
@@ -281,5 +296,6 @@ class LatentClassResults(LawResults):
         return plots.proxy_laws(panels, ax=ax)
 
     def _drop_rows(self) -> None:
+        self._tables_by(None, tests_only=False)
         self._rule = bare_rule(self._rule)
         super()._drop_rows()

@@ -53,13 +53,18 @@ def probability_rows(
     return np.column_stack([estimate, se, *ends.clip(0, 1)])
 
 
-def _rows(table: ProxyTable, df: float, alpha: float) -> Array:
+def law_rows(table: ProxyTable, df: float, alpha: float) -> Array:
     """Return (settings, R, rows, 4) estimates, standard errors and interval ends."""
     given, shape = (table.estimate.ravel(), table.se.ravel()), table.se.shape
     sizes = None if table.sizes is None else np.broadcast_to(table.sizes[..., None], shape).ravel()
     if table.continuous:
         return adjusted_rows(*given, df, alpha, table.adjustment)[:, :4].reshape(*shape, 4)
-    return probability_rows(*given, sizes, df, alpha, table.adjustment).reshape(*shape, 4)
+    rows = probability_rows(*given, sizes, df, alpha, table.adjustment)
+    critical = (table.adjustment or Adjustment.none(shape)).critical_values(df, alpha)
+    for row, profile, own in zip(rows, table.profiles or (), critical, strict=False):
+        if profile is not None:
+            row[2:] = profile.limits(row[0], own, row[2:])
+    return rows.reshape(*shape, 4)
 
 
 def _settings(table: ProxyTable, by: str | None) -> Sequence[object]:
@@ -75,14 +80,10 @@ def proxy_laws(study: ClassStudy, tables: LawTables, by: str | None, df: float, 
     """Return every proxy's law in long form."""
     classes, rows = as_keys(study.support.labels), {}
     for proxy, table in zip(study.proxies, tables.proxies, strict=True):
-        values, levels = _rows(table, df, alpha), as_keys(table.rows)
+        values, levels = law_rows(table, df, alpha), as_keys(table.rows)
         for s, j, level in np.ndindex(table.se.shape):
             rows[proxy.name, _settings(table, by)[s], classes[j], levels[level]] = values[s, j, level]
     return _frame(rows, ["proxy", by or "arm", "class", "level"])  # type: ignore[arg-type]
-
-
-def _is_test(table: ProxyTable) -> bool:
-    return table.estimate.shape[1:] == (2, 2) and not table.continuous
 
 
 def _positive(table: ProxyTable) -> int:
@@ -94,9 +95,9 @@ def accuracy(study: ClassStudy, tables: LawTables, by: str | None, df: float, al
     """Return the sensitivity and specificity of the binary proxies of two classes."""
     rows: dict[tuple[object, ...], Array] = {}
     for proxy, table in zip(study.proxies, tables.proxies, strict=True):
-        if _is_test(table):
+        if table.is_test:
             positive = _positive(table)
-            for setting, values in zip(_settings(table, by), _rows(table, df, alpha), strict=True):
+            for setting, values in zip(_settings(table, by), law_rows(table, df, alpha), strict=True):
                 rows[proxy.name, setting, "sensitivity"] = values[1, positive]
                 rows[proxy.name, setting, "specificity"] = values[0, 1 - positive]
     if not rows:
@@ -125,9 +126,9 @@ def summary_tables(study: ClassStudy, tables: LawTables, df: float, alpha: float
     """Show binary tests by their accuracy, and other proxies by their law in each class."""
     tests, laws = [], []
     for proxy, table in zip(study.proxies, tables.proxies, strict=True):
-        for setting, values in zip(table.settings, _rows(table, df, alpha), strict=True):
+        for setting, values in zip(table.settings, law_rows(table, df, alpha), strict=True):
             name = proxy.name + (setting and f", {setting}")
-            if _is_test(table):
+            if table.is_test:
                 positive = _positive(table)
                 cells = [
                     f"{_share(p)} ({MISSING})" if np.isnan(low) else f"{_share(p)} ({_share(low)}, {_share(high)})"

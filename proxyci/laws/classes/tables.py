@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import combinations_with_replacement
 
@@ -15,6 +15,7 @@ from proxyci.core.sandwich import Block
 from proxyci.core.wald import standard_errors
 from proxyci.laws.classes import LatentFit, Likelihood
 from proxyci.laws.classes.louis import are_wide_tables, counted
+from proxyci.laws.classes.profile import Profile, Profiler
 from proxyci.laws.classes.random_effect.mixture import loading
 from proxyci.laws.classes.supervised import rogan_gladen, ruled_out, stated_tests
 from proxyci.laws.delta import DeltaMethod, as_counts
@@ -34,7 +35,11 @@ from proxyci.numerics.logit import mean_gradient
 from proxyci.numerics.sites import Lines, gram
 from proxyci.study import ClassStudy
 
+Groups = tuple[tuple[str, ...], Array]
+"""Some labels, and each row's place among them."""
 _BOUNDARY = 1e-6
+_FEW_ROWS, _FEW_ERRORS = 5, 2
+"""A probability is near the boundary within this many rows of its class, or this many standard errors."""
 _NO_LOADING = 0.01
 _FLAT = 1e-6
 """The information below which the likelihood is flat in a direction."""
@@ -58,6 +63,8 @@ class ProxyTable:
         The effective number of each class's members that have the proxy.
     adjustment : Adjustment or None
         None if the intervals need none.
+    profiles : tuple or None
+        For each entry in turn, its `Profile` if it is near the boundary. None until they have been traced.
     """
 
     settings: tuple[str, ...]
@@ -68,6 +75,12 @@ class ProxyTable:
     se: Array
     sizes: Array | None = None
     adjustment: Adjustment | None = None
+    profiles: tuple[Profile | None, ...] | None = None
+
+    @property
+    def is_test(self) -> bool:
+        """Whether it is a binary proxy of two classes, and so has a sensitivity and a specificity."""
+        return self.estimate.shape[1:] == (2, 2) and not self.continuous
 
 
 @dataclass(frozen=True)
@@ -223,19 +236,21 @@ def _in_classes(
     return se * factor, adjustment
 
 
-def _proxy_table(
-    block: _FreeParameters, delta: DeltaMethod, k: int, by: tuple[tuple[str, ...], Array] | None, posterior: Array
-) -> ProxyTable:
+def _settings(study: ClassStudy, k: int, by: Groups | None) -> tuple[tuple[str, ...], Array]:
+    """Return the labels of the settings in which proxy k's law is shown, and their (settings, n) masks."""
+    design, grouping = study.proxies[k].measurement, study.grouping
+    if by is not None:
+        return by[0], one_hot(by[1], len(by[0]))
+    if design is not None and design.grouped:
+        return tuple(f"{grouping.name} = {level}" for level in grouping.levels), grouping.indicators()
+    return ("",), np.ones((1, study.n))
+
+
+def _proxy_table(block: _FreeParameters, delta: DeltaMethod, k: int, by: Groups | None, posterior: Array) -> ProxyTable:
     """Describe proxy k's law. Where it varies by row, its slopes come from a subsample."""
     study, likelihood, theta = delta.study, block.likelihood, block.theta
     proxy, family, design = study.proxies[k], likelihood.families[k], study.proxies[k].measurement
-    labels: tuple[str, ...] = ("",)
-    settings = np.ones((1, study.n))
-    if by is not None:
-        labels, settings = by[0], one_hot(by[1], len(by[0]))
-    elif design is not None and design.grouped:
-        labels = tuple(f"{study.grouping.name} = {level}" for level in study.grouping.levels)
-        settings = study.grouping.indicators()
+    labels, settings = _settings(study, k, by)
     rows: Rows = slice(1)  # one row serves a law that is the same in all
     weights = likelihood.weights[rows]
     if family.context:
@@ -305,10 +320,16 @@ def _share_errors(block: _FreeParameters, delta: DeltaMethod, prior: Array) -> t
     return np.where(known & np.isfinite(delta.covariance).all(), se, np.nan), adjustment
 
 
-def law_tables(study: ClassStudy, fit: LatentFit, by: tuple[tuple[str, ...], Array] | None = None) -> LawTables:
-    """Compute the tables, perhaps ``by`` some labels and each row's group."""
+def _collapsed(study: ClassStudy, by: Groups | None) -> tuple[ClassStudy, Groups | None]:
+    """Let one row stand for all that equal it and are of its group."""
     study, kept = as_counts(study, *(by or ())[1:])
-    law, by, weights = fit.law, by and (by[0], by[1][kept]), study.survey.row_weights(study.n)
+    return study, by and (by[0], by[1][kept])
+
+
+def law_tables(study: ClassStudy, fit: LatentFit, by: Groups | None = None) -> LawTables:
+    """Compute the tables, perhaps ``by`` some groups."""
+    study, by = _collapsed(study, by)
+    law, weights = fit.law, study.survey.row_weights(study.n)
     block = _FreeParameters(likelihood := law.bind_all(study, weights), law.theta)
     delta = DeltaMethod(block, study, block.scores_of, block.products)
     if fit.procedure != "joint":  # it does not solve these equations
@@ -329,3 +350,25 @@ def law_tables(study: ClassStudy, fit: LatentFit, by: tuple[tuple[str, ...], Arr
         share_adjustment=share_adjustment,
         loading_adjustment=loading_adjustment,
     )
+
+
+def with_profiles(study: ClassStudy, fit: LatentFit, k: int, table: ProxyTable, by: Groups | None) -> ProxyTable:
+    """Trace the probabilities of proxy k's table that are near the boundary. Each costs a few refits."""
+    if table.profiles is not None or table.continuous or table.sizes is None or fit.procedure != "joint":
+        return table
+    gaps, sizes = np.minimum(table.estimate, 1 - table.estimate), table.sizes[..., None]
+    # Away from the boundary, what has no standard error is not determined by the data.
+    near = (gaps * sizes < np.where(np.isnan(table.se), 1, _FEW_ROWS)) | (
+        gaps < np.fmax(_FEW_ERRORS * table.se, _BOUNDARY)
+    )
+    found = np.full(near.shape, None)
+    if (near := near & (sizes > 0)).any():
+        study, by = _collapsed(study, by)
+        profiler = Profiler(study, fit.law.bind_all(study, study.survey.row_weights(study.n)), fit.law.theta)
+        settings = _settings(study, k, by)[1]
+        for s, j, level in np.argwhere(near):
+            # Of two levels, each is the other's complement.
+            mirrored = found[s, j, 0] if len(table.rows) == 2 else None
+            given = table.estimate[s, j, level], table.se[s, j, level], float(table.sizes[s, j])
+            found[s, j, level] = mirrored or profiler.profile(k, j, level, settings[s], *given)
+    return replace(table, profiles=tuple(found.ravel()))
