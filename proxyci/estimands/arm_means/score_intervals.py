@@ -12,7 +12,7 @@ distances are then combined as standard errors would be (MOVER: Newcombe, 1998; 
 Under a validation subsample k is about the weight of one verified row, however much of the outcome the proxies
 explain. That lets a risk's interval allow for cases that both they and the checks missed. Such cases raise the risks of
 all cells, and largely cancel from a comparison, where MOVER would put all of them in one cell. So there k is only that
-of the binomial whose variance is V, and V is at least what half of one wrongly predicted row would give.
+of the binomial whose variance is V, and V is raised for the errors of prediction that the checks did not meet.
 """
 
 from __future__ import annotations
@@ -28,6 +28,11 @@ from proxyci.numerics.arrays import Array
 
 _NO_CASE = 1e-5
 """A fitted logit never reaches zero. Under this many cases there are none."""
+_UNMET, _RISE = 0.45, 1 / 7
+"""In a comparison V is at least that of so many wrongly predicted rows. It also rises by this share, up to as much.
+
+Both are set by simulation, for coverage where the verified rows meet from no error to a handful.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,8 +155,9 @@ def cell_means(
     spread = np.where(risk, np.maximum(value * (1 - value), 0.0), spread)
     if compared and correction.imputed is not None:
         imputed = k * correction.imputed[arm, subgroup]
-        one_error = imputed / np.where(risk, 1, beta.shape[1] - 1)
-        variance = np.maximum(variance, np.minimum(one_error**2 / 2, imputed * spread))
+        unmet = _UNMET * (imputed / np.where(risk, 1, beta.shape[1] - 1)) ** 2
+        raised = np.maximum(unmet, variance + np.minimum(_RISE * variance, unmet))
+        variance = np.maximum(variance, np.minimum(raised, k * spread))
         k = np.divide(variance, spread, out=k.copy(), where=spread > 0).clip(k - imputed, k)
 
     binomial = k * risk * spread
