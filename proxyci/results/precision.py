@@ -30,26 +30,31 @@ _SCREEN, _DESIGN_EFFECT = 1.4, 4.0
 """The rough ratio from which the true one is computed, and the design effect that it generously assumes."""
 
 
-def _rough(
-    sample: Sample[ClassStudy], place: Array | slice, plan: Plan[Any], law: ClassLaw, omega: Array
-) -> tuple[float, float]:
+def _could_matter(law: ClassLaw, place: Array | slice, omega: Array, *, impossible: bool) -> bool:
     """Foresee the ratio of widths and the weight, from a plain contrast of ω in a subsample, with the law as known."""
+    sample, theta = law.sample, law.law.theta
     rows, weights = subsample(sample.weights, TYPICAL_ROWS)
+    source = rows
     if not isinstance(place, slice):  # equal rows have equal ω, so any one stands for the rest
-        source = np.empty(sample.study.n, dtype=np.intp)
-        source[place] = np.arange(len(place))
-        omega = omega[:, source]
-    some, likelihood, theta = sample.take(rows, weights), law.likelihood.bare.take(rows, weights), law.law.theta
-    contrasts, shares = differential_contrasts(some), weights / weights.sum()
-    contrasts, step = contrasts - (contrasts @ shares)[:, None], likelihood.expect(theta)
-    pooled = pooled_from_rows(step.prior, step.posterior, weights, some.study.grouping.index) - step.prior
-    efficient = np.nan_to_num(omega[:, rows] - step.prior)
+        each = np.empty(sample.study.n, dtype=np.intp)
+        each[place] = np.arange(len(place))
+        source = each[rows]
+    likelihood, group = law.likelihood.bare.take(rows, weights), sample.study.grouping.index[rows]
+    prior, shares = likelihood.prior(theta), weights / weights.sum()
+    efficient, oracle = (np.nan_to_num(omega[:, source] - prior) ** 2).sum(axis=0), 1 - (prior**2).sum(axis=0)
+    # No bridge varies less than the classes themselves, which settles most studies.
+    if not impossible and (np.bincount(group, shares * (efficient - _SCREEN**2 * oracle)) <= 0).all():
+        return False
+    some = sample.take(rows, weights)
+    contrasts = differential_contrasts(some)
+    contrasts -= (contrasts @ shares)[:, None]
+    pooled = pooled_from_rows(prior, likelihood.posterior(theta)[0], weights, group) - prior
     lines = (contrasts[:, None] * pooled).reshape(-1, len(shares))
-    bias = ((plan.prior_sd * shift_slopes(some.study.proxies, likelihood, theta, lines, contrasts)) ** 2).sum()
+    bias = ((law.plan.prior_sd * shift_slopes(some.study.proxies, likelihood, theta, lines, contrasts)) ** 2).sum()
     spread = shares * (contrasts**2).sum(axis=0) * _DESIGN_EFFECT / sample.size
-    least, most = ((residuals**2).sum(axis=0) @ spread for residuals in (pooled, efficient))
+    least, most = (pooled**2).sum(axis=0) @ spread, efficient @ spread
     weight = best_weight(bias, gap := max(most - least, 0.0))
-    return float(np.sqrt(most / (least + weight * gap + 1e-300))), weight
+    return bool(most > _SCREEN**2 * (least + weight * gap)) or (impossible and weight < _DIFFERENT)
 
 
 def _excess(study: ClassStudy, found: Estimate) -> float:
@@ -75,8 +80,7 @@ def _advice(
     if plan.method is not EFFICIENT or not isinstance(law, ClassLaw) or not law.stackable or found.omega is None:
         return ""
     study, excess = sample.study, _excess(sample.study, found)
-    ratio, weight = _rough(sample, place, plan, law, found.omega)
-    if ratio < _SCREEN and not (excess and weight < _DIFFERENT):
+    if not _could_matter(law, place, found.omega, impossible=excess > 0):
         return ""
     # The two are set side by side without learners, folds or draws, which could cost far more than the fit.
     plain, rows = plan.parametric(), replace(sample, given={k: v for k, v in sample.given.items() if k != "folds"})
