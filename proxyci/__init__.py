@@ -16,11 +16,13 @@ from proxyci.models import (
     LatentClassModel,
     LatentTraitModel,
     ObservedOutcomeATE,
+    ProxyConfounderATE,
     ProxyEquation,
     ProxyGLM,
     ProxyOutcomeATE,
     ProxyOutcomeATT,
     ProxyOutcomeCATE,
+    ProxyTreatmentATE,
 )
 from proxyci.planning import StudyPlan, plan_study
 from proxyci.results import (
@@ -32,6 +34,7 @@ from proxyci.results import (
     LatentClassResults,
     LatentTraitResults,
     PooledResults,
+    ProxyEffectResults,
     ProxyEquationResults,
     ProxyGLMResults,
     ProxyOutcomeResults,
@@ -59,6 +62,8 @@ __all__ = [
     "PooledResults",
     "ProxyCIError",
     "ProxyCIWarning",
+    "ProxyConfounderATE",
+    "ProxyEffectResults",
     "ProxyEquation",
     "ProxyEquationResults",
     "ProxyGLM",
@@ -67,6 +72,7 @@ __all__ = [
     "ProxyOutcomeATT",
     "ProxyOutcomeCATE",
     "ProxyOutcomeResults",
+    "ProxyTreatmentATE",
     "SmallSampleWarning",
     "StudyPlan",
     "WeakProxyWarning",

@@ -15,7 +15,7 @@ from proxyci.exceptions import AssumptionWarning, Note, ProxyCIError
 from proxyci.frames.columns import Column
 from proxyci.frames.limits import MAX_COLUMNS, MAX_LEVELS
 from proxyci.numerics.arrays import Array, one_hot
-from proxyci.study import ClassStudy, Design, Variable
+from proxyci.study import ClassStudy, Design, EquationStudy, Variable
 from proxyci.study.levels import listing, rows_text
 from proxyci.study.links import answered, find_screen, linked_sets, orthonormal, unidentified_directions
 
@@ -48,8 +48,9 @@ def too_few_text(study: ClassStudy) -> str:
             "'likelihood'."
         )
     count, kind = len(study.proxies), "continuous" if study.trait else "hidden"
+    what = "variable" if isinstance(study, EquationStudy) else "outcome"
     return (
-        f"At least three proxies are needed to identify a {kind} outcome by themselves, and {count} "
+        f"At least three proxies are needed to identify a {kind} {what} by themselves, and {count} "
         f"{'was' if count == 1 else 'were'} given. A tuple of names counts as one. {remedy}{pair if count == 2 else ''}"
     )
 

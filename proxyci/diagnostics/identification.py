@@ -89,7 +89,7 @@ def hui_walter_notes(study: ClassStudy) -> list[Note]:
     if not rests_on_hui_walter(study) or (check := _hui_walter(study)).status == "ok":
         return []
     text = (
-        "Two proxies identify the outcome only if its prevalence varies, and here there is too little variation, so "
+        "Two proxies identify the classes only if their prevalence varies, and here there is too little variation, so "
         f"the estimate may be mere noise. {check.found} {check.advice}"
     )
     return [Note.warning(WeakProxyWarning, text)]

@@ -1,5 +1,6 @@
 """The public classes. They only wire the other packages together."""
 
+from proxyci.models.causal import ProxyConfounderATE, ProxyTreatmentATE
 from proxyci.models.estimands import ProxyOutcomeATT, ProxyOutcomeCATE
 from proxyci.models.glm import ProxyGLM
 from proxyci.models.hidden import ProxyOutcomeATE
@@ -12,9 +13,11 @@ __all__ = [
     "LatentClassModel",
     "LatentTraitModel",
     "ObservedOutcomeATE",
+    "ProxyConfounderATE",
     "ProxyEquation",
     "ProxyGLM",
     "ProxyOutcomeATE",
     "ProxyOutcomeATT",
     "ProxyOutcomeCATE",
+    "ProxyTreatmentATE",
 ]

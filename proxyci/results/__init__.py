@@ -1,5 +1,6 @@
 """What ``fit`` returns."""
 
+from proxyci.results.causal import ProxyEffectResults
 from proxyci.results.checks import Diagnostics
 from proxyci.results.conditional import ConditionalResults
 from proxyci.results.continuous import ContinuousConditionalResults, ContinuousResults
@@ -20,6 +21,7 @@ __all__ = [
     "LatentClassResults",
     "LatentTraitResults",
     "PooledResults",
+    "ProxyEffectResults",
     "ProxyEquationResults",
     "ProxyGLMResults",
     "ProxyOutcomeResults",

@@ -19,12 +19,12 @@ if TYPE_CHECKING:
 UNTESTABLE = (
     "that no confounder is unmeasured (see e_value)",
     "that the treatment is well defined, and affects only the person who gets it",
-    "that the classes are the outcome you mean, and order_by has them the right way round",
-    "that the proxies share no error that mimics the outcome (see shared_error)",
+    "that the classes are the variable you mean, and order_by has them the right way round",
+    "that the proxies share no error that mimics the hidden variable",
     "that a proxy is missing only for recorded reasons, and no result was lost after it prompted a test",
 )
 _OF_A_TRAIT = (
-    "that what the proxies have in common is the outcome you mean",
+    "that what the proxies have in common is the variable you mean",
     "that the proxies which are trusted for the scale are not all shifted alike",
     "that a proxy is missing only for recorded reasons",
 )
@@ -37,6 +37,8 @@ def untestable(study: ClassStudy, *, by_law: bool = True, leans: bool = False) -
     The estimate is ``by_law`` if it rests on the proxies' law, and ``leans`` on it if only an unverified stratum does.
     """
     found = [] if not by_law else list(UNTESTABLE[3:] if study.has_truth else UNTESTABLE[2:])
+    if by_law and study.treatment is not None:
+        found[-2] += " (see shared_error)"
     if by_law and study.trait is not None:
         found = list(_OF_A_TRAIT[2 * study.has_truth :])
     if study.validation is not None:
@@ -91,8 +93,9 @@ class Diagnostics(Mapping[str, Check]):
     """The checks of a fit's assumptions, by name. Printed, it shows the problems first.
 
     The names are ``validation``, ``variation``, ``identification``, ``strength``, ``trait``, ``effects``,
-    ``dependence``, ``arms``, ``shape``, ``outcome``, ``pooled``, ``leave_one_out``, ``modifiers``, ``overlap``,
-    ``balance`` and ``starts``, as far as they apply to the model. Each is a `~proxyci.diagnostics.check.Check`.
+    ``dependence``, ``arms``, ``differential``, ``shape``, ``outcome``, ``working``, ``pooled``,
+    ``leave_one_out``, ``modifiers``, ``overlap``, ``balance`` and ``starts``, as far as they apply to the model.
+    Each is a `~proxyci.diagnostics.check.Check`.
 
     Attributes
     ----------

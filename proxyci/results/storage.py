@@ -26,6 +26,7 @@ from proxyci.diagnostics.call import Call
 from proxyci.diagnostics.check import Check
 from proxyci.estimands.arm_means.estimand import ArmEstimate
 from proxyci.estimands.arm_means.small_sample import Correction, Subgroups
+from proxyci.estimands.causal import CompletedMeans
 from proxyci.estimands.glm import Coefficients
 from proxyci.estimands.tails import Curve
 from proxyci.estimands.user_equation import UserEquation
@@ -62,6 +63,7 @@ _RECORDS: dict[str, type] = {
     "ClassStudy": study.ClassStudy,
     "Coding": Coding,
     "Coefficients": Coefficients,
+    "CompletedMeans": CompletedMeans,
     "Correction": Correction,
     "Curve": Curve,
     "Design": study.Design,
