@@ -15,15 +15,15 @@ import numpy as np
 import pandas as pd
 
 from proxyci.core import wald
+from proxyci.core.estimand import Estimate
 from proxyci.core.variance import covariance
 from proxyci.diagnostics.change_in_estimate import ChangeInEffect
 from proxyci.diagnostics.check import LEVEL, Check, Diagnostic, finding, run_checks
 from proxyci.diagnostics.lack_of_fit import LeastSquares, Partition
-from proxyci.estimands.arm_means.estimand import ArmEstimate
 from proxyci.formulas.syntax import parse_right
 from proxyci.frames.columns import code_type
 from proxyci.frames.limits import FEW_VALUES, MAX_COLUMNS
-from proxyci.methods import Plan, estimate, usual_methods
+from proxyci.methods import estimate, usual_methods
 from proxyci.numerics.arrays import Array, quantiles
 from proxyci.study import HiddenStudy, Modifiers, Variable, project
 
@@ -116,7 +116,7 @@ def _alternatives(splits: Sequence[_Classification], projection: LeastSquares) -
                 yield crossed
 
 
-def _with_pseudo_outcomes(effect: ChangeInEffect[HiddenStudy]) -> ArmEstimate:
+def _with_pseudo_outcomes(effect: ChangeInEffect[HiddenStudy]) -> Estimate:
     """Return the fit's estimate, or else one from the same law whose influence values have all that the test needs.
 
     A method without ω can show in a subgroup only what its outcome model allows, so the pooled one stands in for it.
@@ -124,7 +124,7 @@ def _with_pseudo_outcomes(effect: ChangeInEffect[HiddenStudy]) -> ArmEstimate:
     plan = effect.plan
     if plan.method.has_omega and effect.influence is not None:
         return effect.own
-    side: Plan[HiddenStudy] = plan.under(plan.method if plan.method.has_omega else usual_methods(plan.method)[1])
+    side = plan.under(plan.method if plan.method.has_omega else usual_methods(plan.method)[1])
     side = replace(side, cov_type="influence") if side.cov_type == "bootstrap" else side
     return estimate(effect.study, side, effect.fit)
 

@@ -119,6 +119,7 @@ def learned():
 FITS = {
     "majority": lambda df: model(df).fit("majority"),
     "pooled": lambda df: model(df).fit("pooled"),
+    "adaptive": lambda df: model(df).fit("adaptive"),
     "likelihood": lambda df: model(df, outcome="~ x + A * (male + old)").fit("likelihood"),
     "validated": lambda df: model(df, validation="chart").fit(),
     "learner": lambda df: model(df).fit(**learned()),
