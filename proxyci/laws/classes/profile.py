@@ -1,8 +1,10 @@
 """Profile likelihood limits for the probabilities of a proxy's law that are at or near 0 or 1.
 
 A standard error says little there, and on the boundary there is none. So the probability is moved inward step by step,
-and every other parameter is fitted again. Under a sampling design the deviance is divided by the probability's design
-effect (Rao and Scott). The curve is kept, and so gives a limit at any level after the rows are gone.
+and every other parameter is fitted again. Each step is tested by the gradient statistic: the profile's slope times the
+distance moved. Where the classes are known that is the score test, and gives Wilson's limit. The deviance itself is up
+to twice as large near the boundary, and covers too seldom. Under a sampling design the statistic is divided by the
+probability's design effect (Rao and Scott). The curve is kept, and so gives a limit at any level without the rows.
 """
 
 from __future__ import annotations
@@ -24,8 +26,8 @@ from proxyci.numerics.arrow import Arrow, Matrix
 from proxyci.numerics.optimise import maximise
 from proxyci.study import ClassStudy
 
-_FIRST_ROOT, _RISE, _MOST_POINTS = 1.1, 1.35, 20
-"""The deviance's root at the first point, and its ratio from each point to the next."""
+_FIRST_ROOT, _RISE, _MOST_POINTS = 1.2, 1.35, 20
+"""The statistic's root at the first point, and its ratio from each point to the next."""
 _LEAST_ALPHA = 0.005
 """The level beyond which the curve is extrapolated."""
 _STIFFNESS = 100.0
@@ -41,7 +43,7 @@ class Profile:
     size : float
         The effective number of rows that it is a share of.
     roots, distances : (m,) arrays
-        The root of the deviance at some distances from the estimate. Both rise, and may be empty.
+        The root of the statistic at some distances from the estimate. Both rise, and may be empty.
     """
 
     size: float
@@ -59,15 +61,12 @@ class Profile:
         return ends if estimate <= 0.5 else 1 - ends[::-1]
 
     def _reach(self, p: float, critical: float) -> float:
-        """Return the distance to the limit: the profile's, or Wilson's if that is further.
-
-        Where the classes are clear the likelihood is a binomial one, whose own limit covers too seldom with no events.
-        """
+        """Return the distance to the limit: the profile's, or Wilson's if that is further."""
         k = critical**2 / self.size
         wilson = (k * (0.5 - p) + np.sqrt(k * p * (1 - p) + k**2 / 4)) / (1 + k)
         if not len(self.roots):
             return float(wilson)
-        # The deviance lies between linear and quadratic in the distance. Outside the points, the wider is taken.
+        # The statistic lies between linear and quadratic in the distance. Outside the points, the wider is taken.
         root, roots = np.log(critical), np.log(self.roots)
         own = np.interp(root, roots, np.log(self.distances)) + 2 * max(root - roots[-1], 0) + min(root - roots[0], 0)
         return float(max(wilson, min(np.exp(own), 1 - p)))
@@ -127,7 +126,7 @@ class Profiler:
             return cells.information(theta) + held, cells.free(theta).ravel()
 
         # Another probability that was on the boundary may have to leave it.
-        return maximise(evaluate, curvature, cells.off_boundary(start), patience=2, tol=1e-4, max_iter=60).theta
+        return maximise(evaluate, curvature, cells.off_boundary(start), patience=2, tol=1e-5, max_iter=60).theta
 
     def _design_effect(self, probability: _Probability, theta: Array) -> float:
         """Return the variance of its efficient score under the design, over that of independent rows: 1 or more."""
@@ -141,17 +140,19 @@ class Profiler:
         return float(np.fmax((designed + outside) / (scores[0] ** 2 @ weights + outside + 1e-300), 1.0))
 
     def _points(self, probability: _Probability, p: float, distance: float) -> Iterator[tuple[float, float]]:
-        """Give the deviance's root and the distance from the estimate p, from about ``distance`` outward."""
+        """Give the statistic's root and the distance from the estimate p, from about ``distance`` outward."""
         theta, block = self.theta.copy(), probability.block
         theta[probability.j, block] = probability.family.inside(theta[:, block])[probability.j]
         theta, effect, last = self._cells.held(theta), None, (0.0, 0.0)
         enough = critical_value(_LEAST_ALPHA, max(degrees_of_freedom(self.study.survey), 1))
         for _ in range(_MOST_POINTS):
             target = logit(p + min(distance, last[1] + (1 - p - last[1]) / 2))
-            theta = self._refit(probability, target, theta, _STIFFNESS * (effect or 1.0))
+            theta = self._refit(probability, target, theta, stiffness := _STIFFNESS * (effect or 1.0))
             effect = effect or self._design_effect(probability, theta)
-            root = np.sqrt(2 * max(self._top - self._cells.evaluate(theta)[0], 0.0) / effect)
-            reached = expit(probability.logit(theta)[0]) - p
+            odds, fall = probability.logit(theta)[0], max(self._top - self._cells.evaluate(theta)[0], 0.0)
+            # What holds the logit balances the profile's slope. A flattening profile still counts all that it fell.
+            reached, slope = expit(odds) - p, stiffness * (target - odds) / (expit(odds) * expit(-odds))
+            root = np.sqrt(np.clip(slope * reached, fall, 2 * fall) / effect)
             # Where the profile falls again, it is on its way to another maximum, and the interval spans both.
             if reached > last[1]:
                 yield (last := (max(root, last[0] + 1e-9), reached))
@@ -177,5 +178,5 @@ class Profiler:
         rows = np.flatnonzero(mass)
         at_level = family.take(rows).with_codes(np.full(len(rows), level))
         probability = _Probability(at_level, likelihood.blocks[k], j, mass[rows] / mass.sum(), estimate > 0.5)
-        first = min(_FIRST_ROOT * np.nan_to_num(se) + _FIRST_ROOT**2 / 2 / size, 0.1)
+        first = min(_FIRST_ROOT * np.nan_to_num(se) + _FIRST_ROOT**2 / size, 0.1)
         return Profile(size, *np.array(list(self._points(probability, p, first))).reshape(-1, 2).T)

@@ -30,7 +30,7 @@ def fit(d, proxies=TESTS, formula="~ A", **keywords):
 
 
 def profile_limit(d, alpha):
-    """The lower limit of Z's specificity, with the probabilities themselves as bounded parameters."""
+    """The lower limit of Z's specificity, by the gradient statistic, with probabilities as bounded parameters."""
     cells = d.groupby(["A", *TESTS]).size().reset_index(name="n")
     shown, arm, counts = cells[TESTS].to_numpy(), cells.A.to_numpy(), cells.n.to_numpy()
 
@@ -44,7 +44,11 @@ def profile_limit(d, alpha):
         return optimize.minimize(deviance, start, (value,), "SLSQP", bounds=[(1e-9, 1 - 1e-9)] * 7, tol=1e-10).fun
 
     best = optimize.minimize_scalar(least, bounds=(0, 0.1), method="bounded", options={"xatol": 1e-6})
-    return 1 - optimize.brentq(lambda v: least(v) - best.fun - stats.chi2.isf(alpha, 1), best.x, 0.2, xtol=1e-6)
+
+    def statistic(value):
+        return (least(value + 1e-4) - least(value - 1e-4)) / 4e-4 * (value - best.x)
+
+    return 1 - optimize.brentq(lambda v: statistic(v) - stats.chi2.isf(alpha, 1), best.x + 0.005, 0.15, xtol=1e-5)
 
 
 @pytest.mark.parametrize(("seed", "specificity"), [(0, 1.0), (4, 0.99)], ids=["at one", "near one"])
@@ -61,7 +65,7 @@ def test_with_every_class_known_the_limit_is_wilsons():
     d = herd()
     row = fit(d, validation="Y").accuracy().loc[PERFECT]
     healthy = int((d.Y == 0).sum())
-    assert_allclose(row[["lower", "upper"]], stats.binomtest(healthy, healthy).proportion_ci(method="wilson"))
+    assert_allclose(row[["lower", "upper"]], stats.binomtest(healthy, healthy).proportion_ci(method="wilson"), 1e-4)
 
 
 def test_copies_of_a_row_add_nothing_as_a_cluster_and_count_as_frequencies():
@@ -110,7 +114,7 @@ def test_each_group_has_its_own_limit():
     d = herd()
     table = fit(d, measurement={"Z": "~ A"}, validation="Y").accuracy(by="A")
     healthy = (d.Y == 0).groupby(d.A).sum()
-    assert_allclose(table.xs(PERFECT, level=(0, 2)).lower, healthy / (healthy + stats.chi2.isf(0.05, 1)))
+    assert_allclose(table.xs(PERFECT, level=(0, 2)).lower, healthy / (healthy + stats.chi2.isf(0.05, 1)), 1e-4)
 
 
 def test_a_stated_accuracy_has_the_limits_of_its_own_study():
