@@ -13,12 +13,13 @@ import numpy as np
 from proxyci.estimands.arm_means.leverage import Weighting
 from proxyci.exceptions import Note, SmallSampleWarning
 from proxyci.numerics.arrays import Array, groups
-from proxyci.study import ClassStudy, ObservedStudy
+from proxyci.study import ClassStudy
 from proxyci.study.levels import listing
 from proxyci.study.studies import factors
 
 _FEWEST = 4.5
 """The effective number of units, after Kish, that an estimate needs: five, to the nearest one."""
+_MERGE = "Merge small arms or subgroups, or get more data."
 
 
 def _partitions(weighting: Weighting) -> Iterator[tuple[list[str], Array]]:
@@ -49,29 +50,18 @@ def _effective(weighting: Weighting, cells: Array, size: int, cluster: Array | N
     return np.bincount(cells, totals, size) ** 2 / np.maximum(squares, 1e-300)
 
 
-def _text(weighting: Weighting, places: list[str], cells: Array, few: Array, least: float, unit: str) -> str:
-    """Name the cells that are ``few``, and say how they came to be so."""
-    treatment, inside, whole = weighting.sample.treatment, few[cells], ""
-    names = [f"{treatment.name} = {level}{place}" for level in treatment.levels for place in places]
-    remedy = "Merge small arms or subgroups, or get more data."
-    if unit == "rows":
-        rows, bearing = (int(weighting.counts[mask].sum()) for mask in (inside, inside & (weighting.weight > 0)))
-        if bearing < rows:
-            study = weighting.sample.study
-            have = "have the outcome" if isinstance(study, ObservedStudy) else "have a proxy"
-            have = "were checked" if isinstance(study, ClassStudy) and study.validation is not None else have
-            whole = f" Only {bearing:,} of the {rows:,} rows there {have}."
-            remedy = "Measure more of them."
-        elif rows >= (_FEWEST + 1) * few.sum():
-            whole, remedy = (
-                f" There are {rows:,} rows, but a few have most of the weight.",
-                "Look at the weights and the overlap.",
-            )
-    return (
-        f"Under {listing(name for name, own in zip(names, few, strict=True) if own)}, an estimate rests on too few "
-        f"{unit}: in effect as few as {least:.1f}.{whole} Intervals that involve it may be too wide to be of use, or "
-        f"too narrow if the outcome is skewed. {remedy}"
-    )
+def _cause(weighting: Weighting, inside: Array, cells: int) -> str:
+    """Say why the rows ``inside`` some cells count for so few, if they are more than they seem, and what to do."""
+    study = weighting.sample.study
+    rows, bearing = (int(weighting.counts[mask].sum()) for mask in (inside, inside & (weighting.weight > 0)))
+    if bearing < rows:
+        have = "have the outcome"
+        if isinstance(study, ClassStudy):
+            have = "have a proxy" if study.validation is None else "were checked"
+        return f"Only {bearing:,} of the {rows:,} rows there {have}. Measure more of them."
+    if rows > 2 * _FEWEST * cells:
+        return f"There are {rows:,} rows, but a few have most of the weight. Look at the weights and the overlap."
+    return _MERGE
 
 
 def sparse_notes(weighting: Weighting) -> list[Note]:
@@ -79,6 +69,7 @@ def sparse_notes(weighting: Weighting) -> list[Note]:
 
     A cell with no row or one cluster has no variance at all, and a warning of its own. So has a survey's few clusters.
     """
+    treatment = weighting.sample.treatment
     units: list[tuple[str, Array | None, float]] = [("rows", None, 0.0)]
     if weighting.cluster is not None and not weighting.sample.study.survey.complex:
         units.append(("clusters", weighting.cluster, 1 + 1e-9))
@@ -86,6 +77,14 @@ def sparse_notes(weighting: Weighting) -> list[Note]:
         cells = weighting.arm * np.intp(len(places)) + level
         for unit, cluster, none in units:
             sizes = _effective(weighting, cells, weighting.arms * len(places), cluster)
-            if (few := (sizes > none) & (sizes < _FEWEST)).any():
-                return [Note.warning(SmallSampleWarning, _text(weighting, places, cells, few, sizes[few].min(), unit))]
+            if not (few := (sizes > none) & (sizes < _FEWEST)).any():
+                continue
+            names = np.array([f"{treatment.name} = {arm}{place}" for arm in treatment.levels for place in places])
+            remedy = _cause(weighting, few[cells], int(few.sum())) if cluster is None else _MERGE
+            text = (
+                f"Under {listing(names[few].tolist())}, an estimate rests on too few {unit}: in effect as few as "
+                f"{sizes[few].min():.1f}. Intervals that involve it may be too wide to be of use, or too narrow if the "
+                f"outcome is skewed. {remedy}"
+            )
+            return [Note.warning(SmallSampleWarning, text)]
     return []

@@ -70,3 +70,16 @@ def test_a_class_that_the_data_cannot_show_is_warned_of():
         warnings.simplefilter("always")
         model.fit()
     assert any(w.category is WeakProxyWarning and "do not clearly show 3 classes" in str(w.message) for w in caught)
+
+
+def test_the_error_of_a_rare_classs_law_is_counted():
+    data = draw(TWO, 2000, 2.0, 0)
+    model = ProxyOutcomeATE.from_formula("A ~ C", data, proxies=MARKERS, support=(0, 1))
+    assert model.fit().bse["POM0"] > 1.05 * model.fit(cov_type="influence").bse["POM0"]
+    assert fit(draw((0, -1), 1000, 2.0, 0), 2).cov_type == "influence"
+
+
+def test_a_rare_class_with_an_admixture_does_not_pass_for_a_common_one():
+    # In this sample the pilot's coarse bins make the class four times its size, and just over a tenth.
+    data = draw((0, -4.3), 2000, 2.0, [5, 0])
+    assert fit(data, 2, "likelihood").latent.class_shares[1] < 2.5 * data.Y.mean()
