@@ -224,13 +224,20 @@ def _named_groups(study: ClassStudy, name: str) -> tuple[Array, Any]:
 def read_groups(study: ClassStudy, by: Any) -> tuple[str, tuple[str, ...], Array]:
     """Return the grouping's name, its labels, and each row's group. A row in none has −1."""
     if isinstance(by, str):
-        name, (group, values) = by, _named_groups(study, by)
-    elif all(proxy.measurement is None for proxy in study.proxies):
+        return _labelled(by, *_named_groups(study, by))
+    if all(proxy.measurement is None for proxy in study.proxies):
         raise ProxyCIError("Without measurement=, each proxy's law is the same in every group by assumption.")
-    elif (labels := align(study.origin, by, "by", labels=True)).ndim > 1:
+    return given_groups(study, by)
+
+
+def given_groups(study: ClassStudy, by: Any) -> tuple[str, tuple[str, ...], Array]:
+    """Do the same for a group that is given for each row of the data."""
+    if (labels := align(study.origin, by, "by", labels=True)).ndim > 1 or pd.isna(labels).all():
         raise ProxyCIError("by must give one group for each row.")
-    else:
-        name, (group, values) = str(getattr(by, "name", None) or "group"), pd.factorize(labels, sort=True)
+    return _labelled(str(getattr(by, "name", None) or "group"), *pd.factorize(labels, sort=True))
+
+
+def _labelled(name: str, group: Array, values: Any) -> tuple[str, tuple[str, ...], Array]:
     if len(values) > MAX_SUBGROUPS:
         raise ProxyCIError(f"{name!r} has over {MAX_SUBGROUPS} values. Cut it into groups, and pass those as by=.")
     return name, tuple(str(plain(value)) for value in values), group
