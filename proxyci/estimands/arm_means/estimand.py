@@ -18,6 +18,7 @@ from proxyci.estimands.arm_means.mediators import mediator_notes
 from proxyci.estimands.arm_means.nuisance_warnings import calibration_notes, class_notes, fold_notes, small_site_notes
 from proxyci.estimands.arm_means.positivity import overlap_notes
 from proxyci.estimands.arm_means.small_sample import Correction, Subgroups, correct
+from proxyci.estimands.arm_means.sparse_data import sparse_notes
 from proxyci.exceptions import Note, ProxyCIError
 from proxyci.nuisance.learners import informative_columns, learn
 from proxyci.nuisance.outcome_regression import Refitted, marginalised
@@ -187,7 +188,7 @@ class ArmMeans(Estimand[EffectStudy, ArmNuisances, ArmEstimate]):
         if isinstance(stack.prediction, Refitted) and stack.prediction.imputed:
             estimate = replace(estimate, omega=None)
         return ArmEstimate(
-            **vars(replace(estimate, covariance=covariance, notes=(*estimate.notes, *notes))),
+            **vars(replace(estimate, covariance=covariance, notes=(*estimate.notes, *notes, *sparse_notes(weighting)))),
             propensity=by_study_row([split.propensity for split in stack.splits], stack.place),
             correction=correction,
             subgroups=subgroups,
