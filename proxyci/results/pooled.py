@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -17,13 +17,15 @@ from proxyci.diagnostics.check import Check
 from proxyci.exceptions import InputWarning, Note, ProxyCIError, announce
 from proxyci.numerics.arrays import Array
 from proxyci.report.table import Table, count, number
-from proxyci.results import wording
+from proxyci.results import terms, wording
 from proxyci.results.base import Results
+from proxyci.results.effect import EffectResults
 from proxyci.results.estimate import EstimateResults
+from proxyci.results.glm import ProxyGLMResults
 from proxyci.study import ClassStudy, Study
 
 if TYPE_CHECKING:
-    from statsmodels.stats.contrast import ContrastResults
+    from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
     from proxyci.report.summary import Summary
 
@@ -98,6 +100,16 @@ class PooledResults(Results[Study]):
         return pd.Series(self._pooled(np.eye(len(self._names))).df, self._names)
 
     @property
+    def _test_freedom(self) -> Array:
+        return np.minimum(self.df.to_numpy(), wald.NORMAL_DF)
+
+    @property
+    def weight(self) -> float | None:
+        """The mean of adaptive fits' weights on the efficient method. None for any other method."""
+        weights = [own for fit in self.fits if (own := getattr(fit, "weight", None)) is not None]
+        return float(np.mean(weights)) if weights else None
+
+    @property
     def frac_miss_info(self) -> pd.Series:
         """Each parameter's fraction of missing information."""
         return pd.Series(self._pooled(np.eye(len(self._names))).information_missing, self._names)
@@ -120,30 +132,50 @@ class PooledResults(Results[Study]):
         df = min(df, wald.NORMAL_DF)
         return statistic * (df + rank - 1) / df, rank, df + rank - 1  # which `wald.adjusted` turns into that F
 
-    def _combined(self, method: str, alpha: float, **keywords: Any) -> pd.DataFrame:
-        """Pool a table that every fit gives. Ratios are pooled as logarithms."""
-        if not hasattr(self.fits[0], method):
-            raise ProxyCIError(f"These fits have no {method}(), so there is none to pool.")
-        tables = [getattr(fit, method)(alpha, **keywords) for fit in self.fits]
+    def _combined(self, method: str, *arguments: Any, alpha: float, **keywords: Any) -> Any:
+        """Pool the table, or the one row, that a method of every fit gives. It has ``wald.COLUMNS``.
+
+        Ratios are pooled as logarithms: the rows RR and OR of ``effects``, and a table whose header names a ratio.
+        """
+        tables = [getattr(self._having(method, fit), method)(*arguments, alpha=alpha, **keywords) for fit in self.fits]
+        one_row = isinstance(tables[0], pd.Series)
+        tables = [table.to_frame().T if one_row else table for table in tables]
         index = tables[0].index
         if not all(table.index.equals(index) for table in tables):
             raise ProxyCIError(f"The fits' {method}() have different rows, so they cannot be pooled.")
         values, errors = (np.array([table[column] for table in tables]) for column in ("estimate", "se"))
-        ratio = index.get_level_values(-1).isin(["RR", "OR"]) & (method == "effects")
+        ratio = np.full(len(index), terms.holds_ratios(tables[0]))
+        if method == "effects" and not isinstance(self.fits[0], ProxyGLMResults):  # whose rows are the user's names
+            ratio |= index.get_level_values(-1).isin(["RR", "OR"])
         errors[:, ratio] /= values[:, ratio]
         values[:, ratio] = np.log(values[:, ratio])
-        lines = _lines(self._study, len(self._names), len(index))
-        inflation, complete = self._adjustments(lines)
-        if method != "subgroups" and self._study.modifiers is not None:
-            inflation, complete = inflation.max(axis=1, keepdims=True), complete.min()
+        inflation, complete = self._table_adjustments(method, index)
         plain = rubin.combine(values, errors**2, complete).se
         rows = _rows(rubin.combine(values, errors**2 * inflation, complete), plain, alpha)
-        rows[np.ix_(ratio, [0, 2, 3])] = np.exp(rows[np.ix_(ratio, [0, 2, 3])])
-        rows[ratio, 1] *= rows[ratio, 0]
-        return pd.DataFrame(rows, index, tables[0].columns)
+        table = pd.DataFrame(rows, index, tables[0].columns)
+        table.loc[ratio] = terms.exponentiated(table.loc[ratio]).to_numpy()
+        return table.iloc[0] if one_row else table
+
+    @staticmethod
+    def _having(method: str, fit: Results[Study]) -> Any:
+        if not hasattr(fit, method):
+            raise ProxyCIError(f"These fits have no {method}(), so there is none to pool.")
+        return fit
+
+    def _table_adjustments(self, method: str, index: pd.Index) -> tuple[Array, Array]:
+        """Return `_adjustments` for a table's rows. One that is no parameter or difference of arms has the widest."""
+        if isinstance(self.fits[0], EffectResults):
+            inflation, complete = self._adjustments(_lines(self._study, len(self._names), len(index)))
+            if method == "subgroups" or self._study.modifiers is None:
+                return inflation, complete
+        else:
+            inflation, complete = self._adjustments(np.eye(len(self._names)))
+            if (places := pd.Index(self._names).get_indexer(index.to_flat_index())).min(initial=0) >= 0:
+                return inflation[:, places], complete[places]
+        return inflation.max(axis=1, keepdims=True), complete.min()
 
     def effects(self, alpha: float = 0.05, **keywords: Any) -> pd.DataFrame:
-        """Pool the fits' `EffectResults.effects`, the ratios on the log scale.
+        """Pool the fits' `EffectResults.effects` or `ProxyGLMResults.effects`, the ratios on the log scale.
 
         Parameters
         ----------
@@ -152,7 +184,35 @@ class PooledResults(Results[Study]):
         **keywords
             ``event``, or ``above`` for a continuous outcome.
         """
-        return self._combined("effects", alpha, **keywords)
+        return self._combined("effects", alpha=alpha, **keywords)
+
+    def effectiveness(self, term: str, alpha: float = 0.05) -> pd.Series:
+        """Return one less a regression's pooled ratio.
+
+        Parameters
+        ----------
+        term, alpha
+            As in `ProxyGLMResults.effectiveness`.
+        """
+        design = self._having("effectiveness", self.fits[0])._design
+        return terms.effectiveness(self.effects(alpha), design, term)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
+        """Test each term of a regression, with all its columns at once.
+
+        Parameters
+        ----------
+        skip_single, extra_constraints, combine_terms, scalar
+            As in `ProxyGLMResults.wald_test_terms`.
+        """
+        design = self._having("wald_test_terms", self.fits[0])._design
+        return terms.term_tests(self, design, skip_single, extra_constraints, combine_terms, scalar)
 
     def subgroups(self, alpha: float = 0.05) -> pd.DataFrame:
         """Pool the fits' `ConditionalResults.subgroups`.
@@ -162,7 +222,7 @@ class PooledResults(Results[Study]):
         alpha : float
             0.05 gives 95% intervals.
         """
-        return self._combined("subgroups", alpha)
+        return self._combined("subgroups", alpha=alpha)
 
     def _run_checks(self, screen: bool) -> dict[str, Check]:
         checks = {}
@@ -179,7 +239,9 @@ class PooledResults(Results[Study]):
 
         first, title, alerts = self.fits[0], "Latent model", list[str]()
         facts = [("Imputations", count(len(self.fits))), *wording.sample_facts(self._study, self._sample_counts)]
-        remarks = ["The rows by arm are those of the first fit. The degrees of freedom are Barnard and Rubin's."]
+        facts += [] if self.weight is None else [("Mean weight on efficient", number(self.weight, 2))]
+        by_arm = "The rows by arm are those of the first fit. " * (self._study.treatment is not None)
+        remarks = [f"{by_arm}The degrees of freedom are Barnard and Rubin's."]
         if isinstance(first, EstimateResults):
             title, facts = first._title, facts + first._method_facts()
             remarks = [first._meaning, first._options.method.assumptions(first._study), *remarks]
@@ -187,10 +249,11 @@ class PooledResults(Results[Study]):
         lost = zip(self._names, self.df, self.frac_miss_info, strict=True)
         rows: list[tuple[str, ...]] = [(name, number(df, 1), number(share, 3)) for name, df, share in lost]
         tables = [
-            wording.estimates_table("", self._table(alpha), alpha, True),
+            self._estimates_table("", alpha),
+            *(first._ratio_tables(self.effects, alpha) if isinstance(first, ProxyGLMResults) else []),
             Table("Missing information", ("", "df", "fraction"), rows),
         ]
-        remarks += wording.note_texts(self._notes)
+        remarks += self._statistic_remarks() + wording.note_texts(self._notes)
         return Summary(f"{title}, pooled", facts, tables, remarks, self._checks_table(checks), alerts)
 
     def remove_data(self) -> None:
@@ -217,14 +280,16 @@ def _lines(study: Study, parameters: int, rows: int) -> Array:
 
 
 def _description(fit: Results[Study]) -> dict[str, object]:
-    study = fit._study
+    study, plan = fit._study, getattr(fit, "_options", None)
     return {
         "kind": type(fit.model).__name__,
         "parameters": fit._names,
         "method": getattr(fit, "method", None),
+        "prior_sd": plan.prior_sd if plan and plan.method.takes_prior else None,
         "treatment": study.treatment and (study.treatment.name, study.treatment.levels),
         "outcome": (study.scale.name, study.scale.labels if isinstance(study, ClassStudy) else None),
         "scale": wording.scale_words(study) if isinstance(study, ClassStudy) and study.trait else None,
+        "regression": fit._regression_facts() if isinstance(fit, ProxyGLMResults) else None,
     }
 
 
