@@ -92,11 +92,13 @@ class RegressionRoles(Roles):
 
     def _observed_terms(self, formulas: Iterable[Formula], source: Source) -> Iterator[tuple[str, ...]]:
         yield from super()._observed_terms(formulas, source)
-        # Where a covariate modifies the hidden regressor's coefficient, it modifies what the outcome says of it too.
+        # Where a covariate modifies the hidden regressor's coefficient, it modifies what the outcome says of it too,
+        # and its own square enters the classes' log odds.
         for term in self.formula.terms:
             modifiers = tuple(code for code in term if not self.reads(code, source))
             if 0 < len(modifiers) < len(term):
                 yield *modifiers, str(self.formula.left)
+                yield from ((f"I({code} ** 2)",) for code in modifiers if _is_measurement(code, source))
 
     def parts(self, builder: Builder, support: Support) -> Parts:
         factors, selection = builder.assembler.factors, builder.selection
@@ -110,6 +112,15 @@ class RegressionRoles(Roles):
         if not designs[0].names:
             raise ProxyCIError(f"The formula {self.formula.text!r} has no term, and so no coefficient. Add one.")
         return {"regression": designs}, observed
+
+
+def _is_measurement(code: str, source: Source) -> bool:
+    """Tell whether a factor is a column of over two numbers, used as it stands."""
+    factor = Factor(code, source)
+    if factor.column_name is None or factor.declared is not None:
+        return False
+    column = source.column(factor.column_name)
+    return column.levels is None and column.values.ndim == 1 and not column.holds_codes and not column.discrete(2)
 
 
 def _is_event(family: FamilyRecipe | None, values: Array | None) -> bool:

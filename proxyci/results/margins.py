@@ -163,7 +163,7 @@ class Margins:
         """Find the columns that vary, and if asked those that are indicators or counts."""
         if (dummy or count) and method.endswith("ex"):
             raise ProxyCIError(f"method={method!r} is an elasticity in x, which dummy= and count= do not have.")
-        columns, steps = [], {}
+        columns, steps = [], dict[int, str]()
         for j, parts in enumerate(zip(*(design.columns for design in study.models["regression"]), strict=True)):
             if np.ptp(values := np.concatenate(parts)):
                 columns.append(j)
@@ -254,9 +254,10 @@ def margins(
             point = x @ each if at == "mean" else np.array([_median(line, each) for line in x])
         spreads, xs, weights = np.ptp(x, axis=1), [point[:, None]], np.ones((1, 1))
     pairs = list(zip(xs, weights, strict=True))
-    values, slopes = np.add.reduce([terms.effects(x) @ w for x, w in pairs]), sum(terms.slopes(x, w) for x, w in pairs)
+    values = np.add.reduce([terms.effects(x) @ w for x, w in pairs])
+    slopes = np.add.reduce([terms.slopes(x, w) for x, w in pairs])
     if averaged is None:
-        return values, slopes @ covariance @ np.transpose(slopes)
+        return values, slopes @ covariance @ slopes.T
     by_means = np.eye(len(values))
     if at == "mean":
         by_means = jacobian(terms.effects, xs[0], STEP * np.where(spreads > 0, spreads, 1.0))

@@ -21,20 +21,20 @@ from proxyci.study.levels import listing
 
 
 class Regressors(NamedTuple):
-    """The designs and the offset of some rows. ``index`` is that of new data, incomplete rows included."""
+    """The designs and the offset of some rows. ``labels`` are those of new data, incomplete rows included."""
 
     designs: ByClass
     offset: Array | float
     origin: Origin
-    index: pd.Index | None
+    labels: pd.Index | None
 
     def series(self, values: Array) -> pd.Series:
         """Put (n,) values in the order of the input, under its labels."""
-        if self.index is None:
+        if self.labels is None:
             return pd.Series(values[self.origin.observations], restore_index(self.origin))
-        whole = np.full(len(self.index), np.nan)
+        whole = np.full(len(self.labels), np.nan)
         whole[slice(None) if self.origin.kept is None else self.origin.kept] = values
-        return pd.Series(whole, self.index)
+        return pd.Series(whole, self.labels)
 
 
 def numbers_by_row(keyword: str, given: Any, origin: Origin) -> Array:

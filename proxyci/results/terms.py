@@ -71,7 +71,7 @@ def _find(design: Design, term: str) -> int:
         choices = [design.names[j] for j in own] or names
         raise ProxyCIError(f"{term!r} {found}. Choose from {listing(choices, 12)}.{suggest(term, names) * (not own)}")
     levels = [str(level) for level in factors[plan[own[0]][0][0]].get("levels") or ()]
-    control = (plain_order(levels) or [plain_control(levels)])[0]
+    control = order[0] if (order := plain_order(levels)) else plain_control(levels)
     if control is not None and design.names[own[0]].endswith(f"[T.{levels[control]}]"):
         raise ProxyCIError(
             f"The term {design.names[own[0]]} is the ratio of what reads as the control, so its effectiveness would "

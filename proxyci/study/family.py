@@ -37,7 +37,8 @@ def _describe(part: Any) -> tuple[str, dict[str, float]]:
 
 
 def _same(first: Any, second: Any) -> bool:
-    return np.array_equal(*([own.link(_MEANS), own.variance(_MEANS)] for own in (first, second)))
+    one, other = ([own.link(_MEANS), own.variance(_MEANS)] for own in (first, second))
+    return np.array_equal(one, other)
 
 
 def family_recipe(family: Any) -> FamilyRecipe:

@@ -61,7 +61,7 @@ def test_sound_studies_are_left_in_peace():
 def test_the_likelihood_method_is_told_of_its_wrong_working_model():
     data = draw(20_000, binary=False)
     data["ill"] += 2 * data.E * data.x
-    res = ProxyGLM.from_formula("ill ~ E * x", data, hidden="E", proxies=TESTS).fit("likelihood")
+    res = ProxyGLM.from_formula("ill ~ E + x", data, hidden="E", proxies=TESTS).fit("likelihood")
     assert res.diagnostics()["working"].status == "problem"
     assert "given=" in res.diagnostics()["working"].calls[0]
     assert not res.model.fit().diagnostics().problems

@@ -145,13 +145,14 @@ def test_a_continuous_outcome_is_the_regression_of_its_omega():
 
 def test_the_likelihood_method_sees_an_interaction():
     data = draw(6000, 1)
-    data["y"] = data.L * (1 + 1.5 * data.a) + np.random.default_rng(0).normal(size=len(data))
-    assert model("y ~ L * a", data).fit("likelihood").params["L:a"] == pytest.approx(1.5, abs=0.15)
+    data["y"] = data.L * (1 + 3 * data.x) + np.random.default_rng(0).normal(size=len(data))
+    assert model("y ~ L * x", data).fit("likelihood").params["L:x"] == pytest.approx(3, abs=0.15)
 
 
 def test_a_family_is_saved_by_its_names_unless_it_is_the_users_own():
     own = checked("visits ~ L", family=F.NegativeBinomial(links.Power(0.5), alpha=0.3))
-    assert b"statsmodels" not in (saved := pickle.dumps(own))
+    saved = pickle.dumps(own)
+    assert b"statsmodels" not in saved
     loaded = pickle.loads(saved)
     assert (loaded.family.alpha, loaded.family.link.power) == (0.3, 0.5)
     pd.testing.assert_series_equal(loaded.model.fit().params, own.params)

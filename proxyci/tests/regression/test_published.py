@@ -55,7 +55,7 @@ def test_wilms_tumour_with_a_fifth_checked(read):
         return res.params["central_uh"]
 
     assert estimate(data.index >= 0) == pytest.approx(1.554, abs=5e-4)
-    # The benchmark has enough draws to tell more. The local reading alone gives 1.382, and the checked rows an SD of 0.235.
+    # The local reading alone gives 1.382, and the checked rows an SD of 0.235.
     draws = [estimate(rng.random(len(data)) < 0.2) for _ in range(40)]
     assert np.mean(draws) == pytest.approx(1.554, abs=3 * 0.16 / np.sqrt(40))
     assert np.std(draws) < 0.2
