@@ -15,6 +15,8 @@ from patsy.splines import BS
 from proxyci.exceptions import ProxyCIError
 from proxyci.formulas.saving import to_plain
 from proxyci.numerics.arrays import Array, quantiles
+from proxyci.numerics.splines import Spline
+from proxyci.study.counts import value_counts
 from proxyci.study.rows import MAX_EXPANDED
 
 
@@ -74,11 +76,31 @@ class BSpline(BS):
         super().memorize_chunk(**given)
 
 
+class DoseSpline:
+    """``dose_spline(x)``: what a natural cubic spline adds to the line in x, with a jump at any point mass."""
+
+    def memorize_chunk(self, x: Array, *, _counts: Array | None = None) -> None:
+        """Learn the knots and the masses."""
+        points, counts = value_counts(np.asarray(x, dtype=float), _counts)
+        if len(points) < 5:
+            raise ValueError("a spline needs five distinct values")
+        spline = Spline.place(points, counts)
+        self.knots, self.masses = spline.knots, spline.masses
+
+    def memorize_finish(self) -> None:
+        """Nothing is left to learn."""
+
+    def transform(self, x: Array) -> Array:
+        """Leave out the outer knots' functions, for which an intercept and x stand."""
+        return np.delete(Spline(self.knots, self.masses)(x), [0, len(self.knots) - 1], axis=0).T
+
+
 STANDARD: dict[str, Any] = {
     **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__ if name != "Q"},
     "C": Categories,
     "bs": patsy.stateful_transform(BSpline),
     "center": patsy.stateful_transform(Center),
+    "dose_spline": patsy.stateful_transform(DoseSpline),
     "standardize": patsy.stateful_transform(Standardize),
     "scale": patsy.stateful_transform(Standardize),
     "np": np,
@@ -123,7 +145,7 @@ class Stateful:
         return self.transform.transform(*arrays, **keywords)
 
     def _learn(self, arrays: list[Any], keywords: dict[str, Any]) -> None:
-        if isinstance(self.transform, Standardize | BSpline):  # which take the counts as weights
+        if isinstance(self.transform, Standardize | BSpline | DoseSpline):  # which take the counts as weights
             keywords = {**keywords, "_counts": self._counts}
         elif self._counts is not None:
             rows, n = observation_rows(self._counts), len(self._counts)
