@@ -160,9 +160,9 @@ class DoseRoles(Roles):
         others = [":".join(term) for term in outcome.terms if term and not own.keys() & term]
         adjusted = parse_right(" + ".join([self.formula.text, *others]), "formula")
         models = {
-            "adjusted": assembler.design(adjusted, sites=builder.sites),
             "regression": regression,
             "confounders": assembler.design(self.formula, sites=builder.sites),
+            "adjusted": assembler.design(adjusted, sites=builder.sites),
             "modifiers": assembler.rebuild(part([(), *rest], factors={})),
             "dose": terms,
             "below": below,

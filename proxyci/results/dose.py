@@ -8,9 +8,8 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 import pandas as pd
 
-from proxyci.core import wald
+from proxyci.core import tube, wald
 from proxyci.core.law import RARE
-from proxyci.core.tube import simultaneous_alpha
 from proxyci.design.dose import shifted
 from proxyci.estimands.dose.estimand import DoseResponse
 from proxyci.estimands.dose.positivity import Support
@@ -153,15 +152,14 @@ class DoseResults(ProxyResults[EquationStudy]):
         def lines(at: Array) -> Array:
             return self._equation.lines(at) - (0 if reference is None else self._equation.lines(np.array([reference])))
 
+        table = linear_table(self._estimate, lines(doses), pd.Index(doses, name=self._dose), alpha)
         if simultaneous:
             # The knots lie where the doses are, so a grid between them follows every turn of the curve.
             knots = np.unique([*self._equation.curve.knots, doses.min(), doses.max()])
-            path = np.linspace(knots[:-1], knots[1:], 40, endpoint=False).T.ravel()
-            alpha = simultaneous_alpha(
-                lines(np.append(path, knots[-1])), self._estimate.covariance, alpha, self.df_resid
-            )
-        table = linear_table(self._estimate, lines(doses), pd.Index(doses, name=self._dose), alpha)
-        return table.drop(columns="pvalue") if simultaneous or reference is None else table
+            path = np.append(np.linspace(knots[:-1], knots[1:], 40, endpoint=False).T, knots[-1])
+            length = tube.path_length(lines(path), self._estimate.covariance)
+            table[:] = tube.rows(table["estimate"].to_numpy(), table["se"].to_numpy(), length, self.df_resid, alpha)
+        return table
 
     def curve(
         self, doses: Any = None, alpha: float = 0.05, *, reference: float | None = None, simultaneous: bool = False
@@ -182,7 +180,7 @@ class DoseResults(ProxyResults[EquationStudy]):
         Returns
         -------
         pandas.DataFrame
-            ``estimate``, ``se``, ``lower`` and ``upper`` by dose, and ``pvalue`` for pointwise differences.
+            ``estimate``, ``se``, ``lower``, ``upper`` and ``pvalue``, by dose.
         """
         at = self._grid if doses is None else _numbers("doses", doses)
         if reference is not None and len(_numbers("reference", reference)) + np.ndim(reference) > 1:
