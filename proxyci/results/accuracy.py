@@ -9,15 +9,13 @@ import numpy as np
 import pandas as pd
 
 from proxyci.exceptions import ProxyCIError, suggest
-from proxyci.frames.index import align
-from proxyci.frames.limits import MAX_SUBGROUPS
 from proxyci.laws.validated.accuracy import MEASURES, checked_accuracy, limits
 from proxyci.numerics.arrays import Array
 from proxyci.numerics.parallel import numerics
 from proxyci.report.table import MISSING, Table, count
+from proxyci.results.laws import given_groups
 from proxyci.results.wording import as_keys
 from proxyci.study import ClassStudy
-from proxyci.study.levels import plain
 
 
 def refusal(study: ClassStudy) -> str:
@@ -49,16 +47,6 @@ def _read_cutoffs(study: ClassStudy, given: Any) -> dict[str, Array]:
         if not len(found[name]) or not np.isfinite(found[name]).all():
             raise ProxyCIError(f"The cut-offs of {name!r} must be numbers, or some of its levels, not {values!r}.")
     return found
-
-
-def given_groups(study: ClassStudy, by: Any) -> tuple[str, tuple[str, ...], Array]:
-    """Read a group for each row of the data. Return their name, their labels, and each row's group, or −1 for none."""
-    if (labels := align(study.origin, by, "by", labels=True)).ndim > 1:
-        raise ProxyCIError("by must give one group for each row.")
-    name, (group, values) = str(getattr(by, "name", None) or "group"), pd.factorize(labels, sort=True)
-    if not 0 < len(values) <= MAX_SUBGROUPS:
-        raise ProxyCIError(f"{name!r} has {len(values):,} values. Cut it into at most {MAX_SUBGROUPS} groups for by=.")
-    return name, tuple(str(plain(value)) for value in values), group
 
 
 def _read_groups(study: ClassStudy, by: Any) -> tuple[str, tuple[str, ...], Array]:
