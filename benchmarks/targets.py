@@ -63,6 +63,11 @@ def variance_below(column: str, bound: float | str, times: float = 1.0) -> Crite
     return Criterion("variance", read)
 
 
+def at_most(column: str, bound: float) -> Criterion:
+    """Hold a figure that is in units of the estimates' standard deviation."""
+    return Criterion(column, lambda row, _: within(float(row[column]), bound * _spread(row)[1], 0, bound))
+
+
 def _ratio(row: Row, _: Sequence[Row]) -> Reading:
     # The range of five normal draws is 2.33 standard deviations on average.
     error = (float(row["greatest"]) - float(row["least"])) / 2.33 / np.sqrt(5)
