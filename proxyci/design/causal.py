@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, cast
@@ -34,9 +35,9 @@ def treatment_name(formula: Any) -> str:
 
 def _filled(column: Column) -> Column:
     """Put a middling value in a column's gaps, whatever the order of its rows."""
-    known = column.values[~np.asarray(column.missing)]
+    known = column.values[~(gaps := np.asarray(column.missing))]
     usual = np.bincount(known).argmax() if column.levels else np.partition(known, len(known) // 2)[len(known) // 2]
-    return replace(column, values=np.where(column.missing, usual, column.values), missing=None, native=None)
+    return replace(column, values=np.where(gaps, usual, column.values), missing=None, native=None)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,15 +45,14 @@ class EffectRoles(Roles):
     """The treatment and outcome models, in the words of ``from_formula``.
 
     A row that lacks only the outcome belongs to the population. For the hidden variable's working model, its outcome
-    is filled in and a further column marks it. That cannot be done where the proxies' errors depend on the outcome.
+    is filled in and a further column marks it. That cannot be done if one of the other ``keywords`` reads the outcome.
     """
 
     formula: Any
     outcome: Any
     outcome_type: str | None = None
     reference: Any = None
-    measurement: Any = None
-    missing: Any = "drop"
+    keywords: Mapping[str, Any]
 
     def _parsed(self, source: Source) -> tuple[Formula, Formula]:
         formulas = observed_formulas(self.formula, self.outcome, source.labels)
@@ -76,6 +76,15 @@ class EffectRoles(Roles):
         columns = (source.column(name) for name in self._read([outcome.left], source) if name not in others)
         return [column for column in columns if column.missing is not None and not column.missing.all()]
 
+    def _reader(self, name: str) -> str | None:
+        """Find a keyword whose text names a column."""
+        for keyword in ("measurement", "validation_prob", "case_control", "support_by", "subset"):
+            value = self.keywords.get(keyword)
+            texts = value.values() if isinstance(value, Mapping) else value if isinstance(value, list) else [value]
+            if any(isinstance(text, str) and re.search(rf"(?<!\w){re.escape(name)}(?!\w)", text) for text in texts):
+                return keyword
+        return None
+
     def source(self, source: Source, proxies: Sequence[str]) -> Source:
         source = super().source(source, proxies)
         treatment, outcome = self._parsed(source)
@@ -84,15 +93,11 @@ class EffectRoles(Roles):
         check_roles(Formulas(treatment, outcome, [], None), {c: Factor(c, source) for c in codes}, proxies, ())
         if clash := [name for name in self._read([outcome.left], source) if name in proxies]:
             raise ProxyCIError(f"{clash[0]!r} is both the outcome and a proxy. Give it one role.")
-        if self.missing != "drop" or not (gaps := self._gaps(source)):
+        if self.keywords.get("missing", "drop") != "drop" or not (gaps := self._gaps(source)):
             return source
-        texts = self.measurement.values() if isinstance(self.measurement, Mapping) else [self.measurement]
-        measured = [
-            code for text in texts if isinstance(text, str) for code in parse_right(text, "measurement").factors
-        ]
-        if {column.name for column in gaps} & set(self._read(measured, source)):
+        if any(self._reader(column.name) for column in gaps):
             return source
-        lacking = np.logical_or.reduce([column.missing for column in gaps])
+        lacking = np.logical_or.reduce([np.asarray(column.missing) for column in gaps])
         for column in (*map(_filled, gaps), Column(self._marker(source), lacking.astype(float))):
             source = source.setting(column)
         return source
@@ -114,8 +119,8 @@ class EffectRoles(Roles):
         dropped = [(column.name, builder.origin.dropped.get(f"missing {column.name}")) for column in self._gaps(source)]
         for name, rows in filter(all, dropped):
             text = (
-                f"measurement= reads {name!r}, so the {rows_text(rows or 0)} without it were dropped. The effect is "
-                "that in the rest, who may differ. Impute the gaps and use pool() for that in everyone."
+                f"{self._reader(name)}= reads {name!r}, so the {rows_text(rows or 0)} without it were dropped. The "
+                "effect is that in the rest, who may differ. Impute the gaps and use pool() for that in everyone."
             )
             builder.notes.append(Note.warning(InputWarning, text))
         return code_response(builder.response(outcome.left, lacking), self.outcome_type, builder.notes)

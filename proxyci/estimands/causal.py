@@ -26,6 +26,7 @@ from proxyci.exceptions import Note, ProxyCIError
 from proxyci.nuisance.regression import Regression, fit_linear, fit_logit
 from proxyci.nuisance.weighting import fit_response
 from proxyci.numerics.arrays import Array, one_hot
+from proxyci.numerics.arrow import dense
 from proxyci.study import Design, EquationStudy, ObservedStudy, Sample, Treatment, whitener
 from proxyci.study.counts import counts_of
 from proxyci.study.equation import ByClass
@@ -100,7 +101,7 @@ class Completed:
 
     def _checked(self, model: Regression, role: str, design: Design, targets: Array, weights: Array) -> Regression:
         """Refuse a fit that negative weights have left without a maximum."""
-        if weights.min() >= 0 or (model.converged and np.linalg.eigvalsh(model.information)[0] > -_ROUNDING):
+        if weights.min() >= 0 or (model.converged and np.linalg.eigvalsh(dense(model.information))[0] > -_ROUNDING):
             return model
 
         def has_too_few(level: Array, count: int) -> Array:

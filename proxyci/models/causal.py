@@ -20,14 +20,12 @@ from proxyci.results.causal import ProxyEffectResults
 from proxyci.study import EquationStudy
 
 
-def _shared(common: dict[str, Any]) -> dict[str, Any]:
-    """Refuse a continuous hidden variable, and give the keywords that the roles read too."""
-    if isinstance(support := common.get("support"), str) and support == "continuous":
+def _check_discrete(support: Any) -> None:
+    if isinstance(support, str) and support == "continuous":
         raise ProxyCIError(
             "A hidden treatment or confounder must be discrete: the proxies of a continuous one give its mean, and the "
             "treatment and outcome models need more. Give support= its classes."
         )
-    return {keyword: common[keyword] for keyword in ("measurement", "missing") if keyword in common}
 
 
 class _EffectModel(EquationModel[ProxyEffectResults]):
@@ -115,8 +113,8 @@ class ProxyTreatmentATE(_EffectModel):
             The treatment model, as ``"A ~ age"``. Its left side names the hidden treatment, whose arms are the values
             of ``support``. A column of that name is not read.
         outcome, outcome_type
-            As in `ObservedOutcomeATE.from_formula`. Rows that lack the outcome are dropped only if ``measurement``
-            reads it.
+            As in `ObservedOutcomeATE.from_formula`. Rows that lack the outcome are dropped only if another keyword,
+            such as ``measurement``, reads it.
         reference : optional
             The control arm, by default 0 or the lowest value.
         given : str, optional
@@ -129,7 +127,8 @@ class ProxyTreatmentATE(_EffectModel):
         -------
         ProxyTreatmentATE
         """
-        own = {"outcome": outcome, "outcome_type": outcome_type, "reference": reference, **_shared(common)}
+        _check_discrete(common.get("support"))
+        own = {"outcome": outcome, "outcome_type": outcome_type, "reference": reference, "keywords": common}
         roles = TreatmentRoles(hidden=treatment_name(formula), given=given, formula=formula, **own)
         study, rule = read_model(equation_study, roles, data, proxies=proxies, **common)
         return cls._build(study, _rule=rule)
@@ -177,7 +176,8 @@ class ProxyConfounderATE(_EffectModel):
         -------
         ProxyConfounderATE
         """
-        own = {"outcome": outcome, "outcome_type": outcome_type, "reference": reference, **_shared(common)}
+        _check_discrete(common.get("support"))
+        own = {"outcome": outcome, "outcome_type": outcome_type, "reference": reference, "keywords": common}
         roles = ConfounderRoles(hidden=hidden, given=given, formula=formula, **own)
         study, rule = read_model(equation_study, roles, data, proxies=proxies, **common)
         return cls._build(study, _rule=rule)

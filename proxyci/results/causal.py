@@ -65,8 +65,8 @@ class ProxyEffectResults(ProxyResults[EquationStudy], ArmResults[EquationStudy])
         with numerics():
             rows = self._completed("propensity")
             study, model = rows.source.study, rows.treatment_model
-            designs = study.models["treatment"]
-            values = np.vstack([rows.options.propensity if model is None else model.predict(own) for own in designs])
+            designs, known = study.models["treatment"], rows.options.propensity
+            values = np.asarray(known) if model is None else np.vstack([model.predict(own) for own in designs])
         columns = pd.Index(self._treatment.levels)
         if self._hidden_role == "confounder":
             values = np.tile(values, (len(study.support.labels) // len(designs), 1))

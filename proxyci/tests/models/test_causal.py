@@ -121,6 +121,9 @@ def test_rows_without_the_outcome_stay_though_their_gaps_follow_the_hidden_varia
         built = model(hidden, data, freq_weights="count", measurement="~ Y")
     assert any("measurement= reads 'Y'" in str(warning.message) for warning in caught)
     assert built.nobs == data.dropna()["count"].sum()
+    assert model(hidden, data, freq_weights="count", subset="Y >= 0").nobs == built.nobs
+    with pytest.raises(ProxyCIError, match="'Y' is missing in"):
+        model(hidden, data, freq_weights="count", case_control="Y", case_prevalence=0.1)
 
 
 def test_recall_bias_is_found_and_can_be_modelled():
