@@ -64,6 +64,7 @@ CASES = {
     "skewed markers": Rare((0, -1, -4), 2000, 2.0, skewed=True),
     "one of two": Rare((0, -4.3), 2000, 2.0),
     "markers often silent": Rare((0, -3.8), 2000, 3.0, silent=0.3),
+    "skewed markers, sometimes silent": Rare((0, -4.0), 4000, 2.5, skewed=True, silent=0.15),
 }
 
 
