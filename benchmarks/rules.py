@@ -17,6 +17,7 @@ from benchmarks.targets import (
     RATIO_RECOVERED,
     SOUND,
     WARNS,
+    at_most,
     variance_below,
 )
 
@@ -232,6 +233,7 @@ RULES = {
             )
         ],
     ),
+    "reviews": Rule([rate("coverage", low=0.95), at_most("width / 3.92 SD", 1.2)]),
     "few_proxies": Rule(
         [*ACCURATE, QUIET.unless(*_LITTLE_VARIATION), WARNS.only(*_LITTLE_VARIATION)],
         shortfalls=[

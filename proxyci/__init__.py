@@ -22,6 +22,7 @@ from proxyci.models import (
     ProxyOutcomeATE,
     ProxyOutcomeATT,
     ProxyOutcomeCATE,
+    ProxyOutcomeDose,
     ProxyTreatmentATE,
 )
 from proxyci.planning import StudyPlan, plan_study
@@ -30,6 +31,7 @@ from proxyci.results import (
     ContinuousConditionalResults,
     ContinuousResults,
     Diagnostics,
+    DoseResults,
     EffectResults,
     LatentClassResults,
     LatentTraitResults,
@@ -50,6 +52,7 @@ __all__ = [
     "ContinuousResults",
     "ConvergenceWarning",
     "Diagnostics",
+    "DoseResults",
     "EffectResults",
     "InputWarning",
     "LabelWarning",
@@ -71,6 +74,7 @@ __all__ = [
     "ProxyOutcomeATE",
     "ProxyOutcomeATT",
     "ProxyOutcomeCATE",
+    "ProxyOutcomeDose",
     "ProxyOutcomeResults",
     "ProxyTreatmentATE",
     "SmallSampleWarning",

@@ -91,6 +91,11 @@ class Hausman:
         return wald.joint_pvalue(*min(wald.quadratic_form(self.gap, spread) for spread in spreads), self.df)
 
 
+def _compared(base: Estimate, other: Estimate, contrast: Array, survey: Survey) -> Hausman:
+    floor = _LEAST_ERROR**2 * contrast @ base.covariance @ contrast.T
+    return replace(Hausman.between(base, other, contrast, survey), floor=floor)
+
+
 class _KnownMeans(ArmSolution):
     """A solution that takes m as known. It cancels from the difference of two estimates, and so does its error."""
 
@@ -192,9 +197,7 @@ class SideEstimates:
 
     def compare(self, base: Estimate, other: Estimate) -> Hausman:
         """Test whether two of them agree."""
-        contrast = self.effect.contrast
-        floor = _LEAST_ERROR**2 * contrast @ base.covariance @ contrast.T
-        return replace(Hausman.between(base, other, contrast, self.study.survey), floor=floor)
+        return _compared(base, other, self.effect.contrast, self.study.survey)
 
     def first_effect(self, found: Estimate) -> tuple[float, float]:
         """Return the first effect of one of them, and its standard error."""
@@ -236,7 +239,8 @@ def pooled_check(sides: SideEstimates, model: Candidate, fullest: Check | None) 
     test = sides.compare(*both.values())
     table = pd.DataFrame(map(sides.first_effect, both.values()), list(both), ["estimate", "se"])
     brief = ", ".join(f"{name} {change.digits(value)}" for name, value in table["estimate"].items())
-    check = finding("ok", f"{brief.capitalize()}.", brief, test.pvalue, table)
+    of = f" for {change.names[0]}" * (sides.effect.plan.equation is not None and len(change.names) > 1)
+    check = finding("ok", f"{brief.capitalize()}{of}.", brief + of, test.pvalue, table)
     if not test.pvalue < LEVEL:
         return _agreed(change, check, [test])
     found = f"{check.found} They differ, so some proxy's model is wrong, and either may be off."
@@ -250,6 +254,27 @@ def pooled_check(sides: SideEstimates, model: Candidate, fullest: Check | None) 
     freed = model.refit(respecify.differential(model.study, labels)) if labels else None
     advice = f"The commonest cause is errors that differ {where}, so let them."
     return change.allowing(replace(check, grave=True), freed, advice, f"Letting all errors differ {where}")
+
+
+def working_check(effect: ChangeInEffect[ClassStudy], scored: Check | None) -> Check:
+    """Test the likelihood method against the pooled one, unless the score tests of the working model have ``scored``.
+
+    Those see only the misfit that biases the proxies' laws. This sees whatever moves the estimates.
+    """
+    if scored is not None and scored.status == "problem":
+        return scored
+    try:
+        pooled = estimate(effect.study, effect.plan.under(POOLED), effect.fit)
+    except ProxyCIError as error:
+        return finding("not testable", str(error), "the pooled method is refused")
+    test = _compared(pooled, effect.own, effect.contrast, effect.study.survey)
+    check = finding("ok", "The pooled method does without it.", "the pooled method agrees", test.pvalue)
+    if not test.pvalue < LEVEL:
+        return _agreed(effect, check, [test])
+    check = finding("problem", "The pooled method, which does without it, disagrees.", "it misfits", test.pvalue)
+    calls = (str(effect.call.fitting(method="pooled")),)
+    check = replace(check, advice="Use the pooled method, or add terms in given=.", calls=calls)
+    return effect.sized(check, effect.values - test.gap, "The pooled method")
 
 
 def _leave_out(

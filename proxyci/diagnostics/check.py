@@ -62,8 +62,8 @@ class Check:
     calls : tuple of str
         The advice as Python, with the names of your own call.
     estimate : float
-        Roughly the first of ``params`` once the fault is allowed for, or NaN. For a latent class model, the share
-        of the highest class.
+        Roughly the first of ``params``, other than a regression's intercept, once the fault is allowed for, or NaN.
+        For a latent class model, the share of the highest class.
     grave : bool
         Whether a problem moves the estimate by half a standard error or more, or by an amount that cannot be known.
     name : str

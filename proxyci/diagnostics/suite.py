@@ -192,8 +192,8 @@ CLASS_CHECKS: list[Diagnostic[ClassAnalysis]] = [
     Diagnostic(
         "working",
         lambda a: f"Whether the classes follow the working model {a.study.outcome.formula!r}, as this method assumes.",
-        lambda a: a.findings.checks["outcome"],
-        lambda a: a.has_three and isinstance(a.study, EquationStudy) and not a.effect.plan.method.has_omega,
+        lambda a: agreement.working_check(a.effect, a.findings.checks["outcome"] if a.has_three else None),
+        lambda a: a.is_effect and isinstance(a.study, EquationStudy) and not a.effect.plan.method.has_omega,
     ),
     Diagnostic(
         "pooled",

@@ -1,6 +1,7 @@
 """The public classes. They only wire the other packages together."""
 
 from proxyci.models.causal import ProxyConfounderATE, ProxyTreatmentATE
+from proxyci.models.dose import ProxyOutcomeDose
 from proxyci.models.estimands import ProxyOutcomeATT, ProxyOutcomeCATE
 from proxyci.models.glm import ProxyGLM
 from proxyci.models.hidden import ProxyOutcomeATE
@@ -19,5 +20,6 @@ __all__ = [
     "ProxyOutcomeATE",
     "ProxyOutcomeATT",
     "ProxyOutcomeCATE",
+    "ProxyOutcomeDose",
     "ProxyTreatmentATE",
 ]

@@ -143,7 +143,7 @@ def _bfgs(inverse: Array | Inverse, step: Array, change: Array) -> Array | Inver
 
 
 @dataclass(frozen=True)
-class SearchResult:
+class Iterate:
     """Where a search ended, and whether the equations hold there."""
 
     theta: Array
@@ -160,7 +160,7 @@ def find_root(
     tol: float,
     patience: int = 1,
     max_iter: int = 100,
-) -> SearchResult:
+) -> Iterate:
     """Follow the equations from ``theta`` until the next step is under ``tol``, in squared standard errors.
 
     Parameters
@@ -190,7 +190,7 @@ def find_root(
         if not np.isfinite(length):
             break
         if length < tol:
-            return SearchResult(_moved(theta, free, step), True, iteration)
+            return Iterate(_moved(theta, free, step), True, iteration)
         near = length < _NEAR * size
         best = min(best, (length, iteration, theta))
         # A logit on its way to the boundary is far from linear, however little it matters.
@@ -210,7 +210,7 @@ def find_root(
         elif ahead > 0.3:
             rate = min(1.0, 1.5 * rate)
         theta, values, age = trial, after, age + 1 if near else patience
-    return SearchResult(best[2], best[0] < _ENOUGH, iteration)
+    return Iterate(best[2], best[0] < _ENOUGH, iteration)
 
 
 def _moved(theta: Array, free: Array, step: Array) -> Array:

@@ -4,6 +4,7 @@ from proxyci.results.causal import ProxyEffectResults
 from proxyci.results.checks import Diagnostics
 from proxyci.results.conditional import ConditionalResults
 from proxyci.results.continuous import ContinuousConditionalResults, ContinuousResults
+from proxyci.results.dose import DoseResults
 from proxyci.results.effect import EffectResults
 from proxyci.results.glm import ProxyGLMResults
 from proxyci.results.hidden import ProxyOutcomeResults
@@ -17,6 +18,7 @@ __all__ = [
     "ContinuousConditionalResults",
     "ContinuousResults",
     "Diagnostics",
+    "DoseResults",
     "EffectResults",
     "LatentClassResults",
     "LatentTraitResults",

@@ -99,7 +99,10 @@ class EstimateResults(Results[S]):
     def _checked_effect(self) -> ChangeInEffect[S]:
         """Give the effects, as the checks take them."""
         study, (names, matrix, effects) = self._rows("diagnostics()"), self._parameters
-        return ChangeInEffect.of(study, self._options, self._estimate, names[:effects], matrix[:effects], self._call)
+        # Findings quote the first, which should not be an intercept.
+        order = sorted(range(effects), key=lambda i: self._options.equation is not None and names[i] == "Intercept")
+        names = [names[i] for i in order]
+        return ChangeInEffect.of(study, self._options, self._estimate, names, matrix[order], self._call)
 
     def _run_checks(self, screen: bool) -> dict[str, Check]:
         return effect_checks(self._checked_effect())

@@ -27,6 +27,7 @@ from proxyci.diagnostics.check import Check
 from proxyci.estimands.arm_means.estimand import ArmEstimate
 from proxyci.estimands.arm_means.small_sample import Correction, Subgroups
 from proxyci.estimands.causal import CompletedMeans
+from proxyci.estimands.dose.estimand import DoseResponse
 from proxyci.estimands.glm import Coefficients
 from proxyci.estimands.tails import Curve
 from proxyci.estimands.user_equation import UserEquation
@@ -45,6 +46,7 @@ from proxyci.methods import AIPW, METHODS, OWN, Method, Plan, Shape
 from proxyci.nuisance.basis import Expansion, Span
 from proxyci.nuisance.learners import name as name_of
 from proxyci.numerics.arrays import Array
+from proxyci.numerics.splines import Spline
 from proxyci.results import files
 from proxyci.results.migrations import FORMAT_VERSION, TAG, State, migrated
 from proxyci.results.wording import SampleCounts
@@ -67,6 +69,7 @@ _RECORDS: dict[str, type] = {
     "Correction": Correction,
     "Curve": Curve,
     "Design": study.Design,
+    "DoseResponse": DoseResponse,
     "EquationEstimate": Estimate,
     "EquationStudy": study.EquationStudy,
     "Estimate": ArmEstimate,
@@ -89,6 +92,7 @@ _RECORDS: dict[str, type] = {
     "Shape": Shape,
     "SiteColumns": study.SiteColumns,
     "Span": Span,
+    "Spline": Spline,
     "Subgroups": Subgroups,
     "Support": study.Support,
     "Survey": study.Survey,

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.special import expit, logit
 
-from proxyci import ProxyCIError, ProxyGLM
+from proxyci import ProxyCIError, ProxyEquation, ProxyGLM
 
 TESTS = ["W", "Z", "V"]
 
@@ -65,6 +65,23 @@ def test_the_likelihood_method_is_told_of_its_wrong_working_model():
     assert res.diagnostics()["working"].status == "problem"
     assert "given=" in res.diagnostics()["working"].calls[0]
     assert not res.model.fit().diagnostics().problems
+
+
+def test_a_misfit_that_spares_the_proxies_laws_is_found_by_the_pooled_method():
+    data = draw(20_000, binary=False)
+    data["ill"] += 2 * data.E * data.x
+
+    def psi(theta, frame):
+        x = np.column_stack([np.ones(len(frame)), frame.E, frame.x, frame.E * frame.x])
+        return x * (frame.ill.to_numpy() - x @ theta)[:, None]
+
+    model = ProxyEquation(psi, data, hidden="E", proxies=TESTS, given="~ ill * x", start=[0, 0, 0, 0])
+    check = model.fit("likelihood").diagnostics()["working"]
+    assert (check.status, check.grave) == ("problem", True)
+    assert_allclose(eval(check.calls[0]).params, [-0.6, 0.8, 0.5, 2], atol=0.08)
+    sound = regression(draw(3000, binary=False)).fit("likelihood")
+    assert "working" not in sound.diagnostics().problems
+    assert sound.diagnostics()["pooled"].brief.endswith("for E")
 
 
 def test_four_proxies_are_left_out_in_turn_and_checked_rows_are_heard():

@@ -24,7 +24,7 @@ from proxyci.laws.classes.search import START_ROWS, climb, ordered_start
 from proxyci.nuisance.missingness import MissingnessModel, Patterns
 from proxyci.numerics.arrays import Array, chunks, one_hot, subsample
 from proxyci.numerics.arrow import Matrix, dense, with_rows
-from proxyci.numerics.optimise import SearchResult, find_root
+from proxyci.numerics.optimise import Iterate, find_root
 from proxyci.study import Anchor
 
 _STEP = 1e-6
@@ -224,15 +224,13 @@ def _share_needed(projection: Projection) -> float:
     return float(np.clip(2 * misfit * missing**1.5 / _NEGLIGIBLE - 1, 0.0, 1.0))
 
 
-def project(projection: Projection, known: Array | None = None) -> SearchResult:
+def project(projection: Projection, known: Array | None = None) -> Iterate:
     """Solve the equations, from the joint fit at their centre, or from the ``known`` root of rows like these."""
     likelihood, total = projection.likelihood, float(projection.likelihood.weights.sum())
     if not (share := _share_needed(projection)):
-        return SearchResult(projection.centre, True, 0)
+        return Iterate(projection.centre, True, 0)
 
-    def solve(
-        own: Projection, start: Array, max_iter: int, *, near: bool = False, coarse: bool = False
-    ) -> SearchResult:
+    def solve(own: Projection, start: Array, max_iter: int, *, near: bool = False, coarse: bool = False) -> Iterate:
         """Find the root: if ``coarse``, only to a hundredth of a standard error."""
         slopes = own.observed_slopes if near else own.expected_slopes
         return find_root(
