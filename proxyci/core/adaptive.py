@@ -173,7 +173,9 @@ def adapt(
         change = (influence(_STEP) - precise) / _STEP
     except ProxyCIError as error:
         return Adaptation(0.0, bias, (Note(f"The weight is zero, since the efficient method is refused: {error}"),))
-    white = wald.whitened(np.eye(len(precise)), (precise * sample.weights) @ precise.T / sample.weights.sum()).T
+    chosen = precise[estimand.decisive]
+    spread = (chosen * sample.weights) @ chosen.T / sample.weights.sum()
+    white = wald.whitened(np.eye(len(precise))[:, estimand.decisive], spread).T
     precise, change, survey = (white @ precise)[:, place], (white @ change)[:, place], sample.study.survey
     variance, plus, minus = (
         covariance(lines, survey, finite=True).trace() for lines in (change, precise + change, precise - change)

@@ -166,6 +166,9 @@ class Stack(Generic[S, N]):
 class Estimand(ABC, Generic[S, N, R]):
     """A full-data estimating equation. Most estimands need only give its φ, as an `Equation`."""
 
+    decisive = slice(None)
+    """The entries of β for which the adaptive method chooses its weight."""
+
     @abstractmethod
     def nuisances(self, train: Sample[S], test: Sample[S], law: HiddenLaw[Any]) -> N:
         """Fit the nuisances to ``train``, as the law was, and evaluate them on ``test``."""
