@@ -95,7 +95,7 @@ def of_kind(kind):
 
 
 @pytest.mark.parametrize("loss", [None, "logit"])
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [*METHODS, "adaptive"])
 def test_every_method_finds_the_risks_in_a_population(method, loss):
     found = exact(population(loss), method).params
     assert found[["POM0", "POM1"]].to_numpy() == pytest.approx(MEANS, abs=3e-4)
@@ -288,7 +288,7 @@ def test_counts_order_and_saving():
     res.save(file := io.BytesIO(), remove_data=True)
     file.seek(0)
     for loaded in (type(res).load(file), pickle.loads(pickle.dumps(res))):
-        assert "log(visits)" in str(loaded.summary(checks=False))
+        assert "Auxiliary:" in str(loaded.summary(checks=False))
         assert loaded.latent.predict(d.head()).equals(res.latent.predict(d.head()))
 
 
@@ -297,6 +297,16 @@ def test_a_regression_takes_it_too(method):
     keywords = {"hidden": "Y", "proxies": P, "weights": "p", "validation": "chart" if method == "validated" else None}
     res = ProxyGLM.from_formula("Y ~ A + C", population("logit"), auxiliary="S", **keywords).fit(method)
     assert res.params.to_numpy() == pytest.approx([-1.2, 0.8, 0.6], abs=3e-3)
+
+
+def test_a_count_that_is_all_but_impossible_at_its_visits_does_not_swamp_the_estimate_under_drop_out():
+    d, rng = visits(), np.random.default_rng(0)
+    counts = rng.poisson(d.visits.to_numpy() * np.where(d.Y, 1.0, 0.1) * rng.gamma(2, 0.5, (3, len(d)))).astype(float)
+    counts[:, rng.random(len(d)) < expit(1 - np.log(d.visits))] = np.nan
+    counts[:, d.visits.argmin()] = 99, 0, 0
+    res = fit(d.assign(**dict(zip(P, counts, strict=True))), "efficient", options={"bins": 18})
+    assert res.omega.abs().max() < 50
+    assert res.bse["ATE"] < 0.05
 
 
 def test_the_likelihood_still_has_no_omega():

@@ -28,6 +28,11 @@ from proxyci.numerics.arrays import Array, chunks
 _DRAWN = 3072
 _LEAST = 0.01
 """The floor on the share of the information on the class that the gaps leave."""
+_UNDRAWN = 0.1
+"""What is added to the variance of each proxy's score, in drawn points.
+
+A level that no point shows has a score with almost no variance, and a row that does show it would get a huge ω*.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +118,9 @@ def augment(build: Callable[[Problem], Bridge], problem: Problem, patterns: Patt
     if robust:
         # Rows that lack every proxy cost all directions alike, and call for weights rather than for the floor.
         floor = MIN_PROBABILITY * np.clip(kept, _LEAST, 1.0)
-        inverse, least = floored_inverse(observed, full, floor[:, None])
+        ridge = np.full(full.shape[1], 0.0 if size is None else _UNDRAWN / size)
+        ridge[own] = 0.0
+        inverse, least = floored_inverse(observed + np.diag(ridge), full + np.diag(ridge), floor[:, None])
         slopes, binds = (wanted - had) @ inverse, bool((least < floor).any())
     slopes[..., own] += (wanted - had - slopes @ observed)[..., own] @ by_class
 
