@@ -28,7 +28,7 @@ from proxyci.numerics.arrays import Array
 
 _NO_CASE = 1e-5
 """A fitted logit never reaches zero. Under this many cases there are none."""
-_UNMET, _RISE = 0.45, 1 / 7
+_UNMET, _RISE = 0.45, 0.25
 """In a comparison V is at least that of so many wrongly predicted rows. It also rises by this share, up to as much.
 
 Both are set by simulation, for coverage where the verified rows meet from no error to a handful.
