@@ -346,6 +346,7 @@ RULES = {
             rate("rejected", low=POWER).only("wrong | *"),
         ]
     ),
+    "case_control": Rule(SOUND, wrong=["* | first proxy", "* | unweighted"]),
     "guilty": Rule(
         [
             rate("dependence found", low=POWER),

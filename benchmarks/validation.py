@@ -11,6 +11,7 @@ import pandas as pd
 
 from benchmarks import (
     cache,
+    case_control,
     criteria,
     exact,
     levels,
@@ -63,6 +64,7 @@ TABLES = {
         (traits.trait_limits, 5),
         (traits.trait_features, 500),
         (traits.trait_checks, 200),
+        (case_control.case_control, 500),
         (power.power, 1000),
         (levels.weakness, 1000),
         (levels.checks, 500),

@@ -21,7 +21,7 @@ _START, _SMALL, _NONE, _LARGE = map(parameter_of, (0.5, 0.2, 0.03, 0.99 * GREATE
 
 
 @dataclass(frozen=True)
-class MixedExpectation(Expectation):
+class NodeExpectation(Expectation):
     """An E step, with the copula, and the (R,) slopes of b in its own."""
 
     mixture: Mixture
@@ -65,20 +65,20 @@ class RandomEffectLikelihood(Likelihood):
     def coupling(self, theta: Array) -> Array:
         return self._mixture(theta).offset.T[:, self._patterns.pattern]
 
-    def expect(self, theta: Array, offset: Array | None = None) -> MixedExpectation:
+    def expect(self, theta: Array, offset: Array | None = None) -> NodeExpectation:
         mixture, b = self._mixture(theta), loading(theta[:, -1])
         own = mixture.offset.T[:, self._patterns.pattern]
         step = super().expect(theta, own if offset is None else own + offset)
-        return MixedExpectation(**vars(step), mixture=mixture, b_slope=b * (1 - (b / GREATEST) ** 2) / 2)
+        return NodeExpectation(**vars(step), mixture=mixture, b_slope=b * (1 - (b / GREATEST) ** 2) / 2)
 
     def gradient(self, step: Expectation) -> Array:
-        total, step = np.pad(super().gradient(step), ((0, 0), (0, 1))), cast(MixedExpectation, step)
+        total, step = np.pad(super().gradient(step), ((0, 0), (0, 1))), cast(NodeExpectation, step)
         total[:, self._columns] += step.mixture.gradient(self._patterns.totals(step.posterior * self.weights))
         total[:, -1] *= step.b_slope
         return total
 
     def class_scores(self, step: Expectation, j: int) -> Array:
-        total, step = np.pad(super().class_scores(step, j), ((0, 1), (0, 0))), cast(MixedExpectation, step)
+        total, step = np.pad(super().class_scores(step, j), ((0, 1), (0, 0))), cast(NodeExpectation, step)
         (parts, last), patterns = step.mixture.local_scores, self._patterns
         for k, member, local, place in zip(self.members, step.mixture.members, parts, patterns.places, strict=True):
             total[self.blocks[k]] += member.lifted(local[j : j + 1], place)[0][:, patterns.pattern]
@@ -86,7 +86,7 @@ class RandomEffectLikelihood(Likelihood):
         return total
 
     def local_scores(self, theta: Array, step: Expectation) -> list[Array]:
-        parts, step, pattern = super().local_scores(theta, step), cast(MixedExpectation, step), self._patterns.pattern
+        parts, step, pattern = super().local_scores(theta, step), cast(NodeExpectation, step), self._patterns.pattern
         extra, last = step.mixture.local_scores
         for k, local in zip(self.members, extra, strict=True):
             parts[k] = parts[k] + local[..., pattern]
@@ -95,7 +95,7 @@ class RandomEffectLikelihood(Likelihood):
     def _information(self, step: Expectation, observed: bool) -> Array:
         total, step = (
             super()._information(step, observed).reshape((self.n_classes, self.width) * 2),
-            cast(MixedExpectation, step),
+            cast(NodeExpectation, step),
         )
         totals, b = self._patterns.totals(step.posterior * self.weights), step.mixture.members[0].b
         hessian = step.mixture.hessian(totals)
@@ -109,7 +109,7 @@ class RandomEffectLikelihood(Likelihood):
         return total.reshape(self.n_classes * self.width, -1)
 
     def residuals(self, theta: Array, step: Expectation, scores: list[Array]) -> tuple[Array, list[Array]]:
-        step, plain = cast(MixedExpectation, step), super().residuals(theta, step, scores)[1]
+        step, plain = cast(NodeExpectation, step), super().residuals(theta, step, scores)[1]
         for k, member, place in zip(self.members, step.mixture.members, self._patterns.places, strict=True):
             family, means = self.families[k], member.level_means(scores[k])
             means = means[..., place[self._patterns.pattern]] if family.context else means
