@@ -49,6 +49,7 @@ def changes(call):
     continuous = "support" in call.keywords or call.model is LatentTraitModel
     built = {
         "accuracy": {"W": {"sensitivity": 0.8}},
+        "auxiliary": "times",
         "dependence": True,
         "equal_loadings": True,
         "measurement": {last: "~ x0"},
