@@ -114,8 +114,10 @@ class Estimate:
     draws : (n_boot, P) array or None
     n_unbridged : int
         The rows that have no ω.
-    facts, tables, remarks : tuple
+    facts, remarks : tuple
         What the law adds to the summary.
+    tables : tuple
+        Only in results that an earlier release saved: their table of the verified rows.
     scale_influence : (n,) array or None
         That of the logarithm of the SD by which a variable without units is divided, where a check needs it apart.
     weight : float or None

@@ -86,7 +86,6 @@ def estimate_on(
         n_unbridged=0 if response is None else sample.count(~response.observed),
         notes=tuple(notes),
         facts=tuple(law.facts()),
-        tables=tuple(law.tables()),
         remarks=tuple(law.remarks()),
         scale_influence=by_study_row(scales, place) if scales else None,
         weight=weight,

@@ -173,10 +173,6 @@ class HiddenLaw(ABC, Generic[S]):
         """Return lines for the head of the summary."""
         return []
 
-    def tables(self) -> list[Listing]:
-        """Return tables for the summary."""
-        return []
-
     def remarks(self) -> list[str]:
         """Return sentences for the foot of the summary."""
         return []

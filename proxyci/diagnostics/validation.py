@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,7 +21,7 @@ from proxyci.exceptions import AssumptionWarning, Note, ProxyCIError
 from proxyci.laws.classes import LatentFit
 from proxyci.laws.validated.unverified import rests_on_classes
 from proxyci.laws.validated.verification import VerificationModel, fit_verification, validation_of
-from proxyci.methods import EFFICIENT, VALIDATED, Plan, estimate
+from proxyci.methods import EFFICIENT, VALIDATED, estimate
 from proxyci.numerics.arrays import Array, inverse_on_range, one_hot
 from proxyci.study import ClassStudy, HiddenStudy, Proxy, Sample, project, whitener
 
@@ -181,7 +180,7 @@ def _impossible(study: HiddenStudy, found: Estimate) -> list[Note]:
     return [Note.warning(AssumptionWarning, text)]
 
 
-def design_notes(study: ClassStudy, plan: Plan[Any], found: Estimate) -> list[Note]:
+def design_notes(study: ClassStudy, found: Estimate) -> list[Note]:
     """Warn where the data plainly break what lets the latent class law rest on few proxies, or on outside truth."""
     notes = hui_walter_notes(study) + (_impossible(study, found) if isinstance(study, HiddenStudy) else [])
     if study.validation is None:

@@ -214,7 +214,7 @@ class ProxyModel(Model[C], Generic[C, R]):
                 plan = replace(plan, cov_type="stacked")
             estimate = estimate_means(sample, place, plan, law, n_jobs, progress)
             by_classes = study.trait is None and plan.method.takes_law
-            notes = design_notes(study, plan, estimate) if by_classes and plan.omega is None else []
+            notes = design_notes(study, estimate) if by_classes and plan.omega is None else []
             estimate = advised(sample, place, plan, law, estimate)
         kind = self._results_class if study.trait is None else self._continuous_class
         results = kind(self, plan, estimate, [*study.notes, *notes])
