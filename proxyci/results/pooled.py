@@ -214,6 +214,26 @@ class PooledResults(Results[Study]):
         design = self._having("wald_test_terms", self.fits[0])._design
         return terms.term_tests(self, design, skip_single, extra_constraints, combine_terms, scalar)
 
+    def shift(self, change: Any, alpha: float = 0.05) -> pd.Series | pd.DataFrame:
+        """Pool the fits' `DoseResults.shift`.
+
+        Parameters
+        ----------
+        change, alpha
+            As there.
+        """
+        return self._combined("shift", change, alpha=alpha)
+
+    def curve(self, doses: Any = None, alpha: float = 0.05, *, reference: float | None = None) -> pd.DataFrame:
+        """Pool the fits' `DoseResults.curve`, with pointwise intervals.
+
+        Parameters
+        ----------
+        doses, alpha, reference
+            As there. Name the doses if they were imputed, since each fit then has a range of its own.
+        """
+        return self._combined("curve", doses, alpha=alpha, reference=reference)
+
     def subgroups(self, alpha: float = 0.05) -> pd.DataFrame:
         """Pool the fits' `ConditionalResults.subgroups`.
 
