@@ -144,11 +144,13 @@ class ProxyGLMResults(ProxyResults[EquationStudy]):
     def _posterior(self) -> Array:
         """Return each row's probability of each class, (T, n), given all that it shows."""
         study = self._study
-        if study.validation is not None and study.validation.verified.all():
-            return one_hot(study.validation.outcome.values, len(study.scale.labels))
+        verified = np.full(study.n, -1) if study.validation is None else study.validation.outcome.values
+        known = one_hot(verified, len(study.scale.labels))
+        if verified.min() >= 0:
+            return known
         law = replace(self._latent._fit.law, penalty=0.0)
         with numerics():
-            return law.bind(study).posterior(law.theta)[0]
+            return np.where(verified >= 0, known, law.bind(study).posterior(law.theta)[0])
 
     def _regressors(self, exog: Any, scope: Scope, **offsets: Any) -> Regressors:
         if self.model._estimand.slopes_only:
@@ -160,7 +162,6 @@ class ProxyGLMResults(ProxyResults[EquationStudy]):
             return fitted_rows(self._rows("A prediction without exog"), given)
         return other_rows(self._study, exog, given, self.model._named, scope)
 
-    @strict
     def predict(
         self, exog: Any = None, *, offset: Any = None, exposure: Any = None, which: str = "mean", linear: bool = False
     ) -> pd.Series:
@@ -199,7 +200,6 @@ class ProxyGLMResults(ProxyResults[EquationStudy]):
         """What `predict` gives for the rows of the fit."""
         return self.predict()
 
-    @strict
     def get_prediction(
         self,
         exog: Any = None,
@@ -326,7 +326,7 @@ class ProxyGLMResults(ProxyResults[EquationStudy]):
         ]
 
     def _model_facts(self) -> wording.Facts:
-        return [*self._regression_facts(), *super()._model_facts()]
+        return [*self._regression_facts(), ("Given", self._study.outcome.formula)]
 
     def _ratio_tables(self, effects: Callable[[float], pd.DataFrame], alpha: float) -> list[Table]:
         """Show the ratios that a function gives, if there are any."""

@@ -94,6 +94,15 @@ def test_predictions_are_statsmodels(formula):
     assert own.df_model == other.df_model
 
 
+def test_new_rows_find_the_callers_functions():
+    def cube(x):
+        return x**3
+
+    res = model("event ~ L * cube(x)", eval_env={"cube": cube}).fit()
+    res.remove_data()
+    assert res.predict({"L": 1, "x": 2}, which="linear").item() == pytest.approx(res.params @ [1, 1, 8, 8])
+
+
 def test_predictions_with_an_exposure():
     formula, new = "visits ~ L + x", draw(30, 5)
     other = peer(formula, F.Poisson(), exposure=cohort().t)
@@ -113,6 +122,8 @@ def test_a_hidden_regressor_is_set_in_new_rows_and_averaged_over_in_the_fits():
     pd.testing.assert_series_equal(res.fittedvalues, blind.fittedvalues)
     at = np.column_stack([res.predict(cohort().assign(L=level)) for level in (0, 1)])
     assert_allclose(res.fittedvalues, (at * res.latent.predict()).sum(axis=1))
+    seen, known = model("event ~ L + x", validation="chart").fit(), cohort().chart.notna()
+    assert_allclose(seen.fittedvalues[known], seen.predict(cohort())[known], atol=1e-8)
     with pytest.raises(ProxyCIError, match="set value of 'L'"):
         res.predict(cohort()[["x"]])
     with pytest.raises(ProxyCIError, match="set value of 'L'"):
