@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from numbers import Real
 from typing import Any
 
@@ -91,5 +92,8 @@ class ProxyOutcomeDose(EquationModel[DoseResults]):
         doses = value_counts(terms.columns[0], study.survey.counts)
         spline = Spline.place(*doses)
         curve = spline.between(*_read_range(dose_range, *doses))
-        nodes = terms_at(terms, curve.projection()[0], formula_scope(common.get("eval_env"), 2))
-        return cls._build(study, _rule=rule, _estimand=DoseResponse(spline, curve, nodes.matrix()))
+        scope = formula_scope(common.get("eval_env"), 2)
+        estimand = DoseResponse(spline, curve, terms_at(terms, curve.projection()[0], scope).matrix())
+        # A shift calls the regression's functions again, perhaps far from where they were defined.
+        functions = {name: scope[name] for name in re.findall(r"(\w+) *\(", outcome or "") if callable(scope.get(name))}
+        return cls._build(study, _rule=rule, _estimand=estimand, _functions=functions)
