@@ -11,18 +11,18 @@ from scipy import stats
 from scipy.special import expit
 
 from benchmarks.cells import Caught, Cell, Cells, Replicate, Row, bias_and_coverage, name_of, share, watching
+from benchmarks.confounders import RIGHT, ROWS, WRONG, confounders
+from proxyci import ProxyOutcomeDose
 from proxyci.core import tube
 from proxyci.design.dose import shifted
 from proxyci.methods import POOLED, estimate
-from proxyci.models.dose import ProxyOutcomeDose
 from proxyci.numerics.arrays import Array
 from proxyci.results.estimands import linear_table
 from proxyci.simulation import runner
 
-N, SHIFT, TARGETS = 3000, 0.5, ("slope", "shift", "rise")
+SHIFT, TARGETS = 0.5, ("slope", "shift", "rise")
 _EDGE = np.sqrt(3)
-_ALL, _SOME = "c1 + c2 + I(c1**2)", "c1 + c2"
-MODELS = {"neither": (_ALL, _ALL), "outcome": (_ALL, _SOME), "representer": (_SOME, _ALL)}
+MODELS = {"neither": (RIGHT, RIGHT), "outcome": (RIGHT, WRONG), "representer": (WRONG, RIGHT)}
 """By the model that is wrong, the confounders of the formula and of the regression."""
 
 
@@ -44,7 +44,7 @@ class Doses:
 
     def sample(self, n: int, rng: np.random.Generator) -> pd.DataFrame:
         """Draw rows."""
-        c1, c2 = rng.uniform(-_EDGE, _EDGE, n), rng.integers(2, size=n)
+        c1, c2 = confounders(n, rng)
         dose = self._dose(c1, c2, rng.random(n))
         y = rng.random(n) < _risk(dose, c1, c2)
         rates = {"W": (0.85, 0.1), "Z": (0.8, 0.15), "V": (0.75, 0.1)}
@@ -96,8 +96,8 @@ def _rows(labels: Row, design: Doses, replicates: list[Replicate]) -> list[Row]:
         name, _, target = key.rpartition(" ")
         lines = np.array([[*one.estimates[key], one.findings["warned"]] for one in replicates])
         band = share([one.findings[f"{name} band"] for one in replicates]) if target == "rise" else ""
-        figures = bias_and_coverage(runner.summarise(lines, design.truth[target], N))
-        rows.append({**labels, "n": N, "target": target, "estimator": name, **figures, "band": band})
+        figures = bias_and_coverage(runner.summarise(lines, design.truth[target], ROWS))
+        rows.append({**labels, "n": ROWS, "target": target, "estimator": name, **figures, "band": band})
     return rows
 
 
@@ -106,5 +106,5 @@ def dose() -> Cells:
     for name, design in {"normal": Doses(heavy=False), "heavy": Doses(heavy=True)}.items():
         for wrong, naive in [*((wrong, False) for wrong in MODELS), ("neither", True)]:
             labels = {"dose": name, "wrong": wrong}
-            replicate = partial(watching, design.sample, partial(_estimates, design, wrong, naive), N, True)
+            replicate = partial(watching, design.sample, partial(_estimates, design, wrong, naive), ROWS, True)
             yield Cell(name_of(labels, *["first proxy"] * naive), replicate, partial(_rows, labels, design))

@@ -15,6 +15,7 @@ from benchmarks.targets import (
     POWER,
     QUIET,
     RATIO_RECOVERED,
+    RMSE_NEAR_DEFAULT,
     SOUND,
     WARNS,
     at_most,
@@ -35,6 +36,7 @@ _CHECKS = [
     "starts",
     "trait",
 ]
+_HANDFULS, _FEW_CLUSTERS = ("* | 2", "* | 4"), ("2 of *", "3 of *")
 _LITTLE_VARIATION = ("little | *", "not | *")
 _FAULTS = {
     "effects": "shifted item | *",
@@ -132,6 +134,16 @@ RULES = {
     "useless": Rule([*SOUND, variance_below("n·SE²", "three proxies").only("* | five proxies")]),
     "missing": Rule(SOUND),
     "tiebreakers": Rule(SOUND),
+    "auxiliary": Rule(SOUND, wrong=["* | visits *"]),
+    "adaptive": Rule(
+        [
+            FITTED,
+            rate("coverage", low=0.95).only("* | adaptive", "* | efficient"),
+            rate("advised", high=0.02).only("good | * | 1000 | efficient"),
+            rate("advised", low=POWER).only("weak | * | 300 | efficient"),
+            RMSE_NEAR_DEFAULT.only("* | adaptive"),
+        ]
+    ),
     "rare": Rule(
         SOUND,
         shortfalls=[
@@ -144,17 +156,21 @@ RULES = {
                 },
             ),
             Shortfall(
-                "With about 40 members in the class, the standard error is too small.",
-                {("one of two | *", "coverage"): 0.825},
-            ),
-            Shortfall(
                 "The share is understated when the class's markers often look like the other's.",
-                {("markers often silent | *", "bias"): -0.6, ("markers often silent | *", "coverage"): 0.8},
+                {("markers often silent | *", "bias"): -0.6},
             ),
         ],
     ),
+    "boundary": Rule([rate("coverage", low=0.95)]),
+    "handfuls": Rule(
+        [
+            rate("coverage", low=0.95).unless(*_HANDFULS),
+            rate("warned", low=POWER).only(*_HANDFULS),
+            rate("warned", high=0.05).unless(*_HANDFULS),
+        ]
+    ),
     "small_samples": Rule(
-        [COVERAGE, rate("warned", high=0.05)],
+        [COVERAGE, rate("warned", high=0.05).unless(*_FEW_CLUSTERS), rate("warned", low=POWER).only(*_FEW_CLUSTERS)],
         shortfalls=[
             Shortfall(
                 "With two clusters in an arm, or three very unequal ones, the intervals are wide.",
@@ -346,6 +362,10 @@ RULES = {
             rate("rejected", low=POWER).only("wrong | *"),
         ]
     ),
+    "regression": Rule(SOUND, wrong=["* | first proxy"]),
+    "wilms": Rule([BIAS, FITTED, QUIET, at_most("SD", 0.16).only("* | validated")]),
+    "causal": Rule(SOUND, wrong=["* | first proxy", "* wrong | * | proximal 2SLS", "* ignored | * | pooled"]),
+    "dose": Rule([*SOUND, rate("band", low=0.95)], wrong=["* | first proxy"]),
     "case_control": Rule(SOUND, wrong=["* | first proxy", "* | unweighted"]),
     "guilty": Rule(
         [

@@ -12,6 +12,7 @@ IN_MANUAL = {
     "checked",
     "paper",
     "precision",
+    "adaptive",
     "estimands",
     "small_samples",
     "trait_means",

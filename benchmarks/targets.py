@@ -68,6 +68,11 @@ def at_most(column: str, bound: float) -> Criterion:
     return Criterion(column, lambda row, _: within(float(row[column]), bound * _spread(row)[1], 0, bound))
 
 
+def _against_default(row: Row, rows: Sequence[Row]) -> Reading:
+    (default,) = (one for one in rows if label(one) == label(row | {"estimator": "efficient"}))
+    return Reading(float(row["RMSE"]) / float(default["RMSE"]), 0, 1.15)
+
+
 def _ratio(row: Row, _: Sequence[Row]) -> Reading:
     # The range of five normal draws is 2.33 standard deviations on average.
     error = (float(row["greatest"]) - float(row["least"])) / 2.33 / np.sqrt(5)
@@ -86,5 +91,7 @@ ACCURATE = (BIAS, COVERAGE, CALIBRATION, FITTED)
 SOUND = (*ACCURATE, QUIET)
 CONSISTENT = Criterion("bias", lambda row, _: Reading(float(row["bias"]), -1e-5, 1e-5))
 """No bias in a whole population, to the digits shown."""
+RMSE_NEAR_DEFAULT = Criterion("RMSE", _against_default)
+"""At most 1.15 times the default's, in the same samples."""
 RATIO_RECOVERED = Criterion("bias", _ratio)
 """The mean of five estimates is within 1% of the truth."""

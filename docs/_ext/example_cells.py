@@ -29,7 +29,7 @@ from sphinx.util.docutils import SphinxDirective
 
 logger = logging.getLogger(__name__)
 
-DATA = {"nhanes.py": "nhanes_2015", "smoking.py": "truth", "star.py": "", "phq.py": ""}
+DATA = {"nhanes.py": "nhanes_2015", "smoking.py": "truth", "star.py": "", "phq.py": "", "dogs.py": ""}
 """The folder of the outside data that a script takes."""
 DRAWS = {"nhanes.py", "star.py"}
 """The scripts that take a folder for their figures."""

@@ -94,6 +94,8 @@ def of_hidden(study: C, plan: Plan[C], law: HiddenLaw[C]) -> Reasons:
         keywords = ["validation", "accuracy", "dependence", "equal_loadings", "order_by", "functional", "labelling"]
         reasons |= dict.fromkeys([*keywords, "families", "nuisance", "n_starts", "penalty", "bins", "max_iter"], reason)
         reasons["measurement"] = "only by the covariates that it adds"
+    if plan.omega is not None:
+        reasons["auxiliary"] = "only through the model of which rows have omega="
     if plan.bases:
         pairs = list(zip(study.proxies, plan.bases, strict=True))
         free = [(p, b) for p, b in pairs if len(p.parts) == 1 and len(p.parts[0].levels or ()) != 2]

@@ -34,14 +34,16 @@ def _could_matter(law: ClassLaw, place: Array | slice, omega: Array, *, impossib
     """Foresee the ratio of widths and the weight, from a plain contrast of ω in a subsample, with the law as known."""
     sample, theta = law.sample, law.law.theta
     rows, weights = subsample(sample.weights, TYPICAL_ROWS)
-    source = rows
     if not isinstance(place, slice):  # equal rows have equal ω, so any one stands for the rest
         each = np.empty(sample.study.n, dtype=np.intp)
         each[place] = np.arange(len(place))
-        source = each[rows]
+        omega = omega[:, each]
     likelihood, group = law.likelihood.bare.take(rows, weights), sample.study.grouping.index[rows]
     prior, shares = likelihood.prior(theta), weights / weights.sum()
-    efficient, oracle = (np.nan_to_num(omega[:, source] - prior) ** 2).sum(axis=0), 1 - (prior**2).sum(axis=0)
+    efficient, oracle = (np.nan_to_num(omega[:, rows] - prior) ** 2).sum(axis=0), 1 - (prior**2).sum(axis=0)
+    # A few wild rows can hold most of the variance, and a subsample may miss them.
+    squares = np.fmax(np.einsum("jn,jn->n", omega, omega), 0.0)
+    efficient += max(squares @ sample.weights / sample.weights.sum() - squares[rows] @ shares, 0.0)
     # No bridge varies less than the classes themselves, which settles most studies.
     if not impossible and (np.bincount(group, shares * (efficient - _SCREEN**2 * oracle)) <= 0).all():
         return False
