@@ -15,7 +15,7 @@ from proxyci.design.proxies import Names, by_proxy
 from proxyci.design.roles import Formulas
 from proxyci.exceptions import AssumptionWarning, InputWarning, Note, ProxyCIError
 from proxyci.formulas.evaluated import evaluate
-from proxyci.formulas.syntax import Formula, parse_right
+from proxyci.formulas.syntax import Formula, as_code, parse_right
 from proxyci.numerics.arrays import Array
 from proxyci.study import Anchor, Auxiliary, ClassStudy, Design, Trait
 from proxyci.study.levels import listing, rows_text
@@ -23,10 +23,6 @@ from proxyci.study.levels import listing, rows_text
 _SKEWED = 1.0
 """The skewness beyond which a column that is never negative may enter by its log."""
 Term = tuple[str, ...]
-
-
-def _code(name: str) -> str:
-    return name if name.isidentifier() else f"Q({name!r})"
 
 
 def _mentions(text: str, name: str) -> bool:
@@ -45,7 +41,7 @@ def read_auxiliary(auxiliary: Any, columns: Collection[str]) -> Formula | None:
     listed = list(given) if isinstance(given, list | tuple | pd.Index) else [None]
     if not all(isinstance(item, str) and item.strip(" ~") for item in listed):
         raise ProxyCIError("auxiliary must list column names or terms, such as ['visits'] or ['sqrt(visits)'].")
-    terms = [_code(item) if item in columns else item.strip().removeprefix("~") for item in listed]
+    terms = [as_code(item) if item in columns else item.strip().removeprefix("~") for item in listed]
     formula = parse_right("~ " + " + ".join(terms), "auxiliary") if terms else None
     return formula if formula and formula.factors else None
 
@@ -188,7 +184,7 @@ def written_out(measurement: Design | None, auxiliary: Auxiliary | None) -> str 
         return text
     if text is None:
         return "~ 1"
-    return text + "".join(f" + {_code(name)} - {_code(name)}" for name in auxiliary.names if not _mentions(text, name))
+    return text + "".join(f" + {as_code(name)} - {as_code(name)}" for name in auxiliary.names if not _mentions(text, name))
 
 
 def drop_out_notes(study: ClassStudy) -> list[Note]:

@@ -10,14 +10,14 @@ from typing import Any, cast
 import numpy as np
 
 from proxyci.design.builder import Builder
-from proxyci.design.equation import Parts, Roles, as_code, hidden_column
+from proxyci.design.equation import Parts, Roles, hidden_column
 from proxyci.design.roles import Formulas, check_roles, observed_formulas
 from proxyci.design.variables import code_response
 from proxyci.exceptions import InputWarning, Note, ProxyCIError
 from proxyci.formulas.evaluated import Arms
 from proxyci.formulas.expression import compile_factor
 from proxyci.formulas.factors import Factor
-from proxyci.formulas.syntax import Formula, parse, parse_right
+from proxyci.formulas.syntax import Formula, as_code, parse, parse_right
 from proxyci.frames.columns import Column
 from proxyci.frames.source import Source
 from proxyci.study import Support, Variable

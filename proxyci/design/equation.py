@@ -15,7 +15,7 @@ from proxyci.exceptions import ProxyCIError
 from proxyci.formulas.assembler import Assembler
 from proxyci.formulas.evaluated import Arms, constant, evaluate
 from proxyci.formulas.factors import Factor
-from proxyci.formulas.syntax import Formula, parse_right
+from proxyci.formulas.syntax import Formula, as_code, parse_right
 from proxyci.frames.columns import Column
 from proxyci.frames.selection import Selection
 from proxyci.frames.source import Source
@@ -25,11 +25,6 @@ from proxyci.study.equation import ByClass
 
 Parts = tuple[dict[str, ByClass], dict[str, Variable]]
 """The ``models`` and the ``observed`` columns of an `EquationStudy`."""
-
-
-def as_code(name: str) -> str:
-    """Write a column's name as a formula's factor."""
-    return name if name.isidentifier() else f"Q({name!r})"
 
 
 def hidden_column(name: str, support: Support, classes: Array) -> Column:

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from proxyci.design.builder import Builder
-from proxyci.design.equation import Parts, Roles, as_code
+from proxyci.design.equation import Parts, Roles
 from proxyci.design.roles import left_column
 from proxyci.design.variables import check_varies, code_response
 from proxyci.exceptions import Note, ProxyCIError
 from proxyci.formulas.factors import Factor
-from proxyci.formulas.syntax import Formula, parse_right
+from proxyci.formulas.syntax import Formula, as_code, parse_right
 from proxyci.frames.columns import Column
 from proxyci.frames.limits import FEW_VALUES
 from proxyci.frames.missing_codes import check_levels

@@ -9,7 +9,7 @@ from typing import Any
 from proxyci.design.proxies import Names, by_proxy
 from proxyci.exceptions import ProxyCIError
 from proxyci.formulas.factors import Factor
-from proxyci.formulas.syntax import Formula, parse, parse_right
+from proxyci.formulas.syntax import Formula, as_code, parse, parse_right
 from proxyci.frames.columns import Column
 from proxyci.frames.selection import Selection
 
@@ -83,7 +83,7 @@ def observed_formulas(formula: Any, outcome: Any, columns: Iterable[str]) -> For
     treatment = _treatment_formula(formula)
     default = _default_outcome(treatment, None, [])
     if isinstance(outcome, str) and outcome in columns:
-        outcome = f"{outcome if outcome.isidentifier() else f'Q({outcome!r})'} {default}"
+        outcome = f"{as_code(outcome)} {default}"
     elif isinstance(outcome, str) and outcome.strip() and "~" not in outcome:
         outcome = f"{outcome} {default}"
     if outcome is None or (model := parse(outcome, "outcome")).left is None:

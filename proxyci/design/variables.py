@@ -216,7 +216,8 @@ def code_arms(raw: Column, reference: Any, notes: list[Note]) -> Column:
     if column is None or (len(levels) > FEW_VALUES and any(isinstance(level, float) for level in levels)):
         raise ProxyCIError(
             f"The treatment {name!r} looks continuous, or has more than {MAX_ARMS} arms. "
-            "Cut it into a few groups, for example with pandas.cut."
+            "For a dose's effect on a hidden outcome use ProxyOutcomeDose, and for a regression on it ProxyGLM. "
+            "Or cut it into a few groups, for example with pandas.cut."
         )
     if len(levels) < 2:
         raise ProxyCIError(

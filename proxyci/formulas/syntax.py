@@ -52,6 +52,11 @@ class Formula:
         return list(dict.fromkeys(code for term in self.terms for code in term))
 
 
+def as_code(name: str) -> str:
+    """Write a column's name as a formula's factor."""
+    return name if name.isidentifier() else f"Q({name!r})"
+
+
 def _nodes(node: ParseNode) -> Iterator[ParseNode]:
     waiting = [node]
     while waiting:

@@ -12,7 +12,7 @@ from proxyci.core import tube, wald
 from proxyci.core.law import RARE
 from proxyci.design.dose import shifted
 from proxyci.estimands.dose.estimand import DoseResponse
-from proxyci.estimands.dose.positivity import Support
+from proxyci.estimands.dose.positivity import DoseSupport
 from proxyci.exceptions import InputWarning, Note, OverlapWarning, ProxyCIError, announce
 from proxyci.methods import estimate
 from proxyci.numerics.arrays import Array
@@ -75,7 +75,7 @@ class DoseResults(ProxyResults[EquationStudy]):
         return np.array_equal(np.asarray(self._study.scale.values), [0, 1])
 
     def _own_notes(self) -> list[Note]:
-        self._lacking = Support.of(self._study).lacking(self._grid[:, None])
+        self._lacking = DoseSupport.of(self._study).lacking(self._grid[:, None])
         notes = []
         for mass in self._equation.spline.masses:
             share = self._study.count(self._study.models["dose"][0].columns[0] == mass) / self.nobs
@@ -118,7 +118,7 @@ class DoseResults(ProxyResults[EquationStudy]):
         fit = self.latent._fit if plan.method.takes_law and not plan.method.for_trait else None
         rows, notes = [], []
         with numerics():
-            support = Support.of(study)
+            support = DoseSupport.of(study)
             for own in changes:
                 found = estimate(shifted(study, own, scope), plan, fit)
                 rows.append(linear_table(found, np.eye(len(found.beta))[-1:], pd.Index([own], name="shift"), alpha))

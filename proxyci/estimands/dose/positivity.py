@@ -37,7 +37,7 @@ def check_varies(study: EquationStudy) -> None:
 
 
 @dataclass(frozen=True, eq=False)
-class Support:
+class DoseSupport:
     """The doses that each row of a subsample could have had.
 
     Attributes
@@ -59,7 +59,7 @@ class Support:
     high: Array
 
     @classmethod
-    def of(cls, study: EquationStudy) -> Support:
+    def of(cls, study: EquationStudy) -> DoseSupport:
         """Find it from the observations. Sampling weights add none."""
         (design,), every = study.models["adjusted"], study.models["dose"][0].columns[0]
         counts = np.ones(study.n, dtype=int) if study.survey.counts is None else study.survey.counts

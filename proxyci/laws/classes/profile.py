@@ -126,7 +126,7 @@ class Profiler:
             return cells.information(theta) + held, cells.free(theta).ravel()
 
         # Another probability that was on the boundary may have to leave it.
-        return maximise(evaluate, curvature, cells.off_boundary(start), patience=2, tol=1e-5, max_iter=60).theta
+        return maximise(evaluate, curvature, cells.off_boundary(start), patience=2, tol=1e-8, max_iter=60).theta
 
     def _design_effect(self, probability: _Probability, theta: Array) -> float:
         """Return the variance of its efficient score under the design, over that of independent rows: 1 or more."""

@@ -22,6 +22,7 @@ from proxyci import (
     pool,
 )
 from proxyci.design.dose import shifted
+from proxyci.laws.classes.bridges import Problem
 from proxyci.methods import estimate
 
 pytestmark = pytest.mark.filterwarnings("error::proxyci.ProxyCIWarning")
@@ -111,7 +112,9 @@ def test_with_every_row_checked_it_is_a_naive_implementation():
         ("likelihood", {}, 0.01),
     ],
 )
-def test_the_influence_values_are_the_estimates_derivative_in_the_weights(method, keywords, tolerance):
+def test_the_influence_values_are_the_estimates_derivative_in_the_weights(method, keywords, tolerance, monkeypatch):
+    # A row that crosses between the pooled bridge's strata of risk makes the estimate jump.
+    monkeypatch.setattr(Problem, "by_prior", lambda problem: problem)
     data = draw(4000, lambda d, rng: normal(d, rng).clip(-1.5))
     direction = np.random.default_rng(1).normal(size=len(data))
 

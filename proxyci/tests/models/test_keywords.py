@@ -64,6 +64,8 @@ def changes(call):
         "lonely_psu": "adjust",
         "outcome": "~ A * x0",
         "fpc": 0.5,
+        "case_control": "W",
+        "case_prevalence": 0.1,
         "weights": "w",
         "groups": "psu",
         "strata": "stratum",

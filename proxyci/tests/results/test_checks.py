@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from proxyci import AssumptionWarning, ProxyCIError, ProxyOutcomeATE
-from proxyci.results import hidden
+from proxyci.results import proxy
 from proxyci.simulation import DESIGNS
 from proxyci.tests import shared, studies
 from proxyci.tests.truth import draw, model, said
@@ -41,8 +41,8 @@ def test_the_proxy_that_spoils_a_real_estimate_is_named_with_its_size(read):
 
 
 def test_checks_run_once_and_only_when_needed(monkeypatch):
-    runs, run = [], hidden.effect_checks
-    monkeypatch.setattr(hidden, "effect_checks", lambda *given: runs.append(1) or run(*given))
+    runs, run = [], proxy.effect_checks
+    monkeypatch.setattr(proxy, "effect_checks", lambda *given: runs.append(1) or run(*given))
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         res = model(shared.draw(3000, by_arm=(2,)), proxies=shared.names()).fit()
