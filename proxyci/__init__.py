@@ -14,6 +14,7 @@ from proxyci.exceptions import (
 )
 from proxyci.models import (
     LatentClassModel,
+    LatentOnsetModel,
     LatentTraitModel,
     ObservedOutcomeATE,
     ProxyConfounderATE,
@@ -23,6 +24,7 @@ from proxyci.models import (
     ProxyOutcomeATT,
     ProxyOutcomeCATE,
     ProxyOutcomeDose,
+    ProxyOutcomeRisk,
     ProxyTreatmentATE,
 )
 from proxyci.planning import StudyPlan, plan_study
@@ -34,12 +36,14 @@ from proxyci.results import (
     DoseResults,
     EffectResults,
     LatentClassResults,
+    LatentOnsetResults,
     LatentTraitResults,
     PooledResults,
     ProxyEffectResults,
     ProxyEquationResults,
     ProxyGLMResults,
     ProxyOutcomeResults,
+    RiskResults,
     pool,
 )
 
@@ -58,6 +62,8 @@ __all__ = [
     "LabelWarning",
     "LatentClassModel",
     "LatentClassResults",
+    "LatentOnsetModel",
+    "LatentOnsetResults",
     "LatentTraitModel",
     "LatentTraitResults",
     "ObservedOutcomeATE",
@@ -76,7 +82,9 @@ __all__ = [
     "ProxyOutcomeCATE",
     "ProxyOutcomeDose",
     "ProxyOutcomeResults",
+    "ProxyOutcomeRisk",
     "ProxyTreatmentATE",
+    "RiskResults",
     "SmallSampleWarning",
     "StudyPlan",
     "WeakProxyWarning",

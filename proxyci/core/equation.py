@@ -12,6 +12,7 @@ import numpy as np
 from proxyci.core.delta import jacobian
 from proxyci.core.estimand import Estimand, Estimate, Nuisances, Parameters, Solution, Stack
 from proxyci.core.law import HiddenLaw, Loadings, Response
+from proxyci.core.options import Options
 from proxyci.exceptions import ProxyCIError
 from proxyci.numerics.arrays import PILOT_ROWS, Array, subsample
 from proxyci.study import Sample, Study
@@ -104,6 +105,10 @@ class Equation(Estimand[S, Nuisances, Estimate]):
             if near is not None:
                 return _search(phi, weights, sample.size, near.beta, near)[:2]
         return _search(phi, weights, sample.size, beta)[:2]
+
+    def bound(self, sample: Sample[S], options: Options) -> Equation[S]:
+        """Set the equation up for all the rows of a study, and the choices of one fit."""
+        return self
 
     def without_rows(self) -> Equation[S]:
         """Forget any function of the user's, which may close over the data."""

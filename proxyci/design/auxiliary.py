@@ -184,7 +184,8 @@ def written_out(measurement: Design | None, auxiliary: Auxiliary | None) -> str 
         return text
     if text is None:
         return "~ 1"
-    return text + "".join(f" + {as_code(name)} - {as_code(name)}" for name in auxiliary.names if not _mentions(text, name))
+    lacking = [as_code(name) for name in auxiliary.names if not _mentions(text, name)]
+    return text + "".join(f" + {code} - {code}" for code in lacking)
 
 
 def drop_out_notes(study: ClassStudy) -> list[Note]:

@@ -70,7 +70,7 @@ def _checked(builder: Builder, study: C, known: Known) -> C:
     return builder.finish(study)
 
 
-def _measurement(measurement: Any, names: Names, accuracy: Any, left: str | None) -> list[Formula | None]:
+def measurement_models(measurement: Any, names: Names, accuracy: Any, left: str | None) -> list[Formula | None]:
     """Parse the measurement models. A proxy that has none, and an accuracy by group, gets the grouping variable."""
     pairs = zip(measurement_formulas(measurement, names), differs_by_arm(accuracy, names), strict=True)
     return [parse_right(f"~ {left}", "measurement") if left and by_arm and not own else own for own, by_arm in pairs]
@@ -125,10 +125,10 @@ def _proxy_study(
     if equation is not None:
         source = equation.source(source, parts)
         left = next(reversed(equation.left_sides(source)), None)
-        formulas = equation.formulas(source, _measurement(measurement, names, accuracy, left))
+        formulas = equation.formulas(source, measurement_models(measurement, names, accuracy, left))
     elif effect:
         left = parse(formula, "formula").left
-        formulas = hidden_formulas(formula, outcome, _measurement(measurement, names, accuracy, left), modifiers)
+        formulas = hidden_formulas(formula, outcome, measurement_models(measurement, names, accuracy, left), modifiers)
     else:
         formulas = Formulas(None, parse_right(formula, "formula"), measurement_formulas(measurement, names), None)
     if trait is not None and validation is None:

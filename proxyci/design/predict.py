@@ -77,7 +77,11 @@ def new_rows(study: ClassStudy, data: Any, scope: Scope, *, need_proxies: bool) 
         It has a treatment only if a formula or the support involves it. The treatment model is not
         evaluated: its design is the intercept alone. There is no survey design.
     """
-    source = Source(data, scope)
+    return coded_rows(study, Source(data, scope), need_proxies=need_proxies)
+
+
+def coded_rows(study: ClassStudy, source: Source, *, need_proxies: bool) -> ClassStudy:
+    """Do so for the rows of any source."""
     proxies = study.proxies if need_proxies else ()
     for part in study.measures if need_proxies else ():
         source.column(part.name, "a proxy", in_formula=False)

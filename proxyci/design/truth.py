@@ -142,7 +142,8 @@ def _classes(found: Variable, numeric: bool, support: Support) -> list[int]:
     return list(range(len(levels))) if found.directed and len(levels) == len(support.labels) else [-1] * len(levels)
 
 
-def _outcome(raw: Column, support: Support, notes: list[Note]) -> Variable:
+def verified_classes(raw: Column, support: Support, notes: list[Note]) -> Variable:
+    """Code a column of true classes, which is blank where they are not known."""
     column = raw.unambiguous().discrete(MAX_LEVELS)
     remedy = (
         f"It must hold the values of support= ({listing(support.labels)}), and be blank where a row was not checked."
@@ -213,7 +214,7 @@ def read_validation(builder: Builder, support: Support, validation: Any, validat
             raise ProxyCIError("validation_prob is the chance of being checked, so it needs validation= too.")
         return None
     raw = builder.selection.take(builder.selection.source.given(validation, "validation"))
-    outcome = _outcome(raw, support, builder.notes) if support.labels else _quantity(raw, builder.notes)
+    outcome = verified_classes(raw, support, builder.notes) if support.labels else _quantity(raw, builder.notes)
     record = Validation(outcome, cluster=builder.survey.cluster if "groups" in builder.survey.names else None)
     if isinstance(validation_prob, str) and "~" in validation_prob:
         return replace(record, model=_verification_model(builder, validation_prob, outcome.name))

@@ -71,7 +71,8 @@ class Assembler:
     def _varies(self, pieces: Pieces) -> bool:
         return any(len(self.blocks[code].values) > 1 for code, _, _ in pieces)
 
-    def _column(self, pieces: Pieces, arm: int | None = None) -> Array:
+    def column(self, pieces: Pieces, arm: int | None = None) -> Array:
+        """Multiply some pieces, as observed or with every row set to one arm."""
         key = (pieces, arm if self._varies(pieces) else None)
         if key not in self._columns:
             if len(pieces) == 1:
@@ -79,7 +80,7 @@ class Assembler:
                 self._columns[key] = self.blocks[code].column(full, j, arm)
             else:
                 with np.errstate(all="ignore"):
-                    column = _multiply(self._column(pieces[:-1], arm), self._column(pieces[-1:], arm))
+                    column = _multiply(self.column(pieces[:-1], arm), self.column(pieces[-1:], arm))
                 if not is_broadcast(column) and not np.isfinite(column).all():
                     term = ":".join(code for code, _, _ in pieces)
                     raise ProxyCIError(f"The term {term} is too large to compute. Rescale its columns.")
@@ -87,16 +88,16 @@ class Assembler:
         return self._columns[key]
 
     def _by_arm(self, pieces: Pieces) -> tuple[Array, ...]:
-        return tuple(self._column(pieces, arm) for arm in self._every_arm)
+        return tuple(self.column(pieces, arm) for arm in self._every_arm)
 
     def _finish(self, text: str, names: tuple[str, ...], recipe: Recipe) -> Design:
         plan = recipe["columns"]
         by_arm = {i: self._by_arm(pieces) for i, pieces in enumerate(plan) if self._varies(pieces)}
         if "sites" not in recipe:
-            return Design(text, names, tuple(map(self._column, plan)), by_arm, recipe)
+            return Design(text, names, tuple(map(self.column, plan)), by_arm, recipe)
         code = recipe["sites"]
         run = _run(plan, code)
-        plain = tuple(self._column(pieces) for pieces in (*plan[: run.start], *plan[run.stop :]))
+        plain = tuple(self.column(pieces) for pieces in (*plan[: run.start], *plan[run.stop :]))
         return Design(text, names, SiteColumns(plain, run.start, *self._sites(code, plan[run])), by_arm, recipe)
 
     def _sites(self, code: str, indicators: Sequence[Pieces]) -> tuple[Array, str, tuple[str, ...]]:
@@ -117,7 +118,7 @@ class Assembler:
         }
         return max((code for code in sizes if sizes[code] >= MANY_SITES), key=sizes.__getitem__, default=None)
 
-    def _plan(self, formula: Formula, sites: bool) -> tuple[Named, str | None]:
+    def plan(self, formula: Formula, sites: bool) -> tuple[Named, str | None]:
         """List the columns other than the intercept, with their names. With ``sites``, also choose that factor."""
         numeric = frozenset(code for code in formula.factors if self.blocks[code].levels is None)
         groups = [group for group in layout(formula.terms, numeric) if group]
@@ -143,16 +144,16 @@ class Assembler:
     def _independent(self, plan: Sequence[Pieces], intercept: bool, factor: str | None) -> tuple[list[int], bool]:
         """Do as `independent` does, without writing out the indicators of ``factor``."""
         if factor is None:
-            return independent([self._column(pieces) for pieces in plan], intercept)
+            return independent([self.column(pieces) for pieces in plan], intercept)
         run = _run([(), *plan] if intercept else plan, factor)
         start, stop = run.start - intercept, run.stop - intercept
-        before = independent([self._column(pieces) for pieces in plan[:start]], True)[0] if intercept else []
-        earlier = [self._column(plan[i]) for i in before]
+        before = independent([self.column(pieces) for pieces in plan[:start]], True)[0] if intercept else []
+        earlier = [self.column(plan[i]) for i in before]
         redundant = redundant_sites(earlier, self._sites(factor, plan[start:stop])[0])
         if not (own := [i for i in range(start, stop) if i - start + 1 not in redundant]):
             return self._independent(plan, intercept, None)
         site = self._sites(factor, [plan[i] for i in own])[0]
-        later = independent_within([*earlier, *(self._column(pieces) for pieces in plan[stop:])], site)
+        later = independent_within([*earlier, *(self.column(pieces) for pieces in plan[stop:])], site)
         after = [stop + i - len(before) for i in later if i >= len(before)]
         return [*(before if intercept else [0]), *own, *after], intercept
 
@@ -200,7 +201,7 @@ class Assembler:
             if code not in self.blocks:
                 self.blocks[code] = evaluate(self.factors[code], self.selection, self.arms)
         self._note_ratios(formula)
-        plan, factor = self._plan(formula, sites)
+        plan, factor = self.plan(formula, sites)
         kept, intercept = self._independent([pieces for _, pieces in plan], () in formula.terms, factor)
         plan, dropped = [plan[i] for i in kept], [plan[i] for i in sorted(set(range(len(plan))) - set(kept))]
         self._note_dropped(formula, plan, dropped, factor)
@@ -217,9 +218,9 @@ class Assembler:
         if factor is not None and any(_is_level(pieces, factor) for pieces in recipe["columns"][1:]):
             recipe["sites"] = factor
         design = self._finish(formula.text, tuple(name for name, _ in plan), recipe)
-        numbers = {name: self._column(pieces) for name, pieces in dropped if self._is_covariate(pieces)}
+        numbers = {name: self.column(pieces) for name, pieces in dropped if self._is_covariate(pieces)}
         if numbers and design.sites is None:
-            others = {name: self._column(pieces) for name, pieces in plan if not pieces or self._is_covariate(pieces)}
+            others = {name: self.column(pieces) for name, pieces in plan if not pieces or self._is_covariate(pieces)}
             recipe["aliased"] = aliases(numbers, others) if others else {}
         return self._designs.setdefault(key, design)
 

@@ -48,8 +48,8 @@ class Method(Bridging, Generic[S_contra]):
         Whether it rests on the law of the outcome and its proxies.
     resume : callable or None
         Does as ``law`` does, from a trait's law that is at hand.
-    for_trait : bool
-        Whether it serves a continuous outcome. One that serves classes may have the same name.
+    for_trait, for_visits : bool
+        Whether it serves a continuous outcome, or an event over visits. One that serves classes may have the same name.
     """
 
     name: str
@@ -62,11 +62,12 @@ class Method(Bridging, Generic[S_contra]):
     takes_law: bool = True
     resume: Callable[[Sample[S_contra], LawOptions, TraitFit], HiddenLaw[Any]] | None = None
     for_trait: bool = False
+    for_visits: bool = False
 
     @property
     def key(self) -> str:
         """The name under which it is saved."""
-        return "trait " * self.for_trait + self.name
+        return "trait " * self.for_trait + "onset " * self.for_visits + self.name
 
     def assumptions(self, study: Study) -> str:
         """Say what it assumes, in the words of a study's kind."""
@@ -110,7 +111,7 @@ class Plan(ArmOptions, LawOptions, Generic[S_contra]):
 
     def estimand(self, sample: Sample[Any]) -> Estimand[Any, Any, Any]:
         """Set the estimand up for all the rows of a study."""
-        return self.equation or ArmMeans.of(sample, self)
+        return self.equation.bound(sample, self) if self.equation else ArmMeans.of(sample, self)
 
     def balancing_weights(self, sample: Sample[Any]) -> Array:
         return sample.weights if self.equation else ArmMeans.of(sample, self).balancing_weights(sample)

@@ -7,11 +7,13 @@ from proxyci.models.glm import ProxyGLM
 from proxyci.models.hidden import ProxyOutcomeATE
 from proxyci.models.latent import LatentClassModel
 from proxyci.models.observed import ObservedOutcomeATE
+from proxyci.models.onset import LatentOnsetModel, ProxyOutcomeRisk
 from proxyci.models.trait import LatentTraitModel
 from proxyci.models.user_equation import ProxyEquation
 
 __all__ = [
     "LatentClassModel",
+    "LatentOnsetModel",
     "LatentTraitModel",
     "ObservedOutcomeATE",
     "ProxyConfounderATE",
@@ -21,5 +23,6 @@ __all__ = [
     "ProxyOutcomeATT",
     "ProxyOutcomeCATE",
     "ProxyOutcomeDose",
+    "ProxyOutcomeRisk",
     "ProxyTreatmentATE",
 ]

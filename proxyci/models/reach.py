@@ -10,6 +10,7 @@ from proxyci.laws.classes import Settings
 from proxyci.methods import Plan
 from proxyci.study import ClassStudy, Study
 from proxyci.study.studies import C
+from proxyci.study.visits import VisitStudy
 
 Reasons = dict[str, str]
 """For each keyword that would go unused, why. One that is used in part has "only" and what it does."""
@@ -72,6 +73,18 @@ def of_law(study: ClassStudy, settings: Settings, *, bridged: bool = False) -> R
             reasons["n_starts"] = "with so few proxies, the fit starts from the outside truth"
     if settings.procedure == "eigen":
         reasons["n_starts"] = "the eigendecomposition needs no start"
+    return reasons
+
+
+def of_visits(study: VisitStudy) -> Reasons:
+    """Give those of an event over visits."""
+    reasons = of_study(study)
+    stated = [{(s.of_class, s.group) for s in study.accuracy if s.proxy == k} for k in range(len(study.proxies))]
+    if any(
+        proxy.measurement and (0, None) in own and (1, None) in own
+        for proxy, own in zip(study.proxies, stated, strict=True)
+    ):
+        reasons["measurement"] = "only where no accuracy is stated, and by the covariates that it adds"
     return reasons
 
 

@@ -9,7 +9,9 @@ from proxyci.results.effect import EffectResults
 from proxyci.results.glm import ProxyGLMResults
 from proxyci.results.hidden import ProxyOutcomeResults
 from proxyci.results.latent import LatentClassResults
+from proxyci.results.onset import LatentOnsetResults
 from proxyci.results.pooled import PooledResults, pool
+from proxyci.results.risks import RiskResults
 from proxyci.results.trait import LatentTraitResults
 from proxyci.results.user_equation import ProxyEquationResults
 
@@ -21,11 +23,13 @@ __all__ = [
     "DoseResults",
     "EffectResults",
     "LatentClassResults",
+    "LatentOnsetResults",
     "LatentTraitResults",
     "PooledResults",
     "ProxyEffectResults",
     "ProxyEquationResults",
     "ProxyGLMResults",
     "ProxyOutcomeResults",
+    "RiskResults",
     "pool",
 ]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,9 @@ from proxyci.report import plots
 from proxyci.results import intervals, wording
 from proxyci.results.arms import ArmResults
 from proxyci.results.checks import UNTESTABLE
-from proxyci.study import E
+from proxyci.results.estimate import EstimateResults
+from proxyci.study import E, EffectStudy
+from proxyci.study.studies import S
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,7 +30,48 @@ if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults
 
 
-class EffectResults(ArmResults[E]):
+class PropensityResults(EstimateResults[S]):
+    """The results of an estimate that weights observed arms by their propensities."""
+
+    _estimate: ArmEstimate
+
+    @property
+    def _bare_estimate(self) -> ArmEstimate:
+        empty = np.empty((0, 0))
+        return replace(self._estimate, influence=empty, propensity=empty, omega=None, scale_influence=None)
+
+    @property
+    def propensity(self) -> pd.DataFrame:
+        """Each row's probability of each arm, as used: out of fold and clipped, if that was asked for."""
+        origin, values = self._rows("propensity").origin, clipped(self._estimate.propensity, self._options.clip)
+        return frame_by_row(origin, values, self._study.grouping.levels)
+
+    def plot_overlap(self, *, ax: Axes | None = None) -> Figure:
+        """Plot the propensities in each arm, and return the figure.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+        """
+        study, values = self._rows("plot_overlap()"), clipped(self._estimate.propensity, self._options.clip)
+        propensity = pd.DataFrame(values.T, columns=self._study.grouping.levels)
+        return plots.overlap(propensity, study.grouping.index, study.survey.row_weights(study.n), ax=ax)
+
+    def plot_balance(self, *, ax: Axes | None = None) -> Figure:
+        """Plot the covariates' standardised differences before and after weighting, and return the figure.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+        """
+        with numerics():
+            table = balance_table(
+                cast(EffectStudy, self._rows("plot_balance()")), self._options, self._estimate.propensity
+            )
+        return plots.balance(table, ax=ax)
+
+
+class EffectResults(PropensityResults[E], ArmResults[E]):
     """An estimated effect, as `ObservedOutcomeATE.fit` returns it.
 
     With two arms `params` holds ``ATE`` and the potential outcome means ``POM0`` (the reference
@@ -40,16 +83,9 @@ class EffectResults(ArmResults[E]):
         The model that was fitted.
     """
 
-    _estimate: ArmEstimate
-
     @property
     def _of_arms(self) -> E:
         return self._study
-
-    @property
-    def _bare_estimate(self) -> ArmEstimate:
-        empty = np.empty((0, 0))
-        return replace(self._estimate, influence=empty, propensity=empty, omega=None, scale_influence=None)
 
     def _freedom(self, matrix: Array) -> Array:
         """Return the degrees of freedom of each line of ``matrix @ params``, or infinity if the design has none."""
@@ -78,12 +114,6 @@ class EffectResults(ArmResults[E]):
             return statistic, rank, self._freedom(matrix).max() if rank == 1 else df
         return intervals.joint(self._estimate, self._estimate.correction, matrix @ self._parameters.matrix, null)
 
-    @property
-    def propensity(self) -> pd.DataFrame:
-        """Each row's probability of each arm, as used: out of fold and clipped, if that was asked for."""
-        origin, values = self._rows("propensity").origin, clipped(self._estimate.propensity, self._options.clip)
-        return frame_by_row(origin, values, self._treatment.levels)
-
     def _untestable(self) -> tuple[str, ...]:
         return UNTESTABLE[:2]
 
@@ -97,25 +127,3 @@ class EffectResults(ArmResults[E]):
     def _remarks(self) -> list[str]:
         first, *rest = super()._remarks()
         return [first, *intervals.remarks(self._estimate, self._names, self._parameters.matrix), *rest]
-
-    def plot_overlap(self, *, ax: Axes | None = None) -> Figure:
-        """Plot the propensities in each arm, and return the figure.
-
-        Parameters
-        ----------
-        ax : matplotlib.axes.Axes, optional
-        """
-        study, values = self._rows("plot_overlap()"), clipped(self._estimate.propensity, self._options.clip)
-        propensity = pd.DataFrame(values.T, columns=self._treatment.levels)
-        return plots.overlap(propensity, self._treatment.arm, study.survey.row_weights(study.n), ax=ax)
-
-    def plot_balance(self, *, ax: Axes | None = None) -> Figure:
-        """Plot the covariates' standardised differences before and after weighting, and return the figure.
-
-        Parameters
-        ----------
-        ax : matplotlib.axes.Axes, optional
-        """
-        with numerics():
-            table = balance_table(self._rows("plot_balance()"), self._options, self._estimate.propensity)
-        return plots.balance(table, ax=ax)

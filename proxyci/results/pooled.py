@@ -182,7 +182,7 @@ class PooledResults(Results[Study]):
         alpha : float
             0.05 gives 95% intervals.
         **keywords
-            ``event``, or ``above`` for a continuous outcome.
+            ``event``, ``above`` for a continuous outcome, or ``time`` for an event over visits.
         """
         return self._combined("effects", alpha=alpha, **keywords)
 
@@ -233,6 +233,16 @@ class PooledResults(Results[Study]):
             As there. Name the doses if they were imputed, since each fit then has a range of its own.
         """
         return self._combined("curve", doses, alpha=alpha, reference=reference)
+
+    def risks(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Pool the fits' `RiskResults.risks`.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+        """
+        return self._combined("risks", alpha=alpha)
 
     def subgroups(self, alpha: float = 0.05) -> pd.DataFrame:
         """Pool the fits' `ConditionalResults.subgroups`.
@@ -309,6 +319,7 @@ def _description(fit: Results[Study]) -> dict[str, object]:
         "treatment": study.treatment and (study.treatment.name, study.treatment.levels),
         "outcome": (study.scale.name, study.scale.labels if isinstance(study, ClassStudy) else None),
         "scale": wording.scale_words(study) if isinstance(study, ClassStudy) and study.trait else None,
+        "horizon": getattr(fit, "horizon", None),
         "regression": fit._regression_facts() if isinstance(fit, ProxyGLMResults) else None,
     }
 

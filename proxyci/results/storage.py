@@ -29,20 +29,25 @@ from proxyci.estimands.arm_means.small_sample import Correction, Subgroups
 from proxyci.estimands.causal import CompletedMeans
 from proxyci.estimands.dose.estimand import DoseResponse
 from proxyci.estimands.glm import Coefficients
+from proxyci.estimands.risks import RiskCurves
 from proxyci.estimands.tails import Curve
 from proxyci.estimands.user_equation import UserEquation
 from proxyci.exceptions import Note, ProxyCIError
+from proxyci.frames.people import LongRows
 from proxyci.laws.classes import LatentFit, Law, Rule, Settings
 from proxyci.laws.classes.bridges import Basis
 from proxyci.laws.classes.coding import Coding, Trend
 from proxyci.laws.classes.families import FAMILIES
 from proxyci.laws.classes.profile import Profile
 from proxyci.laws.classes.tables import LawTables, ProxyTable
+from proxyci.laws.onset.fit import OnsetFit
+from proxyci.laws.onset.layout import OnsetLayout, Rate
 from proxyci.laws.trait import TraitFit, TraitLaw
 from proxyci.laws.trait.quadrature.grid import Grid
 from proxyci.laws.trait.standardiser import Standardiser
 from proxyci.laws.trait.tables import TraitTables
 from proxyci.methods import AIPW, METHODS, OWN, Method, Plan, Shape
+from proxyci.methods.onset import ONSET_METHODS
 from proxyci.nuisance.basis import Expansion, Span
 from proxyci.nuisance.learners import name as name_of
 from proxyci.numerics.arrays import Array
@@ -50,6 +55,7 @@ from proxyci.numerics.splines import Spline
 from proxyci.results import files
 from proxyci.results.migrations import FORMAT_VERSION, TAG, State, migrated
 from proxyci.results.wording import SampleCounts
+from proxyci.study.visits import Hazard, Schedule, Visits, VisitStudy
 
 _RECORDS: dict[str, type] = {
     "Accuracy": study.Accuracy,
@@ -74,20 +80,27 @@ _RECORDS: dict[str, type] = {
     "EquationStudy": study.EquationStudy,
     "Estimate": ArmEstimate,
     "Grid": Grid,
+    "Hazard": Hazard,
     "HiddenStudy": study.HiddenStudy,
     "LatentFit": LatentFit,
     "Law": Law,
     "LawTables": LawTables,
+    "LongRows": LongRows,
     "Modifiers": study.Modifiers,
     "Note": Note,
     "ObservedStudy": study.ObservedStudy,
+    "OnsetFit": OnsetFit,
+    "OnsetLayout": OnsetLayout,
     "Origin": study.Origin,
     "Plan": Plan,
     "Profile": Profile,
     "Proxy": study.Proxy,
     "ProxyTable": ProxyTable,
+    "Rate": Rate,
     "Replicates": study.Replicates,
+    "RiskCurves": RiskCurves,
     "Rule": Rule,
+    "Schedule": Schedule,
     "Settings": Settings,
     "Shape": Shape,
     "SiteColumns": study.SiteColumns,
@@ -105,6 +118,8 @@ _RECORDS: dict[str, type] = {
     "UserEquation": UserEquation,
     "Validation": study.Validation,
     "Variable": study.Variable,
+    "VisitStudy": VisitStudy,
+    "Visits": Visits,
 }
 """Each record by the key that it is saved under, which never changes."""
 _KEYS = {record: key for key, record in _RECORDS.items()}
@@ -220,7 +235,7 @@ def _decode_anew(value: Any, seen: Seen) -> Any:
     if tag == "record":
         return _RECORDS[value["name"]](**_named(value["name"], _decode(value["state"], seen)))
     if tag == "method":
-        methods: tuple[Method, ...] = (*METHODS, AIPW, OWN)
+        methods: tuple[Method, ...] = (*METHODS, *ONSET_METHODS, AIPW, OWN)
         return {method.key: method for method in methods}[value["name"]]
     if tag == "family":
         return FAMILIES[value["name"]]

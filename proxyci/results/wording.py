@@ -16,6 +16,7 @@ from proxyci.nuisance import learners
 from proxyci.numerics.arrays import Array
 from proxyci.report.table import MISSING, Table, count, joined, number, pvalue
 from proxyci.study import ClassStudy, EffectStudy, EquationStudy, ObservedStudy, Study, Variable
+from proxyci.study.visits import VisitStudy
 
 
 @dataclass(frozen=True)
@@ -132,14 +133,15 @@ def sample_facts(study: Study, sample_counts: SampleCounts) -> Facts:
     """Describe the rows, the arms and the survey design."""
     dropped = {reason: rows for reason, rows in study.origin.dropped.items() if rows}
     reasons = "; ".join(f"{reason}: {count(rows)}" for reason, rows in dropped.items())
+    unit = "people" if isinstance(study, VisitStudy) else "rows"
     facts = [
-        ("Rows used", count(sample_counts.n)),
-        ("Rows dropped", count(sum(dropped.values())) + (reasons and f" ({reasons})")),
+        (f"{unit.title()} used", count(sample_counts.n)),
+        (f"{unit.title()} dropped", count(sum(dropped.values())) + (reasons and f" ({reasons})")),
     ]
     if study.treatment is not None:
         for a, (level, rows) in enumerate(zip(study.treatment.levels, sample_counts.by_arm, strict=True)):
             role = "Treated arm" if a else "Reference arm"
-            facts.append((role, f"{study.treatment.name} = {level} ({count(rows)} rows)"))
+            facts.append((role, f"{study.treatment.name} = {level} ({count(rows)} {unit})"))
     if isinstance(study, ObservedStudy):
         facts.append(("Outcome", f"{study.response.name} ({_coding(study.response)})"))
     elif isinstance(study, EquationStudy):
@@ -147,7 +149,7 @@ def sample_facts(study: Study, sample_counts: SampleCounts) -> Facts:
         facts.append(("Hidden variable", f"{study.hidden} {values}"))
     elif isinstance(study, ClassStudy) and study.trait is not None:
         facts.append(("Hidden outcome", f"continuous Y, {scale_words(study)}"))
-    elif study.treatment is not None:
+    elif study.treatment is not None and not isinstance(study, VisitStudy):
         facts.append(("Hidden outcome", f"Y in {{{', '.join(study.scale.labels)}}}"))
     names = study.survey.names
     sizes = {"groups": f" ({count(sample_counts.clusters)})", "strata": f" ({count(sample_counts.strata)})"}
@@ -166,6 +168,13 @@ def truth_facts(study: ClassStudy, sample_counts: SampleCounts, *, by_law: bool 
         amount += "" if by_law else ", for the latent class model only"
         facts.append((f"Stated {stated.measure}", f"{study.proxies[stated.proxy].name}: {amount}"))
     return facts
+
+
+def hazard_words(study: VisitStudy) -> str:
+    """Describe the hazard's model."""
+    hazard = study.hazard
+    by_time = f", with an intercept for each {study.schedule.name}" * ("Intercept" not in hazard.names)
+    return f"{hazard.link} {hazard.formula}{by_time}"
 
 
 def nuisance_facts(study: EffectStudy, plan: Plan) -> Facts:

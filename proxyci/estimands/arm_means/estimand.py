@@ -156,19 +156,18 @@ class ArmMeans(Estimand[EffectStudy, ArmNuisances, ArmEstimate]):
             scale = jacobian(lambda moved: np.log(law.standard(moved)[1:]), means)[0] @ marginal.errors[0]
         return Linearised(transformation.apply(own.beta, means), omega, errors, scale)
 
+    def treatment_notes(self, stack: Stack[EffectStudy, ArmNuisances]) -> list[Note]:
+        """Warn of the treatment model and the folds, or refuse them."""
+        sample, nuisances, options, model = stack.sample, stack.splits[0], self.options, stack.splits[0].treatment_model
+        if options.folds is not None and options.propensity is None and options.propensity_learner is None:
+            model = self._logit(sample)
+        return overlap_notes(sample, nuisances, options, model) + small_site_notes(sample, options) + fold_notes(sample)
+
     def notes(self, stack: Stack[EffectStudy, ArmNuisances]) -> list[Note]:
         sample, nuisances, options = stack.sample, stack.splits[0], self.options
-        model, cross_fitted = nuisances.treatment_model, options.folds is not None
-        if cross_fitted and options.propensity is None and options.propensity_learner is None:
-            model = self._logit(sample)
-        notes = [
-            *overlap_notes(sample, nuisances, options, model),
-            *small_site_notes(sample, options),
-            *fold_notes(sample),
-            *mediator_notes(sample, stack.place, nuisances.propensity),
-        ]
+        notes = self.treatment_notes(stack) + mediator_notes(sample, stack.place, nuisances.propensity)
         notes += calibration_notes(sample, stack.place, nuisances, options)
-        if stack.law.transformation is None and options.outcome_learner is None and not cross_fitted:
+        if stack.law.transformation is None and options.outcome_learner is None and options.folds is None:
             notes += class_notes(sample, nuisances.means)
         return notes
 

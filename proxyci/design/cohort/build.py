@@ -1,0 +1,189 @@
+"""The study of a call to `ProxyOutcomeRisk` or `LatentOnsetModel`, and new people coded as its own were."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from proxyci.design.auxiliary import add_auxiliary, build_auxiliary, read_auxiliary
+from proxyci.design.build import Known, measurement_models
+from proxyci.design.builder import Builder
+from proxyci.design.cohort import times
+from proxyci.design.cohort.hazard import LINKS, build_hazard, of_person, time_factors
+from proxyci.design.cohort.results import Cells, check_consistent, check_identified, code_test
+from proxyci.design.predict import coded_rows
+from proxyci.design.proxies import find_anchor, proxy_names
+from proxyci.design.roles import Formulas, hidden_formulas
+from proxyci.design.subset import read_subset
+from proxyci.design.truth import read_accuracy, verified_classes
+from proxyci.exceptions import Note, ProxyCIError, check_choice
+from proxyci.formulas.factors import Factor
+from proxyci.formulas.syntax import Formula, parse, parse_right
+from proxyci.frames.columns import Column, in_known_levels
+from proxyci.frames.index import store_index
+from proxyci.frames.people import LongRows, People
+from proxyci.frames.source import Scope, Source
+from proxyci.numerics.arrays import Array
+from proxyci.study import Anchor, Origin, Proxy, Support, Variable
+from proxyci.study.visits import BINARY, Visits, VisitStudy
+
+
+def _with_results(columns: list[Column], inside: Array | None) -> Array:
+    """List the rows that have some result."""
+    some = np.logical_or.reduce([np.ones(len(c.values), bool) if c.missing is None else ~c.missing for c in columns])
+    return np.flatnonzero(some if inside is None else some & inside)
+
+
+def _joined(terms: list[tuple[str, ...]], keyword: str) -> Formula | None:
+    return parse_right("~ " + " + ".join(":".join(term) for term in terms), keyword) if terms else None
+
+
+def _split_auxiliary(formula: Formula | None, people: People, roles: dict[str, str]) -> list[Formula | None]:
+    """Part the terms that are fixed for a person from those that change over visits."""
+    terms = [term for term in formula.terms if term] if formula else []
+    read = [[name for code in term for name in Factor(code, people.long).variables] for term in terms]
+    if clash := [name for names in read for name in names if name in roles]:
+        raise ProxyCIError(
+            f"{clash[0]!r} is both auxiliary and {roles[clash[0]]}. Visits that are missed because of the time or of "
+            "earlier results need no keyword."
+        )
+    changing = [any(map(people.changes, names)) for names in read]
+    return [_joined([t for t, own in zip(terms, changing, strict=True) if own == kind], "auxiliary") for kind in (0, 1)]
+
+
+def visit_study(
+    formula: Any,
+    data: Any,
+    scope: Scope,
+    known: Known,
+    *,
+    effect: bool,
+    proxies: Any,
+    id: Any,
+    time: Any,
+    link: str,
+    baseline: Any,
+    grid: Any,
+    hazard: str | None = None,
+    measurement: Any = None,
+    auxiliary: Any = None,
+    order_by: str | None = None,
+    validation: Any = None,
+    accuracy: Any = None,
+    reference: Any = None,
+    subset: Any = None,
+    **sampling: Any,
+) -> tuple[VisitStudy, LongRows]:
+    """Check and code the data. For an ``effect``, ``formula`` is the treatment model, and otherwise the hazard's."""
+    check_choice("link", link, LINKS)
+    long, names, notes = Source(data, scope), proxy_names(proxies), list[Note]()
+    if any(len(block) > 1 for block in names):
+        raise ProxyCIError(
+            "Tests over visits cannot form a block. Combine them into one result, such as either positive."
+        )
+    tests, leading = [long.column(name, "a proxy", in_formula=False) for (name,) in names], find_anchor(order_by, names)
+    truth = [] if validation is None else [long.given(validation, "validation")]
+    if truth and truth[0].name in [test.name for test in tests]:
+        raise ProxyCIError(f"{truth[0].name!r} is both the validation column and a proxy. Take it out of proxies.")
+    inside = None if subset is None else read_subset(long, subset, sampling.get("freq_weights") is not None, notes)
+    people, rows = People(long, id, inside), _with_results(tests + truth, inside)
+    if not len(rows):
+        raise ProxyCIError(f"No row{' within subset=' * (subset is not None)} has a result of any test.")
+    schedule, at, said = times.read_schedule(people, time, baseline, grid, rows)
+    place = times.places(schedule, at)
+    used = np.flatnonzero(place >= 0 if inside is None else (place >= 0) & inside)
+    cells = Cells(people, used, place[used], len(schedule.times))
+    coded = [code_test(c.take(used), k == leading.proxy and leading.sign < 0, notes) for k, c in enumerate(tests)]
+    results = [test.values for test in coded] + [verified_classes(c.take(used), BINARY, notes).values for c in truth]
+
+    models = measurement_models(measurement, names, accuracy, parse(formula, "formula").left if effect else None)
+    if any(time_factors(model, long, schedule.name) for model in filter(None, models)):
+        raise ProxyCIError(
+            f"measurement= cannot read the time {schedule.name!r}. That a test errs alike at every visit is what "
+            "identifies its accuracy. If the test itself changed, give each version a column of its own."
+        )
+    if effect:
+        formulas = hidden_formulas(formula, None, models, None)
+        whole = formulas.outcome if hazard is None else parse_right(hazard, "hazard")
+    else:
+        formulas = Formulas(None, whole := parse_right(formula, "formula"), models, None)
+    timed, roles = time_factors(whole, long, schedule.name), {c.name: "a test" for c in tests + truth}
+    fixed, changing = _split_auxiliary(
+        read_auxiliary(auxiliary, long.labels), people, roles | {schedule.name: "the time"}
+    )
+    formulas = replace(formulas, outcome=of_person(whole, timed), auxiliary=fixed)
+
+    source: Source = people
+    for column, own in zip(tests + truth, results, strict=True):
+        source = source.setting(cells.ever_positive(column.name, own))
+    chosen = None if inside is None else np.bincount(people.person, inside) > 0
+    builder = Builder(source, formulas, list(roles), (), False, subset=chosen, **sampling)
+    builder.notes += notes + said
+    given = {"outcome": hazard, "measurement": measurement, "accuracy": accuracy, "validation": validation}
+    add_auxiliary(builder, names, None, Anchor(), **given)
+    if added := _joined(
+        [term for term in builder.formulas.outcome.terms if term not in formulas.outcome.terms], "hazard"
+    ):
+        whole = parse_right(f"{whole.text} + {added.right}", "hazard")
+    treatment, design = builder.treatment(reference) if effect else None, builder.outcome()
+
+    visits = Visits(str(people.index.name), *cells.counts(results), truth[0].name if truth else None)
+    if changing is not None:
+        variables = dict.fromkeys(name for code in changing.factors for name in Factor(code, long).variables)
+        visits = replace(visits, auxiliary=cells.means(changing, builder.notes), auxiliary_names=tuple(variables))
+    kept = slice(None) if builder.origin.kept is None else builder.origin.kept
+    parts = [replace(test, values=source.column(test.name).values[kept]) for test in coded]
+    study = VisitStudy(
+        outcome=design,
+        survey=builder.survey,
+        origin=builder.origin,
+        treatment=treatment,
+        auxiliary=build_auxiliary(builder),
+        proxies=tuple(
+            Proxy(part.name, (part,), known["categorical"], model and builder.assembler.design(model))
+            for part, model in zip(parts, builder.formulas.measurement, strict=True)
+        ),
+        support=Support((*map(schedule.label, schedule.times), "never"), None),
+        schedule=schedule,
+        visits=visits.take(kept),
+        hazard=build_hazard(builder, whole, timed, design, schedule, link),
+    )
+    study = replace(study, accuracy=read_accuracy(study.at_one_time, accuracy, names))
+    check_consistent(study)
+    builder.notes += check_identified(study)
+    index = store_index(pd.RangeIndex(long.n) if long.index is None else long.index)
+    return builder.finish(builder.settle(study)), LongRows(Origin(long.n, index=index), people.person)
+
+
+def new_people(study: VisitStudy, data: Any, scope: Scope, *, with_results: bool | None) -> VisitStudy:
+    """Code new people, by default ``with_results`` if the data have any test. Without the id, each row is a person."""
+    long, schedule, names = Source(data, scope), study.schedule, [proxy.name for proxy in study.proxies]
+    with_results = any(name in long.labels for name in names) if with_results is None else with_results
+    source = People(long, study.visits.person) if with_results or study.visits.person in long.labels else long
+    tested = positive = np.zeros((len(study.visits.tested), len(schedule.times), source.n), dtype=np.int8)
+    if with_results and isinstance(source, People):
+        tests = [long.column(name, "a proxy", in_formula=False) for name in names]
+        rows, (at, durations) = _with_results(tests, None), times.read_times(long.given(schedule.name, "time"))
+        times.check_times(source, schedule, at, rows)
+        place = times.places(schedule, times.rounded(schedule, at[rows]))
+        if durations != schedule.durations or (place < 0).any():
+            raise ProxyCIError(
+                f"{source.name_of(rows[(place < 0).argmax()])} has a result at a {schedule.name!r} that the fit does "
+                f"not have. Its times are {', '.join(study.support.labels[:-1])}."
+            )
+        results = [in_known_levels(c.take(rows), v.levels or ()) for c, v in zip(tests, study.measures, strict=True)]
+        results += [np.full(len(rows), -1)] * (study.visits.truth is not None)
+        tested, positive = Cells(source, rows, place, len(schedule.times)).counts(results)
+    for name, own in zip(names, positive.any(axis=1), strict=False):
+        source = source.setting(Column(name, own.astype(np.int8), _levels(study.measures, name)))
+    coded = coded_rows(study, source, need_proxies=with_results)
+    visits = Visits(study.visits.person, tested, positive, study.visits.truth)
+    visits = visits.take(slice(None) if coded.origin.kept is None else coded.origin.kept)
+    return VisitStudy(**vars(coded), schedule=schedule, visits=visits, hazard=study.hazard)
+
+
+def _levels(tests: tuple[Variable, ...], name: str) -> tuple[str, ...] | None:
+    return next(test.levels for test in tests if test.name == name)

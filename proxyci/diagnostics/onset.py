@@ -1,0 +1,244 @@
+"""The checks of a hidden event over visits."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from proxyci.core import wald
+from proxyci.core.variance import degrees_of_freedom
+from proxyci.diagnostics.change_in_estimate import ChangeInEffect, ChangeInEstimate
+from proxyci.diagnostics.check import LEVEL, Check, Diagnostic, finding, listed, run_checks
+from proxyci.diagnostics.respecify import Respecification
+from proxyci.diagnostics.suite import TREATMENT_CHECKS
+from proxyci.estimands.risks import RiskCurves, followed
+from proxyci.exceptions import ProxyCIError
+from proxyci.laws.onset.fit import falling
+from proxyci.laws.onset.hidden import OnsetLaw
+from proxyci.laws.onset.score_tests import OnsetScores, ScoreTest
+from proxyci.methods import estimate
+from proxyci.methods.onset import POOLED
+from proxyci.numerics.arrays import Array
+from proxyci.study.visits import VisitStudy
+
+_RETESTED = 20
+"""The people with a result after a positive one, under whom a test's errors cannot be told from the hazard's."""
+_HEAVY, _EXTREME = 0.5, 0.75
+"""The shares of an arm, lost before the horizon, from which drop-out is remarked on and is a problem."""
+_STOPS = "Testing all but stops at the first positive result, so a fault of the test would look like one of the hazard."
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ChangeInHazard(ChangeInEstimate[VisitStudy]):
+    """A law's own estimates, with their (m, n) influence values."""
+
+    by_person: Array
+
+    @property
+    def influence(self) -> Array:
+        return self.by_person
+
+    def _refitted(self, respecified: Respecification[VisitStudy]) -> Array:
+        raise ProxyCIError("A fault of the onset law is sized by its score.")
+
+
+@dataclass(frozen=True, eq=False)
+class OnsetAnalysis:
+    """Some estimates, and the law behind them."""
+
+    change: ChangeInEstimate[VisitStudy]
+    law: OnsetLaw
+
+    @property
+    def study(self) -> VisitStudy:
+        """Theirs."""
+        return self.change.study
+
+    @cached_property
+    def scores(self) -> OnsetScores:
+        """The law's tests."""
+        return OnsetScores(self.law)
+
+    @cached_property
+    def repeated(self) -> dict[str, int]:
+        """The tests that go on after a positive result, by name."""
+        study = self.study
+        return {p.name: k for k, p in enumerate(study.proxies) if study.count(study.visits.retested(k)) >= _RETESTED}
+
+    def after(self, test: ScoreTest) -> Array | None:
+        """Return the estimates less the bias of leaving a parameter out: its size, times their slope in it."""
+        if (influence := self.change.influence) is None:
+            return None
+        weights = self.law.train.weights
+        return self.change.values - influence @ (test.score * weights) / weights.sum() * test.step
+
+
+def _judged(
+    analysis: OnsetAnalysis,
+    tests: Mapping[str, ScoreTest],
+    fault: str,
+    advice: str,
+    side: int = 0,
+    size: Callable[[Check, ScoreTest], Check] | None = None,
+) -> Check:
+    """Adjust some tests by Holm's method. ``side`` is the sign of a fault, if it has one."""
+    if not (tests := {name: test for name, test in tests.items() if np.isfinite(test.z)}):
+        return finding("not testable", "The model leaves nothing of this kind to test.", "nothing to test")
+    z = np.array([test.z for test in tests.values()])
+    pvalues = wald.two_sided(z, degrees_of_freedom(analysis.study.survey))
+    pvalues = wald.holm(np.where(side * z > 0, pvalues / 2, 1 - pvalues / 2) if side else pvalues)
+    table, worst = pd.DataFrame({"z": z, "pvalue": pvalues}, list(tests)), int((side * z if side else abs(z)).argmax())
+    if pvalues[worst] >= LEVEL:
+        return finding("ok", "Nothing was found.", "none found", pvalues[worst], table)
+    names = list(table.sort_values("pvalue", kind="stable").query(f"pvalue < {LEVEL}").index)
+    check = finding("problem", f"{fault}: {listed(names)}.", listed(names, 2), pvalues[worst], table)
+    check, test = replace(check, advice=advice), list(tests.values())[worst]
+    return analysis.change.sized(check, analysis.after(test)) if size is None else size(check, test)
+
+
+def _of_repeated(run: Callable[[OnsetAnalysis], Check]) -> Callable[[OnsetAnalysis], Check]:
+    return lambda a: run(a) if a.repeated else finding("not testable", _STOPS, "testing stops at a positive")
+
+
+def _lasting(analysis: OnsetAnalysis) -> Check:
+    tests = {name: analysis.scores.lasting(k) for name, k in analysis.repeated.items()}
+    advice = (
+        "If a covariate explains those errors, put it in measurement=. Otherwise add a test of another kind, or check "
+        "the true state at some visits and pass it as validation=."
+    )
+    return _judged(analysis, tests, "Some people's results err in one direction, visit after visit", advice, side=1)
+
+
+def _clearing(analysis: OnsetAnalysis) -> Check:
+    tests = {name: analysis.scores.waning(k) for name, k in analysis.repeated.items()}
+    fault = "Positive results grow rarer with the time since the event, as they do if the state clears"
+    advice = (
+        "A state that comes and goes needs another model, such as a hidden Markov model. If it is the test that fades, "
+        "use one that does not. For the state at one time, use ProxyOutcomeATE."
+    )
+    if falling(analysis.law.likelihood, analysis.law.fit.theta).all():
+        found = "Results turn from positive to negative, so the event that was fitted is that of clearing."
+        check = finding("problem", found, "results turn negative over time")
+        return replace(check, advice=f"{advice} If the lower value is the positive result, recode it.", grave=True)
+    return _judged(analysis, tests, fault, advice, side=-1, size=lambda check, _: replace(check, grave=True))
+
+
+def _dependence(analysis: OnsetAnalysis) -> Check:
+    names = [proxy.name for proxy in analysis.study.proxies]
+    tests = {f"{names[first]} and {names[second]}": test for (first, second), test in analysis.scores.pairs()}
+    return _judged(analysis, tests, "Tests err together at a visit", "Combine them into one result, or leave one out.")
+
+
+def _rate_name(study: VisitStudy, rate: int) -> str:
+    return f"{study.proxies[rate // 2].name}'s {'sensitivity' if rate % 2 else 'specificity'}"
+
+
+def _by_arm(analysis: OnsetAnalysis) -> Check:
+    study, arms = analysis.study, analysis.study.grouping
+    tests = {
+        _rate_name(study, rate) + f" in {level}" * (len(arms) > 2): analysis.scores.shift(rate, own - own.mean())
+        for k in analysis.repeated.values()
+        for rate in (2 * k + 1, 2 * k)
+        for level, own in zip(arms.levels[1:], arms.indicators()[1:], strict=True)
+        if not study.proxies[k].differential
+    }
+    advice = f"Allow for it with measurement='~ {arms.name}', or state the accuracy by arm."
+    return _judged(analysis, tests, "Errors differ by arm", advice)
+
+
+def _stated(analysis: OnsetAnalysis) -> Check:
+    study, tests = analysis.study, {}
+    for i, stated in enumerate(study.accuracy):
+        if stated.proxy in analysis.repeated.values():
+            where = "" if stated.group is None else f" in {study.grouping.levels[stated.group]}"
+            tests[_rate_name(study, 2 * stated.proxy + stated.of_class) + where] = analysis.scores.stated(i)
+    advice = "Leave accuracy= out: tests that are repeated give their own."
+    return _judged(analysis, tests, "The repeated results contradict the stated accuracy", advice)
+
+
+def _hazard(analysis: OnsetAnalysis) -> Check:
+    change = analysis.change
+
+    def size(check: Check, test: ScoreTest) -> Check:
+        if not isinstance(change, ChangeInEffect):
+            return change.sized(check, analysis.after(test))
+        if change.plan.method.has_omega:
+            return replace(
+                check, found=f"{check.found} The pooled method survives that, if the treatment model is right."
+            )
+        pooled = estimate(change.study, change.plan.under(POOLED)).beta.ravel()
+        return change.sized(check, change.contrast @ pooled, "The pooled method")
+
+    where = "hazard=" if isinstance(change, ChangeInEffect) else "the formula"
+    tests = dict(analysis.scores.terms())
+    return _judged(analysis, tests, "The hazard lacks a term", f"Add the first of them to {where}.", size=size)
+
+
+def _drop_out(analysis: OnsetAnalysis) -> Check:
+    study, change = analysis.study, analysis.change
+    curves = cast(RiskCurves, cast(ChangeInEffect[VisitStudy], change).plan.equation)
+    arms = study.grouping.indicators() * analysis.law.train.weights
+    shares = arms @ followed(study, curves.horizon)[1] / arms.sum(axis=1)
+    table = pd.DataFrame({"lost": shares}, pd.Index(study.grouping.levels, name=study.grouping.name))
+    brief = f"up to {shares.max():.0%} of an arm lost"
+    found = f"Up to {shares.max():.0%} of an arm have no positive result, and none at or after the horizon."
+    if shares.max() < _HEAVY:
+        return finding("ok", found, brief, table=table)
+    found += " Their risk is taken from people like them who stayed, which no data can check."
+    check = finding("problem" if shares.max() >= _EXTREME else "inconclusive", found, f"heavy: {brief}", table=table)
+    advice = "Report an earlier horizon= too, and name what predicts drop-out in auxiliary=."
+    return replace(check, advice=advice, grave=check.status == "problem")
+
+
+ONSET_CHECKS: list[Diagnostic[OnsetAnalysis]] = [
+    Diagnostic(
+        "clearing",
+        "Whether each test stays as often positive, however long ago the event was (Holm's adjustment).",
+        _of_repeated(_clearing),
+    ),
+    Diagnostic(
+        "lasting",
+        "Whether one person's errors at different visits are uncorrelated (Holm's adjustment over tests).",
+        _of_repeated(_lasting),
+    ),
+    Diagnostic(
+        "dependence",
+        "Whether each pair of tests is uncorrelated at a visit, given the true state (Holm's adjustment).",
+        _dependence,
+        lambda a: len(a.study.proxies) > 1,
+    ),
+    Diagnostic(
+        "arms",
+        "Whether each test's accuracy is the same in every arm (Holm's adjustment).",
+        _of_repeated(_by_arm),
+        lambda a: a.study.treatment is not None,
+    ),
+    Diagnostic(
+        "accuracy",
+        "Whether the repeated results agree with the stated accuracy (Holm's adjustment).",
+        _of_repeated(_stated),
+        lambda a: bool(a.study.accuracy),
+    ),
+    Diagnostic(
+        "hazard",
+        lambda a: f"Whether the hazard {a.study.hazard.formula!r} lacks a square or a product (Holm's adjustment).",
+        _hazard,
+    ),
+    Diagnostic(
+        "drop_out",
+        "Whether most people in each arm were followed to the horizon, or to a positive result.",
+        _drop_out,
+        lambda a: isinstance(a.change, ChangeInEffect),
+    ),
+]
+
+
+def onset_checks(change: ChangeInEstimate[Any], law: OnsetLaw) -> dict[str, Check]:
+    """Run the checks of an effect, or of the law's own estimates."""
+    checks = run_checks(ONSET_CHECKS, OnsetAnalysis(change, law))
+    return checks | (run_checks(TREATMENT_CHECKS, change) if isinstance(change, ChangeInEffect) else {})

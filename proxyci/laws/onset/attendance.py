@@ -1,0 +1,146 @@
+"""Stabilised weights for visits that are missed because of auxiliary variables that change over time.
+
+Such a variable may follow the hidden state, so the hazard cannot be given it. Each person is weighted instead by the
+probability of their attendance given their earlier results, over that given the auxiliary variables too (Robins,
+Rotnitzky and Zhao, 1995). In the weighted cohort, attendance depends on the results alone.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from proxyci.exceptions import Note, OverlapWarning
+from proxyci.nuisance.basis import Scaling, Span, products, squares, stack_blocks
+from proxyci.nuisance.regression import Regression
+from proxyci.nuisance.ridge import ridge_logit
+from proxyci.nuisance.weighting import MAX_WEIGHT
+from proxyci.numerics.arrays import Array, one_hot
+from proxyci.numerics.arrow import dense
+from proxyci.study import Sample
+from proxyci.study.visits import Visits, VisitStudy
+
+_PRIOR_DF = 1.0
+
+
+def _before(values: Array) -> Array:
+    """Give each time the last of the earlier (..., J, n) values that is not NaN, or zero."""
+    last = np.zeros(values.shape)
+    for j in range(1, values.shape[-2]):
+        last[..., j, :] = np.where(np.isnan(values[..., j - 1, :]), last[..., j - 1, :], values[..., j - 1, :])
+    return last
+
+
+@dataclass(frozen=True, eq=False)
+class _Stage:
+    """Who comes at each time, or who among those is tested: (columns, person-times), with and without the variables."""
+
+    person: Array
+    outcome: Array
+    plain: tuple[Array, Array]
+    full: tuple[Array, Array]
+
+
+def _came(visits: Visits) -> Array:
+    assert visits.auxiliary is not None
+    return visits.attended | ~np.isnan(visits.auxiliary[0])
+
+
+def _stages(study: VisitStudy, span: Span, scaling: Scaling, wanted: tuple[bool, bool]) -> Iterator[_Stage]:
+    visits, shape = study.visits, study.visits.tested.shape[1:]
+    assert visits.auxiliary is not None
+    values = ((visits.auxiliary - scaling.centre[..., None]) / (2 * scaling.sd[..., None])).clip(-4, 4)
+    recorded, tested = ~np.isnan(values[0]), visits.attended
+    came, earlier = _came(visits), _before(values)
+    missed = _before(1.0 * ~came)
+    results = _before(np.where(visits.tested > 0, visits.positive / np.maximum(visits.tested, 1), np.nan))
+    history = [
+        missed,
+        missed * _before(missed),
+        *results,
+        _before(1.0 * (visits.positive.any(axis=0).cumsum(axis=0) > 0)),
+    ]
+    covariates = [np.broadcast_to(line / 2, shape) for line in span.columns(study.designs())]
+    times = [np.broadcast_to(line[:, None], shape) for line in np.eye(shape[0])[1:]]
+    groups = [np.broadcast_to(line - 0.5, shape) for line in study.grouping.indicators()[1:]]
+    now = np.nan_to_num(values)
+    stages = (np.ones(shape, dtype=bool), came, [], [*earlier]), (came, tested, [1.0 * recorded], [*earlier, *now])
+    for (among, outcome, seen, own), needed in zip(stages, wanted, strict=True):
+        if needed:
+            curved = [line for line, many in zip(own, np.resize(scaling.continuous, len(own)), strict=True) if many]
+            plain = [history + seen + times, covariates, products([missed], [*results, *groups])]
+            full = [*plain, own, squares(curved) + products([missed, *groups], own)]
+            constant = np.ones((1, among.sum()))
+            columns = [stack_blocks(constant, [[x[among] for x in block] for block in own]) for own in (plain, full)]
+            yield _Stage(np.nonzero(among)[1], outcome[among], *columns)  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True, eq=False)
+class Attendance:
+    """For each stage that is ``wanted``, since some people miss it, its logit without the auxiliary variables and with them."""
+
+    span: Span
+    scaling: Scaling
+    wanted: tuple[bool, bool]
+    models: tuple[tuple[Regression, Regression], ...]
+
+    @staticmethod
+    def fit(sample: Sample[VisitStudy]) -> Attendance | None:
+        """Fit the logits, if the study has such variables."""
+        study, values = sample.study, sample.study.visits.auxiliary
+        if values is None or not len(values):
+            return None
+        recorded = ~np.isnan(values[0])
+        span = Span.fit(study.designs(), sample.weights, sample.counts)
+        scaling = Scaling.fit(values[:, recorded], sample.weights[np.nonzero(recorded)[1]])
+
+        def logit(stage: _Stage, x: Array, block: Array) -> Regression:
+            return ridge_logit(x, one_hot(stage.outcome, 2), sample.weights[stage.person], block, _PRIOR_DF)
+
+        came = _came(study.visits)
+        wanted = not came.all(), bool((came != study.visits.attended).any())
+        models = [(logit(own, *own.plain), logit(own, *own.full)) for own in _stages(study, span, scaling, wanted)]
+        return Attendance(span, scaling, wanted, tuple(models))
+
+    def weights(self, study: VisitStudy) -> Array:
+        """Return each person's weight, truncated."""
+        logs = np.zeros(study.n)
+        for stage, models in zip(_stages(study, self.span, self.scaling, self.wanted), self.models, strict=True):
+            plain, full = (
+                np.where(stage.outcome, *model.predict(x)[::-1])
+                for model, (x, _) in zip(models, (stage.plain, stage.full), strict=True)
+            )
+            logs += np.bincount(stage.person, np.log(np.maximum(plain, 1e-12) / np.maximum(full, 1e-12)), study.n)
+        return np.exp(np.minimum(logs, np.log(MAX_WEIGHT)))
+
+    def term(self, sample: Sample[VisitStudy], influence: Array) -> Array:
+        """Return what fitting the denominators adds to (P, n) influence values. The numerators add nothing."""
+        term = np.zeros(influence.shape)
+        for stage, (_, model) in zip(
+            _stages(sample.study, self.span, self.scaling, self.wanted), self.models, strict=True
+        ):
+            x = stage.full[0]
+            residual = stage.outcome - model.predict(x)[1]
+            scores = np.array([np.bincount(stage.person, line * residual, sample.study.n) for line in x])
+            # The scores' own products keep this a projection, which cannot overshoot in a small study.
+            gram = (scores * sample.weights) @ scores.T
+            fitted = model.predict(x).prod(axis=0) * sample.weights[stage.person]
+            penalty = dense(model.information) - (x * fitted) @ x.T
+            term -= (
+                np.linalg.solve(gram + penalty + 1e-6 * np.eye(len(x)), (scores * sample.weights) @ influence.T).T
+                @ scores
+            )
+        return term
+
+
+def weight_notes(sample: Sample[VisitStudy], weights: Array) -> list[Note]:
+    """Warn of people whose attendance the auxiliary variables all but ruled out."""
+    if not (count := sample.count(weights >= 0.999 * MAX_WEIGHT)):
+        return []
+    text = (
+        f"The weights for missed visits were truncated at {MAX_WEIGHT:g} for {count:,} people: almost nobody with "
+        "their auxiliary values kept coming. The estimate is unstable, and may be biased. Use an earlier horizon."
+    )
+    return [Note.warning(OverlapWarning, text)]

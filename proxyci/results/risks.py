@@ -1,0 +1,274 @@
+"""The results of an effect on the risk of a hidden event."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, cast
+
+import numpy as np
+import pandas as pd
+
+from proxyci.core.variance import covariance
+from proxyci.design.cohort.times import follow_up_place, time_index
+from proxyci.diagnostics.check import Check
+from proxyci.diagnostics.onset import onset_checks
+from proxyci.diagnostics.sensitivity import e_values
+from proxyci.estimands.arm_means.equation import inverse_propensity
+from proxyci.estimands.arm_means.estimand import ArmEstimate
+from proxyci.estimands.risks import RiskCurves, kaplan_meier
+from proxyci.exceptions import Note, ProxyCIError, ProxyCIWarning, announce
+from proxyci.frames.index import frame_by_row
+from proxyci.methods import estimate
+from proxyci.methods.onset import ONSET_METHODS
+from proxyci.numerics.arrays import Array
+from proxyci.numerics.parallel import numerics
+from proxyci.report import plots
+from proxyci.report.table import Table
+from proxyci.results import estimands, wording
+from proxyci.results.checks import UNTESTABLE as OF_EFFECTS
+from proxyci.results.comparison import effects_table
+from proxyci.results.effect import PropensityResults
+from proxyci.results.onset import OUT_OF_REACH, UNTESTABLE, LatentOnsetResults, plot_curves
+from proxyci.study import Sample
+from proxyci.study.visits import VisitStudy
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class RiskResults(PropensityResults[VisitStudy]):
+    """Each arm's risk of a hidden event over time, as `ProxyOutcomeRisk.fit` returns it.
+
+    `params` holds ``ATE``, ``POM0`` and ``POM1`` at the horizon, or with more arms ``ATE[arm]`` and ``POM[arm]``. Risks
+    are among the people who are free of the event at the baseline. Intervals are Wald's, and a ratio's is made on the
+    log scale. Tables by row have a line for each person.
+
+    Attributes
+    ----------
+    model : object
+        The model that was fitted.
+    latent : LatentOnsetResults
+        The hazard and the tests' accuracy, by maximum likelihood.
+    """
+
+    latent: LatentOnsetResults
+
+    @property
+    def _curves(self) -> RiskCurves:
+        return cast(RiskCurves, self._options.equation)
+
+    @property
+    def horizon(self) -> Any:
+        """The time of the risks in `params`."""
+        return time_index(self._study.schedule, self._study.schedule.follow_up)[self._curves.horizon]
+
+    @property
+    def converged(self) -> bool:
+        """Whether the fit of the hazard converged."""
+        return self.latent.converged
+
+    def _at(self, time: int) -> str:
+        schedule = self._study.schedule
+        return f"{schedule.name} = {schedule.label(schedule.follow_up[time])}"
+
+    def _range_notes(self, time: int) -> list[Note]:
+        arms, risks = self._study.grouping, self._estimate.beta[:, time]
+        return [
+            estimands.range_note(
+                f"the risk by {self._at(time)} under {arms.name} = {level}", risk, stated=bool(self._study.accuracy)
+            )
+            for level, risk in zip(arms.levels, risks, strict=True)
+            if estimands.outside(risk)
+        ]
+
+    def _own_notes(self) -> list[Note]:
+        return self._range_notes(self._curves.horizon)
+
+    def risks(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the rows of `params` at each time. A curve is neither clipped to [0, 1] nor made to rise.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate``, ``se``, ``lower``, ``upper`` and ``pvalue``, indexed by time and by parameter.
+        """
+        study, times = self._study, time_index(self._study.schedule, self._study.schedule.follow_up)
+        lines = np.vstack([RiskCurves(t).parameters(study).matrix for t in range(len(times))])
+        index = pd.MultiIndex.from_product([times, self._names], names=[times.name, "parameter"])
+        return estimands.linear_table(self._estimate, lines, index, alpha)
+
+    def _effects(self, alpha: float, time: int) -> pd.DataFrame:
+        schedule, arms = self._study.schedule, self._study.grouping
+        steps = np.diff(schedule.follow_up, prepend=schedule.baseline) * (np.arange(len(schedule.follow_up)) <= time)
+        unit, tables = np.eye(len(arms)), {}
+        for a, level in list(enumerate(arms.levels))[1:]:
+            measures = estimands.risk_measures(self._estimate, np.kron(unit[[0, a]], np.eye(len(steps))[time]), alpha)
+            gain = estimands.linear_table(self._estimate, np.kron(unit[:1] - unit[a], steps), ["time free"], alpha)
+            tables[level] = pd.concat([measures.drop("OR"), gain])
+        table = pd.concat(tables, names=[arms.name, None])
+        return table.droplevel(0) if len(arms) == 2 else table
+
+    def effects(self, alpha: float = 0.05, *, time: Any = None) -> pd.DataFrame:
+        """Return the risk difference, the risk ratio, and the gain in the mean time free of the event.
+
+        That time is restricted to the follow-up so far. Each step between two times counts if a person is free at its
+        end. Durations are counted in days.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+        time : optional
+            One of the times. By default the horizon.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Rows ``RD``, ``RR`` and ``time free``, within each arm if there are over two, with the columns of `risks`.
+            The ratio is NaN, with a warning, if a risk in it lies outside [0, 1].
+        """
+        place = self._curves.horizon if time is None else follow_up_place(self._study.schedule, time, "time")
+        announce(self._range_notes(place))
+        return self._effects(alpha, place)
+
+    def e_value(self, alpha: float = 0.05, *, time: Any = None) -> pd.DataFrame:
+        """Return the E-value for unmeasured confounding, as `EffectResults.e_value` does.
+
+        Parameters
+        ----------
+        alpha, time
+            As in `effects`.
+        """
+        return e_values(self.effects(alpha, time=time))
+
+    def accuracy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return `LatentOnsetResults.accuracy`.
+
+        Parameters
+        ----------
+        alpha : float
+        """
+        return self.latent.accuracy(alpha)
+
+    @property
+    def omega_weights(self) -> pd.DataFrame:
+        """The weights ω by person and by the time of the event. Their mean, given that time, is its indicator."""
+        origin = self._rows("omega_weights").origin
+        if self._estimate.omega is None:
+            raise ProxyCIError(f"method={self.method!r} has no ω. latent.predict() gives each person's chances.")
+        return frame_by_row(origin, self._estimate.omega, pd.Index(self._study.scale.labels, name="onset"))
+
+    def _naive(self, test: int) -> ArmEstimate:
+        study = self._study
+        weights: Array = inverse_propensity(self._estimate.propensity, study.grouping.index, self._options)
+        risks, influence = kaplan_meier(Sample.of(study), test, weights)
+        return replace(self._estimate, beta=risks, covariance=covariance(influence, study.survey, finite=True))
+
+    def compare(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Set both methods beside the usual analysis, which takes a test's first positive result for the event.
+
+        That is Kaplan and Meier's estimate, weighted by the propensities. It leaves out those who are positive at the
+        baseline, and censors at the last result. Its standard error takes the weights as known.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The risk difference at the horizon, indexed by estimator, and by parameter if there are over two arms.
+        """
+        study, plan = self._rows("compare()"), self._options
+        tables, own = {}, effects_table(study, plan, self._estimate, alpha)
+        with numerics():
+            for method in ONSET_METHODS:
+                try:
+                    found = self._estimate if method is plan.method else estimate(study, plan.under(method))
+                    tables[method.name] = effects_table(study, plan, found, alpha)
+                except ProxyCIError as error:
+                    tables[method.name] = own * np.nan
+                    announce([Note.warning(ProxyCIWarning, f"compare() has no estimate for {method.name!r}: {error}")])
+            for k, proxy in enumerate(study.proxies):
+                tables[f"naive: Kaplan-Meier on {proxy.name}"] = effects_table(study, plan, self._naive(k), alpha)
+        table = pd.concat(tables, names=["estimator", "parameter"])
+        return table.droplevel(1) if len(own) == 1 else table
+
+    def plot_compare(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:
+        """Draw a forest plot of `compare`, and return the figure.
+
+        Parameters
+        ----------
+        alpha : float
+        ax : matplotlib.axes.Axes, optional
+        """
+        return plots.forest(self.compare(alpha), xlabel=f"Risk difference at {self._at(self._curves.horizon)}", ax=ax)
+
+    def plot_risks(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:
+        """Plot each arm's risk curve with its pointwise intervals, and return the figure.
+
+        Parameters
+        ----------
+        alpha : float
+        ax : matplotlib.axes.Axes, optional
+        """
+        arms, table = self._study.grouping, self.risks(alpha)
+        names = zip(arms.levels, self._names[-len(arms) :], strict=True)
+        curves = {f"{arms.name} = {level}": table.xs(name, level=1) for level, name in names}
+        return plot_curves(self._study, curves, alpha, ax)
+
+    def _run_checks(self, screen: bool) -> dict[str, Check]:
+        return onset_checks(self._checked_effect(), self.latent._law("diagnostics()"))
+
+    def _untestable(self) -> tuple[str, ...]:
+        return *OF_EFFECTS[:2], *UNTESTABLE
+
+    @property
+    def _title(self) -> str:
+        return "Effect on the risk of a hidden event"
+
+    @property
+    def _meaning(self) -> str:
+        arms = self._study.grouping
+        given = f"{arms.name} = {arms.levels[1]} or {arms.name} = {arms.levels[0]}" if len(arms) == 2 else "that arm"
+        return (
+            f"{'POM1 and POM0 are' if len(arms) == 2 else 'Each POM is'} the risk of the event by "
+            f"{self._at(self._curves.horizon)}, were everyone who is free of it at the baseline given {given}. The "
+            "effect assumes no unmeasured confounding."
+        )
+
+    def _model_facts(self) -> wording.Facts:
+        treatment = wording.nuisance_facts(cast(Any, self._study), self._options)[0]
+        return [treatment, ("Hazard", wording.hazard_words(self._study))]
+
+    def _facts(self) -> wording.Facts:
+        own = wording.sample_facts(self._study, self._sample_counts)
+        return [*own, *self.latent._visit_facts(), ("Horizon", self._at(self._curves.horizon)), *self._method_facts()]
+
+    def _tables(self, alpha: float) -> list[Table]:
+        table = self._effects(alpha, self._curves.horizon)
+        others = wording.estimates_table("", table[table.index.get_level_values(-1) != "RD"], alpha)
+        others = replace(others, title="Risk ratio, and gain in time free of the event")
+        return [*super()._tables(alpha), others, self.latent._accuracy_table(alpha)]
+
+    def _remarks(self) -> list[str]:
+        first, *rest = super()._remarks()
+        return [first, self._options.method.assumptions(self._study), OUT_OF_REACH, *rest]
+
+    def remove_data(self) -> None:
+        """Drop every row of the data, and all that is kept by person. The model that was fitted keeps its own.
+
+        The estimates, curves, tests and summary remain.
+        """
+        self._checks_table(True)
+        self.latent = copy.copy(self.latent)
+        self.latent._drop_rows()
+        super().remove_data()
