@@ -367,6 +367,18 @@ RULES = {
     "causal": Rule(SOUND, wrong=["* | first proxy", "* wrong | * | proximal 2SLS", "* ignored | * | pooled"]),
     "dose": Rule([*SOUND, rate("band", low=0.95)], wrong=["* | first proxy"]),
     "case_control": Rule(SOUND, wrong=["* | first proxy", "* | unweighted"]),
+    "cohort": Rule(SOUND, wrong=["* | likelihood", "* | POM0 | Kaplan-Meier"]),
+    "cohort_drop_out": Rule(SOUND, wrong=["* | POM0 | symptom ignored"]),
+    "cohort_checks": Rule(
+        [
+            *(rate(check, high=LEVEL).only("sound*") for check in ("dependence", "accuracy", "hazard")),
+            *(rate(check, high=LEVEL).only("sound*", "wrong*") for check in ("lasting", "clearing", "arms")),
+            rate("any", high=0.05).only("sound*"),
+            rate("lasting", low=0.9).only("lasting*"),
+            rate("clearing", low=POWER).only("* clear *"),
+            rate("hazard", low=POWER).only("wrong*"),
+        ]
+    ),
     "guilty": Rule(
         [
             rate("dependence found", low=POWER),

@@ -99,4 +99,5 @@ class Binary(Outcome):
 
     def with_another(self, k: int, name: str) -> Binary:
         again = [*range(len(self.names)), k]
-        return Binary((*self.names, name), self.tested[again], self.risks, self.rates[:, again], self.sources[:, again])
+        tests = {"tested": self.tested[again], "rates": self.rates[:, again], "sources": self.sources[:, again]}
+        return replace(self, names=(*self.names, name), **tests)

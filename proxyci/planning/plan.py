@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 
 from proxyci.arguments import real_number, strict, whole_number
+from proxyci.design.cohort.times import MAX_TIMES
 from proxyci.design.truth import MEASURES, amounts
 from proxyci.exceptions import AssumptionWarning, Note, ProxyCIError, SmallSampleWarning, announce, suggest
 from proxyci.laws.classes.options import PRIOR_SD
@@ -25,6 +26,7 @@ from proxyci.planning.binary import Binary
 from proxyci.planning.measured import Measured
 from proxyci.planning.outcome import Outcome
 from proxyci.planning.power import LEAST_UNITS, Allocation, Asymptotics, allocate, rows_needed
+from proxyci.planning.visits import Repeated
 from proxyci.report import plots
 from proxyci.study.levels import listing
 
@@ -55,6 +57,11 @@ class Setting:
         """The estimator that ``fit()`` would take, if any."""
         return "validated" if self.checked else next(iter(self.outcome.by_law(self.allocation.shares, 0, 1)), None)
 
+    @property
+    def visits(self) -> int:
+        """How often each person is tested."""
+        return self.outcome.visits if isinstance(self.outcome, Repeated) else 1
+
     def estimators(self, n: float) -> dict[str, Asymptotics]:
         """Describe every estimator in n rows. The adaptive one follows the two that it mixes."""
         found = self.outcome.estimators(self.allocation.shares, self.checked, n)
@@ -80,12 +87,12 @@ class Setting:
 
     def price(self, estimator: str) -> float:
         """Return the cost of one row, with what the estimator uses of it."""
-        by_proxy = zip(self.outcome.names, self.outcome.tested, strict=True)
+        by_proxy = zip(self.outcome.names, self.outcome.tested * self.visits, strict=True)
         proxies = {f"naive: {name}": self.costs[name] * tested for name, tested in by_proxy}
         if estimator == "oracle":
             return self.costs["person"] + self.costs.get("check", np.nan)
         whole = sum(proxies.values()) + self.checked * self.costs.get("check", 0.0)
-        return self.costs["person"] + proxies.get(estimator, whole)
+        return self.costs["person"] + self.visits * self.costs.get("visit", 0.0) + proxies.get(estimator, whole)
 
 
 class StudyPlan(pd.DataFrame):
@@ -104,7 +111,7 @@ class StudyPlan(pd.DataFrame):
         """Compare ways to reach the plan's power, the cheapest first.
 
         They are more people with the proxies and checks as planned, one more proxy with the accuracy and the price of
-        each, and the share of checks that costs least. Each is judged by the estimator that ``fit()`` would take, so
+        each, and the share of checks that costs least, or with ``visits`` one visit more or fewer. Each is judged by the estimator that ``fit()`` would take, so
         a study with checks also assumes less. Where ``n`` was given, the power is what that estimator has.
 
         Returns
@@ -123,7 +130,10 @@ class StudyPlan(pd.DataFrame):
                     setting, outcome=outcome.with_another(k, new), costs={**setting.costs, new: setting.costs[name]}
                 )
             ]
-        if "check" in setting.costs:
+        if isinstance(outcome, Repeated):
+            for label, visits in (("another visit", outcome.visits + 1), ("a visit fewer", outcome.visits - 1)):
+                options[label] = [replace(setting, outcome=replace(outcome, visits=visits))] * (visits > 0)
+        elif "check" in setting.costs:
             options["checks"] = [replace(setting, checked=verified) for verified in _SHARES]
         rows = {}
         for label, settings in options.items():
@@ -209,10 +219,18 @@ def _read_outcome(risk0: Any, risk1: Any, accuracy: Any, effect: Any, reliabilit
     return Measured(names, _tested(tested, names), real_number("effect", effect, -100, 100), noise)
 
 
+def _over_visits(outcome: Outcome, visits: Any, verified: float) -> Repeated:
+    if not isinstance(outcome, Binary) or verified:
+        raise ProxyCIError(
+            "visits= plans for an event and binary tests, so leave out effect, reliability and validated."
+        )
+    return Repeated(**vars(outcome), visits=whole_number("visits", visits, 1, MAX_TIMES))
+
+
 def _costs(costs: Any, outcome: Outcome, verified: float) -> dict[str, float]:
     if costs is None:
         return {}
-    _check_keys("costs", costs, ["person", "check", *outcome.names], "{'person': 100, 'check': 300, 'W': 20}")
+    _check_keys("costs", costs, ["person", "visit", "check", *outcome.names], "{'person': 100, 'check': 300, 'W': 20}")
     if lacking := [key for key in ("person", *outcome.names, *["check"] * (verified > 0)) if key not in costs]:
         raise ProxyCIError(f"costs lacks {lacking}. Give 0 for whatever is free.")
     return {key: real_number(f"The cost of {key!r}", value, 0, np.inf) for key, value in costs.items()}
@@ -297,6 +315,7 @@ def plan_study(
     icc: float = 0.0,
     costs: Any = None,
     prior_sd: float = PRIOR_SD,
+    visits: int | None = None,
 ) -> StudyPlan:
     """Give the rows that each estimator needs to find an effect on a hidden outcome, or its power with so many.
 
@@ -329,9 +348,12 @@ def plan_study(
     cluster_size, icc : float
         The rows in each cluster, which is treated whole, and the true outcome's correlation within one.
     costs : dict, optional
-        The price of a ``"person"``, of each proxy by its name, and of a ``"check"``.
+        The price of a ``"person"``, of each proxy by its name, of a ``"check"``, and of a ``"visit"`` beside its tests.
     prior_sd : float
         For the adaptive method, as in `ProxyOutcomeATE.fit`.
+    visits : int, optional
+        Plans for `ProxyOutcomeRisk`, with every test at each of so many evenly spaced visits. Nobody has the event at
+        entry or drops out, the risks are those by the last visit, and ``n`` counts people.
 
     Returns
     -------
@@ -358,6 +380,7 @@ def plan_study(
     verified = (
         0.0 if isinstance(validated, int | float) and validated == 0 else _share("validated", validated, whole=True)
     )
+    outcome = outcome if visits is None else _over_visits(outcome, visits, verified)
     prior_sd, lines = real_number("prior_sd", prior_sd, 0, 1000), {}
     setting = Setting(outcome, allocation, verified, alpha, _costs(costs, outcome, verified), prior_sd)
     if n is not None:

@@ -29,7 +29,8 @@ def risk_curves(
     xlabel : str
     ax : matplotlib.axes.Axes, optional
     """
-    ax, handles = canvas.axes(ax, 7.0), list[canvas.Handle]()
+    ax = canvas.axes(ax, 7.0)
+    handles: list[canvas.Handle] = []
     for i, table in enumerate(curves.values()):
         x = np.append(baseline, table.index)
         estimate, lower, upper = np.pad(table[["estimate", "lower", "upper"]].to_numpy().T, ((0, 0), (1, 0)))

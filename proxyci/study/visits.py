@@ -132,6 +132,11 @@ class VisitStudy(ClassStudy):
         """The study with the two states of any one time for its classes."""
         return replace(self, support=BINARY)
 
+    @property
+    def lone(self) -> bool:
+        """Whether there is one test, and no checked visit."""
+        return len(self.visits.tested) == 1
+
     def columns(self) -> Iterator[Array]:
         yield from super().columns()
         for values in (self.visits.tested, self.visits.positive, self.visits.auxiliary):

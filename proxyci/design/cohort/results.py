@@ -119,7 +119,7 @@ def check_identified(study: VisitStudy) -> list[Note]:
     """Refuse a lone test that stops at its first positive, unless its accuracy is known from elsewhere."""
     groups = range(len(study.grouping))
     known = {(s.of_class, g) for s in study.accuracy for g in groups if s.group in (None, g)}
-    if len(study.proxies) > 1 or study.visits.truth is not None or len(known) == 2 * len(groups):
+    if not study.lone or len(known) == 2 * len(groups):
         return []
     count, name = study.count(study.visits.retested(0)), listing([study.proxies[0].name])
     ways = (

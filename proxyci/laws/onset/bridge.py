@@ -4,22 +4,24 @@ With s the score for the J logits of a person's hazards and I its covariance giv
 ω = m + (∂m/∂logit) δ. That is m + N⁻¹ (posterior − m), where N has the posterior's mean in each class. It has mean m if
 the hazard is right, whatever I is, and the true shares for its mean if I is right, whatever the hazard is.
 
-I depends on who attends, so it is estimated from the people's own scores, as a working covariance is in GEE: by a
-log-linear model of each time's share of the full information, and a correlation matrix in each group.
+I depends on who attends, so it is estimated from the people's own scores, as a working covariance is in GEE. Each time's
+share of the full information is the probability of still being followed, times a log-linear function of the hazard's
+covariates. Each group has its own correlations.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from proxyci.laws.onset.likelihood import Posterior, running
 from proxyci.nuisance.weighting import MAX_WEIGHT
-from proxyci.numerics.arrays import Array, members
+from proxyci.numerics.arrays import Array, Rows, members, one_hot, select
 
 _SLOPE_SD = 0.3
-"""That of a normal prior on the log-linear model's slopes, for each SD of a covariate."""
+"""That of a normal prior on a log-linear model's slopes, for each SD of a covariate."""
 _LEAST = 0.05
 """The floor on the eigenvalues of a correlation matrix."""
 _RIDGE = 20.0
@@ -31,76 +33,117 @@ def _full_information(posterior: Posterior) -> Array:
     return posterior.prior.at_risk[1:] * posterior.prior.hazard
 
 
-def _trend(times: int) -> Array:
-    return np.linspace(-1, 1, times)
+class Covariates(NamedTuple):
+    """Some people's groups, and the standardised columns of all the study's formulas and of the hazard's alone."""
+
+    group: Array
+    every: Array
+    of_hazard: Array
+
+    def take(self, rows: Rows) -> Covariates:
+        """Keep some people."""
+        return Covariates(*(select(own, rows) for own in self))
 
 
-def _moments(posterior: Posterior, weights: Array) -> tuple[Array, Array]:
-    """Estimate, in one group, each person's information at each time, (J, n), and the sum of their matrices, (J, J).
+@dataclass(frozen=True, eq=False)
+class _LogLinear:
+    """A rate by group and time, (groups, J), and the (2, r) slopes of its log on covariates and on those times the time."""
 
-    The products of the scores are unbiased. So is their second moment with known classes, which is subtracted as a
-    control variate as far as the classes are known. With perfect tests no noise is then left.
+    rates: Array
+    slopes: Array
+
+    @staticmethod
+    def _times(count: int) -> Array:
+        return np.array([np.ones(count), np.linspace(-1, 1, count)])
+
+    @staticmethod
+    def fit(counts: Array, exposure: Array, x: Array, group: Array, weights: Array, added: float) -> _LogLinear:
+        """Fit (J, n) counts by quasi-likelihood. Each rate has so many ``added``, in one more unit of exposure."""
+        times, slopes, mass = (
+            _LogLinear._times(len(counts)),
+            np.zeros((2, len(x))),
+            one_hot(group, group.max() + 1) * weights,
+        )
+        for step in range(_STEPS + 1):
+            fitted = exposure * np.exp(times.T @ slopes @ x)
+            rates = np.maximum(mass @ counts.T + added, 0.0) / (mass @ fitted.T + 1)
+            if step == _STEPS or not len(x):
+                break
+            fitted *= rates.T[:, group]
+            gradient = times @ ((counts - fitted) * weights) @ x.T - slopes / _SLOPE_SD**2
+            information = np.eye(slopes.size) / _SLOPE_SD**2
+            for time, line in zip(times.T, fitted, strict=True):  # with the rates profiled out
+                sums = (mass * line) @ x.T
+                spread = (x * (line * weights)) @ x.T - sums.T / np.maximum(mass @ line, 1e-300) @ sums
+                information += np.kron(np.outer(time, time), spread)
+            move = np.linalg.solve(information, gradient.ravel()).reshape(slopes.shape)
+            slopes = slopes + move / max(np.linalg.norm(move), 1.0)
+        return _LogLinear(rates, slopes)
+
+    def predict(self, x: Array, group: Array) -> Array:
+        return self.rates.T[:, group] * np.exp(self._times(self.rates.shape[1]).T @ self.slopes @ x)
+
+
+def _followed(drop_out: _LogLinear, covariates: Covariates) -> Array:
+    return running(1 - np.minimum(drop_out.predict(covariates.every, covariates.group), 0.9), 1.0, np.multiply)[1:]
+
+
+def _moments(posterior: Posterior, mass: Array, group: Array) -> tuple[Array, Array]:
+    """Estimate each person's information at each time, (J, n), and each group's sum of their matrices, (groups, J, J).
+
+    The products of the scores are unbiased if the hazard is right. Their mean with known classes is a control variate,
+    in the measure that keeps an error in the hazard from moving them. With perfect tests no noise is then left.
     """
-    score, prior = posterior.score, posterior.prior
-    known = posterior.shares[:-1] * prior.spared**2 + posterior.free * prior.hazard**2
-    share = score**2 @ weights / np.maximum(known @ weights, 1e-300)
-    diagonal = score**2 - share[:, None] * (known - _full_information(posterior))
-    upper = (score * weights) @ score.T + np.sqrt(np.outer(share, share)) * ((prior.hazard * weights) @ score.T)
-    return diagonal, np.triu(upper, 1) + np.triu(upper, 1).T + np.diag(diagonal @ weights)
+    score, prior, full = posterior.score, posterior.prior, _full_information(posterior)
+    known = posterior.shares[:-1] * prior.spared**2 + posterior.free * prior.hazard**2 - full
+    skewed = score * (prior.spared - prior.hazard)
+    share = (mass @ ((score**2 - full) * skewed).T / np.maximum(mass @ (known * skewed).T, 1e-300)).clip(0, 1)
+    upper = [
+        np.triu((score * weights) @ score.T + np.sqrt(np.outer(own, own)) * ((prior.hazard * weights) @ score.T), 1)
+        for weights, own in zip(mass, share, strict=True)
+    ]
+    return score**2 - share.T[:, group] * known, np.array([own + own.T for own in upper])
 
 
 @dataclass(frozen=True, eq=False)
 class WorkingCovariance:
-    """The model of I. Its covariates are (r, n) standardised columns.
+    """The model of I.
 
     Attributes
     ----------
-    shares : (groups, J) array
-        The share of the full information that is observed, where the covariates are zero.
-    slopes : (2, r) array
-        Those of its logarithm on the covariates, and on their products with the time.
+    drop_out : _LogLinear
+        The hazard of having no further result, among those with no positive one.
+    shares : _LogLinear
+        The share of the full information that is observed, among those who are followed.
     precision : (groups, J, J) array
         The inverse of the scores' correlations.
     """
 
-    shares: Array
-    slopes: Array
+    drop_out: _LogLinear
+    shares: _LogLinear
     precision: Array
 
     @staticmethod
-    def fit(posterior: list[Posterior], covariates: list[Array], weights: list[Array]) -> WorkingCovariance:
-        """Fit it to the people of each group, by quasi-likelihood. One event's full information is added at each time."""
-        moments, full = [*map(_moments, posterior, weights)], [*map(_full_information, posterior)]
-        trend, size = _trend(len(full[0])), len(covariates[0])
-        times, slopes = np.array([np.ones(len(trend)), trend]), np.zeros((2, size))
-        for step in range(_STEPS + 1):
-            gradient, information, shares = -slopes / _SLOPE_SD**2, np.eye(2 * size) / _SLOPE_SD**2, []
-            for (observed, _), variance, x, weight in zip(moments, full, covariates, weights, strict=True):
-                fitted = variance * np.exp(times.T @ slopes @ x) * weight
-                shares.append(np.maximum((observed @ weight + 1) / (fitted.sum(axis=1) + 1), 1 / MAX_WEIGHT))
-                for j, mass in enumerate(fitted * shares[-1][:, None] if step < _STEPS else ()):
-                    centred = x - (x @ mass / max(mass.sum(), 1e-300))[:, None]
-                    gradient += np.outer(times[:, j], centred @ (observed[j] * weight))
-                    information += np.kron(np.outer(times[:, j], times[:, j]), (centred * mass) @ centred.T)
-            if step < _STEPS:
-                slopes = slopes + np.linalg.solve(information, gradient.ravel()).reshape(slopes.shape).clip(-0.5, 0.5)
-        model, precision = WorkingCovariance(np.array(shares), slopes, np.empty(0)), []
-        for g, (own, (_, summed), x, weight) in enumerate(zip(posterior, moments, covariates, weights, strict=True)):
-            sd = model._sd(own, x, np.full(len(weight), g))
-            correlation = summed / ((sd * weight) @ sd.T + 1)
-            np.fill_diagonal(correlation, 1.0)
-            sizes, axes = np.linalg.eigh(correlation)
-            precision.append(axes / np.maximum(sizes, _LEAST) @ axes.T)
-        return replace(model, precision=np.array(precision))
+    def fit(posterior: Posterior, covariates: Covariates, weights: Array) -> WorkingCovariance:
+        """Fit it to some people."""
+        group, mass = covariates.group, one_hot(covariates.group, covariates.group.max() + 1) * weights
+        followed = running(posterior.tested.any(axis=0)[::-1])[:0:-1] > 0
+        at_risk = np.vstack([np.ones(len(group), dtype=bool), followed[:-1]]) & (
+            running(posterior.positive.any(axis=0))[:-1] == 0
+        )
+        drop_out = _LogLinear.fit(1.0 * (at_risk & ~followed), 1.0 * at_risk, covariates.every, group, weights, 0.0)
+        (diagonal, products), expected = _moments(posterior, mass, group), _full_information(posterior)
+        shares = _LogLinear.fit(
+            diagonal, expected * _followed(drop_out, covariates), covariates.of_hazard, group, weights, 1.0
+        )
+        sd = np.sqrt(expected * WorkingCovariance(drop_out, shares, np.empty(0)).observed(covariates))
+        sizes, axes = np.linalg.eigh(products / (np.array([(sd * own) @ sd.T for own in mass]) + 1) + np.eye(len(sd)))
+        return WorkingCovariance(drop_out, shares, axes / np.maximum(sizes, _LEAST)[:, None] @ axes.swapaxes(1, 2))
 
-    def observed(self, covariates: Array, group: Array) -> Array:
+    def observed(self, covariates: Covariates) -> Array:
         """Return each person's share of the full information at each time, (J, n)."""
-        level, slope = self.slopes @ covariates
-        shares = self.shares.T[:, group] * np.exp(level + _trend(self.shares.shape[1])[:, None] * slope)
+        shares = _followed(self.drop_out, covariates) * self.shares.predict(covariates.of_hazard, covariates.group)
         return shares.clip(1 / MAX_WEIGHT, 1.0)
-
-    def _sd(self, posterior: Posterior, covariates: Array, group: Array) -> Array:
-        return np.sqrt(_full_information(posterior) * self.observed(covariates, group) + 1e-200)
 
     def omega(self, posterior: Posterior, observed: Array, group: Array, case_weights: Array | float) -> Array:
         """Return ω, (J + 1, n), given the ``observed`` shares. Each person's step is multiplied by their case weight."""
@@ -143,16 +186,14 @@ class RateProjection:
     coefficients: Array
 
     @staticmethod
-    def fit(posterior: list[Posterior], weights: list[Array], rates: list[int]) -> RateProjection:
-        """Fit it to the people of each group."""
-        total = sum(own.sum() for own in weights)
-        typical = sum(own.prior.hazard @ weight for own, weight in zip(posterior, weights, strict=True)) / total
-        coefficients = []
-        for own, weight in zip(posterior, weights, strict=True):
-            x, scores = hazard_scores(own, typical), np.reshape([own.rate_score(r) for r in rates], (-1, len(weight)))
-            gram = (x * weight) @ x.T
-            ridge = np.diag(gram.diagonal() * _RIDGE / weight.sum() + 1e-3)
-            coefficients.append(np.linalg.solve(gram + ridge, (x * weight) @ scores.T).T)
+    def fit(posterior: Posterior, group: Array, weights: Array, rates: list[int]) -> RateProjection:
+        """Fit it to some people."""
+        typical, coefficients = np.average(posterior.prior.hazard, 1, weights), []
+        x, scores = hazard_scores(posterior, typical), np.array([posterior.rate_score(r) for r in rates])
+        for mass in one_hot(group, group.max() + 1) * weights:
+            gram = (x * mass) @ x.T
+            ridge = np.diag(gram.diagonal() * _RIDGE / mass.sum() + 1e-3)
+            coefficients.append(np.linalg.solve(gram + ridge, (x * mass) @ scores.T).T)
         return RateProjection(typical, np.array(coefficients))
 
     def fitted(self, posterior: Posterior, group: Array) -> Array:

@@ -14,12 +14,12 @@ from proxyci.core.sandwich import Slope
 from proxyci.exceptions import ConvergenceWarning, Note, ProxyCIError
 from proxyci.laws.classes.options import LawOptions
 from proxyci.laws.onset.attendance import Attendance, weight_notes
-from proxyci.laws.onset.bridge import RateProjection, WorkingCovariance
+from proxyci.laws.onset.bridge import Covariates, RateProjection, WorkingCovariance
 from proxyci.laws.onset.fit import OnsetBlock, OnsetFit, fit_onset
 from proxyci.laws.onset.layout import OnsetLayout
-from proxyci.laws.onset.likelihood import OnsetLikelihood, Prior
+from proxyci.laws.onset.likelihood import OnsetLikelihood, Posterior, Prior
 from proxyci.nuisance.basis import Span
-from proxyci.numerics.arrays import PRECISE_ROWS, Array, Rows, members, select, subsample
+from proxyci.numerics.arrays import PRECISE_ROWS, Array, Rows, select, subsample
 from proxyci.numerics.optimise import find_root
 from proxyci.study import Sample, project
 from proxyci.study.visits import VisitStudy
@@ -35,21 +35,22 @@ def bind(
 
 @dataclass(frozen=True, eq=False)
 class _Projected:
-    """The hazard's score equations, and what is left of the rates' by a `RateProjection`."""
+    """The hazard's score equations, and what is left of the rates' by a `RateProjection`.
+
+    Without one nothing is left, and the rates are those of other studies.
+    """
 
     likelihood: OnsetLikelihood
     group: Array
-    projection: RateProjection
+    projection: RateProjection | None
 
     def values(self, theta: Array) -> Array:
         """Return them by person, (P, n)."""
         values = np.empty((len(theta), len(self.group)))
         for rows, piece, posterior in self.likelihood.pieces(theta):
             by_time, by_rate = piece.slopes(posterior)
-            explained = self.projection.fitted(posterior, self.group[rows])
-            values[:, rows] = piece.by_person(
-                by_time, [own - part for own, part in zip(by_rate, explained, strict=True)]
-            )
+            explained = by_rate if self.projection is None else self.projection.fitted(posterior, self.group[rows])
+            values[:, rows] = piece.by_person(by_time, list(np.subtract(by_rate, explained)))
         return values
 
     def residual(self, theta: Array) -> Array:
@@ -58,6 +59,9 @@ class _Projected:
 
     def slopes(self, theta: Array, information: Array) -> Array:
         """Return minus its derivative. That of anything with mean zero is its covariance with the score."""
+        if self.projection is None:
+            size = self.likelihood.layout.n_hazard
+            return np.vstack([information[:size], self.likelihood.outside(theta)[2][size:]])
         scores = self.likelihood.scores(theta)
         return information - ((scores - self.values(theta)) * self.likelihood.weights) @ scores.T
 
@@ -90,28 +94,38 @@ class OnsetLaw(HiddenLaw[VisitStudy]):
         return OnsetLaw(sample, options, attendance, *bind(fit.layout, sample, attendance), fit)
 
     @cached_property
-    def span(self) -> Span:
-        """The covariates on which the information may depend."""
-        return Span.fit(self.train.study.designs(), self.train.weights, self.train.counts)
+    def _spans(self) -> tuple[Span, Span]:
+        study, weights, counts = self.train.study, self.train.weights, self.train.counts
+        return Span.fit(study.designs(), weights, counts), Span.fit([study.outcome], weights, counts)
+
+    def covariates(self, study: VisitStudy) -> Covariates:
+        """Return what the bridge's working models read of some people."""
+        every, of_hazard = self._spans
+        return Covariates(study.grouping.index, every.columns(study.designs()), of_hazard.columns([study.outcome]))
 
     @cached_property
-    def working(self) -> tuple[WorkingCovariance, RateProjection]:
-        """The bridge's working models, from the maximum of the likelihood."""
-        study, (rows, weights) = self.train.study, subsample(self.likelihood.weights, PRECISE_ROWS)
-        few, covariates = self.likelihood.take(rows, weights), select(self.span.columns(study.designs()), rows)
-        groups = members(study.grouping.index[rows], len(study.grouping))
-        if not all(map(len, groups)):
-            raise ProxyCIError(f"A level of {study.grouping.name!r} has no people to fit the law on.")
-        posterior = [few.take(own).posterior(self.fit.theta) for own in groups]
-        by_group, rates = [weights[own] for own in groups], [r for r, _ in self.fit.layout.free_rates]
-        covariance = WorkingCovariance.fit(posterior, [covariates[:, own] for own in groups], by_group)
-        return covariance, RateProjection.fit(posterior, by_group, rates)
+    def _typical(self) -> tuple[Posterior, Covariates, Array]:
+        """The people that those models are fitted to, at the maximum of the likelihood."""
+        study, grouping = self.train.study, self.train.study.grouping
+        if not np.bincount(grouping.index, minlength=len(grouping)).all():
+            raise ProxyCIError(f"A level of {grouping.name!r} has no people to fit the law on.")
+        rows, weights = subsample(self.likelihood.weights, PRECISE_ROWS // 2, strata=grouping.index)
+        return self.likelihood.take(rows).posterior(self.fit.theta), self.covariates(study).take(rows), weights
+
+    @cached_property
+    def working(self) -> WorkingCovariance:
+        """The bridge's model of the information."""
+        return WorkingCovariance.fit(*self._typical)
 
     @cached_property
     def _projected(self) -> _Projected | None:
-        if not (self.options.method.has_omega and self.fit.layout.free_rates):
+        if not (self.options.method.has_omega and (rates := [r for r, _ in self.fit.layout.free_rates])):
             return None
-        return _Projected(self.likelihood, self.train.study.grouping.index, self.working[1])
+        study, (posterior, covariates, weights) = self.train.study, self._typical
+        # A lone test that stops at its first positive tells of its errors only through the hazard's formula.
+        stops = study.lone and not study.visits.retested(0).any()
+        projection = None if stops else RateProjection.fit(posterior, covariates.group, weights, rates)
+        return _Projected(self.likelihood, study.grouping.index, projection)
 
     @cached_property
     def _root(self) -> Array | None:
@@ -177,11 +191,10 @@ class _OnsetPrediction(Prediction):
 
     @cached_property
     def _observed(self) -> Array:
-        study = self.sample.study
-        return self.law.working[0].observed(self.law.span.columns(study.designs()), study.grouping.index)
+        return self.law.working.observed(self.law.covariates(self.sample.study))
 
     def _omega(self, theta: Array) -> Iterator[tuple[slice, Array]]:
-        group, working = self.sample.study.grouping.index, self.law.working[0]
+        group, working = self.sample.study.grouping.index, self.law.working
         for rows, _, posterior in self.likelihood.pieces(theta):
             yield rows, working.omega(posterior, self._observed[:, rows], group[rows], self.weights[rows])
 

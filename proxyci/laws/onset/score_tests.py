@@ -148,7 +148,7 @@ class OnsetScores:
         time = study.schedule.follow_up - study.schedule.follow_up.mean()
         time /= np.abs(time).max() or 1.0
         level, trend, apart = score.sum(axis=0), time @ score, study.outcome.higher_order
-        candidates = {name: trend, f"I({name}**2)": time**2 @ score}
+        candidates = {name: trend, f"I({name} ** 2)": time**2 @ score}
         columns = gathered(study.designs(), lambda design, i: np.ptp(design.columns[i]) > 0)[0]
         scaled = {key: (own - np.average(own, weights=weights)) / np.ptp(own) for key, own in columns.items()}
         grouped = [study.outcome.names[i] for i in study.outcome.grouped]
@@ -157,6 +157,6 @@ class OnsetScores:
         for key in plain[:_MOST_TERMS]:
             candidates[f"{key}:{name}"] = scaled[key] * trend
             if key not in grouped:
-                candidates.setdefault(f"I({key}**2)", scaled[key] ** 2 * level)
+                candidates.setdefault(f"I({key} ** 2)", scaled[key] ** 2 * level)
                 candidates |= {f"{arm}:{key}": scaled[arm] * scaled[key] * level for arm in grouped if ":" not in arm}
         yield from ((key, self._test(own, self._fitted)) for key, own in candidates.items())
