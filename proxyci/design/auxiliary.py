@@ -38,7 +38,7 @@ def _extended(formula: Formula | None, terms: Iterable[Term], keyword: str) -> F
 def read_auxiliary(auxiliary: Any, columns: Collection[str]) -> Formula | None:
     """Parse a list of names and terms, or one formula."""
     given = [auxiliary] if isinstance(auxiliary, str) else [] if auxiliary is None else auxiliary
-    listed = list(given) if isinstance(given, list | tuple | pd.Index) else [None]
+    listed: list[Any] = list(given) if isinstance(given, list | tuple | pd.Index) else [None]
     if not all(isinstance(item, str) and item.strip(" ~") for item in listed):
         raise ProxyCIError("auxiliary must list column names or terms, such as ['visits'] or ['sqrt(visits)'].")
     terms = [as_code(item) if item in columns else item.strip().removeprefix("~") for item in listed]

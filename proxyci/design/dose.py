@@ -35,7 +35,7 @@ from proxyci.frames.limits import FEW_VALUES
 from proxyci.frames.source import Scope, Source
 from proxyci.numerics.arrays import Array, quantiles
 from proxyci.study import Design, EquationStudy, Support
-from proxyci.study.design import Pieces
+from proxyci.study.design import FactorRecipe, Pieces
 
 _STEP = 1e-5
 """Half the step of a derivative, as a share of the spread of the distinct doses."""
@@ -146,9 +146,11 @@ class DoseRoles(Roles):
                 )
         plan = [pieces for pieces in regression.recipe["columns"] if any(code in own for code, _, _ in pieces)]
 
-        def part(columns: list[Pieces], **recipes: Any) -> Design:
+        def part(columns: list[Pieces], factors: dict[str, FactorRecipe]) -> Design:
             names = tuple(":".join(code for code, _, _ in pieces) for pieces in columns)
-            return Design(regression.formula, names, (), recipe={"columns": columns, "treatment": None, **recipes})
+            return Design(
+                regression.formula, names, (), recipe={"columns": columns, "treatment": None, "factors": factors}
+            )
 
         dose = assembler.design(parse_right(f"~ 0 + {self.formula.left}", "formula"), constant=False)
         functions = [tuple(piece for piece in pieces if piece[0] in own) for pieces in plan]

@@ -1,7 +1,7 @@
 """Each arm's risk of an event by each time, among the people who are free of it at the baseline.
 
-With f the indicator of being free, Y_t that of an event by time t, F_a,t its risk given X in arm a, and π the propensity
-among the free, the full-data equation is the AIPW score in that population:
+With f the indicator of being free, Y_t that of an event by time t, F_a,t its risk given X in arm a, and π the
+propensity among the free, the full-data equation is the AIPW score in that population:
 
     f (F_a,t − β_a,t) + 1(A = a) / π_a · (Y_t − f F_a,t).
 
@@ -103,7 +103,7 @@ class _RiskSolution(Solution):
 def followed(study: VisitStudy, time: int) -> tuple[Array, Array]:
     """Mark the people who have a result at a time of follow-up or later, and those who are lost before any positive."""
     visits = study.visits
-    seen = visits.attended[study.schedule.first + time :].any(axis=0)
+    seen = visits.attended[study.schedule.first + time :].sum(axis=0) > 0
     return seen, ~seen & ~visits.positive.any(axis=(0, 1))
 
 

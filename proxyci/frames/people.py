@@ -119,7 +119,7 @@ class LongRows:
     person: Array
 
     def by_person(self, values: Any, people: Origin, keyword: str) -> Any:
-        """Turn what is given for each of these rows into what is given for each person. Leave anything else as it is."""
+        """Turn values for each of these rows into values for each person. Leave anything else as it is."""
         if length(values := with_labels(values)) != self.origin.n_input:
             return values
         values = in_row_order(values, self.origin.n_input, restore_index(self.origin), keyword)

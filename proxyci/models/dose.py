@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from numbers import Real
 from typing import Any
@@ -35,7 +36,7 @@ def _read_range(given: Any, points: Array, counts: Array) -> tuple[float, float]
             )
         return low, high
     ends = list(given) if np.iterable(given) else []
-    if len(ends) != 2 or not all(isinstance(end, Real) and np.isfinite(end) for end in ends) or ends[0] >= ends[1]:
+    if len(ends) != 2 or not all(isinstance(end, Real) and math.isfinite(end) for end in ends) or ends[0] >= ends[1]:
         raise ProxyCIError(f"dose_range must be two finite numbers, the lower first, not {given!r}.")
     if ends[0] >= points[-1] or ends[1] <= points[0]:
         raise ProxyCIError(

@@ -219,7 +219,7 @@ class LatentOnsetModel(_VisitModel):
         LatentOnsetModel
         """
         scope = formula_scope(common.pop("eval_env", None), 2)
-        given = {"id": "id", "time": "visit", "link": "logit", "baseline": 0, "grid": None} | common
+        given: dict[str, Any] = {"id": "id", "time": "visit", "link": "logit", "baseline": 0, "grid": None} | common
         study, long = visit_study(formula, data, scope, FAMILIES, effect=False, proxies=proxies, **given)
         return cls._build(study, _long=long)
 

@@ -111,8 +111,9 @@ class StudyPlan(pd.DataFrame):
         """Compare ways to reach the plan's power, the cheapest first.
 
         They are more people with the proxies and checks as planned, one more proxy with the accuracy and the price of
-        each, and the share of checks that costs least, or with ``visits`` one visit more or fewer. Each is judged by the estimator that ``fit()`` would take, so
-        a study with checks also assumes less. Where ``n`` was given, the power is what that estimator has.
+        each, and the share of checks that costs least, or with ``visits`` one visit more or fewer. Each is judged
+        by the estimator that ``fit()`` would take, so a study with checks also assumes less. Where ``n`` was given,
+        the power is what that estimator has.
 
         Returns
         -------

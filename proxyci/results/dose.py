@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from numbers import Real
 from typing import TYPE_CHECKING, Any, cast
 
@@ -36,8 +37,8 @@ _BY_CHANCE = 10
 
 
 def _numbers(keyword: str, given: Any) -> Array:
-    listed = list(given) if np.iterable(given) and np.ndim(given) == 1 else [given]
-    if not listed or not all(isinstance(x, Real) and not isinstance(x, bool) and np.isfinite(x) for x in listed):
+    listed = list(given) if np.ndim(given) == 1 else [given]
+    if not listed or not all(isinstance(x, Real) and not isinstance(x, bool) and math.isfinite(x) for x in listed):
         raise ProxyCIError(f"{keyword} must be a finite number in the dose's units, or a list of them, not {given!r}.")
     return np.array(listed, dtype=float)
 

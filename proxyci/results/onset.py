@@ -40,8 +40,8 @@ if TYPE_CHECKING:
     from proxyci.report.summary import Summary
 
 OUT_OF_REACH = (
-    "Cases that never show on the tests are missed, and no check sees that. Death counts as drop-out, so a risk is that "
-    "were nobody to die first. The treatment and the covariates are fixed at entry, and the event never clears."
+    "Cases that never show on the tests are missed, and no check sees that. Death counts as drop-out, so a risk is "
+    "that were nobody to die first. The treatment and the covariates are fixed at entry, and the event never clears."
 )
 UNTESTABLE = (
     "that no cases are such that the tests never show them",

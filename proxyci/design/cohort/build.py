@@ -143,7 +143,7 @@ def visit_study(
         treatment=treatment,
         auxiliary=build_auxiliary(builder),
         proxies=tuple(
-            Proxy(part.name, (part,), known["categorical"], model and builder.assembler.design(model))
+            Proxy(part.name, (part,), known["categorical"], builder.assembler.design(model) if model else None)
             for part, model in zip(parts, builder.formulas.measurement, strict=True)
         ),
         support=Support((*map(schedule.label, schedule.times), "never"), None),
@@ -177,7 +177,7 @@ def new_people(study: VisitStudy, data: Any, scope: Scope, *, with_results: bool
         results = [in_known_levels(c.take(rows), v.levels or ()) for c, v in zip(tests, study.measures, strict=True)]
         results += [np.full(len(rows), -1)] * (study.visits.truth is not None)
         tested, positive = Cells(source, rows, place, len(schedule.times)).counts(results)
-    for name, own in zip(names, positive.any(axis=1), strict=False):
+    for name, own in zip(names, positive.sum(axis=1) > 0, strict=False):
         source = source.setting(Column(name, own.astype(np.int8), _levels(study.measures, name)))
     coded = coded_rows(study, source, need_proxies=with_results)
     visits = Visits(study.visits.person, tested, positive, study.visits.truth)

@@ -41,7 +41,7 @@ def of_person(formula: Formula, timed: list[str]) -> Formula:
 
 def _independent(columns: Array) -> list[int]:
     """Keep each column that the earlier ones do not span."""
-    basis, kept = np.empty((len(columns), 0)), []
+    basis, kept = np.empty((len(columns), 0)), list[int]()
     for i, column in enumerate(columns.T):
         left = column - basis @ (column @ basis)
         left -= basis @ (left @ basis)

@@ -109,9 +109,10 @@ def check_consistent(study: VisitStudy) -> None:
         (before, first), later = np.argwhere(had[..., i].T)[0], int(clash[:, i].argmax())
         at = [f"{study.schedule.name} = {study.schedule.label(study.schedule.times[j])}" for j in (before, later)]
         raise ProxyCIError(
-            f"{visits.person} = {_person(study.origin, i)!r} has had the event by {at[0]}, as {names[first]!r} shows, and "
-            f"is free of it at {at[1]}, as {names[free[:, later, i].argmax()]!r} shows. The event is taken to stay, so "
-            "both cannot be certain. Correct the record, or let the test err: state an accuracy under one, or none."
+            f"{visits.person} = {_person(study.origin, i)!r} has had the event by {at[0]}, as {names[first]!r} shows, "
+            f"and is free of it at {at[1]}, as {names[free[:, later, i].argmax()]!r} shows. The event is taken to "
+            "stay, so both cannot be certain. Correct the record, or let the test err: state an accuracy under one, "
+            "or none."
         )
 
 

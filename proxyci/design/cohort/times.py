@@ -128,8 +128,8 @@ def read_schedule(
         )
     if not len(schedule.times) or not len(schedule.follow_up):
         raise ProxyCIError(
-            f"No result has a {column.name!r} after the baseline{' and within grid=' * (grid is not None)}, so there is "
-            "no follow-up. For one time, use ProxyOutcomeATE or LatentClassModel."
+            f"No result has a {column.name!r} after the baseline{' and within grid=' * (grid is not None)}, so there "
+            "is no follow-up. For one time, use ProxyOutcomeATE or LatentClassModel."
         )
     return schedule, times, [] if grid is None else _rounding_notes(schedule, own)
 

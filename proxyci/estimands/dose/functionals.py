@@ -87,7 +87,7 @@ class OutcomeRegression:
         study = sample.study
         (design,), (self.terms,), (self.modifiers,) = (study.models[k] for k in ("regression", "dose", "modifiers"))
         values = study.scale.values if study.scale.labels else None
-        self.low, self.range = (0.0, 1.0) if values is None else (values.min(), np.ptp(values))
+        self.low, self.range = (0.0, 1.0) if values is None else (float(values.min()), float(np.ptp(values)))
         share = (omega - self.low) / self.range
         if values is None:
             self.model = fit_linear(design, whitener(design), share[None], weights)

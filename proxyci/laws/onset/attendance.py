@@ -66,7 +66,10 @@ def _stages(study: VisitStudy, span: Span, scaling: Scaling, wanted: tuple[bool,
     times = [np.broadcast_to(line[:, None], shape) for line in np.eye(shape[0])[1:]]
     groups = [np.broadcast_to(line - 0.5, shape) for line in study.grouping.indicators()[1:]]
     now = np.nan_to_num(values)
-    stages = (np.ones(shape, dtype=bool), came, [], [*earlier]), (came, tested, [1.0 * recorded], [*earlier, *now])
+    stages: list[tuple[Array, Array, list[Array], list[Array]]] = [
+        (np.ones(shape, dtype=bool), came, [], [*earlier]),
+        (came, tested, [1.0 * recorded], [*earlier, *now]),
+    ]
     for (among, outcome, seen, own), needed in zip(stages, wanted, strict=True):
         if needed:
             curved = [line for line, many in zip(own, np.resize(scaling.continuous, len(own)), strict=True) if many]
@@ -79,7 +82,7 @@ def _stages(study: VisitStudy, span: Span, scaling: Scaling, wanted: tuple[bool,
 
 @dataclass(frozen=True, eq=False)
 class Attendance:
-    """For each stage that is ``wanted``, since some people miss it, its logit without the auxiliary variables and with them."""
+    """For each stage that is ``wanted``, its logit without the auxiliary variables and with them."""
 
     span: Span
     scaling: Scaling
@@ -96,12 +99,17 @@ class Attendance:
         span = Span.fit(study.designs(), sample.weights, sample.counts)
         scaling = Scaling.fit(values[:, recorded], sample.weights[np.nonzero(recorded)[1]])
 
-        def logit(stage: _Stage, x: Array, block: Array) -> Regression:
-            return ridge_logit(x, one_hot(stage.outcome, 2), sample.weights[stage.person], block, _PRIOR_DF)
+        def logits(stage: _Stage) -> tuple[Regression, Regression]:
+            (plain, plain_blocks), (full, blocks), weights = stage.plain, stage.full, sample.weights[stage.person]
+            denominator = ridge_logit(full, one_hot(stage.outcome, 2), weights, blocks, _PRIOR_DF)
+            # Any numerator is valid. The one that leaves the weights the least variance leans to the extreme chances.
+            fitted = denominator.predict(full)
+            leaning = weights / (4 * np.maximum(fitted.prod(axis=0), 1 / MAX_WEIGHT))
+            return ridge_logit(plain, fitted, leaning, plain_blocks, _PRIOR_DF), denominator
 
         came = _came(study.visits)
         wanted = not came.all(), bool((came != study.visits.attended).any())
-        models = [(logit(own, *own.plain), logit(own, *own.full)) for own in _stages(study, span, scaling, wanted)]
+        models = map(logits, _stages(study, span, scaling, wanted))
         return Attendance(span, scaling, wanted, tuple(models))
 
     def weights(self, study: VisitStudy) -> Array:

@@ -4,9 +4,9 @@ With s the score for the J logits of a person's hazards and I its covariance giv
 ω = m + (∂m/∂logit) δ. That is m + N⁻¹ (posterior − m), where N has the posterior's mean in each class. It has mean m if
 the hazard is right, whatever I is, and the true shares for its mean if I is right, whatever the hazard is.
 
-I depends on who attends, so it is estimated from the people's own scores, as a working covariance is in GEE. Each time's
-share of the full information is the probability of still being followed, times a log-linear function of the hazard's
-covariates. Each group has its own correlations.
+I depends on who attends, so it is estimated from the people's own scores, as a working covariance is in GEE. Each
+time's share of the full information is the probability of still being followed, times a log-linear function of the
+hazard's covariates. Each group has its own correlations.
 """
 
 from __future__ import annotations
@@ -47,7 +47,7 @@ class Covariates(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class _LogLinear:
-    """A rate by group and time, (groups, J), and the (2, r) slopes of its log on covariates and on those times the time."""
+    """A rate by group and time, (groups, J), and the (2, r) slopes of its log on covariates and on their trends."""
 
     rates: Array
     slopes: Array
@@ -127,9 +127,9 @@ class WorkingCovariance:
     def fit(posterior: Posterior, covariates: Covariates, weights: Array) -> WorkingCovariance:
         """Fit it to some people."""
         group, mass = covariates.group, one_hot(covariates.group, covariates.group.max() + 1) * weights
-        followed = running(posterior.tested.any(axis=0)[::-1])[:0:-1] > 0
+        followed = running(posterior.tested.sum(axis=0)[::-1])[:0:-1] > 0
         at_risk = np.vstack([np.ones(len(group), dtype=bool), followed[:-1]]) & (
-            running(posterior.positive.any(axis=0))[:-1] == 0
+            running(posterior.positive.sum(axis=0))[:-1] == 0
         )
         drop_out = _LogLinear.fit(1.0 * (at_risk & ~followed), 1.0 * at_risk, covariates.every, group, weights, 0.0)
         (diagonal, products), expected = _moments(posterior, mass, group), _full_information(posterior)
@@ -146,7 +146,7 @@ class WorkingCovariance:
         return shares.clip(1 / MAX_WEIGHT, 1.0)
 
     def omega(self, posterior: Posterior, observed: Array, group: Array, case_weights: Array | float) -> Array:
-        """Return ω, (J + 1, n), given the ``observed`` shares. Each person's step is multiplied by their case weight."""
+        """Return ω, (J + 1, n), given the ``observed`` shares. A step is multiplied by its case weight."""
         prior, sd = posterior.prior, np.sqrt(_full_information(posterior) * observed + 1e-200)
         step = by_group(self.precision, posterior.score / sd, group) * (prior.hazard * case_weights / sd)
         free = prior.at_risk * (1 - running(step))

@@ -84,7 +84,7 @@ class OnsetLaw(HiddenLaw[VisitStudy]):
         likelihood, weights = bind(
             OnsetLayout.of(study, sample.counts) if near is None else near.layout, sample, attendance
         )
-        fit = fit_onset(study, likelihood, options.settings.max_iter, near and near.theta)
+        fit = fit_onset(study, likelihood, options.settings.max_iter, None if near is None else near.theta)
         return OnsetLaw(sample, options, attendance, likelihood, weights, fit)
 
     @staticmethod

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -127,7 +128,7 @@ class OnsetLayout:
         """The number of all."""
         return self.n_hazard + sum(map(len, self.rates))
 
-    @property
+    @cached_property
     def free_rates(self) -> list[tuple[int, slice]]:
         """The position of each rate that has coefficients, and theirs in θ."""
         ends = self.n_hazard + np.cumsum([len(rate) for rate in self.rates])

@@ -250,7 +250,7 @@ class OnsetLikelihood:
         return value, gradient
 
     def information(self, theta: Array) -> Array:
-        """Return minus the objective's Hessian: that with known classes, less the score's variance given the results."""
+        """Return minus the objective's Hessian: that with known classes, less the score's posterior variance."""
         information, size = self.outside(theta)[2], self.layout.n_hazard
         for _, piece, posterior in self.pieces(theta):
             information[:size, :size] += piece._of_hazard(posterior)

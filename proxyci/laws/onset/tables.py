@@ -32,7 +32,7 @@ def influence(law: OnsetLaw, slope: Array, direct: Array | None = None) -> tuple
 
 
 def risks(law: OnsetLaw) -> tuple[Array, Array, Array]:
-    """Return the risk by each time among those who are free at the baseline, with its influence values and covariance."""
+    """Return the risk by each time among those free at the baseline, with its influence values and covariance."""
     sample, x, first = law.train, law.likelihood.x, law.train.study.schedule.first
 
     def parts(theta: Array, x: Array) -> tuple[Array, Array]:

@@ -20,9 +20,9 @@ VISITS = 6
 class Cohort:
     """Visits are missed more often after a missed one, and after a positive W.
 
-    With ``stop``, testing ends at W's first positive. ``tilt`` is the SD of a person's lasting shift of W's log odds, and
-    ``clears`` the chance of recovery between two visits. With ``sick_leave``, people drop out because of a ``symptom``,
-    which is "fixed" and raises the hazard, or is "changing" and follows the true state.
+    With ``stop``, testing ends at W's first positive. ``tilt`` is the SD of a person's lasting shift of W's log odds,
+    and ``clears`` the chance of recovery between two visits. With ``sick_leave``, people drop out because of a
+    ``symptom``, which is "fixed" and raises the hazard, or is "changing" and follows the true state.
     """
 
     stop: bool = False

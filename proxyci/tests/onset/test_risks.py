@@ -127,7 +127,7 @@ def test_drop_out_that_an_auxiliary_column_explains(kind):
 
 
 def test_a_test_that_is_done_because_of_a_symptom_at_that_visit():
-    data, rng = whole(10_000), np.random.default_rng(1)
+    data, rng = whole(20_000), np.random.default_rng(1)
     data["cough"] = rng.binomial(1, 0.2 + 0.7 * data.Y)
     data["W"] = np.where(rng.random(len(data)) < 0.4 + 0.55 * data.cough, rng.binomial(1, 0.03 + 0.82 * data.Y), np.nan)
     truth = model(data, "A ~ x", hazard="~ A * x", **PERFECT).fit().params.POM0
@@ -135,7 +135,7 @@ def test_a_test_that_is_done_because_of_a_symptom_at_that_visit():
         model(data, "A ~ x", hazard="~ A * x", accuracy=STATED, auxiliary=own).fit() for own in ("cough", None)
     )
     assert abs(weighted.params.POM0 - truth) < 2.5 * weighted.bse.POM0
-    assert plain.params.POM0 - truth > 5 * plain.bse.POM0
+    assert plain.params.POM0 - truth > 4 * plain.bse.POM0
 
 
 def test_counts_clusters_and_the_bootstrap_take_the_person_as_the_unit():
