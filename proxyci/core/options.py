@@ -30,7 +30,7 @@ class Options:
 
     @property
     def has_learner(self) -> bool:
-        """Whether some nuisance of the estimand comes from a learner, and so has no estimating equation."""
+        """Whether some nuisance comes from a learner, and so has no estimating equation."""
         return False
 
     @property

@@ -119,18 +119,29 @@ class Plan(ArmOptions, LawOptions, Generic[S_contra]):
     def under(self, method: Method[F]) -> Plan[F]:
         """Plan the same fit by another method, with its default covariance and without what it has no use for."""
         plan = replace(
-            cast("Plan[F]", self), method=method, cov_type=method.default_cov_type(self.settings), omega=None
+            cast("Plan[F]", self),
+            method=method,
+            cov_type=method.default_cov_type(self.settings),
+            omega=None,
+            proxy_learners=(),
         )
         return plan if method.has_omega else plan.parametric()
 
     def parametric(self) -> Plan[S_contra]:
         """Plan the same fit without learners or folds."""
-        return replace(self, folds=None, propensity_learner=None, outcome_learner=None, validation_learner=None)
+        return replace(
+            self, folds=None, propensity_learner=None, outcome_learner=None, validation_learner=None, proxy_learners=()
+        )
 
     def check(self) -> None:
         """Refuse choices that contradict each other, or that would give a wrong standard error."""
         method, cov_type = self.method, self.cov_type
         check_choice("cov_type", cov_type, COV_TYPES)
+        if self.proxy_learners and not (method.robust and method.bridge is not None):
+            raise ProxyCIError(
+                f"proxy_learner= needs method='efficient' or 'majority', which a learner's small errors do not move, and "
+                f"so three proxies or more. It cannot serve method={method.name!r}."
+            )
         if cov_type not in method.covariances:
             why = (
                 f"leaves out the error in the proxies' fitted laws, which method={method.name!r} passes on to the "

@@ -14,6 +14,8 @@ from proxyci.diagnostics.validation import design_notes
 from proxyci.exceptions import announce, check_choice
 from proxyci.laws.classes import PROCEDURES
 from proxyci.laws.classes.hidden import ClassLaw, class_law
+from proxyci.laws.classes.learned.fit import learn_laws
+from proxyci.laws.classes.learned.hidden import LearnedLaw
 from proxyci.laws.classes.options import PRIOR_SD
 from proxyci.laws.trait import TraitFit
 from proxyci.laws.trait.fit import all_measured
@@ -70,6 +72,7 @@ class ProxyModel(Model[C], Generic[C, R]):
         propensity_learner: Any = None,
         outcome_learner: Any = None,
         validation_learner: Any = None,
+        proxy_learner: Any = None,
         clip: float | None = None,
         basis: Any = None,
         n_basis: Any = None,
@@ -128,6 +131,10 @@ class ProxyModel(Model[C], Generic[C, R]):
             For the validated method: predicts the checked outcome, in five folds, in place of a penalised logit.
             Its columns are the proxies, the arms, the covariates and, with three or more proxies, the
             classes' log odds by the proxies alone.
+        proxy_learner : regressor or dict by proxy, optional
+            For the efficient and majority methods: learns how each proxy's errors vary with the columns of all the
+            formulas, the treatment among them. It is for large studies, and is fitted up to three times in each fold
+            for each class and each level but one.
         clip : float, optional
             Holds propensities within [clip, 1 − clip].
         basis : str, callable, list of callables or dict by proxy, optional
@@ -176,6 +183,7 @@ class ProxyModel(Model[C], Generic[C, R]):
         if study.trait is not None:
             procedure = None if nuisance in ("projected", "joint") else nuisance
             refuse_for_trait(basis=basis, n_basis=n_basis, omega=omega, penalty=penalty, nuisance=procedure)
+            refuse_for_trait(proxy_learner=proxy_learner)
         chosen, reason = keywords.read_method(study, method, omega)
         check_learner("validation_learner", validation_learner, needs="regressor" if study.trait else None)
         check_choice("nuisance", nuisance, ("projected", *PROCEDURES))
@@ -194,6 +202,7 @@ class ProxyModel(Model[C], Generic[C, R]):
             prior_sd=real_number("prior_sd", prior_sd, 0, 1000),
             projected=projected,
             validation_learner=validation_learner,
+            proxy_learners=keywords.read_proxy_learners(study, proxy_learner),
             reason=reason,
         )
         plan.check()
@@ -212,12 +221,18 @@ class ProxyModel(Model[C], Generic[C, R]):
             sample, place, law = prepare(study, plan)
             if law.needs_sandwich and not (keep_cov_type or plan.has_learner) and "stacked" in plan.method.covariances:
                 plan = replace(plan, cov_type="stacked")
-            estimate = estimate_means(sample, place, plan, law, n_jobs, progress)
+            used, learned = law, None
+            if plan.proxy_learners and isinstance(law, ClassLaw):
+                start = law.likelihood.bare, law.law.theta
+                learned = learn_laws(sample, *start, plan.proxy_learners, plan.seed, n_jobs, progress)
+                sample, used = LearnedLaw.of(law, learned)
+            estimate = estimate_means(sample, place, plan, used, n_jobs, progress)
             by_classes = study.trait is None and plan.method.takes_law
             notes = design_notes(study, estimate) if by_classes and plan.omega is None else []
-            estimate = advised(sample, place, plan, law, estimate)
+            estimate = advised(sample, place, plan, used, estimate)
         kind = self._results_class if study.trait is None else self._continuous_class
         results = kind(self, plan, estimate, [*study.notes, *notes])
+        results._learned = learned
         if isinstance(law, TraitOutcome) and (law.fit.law.grid is not None or all_measured(study)):
             vars(results)["_fitted_latent"] = self._trait_results(plan, law.fit)
         elif isinstance(law, ClassLaw):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from math import prod
 from numbers import Real
 from typing import Any
 
@@ -112,6 +113,22 @@ def read_bases(study: ClassStudy, method: Method[ClassStudy], basis: Any, n_basi
             Basis(kind, None if size is None else whole_number("n_basis", size, len(study.support.labels), 30))
         )
     return tuple(bases)
+
+
+def read_proxy_learners(study: ClassStudy, given: Any) -> tuple[Any, ...]:
+    """Check each proxy's learner."""
+    learners = by_proxy(given, [tuple(part.name for part in proxy.parts) for proxy in study.proxies], "proxy_learner")
+    for proxy, learner in zip(study.proxies, learners, strict=True):
+        check_learner("proxy_learner", learner, needs="regressor")
+        check_width("proxy_learner", learner, study.designs())
+        levels = prod(len(part.levels) if part.levels else MAX_LEVELS for part in proxy.parts)
+        if learner is not None and (proxy.family.continuous or levels < len(study.support.labels)):
+            why = "bin it, with families='binned'" if proxy.family.continuous else "put it in a block with another"
+            raise ProxyCIError(
+                f"proxy_learner= learns a table with at least as many levels as there are classes, and {proxy.name!r} has "
+                f"none such: {why}, or give a dict of learners without it."
+            )
+    return tuple(learners) if any(learner is not None for learner in learners) else ()
 
 
 def _numbers(study: Study, values: Any, keyword: str) -> Array:
@@ -226,6 +243,7 @@ def read_plan(
     outcome_learner: Any,
     clip: Any,
     n_boot: Any,
+    proxy_learner: Any = None,
     **others: Any,
 ) -> tuple[S, Plan[S]]:
     """Check the keywords that hidden and observed outcomes share. Also return the study, whose rows folds may split."""
@@ -237,8 +255,13 @@ def read_plan(
     check_width("outcome_learner", outcome_learner, [study.outcome])
     if n_jobs is not None and not whole_number("n_jobs", n_jobs, -1024):
         raise ProxyCIError("n_jobs must not be zero. Use -1 for all cores.")
-    seed, has_learner = read_seed(seed), propensity_learner is not None or outcome_learner is not None
+    seed, has_learner = (
+        read_seed(seed),
+        any(x is not None for x in (propensity_learner, outcome_learner, proxy_learner)),
+    )
     study, numbers = _read_folds(study, folds, n_folds, n_repeats, has_learner, seed)
+    if proxy_learner is not None and numbers is None:
+        raise ProxyCIError("proxy_learner= is judged on held-out rows, so it needs n_folds of two or more.")
     return study, Plan(
         method=method,
         seed=seed,

@@ -311,4 +311,5 @@ def bare_plan(plan: Plan[S]) -> Plan[S]:
         propensity_learner=named(plan.propensity_learner),
         outcome_learner=named(plan.outcome_learner),
         validation_learner=named(plan.validation_learner),
+        proxy_learners=tuple(map(named, plan.proxy_learners)),
     )

@@ -48,7 +48,7 @@ class ArmOptions(Options):
 
     @property
     def has_learner(self) -> bool:
-        return self.propensity_learner is not None or self.outcome_learner is not None
+        return super().has_learner or self.propensity_learner is not None or self.outcome_learner is not None
 
     def by_row(self) -> dict[str, Array | None]:
         return super().by_row() | {"propensity": self.propensity}

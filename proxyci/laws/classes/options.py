@@ -56,6 +56,8 @@ class LawOptions(Options):
         Whether a bridge takes the proxies' laws from the projected equations, which start from the joint fit.
     omega : (n,) array or None
         The user's own Ω.
+    proxy_learners : tuple
+        Each proxy's learner, or None. Empty if none has one.
     """
 
     method: Bridging
@@ -65,12 +67,17 @@ class LawOptions(Options):
     projected: bool = False
     omega: Array | None = None
     validation_learner: Any = None
+    proxy_learners: tuple[Any, ...] = ()
     prior_sd: float = PRIOR_SD
 
     @property
     def projects(self) -> bool:
         """Whether this fit solves the projected equations."""
         return self.projected and self.method.bridge is not None
+
+    @property
+    def has_learner(self) -> bool:
+        return super().has_learner or bool(self.proxy_learners)
 
     @property
     def collapsible(self) -> bool:
