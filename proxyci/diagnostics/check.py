@@ -28,6 +28,7 @@ TITLES = {
     "strength": "Proxy strength",
     "trait": "Against a trait",
     "effects": "Proxies' own effects",
+    "learned": "Learned laws",
     "clearing": "Event that stays",
     "lasting": "Lasting errors",
     "accuracy": "Stated accuracy",

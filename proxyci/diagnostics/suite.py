@@ -282,7 +282,8 @@ def _tabulated_effect(effect: ChangeInEffect[S]) -> ChangeInEffect[S]:
     return replace(effect, study=study, plan=replace(plan, **taken), own=own)
 
 
-def _of_classes(effect: ChangeInEffect[Any], fit: LatentFit, screen: bool = False) -> ClassAnalysis:
+def class_analysis(effect: ChangeInEffect[Any], fit: LatentFit, screen: bool = False) -> ClassAnalysis:
+    """Set an effect up for the checks of its latent classes."""
     plan = effect.plan
     model = Candidate(
         study=effect.study, fit=fit, rule=plan.rule, settings=plan.settings, seed=plan.seed, influence=effect.influence
@@ -297,7 +298,7 @@ def effect_checks(
     effect, checks = _tabulated_effect(effect), {}
     if isinstance(fit, LatentFit):
         effect = replace(effect, fit=fit)
-        checks = run_checks(CLASS_CHECKS, _of_classes(effect, fit, screen))
+        checks = run_checks(CLASS_CHECKS, class_analysis(effect, fit, screen))
     elif fit is not None:
         checks = run_checks(TRAIT_CHECKS, TraitAnalysis(effect, TraitModel(effect.study, fit, effect.plan.settings)))
     return checks | run_checks(TREATMENT_CHECKS if effect.study.treatment else [], effect)
@@ -309,7 +310,7 @@ def proxies_against_validation(effect: ChangeInEffect[Any], fit: Callable[[], La
     if effect.study.trait is not None:
         return run_checks([_TRAIT_VALIDATION], Analysis(effect))["validation"]
     with suppress(*FAILURES):
-        sides = _of_classes(effect, fit()).sides if len(effect.study.proxies) > 2 else None
+        sides = class_analysis(effect, fit()).sides if len(effect.study.proxies) > 2 else None
     diagnostic: Diagnostic[Any] = replace(_CLASS_VALIDATION, run=lambda _: validation.validation_check(effect, sides))
     return run_checks([diagnostic], Analysis(effect))["validation"]
 

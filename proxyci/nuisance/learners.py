@@ -94,7 +94,7 @@ def _last_step(learner: Any) -> Any:
     return learner
 
 
-def takes_weights(learner: Any) -> bool:
+def _takes_weights(learner: Any) -> bool:
     """Tell whether a learner, or a pipeline's last step, accepts ``sample_weight``."""
     parameters = inspect.signature(_last_step(learner).fit).parameters
     return "sample_weight" in parameters or any(p.kind is p.VAR_KEYWORD for p in parameters.values())
@@ -102,7 +102,7 @@ def takes_weights(learner: Any) -> bool:
 
 def _fit_weighted(model: Any, x: Any, y: Array, weights: Array) -> None:
     """Fit a fresh learner. Weights go where the user has routed them, and otherwise to each final step."""
-    if not takes_weights(model):
+    if not _takes_weights(model):
         raise ProxyCIError(
             f"{type(_last_step(model)).__name__} takes no sample_weight, which sampling weights and the bootstrap "
             "need. Use a learner that does."
@@ -335,7 +335,7 @@ def learn(
     if not len(x) or not np.ptp(targets, axis=1).any():
         return np.zeros((len(targets), new.shape[1])) + (targets @ weights / weights.sum())[:, None]
     if counts is not None and counts.max() > 1:
-        most = _MOST_ROWS if takes_weights(learner) else MAX_EXPANDED
+        most = _MOST_ROWS if _takes_weights(learner) else MAX_EXPANDED
         x, targets, weights = _repeated(x, targets, weights, counts, most)
     given, errors = weights if np.any(weights != 1) else None, []
     for form in (lambda values: pd.DataFrame(values.T.copy(), columns=list(names)), lambda values: values.T.copy()):

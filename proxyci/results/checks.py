@@ -95,7 +95,8 @@ class Diagnostics(Mapping[str, Check]):
     The names are ``validation``, ``variation``, ``identification``, ``strength``, ``trait``, ``effects``,
     ``dependence``, ``arms``, ``differential``, ``shape``, ``outcome``, ``working``, ``pooled``,
     ``leave_one_out``, ``modifiers``, ``overlap``, ``balance`` and ``starts``, as far as they apply to the model.
-    An event over visits also has ``clearing``, ``lasting``, ``accuracy``, ``hazard`` and ``drop_out``.
+    An event over visits also has ``clearing``, ``lasting``, ``accuracy``, ``hazard`` and ``drop_out``, and a
+    fit with ``proxy_learner`` has ``learned``.
     Each is a `~proxyci.diagnostics.check.Check`.
 
     Attributes

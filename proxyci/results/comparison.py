@@ -88,7 +88,7 @@ def compare(study: C, plan: Plan[C], fit: Callable[[], LatentFit], own: Estimate
     methods: dict[str, Callable[[], Estimate]] = {
         m.name: partial(by, m) for m in methods_for(study) if not m.refusal(study)
     }
-    methods |= _in_part(study, plan) | {plan.method.name: lambda: own}
+    methods |= _in_part(study, plan) | {"learned" if plan.proxy_learners else plan.method.name: lambda: own}
     parts = {f"naive: {part.name}": part for part in study.measures}
     tables, notes, empty = {}, [], effects_table(study, plan, own, alpha) * np.nan
     for label in [*methods, *parts]:

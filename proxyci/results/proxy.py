@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Protocol, cast
 
@@ -12,16 +13,19 @@ import pandas as pd
 
 from proxyci.diagnostics.call import quoted
 from proxyci.diagnostics.check import Check
+from proxyci.diagnostics.learned import learned_checks
 from proxyci.diagnostics.suite import effect_checks, proxies_against_validation
 from proxyci.diagnostics.validation import contradiction_notes, leans_on_classes
 from proxyci.exceptions import Note, ProxyCIError, announce, check_choice
 from proxyci.frames.index import frame_by_row
 from proxyci.frames.source import caller_scope
+from proxyci.laws.classes.learned.fit import LearnedLaws
 from proxyci.methods import Plan
 from proxyci.numerics.parallel import numerics
 from proxyci.report import plots
+from proxyci.report.learned import accuracy_by
 from proxyci.report.table import Table, count
-from proxyci.results import accuracy, wording
+from proxyci.results import accuracy, learned, wording
 from proxyci.results.checks import untestable
 from proxyci.results.comparison import checked_alone, compare
 from proxyci.results.estimate import EstimateResults
@@ -41,6 +45,7 @@ class ProxyResults(EstimateResults[C]):
     """What is said of the proxies, their law and the methods, whatever the estimand."""
 
     _contradictions: tuple[Note, ...] = ()
+    _learned: LearnedLaws | None = None
 
     @cached_property
     def latent(self) -> LatentClassResults:
@@ -153,13 +158,44 @@ class ProxyResults(EstimateResults[C]):
             raise ProxyCIError("An unordered outcome has no mean, and so no Ω. Use omega_weights.")
         return (self.omega_weights @ values).rename("omega")
 
+    def _learned_in(self, what: str) -> tuple[C, LearnedLaws]:
+        if self._learned is None:
+            raise ProxyCIError(f"{what} needs a fit with proxy_learner=. The parametric laws are in latent.")
+        self._need_population("the proxies' law")
+        return self._rows(what), self._learned
+
+    def learned_laws(self) -> pd.DataFrame:
+        """Return each row's laws, as ``proxy_learner`` found them in other folds, by proxy, class and level."""
+        study, found = self._learned_in("learned_laws()")
+        return learned.laws(study, self._latent._fit, found)
+
+    def learned_accuracy(self) -> pd.DataFrame:
+        """Return each row's learned sensitivity and specificity, in columns by binary proxy and measure."""
+        return learned.accuracy(*self._learned_in("learned_accuracy()"))
+
+    def plot_learned(self, covariate: Any, *, ax: Sequence[Axes] | None = None) -> Figure:
+        """Plot `learned_accuracy` against a covariate, and return the figure.
+
+        A point is the mean of the rows at a level, or in a twentieth of a number's range of ranks. The band holds the
+        middle four fifths of those rows, and is no confidence interval.
+
+        Parameters
+        ----------
+        covariate : str or array_like
+            A column of the formulas, or a value for each row of the data.
+        ax : pair of matplotlib.axes.Axes, optional
+        """
+        study = self._learned_in("plot_learned()")[0]
+        return accuracy_by(self.learned_accuracy(), learned.covariate(study, covariate), ax=ax)
+
     def compare(self, alpha: float = 0.05) -> pd.DataFrame:
         """Set every method, and each proxy taken as if it were the outcome, side by side.
 
         The methods share this fit's law, folds and propensity model. Each other method has its
         default covariance. A proxy stands on its own scale, with a binary one as 0 and 1. With outside truth,
         the rows ``checked rows alone`` and ``proxies alone`` show what each source says by itself.
-        With ``dependence``, the row ``if independent`` is the default without it.
+        With ``dependence``, the row ``if independent`` is the default without it. With ``proxy_learner``, the row
+        ``learned`` is this fit, and the methods' rows have the parametric laws.
 
         Parameters
         ----------
@@ -213,9 +249,12 @@ class ProxyResults(EstimateResults[C]):
         if fitted := vars(self).keys() & {"latent", "_fitted_latent"}:
             (bare := copy.copy(self._latent))._drop_rows()
             vars(self).update(dict.fromkeys(fitted, bare))
+        self._learned = self._learned and replace(self._learned, tables=())
         super().remove_data()
 
     def _run_checks(self, screen: bool) -> dict[str, Check]:
+        if self._learned is not None:
+            return learned_checks(self._checked_effect(), self._latent._fit, self._learned)
         by_law = self._options.method.takes_law or self._leans
         return effect_checks(self._checked_effect(), self._latent._fit if by_law else None, screen)
 

@@ -38,6 +38,7 @@ from proxyci.laws.classes import LatentFit, Law, Rule, Settings
 from proxyci.laws.classes.bridges import Basis
 from proxyci.laws.classes.coding import Coding, Trend
 from proxyci.laws.classes.families import FAMILIES
+from proxyci.laws.classes.learned.fit import LearnedLaws
 from proxyci.laws.classes.profile import Profile
 from proxyci.laws.classes.tables import LawTables, ProxyTable
 from proxyci.laws.onset.fit import OnsetFit
@@ -85,6 +86,7 @@ _RECORDS: dict[str, type] = {
     "LatentFit": LatentFit,
     "Law": Law,
     "LawTables": LawTables,
+    "LearnedLaws": LearnedLaws,
     "LongRows": LongRows,
     "Modifiers": study.Modifiers,
     "Note": Note,

@@ -203,6 +203,8 @@ def method_facts(study: Study, plan: Plan, models: Facts, folds: tuple[int, int]
     ]
     if study.auxiliary is not None:
         facts.append(("Auxiliary", f"{', '.join(study.auxiliary.names)}; given them, Y {study.outcome.formula}"))
+    if names := dict.fromkeys(learners.name(own) for own in plan.proxy_learners if own is not None):
+        facts.append(("Proxy laws", f"learned by {', '.join(names)}"))
     if folds[0]:
         facts.append(("Cross-fitting", f"{folds[0]} folds" + (f", {folds[1]} splits" if folds[1] > 1 else "")))
     return facts + ([] if plan.clip is None else [("Propensities clipped", f"at {plan.clip:g}")])

@@ -30,7 +30,7 @@ FITS = {name: CALLS[name] for name in [*NAMES, "checked and pooled", "stated acc
 ELSEWHERE = {"formula", "data", "proxies", "support", "support_by", "reference", "eval_env", "missing", "subset"}
 ELSEWHERE |= {"n_classes", "outcome_type", "freq_weights", "replicate_weights", "replicate_type", "replicate_kwds"}
 ELSEWHERE |= {"method", "cov_type", "cov_kwds", "omega", "propensity_learner", "outcome_learner", "validation_learner"}
-ELSEWHERE |= {"seed", "n_jobs", "progress"}
+ELSEWHERE |= {"proxy_learner", "seed", "n_jobs", "progress"}
 # A search that has found its maximum is not moved by these, so they may be silent wherever the estimate rests on a law.
 SEARCH = {"n_starts", "max_iter"}
 BESIDE_THE_LAW = {

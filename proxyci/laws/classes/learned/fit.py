@@ -14,12 +14,14 @@ from typing import Any
 
 import numpy as np
 from scipy.linalg import helmert
+from scipy.special import ndtr
 
 from proxyci.core.variance import covariance
 from proxyci.laws.classes import Likelihood
 from proxyci.laws.classes.families import Logistic, with_gaps
 from proxyci.laws.classes.learned.pseudo_outcomes import PseudoOutcomes, solve_rows
-from proxyci.nuisance.learners import learn, takes_weights
+from proxyci.nuisance.basis import stack_blocks
+from proxyci.nuisance.learners import learn
 from proxyci.nuisance.ridge import ridge_linear
 from proxyci.numerics.arrays import Array
 from proxyci.numerics.parallel import run
@@ -30,9 +32,8 @@ _FOUND = 1.0
 """The held-out statistic under which the first round has found too little for a second to be worth its time."""
 KEPT = 0.25
 """The least share of the parametric law's separation of the classes that a row's learned law keeps."""
-_RARE = 0.02
-"""The floor on a class's probability, by which its residuals are divided."""
-_PRIOR_STEPS = 8
+_TAIL = 0.05
+_PRIOR_DF, _PRIOR_STEPS = 1e-4, 8
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,11 @@ class LearnedLaws:
     guarded: int
     statistic: float
     gain: float
+
+    @property
+    def pvalue(self) -> float:
+        """That test's, on one side."""
+        return float(ndtr(-self.statistic))
 
 
 def with_tables(likelihood: Likelihood, theta: Array, tables: Sequence[Array | None]) -> tuple[Likelihood, Array]:
@@ -126,13 +132,12 @@ class _Regressions:
 
     def held_out(self, task: tuple[int, Array]) -> Array:
         """Fit one proxy's to the other rows, and predict some."""
-        (k, test), predictions = task, []
+        k, test = task
         train, counts = ~test, None if self.counts is None else self.counts[~test]
-        for targets, share in zip(self.targets[k], self.shares, strict=True):
-            weights = (self.weights * share / share.mean() if takes_weights(self.learners[k]) else self.weights)[train]
-            data = self.x[:, train], targets[:, train], weights, self.x[:, test]
-            predictions.append(learn(self.learners[k], self.names, *data, self.seed, shares=False, counts=counts))
-        return np.array(predictions)
+        targets = self.targets[k][..., train]
+        data = self.x[:, train], targets.reshape(-1, train.sum()), self.weights[train], self.x[:, test]
+        found = learn(self.learners[k], self.names, *data, self.seed, shares=False, counts=counts)
+        return found.reshape(*targets.shape[:2], -1)
 
     def cross_fitted(self, folds: Array, n_jobs: int | None, progress: bool | None, label: str) -> dict[int, Array]:
         """Predict every row, on average over the splits. Each fold's are centred, as its own mean is not to be learnt."""
@@ -146,24 +151,26 @@ class _Regressions:
 
     def stacked(self, predictions: dict[int, Array]) -> dict[int, Array]:
         """Return each proxy's fitted departures, (R, L, n)."""
-        lines = np.vstack([own.reshape(-1, len(self.weights)) for own in predictions.values()])
+        n, found = len(self.weights), {}
         # A proxy with many levels lends the others only the leading components of its predictions.
-        shared = np.vstack([_leading(own.reshape(-1, len(self.weights)), 2 * len(own)) for own in predictions.values()])
-        found, ones, first = {}, np.ones((1, len(self.weights))), 0
+        shared = _winsorised(np.vstack([_leading(own.reshape(-1, n), 2 * len(own)) for own in predictions.values()]))
         for k, targets in self.targets.items():
-            fitted = np.zeros((len(targets), targets.shape[1] + 1, targets.shape[2]))
+            fitted = np.zeros((len(targets), targets.shape[1] + 1, n))
             for j, level in np.ndindex(targets.shape[:2]):
-                x = np.vstack([ones, _leading(lines[first : (first := first + 1)], 1), shared])
-                block, weights = (
-                    np.append([0, 1], np.full(len(shared), 2)),
-                    self.weights * self.shares[j] / self.shares[j].mean(),
-                )
-                fitted[j, level + 1] = ridge_linear(x, targets[j, level], weights, block, 1e-4, self.counts).predict(x)[
-                    0
-                ]
+                bulk, tails = _winsorised(_leading(predictions[k][j, level][None], 1))
+                x, block = stack_blocks(np.ones((1, n)), [bulk, shared[0], np.vstack([tails, shared[1]])])
+                weights = self.weights * self.shares[j] / self.shares[j].mean()
+                model = ridge_linear(np.asarray(x), targets[j, level], weights, block, _PRIOR_DF, self.counts)
+                fitted[j, level + 1] = model.predict(x)[0]
             fitted[:, 0] = -fitted.sum(axis=1)
             found[k] = fitted
         return found
+
+
+def _winsorised(lines: Array) -> tuple[Array, Array]:
+    """Part predictions into their bulk and their tails, which are often a learner's noise and get slopes of their own."""
+    bulk = lines.clip(*np.quantile(lines, [_TAIL, 1 - _TAIL], axis=1)[..., None])
+    return bulk, lines - bulk
 
 
 def _leading(lines: Array, most: int) -> Array:
@@ -210,7 +217,8 @@ def learn_laws(
     start = working = pseudo_outcomes(likelihood, theta)
     tables, statistic, law = list[Array | None]([None] * len(learners)), np.nan, (likelihood, theta)
     for number in range(_ROUNDS):
-        shares = np.maximum(working.prior, _RARE)
+        # Where a class is rare its residuals say little, and a shorter step serves as a smaller weight would.
+        shares = np.maximum(working.prior, np.average(working.prior, 1, sample.weights)[:, None])
         targets = {
             k: (working.tables[k] - start.tables[k] + working.residuals(k) / shares[:, None])[:, 1:] for k in own
         }

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-
 from proxyci.core.law import HiddenLaw, Loadings, Prediction
 from proxyci.core.sandwich import Slope
 from proxyci.exceptions import Note, WeakProxyWarning
