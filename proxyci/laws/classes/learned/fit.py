@@ -28,8 +28,8 @@ from proxyci.numerics.parallel import run
 from proxyci.study import ClassStudy, Sample, gathered
 
 _ROUNDS = 3
-_FOUND = 1.0
-"""The held-out statistic under which the first round has found too little for a second to be worth its time."""
+_FOUND = (1.0, 3.0)
+"""The held-out statistic up to which the learners' findings are not used, and that from which they are used in full."""
 KEPT = 0.25
 """The least share of the parametric law's separation of the classes that a row's learned law keeps."""
 _TAIL = 0.05
@@ -229,13 +229,13 @@ def learn_laws(
         statistic = statistic if number else _statistic(sample, regressions, predictions)
         weak = np.zeros(sample.study.n, dtype=bool)
         for k, change in regressions.stacked(predictions).items():
-            tables[k], binds = guarded(start.tables[k], change)
+            tables[k], binds = guarded(start.tables[k], change * np.interp(statistic, _FOUND, (0, 1)))
             weak |= binds
         learned, point = with_tables(
             likelihood, np.hstack([law[1][:, : len(likelihood.x)], theta[:, len(likelihood.x) :]]), tables
         )
         law = learned, fit_prior(learned, point)
-        if statistic < _FOUND or number == _ROUNDS - 1:
+        if statistic <= _FOUND[0] or number == _ROUNDS - 1:
             break
         working = pseudo_outcomes(*law)
     gain = np.average(law[0].expect(law[1]).by_row - likelihood.expect(theta).by_row, weights=sample.weights)
