@@ -17,11 +17,22 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 from threadpoolctl import threadpool_limits
 
 from benchmarks.tables import publish
-from proxyci import ProxyOutcomeATE
+from proxyci import (
+    LatentOnsetModel,
+    ProxyConfounderATE,
+    ProxyEquation,
+    ProxyGLM,
+    ProxyOutcomeATE,
+    ProxyOutcomeDose,
+    ProxyOutcomeRisk,
+    ProxyTreatmentATE,
+)
 from proxyci.simulation import DESIGNS, TRAIT_DESIGNS
+from proxyci.tests.hard_cases import FORMULA, hard_cases
 from proxyci.tests.multisite import multisite
 
 Rows = Iterator[dict[str, Any]]
@@ -198,6 +209,105 @@ def tasks(given: argparse.Namespace) -> Rows:
         yield {"task": label, "seconds": f"{timed(task)[0]:.2f}"}
 
 
+def _cohort(n: int) -> pd.DataFrame:
+    rng = np.random.default_rng(1)
+    people = pd.DataFrame(rng.standard_normal((n, 4))).add_prefix("x")
+    people["A"] = rng.binomial(1, expit(0.5 * people.x0))
+    onset = rng.geometric(-np.expm1(-np.exp(people @ [0.3, -0.3, 0.2, 0.1, 0.5] - 3)))
+    data = people.loc[people.index.repeat(8)].rename_axis("id").reset_index().assign(visit=np.tile(np.arange(1, 9), n))
+    return data.assign(W=rng.binomial(1, np.where(data.visit >= onset[data.id], 0.7, 0.02)))
+
+
+def _logistic_score(theta: np.ndarray, frame: pd.DataFrame) -> np.ndarray:
+    x = np.array([np.ones(len(frame)), frame.A, frame.C])
+    return (x * (frame.L.to_numpy() - expit(theta @ x))).T
+
+
+def _models(n: int) -> dict[str, tuple[str, Callable[[], Any]]]:
+    """Give each model's fit, and the one that it is set beside."""
+    rng, data, long, markers = (
+        np.random.default_rng(1),
+        DESIGNS["tests"].sample(n, seed=1),
+        _cohort(n),
+        DESIGNS["paper2"].sample(n, seed=1),
+    )
+    data = data.assign(dose=data.A + data.C / 2 + rng.normal(size=n), result=data.Y + data.C + rng.normal(size=n))
+    data["event"], given = 1 * (data.result > 1), {"data": data, "proxies": THREE}
+    visits = {
+        "data": long,
+        "proxies": ["W"],
+        "link": "cloglog",
+        "accuracy": {"W": {"sensitivity": 0.7, "specificity": 0.98}},
+    }
+    usual, covariates = "ProxyOutcomeATE", "x0 + x1 + x2 + x3"
+    return {
+        usual: (usual, partial(ProxyOutcomeATE.from_formula, "A ~ C", **given)),
+        "ProxyGLM, hidden outcome": (usual, partial(ProxyGLM.from_formula, "L ~ A + C", hidden="L", **given)),
+        "ProxyGLM, hidden regressor": (usual, partial(ProxyGLM.from_formula, "event ~ L + C", hidden="L", **given)),
+        "ProxyEquation": (
+            usual,
+            partial(ProxyEquation, _logistic_score, hidden="L", given="~ A + C", start=[0, 0, 0], **given),
+        ),
+        "ProxyTreatmentATE": (usual, partial(ProxyTreatmentATE.from_formula, "L ~ C", outcome="result", **given)),
+        "ProxyConfounderATE": (
+            usual,
+            partial(ProxyConfounderATE.from_formula, "A ~ C + L", hidden="L", outcome="result", **given),
+        ),
+        "ProxyOutcomeDose": (usual, partial(ProxyOutcomeDose.from_formula, "dose ~ C + A", **given)),
+        "paper2": ("paper2", partial(DESIGNS["paper2"].model, markers)),
+        "LatentOnsetModel": ("paper2", partial(LatentOnsetModel.from_formula, f"~ A + {covariates}", **visits)),
+        "ProxyOutcomeRisk": ("LatentOnsetModel", partial(ProxyOutcomeRisk.from_formula, f"A ~ {covariates}", **visits)),
+    }
+
+
+def _beside_its_learner() -> dict[str, Any]:
+    from sklearn.ensemble import HistGradientBoostingRegressor
+
+    spent = []
+
+    class Timed(HistGradientBoostingRegressor):
+        def fit(self, X: Any, y: Any) -> Any:
+            spent.append(timed(partial(super().fit, X, y), 1)[0])
+            return self
+
+        def predict(self, X: Any) -> Any:
+            seconds, predictions = timed(partial(super().predict, X), 1)
+            spent.append(seconds)
+            return predictions
+
+    data = hard_cases(100_000, 1)
+    seconds = timed(lambda: ProxyOutcomeATE.from_formula(FORMULA, data, proxies=THREE).fit(proxy_learner=Timed()), 1)[0]
+    return {
+        "model": "proxy_learner=",
+        "seconds": f"{seconds:.2f}",
+        "beside": "inside the learner",
+        "ratio": f"{seconds / sum(spent):.2f}",
+    }
+
+
+def models(given: argparse.Namespace) -> Rows:
+    """Time each model's whole fit with 100,000 rows or people, and with ten times as many."""
+    small, large = (
+        {
+            name: (other, timed(lambda build=build: build().fit().bse, repeats)[0], build)
+            for name, (other, build) in _models(n).items()
+        }
+        for n, repeats in ((100_000, 5), (1_000_000, 2))
+    )
+    for name, (other, seconds, build) in small.items():
+        yield {
+            "model": name,
+            "seconds": f"{seconds:.2f}",
+            "beside": other,
+            "ratio": f"{seconds / small[other][1]:.2f}",
+            "ten times the rows, ratio": f"{large[name][1] / seconds:.1f}",
+            "peak, MB": round(
+                _measured(name, lambda build=build: build().fit().bse, 1, 100_000)["peak bytes a row"] / 10
+            ),
+        }
+    yield _beside_its_learner() | {"ten times the rows, ratio": "", "peak, MB": ""}
+
+
 _MIMIC = """
 suppressMessages(library(lavaan))
 data <- read.csv(commandArgs(TRUE)[1])
@@ -255,7 +365,7 @@ def continuous(given: argparse.Namespace) -> Rows:
 
 def main() -> None:
     """Read the command line."""
-    parts = {part.__name__: part for part in (peers, tasks, checking, scale, sites, continuous)}
+    parts = {part.__name__: part for part in (peers, tasks, checking, scale, sites, continuous, models)}
     parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)} (default: all)")
     parser.add_argument("--data", type=Path, default=Path("../shared/data"), help="the folder of outside data")

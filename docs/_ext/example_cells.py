@@ -29,9 +29,17 @@ from sphinx.util.docutils import SphinxDirective
 
 logger = logging.getLogger(__name__)
 
-DATA = {"nhanes.py": "nhanes_2015", "smoking.py": "truth", "star.py": "", "phq.py": "", "dogs.py": ""}
+DATA = {
+    "nhanes.py": "nhanes_2015",
+    "smoking.py": "truth",
+    "star.py": "",
+    "phq.py": "",
+    "dogs.py": "",
+    "wilms.py": "truth",
+    "transplants.py": "visits",
+}
 """The folder of the outside data that a script takes."""
-DRAWS = {"nhanes.py", "star.py"}
+DRAWS = {"nhanes.py", "star.py", "transplants.py"}
 """The scripts that take a folder for their figures."""
 
 

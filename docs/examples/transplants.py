@@ -31,9 +31,6 @@ df["older_donor"] = df["donor_age"] >= 30
 res = ProxyOutcomeRisk.from_formula("older_donor ~ female + age + ihd", df, horizon=5, **study).fit()
 print(res.effects().round(2))
 print(res.compare().round(2))
-figure = res.plot_risks()
-
-# %% save
 if args.figures:
     args.figures.mkdir(parents=True, exist_ok=True)
-    figure.savefig(args.figures / "transplants_risks.png", dpi=110)
+    res.plot_risks().savefig(args.figures / "transplants_risks.png", dpi=150)

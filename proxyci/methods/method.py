@@ -139,8 +139,8 @@ class Plan(ArmOptions, LawOptions, Generic[S_contra]):
         check_choice("cov_type", cov_type, COV_TYPES)
         if self.proxy_learners and not (method.robust and method.bridge is not None):
             raise ProxyCIError(
-                f"proxy_learner= needs method='efficient' or 'majority', which a learner's small errors do not move, and "
-                f"so three proxies or more. It cannot serve method={method.name!r}."
+                "proxy_learner= needs method='efficient' or 'majority', which a learner's small errors do not move, "
+                f"and so three proxies or more. It cannot serve method={method.name!r}."
             )
         if cov_type not in method.covariances:
             why = (

@@ -125,8 +125,8 @@ def read_proxy_learners(study: ClassStudy, given: Any) -> tuple[Any, ...]:
         if learner is not None and (proxy.family.continuous or levels < len(study.support.labels)):
             why = "bin it, with families='binned'" if proxy.family.continuous else "put it in a block with another"
             raise ProxyCIError(
-                f"proxy_learner= learns a table with at least as many levels as there are classes, and {proxy.name!r} has "
-                f"none such: {why}, or give a dict of learners without it."
+                f"proxy_learner= learns a table with at least as many levels as there are classes, and {proxy.name!r} "
+                f"has none such: {why}, or give a dict of learners without it."
             )
     return tuple(learners) if any(learner is not None for learner in learners) else ()
 

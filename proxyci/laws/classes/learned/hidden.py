@@ -69,9 +69,9 @@ class LearnedLaw(HiddenLaw[ClassStudy]):
         notes, count = self.parametric.notes(), self.learned.guarded
         if count > _MANY * self.parametric.sample.study.nobs:
             text = (
-                f"In {count:,} rows a learned proxy keeps under {KEPT:.0%} of its usual power to tell the classes apart, "
-                "and was held at that. The estimate can be biased by those rows. Restrict the population, or check the "
-                "true outcome in some of them."
+                f"In {count:,} rows a learned proxy keeps under {KEPT:.0%} of its usual power to tell the classes "
+                "apart, and was held at that. The estimate can be biased by those rows. Restrict the population, or "
+                "check the true outcome in some of them."
             )
             notes.append(Note.warning(WeakProxyWarning, text))
         return notes
@@ -81,6 +81,6 @@ class LearnedLaw(HiddenLaw[ClassStudy]):
 
     def remarks(self) -> list[str]:
         return [
-            "The estimate uses the proxies' laws as they were learned in other folds. The accuracies and laws shown are "
-            "the parametric ones from which the learners started: learned_accuracy() has each row's."
+            "The estimate uses the proxies' laws as they were learned in other folds. The accuracies and laws shown "
+            "are the parametric ones from which the learners started: learned_accuracy() has each row's."
         ]
