@@ -20,7 +20,7 @@ from proxyci.estimands.risks import RiskCurves, followed
 from proxyci.exceptions import ProxyCIError
 from proxyci.laws.onset.fit import falling
 from proxyci.laws.onset.hidden import OnsetLaw
-from proxyci.laws.onset.score_tests import OnsetScores, ScoreTest
+from proxyci.laws.onset.score_tests import CAlphaTest, OnsetScores
 from proxyci.methods import estimate
 from proxyci.methods.onset import POOLED
 from proxyci.numerics.arrays import Array
@@ -70,7 +70,7 @@ class OnsetAnalysis:
         study = self.study
         return {p.name: k for k, p in enumerate(study.proxies) if study.count(study.visits.retested(k)) >= _RETESTED}
 
-    def after(self, test: ScoreTest) -> Array | None:
+    def after(self, test: CAlphaTest) -> Array | None:
         """Return the estimates less the bias of leaving a parameter out: its size, times their slope in it."""
         if (influence := self.change.influence) is None:
             return None
@@ -80,11 +80,11 @@ class OnsetAnalysis:
 
 def _judged(
     analysis: OnsetAnalysis,
-    tests: Mapping[str, ScoreTest],
+    tests: Mapping[str, CAlphaTest],
     fault: str,
     advice: str,
     side: int = 0,
-    size: Callable[[Check, ScoreTest], Check] | None = None,
+    size: Callable[[Check, CAlphaTest], Check] | None = None,
 ) -> Check:
     """Adjust some tests by Holm's method. ``side`` is the sign of a fault, if it has one."""
     if not (tests := {name: test for name, test in tests.items() if np.isfinite(test.z)}):
@@ -164,7 +164,7 @@ def _stated(analysis: OnsetAnalysis) -> Check:
 def _hazard(analysis: OnsetAnalysis) -> Check:
     change = analysis.change
 
-    def size(check: Check, test: ScoreTest) -> Check:
+    def size(check: Check, test: CAlphaTest) -> Check:
         if not isinstance(change, ChangeInEffect):
             return change.sized(check, analysis.after(test))
         if change.plan.method.has_omega:

@@ -31,6 +31,7 @@ from proxyci.results import ContinuousResults, LatentClassResults, LatentTraitRe
 from proxyci.results.estimands import parameters
 from proxyci.results.precision import advised
 from proxyci.results.proxy import ProxyResults
+from proxyci.study import Sample
 from proxyci.study.studies import C
 
 R = TypeVar("R", bound="ProxyResults[Any]")
@@ -218,6 +219,7 @@ class ProxyModel(Model[C], Generic[C, R]):
     ) -> tuple[R, HiddenLaw[Any]]:
         study = self._study
         with numerics():
+            sample: Sample[Any]
             sample, place, law = prepare(study, plan)
             if law.needs_sandwich and not (keep_cov_type or plan.has_learner) and "stacked" in plan.method.covariances:
                 plan = replace(plan, cov_type="stacked")

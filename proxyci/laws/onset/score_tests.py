@@ -27,7 +27,7 @@ _MOST_TERMS = 20
 
 
 @dataclass(frozen=True, eq=False)
-class ScoreTest:
+class CAlphaTest:
     """One score's test.
 
     Attributes
@@ -74,16 +74,16 @@ class OnsetScores:
         wider = hazard_scores(self.posterior, np.average(self.posterior.prior.hazard, 1, likelihood.weights))
         return self._orthonormal(np.vstack([self._fitted, *(wider * group for group in groups)]))
 
-    def _test(self, score: Array, nuisance: Array) -> ScoreTest:
+    def _test(self, score: Array, nuisance: Array) -> CAlphaTest:
         sample, weights = self.law.train, self.law.likelihood.weights
         residual = score - (nuisance @ (score * weights)) @ nuisance
         if not (information := residual**2 @ weights) > 1e-6 * max(score**2 @ weights, 1.0):
-            return ScoreTest(np.nan, np.nan, score)
+            return CAlphaTest(np.nan, np.nan, score)
         # Residuals are smaller than errors, by each person's leverage.
         leverage = np.einsum("pn,pn->n", nuisance, nuisance) * weights / (1 if sample.counts is None else sample.counts)
         errors = residual / np.maximum(1 - leverage, 0.05) * self.law.case_weights
         se = np.sqrt(covariance(errors[None], sample.study.survey)[0, 0]) * sample.weights.sum()
-        return ScoreTest(residual @ weights / information, se / information, score)
+        return CAlphaTest(residual @ weights / information, se / information, score)
 
     def _by_class(self, before: Array, after: Array) -> Array:
         """Sum (J, n) values before each class's event, and others from it on: (J + 1, n)."""
@@ -95,7 +95,7 @@ class OnsetScores:
     def _residuals(self, test: int) -> tuple[Array, Array]:
         return self.posterior.residuals(2 * test), self.posterior.residuals(2 * test + 1)
 
-    def lasting(self, test: int) -> ScoreTest:
+    def lasting(self, test: int) -> CAlphaTest:
         """Test the variance of a person's own shift of a test's log odds, by the products of pairs of residuals."""
         posterior = self.posterior
         positive, negative = posterior.positive[test], posterior.tested[test] - posterior.positive[test]
@@ -103,23 +103,23 @@ class OnsetScores:
         pairs = self._by_class(*self._residuals(test)) ** 2 - self._by_class(*squares)
         return self._test(self._expected(pairs) / 2, self._any_hazard)
 
-    def waning(self, test: int) -> ScoreTest:
+    def waning(self, test: int) -> CAlphaTest:
         """Test the trend of a test's sensitivity in the number of times since the event."""
         residuals, times = self._residuals(test)[1], np.arange(len(self.posterior.shares))
         since = np.log1p(np.maximum(times[:-1] - times[:, None], 0))
         return self._test(self._expected(since @ residuals), self._any_hazard)
 
-    def pairs(self) -> Iterator[tuple[tuple[int, int], ScoreTest]]:
+    def pairs(self) -> Iterator[tuple[tuple[int, int], CAlphaTest]]:
         """Test the odds ratio of each two tests' errors at one visit."""
         for pair in combinations(range(len(self.law.train.study.proxies)), 2):
             products = (first * second for first, second in zip(*map(self._residuals, pair), strict=True))
             yield pair, self._test(self._expected(self._by_class(*products)), self._any_hazard)
 
-    def shift(self, rate: int, among: Array) -> ScoreTest:
+    def shift(self, rate: int, among: Array) -> CAlphaTest:
         """Test a shift of a rate's logit among some people."""
         return self._test(self.posterior.rate_score(rate) * among, self._any_hazard)
 
-    def stated(self, statement: int) -> ScoreTest:
+    def stated(self, statement: int) -> CAlphaTest:
         """Test one of the study's stated accuracies against the people's own results."""
         study, fit = self.law.train.study, self.law.fit
         stated = study.accuracy[statement]
@@ -138,9 +138,9 @@ class OnsetScores:
             if fitted < 0.99 * theirs
             else np.nan
         )
-        return ScoreTest(fit.theta[place] - logit(p), se, self.posterior.rate_score(rate) * among)
+        return CAlphaTest(fit.theta[place] - logit(p), se, self.posterior.rate_score(rate) * among)
 
-    def terms(self) -> Iterator[tuple[str, ScoreTest]]:
+    def terms(self) -> Iterator[tuple[str, CAlphaTest]]:
         """Test what could be added to the hazard: other formulas' columns, squares, and products with group or time."""
         study, weights = self.law.train.study, self.law.train.weights
         first, name = study.schedule.first, study.schedule.name
@@ -158,5 +158,5 @@ class OnsetScores:
             candidates[f"{key}:{name}"] = scaled[key] * trend
             if key not in grouped:
                 candidates.setdefault(f"I({key} ** 2)", scaled[key] ** 2 * level)
-                candidates |= {f"{arm}:{key}": scaled[arm] * scaled[key] * level for arm in grouped if ":" not in arm}
+                candidates |= {f"{by}:{key}": scaled[by] * scaled[key] * level for by in grouped if ":" not in by}
         yield from ((key, self._test(own, self._fitted)) for key, own in candidates.items())

@@ -140,7 +140,7 @@ class _Regressions:
         return found.reshape(*targets.shape[:2], -1)
 
     def cross_fitted(self, folds: Array, n_jobs: int | None, progress: bool | None, label: str) -> dict[int, Array]:
-        """Predict every row, on average over the splits. Each fold's are centred, as its own mean is not to be learnt."""
+        """Predict every row, on average over the splits. Each fold's predictions are centred."""
         tasks = [(k, split == fold) for split in folds for fold in np.unique(split) for k in self.targets]
         found = {k: np.zeros(targets.shape) for k, targets in self.targets.items()}
         for (k, test), own in zip(tasks, run(self.held_out, tasks, n_jobs, progress, label), strict=True):
@@ -168,7 +168,7 @@ class _Regressions:
 
 
 def _winsorised(lines: Array) -> tuple[Array, Array]:
-    """Part predictions into their bulk and their tails, which are often a learner's noise and get slopes of their own."""
+    """Part predictions into bulk and tails. The tails are often a learner's noise, so they get their own slopes."""
     bulk = lines.clip(*np.quantile(lines, [_TAIL, 1 - _TAIL], axis=1)[..., None])
     return bulk, lines - bulk
 

@@ -40,7 +40,7 @@ class _LearnedBridged(Bridged):
 
 @dataclass(frozen=True, eq=False)
 class LearnedLaw(HiddenLaw[ClassStudy]):
-    """``parametric`` has the classes' model under the learned laws, and the laws of any proxies that have no learner."""
+    """``parametric`` has the classes' model under the learned laws, and the laws of proxies without a learner."""
 
     parametric: ClassLaw
     learned: LearnedLaws
