@@ -23,6 +23,8 @@ from proxyci.study import Sample
 from proxyci.study.visits import Visits, VisitStudy
 
 _PRIOR_DF = 1.0
+_HEAVY = 0.01
+"""The share of all weight, borne by people whose own is truncated, from which the fit warns."""
 
 
 def _before(values: Array) -> Array:
@@ -144,11 +146,13 @@ class Attendance:
 
 
 def weight_notes(sample: Sample[VisitStudy], weights: Array) -> list[Note]:
-    """Warn of people whose attendance the auxiliary variables all but ruled out."""
-    if not (count := sample.count(weights >= 0.999 * MAX_WEIGHT)):
+    """Warn if people whose attendance the auxiliary variables all but ruled out bear a part of the estimate."""
+    share = np.average(weights >= 0.999 * MAX_WEIGHT, weights=weights * sample.weights)
+    if share < _HEAVY:
         return []
     text = (
-        f"The weights for missed visits were truncated at {MAX_WEIGHT:g} for {count:,} people: almost nobody with "
-        "their auxiliary values kept coming. The estimate is unstable, and may be biased. Use an earlier horizon."
+        f"The weights for missed visits were truncated at {MAX_WEIGHT:g}, for people who bear {share:.0%} of all the "
+        "weight: almost nobody with their auxiliary values came as they did. The estimate is unstable, and may be "
+        "biased. Use an earlier horizon."
     )
     return [Note.warning(OverlapWarning, text)]

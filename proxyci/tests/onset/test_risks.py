@@ -138,6 +138,14 @@ def test_a_test_that_is_done_because_of_a_symptom_at_that_visit():
     assert plain.params.POM0 - truth > 4 * plain.bse.POM0
 
 
+def test_visits_that_a_symptom_all_but_decides_are_warned_of():
+    data, rng = whole(3000), np.random.default_rng(1)
+    data["cough"] = rng.binomial(1, 0.5, len(data))
+    data["W"] = np.where(rng.random(len(data)) < 0.1 + 0.85 * data.cough, rng.binomial(1, 0.03 + 0.82 * data.Y), np.nan)
+    with pytest.warns(OverlapWarning, match="truncated at 50, for people who bear"):
+        model(data, "A ~ x", hazard="~ A * x", accuracy=STATED, auxiliary="cough").fit()
+
+
 def test_counts_clusters_and_the_bootstrap_take_the_person_as_the_unit():
     copies = 1 + DF.id % 2
     doubled = pd.concat([DF, DF[copies == 2].assign(id=lambda d: d.id + 5000)])
