@@ -15,6 +15,7 @@ from proxyci.laws.classes.learned.fit import KEPT, LearnedLaws, fit_prior, with_
 from proxyci.laws.classes.prediction import Bridged
 from proxyci.numerics.arrays import Array
 from proxyci.study import ClassStudy, Sample
+from proxyci.study.levels import rows_text
 
 _MANY = 0.05
 """The share of guarded rows that is warned of."""
@@ -69,7 +70,7 @@ class LearnedLaw(HiddenLaw[ClassStudy]):
         notes, count = self.parametric.notes(), self.learned.guarded
         if count > _MANY * self.parametric.sample.study.nobs:
             text = (
-                f"In {count:,} rows a learned proxy keeps under {KEPT:.0%} of its usual power to tell the classes "
+                f"In {rows_text(count)} a learned proxy keeps under {KEPT:.0%} of its usual power to tell the classes "
                 "apart, and was held at that. The estimate can be biased by those rows. Restrict the population, or "
                 "check the true outcome in some of them."
             )
@@ -77,7 +78,7 @@ class LearnedLaw(HiddenLaw[ClassStudy]):
         return notes
 
     def facts(self) -> list[tuple[str, str]]:
-        return [("Too weak to invert", f"{self.learned.guarded:,} rows")]
+        return [("Too weak to invert", rows_text(self.learned.guarded))]
 
     def remarks(self) -> list[str]:
         return [
