@@ -214,7 +214,7 @@ def _agreed(change: Change, check: Check, tests: Collection[Hausman]) -> Check:
         found = f"{check.found} The gap is large, but it could be chance."
         return replace(check, status="inconclusive", found=found, brief=f"{check.brief}; p = {check.pvalue:.2f}")
     largest = change.largest(np.max([test.bound for test in tests], axis=0))
-    found = f"{check.found} They agree within sampling error, which leaves open a move of {largest}."
+    found = f"{check.found} They agree within sampling error, which cannot rule out a move of {largest}."
     if any(change.matters(1.96 * test.errors) for test in tests):
         return replace(check, status="inconclusive", found=found, brief=f"could move {largest}")
     return replace(check, found=found)

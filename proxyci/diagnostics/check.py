@@ -56,7 +56,7 @@ class Check:
     Attributes
     ----------
     status : {"ok", "problem", "inconclusive", "not testable"}
-        "inconclusive" means that nothing was found, but that the data leave open a fault large enough to matter.
+        "inconclusive" means that nothing was found, but that the data cannot rule out a fault large enough to matter.
     checked, found, advice : str
     pvalue : float
         For the check as a whole, allowing for the number of its tests. NaN if it is not a test
@@ -72,6 +72,7 @@ class Check:
         For a latent class model, the share of the highest class.
     grave : bool
         Whether a problem moves the estimate by half a standard error or more, or by an amount that cannot be known.
+        Any other is printed as "minor".
     name : str
         Its key in `Diagnostics`.
     """
@@ -88,8 +89,13 @@ class Check:
     grave: bool = False
     name: str = ""
 
+    @property
+    def _result(self) -> str:
+        """The status as it is printed."""
+        return self.status if self.status != "problem" else "PROBLEM" if self.grave else "minor"
+
     def _entry(self, *, whole: bool) -> checklist.Entry:
-        result = self.status.upper() if self.status == "problem" else self.status
+        result = self._result
         if (whole or self.status == "problem") and np.isfinite(self.pvalue):
             result += " (p < 0.001)" if self.pvalue < 0.001 else f" (p = {pvalue(self.pvalue)})"
         paragraphs = [("Checked", self.checked)] * whole + [("Found", self.found)]

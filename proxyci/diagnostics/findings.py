@@ -64,14 +64,14 @@ def _passed(change: Change, kind: str, model: Candidate, given: str) -> Check:
     bound, weak = min(max(test.bound for test in tests), 1.0), [t for t in tests if t.margin.max() > _LOW_POWER]
     what = "a correlation" if kind == "dependence" else "a difference"
     where = "between two proxies' errors" if kind == "dependence" else "in a proxy's rate or mean rank"
-    found = f"None was found{given}. The data leave open {what} of up to {bound:.2f} {where}"
+    found = f"None was found{given}. The data cannot rule out {what} of up to {bound:.2f} {where}"
     if model.influence is not None:
         shifts = np.max([np.abs(test.shift) + test.shift_margin for test in tests], axis=0)
         found += f", which to first order would move {change.largest(shifts)}"
         weak = weak if bound > _UNINFORMATIVE else [test for test in weak if (test.shift_margin > change.errors).any()]
     if untested := len(indices.tests) - len(tests):
         found += f". There is no freedom for {untested} of the {len(indices.tests)} tests"
-    check = _tested("ok", kind, indices, f"{found}.", f"leaves open {what} of {bound:.2f}")
+    check = _tested("ok", kind, indices, f"{found}.", f"cannot rule out {what} of {bound:.2f}")
     advice = "Argue it from how the proxies are measured, or settle it with checked rows (validation=)."
     return replace(check, status="inconclusive", advice=advice) if weak else check
 

@@ -111,9 +111,10 @@ def dependence_check(change: Change, model: TraitModel, *, bears: bool) -> Check
     table = pd.DataFrame(columns, pd.MultiIndex.from_tuples(index, names=["first", "second"]))
     if (pvalue := float(np.nanmin(pvalues))) >= LEVEL:
         bound = min(max(test.bound for test in made), 1.0)
-        found = f"None was found. The data leave open a residual correlation of up to {bound:.2f}."
+        found = f"None was found. The data cannot rule out a residual correlation of up to {bound:.2f}."
         status = "inconclusive" if any(test.margin[0] > _LOW_POWER for test in made) else "ok"
-        return finding(status, found, f"leaves open a correlation of {bound:.2f}", pvalue, table)
+        check = finding(status, found, f"cannot rule out a correlation of {bound:.2f}", pvalue, table)
+        return check if status == "ok" else replace(check, advice="Argue it from how the proxies are measured.")
     # Shared errors are most often positive, and one such pair makes the rest look negative.
     aligned = np.nan_to_num(z * np.prod(np.sign(likelihood.loadings(law.theta))[pairs], axis=1))
     worst = int(aligned.argmax() if (pvalues[aligned > 0] < LEVEL).any() else np.abs(aligned).argmax())
@@ -255,7 +256,7 @@ def validation_check(effect: ChangeInEffect[HiddenStudy]) -> Check:
     table = pd.DataFrame(wald.rows(test.gap, test.errors, test.df, 0.05), effect.names, wald.COLUMNS)
     if not test.pvalue < LEVEL:
         largest = effect.largest(test.bound)
-        found = f"They agree. The data leave open that trusting the proxies moves {largest}."
+        found = f"They agree. The data cannot rule out that trusting the proxies moves {largest}."
         return finding("ok", found, f"may move {largest}", test.pvalue, table)
     found = f"They do not: the {method.name} method moves {effect.largest(np.abs(test.gap))}."
     check = finding("problem", found, "they contradict the proxies", test.pvalue, table)

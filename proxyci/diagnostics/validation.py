@@ -286,5 +286,5 @@ def validation_check(effect: ChangeInEffect[HiddenStudy], sides: SideEstimates |
     variances = wald.standard_errors(effect.contrast, validated.covariance) ** 2 - effect.errors**2
     margin = 1.96 * np.sqrt(np.maximum(variances, 0.0))
     largest = effect.largest(np.abs(after - effect.values) + margin)
-    check = replace(check, found=f"{check.found} They leave open a fault that would move {largest}.")
+    check = replace(check, found=f"{check.found} They cannot rule out a fault that would move {largest}.")
     return replace(check, status="inconclusive", brief=f"could move {largest}") if effect.matters(margin) else check

@@ -8,9 +8,10 @@ from proxyci.laws.classes.hidden import class_law
 from proxyci.methods.method import Method
 from proxyci.study import ClassStudy
 
-_INDEPENDENT_ERRORS = (
-    "assumes that the proxies err independently given $hidden$others. It survives a wrong $nuisances, and removes "
-    "the first-order error from one proxy's wrong model. If error rates may differ $along, say so in measurement=."
+_INDEPENDENT_ERRORS = "assumes that the proxies err independently given $hidden$others."
+_ROBUST = (
+    "It survives a wrong $nuisances, and removes the first-order error from one proxy's wrong model. If error rates "
+    "may differ $along, say so in measurement=."
 )
 
 
@@ -33,6 +34,7 @@ def _needs_three(study: ClassStudy) -> str:
 EFFICIENT: Method[ClassStudy] = Method(
     name="efficient",
     assumes=f"The efficient method {_INDEPENDENT_ERRORS}",
+    survives=_ROBUST,
     law=class_law,
     bridge=efficient,
     refusal=_needs_three,
@@ -43,6 +45,7 @@ EFFICIENT: Method[ClassStudy] = Method(
 MAJORITY: Method[ClassStudy] = Method(
     name="majority",
     assumes=f"The majority method {_INDEPENDENT_ERRORS}",
+    survives=_ROBUST,
     law=class_law,
     refusal=_needs_three,
     bridge=majority,
@@ -60,9 +63,9 @@ POOLED: Method[ClassStudy] = Method(
     name="pooled",
     assumes=(
         "In exchange for a narrower interval, the pooled method assumes that every proxy's model is right: "
-        "errors independent but for any dependence=, with rates that vary only as measurement= says. Given "
-        "that, it survives a wrong $nuisances."
+        "errors independent but for any dependence=, with rates that vary only as measurement= says."
     ),
+    survives="Given that, it survives a wrong $nuisances.",
     law=class_law,
     bridge=pooled,
     default=_why_pooled,
@@ -75,8 +78,9 @@ LIKELIHOOD: Method[ClassStudy] = Method(
     assumes=(
         "In exchange for a narrower interval, the likelihood method assumes that the $prior and every "
         "proxy's model are right: errors independent but for any dependence=, with rates that vary only as "
-        "measurement= says. It survives no wrong model."
+        "measurement= says."
     ),
+    survives="It survives no wrong model.",
     law=class_law,
     covariances=("stacked", "bootstrap"),
     has_omega=False,

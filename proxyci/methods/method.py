@@ -32,8 +32,8 @@ class Method(Bridging, Generic[S_contra]):
     ----------
     name : str
         The value of ``method=``.
-    assumes : str
-        The summary's sentence on what it assumes. `assumptions` fills in any ``$`` words.
+    assumes, survives : str
+        The summary's sentences on what it assumes, and on what may be wrong. `assumptions` fills in any ``$`` words.
     law : callable
         Fits the outcome's law to a sample. It may go on from a latent class fit that is at hand.
     refusal : callable
@@ -54,6 +54,7 @@ class Method(Bridging, Generic[S_contra]):
 
     name: str
     assumes: str
+    survives: str = ""
     law: Callable[[Sample[S_contra], LawOptions, LatentFit | None], HiddenLaw[Any]]
     refusal: Callable[[S_contra], str] = lambda study: ""
     default: Callable[[S_contra], str] = lambda study: ""
@@ -69,8 +70,8 @@ class Method(Bridging, Generic[S_contra]):
         """The name under which it is saved."""
         return "trait " * self.for_trait + "onset " * self.for_visits + self.name
 
-    def assumptions(self, study: Study) -> str:
-        """Say what it assumes, in the words of a study's kind."""
+    def assumptions(self, study: Study, *, whole: bool = True) -> str:
+        """Say what it assumes, in the words of a study's kind. The ``whole`` also says what it survives."""
         words = {
             "others": ", the treatment and the covariates",
             "along": "by arm or covariate",
@@ -85,7 +86,8 @@ class Method(Bridging, Generic[S_contra]):
                 "nuisances": prior,
                 "prior": prior,
             }
-        return Template(self.assumes).safe_substitute(words, hidden=study.scale.name)
+        text = f"{self.assumes} {self.survives * whole}".strip()
+        return Template(text).safe_substitute(words, hidden=study.scale.name)
 
     def default_cov_type(self, settings: Settings) -> str:
         """Return the best covariance that these settings allow."""

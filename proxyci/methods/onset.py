@@ -11,7 +11,8 @@ _TESTS = (
 
 POOLED: Method[VisitStudy] = Method(
     name="pooled",
-    assumes=f"The pooled method assumes {_TESTS}. It survives a wrong model of the hazard or of the treatment.",
+    assumes=f"The pooled method assumes {_TESTS}.",
+    survives="It survives a wrong model of the hazard or of the treatment.",
     law=lambda sample, plan, fit: OnsetLaw.of(sample, plan),
     covariances=("stacked", "bootstrap"),
     for_visits=True,

@@ -99,8 +99,9 @@ EFFICIENT = _by_law(
     name="efficient",
     assumes=(
         "The efficient method assumes that the anchor's mean is $hidden, so that neither the treatment nor a covariate "
-        f"shifts it. The other proxies may be shifted, and serve for its gaps and for the tails. {_SURVIVES}"
+        "shifts it. The other proxies may be shifted, and serve for its gaps and for the tails."
     ),
+    survives=_SURVIVES,
     refusal=_needs_anchor,
     default=lambda study: "" if _needs_anchor(study) else "an anchor was named",
 )
@@ -109,8 +110,9 @@ MAJORITY = _by_law(
     name="majority",
     assumes=(
         "The majority method takes the median of the proxies' own effects. It assumes that the treatment shifts "
-        f"under half of them, and that their errors are independent. {_SURVIVES}"
+        "under half of them, and that their errors are independent."
     ),
+    survives=_SURVIVES,
     refusal=lambda study: _needs_three(study, len(candidates(study, study.survey.counts))),
     covariances=("stacked", "bootstrap"),
 )
@@ -119,8 +121,9 @@ POOLED = _by_law(
     name="pooled",
     assumes=(
         "The pooled method assumes that no proxy is shifted, but as measurement= says, and that their errors are "
-        "independent. Given that, it survives a wrong $nuisances."
+        "independent."
     ),
+    survives="Given that, it survives a wrong $nuisances.",
     default=_why_pooled,
     covariances=("stacked", "bootstrap"),
 )
@@ -129,8 +132,9 @@ LIKELIHOOD = _by_law(
     name="likelihood",
     assumes=(
         "The likelihood method is the MIMIC model. It assumes that no proxy is shifted, but as measurement= says, "
-        "that their errors are independent, and that the $prior is right. It survives no wrong model."
+        "that their errors are independent, and that the $prior is right."
     ),
+    survives="It survives no wrong model.",
     covariances=("stacked", "bootstrap"),
     has_omega=False,
 )

@@ -14,8 +14,9 @@ VALIDATED: Method[ClassStudy] = Method(
     name="validated",
     assumes=(
         "The validated method assumes nothing of the proxies' errors. It takes the checks as right, and assumes that "
-        "who was checked depends only on the proxies$others. It survives a wrong $nuisances."
+        "who was checked depends only on the proxies$others."
     ),
+    survives="It survives a wrong $nuisances.",
     law=lambda sample, plan, fit: validated_law(sample, plan),
     refusal=_refusal,
     default=lambda study: "some rows were checked" if study.validation else "",
@@ -33,6 +34,7 @@ CHECKED_ALONE: Method[ClassStudy] = Method(
 AIPW: Method[ObservedStudy] = Method(
     name="aipw",
     shown="AIPW",
-    assumes="AIPW takes the outcome as it was recorded. It survives a wrong $nuisances.",
+    assumes="AIPW takes the outcome as it was recorded.",
+    survives="It survives a wrong $nuisances.",
     law=lambda sample, plan, fit: ObservedLaw(sample),
 )

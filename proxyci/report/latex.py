@@ -12,21 +12,37 @@ _PAGE = 74  # digits of \small type across the article class's line
 _LINES = 40  # a tabular cannot break across pages, so a longer table is cut into several
 
 
-def render(title: str, facts: list[tuple[str, str]], tables: list[Table], notes: list[str], alerts: list[str]) -> str:
+def render(
+    title: str,
+    facts: list[tuple[str, str]],
+    tables: list[Table],
+    notes: list[str],
+    alerts: list[str],
+    lead: str = "",
+    findings: Sequence[str] = (),
+) -> str:
     """Write a summary as paragraphs and tabulars as wide as the line, without floats."""
     lines = [r"% Needs \usepackage{booktabs}.", r"\par\begingroup\small\setlength{\tabcolsep}{4pt}"]
     lines += [line for alert in alerts for line in _caption(f"Warning: {alert}")]
+    if lead:
+        lines += [*_caption(title), _paragraph(lead)]
+        title = ""
     if facts:
         lines += _table(Table(title, ("", ""), list(facts), stubs=2))
     elif title:
         lines += _caption(title)
     for table in tables:
         lines += _table(table)
+    lines += map(_paragraph, findings)
     if notes:
         items = [rf"\item {escape(note)}" for note in notes]
         lines += [r"\begin{enumerate}\footnotesize\raggedright\setlength{\itemsep}{0pt}", *items]
         lines.append(r"\end{enumerate}")
     return "\n".join([*lines, r"\endgroup"]) + "\n"
+
+
+def _paragraph(text: str) -> str:
+    return rf"{{\raggedright\noindent {escape(text)}\par}}\medskip"
 
 
 def _caption(title: str) -> list[str]:

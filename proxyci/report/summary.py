@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 from statsmodels.iolib.summary import Summary as StatsmodelsSummary
 from statsmodels.iolib.table import SimpleTable
@@ -13,6 +14,16 @@ from proxyci.report.table import Table
 __all__ = ["Summary", "Table"]
 
 _Content = tuple[str, list[tuple[str, str]], list[Table], list[str], list[str]]
+
+
+class Brief(NamedTuple):
+    """What a summary prints in place of all its content. ``findings`` are the checks' verdict, and a list."""
+
+    lead: str
+    facts: list[tuple[str, str]]
+    tables: list[Table]
+    findings: list[str]
+    notes: list[str]
 
 
 class _EscapedTable(SimpleTable):
@@ -56,7 +67,8 @@ def _read(table: SimpleTable, stubs: int) -> Table:
 class Summary(StatsmodelsSummary):
     """Facts, tables and notes, as text, HTML, LaTeX or CSV.
 
-    Every string is taken as plain text, and is escaped in each format.
+    Every string is taken as plain text, and is escaped in each format. The default summary of a fit prints a short
+    form. Its attributes and its CSV are those of the full one, and once you edit them it prints them all.
 
     Parameters
     ----------
@@ -92,6 +104,8 @@ class Summary(StatsmodelsSummary):
     <BLANKLINE>
     """
 
+    _brief: tuple[Brief, _Content] | None = None
+
     def __init__(
         self,
         title: str,
@@ -119,6 +133,11 @@ class Summary(StatsmodelsSummary):
             row[0].data = str(name)
         return self
 
+    def _shortened(self, brief: Brief) -> Summary:
+        """Print a short form for as long as the content stays as it is now, and return the summary."""
+        self._brief = brief, self._content()
+        return self
+
     def add_extra_txt(self, etext: str | Iterable[str]) -> None:
         """Add notes after the summary's own, keeping those added before.
 
@@ -132,19 +151,35 @@ class Summary(StatsmodelsSummary):
 
     def as_text(self) -> str:
         """Return the summary as text, 78 to 88 characters wide."""
-        return text.render(*self._content())
+        return text.render(*self._shown())
 
     def as_html(self) -> str:
         """Return the summary as an HTML fragment."""
-        return web.render(*self._content())
+        return web.render(*self._shown())
 
     def as_latex(self) -> str:
         """Return the summary as a LaTeX fragment, which needs the booktabs package."""
-        return latex.render(*self._content())
+        return latex.render(*self._shown())
 
     def as_csv(self) -> str:
         """Return the summary as CSV, with an apostrophe before text that looks like a formula."""
         return text.render_csv(*self._content())
+
+    def _shown(self) -> tuple[str, list[tuple[str, str]], list[Table], list[str], list[str], str, list[str]]:
+        title, facts, tables, notes, alerts = content = self._content()
+        if self._brief is not None:
+            brief, (_, *before, own, _) = self._brief
+            if [facts, tables, self.notes] == [*before, own]:
+                return (
+                    title,
+                    brief.facts,
+                    brief.tables,
+                    brief.notes + notes[len(own) :],
+                    alerts,
+                    brief.lead,
+                    brief.findings,
+                )
+        return *content, "", []
 
     def _content(self) -> _Content:
         """Gather from ``tables``, which users of statsmodels prune and extend."""

@@ -13,18 +13,35 @@ _NARROW, _WIDE = 78, 88
 _GUTTER = 4
 
 
-def render(title: str, facts: list[tuple[str, str]], tables: list[Table], notes: list[str], alerts: list[str]) -> str:
-    """Lay out a summary 78 characters wide, or up to 88 if a table needs it."""
+def render(
+    title: str,
+    facts: list[tuple[str, str]],
+    tables: list[Table],
+    notes: list[str],
+    alerts: list[str],
+    lead: str = "",
+    findings: Sequence[str] = (),
+) -> str:
+    """Lay out a summary 78 characters wide, or up to 88 if a table needs it.
+
+    ``lead`` stands over the facts. ``findings`` follow the tables: a verdict, and then a list.
+    """
     layouts = [(table, fit(table, _WIDE, _measure)) for table in tables]
     page = max([_NARROW] + [span(panel) for _, panels in layouts for panel in panels])
     head = [(" " * ((page - _width(line)) // 2) + line) for line in wrap(title, page)]
+    if lead:
+        head += ["=" * page, *wrap(lead, page)]
     if facts:
-        head += ["=" * page, *_facts(facts, page), "=" * page]
+        head += [("-" if lead else "=") * page, *_facts(facts, page, ruled=not lead), *["=" * page] * (not lead)]
     blocks = [*(hang("WARNING:", alert, 9, page) for alert in alerts), head]
     for table, panels in layouts:
         for i, panel in enumerate(panels):
             caption = f"{table.title} (continued)" if i and table.title else table.title
             blocks.append(wrap(caption, page) + _panel(table, panel, page))
+    if lead and len(blocks) > len(alerts) + 1 and not tables[0].title:  # the facts and the estimates share a rule
+        head += blocks.pop(len(alerts) + 1)
+    if findings:
+        blocks.append(wrap(findings[0], page) + [line for own in findings[1:] for line in hang("-", own, 2, page)])
     if notes:
         blocks.append(["Notes:"])
         indent = len(f"[{len(notes)}] ")
@@ -33,7 +50,7 @@ def render(title: str, facts: list[tuple[str, str]], tables: list[Table], notes:
     return "\n\n".join("\n".join(line.rstrip() for line in block) for block in blocks if block)
 
 
-def _facts(facts: list[tuple[str, str]], page: int) -> list[str]:
+def _facts(facts: list[tuple[str, str]], page: int, *, ruled: bool) -> list[str]:
     """Set short facts in two columns, read downwards, and long ones below them."""
     half = (page - _GUTTER) // 2
     short, long = [], []
@@ -48,7 +65,7 @@ def _facts(facts: list[tuple[str, str]], page: int) -> list[str]:
         left + _pad(right, page - half, right=True)
         for left, right in zip_longest(short[:middle], short[middle:], fillvalue="")
     ]
-    if short and long:
+    if short and long and ruled:
         lines.append("-" * page)
     indent = min(max((_width(label) for label, _ in long), default=0) + GAP, half)
     for label, value in long:

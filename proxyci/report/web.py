@@ -18,9 +18,20 @@ _NUMBER = _CELL + "text-align:right;font-variant-numeric:tabular-nums"
 _LONG_WORD = 30  # a longer one may break, rather than push its table off the page
 
 
-def render(title: str, facts: list[tuple[str, str]], tables: list[Table], notes: list[str], alerts: list[str]) -> str:
+def render(
+    title: str,
+    facts: list[tuple[str, str]],
+    tables: list[Table],
+    notes: list[str],
+    alerts: list[str],
+    lead: str = "",
+    findings: Sequence[str] = (),
+) -> str:
     """Write a summary as one ``div``."""
     lines = [OPEN, *(f'<p style="{_ALERT}"><strong>Warning: {_text(alert)}</strong></p>' for alert in alerts)]
+    if lead:
+        lines += [f"<p><strong>{_text(title)}</strong></p>", f"<p>{_text(lead)}</p>"]
+        title = ""
     if facts:
         rows = [
             f'<tr><th scope="row" style="{_WORDS};font-weight:normal">{_text(name)}</th>'
@@ -32,6 +43,9 @@ def render(title: str, facts: list[tuple[str, str]], tables: list[Table], notes:
         lines.append(f"<p><strong>{_text(title)}</strong></p>")
     for table in tables:
         lines += _table(table.title, _grid(table))
+    if findings:
+        verdict, *rest = map(_text, findings)
+        lines += [f"<p>{verdict}</p>", *["<ul>", *(f"<li>{own}</li>" for own in rest), "</ul>"] * bool(rest)]
     if notes:
         items = [f"<li>{_text(note)}</li>" for note in notes]
         lines += ['<ol style="font-size:90%">', *items, "</ol>"]

@@ -12,9 +12,9 @@ from proxyci.exceptions import Note, ProxyCIError, announce
 from proxyci.numerics.arrays import Array
 from proxyci.report import plots
 from proxyci.report.table import Table
-from proxyci.results import estimands, wording
+from proxyci.results import brief, estimands, wording
 from proxyci.results.estimate import EstimateResults
-from proxyci.study import EffectStudy, Treatment
+from proxyci.study import ClassStudy, EffectStudy, Treatment
 from proxyci.study.studies import S
 
 if TYPE_CHECKING:
@@ -122,11 +122,30 @@ class ArmResults(EstimateResults[S]):
     def _alerts(self) -> list[str]:
         return estimands.alerts(self._of_arms, self._estimate)
 
+    @property
+    def _has_ratios(self) -> bool:
+        scale = self._of_arms.scale
+        return len(scale.labels) == 2 and scale.values is not None and self._of_arms.modifiers is None
+
+    @property
+    def _unit(self) -> str:
+        """That of a continuous hidden outcome, to follow a number."""
+        study = self._of_arms
+        return f", {wording.scale_words(study)}" if isinstance(study, ClassStudy) and study.trait else ""
+
+    def _answer(self, request: brief.Request) -> brief.Answer:
+        study, treatment, population = self._of_arms, self._treatment, self._options.population
+        whom = "" if population is None else f"those with {treatment.name} = {treatment.levels[population]}"
+        outcome = brief.outcome_words(study, request.yname)
+        answer = brief.of_arms(request, treatment, study.scale, outcome, whom, self._unit)
+        return brief.with_ratios(request, answer) if self._has_ratios else answer
+
     def _tables(self, alpha: float) -> list[Table]:
         tables, scale = super()._tables(alpha), self._of_arms.scale
-        if len(scale.labels) == 2 and scale.values is not None and self._of_arms.modifiers is None:
+        if self._has_ratios:
             ratios = self._effects(alpha, None)[0].drop("RD", level=None if len(self._treatment.levels) == 2 else -1)
-            tables.append(wording.estimates_table(f"Ratios of the risk of Y = {scale.labels[1]}", ratios, alpha))
+            title = f"Ratios of the risk of {scale.name} = {scale.labels[1]}"
+            tables.append(wording.estimates_table(title, ratios, alpha))
         return tables
 
     def plot_distribution(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:

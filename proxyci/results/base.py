@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import warnings
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -17,7 +18,7 @@ from proxyci.core import wald
 from proxyci.core.bias_reduction import Adjustment
 from proxyci.diagnostics.call import Call, quoted
 from proxyci.diagnostics.check import Check
-from proxyci.exceptions import Note, ProxyCIError
+from proxyci.exceptions import Note, ProxyCIError, ProxyCIWarning
 from proxyci.formulas.saving import without_lookups
 from proxyci.frames.source import Scope, caller_scope
 from proxyci.laws.classes import Rule
@@ -26,11 +27,12 @@ from proxyci.nuisance import learners
 from proxyci.numerics.arrays import Array
 from proxyci.numerics.parallel import numerics
 from proxyci.report.table import Table
-from proxyci.results.checks import checks_table, is_screen, named
+from proxyci.results import brief
+from proxyci.results.checks import checks_table, findings, is_screen, named
 from proxyci.results.files import Name
 from proxyci.results.hypotheses import Hypotheses
 from proxyci.results.storage import Absent, Stored
-from proxyci.results.wording import SampleCounts, estimates_table, statistic_remarks, with_statistics
+from proxyci.results.wording import SampleCounts, estimates_table, note_texts, statistic_remarks, with_statistics
 from proxyci.study import Origin, Study, Survey
 from proxyci.study.studies import S
 
@@ -107,9 +109,11 @@ class Results(Hypotheses, Stored, Remembering, Generic[S_co]):
             raise ProxyCIError(f"checks must be True or False, not {wanted!r}.")
         if not wanted:
             return None
-        known = vars(self).get("_checks", vars(self).get("_screened"))
-        known = self._screened if known is None and self._study.n else known
-        return None if known == {} else checks_table(known)
+        return None if (known := self._known_checks()) == {} else checks_table(known)
+
+    def _known_checks(self) -> dict[str, Check] | None:
+        known: dict[str, Check] | None = vars(self).get("_checks", vars(self).get("_screened"))
+        return self._screened if known is None and self._study.n else known
 
     @property
     def _results(self) -> Results[S_co]:
@@ -197,21 +201,46 @@ class Results(Hypotheses, Stored, Remembering, Generic[S_co]):
     def _summary(self, alpha: float, checks: bool) -> Summary:
         raise NotImplementedError
 
+    def _answer(self, request: brief.Request) -> brief.Answer:
+        """Say what was found, in a sentence or two, with the tables behind them."""
+        table = request.table()
+        return f"The estimate of {table.rows[0][0]} is {request.interval(request.estimates.iloc[0])}.", [table]
+
+    def _assumed(self) -> list[str]:
+        """Say what that answer rests on."""
+        return []
+
+    def _in_brief(self, summary: Summary, request: brief.Request, checks: bool) -> Summary:
+        from proxyci.report.summary import Brief
+
+        (lead, tables), (_, facts, whole, *_) = self._answer(request), summary._content()
+        known = self._known_checks() if checks else {}
+        if any(check.grave and check.status == "problem" for check in (known or {}).values()):
+            lead += " But a check failed: see below."
+        shown = brief.accuracy_tables(tables)
+        facts = brief.plain_facts(self._study, facts, [] if shown else whole, with_proxies=not shown)
+        notes = [*self._assumed(), *note_texts(self._notes), "summary(full=True) has the rest."]
+        return summary._shortened(Brief(lead, facts, tables, [] if known == {} else findings(known), notes))
+
     def summary(
         self,
         alpha: float = 0.05,
         *,
+        full: bool = False,
         checks: bool = True,
         yname: str | None = None,
         xname: Sequence[str] | None = None,
         title: str | None = None,
     ) -> Summary:
-        """Summarise the fit for a paper.
+        """Summarise the fit: the answer in words, the estimates, what the checks found, and what is assumed.
 
         Parameters
         ----------
         alpha : float
             0.05 gives 95% intervals.
+        full : bool
+            Show every fact, table and check, with the estimates under their names in `params`. The ``tables`` and the
+            CSV are the same either way.
         checks : bool
             Whether to show the checks that bear on the estimates. They take a few times as long as the fit, once. In
             a large study, a failed test is sized to first order until ``diagnostics()`` has looked for its cause.
@@ -225,7 +254,20 @@ class Results(Hypotheses, Stored, Remembering, Generic[S_co]):
         """
         if xname is not None and (isinstance(xname, str) or not np.iterable(xname) or len(xname) != len(self._names)):
             raise ProxyCIError(f"xname must list one name for each of the parameters {self._names}.")
-        return self._summary(alpha, checks).renamed(title, yname, None if xname is None or not self._names else xname)
+        if not isinstance(full, bool | np.bool_):
+            raise ProxyCIError(f"full must be True or False, not {full!r}.")
+        names = None if xname is None or not self._names else list(xname)
+        summary = self._summary(alpha, checks).renamed(title, yname, names)
+
+        def frame(method: str) -> pd.DataFrame:
+            with warnings.catch_warnings():  # the summary's notes have them
+                warnings.simplefilter("ignore", ProxyCIWarning)
+                return getattr(self, method)(alpha)
+
+        if full:
+            return summary
+        outcome = None if yname is None else str(yname)
+        return self._in_brief(summary, brief.Request(self._table(alpha), frame, alpha, outcome, names), checks)
 
     def summary2(
         self,
@@ -237,7 +279,7 @@ class Results(Hypotheses, Stored, Remembering, Generic[S_co]):
         *,
         checks: bool = True,
     ) -> FrameSummary:
-        """Give `summary` in statsmodels' other form, whose ``tables`` are data frames. The second holds the numbers.
+        """Give the full `summary` in statsmodels' other form. Its ``tables`` are data frames, the second of numbers.
 
         Parameters
         ----------
@@ -247,8 +289,8 @@ class Results(Hypotheses, Stored, Remembering, Generic[S_co]):
         """
         from proxyci.report.frames import FrameSummary
 
-        summary, table = self.summary(alpha, checks=checks, yname=yname, xname=xname, title=title), self._table(alpha)
-        table, letter = with_statistics(table, self._test_freedom), "t" if self.use_t else "z"
+        summary = self.summary(alpha, full=True, checks=checks, yname=yname, xname=xname, title=title)
+        table, letter = with_statistics(self._table(alpha), self._test_freedom), "t" if self.use_t else "z"
         table = table[["estimate", "se", "statistic", "pvalue", "lower", "upper"]].set_axis(
             ["Coef.", "Std.Err.", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"], axis=1
         )

@@ -28,6 +28,7 @@ _OF_A_TRAIT = (
     "that the proxies which are trusted for the scale are not all shifted alike",
     "that a proxy is missing only for recorded reasons",
 )
+_UNSETTLED = "Report compare() beside the estimate."
 _ORDER = ("problem", "inconclusive", "ok", "not testable")
 
 
@@ -68,23 +69,40 @@ def is_screen(checks: Mapping[str, Check]) -> bool:
 
 def verdict(checks: Mapping[str, Check]) -> str:
     """Say in a sentence or two what the checks come to."""
-    statuses = [check.status for check in checks.values()]
-    if not (count := statuses.count("problem")):
-        count = statuses.count("inconclusive")
-        return "Checks: no fault found" + f", but {count} inconclusive" * bool(count) + "."
-    head = f"Checks: {count} problem{'s' * (count > 1)}"
-    if any(check.grave for check in checks.values()):
-        return f"{head}. Do not trust this estimate."
-    return f"{head}." if is_screen(checks) else f"{head}, of little effect on the estimate."
+    results = [check._result for check in checks.values()]
+    problems, minor, inconclusive = map(results.count, ("PROBLEM", "minor", "inconclusive"))
+    findings = f"{minor} minor finding{'s' * (minor > 1)}"
+    if problems:
+        also = f" and {findings}" * bool(minor)
+        return f"Checks: {problems} problem{'s' * (problems > 1)}{also}. Do not trust this estimate."
+    if minor:
+        return f"Checks: {findings}" + ", of little effect on the estimate" * (not is_screen(checks)) + "."
+    return "Checks: no fault found" + f", but {inconclusive} inconclusive" * bool(inconclusive) + "."
+
+
+def findings(checks: Mapping[str, Check] | None) -> list[str]:
+    """Give the verdict with the count of the checks that passed, and then each finding with what to do."""
+    if checks is None:
+        return ["Checks: not run, as the rows of the data were removed first."]
+    statuses, found = [check.status for check in checks.values()], []
+    for check in _ranked(checks)[: sum(map(statuses.count, _ORDER[:2]))]:
+        advice = _UNSETTLED if check.advice == Check.advice and check.status == "inconclusive" else check.advice
+        text = check.found if check.grave or not check.brief else f"{check.brief}."
+        call = " diagnostics() has the call." * bool(check.calls)
+        found.append(f"{TITLES[check.name]} ({check._result}): {text} {advice}{call}")
+    counts = [
+        f"{n} {word}"
+        for word, n in (("passed", statuses.count("ok")), ("not testable", statuses.count(_ORDER[3])))
+        if n
+    ]
+    return [f"{verdict(checks)} {', '.join(counts)}." if counts else verdict(checks), *found]
 
 
 def checks_table(checks: Mapping[str, Check] | None) -> Table:
     """Give each check a line of a summary. None says that they were not run before the rows were removed."""
     if checks is None:
         return Table("", ("Checks", ""), [("Not run", "the rows of the data were removed first")])
-    rows: list[tuple[str, ...]] = [
-        (TITLES[c.name], c.status.replace("problem", "PROBLEM"), c.brief or c.found) for c in _ranked(checks)
-    ]
+    rows: list[tuple[str, ...]] = [(TITLES[c.name], c._result, c.brief or c.found) for c in _ranked(checks)]
     advice = " See diagnostics()." * any(check.status == "problem" for check in checks.values())
     return Table(verdict(checks) + advice, ("Check", "Result", "Finding"), rows, 2)
 
@@ -132,11 +150,13 @@ class Diagnostics(Mapping[str, Check]):
         from proxyci.report.summary import Summary
 
         ranked = _ranked(self)
-        rows: list[tuple[str, ...]] = [(TITLES[c.name], c.status, pvalue(c.pvalue), c.brief or c.found) for c in ranked]
+        rows: list[tuple[str, ...]] = [
+            (TITLES[c.name], c._result.lower(), pvalue(c.pvalue), c.brief or c.found) for c in ranked
+        ]
         notes = [f"{TITLES[c.name]}. {c.found}" for c in ranked if c.status in _ORDER[:2]]
         notes.append(f"No data can check: {'; '.join(self.untestable)}.")
         facts = [
-            ("Problems found", f"{len(self.problems)} of {len(self)} checks"),
+            ("Findings", f"{len(self.problems)} of {len(self)} checks"),
             ("Level of each test", f"{LEVEL:g}"),
         ]
         table = Table("", ("Check", "Result", "p", "Finding"), rows)

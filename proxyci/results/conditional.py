@@ -18,8 +18,8 @@ from proxyci.frames.index import restore_index
 from proxyci.numerics.arrays import Array, Rows, chunks, groups
 from proxyci.numerics.parallel import numerics
 from proxyci.report import plots
-from proxyci.report.table import Table, pvalue
-from proxyci.results import intervals, wording
+from proxyci.report.table import Table, joined
+from proxyci.results import brief, intervals, wording
 from proxyci.results.base import Fitted
 from proxyci.results.hidden import ProxyOutcomeResults
 from proxyci.study import HiddenStudy, Modifiers
@@ -32,10 +32,6 @@ if TYPE_CHECKING:
 
 class _Modified(Fitted[HiddenStudy], Protocol):
     _constant: Array
-
-
-def _p(value: float) -> str:
-    return f"p {pvalue(value)}".replace("p 0", "p = 0").replace("p 1", "p = 1")
 
 
 class ConditionalResults(ProxyOutcomeResults):
@@ -185,10 +181,32 @@ class ConditionalResults(ProxyOutcomeResults):
 
     def _facts(self) -> list[tuple[str, str]]:
         try:
-            test = _p(float(self.modification_test().pvalue))
+            test = brief.p_words(float(self.modification_test().pvalue))
         except ProxyCIError:
             test = "not testable"
-        return [*super()._facts(), ("Modifiers", self._modifiers.design.formula), ("No modification", test)]
+        return [*super()._facts(), ("Modifiers", self._modifiers.design.formula), ("Test of interaction", test)]
+
+    def _answer(self, request: brief.Request) -> brief.Answer:
+        modifiers, arms, scale = self._modifiers, self._treatment, self._study.scale
+        risk, outcome = scale.values is None or brief.is_risk(scale), brief.outcome_words(self._study, request.yname)
+        arm = f"{arms.name} = {arms.levels[1]}" if len(arms.levels) == 2 else "each arm"
+        reference = f"{arms.name} = {arms.levels[0]}"
+        text = f"The difference in the {'risk' if risk else 'mean'} of {outcome}, {arm} less {reference},"
+        if self._options.population is not None:
+            text += f" among those with {arms.name} = {arms.levels[self._options.population]},"
+        if not modifiers.subgroups:
+            return f"{text} is {self._fitted_by}{self._unit}. The table has its coefficients.", [request.table()]
+        table = request.frame("subgroups")
+        ends = [
+            f"{request.change(table.iloc[i], risk)} for {joined(table.index[i])}"
+            for i in np.argsort(table["estimate"].to_numpy())[[0, -1]]
+        ]
+        title = f"Effect by subgroup, as {self._fitted_by}" * self._is_projection
+        text += (
+            f" ranges from {ends[0]} to {ends[1]}{self._unit}." + f" These are {self._fitted_by}." * self._is_projection
+        )
+        tables = [wording.estimates_table(title, table, request.alpha)]
+        return text, [request.table(), *tables] if request.xname else tables
 
     def _own_effects(self, alpha: float) -> pd.DataFrame | None:
         """Return the own effects of the subgroups that are listed, where they are not the fitted ones."""
@@ -210,7 +228,7 @@ class ConditionalResults(ProxyOutcomeResults):
         if not self._is_projection:
             return super()._remarks()
         (first, *rest), check = super()._remarks(), self._lack_of_fit
-        test = f"is untested. {check.found}" if np.isnan(check.pvalue) else f"has {_p(check.pvalue)}."
+        test = f"is untested. {check.found}" if np.isnan(check.pvalue) else f"has {brief.p_words(check.pvalue)}."
         fitted = f"Effects are thus {self._fitted_by}, and are not each subgroup's own. Its lack of fit {test}"
         return [f"{first} {fitted}", *rest, *wording.note_texts(self._misfit())]
 

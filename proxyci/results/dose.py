@@ -20,7 +20,8 @@ from proxyci.numerics.arrays import Array
 from proxyci.numerics.parallel import numerics
 from proxyci.report.dose import dose_response
 from proxyci.report.table import Table
-from proxyci.results import wording
+from proxyci.results import brief, wording
+from proxyci.results.checks import UNTESTABLE
 from proxyci.results.estimands import linear_table, outside, range_note
 from proxyci.results.proxy import ProxyResults
 from proxyci.study import EquationStudy
@@ -225,6 +226,18 @@ class DoseResults(ProxyResults[EquationStudy]):
             f"The slope is the change in the outcome's {what} for each unit of {self._dose}, were every dose raised a "
             f"little. The curve is its {what} had everyone had one dose."
         )
+
+    def _answer(self, request: brief.Request) -> brief.Answer:
+        change = request.change(request.estimates.iloc[0], self._is_risk)
+        unit = f", {wording.scale_words(self._study)}" if self._study.trait else ""
+        text = (
+            f"Were everyone's {self._dose} a little higher, the {'risk' if self._is_risk else 'mean'} of "
+            f"{brief.outcome_words(self._study, request.yname)} would change by {change} for each unit{unit}."
+        )
+        return text, [request.table()]
+
+    def _untestable(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys([*UNTESTABLE[:2], *super()._untestable()]))
 
     def _model_facts(self) -> wording.Facts:
         (confounders,), (regression,) = self._study.models["confounders"], self._study.models["regression"]

@@ -19,7 +19,7 @@ from proxyci.numerics.arrays import Array
 from proxyci.report.table import Table, count
 from proxyci.results import estimands, wording
 from proxyci.results.base import Fitted, Results, bare_plan
-from proxyci.results.checks import Diagnostics
+from proxyci.results.checks import UNTESTABLE, Diagnostics
 from proxyci.study import ObservedStudy
 from proxyci.study.studies import S
 
@@ -154,6 +154,10 @@ class EstimateResults(Results[S]):
 
     def _remarks(self) -> list[str]:
         return [self._meaning, *self._statistic_remarks(), *wording.note_texts(self._notes)]
+
+    def _assumed(self) -> list[str]:
+        text = self._options.method.assumptions(self._study, whole=False)
+        return [text + " No confounder may be unmeasured." * (UNTESTABLE[0] in self._untestable())]
 
     def _alerts(self) -> list[str]:
         """Say if nothing else in the summary should be believed."""

@@ -21,7 +21,7 @@ from proxyci.numerics.arrays import Array
 from proxyci.numerics.parallel import numerics
 from proxyci.numerics.sites import Lines
 from proxyci.report.table import Table, count, number
-from proxyci.results import wording
+from proxyci.results import brief, wording
 from proxyci.results.allocation import Predictive
 from proxyci.results.base import Fitted, Results
 from proxyci.results.checks import Diagnostics, untestable
@@ -181,6 +181,16 @@ class LawResults(Results[ClassStudy]):
     def _description(self) -> tuple[wording.Facts, str]:
         """Return the facts of the model and its fit, and the title of the table of `params`."""
         raise NotImplementedError
+
+    def _finding(self, request: brief.Request) -> str:
+        """Say what the hidden variable is like."""
+        raise NotImplementedError
+
+    def _answer(self, request: brief.Request) -> brief.Answer:
+        estimates, accuracy = request.table(title=self._description()[1]), self._proxy_tables(request.alpha)
+        # A long table of accuracies is left to a line among the facts.
+        accuracy = [own for own in brief.accuracy_tables(accuracy) if len(own.rows) <= brief.MOST]
+        return self._finding(request), [estimates] * bool(estimates.rows) + accuracy
 
     def _summary(self, alpha: float, checks: bool) -> Summary:
         from proxyci.report.summary import Summary

@@ -19,7 +19,7 @@ from proxyci.methods import estimate
 from proxyci.numerics.arrays import Array, one_hot
 from proxyci.numerics.parallel import numerics
 from proxyci.report.table import Table
-from proxyci.results import terms, wording
+from proxyci.results import brief, terms, wording
 from proxyci.results.base import Fitted
 from proxyci.results.margins import METHODS, PLACES, MarginalEffects, Margins, margins
 from proxyci.results.predictions import PredictionResults, Regressors, fitted_rows, numbers_by_row, other_rows
@@ -306,6 +306,16 @@ class ProxyGLMResults(ProxyResults[EquationStudy]):
             name = self._study.survey.sampled_on
             text += f" They assume that the errors of {name}, on which the rows were sampled, depend on {hidden} alone."
         return text
+
+    def _answer(self, request: brief.Request) -> brief.Answer:
+        names, outcome = terms.comparisons(self._design), request.yname or self.model.endog_names
+        place = {name: terms.place(self._design, name, self.model.formula, self._study.hidden) for name in names}
+        effects = None if self._measure is None else request.frame("effects")
+        outcome += "" if self._event is None else f" = {self._event}"
+        return brief.of_terms(request, effects, min(names, key=place.__getitem__, default=None), outcome)
+
+    def _assumed(self) -> list[str]:
+        return [self._meaning, *super()._assumed()]
 
     def _regression_facts(self) -> wording.Facts:
         """Describe the regression. Fits that are pooled must agree in this."""

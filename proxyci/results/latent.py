@@ -25,7 +25,7 @@ from proxyci.numerics.parallel import numerics
 from proxyci.numerics.sites import Lines
 from proxyci.report import plots
 from proxyci.report.table import Table, number
-from proxyci.results import laws, wording
+from proxyci.results import brief, laws, wording
 from proxyci.results.allocation import Predictive
 from proxyci.results.base import Fitted, bare_rule
 from proxyci.results.fitted_law import LawResults
@@ -271,6 +271,14 @@ class LatentClassResults(LawResults):
         if any(np.isnan(laws.law_rows(table, self.df_resid, 0.05)[..., 2:]).any() for table in tests):
             remarks.append("A dash marks an estimate with no interval: undetermined, or not from the joint fit.")
         return remarks
+
+    def _finding(self, request: brief.Request) -> str:
+        name, shares = (
+            request.yname or self._study.scale.name,
+            zip(self._fit.shares, self._study.support.labels, strict=True),
+        )
+        classes = brief.series([f"{share:.1%} have {name} = {label}" for share, label in shares], 10)
+        return f"With the proxies' errors allowed for, an estimated {classes}."
 
     def _description(self) -> tuple[wording.Facts, str]:
         facts = [("Class model", self._study.outcome.formula), *self._law_facts(), *self._criteria()]

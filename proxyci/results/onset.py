@@ -26,7 +26,7 @@ from proxyci.numerics.arrays import Array
 from proxyci.numerics.parallel import numerics
 from proxyci.report.risks import risk_curves
 from proxyci.report.table import Table, count, number
-from proxyci.results import terms, wording
+from proxyci.results import brief, terms, wording
 from proxyci.results.base import Fitted, Results
 from proxyci.results.checks import Diagnostics
 from proxyci.study import Sample, project
@@ -286,6 +286,20 @@ class LatentOnsetResults(Results[VisitStudy]):
         return Table(
             f"Accuracy at a visit, with {100 * (1 - alpha):g}% intervals", ("", "sensitivity", "specificity"), rows
         )
+
+    def _answer(self, request: brief.Request) -> brief.Answer:
+        schedule, ratios = self._study.schedule, request.frame("hazard_ratios")
+        risk = request.interval(request.frame("risks").iloc[-1], 100, "%")
+        text = (
+            f"Among those at risk at the baseline, the risk of {request.yname or 'the true event'} by {schedule.name} "
+            f"= {schedule.label(schedule.follow_up[-1])} is {risk}."
+        )
+        if request.xname or ratios.empty:
+            return text, [request.table()]
+        return text, [wording.estimates_table(f"{ratios.columns.name}s".capitalize(), ratios, request.alpha)]
+
+    def _assumed(self) -> list[str]:
+        return [OUT_OF_REACH]
 
     def _summary(self, alpha: float, checks: bool) -> Summary:
         from proxyci.report.summary import Summary

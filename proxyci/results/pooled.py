@@ -17,7 +17,7 @@ from proxyci.diagnostics.check import Check
 from proxyci.exceptions import InputWarning, Note, ProxyCIError, announce
 from proxyci.numerics.arrays import Array
 from proxyci.report.table import Table, count, number
-from proxyci.results import terms, wording
+from proxyci.results import brief, terms, wording
 from proxyci.results.base import Results
 from proxyci.results.effect import EffectResults
 from proxyci.results.estimate import EstimateResults
@@ -263,6 +263,14 @@ class PooledResults(Results[Study]):
             if failed:
                 checks[name] = replace(failed[0], brief=f"{failed[0].brief} ({len(failed)} of {len(self.fits)} fits)")
         return checks
+
+    def _answer(self, request: brief.Request) -> brief.Answer:
+        if isinstance(self.fits[0], EstimateResults):
+            return self.fits[0]._answer(request)
+        return super()._answer(request)
+
+    def _assumed(self) -> list[str]:
+        return self.fits[0]._assumed()
 
     def _summary(self, alpha: float, checks: bool) -> Summary:
         from proxyci.report.summary import Summary

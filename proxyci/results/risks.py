@@ -25,12 +25,12 @@ from proxyci.numerics.arrays import Array
 from proxyci.numerics.parallel import numerics
 from proxyci.report import plots
 from proxyci.report.table import Table
-from proxyci.results import estimands, wording
+from proxyci.results import brief, estimands, wording
 from proxyci.results.checks import UNTESTABLE as OF_EFFECTS
 from proxyci.results.comparison import effects_table
 from proxyci.results.effect import PropensityResults
 from proxyci.results.onset import OUT_OF_REACH, UNTESTABLE, LatentOnsetResults, plot_curves
-from proxyci.study import Sample
+from proxyci.study import Sample, Treatment
 from proxyci.study.visits import VisitStudy
 
 if TYPE_CHECKING:
@@ -244,6 +244,15 @@ class RiskResults(PropensityResults[VisitStudy]):
             f"{self._at(self._curves.horizon)}, were everyone who is free of it at the baseline given {given}. The "
             "effect assumes no unmeasured confounding."
         )
+
+    def _answer(self, request: brief.Request) -> brief.Answer:
+        event = request.yname or f"the true event behind {brief.series([own.name for own in self._study.proxies], 4)}"
+        outcome, arms = f"{event} by {self._at(self._curves.horizon)}", cast(Treatment, self._study.treatment)
+        answer = brief.of_arms(request, arms, None, outcome, "those at risk at the baseline")
+        return brief.with_ratios(request, answer)
+
+    def _assumed(self) -> list[str]:
+        return [*super()._assumed(), OUT_OF_REACH]
 
     def _model_facts(self) -> wording.Facts:
         treatment = wording.nuisance_facts(cast(Any, self._study), self._options)[0]

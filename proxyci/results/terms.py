@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -52,6 +53,14 @@ def comparisons(design: Design) -> list[str]:
     """Name the columns that compare. The intercept does not, nor the indicators that stand in its place."""
     plan = zip(design.names, design.recipe["columns"], strict=True)
     return [name for name, pieces in plan if not all(full for _, full, _ in pieces)]
+
+
+def place(design: Design, name: str, formula: str, hidden: str) -> tuple[int, bool, int]:
+    """Rank a column as a reader would: main effects first, the hidden variable's before others, then as written."""
+    pieces, factors = design.recipe["columns"][design.names.index(name)], design.recipe["factors"]
+    variables = [variable for code, _, _ in pieces for variable in factors[code]["variables"]]
+    found = [re.search(rf"(?<!\w){re.escape(own)}(?!\w)", formula.partition("~")[2]) for own in variables]
+    return len(pieces), hidden not in variables, min((own.start() for own in found if own), default=len(formula))
 
 
 def _find(design: Design, term: str) -> int:

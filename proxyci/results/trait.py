@@ -21,7 +21,7 @@ from proxyci.numerics.arrays import Array
 from proxyci.numerics.parallel import numerics
 from proxyci.report import plots
 from proxyci.report.table import Table, number
-from proxyci.results import laws, wording
+from proxyci.results import brief, laws, wording
 from proxyci.results.allocation import Predictive
 from proxyci.results.base import Fitted
 from proxyci.results.fitted_law import LawResults
@@ -198,6 +198,10 @@ class LatentTraitResults(LawResults):
 
     def _proxy_tables(self, alpha: float) -> list[Table]:
         return [laws.trait_proxies_table(self._study, self._fit.law, self._numbers, self.df_resid, alpha)]
+
+    def _finding(self, request: brief.Request) -> str:
+        name = request.yname or "Y"
+        return f"The proxies are taken to measure one quantity, {name}, which is {wording.scale_words(self._study)}."
 
     def _description(self) -> tuple[wording.Facts, str]:
         facts = [("Trait model", self._study.outcome.formula), ("SD of Y", number(self._numbers.sd, 3))]

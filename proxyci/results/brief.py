@@ -1,0 +1,177 @@
+"""The default summary: the answer in words, and the facts and estimates that a co-author needs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+import pandas as pd
+
+from proxyci.report.table import MISSING, Table, number, pvalue
+from proxyci.results import wording
+from proxyci.study import ClassStudy, ObservedStudy, Scale, Study, Treatment
+
+_MEASURES = ("sensitivity", "specificity", "reliability")
+MOST = 6
+"""The most proxies that a line names."""
+_TECHNICAL = {"Latent fit", "Log-likelihood", "Shape", "Given", "Prediction of Y", "Proxies", "Trusted for the scale"}
+_ROWS = {"RR": "Risk ratio", "OR": "Odds ratio", "time free": "Gain in time free of it"}
+
+Answer = tuple[str, list[Table]]
+"""A sentence or two, and the tables behind them."""
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a summary was asked for, and the estimates: a fit's own, or those pooled from several like it.
+
+    ``frame`` gives a method's table, such as that of ``"effects"``, without its warnings.
+    """
+
+    estimates: pd.DataFrame
+    frame: Callable[[str], pd.DataFrame]
+    alpha: float
+    yname: str | None
+    xname: Sequence[str] | None
+
+    def table(self, labels: Sequence[str] | None = None, title: str = "") -> Table:
+        """Show the estimates, under the user's names for them if any were given."""
+        names = self.xname or labels or self.estimates.index
+        return wording.estimates_table(title, self.estimates.set_axis(list(map(str, names))), self.alpha)
+
+    def interval(self, row: pd.Series, times: float = 1, unit: str = "") -> str:
+        """Give an estimate with its interval, as finely as its standard error deserves."""
+        value, lower, upper = (figure(times * row[key], times * row["se"]) for key in ("estimate", "lower", "upper"))
+        return f"{value}{unit}" + f" ({100 * (1 - self.alpha):g}% CI {lower} to {upper})" * (lower != MISSING)
+
+    def change(self, row: pd.Series, of_risk: bool) -> str:
+        """Give a difference."""
+        return self.interval(row, 100, " percentage points") if of_risk else self.interval(row)
+
+
+def figure(value: float, se: float) -> str:
+    """Show a number to the second digit of its standard error."""
+    places = int(np.clip(1 - np.floor(np.log10(se)), 0, 12)) if 0 < se < np.inf else 3
+    return f"{value:.{places}f}" if np.isfinite(value) and abs(value) < 1e12 else number(value)
+
+
+def series(words: Sequence[str], most: int = MOST) -> str:
+    """Join words as a sentence does."""
+    words = [*words[: most - 1], f"{len(words) - most + 1} more"] if len(words) > most else list(words)
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def is_risk(scale: Scale) -> bool:
+    """Tell whether an outcome's mean is a risk."""
+    return scale.values is not None and scale.values.tolist() == [0, 1]
+
+
+def outcome_words(study: Study, yname: str | None) -> str:
+    """Name an outcome, or its event, as the user did. One that has no name is told by what measures it."""
+    scale = study.scale
+    event = scale.labels[1] if is_risk(scale) else None
+    if isinstance(study, ObservedStudy):
+        return (yname or scale.name) + ("" if event is None else f" = {event}")
+    event = None if event == "1" else event
+    if yname is not None:
+        return yname + ("" if event is None else f" = {event}")
+    hidden = "the true outcome" if event is None else f"a true {event!r}"
+    if isinstance(study, ClassStudy) and study.validation is not None:
+        return f"{hidden} (checked in {study.validation.outcome.name})"
+    return f"{hidden} behind {series([variable.name for variable in study.measures], 4)}"
+
+
+def of_arms(
+    request: Request, treatment: Treatment, scale: Scale | None, outcome: str, whom: str = "", unit: str = ""
+) -> Answer:
+    """Give each arm's mean and its difference from the reference. Without a ``scale`` they are risks."""
+    risk = scale is None or scale.values is None or is_risk(scale)
+    values = [f" of {label}" for label in scale.labels] if scale is not None and scale.values is None else [""]
+    arms, what = [f"{treatment.name} = {level}" for level in treatment.levels], "risk" if risk else "mean"
+    stem, many = str(request.estimates.index[0]).partition("[")[0], len(arms) > 2
+    labels = [
+        f"{what.title()} difference{value}" + (f", {arm}" if many else f" ({stem})")
+        for arm, value in product(arms[1:], values)
+    ]
+    effects = len(labels)
+    table = request.table(labels + [f"{what.title()}{value} if {arm}" for arm, value in product(arms, values)])
+    # That an arm's mean is not zero is no finding.
+    table = replace(table, rows=[row if i < effects else (*row[:3], "", *row[4:]) for i, row in enumerate(table.rows)])
+
+    i = int(request.estimates["estimate"].iloc[:effects].abs().fillna(0).argmax())
+    arm, value = divmod(i, len(values))
+    rows = request.estimates.iloc[[effects + len(values) + i, effects + value, i]]
+    times, sign = (100, "%") if risk else (1, "")
+    treated, reference = (figure(times * own, times * rows["se"].iloc[2]) + sign for own in rows["estimate"].iloc[:2])
+    subject = f"the {what}{values[value]} in {outcome}" if values[value] else f"the {what} of {outcome}"
+    text = (
+        f"{whom and f'among {whom}, '}{subject} would be {treated} if everyone had {arms[arm + 1]}, and {reference} "
+        f"with {arms[0]}: a difference of {request.change(rows.iloc[2], risk)}{unit}."
+    )
+    return text[0].upper() + text[1:] + f" That is the largest of the {effects} differences." * (effects > 1), [table]
+
+
+def with_ratios(request: Request, answer: Answer) -> Answer:
+    """Add to the arms' table the rows of ``effects`` that are no difference of risks."""
+    (lead, (table,)), effects = answer, request.frame("effects")
+    effects = effects[effects.index.get_level_values(-1) != "RD"]
+    keys = [key if isinstance(key, tuple) else (key,) for key in effects.index]
+    labels = [_ROWS[key[-1]] + "".join(f", {effects.index.names[0]} = {arm}" for arm in key[:-1]) for key in keys]
+    rows = wording.estimates_table("", effects.set_axis(labels), request.alpha).rows
+    return lead, [replace(table, rows=table.rows + rows)]
+
+
+def of_terms(request: Request, effects: pd.DataFrame | None, term: str | None, outcome: str) -> Answer:
+    """Give a regression's coefficients, beside their ratios if they have any, and one ``term`` in words."""
+    table, measure = request.table(), "coefficient" if effects is None else str(effects.columns.name)
+    if effects is not None and measure.endswith("ratio"):
+        cells = {
+            name: "{} ({}, {})".format(*(number(row[key], 3) for key in ("estimate", "lower", "upper")))
+            for name, row in effects.iterrows()
+        }
+        rows: list[tuple[str, ...]] = [
+            (*row[:4], cells.get(name, "")) for name, row in zip(request.estimates.index, table.rows, strict=True)
+        ]
+        header = ("", "coef", "std err", "p", f"{measure} ({100 * (1 - request.alpha):g}% CI)")
+        table = Table("", header, rows) if cells else table
+    if term is None:
+        name, row = table.rows[0][0], request.estimates.iloc[0]
+        return f"In the regression of {outcome}, {name} is {request.interval(row)}.", [table]
+    name = table.rows[list(request.estimates.index).index(term)][0]
+    row = (request.estimates if effects is None else effects).loc[term]
+    return f"In the regression of {outcome}, the {measure} for {name} is {request.interval(row)}.", [table]
+
+
+def p_words(value: float) -> str:
+    """Give a p-value as a sentence does."""
+    return "p < 0.001" if value < 0.001 else f"p = {pvalue(value)}"
+
+
+def accuracy_tables(tables: Sequence[Table]) -> list[Table]:
+    """Pick those of a whole summary that say how good each proxy is."""
+    return [table for table in tables if set(table.header) & set(_MEASURES)]
+
+
+def plain_facts(study: Study, facts: wording.Facts, tables: Sequence[Table], *, with_proxies: bool) -> wording.Facts:
+    """Leave out what only a methodologist needs, and give the proxies, with the accuracy in ``tables`` in a line."""
+    found = []
+    for name, value in facts:
+        if name == "Covariance":
+            name, kind = "Standard errors", value.partition(",")[0]
+            value = value.replace(kind, "robust", 1) if kind in ("influence", "stacked") else value
+        usual = (name, value.partition(" ")[0]) in (("Converged", "yes"), ("Proxy laws", "projected"))
+        if name not in _TECHNICAL and not usual:
+            found.append((name, value))
+    lines: wording.Facts = []
+    for table, measure in product(accuracy_tables(tables), _MEASURES):
+        if measure in table.header:
+            j = table.header.index(measure)
+            cells = [f"{row[0]}: {row[j].partition(' ')[0]}" for row in table.rows]
+            more = f"; and {len(cells) - MOST} more" * (len(cells) > MOST)
+            lines.append((measure.title(), "; ".join(cells[:MOST]) + more))
+    names, described = [own.name for own in study.measures], sum(len(own.rows) for own in accuracy_tables(tables))
+    if with_proxies and described < len(names) and not isinstance(study, ObservedStudy):
+        found.append(("Proxies", series(names)))
+    return found + lines
