@@ -145,7 +145,7 @@ class ChangeInEstimate(ABC, Generic[S]):
             words = "Use the validated method, which assumes nothing of the proxies."
             calls = [str(self.call.fitting(method="validated", cov_type=None, basis=None, n_basis=None, omega=None))]
         elif isinstance(self.study, HiddenStudy):
-            words += " The last call chooses the rows."
+            words += " plan_validation() chooses the rows."
             calls = [f"{self.call}.plan_validation({max(min(self.study.nobs // 10, 500), 1)})"]
         before = "" if check.advice == Check.advice else f"{check.advice} "
         return replace(check, advice=f"{before}{lead} {words}", calls=(*check.calls, *calls), grave=True)

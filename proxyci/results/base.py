@@ -220,7 +220,11 @@ class Results(Hypotheses, Stored, Remembering, Generic[S_co]):
         shown = brief.accuracy_tables(tables)
         facts = brief.plain_facts(self._study, facts, [] if shown else whole, with_proxies=not shown)
         notes = [*self._assumed(), *note_texts(self._notes), "summary(full=True) has the rest."]
-        return summary._shortened(Brief(lead, facts, tables, [] if known == {} else findings(known), notes))
+        short = Brief(lead, facts, tables, [] if known == {} else findings(known), notes)
+        for spare in brief.SPARE:
+            if summary._shortened(short).as_text().count("\n") >= brief.LINES:
+                short = short._replace(facts=[fact for fact in short.facts if fact[0] not in spare])
+        return summary._shortened(short)
 
     def summary(
         self,

@@ -17,7 +17,10 @@ _MEASURES = ("sensitivity", "specificity", "reliability")
 MOST = 6
 """The most proxies that a line names."""
 _TECHNICAL = {"Latent fit", "Log-likelihood", "Shape", "Given", "Prediction of Y", "Proxies", "Trusted for the scale"}
-_ROWS = {"RR": "Risk ratio", "OR": "Odds ratio", "time free": "Gain in time free of it"}
+LINES = 45
+SPARE = ({"Proxies were worth", "Outcome model"}, set(map(str.title, _MEASURES)), {"Chance of a check", "Class shares"})
+"""The facts that are left out, in turn, of a summary that has over that many lines."""
+_ROWS = {"RR": "Risk ratio", "OR": "Odds ratio", "time free": "Event-free time gained"}
 
 Answer = tuple[str, list[Table]]
 """A sentence or two, and the tables behind them."""
@@ -105,7 +108,7 @@ def of_arms(
     rows = request.estimates.iloc[[effects + len(values) + i, effects + value, i]]
     times, sign = (100, "%") if risk else (1, "")
     treated, reference = (figure(times * own, times * rows["se"].iloc[2]) + sign for own in rows["estimate"].iloc[:2])
-    subject = f"the {what}{values[value]} in {outcome}" if values[value] else f"the {what} of {outcome}"
+    subject = f"the {what} of {outcome}{values[value].replace('of', '=', 1)}"
     text = (
         f"{whom and f'among {whom}, '}{subject} would be {treated} if everyone had {arms[arm + 1]}, and {reference} "
         f"with {arms[0]}: a difference of {request.change(rows.iloc[2], risk)}{unit}."

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -81,21 +82,18 @@ def verdict(checks: Mapping[str, Check]) -> str:
 
 
 def findings(checks: Mapping[str, Check] | None) -> list[str]:
-    """Give the verdict with the count of the checks that passed, and then each finding with what to do."""
+    """Give the verdict with the count of the checks that passed, and then the findings, each with what to do."""
     if checks is None:
         return ["Checks: not run, as the rows of the data were removed first."]
-    statuses, found = [check.status for check in checks.values()], []
-    for check in _ranked(checks)[: sum(map(statuses.count, _ORDER[:2]))]:
+    by_advice = defaultdict[str, list[str]](list)
+    for check in (own for own in _ranked(checks) if own.status in _ORDER[:2]):
         advice = _UNSETTLED if check.advice == Check.advice and check.status == "inconclusive" else check.advice
         text = check.found if check.grave or not check.brief else f"{check.brief}."
-        call = " diagnostics() has the call." * bool(check.calls)
-        found.append(f"{TITLES[check.name]} ({check._result}): {text} {advice}{call}")
-    counts = [
-        f"{n} {word}"
-        for word, n in (("passed", statuses.count("ok")), ("not testable", statuses.count(_ORDER[3])))
-        if n
-    ]
-    return [f"{verdict(checks)} {', '.join(counts)}." if counts else verdict(checks), *found]
+        advice += " diagnostics() has the call." * bool(check.calls)
+        by_advice[advice].append(f"{TITLES[check.name]} ({check._result}): {text}")
+    statuses = Counter(check.status for check in checks.values())
+    rest = ", ".join(f"{statuses[key]} {key.replace('ok', 'passed')}" for key in _ORDER[2:] if statuses[key])
+    return [verdict(checks) + (rest and f" {rest}."), *(" ".join([*own, advice]) for advice, own in by_advice.items())]
 
 
 def checks_table(checks: Mapping[str, Check] | None) -> Table:

@@ -274,7 +274,7 @@ class ProxyResults(EstimateResults[C]):
             if not np.isnan(self._worth):
                 facts.append(("Proxies were worth", f"{count(self._worth)} more checked rows"))
             return [*facts, *self._estimate.facts]
-        handled = "bridged from the rest" if self._options.method.has_omega else "by full-information likelihood"
+        handled = "by their other proxies" if self._options.method.has_omega else "by full-information likelihood"
         if (bridged := self._sample_counts.incomplete - unbridged) > 0:
             facts.append(("Some proxies missing", f"{count(bridged)} rows, {handled}"))
         if unbridged:

@@ -173,7 +173,7 @@ def truth_facts(study: ClassStudy, sample_counts: SampleCounts, *, by_law: bool 
 def hazard_words(study: VisitStudy) -> str:
     """Describe the hazard's model."""
     hazard = study.hazard
-    by_time = f", with an intercept for each {study.schedule.name}" * ("Intercept" not in hazard.names)
+    by_time = f", with an intercept for each value of {study.schedule.name}" * ("Intercept" not in hazard.names)
     return f"{hazard.link} {hazard.formula}{by_time}"
 
 

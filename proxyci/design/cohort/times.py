@@ -88,7 +88,7 @@ def _rounding_notes(schedule: Schedule, times: Array) -> list[Note]:
     nearest, name = rounded(schedule, times), schedule.name
     kept = ~np.isnan(nearest)
     place, gaps = np.searchsorted(schedule.times, nearest[kept]), (times - nearest)[kept]
-    texts = [f"Each {name} was rounded to the nearest of the grid."] * bool(gaps.any())
+    texts = [f"Each value of {name} was rounded to the nearest of the grid."] * bool(gaps.any())
     texts += [f"{(~kept).sum():,} visits lie beyond the grid, and were not used."] * (not kept.all())
     sizes = np.bincount(place)
     shifts, errors = np.bincount(place, gaps) / sizes, np.sqrt(np.bincount(place, gaps**2)) / sizes
