@@ -72,7 +72,7 @@ class Check:
         For a latent class model, the share of the highest class.
     grave : bool
         Whether a problem moves the estimate by half a standard error or more, or by an amount that cannot be known.
-        Any other is printed as "minor".
+        Any other is printed as "minor", or as "unresolved" if a large study's summary has yet to size it.
     name : str
         Its key in `Diagnostics`.
     """
@@ -92,7 +92,9 @@ class Check:
     @property
     def _result(self) -> str:
         """The status as it is printed."""
-        return self.status if self.status != "problem" else "PROBLEM" if self.grave else "minor"
+        if self.status != "problem":
+            return self.status
+        return "PROBLEM" if self.grave else "unresolved" if self.advice == SCREENED else "minor"
 
     def _entry(self, *, whole: bool) -> checklist.Entry:
         result = self._result

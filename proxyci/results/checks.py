@@ -70,15 +70,16 @@ def is_screen(checks: Mapping[str, Check]) -> bool:
 
 def verdict(checks: Mapping[str, Check]) -> str:
     """Say in a sentence or two what the checks come to."""
-    results = [check._result for check in checks.values()]
-    problems, minor, inconclusive = map(results.count, ("PROBLEM", "minor", "inconclusive"))
-    findings = f"{minor} minor finding{'s' * (minor > 1)}"
-    if problems:
-        also = f" and {findings}" * bool(minor)
-        return f"Checks: {problems} problem{'s' * (problems > 1)}{also}. Do not trust this estimate."
-    if minor:
-        return f"Checks: {findings}" + ", of little effect on the estimate" * (not is_screen(checks)) + "."
-    return "Checks: no fault found" + f", but {inconclusive} inconclusive" * bool(inconclusive) + "."
+    results = Counter(check._result for check in checks.values())
+    kinds = {"PROBLEM": "problem", "unresolved": "unresolved finding", "minor": "minor finding"}
+    found = " and ".join(f"{n} {kind}{'s' * (n > 1)}" for key, kind in kinds.items() if (n := results[key]))
+    if results["PROBLEM"]:
+        return f"Checks: {found}. Do not trust this estimate."
+    if found:
+        return f"Checks: {found}" + ", of little effect on the estimate" * (not is_screen(checks)) + "."
+    return (
+        "Checks: no fault found" + f", but {results['inconclusive']} inconclusive" * (results["inconclusive"] > 0) + "."
+    )
 
 
 def findings(checks: Mapping[str, Check] | None) -> list[str]:

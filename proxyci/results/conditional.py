@@ -206,7 +206,15 @@ class ConditionalResults(ProxyOutcomeResults):
             f" ranges from {ends[0]} to {ends[1]}{self._unit}." + f" These are {self._fitted_by}." * self._is_projection
         )
         tables = [wording.estimates_table(title, table, request.alpha)]
-        return text, [request.table(), *tables] if request.xname else tables
+        return text, [request.table()] * bool(request.xname) + tables + self._own_tables(request.alpha)
+
+    def _assumed(self) -> list[str]:
+        return [*super()._assumed(), *wording.note_texts(self._misfit())]
+
+    def _own_tables(self, alpha: float) -> list[Table]:
+        """Show the subgroups' own effects, if they contradict the formula."""
+        own = self._own_effects(alpha) if self._misfit() else None
+        return [] if own is None else [wording.estimates_table("Each subgroup's own effect", own, alpha)]
 
     def _own_effects(self, alpha: float) -> pd.DataFrame | None:
         """Return the own effects of the subgroups that are listed, where they are not the fitted ones."""
@@ -219,9 +227,7 @@ class ConditionalResults(ProxyOutcomeResults):
         tables = super()._tables(alpha)
         if self._modifiers.subgroups:
             title = "Effect by subgroup" + ", as projected on the modifiers' formula" * self._is_projection
-            tables.insert(1, wording.estimates_table(title, self._subgroups(alpha), alpha))
-            if self._misfit() and (own := self._own_effects(alpha)) is not None:
-                tables.insert(2, wording.estimates_table("Each subgroup's own effect", own, alpha))
+            tables[1:1] = [wording.estimates_table(title, self._subgroups(alpha), alpha), *self._own_tables(alpha)]
         return tables
 
     def _remarks(self) -> list[str]:

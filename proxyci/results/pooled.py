@@ -266,7 +266,8 @@ class PooledResults(Results[Study]):
 
     def _answer(self, request: brief.Request) -> brief.Answer:
         if isinstance(self.fits[0], EstimateResults):
-            return self.fits[0]._answer(request)
+            lead, tables = self.fits[0]._answer(request)
+            return lead, tables[:1]  # any others are that fit's own
         return super()._answer(request)
 
     def _assumed(self) -> list[str]:

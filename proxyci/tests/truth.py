@@ -50,4 +50,4 @@ def errors(res, truth, name="ATE"):
 
 
 def said(res):
-    return " ".join(res.summary().as_text().split())
+    return " ".join(res.summary(full=True).as_text().split())

@@ -40,7 +40,7 @@ def model(data, **keywords):
 
 
 def words(res):
-    return " ".join(str(res.summary()).split())
+    return " ".join(str(res.summary(full=True)).split())
 
 
 def tiebreaker(cells, rest=0.0):

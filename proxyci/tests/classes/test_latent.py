@@ -166,7 +166,7 @@ def test_a_normal_mixture_that_the_covariates_decide_is_penalised_by_default():
     built = DESIGNS["markers"].model(data, families="gaussian")
     plain, default = built.fit(penalty=0), built.fit()
     assert plain.latent.params["C"] > 5 * default.latent.params["C"] > 0
-    assert "penalty 1" in str(default.summary())
+    assert "penalty 1" in str(default.summary(full=True))
 
 
 def test_a_collapsed_variance_is_named():

@@ -90,4 +90,4 @@ def test_it_is_compared_checked_summarised_and_saved(model):
     res = pickle.loads(pickle.dumps(model.fit()))
     assert_allclose(res.compare()["estimate"].iloc[:4], 0.3, atol=0.04)
     assert res.diagnostics()["strength"].status == "ok"
-    assert "binomial" in res.summary().as_text()
+    assert "binomial" in res.summary(full=True).as_text()

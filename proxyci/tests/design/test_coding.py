@@ -111,7 +111,7 @@ def test_survey_coding_is_undone_by_keywords():
 
 def test_summary_shows_the_coding():
     df = clean()
-    text = str(fit(df.assign(A=words(df.A, "placebo", "drug"), W=words(df.W, "neg", "pos"))).summary())
+    text = str(fit(df.assign(A=words(df.A, "placebo", "drug"), W=words(df.W, "neg", "pos"))).summary(full=True))
     assert "A = placebo" in text and "A = drug" in text and "neg < pos" in text
 
 
@@ -181,7 +181,7 @@ def test_words_of_a_known_scale_are_ordered_by_meaning():
     df, proxies = clean(), ["grade", "Z", "V"]
     result = fit(df.assign(grade=words(df.grade, "Low", "medium", "HIGH")), proxies=proxies)
     assert_same(result, fit(df, proxies=proxies))
-    assert "Low < medium < HIGH" in str(result.summary())
+    assert "Low < medium < HIGH" in str(result.summary(full=True))
 
 
 @pytest.mark.parametrize("code", [7, 9, 99, -99, -9, -1])

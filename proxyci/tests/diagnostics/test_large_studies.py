@@ -124,23 +124,23 @@ def shared_errors(n):
 def test_a_large_studys_summary_names_the_failed_tests_and_leaves_the_refits_to_diagnostics(monkeypatch):
     res, refits, refit = shared_errors(60_000), [], stepwise.Candidate.refit
     monkeypatch.setattr(stepwise.Candidate, "refit", lambda *given, **more: refits.append(1) or refit(*given, **more))
-    screened = str(res.summary())
+    screened = str(res.summary(full=True))
     assert not refits
     assert "Do not trust this estimate" in screened and "X0 and X1" in screened and "to first order" in screened
     bare = copy.copy(res)
     bare.remove_data()
-    assert str(bare.summary()) == screened
+    assert str(bare.summary(full=True)) == screened
 
     check = res.diagnostics()["dependence"]
     assert refits and check.status == "problem" and check.grave and check.calls
-    assert check.brief[:20] in str(res.summary())
+    assert check.brief[:20] in str(res.summary(full=True))
 
 
 def test_a_screen_never_says_that_a_fault_is_of_little_effect():
     data = draw(60_000, count=3, bend=0.8)
     res = ProxyOutcomeATE.from_formula("A ~ C", data, proxies=names(3)).fit()
-    text = str(res.summary())
-    assert "PROBLEM" in text and "little effect" not in text
+    text = str(res.summary(full=True))
+    assert "unresolved" in text and "little effect" not in text
     assert not any(check.grave for check in res.diagnostics().values())
     assert "Do not trust" not in text
 

@@ -47,8 +47,8 @@ def test_the_joint_fit_is_bent_and_stays_the_latent_class_model():
     alone = LatentClassModel.from_formula("~ A + C", data, proxies=THREE, weights="w").fit()
     assert_allclose([default.latent.llf, joint.latent.llf], alone.llf, rtol=1e-10)
     assert_allclose(model(data).fit("likelihood").params, model(data).fit("likelihood", nuisance="joint").params)
-    assert "from the joint maximum likelihood fit" in " ".join(str(default.summary()).split())
-    assert "projected" not in str(joint.summary())
+    assert "from the joint maximum likelihood fit" in " ".join(str(default.summary(full=True)).split())
+    assert "projected" not in str(joint.summary(full=True))
     with pytest.raises(ProxyCIError, match="nuisance='projected' is not known"):
         alone.model.fit(nuisance="projected")
 

@@ -114,7 +114,7 @@ def test_a_continuous_variable_is_served_where_psi_is_linear_in_it():
     pooled = own.fit("pooled")
     assert (np.abs(pooled.params - [1, 0.5, 1]) < 3 * pooled.bse).all()
     assert pooled.bse["A"] < 0.85 * peer.bse["A"]
-    assert "Independent errors" in str(pooled.summary())
+    assert "Independent errors" in str(pooled.summary(full=True))
     with pytest.raises(ProxyCIError, match="not linear"):
         model(lambda theta, frame: linear(theta, frame, 2), data, **continuous).fit()
     with pytest.raises(ProxyCIError, match="units of its own"):

@@ -183,7 +183,7 @@ def test_three_arms_in_words():
     assert res.params[:2].mean() == pytest.approx(two.params.ATE, abs=0.2 * two.bse.ATE)
     assert res.effects().estimate["low", "RD"] == pytest.approx(res.params["ATE[low]"])
     assert res.compare().shape == (6, 5)
-    assert "high, time free" in str(res.summary())
+    assert "high, time free" in str(res.summary(full=True))
 
 
 @pytest.mark.parametrize("remove_data", [False, True])

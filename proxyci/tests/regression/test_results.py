@@ -212,7 +212,7 @@ def test_pooling():
     assert_allclose(res.effects()[["estimate", "lower", "upper"]], ratios)
     assert_allclose(res.effectiveness("a")[["estimate", "upper", "lower"]], 1 - ratios[0])
     assert_allclose(res.wald_test_terms().table["pvalue"], res.pvalues, rtol=1e-5)
-    assert "Odds ratios" in str(res.summary(checks=False))
+    assert "odds ratio (95% CI)" in str(res.summary(checks=False))
     linear = [checked("L ~ a + RR", one, family=F.Gaussian()) for one in sets[:2]]
     assert_allclose(pool(linear).effects()["estimate"], pool(linear).params[1:])
     with pytest.raises(ProxyCIError, match="Gaussian"):

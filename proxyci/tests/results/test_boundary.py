@@ -127,6 +127,6 @@ def test_a_stated_accuracy_has_the_limits_of_its_own_study():
 
 def test_the_summary_of_an_effect_shows_the_limit():
     res = ProxyOutcomeATE.from_formula("A ~ 1", herd(seed=0), proxies=TESTS).fit()
-    text = " ".join(res.summary(checks=False).as_text().split())
+    text = " ".join(res.summary(full=True, checks=False).as_text().split())
     assert f"1.000 ({res.latent.accuracy().loc[PERFECT, 'lower']:.3f}, 1.000)" in text
     assert "profile likelihood" in text

@@ -49,7 +49,7 @@ def test_checks_run_once_and_only_when_needed(monkeypatch):
         assert "Checks" not in str(res.summary(checks=False))
         assert not runs
         for form in ("as_text", "as_html", "as_latex", "as_csv"):
-            text = getattr(res.summary(), form)()
+            text = getattr(res.summary(full=True), form)()
             assert text.index("POM1") < text.index("Errors by arm") < text.index("Ratios of the risk")
         res.diagnostics()
     assert len(runs) == 1
@@ -60,13 +60,13 @@ def test_checks_run_once_and_only_when_needed(monkeypatch):
 def test_a_small_study_says_what_it_leaves_open():
     small, large = (model(draw(n)).fit().diagnostics()["dependence"] for n in (400, 200_000))
     assert (small.status, large.status) == ("inconclusive", "ok")
-    assert "leave open a correlation of up to" in small.found
+    assert "cannot rule out a correlation of up to" in small.found
 
 
 @pytest.mark.thorough
 def test_a_fault_too_small_to_matter_is_told_from_one_that_does():
     data = shared.draw(20_000, count=6, loading=0.5, among=(4, 5))
-    assert "1 problem, of little effect" in said(model(data, proxies=shared.names(6)).fit())
+    assert "1 minor finding, of little effect" in said(model(data, proxies=shared.names(6)).fit())
     data = shared.draw(20_000, loading=2.0, among=(0, 1))
     assert "Do not trust" in said(model(data, proxies=shared.names()).fit())
 

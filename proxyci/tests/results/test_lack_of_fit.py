@@ -64,7 +64,7 @@ def test_an_invented_effect_is_never_shown_in_silence():
     assert table.loc["male=0, old=0", "upper"] < 0 and abs(bare.lack_of_fit().table["own"].iloc[0]) < 0.05
     text = " ".join(str(res.summary(checks=False)).split())
     assert "Each subgroup's own effect" in text and "Warning: The effects do not follow" in text
-    assert str(bare.summary()) == str(res.summary()) and "modifiers" in res.diagnostics().problems
+    assert str(bare.summary(full=True)) == str(res.summary(full=True)) and "modifiers" in res.diagnostics().problems
     mended = followed(res.lack_of_fit(), df)
     assert mended.subgroups().columns.name is None and "modifiers" not in mended.diagnostics()
     with pytest.raises(ProxyCIError, match="nothing to test"):

@@ -46,7 +46,7 @@ def test_the_p_value_follows_from_the_statistic(name):
     for statistic, pvalues in (frame.iloc[:, 2:4].to_numpy().T, test.summary_frame().iloc[:, 2:4].to_numpy().T):
         assert_allclose([2 * law.sf(abs(statistic)), pvalues], [res.pvalues] * 2, rtol=1e-6)
         assert_allclose(np.sign(statistic), np.sign(res.params))
-    text = res.summary(checks=False).as_text()
+    text = res.summary(full=True, checks=False).as_text()
     for parameter, statistic in frame.iloc[:, 2].items():
         assert re.search(rf"^ *{re.escape(parameter)} +\S+ +\S+ +{statistic:.2f} ", text, re.MULTILINE)
     assert_allclose([res.tvalues, test.tvalue], [res.params / res.bse] * 2)
@@ -69,4 +69,4 @@ def test_a_p_value_too_small_to_hold_leaves_a_finite_statistic():
 def test_the_summary_gives_the_degrees_of_freedom_of_each_t():
     res = FITS["clusters"]()
     each = ", ".join(f"{res.t_test(name).df_denom:.1f} for {name}" for name in res.params.index)
-    assert each in " ".join(res.summary(checks=False).as_text().split())
+    assert each in " ".join(res.summary(full=True, checks=False).as_text().split())

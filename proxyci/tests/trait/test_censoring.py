@@ -117,7 +117,7 @@ def test_the_information_equals_the_differences_of_the_scores(limited):
 def test_the_checks_the_tails_and_a_saved_file_allow_for_the_limit():
     data, file = draw(n=1200), io.BytesIO()
     res, whole = censored(data.assign(W=floored(data["W"])), anchor="W").fit(), model(data, anchor="W").fit()
-    assert res.diagnostics().problems == [] and "censored measurement" in str(res.summary())
+    assert res.diagnostics().problems == [] and "censored measurement" in str(res.summary(full=True))
     assert whole.bse["ATE"] < res.bse["ATE"] < 1.1 * whole.bse["ATE"]
     assert_allclose(res.quantiles(0.15)["estimate"], whole.quantiles(0.15)["estimate"], atol=0.1)
     res.save(file)
