@@ -226,7 +226,7 @@ def _logistic_score(theta: np.ndarray, frame: pd.DataFrame) -> np.ndarray:
 def _models(n: int) -> dict[str, tuple[str, Callable[[], Any]]]:
     """Give each model's fit, and the one that it is set beside."""
     rng, data, long, markers = (
-        np.random.default_rng(1),
+        np.random.default_rng(2),
         DESIGNS["tests"].sample(n, seed=1),
         _cohort(n),
         DESIGNS["paper2"].sample(n, seed=1),

@@ -50,8 +50,8 @@ class People(Source):
         column = long.given(identifier, "id", as_text=True)
         if column.missing is not None:
             raise ProxyCIError(
-                f"The id {column.name!r} is missing in {rows_text(int(column.missing.sum()))}, which then belong to "
-                "nobody. Fill it in, or leave those rows out."
+                f"The id {column.name!r} is missing in {rows_text(int(column.missing.sum()))}. Fill it in, or "
+                "leave such rows out."
             )
         self.person, distinct = pd.factorize(column.values, sort=True)
         self._first = _first_rows(self.person, np.arange(long.n), np.zeros(len(distinct), dtype=np.intp))
