@@ -22,60 +22,6 @@ _MOST_ROWS = 60
 _BESIDE: dict[str, object] = {"loc": "upper left", "bbox_to_anchor": (1.0, 1.0)}  # covers no data
 
 
-def forest(table: pd.DataFrame, *, xlabel: str, ax: Axes | None = None) -> Figure:
-    """Plot estimates and their intervals, one a row.
-
-    Parameters
-    ----------
-    table : DataFrame
-        Columns ``estimate``, ``lower`` and ``upper``, indexed by label. A row of NaN is marked as
-        not estimated.
-    xlabel : str
-    ax : matplotlib.axes.Axes, optional
-
-    Returns
-    -------
-    matplotlib.figure.Figure
-    """
-    estimate, lower, upper = _intervals(table)
-    ax = canvas.rows(ax, table.index)
-    y = np.arange(len(table))
-    ax.plot(estimate, y, "s", color=canvas.colour(0), markersize=6, zorder=3)
-    ax.hlines(y, lower, upper, color=canvas.colour(0), linewidth=1.6)
-    ax.axvline(0, linestyle="--", **GUIDE)
-    for row in y[np.isnan(estimate)]:
-        ax.text(0.5, row, "not estimated", transform=ax.get_yaxis_transform(), ha="center", va="center")
-    ax.set_xlabel(canvas.label(xlabel, 60), **PLAIN)
-    return canvas.figure_of(ax)
-
-
-def fitted_forest(table: pd.DataFrame, own: pd.DataFrame | None, *, fitted: str, ax: Axes | None = None) -> Figure:
-    """Plot subgroups' fitted effects, each above the subgroup's own.
-
-    Parameters
-    ----------
-    table, own : DataFrame
-        As in `forest`. The second may be None.
-    fitted : str
-        The legend's words for the first.
-    ax : matplotlib.axes.Axes, optional
-
-    Returns
-    -------
-    matplotlib.figure.Figure
-    """
-    ax, handles = canvas.rows(ax, table.index), []
-    series = {fitted: table} | ({} if own is None else {"the subgroup's own": own.reindex(table.index)})
-    for i, rows in enumerate(series.values()):
-        (estimate, lower, upper), y = _intervals(rows), np.arange(len(table)) + 0.3 * (i - (len(series) - 1) / 2)
-        handles += ax.plot(estimate, y, "so"[i], color=canvas.colour(i), markersize=5, zorder=3)
-        ax.hlines(y, lower, upper, color=canvas.colour(i), linewidth=1.6)
-    ax.axvline(0, linestyle="--", **GUIDE)
-    ax.set_xlabel("Effect")
-    canvas.legend(ax, handles, series, loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=2)
-    return canvas.figure_of(ax)
-
-
 def proxy_laws(laws: Mapping[str, pd.DataFrame], *, ax: Axes | Sequence[Axes] | None = None) -> Figure:
     """Plot each proxy's distribution within each class of the hidden outcome.
 

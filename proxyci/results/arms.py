@@ -11,8 +11,9 @@ from proxyci.diagnostics.sensitivity import e_values
 from proxyci.exceptions import Note, ProxyCIError, announce
 from proxyci.numerics.arrays import Array
 from proxyci.report import plots
+from proxyci.report.forest import Limits
 from proxyci.report.table import Table
-from proxyci.results import estimands, wording
+from proxyci.results import estimands, forests, wording
 from proxyci.results.estimate import EstimateResults
 from proxyci.study import EffectStudy, Treatment
 from proxyci.study.studies import S
@@ -128,6 +129,31 @@ class ArmResults(EstimateResults[S]):
             ratios = self._effects(alpha, None)[0].drop("RD", level=None if len(self._treatment.levels) == 2 else -1)
             tables.append(wording.estimates_table(f"Ratios of the risk of Y = {scale.labels[1]}", ratios, alpha))
         return tables
+
+    def plot(
+        self,
+        alpha: float = 0.05,
+        *,
+        measure: str | None = None,
+        event: Any = None,
+        above: float | None = None,
+        xlim: Limits = None,
+        ax: Axes | None = None,
+    ) -> Figure:
+        """Draw a forest plot of each arm's effect, or with modifiers of each subgroup's, and return the figure.
+
+        Parameters
+        ----------
+        alpha : float
+        measure : {"RD", "RR", "OR"}, optional
+            A row of `effects`. A ratio has a log axis. By default, the difference in `params`.
+        event, above : optional
+            As in `effects`, for an outcome that is not binary. ``above`` is for a continuous one.
+        xlim : (float, float), optional
+            The ends of the axis. An interval that passes one ends in an arrow.
+        ax : matplotlib.axes.Axes, optional
+        """
+        return forests.effects(self, [self], alpha, measure, xlim, ax, event=event, above=above)
 
     def plot_distribution(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:
         """Plot the outcome's distribution under each arm, and return the figure.

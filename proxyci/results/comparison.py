@@ -52,12 +52,12 @@ def _as_verified(study: C, part: Variable) -> C:
     return replace(study, validation=Validation(taken), accuracy=())
 
 
-def _naive(study: ClassStudy, plan: Plan[Any], part: Variable, alpha: float) -> pd.DataFrame:
-    """Estimate as if one proxy were the hidden variable."""
+def _naive(study: ClassStudy, plan: Plan[Any], part: Variable) -> tuple[Study, Estimate]:
+    """Estimate as if one proxy were the hidden variable, and give the study that names the estimate."""
     if isinstance(study, HiddenStudy):
         observed = _as_outcome(study, part)
-        return effects_table(observed, plan, estimate(observed, plan.under(AIPW)), alpha)
-    return effects_table(study, plan, checked_alone(_as_verified(study, part), plan), alpha)
+        return observed, estimate(observed, plan.under(AIPW))
+    return study, checked_alone(_as_verified(study, part), plan)
 
 
 def _in_part(study: C, plan: Plan[C]) -> dict[str, Callable[[], Estimate]]:
@@ -79,8 +79,16 @@ def checked_alone(study: C, plan: Plan[C]) -> Estimate:
     return estimate(study, plan.under(CHECKED_ALONE if study.trait is None else TRAIT_CHECKED_ALONE))
 
 
-def compare(study: C, plan: Plan[C], fit: Callable[[], LatentFit], own: Estimate, alpha: float) -> pd.DataFrame:
-    """Return the table of ``compare()``, and warn of any row that is empty."""
+def compare(
+    study: C,
+    plan: Plan[C],
+    fit: Callable[[], LatentFit],
+    own: Estimate,
+    alpha: float,
+    tabulate: Callable[[Study, Estimate], pd.DataFrame] | None = None,
+) -> pd.DataFrame:
+    """Return the table of ``compare()``, and warn of any empty row. ``tabulate`` gives other rows than the effects."""
+    rows = tabulate or (lambda named, found: effects_table(named, plan, found, alpha))
 
     def by(method: Method[C]) -> Estimate:
         return estimate(study, plan.under(method), fit() if method.takes_law and not method.for_trait else None)
@@ -90,13 +98,13 @@ def compare(study: C, plan: Plan[C], fit: Callable[[], LatentFit], own: Estimate
     }
     methods |= _in_part(study, plan) | {"learned" if plan.proxy_learners else plan.method.name: lambda: own}
     parts = {f"naive: {part.name}": part for part in study.measures}
-    tables, notes, empty = {}, [], effects_table(study, plan, own, alpha) * np.nan
+    tables, notes, empty = {}, [], rows(study, own) * np.nan
     for label in [*methods, *parts]:
         try:
             if label in methods:
-                tables[label] = effects_table(study, plan, methods[label](), alpha)
+                tables[label] = rows(study, methods[label]())
             else:
-                tables[label] = _naive(study, plan, parts[label], alpha)
+                tables[label] = rows(*_naive(study, plan, parts[label]))
         except ProxyCIError as error:
             tables[label] = empty
             notes.append(Note.warning(ProxyCIWarning, f"compare() has no estimate for {label!r}: {error}"))

@@ -17,9 +17,9 @@ from proxyci.exceptions import AssumptionWarning, Note, ProxyCIError, announce
 from proxyci.frames.index import restore_index
 from proxyci.numerics.arrays import Array, Rows, chunks, groups
 from proxyci.numerics.parallel import numerics
-from proxyci.report import plots
+from proxyci.report.forest import Limits
 from proxyci.report.table import Table, pvalue
-from proxyci.results import intervals, wording
+from proxyci.results import forests, intervals, wording
 from proxyci.results.base import Fitted
 from proxyci.results.hidden import ProxyOutcomeResults
 from proxyci.study import HiddenStudy, Modifiers
@@ -214,18 +214,36 @@ class ConditionalResults(ProxyOutcomeResults):
         fitted = f"Effects are thus {self._fitted_by}, and are not each subgroup's own. Its lack of fit {test}"
         return [f"{first} {fitted}", *rest, *wording.note_texts(self._misfit())]
 
-    def plot_subgroups(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:
-        """Draw a forest plot of `subgroups`, and return the figure.
+    def plot_subgroups(
+        self,
+        alpha: float = 0.05,
+        *,
+        measure: str | None = None,
+        event: Any = None,
+        above: float | None = None,
+        overall: bool = True,
+        xlim: Limits = None,
+        ax: Axes | None = None,
+    ) -> Figure:
+        """Draw a forest plot of `subgroups`, with their counts by arm and the overall effect, and return the figure.
 
-        Values of a projection are marked as fitted, and each has the subgroup's own effect under it.
+        Values of a projection are marked as fitted, and each has the subgroup's own effect under it. The p-value for
+        interaction is that of `modification_test`, which compares differences whatever the measure. It is left out
+        with ``event`` or ``above``. Counts are of observations, without sampling weights. Axes that are too narrow
+        for them go without.
 
         Parameters
         ----------
         alpha : float
+        measure : {"RD", "RR", "OR"}, optional
+            A row of `effects`. A ratio has a log axis, and needs a coefficient for each subgroup.
+        event, above : optional
+            As in `effects`, for an outcome that is not binary. ``above`` is for a continuous one.
+        overall : bool
+            Draw the effect in all rows as a diamond. It is a new estimate, with this fit's outcome model, folds,
+            learners and covariance.
+        xlim : (float, float), optional
+            The ends of the axis. An interval that passes one ends in an arrow.
         ax : matplotlib.axes.Axes, optional
         """
-        table = self.subgroups(alpha)
-        if not self._is_projection:
-            return plots.forest(table, xlabel="Effect", ax=ax)
-        fitted = self._fitted_by + ", which misfits" * bool(self._misfit())
-        return plots.fitted_forest(table, self._own_effects(alpha), fitted=fitted, ax=ax)
+        return forests.subgroups(self, [self], alpha, measure, overall, xlim, ax, event=event, above=above)

@@ -18,8 +18,9 @@ from proxyci.frames.source import Scope
 from proxyci.methods import estimate
 from proxyci.numerics.arrays import Array, one_hot
 from proxyci.numerics.parallel import numerics
+from proxyci.report.forest import Limits
 from proxyci.report.table import Table
-from proxyci.results import terms, wording
+from proxyci.results import forests, terms, wording
 from proxyci.results.base import Fitted
 from proxyci.results.margins import METHODS, PLACES, MarginalEffects, Margins, margins
 from proxyci.results.predictions import PredictionResults, Regressors, fitted_rows, numbers_by_row, other_rows
@@ -28,6 +29,8 @@ from proxyci.study import Design, EquationStudy, project
 from proxyci.study.family import build_family
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
     from statsmodels.stats.contrast import WaldTestResults
 
 
@@ -98,6 +101,21 @@ class ProxyGLMResults(ProxyResults[EquationStudy]):
             )
         table = self._table(alpha).loc[terms.comparisons(self._design)].rename_axis(columns=self._measure)
         return terms.exponentiated(table) if terms.holds_ratios(table) else table
+
+    def plot(self, alpha: float = 0.05, *, xlim: Limits = None, ax: Axes | None = None) -> Figure:
+        """Draw a forest plot of the terms, without the intercept, and return the figure.
+
+        It shows `effects`, with ratios on a log axis, or the coefficients under a link that gives none. An indicator
+        has the number of observations at its level, and any other term that of all. A hidden one has no count.
+
+        Parameters
+        ----------
+        alpha : float
+        xlim : (float, float), optional
+            The ends of the axis. An interval that passes one ends in an arrow.
+        ax : matplotlib.axes.Axes, optional
+        """
+        return forests.regression(self, [self], alpha, xlim, ax)
 
     def effectiveness(self, term: str, alpha: float = 0.05) -> pd.Series:
         """Return one less a term's ratio, as a vaccine's effectiveness is given.

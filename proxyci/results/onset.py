@@ -24,9 +24,10 @@ from proxyci.methods import Plan
 from proxyci.methods.onset import LIKELIHOOD
 from proxyci.numerics.arrays import Array
 from proxyci.numerics.parallel import numerics
+from proxyci.report.forest import Limits
 from proxyci.report.risks import risk_curves
 from proxyci.report.table import Table, count, number
-from proxyci.results import terms, wording
+from proxyci.results import forests, terms, wording
 from proxyci.results.base import Fitted, Results
 from proxyci.results.checks import Diagnostics
 from proxyci.study import Sample, project
@@ -193,6 +194,18 @@ class LatentOnsetResults(Results[VisitStudy]):
         size = np.minimum(p * (1 - p) / np.maximum(se**2, 1e-300) + np.where(se < 1e-6, np.inf, 0.0), self.nobs)
         rows = np.column_stack([p, se, *tables.wilson(p, size, wald.critical_value(alpha, self._df))])
         return pd.DataFrame(rows, time_index(schedule, schedule.follow_up), wald.COLUMNS[:4])
+
+    def plot(self, alpha: float = 0.05, *, xlim: Limits = None, ax: Axes | None = None) -> Figure:
+        """Draw a forest plot of `hazard_ratios` on a log axis, and return the figure.
+
+        Parameters
+        ----------
+        alpha : float
+        xlim : (float, float), optional
+            The ends of the axis. An interval that passes one ends in an arrow.
+        ax : matplotlib.axes.Axes, optional
+        """
+        return forests.by_term(self.hazard_ratios(alpha), alpha, [f"N = {count(self.nobs)} people."], xlim, ax)
 
     def plot_risks(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:
         """Plot `risks`, and return the figure.

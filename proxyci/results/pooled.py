@@ -16,8 +16,9 @@ from proxyci.core.bias_reduction import Adjustment
 from proxyci.diagnostics.check import Check
 from proxyci.exceptions import InputWarning, Note, ProxyCIError, announce
 from proxyci.numerics.arrays import Array
+from proxyci.report.forest import Limits
 from proxyci.report.table import Table, count, number
-from proxyci.results import terms, wording
+from proxyci.results import forests, terms, wording
 from proxyci.results.base import Results
 from proxyci.results.effect import EffectResults
 from proxyci.results.estimate import EstimateResults
@@ -25,6 +26,8 @@ from proxyci.results.glm import ProxyGLMResults
 from proxyci.study import ClassStudy, Study
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
     from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
     from proxyci.report.summary import Summary
@@ -253,6 +256,65 @@ class PooledResults(Results[Study]):
             0.05 gives 95% intervals.
         """
         return self._combined("subgroups", alpha=alpha)
+
+    def plot(
+        self,
+        alpha: float = 0.05,
+        *,
+        measure: str | None = None,
+        xlim: Limits = None,
+        ax: Axes | None = None,
+        **keywords: Any,
+    ) -> Figure:
+        """Draw the forest plot that the fits' ``plot`` draws, pooled, and return the figure.
+
+        Fits without such a plot show `params`. Counts are means over the imputations.
+
+        Parameters
+        ----------
+        alpha : float
+        measure : {"RD", "RR", "OR"}, optional
+            A row of `effects`. A ratio has a log axis. By default, the difference in `params`.
+        xlim : (float, float), optional
+            The ends of the axis. An interval that passes one ends in an arrow.
+        ax : matplotlib.axes.Axes, optional
+        **keywords
+            As in `effects`.
+        """
+        first = self.fits[0]
+        if hasattr(first, "e_value"):
+            return forests.effects(self, self.fits, alpha, measure, xlim, ax, **keywords)
+        if measure is not None or keywords:
+            raise ProxyCIError(f"{next(iter(keywords), 'measure')}= is for effects by arm, and these fits have none.")
+        if isinstance(first, ProxyGLMResults):
+            return forests.regression(self, self.fits, alpha, xlim, ax)
+        if hasattr(first, "hazard_ratios"):
+            table = self._combined("hazard_ratios", alpha=alpha)
+            return forests.by_term(table, alpha, [f"N = {count(self.nobs)} people."], xlim, ax)
+        return forests.parameters(self, alpha, xlim, ax)
+
+    def plot_subgroups(
+        self,
+        alpha: float = 0.05,
+        *,
+        measure: str | None = None,
+        event: Any = None,
+        above: float | None = None,
+        overall: bool = True,
+        xlim: Limits = None,
+        ax: Axes | None = None,
+    ) -> Figure:
+        """Draw a forest plot of `subgroups`, and return the figure.
+
+        Values of a projection are marked as fitted, and as misfitting if they do so in any fit.
+
+        Parameters
+        ----------
+        alpha, measure, event, above, overall, xlim, ax
+            As in `ConditionalResults.plot_subgroups`.
+        """
+        self._having("subgroups", self.fits[0])
+        return forests.subgroups(self, self.fits, alpha, measure, overall, xlim, ax, event=event, above=above)
 
     def _run_checks(self, screen: bool) -> dict[str, Check]:
         checks = {}

@@ -22,10 +22,10 @@ from proxyci.frames.source import caller_scope
 from proxyci.laws.classes.learned.fit import LearnedLaws
 from proxyci.methods import Plan
 from proxyci.numerics.parallel import numerics
-from proxyci.report import plots
+from proxyci.report.forest import Limits
 from proxyci.report.learned import accuracy_by
 from proxyci.report.table import Table, count
-from proxyci.results import accuracy, learned, wording
+from proxyci.results import accuracy, forests, learned, wording
 from proxyci.results.checks import untestable
 from proxyci.results.comparison import checked_alone, compare
 from proxyci.results.estimate import EstimateResults
@@ -219,16 +219,31 @@ class ProxyResults(EstimateResults[C]):
         check_choice("parameter", parameter, self._names)
         return self._names.index(parameter)
 
-    def plot_compare(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:
+    def plot_compare(
+        self, alpha: float = 0.05, *, measure: str | None = None, xlim: Limits = None, ax: Axes | None = None
+    ) -> Figure:
         """Draw a forest plot of `compare`, and return the figure.
+
+        The counts of a naive estimate are the observations that have its proxy, and those of ``checked rows alone``
+        the checked ones.
 
         Parameters
         ----------
         alpha : float
+        measure : {"RD", "RR", "OR"}, optional
+            For an average effect on a binary outcome, a row of ``effects()``. A ratio has a log axis.
+        xlim : (float, float), optional
+            The ends of the axis. An interval that passes one ends in an arrow.
         ax : matplotlib.axes.Axes, optional
         """
         names, _, effects = self._parameters
-        return plots.forest(self.compare(alpha), xlabel=names[0] if effects == 1 else "Effect", ax=ax)
+        if measure is None:
+            table = self.compare(alpha)
+        else:
+            study, tabulate = self._rows("plot_compare()"), forests.risk_measure(self, measure, alpha)
+            with numerics():
+                table = compare(study, self._options, lambda: self._latent._fit, self._estimate, alpha, tabulate)
+        return forests.comparison(self, table, names[0] if effects == 1 else "Effect", alpha, measure, xlim, ax)
 
     def plot_proxies(self, *, ax: Axes | Sequence[Axes] | None = None) -> Figure:
         """Plot each proxy's law by class, or its reliability for a continuous outcome, and return the figure.

@@ -23,9 +23,9 @@ from proxyci.methods import estimate
 from proxyci.methods.onset import ONSET_METHODS
 from proxyci.numerics.arrays import Array
 from proxyci.numerics.parallel import numerics
-from proxyci.report import plots
+from proxyci.report.forest import Limits
 from proxyci.report.table import Table
-from proxyci.results import estimands, wording
+from proxyci.results import estimands, forests, wording
 from proxyci.results.checks import UNTESTABLE as OF_EFFECTS
 from proxyci.results.comparison import effects_table
 from proxyci.results.effect import PropensityResults
@@ -202,15 +202,42 @@ class RiskResults(PropensityResults[VisitStudy]):
         table = pd.concat(tables, names=["estimator", "parameter"])
         return table.droplevel(1) if len(own) == 1 else table
 
-    def plot_compare(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:
+    def plot(
+        self,
+        alpha: float = 0.05,
+        *,
+        measure: str | None = None,
+        time: Any = None,
+        xlim: Limits = None,
+        ax: Axes | None = None,
+    ) -> Figure:
+        """Draw a forest plot of each arm's effect on the risk, with counts of people, and return the figure.
+
+        Parameters
+        ----------
+        alpha : float
+        measure : {"RD", "RR"}, optional
+            A row of `effects`, by default the first. The ratio has a log axis.
+        time : optional
+            As in `effects`.
+        xlim : (float, float), optional
+            The ends of the axis. An interval that passes one ends in an arrow.
+        ax : matplotlib.axes.Axes, optional
+        """
+        return forests.effects(self, [self], alpha, measure, xlim, ax, time=time)
+
+    def plot_compare(self, alpha: float = 0.05, *, xlim: Limits = None, ax: Axes | None = None) -> Figure:
         """Draw a forest plot of `compare`, and return the figure.
 
         Parameters
         ----------
         alpha : float
+        xlim : (float, float), optional
+            The ends of the axis. An interval that passes one ends in an arrow.
         ax : matplotlib.axes.Axes, optional
         """
-        return plots.forest(self.compare(alpha), xlabel=f"Risk difference at {self._at(self._curves.horizon)}", ax=ax)
+        xlabel = f"Risk difference at {self._at(self._curves.horizon)}"
+        return forests.comparison(self, self.compare(alpha), xlabel, alpha, None, xlim, ax)
 
     def plot_risks(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:
         """Plot each arm's risk curve with its pointwise intervals, and return the figure.

@@ -19,7 +19,7 @@ from proxyci.laws.trait import TraitFit
 from proxyci.laws.trait.tables import LOADING, RELIABILITY, THRESHOLD, TraitTables, trait_tables
 from proxyci.numerics.arrays import Array
 from proxyci.numerics.parallel import numerics
-from proxyci.report import plots
+from proxyci.report.forest import forest
 from proxyci.report.table import Table, number
 from proxyci.results import laws, wording
 from proxyci.results.allocation import Predictive
@@ -211,4 +211,4 @@ class LatentTraitResults(LawResults):
         alpha : float
         ax : matplotlib.axes.Axes, optional
         """
-        return plots.forest(self.reliability(alpha), xlabel="Reliability", ax=ax)
+        return forest(self.reliability(alpha), xlabel="Reliability", alpha=alpha, stub="Proxy", ax=ax)

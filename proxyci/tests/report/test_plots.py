@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose
 
 from proxyci.exceptions import ProxyCIError
 from proxyci.report import plots
+from proxyci.report.forest import forest
 
 matplotlib.use("Agg")
 
@@ -38,7 +39,7 @@ def laws(*sizes):
 ARMS = pd.MultiIndex.from_product([["z", ODD], ["low", ODD]])
 CHANCES = pd.DataFrame({"control": [0.89, 0.69, 0.69, 0.09], ODD: [0.11, 0.31, 0.31, 0.91]})
 PLOTS = {
-    "forest": lambda **k: plots.forest(intervals([ODD, "b", "c"], [0.3, NAN, -0.2]), xlabel=ODD, **k),
+    "forest": lambda **k: forest(intervals([ODD, "b", "c"], [0.3, NAN, -0.2]), xlabel=ODD, **k),
     "laws": lambda **k: plots.proxy_laws(laws(2, 3, 4), **k),
     "overlap": lambda **k: plots.overlap(CHANCES, np.array([0, 0, 1, 1]), np.array([3, 1, 1, 4]), **k),
     "balance": lambda **k: plots.balance(
@@ -77,15 +78,6 @@ def test_draws_on_the_axes_given(name):
     assert ax.has_data() and not other.has_data() and not plt.get_fignums()
     with pytest.raises(ProxyCIError, match="ax="):
         PLOTS[name](ax=figure)
-
-
-def test_forest():
-    ax = PLOTS["forest"]().axes[0]
-    assert_allclose(ax.lines[0].get_xydata(), [[0.3, 0], [NAN, 1], [-0.2, 2]])
-    assert_allclose(ax.collections[0].get_segments()[2], [[-0.3, 2], [0, 2]])
-    assert list(ax.lines[1].get_xdata()) == [0, 0]
-    assert texts(ax.get_yticklabels()) == [ODD, "b", "c"] and ax.yaxis_inverted()
-    assert [(t.get_text(), t.get_position()[1]) for t in ax.texts] == [("not estimated", 1)]
 
 
 def test_proxy_laws_in_panels():
