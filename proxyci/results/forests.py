@@ -16,7 +16,9 @@ import pandas as pd
 
 from proxyci.core.estimand import Estimate
 from proxyci.exceptions import ProxyCIError, announce, check_choice
-from proxyci.methods import CHECKED_ALONE, estimate
+from proxyci.laws.classes.hidden import ClassLaw
+from proxyci.laws.classes.learned.hidden import LearnedLaw
+from proxyci.methods import CHECKED_ALONE, estimate_means, prepare
 from proxyci.numerics.arrays import Array
 from proxyci.numerics.parallel import numerics
 from proxyci.report.forest import Limits, forest
@@ -118,7 +120,10 @@ def _without_modifiers(fit: Any) -> Any:
     model._study = study = replace(fit._rows("The overall effect"), modifiers=None)
     law = fit._latent._fit if plan.method.takes_law and study.trait is None else None
     with numerics():
-        found = estimate(study, plan, law)
+        sample, place, used = prepare(study, plan, law)
+        if fit._learned is not None and isinstance(used, ClassLaw):
+            sample, used = LearnedLaw.of(used, fit._learned)
+        found = estimate_means(sample, place, plan, used)
     kind = next(kind for kind in type(fit).__mro__ if not hasattr(kind, "subgroups"))
     whole = kind(model, plan, found, [])
     vars(whole).update({name: vars(fit)[name] for name in vars(fit).keys() & {"latent", "_fitted_latent"}})

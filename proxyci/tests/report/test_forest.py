@@ -10,6 +10,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from scipy.special import expit
+from sklearn.linear_model import LinearRegression
 from statsmodels.genmod import families
 
 import proxyci
@@ -114,6 +115,14 @@ def test_each_of_three_arms_has_its_subgroups_and_its_overall_effect(measure):
     assert_shows(ax, pd.DataFrame(rows[0] + rows[1]))
     assert labels(ax)[3:6] == ["Overall", "arm: 2 vs 0", "old=0"]
     assert counts(ax, "N, arm=2") == [*DF[DF.arm == 2].groupby("old").size(), (DF.arm == 2).sum()] * 2
+
+
+def test_the_overall_effect_has_the_fits_learned_laws():
+    built = {"proxies": PROXIES, "outcome": "~ x + A * old"}
+    fitted = {"proxy_learner": LinearRegression(), "n_folds": 2}
+    res = ProxyOutcomeCATE.from_formula("A ~ x", DF, modifiers="~ old", **built).fit(**fitted)
+    whole = ProxyOutcomeATE.from_formula("A ~ x", DF, **built).fit(**fitted)
+    assert_shows(res.plot_subgroups().axes[0], pd.concat([res.subgroups(), whole.effects().loc[["RD"]]]))
 
 
 def test_a_projection_prints_both_effects_and_has_no_ratios():
