@@ -40,7 +40,7 @@ def test_ratios_are_named_for_the_link(outcome, keywords, name):
     assert table.columns.name == name
     assert_allclose(table[["estimate", "lower", "upper"]], np.exp(np.c_[res.params, res.conf_int(0.1)])[1:])
     assert_allclose(table[["se", "pvalue"]], np.c_[res.bse * np.exp(res.params), res.pvalues][1:])
-    text = str(res.summary(checks=False))
+    text = str(res.summary(full=True, checks=False))
     assert all(part in text for part in (f"{name.capitalize()}s", f"{outcome} ~ L + x", type(res.family).__name__))
 
 
