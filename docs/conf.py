@@ -33,6 +33,7 @@ numpydoc_show_class_members = False
 numpydoc_class_members_toctree = False
 
 doctest_default_flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+doctest_global_setup = f"README = {str(HERE.parent / 'README.rst')!r}"  # index.rst runs its example
 
 html_theme = "furo"
 html_title = f"proxyci {release}"
