@@ -43,6 +43,7 @@ from proxyci.results import (
     ProxyEquationResults,
     ProxyGLMResults,
     ProxyOutcomeResults,
+    Report,
     RiskResults,
     pool,
 )
@@ -84,6 +85,7 @@ __all__ = [
     "ProxyOutcomeResults",
     "ProxyOutcomeRisk",
     "ProxyTreatmentATE",
+    "Report",
     "RiskResults",
     "SmallSampleWarning",
     "StudyPlan",

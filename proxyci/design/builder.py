@@ -10,6 +10,7 @@ import numpy as np
 
 from proxyci.design.clusters import cluster_notes
 from proxyci.design.copies import check_copies
+from proxyci.design.description import describe
 from proxyci.design.roles import Formulas, check_auxiliary, check_roles, left_column
 from proxyci.design.sampling import Sampling, table_notes
 from proxyci.design.variables import code_arms, note_labelled_numbers
@@ -222,13 +223,13 @@ class Builder:
         return model
 
     def settle(self, study: S) -> S:
-        """Check a study's columns against each other, and take its rows out of the input's order."""
-        right = (self._factors[code] for _, formula in self.formulas.labelled() for code in formula.factors)
+        """Check a study's columns against each other, describe them, and take its rows out of the input's order."""
+        right = [self._factors[code] for _, formula in self.formulas.labelled() for code in formula.factors]
         left = self._factors[self.formulas.treatment.left or ""].variables if self.formulas.treatment else []
         left = [study.hidden] if isinstance(study, EquationStudy) else left
         names = dict.fromkeys(name for factor in right for name in factor.variables if name not in left)
         check_copies(study, map(self.selection.covariate, names))
-        return shuffled(study)
+        return shuffled(replace(study, description=describe(study, self.selection, right)))
 
     def finish(self, study: S) -> S:
         """Give a study its notes. None has been raised."""

@@ -111,6 +111,10 @@ class Source:
         other._read[column.name], other._set = column, self._set | {column.name}
         return other
 
+    def is_set(self, name: str) -> bool:
+        """Tell whether a column came from `setting`, and so is not the user's own."""
+        return name in self._set
+
     def has(self, name: str) -> bool:
         """Tell whether a name of a formula stands for a value in each row."""
         if name in self._set:

@@ -11,6 +11,7 @@ from proxyci.results.hidden import ProxyOutcomeResults
 from proxyci.results.latent import LatentClassResults
 from proxyci.results.onset import LatentOnsetResults
 from proxyci.results.pooled import PooledResults, pool
+from proxyci.results.reporting import Report
 from proxyci.results.risks import RiskResults
 from proxyci.results.trait import LatentTraitResults
 from proxyci.results.user_equation import ProxyEquationResults
@@ -30,6 +31,7 @@ __all__ = [
     "ProxyEquationResults",
     "ProxyGLMResults",
     "ProxyOutcomeResults",
+    "Report",
     "RiskResults",
     "pool",
 ]

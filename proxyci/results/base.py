@@ -37,6 +37,7 @@ from proxyci.study.studies import S
 if TYPE_CHECKING:
     from proxyci.report.frames import FrameSummary
     from proxyci.report.summary import Summary
+    from proxyci.results.reporting import Report
 
 
 S_co = TypeVar("S_co", bound=Study, covariant=True)
@@ -254,6 +255,24 @@ class Results(Hypotheses, Stored, Remembering, Generic[S_co]):
         )
         return FrameSummary(summary, table if xname is None else table.set_axis(list(xname)), float_format)
 
+    def report(self, alpha: float = 0.05, *, title: str | None = None) -> Report:
+        """Write the fit up for a paper. It runs the checks and the naive estimates, so call it before `remove_data`.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+        title : str, optional
+
+        Returns
+        -------
+        Report
+            It shows in a notebook, and saves to HTML, Word and LaTeX.
+        """
+        from proxyci.results.reporting.assembly import assemble
+
+        return assemble(self, alpha, title)
+
     def remove_data(self) -> None:
         """Drop every row of the data, and all that is kept by row. The model that was fitted keeps its own.
 
@@ -283,6 +302,7 @@ def without_rows(study: S) -> S:
         study.take(np.empty(0, dtype=int)).with_designs(without_lookups),
         survey=Survey(lonely=study.survey.lonely, names=study.survey.names),
         origin=Origin(study.origin.n_input, dropped=study.origin.dropped),
+        description=None,
     )
 
 

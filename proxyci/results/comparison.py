@@ -52,7 +52,7 @@ def _as_verified(study: C, part: Variable) -> C:
     return replace(study, validation=Validation(taken), accuracy=())
 
 
-def _naive(study: ClassStudy, plan: Plan[Any], part: Variable, alpha: float) -> pd.DataFrame:
+def naive_table(study: ClassStudy, plan: Plan[Any], part: Variable, alpha: float) -> pd.DataFrame:
     """Estimate as if one proxy were the hidden variable."""
     if isinstance(study, HiddenStudy):
         observed = _as_outcome(study, part)
@@ -96,7 +96,7 @@ def compare(study: C, plan: Plan[C], fit: Callable[[], LatentFit], own: Estimate
             if label in methods:
                 tables[label] = effects_table(study, plan, methods[label](), alpha)
             else:
-                tables[label] = _naive(study, plan, parts[label], alpha)
+                tables[label] = naive_table(study, plan, parts[label], alpha)
         except ProxyCIError as error:
             tables[label] = empty
             notes.append(Note.warning(ProxyCIWarning, f"compare() has no estimate for {label!r}: {error}"))

@@ -82,12 +82,17 @@ def _beside(path: Path) -> IO[bytes] | None:
 
 
 def write(value: object, fname: Name | IO[bytes]) -> None:
-    """Pickle a value. A file that exists is replaced only once the new one is whole, where its folder allows that."""
+    """Pickle a value, after its header."""
     body = pickle.dumps(value, protocol=4)
     if not isinstance(fname, str | bytes | os.PathLike):
         fname.write(_header(body))
         fname.write(body)
         return
+    write_whole(fname, _header(body), body)
+
+
+def write_whole(fname: Name, *parts: bytes) -> None:
+    """Write bytes. A file that exists is replaced only once the new one is whole, where its folder allows that."""
     path, exists = Path(os.fsdecode(os.path.realpath(fname))), os.path.exists(fname)
     # A pipe or a device is written to, never replaced.
     partial = None if exists and not os.path.isfile(fname) else _beside(path)
@@ -95,7 +100,7 @@ def write(value: object, fname: Name | IO[bytes]) -> None:
         with partial or open(fname, "wb") as file:
             if partial and exists:  # a file of patients' rows may have been made private
                 shutil.copymode(fname, partial.name)
-            file.writelines([_header(body), body])
+            file.writelines(parts)
         if partial:
             os.replace(partial.name, path if os.path.islink(fname) else fname)
     finally:

@@ -56,6 +56,7 @@ from proxyci.numerics.splines import Spline
 from proxyci.results import files
 from proxyci.results.migrations import FORMAT_VERSION, TAG, State, migrated
 from proxyci.results.wording import SampleCounts
+from proxyci.study.description import Characteristic, Description
 from proxyci.study.visits import Hazard, Schedule, Visits, VisitStudy
 
 _RECORDS: dict[str, type] = {
@@ -68,6 +69,7 @@ _RECORDS: dict[str, type] = {
     "Blueprint": Standardiser,
     "Call": Call,
     "Census": SampleCounts,
+    "Characteristic": Characteristic,
     "Check": Check,
     "ClassStudy": study.ClassStudy,
     "Coding": Coding,
@@ -75,6 +77,7 @@ _RECORDS: dict[str, type] = {
     "CompletedMeans": CompletedMeans,
     "Correction": Correction,
     "Curve": Curve,
+    "Description": Description,
     "Design": study.Design,
     "DoseResponse": DoseResponse,
     "EquationEstimate": Estimate,

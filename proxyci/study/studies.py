@@ -11,6 +11,7 @@ import numpy as np
 from proxyci.exceptions import Note
 from proxyci.numerics.arrays import Array, Rows, distinct, effective_size
 from proxyci.study.counts import count, counts_of
+from proxyci.study.description import Description
 from proxyci.study.design import Design
 from proxyci.study.rows import Origin, Survey
 from proxyci.study.truth import Accuracy, Validation
@@ -44,6 +45,8 @@ class Study:
         That of the outcome model, with any auxiliary variables.
     only_measured : tuple of str
         The columns that the user named in ``measurement=`` alone.
+    description : Description or None
+        That of all the rows used, which `take` leaves as it is. Results of earlier releases have none.
     """
 
     outcome: Design
@@ -54,6 +57,7 @@ class Study:
     auxiliary: Auxiliary | None = None
     only_measured: tuple[str, ...] = ()
     notes: tuple[Note, ...] = ()
+    description: Description | None = None
 
     @property
     def adjusted(self) -> Design:

@@ -1,0 +1,128 @@
+"""The counts, means and SDs of a study's variables, taken while the user's columns are at hand."""
+
+from __future__ import annotations
+
+import platform
+import sys
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from proxyci.formulas.factors import Factor
+from proxyci.frames.columns import Column
+from proxyci.frames.selection import Selection
+from proxyci.numerics.arrays import Array
+from proxyci.study import ClassStudy, EquationStudy, Study, Variable
+from proxyci.study.description import MOST_LEVELS, Characteristic, Description
+from proxyci.study.visits import VisitStudy
+
+
+def software() -> str:
+    """Name the versions that are running."""
+    return (
+        f"proxyci {sys.modules['proxyci'].__version__} (Python {platform.python_version()}, NumPy {np.__version__}, "
+        f"SciPy {scipy.__version__}, pandas {pd.__version__})"
+    )
+
+
+@dataclass(frozen=True)
+class _Tally:
+    """Each row's arm, and the number and the summed weight of its observations."""
+
+    arm: Array
+    size: int
+    counts: Array | None
+    weights: Array | None
+
+    def sums(self, values: Array | None, codes: Array | None = None, width: int = 1) -> Array:
+        """Add values up by code and by arm, (width, columns). The last column is the whole."""
+        cell = self.arm if codes is None else codes.astype(np.intp) * self.size + self.arm
+        sums = np.bincount(cell, values, width * self.size).reshape(width, self.size)
+        return np.column_stack([sums, sums.sum(axis=1)]) if self.size > 1 else sums
+
+    def of_levels(self, name: str, codes: Array, levels: tuple[str, ...]) -> Characteristic:
+        if len(levels) > MOST_LEVELS:
+            missing, known = self.sums(self.counts, codes >= 0, 2).astype(np.int64)
+            return Characteristic(name, len(levels), (), missing, known[None], *np.full((2, 1, len(known)), np.nan))
+        codes, width = codes.astype(np.intp) + 1, len(levels) + 1
+        counts = self.sums(self.counts, codes, width).astype(np.int64)
+        mass = (counts if self.weights is None else self.sums(self.weights, codes, width))[1:]
+        shares = mass / mass.sum(axis=0)
+        return Characteristic(name, len(levels), levels, counts[0], counts[1:], shares, np.sqrt(shares * (1 - shares)))
+
+    def of_number(self, name: str, values: Array) -> Characteristic:
+        known = ~np.isnan(values)
+        missing, counts = self.sums(self.counts, known, 2).astype(np.int64)
+        weights = known if self.weights is None else known * self.weights
+        values = np.where(known, values, 0.0)
+        unit = np.abs(values).max() or 1.0  # squares could overflow
+        values = values / unit
+        mass = self.sums(weights)[0]
+        means = self.sums(weights * values)[0] / mass
+        centres = np.nan_to_num(means[: self.size])
+        squares = self.sums(weights * (values - centres[self.arm]) ** 2)[0]
+        squares[-1] += mass[: self.size] @ (centres - means[-1]) ** 2
+        sds = np.where(counts > 1, np.sqrt(squares / mass * counts / (counts - 1)), np.nan)
+        return Characteristic(name, 0, (), missing, counts[None], unit * means[None], unit * sds[None])
+
+    def of(self, variable: Variable, suffix: str = "") -> Characteristic:
+        if variable.levels is None:
+            return self.of_number(variable.name + suffix, variable.values)
+        if len(variable.levels) > MOST_LEVELS and variable.directed:
+            return self.of_number(variable.name + suffix, variable.numbers())
+        return self.of_levels(variable.name + suffix, variable.values, variable.levels)
+
+
+def _covariate(selection: Selection, name: str, factors: Collection[Factor]) -> Column:
+    """Give a column levels if a formula declares them, or if it has two values."""
+    column, whole = selection.covariate(name), selection.source.column(name)
+    declared = [factor for factor in factors if factor.declared and factor.variables == [name]]
+    if declared and whole.as_categories() is not whole:
+        return selection.take(whole.as_categories())
+    alone = any(f.column_name or f.code.replace(" ", "").startswith(f"C({name},") for f in declared)
+    return column.discrete(selection.n if alone else MOST_LEVELS if declared else 2) or column
+
+
+def _variables(
+    study: Study, tally: _Tally, selection: Selection, factors: Collection[Factor], treatment: str
+) -> Iterator[Characteristic]:
+    response = study.observed.get("response") if isinstance(study, EquationStudy) else None
+    outcomes = [*study.measures, *filter(None, [response])]
+    apart = {treatment, *(variable.name for variable in outcomes)}
+    for name in dict.fromkeys(name for factor in factors for name in factor.variables):
+        if name in apart or selection.source.is_set(name):
+            continue
+        column = _covariate(selection, name, factors)
+        if column.levels is not None:
+            yield tally.of_levels(name, column.values, tuple(column.labels))
+        elif column.values.ndim == 1:
+            yield tally.of_number(name, column.values)
+        else:
+            yield from (tally.of_number(f"{name}[{j}]", line) for j, line in enumerate(column.values.T))
+    if isinstance(study, VisitStudy):
+        yield tally.of_number("Visits with a result", study.visits.attended.sum(axis=0).astype(float))
+        for proxy, tested, positive in zip(study.proxies, study.visits.tested, study.visits.positive, strict=False):
+            ever = np.where(tested.any(axis=0), positive.any(axis=0), -1)
+            yield tally.of_levels(f"{proxy.name}, ever positive", ever, ("no", "yes"))
+        return
+    yield from map(tally.of, outcomes)
+    if isinstance(study, ClassStudy) and study.validation is not None:
+        yield tally.of(study.validation.outcome, " (checked rows)")
+
+
+def describe(study: Study, selection: Selection, factors: Collection[Factor]) -> Description:
+    """Describe a study whose rows are still in the selection's order. ``factors`` are those of the right sides."""
+    name, arm, arms = "", np.zeros(study.n, dtype=np.intp), tuple[str, ...]()
+    if study.treatment is not None:
+        name, arm, arms = study.treatment.name, study.treatment.arm, study.treatment.levels
+    elif isinstance(study, EquationStudy) and (seen := study.observed.get("treatment")):
+        name, arm, arms = seen.name, seen.values, seen.levels or ()
+    survey = study.survey
+    weights = survey.counts if survey.weights is None else survey.row_weights(study.n)
+    tally = _Tally(arm.astype(np.intp), max(len(arms), 1), survey.counts, weights)
+    with np.errstate(all="ignore"):  # an arm may have no value of a variable
+        variables = tuple(_variables(study, tally, selection, factors, name))
+    return Description(name, arms, tally.sums(survey.counts)[0].astype(np.int64), variables, software())

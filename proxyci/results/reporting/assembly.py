@@ -1,0 +1,135 @@
+"""The one path from any results to their report."""
+
+from __future__ import annotations
+
+import importlib.util
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from proxyci.core import wald
+from proxyci.diagnostics.check import TITLES, Check
+from proxyci.exceptions import ProxyCIError, ProxyCIWarning
+from proxyci.report import plots
+from proxyci.report.document import Element, Picture, Prose
+from proxyci.report.table import Table
+from proxyci.results.base import Results
+from proxyci.results.estimate import EstimateResults
+from proxyci.results.reporting import sample
+from proxyci.results.reporting.accuracy import accuracy
+from proxyci.results.reporting.estimates import Estimates, estimates
+from proxyci.results.reporting.methods import methods
+from proxyci.results.reporting.report import Report
+from proxyci.results.reporting.subject import Subject
+
+_PLOTS = {
+    "plot_curve": "The dose-response curve, with pointwise and simultaneous {} bands.",
+    "plot_risks": "The risk of the event over time, with pointwise {} intervals.",
+    "plot_subgroups": "The effect in each subgroup, with {} intervals.",
+    "plot": "The regression's terms, with {} intervals.",
+}
+"""Results are drawn by the first of these that they have, and otherwise as a forest plot of their table."""
+_GRAVE, _SLIGHT = "problem", "fails, with little effect"
+_RESULTS = (_GRAVE, _SLIGHT, "inconclusive", "ok", "not testable")
+
+
+@contextmanager
+def _gathered_warnings() -> Iterator[list[str]]:
+    """Keep the package's warnings for the report's reader, and pass any others on."""
+    texts: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ProxyCIWarning)
+        yield texts
+    for own in caught:
+        if issubclass(own.category, ProxyCIWarning):
+            texts.append(str(own.message))
+        else:
+            warnings.warn_explicit(own.message, own.category, own.filename, own.lineno)
+
+
+def _figure(subject: Subject, found: Estimates) -> list[Element]:
+    if importlib.util.find_spec("matplotlib") is None:
+        return [Prose("There is no figure, since matplotlib is not installed.", "note")]
+    import matplotlib.pyplot as plt
+
+    results, level = subject.results, subject.interval.removesuffix(" CI")
+    name = next((name for name in _PLOTS if hasattr(results, name)), None)
+    if (modifiers := subject.study.modifiers) is not None and not modifiers.subgroups:
+        name = None
+    if name is not None:
+        figure, caption = getattr(results, name)(alpha=subject.alpha), _PLOTS[name]
+    elif len(found.drawn):
+        figure, caption = plots.forest(found.drawn, xlabel=found.xlabel), "The estimates, with {} intervals."
+    else:
+        return []
+    plt.close(figure)  # or a notebook would show it twice
+    return [Picture(figure, "Figure 1. " + caption.format(level))]
+
+
+def _result(check: Check) -> str:
+    return check.status if check.status != "problem" else _GRAVE if check.grave else _SLIGHT
+
+
+def _check_rows(subject: Subject) -> list[tuple[str, ...]]:
+    """Give each check a row, the worst first. Of several fits, it is the worst fit's."""
+    rows: list[tuple[str, ...]] = []
+    for name, title in TITLES.items():
+        if found := [fit._checks[name] for fit in subject.fits if name in fit._checks]:
+            worst = min(found, key=lambda check: _RESULTS.index(_result(check)))
+            result, failed = _result(worst), worst.status == "problem"
+            text = f"{worst.found} {worst.advice}" if failed else worst.brief or worst.found
+            if subject.pooled:
+                text += f" (This result in {sum(_result(own) == result for own in found)} of {len(subject.fits)} fits.)"
+            rows.append((title, result, text.removesuffix(f" {Check.advice}")))
+    return sorted(rows, key=lambda row: _RESULTS.index(row[1]))
+
+
+def _untestable(fit: Any) -> tuple[str, ...]:
+    return tuple(fit._untestable() if isinstance(fit, EstimateResults) else fit.diagnostics().untestable)
+
+
+def _section(heading: str, elements: list[Element]) -> list[Element]:
+    return [Prose(heading, "heading"), *elements] if elements else []
+
+
+def assemble(results: Results[Any], alpha: float, title: str | None) -> Report:
+    """Write every section, and join them."""
+    subject = Subject(results, alpha)
+    for fit in subject.fits:
+        if not fit._study.n:
+            raise ProxyCIError(
+                "report() needs the rows of the data for Table 1 and the naive estimates, and remove_data() took them "
+                "out. Make the report first, or fit the model again. summary() needs no rows."
+            )
+    wald.critical_value(alpha, results.df_resid)
+    with _gathered_warnings() as raised:
+        found, (accuracies, of_proxies) = estimates(subject), accuracy(subject)
+        checks, untestable, figure = _check_rows(subject), _untestable(subject.fit), _figure(subject, found)
+        paragraph, references = methods(subject)
+    (flow, of_flow), (table1, of_sample) = sample.flow(subject), sample.table1(subject)
+
+    warned = list(dict.fromkeys([*(note.text for note in results._notes if note.category), *raised]))
+    remarks = [note.text for note in results._notes if not note.category]
+    alerts = [text for fit in subject.fits if isinstance(fit, EstimateResults) for text in fit._alerts()][:1]
+    if failed := [name for name, result, _ in checks if result == _GRAVE]:
+        alerts.append(f"These checks found a problem that may move the estimates: {'; '.join(failed)}. See the checks.")
+    if warned:
+        alerts.append(f"The fit has {len(warned)} warning{'s' * (len(warned) > 1)}, listed under the checks.")
+    of_checks: list[Element] = [Table("Checks of the assumptions", ("Check", "Result", "Finding"), checks, 2)]
+    of_checks = of_checks if checks else []
+    of_checks += [Prose(f"Warning: {text}") for text in warned] + [Prose(text, "note") for text in remarks]
+    of_checks += [Prose(f"No data can check: {'; '.join(untestable)}.", "note")] if untestable else []
+
+    title = str(getattr(subject.fit, "_title", "Onset of a hidden event") if title is None else title)
+    elements = [
+        Prose(title, "title"),
+        *(Prose(text, "alert") for text in alerts),
+        *_section("Methods", [Prose(paragraph)]),
+        *_section("Sample", of_flow + of_sample),
+        *_section("Results", found.elements + figure),
+        *_section("Accuracy of the proxies", of_proxies),
+        *_section("Checks and warnings", of_checks),
+        *_section("References", [Prose(text, "note") for text in references]),
+    ]
+    return Report(title, flow, table1, found.frame, accuracies, paragraph, references, elements)

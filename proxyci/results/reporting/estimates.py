@@ -1,0 +1,297 @@
+"""The results beside each proxy's naive ones. `presentation` says, for each kind of results, what its numbers are."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import partial, singledispatch
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from proxyci.core import rubin, wald
+from proxyci.exceptions import ProxyCIError
+from proxyci.numerics.parallel import numerics
+from proxyci.report.document import Element, Prose
+from proxyci.report.table import MISSING, Table, joined, pvalue
+from proxyci.results import intervals, terms, wording
+from proxyci.results.arms import ArmResults
+from proxyci.results.base import Results
+from proxyci.results.comparison import effects_table, naive_table
+from proxyci.results.dose import DoseResults
+from proxyci.results.effect import EffectResults
+from proxyci.results.glm import ProxyGLMResults
+from proxyci.results.latent import LatentClassResults
+from proxyci.results.onset import LatentOnsetResults
+from proxyci.results.proxy import ProxyResults
+from proxyci.results.reporting.subject import Subject, decimals, rounded
+from proxyci.results.risks import RiskResults
+from proxyci.results.trait import LatentTraitResults
+from proxyci.study import ClassStudy, EquationStudy, Grouping, HiddenStudy, Variable
+
+_RATIOS = {"RR": "Risk ratio", "OR": "Odds ratio", "time free": "Gain in time free of the event"}
+
+
+@dataclass(frozen=True)
+class Presentation:
+    """How one kind of results is shown.
+
+    Attributes
+    ----------
+    title, measure : str
+        Those of the table, and of its column of estimates.
+    labels : dict
+        Words for the parameters that have them.
+    untested : tuple of str
+        The parameters for which a test against zero means nothing.
+    ratios : list of str or None
+        The parameters to show, where they are shown as their exponentials.
+    derived : DataFrame or None
+        Further rows.
+    others : dict
+        Further tables by their titles.
+    """
+
+    title: str
+    measure: str = "estimate"
+    labels: Mapping[str, str] = field(default_factory=dict)
+    untested: tuple[str, ...] = ()
+    ratios: list[str] | None = None
+    derived: pd.DataFrame | None = None
+    others: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+
+    def shown(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Put a table of parameters on the scale that is shown."""
+        return table if self.ratios is None else terms.exponentiated(table.loc[self.ratios])
+
+
+@singledispatch
+def presentation(fit: Results[Any], subject: Subject) -> Presentation:
+    """Lay out the numbers of ``subject.results``, which are of the kind of ``fit``."""
+    return Presentation("Estimates")
+
+
+def _of_arms(
+    subject: Subject, arms: Grouping, quantities: list[tuple[str, str]], title: str, ratios: bool
+) -> Presentation:
+    """Label each arm's effects and then its own values. ``quantities`` has the words of both, for each outcome."""
+    versus = [f"{arms.name} = {level} vs {arms.levels[0]}" for level in arms.levels[1:]]
+    effects = [f"{difference}, {pair}" for pair in versus for difference, _ in quantities]
+    means = [f"{own} under {arms.name} = {level}" for level in arms.levels for _, own in quantities]
+    names, derived = subject.fit._names, None
+    labels = dict(zip(names, effects + means, strict=True))
+    if ratios:
+        results: Any = subject.results
+        derived = results.effects(subject.alpha)
+        kinds = derived.index.get_level_values(-1)
+        derived, kinds = derived[kinds != "RD"], kinds[kinds != "RD"]
+        arm = np.arange(len(derived)) * len(versus) // len(derived)
+        keys = [kind + f"[{arms.levels[a + 1]}]" * (len(versus) > 1) for kind, a in zip(kinds, arm, strict=True)]
+        labels |= {key: f"{_RATIOS[kind]}, {versus[a]}" for key, kind, a in zip(keys, kinds, arm, strict=True)}
+        derived = derived.set_axis(keys)
+    return Presentation(title, labels=labels, untested=tuple(names[len(effects) :]), derived=derived)
+
+
+@presentation.register(ArmResults)
+def _(fit: ArmResults[Any], subject: Subject) -> Presentation:
+    study, population = fit._of_arms, fit._options.population
+    scale, arms = study.scale, study.grouping
+    ordered_pair = len(scale.labels) == 2 and scale.values is not None
+    if scale.values is None:
+        quantities = [(f"Difference in risk of {y}", f"Risk of {y}") for y in scale.labels]
+        what = f"the risk of each value of {scale.name}"
+    elif scale.values.tolist() == [0, 1]:
+        quantities, what = [("Risk difference", "Risk")], f"the risk of {scale.name} = {scale.labels[1]}"
+    else:
+        quantities, what = [("Mean difference", "Mean")], f"the mean of {scale.name}"
+        what += f" (ratios are for {scale.name} = {scale.labels[1]})" if ordered_pair else ""
+        what += f", {wording.scale_words(study)}" if isinstance(study, ClassStudy) and study.trait else ""
+    what += "" if population is None else f", among those with {arms.name} = {arms.levels[population]}"
+    if study.modifiers is None:
+        return _of_arms(subject, arms, quantities, f"Effect of {arms.name} on {what}", ordered_pair)
+    results: Any = subject.results
+    pair = f"{arms.levels[1] if len(arms) == 2 else 'each arm'} vs {arms.levels[0]}"
+    fitted = "" if study.modifiers.saturated else f", as fitted by {study.modifiers.design.formula}"
+    others = {f"Effect by subgroup{fitted}": results.subgroups(subject.alpha)} if study.modifiers.subgroups else {}
+    title = f"Effect of {arms.name} ({pair}) on {what}: its coefficients on {study.modifiers.design.formula}"
+    return Presentation(title, others=others)
+
+
+@presentation.register
+def _(fit: RiskResults, subject: Subject) -> Presentation:
+    arms = fit._study.grouping
+    title = f"Effect of {arms.name} on the risk of the event by {fit._at(fit._curves.horizon)}"
+    return _of_arms(subject, arms, [("Risk difference", "Risk")], title, True)
+
+
+@presentation.register
+def _(fit: ProxyGLMResults, subject: Subject) -> Presentation:
+    title = f"Regression {fit.model.formula}" + (f", for {fit.model.endog_names} = {fit._event}" if fit._event else "")
+    compared, measure = terms.comparisons(fit._design), fit._measure
+    compared = [name for name in compared if name in fit._names]
+    if compared and measure is not None and measure.endswith(" ratio"):
+        return Presentation(title, measure, ratios=compared)
+    return Presentation(title, "coefficient")
+
+
+@presentation.register
+def _(fit: DoseResults, subject: Subject) -> Presentation:
+    results: Any = subject.results
+    what, doses = "risk" if fit._is_risk else "mean", np.linspace(*fit.dose_range, 5)
+    curve = results.curve(doses, subject.alpha).set_axis([f"{fit._dose} = {dose:.4g}" for dose in doses])
+    return Presentation(
+        f"Effect of {fit._dose} on the outcome's {what}",
+        labels={"slope": f"Average change in the {what} for each unit of {fit._dose}"},
+        others={f"The outcome's {what}, had everyone had one dose": curve.drop(columns="pvalue")},
+    )
+
+
+@presentation.register
+def _(fit: LatentClassResults, subject: Subject) -> Presentation:
+    labels = fit._study.support.labels
+    shares = fit.shares(subject.alpha).set_axis([f"Y = {label}" for label in labels])
+    title = f"Log odds of each class against Y = {labels[0]}"
+    return Presentation(title, "coefficient", others={f"Share of each class{subject.of_first}": shares})
+
+
+@presentation.register
+def _(fit: LatentTraitResults, subject: Subject) -> Presentation:
+    return Presentation(f"Regression of Y, {wording.scale_words(fit._study)}", "coefficient")
+
+
+@presentation.register
+def _(fit: LatentOnsetResults, subject: Subject) -> Presentation:
+    risks, ratios = fit.risks(subject.alpha), fit.hazard_ratios()
+    schedule = fit._study.schedule
+    risks = risks.set_axis([f"{schedule.name} = {schedule.label(time)}" for time in schedule.follow_up])
+    others = {f"Risk of the event, among those free of it at the baseline{subject.of_first}": risks}
+    if ratios.empty:
+        return Presentation("Model of the hazard", "coefficient", others=others)
+    return Presentation("Model of the hazard", str(ratios.columns.name), ratios=list(ratios.index), others=others)
+
+
+def _naive_estimators(fit: Results[Any], alpha: float) -> dict[str, Callable[[], pd.DataFrame]]:
+    if isinstance(fit, RiskResults):
+        study, plan = fit._study, fit._options
+
+        def usual(k: int) -> pd.DataFrame:
+            return effects_table(study, plan, fit._naive(k), alpha)
+
+        return {proxy.name: partial(usual, k) for k, proxy in enumerate(study.proxies)}
+    if isinstance(fit, ProxyResults):
+        return {part.name: partial(naive_table, fit._study, fit._options, part, alpha) for part in fit._study.measures}
+    return {}
+
+
+def _naive(subject: Subject) -> tuple[dict[str, pd.DataFrame], list[str]]:
+    """Estimate from each proxy alone, pooled as the results are. Also say why any has no estimate."""
+    each, tables, reasons = [_naive_estimators(fit, subject.alpha) for fit in subject.fits], {}, []
+    for name in each[0]:
+        try:
+            if not all(name in own for own in each):
+                raise ProxyCIError("not every fit has that proxy.")
+            with numerics():
+                found = [own[name]() for own in each]
+        except ProxyCIError as error:
+            reasons.append(f"There is no naive estimate from {name}: {error}")
+            continue
+        tables[name] = found[0]
+        if subject.pooled:
+            values, errors = (np.array([table[column] for table in found]) for column in ("estimate", "se"))
+            pooled = rubin.combine(values, errors**2, subject.results.df_resid)
+            rows = wald.rows(pooled.estimate, pooled.se, pooled.df, subject.alpha)
+            tables[name] = pd.DataFrame(rows, found[0].index, wald.COLUMNS)
+    return tables, reasons
+
+
+def _own_scale(subject: Subject, part: Variable) -> str:
+    """Say what a proxy's naive effect is on, unless it stands for the hidden variable as it is."""
+    study = subject.study
+    if not isinstance(study, ClassStudy) or not (isinstance(study, HiddenStudy) or study.trait):
+        return ""
+    if part.levels is not None and len(part.levels) == 2 and isinstance(study, HiddenStudy):
+        return f"risk of {part.name} = {part.levels[1]}"
+    return f"mean of {part.name}"
+
+
+def _comparable(subject: Subject, part: Variable) -> bool:
+    """Tell whether a proxy's naive effect has the units of the estimate."""
+    study, scale = subject.study, _own_scale(subject, part)
+    if isinstance(study, ClassStudy) and study.trait:
+        return study.anchored and part is study.proxies[study.anchor.proxy].parts[study.anchor.part]
+    return not scale or (scale.startswith("risk") and np.array_equal(np.asarray(study.scale.values), [0, 1]))
+
+
+def _cells(row: pd.Series, tested: bool = True) -> tuple[str, ...]:
+    digits = decimals(row["se"], 2)
+    ends = row[["lower", "upper"]]
+    interval = MISSING if ends.isna().all() else " to ".join(rounded(end, digits) for end in ends)
+    test = (pvalue(row["pvalue"]) if tested else "",) if "pvalue" in row else ()
+    return rounded(row["estimate"], digits), interval, *test
+
+
+def _naive_note(subject: Subject) -> str:
+    if isinstance(subject.fit, RiskResults):
+        return (
+            "A naive estimate is Kaplan and Meier's, weighted by the propensities, with a test's first positive result "
+            "as the event. It leaves out those who are positive at the baseline, and takes the weights as known."
+        )
+    study = subject.study
+    what = study.hidden if isinstance(study, EquationStudy) else "the outcome"
+    return f"A naive estimate takes one proxy for {what}, as if it had no error, and has the same adjustment."
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """The frame of `Report.results`, its section, and the rows that can share an axis, with its ``xlabel``."""
+
+    frame: pd.DataFrame
+    elements: list[Element]
+    drawn: pd.DataFrame
+    xlabel: str
+
+
+def estimates(subject: Subject) -> Estimates:
+    """Tabulate the fit's own estimates, and then each effect beside its naive ones."""
+    fit, own = subject.fit, presentation(subject.fit, subject)
+    parameters = subject.results._table(subject.alpha)
+    whole = own.shown(parameters) if own.derived is None else pd.concat([parameters, own.derived])
+    naive, notes = _naive(subject)
+    header = own.measure.capitalize(), subject.interval, "p"
+
+    def label(name: str) -> str:
+        return own.labels.get(name, name)
+
+    rows: list[tuple[str, ...]] = [(label(n), *_cells(row, n not in own.untested)) for n, row in whole.iterrows()]
+    elements: list[Element] = [Table(f"Table 2. {own.title}", ("", *header), rows)] if rows else []
+    if isinstance(fit, EffectResults) and not subject.pooled:
+        elements += [Prose(t, "note") for t in intervals.remarks(fit._estimate, fit._names, fit._parameters.matrix)]
+    for title, table in own.others.items():
+        rows = [(joined(name), *_cells(row)) for name, row in table.iterrows()]
+        elements.append(Table(title, ("", "Estimate", *header[1 : 2 + ("pvalue" in table)]), rows))
+
+    method, parts = getattr(fit, "method", "likelihood"), {part.name: part for part in subject.study.measures}
+    shown = {name: own.shown(table) for name, table in naive.items()}
+    effects = [name for name in whole.index if name in parameters.index and name not in own.untested]
+    effects = [name for name in effects if name != "Intercept"] or effects
+    rows, drawn = [], {}
+    for effect in effects:
+        lead = f"{label(effect)}: " * (len(effects) > 1 or not naive)
+        rows.append((label(effect), f"this analysis ({method})", *_cells(whole.loc[effect])))
+        drawn[f"{lead}this analysis" if naive else label(effect)] = parameters.loc[effect]
+        for name, table in shown.items():
+            estimator = f"naive: {_own_scale(subject, parts[name]) or name}"
+            rows.append(("", estimator, *_cells(table.loc[effect])))
+            if _comparable(subject, parts[name]):
+                drawn[lead + estimator] = naive[name].loc[effect]
+    if naive:
+        elements.append(Table("Table 3. Beside each proxy's naive estimate", ("", "Estimator", *header), rows, 2))
+        apart = not all(_comparable(subject, parts[name]) for name in naive)
+        notes.insert(0, _naive_note(subject) + " It is a difference in the proxy's own units." * apart)
+    elements += [Prose(" ".join(notes), "note")] if notes else []
+
+    frame = pd.concat({method: whole} | {f"naive: {name}": table for name, table in shown.items()})
+    frame = frame.rename_axis(["estimator", "parameter"]).rename_axis(columns=own.measure if own.ratios else None)
+    xlabel = f"Log {own.measure}" if own.ratios else label(effects[0]) if len(effects) == 1 else header[0]
+    return Estimates(frame, elements, pd.DataFrame(list(drawn.values()), list(drawn)), xlabel)

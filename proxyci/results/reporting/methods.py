@@ -1,0 +1,274 @@
+"""The methods paragraph. Each sentence is read off the fit's own study and plan."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from proxyci.design.description import software
+from proxyci.methods import OWN, Plan
+from proxyci.nuisance import learners
+from proxyci.results import wording
+from proxyci.results.base import Results
+from proxyci.results.estimate import EstimateResults
+from proxyci.results.proxy import ProxyResults
+from proxyci.results.reporting.models import model_sentences, terms_of
+from proxyci.results.reporting.references import BARNARD, GUO, QU, REFERENCES, RUBIN
+from proxyci.results.reporting.subject import Subject, in_words, units
+from proxyci.study import ClassStudy, EquationStudy, ObservedStudy, Study
+from proxyci.study.visits import VisitStudy
+
+_BY_CHECKS = (
+    "The validated method corrects a prediction of {hidden} by the checked rows, each weighted by one over its chance "
+    "of a check. It assumes that the checks are right, and that who was checked depends only on the proxies and the "
+    "other recorded variables."
+)
+_METHODS = {
+    "efficient": "We corrected for the proxies' errors by the efficient method, a minimum-variance form of the "
+    f"proximal estimator ({GUO}). It removes the first-order error from a wrong model of any one proxy.",
+    "majority": f"We corrected for the proxies' errors by the majority method, a proximal estimator ({GUO}). It "
+    "removes the first-order error from a wrong model of any one proxy.",
+    "pooled": "We corrected for the proxies' errors by the pooled method, a form of the proximal estimator "
+    f"({GUO}) that needs every proxy's model to be right.",
+    "likelihood": "We corrected for the proxies' errors by the likelihood method, which needs the latent class model, "
+    "with its model of {hidden} and that of every proxy, to be right.",
+    "adaptive": "We corrected for the proxies' errors by the adaptive method, a weighted mean of the efficient and the "
+    f"pooled forms of the proximal estimator ({GUO}). The weight on the efficient one was {{weight:.2f}}, under a "
+    "normal prior with SD {prior_sd:g} for differences between the groups compared in the log odds of the error "
+    "rates. Intervals hold on average over that prior, and not for every such difference.",
+    "own": "We supplied our own pseudo-outcome, whose mean given {hidden} was assumed to be {hidden}. No error from "
+    "fitting it was counted.",
+    "validated": _BY_CHECKS,
+    "trait validated": _BY_CHECKS,
+    "trait efficient": "We used the efficient method, which assumes that neither the treatment nor a covariate shifts "
+    "{anchor} at a given {hidden}. The other proxies may be shifted.",
+    "trait majority": "We used the majority method, the median of the proxies' own effects, which assumes that under "
+    "half of them are shifted.",
+    "trait pooled": "We used the pooled method, which assumes that no proxy is shifted at a given {hidden}, beyond any "
+    "shift that was modelled.",
+    "trait likelihood": "We used the likelihood method (a MIMIC model), which assumes that the model of {hidden} is "
+    "right, and that no proxy is shifted at a given {hidden}, beyond any shift that was modelled.",
+    "onset pooled": "We corrected for the tests' errors by the pooled method, which needs the model of those errors to "
+    "be right, and that of either the hazard or the treatment.",
+    "onset likelihood": "We corrected for the tests' errors by the likelihood method, which needs the models of those "
+    "errors and of the hazard to be right.",
+    "aipw": "The outcome was taken as it was recorded, without error.",
+}
+"""By each method's key. A method without an entry is described by its record."""
+
+
+def _hidden(study: Study) -> Iterator[str]:
+    if not isinstance(study, ClassStudy):
+        return
+    names = in_words(part.name for part in study.measures)
+    if isinstance(study, VisitStudy):
+        schedule = study.schedule
+        first, last, start = map(schedule.label, (*schedule.times[[0, -1]], schedule.baseline))
+        yield (
+            f"We treated the event as unobserved and lasting, and tested for with error by {names} at up to "
+            f"{len(schedule.times)} times ({schedule.name} from {first} to {last})."
+        )
+        entry = "prevalent cases were estimated" if schedule.first else "everyone was taken as free of the event"
+        yield f"At the baseline ({schedule.name} = {start}), {entry}."
+        return
+    name = study.hidden if isinstance(study, EquationStudy) else "the outcome, Y,"
+    name = "Y" if study.treatment is None and not isinstance(study, EquationStudy) else name
+    if study.trait is not None:
+        kind = f"continuous variable ({wording.scale_words(study)})"
+    else:
+        kind = f"variable with the values {in_words(study.support.labels)}"
+    yield f"We treated {name} as an unobserved {kind}, measured with error by {names}."
+    if study.support.by:
+        yield f"The values that it could take differed by {in_words(study.support.by)}."
+
+
+def _method(fit: EstimateResults[Any]) -> Iterator[str]:
+    study, plan = fit._study, fit._options
+    if (text := _METHODS.get(plan.method.key)) is None:
+        yield plan.method.assumptions(study)
+        return
+    anchor = study.proxies[study.anchor.proxy].parts[study.anchor.part].name if isinstance(study, ClassStudy) else ""
+    yield text.format(hidden=study.scale.name, anchor=anchor, weight=fit._estimate.weight, prior_sd=plan.prior_sd)
+
+
+def _errors(study: ClassStudy, plan: Plan[Any] | None) -> Iterator[str]:
+    """Describe the model of the proxies' errors."""
+    visits = isinstance(study, VisitStudy)
+    given = "the true state" if visits else study.scale.name
+    if visits:
+        yield "Results were assumed to err independently given the true state, and alike at every visit."
+    elif len(study.proxies) > 1:
+        but = []
+        if shared := [proxy.name for proxy in study.proxies if proxy.random_effect]:
+            but.append(f"for a random effect that {in_words(shared)} shared ({QU})")
+        if blocks := [proxy.name for proxy in study.proxies if len(proxy.parts) > 1]:
+            but.append(f"within the block{'s' * (len(blocks) > 1)} {in_words(blocks)}")
+        exceptions = f", except {in_words(but)}" if but else ""
+        yield f"The proxies were assumed to err independently given {given} and the observed variables{exceptions}."
+    models: dict[str, list[str]] = {}
+    for proxy in study.proxies:
+        if proxy.measurement is not None:
+            models.setdefault(terms_of(proxy.measurement.formula), []).append(proxy.name)
+    unless = ", where no accuracy was stated" * (visits and bool(study.accuracy))
+    for terms, names in models.items():
+        yield f"The errors of {in_words(names)} were allowed to depend on {terms}{unless}."
+    own = zip(study.proxies, plan.proxy_learners if plan else (), strict=False)
+    learned = {proxy.name: learners.name(learner) for proxy, learner in own if learner is not None}
+    if learned:
+        by = in_words(dict.fromkeys(learned.values()))
+        yield f"How the errors of {in_words(learned)} vary with the observed variables was learned by {by}."
+    alike = [proxy.name for proxy in study.proxies if proxy.measurement is None and proxy.name not in learned]
+    if alike and study.trait is None:
+        yield f"The errors of {in_words(alike)} were modelled as depending on {given} alone."
+    if binned := [proxy.name for proxy in study.proxies if proxy.family.binned]:
+        yield f"The values of {in_words(binned)} were cut into bins."
+    if censored := [proxy.name for proxy in study.proxies if proxy.censored]:
+        yield f"The values of {in_words(censored)} were taken as censored at a limit of detection."
+
+
+def _labelling(study: ClassStudy, plan: Plan[Any]) -> Iterator[str]:
+    if study.trait is None and not study.has_truth and study.support.values is not None and plan.rule.kind == "order":
+        part = study.proxies[study.anchor.proxy].parts[study.anchor.part]
+        moves = "rises" if study.anchor.sign > 0 else "falls"
+        order = f" ({' < '.join(part.levels)})" if part.levels and len(part.levels) <= 5 else ""
+        yield f"The classes were ordered so that the {plan.rule.name} of {part.name}{order} {moves} with them."
+
+
+def _truth(fit: Results[Any], plan: Plan[Any] | None) -> Iterator[str]:
+    """Describe what was known from outside the proxies."""
+    study, by_law = fit._study, plan is None or plan.method.takes_law
+    leans = isinstance(fit, ProxyResults) and fit._leans
+    if isinstance(study, VisitStudy) and study.visits.truth is not None:
+        yield f"At checked visits, {study.visits.truth} was taken as the true state."
+    if (validation := study.validation) is not None:
+        checked = f"{fit._sample_counts.verified:,} of the {units(study, fit.nobs)}"
+        yield f"In {checked}, {study.scale.name} was checked, with {validation.outcome.name} as its true value."
+        if plan is None or by_law:
+            yield "Who was checked was assumed to depend only on the proxies and the other recorded variables."
+        elif not validation.verified.all():
+            model = "" if validation.model is None else f" from {terms_of(validation.model.formula)}"
+            chances = f"estimated{model}" if validation.probability is None else "given, and taken as known"
+            learner = plan.validation_learner
+            by = "a penalised regression" if learner is None else learners.name(learner)
+            yield f"The chances of a check were {chances}, and the prediction came from {by}."
+        if leans:
+            yield "Some kinds of row were never checked, and for those the estimate rests on a latent class model."
+    stated = []
+    for own in study.accuracy:
+        amount = f"exactly {own.right:g}" if own.tested is None else f"{own.right:.0f} of {own.tested:.0f}"
+        where = "" if own.group is None else f" where {study.grouping.name} = {study.grouping.levels[own.group]}"
+        stated.append(f"the {own.measure} of {study.proxies[own.proxy].name}{where} ({amount})")
+    if stated and (by_law or leans):
+        yield f"From outside this study we took {in_words(stated)}, assumed to hold in this population."
+    elif stated:
+        yield f"The estimate does not rest on what was stated of {in_words(stated)}."
+    elif validation is None and not (isinstance(study, VisitStudy) and study.visits.truth):
+        yield "No gold standard or outside estimate of accuracy was used."
+
+
+def _design(fit: Results[Any]) -> Iterator[str]:
+    survey = fit._study.survey
+    names = survey.names
+    if "freq_weights" in names:
+        yield f"Each row of the data stood for as many {units(fit._study)} as {names['freq_weights']} counts."
+    if "case_prevalence" in names:
+        yield (
+            f"Cases ({names['case_control']}) and controls were weighted to a source population in which the share of "
+            f"cases is {names['case_prevalence']}, taken as known."
+        )
+    elif "case_control" in names:
+        yield f"Cases ({names['case_control']}) and controls were sampled apart, and not weighted to their population."
+    if "weights" in names and names["weights"] != "from case_prevalence":
+        yield f"The analysis used sampling weights ({names['weights']})."
+
+
+def _missing(fit: Results[Any], plan: Plan[Any] | None) -> Iterator[str]:
+    study, lacking = fit._study, fit._sample_counts.incomplete
+    if dropped := {reason: n for reason, n in study.origin.dropped.items() if n}:
+        reasons = "; ".join(f"{reason}: {n:,}" for reason, n in dropped.items())
+        yield f"Of {units(study, fit.nobs + sum(dropped.values()))}, we analysed {fit.nobs:,} ({reasons})."
+    else:
+        yield f"We analysed all {units(study, fit.nobs)}."
+    if isinstance(study, VisitStudy):
+        names = study.visits.auxiliary_names
+        weighted = f", and on {in_words(names)}, for which visits were weighted" if names else ""
+        yield f"Missed visits and drop-out were assumed to depend only on covariates and earlier results{weighted}."
+        yield "Death counts as drop-out."
+        return
+    at_random = "assumed to be missing at random"
+    response = study.observed.get("response") if isinstance(study, EquationStudy) else None
+    response = study.response if isinstance(study, ObservedStudy) else response
+    if response is not None and (gaps := study.count(~response.observed)):
+        yield f"{units(study, gaps)} lacked {response.name}, {at_random} and handled by inverse probability weights."
+    if lacking and isinstance(study, ClassStudy):
+        few = fit._estimate.n_unbridged if isinstance(fit, EstimateResults) and plan and plan.method.takes_law else 0
+        weighted = f" For {few:,} with too few proxies, others were weighted by inverse probabilities." * (few > 0)
+        yield f"We kept {units(study, lacking)} that lacked some proxy, {at_random}.{weighted}"
+
+
+def _errors_of_estimates(fit: Results[Any]) -> Iterator[str]:
+    survey, counts, how = fit._study.survey, fit._sample_counts, "the sandwich estimator"
+    if isinstance(fit, EstimateResults):
+        (folds, splits), draws = fit._folds, fit._estimate.draws
+        if folds:
+            yield f"Models were cross-fitted in {folds} folds{f', over {splits} splits' * (splits > 1)}."
+        how = {"influence": "the influence function", "stacked": "the sandwich estimator of the stacked equations"}.get(
+            fit.cov_type, "the bootstrap"
+        )
+        if draws is not None:
+            failed = f", of which {n:,} failed" if (n := int(np.isnan(draws[:, 0]).sum())) else ""
+            how = f"{len(draws):,} {'bootstrap draws' if survey.replicates is None else 'refits'}{failed}"
+        if folds or (draws is not None and survey.replicates is None):
+            yield f"The seed was {fit._options.seed}."
+    names, design = survey.names, []
+    if "groups" in names:
+        design.append(f"{counts.clusters:,} clusters ({names['groups']})")
+    if "strata" in names:
+        design.append(f"{counts.strata:,} strata ({names['strata']})")
+    if "fpc" in names:
+        design.append("a finite population")
+    if survey.replicates is not None:
+        design.append(f"the survey's {len(survey.replicates.scales)} replicate weights ({survey.replicates.kind})")
+    yield f"Standard errors came from {how}" + (f", allowing for {in_words(design)}." if design else ".")
+
+
+def _sentences(fit: Results[Any]) -> Iterator[str]:
+    study = fit._study
+    plan = fit._options if isinstance(fit, EstimateResults) else None
+    yield from _hidden(study)
+    yield from model_sentences(fit)
+    if study.auxiliary is not None:
+        yield f"Auxiliary variables ({in_words(study.auxiliary.names)}) entered the model, and were not adjusted for."
+    if isinstance(fit, EstimateResults):
+        yield from _method(fit)
+    if isinstance(study, ClassStudy) and not (plan and plan.method is OWN):
+        if plan is None or plan.method.takes_law:
+            yield from _errors(study, plan)
+            yield from () if plan is None else _labelling(study, plan)
+        yield from _truth(fit, plan)
+    yield from _design(fit)
+    yield from _missing(fit, plan)
+    yield from _errors_of_estimates(fit)
+    if not getattr(fit, "converged", True):
+        yield "The fit did not converge."
+
+
+def methods(subject: Subject) -> tuple[str, tuple[str, ...]]:
+    """Write the paragraph, and list what it cites."""
+    text, *others = (" ".join(_sentences(fit)) for fit in subject.fits)
+    if subject.pooled:
+        differ = set(others) != {text}
+        text += (
+            f" This analysis was made in each of {len(subject.fits)} imputed data sets, and combined by Rubin's rules "
+            f"({RUBIN}), with small-sample degrees of freedom ({BARNARD})."
+        )
+        text += " The fits differed in some of the details above, which are the first one's." * differ
+    running, description = software(), subject.study.description
+    if description is not None and description.software == running:
+        text += f" We used {running}."
+    else:
+        built = "an earlier release of proxyci" if description is None else description.software
+        text += f" The model was built with {built}, and this report with {running}."
+    return text, tuple(reference for cited, reference in REFERENCES.items() if cited in text)

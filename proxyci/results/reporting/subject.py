@@ -1,0 +1,76 @@
+"""What every section is written from, and the words and cells that they share."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from proxyci.report.table import MISSING, number
+from proxyci.results.base import Results
+from proxyci.results.pooled import PooledResults
+from proxyci.study import Study
+from proxyci.study.visits import VisitStudy
+
+
+@dataclass(frozen=True)
+class Subject:
+    """The results that are reported, which may be pooled, and the level of their intervals."""
+
+    results: Results[Any]
+    alpha: float
+
+    @property
+    def fits(self) -> tuple[Results[Any], ...]:
+        """The fit to each imputed data set, or the one fit."""
+        return self.results.fits if isinstance(self.results, PooledResults) else (self.results,)
+
+    @property
+    def fit(self) -> Results[Any]:
+        """The first of those, whose kind says what the numbers are."""
+        return self.fits[0]
+
+    @property
+    def study(self) -> Study:
+        """Its study."""
+        return self.fit._study
+
+    @property
+    def pooled(self) -> bool:
+        """Whether there are several fits."""
+        return len(self.fits) > 1
+
+    @property
+    def interval(self) -> str:
+        """The header of a column of intervals."""
+        return f"{100 * (1 - self.alpha):g}% CI"
+
+    @property
+    def of_first(self) -> str:
+        """What the title adds of a table that is not pooled."""
+        return ", in the first imputed data set" * self.pooled
+
+
+def units(study: Study, n: int | None = None) -> str:
+    """Name what a study counts, after any number of them."""
+    one, many = ("person", "people") if isinstance(study, VisitStudy) else ("observation", "observations")
+    return many if n is None else f"{n:,} {one if n == 1 else many}"
+
+
+def in_words(names: Iterable[str]) -> str:
+    """Join names with commas and a last "and"."""
+    *rest, last = names
+    return f"{', '.join(rest)} and {last}" if rest else last
+
+
+def decimals(spread: float, least: int) -> int:
+    """Give the decimals that show two digits of a standard error or an SD."""
+    return max(least, 1 - math.floor(math.log10(spread))) if 0 < spread < math.inf else max(least, 2)
+
+
+def rounded(value: float, digits: int) -> str:
+    """Format a number. It has an exponent only if it, or its precision, is far from one."""
+    if not math.isfinite(value):
+        return MISSING if math.isnan(value) else f"{value}"
+    return f"{value:.{digits}f}" if digits <= 7 and abs(value) < 1e9 else number(value, 4)
