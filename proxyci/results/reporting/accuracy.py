@@ -11,7 +11,7 @@ from proxyci.results import accuracy as checked
 from proxyci.results.latent import LatentClassResults
 from proxyci.results.onset import LatentOnsetResults
 from proxyci.results.proxy import ProxyResults
-from proxyci.results.reporting.subject import Subject
+from proxyci.results.reporting.subject import Subject, in_words
 from proxyci.results.risks import RiskResults
 from proxyci.results.trait import LatentTraitResults
 from proxyci.study import ClassStudy
@@ -39,8 +39,11 @@ def _found(subject: Subject) -> _Found:
         frame = fit.accuracy(alpha)
         return frame, checked.summary_tables(fit._study, fit._accuracy, alpha), checked.remarks(fit._accuracy)
     frame, tables, notes = _by_law(fit.latent, alpha)
+    if isinstance(law := fit.latent, LatentClassResults) and fit._study.survey.sampled_on is None:
+        shares = (f"{share:.1%} with {fit._study.scale.name} = {y}" for y, share in law.class_shares.items())
+        notes.insert(1, f"It has {in_words(shares)}.")
     if fit._learned is not None:
-        notes.append("They are the parametric ones from which the learners started.")
+        notes.append("The accuracies are the parametric ones from which the learners started.")
     return frame, tables, notes
 
 
@@ -51,6 +54,6 @@ def accuracy(subject: Subject) -> tuple[pd.DataFrame, list[Element]]:
     except ProxyCIError as error:
         return pd.DataFrame(), [Prose(f"The proxies' accuracy is not given. {error}", "note")]
     if tables and isinstance(subject.study, ClassStudy) and subject.study.accuracy:
-        notes += ["A stated accuracy is in the methods, and is no finding of this study."]
+        notes += ["Some accuracies were stated from outside this study, as the methods say."]
     notes += ["They are those of the first imputed data set."] * (subject.pooled and bool(tables))
     return frame, [*tables, *([Prose(" ".join(notes), "note")] if notes else [])]

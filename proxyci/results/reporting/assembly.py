@@ -30,6 +30,7 @@ _PLOTS = {
     "plot": "The regression's terms, with {} intervals.",
 }
 """Results are drawn by the first of these that they have, and otherwise as a forest plot of their table."""
+_MOST_ROWS = 60
 _GRAVE, _SLIGHT = "problem", "fails, with little effect"
 _RESULTS = (_GRAVE, _SLIGHT, "inconclusive", "ok", "not testable")
 
@@ -57,6 +58,8 @@ def _figure(subject: Subject, found: Estimates) -> list[Element]:
     name = next((name for name in _PLOTS if hasattr(results, name)), None)
     if (modifiers := subject.study.modifiers) is not None and not modifiers.subgroups:
         name = None
+    if name in (None, "plot") and (rows := len(results._names if name else found.drawn)) > _MOST_ROWS:
+        return [Prose(f"There is no figure, since its {rows:,} rows would not fit a page.", "note")]
     if name is not None:
         figure, caption = getattr(results, name)(alpha=subject.alpha), _PLOTS[name]
     elif len(found.drawn):
@@ -77,11 +80,11 @@ def _check_rows(subject: Subject) -> list[tuple[str, ...]]:
     for name, title in TITLES.items():
         if found := [fit._checks[name] for fit in subject.fits if name in fit._checks]:
             worst = min(found, key=lambda check: _RESULTS.index(_result(check)))
-            result, failed = _result(worst), worst.status == "problem"
-            text = f"{worst.found} {worst.advice}" if failed else worst.brief or worst.found
+            result = _result(worst)
+            text = worst.found if worst.status in ("problem", "inconclusive") else worst.brief or worst.found
             if subject.pooled:
                 text += f" (This result in {sum(_result(own) == result for own in found)} of {len(subject.fits)} fits.)"
-            rows.append((title, result, text.removesuffix(f" {Check.advice}")))
+            rows.append((title, result, text))
     return sorted(rows, key=lambda row: _RESULTS.index(row[1]))
 
 
@@ -111,17 +114,21 @@ def assemble(results: Results[Any], alpha: float, title: str | None) -> Report:
 
     warned = list(dict.fromkeys([*(note.text for note in results._notes if note.category), *raised]))
     remarks = [note.text for note in results._notes if not note.category]
+    remarks += subject.fit._estimate.remarks if isinstance(subject.fit, EstimateResults) else ()
     alerts = [text for fit in subject.fits if isinstance(fit, EstimateResults) for text in fit._alerts()][:1]
     if failed := [name for name, result, _ in checks if result == _GRAVE]:
-        alerts.append(f"These checks found a problem that may move the estimates: {'; '.join(failed)}. See the checks.")
+        alerts.append(f"These checks found a problem that may move the estimates: {'; '.join(failed)}.")
     if warned:
         alerts.append(f"The fit has {len(warned)} warning{'s' * (len(warned) > 1)}, listed under the checks.")
     of_checks: list[Element] = [Table("Checks of the assumptions", ("Check", "Result", "Finding"), checks, 2)]
     of_checks = of_checks if checks else []
+    if any(result in (_GRAVE, _SLIGHT) for _, result, _ in checks):
+        of_checks.append(Prose("A fit's diagnostics() says what to do about each check that fails.", "note"))
     of_checks += [Prose(f"Warning: {text}") for text in warned] + [Prose(text, "note") for text in remarks]
     of_checks += [Prose(f"No data can check: {'; '.join(untestable)}.", "note")] if untestable else []
 
-    title = str(getattr(subject.fit, "_title", "Onset of a hidden event") if title is None else title)
+    usual = getattr(subject.fit, "_title", "Onset of a hidden event") + ", pooled over imputations" * subject.pooled
+    title = usual if title is None else str(title)
     elements = [
         Prose(title, "title"),
         *(Prose(text, "alert") for text in alerts),

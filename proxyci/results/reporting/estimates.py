@@ -223,10 +223,12 @@ def _comparable(subject: Subject, part: Variable) -> bool:
     return not scale or (scale.startswith("risk") and np.array_equal(np.asarray(study.scale.values), [0, 1]))
 
 
-def _cells(row: pd.Series, tested: bool = True) -> tuple[str, ...]:
-    digits = decimals(row["se"], 2)
+def _cells(row: pd.Series, tested: bool = True, se: float | None = None) -> tuple[str, ...]:
+    """Round to the precision of the row's standard error, or of the ``se`` of an estimate in its units."""
+    digits = decimals(se if se is not None and se > 0 else row["se"], 2)
     ends = row[["lower", "upper"]]
     interval = MISSING if ends.isna().all() else " to ".join(rounded(end, digits) for end in ends)
+    interval = "fixed" if row["se"] == 0 and ends.nunique() == 1 else interval
     test = (pvalue(row["pvalue"]) if tested else "",) if "pvalue" in row else ()
     return rounded(row["estimate"], digits), interval, *test
 
@@ -263,7 +265,11 @@ def estimates(subject: Subject) -> Estimates:
     def label(name: str) -> str:
         return own.labels.get(name, name)
 
-    rows: list[tuple[str, ...]] = [(label(n), *_cells(row, n not in own.untested)) for n, row in whole.iterrows()]
+    # The arms' means and their differences are rounded alike.
+    shared = dict.fromkeys(parameters.index, parameters["se"].iloc[0]) if own.untested else {}
+    rows: list[tuple[str, ...]] = [
+        (label(name), *_cells(row, name not in own.untested, shared.get(name))) for name, row in whole.iterrows()
+    ]
     elements: list[Element] = [Table(f"Table 2. {own.title}", ("", *header), rows)] if rows else []
     if isinstance(fit, EffectResults) and not subject.pooled:
         elements += [Prose(t, "note") for t in intervals.remarks(fit._estimate, fit._names, fit._parameters.matrix)]
@@ -274,21 +280,28 @@ def estimates(subject: Subject) -> Estimates:
     method, parts = getattr(fit, "method", "likelihood"), {part.name: part for part in subject.study.measures}
     shown = {name: own.shown(table) for name, table in naive.items()}
     effects = [name for name in whole.index if name in parameters.index and name not in own.untested]
-    effects = [name for name in effects if name != "Intercept"] or effects
+    if subject.study.modifiers is None:  # or else the intercept is an effect too
+        effects = [name for name in effects if name != "Intercept"] or effects
     rows, drawn = [], {}
     for effect in effects:
+        se = shared.get(effect, whole.loc[effect, "se"])
         lead = f"{label(effect)}: " * (len(effects) > 1 or not naive)
-        rows.append((label(effect), f"this analysis ({method})", *_cells(whole.loc[effect])))
+        rows.append((label(effect), f"this analysis ({method})", *_cells(whole.loc[effect], se=se)))
         drawn[f"{lead}this analysis" if naive else label(effect)] = parameters.loc[effect]
         for name, table in shown.items():
             estimator = f"naive: {_own_scale(subject, parts[name]) or name}"
-            rows.append(("", estimator, *_cells(table.loc[effect])))
-            if _comparable(subject, parts[name]):
+            alike = _comparable(subject, parts[name])
+            rows.append(("", estimator, *_cells(table.loc[effect], se=se if alike else None)))
+            if alike:
                 drawn[lead + estimator] = naive[name].loc[effect]
     if naive:
-        elements.append(Table("Table 3. Beside each proxy's naive estimate", ("", "Estimator", *header), rows, 2))
+        if len(effects) == 1:
+            title = f"Table 3. {label(effects[0])}, beside each proxy's naive estimate"
+            elements.append(Table(title, ("", *header), [row[1:] for row in rows]))
+        else:
+            elements.append(Table("Table 3. Beside each proxy's naive estimates", ("", "Estimator", *header), rows, 2))
         apart = not all(_comparable(subject, parts[name]) for name in naive)
-        notes.insert(0, _naive_note(subject) + " It is a difference in the proxy's own units." * apart)
+        notes.insert(0, _naive_note(subject) + " Each is on that proxy's own scale." * apart)
     elements += [Prose(" ".join(notes), "note")] if notes else []
 
     frame = pd.concat({method: whole} | {f"naive: {name}": table for name, table in shown.items()})

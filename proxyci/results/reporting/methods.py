@@ -12,6 +12,7 @@ from proxyci.methods import OWN, Plan
 from proxyci.nuisance import learners
 from proxyci.results import wording
 from proxyci.results.base import Results
+from proxyci.results.effect import EffectResults
 from proxyci.results.estimate import EstimateResults
 from proxyci.results.proxy import ProxyResults
 from proxyci.results.reporting.models import model_sentences, terms_of
@@ -26,16 +27,17 @@ _BY_CHECKS = (
     "other recorded variables."
 )
 _METHODS = {
-    "efficient": "We corrected for the proxies' errors by the efficient method, a minimum-variance form of the "
-    f"proximal estimator ({GUO}). It removes the first-order error from a wrong model of any one proxy.",
-    "majority": f"We corrected for the proxies' errors by the majority method, a proximal estimator ({GUO}). It "
-    "removes the first-order error from a wrong model of any one proxy.",
-    "pooled": "We corrected for the proxies' errors by the pooled method, a form of the proximal estimator "
-    f"({GUO}) that needs every proxy's model to be right.",
+    "efficient": "We corrected for the proxies' errors by the efficient method, which builds on the proximal "
+    f"approach to hidden outcomes ({GUO}). It removes the first-order error from a wrong model of any one proxy.",
+    "majority": "We corrected for the proxies' errors by the majority method, which follows the proximal "
+    f"approach to hidden outcomes ({GUO}). It removes the first-order error from a wrong model of any one proxy.",
+    "pooled": "We corrected for the proxies' errors by the pooled method, which builds on the proximal approach to "
+    f"hidden outcomes ({GUO}). It needs every proxy's model to be right.",
     "likelihood": "We corrected for the proxies' errors by the likelihood method, which needs the latent class model, "
     "with its model of {hidden} and that of every proxy, to be right.",
     "adaptive": "We corrected for the proxies' errors by the adaptive method, a weighted mean of the efficient and the "
-    f"pooled forms of the proximal estimator ({GUO}). The weight on the efficient one was {{weight:.2f}}, under a "
+    f"pooled ones, which build on the proximal approach to hidden outcomes ({GUO}). "
+    "The weight on the efficient one was {weight:.2f}, under a "
     "normal prior with SD {prior_sd:g} for differences between the groups compared in the log odds of the error "
     "rates. Intervals hold on average over that prior, and not for every such difference.",
     "own": "We supplied our own pseudo-outcome, whose mean given {hidden} was assumed to be {hidden}. No error from "
@@ -43,7 +45,7 @@ _METHODS = {
     "validated": _BY_CHECKS,
     "trait validated": _BY_CHECKS,
     "trait efficient": "We used the efficient method, which assumes that neither the treatment nor a covariate shifts "
-    "{anchor} at a given {hidden}. The other proxies may be shifted.",
+    "{anchor} at a given {hidden}. The other proxies may be shifted, and serve for its gaps.",
     "trait majority": "We used the majority method, the median of the proxies' own effects, which assumes that under "
     "half of them are shifted.",
     "trait pooled": "We used the pooled method, which assumes that no proxy is shifted at a given {hidden}, beyond any "
@@ -128,7 +130,10 @@ def _errors(study: ClassStudy, plan: Plan[Any] | None) -> Iterator[str]:
         yield f"The values of {in_words(censored)} were taken as censored at a limit of detection."
 
 
-def _labelling(study: ClassStudy, plan: Plan[Any]) -> Iterator[str]:
+def _classes(study: ClassStudy, plan: Plan[Any]) -> Iterator[str]:
+    """Say how the classes were fitted, if not in the usual way, and how they were told apart."""
+    if study.trait is None and plan.settings.procedure != "joint":
+        yield f"The proxies' laws were fitted by the {plan.settings.procedure} procedure."
     if study.trait is None and not study.has_truth and study.support.values is not None and plan.rule.kind == "order":
         part = study.proxies[study.anchor.proxy].parts[study.anchor.part]
         moves = "rises" if study.anchor.sign > 0 else "falls"
@@ -201,14 +206,14 @@ def _missing(fit: Results[Any], plan: Plan[Any] | None) -> Iterator[str]:
     response = study.observed.get("response") if isinstance(study, EquationStudy) else None
     response = study.response if isinstance(study, ObservedStudy) else response
     if response is not None and (gaps := study.count(~response.observed)):
-        yield f"{units(study, gaps)} lacked {response.name}, {at_random} and handled by inverse probability weights."
+        yield f"We kept {units(study, gaps)} that lacked {response.name}, {at_random}, by inverse probability weights."
     if lacking and isinstance(study, ClassStudy):
         few = fit._estimate.n_unbridged if isinstance(fit, EstimateResults) and plan and plan.method.takes_law else 0
         weighted = f" For {few:,} with too few proxies, others were weighted by inverse probabilities." * (few > 0)
         yield f"We kept {units(study, lacking)} that lacked some proxy, {at_random}.{weighted}"
 
 
-def _errors_of_estimates(fit: Results[Any]) -> Iterator[str]:
+def _uncertainty(fit: Results[Any], pooled: bool) -> Iterator[str]:
     survey, counts, how = fit._study.survey, fit._sample_counts, "the sandwich estimator"
     if isinstance(fit, EstimateResults):
         (folds, splits), draws = fit._folds, fit._estimate.draws
@@ -232,9 +237,12 @@ def _errors_of_estimates(fit: Results[Any]) -> Iterator[str]:
     if survey.replicates is not None:
         design.append(f"the survey's {len(survey.replicates.scales)} replicate weights ({survey.replicates.kind})")
     yield f"Standard errors came from {how}" + (f", allowing for {in_words(design)}." if design else ".")
+    if isinstance(fit, EffectResults) and (correction := fit._estimate.correction) is not None and not pooled:
+        kind = "corrected for leverage" if correction.inverse_size is None else "of the score type"
+        yield f"Confidence intervals were {kind}."
 
 
-def _sentences(fit: Results[Any]) -> Iterator[str]:
+def _sentences(fit: Results[Any], pooled: bool) -> Iterator[str]:
     study = fit._study
     plan = fit._options if isinstance(fit, EstimateResults) else None
     yield from _hidden(study)
@@ -246,18 +254,18 @@ def _sentences(fit: Results[Any]) -> Iterator[str]:
     if isinstance(study, ClassStudy) and not (plan and plan.method is OWN):
         if plan is None or plan.method.takes_law:
             yield from _errors(study, plan)
-            yield from () if plan is None else _labelling(study, plan)
+            yield from () if plan is None else _classes(study, plan)
         yield from _truth(fit, plan)
     yield from _design(fit)
     yield from _missing(fit, plan)
-    yield from _errors_of_estimates(fit)
+    yield from _uncertainty(fit, pooled)
     if not getattr(fit, "converged", True):
         yield "The fit did not converge."
 
 
 def methods(subject: Subject) -> tuple[str, tuple[str, ...]]:
     """Write the paragraph, and list what it cites."""
-    text, *others = (" ".join(_sentences(fit)) for fit in subject.fits)
+    text, *others = (" ".join(_sentences(fit, subject.pooled)) for fit in subject.fits)
     if subject.pooled:
         differ = set(others) != {text}
         text += (

@@ -28,7 +28,7 @@ _LINKS = {"logit": "logit", "cloglog": "complementary log-log"}
 def terms_of(formula: str) -> str:
     """Name a formula's right side."""
     right = formula.partition("~")[2].strip()
-    return "a constant alone" if right == "1" else right
+    return "a constant alone" if right == "1" else f"the terms {right}" if " + " in right else right
 
 
 @singledispatch
@@ -112,7 +112,7 @@ def _(fit: DoseResults) -> Iterator[str]:
     low, high = fit.dose_range
     yield (
         f"We estimated the average derivative of the outcome's {'risk' if fit._is_risk else 'mean'} in {fit._dose}, "
-        f"and the dose-response curve from {low:.6g} to {high:.6g}, adjusted for {terms_of(confounders.formula)}."
+        f"and the dose-response curve from {low:.4g} to {high:.4g}, given {terms_of(confounders.formula)}."
     )
     yield f"The outcome model had {terms_of(regression.formula)}."
     yield _CAUSAL

@@ -11,6 +11,7 @@ from proxyci.numerics.arrays import Array
 from proxyci.report.document import Element, Prose
 from proxyci.report.table import MISSING, Table, count
 from proxyci.results.reporting.subject import Subject, decimals, rounded, units
+from proxyci.study import ClassStudy
 from proxyci.study.description import Characteristic
 
 _STATISTICS = ("n", "missing", "percent", "mean", "sd")
@@ -91,6 +92,8 @@ def table1(subject: Subject) -> tuple[pd.DataFrame, list[Element]]:
         notes.append(f"Counts are not weighted. All else uses the sampling weights ({study.survey.names['weights']}).")
     elif "case_control" in study.survey.names:
         notes.append("The table describes the sample of cases and controls, and not their source population.")
+    if isinstance(study, ClassStudy) and study.validation is not None:
+        notes.append("The checked rows are described as they were found, with no allowance for who was checked.")
     if by_arm:
         which = f"{groups[1]} less {groups[0]}" if len(groups) == 3 else "the largest between any two arms"
         notes.append(
