@@ -77,10 +77,11 @@ class _Tally:
 
 
 def _covariate(selection: Selection, name: str, factors: Collection[Factor]) -> Column:
-    """Give a column levels if a formula declares them, or if it has two values."""
+    """Give a column levels if a formula takes it so, or if it has two values."""
     column, whole = selection.covariate(name), selection.source.column(name)
     declared = [factor for factor in factors if factor.declared and factor.variables == [name]]
-    if declared and whole.as_categories() is not whole:
+    as_codes = whole.holds_codes and any(factor.column_name == name for factor in factors)
+    if (declared or as_codes) and whole.as_categories() is not whole:
         return selection.take(whole.as_categories())
     alone = any(f.column_name or f.code.replace(" ", "").startswith(f"C({name},") for f in declared)
     return column.discrete(selection.n if alone else MOST_LEVELS if declared else 2) or column

@@ -8,7 +8,7 @@ from proxyci.core.law import HiddenLaw
 from proxyci.exceptions import Note
 from proxyci.laws.classes import Settings
 from proxyci.methods import Plan
-from proxyci.study import ClassStudy, Study
+from proxyci.study import ClassStudy, EquationStudy, Study
 from proxyci.study.studies import C
 from proxyci.study.visits import VisitStudy
 
@@ -47,7 +47,7 @@ def of_plan(study: Study, plan: Plan) -> Reasons:
         reasons["n_boot"] = "draws are made under cov_type='bootstrap' alone"
     elif study.survey.replicates is not None:
         reasons["n_boot"] = "the bootstrap refits in each of the survey's own replicates"
-    if not plan.method.has_omega and study.auxiliary is None:
+    if not plan.method.has_omega and study.auxiliary is None and not isinstance(study, EquationStudy):
         reason = f"the {plan.method.name} method uses no propensity, which serves only res.propensity and compare()"
         reasons |= dict.fromkeys(("propensity", "clip"), reason)
     return reasons

@@ -59,6 +59,7 @@ _LATEX = {
     "note": r"{{\footnotesize\raggedright {}\par}}\medskip",
     "alert": r"{{\bfseries {}\par}}\medskip",
 }
+_DIGITS = 100  # of a table's type, between the margins below
 _PREAMBLE = r"""\documentclass{article}
 \usepackage[margin=1in]{geometry}
 \usepackage{booktabs,graphicx}
@@ -98,7 +99,7 @@ def latex_article(elements: Sequence[Element], file_of: Callable[[Picture], str]
     lines = [_PREAMBLE]
     for element in elements:
         if isinstance(element, Table):
-            lines.append(latex.render("", [], [element], [], []))
+            lines.append(latex.render("", [], [element], [], [], _DIGITS))
         elif isinstance(element, Prose):
             lines.append(_LATEX[element.style].format(latex.escape(element.text)))
         else:

@@ -12,16 +12,23 @@ _PAGE = 74  # digits of \small type across the article class's line
 _LINES = 40  # a tabular cannot break across pages, so a longer table is cut into several
 
 
-def render(title: str, facts: list[tuple[str, str]], tables: list[Table], notes: list[str], alerts: list[str]) -> str:
-    """Write a summary as paragraphs and tabulars as wide as the line, without floats."""
+def render(
+    title: str,
+    facts: list[tuple[str, str]],
+    tables: list[Table],
+    notes: list[str],
+    alerts: list[str],
+    page: int = _PAGE,
+) -> str:
+    """Write a summary as paragraphs and tabulars as wide as the line, which holds ``page`` digits, without floats."""
     lines = [r"% Needs \usepackage{booktabs}.", r"\par\begingroup\small\setlength{\tabcolsep}{4pt}"]
     lines += [line for alert in alerts for line in _caption(f"Warning: {alert}")]
     if facts:
-        lines += _table(Table(title, ("", ""), list(facts), stubs=2))
+        lines += _table(Table(title, ("", ""), list(facts), stubs=2), page)
     elif title:
         lines += _caption(title)
     for table in tables:
-        lines += _table(table)
+        lines += _table(table, page)
     if notes:
         items = [rf"\item {escape(note)}" for note in notes]
         lines += [r"\begin{enumerate}\footnotesize\raggedright\setlength{\itemsep}{0pt}", *items]
@@ -33,15 +40,15 @@ def _caption(title: str) -> list[str]:
     return [rf"{{\raggedright\noindent\textbf{{{escape(title)}}}\par}}\nopagebreak\smallskip\nopagebreak"]
 
 
-def _table(table: Table) -> list[str]:
+def _table(table: Table, page: int) -> list[str]:
     lines: list[str] = []
-    for panel in fit(table, _PAGE, _measure):
+    for panel in fit(table, page, _measure):
         if panel and not panel[-1].numeric:
             # A last column of words takes the spare room, and so stays next to its labels.
             last = panel[-1]
-            panel[-1] = SizedColumn(last.position, last.width + max(_PAGE - span(panel), 0), False)
+            panel[-1] = SizedColumn(last.position, last.width + max(page - span(panel), 0), False)
         spec = "".join("r" if column.numeric else "l" for column in panel)
-        header = [_row(table.header, panel, "b"), r"\midrule"] if any(table.header) else []
+        header = [_row(table.header, panel, "b", page), r"\midrule"] if any(table.header) else []
         for rows in _pages(table.rows, panel):
             if table.title:
                 lines += _caption(f"{table.title} (continued)" if lines else table.title)
@@ -49,7 +56,7 @@ def _table(table: Table) -> list[str]:
                 rf"\noindent\begin{{tabular*}}{{\linewidth}}[t]{{@{{\extracolsep{{\fill}}}}{spec}@{{}}}}",
                 r"\toprule",
                 *header,
-                *(_row(row, panel, "t") for row in rows),
+                *(_row(row, panel, "t", page) for row in rows),
                 r"\bottomrule",
                 r"\end{tabular*}\par\bigskip",
             ]
@@ -68,11 +75,11 @@ def _pages(rows: list[tuple[str, ...]], panel: list[SizedColumn]) -> list[list[t
     return pages
 
 
-def _row(row: Sequence[str], panel: list[SizedColumn], anchor: str) -> str:
-    return " & ".join(_cell(row[column.position], column, anchor) for column in panel) + r" \\"
+def _row(row: Sequence[str], panel: list[SizedColumn], anchor: str, page: int) -> str:
+    return " & ".join(_cell(row[column.position], column, anchor, page) for column in panel) + r" \\"
 
 
-def _cell(text: str, column: SizedColumn, anchor: str) -> str:
+def _cell(text: str, column: SizedColumn, anchor: str, page: int) -> str:
     if column.numeric and text == MISSING:
         return "--"
     content = escape(_signed(text), column.width)
@@ -80,7 +87,7 @@ def _cell(text: str, column: SizedColumn, anchor: str) -> str:
         return content
     # A paragraph box, because a ragged p column would need the array package.
     side = r"\raggedleft" if column.numeric else r"\raggedright"
-    return rf"\parbox[{anchor}]{{{column.width / _PAGE:.3f}\linewidth}}{{{side}\strut {content}\strut}}"
+    return rf"\parbox[{anchor}]{{{column.width / page:.3f}\linewidth}}{{{side}\strut {content}\strut}}"
 
 
 def _signed(text: str) -> str:

@@ -40,8 +40,8 @@ def _found(subject: Subject) -> _Found:
         return frame, checked.summary_tables(fit._study, fit._accuracy, alpha), checked.remarks(fit._accuracy)
     frame, tables, notes = _by_law(fit.latent, alpha)
     if isinstance(law := fit.latent, LatentClassResults) and fit._study.survey.sampled_on is None:
-        shares = (f"{share:.1%} with {fit._study.scale.name} = {y}" for y, share in law.class_shares.items())
-        notes.insert(1, f"It has {in_words(shares)}.")
+        shares = (f"{share:.1%} have {fit._study.scale.name} = {y}" for y, share in law.class_shares.items())
+        notes.insert(1, f"By it, {in_words(shares)}.")
     if fit._learned is not None:
         notes.append("The accuracies are the parametric ones from which the learners started.")
     return frame, tables, notes

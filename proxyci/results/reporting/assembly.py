@@ -16,12 +16,14 @@ from proxyci.report.document import Element, Picture, Prose
 from proxyci.report.table import Table
 from proxyci.results.base import Results
 from proxyci.results.estimate import EstimateResults
+from proxyci.results.latent import LatentClassResults
 from proxyci.results.reporting import sample
 from proxyci.results.reporting.accuracy import accuracy
 from proxyci.results.reporting.estimates import Estimates, estimates
 from proxyci.results.reporting.methods import methods
 from proxyci.results.reporting.report import Report
 from proxyci.results.reporting.subject import Subject
+from proxyci.results.trait import LatentTraitResults
 
 _PLOTS = {
     "plot_curve": "The dose-response curve, with pointwise and simultaneous {} bands.",
@@ -58,9 +60,14 @@ def _figure(subject: Subject, found: Estimates) -> list[Element]:
     name = next((name for name in _PLOTS if hasattr(results, name)), None)
     if (modifiers := subject.study.modifiers) is not None and not modifiers.subgroups:
         name = None
-    if name in (None, "plot") and (rows := len(results._names if name else found.drawn)) > _MOST_ROWS:
+    of_law = isinstance(results, LatentClassResults | LatentTraitResults)
+    if not of_law and name in (None, "plot") and (rows := len(results._names if name else found.drawn)) > _MOST_ROWS:
         return [Prose(f"There is no figure, since its {rows:,} rows would not fit a page.", "note")]
-    if name is not None:
+    if isinstance(results, LatentClassResults):
+        figure, caption = results.plot_proxies(), "Each proxy's distribution in each class."
+    elif isinstance(results, LatentTraitResults):
+        figure, caption = results.plot_proxies(subject.alpha), "Each proxy's reliability, with {} intervals."
+    elif name is not None:
         figure, caption = getattr(results, name)(alpha=subject.alpha), _PLOTS[name]
     elif len(found.drawn):
         figure, caption = plots.forest(found.drawn, xlabel=found.xlabel), "The estimates, with {} intervals."

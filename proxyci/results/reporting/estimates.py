@@ -45,8 +45,10 @@ class Presentation:
         Words for the parameters that have them.
     untested : tuple of str
         The parameters for which a test against zero means nothing.
-    ratios : list of str or None
-        The parameters to show, where they are shown as their exponentials.
+    kept : list of str or None
+        The parameters to show, if not all.
+    ratios : bool
+        Whether they are shown as their exponentials.
     derived : DataFrame or None
         Further rows.
     others : dict
@@ -57,13 +59,15 @@ class Presentation:
     measure: str = "estimate"
     labels: Mapping[str, str] = field(default_factory=dict)
     untested: tuple[str, ...] = ()
-    ratios: list[str] | None = None
+    kept: list[str] | None = None
+    ratios: bool = False
     derived: pd.DataFrame | None = None
     others: Mapping[str, pd.DataFrame] = field(default_factory=dict)
 
     def shown(self, table: pd.DataFrame) -> pd.DataFrame:
         """Put a table of parameters on the scale that is shown."""
-        return table if self.ratios is None else terms.exponentiated(table.loc[self.ratios])
+        table = table if self.kept is None else table.loc[self.kept]
+        return terms.exponentiated(table) if self.ratios else table
 
 
 @singledispatch
@@ -131,7 +135,7 @@ def _(fit: ProxyGLMResults, subject: Subject) -> Presentation:
     compared, measure = terms.comparisons(fit._design), fit._measure
     compared = [name for name in compared if name in fit._names]
     if compared and measure is not None and measure.endswith(" ratio"):
-        return Presentation(title, measure, ratios=compared)
+        return Presentation(title, measure, kept=compared, ratios=True)
     return Presentation(title, "coefficient")
 
 
@@ -157,7 +161,9 @@ def _(fit: LatentClassResults, subject: Subject) -> Presentation:
 
 @presentation.register
 def _(fit: LatentTraitResults, subject: Subject) -> Presentation:
-    return Presentation(f"Regression of Y, {wording.scale_words(fit._study)}", "coefficient")
+    centred = not fit._study.has_units and fit._names == ["Intercept"]
+    title = f"Regression of Y, {wording.scale_words(fit._study)}"
+    return Presentation(title, "coefficient", kept=[] if centred else None)
 
 
 @presentation.register
@@ -168,7 +174,9 @@ def _(fit: LatentOnsetResults, subject: Subject) -> Presentation:
     others = {f"Risk of the event, among those free of it at the baseline{subject.of_first}": risks}
     if ratios.empty:
         return Presentation("Model of the hazard", "coefficient", others=others)
-    return Presentation("Model of the hazard", str(ratios.columns.name), ratios=list(ratios.index), others=others)
+    return Presentation(
+        "Model of the hazard", str(ratios.columns.name), kept=list(ratios.index), ratios=True, others=others
+    )
 
 
 def _naive_estimators(fit: Results[Any], alpha: float) -> dict[str, Callable[[], pd.DataFrame]]:

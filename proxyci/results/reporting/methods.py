@@ -98,7 +98,7 @@ def _method(fit: EstimateResults[Any]) -> Iterator[str]:
 def _errors(study: ClassStudy, plan: Plan[Any] | None) -> Iterator[str]:
     """Describe the model of the proxies' errors."""
     visits = isinstance(study, VisitStudy)
-    given = "the true state" if visits else study.scale.name
+    given = study.scale.name
     if visits:
         yield "Results were assumed to err independently given the true state, and alike at every visit."
     elif len(study.proxies) > 1:
@@ -123,7 +123,7 @@ def _errors(study: ClassStudy, plan: Plan[Any] | None) -> Iterator[str]:
         yield f"How the errors of {in_words(learned)} vary with the observed variables was learned by {by}."
     alike = [proxy.name for proxy in study.proxies if proxy.measurement is None and proxy.name not in learned]
     if alike and study.trait is None:
-        yield f"The errors of {in_words(alike)} were modelled as depending on {given} alone."
+        yield f"The errors of {in_words(alike)} were modelled as not varying with the observed variables."
     if binned := [proxy.name for proxy in study.proxies if proxy.family.binned]:
         yield f"The values of {in_words(binned)} were cut into bins."
     if censored := [proxy.name for proxy in study.proxies if proxy.censored]:

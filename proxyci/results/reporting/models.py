@@ -157,4 +157,4 @@ def _(fit: LawResults) -> Iterator[str]:
         f"Y had {terms_of(study.outcome.formula)}."
     )
     if study.trait is not None:
-        yield f"Given those, the shape of Y was {'estimated' if study.flexible else 'taken as normal'}."
+        yield f"The distribution of Y about that model was {'estimated' if study.flexible else 'taken as normal'}."

@@ -54,9 +54,15 @@ def _frame(variable: Characteristic, groups: list[str]) -> pd.DataFrame:
     return pd.DataFrame(columns, pd.MultiIndex.from_product([[variable.name], variable.levels or [""]]))
 
 
+def _cell(value: float, digits: int) -> str:
+    """Round, and give no sign to what is then zero."""
+    text = rounded(value, digits)
+    return text.lstrip("-") if set(text) == set("-0.") else text
+
+
 def _rows(variable: Characteristic) -> list[tuple[str, ...]]:
     name, by_arm = variable.name, len(variable.missing) > 1
-    gaps = [[rounded(gap, 2)] for gap in _differences(variable)] if by_arm else [[]] * len(variable.means)
+    gaps = [[_cell(gap, 2)] for gap in _differences(variable)] if by_arm else [[]] * len(variable.means)
     lines: list[list[str]] = []
     if variable.levels:
         for level, counts, shares, gap in zip(variable.levels, variable.counts, variable.means, gaps, strict=True):
@@ -68,7 +74,7 @@ def _rows(variable: Characteristic) -> list[tuple[str, ...]]:
         lines.append([f"{variable.n_levels:,} levels", *map(count, variable.counts[0]), *[MISSING] * by_arm])
     else:
         digits, pairs = decimals(variable.sds[0, -1], 1), zip(variable.means[0], variable.sds[0], strict=True)
-        cells = (MISSING if np.isnan(m) else f"{rounded(m, digits)} ({rounded(sd, digits)})" for m, sd in pairs)
+        cells = (MISSING if np.isnan(m) else f"{_cell(m, digits)} ({_cell(sd, digits)})" for m, sd in pairs)
         lines.append(["mean (SD)", *cells, *gaps[0]])
     if variable.missing[-1]:
         lines.append(["(missing)", *map(count, variable.missing), *[""] * by_arm])

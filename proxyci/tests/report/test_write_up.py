@@ -139,6 +139,20 @@ def test_table1_is_what_pandas_gives(keywords):
     assert table["SMD"]["race", "c"] == pytest.approx((p1 - p0) / np.sqrt((p0 * (1 - p0) + p1 * (1 - p1)) / 2))
 
 
+def test_codes_that_a_formula_takes_for_levels_have_no_mean():
+    df = frame()
+    table = fit("A ~ code", df.assign(code=np.array(["01", "02", "10"])[df.g])).report().table1
+    assert table["Overall"].loc["code", "n"].to_dict() == dict(zip(["01", "02", "10"], np.bincount(df.g), strict=True))
+
+
+def test_the_likelihood_method_weights_a_hidden_treatment_and_no_note_denies_it():
+    model = proxyci.ProxyTreatmentATE.from_formula("Y ~ x0", frame(), proxies=TESTS, outcome="Wt")
+    res = model.fit("likelihood", clip=0.3)
+    assert abs(res.params["ATE"] - model.fit("likelihood").params["ATE"]) > 1e-4
+    assert "clipped at 0.3" in res.report().methods
+    assert not any("does not reach" in note for note in res.notes)
+
+
 def test_a_cohort_is_described_by_person():
     report, people = MODELS["risk"][0]().report(), visits().groupby("id")
     first = people.first()[lambda rows: rows.c2.notna()]
@@ -169,7 +183,7 @@ def test_naive_rows_are_each_proxy_taken_as_the_outcome_and_are_pooled_with_the_
         ({"method": "pooled"}, "the pooled method", "efficient"),
         ({"method": "likelihood"}, "standardising", "propensities"),
         ({"method": "adaptive", "options": {"prior_sd": 0.3}}, "prior with SD 0.3", "the influence function"),
-        ({"measurement": "~ A"}, "allowed to depend on A", "Y alone"),
+        ({"measurement": "~ A"}, "allowed to depend on A", "not varying"),
         ({"weights": "w", "groups": "psu", "strata": "stratum"}, "36 clusters (psu) and 4 strata", "function."),
         ({"case_control": "W", "case_prevalence": 0.2}, "share of cases is 0.2", "function."),
         ({"validation": "chart", "validation_prob": "chance"}, "chances of a check were given", "independently"),
