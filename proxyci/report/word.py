@@ -12,6 +12,7 @@ from proxyci.report.table import GAP, Table, fit, one_line, span
 
 _INCHES, _HIGH = 6.5, 7.5
 _PAGE = 96  # characters of a table's type across the page
+_SLACK = 2  # characters to spare in a cell, so that a wide font does not break a number
 _POINTS = 9
 _KEPT = 30  # a table of so few rows stays on one page
 _STYLES = {"title": "Title", "heading": "Heading 1"}
@@ -30,7 +31,7 @@ def _rule(docx: Any, cell: Any, sides: Sequence[str]) -> None:
 
 def _table(docx: Any, document: Any, table: Table) -> None:
     lines = [table.header, *table.rows]
-    for panel in fit(table, _PAGE, lambda text: len(_text(text)) + 1):
+    for panel in fit(table, _PAGE, lambda text: len(_text(text)) + _SLACK):
         caption = document.add_paragraph(_text(table.title), "Caption").paragraph_format
         caption.keep_with_next, caption.space_before, caption.space_after = True, docx.shared.Pt(8), docx.shared.Pt(4)
         grid = document.add_table(0, len(panel))
@@ -82,7 +83,8 @@ def render(elements: Sequence[Element]) -> bytes:
             _table(docx, document, element)
         elif isinstance(element, Picture):
             document.add_picture(io.BytesIO(element.png()), docx.shared.Inches(element.inches(_INCHES, _HIGH)))
-            document.paragraphs[-1].paragraph_format.keep_with_next = True
+            layout = document.paragraphs[-1].paragraph_format
+            layout.keep_with_next, layout.space_before = True, docx.shared.Pt(10)
             _prose(docx, document, Prose(element.caption, "note"))
         else:
             _prose(docx, document, element)
