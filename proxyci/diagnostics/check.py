@@ -11,7 +11,7 @@ import pandas as pd
 
 from proxyci.exceptions import ProxyCIError
 from proxyci.report import checklist
-from proxyci.report.table import pvalue
+from proxyci.report.table import p_words
 
 A = TypeVar("A")
 
@@ -99,7 +99,7 @@ class Check:
     def _entry(self, *, whole: bool) -> checklist.Entry:
         result = self._result
         if (whole or self.status == "problem") and np.isfinite(self.pvalue):
-            result += " (p < 0.001)" if self.pvalue < 0.001 else f" (p = {pvalue(self.pvalue)})"
+            result += f" ({p_words(self.pvalue)})"
         paragraphs = [("Checked", self.checked)] * whole + [("Found", self.found)]
         paragraphs += [("To do", self.advice)] * (self.advice != Check.advice)
         shown = tuple(paragraphs) if whole or self.status == "problem" else ()

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 from proxyci.exceptions import ProxyCIError
@@ -64,6 +64,31 @@ def count(n: float) -> str:
     '13,464'
     """
     return f"{round(float(n)):,}" if math.isfinite(n) else number(n)
+
+
+def decimals(spread: float, least: int = 0) -> int:
+    """Give the decimals that show two digits of a standard error or an SD."""
+    return max(least, 1 - math.floor(math.log10(spread))) if 0 < spread < math.inf else max(least, 2)
+
+
+def rounded(value: float, digits: int) -> str:
+    """Format a number. It has an exponent only if it, or its precision, is far from one."""
+    if not math.isfinite(value):
+        return MISSING if math.isnan(value) else f"{value}"
+    return f"{value:.{digits}f}" if digits <= 7 and abs(value) < 1e9 else number(value, 4)
+
+
+def p_words(p: float) -> str:
+    """Give a p-value as a sentence does."""
+    return "p < 0.001" if p < 0.001 else f"p = {pvalue(p)}"
+
+
+def in_words(names: Iterable[str], most: int | None = None) -> str:
+    """Join names with commas and a last "and". Of more than ``most``, the last are only counted."""
+    *rest, last = names
+    if most is not None and len(rest) >= most:
+        rest, last = rest[: most - 1], f"{len(rest) + 2 - most} more"
+    return f"{', '.join(rest)} and {last}" if rest else last
 
 
 def joined(key: object) -> str:

@@ -138,7 +138,7 @@ class ArmResults(EstimateResults[S]):
         study, treatment, population = self._of_arms, self._treatment, self._options.population
         whom = "" if population is None else f"those with {treatment.name} = {treatment.levels[population]}"
         outcome = brief.outcome_words(study, request.yname)
-        answer = brief.of_arms(request, treatment, study.scale, outcome, whom, self._unit)
+        answer = brief.of_arms(request, study.grouping, study.scale, outcome, whom, self._unit)
         return brief.with_ratios(request, answer) if self._has_ratios else answer
 
     def _tables(self, alpha: float) -> list[Table]:

@@ -6,12 +6,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 
-import numpy as np
 import pandas as pd
 
-from proxyci.report.table import MISSING, Table, number, pvalue
+from proxyci.report.table import MISSING, Table, decimals, in_words, number, rounded
 from proxyci.results import wording
-from proxyci.study import ClassStudy, ObservedStudy, Scale, Study, Treatment
+from proxyci.study import ClassStudy, Grouping, ObservedStudy, Scale, Study
 
 _MEASURES = ("sensitivity", "specificity", "reliability")
 MOST = 6
@@ -20,7 +19,6 @@ _TECHNICAL = {"Latent fit", "Log-likelihood", "Shape", "Given", "Prediction of Y
 LINES = 45
 SPARE = ({"Proxies were worth", "Outcome model"}, set(map(str.title, _MEASURES)), {"Chance of a check", "Class shares"})
 """The facts that are left out, in turn, of a summary that has over that many lines."""
-_ROWS = {"RR": "Risk ratio", "OR": "Odds ratio", "time free": "Event-free time gained"}
 
 Answer = tuple[str, list[Table]]
 """A sentence or two, and the tables behind them."""
@@ -46,24 +44,13 @@ class Request:
 
     def interval(self, row: pd.Series, times: float = 1, unit: str = "") -> str:
         """Give an estimate with its interval, as finely as its standard error deserves."""
-        value, lower, upper = (figure(times * row[key], times * row["se"]) for key in ("estimate", "lower", "upper"))
+        digits = decimals(times * row["se"])
+        value, lower, upper = (rounded(times * row[key], digits) for key in ("estimate", "lower", "upper"))
         return f"{value}{unit}" + f" ({100 * (1 - self.alpha):g}% CI {lower} to {upper})" * (lower != MISSING)
 
     def change(self, row: pd.Series, of_risk: bool) -> str:
         """Give a difference."""
         return self.interval(row, 100, " percentage points") if of_risk else self.interval(row)
-
-
-def figure(value: float, se: float) -> str:
-    """Show a number to the second digit of its standard error."""
-    places = int(np.clip(1 - np.floor(np.log10(se)), 0, 12)) if 0 < se < np.inf else 3
-    return f"{value:.{places}f}" if np.isfinite(value) and abs(value) < 1e12 else number(value)
-
-
-def series(words: Sequence[str], most: int = MOST) -> str:
-    """Join words as a sentence does."""
-    words = [*words[: most - 1], f"{len(words) - most + 1} more"] if len(words) > most else list(words)
-    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
 def is_risk(scale: Scale) -> bool:
@@ -83,23 +70,19 @@ def outcome_words(study: Study, yname: str | None) -> str:
     hidden = "the true outcome" if event is None else f"a true {event!r}"
     if isinstance(study, ClassStudy) and study.validation is not None:
         return f"{hidden} (checked in {study.validation.outcome.name})"
-    return f"{hidden} behind {series([variable.name for variable in study.measures], 4)}"
+    return f"{hidden} behind {in_words([variable.name for variable in study.measures], 4)}"
 
 
 def of_arms(
-    request: Request, treatment: Treatment, scale: Scale | None, outcome: str, whom: str = "", unit: str = ""
+    request: Request, treatment: Grouping, scale: Scale | None, outcome: str, whom: str = "", unit: str = ""
 ) -> Answer:
     """Give each arm's mean and its difference from the reference. Without a ``scale`` they are risks."""
     risk = scale is None or scale.values is None or is_risk(scale)
-    values = [f" of {label}" for label in scale.labels] if scale is not None and scale.values is None else [""]
+    values = [f" = {label}" for label in scale.labels] if scale is not None and scale.values is None else [""]
     arms, what = [f"{treatment.name} = {level}" for level in treatment.levels], "risk" if risk else "mean"
-    stem, many = str(request.estimates.index[0]).partition("[")[0], len(arms) > 2
-    labels = [
-        f"{what.title()} difference{value}" + (f", {arm}" if many else f" ({stem})")
-        for arm, value in product(arms[1:], values)
-    ]
+    labels, means = wording.arm_labels(treatment, scale, versus=len(arms) > 2)
     effects = len(labels)
-    table = request.table(labels + [f"{what.title()}{value} if {arm}" for arm, value in product(arms, values)])
+    table = request.table((labels if effects > 1 else [f"{labels[0]} ({request.estimates.index[0]})"]) + means)
     # That an arm's mean is not zero is no finding.
     table = replace(table, rows=[row if i < effects else (*row[:3], "", *row[4:]) for i, row in enumerate(table.rows)])
 
@@ -107,8 +90,9 @@ def of_arms(
     arm, value = divmod(i, len(values))
     rows = request.estimates.iloc[[effects + len(values) + i, effects + value, i]]
     times, sign = (100, "%") if risk else (1, "")
-    treated, reference = (figure(times * own, times * rows["se"].iloc[2]) + sign for own in rows["estimate"].iloc[:2])
-    subject = f"the {what} of {outcome}{values[value].replace('of', '=', 1)}"
+    digits = decimals(times * rows["se"].iloc[2])
+    treated, reference = (rounded(times * own, digits) + sign for own in rows["estimate"].iloc[:2])
+    subject = f"the {what} of {outcome}{values[value]}"
     text = (
         f"{whom and f'among {whom}, '}{subject} would be {treated} if everyone had {arms[arm + 1]}, and {reference} "
         f"with {arms[0]}: a difference of {request.change(rows.iloc[2], risk)}{unit}."
@@ -121,7 +105,9 @@ def with_ratios(request: Request, answer: Answer) -> Answer:
     (lead, (table,)), effects = answer, request.frame("effects")
     effects = effects[effects.index.get_level_values(-1) != "RD"]
     keys = [key if isinstance(key, tuple) else (key,) for key in effects.index]
-    labels = [_ROWS[key[-1]] + "".join(f", {effects.index.names[0]} = {arm}" for arm in key[:-1]) for key in keys]
+    labels = [
+        wording.MEASURES[key[-1]] + "".join(f", {effects.index.names[0]} = {arm}" for arm in key[:-1]) for key in keys
+    ]
     rows = wording.estimates_table("", effects.set_axis(labels), request.alpha).rows
     return lead, [replace(table, rows=table.rows + rows)]
 
@@ -145,11 +131,6 @@ def of_terms(request: Request, effects: pd.DataFrame | None, term: str | None, o
     name = table.rows[list(request.estimates.index).index(term)][0]
     row = (request.estimates if effects is None else effects).loc[term]
     return f"In the regression of {outcome}, the {measure} for {name} is {request.interval(row)}.", [table]
-
-
-def p_words(value: float) -> str:
-    """Give a p-value as a sentence does."""
-    return "p < 0.001" if value < 0.001 else f"p = {pvalue(value)}"
 
 
 def accuracy_tables(tables: Sequence[Table]) -> list[Table]:
@@ -176,5 +157,5 @@ def plain_facts(study: Study, facts: wording.Facts, tables: Sequence[Table], *, 
             lines.append((measure.title(), "; ".join(cells[:MOST]) + more))
     names, described = [own.name for own in study.measures], sum(len(own.rows) for own in accuracy_tables(tables))
     if with_proxies and described < len(names) and not isinstance(study, ObservedStudy):
-        found.append(("Proxies", series(names)))
+        found.append(("Proxies", in_words(names, MOST)))
     return found + lines

@@ -52,7 +52,7 @@ def _as_verified(study: C, part: Variable) -> C:
     return replace(study, validation=Validation(taken), accuracy=())
 
 
-def _naive(study: ClassStudy, plan: Plan[Any], part: Variable) -> tuple[Study, Estimate]:
+def naive_estimate(study: ClassStudy, plan: Plan[Any], part: Variable) -> tuple[Study, Estimate]:
     """Estimate as if one proxy were the hidden variable, and give the study that names the estimate."""
     if isinstance(study, HiddenStudy):
         observed = _as_outcome(study, part)
@@ -104,7 +104,7 @@ def compare(
             if label in methods:
                 tables[label] = rows(study, methods[label]())
             else:
-                tables[label] = rows(*_naive(study, plan, parts[label]))
+                tables[label] = rows(*naive_estimate(study, plan, parts[label]))
         except ProxyCIError as error:
             tables[label] = empty
             notes.append(Note.warning(ProxyCIWarning, f"compare() has no estimate for {label!r}: {error}"))

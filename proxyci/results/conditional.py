@@ -18,7 +18,7 @@ from proxyci.frames.index import restore_index
 from proxyci.numerics.arrays import Array, Rows, chunks, groups
 from proxyci.numerics.parallel import numerics
 from proxyci.report.forest import Limits
-from proxyci.report.table import Table, joined
+from proxyci.report.table import Table, joined, p_words
 from proxyci.results import brief, forests, intervals, wording
 from proxyci.results.base import Fitted
 from proxyci.results.hidden import ProxyOutcomeResults
@@ -181,7 +181,7 @@ class ConditionalResults(ProxyOutcomeResults):
 
     def _facts(self) -> list[tuple[str, str]]:
         try:
-            test = brief.p_words(float(self.modification_test().pvalue))
+            test = p_words(float(self.modification_test().pvalue))
         except ProxyCIError:
             test = "not testable"
         return [*super()._facts(), ("Modifiers", self._modifiers.design.formula), ("Test of interaction", test)]
@@ -234,7 +234,7 @@ class ConditionalResults(ProxyOutcomeResults):
         if not self._is_projection:
             return super()._remarks()
         (first, *rest), check = super()._remarks(), self._lack_of_fit
-        test = f"is untested. {check.found}" if np.isnan(check.pvalue) else f"has {brief.p_words(check.pvalue)}."
+        test = f"is untested. {check.found}" if np.isnan(check.pvalue) else f"has {p_words(check.pvalue)}."
         fitted = f"Effects are thus {self._fitted_by}, and are not each subgroup's own. Its lack of fit {test}"
         return [f"{first} {fitted}", *rest, *wording.note_texts(self._misfit())]
 

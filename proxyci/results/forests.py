@@ -22,15 +22,15 @@ from proxyci.methods import CHECKED_ALONE, estimate_means, prepare
 from proxyci.numerics.arrays import Array
 from proxyci.numerics.parallel import numerics
 from proxyci.report.forest import Limits, forest
-from proxyci.report.table import count, pvalue
-from proxyci.results import estimands, terms
+from proxyci.report.table import count, p_words
+from proxyci.results import estimands, terms, wording
 from proxyci.study import ClassStudy, EffectStudy, EquationStudy, Study
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-MEASURES = {"RD": "Risk difference", "RR": "Risk ratio", "OR": "Odds ratio"}
+MEASURES = {key: wording.MEASURES[key] for key in ("RD", "RR", "OR")}
 OVERALL = "Overall"
 
 
@@ -146,13 +146,13 @@ def _in_subgroups(study: Study) -> pd.DataFrame:
 def _interaction(results: Any, first: Any, measure: str | None) -> list[str]:
     """Quote ``modification_test()``, which is of differences. Pooled results take the same test by Rubin's rules."""
     try:
-        p = pvalue(float(type(first).modification_test(results).pvalue))
+        p = float(type(first).modification_test(results).pvalue)
     except ProxyCIError:
         return []
-    if not p[-1].isdigit():
+    if np.isnan(p):
         return []
     scale = ", on the difference scale" * is_ratio(measure) + ", over all arms" * (len(first._study.grouping) > 2)
-    return [f"p for interaction {p.replace('<', '< ') if '<' in p else '= ' + p}{scale}."]
+    return [f"p for interaction{p_words(p)[1:]}{scale}."]
 
 
 def subgroups(

@@ -24,7 +24,7 @@ from proxyci.numerics.arrays import Array
 from proxyci.numerics.parallel import numerics
 from proxyci.numerics.sites import Lines
 from proxyci.report import plots
-from proxyci.report.table import Table, number
+from proxyci.report.table import Table, in_words, number
 from proxyci.results import brief, laws, wording
 from proxyci.results.allocation import Predictive
 from proxyci.results.base import Fitted, bare_rule
@@ -277,7 +277,7 @@ class LatentClassResults(LawResults):
             request.yname or self._study.scale.name,
             zip(self._fit.shares, self._study.support.labels, strict=True),
         )
-        classes = brief.series([f"{share:.1%} have {name} = {label}" for share, label in shares], 10)
+        classes = in_words([f"{share:.1%} have {name} = {label}" for share, label in shares], 10)
         return f"With the proxies' errors allowed for, an estimated {classes}."
 
     def _description(self) -> tuple[wording.Facts, str]:

@@ -24,13 +24,13 @@ from proxyci.methods.onset import ONSET_METHODS
 from proxyci.numerics.arrays import Array
 from proxyci.numerics.parallel import numerics
 from proxyci.report.forest import Limits
-from proxyci.report.table import Table
+from proxyci.report.table import Table, in_words
 from proxyci.results import brief, estimands, forests, wording
 from proxyci.results.checks import UNTESTABLE as OF_EFFECTS
 from proxyci.results.comparison import effects_table
 from proxyci.results.effect import PropensityResults
 from proxyci.results.onset import OUT_OF_REACH, UNTESTABLE, LatentOnsetResults, plot_curves
-from proxyci.study import Sample, Treatment
+from proxyci.study import Sample
 from proxyci.study.visits import VisitStudy
 
 if TYPE_CHECKING:
@@ -273,8 +273,8 @@ class RiskResults(PropensityResults[VisitStudy]):
         )
 
     def _answer(self, request: brief.Request) -> brief.Answer:
-        event = request.yname or f"the true event behind {brief.series([own.name for own in self._study.proxies], 4)}"
-        outcome, arms = f"{event} by {self._at(self._curves.horizon)}", cast(Treatment, self._study.treatment)
+        event = request.yname or f"the true event behind {in_words([own.name for own in self._study.proxies], 4)}"
+        outcome, arms = f"{event} by {self._at(self._curves.horizon)}", self._study.grouping
         answer = brief.of_arms(request, arms, None, outcome, "those at risk at the baseline")
         return brief.with_ratios(request, answer)
 

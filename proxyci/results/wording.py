@@ -15,7 +15,7 @@ from proxyci.methods import Plan
 from proxyci.nuisance import learners
 from proxyci.numerics.arrays import Array
 from proxyci.report.table import MISSING, Table, count, joined, number, pvalue
-from proxyci.study import ClassStudy, EffectStudy, EquationStudy, ObservedStudy, Study, Variable
+from proxyci.study import ClassStudy, EffectStudy, EquationStudy, Grouping, ObservedStudy, Scale, Study, Variable
 from proxyci.study.visits import VisitStudy
 
 
@@ -51,6 +51,7 @@ def count_sample(study: Study) -> SampleCounts:
 
 Facts = list[tuple[str, str]]
 _LISTED = 10
+MEASURES = {"RD": "Risk difference", "RR": "Risk ratio", "OR": "Odds ratio", "time free": "Event-free time gained"}
 _DESIGN = {
     "freq_weights": "Frequencies",
     "case_control": "Sampled on",
@@ -106,6 +107,19 @@ def estimand_sentence(study: EffectStudy, population: int | None) -> str:
         f"Each POM is {quantity} were {whom} given that arm. Each effect is against {name} = {levels[0]}, and assumes "
         "no unmeasured confounding."
     )
+
+
+def arm_labels(arms: Grouping, scale: Scale | None, *, versus: bool = True) -> tuple[list[str], list[str]]:
+    """Put into words the arms' differences, and then their own values. Without a ``scale`` they are risks."""
+    if scale is not None and scale.values is None:
+        quantities = [(f"Difference in risk of {label}", f"Risk of {label}") for label in scale.labels]
+    elif scale is None or (scale.values is not None and scale.values.tolist() == [0, 1]):
+        quantities = [("Risk difference", "Risk")]
+    else:
+        quantities = [("Mean difference", "Mean")]
+    pairs = [f", {arms.name} = {level} vs {arms.levels[0]}" * versus for level in arms.levels[1:]]
+    means = [f"{own} if {arms.name} = {level}" for level in arms.levels for _, own in quantities]
+    return [difference + pair for pair in pairs for difference, _ in quantities], means
 
 
 def note_texts(notes: Sequence[Note]) -> list[str]:
