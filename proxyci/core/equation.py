@@ -14,7 +14,7 @@ from proxyci.core.estimand import Estimand, Estimate, Nuisances, Parameters, Sol
 from proxyci.core.law import HiddenLaw, Loadings, Response
 from proxyci.core.options import Options
 from proxyci.exceptions import ProxyCIError
-from proxyci.numerics.arrays import PILOT_ROWS, Array, subsample
+from proxyci.numerics.arrays import PILOT_ROWS, Array, in_own_group, subsample
 from proxyci.study import Sample, Study
 from proxyci.study.studies import S
 
@@ -61,7 +61,7 @@ def class_weights(study: Study, nuisances: Nuisances) -> tuple[Array, Array | No
         return nuisances.omega, None
     assert nuisances.prediction is not None  # only a law with ω is cross-fitted
     group = study.grouping.index
-    return nuisances.prediction.means[group, :, np.arange(study.n)].T, group
+    return in_own_group(nuisances.prediction.means, group), group
 
 
 class Equation(Estimand[S, Nuisances, Estimate]):

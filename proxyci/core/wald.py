@@ -46,6 +46,12 @@ def statistics(gaps: Array, se: Array, pvalues: Array, df: Array | float) -> Arr
     )
 
 
+def wilson(p: Array | float, size: Array | float, critical: float) -> Array:
+    """Return the score interval's limits for proportions among so many, (2, ...)."""
+    k = critical**2 / size
+    return np.array([(p + k / 2 + sign * np.sqrt(k * p * (1 - p) + k**2 / 4)) / (1 + k) for sign in (-1, 1)]).clip(0, 1)
+
+
 def standard_errors(matrix: Array, covariance: Array) -> Array:
     """Return the standard errors of ``matrix @ estimate``."""
     return np.sqrt(np.maximum(((matrix @ covariance) * matrix).sum(axis=1), 0.0))

@@ -17,7 +17,7 @@ from proxyci.exceptions import AssumptionWarning, InputWarning, Note, ProxyCIErr
 from proxyci.formulas.evaluated import evaluate
 from proxyci.formulas.syntax import Formula, as_code, parse_right
 from proxyci.numerics.arrays import Array
-from proxyci.study import Anchor, Auxiliary, ClassStudy, Design, Trait
+from proxyci.study import Anchor, Auxiliary, ClassStudy, Design, EquationStudy, Trait
 from proxyci.study.levels import listing, rows_text
 
 _SKEWED = 1.0
@@ -30,7 +30,8 @@ def _mentions(text: str, name: str) -> bool:
     return bool(re.search(rf"(?<![\w.]){re.escape(name)}(?!\w|\s*\()", text))
 
 
-def _extended(formula: Formula | None, terms: Iterable[Term], keyword: str) -> Formula | None:
+def extended(formula: Formula | None, terms: Iterable[Term], keyword: str) -> Formula | None:
+    """Add terms to a formula, or make one of them."""
     added, own = [":".join(term) for term in terms], [] if formula is None or formula.right == "1" else [formula.right]
     return parse_right("~ " + " + ".join(own + added), keyword) if added else formula
 
@@ -108,7 +109,7 @@ def _unshifted(
     )
     remedy = " It was taken as the first in the list. Name the proxy that you trust in anchor= or order_by=."
     builder.notes.append(Note(text) if chosen else Note.warning(AssumptionWarning, text + remedy))
-    return [_extended(None, kept, "measurement") if k == leading.proxy else model for k, model in enumerate(models)]
+    return [extended(None, kept, "measurement") if k == leading.proxy else model for k, model in enumerate(models)]
 
 
 def _outcome_model(formulas: Formulas, terms: Sequence[_Term]) -> Formula:
@@ -120,7 +121,7 @@ def _outcome_model(formulas: Formulas, terms: Sequence[_Term]) -> Formula:
     wanted = [term.codes for term in terms] + [(f"I({term.codes[0]}**2)",) for term in terms if term.continuous]
     wanted += [(left, *term.codes) for term in terms if left and left in model.factors]
     held = set(map(frozenset, model.terms))
-    return _extended(model, [codes for codes in wanted if frozenset(codes) not in held], "outcome") or model
+    return extended(model, [codes for codes in wanted if frozenset(codes) not in held], "outcome") or model
 
 
 def add_auxiliary(
@@ -145,7 +146,7 @@ def add_auxiliary(
     for k, text in enumerate(texts):
         lacking = [term for term in terms if not term.named_in(text) and (text or "").strip(" ~") != "1"]
         if k not in fixed:
-            models[k] = _extended(models[k], [term.codes for term in lacking], "measurement")
+            models[k] = extended(models[k], [term.codes for term in lacking], "measurement")
         elif columns := dict.fromkeys(name for term in lacking for name in term.names):
             proxy = " + ".join(names[k])
             builder.notes.append(Note(f"{proxy!r} {fixed[k]}, so its errors are taken as free of {listing(columns)}."))
@@ -162,7 +163,7 @@ def build_auxiliary(builder: Builder) -> Auxiliary | None:
     if not (names := builder.auxiliary):
         return None
     terms = [term for term in builder.formulas.outcome.terms if term and not set(names) & set(builder.variables(term))]
-    formula = _extended(None, terms, "outcome") or parse_right("~ 1", "outcome")
+    formula = extended(None, terms, "outcome") or parse_right("~ 1", "outcome")
     return Auxiliary(tuple(names), builder.assembler.design(formula, sites=builder.sites))
 
 
@@ -192,7 +193,9 @@ def drop_out_notes(study: ClassStudy) -> list[Note]:
     """Name the rows that show nothing of their outcome, and say what is assumed of them."""
     if not (count := study.count(study.lost)):
         return []
-    given = "treatment and covariates" if study.treatment else "covariates"
+    what, given = "outcomes", "treatment and covariates" if study.treatment else "covariates"
+    if isinstance(study, EquationStudy):
+        what, given = f"values of {study.hidden}", "observed variables"
     if study.auxiliary is None:
         remedy = " If it depends on something later, such as visits or an earlier test, name that in auxiliary=."
     else:
@@ -200,7 +203,7 @@ def drop_out_notes(study: ClassStudy) -> list[Note]:
     share = f"{count / study.nobs:.0%}" if 200 * count > study.nobs else "under 1%"
     text = (
         f"Drop-out: every proxy is missing in {count:,} of the rows ({share}). They stay in the population, and are "
-        f"assumed to be lost at random, with outcomes like those of other rows with the same {given}. No data can "
+        f"assumed to be lost at random, with {what} like those of other rows with the same {given}. No data can "
         f"check that.{remedy}"
     )
     return [Note(text)]

@@ -15,7 +15,7 @@ from proxyci.diagnostics.call import Call
 from proxyci.diagnostics.check import FAILURES, Check
 from proxyci.diagnostics.respecify import Respecification
 from proxyci.diagnostics.stepwise import is_narrow
-from proxyci.estimands.arm_means.equation import ArmNuisances, in_own_arm
+from proxyci.estimands.arm_means.equation import ArmNuisances
 from proxyci.estimands.arm_means.estimand import ArmEstimate
 from proxyci.laws.classes import LatentFit
 from proxyci.laws.classes.bridges.pooled import pooled_from_rows
@@ -23,7 +23,8 @@ from proxyci.laws.classes.prediction import class_means
 from proxyci.laws.validated.verification import unverified_stratum
 from proxyci.methods import Method, Plan, estimate, usual_methods
 from proxyci.nuisance.outcome_regression import marginal_means
-from proxyci.numerics.arrays import Array
+from proxyci.numerics.arrays import Array, in_own_group
+from proxyci.report.table import decimals, rounded
 from proxyci.study import ClassStudy, EquationStudy, HiddenStudy, Sample
 from proxyci.study.studies import S
 
@@ -82,8 +83,7 @@ class ChangeInEstimate(ABC, Generic[S]):
 
     def digits(self, value: float, i: int = 0) -> str:
         """Show a value as finely as an estimate's standard error deserves."""
-        places = 1 - np.floor(np.log10(self.errors[i])) if self.errors[i] > 0 else 3
-        return f"{value:.{int(np.clip(places, 0, 8))}f}"
+        return rounded(value, decimals(self.errors[i]))
 
     def matters(self, margin: Array) -> bool:
         """Tell whether a margin of error is both large, and wider than the estimates' own."""
@@ -216,7 +216,7 @@ class ChangeInEffect(ChangeInEstimate[S]):
     def one_step(self, study: ClassStudy, means: Array, posterior: Array) -> Solution:
         """Solve from a law's class probabilities alone, for where the method's own bridge would be too dear."""
         sample, group = Sample.of(study), study.grouping.index
-        omega = pooled_from_rows(in_own_arm(means, group), posterior, sample.weights, group)
+        omega = pooled_from_rows(in_own_group(means, group), posterior, sample.weights, group)
         nuisances = Nuisances(omega=omega)
         if (propensity := self.propensity) is not None:
             means = marginal_means(sample, means, omega)[0]

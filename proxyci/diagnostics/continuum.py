@@ -92,6 +92,8 @@ def continuum_check(change: Change, model: Candidate) -> Check:
     )
     advice = "Estimate on a continuous outcome. If the outcome truly is a class, its proxies share errors."
     check = finding("problem", found, "a continuous trait fits better", pvalue, table)
+    if isinstance(study := change.study, EquationStudy) and any(len(own) > 1 for own in study.models.values()):
+        return change.needing_validation(check, f"No model here serves a continuous {study.hidden}.")
     return replace(check, advice=advice, calls=(_as_trait(change),), grave=True)
 
 

@@ -18,14 +18,14 @@ from proxyci.core.equation import Equation, Root, class_weights
 from proxyci.core.estimand import Estimate, Nuisances, Parameters, Solution, Stack
 from proxyci.core.law import HiddenLaw, Response
 from proxyci.core.sandwich import sandwich
-from proxyci.estimands.arm_means.equation import ArmNuisances, ArmOptions, ArmSolution, in_own_arm
+from proxyci.estimands.arm_means.equation import ArmNuisances, ArmOptions, ArmSolution
 from proxyci.estimands.arm_means.nuisance_warnings import propensity_notes, small_site_notes
 from proxyci.estimands.arm_means.parameters import arm_parameters
 from proxyci.estimands.arm_means.positivity import name_levels, overlap_notes
 from proxyci.exceptions import Note, ProxyCIError
 from proxyci.nuisance.regression import Regression, fit_linear, fit_logit
 from proxyci.nuisance.weighting import fit_response
-from proxyci.numerics.arrays import Array, one_hot
+from proxyci.numerics.arrays import Array, in_own_group, one_hot
 from proxyci.numerics.arrow import dense
 from proxyci.study import Design, EquationStudy, ObservedStudy, Sample, Treatment, whitener
 from proxyci.study.counts import counts_of
@@ -167,7 +167,7 @@ class Completed:
         solution = ArmSolution(sample, nuisances, response, self.options)
         loadings = cast(Any, solution.loadings().means)
         slope = np.array([model.gradient(design.at(a), loadings(a), own) for a, own in enumerate(means)])
-        residuals = (targets - in_own_arm(means, sample.treatment.arm)) * outcome.observed
+        residuals = (targets - in_own_group(means, sample.treatment.arm)) * outcome.observed
         slopes = [*solution.slopes(), (model.block(design, residuals), solution.gather(slope))]
         slopes += [] if response is None else [response.slope(solution.weighted())]
         sandwich(slopes, total := sample.weights.sum(), solution.influence)

@@ -21,15 +21,22 @@ from proxyci.core.estimand import Estimate, Nuisances, Parameters, Solution, Sta
 from proxyci.core.estimator import by_study_row
 from proxyci.core.law import HiddenLaw, Loadings, Response
 from proxyci.core.sandwich import Slope
-from proxyci.estimands.arm_means.equation import ArmNuisances, clipped, in_own_arm
+from proxyci.estimands.arm_means.equation import ArmNuisances, clipped
 from proxyci.estimands.arm_means.estimand import ArmEstimate, ArmMeans
 from proxyci.estimands.arm_means.parameters import arm_parameters
 from proxyci.exceptions import Note, OverlapWarning, ProxyCIError, SmallSampleWarning
-from proxyci.numerics.arrays import Array
+from proxyci.numerics.arrays import Array, in_own_group
 from proxyci.study import Sample
 from proxyci.study.visits import VisitStudy
 
 _FEW_PEOPLE = 10
+
+
+def _among_the_free(nuisances: ArmNuisances, first: int) -> tuple[Array, Array]:
+    """Return each arm's chance of being free at the baseline, and by Bayes's rule the propensities among the free."""
+    free = np.maximum(1 - nuisances.means[:, :first].sum(axis=1), 1e-9)
+    joint = nuisances.propensity * free
+    return free, joint / joint.sum(axis=0)
 
 
 class _RiskSolution(Solution):
@@ -39,15 +46,12 @@ class _RiskSolution(Solution):
         self.sample, self.nuisances, self.first = sample, nuisances, sample.study.schedule.first
         means, omega, grouping, first = nuisances.means, nuisances.omega, sample.study.grouping, self.first
         self.arms = grouping.indicators()
-        self.free_by_arm = np.maximum(1 - means[:, :first].sum(axis=1), 1e-9)
+        self.free_by_arm, self.propensity = _among_the_free(nuisances, first)
         self.risks = means[:, first:-1].cumsum(axis=1) / self.free_by_arm[:, None]
-        # The propensity is fitted to everyone, and Bayes's rule gives that among the free.
-        self.propensity = nuisances.propensity * self.free_by_arm
-        self.propensity /= self.propensity.sum(axis=0)
         bounded = clipped(self.propensity, clip)
         self.moves = (self.arms * (bounded == self.propensity)).sum(axis=0)
         if omega is None:
-            self.free, self.inverse = in_own_arm(self.free_by_arm, grouping.index), np.zeros(bounded.shape)
+            self.free, self.inverse = in_own_group(self.free_by_arm, grouping.index), np.zeros(bounded.shape)
             self.correction = np.zeros(self.risks.shape)
         else:
             self.free, self.inverse = 1 - omega[:first].sum(axis=0), self.arms / bounded
@@ -140,7 +144,8 @@ class RiskCurves(Equation[VisitStudy]):
 
     def notes(self, stack: Stack[Any, Any]) -> list[Note]:
         sample, study = stack.sample, stack.sample.study
-        notes, grouping, schedule = self._means.treatment_notes(stack), study.grouping, study.schedule
+        grouping, schedule = study.grouping, study.schedule
+        notes = self._means.treatment_notes(stack, _among_the_free(stack.splits[0], schedule.first)[1])
         for level, inside in zip(grouping.levels, grouping.indicators() > 0, strict=True):
             where = f"{grouping.name} = {level}"
             by_time = [sample.count(followed(study, t)[0] & inside) for t in range(len(schedule.follow_up))]

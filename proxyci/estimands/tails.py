@@ -14,11 +14,11 @@ import numpy as np
 from proxyci.core.delta import Transformation
 from proxyci.core.estimator import estimate_on
 from proxyci.core.law import ContinuousLaw, Exceedance, Prediction, subgroup_index, subgroup_points
-from proxyci.estimands.arm_means.equation import ArmOptions, in_own_arm, inverse_propensity
+from proxyci.estimands.arm_means.equation import ArmOptions, inverse_propensity
 from proxyci.estimands.arm_means.estimand import ArmEstimate, ArmMeans
 from proxyci.exceptions import ProxyCIError
 from proxyci.nuisance.outcome_regression import marginalised
-from proxyci.numerics.arrays import Array, chunks, quantiles
+from proxyci.numerics.arrays import Array, chunks, in_own_group, quantiles
 from proxyci.study import HiddenStudy, Sample
 from proxyci.study.counts import moments
 
@@ -96,7 +96,7 @@ def _cell_means(
     if prediction.omega is not None:
         cell = arm.astype(np.intp) * len(totals) + subgroup
         inverse_weights = sample.weights * inverse_propensity(propensity, arm, options)
-        for t, residuals in enumerate(prediction.omega - in_own_arm(means, arm)):
+        for t, residuals in enumerate(prediction.omega - in_own_group(means, arm)):
             sums[..., t] += np.bincount(cell, inverse_weights * residuals, sums[..., t].size).reshape(sums.shape[:2])
     return sums / totals[:, None]
 

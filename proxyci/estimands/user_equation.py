@@ -95,11 +95,15 @@ class UserEquation(Equation[EquationStudy]):
         return lambda beta: [self._call(beta, frame) for frame in frames]
 
     def _is_linear_at(self, beta: Array, study: EquationStudy) -> bool:
-        few = study.take(slice(0, _TRIED))
-        low, high = self.on(few)(beta)
-        for value in (-37.3, 0.41, 211.7):
-            line = low + value * (high - low)
-            if not np.allclose(self._call(beta, self._frame(few, value)), line, 1e-7, 1e-9 * np.abs(line).max()):
+        """Hold ψ to the line through two far values: at the values that were seen in its units, and at some others."""
+        anchor = study.proxies[study.anchor.proxy].parts[study.anchor.part]
+        seen = [anchor, *([] if study.validation is None else [study.validation.outcome])]
+        tried = [*(np.nan_to_num(own.numbers()) for own in seen), 0.0, 1.0, -37.3, 0.41]
+        far = 10 * max(np.abs(own).max() for own in (*tried, beta))
+        low, high = (self._call(beta, self._frame(study, value)) for value in (-far, far))
+        for value in tried:
+            gap = self._call(beta, self._frame(study, value)) - (low + (value + far) / (2 * far) * (high - low))
+            if not (np.abs(gap) <= 1e-10 * (np.abs(low) + np.abs(high)).max(axis=1, keepdims=True)).all():
                 return False
         return True
 

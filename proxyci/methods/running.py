@@ -16,6 +16,8 @@ from proxyci.estimands.tails import Curve, Tails, fit_curve
 from proxyci.exceptions import Note, ProxyCIError, SmallSampleWarning
 from proxyci.laws.classes import LatentFit
 from proxyci.laws.classes.hidden import ClassLaw
+from proxyci.laws.classes.learned.fit import LearnedLaws
+from proxyci.laws.classes.learned.hidden import LearnedLaw
 from proxyci.laws.classes.supervised import NO_CHANCE
 from proxyci.laws.trait import TraitFit
 from proxyci.laws.trait.hidden import TraitOutcome
@@ -49,12 +51,17 @@ def estimate_means(
 
 
 @overload
-def estimate(study: E, plan: Plan[E], fit: LatentFit | None = None) -> ArmEstimate: ...
+def estimate(
+    study: E, plan: Plan[E], fit: LatentFit | None = None, learned: LearnedLaws | None = None
+) -> ArmEstimate: ...
 @overload
-def estimate(study: S, plan: Plan[S], fit: LatentFit | None = None) -> Estimate: ...
-def estimate(study: S, plan: Plan[S], fit: LatentFit | None = None) -> Estimate:
-    """Make a side estimate, from the latent class fit that is at hand."""
+def estimate(study: S, plan: Plan[S], fit: LatentFit | None = None, learned: LearnedLaws | None = None) -> Estimate: ...
+def estimate(study: S, plan: Plan[S], fit: LatentFit | None = None, learned: LearnedLaws | None = None) -> Estimate:
+    """Make a side estimate, from the latent class fit and any learned laws that are at hand."""
+    sample: Sample[Any]
     sample, place, law = prepare(study, plan, fit)
+    if learned is not None and isinstance(law, ClassLaw):
+        sample, law = LearnedLaw.of(law, learned)
     return estimate_means(sample, place, plan, law)
 
 

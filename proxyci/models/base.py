@@ -24,6 +24,11 @@ from proxyci.study.studies import S
 M = TypeVar("M", bound="Model")
 
 
+def called_functions(formula: str, scope: Scope) -> dict[str, Any]:
+    """Return the user's functions that a formula calls."""
+    return {name: scope[name] for name in re.findall(r"(\w+) *\(", formula) if callable(scope.get(name))}
+
+
 class Model(Stored, Remembering, Generic[S]):
     """Checked data and the choices that define a model. Fitting never changes it."""
 
@@ -59,9 +64,7 @@ class Model(Stored, Remembering, Generic[S]):
         self._call = Call(type(self).__name__, quoted(arguments, caller_scope(2)))
         if arguments.get("eval_env") is not None:
             scope, text = formula_scope(arguments["eval_env"], 2), " ".join(d.formula for d in self._study.designs())
-            self._functions = {
-                name: scope[name] for name in re.findall(r"(\w+) *\(", text) if callable(scope.get(name))
-            }
+            self._functions = called_functions(text, scope)
 
     @property
     def _origins(self) -> dict[str, Any]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from numbers import Real
 from typing import Any
 
@@ -17,6 +16,7 @@ from proxyci.estimands.dose.positivity import check_varies
 from proxyci.exceptions import ProxyCIError
 from proxyci.formulas.syntax import parse, parse_right
 from proxyci.frames.source import formula_scope
+from proxyci.models.base import called_functions
 from proxyci.models.equation import NOT_SHARED, EquationModel
 from proxyci.models.hidden import ProxyOutcomeATE
 from proxyci.models.keywords import read_model
@@ -96,5 +96,5 @@ class ProxyOutcomeDose(EquationModel[DoseResults]):
         scope = formula_scope(common.get("eval_env"), 2)
         estimand = DoseResponse(spline, curve, terms_at(terms, curve.projection()[0], scope).matrix())
         # A shift calls the regression's functions again, perhaps far from where they were defined.
-        functions = {name: scope[name] for name in re.findall(r"(\w+) *\(", outcome or "") if callable(scope.get(name))}
+        functions = called_functions(outcome or "", scope)
         return cls._build(study, _rule=rule, _estimand=estimand, _functions=functions)

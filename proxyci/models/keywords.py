@@ -22,7 +22,7 @@ from proxyci.frames.words import locate
 from proxyci.laws.classes import FUNCTIONALS, PROCEDURES, Functional, Rule, Settings
 from proxyci.laws.classes.bridges import BASES, Basis
 from proxyci.laws.classes.families import FAMILIES
-from proxyci.methods import ADAPTIVE, EFFICIENT, METHODS, OWN, Method, Plan, methods_for
+from proxyci.methods import EFFICIENT, METHODS, OWN, Method, Plan, methods_for
 from proxyci.nuisance.folds import check_folds, make_folds
 from proxyci.nuisance.learners import check_learner
 from proxyci.numerics.arrays import Array
@@ -82,7 +82,7 @@ def read_seed(seed: Any) -> int:
 def read_method(study: ClassStudy, name: Any, omega: Any) -> tuple[Method[ClassStudy], str]:
     """Find the method's record, and the reason for it if the user named none. The user's own Ω takes its place."""
     methods = {method.name: method for method in methods_for(study)}
-    if study.trait is not None and isinstance(name, str) and name == ADAPTIVE.name:
+    if study.trait is not None and isinstance(name, str) and name in {own.name for own in METHODS} - set(methods):
         raise ProxyCIError(f"method={name!r} serves classes. For a continuous variable, use {listing(methods)}.")
     if name is not None:
         check_choice("method", name, methods)

@@ -25,8 +25,8 @@ _PRIOR_DF = 0.01
 _LEAST_CHI2 = 12.0
 """What the penalised terms must explain, for an outcome model to get them. Chance seldom gives it.
 
-The benchmark ``trait_features`` needs the terms: without them, the SD under a curved model with missing proxies rises
-from 0.052 to 0.075. Given to every model, they move a sound one's estimate by a tenth of its SE, for nothing.
+The benchmark ``trait_features`` needs the terms under a curved model with missing proxies. Given to every model, they
+move a sound one's estimate for nothing.
 """
 
 

@@ -12,7 +12,7 @@ from proxyci.core.law import Loadings, Prediction
 from proxyci.core.sandwich import GLMBlock, Slope
 from proxyci.exceptions import Note
 from proxyci.nuisance.regression import Regression, fit_linear, fit_logit
-from proxyci.numerics.arrays import Array
+from proxyci.numerics.arrays import Array, in_own_group
 from proxyci.study import Sample, Study, whitener
 
 _RIDGE = 0.25
@@ -62,10 +62,6 @@ class Regressed(Prediction):
         return model.block(design, np.nan_to_num(self.omega - model.predict(design))), slope
 
 
-def _in_own_group(means: Array, study: Study) -> Array:
-    return means[study.grouping.index, :, np.arange(study.n)].T
-
-
 def _adjusted(sample: Sample[Study]) -> Sample[Study]:
     return replace(sample, study=replace(sample.study, outcome=sample.study.adjusted, auxiliary=None))
 
@@ -88,7 +84,7 @@ class Refitted(Regressed):
         self, given: Prediction, train: Sample[Study], test: Sample[Study], lost: tuple[Array, Array] | None = None
     ) -> None:
         self.given, self.imputed = given, given.omega is None
-        omega = _in_own_group(given.means, test.study) if given.omega is None else given.omega
+        omega = in_own_group(given.means, test.study.grouping.index) if given.omega is None else given.omega
         targets = omega if (own := given.targets) is None else own
         if lost is not None:
             targets, omega = np.where(lost[0], np.nan, targets), np.where(lost[1], np.nan, omega)
@@ -144,5 +140,5 @@ def marginal_means(sample: Sample[Study], means: Array, omega: Array | None) -> 
     """Do the same for an m and an ω that are given as arrays."""
     if sample.study.auxiliary is None:
         return means, omega
-    omega = _in_own_group(means, sample.study) if omega is None else omega
+    omega = in_own_group(means, sample.study.grouping.index) if omega is None else omega
     return marginalised(Regressed(sample, sample, omega, omega), sample, sample).means, omega

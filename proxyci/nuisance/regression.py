@@ -9,7 +9,7 @@ import numpy as np
 from proxyci.core.sandwich import GLMBlock
 from proxyci.numerics import logit
 from proxyci.numerics.arrays import PILOT_ROWS, Array, members, normalise, select, subsample
-from proxyci.numerics.arrow import Matrix, flat_directions, invert, on_range, solve
+from proxyci.numerics.arrow import Inverse, Matrix, flat_directions, invert, on_range, solve
 from proxyci.numerics.logit import LogitLikelihood
 from proxyci.numerics.optimise import WarmStart
 from proxyci.numerics.sites import Lines, SiteLines, forms, gram, mean_squares, on_own_sites
@@ -69,9 +69,14 @@ class Regression:
             slope = (loadings @ x.T)[:, None, None] * np.eye(len(self.coefficients))[:, :, None]
         return slope.reshape(*slope.shape[:2], -1).swapaxes(0, 1)
 
+    @property
+    def inverse(self) -> Array | Inverse:
+        """That of the information, over the directions that the data inform."""
+        return invert(self.information, on_range(_FLAT))
+
     def block(self, x: Design | Lines, residuals: Array) -> GLMBlock:
         """Return its score equations, given the (T, n) residuals, which are zero in rows that it was not fitted to."""
-        return GLMBlock(invert(self.information, on_range(_FLAT)), self._columns(x), residuals[self._free])
+        return GLMBlock(self.inverse, self._columns(x), residuals[self._free])
 
     def leave_one_out(self, x: Lines, targets: Array, weights: Array) -> Array:
         """Return each fitted row's means had ``weights`` of it been left out, by one Newton step from the whole fit."""

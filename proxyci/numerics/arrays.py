@@ -217,6 +217,13 @@ def whitening(matrix: Array, *, floor: float = 0.0, relative: float = 0.0) -> Ar
     return vectors[:, kept] / np.sqrt(values[kept])
 
 
+def in_own_group(values: Array, group: Array) -> Array:
+    """Take (groups, ..., n) values to those of each row's own group."""
+    if len(values) == 2:
+        return np.where(group, values[1], values[0])
+    return np.take_along_axis(values, group.astype(np.intp).reshape(*[1] * (values.ndim - 1), -1), axis=0)[0]
+
+
 def effective_size(weights: Array, counts: Array | None = None) -> float:
     """Return Kish's effective sample size, where row i stands for ``counts[i]`` equal rows."""
     squares = weights @ (weights if counts is None else weights / counts)

@@ -90,7 +90,7 @@ class Setting:
         by_proxy = zip(self.outcome.names, self.outcome.tested * self.visits, strict=True)
         proxies = {f"naive: {name}": self.costs[name] * tested for name, tested in by_proxy}
         if estimator == "oracle":
-            return self.costs["person"] + self.costs.get("check", np.nan)
+            return self.costs["person"] + self.visits * (self.costs.get("visit", 0.0) + self.costs.get("check", np.nan))
         whole = sum(proxies.values()) + self.checked * self.costs.get("check", 0.0)
         return self.costs["person"] + self.visits * self.costs.get("visit", 0.0) + proxies.get(estimator, whole)
 
@@ -288,7 +288,7 @@ def _small_sample_notes(setting: Setting, n: float) -> list[Note]:
             "non-cases. The plan rests on large-sample variances, and may then be off. Simulate the study too."
         )
         notes.append(Note.warning(SmallSampleWarning, text))
-    if (outcome.tested >= _RARE_TEST).sum() < 3 <= len(outcome.names):
+    if (outcome.tested >= _RARE_TEST).sum() < 3 <= len(outcome.names) and not isinstance(outcome, Repeated):
         text = (
             f"Fewer than three tests are given to {_RARE_TEST:.0%} of the rows. The efficient method then leans on the "
             "fitted law, as the pooled one does, and needs fewer rows than this plan says."

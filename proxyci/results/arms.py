@@ -139,7 +139,10 @@ class ArmResults(EstimateResults[S]):
         whom = "" if population is None else f"those with {treatment.name} = {treatment.levels[population]}"
         outcome = brief.outcome_words(study, request.yname)
         answer = brief.of_arms(request, study.grouping, study.scale, outcome, whom, self._unit)
-        return brief.with_ratios(request, answer) if self._has_ratios else answer
+        if not self._has_ratios:
+            return answer
+        event = "" if study.scale.is_risk else f" of {study.scale.name} = {study.scale.labels[1]}"
+        return brief.with_ratios(request, answer, event)
 
     def _tables(self, alpha: float) -> list[Table]:
         tables, scale = super()._tables(alpha), self._of_arms.scale

@@ -53,15 +53,10 @@ class Request:
         return self.interval(row, 100, " percentage points") if of_risk else self.interval(row)
 
 
-def is_risk(scale: Scale) -> bool:
-    """Tell whether an outcome's mean is a risk."""
-    return scale.values is not None and scale.values.tolist() == [0, 1]
-
-
 def outcome_words(study: Study, yname: str | None) -> str:
     """Name an outcome, or its event, as the user did. One that has no name is told by what measures it."""
     scale = study.scale
-    event = scale.labels[1] if is_risk(scale) else None
+    event = scale.labels[1] if scale.is_risk else None
     if isinstance(study, ObservedStudy):
         return (yname or scale.name) + ("" if event is None else f" = {event}")
     event = None if event == "1" else event
@@ -77,8 +72,8 @@ def of_arms(
     request: Request, treatment: Grouping, scale: Scale | None, outcome: str, whom: str = "", unit: str = ""
 ) -> Answer:
     """Give each arm's mean and its difference from the reference. Without a ``scale`` they are risks."""
-    risk = scale is None or scale.values is None or is_risk(scale)
-    values = [f" = {label}" for label in scale.labels] if scale is not None and scale.values is None else [""]
+    risk = scale is None or scale.values is None or scale.is_risk
+    values = [f"{label!r} for " for label in scale.labels] if scale is not None and scale.values is None else [""]
     arms, what = [f"{treatment.name} = {level}" for level in treatment.levels], "risk" if risk else "mean"
     labels, means = wording.arm_labels(treatment, scale, versus=len(arms) > 2)
     effects = len(labels)
@@ -92,7 +87,7 @@ def of_arms(
     times, sign = (100, "%") if risk else (1, "")
     digits = decimals(times * rows["se"].iloc[2])
     treated, reference = (rounded(times * own, digits) + sign for own in rows["estimate"].iloc[:2])
-    subject = f"the {what} of {outcome}{values[value]}"
+    subject = f"the {what} of {values[value]}{outcome}"
     text = (
         f"{whom and f'among {whom}, '}{subject} would be {treated} if everyone had {arms[arm + 1]}, and {reference} "
         f"with {arms[0]}: a difference of {request.change(rows.iloc[2], risk)}{unit}."
@@ -100,13 +95,14 @@ def of_arms(
     return text[0].upper() + text[1:] + f" That is the largest of the {effects} differences." * (effects > 1), [table]
 
 
-def with_ratios(request: Request, answer: Answer) -> Answer:
-    """Add to the arms' table the rows of ``effects`` that are no difference of risks."""
+def with_ratios(request: Request, answer: Answer, event: str = "") -> Answer:
+    """Add to the arms' table the rows of ``effects`` that are no difference of risks, and name any ``event``."""
     (lead, (table,)), effects = answer, request.frame("effects")
     effects = effects[effects.index.get_level_values(-1) != "RD"]
     keys = [key if isinstance(key, tuple) else (key,) for key in effects.index]
     labels = [
-        wording.MEASURES[key[-1]] + "".join(f", {effects.index.names[0]} = {arm}" for arm in key[:-1]) for key in keys
+        wording.MEASURES[key[-1]] + event + "".join(f", {effects.index.names[0]} = {arm}" for arm in key[:-1])
+        for key in keys
     ]
     rows = wording.estimates_table("", effects.set_axis(labels), request.alpha).rows
     return lead, [replace(table, rows=table.rows + rows)]

@@ -14,6 +14,7 @@ from proxyci.estimands.arm_means.equation import clipped
 from proxyci.estimands.causal import Completed, CompletedMeans, completed
 from proxyci.frames.index import frame_by_row
 from proxyci.laws.classes.prediction import class_means
+from proxyci.numerics.arrays import in_own_group
 from proxyci.numerics.parallel import numerics
 from proxyci.report import plots
 from proxyci.results import wording
@@ -52,7 +53,7 @@ class ProxyEffectResults(ProxyResults[EquationStudy], ArmResults[EquationStudy])
         """Write the rows out once for each class, with the weights of the fit."""
         study, omega, known = self._rows(what), self._estimate.omega, self._options.propensity
         if omega is None:
-            omega = class_means(study, self.latent._fit.law)[study.grouping.index, :, np.arange(study.n)].T
+            omega = in_own_group(class_means(study, self.latent._fit.law), study.grouping.index)
         sample = Sample.of(study, {} if known is None else {"propensity": known})
         return cast(CompletedMeans, self._options.equation).rows(sample, omega)
 

@@ -188,7 +188,7 @@ class ConditionalResults(ProxyOutcomeResults):
 
     def _answer(self, request: brief.Request) -> brief.Answer:
         modifiers, arms, scale = self._modifiers, self._treatment, self._study.scale
-        risk, outcome = scale.values is None or brief.is_risk(scale), brief.outcome_words(self._study, request.yname)
+        risk, outcome = scale.values is None or scale.is_risk, brief.outcome_words(self._study, request.yname)
         arm = f"{arms.name} = {arms.levels[1]}" if len(arms.levels) == 2 else "each arm"
         reference = f"{arms.name} = {arms.levels[0]}"
         text = f"The difference in the {'risk' if risk else 'mean'} of {outcome}, {arm} less {reference},"

@@ -12,6 +12,7 @@ import pandas as pd
 from proxyci.arguments import real_number
 from proxyci.core import wald
 from proxyci.diagnostics.sensitivity import e_values
+from proxyci.estimands.arm_means.parameters import arm_lines
 from proxyci.estimands.tails import Tails
 from proxyci.exceptions import Note, ProxyCIError, announce
 from proxyci.frames.index import frame_by_row
@@ -143,7 +144,7 @@ class ContinuousResults(ProxyOutcomeResults):
         levels, tails = _levels(q), self._tails("quantiles()")
         with numerics():
             found = tails.quantiles(levels)
-        (subgroups, points), (names, lines) = self._points(), estimands.arm_lines(self._treatment.levels, "QTE", "Q")
+        (subgroups, points), (names, lines) = self._points(), arm_lines(self._treatment.levels, "QTE", "Q")
         matrix = [
             np.kron(line, np.kron(own, point)) for point in points for own in np.eye(len(levels)) for line in lines
         ]

@@ -74,7 +74,7 @@ class DoseResults(ProxyResults[EquationStudy]):
 
     @property
     def _is_risk(self) -> bool:
-        return np.array_equal(np.asarray(self._study.scale.values), [0, 1])
+        return self._study.scale.is_risk
 
     def _own_notes(self) -> list[Note]:
         self._lacking = DoseSupport.of(self._study).lacking(self._grid[:, None])
@@ -122,7 +122,7 @@ class DoseResults(ProxyResults[EquationStudy]):
         with numerics():
             support = DoseSupport.of(study)
             for own in changes:
-                found = estimate(shifted(study, own, scope), plan, fit)
+                found = estimate(shifted(study, own, scope), plan, fit, self._learned)
                 rows.append(linear_table(found, np.eye(len(found.beta))[-1:], pd.Index([own], name="shift"), alpha))
                 if (share := float(support.lacking(support.dose + own))) > RARE + _BY_CHANCE / self.nobs:
                     text = (

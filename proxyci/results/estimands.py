@@ -12,7 +12,7 @@ from proxyci.core import wald
 from proxyci.core.equation import Equation
 from proxyci.core.estimand import Estimate, Parameters
 from proxyci.estimands.arm_means.estimand import ArmEstimate
-from proxyci.estimands.arm_means.parameters import arm_lines, arm_parameters  # noqa: F401
+from proxyci.estimands.arm_means.parameters import arm_parameters
 from proxyci.estimands.arm_means.small_sample import fits_modifiers
 from proxyci.exceptions import AssumptionWarning, Note, ProxyCIError
 from proxyci.frames.words import locate

@@ -157,7 +157,7 @@ class EstimateResults(Results[S]):
 
     def _assumed(self) -> list[str]:
         text = self._options.method.assumptions(self._study, whole=False)
-        return [text + " No confounder may be unmeasured." * (UNTESTABLE[0] in self._untestable())]
+        return [text + " No confounder may be left out." * (UNTESTABLE[0] in self._untestable())]
 
     def _alerts(self) -> list[str]:
         """Say if nothing else in the summary should be believed."""

@@ -16,9 +16,7 @@ import pandas as pd
 
 from proxyci.core.estimand import Estimate
 from proxyci.exceptions import ProxyCIError, announce, check_choice
-from proxyci.laws.classes.hidden import ClassLaw
-from proxyci.laws.classes.learned.hidden import LearnedLaw
-from proxyci.methods import CHECKED_ALONE, estimate_means, prepare
+from proxyci.methods import CHECKED_ALONE, estimate
 from proxyci.numerics.arrays import Array
 from proxyci.numerics.parallel import numerics
 from proxyci.report.forest import Limits, forest
@@ -53,7 +51,7 @@ def _event(fit: Any, measure: str | None, keywords: dict[str, Any]) -> tuple[dic
 def _xlabel(fit: Any, measure: str | None, given: dict[str, Any]) -> str:
     """Name the measure, with any event or time, and the population if it is one arm."""
     study, population = getattr(fit, "_of_arms", fit._study), fit._options.population
-    of_risks = measure is not None or study.scale.values is None or list(study.scale.values) == [0, 1]
+    of_risks = measure is not None or study.scale.values is None or study.scale.is_risk
     words = [MEASURES[measure or "RD"] if of_risks else "Mean difference"]
     words += [f"above {value}" if key == "above" else f"{key} = {value}" for key, value in given.items()]
     if population is not None:
@@ -120,10 +118,7 @@ def _without_modifiers(fit: Any) -> Any:
     model._study = study = replace(fit._rows("The overall effect"), modifiers=None)
     law = fit._latent._fit if plan.method.takes_law and study.trait is None else None
     with numerics():
-        sample, place, used = prepare(study, plan, law)
-        if fit._learned is not None and isinstance(used, ClassLaw):
-            sample, used = LearnedLaw.of(used, fit._learned)
-        found = estimate_means(sample, place, plan, used)
+        found = estimate(study, plan, law, fit._learned)
     kind = next(kind for kind in type(fit).__mro__ if not hasattr(kind, "subgroups"))
     whole = kind(model, plan, found, [])
     vars(whole).update({name: vars(fit)[name] for name in vars(fit).keys() & {"latent", "_fitted_latent"}})
@@ -168,7 +163,7 @@ def subgroups(
     """Draw each subgroup's effect, and under them the overall one."""
     first, (given, measure) = fits[0], _event(fits[0], measure, keywords)
     study = first._study
-    if measure == "RD" and not given and study.scale.values is not None and list(study.scale.values) == [0, 1]:
+    if measure == "RD" and not given and study.scale.is_risk:
         measure = None
     if measure is None:
         table = results.subgroups(alpha)

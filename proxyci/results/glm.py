@@ -19,7 +19,7 @@ from proxyci.methods import estimate
 from proxyci.numerics.arrays import Array, one_hot
 from proxyci.numerics.parallel import numerics
 from proxyci.report.forest import Limits
-from proxyci.report.table import Table
+from proxyci.report.table import Table, in_words
 from proxyci.results import brief, forests, terms, wording
 from proxyci.results.base import Fitted
 from proxyci.results.margins import METHODS, PLACES, MarginalEffects, Margins, margins
@@ -270,9 +270,8 @@ class ProxyGLMResults(ProxyResults[EquationStudy]):
     def _average(self, function: Callable[[EquationStudy, int], Array]) -> Averaged:
         plan = self._options if self.cov_type != "bootstrap" else self._options.under(self._options.method)
         fit = self._latent._fit if plan.method.takes_law else None
-        return cast(
-            Averaged, estimate(self._study, replace(plan, equation=Averages(self.model._estimand, function)), fit)
-        )
+        plan = replace(plan, equation=Averages(self.model._estimand, function))
+        return cast(Averaged, estimate(self._study, plan, fit, self._learned))
 
     @strict
     def get_margeff(
@@ -330,7 +329,11 @@ class ProxyGLMResults(ProxyResults[EquationStudy]):
         place = {name: terms.place(self._design, name, self.model.formula, self._study.hidden) for name in names}
         effects = None if self._measure is None else request.frame("effects")
         outcome += "" if self._event is None else f" = {self._event}"
-        return brief.of_terms(request, effects, min(names, key=place.__getitem__, default=None), outcome)
+        term = min(names, key=place.__getitem__, default=None)
+        text, tables = brief.of_terms(request, effects, term, outcome)
+        if others := terms.sharing(self._design, term) if term else []:
+            text += f" It shares a variable with {in_words(others, 3)}, so read them together."
+        return text, tables
 
     def _assumed(self) -> list[str]:
         return [self._meaning, *super()._assumed()]

@@ -277,8 +277,11 @@ class LatentClassResults(LawResults):
             request.yname or self._study.scale.name,
             zip(self._fit.shares, self._study.support.labels, strict=True),
         )
+        caveat = " That is in these cases and controls, and not in their population." * bool(
+            self._study.survey.sampled_on
+        )
         classes = in_words([f"{share:.1%} have {name} = {label}" for share, label in shares], 10)
-        return f"With the proxies' errors allowed for, an estimated {classes}."
+        return f"With the proxies' errors allowed for, an estimated {classes}.{caveat}"
 
     def _description(self) -> tuple[wording.Facts, str]:
         facts = [("Class model", self._study.outcome.formula), *self._law_facts(), *self._criteria()]

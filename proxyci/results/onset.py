@@ -173,7 +173,7 @@ class LatentOnsetResults(Results[VisitStudy]):
             for k, state, g in self._accuracy[:, :3].astype(int)
         ]
         index = pd.MultiIndex.from_tuples(keys, names=["proxy", "arm", "measure"])
-        rows = np.column_stack([p, se, *tables.wilson(p, size, wald.critical_value(alpha, self._df))])
+        rows = np.column_stack([p, se, *wald.wilson(p, size, wald.critical_value(alpha, self._df))])
         return pd.DataFrame(rows, index if self._accuracy[:, 2].max() >= 0 else index.droplevel(1), wald.COLUMNS[:4])
 
     @cached_property
@@ -192,7 +192,7 @@ class LatentOnsetResults(Results[VisitStudy]):
         """
         (p, se), schedule = self._risks, self._study.schedule
         size = np.minimum(p * (1 - p) / np.maximum(se**2, 1e-300) + np.where(se < 1e-6, np.inf, 0.0), self.nobs)
-        rows = np.column_stack([p, se, *tables.wilson(p, size, wald.critical_value(alpha, self._df))])
+        rows = np.column_stack([p, se, *wald.wilson(p, size, wald.critical_value(alpha, self._df))])
         return pd.DataFrame(rows, time_index(schedule, schedule.follow_up), wald.COLUMNS[:4])
 
     def plot(self, alpha: float = 0.05, *, xlim: Limits = None, ax: Axes | None = None) -> Figure:

@@ -330,7 +330,7 @@ class PooledResults(Results[Study]):
         if isinstance(self.fits[0], EstimateResults):
             lead, tables = self.fits[0]._answer(request)
             return lead, tables[:1]  # any others are that fit's own
-        return super()._answer(request)
+        return "The table has the pooled coefficients.", [request.table()]
 
     def _assumed(self) -> list[str]:
         return self.fits[0]._assumed()

@@ -89,6 +89,16 @@ def _find(design: Design, term: str) -> int:
     return own[0]
 
 
+def sharing(design: Design, column: str) -> list[str]:
+    """Name the columns of other terms that read some variable of this one."""
+    factors, j = design.recipe["factors"], design.names.index(column)
+    codes = [{code for code, _, _ in pieces} for pieces in design.recipe["columns"]]
+    reads = [{name for code in own for name in factors[code]["variables"]} for own in codes]
+    return [
+        name for name, own, read in zip(design.names, codes, reads, strict=True) if own != codes[j] and read & reads[j]
+    ]
+
+
 def effectiveness(ratios: pd.DataFrame, design: Design, term: str) -> pd.Series:
     """Return one less a term's row of ``effects()``."""
     if not holds_ratios(ratios):
@@ -96,14 +106,8 @@ def effectiveness(ratios: pd.DataFrame, design: Design, term: str) -> pd.Series:
             f"Effectiveness is one less a ratio, and these coefficients are each a {ratios.columns.name}. Fit with a "
             "logit or a log link."
         )
-    plan, j = design.recipe["columns"], _find(design, term)
-    factors = design.recipe["factors"]
-    codes = [{code for code, _, _ in pieces} for pieces in plan]
-    reads = [{name for code in own for name in factors[code]["variables"]} for own in codes]
-    others = [
-        name for name, own, read in zip(design.names, codes, reads, strict=True) if own != codes[j] and read & reads[j]
-    ]
-    if others:
+    j = _find(design, term)
+    if others := sharing(design, design.names[j]):
         text = (
             f"{design.names[j]} shares a variable with {listing(others)}, so one less its ratio is the effectiveness "
             "only where those are zero, if at all. For other rows, combine the terms with t_test()."

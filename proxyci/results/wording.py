@@ -92,7 +92,7 @@ def estimand_sentence(study: EffectStudy, population: int | None) -> str:
     name, levels, scale = study.treatment.name, study.treatment.levels, study.scale
     outcome = scale.name
     quantity = f"the mean of {outcome}" if scale.values is not None else f"the probability of each value of {outcome}"
-    if scale.values is not None and scale.values.tolist() == [0, 1]:
+    if scale.is_risk:
         quantity = f"the risk of {outcome} = {scale.labels[1]}"
     whom = "everyone" if population is None else f"those with {name} = {levels[population]}"
     if study.modifiers is not None:
@@ -113,7 +113,7 @@ def arm_labels(arms: Grouping, scale: Scale | None, *, versus: bool = True) -> t
     """Put into words the arms' differences, and then their own values. Without a ``scale`` they are risks."""
     if scale is not None and scale.values is None:
         quantities = [(f"Difference in risk of {label}", f"Risk of {label}") for label in scale.labels]
-    elif scale is None or (scale.values is not None and scale.values.tolist() == [0, 1]):
+    elif scale is None or scale.is_risk:
         quantities = [("Risk difference", "Risk")]
     else:
         quantities = [("Mean difference", "Mean")]

@@ -259,6 +259,11 @@ class Scale:
     labels: tuple[str, ...]
     values: Array | None
 
+    @property
+    def is_risk(self) -> bool:
+        """Whether its mean is a risk."""
+        return self.values is not None and self.values.tolist() == [0, 1]
+
 
 @dataclass(frozen=True)
 class Anchor:

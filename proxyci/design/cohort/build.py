@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from proxyci.design.auxiliary import add_auxiliary, build_auxiliary, read_auxiliary
+from proxyci.design.auxiliary import add_auxiliary, build_auxiliary, extended, read_auxiliary
 from proxyci.design.build import Known, measurement_models
 from proxyci.design.builder import Builder
 from proxyci.design.cohort import times
@@ -37,10 +37,6 @@ def _with_results(columns: list[Column], inside: Array | None) -> Array:
     return np.flatnonzero(some if inside is None else some & inside)
 
 
-def _joined(terms: list[tuple[str, ...]], keyword: str) -> Formula | None:
-    return parse_right("~ " + " + ".join(":".join(term) for term in terms), keyword) if terms else None
-
-
 def _split_auxiliary(formula: Formula | None, people: People, roles: dict[str, str]) -> list[Formula | None]:
     """Part the terms that are fixed for a person from those that change over visits."""
     terms = [term for term in formula.terms if term] if formula else []
@@ -51,7 +47,10 @@ def _split_auxiliary(formula: Formula | None, people: People, roles: dict[str, s
             "earlier results need no keyword."
         )
     changing = [any(map(people.changes, names)) for names in read]
-    return [_joined([t for t, own in zip(terms, changing, strict=True) if own == kind], "auxiliary") for kind in (0, 1)]
+    return [
+        extended(None, [t for t, own in zip(terms, changing, strict=True) if own == kind], "auxiliary")
+        for kind in (0, 1)
+    ]
 
 
 def visit_study(
@@ -119,13 +118,14 @@ def visit_study(
     source: Source = people
     for column, own in zip(tests + truth, results, strict=True):
         source = source.setting(cells.ever_positive(column.name, own))
-    chosen = None if inside is None else np.bincount(people.person, inside) > 0
+    # An array as long as the input is read by row, even if each row is a person.
+    chosen = inside if inside is None or people.n == long.n else np.bincount(people.person, inside) > 0
     builder = Builder(source, formulas, list(roles), (), False, subset=chosen, **sampling)
     builder.notes += notes + said
     given = {"outcome": hazard, "measurement": measurement, "accuracy": accuracy, "validation": validation}
     add_auxiliary(builder, names, None, Anchor(), **given)
-    if added := _joined(
-        [term for term in builder.formulas.outcome.terms if term not in formulas.outcome.terms], "hazard"
+    if added := extended(
+        None, [term for term in builder.formulas.outcome.terms if term not in formulas.outcome.terms], "hazard"
     ):
         whole = parse_right(f"{whole.text} + {added.right}", "hazard")
     treatment, design = builder.treatment(reference) if effect else None, builder.outcome()

@@ -22,7 +22,7 @@ from proxyci.core.options import Options
 from proxyci.core.sandwich import Slope
 from proxyci.exceptions import ProxyCIError
 from proxyci.nuisance.regression import Regression
-from proxyci.numerics.arrays import Array, chunks, one_hot
+from proxyci.numerics.arrays import Array, chunks, in_own_group, one_hot
 from proxyci.study import EffectStudy, Sample, project, whitener
 
 _ALL = slice(None)
@@ -86,17 +86,10 @@ def clipped(propensity: Array, clip: float | None) -> Array:
     return propensity if clip is None else propensity.clip(clip, 1 - clip)
 
 
-def in_own_arm(values: Array, arm: Array) -> Array:
-    """Take (arms, ..., n) values to those of each row's own arm."""
-    if len(values) == 2:
-        return np.where(arm, values[1], values[0])
-    return np.take_along_axis(values, arm.astype(np.intp).reshape(*[1] * (values.ndim - 1), -1), axis=0)[0]
-
-
 def inverse_propensity(propensity: Array, arm: Array, options: ArmOptions) -> Array:
     """Return g / π in each row's own arm."""
     propensity = clipped(propensity, options.clip)
-    own = in_own_arm(propensity, arm)
+    own = in_own_group(propensity, arm)
     if options.population is None:
         return 1 / own
     return np.where(arm == options.population, 1.0, propensity[options.population] / own)
@@ -167,7 +160,7 @@ class ArmSolution(Solution):
         omega, means = self.nuisances.omega, self.nuisances.means[..., rows]
         if omega is None:
             return np.zeros(means.shape[1:])
-        residual = omega[:, rows] - in_own_arm(means, self.arm[rows])
+        residual = omega[:, rows] - in_own_group(means, self.arm[rows])
         if self.response is not None:
             residual[:, ~self.response.observed[rows]] = 0.0
         return residual * self._inverse_weight(rows)

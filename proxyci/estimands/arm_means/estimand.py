@@ -156,17 +156,20 @@ class ArmMeans(Estimand[EffectStudy, ArmNuisances, ArmEstimate]):
             scale = jacobian(lambda moved: np.log(law.standard(moved)[1:]), means)[0] @ marginal.errors[0]
         return Linearised(transformation.apply(own.beta, means), omega, errors, scale)
 
-    def treatment_notes(self, stack: Stack[EffectStudy, ArmNuisances]) -> list[Note]:
-        """Warn of the treatment model and the folds, or refuse them."""
+    def treatment_notes(self, stack: Stack[EffectStudy, ArmNuisances], used: Array | None = None) -> list[Note]:
+        """Warn of the treatment model and the folds, or refuse them. ``used`` are the propensities of the weights."""
         sample, nuisances, options, model = stack.sample, stack.splits[0], self.options, stack.splits[0].treatment_model
         if options.folds is not None and options.propensity is None and options.propensity_learner is None:
             model = self._logit(sample)
-        return overlap_notes(sample, nuisances, options, model) + small_site_notes(sample, options) + fold_notes(sample)
+        notes = overlap_notes(
+            sample, nuisances if used is None else replace(nuisances, propensity=used), options, model
+        )
+        notes += small_site_notes(sample, options) + fold_notes(sample)
+        return notes + calibration_notes(sample, stack.place, nuisances, options)
 
     def notes(self, stack: Stack[EffectStudy, ArmNuisances]) -> list[Note]:
         sample, nuisances, options = stack.sample, stack.splits[0], self.options
         notes = self.treatment_notes(stack) + mediator_notes(sample, stack.place, nuisances.propensity)
-        notes += calibration_notes(sample, stack.place, nuisances, options)
         if stack.law.transformation is None and options.outcome_learner is None and options.folds is None:
             notes += class_notes(sample, nuisances.means)
         return notes

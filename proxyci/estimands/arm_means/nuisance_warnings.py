@@ -11,11 +11,11 @@ import numpy as np
 
 from proxyci.core.variance import covariance, degrees_of_freedom
 from proxyci.core.wald import critical_value
-from proxyci.estimands.arm_means.equation import ArmNuisances, ArmOptions, in_own_arm
+from proxyci.estimands.arm_means.equation import ArmNuisances, ArmOptions
 from proxyci.estimands.arm_means.positivity import name_levels
 from proxyci.exceptions import AssumptionWarning, Note, SmallSampleWarning
 from proxyci.nuisance import learners
-from proxyci.numerics.arrays import Array, one_hot
+from proxyci.numerics.arrays import Array, in_own_group, one_hot
 from proxyci.study import EffectStudy, Sample, Survey
 from proxyci.study.studies import confined, factors
 
@@ -104,7 +104,7 @@ def calibration_notes(
         members = one_hot(arm[place], len(nuisances.propensity))
         notes += propensity_notes(study, members, nuisances.propensity[:, place], options.propensity_learner)
     if options.outcome_learner is not None and nuisances.omega is not None:
-        omega, fitted = nuisances.omega[:, place], in_own_arm(nuisances.means, arm)[:, place]
+        omega, fitted = nuisances.omega[:, place], in_own_group(nuisances.means, arm)[:, place]
         if text := _outcome_text(study, arm[place], omega, fitted, options.outcome_learner):
             notes.append(Note.warning(AssumptionWarning, text))
     return notes
@@ -146,7 +146,7 @@ def class_notes(sample: Sample[EffectStudy], means: Array) -> list[Note]:
     for j, label in enumerate(labels):
 
         def marks(level: Array, count: int, j: int = j) -> Array:
-            own = in_own_arm(means[:, j], sample.treatment.arm)
+            own = in_own_group(means[:, j], sample.treatment.arm)
             return np.bincount(level, own if sample.counts is None else own * sample.counts, count) < _NO_CASE
 
         if where := name_levels(study.outcome, marks)[0]:

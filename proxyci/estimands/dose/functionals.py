@@ -21,9 +21,9 @@ Where the risk is low, the mean of a noisy Ω is often negative. The logit would
 """
 _PRODUCT_RIDGE = 10.0
 """In observations for each product, the penalty on the products. They then fit at most a tenth of the noise."""
+_FLAT = 1e-7
 _MOST_PRODUCTS = 200
 """Of more, only those with the dose's own line are kept."""
-_FLAT = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,7 +129,7 @@ class OutcomeRegression:
 
     def influence(self, slope: Array, total: float) -> Array:
         """Return what each row's residual is multiplied by in the influence values of functions of the coefficients."""
-        return (slope @ invert(self.model.information, on_range(_FLAT)) * (total / self.range)) @ self.x
+        return (slope @ self.model.inverse * (total / self.range)) @ self.x
 
 
 class Representer:

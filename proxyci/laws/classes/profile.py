@@ -16,6 +16,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import expit, logit
 
+from proxyci.core import wald
 from proxyci.core.variance import covariance, degrees_of_freedom
 from proxyci.core.wald import critical_value
 from proxyci.laws.classes import Likelihood
@@ -62,8 +63,7 @@ class Profile:
 
     def _reach(self, p: float, critical: float) -> float:
         """Return the distance to the limit: the profile's, or Wilson's if that is further."""
-        k = critical**2 / self.size
-        wilson = (k * (0.5 - p) + np.sqrt(k * p * (1 - p) + k**2 / 4)) / (1 + k)
+        wilson = wald.wilson(p, self.size, critical)[1] - p
         if not len(self.roots):
             return float(wilson)
         # The statistic lies between linear and quadratic in the distance. Outside the points, the wider is taken.

@@ -10,7 +10,7 @@ from scipy.special import chdtrc
 from proxyci.exceptions import AssumptionWarning, Note, ProxyCIError, WeakProxyWarning
 from proxyci.laws.classes.families import Density, Family, Partial
 from proxyci.laws.classes.likelihood import Likelihood
-from proxyci.numerics.arrays import PILOT_ROWS, Array, chunks, inner, inverse_on_range, normalise, one_hot
+from proxyci.numerics.arrays import PILOT_ROWS, Array, chunks, inner, inverse_on_range, normalise, one_hot, whitening
 from proxyci.study.levels import listing, rows_text
 
 LEVEL = 0.001
@@ -69,11 +69,6 @@ def _gram(family: Family, controls: Array, posterior: Array, weights: Array) -> 
     return np.block([[inner(weighted, others), cross], [cross.T, own]])[np.ix_(order, order)]
 
 
-def _whiten(covariance: Array) -> Array:
-    values, vectors = np.linalg.eigh(covariance)
-    return vectors[:, values > 1e-10] / np.sqrt(values[values > 1e-10])
-
-
 def _measure(likelihood: Likelihood, theta: Array, size: float) -> Strength:
     classes, count = likelihood.n_classes, len(likelihood.families)
     grams: list[Array] = [np.zeros(1)] * count
@@ -91,7 +86,7 @@ def _measure(likelihood: Likelihood, theta: Array, size: float) -> Strength:
     for gram, c in zip(grams, widths, strict=True):
         seen, gram = size * gram[0, 0] / likelihood.weights.sum(), gram / (gram[0, 0] or 1.0)
         partial = gram[c:, c:] - gram[c:, :c] @ inverse_on_range(gram[:c, :c], 1e-10)[0] @ gram[:c, c:]
-        x, y = _whiten(partial[:-classes, :-classes]), _whiten(partial[-classes:, -classes:])
+        x, y = (whitening(own, floor=1e-10) for own in (partial[:-classes, :-classes], partial[-classes:, -classes:]))
         rank = min(x.shape[1], needed)
         uncommon = 1 - gram[0, c:-classes].max()
         if not 0 < rank <= y.shape[1]:

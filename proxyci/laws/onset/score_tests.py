@@ -23,7 +23,7 @@ from proxyci.numerics.arrays import Array, whitening
 from proxyci.study import gathered
 
 _MOST_TERMS = 20
-"""The most covariates whose squares and products are tried in the hazard."""
+"""The most covariates whose squares and products are tried in the hazard: those that go most with the event."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,7 +154,9 @@ class OnsetScores:
         grouped = [study.outcome.names[i] for i in study.outcome.grouped]
         plain = [key for i, key in enumerate(study.outcome.names) if key in scaled and i not in apart]
         candidates |= {key: own * level for key, own in scaled.items() if key not in study.outcome.names}
-        for key in plain[:_MOST_TERMS]:
+        events = weights * self.posterior.shares[-1]
+        plain.sort(key=lambda key: -((scaled[key] @ events) ** 2) / (scaled[key] ** 2 @ weights))
+        for key in sorted(plain[:_MOST_TERMS], key=study.outcome.names.index):
             candidates[f"{key}:{name}"] = scaled[key] * trend
             if key not in grouped:
                 candidates.setdefault(f"I({key} ** 2)", scaled[key] ** 2 * level)

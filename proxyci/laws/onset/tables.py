@@ -7,9 +7,10 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import rel_entr
 
+from proxyci.core import wald
 from proxyci.core.delta import STEP, jacobian
 from proxyci.core.sandwich import sandwich
-from proxyci.core.variance import centred_covariance
+from proxyci.core.variance import centred_covariance, design_effect
 from proxyci.laws.onset.fit import climb
 from proxyci.laws.onset.hidden import OnsetLaw
 from proxyci.laws.onset.likelihood import OnsetLikelihood, Prior
@@ -48,27 +49,26 @@ def risks(law: OnsetLaw) -> tuple[Array, Array, Array]:
     return values, *influence(law, slope, (events - values[:, None] * free) / np.average(free, weights=sample.weights))
 
 
-def wilson(p: Array, size: Array, critical: float) -> Array:
-    """Return the score interval's limits for proportions among so many, (2, ...)."""
-    k = critical**2 / size
-    return np.array([(p + k / 2 + sign * np.sqrt(k * p * (1 - p) + k**2 / 4)) / (1 + k) for sign in (-1, 1)]).clip(0, 1)
-
-
 def _profiled_size(law: OnsetLaw, rate: int, setting: Array, p: float, size: float) -> float:
     """Return the size of the binomial sample whose likelihood falls as the profile does, at the farther 95% limit."""
     likelihood = law.likelihood
     top, own = likelihood.evaluate(law.theta)[0], dict(likelihood.layout.free_rates)[rate]
     # Another study's counts of this rate stay in the objective, where its coefficients no longer meet the people.
     places, _, tested = likelihood.stated
-    other = sum(n for place, n in zip(places, tested, strict=True) if own.start <= place < own.stop)
+    meets = own.start + np.flatnonzero(likelihood.columns[rate][:, setting].any(axis=1))
+    other = sum(n for place, n in zip(places, tested, strict=True) if place in meets)
     for _ in range(3):
-        limit = wilson(np.array(p), np.array(size + other), 1.96)[int(p < 0.5)]
+        limit = wald.wilson(p, size + other, 1.96)[int(p < 0.5)]
         exact, columns = list(likelihood.exact), list(likelihood.columns)
         exact[rate], columns[rate] = np.where(setting, limit, exact[rate]), columns[rate] * ~setting
         held: OnsetLikelihood = replace(likelihood, exact=tuple(exact), columns=tuple(columns))
         fall = top - climb(held, law.theta, 50, tol=1e-4).value
         size = float(np.clip(fall / (rel_entr(p, limit) + rel_entr(1 - p, 1 - limit)), size / 10, size * 10))
-    return size * min(law.train.size / law.train.weights.sum(), 1.0) + other
+    people, study = law.train.size, law.train.study
+    if study.survey.cluster is not None:
+        scores = likelihood.posterior(law.theta).rate_score(rate) * setting
+        people = min(people, study.nobs / design_effect(scores[None], study.survey))
+    return size * min(people / law.train.weights.sum(), 1.0) + other
 
 
 def accuracy(law: OnsetLaw, covariance: Array) -> Array:

@@ -193,8 +193,7 @@ def limits(table: pd.DataFrame, alpha: float) -> Array:
     weights. So a sensitivity of 1 allows for missed cases at the weight that the negatives have.
     """
     right, wrong, odds, unknown = (table[name].to_numpy(float) for name in ("right", "wrong", "odds", "unknown"))
-    square, size = wald.critical_value(alpha, table["df"].min()) ** 2, right + wrong + 0 * table["estimate"].to_numpy()
-    half = np.sqrt(square * (right * wrong / size + square / 4))
-    ends = ((right + square / 2 + np.outer([-1, 1], half)) / (size + square)).clip(0, 1)
+    size = right + wrong + 0 * table["estimate"].to_numpy()
+    ends = wald.wilson(right / size, size, wald.critical_value(alpha, table["df"].min()))
     ends = odds * ends / (odds * ends + 1 - ends) * (1 - unknown) + np.outer([0, 1], unknown)
     return np.where([right == 0, wrong == 0], [[0.0], [1.0]], ends) + 0 * size

@@ -99,7 +99,7 @@ def _(fit: ArmResults[Any], subject: Subject) -> Presentation:
     ordered_pair = len(scale.labels) == 2 and scale.values is not None
     if scale.values is None:
         what = f"the risk of each value of {scale.name}"
-    elif scale.values.tolist() == [0, 1]:
+    elif scale.is_risk:
         what = f"the risk of {scale.name} = {scale.labels[1]}"
     else:
         what = f"the mean of {scale.name}"
@@ -227,7 +227,7 @@ def _comparable(subject: Subject, part: Variable) -> bool:
     study, scale = subject.study, _own_scale(subject, part)
     if isinstance(study, ClassStudy) and study.trait:
         return study.anchored and part is study.proxies[study.anchor.proxy].parts[study.anchor.part]
-    return not scale or (scale.startswith("risk") and np.array_equal(np.asarray(study.scale.values), [0, 1]))
+    return not scale or (scale.startswith("risk") and study.scale.is_risk)
 
 
 def _cells(row: pd.Series, tested: bool = True, se: float | None = None) -> tuple[str, ...]:

@@ -255,6 +255,8 @@ def _sentences(fit: Results[Any], pooled: bool) -> Iterator[str]:
     if isinstance(study, ClassStudy) and not (plan and plan.method is OWN):
         if plan is None or plan.method.takes_law:
             yield from _errors(study, plan)
+            if isinstance(fit, ProxyResults) and fit._learned is not None and not fit._learned.used:
+                yield "The learners predicted held-out rows no better than the parametric models, so those were kept."
             yield from () if plan is None else _classes(study, plan)
         yield from _truth(fit, plan)
     yield from _design(fit)

@@ -21,7 +21,7 @@ from proxyci.results.user_equation import ProxyEquationResults
 from proxyci.study import EquationStudy, Treatment
 from proxyci.study.visits import VisitStudy
 
-_CAUSAL = "A causal reading assumes no unmeasured confounding, positivity and consistency."
+_CAUSAL = "A causal reading assumes that no confounder was left out, positivity and consistency."
 _LINKS = {"logit": "logit", "cloglog": "complementary log-log"}
 
 

@@ -214,3 +214,27 @@ def test_what_makes_no_sense_is_refused(keywords, options, message):
     model = ProxyOutcomeATE.from_formula("A ~ x", DF.head(900), **{"proxies": TESTS, **keywords})
     with pytest.raises(ProxyCIError, match=message):
         model.fit(**{"proxy_learner": LinearRegression(), **options})
+
+
+@pytest.mark.parametrize("step", [1e-6, 0.25])
+def test_shifts_and_margins_use_the_learned_laws(step):
+    data = DF.assign(x=(DF.x.clip(-2, 2) / step).round() * step)
+    model = ProxyGLM.from_formula("L ~ A", data, hidden="L", proxies=TESTS, given="~ A + x")
+    res = model.fit(proxy_learner=TREE, n_folds=2)
+    change = np.diff(expit(res.params.cumsum()))[0]
+    assert abs(change - np.diff(expit(model.fit().params.cumsum()))[0]) > 0.02
+    assert res.get_margeff(dummy=True).margeff[0] == pytest.approx(change, abs=1e-6)
+    dose = ProxyOutcomeDose.from_formula("z ~ x", data.assign(z=data.A + data.w.round(1)), proxies=TESTS, auxiliary="A")
+    learned, plain = dose.fit(proxy_learner=TREE, n_folds=2), dose.fit()
+    gap = abs(learned.params.slope - plain.params.slope)
+    assert abs(1000 * learned.shift(0.001).estimate - learned.params.slope) < gap / 5
+
+
+def test_the_summary_says_what_is_extrapolated_and_when_nothing_was_learned():
+    skipped = DF.assign(U=DF.U.where(DF.W == 1))
+    res = ProxyOutcomeATE.from_formula("A ~ x", skipped, proxies=[*TESTS, "U"]).fit(
+        proxy_learner=DummyRegressor(), n_folds=2
+    )
+    text = " ".join(str(res.summary(full=True)).split())
+    assert "extrapolated from the fitted law" in text
+    assert "so those were kept" in text and "so those were kept" in res.report().methods

@@ -169,3 +169,16 @@ def test_it_has_the_habits_of_the_other_models():
     assert "Estimating equation" in str(pool(others).summary())
     with pytest.raises(ProxyCIError, match="no keyword 'propensity'"):
         res.model.fit(propensity=0.5)
+
+
+@pytest.mark.parametrize(
+    "function", [lambda y: y < 2500, lambda y: np.maximum(2500 - y, 0), lambda y: y + ((y > 3000) & (y < 3050))]
+)
+def test_a_threshold_is_found_in_any_units(function):
+    data, rng = draw(), np.random.default_rng(1)
+    data[TESTS] = 3200 + 500 * rng.normal(size=(len(data), 1)) + 200 * rng.normal(size=(len(data), 3))
+    given = {"hidden": "Y", "proxies": TESTS, "support": "continuous", "anchor": "W", "start": [0.1]}
+    with pytest.raises(ProxyCIError, match="not linear"):
+        ProxyEquation(lambda theta, frame: function(frame.Y) - theta[0], data, **given).fit()
+    mean = ProxyEquation(lambda theta, frame: frame.Y - theta[0], data, **given).fit()
+    assert mean.params.iloc[0] == pytest.approx(data.W.mean())

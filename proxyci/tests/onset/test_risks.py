@@ -11,6 +11,7 @@ from sklearn.linear_model import LogisticRegression
 from statsmodels.duration.survfunc import SurvfuncRight
 
 from proxyci import (
+    AssumptionWarning,
     ObservedOutcomeATE,
     OverlapWarning,
     ProxyCIError,
@@ -270,3 +271,33 @@ def test_a_plan_weighs_another_visit_against_more_people():
     assert dear.cost["another visit"] > dear.cost["more people"] == dear.n["more people"] * (500 + 3 * 501)
     with pytest.raises(ProxyCIError, match="leave out"):
         plan_study(**study, visits=3, validated=0.1)
+
+
+def test_propensities_that_the_data_contradict_are_warned_of():
+    with pytest.warns(AssumptionWarning, match="propensit"):
+        model(DF).fit(propensity=0.85)
+
+
+def test_a_subset_of_people_with_one_row_each_in_any_order():
+    data = DF[DF.visit == 1].sample(frac=1, random_state=0).assign(half=lambda d: d.id % 2)
+    fits = (
+        model(data, "A ~ c1", hazard="~ A", accuracy=STATED, subset="half == 1"),
+        model(data[data.half == 1], "A ~ c1", hazard="~ A", accuracy=STATED),
+    )
+    assert_allclose(*(own.fit().params for own in fits), rtol=1e-5)
+
+
+def test_an_accuracys_limits_near_one_count_clusters_and_its_own_arm_alone():
+    data = DF[DF.id < 400].assign(W=lambda d: d.W * d.Y)
+    copies = pd.concat([data.assign(id=data.id + 1000 * k, family=data.id) for k in range(10)])
+    once, tenfold = (
+        own.fit().latent.accuracy().lower["W", "specificity"] for own in (model(data), model(copies, groups="family"))
+    )
+    assert 1 - tenfold > (1 - once) / 3
+
+    def limits(tested):
+        stated = {"W": {"specificity": {0: (0.99 * tested, tested), 1: (99, 100)}}}
+        table = model(DF.assign(W=DF.W * DF.Y), accuracy=stated).fit().latent.accuracy()
+        return table.xs("specificity", level=-1).lower.iloc[-1]
+
+    assert 1 - limits(100_000) == pytest.approx(1 - limits(100), rel=0.2)

@@ -146,7 +146,9 @@ def test_an_unordered_outcome_is_told_by_the_value_that_moves_most():
     keywords = {"proxies": TESTS, "validation": "kind", "support": kinds, "labelling": "value"}
     results = ProxyOutcomeATE.from_formula("A ~ C", data, **keywords).fit()
     treated = 100 * results.params["POM1[Y=none]"]
-    assert lead(results.summary(yname="infection")).startswith(f"The risk of infection = none would be {treated:.1f}%")
+    assert lead(results.summary(yname="infection")).startswith(
+        f"The risk of 'none' for infection would be {treated:.1f}%"
+    )
     assert f"Risk of viral if A = 0 {results.params['POM0[Y=viral]']:.4f}" in flowed(results.summary())
 
 
@@ -184,3 +186,12 @@ def test_what_a_user_adds_or_edits_is_printed():
     assert "POM0" not in str(summary)
     summary.tables[1][1][0].data = "Mine"
     assert re.search("^Mine .*\nPOM0", str(summary), re.MULTILINE)
+
+
+def test_what_the_first_sentence_alone_would_mislead_on_is_said():
+    product = ProxyGLM.from_formula("L ~ A * C", hidden="L", **GIVEN).fit()
+    assert lead(product.summary(checks=False)).endswith("shares a variable with A:C, so read them together.")
+    coded = ProxyOutcomeATE.from_formula("A ~ C", support=[1, 2], **GIVEN).fit()
+    assert "Risk ratio of Y = 2" in flowed(coded.summary(checks=False))
+    sampled = ProxyGLM.from_formula("event ~ L", hidden="L", case_control="event", **GIVEN).fit()
+    assert "not in their population" in lead(sampled.latent.summary(checks=False))

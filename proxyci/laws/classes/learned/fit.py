@@ -59,6 +59,11 @@ class LearnedLaws:
     gain: float
 
     @property
+    def used(self) -> bool:
+        """Whether they changed any law."""
+        return self.statistic > _FOUND[0]
+
+    @property
     def pvalue(self) -> float:
         """That test's, on one side."""
         return float(ndtr(-self.statistic))
@@ -147,7 +152,7 @@ class _Regressions:
             mass = (self.shares * self.weights)[:, test]
             centre = np.einsum("jln,jn->jl", own, mass / mass.sum(axis=1, keepdims=True))
             found[k][..., test] += (own - centre[..., None]) / len(folds)
-        return found
+        return {k: own * (np.abs(own).max() > 1e-12) for k, own in found.items()}  # a constant leaves only rounding
 
     def stacked(self, predictions: dict[int, Array]) -> dict[int, Array]:
         """Return each proxy's fitted departures, (R, L, n)."""

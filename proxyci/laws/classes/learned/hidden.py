@@ -77,11 +77,17 @@ class LearnedLaw(HiddenLaw[ClassStudy]):
             notes.append(Note.warning(WeakProxyWarning, text))
         return notes
 
+    @property
+    def _unprojected(self) -> ClassLaw:
+        return replace(self.parametric, projected=False)
+
     def facts(self) -> list[tuple[str, str]]:
-        return [("Too weak to invert", rows_text(self.learned.guarded))]
+        return [*self._unprojected.facts(), ("Too weak to invert", rows_text(self.learned.guarded))]
 
     def remarks(self) -> list[str]:
-        return [
+        text = (
             "The estimate uses the proxies' laws as they were learned in other folds. The accuracies and laws shown "
             "are the parametric ones from which the learners started: learned_accuracy() has each row's."
-        ]
+        )
+        unused = "The learners predicted held-out rows no better than the parametric laws, so those were kept."
+        return [*self._unprojected.remarks(), text if self.learned.used else unused]
