@@ -142,7 +142,18 @@ RULES = {
             rate("advised", high=0.02).only("good | * | 1000 | efficient"),
             rate("advised", low=POWER).only("weak | * | 300 | efficient"),
             RMSE_NEAR_DEFAULT.only("* | adaptive"),
-        ]
+        ],
+        shortfalls=[
+            Shortfall(
+                "One test differs by arm far more than the prior expects, and the fit is not told so.",
+                {
+                    ("weak | one | 300 | adaptive", "coverage"): 0.825,
+                    ("good | one | 20000 | adaptive", "coverage"): 0.815,
+                    ("good | one | 20000 | efficient", "coverage"): 0.765,
+                    ("weak | one | 20000 | efficient", "coverage"): 0.89,
+                },
+            )
+        ],
     ),
     "rare": Rule(
         SOUND,
@@ -150,7 +161,6 @@ RULES = {
             Shortfall(
                 "A few fits of this class are wild, and the standard errors do not show it.",
                 {
-                    ("lowest of three | *", "coverage"): 0.835,
                     ("lowest of three | *", "SE / SD"): 0.13,
                     ("lowest of three | *", "warned"): 0.18,
                 },
@@ -264,11 +274,7 @@ RULES = {
         shortfalls=[
             Shortfall(
                 "The intervals allow for missed cases among the rows that are seldom checked.",
-                {
-                    ("* | random", "coverage"): 0.981,
-                    ("* | planned", "coverage"): 1.0,
-                    ("* | 3% at random, then planned", "coverage"): 1.0,
-                },
+                {("* | planned", "coverage"): 0.988},
             ),
             Shortfall(
                 "The first round's own fit can have too few checked cases, and says so.",
@@ -367,8 +373,17 @@ RULES = {
     "causal": Rule(SOUND, wrong=["* | first proxy", "* wrong | * | proximal 2SLS", "* ignored | * | pooled"]),
     "dose": Rule([*SOUND, rate("band", low=0.95)], wrong=["* | first proxy"]),
     "case_control": Rule(SOUND, wrong=["* | first proxy", "* | unweighted"]),
-    "cohort": Rule(SOUND, wrong=["* | likelihood", "* | POM0 | Kaplan-Meier"]),
-    "cohort_drop_out": Rule(SOUND, wrong=["* | POM0 | symptom ignored"]),
+    "cohort": Rule(
+        SOUND,
+        wrong=["* | likelihood", "* | Kaplan-Meier"],
+        shortfalls=[
+            Shortfall(
+                "Where testing stops at a positive, a wrong hazard is mended only to first order.",
+                {("stops* | hazard | POM0 | pooled", "bias"): -0.335},
+            )
+        ],
+    ),
+    "cohort_drop_out": Rule(SOUND, wrong=["fixed | * | symptom ignored", "* | POM0 | symptom ignored"]),
     "cohort_checks": Rule(
         [
             *(rate(check, high=LEVEL).only("sound*") for check in ("dependence", "accuracy", "hazard")),
@@ -379,6 +394,18 @@ RULES = {
             rate("hazard", low=POWER).only("wrong*"),
         ]
     ),
+    "learned": Rule(
+        [
+            *SOUND,
+            rate("better", low=POWER).only("treated | * | learned"),
+            rate("better", high=LEVEL).only("none | * | learned"),
+        ],
+        wrong=["treated | * | default"],
+    ),
+    "learned_sizes": Rule(
+        [*SOUND, rate("better", high=LEVEL).only("none | * | learned")], wrong=["treated | * | default"]
+    ),
+    "learned_real": Rule([]),
     "guilty": Rule(
         [
             rate("dependence found", low=POWER),

@@ -149,7 +149,11 @@ class Profiler:
             target = logit(p + min(distance, last[1] + (1 - p - last[1]) / 2))
             theta = self._refit(probability, target, theta, stiffness := _STIFFNESS * (effect or 1.0))
             effect = effect or self._design_effect(probability, theta)
-            odds, fall = probability.logit(theta)[0], max(self._top - self._cells.evaluate(theta)[0], 0.0)
+            odds, fall = probability.logit(theta)[0], self._top - self._cells.evaluate(theta)[0]
+            if fall < -2:  # a clearly higher maximum lies this way, so the profile of this one sets no limit
+                yield last[0] + 1e-9, 1 - p
+                return
+            fall = max(fall, 0.0)
             # What holds the logit balances the profile's slope. A flattening profile still counts all that it fell.
             reached, slope = expit(odds) - p, stiffness * (target - odds) / (expit(odds) * expit(-odds))
             root = np.sqrt(np.clip(slope * reached, fall, 2 * fall) / effect)

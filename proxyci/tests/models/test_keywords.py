@@ -53,7 +53,7 @@ def changes(call):
         "dependence": True,
         "equal_loadings": True,
         "measurement": {last: "~ x0"},
-        "families": {last: "binned" if last[-1] in "mt" else "gaussian"},
+        "families": {last: "binned" if last[-1] == "t" else "gaussian"},
         "order_by": "-" + last,
         "functional": "median",
         "labelling": "value",
