@@ -12,6 +12,7 @@ from benchmarks.targets import (
     CONSISTENT,
     COVERAGE,
     FITTED,
+    NO_FARTHER,
     POWER,
     QUIET,
     RATIO_RECOVERED,
@@ -401,11 +402,23 @@ RULES = {
             rate("better", high=LEVEL).only("none | * | learned"),
         ],
         wrong=["treated | * | default"],
+        shortfalls=[
+            Shortfall(
+                "The learners' errors leave a bias of the second order.", {("treated | * | learned", "bias"): 0.42}
+            )
+        ],
     ),
     "learned_sizes": Rule(
-        [*SOUND, rate("better", high=LEVEL).only("none | * | learned")], wrong=["treated | * | default"]
+        [*SOUND, rate("better", high=LEVEL).only("none | * | learned")],
+        wrong=["treated | * | default"],
+        shortfalls=[
+            Shortfall(
+                "With 10,000 rows the learners find too little of the hard cases.",
+                {("treated | 10000 | learned", "bias"): 1.65, ("treated | 10000 | learned", "coverage"): 0.58},
+            )
+        ],
     ),
-    "learned_real": Rule([]),
+    "learned_real": Rule([NO_FARTHER]),
     "guilty": Rule(
         [
             rate("dependence found", low=POWER),

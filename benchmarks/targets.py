@@ -73,6 +73,11 @@ def _against_default(row: Row, rows: Sequence[Row]) -> Reading:
     return Reading(float(row["RMSE"]) / float(default["RMSE"]), 0, 1.15)
 
 
+def _beyond_default(row: Row, _: Sequence[Row]) -> Reading:
+    (truth, _se), (default, se), (own, _se) = (numbers(row[name]) for name in ("reference", "default", "learned"))
+    return Reading((abs(own - truth) - abs(default - truth)) / se, -np.inf, 0.5)
+
+
 def _ratio(row: Row, _: Sequence[Row]) -> Reading:
     # The range of five normal draws is 2.33 standard deviations on average.
     error = (float(row["greatest"]) - float(row["least"])) / 2.33 / np.sqrt(5)
@@ -93,5 +98,7 @@ CONSISTENT = Criterion("bias", lambda row, _: Reading(float(row["bias"]), -1e-5,
 """No bias in a whole population, to the digits shown."""
 RMSE_NEAR_DEFAULT = Criterion("RMSE", _against_default)
 """At most 1.15 times the default's, in the same samples."""
+NO_FARTHER = Criterion("learned", _beyond_default)
+"""No farther from the reference than the default is, by over half of that one's standard error."""
 RATIO_RECOVERED = Criterion("bias", _ratio)
 """The mean of five estimates is within 1% of the truth."""

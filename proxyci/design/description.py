@@ -6,6 +6,7 @@ import platform
 import sys
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -14,10 +15,14 @@ import scipy
 from proxyci.formulas.factors import Factor
 from proxyci.frames.columns import Column
 from proxyci.frames.selection import Selection
-from proxyci.numerics.arrays import Array
+from proxyci.numerics.arrays import Array, one_hot
 from proxyci.study import ClassStudy, EquationStudy, Study, Variable
 from proxyci.study.description import MOST_LEVELS, Characteristic, Description
 from proxyci.study.visits import VisitStudy
+
+
+_FEW_CELLS = 16
+"""Up to this many, comparing is faster than ``bincount``."""
 
 
 def software() -> str:
@@ -39,32 +44,48 @@ class _Tally:
 
     def sums(self, values: Array | None, codes: Array | None = None, width: int = 1) -> Array:
         """Add values up by code and by arm, (width, columns). The last column is the whole."""
-        cell = self.arm if codes is None else codes.astype(np.intp) * self.size + self.arm
-        sums = np.bincount(cell, values, width * self.size).reshape(width, self.size)
+        cell = self.arm if codes is None else codes.astype(np.int16) * np.int16(self.size) + self.arm
+        if values is None and width * self.size <= _FEW_CELLS:
+            sums = np.array([np.count_nonzero(cell == own) for own in range(width * self.size)]).reshape(width, -1)
+        else:
+            sums = np.bincount(cell, values, width * self.size).reshape(width, self.size)
         return np.column_stack([sums, sums.sum(axis=1)]) if self.size > 1 else sums
 
     def of_levels(self, name: str, codes: Array, levels: tuple[str, ...]) -> Characteristic:
         if len(levels) > MOST_LEVELS:
             missing, known = self.sums(self.counts, codes >= 0, 2).astype(np.int64)
             return Characteristic(name, len(levels), (), missing, known[None], *np.full((2, 1, len(known)), np.nan))
-        codes, width = codes.astype(np.intp) + 1, len(levels) + 1
+        codes, width = codes.astype(np.int16) + np.int16(1), len(levels) + 1
         counts = self.sums(self.counts, codes, width).astype(np.int64)
         mass = (counts if self.weights is None else self.sums(self.weights, codes, width))[1:]
         shares = mass / mass.sum(axis=0)
         return Characteristic(name, len(levels), levels, counts[0], counts[1:], shares, np.sqrt(shares * (1 - shares)))
 
+    @cached_property
+    def _members(self) -> Array:
+        """Each row's weight in each arm, (arms, n)."""
+        members = one_hot(self.arm, self.size)
+        return members if self.weights is None else members * self.weights
+
+    @cached_property
+    def sizes(self) -> Array:
+        """The observations in each arm, and in all."""
+        return self.sums(self.counts)[0].astype(np.int64)
+
     def of_number(self, name: str, values: Array) -> Characteristic:
-        known = ~np.isnan(values)
-        missing, counts = self.sums(self.counts, known, 2).astype(np.int64)
-        weights = known if self.weights is None else known * self.weights
-        values = np.where(known, values, 0.0)
-        unit = np.abs(values).max() or 1.0  # squares could overflow
-        values = values / unit
-        mass = self.sums(weights)[0]
-        means = self.sums(weights * values)[0] / mass
-        centres = np.nan_to_num(means[: self.size])
-        squares = self.sums(weights * (values - centres[self.arm]) ** 2)[0]
-        squares[-1] += mass[: self.size] @ (centres - means[-1]) ** 2
+        lacking, members, missing = np.isnan(values), self._members, np.zeros_like(self.sizes)
+        if lacking.any():
+            missing = self.sums(self.counts, lacking, 2)[1].astype(np.int64)
+            values, members = values[~lacking], members[:, ~lacking]
+        unit = np.abs(values).max(initial=0.0) or 1.0  # squares could overflow
+        values, mass, counts = values / unit, members.sum(axis=1), self.sizes - missing
+        means = members @ values / mass
+        centres = np.nan_to_num(means)
+        squares = np.array([own @ (values - centre) ** 2 for own, centre in zip(members, centres, strict=True)])
+        if self.size > 1:
+            whole = mass @ centres / mass.sum()
+            squares = np.append(squares, squares.sum() + mass @ (centres - whole) ** 2)
+            means, mass = np.append(means, whole), np.append(mass, mass.sum())
         sds = np.where(counts > 1, np.sqrt(squares / mass * counts / (counts - 1)), np.nan)
         return Characteristic(name, 0, (), missing, counts[None], unit * means[None], unit * sds[None])
 
@@ -123,7 +144,7 @@ def describe(study: Study, selection: Selection, factors: Collection[Factor]) ->
         name, arm, arms = seen.name, seen.values, seen.levels or ()
     survey = study.survey
     weights = survey.counts if survey.weights is None else survey.row_weights(study.n)
-    tally = _Tally(arm.astype(np.intp), max(len(arms), 1), survey.counts, weights)
+    tally = _Tally(arm.astype(np.int16), max(len(arms), 1), survey.counts, weights)
     with np.errstate(all="ignore"):  # an arm may have no value of a variable
         variables = tuple(_variables(study, tally, selection, factors, name))
-    return Description(name, arms, tally.sums(survey.counts)[0].astype(np.int64), variables, software())
+    return Description(name, arms, tally.sizes, variables, software())
