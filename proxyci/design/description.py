@@ -20,7 +20,6 @@ from proxyci.study import ClassStudy, EquationStudy, Study, Variable
 from proxyci.study.description import MOST_LEVELS, Characteristic, Description
 from proxyci.study.visits import VisitStudy
 
-
 _FEW_CELLS = 16
 """Up to this many, comparing is faster than ``bincount``."""
 
