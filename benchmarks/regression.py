@@ -77,7 +77,7 @@ def _spread(summary: Row) -> Row:
     return {"bias": usual["bias"], "SD": f"{deviation:.3f}", "warned": usual["warned"], "failed": usual["failed"]}
 
 
-def wilms() -> Cells:
+def histology() -> Cells:
     """The log odds ratio of relapse for a tumour's histology, which is read centrally in a random fifth."""
     alone = partial(_by_statsmodels, WILMS.format("chart"), "chart", Binomial())
     estimators = {"validated": _validated, "checked rows alone": alone}

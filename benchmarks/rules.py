@@ -370,7 +370,7 @@ RULES = {
         ]
     ),
     "regression": Rule(SOUND, wrong=["* | first proxy"]),
-    "wilms": Rule([BIAS, FITTED, QUIET, at_most("SD", 0.16).only("* | validated")]),
+    "histology": Rule([BIAS, FITTED, QUIET, at_most("SD", 0.16).only("* | validated")]),
     "causal": Rule(SOUND, wrong=["* | first proxy", "* wrong | * | proximal 2SLS", "* ignored | * | pooled"]),
     "dose": Rule([*SOUND, rate("band", low=0.95)], wrong=["* | first proxy"]),
     "case_control": Rule(SOUND, wrong=["* | first proxy", "* | unweighted"]),

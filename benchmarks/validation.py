@@ -77,7 +77,7 @@ TABLES = {
         (traits.trait_features, 500),
         (traits.trait_checks, 200),
         (regression.regression, 500),
-        (regression.wilms, 500),
+        (regression.histology, 500),
         (causal.causal, 500),
         (dose.dose, 500),
         (case_control.case_control, 500),

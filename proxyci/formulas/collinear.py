@@ -42,6 +42,20 @@ def _triangle(columns: Sequence[Array]) -> Array | None:
     return triangle / np.where(largest > 0, largest, 1.0)
 
 
+def unspanned(matrix: Array, floors: Array) -> list[int]:
+    """Keep each column whose distance from the span of those kept before it is over its floor."""
+    kept: list[int] = []
+    basis = np.zeros(matrix.T.shape)
+    for j, column in enumerate(matrix.T):
+        residual, earlier = column, basis[: len(kept)]
+        for _ in range(2):  # the second pass removes the rounding error of the first
+            residual = residual - (earlier @ residual) @ earlier
+        if (size := np.linalg.norm(residual)) > floors[j]:
+            basis[len(kept)] = residual / size
+            kept.append(j)
+    return kept
+
+
 def independent(columns: Sequence[Array], intercept: bool) -> tuple[list[int], bool]:
     """Choose columns that, with or without an intercept, have full rank and span a constant.
 
@@ -63,16 +77,7 @@ def independent(columns: Sequence[Array], intercept: bool) -> tuple[list[int], b
     if triangle is None:
         return list(range(len(columns))), True
     means, centred = triangle[0, 1:], triangle[1:, 1:]
-    kept: list[int] = []
-    basis = np.zeros_like(centred)
-    for j, column in enumerate(centred.T):
-        residual, earlier = column, basis[: len(kept)]
-        for _ in range(2):  # the second pass removes the rounding error of the first
-            residual = residual - (earlier @ residual) @ earlier
-        size = np.linalg.norm(residual)
-        if size > _DEPENDENT * np.linalg.norm(column) + _ROUNDING * abs(means[j]):
-            basis[len(kept)] = residual / size
-            kept.append(j)
+    kept = unspanned(centred, _DEPENDENT * np.linalg.norm(centred, axis=0) + _ROUNDING * np.abs(means))
     if not intercept:
         # A column that depends on the others only through the constant can take the intercept's place.
         for j in sorted(set(range(len(columns))) - set(kept)):

@@ -10,20 +10,16 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from proxyci.arguments import real_number, strict, whole_number
-from proxyci.design.cohort.times import MAX_TIMES
-from proxyci.design.truth import MEASURES, amounts
-from proxyci.exceptions import AssumptionWarning, Note, ProxyCIError, SmallSampleWarning, announce, suggest
+from proxyci.exceptions import AssumptionWarning, Note, ProxyCIError, SmallSampleWarning, announce
 from proxyci.laws.classes.options import PRIOR_SD
-from proxyci.numerics.arrays import Array
 from proxyci.planning.binary import Binary
-from proxyci.planning.measured import Measured
+from proxyci.planning.inputs import over_visits, read_costs, read_outcome, read_share
 from proxyci.planning.outcome import Outcome
 from proxyci.planning.power import LEAST_UNITS, Allocation, Asymptotics, allocate, rows_needed
 from proxyci.planning.visits import Repeated
@@ -37,8 +33,6 @@ if TYPE_CHECKING:
 _SHARES = np.arange(1, 101) / 100
 _FEW_CASES = 10
 _RARE_TEST = 0.1
-_EDGE = 1e-7
-"""How far a perfect test is taken to be from 0 or 1, where its information is infinite."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,82 +153,6 @@ class StudyPlan(pd.DataFrame):
         grid = np.linspace(0, 1.6 * min(sizes.max(), 2 * sizes.median()), 101)[1:]
         table = pd.DataFrame({name: [setting.power(name, n) for n in grid] for name in self.index}, grid)
         return plots.power(table, self._target, ax=ax)
-
-
-def _share(keyword: str, value: Any, *, whole: bool = False) -> float:
-    """Refuse anything but a number between 0 and 1. It may be 1 if ``whole``."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not (0 < float(value) < 1 or (whole and value == 1)):
-        raise ProxyCIError(f"{keyword} must be above 0 and {'at most' if whole else 'below'} 1, not {value!r}.")
-    return float(value)
-
-
-def _check_keys(keyword: str, given: Any, known: list[str], example: str) -> None:
-    """Refuse anything but a dict with some of the known keys."""
-    if not isinstance(given, Mapping):
-        raise ProxyCIError(f"{keyword} must be a dict, such as {example}.")
-    for key in given:
-        if key not in known:
-            raise ProxyCIError(f"{keyword} has {key!r}, which is none of {known}.{suggest(key, known)}")
-
-
-def _tested(tested: Any, names: tuple[str, ...]) -> Array:
-    _check_keys("tested", tested := {} if tested is None else tested, list(names), f"{{{names[-1]!r}: 0.3}}")
-    return np.array([_share(f"The share tested by {name!r}", tested.get(name, 1), whole=True) for name in names])
-
-
-def _test(name: str, given: Any) -> Array:
-    """Return a test's chance of a positive result in each class, and the people behind each."""
-    _check_keys(f"The accuracy of {name!r}", given, list(MEASURES), "{'sensitivity': 0.85, 'specificity': 0.95}")
-    if len(given) < 2:
-        raise ProxyCIError(f"A plan needs both the sensitivity and the specificity of {name!r}.")
-    pairs = [amounts(given[measure], f"The {measure} of {name!r}") for measure in MEASURES]
-    # A perfect record gains half an error, as it does in a fit.
-    right = np.array([r if n is None else r / (n + 0.5 * (r == n)) for r, n in pairs]).clip(_EDGE, 1 - _EDGE)
-    if right.sum() <= 1 + 1e-6:
-        raise ProxyCIError(f"The sensitivity plus the specificity of {name!r} is at or under one: it is no test.")
-    return np.array([[1 - right[0], right[1]], [np.inf if n is None else n for _, n in pairs]])
-
-
-def _read_outcome(risk0: Any, risk1: Any, accuracy: Any, effect: Any, reliability: Any, tested: Any) -> Outcome:
-    """Describe a binary outcome, or a continuous one."""
-    binary = [value is not None for value in (risk0, risk1, accuracy)]
-    continuous = [value is not None for value in (effect, reliability)]
-    if any(binary) == any(continuous) or not (all(binary) or all(continuous)):
-        raise ProxyCIError(
-            "Give risk0, risk1 and accuracy for a binary outcome, or else effect and reliability for a continuous one."
-        )
-    given = accuracy if all(binary) else reliability
-    if not isinstance(given, Mapping) or not given or not all(isinstance(name, str) for name in given):
-        example = "{'W': {'sensitivity': 0.85, 'specificity': 0.95}}" if all(binary) else "{'W': 0.7}"
-        raise ProxyCIError(
-            f"{'accuracy' if all(binary) else 'reliability'} must be a dict by proxy, such as {example}."
-        )
-    names = tuple(given)
-    if all(binary):
-        rates, sources = np.array([_test(name, given[name]) for name in names]).transpose(1, 2, 0)
-        return Binary(
-            names, _tested(tested, names), np.array([_share("risk0", risk0), _share("risk1", risk1)]), rates, sources
-        )
-    reliable = np.array([_share(f"The reliability of {name!r}", given[name], whole=True) for name in names])
-    noise = np.maximum(1 / reliable - 1, 1e-5)
-    return Measured(names, _tested(tested, names), real_number("effect", effect, -100, 100), noise)
-
-
-def _over_visits(outcome: Outcome, visits: Any, verified: float) -> Repeated:
-    if not isinstance(outcome, Binary) or verified:
-        raise ProxyCIError(
-            "visits= plans for an event and binary tests, so leave out effect, reliability and validated."
-        )
-    return Repeated(**vars(outcome), visits=whole_number("visits", visits, 1, MAX_TIMES))
-
-
-def _costs(costs: Any, outcome: Outcome, verified: float) -> dict[str, float]:
-    if costs is None:
-        return {}
-    _check_keys("costs", costs, ["person", "visit", "check", *outcome.names], "{'person': 100, 'check': 300, 'W': 20}")
-    if lacking := [key for key in ("person", *outcome.names, *["check"] * (verified > 0)) if key not in costs]:
-        raise ProxyCIError(f"costs lacks {lacking}. Give 0 for whatever is free.")
-    return {key: real_number(f"The cost of {key!r}", value, 0, np.inf) for key, value in costs.items()}
 
 
 def _check_size(setting: Setting, n: int) -> None:
@@ -368,22 +286,24 @@ def plan_study(
     >>> print(plan_study(risk0=0.10, risk1=0.15, accuracy={"W": test, "Z": test, "V": test}).loc["oracle", "n"])
     1366
     """
-    outcome = _read_outcome(risk0, risk1, accuracy, effect, reliability, tested)
+    outcome = read_outcome(risk0, risk1, accuracy, effect, reliability, tested)
     if n is not None and power is not None:
         raise ProxyCIError("Give power to get n, or n to get the power, and not both.")
-    alpha, target = _share("alpha", alpha), _share("power", 0.8 if power is None else power)
+    alpha, target = read_share("alpha", alpha), read_share("power", 0.8 if power is None else power)
     if n is None and (target <= alpha or not outcome.oracle.effect):
         raise ProxyCIError("To find n, the arms must differ, and power must be above alpha.")
     clusters = real_number("cluster_size", cluster_size, 1, 1e9), real_number("icc", icc, 0, 1)
     if clusters[1] and clusters[0] == 1:
         raise ProxyCIError("icc is a correlation within clusters, so it needs their cluster_size too.")
-    allocation = allocate(_share("treated", treated), real_number("confounding", confounding, 0.5, 0.951), *clusters)
-    verified = (
-        0.0 if isinstance(validated, int | float) and validated == 0 else _share("validated", validated, whole=True)
+    allocation = allocate(
+        read_share("treated", treated), real_number("confounding", confounding, 0.5, 0.951), *clusters
     )
-    outcome = outcome if visits is None else _over_visits(outcome, visits, verified)
+    verified = (
+        0.0 if isinstance(validated, int | float) and validated == 0 else read_share("validated", validated, whole=True)
+    )
+    outcome = outcome if visits is None else over_visits(outcome, visits, verified)
     prior_sd, lines = real_number("prior_sd", prior_sd, 0, 1000), {}
-    setting = Setting(outcome, allocation, verified, alpha, _costs(costs, outcome, verified), prior_sd)
+    setting = Setting(outcome, allocation, verified, alpha, read_costs(costs, outcome, verified), prior_sd)
     if n is not None:
         _check_size(setting, n := whole_number("n", n, 4))
     for name in setting.estimators(1):

@@ -223,8 +223,9 @@ class Results(Hypotheses, Stored, Remembering, Generic[S_co]):
         notes = [*self._assumed(), *note_texts(self._notes), "summary(full=True) has the rest."]
         short = Brief(lead, facts, tables, [] if known == {} else findings(known), notes)
         for spare in brief.SPARE:
-            if summary._shortened(short).as_text().count("\n") >= brief.LINES:
-                short = short._replace(facts=[fact for fact in short.facts if fact[0] not in spare])
+            if summary._shortened(short).as_text().count("\n") < brief.LINES:
+                break
+            short = short._replace(facts=[fact for fact in short.facts if fact[0] not in spare])
         return summary._shortened(short)
 
     def summary(

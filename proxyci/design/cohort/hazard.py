@@ -7,6 +7,7 @@ import numpy as np
 from proxyci.design.builder import Builder
 from proxyci.exceptions import Note, ProxyCIError
 from proxyci.formulas.assembler import Assembler
+from proxyci.formulas.collinear import unspanned
 from proxyci.formulas.evaluated import evaluate
 from proxyci.formulas.factors import Factor
 from proxyci.formulas.syntax import Formula, parse_right
@@ -37,17 +38,6 @@ def of_person(formula: Formula, timed: list[str]) -> Formula:
     """Take some factors out of every term."""
     terms = dict.fromkeys(":".join(code for code in term if code not in timed) for term in formula.terms)
     return parse_right("~ " + (" + ".join(filter(None, terms)) or "1"), "hazard") if timed else formula
-
-
-def _independent(columns: Array) -> list[int]:
-    """Keep each column that the earlier ones do not span."""
-    basis, kept = np.empty((len(columns), 0)), list[int]()
-    for i, column in enumerate(columns.T):
-        left = column - basis @ (column @ basis)
-        left -= basis @ (left @ basis)
-        if np.linalg.norm(left) > _COLLINEAR * np.linalg.norm(column):
-            basis, kept = np.column_stack([basis, left / np.linalg.norm(left)]), [*kept, i]
-    return kept
 
 
 def build_hazard(
@@ -83,7 +73,8 @@ def build_hazard(
         loadings.append(by_person(personal))
         compares.append(bool(personal))
     by_time, lines = np.pad(np.transpose(profiles), ((schedule.first, 0), (0, 0))), np.transpose(loadings)
-    kept = _independent((by_time[:, None] * np.linalg.solve(white.T, lines)).reshape(-1, len(names)))
+    columns = (by_time[:, None] * np.linalg.solve(white.T, lines)).reshape(-1, len(names))
+    kept = unspanned(columns, _COLLINEAR * np.linalg.norm(columns, axis=0))
     if timed and (dropped := [name for i, name in enumerate(names) if i not in kept]):
         builder.notes.append(Note(f"Dropped from {formula.text!r} as constant or collinear: {', '.join(dropped)}."))
     entry = np.arange(len(own) * schedule.first)
