@@ -8,6 +8,10 @@ from proxyci.laws.classes.hidden import class_law
 from proxyci.methods.method import Method
 from proxyci.study import ClassStudy
 
+GUO = "Guo et al., 2026"
+_PROXIMAL = f"the proximal approach to hidden outcomes ({GUO})"
+_CORRECTED = "We corrected for the proxies' errors by the"
+_FIRST_ORDER = "It removes the first-order error from a wrong model of any one proxy."
 _INDEPENDENT_ERRORS = "assumes that the proxies err independently given $hidden$others."
 _ROBUST = (
     "It survives a wrong $nuisances, and removes the first-order error from one proxy's wrong model. If error rates "
@@ -35,6 +39,7 @@ EFFICIENT: Method[ClassStudy] = Method(
     name="efficient",
     assumes=f"The efficient method {_INDEPENDENT_ERRORS}",
     survives=_ROBUST,
+    reported=f"{_CORRECTED} efficient method, which builds on {_PROXIMAL}. {_FIRST_ORDER}",
     law=class_law,
     bridge=efficient,
     refusal=_needs_three,
@@ -46,6 +51,7 @@ MAJORITY: Method[ClassStudy] = Method(
     name="majority",
     assumes=f"The majority method {_INDEPENDENT_ERRORS}",
     survives=_ROBUST,
+    reported=f"{_CORRECTED} majority method, which follows {_PROXIMAL}. {_FIRST_ORDER}",
     law=class_law,
     refusal=_needs_three,
     bridge=majority,
@@ -66,6 +72,7 @@ POOLED: Method[ClassStudy] = Method(
         "errors independent but for any dependence=, with rates that vary only as measurement= says."
     ),
     survives="Given that, it survives a wrong $nuisances.",
+    reported=f"{_CORRECTED} pooled method, which builds on {_PROXIMAL}. It needs every proxy's model to be right.",
     law=class_law,
     bridge=pooled,
     default=_why_pooled,
@@ -81,6 +88,10 @@ LIKELIHOOD: Method[ClassStudy] = Method(
         "measurement= says."
     ),
     survives="It survives no wrong model.",
+    reported=(
+        f"{_CORRECTED} likelihood method, which needs the latent class model, "
+        "with its model of {hidden} and that of every proxy, to be right."
+    ),
     law=class_law,
     covariances=("stacked", "bootstrap"),
     has_omega=False,
@@ -95,6 +106,13 @@ ADAPTIVE: Method[ClassStudy] = Method(
         "measurement= models them. Its standard errors include the bias to be expected from that. So its intervals "
         "hold on average over such differences, and not for each one: a large difference can make them miss."
     ),
+    reported=(
+        f"{_CORRECTED} adaptive method, a weighted mean of the efficient and the pooled ones, which build on "
+        f"{_PROXIMAL}. "
+        "The weight on the efficient one was {weight:.2f}, under a normal prior with SD {prior_sd:g} for differences "
+        "between the groups compared in the log odds of the error rates. Intervals hold on average over that prior, "
+        "and not for every such difference."
+    ),
     law=adaptive_law,
     bridge=pooled,
     refusal=_needs_three,
@@ -107,5 +125,9 @@ OWN: Method[ClassStudy] = Method(
     name="own",
     shown="own Ω",
     assumes="Ω was given by the user. Its mean given Y is assumed to be Y, and no error from fitting it is counted.",
+    reported=(
+        "We supplied our own pseudo-outcome, whose mean given {hidden} was assumed to be {hidden}. No error from "
+        "fitting it was counted."
+    ),
     law=class_law,
 )

@@ -34,6 +34,9 @@ class Method(Bridging, Generic[S_contra]):
         The value of ``method=``.
     assumes, survives : str
         The summary's sentences on what it assumes, and on what may be wrong. `assumptions` fills in any ``$`` words.
+    reported : str
+        The report's sentences, in a paper's words, if they differ. They may name ``{hidden}``, ``{anchor}``,
+        ``{weight}`` and ``{prior_sd}``.
     law : callable
         Fits the outcome's law to a sample. It may go on from a latent class fit that is at hand.
     refusal : callable
@@ -55,6 +58,7 @@ class Method(Bridging, Generic[S_contra]):
     name: str
     assumes: str
     survives: str = ""
+    reported: str = ""
     law: Callable[[Sample[S_contra], LawOptions, LatentFit | None], HiddenLaw[Any]]
     refusal: Callable[[S_contra], str] = lambda study: ""
     default: Callable[[S_contra], str] = lambda study: ""

@@ -13,6 +13,10 @@ POOLED: Method[VisitStudy] = Method(
     name="pooled",
     assumes=f"The pooled method assumes {_TESTS}.",
     survives="It survives a wrong model of the hazard or of the treatment.",
+    reported=(
+        "We corrected for the tests' errors by the pooled method, which needs the model of those errors to be right, "
+        "and that of either the hazard or the treatment."
+    ),
     law=lambda sample, plan, fit: OnsetLaw.of(sample, plan),
     covariances=("stacked", "bootstrap"),
     for_visits=True,
@@ -21,6 +25,10 @@ POOLED: Method[VisitStudy] = Method(
 LIKELIHOOD: Method[VisitStudy] = Method(
     name="likelihood",
     assumes=f"The likelihood method assumes {_TESTS}. It also needs the hazard's formula to be right.",
+    reported=(
+        "We corrected for the tests' errors by the likelihood method, which needs the models of those errors and of "
+        "the hazard to be right."
+    ),
     law=POOLED.law,
     covariances=POOLED.covariances,
     has_omega=False,

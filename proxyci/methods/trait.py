@@ -102,6 +102,10 @@ EFFICIENT = _by_law(
         "shifts it. The other proxies may be shifted, and serve for its gaps and for the tails."
     ),
     survives=_SURVIVES,
+    reported=(
+        "We used the efficient method, which assumes that neither the treatment nor a covariate shifts {anchor} at a "
+        "given {hidden}. The other proxies may be shifted, and serve for its gaps."
+    ),
     refusal=_needs_anchor,
     default=lambda study: "" if _needs_anchor(study) else "an anchor was named",
 )
@@ -113,6 +117,10 @@ MAJORITY = _by_law(
         "under half of them, and that their errors are independent."
     ),
     survives=_SURVIVES,
+    reported=(
+        "We used the majority method, the median of the proxies' own effects, which assumes that under half of them "
+        "are shifted."
+    ),
     refusal=lambda study: _needs_three(study, len(candidates(study, study.survey.counts))),
     covariances=("stacked", "bootstrap"),
 )
@@ -124,6 +132,10 @@ POOLED = _by_law(
         "independent."
     ),
     survives="Given that, it survives a wrong $nuisances.",
+    reported=(
+        "We used the pooled method, which assumes that no proxy is shifted at a given {hidden}, beyond any shift that "
+        "was modelled."
+    ),
     default=_why_pooled,
     covariances=("stacked", "bootstrap"),
 )
@@ -135,6 +147,10 @@ LIKELIHOOD = _by_law(
         "that their errors are independent, and that the $prior is right."
     ),
     survives="It survives no wrong model.",
+    reported=(
+        "We used the likelihood method (a MIMIC model), which assumes that the model of {hidden} is right, and that "
+        "no proxy is shifted at a given {hidden}, beyond any shift that was modelled."
+    ),
     covariances=("stacked", "bootstrap"),
     has_omega=False,
 )

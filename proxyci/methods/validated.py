@@ -17,6 +17,11 @@ VALIDATED: Method[ClassStudy] = Method(
         "who was checked depends only on the proxies$others."
     ),
     survives="It survives a wrong $nuisances.",
+    reported=(
+        "The validated method corrects a prediction of {hidden} by the checked rows, each weighted by one over its "
+        "chance of a check. It assumes that the checks are right, and that who was checked depends only on the "
+        "proxies and the other recorded variables."
+    ),
     law=lambda sample, plan, fit: validated_law(sample, plan),
     refusal=_refusal,
     default=lambda study: "some rows were checked" if study.validation else "",
@@ -36,5 +41,6 @@ AIPW: Method[ObservedStudy] = Method(
     shown="AIPW",
     assumes="AIPW takes the outcome as it was recorded.",
     survives="It survives a wrong $nuisances.",
+    reported="The outcome was taken as it was recorded, without error.",
     law=lambda sample, plan, fit: ObservedLaw(sample),
 )

@@ -17,49 +17,10 @@ from proxyci.results.effect import EffectResults
 from proxyci.results.estimate import EstimateResults
 from proxyci.results.proxy import ProxyResults
 from proxyci.results.reporting.models import model_sentences, terms_of
-from proxyci.results.reporting.references import BARNARD, GUO, QU, REFERENCES, RUBIN
+from proxyci.results.reporting.references import BARNARD, QU, REFERENCES, RUBIN
 from proxyci.results.reporting.subject import Subject, units
 from proxyci.study import ClassStudy, EquationStudy, ObservedStudy, Study
 from proxyci.study.visits import VisitStudy
-
-_BY_CHECKS = (
-    "The validated method corrects a prediction of {hidden} by the checked rows, each weighted by one over its chance "
-    "of a check. It assumes that the checks are right, and that who was checked depends only on the proxies and the "
-    "other recorded variables."
-)
-_METHODS = {
-    "efficient": "We corrected for the proxies' errors by the efficient method, which builds on the proximal "
-    f"approach to hidden outcomes ({GUO}). It removes the first-order error from a wrong model of any one proxy.",
-    "majority": "We corrected for the proxies' errors by the majority method, which follows the proximal "
-    f"approach to hidden outcomes ({GUO}). It removes the first-order error from a wrong model of any one proxy.",
-    "pooled": "We corrected for the proxies' errors by the pooled method, which builds on the proximal approach to "
-    f"hidden outcomes ({GUO}). It needs every proxy's model to be right.",
-    "likelihood": "We corrected for the proxies' errors by the likelihood method, which needs the latent class model, "
-    "with its model of {hidden} and that of every proxy, to be right.",
-    "adaptive": "We corrected for the proxies' errors by the adaptive method, a weighted mean of the efficient and the "
-    f"pooled ones, which build on the proximal approach to hidden outcomes ({GUO}). "
-    "The weight on the efficient one was {weight:.2f}, under a "
-    "normal prior with SD {prior_sd:g} for differences between the groups compared in the log odds of the error "
-    "rates. Intervals hold on average over that prior, and not for every such difference.",
-    "own": "We supplied our own pseudo-outcome, whose mean given {hidden} was assumed to be {hidden}. No error from "
-    "fitting it was counted.",
-    "validated": _BY_CHECKS,
-    "trait validated": _BY_CHECKS,
-    "trait efficient": "We used the efficient method, which assumes that neither the treatment nor a covariate shifts "
-    "{anchor} at a given {hidden}. The other proxies may be shifted, and serve for its gaps.",
-    "trait majority": "We used the majority method, the median of the proxies' own effects, which assumes that under "
-    "half of them are shifted.",
-    "trait pooled": "We used the pooled method, which assumes that no proxy is shifted at a given {hidden}, beyond any "
-    "shift that was modelled.",
-    "trait likelihood": "We used the likelihood method (a MIMIC model), which assumes that the model of {hidden} is "
-    "right, and that no proxy is shifted at a given {hidden}, beyond any shift that was modelled.",
-    "onset pooled": "We corrected for the tests' errors by the pooled method, which needs the model of those errors to "
-    "be right, and that of either the hazard or the treatment.",
-    "onset likelihood": "We corrected for the tests' errors by the likelihood method, which needs the models of those "
-    "errors and of the hazard to be right.",
-    "aipw": "The outcome was taken as it was recorded, without error.",
-}
-"""By each method's key. A method without an entry is described by its record."""
 
 
 def _hidden(study: Study) -> Iterator[str]:
@@ -87,13 +48,12 @@ def _hidden(study: Study) -> Iterator[str]:
         yield f"The values that it could take differed by {in_words(study.support.by)}."
 
 
-def _method(fit: EstimateResults[Any]) -> Iterator[str]:
-    study, plan = fit._study, fit._options
-    if (text := _METHODS.get(plan.method.key)) is None:
-        yield plan.method.assumptions(study)
-        return
+def _method(fit: EstimateResults[Any]) -> str:
+    study, plan, weight = fit._study, fit._options, fit._estimate.weight
+    if not plan.method.reported:
+        return plan.method.assumptions(study)
     anchor = study.proxies[study.anchor.proxy].parts[study.anchor.part].name if isinstance(study, ClassStudy) else ""
-    yield text.format(hidden=study.scale.name, anchor=anchor, weight=fit._estimate.weight, prior_sd=plan.prior_sd)
+    return plan.method.reported.format(hidden=study.scale.name, anchor=anchor, weight=weight, prior_sd=plan.prior_sd)
 
 
 def _errors(study: ClassStudy, plan: Plan[Any] | None) -> Iterator[str]:
@@ -251,7 +211,7 @@ def _sentences(fit: Results[Any], pooled: bool) -> Iterator[str]:
     if study.auxiliary is not None:
         yield f"Auxiliary variables ({in_words(study.auxiliary.names)}) entered the model, and were not adjusted for."
     if isinstance(fit, EstimateResults):
-        yield from _method(fit)
+        yield _method(fit)
     if isinstance(study, ClassStudy) and not (plan and plan.method is OWN):
         if plan is None or plan.method.takes_law:
             yield from _errors(study, plan)

@@ -1,6 +1,7 @@
 """The works that a methods paragraph may cite, by the words that cite them."""
 
-GUO = "Guo et al., 2026"
+from proxyci.methods.classes import GUO
+
 ROBINS = "Robins et al., 1994"
 QU = "Qu et al., 1996"
 RUBIN = "Rubin, 1987"
