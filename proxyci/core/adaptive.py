@@ -20,11 +20,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from proxyci.core import wald
-from proxyci.core.estimand import Estimand, Stack
+from proxyci.core.estimand import Stack
 from proxyci.core.law import HiddenLaw, Loadings, Prediction
-from proxyci.core.options import Options
 from proxyci.core.sandwich import Slope
-from proxyci.core.stack import cross_fit, linearise
+from proxyci.core.stack import Estimator, linearise
 from proxyci.core.variance import covariance
 from proxyci.exceptions import Note, ProxyCIError
 from proxyci.numerics.arrays import Array
@@ -130,14 +129,13 @@ def best_weight(bias: float, variance: float, cross: float = 0.0) -> float:
     return float(np.clip((bias - cross) / (bias + variance), 0.0, 1.0)) if bias + variance > 0 else 1.0
 
 
-def _pilot_nuisances(
-    sample: Sample[S], estimand: Estimand[S, Any, Any], law: AdaptiveLaw[S], options: Options, n_jobs: int | None
-) -> Callable[[float], Any]:
+def _pilot_nuisances(estimator: Estimator[S, Any, Any], law: AdaptiveLaw[S]) -> Callable[[float], Any]:
     """Give the nuisances as a smooth function of the weight. A learner is dear and not smooth, so it is fitted once."""
-    if not options.has_learner:
-        return lambda weight: estimand.nuisances(sample, sample, law.weighted(weight))
+    sample = estimator.sample
+    if not estimator.options.has_learner:
+        return lambda weight: estimator.estimand.nuisances(sample, sample, law.weighted(weight))
     once = {keyword: values[:1] if keyword == "folds" else values for keyword, values in sample.given.items()}
-    learned = cross_fit(replace(sample, given=once), estimand, law, options, n_jobs)[0]
+    learned = replace(estimator, sample=replace(sample, given=once), progress=False).cross_fit()[0]
     start = law.predict(sample, learned.importance)
 
     def moved(weight: float) -> Any:
@@ -147,20 +145,14 @@ def _pilot_nuisances(
     return moved
 
 
-def adapt(
-    sample: Sample[S],
-    place: Array | slice,
-    estimand: Estimand[S, Any, Any],
-    law: AdaptiveLaw[S],
-    options: Options,
-    n_jobs: int | None,
-) -> Adaptation:
+def adapt(estimator: Estimator[S, Any, Any], law: AdaptiveLaw[S]) -> Adaptation:
     """Choose one weight for all of β, from the precise estimate and its slope in the weight.
 
     The squared errors are summed in the metric of the precise estimate's variance, so that no coding of β matters.
     """
-    at_weight, response = _pilot_nuisances(sample, estimand, law, options, n_jobs), law.response(sample)
-    options = replace(options, cov_type="stacked" if law.stackable else "influence")
+    sample, place, estimand = estimator.sample, estimator.place, estimator.estimand
+    at_weight, response = _pilot_nuisances(estimator, law), law.response(sample)
+    options = replace(estimator.options, cov_type="stacked" if law.stackable else "influence")
 
     def influence(weight: float) -> Array:
         nuisances = at_weight(weight)

@@ -9,21 +9,22 @@ from typing import Any
 import numpy as np
 
 from proxyci.core.estimand import Estimand, Linearised
-from proxyci.core.law import HiddenLaw
-from proxyci.core.options import Options
-from proxyci.core.stack import cross_fit
+from proxyci.core.stack import Estimator
 from proxyci.core.variance import resample
 from proxyci.exceptions import ConvergenceWarning, Note, ProxyCIError
 from proxyci.numerics.arrays import Array
 from proxyci.numerics.parallel import run
-from proxyci.study import ClassStudy, Sample, Study
+from proxyci.study import ClassStudy, Sample
 
 _BATCH = 10
 
 
-def _refit(sample: Sample[Study], estimand: Estimand[Any, Any, Any], law: HiddenLaw[Any], options: Options) -> Array:
-    law = law.refit(sample, fold=False)
-    splits, response = cross_fit(sample, estimand, law, options), law.response(sample)
+def _refit(estimator: Estimator[Any, Any, Any], sample: Sample[Any]) -> Array:
+    estimand, law = estimator.estimand, estimator.law.refit(sample, fold=False)
+    splits, response = (
+        Estimator(sample, slice(None), estimand, law, estimator.options).cross_fit(),
+        law.response(sample),
+    )
 
     def solve(nuisances: Any, which: Estimand[Any, Any, Any]) -> Linearised:
         return Linearised(which.solve(sample, nuisances, response).beta, None)
@@ -34,19 +35,12 @@ def _refit(sample: Sample[Study], estimand: Estimand[Any, Any, Any], law: Hidden
     return beta.ravel()
 
 
-def _draws(
-    sample: Sample[Study],
-    place: Array | slice,
-    estimand: Estimand[Any, Any, Any],
-    law: HiddenLaw[Any],
-    options: Options,
-    numbers: range,
-) -> list[Array | str]:
+def _draws(estimator: Estimator[Any, Any, Any], numbers: range) -> list[Array | str]:
     """Return each draw's estimate, or why it failed. A draw depends on its number alone."""
-    results: list[Array | str] = []
+    sample, place, results = estimator.sample, estimator.place, list[Array | str]()
     survey, n = sample.study.survey, sample.study.n if isinstance(place, slice) else len(place)
     for number in numbers:
-        rng = np.random.default_rng([options.seed, 2, number])
+        rng = np.random.default_rng([estimator.options.seed, 2, number])
         if survey.replicates is None:
             weights, drawn = resample(survey, n, rng), replace(sample, study=sample.study.redrawn(rng))
         else:
@@ -57,17 +51,15 @@ def _draws(
         rows = np.flatnonzero(weights)
         try:
             draw = replace(drawn.take(rows, weights[rows]), rows=rows)
-            results.append(_refit(draw, estimand, law, options) if len(rows) else "No rows.")
+            results.append(_refit(estimator, draw) if len(rows) else "No rows.")
         except (ProxyCIError, np.linalg.LinAlgError) as error:
             results.append(str(error))
     return results
 
 
-def external_covariance(
-    sample: Sample[Study], estimand: Estimand[Any, Any, Any], law: HiddenLaw[Any], options: Options
-) -> Array | None:
+def external_covariance(estimator: Estimator[Any, Any, Any]) -> Array | None:
     """Return what any other studies' counts add to the covariance of β, from refits on either side of each."""
-    study, slopes = sample.study, list[Array]()
+    study, slopes = estimator.sample.study, list[Array]()
     if not isinstance(study, ClassStudy) or not study.accuracy:
         return None
     for i, external in enumerate(study.accuracy):
@@ -77,30 +69,22 @@ def external_covariance(
             for share in (external.share - step, external.share + step):
                 moved = replace(external, right=share * external.size, tested=external.size)
                 other = replace(study, accuracy=(*study.accuracy[:i], moved, *study.accuracy[i + 1 :]))
-                ends.append(_refit(replace(sample, study=other, rows=np.arange(study.n)), estimand, law, options))
+                ends.append(_refit(estimator, replace(estimator.sample, study=other, rows=np.arange(study.n))))
             slopes.append((ends[1] - ends[0]) * sd / (2 * step))
     return np.transpose(slopes) @ slopes if slopes else None
 
 
-def bootstrap(
-    sample: Sample[Study],
-    place: Array | slice,
-    estimand: Estimand[Any, Any, Any],
-    law: HiddenLaw[Any],
-    options: Options,
-    n_jobs: int | None,
-    progress: bool | None,
-) -> tuple[Array, list[Note]]:
+def bootstrap(estimator: Estimator[Any, Any, Any]) -> tuple[Array, list[Note]]:
     """Return β in each draw, or in each of a survey's own replicates, (draws, P), with NaN for a failed one."""
-    replicates = sample.study.survey.replicates
+    replicates = estimator.sample.study.survey.replicates
     if replicates is not None and replicates.factors.min() < 0:
         raise ProxyCIError(
             "Some replicate weights are negative, so no model can be fitted to them. Leave cov_type out."
         )
-    count = options.n_boot if replicates is None else len(replicates.scales)
+    count = estimator.options.n_boot if replicates is None else len(replicates.scales)
     batches = [range(start, min(start + _BATCH, count)) for start in range(0, count, _BATCH)]
-    task = partial(_draws, sample, place, estimand, law, options)
-    results = [draw for batch in run(task, batches, n_jobs, progress, "Bootstrap, tens of draws") for draw in batch]
+    found = run(partial(_draws, estimator), batches, estimator.n_jobs, estimator.progress, "Bootstrap, tens of draws")
+    results = [draw for batch in found for draw in batch]
     reasons = [draw for draw in results if isinstance(draw, str)]
     good = [draw for draw in results if not isinstance(draw, str)]
     text = f"{len(reasons)} of {count} bootstrap draws failed. The first: {''.join(reasons[:1])}"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,7 +13,7 @@ from proxyci.core.bootstrap import bootstrap, external_covariance
 from proxyci.core.estimand import Estimand, Estimate, N, R, Stack
 from proxyci.core.law import HiddenLaw
 from proxyci.core.options import Options
-from proxyci.core.stack import cross_fit, linearise
+from proxyci.core.stack import Estimator, linearise
 from proxyci.core.variance import covariance, degrees_of_freedom, replicate_covariance
 from proxyci.exceptions import Note, ProxyCIError
 from proxyci.numerics.arrays import Array
@@ -36,11 +37,12 @@ def estimate_on(
     progress: bool | None = False,
 ) -> R:
     """Estimate from collapsed rows and the law fitted to them. ``place`` gives each of the study's rows its own."""
+    estimator = Estimator(sample, place, estimand, law, options, n_jobs, progress)
     weight, bias, refused = None, None, tuple[Note, ...]()
     if isinstance(law, AdaptiveLaw):
-        weight, bias, refused = adapt(sample, place, estimand, law, options, n_jobs)
+        weight, bias, refused = adapt(estimator, law)
         law = law.weighted(weight)
-    survey, splits = sample.study.survey, cross_fit(sample, estimand, law, options, n_jobs, progress)
+    survey, splits = sample.study.survey, replace(estimator, law=law).cross_fit()
     prediction, response = splits[0].prediction or law.predict(sample, splits[0].importance), law.response(sample)
     stack = Stack(sample, place, law, splits, prediction, response)
     notes = [*law.notes(), *refused, *estimand.notes(stack)]
@@ -66,13 +68,13 @@ def estimate_on(
     notes += ([] if response is None else response.notes(sample)) + prediction.notes()
 
     if options.cov_type == "bootstrap":
-        refitted = estimand.for_draws(splits[0]), law.for_draws(), options
-        draws, failures = bootstrap(sample, place, *refitted, n_jobs, progress)
+        refitted = replace(estimator, estimand=estimand.for_draws(splits[0]), law=law.for_draws())
+        draws, failures = bootstrap(refitted)
         notes += failures
         if survey.replicates is None:
             spread = np.atleast_2d(np.cov(draws[~np.isnan(draws[:, 0])].T))
         else:  # a survey's replicates do not draw other studies again
-            by_refits = external_covariance(sample, *refitted)
+            by_refits = external_covariance(refitted)
             spread = replicate_covariance(draws, beta.ravel(), survey.replicates)
             spread += external if by_refits is None else by_refits
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from functools import partial
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Generic
 
 import numpy as np
 
@@ -17,40 +17,43 @@ from proxyci.study import Sample
 from proxyci.study.studies import S
 
 
-def _fold(sample: Sample[S], estimand: Estimand[S, N, R], law: HiddenLaw[Any], options: Options, held_out: Array) -> N:
-    rows = np.arange(len(held_out))
-    if options.own_folds and options.has_learner and sample.rows is None:
-        # A forest's draws go by the places of its rows, and with the same folds it is to be the user's own forest.
-        rows = rows[sample.study.origin.input_order]
-    train, test = sample.take(rows[~held_out[rows]]), sample.take(np.flatnonzero(held_out))
-    nuisances = estimand.nuisances(train, test, law.refit(train, fold=True))
-    return type(nuisances)(**nuisances.by_row())  # type: ignore[arg-type]
+@dataclass(frozen=True, eq=False)
+class Estimator(Generic[S, N, R]):
+    """An estimand, and a law that is fitted to a sample. ``place`` is as in `Stack`."""
 
+    sample: Sample[S]
+    place: Array | slice
+    estimand: Estimand[S, N, R]
+    law: HiddenLaw[Any]
+    options: Options
+    n_jobs: int | None = 1
+    progress: bool | None = False
 
-def cross_fit(
-    sample: Sample[S],
-    estimand: Estimand[S, N, R],
-    law: HiddenLaw[Any],
-    options: Options,
-    n_jobs: int | None = 1,
-    progress: bool | None = False,
-) -> list[N]:
-    """Predict each fold from the others, once for each split. Without folds, all rows predict themselves."""
-    if (folds := sample.given.get("folds")) is None:
-        return [estimand.nuisances(sample, sample, law)]
-    masks = [[line == fold for fold in np.unique(line)] for line in folds]
-    tasks = [mask for split in masks for mask in split]
-    results = iter(run(partial(_fold, sample, estimand, law, options), tasks, n_jobs, progress, "Folds"))
-    splits = []
-    for split in masks:
-        parts = [next(results) for _ in split]
-        back = np.argsort(np.concatenate([np.flatnonzero(mask) for mask in split]))
-        joined: dict[str, Any] = {
-            name: np.concatenate([getattr(part, name) for part in parts], axis=-1)[..., back]
-            for name in parts[0].by_row()
-        }
-        splits.append(type(parts[0])(**joined))
-    return splits
+    def _fold(self, held_out: Array) -> N:
+        sample, rows = self.sample, np.arange(len(held_out))
+        if self.options.own_folds and self.options.has_learner and sample.rows is None:
+            # A forest's draws go by the places of its rows, and with the same folds it is to be the user's own forest.
+            rows = rows[sample.study.origin.input_order]
+        train, test = sample.take(rows[~held_out[rows]]), sample.take(np.flatnonzero(held_out))
+        nuisances = self.estimand.nuisances(train, test, self.law.refit(train, fold=True))
+        return type(nuisances)(**nuisances.by_row())  # type: ignore[arg-type]
+
+    def cross_fit(self) -> list[N]:
+        """Predict each fold from the others, once for each split. Without folds, all rows predict themselves."""
+        if (folds := self.sample.given.get("folds")) is None:
+            return [self.estimand.nuisances(self.sample, self.sample, self.law)]
+        masks = [[line == fold for fold in np.unique(line)] for line in folds]
+        tasks = [mask for split in masks for mask in split]
+        results, splits = iter(run(self._fold, tasks, self.n_jobs, self.progress, "Folds")), []
+        for split in masks:
+            parts = [next(results) for _ in split]
+            back = np.argsort(np.concatenate([np.flatnonzero(mask) for mask in split]))
+            joined: dict[str, Any] = {
+                name: np.concatenate([getattr(part, name) for part in parts], axis=-1)[..., back]
+                for name in parts[0].by_row()
+            }
+            splits.append(type(parts[0])(**joined))
+        return splits
 
 
 def linearise(stack: Stack[S, N], nuisances: N, options: Options, estimand: Estimand[S, N, R]) -> Linearised:
