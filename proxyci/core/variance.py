@@ -98,6 +98,12 @@ def centred_covariance(lines: Lines, survey: Survey, *, finite: bool = False) ->
     return total[:-1, :-1] - cross - cross.T
 
 
+def squared_shares(survey: Survey, n: int) -> Array:
+    """Return what multiplies each row's variance in that of a weighted mean of independent observations."""
+    weights = survey.row_weights(n)
+    return (weights / weights.sum()) ** 2 / (1 if survey.counts is None else survey.counts)
+
+
 def design_effect(scores: Lines, survey: Survey) -> float:
     """Return the mean eigenvalue of the design's covariance of some scores, over that of a simple random sample."""
     weights = survey.row_weights(scores.shape[1])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -11,7 +11,7 @@ from scipy.linalg import block_diag
 from proxyci.core.equation import Equation, class_weights
 from proxyci.core.estimand import Estimate, Nuisances, Parameters, Stack
 from proxyci.core.estimator import by_study_row
-from proxyci.core.variance import centred_covariance
+from proxyci.core.variance import centred_covariance, squared_shares
 from proxyci.estimands.glm import Coefficients
 from proxyci.numerics.arrays import Array
 from proxyci.study import EquationStudy, Sample, Survey
@@ -61,8 +61,8 @@ class Averages(Equation[EquationStudy]):
         size = len(self.regression.parameters(study).names)
         known[:size, :size] = 0.0
         weights = omega * study.survey.row_weights(omega.shape[1])
-        kept = {own.name: getattr(estimate, own.name) for own in fields(estimate)}
-        return Averaged(**kept | {"covariance": estimate.covariance - known}, weights=weights / weights.sum())
+        weights /= weights.sum()
+        return Averaged(**vars(replace(estimate, covariance=estimate.covariance - known)), weights=weights)
 
 
 def _full_data_covariance(by_level: list[Array], omega: Array, survey: Survey) -> Array:
@@ -71,8 +71,7 @@ def _full_data_covariance(by_level: list[Array], omega: Array, survey: Survey) -
     The product of two rows' sums with ω is unbiased as it is. A row's product with itself must be summed with ω too.
     """
     summed = np.add.reduce([own * weight for own, weight in zip(by_level, omega, strict=True)])
-    weights = survey.row_weights(omega.shape[1])
-    squares = (weights / weights.sum()) ** 2 / (1 if survey.counts is None else survey.counts)
+    squares = squared_shares(survey, omega.shape[1])
     if survey.fraction is not None and survey.stratum is not None:
         squares *= 1 - survey.fraction[survey.stratum[survey.cluster]]
     own = sum((lines * (weight * squares)) @ lines.T for lines, weight in zip(by_level, omega, strict=True))

@@ -182,8 +182,7 @@ class Completed:
     def notes(self, place: Array | slice) -> list[Note]:
         """Warn of the models, as for an observed treatment and confounders. ``place`` is as in `Stack`."""
         propensity, study = self.propensity, self.sample.study
-        nuisances = ArmNuisances(propensity=propensity, means=np.empty(0))
-        notes = overlap_notes(self.counted(propensity.min(axis=0)), nuisances, self.options, self.treatment_model)
+        notes = overlap_notes(self.counted(propensity.min(axis=0)), propensity, self.options, self.treatment_model)
         notes += small_site_notes(self.sample, self.options)
         if (known := self.options.propensity) is not None:
             members = (self.by_class(study.grouping.indicators()) * self.omega).sum(axis=1)

@@ -18,10 +18,9 @@ import numpy as np
 
 from proxyci.core.equation import Equation
 from proxyci.core.estimand import Estimate, Nuisances, Parameters, Solution, Stack
-from proxyci.core.estimator import by_study_row
 from proxyci.core.law import HiddenLaw, Loadings, Response
 from proxyci.core.sandwich import Slope
-from proxyci.estimands.arm_means.equation import ArmNuisances, clipped
+from proxyci.estimands.arm_means.equation import ArmNuisances, ArmOptions, clipped, treatment_slopes
 from proxyci.estimands.arm_means.estimand import ArmEstimate, ArmMeans
 from proxyci.estimands.arm_means.parameters import arm_parameters
 from proxyci.exceptions import Note, OverlapWarning, ProxyCIError, SmallSampleWarning
@@ -42,13 +41,13 @@ def _among_the_free(nuisances: ArmNuisances, first: int) -> tuple[Array, Array]:
 class _RiskSolution(Solution):
     """The sums of its `loadings` are one for all the events up to a time, and one for each β of the prevalent cases."""
 
-    def __init__(self, sample: Sample[VisitStudy], nuisances: ArmNuisances, clip: float | None) -> None:
-        self.sample, self.nuisances, self.first = sample, nuisances, sample.study.schedule.first
+    def __init__(self, sample: Sample[VisitStudy], nuisances: ArmNuisances, options: ArmOptions) -> None:
+        self.sample, self.nuisances, self.options, self.first = sample, nuisances, options, sample.study.schedule.first
         means, omega, grouping, first = nuisances.means, nuisances.omega, sample.study.grouping, self.first
         self.arms = grouping.indicators()
         self.free_by_arm, self.propensity = _among_the_free(nuisances, first)
         self.risks = means[:, first:-1].cumsum(axis=1) / self.free_by_arm[:, None]
-        bounded = clipped(self.propensity, clip)
+        bounded = clipped(self.propensity, options.clip)
         self.moves = (self.arms * (bounded == self.propensity)).sum(axis=0)
         if omega is None:
             self.free, self.inverse = in_own_group(self.free_by_arm, grouping.index), np.zeros(bounded.shape)
@@ -63,10 +62,6 @@ class _RiskSolution(Solution):
         scores -= self.beta[..., None] * self.free
         self.influence = scores.reshape(self.beta.size, -1) * (sample.weights.sum() / total)
 
-    def _through_propensity(self, arm: int) -> Array:
-        """Return each person's part in the slope of β in one arm's logit, (arms, times, n)."""
-        return self.correction * ((self.propensity[arm] - self.arms[arm]) * self.moves)
-
     def loadings(self) -> Loadings:
         def lines(events: Array, prevalent: Array | None) -> Array:
             return np.vstack([events, *([] if prevalent is None else prevalent)]) * self.share
@@ -79,15 +74,14 @@ class _RiskSolution(Solution):
             events = self.free * (1 - self.inverse[arm]) / self.free_by_arm[arm]
             if not self.first:
                 return lines(events, None)
-            prevalent = -self._through_propensity(arm) / self.free_by_arm[arm]
+            # Prevalent cases move the propensity among the free, as a fall in the arm's logit would.
+            prevalent = self.correction * ((self.arms[arm] - self.propensity[arm]) * self.moves) / self.free_by_arm[arm]
             prevalent[arm] += events * self.risks[arm]
             if self.nuisances.omega is None:
                 prevalent += (self.beta[..., None] - self.risks) * self.arms[arm]
             return lines(events, prevalent)
 
-        # An m that was fitted by folds has no prediction, and with auxiliary variables the law's m is not like it.
-        like_law = self.sample.study.auxiliary is None or self.nuisances.prediction is not None
-        return Loadings(of_omega, of_means if like_law else None)
+        return Loadings(of_omega, of_means if self.nuisances.means_follow_law(self.sample.study) else None)
 
     def gather(self, slope: Array) -> Array:
         events = slope[:, self.first : -1, 0].cumsum(axis=1).reshape(self.beta.size, -1)
@@ -97,11 +91,7 @@ class _RiskSolution(Solution):
         return (self.correction * self.share).reshape(self.beta.size, -1)
 
     def slopes(self) -> Iterator[Slope]:
-        model, treatment = self.nuisances.treatment_model, self.sample.study.treatment
-        if model is not None and treatment is not None and self.nuisances.omega is not None:
-            block = model.block(treatment.design, self.arms - self.nuisances.propensity)
-            parts = (self._through_propensity(arm).reshape(self.beta.size, -1) for arm in range(1, len(self.arms)))
-            yield block, np.hstack([(part * self.share) @ block.x.T for part in parts])
+        return treatment_slopes(self, self.sample, self.nuisances, self.propensity, self.options)
 
 
 def followed(study: VisitStudy, time: int) -> tuple[Array, Array]:
@@ -140,7 +130,7 @@ class RiskCurves(Equation[VisitStudy]):
         return replace(self, arm_means=self._means.for_draws(nuisances))
 
     def solve(self, sample: Sample[VisitStudy], nuisances: Any, response: Response | None) -> Solution:
-        return _RiskSolution(sample, nuisances, self._means.options.clip)
+        return _RiskSolution(sample, nuisances, self._means.options)
 
     def notes(self, stack: Stack[Any, Any]) -> list[Note]:
         sample, study = stack.sample, stack.sample.study
@@ -165,9 +155,7 @@ class RiskCurves(Equation[VisitStudy]):
         return notes
 
     def finish(self, stack: Stack[Any, Any], estimate: Estimate) -> Estimate:
-        propensity = by_study_row([split.propensity for split in stack.splits], stack.place)
-        imputed = getattr(stack.prediction, "imputed", False)
-        return ArmEstimate(**vars(replace(estimate, omega=None) if imputed else estimate), propensity=propensity)
+        return ArmEstimate.of(stack, estimate)
 
 
 def kaplan_meier(sample: Sample[VisitStudy], test: int, weights: Array) -> tuple[Array, Array]:

@@ -23,7 +23,7 @@ from proxyci.core.sandwich import Slope
 from proxyci.exceptions import ProxyCIError
 from proxyci.nuisance.regression import Regression
 from proxyci.numerics.arrays import Array, chunks, in_own_group, one_hot
-from proxyci.study import EffectStudy, Sample, project, whitener
+from proxyci.study import EffectStudy, Sample, Study, project, whitener
 
 _ALL = slice(None)
 
@@ -75,6 +75,10 @@ class ArmNuisances(Nuisances):
     def importance(self) -> Array:
         return importance(self.propensity)
 
+    def means_follow_law(self, study: Study) -> bool:
+        """Tell whether m moves as the law's does. One fitted by folds does not, if there are auxiliary variables."""
+        return study.auxiliary is None or self.prediction is not None
+
 
 def importance(propensity: Array) -> Array:
     """Return how much each row would weigh in each arm's variance: 1 / π, within bounds."""
@@ -93,6 +97,21 @@ def inverse_propensity(propensity: Array, arm: Array, options: ArmOptions) -> Ar
     if options.population is None:
         return 1 / own
     return np.where(arm == options.population, 1.0, propensity[options.population] / own)
+
+
+def treatment_slopes(
+    solution: Solution, sample: Sample[Any], nuisances: ArmNuisances, propensity: Array, options: ArmOptions
+) -> Iterator[Slope]:
+    """Give any treatment model's block, and β's slope in it. The weights' ``propensity`` moves as its logits do."""
+    if (model := nuisances.treatment_model) is None or nuisances.omega is None:
+        return
+    arms, moves = sample.study.grouping.indicators(), clipped(propensity, options.clip) == propensity
+    # The slope of log(g / π) in each arm's logit.
+    log_slope = -(arms - propensity) * (arms * moves).sum(axis=0)
+    if options.population is not None:
+        log_slope += (np.eye(len(arms))[:, [options.population]] - propensity) * moves[options.population]
+    block, terms = model.block(sample.treatment.design, arms - nuisances.propensity), solution.weighted()
+    yield block, np.hstack([(terms * level) @ block.x.T for level in log_slope[1:]])
 
 
 class ArmSolution(Solution):
@@ -177,9 +196,8 @@ class ArmSolution(Solution):
         def of_means(arm: int) -> Array:
             return self._projection * (self.member - (self.arm == arm) * self._inverse_weight(_ALL))
 
-        # An m that was fitted by folds has no prediction, and with auxiliary variables the law's m is not like it.
-        like_law = self.sample.study.auxiliary is None or self.nuisances.prediction is not None
-        return Loadings(of_omega, of_means if self.options.outcome_learner is None and like_law else None)
+        like_law = self.options.outcome_learner is None and self.nuisances.means_follow_law(self.sample.study)
+        return Loadings(of_omega, of_means if like_law else None)
 
     def gather(self, slope: Array) -> Array:
         return slope.reshape(self.beta.size, -1)
@@ -189,13 +207,4 @@ class ArmSolution(Solution):
         return (arms[:, None, None] * self._residual(_ALL)[:, None] * self._projection).reshape(self.beta.size, -1)
 
     def slopes(self) -> Iterator[Slope]:
-        model, propensity, options = self.nuisances.treatment_model, self.nuisances.propensity, self.options
-        if model is None or self.nuisances.omega is None:
-            return
-        arms, moves = one_hot(self.arm, len(propensity)), clipped(propensity, options.clip) == propensity
-        # The slope of log(g / π) in each arm's logit.
-        log_slope = -(arms - propensity) * (arms * moves).sum(axis=0)
-        if options.population is not None:
-            log_slope += (np.eye(len(arms))[:, [options.population]] - propensity) * moves[options.population]
-        block, terms = model.block(self.sample.treatment.design, arms - propensity), self.weighted()
-        yield block, np.hstack([(terms * level) @ block.x.T for level in log_slope[1:]])
+        return treatment_slopes(self, self.sample, self.nuisances, self.nuisances.propensity, self.options)

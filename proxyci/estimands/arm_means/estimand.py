@@ -12,10 +12,9 @@ from proxyci.core.delta import jacobian
 from proxyci.core.estimand import Estimand, Estimate, Linearised, Solution, Stack
 from proxyci.core.estimator import by_study_row
 from proxyci.core.law import ContinuousLaw, HiddenLaw, Response
+from proxyci.estimands.arm_means import nuisance_warnings
 from proxyci.estimands.arm_means.equation import ArmNuisances, ArmOptions, ArmSolution, importance, inverse_propensity
 from proxyci.estimands.arm_means.leverage import Weighting
-from proxyci.estimands.arm_means.mediators import mediator_notes
-from proxyci.estimands.arm_means.nuisance_warnings import calibration_notes, class_notes, fold_notes, small_site_notes
 from proxyci.estimands.arm_means.positivity import overlap_notes
 from proxyci.estimands.arm_means.small_sample import Correction, Subgroups, correct
 from proxyci.estimands.arm_means.sparse_data import sparse_notes
@@ -45,6 +44,13 @@ class ArmEstimate(Estimate):
     propensity: Array
     correction: Correction | None = None
     subgroups: Subgroups | None = None
+
+    @classmethod
+    def of(cls, stack: Stack[Any, ArmNuisances], estimate: Estimate) -> ArmEstimate:
+        """Add the propensities. An m that only stood in for ω is not kept as one."""
+        if isinstance(stack.prediction, Refitted) and stack.prediction.imputed:
+            estimate = replace(estimate, omega=None)
+        return cls(**vars(estimate), propensity=by_study_row([split.propensity for split in stack.splits], stack.place))
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,17 +167,17 @@ class ArmMeans(Estimand[EffectStudy, ArmNuisances, ArmEstimate]):
         sample, nuisances, options, model = stack.sample, stack.splits[0], self.options, stack.splits[0].treatment_model
         if options.folds is not None and options.propensity is None and options.propensity_learner is None:
             model = self._logit(sample)
-        notes = overlap_notes(
-            sample, nuisances if used is None else replace(nuisances, propensity=used), options, model
-        )
-        notes += small_site_notes(sample, options) + fold_notes(sample)
-        return notes + calibration_notes(sample, stack.place, nuisances, options)
+        notes = overlap_notes(sample, nuisances.propensity if used is None else used, options, model)
+        notes += nuisance_warnings.small_site_notes(sample, options) + nuisance_warnings.fold_notes(sample)
+        return notes + nuisance_warnings.calibration_notes(sample, stack.place, nuisances, options)
 
     def notes(self, stack: Stack[EffectStudy, ArmNuisances]) -> list[Note]:
         sample, nuisances, options = stack.sample, stack.splits[0], self.options
-        notes = self.treatment_notes(stack) + mediator_notes(sample, stack.place, nuisances.propensity)
+        notes = self.treatment_notes(stack) + nuisance_warnings.mediator_notes(
+            sample, stack.place, nuisances.propensity
+        )
         if stack.law.transformation is None and options.outcome_learner is None and options.folds is None:
-            notes += class_notes(sample, nuisances.means)
+            notes += nuisance_warnings.class_notes(sample, nuisances.means)
         return notes
 
     def finish(self, stack: Stack[EffectStudy, ArmNuisances], estimate: Estimate) -> ArmEstimate:
@@ -184,14 +190,6 @@ class ArmMeans(Estimand[EffectStudy, ArmNuisances, ArmEstimate]):
             inverse *= 1.0 if case_weights is None else case_weights
         weighting = Weighting(stack.sample, stack.place, self.options, inverse)
         shares = transformation is None or transformation.shares
-        covariance, correction, subgroups, notes = correct(
-            weighting, estimate.beta, estimate.influence, estimate.covariance, shares=shares
-        )
-        if isinstance(stack.prediction, Refitted) and stack.prediction.imputed:
-            estimate = replace(estimate, omega=None)
-        return ArmEstimate(
-            **vars(replace(estimate, covariance=covariance, notes=(*estimate.notes, *notes, *sparse_notes(weighting)))),
-            propensity=by_study_row([split.propensity for split in stack.splits], stack.place),
-            correction=correction,
-            subgroups=subgroups,
-        )
+        covariance, correction, subgroups, notes = correct(weighting, estimate, shares=shares)
+        estimate = replace(estimate, covariance=covariance, notes=(*estimate.notes, *notes, *sparse_notes(weighting)))
+        return replace(ArmEstimate.of(stack, estimate), correction=correction, subgroups=subgroups)

@@ -16,10 +16,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from proxyci.core.bias_reduction import FULL_LEVERAGE, LOW_LEVERAGE
+from proxyci.core.law import subgroup_points
 from proxyci.estimands.arm_means.equation import ArmOptions
 from proxyci.nuisance.weighting import fit_response
 from proxyci.numerics.arrays import CHUNK, Array, chunks, groups
-from proxyci.study import ClassStudy, Design, EffectStudy, Modifiers, Sample, project, whitener
+from proxyci.study import ClassStudy, Design, EffectStudy, Sample, project, whitener
 
 _MOST_PAIRS = 300
 """The most products of coefficients, over all arms, whose moments are kept. Beyond it only squares are."""
@@ -55,6 +56,8 @@ class Weighting:
         One observation's sampling weight, and v, which is that times its inverse probability.
     rows : (n,) array or None
         Where equal rows are taken as one with a count, a row of the study for each.
+    subgroup : (n or 1,) array
+        Each row's place among the subgroups that each have a coefficient. Without such, all rows are in one.
     """
 
     def __init__(
@@ -67,12 +70,16 @@ class Weighting:
             place, counts = slice(None), sample.counts
         self.sample, self.place, self.options, self.arms = sample, place, options, len(sample.treatment.levels)
         self.arm, self.cluster = sample.treatment.arm[place], survey.cluster if survey.copies is None else None
-        inverse_probability = _without_lost(sample, inverse_probability)
+        inverse_probability = _without_lost(sample, inverse_probability)[place]
         ones = np.broadcast_to(1.0, len(self.arm))
         self.counts, self.sampling = (ones if own is None else own for own in (counts, survey.weights))
-        self.weight = (
-            inverse_probability[place] if survey.weights is None else self.sampling * inverse_probability[place]
-        )
+        self.weight = inverse_probability if survey.weights is None else self.sampling * inverse_probability
+        modifiers = sample.study.modifiers
+        self.subgroup = modifiers.subgroup()[place] if modifiers and modifiers.saturated else np.zeros(1, np.intp)
+
+    def cells(self, subgroup: Array, count: int) -> Array:
+        """Number each row's cell, by its arm and then by its subgroup among ``count``."""
+        return self.arm * np.intp(count) + subgroup
 
     @property
     def in_population(self) -> Array:
@@ -143,12 +150,11 @@ class Leverage:
     centre: Array | None = None
 
 
-def by_cells(weighting: Weighting, modifiers: Modifiers | None) -> Leverage:
+def by_cells(weighting: Weighting) -> Leverage:
     """Treat each arm in each subgroup of any saturated modifiers as a weighted mean."""
-    points = np.ones((1, 1)) if modifiers is None else modifiers.points
+    points, subgroup = subgroup_points(weighting.sample.study), weighting.subgroup
     arms, d, size = weighting.arms, len(points), weighting.arms * len(points)
-    subgroup = np.zeros(1, np.intp) if modifiers is None else modifiers.subgroup()[weighting.place]
-    cells = weighting.arm * np.intp(d) + subgroup
+    cells = weighting.cells(subgroup, d)
     total, squares = (np.bincount(cells, weighting.weight**power * weighting.counts, size) for power in (1, 2))
     empty = total == 0
     total[empty] = squares[empty] = 1.0

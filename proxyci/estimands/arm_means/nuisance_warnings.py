@@ -1,4 +1,4 @@
-"""Warnings that the data contradict a nuisance, or that a factor's levels are too small for its model.
+"""Warnings that the data contradict a nuisance or the confounders, or that a factor's levels are too small for a model.
 
 Calibration in the large asks whether given or learnt nuisances average to what they predict. A logit with an intercept
 does so by construction. A finding must be both material and beyond chance: the first spares a forest's small bias in a
@@ -9,14 +9,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from proxyci.core.variance import covariance, degrees_of_freedom
+from proxyci.core.variance import covariance, degrees_of_freedom, squared_shares
 from proxyci.core.wald import critical_value
 from proxyci.estimands.arm_means.equation import ArmNuisances, ArmOptions
 from proxyci.estimands.arm_means.positivity import name_levels
 from proxyci.exceptions import AssumptionWarning, Note, SmallSampleWarning
 from proxyci.nuisance import learners
+from proxyci.nuisance.regression import fit_linear
 from proxyci.numerics.arrays import Array, in_own_group, one_hot
-from proxyci.study import EffectStudy, Sample, Survey
+from proxyci.study import EffectStudy, Sample, Survey, whitener
+from proxyci.study.levels import listing
 from proxyci.study.studies import confined, factors
 
 _ALPHA = 0.001
@@ -31,15 +33,17 @@ def _mean(values: Array, survey: Survey) -> Array:
     return np.asarray(np.average(values, axis=-1, weights=survey.row_weights(values.shape[-1])))
 
 
-def _beyond_chance(lines: Array, variances: Array, survey: Survey) -> Array:
+def _beyond_chance(lines: Array, survey: Survey, variances: Array | None = None) -> Array:
     """Test that each line has mean zero. ``variances`` are those of its rows if so, which a rare arm does not show."""
-    weights, means = survey.row_weights(lines.shape[1]), _mean(lines, survey)
-    squares = (weights / weights.sum()) ** 2 / (1 if survey.counts is None else survey.counts)
-    variance = np.fmax(covariance(lines - means[:, None], survey).diagonal(), variances @ squares)
+    means = _mean(lines, survey)
+    variance = covariance(lines - means[:, None], survey).diagonal()
+    if variances is not None:
+        variance = np.fmax(variance, variances @ squared_shares(survey, lines.shape[1]))
     return np.abs(means) > critical_value(_ALPHA / len(lines), degrees_of_freedom(survey)) * np.sqrt(variance)
 
 
-def _propensity_text(study: EffectStudy, members: Array, propensity: Array, learner: object) -> str | None:
+def propensity_notes(study: EffectStudy, members: Array, propensity: Array, learner: object) -> list[Note]:
+    """Warn of propensities that the (arms, n) indicators of the arms, or unbiased estimates of them, contradict."""
     survey, name, levels = study.survey, study.treatment.name, study.treatment.levels
     first = int(len(levels) == 2)  # the second of two arms tells all
     members, propensity = members[first:], propensity[first:]
@@ -56,22 +60,24 @@ def _propensity_text(study: EffectStudy, members: Array, propensity: Array, lear
     centred, variance = propensity - means[:, None], (shares * (1 - shares))[:, None]
     products = centred * (members - shares[:, None])
     falling = _mean(products, survey) < -(_MATERIAL**2) * variance[:, 0]
-    if (found := falling & _beyond_chance(products, centred**2 * variance, survey)).any():
+    if (found := falling & _beyond_chance(products, survey, centred**2 * variance)).any():
         level = levels[first + int(found.argmax())]
-        return f"{source} for {name} = {level} are lower in that arm than outside it, as if swapped. {harm} {order}."
+        text = f"{source} for {name} = {level} are lower in that arm than outside it, as if swapped. {harm} {order}."
+        return [Note.warning(AssumptionWarning, text)]
 
     material = np.abs(means - shares) > _MATERIAL * np.minimum(shares, 1 - shares)
-    if (found := material & _beyond_chance(members - propensity, propensity * (1 - propensity), survey)).any():
+    if (found := material & _beyond_chance(members - propensity, survey, propensity * (1 - propensity))).any():
         a = int(found.argmax())
         remedy = f"{order}, and that it holds for the rows used." if learner is None else _REWEIGHTED
-        return (
+        text = (
             f"{source} for {name} = {levels[first + a]} average {means[a]:.3g}, but that arm's share is "
             f"{shares[a]:.3g}. {harm} {remedy}"
         )
-    return None
+        return [Note.warning(AssumptionWarning, text)]
+    return []
 
 
-def _outcome_text(study: EffectStudy, arm: Array, omega: Array, fitted: Array, learner: object) -> str | None:
+def _outcome_notes(study: EffectStudy, arm: Array, omega: Array, fitted: Array, learner: object) -> list[Note]:
     survey, treatment = study.survey, study.treatment
     for a, level in enumerate(treatment.levels):
         if not (rows := (arm == a) & ~np.isnan(omega[0])).any():
@@ -80,19 +86,14 @@ def _outcome_text(study: EffectStudy, arm: Array, omega: Array, fitted: Array, l
         residuals, squares = own - rows * fitted, rows * (own - _mean(own, survey)[:, None] / share) ** 2
         sd = np.sqrt(_mean(squares, survey) / share)
         gaps = np.abs(_mean(residuals, survey)) / share / np.where(sd > 1e-9 * np.abs(own).max(axis=1), sd, np.inf)
-        if (found := (gaps > _MATERIAL) & _beyond_chance(residuals, squares, survey)).any():
-            return (
+        if (found := (gaps > _MATERIAL) & _beyond_chance(residuals, survey, squares)).any():
+            text = (
                 f"Where {treatment.name} = {level}, the predictions of {learners.name(learner)} miss the outcome's "
                 f"mean by {gaps[found].max():.2g} standard deviations, so the estimate rests on the treatment model "
                 "alone. Give the outcome_learner a loss that estimates a mean, with no class_weight or resampling."
             )
-    return None
-
-
-def propensity_notes(study: EffectStudy, members: Array, propensity: Array, learner: object) -> list[Note]:
-    """Warn of propensities that the (arms, n) indicators of the arms, or unbiased estimates of them, contradict."""
-    text = _propensity_text(study, members, propensity, learner)
-    return [] if text is None else [Note.warning(AssumptionWarning, text)]
+            return [Note.warning(AssumptionWarning, text)]
+    return []
 
 
 def calibration_notes(
@@ -105,8 +106,7 @@ def calibration_notes(
         notes += propensity_notes(study, members, nuisances.propensity[:, place], options.propensity_learner)
     if options.outcome_learner is not None and nuisances.omega is not None:
         omega, fitted = nuisances.omega[:, place], in_own_group(nuisances.means, arm)[:, place]
-        if text := _outcome_text(study, arm[place], omega, fitted, options.outcome_learner):
-            notes.append(Note.warning(AssumptionWarning, text))
+        notes += _outcome_notes(study, arm[place], omega, fitted, options.outcome_learner)
     return notes
 
 
@@ -156,3 +156,43 @@ def class_notes(sample: Sample[EffectStudy], means: Array) -> list[Note]:
             )
             notes.append(Note(text))
     return notes
+
+
+def _added_scores(sample: Sample[EffectStudy], propensity: Array, columns: Array) -> Array:
+    """Return each arm's scores for adding (m, n) columns to the treatment model, (arms − 1, m, n)."""
+    design, lines = sample.treatment.design, []
+    white, arms = whitener(design), sample.study.grouping.indicators()
+    for member, own in zip(arms[1:], propensity[1:], strict=True):
+        residuals = columns - fit_linear(design, white, columns, sample.weights * own * (1 - own)).predict(design)
+        # A column that the confounders span leaves only rounding errors.
+        lines.append(residuals * (member - own) * (np.abs(residuals).max(axis=1, keepdims=True) > 1e-6))
+    return np.array(lines)
+
+
+def mediator_notes(sample: Sample[EffectStudy], place: Array | slice, propensity: Array) -> list[Note]:
+    """Warn of a column that only the proxies' models name, and that is a confounder or follows the treatment.
+
+    The arms then differ in it, given the confounders.
+    """
+    study = sample.study
+    found = {
+        design.names[i]: (name, column / np.ptp(column))
+        for name in study.only_measured
+        for design in study.designs()
+        for i in design.reading([name])
+        if np.ptp(column := design.at(1).columns[i]) > 0
+    }
+    if not found:
+        return []
+    names, columns = zip(*found.values(), strict=True)
+    lines = _added_scores(sample, propensity, np.array(columns)).reshape(-1, study.n)
+    differs = _beyond_chance(lines[:, place], study.survey)
+    if not (named := list(dict.fromkeys(names[i % len(names)] for i in np.flatnonzero(differs)))):
+        return []
+    adjusted = ", so the outcome model adjusts for it" * bool(study.adjusted.reading(named))
+    text = (
+        f"The arms differ in {listing(named)}, given the confounders, and only measurement= names it{adjusted}. If it "
+        "comes before the treatment, it may be a confounder: add it to the formula. If it can follow the treatment, "
+        f"adjusting for it biases the effect, and can reverse it: pass auxiliary={named!r}."
+    )
+    return [Note.warning(AssumptionWarning, text)]

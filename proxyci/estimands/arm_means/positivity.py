@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from proxyci.estimands.arm_means.equation import ArmNuisances, ArmOptions, clipped
+from proxyci.estimands.arm_means.equation import ArmOptions, clipped
 from proxyci.exceptions import ConvergenceWarning, Note, OverlapWarning, ProxyCIError
 from proxyci.nuisance.regression import Regression, fit_logit
 from proxyci.numerics.arrays import Array
@@ -120,10 +120,10 @@ def least_propensity(propensity: Array, population: int | None) -> Array:
 
 
 def overlap_notes(
-    sample: Sample[EffectStudy], nuisances: ArmNuisances, options: ArmOptions, model: Regression | None
+    sample: Sample[EffectStudy], propensity: Array, options: ArmOptions, model: Regression | None
 ) -> list[Note]:
     """Refuse arms that do not overlap at all, and warn of extreme propensities."""
-    propensity, name = nuisances.propensity, sample.treatment.name
+    name = sample.treatment.name
     least, limit = least_propensity(propensity, options.population), threshold(len(propensity))
     separated, cause = separation(sample, model)
     # Rows at a threshold keep a fitted chance of each arm, so the estimate exists, and gets the warning below.

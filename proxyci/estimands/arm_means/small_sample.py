@@ -11,16 +11,14 @@ from functools import cached_property
 import numpy as np
 
 from proxyci.core import wald
-from proxyci.core.bias_reduction import replicate_notes, too_few
-from proxyci.core.variance import degrees_of_freedom, domain_freedom
+from proxyci.core.estimand import Estimate
+from proxyci.core.variance import domain_freedom
 from proxyci.estimands.arm_means.leverage import Leverage, Weighting, by_cells, by_projection
-from proxyci.exceptions import Note, SmallSampleWarning
+from proxyci.estimands.arm_means.sparse_data import survey_notes, unit_notes
+from proxyci.exceptions import Note
 from proxyci.nuisance.folds import whole_clusters
 from proxyci.numerics.arrays import PILOT_ROWS, Array, members, subsample
 from proxyci.study import ClassStudy, Study
-from proxyci.study.levels import listing
-
-_FEW_CASES = 10
 
 
 @dataclass(frozen=True)
@@ -155,33 +153,27 @@ def fits_modifiers(study: Study) -> bool:
 
 
 def correct(
-    weighting: Weighting, beta: Array, influence: Array, covariance: Array, *, shares: bool = True
+    weighting: Weighting, estimate: Estimate, *, shares: bool
 ) -> tuple[Array, Correction | None, Subgroups | None, list[Note]]:
     """Return the covariance to report, the correction or else a survey's subgroups, and warnings of sparse data.
 
-    Parameters
-    ----------
-    weighting : Weighting
-    beta : (arms, T, d) array
-    influence : (P, n) array
-        By row of the study.
-    covariance : (P, P) array
-    shares : bool
-        Whether several lines of β are the shares of classes.
+    ``shares`` is whether several lines of β are the shares of classes.
     """
     study, options = weighting.sample.study, weighting.options
+    beta, covariance = estimate.beta, estimate.covariance
     modifiers, clustered = study.modifiers, study.survey.cluster is not None
     projected = None if modifiers is None or modifiers.saturated else modifiers.design
-    leverage = by_cells(weighting, modifiers) if projected is None else by_projection(weighting, projected)
+    leverage = by_cells(weighting) if projected is None else by_projection(weighting, projected)
     inverse_size = None
     # The user's own Ω is spread over the two end classes, which gives no probabilities if there are more.
     if shares and not projected and beta.shape[1] > 1 and ("omega" not in weighting.sample.given or beta.shape[1] == 2):
         inverse_size = leverage.variance.diagonal(axis1=1, axis2=2)[:, None] * _free_classes(weighting, beta.shape)
     if study.survey.complex:
         subgroups = _subgroup_freedom(weighting)
-        return covariance, None, subgroups, _survey_notes(weighting, leverage, beta, inverse_size, subgroups)
+        notes = survey_notes(weighting, leverage, beta, inverse_size, None if subgroups is None else subgroups.df)
+        return covariance, None, subgroups, notes
 
-    resampled, change = options.cov_type == "bootstrap", _change_in_sandwich(weighting, leverage, influence)
+    resampled, change = options.cov_type == "bootstrap", _change_in_sandwich(weighting, leverage, estimate.influence)
     if resampled:
         # The draws' covariance is not the sandwich, so taking the sandwich's terms away could leave it negative.
         values, vectors = np.linalg.eigh(change)
@@ -197,7 +189,7 @@ def correct(
     imputed = None if inverse_size is None else _imputed_shares(weighting, beta.shape[2])
     correction = Correction(covariance + change, *model, inverse_size, skew, imputed)
     reported = correction.covariance if clustered and not resampled else covariance
-    return reported, correction, None, _unit_notes(weighting, leverage, inverse_size)
+    return reported, correction, None, unit_notes(weighting, leverage, inverse_size)
 
 
 def _change_in_sandwich(weighting: Weighting, leverage: Leverage, influence: Array) -> Array:
@@ -228,8 +220,7 @@ def _imputed_shares(weighting: Weighting, d: int) -> Array | None:
     study = weighting.sample.study
     if not isinstance(study, ClassStudy) or study.validation is None or weighting.weight.all():
         return None
-    subgroup = 0 if study.modifiers is None else study.modifiers.subgroup()[weighting.place]
-    cells, counts = weighting.arm * np.intp(d) + subgroup, weighting.counts
+    cells, counts = weighting.cells(weighting.subgroup, d), weighting.counts
     part, whole = (np.bincount(cells, own, weighting.arms * d) for own in (counts * (weighting.weight == 0), counts))
     return (part / np.maximum(whole, 1)).reshape(-1, d)
 
@@ -253,61 +244,5 @@ def _subgroup_freedom(weighting: Weighting) -> Subgroups | None:
     modifiers, survey = weighting.sample.study.modifiers, weighting.sample.study.survey
     if modifiers is None or not modifiers.saturated:
         return None
-    rows = members(modifiers.subgroup()[weighting.place], len(modifiers.subgroups))
+    rows = members(weighting.subgroup, len(modifiers.subgroups))
     return Subgroups(modifiers.points, np.array([domain_freedom(survey, own) for own in rows]))
-
-
-def _places(weighting: Weighting, mask: Array) -> str:
-    """Name the arms, or the arms in subgroups, of an (arms, 1) or (arms, subgroups) mask."""
-    treatment, modifiers = weighting.sample.treatment, weighting.sample.study.modifiers
-    subgroups = [""] if modifiers is None or mask.shape[1] == 1 else [f" where {s}" for s in modifiers.subgroups]
-    return listing(f"{treatment.name} = {treatment.levels[a]}{subgroups[s]}" for a, s in np.argwhere(mask))
-
-
-def _unit_notes(weighting: Weighting, leverage: Leverage, inverse_size: Array | None) -> list[Note]:
-    """Warn where an estimate rests on one unit or none, which leaves nothing to estimate its variance from."""
-    study, inestimable = weighting.sample.study, leverage.inestimable
-    clustered = study.survey.cluster is not None
-    if clustered and study.modifiers is None:
-        return []  # the model warned of an arm in one cluster when it was built
-    if not clustered and inverse_size is not None and inverse_size.shape[1] == 2:
-        # One row gives a score interval, so only an empty cell is left.
-        inestimable = leverage.empty
-    if not inestimable.any():
-        return []
-    text = (
-        f"Under {_places(weighting, inestimable)}, an estimate rests on one {'cluster' if clustered else 'row'} or "
-        "none, so its variance cannot be estimated, and intervals and tests that involve it do not hold. Merge rare "
-        "arms or subgroups, or leave them out."
-    )
-    return [Note.warning(SmallSampleWarning, text)]
-
-
-def _survey_notes(
-    weighting: Weighting, leverage: Leverage, beta: Array, inverse_size: Array | None, subgroups: Subgroups | None
-) -> list[Note]:
-    """Warn where a survey's Wald intervals, which are not corrected, would cover too seldom."""
-    variance, d = leverage.variance.diagonal(axis1=1, axis2=2), beta.shape[2]
-    satterthwaite = leverage.satterthwaite.diagonal().reshape(len(beta), -1)
-    satterthwaite = satterthwaite if satterthwaite.shape[1] == d else satterthwaite[:, :: d + 1]
-    df = (variance**2 / np.maximum(satterthwaite, 1e-12 * variance**2 + 1e-300)).clip(1, None)
-    design = degrees_of_freedom(weighting.sample.study.survey)
-    few = too_few(df, np.array([design]) if subgroups is None else subgroups.df)
-    few = (few if leverage.inestimable.shape == few.shape else few.any(axis=1, keepdims=True)) | leverage.inestimable
-    texts = []
-    if few.any():
-        least = 1 if leverage.inestimable.any() else df.min() + 1
-        texts.append(
-            f"Too few clusters bear the estimates under {_places(weighting, few)} (in effect as few as {least:.0f}) "
-            f"for the design's {design:.0f} degrees of freedom, so their intervals are too narrow. A survey's are not "
-            "corrected. Merge rare arms or subgroups, or give groups= without weights= or strata= if the design allows."
-        )
-    if inverse_size is not None and inverse_size.shape[1] == 2:
-        rare = (beta @ leverage.basis.T).min(axis=1) < _FEW_CASES * inverse_size[:, 0]
-        rare &= inverse_size[:, 0] > 0
-        if rare.any():
-            texts.append(
-                f"Under {_places(weighting, rare)} there are in effect fewer than {_FEW_CASES} cases, or non-cases, so "
-                "intervals may be too narrow. A survey's are not corrected. Merge rare arms or subgroups."
-            )
-    return [Note.warning(SmallSampleWarning, text) for text in texts] + replicate_notes(weighting.sample.study.survey)
