@@ -43,10 +43,7 @@ class Root(Solution):
     group: Array | None
 
     def loadings(self) -> Loadings:
-        lines = self.slope.reshape(-1, self.slope.shape[2])
-        if self.group is None:
-            return Loadings(lambda: lines)
-        return Loadings(lambda: np.zeros(lines.shape), lambda group: lines * (self.group == group))
+        return Loadings.of_rows(self.slope.reshape(-1, self.slope.shape[-1]), self.group)
 
     def gather(self, slope: Array) -> Array:
         return np.einsum("gtptk->pk", slope.reshape(*slope.shape[:2], *self.slope.shape[:2], -1))

@@ -44,6 +44,13 @@ class Loadings:
     of_omega: Callable[[], Array]
     means: Callable[[int], Array] | None = None
 
+    @classmethod
+    def of_rows(cls, lines: Array, group: Array | None = None) -> Loadings:
+        """Give (d, n) weights to ω. Where m stands in for it, give them to m in each row's own ``group``."""
+        if group is None:
+            return cls(lambda: lines)
+        return cls(lambda: np.zeros(lines.shape), lambda own: lines * (group == own))
+
     @cached_property
     def omega(self) -> Array:
         """The weights of ω, which a law without a term in the sandwich never asks for."""

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -38,14 +38,12 @@ class Regressed(Prediction):
     @cached_property
     def model(self) -> Regression:
         """The regression, on the training rows that have ω."""
-        old, new, targets = self.train.study.outcome, self.test.study.outcome, self.targets
-        fit = (
-            partial(fit_logit, ridge=self._ridge, counts=self.train.counts)
-            if self.train.study.scale.labels
-            else fit_linear
-        )
+        old, new, targets = self.train.study.outcome, self.test.study.outcome, np.nan_to_num(self.targets)
         white = whitener(old if self.train is self.test else old.with_rows_of(new))
-        return fit(old, white, np.nan_to_num(targets), self.train.weights * ~np.isnan(targets[0]))
+        weights = self.train.weights * ~np.isnan(self.targets[0])
+        if not self.train.study.scale.labels:
+            return fit_linear(old, white, targets, weights)
+        return fit_logit(old, white, targets, weights, ridge=self._ridge, counts=self.train.counts)
 
     @property
     def means(self) -> Array:
@@ -90,13 +88,10 @@ class Refitted(Regressed):
             targets, omega = np.where(lost[0], np.nan, targets), np.where(lost[1], np.nan, omega)
         super().__init__(train, test, targets, omega, _ridge(train, targets) if train.study.scale.labels else 0.0)
 
-    def _through_omega(self, lines: Array, *, stacked: bool) -> Iterator[Slope]:
+    def _through_omega(self, lines: Array, *, stacked: bool) -> Iterable[Slope]:
         """Give the law's slopes of the sums of ω with (d, n) weights."""
-        index = self.test.study.grouping.index
-        if self.imputed:
-            loadings = Loadings(lambda: np.zeros(lines.shape), lambda group: lines * (index == group))
-            return iter(self.given.pullback(loadings, stacked=True))
-        return iter(self.given.pullback(Loadings(lambda: lines), stacked=stacked))
+        loadings = Loadings.of_rows(lines, self.test.study.grouping.index if self.imputed else None)
+        return self.given.pullback(loadings, stacked=stacked or self.imputed)
 
     def pullback(self, loadings: Loadings, *, stacked: bool) -> Iterator[Slope]:
         if not stacked or loadings.means is None:

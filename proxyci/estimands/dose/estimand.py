@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from proxyci.core.equation import Equation, class_weights
+from proxyci.core.equation import Equation, Root, class_weights
 from proxyci.core.estimand import Nuisances, Parameters, Solution
-from proxyci.core.law import Loadings, Response
+from proxyci.core.law import Response
 from proxyci.estimands.dose.functionals import Functional, OutcomeRegression, Representer
 from proxyci.numerics.arrays import Array
 from proxyci.numerics.splines import Spline
@@ -19,26 +19,17 @@ from proxyci.study import EquationStudy, Sample
 
 
 @dataclass(frozen=True, eq=False)
-class _Corrected(Solution):
-    """``slope``, (P, n), is that of β in each row's Ω = ``values @ ω``. The law's m may be ``imputed`` for ω."""
+class _Corrected(Root):
+    """``slope``, (P, n), is that of β in each row's Ω = ``values @ ω``, which enters by the ``correction`` alone."""
 
-    beta: Array
-    influence: Array
     correction: Array
-    slope: Array
     values: Array
-    imputed: bool
-
-    def loadings(self) -> Loadings:
-        if self.imputed:
-            return Loadings(lambda: np.zeros(self.slope.shape), lambda group: self.slope)
-        return Loadings(lambda: self.slope)
 
     def gather(self, slope: Array) -> Array:
         return np.einsum("gtpk,t->pk", slope, self.values)
 
     def weighted(self) -> Array:
-        return self.correction
+        return self.correction * self.share
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,5 +97,4 @@ class DoseResponse(Equation[EquationStudy]):
         beta, influence = plug_in @ share, plug_in + correction
         influence[0] -= beta[0] * functionals[0].domain
         influence -= (influence @ share)[:, None]
-        slope = (alpha + through) * share
-        return _Corrected(beta, influence, correction * share, slope, values, group is not None)
+        return _Corrected(beta, influence, share, (alpha + through) * share, group, correction, values)
