@@ -39,6 +39,12 @@ def chunks(n: int, size: int = CHUNK) -> Iterator[slice]:
     return (slice(i * n // pieces, (i + 1) * n // pieces) for i in range(pieces))
 
 
+def spans(sizes: Iterable[int], start: int = 0) -> list[slice]:
+    """Return the consecutive slices that have these sizes."""
+    ends = np.cumsum([start, *sizes]).tolist()
+    return list(map(slice, ends[:-1], ends[1:]))
+
+
 def normalise(logs: Array, axis: int = -2) -> tuple[Array, Array]:
     """Return the softmax along an axis, and the log of its normaliser with that axis kept."""
     if axis == -2 and logs.shape[-1] > 500 and logs.shape[-2] > 1:
