@@ -25,7 +25,7 @@ class Logistic(Equation):
 
 TESTS = ["W", "Z", "V"]
 TRUTH = np.array([-1.0, 0.8, 0.5])
-METHODS = {method.name: method for method in methods.METHODS if not method.for_trait}
+METHODS = {method.name: method for method in methods.METHODS if method.key == method.name}
 
 
 def draw(n, seed=0):
