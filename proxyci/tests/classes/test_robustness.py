@@ -29,7 +29,7 @@ def fitted(classes):
     return population, data, model.fit(nuisance="joint")
 
 
-NAMED = {method.name: method for method in METHODS if not method.for_trait}
+NAMED = {method.name: method for method in METHODS if method.key == method.name}
 
 
 def bias(classes, method, wrong, size=1.0):
