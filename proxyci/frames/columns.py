@@ -71,6 +71,11 @@ class Column:
         return self.levels is None or not any(isinstance(level, str) for level in self.levels)
 
     @property
+    def observed(self) -> Array:
+        """The mask of the rows that have a value."""
+        return np.ones(len(self.values), dtype=bool) if self.missing is None else ~self.missing
+
+    @property
     def labels(self) -> list[str]:
         """The levels as text."""
         return [str(level) for level in self.levels or ()]

@@ -102,13 +102,14 @@ def load_index(state: StoredIndex) -> pd.Index:
     return index
 
 
-def _whole_index(origin: Origin) -> pd.Index:
+def whole_index(origin: Origin) -> pd.Index:
+    """Return the labels of all the input's rows."""
     return load_index(origin.index) if origin.index else pd.RangeIndex(origin.n_input)
 
 
 def restore_index(origin: Origin) -> pd.Index:
     """Return the input's labels of the rows used, in its own order. A label repeats by its row's count."""
-    index = _whole_index(origin)
+    index = whole_index(origin)
     if origin.kept is None:
         return index
     kept = origin.kept[origin.observations]
@@ -172,7 +173,7 @@ def align(origin: Origin, values: Any, name: str, *, labels: bool = False) -> Ar
         A copy. Numbers are NaN where missing; words are objects, None where missing.
     """
     values = with_labels(values)
-    index = _whole_index(origin) if isinstance(values, pd.Series | pd.DataFrame) else None
+    index = whole_index(origin) if isinstance(values, pd.Series | pd.DataFrame) else None
     column = read_column(name, in_row_order(values, origin.n_input, index, name), as_text=labels).take(origin.kept)
     if column.levels is None:
         return column.values

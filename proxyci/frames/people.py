@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,7 +11,7 @@ import pandas as pd
 
 from proxyci.exceptions import ProxyCIError
 from proxyci.frames.columns import Column, or_none
-from proxyci.frames.index import in_row_order, length, restore_index
+from proxyci.frames.index import in_row_order, length, whole_index
 from proxyci.frames.source import Source
 from proxyci.frames.tables import as_series, with_labels
 from proxyci.numerics.arrays import Array
@@ -36,33 +37,54 @@ class People(Source):
     """The people of a long source, in the order of their identifiers.
 
     A person's value is that of any of their rows which has one. Rows that are not ``inside`` a subset are read only for
-    a person who has no others.
+    a person who has no others. A row without an id, as a spreadsheet leaves at its end, must be blank in ``results``
+    and in all that a formula reads. It is then dropped, unless ``missing`` is "raise".
 
     Attributes
     ----------
     person : integer array
-        Each row's person.
+        Each row's person, or −1 for a blank row.
+    inside : boolean array or None
+        The people who have a row in the subset.
+    tested : integer array
+        The rows in the subset that have some result.
     """
 
     index: pd.Index
 
-    def __init__(self, long: Source, identifier: Any, inside: Array | None = None) -> None:
-        column = long.given(identifier, "id", as_text=True)
-        if column.missing is not None:
-            raise ProxyCIError(
-                f"The id {column.name!r} is missing in {rows_text(int(column.missing.sum()))}. Fill it in, or "
-                "leave such rows out."
-            )
-        self.person, distinct = pd.factorize(column.values, sort=True)
-        self._first = _first_rows(self.person, np.arange(long.n), np.zeros(len(distinct), dtype=np.intp))
-        self._counted = None
+    def __init__(
+        self,
+        long: Source,
+        identifier: Any,
+        results: Sequence[Column],
+        inside: Array | None = None,
+        missing: str = "drop",
+    ) -> None:
+        self._id = column = long.given(identifier, "id", as_text=True)
+        tested = np.zeros(long.n, dtype=bool)
+        for result in results:
+            tested |= result.observed
+        named = column.observed
+        self._check_named(tested if missing == "drop" and named.any() else ~named)
+        self.tested = np.flatnonzero(tested if inside is None else tested & inside)
+        self.person = np.full(long.n, -1)
+        self.person[named], distinct = pd.factorize(column.values[named], sort=True)
+        self.inside, self._counted = None, named
         if inside is not None:
-            self._counted = inside | (np.bincount(self.person, inside) == 0)[self.person]
-            self._first = _first_rows(self.person, np.flatnonzero(self._counted), self._first)
+            self.inside = np.bincount(self.person[named], inside[named]) > 0
+            self._counted = named & (inside | ~self.inside[self.person])
+        self._first = _first_rows(self.person, np.flatnonzero(self._counted), np.zeros(len(distinct), dtype=np.intp))
         raw = long.raw(identifier, "id=") if isinstance(identifier, str) else long.aligned(identifier, "id")
         labels = pd.Index(as_series(raw, pd.RangeIndex(long.n)).iloc[self._first], name=column.name)
         vars(self).update(vars(long), index=labels, _n=len(distinct), _read={})
         self.long = long
+
+    def _check_named(self, rows: Array) -> None:
+        """Refuse a missing id in any of a mask's rows."""
+        if self._id.missing is not None and (count := int((rows & self._id.missing).sum())):
+            raise ProxyCIError(
+                f"The id {self._id.name!r} is missing in {rows_text(count)}. Fill it in, or leave such rows out."
+            )
 
     def name_of(self, row: int) -> str:
         """Name the person of a row."""
@@ -70,16 +92,17 @@ class People(Source):
 
     def _chosen(self, column: Column) -> tuple[Array, Array]:
         """Give the row that speaks for each person, and mark the rows that say otherwise."""
-        known = self._counted
+        known = self._counted & column.observed
+        first = self._first
         if column.missing is not None:
-            known = ~column.missing if known is None else known & ~column.missing
-        first = self._first if known is None else _first_rows(self.person, np.flatnonzero(known), self._first)
+            first = _first_rows(self.person, np.flatnonzero(known), first)
         differs = (column.values[first][self.person] != column.values).reshape(len(self.person), -1).any(axis=1)
-        return first, differs if known is None else differs & known
+        return first, differs & known
 
     def changes(self, name: str) -> bool:
         """Tell whether a column changes over anyone's visits."""
-        return bool(self._chosen(self.long.column(name))[1].any())
+        self._check_named((column := self.long.column(name)).observed)
+        return bool(self._chosen(column)[1].any())
 
     def _by_person(self, column: Column) -> Column:
         first, differs = self._chosen(column)
@@ -102,7 +125,8 @@ class People(Source):
 
     def column(self, name: str, role: str = "in a formula", *, in_formula: bool = True) -> Column:
         if name not in self._read:
-            self._read[name] = self._by_person(self.long.column(name, role, in_formula=in_formula))
+            self._check_named((column := self.long.column(name, role, in_formula=in_formula)).observed)
+            self._read[name] = self._by_person(column)
         return self._read[name]
 
     def given(self, value: Any, keyword: str, *, as_text: bool = False) -> Column:
@@ -113,7 +137,7 @@ class People(Source):
 
 @dataclass(frozen=True)
 class LongRows:
-    """The rows of a long input, and each one's ``person``."""
+    """The rows of a long input, and each one's ``person``, which is −1 for a blank row."""
 
     origin: Origin
     person: Array
@@ -122,9 +146,9 @@ class LongRows:
         """Turn values for each of these rows into values for each person. Leave anything else as it is."""
         if length(values := with_labels(values)) != self.origin.n_input:
             return values
-        values = in_row_order(values, self.origin.n_input, restore_index(self.origin), keyword)
+        values = in_row_order(values, self.origin.n_input, whole_index(self.origin), keyword)
         table = pd.DataFrame(values if isinstance(values, pd.Series | pd.DataFrame) else np.asarray(values))
-        grouped, labels = table.groupby(self.person), restore_index(Origin(people.n_input, index=people.index))
+        grouped, labels = table[named := self.person >= 0].groupby(self.person[named]), whole_index(people)
         if (changes := grouped.nunique().to_numpy().max(axis=1) > 1).any():
             raise ProxyCIError(
                 f"{keyword} changes over the visits of {labels.name} = {plain(labels[changes.argmax()])!r}. Give each "

@@ -26,15 +26,8 @@ from proxyci.frames.columns import Column, in_known_levels
 from proxyci.frames.index import store_index
 from proxyci.frames.people import LongRows, People
 from proxyci.frames.source import Scope, Source
-from proxyci.numerics.arrays import Array
 from proxyci.study import Anchor, Origin, Proxy, Support, Variable
 from proxyci.study.visits import BINARY, Visits, VisitStudy
-
-
-def _with_results(columns: list[Column], inside: Array | None) -> Array:
-    """List the rows that have some result."""
-    some = np.logical_or.reduce([np.ones(len(c.values), bool) if c.missing is None else ~c.missing for c in columns])
-    return np.flatnonzero(some if inside is None else some & inside)
 
 
 def _split_auxiliary(formula: Formula | None, people: People, roles: dict[str, str]) -> list[Formula | None]:
@@ -88,12 +81,13 @@ def visit_study(
     if truth and truth[0].name in [test.name for test in tests]:
         raise ProxyCIError(f"{truth[0].name!r} is both the validation column and a proxy. Take it out of proxies.")
     inside = None if subset is None else read_subset(long, subset, sampling.get("freq_weights") is not None, notes)
-    people, rows = People(long, id, inside), _with_results(tests + truth, inside)
-    if not len(rows):
+    people = People(long, id, tests + truth, inside, sampling.get("missing", "drop"))
+    if not len(people.tested):
         raise ProxyCIError(f"No row{' within subset=' * (subset is not None)} has a result of any test.")
-    schedule, at, said = times.read_schedule(people, time, baseline, grid, rows)
+    schedule, at, said = times.read_schedule(people, time, baseline, grid)
     place = times.places(schedule, at)
-    used = np.flatnonzero(place >= 0 if inside is None else (place >= 0) & inside)
+    placed = (place >= 0) & (people.person >= 0)
+    used = np.flatnonzero(placed if inside is None else placed & inside)
     cells = Cells(people, used, place[used], len(schedule.times))
     coded = [code_test(c.take(used), k == leading.proxy and leading.sign < 0, notes) for k, c in enumerate(tests)]
     results = [test.values for test in coded] + [verified_classes(c.take(used), BINARY, notes).values for c in truth]
@@ -119,7 +113,7 @@ def visit_study(
     for column, own in zip(tests + truth, results, strict=True):
         source = source.setting(cells.ever_positive(column.name, own))
     # An array as long as the input is read by row, even if each row is a person.
-    chosen = inside if inside is None or people.n == long.n else np.bincount(people.person, inside) > 0
+    chosen = inside if people.n == long.n else people.inside
     builder = Builder(source, formulas, list(roles), (), False, subset=chosen, **sampling)
     builder.notes += notes + said
     given = {"outcome": hazard, "measurement": measurement, "accuracy": accuracy, "validation": validation}
@@ -162,12 +156,12 @@ def new_people(study: VisitStudy, data: Any, scope: Scope, *, with_results: bool
     """Code new people, by default ``with_results`` if the data have any test. Without the id, each row is a person."""
     long, schedule, names = Source(data, scope), study.schedule, [proxy.name for proxy in study.proxies]
     with_results = any(name in long.labels for name in names) if with_results is None else with_results
-    source = People(long, study.visits.person) if with_results or study.visits.person in long.labels else long
+    tests = [long.column(name, "a proxy", in_formula=False) for name in names] if with_results else []
+    source = People(long, study.visits.person, tests) if with_results or study.visits.person in long.labels else long
     tested = positive = np.zeros((len(study.visits.tested), len(schedule.times), source.n), dtype=np.int8)
     if with_results and isinstance(source, People):
-        tests = [long.column(name, "a proxy", in_formula=False) for name in names]
-        rows, (at, durations) = _with_results(tests, None), times.read_times(long.given(schedule.name, "time"))
-        times.check_times(source, schedule, at, rows)
+        rows, (at, durations) = source.tested, times.read_times(long.given(schedule.name, "time"))
+        times.check_times(source, schedule, at)
         place = times.places(schedule, times.rounded(schedule, at[rows]))
         if durations != schedule.durations or (place < 0).any():
             raise ProxyCIError(

@@ -14,7 +14,7 @@ from proxyci.formulas.assembler import Assembler
 from proxyci.formulas.factors import Factor
 from proxyci.formulas.syntax import Formula
 from proxyci.frames.columns import Column, or_none
-from proxyci.frames.index import restore_index
+from proxyci.frames.index import whole_index
 from proxyci.frames.people import People
 from proxyci.frames.selection import Selection
 from proxyci.numerics.arrays import Array
@@ -86,9 +86,7 @@ class Cells:
 
 
 def _person(origin: Origin, row: int) -> Any:
-    return plain(
-        restore_index(Origin(origin.n_input, index=origin.index))[row if origin.kept is None else origin.kept[row]]
-    )
+    return plain(whole_index(origin)[row if origin.kept is None else origin.kept[row]])
 
 
 def check_consistent(study: VisitStudy) -> None:

@@ -69,8 +69,9 @@ def rounded(schedule: Schedule, times: Array) -> Array:
     return np.append(grid, np.nan)[np.searchsorted(np.append((grid[1:] + grid[:-1]) / 2, grid[-1] + step / 2), times)]
 
 
-def check_times(people: People, schedule: Schedule, times: Array, rows: Array) -> None:
-    """Refuse a result, in one of some rows, whose time is unknown or before the baseline."""
+def check_times(people: People, schedule: Schedule, times: Array) -> None:
+    """Refuse a result whose time is unknown or before the baseline."""
+    rows = people.tested
     if (unknown := ~np.isfinite(own := times[rows])).any():
         raise ProxyCIError(
             f"The time {schedule.name!r} is missing or infinite in a row of {people.name_of(rows[unknown.argmax()])} "
@@ -105,21 +106,19 @@ def _rounding_notes(schedule: Schedule, times: Array) -> list[Note]:
     return [Note.warning(InputWarning, " ".join(texts))]
 
 
-def read_schedule(
-    people: People, time: Any, baseline: Any, grid: Any, rows: Array
-) -> tuple[Schedule, Array, list[Note]]:
-    """Find the times at which some rows have results. Also give every row's time, rounded to any grid."""
+def read_schedule(people: People, time: Any, baseline: Any, grid: Any) -> tuple[Schedule, Array, list[Note]]:
+    """Find the times that have results. Also give every row's time, rounded to any grid."""
     column = people.long.given(time, "time")
     times, durations = read_times(column)
     schedule = Schedule(column.name, np.empty(0), read_time(baseline, "baseline", durations), durations)
-    check_times(people, schedule, times, rows)
-    own = times[rows]
+    check_times(people, schedule, times)
+    own = times[people.tested]
     if grid is not None:
         points = _read_grid(grid, schedule, own)
         at_entry = [schedule.baseline] * bool((own == schedule.baseline).any())
         schedule = replace(schedule, grid=np.union1d(points, at_entry))
     times = rounded(schedule, times)
-    distinct = np.sort(pd.unique(times[rows]))
+    distinct = np.sort(pd.unique(times[people.tested]))
     schedule = replace(schedule, times=distinct[~np.isnan(distinct)])
     if len(schedule.times) > MAX_TIMES:
         raise ProxyCIError(

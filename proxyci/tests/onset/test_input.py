@@ -1,5 +1,7 @@
 """Long frames as users have them."""
 
+import io
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -47,6 +49,20 @@ def test_the_same_cohort_in_other_forms(data, keywords):
     assert res.nobs == 600
 
 
+@pytest.mark.parametrize("ids", [DF.id, "P" + DF.id.astype(str)])
+@pytest.mark.parametrize("keywords", [{}, {"subset": "c1 > -1", "weights": "w", "groups": "site", "grid": 1}])
+def test_a_spreadsheets_blank_rows_are_dropped(ids, keywords):
+    data = DF.assign(id=ids, w=1 + DF.id % 3, site=DF.id // 10)
+    blank = "," * (data.shape[1] - 1) + "\n"
+    read = pd.read_csv(io.StringIO(data.to_csv(index=False) + 3 * blank))
+    res, usual = (model(own, **keywords).fit(propensity=0.48 + 0.1 * (own.c1 > 0)) for own in (read, data))
+    assert_allclose([res.params, res.bse], [usual.params, usual.bse], rtol=1e-6)
+    assert list(res.influence.index) == list(usual.influence.index)
+    assert_allclose(res.latent.predict(read), usual.latent.predict(data), atol=1e-6)
+    with pytest.raises(ProxyCIError, match="The id 'id' is missing in 3 rows"):
+        model(read, missing="raise", **keywords)
+
+
 def test_durations_stay_durations():
     res = model(DF.assign(visit=pd.to_timedelta(DF.visit, "W"))).fit()
     assert res.horizon == pd.Timedelta("42 days")
@@ -73,6 +89,8 @@ def test_a_grid_that_is_off_the_visits_is_warned_of():
         (DF.assign(visit=DF.visit.mask(ONE, -2)), {}, "id = 18 has a result at visit = -2, before the baseline"),
         (DF.assign(visit=DF.visit.mask(ONE)), {}, "'visit' is missing or infinite in a row of id = 18"),
         (DF.assign(id=DF.id.mask(ONE)), {}, "The id 'id' is missing in 1 row"),
+        (pd.concat([DF, pd.DataFrame({"c1": [1.0, np.nan]})]), {}, "The id 'id' is missing in 1 row"),
+        (pd.concat([DF, pd.DataFrame({"W": [1.0, np.nan]})]), {}, "The id 'id' is missing in 1 row"),
         (DF.assign(visit=DF.visit + JITTER), {}, "distinct values, and the limit is 50. Give grid="),
         (DF.assign(visit=pd.to_datetime(DF.visit, unit="D")), {}, "holds dates"),
         (DF.assign(visit="week " + DF.visit.astype(str)), {}, "'visit' holds words"),
