@@ -76,7 +76,7 @@ def measurement_models(measurement: Any, names: Names, accuracy: Any, left: str 
     return [parse_right(f"~ {left}", "measurement") if left and by_arm and not own else own for own, by_arm in pairs]
 
 
-def _proxy_study(
+def proxy_study(
     kind: type[C],
     formula: Any,
     data: Any,
@@ -172,22 +172,22 @@ def _proxy_study(
 
 def hidden_study(*call: Any, **keywords: Any) -> HiddenStudy:
     """Make the study of an effect on a hidden outcome."""
-    return _proxy_study(HiddenStudy, *call, **keywords)
+    return proxy_study(HiddenStudy, *call, **keywords)
 
 
 def equation_study(*call: Any, **keywords: Any) -> EquationStudy:
     """Make the study of an equation, from its `Roles`."""
-    return _proxy_study(EquationStudy, *call, **keywords)
+    return proxy_study(EquationStudy, *call, **keywords)
 
 
 def class_study(*call: Any, n_classes: Any, **keywords: Any) -> ClassStudy:
     """Make the study of a latent class model."""
-    return _proxy_study(ClassStudy, *call, support=class_support(n_classes), **keywords)
+    return proxy_study(ClassStudy, *call, support=class_support(n_classes), **keywords)
 
 
 def trait_study(*call: Any, **keywords: Any) -> ClassStudy:
     """Make the study of a latent trait model."""
-    return _proxy_study(ClassStudy, *call, support="continuous", **keywords)
+    return proxy_study(ClassStudy, *call, support="continuous", **keywords)
 
 
 def observed_study(
