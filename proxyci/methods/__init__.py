@@ -3,12 +3,16 @@
 A new method is a `Method`, and a line of METHODS.
 """
 
-from proxyci.methods import trait
+from typing import Any
+
+from proxyci.methods import onset, trait
 from proxyci.methods.classes import ADAPTIVE, EFFICIENT, LIKELIHOOD, MAJORITY, OWN, POOLED
 from proxyci.methods.method import Method, Plan
 from proxyci.methods.running import Shape, estimate, estimate_means, prepare, tails_of
 from proxyci.methods.validated import AIPW, CHECKED_ALONE, VALIDATED
 from proxyci.study import ClassStudy
+from proxyci.study.studies import C
+from proxyci.study.visits import VisitStudy
 
 __all__ = [
     "ADAPTIVE",
@@ -31,16 +35,18 @@ __all__ = [
     "usual_methods",
 ]
 
-METHODS: list[Method[ClassStudy]] = [
+METHODS: list[Method[Any]] = [
     *(VALIDATED, EFFICIENT, MAJORITY, POOLED, LIKELIHOOD, ADAPTIVE),
     *(trait.CHECKED, trait.EFFICIENT, trait.MAJORITY, trait.POOLED, trait.LIKELIHOOD),
+    *(onset.POOLED, onset.LIKELIHOOD),
 ]
 """What ``method=`` can name, in the order of ``compare()`` and of the choice of a default."""
 
 
-def methods_for(study: ClassStudy) -> list[Method[ClassStudy]]:
+def methods_for(study: C) -> list[Method[C]]:
     """List the methods for a study's kind of hidden variable."""
-    return [method for method in METHODS if method.for_trait == (study.trait is not None)]
+    kind = study.trait is not None, isinstance(study, VisitStudy)
+    return [method for method in METHODS if (method.for_trait, method.for_visits) == kind]
 
 
 def usual_methods(like: Method) -> tuple[Method[ClassStudy], Method[ClassStudy]]:

@@ -18,6 +18,7 @@ POOLED: Method[VisitStudy] = Method(
         "and that of either the hazard or the treatment."
     ),
     law=lambda sample, plan, fit: OnsetLaw.of(sample, plan),
+    default=lambda study: "it survives a wrong hazard",
     covariances=("stacked", "bootstrap"),
     for_visits=True,
 )

@@ -7,7 +7,6 @@ from typing import Any
 from proxyci.exceptions import AssumptionWarning, Note
 from proxyci.laws.trait.hidden import resumed, trait_law
 from proxyci.laws.trait.invariance import ALL, ANCHOR, MOST, Invariance, at_every_level, candidates, in_every_group
-from proxyci.laws.validated.hidden import validated_law
 from proxyci.laws.validated.verification import unverified_stratum
 from proxyci.methods.method import Method
 from proxyci.methods.validated import CHECKED_ALONE, VALIDATED
@@ -15,15 +14,6 @@ from proxyci.study import ClassStudy
 from proxyci.study.links import find_screen
 
 _SURVIVES = "It survives a wrong $nuisances."
-
-
-def _unchecked(study: ClassStudy) -> str:
-    if study.validation is not None and (cells := unverified_stratum(study)):
-        return (
-            f"No row with {cells} was checked, so the checks do not identify the outcome there. Check a few such rows, "
-            "or use method='pooled', which trusts the proxies' law."
-        )
-    return VALIDATED.refusal(study)
 
 
 def _extrapolated(study: ClassStudy) -> list[Note]:
@@ -87,13 +77,7 @@ def _why_pooled(study: ClassStudy) -> str:
     return ("some kinds of row lack the anchor" if study.anchored else "no anchor was named") * (len(study.proxies) > 2)
 
 
-CHECKED: Method[ClassStudy] = replace(
-    VALIDATED,
-    law=lambda sample, plan, fit: validated_law(sample, plan),
-    refusal=_unchecked,
-    default=lambda study: "" if _unchecked(study) else VALIDATED.default(study),
-    for_trait=True,
-)
+CHECKED = replace(VALIDATED, for_trait=True)
 EFFICIENT = _by_law(
     ANCHOR,
     name="efficient",
@@ -156,9 +140,4 @@ LIKELIHOOD = _by_law(
 )
 
 
-TRAIT_CHECKED_ALONE = replace(
-    CHECKED_ALONE,
-    law=lambda sample, plan, fit: validated_law(sample, plan, proxies=False),
-    refusal=_unchecked,
-    for_trait=True,
-)
+TRAIT_CHECKED_ALONE = CHECKED_ALONE

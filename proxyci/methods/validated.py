@@ -2,12 +2,21 @@
 
 from proxyci.laws.observed import ObservedLaw
 from proxyci.laws.validated.hidden import validated_law
+from proxyci.laws.validated.verification import unverified_stratum
 from proxyci.methods.method import Method
 from proxyci.study import ClassStudy, ObservedStudy
 
 
 def _refusal(study: ClassStudy) -> str:
-    return "" if study.validation else "method='validated' needs a checked subsample: pass validation= to from_formula."
+    if study.validation is None:
+        return "method='validated' needs a checked subsample: pass validation= to from_formula."
+    # For classes, the latent class law serves the kinds of row that are never verified.
+    if study.trait is not None and (cells := unverified_stratum(study)):
+        return (
+            f"No row with {cells} was checked, so the checks do not identify the outcome there. Check a few such rows, "
+            "or use method='pooled', which trusts the proxies' law."
+        )
+    return ""
 
 
 VALIDATED: Method[ClassStudy] = Method(
@@ -24,7 +33,7 @@ VALIDATED: Method[ClassStudy] = Method(
     ),
     law=lambda sample, plan, fit: validated_law(sample, plan),
     refusal=_refusal,
-    default=lambda study: "some rows were checked" if study.validation else "",
+    default=lambda study: "" if _refusal(study) else "some rows were checked",
     takes_law=False,
 )
 

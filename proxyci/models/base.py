@@ -12,16 +12,17 @@ from typing import Any, Generic, TypeVar
 from proxyci.arguments import Remembering
 from proxyci.design.clusters import regrouped
 from proxyci.diagnostics.call import Call, literal, quoted
-from proxyci.exceptions import Note, ProxyCIError, announce, check_choice
+from proxyci.exceptions import ProxyCIError, announce, check_choice
 from proxyci.frames.source import Scope, caller_scope, formula_scope
 from proxyci.laws.classes import Rule
-from proxyci.models.reach import reach_notes
-from proxyci.results.base import bare_rule, without_rows
+from proxyci.models.reach import Reasons, of_study, reach_notes
+from proxyci.results.base import Results, bare_rule, without_rows
 from proxyci.results.storage import Stored
 from proxyci.study import Study, needs_shuffling, shuffled
 from proxyci.study.studies import S
 
 M = TypeVar("M", bound="Model")
+R = TypeVar("R", bound=Results[Any])
 
 
 def called_functions(formula: str, scope: Scope) -> dict[str, Any]:
@@ -100,8 +101,8 @@ class Model(Stored, Remembering, Generic[S]):
         check_choice("cov_type", cov_type or "sandwich", ("sandwich", "cluster"))
         return model
 
-    def _reach_notes(self, reasons: Mapping[str, str], **options: object) -> tuple[Note, ...]:
-        """Remark on the keywords that a fit does not use, of ``from_formula`` and among the ``options`` of ``fit``."""
+    def _announced(self, results: R, reasons: Reasons, **options: object) -> R:
+        """Finish a fit: note the keywords that it does not use, of ``from_formula`` and among ``options``, and warn."""
         built = {} if self._call is None else self._call.built
         defaults = inspect.signature(getattr(type(self), "from_formula", type(self))).parameters
         given = [key for key, text in built.items() if key in defaults and text != literal(defaults[key].default)]
@@ -109,7 +110,9 @@ class Model(Stored, Remembering, Generic[S]):
         for key, value in options.items():
             if value is not None and (defaults[key].default is None or value != defaults[key].default):
                 given.append(key)
-        return tuple(reach_notes(given, reasons))
+        results._notes += tuple(reach_notes(given, of_study(self._study) | reasons))
+        announce(results._notes[len(self._study.notes) :])
+        return results
 
     def _rows(self) -> S:
         if not self._study.n:

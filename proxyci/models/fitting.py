@@ -6,12 +6,11 @@ from dataclasses import replace
 from typing import Any, Generic, TypeVar, cast
 
 from proxyci.arguments import real_number, strict
-from proxyci.core.equation import Equation
 from proxyci.core.law import HiddenLaw
 from proxyci.core.options import collapse
 from proxyci.design.support import refuse_for_trait
 from proxyci.diagnostics.validation import design_notes
-from proxyci.exceptions import announce, check_choice
+from proxyci.exceptions import check_choice
 from proxyci.laws.classes import PROCEDURES
 from proxyci.laws.classes.hidden import ClassLaw, class_law
 from proxyci.laws.classes.learned.fit import learn_laws
@@ -22,13 +21,12 @@ from proxyci.laws.trait.fit import all_measured
 from proxyci.laws.trait.hidden import TraitOutcome
 from proxyci.methods import LIKELIHOOD, Plan, estimate_means, prepare, trait
 from proxyci.models import keywords, reach
-from proxyci.models.base import Model
+from proxyci.models.estimate import EstimateModel
 from proxyci.models.latent import LatentClassModel
 from proxyci.models.trait import LatentTraitModel
 from proxyci.nuisance.learners import check_learner
 from proxyci.numerics.parallel import numerics
 from proxyci.results import ContinuousResults, LatentClassResults, LatentTraitResults, ProxyOutcomeResults
-from proxyci.results.estimands import parameters
 from proxyci.results.precision import advised
 from proxyci.results.proxy import ProxyResults
 from proxyci.study import Sample
@@ -37,23 +35,11 @@ from proxyci.study.studies import C
 R = TypeVar("R", bound="ProxyResults[Any]")
 
 
-class ProxyModel(Model[C], Generic[C, R]):
+class ProxyModel(EstimateModel[C], Generic[C, R]):
     """A subclass gives ``from_formula``, and so the estimand."""
 
-    _population: int | None = None
-    _estimand: Equation[Any] | None = None
     _results_class: type[ProxyResults[Any]] = ProxyOutcomeResults
     _continuous_class: type[ProxyResults[Any]] = ContinuousResults
-
-    @property
-    def exog_names(self) -> list[str]:
-        """The names of the results' ``params``."""
-        return parameters(self._study, self._population, self._estimand).names
-
-    @property
-    def _arms(self) -> tuple[str, ...]:
-        """Those to which ``propensity`` and ``clip`` refer."""
-        return self._study.grouping.levels
 
     @strict
     def fit(
@@ -178,9 +164,7 @@ class ProxyModel(Model[C], Generic[C, R]):
             If the options contradict each other, or the data cannot identify the effect.
         """
         given = keywords.arguments(locals())
-        drawn = cov_type == "bootstrap" or any(x is not None for x in (n_folds, propensity_learner, outcome_learner))
-        model, cov_type = self._clustered(cov_type, cov_kwds, drawn=drawn)
-        study = model._study
+        study = self._rows()
         if study.trait is not None:
             procedure = None if nuisance in ("projected", "joint") else nuisance
             refuse_for_trait(basis=basis, n_basis=n_basis, omega=omega, penalty=penalty, nuisance=procedure)
@@ -189,15 +173,13 @@ class ProxyModel(Model[C], Generic[C, R]):
         check_learner("validation_learner", validation_learner, needs="regressor" if study.trait else None)
         check_choice("nuisance", nuisance, ("projected", *PROCEDURES))
         projected = nuisance == "projected"
-        settings = keywords.read_settings("joint" if projected else nuisance, n_starts, penalty, bins, max_iter)
-        study, shared = keywords.read_plan(study, chosen, self._arms, **given)
+        settings = keywords.read_settings(max_iter, n_starts, bins, penalty, "joint" if projected else nuisance)
+        drawn = cov_type == "bootstrap" or any(x is not None for x in (n_folds, propensity_learner, outcome_learner))
+        model, plan = self._planned(chosen, settings, given, drawn=drawn)
+        study = model._study
         plan = replace(
-            shared,
-            cov_type=chosen.default_cov_type(settings) if cov_type is None else cov_type,
-            population=self._population,
-            equation=self._estimand,
+            plan,
             rule=self._rule,
-            settings=settings,
             bases=keywords.read_bases(study, chosen, basis, n_basis),
             omega=None if omega is None else keywords.read_omega(study, omega),
             prior_sd=real_number("prior_sd", prior_sd, 0, 1000),
@@ -208,11 +190,8 @@ class ProxyModel(Model[C], Generic[C, R]):
         )
         plan.check()
         keywords.check_width("validation_learner", validation_learner, self._study.designs())
-        model = model._on(study)
-        results, law = model._run(plan, n_jobs, progress, keep_cov_type=cov_type is not None)
-        results._notes += model._reach_notes(reach.of_hidden(study, plan, law), **given)
-        announce(results._notes[len(self._study.notes) :])
-        return results
+        results, law = model._run(plan, n_jobs, progress, keep_cov_type=cov_type == plan.cov_type)
+        return self._announced(results, reach.of_hidden(study, plan, law), **given)
 
     def _run(
         self, plan: Plan[C], n_jobs: int | None, progress: bool | None, *, keep_cov_type: bool

@@ -50,8 +50,10 @@ def read_model(
     return study, Rule(functional, rest.get("labelling", "order"))
 
 
-def read_settings(nuisance: str, n_starts: Any, penalty: Any, bins: Any, max_iter: Any) -> Settings:
-    """Check the settings of the latent class fit."""
+def read_settings(
+    max_iter: Any, n_starts: Any = None, bins: Any = None, penalty: Any = None, nuisance: str = "joint"
+) -> Settings:
+    """Check the settings of the law's fit."""
     check_choice("nuisance", nuisance, PROCEDURES)
     return Settings(
         procedure=nuisance,
@@ -79,7 +81,7 @@ def read_seed(seed: Any) -> int:
     return whole_number("seed", seed, 0)
 
 
-def read_method(study: ClassStudy, name: Any, omega: Any) -> tuple[Method[ClassStudy], str]:
+def read_method(study: C, name: Any, omega: Any = None) -> tuple[Method[C], str]:
     """Find the method's record, and the reason for it if the user named none. The user's own Ω takes its place."""
     methods = {method.name: method for method in methods_for(study)}
     if study.trait is not None and isinstance(name, str) and name in {own.name for own in METHODS} - set(methods):
@@ -96,7 +98,7 @@ def read_method(study: ClassStudy, name: Any, omega: Any) -> tuple[Method[ClassS
     raise ProxyCIError(too_few_text(study))
 
 
-def read_bases(study: ClassStudy, method: Method[ClassStudy], basis: Any, n_basis: Any) -> tuple[Basis, ...]:
+def read_bases(study: C, method: Method[C], basis: Any, n_basis: Any) -> tuple[Basis, ...]:
     """Check each proxy's basis for the paper's weights."""
     if basis is None and n_basis is None:
         return ()
@@ -230,7 +232,7 @@ def _read_folds(
 def read_plan(
     study: S,
     method: Method[S],
-    arms: Sequence[str] = (),
+    arms: Sequence[str],
     /,
     *,
     seed: Any,
@@ -240,14 +242,13 @@ def read_plan(
     folds: Any,
     propensity: Any,
     propensity_learner: Any,
-    outcome_learner: Any,
     clip: Any,
     n_boot: Any,
+    outcome_learner: Any = None,
     proxy_learner: Any = None,
     **others: Any,
 ) -> tuple[S, Plan[S]]:
     """Check the keywords that hidden and observed outcomes share. Also return the study, whose rows folds may split."""
-    arms = arms or study.grouping.levels
     discrete = isinstance(study, ObservedStudy) and study.response.levels is not None
     check_learner("propensity_learner", propensity_learner, needs="classifier")
     check_learner("outcome_learner", outcome_learner, needs=None if discrete else "regressor")
@@ -255,10 +256,8 @@ def read_plan(
     check_width("outcome_learner", outcome_learner, [study.outcome])
     if n_jobs is not None and not whole_number("n_jobs", n_jobs, -1024):
         raise ProxyCIError("n_jobs must not be zero. Use -1 for all cores.")
-    seed, has_learner = (
-        read_seed(seed),
-        any(x is not None for x in (propensity_learner, outcome_learner, proxy_learner)),
-    )
+    seed = read_seed(seed)
+    has_learner = any(x is not None for x in (propensity_learner, outcome_learner, proxy_learner))
     study, numbers = _read_folds(study, folds, n_folds, n_repeats, has_learner, seed)
     if proxy_learner is not None and numbers is None:
         raise ProxyCIError("proxy_learner= is judged on held-out rows, so it needs n_folds of two or more.")

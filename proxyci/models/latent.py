@@ -130,14 +130,12 @@ class LatentClassModel(Model[ClassStudy]):
         -------
         LatentClassResults
         """
-        settings = replace(read_settings(nuisance, n_starts, penalty or 0.0, bins, max_iter), adaptive=False)
+        settings = replace(read_settings(max_iter, n_starts, bins, penalty or 0.0, nuisance), adaptive=False)
         results = self._sandwiched(cov_type, cov_kwds)._fit(settings, read_seed(seed))
-        reasons = reach.of_law(self._study, settings)
-        results._notes += self._reach_notes(reasons, n_starts=n_starts, bins=bins, start_params=start_params)
         with numerics():
             results._notes += tuple(contradiction_notes(results._study, results._fit))
-        announce(results._notes[len(self._study.notes) :])
-        return results
+        reasons = reach.of_law(self._study, settings)
+        return self._announced(results, reasons, n_starts=n_starts, bins=bins, start_params=start_params)
 
     def _fit(self, settings: Settings, seed: int) -> LatentClassResults:
         study, sample = self._study, Sample.of(self._study)

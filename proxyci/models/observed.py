@@ -2,25 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 from proxyci.arguments import extends, strict
 from proxyci.design.build import observed_study
 from proxyci.design.sampling import Sampling
-from proxyci.exceptions import announce
 from proxyci.frames.source import formula_scope
-from proxyci.methods import AIPW, estimate_means, prepare
+from proxyci.laws.classes import Settings
+from proxyci.methods import AIPW
 from proxyci.models import reach
-from proxyci.models.base import Model
-from proxyci.models.keywords import arguments, read_plan
-from proxyci.numerics.parallel import numerics
+from proxyci.models.estimate import EstimateModel
+from proxyci.models.keywords import arguments
 from proxyci.results import EffectResults
-from proxyci.results.estimands import parameters
 from proxyci.study import ObservedStudy
 
 
-class ObservedOutcomeATE(Model[ObservedStudy]):
+class ObservedOutcomeATE(EstimateModel[ObservedStudy]):
     """The average treatment effect on an observed outcome, by augmented inverse probability weighting.
 
     On a proxy it is the paper's naive estimator, and on the true outcome its oracle. Build it with
@@ -73,11 +70,6 @@ class ObservedOutcomeATE(Model[ObservedStudy]):
         )
         return cls._build(study)
 
-    @property
-    def exog_names(self) -> list[str]:
-        """The names of the results' ``params``."""
-        return parameters(self._study, None).names
-
     @strict
     def fit(
         self,
@@ -113,14 +105,7 @@ class ObservedOutcomeATE(Model[ObservedStudy]):
         EffectResults
         """
         given = arguments(locals())
-        model, cov_type = self._clustered(cov_type, cov_kwds)
-        study, plan = read_plan(model._study, AIPW, **given)
-        plan = plan if cov_type is None else replace(plan, cov_type=cov_type)
-        plan.check()
-        with numerics():
-            sample, place, law = prepare(study, plan)
-            estimate = estimate_means(sample, place, plan, law, n_jobs, progress)
-        results = EffectResults(model._on(study), plan, estimate, list(study.notes))
-        results._notes += model._reach_notes(reach.of_plan(study, plan), **given)
-        announce(results._notes[len(self._study.notes) :])
-        return results
+        model, plan = self._planned(AIPW, Settings(), given)
+        estimate, _ = model._solved(plan, n_jobs, progress)
+        results = EffectResults(model, plan, estimate, list(model._study.notes))
+        return self._announced(results, reach.of_plan(model._study, plan), **given)

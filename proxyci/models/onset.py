@@ -3,25 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, TypeVar
 
-from proxyci.arguments import extends, strict, whole_number
+from proxyci.arguments import extends, strict
 from proxyci.design.cohort.build import visit_study
 from proxyci.design.cohort.times import follow_up_place
 from proxyci.design.sampling import Sampling
 from proxyci.estimands.risks import RiskCurves
-from proxyci.exceptions import announce, check_choice
 from proxyci.frames.people import LongRows
 from proxyci.frames.source import formula_scope
-from proxyci.laws.classes import Settings
 from proxyci.laws.classes.families import FAMILIES
 from proxyci.laws.onset.hidden import OnsetLaw
-from proxyci.methods import Plan, estimate_means, prepare
-from proxyci.methods.onset import LIKELIHOOD, ONSET_METHODS, POOLED
+from proxyci.methods import Plan, prepare
+from proxyci.methods.onset import LIKELIHOOD
 from proxyci.models import reach
 from proxyci.models.base import Model
-from proxyci.models.keywords import arguments, read_plan
+from proxyci.models.estimate import EstimateModel
+from proxyci.models.keywords import arguments, read_method, read_settings
 from proxyci.numerics.parallel import numerics
 from proxyci.results.onset import LatentOnsetResults
 from proxyci.results.risks import RiskResults
@@ -48,13 +46,11 @@ class _VisitModel(Model[VisitStudy]):
         return f"<{type(self).__name__}: hazard {self._study.hazard.formula}, nobs={self.nobs}>"
 
 
-class ProxyOutcomeRisk(_VisitModel):
+class ProxyOutcomeRisk(_VisitModel, EstimateModel[VisitStudy]):
     """A treatment's effect on the risk of an event that begins unseen, and is tested for at visits.
 
     Build it with `from_formula`.
     """
-
-    _estimand: RiskCurves
 
     @classmethod
     @extends(Sampling)
@@ -128,11 +124,6 @@ class ProxyOutcomeRisk(_VisitModel):
         study, long = visit_study(formula, data, formula_scope(eval_env, 2), FAMILIES, effect=True, **given)
         return cls._build(study, _long=long, _estimand=RiskCurves(follow_up_place(study.schedule, horizon, "horizon")))
 
-    @property
-    def exog_names(self) -> list[str]:
-        """The names of the results' ``params``."""
-        return self._estimand.parameters(self._study).names
-
     @strict
     def fit(
         self,
@@ -171,28 +162,15 @@ class ProxyOutcomeRisk(_VisitModel):
         -------
         RiskResults
         """
-        given, methods = arguments(locals()), {own.name: own for own in ONSET_METHODS}
-        if method is not None:
-            check_choice("method", method, methods)
-        model, cov_type = self._clustered(cov_type, self._by_person(cov_kwds, "cov_kwds"))
-        by_person = {keyword: self._by_person(given[keyword], keyword) for keyword in ("folds", "propensity")}
-        study, plan = read_plan(model._study, methods[method or POOLED.name], outcome_learner=None, **given | by_person)
-        settings = Settings(max_iter=whole_number("max_iter", max_iter, 1))
-        plan = replace(
-            plan, cov_type="stacked" if cov_type is None else cov_type, equation=self._estimand, settings=settings
-        )
-        plan.check()
-        with numerics():
-            sample, place, law = prepare(study, plan)
-            estimate = estimate_means(sample, place, plan, law, n_jobs, progress)
+        given = arguments(locals())
+        by_person = {key: self._by_person(given[key], key) for key in ("cov_kwds", "folds", "propensity")}
+        model, plan = self._planned(read_method(self._study, method)[0], read_settings(max_iter), given | by_person)
+        study, (estimate, law) = model._study, model._solved(plan, n_jobs, progress)
         assert isinstance(law, OnsetLaw)
-        results = RiskResults(model._on(study), plan, estimate, list(study.notes))
-        results.latent = LatentOnsetResults(
-            LatentOnsetModel._derive(study, **self._origins), law.fit, list(study.notes)
-        )
-        results._notes += model._reach_notes(reach.of_visits(study) | reach.of_plan(study, plan), **given)
-        announce(results._notes[len(self._study.notes) :])
-        return results
+        results = RiskResults(model, plan, estimate, list(study.notes))
+        latent = LatentOnsetModel._derive(study, **self._origins)
+        results.latent = LatentOnsetResults(latent, law.fit, list(study.notes))
+        return self._announced(results, reach.of_visits(study) | reach.of_plan(study, plan), **given)
 
 
 class LatentOnsetModel(_VisitModel):
@@ -245,11 +223,9 @@ class LatentOnsetModel(_VisitModel):
         LatentOnsetResults
         """
         model = self._sandwiched(cov_type, self._by_person(cov_kwds, "cov_kwds"))
-        study, settings = model._study, Settings(max_iter=whole_number("max_iter", max_iter, 1))
+        study, settings = model._study, read_settings(max_iter)
         with numerics():
             law = prepare(study, Plan(method=LIKELIHOOD, settings=settings))[2]
         assert isinstance(law, OnsetLaw)
         results = LatentOnsetResults(model, law.fit, list(study.notes))
-        results._notes += self._reach_notes(reach.of_visits(study), start_params=start_params)
-        announce(results._notes[len(self._study.notes) :])
-        return results
+        return self._announced(results, reach.of_visits(study), start_params=start_params)

@@ -8,6 +8,7 @@ from proxyci.core.law import HiddenLaw
 from proxyci.exceptions import Note
 from proxyci.laws.classes import Settings
 from proxyci.methods import Plan
+from proxyci.report.table import in_words
 from proxyci.study import ClassStudy, EquationStudy, Study
 from proxyci.study.studies import C
 from proxyci.study.visits import VisitStudy
@@ -23,12 +24,12 @@ def reach_notes(given: Iterable[str], reasons: Mapping[str, str]) -> list[Note]:
         if keyword in reasons:
             grouped.setdefault(reasons[keyword], []).append(f"{keyword}=")
     notes = []
-    for reason, (*rest, last) in grouped.items():
-        subject = f"{', '.join(rest)} and {last}" if rest else last
+    for reason, keywords in grouped.items():
+        subject, several = in_words(keywords), len(keywords) > 1
         if reason.startswith("only "):
-            notes.append(Note(f"{subject} {'reach' if rest else 'reaches'} this estimate {reason}."))
+            notes.append(Note(f"{subject} {'reach' if several else 'reaches'} this estimate {reason}."))
         else:
-            notes.append(Note(f"{subject} {'do' if rest else 'does'} not reach this estimate: {reason}."))
+            notes.append(Note(f"{subject} {'do' if several else 'does'} not reach this estimate: {reason}."))
     return notes
 
 
@@ -42,7 +43,7 @@ def of_study(study: Study) -> Reasons:
 
 def of_plan(study: Study, plan: Plan) -> Reasons:
     """Give those that hold for every effect."""
-    reasons = of_study(study)
+    reasons: Reasons = {}
     if plan.cov_type != "bootstrap":
         reasons["n_boot"] = "draws are made under cov_type='bootstrap' alone"
     elif study.survey.replicates is not None:
@@ -55,7 +56,7 @@ def of_plan(study: Study, plan: Plan) -> Reasons:
 
 def of_law(study: ClassStudy, settings: Settings, *, bridged: bool = False) -> Reasons:
     """Give those that hold wherever the proxies' law is fitted. A bridge reads a Gaussian proxy's bins too."""
-    reasons = of_study(study)
+    reasons: Reasons = {}
     if not any(proxy.family.numeric if bridged else proxy.family.binned for proxy in study.proxies):
         reasons["bins"] = "it bins no proxy"
     if study.trait is not None:
@@ -78,14 +79,11 @@ def of_law(study: ClassStudy, settings: Settings, *, bridged: bool = False) -> R
 
 def of_visits(study: VisitStudy) -> Reasons:
     """Give those of an event over visits."""
-    reasons = of_study(study)
-    stated = [{(s.of_class, s.group) for s in study.accuracy if s.proxy == k} for k in range(len(study.proxies))]
-    if any(
-        proxy.measurement and (0, None) in own and (1, None) in own
-        for proxy, own in zip(study.proxies, stated, strict=True)
-    ):
-        reasons["measurement"] = "only where no accuracy is stated, and by the covariates that it adds"
-    return reasons
+    for k, proxy in enumerate(study.proxies):
+        stated = {own.of_class for own in study.accuracy if own.proxy == k and own.group is None}
+        if proxy.measurement and len(stated) == 2:
+            return {"measurement": "only where no accuracy is stated, and by the covariates that it adds"}
+    return {}
 
 
 def of_hidden(study: C, plan: Plan[C], law: HiddenLaw[C]) -> Reasons:

@@ -7,7 +7,6 @@ from typing import Any
 from proxyci.arguments import extends, strict
 from proxyci.design.build import trait_study
 from proxyci.design.sampling import Sampling
-from proxyci.exceptions import announce
 from proxyci.laws.trait.fit import Specification, fit_trait
 from proxyci.models import reach
 from proxyci.models.base import Model
@@ -108,11 +107,9 @@ class LatentTraitModel(Model[ClassStudy]):
         LatentTraitResults
         """
         model = self._sandwiched(cov_type, cov_kwds)
-        study, settings = model._study, read_settings("joint", n_starts, None, bins, max_iter)
+        study, settings = model._study, read_settings(max_iter, n_starts, bins)
         spec = Specification(Sample.of(study).collapsed()[0], settings, read_seed(seed))
         with numerics():
             fit = fit_trait(spec, flexible=study.flexible)[0]
         results = LatentTraitResults(model, fit, settings, [*study.notes, *fit.notes])
-        results._notes += self._reach_notes(reach.of_law(study, settings), bins=bins, start_params=start_params)
-        announce(results._notes[len(self._study.notes) :])
-        return results
+        return self._announced(results, reach.of_law(study, settings), bins=bins, start_params=start_params)
