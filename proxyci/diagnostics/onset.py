@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from proxyci.core import wald
-from proxyci.core.variance import degrees_of_freedom
 from proxyci.diagnostics.change_in_estimate import ChangeInEffect, ChangeInEstimate
 from proxyci.diagnostics.check import LEVEL, Check, Diagnostic, finding, listed, run_checks
 from proxyci.diagnostics.respecify import Respecification
@@ -20,7 +19,8 @@ from proxyci.estimands.risks import RiskCurves, followed
 from proxyci.exceptions import ProxyCIError
 from proxyci.laws.onset.fit import falling
 from proxyci.laws.onset.hidden import OnsetLaw
-from proxyci.laws.onset.score_tests import CAlphaTest, OnsetScores
+from proxyci.laws.onset.score_tests import OnsetScores
+from proxyci.laws.score_test import ScoreTest
 from proxyci.methods import estimate
 from proxyci.methods.onset import POOLED
 from proxyci.numerics.arrays import Array
@@ -62,7 +62,7 @@ class OnsetAnalysis:
     @cached_property
     def scores(self) -> OnsetScores:
         """The law's tests."""
-        return OnsetScores(self.law)
+        return OnsetScores(self.law, self.change.influence)
 
     @cached_property
     def repeated(self) -> dict[str, int]:
@@ -70,27 +70,23 @@ class OnsetAnalysis:
         study = self.study
         return {p.name: k for k, p in enumerate(study.proxies) if study.count(study.visits.retested(k)) >= _RETESTED}
 
-    def after(self, test: CAlphaTest) -> Array | None:
+    def after(self, test: ScoreTest) -> Array | None:
         """Return the estimates less the bias of leaving a parameter out: its size, times their slope in it."""
-        if (influence := self.change.influence) is None:
-            return None
-        weights = self.law.train.weights
-        return self.change.values - influence @ (test.score * weights) / weights.sum() * test.step
+        return self.change.values + test.shift if len(test.shift) else None
 
 
 def _judged(
     analysis: OnsetAnalysis,
-    tests: Mapping[str, CAlphaTest],
+    tests: Mapping[str, ScoreTest],
     fault: str,
     advice: str,
     side: int = 0,
-    size: Callable[[Check, CAlphaTest], Check] | None = None,
+    size: Callable[[Check, ScoreTest], Check] | None = None,
 ) -> Check:
     """Adjust some tests by Holm's method. ``side`` is the sign of a fault, if it has one."""
     if not (tests := {name: test for name, test in tests.items() if np.isfinite(test.z)}):
         return finding("not testable", "The model leaves nothing of this kind to test.", "nothing to test")
-    z = np.array([test.z for test in tests.values()])
-    pvalues = wald.two_sided(z, degrees_of_freedom(analysis.study.survey))
+    z, pvalues = np.array([(test.z, test.pvalue) for test in tests.values()]).T
     pvalues = wald.holm(np.where(side * z > 0, pvalues / 2, 1 - pvalues / 2) if side else pvalues)
     table, worst = pd.DataFrame({"z": z, "pvalue": pvalues}, list(tests)), int((side * z if side else abs(z)).argmax())
     if pvalues[worst] >= LEVEL:
@@ -164,7 +160,7 @@ def _stated(analysis: OnsetAnalysis) -> Check:
 def _hazard(analysis: OnsetAnalysis) -> Check:
     change = analysis.change
 
-    def size(check: Check, test: CAlphaTest) -> Check:
+    def size(check: Check, test: ScoreTest) -> Check:
         if not isinstance(change, ChangeInEffect):
             return change.sized(check, analysis.after(test))
         if change.plan.method.has_omega:
@@ -175,7 +171,7 @@ def _hazard(analysis: OnsetAnalysis) -> Check:
         return change.sized(check, change.contrast @ pooled, "The pooled method")
 
     where = "hazard=" if isinstance(change, ChangeInEffect) else "the formula"
-    tests = dict(analysis.scores.terms())
+    tests = analysis.scores.terms()
     return _judged(analysis, tests, "The hazard lacks a term", f"Add the first of them to {where}.", size=size)
 
 

@@ -1,8 +1,4 @@
-"""Score tests of the onset law. Each score is that of one parameter which the law takes to be zero.
-
-They are Neyman's C(α) tests: a score is regressed on those of the fitted parameters, and its residual is tested under
-the sampling design.
-"""
+"""Score tests of the onset law. Each score is that of one parameter which the law takes to be zero."""
 
 from __future__ import annotations
 
@@ -14,76 +10,65 @@ from itertools import combinations
 import numpy as np
 from scipy.special import expit, logit
 
+from proxyci.core import wald
 from proxyci.core.variance import covariance
 from proxyci.laws.onset.bridge import hazard_scores
 from proxyci.laws.onset.hidden import OnsetLaw
 from proxyci.laws.onset.layout import chance_positive
 from proxyci.laws.onset.likelihood import Posterior, running
-from proxyci.numerics.arrays import Array, whitening
+from proxyci.laws.score_test import OuterProductTests, ScoreTest, orthonormal, written_out
+from proxyci.numerics.arrays import Array
 from proxyci.study import gathered
 
 _MOST_TERMS = 20
 """The most covariates whose squares and products are tried in the hazard: those that go most with the event."""
 
 
-@dataclass(frozen=True, eq=False)
-class CAlphaTest:
-    """One score's test.
+class _OnsetTests(OuterProductTests):
+    """Tests that allow for some (D, n) scores. A person's share includes their weight for missed visits."""
 
-    Attributes
-    ----------
-    step, se : float
-        The parameter's one-step estimate, and its standard error. They are NaN if the data do not inform it.
-    score : (n,) array
-    """
+    least = 1e-6
 
-    step: float
-    se: float
-    score: Array
+    def __init__(self, law: OnsetLaw, scores: Array, influence: Array | None) -> None:
+        sample, weights, self._case_weights = law.train, law.likelihood.weights, law.case_weights
+        total, unweighted = sample.weights.sum(), None if influence is None else influence / law.case_weights
+        super().__init__(sample.study.survey, weights / total, orthonormal(scores, weights), unweighted)
+        leverage = np.einsum("pn,pn->n", self.scores, self.scores) * weights / weights.sum()
+        self._left = np.maximum(1 - leverage / (1 if sample.counts is None else sample.counts), 0.05)
+        self.floor = self.least / total
 
-    @property
-    def z(self) -> float:
-        """The statistic."""
-        return self.step / self.se
+    def _wald(self, mean: Array, centred: Array) -> tuple[float, Array]:
+        # Residuals are smaller than errors, by each person's leverage.
+        spread = covariance((centred + mean[:, None]) / self._left * self._case_weights, self.survey)
+        return wald.quadratic_form(mean, spread)[0], spread
 
 
 @dataclass(frozen=True, eq=False)
 class OnsetScores:
-    """The tests of a law at the maximum of its likelihood."""
+    """The tests of a law at the maximum of its likelihood. ``influence`` is that of the estimates that may shift."""
 
     law: OnsetLaw
+    influence: Array | None = None
 
     @cached_property
     def posterior(self) -> Posterior:
         """That of all the people."""
         return self.law.likelihood.posterior(self.law.fit.theta)
 
-    def _orthonormal(self, lines: Array) -> Array:
-        gram = (lines * self.law.likelihood.weights) @ lines.T
-        scale = np.sqrt(np.where(gram.diagonal() > 1e-6, gram.diagonal(), np.inf))  # a boundary has no score
-        return (whitening(gram / scale / scale[:, None], floor=1e-8).T / scale) @ lines
+    @cached_property
+    def _fitted(self) -> _OnsetTests:
+        return _OnsetTests(self.law, self.law.likelihood.scores(self.law.fit.theta), self.influence)
 
     @cached_property
-    def _fitted(self) -> Array:
-        return self._orthonormal(self.law.likelihood.scores(self.law.fit.theta))
-
-    @cached_property
-    def _any_hazard(self) -> Array:
+    def _any_hazard(self) -> _OnsetTests:
         """The same, with the scores of a wider hazard, so that a wrong one does not pass for a fault of the tests."""
         likelihood, groups = self.law.likelihood, self.law.train.study.grouping.indicators()
         wider = hazard_scores(self.posterior, np.average(self.posterior.prior.hazard, 1, likelihood.weights))
-        return self._orthonormal(np.vstack([self._fitted, *(wider * group for group in groups)]))
+        scores = np.vstack([self._fitted.scores, *(wider * group for group in groups)])
+        return _OnsetTests(self.law, scores, self.influence)
 
-    def _test(self, score: Array, nuisance: Array) -> CAlphaTest:
-        sample, weights = self.law.train, self.law.likelihood.weights
-        residual = score - (nuisance @ (score * weights)) @ nuisance
-        if not (information := residual**2 @ weights) > 1e-6 * max(score**2 @ weights, 1.0):
-            return CAlphaTest(np.nan, np.nan, score)
-        # Residuals are smaller than errors, by each person's leverage.
-        leverage = np.einsum("pn,pn->n", nuisance, nuisance) * weights / (1 if sample.counts is None else sample.counts)
-        errors = residual / np.maximum(1 - leverage, 0.05) * self.law.case_weights
-        se = np.sqrt(covariance(errors[None], sample.study.survey)[0, 0]) * sample.weights.sum()
-        return CAlphaTest(residual @ weights / information, se / information, score)
+    def _test(self, score: Array) -> ScoreTest:
+        return self._any_hazard.test([written_out(score)])[0]
 
     def _by_class(self, before: Array, after: Array) -> Array:
         """Sum (J, n) values before each class's event, and others from it on: (J + 1, n)."""
@@ -95,31 +80,31 @@ class OnsetScores:
     def _residuals(self, test: int) -> tuple[Array, Array]:
         return self.posterior.residuals(2 * test), self.posterior.residuals(2 * test + 1)
 
-    def lasting(self, test: int) -> CAlphaTest:
+    def lasting(self, test: int) -> ScoreTest:
         """Test the variance of a person's own shift of a test's log odds, by the products of pairs of residuals."""
         posterior = self.posterior
         positive, negative = posterior.positive[test], posterior.tested[test] - posterior.positive[test]
         squares = [positive * (1 - p) ** 2 + negative * p**2 for p in posterior.chances[2 * test : 2 * test + 2]]
         pairs = self._by_class(*self._residuals(test)) ** 2 - self._by_class(*squares)
-        return self._test(self._expected(pairs) / 2, self._any_hazard)
+        return self._test(self._expected(pairs) / 2)
 
-    def waning(self, test: int) -> CAlphaTest:
+    def waning(self, test: int) -> ScoreTest:
         """Test the trend of a test's sensitivity in the number of times since the event."""
         residuals, times = self._residuals(test)[1], np.arange(len(self.posterior.shares))
         since = np.log1p(np.maximum(times[:-1] - times[:, None], 0))
-        return self._test(self._expected(since @ residuals), self._any_hazard)
+        return self._test(self._expected(since @ residuals))
 
-    def pairs(self) -> Iterator[tuple[tuple[int, int], CAlphaTest]]:
+    def pairs(self) -> Iterator[tuple[tuple[int, int], ScoreTest]]:
         """Test the odds ratio of each two tests' errors at one visit."""
         for pair in combinations(range(len(self.law.train.study.proxies)), 2):
             products = (first * second for first, second in zip(*map(self._residuals, pair), strict=True))
-            yield pair, self._test(self._expected(self._by_class(*products)), self._any_hazard)
+            yield pair, self._test(self._expected(self._by_class(*products)))
 
-    def shift(self, rate: int, among: Array) -> CAlphaTest:
+    def shift(self, rate: int, among: Array) -> ScoreTest:
         """Test a shift of a rate's logit among some people."""
-        return self._test(self.posterior.rate_score(rate) * among, self._any_hazard)
+        return self._test(self.posterior.rate_score(rate) * among)
 
-    def stated(self, statement: int) -> CAlphaTest:
+    def stated(self, statement: int) -> ScoreTest:
         """Test one of the study's stated accuracies against the people's own results."""
         study, fit = self.law.train.study, self.law.fit
         stated = study.accuracy[statement]
@@ -133,14 +118,11 @@ class OnsetScores:
         theirs, fitted = 1 / (stated.size * p * (1 - p)), self.law.block().solve(np.eye(len(fit.theta)))[place, place]
         # With few errors counted, the logit's variance is taken where it is the larger.
         chance = expit(fit.theta[place])
-        se = (
-            np.sqrt(max(theirs, 1 / (stated.size * chance * (1 - chance))) - fitted)
-            if fitted < 0.99 * theirs
-            else np.nan
-        )
-        return CAlphaTest(fit.theta[place] - logit(p), se, self.posterior.rate_score(rate) * among)
+        variance = max(theirs, 1 / (stated.size * chance * (1 - chance))) - fitted if fitted < 0.99 * theirs else np.nan
+        gap, shift = fit.theta[[place]] - logit(p), self._fitted.shift(self.posterior.rate_score(rate)[None] * among)
+        return ScoreTest.of(gap[0] ** 2 / variance, self._fitted.df, gap, np.full((1, 1), variance), np.eye(1), shift)
 
-    def terms(self) -> Iterator[tuple[str, CAlphaTest]]:
+    def terms(self) -> dict[str, ScoreTest]:
         """Test what could be added to the hazard: other formulas' columns, squares, and products with group or time."""
         study, weights = self.law.train.study, self.law.train.weights
         first, name = study.schedule.first, study.schedule.name
@@ -161,4 +143,4 @@ class OnsetScores:
             if key not in grouped:
                 candidates.setdefault(f"I({key} ** 2)", scaled[key] ** 2 * level)
                 candidates |= {f"{by}:{key}": scaled[by] * scaled[key] * level for by in grouped if ":" not in by}
-        yield from ((key, self._test(own, self._fitted)) for key, own in candidates.items())
+        return dict(zip(candidates, self._fitted.test([*map(written_out, candidates.values())]), strict=True))

@@ -7,13 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from proxyci.core import wald
-from proxyci.core.variance import covariance, degrees_of_freedom
-from proxyci.laws.classes.checks.score_tests import ScoreTest
+from proxyci.core.variance import covariance
+from proxyci.laws.score_test import OuterProductTests, ScoreTest, orthonormal, written_out
 from proxyci.laws.trait.likelihood import TraitLikelihood
 from proxyci.laws.trait.quadrature.likelihood import QuadratureLikelihood
 from proxyci.laws.trait.quadrature.measurements import NormalNodes
 from proxyci.laws.trait.start import draw_rows
-from proxyci.numerics.arrays import Array, effective_size
+from proxyci.numerics.arrays import Array
 from proxyci.study import ClassStudy, Sample
 
 _NO_FREEDOM = 2e-3
@@ -33,34 +33,24 @@ def thinned_study(study: ClassStudy, most: float) -> ClassStudy:
     return replace(study.take(rows), survey=survey.take(slice(None), weights if counts is None else weights / counts))
 
 
-def _adjusted(likelihood: TraitLikelihood, theta: Array, statistics: Array) -> tuple[Array, Array, Array]:
-    """Take from (m, n) statistics all that the fit can absorb (Neyman's C(α)).
+class _TraitTests(OuterProductTests):
+    """A moment is untested if the fit leaves under the ``least`` share of its variance."""
 
-    Returns their means, in standard deviations of one observation's value, the covariance of those, and the mask of
-    the statistics of which anything is left to test.
-    """
-    scores = np.hstack([own[likelihood.free] for _, own in likelihood.scores(theta)])
-    shares, survey = likelihood.weights / likelihood.weights.sum(), likelihood.study.survey
-    scores /= np.sqrt(scores**2 @ shares)[:, None] + 1e-300
-    slopes = np.linalg.lstsq((scores * shares) @ scores.T, (scores * shares) @ statistics.T, rcond=1e-9)[0]
-    left = statistics - slopes.T @ scores
-    variances = left**2 @ shares
-    left /= np.sqrt(variances)[:, None] + 1e-300
-    # The fitted parameters use up rows, as in a regression. The variance is that under the hypothesis, about zero.
-    means, size = left @ shares, effective_size(shares, survey.counts)
-    spread = covariance(left - means[:, None], survey) + np.outer(means, means) / size
-    return means, spread / max(1 - len(scores) / size, 0.1), variances > _NO_FREEDOM * (statistics**2 @ shares)
+    def __init__(self, likelihood: TraitLikelihood, theta: Array, least: float) -> None:
+        scores = np.hstack([own[likelihood.free] for _, own in likelihood.scores(theta)])
+        weights, self.size, self.least = likelihood.weights, likelihood.sample.size, least
+        super().__init__(likelihood.study.survey, weights / weights.sum(), orthonormal(scores, weights))
+        self._left = max(1 - len(scores) / self.size, 0.1)
 
-
-def _test(means: Array, spread: Array, df: float, free: bool = True) -> ScoreTest:
-    statistic, rank = wald.quadratic_form(means, spread) if free else (np.nan, 0)
-    return ScoreTest(statistic, rank, wald.joint_pvalue(statistic, rank, df), means, 1.96 * np.sqrt(spread.diagonal()))
+    def _wald(self, mean: Array, centred: Array) -> tuple[float, Array]:
+        # The fitted parameters use up rows, as in a regression. The variance is that under the hypothesis, about zero.
+        spread = (covariance(centred, self.survey) + np.outer(mean, mean) / self.size) / self._left
+        return wald.quadratic_form(mean, spread)[0], spread
 
 
 def score_tests(likelihood: TraitLikelihood, theta: Array, statistics: Array) -> list[ScoreTest]:
-    """Test that each of (m, n) statistics has a mean of zero."""
-    (means, spread, free), df = _adjusted(likelihood, theta, statistics), degrees_of_freedom(likelihood.study.survey)
-    return [_test(means[[i]], spread[i, i].reshape(1, 1), df, free[i]) for i in range(len(means))]
+    """Test that each of (m, n) statistics has a mean of zero. Departures are in one observation's SD."""
+    return _TraitTests(likelihood, theta, _NO_FREEDOM).test([written_out(line, None) for line in statistics])
 
 
 def normality_test(likelihood: QuadratureLikelihood, theta: Array) -> ScoreTest:
@@ -68,7 +58,7 @@ def normality_test(likelihood: QuadratureLikelihood, theta: Array) -> ScoreTest:
     splines = np.hstack(
         [likelihood.grid.functions[3:] @ (step.posterior - step.prior) for step in likelihood.steps(theta)]
     )
-    return _test(*_adjusted(likelihood, theta, splines)[:2], degrees_of_freedom(likelihood.study.survey))
+    return _TraitTests(likelihood, theta, 1e-10).test([written_out(splines)])[0]
 
 
 def error_tests(likelihood: QuadratureLikelihood, theta: Array) -> dict[str, ScoreTest]:

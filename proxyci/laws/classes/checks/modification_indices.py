@@ -12,8 +12,9 @@ import pandas as pd
 from scipy.special import log_ndtr
 
 from proxyci.core import wald
-from proxyci.laws.classes.checks.score_tests import Moment, MomentTests, Residuals, ScoreTest
+from proxyci.laws.classes.checks.score_tests import MomentTests, Residuals
 from proxyci.laws.classes.orthogonal.projected import Projection
+from proxyci.laws.score_test import Moment, ScoreTest
 from proxyci.numerics.arrays import Array
 from proxyci.study import ClassStudy
 
@@ -77,11 +78,11 @@ class Indices:
         return table.assign(correlation=np.clip([test.estimate for test in self.tests], -1, 1))
 
 
-def _pairs(tests: MomentTests) -> dict[object, Moment]:
+def _pairs(tests: MomentTests) -> dict[object, Moment[Residuals]]:
     """Return each pair's product of errors. Its unit is their correlation within classes."""
     (shares, variances), names = tests.variances(), [proxy.name for proxy in tests.study.proxies]
 
-    def moment(k: int, other: int) -> Moment:
+    def moment(k: int, other: int) -> Moment[Residuals]:
         unit = shares @ (variances[k] * variances[other]) / np.sqrt((variances[[k, other]] @ shares).prod())
         return Moment(lambda own: (own.states * own.errors[k] * own.errors[other]).sum(axis=(0, 1))[None], units=unit)
 
@@ -99,11 +100,11 @@ def differential_pairs(study: ClassStudy) -> dict[str, tuple[int, str, Array]]:
     }
 
 
-def _differential(tests: MomentTests) -> dict[object, Moment]:
+def _differential(tests: MomentTests) -> dict[object, Moment[Residuals]]:
     """Return each proxy's errors by class, times a variable. Their unit is its mean rank, or its rate of positives."""
     variances = tests.variances()[1]
 
-    def moment(k: int, columns: Array) -> Moment:
+    def moment(k: int, columns: Array) -> Moment[Residuals]:
         binary = ((columns == 0) | (columns == 1)).all()
         lines = (
             columns
@@ -120,7 +121,7 @@ def _differential(tests: MomentTests) -> dict[object, Moment]:
     return {label: moment(k, columns) for label, (k, _, columns) in differential_pairs(tests.study).items()}
 
 
-def _nuisance_bias(tests: MomentTests) -> Moment:
+def _nuisance_bias(tests: MomentTests) -> Moment[Residuals]:
     """Return B T, whose sum is what the projected equations lack at the joint fit."""
     projection = Projection(tests.likelihood, tests.theta, tests.group, tests.patterns, tests.size)
     nodes, coefficients, classes = projection.nodes, projection.coefficients(tests.theta), len(tests.theta)
@@ -141,15 +142,15 @@ def _nuisance_bias(tests: MomentTests) -> Moment:
     return Moment(lambda own: np.vstack(products(parts, own)), int(ends[-1]), _DIRECTIONS, combine=combine)
 
 
-def _outcome(tests: MomentTests, omitted: dict[str, Array]) -> dict[object, Moment]:
+def _outcome(tests: MomentTests, omitted: dict[str, Array]) -> dict[object, Moment[Residuals]]:
     """Return the nuisance bias, and T times each covariate that the outcome model lacks."""
 
-    def moment(column: Array) -> Moment:
+    def moment(column: Array) -> Moment[Residuals]:
         centred = column - np.average(column, weights=tests.study.survey.counts)
         standard = centred / centred.std()
         return Moment(lambda own: own.classes[1:] * standard[own.rows], len(tests.theta) - 1)
 
-    moments: dict[object, Moment] = {"its form": _nuisance_bias(tests)}
+    moments: dict[object, Moment[Residuals]] = {"its form": _nuisance_bias(tests)}
     moments.update((f"leaving out {name}", moment(column)) for name, column in omitted.items() if np.ptp(column) > 0)
     return moments
 

@@ -1,69 +1,28 @@
-"""Score tests of one fitted law against small departures from it.
+"""Score tests of a latent class law.
 
-Each moment is the score for a departure. It is stripped of its projection on the law's own scores (Neyman's C(α) test),
-which allows for the fitted parameters. If nothing is left, the model leaves no freedom to test it. A statistic is the
-smaller of those from the model's variance and from the sample's: with rare errors, either alone rejects too often.
-The model's variance comes from simulated rows, and the moments' means and the sample's variance from every real one.
+A statistic is the smaller of those from the model's variance and from the sample's: with rare errors, either alone
+rejects too often. The model's variance comes from simulated rows, and the moments' means and the sample's variance from
+every real one.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
 from proxyci.core import wald
-from proxyci.core.variance import covariance, degrees_of_freedom
+from proxyci.core.variance import covariance
 from proxyci.laws.classes import Law, Likelihood
 from proxyci.laws.classes.likelihood import Expectation
+from proxyci.laws.score_test import ScoreTests
 from proxyci.nuisance.missingness import fit_patterns, simulate
 from proxyci.numerics.arrays import PRECISE_ROWS, Array, chunks, distinct, rows_at
-from proxyci.numerics.arrow import Matrix, invert, on_range, summed
-from proxyci.numerics.sites import gram
+from proxyci.numerics.sites import Lines
 from proxyci.study import ClassStudy, Sample
 
 _PIECE = 4096
-_NUMBERS, _FEWEST_LINES = 10_000_000, 10
-"""The moments that are held at once: so many numbers, or so many lines if that is more."""
-
-
-@dataclass(frozen=True, eq=False)
-class ScoreTest:
-    """One test, and the departure that it estimates. With ``df`` of zero, the model leaves no freedom for it.
-
-    Attributes
-    ----------
-    statistic : float
-        χ², on ``df`` degrees of freedom.
-    departure, margin : (size,) arrays
-        The departure in its units, and the half-width of its 95% interval.
-    shift, shift_margin : (effects,) arrays
-        To first order, how far allowing for it moves the estimates, and the half-width of that.
-    """
-
-    statistic: float
-    df: int
-    pvalue: float
-    departure: Array
-    margin: Array
-    shift: Array = field(default_factory=lambda: np.empty(0))
-    shift_margin: Array = field(default_factory=lambda: np.empty(0))
-
-    @property
-    def estimate(self) -> float:
-        """The departure, if it is one number, or NaN if it could not be tested."""
-        return float(self.departure[0]) if self.df else np.nan
-
-    @property
-    def z(self) -> float:
-        """The signed root of the statistic, for such a departure."""
-        return float(np.sign(self.estimate) * np.sqrt(self.statistic))
-
-    @property
-    def bound(self) -> float:
-        """The largest departure within the 95% intervals."""
-        return float((np.abs(self.departure) + self.margin).max())
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,43 +39,16 @@ class Residuals:
     classes: Array
 
 
-@dataclass(frozen=True, eq=False)
-class Moment:
-    """``values`` gives ``size`` lines, which are tested in at most ``most`` directions.
-
-    ``units`` takes the departure's parameters to a scale that a reader knows. ``combine``, if there is one, takes a
-    matrix and is a quicker way to its product with the lines.
-    """
-
-    values: Callable[[Residuals], Array]
-    size: int = 1
-    most: int | None = None
-    units: Array | float = 1.0
-    combine: Callable[[Array], Callable[[Residuals], Array]] | None = None
-
-    def combined(self, matrix: Array) -> Callable[[Residuals], Array]:
-        """Return the function that gives ``matrix @ values``."""
-        return self.combine(matrix) if self.combine else lambda residuals: np.dot(matrix, self.values(residuals))
-
-
-@dataclass(frozen=True, eq=False)
-class _Standardised:
-    """A moment whose lines ``whitener @ values − slopes @ scores`` have unit variance under the model."""
-
-    moment: Moment
-    whitener: Array
-    slopes: Array
-
-
-class MomentTests:
-    """Tests on one fitted law. ``influence``, (effects, n), is that of the estimates whose shifts are wanted."""
+class MomentTests(ScoreTests[Residuals]):
+    """Those of one fitted law, whose moments read its `Residuals`."""
 
     def __init__(self, study: ClassStudy, law: Law, seed: int, influence: Array | None = None) -> None:
         sample = Sample.of(study)
+        super().__init__(study.survey, sample.weights / sample.weights.sum(), influence)
         self.study, self.theta, self.size, self.group = study, law.theta, sample.size, study.grouping.index
         self.likelihood = likelihood = law.bind(study, sample.weights)
         self.patterns = fit_patterns(study, likelihood, sample.counts)
-        self.influence = np.empty((0, study.n)) if influence is None else influence
+        self._free = likelihood.free(law.theta).ravel()
         codings = [family.coding for family in likelihood.families]
         # A proxy is scored by its rank, which is bounded.
         self._ranks = [(c.digits / np.maximum(np.array(c.widths) - 1, 1)[:, None]).mean(axis=0) for c in codings]
@@ -132,14 +64,6 @@ class MomentTests:
         variances = [(rank**2 @ table - (rank @ table) ** 2).mean(axis=1) for rank, table in pairs]
         return some.prior(self.theta).mean(axis=1), np.maximum(variances, 1e-12)
 
-    def test(self, moments: Sequence[Moment]) -> list[ScoreTest]:
-        """Test each moment."""
-        standardised = self._standardise(moments)
-        lines = max(_NUMBERS // self.study.n, _FEWEST_LINES)
-        batches = (np.cumsum([len(own.whitener) for own in standardised]).clip(1) - 1) // lines
-        runs = ([standardised[i] for i in np.flatnonzero(batches == batch).tolist()] for batch in np.unique(batches))
-        return [test for run in runs for test in self._test(run)]
-
     def _residuals(self, piece: Likelihood, rows: Array | slice) -> tuple[Expectation, Residuals]:
         step = piece.expect(self.theta)
         return step, Residuals(rows, *piece.residuals(self.theta, step, self._ranks), step.posterior - step.prior)
@@ -151,57 +75,20 @@ class MomentTests:
             return self._simulated, self._rows
         return self._simulated.take(found[0], np.bincount(found[1]).astype(float)), self._rows[found[0]]
 
-    def _standardise(self, moments: Sequence[Moment]) -> list[_Standardised]:
-        """Regress the moments on the law's scores in the simulated rows, and give what is left a unit variance."""
-        spans, free = _spans([moment.size for moment in moments]), self.likelihood.free(self.theta).ravel()
-        squares, crosses, own = list[Matrix](), np.zeros(1), [np.zeros(1)] * len(spans)
+    def _under_model(self) -> Iterator[tuple[Residuals, Lines, Array]]:
         simulated, source = self._collapsed()
         for rows in chunks(simulated.n, _PIECE):
             step, residuals = self._residuals(piece := simulated.take(rows), source[rows])
-            root = np.sqrt(piece.weights / PRECISE_ROWS)
-            scores, raw = piece.scores(step)[free] * root, np.vstack([moment.values(residuals) for moment in moments])
-            raw *= root
-            squares, crosses = [*squares, gram(scores)], crosses + raw @ scores.T
-            own = [total + raw[span] @ raw[span].T for total, span in zip(own, spans, strict=True)]
-        slopes, found = np.zeros((len(crosses), len(free))), []
-        slopes[:, free] = crosses @ invert(summed(squares), on_range(1e-11))
-        for moment, span, square in zip(moments, spans, own, strict=True):
-            sizes, vectors = np.linalg.eigh(square - slopes[span, free] @ crosses[span].T)
-            kept = np.flatnonzero(sizes > max(1e-5 * square.diagonal().mean(), 1e-14))[::-1][: moment.most]
-            whitener = (vectors[:, kept] * sizes[kept] ** -0.5).T
-            found.append(_Standardised(moment, whitener, whitener @ slopes[span]))
-        return found
+            yield residuals, piece.scores(step)[self._free], piece.weights / PRECISE_ROWS
 
-    def _test(self, moments: Sequence[_Standardised]) -> list[ScoreTest]:
-        """Evaluate the standardised moments in every row."""
-        likelihood, slopes = self.likelihood, np.vstack([own.slopes for own in moments])
-        weights = likelihood.weights / likelihood.weights.sum()
-        functions = [own.moment.combined(own.whitener) for own in moments]
-        values, bias = np.empty((len(slopes), likelihood.n)), np.zeros((len(self.influence), len(slopes)))
-        for rows in chunks(likelihood.n, _PIECE if len(slopes) > 32 else 2 * _PIECE):
-            step, residuals = self._residuals(piece := likelihood.take(rows), rows)
-            raw = np.vstack([function(residuals) for function in functions])
-            np.subtract(raw, piece.combined_scores(step, slopes), out=values[:, rows])
-            # A departure biases an estimate by the covariance of its score with the influence values.
-            bias += (self.influence[:, rows] * weights[rows]) @ raw.T
-        means, spans = values @ weights, _spans([len(own.whitener) for own in moments])
-        values -= means[:, None]
-        df = degrees_of_freedom(self.study.survey)
-        pairs = zip(moments, spans, strict=True)
-        return [self._result(own, means[span], values[span], bias[:, span], df) for own, span in pairs]
+    def _observed(self, slopes: Array) -> Iterator[tuple[slice, Residuals, Array]]:
+        padded = np.zeros((len(slopes), len(self._free)))
+        padded[:, self._free] = slopes
+        for rows in chunks(self.likelihood.n, _PIECE if len(slopes) > 32 else 2 * _PIECE):
+            step, residuals = self._residuals(piece := self.likelihood.take(rows), rows)
+            yield rows, residuals, piece.combined_scores(step, padded)
 
-    def _result(self, moment: _Standardised, mean: Array, centred: Array, bias: Array, df: float) -> ScoreTest:
-        statistic, pvalue, spread = np.nan, np.nan, np.empty((0, 0))
-        if len(mean):
-            spread = covariance(centred, self.study.survey)
-            statistic = min(wald.quadratic_form(mean, spread)[0], mean @ mean * self.size)
-            pvalue = wald.joint_pvalue(statistic, len(mean), df)
-            spread = spread * max(len(mean) / self.size / max(spread.trace(), 1e-300), 1.0)
-        departure, shift = (moment.whitener * moment.moment.units).T, -bias
-        margin, shift_margin = (1.96 * wald.standard_errors(lines, spread) for lines in (departure, shift))
-        return ScoreTest(statistic, len(mean), pvalue, departure @ mean, margin, shift @ mean, shift_margin)
-
-
-def _spans(sizes: Sequence[int]) -> list[slice]:
-    ends = np.cumsum([0, *sizes]).tolist()
-    return list(map(slice, ends[:-1], ends[1:]))
+    def _wald(self, mean: Array, centred: Array) -> tuple[float, Array]:
+        spread = covariance(centred, self.survey)
+        statistic = min(wald.quadratic_form(mean, spread)[0], mean @ mean * self.size)
+        return statistic, spread * max(len(mean) / self.size / max(spread.trace(), 1e-300), 1.0)
