@@ -271,9 +271,9 @@ def working_check(effect: ChangeInEffect[ClassStudy], scored: Check | None) -> C
     check = finding("ok", "The pooled method does without it.", "the pooled method agrees", test.pvalue)
     if not test.pvalue < LEVEL:
         return _agreed(effect, check, [test])
-    check = finding("problem", "The pooled method, which does without it, disagrees.", "it misfits", test.pvalue)
-    calls = (str(effect.call.fitting(method="pooled")),)
-    check = replace(check, advice="Use the pooled method, or add terms in given=.", calls=calls)
+    found, calls = "The pooled method, which does without it, disagrees.", (str(effect.call.fitting(method="pooled")),)
+    advice = "Use the pooled method, or add terms in given=."
+    check = finding("problem", found, "it misfits", test.pvalue, advice=advice, calls=calls)
     return effect.sized(check, effect.values - test.gap, "The pooled method")
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import combinations
 from typing import Any
 
@@ -11,10 +12,11 @@ import pandas as pd
 
 from proxyci.core.wald import critical_value
 from proxyci.diagnostics.change_in_estimate import ChangeInEffect
-from proxyci.diagnostics.check import FAILURES, Check, finding, listed
+from proxyci.diagnostics.check import FAILURES, Check, Diagnostic, finding, listed, run_checks
 from proxyci.diagnostics.respecify import Respecification, richer_treatment
 from proxyci.estimands.arm_means.equation import ArmOptions, inverse_propensity
 from proxyci.estimands.arm_means.positivity import least_propensity, threshold
+from proxyci.estimands.causal import Completed
 from proxyci.methods import estimate
 from proxyci.numerics.arrays import Array, effective_size
 from proxyci.study import E, EffectStudy, Sample, gathered
@@ -27,11 +29,6 @@ class ArmRows:
     sample: Sample[EffectStudy]
     options: ArmOptions
     propensity: Array
-
-    @staticmethod
-    def of(effect: ChangeInEffect[E]) -> ArmRows:
-        """Take those of an effect of observed arms."""
-        return ArmRows(Sample.of(effect.study), effect.plan, effect.of_arms.propensity)
 
     def weights(self) -> tuple[Array, Array]:
         """Return each arm's (arms, n) weights, before and after weighting by the propensity."""
@@ -58,6 +55,33 @@ class ArmRows:
         return estimate(respecified.study, respecified.applied(plan), effect.fit).beta - base.beta
 
 
+@dataclass(frozen=True, eq=False)
+class CompletedRows(ArmRows):
+    """Rows that are written out for each class of a hidden variable.
+
+    Their weights have either sign. Other weights leave ω as it is, so they need no new law.
+    """
+
+    completed: Completed
+
+    @staticmethod
+    def weighted(rows: Completed) -> CompletedRows:
+        """Weight them as the estimate did."""
+        return CompletedRows(rows.sample, rows.options, rows.propensity, rows)
+
+    def sizes(self) -> Array:
+        rows, counts = self.completed, self.sample.counts
+        return np.bincount(self.sample.treatment.arm, rows.omega[rows.kept] * (1 if counts is None else counts))
+
+    def count_below(self, chance: Array, limit: float) -> int:
+        return self.completed.counted(chance).count(chance < limit)
+
+    def move(self, effect: ChangeInEffect[Any], respecified: Respecification[Any]) -> Array:
+        rows = self.completed
+        other = replace(rows, options=respecified.applied(rows.options), study=respecified.study)
+        return other.solve()[0] - effect.own.beta
+
+
 def _reweighting(
     effect: ChangeInEffect[E], rows: ArmRows, check: Check, respecified: Respecification[E], advice: str, lead: str
 ) -> Check:
@@ -70,9 +94,8 @@ def _reweighting(
     return effect.sized(check, effect.values + effect.contrast @ move.ravel(), lead)
 
 
-def overlap_check(effect: ChangeInEffect[E], rows: ArmRows | None = None) -> Check:
-    """Count extreme propensities, and try clipping them. By default the ``rows`` are the effect's own."""
-    rows = rows or ArmRows.of(effect)
+def _overlap(effect: ChangeInEffect[E], rows: ArmRows) -> Check:
+    """Count extreme propensities, and try clipping them."""
     study, plan, propensity = effect.study, effect.plan, rows.propensity
     columns = {
         "rows": np.rint(rows.sizes()).astype(np.int64),
@@ -94,13 +117,13 @@ def overlap_check(effect: ChangeInEffect[E], rows: ArmRows | None = None) -> Che
 
 
 def balance_table(study: EffectStudy, options: ArmOptions, propensity: Array) -> pd.DataFrame:
-    """Return each covariate's standardised difference, between the two arms where it is largest."""
+    """Do as `differences` does, in a study's own rows."""
     return differences(ArmRows(Sample.of(study), options, propensity))
 
 
-def differences(weighted: ArmRows) -> pd.DataFrame:
-    """Do so in any rows."""
-    study, (before, after) = weighted.sample.study, weighted.weights()
+def differences(rows: ArmRows) -> pd.DataFrame:
+    """Return each covariate's standardised difference, between the two arms where it is largest."""
+    study, (before, after) = rows.sample.study, rows.weights()
     designs = study.treatment.design, study.adjusted
     columns, sites = gathered(designs, lambda design, i: i not in design.by_arm and np.ptp(design.columns[i]) > 0)
     first, second = np.array(list(combinations(range(len(before)), 2))).T
@@ -110,22 +133,22 @@ def differences(weighted: ArmRows) -> pd.DataFrame:
         gaps = [(own[second] - own[first]) / spread for own in (means, weighted)]
         return [gap[np.abs(gap).argmax()] for gap in gaps]
 
-    rows = {}
+    found = {}
     if sites is not None:
         names = next(design.names for design in designs if design.sites is sites)
         shares = np.array([[np.bincount(sites.site, line) for line in weights] for weights in (before, after)]).T
         for i, own in zip(sites.run, shares[1:], strict=True):
-            rows[names[i]] = largest(own[:, 0], own[:, 1], own[:, 0])
+            found[names[i]] = largest(own[:, 0], own[:, 1], own[:, 0])
     for name, column in columns.items():
         column = (column - column.mean()) / np.ptp(column)
-        rows[name] = largest(before @ column, after @ column, before @ column**2)
-    order = [name for name in dict.fromkeys([*designs[0].names, *designs[1].names]) if name in rows]
-    return pd.DataFrame([rows[name] for name in order], order, ["unweighted", "weighted"], dtype=float)
+        found[name] = largest(before @ column, after @ column, before @ column**2)
+    order = [name for name in dict.fromkeys([*designs[0].names, *designs[1].names]) if name in found]
+    return pd.DataFrame([found[name] for name in order], order, ["unweighted", "weighted"], dtype=float)
 
 
-def balance_check(effect: ChangeInEffect[E], rows: ArmRows | None = None) -> Check:
+def _balance(effect: ChangeInEffect[E], rows: ArmRows) -> Check:
     """Flag differences that remain after weighting, if chance does not explain them, and try a larger model."""
-    study, plan, rows = effect.study, effect.plan, rows or ArmRows.of(effect)
+    study, plan = effect.study, effect.plan
     if (table := differences(rows)).empty:
         return finding("not testable", "There are no covariates.", "no covariates")
     chance = critical_value(0.05 / len(table), np.inf) * np.sqrt(np.sort(1 / rows.effective_sizes())[-2:].sum())
@@ -142,3 +165,19 @@ def balance_check(effect: ChangeInEffect[E], rows: ArmRows | None = None) -> Che
         return _reweighting(effect, rows, check, logit, advice, "The logit")
     advice = "Add interactions to the treatment model, or give a propensity_learner."
     return effect.sized(replace(check, advice=advice), None)
+
+
+def treatment_checks(effect: ChangeInEffect[Any], rows: ArmRows | None = None) -> dict[str, Check]:
+    """Run both checks, in ``rows`` that are by default the effect's own. Without a treatment there are none."""
+    if rows is None:
+        if effect.propensity is None:
+            return {}
+        rows = ArmRows(Sample.of(effect.study), effect.plan, effect.propensity)
+    limit = threshold(len(rows.propensity))
+    overlap = f"Whether every row has a propensity of at least {limit:.2g} for each arm that is needed."
+    balance = "Whether weighting brings each covariate's standardised difference under 0.1, or within chance."
+    diagnostics = [
+        Diagnostic("overlap", overlap, partial(_overlap, rows=rows)),
+        Diagnostic("balance", balance, partial(_balance, rows=rows)),
+    ]
+    return run_checks(diagnostics, replace(effect, study=rows.sample.study))

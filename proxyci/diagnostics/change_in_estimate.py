@@ -199,11 +199,6 @@ class ChangeInEffect(ChangeInEstimate[S]):
         return float(np.ptp(values)) if values is not None and len(values) > 1 else 1.0
 
     @property
-    def of_arms(self) -> ArmEstimate:
-        """The estimate, if it is one of the arms' means."""
-        return cast(ArmEstimate, self.own)
-
-    @property
     def propensity(self) -> Array | None:
         """The (arms, n) propensities of an effect of observed arms."""
         return self.own.propensity if isinstance(self.own, ArmEstimate) else None

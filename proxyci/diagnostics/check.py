@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -112,9 +112,12 @@ class Check:
         return checklist.as_html("", [self._entry(whole=True)])
 
 
-def finding(status: str, found: str, brief: str, pvalue: float = np.nan, table: pd.DataFrame | None = None) -> Check:
-    """Start the outcome of a diagnostic. The runner adds what was checked."""
-    return Check(status, "", found, pvalue=pvalue, table=pd.DataFrame() if table is None else table, brief=brief)
+def finding(
+    status: str, found: str, brief: str, pvalue: float = np.nan, table: pd.DataFrame | None = None, **remedy: Any
+) -> Check:
+    """Start the outcome of a diagnostic. ``remedy`` has any ``advice``, ``calls`` and ``grave``."""
+    table = pd.DataFrame() if table is None else table
+    return Check(status, "", found, pvalue=pvalue, table=table, brief=brief, **remedy)
 
 
 @dataclass(frozen=True)

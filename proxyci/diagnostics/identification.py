@@ -74,7 +74,7 @@ def _hui_walter(study: ClassStudy) -> Check:
     if found[k, 0] >= needed[k]:
         return finding("ok", text, "enough for two proxies", table=table)
     advice = "Add a covariate with which the risk varies, a third proxy, a checked subsample or a known accuracy."
-    return replace(finding("problem", text, "too little for two proxies", table=table), advice=advice)
+    return finding("problem", text, "too little for two proxies", table=table, advice=advice)
 
 
 def hui_walter_check(change: Change) -> Check:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from itertools import combinations
 from typing import Any
 
@@ -13,25 +14,14 @@ from proxyci.core import wald
 from proxyci.core.variance import centred_covariance, degrees_of_freedom
 from proxyci.diagnostics.change_in_estimate import ChangeInEffect
 from proxyci.diagnostics.check import LEVEL, Check, Diagnostic, finding, listed, run_checks
-from proxyci.diagnostics.suite import CLASS_CHECKS, TREATMENT_CHECKS, class_analysis
-from proxyci.laws.classes import LatentFit
+from proxyci.laws.classes import Law
 from proxyci.laws.classes.learned.fit import LearnedLaws, fit_prior, pseudo_outcomes, with_tables
 
-_OF_THE_START = ("validation", "strength", "starts")
+OF_THE_START = ("validation", "strength", "starts")
 """The checks of the parametric law that still bear on the estimate. The others test what the learners are there for."""
 
 
-@dataclass(frozen=True, eq=False)
-class LearnedAnalysis:
-    """An effect, the parametric fit behind it, and what was learned."""
-
-    effect: ChangeInEffect[Any]
-    fit: LatentFit
-    learned: LearnedLaws
-
-
-def _held_out(analysis: LearnedAnalysis) -> Check:
-    learned = analysis.learned
+def _held_out(learned: LearnedLaws) -> Check:
     pvalue, table = learned.pvalue, pd.DataFrame({"z": [learned.statistic], "gain": learned.gain})
     if pvalue < LEVEL:
         found = (
@@ -42,16 +32,14 @@ def _held_out(analysis: LearnedAnalysis) -> Check:
     return finding("ok", found, "no better than the parametric laws", pvalue, table)
 
 
-def _dependence(analysis: LearnedAnalysis) -> Check:
-    study, law = analysis.effect.study, analysis.fit.law
+def _dependence(effect: ChangeInEffect[Any], law: Law, learned: LearnedLaws) -> Check:
+    study = effect.study
     if len(study.proxies) < 4:
         return finding("not testable", "Three proxies' learned laws leave nothing to test.", "needs four proxies")
     weights = study.survey.row_weights(study.n)
-    likelihood, theta = with_tables(law.bind(study, weights), law.theta, analysis.learned.tables)
-    working, pairs = (
-        pseudo_outcomes(likelihood, fit_prior(likelihood, theta)),
-        list(combinations(range(len(study.proxies)), 2)),
-    )
+    likelihood, theta = with_tables(law.bind(study, weights), law.theta, learned.tables)
+    working = pseudo_outcomes(likelihood, fit_prior(likelihood, theta))
+    pairs = list(combinations(range(len(study.proxies)), 2))
     scores, z = [np.arange(coding.n_levels, dtype=float) for coding in law.codings], []
     for pair in pairs:
         values = working.covariance(pair, scores)
@@ -64,23 +52,22 @@ def _dependence(analysis: LearnedAnalysis) -> Check:
         return finding("ok", "No pair is correlated beyond chance.", "none found", pvalues.min(), table)
     check = finding("problem", f"Errors stay correlated: {listed(names)}.", listed(names, 2), pvalues.min(), table)
     check = replace(check, advice="Put such proxies in a block, or give the learner what makes a case hard.")
-    return analysis.effect.sized(check, None)
+    return effect.sized(check, None)
 
 
-LEARNED_CHECKS: list[Diagnostic[LearnedAnalysis]] = [
-    Diagnostic("learned", "Whether the learned laws predict held-out rows better than the parametric ones.", _held_out),
-    Diagnostic(
-        "dependence",
-        "Whether each pair of proxies is uncorrelated given the class, under the learned laws (Holm's adjustment).",
-        _dependence,
-    ),
-]
+def learned_law_checks(effect: ChangeInEffect[Any], law: Law, learned: LearnedLaws) -> dict[str, Check]:
+    """Check what was learned. ``law`` is the parametric one from which the learners started."""
+    held_out = "Whether the learned laws predict held-out rows better than the parametric ones."
+    pairs = "Whether each pair of proxies is uncorrelated given the class, under the learned laws (Holm's adjustment)."
+    diagnostics = [
+        Diagnostic("learned", held_out, _held_out),
+        Diagnostic("dependence", pairs, partial(_dependence, effect, law)),
+    ]
+    return run_checks(diagnostics, learned)
 
 
-def learned_checks(effect: ChangeInEffect[Any], fit: LatentFit, learned: LearnedLaws) -> dict[str, Check]:
-    """Run them, with those of the parametric start and of any treatment model."""
-    effect, kept = replace(effect, fit=fit), [own for own in CLASS_CHECKS if own.name in _OF_THE_START]
-    checks = run_checks(kept, class_analysis(effect, fit)) | run_checks(
-        LEARNED_CHECKS, LearnedAnalysis(effect, fit, learned)
-    )
-    return checks | run_checks(TREATMENT_CHECKS if effect.study.treatment else [], effect)
+def learned_checks(effect: ChangeInEffect[Any], fit: Any, learned: LearnedLaws) -> dict[str, Check]:
+    """Do as `effect_checks` does."""
+    from proxyci.diagnostics.suite import effect_checks
+
+    return effect_checks(effect, fit, learned=learned)

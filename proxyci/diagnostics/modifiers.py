@@ -247,7 +247,7 @@ def _run(effect: ChangeInEffect[HiddenStudy], modifiers: Modifiers) -> Check:
         found = f"No subgroup departs from it beyond chance. The furthest is {words}."
         return finding("ok", found, "no misfit found", pvalue, table)
     found = f"The effects do not follow {modifiers.design.formula!r}. The worst subgroup is {words}."
-    check = replace(finding("problem", found, f"misfit where {name}", pvalue, table), grave=True)
+    check = finding("problem", found, f"misfit where {name}", pvalue, table, grave=True)
     failed = [crossed for crossed, adjusted in zip(tests, pvalues, strict=True) if adjusted < LEVEL]
     mending = listed if _terms(splits) == _terms(levels) else _mending(failed)
     return _advised(check, effect, *_enlarged(modifiers, mending))

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from proxyci.core import wald
+from proxyci.diagnostics.balance import treatment_checks
 from proxyci.diagnostics.change_in_estimate import ChangeInEffect, ChangeInEstimate
 from proxyci.diagnostics.check import LEVEL, Check, Diagnostic, finding, listed, run_checks
 from proxyci.diagnostics.respecify import Respecification
-from proxyci.diagnostics.suite import TREATMENT_CHECKS
 from proxyci.estimands.risks import RiskCurves, followed
 from proxyci.exceptions import ProxyCIError
 from proxyci.laws.onset.fit import falling
@@ -237,4 +237,4 @@ ONSET_CHECKS: list[Diagnostic[OnsetAnalysis]] = [
 def onset_checks(change: ChangeInEstimate[Any], law: OnsetLaw) -> dict[str, Check]:
     """Run the checks of an effect, or of the law's own estimates."""
     checks = run_checks(ONSET_CHECKS, OnsetAnalysis(change, law))
-    return checks | (run_checks(TREATMENT_CHECKS, change) if isinstance(change, ChangeInEffect) else {})
+    return checks | (treatment_checks(change) if isinstance(change, ChangeInEffect) else {})

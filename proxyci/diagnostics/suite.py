@@ -1,4 +1,4 @@
-"""The diagnostics of each kind of law and of the treatment model, and which of them a fit gets."""
+"""The diagnostics of latent classes and of a trait, and which of them a fit gets."""
 
 from __future__ import annotations
 
@@ -10,17 +10,19 @@ from typing import Any, cast
 
 import numpy as np
 
-from proxyci.diagnostics import agreement, balance, continuum, identification, trait, validation
+from proxyci.diagnostics import agreement, continuum, identification, trait, validation
 from proxyci.diagnostics.agreement import SideEstimates
+from proxyci.diagnostics.balance import treatment_checks
 from proxyci.diagnostics.call import Call
 from proxyci.diagnostics.change_in_estimate import ChangeInEffect, ChangeInEstimate, ChangeInShare
 from proxyci.diagnostics.check import FAILURES, Check, Diagnostic, run_checks
 from proxyci.diagnostics.findings import Findings, along, law_findings, screened_findings
+from proxyci.diagnostics.learned import OF_THE_START, learned_law_checks
 from proxyci.diagnostics.stepwise import Candidate
 from proxyci.diagnostics.trait import ChangeInReliability, TraitModel
 from proxyci.estimands.arm_means.estimand import ArmEstimate
-from proxyci.estimands.arm_means.positivity import threshold
 from proxyci.laws.classes import LatentFit, Rule, Settings
+from proxyci.laws.classes.learned.fit import LearnedLaws
 from proxyci.laws.classes.strength import LEVEL as STRENGTH_LEVEL
 from proxyci.laws.delta import as_counts
 from proxyci.laws.trait import TraitFit
@@ -247,22 +249,6 @@ TRAIT_CHECKS: list[Diagnostic[TraitAnalysis]] = [
     ),
 ]
 
-TREATMENT_CHECKS: list[Diagnostic[ChangeInEffect[Any]]] = [
-    Diagnostic(
-        "overlap",
-        lambda effect: (
-            f"Whether every row has a propensity of at least {threshold(len(effect.study.grouping)):.2g} for each arm "
-            "that is needed."
-        ),
-        balance.overlap_check,
-    ),
-    Diagnostic(
-        "balance",
-        "Whether weighting brings each covariate's standardised difference under 0.1, or within chance.",
-        balance.balance_check,
-    ),
-]
-
 
 def _tabulated(study: S, *by_row: Array) -> tuple[S, Rows]:
     """Turn many rows of few kinds, which ``by_row`` also tell apart, into a table of counts. Also give its rows."""
@@ -282,8 +268,7 @@ def _tabulated_effect(effect: ChangeInEffect[S]) -> ChangeInEffect[S]:
     return replace(effect, study=study, plan=replace(plan, **taken), own=own)
 
 
-def class_analysis(effect: ChangeInEffect[Any], fit: LatentFit, screen: bool = False) -> ClassAnalysis:
-    """Set an effect up for the checks of its latent classes."""
+def _class_analysis(effect: ChangeInEffect[Any], fit: LatentFit, screen: bool = False) -> ClassAnalysis:
     plan = effect.plan
     model = Candidate(
         study=effect.study, fit=fit, rule=plan.rule, settings=plan.settings, seed=plan.seed, influence=effect.influence
@@ -292,16 +277,22 @@ def class_analysis(effect: ChangeInEffect[Any], fit: LatentFit, screen: bool = F
 
 
 def effect_checks(
-    effect: ChangeInEffect[Any], fit: LatentFit | TraitFit | None = None, screen: bool = False
+    effect: ChangeInEffect[Any],
+    fit: LatentFit | TraitFit | None = None,
+    screen: bool = False,
+    learned: LearnedLaws | None = None,
 ) -> dict[str, Check]:
-    """Run the checks that bear on an effect. ``fit`` is that of the law which it rests on, if it rests on one."""
-    effect, checks = _tabulated_effect(effect), {}
+    """Run the checks that bear on an effect. ``fit`` is that of the law which it rests on, or the learners' start."""
+    effect, checks = _tabulated_effect(effect) if learned is None else effect, {}
     if isinstance(fit, LatentFit):
         effect = replace(effect, fit=fit)
-        checks = run_checks(CLASS_CHECKS, class_analysis(effect, fit, screen))
+        bearing = [own for own in CLASS_CHECKS if learned is None or own.name in OF_THE_START]
+        checks = run_checks(bearing, _class_analysis(effect, fit, screen))
+        if learned is not None:
+            checks |= learned_law_checks(effect, fit.law, learned)
     elif fit is not None:
         checks = run_checks(TRAIT_CHECKS, TraitAnalysis(effect, TraitModel(effect.study, fit, effect.plan.settings)))
-    return checks | run_checks(TREATMENT_CHECKS if effect.study.treatment else [], effect)
+    return checks | treatment_checks(effect)
 
 
 def proxies_against_validation(effect: ChangeInEffect[Any], fit: Callable[[], LatentFit]) -> Check:
@@ -310,7 +301,7 @@ def proxies_against_validation(effect: ChangeInEffect[Any], fit: Callable[[], La
     if effect.study.trait is not None:
         return run_checks([_TRAIT_VALIDATION], Analysis(effect))["validation"]
     with suppress(*FAILURES):
-        sides = class_analysis(effect, fit()).sides if len(effect.study.proxies) > 2 else None
+        sides = _class_analysis(effect, fit()).sides if len(effect.study.proxies) > 2 else None
     diagnostic: Diagnostic[Any] = replace(_CLASS_VALIDATION, run=lambda _: validation.validation_check(effect, sides))
     return run_checks([diagnostic], Analysis(effect))["validation"]
 

@@ -89,7 +89,7 @@ def strength_check(model: TraitModel) -> Check:
         return finding("ok", "All are.", "all are related to the rest")
     said = [note.text.split(f"{ADDS_NOTHING}. ") for note in model.fit.notes if f"{ADDS_NOTHING}. " in note.text]
     found, advice = " ".join(f"{cause}{ADDS_NOTHING}." for cause, _ in said), " ".join(remedy for _, remedy in said)
-    return replace(finding("problem", found, f"{listed(names, 2)} {ADDS_NOTHING}"), advice=advice)
+    return finding("problem", found, f"{listed(names, 2)} {ADDS_NOTHING}", advice=advice)
 
 
 def dependence_check(change: Change, model: TraitModel, *, bears: bool) -> Check:
@@ -185,7 +185,7 @@ def own_effects_check(effect: ChangeInEffect[HiddenStudy]) -> tuple[Check, Trait
     plain = plan.under(MAJORITY).parametric()
     # To first order the propensities' error is the same in each proxy's effect, so a large study can do without it.
     if plan.propensity_learner is not None or Sample.of(study).size >= len(study.grouping) * LARGE_CLASS:
-        plain = replace(plain, propensity=effect.of_arms.propensity)
+        plain = replace(plain, propensity=effect.propensity)
     sample, place = collapse(study, plain)
     law = replace(trait_law(sample, plain, MOST, refuse_misfit=False), each=True)
     if not law.fit.identified:

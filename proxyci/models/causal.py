@@ -7,7 +7,6 @@ from typing import Any
 
 from proxyci.arguments import extends
 from proxyci.core.law import HiddenLaw
-from proxyci.design.build import equation_study
 from proxyci.design.causal import ConfounderRoles, TreatmentRoles, treatment_name
 from proxyci.estimands.causal import CompletedMeans, completed
 from proxyci.exceptions import ProxyCIError
@@ -130,7 +129,7 @@ class ProxyTreatmentATE(_EffectModel):
         _check_discrete(common.get("support"))
         own = {"outcome": outcome, "outcome_type": outcome_type, "reference": reference, "keywords": common}
         roles = TreatmentRoles(hidden=treatment_name(formula), given=given, formula=formula, **own)
-        study, rule = read_model(equation_study, roles, data, proxies=proxies, **common)
+        study, rule = read_model(EquationStudy, roles, data, proxies=proxies, **common)
         return cls._build(study, _rule=rule)
 
 
@@ -179,5 +178,5 @@ class ProxyConfounderATE(_EffectModel):
         _check_discrete(common.get("support"))
         own = {"outcome": outcome, "outcome_type": outcome_type, "reference": reference, "keywords": common}
         roles = ConfounderRoles(hidden=hidden, given=given, formula=formula, **own)
-        study, rule = read_model(equation_study, roles, data, proxies=proxies, **common)
+        study, rule = read_model(EquationStudy, roles, data, proxies=proxies, **common)
         return cls._build(study, _rule=rule)

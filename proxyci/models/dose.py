@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from proxyci.arguments import extends
-from proxyci.design.build import equation_study
 from proxyci.design.dose import DoseRoles, terms_at
 from proxyci.estimands.dose.estimand import DoseResponse
 from proxyci.estimands.dose.positivity import check_varies
@@ -23,6 +22,7 @@ from proxyci.models.keywords import read_model
 from proxyci.numerics.arrays import Array, quantiles
 from proxyci.numerics.splines import Spline
 from proxyci.results.dose import DoseResults
+from proxyci.study import EquationStudy
 from proxyci.study.counts import value_counts
 
 
@@ -87,7 +87,7 @@ class ProxyOutcomeDose(EquationModel[DoseResults]):
         """
         regression = None if outcome is None else parse_right(outcome, "outcome")
         roles = DoseRoles(formula=parse(formula, "formula"), outcome=regression)
-        study, rule = read_model(equation_study, roles, data, proxies=proxies, **common)
+        study, rule = read_model(EquationStudy, roles, data, proxies=proxies, **common)
         check_varies(study)
         (terms,) = study.models["dose"]
         doses = value_counts(terms.columns[0], study.survey.counts)

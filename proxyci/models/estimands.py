@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from proxyci.arguments import extends
-from proxyci.design.build import hidden_study
 from proxyci.exceptions import ProxyCIError
 from proxyci.frames.words import locate
 from proxyci.models.fitting import ProxyModel
@@ -74,7 +73,7 @@ class ProxyOutcomeATT(ProxyModel[HiddenStudy, ProxyOutcomeResults]):
         -------
         ProxyOutcomeATT
         """
-        study, rule = read_model(hidden_study, formula, data, proxies=proxies, **common)
+        study, rule = read_model(HiddenStudy, formula, data, proxies=proxies, **common)
         return cls._build(study, _rule=rule, _population=_find_population(study.treatment, population))
 
 
@@ -117,7 +116,7 @@ class ProxyOutcomeCATE(ProxyModel[HiddenStudy, ConditionalResults]):
         -------
         ProxyOutcomeCATE
         """
-        study, rule = read_model(hidden_study, formula, data, proxies=proxies, modifiers=modifiers, **common)
+        study, rule = read_model(HiddenStudy, formula, data, proxies=proxies, modifiers=modifiers, **common)
         if study.modifiers is None:
             raise ProxyCIError("modifiers must be a formula, such as '~ female + age'.")
         white = whitener(study.modifiers.design)

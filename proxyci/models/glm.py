@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import Any
 
 from proxyci.arguments import extends
-from proxyci.design.build import equation_study
 from proxyci.design.glm import RegressionRoles, sampled_on_outcome, settle_family
 from proxyci.estimands.glm import Coefficients
 from proxyci.formulas.syntax import parse
@@ -13,6 +12,7 @@ from proxyci.models.equation import NOT_SHARED, EquationModel
 from proxyci.models.hidden import ProxyOutcomeATE
 from proxyci.models.keywords import read_model
 from proxyci.results.glm import ProxyGLMResults
+from proxyci.study import EquationStudy
 from proxyci.study.family import build_family, family_recipe
 
 
@@ -79,7 +79,7 @@ class ProxyGLM(EquationModel[ProxyGLMResults]):
         asked = None if family is None else family_recipe(family)
         parsed = parse(formula, "formula")
         roles = RegressionRoles(hidden=hidden, given=given, formula=parsed, family=asked, offsets=offsets)
-        study, rule = read_model(equation_study, roles, data, proxies=proxies, **common)
+        study, rule = read_model(EquationStudy, roles, data, proxies=proxies, **common)
         chosen, outcome = settle_family(study, asked)
         estimand = Coefficients(chosen, outcome, sampled_on_outcome(study, chosen, parsed))
         named = tuple(keyword for keyword, value in offsets.items() if isinstance(value, str))

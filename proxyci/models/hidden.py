@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import Any
 
 from proxyci.arguments import extends
-from proxyci.design.build import hidden_study
 from proxyci.design.sampling import Sampling
 from proxyci.laws.classes import Functional
 from proxyci.models.fitting import ProxyModel
@@ -154,5 +153,5 @@ class ProxyOutcomeATE(ProxyModel[HiddenStudy, ProxyOutcomeResults]):
         ProxyCIError
             If the input is ambiguous or cannot be used.
         """
-        study, rule = read_model(hidden_study, **arguments(locals()))
+        study, rule = read_model(HiddenStudy, **arguments(locals()))
         return cls._build(study, _rule=rule)

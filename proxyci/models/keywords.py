@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from proxyci.arguments import real_number, whole_number
+from proxyci.design.build import proxy_study
 from proxyci.design.identification import too_few_text
 from proxyci.design.proxies import by_proxy
 from proxyci.exceptions import ProxyCIError, check_choice
@@ -41,12 +42,12 @@ def arguments(names: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def read_model(
-    build: Callable[..., C], formula: Any, data: Any, functional: Functional = "mean", eval_env: Any = None, **rest: Any
+    kind: type[C], formula: Any, data: Any, functional: Functional = "mean", eval_env: Any = None, **rest: Any
 ) -> tuple[C, Rule]:
     """Make a hidden outcome's study and its labelling rule. Only ``from_formula`` may call this, to find its caller."""
     if not callable(functional):
         check_choice("functional", functional, FUNCTIONALS)
-    study = build(formula, data, formula_scope(eval_env, 3), FAMILIES, **rest)
+    study = proxy_study(kind, formula, data, formula_scope(eval_env, 3), FAMILIES, **rest)
     return study, Rule(functional, rest.get("labelling", "order"))
 
 

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from proxyci.arguments import extends, strict
-from proxyci.design.build import class_study
 from proxyci.design.identification import check_enough
 from proxyci.design.sampling import Sampling
 from proxyci.design.support import class_support
@@ -86,7 +85,8 @@ class LatentClassModel(Model[ClassStudy]):
         -------
         LatentClassModel
         """
-        study, rule = read_model(class_study, **arguments(locals()))
+        given = arguments(locals())
+        study, rule = read_model(ClassStudy, support=class_support(given.pop("n_classes")), **given)
         return cls._build(study, _rule=replace(rule, binding=order_by is not None))
 
     @property

@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import Any
 
 from proxyci.arguments import extends, strict
-from proxyci.design.build import trait_study
 from proxyci.design.sampling import Sampling
 from proxyci.laws.trait.fit import Specification, fit_trait
 from proxyci.models import reach
@@ -68,7 +67,7 @@ class LatentTraitModel(Model[ClassStudy]):
         -------
         LatentTraitModel
         """
-        study, _ = read_model(trait_study, **arguments(locals()))
+        study, _ = read_model(ClassStudy, support="continuous", **arguments(locals()))
         return cls._build(study)
 
     @property

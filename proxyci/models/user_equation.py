@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from proxyci.arguments import extends
-from proxyci.design.build import equation_study
 from proxyci.design.user_equation import FunctionRoles
 from proxyci.estimands.user_equation import UserEquation
 from proxyci.exceptions import ProxyCIError, announce
@@ -18,6 +17,7 @@ from proxyci.models.hidden import ProxyOutcomeATE
 from proxyci.models.keywords import read_model
 from proxyci.numerics.arrays import Array
 from proxyci.results.user_equation import ProxyEquationResults
+from proxyci.study import EquationStudy
 
 
 def _read_start(start: Any) -> tuple[tuple[str, ...], Array]:
@@ -80,7 +80,7 @@ class ProxyEquation(EquationModel[ProxyEquationResults]):
         if not callable(psi):
             raise ProxyCIError(f"psi must be a function of (theta, frame), not {psi!r}.")
         roles = FunctionRoles(hidden=hidden, given=given)
-        self._study, self._rule = read_model(equation_study, roles, data, proxies=proxies, **common)
+        self._study, self._rule = read_model(EquationStudy, roles, data, proxies=proxies, **common)
         self._estimand = equation = UserEquation(psi, *_read_start(start), roles.types)
         self._check_sampling()
         equation.check(self._study)
