@@ -67,10 +67,39 @@ def adjusted_rows(estimate: Array, se: Array, df: float, alpha: float, adjustmen
     return table
 
 
-def _members(units: Array, cluster: Array | None) -> tuple[Array, Array]:
-    """Return the rows of some units, and each one's position in ``units``, which are sorted."""
-    rows = units if cluster is None else np.flatnonzero(np.isin(cluster, units))
-    return rows, np.searchsorted(units, rows if cluster is None else cluster[rows])
+class Units:
+    """The sampling units whose observations' leverages add to over ``least``. All add to a constant, so they are few.
+
+    Attributes
+    ----------
+    rows, unit, observations : (m,) arrays
+        Their rows, the unit of each, and the number of observations that it gives to one such unit.
+    copies : (units,) array
+        The number of equal units that each stands for.
+    """
+
+    def __init__(self, cluster: Array | None, counts: Array, leverage: Array, least: float) -> None:
+        least *= 1 + 1e-9  # rounding must not decide for a cell of just 1 / least equal observations
+        if cluster is None:
+            self.rows = np.flatnonzero(leverage > least)
+            self.unit, self.copies = np.arange(len(self.rows)), counts[self.rows]
+            self.observations = np.ones(len(self.rows))
+        else:
+            high = np.bincount(cluster, leverage * counts) > least
+            self.rows = np.flatnonzero(high[cluster])
+            self.unit, self.copies = (np.cumsum(high) - 1)[cluster[self.rows]], np.ones(high.sum())
+            self.observations = counts[self.rows]
+
+    def __len__(self) -> int:
+        return len(self.copies)
+
+    def totals(self, influence: Influence, count: int, weights: Array) -> Array:
+        """Return their parts in ``count`` estimates, (count, units), given the (m,) weights of their rows."""
+        totals = np.zeros((count, len(self)))
+        for some in chunks(len(self.rows), _BATCH // count) if len(self) else ():
+            for values, total in zip(influence(self.rows[some]), totals, strict=True):
+                total += np.bincount(self.unit[some], values * weights[some], len(self))
+        return totals
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,14 +137,14 @@ class WorkingModel:
         marks[0], marks[sites.run] = alone[0], alone[1:] | (alone[0] and self.sites.names[0] == "Intercept")
         return marks
 
-    def units(self, weights: Array, cluster: Array | None, counts: Array | None) -> tuple[Array, Array, Array, Array]:
+    def units(self, weights: Array, cluster: Array | None, counts: Array | None) -> tuple[Units, Array, Array, Array]:
         """Find the units of high leverage.
 
         ``weights`` are of single observations. A row's count adds to its cluster, or else makes so many equal units.
 
         Returns
         -------
-        units : integer array
+        units : Units
         inflation : (m, units) array
             What multiplies the squared residual of each.
         satterthwaite : (m,) array
@@ -125,43 +154,40 @@ class WorkingModel:
         """
         from scipy.sparse import csr_array
 
-        times = 1.0 if counts is None else counts
-        within, summed = 1.0 if cluster is None else times, weights * times
+        counts = np.ones(len(weights)) if counts is None else counts
+        summed = weights * counts
         root = whitening((self.x * summed) @ self.x.T, relative=1e-12)
         z = self.x.T @ root
-
-        def totals(values: Array) -> Array:
-            return values if cluster is None else np.bincount(cluster, values * within)
-
-        leverage = totals(weights * np.einsum("np,np->n", z, z))
-        high, found = np.flatnonzero(leverage > LOW_LEVERAGE), []
+        leverage = weights * np.einsum("np,np->n", z, z)
+        units, found = Units(cluster, counts, leverage, LOW_LEVERAGE), []
         # Some directions are borne by one cluster alone, and so leave no residual.
         exact = np.zeros((0, z.shape[1]))
-        for g in () if cluster is None else np.flatnonzero(leverage > FULL_LEVERAGE):
+        for g in () if cluster is None else np.flatnonzero(np.bincount(cluster, leverage * counts) > FULL_LEVERAGE):
             values, vectors = np.linalg.eigh((z[cluster == g].T * summed[cluster == g]) @ z[cluster == g])
             exact = np.vstack([exact, vectors.T[values > FULL_LEVERAGE]])
-        (rows, unit), squares = _members(high, cluster), (z.T * (weights * summed)) @ z
-        copies = counts if counts is not None and cluster is None else np.ones(len(leverage))
-        gather = csr_array((np.ones(len(rows)), (unit, rows)), shape=(len(high), len(z)))
+        squares, copies = (z.T * (weights * summed)) @ z, units.copies
+        gather = csr_array((units.observations * 1.0, (units.unit, units.rows)), shape=(len(units), len(z)))
 
         def sums(values: Array) -> Array:
-            return csr_array(((values * within)[gather.indices], gather.indices, gather.indptr), gather.shape) @ z
+            return csr_array((gather.data * values[gather.indices], gather.indices, gather.indptr), gather.shape) @ z
 
         for line in self.lines @ root:
             part = weights * (z @ line)
-            part /= max(np.linalg.norm(part * np.sqrt(times)), 1e-300)
+            part /= max(np.linalg.norm(part * np.sqrt(counts)), 1e-300)
             # The residuals of units g and k have the covariance x_g y_k + y_g x_k, and if g = k their share besides.
-            share, x = totals(part**2), sums(part)
+            own, x = gather @ part**2, sums(part)
             y = x @ squares / 2 - sums(part * weights)
-            own, both = share[high], (x * y).sum(axis=1)
+            both = (x * y).sum(axis=1)
             whole = own + 2 * both <= (1 - FULL_LEVERAGE) * own + 1e-14
             inflation = np.divide(own, own + 2 * both, out=np.ones(len(own)), where=~whole)
-            xx, yy, xy = ((first.T * (inflation * copies[high])) @ second for first, second in ((x, x), (y, y), (x, y)))
-            between = 2 * (xx * yy + xy * xy.T).sum() - 4 * (copies[high] * (inflation * both) ** 2).sum()
+            xx, yy, xy = ((first.T * (inflation * copies)) @ second for first, second in ((x, x), (y, y), (x, y)))
+            between = 2 * (xx * yy + xy * xy.T).sum() - 4 * (copies * (inflation * both) ** 2).sum()
             inestimable = ((exact @ line) ** 2).sum() / max(line @ line, 1e-300)
-            found.append((inflation, share @ (share * copies) + between, inestimable))
+            shares = part**2 * counts
+            within = shares @ part**2 if cluster is None else (np.bincount(cluster, shares) ** 2).sum()
+            found.append((inflation, within + between, inestimable))
         inflations, satterthwaite, inestimable = map(np.array, zip(*found, strict=True))
-        return high, inflations, satterthwaite, inestimable
+        return units, inflations, satterthwaite, inestimable
 
 
 def too_few(df: Array, used: Array) -> Array:
@@ -219,15 +245,6 @@ def law_notes(study: Study) -> list[Note]:
     return [Note.warning(SmallSampleWarning, text)] if too_few(df, np.array([design]))[0] else replicate_notes(survey)
 
 
-def _totals(influence: Influence, count: int, high: Array, weights: Array, cluster: Array | None) -> Array:
-    """Return some units' parts in the estimates, (m, units)."""
-    (rows, unit), totals = _members(high, cluster), np.zeros((count, len(high)))
-    for some in chunks(len(rows), max(_BATCH // count, 1)) if len(rows) else ():
-        for values, total in zip(influence(rows[some]) * weights[rows[some]], totals, strict=True):
-            total += np.bincount(unit[some], values, len(high))
-    return totals
-
-
 def reduce_bias(
     study: Study, model: WorkingModel, influence: Influence, variance: Array, outside: Array | float = 0.0
 ) -> tuple[Array, Adjustment]:
@@ -241,18 +258,16 @@ def reduce_bias(
     if not count or not is_adjusted(study):
         return np.ones(count), Adjustment.none(count)
     weights = np.ones(study.n) if survey.weights is None else survey.weights
-    high, inflation, satterthwaite, inestimable = model.units(weights, survey.cluster, survey.counts)
+    units, inflation, satterthwaite, inestimable = model.units(weights, survey.cluster, survey.counts)
     if survey.stratum is None:
         even, usual, least, _ = model.units(np.ones(study.n), None, survey.counts)
         before, satterthwaite = np.ones((len(inflation), study.n)), np.maximum(satterthwaite - least, 0.0)
-        before[:, even] = usual
-        rise = np.maximum(inflation / before[:, high] - 1, 0.0)
-        rise *= 1 if survey.counts is None else survey.counts[high]
+        before[:, even.rows] = usual
+        rise = np.maximum(inflation / before[:, units.rows] - 1, 0.0) * units.copies
     else:
-        weights = survey.row_weights(study.n)
         rise = inflation - len(survey.stratum) / (len(survey.stratum) - 1)
-    varies = variance > 0
-    total = np.maximum(variance + (_totals(influence, count, high, weights, survey.cluster) ** 2 * rise).sum(1), 0.0)
+    parts = units.totals(influence, count, weights[units.rows] * units.observations)
+    varies, total = variance > 0, np.maximum(variance + (parts**2 * rise).sum(axis=1), 0.0)
     scale = np.sqrt(np.divide(total, variance, out=np.ones(count), where=varies))
     own = np.divide(total - outside, total, out=np.zeros(count), where=varies & (total > 0)).clip(0, 1)
     df = 1 / np.clip(satterthwaite * own**2, 1 / wald.NORMAL_DF, 1)

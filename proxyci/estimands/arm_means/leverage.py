@@ -15,7 +15,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from proxyci.core.bias_reduction import FULL_LEVERAGE, LOW_LEVERAGE
+from proxyci.core.bias_reduction import FULL_LEVERAGE, LOW_LEVERAGE, Units
 from proxyci.core.law import subgroup_points
 from proxyci.estimands.arm_means.equation import ArmOptions
 from proxyci.nuisance.weighting import fit_response
@@ -88,34 +88,6 @@ class Weighting:
         return weights if population is None else weights * (self.arm == population)
 
 
-class Units:
-    """The sampling units whose observations' leverages add to over ``least``. All add to a constant, so they are few.
-
-    Attributes
-    ----------
-    rows, unit, observations : (m,) arrays
-        Their rows, the unit of each, and the number of observations that it gives to one such unit.
-    copies : (units,) array
-        The number of equal units that each stands for.
-    """
-
-    def __init__(self, weighting: Weighting, leverage: Array, least: float) -> None:
-        least *= 1 + 1e-9  # rounding must not decide for a cell of just 1 / least equal observations
-        cluster, counts = weighting.cluster, weighting.counts
-        if cluster is None:
-            self.rows = np.flatnonzero(leverage > least)
-            self.unit, self.copies = np.arange(len(self.rows)), counts[self.rows]
-            self.observations = np.ones(len(self.rows))
-        else:
-            high = np.bincount(cluster, leverage * counts) > least
-            self.rows = np.flatnonzero(high[cluster])
-            self.unit, self.copies = (np.cumsum(high) - 1)[cluster[self.rows]], np.ones(high.sum())
-            self.observations = counts[self.rows]
-
-    def __len__(self) -> int:
-        return len(self.copies)
-
-
 @dataclass(frozen=True, eq=False)
 class Leverage:
     """The working model, in the coordinates ``β @ basis.T``.
@@ -160,7 +132,7 @@ def by_cells(weighting: Weighting) -> Leverage:
     total[empty] = squares[empty] = 1.0
     variance, shares = squares / total**2, weighting.weight / total[cells]
     clustered = weighting.sample.study.survey.cluster is not None
-    units = Units(weighting, shares, LOW_LEVERAGE * (min(d, 10) if clustered else 1))
+    units = Units(weighting.cluster, weighting.counts, shares, LOW_LEVERAGE * (min(d, 10) if clustered else 1))
 
     # Each unit is listed once for each cell that it meets.
     cells, shares = cells[units.rows], shares[units.rows]
@@ -229,7 +201,7 @@ def by_projection(weighting: Weighting, design: Design) -> Leverage:
     for a, rows in enumerate(by_arm):  # now orthonormal within each arm, under the weights
         z[:, rows] = root[a] @ z[:, rows] * np.sqrt(weight[rows])
 
-    units = Units(weighting, np.einsum("jn,jn->n", z, z), LOW_LEVERAGE * min(d, 10))
+    units = Units(weighting.cluster, weighting.counts, np.einsum("jn,jn->n", z, z), LOW_LEVERAGE * min(d, 10))
     narrow = arms * d * d <= _MOST_PAIRS
     third_moments = np.zeros((arms, d, d, d)) if narrow and weighting.sample.study.survey.cluster is None else None
     variances, copies = np.zeros((len(units), arms, d * d if narrow else d)), units.copies

@@ -6,7 +6,7 @@ Where no correction is made, or none is enough, a warning of sparse data takes i
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -199,11 +199,9 @@ def _change_in_sandwich(weighting: Weighting, leverage: Leverage, influence: Arr
     held_out = options.folds is not None and study.modifiers is None and whole_clusters(study) is not None
     if held_out or not len(units):
         return np.zeros((len(influence), len(influence)))
-    rows = units.rows if weighting.rows is None else weighting.rows[units.rows]
+    by_row = influence if weighting.rows is None else influence[:, weighting.rows]
     weights = weighting.sampling[units.rows] * units.observations * np.sqrt(units.copies)[units.unit]
-    weights, totals = weights / weighting.sample.weights.sum(), np.empty((len(influence), len(units)))
-    for values, total in zip(influence, totals, strict=True):
-        total[:] = np.bincount(units.unit, values[rows] * weights)
+    totals = units.totals(partial(by_row.take, axis=1), len(influence), weights / weighting.sample.weights.sum())
     for own in totals.reshape(-1, len(leverage.basis), len(units)):
         own[:] = leverage.basis @ own
     clusters = study.survey.stratum
