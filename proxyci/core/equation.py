@@ -82,7 +82,7 @@ class Equation(Estimand[S, Nuisances, Estimate]):
         raise NotImplementedError
 
     def phi(self, beta: Array, study: S, level: int) -> Array:
-        """Return φ by row, (P, n), were the hidden variable at one of its levels, unless `solve` is overridden."""
+        """Return φ by row, (P, n), were the hidden variable at one of its levels, unless `on` or `solve` is given."""
         raise NotImplementedError
 
     def on(self, study: S) -> Callable[[Array], list[Array]]:

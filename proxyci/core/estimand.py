@@ -72,6 +72,10 @@ class Solution(ABC):
         """Give the block of each of the estimand's own parametric nuisances, with the (P, D) slope of β in it."""
         return ()
 
+    def through(self, prediction: Prediction, *, stacked: bool) -> list[Slope]:
+        """Do the same for the blocks of a law."""
+        return [(block, self.gather(slope)) for block, slope in prediction.pullback(self.loadings(), stacked=stacked)]
+
 
 class Parameters(NamedTuple):
     """The parameters' names, their (p, P) lines on β, and how many of the first are effects."""

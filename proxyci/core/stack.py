@@ -71,7 +71,7 @@ def linearise(stack: Stack[S, N], nuisances: N, options: Options, estimand: Esti
             whole = estimand.nuisances(sample, sample, law)
             solution, prediction = estimand.solve(sample, whole, response), whole.prediction or prediction
         slopes += solution.slopes()
-    slopes += [(block, solution.gather(s)) for block, s in prediction.pullback(solution.loadings(), stacked=stacked)]
+    slopes += solution.through(prediction, stacked=stacked)
     external = sandwich(slopes, total, influence)
     if stacked:
         influence += prediction.missingness_term(influence)

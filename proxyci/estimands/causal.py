@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -23,9 +23,10 @@ from proxyci.estimands.arm_means.nuisance_warnings import propensity_notes, smal
 from proxyci.estimands.arm_means.parameters import arm_parameters
 from proxyci.estimands.arm_means.positivity import name_levels, overlap_notes
 from proxyci.exceptions import Note, ProxyCIError
-from proxyci.nuisance.regression import Regression, fit_linear, fit_logit
+from proxyci.nuisance.outcome_regression import Regressed, observed_omega
+from proxyci.nuisance.regression import Regression, fit_logit
 from proxyci.nuisance.weighting import fit_response
-from proxyci.numerics.arrays import Array, in_own_group, one_hot
+from proxyci.numerics.arrays import Array
 from proxyci.numerics.arrow import dense
 from proxyci.study import Design, EquationStudy, ObservedStudy, Sample, Treatment, whitener
 from proxyci.study.counts import counts_of
@@ -142,33 +143,22 @@ class Completed:
         """The model of who has the outcome, unless all do."""
         return fit_response(self.sample, self.sample.study.response.observed)
 
-    def _outcome_model(self) -> tuple[Regression, Array]:
-        """Fit the outcome model, and give its targets, which are zero where the outcome is missing."""
-        design, outcome = self.sample.study.outcome, self.sample.study.response
-        weights = self.sample.weights * outcome.observed
-        if outcome.levels is None:
-            targets = np.nan_to_num(outcome.values[None])
-            model = fit_linear(design, whitener(design), targets, weights)
-        else:
-            # A class may be left with fewer than no cases. A penalty the size of the negative weights keeps it finite.
-            targets, ridge = one_hot(outcome.values, len(outcome.levels)), np.abs(weights).sum() / weights.sum() - 1
-            model = fit_logit(design, whitener(design), targets, weights, ridge=ridge, counts=self.sample.counts)
-        return self._checked(model, "outcome", design, targets, weights), targets
+    def _outcome_model(self) -> Regressed:
+        sample, outcome = self.sample, self.sample.study.response
+        omega, weights = observed_omega(outcome), sample.weights * outcome.observed
+        # A class may be left with fewer than no cases. A penalty the size of the negative weights keeps it finite.
+        regressed = Regressed(sample, sample, omega, omega, ridge=np.abs(weights).sum() / weights.sum() - 1)
+        self._checked(regressed.model, "outcome", sample.study.outcome, np.nan_to_num(omega), weights)
+        return regressed
 
     def solve(self) -> tuple[Array, Array]:
         """Return β, and the completed rows' influence values with a term for each model."""
-        sample, design, outcome = self.sample, self.sample.study.outcome, self.sample.study.response
-        propensity, response, (model, targets) = self.propensity, self.response, self._outcome_model()
-        means = np.array([model.predict(design.at(a)) for a in range(len(propensity))])
-
+        sample, propensity, response, outcome = self.sample, self.propensity, self.response, self._outcome_model()
         nuisances = ArmNuisances(
-            omega=targets, propensity=propensity, means=means, treatment_model=self.treatment_model
+            omega=outcome.omega, propensity=propensity, means=outcome.means, treatment_model=self.treatment_model
         )
         solution = ArmSolution(sample, nuisances, response, self.options)
-        loadings = cast(Any, solution.loadings().means)
-        slope = np.array([model.gradient(design.at(a), loadings(a), own) for a, own in enumerate(means)])
-        residuals = (targets - in_own_group(means, sample.treatment.arm)) * outcome.observed
-        slopes = [*solution.slopes(), (model.block(design, residuals), solution.gather(slope))]
+        slopes = [*solution.slopes(), *solution.through(outcome, stacked=True)]
         slopes += [] if response is None else [response.slope(solution.weighted())]
         sandwich(slopes, total := sample.weights.sum(), solution.influence)
         return solution.beta, solution.influence - (solution.influence @ sample.weights / total)[:, None]

@@ -87,9 +87,6 @@ class UserEquation(Equation[EquationStudy]):
             )
         return values.reshape(len(frame), -1).T
 
-    def phi(self, beta: Array, study: EquationStudy, level: int) -> Array:
-        return self._call(beta, self._frames(study)[level])
-
     def on(self, study: EquationStudy) -> Callable[[Array], list[Array]]:
         frames = self._frames(study)
         return lambda beta: [self._call(beta, frame) for frame in frames]

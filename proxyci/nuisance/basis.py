@@ -83,6 +83,19 @@ def stack_blocks(
     return x if sites is None else SiteLines.of(x, sites.site, sizes[-1]), np.repeat(np.arange(len(sizes)), sizes)
 
 
+def full_rank(columns: Sequence[Array] | Array, sites: SiteColumns | None) -> tuple[Design, Array]:
+    """Return a design of full rank that spans the constant, the columns and any sites, and its whitener."""
+    scaling = Scaling.fit(x := np.array(columns), None)
+    x = ((x - scaling.centre) / scaling.sd)[scaling.varying]
+    if sites is not None:
+        for line in x:
+            line -= sites.means(line)[sites.site]
+    basis = (np.ones(x.shape[1]), *(whitening(x @ x.T / x.shape[1], floor=1e-11, relative=1e-11).T @ x))
+    every = basis if sites is None else replace(sites, plain=basis, start=1)
+    design = Design("", ("Intercept", *[""] * (len(every) - 1)), every)
+    return design, np.eye(len(basis)) if sites is None else whitener(design)
+
+
 @dataclass(frozen=True, eq=False)
 class Span:
     """Orthonormal columns that span some designs, but for the constant. They average zero in the reference group.

@@ -12,11 +12,18 @@ from proxyci.core.law import Loadings, Prediction
 from proxyci.core.sandwich import GLMBlock, Slope
 from proxyci.exceptions import Note
 from proxyci.nuisance.regression import Regression, fit_linear, fit_logit
-from proxyci.numerics.arrays import Array, in_own_group
-from proxyci.study import Sample, Study, whitener
+from proxyci.numerics.arrays import Array, in_own_group, one_hot
+from proxyci.study import Sample, Study, Variable, whitener
 
 _RIDGE = 0.25
 """The penalty on each coefficient of a logit, were ω no more variable than the classes' own indicators."""
+
+
+def observed_omega(response: Variable) -> Array:
+    """Return an observed outcome as its own ω, (T, n), NaN where it is missing."""
+    if response.levels is None:
+        return response.values[None]
+    return np.where(response.observed, one_hot(response.values, len(response.levels)), np.nan)
 
 
 class Regressed(Prediction):
@@ -45,7 +52,7 @@ class Regressed(Prediction):
             return fit_linear(old, white, targets, weights)
         return fit_logit(old, white, targets, weights, ridge=self._ridge, counts=self.train.counts)
 
-    @property
+    @cached_property
     def means(self) -> Array:
         design = self.test.study.outcome
         return np.array([self.model.predict(design.at(group)) for group in range(len(self.test.study.grouping))])
@@ -55,9 +62,10 @@ class Regressed(Prediction):
             yield self._through_means(loadings.means)
 
     def _through_means(self, weights: Callable[[int], Array]) -> tuple[GLMBlock, Array]:
-        model, design, groups = self.model, self.test.study.outcome, range(len(self.test.study.grouping))
-        slope = np.array([model.gradient(design.at(group), weights(group)) for group in groups])
-        return model.block(design, np.nan_to_num(self.omega - model.predict(design))), slope
+        model, design = self.model, self.test.study.outcome
+        slope = np.array([model.gradient(design.at(g), weights(g), own) for g, own in enumerate(self.means)])
+        residuals = self.omega - in_own_group(self.means, self.test.study.grouping.index)
+        return model.block(design, np.nan_to_num(residuals)), slope
 
 
 def _adjusted(sample: Sample[Study]) -> Sample[Study]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from math import prod
 
 import numpy as np
@@ -11,12 +11,12 @@ import numpy as np
 from proxyci.core.law import Response
 from proxyci.core.sandwich import Slope
 from proxyci.exceptions import ProxyCIError
-from proxyci.nuisance.basis import Scaling, Span, products, squares, stack_blocks
+from proxyci.nuisance.basis import Scaling, Span, full_rank, products, squares, stack_blocks
 from proxyci.nuisance.regression import Regression, fit_logit
 from proxyci.nuisance.ridge import ridge_logit
-from proxyci.numerics.arrays import Array, one_hot, whitening
+from proxyci.numerics.arrays import Array, one_hot
 from proxyci.numerics.sites import Lines
-from proxyci.study import ClassStudy, Design, Sample, SiteColumns, Study, gathered, higher_order, whitener
+from proxyci.study import ClassStudy, Sample, Study, gathered, higher_order
 
 MAX_WEIGHT = 50.0
 """Where the weights are truncated. For rows beyond it, the estimate rests on the law alone."""
@@ -40,7 +40,7 @@ def fit_response(sample: Sample[Study], observed: Array, results: Sequence[tuple
     covariates, sites = gathered(study.designs(), lambda design, i: True)
     columns = [*grouping.indicators(), *covariates.values()]
     counts = np.ones(study.n) if sample.counts is None else sample.counts
-    design, white = _full_rank(columns + _results(results, observed, counts), sites)
+    design, white = full_rank(columns + _results(results, observed, counts), sites)
     targets = one_hot(observed, 2)
     model = fit_logit(design, white, targets, sample.weights, shrink=design, counts=sample.counts)
     fitted = model.predict(design)
@@ -64,19 +64,6 @@ def _results(parts: Sequence[tuple[Array, int]], observed: Array, counts: Array)
         indicators, seen = one_hot(levels, width)[1:], levels < width
         columns += list(np.where(seen, indicators, (indicators @ counts)[:, None] / max(counts @ seen, 1)))
     return columns
-
-
-def _full_rank(columns: list[Array], sites: SiteColumns | None) -> tuple[Design, Array]:
-    """Return a design of full rank that spans the columns and any sites, and its whitener."""
-    scaling = Scaling.fit(x := np.array(columns), None)
-    x = ((x - scaling.centre) / scaling.sd)[scaling.varying]
-    if sites is not None:
-        for line in x:
-            line -= sites.means(line)[sites.site]
-    basis = (np.ones(x.shape[1]), *(whitening(x @ x.T / x.shape[1], floor=1e-11, relative=1e-11).T @ x))
-    every = basis if sites is None else replace(sites, plain=basis, start=1)
-    design = Design("", ("Intercept", *[""] * (len(every) - 1)), every)
-    return design, np.eye(len(basis)) if sites is None else whitener(design)
 
 
 def _covariates(study: ClassStudy) -> Array:

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from dataclasses import replace
 
 import numpy as np
 
 from proxyci.estimands.arm_means.equation import ArmOptions, clipped
 from proxyci.exceptions import ConvergenceWarning, Note, OverlapWarning, ProxyCIError
+from proxyci.nuisance.basis import full_rank
 from proxyci.nuisance.regression import Regression, fit_logit
 from proxyci.numerics.arrays import Array
-from proxyci.study import Design, EffectStudy, Sample, whitener
+from proxyci.study import Design, EffectStudy, Sample
 from proxyci.study.counts import moments
 from proxyci.study.levels import listing
 from proxyci.study.studies import factors
@@ -50,17 +50,10 @@ def _terms(design: Design) -> dict[str, list[int]]:
 
 def _separated_by(sample: Sample[EffectStudy], places: Iterable[int]) -> Array:
     """Mark the rows that some columns separate, with only an intercept beside them."""
-    whole, places, ones = sample.treatment.design, set(places), np.ones(sample.study.n)
-    sites = whole.sites if 0 in places else None
-    x = whole.matrix(among=[i for i in whole.plain if i in places and (sites is None or i)])
-    x -= x.mean(axis=1, keepdims=True)
-    # A full set of indicators is collinear with the intercept.
-    _, sizes, rows = np.linalg.svd(x / np.linalg.norm(x, axis=1, keepdims=True).clip(1e-300), full_matrices=False)
-    plain = (ones, *rows[sizes > 1e-9])
-    columns = plain if sites is None else replace(sites, plain=plain, start=1)
-    design = Design("", ("Intercept", *map(str, range(1, len(columns)))), columns)
-    arms = sample.study.grouping.indicators()
-    model = fit_logit(design, whitener(design), arms, sample.weights)
+    whole, places, arms = sample.treatment.design, set(places), sample.study.grouping.indicators()
+    columns = whole.matrix(among=[i for i in whole.plain if i in places])
+    design, white = full_rank(columns, whole.sites if 0 in places else None)
+    model = fit_logit(design, white, arms, sample.weights)
     return _ruled_out(model.at_limit(design, arms, sample.weights), design)
 
 
