@@ -24,6 +24,16 @@ def whole_clusters(study: Study) -> Array | None:
     return None if confined(study, survey.cluster, survey.counts)[0] > 0.5 else survey.cluster
 
 
+def _units(cluster: Array | None, n: int) -> Array:
+    """Number what is dealt whole: the clusters, or else the rows."""
+    return np.arange(n) if cluster is None else np.unique(cluster, return_inverse=True)[1]
+
+
+def _turns(key: Array, rng: np.random.Generator) -> Array:
+    """Return each unit's turn to be dealt: in the order of a key, and otherwise at random."""
+    return np.lexsort((rng.random(len(key)), key)).argsort()
+
+
 def make_folds(study: S, n_folds: int, n_repeats: int, seed: int) -> tuple[S, Array]:
     """Draw folds that keep clusters whole and spread each group evenly.
 
@@ -34,8 +44,7 @@ def make_folds(study: S, n_folds: int, n_repeats: int, seed: int) -> tuple[S, Ar
     folds : (repeats, n) integer array
     """
     cluster, counts, rng = whole_clusters(study), study.survey.counts, np.random.default_rng([seed, 1])
-    unit = np.arange(study.n) if cluster is None else np.unique(cluster, return_inverse=True)[1]
-    sizes = np.bincount(unit, counts)
+    sizes = np.bincount(unit := _units(cluster, study.n), counts)
     if (units := study.nobs if cluster is None else len(sizes)) < n_folds:
         what = "rows" if cluster is None else "clusters"
         raise ProxyCIError(f"n_folds={n_folds} is more than the {units} {what}. Use fewer folds.")
@@ -45,12 +54,23 @@ def make_folds(study: S, n_folds: int, n_repeats: int, seed: int) -> tuple[S, Ar
     folds = np.empty((n_repeats, study.n), dtype=np.min_scalar_type(n_folds))
     for line in folds:
         # Units in order of their mix of groups are dealt in rounds, each round in a new order.
-        order = np.lexsort((rng.random(len(sizes)), mix))
+        turns = _turns(mix, rng)
         rounds = rng.permuted(np.tile(np.arange(n_folds), (-(-len(sizes) // n_folds), 1)), axis=1)
-        fold = np.empty(len(sizes), dtype=int)
-        fold[order] = rounds.ravel()[: len(sizes)]
-        line[:] = fold[unit]
+        line[:] = rounds.ravel()[turns[unit]]
     return study, folds
+
+
+def fold_counts(counts: Array, cluster: Array | None, marked: Array, n_folds: int, seed: int) -> Array:
+    """Deal the observations, or whole clusters, to folds. Return how many of each row's are in each: (folds, n).
+
+    The rows stay as they are. Units with a ``marked`` row are dealt first, so that every fold has its share of them.
+    """
+    unit, folds = _units(cluster, len(counts)), np.arange(n_folds)[:, None]
+    turns = _turns(np.bincount(unit, marked) == 0, np.random.default_rng([seed, 3]))
+    if cluster is not None:
+        return counts * (turns[unit] % n_folds == folds)
+    first = np.cumsum(counts[turns.argsort()])[turns] - counts
+    return counts // n_folds + ((folds - first) % n_folds < counts % n_folds)
 
 
 def _partition(counts: Array, blocks: int, rng: np.random.Generator) -> Iterator[tuple[Array, Array]]:
