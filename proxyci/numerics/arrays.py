@@ -230,6 +230,18 @@ def in_own_group(values: Array, group: Array) -> Array:
     return np.take_along_axis(values, group.astype(np.intp).reshape(*[1] * (values.ndim - 1), -1), axis=0)[0]
 
 
+def times_by_group(matrices: Array, lines: Array, group: Array) -> Array:
+    """Multiply each row of (p, n) lines by its group's (m, p) matrix. One matrix may serve for all groups."""
+    if len(matrices) == 1:
+        return matrices[0] @ lines
+    if len(matrices) == 2:
+        return in_own_group(matrices @ lines, group)
+    products = np.empty((len(group), matrices.shape[1]))
+    for matrix, rows in zip(matrices, members(group, len(matrices)), strict=True):
+        products[rows] = lines.T[rows] @ matrix.T
+    return products.T
+
+
 def effective_size(weights: Array, counts: Array | None = None) -> float:
     """Return Kish's effective sample size, where row i stands for ``counts[i]`` equal rows."""
     squares = weights @ (weights if counts is None else weights / counts)
