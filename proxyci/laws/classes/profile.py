@@ -9,7 +9,6 @@ probability's design effect (Rao and Scott). The curve is kept, and so gives a l
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -19,6 +18,7 @@ from scipy.special import expit, logit
 from proxyci.core import wald
 from proxyci.core.variance import covariance, degrees_of_freedom
 from proxyci.core.wald import critical_value
+from proxyci.exceptions import AssumptionWarning, Note
 from proxyci.laws.classes import Likelihood
 from proxyci.laws.classes.families import Family
 from proxyci.laws.classes.working import ClassBlock
@@ -33,6 +33,13 @@ _LEAST_ALPHA = 0.005
 """The level beyond which the curve is extrapolated."""
 _STIFFNESS = 100.0
 """The weight of the squared gap between a logit and its target. A maximum lies on the profile, whatever the gap."""
+_LEFT_OPEN = Note.warning(
+    AssumptionWarning,
+    "An interval is left open, because moving its probability led to a higher likelihood than the fit's. Where the "
+    "proxies hardly show the classes, as with a random effect, that is mostly a spurious fit in which the covariates "
+    "alone decide them: use fewer covariates, more rows or another proxy. Otherwise the search missed a maximum: "
+    "raise n_starts or max_iter.",
+)
 
 
 @dataclass(frozen=True)
@@ -45,11 +52,14 @@ class Profile:
         The effective number of rows that it is a share of.
     roots, distances : (m,) arrays
         The root of the statistic at some distances from the estimate. Both rise, and may be empty.
+    note : Note or None
+        Why the profile sets no limit, if it rose above the fit.
     """
 
     size: float
     roots: Array = field(default_factory=lambda: np.empty(0))
     distances: Array = field(default_factory=lambda: np.empty(0))
+    note: Note | None = None
 
     def limits(self, estimate: float, critical: float, score: Array) -> Array:
         """Return the interval, given the two ends of the ``score`` interval, which are NaN on the boundary."""
@@ -139,30 +149,31 @@ class Profiler:
         designed = covariance(scores, survey, finite=True)[0, 0] * weights.sum() ** 2
         return float(np.fmax((designed + outside) / (scores[0] ** 2 @ weights + outside + 1e-300), 1.0))
 
-    def _points(self, probability: _Probability, p: float, distance: float) -> Iterator[tuple[float, float]]:
-        """Give the statistic's root and the distance from the estimate p, from about ``distance`` outward."""
+    def _trace(self, probability: _Probability, size: float, p: float, distance: float) -> Profile:
+        """Find the statistic's root at distances from the estimate p, from about ``distance`` outward."""
         theta, block = self.theta.copy(), probability.block
         theta[probability.j, block] = probability.family.inside(theta[:, block])[probability.j]
-        theta, effect, last = self._cells.held(theta), None, (0.0, 0.0)
+        theta, effect, note, roots, distances = self._cells.held(theta), None, None, [0.0], [0.0]
         enough = critical_value(_LEAST_ALPHA, max(degrees_of_freedom(self.study.survey), 1))
         for _ in range(_MOST_POINTS):
-            target = logit(p + min(distance, last[1] + (1 - p - last[1]) / 2))
+            target = logit(p + min(distance, distances[-1] + (1 - p - distances[-1]) / 2))
             theta = self._refit(probability, target, theta, stiffness := _STIFFNESS * (effect or 1.0))
             effect = effect or self._design_effect(probability, theta)
             odds, fall = probability.logit(theta)[0], self._top - self._cells.evaluate(theta)[0]
-            if fall < -2:  # a clearly higher maximum lies this way, so the profile of this one sets no limit
-                yield last[0] + 1e-9, 1 - p
-                return
+            if fall < -2:  # the likelihood is clearly higher this way, so the profile of this maximum sets no limit
+                roots, distances, note = [*roots, roots[-1] + 1e-9], [*distances, 1 - p], _LEFT_OPEN
+                break
             fall = max(fall, 0.0)
             # What holds the logit balances the profile's slope. A flattening profile still counts all that it fell.
             reached, slope = expit(odds) - p, stiffness * (target - odds) / (expit(odds) * expit(-odds))
             root = np.sqrt(np.clip(slope * reached, fall, 2 * fall) / effect)
             # Where the profile falls again, it is on its way to another maximum, and the interval spans both.
-            if reached > last[1]:
-                yield (last := (max(root, last[0] + 1e-9), reached))
-            if last[0] > enough or p + last[1] > 0.99:
-                return
+            if reached > distances[-1]:
+                roots, distances = [*roots, max(root, roots[-1] + 1e-9)], [*distances, reached]
+            if roots[-1] > enough or p + distances[-1] > 0.99:
+                break
             distance = (expit(target) - p) * np.clip(_FIRST_ROOT / (root + 1e-9), _RISE, 2) ** 1.5
+        return Profile(size, np.array(roots[1:]), np.array(distances[1:]), note)
 
     def _tested(self, k: int, j: int, setting: Array) -> float:
         """Count class j in the other studies of proxy k that hold in all of a setting: infinite for an exact value."""
@@ -183,4 +194,4 @@ class Profiler:
         at_level = family.take(rows).with_codes(np.full(len(rows), level))
         probability = _Probability(at_level, likelihood.blocks[k], j, mass[rows] / mass.sum(), estimate > 0.5)
         first = min(_FIRST_ROOT * np.nan_to_num(se) + _FIRST_ROOT**2 / size, 0.1)
-        return Profile(size, *np.array(list(self._points(probability, p, first))).reshape(-1, 2).T)
+        return self._trace(probability, size, p, first)

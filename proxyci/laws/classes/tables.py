@@ -13,6 +13,7 @@ from proxyci.core.bias_reduction import Adjustment, WorkingModel, is_adjusted, j
 from proxyci.core.delta import STEP, jacobian
 from proxyci.core.sandwich import Block
 from proxyci.core.wald import standard_errors
+from proxyci.exceptions import Note
 from proxyci.laws.classes import LatentFit, Likelihood
 from proxyci.laws.classes.louis import are_wide_tables, counted
 from proxyci.laws.classes.profile import Profile, Profiler
@@ -109,6 +110,12 @@ class LawTables:
     coefficient_adjustment: Adjustment | None = None
     share_adjustment: Adjustment | None = None
     loading_adjustment: Adjustment | None = None
+
+    @property
+    def notes(self) -> list[Note]:
+        """What the profiles that have been traced say of the fit, each thing once."""
+        profiles = (profile for table in self.proxies for profile in table.profiles or ())
+        return list(dict.fromkeys(profile.note for profile in profiles if profile and profile.note))
 
 
 def _multiplied_products(likelihood: Likelihood, theta: Array) -> Matrix:
