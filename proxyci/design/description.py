@@ -1,11 +1,11 @@
-"""The counts, means and SDs of a study's variables, taken while the user's columns are at hand."""
+"""The counts, means, SDs and quartiles of a study's variables, taken while the user's columns are at hand."""
 
 from __future__ import annotations
 
 import platform
 import sys
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,13 +15,16 @@ import scipy
 from proxyci.formulas.factors import Factor
 from proxyci.frames.columns import Column
 from proxyci.frames.selection import Selection
-from proxyci.numerics.arrays import Array, one_hot
+from proxyci.numerics.arrays import Array, one_hot, quantiles, rows_at
 from proxyci.study import ClassStudy, EquationStudy, Study, Variable
 from proxyci.study.description import MOST_LEVELS, Characteristic, Description
 from proxyci.study.visits import VisitStudy
 
 _FEW_CELLS = 16
 """Up to this many, comparing is faster than ``bincount``."""
+_SKEWED = 1.0
+"""The skewness within the arms beyond which a mean and an SD mislead, and the quartiles are worth their sorting."""
+_QUARTILES = np.array([0.25, 0.5, 0.75])
 
 
 def software() -> str:
@@ -71,29 +74,43 @@ class _Tally:
         """The observations in each arm, and in all."""
         return self.sums(self.counts)[0].astype(np.int64)
 
-    def of_number(self, name: str, values: Array) -> Characteristic:
-        lacking, members, missing = np.isnan(values), self._members, np.zeros_like(self.sizes)
-        if lacking.any():
-            missing = self.sums(self.counts, lacking, 2)[1].astype(np.int64)
-            values, members = values[~lacking], members[:, ~lacking]
+    def _quartiles(self, values: Array, rows: Array) -> Array:
+        values = values[rows]
+        if not len(values):
+            return np.full(3, np.nan)
+        if self.weights is None or self.weights is self.counts:
+            return quantiles(values, _QUARTILES, None if self.counts is None else self.counts[rows])
+        order = np.argsort(values)
+        return values[order[rows_at(self.weights[rows][order], _QUARTILES)]]
+
+    def of_number(self, name: str, given: Array) -> Characteristic:
+        known, members, missing = ~np.isnan(given), self._members, np.zeros_like(self.sizes)
+        values, arm = given, self.arm
+        if not known.all():
+            missing = self.sums(self.counts, known, 2)[0].astype(np.int64)
+            values, arm, members = given[known], arm[known], members[:, known]
         unit = np.abs(values).max(initial=0.0) or 1.0  # squares could overflow
         values, mass, counts = values / unit, members.sum(axis=1), self.sizes - missing
         means = members @ values / mass
-        centres = np.nan_to_num(means)
-        squares = np.array([own @ (values - centre) ** 2 for own, centre in zip(members, centres, strict=True)])
+        centres, quartiles = np.nan_to_num(means), None
+        values -= centres.take(arm)
+        squares = members @ (powers := values**2)
+        if abs((members @ (powers * values)).sum()) * mass.sum() ** 0.5 > _SKEWED * squares.sum() ** 1.5:
+            groups = [known & (self.arm == own) for own in range(self.size)] + [known] * (self.size > 1)
+            quartiles = np.array([self._quartiles(given, rows) for rows in groups]).T
         if self.size > 1:
             whole = mass @ centres / mass.sum()
             squares = np.append(squares, squares.sum() + mass @ (centres - whole) ** 2)
             means, mass = np.append(means, whole), np.append(mass, mass.sum())
         sds = np.where(counts > 1, np.sqrt(squares / mass * counts / (counts - 1)), np.nan)
-        return Characteristic(name, 0, (), missing, counts[None], unit * means[None], unit * sds[None])
+        return Characteristic(name, 0, (), missing, counts[None], unit * means[None], unit * sds[None], quartiles)
 
-    def of(self, variable: Variable, suffix: str = "") -> Characteristic:
+    def of(self, variable: Variable) -> Characteristic:
         if variable.levels is None:
-            return self.of_number(variable.name + suffix, variable.values)
+            return self.of_number(variable.name, variable.values)
         if len(variable.levels) > MOST_LEVELS and variable.directed:
-            return self.of_number(variable.name + suffix, variable.numbers())
-        return self.of_levels(variable.name + suffix, variable.values, variable.levels)
+            return self.of_number(variable.name, variable.numbers())
+        return self.of_levels(variable.name, variable.values, variable.levels)
 
 
 def _covariate(selection: Selection, name: str, factors: Collection[Factor]) -> Column:
@@ -111,7 +128,7 @@ def _variables(
     study: Study, tally: _Tally, selection: Selection, factors: Collection[Factor], treatment: str
 ) -> Iterator[Characteristic]:
     response = study.observed.get("response") if isinstance(study, EquationStudy) else None
-    outcomes = [*study.measures, *filter(None, [response])]
+    outcomes = [own for own in (*study.measures, response) if own is not None and own.name != treatment]
     apart = {treatment, *(variable.name for variable in outcomes)}
     for name in dict.fromkeys(name for factor in factors for name in factor.variables):
         if name in apart or selection.source.is_set(name):
@@ -131,7 +148,15 @@ def _variables(
         return
     yield from map(tally.of, outcomes)
     if isinstance(study, ClassStudy) and study.validation is not None:
-        yield tally.of(study.validation.outcome, " (checked rows)")
+        yield replace(tally.of(study.validation.outcome), verified=True)
+
+
+def _grouped_by(study: Study) -> Variable | None:
+    """Give a regression's observed treatment, or else a response of two values that every row has."""
+    observed = study.observed if isinstance(study, EquationStudy) else {}
+    response = observed.get("response")
+    is_binary = response is not None and len(response.levels or ()) == 2 and response.observed.all()
+    return observed.get("treatment", response if is_binary else None)
 
 
 def describe(study: Study, selection: Selection, factors: Collection[Factor]) -> Description:
@@ -139,7 +164,7 @@ def describe(study: Study, selection: Selection, factors: Collection[Factor]) ->
     name, arm, arms = "", np.zeros(study.n, dtype=np.intp), tuple[str, ...]()
     if study.treatment is not None:
         name, arm, arms = study.treatment.name, study.treatment.arm, study.treatment.levels
-    elif isinstance(study, EquationStudy) and (seen := study.observed.get("treatment")):
+    elif (seen := _grouped_by(study)) is not None:
         name, arm, arms = seen.name, seen.values, seen.levels or ()
     survey = study.survey
     weights = survey.counts if survey.weights is None else survey.row_weights(study.n)

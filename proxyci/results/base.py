@@ -302,14 +302,24 @@ class Results(Hypotheses, Stored, Remembering, Generic[S_co]):
         )
         return FrameSummary(summary, table if xname is None else table.set_axis(list(xname)), float_format)
 
-    def report(self, alpha: float = 0.05, *, title: str | None = None) -> Report:
+    def report(
+        self,
+        alpha: float = 0.05,
+        *,
+        title: str | None = None,
+        yname: str | None = None,
+        labels: Mapping[str, str] | None = None,
+    ) -> Report:
         """Write the fit up for a paper. It runs the checks and the naive estimates, so call it before `remove_data`.
 
         Parameters
         ----------
         alpha : float
             0.05 gives 95% intervals.
-        title : str, optional
+        title, yname : str, optional
+            A title, and a name for the outcome.
+        labels : dict, optional
+            Words for the variables of the printed Table 1, by their columns' names.
 
         Returns
         -------
@@ -318,7 +328,7 @@ class Results(Hypotheses, Stored, Remembering, Generic[S_co]):
         """
         from proxyci.results.reporting.assembly import assemble
 
-        return assemble(self, alpha, title)
+        return assemble(self, alpha, title, yname, {} if labels is None else labels)
 
     def remove_data(self) -> None:
         """Drop every row of the data, and all that is kept by row. The model that was fitted keeps its own.

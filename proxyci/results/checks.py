@@ -44,7 +44,7 @@ def untestable(study: ClassStudy, *, by_law: bool = True, leans: bool = False) -
     if by_law and study.trait is not None:
         found = list(_OF_A_TRAIT[2 * study.has_truth :])
     if study.validation is not None:
-        found.append("that the checks are right, and that who was checked depends on nothing unrecorded")
+        found.append("that the checked values are right, and that who was checked depends on nothing unrecorded")
     if leans:
         found.append("that the latent class model holds for the kinds of row that were never checked")
     if (by_law or leans) and study.accuracy:

@@ -26,6 +26,10 @@ class Characteristic:
         The observations at each level, or with a number.
     means, sds : (lines, G + 1) float arrays
         Under the sampling weights, among those with a value. A level's are those of its indicator.
+    quartiles : (3, G + 1) float array or None
+        Those of a skewed number.
+    verified : bool
+        Whether it is the true value, which is missing where a row was not verified.
     """
 
     name: str
@@ -35,6 +39,8 @@ class Characteristic:
     counts: Array
     means: Array
     sds: Array
+    quartiles: Array | None = None
+    verified: bool = False
 
 
 @dataclass(frozen=True)

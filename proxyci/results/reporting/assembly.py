@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import importlib.util
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -29,7 +29,8 @@ from proxyci.results.trait import LatentTraitResults
 
 _PLOTS = {
     "plot_curve": "The dose-response curve, with pointwise and simultaneous {} bands.",
-    "plot_risks": "The risk of the event over time, with pointwise {} intervals.",
+    "plot_risks": "The risk of the event over time, with pointwise {} intervals. The curves are not forced to rise, "
+    "or to stay between 0 and 1.",
     "plot_subgroups": "The effect in each subgroup, with {} intervals.",
     "plot": "The regression's terms, with {} intervals.",
 }
@@ -108,9 +109,13 @@ def _section(heading: str, elements: list[Element]) -> list[Element]:
     return [Prose(heading, "heading"), *elements] if elements else []
 
 
-def assemble(results: Results[Any], alpha: float, title: str | None) -> Report:
+def assemble(
+    results: Results[Any], alpha: float, title: str | None, yname: str | None, labels: Mapping[str, str]
+) -> Report:
     """Write every section, and join them."""
-    subject = Subject(results, alpha)
+    subject = Subject(results, alpha, None if yname is None else str(yname))
+    if not isinstance(labels, Mapping):
+        raise ProxyCIError(f"labels must be a dict from columns' names to their labels, not {labels!r}.")
     for fit in subject.fits:
         if not fit._study.n:
             raise ProxyCIError(
@@ -118,11 +123,11 @@ def assemble(results: Results[Any], alpha: float, title: str | None) -> Report:
                 "out. Make the report first, or fit the model again. summary() needs no rows."
             )
     wald.critical_value(alpha, results.df_resid)
+    (flow, of_flow), (table1, of_sample) = sample.flow(subject), sample.table1(subject, labels)
     with _gathered_warnings() as raised:
         found, (accuracies, of_proxies) = estimates(subject), accuracy(subject)
         checks, untestable, figure = _check_rows(subject), _untestable(subject.fit), _figure(subject, found)
         paragraph, references = methods(subject)
-    (flow, of_flow), (table1, of_sample) = sample.flow(subject), sample.table1(subject)
 
     warned = list(dict.fromkeys([*(note.text for note in results._notes if note.category), *raised]))
     remarks = [note.text for note in results._notes if not note.category]

@@ -97,13 +97,14 @@ def _(fit: ArmResults[Any], subject: Subject) -> Presentation:
     study, population = fit._of_arms, fit._options.population
     scale, arms = study.scale, study.grouping
     ordered_pair = len(scale.labels) == 2 and scale.values is not None
+    name = subject.outcome(scale.name)
     if scale.values is None:
-        what = f"the risk of each value of {scale.name}"
+        what = f"the risk of each value of {name}"
     elif scale.is_risk:
-        what = f"the risk of {scale.name} = {scale.labels[1]}"
+        what = f"the risk of {name}" + f" = {scale.labels[1]}" * (subject.yname is None or scale.labels[1] != "1")
     else:
-        what = f"the mean of {scale.name}"
-        what += f" (ratios are for {scale.name} = {scale.labels[1]})" if ordered_pair else ""
+        what = f"the mean of {name}"
+        what += f" (ratios are for {name} = {scale.labels[1]})" if ordered_pair else ""
         what += f", {wording.scale_words(study)}" if isinstance(study, ClassStudy) and study.trait else ""
     what += "" if population is None else f", among those with {arms.name} = {arms.levels[population]}"
     if study.modifiers is None:
@@ -119,7 +120,7 @@ def _(fit: ArmResults[Any], subject: Subject) -> Presentation:
 @presentation.register
 def _(fit: RiskResults, subject: Subject) -> Presentation:
     arms = fit._study.grouping
-    title = f"Effect of {arms.name} on the risk of the event by {fit._at(fit._curves.horizon)}"
+    title = f"Effect of {arms.name} on the risk of {subject.outcome('the event')} by {fit._at(fit._curves.horizon)}"
     return _of_arms(subject, arms, None, title, True)
 
 
@@ -139,7 +140,7 @@ def _(fit: DoseResults, subject: Subject) -> Presentation:
     what, doses = "risk" if fit._is_risk else "mean", np.linspace(*fit.dose_range, 5)
     curve = results.curve(doses, subject.alpha).set_axis([f"{fit._dose} = {dose:.4g}" for dose in doses])
     return Presentation(
-        f"Effect of {fit._dose} on the outcome's {what}",
+        f"Effect of {fit._dose} on the {what} of {subject.outcome('the outcome')}",
         labels={"slope": f"Average change in the {what} for each unit of {fit._dose}"},
         others={f"The outcome's {what}, had everyone had one dose": curve.drop(columns="pvalue")},
     )
@@ -275,7 +276,8 @@ def estimates(subject: Subject) -> Estimates:
     # The arms' means and their differences are rounded alike.
     shared = dict.fromkeys(parameters.index, parameters["se"].iloc[0]) if own.untested else {}
     rows: list[tuple[str, ...]] = [
-        (label(name), *_cells(row, name not in own.untested, shared.get(name))) for name, row in whole.iterrows()
+        (label(name), *_cells(whole.loc[name], name not in own.untested, shared.get(name)))
+        for name in sorted(whole.index, key=lambda name: name not in own.untested)
     ]
     elements: list[Element] = [Table(f"Table 2. {own.title}", ("", *header), rows)] if rows else []
     if isinstance(fit, EffectResults) and not subject.pooled:

@@ -98,8 +98,9 @@ def _classes(study: ClassStudy, plan: Plan[Any]) -> Iterator[str]:
     if study.trait is None and not study.has_truth and study.support.values is not None and plan.rule.kind == "order":
         part = study.proxies[study.anchor.proxy].parts[study.anchor.part]
         moves = "rises" if study.anchor.sign > 0 else "falls"
-        order = f" ({' < '.join(part.levels)})" if part.levels and len(part.levels) <= 5 else ""
-        yield f"The classes were ordered so that the {plan.rule.name} of {part.name}{order} {moves} with them."
+        told = part.levels and len(part.levels) <= 5 and part.levels != ("0", "1")
+        order = f" ({' < '.join(part.levels or ())})" if told else ""
+        yield f"We assumed that the {plan.rule.name} of {part.name}{order} {moves} with {study.scale.name}."
 
 
 def _truth(fit: Results[Any], plan: Plan[Any] | None) -> Iterator[str]:
@@ -167,11 +168,11 @@ def _missing(fit: Results[Any], plan: Plan[Any] | None) -> Iterator[str]:
     response = study.observed.get("response") if isinstance(study, EquationStudy) else None
     response = study.response if isinstance(study, ObservedStudy) else response
     if response is not None and (gaps := study.count(~response.observed)):
-        yield f"We kept {units(study, gaps)} that lacked {response.name}, {at_random}, by inverse probability weights."
+        yield f"Of those, {gaps:,} lacked {response.name}, {at_random}, and we used inverse probability weights."
     if lacking and isinstance(study, ClassStudy):
         few = fit._estimate.n_unbridged if isinstance(fit, EstimateResults) and plan and plan.method.takes_law else 0
         weighted = f" For {few:,} with too few proxies, others were weighted by inverse probabilities." * (few > 0)
-        yield f"We kept {units(study, lacking)} that lacked some proxy, {at_random}.{weighted}"
+        yield f"Of those analysed, {lacking:,} lacked some proxy, {at_random}.{weighted}"
 
 
 def _uncertainty(fit: Results[Any], pooled: bool) -> Iterator[str]:
@@ -236,6 +237,7 @@ def methods(subject: Subject) -> tuple[str, tuple[str, ...]]:
             f"({RUBIN}), with small-sample degrees of freedom ({BARNARD})."
         )
         text += " The fits differed in some of the details above, which are the first one's." * differ
+    text = f"The outcome was {subject.yname}. " * (subject.yname is not None) + text
     running, description = software(), subject.study.description
     if description is not None and description.software == running:
         text += f" We used {running}."

@@ -21,7 +21,7 @@ from proxyci.results.user_equation import ProxyEquationResults
 from proxyci.study import EquationStudy, Treatment
 from proxyci.study.visits import VisitStudy
 
-_CAUSAL = "A causal reading assumes that no confounder was left out, positivity and consistency."
+_CAUSAL = "A causal reading assumes no unmeasured confounding, positivity and consistency."
 _LINKS = {"logit": "logit", "cloglog": "complementary log-log"}
 
 
@@ -79,7 +79,7 @@ def _(fit: ArmResults[Any]) -> Iterator[str]:
     if plan.outcome_learner is not None:
         yield f"The outcome model was learned by {learners.name(plan.outcome_learner)} from {terms}."
     else:
-        yield f"The outcome model had {terms}."
+        yield f"The outcome was regressed on {terms}."
     if of_equation:
         yield _working_model(fit._study)
     yield _CAUSAL
@@ -114,7 +114,7 @@ def _(fit: DoseResults) -> Iterator[str]:
         f"We estimated the average derivative of the outcome's {'risk' if fit._is_risk else 'mean'} in {fit._dose}, "
         f"and the dose-response curve from {low:.4g} to {high:.4g}, given {terms_of(confounders.formula)}."
     )
-    yield f"The outcome model had {terms_of(regression.formula)}."
+    yield f"The outcome was regressed on {terms_of(regression.formula)}."
     yield _CAUSAL
 
 

@@ -37,8 +37,9 @@ class Report:
         The observations in the data, those left out for each reason, and those analysed. A cohort's are people.
     table1 : pandas.DataFrame
         By variable and level. Each arm, as ``"A = 1"``, and ``"Overall"`` have the columns ``n``, ``missing``,
-        ``percent``, ``mean`` and ``sd``. The last three use any sampling weights. ``table1["SMD"]`` has the
-        standardised differences. It is empty for results that were saved without their variables.
+        ``percent``, ``mean`` and ``sd``, and for a skewed variable ``q1``, ``median`` and ``q3``. All but the counts
+        use any sampling weights. ``table1["SMD"]`` has the standardised differences. A regression's groups are the two
+        values of an observed response. It is empty for results that were saved without their variables.
     results : pandas.DataFrame
         ``estimate``, ``se``, ``lower``, ``upper`` and ``pvalue``, by estimator and parameter: this fit's, and then
         each proxy's naive ones. If they are a regression's ratios, ``columns.name`` says so.

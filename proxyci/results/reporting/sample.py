@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from itertools import combinations
 
 import numpy as np
 import pandas as pd
 
+from proxyci.exceptions import ProxyCIError
 from proxyci.numerics.arrays import Array
 from proxyci.report.document import Element, Prose
-from proxyci.report.table import MISSING, Table, count, decimals, rounded
+from proxyci.report.table import MISSING, Table, count, decimals, in_words, rounded
 from proxyci.results.reporting.subject import Subject, units
 from proxyci.study import ClassStudy
 from proxyci.study.description import Characteristic
 
-_STATISTICS = ("n", "missing", "percent", "mean", "sd")
+_STATISTICS = ("n", "missing", "percent", "mean", "sd", "q1", "median", "q3")
 _INDICATORS = (["0", "1"], ["no", "yes"], ["false", "true"])
 
 
@@ -43,7 +45,8 @@ def _differences(variable: Characteristic) -> Array:
 def _frame(variable: Characteristic, groups: list[str]) -> pd.DataFrame:
     none = np.full(variable.means.shape, np.nan)
     described = (100 * variable.means, none, none) if variable.levels else (none, variable.means, variable.sds)
-    arrays = variable.counts, np.broadcast_to(variable.missing, none.shape), *described
+    quartiles = (none,) * 3 if variable.quartiles is None else variable.quartiles[:, None]
+    arrays = variable.counts, np.broadcast_to(variable.missing, none.shape), *described, *quartiles
     columns = {
         (group, name): values[:, g]
         for g, group in enumerate(groups)
@@ -60,8 +63,8 @@ def _cell(value: float, digits: int) -> str:
     return text.lstrip("-") if set(text) == set("-0.") else text
 
 
-def _rows(variable: Characteristic) -> list[tuple[str, ...]]:
-    name, by_arm = variable.name, len(variable.missing) > 1
+def _rows(variable: Characteristic, name: str) -> list[tuple[str, ...]]:
+    by_arm = len(variable.missing) > 1
     gaps = [[_cell(gap, 2)] for gap in _differences(variable)] if by_arm else [[]] * len(variable.means)
     lines: list[list[str]] = []
     if variable.levels:
@@ -76,24 +79,42 @@ def _rows(variable: Characteristic) -> list[tuple[str, ...]]:
         digits, pairs = decimals(variable.sds[0, -1], 1), zip(variable.means[0], variable.sds[0], strict=True)
         cells = (MISSING if np.isnan(m) else f"{_cell(m, digits)} ({_cell(sd, digits)})" for m, sd in pairs)
         lines.append(["mean (SD)", *cells, *gaps[0]])
+    if (quartiles := variable.quartiles) is not None:
+        digits = decimals(np.ptp(quartiles[:, -1]) or variable.sds[0, -1], 1)
+        texts = ([_cell(value, digits) for value in own] for own in quartiles.T)
+        cells = (MISSING if median == MISSING else f"{median} ({low} to {high})" for low, median, high in texts)
+        lines.append(["median (IQR)", *cells, *[""] * by_arm])
     if variable.missing[-1]:
-        lines.append(["(missing)", *map(count, variable.missing), *[""] * by_arm])
+        lines.append(
+            ["(not checked)" if variable.verified else "(missing)", *map(count, variable.missing), *[""] * by_arm]
+        )
     return [(name * (i == 0), *line) for i, line in enumerate(lines)]
 
 
-def table1(subject: Subject) -> tuple[pd.DataFrame, list[Element]]:
+def table1(subject: Subject, labels: Mapping[str, str]) -> tuple[pd.DataFrame, list[Element]]:
     """Describe the user's variables by arm, or overall."""
     study = subject.study
     if (description := study.description) is None:
         text = "Table 1 needs the data's own columns, which results of an earlier release lack. Build the model again."
         return pd.DataFrame(), [Prose(text, "note")]
-    groups = [*(f"{description.treatment} = {arm}" for arm in description.arms), "Overall"]
+    names = {name: name for name in (description.treatment, *(own.name for own in description.variables))}
+    if unknown := [name for name in labels if name not in names]:
+        known = in_words(map(repr, filter(None, names)), 10)
+        raise ProxyCIError(f"labels= names {in_words(map(repr, unknown))}, but Table 1 has only {known}.")
+    names |= {name: str(label) for name, label in labels.items()}
+    by, groups = (
+        names[description.treatment],
+        [*(f"{description.treatment} = {a}" for a in description.arms), "Overall"],
+    )
     frame = pd.concat([_frame(variable, groups) for variable in description.variables])
     by_arm, weighted = bool(description.arms), study.survey.weights is not None
     rows = [("n", "", *map(count, description.sizes), *[""] * by_arm)]
-    rows += [row for variable in description.variables for row in _rows(variable)]
-    title = f"Table 1. The {units(study)} analysed" + f", by {description.treatment}" * by_arm + subject.of_first
+    rows += [row for variable in description.variables for row in _rows(variable, names[variable.name])]
+    groups = [*(f"{by} = {arm}" for arm in description.arms), "Overall"]
+    title = f"Table 1. The {units(study)} analysed" + f", by {by}" * by_arm + subject.of_first
     notes = ["A level has its count, and its percentage of those with a value."]
+    if any(variable.quartiles is not None for variable in description.variables):
+        notes.append("A skewed variable also has its median and interquartile range (IQR).")
     if weighted:
         notes.append(f"Counts are not weighted. All else uses the sampling weights ({study.survey.names['weights']}).")
     elif "case_control" in study.survey.names:
@@ -101,10 +122,10 @@ def table1(subject: Subject) -> tuple[pd.DataFrame, list[Element]]:
     if isinstance(study, ClassStudy) and study.validation is not None:
         notes.append("The checked rows are described as they were found, with no allowance for who was checked.")
     if by_arm:
-        which = f"{groups[1]} less {groups[0]}" if len(groups) == 3 else "the largest between any two arms"
+        which = f"{groups[1]} less {groups[0]}" if len(groups) == 3 else "the largest between any two columns"
         notes.append(
-            f"SMD is the standardised mean difference ({which}): the difference over the root of the two arms' mean "
-            "variance, before any adjustment for confounding."
+            f"SMD is the standardised mean difference ({which}): the difference over the root of the two groups' mean "
+            "variance, before any adjustment."
         )
     elements: list[Element] = [Table(title, ("", "", *groups, *["SMD"] * by_arm), rows, 2)]
     return frame.rename_axis(["variable", "level"]), [*elements, Prose(" ".join(notes), "note")]

@@ -13,10 +13,11 @@ from proxyci.study.visits import VisitStudy
 
 @dataclass(frozen=True)
 class Subject:
-    """The results that are reported, which may be pooled, and the level of their intervals."""
+    """The results that are reported, which may be pooled, their intervals' level, and any name for the outcome."""
 
     results: Results[Any]
     alpha: float
+    yname: str | None = None
 
     @property
     def fits(self) -> tuple[Results[Any], ...]:
@@ -32,6 +33,10 @@ class Subject:
     def study(self) -> Study:
         """Its study."""
         return self.fit._study
+
+    def outcome(self, usual: str) -> str:
+        """Name the outcome as the user did, or as usual."""
+        return usual if self.yname is None else self.yname
 
     @property
     def pooled(self) -> bool:

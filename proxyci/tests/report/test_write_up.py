@@ -292,3 +292,36 @@ def test_loaded_results_report_as_they_did_until_their_rows_go(tmp_path):
     loaded.remove_data()
     with pytest.raises(ProxyCIError, match=r"report\(\) needs the rows"):
         loaded.report()
+
+
+@pytest.mark.parametrize("keywords", [{}, {"freq_weights": "times"}, {"weights": "w"}])
+def test_a_skewed_variable_has_its_quartiles(keywords):
+    df = frame().assign(cost=lambda rows: np.exp(rows.x1))
+    report = fit("A ~ x0 + cost", df, **keywords).report()
+    df = df.loc[df.index.repeat(df.times)] if "freq_weights" in keywords else df
+    for column, rows in {"A = 0": df[df.A == 0], "A = 1": df[df.A == 1], "Overall": df}.items():
+        expected = rows.cost.quantile([0.25, 0.5, 0.75])
+        if "weights" in keywords:
+            rows = rows.sort_values("cost")
+            expected = [rows.cost[rows.w.cumsum() >= q * rows.w.sum()].iloc[0] for q in expected.index]
+        assert report.table1[column].loc["cost", ""][["q1", "median", "q3"]].tolist() == pytest.approx(list(expected))
+    assert repr(report).count("median (IQR)") == 1
+
+
+def test_a_regression_is_described_by_its_binary_response():
+    df = frame()
+    table = hidden(proxyci.ProxyGLM, "A ~ Y + x0", hidden="Y").report().table1
+    assert list(table.index.unique("variable")) == ["x0", *TESTS]
+    assert table["A = 1"].loc[("x0", ""), "mean"] == pytest.approx(df.x0[df.A == 1].mean())
+
+
+def test_the_outcome_and_the_variables_take_the_users_words():
+    res = fit(validation="chart")
+    report = res.report(yname="diabetes", labels={"x0": "Age, years", "A": "Statin"})
+    text = " ".join(repr(report).split())
+    assert report.methods.startswith("The outcome was diabetes.")
+    for words in ("on the risk of diabetes", "Age, years mean (SD)", "Statin = 1 Overall", "(not checked)"):
+        assert words in text
+    assert report.table1.equals(res.report().table1)
+    with pytest.raises(ProxyCIError, match="labels= names 'age', but Table 1 has only 'A', 'x0'"):
+        res.report(labels={"age": "Age"})
