@@ -15,7 +15,6 @@ import pandas as pd
 
 from proxyci.arguments import Remembering
 from proxyci.core import wald
-from proxyci.core.bias_reduction import Adjustment
 from proxyci.diagnostics.call import Call, quoted
 from proxyci.diagnostics.check import Check
 from proxyci.exceptions import Note, ProxyCIError, ProxyCIWarning
@@ -182,10 +181,6 @@ class Results(Hypotheses, Stored, Remembering, Generic[S_co]):
     def _table(self, alpha: float) -> pd.DataFrame:
         """Return the estimates with their intervals."""
         raise NotImplementedError
-
-    def _adjustment(self, matrix: Array) -> Adjustment:
-        """Return what the design asks of Wald's intervals for ``matrix @ params``."""
-        return Adjustment.none(len(matrix), self.df_resid)
 
     @property
     def _test_freedom(self) -> Array:

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import partial
+from typing import Any
 
 import numpy as np
 from statsmodels.stats.contrast import ContrastResults
 
 from proxyci.core import wald
 from proxyci.core.bias_reduction import Adjustment, adjusted_rows
+from proxyci.estimands.arm_means.estimand import ArmEstimate
 from proxyci.numerics.arrays import Array
+from proxyci.results import intervals
+from proxyci.results.storage import Stored, moved
 
 
 def wald_tests(effect: Array, null: Array, sd: Array, df: Array | float) -> ContrastResults:
@@ -32,22 +34,23 @@ def joint_test(statistic: float, rank: int, df: float, use_f: bool, scalar: bool
     return test
 
 
-class CorrectedContrasts(ContrastResults):
+class _Contrasts(Stored, ContrastResults):
     """Tests of ``effect = null``, whose p-values and intervals are those of ``pvalues`` and ``conf_int``.
 
-    ``table`` gives ``wald.COLUMNS`` from alpha and the null values. ``df`` is None for a statistic that is shown as z.
-    ``statistic``, which is printed, is the one that the p-value follows from. ``tvalue`` is Wald's, as ``tvalues`` are.
+    ``df`` is None for a statistic that is shown as z. ``statistic``, which is printed, is the one that the p-value
+    follows from. ``tvalue`` is Wald's, as ``tvalues`` are.
     """
 
-    def __init__(self, table: Callable[[float, Array], Array], null: Array, sd: Array, df: Array | None) -> None:
-        self._table, self._null, first = table, null, table(0.05, null)
-        effect = first[:, 0]
-        statistic = wald.statistics(effect - null, sd, first[:, 4], np.inf if df is None else df)
+    def __init__(self, effect: Array, null: Array, sd: Array, pvalue: Array, df: Array | None) -> None:
+        statistic = wald.statistics(effect - null, sd, pvalue, np.inf if df is None else df)
         if df is None:
             super().__init__(effect=effect, statistic=statistic, sd=sd, distribution="norm")
         else:
             super().__init__(effect=effect, t=statistic, sd=sd, df_denom=df if len(df) > 1 else float(df[0]))
-        self.tvalue, self.pvalue = wald.ratio(effect - null, sd), np.squeeze(first[:, 4])
+        self.tvalue, self.pvalue = wald.ratio(effect - null, sd), np.squeeze(pvalue)
+
+    def _table(self, alpha: float) -> Array:
+        raise NotImplementedError
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Return each hypothesis's interval, as a row.
@@ -57,16 +60,40 @@ class CorrectedContrasts(ContrastResults):
         alpha : float
             0.05 gives 95% intervals.
         """
-        return self._table(alpha, self._null)[:, 2:4]
+        return self._table(alpha)[:, 2:4]
 
 
-def _adjusted_table(effect: Array, sd: Array, adjustment: Adjustment, alpha: float, null: Array) -> Array:
-    table = adjusted_rows(effect, sd, np.inf, alpha, adjustment)
-    table[:, 4] = adjusted_rows(effect - null, sd, np.inf, alpha, adjustment)[:, 4]
-    return table
+class AdjustedContrasts(_Contrasts):
+    """Wald's tests, under an adjustment."""
+
+    def __init__(self, effect: Array, null: Array, sd: Array, adjustment: Adjustment, use_t: bool) -> None:
+        pvalue = adjusted_rows(effect - null, sd, np.inf, 0.05, adjustment)[:, 4]
+        super().__init__(effect, null, sd, pvalue, adjustment.df if use_t else None)
+        self._adjustment = adjustment
+
+    def _table(self, alpha: float) -> Array:
+        return adjusted_rows(self.effect, self.sd, np.inf, alpha, self._adjustment)
 
 
-def adjusted_tests(effect: Array, null: Array, sd: Array, adjustment: Adjustment, use_t: bool) -> ContrastResults:
-    """Test estimates one by one, by Wald's intervals under an adjustment."""
-    df = np.minimum(adjustment.df, wald.NORMAL_DF) if use_t else None
-    return CorrectedContrasts(partial(_adjusted_table, effect, sd, adjustment), null, sd, df)
+class CorrectedContrasts(_Contrasts):
+    """Tests of ``matrix @ β`` for the arms' means, corrected for small samples."""
+
+    def __init__(self, estimate: ArmEstimate, matrix: Array, null: Array, sd: Array, df: Array | None) -> None:
+        table = intervals.rows(estimate, matrix, 0.05, null)
+        super().__init__(table[:, 0], null, sd, table[:, 4], df)
+        self._estimate, self._matrix = estimate, matrix
+
+    def _table(self, alpha: float) -> Array:
+        return intervals.rows(self._estimate, self._matrix, alpha)
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        if "_estimate" in saved:  # as it was pickled before it had a format
+            vars(self).update(saved)
+        else:
+            super().__setstate__(saved)
+
+
+# Such a pickle names this module first, and then those in which its records were.
+moved("proxyci.inference.estimator", "Estimate")
+moved("proxyci.inference.small_sample", "Correction")
+moved("proxyci.inference.subgroups", "Subgroups")

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
@@ -105,8 +104,8 @@ class EffectResults(PropensityResults[E], ArmResults[E]):
 
         if self._estimate.correction is None and self._estimate.subgroups is None:
             return super()._single_tests(matrix, null, sd)
-        table = partial(intervals.rows, self._bare_estimate, matrix @ self._parameters.matrix)
-        return CorrectedContrasts(table, null, sd, self._freedom(matrix) if self.use_t else None)
+        df = self._freedom(matrix) if self.use_t else None
+        return CorrectedContrasts(self._bare_estimate, matrix @ self._parameters.matrix, null, sd, df)
 
     def _joint_statistic(self, matrix: Array, null: Array, covariance: Array) -> tuple[float, int, float]:
         if self._estimate.correction is None:

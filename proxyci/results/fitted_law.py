@@ -29,8 +29,6 @@ from proxyci.results.intervals import as_chi2
 from proxyci.study import ClassStudy
 
 if TYPE_CHECKING:
-    from statsmodels.stats.contrast import ContrastResults
-
     from proxyci.report.summary import Summary
 
 _ROWS = 100_000
@@ -84,13 +82,6 @@ class LawResults(Results[ClassStudy]):
     def _test_freedom(self) -> Array:
         own = self._coefficient_adjustment if self.use_t else None
         return np.minimum((own or Adjustment.none(len(self._names))).df, self.df_resid)
-
-    def _single_tests(self, matrix: Array, null: Array, sd: Array) -> ContrastResults:
-        from proxyci.results.contrasts import adjusted_tests
-
-        if self._coefficient_adjustment is None:
-            return super()._single_tests(matrix, null, sd)
-        return adjusted_tests(matrix @ self._values, null, sd, self._adjustment(matrix), self.use_t)
 
     def _joint_statistic(self, matrix: Array, null: Array, covariance: Array) -> tuple[float, int, float]:
         if (own := self._coefficient_adjustment) is None:

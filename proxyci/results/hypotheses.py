@@ -10,6 +10,7 @@ import pandas as pd
 
 from proxyci.arguments import whole_number
 from proxyci.core import wald
+from proxyci.core.bias_reduction import Adjustment
 from proxyci.exceptions import ProxyCIError
 from proxyci.frames.tables import named_columns
 from proxyci.numerics.arrays import Array
@@ -101,10 +102,17 @@ class Hypotheses:
         """Return the mask of hypotheses that can be tested without a standard error."""
         return np.zeros(len(matrix), dtype=bool)
 
-    def _single_tests(self, matrix: Array, null: Array, sd: Array) -> ContrastResults:
-        from proxyci.results.contrasts import wald_tests
+    def _adjustment(self, matrix: Array) -> Adjustment:
+        """Return what the design asks of Wald's intervals for ``matrix @ params``."""
+        return Adjustment.none(len(matrix), self.df_resid)
 
-        return wald_tests(matrix @ self._values, null, sd, self.df_resid)
+    def _single_tests(self, matrix: Array, null: Array, sd: Array) -> ContrastResults:
+        from proxyci.results.contrasts import AdjustedContrasts, wald_tests
+
+        effect, own = matrix @ self._values, self._adjustment(matrix)
+        if (own.scale == 1).all() and (own.df == self.df_resid).all():
+            return wald_tests(effect, null, sd, self.df_resid)
+        return AdjustedContrasts(effect, null, sd, own, self.use_t)
 
     def _joint_statistic(self, matrix: Array, null: Array, covariance: Array) -> tuple[float, int, float]:
         """Return Wald's statistic, its rank, and the degrees of freedom of its covariance."""

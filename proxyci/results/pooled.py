@@ -28,7 +28,7 @@ from proxyci.study import ClassStudy, Study
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-    from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+    from statsmodels.stats.contrast import WaldTestResults
 
     from proxyci.report.summary import Summary
 
@@ -103,10 +103,6 @@ class PooledResults(Results[Study]):
         return pd.Series(self._pooled(np.eye(len(self._names))).df, self._names)
 
     @property
-    def _test_freedom(self) -> Array:
-        return np.minimum(self.df.to_numpy(), wald.NORMAL_DF)
-
-    @property
     def weight(self) -> float | None:
         """The mean of adaptive fits' weights on the efficient method. None for any other method."""
         weights = [own for fit in self.fits if (own := getattr(fit, "weight", None)) is not None]
@@ -121,11 +117,9 @@ class PooledResults(Results[Study]):
         found = self._pooled(np.eye(len(self._names)))
         return pd.DataFrame(_rows(found, self.bse.to_numpy(), alpha), self._names, wald.COLUMNS)
 
-    def _single_tests(self, matrix: Array, null: Array, sd: Array) -> ContrastResults:
-        from proxyci.results.contrasts import adjusted_tests
-
-        found = self._pooled(matrix)
-        return adjusted_tests(found.estimate, null, sd, Adjustment(wald.ratio(found.se, sd), found.df), use_t=True)
+    def _adjustment(self, matrix: Array) -> Adjustment:
+        found, se = self._pooled(matrix), wald.standard_errors(matrix, np.nan_to_num(self._covariance))
+        return Adjustment(wald.ratio(found.se, se), np.minimum(found.df, wald.NORMAL_DF))
 
     def _joint_statistic(self, matrix: Array, null: Array, covariance: Array) -> tuple[float, int, float]:
         inflation, complete = self._adjustments(matrix)

@@ -13,7 +13,9 @@ from __future__ import annotations
 import copy
 import hashlib
 import pickle
+import sys
 from dataclasses import dataclass, fields
+from types import ModuleType
 from typing import IO, Any, ClassVar, Literal, NoReturn, TypeVar
 
 import numpy as np
@@ -168,6 +170,17 @@ def _keyed(kind: str, state: State) -> State:
 
 def _named(kind: str, state: State) -> State:
     return {_FIELDS.get(kind, {}).get(key, key): value for key, value in state.items()}
+
+
+def moved(module: str, key: str) -> None:
+    """Let a plain pickle find a record under its key, in a module that is no more."""
+
+    class Former:
+        def __setstate__(self: Any, state: State) -> None:
+            vars(self).update(_named(key, state))
+            self.__class__ = _RECORDS[key]
+
+    setattr(sys.modules.setdefault(module, ModuleType(module)), key, Former)
 
 
 def _encode_array(array: Array) -> State:

@@ -20,6 +20,7 @@ from proxyci import EffectResults, LatentClassModel, LatentClassResults, ProxyCI
 from proxyci.results import files, storage
 from proxyci.tests.inputs import KINDS, PROXIES, N, build, clean, expected, holed, words
 from proxyci.tests.reference.write_format import simulate
+from proxyci.tests.reference.write_objects import shown
 
 REFERENCE = Path(__file__).parents[1] / "reference"
 RIGHT = "center(x) + bs(age, df=3) + C(g, Sum) + I(sex == 'male')"
@@ -399,3 +400,25 @@ def test_an_older_model_is_fitted_as_a_new_one_is():
     old = pickle.loads((REFERENCE / "format_2.pickle").read_bytes())["observed"].model
     new = proxyci.ObservedOutcomeATE.from_formula("A ~ center(age) + school", simulate()[::-1], outcome="W")
     np.testing.assert_allclose(old.fit(n_folds=2).params, new.fit(n_folds=2).params, rtol=1e-8)
+
+
+@pytest.mark.skipif(
+    (np.__version__[0], pd.__version__[0]) != ("2", "3"),
+    reason="NumPy's and pandas' own pickles last one major version",
+)
+@pytest.mark.parametrize(("name", "then"), json.loads((REFERENCE / "objects.json").read_text()).items())
+def test_plain_pickles_of_what_methods_returned_still_load(name, then):
+    value = pickle.loads((REFERENCE / "objects.pickle").read_bytes())[name]
+    for own in (value, pickle.loads(pickle.dumps(value))):
+        assert str(own)
+        assert shown(name, own) == (pytest.approx(np.array(then)) if name.startswith("t_test") else then)
+
+
+@pytest.mark.parametrize("kind", ["ate", "latent"])
+def test_a_pickled_t_test_names_no_private_record(kind):
+    result = build(clean(), "x", kind, groups="site").fit()
+    test = result.t_test(result.params.index[0])
+    saved = pickle.dumps(test, protocol=0)
+    named = {name.split()[0] for op, name, _ in pickletools.genops(saved) if op.name == "GLOBAL"}
+    assert {name for name in named if name.startswith("proxyci")} == {"proxyci.results.contrasts"}
+    pd.testing.assert_frame_equal(pickle.loads(saved).summary_frame(), test.summary_frame())
