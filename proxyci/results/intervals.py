@@ -150,11 +150,9 @@ def joint(estimate: ArmEstimate, correction: Correction, matrix: Array, null: Ar
         return (statistic, rank, df) if np.isfinite(estimate.df) or rank > df else as_chi2(statistic, rank, df)
     # One hypothesis has an interval, and must have that interval's p-value.
     line = [covariance.diagonal().argmax()]
-    pvalue = max(rows(estimate, matrix[line], 0.05, null[line])[0, 4], 1e-300)
+    pvalue = rows(estimate, matrix[line], 0.05, null[line])[:, 4]
     df = degrees_of_freedom(estimate, matrix[line])[0] if np.isfinite(estimate.df) else np.inf
-    if pvalue == 1e-300:
-        return max(statistic, float(chdtri(1, pvalue))), 1, df
-    return float(chdtri(1, pvalue) if np.isinf(df) else stdtrit(df, pvalue / 2) ** 2), 1, df
+    return float(wald.statistics(gaps[line], np.sqrt(covariance.diagonal()[line]), pvalue, df)[0] ** 2), 1, df
 
 
 def remarks(estimate: ArmEstimate, names: list[str], matrix: Array) -> list[str]:
