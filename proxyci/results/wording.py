@@ -51,6 +51,8 @@ def count_sample(study: Study) -> SampleCounts:
 
 Facts = list[tuple[str, str]]
 _LISTED = 10
+_BEYOND = {np.inf: ">37", -np.inf: "<-37"}
+"""All that is known of a statistic whose p-value is too small to hold."""
 MEASURES = {"RD": "Risk difference", "RR": "Risk ratio", "OR": "Odds ratio", "time free": "Event-free time gained"}
 _DESIGN = {
     "freq_weights": "Frequencies",
@@ -269,7 +271,7 @@ def estimates_table(
     header = ["", "estimate", "std err", letter, p_label, f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     rows = []
     for name, (estimate, se, lower, upper, p, value) in with_statistics(table, df).iterrows():
-        statistic = MISSING if np.isnan(value) else f"{value:.2f}"
+        statistic = MISSING if np.isnan(value) else _BEYOND.get(value, f"{value:.2f}")
         rows.append([joined(name), number(estimate), number(se), statistic, pvalue(p), number(lower), number(upper)])
     if use_t is None:
         for row in [header, *rows]:
