@@ -201,8 +201,11 @@ class Likelihood(Layout):
     # All rows
 
     def steps(self, theta: Array) -> Iterable[tuple[slice, Likelihood, Expectation]]:
-        """Run an E step on each chunk. The last is kept if small, since a gradient and a Hessian both need it."""
-        if self.n * (12 + self.cost) > _KEPT:
+        """Run an E step on each chunk. The last is kept, since a gradient and a Hessian both need it.
+
+        Tables add nothing by row to the classes' probabilities. With other families, a large study's is not kept.
+        """
+        if self.cost > len(self.families) and self.n * (12 + self.cost) > _KEPT:
             return ((rows, piece, piece.expect(theta)) for rows, piece in self.pieces())
         if (key := theta.tobytes()) not in self._last:
             self._last.clear()
