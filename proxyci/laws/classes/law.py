@@ -76,6 +76,10 @@ class Law:
         stated = tuple(place(study, accuracy, bare.families[accuracy.proxy]) for accuracy in study.accuracy)
         return replace(bare, families=(*bare.families, *verified), external=stated)
 
+    def posterior(self, study: ClassStudy) -> Array:
+        """Return P(Y = j | X, proxies), (R, n)."""
+        return replace(self, penalty=0.0).bind(study).posterior(self.theta)[0]
+
     def class_probabilities(self, study: ClassStudy) -> Array:
         """Return P(Y = j | X), (R, n)."""
         logits, allowed = project(self.coefficients, study.outcome), allowed_classes(study)
