@@ -52,8 +52,7 @@ class Averages(Equation[EquationStudy]):
 
     def finish(self, stack: Stack[EquationStudy, Nuisances], estimate: Estimate) -> Averaged:
         sample, study = stack.sample, stack.sample.study
-        omega = np.nan_to_num(np.mean([class_weights(study, split)[0] for split in stack.splits], axis=0))
-        omega *= 1.0 if stack.response is None else stack.response.weights
+        omega = np.mean([class_weights(study, split)[0] for split in stack.splits], axis=0)
         inverse = self.root(sample, omega * sample.weights / sample.weights.sum())[1]
         by_level = [by_study_row([inverse @ phi], stack.place) for phi in self.on(study)(estimate.beta)]
         omega = by_study_row([omega], stack.place)

@@ -20,16 +20,12 @@ from proxyci.study import EquationStudy, Sample
 
 @dataclass(frozen=True, eq=False)
 class _Corrected(Root):
-    """``slope``, (P, n), is that of β in each row's Ω = ``values @ ω``, which enters by the ``correction`` alone."""
+    """``slope``, (P, n), is that of β in each row's Ω = ``values @ ω``."""
 
-    correction: Array
     values: Array
 
     def gather(self, slope: Array) -> Array:
         return np.einsum("gtpk,t->pk", slope, self.values)
-
-    def weighted(self) -> Array:
-        return self.correction * self.share
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,12 +68,11 @@ class DoseResponse(Equation[EquationStudy]):
         ]
 
     def solve(self, sample: Sample[EquationStudy], nuisances: Nuisances, response: Response | None) -> Solution:
-        study, total = sample.study, sample.weights.sum()
+        study, weights, total = sample.study, sample.weights, sample.weights.sum()
         by_class, group = class_weights(study, nuisances)
-        values, share = np.asarray(study.scale.values), sample.weights / total
-        omega, inverse = values @ np.nan_to_num(by_class), 1.0 if response is None else response.weights
-        weights = sample.weights * inverse
-        regression, representer = OutcomeRegression(sample, omega, weights), Representer(sample, self.spline, weights)
+        values, share = np.asarray(study.scale.values), weights / total
+        omega = values @ by_class
+        regression, representer = OutcomeRegression(sample, omega), Representer(sample, self.spline)
 
         # The mean of α (Ω − m) is the functional of the residuals' own fit on the basis.
         basis, residual = representer.basis, omega - regression.fitted
@@ -89,12 +84,11 @@ class DoseResponse(Equation[EquationStudy]):
         ]
         plug_in, gradient, fitted, moments = map(np.vstack, zip(*parts, strict=True))
         plug_in += fitted
-        alpha = (total * moments @ representer.inverse) @ basis * inverse
+        alpha = (total * moments @ representer.inverse) @ basis
         # What α leaves of the regression's error, which is nothing if α is right.
         gradient -= (alpha * (share * regression.derivative)) @ regression.x.T
-        through = regression.influence(gradient, total) * inverse
-        correction = alpha * (residual - coefficients @ basis) + through * residual
-        beta, influence = plug_in @ share, plug_in + correction
+        through = regression.influence(gradient, total)
+        beta, influence = plug_in @ share, plug_in + alpha * (residual - coefficients @ basis) + through * residual
         influence[0] -= beta[0] * functionals[0].domain
         influence -= (influence @ share)[:, None]
-        return _Corrected(beta, influence, share, (alpha + through) * share, group, correction, values)
+        return _Corrected(beta, influence, share, (alpha + through) * share, group, values)

@@ -83,8 +83,8 @@ class OutcomeRegression:
     fitted : (n,) array
     """
 
-    def __init__(self, sample: Sample[EquationStudy], omega: Array, weights: Array) -> None:
-        study = sample.study
+    def __init__(self, sample: Sample[EquationStudy], omega: Array) -> None:
+        study, weights = sample.study, sample.weights
         (design,), (self.terms,), (self.modifiers,) = (study.models[k] for k in ("regression", "dose", "modifiers"))
         values = study.scale.values if study.scale.labels else None
         self.low, self.range = (0.0, 1.0) if values is None else (float(values.min()), float(np.ptp(values)))
@@ -139,8 +139,8 @@ class Representer:
     equations for f = b, and so needs no density (Chernozhukov, Newey and Singh, 2022).
     """
 
-    def __init__(self, sample: Sample[EquationStudy], spline: Spline, weights: Array) -> None:
-        study, self.spline = sample.study, spline
+    def __init__(self, sample: Sample[EquationStudy], spline: Spline) -> None:
+        study, weights, self.spline = sample.study, sample.weights, spline
         (design,), dose = study.models["confounders"], study.models["dose"][0].columns[0]
         counts = np.ones(study.n) if sample.counts is None else sample.counts
         # Both sets of columns are orthonormal, so that the penalty depends on no units, origin or order.
