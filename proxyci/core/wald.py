@@ -35,15 +35,13 @@ def two_sided(statistic: Array, df: Array | float) -> Array:
 def statistics(gaps: Array, se: Array, pvalues: Array, df: Array | float) -> Array:
     """Return the statistics that have these two-sided p-values, with the signs of the ``gaps`` from the null.
 
-    For a score test that is the signed root of its statistic, and for Wald's the gap over its standard error.
+    For a score test that is the signed root of its statistic, and for Wald's the gap over its standard error. A p-value
+    that is too small to hold gives Wald's statistic if that has such a p-value too, and otherwise an infinite one.
     """
     plain, df, least = ratio(gaps, se), np.minimum(df, NORMAL_DF), 1e-300
     tails = np.maximum(pvalues, least) / 2
-    size = np.abs(np.where(df < NORMAL_DF, stdtrit(df, tails), ndtri(tails)))
-    size = np.where(pvalues < least, np.fmax(size, np.abs(plain)), size)
-    return np.where(
-        np.isclose(two_sided(plain, df), pvalues, rtol=1e-7, atol=0) & (pvalues > 0), plain, np.sign(gaps) * size
-    )
+    size = np.where(pvalues < least, np.inf, np.abs(np.where(df < NORMAL_DF, stdtrit(df, tails), ndtri(tails))))
+    return np.where(np.isclose(two_sided(plain, df), pvalues, rtol=1e-7, atol=least), plain, np.sign(gaps) * size)
 
 
 def wilson(p: Array | float, size: Array | float, critical: float) -> Array:
