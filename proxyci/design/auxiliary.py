@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ from proxyci.design.proxies import Names, by_proxy
 from proxyci.design.roles import Formulas
 from proxyci.exceptions import AssumptionWarning, InputWarning, Note, ProxyCIError
 from proxyci.formulas.evaluated import evaluate
-from proxyci.formulas.syntax import Formula, as_code, parse_right
+from proxyci.formulas.syntax import INTERCEPT, Formula, as_code, parse_right
 from proxyci.numerics.arrays import Array
 from proxyci.study import Anchor, Auxiliary, ClassStudy, Design, EquationStudy, Trait
 from proxyci.study.levels import listing, rows_text
@@ -30,21 +30,14 @@ def _mentions(text: str, name: str) -> bool:
     return bool(re.search(rf"(?<![\w.]){re.escape(name)}(?!\w|\s*\()", text))
 
 
-def extended(formula: Formula | None, terms: Iterable[Term], keyword: str) -> Formula | None:
-    """Add terms to a formula, or make one of them."""
-    added, own = [":".join(term) for term in terms], [] if formula is None or formula.right == "1" else [formula.right]
-    return parse_right("~ " + " + ".join(own + added), keyword) if added else formula
-
-
-def read_auxiliary(auxiliary: Any, columns: Collection[str]) -> Formula | None:
+def read_auxiliary(auxiliary: Any, columns: Collection[str]) -> Formula:
     """Parse a list of names and terms, or one formula."""
     given = [auxiliary] if isinstance(auxiliary, str) else [] if auxiliary is None else auxiliary
     listed: list[Any] = list(given) if isinstance(given, list | tuple | pd.Index) else [None]
     if not all(isinstance(item, str) and item.strip(" ~") for item in listed):
         raise ProxyCIError("auxiliary must list column names or terms, such as ['visits'] or ['sqrt(visits)'].")
     terms = [as_code(item) if item in columns else item.strip().removeprefix("~") for item in listed]
-    formula = parse_right("~ " + " + ".join(terms), "auxiliary") if terms else None
-    return formula if formula and formula.factors else None
+    return parse_right("~ " + " + ".join(terms), "auxiliary") if terms else INTERCEPT
 
 
 def _skewness(values: Array, counts: Array | None) -> float:
@@ -70,7 +63,7 @@ class _Term(NamedTuple):
 
     @classmethod
     def of(cls, builder: Builder, codes: Term) -> _Term:
-        factor, selection, names = builder.assembler.factors[codes[0]], builder.selection, builder.variables(codes)
+        factor, selection, names = builder.factors[codes[0]], builder.selection, builder.factors.variables(codes)
         block = evaluate(factor, selection, None)
         values = block.values[None]
         if len(codes) > 1 or block.levels is not None or values.ndim > 1 or len(np.unique(values)) < 3:
@@ -94,22 +87,25 @@ def _missing_notes(builder: Builder) -> list[Note]:
     return [Note.warning(InputWarning, text) for text in texts]
 
 
-def _unshifted(
-    builder: Builder, models: Sequence[Formula | None], leading: Anchor, name: str, *, chosen: bool
-) -> list[Formula | None]:
+def _without(builder: Builder, formula: Formula, names: Collection[str]) -> Formula:
+    """Keep the terms that read none of some columns."""
+    return INTERCEPT.plus(term for term in formula.terms if set(names).isdisjoint(builder.factors.variables(term)))
+
+
+def _unshifted(builder: Builder, models: list[Formula], leading: Anchor, name: str, *, chosen: bool) -> list[Formula]:
     """Keep from a trait's leading proxy each auxiliary variable that would otherwise shift every proxy."""
-    read = [set(builder.variables(model.factors)) if model else set() for model in models]
+    read = [builder.factors.variables(model.factors) for model in models]
     others, own = read[: leading.proxy] + read[leading.proxy + 1 :], models[leading.proxy]
     if not (common := [column for column in builder.auxiliary if all(column in names for names in others)]):
-        return list(models)
-    kept = [term for term in own.terms if term and not set(common) & set(builder.variables(term))] if own else []
+        return models
+    kept = _without(builder, own, common)
     text = (
         f"A shift of every proxy by {listing(common)} cannot be told from a change in the outcome, so the estimate "
         f"assumes that {name!r} is not shifted by it."
     )
     remedy = " It was taken as the first in the list. Name the proxy that you trust in anchor= or order_by=."
     builder.notes.append(Note(text) if chosen else Note.warning(AssumptionWarning, text + remedy))
-    return [extended(None, kept, "measurement") if k == leading.proxy else model for k, model in enumerate(models)]
+    return [kept if k == leading.proxy else model for k, model in enumerate(models)]
 
 
 def _outcome_model(formulas: Formulas, terms: Sequence[_Term]) -> Formula:
@@ -117,11 +113,10 @@ def _outcome_model(formulas: Formulas, terms: Sequence[_Term]) -> Formula:
 
     The outcome's law given what it causes is seldom as plain as its law given its causes.
     """
-    model, left = formulas.outcome, formulas.treatment and formulas.treatment.left
+    model, left = formulas.outcome, formulas.treatment_code
     wanted = [term.codes for term in terms] + [(f"I({term.codes[0]}**2)",) for term in terms if term.continuous]
     wanted += [(left, *term.codes) for term in terms if left and left in model.factors]
-    held = set(map(frozenset, model.terms))
-    return extended(model, [codes for codes in wanted if frozenset(codes) not in held], "outcome") or model
+    return model.plus(wanted)
 
 
 def add_auxiliary(
@@ -136,7 +131,7 @@ def add_auxiliary(
     validation: Any,
 ) -> None:
     """Add the auxiliary terms to the outcome model and to each proxy's. The keywords are as the user gave them."""
-    if (formulas := builder.formulas).auxiliary is None:
+    if not (formulas := builder.formulas).auxiliary.factors:
         return
     builder.notes += _missing_notes(builder)
     terms = [_Term.of(builder, codes) for codes in formulas.auxiliary.terms if codes]
@@ -146,24 +141,22 @@ def add_auxiliary(
     for k, text in enumerate(texts):
         lacking = [term for term in terms if not term.named_in(text) and (text or "").strip(" ~") != "1"]
         if k not in fixed:
-            models[k] = extended(models[k], [term.codes for term in lacking], "measurement")
+            models[k] = models[k].plus(term.codes for term in lacking)
         elif columns := dict.fromkeys(name for term in lacking for name in term.names):
             proxy = " + ".join(names[k])
             builder.notes.append(Note(f"{proxy!r} {fixed[k]}, so its errors are taken as free of {listing(columns)}."))
     model = _outcome_model(formulas, [term for term in terms if not term.named_in(outcome)])
-    builder.rewrite(replace(formulas, outcome=model, measurement=models))
     if trait is not None and not trait.anchored and validation is None:
         chosen = trait.oriented or (isinstance(measurement, Mapping) and texts[leading.proxy] is not None)
         models = _unshifted(builder, models, leading, names[leading.proxy][leading.part], chosen=chosen)
-        builder.rewrite(replace(builder.formulas, measurement=models))
+    builder.formulas = replace(formulas, outcome=model, measurement=models)
 
 
 def build_auxiliary(builder: Builder) -> Auxiliary | None:
     """Build the outcome model without the auxiliary terms."""
     if not (names := builder.auxiliary):
         return None
-    terms = [term for term in builder.formulas.outcome.terms if term and not set(names) & set(builder.variables(term))]
-    formula = extended(None, terms, "outcome") or parse_right("~ 1", "outcome")
+    formula = _without(builder, builder.formulas.outcome, names)
     return Auxiliary(tuple(names), builder.assembler.design(formula, sites=builder.sites))
 
 
@@ -173,8 +166,8 @@ def only_measured(builder: Builder, outcome: Any) -> tuple[str, ...]:
     if formulas.treatment is None:
         return ()
     for formula in filter(None, [formulas.treatment, formulas.modifiers, outcome and formulas.outcome]):
-        named.update(builder.variables(filter(None, [formula.left, *formula.factors])))
-    read = builder.variables(code for model in filter(None, formulas.measurement) for code in model.factors)
+        named.update(builder.factors.variables(formula.codes))
+    read = builder.factors.variables(code for model in formulas.measurement for code in model.factors)
     return tuple(name for name in read if name not in named)
 
 

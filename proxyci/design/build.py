@@ -17,7 +17,7 @@ from proxyci.design.identification import check_enough, check_linked, filled_ski
 from proxyci.design.markers import allow_for_limits, bin_extremes
 from proxyci.design.modifiers import build_modifiers
 from proxyci.design.proxies import Names, by_proxy, code_proxy, find_anchor, proxy_names, read_dependence
-from proxyci.design.roles import Formulas, hidden_formulas, measurement_formulas, observed_formulas
+from proxyci.design.roles import Formulas, hidden_formulas, observed_formulas
 from proxyci.design.support import (
     CONTINUUM,
     build_support,
@@ -31,7 +31,7 @@ from proxyci.design.support import (
 from proxyci.design.truth import check_validation, differs_by_arm, direction_notes, read_accuracy, read_validation
 from proxyci.design.variables import code_response, note_reversed_coding
 from proxyci.exceptions import Note, ProxyCIError, check_choice
-from proxyci.formulas.syntax import Formula, parse, parse_right
+from proxyci.formulas.syntax import INTERCEPT, Formula, parse, parse_right
 from proxyci.frames.source import Scope, Source
 from proxyci.study import Anchor, ClassStudy, EquationStudy, FamilySpec, HiddenStudy, ObservedStudy, Proxy, Support
 from proxyci.study.studies import C
@@ -49,7 +49,7 @@ def _proxies(
     for i, (block, family, formula) in enumerate(given):
         part = anchor.part if anchor is not None and i == anchor.proxy else None
         columns = [builder.selection.single(name) for name in block]
-        design = builder.assembler.design(formula) if formula else None
+        design = builder.assembler.design(formula) if formula.factors else None
         proxy = code_proxy(columns, family, known, part, design, builder.notes)
         if continuous and family is None and all(part.levels is None for part in proxy.parts):
             # Classes would bin it.
@@ -70,10 +70,13 @@ def _checked(builder: Builder, study: C, known: Known) -> C:
     return builder.finish(study)
 
 
-def measurement_models(measurement: Any, names: Names, accuracy: Any, left: str | None) -> list[Formula | None]:
+def measurement_models(measurement: Any, names: Names, accuracy: Any, left: str | None) -> list[Formula]:
     """Parse the measurement models. A proxy that has none, and an accuracy by group, gets the grouping variable."""
-    pairs = zip(measurement_formulas(measurement, names), differs_by_arm(accuracy, names), strict=True)
-    return [parse_right(f"~ {left}", "measurement") if left and by_arm and not own else own for own, by_arm in pairs]
+    models = []
+    for text, by_arm in zip(by_proxy(measurement, names, "measurement"), differs_by_arm(accuracy, names), strict=True):
+        own = INTERCEPT if text is None else parse_right(text, "measurement")
+        models.append(own if own.factors else INTERCEPT.plus([(left,)] if left and by_arm else []))
+    return models
 
 
 def proxy_study(
@@ -128,9 +131,9 @@ def proxy_study(
         formulas = equation.formulas(source, measurement_models(measurement, names, accuracy, left))
     elif effect:
         left = parse(formula, "formula").left
-        formulas = hidden_formulas(formula, outcome, measurement_models(measurement, names, accuracy, left), modifiers)
+        formulas = hidden_formulas(formula, measurement_models(measurement, names, accuracy, left), outcome, modifiers)
     else:
-        formulas = Formulas(None, parse_right(formula, "formula"), measurement_formulas(measurement, names), None)
+        formulas = Formulas(parse_right(formula, "formula"), measurement_models(measurement, names, accuracy, None))
     if trait is not None and validation is None:
         formulas = with_one_unshifted(formulas, measurement, names, trait, leading, notes)
     formulas = replace(formulas, auxiliary=read_auxiliary(auxiliary, source.labels))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, cast
 
@@ -17,7 +17,7 @@ from proxyci.design.variables import code_arms, note_labelled_numbers
 from proxyci.exceptions import InputWarning, Note, ProxyCIError
 from proxyci.formulas.assembler import Assembler
 from proxyci.formulas.evaluated import Arms
-from proxyci.formulas.factors import Factor
+from proxyci.formulas.factors import Factors
 from proxyci.formulas.syntax import Formula
 from proxyci.frames.columns import Column
 from proxyci.frames.limits import FEW_VALUES
@@ -35,13 +35,6 @@ _FINITE = (
     "With fpc, intervals are for the estimate that a census of the population would give. They leave out the chance "
     "that remains in who was treated, and in the proxies' errors."
 )
-
-
-def _bind(formulas: Formulas, source: Source) -> dict[str, Factor]:
-    """Look up the names of every factor, the left sides first."""
-    given = [formula for _, formula in formulas.labelled()]
-    codes = [formula.left for formula in given if formula.left] + [c for f in given for c in f.factors]
-    return {code: Factor(code, source) for code in dict.fromkeys(codes)}
 
 
 def _drop_rows_without_proxies(selection: Selection, parts: Sequence[str]) -> None:
@@ -120,12 +113,12 @@ class Builder:
         sampling = Sampling(**keywords)
         for name in parts:
             source.column(name, "a proxy", in_formula=False)
-        self.formulas, self._factors = formulas, _bind(formulas, source)
+        self.formulas, self.factors = formulas, Factors(source, formulas.codes)
         for name in by:
             source.column(name, "support_by", in_formula=False)
-        check_roles(formulas, self._factors, parts, by)
-        self.auxiliary = self.variables(formulas.auxiliary.factors if formulas.auxiliary else ())
-        check_auxiliary(formulas, self._factors, self.auxiliary)
+        check_roles(formulas, self.factors, parts, by)
+        self.auxiliary = self.factors.variables(formulas.auxiliary.factors)
+        check_auxiliary(formulas, self.factors, self.auxiliary)
         self._columns = sampling.read(source)
         for keyword, column in self._columns.items():
             given = getattr(sampling, keyword)
@@ -142,36 +135,27 @@ class Builder:
         self.selection = selection = sampling.select(source, self._columns, self.notes)
         if formulas.treatment is None and not formulas.equations:  # such rows belong to an estimand's population
             _drop_rows_without_proxies(selection, parts)
-        read = {code: factor.variables for code, factor in self._factors.items()}
         # A row that lacks only its observed outcome belongs to the population too.
-        outcome = read.pop(formulas.outcome.left) if formulas.outcome.left and sampling.missing == "drop" else []
-        needed = [*(name for names in read.values() for name in names), *by]
+        optional = formulas.outcome.left if sampling.missing == "drop" else None
+        outcome = self.factors.variables([optional])
+        needed = [*self.factors.variables(code for code in formulas.codes if code != optional), *by]
         selection.require(needed, sampling.missing)
         self.origin = selection.settle()
         selection.check_kept([*parts, *outcome])
         self.survey = sampling.survey(self._columns, selection, falling, self.notes)
-        self.assembler = Assembler(selection, self._factors)
+        self.assembler = Assembler(selection, self.factors)
         self.notes += selection.notes()
         self.notes += table_notes(self._columns, selection, [*dict.fromkeys([*parts, *outcome, *needed])])
         for name in (*parts, *outcome):
             _note_formatted(source.column(name), self.notes)
         self.notes += [Note(_FINITE)] * (sampling.fpc is not None)
 
-    def variables(self, codes: Iterable[str]) -> list[str]:
-        """List the columns that some factors read."""
-        return list(dict.fromkeys(name for code in codes for name in self._factors[code].variables))
-
-    def rewrite(self, formulas: Formulas) -> None:
-        """Take other formulas of the same columns, before any design is built."""
-        self.formulas = formulas
-        self._factors.update(_bind(formulas, self.selection.source) | self._factors)
-
     def response(self, code: str | None = None, lacking: Array | None = None) -> Column:
         """Evaluate an observed outcome, by default the outcome model's.
 
         It is missing where a column that it reads is, and in the rows of the input that ``lacking`` marks.
         """
-        factor, seen = self._factors[code or self.formulas.outcome.left or ""], self.selection.narrowed()
+        factor, seen = self.factors[code or self.formulas.outcome.left or ""], self.selection.narrowed()
         seen.require(factor.variables)
         seen.drop(lacking, "no outcome")
         if (factor.column_name is not None and lacking is None) or seen.nobs == self.selection.nobs:
@@ -184,11 +168,11 @@ class Builder:
 
     def arms(self, code: str, reference: Any, column: Column | None = None) -> Arms:
         """Code the arms of a formula's left side, whose ``column`` is by default that of the data."""
-        column = column or left_column(self._factors[code], self.selection)
+        column = column or left_column(self.factors[code], self.selection)
         # Arms are levels in any case, and doses such as "0.5%" need no order once their control is named.
         if reference is not None and all(map(is_formatted_number, column.labels)):
             column = replace(column, ambiguity=None)
-        left, column = self._factors[code], code_arms(column, reference, self.notes)
+        left, column = self.factors[code], code_arms(column, reference, self.notes)
         name, levels = left.column_name or left.code, column.levels or ()
         recipe = ArmsRecipe(code=left.code, factor=left.recipe(), name=name, levels=list(levels), kind=column.kind)
         return Arms(column.name, column.values.astype(np.int8, copy=False), levels, recipe)
@@ -197,7 +181,7 @@ class Builder:
         """Code the arms and build the treatment model. Later designs can then be evaluated under each arm."""
         formula = cast(Formula, self.formulas.treatment)
         arms = self.arms(formula.left or "", reference)
-        self.assembler = Assembler(self.selection, self._factors, arms)
+        self.assembler = Assembler(self.selection, self.factors, arms)
         design = self.assembler.design(formula, sites=self.sites)
         design = replace(design, recipe={**design.recipe, "left": arms.recipe})
         return Treatment(arms.name, arms.arm, tuple(map(str, arms.levels)), design)
@@ -224,12 +208,12 @@ class Builder:
 
     def settle(self, study: S) -> S:
         """Check a study's columns against each other, describe them, and take its rows out of the input's order."""
-        right = [self._factors[code] for _, formula in self.formulas.labelled() for code in formula.factors]
-        left = self._factors[self.formulas.treatment.left or ""].variables if self.formulas.treatment else []
+        codes = [code for _, formula in self.formulas.labelled() for code in formula.factors]
+        left = self.factors.variables([self.formulas.treatment_code])
         left = [study.hidden] if isinstance(study, EquationStudy) else left
-        names = dict.fromkeys(name for factor in right for name in factor.variables if name not in left)
+        names = [name for name in self.factors.variables(codes) if name not in left]
         check_copies(study, map(self.selection.covariate, names))
-        return shuffled(replace(study, description=describe(study, self.selection, right)))
+        return shuffled(replace(study, description=describe(study, self.selection, [self.factors[c] for c in codes])))
 
     def finish(self, study: S) -> S:
         """Give a study its notes. None has been raised."""

@@ -16,7 +16,7 @@ from proxyci.design.variables import code_response
 from proxyci.exceptions import InputWarning, Note, ProxyCIError
 from proxyci.formulas.evaluated import Arms
 from proxyci.formulas.expression import compile_factor
-from proxyci.formulas.factors import Factor
+from proxyci.formulas.factors import Factors
 from proxyci.formulas.syntax import Formula, as_code, parse, parse_right
 from proxyci.frames.columns import Column
 from proxyci.frames.source import Source
@@ -64,16 +64,14 @@ class EffectRoles(Roles):
 
     def _marker(self, source: Source) -> str:
         """Name the column that marks the rows without an outcome."""
-        return f"{Factor(self._parsed(source)[1].left or '', source).variables[0]} is missing"
-
-    def _read(self, codes: Sequence[str | None], source: Source) -> list[str]:
-        return [name for code in codes for name in Factor(code or "", source).variables]
+        return f"{Factors(source).variables([self._parsed(source)[1].left])[0]} is missing"
 
     def _gaps(self, source: Source) -> list[Column]:
         """List the columns that have gaps, and that the outcome alone reads."""
         treatment, outcome = self._parsed(source)
-        others = self._read([treatment.left, *treatment.factors, *outcome.factors], source)
-        columns = (source.column(name) for name in self._read([outcome.left], source) if name not in others)
+        factors = Factors(source)
+        others = factors.variables([*treatment.codes, *outcome.factors])
+        columns = (source.column(name) for name in factors.variables([outcome.left]) if name not in others)
         return [column for column in columns if column.missing is not None and not column.missing.all()]
 
     def _reader(self, name: str) -> str | None:
@@ -88,10 +86,9 @@ class EffectRoles(Roles):
     def source(self, source: Source, proxies: Sequence[str]) -> Source:
         source = super().source(source, proxies)
         treatment, outcome = self._parsed(source)
-        codes = [treatment.left or "", outcome.left or "", *treatment.factors, *outcome.factors]
         self._check_hidden(treatment, outcome, source)
-        check_roles(Formulas(treatment, outcome, [], None), {c: Factor(c, source) for c in codes}, proxies, ())
-        if clash := [name for name in self._read([outcome.left], source) if name in proxies]:
+        check_roles(Formulas(outcome, treatment=treatment), factors := Factors(source), proxies, ())
+        if clash := [name for name in factors.variables([outcome.left]) if name in proxies]:
             raise ProxyCIError(f"{clash[0]!r} is both the outcome and a proxy. Give it one role.")
         if self.keywords.get("missing", "drop") != "drop" or not (gaps := self._gaps(source)):
             return source
@@ -138,7 +135,7 @@ class ConfounderRoles(EffectRoles):
         super()._check_hidden(treatment, outcome, source)
         if self.reads(treatment.left or "", source):
             raise ProxyCIError(f"{self.hidden!r} is both hidden and the treatment. For that, use ProxyTreatmentATE.")
-        if self.hidden not in self._read([*treatment.factors, *outcome.factors], source):
+        if self.hidden not in Factors(source).variables([*treatment.factors, *outcome.factors]):
             raise ProxyCIError(
                 f"The hidden confounder {self.hidden!r} is in neither model. Add it to the formula, as in "
                 f"'{treatment.left} {treatment.text} + {as_code(self.hidden)}'."
@@ -164,9 +161,8 @@ class TreatmentRoles(EffectRoles):
 
     def _as_factor(self, builder: Builder, formula: Formula) -> Formula:
         """Give each arm a coefficient of its own, as an observed treatment has."""
-        factors, code = builder.assembler.factors, f"C({as_code(self.hidden)})"
-        bare = [own for own in formula.factors if factors[own].column_name == self.hidden]
-        factors[code] = Factor(code, builder.selection.source)
+        code = f"C({as_code(self.hidden)})"
+        bare = [own for own in formula.factors if builder.factors[own].column_name == self.hidden]
         terms = (tuple(dict.fromkeys(code if own in bare else own for own in term)) for term in formula.terms)
         return replace(formula, terms=tuple(dict.fromkeys(terms)))
 

@@ -112,17 +112,14 @@ class DoseRoles(Roles):
             )
         return name
 
-    def formulas(self, source: Source, measurement: list[Formula | None]) -> Formulas:
+    def formulas(self, source: Source, measurement: list[Formula]) -> Formulas:
         name = self._name(source)
         _check_dose(source.column(name))
         if own := [code for code in self.formula.factors if name in Factor(code, source).variables]:
             raise ProxyCIError(f"{own[0]} involves the dose {name!r}, so it is no confounder. Move it to outcome=.")
-        default = hidden_formulas(f"{self.formula.left} {self._with_spline}", None, measurement, None).outcome
-        return Roles.formulas(replace(self, outcome=self.outcome or default), source, measurement)
-
-    @property
-    def _with_spline(self) -> str:
-        return f"~ dose_spline({self.formula.left})" + f" + {self.formula.right}" * (self.formula.right != "1")
+        confounders = "" if self.formula.right == "1" else f" + {self.formula.right}"
+        default = hidden_formulas(f"{self.formula.left} ~ dose_spline({self.formula.left}){confounders}", measurement)
+        return Roles.formulas(replace(self, outcome=self.outcome or default.outcome), source, measurement)
 
     def equations(self, source: Source) -> dict[str, Formula]:
         return {"the formula": self.formula} | ({} if self.outcome is None else {"outcome": self.outcome})
@@ -159,8 +156,7 @@ class DoseRoles(Roles):
         below, above = _around(terms, terms.columns[0], builder.selection.source.scope)
         _check_smooth(terms, below, above)
         rest = [tuple(piece for piece in pieces if piece[0] not in own) for pieces in plan]
-        others = [":".join(term) for term in outcome.terms if term and not own.keys() & term]
-        adjusted = parse_right(" + ".join([self.formula.text, *others]), "formula")
+        adjusted = self.formula.plus(term for term in outcome.terms if not own.keys() & term)
         models = {
             "regression": regression,
             "confounders": assembler.design(self.formula, sites=builder.sites),

@@ -14,8 +14,8 @@ from proxyci.design.roles import Formulas
 from proxyci.exceptions import ProxyCIError
 from proxyci.formulas.assembler import Assembler
 from proxyci.formulas.evaluated import Arms, constant, evaluate
-from proxyci.formulas.factors import Factor
-from proxyci.formulas.syntax import Formula, as_code, parse_right
+from proxyci.formulas.factors import Factor, Factors
+from proxyci.formulas.syntax import INTERCEPT, Formula, as_code, parse_right
 from proxyci.frames.columns import Column
 from proxyci.frames.selection import Selection
 from proxyci.frames.source import Source
@@ -65,17 +65,16 @@ class Roles(ABC):
         source.column(proxies[0], "a proxy", in_formula=False)  # loose arrays have no length until one is read
         return source.setting(Column(self.hidden, constant(0, source.n)))
 
-    def formulas(self, source: Source, measurement: list[Formula | None]) -> Formulas:
+    def formulas(self, source: Source, measurement: list[Formula]) -> Formulas:
         """Gather the formulas. The hidden variable's working model has every observed term of the others."""
         equations = self.equations(source)
         given = [] if self.given is None else [parse_right(self.given, "given")]
         for keyword, formulas in (("given", given), ("measurement", measurement)):
-            if any(self.reads(code, source) for formula in filter(None, formulas) for code in formula.factors):
+            if any(self.reads(code, source) for formula in formulas for code in formula.factors):
                 raise ProxyCIError(f"{keyword}= is conditional on {self.hidden!r} as it is. Take that out of it.")
-        terms = self._observed_terms([*equations.values(), *given, *filter(None, measurement)], source)
-        distinct = {frozenset(term): ":".join(term) for term in reversed(list(terms)) if term}
-        working = parse_right("~ " + (" + ".join(reversed(distinct.values())) or "1"), "given")
-        return Formulas(None, working, measurement, None, equations)
+        terms = self._observed_terms([*equations.values(), *given, *measurement], source)
+        distinct = {frozenset(term): term for term in reversed(list(terms))}
+        return Formulas(INTERCEPT.plus(reversed(distinct.values())), measurement, equations=equations)
 
     def reads(self, code: str, source: Source) -> bool:
         """Tell whether a factor involves the hidden variable."""
@@ -97,7 +96,7 @@ class Roles(ABC):
     def by_class(self, builder: Builder, support: Support, formula: Formula, arms: Arms | None = None) -> ByClass:
         """Build a formula's design, which has an intercept only if it asks for one. With ``arms``, under each too."""
         selection, base = builder.selection, builder.assembler
-        own = [code for code in formula.factors if self.hidden in base.factors[code].variables]
+        own = [code for code in formula.factors if self.hidden in builder.factors[code].variables]
         if not own:
             assembler = base if arms is None else Assembler(selection, base.factors, arms)
             design = assembler.design(formula, constant=False)
@@ -111,7 +110,7 @@ class Roles(ABC):
         # Rank and levels are those of the rows written out once for each class.
         size, n = len(support.labels), selection.n
         stacked = _Stacked(selection, hidden_column(self.hidden, support, np.repeat(np.arange(size), n)), size)
-        factors = base.factors | {code: Factor(code, stacked.source) for code in own}
+        factors = builder.factors | Factors(stacked.source, own)
         assembler = Assembler(stacked, factors, arms and replace(arms, arm=np.tile(arms.arm, size)))
         for code in formula.factors:
             if code not in own:  # a spline's knots, for one, are those of the rows as they are

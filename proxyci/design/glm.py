@@ -13,7 +13,7 @@ from proxyci.design.equation import Parts, Roles
 from proxyci.design.roles import left_column
 from proxyci.design.variables import check_varies, code_response
 from proxyci.exceptions import Note, ProxyCIError
-from proxyci.formulas.factors import Factor
+from proxyci.formulas.factors import Factor, Factors
 from proxyci.formulas.syntax import Formula, as_code, parse_right
 from proxyci.frames.columns import Column
 from proxyci.frames.limits import FEW_VALUES
@@ -64,8 +64,7 @@ class RegressionRoles(Roles):
             column = source.given(given, keyword)
             column.numbers(f"{keyword}=", ". Give it as numbers.")
             source = source if isinstance(given, str) else source.setting(replace(column, name=name))
-        left = Factor(self.formula.left, source).variables if self.formula.left else []
-        if clash := [name for name in left if name in proxies]:
+        if clash := [name for name in Factors(source).variables([self.formula.left]) if name in proxies]:
             raise ProxyCIError(
                 f"{clash[0]!r} is both the outcome and a proxy of {self.hidden!r}. Give it one role. A hidden outcome "
                 "stands on the left side under the name that hidden= gives it."
@@ -101,7 +100,7 @@ class RegressionRoles(Roles):
                 yield from ((f"I({code} ** 2)",) for code in modifiers if _is_measurement(code, source))
 
     def parts(self, builder: Builder, support: Support) -> Parts:
-        factors, selection = builder.assembler.factors, builder.selection
+        factors, selection = builder.factors, builder.selection
         observed, left = {}, factors[str(self.formula.left)]
         if self.hidden not in left.variables:
             observed["response"] = _response(left_column(left, selection), self.family, builder.notes)

@@ -6,10 +6,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from proxyci.design.proxies import Names, by_proxy
 from proxyci.exceptions import ProxyCIError
-from proxyci.formulas.factors import Factor
-from proxyci.formulas.syntax import Formula, as_code, parse, parse_right
+from proxyci.formulas.factors import Factor, Factors
+from proxyci.formulas.syntax import INTERCEPT, Formula, as_code, parse, parse_right
 from proxyci.frames.columns import Column
 from proxyci.frames.selection import Selection
 
@@ -21,12 +20,23 @@ class Formulas:
     ``equations`` are those of an estimating equation, by their names in messages.
     """
 
-    treatment: Formula | None
     outcome: Formula
-    measurement: list[Formula | None]
-    modifiers: Formula | None
+    measurement: Sequence[Formula] = ()
+    treatment: Formula | None = None
+    modifiers: Formula | None = None
     equations: Mapping[str, Formula] = field(default_factory=dict)
-    auxiliary: Formula | None = None
+    auxiliary: Formula = INTERCEPT
+
+    @property
+    def treatment_code(self) -> str | None:
+        """The left side of the treatment model."""
+        return None if self.treatment is None else self.treatment.left
+
+    @property
+    def codes(self) -> list[str]:
+        """The codes of every factor, the left sides first."""
+        given = [formula for _, formula in self.labelled()]
+        return [formula.left for formula in given if formula.left] + [code for own in given for code in own.factors]
 
     def labelled(self) -> list[tuple[str, Formula]]:
         """List the formulas that were given, each with its name for messages."""
@@ -41,26 +51,12 @@ class Formulas:
         return [(label, formula) for label, formula in pairs if formula is not None]
 
 
-def _default_outcome(treatment: Formula, modifiers: Formula | None, measurement: list[Formula | None]) -> str:
+def _default_outcome(treatment: Formula, modifiers: Formula | None = None) -> str:
     default = f"~ {treatment.left}" + ("" if treatment.right == "1" else f" + {treatment.right}")
     if modifiers is not None and modifiers.factors and treatment.left not in modifiers.factors:
         terms = [":".join(term) for term in modifiers.terms if term]
         default += f" + {treatment.left} * " + (terms[0] if len(terms) == 1 else f"({' + '.join(terms)})")
-    # What moves a proxy may move the outcome too, and the fit would put all of that down to the proxy.
-    wanted = [term for formula in measurement if formula is not None for term in formula.terms if term]
-    held = {frozenset(term) for term in parse_right(default, "outcome").terms} if wanted else set()
-    for term in wanted:
-        if frozenset(term) not in held:
-            held.add(frozenset(term))
-            default += f" + {':'.join(term)}"
     return default
-
-
-def measurement_formulas(measurement: Any, names: Names) -> list[Formula | None]:
-    """Parse each proxy's measurement model. One that is a constant alone is none."""
-    texts = by_proxy(measurement, names, "measurement")
-    parsed = [None if text is None else parse_right(text, "measurement") for text in texts]
-    return [formula if formula and formula.factors else None for formula in parsed]
 
 
 def _treatment_formula(formula: Any) -> Formula:
@@ -70,25 +66,30 @@ def _treatment_formula(formula: Any) -> Formula:
     return treatment
 
 
-def hidden_formulas(formula: Any, outcome: Any, measurement: list[Formula | None], modifiers: Any) -> Formulas:
+def hidden_formulas(
+    formula: Any, measurement: Sequence[Formula], outcome: Any = None, modifiers: Any = None
+) -> Formulas:
     """Parse the formulas of a hidden outcome, with the default outcome model filled in."""
     varying = None if modifiers is None else parse_right(modifiers, "modifiers")
     treatment = _treatment_formula(formula)
-    model = parse_right(_default_outcome(treatment, varying, measurement) if outcome is None else outcome, "outcome")
-    return Formulas(treatment, model, measurement, varying)
+    model = parse_right(_default_outcome(treatment, varying) if outcome is None else outcome, "outcome")
+    if outcome is None:
+        # What moves a proxy may move the outcome too, and the fit would put all of that down to the proxy.
+        model = model.plus(term for own in measurement for term in own.terms)
+    return Formulas(model, measurement, treatment, varying)
 
 
 def observed_formulas(formula: Any, outcome: Any, columns: Iterable[str]) -> Formulas:
     """Parse the formulas of an observed outcome, which may be given by its name alone."""
     treatment = _treatment_formula(formula)
-    default = _default_outcome(treatment, None, [])
+    default = _default_outcome(treatment)
     if isinstance(outcome, str) and outcome in columns:
         outcome = f"{as_code(outcome)} {default}"
     elif isinstance(outcome, str) and outcome.strip() and "~" not in outcome:
         outcome = f"{outcome} {default}"
     if outcome is None or (model := parse(outcome, "outcome")).left is None:
         raise ProxyCIError("outcome must name the observed outcome, as in outcome='W' or outcome='W ~ A + C'.")
-    return Formulas(treatment, model, [], None)
+    return Formulas(model, treatment=treatment)
 
 
 def left_column(factor: Factor, selection: Selection) -> Column:
@@ -108,26 +109,24 @@ def left_column(factor: Factor, selection: Selection) -> Column:
     return column
 
 
-def check_auxiliary(formulas: Formulas, factors: dict[str, Factor], names: Sequence[str]) -> None:
+def check_auxiliary(formulas: Formulas, factors: Factors, names: Sequence[str]) -> None:
     """Refuse an auxiliary column in any formula but those of the hidden variable's law."""
     for label, formula in formulas.labelled():
         if label in ("measurement", "the outcome model", "auxiliary"):
             continue
-        read = (name for code in filter(None, [formula.left, *formula.factors]) for name in factors[code].variables)
-        if clash := [name for name in read if name in names]:
+        if clash := [name for name in factors.variables(formula.codes) if name in names]:
             raise ProxyCIError(
                 f"{clash[0]!r} is both auxiliary and in {label}. An auxiliary column may follow the treatment, and is "
                 "never adjusted for. Give it one role. Its products with other columns go in measurement= or outcome=."
             )
 
 
-def check_roles(formulas: Formulas, factors: dict[str, Factor], proxies: Sequence[str], strata: Sequence[str]) -> None:
+def check_roles(formulas: Formulas, factors: Factors, proxies: Sequence[str], strata: Sequence[str]) -> None:
     """Refuse a column that is two of treatment, outcome, proxy and covariate."""
-    treatment = factors[formulas.treatment.left or ""] if formulas.treatment else None
-    response = factors[formulas.outcome.left] if formulas.outcome.left else None
+    treatment = factors[formulas.treatment_code] if formulas.treatment_code else None
     measures = dict.fromkeys(proxies, "a proxy")
-    if response is not None and len(response.variables) == 1:  # a change from baseline may be adjusted for baseline
-        measures[response.variables[0]] = "the outcome"
+    if len(response := factors.variables([formulas.outcome.left])) == 1:
+        measures[response[0]] = "the outcome"  # but a change from baseline may be adjusted for baseline
     for role, names in (("the treatment", treatment.variables if treatment else []), ("in support_by", strata)):
         if clash := [name for name in names if name in measures]:
             raise ProxyCIError(f"{clash[0]!r} is both {role} and {measures[clash[0]]}. Give it one role.")

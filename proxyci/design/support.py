@@ -15,7 +15,7 @@ from proxyci.design.proxies import Names, by_proxy, find_anchor
 from proxyci.design.roles import Formulas
 from proxyci.exceptions import Note, ProxyCIError, check_choice, suggest
 from proxyci.formulas.evaluated import Arms
-from proxyci.formulas.syntax import parse_right
+from proxyci.formulas.syntax import INTERCEPT
 from proxyci.frames.columns import Column, code_type
 from proxyci.frames.limits import MAX_CLASSES, MAX_LEVELS
 from proxyci.frames.selection import Selection
@@ -156,7 +156,7 @@ def with_one_unshifted(
 ) -> Formulas:
     """Take from the leading proxy the terms that could not be told from a change in the outcome itself."""
     models, name = list(formulas.measurement), names[leading.proxy][leading.part]
-    if (own := models[leading.proxy]) is None:
+    if not (own := models[leading.proxy]).factors:
         return formulas
     if trait.anchored:
         if isinstance(measurement, Mapping) and by_proxy(measurement, names, "measurement")[leading.proxy]:
@@ -167,9 +167,8 @@ def with_one_unshifted(
         notes.append(Note(f"measurement= does not apply to the anchor {name!r}, whose mean is the outcome."))
         kept = []
     else:
-        left = formulas.treatment and formulas.treatment.left
-        involves = re.compile(rf"(?<!\w){re.escape(left or '~')}(?!\w)").search
-        common = set.intersection(*({frozenset(t) for t in model.terms} if model else set() for model in models))
+        involves = re.compile(rf"(?<!\w){re.escape(formulas.treatment_code or '~')}(?!\w)").search
+        common = set.intersection(*(set(map(frozenset, model.terms)) for model in models))
         kept = [term for term in own.terms if frozenset(term) not in common or any(map(involves, term))]
         if dropped := [":".join(term) for term in own.terms if term and term not in kept]:
             text = (
@@ -177,8 +176,7 @@ def with_one_unshifted(
                 f"{name!r} is taken as unshifted."
             )
             notes.append(Note(text))
-    right = " + ".join(":".join(term) for term in kept if term)
-    models[leading.proxy] = parse_right(f"~ {right}", "measurement") if right else None
+    models[leading.proxy] = INTERCEPT.plus(kept)
     return replace(formulas, measurement=models)
 
 

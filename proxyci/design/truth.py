@@ -14,7 +14,7 @@ from proxyci.design.proxies import Names, by_proxy
 from proxyci.design.variables import categorical, check_varies
 from proxyci.exceptions import LabelWarning, Note, ProxyCIError, suggest
 from proxyci.formulas.assembler import Assembler
-from proxyci.formulas.factors import Factor
+from proxyci.formulas.factors import Factors
 from proxyci.formulas.syntax import parse_right
 from proxyci.frames.columns import Column, recode
 from proxyci.frames.limits import MAX_LEVELS
@@ -195,8 +195,8 @@ def _known_probability(selection: Selection, given: Any, verified: Array) -> Arr
 def _verification_model(builder: Builder, text: str, outcome: str) -> Design:
     """Evaluate a formula that, unlike all others, may name the proxies. It never drops a row."""
     selection, formula = builder.selection, parse_right(text, "validation_prob")
-    factors = {code: Factor(code, selection.source) for code in formula.factors}
-    for name in dict.fromkeys(name for factor in factors.values() for name in factor.variables):
+    factors = Factors(selection.source)
+    for name in factors.variables(formula.factors):
         if name == outcome:
             raise ProxyCIError(f"validation_prob cannot depend on {name!r}, which is known only in the checked rows.")
         if gaps := selection.count(selection.source.column(name).missing):

@@ -25,10 +25,8 @@ class FunctionRoles(Roles):
         return {"given": parse_right(self.given, "given")}
 
     def parts(self, builder: Builder, support: Support) -> Parts:
-        factors, observed = builder.assembler.factors, {}
-        for name in dict.fromkeys(
-            n for code in builder.formulas.equations["given"].factors for n in factors[code].variables
-        ):
+        observed = {}
+        for name in builder.factors.variables(builder.formulas.equations["given"].factors):
             column = builder.selection.single(name)
             if column.dated or builder.selection.source.column(name).times is not None:
                 raise ProxyCIError(f"{name!r} holds dates or times, which psi is not given. Compute a number from it.")

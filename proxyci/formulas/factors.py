@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from types import ModuleType
@@ -381,3 +381,18 @@ class Factor:
             "states": states if portable else {},
             "portable": portable,
         }
+
+
+class Factors(dict[str, Factor]):
+    """The factors of a source, by code. Any besides ``codes`` is looked up when it is first asked for."""
+
+    def __init__(self, source: Source, codes: Iterable[str] = ()) -> None:
+        self._source = source
+        self.variables(codes)
+
+    def __missing__(self, code: str) -> Factor:
+        return self.setdefault(code, Factor(code, self._source))
+
+    def variables(self, codes: Iterable[str | None]) -> list[str]:
+        """List the columns that some factors read, each once. None is a left side that is absent."""
+        return list(dict.fromkeys(name for code in filter(None, codes) for name in self[code].variables))

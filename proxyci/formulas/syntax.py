@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 from math import comb
@@ -50,6 +50,23 @@ class Formula:
     def factors(self) -> list[str]:
         """The codes of the right side's factors, each once."""
         return list(dict.fromkeys(code for term in self.terms for code in term))
+
+    @property
+    def codes(self) -> list[str]:
+        """The same, after that of any left side."""
+        return self.factors if self.left is None else [self.left, *self.factors]
+
+    def plus(self, terms: Iterable[tuple[str, ...]]) -> Formula:
+        """Add to a right side those terms that it lacks, other than the intercept."""
+        held, added = set(map(frozenset, self.terms)), dict[frozenset[str], str]()
+        for term in terms:
+            if term and frozenset(term) not in held:
+                added.setdefault(frozenset(term), ":".join(term))
+        own = [] if self.right == "1" else [self.right]
+        return _parse("~ " + " + ".join([*own, *added.values()])) if added else self
+
+
+INTERCEPT = Formula(None, "1", ((),))
 
 
 def as_code(name: str) -> str:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from proxyci.design.auxiliary import add_auxiliary, build_auxiliary, extended, read_auxiliary
+from proxyci.design.auxiliary import add_auxiliary, build_auxiliary, read_auxiliary
 from proxyci.design.build import Known, measurement_models
 from proxyci.design.builder import Builder
 from proxyci.design.cohort import times
@@ -20,8 +20,8 @@ from proxyci.design.roles import Formulas, hidden_formulas
 from proxyci.design.subset import read_subset
 from proxyci.design.truth import read_accuracy, verified_classes
 from proxyci.exceptions import Note, ProxyCIError, check_choice
-from proxyci.formulas.factors import Factor
-from proxyci.formulas.syntax import Formula, parse, parse_right
+from proxyci.formulas.factors import Factors
+from proxyci.formulas.syntax import INTERCEPT, Formula, parse, parse_right
 from proxyci.frames.columns import Column, in_known_levels
 from proxyci.frames.index import store_index
 from proxyci.frames.people import LongRows, People
@@ -30,20 +30,16 @@ from proxyci.study import Anchor, Origin, Proxy, Support, Variable
 from proxyci.study.visits import BINARY, Visits, VisitStudy
 
 
-def _split_auxiliary(formula: Formula | None, people: People, roles: dict[str, str]) -> list[Formula | None]:
+def _split_auxiliary(formula: Formula, people: People, roles: dict[str, str]) -> tuple[Formula, Formula]:
     """Part the terms that are fixed for a person from those that change over visits."""
-    terms = [term for term in formula.terms if term] if formula else []
-    read = [[name for code in term for name in Factor(code, people.long).variables] for term in terms]
-    if clash := [name for names in read for name in names if name in roles]:
+    factors = Factors(people.long)
+    if clash := [name for name in factors.variables(formula.factors) if name in roles]:
         raise ProxyCIError(
             f"{clash[0]!r} is both auxiliary and {roles[clash[0]]}. Visits that are missed because of the time or of "
             "earlier results need no keyword."
         )
-    changing = [any(map(people.changes, names)) for names in read]
-    return [
-        extended(None, [t for t, own in zip(terms, changing, strict=True) if own == kind], "auxiliary")
-        for kind in (0, 1)
-    ]
+    changing = [term for term in formula.terms if any(map(people.changes, factors.variables(term)))]
+    return INTERCEPT.plus(term for term in formula.terms if term not in changing), INTERCEPT.plus(changing)
 
 
 def visit_study(
@@ -93,16 +89,16 @@ def visit_study(
     results = [test.values for test in coded] + [verified_classes(c.take(used), BINARY, notes).values for c in truth]
 
     models = measurement_models(measurement, names, accuracy, parse(formula, "formula").left if effect else None)
-    if any(time_factors(model, long, schedule.name) for model in filter(None, models)):
+    if any(time_factors(model, long, schedule.name) for model in models):
         raise ProxyCIError(
             f"measurement= cannot read the time {schedule.name!r}. That a test errs alike at every visit is what "
             "identifies its accuracy. If the test itself changed, give each version a column of its own."
         )
     if effect:
-        formulas = hidden_formulas(formula, None, models, None)
+        formulas = hidden_formulas(formula, models)
         whole = formulas.outcome if hazard is None else parse_right(hazard, "hazard")
     else:
-        formulas = Formulas(None, whole := parse_right(formula, "formula"), models, None)
+        formulas = Formulas(whole := parse_right(formula, "formula"), models)
     timed, roles = time_factors(whole, long, schedule.name), {c.name: "a test" for c in tests + truth}
     fixed, changing = _split_auxiliary(
         read_auxiliary(auxiliary, long.labels), people, roles | {schedule.name: "the time"}
@@ -118,15 +114,12 @@ def visit_study(
     builder.notes += notes + said
     given = {"outcome": hazard, "measurement": measurement, "accuracy": accuracy, "validation": validation}
     add_auxiliary(builder, names, None, Anchor(), **given)
-    if added := extended(
-        None, [term for term in builder.formulas.outcome.terms if term not in formulas.outcome.terms], "hazard"
-    ):
-        whole = parse_right(f"{whole.text} + {added.right}", "hazard")
+    whole = whole.plus(term for term in builder.formulas.outcome.terms if term not in formulas.outcome.terms)
     treatment, design = builder.treatment(reference) if effect else None, builder.outcome()
 
     visits = Visits(str(people.index.name), *cells.counts(results), truth[0].name if truth else None)
-    if changing is not None:
-        variables = dict.fromkeys(name for code in changing.factors for name in Factor(code, long).variables)
+    if changing.factors:
+        variables = Factors(long).variables(changing.factors)
         visits = replace(visits, auxiliary=cells.means(changing, builder.notes), auxiliary_names=tuple(variables))
     kept = slice(None) if builder.origin.kept is None else builder.origin.kept
     parts = [replace(test, values=source.column(test.name).values[kept]) for test in coded]
@@ -137,7 +130,7 @@ def visit_study(
         treatment=treatment,
         auxiliary=build_auxiliary(builder),
         proxies=tuple(
-            Proxy(part.name, (part,), known["categorical"], builder.assembler.design(model) if model else None)
+            Proxy(part.name, (part,), known["categorical"], builder.assembler.design(model) if model.factors else None)
             for part, model in zip(parts, builder.formulas.measurement, strict=True)
         ),
         support=Support((*map(schedule.label, schedule.times), "never"), None),

@@ -9,8 +9,8 @@ from proxyci.exceptions import Note, ProxyCIError
 from proxyci.formulas.assembler import Assembler
 from proxyci.formulas.collinear import unspanned
 from proxyci.formulas.evaluated import evaluate
-from proxyci.formulas.factors import Factor
-from proxyci.formulas.syntax import Formula, parse_right
+from proxyci.formulas.factors import Factor, Factors
+from proxyci.formulas.syntax import INTERCEPT, Formula
 from proxyci.frames.selection import Selection
 from proxyci.frames.source import Source
 from proxyci.numerics.arrays import Array
@@ -36,8 +36,8 @@ def time_factors(formula: Formula, long: Source, time: str) -> list[str]:
 
 def of_person(formula: Formula, timed: list[str]) -> Formula:
     """Take some factors out of every term."""
-    terms = dict.fromkeys(":".join(code for code in term if code not in timed) for term in formula.terms)
-    return parse_right("~ " + (" + ".join(filter(None, terms)) or "1"), "hazard") if timed else formula
+    terms = (tuple(code for code in term if code not in timed) for term in formula.terms)
+    return INTERCEPT.plus(terms) if timed else formula
 
 
 def build_hazard(
@@ -51,9 +51,9 @@ def build_hazard(
     times = Selection(
         Source({schedule.name: follow_up if (follow_up % 1).any() else follow_up.astype(int)}, source.scope)
     )
-    of_time = Assembler(times, {code: Factor(code, times.source) for code in timed})
+    of_time = Assembler(times, Factors(times.source, timed))
     of_time.blocks = {code: evaluate(factor, times, None) for code, factor in of_time.factors.items()}
-    both = Assembler(builder.selection, builder.assembler.factors, builder.assembler.arms)
+    both = Assembler(builder.selection, builder.factors, builder.assembler.arms)
     both.blocks = builder.assembler.blocks | of_time.blocks
     white, own = whitener(design), design.recipe["columns"]
     unit = np.eye(len(own))

@@ -11,7 +11,7 @@ import numpy as np
 from proxyci.design.variables import categorical, check_varies, note_reversed_coding
 from proxyci.exceptions import Note, ProxyCIError, WeakProxyWarning
 from proxyci.formulas.assembler import Assembler
-from proxyci.formulas.factors import Factor
+from proxyci.formulas.factors import Factors
 from proxyci.formulas.syntax import Formula
 from proxyci.frames.columns import Column, or_none
 from proxyci.frames.index import whole_index
@@ -73,9 +73,9 @@ class Cells:
     def means(self, formula: Formula, notes: list[Note]) -> Array:
         """Average a formula's columns, but for the intercept, in each cell: (columns, J, people), NaN if unknown."""
         long = self.people.long
-        factors, selection = {code: Factor(code, long) for code in formula.factors}, Selection(long)
+        factors, selection = Factors(long), Selection(long)
         selection.drop(np.isin(np.arange(long.n), self.rows, invert=True), "not used")
-        selection.require(name for factor in factors.values() for name in factor.variables)
+        selection.require(factors.variables(formula.factors))
         selection.settle()
         assembler, cell = Assembler(selection, factors), self._cell()[selection.used[self.rows]]
         sums = np.array(
