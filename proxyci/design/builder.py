@@ -22,7 +22,6 @@ from proxyci.formulas.syntax import Formula
 from proxyci.frames.columns import Column
 from proxyci.frames.limits import FEW_VALUES
 from proxyci.frames.missing_codes import check_covariate
-from proxyci.frames.selection import Selection
 from proxyci.frames.source import Source
 from proxyci.frames.words import as_number, is_formatted_number, is_nearly_number
 from proxyci.numerics.arrays import Array
@@ -35,12 +34,6 @@ _FINITE = (
     "With fpc, intervals are for the estimate that a census of the population would give. They leave out the chance "
     "that remains in who was treated, and in the proxies' errors."
 )
-
-
-def _drop_rows_without_proxies(selection: Selection, parts: Sequence[str]) -> None:
-    masks = [mask for name in parts if (mask := selection.source.column(name).missing) is not None]
-    if len(masks) == len(parts):
-        selection.drop(np.logical_and.reduce(masks), "no proxy")
 
 
 def _note_formatted(column: Column, notes: list[Note]) -> None:
@@ -112,10 +105,10 @@ class Builder:
         self.sites = sites
         sampling = Sampling(**keywords)
         for name in parts:
-            source.column(name, "a proxy", in_formula=False)
+            source.column(name, "a proxy")
         self.formulas, self.factors = formulas, Factors(source, formulas.codes)
         for name in by:
-            source.column(name, "support_by", in_formula=False)
+            source.column(name, "support_by")
         check_roles(formulas, self.factors, parts, by)
         self.auxiliary = self.factors.variables(formulas.auxiliary.factors)
         check_auxiliary(formulas, self.factors, self.auxiliary)
@@ -134,7 +127,7 @@ class Builder:
         self.notes: list[Note] = []
         self.selection = selection = sampling.select(source, self._columns, self.notes)
         if formulas.treatment is None and not formulas.equations:  # such rows belong to an estimand's population
-            _drop_rows_without_proxies(selection, parts)
+            selection.drop(~np.logical_or.reduce([source.column(name).observed for name in parts]), "no proxy")
         # A row that lacks only its observed outcome belongs to the population too.
         optional = formulas.outcome.left if sampling.missing == "drop" else None
         outcome = self.factors.variables([optional])

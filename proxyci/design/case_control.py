@@ -8,8 +8,8 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
+from proxyci.design.clusters import identifiers
 from proxyci.design.variables import categorical, note_reversed_coding
 from proxyci.exceptions import InputWarning, Note, ProxyCIError
 from proxyci.frames.columns import Column, or_none
@@ -43,7 +43,7 @@ class CaseControl:
                 f"case_prevalence must be the share of the source population that is positive on {name!r}, strictly "
                 f"between 0 and 1, not {prevalence!r}."
             )
-        column = source.column(name, "case_control=", in_formula=False).take(None).unambiguous().discrete(3)
+        column = source.column(name, "case_control=").take(None).unambiguous().discrete(3)
         if column is None or len(column.levels or ()) != 2:
             found = "more" if column is None else listing(column.levels or ()) or "none"
             raise ProxyCIError(f"{_ROLE} {name!r} must have two values, for cases and for controls. It has {found}.")
@@ -89,7 +89,7 @@ class CaseControl:
         sides = ("controls", "cases")
         if others is None or others.name == self.name:
             return Column(self.name, self.case, sides, "text")
-        codes, labels = (others.values, others.levels) if others.levels else pd.factorize(others.values, sort=True)
+        codes, labels = identifiers(others)
         levels = tuple(f"{label}, {side}" for label in labels for side in sides)
-        crossed = np.where((codes < 0) | (self.case < 0), -1, 2 * codes.astype(np.int64) + self.case)
+        crossed = np.where((codes < 0) | (self.case < 0), -1, 2 * codes + self.case)
         return Column(f"{others.name} by {self.name}", crossed, levels, "text", others.missing)

@@ -35,9 +35,9 @@ def treatment_name(formula: Any) -> str:
 
 def _filled(column: Column) -> Column:
     """Put a middling value in a column's gaps, whatever the order of its rows."""
-    known = column.values[~(gaps := np.asarray(column.missing))]
+    known = column.values[column.observed]
     usual = np.bincount(known).argmax() if column.levels else np.partition(known, len(known) // 2)[len(known) // 2]
-    return replace(column, values=np.where(gaps, usual, column.values), missing=None, native=None)
+    return replace(column, values=np.where(column.observed, column.values, usual), missing=None, native=None)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,7 +94,7 @@ class EffectRoles(Roles):
             return source
         if any(self._reader(column.name) for column in gaps):
             return source
-        lacking = np.logical_or.reduce([np.asarray(column.missing) for column in gaps])
+        lacking = np.logical_or.reduce([~column.observed for column in gaps])
         for column in (*map(_filled, gaps), Column(self._marker(source), lacking.astype(float))):
             source = source.setting(column)
         return source

@@ -33,7 +33,7 @@ def title(keyword: str, column: Column) -> str:
     return keyword if column.name == keyword else f"{keyword}={column.name!r}"
 
 
-def _identifiers(column: Column) -> tuple[Array, Sequence[Level] | Array]:
+def identifiers(column: Column) -> tuple[Array, Sequence[Level] | Array]:
     """Number the identifiers in their sorted order, so that the order of the rows is immaterial."""
     if column.levels is not None:
         return column.values.astype(np.int64), column.levels
@@ -48,7 +48,7 @@ def read_fpc(source: Source, fpc: Any, strata: Column | None) -> Column:
         return source.given(fpc, "fpc")
     if strata is None or not all(isinstance(value, Real) for value in fpc.values()):
         raise ProxyCIError("A dict for fpc must give a number for each stratum, and so needs strata=.")
-    codes, labels = _identifiers(strata)
+    codes, labels = identifiers(strata)
     values = np.array([*fpc.values(), np.nan], dtype=float)[[*locate(labels, list(fpc)), -1]][codes]
     return Column("by stratum", values, missing=np.isnan(values))
 
@@ -79,8 +79,8 @@ def _fractions(column: Column, rows: Array, strata: Array, sizes: Array, labels:
 def build_clusters(columns: Mapping[str, Column], used: Array, repeats: Array | None, lonely: str) -> Survey:
     """Make a design of clusters and strata alone. ``used`` and ``repeats`` are by row of the input."""
     rows = np.arange(len(used)) if repeats is None else np.flatnonzero(repeats)
-    strata, labels = _identifiers(columns["strata"]) if "strata" in columns else (np.zeros(len(used), np.int64), [0])
-    groups = _identifiers(columns["groups"])[0] if "groups" in columns else np.zeros(len(used), np.int64)
+    strata, labels = identifiers(columns["strata"]) if "strata" in columns else (np.zeros(len(used), np.int64), [0])
+    groups = identifiers(columns["groups"])[0] if "groups" in columns else np.zeros(len(used), np.int64)
     rows = rows[((strata >= 0) & (groups >= 0))[rows]]
     cluster, stratum = np.arange(len(rows)), strata[rows]
     if "groups" in columns:
@@ -125,8 +125,8 @@ def cluster_notes(columns: Mapping[str, Column], survey: Survey, arms: Arms | Tr
                 f"{title(keyword, column)} has {listing(alike)}, which differ only in letter case and are taken "
                 "as different. If they are the same, spell them alike."
             )
-    if arms is not None and survey.cluster is not None and "groups" in columns:
-        alone = [level for a, level in enumerate(arms.levels) if not np.ptp(survey.cluster[arms.arm == a])]
+    if arms is not None and survey.groups is not None:
+        alone = [level for a, level in enumerate(arms.levels) if not np.ptp(survey.groups[arms.arm == a])]
         if alone:
             texts.append(
                 f"The arms {listing(alone)} of {arms.name!r} each lie in a single cluster of "
@@ -149,7 +149,7 @@ def _groups(keywords: Any) -> Any:
 
 def _clusters(origin: Origin, groups: Any, lonely: str) -> tuple[Column, Survey]:
     """Read a label for each row of the input or, as statsmodels has them, for each row used. Also give their design."""
-    name, kept = "cov_kwds' groups", np.arange(origin.n_input) if origin.kept is None else origin.kept
+    name, kept = "cov_kwds' groups", origin.positions
     used = np.bincount(kept, minlength=origin.n_input) > 0
     given = np.flatnonzero(used) if length(groups) == used.sum() else np.arange(origin.n_input)
     labelled, label = isinstance(groups, pd.Series | pd.DataFrame), getattr(groups, "name", None)

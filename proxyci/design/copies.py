@@ -150,8 +150,8 @@ def _exclusive(study: Study, measures: list[Role], covariates: Iterable[Column])
     if isinstance(study, ClassStudy) and study.support.stratum is not None:
         strata = "support_by", _coded(", ".join(study.support.by), study.support.stratum[0])
         yield from product(measures, [strata], [_ONE_ROLE])
-    if survey.cluster is not None and "groups" in survey.names:
-        clusters = "the clusters", _coded(survey.names["groups"], survey.cluster)
+    if survey.groups is not None:
+        clusters = "the clusters", _coded(survey.names["groups"], survey.groups)
         for role in (role for role in measures + treatment if role[1].levels):
             yield role, clusters, "So few clusters give no variance: check groups=."
     for weights, role in product(_weights(study), measures):

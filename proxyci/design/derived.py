@@ -274,7 +274,7 @@ def check_not_derived(study: ClassStudy) -> list[Note]:
     if (found := _find(parts, np.broadcast_to(1, study.n) if counts is None else counts)) is None:
         return []
     k, sources, how, nobs, evidence = found
-    block = np.repeat(np.arange(len(study.proxies)), [len(proxy.parts) for proxy in study.proxies])
+    block = study.proxy_of_part
     if (block[sources] == block[k]).all() and not study.proxies[block[k]].family.continuous:
         return []
     text = (

@@ -62,7 +62,7 @@ class Roles(ABC):
             raise ProxyCIError(f"hidden must be the hidden variable's name in the formula, not {self.hidden!r}.")
         if self.hidden in proxies:
             raise ProxyCIError(f"{self.hidden!r} is both the hidden variable and a proxy. Give hidden= another name.")
-        source.column(proxies[0], "a proxy", in_formula=False)  # loose arrays have no length until one is read
+        source.column(proxies[0], "a proxy")  # loose arrays have no length until one is read
         return source.setting(Column(self.hidden, constant(0, source.n)))
 
     def formulas(self, source: Source, measurement: list[Formula]) -> Formulas:

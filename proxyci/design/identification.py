@@ -55,15 +55,19 @@ def too_few_text(study: ClassStudy) -> str:
     )
 
 
+def is_fully_stated(study: ClassStudy) -> bool:
+    """Tell whether ``accuracy=`` gives every group a sensitivity and a specificity."""
+    stated = {(s.of_class, s.group) for s in study.accuracy}
+    return all(stated & {(j, None), (j, group)} for j in (0, 1) for group in range(len(study.grouping)))
+
+
 def _check_few(study: ClassStudy) -> None:
     """Refuse one or two proxies that nothing else helps to identify."""
-    count, external = len(study.proxies), {(s.of_class, s.group) for s in study.accuracy}
-    if study.validation is not None or count > 2:
+    if study.validation is not None or (count := len(study.proxies)) > 2:
         return
-    if not external and (count == 1 or len(study.outcome.names) == 1):
+    if not study.accuracy and (count == 1 or len(study.outcome.names) == 1):
         raise ProxyCIError(too_few_text(study))
-    arms = range(len(study.grouping))
-    if count == 1 and not all(external & {(j, None), (j, arm)} for j in (0, 1) for arm in arms):
+    if count == 1 and not is_fully_stated(study):
         raise ProxyCIError(
             f"With one proxy, accuracy= must give both the sensitivity and the specificity of "
             f"{study.proxies[0].name!r}, for every arm. Or add a second proxy, or a checked subsample in validation=."
@@ -159,8 +163,7 @@ def _unlinked(study: ClassStudy, masks: Array, links: list[tuple[Array, Design |
     if (both := has[0] & has[1]).any():
         text = f"{who} share only {_names(study, both)}, and measurement= lets that difference shift each."
     if study.anchored and not both[study.anchor.proxy]:
-        anchor = study.proxies[study.anchor.proxy].parts[study.anchor.part]
-        text += f" Only some of them have the anchor {anchor.name!r}."
+        text += f" Only some of them have the anchor {study.anchor_part.name!r}."
     return text
 
 
@@ -280,7 +283,7 @@ def _is_filled(study: ClassStudy, part: Variable, screen: Variable, rows: Array)
 
 def check_linked(study: ClassStudy) -> list[Note]:
     """Refuse a design whose gaps or shifts leave the outcome unidentified, and say where only a model links it."""
-    masks = np.array([answered(proxy) for proxy in study.proxies])
+    masks = answered(study)
     if masks.all():
         return [] if study.trait is None else _trait_notes(study, masks)
     if not study.has_truth and masks.sum(axis=0, dtype=np.int8).max() == 1:

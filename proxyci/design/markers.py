@@ -18,7 +18,7 @@ from proxyci.frames.limits import FEW_VALUES
 from proxyci.frames.missing_codes import check_numbers
 from proxyci.numerics.arrays import Array, midranks, normal_scores, quantiles, unit_scaled
 from proxyci.study import ClassStudy, FamilySpec, Limit, Proxy, Variable
-from proxyci.study.counts import correlations, count, counts_of, moments, value_counts
+from proxyci.study.counts import correlation, count, counts_of, moments, value_counts
 from proxyci.study.levels import listing, rows_text
 from proxyci.study.studies import C
 
@@ -163,17 +163,13 @@ def _lognormal(part: Variable, others: Sequence[Variable], counts: Array | None)
         return None
     weights = counts_of(counts, rows)
     scores = ndtri((count(part.sides() < 0, counts) + midranks(values, weights)) / count(part.observed, counts))
-    plain, logged = (
-        1 - correlations(np.array([own, scores]), weights)[0, 1] ** 2 for own in (unit_scaled(values), np.log(values))
+    plain, logged = (1 - correlation(own, scores, weights) ** 2 for own in (values, np.log(values)))
+    theirs = [other.numbers()[rows] for other in others]
+    as_it_is = _greatest_correlation(values, theirs, weights, _NEIGHBOURS)
+    as_log = _greatest_correlation(
+        np.log(values), [normal_scores(own, weights) for own in theirs], weights, _NEIGHBOURS
     )
-    pairs = [(0.0, 0.0)]
-    for other in others:
-        if count(both := other.observed[rows], weights) > _NEIGHBOURS and np.ptp(theirs := other.numbers()[rows][both]):
-            own, paired = values[both], counts_of(weights, both)
-            lines = np.array([own, theirs, np.log(own), normal_scores(theirs, paired)])
-            matrix = correlations(unit_scaled(lines), paired)
-            pairs.append((abs(matrix[0, 1]), abs(matrix[2, 3])))
-    if plain < max(_SKEWED, 2 * logged) or np.subtract(*np.max(pairs, axis=0)) > 0:
+    if plain < max(_SKEWED, 2 * logged) or as_it_is > as_log:
         return None
     sd, centre = np.polyfit(scores, np.log(values), 1, w=None if weights is None else np.sqrt(weights))
 
@@ -243,15 +239,9 @@ def allow_for_limits(study: C, known: Mapping[str, FamilySpec], notes: list[Note
     return replace(study, proxies=tuple(proxies))
 
 
-def _greatest_correlation(own: Array, others: list[Array], counts: Array | None) -> float:
+def _greatest_correlation(own: Array, others: list[Array], counts: Array | None, few: int = _FEWEST_PAIRED) -> float:
     """Return a column's greatest correlation with any other, each in the rows that have both."""
-    greatest = 0.0
-    for other in others:
-        both = ~np.isnan(own + other)
-        pair = unit_scaled(np.array([own, other])[:, both])
-        if count(both, counts) > _FEWEST_PAIRED and np.ptp(pair, axis=1).all():
-            greatest = max(greatest, abs(correlations(pair, counts_of(counts, both))[0, 1]))
-    return greatest
+    return max((abs(correlation(own, other, counts, few)) for other in others), default=0.0)
 
 
 def _is_extreme(values: Array, parts: list[Variable], counts: Array | None) -> bool:

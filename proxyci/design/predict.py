@@ -28,7 +28,7 @@ def _prepare(
     needed = [*(name for recipe in saved.values() for name in recipe["variables"]), *also]
     for name in needed:
         # A variable of the scope that happens to have the right length is not taken for a column.
-        source.column(name, "needed by the model", in_formula=False)
+        source.column(name, "needed by the model")
     factors = {code: Factor(code, source, recipe) for code, recipe in saved.items()}
     selection = Selection(source)
     selection.require(needed)
@@ -59,15 +59,19 @@ def new_design(design: Design, data: Any, scope: Scope) -> tuple[Design, Origin]
 
 
 def new_rows(study: ClassStudy, data: Any, scope: Scope, *, need_proxies: bool) -> ClassStudy:
+    """Apply `coded_rows` to a table."""
+    return coded_rows(study, Source(data, scope), need_proxies=need_proxies)
+
+
+def coded_rows(study: ClassStudy, source: Source, *, need_proxies: bool) -> ClassStudy:
     """Code new rows as those of a study were coded.
 
     Parameters
     ----------
     study : ClassStudy
         Its own rows are not read, so it may have none.
-    data : DataFrame, mapping or None
-    scope : Scope
-        Where the user's own functions are found.
+    source : Source
+        Its scope is where the user's own functions are found.
     need_proxies : bool
         If False, the proxies and their measurement models are not read, and the result has none.
 
@@ -77,14 +81,9 @@ def new_rows(study: ClassStudy, data: Any, scope: Scope, *, need_proxies: bool) 
         It has a treatment only if a formula or the support involves it. The treatment model is not
         evaluated: its design is the intercept alone. There is no survey design.
     """
-    return coded_rows(study, Source(data, scope), need_proxies=need_proxies)
-
-
-def coded_rows(study: ClassStudy, source: Source, *, need_proxies: bool) -> ClassStudy:
-    """Do so for the rows of any source."""
     proxies = study.proxies if need_proxies else ()
     for part in study.measures if need_proxies else ():
-        source.column(part.name, "a proxy", in_formula=False)
+        source.column(part.name, "a proxy")
     support, modifiers, treatment = study.support, study.modifiers, study.treatment
     designs = [
         study.outcome,

@@ -75,7 +75,7 @@ class Condition:
 
     def __init__(self, source: Source) -> None:
         self.n, self.notes = source.n, list[Note]()
-        self.index = index = pd.RangeIndex(source.n) if source.index is None else source.index
+        self.index = index = source.row_index
         self.values: dict[str, Any] = {"index": index.to_flat_index(), "inf": np.inf, "Inf": np.inf}
         for i, name in enumerate(index.names):
             self.values[f"ilevel_{i}" if name is None else str(name)] = index.get_level_values(i)

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from proxyci.arguments import whole_number
 from proxyci.design.proxies import Names, by_proxy, find_anchor
 from proxyci.design.roles import Formulas
 from proxyci.exceptions import Note, ProxyCIError, check_choice, suggest
@@ -31,10 +32,7 @@ _FEWEST_VERIFIED = 10
 
 def class_support(n_classes: Any) -> Support:
     """Number the classes of a latent class model from 0."""
-    whole = isinstance(n_classes, numbers.Integral) and not isinstance(n_classes, bool)
-    if not whole or not 1 <= n_classes <= MAX_CLASSES:
-        raise ProxyCIError(f"n_classes must be a whole number from 1 to {MAX_CLASSES}, not {n_classes!r}.")
-    return Support(tuple(map(str, range(n_classes))), np.arange(n_classes, dtype=float))
+    return _support(range(whole_number("n_classes", n_classes, 1, MAX_CLASSES)))
 
 
 def _values(support: Any, labelling: str, fewest: int) -> list[Level]:
@@ -184,9 +182,8 @@ def check_trait(study: ClassStudy) -> None:
     """Refuse a continuous outcome that nothing gives a scale."""
     if study.trait is None:
         return
-    proxy = study.proxies[study.anchor.proxy]
-    part = proxy.parts[study.anchor.part]
-    if study.trait.anchored and not proxy.family.continuous:
+    part = study.anchor_part
+    if study.trait.anchored and not study.proxies[study.anchor.proxy].family.continuous:
         what = f"an item with {len(part.levels)} values" if part.levels else "binned, or in a block with an item"
         raise ProxyCIError(
             f"The anchor {part.name!r} is {what}, so its mean is not linear in the outcome and gives no units. Name a "

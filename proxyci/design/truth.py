@@ -21,9 +21,9 @@ from proxyci.frames.limits import MAX_LEVELS
 from proxyci.frames.missing_codes import check_numbers
 from proxyci.frames.selection import Selection
 from proxyci.frames.words import locate, plain_order
-from proxyci.numerics.arrays import Array, unit_scaled
+from proxyci.numerics.arrays import Array
 from proxyci.study import Accuracy, ClassStudy, Design, Support, Validation, Variable
-from proxyci.study.counts import correlations, count, counts_of
+from proxyci.study.counts import correlation, count
 from proxyci.study.levels import listing, rows_text
 from proxyci.study.variables import contradicting
 
@@ -215,7 +215,7 @@ def read_validation(builder: Builder, support: Support, validation: Any, validat
         return None
     raw = builder.selection.take(builder.selection.source.given(validation, "validation"))
     outcome = verified_classes(raw, support, builder.notes) if support.labels else _quantity(raw, builder.notes)
-    record = Validation(outcome, cluster=builder.survey.cluster if "groups" in builder.survey.names else None)
+    record = Validation(outcome, cluster=builder.survey.groups)
     if isinstance(validation_prob, str) and "~" in validation_prob:
         return replace(record, model=_verification_model(builder, validation_prob, outcome.name))
     if validation_prob is None:
@@ -252,11 +252,8 @@ def direction_notes(study: ClassStudy) -> list[Note]:
         return []
     outcome, signs = study.validation.outcome.numbers(), []
     for part in study.measures:
-        both = study.validation.verified & part.observed
-        pair = np.array([part.numbers()[both], outcome[both]])
-        varies = both.any() and np.ptp(pair, axis=1).all()
-        r = correlations(unit_scaled(pair), counts_of(study.survey.counts, both))[0, 1] if varies else 0.0
-        signs.append(np.sign(r) * (study.count(both) * r**2 > 9))
+        r = correlation(part.numbers(), outcome, study.survey.counts)
+        signs.append(np.sign(r) * (study.count(study.validation.verified & part.observed) * r**2 > 9))
     if not (against := contradicting(study.measures, signs, support=1)):
         return []
     text = (

@@ -67,11 +67,6 @@ def same_values(first: Column, second: Column) -> bool:
     return bool(np.allclose(first.values, second.values, rtol=1e-9, atol=1e-12 * scale))
 
 
-def is_constant(column: Column) -> bool:
-    """Tell whether all rows are alike."""
-    return bool((column.values == column.values[0]).all())
-
-
 def _overflows(trial: Trial, own: Mapping[str, Column], result: Column) -> bool:
     """Repeat a result with Python's integers, which have no limit."""
     exact = {name: replace(c, values=c.values.astype(object)) for name, c in own.items() if own_type(c) == "integer"}
@@ -87,7 +82,7 @@ def with_times(trial: Trial, chosen: Mapping[str, Column], times: Mapping[str, C
     ``chosen`` are the columns that keep their own types otherwise.
     """
     result, before = trial({**chosen, **times}), trial(chosen)
-    if result is None or (before is not None and is_constant(result) and not is_constant(before)):
+    if result is None or (before is not None and result.is_constant and not before.is_constant):
         return dict(chosen)
     # Levels are found again in new rows of any type. An instant may be in another zone there.
     as_levels = before is not None and same_values(result, before) and not any(map(chosen.get, times))
@@ -109,9 +104,9 @@ def choose_types(trial: Trial, own: Mapping[str, Column], *, categories: bool) -
             kept, result = fewer, again
     if result is None:
         return [] if plain is None else list(narrow), False
-    if plain is None or is_constant(plain):
+    if plain is None or plain.is_constant:
         return list(kept), False
     became_text = plain.levels is None and not result.numeric and not categories
-    if same_values(result, plain) or is_constant(result) or became_text or _overflows(trial, own, result):
+    if same_values(result, plain) or result.is_constant or became_text or _overflows(trial, own, result):
         return list(narrow), False
     return list(own), result.numeric and not categories

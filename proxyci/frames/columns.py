@@ -76,6 +76,12 @@ class Column:
         return np.ones(len(self.values), dtype=bool) if self.missing is None else ~self.missing
 
     @property
+    def is_constant(self) -> bool:
+        """Whether all the rows that have a value are alike."""
+        known = self.values if self.missing is None else self.values[~self.missing]
+        return bool((known == known[0]).all())
+
+    @property
     def labels(self) -> list[str]:
         """The levels as text."""
         return [str(level) for level in self.levels or ()]

@@ -123,9 +123,9 @@ class People(Source):
     def has(self, name: str) -> bool:
         return name in self._set or self.long.has(name)
 
-    def column(self, name: str, role: str = "in a formula", *, in_formula: bool = True) -> Column:
+    def column(self, name: str, role: str | None = None) -> Column:
         if name not in self._read:
-            self._check_named((column := self.long.column(name, role, in_formula=in_formula)).observed)
+            self._check_named((column := self.long.column(name, role)).observed)
             self._read[name] = self._by_person(column)
         return self._read[name]
 

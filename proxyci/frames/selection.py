@@ -6,7 +6,6 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from proxyci.exceptions import InputWarning, Note, ProxyCIError
 from proxyci.frames.columns import Column
@@ -21,11 +20,6 @@ ONE_ROW_A_VISIT = (
     "as data.groupby(id).first() does."
 )
 _MANY_LOST = 0.2
-
-
-def _one_value(column: Column) -> bool:
-    known = column.values[~column.missing] if column.missing is not None else column.values
-    return bool((known == known[0]).all())
 
 
 class Selection:
@@ -110,9 +104,8 @@ class Selection:
             raise ProxyCIError(f"No rows are left ({reasons}). Check those columns.{hint}")
         self.kept = None if self._out is None and self.repeats is None else np.flatnonzero(self.used)
         self.counts = None if self.repeats is None else self.repeats[self.used]
-        index = pd.RangeIndex(self.source.n) if self.source.index is None else self.source.index
         empty = None if self.repeats is None else np.flatnonzero(self.repeats == 0)
-        return Origin(self.source.n, self.kept, store_index(index), self._dropped, self.counts, empty)
+        return Origin(self.source.n, self.kept, store_index(self.source.row_index), self._dropped, self.counts, empty)
 
     def check_kept(self, names: Iterable[str]) -> None:
         """Refuse a column that has values, but only in rows that lack something else."""
@@ -130,7 +123,7 @@ class Selection:
             f"{name!r} is either {listing(column.levels or ())} or blank, and the {rows_text(count)} in which it is "
             "blank were dropped. If a blank stands for no, as an unticked box does, fill it in."
             for name, count in self._lacking.items()
-            if _one_value(whole := self.source.column(name)) and (column := whole.take(self.kept).discrete(1))
+            if (whole := self.source.column(name)).is_constant and (column := whole.take(self.kept).discrete(1))
         ]
         if not texts and (lost := self._eligible - self.nobs) > _MANY_LOST * self._eligible:
             worst = sorted(self._lacking.items(), key=lambda pair: -pair[1])[:3]

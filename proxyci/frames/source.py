@@ -99,6 +99,11 @@ class Source:
             self._n = next((count for count in counts if count is not None), 0)
         return self._n
 
+    @property
+    def row_index(self) -> pd.Index:
+        """The rows' labels, or else their positions."""
+        return pd.RangeIndex(self.n) if self.index is None else self.index
+
     def within(self, scope: Scope) -> Source:
         """Return the same data beside other variables."""
         other = copy.copy(self)
@@ -212,8 +217,8 @@ class Source:
             all(name in self.labels for name in value) or (len(value) != self.n and len(value) < 4)
         )
 
-    def column(self, name: str, role: str = "in a formula", *, in_formula: bool = True) -> Column:
-        """Read a column, with every row of the input."""
+    def column(self, name: str, role: str | None = None) -> Column:
+        """Read a column, with every row of the input. ``role`` says what it is, unless a formula names it."""
         if name not in self._read:
-            self._read[name] = read_column(name, self.raw(name, role, in_formula=in_formula))
+            self._read[name] = read_column(name, self.raw(name, role or "in a formula", in_formula=role is None))
         return self._read[name]

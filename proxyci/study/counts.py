@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from proxyci.numerics.arrays import Array, Rows
+from proxyci.numerics.arrays import Array, Rows, unit_scaled
 
 
 def counts_of(counts: Array | None, rows: Rows) -> Array | None:
@@ -44,3 +44,12 @@ def correlations(lines: Array, counts: Array | None) -> Array:
     covariance = np.cov(lines, fweights=counts, ddof=0)
     sds = np.sqrt(covariance.diagonal())
     return covariance / sds / sds[:, None]
+
+
+def correlation(first: Array, second: Array, counts: Array | None, few: int = 0) -> float:
+    """Correlate two columns in the rows that have both. Zero if those are so ``few``, or if either is constant."""
+    both = ~(np.isnan(first) | np.isnan(second))
+    pair = unit_scaled(np.array([first[both], second[both]]))
+    if count(both, counts) <= few or not np.ptp(pair, axis=1).all():
+        return 0.0
+    return float(correlations(pair, counts_of(counts, both))[0, 1])

@@ -6,20 +6,20 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from proxyci.numerics.arrays import Array, groups, unit_scaled
+from proxyci.numerics.arrays import Array, groups, unit_scaled, whitening
 from proxyci.study.counts import counts_of, level_counts
 from proxyci.study.design import Design
 from proxyci.study.studies import ClassStudy
-from proxyci.study.variables import Proxy, Variable
+from proxyci.study.variables import Variable
 
 _ZERO = 1e-10
 _VIOLATIONS, _MOST_VIOLATIONS = 0.02, 20
 """The share and the number of rows that may break a skip pattern."""
 
 
-def answered(proxy: Proxy) -> Array:
-    """Return the (n,) mask of the rows that have any part of a proxy."""
-    return np.logical_or.reduce([part.observed for part in proxy.parts])
+def answered(study: ClassStudy) -> Array:
+    """Return the (proxies, n) mask of the rows that have any part of each proxy."""
+    return np.array([np.logical_or.reduce([part.observed for part in proxy.parts]) for proxy in study.proxies])
 
 
 def linked_sets(masks: Array) -> Array:
@@ -38,8 +38,7 @@ def orthonormal(columns: Array) -> tuple[Array, Array]:
     columns = unit_scaled(columns)
     centred = (columns - columns.mean(axis=1, keepdims=True)) * (np.ptp(columns, axis=1) > 0)[:, None]
     centred /= np.where((spread := centred.std(axis=1, keepdims=True)) > 0, spread, 1.0)
-    values, vectors = np.linalg.eigh(centred @ centred.T / columns.shape[1])
-    loadings = (vectors[:, values > _ZERO] / np.sqrt(values[values > _ZERO])).T
+    loadings = whitening(centred @ centred.T / columns.shape[1], floor=_ZERO).T
     return loadings @ centred, loadings
 
 
@@ -75,7 +74,7 @@ def extrapolated_share(design: Design, mask: Array, counts: Array | None = None)
 
 def find_screen(study: ClassStudy) -> tuple[Variable, str] | None:
     """Find a screening item: one at only one of whose levels the other proxies are observed, and that level."""
-    masks = np.array([answered(proxy) for proxy in study.proxies])
+    masks = answered(study)
     if study.count(alone := masks.sum(axis=0, dtype=np.int8) == 1) <= _MOST_VIOLATIONS:
         return None
     for proxy, mask in zip(study.proxies, masks, strict=True):

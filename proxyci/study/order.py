@@ -85,7 +85,7 @@ def _keys(study: Study, sizes: Array | None = None) -> Iterator[Array]:
     yield _key(n, designs, others, sizes)
 
     if survey.cluster is not None and survey.stratum is not None:
-        yield survey.cluster if "groups" in survey.names else survey.stratum[survey.cluster]
+        yield survey.stratum[survey.cluster] if survey.groups is None else survey.groups
     if survey.weights is not None:
         yield survey.weights
     if survey.replicates is not None:
@@ -151,7 +151,7 @@ def _reordered(study: S, order: Array) -> S:
 
 def _renumbered(survey: Survey) -> Survey:
     """Where each row is a cluster of its own, number the clusters as the rows, since the bootstrap draws by number."""
-    if survey.cluster is None or survey.stratum is None or "groups" in survey.names:
+    if survey.cluster is None or survey.stratum is None or survey.groups is not None:
         return survey
     unused = np.flatnonzero(np.bincount(survey.cluster, minlength=len(survey.stratum)) == 0)
     stratum, copies = survey.stratum[np.append(survey.cluster, unused)], survey.copies

@@ -93,6 +93,11 @@ class Survey:
         return self.cluster is None and self.replicates is None
 
     @property
+    def groups(self) -> Array | None:
+        """Each row's cluster, if ``groups=`` gave them."""
+        return self.cluster if "groups" in self.names else None
+
+    @property
     def simple(self) -> bool:
         """Whether the rows are independent, and of equal weight."""
         return self.independent and self.weights is None
@@ -172,6 +177,11 @@ class Origin:
     dropped: dict[str, int] = field(default_factory=dict)
     counts: Array | None = None
     empty: Array | None = None
+
+    @property
+    def positions(self) -> Array:
+        """Those of the rows used, written out."""
+        return np.arange(self.n_input) if self.kept is None else self.kept
 
     @property
     def in_input_order(self) -> bool:

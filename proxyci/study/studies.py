@@ -183,6 +183,16 @@ class ClassStudy(Study):
         return self.trait is not None and self.trait.anchored
 
     @property
+    def anchor_part(self) -> Variable:
+        """The column that ``anchor`` points to."""
+        return self.proxies[self.anchor.proxy].parts[self.anchor.part]
+
+    @property
+    def proxy_of_part(self) -> Array:
+        """The position of the proxy that each of the ``measures`` belongs to."""
+        return np.repeat(np.arange(len(self.proxies)), [len(proxy.parts) for proxy in self.proxies])
+
+    @property
     def has_units(self) -> bool:
         """Whether the outcome's scale is given, and not that of a standardised trait."""
         return self.trait is None or self.anchored or self.validation is not None

@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from proxyci.design.auxiliary import add_auxiliary, build_auxiliary, read_auxiliary
 from proxyci.design.build import Known, measurement_models
@@ -26,7 +25,7 @@ from proxyci.frames.columns import Column, in_known_levels
 from proxyci.frames.index import store_index
 from proxyci.frames.people import LongRows, People
 from proxyci.frames.source import Scope, Source
-from proxyci.study import Anchor, Origin, Proxy, Support, Variable
+from proxyci.study import Anchor, Origin, Proxy, Support
 from proxyci.study.visits import BINARY, Visits, VisitStudy
 
 
@@ -72,7 +71,7 @@ def visit_study(
         raise ProxyCIError(
             "Tests over visits cannot form a block. Combine them into one result, such as either positive."
         )
-    tests, leading = [long.column(name, "a proxy", in_formula=False) for (name,) in names], find_anchor(order_by, names)
+    tests, leading = [long.column(name, "a proxy") for (name,) in names], find_anchor(order_by, names)
     truth = [] if validation is None else [long.given(validation, "validation")]
     if truth and truth[0].name in [test.name for test in tests]:
         raise ProxyCIError(f"{truth[0].name!r} is both the validation column and a proxy. Take it out of proxies.")
@@ -121,7 +120,7 @@ def visit_study(
     if changing.factors:
         variables = Factors(long).variables(changing.factors)
         visits = replace(visits, auxiliary=cells.means(changing, builder.notes), auxiliary_names=tuple(variables))
-    kept = slice(None) if builder.origin.kept is None else builder.origin.kept
+    kept = builder.origin.positions
     parts = [replace(test, values=source.column(test.name).values[kept]) for test in coded]
     study = VisitStudy(
         outcome=design,
@@ -141,15 +140,16 @@ def visit_study(
     study = replace(study, accuracy=read_accuracy(study.at_one_time, accuracy, names))
     check_consistent(study)
     builder.notes += check_identified(study)
-    index = store_index(pd.RangeIndex(long.n) if long.index is None else long.index)
-    return builder.finish(builder.settle(study)), LongRows(Origin(long.n, index=index), people.person)
+    return builder.finish(builder.settle(study)), LongRows(
+        Origin(long.n, index=store_index(long.row_index)), people.person
+    )
 
 
 def new_people(study: VisitStudy, data: Any, scope: Scope, *, with_results: bool | None) -> VisitStudy:
     """Code new people, by default ``with_results`` if the data have any test. Without the id, each row is a person."""
     long, schedule, names = Source(data, scope), study.schedule, [proxy.name for proxy in study.proxies]
     with_results = any(name in long.labels for name in names) if with_results is None else with_results
-    tests = [long.column(name, "a proxy", in_formula=False) for name in names] if with_results else []
+    tests = [long.column(name, "a proxy") for name in names] if with_results else []
     source = People(long, study.visits.person, tests) if with_results or study.visits.person in long.labels else long
     tested = positive = np.zeros((len(study.visits.tested), len(schedule.times), source.n), dtype=np.int8)
     if with_results and isinstance(source, People):
@@ -164,13 +164,8 @@ def new_people(study: VisitStudy, data: Any, scope: Scope, *, with_results: bool
         results = [in_known_levels(c.take(rows), v.levels or ()) for c, v in zip(tests, study.measures, strict=True)]
         results += [np.full(len(rows), -1)] * (study.visits.truth is not None)
         tested, positive = Cells(source, rows, place, len(schedule.times)).counts(results)
-    for name, own in zip(names, positive.sum(axis=1) > 0, strict=False):
-        source = source.setting(Column(name, own.astype(np.int8), _levels(study.measures, name)))
+    for test, own in zip(study.measures, positive.sum(axis=1) > 0, strict=False):
+        source = source.setting(Column(test.name, own.astype(np.int8), test.levels))
     coded = coded_rows(study, source, need_proxies=with_results)
-    visits = Visits(study.visits.person, tested, positive, study.visits.truth)
-    visits = visits.take(slice(None) if coded.origin.kept is None else coded.origin.kept)
+    visits = Visits(study.visits.person, tested, positive, study.visits.truth).take(coded.origin.positions)
     return VisitStudy(**vars(coded), schedule=schedule, visits=visits, hazard=study.hazard)
-
-
-def _levels(tests: tuple[Variable, ...], name: str) -> tuple[str, ...] | None:
-    return next(test.levels for test in tests if test.name == name)

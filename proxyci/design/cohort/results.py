@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
+from proxyci.design.identification import is_fully_stated
 from proxyci.design.variables import categorical, check_varies, note_reversed_coding
 from proxyci.exceptions import Note, ProxyCIError, WeakProxyWarning
 from proxyci.formulas.assembler import Assembler
@@ -18,7 +18,7 @@ from proxyci.frames.index import whole_index
 from proxyci.frames.people import People
 from proxyci.frames.selection import Selection
 from proxyci.numerics.arrays import Array
-from proxyci.study import Origin, Variable
+from proxyci.study import Variable
 from proxyci.study.levels import listing, plain
 from proxyci.study.visits import VisitStudy
 
@@ -85,10 +85,6 @@ class Cells:
         return (sums[1:] / np.where(sums[0] > 0, sums[0], np.nan)).reshape(len(sums) - 1, self.times, self.people.n)
 
 
-def _person(origin: Origin, row: int) -> Any:
-    return plain(whole_index(origin)[row if origin.kept is None else origin.kept[row]])
-
-
 def check_consistent(study: VisitStudy) -> None:
     """Refuse a person who is surely free of the event when they have surely had it."""
     visits, group = study.visits, study.grouping.index
@@ -106,8 +102,9 @@ def check_consistent(study: VisitStudy) -> None:
         i = int(clash.any(axis=0).argmax())
         (before, first), later = np.argwhere(had[..., i].T)[0], int(clash[:, i].argmax())
         at = [f"{study.schedule.name} = {study.schedule.label(study.schedule.times[j])}" for j in (before, later)]
+        person = plain(whole_index(study.origin)[study.origin.positions[i]])
         raise ProxyCIError(
-            f"{visits.person} = {_person(study.origin, i)!r} has had the event by {at[0]}, as {names[first]!r} shows, "
+            f"{visits.person} = {person!r} has had the event by {at[0]}, as {names[first]!r} shows, "
             f"and is free of it at {at[1]}, as {names[free[:, later, i].argmax()]!r} shows. The event is taken to "
             "stay, so both cannot be certain. Correct the record, or let the test err: state an accuracy under one, "
             "or none."
@@ -116,9 +113,7 @@ def check_consistent(study: VisitStudy) -> None:
 
 def check_identified(study: VisitStudy) -> list[Note]:
     """Refuse a lone test that stops at its first positive, unless its accuracy is known from elsewhere."""
-    groups = range(len(study.grouping))
-    known = {(s.of_class, g) for s in study.accuracy for g in groups if s.group in (None, g)}
-    if not study.lone or len(known) == 2 * len(groups):
+    if not study.lone or is_fully_stated(study):
         return []
     count, name = study.count(study.visits.retested(0)), listing([study.proxies[0].name])
     ways = (
