@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 class ArmResults(EstimateResults[S]):
     """The results of an estimate whose β is (arms, values of the outcome, modifiers' columns)."""
 
+    _is_causal = True
+
     @property
     def _of_arms(self) -> EffectStudy:
         """A study that names the arms and the outcome's values. It need have no rows."""
@@ -61,13 +63,10 @@ class ArmResults(EstimateResults[S]):
             test, and a ratio's interval may reach 0 or infinity. In a survey a ratio's interval and test
             are made on the log scale. A ratio is NaN, with a warning, if a risk in it lies outside [0, 1].
         """
-        table, notes = self._effects(alpha, event)
+        indicator = estimands.event_indicator(self._of_arms.scale, event)
+        table, notes = estimands.risk_table(self._estimate, self._treatment, indicator, *self._points(), alpha)
         announce(notes)
         return table
-
-    def _effects(self, alpha: float, event: Any) -> tuple[pd.DataFrame, list[Note]]:
-        indicator = estimands.event_indicator(self._of_arms.scale, event)
-        return estimands.risk_table(self._estimate, self._treatment, indicator, *self._points(), alpha)
 
     def distribution(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return P(Y(a) = y) for each arm a and value y. Nothing is clipped to [0, 1].
@@ -144,12 +143,10 @@ class ArmResults(EstimateResults[S]):
         event = "" if study.scale.is_risk else f" of {study.scale.name} = {study.scale.labels[1]}"
         return brief.with_ratios(request, answer, event)
 
-    def _tables(self, alpha: float) -> list[Table]:
-        tables, scale = super()._tables(alpha), self._of_arms.scale
+    def _tables(self, request: brief.Request) -> list[Table]:
+        tables, scale = super()._tables(request), self._of_arms.scale
         if self._has_ratios:
-            ratios = self._effects(alpha, None)[0].drop("RD", level=None if len(self._treatment.levels) == 2 else -1)
-            title = f"Ratios of the risk of {scale.name} = {scale.labels[1]}"
-            tables.append(wording.estimates_table(title, ratios, alpha))
+            tables.append(request.beside_difference(f"Ratios of the risk of {scale.name} = {scale.labels[1]}"))
         return tables
 
     def plot(

@@ -1,4 +1,4 @@
-"""The part of statsmodels' results interface that all results share, and what ``remove_data`` leaves."""
+"""What all results share beyond their estimates: the checks, the summary, saving, and what ``remove_data`` leaves."""
 
 from __future__ import annotations
 
@@ -7,31 +7,35 @@ import warnings
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import IO, TYPE_CHECKING, Generic, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from proxyci.arguments import Remembering
-from proxyci.core import wald
 from proxyci.diagnostics.call import Call, quoted
 from proxyci.diagnostics.check import Check
 from proxyci.exceptions import Note, ProxyCIError, ProxyCIWarning
 from proxyci.formulas.saving import without_lookups
 from proxyci.frames.source import Scope, caller_scope
 from proxyci.laws.classes import Rule
-from proxyci.methods import Plan
-from proxyci.nuisance import learners
-from proxyci.numerics.arrays import Array
 from proxyci.numerics.parallel import numerics
 from proxyci.report.table import Table
 from proxyci.results import brief
-from proxyci.results.checks import checks_table, findings, is_screen, named
+from proxyci.results.checks import Diagnostics, checks_table, is_screen, named
 from proxyci.results.files import Name
 from proxyci.results.hypotheses import Hypotheses
 from proxyci.results.storage import Absent, Stored
-from proxyci.results.wording import SampleCounts, estimates_table, note_texts, statistic_remarks, with_statistics
+from proxyci.results.wording import (
+    Facts,
+    SampleCounts,
+    estimates_table,
+    note_texts,
+    sample_facts,
+    statistic_remarks,
+    with_statistics,
+)
 from proxyci.study import Origin, Study, Survey
 from proxyci.study.studies import S
 
@@ -64,7 +68,7 @@ class Fitted(Protocol[S_co]):
 
 
 class Results(Hypotheses, Stored, Remembering, Generic[S_co]):
-    """A subclass gives ``_names``, ``_values``, ``_covariance`` and ``df_resid``."""
+    """A subclass gives ``_values``, ``_covariance`` and ``df_resid``, its checks, and the parts of its summary."""
 
     model: Fitted[S_co]
     _sample_counts: SampleCounts
@@ -103,15 +107,29 @@ class Results(Hypotheses, Stored, Remembering, Generic[S_co]):
         screened = vars(self).get("_screened")
         return self._checked(screen=False) if screened is None or is_screen(screened) else screened
 
-    def _checks_table(self, wanted: bool) -> Table | None:
-        """Give the checks' lines of a summary: those of ``diagnostics()`` if it has run."""
-        if not isinstance(wanted, bool | np.bool_):
-            raise ProxyCIError(f"checks must be True or False, not {wanted!r}.")
-        if not wanted:
-            return None
-        return None if (known := self._known_checks()) == {} else checks_table(known)
+    def _side_checks(self) -> dict[str, Check]:
+        """Give the checks that do not bear on the estimate, and so are in no summary."""
+        return {}
+
+    def _untestable(self) -> tuple[str, ...]:
+        """List the assumptions that no data can check."""
+        return ()
+
+    def diagnostics(self) -> Diagnostics:
+        """Check the assumptions that data can check, and list those that they cannot. The checks are run once.
+
+        A latent model's are of the proxies' strength and independence, and of the search for the maximum or a trait's
+        shape. Over visits they are that the event stays, that errors do not last within a person, and of the hazard's
+        formula. Pooled results show a check as failed if it failed in any fit.
+
+        Returns
+        -------
+        Diagnostics
+        """
+        return Diagnostics(self._checks | self._side_checks(), self._untestable())
 
     def _known_checks(self) -> dict[str, Check] | None:
+        """Give the checks of a summary: those of ``diagnostics()`` if it has run, and None if the rows went first."""
         known: dict[str, Check] | None = vars(self).get("_checks", vars(self).get("_screened"))
         return self._screened if known is None and self._study.n else known
 
@@ -135,6 +153,10 @@ class Results(Hypotheses, Stored, Remembering, Generic[S_co]):
         return f"<{type(self).__name__}: {', '.join([*shown, f'nobs={self.nobs}'])}>"
 
     @property
+    def _names(self) -> list[str]:
+        return self.model.exog_names
+
+    @property
     def nobs(self) -> int:
         """The number of observations used: the rows, or the sum of their ``freq_weights``."""
         return self._sample_counts.n
@@ -145,57 +167,21 @@ class Results(Hypotheses, Stored, Remembering, Generic[S_co]):
         return [note.text for note in self._notes]
 
     @property
-    def params(self) -> pd.Series:
-        """The estimates."""
-        return pd.Series(self._values, self._names, dtype=float, copy=True)
-
-    @property
-    def bse(self) -> pd.Series:
-        """The standard errors."""
-        return pd.Series(np.sqrt(np.maximum(self._covariance.diagonal(), 0.0)), self._names)
-
-    @property
-    def tvalues(self) -> pd.Series:
-        """The estimates over their standard errors. A summary prints instead the statistics of `pvalues`' tests."""
-        return pd.Series(wald.ratio(self._values, self.bse.to_numpy()), self._names)
-
-    @property
-    def pvalues(self) -> pd.Series:
-        """Two-sided p-values against zero. One is below alpha exactly when `conf_int` excludes zero."""
-        return pd.Series(self._table(0.05)["pvalue"].to_numpy(), self._names)
-
-    def cov_params(self) -> pd.DataFrame:
-        """Return the covariance of `params`."""
-        return pd.DataFrame(self._covariance, self._names, self._names, copy=True)
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return confidence intervals, in columns 0 and 1 as statsmodels does.
-
-        Parameters
-        ----------
-        alpha : float
-            0.05 gives 95% intervals.
-        """
-        return pd.DataFrame(self._table(alpha)[["lower", "upper"]].to_numpy(), self._names)
-
-    def _table(self, alpha: float) -> pd.DataFrame:
-        """Return the estimates with their intervals."""
+    def _title(self) -> str:
         raise NotImplementedError
 
-    @property
-    def _test_freedom(self) -> Array:
-        """The degrees of freedom of each parameter's printed statistic: infinite for a z."""
-        count = len(self._names)
-        return self._adjustment(np.eye(count)).df if self.use_t and count else np.full(count, np.inf)
+    def _facts(self) -> Facts:
+        return sample_facts(self._study, self._sample_counts)
 
-    def _estimates_table(self, title: str, alpha: float) -> Table:
-        return estimates_table(title, self._table(alpha), alpha, self.use_t, self._test_freedom)
+    def _tables(self, request: brief.Request) -> list[Table]:
+        return [estimates_table("", request.estimates, request.alpha, self.use_t, self._test_freedom)]
 
-    def _statistic_remarks(self) -> list[str]:
-        return statistic_remarks(self._table(0.05), self._test_freedom, self.df_resid)
+    def _remarks(self, request: brief.Request) -> list[str]:
+        return [*statistic_remarks(request.estimates, self._test_freedom, self.df_resid), *note_texts(self._notes)]
 
-    def _summary(self, alpha: float, checks: bool) -> Summary:
-        raise NotImplementedError
+    def _alerts(self) -> list[str]:
+        """Say if nothing else in the summary should be believed."""
+        return []
 
     def _answer(self, request: brief.Request) -> brief.Answer:
         """Say what was found, in a sentence or two, with the tables behind them."""
@@ -205,23 +191,6 @@ class Results(Hypotheses, Stored, Remembering, Generic[S_co]):
     def _assumed(self) -> list[str]:
         """Say what that answer rests on."""
         return []
-
-    def _in_brief(self, summary: Summary, request: brief.Request, checks: bool) -> Summary:
-        from proxyci.report.summary import Brief
-
-        (lead, tables), (_, facts, whole, *_) = self._answer(request), summary._content()
-        known = self._known_checks() if checks else {}
-        if any(check.grave and check.status == "problem" for check in (known or {}).values()):
-            lead += " But a check failed: see below."
-        shown = brief.accuracy_tables(tables)
-        facts = brief.plain_facts(self._study, facts, [] if shown else whole, with_proxies=not shown)
-        notes = [*self._assumed(), *note_texts(self._notes), "summary(full=True) has the rest."]
-        short = Brief(lead, facts, tables, [] if known == {} else findings(known), notes)
-        for spare in brief.SPARE:
-            if summary._shortened(short).as_text().count("\n") < brief.LINES:
-                break
-            short = short._replace(facts=[fact for fact in short.facts if fact[0] not in spare])
-        return summary._shortened(short)
 
     def summary(
         self,
@@ -253,22 +222,30 @@ class Results(Hypotheses, Stored, Remembering, Generic[S_co]):
         Summary
             It prints, and has ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
         """
+        from proxyci.report.summary import Summary
+
         if xname is not None and (isinstance(xname, str) or not np.iterable(xname) or len(xname) != len(self._names)):
             raise ProxyCIError(f"xname must list one name for each of the parameters {self._names}.")
-        if not isinstance(full, bool | np.bool_):
-            raise ProxyCIError(f"full must be True or False, not {full!r}.")
-        names = None if xname is None or not self._names else list(xname)
-        summary = self._summary(alpha, checks).renamed(title, yname, names)
+        for keyword, value in {"full": full, "checks": checks}.items():
+            if not isinstance(value, bool | np.bool_):
+                raise ProxyCIError(f"{keyword} must be True or False, not {value!r}.")
 
+        @cache
         def frame(method: str) -> pd.DataFrame:
             with warnings.catch_warnings():  # the summary's notes have them
                 warnings.simplefilter("ignore", ProxyCIWarning)
                 return getattr(self, method)(alpha)
 
+        names = None if xname is None or not self._names else list(xname)
+        request = brief.Request(self._table(alpha), frame, alpha, None if yname is None else str(yname), names)
+        tables, known = self._tables(request), self._known_checks() if checks else {}
+        checked = None if known == {} else checks_table(known)
+        summary = Summary(self._title, self._facts(), tables, self._remarks(request), checked, self._alerts())
+        summary = summary.renamed(title, yname, names)
         if full:
             return summary
-        outcome = None if yname is None else str(yname)
-        return self._in_brief(summary, brief.Request(self._table(alpha), frame, alpha, outcome, names), checks)
+        answer, notes = self._answer(request), [*self._assumed(), *note_texts(self._notes)]
+        return brief.shortened(summary, self._study, answer, known, notes)
 
     def summary2(
         self,
@@ -328,8 +305,14 @@ class Results(Hypotheses, Stored, Remembering, Generic[S_co]):
     def remove_data(self) -> None:
         """Drop every row of the data, and all that is kept by row. The model that was fitted keeps its own.
 
-        The estimates, tests and summary remain.
+        The estimates, tests, effects, distribution, curves, summary and predictions for new rows remain, so the checks
+        are run first. Fits that were pooled keep their own rows too.
         """
+        self._known_checks()
+        self._drop_rows()
+
+    def _drop_rows(self) -> None:
+        """Compute whatever is computed late and must outlast the rows, and then drop them."""
         self.model = self.model._without_rows()
 
     def save(self, fname: Name | IO[bytes], remove_data: bool = False) -> None:
@@ -361,27 +344,3 @@ def without_rows(study: S) -> S:
 def bare_rule(rule: Rule) -> Rule:
     """Forget a function of the user's, which may close over the data."""
     return replace(rule, functional=Absent("The labelling functional")) if callable(rule.functional) else rule
-
-
-def bare_plan(plan: Plan[S]) -> Plan[S]:
-    """Forget what is given by row, and the user's learners and functions, which may hold the data."""
-
-    def emptied(values: Array | None) -> Array | None:
-        return None if values is None else np.empty((0, 0))
-
-    def named(learner: object) -> Absent | None:
-        return None if learner is None else Absent(learners.name(learner))
-
-    return replace(
-        plan,
-        rule=bare_rule(plan.rule),
-        equation=plan.equation and plan.equation.without_rows(),
-        bases=(),
-        folds=emptied(plan.folds),
-        propensity=emptied(plan.propensity),
-        omega=emptied(plan.omega),
-        propensity_learner=named(plan.propensity_learner),
-        outcome_learner=named(plan.outcome_learner),
-        validation_learner=named(plan.validation_learner),
-        proxy_learners=tuple(map(named, plan.proxy_learners)),
-    )

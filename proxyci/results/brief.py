@@ -2,22 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from proxyci.diagnostics.check import Check
 from proxyci.report.table import MISSING, Table, decimals, in_words, number, rounded
 from proxyci.results import wording
+from proxyci.results.checks import findings
+from proxyci.results.terms import holds_ratios
 from proxyci.study import ClassStudy, Grouping, ObservedStudy, Scale, Study
+
+if TYPE_CHECKING:
+    from proxyci.report.summary import Summary
 
 _MEASURES = ("sensitivity", "specificity", "reliability")
 MOST = 6
 """The most proxies that a line names."""
 _TECHNICAL = {"Latent fit", "Log-likelihood", "Shape", "Given", "Prediction of Y", "Proxies", "Trusted for the scale"}
-LINES = 45
-SPARE = ({"Proxies were worth", "Outcome model"}, set(map(str.title, _MEASURES)), {"Chance of a check", "Class shares"})
+_LINES = 45
+_SPARE = (
+    {"Proxies were worth", "Outcome model"},
+    set(map(str.title, _MEASURES)),
+    {"Chance of a check", "Class shares"},
+)
 """The facts that are left out, in turn, of a summary that has over that many lines."""
 
 Answer = tuple[str, list[Table]]
@@ -28,7 +39,8 @@ Answer = tuple[str, list[Table]]
 class Request:
     """What a summary was asked for, and the estimates: a fit's own, or those pooled from several like it.
 
-    ``frame`` gives a method's table, such as that of ``"effects"``, without its warnings.
+    ``frame`` gives a method's table, such as that of ``"effects"``, without its warnings. The full summary and the
+    short one share a request, so each table is computed once.
     """
 
     estimates: pd.DataFrame
@@ -42,6 +54,16 @@ class Request:
         names = self.xname or labels or self.estimates.index
         return wording.estimates_table(title, self.estimates.set_axis(list(map(str, names))), self.alpha)
 
+    def beside_difference(self, title: str) -> Table:
+        """Show the rows of ``effects`` that are no difference of risks."""
+        return wording.estimates_table(title, without_difference(self.frame("effects")), self.alpha)
+
+    def ratios(self, method: str) -> list[Table]:
+        """Show a method's table of terms, if it holds any ratios."""
+        if not holds_ratios(table := self.frame(method)) or table.empty:
+            return []
+        return [wording.estimates_table(f"{table.columns.name}s".capitalize(), table, self.alpha)]
+
     def interval(self, row: pd.Series, times: float = 1, unit: str = "") -> str:
         """Give an estimate with its interval, as finely as its standard error deserves."""
         digits = decimals(times * row["se"])
@@ -51,6 +73,11 @@ class Request:
     def change(self, row: pd.Series, of_risk: bool) -> str:
         """Give a difference."""
         return self.interval(row, 100, " percentage points") if of_risk else self.interval(row)
+
+
+def without_difference(effects: pd.DataFrame) -> pd.DataFrame:
+    """Take the risk differences, which are among the parameters, out of ``effects()``."""
+    return effects[effects.index.get_level_values(-1) != "RD"]
 
 
 def outcome_words(study: Study, yname: str | None) -> str:
@@ -97,8 +124,7 @@ def of_arms(
 
 def with_ratios(request: Request, answer: Answer, event: str = "") -> Answer:
     """Add to the arms' table the rows of ``effects`` that are no difference of risks, and name any ``event``."""
-    (lead, (table,)), effects = answer, request.frame("effects")
-    effects = effects[effects.index.get_level_values(-1) != "RD"]
+    (lead, (table,)), effects = answer, without_difference(request.frame("effects"))
     keys = [key if isinstance(key, tuple) else (key,) for key in effects.index]
     labels = [
         wording.MEASURES[key[-1]] + event + "".join(f", {effects.index.names[0]} = {arm}" for arm in key[:-1])
@@ -111,7 +137,7 @@ def with_ratios(request: Request, answer: Answer, event: str = "") -> Answer:
 def of_terms(request: Request, effects: pd.DataFrame | None, term: str | None, outcome: str) -> Answer:
     """Give a regression's coefficients, beside their ratios if they have any, and one ``term`` in words."""
     table, measure = request.table(), "coefficient" if effects is None else str(effects.columns.name)
-    if effects is not None and measure.endswith("ratio"):
+    if effects is not None and holds_ratios(effects):
         cells = {
             name: "{} ({}, {})".format(*(number(row[key], 3) for key in ("estimate", "lower", "upper")))
             for name, row in effects.iterrows()
@@ -134,7 +160,7 @@ def accuracy_tables(tables: Sequence[Table]) -> list[Table]:
     return [table for table in tables if set(table.header) & set(_MEASURES)]
 
 
-def plain_facts(study: Study, facts: wording.Facts, tables: Sequence[Table], *, with_proxies: bool) -> wording.Facts:
+def _plain_facts(study: Study, facts: wording.Facts, tables: Sequence[Table], *, with_proxies: bool) -> wording.Facts:
     """Leave out what only a methodologist needs, and give the proxies, with the accuracy in ``tables`` in a line."""
     found = []
     for name, value in facts:
@@ -155,3 +181,23 @@ def plain_facts(study: Study, facts: wording.Facts, tables: Sequence[Table], *, 
     if with_proxies and described < len(names) and not isinstance(study, ObservedStudy):
         found.append(("Proxies", in_words(names, MOST)))
     return found + lines
+
+
+def shortened(
+    summary: Summary, study: Study, answer: Answer, checks: Mapping[str, Check] | None, notes: list[str]
+) -> Summary:
+    """Give a full summary its short form. ``checks`` is None if the rows were removed before they were run."""
+    from proxyci.report.summary import Brief
+
+    (lead, tables), (_, facts, whole, *_) = answer, summary._content()
+    if any(check.grave and check.status == "problem" for check in (checks or {}).values()):
+        lead += " But a check failed: see below."
+    shown = accuracy_tables(tables)
+    facts = _plain_facts(study, facts, [] if shown else whole, with_proxies=not shown)
+    found = [] if checks == {} else findings(checks)
+    short = Brief(lead, facts, tables, found, [*notes, "summary(full=True) has the rest."])
+    for spare in _SPARE:
+        if summary._shortened(short).as_text().count("\n") < _LINES:
+            break
+        short = short._replace(facts=[fact for fact in short.facts if fact[0] not in spare])
+    return summary._shortened(short)

@@ -19,7 +19,6 @@ from proxyci.numerics.parallel import numerics
 from proxyci.report import plots
 from proxyci.results import wording
 from proxyci.results.arms import ArmResults
-from proxyci.results.checks import UNTESTABLE
 from proxyci.results.proxy import ProxyResults
 from proxyci.study import EquationStudy, ObservedStudy, Sample
 
@@ -102,9 +101,6 @@ class ProxyEffectResults(ProxyResults[EquationStudy], ArmResults[EquationStudy])
 
     def _run_checks(self, screen: bool) -> dict[str, Check]:
         return super()._run_checks(screen) | treatment_checks(self._checked_effect(), self._completed("diagnostics()"))
-
-    def _untestable(self) -> tuple[str, ...]:
-        return *UNTESTABLE[:2], *super()._untestable()
 
     @property
     def _title(self) -> str:

@@ -116,11 +116,6 @@ class ConditionalResults(ProxyOutcomeResults):
     def _fitted_by(self) -> str:
         return f"fitted by {self._modifiers.design.formula}"
 
-    def _subgroups(self, alpha: float) -> pd.DataFrame:
-        if not self._modifiers.subgroups:
-            raise ProxyCIError("The modifiers take too many values to list. Use predict() at the values of interest.")
-        return self._at(self._modifiers.points, pd.Index(self._modifiers.subgroups, name="subgroup"), alpha)
-
     def subgroups(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the effect at each combination of discrete modifiers.
 
@@ -135,7 +130,9 @@ class ConditionalResults(ProxyOutcomeResults):
             With the columns of `effects`. Unless the formula has all interactions, these are
             values of the projection: the header says so, and a warning says if `lack_of_fit` rejects it.
         """
-        table = self._subgroups(alpha)
+        if not self._modifiers.subgroups:
+            raise ProxyCIError("The modifiers take too many values to list. Use predict() at the values of interest.")
+        table = self._at(self._modifiers.points, pd.Index(self._modifiers.subgroups, name="subgroup"), alpha)
         announce(self._misfit())
         return table
 
@@ -205,16 +202,17 @@ class ConditionalResults(ProxyOutcomeResults):
         text += (
             f" ranges from {ends[0]} to {ends[1]}{self._unit}." + f" These are {self._fitted_by}." * self._is_projection
         )
-        tables = [wording.estimates_table(title, table, request.alpha)]
-        return text, [request.table()] * bool(request.xname) + tables + self._own_tables(request.alpha)
+        return text, [request.table()] * bool(request.xname) + self._subgroup_tables(request, title)
 
     def _assumed(self) -> list[str]:
         return [*super()._assumed(), *wording.note_texts(self._misfit())]
 
-    def _own_tables(self, alpha: float) -> list[Table]:
-        """Show the subgroups' own effects, if they contradict the formula."""
-        own = self._own_effects(alpha) if self._misfit() else None
-        return [] if own is None else [wording.estimates_table("Each subgroup's own effect", own, alpha)]
+    def _subgroup_tables(self, request: brief.Request, title: str) -> list[Table]:
+        """Show `subgroups`, and then the subgroups' own effects if they contradict the formula."""
+        tables = [wording.estimates_table(title, request.frame("subgroups"), request.alpha)]
+        if self._misfit() and (own := self._own_effects(request.alpha)) is not None:
+            tables.append(wording.estimates_table("Each subgroup's own effect", own, request.alpha))
+        return tables
 
     def _own_effects(self, alpha: float) -> pd.DataFrame | None:
         """Return the own effects of the subgroups that are listed, where they are not the fitted ones."""
@@ -223,17 +221,17 @@ class ConditionalResults(ProxyOutcomeResults):
         table = own_effects(self._lack_of_fit.table, alpha)
         return table[table.index.get_level_values(-1).isin(self._modifiers.subgroups)]
 
-    def _tables(self, alpha: float) -> list[Table]:
-        tables = super()._tables(alpha)
+    def _tables(self, request: brief.Request) -> list[Table]:
+        tables = super()._tables(request)
         if self._modifiers.subgroups:
             title = "Effect by subgroup" + ", as projected on the modifiers' formula" * self._is_projection
-            tables[1:1] = [wording.estimates_table(title, self._subgroups(alpha), alpha), *self._own_tables(alpha)]
+            tables[1:1] = self._subgroup_tables(request, title)
         return tables
 
-    def _remarks(self) -> list[str]:
+    def _remarks(self, request: brief.Request) -> list[str]:
         if not self._is_projection:
-            return super()._remarks()
-        (first, *rest), check = super()._remarks(), self._lack_of_fit
+            return super()._remarks(request)
+        (first, *rest), check = super()._remarks(request), self._lack_of_fit
         test = f"is untested. {check.found}" if np.isnan(check.pvalue) else f"has {p_words(check.pvalue)}."
         fitted = f"Effects are thus {self._fitted_by}, and are not each subgroup's own. Its lack of fit {test}"
         return [f"{first} {fitted}", *rest, *wording.note_texts(self._misfit())]

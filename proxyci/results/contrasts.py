@@ -88,7 +88,7 @@ class CorrectedContrasts(_Contrasts):
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         if "_estimate" in saved:  # as it was pickled before it had a format
-            vars(self).update(saved)
+            self.__dict__ = saved
         else:
             super().__setstate__(saved)
 

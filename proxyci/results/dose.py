@@ -21,7 +21,6 @@ from proxyci.numerics.parallel import numerics
 from proxyci.report.dose import dose_response
 from proxyci.report.table import Table
 from proxyci.results import brief, wording
-from proxyci.results.checks import UNTESTABLE
 from proxyci.results.estimands import linear_table, outside, range_note
 from proxyci.results.proxy import ProxyResults
 from proxyci.study import EquationStudy
@@ -51,6 +50,8 @@ def _span(doses: Array) -> str:
 class DoseResults(ProxyResults[EquationStudy]):
     """A dose's effect, as `ProxyOutcomeDose.fit` returns it. ``params["slope"]`` is the average derivative."""
 
+    _title = "Effect of a dose on a hidden outcome"
+    _is_causal = True
     _lacking: Array
     """The share of the rows without support, at each dose of the grid."""
 
@@ -216,10 +217,6 @@ class DoseResults(ProxyResults[EquationStudy]):
         return dose_response(table, band, self._lacking > _LACKING, level=1 - alpha, ylabel=ylabel, ax=ax)
 
     @property
-    def _title(self) -> str:
-        return "Effect of a dose on a hidden outcome"
-
-    @property
     def _meaning(self) -> str:
         what = "risk" if self._is_risk else "mean"
         return (
@@ -236,9 +233,6 @@ class DoseResults(ProxyResults[EquationStudy]):
         )
         return text, [request.table()]
 
-    def _untestable(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys([*UNTESTABLE[:2], *super()._untestable()]))
-
     def _model_facts(self) -> wording.Facts:
         (confounders,), (regression,) = self._study.models["confounders"], self._study.models["regression"]
         return [
@@ -247,8 +241,8 @@ class DoseResults(ProxyResults[EquationStudy]):
             ("Dose range", "{:.6g} to {:.6g}".format(*self.dose_range)),
         ]
 
-    def _tables(self, alpha: float) -> list[Table]:
-        slope, *rest = super()._tables(alpha)
+    def _tables(self, request: brief.Request) -> list[Table]:
+        (slope, *rest), alpha = super()._tables(request), request.alpha
         doses = np.linspace(*self.dose_range, 5)
         table = linear_table(self._estimate, self._equation.lines(doses), [f"{dose:.6g}" for dose in doses], alpha)
         tested = wording.estimates_table("", table, alpha)

@@ -18,7 +18,6 @@ from proxyci.numerics.parallel import numerics
 from proxyci.report import plots
 from proxyci.results import intervals, wording
 from proxyci.results.arms import ArmResults
-from proxyci.results.checks import UNTESTABLE
 from proxyci.results.estimate import EstimateResults
 from proxyci.study import E, EffectStudy
 from proxyci.study.studies import S
@@ -113,9 +112,6 @@ class EffectResults(PropensityResults[E], ArmResults[E]):
             return statistic, rank, self._freedom(matrix).max() if rank == 1 else df
         return intervals.joint(self._estimate, self._estimate.correction, matrix @ self._parameters.matrix, null)
 
-    def _untestable(self) -> tuple[str, ...]:
-        return UNTESTABLE[:2]
-
     @property
     def _title(self) -> str:
         return wording.title(self._study, self._options.population)
@@ -123,6 +119,5 @@ class EffectResults(PropensityResults[E], ArmResults[E]):
     def _model_facts(self) -> wording.Facts:
         return wording.nuisance_facts(self._study, self._options)
 
-    def _remarks(self) -> list[str]:
-        first, *rest = super()._remarks()
-        return [first, *intervals.remarks(self._estimate, self._names, self._parameters.matrix), *rest]
+    def _method_remarks(self) -> list[str]:
+        return intervals.remarks(self._estimate, self._names, self._parameters.matrix)

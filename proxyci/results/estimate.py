@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -15,20 +14,22 @@ from proxyci.diagnostics.suite import effect_checks
 from proxyci.exceptions import Note
 from proxyci.frames.index import frame_by_row
 from proxyci.methods import Plan
+from proxyci.nuisance import learners
 from proxyci.numerics.arrays import Array
-from proxyci.report.table import Table, count
-from proxyci.results import estimands, wording
-from proxyci.results.base import Fitted, Results, bare_plan
-from proxyci.results.checks import UNTESTABLE, Diagnostics
+from proxyci.report.table import count
+from proxyci.results import brief, estimands, wording
+from proxyci.results.base import Fitted, Results, bare_rule
+from proxyci.results.checks import UNTESTABLE
+from proxyci.results.storage import Absent
 from proxyci.study import ObservedStudy
 from proxyci.study.studies import S
-
-if TYPE_CHECKING:
-    from proxyci.report.summary import Summary
 
 
 class EstimateResults(Results[S]):
     """A subclass gives the title and the words of its summary, and what is particular to its estimand."""
+
+    _is_causal = False
+    """Whether the estimates are effects, which assume that no confounder is left out."""
 
     def __init__(self, model: Fitted[S], options: Plan[S], estimate: Estimate, notes: list[Note]) -> None:
         self.model, self._options, self._estimate = model, options, estimate
@@ -48,10 +49,6 @@ class EstimateResults(Results[S]):
     @property
     def _parameters(self) -> Parameters:
         return estimands.parameters(self._study, self._options.population, self._options.equation)
-
-    @property
-    def _names(self) -> list[str]:
-        return self._parameters.names
 
     @property
     def _values(self) -> Array:
@@ -107,26 +104,8 @@ class EstimateResults(Results[S]):
     def _run_checks(self, screen: bool) -> dict[str, Check]:
         return effect_checks(self._checked_effect())
 
-    def _side_checks(self) -> dict[str, Check]:
-        """Give the checks that do not bear on the estimate, and so are in no summary."""
-        return {}
-
     def _untestable(self) -> tuple[str, ...]:
-        """List the assumptions that no data can check."""
-        return ()
-
-    def diagnostics(self) -> Diagnostics:
-        """Check the assumptions that data can check, and list those that they cannot. The checks are run once.
-
-        Returns
-        -------
-        Diagnostics
-        """
-        return Diagnostics(self._checks | self._side_checks(), self._untestable())
-
-    @property
-    def _title(self) -> str:
-        raise NotImplementedError
+        return UNTESTABLE[:2] if self._is_causal else ()
 
     @property
     def _meaning(self) -> str:
@@ -144,36 +123,46 @@ class EstimateResults(Results[S]):
     def _facts(self) -> wording.Facts:
         gaps = self._sample_counts.incomplete * isinstance(self._study, ObservedStudy)
         return [
-            *wording.sample_facts(self._study, self._sample_counts),
+            *super()._facts(),
             *[("Outcome missing", f"{count(gaps)} rows, by inverse probability weights")] * (gaps > 0),
             *self._method_facts(),
         ]
 
-    def _tables(self, alpha: float) -> list[Table]:
-        return [self._estimates_table("", alpha)]
+    def _method_remarks(self) -> list[str]:
+        """Say what the method assumes, and how its intervals are made."""
+        return []
 
-    def _remarks(self) -> list[str]:
-        return [self._meaning, *self._statistic_remarks(), *wording.note_texts(self._notes)]
+    def _remarks(self, request: brief.Request) -> list[str]:
+        return [self._meaning, *self._method_remarks(), *super()._remarks(request)]
 
     def _assumed(self) -> list[str]:
         text = self._options.method.assumptions(self._study, whole=False)
-        return [text + " No confounder may be left out." * (UNTESTABLE[0] in self._untestable())]
+        return [text + " No confounder may be left out." * self._is_causal]
 
-    def _alerts(self) -> list[str]:
-        """Say if nothing else in the summary should be believed."""
-        return []
+    def _drop_rows(self) -> None:
+        super()._drop_rows()
+        self._estimate, self._options = self._bare_estimate, _bare_plan(self._options)
 
-    def _summary(self, alpha: float, checks: bool) -> Summary:
-        from proxyci.report.summary import Summary
 
-        tables, checked = self._tables(alpha), self._checks_table(checks)
-        return Summary(self._title, self._facts(), tables, self._remarks(), checked, self._alerts())
+def _bare_plan(plan: Plan[S]) -> Plan[S]:
+    """Forget what is given by row, and the user's learners and functions, which may hold the data."""
 
-    def remove_data(self) -> None:
-        """Drop every row of the data, and all that is kept by row. The model that was fitted keeps its own.
+    def emptied(values: Array | None) -> Array | None:
+        return None if values is None else np.empty((0, 0))
 
-        The estimates, tests, effects, distribution and summary remain, so the checks are run first.
-        """
-        self._checks_table(True)
-        super().remove_data()
-        self._estimate, self._options = self._bare_estimate, bare_plan(self._options)
+    def named(learner: object) -> Absent | None:
+        return None if learner is None else Absent(learners.name(learner))
+
+    return replace(
+        plan,
+        rule=bare_rule(plan.rule),
+        equation=plan.equation and plan.equation.without_rows(),
+        bases=(),
+        folds=emptied(plan.folds),
+        propensity=emptied(plan.propensity),
+        omega=emptied(plan.omega),
+        propensity_learner=named(plan.propensity_learner),
+        outcome_learner=named(plan.outcome_learner),
+        validation_learner=named(plan.validation_learner),
+        proxy_learners=tuple(map(named, plan.proxy_learners)),
+    )

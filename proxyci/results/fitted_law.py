@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,12 +24,9 @@ from proxyci.report.table import Table, count, number
 from proxyci.results import brief, wording
 from proxyci.results.allocation import Predictive
 from proxyci.results.base import Fitted, Results
-from proxyci.results.checks import Diagnostics, untestable
+from proxyci.results.checks import untestable
 from proxyci.results.intervals import as_chi2
 from proxyci.study import ClassStudy
-
-if TYPE_CHECKING:
-    from proxyci.report.summary import Summary
 
 _ROWS = 100_000
 """Of independent rows, this many give the design effect. A table keeps all, since a few may hold most of its counts."""
@@ -39,7 +36,6 @@ class LawResults(Results[ClassStudy]):
     """A subclass gives the law's own tables, ``llf`` and ``n_parameters``."""
 
     cov_type = "sandwich"
-    _title: str
     _fit: LatentFit | TraitFit
     _by_design = False
     """Results that were saved without it keep the criteria that they had."""
@@ -53,10 +49,6 @@ class LawResults(Results[ClassStudy]):
     def converged(self) -> bool:
         """Whether the fit converged, from the start that was chosen."""
         return self._fit.converged
-
-    @property
-    def _names(self) -> list[str]:
-        return self.model.exog_names
 
     @property
     def df_resid(self) -> float:
@@ -144,14 +136,8 @@ class LawResults(Results[ClassStudy]):
         """Predict each row's outcome from its covariates and proxies."""
         raise NotImplementedError
 
-    def diagnostics(self) -> Diagnostics:
-        """Check the proxies' strength and independence, and the search for the maximum or a trait's shape.
-
-        Returns
-        -------
-        Diagnostics
-        """
-        return Diagnostics(self._checks, untestable(self._study))
+    def _untestable(self) -> tuple[str, ...]:
+        return untestable(self._study)
 
     # The summary. That of an effect also shows `_law_facts`, `_proxy_tables` and `_table_remarks`.
 
@@ -169,8 +155,12 @@ class LawResults(Results[ClassStudy]):
         values = values if self.design_effect == 1 else {"Design effect": self.design_effect, **values}
         return [("Parameters", count(self.n_parameters)), *((name, number(value, 2)) for name, value in values.items())]
 
-    def _description(self) -> tuple[wording.Facts, str]:
-        """Return the facts of the model and its fit, and the title of the table of `params`."""
+    def _model_facts(self) -> wording.Facts:
+        """Describe the model and its fit."""
+        raise NotImplementedError
+
+    def _caption(self) -> str:
+        """Give the title of the table of `params`."""
         raise NotImplementedError
 
     def _finding(self, request: brief.Request) -> str:
@@ -178,36 +168,32 @@ class LawResults(Results[ClassStudy]):
         raise NotImplementedError
 
     def _answer(self, request: brief.Request) -> brief.Answer:
-        estimates, accuracy = request.table(title=self._description()[1]), self._proxy_tables(request.alpha)
+        estimates, accuracy = request.table(title=self._caption()), self._proxy_tables(request.alpha)
         # A long table of accuracies is left to a line among the facts.
         accuracy = [own for own in brief.accuracy_tables(accuracy) if len(own.rows) <= brief.MOST]
         return self._finding(request), [estimates] * bool(estimates.rows) + accuracy
 
-    def _summary(self, alpha: float, checks: bool) -> Summary:
-        from proxyci.report.summary import Summary
-
-        own, title = self._description()
-        facts = [
-            *wording.sample_facts(self._study, self._sample_counts),
+    def _facts(self) -> wording.Facts:
+        return [
+            *super()._facts(),
             ("Rows lacking a proxy", count(self._sample_counts.incomplete)),
             *wording.truth_facts(self._study, self._sample_counts),
-            *own,
+            *self._model_facts(),
         ]
-        estimates = self._estimates_table(title, alpha)
-        tables = ([estimates] if estimates.rows else []) + self._proxy_tables(alpha)
+
+    def _tables(self, request: brief.Request) -> list[Table]:
+        estimates = [replace(table, title=self._caption()) for table in super()._tables(request) if table.rows]
+        return estimates + self._proxy_tables(request.alpha)
+
+    def _remarks(self, request: brief.Request) -> list[str]:
         notes = wording.note_texts(self._notes) + self._table_remarks()
         if self._coefficient_adjustment is not None:
             notes.append(
                 "Intervals and p-values are corrected for leverage, with Bell and McCaffrey's degrees of freedom, so "
                 "they do not follow from the standard errors alone."
             )
-        return Summary(self._title, facts, tables, notes + self._statistic_remarks(), self._checks_table(checks))
-
-    def remove_data(self) -> None:
-        """Drop every row of the data. The estimates, the summary and predictions for new rows remain."""
-        self._checks_table(True)
-        self._drop_rows()
+        return notes + wording.statistic_remarks(request.estimates, self._test_freedom, self.df_resid)
 
     def _drop_rows(self) -> None:
         self._covariance, self.design_effect  # noqa: B018  (both are computed late, and then kept)
-        super().remove_data()
+        super()._drop_rows()

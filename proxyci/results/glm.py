@@ -359,12 +359,10 @@ class ProxyGLMResults(ProxyResults[EquationStudy]):
     def _model_facts(self) -> wording.Facts:
         return [*self._regression_facts(), ("Given", self._study.outcome.formula)]
 
-    def _ratio_tables(self, effects: Callable[[float], pd.DataFrame], alpha: float) -> list[Table]:
-        """Show the ratios that a function gives, if there are any."""
-        if self._measure is None or not terms.holds_ratios(table := effects(alpha)) or table.empty:
-            return []
-        return [wording.estimates_table(f"{self._measure.capitalize()}s", table, alpha)]
+    def _ratio_tables(self, request: brief.Request) -> list[Table]:
+        """Show the ratios, if there are any."""
+        return [] if self._measure is None else request.ratios("effects")
 
-    def _tables(self, alpha: float) -> list[Table]:
-        first, *rest = super()._tables(alpha)
-        return [first, *self._ratio_tables(self.effects, alpha), *rest]
+    def _tables(self, request: brief.Request) -> list[Table]:
+        first, *rest = super()._tables(request)
+        return [first, *self._ratio_tables(request), *rest]

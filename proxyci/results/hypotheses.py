@@ -1,4 +1,4 @@
-"""statsmodels' tests of linear hypotheses."""
+"""statsmodels' interface to estimates and their covariance: intervals, and tests of linear hypotheses."""
 
 from __future__ import annotations
 
@@ -77,6 +77,56 @@ class Hypotheses:
         """Whether tests use Student's t, as they do with clusters or strata."""
         return bool(np.isfinite(self.df_resid))
 
+    @property
+    def params(self) -> pd.Series:
+        """The estimates."""
+        return pd.Series(self._values, self._names, dtype=float, copy=True)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors."""
+        return pd.Series(np.sqrt(np.maximum(self._covariance.diagonal(), 0.0)), self._names)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The estimates over their standard errors. A summary prints instead the statistics of `pvalues`' tests."""
+        return pd.Series(wald.ratio(self._values, self.bse.to_numpy()), self._names)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values against zero. One is below alpha exactly when `conf_int` excludes zero."""
+        return pd.Series(self._table(0.05)["pvalue"].to_numpy(), self._names)
+
+    def cov_params(self) -> pd.DataFrame:
+        """Return the covariance of `params`."""
+        return pd.DataFrame(self._covariance, self._names, self._names, copy=True)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return confidence intervals, in columns 0 and 1 as statsmodels does.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+        """
+        return pd.DataFrame(self._table(alpha)[["lower", "upper"]].to_numpy(), self._names)
+
+    def _table(self, alpha: float) -> pd.DataFrame:
+        """Return the estimates with their intervals."""
+        return pd.DataFrame(
+            wald.rows(self._values, self.bse.to_numpy(), self.df_resid, alpha), self._names, wald.COLUMNS
+        )
+
+    def _adjustment(self, matrix: Array) -> Adjustment:
+        """Return what the design asks of Wald's intervals for ``matrix @ params``."""
+        return Adjustment.none(len(matrix), self.df_resid)
+
+    @property
+    def _test_freedom(self) -> Array:
+        """The degrees of freedom of each parameter's printed statistic: infinite for a z."""
+        count = len(self._names)
+        return self._adjustment(np.eye(count)).df if self.use_t and count else np.full(count, np.inf)
+
     def _constraint(self, r_matrix: Any, cov_p: Any) -> tuple[Array, Array, Array]:
         """Return R and q of the hypothesis R params = q, and the covariance of its left side."""
         from patsy import DesignInfo, PatsyError
@@ -101,10 +151,6 @@ class Hypotheses:
     def _scored(self, matrix: Array) -> Array:
         """Return the mask of hypotheses that can be tested without a standard error."""
         return np.zeros(len(matrix), dtype=bool)
-
-    def _adjustment(self, matrix: Array) -> Adjustment:
-        """Return what the design asks of Wald's intervals for ``matrix @ params``."""
-        return Adjustment.none(len(matrix), self.df_resid)
 
     def _single_tests(self, matrix: Array, null: Array, sd: Array) -> ContrastResults:
         from proxyci.results.contrasts import AdjustedContrasts, wald_tests

@@ -283,10 +283,12 @@ class LatentClassResults(LawResults):
         classes = in_words([f"{share:.1%} have {name} = {label}" for share, label in shares], 10)
         return f"With the proxies' errors allowed for, an estimated {classes}.{caveat}"
 
-    def _description(self) -> tuple[wording.Facts, str]:
-        facts = [("Class model", self._study.outcome.formula), *self._law_facts(), *self._criteria()]
-        title = f"Logit of each class against {self._study.scale.name} = {self._study.support.labels[0]}"
-        return [*facts, ("Entropy", number(self.entropy, 3))], title
+    def _model_facts(self) -> wording.Facts:
+        entropy = "Entropy", number(self.entropy, 3)
+        return [("Class model", self._study.outcome.formula), *self._law_facts(), *self._criteria(), entropy]
+
+    def _caption(self) -> str:
+        return f"Logit of each class against {self._study.scale.name} = {self._study.support.labels[0]}"
 
     def plot_proxies(self, *, ax: Axes | Sequence[Axes] | None = None) -> Figure:
         """Plot each proxy's law by class, and return the figure.

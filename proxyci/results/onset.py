@@ -29,7 +29,6 @@ from proxyci.report.risks import risk_curves
 from proxyci.report.table import Table, count, number
 from proxyci.results import brief, forests, terms, wording
 from proxyci.results.base import Fitted, Results
-from proxyci.results.checks import Diagnostics
 from proxyci.study import Sample, project
 from proxyci.study.levels import listing
 from proxyci.study.visits import VisitStudy
@@ -37,8 +36,6 @@ from proxyci.study.visits import VisitStudy
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-    from proxyci.report.summary import Summary
 
 OUT_OF_REACH = (
     "Cases that never show on the tests are missed, and no check sees that. Death counts as drop-out, so a risk is "
@@ -62,6 +59,7 @@ class LatentOnsetResults(Results[VisitStudy]):
     """
 
     cov_type = "sandwich"
+    _title = "Onset of a hidden event"
 
     def __init__(self, model: Fitted[VisitStudy], fit: OnsetFit, notes: list[Note]) -> None:
         self.model, self._fit = model, fit
@@ -79,10 +77,6 @@ class LatentOnsetResults(Results[VisitStudy]):
 
     def _law(self, what: str) -> OnsetLaw:
         return OnsetLaw.at(Sample.of(self._rows(what)), Plan(method=LIKELIHOOD), self._fit)
-
-    @property
-    def _names(self) -> list[str]:
-        return self.model.exog_names
 
     @property
     def _values(self) -> Array:
@@ -106,9 +100,6 @@ class LatentOnsetResults(Results[VisitStudy]):
     def df_resid(self) -> float:
         """The degrees of freedom of tests: clusters less strata, or infinite without either."""
         return self._df
-
-    def _table(self, alpha: float) -> pd.DataFrame:
-        return pd.DataFrame(wald.rows(self._values, self.bse.to_numpy(), self._df, alpha), self._names, wald.COLUMNS)
 
     @property
     def converged(self) -> bool:
@@ -266,14 +257,8 @@ class LatentOnsetResults(Results[VisitStudy]):
         )
         return onset_checks(change, law)
 
-    def diagnostics(self) -> Diagnostics:
-        """Check that the event stays, that errors do not last within a person, and the hazard's formula.
-
-        Returns
-        -------
-        Diagnostics
-        """
-        return Diagnostics(self._checks, UNTESTABLE)
+    def _untestable(self) -> tuple[str, ...]:
+        return UNTESTABLE
 
     def _visit_facts(self) -> wording.Facts:
         study, schedule = self._study, self._study.schedule
@@ -301,42 +286,30 @@ class LatentOnsetResults(Results[VisitStudy]):
         )
 
     def _answer(self, request: brief.Request) -> brief.Answer:
-        schedule, ratios = self._study.schedule, request.frame("hazard_ratios")
+        schedule, ratios = self._study.schedule, request.ratios("hazard_ratios")
         risk = request.interval(request.frame("risks").iloc[-1], 100, "%")
         text = (
             f"Among those at risk at the baseline, the risk of {request.yname or 'the true event'} by {schedule.name} "
             f"= {schedule.label(schedule.follow_up[-1])} is {risk}."
         )
-        if request.xname or ratios.empty:
-            return text, [request.table()]
-        return text, [wording.estimates_table(f"{ratios.columns.name}s".capitalize(), ratios, request.alpha)]
+        return text, ratios if ratios and not request.xname else [request.table()]
 
     def _assumed(self) -> list[str]:
         return [OUT_OF_REACH]
 
-    def _summary(self, alpha: float, checks: bool) -> Summary:
-        from proxyci.report.summary import Summary
+    def _facts(self) -> wording.Facts:
+        own = [("Hazard", wording.hazard_words(self._study)), ("Log-likelihood", number(self.llf, 2))]
+        return [*super()._facts(), *self._visit_facts(), *own]
 
-        facts = [
-            *wording.sample_facts(self._study, self._sample_counts),
-            *self._visit_facts(),
-            ("Hazard", wording.hazard_words(self._study)),
-            ("Log-likelihood", number(self.llf, 2)),
-        ]
-        tables = [self._estimates_table("", alpha), self._accuracy_table(alpha)]
-        if len(ratios := self.hazard_ratios(alpha)):
-            tables.append(wording.estimates_table(f"{ratios.columns.name}s".capitalize(), ratios, alpha))
-        notes = [OUT_OF_REACH, *wording.note_texts(self._notes)]
-        return Summary("Onset of a hidden event", facts, tables, notes, self._checks_table(checks))
+    def _tables(self, request: brief.Request) -> list[Table]:
+        return [*super()._tables(request), self._accuracy_table(request.alpha), *request.ratios("hazard_ratios")]
 
-    def remove_data(self) -> None:
-        """Drop every row of the data. The estimates, the summary and predictions for new people remain."""
-        self._checks_table(True)
-        self._drop_rows()
+    def _remarks(self, request: brief.Request) -> list[str]:
+        return [OUT_OF_REACH, *super()._remarks(request)]
 
     def _drop_rows(self) -> None:
         self._whole_covariance, self._accuracy, self._risks  # noqa: B018  (they are computed late, and then kept)
-        super().remove_data()
+        super()._drop_rows()
 
 
 def plot_curves(study: VisitStudy, curves: dict[str, pd.DataFrame], alpha: float, ax: Axes | None) -> Figure:

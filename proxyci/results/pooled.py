@@ -30,8 +30,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from statsmodels.stats.contrast import WaldTestResults
 
-    from proxyci.report.summary import Summary
-
 
 class PooledResults(Results[Study]):
     """Fits to imputed data sets, combined by Rubin's rules, as `pool` returns them.
@@ -56,10 +54,6 @@ class PooledResults(Results[Study]):
             many = sum(any(n.category == kind and n not in shown for n in fit._notes) for fit in fits)
             notes = [*notes, replace(note, text=f"In {many} of {len(fits)} fits, such as: {note.text}")]
         self._notes = (*shown, *notes)
-
-    @property
-    def _names(self) -> list[str]:
-        return self.fits[0]._names
 
     @property
     def _each(self) -> Array:
@@ -329,31 +323,35 @@ class PooledResults(Results[Study]):
     def _assumed(self) -> list[str]:
         return self.fits[0]._assumed()
 
-    def _summary(self, alpha: float, checks: bool) -> Summary:
-        from proxyci.report.summary import Summary
+    def _untestable(self) -> tuple[str, ...]:
+        return self.fits[0]._untestable()
 
-        first, title, alerts = self.fits[0], "Latent model", list[str]()
-        facts = [("Imputations", count(len(self.fits))), *wording.sample_facts(self._study, self._sample_counts)]
+    @property
+    def _title(self) -> str:
+        return f"{self.fits[0]._title if isinstance(self.fits[0], EstimateResults) else 'Latent model'}, pooled"
+
+    def _facts(self) -> wording.Facts:
+        facts = [("Imputations", count(len(self.fits))), *super()._facts()]
         facts += [] if self.weight is None else [("Mean weight on efficient", number(self.weight, 2))]
-        by_arm = "The rows by arm are those of the first fit. " * (self._study.treatment is not None)
-        remarks = [f"{by_arm}The degrees of freedom are Barnard and Rubin's."]
-        if isinstance(first, EstimateResults):
-            title, facts = first._title, facts + first._method_facts()
-            remarks = [first._meaning, first._options.method.assumptions(first._study), *remarks]
-            alerts = [text for fit in self.fits if isinstance(fit, EstimateResults) for text in fit._alerts()][:1]
+        return facts + (self.fits[0]._method_facts() if isinstance(self.fits[0], EstimateResults) else [])
+
+    def _tables(self, request: brief.Request) -> list[Table]:
         lost = zip(self._names, self.df, self.frac_miss_info, strict=True)
         rows: list[tuple[str, ...]] = [(name, number(df, 1), number(share, 3)) for name, df, share in lost]
-        tables = [
-            self._estimates_table("", alpha),
-            *(first._ratio_tables(self.effects, alpha) if isinstance(first, ProxyGLMResults) else []),
-            Table("Missing information", ("", "df", "fraction"), rows),
-        ]
-        remarks += self._statistic_remarks() + wording.note_texts(self._notes)
-        return Summary(f"{title}, pooled", facts, tables, remarks, self._checks_table(checks), alerts)
+        ratios = self.fits[0]._ratio_tables(request) if isinstance(self.fits[0], ProxyGLMResults) else []
+        return [*super()._tables(request), *ratios, Table("Missing information", ("", "df", "fraction"), rows)]
 
-    def remove_data(self) -> None:
-        """Drop every row of the data. The fits that were pooled keep their own."""
-        self._checks_table(True)
+    def _remarks(self, request: brief.Request) -> list[str]:
+        by_arm = "The rows by arm are those of the first fit. " * (self._study.treatment is not None)
+        remarks = [f"{by_arm}The degrees of freedom are Barnard and Rubin's.", *super()._remarks(request)]
+        if isinstance(first := self.fits[0], EstimateResults):
+            return [first._meaning, first._options.method.assumptions(first._study), *remarks]
+        return remarks
+
+    def _alerts(self) -> list[str]:
+        return [text for fit in self.fits for text in fit._alerts()][:1]
+
+    def _drop_rows(self) -> None:
         self.fits = tuple(map(copy.copy, self.fits))
         for fit in self.fits:
             fit.remove_data()

@@ -25,7 +25,7 @@ from proxyci.numerics.parallel import numerics
 from proxyci.report.forest import Limits
 from proxyci.report.learned import accuracy_by
 from proxyci.report.table import Table, count
-from proxyci.results import accuracy, forests, learned, wording
+from proxyci.results import accuracy, brief, forests, learned, wording
 from proxyci.results.checks import untestable
 from proxyci.results.comparison import checked_alone, compare
 from proxyci.results.estimate import EstimateResults
@@ -255,17 +255,13 @@ class ProxyResults(EstimateResults[C]):
         """
         return self.latent.plot_proxies(ax=ax)
 
-    def remove_data(self) -> None:
-        """Drop every row of the data, and all that is kept by row. The model that was fitted keeps its own.
-
-        The estimates, tests, effects, distribution and summary remain.
-        """
-        self._facts(), self._checks_table(True), self._accuracy, self._leans  # what the summary computes late
+    def _drop_rows(self) -> None:
+        self._facts(), self._accuracy, self._leans  # what the summary computes late
         if fitted := vars(self).keys() & {"latent", "_fitted_latent"}:
             (bare := copy.copy(self._latent))._drop_rows()
             vars(self).update(dict.fromkeys(fitted, bare))
         self._learned = self._learned and replace(self._learned, tables=())
-        super().remove_data()
+        super()._drop_rows()
 
     def _run_checks(self, screen: bool) -> dict[str, Check]:
         if self._learned is not None:
@@ -301,8 +297,8 @@ class ProxyResults(EstimateResults[C]):
         ]
         return [*facts, *self._estimate.facts, *of_law]
 
-    def _tables(self, alpha: float) -> list[Table]:
-        tables = super()._tables(alpha)
+    def _tables(self, request: brief.Request) -> list[Table]:
+        tables, alpha = super()._tables(request), request.alpha
         tables += [Table(title, header, rows) for title, (header, *rows) in self._estimate.tables]
         if self._sampled_on_proxy:
             return tables
@@ -311,11 +307,14 @@ class ProxyResults(EstimateResults[C]):
         # Results that were saved with a table of the checked rows keep it.
         return tables + ([] if self._estimate.tables else accuracy.summary_tables(self._study, self._accuracy, alpha))
 
-    def _remarks(self) -> list[str]:
-        (first, *rest), plan = super()._remarks(), self._options
+    def _method_remarks(self) -> list[str]:
+        plan = self._options
         why = f" It is the default here, as the one that assumes least, because {plan.reason}." if plan.reason else ""
-        rest += self._latent._table_remarks() if plan.method.takes_law else accuracy.remarks(self._accuracy)
-        return [first, plan.method.assumptions(self._study) + why, *self._estimate.remarks, *rest]
+        return [plan.method.assumptions(self._study) + why, *self._estimate.remarks, *super()._method_remarks()]
+
+    def _remarks(self, request: brief.Request) -> list[str]:
+        own = self._latent._table_remarks() if self._options.method.takes_law else accuracy.remarks(self._accuracy)
+        return super()._remarks(request) + own
 
     def _untestable(self) -> tuple[str, ...]:
         own = untestable(self._study, by_law=self._options.method.takes_law, leans=self._leans)

@@ -26,7 +26,6 @@ from proxyci.numerics.parallel import numerics
 from proxyci.report.forest import Limits
 from proxyci.report.table import Table, in_words
 from proxyci.results import brief, estimands, forests, wording
-from proxyci.results.checks import UNTESTABLE as OF_EFFECTS
 from proxyci.results.comparison import effects_table
 from proxyci.results.effect import PropensityResults
 from proxyci.results.onset import OUT_OF_REACH, UNTESTABLE, LatentOnsetResults, plot_curves
@@ -53,6 +52,8 @@ class RiskResults(PropensityResults[VisitStudy]):
         The hazard and the tests' accuracy, by maximum likelihood.
     """
 
+    _title = "Effect on the risk of a hidden event"
+    _is_causal = True
     latent: LatentOnsetResults
 
     @property
@@ -104,17 +105,6 @@ class RiskResults(PropensityResults[VisitStudy]):
         index = pd.MultiIndex.from_product([times, self._names], names=[times.name, "parameter"])
         return estimands.linear_table(self._estimate, lines, index, alpha)
 
-    def _effects(self, alpha: float, time: int) -> pd.DataFrame:
-        schedule, arms = self._study.schedule, self._study.grouping
-        steps = np.diff(schedule.follow_up, prepend=schedule.baseline) * (np.arange(len(schedule.follow_up)) <= time)
-        unit, tables = np.eye(len(arms)), {}
-        for a, level in list(enumerate(arms.levels))[1:]:
-            measures = estimands.risk_measures(self._estimate, np.kron(unit[[0, a]], np.eye(len(steps))[time]), alpha)
-            gain = estimands.linear_table(self._estimate, np.kron(unit[:1] - unit[a], steps), ["time free"], alpha)
-            tables[level] = pd.concat([measures.drop("OR"), gain])
-        table = pd.concat(tables, names=[arms.name, None])
-        return table.droplevel(0) if len(arms) == 2 else table
-
     def effects(self, alpha: float = 0.05, *, time: Any = None) -> pd.DataFrame:
         """Return the risk difference, the risk ratio, and the gain in the mean time free of the event.
 
@@ -136,7 +126,15 @@ class RiskResults(PropensityResults[VisitStudy]):
         """
         place = self._curves.horizon if time is None else follow_up_place(self._study.schedule, time, "time")
         announce(self._range_notes(place))
-        return self._effects(alpha, place)
+        schedule, arms = self._study.schedule, self._study.grouping
+        steps = np.diff(schedule.follow_up, prepend=schedule.baseline) * (np.arange(len(schedule.follow_up)) <= place)
+        unit, tables = np.eye(len(arms)), {}
+        for a, level in list(enumerate(arms.levels))[1:]:
+            measures = estimands.risk_measures(self._estimate, np.kron(unit[[0, a]], np.eye(len(steps))[place]), alpha)
+            gain = estimands.linear_table(self._estimate, np.kron(unit[:1] - unit[a], steps), ["time free"], alpha)
+            tables[level] = pd.concat([measures.drop("OR"), gain])
+        table = pd.concat(tables, names=[arms.name, None])
+        return table.droplevel(0) if len(arms) == 2 else table
 
     def e_value(self, alpha: float = 0.05, *, time: Any = None) -> pd.DataFrame:
         """Return the E-value for unmeasured confounding, as `EffectResults.e_value` does.
@@ -256,11 +254,7 @@ class RiskResults(PropensityResults[VisitStudy]):
         return onset_checks(self._checked_effect(), self.latent._law("diagnostics()"))
 
     def _untestable(self) -> tuple[str, ...]:
-        return *OF_EFFECTS[:2], *UNTESTABLE
-
-    @property
-    def _title(self) -> str:
-        return "Effect on the risk of a hidden event"
+        return *super()._untestable(), *UNTESTABLE
 
     @property
     def _meaning(self) -> str:
@@ -289,22 +283,14 @@ class RiskResults(PropensityResults[VisitStudy]):
         own = wording.sample_facts(self._study, self._sample_counts)
         return [*own, *self.latent._visit_facts(), ("Horizon", self._at(self._curves.horizon)), *self._method_facts()]
 
-    def _tables(self, alpha: float) -> list[Table]:
-        table = self._effects(alpha, self._curves.horizon)
-        others = wording.estimates_table("", table[table.index.get_level_values(-1) != "RD"], alpha)
-        others = replace(others, title="Risk ratio, and gain in time free of the event")
-        return [*super()._tables(alpha), others, self.latent._accuracy_table(alpha)]
+    def _tables(self, request: brief.Request) -> list[Table]:
+        others = request.beside_difference("Risk ratio, and gain in time free of the event")
+        return [*super()._tables(request), others, self.latent._accuracy_table(request.alpha)]
 
-    def _remarks(self) -> list[str]:
-        first, *rest = super()._remarks()
-        return [first, self._options.method.assumptions(self._study), OUT_OF_REACH, *rest]
+    def _method_remarks(self) -> list[str]:
+        return [self._options.method.assumptions(self._study), OUT_OF_REACH]
 
-    def remove_data(self) -> None:
-        """Drop every row of the data, and all that is kept by person. The model that was fitted keeps its own.
-
-        The estimates, curves, tests and summary remain.
-        """
-        self._checks_table(True)
+    def _drop_rows(self) -> None:
         self.latent = copy.copy(self.latent)
         self.latent._drop_rows()
-        super().remove_data()
+        super()._drop_rows()

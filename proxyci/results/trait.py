@@ -203,9 +203,12 @@ class LatentTraitResults(LawResults):
         name = request.yname or "Y"
         return f"The proxies are taken to measure one quantity, {name}, which is {wording.scale_words(self._study)}."
 
-    def _description(self) -> tuple[wording.Facts, str]:
+    def _model_facts(self) -> wording.Facts:
         facts = [("Trait model", self._study.outcome.formula), ("SD of Y", number(self._numbers.sd, 3))]
-        return [*facts, *self._law_facts(), *self._criteria()], "Regression of Y"
+        return [*facts, *self._law_facts(), *self._criteria()]
+
+    def _caption(self) -> str:
+        return "Regression of Y"
 
     def plot_proxies(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:
         """Draw a forest plot of `reliability`, and return the figure.

@@ -17,9 +17,7 @@ if TYPE_CHECKING:
 class ProxyEquationResults(ProxyResults[EquationStudy]):
     """A solved equation, as `ProxyEquation.fit` returns it. `params` holds its root."""
 
-    @property
-    def _title(self) -> str:
-        return "Estimating equation with a hidden variable"
+    _title = "Estimating equation with a hidden variable"
 
     def _model_facts(self) -> wording.Facts:
         return [("Given", self._study.outcome.formula)]
