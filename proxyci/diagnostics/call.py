@@ -13,6 +13,8 @@ from proxyci.frames.tables import column_labels
 
 _LINE = 74
 _POSITIONAL = ("formula", "psi", "data")
+_CROSS_FITTED = ("n_folds", "propensity_learner", "outcome_learner", "proxy_learner")
+_OF_A_METHOD = ("cov_type", "omega", "basis", "n_basis", "proxy_learner")
 
 
 def literal(value: object) -> str:
@@ -47,7 +49,14 @@ class Call:
 
     def fitting(self, **changes: object) -> Call:
         """Change keywords of ``fit``."""
-        return replace(self, fitted=_changed(self.fitted, changes))
+        fitted = _changed(self.fitted, changes)
+        if fitted.keys().isdisjoint(_CROSS_FITTED):  # no split is left to repeat
+            fitted.pop("n_repeats", None)
+        return replace(self, fitted=fitted)
+
+    def under(self, method: str | None) -> Call:
+        """Change the method, and take out the keywords that only some methods accept."""
+        return self.fitting(method=method, **dict.fromkeys(_OF_A_METHOD))
 
     def __str__(self) -> str:
         first = [self.built[key] for key in _POSITIONAL if key in self.built] or ["..."]

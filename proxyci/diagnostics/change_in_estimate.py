@@ -50,10 +50,6 @@ class ChangeInEstimate(ABC, Generic[S]):
     def _refitted(self, respecified: Respecification[S]) -> Array:
         """Make the estimates again."""
 
-    def _options_for(self, respecified: Respecification[S]) -> dict[str, Any]:
-        """Return the keywords of ``fit`` that a respecification makes it necessary to change."""
-        return {}
-
     @property
     def influence(self) -> Array | None:
         """The estimates' whole (m, n) influence values, the law's term included, if they are known."""
@@ -71,9 +67,9 @@ class ChangeInEstimate(ABC, Generic[S]):
         except FAILURES:
             return None
 
-    def call_for(self, respecified: Respecification[S]) -> str:
+    def call_for(self, respecified: Respecification[S]) -> Call:
         """Write the user's call, changed to give that analysis."""
-        return str(respecified.written(self.call, self.study).fitting(**self._options_for(respecified)))
+        return respecified.written(self.call, self.study)
 
     # Sizes
 
@@ -129,7 +125,9 @@ class ChangeInEstimate(ABC, Generic[S]):
         """Add a respecification's call, and its estimates. Without them, no model of the proxies is a remedy."""
         if respecified is None or after is None:
             return self.needing_validation(self.sized(check, None), "No model of these proxies mends this.")
-        return self.sized(replace(check, advice=advice, calls=(self.call_for(respecified),)), after, lead, baseline)
+        return self.sized(
+            replace(check, advice=advice, calls=(str(self.call_for(respecified)),)), after, lead, baseline
+        )
 
     def allowing(self, check: Check, respecified: Respecification[S] | None, advice: str, lead: str) -> Check:
         """Do as `advised` does, with estimates that are yet to be made."""
@@ -143,7 +141,7 @@ class ChangeInEstimate(ABC, Generic[S]):
             words = f"Check some rows with {cells}, so that the estimate need not assume it there."
         elif study is not None and study.validation is not None:
             words = "Use the validated method, which assumes nothing of the proxies."
-            calls = [str(self.call.fitting(method="validated", cov_type=None, basis=None, n_basis=None, omega=None))]
+            calls = [str(self.call.under("validated"))]
         elif isinstance(self.study, HiddenStudy):
             words += " plan_validation() chooses the rows."
             calls = [f"{self.call}.plan_validation({max(min(self.study.nobs // 10, 500), 1)})"]
@@ -163,8 +161,9 @@ class ChangeInShare(ChangeInEstimate[ClassStudy]):
     def _refitted(self, respecified: Respecification[ClassStudy]) -> Array:
         return (respecified.fit or self.fit).shares[-1:]
 
-    def _options_for(self, respecified: Respecification[ClassStudy]) -> dict[str, Any]:
-        return {} if self.fit.procedure == "joint" else {"nuisance": None}
+    def call_for(self, respecified: Respecification[ClassStudy]) -> Call:
+        call = super().call_for(respecified)
+        return call if self.fit.procedure == "joint" else call.fitting(nuisance=None)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -223,15 +222,14 @@ class ChangeInEffect(ChangeInEstimate[S]):
         methods = self.plan.method, *cast("tuple[Method[S], ...]", usual_methods(self.plan.method))
         return next(method for method in methods[self.plan.omega is not None :] if not method.refusal(study))
 
-    def _options_for(self, respecified: Respecification[S]) -> dict[str, Any]:
-        plan, study, options = self.plan, respecified.study, dict[str, Any]()
+    def call_for(self, respecified: Respecification[S]) -> Call:
+        plan, study, call = self.plan, respecified.study, super().call_for(respecified)
         if (method := self._method_for(study)) is not plan.method:
             by_default = method.default(study) and not getattr(study, "validation", None)
-            options = dict.fromkeys(("omega", "cov_type", "basis", "n_basis"))
-            options["method"] = None if by_default else method.name
+            call = call.under(None if by_default else method.name)
         elif plan.has_learner and method.robust and respecified.options.get("cov_type") == "stacked":
-            options["cov_type"] = None
-        return options if plan.settings.procedure == "joint" else options | {"nuisance": None}
+            call = call.fitting(cov_type=None)
+        return call if plan.settings.procedure == "joint" else call.fitting(nuisance=None)
 
     def _parametric(self, study: S, fit: LatentFit | None) -> Array:
         plan, settings = self.plan.under(self._method_for(study)), replace(self.plan.settings, procedure="joint")

@@ -11,6 +11,7 @@ import pandas as pd
 from proxyci.core import wald
 from proxyci.core.variance import covariance, degrees_of_freedom
 from proxyci.design.support import CONTINUUM
+from proxyci.diagnostics.call import Call
 from proxyci.diagnostics.change_in_estimate import Change
 from proxyci.diagnostics.check import FAILURES, LEVEL, Check, finding
 from proxyci.diagnostics.stepwise import Candidate
@@ -92,15 +93,21 @@ def continuum_check(change: Change, model: Candidate) -> Check:
     )
     advice = "Estimate on a continuous outcome. If the outcome truly is a class, its proxies share errors."
     check = finding("problem", found, "a continuous trait fits better", pvalue, table)
-    if isinstance(study := change.study, EquationStudy) and any(len(own) > 1 for own in study.models.values()):
-        return change.needing_validation(check, f"No model here serves a continuous {study.hidden}.")
-    return replace(check, advice=advice, calls=(_as_trait(change),), grave=True)
+    call = _as_trait(change)
+    if isinstance(study := change.study, EquationStudy):
+        if any(len(own) > 1 for own in study.models.values()):
+            return change.needing_validation(check, f"No model here serves a continuous {study.hidden}.")
+        measured = [p for p in study.proxies if p.family.numeric and len(p.parts) == 1 and p.measurement is None]
+        if not measured:
+            return change.needing_validation(check, f"No proxy can give a continuous {study.hidden} its units.")
+        call = call.building(anchor=measured[0].name, order_by=None, families=None, family=None)
+    return replace(check, advice=advice, calls=(str(call),), grave=True)
 
 
-def _as_trait(change: Change) -> str:
+def _as_trait(change: Change) -> Call:
     """Write the user's call for a continuous outcome."""
     call = change.call.building(**dict.fromkeys(_FOR_CLASSES))
     call = replace(call, fitted={key: text for key, text in call.fitted.items() if key in ("seed", "bins")})
     if isinstance(change.study, HiddenStudy | EquationStudy):
-        return str(call.building(support="continuous"))
-    return str(replace(call, model="LatentTraitModel"))
+        return call.building(support="continuous")
+    return replace(call, model="LatentTraitModel")

@@ -116,7 +116,7 @@ def _outcome(change: Change, step: Modification, after: Array | None, baseline: 
     model, keyword = prior_model(change.study)
     if step.after is None:
         stacked = Respecification(study=change.study, options={"cov_type": "stacked"})
-        call = str(change.call) if "cov_type" in change.call.fitted else change.call_for(stacked)
+        call = str(change.call if "cov_type" in change.call.fitted else change.call_for(stacked))
         instead = ", or rely on the treatment model, as here" * (change.study.treatment is not None)
         advice = f"Add splines or other covariates to {keyword}{instead}. {caution}"
         return change.sized(replace(check, advice=advice, calls=(call,)), None)

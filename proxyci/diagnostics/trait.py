@@ -228,7 +228,7 @@ def _described(
 def _advised(effect: ChangeInEffect[HiddenStudy], check: Check, median: Array, *, agreed: bool) -> Check:
     """Say what the disagreement means for this method, and how far the majority's answer lies from it."""
     serves = agreed and effect.plan.method is not MAJORITY
-    calls = (str(effect.call.fitting(method="majority", cov_type=None)),) * serves
+    calls = (str(effect.call.under("majority")),) * serves
     advice = "Take as anchor= a proxy that you can argue is unshifted, or name the shifted ones in measurement=."
     advice += " The majority method serves if under half are shifted." * serves
     check = effect.sized(replace(check, advice=advice, calls=calls), median, "Their median")

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import proxyci
-from proxyci import LatentClassModel, ProxyOutcomeATE, ProxyOutcomeATT, ProxyOutcomeCATE
+from proxyci import LatentClassModel, ProxyGLM, ProxyOutcomeATE, ProxyOutcomeATT, ProxyOutcomeCATE
 from proxyci.tests.shared import draw, names
 from proxyci.tests.truth import effect, errors
 
@@ -148,3 +148,41 @@ def test_advice_to_rely_on_a_learned_treatment_model_runs():
     res = model.fit(propensity_learner=LogisticRegression(), n_folds=2)
     assert "rely on the treatment model" in res.diagnostics()["outcome"].advice
     assert "outcome" in follow(res, df=df, LogisticRegression=LogisticRegression)
+
+
+def test_advice_to_use_the_verified_rows_leaves_out_the_proxies_learner():
+    from sklearn.linear_model import LinearRegression
+
+    df = draw(4000, count=3, loading=2.0, among=(1, 2))
+    model = ProxyOutcomeATE.from_formula("A ~ C", df, proxies=names(3), validation="chart")
+    res = model.fit("efficient", proxy_learner=LinearRegression(), n_folds=2)
+    assert follow(res, df=df, LinearRegression=LinearRegression)["validation"].method == "validated"
+
+
+def test_advice_to_do_without_the_only_learner_repeats_no_folds():
+    from sklearn.dummy import DummyClassifier
+
+    df = draw(2000)
+    model = proxyci.ObservedOutcomeATE.from_formula("A ~ C", df, outcome="Y")
+    res = model.fit(propensity_learner=DummyClassifier(), n_repeats=2)
+    assert not follow(res, df=df)["balance"].diagnostics().problems
+
+
+def test_a_continuum_is_advised_only_where_a_model_serves_it():
+    df = proxyci.simulation.TRAIT_DESIGNS["linear"].sample(1500)
+    outcome, regressor = (
+        ProxyGLM.from_formula(formula, df, hidden="Y", proxies=["W", "Z", "V"]).fit().diagnostics()["trait"]
+        for formula in ("Y ~ C", "A ~ Y + C")
+    )
+    assert outcome.status == regressor.status == "problem"
+    assert np.isfinite(eval(outcome.calls[0], vars(proxyci) | {"df": df}).params).all()
+    assert not regressor.calls
+    assert "No model here serves a continuous Y" in regressor.advice
+
+
+def test_a_regression_on_items_is_not_sent_to_a_continuum_that_has_no_units():
+    design = proxyci.simulation.TRAIT_DESIGNS["items"]
+    res = ProxyGLM.from_formula("Y ~ C", design.sample(1000), hidden="Y", proxies=design.proxies[:4]).fit()
+    check = res.diagnostics()["trait"]
+    assert (check.status, check.calls) == ("problem", ())
+    assert "units" in check.advice
