@@ -249,3 +249,25 @@ class ChangeInEffect(ChangeInEstimate[S]):
             return self._parametric(study, fit) + self._offset
         solution = self.one_step(study, class_means(study, fit.law), fit.law.bind(study).posterior(fit.law.theta)[0])
         return self.contrast @ solution.beta.ravel() + self._offset
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis(Generic[S]):
+    """What a law's diagnostics are run on: some estimates from the proxies."""
+
+    change: ChangeInEstimate[S]
+
+    @property
+    def study(self) -> S:
+        """The study that they come from."""
+        return self.change.study
+
+    @property
+    def is_effect(self) -> bool:
+        """Whether they are effects, and not a description of the law."""
+        return isinstance(self.change, ChangeInEffect)
+
+    @property
+    def effect(self) -> ChangeInEffect[Any]:
+        """The same, if they are."""
+        return cast("ChangeInEffect[Any]", self.change)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from proxyci.core import wald
 from proxyci.exceptions import ProxyCIError
 from proxyci.report import checklist
 from proxyci.report.table import p_words
@@ -118,6 +119,20 @@ def finding(
     """Start the outcome of a diagnostic. ``remedy`` has any ``advice``, ``calls`` and ``grave``."""
     table = pd.DataFrame() if table is None else table
     return Check(status, "", found, pvalue=pvalue, table=table, brief=brief, **remedy)
+
+
+def z_tests(tests: Mapping[str, tuple[float, float]], passed: str, fault: str, side: int = 0) -> tuple[Check, str]:
+    """Judge some z statistics with their two-sided p-values, by Holm's method. Also name the clearest.
+
+    ``side`` is the sign of a fault, if it has one.
+    """
+    z, pvalues = np.array(list(tests.values())).T
+    pvalues = wald.holm(np.where(side * z > 0, pvalues / 2, 1 - pvalues / 2) if side else pvalues)
+    table = pd.DataFrame({"z": z, "pvalue": pvalues}, list(tests))
+    ranked = table["pvalue"].iloc[np.argsort(-side * z if side else -np.abs(z), kind="stable")]
+    if not (names := list(ranked.index[ranked < LEVEL])):
+        return finding("ok", passed, "none found", ranked.min(), table), ranked.index[0]
+    return finding("problem", f"{fault}: {listed(names)}.", listed(names, 2), ranked.min(), table), names[0]
 
 
 @dataclass(frozen=True)

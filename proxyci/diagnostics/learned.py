@@ -13,7 +13,7 @@ import pandas as pd
 from proxyci.core import wald
 from proxyci.core.variance import centred_covariance, degrees_of_freedom
 from proxyci.diagnostics.change_in_estimate import ChangeInEffect
-from proxyci.diagnostics.check import LEVEL, Check, Diagnostic, finding, listed, run_checks
+from proxyci.diagnostics.check import LEVEL, Check, Diagnostic, finding, run_checks, z_tests
 from proxyci.laws.classes import Law
 from proxyci.laws.classes.learned.fit import LearnedLaws, fit_prior, pseudo_outcomes, with_tables
 
@@ -39,18 +39,14 @@ def _dependence(effect: ChangeInEffect[Any], law: Law, learned: LearnedLaws) -> 
     weights = study.survey.row_weights(study.n)
     likelihood, theta = with_tables(law.bind(study, weights), law.theta, learned.tables)
     working = pseudo_outcomes(likelihood, fit_prior(likelihood, theta))
-    pairs = list(combinations(range(len(study.proxies)), 2))
-    scores, z = [np.arange(coding.n_levels, dtype=float) for coding in law.codings], []
-    for pair in pairs:
+    scores, tests = [np.arange(coding.n_levels, dtype=float) for coding in law.codings], {}
+    for pair in combinations(range(len(study.proxies)), 2):
         values = working.covariance(pair, scores)
-        z.append(np.average(values, weights=weights) / np.sqrt(centred_covariance(values[None], study.survey)[0, 0]))
-    pvalues = wald.holm(wald.two_sided(np.array(z), degrees_of_freedom(study.survey)))
-    table = pd.DataFrame(
-        {"z": z, "pvalue": pvalues}, [" and ".join(study.proxies[k].name for k in pair) for pair in pairs]
-    )
-    if not (names := list(table.sort_values("pvalue").query(f"pvalue < {LEVEL}").index)):
-        return finding("ok", "No pair is correlated beyond chance.", "none found", pvalues.min(), table)
-    check = finding("problem", f"Errors stay correlated: {listed(names)}.", listed(names, 2), pvalues.min(), table)
+        z = np.average(values, weights=weights) / np.sqrt(centred_covariance(values[None], study.survey)[0, 0])
+        pvalue = float(wald.two_sided(z, degrees_of_freedom(study.survey)))
+        tests[" and ".join(study.proxies[k].name for k in pair)] = z, pvalue
+    if (check := z_tests(tests, "No pair is correlated beyond chance.", "Errors stay correlated")[0]).status == "ok":
+        return check
     check = replace(check, advice="Put such proxies in a block, or give the learner what makes a case hard.")
     return effect.sized(check, None)
 

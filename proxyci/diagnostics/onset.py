@@ -10,10 +10,9 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from proxyci.core import wald
 from proxyci.diagnostics.balance import treatment_checks
-from proxyci.diagnostics.change_in_estimate import ChangeInEffect, ChangeInEstimate
-from proxyci.diagnostics.check import LEVEL, Check, Diagnostic, finding, listed, run_checks
+from proxyci.diagnostics.change_in_estimate import Analysis, ChangeInEffect, ChangeInEstimate
+from proxyci.diagnostics.check import Check, Diagnostic, finding, run_checks, z_tests
 from proxyci.diagnostics.respecify import Respecification
 from proxyci.estimands.risks import RiskCurves, followed
 from proxyci.exceptions import ProxyCIError
@@ -48,16 +47,10 @@ class ChangeInHazard(ChangeInEstimate[VisitStudy]):
 
 
 @dataclass(frozen=True, eq=False)
-class OnsetAnalysis:
-    """Some estimates, and the law behind them."""
+class OnsetAnalysis(Analysis[VisitStudy]):
+    """One that rests on an event over visits, with the work that its diagnostics share."""
 
-    change: ChangeInEstimate[VisitStudy]
     law: OnsetLaw
-
-    @property
-    def study(self) -> VisitStudy:
-        """Theirs."""
-        return self.change.study
 
     @cached_property
     def scores(self) -> OnsetScores:
@@ -70,9 +63,9 @@ class OnsetAnalysis:
         study = self.study
         return {p.name: k for k, p in enumerate(study.proxies) if study.count(study.visits.retested(k)) >= _RETESTED}
 
-    def after(self, test: ScoreTest) -> Array | None:
-        """Return the estimates less the bias of leaving a parameter out: its size, times their slope in it."""
-        return self.change.values + test.shift if len(test.shift) else None
+    def sized(self, check: Check, test: ScoreTest) -> Check:
+        """Add the estimates less the bias of leaving a parameter out: its size, times their slope in it."""
+        return self.change.sized(check, self.change.values + test.shift if len(test.shift) else None)
 
 
 def _judged(
@@ -83,18 +76,11 @@ def _judged(
     side: int = 0,
     size: Callable[[Check, ScoreTest], Check] | None = None,
 ) -> Check:
-    """Adjust some tests by Holm's method. ``side`` is the sign of a fault, if it has one."""
-    if not (tests := {name: test for name, test in tests.items() if np.isfinite(test.z)}):
+    """Do as `z_tests` does, with the tests that could be made, and size a fault by the clearest."""
+    if not (made := {name: (test.z, test.pvalue) for name, test in tests.items() if np.isfinite(test.z)}):
         return finding("not testable", "The model leaves nothing of this kind to test.", "nothing to test")
-    z, pvalues = np.array([(test.z, test.pvalue) for test in tests.values()]).T
-    pvalues = wald.holm(np.where(side * z > 0, pvalues / 2, 1 - pvalues / 2) if side else pvalues)
-    table, worst = pd.DataFrame({"z": z, "pvalue": pvalues}, list(tests)), int((side * z if side else abs(z)).argmax())
-    if pvalues[worst] >= LEVEL:
-        return finding("ok", "Nothing was found.", "none found", pvalues[worst], table)
-    names = list(table.sort_values("pvalue", kind="stable").query(f"pvalue < {LEVEL}").index)
-    check = finding("problem", f"{fault}: {listed(names)}.", listed(names, 2), pvalues[worst], table)
-    check, test = replace(check, advice=advice), list(tests.values())[worst]
-    return analysis.change.sized(check, analysis.after(test)) if size is None else size(check, test)
+    check, worst = z_tests(made, "Nothing was found.", fault, side)
+    return check if check.status == "ok" else (size or analysis.sized)(replace(check, advice=advice), tests[worst])
 
 
 def _of_repeated(run: Callable[[OnsetAnalysis], Check]) -> Callable[[OnsetAnalysis], Check]:
@@ -119,8 +105,8 @@ def _clearing(analysis: OnsetAnalysis) -> Check:
     )
     if falling(analysis.law.likelihood, analysis.law.fit.theta).all():
         found = "Results turn from positive to negative, so the event that was fitted is that of clearing."
-        check = finding("problem", found, "results turn negative over time")
-        return replace(check, advice=f"{advice} If the lower value is the positive result, recode it.", grave=True)
+        advice += " If the lower value is the positive result, recode it."
+        return finding("problem", found, "results turn negative over time", advice=advice, grave=True)
     return _judged(analysis, tests, fault, advice, side=-1, size=lambda check, _: replace(check, grave=True))
 
 
@@ -158,26 +144,21 @@ def _stated(analysis: OnsetAnalysis) -> Check:
 
 
 def _hazard(analysis: OnsetAnalysis) -> Check:
-    change = analysis.change
+    def by_method(check: Check, test: ScoreTest) -> Check:
+        effect = analysis.effect
+        if effect.plan.method.has_omega:
+            found = f"{check.found} The pooled method survives that, if the treatment model is right."
+            return replace(check, found=found)
+        pooled = estimate(effect.study, effect.plan.under(POOLED)).beta.ravel()
+        return effect.sized(check, effect.contrast @ pooled, "The pooled method")
 
-    def size(check: Check, test: ScoreTest) -> Check:
-        if not isinstance(change, ChangeInEffect):
-            return change.sized(check, analysis.after(test))
-        if change.plan.method.has_omega:
-            return replace(
-                check, found=f"{check.found} The pooled method survives that, if the treatment model is right."
-            )
-        pooled = estimate(change.study, change.plan.under(POOLED)).beta.ravel()
-        return change.sized(check, change.contrast @ pooled, "The pooled method")
-
-    where = "hazard=" if isinstance(change, ChangeInEffect) else "the formula"
-    tests = analysis.scores.terms()
-    return _judged(analysis, tests, "The hazard lacks a term", f"Add the first of them to {where}.", size=size)
+    where, size = ("hazard=", by_method) if analysis.is_effect else ("the formula", None)
+    advice = f"Add the first of them to {where}."
+    return _judged(analysis, analysis.scores.terms(), "The hazard lacks a term", advice, size=size)
 
 
 def _drop_out(analysis: OnsetAnalysis) -> Check:
-    study, change = analysis.study, analysis.change
-    curves = cast(RiskCurves, cast(ChangeInEffect[VisitStudy], change).plan.equation)
+    study, curves = analysis.study, cast(RiskCurves, analysis.effect.plan.equation)
     arms = study.grouping.indicators() * analysis.law.train.weights
     shares = arms @ followed(study, curves.horizon)[1] / arms.sum(axis=1)
     table = pd.DataFrame({"lost": shares}, pd.Index(study.grouping.levels, name=study.grouping.name))
@@ -186,9 +167,9 @@ def _drop_out(analysis: OnsetAnalysis) -> Check:
     if shares.max() < _HEAVY:
         return finding("ok", found, brief, table=table)
     found += " Their risk is taken from people like them who stayed, which no data can check."
-    check = finding("problem" if shares.max() >= _EXTREME else "inconclusive", found, f"heavy: {brief}", table=table)
     advice = "Report an earlier horizon= too, and name what predicts drop-out in auxiliary=."
-    return replace(check, advice=advice, grave=check.status == "problem")
+    status = "problem" if shares.max() >= _EXTREME else "inconclusive"
+    return finding(status, found, f"heavy: {brief}", table=table, advice=advice, grave=status == "problem")
 
 
 ONSET_CHECKS: list[Diagnostic[OnsetAnalysis]] = [
@@ -229,7 +210,7 @@ ONSET_CHECKS: list[Diagnostic[OnsetAnalysis]] = [
         "drop_out",
         "Whether most people in each arm were followed to the horizon, or to a positive result.",
         _drop_out,
-        lambda a: isinstance(a.change, ChangeInEffect),
+        lambda a: a.is_effect,
     ),
 ]
 

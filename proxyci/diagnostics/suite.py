@@ -14,7 +14,7 @@ from proxyci.diagnostics import agreement, continuum, identification, trait, val
 from proxyci.diagnostics.agreement import SideEstimates
 from proxyci.diagnostics.balance import treatment_checks
 from proxyci.diagnostics.call import Call
-from proxyci.diagnostics.change_in_estimate import ChangeInEffect, ChangeInEstimate, ChangeInShare
+from proxyci.diagnostics.change_in_estimate import Analysis, ChangeInEffect, ChangeInShare
 from proxyci.diagnostics.check import FAILURES, Check, Diagnostic, run_checks
 from proxyci.diagnostics.findings import Findings, along, law_findings, screened_findings
 from proxyci.diagnostics.learned import OF_THE_START, learned_law_checks
@@ -34,29 +34,7 @@ from proxyci.study.studies import S
 
 
 @dataclass(frozen=True, eq=False)
-class Analysis:
-    """What a diagnostic is run on: some estimates from the proxies."""
-
-    change: ChangeInEstimate[Any]
-
-    @property
-    def study(self) -> ClassStudy:
-        """The study that they come from."""
-        return self.change.study
-
-    @property
-    def is_effect(self) -> bool:
-        """Whether they are effects, and not a description of the law."""
-        return isinstance(self.change, ChangeInEffect)
-
-    @property
-    def effect(self) -> ChangeInEffect[Any]:
-        """The same, if they are."""
-        return cast("ChangeInEffect[Any]", self.change)
-
-
-@dataclass(frozen=True, eq=False)
-class ClassAnalysis(Analysis):
+class ClassAnalysis(Analysis[ClassStudy]):
     """One that rests on latent classes, with the work that its diagnostics share.
 
     If it is to ``screen``, a large study's failed tests are not followed up by refits.
@@ -95,7 +73,7 @@ class ClassAnalysis(Analysis):
 
 
 @dataclass(frozen=True, eq=False)
-class TraitAnalysis(Analysis):
+class TraitAnalysis(Analysis[ClassStudy]):
     """One that rests on a continuous trait, with the work that its diagnostics share."""
 
     fitted: TraitModel

@@ -45,6 +45,20 @@ def test_either_model_may_be_wrong_but_not_both(design, keywords):
     assert pooled.diagnostics().problems == ["hazard"]
 
 
+def test_the_hazard_check_names_the_clearest_terms_first():
+    """So many people make several p-values zero."""
+    check = model(DF.assign(people=2000), hazard=WRONG, freq_weights="people").fit().diagnostics()["hazard"]
+    assert (check.table.pvalue == 0).sum() > 1
+    assert "; ".join(check.table.z.abs().nlargest(3).index) in check.found
+
+
+def test_the_hazard_check_tries_the_square_of_the_covariate_that_matters_among_many():
+    noise = pd.DataFrame(np.random.default_rng(0).integers(2, size=(1500, 30))).add_prefix("x")
+    data = DF.join(noise, on="id")
+    terms = " + ".join([*noise, "c1"])
+    assert "I(c1 ** 2)" in model(data, "A ~ 1", hazard=f"~ A + {terms}").fit().diagnostics()["hazard"].table.index
+
+
 def whole(n, seed=0, entry=0.0):
     """Draw a trial in which everyone comes three times. ``entry`` is the treatment's effect on the prevalence."""
     rng = np.random.default_rng(seed)
@@ -271,6 +285,15 @@ def test_a_plan_weighs_another_visit_against_more_people():
     assert dear.cost["another visit"] > dear.cost["more people"] == dear.n["more people"] * (500 + 3 * 501)
     with pytest.raises(ProxyCIError, match="leave out"):
         plan_study(**study, visits=3, validated=0.1)
+
+
+def test_a_plan_checks_the_oracle_at_every_visit_and_warns_of_no_method_that_visits_lack():
+    test, costs = {"sensitivity": 0.8, "specificity": 0.9}, {"person": 500, "visit": 20, "check": 100}
+    study = {"accuracy": dict.fromkeys("WZV", test), "tested": {"V": 0.05}, "costs": costs | dict.fromkeys("WZV", 1)}
+    plan = plan_study(0.3, 0.2, **study, visits=2)
+    assert plan.cost.oracle == plan.n.oracle * (500 + 2 * 120)
+    with pytest.warns(AssumptionWarning, match="efficient method"):
+        plan_study(0.3, 0.2, **study | {"costs": None}, n=10_000)
 
 
 def test_propensities_that_the_data_contradict_are_warned_of():
