@@ -312,7 +312,7 @@ def leave_one_out_check(sides: SideEstimates, model: Candidate, fullest: Check |
         found = "All three proxies are needed, so none can be left out."
         return finding("not testable", found, "it needs four proxies")
     # Without a proxy that decided who had another, the gaps would no longer be at random.
-    owner, patterns = np.repeat(np.arange(len(proxies)), [len(p.parts) for p in proxies]), model.tests.patterns
+    owner, patterns = model.study.proxy_of_part, model.tests.patterns
     screens = sorted({int(owner[part]) for part in (patterns.model.deciding if patterns else ())})
     table, tests, warned = _leave_out(sides, model, [k for k in range(len(proxies)) if k not in screens])
     if not tests:

@@ -83,7 +83,7 @@ def _keywords(study: Study) -> dict[str, object]:
         "given" if isinstance(study, EquationStudy) else "outcome": study.outcome.formula,
         "measurement": by_proxy([written_out(p.measurement, study.auxiliary) for p in study.proxies]),
         "families": by_proxy([proxy.family.name for proxy in study.proxies]),
-        "order_by": "-" * (anchor.sign < 0) + _anchor_part(study).name,
+        "order_by": "-" * (anchor.sign < 0) + study.anchor_part.name,
         "dependence": len(shared) == len(study.proxies) or shared or None,
         "equal_loadings": study.equal_loadings or None,
     }
@@ -216,10 +216,6 @@ def differential(study: C, labels: Sequence[str]) -> C:
 # Other proxies
 
 
-def _anchor_part(study: ClassStudy) -> Variable:
-    return study.proxies[study.anchor.proxy].parts[study.anchor.part]
-
-
 def _with_proxies(study: C, proxies: Sequence[Proxy], anchor: Variable, sign: int) -> C:
     """Put other proxies in place, and keep pointing at the right ones."""
     where = {part.name: (k, i) for k, proxy in enumerate(proxies) for i, part in enumerate(proxy.parts)}
@@ -242,7 +238,7 @@ def joined(study: C, first: int, second: int) -> C | None:
     family = BINNED if (one.family.numeric or other.family.numeric) and not measured else one.family
     block = Proxy(f"{one.name} + {other.name}", one.parts + other.parts, family, one.measurement or other.measurement)
     proxies = [block if k == first else proxy for k, proxy in enumerate(study.proxies) if k != second]
-    return _with_proxies(study, proxies, _anchor_part(study), study.anchor.sign)
+    return _with_proxies(study, proxies, study.anchor_part, study.anchor.sign)
 
 
 def sharing(study: C, names: Sequence[str] | None = None) -> C | None:
@@ -256,7 +252,7 @@ def sharing(study: C, names: Sequence[str] | None = None) -> C | None:
 
 def without(study: C, k: int, law: Law) -> C | None:
     """Leave a proxy out. If it labels the classes, that falls to the ordered one that ``law`` separates best."""
-    rest, anchor, sign = study.proxies[:k] + study.proxies[k + 1 :], _anchor_part(study), study.anchor.sign
+    rest, anchor, sign = study.proxies[:k] + study.proxies[k + 1 :], study.anchor_part, study.anchor.sign
     if any(statement.proxy == k for statement in study.accuracy) or sum(proxy.random_effect for proxy in rest) == 1:
         return None
     if study.anchor.proxy == k:

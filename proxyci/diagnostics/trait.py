@@ -94,8 +94,7 @@ def strength_check(model: TraitModel) -> Check:
 
 def dependence_check(change: Change, model: TraitModel, *, bears: bool) -> Check:
     """Test each pair of columns in different blocks. If that ``bears`` on the estimate, try the clearest as one."""
-    study, law = model.study, model.fit.law
-    block = np.repeat(np.arange(len(study.proxies)), [len(proxy.parts) for proxy in study.proxies])
+    study, law, block = model.study, model.fit.law, model.study.proxy_of_part
     pairs, names = np.argwhere(block[:, None] < block), [part.name for part in study.measures]
     nothing = finding("not testable", "The model leaves no freedom to test this.", "it needs more proxies")
     if not len(pairs):

@@ -61,7 +61,7 @@ def _needs_anchor(study: ClassStudy) -> str:
         )
     if study.proxies[study.anchor.proxy].measurement is not None:
         return "The efficient method takes the anchor as unshifted, and measurement= shifts it. Use method='validated'."
-    if not in_every_group(study, anchor := study.proxies[study.anchor.proxy].parts[study.anchor.part]):
+    if not in_every_group(study, anchor := study.anchor_part):
         return f"The anchor {anchor.name!r} is missing in a whole arm, so it shows no effect. Use method='pooled'."
     if not at_every_level(study, anchor, study.survey.counts):
         return (
