@@ -17,7 +17,7 @@ from proxyci.nuisance.basis import Scaling, Span, products, squares, stack_block
 from proxyci.nuisance.regression import Regression
 from proxyci.nuisance.ridge import ridge_logit
 from proxyci.nuisance.weighting import MAX_WEIGHT
-from proxyci.numerics.arrays import Array, one_hot
+from proxyci.numerics.arrays import Array, in_own_group, one_hot
 from proxyci.numerics.arrow import dense
 from proxyci.study import Sample
 from proxyci.study.visits import Visits, VisitStudy
@@ -114,34 +114,29 @@ class Attendance:
         models = map(logits, _stages(study, span, scaling, wanted))
         return Attendance(span, scaling, wanted, tuple(models))
 
+    def _with_models(self, study: VisitStudy) -> Iterator[tuple[_Stage, tuple[Regression, Regression]]]:
+        return zip(_stages(study, self.span, self.scaling, self.wanted), self.models, strict=True)
+
     def weights(self, study: VisitStudy) -> Array:
         """Return each person's weight, truncated."""
         logs = np.zeros(study.n)
-        for stage, models in zip(_stages(study, self.span, self.scaling, self.wanted), self.models, strict=True):
-            plain, full = (
-                np.where(stage.outcome, *model.predict(x)[::-1])
-                for model, (x, _) in zip(models, (stage.plain, stage.full), strict=True)
-            )
+        for stage, (numerator, denominator) in self._with_models(study):
+            plain = in_own_group(numerator.predict(stage.plain[0]), stage.outcome)
+            full = in_own_group(denominator.predict(stage.full[0]), stage.outcome)
             logs += np.bincount(stage.person, np.log(np.maximum(plain, 1e-12) / np.maximum(full, 1e-12)), study.n)
         return np.exp(np.minimum(logs, np.log(MAX_WEIGHT)))
 
     def term(self, sample: Sample[VisitStudy], influence: Array) -> Array:
         """Return what fitting the denominators adds to (P, n) influence values. The numerators add nothing."""
         term = np.zeros(influence.shape)
-        for stage, (_, model) in zip(
-            _stages(sample.study, self.span, self.scaling, self.wanted), self.models, strict=True
-        ):
-            x = stage.full[0]
-            residual = stage.outcome - model.predict(x)[1]
+        for stage, (_, model) in self._with_models(sample.study):
+            fitted = model.predict(x := stage.full[0])
+            residual = stage.outcome - fitted[1]
             scores = np.array([np.bincount(stage.person, line * residual, sample.study.n) for line in x])
+            penalty = dense(model.information) - (x * (fitted.prod(axis=0) * sample.weights[stage.person])) @ x.T
             # The scores' own products keep this a projection, which cannot overshoot in a small study.
-            gram = (scores * sample.weights) @ scores.T
-            fitted = model.predict(x).prod(axis=0) * sample.weights[stage.person]
-            penalty = dense(model.information) - (x * fitted) @ x.T
-            term -= (
-                np.linalg.solve(gram + penalty + 1e-6 * np.eye(len(x)), (scores * sample.weights) @ influence.T).T
-                @ scores
-            )
+            gram = (weighted := scores * sample.weights) @ scores.T + penalty + 1e-6 * np.eye(len(x))
+            term -= np.linalg.solve(gram, weighted @ influence.T).T @ scores
         return term
 
 

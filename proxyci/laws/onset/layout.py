@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from proxyci.numerics.arrays import Array, whitening
+from proxyci.numerics.arrays import Array, spans, whitening
 from proxyci.study import Accuracy, project, whitener
 from proxyci.study.visits import VisitStudy
 
@@ -131,5 +131,4 @@ class OnsetLayout:
     @cached_property
     def free_rates(self) -> list[tuple[int, slice]]:
         """The position of each rate that has coefficients, and theirs in θ."""
-        ends = self.n_hazard + np.cumsum([len(rate) for rate in self.rates])
-        return [(r, slice(ends[r] - len(rate), ends[r])) for r, rate in enumerate(self.rates) if len(rate)]
+        return [(r, own) for r, own in enumerate(spans(map(len, self.rates), self.n_hazard)) if len(self.rates[r])]

@@ -13,7 +13,7 @@ from proxyci.core.sandwich import sandwich
 from proxyci.core.variance import centred_covariance, design_effect
 from proxyci.laws.onset.fit import climb
 from proxyci.laws.onset.hidden import OnsetLaw
-from proxyci.laws.onset.likelihood import OnsetLikelihood, Prior
+from proxyci.laws.onset.likelihood import Prior
 from proxyci.numerics.arrays import PRECISE_ROWS, Array, subsample
 
 _NEAR = 3.0
@@ -61,7 +61,7 @@ def _profiled_size(law: OnsetLaw, rate: int, setting: Array, p: float, size: flo
         limit = wald.wilson(p, size + other, 1.96)[int(p < 0.5)]
         exact, columns = list(likelihood.exact), list(likelihood.columns)
         exact[rate], columns[rate] = np.where(setting, limit, exact[rate]), columns[rate] * ~setting
-        held: OnsetLikelihood = replace(likelihood, exact=tuple(exact), columns=tuple(columns))
+        held = replace(likelihood, exact=tuple(exact), columns=tuple(columns))
         fall = top - climb(held, law.theta, 50, tol=1e-4).value
         size = float(np.clip(fall / (rel_entr(p, limit) + rel_entr(1 - p, 1 - limit)), size / 10, size * 10))
     people, study = law.train.size, law.train.study
@@ -90,12 +90,7 @@ def accuracy(law: OnsetLaw, covariance: Array) -> Array:
                     if min(p, 1 - p) > max(_NEAR * se, 1e-6):
                         size = p * (1 - p) / max(se**2, 1e-300)
                     else:
-                        size = _profiled_size(
-                            law,
-                            rate,
-                            setting,
-                            p,
-                            0.1 * likelihood.tested[test].sum(axis=0) @ (likelihood.weights * setting),
-                        )
+                        tested = likelihood.tested[test].sum(axis=0) @ (likelihood.weights * setting)
+                        size = _profiled_size(law, rate, setting, p, 0.1 * tested)
                 lines.append([test, rate % 2, g, p if rate % 2 else 1 - p, se, size])
     return np.array(lines)

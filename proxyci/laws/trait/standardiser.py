@@ -9,13 +9,12 @@ from __future__ import annotations
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
 
 import numpy as np
 
 from proxyci.laws.classes.coding import Coding
 from proxyci.nuisance.basis import Expansion, Span
-from proxyci.numerics.arrays import Array, quantiles
+from proxyci.numerics.arrays import Array, quantiles, spans
 from proxyci.study import ClassStudy, Design, Sample, Variable
 from proxyci.study.counts import counts_of, moments
 
@@ -62,14 +61,14 @@ class Standardiser:
         study, weights, counts = sample.study, sample.weights, sample.counts
         outcome = Span.fit([study.outcome], weights, counts)
         flags = tuple(k in noninvariant for k in range(len(study.proxies)))
-        spans: dict[tuple[str | None, bool], Span | None] = {(None, False): None}
-        spans |= {(None, True): outcome} if study.auxiliary is None else {}
+        fitted: dict[tuple[str | None, bool], Span | None] = {(None, False): None}
+        fitted |= {(None, True): outcome} if study.auxiliary is None else {}
         shifts = []
         for k, (proxy, flag) in enumerate(zip(study.proxies, flags, strict=True)):
             key = None if proxy.measurement is None else proxy.measurement.formula, flag
-            if key not in spans:
-                spans[key] = Span.fit(_shift_designs(study, k, flag), weights, counts)
-            shifts.append(spans[key])
+            if key not in fitted:
+                fitted[key] = Span.fit(_shift_designs(study, k, flag), weights, counts)
+            shifts.append(fitted[key])
 
         sizes = (*(len(proxy.parts) for proxy in study.proxies), *[1] * (study.validation is not None))
         binned = [proxy.family.binned and part.levels is None for proxy in study.proxies for part in proxy.parts]
@@ -92,7 +91,7 @@ class Standardiser:
     @cached_property
     def blocks(self) -> list[slice]:
         """Each block's indicators."""
-        return [slice(low, high) for low, high in pairwise(np.cumsum([0, *self.sizes]).tolist())]
+        return spans(self.sizes)
 
     @cached_property
     def within(self) -> Array:

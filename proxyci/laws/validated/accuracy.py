@@ -64,7 +64,7 @@ def _usual_cutoffs(values: Array, weights: Array, steps: list[float]) -> Array:
     return np.union1d(cutoffs, steps)
 
 
-class _CheckedRows:
+class _VerifiedRows:
     """A study's rows, with their probabilities of verification."""
 
     def __init__(self, study: ClassStudy) -> None:
@@ -172,7 +172,7 @@ def checked_accuracy(
     Its columns are those that name a line, and those that `limits` reads. It has nothing by row.
     """
     study, kept = as_counts(study, group)
-    rows, group, lines = _CheckedRows(study), group[kept], []
+    rows, group, lines = _VerifiedRows(study), group[kept], []
     for k, part in enumerate(study.measures):
         for event, classes, level in _events(study, part, cut=part.name in cutoffs):
             for test in rows.tests(k, classes, level, cutoffs.get(part.name)):

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from itertools import combinations, pairwise
 
 import numpy as np
+from scipy.special import xlogy
 
 from proxyci.nuisance.basis import Scaling, contrasts, products, squares, stack_blocks
 from proxyci.numerics.arrays import Array, groups, one_hot, rows_at
@@ -22,7 +23,7 @@ _MOST_PATTERNS, _MOST_PAIRED = 16, 6
 
 def _log_likelihood(hits: Array, total: Array) -> Array:
     misses = np.maximum(total - hits, 0.0)
-    return sum((part * np.log(np.maximum(part, 1e-300) / total) for part in (hits, misses)), np.zeros(1))
+    return xlogy(hits, hits / total) + xlogy(misses, misses / total)
 
 
 def _change_points(values: Array, marked: Array, counts: Array) -> Array:

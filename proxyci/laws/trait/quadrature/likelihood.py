@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from itertools import pairwise
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from proxyci.laws.trait.quadrature.grid import Grid, LatentRegression, covarianc
 from proxyci.laws.trait.quadrature.items import GradedResponse, NominalResponse
 from proxyci.laws.trait.quadrature.measurements import CensoredResponse, NormalResponse
 from proxyci.laws.trait.standardiser import Standardiser
-from proxyci.numerics.arrays import Array
+from proxyci.numerics.arrays import Array, spans
 from proxyci.study import ClassStudy, Sample
 
 
@@ -116,8 +115,7 @@ class QuadratureLikelihood(TraitLikelihood):
         super().__init__(standardiser, sample)
         self.grid, self.prior = grid, LatentRegression(standardiser, grid, self.study)
         self.models = _response_models(standardiser, grid, self.study, self.weights)
-        ends = np.cumsum([self.prior.size, *(model.size for model in self.models)]).tolist()
-        self.places = [slice(low, high) for low, high in pairwise(ends)]
+        self.places = spans([model.size for model in self.models], self.prior.size)
         self.free = np.concatenate([np.ones(self.prior.size, dtype=bool), *(model.free for model in self.models)])
 
     def paired(self, theta: Array) -> list[tuple[ResponseModel, Array]]:
