@@ -18,7 +18,7 @@ import numpy as np
 
 from proxyci.laws.onset.likelihood import Posterior, running
 from proxyci.nuisance.weighting import MAX_WEIGHT
-from proxyci.numerics.arrays import Array, Rows, members, one_hot, select
+from proxyci.numerics.arrays import Array, Rows, one_hot, select, times_by_group
 
 _SLOPE_SD = 0.3
 """That of a normal prior on a log-linear model's slopes, for each SD of a covariate."""
@@ -148,20 +148,10 @@ class WorkingCovariance:
     def omega(self, posterior: Posterior, observed: Array, group: Array, case_weights: Array | float) -> Array:
         """Return ω, (J + 1, n), given the ``observed`` shares. A step is multiplied by its case weight."""
         prior, sd = posterior.prior, np.sqrt(_full_information(posterior) * observed + 1e-200)
-        step = by_group(self.precision, posterior.score / sd, group) * (prior.hazard * case_weights / sd)
+        step = times_by_group(self.precision, posterior.score / sd, group) * (prior.hazard * case_weights / sd)
         free = prior.at_risk * (1 - running(step))
         free[:-1] -= free[1:].copy()
         return free
-
-
-def by_group(matrices: Array, lines: Array, group: Array) -> Array:
-    """Multiply each person's lines by their group's matrix."""
-    if len(matrices) <= 2:
-        return np.where(group, matrices[-1] @ lines, matrices[0] @ lines)
-    products = np.empty((matrices.shape[1], len(group)))
-    for matrix, rows in zip(matrices, members(group, len(matrices)), strict=True):
-        products[:, rows] = matrix @ lines[:, rows]
-    return products
 
 
 def hazard_scores(posterior: Posterior, typical: Array) -> Array:
@@ -198,4 +188,4 @@ class RateProjection:
 
     def fitted(self, posterior: Posterior, group: Array) -> Array:
         """Return the part of each rate's score that the hazards' explain, (rates, n)."""
-        return by_group(self.coefficients, hazard_scores(posterior, self.typical), group)
+        return times_by_group(self.coefficients, hazard_scores(posterior, self.typical), group)

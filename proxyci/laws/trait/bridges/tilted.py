@@ -22,7 +22,7 @@ from proxyci.laws.trait.quadrature.grid import LatentRegression, covariances
 from proxyci.laws.trait.quadrature.likelihood import NodePosterior, QuadratureLikelihood
 from proxyci.laws.trait.standardiser import indicators_of, without_auxiliary
 from proxyci.nuisance.weighting import InverseProbability
-from proxyci.numerics.arrays import Array, effective_size, members, one_hot
+from proxyci.numerics.arrays import Array, effective_size, one_hot, times_by_group
 from proxyci.study import ClassStudy
 from proxyci.study.counts import counts_of, moments
 
@@ -33,12 +33,7 @@ _LEAST_RELIABILITY = 0.03
 def _expect(functions: Array, cell: Array, masses: Array) -> Array:
     """Return each row's means, (..., rows), of its cell's (cells, ..., G) functions. One cell's may serve for all."""
     lines = functions.reshape(len(functions), -1, len(masses))
-    if len(lines) == 1:
-        return (lines[0] @ masses).reshape(*functions.shape[1:-1], -1)
-    means = np.empty((len(cell), lines.shape[1]))
-    for own, rows in zip(lines, members(cell, len(lines)), strict=True):
-        means[rows] = masses.T[rows] @ own.T
-    return means.T.reshape(*functions.shape[1:-1], -1)
+    return times_by_group(lines, masses, cell).reshape(*functions.shape[1:-1], -1)
 
 
 def _centred(values: Array, masses: Array) -> Array:
