@@ -14,12 +14,13 @@ from proxyci.core.delta import Transformation
 from proxyci.core.law import ContinuousLaw, Exceedance, HiddenLaw, Loadings, Prediction, subgroup_index
 from proxyci.core.sandwich import Slope
 from proxyci.exceptions import Note
+from proxyci.laws.classes.hidden import ClassLaw
 from proxyci.laws.classes.law import allowed_classes
 from proxyci.laws.classes.options import LawOptions
 from proxyci.laws.validated import wording
 from proxyci.laws.validated.drop_out import AfterDropOut
 from proxyci.laws.validated.imputation import Imputation, ImputationModel, RidgeImputation, unsupervised_law
-from proxyci.laws.validated.unverified import LatentClasses, fit_unverified, screen_assumption, screened_classes
+from proxyci.laws.validated.unverified import assumption, fit_unverified, screened_classes, through_classes
 from proxyci.laws.validated.verification import Verification, VerificationModel, fit_verification, verified_outcome
 from proxyci.nuisance.outcome_regression import Regressed
 from proxyci.numerics.arrays import Array
@@ -44,7 +45,7 @@ class ValidatedLaw(HiddenLaw[ClassStudy]):
     verification: Verification
     imputation_model: ImputationModel
     imputation: Imputation
-    classes: LatentClasses | None
+    classes: ClassLaw | None
 
     def completed(self, study: ClassStudy, verification: Verification, imputation: Array) -> Array:
         """Keep Q within each row's support, and put the assumption in the unverified stratum."""
@@ -55,8 +56,8 @@ class ValidatedLaw(HiddenLaw[ClassStudy]):
             imputation = np.maximum(imputation, 1e-9) * allowed
             imputation /= imputation.sum(axis=0)
         if len(rows := np.flatnonzero(verification.unverified)):
-            own, model = study.take(rows), self.verification_model
-            imputation[:, rows] = self.classes.omega(own) if self.classes else screened_classes(own, model)
+            own, model, classes = study.take(rows), self.verification_model, self.classes
+            imputation[:, rows] = classes.law.posterior(own) if classes else screened_classes(own, model)
         return imputation
 
     def truth(self, study: ClassStudy) -> Array:
@@ -98,7 +99,7 @@ class ValidatedLaw(HiddenLaw[ClassStudy]):
         if fold:
             verification = model.bind(sample.study)
         else:
-            (model, verification), classes = model.fit(sample), classes and classes.refit(sample)
+            (model, verification), classes = model.fit(sample), classes and classes.refit(sample, fold=False)
         law = replace(self, sample=sample, verification_model=model, verification=verification, classes=classes)
         return replace(law, imputation=self.imputation_model.fit(sample, self.options))
 
@@ -108,9 +109,8 @@ class ValidatedLaw(HiddenLaw[ClassStudy]):
         notes += wording.positivity_notes(sample, verification, self.options)
         if not model.structural_zeros:
             return notes
-        assumption = classes.assumption(sample.study) if classes else screen_assumption(sample.study, model)
-        first = wording.structural_zero_note(sample, model, verification, assumption)
-        return [first, *(classes.notes() if classes else ()), *notes]
+        first = wording.structural_zero_note(sample, model, verification, assumption(sample.study, model, classes))
+        return [first, *(note for note in (classes.notes() if classes else ()) if note.category), *notes]
 
     def unreached(self) -> dict[str, str]:
         if self.classes is not None:
@@ -211,7 +211,7 @@ class _Augmented(Regressed):
         for block, slope in through_verification(law.verification_model, verification, np.vstack(terms)):
             yield block, arranged(slope)
         if law.classes is not None:
-            yield law.classes.pullback(by_group, np.flatnonzero(verification.unverified))
+            yield through_classes(law.classes, by_group, np.flatnonzero(verification.unverified))
         yield from super().pullback(loadings, stacked=stacked)
 
 

@@ -57,7 +57,7 @@ class ImputationModel:
     def _log_odds(self, study: ClassStudy) -> list[Array]:
         if self.law is None:
             return []
-        logs = np.log(replace(self.law, penalty=0.0).bind(study).posterior(self.law.theta)[0] + _FLOOR)
+        logs = np.log(self.law.posterior(study) + _FLOOR)
         return list((logs - logs.mean(axis=0))[int(len(logs) == 2) :] * 2)
 
     def columns(self, study: ClassStudy) -> tuple[Lines, Array]:

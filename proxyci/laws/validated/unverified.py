@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from proxyci.core.sandwich import Slope
-from proxyci.exceptions import Note, ProxyCIError
+from proxyci.exceptions import ProxyCIError
 from proxyci.laws.classes.hidden import ClassLaw, class_law
 from proxyci.laws.classes.options import LawOptions
 from proxyci.laws.validated.verification import VerificationModel
@@ -21,8 +21,15 @@ def screened_classes(study: ClassStudy, model: VerificationModel) -> Array:
     return one_hot((count - 1) * high[model.cells(study).argmax(axis=0)], count)
 
 
-def screen_assumption(study: ClassStudy, model: VerificationModel) -> str:
-    """State that assumption."""
+def assumption(study: ClassStudy, model: VerificationModel, classes: ClassLaw | None) -> str:
+    """State what is assumed of those rows: the latent ``classes`` or, without them, that screen."""
+    if classes is not None:
+        stated = " that the stated accuracy holds here," if study.accuracy else ""
+        return (
+            f"For them the estimate assumes the latent class model, fitted with the checked rows:{stated} that the "
+            "proxies err independently, with rates that vary only as measurement= says, and that the outcome model is "
+            "right. To do without this, check a few such rows."
+        )
     labels, cells = study.support.labels, model.structural_zeros
     taken = "; ".join(
         f"{study.scale.name} = {labels[-cell.high]} where {cell.describe(study, model.predictors)}" for cell in cells
@@ -38,48 +45,20 @@ def screen_assumption(study: ClassStudy, model: VerificationModel) -> str:
     )
 
 
-@dataclass(frozen=True, eq=False)
-class LatentClasses:
-    """The latent class law, fitted with the verified rows, gives their class probabilities."""
-
-    law: ClassLaw
-
-    def omega(self, study: ClassStudy) -> Array:
-        """Return them, (T, n), for a study of such rows alone."""
-        law = replace(self.law.law, penalty=0.0)
-        return law.bind(study).posterior(law.theta)[0]
-
-    def assumption(self, study: ClassStudy) -> str:
-        """State the assumption."""
-        stated = " that the stated accuracy holds here," if study.accuracy else ""
-        return (
-            f"For them the estimate assumes the latent class model, fitted with the checked rows:{stated} that the "
-            "proxies err independently, with rates that vary only as measurement= says, and that the outcome model is "
-            "right. To do without this, check a few such rows."
-        )
-
-    def refit(self, sample: Sample[ClassStudy]) -> LatentClasses:
-        """Fit the law to a bootstrap draw."""
-        return LatentClasses(self.law.refit(sample, fold=False))
-
-    def pullback(self, loadings: Array, rows: Array) -> Slope:
-        """Give its block, and the slope of some rows' sums of ω, with (groups, d, n) weights."""
-        law, theta = self.law, self.law.law.theta
-        slope = np.zeros((len(loadings), len(theta), loadings.shape[1], theta.size))
-        for some in (rows[piece] for piece in chunks(len(rows), 8192)):
-            piece = law.likelihood.bare.take(some)
-            step = piece.expect(theta)
-            scores = piece.scores(step)
-            for j, posterior in enumerate(step.posterior):
-                # A class probability's log moves by the score were that class known, less the row's own.
-                known = piece.scores(replace(step, posterior=one_hot(np.full(len(some), j), len(theta))))
-                weighted = loadings[..., some] * posterior
-                slope[:, j] += weighted @ known.T - weighted @ scores.T
-        return law.block(), slope
-
-    def notes(self) -> list[Note]:
-        """Return the warnings of its fit."""
-        return [note for note in self.law.notes() if note.category]
+def through_classes(law: ClassLaw, loadings: Array, rows: Array) -> Slope:
+    """Give the classes' block, and the slope of some rows' sums of their posterior, with (groups, d, n) weights."""
+    theta = law.law.theta
+    slope = np.zeros((len(loadings), len(theta), loadings.shape[1], theta.size))
+    for some in (rows[piece] for piece in chunks(len(rows), 8192)):
+        piece = law.likelihood.bare.take(some)
+        step = piece.expect(theta)
+        scores = piece.scores(step)
+        for j, posterior in enumerate(step.posterior):
+            # A class probability's log moves by the score were that class known, less the row's own.
+            known = piece.scores(replace(step, posterior=one_hot(np.full(len(some), j), len(theta))))
+            weighted = loadings[..., some] * posterior
+            slope[:, j] += weighted @ known.T - weighted @ scores.T
+    return law.block(), slope
 
 
 def rests_on_classes(study: ClassStudy, model: VerificationModel) -> bool:
@@ -88,11 +67,11 @@ def rests_on_classes(study: ClassStudy, model: VerificationModel) -> bool:
     return bool(cells) and (len(study.proxies) > 1 or all(int(not cell.high) in stated for cell in cells))
 
 
-def fit_unverified(sample: Sample[ClassStudy], options: LawOptions, model: VerificationModel) -> LatentClasses | None:
+def fit_unverified(sample: Sample[ClassStudy], options: LawOptions, model: VerificationModel) -> ClassLaw | None:
     """Fit latent classes for any unverified stratum, if they are identified. Otherwise the screen counts as perfect."""
     study = sample.study
     if rests_on_classes(study, model):
-        return LatentClasses(class_law(sample, replace(options, projected=False, omega=None), None))
+        return class_law(sample, replace(options, projected=False, omega=None), None)
     if model.structural_zeros and study.support.values is None:
         rows = model.structural_zeros[0].describe(study, model.predictors)
         raise ProxyCIError(
