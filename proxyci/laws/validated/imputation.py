@@ -15,6 +15,7 @@ from proxyci.laws.classes import Law, Rule, fit_law
 from proxyci.laws.classes.options import LawOptions
 from proxyci.laws.validated.predictors import Predictors
 from proxyci.laws.validated.verification import validation_of, verified_outcome
+from proxyci.nuisance.folds import fold_counts
 from proxyci.nuisance.learners import learn
 from proxyci.nuisance.ridge import ridge_linear, ridge_logit
 from proxyci.numerics.arrays import Array
@@ -110,28 +111,15 @@ class RidgeImputation:
         return self.regression.block(self.x, self.residuals), slope.swapaxes(0, 1)
 
 
-def _fold_counts(sample: Sample[ClassStudy], seed: int) -> Array:
-    """Deal the observations, or whole clusters, to folds. Return how many of each row's are in each: (folds, n)."""
-    validation, n = validation_of(sample.study), sample.study.n
-    counts = np.ones(n, dtype=np.int64) if sample.counts is None else sample.counts
-    unit = np.arange(n) if validation.cluster is None else np.unique(validation.cluster, return_inverse=True)[1]
-    # The verified units are dealt first, so that every fold has its share of them.
-    shuffled = np.random.default_rng([seed, 3]).random(unit.max() + 1)
-    order, folds = np.lexsort((shuffled, np.bincount(unit, validation.verified) == 0)), np.arange(_FOLDS)[:, None]
-    if validation.cluster is not None:
-        return counts * (order.argsort()[unit] % _FOLDS == folds)
-    first = (np.cumsum(counts[order]) - counts[order])[order.argsort()]
-    return counts // _FOLDS + ((folds - first) % _FOLDS < counts % _FOLDS)
-
-
 class _LearnedImputation:
     """The user's learner, cross-fitted. A row whose observations are in several folds gets their mean prediction."""
 
     def __init__(self, model: ImputationModel, sample: Sample[ClassStudy], learner: object, seed: int) -> None:
         self.model, self.sample, self.learner, self.seed = model, sample, learner, seed
         (self.names, self.x), self.targets = model.features(sample.study), verified_outcome(sample.study)
-        by_fold = _fold_counts(sample, seed)
-        self.counts, self.fitted = by_fold.sum(axis=0), np.zeros(self.targets.shape)
+        validation, self.fitted = validation_of(sample.study), np.zeros(self.targets.shape)
+        self.counts = np.ones(sample.study.n, dtype=np.int64) if sample.counts is None else sample.counts
+        by_fold = fold_counts(self.counts, validation.cluster, validation.verified, _FOLDS, seed)
         for held_out in by_fold[by_fold.any(axis=1)]:
             rows = np.flatnonzero(held_out)
             predicted = self._learn(self.counts - held_out, self.x[:, rows])
