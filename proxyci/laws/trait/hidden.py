@@ -113,8 +113,7 @@ class TraitOutcome(ContinuousLaw):
 
     def predict(self, sample: Sample[ClassStudy], importance: Array | None = None) -> Prediction:
         if self.anchor_alone:
-            k = anchor_position(sample.study)
-            old, new = (rows.study.measures[k].imputed()[None] for rows in (self.sample, sample))
+            old, new = (rows.study.anchor_part.imputed()[None] for rows in (self.sample, sample))
             return Regressed(self.sample, sample, old, new)
         return _TraitPrediction(self, sample)
 

@@ -14,7 +14,6 @@ from proxyci.core.delta import Transformation
 from proxyci.exceptions import ProxyCIError
 from proxyci.laws.trait.fit import Specification, fit_linear
 from proxyci.laws.trait.misfit import ADDS_NOTHING
-from proxyci.laws.trait.standardiser import anchor_position
 from proxyci.numerics.arrays import Array
 from proxyci.study import ClassStudy, Variable, project, whitener
 from proxyci.study.links import extrapolated_share
@@ -35,13 +34,12 @@ def at_every_level(study: ClassStudy, variable: Variable, counts: Array | None) 
 
 def censored_anchor(study: ClassStudy) -> bool:
     """Tell whether some of the anchor's values lie beyond a limit, where only the law can say what they are."""
-    return study.proxies[study.anchor.proxy].censored and study.measures[anchor_position(study)].censored
+    return study.proxies[study.anchor.proxy].censored and study.anchor_part.censored
 
 
 def complete_anchor(study: ClassStudy) -> bool:
     """Tell whether the anchor gives the units and is never missing or censored, so that it is its own ω."""
-    complete = bool(study.measures[anchor_position(study)].observed.all())
-    return study.validation is None and complete and not censored_anchor(study)
+    return study.validation is None and bool(study.anchor_part.observed.all()) and not censored_anchor(study)
 
 
 def candidates(study: ClassStudy, counts: Array | None) -> list[int]:
