@@ -70,3 +70,15 @@ def test_the_summary_gives_the_degrees_of_freedom_of_each_t():
     res = FITS["clusters"]()
     each = ", ".join(f"{res.t_test(name).df_denom:.1f} for {name}" for name in res.params.index)
     assert each in " ".join(res.summary(full=True, checks=False).as_text().split())
+
+
+def test_a_p_value_too_small_to_hold_gives_no_made_up_statistic():
+    """One case rules out a risk of zero, so the score statistic is infinite, however near Wald's is."""
+    d = pd.DataFrame({"A": [1] * 20 + [0] * 80, "Y": [1] * 3 + [0] * 88 + [1] * 9})
+    res = ObservedOutcomeATE.from_formula("A ~ 1", d, outcome="Y").fit()
+    assert res.pvalues["POM0"] == 0
+    assert res.tvalues["POM0"] < 4
+    assert res.summary2(checks=False).tables[1].loc["POM0", "z"] == np.inf
+    assert res.t_test("POM0 = 0, POM0 = 1").statistic.tolist() == [np.inf, -np.inf]
+    assert (res.wald_test("POM0 = 0").statistic, res.wald_test("POM0 = 0").pvalue) == (np.inf, 0)
+    assert re.search(r"^ *POM0 +\S+ +\S+ +>37 +<0.001 ", res.summary(full=True, checks=False).as_text(), re.MULTILINE)
