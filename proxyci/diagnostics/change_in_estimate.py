@@ -85,10 +85,10 @@ class ChangeInEstimate(ABC, Generic[S]):
         """Tell whether a margin of error is both large, and wider than the estimates' own."""
         return bool(((margin > _LARGE * self.span) & (margin > 1.96 * self.errors)).any())
 
-    def largest(self, moves: Array) -> str:
-        """Name the estimate that could move most, and say how far."""
+    def largest(self, moves: Array, *, rough: bool = False) -> str:
+        """Name the estimate that could move most, and say how far. A ``rough`` move is one to first order."""
         i = int(self.standardised(moves).argmax())
-        return f"{self.names[i]} by {self.digits(moves[i], i)}"
+        return f"{self.names[i]} by {'about ' * rough}{self.digits(moves[i], i)}"
 
     # Advice
 

@@ -131,7 +131,7 @@ def z_tests(tests: Mapping[str, tuple[float, float]], passed: str, fault: str, s
     table = pd.DataFrame({"z": z, "pvalue": pvalues}, list(tests))
     ranked = table["pvalue"].iloc[np.argsort(-side * z if side else -np.abs(z), kind="stable")]
     if not (names := list(ranked.index[ranked < LEVEL])):
-        return finding("ok", passed, "none found", ranked.min(), table), ranked.index[0]
+        return finding("ok", passed, "no fault found", ranked.min(), table), ranked.index[0]
     return finding("problem", f"{fault}: {listed(names)}.", listed(names, 2), ranked.min(), table), names[0]
 
 

@@ -54,7 +54,7 @@ def _passed(change: Change, kind: str, model: Candidate, given: str) -> Check:
     indices = model.indices[kind]
     if kind == "arms" and not indices.tests:
         found = f"Not assumed: measurement= lets every law differ {along(model.study)}."
-        return _tested("not testable", kind, indices, found, "not assumed")
+        return _tested("not testable", kind, indices, found, "allowed for in the model")
     if np.isnan(indices.pvalue):
         found = "The model leaves no freedom to test this."
         return _tested("not testable", kind, indices, found, "no freedom is left to test it")
@@ -62,12 +62,15 @@ def _passed(change: Change, kind: str, model: Candidate, given: str) -> Check:
         return _tested("ok", kind, indices, f"No misfit was found{given}.", "no misfit found")
     tests = [test for test in indices.tests if test.df]
     bound, weak = min(max(test.bound for test in tests), 1.0), [t for t in tests if t.margin.max() > _LOW_POWER]
-    what = "a correlation" if kind == "dependence" else "a difference"
-    where = "between two proxies' errors" if kind == "dependence" else "in a proxy's rate or mean rank"
-    found = f"None was found{given}. The data cannot rule out {what} of up to {bound:.2f} {where}"
+    fault, what, where = (
+        ("shared error", "a correlation", "between two proxies' errors")
+        if kind == "dependence"
+        else ("difference", "a difference", "in a proxy's rate or mean rank")
+    )
+    found = f"No {fault} was found{given}. The data cannot rule out {what} of up to {bound:.2f} {where}"
     if model.influence is not None:
         shifts = np.max([np.abs(test.shift) + test.shift_margin for test in tests], axis=0)
-        found += f", which to first order would move {change.largest(shifts)}"
+        found += f", which would move {change.largest(shifts, rough=True)}"
         weak = weak if bound > _UNINFORMATIVE else [test for test in weak if (test.shift_margin > change.errors).any()]
     if untested := len(indices.tests) - len(tests):
         found += f". There is no freedom for {untested} of the {len(indices.tests)} tests"
@@ -161,7 +164,7 @@ def screened_findings(change: Change, model: Candidate) -> Findings:
         # The outcome model's test names no larger model, so it has no move to give.
         if model.influence is not None and kind != "outcome":
             shifts = np.max([np.abs(indices.tests[i].shift) for i in indices.failed], axis=0)
-            brief += f"; moves {change.largest(shifts)} to first order"
+            brief += f"; moves {change.largest(shifts, rough=True)}"
             grave = bool(change.standardised(shifts).max() >= MATERIAL)
         checks[kind] = replace(_tested("problem", kind, indices, brief, brief), advice=SCREENED, grave=grave)
     problems = [check for check in checks.values() if check.status == "problem"]

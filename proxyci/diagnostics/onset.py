@@ -79,7 +79,7 @@ def _judged(
     """Do as `z_tests` does, with the tests that could be made, and size a fault by the clearest."""
     if not (made := {name: (test.z, test.pvalue) for name, test in tests.items() if np.isfinite(test.z)}):
         return finding("not testable", "The model leaves nothing of this kind to test.", "nothing to test")
-    check, worst = z_tests(made, "Nothing was found.", fault, side)
+    check, worst = z_tests(made, "No fault was found.", fault, side)
     return check if check.status == "ok" else (size or analysis.sized)(replace(check, advice=advice), tests[worst])
 
 

@@ -110,7 +110,7 @@ def dependence_check(change: Change, model: TraitModel, *, bears: bool) -> Check
     table = pd.DataFrame(columns, pd.MultiIndex.from_tuples(index, names=["first", "second"]))
     if (pvalue := float(np.nanmin(pvalues))) >= LEVEL:
         bound = min(max(test.bound for test in made), 1.0)
-        found = f"None was found. The data cannot rule out a residual correlation of up to {bound:.2f}."
+        found = f"No shared error was found. The data cannot rule out a residual correlation of up to {bound:.2f}."
         status = "inconclusive" if any(test.margin[0] > _LOW_POWER for test in made) else "ok"
         check = finding(status, found, f"cannot rule out a correlation of {bound:.2f}", pvalue, table)
         return check if status == "ok" else replace(check, advice="Argue it from how the proxies are measured.")
@@ -139,7 +139,7 @@ def shape_check(change: Change, model: TraitModel, *, bears: bool) -> Check:
     study = model.study
     measured = any(proxy.family.continuous and len(proxy.parts) == 1 for proxy in study.proxies)
     if study.flexible and not measured:
-        return finding("not testable", "The shape is estimated, not assumed.", "not assumed")
+        return finding("not testable", "The shape is estimated, not assumed.", "estimated, not assumed")
     spec = model.specification(PILOT_ROWS)
     pvalues, slight = {}, []
     if not study.flexible:

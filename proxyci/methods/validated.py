@@ -27,9 +27,10 @@ VALIDATED: Method[ClassStudy] = Method(
     ),
     survives="It survives a wrong $nuisances.",
     reported=(
-        "The validated method corrects a prediction of {hidden} by the checked rows, each weighted by one over its "
-        "chance of a check. It assumes that the checks are right, and that who was checked depends only on the "
-        "proxies and the other recorded variables."
+        "We corrected for the proxies' errors by the validated method, which corrects a prediction of {hidden} by a "
+        "validation sample, each of its rows weighted by one over its chance of being checked. It assumes that the "
+        "checked values are right, and that who was checked depends only on the proxies and the other recorded "
+        "variables."
     ),
     law=lambda sample, plan, fit: validated_law(sample, plan),
     refusal=_refusal,

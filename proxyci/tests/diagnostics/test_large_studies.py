@@ -126,7 +126,11 @@ def test_a_large_studys_summary_names_the_failed_tests_and_leaves_the_refits_to_
     monkeypatch.setattr(stepwise.Candidate, "refit", lambda *given, **more: refits.append(1) or refit(*given, **more))
     screened = str(res.summary(full=True))
     assert not refits
-    assert "Do not trust this estimate" in screened and "X0 and X1" in screened and "to first order" in screened
+    assert (
+        "Do not trust this estimate" in screened
+        and "X0 and X1" in screened
+        and "by about" in " ".join(screened.split())
+    )
     bare = copy.copy(res)
     bare.remove_data()
     assert str(bare.summary(full=True)) == screened
