@@ -21,6 +21,7 @@ from proxyci.laws.classes.search import (
     climb,
     converted,
     default_starts,
+    directions,
     draw_rows,
     rank_maxima,
     search,
@@ -234,14 +235,8 @@ def refit_law(
 def _with_effect(study: ClassStudy, law: Law, likelihood: Likelihood) -> Law:
     """Add loadings of about zero to a law. A proxy's direction is that in which it agrees with the rest."""
     members = [k for k, proxy in enumerate(study.proxies) if proxy.random_effect]
-    lines = []
-    for family in (likelihood.families[k] for k in members):
-        weights = likelihood.weights * family.observed
-        centred = (family.codes - np.average(family.codes, weights=weights)) * np.sqrt(weights)
-        lines.append(centred / (np.linalg.norm(centred) or 1.0))
-    leading = np.linalg.eigh(np.array(lines) @ np.array(lines).T)[1][:, -1]
     signs = np.zeros(len(study.proxies), dtype=int)
-    signs[members] = np.where(leading * leading[0] < 0, -1, 1)
+    signs[members] = directions(likelihood, members)
     theta = np.pad(law.theta, ((0, 0), (0, 1)), constant_values=parameter_of(1e-3))
     return replace(law, theta=theta, signs=tuple(signs.tolist()), equal=study.equal_loadings)
 

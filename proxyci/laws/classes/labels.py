@@ -99,7 +99,7 @@ def _apply(functional: Functional, points: Array, mass: Array) -> float:
 
 def targets(study: ClassStudy) -> Array:
     """Return the value that the functional takes in each class under ``labelling="value"``."""
-    support, variable = study.support, study.proxies[study.anchor.proxy].parts[study.anchor.part]
+    support, variable = study.support, study.anchor_part
     if support.values is not None:
         return support.values
     levels = {level.strip().lower(): i for i, level in enumerate(variable.levels or ())}
@@ -185,7 +185,7 @@ class Labeller:
 
     @property
     def _name(self) -> str:
-        return self.study.proxies[self.anchor.proxy].parts[self.anchor.part].name
+        return self.study.anchor_part.name
 
     @property
     def _hidden(self) -> str:

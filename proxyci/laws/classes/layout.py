@@ -15,7 +15,7 @@ import numpy as np
 from proxyci.laws.classes.external import ExternalAccuracy, Verified
 from proxyci.laws.classes.families import Family, with_gaps
 from proxyci.laws.classes.families.tabular import few_patterns
-from proxyci.numerics.arrays import CHUNK, Array, Rows, chunks, distinct, select, subsample
+from proxyci.numerics.arrays import CHUNK, Array, Rows, chunks, distinct, select, spans, subsample
 from proxyci.numerics.arrow import Arrow, Matrix, Places
 from proxyci.numerics.sites import Lines, SiteLines, key_columns
 
@@ -55,8 +55,7 @@ class Layout:
     @cached_property
     def blocks(self) -> tuple[slice, ...]:
         """Each proxy's columns of the parameter matrix."""
-        ends = np.cumsum([len(self.x), *(family.size for family in self.families)]).tolist()
-        return tuple(map(slice, ends[:-1], ends[1:]))
+        return tuple(spans((family.size for family in self.families), len(self.x)))
 
     @cached_property
     def whole(self) -> Array:
@@ -106,6 +105,14 @@ class Layout:
     def split(self, theta: Array) -> list[tuple[Family, Array]]:
         """Pair each proxy with its parameters."""
         return [(family, theta[..., block]) for family, block in zip(self.families, self.blocks, strict=True)]
+
+    def by_proxy(self, by_part: Array) -> list[Array]:
+        """Split the lines of all the proxies' parts into those of each proxy."""
+        return [by_part[own] for own in spans(len(family.coding.widths) for family in self.families)]
+
+    def log_densities(self, theta: Array) -> list[Array]:
+        """Return each proxy's log density in each class, (R, n)."""
+        return [family.log_density(family.state(own))[0] for family, own in self.split(theta)]
 
     # Sites
 
@@ -201,8 +208,7 @@ class Layout:
 
     def showing(self: L, digits: Array) -> L:
         """Hide the parts at which ``digits`` has a gap. These rows must be complete."""
-        ends = np.cumsum([len(family.coding.widths) for family in self.families])[:-1]
-        return replace(self, families=tuple(map(with_gaps, self.families, np.split(digits, ends))))
+        return replace(self, families=tuple(map(with_gaps, self.families, self.by_proxy(digits))))
 
     def thinned(self: L, size: int) -> L:
         """Keep a subsample of the rows, whose weights and pseudo-observations stand for those of all."""

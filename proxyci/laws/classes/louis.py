@@ -14,7 +14,7 @@ import numpy as np
 
 from proxyci.laws.classes.families import Family, Tabular
 from proxyci.laws.classes.families.tabular import ResponsePatterns
-from proxyci.numerics.arrays import Array, chunks, inner
+from proxyci.numerics.arrays import Array, chunks, inner, spans
 from proxyci.numerics.sites import SiteLines
 
 Products = Iterator[tuple[int, int, Array, Array, Array]]
@@ -75,29 +75,28 @@ def counted(
     """
     tables, q = [family for family in families if isinstance(family, Tabular)], len(x)
     cells, sizes = [table.cells.astype(np.intp) for table in tables], [table.size + 1 for table in tables]
-    ends = np.cumsum([q, *sizes]).tolist()
-    spans = list(map(slice, ends[:-1], ends[1:]))
-    maps = np.zeros((len(posterior), ends[-1] - len(tables), ends[-1]))
+    blocks, width = spans(sizes, q), q + sum(sizes)
+    maps = np.zeros((len(posterior), width - len(tables), width))
     maps[:, :q, :q] = np.eye(q)
-    for a, (table, state, span) in enumerate(zip(tables, states, spans, strict=True)):
+    for a, (table, state, span) in enumerate(zip(tables, states, blocks, strict=True)):
         maps[:, span.start - a : span.stop - a - 1, span] = table.scores_by_cell(cast(tuple[Array, Array], state)[0])
 
     pairs = pairs or list(combinations(range(len(posterior)), 2))
     masses = [weights * posterior[j] * posterior[k] for j, k in pairs]
-    grams = np.zeros((len(pairs), ends[-1], ends[-1]))
+    grams = np.zeros((len(pairs), width, width))
     for i, (gram, mass) in enumerate(zip(grams, masses, strict=True)):
         weighted = x * mass
         gram[:q, :q] = inner(weighted, x) / 2
         if patterns is not None:
             weighted, mass = patterns.sums(weighted), patterns.sums(mass[None])[0]
             masses[i] = mass
-        for cell, size, span in zip(cells, sizes, spans, strict=True):
+        for cell, size, span in zip(cells, sizes, blocks, strict=True):
             gram[:q, span] = np.reshape([np.bincount(cell, line, size) for line in weighted], (q, size))
             np.fill_diagonal(gram[span, span], np.bincount(cell, mass, size) / 2)
     for a, b in combinations(range(len(tables)), 2):
         both = cells[a] * sizes[b] + cells[b]
         for gram, mass in zip(grams, masses, strict=True):
-            gram[spans[a], spans[b]] = np.bincount(both, mass, sizes[a] * sizes[b]).reshape(sizes[a], -1)
+            gram[blocks[a], blocks[b]] = np.bincount(both, mass, sizes[a] * sizes[b]).reshape(sizes[a], -1)
     for (j, k), gram in zip(pairs, grams + grams.transpose(0, 2, 1), strict=True):
         left = maps[j] @ gram
         yield j, k, left @ maps[j].T, maps[k] @ gram @ maps[k].T, left @ maps[k].T

@@ -358,6 +358,12 @@ def _leading_axis(ranks: Array, weights: Array) -> Array:
     return np.linalg.eigh((ranks * weights) @ ranks.T)[1][:, -1]
 
 
+def directions(likelihood: Likelihood, proxies: list[int]) -> Array:
+    """Return 1 for each of some proxies that rises with the first on their principal component, and −1 otherwise."""
+    axis = _leading_axis(_ranks(likelihood)[proxies], likelihood.weights)
+    return np.where(axis * axis[0] < 0, -1, 1)
+
+
 def leading_score(likelihood: Likelihood, anchor: Anchor | None = None) -> Array:
     """Return each row's place on the first principal component of the proxies' levels, which rises with any anchor."""
     ranks = _ranks(likelihood)

@@ -75,7 +75,7 @@ def _measure(likelihood: Likelihood, theta: Array, size: float) -> Strength:
     widths = [0] * count
     for rows in chunks(likelihood.n):
         piece = likelihood.take(rows)
-        densities = [family.log_density(family.state(own))[0] for family, own in piece.split(theta)]
+        densities = piece.log_densities(theta)
         total = piece.logits(theta) + sum(densities)
         for k, family in enumerate(piece.families):
             controls = _controls(family, piece)

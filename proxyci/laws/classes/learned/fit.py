@@ -87,7 +87,7 @@ def with_tables(likelihood: Likelihood, theta: Array, tables: Sequence[Array | N
 def fit_prior(likelihood: Likelihood, theta: Array) -> Array:
     """Fit the classes' model by EM, with the proxies' laws held as they are."""
     theta, size = theta.copy(), len(likelihood.x)
-    logs = sum(family.log_density(family.state(own))[0] for family, own in likelihood.split(theta))
+    logs = sum(likelihood.log_densities(theta))
     given = np.exp(logs - np.max(logs, axis=0))
     for _ in range(_PRIOR_STEPS):
         prior = likelihood.prior(theta)

@@ -117,8 +117,7 @@ def whiten(moments: Array) -> Array:
 
 
 def _incomplete(likelihood: Likelihood, patterns: Patterns | None) -> list[Array]:
-    ends = np.cumsum([len(family.coding.widths) for family in likelihood.families])
-    return np.split(np.zeros(ends[-1], dtype=bool) if patterns is None else patterns.incomplete, ends[:-1])
+    return likelihood.by_proxy(np.zeros(len(likelihood.widths), bool) if patterns is None else patterns.incomplete)
 
 
 def count_cells(likelihood: Likelihood, patterns: Patterns | None) -> float:
@@ -211,7 +210,5 @@ def _drawn(nodes: Nodes, theta: Array, patterns: Patterns | None, size: int) -> 
 
     shares = np.array([(classes == j).mean(axis=1) for j in range(len(theta))])
     logs = np.maximum(np.log(shares), BARRED).repeat(size, axis=1) + rows.coupling(wide)
-    for family, own in rows.split(wide):
-        logs += family.log_density(family.state(own))[0]
-    logs = -normalise(logs)[1].reshape(len(nodes), size)
+    logs = -normalise(sum(rows.log_densities(wide), logs))[1].reshape(len(nodes), size)
     return Points(rows, source, np.exp(logs - logs.max(axis=1, keepdims=True)), False)
