@@ -115,10 +115,6 @@ class Verified(Family[None]):
     def size(self) -> int:
         return 0
 
-    @property
-    def layout(self) -> tuple[Array, Array]:
-        return np.empty(0, dtype=int), np.empty(0, dtype=int)
-
     def local_scores(self, theta: Array) -> Array:
         return np.empty((len(theta), 0, len(self.codes)))
 
@@ -141,9 +137,6 @@ class Verified(Family[None]):
 
     def update(self, resp: Array) -> Array:
         return np.empty((*resp.shape[:-1], 0))
-
-    def free(self, theta: Array) -> Array:
-        return np.empty(theta.shape, dtype=bool)
 
     def tables(self, theta: Array) -> Array:
         return np.eye(len(theta))[..., None]

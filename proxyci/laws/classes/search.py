@@ -332,9 +332,8 @@ def posterior_of(likelihood: Likelihood, tables: list[Array]) -> Array:
     """Return soft class probabilities, given each proxy's (R, L) counts."""
     logs = np.zeros((likelihood.n_classes, likelihood.n))
     for family, table in zip(likelihood.families, tables, strict=True):
-        logs += np.column_stack([np.log(table / table.sum(axis=1, keepdims=True)), np.zeros(len(table))])[
-            :, family.codes
-        ]
+        by_level = np.log(table / table.sum(axis=1, keepdims=True))
+        logs += by_level.take(family.codes, axis=1, mode="clip") * family.observed
     return _soften(likelihood, logs)
 
 

@@ -20,17 +20,7 @@ from proxyci.laws.classes.profile import Profile, Profiler
 from proxyci.laws.classes.random_effect.mixture import loading
 from proxyci.laws.classes.supervised import rogan_gladen, ruled_out, stated_tests
 from proxyci.laws.delta import DeltaMethod, as_counts
-from proxyci.numerics.arrays import (
-    CHUNK,
-    PILOT_ROWS,
-    Array,
-    Rows,
-    chunks,
-    effective_size,
-    normalise,
-    one_hot,
-    subsample,
-)
+from proxyci.numerics.arrays import CHUNK, PILOT_ROWS, Array, Rows, chunks, effective_size, one_hot, subsample
 from proxyci.numerics.arrow import Matrix, dense, flat_directions, invert, on_range, restrict, summed
 from proxyci.numerics.logit import mean_gradient
 from proxyci.numerics.sites import Lines, gram
@@ -208,14 +198,14 @@ def _proxy_law(likelihood: Likelihood, k: int, settings: Array, theta: Array) ->
         values = family.described(own)
         if not family.context:
             return np.repeat(values[None, ..., 0], len(settings), axis=0)
-        weights = settings[:, None, rows] * normalise(piece.logits(theta))[0] * piece.weights
+        weights = settings[:, None, rows] * piece.prior(theta) * piece.weights
         total, mass = total + np.einsum("sjn,jln->sjl", weights, values), mass + weights.sum(axis=2)[..., None]
     return total / np.where(mass > 0, mass, np.nan)
 
 
 def _membership_slopes(likelihood: Likelihood, k: int, settings: Array, theta: Array) -> Array:
     """Return the slopes of `_proxy_law` in the outcome model, which sets who is averaged over: (..., R, q)."""
-    (family, own), prior = likelihood.split(theta)[k], normalise(likelihood.logits(theta))[0]
+    (family, own), prior = likelihood.split(theta)[k], likelihood.prior(theta)
     values, means = family.described(own), _proxy_law(likelihood, k, settings, theta)
     slopes = np.zeros((*means.shape, len(theta), len(likelihood.x)))
     for s, j in np.ndindex(means.shape[:2]):
@@ -365,9 +355,8 @@ def with_profiles(study: ClassStudy, fit: LatentFit, k: int, table: ProxyTable, 
         return table
     gaps, sizes = np.minimum(table.estimate, 1 - table.estimate), table.sizes[..., None]
     # Away from the boundary, what has no standard error is not determined by the data.
-    near = (gaps * sizes < np.where(np.isnan(table.se), 1, _FEW_ROWS)) | (
-        gaps < np.fmax(_FEW_ERRORS * table.se, _BOUNDARY)
-    )
+    near = gaps * sizes < np.where(np.isnan(table.se), 1, _FEW_ROWS)
+    near |= gaps < np.fmax(_FEW_ERRORS * table.se, _BOUNDARY)
     found = np.full(near.shape, None)
     if (near := near & (sizes > 0)).any():
         study, by = _collapsed(study, by)

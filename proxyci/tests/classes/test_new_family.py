@@ -19,7 +19,6 @@ class Binomial(Family):
     """The count of equal items that are positive. Each class has one parameter, the logit of an item."""
 
     size = 1
-    layout = (np.zeros(1, dtype=int), np.zeros(1, dtype=int))
 
     @property
     def items(self):
@@ -49,9 +48,6 @@ class Binomial(Family):
     def update(self, resp):
         share = resp @ (self.codes * self.observed) / (self.items * resp @ self.observed + 1e-12)
         return logit(share.clip(1e-9, 1 - 1e-9))[..., None]
-
-    def free(self, theta):
-        return np.ones(theta.shape, dtype=bool)
 
     def tables(self, theta):
         return binom.pmf(np.arange(self.items + 1), self.items, self.state(theta))[..., None]

@@ -83,7 +83,7 @@ class Family(ABC, Generic[State]):
     @property
     def context(self) -> tuple[Array, ...]:
         """The columns, besides the class, that the law depends on."""
-        return ()
+        return tuple(self.design)
 
     @property
     def response(self) -> Array:
@@ -173,9 +173,10 @@ class Family(ABC, Generic[State]):
         return np.empty((0, len(self.codes)))
 
     @property
-    @abstractmethod
     def layout(self) -> tuple[Array, Array]:
         """For each parameter, its local parameter and its column: 0 for the constant, or from 1 for ``design``."""
+        local, column = np.divmod(np.arange(self.size), len(self.design) or 1)
+        return local, column + bool(len(self.design))
 
     def local_scores(self, theta: Array) -> Array:
         """Return each row's score for the local parameters if it were of each class, (R, local, n)."""
@@ -214,9 +215,9 @@ class Family(ABC, Generic[State]):
     def update(self, resp: Array) -> Array:
         """Return the parameters that fit ``resp``."""
 
-    @abstractmethod
     def free(self, theta: Array) -> Array:
         """Return the (R, size) mask of the parameters that are not redundant."""
+        return np.ones(theta.shape, dtype=bool)
 
     @abstractmethod
     def tables(self, theta: Array) -> Array:

@@ -52,10 +52,6 @@ class Gaussian(Density[State]):
         return 2 if self.x is None else len(self.x) + 1
 
     @property
-    def context(self) -> tuple[Array, ...]:
-        return () if self.x is None else tuple(self.x)
-
-    @property
     def response(self) -> Array:
         return np.where(self.observed, self.values, np.nan)
 
@@ -152,9 +148,6 @@ class Gaussian(Density[State]):
 
     def collapsed(self, theta: Array) -> bool:
         return bool(theta[:, -1].min() < LOG_SD_FLOOR + 0.1)
-
-    def free(self, theta: Array) -> Array:
-        return np.ones(theta.shape, dtype=bool)
 
     def tables(self, theta: Array) -> Array:
         mean, sd = self.moments(theta)

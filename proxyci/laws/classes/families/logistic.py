@@ -32,17 +32,8 @@ class Logistic(Family[tuple[Array, Array, Array]]):
         return self.x
 
     @property
-    def layout(self) -> tuple[Array, Array]:
-        level, column = np.divmod(np.arange(self.size), len(self.x))
-        return level, column + 1
-
-    @property
     def size(self) -> int:
         return self.coding.n_levels * len(self.x)
-
-    @property
-    def context(self) -> tuple[Array, ...]:
-        return tuple(self.x)
 
     @property
     def cost(self) -> int:

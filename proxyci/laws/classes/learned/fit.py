@@ -115,9 +115,8 @@ def guarded(start: Array, change: Array) -> tuple[Array, Array]:
     change = table / table.sum(axis=1, keepdims=True) - start
     weighted, contrasts = start / start.sum(axis=0).clip(1e-12), helmert(len(start))
     gram = np.einsum("iln,jln->ijn", weighted, start) + 1e-12 * np.eye(len(start))[..., None]
-    moved = np.einsum(
-        "ai,jin,bj->nab", contrasts, solve_rows(gram, np.einsum("iln,jln->jin", weighted, change)), contrasts
-    )
+    means = solve_rows(gram, np.einsum("iln,jln->jin", weighted, change))
+    moved = np.einsum("ai,jin,bj->nab", contrasts, means, contrasts)
     lost = -(moved[:, 0, 0] if len(contrasts) == 1 else np.linalg.eigvalsh(moved + moved.swapaxes(1, 2))[:, 0] / 2)
     return start + change * np.minimum((1 - KEPT) / np.maximum(lost, 1e-12), 1.0) + 1e-12, lost > 1 - KEPT
 
@@ -187,12 +186,10 @@ def _leading(lines: Array, most: int) -> Array:
 
 def _statistic(sample: Sample[ClassStudy], regressions: _Regressions, predictions: dict[int, Array]) -> float:
     """Test whether the held-out predictions covary with the residuals of the parametric law."""
-    score = np.zeros(sample.study.n)
+    score, shares = np.zeros(sample.study.n), np.average(regressions.shares, 1, sample.weights)[:, None]
     for k, targets in regressions.targets.items():
         residuals = targets * regressions.shares[:, None]
-        variances = (
-            np.average(residuals**2, 2, sample.weights) / np.average(regressions.shares, 1, sample.weights)[:, None]
-        )
+        variances = np.average(residuals**2, 2, sample.weights) / shares
         score += np.einsum("jln,jln->n", predictions[k], residuals / np.maximum(variances, 1e-12)[..., None])
     # Each row is both predicted and learnt from, which doubles the variance.
     variance = 2 * covariance(score[None], sample.study.survey)[0, 0]
@@ -209,18 +206,13 @@ def learn_laws(
     progress: bool | None,
 ) -> LearnedLaws:
     """Learn the laws of the proxies that have a learner, from the parametric ``theta``, in the sample's folds."""
-    columns = gathered(sample.study.designs(), lambda design, i: design.names[i] != "Intercept")
-    features = columns[0] | (
-        {}
-        if (sites := columns[1]) is None
-        else dict(zip(sites.labels[1:], sites[sites.start : sites.run.stop], strict=True))
-    )
-    x, own = (
-        np.reshape(list(features.values()), (-1, sample.study.n)),
-        [k for k, one in enumerate(learners) if one is not None],
-    )
+    features, sites = gathered(sample.study.designs(), lambda design, i: design.names[i] != "Intercept")
+    if sites is not None:
+        features |= dict(zip(sites.labels[1:], sites[sites.start : sites.run.stop], strict=True))
+    x, q = np.reshape(list(features.values()), (-1, sample.study.n)), len(likelihood.x)
+    own, folds = [k for k, learner in enumerate(learners) if learner is not None], sample.given["folds"]
     start = working = pseudo_outcomes(likelihood, theta)
-    tables, statistic, law = list[Array | None]([None] * len(learners)), np.nan, (likelihood, theta)
+    tables, statistic, point = list[Array | None]([None] * len(learners)), np.nan, theta
     for number in range(_ROUNDS):
         # Where a class is rare its residuals say little, and a shorter step serves as a smaller weight would.
         shares = np.maximum(working.prior, np.average(working.prior, 1, sample.weights)[:, None])
@@ -228,20 +220,16 @@ def learn_laws(
             k: (working.tables[k] - start.tables[k] + working.residuals(k) / shares[:, None])[:, 1:] for k in own
         }
         regressions = _Regressions(list(features), x, targets, shares, sample.weights, sample.counts, learners, seed)
-        predictions = regressions.cross_fitted(
-            sample.given["folds"], n_jobs, progress, f"Proxies' laws, round {number + 1}"
-        )
+        predictions = regressions.cross_fitted(folds, n_jobs, progress, f"Proxies' laws, round {number + 1}")
         statistic = statistic if number else _statistic(sample, regressions, predictions)
         weak = np.zeros(sample.study.n, dtype=bool)
         for k, change in regressions.stacked(predictions).items():
             tables[k], binds = guarded(start.tables[k], change * np.interp(statistic, _FOUND, (0, 1)))
             weak |= binds
-        learned, point = with_tables(
-            likelihood, np.hstack([law[1][:, : len(likelihood.x)], theta[:, len(likelihood.x) :]]), tables
-        )
-        law = learned, fit_prior(learned, point)
+        learned, point = with_tables(likelihood, np.hstack([point[:, :q], theta[:, q:]]), tables)
+        point = fit_prior(learned, point)
         if statistic <= _FOUND[0] or number == _ROUNDS - 1:
             break
-        working = pseudo_outcomes(*law)
-    gain = np.average(law[0].expect(law[1]).by_row - likelihood.expect(theta).by_row, weights=sample.weights)
+        working = pseudo_outcomes(learned, point)
+    gain = np.average(learned.expect(point).by_row - likelihood.expect(theta).by_row, weights=sample.weights)
     return LearnedLaws(tuple(tables), sample.count(weak), statistic, float(gain))

@@ -61,9 +61,8 @@ class LearnedLaw(HiddenLaw[ClassStudy]):
         likelihood, theta = old.law.bind(sample.study, sample.weights), old.law.theta.copy()
         theta[:, : len(likelihood.x)] = fit_prior(*_bound(likelihood, theta, sample))[:, : len(likelihood.x)]
         missingness = old.missingness and old.missingness.refit(sample.study, likelihood)
-        new = replace(
-            old, sample=sample, likelihood=likelihood, law=replace(old.law, theta=theta), missingness=missingness
-        )
+        law = replace(old.law, theta=theta)
+        new = replace(old, sample=sample, likelihood=likelihood, law=law, missingness=missingness)
         return replace(self, parametric=new)
 
     def notes(self) -> list[Note]:

@@ -93,10 +93,8 @@ class RandomEffectLikelihood(Likelihood):
         return [*parts, (last * step.b_slope[:, None])[:, None, pattern]]
 
     def _information(self, step: Expectation, observed: bool) -> Array:
-        total, step = (
-            super()._information(step, observed).reshape((self.n_classes, self.width) * 2),
-            cast(NodeExpectation, step),
-        )
+        step = cast(NodeExpectation, step)
+        total = super()._information(step, observed).reshape((self.n_classes, self.width) * 2)
         totals, b = self._patterns.totals(step.posterior * self.weights), step.mixture.members[0].b
         hessian = step.mixture.hessian(totals)
         hessian[:, -1] *= step.b_slope[:, None]
