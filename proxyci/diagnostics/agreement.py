@@ -165,8 +165,11 @@ class SideEstimates:
             self._made[key] = self._estimate(self.study, plan, self.fit)
         return self._made[key]
 
-    def without(self, k: int, method: Method[ClassStudy]) -> Estimate:
-        """Estimate again without proxy k. The classes keep their labels, since that may be the ``order_by`` proxy."""
+    def without(self, k: int, method: Method[ClassStudy], refit: bool) -> Estimate:
+        """Estimate again without proxy k. The classes keep their labels, since that may be the ``order_by`` proxy.
+
+        Without a ``refit``, the other proxies keep the laws that were fitted with it.
+        """
         study, law, plan = self.study, self.fit.law, self._plan(method)
         block = law.bind(study.take(slice(0, 1))).blocks[k]
         study = replace(study, proxies=study.proxies[:k] + study.proxies[k + 1 :], anchor=Anchor())
@@ -175,9 +178,10 @@ class SideEstimates:
             raise ProxyCIError("One proxy cannot share an effect.")
         codings, signs = law.codings[:k] + law.codings[k + 1 :], law.signs[:k] + law.signs[k + 1 :]
         law = replace(law, codings=codings, signs=signs, theta=np.delete(law.theta, block, axis=1))
-        cells = law.bind(study, study.survey.row_weights(study.n)).merged()[0]
-        law = replace(law, theta=climb(cells, cells.off_boundary(law.theta), tol=1e-7).theta)
-        plan = replace(plan, bases=plan.bases[:k] + plan.bases[k + 1 :])
+        if refit:
+            cells = law.bind(study, study.survey.row_weights(study.n)).merged()[0]
+            law = replace(law, theta=climb(cells, cells.off_boundary(law.theta), tol=1e-7).theta)
+        plan = replace(plan, bases=plan.bases[:k] + plan.bases[k + 1 :], projected=plan.projected and refit)
         return self._estimate(study, plan, replace(self.fit, law=law, procedure="joint"))
 
     def one_step_without(self, proxies: Sequence[int]) -> tuple[Array, Array]:
@@ -278,9 +282,13 @@ def working_check(effect: ChangeInEffect[ClassStudy], scored: Check | None) -> C
 
 
 def _leave_out(
-    sides: SideEstimates, model: Candidate, chosen: list[int]
+    sides: SideEstimates, model: Candidate, chosen: list[int], sound: bool
 ) -> tuple[pd.DataFrame, dict[int, Hausman], list[str]]:
-    """Return the table, the tests that were made, and the proxies without which the fit warns anew."""
+    """Return the table, the tests that were made, and the proxies without which the fit warns anew.
+
+    A robust method does not follow a small change in the laws. So in a large study that the other checks find
+    ``sound``, they are refitted only if the estimate may have moved.
+    """
     plan, sample = sides.effect.plan, Sample.of(sides.study)
     method = plan.method if plan.omega is None and sides.fit.procedure == "joint" else EFFICIENT
     base, names = sides.by(method), [proxy.name for proxy in sides.study.proxies]
@@ -292,9 +300,12 @@ def _leave_out(
         moves, sizes = sides.one_step_without(chosen)
         table.iloc[chosen, 1] = sides.first_effect(base)[0] + moves
         refitted = [chosen[i] for i in np.argsort(-sizes)[:_REFITTED]]
+    quick = sound and method.robust and is_large(sides.study, sides.fit)
     for k in refitted:
         try:
-            other = sides.without(k, method)
+            other = sides.without(k, method, refit=not quick)
+            if quick and not sides.compare(base, other).pvalue > _SUGGESTIVE:
+                other = sides.without(k, method, refit=True)
         except ProxyCIError:
             continue
         tests[k] = sides.compare(base, other)
@@ -314,7 +325,8 @@ def leave_one_out_check(sides: SideEstimates, model: Candidate, fullest: Check |
     # Without a proxy that decided who had another, the gaps would no longer be at random.
     owner, patterns = model.study.proxy_of_part, model.tests.patterns
     screens = sorted({int(owner[part]) for part in (patterns.model.deciding if patterns else ())})
-    table, tests, warned = _leave_out(sides, model, [k for k in range(len(proxies)) if k not in screens])
+    chosen = [k for k in range(len(proxies)) if k not in screens]
+    table, tests, warned = _leave_out(sides, model, chosen, not any(own.failed for own in model.indices.values()))
     if not tests:
         found = "Each proxy is needed to identify the classes, or decides who has another."
         return finding("not testable", found, "none can be spared", table=table)

@@ -154,3 +154,13 @@ def test_a_sound_large_study_is_checked_once(monkeypatch):
     assert "no fault found" in str(res.summary())
     monkeypatch.setattr(suite, "run_checks", None)
     assert res.diagnostics().problems == []
+
+
+@pytest.mark.parametrize("law", [{}, {"gaps": 0.08}, {"levels": None}], ids=["tests", "gaps", "markers"])
+def test_leaving_one_out_of_a_sound_study_needs_no_refit(monkeypatch, law):
+    model = ProxyOutcomeATE.from_formula("A ~ C", draw(45_000, **law), proxies=names())
+    quick, whole = (
+        own["leave_one_out"].table for own in with_and_without(monkeypatch, model, (agreement, "LARGE_CLASS"))
+    )
+    assert_allclose(quick["estimate"], whole["estimate"], atol=0.05 * whole["se"].min())
+    assert_allclose(z(quick["pvalue"]), z(whole["pvalue"]), atol=0.15)
