@@ -29,7 +29,7 @@ from proxyci.laws.classes import LatentFit
 from proxyci.laws.classes.checks.modification_indices import differential_pairs
 from proxyci.laws.classes.prediction import class_means
 from proxyci.laws.classes.search import climb
-from proxyci.methods import EFFICIENT, POOLED, Method, Plan, estimate, prepare
+from proxyci.methods import EFFICIENT, POOLED, Method, Plan, estimate, prepare, prior_keyword
 from proxyci.numerics.arrays import Array, normalise
 from proxyci.study import Anchor, ClassStudy, EffectStudy, HiddenStudy, Sample, Survey
 
@@ -276,7 +276,7 @@ def working_check(effect: ChangeInEffect[ClassStudy], scored: Check | None) -> C
     if not test.pvalue < LEVEL:
         return _agreed(effect, check, [test])
     found, calls = "The pooled method, which does without it, disagrees.", (str(effect.call.fitting(method="pooled")),)
-    advice = "Use the pooled method, or add terms in given=."
+    advice = f"Use the pooled method, or add terms in {prior_keyword(effect.study)}=."
     check = finding("problem", found, "it misfits", test.pvalue, advice=advice, calls=calls)
     return effect.sized(check, effect.values - test.gap, "The pooled method")
 

@@ -12,6 +12,7 @@ from proxyci.diagnostics.check import SCREENED, Check, finding, listed
 from proxyci.diagnostics.respecify import Respecification
 from proxyci.diagnostics.stepwise import Candidate, Modification, clearest_pair, modify_stepwise
 from proxyci.laws.classes.checks.modification_indices import Indices
+from proxyci.methods import prior_keyword
 from proxyci.numerics.arrays import Array
 from proxyci.study import EquationStudy, Study
 
@@ -35,13 +36,9 @@ def along(study: Study) -> str:
     return "by arm" if study.treatment else f"with {names[0] if len(names) == 1 else 'the observed variables'}"
 
 
-def prior_model(study: Study) -> tuple[str, str]:
-    """Name the model of the classes given the covariates, and its keyword."""
-    return (
-        (f"working model of {study.hidden}", "given=")
-        if isinstance(study, EquationStudy)
-        else ("outcome model", "outcome=")
-    )
+def _prior_model(study: Study) -> str:
+    """Name the model of the classes given the covariates."""
+    return f"working model of {study.hidden}" if isinstance(study, EquationStudy) else "outcome model"
 
 
 def _tested(status: str, kind: str, indices: Indices, found: str, brief: str) -> Check:
@@ -116,12 +113,12 @@ def _outcome(change: Change, step: Modification, after: Array | None, baseline: 
     found = f"The data reject {listed(indices.labels[indices.failed].tolist())}."
     check = _tested("problem", "outcome", indices, found, "it misfits")
     caution = "Until it fits, do not report the likelihood method or the proxies' accuracies, which the misfit biases."
-    model, keyword = prior_model(change.study)
+    model, keyword = _prior_model(change.study), prior_keyword(change.study)
     if step.after is None:
         stacked = Respecification(study=change.study, options={"cov_type": "stacked"})
         call = str(change.call if "cov_type" in change.call.fitted else change.call_for(stacked))
         instead = ", or rely on the treatment model, as here" * (change.study.treatment is not None)
-        advice = f"Add splines or other covariates to {keyword}{instead}. {caution}"
+        advice = f"Add splines or other covariates to {keyword}={instead}. {caution}"
         return change.sized(replace(check, advice=advice, calls=(call,)), None)
     rest = " Some misfit remains even so: try splines." * bool(step.after.indices["outcome"].failed)
     return change.advised(check, step.after, after, f"Enlarge the {model}.{rest} {caution}", baseline=baseline)
@@ -139,7 +136,7 @@ def law_findings(change: Change, start: Candidate) -> Findings:
         checks[kind] = _PROBLEMS[kind](change, step, after, baseline)
         kept = step.after is last or any(other.before is step.after for other in steps.values())
         if after is not None and kept:
-            remedy = _REMEDIES[kind].format(along=along(change.study), model=prior_model(change.study)[0])
+            remedy = _REMEDIES[kind].format(along=along(change.study), model=_prior_model(change.study))
             remedies.append(remedy if step.freed or kind != "dependence" else "a random effect")
             baseline, fullest = (after, " and ".join(remedies)), checks[kind]
     if "dependence" in steps and not steps["dependence"].freed:

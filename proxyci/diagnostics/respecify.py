@@ -15,8 +15,9 @@ from proxyci.formulas.collinear import independent, independent_within
 from proxyci.laws.classes import LatentFit, Law
 from proxyci.laws.classes.checks.modification_indices import differential_pairs
 from proxyci.laws.classes.families import BINNED
+from proxyci.methods import prior_keyword
 from proxyci.numerics.arrays import Array
-from proxyci.study import Anchor, ClassStudy, Design, E, EquationStudy, Proxy, Study, Treatment, Variable
+from proxyci.study import Anchor, ClassStudy, Design, E, Proxy, Study, Treatment, Variable
 from proxyci.study.studies import C, S
 
 Record = TypeVar("Record")
@@ -80,7 +81,7 @@ def _keywords(study: Study) -> dict[str, object]:
     shared, anchor = [proxy.name for proxy in study.proxies if proxy.random_effect], study.anchor
     return formula | {
         "proxies": [tuple(part.name for part in p.parts) if len(p.parts) > 1 else p.name for p in study.proxies],
-        "given" if isinstance(study, EquationStudy) else "outcome": study.outcome.formula,
+        prior_keyword(study): study.outcome.formula,
         "measurement": by_proxy([written_out(p.measurement, study.auxiliary) for p in study.proxies]),
         "families": by_proxy([proxy.family.name for proxy in study.proxies]),
         "order_by": "-" * (anchor.sign < 0) + study.anchor_part.name,

@@ -7,7 +7,7 @@ from typing import Any
 
 from proxyci.methods import onset, trait
 from proxyci.methods.classes import ADAPTIVE, EFFICIENT, LIKELIHOOD, MAJORITY, OWN, POOLED
-from proxyci.methods.method import Method, Plan
+from proxyci.methods.method import Method, Plan, prior_keyword
 from proxyci.methods.running import Shape, estimate, estimate_means, prepare, tails_of
 from proxyci.methods.validated import AIPW, CHECKED_ALONE, VALIDATED
 from proxyci.study import ClassStudy
@@ -31,6 +31,7 @@ __all__ = [
     "estimate_means",
     "methods_for",
     "prepare",
+    "prior_keyword",
     "tails_of",
     "usual_methods",
 ]

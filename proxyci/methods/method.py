@@ -24,6 +24,11 @@ F = TypeVar("F", bound=Study)
 S_contra = TypeVar("S_contra", bound=Study, contravariant=True)
 
 
+def prior_keyword(study: Study) -> str:
+    """Name the keyword that adds terms to the model of the hidden variable given the observed ones."""
+    return "given" if isinstance(study, EquationStudy) and "dose" not in study.models else "outcome"
+
+
 @dataclass(frozen=True, kw_only=True)
 class Method(Bridging, Generic[S_contra]):
     """One way to estimate an effect. Other code asks this record, and never compares its name.
@@ -83,7 +88,7 @@ class Method(Bridging, Generic[S_contra]):
             "prior": "outcome model",
         }
         if isinstance(study, EquationStudy):
-            prior = f"working model of {study.hidden} on the observed variables (given=)"
+            prior = f"working model of {study.hidden} on the observed variables ({prior_keyword(study)}=)"
             words = {
                 "others": " and the model's observed variables",
                 "along": "with any of those",

@@ -186,3 +186,13 @@ def test_a_regression_on_items_is_not_sent_to_a_continuum_that_has_no_units():
     check = res.diagnostics()["trait"]
     assert (check.status, check.calls) == ("problem", ())
     assert "units" in check.advice
+
+
+def test_advice_on_a_dose_enlarges_its_own_formula():
+    df = draw(4000, count=3, bend=1.0)
+    df["dose"] = df.C + np.random.default_rng(7).normal(size=len(df))
+    res = proxyci.ProxyOutcomeDose.from_formula("dose ~ C", df, proxies=names(3)).fit("likelihood")
+    check = res.diagnostics()["working"]
+    assert check.status == "problem"
+    assert "given=" not in str(res.diagnostics()) + str(res.summary(full=True))
+    assert not follow(res, df=df)["working"].diagnostics().problems
