@@ -172,7 +172,7 @@ class ArmResults(EstimateResults[S]):
             The ends of the axis. An interval that passes one ends in an arrow.
         ax : matplotlib.axes.Axes, optional
         """
-        return forests.effects(self, [self], alpha, measure, xlim, ax, event=event, above=above)
+        return forests.effects(self, alpha, measure, xlim, ax, event=event, above=above)
 
     def plot_distribution(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:
         """Plot the outcome's distribution under each arm, and return the figure.

@@ -5,10 +5,10 @@ from __future__ import annotations
 import copy
 import warnings
 from collections import ChainMap
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import cache, cached_property
-from typing import IO, TYPE_CHECKING, Generic, Protocol, TypeVar
+from functools import cache, cached_property, partial
+from typing import IO, TYPE_CHECKING, Any, Generic, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -142,6 +142,21 @@ class Results(Hypotheses, Stored, Remembering, Generic[S_co]):
     def _study(self) -> S_co:
         return self.model._study
 
+    @property
+    def _fits(self) -> tuple[Any, ...]:
+        """The fit to each imputed data set, or the one fit."""
+        return (self,)
+
+    def _from_each(self, other: Callable[[Any], Results[Any]]) -> Any:
+        """Make another estimate from each of those, and pool them if these results are pooled."""
+        return other(self)
+
+    def _quietly(self, method: str, alpha: float) -> pd.DataFrame:
+        """Give a method's table without its warnings."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ProxyCIWarning)
+            return getattr(self, method)(alpha)
+
     def _rows(self, what: str) -> S_co:
         """Return the study, for something that needs its rows."""
         if not self._study.n:
@@ -230,13 +245,8 @@ class Results(Hypotheses, Stored, Remembering, Generic[S_co]):
             if not isinstance(value, bool | np.bool_):
                 raise ProxyCIError(f"{keyword} must be True or False, not {value!r}.")
 
-        @cache
-        def frame(method: str) -> pd.DataFrame:
-            with warnings.catch_warnings():  # the summary's notes have them
-                warnings.simplefilter("ignore", ProxyCIWarning)
-                return getattr(self, method)(alpha)
-
         names = None if xname is None or not self._names else list(xname)
+        frame = cache(partial(self._quietly, alpha=alpha))  # the summary's notes have the warnings
         request = brief.Request(self._table(alpha), frame, alpha, None if yname is None else str(yname), names)
         tables, known = self._tables(request), self._known_checks() if checks else {}
         checked = None if known == {} else checks_table(known)

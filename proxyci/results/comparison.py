@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import fields, replace
 from functools import partial
 from typing import Any
@@ -14,18 +14,12 @@ from proxyci.core.estimand import Estimate
 from proxyci.exceptions import Note, ProxyCIError, ProxyCIWarning, announce
 from proxyci.frames.columns import recode
 from proxyci.frames.words import locate
-from proxyci.laws.classes import LatentFit
-from proxyci.methods import AIPW, CHECKED_ALONE, EFFICIENT, Method, Plan, estimate, methods_for, usual_methods
+from proxyci.methods import AIPW, CHECKED_ALONE, EFFICIENT, Plan, estimate, usual_methods
 from proxyci.methods.trait import TRAIT_CHECKED_ALONE
-from proxyci.results.estimands import linear_table, parameters
+from proxyci.numerics.parallel import numerics
+from proxyci.results.estimate import R
 from proxyci.study import ClassStudy, EffectStudy, HiddenStudy, ObservedStudy, Study, Validation, Variable
 from proxyci.study.studies import C
-
-
-def effects_table(study: Study, plan: Plan[Any], found: Estimate, alpha: float) -> pd.DataFrame:
-    """Return an estimate's effects, with their intervals."""
-    names, matrix, effects = parameters(study, plan.population, plan.equation)
-    return linear_table(found, matrix[:effects], names[:effects], alpha)
 
 
 def _as_outcome(study: HiddenStudy, part: Variable) -> ObservedStudy:
@@ -42,8 +36,8 @@ def _as_verified(study: C, part: Variable) -> C:
     """Take a proxy's levels for the classes, as if it verified every row that has it."""
     if study.trait is not None:
         return replace(study, validation=Validation(Variable(part.name, part.numbers())))
-    support, levels, anchor = study.support, part.levels or (), study.anchor
-    sign = anchor.sign if part is study.proxies[anchor.proxy].parts[anchor.part] else 1
+    support, levels = study.support, part.levels or ()
+    sign = study.anchor.sign if part is study.anchor_part else 1
     classes = locate(levels, support.labels) if support.values is None else list(range(len(levels)))[::sign]
     if sorted(classes) != list(range(len(support.labels))) or not (part.directed or support.values is None):
         raise ProxyCIError(f"its values do not stand one for one for those of {study.scale.name!r}.")
@@ -52,15 +46,15 @@ def _as_verified(study: C, part: Variable) -> C:
     return replace(study, validation=Validation(taken), accuracy=())
 
 
-def naive_estimate(study: ClassStudy, plan: Plan[Any], part: Variable) -> tuple[Study, Estimate]:
+def naive_estimate(study: ClassStudy, plan: Plan[Any], part: Variable) -> tuple[Estimate, Study]:
     """Estimate as if one proxy were the hidden variable, and give the study that names the estimate."""
     if isinstance(study, HiddenStudy):
         observed = _as_outcome(study, part)
-        return observed, estimate(observed, plan.under(AIPW))
-    return study, checked_alone(_as_verified(study, part), plan)
+        return estimate(observed, plan.under(AIPW)), observed
+    return checked_alone(_as_verified(study, part), plan), study
 
 
-def _in_part(study: C, plan: Plan[C]) -> dict[str, Callable[[], Estimate]]:
+def from_one_source(study: C, plan: Plan[C]) -> dict[str, Callable[[], Estimate]]:
     """List the estimates from one source alone, where a study has two, or without its random effect."""
     rows: dict[str, Callable[[], Estimate]] = {}
     if study.validation is not None:
@@ -80,31 +74,23 @@ def checked_alone(study: C, plan: Plan[C]) -> Estimate:
 
 
 def compare(
-    study: C,
-    plan: Plan[C],
-    fit: Callable[[], LatentFit],
-    own: Estimate,
-    alpha: float,
-    tabulate: Callable[[Study, Estimate], pd.DataFrame] | None = None,
+    results: R,
+    methods: Mapping[str, Callable[[], Estimate]],
+    tabulate: Callable[[R], pd.DataFrame],
+    naive: str = "naive: ",
 ) -> pd.DataFrame:
-    """Return the table of ``compare()``, and warn of any empty row. ``tabulate`` gives other rows than the effects."""
-    rows = tabulate or (lambda named, found: effects_table(named, plan, found, alpha))
+    """Tabulate each method's estimate and then each proxy's naive one, and warn of any empty row."""
 
-    def by(method: Method[C]) -> Estimate:
-        return estimate(study, plan.under(method), fit() if method.takes_law and not method.for_trait else None)
+    def by(label: str) -> R:
+        return results._with(methods[label]())
 
-    methods: dict[str, Callable[[], Estimate]] = {
-        m.name: partial(by, m) for m in methods_for(study) if not m.refusal(study)
-    }
-    methods |= _in_part(study, plan) | {"learned" if plan.proxy_learners else plan.method.name: lambda: own}
-    parts = {f"naive: {part.name}": part for part in study.measures}
-    tables, notes, empty = {}, [], rows(study, own) * np.nan
-    for label in [*methods, *parts]:
+    estimators: dict[str, Callable[[], R]] = {label: partial(by, label) for label in methods}
+    estimators |= {naive + name: own for name, own in results._naive_estimators().items()}
+    tables, notes, empty = {}, [], tabulate(results) * np.nan
+    for label, estimator in estimators.items():
         try:
-            if label in methods:
-                tables[label] = rows(study, methods[label]())
-            else:
-                tables[label] = rows(*naive_estimate(study, plan, parts[label]))
+            with numerics():
+                tables[label] = tabulate(estimator())
         except ProxyCIError as error:
             tables[label] = empty
             notes.append(Note.warning(ProxyCIWarning, f"compare() has no estimate for {label!r}: {error}"))

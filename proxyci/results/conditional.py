@@ -62,9 +62,8 @@ class ConditionalResults(ProxyOutcomeResults):
         if not self._study.n:
             found = "The rows of the data were removed before the formula was tested. Fit the model again."
             return replace(finding("not testable", found, "no rows"), name="modifiers")
-        by_classes = self._study.trait is None and self._options.method.takes_law
         with numerics():
-            effect = replace(self._checked_effect(), fit=self.latent._fit if by_classes else None)
+            effect = replace(self._checked_effect(), fit=self._classes_for(self._options.method))
             return modifiers_check(effect, self._modifiers)
 
     def lack_of_fit(self) -> Check:
@@ -268,4 +267,4 @@ class ConditionalResults(ProxyOutcomeResults):
             The ends of the axis. An interval that passes one ends in an arrow.
         ax : matplotlib.axes.Axes, optional
         """
-        return forests.subgroups(self, [self], alpha, measure, overall, xlim, ax, event=event, above=above)
+        return forests.subgroups(self, alpha, measure, overall, xlim, ax, event=event, above=above)

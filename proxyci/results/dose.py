@@ -15,7 +15,6 @@ from proxyci.design.dose import shifted
 from proxyci.estimands.dose.estimand import DoseResponse
 from proxyci.estimands.dose.positivity import DoseSupport
 from proxyci.exceptions import InputWarning, Note, OverlapWarning, ProxyCIError, announce
-from proxyci.methods import estimate
 from proxyci.numerics.arrays import Array
 from proxyci.numerics.parallel import numerics
 from proxyci.report.dose import dose_response
@@ -116,14 +115,13 @@ class DoseResults(ProxyResults[EquationStudy]):
         pandas.Series or pandas.DataFrame
             ``estimate``, ``se``, ``lower``, ``upper`` and ``pvalue``. For a list, a row of those for each change.
         """
-        changes, study, plan, scope = _numbers("change", change), self._rows("shift()"), self._options, self._scope()
+        changes, study, scope = _numbers("change", change), self._rows("shift()"), self._scope()
         wald.critical_value(alpha, self.df_resid)
-        fit = self.latent._fit if plan.method.takes_law and not plan.method.for_trait else None
         rows, notes = [], []
         with numerics():
             support = DoseSupport.of(study)
             for own in changes:
-                found = estimate(shifted(study, own, scope), plan, fit, self._learned)
+                found = self._estimated(shifted(study, own, scope), self._options)
                 rows.append(linear_table(found, np.eye(len(found.beta))[-1:], pd.Index([own], name="shift"), alpha))
                 if (share := float(support.lacking(support.dose + own))) > RARE + _BY_CHANCE / self.nobs:
                     text = (

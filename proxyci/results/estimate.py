@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -21,8 +24,10 @@ from proxyci.results import brief, estimands, wording
 from proxyci.results.base import Fitted, Results, bare_rule
 from proxyci.results.checks import UNTESTABLE
 from proxyci.results.storage import Absent
-from proxyci.study import ObservedStudy
+from proxyci.study import ObservedStudy, Study
 from proxyci.study.studies import S
+
+R = TypeVar("R", bound="EstimateResults[Any]")
 
 
 class EstimateResults(Results[S]):
@@ -40,6 +45,25 @@ class EstimateResults(Results[S]):
     def _own_notes(self) -> list[Note]:
         """Warn of the estimates' values."""
         return []
+
+    def _with(self: R, estimate: Estimate, study: Study | None = None) -> R:
+        """Stand another estimate in this one's place, for its tables alone. A ``study`` names its outcome otherwise."""
+        other: Any = copy.copy(self)
+        other.model, other._estimate = copy.copy(self.model), estimate
+        other.model._study = study or self._study
+        return other
+
+    def _naive_estimators(self: R) -> dict[str, Callable[[], R]]:
+        """By proxy, give what estimates as if that proxy had no error."""
+        return {}
+
+    @property
+    def _has_ratios(self) -> bool:
+        """Whether ``effects()`` has each arm's risk ratio, with no more said."""
+        return False
+
+    def _effect_rows(self, alpha: float) -> pd.DataFrame:
+        return self._table(alpha).iloc[: self._parameters.n_effects]
 
     @property
     def _bare_estimate(self) -> Estimate:

@@ -12,9 +12,9 @@ import pandas as pd
 from proxyci.core import wald
 from proxyci.core.bias_reduction import Adjustment, adjusted_rows, law_notes
 from proxyci.core.variance import degrees_of_freedom, design_effect
-from proxyci.design.predict import new_rows
+from proxyci.design.predict import coded_rows
 from proxyci.exceptions import Note, check_choice
-from proxyci.frames.source import Scope
+from proxyci.frames.source import Scope, Source
 from proxyci.laws.classes import LatentFit, Settings
 from proxyci.laws.trait import TraitFit
 from proxyci.numerics.arrays import Array
@@ -130,7 +130,7 @@ class LawResults(Results[ClassStudy]):
         check_choice("which", which, ("posterior", "prior"))
         if data is None:
             return self._rows("predict() without data")
-        return new_rows(self._study, data, scope, need_proxies=which == "posterior")
+        return coded_rows(self._study, Source(data, scope), need_proxies=which == "posterior")
 
     def _predictive(self) -> Predictive:
         """Predict each row's outcome from its covariates and proxies."""

@@ -1,7 +1,4 @@
-"""What each forest plot shows: its rows, their counts and its notes. ``report/forest.py`` draws it.
-
-Pooled results pass the fits that they combine, and any others pass themselves as their one fit.
-"""
+"""What each forest plot shows: its rows, their counts and its notes. ``report/forest.py`` draws it."""
 
 from __future__ import annotations
 
@@ -14,15 +11,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from proxyci.core.estimand import Estimate
-from proxyci.exceptions import ProxyCIError, announce, check_choice
-from proxyci.methods import CHECKED_ALONE, estimate
+from proxyci.exceptions import ProxyCIError, check_choice
+from proxyci.methods import CHECKED_ALONE
 from proxyci.numerics.arrays import Array
 from proxyci.numerics.parallel import numerics
 from proxyci.report.forest import Limits, forest
 from proxyci.report.table import count, p_words
-from proxyci.results import estimands, terms, wording
-from proxyci.study import ClassStudy, EffectStudy, EquationStudy, Study
+from proxyci.results import terms, wording
+from proxyci.study import ClassStudy, EquationStudy, Study
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -77,13 +73,13 @@ def _by_arm(study: Study, masks: Sequence[Array]) -> pd.DataFrame:
     return pd.DataFrame({name: [study.count(mask & arm) for mask in masks] for name, arm in arms.items()})
 
 
-def _counted(fits: Sequence[Any], counter: Callable[[Any], pd.DataFrame]) -> tuple[pd.DataFrame | None, list[str]]:
+def _counted(results: Any, counter: Callable[[Any], pd.DataFrame]) -> tuple[pd.DataFrame | None, list[str]]:
     """Average the fits' counts, if they still have their rows, and give any note on them."""
-    if not all(fit._study.n for fit in fits):
-        return None, [f"N = {count(fits[0].nobs)}."]
-    each = [counter(fit._study) for fit in fits]
+    if not all(fit._study.n for fit in results._fits):
+        return None, [f"N = {count(results.nobs)}."]
+    each = [counter(fit._study) for fit in results._fits]
     notes = ["Counts are means over the imputations."] * any(not own.equals(each[0]) for own in each)
-    notes += ["Counts are unweighted."] * ("weights" in fits[0]._study.survey.names)
+    notes += ["Counts are unweighted."] * ("weights" in results._study.survey.names)
     return pd.DataFrame(np.mean(each, axis=0), columns=each[0].columns), notes
 
 
@@ -91,21 +87,19 @@ def _contrasts(arms: Any) -> list[str]:
     return [f"{arms.name}: {level} vs {arms.levels[0]}" for level in arms.levels[1:]]
 
 
-def effects(
-    results: Any, fits: Sequence[Any], alpha: float, measure: str | None, xlim: Limits, ax: Axes | None, **keywords: Any
-) -> Figure:
+def effects(results: Any, alpha: float, measure: str | None, xlim: Limits, ax: Axes | None, **keywords: Any) -> Figure:
     """Draw each arm's effect against the reference."""
-    first, (given, measure) = fits[0], _event(fits[0], measure, keywords)
+    given, measure = _event(first := results._fits[0], measure, keywords)
     study = getattr(first, "_of_arms", first._study)
     if study.modifiers is not None:
-        return subgroups(results, fits, alpha, measure, True, xlim, ax, **keywords)
+        return subgroups(results, alpha, measure, True, xlim, ax, **keywords)
     if measure is None:
-        table = results._table(alpha).iloc[: first._parameters[2]]
+        table = results._table(alpha).iloc[: first._parameters.n_effects]
     else:
         table = _of_measure(results.effects(alpha, **given), measure)
     if len(table) == len(names := _contrasts(study.grouping)):
         table = table.set_axis(names)
-    counts, notes = _counted(fits, lambda own: _by_arm(own, [np.ones(own.n, dtype=bool)] * len(table)))
+    counts, notes = _counted(results, lambda own: _by_arm(own, [np.ones(own.n, dtype=bool)] * len(table)))
     if hasattr(first, "horizon"):
         measure, given = measure or "RD", {study.schedule.name: given.get("time", first.horizon)}
     xlabel, ratio = _xlabel(first, measure, given), is_ratio(measure)
@@ -116,9 +110,8 @@ def _without_modifiers(fit: Any) -> Any:
     """Estimate the effect in all rows, with a fit's own outcome model, law, folds and covariance."""
     model, plan = copy.copy(fit.model), fit._options
     model._study = study = replace(fit._rows("The overall effect"), modifiers=None)
-    law = fit._latent._fit if plan.method.takes_law and study.trait is None else None
     with numerics():
-        found = estimate(study, plan, law, fit._learned)
+        found = fit._estimated(study, plan)
     kind = next(kind for kind in type(fit).__mro__ if not hasattr(kind, "subgroups"))
     whole = kind(model, plan, found, [])
     vars(whole).update({name: vars(fit)[name] for name in vars(fit).keys() & {"latent", "_fitted_latent"}})
@@ -152,7 +145,6 @@ def _interaction(results: Any, first: Any, measure: str | None) -> list[str]:
 
 def subgroups(
     results: Any,
-    fits: Sequence[Any],
     alpha: float,
     measure: str | None,
     overall: bool,
@@ -161,7 +153,7 @@ def subgroups(
     **keywords: Any,
 ) -> Figure:
     """Draw each subgroup's effect, and under them the overall one."""
-    first, (given, measure) = fits[0], _event(fits[0], measure, keywords)
+    given, measure = _event(first := results._fits[0], measure, keywords)
     study = first._study
     if measure == "RD" and not given and study.scale.is_risk:
         measure = None
@@ -172,13 +164,12 @@ def subgroups(
         table = table if table.index.nlevels == 1 else table.swaplevel()
     keys = list(table.index.unique(0)) if table.index.nlevels > 1 else []
     blocks = [table.xs(key) for key in keys] or [table]
-    counts, notes = _counted(fits, _in_subgroups)
+    counts, notes = _counted(results, _in_subgroups)
     if overall and counts is None:
         overall, notes = False, [*notes, "Counts and the overall effect need the rows, which remove_data() took out."]
     if overall:
         try:
-            each = tuple(map(_without_modifiers, fits))
-            whole = each[0] if results is first else type(results)(each, [])
+            whole = results._from_each(_without_modifiers)
             found = whole._table(alpha) if measure is None else _of_measure(whole.effects(alpha, **given), measure)
         except ProxyCIError as error:
             found, notes = table * np.nan, [*notes, f"There is no overall effect: {error}"]
@@ -190,7 +181,7 @@ def subgroups(
     if keys and len(keys) == len(names := _contrasts(study.grouping)):
         headings = dict(zip(keys, names, strict=True))
         table, own = table.rename(headings, level=0), None if own is None else own.rename(headings, level=0)
-    misfits = any(fit._misfit() for fit in fits)
+    misfits = any(fit._misfit() for fit in results._fits)
     return forest(
         table,
         xlabel=_xlabel(first, measure, given),
@@ -207,19 +198,16 @@ def subgroups(
     )
 
 
-def risk_measure(results: Any, measure: str, alpha: float) -> Callable[[Study, Estimate], pd.DataFrame]:
+def risk_measure(results: Any, measure: str, alpha: float) -> Callable[[Any], pd.DataFrame]:
     """Return what tabulates one measure of any estimate of a binary outcome's risks."""
     check_choice("measure", measure, MEASURES)
-    arms = getattr(results, "_of_arms", None)
-    if arms is None or arms.modifiers is not None or len(arms.scale.labels) != 2 or arms.scale.values is None:
+    if not results._has_ratios:
         raise ProxyCIError("measure= needs the average effect of a treatment on a binary outcome. Leave it out.")
 
-    def tabulate(study: Study, found: Estimate) -> pd.DataFrame:
-        if isinstance(study, EffectStudy) and len(study.scale.labels) != 2:
+    def tabulate(other: Any) -> pd.DataFrame:
+        if not other._has_ratios:
             raise ProxyCIError("it is not binary, so it has no risk.")
-        table, notes = estimands.risk_table(found, arms.treatment, np.array([0.0, 1.0]), [""], np.ones((1, 1)), alpha)
-        announce(notes)
-        return _of_measure(table, measure).set_axis(_contrasts(arms.treatment))
+        return _of_measure(other.effects(alpha), measure).set_axis(_contrasts(other._treatment))
 
     return tabulate
 
@@ -240,7 +228,7 @@ def comparison(
         table = pd.concat({name: table.xs(name, level=1) for name in table.index.unique(1)})
     counts, notes = None, list[str]()
     if not hasattr(results, "horizon"):
-        counts, notes = _counted([results], lambda study: _used_by(study, list(table.index.get_level_values(-1))))
+        counts, notes = _counted(results, lambda study: _used_by(study, list(table.index.get_level_values(-1))))
     xlabel, ratio = MEASURES[measure] if measure else xlabel, is_ratio(measure)
     return forest(
         table, xlabel=xlabel, alpha=alpha, ratio=ratio, stub="Estimator", counts=counts, notes=notes, xlim=xlim, ax=ax
@@ -258,13 +246,13 @@ def _in_terms(study: EquationStudy, names: Sequence[str]) -> pd.DataFrame:
     return pd.DataFrame({"N": counts})
 
 
-def regression(results: Any, fits: Sequence[Any], alpha: float, xlim: Limits, ax: Axes | None) -> Figure:
+def regression(results: Any, alpha: float, xlim: Limits, ax: Axes | None) -> Figure:
     """Draw a regression's terms."""
-    if fits[0]._measure is None:
-        table = results._table(alpha).loc[terms.comparisons(fits[0]._design)].rename_axis(columns="coefficient")
+    if (first := results._fits[0])._measure is None:
+        table = results._table(alpha).loc[terms.comparisons(first._design)].rename_axis(columns="coefficient")
     else:
         table = results.effects(alpha)
-    counts, notes = _counted(fits, lambda study: _in_terms(study, list(table.index)))
+    counts, notes = _counted(results, lambda study: _in_terms(study, list(table.index)))
     if counts is not None:
         notes = [f"N counts those at a term's level, or all {count(results.nobs)} for a continuous term.", *notes]
     return by_term(table, alpha, notes, xlim, ax, counts)

@@ -15,7 +15,6 @@ from proxyci.estimands.averages import Averaged, Averages
 from proxyci.estimands.glm import OFFSETS, Coefficients
 from proxyci.exceptions import ProxyCIError, check_choice
 from proxyci.frames.source import Scope
-from proxyci.methods import estimate
 from proxyci.numerics.arrays import Array, one_hot
 from proxyci.numerics.parallel import numerics
 from proxyci.report.forest import Limits
@@ -115,7 +114,7 @@ class ProxyGLMResults(ProxyResults[EquationStudy]):
             The ends of the axis. An interval that passes one ends in an arrow.
         ax : matplotlib.axes.Axes, optional
         """
-        return forests.regression(self, [self], alpha, xlim, ax)
+        return forests.regression(self, alpha, xlim, ax)
 
     def effectiveness(self, term: str, alpha: float = 0.05) -> pd.Series:
         """Return one less a term's ratio, as a vaccine's effectiveness is given.
@@ -269,9 +268,8 @@ class ProxyGLMResults(ProxyResults[EquationStudy]):
 
     def _average(self, function: Callable[[EquationStudy, int], Array]) -> Averaged:
         plan = self._options if self.cov_type != "bootstrap" else self._options.under(self._options.method)
-        fit = self._latent._fit if plan.method.takes_law else None
         plan = replace(plan, equation=Averages(self.model._estimand, function))
-        return cast(Averaged, estimate(self._study, plan, fit, self._learned))
+        return cast(Averaged, self._estimated(self._study, plan))
 
     @strict
     def get_margeff(

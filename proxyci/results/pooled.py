@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -54,6 +54,13 @@ class PooledResults(Results[Study]):
             many = sum(any(n.category == kind and n not in shown for n in fit._notes) for fit in fits)
             notes = [*notes, replace(note, text=f"In {many} of {len(fits)} fits, such as: {note.text}")]
         self._notes = (*shown, *notes)
+
+    @property
+    def _fits(self) -> tuple[Any, ...]:
+        return self.fits
+
+    def _from_each(self, other: Callable[[Any], Results[Any]]) -> PooledResults:
+        return PooledResults(tuple(map(other, self.fits)), [])
 
     @property
     def _each(self) -> Array:
@@ -271,11 +278,11 @@ class PooledResults(Results[Study]):
         """
         first = self.fits[0]
         if hasattr(first, "e_value"):
-            return forests.effects(self, self.fits, alpha, measure, xlim, ax, **keywords)
+            return forests.effects(self, alpha, measure, xlim, ax, **keywords)
         if measure is not None or keywords:
             raise ProxyCIError(f"{next(iter(keywords), 'measure')}= is for effects by arm, and these fits have none.")
         if isinstance(first, ProxyGLMResults):
-            return forests.regression(self, self.fits, alpha, xlim, ax)
+            return forests.regression(self, alpha, xlim, ax)
         if hasattr(first, "hazard_ratios"):
             table = self._combined("hazard_ratios", alpha=alpha)
             return forests.by_term(table, alpha, [f"N = {count(self.nobs)} people."], xlim, ax)
@@ -302,7 +309,7 @@ class PooledResults(Results[Study]):
             As in `ConditionalResults.plot_subgroups`.
         """
         self._having("subgroups", self.fits[0])
-        return forests.subgroups(self, self.fits, alpha, measure, overall, xlim, ax, event=event, above=above)
+        return forests.subgroups(self, alpha, measure, overall, xlim, ax, event=event, above=above)
 
     def _run_checks(self, screen: bool) -> dict[str, Check]:
         checks = {}

@@ -18,8 +18,7 @@ from proxyci.laws.classes.hidden import ClassLaw
 from proxyci.laws.classes.strength import measure_strength
 from proxyci.methods import ADAPTIVE, EFFICIENT, Plan, estimate_means
 from proxyci.numerics.arrays import TYPICAL_ROWS, Array, subsample
-from proxyci.results.comparison import effects_table
-from proxyci.results.estimands import outside
+from proxyci.results.estimands import linear_table, outside, parameters
 from proxyci.study import ClassStudy, Sample
 
 WIDER = 1.5
@@ -93,7 +92,10 @@ def _advice(
             found = estimate_means(rows, place, plain.under(EFFICIENT), law)
     except ProxyCIError:
         return ""
-    wide, narrow = (np.diff(effects_table(study, plan, own, 0.05)[["lower", "upper"]]) for own in (found, other))
+    names, lines, n = parameters(study, plan.population, plan.equation)
+    wide, narrow = (
+        np.diff(linear_table(own, lines[:n], names[:n], 0.05)[["lower", "upper"]]) for own in (found, other)
+    )
     ratio = np.median(np.divide(wide, narrow, out=np.ones_like(wide), where=narrow > 0))
     faults = ["gives a risk outside [0, 1]"] * (_excess(study, other) < excess and other.weight < _DIFFERENT)
     faults += [f"has intervals {ratio:.1f} times as wide as the adaptive method's"] * bool(ratio >= WIDER)

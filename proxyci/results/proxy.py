@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Protocol, cast
 
 import numpy as np
 import pandas as pd
 
+from proxyci.core.estimand import Estimate
 from proxyci.diagnostics.call import quoted
 from proxyci.diagnostics.check import Check
 from proxyci.diagnostics.learned import learned_checks
@@ -19,17 +20,19 @@ from proxyci.diagnostics.validation import contradiction_notes, leans_on_classes
 from proxyci.exceptions import Note, ProxyCIError, announce, check_choice
 from proxyci.frames.index import frame_by_row
 from proxyci.frames.source import caller_scope
+from proxyci.laws.classes import LatentFit
 from proxyci.laws.classes.learned.fit import LearnedLaws
-from proxyci.methods import Plan
+from proxyci.methods import Method, Plan, estimate, methods_for
 from proxyci.numerics.parallel import numerics
 from proxyci.report.forest import Limits
 from proxyci.report.learned import accuracy_by
 from proxyci.report.table import Table, count
 from proxyci.results import accuracy, brief, forests, learned, wording
 from proxyci.results.checks import untestable
-from proxyci.results.comparison import checked_alone, compare
+from proxyci.results.comparison import checked_alone, compare, from_one_source, naive_estimate
 from proxyci.results.estimate import EstimateResults
 from proxyci.results.latent import LatentClassResults
+from proxyci.study import Variable
 from proxyci.study.studies import C
 
 if TYPE_CHECKING:
@@ -74,6 +77,14 @@ class ProxyResults(EstimateResults[C]):
     def _latent(self) -> LatentClassResults:
         """`latent`, for a step that does not show it, and so need not warn of it."""
         return vars(self).get("latent") or self._fitted_latent
+
+    def _classes_for(self, method: Method[Any]) -> LatentFit | None:
+        """Return the latent class fit, if a method rests on it."""
+        return self._latent._fit if method.takes_law and self._study.trait is None else None
+
+    def _estimated(self, study: C, plan: Plan[C]) -> Estimate:
+        """Make a side estimate from this fit's laws, parametric and learned."""
+        return estimate(study, plan, self._classes_for(plan.method), self._learned)
 
     @property
     def _sampled_on_proxy(self) -> bool:
@@ -208,9 +219,23 @@ class ProxyResults(EstimateResults[C]):
             Indexed by estimator, and by parameter if there are several effects, with the columns of
             `effects`. An estimator that cannot serve these data has NaN, and a warning says why.
         """
-        study = self._rows("compare()")
-        with numerics():
-            return compare(study, self._options, lambda: self._latent._fit, self._estimate, alpha)
+        return compare(self, self._methods("compare()"), lambda own: own._effect_rows(alpha))
+
+    def _methods(self, what: str) -> dict[str, Callable[[], Estimate]]:
+        study, plan = self._rows(what), self._options
+
+        def by(method: Method[C]) -> Estimate:
+            return estimate(study, plan.under(method), self._classes_for(method))
+
+        methods = {method.name: partial(by, method) for method in methods_for(study) if not method.refusal(study)}
+        own = "learned" if plan.proxy_learners else self.method
+        return {**methods, **from_one_source(study, plan), own: lambda: self._estimate}
+
+    def _naive_estimators(self) -> dict[str, Callable[[], Any]]:
+        def alone(part: Variable) -> ProxyResults[C]:
+            return self._with(*naive_estimate(self._study, self._options, part))
+
+        return {part.name: partial(alone, part) for part in self._study.measures}
 
     def _position(self, parameter: str | None) -> int:
         """Find a name in `params`. None is the first."""
@@ -240,9 +265,7 @@ class ProxyResults(EstimateResults[C]):
         if measure is None:
             table = self.compare(alpha)
         else:
-            study, tabulate = self._rows("plot_compare()"), forests.risk_measure(self, measure, alpha)
-            with numerics():
-                table = compare(study, self._options, lambda: self._latent._fit, self._estimate, alpha, tabulate)
+            table = compare(self, self._methods("plot_compare()"), forests.risk_measure(self, measure, alpha))
         return forests.comparison(self, table, names[0] if effects == 1 else "Effect", alpha, measure, xlim, ax)
 
     def plot_proxies(self, *, ax: Axes | Sequence[Axes] | None = None) -> Figure:

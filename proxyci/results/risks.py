@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -17,16 +19,15 @@ from proxyci.diagnostics.sensitivity import e_values
 from proxyci.estimands.arm_means.equation import inverse_propensity
 from proxyci.estimands.arm_means.estimand import ArmEstimate
 from proxyci.estimands.risks import RiskCurves, kaplan_meier
-from proxyci.exceptions import Note, ProxyCIError, ProxyCIWarning, announce
+from proxyci.exceptions import Note, ProxyCIError, announce
 from proxyci.frames.index import frame_by_row
 from proxyci.methods import estimate
 from proxyci.methods.onset import ONSET_METHODS
 from proxyci.numerics.arrays import Array
-from proxyci.numerics.parallel import numerics
 from proxyci.report.forest import Limits
 from proxyci.report.table import Table, in_words
 from proxyci.results import brief, estimands, forests, wording
-from proxyci.results.comparison import effects_table
+from proxyci.results.comparison import compare
 from proxyci.results.effect import PropensityResults
 from proxyci.results.onset import OUT_OF_REACH, UNTESTABLE, LatentOnsetResults, plot_curves
 from proxyci.study import Sample
@@ -53,7 +54,7 @@ class RiskResults(PropensityResults[VisitStudy]):
     """
 
     _title = "Effect on the risk of a hidden event"
-    _is_causal = True
+    _is_causal = _has_ratios = True
     latent: LatentOnsetResults
 
     @property
@@ -169,6 +170,12 @@ class RiskResults(PropensityResults[VisitStudy]):
         risks, influence = kaplan_meier(Sample.of(study), test, weights)
         return replace(self._estimate, beta=risks, covariance=covariance(influence, study.survey, finite=True))
 
+    def _naive_estimators(self) -> dict[str, Callable[[], RiskResults]]:
+        def alone(test: int) -> RiskResults:
+            return self._with(self._naive(test))
+
+        return {proxy.name: partial(alone, k) for k, proxy in enumerate(self._study.proxies)}
+
     def compare(self, alpha: float = 0.05) -> pd.DataFrame:
         """Set both methods beside the usual analysis, which takes a test's first positive result for the event.
 
@@ -186,19 +193,9 @@ class RiskResults(PropensityResults[VisitStudy]):
             The risk difference at the horizon, indexed by estimator, and by parameter if there are over two arms.
         """
         study, plan = self._rows("compare()"), self._options
-        tables, own = {}, effects_table(study, plan, self._estimate, alpha)
-        with numerics():
-            for method in ONSET_METHODS:
-                try:
-                    found = self._estimate if method is plan.method else estimate(study, plan.under(method))
-                    tables[method.name] = effects_table(study, plan, found, alpha)
-                except ProxyCIError as error:
-                    tables[method.name] = own * np.nan
-                    announce([Note.warning(ProxyCIWarning, f"compare() has no estimate for {method.name!r}: {error}")])
-            for k, proxy in enumerate(study.proxies):
-                tables[f"naive: Kaplan-Meier on {proxy.name}"] = effects_table(study, plan, self._naive(k), alpha)
-        table = pd.concat(tables, names=["estimator", "parameter"])
-        return table.droplevel(1) if len(own) == 1 else table
+        methods = {method.name: partial(estimate, study, plan.under(method)) for method in ONSET_METHODS}
+        own = {self.method: lambda: self._estimate}
+        return compare(self, {**methods, **own}, lambda one: one._effect_rows(alpha), "naive: Kaplan-Meier on ")
 
     def plot(
         self,
@@ -222,7 +219,7 @@ class RiskResults(PropensityResults[VisitStudy]):
             The ends of the axis. An interval that passes one ends in an arrow.
         ax : matplotlib.axes.Axes, optional
         """
-        return forests.effects(self, [self], alpha, measure, xlim, ax, time=time)
+        return forests.effects(self, alpha, measure, xlim, ax, time=time)
 
     def plot_compare(self, alpha: float = 0.05, *, xlim: Limits = None, ax: Axes | None = None) -> Figure:
         """Draw a forest plot of `compare`, and return the figure.

@@ -138,7 +138,7 @@ def _coding(variable: Variable) -> str:
 
 def scale_words(study: ClassStudy) -> str:
     """Say what a continuous outcome is measured in."""
-    lead = study.proxies[study.anchor.proxy].parts[study.anchor.part].name
+    lead = study.anchor_part.name
     if study.has_units:
         return f"in the units of {lead if study.validation is None else study.validation.outcome.name}"
     of = "" if study.treatment is None else f" under {study.treatment.name} = {study.treatment.levels[0]}"

@@ -101,10 +101,6 @@ def _check_rows(subject: Subject) -> list[tuple[str, ...]]:
     return sorted(rows, key=lambda row: _RESULTS.index(row[1]))
 
 
-def _untestable(fit: Any) -> tuple[str, ...]:
-    return tuple(fit._untestable() if isinstance(fit, EstimateResults) else fit.diagnostics().untestable)
-
-
 def _section(heading: str, elements: list[Element]) -> list[Element]:
     return [Prose(heading, "heading"), *elements] if elements else []
 
@@ -126,13 +122,13 @@ def assemble(
     (flow, of_flow), (table1, of_sample) = sample.flow(subject), sample.table1(subject, labels)
     with _gathered_warnings() as raised:
         found, (accuracies, of_proxies) = estimates(subject), accuracy(subject)
-        checks, untestable, figure = _check_rows(subject), _untestable(subject.fit), _figure(subject, found)
+        checks, untestable, figure = _check_rows(subject), subject.fit._untestable(), _figure(subject, found)
         paragraph, references = methods(subject)
 
     warned = list(dict.fromkeys([*(note.text for note in results._notes if note.category), *raised]))
     remarks = [note.text for note in results._notes if not note.category]
     remarks += subject.fit._estimate.remarks if isinstance(subject.fit, EstimateResults) else ()
-    alerts = [text for fit in subject.fits if isinstance(fit, EstimateResults) for text in fit._alerts()][:1]
+    alerts = results._alerts()
     if failed := [name for name, result, _ in checks if result == _GRAVE]:
         alerts.append(f"These checks found a problem that may move the estimates: {'; '.join(failed)}.")
     if warned:
@@ -144,7 +140,7 @@ def assemble(
     of_checks += [Prose(f"Warning: {text}") for text in warned] + [Prose(text, "note") for text in remarks]
     of_checks += [Prose(f"No data can check: {'; '.join(untestable)}.", "note")] if untestable else []
 
-    usual = getattr(subject.fit, "_title", "Onset of a hidden event") + ", pooled over imputations" * subject.pooled
+    usual = subject.fit._title + ", pooled over imputations" * subject.pooled
     title = usual if title is None else str(title)
     elements = [
         Prose(title, "title"),

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import partial, singledispatch
+from functools import singledispatch
+from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from proxyci.core import rubin, wald
 from proxyci.exceptions import ProxyCIError
 from proxyci.numerics.parallel import numerics
 from proxyci.report.document import Element, Prose
@@ -18,13 +18,13 @@ from proxyci.report.table import MISSING, Table, decimals, joined, pvalue, round
 from proxyci.results import intervals, terms, wording
 from proxyci.results.arms import ArmResults
 from proxyci.results.base import Results
-from proxyci.results.comparison import effects_table, naive_estimate
+from proxyci.results.brief import without_difference
 from proxyci.results.dose import DoseResults
 from proxyci.results.effect import EffectResults
+from proxyci.results.estimate import EstimateResults
 from proxyci.results.glm import ProxyGLMResults
 from proxyci.results.latent import LatentClassResults
 from proxyci.results.onset import LatentOnsetResults
-from proxyci.results.proxy import ProxyResults
 from proxyci.results.reporting.subject import Subject
 from proxyci.results.risks import RiskResults
 from proxyci.results.trait import LatentTraitResults
@@ -47,8 +47,8 @@ class Presentation:
         The parameters to show, if not all.
     ratios : bool
         Whether they are shown as their exponentials.
-    derived : DataFrame or None
-        Further rows.
+    derived : bool
+        Whether the further rows of ``effects()`` follow them.
     others : dict
         Further tables by their titles.
     """
@@ -59,7 +59,7 @@ class Presentation:
     untested: tuple[str, ...] = ()
     kept: list[str] | None = None
     ratios: bool = False
-    derived: pd.DataFrame | None = None
+    derived: bool = False
     others: Mapping[str, pd.DataFrame] = field(default_factory=dict)
 
     def shown(self, table: pd.DataFrame) -> pd.DataFrame:
@@ -74,29 +74,25 @@ def presentation(fit: Results[Any], subject: Subject) -> Presentation:
     return Presentation("Estimates")
 
 
-def _of_arms(subject: Subject, arms: Grouping, scale: Scale | None, title: str, ratios: bool) -> Presentation:
+def _of_arms(fit: EstimateResults[Any], arms: Grouping, scale: Scale | None, title: str) -> Presentation:
     """Label each arm's effects and then its own values."""
-    versus = [f"{arms.name} = {level} vs {arms.levels[0]}" for level in arms.levels[1:]]
     effects, means = wording.arm_labels(arms, scale)
-    names, derived = subject.fit._names, None
-    labels = dict(zip(names, effects + means, strict=True))
-    if ratios:
-        results: Any = subject.results
-        derived = results.effects(subject.alpha)
-        kinds = derived.index.get_level_values(-1)
-        derived, kinds = derived[kinds != "RD"], kinds[kinds != "RD"]
-        arm = np.arange(len(derived)) * len(versus) // len(derived)
-        keys = [kind + f"[{arms.levels[a + 1]}]" * (len(versus) > 1) for kind, a in zip(kinds, arm, strict=True)]
-        labels |= {key: f"{wording.MEASURES[kind]}, {versus[a]}" for key, kind, a in zip(keys, kinds, arm, strict=True)}
-        derived = derived.set_axis(keys)
-    return Presentation(title, labels=labels, untested=tuple(names[len(effects) :]), derived=derived)
+    labels = dict(zip(fit._names, effects + means, strict=True))
+    for (kind, words), level in product(wording.MEASURES.items(), arms.levels[1:]):
+        labels[kind + f"[{level}]" * (len(arms) > 2)] = f"{words}, {arms.name} = {level} vs {arms.levels[0]}"
+    return Presentation(title, labels=labels, untested=tuple(fit._names[len(effects) :]), derived=fit._has_ratios)
+
+
+def _derived(effects: pd.DataFrame) -> pd.DataFrame:
+    """Name the rows of ``effects()`` that are no parameters as those are named: ``RR``, or ``RR[arm]``."""
+    table = without_difference(effects)
+    return table if table.index.nlevels == 1 else table.set_axis([f"{kind}[{arm}]" for arm, kind in table.index])
 
 
 @presentation.register(ArmResults)
 def _(fit: ArmResults[Any], subject: Subject) -> Presentation:
     study, population = fit._of_arms, fit._options.population
     scale, arms = study.scale, study.grouping
-    ordered_pair = len(scale.labels) == 2 and scale.values is not None
     name = subject.outcome(scale.name)
     if scale.values is None:
         what = f"the risk of each value of {name}"
@@ -104,11 +100,11 @@ def _(fit: ArmResults[Any], subject: Subject) -> Presentation:
         what = f"the risk of {name}" + f" = {scale.labels[1]}" * (subject.yname is None or scale.labels[1] != "1")
     else:
         what = f"the mean of {name}"
-        what += f" (ratios are for {name} = {scale.labels[1]})" if ordered_pair else ""
+        what += f" (ratios are for {name} = {scale.labels[1]})" if len(scale.labels) == 2 else ""
         what += f", {wording.scale_words(study)}" if isinstance(study, ClassStudy) and study.trait else ""
     what += "" if population is None else f", among those with {arms.name} = {arms.levels[population]}"
     if study.modifiers is None:
-        return _of_arms(subject, arms, scale, f"Effect of {arms.name} on {what}", ordered_pair)
+        return _of_arms(fit, arms, scale, f"Effect of {arms.name} on {what}")
     results: Any = subject.results
     pair = f"{arms.levels[1] if len(arms) == 2 else 'each arm'} vs {arms.levels[0]}"
     fitted = "" if study.modifiers.saturated else f", as fitted by {study.modifiers.design.formula}"
@@ -121,7 +117,7 @@ def _(fit: ArmResults[Any], subject: Subject) -> Presentation:
 def _(fit: RiskResults, subject: Subject) -> Presentation:
     arms = fit._study.grouping
     title = f"Effect of {arms.name} on the risk of {subject.outcome('the event')} by {fit._at(fit._curves.horizon)}"
-    return _of_arms(subject, arms, None, title, True)
+    return _of_arms(fit, arms, None, title)
 
 
 @presentation.register
@@ -174,42 +170,31 @@ def _(fit: LatentOnsetResults, subject: Subject) -> Presentation:
     )
 
 
-def _naive_estimators(fit: Results[Any], alpha: float) -> dict[str, Callable[[], pd.DataFrame]]:
-    if isinstance(fit, RiskResults):
-        study, plan = fit._study, fit._options
+def _naive_effects(subject: Subject, name: str) -> pd.DataFrame:
+    """Estimate from one proxy alone, pooled as the results are, with the ratios if both are of risks."""
 
-        def usual(k: int) -> pd.DataFrame:
-            return effects_table(study, plan, fit._naive(k), alpha)
+    def alone(fit: EstimateResults[Any]) -> EstimateResults[Any]:
+        if (estimator := fit._naive_estimators().get(name)) is None:
+            raise ProxyCIError("not every fit has that proxy.")
+        return estimator()
 
-        return {proxy.name: partial(usual, k) for k, proxy in enumerate(study.proxies)}
-    if isinstance(fit, ProxyResults):
-
-        def alone(part: Variable) -> pd.DataFrame:
-            named, found = naive_estimate(fit._study, fit._options, part)
-            return effects_table(named, fit._options, found, alpha)
-
-        return {part.name: partial(alone, part) for part in fit._study.measures}
-    return {}
+    with numerics():
+        naive = subject.results._from_each(alone)
+        table = naive._table(subject.alpha).iloc[: naive._fits[0]._parameters.n_effects]
+        if not all(fit._has_ratios for fit in (*subject.results._fits, *naive._fits)):
+            return table
+        ratios = _derived(naive._quietly("effects", subject.alpha))
+    return pd.concat([table, ratios[ratios.index.str.startswith(("RR", "OR"))]])
 
 
 def _naive(subject: Subject) -> tuple[dict[str, pd.DataFrame], list[str]]:
-    """Estimate from each proxy alone, pooled as the results are. Also say why any has no estimate."""
-    each, tables, reasons = [_naive_estimators(fit, subject.alpha) for fit in subject.fits], {}, []
-    for name in each[0]:
+    """Do so for each proxy. Also say why any has no estimate."""
+    tables, reasons = {}, []
+    for name in subject.fit._naive_estimators() if isinstance(subject.fit, EstimateResults) else ():
         try:
-            if not all(name in own for own in each):
-                raise ProxyCIError("not every fit has that proxy.")
-            with numerics():
-                found = [own[name]() for own in each]
+            tables[name] = _naive_effects(subject, name)
         except ProxyCIError as error:
             reasons.append(f"There is no naive estimate from {name}: {error}")
-            continue
-        tables[name] = found[0]
-        if subject.pooled:
-            values, errors = (np.array([table[column] for table in found]) for column in ("estimate", "se"))
-            pooled = rubin.combine(values, errors**2, subject.results.df_resid)
-            rows = wald.rows(pooled.estimate, pooled.se, pooled.df, subject.alpha)
-            tables[name] = pd.DataFrame(rows, found[0].index, wald.COLUMNS)
     return tables, reasons
 
 
@@ -227,7 +212,7 @@ def _comparable(subject: Subject, part: Variable) -> bool:
     """Tell whether a proxy's naive effect has the units of the estimate."""
     study, scale = subject.study, _own_scale(subject, part)
     if isinstance(study, ClassStudy) and study.trait:
-        return study.anchored and part is study.proxies[study.anchor.proxy].parts[study.anchor.part]
+        return study.anchored and part is study.anchor_part
     return not scale or (scale.startswith("risk") and study.scale.is_risk)
 
 
@@ -265,8 +250,9 @@ class Estimates:
 def estimates(subject: Subject) -> Estimates:
     """Tabulate the fit's own estimates, and then each effect beside its naive ones."""
     fit, own = subject.fit, presentation(subject.fit, subject)
-    parameters = subject.results._table(subject.alpha)
-    whole = own.shown(parameters) if own.derived is None else pd.concat([parameters, own.derived])
+    results: Any = subject.results
+    parameters = results._table(subject.alpha)
+    whole = pd.concat([parameters, _derived(results.effects(subject.alpha))]) if own.derived else own.shown(parameters)
     naive, notes = _naive(subject)
     header = own.measure.capitalize(), subject.interval, "p"
 
@@ -291,20 +277,26 @@ def estimates(subject: Subject) -> Estimates:
     effects = [name for name in whole.index if name in parameters.index and name not in own.untested]
     if subject.study.modifiers is None:  # or else the intercept is an effect too
         effects = [name for name in effects if name != "Intercept"] or effects
+    compared = list(effects)
+    if own.derived:
+        compared += [
+            name for name in whole.index if name.startswith("RR") and any(name in t.index for t in naive.values())
+        ]
     rows, drawn = [], {}
-    for effect in effects:
+    for effect in compared:
         se = shared.get(effect, whole.loc[effect, "se"])
         lead = f"{label(effect)}: " * (len(effects) > 1 or not naive)
         rows.append((label(effect), f"this analysis ({method})", *_cells(whole.loc[effect], se=se)))
-        drawn[f"{lead}this analysis" if naive else label(effect)] = parameters.loc[effect]
-        for name, table in shown.items():
+        if effect in effects:
+            drawn[f"{lead}this analysis" if naive else label(effect)] = parameters.loc[effect]
+        for name in (name for name, table in shown.items() if effect in table.index):
             estimator = f"naive: {_own_scale(subject, parts[name]) or name}"
             alike = _comparable(subject, parts[name])
-            rows.append(("", estimator, *_cells(table.loc[effect], se=se if alike else None)))
-            if alike:
+            rows.append(("", estimator, *_cells(shown[name].loc[effect], se=se if alike else None)))
+            if alike and effect in effects:
                 drawn[lead + estimator] = naive[name].loc[effect]
     if naive:
-        if len(effects) == 1:
+        if len(compared) == 1:
             title = f"Table 3. {label(effects[0])}, beside each proxy's naive estimate"
             elements.append(Table(title, ("", *header), [row[1:] for row in rows]))
         else:

@@ -52,7 +52,7 @@ def _method(fit: EstimateResults[Any]) -> str:
     study, plan, weight = fit._study, fit._options, fit._estimate.weight
     if not plan.method.reported:
         return plan.method.assumptions(study)
-    anchor = study.proxies[study.anchor.proxy].parts[study.anchor.part].name if isinstance(study, ClassStudy) else ""
+    anchor = study.anchor_part.name if isinstance(study, ClassStudy) else ""
     return plan.method.reported.format(hidden=study.scale.name, anchor=anchor, weight=weight, prior_sd=plan.prior_sd)
 
 
@@ -96,7 +96,7 @@ def _classes(study: ClassStudy, plan: Plan[Any]) -> Iterator[str]:
     if study.trait is None and plan.settings.procedure != "joint":
         yield f"The proxies' laws were fitted by the {plan.settings.procedure} procedure."
     if study.trait is None and not study.has_truth and study.support.values is not None and plan.rule.kind == "order":
-        part = study.proxies[study.anchor.proxy].parts[study.anchor.part]
+        part = study.anchor_part
         moves = "rises" if study.anchor.sign > 0 else "falls"
         told = part.levels and len(part.levels) <= 5 and part.levels != ("0", "1")
         order = f" ({' < '.join(part.levels or ())})" if told else ""

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from proxyci.results.base import Results
-from proxyci.results.pooled import PooledResults
 from proxyci.study import Study
 from proxyci.study.visits import VisitStudy
 
@@ -22,7 +21,7 @@ class Subject:
     @property
     def fits(self) -> tuple[Results[Any], ...]:
         """The fit to each imputed data set, or the one fit."""
-        return self.results.fits if isinstance(self.results, PooledResults) else (self.results,)
+        return self.results._fits
 
     @property
     def fit(self) -> Results[Any]:
