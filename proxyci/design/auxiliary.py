@@ -15,7 +15,7 @@ from proxyci.design.proxies import Names, by_proxy
 from proxyci.design.roles import Formulas
 from proxyci.exceptions import AssumptionWarning, InputWarning, Note, ProxyCIError
 from proxyci.formulas.evaluated import evaluate
-from proxyci.formulas.syntax import INTERCEPT, Formula, as_code, parse_right
+from proxyci.formulas.syntax import INTERCEPT, Formula, as_argument, as_code, parse_right
 from proxyci.numerics.arrays import Array
 from proxyci.study import Anchor, Auxiliary, ClassStudy, Design, EquationStudy, Trait
 from proxyci.study.levels import listing, rows_text
@@ -51,7 +51,11 @@ def _unskewed(code: str, values: Array, counts: Array | None) -> str:
     if values.min() < 0:
         return code
     name, logs = ("log", np.log(values)) if values.min() > 0 else ("log1p", np.log1p(values))
-    return f"{name}({code})" if _skewness(values, counts) > max(_SKEWED, abs(_skewness(logs, counts))) else code
+    return (
+        f"{name}({as_argument(code)})"
+        if _skewness(values, counts) > max(_SKEWED, abs(_skewness(logs, counts)))
+        else code
+    )
 
 
 class _Term(NamedTuple):
@@ -114,7 +118,9 @@ def _outcome_model(formulas: Formulas, terms: Sequence[_Term]) -> Formula:
     The outcome's law given what it causes is seldom as plain as its law given its causes.
     """
     model, left = formulas.outcome, formulas.treatment_code
-    wanted = [term.codes for term in terms] + [(f"I({term.codes[0]}**2)",) for term in terms if term.continuous]
+    wanted = [term.codes for term in terms] + [
+        (f"I({as_argument(term.codes[0])}**2)",) for term in terms if term.continuous
+    ]
     wanted += [(left, *term.codes) for term in terms if left and left in model.factors]
     return model.plus(wanted)
 

@@ -29,7 +29,7 @@ from proxyci.design.predict import new_design
 from proxyci.design.roles import Formulas, hidden_formulas
 from proxyci.exceptions import ProxyCIError
 from proxyci.formulas.factors import Factor
-from proxyci.formulas.syntax import Formula, as_code, parse_right
+from proxyci.formulas.syntax import Formula, as_argument, as_code, parse_right
 from proxyci.frames.columns import Column
 from proxyci.frames.limits import FEW_VALUES
 from proxyci.frames.source import Scope, Source
@@ -118,7 +118,8 @@ class DoseRoles(Roles):
         if own := [code for code in self.formula.factors if name in Factor(code, source).variables]:
             raise ProxyCIError(f"{own[0]} involves the dose {name!r}, so it is no confounder. Move it to outcome=.")
         confounders = "" if self.formula.right == "1" else f" + {self.formula.right}"
-        default = hidden_formulas(f"{self.formula.left} ~ dose_spline({self.formula.left}){confounders}", measurement)
+        dose = as_argument(self.formula.left or "")
+        default = hidden_formulas(f"{self.formula.left} ~ dose_spline({dose}){confounders}", measurement)
         return Roles.formulas(replace(self, outcome=self.outcome or default.outcome), source, measurement)
 
     def equations(self, source: Source) -> dict[str, Formula]:

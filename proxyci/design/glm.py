@@ -14,7 +14,7 @@ from proxyci.design.roles import left_column
 from proxyci.design.variables import check_varies, code_response
 from proxyci.exceptions import Note, ProxyCIError
 from proxyci.formulas.factors import Factor, Factors
-from proxyci.formulas.syntax import Formula, as_code, parse_right
+from proxyci.formulas.syntax import Formula, as_argument, as_code, parse_right
 from proxyci.frames.columns import Column
 from proxyci.frames.limits import FEW_VALUES
 from proxyci.frames.missing_codes import check_levels
@@ -97,7 +97,7 @@ class RegressionRoles(Roles):
             modifiers = tuple(code for code in term if not self.reads(code, source))
             if 0 < len(modifiers) < len(term):
                 yield *modifiers, str(self.formula.left)
-                yield from ((f"I({code} ** 2)",) for code in modifiers if _is_measurement(code, source))
+                yield from ((f"I({as_argument(code)} ** 2)",) for code in modifiers if _is_measurement(code, source))
 
     def parts(self, builder: Builder, support: Support) -> Parts:
         factors, selection = builder.factors, builder.selection

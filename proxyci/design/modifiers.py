@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from keyword import iskeyword
 
 import numpy as np
 
 from proxyci.exceptions import InputWarning, Note
 from proxyci.formulas.assembler import Assembler
-from proxyci.formulas.syntax import Formula
+from proxyci.formulas.syntax import Formula, as_code
 from proxyci.frames.columns import Column
 from proxyci.frames.limits import FEW_VALUES, MAX_SITES, MAX_SUBGROUPS
 from proxyci.study import Modifiers, Variable
@@ -35,8 +34,7 @@ def _read_by(code: str, assembler: Assembler, most: int) -> Iterator[tuple[str, 
     coded = [column.discrete(most) for column in read]
     if all(own is not None for own in coded) or (len(read) == 1 and read[0].levels is None and read[0].values.ndim < 2):
         for column, own in zip(read, coded, strict=True):
-            name = column.name if column.name.isidentifier() and not iskeyword(column.name) else f"Q({column.name!r})"
-            number = column.levels is None
+            name, number = as_code(column.name), column.levels is None
             yield name if number else f"C({name})", _variable(own or column, number=number)
     elif values.ndim == 1:
         yield code, Variable(code, values)

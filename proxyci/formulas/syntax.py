@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
+from keyword import iskeyword
 from math import comb
 
 from patsy import ModelDesc, Term
@@ -71,7 +72,12 @@ INTERCEPT = Formula(None, "1", ((),))
 
 def as_code(name: str) -> str:
     """Write a column's name as a formula's factor."""
-    return name if name.isidentifier() else f"Q({name!r})"
+    return name if name.isidentifier() and not iskeyword(name) else f"Q({name!r})"
+
+
+def as_argument(code: str) -> str:
+    """Write a factor inside another. Only alone may it be a name that Python reserves, such as ``yield``."""
+    return as_code(code) if iskeyword(code) else code
 
 
 def _nodes(node: ParseNode) -> Iterator[ParseNode]:
