@@ -22,7 +22,6 @@ from proxyci.design.support import (
     CONTINUUM,
     build_support,
     check_trait,
-    class_support,
     read_trait,
     refuse_for_trait,
     support_columns,
@@ -171,26 +170,6 @@ def proxy_study(
     )
     study = read_dependence(study, dependence, equal_loadings)
     return _checked(builder, replace(study, accuracy=read_accuracy(study, accuracy, names)), known)
-
-
-def hidden_study(*call: Any, **keywords: Any) -> HiddenStudy:
-    """Make the study of an effect on a hidden outcome."""
-    return proxy_study(HiddenStudy, *call, **keywords)
-
-
-def equation_study(*call: Any, **keywords: Any) -> EquationStudy:
-    """Make the study of an equation, from its `Roles`."""
-    return proxy_study(EquationStudy, *call, **keywords)
-
-
-def class_study(*call: Any, n_classes: Any, **keywords: Any) -> ClassStudy:
-    """Make the study of a latent class model."""
-    return proxy_study(ClassStudy, *call, support=class_support(n_classes), **keywords)
-
-
-def trait_study(*call: Any, **keywords: Any) -> ClassStudy:
-    """Make the study of a latent trait model."""
-    return proxy_study(ClassStudy, *call, support="continuous", **keywords)
 
 
 def observed_study(

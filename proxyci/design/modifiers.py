@@ -11,6 +11,7 @@ from proxyci.formulas.assembler import Assembler
 from proxyci.formulas.syntax import Formula, as_code
 from proxyci.frames.columns import Column
 from proxyci.frames.limits import FEW_VALUES, MAX_SITES, MAX_SUBGROUPS
+from proxyci.numerics.arrays import distinct
 from proxyci.study import Modifiers, Variable
 
 
@@ -69,21 +70,10 @@ def build_modifiers(formula: Formula, assembler: Assembler, notes: list[Note]) -
     most = max(MAX_SUBGROUPS, len(design.names))
     by_name = {own.name: (key, own) for code in formula.factors for key, own in _read_by(code, assembler, most)}
     variables = dict(by_name.values())
-    no_subgroups = Modifiers(design, (), np.empty((0, len(design.names))), variables)
-    joint = np.zeros(assembler.selection.n, dtype=np.int64)
-    labels: list[tuple[str, ...]] = [()]
-    for variable in variables.values():
-        if variable.levels is None:
-            return no_subgroups
-        size = len(variable.levels)
-        coded = Column("", joint * size + variable.values).discrete(most)
-        if coded is None:
-            return no_subgroups
-        joint = coded.values.astype(np.int64)
-        cells = [divmod(int(cell), size) for cell in coded.levels or ()]
-        labels = [(*labels[earlier], f"{variable.name}={variable.levels[level]}") for earlier, level in cells]
-    if labels == [()]:
-        return no_subgroups
-    rows = np.empty(len(labels), dtype=np.int64)
-    rows[joint] = np.arange(len(joint))
-    return Modifiers(design, tuple(", ".join(label) for label in labels), design.matrix(rows=rows).T.copy(), variables)
+    coded = [variable for variable in variables.values() if variable.levels is not None]
+    found = distinct([variable.values for variable in coded], assembler.selection.n, most)
+    if not coded or len(coded) < len(variables) or found is None:
+        return Modifiers(design, (), np.empty((0, len(design.names))), variables)
+    rows = found[0][np.lexsort([variable.values[found[0]] for variable in reversed(coded)])]
+    labels = (", ".join(f"{own.name}={(own.levels or ())[own.values[row]]}" for own in coded) for row in rows)
+    return Modifiers(design, tuple(labels), design.matrix(rows=rows).T.copy(), variables)
