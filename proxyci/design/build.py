@@ -69,13 +69,23 @@ def _checked(builder: Builder, study: C, known: Known) -> C:
     return builder.finish(study)
 
 
-def measurement_models(measurement: Any, names: Names, accuracy: Any, left: str | None) -> list[Formula]:
+def _measurement_models(measurement: Any, names: Names, accuracy: Any, left: str | None) -> list[Formula]:
     """Parse the measurement models. A proxy that has none, and an accuracy by group, gets the grouping variable."""
     models = []
     for text, by_arm in zip(by_proxy(measurement, names, "measurement"), differs_by_arm(accuracy, names), strict=True):
         own = INTERCEPT if text is None else parse_right(text, "measurement")
         models.append(own if own.factors else INTERCEPT.plus([(left,)] if left and by_arm else []))
     return models
+
+
+def model_formulas(
+    formula: Any, names: Names, measurement: Any, accuracy: Any, outcome: Any, modifiers: Any, *, effect: bool
+) -> Formulas:
+    """Parse a call's formulas. For an ``effect``, ``formula`` is the treatment model, and otherwise the outcome's."""
+    models = _measurement_models(measurement, names, accuracy, parse(formula, "formula").left if effect else None)
+    if effect:
+        return hidden_formulas(formula, models, outcome, modifiers)
+    return Formulas(parse_right(formula, "formula"), models)
 
 
 def proxy_study(
@@ -127,12 +137,9 @@ def proxy_study(
     if equation is not None:
         source = equation.source(source, parts)
         left = next(reversed(equation.left_sides(source)), None)
-        formulas = equation.formulas(source, measurement_models(measurement, names, accuracy, left))
-    elif effect:
-        left = parse(formula, "formula").left
-        formulas = hidden_formulas(formula, measurement_models(measurement, names, accuracy, left), outcome, modifiers)
+        formulas = equation.formulas(source, _measurement_models(measurement, names, accuracy, left))
     else:
-        formulas = Formulas(parse_right(formula, "formula"), measurement_models(measurement, names, accuracy, None))
+        formulas = model_formulas(formula, names, measurement, accuracy, outcome, modifiers, effect=effect)
     if trait is not None and validation is None:
         formulas = with_one_unshifted(formulas, measurement, names, trait, leading, notes)
     formulas = replace(formulas, auxiliary=read_auxiliary(auxiliary, source.labels))

@@ -46,8 +46,10 @@ class People(Source):
         Each row's person, or −1 for a blank row.
     inside : boolean array or None
         The people who have a row in the subset.
+    usable : boolean array
+        The rows in the subset that have an id.
     tested : integer array
-        The rows in the subset that have some result.
+        Those of them that have some result.
     """
 
     index: pd.Index
@@ -66,7 +68,8 @@ class People(Source):
             tested |= result.observed
         named = column.observed
         self._check_named(tested if missing == "drop" and named.any() else ~named)
-        self.tested = np.flatnonzero(tested if inside is None else tested & inside)
+        self.usable = named if inside is None else named & inside
+        self.tested = np.flatnonzero(tested & self.usable)
         self.person = np.full(long.n, -1)
         self.person[named], distinct = pd.factorize(column.values[named], sort=True)
         self.inside, self._counted = None, named

@@ -8,19 +8,18 @@ from typing import Any
 import numpy as np
 
 from proxyci.design.auxiliary import add_auxiliary, build_auxiliary, read_auxiliary
-from proxyci.design.build import Known, measurement_models
+from proxyci.design.build import Known, model_formulas
 from proxyci.design.builder import Builder
 from proxyci.design.cohort import times
 from proxyci.design.cohort.hazard import LINKS, build_hazard, of_person, time_factors
 from proxyci.design.cohort.results import Cells, check_consistent, check_identified, code_test
 from proxyci.design.predict import coded_rows
 from proxyci.design.proxies import find_anchor, proxy_names
-from proxyci.design.roles import Formulas, hidden_formulas
 from proxyci.design.subset import read_subset
 from proxyci.design.truth import read_accuracy, verified_classes
 from proxyci.exceptions import Note, ProxyCIError, check_choice
 from proxyci.formulas.factors import Factors
-from proxyci.formulas.syntax import INTERCEPT, Formula, parse, parse_right
+from proxyci.formulas.syntax import INTERCEPT, Formula, parse_right
 from proxyci.frames.columns import Column, in_known_levels
 from proxyci.frames.index import store_index
 from proxyci.frames.people import LongRows, People
@@ -81,23 +80,18 @@ def visit_study(
         raise ProxyCIError(f"No row{' within subset=' * (subset is not None)} has a result of any test.")
     schedule, at, said = times.read_schedule(people, time, baseline, grid)
     place = times.places(schedule, at)
-    placed = (place >= 0) & (people.person >= 0)
-    used = np.flatnonzero(placed if inside is None else placed & inside)
+    used = np.flatnonzero((place >= 0) & people.usable)
     cells = Cells(people, used, place[used], len(schedule.times))
     coded = [code_test(c.take(used), k == leading.proxy and leading.sign < 0, notes) for k, c in enumerate(tests)]
     results = [test.values for test in coded] + [verified_classes(c.take(used), BINARY, notes).values for c in truth]
 
-    models = measurement_models(measurement, names, accuracy, parse(formula, "formula").left if effect else None)
-    if any(time_factors(model, long, schedule.name) for model in models):
+    formulas = model_formulas(formula, names, measurement, accuracy, None, None, effect=effect)
+    if any(time_factors(model, long, schedule.name) for model in formulas.measurement):
         raise ProxyCIError(
             f"measurement= cannot read the time {schedule.name!r}. That a test errs alike at every visit is what "
             "identifies its accuracy. If the test itself changed, give each version a column of its own."
         )
-    if effect:
-        formulas = hidden_formulas(formula, models)
-        whole = formulas.outcome if hazard is None else parse_right(hazard, "hazard")
-    else:
-        formulas = Formulas(whole := parse_right(formula, "formula"), models)
+    whole = formulas.outcome if hazard is None else parse_right(hazard, "hazard")
     timed, roles = time_factors(whole, long, schedule.name), {c.name: "a test" for c in tests + truth}
     fixed, changing = _split_auxiliary(
         read_auxiliary(auxiliary, long.labels), people, roles | {schedule.name: "the time"}
@@ -140,9 +134,8 @@ def visit_study(
     study = replace(study, accuracy=read_accuracy(study.at_one_time, accuracy, names))
     check_consistent(study)
     builder.notes += check_identified(study)
-    return builder.finish(builder.settle(study)), LongRows(
-        Origin(long.n, index=store_index(long.row_index)), people.person
-    )
+    long_rows = LongRows(Origin(long.n, index=store_index(long.row_index)), people.person)
+    return builder.finish(builder.settle(study)), long_rows
 
 
 def new_people(study: VisitStudy, data: Any, scope: Scope, *, with_results: bool | None) -> VisitStudy:
