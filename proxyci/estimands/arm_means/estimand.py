@@ -173,9 +173,8 @@ class ArmMeans(Estimand[EffectStudy, ArmNuisances, ArmEstimate]):
 
     def notes(self, stack: Stack[EffectStudy, ArmNuisances]) -> list[Note]:
         sample, nuisances, options = stack.sample, stack.splits[0], self.options
-        notes = self.treatment_notes(stack) + nuisance_warnings.mediator_notes(
-            sample, stack.place, nuisances.propensity
-        )
+        notes = self.treatment_notes(stack)
+        notes += nuisance_warnings.mediator_notes(sample, stack.place, nuisances.propensity)
         if stack.law.transformation is None and options.outcome_learner is None and options.folds is None:
             notes += nuisance_warnings.class_notes(sample, nuisances.means)
         return notes
