@@ -14,18 +14,23 @@ STEP = 1e-6
 
 
 def jacobian(
-    function: Callable[[Array], Array], point: Array, steps: Array | float | None = None, value: Array | None = None
+    function: Callable[[Array], Array],
+    point: Array,
+    steps: Array | float | None = None,
+    value: Array | None = None,
+    *,
+    where: Array | None = None,
 ) -> Array:
-    """Return the slopes of a function's flattened value in a flattened point.
+    """Return the slopes of a function's flattened value in a flattened point, or in the entries ``where`` a mask is.
 
     By default each step is in proportion to its entry, or to a hundredth of the largest. Given the function's
     ``value`` at the point, the differences are one-sided, at half the cost.
     """
     if steps is None:
         steps = STEP * np.maximum(np.abs(point.ravel()), np.abs(point).max() * 1e-2 or 1.0)
-    columns = []
-    for i, step in enumerate(np.broadcast_to(steps, point.size)):
-        move = np.zeros(point.shape)
+    columns, steps = [], np.broadcast_to(steps, point.size)
+    for i in np.arange(point.size) if where is None else np.flatnonzero(where):
+        move, step = np.zeros(point.shape), steps[i]
         move.flat[i] = step
         below, span = (function(point - move), 2 * step) if value is None else (value, step)
         columns.append((function(point + move) - below).ravel() / span)
