@@ -93,8 +93,7 @@ class UserEquation(Equation[EquationStudy]):
 
     def _is_linear_at(self, beta: Array, study: EquationStudy) -> bool:
         """Hold ψ to the line through two far values: at the values that were seen in its units, and at some others."""
-        anchor = study.proxies[study.anchor.proxy].parts[study.anchor.part]
-        seen = [anchor, *([] if study.validation is None else [study.validation.outcome])]
+        seen = [study.anchor_part, *([] if study.validation is None else [study.validation.outcome])]
         tried = [*(np.nan_to_num(own.numbers()) for own in seen), 0.0, 1.0, -37.3, 0.41]
         far = 10 * max(np.abs(own).max() for own in (*tried, beta))
         low, high = (self._call(beta, self._frame(study, value)) for value in (-far, far))
