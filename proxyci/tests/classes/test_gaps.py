@@ -22,7 +22,9 @@ from proxyci.laws.classes.bridges.majority import majority
 from proxyci.laws.classes.bridges.pooled import pooled
 from proxyci.laws.classes.hidden import class_law
 from proxyci.laws.classes.options import Bridging, LawOptions
+from proxyci.numerics.optimise import WarmStart
 from proxyci.study import Sample
+from proxyci.tests.scenarios import study
 from proxyci.tests.studies import draw, keep, population, rows
 
 pytestmark = pytest.mark.filterwarnings("error::proxyci.ProxyCIWarning")
@@ -290,3 +292,13 @@ def test_a_study_with_no_treatment_has_a_bridge_too(bridge):
         law = class_law(sample, LawOptions(method=Bridging(bridge=bridge), projected=True), None)
         prevalence = np.average(law.predict(sample).omega[1], weights=sample.weights)
     assert_allclose(prevalence, np.average(cells.Y, weights=cells.p), atol=2e-4)
+
+
+def test_a_bootstrap_draw_can_leave_the_boundary_in_a_block_with_gaps(monkeypatch):
+    df = study(400, 1, seed=1).assign(Z=lambda d: d.Z.where(d.index % 7 > 0))
+    model = ProxyOutcomeATE.from_formula("A ~ x0", df, proxies=[("W", "Z"), "V", "U"])
+    quick = model.fit("pooled", nuisance="joint", cov_type="bootstrap", n_boot=12)
+    assert quick.latent.proxy_laws()["estimate"].min() < 1e-6
+    monkeypatch.setattr(WarmStart, "root", lambda *given: None)
+    slow = model.fit("pooled", nuisance="joint", cov_type="bootstrap", n_boot=12).bootstrap_draws
+    assert ((quick.bootstrap_draws - slow).abs() / slow.std()).max(axis=None) < 0.03

@@ -150,6 +150,10 @@ class Partial(Family[State]):
         return self.whole.batched
 
     @property
+    def reaches_zero(self) -> bool:
+        return self.whole.reaches_zero
+
+    @property
     def size(self) -> int:
         return self.whole.size
 
