@@ -29,12 +29,13 @@ from proxyci.laws.classes.search import (
     start_at,
 )
 from proxyci.laws.classes.supervised import boundary_notes, supervised_search
-from proxyci.numerics.arrays import PILOT_ROWS, Array, effective_size, subsample
+from proxyci.numerics.arrays import PILOT_ROWS, Array, effective_size
 from proxyci.numerics.optimise import Optimum
 from proxyci.study import ClassStudy, whitener
 
 _FEW_ROWS = 5
 _NEAR_BOUND = 0.97
+_MOST = 0.75
 
 
 @dataclass(frozen=True)
@@ -184,7 +185,9 @@ def fit_law(
     task = Task(study, likelihood, rule, 1 if rebin else n_starts, rng, lead, settings.max_iter)
     found, optimum = PROCEDURES[settings.procedure](task)
     law = replace(law, theta=optimum.theta)
-    if settings.penalty is None and not penalty and _separated(study, law, weights):
+    # A mixture of densities can run off to classes that the covariates alone decide.
+    unpenalised = settings.penalty is None and not penalty and any(proxy.family.continuous for proxy in study.proxies)
+    if unpenalised and _decided(likelihood, law.theta)[0].sum() > _MOST:
         return fit_law(study, weights, rule, replace(settings, penalty=1.0), seed, counts)
     if study.dependent:
         law = replace(_with_effect(study, law, likelihood), restrained=settings.penalty != 0)
@@ -278,13 +281,11 @@ def _bin_densities(bins: Bins, likelihood: Likelihood, posterior: Array) -> Like
     return replace(likelihood, families=(*recoded, *likelihood.families[len(recoded) :]))
 
 
-def _separated(study: ClassStudy, law: Law, weights: Array) -> bool:
-    """Tell whether a mixture of densities has run off to classes that the covariates alone decide."""
-    if not any(proxy.family.continuous for proxy in study.proxies):
-        return False
-    rows, mass = subsample(weights, PILOT_ROWS)
-    certain = law.class_probabilities(study.take(rows)).max(axis=0) > 1 - 1e-4
-    return bool(np.average(certain, weights=mass) > 0.75)
+def _decided(likelihood: Likelihood, theta: Array) -> tuple[Array, Array]:
+    """Return the share of the rows in each class that the covariates alone put there, and its whole share."""
+    some = likelihood.thinned(PILOT_ROWS)
+    prior, mass = some.prior(theta), some.weights / some.weights.sum()
+    return (prior > 1 - 1e-4) @ mass, prior @ mass
 
 
 def _convergence_notes(study: ClassStudy, likelihood: Likelihood, optimum: Optimum) -> list[Note]:
@@ -293,6 +294,12 @@ def _convergence_notes(study: ClassStudy, likelihood: Likelihood, optimum: Optim
         "values, so the fit is not a proper maximum. Use families='binned' for it."
         for k in likelihood.collapsed(optimum.theta)
     ]
+    decided, shares = _decided(likelihood, optimum.theta)
+    if len(shares) > 1 and (decided > _MOST * shares).all():
+        texts.append(
+            "The covariates alone decide the classes (separation), so the fit is not a proper maximum. This comes of "
+            "many covariates for classes that the proxies hardly show. Use fewer covariates, or penalty=1."
+        )
     if not optimum.converged and not texts:
         texts.append(
             f"The latent class fit did not converge in {optimum.iterations} iterations. Raise max_iter, or "

@@ -10,8 +10,16 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 from scipy.special import expit, logsumexp, ndtr
 
-from proxyci import AssumptionWarning, LatentClassModel, ProxyCIError, ProxyOutcomeATT, ProxyOutcomeCATE
+from proxyci import (
+    AssumptionWarning,
+    ConvergenceWarning,
+    LatentClassModel,
+    ProxyCIError,
+    ProxyOutcomeATT,
+    ProxyOutcomeCATE,
+)
 from proxyci.tests import studies
+from proxyci.tests.scenarios import study
 from proxyci.tests.shared import draw, names
 from proxyci.tests.truth import effect, errors, model, said
 
@@ -162,3 +170,24 @@ def test_bad_input_names_its_cause(keywords, cause):
     data = draw(600).assign(colour=pd.Series(["red", "green", "blue"] * 200))
     with pytest.raises(ProxyCIError, match=cause):
         model(data, **{"proxies": names()} | keywords)
+
+
+def test_classes_that_the_covariates_alone_decide_are_warned_of():
+    build = LatentClassModel.from_formula(
+        "~ A + x0 + x1 + x2 + x3", study(500, 4, seed=6), proxies=["Wd", "Zd", "Vd", "Ud"], dependence=True
+    )
+    with pytest.warns(ConvergenceWarning, match="covariates alone decide"):
+        assert build.fit().params.abs().max() > 50
+    held = build.fit(penalty=1)
+    assert held.params.abs().max() < 10
+    assert not any("alone decide" in note for note in held.notes)
+
+
+def test_a_class_that_only_a_few_can_have_is_not_taken_for_that():
+    rng = np.random.default_rng(0)
+    exposed = rng.random(3000) < 0.15
+    ill = exposed & (rng.random(3000) < 0.5)
+    data = pd.DataFrame({name: 1 * (rng.random(3000) < 0.05 + 0.85 * ill) for name in names()}).assign(E=1 * exposed)
+    res = LatentClassModel.from_formula("~ E", data, proxies=names()).fit()
+    assert res.predict(which="prior").iloc[:, 0].gt(1 - 1e-4).mean() > 0.8
+    assert not any("alone decide" in note for note in res.notes)
