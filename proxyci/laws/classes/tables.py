@@ -169,14 +169,8 @@ class _FreeParameters(Block):
         """Differentiate a function of θ that reads only some of its columns."""
         moving = np.zeros_like(self.free)
         moving[:, columns] = self.free[:, columns]
-
-        def of_those(values: Array) -> Array:
-            theta = self.theta.copy()
-            theta[moving] = values
-            return function(theta)
-
         slope = np.zeros((function(self.theta).size, self.free.sum()))
-        slope[:, moving[self.free]] = jacobian(of_those, self.theta[moving], STEP)
+        slope[:, moving[self.free]] = jacobian(function, self.theta, STEP, where=moving)
         return slope
 
     def class_model_slope(self, slopes: Array) -> Array:

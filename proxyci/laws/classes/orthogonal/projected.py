@@ -17,6 +17,7 @@ from functools import cached_property
 
 import numpy as np
 
+from proxyci.core.delta import STEP, jacobian
 from proxyci.laws.classes.likelihood import Likelihood
 from proxyci.laws.classes.orthogonal.nodes import Nodes, find_nodes
 from proxyci.laws.classes.orthogonal.points import Points, count_cells, make_points, whiten
@@ -27,7 +28,6 @@ from proxyci.numerics.arrow import Matrix, dense, with_rows
 from proxyci.numerics.optimise import Iterate, find_root
 from proxyci.study import Anchor
 
-_STEP = 1e-6
 _LISTED, _DRAWN = 2048, 768
 """The most results that a node lists in any case, and the number that it otherwise draws."""
 _NEGLIGIBLE = 0.05
@@ -173,10 +173,8 @@ class Projection:
         """Return minus the equations' derivative for a sandwich, (R * D, R * D)."""
         likelihood = self.likelihood
         if self.small and likelihood.n * theta.size < 2**21:
-            whole, centre = dense(likelihood.information(theta)), self.nuisance_bias(theta)
-            for i in np.flatnonzero(likelihood.free(theta)):
-                moved = theta + _STEP * (np.arange(theta.size) == i).reshape(theta.shape)
-                whole[:, i] += (self.nuisance_bias(moved) - centre).ravel() / _STEP
+            whole, free = dense(likelihood.information(theta)), likelihood.free(theta).ravel()
+            whole[:, free] += jacobian(self.nuisance_bias, theta, STEP, self.nuisance_bias(theta), where=free)
             return whole
         total = self.observed_slopes(theta)
         if self.misspecified(theta):
