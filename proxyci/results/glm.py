@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Protocol, cast
 
@@ -30,7 +30,6 @@ from proxyci.study.family import build_family
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-    from statsmodels.stats.contrast import WaldTestResults
 
 
 class _Regression(Fitted[EquationStudy], Protocol):
@@ -43,7 +42,7 @@ class _Regression(Fitted[EquationStudy], Protocol):
         """The outcome's name."""
 
 
-class ProxyGLMResults(ProxyResults[EquationStudy]):
+class ProxyGLMResults(terms.TermResults, ProxyResults[EquationStudy]):
     """A fitted regression, as `ProxyGLM.fit` returns it. `params` holds its coefficients.
 
     Their covariance is always robust, so no dispersion is estimated, and there is no likelihood or deviance.
@@ -54,6 +53,9 @@ class ProxyGLMResults(ProxyResults[EquationStudy]):
     @property
     def _design(self) -> Design:
         return self._study.models["regression"][0]
+
+    def _design_for(self, method: str) -> Design:
+        return self._design
 
     @property
     def family(self) -> Any:
@@ -115,48 +117,6 @@ class ProxyGLMResults(ProxyResults[EquationStudy]):
         ax : matplotlib.axes.Axes, optional
         """
         return forests.regression(self, alpha, xlim, ax)
-
-    def effectiveness(self, term: str, alpha: float = 0.05) -> pd.Series:
-        """Return one less a term's ratio, as a vaccine's effectiveness is given.
-
-        Parameters
-        ----------
-        term : str
-            A name in `params`, or a variable of two levels.
-        alpha : float
-
-        Returns
-        -------
-        pandas.Series
-            A row like those of `effects`, named for the term.
-        """
-        return terms.effectiveness(self.effects(alpha), self._design, term)
-
-    def wald_test_terms(
-        self,
-        skip_single: bool = False,
-        extra_constraints: Sequence[tuple[str, Any]] | None = None,
-        combine_terms: Sequence[str] | None = None,
-        scalar: bool = True,
-    ) -> WaldTestResults:
-        """Test each term of the formula, with all its columns at once.
-
-        Parameters
-        ----------
-        skip_single : bool
-            Leave out the terms that have one column.
-        extra_constraints : list of (str, hypothesis), optional
-            Further tests, each with its name and what `wald_test` takes.
-        combine_terms : list of str, optional
-            For each, also test all the terms whose names hold it.
-        scalar : bool
-            As in `wald_test`.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.WaldTestResults
-        """
-        return terms.term_tests(self, self._design, skip_single, extra_constraints, combine_terms, scalar)
 
     def _posterior(self) -> Array:
         """Return each row's probability of each class, (T, n), given all that it shows."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -23,15 +23,14 @@ from proxyci.results.base import Results
 from proxyci.results.effect import EffectResults
 from proxyci.results.estimate import EstimateResults
 from proxyci.results.glm import ProxyGLMResults
-from proxyci.study import ClassStudy, Study
+from proxyci.study import ClassStudy, Design, Study
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-    from statsmodels.stats.contrast import WaldTestResults
 
 
-class PooledResults(Results[Study]):
+class PooledResults(terms.TermResults, Results[Study]):
     """Fits to imputed data sets, combined by Rubin's rules, as `pool` returns them.
 
     Each estimate has Barnard and Rubin's degrees of freedom. Intervals are Wald's, by Student's t.
@@ -184,33 +183,8 @@ class PooledResults(Results[Study]):
         """
         return self._combined("effects", alpha=alpha, **keywords)
 
-    def effectiveness(self, term: str, alpha: float = 0.05) -> pd.Series:
-        """Return one less a regression's pooled ratio.
-
-        Parameters
-        ----------
-        term, alpha
-            As in `ProxyGLMResults.effectiveness`.
-        """
-        design = self._having("effectiveness", self.fits[0])._design
-        return terms.effectiveness(self.effects(alpha), design, term)
-
-    def wald_test_terms(
-        self,
-        skip_single: bool = False,
-        extra_constraints: Sequence[tuple[str, Any]] | None = None,
-        combine_terms: Sequence[str] | None = None,
-        scalar: bool = True,
-    ) -> WaldTestResults:
-        """Test each term of a regression, with all its columns at once.
-
-        Parameters
-        ----------
-        skip_single, extra_constraints, combine_terms, scalar
-            As in `ProxyGLMResults.wald_test_terms`.
-        """
-        design = self._having("wald_test_terms", self.fits[0])._design
-        return terms.term_tests(self, design, skip_single, extra_constraints, combine_terms, scalar)
+    def _design_for(self, method: str) -> Design:
+        return self._having(method, self.fits[0])._design
 
     def shift(self, change: Any, alpha: float = 0.05) -> pd.Series | pd.DataFrame:
         """Pool the fits' `DoseResults.shift`.

@@ -99,25 +99,6 @@ def sharing(design: Design, column: str) -> list[str]:
     ]
 
 
-def effectiveness(ratios: pd.DataFrame, design: Design, term: str) -> pd.Series:
-    """Return one less a term's row of ``effects()``."""
-    if not holds_ratios(ratios):
-        raise ProxyCIError(
-            f"Effectiveness is one less a ratio, and these coefficients are each a {ratios.columns.name}. Fit with a "
-            "logit or a log link."
-        )
-    j = _find(design, term)
-    if others := sharing(design, design.names[j]):
-        text = (
-            f"{design.names[j]} shares a variable with {listing(others)}, so one less its ratio is the effectiveness "
-            "only where those are zero, if at all. For other rows, combine the terms with t_test()."
-        )
-        announce([Note.warning(InputWarning, text)])
-    row = ratios.loc[design.names[j]].rename_axis(None).copy()
-    row[_SCALED] = 1 - row[["estimate", "upper", "lower"]].to_numpy()
-    return row
-
-
 def _terms(design: Design) -> list[str]:
     """Name each column's term. Without a main effect, a product's columns may be those of fewer factors."""
     terms, names = parse(design.formula, "formula").terms, []
@@ -129,32 +110,92 @@ def _terms(design: Design) -> list[str]:
     return names
 
 
-def term_tests(
-    results: Hypotheses,
-    design: Design,
-    skip_single: bool,
-    extra: Sequence[tuple[str, Any]] | None,
-    combine: Sequence[str] | None,
-    scalar: bool,
-) -> WaldTestResults:
-    """Test each term's columns jointly."""
-    from statsmodels.stats.contrast import WaldTestResults
+class TermResults(Hypotheses):
+    """What a regression says by term, whether it is one fit or is pooled from several."""
 
-    terms = np.array([term for name, term in zip(design.names, _terms(design), strict=True) if name in results._names])
-    unit = np.eye(len(terms))
-    lines = [(term, unit[terms == term]) for term in dict.fromkeys(terms.tolist())]
-    lines = [(term, own) for term, own in lines if len(own) > 1 or not skip_single]
-    for text in [combine] if isinstance(combine, str) else combine or ():
-        if not (chosen := unit[[text in term for term in terms]]).size:
+    def effects(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return each term's ratio or difference."""
+        raise NotImplementedError
+
+    def _design_for(self, method: str) -> Design:
+        """Return the regression's design, or refuse a method if there is none."""
+        raise NotImplementedError
+
+    def effectiveness(self, term: str, alpha: float = 0.05) -> pd.Series:
+        """Return one less a term's ratio, as a vaccine's effectiveness is given.
+
+        Parameters
+        ----------
+        term : str
+            A name in `params`, or a variable of two levels.
+        alpha : float
+
+        Returns
+        -------
+        pandas.Series
+            A row like those of `effects`, named for the term.
+        """
+        design, ratios = self._design_for("effectiveness"), self.effects(alpha)
+        if not holds_ratios(ratios):
             raise ProxyCIError(
-                f"combine_terms has {text!r}, which is in no term ({listing(dict.fromkeys(terms.tolist()))})."
+                f"Effectiveness is one less a ratio, and these coefficients are each a {ratios.columns.name}. Fit "
+                "with a logit or a log link."
             )
-        lines.append((text, chosen))
-    lines += extra or ()
-    rows, by_f = [], results.use_t
-    for _, own in lines:
-        test = results.wald_test(own, scalar=scalar)
-        rows.append([test.statistic, float(test.pvalue), *([test.df_num, test.df_denom] if by_f else [test.df_denom])])
-    columns = ["statistic", "pvalue", "df_constraint", "df_denom"][: 3 + by_f]
-    table = pd.DataFrame(rows, [name for name, _ in lines], columns)
-    return WaldTestResults(None, "F" if by_f else "chi2", None, table=table)
+        j = _find(design, term)
+        if others := sharing(design, design.names[j]):
+            text = (
+                f"{design.names[j]} shares a variable with {listing(others)}, so one less its ratio is the "
+                "effectiveness only where those are zero, if at all. For other rows, combine the terms with t_test()."
+            )
+            announce([Note.warning(InputWarning, text)])
+        row = ratios.loc[design.names[j]].rename_axis(None).copy()
+        row[_SCALED] = 1 - row[["estimate", "upper", "lower"]].to_numpy()
+        return row
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
+        """Test each term of the formula, with all its columns at once.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Leave out the terms that have one column.
+        extra_constraints : list of (str, hypothesis), optional
+            Further tests, each with its name and what `wald_test` takes.
+        combine_terms : list of str, optional
+            For each, also test all the terms whose names hold it.
+        scalar : bool
+            As in `wald_test`.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.WaldTestResults
+        """
+        from statsmodels.stats.contrast import WaldTestResults
+
+        design = self._design_for("wald_test_terms")
+        terms = np.array([term for name, term in zip(design.names, _terms(design), strict=True) if name in self._names])
+        unit = np.eye(len(terms))
+        lines = [(term, unit[terms == term]) for term in dict.fromkeys(terms.tolist())]
+        lines = [(term, own) for term, own in lines if len(own) > 1 or not skip_single]
+        for text in [combine_terms] if isinstance(combine_terms, str) else combine_terms or ():
+            if not (chosen := unit[[text in term for term in terms]]).size:
+                raise ProxyCIError(
+                    f"combine_terms has {text!r}, which is in no term ({listing(dict.fromkeys(terms.tolist()))})."
+                )
+            lines.append((text, chosen))
+        lines += extra_constraints or ()
+        rows, by_f = [], self.use_t
+        for _, own in lines:
+            test = self.wald_test(own, scalar=scalar)
+            rows.append(
+                [test.statistic, float(test.pvalue), *([test.df_num, test.df_denom] if by_f else [test.df_denom])]
+            )
+        columns = ["statistic", "pvalue", "df_constraint", "df_denom"][: 3 + by_f]
+        table = pd.DataFrame(rows, [name for name, _ in lines], columns)
+        return WaldTestResults(None, "F" if by_f else "chi2", None, table=table)
