@@ -15,7 +15,7 @@ from proxyci.report.forest import Limits
 from proxyci.report.table import Table
 from proxyci.results import brief, estimands, forests, wording
 from proxyci.results.estimate import EstimateResults
-from proxyci.study import ClassStudy, EffectStudy, Treatment
+from proxyci.study import EffectStudy, Treatment
 from proxyci.study.studies import S
 
 if TYPE_CHECKING:
@@ -117,7 +117,27 @@ class ArmResults(EstimateResults[S]):
 
     @property
     def _meaning(self) -> str:
-        return wording.estimand_sentence(self._of_arms, self._options.population)
+        study, population = self._of_arms, self._options.population
+        name, levels, scale = study.treatment.name, study.treatment.levels, study.scale
+        outcome = scale.name
+        quantity = (
+            f"the mean of {outcome}" if scale.values is not None else f"the probability of each value of {outcome}"
+        )
+        if scale.is_risk:
+            quantity = f"the risk of {outcome} = {scale.labels[1]}"
+        whom = "everyone" if population is None else f"those with {name} = {levels[population]}"
+        if study.modifiers is not None:
+            arm = f"{name} = {levels[1]}" if len(levels) == 2 else "each arm"
+            return f"The difference in {quantity}, {arm} less {name} = {levels[0]}, is projected on the modifiers."
+        if len(levels) == 2:
+            return (
+                f"POM1 and POM0 are {quantity} were {whom} given {name} = {levels[1]} or {name} = {levels[0]}. "
+                "The effect is POM1 less POM0, and assumes no unmeasured confounding."
+            )
+        return (
+            f"Each POM is {quantity} were {whom} given that arm. Each effect is against {name} = {levels[0]}, and "
+            "assumes no unmeasured confounding."
+        )
 
     def _alerts(self) -> list[str]:
         return estimands.alerts(self._of_arms, self._estimate)
@@ -127,17 +147,11 @@ class ArmResults(EstimateResults[S]):
         scale = self._of_arms.scale
         return len(scale.labels) == 2 and scale.values is not None and self._of_arms.modifiers is None
 
-    @property
-    def _unit(self) -> str:
-        """That of a continuous hidden outcome, to follow a number."""
-        study = self._of_arms
-        return f", {wording.scale_words(study)}" if isinstance(study, ClassStudy) and study.trait else ""
-
     def _answer(self, request: brief.Request) -> brief.Answer:
         study, treatment, population = self._of_arms, self._treatment, self._options.population
         whom = "" if population is None else f"those with {treatment.name} = {treatment.levels[population]}"
         outcome = brief.outcome_words(study, request.yname)
-        answer = brief.of_arms(request, study.grouping, study.scale, outcome, whom, self._unit)
+        answer = brief.of_arms(request, study.grouping, study.scale, outcome, whom, brief.unit(study))
         if not self._has_ratios:
             return answer
         event = "" if study.scale.is_risk else f" of {study.scale.name} = {study.scale.labels[1]}"

@@ -95,6 +95,11 @@ def outcome_words(study: Study, yname: str | None) -> str:
     return f"{hidden} behind {in_words([variable.name for variable in study.measures], 4)}"
 
 
+def unit(study: Study) -> str:
+    """Give that of a continuous hidden outcome, to follow a number."""
+    return f", {wording.scale_words(study)}" if isinstance(study, ClassStudy) and study.trait else ""
+
+
 def of_arms(
     request: Request, treatment: Grouping, scale: Scale | None, outcome: str, whom: str = "", unit: str = ""
 ) -> Answer:

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
-from proxyci.diagnostics.balance import differences
 from proxyci.diagnostics.causal import CompletedRows, treatment_checks
 from proxyci.diagnostics.check import Check
 from proxyci.estimands.arm_means.equation import clipped
@@ -16,18 +15,14 @@ from proxyci.frames.index import frame_by_row
 from proxyci.laws.classes.prediction import class_means
 from proxyci.numerics.arrays import in_own_group
 from proxyci.numerics.parallel import numerics
-from proxyci.report import plots
 from proxyci.results import wording
 from proxyci.results.arms import ArmResults
+from proxyci.results.effect import PropensityResults
 from proxyci.results.proxy import ProxyResults
 from proxyci.study import EquationStudy, ObservedStudy, Sample
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
-
-class ProxyEffectResults(ProxyResults[EquationStudy], ArmResults[EquationStudy]):
+class ProxyEffectResults(ProxyResults[EquationStudy], PropensityResults[EquationStudy], ArmResults[EquationStudy]):
     """An estimated effect, as `ProxyTreatmentATE.fit` and `ProxyConfounderATE.fit` return it.
 
     With two arms `params` holds ``ATE`` and the potential outcome means ``POM0`` (the reference arm) and ``POM1``.
@@ -56,6 +51,10 @@ class ProxyEffectResults(ProxyResults[EquationStudy], ArmResults[EquationStudy])
         sample = Sample.of(study, {} if known is None else {"propensity": known})
         return cast(CompletedMeans, self._options.equation).rows(sample, omega)
 
+    def _weighted(self, what: str) -> CompletedRows:
+        with numerics():
+            return CompletedRows.weighted(self._completed(what))
+
     @property
     def propensity(self) -> pd.DataFrame:
         """Each row's probability of each arm, clipped if that was asked for.
@@ -73,31 +72,6 @@ class ProxyEffectResults(ProxyResults[EquationStudy], ArmResults[EquationStudy])
             keys = [wording.as_keys(study.support.labels), columns]
             columns = pd.MultiIndex.from_product(keys, names=[study.hidden, self._treatment.name])
         return frame_by_row(study.origin, clipped(values, self._options.clip), columns)
-
-    def plot_overlap(self, *, ax: Axes | None = None) -> Figure:
-        """Plot the propensities in each arm, and return the figure. The rows are weighted by ω, so a bar can dip.
-
-        Parameters
-        ----------
-        ax : matplotlib.axes.Axes, optional
-        """
-        with numerics():
-            rows = self._completed("plot_overlap()")
-            propensity = pd.DataFrame(clipped(rows.propensity, self._options.clip).T, columns=self._treatment.levels)
-        return plots.overlap(propensity, rows.sample.treatment.arm, rows.sample.weights, ax=ax)
-
-    def plot_balance(self, *, ax: Axes | None = None) -> Figure:
-        """Plot the covariates' standardised differences before and after weighting, and return the figure.
-
-        A hidden confounder is among them.
-
-        Parameters
-        ----------
-        ax : matplotlib.axes.Axes, optional
-        """
-        with numerics():
-            table = differences(CompletedRows.weighted(self._completed("plot_balance()")))
-        return plots.balance(table, ax=ax)
 
     def _run_checks(self, screen: bool) -> dict[str, Check]:
         return super()._run_checks(screen) | treatment_checks(self._checked_effect(), self._completed("diagnostics()"))

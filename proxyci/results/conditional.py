@@ -186,21 +186,19 @@ class ConditionalResults(ProxyOutcomeResults):
         modifiers, arms, scale = self._modifiers, self._treatment, self._study.scale
         risk, outcome = scale.values is None or scale.is_risk, brief.outcome_words(self._study, request.yname)
         arm = f"{arms.name} = {arms.levels[1]}" if len(arms.levels) == 2 else "each arm"
-        reference = f"{arms.name} = {arms.levels[0]}"
+        reference, unit = f"{arms.name} = {arms.levels[0]}", brief.unit(self._study)
         text = f"The difference in the {'risk' if risk else 'mean'} of {outcome}, {arm} less {reference},"
         if self._options.population is not None:
             text += f" among those with {arms.name} = {arms.levels[self._options.population]},"
         if not modifiers.subgroups:
-            return f"{text} is {self._fitted_by}{self._unit}. The table has its coefficients.", [request.table()]
+            return f"{text} is {self._fitted_by}{unit}. The table has its coefficients.", [request.table()]
         table = request.frame("subgroups")
         ends = [
             f"{request.change(table.iloc[i], risk)} for {joined(table.index[i])}"
             for i in np.argsort(table["estimate"].to_numpy())[[0, -1]]
         ]
         title = f"Effect by subgroup, as {self._fitted_by}" * self._is_projection
-        text += (
-            f" ranges from {ends[0]} to {ends[1]}{self._unit}." + f" These are {self._fitted_by}." * self._is_projection
-        )
+        text += f" ranges from {ends[0]} to {ends[1]}{unit}." + f" These are {self._fitted_by}." * self._is_projection
         return text, [request.table()] * bool(request.xname) + self._subgroup_tables(request, title)
 
     def _assumed(self) -> list[str]:

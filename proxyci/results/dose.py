@@ -224,10 +224,10 @@ class DoseResults(ProxyResults[EquationStudy]):
 
     def _answer(self, request: brief.Request) -> brief.Answer:
         change = request.change(request.estimates.iloc[0], self._is_risk)
-        unit = f", {wording.scale_words(self._study)}" if self._study.trait else ""
         text = (
             f"Were everyone's {self._dose} a little higher, the {'risk' if self._is_risk else 'mean'} of "
-            f"{brief.outcome_words(self._study, request.yname)} would change by {change} for each unit{unit}."
+            f"{brief.outcome_words(self._study, request.yname)} would change by {change} for each unit"
+            f"{brief.unit(self._study)}."
         )
         return text, [request.table()]
 

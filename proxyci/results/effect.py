@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
 
 from proxyci.core.bias_reduction import Adjustment
-from proxyci.diagnostics.balance import balance_table
+from proxyci.diagnostics.balance import ArmRows, differences
 from proxyci.estimands.arm_means.equation import clipped
 from proxyci.estimands.arm_means.estimand import ArmEstimate
 from proxyci.frames.index import frame_by_row
@@ -19,7 +18,7 @@ from proxyci.report import plots
 from proxyci.results import intervals, wording
 from proxyci.results.arms import ArmResults
 from proxyci.results.estimate import EstimateResults
-from proxyci.study import E, EffectStudy
+from proxyci.study import ClassStudy, E, EffectStudy, Sample
 from proxyci.study.studies import S
 
 if TYPE_CHECKING:
@@ -29,43 +28,43 @@ if TYPE_CHECKING:
 
 
 class PropensityResults(EstimateResults[S]):
-    """The results of an estimate that weights observed arms by their propensities."""
+    """The results of an estimate that weights the arms by their propensities."""
 
-    _estimate: ArmEstimate
-
-    @property
-    def _bare_estimate(self) -> ArmEstimate:
-        empty = np.empty((0, 0))
-        return replace(self._estimate, influence=empty, propensity=empty, omega=None, scale_influence=None)
+    def _weighted(self, what: str) -> ArmRows:
+        """Return the rows that were weighted, with their propensities."""
+        study, estimate = cast(EffectStudy, self._rows(what)), cast(ArmEstimate, self._estimate)
+        return ArmRows(Sample.of(study), self._options, estimate.propensity)
 
     @property
     def propensity(self) -> pd.DataFrame:
         """Each row's probability of each arm, as used: out of fold and clipped, if that was asked for."""
-        origin, values = self._rows("propensity").origin, clipped(self._estimate.propensity, self._options.clip)
-        return frame_by_row(origin, values, self._study.grouping.levels)
+        values = clipped(self._weighted("propensity").propensity, self._options.clip)
+        return frame_by_row(self._study.origin, values, self._study.grouping.levels)
 
     def plot_overlap(self, *, ax: Axes | None = None) -> Figure:
         """Plot the propensities in each arm, and return the figure.
+
+        With a hidden treatment or confounder the rows are weighted by ω, so a bar can dip.
 
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
         """
-        study, values = self._rows("plot_overlap()"), clipped(self._estimate.propensity, self._options.clip)
-        propensity = pd.DataFrame(values.T, columns=self._study.grouping.levels)
-        return plots.overlap(propensity, study.grouping.index, study.survey.row_weights(study.n), ax=ax)
+        rows = self._weighted("plot_overlap()")
+        propensity = pd.DataFrame(clipped(rows.propensity, self._options.clip).T, columns=rows.sample.treatment.levels)
+        return plots.overlap(propensity, rows.sample.treatment.arm, rows.sample.weights, ax=ax)
 
     def plot_balance(self, *, ax: Axes | None = None) -> Figure:
         """Plot the covariates' standardised differences before and after weighting, and return the figure.
+
+        A hidden confounder is among them.
 
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
         """
         with numerics():
-            table = balance_table(
-                cast(EffectStudy, self._rows("plot_balance()")), self._options, self._estimate.propensity
-            )
+            table = differences(self._weighted("plot_balance()"))
         return plots.balance(table, ax=ax)
 
 
@@ -80,6 +79,8 @@ class EffectResults(PropensityResults[E], ArmResults[E]):
     model : object
         The model that was fitted.
     """
+
+    _estimate: ArmEstimate
 
     @property
     def _of_arms(self) -> E:
@@ -114,7 +115,10 @@ class EffectResults(PropensityResults[E], ArmResults[E]):
 
     @property
     def _title(self) -> str:
-        return wording.title(self._study, self._options.population)
+        study, population = self._study, self._options.population
+        whom = "" if population is None else " on the controls" if population == 0 else " on the treated"
+        kind = "Average treatment effect" if study.modifiers is None else "Conditional treatment effects"
+        return f"{kind}{whom}, {'hidden' if isinstance(study, ClassStudy) else 'observed'} outcome"
 
     def _model_facts(self) -> wording.Facts:
         return wording.nuisance_facts(self._study, self._options)

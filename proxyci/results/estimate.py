@@ -14,6 +14,7 @@ from proxyci.core.estimand import Estimate, Parameters
 from proxyci.diagnostics.change_in_estimate import ChangeInEffect
 from proxyci.diagnostics.check import Check
 from proxyci.diagnostics.suite import effect_checks
+from proxyci.estimands.arm_means.estimand import ArmEstimate
 from proxyci.exceptions import Note
 from proxyci.frames.index import frame_by_row
 from proxyci.methods import Plan
@@ -66,9 +67,11 @@ class EstimateResults(Results[S]):
         return self._table(alpha).iloc[: self._parameters.n_effects]
 
     @property
-    def _bare_estimate(self) -> Estimate:
+    def _bare_estimate(self) -> Any:
         """The estimate without what it has by row."""
-        return replace(self._estimate, influence=np.empty((0, 0)), omega=None)
+        empty = np.empty((0, 0))
+        bare = replace(self._estimate, influence=empty, omega=None, scale_influence=None)
+        return replace(bare, propensity=empty) if isinstance(bare, ArmEstimate) else bare
 
     @property
     def _parameters(self) -> Parameters:
@@ -141,8 +144,26 @@ class EstimateResults(Results[S]):
         return []
 
     def _method_facts(self) -> wording.Facts:
+        """Describe the estimator and its models."""
+        study, plan, (folds, splits), df = self._study, self._options, self._folds, self.df_resid
         failed = 0 if self._estimate.draws is None else int(np.isnan(self._estimate.draws[:, 0]).sum())
-        return wording.method_facts(self._study, self._options, self._model_facts(), self._folds, failed, self.df_resid)
+        covariance = plan.cov_type
+        if covariance == "bootstrap" and "replicate_weights" in study.survey.names:
+            covariance = f"refitted in each replicate ({count(failed)} failed)"
+        elif covariance == "bootstrap":
+            covariance += f" ({count(plan.n_boot)} draws, {count(failed)} failed)"
+        facts = [
+            ("Method", plan.method.shown or plan.method.name),
+            ("Covariance", covariance + (f", {count(df)} design df" if np.isfinite(df) else "")),
+            *self._model_facts(),
+        ]
+        if study.auxiliary is not None:
+            facts.append(("Auxiliary", f"{', '.join(study.auxiliary.names)}; given them, Y {study.outcome.formula}"))
+        if names := dict.fromkeys(learners.name(own) for own in plan.proxy_learners if own is not None):
+            facts.append(("Proxy laws", f"learned by {', '.join(names)}"))
+        if folds:
+            facts.append(("Cross-fitting", f"{folds} folds" + (f", {splits} splits" if splits > 1 else "")))
+        return facts + ([] if plan.clip is None else [("Propensities clipped", f"at {plan.clip:g}")])
 
     def _facts(self) -> wording.Facts:
         gaps = self._sample_counts.incomplete * isinstance(self._study, ObservedStudy)

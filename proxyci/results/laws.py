@@ -16,8 +16,6 @@ from proxyci.formulas.expression import compile_factor
 from proxyci.frames.index import align
 from proxyci.frames.limits import MAX_SUBGROUPS
 from proxyci.laws.classes.tables import LawTables, ProxyTable
-from proxyci.laws.trait import TraitLaw
-from proxyci.laws.trait.tables import LOADING, RELIABILITY, TraitTables
 from proxyci.numerics.arrays import Array
 from proxyci.report.table import MISSING, Table, number
 from proxyci.results.wording import as_keys, class_index
@@ -158,34 +156,6 @@ def summary_tables(study: ClassStudy, tables: LawTables, df: float, alpha: float
         ]
         result.append(Table(f"Random effect shared by {names}", header, rows))
     return result
-
-
-def trait_terms(tables: TraitTables, df: float, alpha: float) -> pd.DataFrame:
-    """Return every term of a trait's proxies with its interval."""
-    rows = adjusted_rows(tables.estimate, tables.se, df, alpha, tables.adjustment)
-    return pd.DataFrame(rows[:, :4], pd.MultiIndex.from_tuples(tables.keys, names=["proxy", "term"]), _COLUMNS)
-
-
-def trait_proxies_table(study: ClassStudy, law: TraitLaw, tables: TraitTables, df: float, alpha: float) -> Table:
-    """Give each column a line of a summary: its family, loading and reliability, and what shifts it."""
-    frame, rows = trait_terms(tables, df, alpha), list[tuple[str, ...]]()
-    for proxy, noninvariant in zip(study.proxies, law.standardiser.noninvariant, strict=True):
-        own = [] if proxy.measurement is None else [proxy.measurement.formula.lstrip("~ ")]
-        shifted = " + ".join(["outcome model's terms"] * noninvariant + own) or "nothing"
-        for part in proxy.parts:
-            family = "graded" if part.directed and len(proxy.parts) == 1 else "nominal"
-            family = "measurement" if proxy.family.continuous else "binned, " * (part.levels is None) + family
-            family = "censored " * (proxy.censored and part.censored) + family
-            reliability = number(frame.loc[(part.name, RELIABILITY), "estimate"], 2)
-            loading: tuple[str, ...] = (MISSING,) * 2
-            if (part.name, LOADING) in tables.keys:
-                estimate, se, lower, upper = frame.loc[(part.name, LOADING)]
-                loading = number(estimate, 3), f"{number(lower, 3)}, {number(upper, 3)}" if se > 0 else "fixed"
-            rows.append((part.name, family, *loading, reliability, shifted))
-    header: tuple[str, ...] = ("", "family", "loading", f"{100 * (1 - alpha):g}% interval", "reliability", "shifted by")
-    if all(row[-1] == "nothing" for row in rows):
-        header, rows = header[:-1], [row[:-1] for row in rows]
-    return Table("Proxies", header, rows)
 
 
 def _recovered_column(design: Design, name: str) -> tuple[Array, Any] | None:

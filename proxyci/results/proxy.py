@@ -17,7 +17,7 @@ from proxyci.diagnostics.check import Check
 from proxyci.diagnostics.learned import learned_checks
 from proxyci.diagnostics.suite import effect_checks, proxies_against_validation
 from proxyci.diagnostics.validation import contradiction_notes, leans_on_classes
-from proxyci.exceptions import Note, ProxyCIError, announce, check_choice
+from proxyci.exceptions import Note, ProxyCIError, announce
 from proxyci.frames.index import frame_by_row
 from proxyci.frames.source import caller_scope
 from proxyci.laws.classes import LatentFit
@@ -236,13 +236,6 @@ class ProxyResults(EstimateResults[C]):
             return self._with(*naive_estimate(self._study, self._options, part))
 
         return {part.name: partial(alone, part) for part in self._study.measures}
-
-    def _position(self, parameter: str | None) -> int:
-        """Find a name in `params`. None is the first."""
-        if parameter is None:
-            return 0
-        check_choice("parameter", parameter, self._names)
-        return self._names.index(parameter)
 
     def plot_compare(
         self, alpha: float = 0.05, *, measure: str | None = None, xlim: Limits = None, ax: Axes | None = None

@@ -55,6 +55,7 @@ class RiskResults(PropensityResults[VisitStudy]):
 
     _title = "Effect on the risk of a hidden event"
     _is_causal = _has_ratios = True
+    _estimate: ArmEstimate
     latent: LatentOnsetResults
 
     @property

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from proxyci.core import wald
-from proxyci.core.bias_reduction import Adjustment
+from proxyci.core.bias_reduction import Adjustment, adjusted_rows
 from proxyci.diagnostics.check import Check
 from proxyci.diagnostics.suite import trait_checks
 from proxyci.exceptions import Note, ProxyCIError
@@ -20,8 +20,8 @@ from proxyci.laws.trait.tables import LOADING, RELIABILITY, THRESHOLD, TraitTabl
 from proxyci.numerics.arrays import Array
 from proxyci.numerics.parallel import numerics
 from proxyci.report.forest import forest
-from proxyci.report.table import Table, number
-from proxyci.results import brief, laws, wording
+from proxyci.report.table import MISSING, Table, number
+from proxyci.results import brief, wording
 from proxyci.results.allocation import Predictive
 from proxyci.results.base import Fitted
 from proxyci.results.fitted_law import LawResults
@@ -97,7 +97,9 @@ class LatentTraitResults(LawResults):
             thresholds, the shifts of ``measurement``, and the reliability. A shifted proxy's intercept or thresholds
             are those at its average shift.
         """
-        return laws.trait_terms(self._numbers, self.df_resid, alpha)
+        own = self._numbers
+        rows = adjusted_rows(own.estimate, own.se, self.df_resid, alpha, own.adjustment)[:, :4]
+        return pd.DataFrame(rows, pd.MultiIndex.from_tuples(own.keys, names=["proxy", "term"]), wald.COLUMNS[:4])
 
     def loadings(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return each proxy's slope in the outcome, with standard errors and intervals.
@@ -197,7 +199,32 @@ class LatentTraitResults(LawResults):
         ]
 
     def _proxy_tables(self, alpha: float) -> list[Table]:
-        return [laws.trait_proxies_table(self._study, self._fit.law, self._numbers, self.df_resid, alpha)]
+        """Give each column a line: its family, loading and reliability, and what shifts it."""
+        frame, rows = self.proxy_laws(alpha), list[tuple[str, ...]]()
+        for proxy, noninvariant in zip(self._study.proxies, self._fit.law.standardiser.noninvariant, strict=True):
+            own = [] if proxy.measurement is None else [proxy.measurement.formula.lstrip("~ ")]
+            shifted = " + ".join(["outcome model's terms"] * noninvariant + own) or "nothing"
+            for part in proxy.parts:
+                family = "graded" if part.directed and len(proxy.parts) == 1 else "nominal"
+                family = "measurement" if proxy.family.continuous else "binned, " * (part.levels is None) + family
+                family = "censored " * (proxy.censored and part.censored) + family
+                reliability = number(frame.loc[(part.name, RELIABILITY), "estimate"], 2)
+                loading: tuple[str, ...] = (MISSING,) * 2
+                if (part.name, LOADING) in self._numbers.keys:
+                    estimate, se, lower, upper = frame.loc[(part.name, LOADING)]
+                    loading = number(estimate, 3), f"{number(lower, 3)}, {number(upper, 3)}" if se > 0 else "fixed"
+                rows.append((part.name, family, *loading, reliability, shifted))
+        header: tuple[str, ...] = (
+            "",
+            "family",
+            "loading",
+            f"{100 * (1 - alpha):g}% interval",
+            "reliability",
+            "shifted by",
+        )
+        if all(row[-1] == "nothing" for row in rows):
+            header, rows = header[:-1], [row[:-1] for row in rows]
+        return [Table("Proxies", header, rows)]
 
     def _finding(self, request: brief.Request) -> str:
         name = request.yname or "Y"

@@ -82,35 +82,6 @@ def class_index(study: Study) -> pd.Index:
     return pd.Index(as_keys(study.scale.labels), name="class")
 
 
-def title(study: Study, population: int | None) -> str:
-    """Name the estimand."""
-    whom = "" if population is None else " on the controls" if population == 0 else " on the treated"
-    kind = "Average treatment effect" if study.modifiers is None else "Conditional treatment effects"
-    return f"{kind}{whom}, {'hidden' if isinstance(study, ClassStudy) else 'observed'} outcome"
-
-
-def estimand_sentence(study: EffectStudy, population: int | None) -> str:
-    """Say what the parameters are."""
-    name, levels, scale = study.treatment.name, study.treatment.levels, study.scale
-    outcome = scale.name
-    quantity = f"the mean of {outcome}" if scale.values is not None else f"the probability of each value of {outcome}"
-    if scale.is_risk:
-        quantity = f"the risk of {outcome} = {scale.labels[1]}"
-    whom = "everyone" if population is None else f"those with {name} = {levels[population]}"
-    if study.modifiers is not None:
-        arm = f"{name} = {levels[1]}" if len(levels) == 2 else "each arm"
-        return f"The difference in {quantity}, {arm} less {name} = {levels[0]}, is projected on the modifiers."
-    if len(levels) == 2:
-        return (
-            f"POM1 and POM0 are {quantity} were {whom} given {name} = {levels[1]} or {name} = {levels[0]}. "
-            "The effect is POM1 less POM0, and assumes no unmeasured confounding."
-        )
-    return (
-        f"Each POM is {quantity} were {whom} given that arm. Each effect is against {name} = {levels[0]}, and assumes "
-        "no unmeasured confounding."
-    )
-
-
 def arm_labels(arms: Grouping, scale: Scale | None, *, versus: bool = True) -> tuple[list[str], list[str]]:
     """Put into words the arms' differences, and then their own values. Without a ``scale`` they are risks."""
     if scale is not None and scale.values is None:
@@ -203,27 +174,6 @@ def nuisance_facts(study: EffectStudy, plan: Plan) -> Facts:
     if plan.outcome_learner is not None:
         outcome = f"{learners.name(plan.outcome_learner)} on {outcome}"
     return [("Treatment model", treatment), ("Outcome model", outcome)]
-
-
-def method_facts(study: Study, plan: Plan, models: Facts, folds: tuple[int, int], failed: int, df: float) -> Facts:
-    """Describe the estimator, given the lines on its models."""
-    covariance = plan.cov_type
-    if covariance == "bootstrap" and "replicate_weights" in study.survey.names:
-        covariance = f"refitted in each replicate ({count(failed)} failed)"
-    elif covariance == "bootstrap":
-        covariance += f" ({count(plan.n_boot)} draws, {count(failed)} failed)"
-    facts = [
-        ("Method", plan.method.shown or plan.method.name),
-        ("Covariance", covariance + (f", {count(df)} design df" if np.isfinite(df) else "")),
-        *models,
-    ]
-    if study.auxiliary is not None:
-        facts.append(("Auxiliary", f"{', '.join(study.auxiliary.names)}; given them, Y {study.outcome.formula}"))
-    if names := dict.fromkeys(learners.name(own) for own in plan.proxy_learners if own is not None):
-        facts.append(("Proxy laws", f"learned by {', '.join(names)}"))
-    if folds[0]:
-        facts.append(("Cross-fitting", f"{folds[0]} folds" + (f", {folds[1]} splits" if folds[1] > 1 else "")))
-    return facts + ([] if plan.clip is None else [("Propensities clipped", f"at {plan.clip:g}")])
 
 
 def proxies_table(study: ClassStudy, fit: LatentFit) -> Table:

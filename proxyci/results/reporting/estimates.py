@@ -18,7 +18,7 @@ from proxyci.report.table import MISSING, Table, decimals, joined, pvalue, round
 from proxyci.results import intervals, terms, wording
 from proxyci.results.arms import ArmResults
 from proxyci.results.base import Results
-from proxyci.results.brief import without_difference
+from proxyci.results.brief import unit, without_difference
 from proxyci.results.dose import DoseResults
 from proxyci.results.effect import EffectResults
 from proxyci.results.estimate import EstimateResults
@@ -101,7 +101,7 @@ def _(fit: ArmResults[Any], subject: Subject) -> Presentation:
     else:
         what = f"the mean of {name}"
         what += f" (ratios are for {name} = {scale.labels[1]})" if len(scale.labels) == 2 else ""
-        what += f", {wording.scale_words(study)}" if isinstance(study, ClassStudy) and study.trait else ""
+        what += unit(study)
     what += "" if population is None else f", among those with {arms.name} = {arms.levels[population]}"
     if study.modifiers is None:
         return _of_arms(fit, arms, scale, f"Effect of {arms.name} on {what}")
