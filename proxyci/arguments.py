@@ -9,6 +9,9 @@ from functools import wraps
 from numbers import Integral, Real
 from typing import Any, ParamSpec, TypeVar
 
+import numpy as np
+from numpy.typing import NDArray
+
 from proxyci.exceptions import ProxyCIError, suggest
 
 P = ParamSpec("P")
@@ -82,3 +85,11 @@ def real_number(keyword: str, value: Any, least: float, below: float) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not least <= float(value) < below:
         raise ProxyCIError(f"{keyword} must be a number of at least {least:g} and below {below:g}, not {value!r}.")
     return float(value)
+
+
+def floats(given: Any) -> NDArray[np.float64]:
+    """Read a number or an array of them, with at least one axis. Anything else is empty, for the caller to refuse."""
+    try:
+        return np.array(given, dtype=float, ndmin=1)
+    except (TypeError, ValueError):
+        return np.empty(0)

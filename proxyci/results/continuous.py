@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NoReturn, cast
 import numpy as np
 import pandas as pd
 
-from proxyci.arguments import real_number
+from proxyci.arguments import floats, real_number
 from proxyci.core import wald
 from proxyci.diagnostics.sensitivity import e_values
 from proxyci.estimands.arm_means.parameters import arm_lines
@@ -35,10 +35,7 @@ def _for_classes(step: str, instead: str = "") -> NoReturn:
 
 
 def _levels(given: Any) -> Array:
-    try:
-        levels = np.atleast_1d(np.asarray(given, dtype=float))
-    except (TypeError, ValueError):
-        levels = np.empty(0)
+    levels = floats(given)
     if levels.ndim > 1 or not len(levels) or not ((levels > 0) & (levels < 1)).all():
         raise ProxyCIError(f"The quantiles' levels must lie between 0 and 1, as [0.25, 0.5, 0.75] do, not {given!r}.")
     return np.array(list(dict.fromkeys(levels.tolist())))

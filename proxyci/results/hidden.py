@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from proxyci.arguments import whole_number
+from proxyci.arguments import floats, whole_number
 from proxyci.core import wald
 from proxyci.diagnostics.sensitivity import SensitivityCurve
 from proxyci.exceptions import AssumptionWarning, ConvergenceWarning, Note, ProxyCIError, announce, check_choice
@@ -28,11 +28,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def _numbers(given: Any) -> Array:
-    """Flatten a number or a sequence of them. Anything else becomes NaN."""
-    return pd.to_numeric(pd.Series(np.ravel(given)), errors="coerce").to_numpy(dtype=float)
-
-
 def _pair(study: HiddenStudy, pair: Sequence[str]) -> tuple[int, int]:
     proxies = study.proxies
     if not isinstance(pair, tuple | list) or len(pair) != 2 or pair[0] == pair[1]:
@@ -46,7 +41,7 @@ def _pair(study: HiddenStudy, pair: Sequence[str]) -> tuple[int, int]:
 
 
 def _accuracies(keyword: str, given: Any) -> Array:
-    values = _numbers(given)
+    values = floats(given).ravel()
     if not len(values) or not ((values > 0) & (values <= 1)).all():
         raise ProxyCIError(f"{keyword} must be numbers above 0 and at most 1, not {given!r}.")
     return values
@@ -138,7 +133,7 @@ class ProxyOutcomeResults(ProxyResults[HiddenStudy], EffectResults[HiddenStudy])
         wald.critical_value(alpha, self.df_resid)
         if plan.omega is not None:
             raise ProxyCIError("sensitivity() rebuilds Ω under each correlation, which it cannot do for your own.")
-        grid = _numbers(correlations)
+        grid = floats(correlations).ravel()
         if not len(grid) or not (np.abs(grid) <= 0.9).all():
             raise ProxyCIError(f"correlations must be numbers from -0.9 to 0.9, not {correlations!r}.")
         given, weight = (self.latent._fit, estimate.propensity, _pair(study, pair), line), estimate.weight

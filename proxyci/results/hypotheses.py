@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from proxyci.arguments import whole_number
+from proxyci.arguments import floats, whole_number
 from proxyci.core import wald
 from proxyci.core.bias_reduction import Adjustment
 from proxyci.exceptions import ProxyCIError
@@ -20,13 +20,9 @@ if TYPE_CHECKING:
 
 
 def _square(keyword: str, given: Any, size: int) -> Array:
-    try:
-        matrix = np.asarray(given, dtype=float)
-    except (TypeError, ValueError):
-        matrix = np.empty(0)
-    if np.atleast_2d(matrix).shape != (size, size):
+    if (matrix := np.atleast_2d(floats(given))).shape != (size, size):
         raise ProxyCIError(f"{keyword} must be a {size} by {size} matrix.")
-    return np.atleast_2d(matrix)
+    return matrix
 
 
 def _places(keyword: str, labels: list[Any], names: list[str]) -> list[int]:
