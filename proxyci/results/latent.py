@@ -14,7 +14,7 @@ from proxyci.core import wald
 from proxyci.core.bias_reduction import Adjustment
 from proxyci.diagnostics.check import Check
 from proxyci.diagnostics.suite import class_checks
-from proxyci.exceptions import Note, ProxyCIError
+from proxyci.exceptions import Note, ProxyCIError, announce
 from proxyci.frames.index import frame_by_row
 from proxyci.laws.classes import LatentFit, Rule, Settings
 from proxyci.laws.classes.checks.likelihood_ratio import likelihood_ratio_draws
@@ -158,7 +158,9 @@ class LatentClassResults(LawResults):
             Gaussian proxy has the levels "mean" and "sd". A law that depends on covariates is averaged
             over the members of the class.
         """
-        return laws.proxy_laws(self._study, *self._tables_by(by, tests_only=False), self.df_resid, alpha)
+        tables, name = self._tables_by(by, tests_only=False)
+        announce(tables.notes)
+        return laws.proxy_laws(self._study, tables, name, self.df_resid, alpha)
 
     def accuracy(self, alpha: float = 0.05, *, by: Any = None) -> pd.DataFrame:
         """Return the sensitivity and specificity of each binary proxy of two classes.
@@ -173,7 +175,9 @@ class LatentClassResults(LawResults):
             The treatment or a discrete column of ``measurement``, or else a group for each row of the data. By default
             a law is given by arm if it depends on the treatment, and averaged over other covariates.
         """
-        return laws.accuracy(self._study, *self._tables_by(by, tests_only=True), self.df_resid, alpha)
+        tables, name = self._tables_by(by, tests_only=True)
+        announce(tables.notes)
+        return laws.accuracy(self._study, tables, name, self.df_resid, alpha)
 
     def loadings(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the loading of the shared random effect in each class, on the probit scale.
@@ -270,7 +274,7 @@ class LatentClassResults(LawResults):
             )
         if any(np.isnan(laws.law_rows(table, self.df_resid, 0.05)[..., 2:]).any() for table in tests):
             remarks.append("A dash marks an estimate with no interval: undetermined, or not from the joint fit.")
-        return remarks
+        return remarks + [note.text for note in self._law_tables.notes]
 
     def _finding(self, request: brief.Request) -> str:
         name, shares = (
