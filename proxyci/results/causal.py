@@ -7,7 +7,7 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
-from proxyci.diagnostics.causal import CompletedRows, treatment_checks
+from proxyci.diagnostics.balance import CompletedRows, treatment_checks
 from proxyci.diagnostics.check import Check
 from proxyci.estimands.arm_means.equation import clipped
 from proxyci.estimands.causal import Completed, CompletedMeans, completed
@@ -74,7 +74,7 @@ class ProxyEffectResults(ProxyResults[EquationStudy], PropensityResults[Equation
         return frame_by_row(study.origin, clipped(values, self._options.clip), columns)
 
     def _run_checks(self, screen: bool) -> dict[str, Check]:
-        return super()._run_checks(screen) | treatment_checks(self._checked_effect(), self._completed("diagnostics()"))
+        return super()._run_checks(screen) | treatment_checks(self._checked_effect(), self._weighted("diagnostics()"))
 
     @property
     def _title(self) -> str:

@@ -15,7 +15,6 @@ from proxyci.exceptions import Note, ProxyCIError, ProxyCIWarning, announce
 from proxyci.frames.columns import recode
 from proxyci.frames.words import locate
 from proxyci.methods import AIPW, CHECKED_ALONE, EFFICIENT, Plan, estimate, usual_methods
-from proxyci.methods.trait import TRAIT_CHECKED_ALONE
 from proxyci.numerics.parallel import numerics
 from proxyci.results.estimate import R
 from proxyci.study import ClassStudy, EffectStudy, HiddenStudy, ObservedStudy, Study, Validation, Variable
@@ -51,14 +50,14 @@ def naive_estimate(study: ClassStudy, plan: Plan[Any], part: Variable) -> tuple[
     if isinstance(study, HiddenStudy):
         observed = _as_outcome(study, part)
         return estimate(observed, plan.under(AIPW)), observed
-    return checked_alone(_as_verified(study, part), plan), study
+    return estimate(_as_verified(study, part), plan.under(CHECKED_ALONE)), study
 
 
 def from_one_source(study: C, plan: Plan[C]) -> dict[str, Callable[[], Estimate]]:
     """List the estimates from one source alone, where a study has two, or without its random effect."""
     rows: dict[str, Callable[[], Estimate]] = {}
     if study.validation is not None:
-        rows[CHECKED_ALONE.name] = partial(checked_alone, study, plan)
+        rows[CHECKED_ALONE.name] = partial(estimate, study, plan.under(CHECKED_ALONE))
     # Without checks, a trait that has no anchor would be in other units.
     if study.has_truth and len(study.proxies) > 2 and (alone := study.without_truth()).has_units:
         method = next(method for method in usual_methods(plan.method) if not method.refusal(alone))
@@ -66,11 +65,6 @@ def from_one_source(study: C, plan: Plan[C]) -> dict[str, Callable[[], Estimate]
     if study.dependent and not study.has_truth and len(study.proxies) > 2:
         rows["if independent"] = partial(estimate, study.independent(), plan.under(EFFICIENT))
     return rows
-
-
-def checked_alone(study: C, plan: Plan[C]) -> Estimate:
-    """Estimate from the checked rows, with no help from the proxies."""
-    return estimate(study, plan.under(CHECKED_ALONE if study.trait is None else TRAIT_CHECKED_ALONE))
 
 
 def compare(

@@ -14,7 +14,6 @@ import pandas as pd
 from proxyci.core.estimand import Estimate
 from proxyci.diagnostics.call import quoted
 from proxyci.diagnostics.check import Check
-from proxyci.diagnostics.learned import learned_checks
 from proxyci.diagnostics.suite import effect_checks, proxies_against_validation
 from proxyci.diagnostics.validation import contradiction_notes, leans_on_classes
 from proxyci.exceptions import Note, ProxyCIError, announce
@@ -22,14 +21,14 @@ from proxyci.frames.index import frame_by_row
 from proxyci.frames.source import caller_scope
 from proxyci.laws.classes import LatentFit
 from proxyci.laws.classes.learned.fit import LearnedLaws
-from proxyci.methods import Method, Plan, estimate, methods_for
+from proxyci.methods import CHECKED_ALONE, Method, Plan, estimate, methods_for
 from proxyci.numerics.parallel import numerics
 from proxyci.report.forest import Limits
 from proxyci.report.learned import accuracy_by
 from proxyci.report.table import Table, count
 from proxyci.results import accuracy, brief, forests, learned, wording
 from proxyci.results.checks import untestable
-from proxyci.results.comparison import checked_alone, compare, from_one_source, naive_estimate
+from proxyci.results.comparison import compare, from_one_source, naive_estimate
 from proxyci.results.estimate import EstimateResults
 from proxyci.results.latent import LatentClassResults
 from proxyci.study import Variable
@@ -280,10 +279,8 @@ class ProxyResults(EstimateResults[C]):
         super()._drop_rows()
 
     def _run_checks(self, screen: bool) -> dict[str, Check]:
-        if self._learned is not None:
-            return learned_checks(self._checked_effect(), self._latent._fit, self._learned)
         by_law = self._options.method.takes_law or self._leans
-        return effect_checks(self._checked_effect(), self._latent._fit if by_law else None, screen)
+        return effect_checks(self._checked_effect(), self._latent._fit if by_law else None, screen, self._learned)
 
     @cached_property
     def _against_checked(self) -> Check:
@@ -342,7 +339,7 @@ class ProxyResults(EstimateResults[C]):
         _, matrix, effects = self._parameters
         try:
             with numerics():
-                alone = checked_alone(self._rows("summary()"), self._options.parametric())
+                alone = estimate(self._rows("summary()"), self._options.parametric().under(CHECKED_ALONE))
         except ProxyCIError:
             return np.nan
         before, after = ((matrix[:effects] @ e.covariance * matrix[:effects]).sum() for e in (alone, self._estimate))

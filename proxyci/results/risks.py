@@ -21,8 +21,7 @@ from proxyci.estimands.arm_means.estimand import ArmEstimate
 from proxyci.estimands.risks import RiskCurves, kaplan_meier
 from proxyci.exceptions import Note, ProxyCIError, announce
 from proxyci.frames.index import frame_by_row
-from proxyci.methods import estimate
-from proxyci.methods.onset import ONSET_METHODS
+from proxyci.methods import estimate, methods_for
 from proxyci.numerics.arrays import Array
 from proxyci.report.forest import Limits
 from proxyci.report.table import Table, in_words
@@ -194,7 +193,7 @@ class RiskResults(PropensityResults[VisitStudy]):
             The risk difference at the horizon, indexed by estimator, and by parameter if there are over two arms.
         """
         study, plan = self._rows("compare()"), self._options
-        methods = {method.name: partial(estimate, study, plan.under(method)) for method in ONSET_METHODS}
+        methods = {method.name: partial(estimate, study, plan.under(method)) for method in methods_for(study)}
         own = {self.method: lambda: self._estimate}
         return compare(self, {**methods, **own}, lambda one: one._effect_rows(alpha), "naive: Kaplan-Meier on ")
 

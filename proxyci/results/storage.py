@@ -50,7 +50,6 @@ from proxyci.laws.trait.quadrature.grid import Grid
 from proxyci.laws.trait.standardiser import Standardiser
 from proxyci.laws.trait.tables import TraitTables
 from proxyci.methods import AIPW, METHODS, OWN, Method, Plan, Shape
-from proxyci.methods.onset import ONSET_METHODS
 from proxyci.nuisance.basis import Expansion, Span
 from proxyci.nuisance.learners import name as name_of
 from proxyci.numerics.arrays import Array
@@ -253,7 +252,7 @@ def _decode_anew(value: Any, seen: Seen) -> Any:
     if tag == "record":
         return _RECORDS[value["name"]](**_named(value["name"], _decode(value["state"], seen)))
     if tag == "method":
-        methods: tuple[Method, ...] = (*METHODS, *ONSET_METHODS, AIPW, OWN)
+        methods: tuple[Method, ...] = (*METHODS, AIPW, OWN)
         return {method.key: method for method in methods}[value["name"]]
     if tag == "family":
         return FAMILIES[value["name"]]
