@@ -1,4 +1,4 @@
-"""The proxies' fitted laws as data frames and as tables of a summary, and the groups within which they are shown."""
+"""The proxies' fitted and learned laws as data frames and as a summary's tables, and the columns they are shown by."""
 
 from __future__ import annotations
 
@@ -11,16 +11,19 @@ from scipy.special import expit, logit
 
 from proxyci.core import wald
 from proxyci.core.bias_reduction import Adjustment, adjusted_rows
-from proxyci.exceptions import ProxyCIError
+from proxyci.exceptions import ProxyCIError, suggest
 from proxyci.formulas.expression import compile_factor
-from proxyci.frames.index import align
+from proxyci.frames.index import align, frame_by_row
 from proxyci.frames.limits import MAX_SUBGROUPS
+from proxyci.laws.classes import LatentFit
+from proxyci.laws.classes.learned.fit import LearnedLaws
 from proxyci.laws.classes.tables import LawTables, ProxyTable
 from proxyci.numerics.arrays import Array
 from proxyci.report.table import MISSING, Table, number
 from proxyci.results.wording import as_keys, class_index
-from proxyci.study import ClassStudy, Design
+from proxyci.study import ClassStudy, Design, gathered
 from proxyci.study.levels import plain
+from proxyci.study.studies import factors
 
 _COLUMNS = wald.COLUMNS[:4]
 
@@ -84,9 +87,13 @@ def proxy_laws(study: ClassStudy, tables: LawTables, by: str | None, df: float, 
     return _frame(rows, ["proxy", by or "arm", "class", "level"])  # type: ignore[arg-type]
 
 
-def _positive(table: ProxyTable) -> int:
-    """Return the level that the higher class makes likelier."""
-    return int(np.nansum(table.estimate[:, 1, 1] - table.estimate[:, 0, 1]) >= 0)
+def _accuracies(laws: Array) -> dict[str, tuple[int, int]]:
+    """Find the class and the level of each measure in a binary proxy's (settings, 2, 2) laws.
+
+    Its positive level is the one that the higher class makes likelier.
+    """
+    positive = int(np.nansum(laws[:, 1, 1] - laws[:, 0, 1]) >= 0)
+    return {"sensitivity": (1, positive), "specificity": (0, 1 - positive)}
 
 
 def accuracy(study: ClassStudy, tables: LawTables, by: str | None, df: float, alpha: float) -> pd.DataFrame:
@@ -94,10 +101,9 @@ def accuracy(study: ClassStudy, tables: LawTables, by: str | None, df: float, al
     rows: dict[tuple[object, ...], Array] = {}
     for proxy, table in zip(study.proxies, tables.proxies, strict=True):
         if table.is_test:
-            positive = _positive(table)
+            places = _accuracies(table.estimate)
             for setting, values in zip(_settings(table, by), law_rows(table, df, alpha), strict=True):
-                rows[proxy.name, setting, "sensitivity"] = values[1, positive]
-                rows[proxy.name, setting, "specificity"] = values[0, 1 - positive]
+                rows |= {(proxy.name, setting, measure): values[place] for measure, place in places.items()}
     if not rows:
         raise ProxyCIError("Sensitivity and specificity need two classes and a binary proxy. Use proxy_laws().")
     return _frame(rows, ["proxy", by or "arm", "measure"])
@@ -127,12 +133,12 @@ def summary_tables(study: ClassStudy, tables: LawTables, df: float, alpha: float
         for setting, values in zip(table.settings, law_rows(table, df, alpha), strict=True):
             name = proxy.name + (setting and f", {setting}")
             if table.is_test:
-                positive = _positive(table)
+                hit, rejection = _accuracies(table.estimate).values()
                 cells = [
                     f"{_share(p)} ({MISSING})" if np.isnan(low) else f"{_share(p)} ({_share(low)}, {_share(high)})"
-                    for p, _, low, high in (values[1, positive], values[0, 1 - positive])
+                    for p, _, low, high in (values[hit], values[rejection])
                 ]
-                tests.append((name, table.rows[positive], *cells))
+                tests.append((name, table.rows[hit[1]], *cells))
                 continue
             first = int(len(table.rows) == 2 and not table.continuous)
             for level in range(first, len(table.rows)):
@@ -156,6 +162,31 @@ def summary_tables(study: ClassStudy, tables: LawTables, df: float, alpha: float
         ]
         result.append(Table(f"Random effect shared by {names}", header, rows))
     return result
+
+
+def learned_laws(study: ClassStudy, fit: LatentFit, learned: LearnedLaws) -> pd.DataFrame:
+    """Return each row's learned probabilities, in columns by proxy, class and level."""
+    keys, lines = [], []
+    for proxy, coding, table in zip(study.proxies, fit.law.codings, learned.tables, strict=True):
+        if table is not None:
+            keys += [(proxy.name, y, level) for y in as_keys(study.support.labels) for level in as_keys(coding.labels)]
+            lines.append(table.reshape(-1, study.n))
+    return frame_by_row(
+        study.origin, np.vstack(lines), pd.MultiIndex.from_tuples(keys, names=["proxy", "class", "level"])
+    )
+
+
+def learned_accuracy(study: ClassStudy, learned: LearnedLaws) -> pd.DataFrame:
+    """Return those of the right results, in columns by proxy and measure."""
+    lines: dict[tuple[str, str], Array] = {}
+    for proxy, table in zip(study.proxies, learned.tables, strict=True):
+        if table is not None and table.shape[:2] == (2, 2):
+            places = _accuracies(table.transpose(2, 0, 1))
+            lines |= {(proxy.name, measure): table[place] for measure, place in places.items()}
+    if not lines:
+        raise ProxyCIError("Sensitivity and specificity need two classes and a binary proxy. Use learned_laws().")
+    columns = pd.MultiIndex.from_tuples(list(lines), names=["proxy", "measure"])
+    return frame_by_row(study.origin, np.array(list(lines.values())), columns)
 
 
 def _recovered_column(design: Design, name: str) -> tuple[Array, Any] | None:
@@ -211,3 +242,19 @@ def _labelled(name: str, group: Array, values: Any) -> tuple[str, tuple[str, ...
     if len(values) > MAX_SUBGROUPS:
         raise ProxyCIError(f"{name!r} has over {MAX_SUBGROUPS} values. Cut it into groups, and pass those as by=.")
     return name, tuple(str(plain(value)) for value in values), group
+
+
+def read_covariate(study: ClassStudy, given: Any) -> pd.Series:
+    """Find a column of the formulas by its name, or read a value for each row of the data."""
+    if not isinstance(given, str):
+        name, values = getattr(given, "name", None) or "covariate", align(study.origin, given, "covariate")
+    else:
+        known = gathered(study.designs(), lambda design, i: design.names[i] != "Intercept")[0]
+        known |= {
+            code: np.array(levels, object)[level] for own in study.designs() for code, levels, level in factors(own)
+        }
+        known[study.grouping.name] = np.array(study.grouping.levels, object)[study.grouping.index]
+        if given not in known:
+            raise ProxyCIError(f"{given!r} is no column of the formulas.{suggest(given, known)} Or pass its values.")
+        name, values = given, known[given]
+    return frame_by_row(study.origin, values[None], [name]).iloc[:, 0]

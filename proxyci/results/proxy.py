@@ -26,7 +26,7 @@ from proxyci.numerics.parallel import numerics
 from proxyci.report.forest import Limits
 from proxyci.report.learned import accuracy_by
 from proxyci.report.table import Table, count
-from proxyci.results import accuracy, brief, forests, learned, wording
+from proxyci.results import accuracy, brief, forests, laws, wording
 from proxyci.results.checks import untestable
 from proxyci.results.comparison import compare, from_one_source, naive_estimate
 from proxyci.results.estimate import EstimateResults
@@ -177,11 +177,11 @@ class ProxyResults(EstimateResults[C]):
     def learned_laws(self) -> pd.DataFrame:
         """Return each row's laws, as ``proxy_learner`` found them in other folds, by proxy, class and level."""
         study, found = self._learned_in("learned_laws()")
-        return learned.laws(study, self._latent._fit, found)
+        return laws.learned_laws(study, self._latent._fit, found)
 
     def learned_accuracy(self) -> pd.DataFrame:
         """Return each row's learned sensitivity and specificity, in columns by binary proxy and measure."""
-        return learned.accuracy(*self._learned_in("learned_accuracy()"))
+        return laws.learned_accuracy(*self._learned_in("learned_accuracy()"))
 
     def plot_learned(self, covariate: Any, *, ax: Sequence[Axes] | None = None) -> Figure:
         """Plot `learned_accuracy` against a covariate, and return the figure.
@@ -196,7 +196,7 @@ class ProxyResults(EstimateResults[C]):
         ax : pair of matplotlib.axes.Axes, optional
         """
         study = self._learned_in("plot_learned()")[0]
-        return accuracy_by(self.learned_accuracy(), learned.covariate(study, covariate), ax=ax)
+        return accuracy_by(self.learned_accuracy(), laws.read_covariate(study, covariate), ax=ax)
 
     def compare(self, alpha: float = 0.05) -> pd.DataFrame:
         """Set every method, and each proxy taken as if it were the outcome, side by side.

@@ -102,3 +102,13 @@ def test_fits_that_do_not_belong_together():
         assert_allclose(pool([expected()] * 2).bse, expected().bse)
     with pytest.warns(InputWarning, match="different numbers of rows"):
         pool([expected(), fit(clean()[5:])])
+
+
+def test_pooled_results_have_the_diagnostics_that_their_summary_points_to():
+    df = clean()
+    each = [fit(df), fit(df.assign(Z=df.Z.mask((df.A == 1) & (df.index % 2 == 0), 1)))]
+    res = pool(each)
+    assert "diagnostics()" in str(res.summary(full=True))
+    assert not each[0].diagnostics().problems
+    assert res.diagnostics().problems == each[1].diagnostics().problems != []
+    assert res.diagnostics().untestable == each[0].diagnostics().untestable
