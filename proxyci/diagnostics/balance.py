@@ -116,11 +116,6 @@ def _overlap(effect: ChangeInEffect[E], rows: ArmRows) -> Check:
     return _reweighting(effect, rows, check, clipped, advice, f"Clipping at {clip:g}")
 
 
-def balance_table(study: EffectStudy, options: ArmOptions, propensity: Array) -> pd.DataFrame:
-    """Do as `differences` does, in a study's own rows."""
-    return differences(ArmRows(Sample.of(study), options, propensity))
-
-
 def differences(rows: ArmRows) -> pd.DataFrame:
     """Return each covariate's standardised difference, between the two arms where it is largest."""
     study, (before, after) = rows.sample.study, rows.weights()

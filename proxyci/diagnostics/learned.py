@@ -60,10 +60,3 @@ def learned_law_checks(effect: ChangeInEffect[Any], law: Law, learned: LearnedLa
         Diagnostic("dependence", pairs, partial(_dependence, effect, law)),
     ]
     return run_checks(diagnostics, learned)
-
-
-def learned_checks(effect: ChangeInEffect[Any], fit: Any, learned: LearnedLaws) -> dict[str, Check]:
-    """Do as `effect_checks` does."""
-    from proxyci.diagnostics.suite import effect_checks
-
-    return effect_checks(effect, fit, learned=learned)

@@ -35,5 +35,3 @@ LIKELIHOOD: Method[VisitStudy] = Method(
     has_omega=False,
     for_visits=True,
 )
-
-ONSET_METHODS = (POOLED, LIKELIHOOD)

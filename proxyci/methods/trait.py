@@ -9,7 +9,7 @@ from proxyci.laws.trait.hidden import resumed, trait_law
 from proxyci.laws.trait.invariance import ALL, ANCHOR, MOST, Invariance, at_every_level, candidates, in_every_group
 from proxyci.laws.validated.verification import unverified_stratum
 from proxyci.methods.method import Method
-from proxyci.methods.validated import CHECKED_ALONE, VALIDATED
+from proxyci.methods.validated import VALIDATED
 from proxyci.study import ClassStudy
 from proxyci.study.links import find_screen
 
@@ -138,6 +138,3 @@ LIKELIHOOD = _by_law(
     covariances=("stacked", "bootstrap"),
     has_omega=False,
 )
-
-
-TRAIT_CHECKED_ALONE = CHECKED_ALONE
