@@ -33,7 +33,7 @@ _Test = tuple[str, str, float]
 """The kind of a test, what it was of, and its p-value."""
 
 
-class _VerifiedRows:
+class _VerifiedSample:
     """The verified rows, each weighted by one over its probability of verification."""
 
     def __init__(self, study: ClassStudy) -> None:
@@ -78,7 +78,7 @@ def _bonferroni(pvalues: list[float]) -> float:
     return min(min(found) * len(found), 1.0) if found else np.nan
 
 
-def _together(rows: _VerifiedRows, arms: Array) -> float:
+def _together(rows: _VerifiedSample, arms: Array) -> float:
     """Test whether the proxies, summed, read higher in one arm than in another given the outcome."""
     study, counts = rows.study, rows.counts
     classes, total = one_hot(rows.outcome.values, len(study.support.labels)), np.zeros(study.n)
@@ -91,7 +91,7 @@ def _together(rows: _VerifiedRows, arms: Array) -> float:
     return _bonferroni([rows.pvalue(total, arm, classes, np.ones(study.n, dtype=bool)) for arm in arms if parts])
 
 
-def _tests(rows: _VerifiedRows) -> Iterator[_Test]:
+def _tests(rows: _VerifiedSample) -> Iterator[_Test]:
     """Test, class by class, for differential errors and for errors that two proxies share."""
     study = rows.study
     hidden, by_arm = study.scale.name, study.treatment is not None
@@ -118,7 +118,7 @@ def _tests(rows: _VerifiedRows) -> Iterator[_Test]:
                 yield "shared", f"{first.name} and {second.name} where {hidden} = {label}", _bonferroni(tests)
 
 
-def _calibration(rows: _VerifiedRows, fit: LatentFit) -> Iterator[_Test]:
+def _calibration(rows: _VerifiedSample, fit: LatentFit) -> Iterator[_Test]:
     """Test the law's class probabilities against the verified outcomes: overall, by their size, and along each proxy.
 
     These are given all that decides who is verified, so the tests hold under any screen, and need no weights for it.
@@ -185,7 +185,7 @@ def design_notes(study: ClassStudy, found: Estimate) -> list[Note]:
     notes = hui_walter_notes(study) + (_impossible(study, found) if isinstance(study, HiddenStudy) else [])
     if study.validation is None:
         return notes
-    rows = _VerifiedRows(study)
+    rows = _VerifiedSample(study)
     if rows.screen:
         text = f"No row with {rows.screen} was checked, so the checks do not identify the outcome there."
         if len(study.proxies) > 1 or study.accuracy:
@@ -206,7 +206,7 @@ def design_notes(study: ClassStudy, found: Estimate) -> list[Note]:
 
 
 def _against_law(study: ClassStudy, fit: LatentFit) -> pd.DataFrame:
-    rows = _VerifiedRows(study)
+    rows = _VerifiedSample(study)
     return _table([*_calibration(rows, fit), *_tests(rows)])
 
 
@@ -253,7 +253,7 @@ def _against_proxies(sides: SideEstimates, validated: Estimate) -> list[_Test]:
     return [("alone", name, test.pvalue) for name, test in tests.items()]
 
 
-def _in_screened_study(effect: ChangeInEffect[HiddenStudy], rows: _VerifiedRows, check: Check) -> Check:
+def _in_screened_study(effect: ChangeInEffect[HiddenStudy], rows: _VerifiedSample, check: Check) -> Check:
     """Finish the check where every method takes some rows from the law, so that no estimate can size a fault."""
     if check.status == "problem":
         return effect.needing_validation(effect.sized(check, None), "The estimate leans on that model.")
@@ -269,7 +269,7 @@ def validation_check(effect: ChangeInEffect[HiddenStudy], sides: SideEstimates |
     study, plan, validated = effect.study, effect.plan, effect.own
     if plan.method.takes_law or not (effect.parametric and plan.cov_type == "influence"):
         validated = estimate(study, plan.parametric().under(VALIDATED))
-    rows, tests = _VerifiedRows(study), [] if sides is None else _against_proxies(sides, validated)
+    rows, tests = _VerifiedSample(study), [] if sides is None else _against_proxies(sides, validated)
     if rows.screen and effect.fit is not None:
         return _in_screened_study(
             effect, rows, _finding(_table([*tests, *_calibration(rows, effect.fit), *_tests(rows)]))
