@@ -191,3 +191,13 @@ def test_a_class_that_only_a_few_can_have_is_not_taken_for_that():
     res = LatentClassModel.from_formula("~ E", data, proxies=names()).fit()
     assert res.predict(which="prior").iloc[:, 0].gt(1 - 1e-4).mean() > 0.8
     assert not any("alone decide" in note for note in res.notes)
+
+
+def test_an_interval_that_is_left_open_is_explained():
+    """A step in C, with large loadings, fits these few rows better than the classes do."""
+    res = LatentClassModel.from_formula("~ C", draw(300, 4, loading=1.0), proxies=names(), dependence=True).fit()
+    for table in (res.accuracy, res.proxy_laws):
+        with pytest.warns(AssumptionWarning, match="left open") as caught:
+            assert (table()["lower"] == 0).any()
+        assert len(caught) == 1
+    assert "left open" in " ".join(str(res.summary(checks=False, full=True)).split())
