@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,49 +10,30 @@ import pandas as pd
 
 from proxyci.core import wald
 from proxyci.core.bias_reduction import Adjustment, adjusted_rows, law_notes
-from proxyci.core.variance import degrees_of_freedom, design_effect
 from proxyci.design.predict import coded_rows
 from proxyci.exceptions import Note, check_choice
 from proxyci.frames.source import Scope, Source
 from proxyci.laws.classes import LatentFit, Settings
 from proxyci.laws.trait import TraitFit
 from proxyci.numerics.arrays import Array
-from proxyci.numerics.parallel import numerics
-from proxyci.numerics.sites import Lines
 from proxyci.report.table import Table, count, number
 from proxyci.results import brief, wording
 from proxyci.results.allocation import Predictive
-from proxyci.results.base import Fitted, Results
+from proxyci.results.base import Fitted
 from proxyci.results.checks import untestable
 from proxyci.results.intervals import as_chi2
+from proxyci.results.likelihood import LikelihoodResults
 from proxyci.study import ClassStudy
 
-_ROWS = 100_000
-"""Of independent rows, this many give the design effect. A table keeps all, since a few may hold most of its counts."""
 
+class LawResults(LikelihoodResults[ClassStudy]):
+    """A subclass gives the law's own tables."""
 
-class LawResults(Results[ClassStudy]):
-    """A subclass gives the law's own tables, ``llf`` and ``n_parameters``."""
-
-    cov_type = "sandwich"
     _fit: LatentFit | TraitFit
-    _by_design = False
-    """Results that were saved without it keep the criteria that they had."""
 
     def __init__(self, model: Fitted[ClassStudy], settings: Settings, notes: list[Note]) -> None:
-        self.model, self._settings, self._notes = model, settings, (*notes, *law_notes(model._study))
-        self._sample_counts, self._df = wording.count_sample(self._study), degrees_of_freedom(self._study.survey)
-        self._by_design = True
-
-    @property
-    def converged(self) -> bool:
-        """Whether the fit converged, from the start that was chosen."""
-        return self._fit.converged
-
-    @property
-    def df_resid(self) -> float:
-        """The degrees of freedom of tests: clusters less strata, or infinite without either."""
-        return self._df
+        super().__init__(model, [*notes, *law_notes(model._study)])
+        self._settings = settings
 
     @property
     def _coefficient_adjustment(self) -> Adjustment | None:
@@ -82,49 +62,6 @@ class LawResults(Results[ClassStudy]):
         statistic, rank, most = super()._joint_statistic(matrix, null, covariance)
         df = min(max(self._adjustment(matrix).df.min(), rank), most)
         return (statistic, rank, df) if self.use_t else as_chi2(statistic, rank, df)
-
-    @property
-    def llf(self) -> float:
-        """The log-likelihood, without any penalty. Weights are scaled to a mean of one."""
-        raise NotImplementedError
-
-    @property
-    def n_parameters(self) -> int:
-        """The number of free parameters."""
-        raise NotImplementedError
-
-    def _scores(self, study: ClassStudy) -> Lines:
-        """Return each row's score, (parameters, n), on any scale."""
-        raise NotImplementedError
-
-    @cached_property
-    def design_effect(self) -> float:
-        """The parameters' mean design effect (Rao and Scott). It is one for independent rows of equal weight."""
-        study = self._study
-        if study.survey.simple or not self._by_design:
-            return 1.0
-        if study.survey.independent and study.survey.counts is None and (stride := study.n // _ROWS) > 1:
-            study = replace(study.take(slice(None, None, stride)), survey=study.survey.take(slice(None, None, stride)))
-        with numerics():
-            return design_effect(self._scores(study), study.survey)
-
-    def _criterion(self, cost: float) -> float:
-        return float(-2 * self.llf + self.n_parameters * self.design_effect * cost)
-
-    @property
-    def aic(self) -> float:
-        """Akaike's information criterion. Each parameter counts `design_effect` times (Lumley and Scott, 2015)."""
-        return self._criterion(2)
-
-    @property
-    def bic(self) -> float:
-        """The Bayesian information criterion. Parameters count as in `aic`, and n is divided by `design_effect`."""
-        return self._criterion(np.log(self.nobs / self.design_effect))
-
-    @property
-    def adjusted_bic(self) -> float:
-        """Sclove's BIC, with (n + 2) / 24 in place of n."""
-        return self._criterion(np.log((self.nobs / self.design_effect + 2) / 24))
 
     def _rows_to_predict(self, data: Any, which: str, scope: Scope) -> ClassStudy:
         check_choice("which", which, ("posterior", "prior"))
@@ -193,7 +130,3 @@ class LawResults(Results[ClassStudy]):
                 "they do not follow from the standard errors alone."
             )
         return notes + wording.statistic_remarks(request.estimates, self._test_freedom, self.df_resid)
-
-    def _drop_rows(self) -> None:
-        self._covariance, self.design_effect  # noqa: B018  (both are computed late, and then kept)
-        super()._drop_rows()

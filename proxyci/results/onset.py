@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from proxyci.core import wald
-from proxyci.core.variance import degrees_of_freedom
 from proxyci.design.cohort.build import new_people
 from proxyci.design.cohort.times import time_index
 from proxyci.diagnostics.check import Check
@@ -28,7 +27,8 @@ from proxyci.report.forest import Limits
 from proxyci.report.risks import risk_curves
 from proxyci.report.table import Table, count, number
 from proxyci.results import brief, forests, terms, wording
-from proxyci.results.base import Fitted, Results
+from proxyci.results.base import Fitted
+from proxyci.results.likelihood import LikelihoodResults
 from proxyci.study import Sample, project
 from proxyci.study.levels import listing
 from proxyci.study.visits import VisitStudy
@@ -47,7 +47,7 @@ UNTESTABLE = (
 )
 
 
-class LatentOnsetResults(Results[VisitStudy]):
+class LatentOnsetResults(LikelihoodResults[VisitStudy]):
     """A hidden event's hazard and the tests' accuracy, as `LatentOnsetModel.fit` returns them.
 
     `params` has the hazard's coefficients. Those of the prevalence at the baseline begin with ``"baseline: "``.
@@ -58,17 +58,15 @@ class LatentOnsetResults(Results[VisitStudy]):
         The model that was fitted.
     """
 
-    cov_type = "sandwich"
+    _fit: OnsetFit
     _title = "Onset of a hidden event"
 
     def __init__(self, model: Fitted[VisitStudy], fit: OnsetFit, notes: list[Note]) -> None:
-        self.model, self._fit = model, fit
-        study = self._study
-        self._sample_counts, self._df = wording.count_sample(study), degrees_of_freedom(study.survey)
+        super().__init__(model, [*notes, *fit.notes])
+        self._fit, study = fit, self._study
         self._visits = int(
             np.average(study.visits.attended.sum(axis=0), weights=study.survey.counts) * study.nobs + 0.5
         )
-        self._notes = (*notes, *fit.notes)
         if names := [name for name, edge in zip(self._names, self._on_boundary, strict=True) if edge]:
             text = (
                 f"Some hazard or prevalence is estimated as 0 or 1, so there is no standard error for {listing(names)}."
@@ -97,16 +95,6 @@ class LatentOnsetResults(Results[VisitStudy]):
         return lines @ self._whole_covariance[: len(lines), : len(lines)] @ lines.T
 
     @property
-    def df_resid(self) -> float:
-        """The degrees of freedom of tests: clusters less strata, or infinite without either."""
-        return self._df
-
-    @property
-    def converged(self) -> bool:
-        """Whether the fit converged."""
-        return self._fit.converged
-
-    @property
     def llf(self) -> float:
         """The log-likelihood of the results, given which visits took place. Weights are scaled to a mean of one."""
         return float(self._fit.llf)
@@ -116,15 +104,8 @@ class LatentOnsetResults(Results[VisitStudy]):
         """The number of free parameters."""
         return len(self._fit.theta)
 
-    @property
-    def aic(self) -> float:
-        """Akaike's information criterion, for independent people of equal weight."""
-        return -2 * self.llf + 2 * self.n_parameters
-
-    @property
-    def bic(self) -> float:
-        """The Bayesian information criterion, with the people for its n."""
-        return -2 * self.llf + self.n_parameters * float(np.log(self.nobs))
+    def _scores(self, study: VisitStudy) -> Array:
+        return OnsetLaw.at(Sample.of(study), Plan(method=LIKELIHOOD), self._fit).block().values
 
     def hazard_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return each term's ratio: of hazards with the complementary log-log link, and of their odds with the logit.

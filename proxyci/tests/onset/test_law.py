@@ -186,3 +186,14 @@ def test_new_people_are_predicted_as_those_of_the_fit():
     assert_allclose(fit.predict(few.groupby("id")[["A", "c1"]].first()), prior)
     with pytest.raises(ProxyCIError, match=r"id = 'p.*visit' that the fit does not have"):
         fit.predict(few.assign(visit=few.visit + 0.5))
+
+
+def test_copies_of_a_person_in_one_cluster_add_nothing_to_the_criteria():
+    df = Cohort().sample(400, 0).assign(family=lambda rows: rows.id)
+    copies = pd.concat([df.assign(id=df.id + 400 * k) for k in range(3)], ignore_index=True)
+    once = LatentOnsetModel.from_formula("~ A + c1", df, proxies=["W"]).fit()
+    thrice = LatentOnsetModel.from_formula("~ A + c1", copies, proxies=["W"], groups="family").fit()
+    thrice.remove_data()
+    assert once.aic == pytest.approx(-2 * once.llf + 2 * once.n_parameters)
+    for name in ("aic", "bic"):
+        assert getattr(thrice, name) / 3 == pytest.approx(getattr(once, name), abs=0.5)
