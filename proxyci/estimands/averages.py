@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from proxyci.core.equation import Equation, class_weights
-from proxyci.core.estimand import Estimate, Nuisances, Parameters, Stack
+from proxyci.core.estimand import Estimate, Nuisances, Stack
 from proxyci.core.estimator import by_study_row
 from proxyci.core.variance import centred_covariance, squared_shares
 from proxyci.estimands.glm import Coefficients
@@ -35,10 +35,6 @@ class Averages(Equation[EquationStudy]):
 
     regression: Coefficients
     function: Callable[[EquationStudy, int], Array]
-
-    def parameters(self, study: EquationStudy) -> Parameters:
-        own = self.regression.parameters(study)
-        return own._replace(matrix=np.pad(own.matrix, ((0, 0), (0, len(self.function(study.take(slice(1)), 0))))))
 
     def phi(self, beta: Array, study: EquationStudy, level: int) -> Array:
         size = len(self.regression.parameters(study).names)
