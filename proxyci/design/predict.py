@@ -58,11 +58,6 @@ def new_design(design: Design, data: Any, scope: Scope) -> tuple[Design, Origin]
     return assembler.rebuild(design), origin
 
 
-def new_rows(study: ClassStudy, data: Any, scope: Scope, *, need_proxies: bool) -> ClassStudy:
-    """Apply `coded_rows` to a table."""
-    return coded_rows(study, Source(data, scope), need_proxies=need_proxies)
-
-
 def coded_rows(study: ClassStudy, source: Source, *, need_proxies: bool) -> ClassStudy:
     """Code new rows as those of a study were coded.
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtri
 
-from proxyci.arguments import real_number
+from proxyci.arguments import floats, real_number
 from proxyci.exceptions import InputWarning, Note, ProxyCIError, check_choice
 from proxyci.frames.columns import Column
 from proxyci.frames.selection import Selection
@@ -205,13 +205,10 @@ def _scales(kind: str, options: Mapping[str, Any], factors: Array) -> Array:
     }
     scale = real_number("scale", options.get("scale", usual.get(kind, 1)), 1e-300, np.inf)
     given = _jackknife_scales(factors) if kind == "jkn" and "rscales" not in options else options.get("rscales", 1)
-    try:
-        scales = np.broadcast_to(np.asarray(given, dtype=float), count)
-    except (TypeError, ValueError):
-        scales = np.zeros(count)
-    if not (np.isfinite(scales).all() and scales.min() >= 0 and scales.any()):
+    scales = floats(given)
+    if scales.shape not in ((1,), (count,)) or not (np.isfinite(scales).all() and scales.min() >= 0 and scales.any()):
         raise ProxyCIError(f"rscales must be one positive number, or one for each of the {count} replicates.")
-    return scale * scales
+    return scale * np.broadcast_to(scales, count)
 
 
 def _rows(factors: Array, mask: Array) -> Array:
