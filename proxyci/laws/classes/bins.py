@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -43,13 +44,20 @@ class Bins:
         self, study: ClassStudy, weights: Array, size: float, asked: int | None, *, adaptive: bool, counts: Array | None
     ) -> None:
         self.study, self.weights, self.counts, self.size, self.asked = study, weights, counts, size, asked
-        self.n_classes = len(study.support.labels)
+        self.n_classes, self.adaptive = len(study.support.labels), adaptive
         thresholds = find_thresholds(study, weights * (size / weights.sum()), counts)
         self.coders = [Coder(proxy, None, own, counts) for proxy, own in zip(study.proxies, thresholds, strict=True)]
-        self.codings: list[Coding] = []
-        for coder, proxy in zip(self.coders, study.proxies, strict=True):
-            count = pilot_bins(proxy, size, self.n_classes) if adaptive else asked or number_of_bins(proxy, size, 3)
-            self.codings.append(with_measurement(coder.even(weights, size, count), proxy, size, counts))
+
+    def first(self, k: int) -> Coding:
+        """Cut proxy k into bins of equal weight."""
+        proxy, size, asked = self.study.proxies[k], self.size, self.asked
+        count = pilot_bins(proxy, size, self.n_classes) if self.adaptive else asked or number_of_bins(proxy, size, 3)
+        return with_measurement(self.coders[k].even(self.weights, size, count), proxy, size, self.counts)
+
+    @cached_property
+    def codings(self) -> list[Coding]:
+        """The present ones."""
+        return [self.first(k) for k in range(len(self.coders))]
 
     def detrend(self, k: int, trend: Trend) -> None:
         """Take a trend out of proxy k, and give it the pilot's bins again."""

@@ -200,7 +200,7 @@ def _codings(spec: Specification) -> tuple[Coding | None, ...]:
     if all(proxy.family.continuous for proxy in proxies):
         return ()
     bins = Bins(sample.study, sample.weights, sample.size, spec.settings.bins, adaptive=False, counts=sample.counts)
-    return tuple(None if p.family.continuous else c for p, c in zip(proxies, bins.codings, strict=True))
+    return tuple(None if proxy.family.continuous else bins.first(k) for k, proxy in enumerate(proxies))
 
 
 def _admissible(linear: LinearLikelihood, theta: Array) -> FactorParameters:

@@ -10,7 +10,7 @@ from scipy.stats import multivariate_normal, norm
 from proxyci import LatentClassModel, LatentTraitModel
 from proxyci.numerics.parallel import numerics
 from proxyci.study import Sample
-from proxyci.tests.trait.studies import SIX, THREE, draw, mixed
+from proxyci.tests.trait.studies import SIX, THREE, draw, mixed, model
 
 PUBLISHED = {
     "lsat": ("~ 1", None, -2466.653, [0.825, 0.723, 0.891, 0.689, 0.658]),
@@ -160,3 +160,12 @@ def test_equal_rows_and_weights_give_one_fit():
     counts = data.value_counts().reset_index()
     whole, table = fit(data, "~ 1", proxies=SIX[:4]), fit(counts, "~ 1", proxies=SIX[:4], weights=counts["count"] / 7)
     assert_allclose(table.loadings()["estimate"], whole.loadings()["estimate"], atol=2e-3)
+
+
+def test_a_wide_block_of_measurements_needs_no_bins_beside_an_item():
+    data, rng = mixed(2000), np.random.default_rng(7)
+    shared = rng.normal(size=len(data))
+    data = data.assign(Z=data["Z"] + shared, V=data["V"] + 0.5 * shared, U=data["Y"] + rng.normal(size=len(data)))
+    res = model(data, proxies=[("U", "Z", "V"), "W", "grade"], anchor="W", shape="normal").fit("pooled")
+    assert abs(res.params["ATE"] - 0.5) < 2.5 * res.bse["ATE"] < 0.2
+    assert res.latent.proxy_laws()["estimate"]["V", "residual covariance with Z"] == pytest.approx(0.5, abs=0.12)
