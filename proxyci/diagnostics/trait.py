@@ -161,6 +161,8 @@ def shape_check(change: Change, model: TraitModel, *, bears: bool) -> Check:
     rests = "A mean hardly rests on this, but tails, quantiles and scores do."
     if material:
         rests = "The values beyond a limit of detection are inferred from these shapes, so even a mean rests on them."
+    if wrong_law and any(len(proxy.parts) > 1 and not proxy.family.continuous for proxy in study.proxies):
+        rests = f"A misfit of a block's log-linear model looks the same. {rests}"
     brief = f"{listed(failed, 1)}; bears on {'censored values' if material else 'tails'}"
     check = finding("problem", f"The data show {listed(failed)}. {rests}", brief, table["pvalue"].min(), table)
     calls = (str(change.call.building(shape=None)),) * wrong_law

@@ -123,3 +123,16 @@ def test_checked_rows_reveal_a_shift_of_every_proxy():
     assert res.diagnostics()["validation"].status == "problem" and "Do not trust" not in str(res.summary())
     assert checks["validation"].grave and checks["effects"].status == "ok"
     assert follow(checks["validation"], data).params["ATE"] == pytest.approx(checks["validation"].estimate)
+
+
+def test_a_shape_that_misfits_may_be_a_blocks_doing():
+    rng = np.random.default_rng(0)
+    trait = rng.normal(size=2000)
+    data = {name: np.digitize(2 * trait + rng.logistic(size=2000), [-1, 1, 2.5]) for name in SIX}
+    blocks = list(zip(SIX[::2], SIX[1::2], strict=True))
+    apart, paired = (
+        proxyci.LatentTraitModel.from_formula("~ 1", data, proxies=own, shape="normal").fit().diagnostics()["shape"]
+        for own in (SIX, blocks)
+    )
+    assert apart.status == "ok"
+    assert "A misfit of a block's log-linear model looks the same" in paired.found
