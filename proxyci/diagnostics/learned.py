@@ -38,7 +38,7 @@ def _dependence(effect: ChangeInEffect[Any], law: Law, learned: LearnedLaws) -> 
         return finding("not testable", "Three proxies' learned laws leave nothing to test.", "needs four proxies")
     weights = study.survey.row_weights(study.n)
     likelihood, theta = with_tables(law.bind(study, weights), law.theta, learned.tables)
-    working = pseudo_outcomes(likelihood, fit_prior(likelihood, theta))
+    working = pseudo_outcomes(likelihood, fit_prior(likelihood, theta), study.survey.counts)
     scores, tests = [np.arange(coding.n_levels, dtype=float) for coding in law.codings], {}
     for pair in combinations(range(len(study.proxies)), 2):
         values = working.covariance(pair, scores)

@@ -238,3 +238,21 @@ def test_the_summary_says_what_is_extrapolated_and_when_nothing_was_learned():
     text = " ".join(str(res.summary(full=True)).split())
     assert "extrapolated from the fitted law" in text
     assert "so those were kept" in text and "so those were kept" in res.report().methods
+
+
+def test_a_table_of_counts_gives_the_estimate_of_its_rows():
+    """Most of the table's rows are in the covariate's tails, and few of the observations."""
+    rng, n = np.random.default_rng(0), 12_000
+    c, a = np.round(2 * rng.standard_t(5, n)).clip(-12, 12) / 2, rng.integers(2, size=n)
+    y, hard = rng.random(n) < expit(a + c - 1), 0.03 + 0.25 * expit(2 * c - 1)
+    rows = pd.DataFrame({"A": a, "C": c, "fold": rng.integers(2, size=n)})
+    rows = rows.assign(**{name: 1 * (y ^ (rng.random(n) < hard + 0.02 * k)) for k, name in enumerate("WZVU")})
+    table = rows.groupby(list(rows)).size().reset_index(name="n")
+    counted, expanded = (
+        ProxyOutcomeATE.from_formula("A ~ C", data, proxies=list("WZVU"), **keywords).fit(
+            proxy_learner=LinearRegression(), folds=data.fold
+        )
+        for data, keywords in ((table, {"freq_weights": "n"}), (rows, {}))
+    )
+    assert expanded.diagnostics()["learned"].pvalue < 1e-3
+    assert_allclose([counted.params, counted.bse], [expanded.params, expanded.bse], rtol=1e-4)

@@ -23,7 +23,7 @@ from proxyci.laws.classes.learned.pseudo_outcomes import PseudoOutcomes, solve_r
 from proxyci.nuisance.basis import stack_blocks
 from proxyci.nuisance.learners import learn
 from proxyci.nuisance.ridge import ridge_linear
-from proxyci.numerics.arrays import Array
+from proxyci.numerics.arrays import Array, quantiles
 from proxyci.numerics.parallel import run
 from proxyci.study import ClassStudy, Sample, gathered
 
@@ -98,11 +98,11 @@ def fit_prior(likelihood: Likelihood, theta: Array) -> Array:
     return theta
 
 
-def pseudo_outcomes(likelihood: Likelihood, theta: Array) -> PseudoOutcomes:
+def pseudo_outcomes(likelihood: Likelihood, theta: Array, counts: Array | None) -> PseudoOutcomes:
     """Set them up under a law."""
     step, pairs = likelihood.expect(theta), likelihood.split(theta)
     tables, completed = [family.tables(own) for family, own in pairs], [family.completed(own) for family, own in pairs]
-    return PseudoOutcomes(tables, completed, step.prior, step.posterior)
+    return PseudoOutcomes(tables, completed, step.prior, step.posterior, counts)
 
 
 def guarded(start: Array, change: Array) -> tuple[Array, Array]:
@@ -155,33 +155,34 @@ class _Regressions:
 
     def stacked(self, predictions: dict[int, Array]) -> dict[int, Array]:
         """Return each proxy's fitted departures, (R, L, n)."""
-        n, found = len(self.weights), {}
+        n, counts, found = len(self.weights), self.counts, {}
         # A proxy with many levels lends the others only the leading components of its predictions.
-        shared = _winsorised(np.vstack([_leading(own.reshape(-1, n), 2 * len(own)) for own in predictions.values()]))
+        leading = [_leading(own.reshape(-1, n), 2 * len(own), counts) for own in predictions.values()]
+        shared = _winsorised(np.vstack(leading), counts)
         for k, targets in self.targets.items():
             fitted = np.zeros((len(targets), targets.shape[1] + 1, n))
             for j, level in np.ndindex(targets.shape[:2]):
-                bulk, tails = _winsorised(_leading(predictions[k][j, level][None], 1))
+                bulk, tails = _winsorised(_leading(predictions[k][j, level][None], 1, counts), counts)
                 x, block = stack_blocks(np.ones((1, n)), [bulk, shared[0], np.vstack([tails, shared[1]])])
-                weights = self.weights * self.shares[j] / self.shares[j].mean()
-                model = ridge_linear(np.asarray(x), targets[j, level], weights, block, _PRIOR_DF, self.counts)
+                weights = self.weights * self.shares[j] / np.average(self.shares[j], weights=counts)
+                model = ridge_linear(np.asarray(x), targets[j, level], weights, block, _PRIOR_DF, counts)
                 fitted[j, level + 1] = model.predict(x)[0]
             fitted[:, 0] = -fitted.sum(axis=1)
             found[k] = fitted
         return found
 
 
-def _winsorised(lines: Array) -> tuple[Array, Array]:
+def _winsorised(lines: Array, counts: Array | None) -> tuple[Array, Array]:
     """Part predictions into bulk and tails. The tails are often a learner's noise, so they get their own slopes."""
-    bulk = lines.clip(*np.quantile(lines, [_TAIL, 1 - _TAIL], axis=1)[..., None])
+    bulk = np.array([line.clip(*quantiles(line, [_TAIL, 1 - _TAIL], counts)) for line in lines])
     return bulk, lines - bulk
 
 
-def _leading(lines: Array, most: int) -> Array:
+def _leading(lines: Array, most: int, counts: Array | None) -> Array:
     """Standardise some lines of mean about zero, or if there are too many, their leading principal components."""
     if len(lines) > most:
-        lines = np.linalg.eigh(lines @ lines.T)[1][:, -most:].T @ lines
-    return lines / np.sqrt((lines**2).mean(axis=1, keepdims=True) + 1e-24)
+        lines = np.linalg.eigh((lines if counts is None else lines * counts) @ lines.T)[1][:, -most:].T @ lines
+    return lines / np.sqrt(np.average(lines**2, 1, counts, keepdims=True) + 1e-24)
 
 
 def _statistic(sample: Sample[ClassStudy], regressions: _Regressions, predictions: dict[int, Array]) -> float:
@@ -211,7 +212,7 @@ def learn_laws(
         features |= dict(zip(sites.labels[1:], sites[sites.start : sites.run.stop], strict=True))
     x, q = np.reshape(list(features.values()), (-1, sample.study.n)), len(likelihood.x)
     own, folds = [k for k, learner in enumerate(learners) if learner is not None], sample.given["folds"]
-    start = working = pseudo_outcomes(likelihood, theta)
+    start = working = pseudo_outcomes(likelihood, theta, sample.counts)
     tables, statistic, point = list[Array | None]([None] * len(learners)), np.nan, theta
     for number in range(_ROUNDS):
         # Where a class is rare its residuals say little, and a shorter step serves as a smaller weight would.
@@ -230,6 +231,6 @@ def learn_laws(
         point = fit_prior(learned, point)
         if statistic <= _FOUND[0] or number == _ROUNDS - 1:
             break
-        working = pseudo_outcomes(learned, point)
+        working = pseudo_outcomes(learned, point, sample.counts)
     gain = np.average(learned.expect(point).by_row - likelihood.expect(theta).by_row, weights=sample.weights)
     return LearnedLaws(tuple(tables), sample.count(weak), statistic, float(gain))

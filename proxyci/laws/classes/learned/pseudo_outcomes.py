@@ -36,17 +36,24 @@ class PseudoOutcomes:
     completed : sequence of (R or 1, L, n) arrays
         Each proxy's indicators, or where it is missing their mean in each class.
     prior, posterior : (R, n) arrays
+    counts : (n,) array or None
+        The observations that each row stands for.
     """
 
     tables: Sequence[Array]
     completed: Sequence[Array]
     prior: Array
     posterior: Array
+    counts: Array | None = None
+
+    def _mean(self, values: Array) -> Array:
+        """Average (..., n or 1) values over the observations."""
+        return np.average(values, -1, self.counts if values.shape[-1] > 1 else None)
 
     @cached_property
     def _normal_equations(self) -> list[tuple[Array, Array]]:
         """Each proxy's part in the weighted least squares of its indicators on its table."""
-        shares, parts = self.prior.mean(axis=1), []
+        shares, parts = self._mean(self.prior), []
         for table, shown in zip(self.tables, self.completed, strict=True):
             weighted = table / np.tensordot(shares, table, 1).clip(1e-12)
             parts.append((np.einsum("iln,jln->ijn", weighted, table), np.einsum("iln,cln->cin", weighted, shown)))
@@ -60,7 +67,7 @@ class PseudoOutcomes:
     def indicator(self, without: Sequence[int]) -> Array:
         """Return h h′ from all the proxies but some. They are dealt to the halves by their strength, in turn."""
         others = [k for k in range(len(self.tables)) if k not in without]
-        others.sort(key=lambda k: -np.trace(self._normal_equations[k][0]).mean())
+        others.sort(key=lambda k: -float(self._mean(np.trace(self._normal_equations[k][0]))))
         return self._unbiased(others[::2]) * self._unbiased(others[1::2])
 
     def _given_row(self, values: Array) -> Array:
