@@ -123,7 +123,7 @@ class EffectRoles(Roles):
         return code_response(builder.response(outcome.left, lacking), self.outcome_type, builder.notes)
 
     def _treatment_model(self, builder: Builder, support: Support, formula: Formula, arms: Arms) -> ByClass:
-        designs = self.by_class(builder, support, formula)
+        designs = self.by_class(builder, support, formula, sites=True)
         return tuple(replace(design, recipe={**design.recipe, "left": arms.recipe}) for design in designs)
 
 
@@ -146,7 +146,7 @@ class ConfounderRoles(EffectRoles):
         arms = builder.arms(treatment.left or "", self.reference)
         models = {
             "treatment": self._treatment_model(builder, support, treatment, arms),
-            "outcome": self.by_class(builder, support, outcome, arms),
+            "outcome": self.by_class(builder, support, outcome, arms, sites=True),
         }
         builder.note_clusters(arms)
         if not models["outcome"][0].by_arm:
@@ -174,11 +174,13 @@ class TreatmentRoles(EffectRoles):
         )
         order = np.argsort(arms.arm[:size])
         arms = replace(arms, recipe={**arms.recipe, "levels": [support.labels[j] for j in order]})
-        designs = self.by_class(builder, support, self._as_factor(builder, outcome) if size > 2 else outcome)
+        designs = self.by_class(
+            builder, support, self._as_factor(builder, outcome) if size > 2 else outcome, sites=True
+        )
         if len(designs) == 1:
             builder.note_no_treatment(outcome.text, self.hidden)
-        columns = enumerate(zip(*(designs[j % len(designs)].columns for j in order), strict=True))
-        by_arm = {i: own for i, own in columns if own[0] is not own[1]}
+        columns = {i: tuple(designs[j % len(designs)].columns[i] for j in order) for i in designs[0].plain}
+        by_arm = {i: own for i, own in columns.items() if own[0] is not own[1]}
         models = {
             "treatment": self._treatment_model(builder, support, treatment, arms),
             "outcome": tuple(replace(design, by_arm=by_arm) for design in designs),

@@ -93,13 +93,15 @@ class Roles(ABC):
                 for names in variables.values():
                     yield from ((as_code(name),) for name in names if name != self.hidden and self.hidden in names)
 
-    def by_class(self, builder: Builder, support: Support, formula: Formula, arms: Arms | None = None) -> ByClass:
+    def by_class(
+        self, builder: Builder, support: Support, formula: Formula, arms: Arms | None = None, *, sites: bool = False
+    ) -> ByClass:
         """Build a formula's design, which has an intercept only if it asks for one. With ``arms``, under each too."""
         selection, base = builder.selection, builder.assembler
         own = [code for code in formula.factors if self.hidden in builder.factors[code].variables]
         if not own:
             assembler = base if arms is None else Assembler(selection, base.factors, arms)
-            design = assembler.design(formula, constant=False)
+            design = assembler.design(formula, sites=sites, constant=False)
             base.notes += [] if arms is None else assembler.notes
             return (design,)
         if not support.labels:
@@ -117,7 +119,9 @@ class Roles(ABC):
                 block = evaluate(factors[code], selection, arms)
                 values = {key: np.concatenate([line] * size) for key, line in block.values.items()}
                 assembler.blocks[code] = replace(block, values=values)
-        design = assembler.design(formula, constant=False)
+        design = assembler.design(formula, sites=sites, constant=False)
+        if design.recipe.get("sites") in own:  # a row's site must be the same in every class
+            design = assembler.design(formula, constant=False)
         base.notes += assembler.notes + [note for code in own for note in factors[code].notes()]
         for code in own:
             if not (recipe := factors[code].recipe())["portable"] or recipe["states"]:
@@ -127,9 +131,8 @@ class Roles(ABC):
                 )
         first, *others = (design.take(slice(n * j, n * (j + 1))) for j in range(size))
         varies = [any(code in own for code, _, _ in pieces) for pieces in design.recipe["columns"]]
-        lines = [zip(varies, other.columns, first.columns, strict=True) for other in others]
-        shared = [tuple(new if differs else old for differs, new, old in line) for line in lines]
-        return first, *(replace(other, columns=columns) for other, columns in zip(others, shared, strict=True))
+        shared = {i: column for i, column in first.plain.items() if not varies[i]}
+        return first, *(other.with_columns(shared) for other in others)
 
     def fields(self, builder: Builder, support: Support) -> Mapping[str, Any]:
         """Give those of an `EquationStudy` that other studies lack."""

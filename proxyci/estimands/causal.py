@@ -27,7 +27,7 @@ from proxyci.nuisance.outcome_regression import Regressed, observed_omega
 from proxyci.nuisance.regression import Regression, fit_logit
 from proxyci.nuisance.weighting import fit_response
 from proxyci.numerics.arrays import Array
-from proxyci.numerics.arrow import dense
+from proxyci.numerics.arrow import is_positive, plus_diagonal
 from proxyci.study import Design, EquationStudy, ObservedStudy, Sample, Treatment, whitener
 from proxyci.study.counts import counts_of
 from proxyci.study.equation import ByClass
@@ -39,9 +39,8 @@ _ROUNDING = 1e-7
 def _written_out(by_class: ByClass, rows: Sequence[Array]) -> Design:
     """Join some ``rows`` of each class's design."""
     first, *_ = parts = [by_class[j % len(by_class)].take(own) for j, own in enumerate(rows)]
-    columns = tuple(map(np.concatenate, zip(*(part.columns for part in parts), strict=True)))
     by_arm = {i: tuple(map(np.concatenate, zip(*(p.by_arm[i] for p in parts), strict=True))) for i in first.by_arm}
-    return replace(first, columns=columns, by_arm=by_arm)
+    return replace(first.with_rows_of(*parts[1:]), by_arm=by_arm)
 
 
 def completed(study: EquationStudy, kept: Array | None = None) -> ObservedStudy:
@@ -102,7 +101,7 @@ class Completed:
 
     def _checked(self, model: Regression, role: str, design: Design, targets: Array, weights: Array) -> Regression:
         """Refuse a fit that negative weights have left without a maximum."""
-        if weights.min() >= 0 or (model.converged and np.linalg.eigvalsh(dense(model.information))[0] > -_ROUNDING):
+        if weights.min() >= 0 or (model.converged and is_positive(plus_diagonal(model.information, _ROUNDING))):
             return model
 
         def has_too_few(level: Array, count: int) -> Array:

@@ -250,6 +250,13 @@ def solve(matrix: Matrix, values: Array) -> Array:
     return invert(matrix) @ values if isinstance(matrix, Arrow) else np.linalg.solve(matrix, values)
 
 
+def is_positive(matrix: Matrix) -> bool:
+    """Tell whether a symmetric matrix is positive definite."""
+    if not isinstance(matrix, Arrow):
+        return bool((np.linalg.eigvalsh(matrix) > 0).all())
+    return is_positive(matrix.blocks) and is_positive(matrix.inverse(on_range(0.0)).left)
+
+
 def on_range(floor: float) -> Inverter:
     """Make an inverter of symmetric matrices that inverts only where its eigenvalues exceed ``floor``."""
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypedDict, overload
 
@@ -168,7 +168,11 @@ class Design:
         """Set every row to one group."""
         if not self.by_arm:
             return self
-        plain = tuple(self.by_arm[i][group] if i in self.by_arm else column for i, column in self.plain.items())
+        return self.with_columns({i: arms[group] for i, arms in self.by_arm.items()})
+
+    def with_columns(self, columns: Mapping[int, Array]) -> Design:
+        """Replace some columns by position. None is a site's indicator."""
+        plain = tuple(columns.get(i, column) for i, column in self.plain.items())
         return replace(self, columns=plain if self.sites is None else replace(self.sites, plain=plain))
 
     @property
@@ -244,13 +248,11 @@ class Design:
             by_arm={i: tuple(map(cut, arms)) for i, arms in self.by_arm.items()},
         )
 
-    def with_rows_of(self, other: Design) -> Design:
+    def with_rows_of(self, *others: Design) -> Design:
         """Add other rows of the same design, as observed."""
-        plain = tuple(map(np.concatenate, zip(self.plain.values(), other.plain.values(), strict=True)))
-        if self.sites is None or other.sites is None:
-            return replace(self, columns=plain, by_arm={})
-        site = np.concatenate([self.sites.site, other.sites.site])
-        return replace(self, columns=replace(self.sites, plain=plain, site=site), by_arm={})
+        joined = tuple(map(np.concatenate, zip(*(own.key_columns for own in (self, *others)), strict=True)))
+        columns = joined if self.sites is None else replace(self.sites, plain=joined[:-1], site=joined[-1])
+        return replace(self, columns=columns, by_arm={})
 
 
 def gathered(

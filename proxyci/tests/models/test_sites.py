@@ -17,8 +17,10 @@ from proxyci import (
     ObservedOutcomeATE,
     OverlapWarning,
     ProxyCIError,
+    ProxyConfounderATE,
     ProxyOutcomeATE,
     ProxyOutcomeCATE,
+    ProxyTreatmentATE,
     SmallSampleWarning,
 )
 from proxyci.formulas import assembler
@@ -100,6 +102,43 @@ def test_a_latent_class_model_equals_the_dense_one(data, monkeypatch, keywords):
 def test_an_observed_outcome_equals_the_dense_fit(data, monkeypatch, outcome):
     model = ObservedOutcomeATE.from_formula
     both_ways(monkeypatch, lambda: model(FORMULA, data, outcome=f"{outcome} ~ A + C + site").fit(cov_type="stacked"))
+
+
+def exposure(data, formula="Y ~ C + site", **keywords):
+    return ProxyTreatmentATE.from_formula(formula, data, **{"proxies": TESTS, "outcome": "A"} | keywords)
+
+
+def confounder(data, formula="A ~ C + site + Y", **keywords):
+    return ProxyConfounderATE.from_formula(formula, data, hidden="Y", **{"proxies": TESTS, "outcome": "C"} | keywords)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        exposure,
+        lambda data: exposure(data, outcome="Q ~ site + Y * C", weights="w", groups="psu"),
+        lambda data: confounder(data, "A ~ region + site + Y * C", outcome="Q"),
+        lambda data: confounder(data, outcome="seen ~ A * Y + site"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::proxyci.ProxyCIWarning")
+def test_a_hidden_exposure_or_confounder_equals_the_dense_fit(data, monkeypatch, build):
+    data = data.assign(seen=data.sex.where(data.seen.notna()))
+    quick, dense = both_ways(monkeypatch, lambda: build(data).fit())
+    assert str(quick.summary()) == str(dense.summary())
+    assert quick.notes == dense.notes
+    assert_allclose(pickle.loads(pickle.dumps(quick)).propensity, dense.propensity, atol=1e-6)
+
+
+@pytest.mark.parametrize("build", [exposure, lambda data: confounder(data, "A ~ site + Y")])
+@pytest.mark.filterwarnings("ignore::proxyci.ProxyCIWarning")
+def test_no_indicator_is_written_out_for_a_hidden_exposure_or_confounder(build):
+    data = multisite(30_000, 150, seed=5, level=-0.5, spread=0.2)
+    tracemalloc.start()
+    build(data).fit("pooled")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 30_000 * 150 * 8
 
 
 def test_aipw_from_statsmodels_own_regressions(data):
