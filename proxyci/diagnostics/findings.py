@@ -72,7 +72,8 @@ def _passed(change: Change, kind: str, model: Candidate, given: str) -> Check:
     if untested := len(indices.tests) - len(tests):
         found += f". There is no freedom for {untested} of the {len(indices.tests)} tests"
     check = _tested("ok", kind, indices, f"{found}.", f"cannot rule out {what} of {bound:.2f}")
-    advice = "Argue it from how the proxies are measured, or settle it with checked rows (validation=)."
+    rows = "checked rows (validation=)" if model.study.validation is None else "more checked rows"
+    advice = f"Argue it from how the proxies are measured, or settle it with {rows}."
     return replace(check, status="inconclusive", advice=advice) if weak else check
 
 

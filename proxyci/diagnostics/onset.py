@@ -153,7 +153,7 @@ def _hazard(analysis: OnsetAnalysis) -> Check:
         return effect.sized(check, effect.contrast @ pooled, "The pooled method")
 
     where, size = ("hazard=", by_method) if analysis.is_effect else ("the formula", None)
-    advice = f"Add the first of them to {where}."
+    advice = f"Add the first term named to {where}."
     return _judged(analysis, analysis.scores.terms(), "The hazard lacks a term", advice, size=size)
 
 

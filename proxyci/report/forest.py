@@ -100,7 +100,7 @@ def forest(
         _Column(header, [[cells[j] for cells in row] for row in printed])
         for j, header in enumerate(["Estimate", f"{100 * (1 - alpha):g}% CI"])
     ]
-    headers = [] if counts is None else [canvas.label(name, 14) for name in counts.columns]
+    headers = [] if counts is None else [_header(name) for name in counts.columns]
     left = [_Column(header, [row.counts[j : j + 1] for row in rows]) for j, header in enumerate(headers)]
     names = [] if fitted is None else [fitted, *["the subgroup's own"] * (own is not None)]
 
@@ -108,13 +108,18 @@ def forest(
     if xlim is None and any(other.has_data() for other in ax.get_shared_x_axes().get_siblings(ax) if other is not ax):
         ends = [end for end in (*limits, *ax.get_xlim()) if end > 0 or not ratio]
         limits = min(ends), max(ends)
-    layout = _Layout(rows, stub, left, right, notes, names, 40)
-    layout = layout.sized(ax) if is_new else layout.within(ax)
+    layout, xlabel = _Layout(rows, stub, left, right, notes, names, 40), xlabel + " (log scale)" * ratio
+    layout = layout.sized(ax, xlabel) if is_new else layout.within(ax)
     _axis(ax, limits, ratio, layout)
     handles = _intervals(ax, layout, limits, ratio)
     ax.axvline(float(ratio), linestyle="--", **GUIDE)
-    layout.write(ax, xlabel + " (log scale)" * ratio, handles)
+    layout.write(ax, xlabel, handles)
     return canvas.figure_of(ax)
+
+
+def _header(name: str) -> str:
+    """Wrap that of some counts narrowly, but between words."""
+    return canvas.label(name, min(max(14, 3 + max(map(len, name.split()))), 36))
 
 
 def _rows(
@@ -262,9 +267,12 @@ class _Layout:
         """Give the places of a row's n lines."""
         return self.y[i] + _LINE * (np.arange(n) - (n - 1) / 2)
 
-    def sized(self, ax: Axes) -> _Layout:
+    def _wrapped(self, xlabel: str) -> str:
+        return canvas.label(xlabel, max(int(2.2 * self.panel / self.font), 30))
+
+    def sized(self, ax: Axes, xlabel: str) -> _Layout:
         """Give a new figure the size that the table needs."""
-        below = 4.5 + 1.2 * len(self.footnote.splitlines())
+        below = 4.5 + 1.2 * (len(self.footnote.splitlines()) + self._wrapped(xlabel).count("\n"))
         size = self.font * (self.before + self.after + 1) + self.panel, self.font * (self.above + self.body + below)
         canvas.figure_of(ax).set_size_inches(size[0] / 72, size[1] / 72)
         return self
@@ -318,7 +326,7 @@ class _Layout:
                     for cell, y in zip(cells, self.places(i, len(cells)), strict=True):
                         ax.text(x, y, cell, transform=along, ha="right", va="center", fontweight=weight, **style)
         self._rules(ax)
-        ax.set_xlabel(canvas.label(xlabel, max(int(2.2 * self.panel / self.font), 30)), **style)
+        ax.set_xlabel(self._wrapped(xlabel), **style)
         if self.notes:
             ax.annotate(
                 self.footnote,

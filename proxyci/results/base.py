@@ -147,6 +147,11 @@ class Results(Hypotheses, Stored, Remembering, Generic[S_co]):
         """The fit to each imputed data set, or the one fit."""
         return (self,)
 
+    @property
+    def _uses_propensity(self) -> bool:
+        """Whether any treatment model reaches the estimate."""
+        return False
+
     def _from_each(self, other: Callable[[Any], Results[Any]]) -> Any:
         """Make another estimate from each of those, and pool them if these results are pooled."""
         return other(self)
@@ -255,7 +260,7 @@ class Results(Hypotheses, Stored, Remembering, Generic[S_co]):
         if full:
             return summary
         answer, notes = self._answer(request), [*self._assumed(), *note_texts(self._notes)]
-        return brief.shortened(summary, self._study, answer, known, notes)
+        return brief.shortened(summary, self._study, answer, known, notes, weighted=self._fits[0]._uses_propensity)
 
     def summary2(
         self,

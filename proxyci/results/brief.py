@@ -22,12 +22,13 @@ if TYPE_CHECKING:
 _MEASURES = ("sensitivity", "specificity", "reliability")
 MOST = 6
 """The most proxies that a line names."""
-_TECHNICAL = {"Latent fit", "Log-likelihood", "Shape", "Given", "Prediction of Y", "Proxies", "Trusted for the scale"}
+_TECHNICAL = {"Latent fit", "Log-likelihood", "Shape", "Given", "Proxies", "Trusted for the scale"}
 _LINES = 45
 _SPARE = (
     {"Proxies were worth", "Outcome model"},
     set(map(str.title, _MEASURES)),
     {"Chance of a check", "Class shares"},
+    {"Formula", "Class model", "Trait model", "Parameters", "Design effect", "AIC", "BIC", "Adjusted BIC", "Entropy"},
 )
 """The facts that are left out, in turn, of a summary that has over that many lines."""
 
@@ -165,6 +166,19 @@ def accuracy_tables(tables: Sequence[Table]) -> list[Table]:
     return [table for table in tables if set(table.header) & set(_MEASURES)]
 
 
+def _accuracy_facts(tables: Sequence[Table]) -> wording.Facts:
+    """Give each measure of accuracy a line. A test is named with its positive result, unless that is 1."""
+    lines = []
+    for table, measure in product(accuracy_tables(tables), _MEASURES):
+        if measure in table.header:
+            j, told = table.header.index(measure), table.header[1] == "positive"
+            names = [row[0] + f" = {row[1]}" * (told and row[1] != "1") for row in table.rows]
+            cells = [f"{name}: {row[j].partition(' ')[0]}" for name, row in zip(names, table.rows, strict=True)]
+            more = f"; and {len(cells) - MOST} more" * (len(cells) > MOST)
+            lines.append((measure.title(), "; ".join(cells[:MOST]) + more))
+    return lines
+
+
 def _plain_facts(study: Study, facts: wording.Facts, tables: Sequence[Table], *, with_proxies: bool) -> wording.Facts:
     """Leave out what only a methodologist needs, and give the proxies, with the accuracy in ``tables`` in a line."""
     found = []
@@ -173,36 +187,46 @@ def _plain_facts(study: Study, facts: wording.Facts, tables: Sequence[Table], *,
             name, kind = "Standard errors", value.partition(",")[0]
             value = value.replace(kind, "robust", 1) if kind in ("influence", "stacked") else value
         usual = (name, value.partition(" ")[0]) in (("Converged", "yes"), ("Proxy laws", "projected"))
-        if name not in _TECHNICAL and not usual:
+        if name not in {*_TECHNICAL, f"Prediction of {study.scale.name}"} and not usual:
             found.append((name, value))
-    lines: wording.Facts = []
-    for table, measure in product(accuracy_tables(tables), _MEASURES):
-        if measure in table.header:
-            j = table.header.index(measure)
-            cells = [f"{row[0]}: {row[j].partition(' ')[0]}" for row in table.rows]
-            more = f"; and {len(cells) - MOST} more" * (len(cells) > MOST)
-            lines.append((measure.title(), "; ".join(cells[:MOST]) + more))
     names, described = [own.name for own in study.measures], sum(len(own.rows) for own in accuracy_tables(tables))
     if with_proxies and described < len(names) and not isinstance(study, ObservedStudy):
         found.append(("Proxies", in_words(names, MOST)))
-    return found + lines
+    return found + _accuracy_facts(tables)
 
 
 def shortened(
-    summary: Summary, study: Study, answer: Answer, checks: Mapping[str, Check] | None, notes: list[str]
+    summary: Summary,
+    study: Study,
+    answer: Answer,
+    checks: Mapping[str, Check] | None,
+    notes: list[str],
+    *,
+    weighted: bool,
 ) -> Summary:
-    """Give a full summary its short form. ``checks`` is None if the rows were removed before they were run."""
+    """Give a full summary its short form. ``checks`` is None if the rows were removed before they were run.
+
+    An estimate that is not ``weighted`` by propensities is told by its outcome model alone.
+    """
     from proxyci.report.summary import Brief
 
     (lead, tables), (_, facts, whole, *_) = answer, summary._content()
     if any(check.grave and check.status == "problem" for check in (checks or {}).values()):
         lead += " But a check failed: see below."
-    shown = accuracy_tables(tables)
+    shown, facts = accuracy_tables(tables), [fact for fact in facts if weighted or fact[0] != "Treatment model"]
     facts = _plain_facts(study, facts, [] if shown else whole, with_proxies=not shown)
     found = [] if checks == {} else findings(checks)
     short = Brief(lead, facts, tables, found, [*notes, "summary(full=True) has the rest."])
+
+    def fits() -> bool:
+        return summary._shortened(short).as_text().count("\n") < _LINES
+
     for spare in _SPARE:
-        if summary._shortened(short).as_text().count("\n") < _LINES:
-            break
-        short = short._replace(facts=[fact for fact in short.facts if fact[0] not in spare])
+        if fits():
+            return summary._shortened(short)
+        left_out = spare if weighted else spare - {"Outcome model"}
+        short = short._replace(facts=[fact for fact in short.facts if fact[0] not in left_out])
+    if len(tables) > len(shown) and not fits():
+        rest = [table for table in tables if table not in shown]
+        short = short._replace(facts=short.facts + _accuracy_facts(shown), tables=rest)
     return summary._shortened(short)

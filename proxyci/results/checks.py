@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 UNTESTABLE = (
     "that no confounder is unmeasured (see e_value)",
     "that the treatment is well defined, and affects only the person who gets it",
-    "that the classes are the variable you mean, and order_by has them the right way round",
+    "that the classes are the variable you mean, and are the right way round (see order_by)",
     "that the proxies share no error that mimics the hidden variable",
     "that a proxy is missing only for recorded reasons, and no result was lost after it prompted a test",
 )

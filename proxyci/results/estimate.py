@@ -25,7 +25,7 @@ from proxyci.results import brief, estimands, wording
 from proxyci.results.base import Fitted, Results, bare_rule
 from proxyci.results.checks import UNTESTABLE
 from proxyci.results.storage import Absent
-from proxyci.study import ObservedStudy, Study
+from proxyci.study import EquationStudy, ObservedStudy, Study
 from proxyci.study.studies import S
 
 R = TypeVar("R", bound="EstimateResults[Any]")
@@ -62,6 +62,11 @@ class EstimateResults(Results[S]):
     def _has_ratios(self) -> bool:
         """Whether ``effects()`` has each arm's risk ratio, with no more said."""
         return False
+
+    @property
+    def _uses_propensity(self) -> bool:
+        study = self._study
+        return self._options.method.has_omega or study.auxiliary is not None or isinstance(study, EquationStudy)
 
     def _effect_rows(self, alpha: float) -> pd.DataFrame:
         return self._table(alpha).iloc[: self._parameters.n_effects]

@@ -17,7 +17,7 @@ from proxyci.numerics.arrays import Array
 from proxyci.numerics.parallel import numerics
 from proxyci.report.forest import Limits, forest
 from proxyci.report.table import count, p_words
-from proxyci.results import terms, wording
+from proxyci.results import brief, terms, wording
 from proxyci.study import ClassStudy, EquationStudy, Study
 
 if TYPE_CHECKING:
@@ -48,7 +48,7 @@ def _xlabel(fit: Any, measure: str | None, given: dict[str, Any]) -> str:
     """Name the measure, with any event or time, and the population if it is one arm."""
     study, population = getattr(fit, "_of_arms", fit._study), fit._options.population
     of_risks = measure is not None or study.scale.values is None or study.scale.is_risk
-    words = [MEASURES[measure or "RD"] if of_risks else "Mean difference"]
+    words = [MEASURES[measure or "RD"] if of_risks else "Mean difference" + brief.unit(study)]
     words += [f"above {value}" if key == "above" else f"{key} = {value}" for key, value in given.items()]
     if population is not None:
         words.append(f"among those with {study.grouping.name} = {study.grouping.levels[population]}")
@@ -67,9 +67,9 @@ def _by_arm(study: Study, masks: Sequence[Array]) -> pd.DataFrame:
     """Count the observations in each set of rows, by arm if the arm is observed."""
     arms: dict[str, Array | bool] = {"N": True}
     if (own := study.treatment) is not None:
-        arms = {f"N, {own.name}={level}": own.arm == a for a, level in enumerate(own.levels)}
+        arms = {f"N, {own.name} = {level}": own.arm == a for a, level in enumerate(own.levels)}
     elif isinstance(study, EquationStudy) and (seen := study.observed.get("treatment")) is not None and seen.levels:
-        arms = {f"N, {seen.name}={level}": seen.values == a for a, level in enumerate(seen.levels)}
+        arms = {f"N, {seen.name} = {level}": seen.values == a for a, level in enumerate(seen.levels)}
     return pd.DataFrame({name: [study.count(mask & arm) for mask in masks] for name, arm in arms.items()})
 
 
@@ -99,6 +99,8 @@ def effects(results: Any, alpha: float, measure: str | None, xlim: Limits, ax: A
         table = _of_measure(results.effects(alpha, **given), measure)
     if len(table) == len(names := _contrasts(study.grouping)):
         table = table.set_axis(names)
+    elif measure is None:
+        table = table.set_axis(wording.arm_labels(study.grouping, study.scale)[0])
     counts, notes = _counted(results, lambda own: _by_arm(own, [np.ones(own.n, dtype=bool)] * len(table)))
     if hasattr(first, "horizon"):
         measure, given = measure or "RD", {study.schedule.name: given.get("time", first.horizon)}

@@ -52,7 +52,8 @@ class PooledResults(terms.TermResults, Results[Study]):
         for kind, note in others.items():
             many = sum(any(n.category == kind and n not in shown for n in fit._notes) for fit in fits)
             notes = [*notes, replace(note, text=f"In {many} of {len(fits)} fits, such as: {note.text}")]
-        self._notes = (*shown, *notes)
+        first = [note for note in fits[0]._notes if not note.category and note not in shown]
+        self._notes = (*shown, *(Note(f"In the first fit: {note.text}") for note in first), *notes)
 
     @property
     def _fits(self) -> tuple[Any, ...]:

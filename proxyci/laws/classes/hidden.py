@@ -97,8 +97,8 @@ class ClassLaw(Working, HiddenLaw[ClassStudy]):
         if self.projected:
             model = "working" if isinstance(self.sample.study, EquationStudy) else "outcome"
             remarks.append(
-                f"The estimate uses proxy laws from the projected score, which a wrong {model} model cannot bias. The "
-                "class shares, accuracies and laws shown are from the joint maximum likelihood fit."
+                f"The estimate takes the proxies' errors from equations that a wrong {model} model cannot bias. The "
+                "class shares and the proxies' accuracy that are shown are from the joint maximum likelihood fit."
             )
         return remarks
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib.util
+import re
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -36,6 +37,8 @@ _PLOTS = {
 }
 """Results are drawn by the first of these that they have, and otherwise as a forest plot of their table."""
 _MOST_ROWS = 60
+_POINTER = re.compile(r" \((?:see \w+|order_by)\)")
+"""What sends a programmer to a method or a keyword."""
 _GRAVE, _SLIGHT = "problem", "minor"
 _RESULTS = (_GRAVE, "unresolved", _SLIGHT, "inconclusive", "ok", "not testable")
 
@@ -87,16 +90,19 @@ def _result(check: Check) -> str:
     return check._result.lower()
 
 
-def _check_rows(subject: Subject) -> list[tuple[str, ...]]:
-    """Give each check a row, the worst first. Of several fits, it is the worst fit's."""
+def _check_rows(subject: Subject, words: Mapping[str, str]) -> list[tuple[str, ...]]:
+    """Give each check a row, the worst first. Of several fits, it is the worst fit's. ``words`` name the effects."""
     rows: list[tuple[str, ...]] = []
     for name, title in TITLES.items():
         if found := [fit._checks[name] for fit in subject.fits if name in fit._checks]:
             worst = min(found, key=lambda check: _RESULTS.index(_result(check)))
             result = _result(worst)
-            text = worst.found if worst.status in ("problem", "inconclusive") else worst.brief or worst.found
-            if subject.pooled:
-                text += f" (This result in {sum(_result(own) == result for own in found)} of {len(subject.fits)} fits.)"
+            text = worst.brief if worst.status == "not testable" else f"{worst.checked} {worst.found}"
+            text = text or worst.found
+            for parameter, label in words.items():
+                text = f"the {label}".join(re.split(rf"(?<!\w){re.escape(parameter)}(?![\w\[])", text))
+            if (alike := sum(_result(own) == result for own in found)) < len(subject.fits):
+                text += f" (This result in {alike} of {len(subject.fits)} fits.)"
             rows.append((title, result, text))
     return sorted(rows, key=lambda row: _RESULTS.index(row[1]))
 
@@ -122,12 +128,14 @@ def assemble(
     (flow, of_flow), (table1, of_sample) = sample.flow(subject), sample.table1(subject, labels)
     with _gathered_warnings() as raised:
         found, (accuracies, of_proxies) = estimates(subject), accuracy(subject)
-        checks, untestable, figure = _check_rows(subject), subject.fit._untestable(), _figure(subject, found)
+        checks, untestable = _check_rows(subject, found.words), subject.fit._untestable()
+        figure = _figure(subject, found)
         paragraph, references = methods(subject)
 
     warned = list(dict.fromkeys([*(note.text for note in results._notes if note.category), *raised]))
     remarks = [note.text for note in results._notes if not note.category]
     remarks += subject.fit._estimate.remarks if isinstance(subject.fit, EstimateResults) else ()
+    remarks += [f"No data can check: {'; '.join(untestable)}."] * bool(untestable)
     alerts = results._alerts()
     if failed := [name for name, result, _ in checks if result == _GRAVE]:
         alerts.append(f"These checks found a problem that may move the estimates: {'; '.join(failed)}.")
@@ -137,8 +145,8 @@ def assemble(
     of_checks = of_checks if checks else []
     if any(result in (_GRAVE, _SLIGHT) for _, result, _ in checks):
         of_checks.append(Prose("A fit's diagnostics() says what to do about each check that fails.", "note"))
-    of_checks += [Prose(f"Warning: {text}") for text in warned] + [Prose(text, "note") for text in remarks]
-    of_checks += [Prose(f"No data can check: {'; '.join(untestable)}.", "note")] if untestable else []
+    of_checks += [Prose(f"Warning: {text}") for text in warned]
+    of_checks += [Prose(_POINTER.sub("", text), "note") for text in remarks]
 
     usual = subject.fit._title + ", pooled over imputations" * subject.pooled
     title = usual if title is None else str(title)

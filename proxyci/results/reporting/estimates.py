@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import singledispatch
@@ -14,7 +15,7 @@ import pandas as pd
 from proxyci.exceptions import ProxyCIError
 from proxyci.numerics.parallel import numerics
 from proxyci.report.document import Element, Prose
-from proxyci.report.table import MISSING, Table, decimals, joined, pvalue, rounded
+from proxyci.report.table import MISSING, Table, decimals, in_words, joined, pvalue, rounded
 from proxyci.results import intervals, terms, wording
 from proxyci.results.arms import ArmResults
 from proxyci.results.base import Results
@@ -25,6 +26,7 @@ from proxyci.results.estimate import EstimateResults
 from proxyci.results.glm import ProxyGLMResults
 from proxyci.results.latent import LatentClassResults
 from proxyci.results.onset import LatentOnsetResults
+from proxyci.results.reporting.models import terms_of
 from proxyci.results.reporting.subject import Subject
 from proxyci.results.risks import RiskResults
 from proxyci.results.trait import LatentTraitResults
@@ -107,9 +109,10 @@ def _(fit: ArmResults[Any], subject: Subject) -> Presentation:
         return _of_arms(fit, arms, scale, f"Effect of {arms.name} on {what}")
     results: Any = subject.results
     pair = f"{arms.levels[1] if len(arms) == 2 else 'each arm'} vs {arms.levels[0]}"
-    fitted = "" if study.modifiers.saturated else f", as fitted by {study.modifiers.design.formula}"
+    by = terms_of(study.modifiers.design.formula)
+    fitted = "" if study.modifiers.saturated else f", as fitted by {by}"
     others = {f"Effect by subgroup{fitted}": results.subgroups(subject.alpha)} if study.modifiers.subgroups else {}
-    title = f"Effect of {arms.name} ({pair}) on {what}: its coefficients on {study.modifiers.design.formula}"
+    title = f"Effect of {arms.name} ({pair}) on {what}: its coefficients on {by}"
     return Presentation(title, others=others)
 
 
@@ -117,7 +120,8 @@ def _(fit: ArmResults[Any], subject: Subject) -> Presentation:
 def _(fit: RiskResults, subject: Subject) -> Presentation:
     arms = fit._study.grouping
     title = f"Effect of {arms.name} on the risk of {subject.outcome('the event')} by {fit._at(fit._curves.horizon)}"
-    return _of_arms(fit, arms, None, title)
+    unit = "days" if fit._study.schedule.durations else f"the units of {fit._study.schedule.name}"
+    return _of_arms(fit, arms, None, f"{title} (time gained is in {unit})")
 
 
 @presentation.register
@@ -138,7 +142,7 @@ def _(fit: DoseResults, subject: Subject) -> Presentation:
     return Presentation(
         f"Effect of {fit._dose} on the {what} of {subject.outcome('the outcome')}",
         labels={"slope": f"Average change in the {what} for each unit of {fit._dose}"},
-        others={f"The outcome's {what}, had everyone had one dose": curve.drop(columns="pvalue")},
+        others={f"The outcome's {what}, had everyone had the same dose": curve.drop(columns="pvalue")},
     )
 
 
@@ -189,13 +193,16 @@ def _naive_effects(subject: Subject, name: str) -> pd.DataFrame:
 
 def _naive(subject: Subject) -> tuple[dict[str, pd.DataFrame], list[str]]:
     """Do so for each proxy. Also say why any has no estimate."""
-    tables, reasons = {}, []
+    tables, reasons = {}, defaultdict[str, list[str]](list)
     for name in subject.fit._naive_estimators() if isinstance(subject.fit, EstimateResults) else ():
         try:
             tables[name] = _naive_effects(subject, name)
         except ProxyCIError as error:
-            reasons.append(f"There is no naive estimate from {name}: {error}")
-    return tables, reasons
+            reasons[str(error)].append(name)
+    return tables, [
+        f"There is no naive estimate from {in_words(names)}{'. For each,' if names[1:] else ':'} {reason}"
+        for reason, names in reasons.items()
+    ]
 
 
 def _own_scale(subject: Subject, part: Variable) -> str:
@@ -216,6 +223,17 @@ def _comparable(subject: Subject, part: Variable) -> bool:
     return not scale or (scale.startswith("risk") and study.scale.is_risk)
 
 
+def _falls(study: ClassStudy, part: Variable) -> bool:
+    """Tell whether a proxy, as its naive estimate codes it, runs against the checked values or else the first proxy."""
+    if isinstance(study, EquationStudy) and study.trait is None and part is study.anchor_part:
+        return False
+    guide, sign = (study.anchor_part, study.anchor.sign) if study.validation is None else (study.validation.outcome, 1)
+    if not (both := part.observed & guide.observed).any() or study.support.values is None:
+        return False
+    own, other, weights = part.numbers()[both], guide.numbers()[both], study.survey.row_weights(study.n)[both]
+    return bool(sign * (weights * own) @ (other - np.average(other, weights=weights)) < 0)
+
+
 def _cells(row: pd.Series, tested: bool = True, se: float | None = None) -> tuple[str, ...]:
     """Round to the precision of the row's standard error, or of the ``se`` of an estimate in its units."""
     digits = decimals(se if se is not None and se > 0 else row["se"], 2)
@@ -226,7 +244,7 @@ def _cells(row: pd.Series, tested: bool = True, se: float | None = None) -> tupl
     return rounded(row["estimate"], digits), interval, *test
 
 
-def _naive_note(subject: Subject) -> str:
+def _naive_note(subject: Subject, parts: list[Variable]) -> str:
     if isinstance(subject.fit, RiskResults):
         return (
             "A naive estimate is Kaplan and Meier's, weighted by the propensities, with a test's first positive result "
@@ -234,17 +252,25 @@ def _naive_note(subject: Subject) -> str:
         )
     study = subject.study
     what = study.hidden if isinstance(study, EquationStudy) else "the outcome"
-    return f"A naive estimate takes one proxy for {what}, as if it had no error, and has the same adjustment."
+    text = f"A naive estimate takes one proxy for {what}, as if it had no error, and has the same adjustment."
+    text += " Each is on that proxy's own scale." * (not all(_comparable(subject, part) for part in parts))
+    if falling := [part.name for part in parts if isinstance(study, ClassStudy) and _falls(study, part)]:
+        text += f" The higher values of {in_words(falling)} go with a lower {study.scale.name}, and were not recoded."
+    return text
 
 
 @dataclass(frozen=True)
 class Estimates:
-    """The frame of `Report.results`, its section, and the rows that can share an axis, with its ``xlabel``."""
+    """The frame of `Report.results`, its section, and the rows that can share an axis, with its ``xlabel``.
+
+    ``words`` has the table's names for the effects, as they stand in a sentence.
+    """
 
     frame: pd.DataFrame
     elements: list[Element]
     drawn: pd.DataFrame
     xlabel: str
+    words: Mapping[str, str]
 
 
 def estimates(subject: Subject) -> Estimates:
@@ -285,27 +311,31 @@ def estimates(subject: Subject) -> Estimates:
     rows, drawn = [], {}
     for effect in compared:
         se = shared.get(effect, whole.loc[effect, "se"])
-        lead = f"{label(effect)}: " * (len(effects) > 1 or not naive)
         rows.append((label(effect), f"this analysis ({method})", *_cells(whole.loc[effect], se=se)))
         if effect in effects:
-            drawn[f"{lead}this analysis" if naive else label(effect)] = parameters.loc[effect]
+            drawn[label(effect), "this analysis"] = parameters.loc[effect]
         for name in (name for name, table in shown.items() if effect in table.index):
             estimator = f"naive: {_own_scale(subject, parts[name]) or name}"
             alike = _comparable(subject, parts[name])
             rows.append(("", estimator, *_cells(shown[name].loc[effect], se=se if alike else None)))
             if alike and effect in effects:
-                drawn[lead + estimator] = naive[name].loc[effect]
+                drawn[label(effect), estimator] = naive[name].loc[effect]
     if naive:
         if len(compared) == 1:
             title = f"Table 3. {label(effects[0])}, beside each proxy's naive estimate"
             elements.append(Table(title, ("", *header), [row[1:] for row in rows]))
         else:
             elements.append(Table("Table 3. Beside each proxy's naive estimates", ("", "Estimator", *header), rows, 2))
-        apart = not all(_comparable(subject, parts[name]) for name in naive)
-        notes.insert(0, _naive_note(subject) + " Each is on that proxy's own scale." * apart)
+        notes.insert(0, _naive_note(subject, [parts[name] for name in naive]))
     elements += [Prose(" ".join(notes), "note")] if notes else []
 
     frame = pd.concat({method: whole} | {f"naive: {name}": table for name, table in shown.items()})
     frame = frame.rename_axis(["estimator", "parameter"]).rename_axis(columns=own.measure if own.ratios else None)
     xlabel = f"Log {own.measure}" if own.ratios else label(effects[0]) if len(effects) == 1 else header[0]
-    return Estimates(frame, elements, pd.DataFrame(list(drawn.values()), list(drawn)), xlabel)
+    # Effects head their estimators, unless there is only one of either.
+    keys = [key[0] if not naive else key[1] if len(effects) == 1 else key for key in drawn]
+    words = {}
+    for name in own.labels.keys() & effects:
+        measure, _, pair = label(name).partition(", ")
+        words[name] = measure[0].lower() + measure[1:] + f" ({pair})" * (len(effects) > 1)
+    return Estimates(frame, elements, pd.DataFrame(list(drawn.values()), pd.Index(keys)), xlabel, words)

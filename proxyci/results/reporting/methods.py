@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from ast import literal_eval
 from collections.abc import Iterator
 from typing import Any
 
@@ -15,6 +16,7 @@ from proxyci.results import wording
 from proxyci.results.base import Results
 from proxyci.results.effect import EffectResults
 from proxyci.results.estimate import EstimateResults
+from proxyci.results.latent import LatentClassResults
 from proxyci.results.proxy import ProxyResults
 from proxyci.results.reporting.models import model_sentences, terms_of
 from proxyci.results.reporting.references import BARNARD, QU, REFERENCES, RUBIN
@@ -34,6 +36,8 @@ def _hidden(study: Study) -> Iterator[str]:
             f"We treated the event as unobserved and lasting, and tested for with error by {names} at up to "
             f"{len(schedule.times)} times ({schedule.name} from {first} to {last})."
         )
+        if schedule.grid is not None:
+            yield f"Times were rounded to the nearest of {in_words(map(schedule.label, schedule.grid))}."
         entry = "prevalent cases were estimated" if schedule.first else "everyone was taken as free of the event"
         yield f"At the baseline ({schedule.name} = {start}), {entry}."
         return
@@ -56,8 +60,9 @@ def _method(fit: EstimateResults[Any]) -> str:
     return plan.method.reported.format(hidden=study.scale.name, anchor=anchor, weight=weight, prior_sd=plan.prior_sd)
 
 
-def _errors(study: ClassStudy, plan: Plan[Any] | None) -> Iterator[str]:
+def _errors(fit: Results[ClassStudy], plan: Plan[Any] | None) -> Iterator[str]:
     """Describe the model of the proxies' errors."""
+    study = fit._study
     visits = isinstance(study, VisitStudy)
     given = study.scale.name
     if visits:
@@ -65,7 +70,8 @@ def _errors(study: ClassStudy, plan: Plan[Any] | None) -> Iterator[str]:
     elif len(study.proxies) > 1:
         but = []
         if shared := [proxy.name for proxy in study.proxies if proxy.random_effect]:
-            but.append(f"for a random effect that {in_words(shared)} shared ({QU})")
+            equal = ", with the same loading in every class" * study.equal_loadings
+            but.append(f"for a random effect that {in_words(shared)} shared{equal} ({QU})")
         if blocks := [proxy.name for proxy in study.proxies if len(proxy.parts) > 1]:
             but.append(f"within the block{'s' * (len(blocks) > 1)} {in_words(blocks)}")
         exceptions = f", except {in_words(but)}" if but else ""
@@ -81,26 +87,58 @@ def _errors(study: ClassStudy, plan: Plan[Any] | None) -> Iterator[str]:
     learned = {proxy.name: learners.name(learner) for proxy, learner in own if learner is not None}
     if learned:
         by = in_words(dict.fromkeys(learned.values()))
-        yield f"How the errors of {in_words(learned)} vary with the observed variables was learned by {by}."
+        how = f"how the errors of {in_words(learned)} vary with the observed variables"
+        if isinstance(fit, ProxyResults) and fit._learned is not None and not fit._learned.used:
+            yield f"We tried {by} to learn {how}, and did not use it, since it predicted held-out rows no better."
+            learned = {}
+        else:
+            yield f"We used {by} to learn {how}."
     alike = [proxy.name for proxy in study.proxies if proxy.measurement is None and proxy.name not in learned]
     if alike and study.trait is None:
         yield f"The errors of {in_words(alike)} were modelled as not varying with the observed variables."
-    if binned := [proxy.name for proxy in study.proxies if proxy.family.binned]:
-        yield f"The values of {in_words(binned)} were cut into bins."
     if censored := [proxy.name for proxy in study.proxies if proxy.censored]:
         yield f"The values of {in_words(censored)} were taken as censored at a limit of detection."
 
 
-def _classes(study: ClassStudy, plan: Plan[Any]) -> Iterator[str]:
-    """Say how the classes were fitted, if not in the usual way, and how they were told apart."""
-    if study.trait is None and plan.settings.procedure != "joint":
-        yield f"The proxies' laws were fitted by the {plan.settings.procedure} procedure."
-    if study.trait is None and not study.has_truth and study.support.values is not None and plan.rule.kind == "order":
-        part = study.anchor_part
+def _fitting(fit: ProxyResults[Any]) -> Iterator[str]:
+    """Say how an effect's model of the proxies was fitted, and what its weights were built from."""
+    plan, procedure = fit._options, fit._options.settings.procedure
+    how = "maximum likelihood" if procedure == "joint" else f"the {procedure} procedure"
+    if "Proxy laws" in dict(fit._estimate.facts):
+        how += f", and then the errors by equations that a wrong regression of {fit._study.scale.name} cannot bias"
+    yield f"The latent class model was fitted by {how}."
+    bases: dict[str, list[str]] = {}
+    for proxy, basis in zip(fit._study.proxies, plan.bases, strict=False):
+        if (basis.kind or basis.size) and len(proxy.parts) == 1 and len(proxy.parts[0].levels or ()) != 2:
+            kind = f"the {basis.kind or 'default'}" if isinstance(basis.kind, str | None) else "our own"
+            sized = basis.size and basis.takes_size(continuous=proxy.family.continuous)
+            bases.setdefault(f"{kind} basis" + f" of {basis.size} functions" * bool(sized), []).append(proxy.name)
+    for words, names in bases.items():
+        yield f"The correction used {words} for {in_words(names)}."
+
+
+def _classes(latent: LatentClassResults) -> Iterator[str]:
+    """Say how a latent class model took the proxies, and how its classes were told apart."""
+    study, law, rule, part = latent._study, latent._fit.law, latent._rule, latent._study.anchor_part
+    binned = [
+        f"{own.name} ({width})"
+        for proxy, coding in zip(study.proxies, law.codings, strict=True)
+        for own, width in zip(proxy.parts, coding.widths, strict=True)
+        if proxy.family.binned and own.levels is None
+    ]
+    if binned:
+        yield f"Values were cut into bins, whose number is in brackets, for {in_words(binned)}."
+    if normal := [proxy.name for proxy in study.proxies if proxy.family.continuous]:
+        yield f"The values of {in_words(normal)} were taken as normal given {study.scale.name}."
+    if law.penalty:
+        yield f"The fit had a penalty of {law.penalty:g}, in pseudo-observations of each class."
+    if not study.has_truth and rule.kind == "value":
+        yield f"Each class was given the value of {study.scale.name} that {part.name} best matched."
+    elif not study.has_truth:
         moves = "rises" if study.anchor.sign > 0 else "falls"
         told = part.levels and len(part.levels) <= 5 and part.levels != ("0", "1")
         order = f" ({' < '.join(part.levels or ())})" if told else ""
-        yield f"We assumed that the {plan.rule.name} of {part.name}{order} {moves} with {study.scale.name}."
+        yield f"We assumed that the {rule.name} of {part.name}{order} {moves} with {study.scale.name}."
 
 
 def _truth(fit: Results[Any], plan: Plan[Any] | None) -> Iterator[str]:
@@ -153,6 +191,9 @@ def _design(fit: Results[Any]) -> Iterator[str]:
 
 def _missing(fit: Results[Any], plan: Plan[Any] | None) -> Iterator[str]:
     study, lacking = fit._study, fit._sample_counts.incomplete
+    if subset := fit._call.built.get("subset"):
+        where = f"the rows where {literal_eval(subset)}" if subset[0] in "'\"" else "a subset of the rows"
+        yield f"The analysis was restricted to {where}."
     if dropped := {reason: n for reason, n in study.origin.dropped.items() if n}:
         reasons = "; ".join(f"{reason}: {n:,}" for reason, n in dropped.items())
         yield f"Of {units(study, fit.nobs + sum(dropped.values()))}, we analysed {fit.nobs:,} ({reasons})."
@@ -172,7 +213,7 @@ def _missing(fit: Results[Any], plan: Plan[Any] | None) -> Iterator[str]:
     if lacking and isinstance(study, ClassStudy):
         few = fit._estimate.n_unbridged if isinstance(fit, EstimateResults) and plan and plan.method.takes_law else 0
         weighted = f" For {few:,} with too few proxies, others were weighted by inverse probabilities." * (few > 0)
-        yield f"Of those analysed, {lacking:,} lacked some proxy, {at_random}.{weighted}"
+        yield f"Of those analysed, {lacking:,} lacked some proxy, {at_random}, and were kept.{weighted}"
 
 
 def _uncertainty(fit: Results[Any], pooled: bool) -> Iterator[str]:
@@ -180,14 +221,15 @@ def _uncertainty(fit: Results[Any], pooled: bool) -> Iterator[str]:
     if isinstance(fit, EstimateResults):
         (folds, splits), draws = fit._folds, fit._estimate.draws
         if folds:
-            yield f"Models were cross-fitted in {folds} folds{f', over {splits} splits' * (splits > 1)}."
+            given = " that we gave" * fit._options.own_folds
+            yield f"Models were cross-fitted in {folds} folds{given}{f', over {splits} splits' * (splits > 1)}."
         how = {"influence": "the influence function", "stacked": "the sandwich estimator of the stacked equations"}.get(
             fit.cov_type, "the bootstrap"
         )
         if draws is not None:
             failed = f", of which {n:,} failed" if (n := int(np.isnan(draws[:, 0]).sum())) else ""
             how = f"{len(draws):,} {'bootstrap draws' if survey.replicates is None else 'refits'}{failed}"
-        if folds or (draws is not None and survey.replicates is None):
+        if (folds and not fit._options.own_folds) or (draws is not None and survey.replicates is None):
             yield f"The seed was {fit._options.seed}."
     names, design = survey.names, []
     if "groups" in names:
@@ -199,6 +241,8 @@ def _uncertainty(fit: Results[Any], pooled: bool) -> Iterator[str]:
     if survey.replicates is not None:
         design.append(f"the survey's {len(survey.replicates.scales)} replicate weights ({survey.replicates.kind})")
     yield f"Standard errors came from {how}" + (f", allowing for {in_words(design)}." if design else ".")
+    if survey.lonely != "fail" and survey.stratum is not None and 1 in np.bincount(survey.stratum, survey.copies):
+        yield f"A stratum with one cluster followed the rule {survey.lonely!r}."
     if isinstance(fit, EffectResults) and (correction := fit._estimate.correction) is not None and not pooled:
         kind = "corrected for leverage" if correction.inverse_size is None else "of the score type"
         yield f"Confidence intervals were {kind}."
@@ -215,10 +259,11 @@ def _sentences(fit: Results[Any], pooled: bool) -> Iterator[str]:
         yield _method(fit)
     if isinstance(study, ClassStudy) and not (plan and plan.method is OWN):
         if plan is None or plan.method.takes_law:
-            yield from _errors(study, plan)
-            if isinstance(fit, ProxyResults) and fit._learned is not None and not fit._learned.used:
-                yield "The learners predicted held-out rows no better than the parametric models, so those were kept."
-            yield from () if plan is None else _classes(study, plan)
+            yield from _errors(fit, plan)
+            if isinstance(fit, LatentClassResults):
+                yield from _classes(fit)
+            elif isinstance(fit, ProxyResults) and study.trait is None:
+                yield from (*_fitting(fit), *_classes(fit._latent))
         yield from _truth(fit, plan)
     yield from _design(fit)
     yield from _missing(fit, plan)

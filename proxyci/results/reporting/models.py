@@ -9,6 +9,7 @@ from typing import Any
 from proxyci.methods import Plan
 from proxyci.nuisance import learners
 from proxyci.report.table import in_words
+from proxyci.results import wording
 from proxyci.results.arms import ArmResults
 from proxyci.results.base import Results
 from proxyci.results.dose import DoseResults
@@ -18,7 +19,7 @@ from proxyci.results.onset import LatentOnsetResults
 from proxyci.results.reporting.references import ROBINS
 from proxyci.results.risks import RiskResults
 from proxyci.results.user_equation import ProxyEquationResults
-from proxyci.study import EquationStudy, Treatment
+from proxyci.study import EquationStudy, ObservedStudy, Treatment
 from proxyci.study.visits import VisitStudy
 
 _CAUSAL = "A causal reading assumes no unmeasured confounding, positivity and consistency."
@@ -28,7 +29,7 @@ _LINKS = {"logit": "logit", "cloglog": "complementary log-log"}
 def terms_of(formula: str) -> str:
     """Name a formula's right side."""
     right = formula.partition("~")[2].strip()
-    return "a constant alone" if right == "1" else f"the terms {right}" if " + " in right else right
+    return "a constant alone" if right == "1" else f"the terms {right}" if "+" in right else right
 
 
 @singledispatch
@@ -44,7 +45,8 @@ def _treatment_model(treatment: Treatment, plan: Plan[Any]) -> Iterator[str]:
     elif plan.propensity_learner is not None:
         yield f"The propensities were learned by {learners.name(plan.propensity_learner)} from {terms}."
     else:
-        yield f"The propensities came from a {'multinomial ' * (len(treatment.levels) > 2)}logistic model with {terms}."
+        kind = "multinomial " * (len(treatment.levels) > 2)
+        yield f"The propensities came from a {kind}logistic regression on {terms}."
     if plan.clip is not None:
         yield f"They were clipped at {plan.clip:g}."
 
@@ -55,7 +57,7 @@ def _contrast(treatment: Treatment) -> str:
 
 
 def _working_model(study: EquationStudy) -> str:
-    return f"The working model of {study.hidden} had {terms_of(study.outcome.formula)}."
+    return f"A working model regressed {study.hidden} on {terms_of(study.outcome.formula)}."
 
 
 @model_sentences.register(ArmResults)
@@ -71,9 +73,14 @@ def _(fit: ArmResults[Any]) -> Iterator[str]:
     )
     how = f" by {how}" * (weighted or study.auxiliary is None)
     yield f"We estimated the average effect of {_contrast(treatment)} on {study.scale.name}{whom}{how}."
+    if isinstance(study, ObservedStudy) and study.scale.values is not None:
+        scores = dict(zip(study.scale.labels, study.scale.values, strict=False))
+        if wording.as_keys(study.scale.labels) != list(scores.values()):
+            yield f"We scored {in_words(f'{label} as {score:g}' for label, score in scores.items())}."
     if study.modifiers is not None:
-        yield f"The effect was projected by least squares on {terms_of(study.modifiers.design.formula)}."
-    if weighted or study.auxiliary is not None:
+        how = "in each subgroup" if study.modifiers.saturated else "by least squares"
+        yield f"We estimated how it varies with {terms_of(study.modifiers.design.formula)}, {how}."
+    if fit._uses_propensity:
         yield from _treatment_model(treatment, plan)
     terms = terms_of(study.adjusted.formula)
     if plan.outcome_learner is not None:
@@ -82,6 +89,8 @@ def _(fit: ArmResults[Any]) -> Iterator[str]:
         yield f"The outcome was regressed on {terms}."
     if of_equation:
         yield _working_model(fit._study)
+    elif study.auxiliary is not None:
+        yield f"Given the auxiliary variables too, it was regressed on {terms_of(study.outcome.formula)}."
     yield _CAUSAL
 
 
@@ -115,13 +124,16 @@ def _(fit: DoseResults) -> Iterator[str]:
         f"and the dose-response curve from {low:.4g} to {high:.4g}, given {terms_of(confounders.formula)}."
     )
     yield f"The outcome was regressed on {terms_of(regression.formula)}."
+    if fit._study.outcome.formula != regression.formula:
+        yield _working_model(fit._study)
     yield _CAUSAL
 
 
 def _hazard(study: VisitStudy) -> str:
     hazard = study.hazard
-    by_time = f", and an intercept for each value of {study.schedule.name}" * ("Intercept" not in hazard.names)
-    return f"The discrete-time hazard had a {_LINKS[hazard.link]} link, with {terms_of(hazard.formula)}{by_time}."
+    by_time = f" and an intercept for each value of {study.schedule.name}" * ("Intercept" not in hazard.names)
+    link = _LINKS[hazard.link]
+    return f"The discrete-time hazard was regressed on {terms_of(hazard.formula)}, with a {link} link{by_time}."
 
 
 @model_sentences.register
@@ -134,7 +146,7 @@ def _(fit: RiskResults) -> Iterator[str]:
         f"We estimated the effect of {_contrast(treatment)} on the risk of the event by "
         f"{fit._at(fit._curves.horizon)}, among those free of it at the baseline{how}."
     )
-    if plan.method.has_omega or study.auxiliary is not None:
+    if fit._uses_propensity:
         yield from _treatment_model(treatment, plan)
     yield _hazard(study)
     yield _CAUSAL
@@ -151,10 +163,6 @@ def _(fit: LawResults) -> Iterator[str]:
     study, procedure = fit._study, getattr(fit._fit, "procedure", "joint")
     kind = "class" if study.trait is None else "trait"
     how = "maximum likelihood" if procedure == "joint" else f"the {procedure} procedure"
-    penalty = getattr(fit._fit.law, "penalty", 0)
-    yield (
-        f"We fitted a latent {kind} model by {how}{f', with a penalty of {penalty:g}' * bool(penalty)}. Its model of "
-        f"Y had {terms_of(study.outcome.formula)}."
-    )
+    yield f"We fitted a latent {kind} model by {how}, in which Y was regressed on {terms_of(study.outcome.formula)}."
     if study.trait is not None:
         yield f"The distribution of Y about that model was {'estimated' if study.flexible else 'taken as normal'}."

@@ -99,7 +99,7 @@ def test_subgroups_with_counts_and_the_overall_effect(measure):
     sizes = DF.pivot_table("k", ["pay", "old"], "A", "sum")
     assert labels(ax) == [*(f"pay={pay}, old={old}" for pay, old in sizes.index), "Overall"]
     for arm in (0, 1):
-        assert counts(ax, f"N, A={arm}") == [*sizes[arm], sizes[arm].sum()]
+        assert counts(ax, f"N, A = {arm}") == [*sizes[arm], sizes[arm].sum()]
     p = float(res.modification_test().pvalue)
     assert "p for interaction " + ("< 0.001" if p < 0.001 else f"= {p:.3f}") in notes(ax)
     assert ("on the difference scale" in notes(ax)) == bool(measure) == (ax.get_xscale() == "log")
@@ -114,7 +114,7 @@ def test_each_of_three_arms_has_its_subgroups_and_its_overall_effect(measure):
     rows = [[table.loc["old=0", a, name], table.loc["old=1", a, name], whole.loc[a, name]] for a in "12"]
     assert_shows(ax, pd.DataFrame(rows[0] + rows[1]))
     assert labels(ax)[3:6] == ["Overall", "arm: 2 vs 0", "old=0"]
-    assert counts(ax, "N, arm=2") == [*DF[DF.arm == 2].groupby("old").size(), (DF.arm == 2).sum()] * 2
+    assert counts(ax, "N, arm = 2") == [*DF[DF.arm == 2].groupby("old").size(), (DF.arm == 2).sum()] * 2
 
 
 def test_the_overall_effect_has_the_fits_learned_laws():
@@ -147,7 +147,7 @@ def test_the_comparison_counts_what_each_estimator_has():
     res = ate(df, validation="chart")
     ax, table = res.plot_compare().axes[0], res.compare()
     assert_shows(ax, table)
-    found, treated = dict(zip(labels(ax), counts(ax, "N, A=1"), strict=True)), df[df.A == 1].count()
+    found, treated = dict(zip(labels(ax), counts(ax, "N, A = 1"), strict=True)), df[df.A == 1].count()
     assert [found[name] for name in ("checked rows alone", "naive: V", "naive: W")] == list(
         treated[["chart", "V", "W"]]
     )
@@ -205,7 +205,7 @@ def test_a_cohort_counts_people():
     res = cohorts.model(df).fit()
     ax = res.plot(measure="RR").axes[0]
     assert_shows(ax, res.effects().loc[["RR"]])
-    assert counts(ax, "N, A=1") == [df[df.A == 1].id.nunique()]
+    assert counts(ax, "N, A = 1") == [df[df.A == 1].id.nunique()]
     assert_shows(res.plot().axes[0], res.effects().loc[["RD"]])
     assert_shows(res.plot_compare().axes[0], res.compare())
     assert_shows(res.latent.plot(xlim=(0.01, 100)).axes[0], res.latent.hazard_ratios())
@@ -259,3 +259,16 @@ def test_a_shared_axis_holds_both_plots():
     forest(pd.DataFrame([[5, 4, 6]], ["a"], ENDS), xlabel="Effect", ax=first)
     forest(pd.DataFrame([[-1, -2, 0]], ["b"], ENDS), xlabel="Effect", ax=second)
     assert first.get_xlim()[0] < -2 and first.get_xlim()[1] > 6
+
+
+def test_long_names_are_not_broken_and_leave_the_row_its_height():
+    from proxyci.report.forest import forest
+
+    table = pd.DataFrame({"estimate": [1.0], "lower": [0.5], "upper": [1.5]})
+    counts, heights = pd.DataFrame({"N, treatment_group = placebo": [9]}), []
+    for xlabel in ("Short", "A label of many words " * 6):
+        (ax,) = (figure := forest(table, xlabel=xlabel, counts=counts)).axes
+        figure.canvas.draw()
+        heights.append(ax.bbox.height)
+    assert "N, treatment_group\n= placebo" in [text.get_text() for text in ax.texts]
+    assert heights[1] == pytest.approx(heights[0], rel=0.25)

@@ -16,7 +16,7 @@ import pytest
 import proxyci
 from proxyci import ObservedOutcomeATE, ProxyCIError, ProxyOutcomeATE, pool
 from proxyci.tests.onset.cohorts import Cohort
-from proxyci.tests.scenarios import CALLS, STATED, TESTS, study
+from proxyci.tests.scenarios import CALLS, MARKERS, STATED, TESTS, study
 
 pytestmark = pytest.mark.filterwarnings("ignore::proxyci.ProxyCIWarning")
 FORMATS = ["html", "docx", "tex"]
@@ -25,6 +25,7 @@ FORMATS = ["html", "docx", "tex"]
 def frame():
     df = study(600)
     df["race"] = np.array(["b", "a", "c"])[df.g]
+    df["lonely"] = df.psu.clip(upper=3)
     df["age"] = (50 + 10 * df.x0).mask(df.index % 50 == 0)
     return df
 
@@ -72,7 +73,7 @@ def scenario(name):
 MODELS = {
     "classes": (scenario("three arms"), "1 and 2 against 0"),
     "treated": (scenario("treated"), "among those with A = 1"),
-    "subgroups": (scenario("subgroups"), "least squares on C(g)"),
+    "subgroups": (scenario("subgroups"), "how it varies with C(g)"),
     "continuous": (scenario("anchor"), "in the units of Wtgaps"),
     "observed": (scenario("observed"), "lacked Ygaps"),
     "latent classes": (scenario("latent classes"), "latent class model by maximum likelihood"),
@@ -86,7 +87,7 @@ MODELS = {
     ),
     "dose": (lambda: hidden(proxyci.ProxyOutcomeDose, "x1 ~ x0"), "average derivative of the outcome's risk in x1"),
     "risk": (lambda: over_visits(proxyci.ProxyOutcomeRisk, "A ~ c1 + c2"), "risk of the event by visit = 6"),
-    "onset": (lambda: over_visits(proxyci.LatentOnsetModel, "~ c1"), "hazard had a logit link, with c1"),
+    "onset": (lambda: over_visits(proxyci.LatentOnsetModel, "~ c1"), "hazard was regressed on c1, with a logit link"),
     "imputed": (lambda: pool(imputed()), "each of 2 imputed data sets"),
 }
 
@@ -191,12 +192,50 @@ def test_naive_rows_are_each_proxy_taken_as_the_outcome_and_are_pooled_with_the_
         ({"proxies": ["W"], "accuracy": STATED}, "sensitivity of W (180 of 200)", "No gold standard"),
         ({"options": {"cov_type": "bootstrap", "n_boot": 3}}, "3 bootstrap draws", "the influence function"),
         ({"formula": "A ~ age"}, "missing age: 12", "all 600"),
+        ({"subset": "site > 0"}, "the rows where site > 0", "all 600"),
+        ({"options": {"nuisance": "joint"}}, "by maximum likelihood.", "cannot bias"),
+        ({"options": {"penalty": 2}}, "penalty of 2", "bias. We assumed"),
+        ({"proxies": MARKERS, "options": {"bins": 3}}, "Wm (3), Zm (3) and Vm (3)", "of W rises"),
+        ({"proxies": MARKERS, "families": "gaussian"}, "Wm, Zm and Vm were taken as normal", "of W rises"),
+        ({"proxies": MARKERS, "method": "majority", "options": {"basis": "fourier"}}, "fourier", "efficient"),
+        ({"auxiliary": "~ x1"}, "too, it was regressed on the terms A + x0 + x1", "not varying"),
+        ({"options": {"folds": np.arange(600) // 200}}, "3 folds that we gave", "observations. Standard"),
+        ({"groups": "psu", "strata": "lonely", "lonely_psu": "adjust"}, "one cluster followed the rule", "function."),
     ],
 )
 def test_methods_follow_the_fit(keywords, gained, lost):
     before, after = plain().methods, fit(**keywords).report().methods
     assert (gained in before, lost in before) == (False, True)
     assert (gained in after, lost in after) == (True, False)
+
+
+def test_methods_say_how_times_classes_and_words_were_read():
+    df = visits().assign(day=lambda rows: 30 * rows.visit + rows.id % 3 * (rows.visit > 0))
+    onset = proxyci.LatentOnsetModel.from_formula("~ c1", df, proxies=["W", "Z"], time="day", grid=range(0, 181, 30))
+    assert "rounded to the nearest of 0, 30, 60" in onset.fit().report().methods
+    classes = proxyci.LatentClassModel.from_formula("~ x0", frame(), proxies=TESTS, order_by="-Z").fit()
+    assert "the mean of Z falls with Y" in classes.report().methods
+    df = frame().assign(grade=lambda rows: pd.Categorical.from_codes(rows.g, ["low", "mid", "top"], ordered=True))
+    graded = ObservedOutcomeATE.from_formula("A ~ x0", df, outcome="grade").fit()
+    assert "low as 0, mid as 1 and top as 2" in graded.report().methods
+
+
+def test_a_report_has_a_co_authors_words():
+    text = " ".join(repr(plain()).split())
+    assert not re.search(r"ATE|projected|order_by|e_value|shared_error", text)
+    assert "Whether each proxy separates" in text
+
+
+def test_a_proxy_that_runs_against_the_outcome_is_pointed_out():
+    counted = frame().assign(V=lambda rows: 1 - rows.V).value_counts(["A", *TESTS]).reset_index()
+    res = fit("A ~ 1", counted, freq_weights="count")
+    assert "The higher values of V go with a lower Y" in " ".join(repr(res.report()).split())
+    assert "go with a lower" not in " ".join(repr(plain()).split())
+    assert "V = 0: 0." in " ".join(str(res.summary()).split())
+
+
+def test_pooled_fits_say_which_class_was_taken_as_the_highest():
+    assert any("was taken as the highest" in note for note in pool(imputed()).notes)
 
 
 def test_methods_name_learners_versions_and_what_they_cite():

@@ -195,3 +195,30 @@ def test_what_the_first_sentence_alone_would_mislead_on_is_said():
     assert "Risk ratio of Y = 2" in flowed(coded.summary(checks=False))
     sampled = ProxyGLM.from_formula("event ~ L", hidden="L", case_control="event", **GIVEN).fit()
     assert "not in their population" in lead(sampled.latent.summary(checks=False))
+
+
+LONG_NAMES = {"W": "diagnosis_code", "Z": "pharmacy_claim", "V": "self_reported_dm"}
+WIDE = DF.rename(columns=LONG_NAMES).assign(
+    **{f"baseline_covariate_{i}": RNG.normal(size=N) for i in range(12)},
+    **{f"laboratory_test_{i}": DF.Y ^ (RNG.random(N) < 0.1) for i in range(2)},
+    stratum=DF.site % 5,
+)
+
+
+@pytest.mark.parametrize("left", ["", "L"])
+def test_a_wide_survey_has_a_short_summary(left):
+    formula = f"{left} ~ A + C + " + " + ".join(WIDE.filter(like="baseline"))
+    model, hidden = (ProxyGLM, {"hidden": left}) if left else (proxyci.LatentClassModel, {})
+    proxies = [*LONG_NAMES.values(), *WIDE.filter(like="laboratory")]
+    results = model.from_formula(formula, WIDE, proxies=proxies, weights="weight", strata="stratum", **hidden).fit()
+    text = str(results.summary())
+    assert len(text.splitlines()) <= 45
+    assert "baseline_covariate_11" in text
+    assert "laboratory_test_1" in text or left
+
+
+def test_a_summary_names_only_the_models_that_were_used():
+    assert "Treatment model" not in str(MODELS["effect"]().fit("likelihood").summary())
+    assert "Treatment model" in str(MODELS["exposure"]().fit("likelihood").summary())
+    checked = ProxyGLM.from_formula("L ~ A", hidden="L", validation="diabetes", **GIVEN).fit()
+    assert "penalised" not in str(checked.summary())
