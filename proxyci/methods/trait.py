@@ -112,7 +112,7 @@ POOLED = _by_law(
     ALL,
     name="pooled",
     assumes=(
-        "The pooled method assumes that no proxy is shifted, but as measurement= says, and that their errors are "
+        "The pooled method assumes that no proxy is shifted, unless measurement= says so, and that their errors are "
         "independent."
     ),
     survives="Given that, it survives a wrong $nuisances.",
@@ -127,7 +127,7 @@ LIKELIHOOD = _by_law(
     ALL,
     name="likelihood",
     assumes=(
-        "The likelihood method is the MIMIC model. It assumes that no proxy is shifted, but as measurement= says, "
+        "The likelihood method is the MIMIC model. It assumes that no proxy is shifted, unless measurement= says so, "
         "that their errors are independent, and that the $prior is right."
     ),
     survives="It survives no wrong model.",
