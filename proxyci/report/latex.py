@@ -76,11 +76,12 @@ def _table(table: Table, page: int) -> list[str]:
 
 def _pages(rows: list[tuple[str, ...]], panel: list[SizedColumn]) -> list[list[tuple[str, ...]]]:
     pages: list[list[tuple[str, ...]]] = [[]]
-    used = 0
+    used, stub = 0, ""
     for row in rows:
+        stub = row[0] or stub
         height = max((1 + max(length(row[c.position]) - 1, 0) // c.width for c in panel), default=1)
         if pages[-1] and used + height > _LINES:
-            pages, used = [*pages, []], 0
+            pages, used, row = [*pages, []], 0, (stub, *row[1:])  # a row under another's label takes it along
         pages[-1].append(row)
         used += height
     return pages

@@ -273,6 +273,18 @@ class Estimates:
     words: Mapping[str, str]
 
 
+def _beside_naive(rows: list[tuple[str, ...]], header: tuple[str, ...], *, one_contrast: bool) -> Table:
+    """Lay out rows by effect and estimator. What all the effects' labels share goes in the title."""
+    title = "Table 3. Beside each proxy's naive estimates"
+    if not any(row[0] for row in rows[1:]):
+        title = f"Table 3. {rows[0][0]}, beside each proxy's naive estimate"
+        return Table(title, ("", *header), [row[1:] for row in rows])
+    if one_contrast:
+        title += f" ({rows[0][0].partition(', ')[2]})"
+        rows = [(row[0].partition(", ")[0], *row[1:]) for row in rows]
+    return Table(title, ("", "Estimator", *header), rows, 2)
+
+
 def estimates(subject: Subject) -> Estimates:
     """Tabulate the fit's own estimates, and then each effect beside its naive ones."""
     fit, own = subject.fit, presentation(subject.fit, subject)
@@ -315,17 +327,14 @@ def estimates(subject: Subject) -> Estimates:
         if effect in effects:
             drawn[label(effect), "this analysis"] = parameters.loc[effect]
         for name in (name for name, table in shown.items() if effect in table.index):
-            estimator = f"naive: {_own_scale(subject, parts[name]) or name}"
             alike = _comparable(subject, parts[name])
+            plain = alike and parts[name].levels == ("0", "1")
+            estimator = f"naive: {name if plain else _own_scale(subject, parts[name]) or name}"
             rows.append(("", estimator, *_cells(shown[name].loc[effect], se=se if alike else None)))
             if alike and effect in effects:
                 drawn[label(effect), estimator] = naive[name].loc[effect]
     if naive:
-        if len(compared) == 1:
-            title = f"Table 3. {label(effects[0])}, beside each proxy's naive estimate"
-            elements.append(Table(title, ("", *header), [row[1:] for row in rows]))
-        else:
-            elements.append(Table("Table 3. Beside each proxy's naive estimates", ("", "Estimator", *header), rows, 2))
+        elements.append(_beside_naive(rows, header, one_contrast=len(effects) == 1))
         notes.insert(0, _naive_note(subject, [parts[name] for name in naive]))
     elements += [Prose(" ".join(notes), "note")] if notes else []
 

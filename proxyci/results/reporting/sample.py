@@ -81,9 +81,9 @@ def _rows(variable: Characteristic, name: str) -> list[tuple[str, ...]]:
         lines.append(["mean (SD)", *cells, *gaps[0]])
     if (quartiles := variable.quartiles) is not None:
         digits = decimals(np.ptp(quartiles[:, -1]) or variable.sds[0, -1], 1)
-        texts = ([_cell(value, digits) for value in own] for own in quartiles.T)
-        cells = (MISSING if median == MISSING else f"{median} ({low} to {high})" for low, median, high in texts)
-        lines.append(["median (IQR)", *cells, *[""] * by_arm])
+        lower, medians, upper = ([_cell(value, digits) for value in own] for own in quartiles)
+        ranges = (MISSING if low == MISSING else f"{low} to {high}" for low, high in zip(lower, upper, strict=True))
+        lines += [["median", *medians, *[""] * by_arm], ["IQR", *ranges, *[""] * by_arm]]
     if variable.missing[-1]:
         lines.append(
             ["(not checked)" if variable.verified else "(missing)", *map(count, variable.missing), *[""] * by_arm]

@@ -119,6 +119,12 @@ def test_large_tables_are_split_and_lose_no_number():
     assert max(map(len, summary.as_text().splitlines())) <= 88
 
 
+def test_a_continued_latex_table_repeats_the_label_of_its_first_row():
+    rows = [("race" * (level == 0), str(level), "7") for level in range(50)]
+    pages = Summary("", [], [Table("Sample", ("", "", "n"), rows, 2)], []).as_latex().split("(continued)")
+    assert [page.count("race") for page in pages] == [1, 1]
+
+
 def test_html_keeps_text_as_text():
     summary = awkward()
     page = Page(summary._repr_html_())

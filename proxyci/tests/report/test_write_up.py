@@ -344,7 +344,7 @@ def test_a_skewed_variable_has_its_quartiles(keywords):
             rows = rows.sort_values("cost")
             expected = [rows.cost[rows.w.cumsum() >= q * rows.w.sum()].iloc[0] for q in expected.index]
         assert report.table1[column].loc["cost", ""][["q1", "median", "q3"]].tolist() == pytest.approx(list(expected))
-    assert repr(report).count("median (IQR)") == 1
+    assert len(re.findall(r"median +[\d. ]+\n +IQR +\d", repr(report))) == 1
 
 
 def test_a_regression_is_described_by_its_binary_response():
