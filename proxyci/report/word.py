@@ -15,6 +15,7 @@ _PAGE = 96  # characters of a table's type across the page
 _SLACK = 2  # characters to spare in a cell, so that a wide font does not break a number
 _POINTS = 9
 _KEPT = 30  # a table of so few rows stays on one page
+_CELL = "Table Text"  # a style, and not each run's font, so that an empty cell is no taller than the rest
 _STYLES = {"title": "Title", "heading": "Heading 1"}
 
 
@@ -30,7 +31,7 @@ def _rule(docx: Any, cell: Any, sides: Sequence[str]) -> None:
 
 
 def _table(docx: Any, document: Any, table: Table) -> None:
-    lines = [table.header, *table.rows]
+    lines, style = [table.header, *table.rows], document.styles[_CELL]
     for panel in fit(table, _PAGE, lambda text: len(_text(text)) + _SLACK):
         caption = document.add_paragraph(_text(table.title), "Caption").paragraph_format
         caption.keep_with_next, caption.space_before, caption.space_after = True, docx.shared.Pt(8), docx.shared.Pt(4)
@@ -43,8 +44,8 @@ def _table(docx: Any, document: Any, table: Table) -> None:
             for name in ["w:cantSplit", *["w:tblHeader"] * (i == 0)]:
                 row._tr.get_or_add_trPr().append(docx.oxml.OxmlElement(name))
             for cell, own in zip(row.cells, panel, strict=True):
-                run = (paragraph := cell.paragraphs[0]).add_run(_text(line[own.position]))
-                run.font.size, run.bold = docx.shared.Pt(_POINTS), i == 0
+                paragraph = cell.paragraphs[0]
+                paragraph.style, paragraph.add_run(_text(line[own.position])).bold = style, i == 0
                 layout, sides = paragraph.paragraph_format, docx.enum.text.WD_ALIGN_PARAGRAPH
                 layout.alignment = sides.RIGHT if own.numeric else sides.LEFT
                 layout.space_before = layout.space_after = docx.shared.Pt(1.5)
@@ -75,7 +76,8 @@ def render(elements: Sequence[Element]) -> bytes:
     document = docx.Document()
     document.core_properties.author = document.core_properties.comments = ""
     document.sections[0].left_margin = document.sections[0].right_margin = docx.shared.Inches(1)
-    for name, points in (("Title", 18), ("Heading 1", 13), ("Caption", 10)):
+    document.styles.add_style(_CELL, docx.enum.style.WD_STYLE_TYPE.PARAGRAPH).base_style = document.styles["Normal"]
+    for name, points in (("Title", 18), ("Heading 1", 13), ("Caption", 10), (_CELL, _POINTS)):
         font = document.styles[name].font
         font.size, font.color.rgb = docx.shared.Pt(points), docx.shared.RGBColor(0, 0, 0)
     for element in elements:

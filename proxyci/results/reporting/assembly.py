@@ -138,7 +138,7 @@ def assemble(
     remarks += [f"No data can check: {'; '.join(untestable)}."] * bool(untestable)
     alerts = results._alerts()
     if failed := [name for name, result, _ in checks if result == _GRAVE]:
-        alerts.append(f"These checks found a problem that may move the estimates: {'; '.join(failed)}.")
+        alerts.append(f"These checks failed, in a way that may move the estimates: {'; '.join(failed)}.")
     if warned:
         alerts.append(f"The fit has {len(warned)} warning{'s' * (len(warned) > 1)}, listed under the checks.")
     of_checks: list[Element] = [Table("Checks of the assumptions", ("Check", "Result", "Finding"), checks, 2)]

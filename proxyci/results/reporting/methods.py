@@ -96,6 +96,9 @@ def _errors(fit: Results[ClassStudy], plan: Plan[Any] | None) -> Iterator[str]:
     alike = [proxy.name for proxy in study.proxies if proxy.measurement is None and proxy.name not in learned]
     if alike and study.trait is None:
         yield f"The errors of {in_words(alike)} were modelled as not varying with the observed variables."
+    items = [p.name for p in study.proxies if not p.family.continuous and len(p.parts) == 1 and p.parts[0].directed]
+    if items and study.trait is not None:
+        yield f"We fitted a graded response model to {in_words(items)}."
     if censored := [proxy.name for proxy in study.proxies if proxy.censored]:
         yield f"The values of {in_words(censored)} were taken as censored at a limit of detection."
 

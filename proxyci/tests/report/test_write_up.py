@@ -78,6 +78,7 @@ MODELS = {
     "observed": (scenario("observed"), "lacked Ygaps"),
     "latent classes": (scenario("latent classes"), "latent class model by maximum likelihood"),
     "latent trait": (scenario("latent trait"), "taken as normal"),
+    "items": (scenario("items"), "graded response model to Wigaps, Zi and Vi"),
     "regression": (lambda: hidden(proxyci.ProxyGLM, "Y ~ A + x0", hidden="Y"), "link Logit"),
     "equation": (own_equation, "estimating equation for share"),
     "treatment": (lambda: hidden(proxyci.ProxyTreatmentATE, "Y ~ x0", outcome="Wt"), "effect of Y (1 against 0) on Wt"),
