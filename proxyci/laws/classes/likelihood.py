@@ -47,12 +47,18 @@ class Likelihood(Layout):
     # One chunk
 
     @cached_property
-    def _tabulated(self) -> ResponsePatterns | None:
+    def response_patterns(self) -> ResponsePatterns | None:
+        """The rows' response patterns, if those are few."""
         return ResponsePatterns.of(self.families)
+
+    @property
+    def by_counting(self) -> bool:
+        """Whether the scores' products are quickest found by counting the rows in pairs of cells."""
+        return bool(self.response_patterns or (self.n > 400 and are_wide_tables(self.families))) and not self.n_shared
 
     def _by_pattern(self, resp: Array) -> tuple[tuple[Family, ...], Array]:
         """Return the families and ``resp``, with rows of one response pattern merged if that is quicker."""
-        patterns = self._tabulated
+        patterns = self.response_patterns
         return (self.families, resp) if patterns is None else (patterns.families, patterns.sums(resp))
 
     def logits(self, theta: Array) -> Array:
@@ -76,7 +82,7 @@ class Likelihood(Layout):
         value: Array | float = 0.0
         if self.pseudo is not None:
             value = ((logs if self.allowed is None else logs * self.allowed) @ self.pseudo).sum(axis=-1)
-        states, patterns = [], self._tabulated if offset is None and theta.ndim == 2 else None
+        states, patterns = [], self.response_patterns if offset is None and theta.ndim == 2 else None
         logs = logs if patterns is None else np.zeros((len(theta), len(patterns.families[0].codes)))
         for family, block in zip((patterns or self).families, self.blocks, strict=True):
             states.append(family.state(theta[..., block]))
@@ -190,8 +196,10 @@ class Likelihood(Layout):
         total[:, :q, :, :q] = prior.reshape(classes, q, classes, q)
         for family, block, state in zip(families, self.blocks, step.states, strict=True):
             total[diagonal, block, diagonal, block] = family.information(state, resp)
-        if observed and (self._tabulated or (self.n > 400 and are_wide_tables(families))) and not self.n_shared:
-            products = counted(self._common_lines, families, step.states, step.posterior, self.weights, self._tabulated)
+        if observed and self.by_counting:
+            products = counted(
+                self._common_lines, families, step.states, step.posterior, self.weights, self.response_patterns
+            )
             total -= lost_information(products, total.shape)
         elif observed:
             scores = [self.class_scores(step, j) for j in range(classes)]
@@ -290,7 +298,7 @@ class Likelihood(Layout):
         if self.places is not None or self.n_shared or len(matrix) * len(self.families) > 4 * self.width:
             return matrix @ self.scores(step)
         by_class, q = matrix.reshape(len(matrix), self.n_classes, self.width), len(self.x)
-        total, patterns = np.zeros((len(matrix), self.n)), self._tabulated
+        total, patterns = np.zeros((len(matrix), self.n)), self.response_patterns
         for j, own in enumerate(by_class.swapaxes(0, 1)):
             triples = zip((patterns or self).families, step.states, self.blocks, strict=True)
             proxies = sum(family.combined_scores(state, j, own[:, block]) for family, state, block in triples)

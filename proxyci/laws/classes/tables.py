@@ -15,7 +15,8 @@ from proxyci.core.sandwich import Block
 from proxyci.core.wald import standard_errors
 from proxyci.exceptions import Note
 from proxyci.laws.classes import LatentFit, Likelihood
-from proxyci.laws.classes.louis import are_wide_tables, counted
+from proxyci.laws.classes.likelihood import Expectation
+from proxyci.laws.classes.louis import counted
 from proxyci.laws.classes.profile import Profile, Profiler
 from proxyci.laws.classes.random_effect.mixture import loading
 from proxyci.laws.classes.supervised import rogan_gladen, ruled_out, stated_tests
@@ -113,17 +114,17 @@ def _multiplied_products(likelihood: Likelihood, theta: Array) -> Matrix:
     return gram(likelihood.scores(likelihood.expect(theta)) * np.sqrt(likelihood.weights))
 
 
-def _counted_products(likelihood: Likelihood, theta: Array) -> Matrix:
+def _counted_products(likelihood: Likelihood, step: Expectation, weights: Array) -> Matrix:
     """Return the same by counting pairs of cells, where every proxy's law is a table.
 
     A row's score is the posterior mean of vectors that hold the class model's own score, and the proxies' in one class.
     """
-    step, classes, q = likelihood.expect(theta), len(theta), len(likelihood.x)
+    classes, q, patterns = likelihood.n_classes, len(likelihood.x), likelihood.response_patterns
     lines = (step.logit_score[1:, None] * likelihood.x).reshape(-1, likelihood.n)
-    places = np.arange(theta.size).reshape(theta.shape)
+    places = np.arange(classes * likelihood.width).reshape(classes, -1)
     own = [np.append(places[1:, :q], places[j, q:]) for j in range(classes)]
-    total, pairs = np.zeros((theta.size, theta.size)), list(combinations_with_replacement(range(classes), 2))
-    products = counted(lines, likelihood.families, step.states, step.posterior, likelihood.weights, None, pairs)
+    total, pairs = np.zeros((places.size,) * 2), list(combinations_with_replacement(range(classes), 2))
+    products = counted(lines, (patterns or likelihood).families, step.states, step.posterior, weights, patterns, pairs)
     for j, k, _, _, cross in products:
         total[np.ix_(own[j], own[k])] += cross / 2 if j == k else cross
     return total + total.T
@@ -158,12 +159,14 @@ class _FreeParameters(Block):
 
     def products(self, multipliers: Array) -> Array:
         """Return the sum over the rows of their scores' outer products, each times a multiplier."""
-        likelihood = self.likelihood
+        likelihood, theta = self.likelihood, self.theta
         narrow = likelihood.places is None and 2 * len(likelihood.x) <= likelihood.width
-        by_counting = narrow and not likelihood.n_shared and are_wide_tables(likelihood.families)
-        rule, size = (_counted_products, CHUNK) if by_counting else (_multiplied_products, CHUNK // 4)
-        pieces = (likelihood.take(rows, multipliers[rows]) for rows in chunks(likelihood.n, size))
-        return dense(restrict(summed(rule(piece, self.theta) for piece in pieces), self.free.ravel()))
+        if narrow and likelihood.pieces()[0][1].by_counting:
+            parts = (_counted_products(piece, step, multipliers[rows]) for rows, piece, step in likelihood.steps(theta))
+        else:
+            pieces = (likelihood.take(rows, multipliers[rows]) for rows in chunks(likelihood.n, CHUNK // 4))
+            parts = (_multiplied_products(piece, theta) for piece in pieces)
+        return dense(restrict(summed(parts), self.free.ravel()))
 
     def slope(self, function: Callable[[Array], Array], columns: slice) -> Array:
         """Differentiate a function of θ that reads only some of its columns."""

@@ -18,7 +18,7 @@ from proxyci.laws.classes import Law, Likelihood
 from proxyci.laws.classes.likelihood import Expectation
 from proxyci.laws.score_test import ScoreTests
 from proxyci.nuisance.missingness import fit_patterns, simulate
-from proxyci.numerics.arrays import PRECISE_ROWS, Array, chunks, distinct, rows_at
+from proxyci.numerics.arrays import CHUNK, PRECISE_ROWS, Array, chunks, distinct, rows_at
 from proxyci.numerics.sites import Lines
 from proxyci.study import ClassStudy, Sample
 
@@ -84,7 +84,7 @@ class MomentTests(ScoreTests[Residuals]):
     def _observed(self, slopes: Array) -> Iterator[tuple[slice, Residuals, Array]]:
         padded = np.zeros((len(slopes), len(self._free)))
         padded[:, self._free] = slopes
-        for rows in chunks(self.likelihood.n, _PIECE if len(slopes) > 32 else 2 * _PIECE):
+        for rows in chunks(self.likelihood.n, _PIECE if len(slopes) > 32 else CHUNK):
             step, residuals = self._residuals(piece := self.likelihood.take(rows), rows)
             yield rows, residuals, piece.combined_scores(step, padded)
 
