@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from scipy.stats import ks_2samp
 
-from proxyci import LatentClassModel, LatentTraitModel, ProxyOutcomeATE
+from proxyci import LatentClassModel, LatentTraitModel, ProxyGLM, ProxyOutcomeATE
 from proxyci.laws.classes.checks.likelihood_ratio import likelihood_ratio_draws
 from proxyci.tests.shared import draw, names
 
@@ -120,3 +120,15 @@ def test_a_subsample_of_rows_with_counts_does_not_overstate_their_evidence():
     data[names()] = rng.normal(size=(60_000, 1)) + rng.normal(size=(60_000, 4))
     res = LatentTraitModel.from_formula("~ 1", data.assign(n=50), proxies=names(), freq_weights="n").fit()
     assert res.diagnostics()["shape"].pvalue > 0.001
+
+
+def test_a_differential_error_is_sized_by_the_observations_spread():
+    """The rare values of the covariate have as many of the table's rows as the common ones."""
+    data = draw(6000, count=3)
+    data = data.assign(C=(data.C**3 / 2).round().clip(-8, 8))
+    table = data.groupby(["C", *names(3)]).size().reset_index(name="n")
+    ours, theirs = (
+        ProxyGLM.from_formula("L ~ C", own, hidden="L", proxies=names(3), **more).fit().diagnostics()["differential"]
+        for own, more in ((table, {"freq_weights": "n"}), (data, {}))
+    )
+    assert ours.found == theirs.found

@@ -17,6 +17,7 @@ from proxyci.laws.classes.orthogonal.projected import Projection
 from proxyci.laws.score_test import Moment, ScoreTest
 from proxyci.numerics.arrays import Array
 from proxyci.study import ClassStudy
+from proxyci.study.counts import moments
 
 _DIRECTIONS = 6
 """The nuisance bias is a smooth function of the covariates, so a few directions hold nearly all of it."""
@@ -105,12 +106,10 @@ def _differential(tests: MomentTests) -> dict[object, Moment[Residuals]]:
     variances = tests.variances()[1]
 
     def moment(k: int, columns: Array) -> Moment[Residuals]:
-        binary = ((columns == 0) | (columns == 1)).all()
-        lines = (
-            columns
-            if binary
-            else (columns - columns.mean(axis=1, keepdims=True)) / (2 * columns.std(axis=1, keepdims=True))
-        )
+        lines = columns
+        if not ((columns == 0) | (columns == 1)).all():
+            mean, variance = moments(columns, tests.study.survey.counts)
+            lines = (columns - mean[:, None]) / (2 * np.sqrt(variance)[:, None])
 
         def values(own: Residuals) -> Array:
             errors = (own.states * own.errors[k]).sum(axis=1)
@@ -150,9 +149,8 @@ def _outcome(tests: MomentTests, omitted: dict[str, Array]) -> dict[object, Mome
         standard = centred / centred.std()
         return Moment(lambda own: own.classes[1:] * standard[own.rows], len(tests.theta) - 1)
 
-    moments: dict[object, Moment[Residuals]] = {"its form": _nuisance_bias(tests)}
-    moments.update((f"leaving out {name}", moment(column)) for name, column in omitted.items() if np.ptp(column) > 0)
-    return moments
+    found: dict[object, Moment[Residuals]] = {"its form": _nuisance_bias(tests)}
+    return found | {f"leaving out {name}": moment(column) for name, column in omitted.items() if np.ptp(column) > 0}
 
 
 def modification_indices(tests: MomentTests, omitted: dict[str, Array] | None, level: float) -> list[Indices]:
