@@ -122,11 +122,12 @@ def _rate_name(study: VisitStudy, rate: int) -> str:
 
 def _by_arm(analysis: OnsetAnalysis) -> Check:
     study, arms = analysis.study, analysis.study.grouping
+    centred = [own - np.average(own, weights=study.survey.counts) for own in arms.indicators()[1:]]
     tests = {
-        _rate_name(study, rate) + f" in {level}" * (len(arms) > 2): analysis.scores.shift(rate, own - own.mean())
+        _rate_name(study, rate) + f" in {level}" * (len(arms) > 2): analysis.scores.shift(rate, own)
         for k in analysis.repeated.values()
         for rate in (2 * k + 1, 2 * k)
-        for level, own in zip(arms.levels[1:], arms.indicators()[1:], strict=True)
+        for level, own in zip(arms.levels[1:], centred, strict=True)
         if not study.proxies[k].differential
     }
     advice = f"Allow for it with measurement='~ {arms.name}', or state the accuracy by arm."

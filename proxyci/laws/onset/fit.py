@@ -149,7 +149,7 @@ def _boundary(study: VisitStudy, likelihood: OnsetLikelihood, theta: Array, info
 
 def falling(likelihood: OnsetLikelihood, theta: Array) -> Array:
     """Mark the tests that are fitted as less often positive after the event than before it."""
-    before, after = np.reshape([own.mean() for own in likelihood.chances(theta)], (-1, 2)).T
+    before, after = np.reshape([np.sum(own * likelihood.weights) for own in likelihood.chances(theta)], (-1, 2)).T
     return after < before
 
 

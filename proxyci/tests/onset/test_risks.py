@@ -324,3 +324,14 @@ def test_an_accuracys_limits_near_one_count_clusters_and_its_own_arm_alone():
         return table.xs("specificity", level=-1).lower.iloc[-1]
 
     assert 1 - limits(100_000) == pytest.approx(1 - limits(100), rel=0.2)
+
+
+def test_counted_people_get_the_checks_of_their_copies():
+    """The treated have few of the table's rows, and most of its people."""
+    copies = 1 + 3 * DF.A
+    expanded = pd.concat(DF[copies > i].assign(id=lambda d, i=i: d.id + 5000 * i) for i in range(4))
+    ours, theirs = (
+        model(data, accuracy=STATED, **keywords).fit().diagnostics()
+        for data, keywords in ((DF, {"freq_weights": copies}), (expanded, {}))
+    )
+    assert_allclose([ours[name].pvalue for name in ours], [theirs[name].pvalue for name in ours], rtol=1e-3)
