@@ -12,9 +12,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from proxyci.numerics.arrays import Array
+from proxyci.numerics.arrays import Array, chunks
 from proxyci.numerics.arrow import Inverse
 from proxyci.numerics.sites import Lines
+
+_NUMBERS, _FEWEST_LINES = 2_000_000, 32
+"""The scores that a block is asked for at once: so many numbers, or so many lines if that is more."""
 
 
 class Block(ABC):
@@ -77,7 +80,8 @@ def sandwich(slopes: Iterable[Slope], total: float, influence: Array) -> Array:
     external = [np.empty((len(influence), 0))]
     for block, slope in slopes:
         directions = block.solve(slope)
-        influence += block.scores(total * directions)
+        for lines in chunks(len(influence), max(_NUMBERS // influence.shape[1], _FEWEST_LINES)):
+            influence[lines] += block.scores(total * directions[lines])
         if (root := block.external()) is not None:
             external.append(directions @ root)
     return np.hstack(external)

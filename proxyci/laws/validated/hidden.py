@@ -196,23 +196,26 @@ class _Augmented(Regressed):
         return self.law.verification.weight + self.law.verification.unverified
 
     def pullback(self, loadings: Loadings, *, stacked: bool) -> Iterator[Slope]:
-        law, verification, by_group = self.law, self.law.verification, loadings.by_group(self.test.study)
+        if not self.law.verification.verified.all():  # otherwise Ω is the outcome itself
+            yield from self._through_omega(loadings.by_group(self.test.study))
+        yield from super().pullback(loadings, stacked=stacked)
+
+    def _through_omega(self, by_group: Array) -> Iterator[Slope]:
+        law, verification = self.law, self.law.verification
         lines, verified = by_group.reshape(-1, by_group.shape[2]), verification.verified
 
         def arranged(slope: Array) -> Array:
             return slope.reshape(*by_group.shape[:2], len(law.omega), -1).swapaxes(1, 2)
 
         # Q's error cancels where ρ is right. It remains in rows that had a probability of verification near zero.
-        if not verified.all():
-            through = law.through_imputation(lines * (1 - verification.weight - verification.unverified))
-            if through is not None:
-                yield through[0], arranged(through[1])
+        through = law.through_imputation(lines * (1 - verification.weight - verification.unverified))
+        if through is not None:
+            yield through[0], arranged(through[1])
         terms = lines[:, None, verified] * (law.omega - law.imputed)[:, verified]
         for block, slope in through_verification(law.verification_model, verification, np.vstack(terms)):
             yield block, arranged(slope)
         if law.classes is not None:
             yield through_classes(law.classes, by_group, np.flatnonzero(verification.unverified))
-        yield from super().pullback(loadings, stacked=stacked)
 
 
 def validated_law(sample: Sample[ClassStudy], options: LawOptions, *, proxies: bool = True) -> ValidatedLaw:

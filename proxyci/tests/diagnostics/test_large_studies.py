@@ -1,13 +1,14 @@
 """The short cuts that the checks take in a large study lose nothing."""
 
 import copy
+import tracemalloc
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.special import ndtri
 
-from proxyci import ObservedOutcomeATE, ProxyOutcomeATE
+from proxyci import ObservedOutcomeATE, ProxyGLM, ProxyOutcomeATE, ProxyOutcomeCATE
 from proxyci.diagnostics import agreement, continuum, stepwise, suite, trait
 from proxyci.tests.shared import draw, names
 from proxyci.tests.trait import studies as traits
@@ -164,3 +165,25 @@ def test_leaving_one_out_of_a_sound_study_needs_no_refit(monkeypatch, law):
     )
     assert_allclose(quick["estimate"], whole["estimate"], atol=0.05 * whole["se"].min())
     assert_allclose(z(quick["pvalue"]), z(whole["pvalue"]), atol=0.15)
+
+
+def _peak(step):
+    tracemalloc.start()
+    found = step()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return found, peak
+
+
+@pytest.mark.thorough
+def test_the_summary_of_many_subgroups_needs_about_the_memory_of_their_fit():
+    data = draw(40_000, count=3).assign(S=np.arange(40_000) % 60)
+    model = ProxyOutcomeCATE.from_formula("A ~ C", data, proxies=names(3), modifiers="~ C(S)")
+    results, fit = _peak(model.fit)
+    assert _peak(results.summary)[1] < 1.5 * fit
+
+
+def test_the_naive_estimates_of_a_wide_regression_need_about_the_memory_of_its_fit():
+    data = draw(30_000, count=3).assign(S=np.arange(30_000) % 15)
+    results, fit = _peak(ProxyGLM.from_formula("A ~ L + C * C(S)", data, hidden="L", proxies=names(3)).fit)
+    assert _peak(results.compare)[1] < 2.5 * fit
