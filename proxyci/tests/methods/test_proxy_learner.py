@@ -237,7 +237,7 @@ def test_the_summary_says_what_is_extrapolated_and_when_nothing_was_learned():
     )
     text = " ".join(str(res.summary(full=True)).split())
     assert "extrapolated from the fitted law" in text
-    assert "so those were kept" in text and "so those were kept" in res.report().methods
+    assert "so those were kept" in text and "did not use it" in res.report().methods
 
 
 def test_a_table_of_counts_gives_the_estimate_of_its_rows():
