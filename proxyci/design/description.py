@@ -89,13 +89,14 @@ class _Tally:
         if not known.all():
             missing = self.sums(self.counts, known, 2)[0].astype(np.int64)
             values, arm, members = given[known], arm[known], members[:, known]
-        unit = np.abs(values).max(initial=0.0) or 1.0  # squares could overflow
+        unit = max(values.max(initial=0.0), -values.min(initial=0.0)) or 1.0  # squares could overflow
         values, mass, counts = values / unit, members.sum(axis=1), self.sizes - missing
         means = members @ values / mass
         centres, quartiles = np.nan_to_num(means), None
-        values -= centres.take(arm)
-        squares = members @ (powers := values**2)
-        if abs((members @ (powers * values)).sum()) * mass.sum() ** 0.5 > _SKEWED * squares.sum() ** 1.5:
+        values -= (powers := centres @ members if self.weights is None else centres.take(arm))
+        squares = members @ np.square(values, out=powers)
+        cubes = members @ np.multiply(powers, values, out=powers)
+        if abs(cubes.sum()) * mass.sum() ** 0.5 > _SKEWED * squares.sum() ** 1.5:
             groups = [known & (self.arm == own) for own in range(self.size)] + [known] * (self.size > 1)
             quartiles = np.array([self._quartiles(given, rows) for rows in groups]).T
         if self.size > 1:

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from proxyci.numerics.arrays import Array
+from proxyci.numerics.arrays import Array, first_rows
 
 _DEPENDENT = 1e-7  # the share of a centred column that the earlier ones leave unexplained, as in R's lm
 _INDEPENDENT = 1e-4
@@ -90,8 +90,7 @@ def independent(columns: Sequence[Array], intercept: bool) -> tuple[list[int], b
 
 def _from_first(columns: Sequence[Array], site: Array) -> tuple[list[Array], Array]:
     """Measure columns from each site's first row, which leaves exact zeros of one that is constant in every site."""
-    first = np.zeros(site.max() + 1, dtype=np.intp)
-    first[site[::-1]] = np.arange(len(site) - 1, -1, -1)
+    first = first_rows(site, int(site.max()) + 1) % len(site)  # any row serves a site that has none
     return [column - column[first][site] for column in columns], first
 
 

@@ -13,7 +13,7 @@ import pandas as pd
 from proxyci.exceptions import ProxyCIError
 from proxyci.frames.limits import MAX_COLUMNS
 from proxyci.frames.words import as_number, is_padded, locate
-from proxyci.numerics.arrays import Array
+from proxyci.numerics.arrays import Array, two_values
 from proxyci.study.counts import count, counts_of, level_counts
 from proxyci.study.levels import Level, listing, plain, rows_text
 
@@ -204,7 +204,7 @@ def _code_numbers(values: Array, most: int) -> tuple[Array, list[Any]] | None:
             return (codes if present.all() else recode(codes, np.cumsum(present) - 1)), found
     if len(pd.unique(values[: _HEAD + most])) > most + 1:
         return None
-    codes, distinct = pd.factorize(values)
+    codes, distinct = two_values(values) or pd.factorize(values)
     if len(distinct) > most:
         return None
     order = np.argsort(distinct)

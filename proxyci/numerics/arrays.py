@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, Protocol, TypeAlias, TypeVar, cast
 
 import numpy as np
-from pandas import factorize
+from pandas import factorize, unique
 from scipy.special import ndtri
 
 Array: TypeAlias = np.ndarray
@@ -53,16 +53,14 @@ def normalise(logs: Array, axis: int = -2) -> tuple[Array, Array]:
         shares = np.empty(logs.shape)
         rest = np.subtract(logs[..., 1:, :], top, out=shares[..., 1:, :])
         if rest.max() < 100:
-            np.exp(rest, out=rest)
-            shares[..., 0, :] = 1.0
-            return _shares(shares, top, axis)
+            total = np.exp(rest, out=rest)[..., :1, :] + 1.0
+            for level in range(1, rest.shape[-2]):
+                total += rest[..., level, None, :]
+            rest *= np.divide(1.0, total, out=shares[..., :1, :])
+            return shares, np.add(np.log(total, out=total), top, out=total)
     top = logs.max(axis=axis, keepdims=True)
     shares = logs - top
-    return _shares(np.exp(shares, out=shares), top, axis)
-
-
-def _shares(shares: Array, top: Array, axis: int) -> tuple[Array, Array]:
-    total = shares.sum(axis=axis, keepdims=True)
+    total = np.exp(shares, out=shares).sum(axis=axis, keepdims=True)
     shares *= 1 / total
     return shares, np.add(np.log(total, out=total), top, out=total)
 
@@ -86,6 +84,24 @@ def one_hot(codes: Array, levels: int) -> Array:
     return (codes == np.arange(levels)[:, None]).astype(float)
 
 
+def two_values(values: Array) -> tuple[Array, Array] | None:
+    """Code a column as 0 and 1 if it has only the two values of its first rows, and give those. It needs no hash."""
+    found = unique(values[:256])
+    if len(found) == 2 and ((second := values == found[1]) | (values == found[0])).all():
+        return second.view(np.int8), found
+    return None
+
+
+def first_rows(group: Array, size: int) -> Array:
+    """Return the position of each group's first row, or the number of rows if it has none."""
+    first = np.full(size, len(group))
+    for head in (group[: 100 * size], group):  # a few groups mostly show themselves early
+        first[head[::-1]] = np.arange(len(head) - 1, -1, -1)
+        if len(head) == len(group) or (first < len(group)).all():
+            break
+    return first
+
+
 def distinct(columns: Iterable[Array], n: int, most: int | None = None) -> tuple[Array, Array] | None:
     """Group equal rows.
 
@@ -97,8 +113,8 @@ def distinct(columns: Iterable[Array], n: int, most: int | None = None) -> tuple
     for column in columns:
         if column.strides == (0,):
             continue
-        if n > 4096 and column.dtype.kind == "f" and column[0] in (0, 1) and (column == (ones := column == 1)).all():
-            column = ones
+        if n > 4096 and column.dtype.kind == "f" and (coded := two_values(column)) is not None:
+            column = coded[0]
         if column.dtype.kind in "ib" and n:
             codes, low = column, int(column.min())
             width = int(column.max()) - low + 1
@@ -114,20 +130,17 @@ def distinct(columns: Iterable[Array], n: int, most: int | None = None) -> tuple
         if size > most and size * width > 2**62:
             return None
         key *= width
-        key += codes.astype(np.int64) - low if low else codes
+        key += codes
+        if low:
+            key -= low
         size *= width
     if n > 2000 and size <= n:  # a table is quicker than a hash
-        first = np.full(size, n)
-        first[key[::-1]] = np.arange(n - 1, -1, -1)
+        first = first_rows(key, size)
         first, number = np.sort(first[first < n]), np.empty(size, dtype=np.intp)
         number[key[first]] = np.arange(len(first))
         return None if len(first) > most else (first, number[key])
     group, values = factorize(key)
-    if len(values) > most:
-        return None
-    first = np.empty(len(values), dtype=np.intp)
-    first[group[::-1]] = np.arange(n - 1, -1, -1)
-    return first, group
+    return None if len(values) > most else (first_rows(group, len(values)), group)
 
 
 def groups(columns: Iterable[Array], n: int) -> tuple[Array, Array]:

@@ -17,7 +17,7 @@ from proxyci.laws.classes.bridges.pooled import pooled_from_rows
 from proxyci.laws.classes.hidden import ClassLaw
 from proxyci.laws.classes.strength import measure_strength
 from proxyci.methods import ADAPTIVE, EFFICIENT, Plan, estimate_means
-from proxyci.numerics.arrays import TYPICAL_ROWS, Array, subsample
+from proxyci.numerics.arrays import TYPICAL_ROWS, Array, first_rows, subsample
 from proxyci.results.estimands import linear_table, outside, parameters
 from proxyci.study import ClassStudy, Sample
 
@@ -34,9 +34,7 @@ def _could_matter(law: ClassLaw, place: Array | slice, omega: Array, *, impossib
     sample, theta = law.sample, law.law.theta
     rows, weights = subsample(sample.weights, TYPICAL_ROWS)
     if not isinstance(place, slice):  # equal rows have equal ω, so any one stands for the rest
-        each = np.empty(sample.study.n, dtype=np.intp)
-        each[place] = np.arange(len(place))
-        omega = omega[:, each]
+        omega = omega[:, first_rows(place, sample.study.n)]
     likelihood, group = law.likelihood.bare.take(rows, weights), sample.study.grouping.index[rows]
     prior, shares = likelihood.prior(theta), weights / weights.sum()
     efficient, oracle = (np.nan_to_num(omega[:, rows] - prior) ** 2).sum(axis=0), 1 - (prior**2).sum(axis=0)

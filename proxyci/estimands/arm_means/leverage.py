@@ -19,7 +19,7 @@ from proxyci.core.bias_reduction import FULL_LEVERAGE, LOW_LEVERAGE, Units
 from proxyci.core.law import subgroup_points
 from proxyci.estimands.arm_means.equation import ArmOptions
 from proxyci.nuisance.weighting import fit_response
-from proxyci.numerics.arrays import CHUNK, Array, chunks, groups
+from proxyci.numerics.arrays import CHUNK, Array, chunks, first_rows, groups
 from proxyci.study import ClassStudy, Design, EffectStudy, Sample, project, whitener
 
 _MOST_PAIRS = 300
@@ -65,9 +65,7 @@ class Weighting:
     ) -> None:
         survey, counts, self.rows = sample.study.survey, sample.study.survey.counts, None
         if survey.simple and not isinstance(place, slice):
-            self.rows = np.empty(sample.study.n, dtype=np.intp)
-            self.rows[place] = np.arange(len(place))
-            place, counts = slice(None), sample.counts
+            self.rows, place, counts = first_rows(place, sample.study.n), slice(None), sample.counts
         self.sample, self.place, self.options, self.arms = sample, place, options, len(sample.treatment.levels)
         self.arm, self.cluster = sample.treatment.arm[place], survey.cluster if survey.copies is None else None
         inverse_probability = _without_lost(sample, inverse_probability)[place]

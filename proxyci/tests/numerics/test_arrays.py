@@ -1,11 +1,21 @@
 """The array tools against NumPy's and SciPy's own."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import logsumexp, softmax
 
-from proxyci.numerics.arrays import groups, inverse_on_range, normal_scores, normalise, quantiles, subsample
+from proxyci.numerics.arrays import (
+    distinct,
+    first_rows,
+    groups,
+    inverse_on_range,
+    normal_scores,
+    normalise,
+    quantiles,
+    subsample,
+)
 
 
 def test_groups_are_the_distinct_rows():
@@ -62,3 +72,15 @@ def test_ranks_and_quantiles_with_counts_are_those_of_the_repeated_values():
     assert_allclose(quantiles(values, levels, counts), np.quantile(values.repeat(counts), levels), atol=1e-12)
     values[3] = np.nan
     assert_allclose(normal_scores(values, counts).repeat(counts), normal_scores(values.repeat(counts)))
+
+
+@pytest.mark.parametrize("late", [None, 7.5, np.nan])
+def test_equal_rows_are_grouped_as_pandas_groups_them_though_a_value_comes_late(late):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"x": rng.choice([-1.5, 2.0], 9000), "k": rng.integers(3, 6, 9000)})
+    if late is not None:
+        frame.loc[8990, "x"] = late
+    first, group = distinct([frame.x.to_numpy(), frame.k.to_numpy()], len(frame))
+    assert group.tolist() == frame.groupby(["x", "k"], sort=False, dropna=False).ngroup().tolist()
+    assert first.tolist() == frame.drop_duplicates().index.tolist()
+    assert first_rows(group, len(first) + 1).tolist() == [*first, len(frame)]
