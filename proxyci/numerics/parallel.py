@@ -16,6 +16,10 @@ from threadpoolctl import ThreadpoolController
 Item = TypeVar("Item")
 T = TypeVar("T")
 
+# glibc hands free memory back to the kernel once it has twice the largest block that was ever freed. A fit of 100,000
+# rows would then spend up to a tenth of its time on page faults. This block is never touched, and raises that limit.
+np.empty(30_000_000, dtype=np.uint8)
+
 
 @cache
 def _controller() -> ThreadpoolController:
