@@ -68,6 +68,7 @@ def render(elements: Sequence[Element]) -> bytes:
     """Write the file's bytes."""
     try:
         import docx
+        from docx.enum.style import WD_STYLE_TYPE
     except ImportError as error:
         raise ProxyCIError(
             "A Word file needs python-docx. Install it, or install proxyci with its 'word' extra. Word also opens a "
@@ -76,7 +77,7 @@ def render(elements: Sequence[Element]) -> bytes:
     document = docx.Document()
     document.core_properties.author = document.core_properties.comments = ""
     document.sections[0].left_margin = document.sections[0].right_margin = docx.shared.Inches(1)
-    document.styles.add_style(_CELL, docx.enum.style.WD_STYLE_TYPE.PARAGRAPH).base_style = document.styles["Normal"]
+    document.styles.add_style(_CELL, WD_STYLE_TYPE.PARAGRAPH).base_style = document.styles["Normal"]
     for name, points in (("Title", 18), ("Heading 1", 13), ("Caption", 10), (_CELL, _POINTS)):
         font = document.styles[name].font
         font.size, font.color.rgb = docx.shared.Pt(points), docx.shared.RGBColor(0, 0, 0)

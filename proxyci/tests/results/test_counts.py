@@ -112,5 +112,5 @@ def test_the_design_effect_of_a_long_table_keeps_its_heavy_rows(monkeypatch):
     table.loc[table.index[::40], "n"] *= 1000
     model = LatentClassModel.from_formula("~ A", table, proxies=PROXIES, freq_weights="n", weights="w")
     whole = model.fit().design_effect
-    monkeypatch.setattr("proxyci.results.fitted_law._ROWS", 50)
+    monkeypatch.setattr("proxyci.results.likelihood._ROWS", 50)
     assert_allclose(model.fit().design_effect, whole, rtol=0.02)
