@@ -21,10 +21,8 @@ _BATCH = 10
 
 def _refit(estimator: Estimator[Any, Any, Any], sample: Sample[Any]) -> Array:
     estimand, law = estimator.estimand, estimator.law.refit(sample, fold=False)
-    splits, response = (
-        Estimator(sample, slice(None), estimand, law, estimator.options).cross_fit(),
-        law.response(sample),
-    )
+    splits = Estimator(sample, slice(None), estimand, law, estimator.options).cross_fit()
+    response = law.response(sample)
 
     def solve(nuisances: Any, which: Estimand[Any, Any, Any]) -> Linearised:
         return Linearised(which.solve(sample, nuisances, response).beta, None)

@@ -93,8 +93,8 @@ class _Tally:
         values, mass, counts = values / unit, members.sum(axis=1), self.sizes - missing
         means = members @ values / mass
         centres, quartiles = np.nan_to_num(means), None
-        values -= (powers := centres @ members if self.weights is None else centres.take(arm))
-        squares = members @ np.square(values, out=powers)
+        values -= centres.take(arm)
+        squares = members @ (powers := values**2)
         cubes = members @ np.multiply(powers, values, out=powers)
         if abs(cubes.sum()) * mass.sum() ** 0.5 > _SKEWED * squares.sum() ** 1.5:
             groups = [known & (self.arm == own) for own in range(self.size)] + [known] * (self.size > 1)

@@ -24,7 +24,7 @@ from proxyci.formulas.syntax import parse_right
 from proxyci.frames.columns import code_type
 from proxyci.frames.limits import FEW_VALUES, MAX_COLUMNS
 from proxyci.methods import estimate, usual_methods
-from proxyci.numerics.arrays import Array, quantiles
+from proxyci.numerics.arrays import Array, first_rows, quantiles
 from proxyci.study import HiddenStudy, Modifiers, Variable, project
 
 _FEW_ROWS = 5
@@ -95,8 +95,7 @@ class _Crossed:
 
     @property
     def labels(self) -> list[str]:
-        rows = np.empty(self.partition.count, dtype=np.intp)
-        rows[self.partition.cell] = np.arange(len(self.partition.cell))
+        rows = first_rows(self.partition.cell, self.partition.count)
         return [", ".join(split.labels[split.level[row]] for split in self.splits) for row in rows]
 
 

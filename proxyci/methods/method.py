@@ -98,6 +98,10 @@ class Method(Bridging, Generic[S_contra]):
         text = f"{self.assumes} {self.survives * whole}".strip()
         return Template(text).safe_substitute(words, hidden=study.scale.name)
 
+    def uses_propensity(self, study: Study) -> bool:
+        """Tell whether any treatment model reaches its estimate."""
+        return self.has_omega or study.auxiliary is not None or isinstance(study, EquationStudy)
+
     def default_cov_type(self, settings: Settings) -> str:
         """Return the best covariance that these settings allow."""
         usable = (name for name in self.covariances if name != "stacked" or settings.procedure == "joint")

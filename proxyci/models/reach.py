@@ -9,7 +9,7 @@ from proxyci.exceptions import Note
 from proxyci.laws.classes import Settings
 from proxyci.methods import Plan
 from proxyci.report.table import in_words
-from proxyci.study import ClassStudy, EquationStudy, Study
+from proxyci.study import ClassStudy, Study
 from proxyci.study.studies import C
 from proxyci.study.visits import VisitStudy
 
@@ -48,7 +48,7 @@ def of_plan(study: Study, plan: Plan) -> Reasons:
         reasons["n_boot"] = "draws are made under cov_type='bootstrap' alone"
     elif study.survey.replicates is not None:
         reasons["n_boot"] = "the bootstrap refits in each of the survey's own replicates"
-    if not plan.method.has_omega and study.auxiliary is None and not isinstance(study, EquationStudy):
+    if not plan.method.uses_propensity(study):
         reason = f"the {plan.method.name} method uses no propensity, which serves only res.propensity and compare()"
         reasons |= dict.fromkeys(("propensity", "clip"), reason)
     return reasons

@@ -10,7 +10,7 @@ from html import escape
 from typing import TYPE_CHECKING
 
 from proxyci.report import latex, web
-from proxyci.report.table import Table, one_line
+from proxyci.report.table import Content, Table, one_line
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -70,7 +70,7 @@ _PREAMBLE = r"""\documentclass{article}
 
 def _html(element: Element) -> str:
     if isinstance(element, Table):
-        return web.render("", [], [element], [], [])
+        return web.render(Content(tables=[element]))
     if isinstance(element, Prose):
         return _HTML[element.style].format(escape(one_line(element.text)))
     caption, data = escape(one_line(element.caption)), base64.b64encode(element.png()).decode()
@@ -99,7 +99,7 @@ def latex_article(elements: Sequence[Element], file_of: Callable[[Picture], str]
     lines = [_PREAMBLE]
     for element in elements:
         if isinstance(element, Table):
-            lines.append(latex.render("", [], [element], [], [], page=_DIGITS))
+            lines.append(latex.render(Content(tables=[element]), page=_DIGITS))
         elif isinstance(element, Prose):
             lines.append(_LATEX[element.style].format(latex.escape(element.text)))
         else:

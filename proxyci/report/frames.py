@@ -17,7 +17,8 @@ class FrameSummary(summary2.Summary):
 
     def __init__(self, summary: Summary, estimates: pd.DataFrame, float_format: str) -> None:
         super().__init__()
-        self.title, facts, tables, self.extra_txt, self.alerts = summary._content()
+        self.title, facts, tables, notes, self.alerts, *_ = summary._content()
+        self.extra_txt = list(notes)
         self.add_df(pd.DataFrame(facts), index=False, header=False)
         self.add_df(estimates, float_format=float_format)
         for table in tables[int(len(estimates) > 0) :]:

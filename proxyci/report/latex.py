@@ -6,24 +6,15 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
-from proxyci.report.table import MISSING, SizedColumn, Table, fit, looks_numeric, one_line, span
+from proxyci.report.table import MISSING, Content, SizedColumn, Table, fit, looks_numeric, one_line, span
 
 _PAGE = 74  # digits of \small type across the article class's line
 _LINES = 40  # a tabular cannot break across pages, so a longer table is cut into several
 
 
-def render(
-    title: str,
-    facts: list[tuple[str, str]],
-    tables: list[Table],
-    notes: list[str],
-    alerts: list[str],
-    lead: str = "",
-    findings: Sequence[str] = (),
-    *,
-    page: int = _PAGE,
-) -> str:
+def render(content: Content, *, page: int = _PAGE) -> str:
     """Write a summary as paragraphs and tabulars as wide as the line, which holds ``page`` digits, without floats."""
+    title, facts, tables, notes, alerts, lead, findings = content
     lines = [r"% Needs \usepackage{booktabs}.", r"\par\begingroup\small\setlength{\tabcolsep}{4pt}"]
     lines += [line for alert in alerts for line in _caption(f"Warning: {alert}")]
     if lead:

@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from statsmodels.iolib.summary import Summary as StatsmodelsSummary
 from statsmodels.iolib.table import SimpleTable
 
 from proxyci.report import latex, text, web
-from proxyci.report.table import Table
+from proxyci.report.table import Content, Table
 
 __all__ = ["Summary", "Table"]
-
-_Content = tuple[str, list[tuple[str, str]], list[Table], list[str], list[str]]
 
 
 class Brief(NamedTuple):
@@ -40,23 +38,23 @@ class _EscapedTable(SimpleTable):
             self.insert(0, list(header), datatype="header")
         self.has_header, self.n_stubs = header is not None, stubs
 
-    def content(self) -> _Content:
+    def content(self) -> Content:
         """Read the cells afresh, so that a user's edits to them show."""
         if self.has_header:
-            return "", [], [_read(self, self.n_stubs)], [], []
-        return self.title, [(str(name), str(value)) for name, value in self.data], [], [], []
+            return Content(tables=[_read(self, self.n_stubs)])
+        return Content(self.title, [(str(name), str(value)) for name, value in self.data])
 
     def as_text(self, **fmt_dict: object) -> str:
-        return text.render(*self.content())
+        return text.render(self.content())
 
     def as_html(self, **fmt_dict: object) -> str:
-        return web.render(*self.content())
+        return web.render(self.content())
 
     def as_latex_tabular(self, center: bool = True, **fmt_dict: object) -> str:
-        return latex.render(*self.content())
+        return latex.render(self.content())
 
     def as_csv(self, **fmt_dict: object) -> str:
-        return text.render_csv(*self.content())
+        return text.render_csv(self.content())
 
 
 def _read(table: SimpleTable, stubs: int) -> Table:
@@ -104,7 +102,7 @@ class Summary(StatsmodelsSummary):
     <BLANKLINE>
     """
 
-    _brief: tuple[Brief, _Content] | None = None
+    _brief: tuple[Brief, Content] | None = None
 
     def __init__(
         self,
@@ -127,7 +125,7 @@ class Summary(StatsmodelsSummary):
 
     def renamed(self, title: str | None, outcome: str | None, parameters: Iterable[str] | None) -> Summary:
         """Set whichever of these names are given, and return the summary. The last label the first table's rows."""
-        title, facts = self.tables[0].title if title is None else str(title), self._content()[1]
+        title, facts = self.tables[0].title if title is None else str(title), list(self._content().facts)
         self.tables[0] = _EscapedTable(title, None, [("Dep. variable", str(outcome))] * (outcome is not None) + facts)
         for row, name in zip(self.tables[1][1:], parameters, strict=True) if parameters is not None else ():
             row[0].data = str(name)
@@ -151,40 +149,33 @@ class Summary(StatsmodelsSummary):
 
     def as_text(self) -> str:
         """Return the summary as text, 78 to 88 characters wide."""
-        return text.render(*self._shown())
+        return text.render(self._shown())
 
     def as_html(self) -> str:
         """Return the summary as an HTML fragment."""
-        return web.render(*self._shown())
+        return web.render(self._shown())
 
     def as_latex(self) -> str:
         """Return the summary as a LaTeX fragment, which needs the booktabs package."""
-        return latex.render(*self._shown())
+        return latex.render(self._shown())
 
     def as_csv(self) -> str:
         """Return the summary as CSV, with an apostrophe before text that looks like a formula."""
-        return text.render_csv(*self._content())
+        return text.render_csv(self._content())
 
-    def _shown(self) -> tuple[str, list[tuple[str, str]], list[Table], list[str], list[str], str, list[str]]:
-        title, facts, tables, notes, alerts = content = self._content()
-        if self._brief is not None:
-            brief, (_, *before, own, _) = self._brief
-            if [facts, tables, self.notes] == [*before, own]:
-                return (
-                    title,
-                    brief.facts,
-                    brief.tables,
-                    brief.notes + notes[len(own) :],
-                    alerts,
-                    brief.lead,
-                    brief.findings,
-                )
-        return *content, "", []
+    def _shown(self) -> Content:
+        now = self._content()
+        if self._brief is None:
+            return now
+        brief, then = self._brief
+        if (now.facts, now.tables, self.notes) != (then.facts, then.tables, then.notes):
+            return now
+        return now._replace(**brief._asdict())._replace(notes=[*brief.notes, *now.notes[len(then.notes) :]])
 
-    def _content(self) -> _Content:
+    def _content(self) -> Content:
         """Gather from ``tables``, which users of statsmodels prune and extend."""
         title, tables = "", []
-        facts: list[tuple[str, str]] = []
+        facts: Sequence[tuple[str, str]] = []
         for table in self.tables:
             if isinstance(table, _EscapedTable) and not table.has_header:
                 title, facts = table.content()[:2]
@@ -193,4 +184,4 @@ class Summary(StatsmodelsSummary):
         if self.checks is not None:
             tables.insert(1, _read(self.checks, self.checks.n_stubs))
         extra = [line for line in (self.extra_txt or "").split("\n") if line.strip()]
-        return title, facts, tables, self.notes + extra, self.alerts
+        return Content(title, facts, tables, self.notes + extra, self.alerts)

@@ -5,8 +5,9 @@ from __future__ import annotations
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from proxyci.exceptions import ProxyCIError
 
@@ -137,6 +138,18 @@ class Table:
         cells = [row[column] for row in self.rows if row[column] not in ("", MISSING)]
         words = [cell for cell in cells if not looks_numeric(cell)]
         return column >= self.stubs and 2 * len(words) <= len(cells) and all(len(word) <= _NARROWEST for word in words)
+
+
+class Content(NamedTuple):
+    """What every format lays out. ``lead`` stands over the facts. ``findings`` are a verdict and a list."""
+
+    title: str = ""
+    facts: Sequence[tuple[str, str]] = ()
+    tables: Sequence[Table] = ()
+    notes: Sequence[str] = ()
+    alerts: Sequence[str] = ()
+    lead: str = ""
+    findings: Sequence[str] = ()
 
 
 @dataclass(frozen=True)

@@ -7,25 +7,15 @@ import unicodedata
 from collections.abc import Sequence
 from itertools import zip_longest
 
-from proxyci.report.table import GAP, MISSING, SizedColumn, Table, fit, one_line, span
+from proxyci.report.table import GAP, MISSING, Content, SizedColumn, Table, fit, one_line, span
 
 _NARROW, _WIDE = 78, 88
 _GUTTER = 4
 
 
-def render(
-    title: str,
-    facts: list[tuple[str, str]],
-    tables: list[Table],
-    notes: list[str],
-    alerts: list[str],
-    lead: str = "",
-    findings: Sequence[str] = (),
-) -> str:
-    """Lay out a summary 78 characters wide, or up to 88 if a table needs it.
-
-    ``lead`` stands over the facts. ``findings`` follow the tables: a verdict, and then a list.
-    """
+def render(content: Content) -> str:
+    """Lay out a summary 78 characters wide, or up to 88 if a table needs it."""
+    title, facts, tables, notes, alerts, lead, findings = content
     layouts = [(table, fit(table, _WIDE, _measure)) for table in tables]
     page = max([_NARROW] + [span(panel) for _, panels in layouts for panel in panels])
     head = [(" " * ((page - _width(line)) // 2) + line) for line in wrap(title, page)]
@@ -50,7 +40,7 @@ def render(
     return "\n\n".join("\n".join(line.rstrip() for line in block) for block in blocks if block)
 
 
-def _facts(facts: list[tuple[str, str]], page: int, *, ruled: bool) -> list[str]:
+def _facts(facts: Sequence[tuple[str, str]], page: int, *, ruled: bool) -> list[str]:
     """Set short facts in two columns, read downwards, and long ones below them."""
     half = (page - _GUTTER) // 2
     short, long = [], []
@@ -137,10 +127,9 @@ _NUMBER = re.compile(r"[-+]?(?:\d+(?:,\d{3})*(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?%
 _FORMULA = re.compile(r"[\t\r]|\s*[-=+@＝＋－＠]")
 
 
-def render_csv(
-    title: str, facts: list[tuple[str, str]], tables: list[Table], notes: list[str], alerts: list[str]
-) -> str:
+def render_csv(content: Content) -> str:
     """Write a summary's blocks one below the other, with an empty row between them."""
+    title, facts, tables, notes, alerts, *_ = content
     blocks: list[Sequence[Sequence[str]]] = [[("Warning", alert) for alert in alerts]]
     blocks.append([*([(title,)] if title else []), *facts])
     for table in tables:

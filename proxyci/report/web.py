@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from html import escape
 
-from proxyci.report.table import Table, one_line
+from proxyci.report.table import Content, Table, one_line
 
 # The last two classes stop a notebook's MathJax from reading dollar signs as mathematics.
 OPEN = '<div class="proxyci-summary tex2jax_ignore mathjax_ignore" style="max-width:52em">'
@@ -18,16 +18,9 @@ _NUMBER = _CELL + "text-align:right;font-variant-numeric:tabular-nums"
 _LONG_WORD = 30  # a longer one may break, rather than push its table off the page
 
 
-def render(
-    title: str,
-    facts: list[tuple[str, str]],
-    tables: list[Table],
-    notes: list[str],
-    alerts: list[str],
-    lead: str = "",
-    findings: Sequence[str] = (),
-) -> str:
+def render(content: Content) -> str:
     """Write a summary as one ``div``."""
+    title, facts, tables, notes, alerts, lead, findings = content
     lines = [OPEN, *(f'<p style="{_ALERT}"><strong>Warning: {_text(alert)}</strong></p>' for alert in alerts)]
     if lead:
         lines += [f"<p><strong>{_text(title)}</strong></p>", f"<p>{_text(lead)}</p>"]

@@ -25,7 +25,7 @@ from proxyci.results import brief, estimands, wording
 from proxyci.results.base import Fitted, Results, bare_rule
 from proxyci.results.checks import UNTESTABLE
 from proxyci.results.storage import Absent
-from proxyci.study import EquationStudy, ObservedStudy, Study
+from proxyci.study import ObservedStudy, Study
 from proxyci.study.studies import S
 
 R = TypeVar("R", bound="EstimateResults[Any]")
@@ -65,8 +65,7 @@ class EstimateResults(Results[S]):
 
     @property
     def _uses_propensity(self) -> bool:
-        study = self._study
-        return self._options.method.has_omega or study.auxiliary is not None or isinstance(study, EquationStudy)
+        return self._options.method.uses_propensity(self._study)
 
     def _effect_rows(self, alpha: float) -> pd.DataFrame:
         return self._table(alpha).iloc[: self._parameters.n_effects]

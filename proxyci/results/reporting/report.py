@@ -15,7 +15,7 @@ import pandas as pd
 from proxyci.exceptions import ProxyCIError
 from proxyci.report import document, text, word
 from proxyci.report.document import Element, Picture, Prose
-from proxyci.report.table import Table
+from proxyci.report.table import Content, Table
 from proxyci.results.files import Name, write_whole
 
 if TYPE_CHECKING:
@@ -68,7 +68,7 @@ class Report:
     def __repr__(self) -> str:
         def shown(element: Element) -> str:
             if isinstance(element, Table):
-                return text.render("", [], [element], [], []).strip("\n")
+                return text.render(Content(tables=[element])).strip("\n")
             return "\n".join(text.wrap(element.text if isinstance(element, Prose) else element.caption, _WIDTH))
 
         return "\n\n".join(map(shown, self._elements))

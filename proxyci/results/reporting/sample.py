@@ -102,15 +102,16 @@ def table1(subject: Subject, labels: Mapping[str, str]) -> tuple[pd.DataFrame, l
         known = in_words(map(repr, filter(None, names)), 10)
         raise ProxyCIError(f"labels= names {in_words(map(repr, unknown))}, but Table 1 has only {known}.")
     names |= {name: str(label) for name, label in labels.items()}
-    by, groups = (
-        names[description.treatment],
-        [*(f"{description.treatment} = {a}" for a in description.arms), "Overall"],
-    )
-    frame = pd.concat([_frame(variable, groups) for variable in description.variables])
+    by = names[description.treatment]
+
+    def headers(name: str) -> list[str]:
+        return [*(f"{name} = {arm}" for arm in description.arms), "Overall"]
+
+    frame = pd.concat([_frame(variable, headers(description.treatment)) for variable in description.variables])
     by_arm, weighted = bool(description.arms), study.survey.weights is not None
     rows = [("n", "", *map(count, description.sizes), *[""] * by_arm)]
     rows += [row for variable in description.variables for row in _rows(variable, names[variable.name])]
-    groups = [*(f"{by} = {arm}" for arm in description.arms), "Overall"]
+    groups = headers(by)
     title = f"Table 1. The {units(study)} analysed" + f", by {by}" * by_arm + subject.of_first
     notes = ["A level has its count, and its percentage of those with a value."]
     if any(variable.quartiles is not None for variable in description.variables):
